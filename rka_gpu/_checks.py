@@ -1,0 +1,47 @@
+"""Checks on scalar arguments. Each error names the argument and the cause."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def number(name: str, value: Any, *, zero: bool = False, infinite: bool = False) -> float:
+    """A positive real number; the flags admit zero and infinity."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    result = float(value)
+    if not (result > 0 or (zero and result == 0)) or (math.isinf(result) and not infinite):
+        wanted = ("zero or positive" if zero else "positive") + ("" if infinite else " and finite")
+        raise ValueError(f"{name} must be {wanted}, not {value}")
+    return result
+
+
+def choice(name: str, value: Any, options: Collection[str], otherwise: str = "") -> str:
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options)) + (f" or {otherwise}" if otherwise else "")
+        raise (ValueError if isinstance(value, str) else TypeError)(
+            f"{name} must be one of {listed}, not {value!r}"
+        )
+    return value
+
+
+def seed(value: Any) -> int:
+    """The seed to use and to report: the one given, one drawn from a Generator, or a fresh one."""
+    if value is None or isinstance(value, np.random.Generator):
+        return int(np.random.default_rng(value).integers(2**63))
+    return integer("seed", value, 0)

@@ -1,0 +1,110 @@
+"""Small dense linear algebra on the host, batched over the leading dimension."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Host = NDArray[Any]
+T = TypeVar("T")
+
+EPS = float(np.finfo(np.float64).eps)
+_QUICK_FLOPS = 4e9  # a LAPACK call of this size returns well within a second
+
+
+def inner(u: Host, v: Host) -> Host:
+    """uᴴv along the last axis."""
+    return np.einsum("...i,...i->...", u.conj(), v)
+
+
+def norm(v: Host) -> Host:
+    """The 2-norm along the last axis."""
+    return np.sqrt(inner(v, v).real)
+
+
+def ratio(top: Any, bottom: Host) -> Host:
+    """top / bottom, and 0 where bottom is 0."""
+    return top / np.where(bottom != 0, bottom, np.inf)
+
+
+def power_of_two(size: Host) -> Host:
+    """The power of two next above `size` (1 for 0). Scaling by it is exact."""
+    return np.ldexp(1.0, np.clip(np.frexp(np.minimum(size, 1e308))[1], -1021, 1021))
+
+
+def adjoint(M: Host) -> Host:
+    return M.conj().swapaxes(-1, -2)
+
+
+def times(M: Host, v: Host) -> Host:
+    """(L, r, n) matrices times (B, k, n) vectors, as (B, k, r)."""
+    if v.shape[1] == 1:  # BLAS would wake its threads, which then spin against the kernels' own
+        return np.einsum("...rn,...kn->...kr", M, v)
+    return v @ M.swapaxes(-1, -2)
+
+
+def adjoint_times(M: Host, v: Host) -> Host:
+    return times(M.swapaxes(-1, -2), v.conj()).conj()
+
+
+def interruptibly(flops: float, compute: Callable[[], T]) -> T:
+    """Run a LAPACK call; a long one runs on another thread, so that Ctrl-C still reaches this one."""
+    if flops < _QUICK_FLOPS:
+        return compute()
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(compute())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future.result()
+
+
+def stack_triangle(R: Host | None, block: Host) -> Host:
+    """R of the QR factorisation of [R; block]."""
+    systems, rows, n = block.shape
+    above = 0 if R is None else R.shape[1]
+    if systems > 1 or n < 64 or above + rows < n:
+        stacked = block if R is None else np.concatenate([R, block], axis=1)
+        return interruptibly(2.0 * stacked.size * min(stacked.shape[1:]), lambda: np.linalg.qr(stacked, "r"))
+    from scipy.linalg import get_lapack_funcs
+
+    (tpqrt,) = get_lapack_funcs(("tpqrt",), (block,))
+    top = np.zeros((n, n), block.dtype, order="F")
+    if R is not None:
+        top[:above] = R[0]
+    height = max(64, min(1024, int(_QUICK_FLOPS / n**2)))
+    for start in range(0, rows, height):
+        part = np.array(block[0, start : start + height], order="F")
+        top, _, _, info = tpqrt(0, 32, top, part, overwrite_a=True, overwrite_b=True)
+        if info:
+            raise np.linalg.LinAlgError(f"LAPACK tpqrt rejected argument {-info}")
+    return top[None]
+
+
+def invert_triangle(R: Host) -> Host:
+    """The inverses of upper triangular matrices; a singular one gets non-finite entries."""
+    systems, n, _ = R.shape
+    if systems == 1 and n >= 64:
+        from scipy.linalg import get_lapack_funcs
+
+        (trtri,) = get_lapack_funcs(("trtri",), (R,))
+        inverse, info = trtri(R[0])
+        return np.full_like(R, np.nan) if info else inverse[None]
+    # Back substitution with the systems along the last axis, so that each operation covers all of them.
+    rows = np.ascontiguousarray(R.transpose(1, 2, 0))
+    inverse = np.zeros_like(rows)
+    with np.errstate(all="ignore"):
+        for i in reversed(range(n)):
+            inverse[i, i:] = -np.einsum("js,jcs->cs", rows[i, i + 1 :], inverse[i + 1 :, i:])
+            inverse[i, i] = 1
+            inverse[i, i:] /= rows[i, i]
+    return inverse.transpose(2, 0, 1)

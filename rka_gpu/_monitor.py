@@ -1,0 +1,132 @@
+"""The bookkeeping of one call: its limits, callback and progress bar, and the `Result` at its end."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ._group import Group
+from ._problem import Problem
+from ._result import ConvergenceWarning, Progress, Result, Status
+from .backends.base import Host
+
+Callback = Callable[[Progress], Any]
+
+_STATUSES = np.array(list(Status), object)
+#: Statuses are held as integers while a call runs, so that a batch needs no loop.
+CODE = {status: code for code, status in enumerate(Status)}
+
+
+@contextmanager
+def collective_call(group: Group) -> Iterator[None]:
+    """The scope of a public call. Overflow is detected and reported there, so NumPy need not warn of it."""
+    with group.together(), np.errstate(all="ignore"):
+        yield
+
+
+class Monitor:
+    def __init__(
+        self,
+        problem: Problem,
+        started: float,
+        callback: Callback | None,
+        *,
+        max_passes: float = np.inf,
+        time_limit: float = np.inf,
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {callback!r}")
+        self.problem, self.matrix = problem, problem.matrix
+        self.started, self.callback = started, callback
+        self.max_passes, self.time_limit = max_passes, time_limit
+        self.halted: Status | None = None
+        self.iterations = 0
+        self.stages: list[str] = []
+        self._bar: Any = None
+
+    @contextmanager
+    def progress_bar(self, shown: bool, iterations: int | None) -> Iterator[None]:
+        """Show a bar on the first rank: over the iterations if their number is known, else of passes."""
+        if not shown or self.matrix.group.rank:
+            yield
+            return
+        from tqdm.auto import tqdm
+
+        layout = None if iterations else "{n:.1f} passes [{elapsed}{postfix}]"
+        with tqdm(total=iterations, bar_format=layout) as self._bar:
+            yield
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def enter(self, stage: str) -> None:
+        if stage not in self.stages:
+            self.stages.append(stage)
+
+    def affords(self, passes: float) -> bool:
+        """Whether the run may go on for that many passes."""
+        return self.halted is None and self.matrix.passes + passes <= self.max_passes
+
+    def report(self, x: Host, error: Host) -> None:
+        """Tell the caller how far the run is, and learn whether any rank wants to stop it."""
+        stopped = False
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"error {np.max(self.problem.relative(error)):.1e}", refresh=False)
+            self._bar.update((self.iterations if self._bar.total else self.matrix.passes) - self._bar.n)
+        if self.halted is not None:
+            return
+        if self.callback is not None:
+            unpacked, estimate = self.problem.unpack(x), self.problem.relative(error)
+            stopped = bool(
+                self.callback(Progress(unpacked, estimate, self.iterations, self.matrix.passes, self.elapsed))
+            )
+        self.check(stopped)
+
+    def check(self, stopped: bool = False) -> None:
+        (votes,) = self.matrix.group.sum(np.array([stopped, self.elapsed > self.time_limit], float))
+        if self.halted is None and votes.any():
+            self.halted = Status.STOPPED if votes[0] else Status.TIME_LIMIT
+
+    def result(self, x: Host, codes: Host, residual: Host, error: Host, **fields: Any) -> Result:
+        """The `Result` for (B, k) status codes, residual norms and error bounds."""
+        problem, matrix = self.problem, self.matrix
+        lost = ~problem.representable(x) & (codes != CODE[Status.DIVERGED])
+        codes, error = np.where(lost, CODE[Status.OUT_OF_RANGE], codes), np.where(lost, np.inf, error)
+        if problem.split:  # converged only if both the real and the imaginary part are
+            codes = np.maximum(codes[:, ::2], codes[:, 1::2])
+        alpha = np.broadcast_to(fields.pop("alpha"), problem.shape[:1])
+        solution = problem.unpack(x)
+        streamed = any(matrix.group.share(matrix.streamed))
+        return Result(
+            x=problem.export(solution) if problem.export else solution,
+            converged=problem.per_system(codes == CODE[Status.CONVERGED]),
+            status=problem.per_system(_STATUSES[codes]),
+            residual_norm=problem.per_system(problem.norms(residual)),
+            error_estimate=problem.relative(error),
+            iterations=self.iterations,
+            passes=matrix.passes,
+            alpha=float(alpha[0]) if matrix.batch is None else alpha.copy(),
+            method=" + ".join(self.stages or ["sweep"]) + (" (streamed)" if streamed else ""),
+            backend=matrix.backend_name,
+            elapsed=self.elapsed,
+            **fields,
+        )
+
+
+def warn_if_short(result: Result, expected: tuple[Status, ...]) -> None:
+    """Warn the caller of a public function about any status but the `expected` ones."""
+    if np.all(result.converged):
+        return
+    statuses = np.ravel(np.array(result.status, object))
+    short = ~np.isin(statuses, np.array(expected, object))
+    if short.any():
+        which = f"{short.sum()} of {short.size} solutions did not converge. " if short.size > 1 else ""
+        causes = " ".join(status.message for status in Status if status in set(statuses[short]))
+        worst = np.max(np.ravel(result.error_estimate)[short])
+        warnings.warn(f"{which}{causes} (error estimate {worst:.1e})", ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,199 @@
+"""Which stages run, and in what order. Each is paid for only when the ones before it fall short."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._linalg import ratio
+from .._matrix import Matrix
+from ..backends.base import Host
+from . import precise
+from .attempt import Attempt
+from .directions import Directions, epoch_contraction, epoch_rows
+from .engine import Engine
+from .factor import Factor, factor_flops, factorize, sketch_height
+from .gauge import Gauge
+from .leverage import Leverage, estimate_leverage, leverage_engine
+from .pilot import pilot_gauge, pilot_rows
+from .plain import run_plain, uniform_engine
+from .probe import Conditioning, probe
+from .refine import refine
+
+#: Smaller matrices are factored in less time than it takes to set up sampling.
+_SMALL_ENTRIES = 1 << 16
+#: A sparse matrix whose factor costs less than this is factored at once.
+_CHEAP_FLOPS = 4e9
+#: About what the preconditioned stage costs, in passes, apart from the factorisation itself.
+_PRECONDITIONED_PASSES = 25
+
+
+@dataclass
+class Setup:
+    """What has been learned about A, and serves every right-hand side."""
+
+    seed: int
+    pilot_tried: bool = False
+    pilot: Gauge | None = None
+    column_norms: Host | None = None
+    conditioning: Conditioning | None = None
+    factor: Factor | None = None
+    leverage: Leverage | None = None
+
+
+def run(attempt: Attempt, setup: Setup) -> None:
+    matrix = attempt.matrix
+    if not attempt.problem.b_norm.any():
+        attempt.restart(np.zeros_like(attempt.x))
+        attempt.converged = attempt.evaluate().objective == 0
+        return
+    flops = factor_flops(matrix)
+    if setup.factor is None and (matrix.batch is None or flops == np.inf):
+        _without_factor(attempt, setup, flops)
+    if attempt.done or flops == np.inf:
+        return
+    if setup.factor is None and attempt.affords(4):
+        setup.factor = factorize(matrix, setup.seed)
+        attempt.monitor.check()
+    if setup.factor is not None:
+        _with_factor(attempt, setup, setup.factor)
+    elif attempt.monitor.affords(4):  # too few passes to factor: do what can be done, unverified
+        gauge = _diagonal_gauge(matrix, _column_norms(matrix, setup), scaled=False)
+        refine(attempt, gauge, Directions(gauge.precondition))
+        attempt.converged &= attempt.in_row_space
+
+
+def _without_factor(attempt: Attempt, setup: Setup, flops: float) -> None:
+    """Stages 1 and 2, for no longer than the factor would take."""
+    matrix = attempt.matrix
+    pass_flops = 20 * ((3 if matrix.sparse else 1) * matrix.entries + 200_000)
+    patience = _PRECONDITIONED_PASSES + flops / pass_flops
+    engine = None
+    tall = matrix.batch is None and matrix.m >= 4 * matrix.n and matrix.entries >= _SMALL_ENTRIES
+    if tall:
+        engine = run_plain(attempt, setup.seed, min(patience / 4, 12 + 100 * matrix.n / matrix.m))
+    if attempt.done:
+        return
+    if flops == np.inf or (matrix.sparse and flops > _CHEAP_FLOPS):
+        _with_probe(attempt, setup, patience)
+    elif tall and not matrix.sparse:
+        _with_pilot(attempt, setup, engine, patience)
+
+
+def _with_pilot(attempt: Attempt, setup: Setup, engine: Engine | None, patience: float) -> None:
+    matrix = attempt.matrix
+    if not setup.pilot_tried and attempt.affords(pilot_rows(matrix) / matrix.m):
+        setup.pilot, setup.pilot_tried = pilot_gauge(matrix, setup.seed), True
+    gauge = setup.pilot
+    if gauge is None:
+        return
+    # Norms from a sample are noisy, so they are used only if they really differ.
+    scaled = gauge.norms.max() > 1.5 * gauge.norms.min()
+    scale = 1 / (gauge.norms if scaled else np.full_like(gauge.norms, gauge.norms.mean()))
+    iterations = 0 if engine is None else epoch_rows(matrix) // 2 // engine.q
+    if engine and not scaled and iterations >= 16 and attempt.affords(engine.passes(iterations)):
+        attempt.move(engine.fit(attempt.x, iterations, 0))  # averaging shrinks the horizon
+    directions = Directions(
+        lambda gradient: scale * (scale * gradient),
+        lambda: uniform_engine(attempt, setup.seed, scale) if attempt.monitor.affords(3) else None,
+        epoch_contraction=1.0 if matrix.group.distributed else epoch_contraction(matrix),
+    )
+    refine(attempt, gauge, directions, patience)
+
+
+def _column_norms(matrix: Matrix, setup: Setup) -> Host:
+    if setup.column_norms is None:
+        scan = matrix.norms(by_column=True)
+        setup.column_norms = np.hypot(np.sqrt(scan.column_squares) / scan.scale, matrix.damp[:, None])
+    return setup.column_norms
+
+
+def _diagonal_gauge(matrix: Matrix, norms: Host, *, scaled: bool) -> Gauge:
+    """A gauge with a guessed slack: it says when to stop and look, and proves nothing."""
+    if not scaled:
+        norms = (norms > 0) * norms.max(axis=1, keepdims=True)
+    one = np.ones((1, 1))
+    return Gauge(norms, None, 8 * one, one, np.sqrt(matrix.n) * one, one < 0, one < 0, coarse=not scaled)
+
+
+def _with_probe(attempt: Attempt, setup: Setup, patience: float) -> None:
+    """Stage 2 with only the column norms to precondition it, and a probe to prove the result.
+
+    Scaling the columns, or starting from x0, leaves the row space. That is harmless at full rank, and
+    otherwise the work is done again without either.
+    """
+    matrix = attempt.matrix
+    if not attempt.affords(2):
+        return
+    norms = _column_norms(matrix, setup)
+    damped = (matrix.damp[:, None] > 1e-6 * norms.max(axis=1, keepdims=True)).all()
+    conditioning = setup.conditioning
+    singular = not damped and (matrix.m < matrix.n or (conditioning is not None and conditioning.singular))
+    uneven = (ratio(norms.max(axis=1, keepdims=True), norms) > 4).any()
+    by_column = _diagonal_gauge(matrix, norms, scaled=True)
+    search = by_column if uneven and not singular else _diagonal_gauge(matrix, norms, scaled=False)
+    if singular and not attempt.in_row_space:
+        attempt.restart(np.zeros_like(attempt.x))
+    if (attempt.x * (norms == 0)[:, None, :]).any():
+        attempt.move(attempt.x * (norms > 0)[:, None, :])
+    attempt.in_row_space &= search is not by_column
+
+    def finish(slack: Host | float, coarse: bool) -> None:
+        proved = np.ones((1, 1), bool)
+        slack = slack * np.ones((1, 1))
+        gauge = replace(
+            by_column, slack=slack, likely=np.sqrt(slack), proved=proved, plausible=proved, coarse=coarse
+        )
+        refine(attempt, gauge, Directions(search.precondition), patience)
+
+    if conditioning is None:
+        refine(attempt, replace(search, coarse=True), Directions(search.precondition), patience)
+        attempt.converged &= attempt.in_row_space or damped
+        if attempt.done:
+            return
+        by_damping = ratio(norms.max(axis=1, keepdims=True), matrix.damp[:, None])  # σ is at least damp
+        if damped and (by_damping.max() < 100 or matrix.m < matrix.n or matrix.batch is not None):
+            return finish(by_damping, False)
+        if (
+            matrix.batch is not None
+            or (conditioning := probe(attempt, by_column, setup.seed, patience)) is None
+        ):
+            return
+        setup.conditioning = conditioning
+        if conditioning.singular and not attempt.in_row_space:
+            return _with_probe(attempt, setup, patience)
+    finish(conditioning.slack, conditioning.singular)
+
+
+def _with_factor(attempt: Attempt, setup: Setup, factor: Factor) -> None:
+    """Stage 3. It starts again from x0, so a `Solver` gives the same x whether or not it has the factor yet."""
+    matrix = attempt.matrix
+    attempt.monitor.enter("sketch" if sketch_height(matrix) < matrix.m else "factor A")
+    if attempt.monitor.halted is not None:
+        return
+    attempt.restart(factor.least_norm(factor.least_norm(attempt.x0)) if attempt.x0.any() else attempt.x0)
+
+    def make_engine() -> Engine | None:
+        if setup.leverage is None and attempt.monitor.affords(6):
+            setup.leverage = estimate_leverage(matrix, factor, setup.seed)
+        return setup.leverage and leverage_engine(attempt, factor, setup.leverage, setup.seed)
+
+    # An iteration applies the whole factor, which for a sparse matrix can cost more than a sweep.
+    sampled = factor.distortion > 0 and matrix.entries > 200 * matrix.n**2 / 2
+    directions = Directions(
+        factor.gauge.precondition,
+        make_engine if sampled else None,
+        factor.distortion,
+        epoch_contraction(matrix),
+    )
+    if not attempt.x.any() and (engine := directions.engine()):
+        iterations = 2 * max(epoch_rows(matrix) // engine.q, 4)
+        if attempt.monitor.affords(engine.passes(iterations) + 3):
+            attempt.move(engine.fit(attempt.x, iterations, iterations // 2))
+    gauge = factor.gauge
+    if gauge.spread.max() > 100 * np.sqrt(matrix.n) and precise.is_affordable(attempt.problem):
+        attempt.sweep_at = partial(precise.precise_sweep, attempt.problem, gauge.norms)
+        gauge = replace(gauge, grade=gauge.grade / 1000)
+    refine(attempt, gauge, directions, 16 * _PRECONDITIONED_PASSES)

@@ -1,0 +1,48 @@
+"""The back ends, and the choice among them. Nothing in this package is public.
+
+Numba and CuPy are imported only when their back end is chosen.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from .._checks import choice
+from .._result import BackendUnavailableError
+from .base import Backend
+from .numpy import NumpyBackend
+
+NAMES = ("numpy", "cpu", "cuda")
+_reported: set[str] = set()
+
+
+def select(
+    name: str, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None
+) -> Backend:
+    """The back end called `name`. A GPU is the one that holds `arrays`, else that of the local rank."""
+    choice("backend", name, (*NAMES, "auto"))
+    if name == "numpy":
+        return NumpyBackend()
+    if name != "cpu":
+        from .cuda import device
+
+        try:
+            if name == "cuda" or device.present():
+                return device.open_backend(arrays or {}, local_rank)
+        except BackendUnavailableError as error:
+            if name == "cuda":
+                raise
+            if str(error) not in _reported:
+                _reported.add(str(error))
+                warnings.warn(
+                    f"using the CPU, because the GPU is unusable: {error}", RuntimeWarning, stacklevel=4
+                )
+    try:
+        from .cpu import CpuBackend
+    except ImportError as error:
+        raise BackendUnavailableError(
+            f"Numba does not load ({error}); reinstall it with `pip install -U numba`, or use backend='numpy'"
+        ) from error
+    return CpuBackend()

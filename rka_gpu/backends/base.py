@@ -1,0 +1,213 @@
+"""The primitives that every back end supplies, and the values that cross that boundary.
+
+Everything is a batch. A is (L, m, n), b is (B, m, k), x is (B, k, n), and weights are (L, m). A leading
+dimension of 1 is shared by all B systems, as in NumPy broadcasting. Arrays of length m live on the back end
+(`Array`); those of length n cross as NumPy arrays (`Host`). A keeps its own dtype, while all arithmetic is
+in double precision.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._linalg import stack_triangle
+
+Array = Any
+Host = NDArray[Any]
+
+#: Each row of A is added to this many rows of the sketch, one in each band.
+BANDS = 4
+#: Up to this many columns, a QR factorisation of A costs no more than a sketch and its extra passes.
+NARROW = 32
+_DENSE_BLOCK_BYTES = 32 << 20
+
+
+class Scan(NamedTuple):
+    """Sums over √weights · A: squares with the columns scaled, magnitudes without."""
+
+    row_squares: Array  # (L, m)
+    column_squares: Host  # (L, n)
+    column_magnitudes: Host  # (L, n)
+
+
+class Sweep(NamedTuple):
+    """With r = b − Ax and weights w: Aᴴ(w r), Σ w|r|² and Σ (w|r|²)². All add up over rows."""
+
+    gradient: Host  # (B, k, n)
+    squares: Host  # (B, k)
+    fourths: Host  # (B, k)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One averaged Kaczmarz step on the drawn rows i::
+
+        v = Σ weights_i (b_i − A_i x) A_iᴴ + forcing − damp² x
+        x ← clip(x + gain · M v)
+
+    M is QᴴQ for a `factor` Q, and diag(scale)² otherwise. Algorithm 1 is the case with a constant scale
+    and no forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
+    """
+
+    b: Array | None
+    weights: Array | None
+    gain: Host  # (L,)
+    scale: Host  # (L, n)
+    damp: Host  # (L,)
+    factor: Operator | None = None
+    forcing: Host | None = None  # (B, k, n)
+    bounds: Host | None = None  # (2, B, k, n)
+
+
+class Keep(NamedTuple):
+    """Which iterations of a chunk, counted from 0, join the tail sum and the history."""
+
+    tail_from: int
+    recorded: range = range(0)
+
+    def within(self, span: slice) -> Keep:
+        """The same choice for the iterations in `span`, counted from its start."""
+        first, stop, every = self.recorded.start - span.start, self.recorded.stop, self.recorded.step
+        recorded = range(max(first, first % every), min(stop, span.stop) - span.start, every)
+        return Keep(self.tail_from - span.start, recorded)
+
+
+class Iterates(NamedTuple):
+    x: Host  # (B, k, n)
+    tail_sum: Host  # (B, k, n)
+    history: Host  # (records, B, k, n)
+
+
+def work_dtype(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+
+
+def stored_dtype(dtype: np.dtype) -> np.dtype:
+    """The one of the four kernel dtypes that holds `dtype`, in native byte order."""
+    if dtype.kind in "fc":
+        return np.result_type(dtype.newbyteorder("="), np.float32)
+    return np.dtype(np.float64)
+
+
+def is_sparse(A: Any) -> bool:
+    return hasattr(A, "tocsr")
+
+
+def spans(total: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most `size` items that cover range(total)."""
+    size = max(size, 1)
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+class Backend(ABC):
+    """A place where arrays live and kernels run. The defaults serve host memory."""
+
+    name: str
+    xp: Any = np
+    #: The most rows to draw, and entries of A to read, in one call: these bound memory and Ctrl-C's delay.
+    chunk_rows = 1 << 16
+    chunk_entries = 300_000_000
+
+    def active(self) -> AbstractContextManager[Any]:
+        """The context in which all other methods, and those of the operators, are called."""
+        return nullcontext()
+
+    def put(self, array: Array) -> Array:
+        """`array` as a C-ordered array of this back end, copied only if it has to be."""
+        return np.ascontiguousarray(self.get(array))
+
+    def get(self, array: Array) -> Host:
+        """`array` in host memory."""
+        return array if isinstance(array, np.ndarray) else array.get()
+
+    def stream_bytes(self, A: Any) -> int | None:
+        """The size of the pieces in which A has to be read, or None if it can be used whole."""
+        return 32 << 20 if isinstance(A, np.memmap) else None
+
+    def stream(self, pieces: Iterator[Any]) -> Iterator[Operator]:
+        """An operator for each host piece, valid until the next one is taken."""
+        return map(self.operator, pieces)
+
+    def triangle(self, blocks: Iterator[Array]) -> Host:
+        """R of the QR factorisation of the stacked (L, rows, n) blocks."""
+        R = None
+        for block in blocks:
+            R = stack_triangle(R, block)
+        assert R is not None
+        return R
+
+    @abstractmethod
+    def operator(self, A: Any) -> Operator:
+        """Wrap a dense (L, m, n) array, or a CSR matrix without duplicates."""
+
+    @abstractmethod
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
+        """Draws start … start + count − 1 of each system's stream, as (systems, count) row numbers.
+
+        `table` holds (L, m) cumulative weights; None draws uniformly from m rows.
+        """
+
+
+class Operator(ABC):
+    """The rows of A on one back end."""
+
+    def __init__(self, backend: Backend, A: Any) -> None:
+        self.backend = backend
+        self.sparse = is_sparse(A)
+        self.systems: int = 1 if self.sparse else A.shape[0]
+        self.m: int = A.shape[-2]
+        self.n: int = A.shape[-1]
+        self.entries: int = int(A.nnz) if self.sparse else self.m * self.n
+        self.dtype = stored_dtype(A.dtype)
+        self.work = work_dtype(self.dtype)
+
+    def count(self, weights: Array | None) -> int:
+        """How many different weighted matrices there are."""
+        return self.systems if weights is None else max(self.systems, weights.shape[0])
+
+    @abstractmethod
+    def scan(self, weights: Array | None, scale: Host) -> Scan:
+        """Row and column sums in one read of A. A non-finite entry spoils its row's sum."""
+
+    @abstractmethod
+    def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+        """Residual and gradient in one read of all rows, or of the (L, count) listed ones."""
+
+    @abstractmethod
+    def row_energies(self, x: Host, weights: Array | None) -> Array:
+        """weights_i Σ_k |A_i x_k|² for every row, as (B, m)."""
+
+    @abstractmethod
+    def iterate(self, x: Host, rows: Array, step: Step, keep: Keep) -> Iterates:
+        """Apply `step` once for each iteration in the (L, iterations, q) array `rows`."""
+
+    @abstractmethod
+    def gather(self, rows: Array, weights: Array | None) -> Array:
+        """The listed rows of √weights · A, dense and in double precision, as (L, count, n)."""
+
+    @abstractmethod
+    def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:
+        """Add S √weights A to the (L, BANDS · slots, n) array `out`; `philox.placement` defines S."""
+
+    def uses_triangle_kernel(self, systems: int) -> bool:
+        """Whether a back end's own QR beats the library's: for narrow matrices, and batches of small ones."""
+        small = self.n <= (NARROW if systems == 1 else 8 * NARROW)
+        return small and not self.sparse and (self.m >= self.n or self.n <= NARROW)
+
+    def triangle(self, weights: Array | None, scale: Host) -> Host:
+        """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
+        xp, columns = self.backend.xp, self.backend.put(scale[:, None, :])
+        height = _DENSE_BLOCK_BYTES // (self.count(weights) * self.n * self.work.itemsize)
+        if self.count(weights) > 1 or self.m < self.n:
+            height = max(height, self.n)  # only a single square R is updated in place
+        return self.backend.triangle(
+            self.gather(xp.arange(span.start, span.stop, dtype=np.int64), weights) * columns
+            for span in spans(self.m, height)
+        )

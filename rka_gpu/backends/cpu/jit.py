@@ -1,0 +1,80 @@
+"""How the CPU kernels are compiled, and the atomics that their threads share work with."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import types
+from numba.extending import intrinsic
+
+# Kernels allocate nothing, so Numba's reference counting is off: it would cost an atomic per array per call.
+OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point, and cache it on disk if some cache directory is writable."""
+    try:
+        return numba.njit(cache=True, **OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, fastmath=False, **OPTIONS)(function)
+
+
+def reduction(function: Callable[..., Any]) -> Any:
+    """A helper whose sums may be reordered, so that they vectorise. NaN and inf still propagate."""
+    return numba.njit(no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **OPTIONS)(function)
+
+
+def data_pointer(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+    return context.make_array(array_type)(context, builder, array).data
+
+
+@intrinsic
+def fetch_add(typer: Any, counters: Any, index: Any) -> Any:
+    """Add 1 to counters[index] atomically, and return what it held."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cell = builder.gep(data_pointer(context, builder, counters, args[0]), [args[1]])
+        return builder.atomic_rmw("add", cell, context.get_constant(types.int64, 1), "acq_rel")
+
+    return types.int64(counters, types.intp), generate
+
+
+@intrinsic
+def load_acquire(typer: Any, counters: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cell = builder.gep(data_pointer(context, builder, counters, args[0]), [args[1]])
+        return builder.load_atomic(cell, "acquire", 8)
+
+    return types.int64(counters, types.intp), generate
+
+
+_yield_core = types.ExternalFunction(
+    "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
+)
+
+#: Positions in a team's counters, a cache line apart: tickets taken, and tickets finished.
+TAKEN, FINISHED = 0, 16
+
+
+@helper
+def wait_for(counters: Any, finished: int) -> None:
+    """Spin until that many tickets are finished, giving the core away if it takes long."""
+    spins = 0
+    while load_acquire(counters, FINISHED) < finished:
+        spins += 1
+        if spins > 20_000:
+            _yield_core()
+
+
+@helper
+def share(total: int, part: int, parts: int) -> tuple[int, int]:
+    """The range of items that belongs to one of `parts` equal parts."""
+    return total * part // parts, total * (part + 1) // parts

@@ -1,0 +1,110 @@
+"""The CPU kernels that use random numbers: the draw and the sketch. `..philox` is their reference."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import philox
+from ..base import BANDS
+from .jit import TAKEN, fetch_add, helper, kernel, share
+from .simd import TILE_ROWS
+from .storage import axpys, locate
+
+U = np.uint64
+_M0, _M1 = map(U, philox.MULTIPLIERS)
+_W0, _W1 = map(U, philox.KEY_STEPS)
+_GOLDEN, _MIX1, _MIX2 = map(U, philox.MIXERS)
+_LOW, _HALF = U(philox.LOW), U(32)
+
+DRAWS_PER_TICKET = 4096
+#: Searches that advance together, so that their cache misses overlap.
+SEARCHES = 128
+#: Runs of rows that the sketch finishes before it reads further, so that their reuse comes from cache.
+RUNS = 8
+
+
+@helper
+def _uniform(key: Any, system: Any, draw: Any) -> float:
+    c0, c1, c2, c3 = draw & _LOW, draw >> _HALF, system & _LOW, system >> _HALF
+    k0, k1 = key & _LOW, key >> _HALF
+    for _ in range(10):
+        p0, p1 = (c0 & _LOW) * _M0, (c2 & _LOW) * _M1
+        c0, c1, c2, c3 = (p1 >> _HALF) ^ c1 ^ k0, p1 & _LOW, (p0 >> _HALF) ^ c3 ^ k1, p0 & _LOW
+        k0, k1 = (k0 + _W0) & _LOW, (k1 + _W1) & _LOW
+    return np.int64((c0 << _HALF | c1) >> U(11)) * 2.0**-53
+
+
+@kernel
+def draw(
+    worker: int, counters: Any, key: Any, start: int, m: int, tables: Any, rows: Any, scratch: Any
+) -> None:
+    """Invert the cumulative table by a binary search without branches."""
+    systems, count = rows.shape
+    per_system = (count + DRAWS_PER_TICKET - 1) // DRAWS_PER_TICKET
+    targets = scratch[worker]
+    while True:
+        ticket = fetch_add(counters, TAKEN)
+        if ticket >= systems * per_system:
+            return
+        s, low = ticket // per_system, ticket % per_system * DRAWS_PER_TICKET
+        table = tables[s % len(tables)]
+        total = table[m - 1] if len(table) else float(m)
+        for first in range(low, min(low + DRAWS_PER_TICKET, count), SEARCHES):
+            found = rows[s, first : first + SEARCHES]
+            for t in range(len(found)):
+                targets[t] = _uniform(key, U(s), U(start + first + t)) * total
+            for t in range(len(found)):
+                found[t] = 0 if len(table) else int(targets[t])
+            length = len(table)
+            while length > 1:
+                half = length // 2
+                for t in range(len(found)):
+                    found[t] += half * (table[U(found[t] + half - 1)] <= targets[t])
+                length -= half
+
+
+@helper
+def _mix(key: Any, counter: int) -> Any:
+    z = U(counter) * _GOLDEN + key
+    z = (z ^ z >> U(30)) * _MIX1
+    z = (z ^ z >> U(27)) * _MIX2
+    return z ^ z >> U(31)
+
+
+@kernel
+def sketch(
+    worker: int, counters: Any, A: Any, start: int, stop: int, first_row: int, key: Any, weights: Any,
+    out: Any, parts: int, offsets: Any, scalars: Any,
+) -> None:  # fmt: skip
+    """Add the conjugate sketch of rows start … stop − 1. A ticket owns some slots of each band."""
+    slots = out.shape[1] // BANDS
+    places, shifts, signs = offsets[worker], offsets[worker, 2 * RUNS :], scalars[worker]
+    last_run = (first_row + stop - 1) // slots
+    while True:
+        ticket = fetch_add(counters, TAKEN)
+        if ticket >= len(out) * parts:
+            return
+        s = ticket // parts
+        low, high = share(slots, ticket % parts, parts)
+        weight = weights[s % len(weights)]
+        for first_run in range((first_row + start) // slots, last_run + 1, RUNS):
+            runs = min(RUNS, (last_run - first_run + TILE_ROWS) // TILE_ROWS * TILE_ROWS)
+            for band in range(BANDS):
+                for r in range(runs):
+                    shifts[r] = (_mix(key, 2 * ((first_run + r) * BANDS + band) + 1) >> _HALF) * U(
+                        slots
+                    ) >> _HALF
+                for slot in range(low, high):
+                    for r in range(runs):
+                        place = slot + shifts[r]
+                        row = (first_run + r) * slots + (place - slots if place >= slots else place)
+                        i = min(max(row - first_row, start), stop - 1)
+                        sign = 1.0 - 2.0 * np.int64((_mix(key, 2 * row) >> U(band)) & U(1))
+                        if len(weight):
+                            sign *= np.sqrt(weight[i])
+                        signs[0, r] = sign if i == row - first_row else 0.0
+                        places[r] = locate(A, s, i)
+                        places[runs + r] = locate(A, s, i + 1)
+                    axpys(A, places, runs, out[s, band * slots + slot : band * slots + slot + 1], signs)

@@ -1,0 +1,121 @@
+"""Row access for the CPU kernels, chosen at compile time by the matrix's type.
+
+A dense matrix is (first row, row stride, system stride), with strides in elements. A CSR matrix is
+(values, indices, row starts). `offsets` holds what `locate` returned for a block of rows, followed by the
+next block's, which is prefetched.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from .jit import OPTIONS
+from .simd import TILE_ROWS, TILE_VECTORS, axpys_many, axpys_one, dots_many, dots_one, prefetch
+
+
+def _by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+    """One name for two implementations."""
+
+    def either(A: Any, *args: Any) -> Any:
+        raise TypeError("only compiled kernels can call this")
+
+    @overload(either, jit_options={**OPTIONS, "forceinline": True}, strict=False)
+    def choose(A: Any, *args: Any) -> Any:
+        return dense if isinstance(A[1], types.Integer) else sparse
+
+    return either
+
+
+def _dense_locate(A: Any, system: int, row: int) -> int:
+    return row * A[1] + system * A[2]
+
+
+def _sparse_locate(A: Any, system: int, row: int) -> int:
+    return row
+
+
+def _dense_extent(A: Any, offset: int) -> tuple[int, int]:
+    return offset, len(A[0])
+
+
+def _sparse_extent(A: Any, offset: int) -> tuple[int, int]:
+    return np.int64(A[2][offset]), np.int64(A[2][offset + 1] - A[2][offset])
+
+
+def _dense_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
+    # The unsigned index wraps around for rows that lie before the first one.
+    return np.uint64(position), A[0][np.uint64(start + position)] * np.float64(1)
+
+
+def _sparse_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
+    at = np.uint64(start + position)
+    return np.uint64(A[1][at]), A[0][at] * np.float64(1)
+
+
+def _dense_announce(A: Any, near: int, far: int) -> None:
+    pass  # the tile loops prefetch dense rows as they go
+
+
+def _sparse_announce(A: Any, near: int, far: int) -> None:
+    prefetch(A[2], far)
+    start, stop = A[2][near], A[2][near + 1]
+    prefetch(A[0], start)
+    prefetch(A[0], stop - 1)
+    prefetch(A[1], start)
+    prefetch(A[1], stop - 1)
+
+
+def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
+    def loop(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:
+        first = 0
+        while first < len(vectors):
+            several = len(vectors) - first >= TILE_VECTORS
+            for row in range(0, count, TILE_ROWS):
+                upcoming = count + row + ahead
+                if several:
+                    many(A[0], offsets, vectors, scalars, row, upcoming, first)
+                else:
+                    one(A[0], offsets, vectors, scalars, row, upcoming, first)
+            first += TILE_VECTORS if several else 1
+
+    return loop
+
+
+def _sparse_dots(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:
+    values, indices, starts = A
+    for c in range(len(vectors)):
+        x = vectors[c]
+        for row in range(count):
+            total = scalars.dtype.type(0)
+            for at in range(np.uint64(starts[offsets[row]]), np.uint64(starts[offsets[row] + 1])):
+                total += values[at] * x[np.uint64(indices[at])]
+            scalars[c, row] = total
+
+
+def _sparse_axpys(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:
+    values, indices, starts = A
+    for c in range(len(vectors)):
+        total = vectors[c]
+        for row in range(count):
+            scalar = scalars[c, row]
+            for at in range(np.uint64(starts[offsets[row]]), np.uint64(starts[offsets[row] + 1])):
+                total[np.uint64(indices[at])] += scalar * values[at].conjugate()
+
+
+#: The offset that stands for a row.
+locate = _by_storage(_dense_locate, _sparse_locate)
+#: (start, number of entries) of the row at an offset.
+extent = _by_storage(_dense_extent, _sparse_extent)
+#: (column, value in double precision) of one entry of a row.
+entry = _by_storage(_dense_entry, _sparse_entry)
+#: Hint that the row `near` comes soon, and `far` after it.
+announce = _by_storage(_dense_announce, _sparse_announce)
+#: scalars[c, i] = A_i · vectors[c] for the first `count` offsets, a multiple of TILE_ROWS.
+dots = _by_storage(_tiled(dots_one, dots_many, 0), _sparse_dots)
+#: vectors[c] += Σ_i scalars[c, i] · conj(A_i), likewise.
+axpys = _by_storage(_tiled(axpys_one, axpys_many, TILE_ROWS // 2), _sparse_axpys)

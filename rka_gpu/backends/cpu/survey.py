@@ -1,0 +1,105 @@
+"""The CPU kernels that describe a matrix: the scan, and the QR factorisation of a narrow one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .jit import TAKEN, fetch_add, helper, kernel, reduction, share
+from .storage import entry, extent, locate
+
+
+@reduction
+def _scan_row(A: Any, offset: int, root: float, scale: Any, squares: Any, magnitudes: Any) -> float:
+    start, length = extent(A, offset)
+    total = 0.0
+    for position in range(length):
+        j, value = entry(A, start, position)
+        square = _scaled_square(value, root, scale[j])
+        total += square
+        squares[j] += square
+        magnitudes[j] += root * (abs(value.real) + abs(value.imag))
+    return total
+
+
+@helper
+def _scaled_square(value: Any, root: float, scale: float) -> float:
+    """Compiled apart from `_scan_row`: reordering these products could overflow."""
+    scaled = value * root * scale
+    return (scaled * scaled.conjugate()).real
+
+
+@kernel
+def scan(
+    worker: int, counters: Any, A: Any, start: int, stop: int, weights: Any, scales: Any, row_squares: Any,
+    columns: Any,
+) -> None:  # fmt: skip
+    """One ticket is one part of one system's rows, with its own column sums (2, L, parts, n)."""
+    parts = columns.shape[2]
+    while True:
+        ticket = fetch_add(counters, TAKEN)
+        if ticket >= len(row_squares) * parts:
+            return
+        s, part = ticket // parts, ticket % parts
+        weight, scale = weights[s % len(weights)], scales[s % len(scales)]
+        squares, magnitudes = columns[0, s, part], columns[1, s, part]
+        low, high = share(stop - start, part, parts)
+        for i in range(start + low, start + high):
+            root = np.sqrt(weight[i]) if len(weight) else 1.0
+            row_squares[s, i] = _scan_row(A, locate(A, s, i), root, scale, squares, magnitudes)
+
+
+@reduction
+def _inner(u: Any, v: Any) -> Any:
+    total = u.dtype.type(0)
+    for i in range(len(u)):
+        total += u[i].conjugate() * v[i]
+    return total
+
+
+@reduction
+def _subtract(v: Any, factor: Any, u: Any) -> None:
+    for i in range(len(u)):
+        v[i] -= factor * u[i]
+
+
+@kernel
+def triangle(
+    worker: int, counters: Any, A: Any, start: int, stop: int, weights: Any, scales: Any, Rs: Any, tiles: Any
+) -> None:
+    """Fold tiles of dense rows into each part's R (L, parts, n, n) by Householder reflections."""
+    parts, n = Rs.shape[1], Rs.shape[2]
+    tile = tiles[worker]  # transposed, so that reflections run along contiguous memory
+    while True:
+        ticket = fetch_add(counters, TAKEN)
+        if ticket >= len(Rs) * parts:
+            return
+        s, part = ticket // parts, ticket % parts
+        R, weight, scale = Rs[s, part], weights[s % len(weights)], scales[s % len(scales)]
+        low, high = share(stop - start, part, parts)
+        for first in range(start + low, start + high, tile.shape[1]):
+            count = min(tile.shape[1], start + high - first)
+            padded = min(tile.shape[1], (count + 15) // 16 * 16)  # no scalar tail in the loops below
+            for r in range(count):
+                root = np.sqrt(weight[first + r]) if len(weight) else 1.0
+                offset = locate(A, s, first + r)
+                for j in range(n):
+                    tile[j, r] = entry(A, offset, j)[1] * root * scale[j]
+            for j in range(n):
+                for r in range(count, padded):
+                    tile[j, r] = 0
+            for j in range(n):
+                column, top = tile[j, :padded], R[j, j].real
+                below = _inner(column, column).real
+                if below < 1e-290:
+                    continue
+                length = np.copysign(np.sqrt(top * top + below), top)
+                head = top + length  # the reflector is (head, column)
+                tau = 1 / (length * head)
+                R[j, j] = -length
+                for c in range(j + 1, n):
+                    other = tile[c, :padded]
+                    factor = tau * (head * R[j, c] + _inner(column, other))
+                    R[j, c] -= factor * head
+                    _subtract(other, factor, column)

@@ -1,0 +1,65 @@
+"""The threads that run a kernel.
+
+A kernel splits its work into a fixed list of tickets, and each thread takes the next one until none is left.
+Results depend on the split alone, not on which threads turned up, so a busy pool slows a call but cannot
+change or block it. Numba's own pools are not used: none that is always present survives both ``fork`` and
+calls from several Python threads.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba.np.ufunc import parallel
+
+from .jit import FINISHED
+
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max_workers=max(os.cpu_count() or 1, 4), thread_name_prefix="rka_gpu")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def size() -> int:
+    """The threads that a call may use: NUMBA_NUM_THREADS, or what numba.set_num_threads chose."""
+    if limit := _limit.get():
+        return limit
+    # Asking Numba would start its pool, which nobody can have resized before it has started.
+    started = getattr(parallel, "_is_initialized", False)
+    return int(numba.get_num_threads() if started else numba.config.NUMBA_NUM_THREADS)
+
+
+@contextmanager
+def limited_to(threads: int | None) -> Iterator[None]:
+    token = _limit.set(threads)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
+    """Call kernel(worker, counters, *args) on this thread and on up to threads − 1 others."""
+    counters = np.zeros(2 * FINISHED, np.int64)
+    helpers = []
+    with suppress(RuntimeError):  # no new threads, as at interpreter exit: this one takes all tickets
+        for worker in range(1, threads):
+            helpers.append(_pool().submit(kernel, worker, counters, *args))
+    kernel(0, counters, *args)
+    for future in helpers:
+        if not future.cancel():
+            future.result()

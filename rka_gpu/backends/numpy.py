@@ -1,0 +1,157 @@
+"""The reference back end: each primitive in plain NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from . import philox
+from .base import BANDS, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+
+
+def iterate(
+    x: Host, iterations: int, project: Callable[[Host, int], Host], step: Step, keep: Keep
+) -> Iterates:
+    """Algorithm 1. `project(x, k)` is Σ weights_i (b_i − A_i x) A_iᴴ over the rows of iteration k.
+
+    Row sources that cannot run a whole chunk in one kernel use this loop with their own `project`.
+    """
+    gain, scale, damp = step.gain[:, None, None], step.scale[:, None, :], step.damp[:, None, None]
+    tail_sum = np.zeros_like(x)
+    history = np.empty((len(keep.recorded), *x.shape), x.dtype)
+    for k in range(iterations):
+        delta = project(x, k) - damp * (damp * x)
+        if step.forcing is not None:
+            delta += step.forcing
+        delta = scale * (scale * delta) if step.factor is None else -step.factor.sweep(delta, None, None)[0]
+        x = x + gain * delta
+        if step.bounds is not None:
+            x = np.clip(x, *step.bounds)
+        if k >= keep.tail_from:
+            tail_sum += x
+        if k in keep.recorded:
+            history[keep.recorded.index(k)] = x
+    return Iterates(x, tail_sum, history)
+
+
+def add_sweeps(x: Host, parts: Iterable[Sweep]) -> Sweep:
+    """The gradient is a small difference of large terms, so its parts add up in extended precision."""
+    gradient = np.zeros(x.shape, np.result_type(x.dtype, np.longdouble))
+    squares, fourths = np.zeros(x.shape[:2]), np.zeros(x.shape[:2])
+    for part in parts:
+        gradient += part.gradient
+        squares += part.squares
+        fourths += part.fourths
+    return Sweep(gradient.astype(x.dtype), squares, fourths)
+
+
+def pick(array: Any, rows: Any, xp: Any = np) -> Any:
+    """array[s, rows[s]] for each system s."""
+    if isinstance(rows, slice):
+        return array[:, rows]
+    return array[xp.arange(array.shape[0])[:, None], rows]
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+
+    def operator(self, A: Any) -> Operator:
+        return NumpyOperator(self, A)
+
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
+        u = philox.uniforms(key, systems, start, count)
+        if table is None:
+            return (u * m).astype(np.int64)
+        target = u * table[:, -1:]
+        if len(table) == 1:
+            return np.searchsorted(table[0], target, side="right")
+        rows = np.zeros(u.shape, np.int64)  # the same search, in every table at once
+        for bit in reversed(range(m.bit_length())):
+            further = np.minimum(rows + (1 << bit), m)
+            rows = np.where(pick(table, further - 1) <= target, further, rows)
+        return rows
+
+
+class NumpyOperator(Operator):
+    def __init__(self, backend: Backend, A: Any) -> None:
+        super().__init__(backend, A)
+        self.A = A
+
+    def _blocks(self, count: int, systems: int) -> Any:
+        """Row ranges small enough that no temporary is the size of A."""
+        width = systems * max(self.entries // max(self.m, 1), 1)
+        return spans(count, max(2**16 // width, 256 // systems, self.n // width))
+
+    def _rows(self, rows: Any) -> Any:
+        """Dense rows as (L, count, n); sparse ones as (count, n)."""
+        block = self.A[rows if isinstance(rows, slice) else rows[0]] if self.sparse else pick(self.A, rows)
+        return block.astype(self.work, copy=False)
+
+    def _residual(
+        self, A: Any, x: Host, b: Host | None, weights: Host | None, rows: Any
+    ) -> tuple[Host, Host]:
+        """b_i − A_i x for the given rows of A, without and with their weights, as (B, k, count)."""
+        r = -(A @ x[0].T).T[None] if self.sparse else -(x @ A.swapaxes(1, 2))
+        if b is not None:
+            r += pick(b, rows).swapaxes(1, 2)
+        return r, r if weights is None else r * pick(weights, rows)[:, None, :]
+
+    def _project(self, x: Host, b: Host | None, weights: Host | None, rows: Any) -> Sweep:
+        A = self._rows(rows)
+        r, weighted = self._residual(A, x, b, weights, rows)
+        gradient = (A.T @ weighted[0].conj().T).T[None] if self.sparse else weighted.conj() @ A
+        squares = (weighted.conj() * r).real
+        return Sweep(gradient.conj(), squares.sum(axis=2), (squares * squares).sum(axis=2))
+
+    def scan(self, weights: Host | None, scale: Host) -> Scan:
+        systems = self.count(weights)
+        scan = Scan(np.empty((systems, self.m)), np.zeros((systems, self.n)), np.zeros((systems, self.n)))
+        for span in self._blocks(self.m, systems):
+            size = abs(self._rows(span))
+            if weights is not None:
+                size = size * np.sqrt(weights[0, span, None] if self.sparse else weights[:, span, None])
+            squares = (size * (scale[0] if self.sparse else scale[:, None, :])) ** 2
+            scan.row_squares[:, span] = squares.sum(axis=-1)
+            scan.column_squares[:] += squares.sum(axis=-2)
+            scan.column_magnitudes[:] += size.sum(axis=-2)
+        return scan
+
+    def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
+        blocks = self._blocks(self.m if rows is None else rows.shape[1], len(x))
+        return add_sweeps(
+            x, (self._project(x, b, weights, s if rows is None else rows[:, s]) for s in blocks)
+        )
+
+    def row_energies(self, x: Host, weights: Host | None) -> Host:
+        energies = np.empty((len(x), self.m))
+        for span in self._blocks(self.m, len(x)):
+            r, weighted = self._residual(self._rows(span), x, None, weights, span)
+            energies[:, span] = (weighted.conj() * r).real.sum(axis=1)
+        return energies
+
+    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
+        def project(x: Host, k: int) -> Host:
+            blocks = self._blocks(rows.shape[2], len(x))
+            return np.add.reduce([self._project(x, step.b, step.weights, rows[:, k, s])[0] for s in blocks])
+
+        return iterate(x, rows.shape[1], project, step, keep)
+
+    def gather(self, rows: Host, weights: Host | None) -> Host:
+        block = self._rows(rows[None])
+        if self.sparse:
+            block = block.toarray()[None]
+        return block if weights is None else block * np.sqrt(weights[:, rows, None])
+
+    def sketch(self, out: Host, key: int, first_row: int, weights: Host | None) -> None:
+        slots = out.shape[1] // BANDS
+        for span in spans(self.m, min(slots, 2**20 // (len(out) * self.n))):
+            rows = np.arange(span.start, span.stop)
+            block = self.gather(rows, weights)
+            for band in range(BANDS):
+                slot, sign = philox.placement(key, first_row + rows, band, slots)
+                # A span can straddle two runs of rows, and only within a run are the slots distinct.
+                run = (first_row + rows) // slots
+                for part in (run == run[0], run != run[0]):
+                    out[:, band * slots + slot[part]] += sign[part, None] * block[:, part]

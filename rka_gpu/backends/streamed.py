@@ -1,0 +1,116 @@
+"""A row source for a host matrix that the back end cannot hold whole: a memory map, or one beyond the GPU."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from . import numpy as reference
+from .base import Array, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+
+
+class StreamedOperator(Operator):
+    """Runs each primitive on pieces of about `piece_bytes`: in order, or as sorted samples."""
+
+    def __init__(self, backend: Backend, A: Any, piece_bytes: int) -> None:
+        super().__init__(backend, A)
+        self.A = A if self.sparse else np.asarray(A)
+        self._piece_entries = max(1, piece_bytes // (self.dtype.itemsize + 8 * self.sparse))
+        self._row_entries = max(1, -(-self.entries // self.m))
+
+    def _capacity(self, systems: int) -> int:
+        return max(1, self._piece_entries // (systems * self._row_entries))
+
+    def _spans(self) -> list[slice]:
+        if not self.sparse:
+            return list(spans(self.m, self._capacity(self.systems)))
+        marks = np.arange(self._piece_entries, self.entries, self._piece_entries)
+        edges = np.unique([0, *np.searchsorted(self.A.indptr, marks), self.m]).tolist()
+        return [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+
+    def _pieces(self, *per_row: Array | None) -> Iterator[Any]:
+        """(row range, its operator, its part of each per-row array), through all of A in order."""
+        ranges = self._spans()
+        pieces = (self.A[span] if self.sparse else self.A[:, span] for span in ranges)
+        for span, piece in zip(ranges, self.backend.stream(pieces), strict=True):
+            yield (
+                span,
+                piece,
+                *(None if array is None else self.backend.put(array[:, span]) for array in per_row),
+            )
+
+    def _samples(self, chunks: list[Host], *per_row: Array | None) -> Iterator[Any]:
+        """For each (L, count) chunk of rows: an operator on just those, their places in it, and the arrays."""
+        backend = self.backend
+        orders = [np.argsort(rows, axis=1) for rows in chunks]
+        ordered = [
+            np.take_along_axis(rows, order, axis=1) for rows, order in zip(chunks, orders, strict=True)
+        ]
+        pieces = (self.A[rows[0]] if self.sparse else reference.pick(self.A, rows) for rows in ordered)
+        for order, rows, piece in zip(orders, ordered, backend.stream(pieces), strict=True):
+            places, wanted = np.empty_like(order), backend.put(rows)
+            np.put_along_axis(places, order, np.arange(order.shape[1])[None], axis=1)
+            picked = (
+                None if a is None else backend.put(reference.pick(a, wanted, backend.xp)) for a in per_row
+            )
+            yield piece, backend.put(places), *picked
+
+    def scan(self, weights: Array | None, scale: Host) -> Scan:
+        systems = self.count(weights)
+        row_squares, columns = self.backend.xp.empty((systems, self.m)), np.zeros((2, systems, self.n))
+        for span, piece, w in self._pieces(weights):
+            part = piece.scan(w, scale)
+            row_squares[:, span] = part.row_squares
+            columns += part[1:]
+        return Scan(row_squares, *columns)
+
+    def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+        if rows is None:
+            parts = (piece.sweep(x, *arrays) for _, piece, *arrays in self._pieces(b, weights))
+        else:
+            rows = self.backend.get(rows)
+            chunks = [rows[:, span] for span in spans(rows.shape[1], self._capacity(len(x)))]
+            parts = (piece.sweep(x, *arrays) for piece, _, *arrays in self._samples(chunks, b, weights))
+        return reference.add_sweeps(x, parts)
+
+    def row_energies(self, x: Host, weights: Array | None) -> Array:
+        energies = self.backend.xp.empty((len(x), self.m))
+        for span, piece, w in self._pieces(weights):
+            energies[:, span] = piece.row_energies(x, w)
+        return energies
+
+    def iterate(self, x: Host, rows: Array, step: Step, keep: Keep) -> Iterates:
+        rows = self.backend.get(rows)
+        systems, iterations, q = rows.shape
+        if q > self._capacity(len(x)):  # not even one iteration's rows fit in a piece
+            return reference.iterate(
+                x,
+                iterations,
+                lambda x, k: self.sweep(x, step.b, step.weights, rows[:, k]).gradient,
+                step,
+                keep,
+            )
+        ranges = list(spans(iterations, self._capacity(len(x)) // q))
+        samples = self._samples([rows[:, span].reshape(systems, -1) for span in ranges], step.b, step.weights)
+        tail_sum, history = np.zeros_like(x), []
+        for span, (piece, places, b, weights) in zip(ranges, samples, strict=True):
+            local = replace(step, b=b, weights=weights)
+            x, tail, recorded = piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))
+            tail_sum += tail
+            history.append(recorded)
+        return Iterates(x, tail_sum, np.concatenate(history))
+
+    def gather(self, rows: Array, weights: Array | None) -> Array:
+        ((piece, places, w),) = self._samples([self.backend.get(rows)[None]], weights)
+        return piece.gather(places[0], w)
+
+    def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:
+        for span, piece, w in self._pieces(weights):
+            piece.sketch(out, key, first_row + span.start, w)
+
+    def triangle(self, weights: Array | None, scale: Host) -> Host:
+        parts = (piece.triangle(w, scale) for _, piece, w in self._pieces(weights))
+        return Backend.triangle(self.backend, parts)

@@ -1,0 +1,114 @@
+// Randomized Kaczmarz with Averaging: many iterations in one launch.
+//
+// Each system has `parts` blocks. An iteration is two stages, or four with a preconditioner Q:
+//   0. every block projects onto its share of the q drawn rows, into its own partial sum;
+//   1. the blocks share out the entries of x, add up the partial sums in a fixed order, and step;
+//   2, 3. the same again on the rows of Q, which applies Q^H Q.
+// With one part, stages are separated by a block barrier, and a launch serves a whole batch. With several,
+// by a grid barrier. A device without cooperative launch gets one launch for each stage instead.
+//
+// Memory traffic per iteration: q rows of A once, plus 3 k n doubles a part through L2.
+#include <cooperative_groups.h>
+
+#include "project.cuh"
+
+// Counts and strides of one launch. The host fills it in (cuda/layout.py).
+struct Schedule {
+    i64 q, first_stage, last_stage;
+    i64 tail_from, record_from, record_every;  // iterations, counted from the start of the chunk
+    i64 rows_stride, b_stride, weights_stride;
+    int k, parts;
+    int copies;  // partial sums for each system: parts, or 1 if only atomics add to them
+    int fold;    // lanes that add up one entry's partial sums
+};
+
+struct Update {
+    const double* coefficients;  // gain, damp, and the n column scales
+    const Work* forcing;
+    const double *lower, *upper;
+    Work *x, *delta, *tail_sum, *record;  // the last two are null if this iterate is not kept there
+};
+
+// v is the summed projections in stage 1, and -Q^H Q delta in stage 3.
+__device__ inline void step_entry(const Update& u, i64 e, i64 n, Work v, int stage, bool preconditioned) {
+    const double gain = u.coefficients[0], damp = u.coefficients[1], scale = u.coefficients[2 + e % n];
+    Work x = u.x[e];
+    if (stage == 1) {
+        if (u.forcing) v += u.forcing[e];
+        v = v - damp * (damp * x);
+        if (preconditioned) {
+            u.delta[e] = v;
+            return;
+        }
+        x += gain * (scale * (scale * v));
+    } else {
+        x = x - gain * v;
+    }
+    if (u.lower) {
+        double& value = real_part(x);  // comparisons, so that NaN stays NaN
+        value = value < u.lower[e] ? u.lower[e] : value > u.upper[e] ? u.upper[e] : value;
+    }
+    u.x[e] = x;
+    if (u.tail_sum) u.tail_sum[e] += x;
+    if (u.record) u.record[e] = x;
+}
+
+__device__ inline void advance(const Update& u, const Schedule& S, Work* partials, i64 n, int part, int stage,
+                               bool preconditioned) {
+    const i64 size = S.k * n;
+    const int lane = threadIdx.x % S.fold, per_block = blockDim.x / S.fold;
+    for (i64 base = i64(part) * per_block; base < size; base += i64(S.parts) * per_block) {
+        const i64 e = base + threadIdx.x / S.fold;
+        Work v{};
+        for (int copy = lane; copy < S.copies && e < size; copy += S.fold) {
+            v += partials[copy * size + e];
+            partials[copy * size + e] = Work{};
+        }
+        v = lane_sum(v, S.fold);
+        if (e < size && lane == 0) step_entry(u, e, n, v, stage, preconditioned);
+    }
+}
+
+// state is (2 + records, systems, k, n): x, the tail sum, and the history.
+// scratch is (systems, copies + 1, k, n), zero on entry: the partial sums, and delta.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
+    rka_iterate(const Scalar* values, const void* indices, const void* starts, const Layout layout,
+                const Work* factor, const Layout factor_layout, const Schedule schedule, const i64* rows,
+                const Work* b, const double* weights, const double* coefficients, const Work* forcing,
+                const double* bounds, Work* state, Work* scratch) {
+    const Schedule& S = schedule;
+    const int part = blockIdx.x % S.parts, stages = factor ? 4 : 2;
+    const i64 s = blockIdx.x / S.parts, size = S.k * layout.n, all = gridDim.x / S.parts * size;
+    Work* const x = state + s * size;
+    Work* const partials = scratch + s * (S.copies + 1) * size;
+    Work* const delta = partials + S.copies * size;
+
+    for (i64 now = S.first_stage; now < S.last_stage; ++now) {
+        const i64 iteration = now >> (stages / 2);
+        const int stage = now & (stages - 1);
+        Work* const mine = partials + part % S.copies * size;
+        if (stage == 0) {
+            project(Matrix(values, indices, starts, layout, s),
+                    {rows + s * S.rows_stride + iteration * S.q, share(S.q, part, S.parts),
+                     share(S.q, part + 1, S.parts), S.k, x, of_system(b, S.b_stride, s),
+                     of_system(weights, S.weights_stride, s), mine, nullptr, nullptr, nullptr});
+        } else if (stage == 2) {
+            project(Rows<Work, false>(factor, nullptr, nullptr, factor_layout, s),
+                    {nullptr, share(factor_layout.m, part, S.parts), share(factor_layout.m, part + 1, S.parts), S.k,
+                     delta, nullptr, nullptr, mine, nullptr, nullptr, nullptr});
+        } else {
+            const i64 since = iteration - S.record_from;
+            const bool recorded = since >= 0 && since % S.record_every == 0;
+            const double* lower = of_system(bounds, size, s);
+            advance({coefficients + s * (2 + layout.n), of_system(forcing, size, s), lower, of_system(lower, all, 1),
+                     x, delta, iteration >= S.tail_from ? x + all : nullptr,
+                     recorded ? x + (2 + since / S.record_every) * all : nullptr},
+                    S, partials, layout.n, part, stage, factor != nullptr);
+        }
+        if (now + 1 == S.last_stage) break;
+        if (S.parts == 1)
+            __syncthreads();
+        else
+            cooperative_groups::this_grid().sync();
+    }
+}

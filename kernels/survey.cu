@@ -1,0 +1,112 @@
+// The kernels that describe a matrix: its norms, some of its rows, and its QR factor.
+#include "types.cuh"
+
+__device__ inline double root_weight(const double* weights, i64 row) { return weights ? sqrt(weights[row]) : 1.0; }
+
+// Row and column sums of squares of sqrt(weights) A diag(scales), and column sums of magnitudes without the
+// scales. Each system has `parts` blocks. Groups of lanes sum along a tile's rows; then threads sum down its
+// columns while it is still in cache. columns is (systems, parts, 2, n), or (systems, 2, n) for a sparse A,
+// and zero on entry.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+    rka_scan(const Scalar* values, const void* indices, const void* starts, const Layout layout, int parts,
+             const double* weights, i64 weights_stride, const double* scales, i64 scales_stride, double* row_squares,
+             double* columns) {
+    const i64 s = blockIdx.x / parts, part = blockIdx.x % parts, n = layout.n, last = share(layout.m, part + 1, parts);
+    const Matrix A(values, indices, starts, layout, s);
+    const double *weight = of_system(weights, weights_stride, s), *scale = scales + s * scales_stride;
+    double *squares = columns + (SPARSE ? s : blockIdx.x) * 2 * n, *magnitudes = squares + n;
+    const int lanes = layout.lanes < WARP ? layout.lanes : WARP, tile_rows = blockDim.x / lanes;
+
+    for (i64 first = share(layout.m, part, parts); first < last; first += tile_rows) {
+        const i64 row = first + threadIdx.x / lanes;
+        double total = 0;
+        if (row < last) {
+            const double root = root_weight(weight, row);
+            for (i64 p = threadIdx.x % lanes, start = A.start(row), length = A.length(row); p < length; p += lanes) {
+                const Work a = root * widen(A.values[start + p]);
+                const i64 j = A.column(start, p);
+                const double square = squared(scale[j] * a);
+                total += square;
+                if constexpr (SPARSE) {
+                    add_atomically(squares + j, square);
+                    add_atomically(magnitudes + j, magnitude(a));
+                }
+            }
+        }
+        total = lane_sum(total, lanes);
+        if (row < last && threadIdx.x % lanes == 0) row_squares[s * layout.m + row] = total;
+
+        for (i64 base = 0; !SPARSE && base < n; base += blockDim.x / layout.slices) {
+            const i64 j = base + threadIdx.x / layout.slices, end = smaller(first + tile_rows, last);
+            double square = 0, size = 0;
+            for (i64 i = first + threadIdx.x % layout.slices; i < end && j < n; i += layout.slices) {
+                const Work a = root_weight(weight, i) * widen(A.values[A.start(i) + j]);
+                square += squared(scale[j] * a);
+                size += magnitude(a);
+            }
+            square = lane_sum(square, layout.slices);
+            size = lane_sum(size, layout.slices);
+            if (j < n && threadIdx.x % layout.slices == 0) {
+                squares[j] += square;
+                magnitudes[j] += size;
+            }
+        }
+    }
+}
+
+// out (systems, count, n), zero on entry, gets the listed rows of sqrt(weights) A. A group of lanes copies one.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+    rka_gather(const Scalar* values, const void* indices, const void* starts, const Layout layout, i64 systems,
+               const i64* rows, i64 count, const double* weights, i64 weights_stride, Work* out) {
+    const int lanes = layout.lanes;
+    const i64 groups = i64(gridDim.x) * (blockDim.x / lanes);
+    for (i64 g = i64(blockIdx.x) * (blockDim.x / lanes) + threadIdx.x / lanes; g < systems * count; g += groups) {
+        const Matrix A(values, indices, starts, layout, g / count);
+        const i64 row = rows[g % count], start = A.start(row), length = A.length(row);
+        const double root = root_weight(of_system(weights, weights_stride, g / count), row);
+        for (i64 p = threadIdx.x % lanes; p < length; p += lanes)
+            out[g * layout.n + A.column(start, p)] = root * widen(A.values[start + p]);
+    }
+}
+
+// R of sqrt(weights) A diag(scales) for a dense A, by Householder reflections. A block takes one part of one
+// system at a time, and folds its rows into that part's R a tile at a time. A thread owns a column, so
+// accesses are coalesced and a reflection needs one barrier. Rs is (systems, parts, n, n), zero on entry;
+// tiles is scratch, (blocks, tile_rows, n).
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
+    rka_triangle(const Scalar* values, const void* indices, const void* starts, const Layout layout, i64 systems,
+                 int parts, int tile_rows, const double* weights, i64 weights_stride, const double* scales,
+                 i64 scales_stride, Work* Rs, Work* tiles) {
+    const i64 n = layout.n;
+    Work* const tile = tiles + blockIdx.x * n * tile_rows;
+    for (i64 item = blockIdx.x; item < systems * parts; item += gridDim.x) {
+        const i64 s = item / parts, last = share(layout.m, item % parts + 1, parts);
+        const Matrix A(values, indices, starts, layout, s);
+        const double *weight = of_system(weights, weights_stride, s), *scale = scales + s * scales_stride;
+        Work* const R = Rs + item * n * n;
+        for (i64 first = share(layout.m, item % parts, parts); first < last; first += tile_rows) {
+            const int count = smaller(tile_rows, last - first);
+            for (i64 e = threadIdx.x; e < count * n; e += blockDim.x) {
+                const i64 i = first + e / n, j = e % n;
+                tile[e] = scale[j] * (root_weight(weight, i) * widen(A.values[A.start(i) + j]));
+            }
+            __syncthreads();  // the tile is loaded
+            for (i64 j = 0; j < n; ++j) {
+                const double top = real_part(R[j * n + j]);
+                double below = 0;
+                for (int r = 0; r < count; ++r) below += squared(tile[r * n + j]);
+                const bool reflect = !(below < 1e-290);
+                const double length = copysign(sqrt(top * top + below), top), head = top + length;
+                for (i64 c = j + 1 + threadIdx.x; reflect && c < n; c += blockDim.x) {
+                    Work factor = head * R[j * n + c];  // the reflector is (head, column j)
+                    for (int r = 0; r < count; ++r) factor += conjugate(tile[r * n + j]) * tile[r * n + c];
+                    factor = 1 / (length * head) * factor;
+                    R[j * n + c] = R[j * n + c] - head * factor;
+                    for (int r = 0; r < count; ++r) tile[r * n + c] = tile[r * n + c] - factor * tile[r * n + j];
+                }
+                __syncthreads();  // the next column is complete, and all have read the diagonal
+                if (reflect && threadIdx.x == 0) real_part(R[j * n + j]) = -length;
+            }
+        }
+    }
+}

@@ -1,0 +1,32 @@
+// The sweep: A^H (w r) and the moments of r = b - A x, in one read of A.
+#include "project.cuh"
+
+// Each system has `parts` blocks, which split `count` rows: all of A's, or the listed ones.
+// gradients is (systems, parts, 2, k, n), sums and their rounding errors; for a sparse A, (systems, k, n).
+// moments is (systems, parts, 2, k). All are zero on entry. With energies, only that is written.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
+    rka_sweep(const Scalar* values, const void* indices, const void* starts, const Layout layout, const i64* rows,
+              i64 rows_stride, i64 count, int parts, int k, const Work* x, const Work* b, i64 b_stride,
+              const double* weights, i64 weights_stride, Work* gradients, double* moments, double* energies) {
+    const i64 s = blockIdx.x / parts, part = blockIdx.x % parts, size = k * layout.n;
+    Work* const out = SPARSE ? of_system(gradients, size, s) : of_system(gradients, 2 * size, blockIdx.x);
+    project(Matrix(values, indices, starts, layout, s),
+            {of_system(rows, rows_stride, s), share(count, part, parts), share(count, part + 1, parts), k,
+             x + s * size, of_system(b, b_stride, s), of_system(weights, weights_stride, s), out,
+             SPARSE ? nullptr : of_system(out, size, 1), of_system(moments, 2 * k, blockIdx.x),
+             of_system(energies, layout.m, s)});
+}
+
+// totals[s, j] = the sum over c of partials[s, c, j], compensated and in a fixed order. A thread owns an
+// entry, so adjacent threads read adjacent doubles.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+    rka_fold(const double* partials, i64 systems, int copies, i64 width, double* totals) {
+    const i64 threads = i64(gridDim.x) * blockDim.x;
+    for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < systems * width; e += threads) {
+        const double* terms = partials + e / width * copies * width + e % width;
+        double total = 0, carry = 0;
+#pragma unroll 8
+        for (int c = 0; c < copies; ++c) add_compensated(total, carry, terms[c * width]);
+        totals[e] = total + carry;
+    }
+}

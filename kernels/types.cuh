@@ -1,0 +1,111 @@
+// Scalars, and a view of A's rows. The sources are compiled once for each kind of matrix:
+//   RKA_SCALAR  float, double, complex64 or complex128: how A is stored
+//   RKA_SPARSE  true for CSR
+// All arithmetic is in double precision (Work), whatever A is stored in.
+#pragma once
+
+using i64 = long long;
+using u64 = unsigned long long;
+
+constexpr int WARP = 32;
+constexpr int MAX_THREADS = 256;
+constexpr unsigned WHOLE_WARP = 0xffffffffu;
+
+template <class Real>
+struct alignas(2 * sizeof(Real)) Complex {
+    Real re, im;
+};
+using complex64 = Complex<float>;
+using complex128 = Complex<double>;
+
+__device__ inline double widen(double v) { return v; }
+__device__ inline complex128 widen(complex128 v) { return v; }
+__device__ inline complex128 widen(complex64 v) { return {v.re, v.im}; }
+
+using Scalar = RKA_SCALAR;
+using Work = decltype(widen(Scalar()));
+constexpr bool SPARSE = RKA_SPARSE;
+
+__device__ inline complex128 operator+(complex128 u, complex128 v) { return {u.re + v.re, u.im + v.im}; }
+__device__ inline complex128 operator-(complex128 u, complex128 v) { return {u.re - v.re, u.im - v.im}; }
+__device__ inline complex128 operator*(double s, complex128 v) { return {s * v.re, s * v.im}; }
+__device__ inline complex128 operator*(complex128 u, complex128 v) {
+    return {u.re * v.re - u.im * v.im, u.re * v.im + u.im * v.re};
+}
+__device__ inline void operator+=(complex128& u, complex128 v) { u = u + v; }
+
+__device__ inline double conjugate(double v) { return v; }
+__device__ inline complex128 conjugate(complex128 v) { return {v.re, -v.im}; }
+__device__ inline double& real_part(double& v) { return v; }
+__device__ inline double& real_part(complex128& v) { return v.re; }
+__device__ inline double squared(double v) { return v * v; }
+__device__ inline double squared(complex128 v) { return v.re * v.re + v.im * v.im; }
+__device__ inline double magnitude(double v) { return fabs(v); }
+__device__ inline double magnitude(complex128 v) { return fabs(v.re) + fabs(v.im); }
+
+__device__ inline void add_atomically(double* total, double v) { atomicAdd(total, v); }
+__device__ inline void add_atomically(complex128* total, complex128 v) {
+    add_atomically(&total->re, v.re);
+    add_atomically(&total->im, v.im);
+}
+
+// total += term, keeping what the addition rounds away in carry (Knuth's two-sum).
+template <class T>
+__device__ inline void add_compensated(T& total, T& carry, T term) {
+    const T sum = total + term, added = sum - total;
+    carry += (total - (sum - added)) + (term - added);
+    total = sum;
+}
+
+// The sum over each run of `width` lanes, a power of two. Every lane of the warp has to call it.
+__device__ inline double lane_sum(double v, int width) {
+    for (int distance = width / 2; distance > 0; distance /= 2) v += __shfl_xor_sync(WHOLE_WARP, v, distance, width);
+    return v;
+}
+__device__ inline complex128 lane_sum(complex128 v, int width) { return {lane_sum(v.re, width), lane_sum(v.im, width)}; }
+
+__device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
+
+// Where the part-th of `parts` equal shares of `total` items starts.
+__device__ inline i64 share(i64 total, i64 part, i64 parts) { return total * part / parts; }
+
+// System s of an optional array. A stride of 0 shares one array among all systems.
+template <class T>
+__device__ inline T* of_system(T* array, i64 stride, i64 s) {
+    return array ? array + s * stride : nullptr;
+}
+
+// A matrix's shape, and how a block's threads cover it. The host fills it in (cuda/layout.py).
+struct Layout {
+    i64 m, n, row_stride, system_stride;  // strides in elements
+    int wide_indices;                     // CSR indices are 64-bit
+    int lanes;                            // threads that share a row: part of a warp, a warp, or several
+    int slices;                           // threads that share a column of a tile
+    int tile_rows;                        // rows that a block handles between barriers
+    int packed;                           // rows can be loaded 128 bits at a time
+    int stage_pitch;                      // elements between a tile's rows in shared memory; 0 if not staged
+    int ids_at, dots_at, squares_at;      // byte offsets into shared memory
+    int sums_at;                          // likewise; -1 if the block's sums stay in global memory
+};
+
+// One system's rows. Every offset is 64-bit.
+template <class T, bool Sparse>
+struct Rows {
+    const T* values;
+    const void* indices;
+    const void* starts;
+    const Layout& layout;
+
+    __device__ Rows(const T* values, const void* indices, const void* starts, const Layout& layout, i64 system)
+        : values(values + system * layout.system_stride), indices(indices), starts(starts), layout(layout) {}
+
+    __device__ i64 start(i64 row) const { return Sparse ? read(starts, row) : row * layout.row_stride; }
+    __device__ i64 length(i64 row) const { return Sparse ? read(starts, row + 1) - read(starts, row) : layout.n; }
+    __device__ i64 column(i64 start, i64 position) const { return Sparse ? read(indices, start + position) : position; }
+
+   private:
+    __device__ i64 read(const void* array, i64 at) const {
+        return layout.wide_indices ? static_cast<const i64*>(array)[at] : static_cast<const int*>(array)[at];
+    }
+};
+using Matrix = Rows<Scalar, SPARSE>;

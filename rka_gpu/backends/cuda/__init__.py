@@ -1,0 +1,1 @@
+"""The CUDA back end: CuPy RawKernels, compiled from kernels/ on first use."""

@@ -1,0 +1,114 @@
+"""Finding a GPU that works, and saying exactly why if there is none."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from ..._arrays import on_gpu
+from ..._result import BackendUnavailableError
+from ..base import is_sparse
+from .backend import CudaBackend
+
+_INSTALL = "`pip install 'rka-gpu[cuda13]'` (or `[cuda12]`, for a driver older than 580)"
+_STUB_DRIVER, _OLD_DRIVER, _NO_DEVICE = 34, 35, 100
+
+
+@cache
+def _driver_sees_gpu() -> bool:
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return driver.cuInit(0) not in (_STUB_DRIVER, _NO_DEVICE)
+
+
+def present() -> bool:
+    """Whether there is a GPU, usable or not. Does not import CuPy, which takes a second."""
+    cupy = sys.modules.get("cupy")
+    return _driver_sees_gpu() or (cupy is not None and bool(cupy.is_available()))
+
+
+def import_cupy() -> Any:
+    try:
+        import cupy
+    except ImportError as error:
+        missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
+        cause = "CuPy is not installed" if missing else f"CuPy does not load ({_brief(error)})"
+        raise BackendUnavailableError(f"{cause}; run {_INSTALL}, or use backend='cpu'") from error
+    if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 2):
+        raise BackendUnavailableError(f"CuPy {cupy.__version__} is older than 14.2; run {_INSTALL}")
+    return cupy
+
+
+def _brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:300]
+
+
+def _version(number: int) -> str:
+    return f"{number // 1000}.{number % 1000 // 10}"
+
+
+def device_count(cupy: Any) -> int:
+    runtime = cupy.cuda.runtime
+    try:
+        return int(runtime.getDeviceCount())
+    except runtime.CUDARuntimeError as error:
+        if error.status == _NO_DEVICE:
+            cause = "no GPU is visible; check `nvidia-smi` and CUDA_VISIBLE_DEVICES"
+        elif error.status not in (_OLD_DRIVER, _STUB_DRIVER):
+            cause = f"CUDA does not start ({_brief(error)}); a process forked after CUDA was used has to be spawned instead"
+        elif driver := runtime.driverGetVersion():
+            cause = (
+                f"the NVIDIA driver supports CUDA {_version(driver)}, which is too old for this CuPy; "
+                "update the driver, or install the CuPy that matches it"
+            )
+        else:
+            cause = "no NVIDIA driver was found; install one"
+        raise BackendUnavailableError(f"{cause}, or use backend='cpu'") from error
+
+
+@cache
+def _opened(cupy: Any, index: int) -> CudaBackend | str:
+    """The back end for one GPU after a trial of all that it relies on, or the cause of its failure."""
+    try:
+        backend = CudaBackend(cupy, index)
+        capability = int(backend.device.compute_capability)
+        if capability < 70:
+            return (
+                f"GPU {index} has compute capability {capability / 10}, and 7.0 is needed; use backend='cpu'"
+            )
+        backend.try_libraries()
+    except MemoryError as error:  # this may pass, so it is not remembered
+        raise BackendUnavailableError(str(error)) from error
+    except Exception as error:
+        return (
+            f"GPU {index} cannot run the kernels ({type(error).__name__}: {_brief(error)}); if a CUDA library "
+            f"or header is missing, run {_INSTALL}"
+        )
+    return backend
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_opened.cache_clear)
+
+
+def open_backend(arrays: dict[str, Any], local_rank: Callable[[], int] | None) -> CudaBackend:
+    """On the GPU that holds the arrays; else that of the local rank; else CuPy's current one."""
+    cupy = import_cupy()
+    count = device_count(cupy)
+    homes = {name: (a.data if is_sparse(a) else a).device.id for name, a in arrays.items() if on_gpu(a)}
+    if len(set(homes.values())) > 1:
+        places = " and ".join(f"{name} is on GPU {index}" for name, index in homes.items())
+        raise ValueError(f"{places}; move them to one device")
+    index = (
+        next(iter(homes.values())) if homes else local_rank() % count if local_rank else cupy.cuda.Device().id
+    )
+    opened = _opened(cupy, index)
+    if isinstance(opened, str):
+        raise BackendUnavailableError(opened)
+    return opened

@@ -1,0 +1,200 @@
+"""A matrix on the GPU. Each primitive sizes a grid, launches, and waits only to read a result of length n."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base import BANDS, Array, Host, Iterates, Keep, Operator, Scan, Step, Sweep
+from .layout import SCHEDULE, WARP, Shape, Tiling, power_above, record, tiling
+
+if TYPE_CHECKING:
+    from .backend import CudaBackend
+
+i32, i64 = np.int32, np.int64
+#: Below this many entries an iteration, one block is quicker than a grid and its barriers.
+_ONE_BLOCK_ENTRIES = 4096
+_TRIANGLE_TILE_ROWS = 64
+_NEVER = 1 << 62
+
+
+def stride(array: Array | None) -> np.int64:
+    """The distance between systems in a C-ordered array; 0 if they all share it."""
+    return i64(0 if array is None or array.shape[0] == 1 else array.size // array.shape[0])
+
+
+class CudaOperator(Operator):
+    backend: CudaBackend
+
+    def __init__(self, backend: CudaBackend, A: Any) -> None:
+        super().__init__(backend, A)
+        self.xp = backend.xp
+        self._shape = Shape(self.m, self.n, self.dtype, self.entries / self.m, self.sparse)
+        if self.sparse:
+            self._arrays = (A.data, A.indices, A.indptr)
+            self._shape = self._shape._replace(wide_indices=A.indices.itemsize == 8)
+        else:
+            self._arrays = (A[0, 0], None, None)  # the first row; the layout leads to the others
+            system_stride, row_stride = (step // A.itemsize for step in A.strides[:2])
+            self._shape = self._shape._replace(
+                row_stride=row_stride, system_stride=system_stride * (self.systems > 1), address=A.data.ptr
+            )
+
+    def _tiling(self, k: int = 1, sums: int = 0) -> Tiling:
+        return tiling(self._shape, self.backend.threads, self.backend.shared_limit, k, sums)
+
+    def _kernel(self, name: str, cooperative: bool = False) -> Any:
+        return self.backend.kernel(name, self.dtype, self.sparse, cooperative)
+
+    def _parts(self, kernel: Any, shared_bytes: int, systems: int, rows: int, least_rows: int) -> int:
+        """Blocks for each system: one wave that fills the device, if there are rows enough."""
+        return max(
+            1, min(self.backend.resident_blocks(kernel, shared_bytes) // systems, -(-rows // least_rows))
+        )
+
+    def _fold(self, *partials: Array) -> list[Host]:
+        """Sum each (systems, copies, width) array over its copies, and fetch all in one transfer."""
+        reals = [array.view(np.float64) for array in partials]
+        ends = np.cumsum([array.shape[0] * array.shape[2] for array in reals]).tolist()
+        totals = self.xp.empty(ends[-1])
+        for array, end in zip(reals, ends, strict=True):
+            systems, copies, width = array.shape
+            out = totals[end - systems * width : end]
+            self.backend.launch_flat(
+                self.backend.kernel("rka_fold"), out.size, array, i64(systems), i32(copies), i64(width), out
+            )
+        return [
+            part.view(array.dtype)
+            for part, array in zip(np.split(totals.get(), ends[:-1]), partials, strict=True)
+        ]
+
+    def scan(self, weights: Array | None, scale: Host) -> Scan:
+        systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), self.backend.put(scale)
+        parts = self._parts(kernel, 0, systems, self.m, 64)
+        row_squares = self.xp.empty((systems, self.m))
+        columns = self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
+        args = (
+            self._tiling().layout,
+            i32(parts),
+            weights,
+            stride(weights),
+            scales,
+            stride(scales),
+            row_squares,
+            columns,
+        )
+        kernel((systems * parts,), (self.backend.threads,), (*self._arrays, *args))
+        return Scan(row_squares, *self._fold(columns)[0].reshape(systems, 2, self.n).swapaxes(0, 1))
+
+    def _sweep(self, x: Host, b: Array, weights: Array, rows: Array, energies: Array) -> tuple[Array, Array]:
+        systems, k, n = x.shape
+        count, kernel = self.m if rows is None else rows.shape[1], self._kernel("rka_sweep")
+        plan = self._tiling(k, 2 if energies is None else 0)
+        # A part's sums take 2 k rows' worth of memory, so it should read many more than that.
+        parts = self._parts(kernel, plan.shared_bytes, systems, count, max(plan.tile_rows, 16 * k))
+        gradients = moments = None
+        if energies is None:
+            gradients = self.xp.zeros((systems, 1 if self.sparse else 2 * parts, k * n), self.work)
+            moments = self.xp.zeros((systems, parts, 2 * k))
+        args = (
+            plan.layout, rows, stride(rows), i64(count), i32(parts), i32(k), self.backend.put(x), b, stride(b),
+            weights, stride(weights), gradients, moments, energies,
+        )  # fmt: skip
+        kernel(
+            (systems * parts,), (self.backend.threads,), (*self._arrays, *args), shared_mem=plan.shared_bytes
+        )
+        return gradients, moments
+
+    def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+        gradient, moments = self._fold(*self._sweep(x, b, weights, rows, None))
+        return Sweep(gradient.reshape(x.shape), *moments.reshape(len(x), 2, -1).swapaxes(0, 1))
+
+    def row_energies(self, x: Host, weights: Array | None) -> Array:
+        energies = self.xp.zeros((len(x), self.m))
+        self._sweep(x, None, weights, None, energies)
+        return energies
+
+    def iterate(self, x: Host, rows: Array, step: Step, keep: Keep) -> Iterates:
+        backend, (systems, k, n), (_, iterations, q) = self.backend, x.shape, rows.shape
+        factor = step.factor
+        assert factor is None or isinstance(factor, CudaOperator)
+        plan = self._tiling(k, 1)
+        factor_plan = plan if factor is None else factor._tiling(k, 1)
+        shared_bytes = max(plan.shared_bytes, factor_plan.shared_bytes)
+
+        parts, kernel = 1, self._kernel("rka_iterate")
+        if k * max(q * self._shape.row_entries, n) > _ONE_BLOCK_ENTRIES:
+            # A sparse iteration may have more work in updating x than in its rows.
+            least_rows = (
+                max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
+            )
+            parts = self._parts(kernel, shared_bytes, systems, q, least_rows)
+        copies = 1 if self.sparse and factor is None else parts
+        stages = iterations * (2 if factor is None else 4)
+        launches = [(0, stages)]
+        if parts > 1 and backend.cooperative:
+            kernel = self._kernel("rka_iterate", cooperative=True)
+        elif parts > 1:
+            launches = [(stage, stage + 1) for stage in range(stages)]
+
+        coefficients = np.empty((systems, 2 + n))
+        coefficients[:, 0], coefficients[:, 1], coefficients[:, 2:] = step.gain, step.damp, step.scale
+        state = self.xp.zeros((2 + len(keep.recorded), *x.shape), self.work)
+        state[0].set(np.ascontiguousarray(x, self.work))
+        arrays = (
+            rows, step.b, step.weights,
+            *(None if a is None else backend.put(a) for a in (coefficients, step.forcing, step.bounds)),
+            state, self.xp.zeros((systems, copies + 1, k * n), self.work),
+        )  # fmt: skip
+        for first, last in launches:
+            schedule = record(
+                SCHEDULE, q=q, first_stage=first, last_stage=last, tail_from=keep.tail_from,
+                record_from=keep.recorded.start if keep.recorded else _NEVER, record_every=keep.recorded.step,
+                rows_stride=int(stride(rows)), b_stride=int(stride(step.b)), weights_stride=int(stride(step.weights)),
+                k=k, parts=parts, copies=copies, fold=min(power_above(copies / 4), WARP),
+            )  # fmt: skip
+            args = (
+                *self._arrays,
+                plan.layout,
+                factor and factor._arrays[0],
+                factor_plan.layout,
+                schedule,
+                *arrays,
+            )
+            kernel((systems * parts,), (backend.threads,), args, shared_mem=shared_bytes)
+        result = state.get()
+        return Iterates(result[0], result[1], result[2:])
+
+    def gather(self, rows: Array, weights: Array | None) -> Array:
+        systems, plan = self.count(weights), self._tiling()
+        out = self.xp.zeros((systems, rows.size, self.n), self.work)
+        args = (plan.layout, i64(systems), rows, i64(rows.size), weights, stride(weights), out)
+        self.backend.launch_flat(
+            self._kernel("rka_gather"), systems * rows.size * plan.lanes, *self._arrays, *args
+        )
+        return out
+
+    def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:
+        (systems, height, _), plan = out.shape, self._tiling()
+        sizes = map(i64, (systems, height // BANDS, first_row))
+        args = (plan.layout, *sizes, np.uint64(key), weights, stride(weights), out)
+        self.backend.launch_flat(
+            self._kernel("rka_sketch"), systems * height * plan.lanes, *self._arrays, *args
+        )
+
+    def triangle(self, weights: Array | None, scale: Host) -> Host:
+        backend, systems, n = self.backend, self.count(weights), self.n
+        if not self.uses_triangle_kernel(systems):
+            return super().triangle(weights, scale)
+        threads = min(-(-n // WARP) * WARP, backend.threads)
+        resident = backend.processors * max(1, min(16, 1024 // threads))
+        parts = max(1, min(resident // systems, self.m // max(8 * n, 256)))
+        blocks, scales = min(systems * parts, resident), backend.put(scale)
+        Rs = self.xp.zeros((systems, parts * n, n), self.work)
+        args = (
+            self._tiling().layout, i64(systems), i32(parts), i32(_TRIANGLE_TILE_ROWS), weights, stride(weights),
+            scales, stride(scales), Rs, self.xp.empty((blocks, _TRIANGLE_TILE_ROWS, n), self.work),
+        )  # fmt: skip
+        self._kernel("rka_triangle")((blocks,), (threads,), (*self._arrays, *args))
+        return Rs.get() if parts == 1 else CudaOperator(backend, Rs).triangle(None, np.ones((1, n)))

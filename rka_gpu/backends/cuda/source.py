@@ -1,0 +1,36 @@
+"""The kernels' source text and compiler options."""
+
+from __future__ import annotations
+
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+_SCALARS = {"f": "float", "d": "double", "F": "complex64", "D": "complex128"}
+
+
+def directory() -> Path:
+    """kernels/ is inside the package when installed, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+
+
+@cache
+def text(folder: Path) -> str:
+    """All kernels as one unit. Headers are pasted in, because CuPy's cache would not notice their changes."""
+    seen: set[str] = set()
+
+    def expand(name: str) -> str:
+        if name in seen:
+            return ""
+        seen.add(name)
+        code = (folder / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
+        return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), code)
+
+    return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")))
+
+
+def options(dtype: np.dtype, sparse: bool) -> tuple[str, ...]:
+    return ("--std=c++17", f"-DRKA_SCALAR={_SCALARS[dtype.char]}", f"-DRKA_SPARSE={str(sparse).lower()}")

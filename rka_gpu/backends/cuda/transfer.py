@@ -1,0 +1,119 @@
+"""Getting A onto the GPU: whole, or in pieces that are copied while the one before is in use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..base import Array, Host, is_sparse, spans, stored_dtype
+
+_UPLOAD_BYTES = 64 << 20
+
+
+@dataclass
+class DeviceCsr:
+    """The three arrays of a CSR matrix. Unlike CuPy's own class, it needs no cuSPARSE."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    @property
+    def nnz(self) -> int:
+        return self.data.size
+
+    def tocsr(self) -> DeviceCsr:
+        return self
+
+
+def _parts(A: Any) -> list[tuple[Any, np.dtype]]:
+    """A's arrays, each with the dtype that the kernels read it in."""
+    if not is_sparse(A):
+        return [(A, stored_dtype(A.dtype))]
+    index = np.result_type(A.indices.dtype, A.indptr.dtype)
+    return [(A.data, stored_dtype(A.dtype)), (A.indices, index), (A.indptr, index)]
+
+
+def _assemble(A: Any, arrays: list[Array]) -> Any:
+    return DeviceCsr(arrays[0], arrays[1], arrays[2], A.shape) if is_sparse(A) else arrays[0]
+
+
+def _upload(cupy: Any, array: Host, dtype: np.dtype) -> Array:
+    """In pieces, so that a change of order or dtype never copies all of it on the host."""
+    out = cupy.empty(array.shape, dtype)
+    source, target = (array[0], out[0]) if array.ndim == 3 and len(array) == 1 else (array, out)
+    for span in spans(len(source), _UPLOAD_BYTES * len(source) // max(out.nbytes, 1)):
+        target[span].set(np.ascontiguousarray(source[span], dtype))
+    return out
+
+
+def _readable(array: Array, dtype: np.dtype) -> bool:
+    """Whether the kernels can use a device array in place: any strides will do between rows and systems."""
+    whole_steps = all(step % array.itemsize == 0 for step in (*array.strides, array.data.ptr))
+    return (
+        array.dtype == dtype and whole_steps and (array.shape[-1] == 1 or array.strides[-1] == array.itemsize)
+    )
+
+
+def resident(cupy: Any, A: Any) -> Any:
+    """A on the current device, copied only if it has to be."""
+    arrays = []
+    for array, dtype in _parts(A):
+        if isinstance(array, np.ndarray):
+            arrays.append(_upload(cupy, array, dtype))
+        else:
+            arrays.append(array if _readable(array, dtype) else array.astype(dtype, order="C"))
+    return _assemble(A, arrays)
+
+
+@dataclass
+class _Slot:
+    """Pinned and device buffers for one piece, and the event that marks the end of its copy."""
+
+    buffers: dict[int, tuple[Host, Array]] = field(default_factory=dict)
+    copied: Any = None
+    piece: Any = None
+
+    def fill(self, cupy: Any, cupyx: Any, piece: Any, copier: Any) -> None:
+        if self.copied is not None:
+            self.copied.synchronize()  # the pinned buffers are free again
+        staged = []
+        for number, (array, dtype) in enumerate(_parts(piece)):
+            held = self.buffers.get(number)
+            if held is None or held[0].size < array.size or held[0].dtype != dtype:
+                size = max(array.size, 1)
+                held = self.buffers[number] = cupyx.empty_pinned(size, dtype), cupy.empty(size, dtype)
+            pinned, device = (buffer[: array.size].reshape(array.shape) for buffer in held)
+            pinned[...] = array
+            staged.append((pinned, device))
+        copier.wait_event(cupy.cuda.get_current_stream().record())  # kernels are done with the device buffers
+        for pinned, device in staged:
+            device.set(pinned, stream=copier)
+        self.copied, self.piece = copier.record(), _assemble(piece, [device for _, device in staged])
+
+    def ready(self, cupy: Any) -> Any:
+        cupy.cuda.get_current_stream().wait_event(self.copied)
+        return self.piece
+
+
+def prefetched(cupy: Any, cupyx: Any, pieces: Iterator[Any]) -> Iterator[Any]:
+    """Each host piece on the device. The next one's copy, on a stream of its own, is already under way."""
+    copier = cupy.cuda.Stream(non_blocking=True)
+    current, following = _Slot(), _Slot()
+    try:
+        for piece in pieces:
+            following.fill(cupy, cupyx, piece, copier)
+            if current.piece is not None:
+                yield current.ready(cupy)
+            current, following = following, current
+        yield current.ready(cupy)
+    finally:
+        copier.synchronize()  # before the buffers go back to their pools

@@ -1,0 +1,72 @@
+"""Compile the kernels with NVRTC and no GPU. `python -m tests.nvrtc [ARCH ...]` takes every instantiation.
+
+It prints each kernel's registers, and fails if any kernel spills.
+"""
+
+import io
+import itertools
+import re
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import numpy as np
+
+from rka_gpu.backends.cuda import source
+
+ARCHITECTURES = ["75", "80", "86", "89", "90", "100", "120"]
+INSTANTIATIONS = list(itertools.product("fdFD", [False, True]))
+
+
+def kernel_names():
+    return set(re.findall(r"\b(rka_\w+)\(", source.text(source.directory())))
+
+
+def compile_kernels(dtype, sparse, architecture):
+    """{kernel: (registers, bytes spilled)}, compiled with what the back end and CuPy pass between them."""
+    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy.cuda import compiler
+
+    options = (*assemble_cupy_compiler_options(source.options(np.dtype(dtype), sparse)), "-ftz=true")
+    log = io.StringIO()
+    # The memoizer around this function asks for a device.
+    with mock.patch.object(
+        compiler, "_get_arch_for_options_for_nvrtc", compiler._get_arch_for_options_for_nvrtc.__wrapped__
+    ):
+        compiler.compile_using_nvrtc(
+            source.text(source.directory()), (*options, "--ptxas-options=-v"), architecture, log_stream=log
+        )
+    assert "warning" not in log.getvalue(), log.getvalue()
+    reports = re.findall(
+        r"properties for (rka_\w+).*?(\d+) bytes spill stores.*?Used (\d+) registers",
+        log.getvalue(),
+        re.DOTALL,
+    )
+    return {name: (int(registers), int(spilled)) for name, spilled, registers in reports}
+
+
+def main(architectures):
+    from cupy_backends.cuda.libs import nvrtc
+
+    version = nvrtc.getVersion()
+    architectures = architectures or ["70"] * (version[0] == 12) + ARCHITECTURES
+    jobs = [(*instantiation, arch) for arch in architectures for instantiation in INSTANTIATIONS]
+    with ProcessPoolExecutor() as pool:
+        reports = list(pool.map(compile_kernels, *zip(*jobs, strict=True)))
+    print(f"NVRTC {version[0]}.{version[1]}, sm_{', '.join(architectures)}: {len(jobs)} compilations")
+    for name in sorted(kernel_names()):
+        registers = [report[name][0] for report in reports]
+        print(f"  {name:13} {min(registers)} to {max(registers)} registers")
+    spills = [
+        (*job, name, size)
+        for job, r in zip(jobs, reports, strict=True)
+        for name, (_, size) in r.items()
+        if size
+    ]
+    for spill in spills:
+        print("  spills:", *spill)
+    return bool(spills)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,87 @@
+"""One suite for every back end: the same rows from one seed, and the same numbers to rounding."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from rka_gpu import rka, solve
+from rka_gpu.backends import cpu
+from rka_gpu.backends.streamed import StreamedOperator
+
+from . import emulator
+from .primitives import LAUNCH_SHAPES, compare, ragged_sparse
+from .problems import DTYPES, assert_close, normal, system
+
+
+@pytest.mark.parametrize("q", [1, 7, 33, 70])
+@pytest.mark.parametrize("n", [1, 31, 33, 5000])
+def test_rka_on_awkward_shapes(compiled, n, q):
+    A, b = system(43, n, noise=0.1)
+    options = {"q": q, "iterations": 5, "seed": 3, "record_every": 1}
+    ours, reference = rka(A, b, backend=compiled, **options), rka(A, b, backend="numpy", **options)
+    assert ours.backend == compiled
+    assert_close(ours.history, reference.history, 1e-11)
+
+
+@pytest.mark.parametrize(("systems", "k"), [(1, 1), (1, 5), (3, 1), (2, 2)])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_dense_primitives(compiled, dtype, systems, k):
+    rng = np.random.default_rng(0)
+    compare(compiled, normal(rng, (systems, 97, 20 if k == 1 else 43), dtype), systems, k, q=33)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_padded_reversed_and_shared_rows(compiled, dtype):
+    padded = normal(np.random.default_rng(1), (1, 60, 19), dtype)
+    compare(compiled, padded[:, ::-1, 1:17], systems=3)
+
+
+@pytest.mark.parametrize(("n", "k", "index"), [(37, 1, np.int32), (37, 5, np.int64), (4000, 1, np.int32)])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_sparse_primitives(compiled, dtype, n, k, index):
+    compare(compiled, ragged_sparse(np.random.default_rng(2), 50, n, dtype, index), k=k, q=70)
+
+
+@pytest.mark.parametrize("shape", LAUNCH_SHAPES)
+def test_each_launch_shape(shape):
+    device, (m, n), systems, k, q = LAUNCH_SHAPES[shape]
+    with emulator.installed(**device):
+        compare("cuda", normal(np.random.default_rng(3), (systems, m, n)), systems, k, q)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("kind", ["dense", "batch", "sparse"])
+def test_each_thread_count(monkeypatch, threads, kind):
+    for limit, value in (("_WAKE_WORK", 100), ("_PHASE_WORK", 100), ("_CALL_WORK", 3000)):
+        monkeypatch.setattr(cpu, limit, value)
+    rng, systems = np.random.default_rng(4), 3 if kind == "batch" else 1
+    A = ragged_sparse(rng, 597, 23, float, np.int32) if kind == "sparse" else normal(rng, (systems, 597, 23))
+    with cpu.team.limited_to(threads):
+        compare("cpu", A, systems, k=2, q=101)
+
+
+@pytest.mark.parametrize("q", [5, 40])
+@pytest.mark.parametrize("kind", ["dense", "batch", "sparse"])
+def test_streamed_primitives(backend, kind, q):
+    rng, systems = np.random.default_rng(5), 2 if kind == "batch" else 1
+    A = ragged_sparse(rng, 60, 12, float, np.int32) if kind == "sparse" else normal(rng, (systems, 60, 12))
+    compare(backend, A, systems, 2, q, wrap=lambda on, A: StreamedOperator(on, A, 1200 * systems))
+
+
+@pytest.mark.parametrize("kind", ["single", "columns", "batch", "sparse"])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_public_calls(compiled, dtype, kind):
+    rng = np.random.default_rng(6)
+    A = normal(rng, (3, 40, 5) if kind == "batch" else (40, 5), dtype)
+    b = normal(rng, (40, 3) if kind == "columns" else A.shape[:-1], dtype)
+    A = scipy.sparse.csr_array(A) if kind == "sparse" else A
+    for call, options in ((rka, {"q": 7, "iterations": 9}), (solve, {})):
+        ours, reference = (call(A, b, seed=1, backend=name, **options) for name in (compiled, "numpy"))
+        assert ours.x.dtype == dtype
+        assert_close(ours.x, reference.x, 1000 * np.finfo(dtype).eps)
+        assert np.all(ours.status == reference.status)
+
+
+def test_nan_fails_the_comparison():
+    with pytest.raises(AssertionError):
+        assert_close(np.array([1.0, np.nan]), np.array([1.0, np.nan]), 1.0)

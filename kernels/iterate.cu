@@ -71,7 +71,7 @@ __device__ inline void advance(const Update& u, const Schedule& S, Work* partial
 
 // state is (2 + records, systems, k, n): x, the tail sum, and the history.
 // scratch is (systems, copies + 1, k, n), zero on entry: the partial sums, and delta.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_iterate(const Scalar* values, const void* indices, const void* starts, const Layout layout,
                 const Work* factor, const Layout factor_layout, const Schedule schedule, const i64* rows,
                 const Work* b, const double* weights, const double* coefficients, const Work* forcing,

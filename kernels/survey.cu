@@ -7,7 +7,7 @@ __device__ inline double root_weight(const double* weights, i64 row) { return we
 // scales. Each system has `parts` blocks. Groups of lanes sum along a tile's rows; then threads sum down its
 // columns while it is still in cache. columns is (systems, parts, 2, n), or (systems, 2, n) for a sparse A,
 // and zero on entry.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_scan(const Scalar* values, const void* indices, const void* starts, const Layout layout, int parts,
              const double* weights, i64 weights_stride, const double* scales, i64 scales_stride, double* row_squares,
              double* columns) {
@@ -94,14 +94,17 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
             for (i64 j = 0; j < n; ++j) {
                 const double top = real_part(R[j * n + j]);
                 double below = 0;
+#pragma unroll 4
                 for (int r = 0; r < count; ++r) below += squared(tile[r * n + j]);
                 const bool reflect = !(below < 1e-290);
                 const double length = copysign(sqrt(top * top + below), top), head = top + length;
                 for (i64 c = j + 1 + threadIdx.x; reflect && c < n; c += blockDim.x) {
                     Work factor = head * R[j * n + c];  // the reflector is (head, column j)
+#pragma unroll 4
                     for (int r = 0; r < count; ++r) factor += conjugate(tile[r * n + j]) * tile[r * n + c];
                     factor = 1 / (length * head) * factor;
                     R[j * n + c] = R[j * n + c] - head * factor;
+#pragma unroll 4
                     for (int r = 0; r < count; ++r) tile[r * n + c] = tile[r * n + c] - factor * tile[r * n + j];
                 }
                 __syncthreads();  // the next column is complete, and all have read the diagonal

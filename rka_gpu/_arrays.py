@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,14 @@ def _library(array: Any) -> str:
 
 def on_gpu(array: Any) -> bool:
     return _library(array) in ("cupy", "cupyx")
+
+
+def gpu_index(array: Any) -> int:
+    return int((array.data if is_sparse(array) else array).device.id)
+
+
+def _device_of(array: Any) -> AbstractContextManager[Any]:
+    return sys.modules["cupy"].cuda.Device(gpu_index(array)) if on_gpu(array) else nullcontext()
 
 
 def position(index: Any) -> str:
@@ -96,7 +105,8 @@ def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
     if value is None:
         raise TypeError(f"{name} must be an array of numbers, not None")
     if is_sparse(value):
-        array = value if sparse else value.toarray()
+        with _device_of(value):
+            array = value if sparse else value.toarray()
     elif on_gpu(value):
         array = value
     elif hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray) and _library(value) != "pyarrow":
@@ -107,7 +117,10 @@ def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
         raise TypeError(f"{name} must hold numbers, not {array.dtype}")
     if stored_dtype(array.dtype).char not in "fdFD":
         raise TypeError(f"{name} is {array.dtype}, whose precision would be lost; convert it to 64 bits")
-    return _canonical_csr(name, array) if is_sparse(array) else array
+    if not is_sparse(array):
+        return array
+    with _device_of(array):
+        return _canonical_csr(name, array)
 
 
 def to_host(array: Any) -> Any:
@@ -139,11 +152,8 @@ def exporter(original: Any, adopted: Any) -> Callable[[Host], Any] | None:
     convert = None if on_gpu(original) else getattr(owner, "from_dlpack", None)
 
     def export(x: Any) -> Any:
-        if on_gpu(adopted):
-            cupy = sys.modules["cupy"]
-            with (adopted.data if is_sparse(adopted) else adopted).device:
-                x = cupy.asarray(x)
-                return convert(x) if convert else x
-        return convert(x) if convert else x
+        with _device_of(adopted):
+            x = sys.modules["cupy"].asarray(x) if on_gpu(adopted) else x
+            return convert(x) if convert else x
 
     return export

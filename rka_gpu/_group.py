@@ -7,11 +7,13 @@ import socket
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .backends.base import Host
+
+T = TypeVar("T")
 
 
 class Group:
@@ -27,6 +29,10 @@ class Group:
     def share(self, value: Any) -> list[Any]:
         """Every rank's small Python object. For set-up only."""
         return [value]
+
+    def from_first(self, value: T) -> T:
+        """The first rank's value. Ranks that rounded differently would soon take different steps."""
+        return value
 
     def local_rank(self) -> int:
         return 0
@@ -124,6 +130,10 @@ class MpiGroup(Group):
     def share(self, value: Any) -> list[Any]:
         self._exchange(np.empty(0), 1)
         return list(self.comm.allgather(value))
+
+    def from_first(self, value: T) -> T:
+        self._exchange(np.empty(0), 1)
+        return self.comm.bcast(value)
 
     def local_rank(self) -> int:
         return self._local_rank

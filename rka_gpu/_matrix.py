@@ -117,7 +117,7 @@ class Matrix:
 
     def per_row(self, name: str, given: Any) -> Array:
         """The caller's non-negative number for each row, as an (L, m) array of the back end."""
-        array = _arrays.adopt(name, given)
+        array = self.backend.accept(name, _arrays.adopt(name, given))
         _arrays.require_real(name, array)
         shapes = [(self.op.m,)] + ([] if self.batch is None else [(self.batch, self.op.m)])
         if array.shape not in shapes:

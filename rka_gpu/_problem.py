@@ -35,6 +35,7 @@ class Problem:
         self.split = self.dtype.kind == "c" and op.work.kind != "c"
         self.export = matrix.export or _arrays.exporter(given, b)
 
+        b = backend.accept("b", b)
         wide = np.complex128 if self.dtype.kind == "c" else np.float64
         self.b = backend.put(b.astype(wide, copy=False)).reshape(
             matrix.batch or 1, op.m, *self._columns_shape or (1,)

@@ -102,7 +102,7 @@ def rka(
     """
     started, group = time.perf_counter(), group_of(comm)
     with collective_call(group):
-        alpha, seed = check_alpha(alpha), group.share(_checks.seed(seed))[0]
+        alpha, seed = check_alpha(alpha), group.from_first(_checks.seed(seed))
         tol = None if tol is None else _checks.number("tol", tol, zero=True)
         q, iterations, average_from, record_every = (
             None if value is None else _checks.integer(name, value, least)

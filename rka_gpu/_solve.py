@@ -45,7 +45,7 @@ class Solver:
     ) -> None:
         damp = _checks.number("damp", damp, zero=True)
         self._group.require_same(damp=damp)
-        self._setup = plan.Setup(self._group.share(_checks.seed(seed))[0])
+        self._setup = plan.Setup(self._group.from_first(_checks.seed(seed)))
         self._matrix = Matrix.load(A, backend, self._group, others)
         with self._matrix.backend.active():
             self._matrix.weigh(sample_weight, damp)

@@ -1,4 +1,4 @@
-"""Test problems, and reference solutions that owe nothing to the package."""
+"""Test problems, and reference solutions that owe nothing to the solver."""
 
 import os
 from pathlib import Path
@@ -9,14 +9,9 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse
 
+from rka_gpu._verify import normal
+
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
-
-
-def normal(rng, shape, dtype=np.float64):
-    values = rng.standard_normal(shape)
-    if np.dtype(dtype).kind == "c":
-        values = values + 1j * rng.standard_normal(shape)
-    return values.astype(dtype)
 
 
 def conditioned(rng, m, n, condition, dtype=np.float64):
@@ -47,8 +42,12 @@ def random_sparse(rng, m, n, per_row, dtype=np.float64):
 
 def qr_solve(A, b):
     """Householder QR in the precision of A."""
-    Q, R = np.linalg.qr(A) if A.dtype.char in "dD" else scipy.linalg.qr(A, mode="economic")
-    return scipy.linalg.solve_triangular(R, Q.conj().T @ b)
+    return _factor_and_solve(A, b)[1]
+
+
+def _factor_and_solve(A, b):
+    projected, R = scipy.linalg.qr_multiply(A, b, "right", conjugate=True)
+    return R, scipy.linalg.solve_triangular(R, projected)
 
 
 def extended(array):
@@ -58,10 +57,10 @@ def extended(array):
 def exact_solve(A, b):
     """The least-squares solution for a full-rank A, refined in extended precision."""
     wide = np.result_type(A, b, np.float64)
-    R = np.linalg.qr(A.astype(wide), "r")
-    x, A, b = extended(qr_solve(A.astype(wide), b.astype(wide))), extended(A), extended(b)
-    for _ in range(6):
-        gradient = np.einsum("ij,i->j", A.conj(), b - A @ x).astype(wide)
+    R, x = _factor_and_solve(A.astype(wide), b.astype(wide))
+    x, A, b = extended(x), extended(A), extended(b)
+    for _ in range(4):
+        gradient = np.einsum("ij,i->j", A, (b - np.einsum("ij,j->i", A, x)).conj()).conj().astype(wide)
         x += scipy.linalg.solve_triangular(R, scipy.linalg.solve_triangular(R, gradient, trans="C"))
     return x
 

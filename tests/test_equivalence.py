@@ -5,11 +5,12 @@ import pytest
 import scipy.sparse
 
 from rka_gpu import rka, solve
+from rka_gpu._verify import agrees, ragged_sparse
 from rka_gpu.backends import cpu
 from rka_gpu.backends.streamed import StreamedOperator
 
 from . import emulator
-from .primitives import LAUNCH_SHAPES, compare, ragged_sparse
+from .primitives import LAUNCH_SHAPES, compare
 from .problems import DTYPES, assert_close, normal, system
 
 
@@ -83,5 +84,6 @@ def test_public_calls(compiled, dtype, kind):
 
 
 def test_nan_fails_the_comparison():
+    assert not agrees(np.array([1.0, np.nan]), np.array([1.0, np.nan]))
     with pytest.raises(AssertionError):
         assert_close(np.array([1.0, np.nan]), np.array([1.0, np.nan]), 1.0)

@@ -55,7 +55,7 @@ def factorize(matrix: Matrix, seed: int) -> Factor:
     scan = source.norms(by_column=True, source=matrix)
     norms = np.hypot(np.sqrt(scan.column_squares) / scan.scale, matrix.damp[:, None])
     scale = ratio(1.0, norms)
-    R = source.triangle(scale)[:, : matrix.m]  # any further rows are zero
+    R = source.triangle(scale)
     if not np.isfinite(R).all():
         raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
 
@@ -78,10 +78,11 @@ def factorize(matrix: Matrix, seed: int) -> Factor:
         half[unclear], basis[unclear], proved[unclear, 0], plausible[unclear, 0] = found
 
     spread, one = norm(half.reshape(len(R), 1, -1)), np.ones((1, 1))
-    grade = _grade(matrix, scale) if spread.max() > 100 * np.sqrt(n) else 1.0
+    graded = matrix.group.from_first(spread.max() > 100 * np.sqrt(n))
+    grade = _grade(matrix, scale) if graded else 1.0
     slack = one * (_SKETCH_SLACK if sketched else 1.5)
     gauge = Gauge(norms, half * scale[:, None, :], slack, one, spread, proved, plausible, grade)
-    return Factor(gauge, np.sqrt(n / height) * sketched, basis, R.shape[1] < n)
+    return matrix.group.from_first(Factor(gauge, np.sqrt(n / height) * sketched, basis, R.shape[1] < n))
 
 
 def _grade(matrix: Matrix, scale: Host) -> Host:

@@ -29,6 +29,11 @@ class Gauge:
     #: Whether sums are uncompensated, or the iteration must stay clear of their errors for another reason.
     coarse: bool = False
 
+    @property
+    def stretch(self) -> float:
+        """About the most that ‖Q g‖ changes when Dx moves by a unit vector."""
+        return self.norms.shape[1] if self.factor is None else 1
+
     def apply(self, gradient: Host) -> Host:
         return (
             ratio(gradient, self.norms[:, None, :]) if self.factor is None else times(self.factor, gradient)

@@ -10,6 +10,7 @@ from .._linalg import adjoint_times, ratio
 from .._matrix import Matrix
 from .._sampling import Distribution, Stream, generator, key
 from ..backends.base import Array, Operator, Step
+from ..backends.numpy import NumpyBackend
 from .attempt import Attempt
 from .directions import epoch_rows
 from .engine import Engine
@@ -36,7 +37,9 @@ def estimate_leverage(matrix: Matrix, factor: Factor, seed: int) -> Leverage:
     total = matrix.total(energies)
     p = energies * matrix.backend.put(ratio(1 - _UNIFORM_SHARE, total)[:, None]) + _UNIFORM_SHARE / matrix.m
     weights = 1 / p if matrix.weights is None else matrix.weights / p
-    return Leverage(Distribution(matrix, p), weights, matrix.backend.operator(Q))
+    # Ranks may differ in their back ends, and each has to take the very same step.
+    backend = NumpyBackend() if matrix.group.distributed else matrix.backend
+    return Leverage(Distribution(matrix, p), weights, backend.operator(Q))
 
 
 def leverage_engine(attempt: Attempt, factor: Factor, leverage: Leverage, seed: int) -> Engine:

@@ -85,7 +85,7 @@ def _without_factor(attempt: Attempt, setup: Setup, flops: float) -> None:
 def _with_pilot(attempt: Attempt, setup: Setup, engine: Engine | None, patience: float) -> None:
     matrix = attempt.matrix
     if not setup.pilot_tried and attempt.affords(pilot_rows(matrix) / matrix.m):
-        setup.pilot, setup.pilot_tried = pilot_gauge(matrix, setup.seed), True
+        setup.pilot, setup.pilot_tried = matrix.group.from_first(pilot_gauge(matrix, setup.seed)), True
     gauge = setup.pilot
     if gauge is None:
         return

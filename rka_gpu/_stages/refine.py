@@ -37,7 +37,7 @@ def refine(attempt: Attempt, gauge: Gauge, directions: Directions, patience: flo
         # for its correction to that level and what is left can be explained by rounding x and this sweep.
         eps = problem.eps if attempt.tol is None else EPS
         attainable = gauge.attainable(eps, size, now.objective, matrix.m)
-        explained = gauge.likely * measure <= in_measure + 2 * problem.eps * size * gauge.likely
+        explained = measure <= in_measure / gauge.likely + 2 * problem.eps * size * gauge.stretch
         at_limit = (measure <= attainable) | ((blur <= 4 * attainable) & explained)
         if attempt.tol is None:
             exact = now.objective <= 4 * problem.eps * (size + problem.b_norm)

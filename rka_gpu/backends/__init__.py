@@ -5,6 +5,7 @@ Numba and CuPy are imported only when their back end is chosen.
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,14 @@ from .numpy import NumpyBackend
 
 NAMES = ("numpy", "cpu", "cuda")
 _reported: set[str] = set()
+
+
+def _outside() -> int:
+    """The stack level of the first caller outside this package, for a warning's location."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rka_gpu."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def select(
@@ -37,7 +46,9 @@ def select(
             if str(error) not in _reported:
                 _reported.add(str(error))
                 warnings.warn(
-                    f"using the CPU, because the GPU is unusable: {error}", RuntimeWarning, stacklevel=4
+                    f"using the CPU, because the GPU is unusable: {error}",
+                    RuntimeWarning,
+                    stacklevel=_outside(),
                 )
     try:
         from .cpu import CpuBackend

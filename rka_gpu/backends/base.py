@@ -26,6 +26,8 @@ Host = NDArray[Any]
 BANDS = 4
 #: Up to this many columns, a QR factorisation of A costs no more than a sketch and its extra passes.
 NARROW = 32
+#: A memory map is read in pieces of this size.
+MAPPED_PIECE_BYTES = 32 << 20
 _DENSE_BLOCK_BYTES = 32 << 20
 
 
@@ -123,13 +125,17 @@ class Backend(ABC):
         """`array` as a C-ordered array of this back end, copied only if it has to be."""
         return np.ascontiguousarray(self.get(array))
 
+    def accept(self, name: str, array: Array) -> Array:
+        """A caller's array where this back end can work on it, with its layout and dtype as they are."""
+        return self.get(array)
+
     def get(self, array: Array) -> Host:
         """`array` in host memory."""
         return array if isinstance(array, np.ndarray) else array.get()
 
     def stream_bytes(self, A: Any) -> int | None:
         """The size of the pieces in which A has to be read, or None if it can be used whole."""
-        return 32 << 20 if isinstance(A, np.memmap) else None
+        return MAPPED_PIECE_BYTES if isinstance(A, np.memmap) else None
 
     def stream(self, pieces: Iterator[Any]) -> Iterator[Operator]:
         """An operator for each host piece, valid until the next one is taken."""
@@ -159,7 +165,7 @@ class Operator(ABC):
     """The rows of A on one back end."""
 
     def __init__(self, backend: Backend, A: Any) -> None:
-        self.backend = backend
+        self.backend, self.A = backend, A
         self.sparse = is_sparse(A)
         self.systems: int = 1 if self.sparse else A.shape[0]
         self.m: int = A.shape[-2]
@@ -199,7 +205,7 @@ class Operator(ABC):
     def uses_triangle_kernel(self, systems: int) -> bool:
         """Whether a back end's own QR beats the library's: for narrow matrices, and batches of small ones."""
         small = self.n <= (NARROW if systems == 1 else 8 * NARROW)
-        return small and not self.sparse and (self.m >= self.n or self.n <= NARROW)
+        return small and not self.sparse and (self.m >= self.n or (systems > 1 and self.n <= NARROW))
 
     def triangle(self, weights: Array | None, scale: Host) -> Host:
         """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""

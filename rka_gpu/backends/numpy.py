@@ -75,10 +75,6 @@ class NumpyBackend(Backend):
 
 
 class NumpyOperator(Operator):
-    def __init__(self, backend: Backend, A: Any) -> None:
-        super().__init__(backend, A)
-        self.A = A
-
     def _blocks(self, count: int, systems: int) -> Any:
         """Row ranges small enough that no temporary is the size of A."""
         width = systems * max(self.entries // max(self.m, 1), 1)

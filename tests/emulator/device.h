@@ -3,7 +3,6 @@
 #include <math.h>
 #include <stddef.h>
 
-#include <string>
 #include <type_traits>
 #include <utility>
 
@@ -22,22 +21,27 @@ namespace emulator {
 void barrier(bool whole_grid, int line);
 double shuffle_xor(unsigned mask, double value, int distance, int width, int line);
 
-// A parameter's type, for checking launches: kind and size, with "*" for a pointer.
+// A parameter's type, for checking launches. The kinds are NumPy's, and a size of 0 is void.
+struct Parameter {
+    int pointer, kind, size;
+};
+
 template <class T>
-std::string describe() {
+constexpr Parameter describe(bool pointer = false) {
     if constexpr (std::is_pointer_v<T>)
-        return "*" + describe<std::remove_cv_t<std::remove_pointer_t<T>>>();
+        return describe<std::remove_cv_t<std::remove_pointer_t<T>>>(true);
     else if constexpr (std::is_void_v<T>)
-        return "void";
+        return {pointer, 'V', 0};
     else
-        return (std::is_floating_point_v<T> ? "f" : std::is_signed_v<T> ? "i" : std::is_unsigned_v<T> ? "u" : "V") +
-               std::to_string(sizeof(T));
+        return {pointer, std::is_floating_point_v<T> ? 'f' : std::is_signed_v<T> ? 'i' : std::is_unsigned_v<T> ? 'u' : 'V',
+                sizeof(T)};
 }
 
+// The list ends with a kind of 0.
 template <class... Parameters>
-const char* signature(void (*)(Parameters...), std::string& text) {
-    text = ((describe<Parameters>() + " ") + ...);
-    return text.c_str();
+const Parameter* signature(void (*)(Parameters...)) {
+    static constexpr Parameter list[] = {describe<Parameters>()..., {}};
+    return list;
 }
 
 template <class... Parameters, size_t... I>
@@ -50,12 +54,9 @@ void call(void (*kernel)(Parameters...), void** arguments) {
 }
 }  // namespace emulator
 
-#define EXPORT_KERNEL(name)                                                      \
+#define EXPORT_KERNEL(name)                                                            \
     extern "C" void call_##name(void** arguments) { emulator::call(name, arguments); } \
-    extern "C" const char* signature_##name() {                                  \
-        static std::string text;                                                 \
-        return emulator::signature(name, text);                                  \
-    }
+    extern "C" const void* signature_##name() { return emulator::signature(name); }
 
 inline void __syncthreads(int line = __builtin_LINE()) { emulator::barrier(false, line); }
 

@@ -182,8 +182,8 @@ class Gpu:
             Device=Device,
             Stream=Stream,
             get_current_stream=lambda: current,
-            get_elapsed_time=lambda start_event, end_event: float(
-                end_event._launches - start_event._launches
+            get_elapsed_time=lambda start_event, end_event: (
+                25.0 * (1 + end_event._launches - start_event._launches)
             ),
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             runtime=SimpleNamespace(

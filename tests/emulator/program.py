@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import itertools
 import os
 import re
 import subprocess
@@ -73,7 +74,7 @@ def _argument_bytes(position, wanted, value, device_type):
     elif isinstance(value, device_type):
         if not value.flags.c_contiguous:
             raise TypeError(f"argument {position} is not contiguous")
-        untyped = wanted == "*void" and value.dtype.kind == "i"
+        untyped = wanted == "*V0" and value.dtype.kind == "i"
         found, data = wanted if untyped else "*" + _code(value.dtype), np.array([value.data.ptr], np.intp)
     elif isinstance(value, np.ndarray) and value.size != 1:
         raise TypeError(f"argument {position} is a host array")
@@ -89,8 +90,9 @@ def launch(code, options, name, arguments, device_type, *shape):
     """`shape` is blocks, lanes, shared bytes, whether the launch is cooperative, and the seed of lane order."""
     compiled = library(code, options)
     describe = getattr(compiled, f"signature_{name}")
-    describe.restype = ctypes.c_char_p
-    signature = describe().decode().split()
+    describe.restype = ctypes.POINTER(ctypes.c_int * 3)
+    parameters = itertools.takewhile(any, map(describe().__getitem__, itertools.count()))
+    signature = [f"{'*' * pointer}{chr(kind)}{size}" for pointer, kind, size in parameters]
     if len(arguments) != len(signature):
         raise TypeError(f"{name} takes {len(signature)} arguments, not {len(arguments)}")
     values = [

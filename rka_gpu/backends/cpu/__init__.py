@@ -45,6 +45,11 @@ def _private(threads: int, shape: tuple[int, ...], dtype: Any) -> Host:
     return raw[start : start + size].view(dtype).reshape(threads, *shape)
 
 
+def _padded(n: int) -> int:
+    """A length at which each of several vectors starts on a cache line."""
+    return -(-n // 8) * 8
+
+
 def _spare(n: int) -> int:
     """Unused vectors of length n that keep two threads' sums out of each other's cache lines."""
     return -(-16 // n) if n < 1024 else 0
@@ -132,8 +137,11 @@ class CpuOperator(Operator):
         totals = np.zeros((2, systems, parts, k, n), self.work)
         sums = np.zeros((systems, parts, 2, k if parts == 1 else k + 8))
         period = 64 * max(1, self.m * n // max(self.entries, self.m))
-        recent = _private(threads, (k + _spare(n), n), self.work)
+        recent = _private(threads, (k + _spare(n), _padded(n)), self.work)
         inputs = _given(b, self.work, 3), _given(weights, np.float64, 2)
+        if n >= 64:  # loads that straddle cache lines cost double
+            x, given = _private(systems, (k, _padded(n)), self.work), x
+            x[:, :, :n] = given
         x = np.require(x, self.work, "CW")
         for call in calls:
             team.run(
@@ -182,7 +190,7 @@ class CpuOperator(Operator):
         team.run(
             project.iterate, threads, self.storage, factor, rank, _given(rows.reshape(len(rows), -1), np.int64, 2),
             q, _given(step.b, self.work, 3), _given(step.weights, np.float64, 2), state, update,
-            _private(teams, (parts, k + _spare(n), n), self.work), _private(teams, (k + _spare(n), n), self.work),
+            _private(teams, (parts, k + _spare(n), _padded(n)), self.work), _private(teams, (k + _spare(n), n), self.work),
             np.zeros((threads, 2, k + 8)), np.empty(0), *self._block_scratch(threads, k),
         )  # fmt: skip
         return out

@@ -27,6 +27,11 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, fastmath=False, **OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A small helper that has to vanish into its caller's loop for that loop to vectorise."""
+    return numba.njit(no_cpython_wrapper=True, fastmath=False, forceinline=True, **OPTIONS)(function)
+
+
 def reduction(function: Callable[..., Any]) -> Any:
     """A helper whose sums may be reordered, so that they vectorise. NaN and inf still propagate."""
     return numba.njit(no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **OPTIONS)(function)

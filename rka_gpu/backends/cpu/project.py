@@ -61,7 +61,7 @@ def project(
 def _bank(recent: Any, total: Any, carry: Any) -> None:
     """Move `recent` into `total`, keeping what the addition rounds away in `carry` (Knuth's two-sum)."""
     for c in range(recent.shape[0]):
-        for j in range(recent.shape[1]):
+        for j in range(total.shape[1]):
             old, term = total[c, j], recent[c, j]
             new = old + term
             added = new - old

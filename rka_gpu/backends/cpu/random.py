@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import philox
 from ..base import BANDS
-from .jit import TAKEN, fetch_add, helper, kernel, share
+from .jit import TAKEN, fetch_add, inlined, kernel, share
 from .simd import TILE_ROWS
 from .storage import axpys, locate
 
@@ -25,7 +25,7 @@ SEARCHES = 128
 RUNS = 8
 
 
-@helper
+@inlined
 def _uniform(key: Any, system: Any, draw: Any) -> float:
     c0, c1, c2, c3 = draw & _LOW, draw >> _HALF, system & _LOW, system >> _HALF
     k0, k1 = key & _LOW, key >> _HALF
@@ -65,7 +65,7 @@ def draw(
                 length -= half
 
 
-@helper
+@inlined
 def _mix(key: Any, counter: int) -> Any:
     z = U(counter) * _GOLDEN + key
     z = (z ^ z >> U(30)) * _MIX1

@@ -72,11 +72,13 @@ def _sparse_announce(A: Any, near: int, far: int) -> None:
 
 def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
     def loop(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:
-        first = 0
+        first, groups = 0, max(len(vectors) // TILE_VECTORS, 1)
         while first < len(vectors):
             several = len(vectors) - first >= TILE_VECTORS
             for row in range(0, count, TILE_ROWS):
-                upcoming = count + row + ahead
+                # The groups of vectors take turns to prefetch, so that memory is busy throughout.
+                my_turn = groups == 1 or row // TILE_ROWS % groups == first // TILE_VECTORS
+                upcoming = count + row + ahead if my_turn else row
                 if several:
                     many(A[0], offsets, vectors, scalars, row, upcoming, first)
                 else:

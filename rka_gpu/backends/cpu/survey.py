@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import TAKEN, fetch_add, helper, kernel, reduction, share
+from .jit import TAKEN, fetch_add, inlined, kernel, reduction, share
 from .storage import entry, extent, locate
 
 
@@ -23,7 +23,7 @@ def _scan_row(A: Any, offset: int, root: float, scale: Any, squares: Any, magnit
     return total
 
 
-@helper
+@inlined
 def _scaled_square(value: Any, root: float, scale: float) -> float:
     """Compiled apart from `_scan_row`: reordering these products could overflow."""
     scaled = value * root * scale

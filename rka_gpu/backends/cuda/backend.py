@@ -78,11 +78,14 @@ class CudaBackend(Backend):
     def put(self, array: Array) -> Array:
         if isinstance(array, np.ndarray):
             return self.xp.asarray(np.ascontiguousarray(array))
-        if array.device.id != self.device.id:
-            raise ValueError(
-                f"an argument is on GPU {array.device.id} and A on GPU {self.device.id}; use one device"
-            )
         return self.xp.ascontiguousarray(array)
+
+    def accept(self, name: str, array: Array) -> Array:
+        if not isinstance(array, np.ndarray) and array.device.id != self.device.id:
+            raise ValueError(
+                f"{name} is on GPU {array.device.id} and A is on GPU {self.device.id}; move them to one device"
+            )
+        return array
 
     def stream_bytes(self, A: Any) -> int | None:
         if not isinstance(A.data if is_sparse(A) else A, np.ndarray):

@@ -9,9 +9,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from ..._arrays import on_gpu
+from ..._arrays import gpu_index, on_gpu
 from ..._result import BackendUnavailableError
-from ..base import is_sparse
 from .backend import CudaBackend
 
 _INSTALL = "`pip install 'rka-gpu[cuda13]'` (or `[cuda12]`, for a driver older than 580)"
@@ -101,7 +100,7 @@ def open_backend(arrays: dict[str, Any], local_rank: Callable[[], int] | None) -
     """On the GPU that holds the arrays; else that of the local rank; else CuPy's current one."""
     cupy = import_cupy()
     count = device_count(cupy)
-    homes = {name: (a.data if is_sparse(a) else a).device.id for name, a in arrays.items() if on_gpu(a)}
+    homes = {name: gpu_index(a) for name, a in arrays.items() if on_gpu(a)}
     if len(set(homes.values())) > 1:
         places = " and ".join(f"{name} is on GPU {index}" for name, index in homes.items())
         raise ValueError(f"{places}; move them to one device")

@@ -1,0 +1,63 @@
+"""The `rka-gpu` command. Each subcommand's module has `describe(parser)` and `run(arguments)`."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .. import BackendUnavailableError, __version__
+from ..backends import NAMES
+from . import bench, check, demo, solve
+
+BAD_INPUT, CANNOT_RUN, INTERRUPTED = 2, 3, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rka-gpu", description="Least squares by Randomized Kaczmarz with Averaging."
+    )
+    parser.add_argument("--version", action="version", version=f"rka-gpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for module in (solve, demo, bench, check):
+        summary = (module.__doc__ or "").partition("\n")[0]
+        name = module.__name__.rpartition(".")[2]
+        # An abbreviation that works today would break when an option is added.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.describe(command)
+        command.add_argument("--backend", choices=[*NAMES, "auto"], default="auto")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"rka-gpu: {kind}: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # for consoles that lack a column name's characters
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            code = int(arguments.run(arguments))
+        sys.stdout.flush()
+        return code
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:  # the reader has what it wants; keep Python from complaining at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CANNOT_RUN
+    except (ValueError, TypeError, OSError) as error:
+        _say("error", error)
+        return BAD_INPUT
+    except (BackendUnavailableError, MemoryError) as error:
+        _say("error", str(error) or "out of memory")
+        return CANNOT_RUN
+    except Exception as error:
+        _say("error", f"{type(error).__name__}: {error}")
+        return CANNOT_RUN

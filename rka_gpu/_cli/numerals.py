@@ -1,0 +1,42 @@
+"""Numbers as people write them: with a decimal point or comma, and perhaps with grouped digits."""
+
+from __future__ import annotations
+
+import math
+import re
+from contextlib import suppress
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}'’ \u00a0\u202f\u2009]\d{{3}})+)"
+    return re.compile(rf"[+\-−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][+\-−]?\d+)?", re.ASCII)
+
+
+_PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+_COMMON = {"−": "-", "d": "e", "D": "e"} | dict.fromkeys("'’ \u00a0\u202f\u2009", "")
+_TO_PYTHON = {
+    "point": str.maketrans(_COMMON | {",": ""}),
+    "comma": str.maketrans(_COMMON | {".": "", ",": "."}),
+}
+_COMPLEX = re.compile(r"\(?[\d.eE+-]*\d\.?[ij]\)?", re.ASCII)
+_MISSING = re.compile(r"[+-]?(nan|inf(inity)?)|na|n/a|null|none|[-?.]|#[A-Z/0]+[!?]?", re.IGNORECASE)
+
+
+def parse(cell: str, decimal: str) -> float | complex | None:
+    """The finite number in `cell` with that decimal mark, "point" or "comma"; None if there is none."""
+    if _PATTERNS[decimal].fullmatch(cell):
+        value = float(cell.translate(_TO_PYTHON[decimal]))
+        return value if math.isfinite(value) else None
+    if decimal == "point" and _COMPLEX.fullmatch(cell) and re.search(r"\d[+-]|^\(?-?[\d.]+j", cell):
+        with suppress(ValueError):
+            return complex(cell.replace("i", "j"))
+    return None
+
+
+def is_number(cell: str) -> bool:
+    return parse(cell, "point") is not None or parse(cell, "comma") is not None
+
+
+def is_data(cell: str) -> bool:
+    """A number, or a mark that one is missing."""
+    return is_number(cell) or bool(_MISSING.fullmatch(cell))

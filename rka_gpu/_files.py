@@ -1,0 +1,49 @@
+"""Writing files so that a reader sees the old content or the new, and never a part."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".rka-{secrets.token_hex(6)}.part")
+
+
+def check_destination(path: Path, suffixes: Collection[str], inputs: Collection[Path] = ()) -> None:
+    """Raise now for whatever would keep `path` from being written after the work is done."""
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{path}: the name must end in {' or '.join(suffixes)}")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path}: it exists and is not a regular file")
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise ValueError(f"{path}: it is also an input, and would be overwritten")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise ValueError(f"{path}: it is read-only")
+    trial = _beside(path.resolve())
+    try:
+        trial.touch(exist_ok=False)
+        trial.unlink()
+    except OSError as error:
+        raise ValueError(f"{path}: cannot write to its folder ({error.strerror})") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    path = path.resolve()  # through a link, not over it
+    partial = _beside(path)
+    try:
+        with open(partial, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

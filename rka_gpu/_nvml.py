@@ -1,0 +1,73 @@
+"""Readings from NVIDIA's management library. Any of them may be unsupported, and is then None."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Nvml:
+    def __init__(self) -> None:
+        self.library: Any = None
+        #: Why there are no readings at all, if so.
+        self.problem: str | None = None
+        try:
+            library = importlib.import_module("pynvml")
+        except ImportError:
+            self.problem = "nvidia-ml-py is not installed"
+            return
+        try:
+            library.nvmlInit()
+            self.library = library
+        except library.NVMLError as error:
+            self.problem = str(error)
+
+    def read(self, function: str, *arguments: Any) -> Any:
+        if self.library is None or any(argument is None for argument in arguments):
+            return None
+        try:
+            return getattr(self.library, function)(*arguments)
+        except self.library.NVMLError:
+            return None
+
+    def handles(self) -> list[Any]:
+        return [
+            self.read("nvmlDeviceGetHandleByIndex", i) for i in range(self.read("nvmlDeviceGetCount") or 0)
+        ]
+
+    def handle(self, pci_bus_id: str) -> Any:
+        """CUDA and NVML number devices differently, so only the bus identifies one."""
+        return self.read("nvmlDeviceGetHandleByPciBusId", pci_bus_id)
+
+    def energy(self, handle: Any) -> float | None:
+        """Joules since the driver was loaded."""
+        millijoules = self.read("nvmlDeviceGetTotalEnergyConsumption", handle)
+        return None if millijoules is None else millijoules / 1000
+
+    def describe(self, handle: Any) -> dict[str, Any]:
+        memory, milliwatts = (
+            self.read("nvmlDeviceGetMemoryInfo", handle),
+            self.read("nvmlDeviceGetPowerUsage", handle),
+        )
+        return {
+            "name": self.read("nvmlDeviceGetName", handle),
+            "memory_bytes": None if memory is None else int(memory.total),
+            "sm_mhz": self.read(
+                "nvmlDeviceGetClockInfo", handle, getattr(self.library, "NVML_CLOCK_SM", None)
+            ),
+            "memory_mhz": self.read(
+                "nvmlDeviceGetClockInfo", handle, getattr(self.library, "NVML_CLOCK_MEM", None)
+            ),
+            "watts": None if milliwatts is None else milliwatts / 1000,
+        }
+
+
+@contextmanager
+def opened() -> Iterator[Nvml]:
+    nvml = Nvml()
+    try:
+        yield nvml
+    finally:
+        nvml.read("nvmlShutdown")

@@ -1,0 +1,152 @@
+"""The body of the MPI tests. Every rank builds the whole problem, and passes only its own rows."""
+
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse
+from mpi4py import MPI
+
+from rka_gpu import ConvergenceWarning, Solver, Status, rka, solve
+
+from . import emulator
+from .problems import assert_close, distance, normal, random_sparse, system
+
+WORLD = MPI.COMM_WORLD
+LAST = WORLD.rank == WORLD.size - 1
+
+
+class Counting:
+    """The communicator, with a record of the length of each reduction."""
+
+    def __init__(self):
+        self.lengths = []
+
+    def Allreduce(self, send, receive):
+        self.lengths.append(len(send))
+        WORLD.Allreduce(send, receive)
+
+    def __getattr__(self, name):
+        return getattr(WORLD, name)
+
+
+def mine(*arrays):
+    """Uneven shards. Of three, the middle one is empty."""
+    edges = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0.8, 0.8, 1]}[WORLD.size][WORLD.rank :]
+    return [array[int(edges[0] * array.shape[0]) : int(edges[1] * array.shape[0])] for array in arrays]
+
+
+def same_everywhere(result):
+    assert (
+        len({repr(other) for other in WORLD.allgather((result.x.tobytes(), result.status, result.seed))}) == 1
+    )
+    return result
+
+
+def check_solve(backend):
+    for shape, options in (
+        ((40_000, 40), {"condition": 1e6, "noise": 0.1}),
+        ((9000, 40), {"noise": 0.1}),
+        ((9000, 40), {}),
+        ((50, 4), {"noise": 0.1, "dtype": complex}),
+        ((10, 40), {}),
+    ):
+        A, b = system(*shape, **options)
+        comm = Counting()
+        result = same_everywhere(solve(*mine(A, b), comm=comm, backend=backend))
+        assert result.converged and distance(result.x, solve(A, b, backend=backend).x) < 1e-8
+        print(len(comm.lengths), max(comm.lengths), result.passes, result.method)
+        assert len(comm.lengths) < 1e9 and max(comm.lengths) <= 2048 * 40
+    rng = np.random.default_rng(0)
+    for A in (random_sparse(rng, 30_000, 5000, 8), random_sparse(rng, 5000, 30, 4)):
+        b, s = normal(rng, (A.shape[0], 2)), rng.random(A.shape[0]) + 1
+        rows, rhs, weights = mine(A, b, s)
+        result = same_everywhere(
+            Solver(rows, damp=0.1, sample_weight=weights, comm=WORLD, backend=backend).solve(rhs)
+        )
+        assert result.converged.all()
+        assert_close(result.x, solve(A, b, damp=0.1, sample_weight=s, backend=backend).x, 1e-11)
+
+
+def check_rka(backend, m=5000):
+    A, b = system(m, 6, noise=0.1)
+    p = np.arange(1, m + 1) / (m * (m + 1) / 2)
+    for whole, shared, local in (
+        (A, {"q": 7, "iterations": 40, "bounds": (-0.5, 2), "average_from": 5}, {}),
+        (
+            scipy.sparse.csr_array(A),
+            {"q": 1, "iterations": 20, "sampling": "uniform", "alpha": "optimal"},
+            {},
+        ),
+        (A, {"q": 9, "iterations": 20, "sampling": p}, {"sampling": mine(p)[0]}),
+        (A, {"rows": np.arange(0, m, m // 20).reshape(10, 2), "alpha": 1}, {}),
+    ):
+        options = {"seed": 4, "record_every": 1, "backend": backend, **shared}
+        ours, expected = (
+            same_everywhere(rka(*mine(whole, b), comm=WORLD, **options | local)),
+            rka(whole, b, **options),
+        )
+        assert_close(ours.history, expected.history, 1e-12)
+        assert_close(ours.x, expected.x, 1e-12)
+
+
+def check_reductions():
+    A, b = system(200, 6, noise=0.1)
+    counts = []
+    for iterations in (1000, 2000):
+        comm = Counting()
+        rka(*mine(A, b), q=4, iterations=iterations, comm=comm, backend="numpy")
+        counts.append(len(comm.lengths))
+    assert 1000 <= counts[1] - counts[0] <= 1010
+
+
+def check_failures():
+    A, b = mine(*system(9000, 40, condition=1e4, noise=0.1))
+
+    def spoiled(array):
+        array = array.copy()
+        array[-1:] *= np.nan if LAST else 1
+        return array
+
+    def explode(progress):
+        raise KeyError("from the callback")
+
+    for call in (rka, solve):
+        for changes, error, message in (
+            ({"A": spoiled(A)}, ValueError, r"A\[\d+, 0\] is nan"),
+            ({"b": spoiled(b)}, ValueError, r"b\[\d+\] is nan"),
+            ({"b": b[1:] if LAST else b}, ValueError, "b must have shape"),
+            ({"q": -1 if LAST else 5}, ValueError, "q must be"),
+            ({"callback": explode if LAST else None}, KeyError, "from the callback"),
+            *[({"tol": 0.1 if LAST else 0.2}, ValueError, "tol must be the same")] * (WORLD.size > 1),
+            *[({"A": A[:, 1:] if LAST else A}, ValueError, "columns of A")] * (WORLD.size > 1),
+        ):
+            with pytest.raises(error, match=message):
+                call(**{"A": A, "b": b, "comm": WORLD, "backend": "cpu"} | changes)
+    assert rka(A, b, callback=lambda progress: LAST, comm=WORLD, backend="cpu").status is Status.STOPPED
+    with pytest.warns(ConvergenceWarning):
+        assert (
+            solve(A, b, time_limit=0 if LAST else None, comm=WORLD, backend="cpu").status is Status.TIME_LIMIT
+        )
+
+
+def check_gpus():
+    with emulator.installed(count=2) as gpu:
+        A, b = system(4300, 33, condition=1e5, noise=0.1)
+        result = same_everywhere(solve(*mine(A, b), comm=WORLD, backend="cuda"))
+        assert result.backend == "cuda" and distance(result.x, solve(A, b, backend="numpy").x) < 1e-8
+        assert {launch.device for launch in gpu.launches} == {WORLD.rank % 2}
+        check_rka("cuda", m=100)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error")
+    if sys.argv[1] == "cuda":
+        check_gpus()
+    else:
+        check_solve("cpu")
+        check_rka("cpu")
+        check_reductions()
+        check_failures()
+    print("finished")

@@ -1,0 +1,53 @@
+"""The package as a user gets it, outside the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_an_installed_copy_has_its_kernels_and_runs_the_demo(tmp_path, origin):
+    project, site = tmp_path / "project", tmp_path / "site"
+    shutil.copytree(
+        ROOT, project, ignore=shutil.ignore_patterns(".git", ".venv*", "build", "__pycache__", ".*_cache")
+    )
+    if origin == "wheel":
+        run(
+            sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, project
+        )  # by way of the sdist
+        (source,) = tmp_path.glob("*.whl")
+    else:
+        for step in ("init", "add .", "-c user.name=test -c user.email=test@example.invalid commit -m test"):
+            run("git", *step.split(), cwd=project)
+        source = f"git+{project.as_uri()}"
+    run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, source)
+
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    script = "from rka_gpu.backends.cuda import source; print(source.directory())"
+    kernels = Path(run(sys.executable, "-c", script, **outside).strip())
+    assert kernels == site / "rka_gpu" / "kernels" and sorted(os.listdir(kernels)) == sorted(
+        os.listdir(ROOT / "kernels")
+    )
+    assert not (site / "tests").exists()
+    backend = "cpu" if origin == "wheel" else "numpy"
+    output = run(
+        site / "bin" / "rka-gpu", "demo", "--rows", "6000", "--columns", "40", "--backend", backend, **outside
+    )
+    assert f"back end {backend}" in output and "numpy.linalg.lstsq" in output and "CONVERGED" in output
+
+
+def test_importing_loads_no_compiler():
+    script = "import sys, rka_gpu; rka_gpu.solve([[1]], [1], backend='numpy'); print({'numba', 'cupy'} & set(sys.modules))"
+    assert run(sys.executable, "-c", script, cwd=ROOT) == "set()\n"

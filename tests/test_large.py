@@ -1,0 +1,52 @@
+"""Systems beyond memory, and beyond one process."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rka_gpu import rka, solve
+from rka_gpu.backends import base
+
+from .problems import assert_close, system
+
+
+@pytest.mark.parametrize(("ranks", "backend"), [(1, "cpu"), (2, "cpu"), (3, "cpu"), (3, "cuda")])
+def test_under_mpiexec(ranks, backend):
+    pytest.importorskip("mpi4py")
+    launcher = shutil.which(
+        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    )
+    done = subprocess.run(
+        [launcher, "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "tests.ranks", backend],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0 and done.stdout.count("finished") == ranks, done.stderr[-4000:]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "order"), [("<f8", "C"), (">f4", "C"), ("i2", "C"), ("f2", "C"), ("f8", "F")]
+)
+def test_a_memory_map_is_never_copied_whole(tmp_path, monkeypatch, dtype, order):
+    monkeypatch.setattr(base, "MAPPED_PIECE_BYTES", 1 << 20)
+    A, b = system(100_000, 100, condition=100, noise=0.1)
+    A = (1000 * A).astype(dtype, order=order)
+    np.save(tmp_path / "A.npy", A)
+    mapped = np.load(tmp_path / "A.npy", mmap_mode="r")
+    for call, options in ((rka, {"iterations": 50}), (solve, {"tol": 1e-9})):
+        expected = call(A, b, seed=0, backend="cpu", **options)
+        tracemalloc.start()
+        result = call(mapped, b, seed=0, backend="cpu", **options)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert result.method == expected.method + " (streamed)" and peak < A.size * 1.5
+        assert_close(result.x, expected.x, 1e-8)

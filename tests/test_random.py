@@ -1,0 +1,48 @@
+"""The draws follow p, and the sketch keeps lengths."""
+
+import numpy as np
+import pytest
+import scipy.stats
+
+from rka_gpu._group import Group
+from rka_gpu._matrix import Matrix
+from rka_gpu._sampling import Distribution
+from rka_gpu.backends import philox
+
+
+def test_philox_matches_its_published_vectors():
+    def block(counter, key):
+        return [int(word[0]) for word in philox.philox([np.array([c], np.uint64) for c in counter], key)]
+
+    assert block([0] * 4, 0) == [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
+    assert block([2**32 - 1] * 4, 2**64 - 1) == [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]
+
+
+@pytest.mark.parametrize("uniform", [False, True])
+def test_draws_follow_p_in_any_chunks(backend, uniform):
+    p = np.ones(50) if uniform else np.random.default_rng(0).random(50) * (np.arange(50) % 7 > 0)
+    matrix = Matrix.load(np.ones((50, 1)), backend, Group(), {})
+    get = matrix.backend.get
+    distribution = Distribution(matrix, None if uniform else matrix.backend.put(p[None]))
+    rows = get(distribution.draw(matrix, 9, 2, 0, 100_000))
+    counts = np.bincount(rows.ravel(), minlength=50)
+    assert not counts[p == 0].any()
+    assert scipy.stats.chisquare(counts[p > 0], p[p > 0] / p.sum() * rows.size).pvalue > 1e-3
+    assert abs(np.corrcoef(rows)[0, 1]) < 0.02
+    assert np.array_equal(get(distribution.draw(matrix, 9, 2, 777, 5000)), rows[:, 777:5777])
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("kind", ["spread", "adjacent", "periodic", "constant"])
+def test_the_sketch_keeps_lengths_even_if_single_rows_matter(kind, seed):
+    m, n = 30_000, 100
+    basis = np.zeros((m, n))
+    if kind == "spread":
+        basis = np.linalg.qr(np.random.default_rng(seed).standard_normal((m, n)))[0]
+    elif kind == "constant":
+        basis[np.arange(m), np.arange(m) * n // m] = np.sqrt(n / m)
+    else:
+        basis[np.arange(n) * (1 if kind == "adjacent" else 2 * n), np.arange(n)] = 1
+    sketch = Matrix.load(basis, "cpu", Group(), {}).sketch(seed, 8 * n).op.A[0]
+    sigma = np.linalg.svd(sketch, compute_uv=False)
+    assert sigma[-1] > 0.4 and sigma[0] < 1.6

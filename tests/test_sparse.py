@@ -1,0 +1,135 @@
+"""Sparse matrices: in every form, and too large to factor."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from rka_gpu import ConvergenceWarning, Solver, rka, solve
+
+from .problems import assert_close, data_matrix, distance, normal, random_sparse
+
+#: Unsorted, with a duplicate and a stored zero.
+UNTIDY = (np.array([2.0, 1, 3, 0, 4, 5, -1]), np.array([1, 0, 1, 0, 1, 1, 0]), np.array([0, 3, 5, 5, 7]))
+
+
+@pytest.mark.parametrize(
+    "form", ["untidy", "int64", "matrix", "csc", "coo", "lil", "dok", "dia", "bsr", "integer"]
+)
+def test_every_form_gives_the_dense_answer(backend, form):
+    A = sp.csr_array(
+        tuple(a.astype(np.int32) if a.dtype.kind == "i" else a.copy() for a in UNTIDY), shape=(4, 2)
+    )
+    dense, b = A.toarray(), np.array([1.0, 2, 3, 4])
+    if form == "int64":
+        A.indices, A.indptr = UNTIDY[1].copy(), UNTIDY[2].copy()
+    elif form != "untidy":
+        A = sp.csr_matrix(A) if form == "matrix" else A.astype(int) if form == "integer" else A.asformat(form)
+    assert_close(solve(A, b, backend=backend).x, np.linalg.lstsq(dense, b)[0], 1e-14)
+    options = {"q": 2, "iterations": 9, "seed": 0, "backend": backend}
+    assert_close(rka(A, b, **options).x, rka(dense, b, **options).x, 1e-13)
+    if form in ("untidy", "int64", "matrix"):
+        assert np.array_equal(A.data, UNTIDY[0]) and np.array_equal(A.indices, UNTIDY[1])
+
+
+def test_damaged_and_empty_matrices(backend):
+    A = sp.csr_array(np.eye(3))
+    A.data[1] = np.inf
+    with pytest.raises(ValueError, match=r"A\[1, 1\] is inf"):
+        solve(A, np.ones(3), backend=backend)
+    A.indices[1] = 10**6
+    with pytest.raises(ValueError, match=r"A\.indices"):
+        solve(A, np.ones(3), backend=backend)
+    assert solve(sp.csr_array((3, 2)), np.ones(3), backend=backend).x.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "residual"),
+    [("well1850", 16184.10251, 1.278139346), ("illc1033", 10302.3152, 0.7521578687)],
+)
+def test_harwell_boeing(native, name, size, residual):
+    result = solve(data_matrix(f"{name}.mtx.gz"), data_matrix(f"{name}_rhs1.mtx.gz")[:, 0], backend=native)
+    assert result.converged
+    assert (np.linalg.norm(result.x), result.residual_norm) == pytest.approx((size, residual), rel=5e-9)
+
+
+def test_it_is_never_made_dense():
+    rng = np.random.default_rng(0)
+    A, b = random_sparse(rng, 200_000, 2000, 5), normal(rng, 200_000)
+    solve(A, b, backend="cpu")
+    tracemalloc.start()
+    result = solve(A, b, backend="cpu")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.converged and peak < 30e6
+    assert distance(result.x, np.linalg.solve((A.T @ A).toarray(), A.T @ b)) < 1e-13
+
+
+def test_a_hard_sparse_system_gets_a_factor_after_all():
+    rng = np.random.default_rng(1)
+    A = random_sparse(rng, 20_000, 900, 5) @ sp.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(900, 900))
+    b = normal(rng, 20_000)
+    result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and "sketch" in result.method
+    assert distance(result.x, np.linalg.lstsq(A.toarray(), b)[0]) < 1e-8
+
+
+@pytest.fixture(scope="module")
+def large():
+    rng = np.random.default_rng(2)
+    A = random_sparse(rng, 60_000, 5000, 6)
+    b = A @ normal(rng, 5000) + normal(rng, 60_000)
+    return A, b, lsqr(A, b, atol=1e-16, btol=1e-16)[0]
+
+
+@pytest.mark.parametrize("tol", [None, 1e-7])
+@pytest.mark.parametrize("spread", [1, 1e6])
+def test_without_a_factor(native, large, spread, tol):
+    A, b, x = large
+    scales = np.geomspace(1, spread, 5000)
+    solver = Solver(A @ sp.diags_array(scales), seed=0, backend=native)
+    result = solver.solve(b, tol=tol, x0=1 / scales)
+    assert result.converged and "probe" in result.method and "sketch" not in result.method
+    assert np.linalg.norm(A @ (result.x * scales - x)) / np.linalg.norm(b) <= min(
+        result.error_estimate + 1e-14, tol or 1e-13
+    )
+    again = solver.solve(-b, tol=tol)
+    assert again.converged and "probe" not in again.method
+
+
+@pytest.mark.parametrize("tol", [None, 1e-9])
+def test_least_norm_without_a_factor(native, large, tol):
+    A, b, x = large
+    repeated = sp.hstack([A, 5 * A[:, :2], sp.csr_array((60_000, 1))])
+    result = solve(repeated, b, tol=tol, x0=np.ones(5003), seed=0, backend=native)
+    assert (
+        result.converged
+        and distance(result.x, np.concatenate([x[:2] / 26, x[2:], 5 * x[:2] / 26, [0]])) < 1e-7
+    )
+    wide = solve(A.T, x, tol=tol, x0=b, seed=0, backend=native)
+    assert wide.converged and distance(wide.x, lsqr(A.T, x, atol=1e-16, btol=1e-16)[0]) < 1e-7
+
+
+@pytest.mark.parametrize("damp", [1e-4, 3.0])
+def test_damping_without_a_factor(native, large, damp):
+    A, b, _ = large
+    result = solve(A, b, damp=damp, seed=0, backend=native)
+    assert result.converged and distance(result.x, lsqr(A, b, damp=damp, atol=1e-16, btol=1e-16)[0]) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore", category=ConvergenceWarning)
+@pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-10])
+def test_a_hidden_direction_without_a_factor(large, gap):
+    """One more column, nearly a copy. The gradient hardly shows what it could add to the fit."""
+    A, b, x = large
+    extra = np.zeros((60_000, 1))
+    extra[:50, 0] = (b - A @ x)[:50]
+    fuller = sp.hstack([A, extra], format="csr")
+    fit = fuller @ lsqr(fuller, b, atol=1e-16, btol=1e-16)[0]
+    disguised = sp.hstack([A, A[:, [0]] + gap * sp.csr_array(extra)], format="csr")
+    result = solve(disguised, b, tol=1e-5, seed=0, max_passes=500, backend="cpu")
+    error = np.linalg.norm(disguised @ result.x - fit) / np.linalg.norm(b)
+    assert error <= result.error_estimate and (error <= 1e-5 or not result.converged)
+    assert result.converged or gap < 1e-4

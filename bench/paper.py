@@ -98,9 +98,7 @@ def best_alphas(path: Path, curves: dict[tuple[str, int], Any], s_min: float, s_
                 )
             axes.plot([], [], "wD", mec="black", label="Theorem 2")
             axes.plot([], [], "wo", mec="black", label="Richtárik–Takáč")
-            axes.set(
-                title=SCHEMES[scheme][0], xlabel="α", ylabel=f"{ERROR} after 50 iterations", ylim=(1e-34, 1e3)
-            )
+            axes.set(title=SCHEMES[scheme][0], xlabel="α", ylabel=f"{ERROR} after 50 iterations", ylim=(1e-34, 1e3))
             axes.legend(loc="lower left", fontsize="small")
 
 
@@ -117,18 +115,14 @@ def bounds(path: Path, curves: dict[tuple[str, int], Any], s_min: float, s_max: 
             axes.set(title=f"q = {q}", xlabel="α", ylabel=f"{ERROR} after 50 iterations", ylim=(1e-34, 1e3))
             axes.legend()
             measured = curves["row-norm", q].mean(axis=1)
-            print(
-                f"bounds   q = {q:<4} above Corollary 1 at α = {ALPHAS[(measured > ours) & (ours < 1)].round(2)}"
-            )
+            print(f"bounds   q = {q:<4} above Corollary 1 at α = {ALPHAS[(measured > ours) & (ours < 1)].round(2)}")
 
 
 def main(folder: Path) -> None:
     started = time.perf_counter()
     folder.mkdir(parents=True, exist_ok=True)
     horizons(folder / "paper-q.png", SCHEMES, {f"q = {q}": (q, 1.0) for q in (1, 10, 100)})
-    horizons(
-        folder / "paper-alpha.png", COUPLED, {f"α = {alpha:g}": (10, alpha) for alpha in (0.5, 1.0, 2.0, 4.0)}
-    )
+    horizons(folder / "paper-alpha.png", COUPLED, {f"α = {alpha:g}": (10, alpha) for alpha in (0.5, 1.0, 2.0, 4.0)})
     spectrum = theory.spectrum(gaussian_system(0, consistent=True)[0])
     print(
         "our matrix has s_min = {:.4f}, s_max = {:.4f}; best α, then Theorem 2's and Richtárik–Takáč's:".format(

@@ -25,9 +25,7 @@ ELLIPSES = [
 
 def phantom(size: int) -> Any:
     y, x = np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]
-    return np.maximum(
-        sum(d * (((x - cx) / a) ** 2 + ((y - cy) / b) ** 2 <= 1) for cx, cy, a, b, d in ELLIPSES), 0
-    )
+    return np.maximum(sum(d * (((x - cx) / a) ** 2 + ((y - cy) / b) ** 2 <= 1) for cx, cy, a, b, d in ELLIPSES), 0)
 
 
 def scanner() -> Any:
@@ -59,14 +57,10 @@ def main(picture: str) -> None:
         f"reconstruction, error {error:.1%}": found,
     }
     for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        axes.imshow(
-            values, cmap="gray", vmin=0, vmax=1 if values.shape == image.shape else None, origin="lower"
-        )
+        axes.imshow(values, cmap="gray", vmin=0, vmax=1 if values.shape == image.shape else None, origin="lower")
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(picture, dpi=90)
-    print(
-        f"{(np.diff(A.indptr) == 0).sum()} of {A.shape[0]} rows are empty; error {error:.3f}; wrote {picture}"
-    )
+    print(f"{(np.diff(A.indptr) == 0).sum()} of {A.shape[0]} rows are empty; error {error:.3f}; wrote {picture}")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 def _library(array: Any) -> str:
     """The package that defines this kind of array, seen through subclasses."""
+    if isinstance(array, np.ndarray):
+        return "numpy"
     packages = [kind.__module__.partition(".")[0] for kind in type(array).__mro__]
     return next((name for name in packages if name in ("torch", "cupy", "cupyx")), packages[0])
 
@@ -60,9 +62,7 @@ def _through_dlpack(name: str, array: Any) -> Any:
 
 def _from_host(name: str, value: Any) -> Host:
     if np.ma.is_masked(value):
-        raise ValueError(
-            f"{name}{position(first_true(np.ma.getmaskarray(value)))} is masked; drop or fill it"
-        )
+        raise ValueError(f"{name}{position(first_true(np.ma.getmaskarray(value)))} is masked; drop or fill it")
     try:
         array = value if isinstance(value, np.memmap) else np.asarray(value)
         if array.dtype.kind == "O":  # Python's large integers, or a table of mixed columns
@@ -85,9 +85,7 @@ def _canonical_csr(name: str, A: Any) -> Any:
     if A.format in ("csr", "csc"):
         starts, indices = A.indptr, A.indices
         lines, width = A.shape if A.format == "csr" else A.shape[::-1]
-        ordered = (
-            len(starts) == lines + 1 and int(starts[0]) == 0 and not bool((starts[1:] < starts[:-1]).any())
-        )
+        ordered = len(starts) == lines + 1 and int(starts[0]) == 0 and not bool((starts[1:] < starts[:-1]).any())
         if not ordered or int(starts[-1]) > min(len(indices), len(A.data)):
             raise ValueError(f"{name}.indptr does not rise from 0 to the number of stored entries")
         if len(indices) and (int(indices.min()) < 0 or int(indices.max()) >= width):
@@ -146,9 +144,7 @@ def exporter(original: Any, adopted: Any) -> Callable[[Host], Any] | None:
     library, dlpack = _library(original), hasattr(original, "__dlpack__")
     if library == "pyarrow" or isinstance(original, np.ndarray) or not (dlpack or on_gpu(original)):
         return None
-    owner = (
-        original.__array_namespace__() if hasattr(original, "__array_namespace__") else sys.modules[library]
-    )
+    owner = original.__array_namespace__() if hasattr(original, "__array_namespace__") else sys.modules[library]
     convert = None if on_gpu(original) else getattr(owner, "from_dlpack", None)
 
     def export(x: Any) -> Any:

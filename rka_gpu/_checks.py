@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
 from collections.abc import Collection
 from typing import Any
 
@@ -34,14 +35,14 @@ def number(name: str, value: Any, *, zero: bool = False, infinite: bool = False)
 def choice(name: str, value: Any, options: Collection[str], otherwise: str = "") -> str:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options)) + (f" or {otherwise}" if otherwise else "")
-        raise (ValueError if isinstance(value, str) else TypeError)(
-            f"{name} must be one of {listed}, not {value!r}"
-        )
+        raise (ValueError if isinstance(value, str) else TypeError)(f"{name} must be one of {listed}, not {value!r}")
     return value
 
 
 def seed(value: Any) -> int:
     """The seed to use and to report: the one given, one drawn from a Generator, or a fresh one."""
-    if value is None or isinstance(value, np.random.Generator):
-        return int(np.random.default_rng(value).integers(2**63))
+    if value is None:
+        return int.from_bytes(os.urandom(8)) >> 1
+    if isinstance(value, np.random.Generator):
+        return int(value.integers(2**63))
     return integer("seed", value, 0)

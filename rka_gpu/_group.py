@@ -110,10 +110,7 @@ class MpiGroup(Group):
 
     def sum(self, *arrays: Host, once: bool = False) -> tuple[Host, ...]:
         kinds = [np.result_type(array, np.float64) for array in arrays]
-        flat = [
-            np.ascontiguousarray(a, kind).ravel().view(np.float64)
-            for a, kind in zip(arrays, kinds, strict=True)
-        ]
+        flat = [np.ascontiguousarray(a, kind).ravel().view(np.float64) for a, kind in zip(arrays, kinds, strict=True)]
         payload = flat[0] if len(flat) == 1 else np.concatenate(flat)
         tag = 2 + len(payload) % 4093
         if len(payload) <= self._room:

@@ -74,7 +74,9 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
     above = 0 if R is None else R.shape[1]
     if systems > 1 or n < 64 or above + rows < n:
         stacked = block if R is None else np.concatenate([R, block], axis=1)
-        return interruptibly(2.0 * stacked.size * min(stacked.shape[1:]), lambda: np.linalg.qr(stacked, "r"))
+        return interruptibly(
+            2.0 * stacked.size * min(stacked.shape[1:]), lambda: np.asarray(np.linalg.qr(stacked, "r"))
+        )
     from scipy.linalg import get_lapack_funcs
 
     (tpqrt,) = get_lapack_funcs(("tpqrt",), (block,))
@@ -90,10 +92,27 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
     return top[None]
 
 
+def invert_benign_triangle(R: Host) -> Host:
+    """The inverse of one well-conditioned upper triangular matrix, by halves.
+
+    This stays within NumPy's BLAS. SciPy has another, and the two thread pools stall each other.
+    """
+    n, half = len(R), len(R) // 2
+    if n <= 64:
+        return np.linalg.inv(R)
+    inverse = np.zeros_like(R)
+    inverse[:half, :half] = top = invert_benign_triangle(R[:half, :half])
+    inverse[half:, half:] = bottom = invert_benign_triangle(R[half:, half:])
+    inverse[:half, half:] = -top @ R[:half, half:] @ bottom
+    return inverse
+
+
 def invert_triangle(R: Host) -> Host:
     """The inverses of upper triangular matrices; a singular one gets non-finite entries."""
     systems, n, _ = R.shape
-    if systems == 1 and n >= 64:
+    if systems == 1 and n < 64:
+        return np.linalg.inv(R) if R[0].diagonal().all() else np.full_like(R, np.nan)
+    if systems == 1:
         from scipy.linalg import get_lapack_funcs
 
         (trtri,) = get_lapack_funcs(("trtri",), (R,))

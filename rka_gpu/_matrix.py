@@ -82,9 +82,7 @@ class Matrix:
         """Check the caller's A and hand it to a back end. `others` are arrays that may pick the GPU."""
         A = _arrays.adopt("A", given, sparse=True)
         _check_shape(A, group)
-        backend = backends.select(
-            backend_name, {"A": A, **others}, group.local_rank if group.distributed else None
-        )
+        backend = backends.select(backend_name, {"A": A, **others}, group.local_rank if group.distributed else None)
         (m, n), entries = A.shape[-2:], int(A.nnz) if is_sparse(A) else A.shape[-2] * A.shape[-1]
         group.require_same(**{"the number of columns of A": n})
         shards = group.share((m, entries, is_sparse(A), stored_dtype(A.dtype), backend.name))
@@ -94,10 +92,8 @@ class Matrix:
         if len({shard[3] for shard in held}) > 1:
             raise TypeError("A must have the same dtype on every rank of comm")
         with backend.active():
-            if m:
-                op = _operator(backend, A)
-            else:  # the reference handles a rank with no rows, so that no kernel has to
-                op = reference.NumpyBackend().operator(np.empty((1, 0, n), held[0][3]))
+            # The reference handles a rank with no rows, so that no kernel has to.
+            op = _operator(backend, A) if m else reference.NumpyBackend().operator(np.empty((1, 0, n), held[0][3]))
         matrix = cls(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
         matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
         matrix.batch = A.shape[0] if A.ndim == 3 else None
@@ -125,9 +121,7 @@ class Matrix:
         _arrays.require_finite(name, array)
         if (array < 0).any():
             raise ValueError(f"{name}{_arrays.position(_arrays.first_true(array < 0))} is negative")
-        return self.backend.put(
-            array.astype(np.float64, copy=False) if array.ndim == 2 else array[None].astype(float)
-        )
+        return self.backend.put(array.astype(np.float64, copy=False) if array.ndim == 2 else array[None].astype(float))
 
     def total(self, per_row: Array) -> Host:
         """The sum over all rows of an (L, m, …) array."""
@@ -140,9 +134,7 @@ class Matrix:
 
     def weigh(self, sample_weight: Any, damp: float) -> None:
         if any(self.group.share(sample_weight is not None)):
-            weights = self.per_row(
-                "sample_weight", np.ones(self.op.m) if sample_weight is None else sample_weight
-            )
+            weights = self.per_row("sample_weight", np.ones(self.op.m) if sample_weight is None else sample_weight)
             self.weight_unit = power_of_two(np.sqrt(self.largest(weights)))
             unit = self.backend.put(self.weight_unit[:, None])
             self.weights = weights / unit / unit
@@ -164,15 +156,13 @@ class Matrix:
         self.passes += 1 if rows is None else rows.shape[1] / self.m
         rows = None if rows is None else self.mine(rows)
         local = (
-            reference.add_sweeps(x, ())
-            if rows is not None and not rows.size
-            else self.op.sweep(x, b, weights, rows)
+            reference.add_sweeps(x, ()) if rows is not None and not rows.size else self.op.sweep(x, b, weights, rows)
         )
         return Sweep(*self.group.sum(*local))
 
-    def curvature(self, direction: Host) -> tuple[Host, Host]:
-        """−H d and (dᴴH d)^½, for H = AᴴA + damp²."""
-        return self.damped(direction, self.sweep(direction, None, self.weights))
+    def curvature(self, direction: Host, rows: Array | None = None) -> tuple[Host, Host]:
+        """−H d and (dᴴH d)^½, for H = AᴴA + damp², on all rows or the listed ones."""
+        return self.damped(direction, self.sweep(direction, None, self.weights, rows))
 
     def damped(self, x: Host, sweep: Sweep) -> tuple[Host, Host]:
         """The gradient and residual norm of a weighted sweep at x, with the damping rows added."""
@@ -233,9 +223,7 @@ class Matrix:
         bad = ~(self.op.scan(None, np.zeros((1, self.n))).row_squares == 0)  # 0 · inf is NaN
         if bad.any():
             system, row = _arrays.first_true(bad)
-            values = self.backend.get(self.op.gather(self.backend.put(np.array([row], np.int64)), None))[
-                system, 0
-            ]
+            values = self.backend.get(self.op.gather(self.backend.put(np.array([row], np.int64)), None))[system, 0]
             (column,) = _arrays.first_true(~np.isfinite(values))
             index = (row, column) if self.batch is None else (system, row, column)
             raise ValueError(f"A{_arrays.position(index)} is {values[column]}; every entry must be finite")

@@ -89,9 +89,11 @@ class Monitor:
         self.check(stopped)
 
     def check(self, stopped: bool = False) -> None:
-        (votes,) = self.matrix.group.sum(np.array([stopped, self.elapsed > self.time_limit], float))
-        if self.halted is None and votes.any():
-            self.halted = Status.STOPPED if votes[0] else Status.TIME_LIMIT
+        late = self.elapsed > self.time_limit
+        if self.matrix.group.distributed:
+            stopped, late = self.matrix.group.sum(np.array([stopped, late], float))[0]
+        if self.halted is None and (stopped or late):
+            self.halted = Status.STOPPED if stopped else Status.TIME_LIMIT
 
     def result(self, x: Host, codes: Host, residual: Host, error: Host, **fields: Any) -> Result:
         """The `Result` for (B, k) status codes, residual norms and error bounds."""

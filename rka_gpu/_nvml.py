@@ -33,9 +33,7 @@ class Nvml:
             return None
 
     def handles(self) -> list[Any]:
-        return [
-            self.read("nvmlDeviceGetHandleByIndex", i) for i in range(self.read("nvmlDeviceGetCount") or 0)
-        ]
+        return [self.read("nvmlDeviceGetHandleByIndex", i) for i in range(self.read("nvmlDeviceGetCount") or 0)]
 
     def handle(self, pci_bus_id: str) -> Any:
         """CUDA and NVML number devices differently, so only the bus identifies one."""
@@ -54,12 +52,8 @@ class Nvml:
         return {
             "name": self.read("nvmlDeviceGetName", handle),
             "memory_bytes": None if memory is None else int(memory.total),
-            "sm_mhz": self.read(
-                "nvmlDeviceGetClockInfo", handle, getattr(self.library, "NVML_CLOCK_SM", None)
-            ),
-            "memory_mhz": self.read(
-                "nvmlDeviceGetClockInfo", handle, getattr(self.library, "NVML_CLOCK_MEM", None)
-            ),
+            "sm_mhz": self.read("nvmlDeviceGetClockInfo", handle, getattr(self.library, "NVML_CLOCK_SM", None)),
+            "memory_mhz": self.read("nvmlDeviceGetClockInfo", handle, getattr(self.library, "NVML_CLOCK_MEM", None)),
             "watts": None if milliwatts is None else milliwatts / 1000,
         }
 

@@ -37,9 +37,7 @@ class Problem:
 
         b = backend.accept("b", b)
         wide = np.complex128 if self.dtype.kind == "c" else np.float64
-        self.b = backend.put(b.astype(wide, copy=False)).reshape(
-            matrix.batch or 1, op.m, *self._columns_shape or (1,)
-        )
+        self.b = backend.put(b.astype(wide, copy=False)).reshape(matrix.batch or 1, op.m, *self._columns_shape or (1,))
         if self.split:
             self.b = self.b.view(np.float64)
         self.shape = (self.b.shape[0], self.b.shape[2], op.n)
@@ -49,17 +47,13 @@ class Problem:
             _arrays.require_finite("b", b)
             matrix.group.share(None)
             self._normalise()
-        elif matrix.weights is not None:
-            _arrays.require_finite("b", b)
 
     def _norm(self) -> Host:
         matrix, b = self.matrix, self.b
         if matrix.xp is np and matrix.weights is None and b.dtype.kind == "f":
             return np.sqrt(matrix.group.sum(np.einsum("smk,smk->sk", b, b))[0])  # with no temporary
         squares = abs(b) ** 2
-        return np.sqrt(
-            matrix.total(squares if matrix.weights is None else squares * matrix.weights[:, :, None])
-        )
+        return np.sqrt(matrix.total(squares if matrix.weights is None else squares * matrix.weights[:, :, None]))
 
     def _normalise(self) -> None:
         matrix = self.matrix
@@ -133,9 +127,7 @@ class Problem:
         """(B, k) errors as fractions of ‖b‖, in the caller's shape."""
         if self.split:
             share = self.unit / np.maximum(self.unit[:, ::2], self.unit[:, 1::2]).repeat(2, axis=1)
-            errors, size = (
-                np.hypot((v * share)[:, ::2], (v * share)[:, 1::2]) for v in (errors, self.b_norm)
-            )
+            errors, size = (np.hypot((v * share)[:, ::2], (v * share)[:, 1::2]) for v in (errors, self.b_norm))
         else:
             size = self.b_norm
         return self.per_system(np.where(errors == 0, 0.0, errors / size))

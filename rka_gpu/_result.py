@@ -32,8 +32,7 @@ class Status(enum.Enum):
     STOPPED = "The callback stopped the run; pass x as x0 to carry on."
     DIVERGED = "The iterates diverged; lower alpha, or use alpha='auto'."
     PRECISION_LIMIT = (
-        "Rounding errors hide whether the requested accuracy was reached; loosen tol, use "
-        "float64, or add damp."
+        "Rounding errors hide whether the requested accuracy was reached; loosen tol, use float64, or add damp."
     )
     OUT_OF_RANGE = "The solution does not fit in its dtype; rescale A or b, or use float64."
 

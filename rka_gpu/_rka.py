@@ -1,30 +1,25 @@
-"""`rka`: Algorithm 1 of the paper, run in chunks of iterations with a check after each."""
+"""`rka`: the arguments of Algorithm 1, checked and turned into a run."""
 
 from __future__ import annotations
 
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from . import _arrays, _checks
+from ._chunks import ChunkedRun
 from ._group import group_of
 from ._linalg import power_of_two
 from ._matrix import Matrix
-from ._monitor import CODE, Callback, Monitor, collective_call, warn_if_short
+from ._monitor import Callback, Monitor, collective_call, warn_if_short
 from ._problem import Problem
 from ._result import Result, Status
-from ._sampling import Stream, generator, key, longest_chunk, subset
+from ._sampling import Stream, key
 from ._scheme import Scheme, check_alpha
-from .backends.base import Array, Host, Keep, Step
-
-#: A residual this many times the start's means divergence: at once, and at the end of the run.
-_RUNAWAY, _GROWN = 1e12, 10.0
-_WATCHED_ROWS = 256
-_RUNNING = -1
+from .backends.base import Array, Host, Step
 
 
 def rka(
@@ -137,7 +132,7 @@ def rka(
             x, limits, reach = _in_units(problem, scheme, x, limits)
             step = Step(problem.b, scheme.factors, alphas / q, scheme.norms.scale, np.zeros(1), bounds=limits)
             draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
-            run = _Run(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed)
+            run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed)
             with monitor.progress_bar(progress, iterations):
                 *outcome, history = run.from_start(x)
             result = monitor.result(*outcome, q=q, alpha=alphas, seed=seed, history=history)
@@ -190,9 +185,7 @@ def _given_bounds(problem: Problem, bounds: Any) -> Host | None:
     return limits
 
 
-def _in_units(
-    problem: Problem, scheme: Scheme, x: Host, limits: Host | None
-) -> tuple[Host, Host | None, Host]:
+def _in_units(problem: Problem, scheme: Scheme, x: Host, limits: Host | None) -> tuple[Host, Host | None, Host]:
     """x and its bounds in the problem's units, and a bound on the residual at the start."""
     start = x if limits is None else np.clip(x, *limits)
     frobenius = np.sqrt(scheme.frobenius_squared) / scheme.norms.scale[:, 0]
@@ -210,79 +203,10 @@ def _drawer(scheme: Scheme, systems: int, q: int, seed: int) -> Callable[[slice]
 
     def draw(span: slice) -> Array:
         count = (span.stop - span.start) * q
-        return scheme.distribution.draw(scheme.matrix, stream, systems, span.start * q, count).reshape(
-            systems, -1, q
-        )
+        return scheme.distribution.draw(scheme.matrix, stream, systems, span.start * q, count).reshape(systems, -1, q)
 
     return draw
 
 
 def _replayer(scheme: Scheme, rows: Host) -> Callable[[slice], Array]:
     return lambda span: scheme.matrix.place(rows[:, span].astype(np.int64))
-
-
-@dataclass
-class _Run:
-    """The loop over chunks. A system that has converged or diverged keeps its x while the others go on."""
-
-    monitor: Monitor
-    step: Step
-    draw: Callable[[slice], Array]
-    q: int
-    iterations: int
-    average_from: int | None
-    record_every: int | None
-    tol: float | None
-    reach: Host
-    seed: int
-
-    def from_start(self, x: Host) -> tuple[Host, Host, Host, Host, Host | None]:
-        """The answer, status codes, residual norms, error bounds and history."""
-        monitor, problem, matrix = self.monitor, self.monitor.problem, self.monitor.matrix
-        monitor.enter("rka")
-        first_averaged = self.iterations + 1 if self.average_from is None else self.average_from
-        every = self.record_every
-        keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
-        history = [problem.unpack(x[None])]
-        tail_sum = x * (first_averaged == 0)
-        answer, codes = problem.rounded(x), np.full(x.shape[:2], _RUNNING)
-        goal = -np.inf if self.tol is None else self.tol * problem.b_norm
-        watched = subset(matrix.m, _WATCHED_ROWS, generator(self.seed, Stream.WATCHED_ROWS))
-        sample, longest = matrix.place(watched[None]), longest_chunk(matrix, x.shape, self.q)
-        residual, confirmed_at, pause = None, 0, 0
-
-        while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
-            done = monitor.iterations
-            span = slice(done, min(done + min(max(8, done // 4), longest), self.iterations))
-            chunk = matrix.iterate(x, self.draw(span), self.step, keep.within(span))
-            monitor.iterations, residual = span.stop, None
-            tail_sum += chunk.tail_sum
-            averaged = span.stop - first_averaged + 1
-            latest = problem.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
-            estimate = np.sqrt(
-                matrix.sweep(latest, problem.b, None, sample).squares * (matrix.m / len(watched))
-            )
-
-            running = codes == _RUNNING
-            if every:
-                history.append(problem.unpack(np.where(running[:, :, None], chunk.history, x)))
-            codes[running & ~(estimate <= _RUNAWAY * self.reach)] = CODE[Status.DIVERGED]
-            usable = (running & (estimate < np.inf))[:, :, None]
-            x, answer = np.where(usable, chunk.x, x), np.where(usable, latest, answer)
-
-            # A few rows cannot prove tol. Sweep when they suggest it, but not more than once a pass.
-            since = (span.stop - confirmed_at) * self.q / matrix.m
-            hopeful = ((estimate <= goal) & (codes == _RUNNING)).any() and since >= pause
-            if self.tol is not None and (hopeful or since >= 16):
-                residual, confirmed_at, pause = self._residual(answer), span.stop, 1
-                codes[(codes == _RUNNING) & (residual <= goal)] = CODE[Status.CONVERGED]
-            monitor.report(answer, estimate)
-
-        residual = self._residual(answer) if residual is None else residual
-        unfinished = monitor.halted or (Status.COMPLETED if self.tol is None else Status.ITERATION_LIMIT)
-        endings = [codes != _RUNNING, residual <= goal, ~(residual <= _GROWN * self.reach)]
-        codes = np.select(endings, [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]], CODE[unfinished])
-        return answer, codes, residual, residual, np.concatenate(history) if every else None
-
-    def _residual(self, x: Host) -> Host:
-        return np.sqrt(self.monitor.matrix.sweep(x, self.step.b, None).squares)

@@ -66,9 +66,7 @@ class Scheme:
         p = self.matrix.per_row("sampling", sampling)
         total = self.matrix.total(p)
         if (abs(total - 1) > 1e-5).any():
-            raise ValueError(
-                f"sampling must sum to 1, not {total[abs(total - 1).argmax()]:.9g}; divide it by its sum"
-            )
+            raise ValueError(f"sampling must sum to 1, not {total[abs(total - 1).argmax()]:.9g}; divide it by its sum")
         return p / self._column(total)
 
     def is_coupled(self) -> bool:
@@ -86,11 +84,7 @@ class Scheme:
             alpha = self._estimated_alpha(q, seed)
             return np.where(alpha > 0, alpha, 1.0)  # 0: no row moves x
         s_min, s_max = exact_spectrum(self.matrix, self.norms)
-        return (
-            theory.optimal_alpha(q, s_min, s_max)
-            if choice == "optimal"
-            else theory.richtarik_takac_alpha(q, s_max)
-        )
+        return theory.optimal_alpha(q, s_min, s_max) if choice == "optimal" else theory.richtarik_takac_alpha(q, s_max)
 
     def _estimated_alpha(self, q: int, seed: int) -> Host:
         """A stable α from a few Lanczos steps on the mean step, H = Σ p_i factors_i A_iᴴA_i.
@@ -110,13 +104,9 @@ class Scheme:
             rows = by_share.draw(matrix, key(seed, Stream.SPECTRUM), systems, 0, count)
             variance = trace / count
             weights = self._inverse(self.squares) * self._column(variance)
-        start = (
-            generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
-        )
+        start = generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
         low, high = ritz_values(
             lambda v: -scale * matrix.sweep(scale * v, None, weights, rows).gradient, start, _LANCZOS_STEPS
         )
-        ceiling = 1.05 * high + 3 * np.sqrt(
-            high * variance * np.maximum(1 - ratio(high, variance * count), 0)
-        )
+        ceiling = 1.05 * high + 3 * np.sqrt(high * variance * np.maximum(1 - ratio(high, variance * count), 0))
         return stable_alpha(q, low, high, heaviest, ceiling)

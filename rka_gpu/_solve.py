@@ -40,9 +40,7 @@ class Solver:
         with collective_call(self._group):
             self._load(A, damp, sample_weight, seed, backend, {})
 
-    def _load(
-        self, A: Any, damp: Any, sample_weight: Any, seed: Any, backend: str, others: dict[str, Any]
-    ) -> None:
+    def _load(self, A: Any, damp: Any, sample_weight: Any, seed: Any, backend: str, others: dict[str, Any]) -> None:
         damp = _checks.number("damp", damp, zero=True)
         self._group.require_same(damp=damp)
         self._setup = plan.Setup(self._group.from_first(_checks.seed(seed)))
@@ -112,9 +110,7 @@ def _limits(tol: Any, q: Any, max_passes: Any, time_limit: Any) -> _Limits:
     return (
         None if tol is None else _checks.number("tol", tol),
         None if q is None else _checks.integer("q", q, 1),
-        _DEFAULT_MAX_PASSES
-        if max_passes is None
-        else _checks.number("max_passes", max_passes, infinite=True),
+        _DEFAULT_MAX_PASSES if max_passes is None else _checks.number("max_passes", max_passes, infinite=True),
         np.inf if time_limit is None else _checks.number("time_limit", time_limit, zero=True, infinite=True),
     )
 

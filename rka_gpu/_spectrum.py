@@ -36,7 +36,7 @@ def ritz_values(apply: Callable[[Host], Host], start: Host, steps: int) -> tuple
     """
     steps = min(steps, start.shape[2])
     T = np.zeros((len(start), steps, steps))
-    v, previous, beta = start / norm(start)[:, :, None], 0.0, np.zeros((len(start), 1))
+    v, previous, beta = start / norm(start)[:, :, None], np.zeros_like(start), np.zeros((len(start), 1))
     for j in range(steps):
         w = apply(v) - beta[:, :, None] * previous
         diagonal = inner(v, w).real

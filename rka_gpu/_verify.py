@@ -92,8 +92,4 @@ def mismatches(
     with backend.active():
         found = outputs(wrap(backend, A) if wrap else backend.operator(A), systems, k, q)
     expected = outputs(NumpyBackend().operator(A), systems, k, q)
-    return [
-        name
-        for name in expected
-        if not agrees(found[name], expected[name], 0 if "draw" in name else ROUNDING)
-    ]
+    return [name for name in expected if not agrees(found[name], expected[name], 0 if "draw" in name else ROUNDING)]

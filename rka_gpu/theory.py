@@ -86,9 +86,7 @@ def rate(alpha: Any, q: Any, s_min: Any, s_max: Any) -> Any:
 
 
 def _noise(alpha: Any, q: Any, residual_norm: Any, frobenius_norm: Any) -> Any:
-    alpha, q, residual, size = _checked(
-        alpha=alpha, q=q, residual_norm=residual_norm, frobenius_norm=frobenius_norm
-    )
+    alpha, q, residual, size = _checked(alpha=alpha, q=q, residual_norm=residual_norm, frobenius_norm=frobenius_norm)
     return alpha**2 / q * (residual / size) ** 2
 
 
@@ -146,9 +144,7 @@ def corollary1_bound(
         return _plain(factor**k * error**2 + np.where(noise > 0, noise * series, 0))
 
 
-def corollary2_bound(
-    s_min: Any, error_norm: Any, residual_norm: Any, frobenius_norm: Any, iterations: Any = 1
-) -> Any:
+def corollary2_bound(s_min: Any, error_norm: Any, residual_norm: Any, frobenius_norm: Any, iterations: Any = 1) -> Any:
     """`corollary1_bound` for plain randomized Kaczmarz: q = 1 and α = 1."""
     return corollary1_bound(1, 1, s_min, s_min, error_norm, residual_norm, frobenius_norm, iterations)
 
@@ -158,15 +154,11 @@ def corollary3_bound(A: Any, weights: Any, alpha: float, q: int, error_norm: Any
 
     `A` is a dense matrix, and `weights` are the w_i of Algorithm 1, α included.
     """
-    w, alpha, q, error, k = _checked(
-        weights=weights, alpha=alpha, q=q, error_norm=error_norm, iterations=iterations
-    )
+    w, alpha, q, error, k = _checked(weights=weights, alpha=alpha, q=q, error_norm=error_norm, iterations=iterations)
     A = _arrays.to_host(_arrays.adopt("A", A))
     _arrays.require_finite("A", A)
     if A.ndim != 2 or not A.any() or w.shape not in ((), A.shape[:1]):
-        raise ValueError(
-            f"A must be a nonzero matrix with one weight a row, not {A.shape} with weights {w.shape}"
-        )
+        raise ValueError(f"A must be a nonzero matrix with one weight a row, not {A.shape} with weights {w.shape}")
     U, sigma, _ = np.linalg.svd(A / abs(A).max(), full_matrices=False)
     rank = int((sigma > sigma[0] * max(A.shape) * np.finfo(sigma.dtype).eps).sum())
     s = sigma[:rank] ** 2 / (sigma**2).sum()

@@ -23,7 +23,7 @@ def kernel_names():
 
 
 def compile_kernels(dtype, sparse, architecture):
-    """{kernel: (registers, bytes spilled)}, compiled with what the back end and CuPy pass between them."""
+    """{kernel: (registers, bytes of local memory)}, compiled with the options of the back end and of CuPy."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda import compiler
 
@@ -38,7 +38,7 @@ def compile_kernels(dtype, sparse, architecture):
         )
     assert "warning" not in log.getvalue(), log.getvalue()
     reports = re.findall(
-        r"properties for (rka_\w+).*?(\d+) bytes spill stores.*?Used (\d+) registers",
+        r"properties for (rka_\w+).*?(\d+) bytes stack frame.*?Used (\d+) registers",
         log.getvalue(),
         re.DOTALL,
     )
@@ -57,12 +57,7 @@ def main(architectures):
     for name in sorted(kernel_names()):
         registers = [report[name][0] for report in reports]
         print(f"  {name:13} {min(registers)} to {max(registers)} registers")
-    spills = [
-        (*job, name, size)
-        for job, r in zip(jobs, reports, strict=True)
-        for name, (_, size) in r.items()
-        if size
-    ]
+    spills = [(*job, name, size) for job, r in zip(jobs, reports, strict=True) for name, (_, size) in r.items() if size]
     for spill in spills:
         print("  spills:", *spill)
     return bool(spills)

@@ -75,9 +75,7 @@ def trial(seed, backend):
     lengths = np.linalg.norm(extended(base), axis=0)
     least_norm = mix.T / (mix**2).sum(axis=1)
     weigh = abs(least_norm > 0) @ lengths + abs(least_norm < 0) @ lengths + ~mix.any(axis=0)
-    ours, theirs = (
-        distance(x * weigh, least_norm @ z * weigh) for x in (result.x, least_norm @ qr_solve(base, b))
-    )
+    ours, theirs = (distance(x * weigh, least_norm @ z * weigh) for x in (result.x, least_norm @ qr_solve(base, b)))
     return "CONVERGED", ours / max(theirs, np.finfo(base.dtype).eps)
 
 
@@ -91,8 +89,6 @@ if __name__ == "__main__":
             print(f"seed {number}: line {error.__traceback__.tb_next.tb_lineno} {error}")
         counts[status] += 1
     measured = [ratio for ratio in ratios.values() if ratio]
-    print(
-        dict(counts), "error of x / QR's: median, 90%, 99%:", np.percentile(measured, [50, 90, 99]).round(2)
-    )
+    print(dict(counts), "error of x / QR's: median, 90%, 99%:", np.percentile(measured, [50, 90, 99]).round(2))
     print("worst:", [(seed, round(ratios[seed], 1)) for seed in sorted(ratios, key=ratios.get)[-8:]])
     sys.exit(bool(counts["BROKEN"]))

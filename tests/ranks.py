@@ -38,9 +38,7 @@ def mine(*arrays):
 
 
 def same_everywhere(result):
-    assert (
-        len({repr(other) for other in WORLD.allgather((result.x.tobytes(), result.status, result.seed))}) == 1
-    )
+    assert len({repr(other) for other in WORLD.allgather((result.x.tobytes(), result.status, result.seed))}) == 1
     return result
 
 
@@ -56,15 +54,12 @@ def check_solve(backend):
         comm = Counting()
         result = same_everywhere(solve(*mine(A, b), comm=comm, backend=backend))
         assert result.converged and distance(result.x, solve(A, b, backend=backend).x) < 1e-8
-        print(len(comm.lengths), max(comm.lengths), result.passes, result.method)
-        assert len(comm.lengths) < 1e9 and max(comm.lengths) <= 2048 * 40
+        assert len(comm.lengths) < 90 + 7 * result.passes and max(comm.lengths) <= 2048 * 40
     rng = np.random.default_rng(0)
     for A in (random_sparse(rng, 30_000, 5000, 8), random_sparse(rng, 5000, 30, 4)):
         b, s = normal(rng, (A.shape[0], 2)), rng.random(A.shape[0]) + 1
         rows, rhs, weights = mine(A, b, s)
-        result = same_everywhere(
-            Solver(rows, damp=0.1, sample_weight=weights, comm=WORLD, backend=backend).solve(rhs)
-        )
+        result = same_everywhere(Solver(rows, damp=0.1, sample_weight=weights, comm=WORLD, backend=backend).solve(rhs))
         assert result.converged.all()
         assert_close(result.x, solve(A, b, damp=0.1, sample_weight=s, backend=backend).x, 1e-11)
 
@@ -126,9 +121,7 @@ def check_failures():
                 call(**{"A": A, "b": b, "comm": WORLD, "backend": "cpu"} | changes)
     assert rka(A, b, callback=lambda progress: LAST, comm=WORLD, backend="cpu").status is Status.STOPPED
     with pytest.warns(ConvergenceWarning):
-        assert (
-            solve(A, b, time_limit=0 if LAST else None, comm=WORLD, backend="cpu").status is Status.TIME_LIMIT
-        )
+        assert solve(A, b, time_limit=0 if LAST else None, comm=WORLD, backend="cpu").status is Status.TIME_LIMIT
 
 
 def check_gpus():

@@ -101,9 +101,9 @@ def test_a_bad_table_is_refused_with_its_place(run, data, message):
 def test_options_settle_what_is_ambiguous(run):
     files = {"A.csv": "1,0\n0,1\n1,1\n", "b.csv": "1,5\n2,5\n4,0\n", "t.txt": "2020\t2021\n1,000\t3,000\n"}
     assert "one number or two" in run("A.csv", "b.csv", files=files, code=2)
-    assert run("t.txt", "--target", "2021", "--header", "yes", "--decimal", "comma", "--json")[
-        "x"
-    ] == pytest.approx([3])
+    assert run("t.txt", "--target", "2021", "--header", "yes", "--decimal", "comma", "--json")["x"] == pytest.approx(
+        [3]
+    )
     assert np.shape(run("A.csv", "b.csv", "--decimal", "point", "--json")["x"]) == (2, 2)
     assert run("A.csv", "--target", "2", "--json")["x"] == pytest.approx([0.5])
     assert "line 1" in run("t.csv", "--target", "y", files={"t.csv": "Title\n" + CLEAN})
@@ -126,21 +126,14 @@ def test_each_format(run, tmp_path, suffix, output):
             bz2.compress(file.getvalue()) if "bz2" in suffix else file.getvalue()
         )
     assert "CONVERGED" in run(f"A.{suffix}", f"b.{suffix}", "-o", output)
-    read = {"x.npy": np.load, "x.mtx": scipy.io.mmread, "x.csv": lambda path: np.loadtxt(path, complex)}[
-        output
-    ]
+    read = {"x.npy": np.load, "x.mtx": scipy.io.mmread, "x.csv": lambda path: np.loadtxt(path, complex)}[output]
     assert_close(read(output).ravel(), np.linalg.lstsq(A, b)[0], 1e-14)
     assert run(f"A.{suffix}", f"b.{suffix}", "--x0", output, "--json")["converged"]
     assert not list(tmp_path.glob(".*"))
 
 
 def test_all_public_files(run):
-    paths = [
-        path
-        for folder in ("lsq", "formats")
-        for path in data_file(folder).iterdir()
-        if "rhs" not in path.name
-    ]
+    paths = [path for folder in ("lsq", "formats") for path in data_file(folder).iterdir() if "rhs" not in path.name]
     assert len(paths) > 15
     for path in paths:
         A = data_matrix(path.name) if path.parent.name == "lsq" else scipy.io.mmread(path)
@@ -230,9 +223,7 @@ def test_names_stay_text_in_a_spreadsheet(run):
 
 def test_solver_options_the_plot_and_the_exit_code(run, tmp_path):
     files = {"A.txt": "1 0\n0 1\n1 1\n", "b.txt": "1 2 4\n", "s.txt": "1\n1\n4\n"}
-    assert run("A.txt", "b.txt", "--damp", 1, "--json", "--plot", files=files)["x"] == pytest.approx(
-        [1.125, 1.625]
-    )
+    assert run("A.txt", "b.txt", "--damp", 1, "--json", "--plot", files=files)["x"] == pytest.approx([1.125, 1.625])
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
     assert run("A.txt", "b.txt", "--sample-weight", "s.txt", "--json")["x"] == pytest.approx([13 / 9, 22 / 9])
     assert run("A.txt", "b.txt", "--max-passes", 1, "--json", code=1)["status"] == "PASS_LIMIT"

@@ -59,9 +59,7 @@ def test_device_arrays_come_back_on_their_own_device(name):
             result = solve(form, b, sample_weight=ones, backend=name)
             assert isinstance(result.x, gpu.cupy.ndarray) and result.x.device.id == 1
             assert_close(result.x.get(), X, 1e-14)
-        assert {launch.device for launch in gpu.launches} == (
-            set() if name == "cpu" else {1}
-        ) and gpu.current == 0
+        assert {launch.device for launch in gpu.launches} == (set() if name == "cpu" else {1}) and gpu.current == 0
 
 
 def test_a_foreign_device_array_goes_through_dlpack(gpu, monkeypatch):
@@ -173,9 +171,7 @@ def parameters(function):
         return [name for name in inspect.signature(function).parameters if name != "self"]
     except ValueError:
         declared = re.match(r"[\w.]+\((.*?)\)( ->|\n|$)", function.__doc__.lstrip())[1]
-        return [
-            name for name in re.findall(r"(\w+)(?::[^,=]*)?(?:=[^,]*)?(?:,|$)", declared) if name != "self"
-        ]
+        return [name for name in re.findall(r"(\w+)(?::[^,=]*)?(?:=[^,]*)?(?:,|$)", declared) if name != "self"]
 
 
 def assert_exists(double, real, path):
@@ -184,11 +180,7 @@ def assert_exists(double, real, path):
             continue
         assert hasattr(real, name), f"{path}.{name} is not in CuPy"
         counterpart = getattr(real, name)
-        if (
-            inspect.isfunction(member)
-            and not name.startswith("_")
-            and (theirs := parameters(counterpart)) is not None
-        ):
+        if inspect.isfunction(member) and not name.startswith("_") and (theirs := parameters(counterpart)) is not None:
             open_ended = any("args" in p or p == "shape" for p in theirs)
             ours = [p for p in parameters(member) if p != "others"]
             assert set(ours) <= set(theirs) or open_ended, f"{path}.{name} takes {theirs}, not {ours}"
@@ -204,9 +196,8 @@ def test_every_name_and_keyword_of_the_double_is_real():
     assert_exists(gpu.cupyx, cupyx, "cupyx")
     assert_exists(gpu.cupy.get_default_memory_pool(), cupy.cuda.MemoryPool, "pool")
     assert {"code", "name", "options", "enable_cooperative_groups"} <= set(parameters(cupy.RawKernel))
-    assert "shared_mem" in cupy.RawKernel.__call__.__doc__ + cupy.RawKernel.__doc__ or hasattr(
-        cupy.RawKernel, "shared_size_bytes"
-    )
+    with pytest.raises(TypeError, match="'shared_bytes'"):  # it got past the keyword before that one
+        cupy.RawKernel("", "k")((1,), (1,), (), shared_mem=0, shared_bytes=0)
     assert "non_blocking" in parameters(cupy.cuda.Stream)
     assert hasattr(cupy.cuda.function.Function, "ptr") and hasattr(cupy.cuda.Event, "synchronize")
     assert cupy.cuda.memory.OutOfMemoryError(7, 8, 9)._size == 7

@@ -72,9 +72,7 @@ def test_repeated_columns_at_very_different_scales(native):
     scales = np.array([1e8, 1e-8, 1, 1e-4])
     x = qr_solve(base, b) / scales
     result = solve((base * scales)[:, [0, 0, 1, 2, 3, 3]], b, backend=native)
-    assert result.converged and result.x == pytest.approx(
-        x[[0, 0, 1, 2, 3, 3]] / [2, 2, 1, 1, 2, 2], rel=1e-7, abs=0
-    )
+    assert result.converged and result.x == pytest.approx(x[[0, 0, 1, 2, 3, 3]] / [2, 2, 1, 1, 2, 2], rel=1e-7, abs=0)
 
 
 def test_a_wide_damped_system_needs_no_square_factor(native):
@@ -175,9 +173,7 @@ def test_twenty_million_float32_rows():
     expected = np.linalg.solve(wide.T @ wide, wide.T @ b)
     result = solve(A, b, seed=0, backend="cpu")
     assert result.converged and result.x.dtype == np.float32 and distance(result.x, expected) < 3e-7
-    assert (
-        distance(rka(A, b, q=4096, iterations=300, average_from=50, seed=0, backend="cpu").x, expected) < 2e-3
-    )
+    assert distance(rka(A, b, q=4096, iterations=300, average_from=50, seed=0, backend="cpu").x, expected) < 2e-3
 
 
 def test_no_quiet_early_stop(native):
@@ -260,8 +256,7 @@ BAD_FOR_SOLVE = [
 
 @pytest.mark.parametrize(
     ("call", "bad"),
-    [(rka, bad) for bad in BAD_FOR_BOTH + BAD_FOR_RKA]
-    + [(solve, bad) for bad in BAD_FOR_BOTH + BAD_FOR_SOLVE],
+    [(rka, bad) for bad in BAD_FOR_BOTH + BAD_FOR_RKA] + [(solve, bad) for bad in BAD_FOR_BOTH + BAD_FOR_SOLVE],
 )
 def test_a_bad_argument_is_named(call, bad):
     with pytest.raises((ValueError, TypeError), match=rf"^{next(iter(bad))}\b"):

@@ -20,13 +20,9 @@ def run(*command, **options):
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_copy_has_its_kernels_and_runs_the_demo(tmp_path, origin):
     project, site = tmp_path / "project", tmp_path / "site"
-    shutil.copytree(
-        ROOT, project, ignore=shutil.ignore_patterns(".git", ".venv*", "build", "__pycache__", ".*_cache")
-    )
+    shutil.copytree(ROOT, project, ignore=shutil.ignore_patterns(".git", ".venv*", "build", "__pycache__", ".*_cache"))
     if origin == "wheel":
-        run(
-            sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, project
-        )  # by way of the sdist
+        run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, project)  # by way of the sdist
         (source,) = tmp_path.glob("*.whl")
     else:
         for step in ("init", "add .", "-c user.name=test -c user.email=test@example.invalid commit -m test"):
@@ -42,12 +38,12 @@ def test_an_installed_copy_has_its_kernels_and_runs_the_demo(tmp_path, origin):
     )
     assert not (site / "tests").exists()
     backend = "cpu" if origin == "wheel" else "numpy"
-    output = run(
-        site / "bin" / "rka-gpu", "demo", "--rows", "6000", "--columns", "40", "--backend", backend, **outside
-    )
+    output = run(site / "bin" / "rka-gpu", "demo", "--rows", "6000", "--columns", "40", "--backend", backend, **outside)
     assert f"back end {backend}" in output and "numpy.linalg.lstsq" in output and "CONVERGED" in output
 
 
 def test_importing_loads_no_compiler():
-    script = "import sys, rka_gpu; rka_gpu.solve([[1]], [1], backend='numpy'); print({'numba', 'cupy'} & set(sys.modules))"
+    script = (
+        "import sys, rka_gpu; rka_gpu.solve([[1]], [1], backend='numpy'); print({'numba', 'cupy'} & {*sys.modules})"
+    )
     assert run(sys.executable, "-c", script, cwd=ROOT) == "set()\n"

@@ -19,9 +19,7 @@ from .problems import assert_close, system
 @pytest.mark.parametrize(("ranks", "backend"), [(1, "cpu"), (2, "cpu"), (3, "cpu"), (3, "cuda")])
 def test_under_mpiexec(ranks, backend):
     pytest.importorskip("mpi4py")
-    launcher = shutil.which(
-        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    )
+    launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     done = subprocess.run(
         [launcher, "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "tests.ranks", backend],
         cwd=Path(__file__).parents[1],
@@ -33,9 +31,7 @@ def test_under_mpiexec(ranks, backend):
     assert done.returncode == 0 and done.stdout.count("finished") == ranks, done.stderr[-4000:]
 
 
-@pytest.mark.parametrize(
-    ("dtype", "order"), [("<f8", "C"), (">f4", "C"), ("i2", "C"), ("f2", "C"), ("f8", "F")]
-)
+@pytest.mark.parametrize(("dtype", "order"), [("<f8", "C"), (">f4", "C"), ("i2", "C"), ("f2", "C"), ("f8", "F")])
 def test_a_memory_map_is_never_copied_whole(tmp_path, monkeypatch, dtype, order):
     monkeypatch.setattr(base, "MAPPED_PIECE_BYTES", 1 << 20)
     A, b = system(100_000, 100, condition=100, noise=0.1)

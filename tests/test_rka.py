@@ -55,9 +55,7 @@ def test_complex_rows_are_conjugated(backend):
 def test_bounds_tail_average_and_history(backend, small, first):
     A, b, rows = small
     upper = np.array([0.1, 0.2, np.inf, 0.3])
-    result = rka(
-        A, b, rows=rows, alpha=1, bounds=(-0.2, upper), average_from=first, record_every=7, backend=backend
-    )
+    result = rka(A, b, rows=rows, alpha=1, bounds=(-0.2, upper), average_from=first, record_every=7, backend=backend)
     iterates = by_the_paper(A, b, rows, np.ones(30), np.zeros(4), lambda x: np.clip(x, -0.2, upper))
     assert_close(result.x, iterates[first:].mean(axis=0), 1e-13)
     assert_close(result.history, iterates[::7], 1e-13)
@@ -114,8 +112,7 @@ def test_named_alphas(shape, q):
     A, b = system(*shape)
     s_min, s_max = theory.spectrum(A)
     alpha = {
-        name: rka(A, b, q=q, iterations=0, alpha=name, seed=0).alpha
-        for name in ("auto", "optimal", "richtarik-takac")
+        name: rka(A, b, q=q, iterations=0, alpha=name, seed=0).alpha for name in ("auto", "optimal", "richtarik-takac")
     }
     assert alpha["optimal"] == pytest.approx(theory.optimal_alpha(q, s_min, s_max))
     assert alpha["richtarik-takac"] == pytest.approx(theory.richtarik_takac_alpha(q, s_max))
@@ -125,9 +122,7 @@ def test_named_alphas(shape, q):
 def test_callback_stops_and_the_bar_shows(capsys):
     A, b = system(100, 5)
     seen = []
-    result = rka(
-        A, b, iterations=999, progress=True, seed=0, callback=lambda p: seen.append(p) or len(seen) == 2
-    )
+    result = rka(A, b, iterations=999, progress=True, seed=0, callback=lambda p: seen.append(p) or len(seen) == 2)
     assert result.status is Status.STOPPED and result.iterations == seen[1].iterations < 999
     assert np.array_equal(seen[1].x, result.x) and seen[1].error_estimate < seen[0].error_estimate
     assert "/999" in capsys.readouterr().err
@@ -157,9 +152,7 @@ def test_extreme_scales_and_a_zero_matrix(backend, small, scale):
     A, b, _ = small
     options = {"q": 3, "iterations": 20, "seed": 0, "backend": backend}
     assert_close(rka(A * scale, b * scale, **options).x, rka(A, b, **options).x, 1e-12)
-    assert_close(
-        rka(A, b * 1e-200, x0=np.ones(4), **options).x, rka(A, 0 * b, x0=np.ones(4), **options).x, 1e-12
-    )
+    assert_close(rka(A, b * 1e-200, x0=np.ones(4), **options).x, rka(A, 0 * b, x0=np.ones(4), **options).x, 1e-12)
     assert np.array_equal(rka(0 * A, b, x0=np.ones(4), **options).x, np.ones(4))
 
 

@@ -70,9 +70,7 @@ def test_passes(condition, noise, most):
     A, b = system(200_000, 500, condition=condition, noise=noise)
     result = solve(A, b, tol=1e-8, seed=0, backend="cpu")
     assert result.converged and result.passes <= most
-    assert result.method == (
-        "rka" if not noise else "rka + refine" if condition == 1 else "rka + sketch + refine"
-    )
+    assert result.method == ("rka" if not noise else "rka + refine" if condition == 1 else "rka + sketch + refine")
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -94,9 +92,7 @@ def test_a_direction_that_the_gradient_barely_shows(native, tol):
 def test_weights_damping_and_a_start_in_every_stage(native, condition):
     A, b = system(30_000, 40, condition=condition, noise=0.1)
     s = np.random.default_rng(1).random(30_000) * (np.arange(30_000) % 5 > 0) * 1e6
-    expected = qr_solve(
-        np.vstack([A * np.sqrt(s)[:, None], 50 * np.eye(40)]), np.append(b * np.sqrt(s), np.zeros(40))
-    )
+    expected = qr_solve(np.vstack([A * np.sqrt(s)[:, None], 50 * np.eye(40)]), np.append(b * np.sqrt(s), np.zeros(40)))
     result = solve(A, b, sample_weight=s, damp=50, x0=np.full(40, 3.0), q=300, seed=0, backend=native)
     assert result.converged and result.q == 300 and distance(result.x, expected) < 1e-10
     assert result.residual_norm == pytest.approx(np.sqrt(s @ (b - A @ result.x) ** 2))
@@ -165,7 +161,8 @@ def test_an_interrupt_ends_the_call_and_leaves_the_threads_usable():
 import numpy as np, rka_gpu
 A = np.random.default_rng(0).standard_normal((5000, 200))
 try:
-    rka_gpu.rka(A, A[:, 0] + 1, iterations=10**12, backend="cpu", callback=lambda p: print(flush=True) if p.iterations == 8 else None)
+    started = lambda progress: print(flush=True) if progress.iterations == 8 else None
+    rka_gpu.rka(A, A[:, 0] + 1, iterations=10**12, backend="cpu", callback=started)
 except KeyboardInterrupt:
     print(rka_gpu.solve(A, A[:, 0], backend="cpu").converged)
 """

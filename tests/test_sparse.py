@@ -15,13 +15,9 @@ from .problems import assert_close, data_matrix, distance, normal, random_sparse
 UNTIDY = (np.array([2.0, 1, 3, 0, 4, 5, -1]), np.array([1, 0, 1, 0, 1, 1, 0]), np.array([0, 3, 5, 5, 7]))
 
 
-@pytest.mark.parametrize(
-    "form", ["untidy", "int64", "matrix", "csc", "coo", "lil", "dok", "dia", "bsr", "integer"]
-)
+@pytest.mark.parametrize("form", ["untidy", "int64", "matrix", "csc", "coo", "lil", "dok", "dia", "bsr", "integer"])
 def test_every_form_gives_the_dense_answer(backend, form):
-    A = sp.csr_array(
-        tuple(a.astype(np.int32) if a.dtype.kind == "i" else a.copy() for a in UNTIDY), shape=(4, 2)
-    )
+    A = sp.csr_array(tuple(a.astype(np.int32) if a.dtype.kind == "i" else a.copy() for a in UNTIDY), shape=(4, 2))
     dense, b = A.toarray(), np.array([1.0, 2, 3, 4])
     if form == "int64":
         A.indices, A.indptr = UNTIDY[1].copy(), UNTIDY[2].copy()
@@ -104,10 +100,7 @@ def test_least_norm_without_a_factor(native, large, tol):
     A, b, x = large
     repeated = sp.hstack([A, 5 * A[:, :2], sp.csr_array((60_000, 1))])
     result = solve(repeated, b, tol=tol, x0=np.ones(5003), seed=0, backend=native)
-    assert (
-        result.converged
-        and distance(result.x, np.concatenate([x[:2] / 26, x[2:], 5 * x[:2] / 26, [0]])) < 1e-7
-    )
+    assert result.converged and distance(result.x, np.concatenate([x[:2] / 26, x[2:], 5 * x[:2] / 26, [0]])) < 1e-7
     wide = solve(A.T, x, tol=tol, x0=b, seed=0, backend=native)
     assert wide.converged and distance(wide.x, lsqr(A.T, x, atol=1e-16, btol=1e-16)[0]) < 1e-7
 

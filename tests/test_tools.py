@@ -42,9 +42,7 @@ def nvml(monkeypatch):
 
 def test_check_passes_on_the_emulator(gpu, nvml, capsys):
     assert main(["check", "--backend", "cuda"]) == 0
-    assert re.search(
-        r"Emulated GPU.*cuda: usable.*rka and solve +ok.*No mismatch", capsys.readouterr().out, re.DOTALL
-    )
+    assert re.search(r"Emulated GPU.*cuda: usable.*rka and solve +ok.*No mismatch", capsys.readouterr().out, re.DOTALL)
 
 
 def test_check_without_a_gpu(gpu, capsys, monkeypatch):

@@ -16,9 +16,7 @@ BAD_INPUT, CANNOT_RUN, INTERRUPTED = 2, 3, 130
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="rka-gpu", description="Least squares by Randomized Kaczmarz with Averaging."
-    )
+    parser = argparse.ArgumentParser(prog="rka-gpu", description="Least squares by Randomized Kaczmarz with Averaging.")
     parser.add_argument("--version", action="version", version=f"rka-gpu {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for module in (solve, demo, bench, check):

@@ -43,9 +43,7 @@ def _public_calls(backend: Backend) -> list[str]:
     A, b = normal(rng, (4200, 33)) @ np.triu(np.ones((33, 33))), normal(rng, 4200)
     calls = {"rka": partial(rka, A, b, q=140, iterations=10, seed=0), "solve": partial(solve, A, b, seed=0)}
     return [
-        name
-        for name, call in calls.items()
-        if not agrees(call(backend=backend.name).x, call(backend="numpy").x, 1e-10)
+        name for name, call in calls.items() if not agrees(call(backend=backend.name).x, call(backend="numpy").x, 1e-10)
     ]
 
 

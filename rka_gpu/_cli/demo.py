@@ -46,8 +46,6 @@ def run(arguments: argparse.Namespace) -> int:
         (f"rka_gpu.solve, back end {result.backend}", result.elapsed, result.x),
         ("numpy.linalg.lstsq", time.perf_counter() - started, theirs),
     ):
-        print(
-            f"  {name:30} time {seconds:6.2f} s   error of x {np.linalg.norm(answer - x) / np.linalg.norm(x):.1e}"
-        )
+        print(f"  {name:30} time {seconds:6.2f} s   error of x {np.linalg.norm(answer - x) / np.linalg.norm(x):.1e}")
     print(f"{result.status.name}: {result.method}, {result.passes:.1f} passes over A.")
     return 0 if result.converged else 1

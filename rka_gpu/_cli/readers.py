@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import is_sparse
-from .tables import Dialect, read_table
+from .dialect import Dialect
+from .tables import read_table
 from .text import content, decode, marked_encoding, reading, require_memory
 
 
@@ -32,9 +33,7 @@ def kind_of(path: Path) -> str:
 
 
 def _require_sparse_memory(rows: int, columns: int, entries: int) -> None:
-    require_memory(
-        24 * entries + 8 * (rows + columns), f"its header's {rows:,} x {columns:,} with {entries:,} entries"
-    )
+    require_memory(24 * entries + 8 * (rows + columns), f"its header's {rows:,} x {columns:,} with {entries:,} entries")
 
 
 def _npy(path: Path, role: str) -> Any:
@@ -42,9 +41,7 @@ def _npy(path: Path, role: str) -> Any:
         return np.lib.format.open_memmap(path, mode="r")
     except (ValueError, OverflowError) as error:
         if "Python objects" in str(error):
-            raise ValueError(
-                "it holds pickled objects, which are never loaded; save an array of numbers"
-            ) from None
+            raise ValueError("it holds pickled objects, which are never loaded; save an array of numbers") from None
         if "mmap length" in str(error) or "too big" in str(error) or isinstance(error, OverflowError):
             raise ValueError("its header claims more data than the file holds") from None
         raise ValueError(f"it is not an uncompressed .npy file ({error})") from None
@@ -103,16 +100,10 @@ def _mtx(path: Path, role: str) -> Any:
     import scipy.io
 
     def tidy(data: bytes) -> bytes:
-        text = (
-            decode(data, None, path)
-            if marked_encoding(data)
-            else decode(data, "latin-1", path).removeprefix("ï»¿")
-        )
+        text = decode(data, None, path) if marked_encoding(data) else decode(data, "latin-1", path).removeprefix("ï»¿")
         return text.lstrip().encode("ascii", errors="replace") + b"\n"
 
-    rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(
-        io.BytesIO(tidy(content(path, 1 << 22)))
-    )
+    rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(tidy(content(path, 1 << 22))))
     if layout == "array":
         require_memory(8 * rows * columns, f"its header's {rows:,} x {columns:,} array")
     else:
@@ -127,9 +118,7 @@ def _mtx(path: Path, role: str) -> Any:
     header = re.match(rb"(?:[ \t]*(?:%.*)?\n)*.*\n", data)
     assert header is not None
     number = (
-        rb"[+-]?\d+"
-        if "integer" in field
-        else rb"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf(?:inity)?))"
+        rb"[+-]?\d+" if "integer" in field else rb"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf(?:inity)?))"
     )
     cells = [rb"\d+"] * (2 * (layout != "array")) + [number] * {"pattern": 0, "complex": 2}.get(field, 1)
     bad = re.compile(rb"\n(?![ \t]*(?:" + rb"[ \t]+".join(cells) + rb")?[ \t]*(?:\n|\Z))(.*)").search(
@@ -137,9 +126,7 @@ def _mtx(path: Path, role: str) -> Any:
     )
     if bad:
         line = data.count(b"\n", 0, bad.start()) + 2
-        raise ValueError(
-            f"line {line}: {bad[1][:60].decode()!r} is not an entry of a {field} {layout} matrix"
-        )
+        raise ValueError(f"line {line}: {bad[1][:60].decode()!r} is not an entry of a {field} {layout} matrix")
     return scipy.io.mmread(io.BytesIO(re.sub(rb"(?<=\s)\+(?=[\d.])", b"", data)))
 
 
@@ -150,9 +137,7 @@ def _read_binary(path: Path, kind: str, role: str) -> Any:
     with reading(path):
         array = _READERS[kind](path, role)
         if array.dtype.kind not in "biufc" or not 1 <= array.ndim <= 3:
-            raise ValueError(
-                f"it holds {array.dtype} of shape {array.shape}, and {role} has to be an array of numbers"
-            )
+            raise ValueError(f"it holds {array.dtype} of shape {array.shape}, and {role} has to be an array of numbers")
         if is_sparse(array):
             _require_sparse_memory(array.shape[0], array.shape[-1], array.nnz)
         if is_sparse(array) and role != "A":

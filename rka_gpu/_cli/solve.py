@@ -14,7 +14,8 @@ import numpy as np
 from .. import ConvergenceWarning, Progress, Result, _figures, solve
 from .._files import check_destination
 from . import readers, writers
-from .tables import Dialect, Table, read_table
+from .dialect import Dialect
+from .tables import Table, read_table
 
 _JSON_VERSION = 1
 _MOST_PRINTED = 50
@@ -25,9 +26,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("A", type=Path, help=".npy, .npz, .mtx, .mat or a text table")
     parser.add_argument("b", type=Path, nargs="?", help="the right-hand side, unless --target names it")
     parser.add_argument("-o", "--output", type=Path, help="write x to this .npy, .mtx or .csv file")
-    parser.add_argument(
-        "--target", metavar="COLUMN", help="the table's column to fit: its name, or its number from 1"
-    )
+    parser.add_argument("--target", metavar="COLUMN", help="the table's column to fit: its name, or its number from 1")
     parser.add_argument("--intercept", action="store_true", help="with --target, add a first column of ones")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     parser.add_argument(
@@ -57,15 +56,11 @@ def _regression(table: Table, target: str, intercept: bool, path: Path) -> tuple
         matches = [table.positions.index(int(target))]
     if len(matches) != 1:
         found = "several columns are" if matches else "no column is"
-        raise ValueError(
-            f"{path}: {found} called {target!r}; give --target a name or number among: {', '.join(names)}"
-        )
+        raise ValueError(f"{path}: {found} called {target!r}; give --target a name or number among: {', '.join(names)}")
     b, A = table.values[:, matches[0]], np.delete(table.values, matches[0], axis=1)
     names = ["intercept"] * intercept + [name for j, name in enumerate(names) if j != matches[0]]
     if not names:
-        raise ValueError(
-            f"{path}: there is no column besides the target; check --delimiter, or add --intercept"
-        )
+        raise ValueError(f"{path}: there is no column besides the target; check --delimiter, or add --intercept")
     return np.column_stack([np.ones(len(A)), A]) if intercept else A, b, names
 
 
@@ -75,9 +70,7 @@ def _load(arguments: argparse.Namespace) -> tuple[Any, Any, list[str] | None, di
     names: list[str] | None
     if arguments.target is not None:
         if readers.kind_of(arguments.A) != "table":
-            raise ValueError(
-                f"{arguments.A}: --target needs a text table; for other files, give b as a second file"
-            )
+            raise ValueError(f"{arguments.A}: --target needs a text table; for other files, give b as a second file")
         table = read_table(arguments.A, dialect._replace(likely_decimal="point"), target=arguments.target)
         A, b, names = _regression(table, arguments.target, arguments.intercept, arguments.A)
     else:
@@ -116,8 +109,7 @@ def run(arguments: argparse.Namespace) -> int:
         curve.append((progress.passes, float(np.max(progress.error_estimate))))
 
     options = {
-        name: getattr(arguments, name)
-        for name in ("tol", "damp", "q", "max_passes", "time_limit", "seed", "backend")
+        name: getattr(arguments, name) for name in ("tol", "damp", "q", "max_passes", "time_limit", "seed", "backend")
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says it
@@ -158,10 +150,7 @@ def _as_json(result: Result, shape: tuple[int, ...], names: list[str] | None, ou
     report = {"version": _JSON_VERSION, "shape": shape, "converged": bool(np.all(result.converged))}
     report["status"] = np.vectorize(lambda status: status.name)(result.status).tolist()
     report |= {name: _plain(getattr(result, name)) for name in ("residual_norm", "error_estimate")}
-    report |= {
-        name: getattr(result, name)
-        for name in ("iterations", "passes", "method", "backend", "seed", "elapsed")
-    }
+    report |= {name: getattr(result, name) for name in ("iterations", "passes", "method", "backend", "seed", "elapsed")}
     return json.dumps(report | {"output": output and str(output), "names": names, "x": _plain(result.x)})
 
 
@@ -178,8 +167,7 @@ def _as_text(result: Result, shape: tuple[int, ...], names: list[str] | None, ou
         labels = ["".join(c if c.isprintable() else " " for c in name) for name in names or []]
         labels = labels or [f"x[{j}]" for j in range(len(result.x))]
         lines += [
-            f"  {label:{max(map(len, labels))}}  {value: .12g}"
-            for label, value in zip(labels, result.x, strict=True)
+            f"  {label:{max(map(len, labels))}}  {value: .12g}" for label, value in zip(labels, result.x, strict=True)
         ]
     elif not output:
         lines.append("x is too large to print; pass -o x.npy to keep it")

@@ -46,9 +46,7 @@ def content(path: Path, limit: int | None = None) -> bytes:
         raise ValueError("it is not a regular file" if path.exists() else "there is no such file")
     with open(path, "rb") as file:
         start = file.read(6)
-    with next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(
-        path, "rb"
-    ) as file:
+    with next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(path, "rb") as file:
         if limit is not None:
             return bytes(file.read(limit))
         chunks = []
@@ -86,9 +84,7 @@ def decode(data: bytes, encoding: str | None, path: Path) -> str:
             )
     if "\0" in text:
         raise ValueError("it is neither text nor a .npy, .npz or .mat file")
-    return (
-        text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    )
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextmanager

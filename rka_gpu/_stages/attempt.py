@@ -44,9 +44,9 @@ class Attempt:
         self.x, self.error = x, np.full(x.shape[:2], np.inf)
         self._evaluation: Evaluation | None = None
 
-    def deduce(self, evaluation: Evaluation) -> None:
-        """Accept figures for x that were worked out without a sweep."""
-        self._evaluation = evaluation
+    def deduce(self, evaluation: Evaluation, error: Host) -> None:
+        """Accept x as converged, on figures that were worked out without another sweep."""
+        self._evaluation, self.error, self.converged = evaluation, error, np.ones_like(self.converged)
 
     @property
     def done(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._linalg import inner, ratio
 from .._matrix import Matrix
-from ..backends.base import Host
+from ..backends.base import Array, Host
 
 
 class ConjugateGradients:
@@ -15,8 +15,8 @@ class ConjugateGradients:
     Each step has the length that fits best, so a poor direction cannot make the fit worse.
     """
 
-    def __init__(self, matrix: Matrix, gradient: Host) -> None:
-        self.matrix, self.gradient = matrix, gradient
+    def __init__(self, matrix: Matrix, gradient: Host, rows: Array | None = None) -> None:
+        self.matrix, self.gradient, self.rows = matrix, gradient, rows
         self.correction = np.zeros_like(gradient)
         #: By how much the squared residual norm has fallen.
         self.drop = np.zeros(gradient.shape[:2])
@@ -31,7 +31,7 @@ class ConjugateGradients:
             direction = direction + beta[:, :, None] * previous
         if not active.all():
             direction = np.where(active[:, :, None], direction, 0)
-        pushback, fit = self.matrix.curvature(direction)
+        pushback, fit = self.matrix.curvature(direction, self.rows)
         curvature = fit * fit
         length = ratio(inner(direction, self.gradient), curvature)
         self.correction = self.correction + length[:, :, None] * direction

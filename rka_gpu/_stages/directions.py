@@ -36,6 +36,8 @@ class Directions:
     make_engine: Callable[[], Engine | None] | None = None
     plain_contraction: float = 0.0
     epoch_contraction: float = 1.0
+    #: Whether `precondition` inverts AᴴA + damp² so well that its result needs no line search.
+    exact: bool = False
     _engine: Engine | None = None
     _sampled: bool = False
 

@@ -42,9 +42,7 @@ class Engine:
             count = (span.stop - span.start) * self.q
             rows = self.distribution.draw(matrix, self.key, len(x), self._drawn, count)
             self._drawn += count
-            x, tail_sum, _ = matrix.iterate(
-                x, rows.reshape(len(x), -1, self.q), step, Keep(burn_in).within(span)
-            )
+            x, tail_sum, _ = matrix.iterate(x, rows.reshape(len(x), -1, self.q), step, Keep(burn_in).within(span))
             total += tail_sum
         attempt.monitor.iterations += iterations
         return total / (iterations - burn_in)

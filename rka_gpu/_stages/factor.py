@@ -89,7 +89,5 @@ def _grade(matrix: Matrix, scale: Host) -> Host:
     """The norm of a typical scaled row, against the root mean square of all of them."""
     rows = matrix.local_sample(np.unique(np.linspace(0, matrix.m - 1, 9).astype(np.int64)))
     lengths = norm(rows * scale[:, None, :]) * np.sqrt(matrix.m / matrix.n)
-    (logs, count) = matrix.group.sum(
-        np.log(np.where(lengths > 0, lengths, 1)).sum(axis=1), (lengths > 0).sum(axis=1)
-    )
+    (logs, count) = matrix.group.sum(np.log(np.where(lengths > 0, lengths, 1)).sum(axis=1), (lengths > 0).sum(axis=1))
     return np.clip(np.exp(ratio(logs, count)), 1e-12, 1)[:, None]

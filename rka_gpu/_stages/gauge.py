@@ -35,9 +35,7 @@ class Gauge:
         return self.norms.shape[1] if self.factor is None else 1
 
     def apply(self, gradient: Host) -> Host:
-        return (
-            ratio(gradient, self.norms[:, None, :]) if self.factor is None else times(self.factor, gradient)
-        )
+        return ratio(gradient, self.norms[:, None, :]) if self.factor is None else times(self.factor, gradient)
 
     def measure(self, gradient: Host) -> Host:
         return norm(self.apply(gradient))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import adjoint, interruptibly, invert_triangle, norm, power_of_two
+from .._linalg import adjoint, interruptibly, invert_benign_triangle, norm, power_of_two
 from .._matrix import Matrix
 from .._sampling import Stream, generator, subset
 from .gauge import Gauge
@@ -37,7 +37,9 @@ def pilot_gauge(matrix: Matrix, seed: int) -> Gauge | None:
         R = interruptibly(n**3 / 3, lambda: np.linalg.cholesky(gram / lengths / lengths[:, None], upper=True))
     except np.linalg.LinAlgError:
         return None
-    inverse = invert_triangle(R[None])
+    if R.diagonal().real.min() ** -2 > 10 * _WORST_INFLATION * n:  # the inverse would only confirm it
+        return None
+    inverse = interruptibly(n**3, lambda: invert_benign_triangle(R))[None]
     spread = norm(inverse.reshape(1, 1, -1))
     sampling_effect = 1 - n / count + n / matrix.m  # a sample alone spreads the eigenvalues
     if not spread[0, 0] ** 2 / n * sampling_effect < _WORST_INFLATION:

@@ -15,17 +15,22 @@ from .attempt import Attempt
 from .engine import Engine
 
 _WATCHED_ROWS = 512
+#: With one column this much larger than most, RKA without column scaling is not worth trying.
+_UNEVEN = 30
 
 
 def uniform_engine(attempt: Attempt, seed: int, scale: Host | None = None) -> Engine | None:
-    """RKA with uniform draws on A · diag(scale), tuned on a sample. None if the sample shows nothing."""
+    """RKA with uniform draws on A · diag(scale), tuned on a sample. None if the sample gives no hope."""
     matrix, (m, n) = attempt.matrix, (attempt.matrix.m, attempt.matrix.n)
     random = generator(seed, Stream.SPECTRUM)
     q = attempt.chosen_q or max(256, 2 * n if matrix.group.distributed else n // 2)
     few = subset(m, max(16, min(256, 2**18 // n)), random)
     rows = abs(matrix.local_sample(few)[0])
     if scale is None:
-        scale = np.full((1, n), 1 / power_of_two(matrix.group.max(rows.max(initial=0))))
+        sizes = matrix.group.max(rows.max(axis=0, initial=0))
+        if not matrix.sparse and sizes.max() > _UNEVEN * np.median(sizes) > 0:
+            return None
+        scale = np.full((1, n), 1 / power_of_two(sizes.max()))
     squares = norm(rows * scale) ** 2
     heaviest = matrix.group.max(squares.max(initial=0, keepdims=True))
     if not 0 < heaviest[0] < np.inf:
@@ -37,9 +42,7 @@ def uniform_engine(attempt: Attempt, seed: int, scale: Host | None = None) -> En
     ridge = (matrix.damp[0] * columns) ** 2 / m
 
     def mean_step(v: Host) -> Host:
-        return ridge * v - columns * matrix.sweep(columns * v, None, matrix.weights, placed).gradient / len(
-            sample
-        )
+        return ridge * v - columns * matrix.sweep(columns * v, None, matrix.weights, placed).gradient / len(sample)
 
     low, high = ritz_values(mean_step, random.standard_normal((1, 1, n)).astype(matrix.op.work), 6)
     gain = stable_alpha(q, low, high, heaviest, 1.1 * high)

@@ -49,6 +49,7 @@ def run(attempt: Attempt, setup: Setup) -> None:
         attempt.restart(np.zeros_like(attempt.x))
         attempt.converged = attempt.evaluate().objective == 0
         return
+    attempt.monitor.check()
     flops = factor_flops(matrix)
     if setup.factor is None and (matrix.batch is None or flops == np.inf):
         _without_factor(attempt, setup, flops)
@@ -115,7 +116,7 @@ def _diagonal_gauge(matrix: Matrix, norms: Host, *, scaled: bool) -> Gauge:
     if not scaled:
         norms = (norms > 0) * norms.max(axis=1, keepdims=True)
     one = np.ones((1, 1))
-    return Gauge(norms, None, 8 * one, one, np.sqrt(matrix.n) * one, one < 0, one < 0, coarse=not scaled)
+    return Gauge(norms, None, 16 * one, one, np.sqrt(matrix.n) * one, one < 0, one < 0, coarse=not scaled)
 
 
 def _with_probe(attempt: Attempt, setup: Setup, patience: float) -> None:
@@ -143,9 +144,7 @@ def _with_probe(attempt: Attempt, setup: Setup, patience: float) -> None:
     def finish(slack: Host | float, coarse: bool) -> None:
         proved = np.ones((1, 1), bool)
         slack = slack * np.ones((1, 1))
-        gauge = replace(
-            by_column, slack=slack, likely=np.sqrt(slack), proved=proved, plausible=proved, coarse=coarse
-        )
+        gauge = replace(by_column, slack=slack, likely=np.sqrt(slack), proved=proved, plausible=proved, coarse=coarse)
         refine(attempt, gauge, Directions(search.precondition), patience)
 
     if conditioning is None:
@@ -156,10 +155,7 @@ def _with_probe(attempt: Attempt, setup: Setup, patience: float) -> None:
         by_damping = ratio(norms.max(axis=1, keepdims=True), matrix.damp[:, None])  # σ is at least damp
         if damped and (by_damping.max() < 100 or matrix.m < matrix.n or matrix.batch is not None):
             return finish(by_damping, False)
-        if (
-            matrix.batch is not None
-            or (conditioning := probe(attempt, by_column, setup.seed, patience)) is None
-        ):
+        if matrix.batch is not None or (conditioning := probe(attempt, by_column, setup.seed, patience)) is None:
             return
         setup.conditioning = conditioning
         if conditioning.singular and not attempt.in_row_space:
@@ -178,16 +174,17 @@ def _with_factor(attempt: Attempt, setup: Setup, factor: Factor) -> None:
     def make_engine() -> Engine | None:
         if setup.leverage is None and attempt.monitor.affords(6):
             setup.leverage = estimate_leverage(matrix, factor, setup.seed)
-        return setup.leverage and leverage_engine(attempt, factor, setup.leverage, setup.seed)
+        return leverage_engine(attempt, factor, setup.leverage, setup.seed) if setup.leverage else None
 
     # An iteration applies the whole factor, which for a sparse matrix can cost more than a sweep.
-    sampled = factor.distortion > 0 and matrix.entries > 200 * matrix.n**2 / 2
+    sampled = factor.distortion > 0 and matrix.entries > 100 * matrix.n**2
     directions = Directions(
         factor.gauge.precondition,
         make_engine if sampled else None,
         factor.distortion,
         epoch_contraction(matrix),
     )
+    directions.exact = not factor.distortion and factor.basis is None and factor.gauge.spread.max() < 1e9
     if not attempt.x.any() and (engine := directions.engine()):
         iterations = 2 * max(epoch_rows(matrix) // engine.q, 4)
         if attempt.monitor.affords(engine.passes(iterations) + 3):
@@ -196,4 +193,6 @@ def _with_factor(attempt: Attempt, setup: Setup, factor: Factor) -> None:
     if gauge.spread.max() > 100 * np.sqrt(matrix.n) and precise.is_affordable(attempt.problem):
         attempt.sweep_at = partial(precise.precise_sweep, attempt.problem, gauge.norms)
         gauge = replace(gauge, grade=gauge.grade / 1000)
+    if directions.exact and not attempt.x.any() and attempt.affords(1):
+        attempt.move(gauge.precondition(attempt.sweep_at(attempt.x).gradient))
     refine(attempt, gauge, directions, 16 * _PRECONDITIONED_PASSES)

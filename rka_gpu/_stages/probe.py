@@ -14,11 +14,13 @@ import numpy as np
 
 from .._linalg import EPS
 from .._sampling import Stream, generator
+from ..backends.base import Array
 from .attempt import Attempt
 from .conjugate import ConjugateGradients
 from .gauge import Gauge
 
 _RISK = 1e-6
+_SUBSET_ROWS_PER_COLUMN, _STRETCHES = 6, 256
 
 
 class Conditioning(NamedTuple):
@@ -27,7 +29,21 @@ class Conditioning(NamedTuple):
 
 
 def probe(attempt: Attempt, gauge: Gauge, seed: int, patience: float) -> Conditioning | None:
-    """None if `patience` passes, or the call's limits, were not enough."""
+    """None if `patience` passes, or the call's limits, were not enough.
+
+    A subset of the rows has smaller singular values than A, so a bound for it holds for A. One is tried
+    first if A is tall enough for that to be cheaper.
+    """
+    m, length = attempt.matrix.m, _SUBSET_ROWS_PER_COLUMN * attempt.matrix.n // _STRETCHES + 1
+    if 3 * length * _STRETCHES <= m:
+        rows = (np.arange(_STRETCHES)[:, None] * (m // _STRETCHES) + np.arange(length)).reshape(1, -1)
+        found = _probe(attempt, gauge, seed, min(patience, 45 * rows.size / m), attempt.matrix.place(rows))
+        if found and not found.singular:
+            return found
+    return _probe(attempt, gauge, seed, patience, None)
+
+
+def _probe(attempt: Attempt, gauge: Gauge, seed: int, patience: float, rows: Array | None) -> Conditioning | None:
     matrix, monitor = attempt.matrix, attempt.monitor
     monitor.enter("probe")
     z = gauge.apply(generator(seed, Stream.PROBE).standard_normal((1, 1, matrix.n)).astype(matrix.op.work))
@@ -38,12 +54,12 @@ def probe(attempt: Attempt, gauge: Gauge, seed: int, patience: float) -> Conditi
         return matrix.passes < last_pass and attempt.affords(1)
 
     while may_go_on():
-        gradient, fit = matrix.curvature(z)
+        gradient, fit = matrix.curvature(z, rows)
         size = gauge.size(z).item()
         if fit.item() <= 32 * EPS * size:  # what is left of z is a null vector, to rounding
             return Conditioning(max(np.sqrt(slope / 0.75), 1.0), True)
         solver, aim, weight = (
-            ConjugateGradients(matrix, gradient),
+            ConjugateGradients(matrix, gradient, rows),
             1e-10 * gauge.measure(gradient).item(),
             0.0,
         )

@@ -67,9 +67,7 @@ def _clean_null_vectors(R: Host, vectors: Host, null: Host, cut: Host, least_kep
     found = last(vectors)
     involved = norm(found.swapaxes(1, 2)) > np.clip(cut / least_kept[:, None], cut, 1e-3)
     # Look again among the involved columns alone, with unit columns in place of the others.
-    sigma, vectors = _svd(
-        np.concatenate([R * involved[:, None, :], ~involved[:, :, None] * np.eye(R.shape[2])], 1)
-    )
+    sigma, vectors = _svd(np.concatenate([R * involved[:, None, :], ~involved[:, :, None] * np.eye(R.shape[2])], 1))
     same_rank = ((sigma <= cut) == null).all(axis=1)
     found = np.where(same_rank[:, None, None], last(vectors) * involved[:, None, :], found)
 
@@ -87,9 +85,7 @@ def _orthonormal(rows: Host, weights: Host, count: Host) -> Host:
     """Orthonormal rows that span the first `count` of rows · diag(weights), followed by zero rows."""
     # With its largest entries first, a Householder QR keeps the small ones accurate too.
     order = np.argsort(-weights, axis=1, kind="stable")[:, None, :]
-    graded = np.take_along_axis(
-        rows * ratio(weights, weights.max(axis=1, keepdims=True))[:, None, :], order, axis=2
-    )
+    graded = np.take_along_axis(rows * ratio(weights, weights.max(axis=1, keepdims=True))[:, None, :], order, axis=2)
     largest_first = np.argsort(-abs(graded).max(axis=2), axis=1, kind="stable")[:, :, None]
     graded = np.take_along_axis(graded, largest_first, axis=1)
     Q = interruptibly(4.0 * rows.size * rows.shape[1], lambda: np.linalg.qr(adjoint(graded))[0])

@@ -26,9 +26,7 @@ def refine(attempt: Attempt, gauge: Gauge, directions: Directions, patience: flo
     while True:
         now = attempt.evaluate()
         measure, size = gauge.measure(now.gradient), gauge.size(attempt.x)
-        in_residual, in_measure = gauge.hidden(
-            size, problem.b_norm, now.residual if matrix.sparse else now.peak
-        )
+        in_residual, in_measure = gauge.hidden(size, problem.b_norm, now.residual if matrix.sparse else now.peak)
         by_residual, by_gauge = now.objective + in_residual, gauge.slack * measure + in_measure
         trusted = gauge.plausible if attempt.tol is None else gauge.proved
         attempt.error = np.where(trusted, np.fmin(by_gauge, by_residual), by_residual)
@@ -51,6 +49,22 @@ def refine(attempt: Attempt, gauge: Gauge, directions: Directions, patience: flo
         attempt.monitor.report(attempt.x, np.fmin(by_gauge, by_residual))
         if finished.all() or not patient or not attempt.affords(1):
             return
+
+        if directions.exact:  # the preconditioned gradient is the correction, but for rounding
+            attempt.monitor.enter("refine")
+            attempt.monitor.iterations += 1
+            blur = np.maximum(16 * EPS * gauge.spread * measure, gauge.attainable(EPS, size, now.objective, matrix.m))
+            error = attempt.error
+            attempt.move(attempt.x + gauge.precondition(now.gradient) * ~finished[:, :, None])
+            if (
+                attempt.tol is None
+                and eps == EPS
+                and (attempt.converged | (trusted & explained & (blur <= attainable))).all()
+            ):
+                # That step was at the level of rounding, so another sweep would find what this one did.
+                attempt.deduce(now, error + in_residual)
+                return
+            continue
 
         # Aim lower after each cycle that should have been enough.
         wanted = 0.9 * np.maximum(attempt.goal - in_measure, 0) / gauge.slack / 10.0**strikes
@@ -99,9 +113,7 @@ class _Cycle:
             size, objective = gauge.size(x), self.objective()
             self.largest = np.maximum(self.largest, size)
             noise = np.maximum(gauge.attainable(EPS, self.largest, self.start.objective, m), _DEEPEST * first)
-            aim = np.maximum(
-                np.maximum(self.wanted, noise), 0.5 * gauge.attainable(self.eps, size, objective, m)
-            )
+            aim = np.maximum(np.maximum(self.wanted, noise), 0.5 * gauge.attainable(self.eps, size, objective, m))
             self.blur = np.maximum(self.measure, noise)
             self.active = self.active & (self.measure > aim) & (objective > 0.9 * attempt.goal)
             attempt.monitor.report(x, gauge.likely * self.measure)
@@ -125,11 +137,8 @@ class _Cycle:
         drift = in_measure + self.gauge.hidden(self.largest, attempt.problem.b_norm, self.start.objective)[1]
         error = self.gauge.slack * self.measure + drift
         if not (
-            (error <= attempt.goal)
-            & (drift <= 0.01 * attempt.goal)
-            & (objective >= 0.1 * self.start.objective)
+            (error <= attempt.goal) & (drift <= 0.01 * attempt.goal) & (objective >= 0.1 * self.start.objective)
         ).all():
             return False
-        attempt.deduce(Evaluation(self.solver.gradient, objective, objective, objective))
-        attempt.error, attempt.converged = error, np.ones_like(attempt.converged)
+        attempt.deduce(Evaluation(self.solver.gradient, objective, objective, objective), error)
         return True

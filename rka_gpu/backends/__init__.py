@@ -27,9 +27,7 @@ def _outside() -> int:
     return level
 
 
-def select(
-    name: str, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None
-) -> Backend:
+def select(name: str, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None) -> Backend:
     """The back end called `name`. A GPU is the one that holds `arrays`, else that of the local rank."""
     choice("backend", name, (*NAMES, "auto"))
     if name == "numpy":

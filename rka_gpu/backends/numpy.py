@@ -11,9 +11,7 @@ from . import philox
 from .base import BANDS, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
 
 
-def iterate(
-    x: Host, iterations: int, project: Callable[[Host, int], Host], step: Step, keep: Keep
-) -> Iterates:
+def iterate(x: Host, iterations: int, project: Callable[[Host, int], Host], step: Step, keep: Keep) -> Iterates:
     """Algorithm 1. `project(x, k)` is Σ weights_i (b_i − A_i x) A_iᴴ over the rows of iteration k.
 
     Row sources that cannot run a whole chunk in one kernel use this loop with their own `project`.
@@ -85,9 +83,7 @@ class NumpyOperator(Operator):
         block = self.A[rows if isinstance(rows, slice) else rows[0]] if self.sparse else pick(self.A, rows)
         return block.astype(self.work, copy=False)
 
-    def _residual(
-        self, A: Any, x: Host, b: Host | None, weights: Host | None, rows: Any
-    ) -> tuple[Host, Host]:
+    def _residual(self, A: Any, x: Host, b: Host | None, weights: Host | None, rows: Any) -> tuple[Host, Host]:
         """b_i − A_i x for the given rows of A, without and with their weights, as (B, k, count)."""
         r = -(A @ x[0].T).T[None] if self.sparse else -(x @ A.swapaxes(1, 2))
         if b is not None:
@@ -116,9 +112,7 @@ class NumpyOperator(Operator):
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
         blocks = self._blocks(self.m if rows is None else rows.shape[1], len(x))
-        return add_sweeps(
-            x, (self._project(x, b, weights, s if rows is None else rows[:, s]) for s in blocks)
-        )
+        return add_sweeps(x, (self._project(x, b, weights, s if rows is None else rows[:, s]) for s in blocks))
 
     def row_energies(self, x: Host, weights: Host | None) -> Host:
         energies = np.empty((len(x), self.m))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class StreamedOperator(Operator):
             return list(spans(self.m, self._capacity(self.systems)))
         marks = np.arange(self._piece_entries, self.entries, self._piece_entries)
         edges = np.unique([0, *np.searchsorted(self.A.indptr, marks), self.m]).tolist()
-        return [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        return [slice(*pair) for pair in pairwise(edges)]
 
     def _pieces(self, *per_row: Array | None) -> Iterator[Any]:
         """(row range, its operator, its part of each per-row array), through all of A in order."""
@@ -46,16 +47,12 @@ class StreamedOperator(Operator):
         """For each (L, count) chunk of rows: an operator on just those, their places in it, and the arrays."""
         backend = self.backend
         orders = [np.argsort(rows, axis=1) for rows in chunks]
-        ordered = [
-            np.take_along_axis(rows, order, axis=1) for rows, order in zip(chunks, orders, strict=True)
-        ]
+        ordered = [np.take_along_axis(rows, order, axis=1) for rows, order in zip(chunks, orders, strict=True)]
         pieces = (self.A[rows[0]] if self.sparse else reference.pick(self.A, rows) for rows in ordered)
         for order, rows, piece in zip(orders, ordered, backend.stream(pieces), strict=True):
             places, wanted = np.empty_like(order), backend.put(rows)
             np.put_along_axis(places, order, np.arange(order.shape[1])[None], axis=1)
-            picked = (
-                None if a is None else backend.put(reference.pick(a, wanted, backend.xp)) for a in per_row
-            )
+            picked = (None if a is None else backend.put(reference.pick(a, wanted, backend.xp)) for a in per_row)
             yield piece, backend.put(places), *picked
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:

@@ -109,7 +109,7 @@ def _reduction(name):
 for _name in "add sub matmul mul rmul truediv rtruediv pow lt gt eq and invert abs".split():
     setattr(ndarray, f"__{_name}__", _elementwise(f"__{_name}__"))
 ndarray.conj = _elementwise("conj")
-for _name in "sum max min any argmax".split():
+for _name in ["sum", "max", "min", "any", "argmax"]:
     setattr(ndarray, _name, _reduction(_name))
 
 

@@ -1,5 +1,6 @@
 """A strict stand-in for CuPy, whose kernels run in the emulator. It has only the names that the package uses."""
 
+import itertools
 import sys
 from collections import namedtuple
 from contextlib import contextmanager
@@ -25,7 +26,7 @@ class OutOfMemoryError(MemoryError):
         self._size = size
 
 
-class Event:
+class StreamEvent:
     def __init__(self, gpu, stream):
         self._gpu, self._stream, self._position = gpu, stream, len(stream._pending)
 
@@ -44,9 +45,7 @@ class Event:
 class Gpu:
     """A machine with `count` small GPUs, and a record of what was asked of them."""
 
-    def __init__(
-        self, *, threads=64, processors=2, shared=48 << 10, cooperative=True, memory=1 << 33, count=1
-    ):
+    def __init__(self, *, threads=64, processors=2, shared=48 << 10, cooperative=True, memory=1 << 33, count=1):
         self.attributes = {
             "MaxThreadsPerBlock": threads,
             "MultiProcessorCount": processors,
@@ -58,9 +57,7 @@ class Gpu:
         self.used = self.peak = self.synchronisations = 0
         self.launches, self.downloads, self.pinned, self.linalg_errors = [], [], [], "ignore"
         self.cupy, self.cupyx = ModuleType("cupy"), ModuleType("cupyx")
-        vars(self.cupy).update(
-            self._arrays(), cuda=self._cuda(), RawKernel=self._raw_kernel(), __version__="14.2.0"
-        )
+        vars(self.cupy).update(self._arrays(), cuda=self._cuda(), RawKernel=self._raw_kernel(), __version__="14.2.0")
         vars(self.cupyx).update(self._extras())
 
     def allocate(self, size):
@@ -97,9 +94,7 @@ class Gpu:
             assert self.linalg_errors == "raise", "this call would fail silently"
             return new(np.linalg.qr(self.operand(a), mode))
 
-        pool = SimpleNamespace(
-            free_bytes=lambda: 0, used_bytes=lambda: self.used, get_limit=lambda: self.pool_limit
-        )
+        pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: self.used, get_limit=lambda: self.pool_limit)
         return {
             "ndarray": ndarray,
             "empty": empty,
@@ -113,9 +108,7 @@ class Gpu:
             "rint": lambda x: new(np.rint(self.operand(x))),
             "sqrt": lambda x: new(np.sqrt(self.operand(x))),
             "where": lambda condition, x, y: new(np.where(*map(self.operand, (condition, x, y)))),
-            "from_dlpack": lambda array: (
-                array._result(self.operand(array)) if type(array) is ndarray else array.lend()
-            ),
+            "from_dlpack": lambda array: array._result(self.operand(array)) if type(array) is ndarray else array.lend(),
             "linalg": SimpleNamespace(qr=qr),
             "get_default_memory_pool": lambda: pool,
             "is_available": lambda: self.status == 0,
@@ -162,9 +155,7 @@ class Gpu:
                 self._pending = []
 
             def record(self):
-                event = Event(gpu, self)
-                event._launches = len(gpu.launches)
-                return event
+                return StreamEvent(gpu, self)
 
             def wait_event(self, event):
                 event._happen()
@@ -172,19 +163,27 @@ class Gpu:
             def synchronize(self):
                 self.record().synchronize()
 
+        class Event:
+            """Unlike a stream's own events it keeps time: 25 ms for each launch, and for itself."""
+
+            def record(self):
+                self._time = 25.0 * (len(gpu.launches) + next(records))
+
+            def synchronize(self):
+                gpu.synchronisations += 1
+
         def device_count():
             if gpu.status:
                 raise CUDARuntimeError(gpu.status)
             return gpu.count
 
-        current = Stream()
+        current, records = Stream(), itertools.count()
         return SimpleNamespace(
             Device=Device,
             Stream=Stream,
+            Event=Event,
             get_current_stream=lambda: current,
-            get_elapsed_time=lambda start_event, end_event: (
-                25.0 * (1 + end_event._launches - start_event._launches)
-            ),
+            get_elapsed_time=lambda start_event, end_event: end_event._time - start_event._time,
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             runtime=SimpleNamespace(
                 CUDARuntimeError=CUDARuntimeError,
@@ -192,8 +191,8 @@ class Gpu:
                 driverGetVersion=lambda: gpu.driver,
             ),
             driver=SimpleNamespace(
-                occupancyMaxActiveBlocksPerMultiprocessor=lambda func, blockSize, dynamicSMemSize: (
-                    gpu._occupancy(dynamicSMemSize)
+                occupancyMaxActiveBlocksPerMultiprocessor=lambda func, blockSize, dynamicSMemSize: gpu._occupancy(
+                    dynamicSMemSize
                 )
             ),
         )

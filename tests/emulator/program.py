@@ -28,9 +28,7 @@ def _built(name, text, command):
         CACHE.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")
         plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
-        done = subprocess.run(
-            ["g++", *command, "-o", partial], input=text, text=True, capture_output=True, env=plain
-        )
+        done = subprocess.run(["g++", *command, "-o", partial], input=text, text=True, capture_output=True, env=plain)
         assert done.returncode == 0, done.stderr
         partial.replace(path)
     return str(path)
@@ -46,9 +44,7 @@ def library(code, options):
     checks = ["-fsanitize=alignment,null", *([f"-fsanitize={SANITIZER}", "-g1"] if SANITIZER else [])]
     flags = [*common, "-O1", "-fno-strict-aliasing", *checks, *(o for o in options if o.startswith("-D"))]
     kernels = _built("kernels.o", f"{code}\n{exports}", [*flags, "-include", "device.h", "-x", "c++", "-"])
-    return ctypes.CDLL(
-        _built("kernels.so", "", ["-shared", "-pthread", "-Wl,-Bsymbolic", kernels, scheduler])
-    )
+    return ctypes.CDLL(_built("kernels.so", "", ["-shared", "-pthread", "-Wl,-Bsymbolic", kernels, scheduler]))
 
 
 def sanitized(sanitizer):
@@ -95,10 +91,7 @@ def launch(code, options, name, arguments, device_type, *shape):
     signature = [f"{'*' * pointer}{chr(kind)}{size}" for pointer, kind, size in parameters]
     if len(arguments) != len(signature):
         raise TypeError(f"{name} takes {len(signature)} arguments, not {len(arguments)}")
-    values = [
-        _argument_bytes(i, *pair, device_type)
-        for i, pair in enumerate(zip(signature, arguments, strict=True))
-    ]
+    values = [_argument_bytes(i, *pair, device_type) for i, pair in enumerate(zip(signature, arguments, strict=True))]
     pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
     message = ctypes.create_string_buffer(256)
     if compiled.launch_kernel(getattr(compiled, f"call_{name}"), pointers, *map(int, shape), message):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -30,15 +31,20 @@ def _frozen(array: Host) -> Host:
     return view
 
 
+@cache
+def _absent(dtype: Any, ndim: int) -> Host:
+    return _frozen(np.empty((1,) + (0,) * (ndim - 1), dtype))
+
+
 def _given(array: Host | None, dtype: Any, ndim: int) -> Host:
     """An input for a kernel, where an absent one is a single system with no rows."""
-    return _frozen(
-        np.empty((1,) + (0,) * (ndim - 1), dtype) if array is None else np.ascontiguousarray(array, dtype)
-    )
+    return _absent(dtype, ndim) if array is None else _frozen(np.ascontiguousarray(array, dtype))
 
 
 def _private(threads: int, shape: tuple[int, ...], dtype: Any) -> Host:
     """Zeroed scratch for each thread, aligned to a cache line."""
+    if shape[-1] < 64:  # too short for alignment to repay its set-up
+        return np.zeros((threads, *shape), dtype)
     size = threads * math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _LINE, np.uint8)
     start = -raw.__array_interface__["data"][0] % _LINE
@@ -56,7 +62,7 @@ def _spare(n: int) -> int:
 
 
 def _threads(work: float) -> int:
-    return max(1, min(team.size(), int(work // _WAKE_WORK)))
+    return 1 if work < 2 * _WAKE_WORK else min(team.size(), int(work // _WAKE_WORK))
 
 
 class CpuBackend(Backend):
@@ -76,12 +82,7 @@ class CpuBackend(Backend):
 def _row_major(A: Host, dtype: np.dtype) -> Host:
     """A itself if the kernels can read it in place: any strides will do between rows and systems."""
     whole_steps = all(stride % A.itemsize == 0 for stride in A.strides)
-    if (
-        A.dtype == dtype
-        and A.flags.aligned
-        and whole_steps
-        and (A.shape[2] == 1 or A.strides[2] == A.itemsize)
-    ):
+    if A.dtype == dtype and A.flags.aligned and whole_steps and (A.shape[2] == 1 or A.strides[2] == A.itemsize):
         return A
     copy = np.empty(A.shape, dtype)
     for span in spans(A.shape[1], max(2**15 // A.shape[2], 64)):  # a transpose is quicker in cached pieces
@@ -95,7 +96,7 @@ class CpuOperator(Operator):
         if self.sparse:
             index = np.result_type(A.indices, A.indptr)
             arrays = ((A.data, self.dtype), (A.indices, index), (A.indptr, index))
-            self.storage: Any = tuple(_frozen(np.require(array, kind, "CA")) for array, kind in arrays)
+            self.storage: Any = tuple(_frozen(np.require(array, kind, ["C", "A"])) for array, kind in arrays)
         else:
             A = _row_major(np.asarray(A), self.dtype)
             system_stride = A.strides[0] // A.itemsize if self.systems > 1 else 0
@@ -107,30 +108,29 @@ class CpuOperator(Operator):
         """Threads, parts per system, and the row ranges of successive calls, for `work` per row."""
         threads = _threads(systems * rows * work)
         # Spare tickets even out a thread that starts late, but each one costs a vector of length n.
-        tickets = threads * max(1, min(4, int(rows * work / (threads * 256 * self.n))))
+        tickets = threads * max(1, min(4, int(rows * work / (threads * 2048 * self.n))))
         parts = 1 if threads == 1 else -(-tickets // systems)
         return threads, parts, spans(rows, int(threads * _CALL_WORK / (systems * work)))
 
     def _block_scratch(self, threads: int, k: int) -> tuple[Host, Host]:
         """The offsets and scalars for one block of rows. Their length sets the block's size."""
         tiles = _BLOCK_BYTES // (TILE_ROWS * self.n * self.dtype.itemsize)
-        block = TILE_ROWS * (8 if k > 1 or self.sparse else max(1, min(tiles, 8)))
-        return np.zeros((threads, 2 * block + 16), np.int64), np.zeros(
-            (threads, k + _spare(block), block), self.work
-        )
+        block = TILE_ROWS * (8 if k > 1 else max(1, min(tiles, 8)))
+        return np.zeros((threads, 2 * block + 16), np.int64), np.zeros((threads, k + _spare(block), block), self.work)
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
         systems = self.count(weights)
         threads, parts, calls = self._split(systems, self.m, self._row_work)
-        row_squares, columns = np.empty((systems, self.m)), np.zeros((2, systems, parts, self.n))
+        row_squares, columns = (
+            np.empty((systems, self.m)),
+            np.zeros((2, systems, parts, self.n + 16 * (parts > 1))),
+        )
         inputs = _given(weights, np.float64, 2), _given(scale, np.float64, 2)
         for call in calls:
             team.run(survey.scan, threads, self.storage, call.start, call.stop, *inputs, row_squares, columns)
-        return Scan(row_squares, *columns.sum(axis=2))
+        return Scan(row_squares, *columns.sum(axis=2)[:, :, : self.n])
 
-    def _sweep(
-        self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, energies: Host
-    ) -> Sweep:
+    def _sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, energies: Host) -> Sweep:
         systems, k, n = x.shape
         count = self.m if rows is None else rows.shape[1]
         threads, parts, calls = self._split(systems, count, self._row_work * (1 + k // 4))
@@ -142,7 +142,7 @@ class CpuOperator(Operator):
         if n >= 64:  # loads that straddle cache lines cost double
             x, given = _private(systems, (k, _padded(n)), self.work), x
             x[:, :, :n] = given
-        x = np.require(x, self.work, "CW")
+        x = np.require(x, self.work, ["C", "W"])
         for call in calls:
             team.run(
                 project.sweep, threads, self.storage, _given(rows, np.int64, 2), call.start, call.stop, period, x,
@@ -187,12 +187,16 @@ class CpuOperator(Operator):
             factor, rank = step.factor.storage, step.factor.m
         else:
             factor, rank = (_frozen(np.empty(n, self.work)), 0, 0), 0
-        team.run(
-            project.iterate, threads, self.storage, factor, rank, _given(rows.reshape(len(rows), -1), np.int64, 2),
-            q, _given(step.b, self.work, 3), _given(step.weights, np.float64, 2), state, update,
-            _private(teams, (parts, k + _spare(n), _padded(n)), self.work), _private(teams, (k + _spare(n), n), self.work),
-            np.zeros((threads, 2, k + 8)), np.empty(0), *self._block_scratch(threads, k),
-        )  # fmt: skip
+        drawn = _given(rows.reshape(len(rows), -1), np.int64, 2)
+        inputs = _given(step.b, self.work, 3), _given(step.weights, np.float64, 2)
+        scratch = (
+            _private(teams, (parts, k + _spare(n), _padded(n)), self.work),
+            _private(teams, (k + _spare(n), n), self.work),
+            np.zeros((threads, 2, k + 8)),
+            np.empty(0),
+            *self._block_scratch(threads, k),
+        )
+        team.run(project.iterate, threads, self.storage, factor, rank, drawn, q, *inputs, state, update, *scratch)
         return out
 
     def gather(self, rows: Host, weights: Host | None) -> Host:

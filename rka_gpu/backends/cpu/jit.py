@@ -7,8 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
+
+#: An unsigned index spares Numba's test for a negative one.
+U = np.uint64
 
 # Kernels allocate nothing, so Numba's reference counting is off: it would cost an atomic per array per call.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -34,7 +38,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def reduction(function: Callable[..., Any]) -> Any:
     """A helper whose sums may be reordered, so that they vectorise. NaN and inf still propagate."""
-    return numba.njit(no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, forceinline=True, **OPTIONS)(function)
 
 
 def data_pointer(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
@@ -61,9 +65,7 @@ def load_acquire(typer: Any, counters: Any, index: Any) -> Any:
     return types.int64(counters, types.intp), generate
 
 
-_yield_core = types.ExternalFunction(
-    "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
-)
+_yield_core = types.ExternalFunction("SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32())
 
 #: Positions in a team's counters, a cache line apart: tickets taken, and tickets finished.
 TAKEN, FINISHED = 0, 16
@@ -77,6 +79,16 @@ def wait_for(counters: Any, finished: int) -> None:
         spins += 1
         if spins > 20_000:
             _yield_core()
+
+
+@helper
+def next_ticket(counters: Any, last: int, total: int) -> int:
+    """The ticket after `last`, which starts at −1; total or more when none is left.
+
+    Many small tickets are taken in runs, so that two threads do not write to neighbouring results.
+    """
+    run = max(total // 64, 1)
+    return last + 1 if (last + 1) % run else fetch_add(counters, TAKEN) * run
 
 
 @helper

@@ -8,21 +8,31 @@ from __future__ import annotations
 
 from typing import Any
 
-from .jit import FINISHED, TAKEN, fetch_add, helper, kernel, share, wait_for
+import numpy as np
+
+from .jit import FINISHED, TAKEN, U, fetch_add, helper, inlined, kernel, next_ticket, share, wait_for
 from .simd import TILE_ROWS, prefetch
-from .storage import announce, axpys, dots, locate
+from .storage import axpys, by_storage, dots, locate
+
+#: How far ahead sparse rows are prefetched: in entries when they are consecutive, in rows when drawn.
+_ENTRIES_AHEAD, _ROWS_AHEAD = 256, 8
 
 
-@helper
-def project(
+@inlined
+def _weigh(product: Any, i: int, c: int, b: Any, weights: Any, energies: Any) -> tuple[Any, float]:
+    """From A_i x: the weighted residual, and its weighted square."""
+    residual = b[U(i), U(c)] - product if len(b) else -product
+    weighted = weights[U(i)] * residual if len(weights) else residual
+    square = (weighted * residual.conjugate()).real
+    if len(energies):
+        energies[U(i)] += square
+    return weighted, square
+
+
+def _project_dense(
     A: Any, system: int, rows: Any, start: int, stop: int, limit: int, x: Any, b: Any, weights: Any,
     gradient: Any, sums: Any, energies: Any, offsets: Any, scalars: Any,
 ) -> None:  # fmt: skip
-    """gradient += Σ weights_i (b_i − A_i x) A_iᴴ over rows[start:stop], or over start … stop − 1.
-
-    Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the
-    residual. With `energies`, each row's squares go there and the gradient is left alone.
-    """
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
     for first in range(start, stop, block):
         count = min(block, stop - first)
@@ -30,31 +40,68 @@ def project(
         for r in range(padded):
             now, soon = first + min(r, count - 1), min(first + count + r, limit - 1)
             if listed:
-                announce(A, rows[soon], rows[min(soon + block, limit - 1)])
-                now, soon = rows[now], rows[soon]
+                now, soon = rows[U(now)], rows[U(soon)]
                 prefetch(b, soon * k)
                 prefetch(weights, soon)
             offsets[r] = locate(A, system, now)
-            offsets[padded + r] = locate(A, system, soon)
+            offsets[U(padded + r)] = locate(A, system, soon)
         dots(A, offsets, padded, x, scalars)
         for c in range(k):
             squares = fourths = 0.0
             for r in range(count):
-                i = rows[first + r] if listed else first + r
-                residual = b[i, c] - scalars[c, r] if len(b) else -scalars[c, r]
-                weighted = weights[i] * residual if len(weights) else residual
-                square = weighted.real * residual.real + weighted.imag * residual.imag
+                i = rows[U(first + r)] if listed else first + r
+                scalars[c, r], square = _weigh(scalars[c, r], i, c, b, weights, energies)
                 squares += square
                 fourths += square * square
-                scalars[c, r] = weighted
-                if len(energies):
-                    energies[i] += square
             for r in range(count, padded):
-                scalars[c, r] = 0
+                scalars[c, U(r)] = 0
             sums[0, c] += squares
             sums[1, c] += fourths
         if not len(energies):
             axpys(A, offsets, padded, gradient, scalars)
+
+
+def _project_sparse(
+    A: Any, system: int, rows: Any, start: int, stop: int, limit: int, x: Any, b: Any, weights: Any,
+    gradient: Any, sums: Any, energies: Any, offsets: Any, scalars: Any,
+) -> None:  # fmt: skip
+    (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
+    for first in range(start, stop, 256):
+        for c in range(k):
+            vector, total, squares, fourths = x[c], gradient[c], 0.0, 0.0
+            for i in range(first, min(first + 256, stop)):
+                if listed:
+                    far, soon = (
+                        rows[U(min(i + 2 * _ROWS_AHEAD, limit - 1))],
+                        rows[U(min(i + _ROWS_AHEAD, limit - 1))],
+                    )
+                    prefetch(starts, far)
+                    prefetch(b, soon * k)
+                    prefetch(weights, soon)
+                    i, ahead = rows[U(i)], np.int64(starts[U(soon)])
+                    prefetch(indices, ahead + 8)
+                else:
+                    ahead = starts[U(i)] + _ENTRIES_AHEAD
+                prefetch(values, ahead)
+                prefetch(values, ahead + 8)
+                prefetch(indices, ahead)
+                low, high, product = U(starts[U(i)]), U(starts[U(i + 1)]), x.dtype.type(0)
+                for at in range(low, high):
+                    product += values[at] * vector[U(indices[at])]
+                weighted, square = _weigh(product, i, c, b, weights, energies)
+                squares += square
+                fourths += square * square
+                for at in range(low, low if len(energies) else high):
+                    total[U(indices[at])] += weighted * values[at].conjugate()
+            sums[0, c] += squares
+            sums[1, c] += fourths
+
+
+#: gradient += Σ weights_i (b_i − A_i x) A_iᴴ over rows[start:stop], or over start … stop − 1.
+#:
+#: Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the
+#: residual. With `energies`, each row's squares go there and the gradient is left alone.
+project = by_storage(_project_dense, _project_sparse, inline=False)
 
 
 @helper
@@ -81,9 +128,10 @@ def sweep(
     accuracy of x. So only `period` rows are ever summed without compensation.
     """
     parts = totals.shape[2]
+    ticket, tickets = -1, len(x) * parts
     while True:
-        ticket = fetch_add(counters, TAKEN)
-        if ticket >= len(x) * parts:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
         low, high = share(stop - start, part, parts)
@@ -109,9 +157,7 @@ def _collect(partials: Any, delta: Any, low: int, high: int) -> None:
 
 
 @helper
-def _advance(
-    s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: Any, step: Any
-) -> None:
+def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: Any, step: Any) -> None:
     """Columns low … high − 1 of `Step`, from the summed projections (phase 1) or from −M v (phase 3)."""
     xs, tail_sum, tail_from, history, record_from, record_every = state
     gains, scales, damps, forcing, bounds, preconditioned = step
@@ -160,9 +206,10 @@ def iterate(
     x, parts = state[0], partials.shape[1]
     phases = 4 if rank else 2
     stages = rows.shape[1] // q * phases
+    ticket, tickets = -1, stages * parts if parts > 1 else len(x)
     while True:
-        ticket = fetch_add(counters, TAKEN)
-        if ticket >= (stages * parts if parts > 1 else len(x)):
+        ticket = fetch_add(counters, TAKEN) if parts > 1 else next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
             return
         if parts > 1:
             s, team, part, first, last = 0, 0, ticket % parts, ticket // parts, ticket // parts + 1

@@ -8,11 +8,10 @@ import numpy as np
 
 from .. import philox
 from ..base import BANDS
-from .jit import TAKEN, fetch_add, inlined, kernel, share
+from .jit import U, inlined, kernel, next_ticket, share
 from .simd import TILE_ROWS
 from .storage import axpys, locate
 
-U = np.uint64
 _M0, _M1 = map(U, philox.MULTIPLIERS)
 _W0, _W1 = map(U, philox.KEY_STEPS)
 _GOLDEN, _MIX1, _MIX2 = map(U, philox.MIXERS)
@@ -37,16 +36,15 @@ def _uniform(key: Any, system: Any, draw: Any) -> float:
 
 
 @kernel
-def draw(
-    worker: int, counters: Any, key: Any, start: int, m: int, tables: Any, rows: Any, scratch: Any
-) -> None:
+def draw(worker: int, counters: Any, key: Any, start: int, m: int, tables: Any, rows: Any, scratch: Any) -> None:
     """Invert the cumulative table by a binary search without branches."""
     systems, count = rows.shape
     per_system = (count + DRAWS_PER_TICKET - 1) // DRAWS_PER_TICKET
     targets = scratch[worker]
+    ticket, tickets = -1, systems * per_system
     while True:
-        ticket = fetch_add(counters, TAKEN)
-        if ticket >= systems * per_system:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
             return
         s, low = ticket // per_system, ticket % per_system * DRAWS_PER_TICKET
         table = tables[s % len(tables)]
@@ -82,9 +80,10 @@ def sketch(
     slots = out.shape[1] // BANDS
     places, shifts, signs = offsets[worker], offsets[worker, 2 * RUNS :], scalars[worker]
     last_run = (first_row + stop - 1) // slots
+    ticket, tickets = -1, len(out) * parts
     while True:
-        ticket = fetch_add(counters, TAKEN)
-        if ticket >= len(out) * parts:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
             return
         s = ticket // parts
         low, high = share(slots, ticket % parts, parts)
@@ -93,9 +92,7 @@ def sketch(
             runs = min(RUNS, (last_run - first_run + TILE_ROWS) // TILE_ROWS * TILE_ROWS)
             for band in range(BANDS):
                 for r in range(runs):
-                    shifts[r] = (_mix(key, 2 * ((first_run + r) * BANDS + band) + 1) >> _HALF) * U(
-                        slots
-                    ) >> _HALF
+                    shifts[r] = (_mix(key, 2 * ((first_run + r) * BANDS + band) + 1) >> _HALF) * U(slots) >> _HALF
                 for slot in range(low, high):
                     for r in range(runs):
                         place = slot + shifts[r]

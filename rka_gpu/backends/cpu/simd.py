@@ -17,9 +17,7 @@ from numba.extending import intrinsic
 
 from .jit import data_pointer
 
-_FEATURES = (
-    config.CPU_FEATURES if config.CPU_FEATURES is not None else binding.get_host_cpu_features().flatten()
-)
+_FEATURES = config.CPU_FEATURES if config.CPU_FEATURES is not None else binding.get_host_cpu_features().flatten()
 LANES = 8 if "+avx512f" in _FEATURES else 4
 TILE_ROWS = 4
 #: Right-hand sides per tile: as many as leave the tile's sums in registers.
@@ -156,9 +154,7 @@ def _axpys(tile: _Tile) -> None:
     """vectors[c] += Σ_i scalars[c, i] · conj(A_i)"""
     b = tile.builder
     terms = [(i, part) for i in range(TILE_ROWS) for part in range(tile.parts)]
-    factors = [
-        [tile.splat(b.load(tile.scalar(c, *term))) for term in terms] for c in range(len(tile.vectors))
-    ]
+    factors = [[tile.splat(b.load(tile.scalar(c, *term))) for term in terms] for c in range(len(tile.vectors))]
 
     def body(entries: list[Any], j: Any, mask: Any) -> None:
         if tile.complex:

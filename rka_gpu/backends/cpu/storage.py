@@ -14,17 +14,17 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from .jit import OPTIONS
-from .simd import TILE_ROWS, TILE_VECTORS, axpys_many, axpys_one, dots_many, dots_one, prefetch
+from .jit import OPTIONS, inlined
+from .simd import TILE_ROWS, TILE_VECTORS, axpys_many, axpys_one, dots_many, dots_one
 
 
-def _by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+def by_storage(dense: Callable[..., Any], sparse: Callable[..., Any], inline: bool = True) -> Any:
     """One name for two implementations."""
 
     def either(A: Any, *args: Any) -> Any:
         raise TypeError("only compiled kernels can call this")
 
-    @overload(either, jit_options={**OPTIONS, "forceinline": True}, strict=False)
+    @overload(either, jit_options={**OPTIONS, "forceinline": inline}, strict=False)
     def choose(A: Any, *args: Any) -> Any:
         return dense if isinstance(A[1], types.Integer) else sparse
 
@@ -43,7 +43,7 @@ def _dense_extent(A: Any, offset: int) -> tuple[int, int]:
     return offset, len(A[0])
 
 
-def _sparse_extent(A: Any, offset: int) -> tuple[int, int]:
+def _sparse_extent(A: Any, offset: int) -> tuple[Any, Any]:
     return np.int64(A[2][offset]), np.int64(A[2][offset + 1] - A[2][offset])
 
 
@@ -55,19 +55,6 @@ def _dense_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
 def _sparse_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
     at = np.uint64(start + position)
     return np.uint64(A[1][at]), A[0][at] * np.float64(1)
-
-
-def _dense_announce(A: Any, near: int, far: int) -> None:
-    pass  # the tile loops prefetch dense rows as they go
-
-
-def _sparse_announce(A: Any, near: int, far: int) -> None:
-    prefetch(A[2], far)
-    start, stop = A[2][near], A[2][near + 1]
-    prefetch(A[0], start)
-    prefetch(A[0], stop - 1)
-    prefetch(A[1], start)
-    prefetch(A[1], stop - 1)
 
 
 def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
@@ -88,17 +75,6 @@ def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
     return loop
 
 
-def _sparse_dots(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:
-    values, indices, starts = A
-    for c in range(len(vectors)):
-        x = vectors[c]
-        for row in range(count):
-            total = scalars.dtype.type(0)
-            for at in range(np.uint64(starts[offsets[row]]), np.uint64(starts[offsets[row] + 1])):
-                total += values[at] * x[np.uint64(indices[at])]
-            scalars[c, row] = total
-
-
 def _sparse_axpys(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:
     values, indices, starts = A
     for c in range(len(vectors)):
@@ -110,14 +86,12 @@ def _sparse_axpys(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) 
 
 
 #: The offset that stands for a row.
-locate = _by_storage(_dense_locate, _sparse_locate)
+locate = by_storage(_dense_locate, _sparse_locate)
 #: (start, number of entries) of the row at an offset.
-extent = _by_storage(_dense_extent, _sparse_extent)
+extent = by_storage(_dense_extent, _sparse_extent)
 #: (column, value in double precision) of one entry of a row.
-entry = _by_storage(_dense_entry, _sparse_entry)
-#: Hint that the row `near` comes soon, and `far` after it.
-announce = _by_storage(_dense_announce, _sparse_announce)
-#: scalars[c, i] = A_i · vectors[c] for the first `count` offsets, a multiple of TILE_ROWS.
-dots = _by_storage(_tiled(dots_one, dots_many, 0), _sparse_dots)
-#: vectors[c] += Σ_i scalars[c, i] · conj(A_i), likewise.
-axpys = _by_storage(_tiled(axpys_one, axpys_many, TILE_ROWS // 2), _sparse_axpys)
+entry = by_storage(_dense_entry, _sparse_entry)
+#: scalars[c, i] = A_i · vectors[c] for the first `count` offsets, a multiple of TILE_ROWS. Dense only.
+dots = inlined(_tiled(dots_one, dots_many, 0))
+#: vectors[c] += Σ_i scalars[c, i] · conj(A_i), likewise, for either storage.
+axpys = by_storage(_tiled(axpys_one, axpys_many, TILE_ROWS // 2), _sparse_axpys)

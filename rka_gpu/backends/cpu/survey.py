@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import TAKEN, fetch_add, inlined, kernel, reduction, share
+from .jit import inlined, kernel, next_ticket, reduction, share
 from .storage import entry, extent, locate
 
 
@@ -37,9 +37,10 @@ def scan(
 ) -> None:  # fmt: skip
     """One ticket is one part of one system's rows, with its own column sums (2, L, parts, n)."""
     parts = columns.shape[2]
+    ticket, tickets = -1, len(row_squares) * parts
     while True:
-        ticket = fetch_add(counters, TAKEN)
-        if ticket >= len(row_squares) * parts:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
         weight, scale = weights[s % len(weights)], scales[s % len(scales)]
@@ -71,9 +72,10 @@ def triangle(
     """Fold tiles of dense rows into each part's R (L, parts, n, n) by Householder reflections."""
     parts, n = Rs.shape[1], Rs.shape[2]
     tile = tiles[worker]  # transposed, so that reflections run along contiguous memory
+    ticket, tickets = -1, len(Rs) * parts
     while True:
-        ticket = fetch_add(counters, TAKEN)
-        if ticket >= len(Rs) * parts:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
         R, weight, scale = Rs[s, part], weights[s % len(weights)], scales[s % len(scales)]

@@ -55,6 +55,8 @@ def limited_to(threads: int | None) -> Iterator[None]:
 def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     """Call kernel(worker, counters, *args) on this thread and on up to threads − 1 others."""
     counters = np.zeros(2 * FINISHED, np.int64)
+    if threads == 1:
+        return kernel(0, counters, *args)
     helpers = []
     with suppress(RuntimeError):  # no new threads, as at interpreter exit: this one takes all tickets
         for worker in range(1, threads):

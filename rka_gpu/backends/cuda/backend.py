@@ -55,9 +55,7 @@ class CudaBackend(Backend):
         free = self.device.mem_info[0] + pool.free_bytes()
         return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
 
-    def kernel(
-        self, name: str, dtype: np.dtype | None = None, sparse: bool = False, cooperative: bool = False
-    ) -> Any:
+    def kernel(self, name: str, dtype: np.dtype | None = None, sparse: bool = False, cooperative: bool = False) -> Any:
         key = (name, dtype, sparse, cooperative)
         if key not in self._kernels:
             options = source.options(np.dtype(np.float64) if dtype is None else dtype, sparse)
@@ -105,16 +103,12 @@ class CudaBackend(Backend):
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
         rows = self.xp.empty((systems, count), np.int64)
         sizes = map(np.int64, (systems, start, count, m))
-        self.launch_flat(
-            self.kernel("rka_draw"), rows.size, np.uint64(key), *sizes, table, stride(table), rows
-        )
+        self.launch_flat(self.kernel("rka_draw"), rows.size, np.uint64(key), *sizes, table, stride(table), rows)
         return rows
 
     def triangle(self, blocks: Iterator[Array]) -> Host:
         R = None
         with self.cupyx.errstate(linalg="raise"):  # cuSOLVER's failures are silent by default
             for block in blocks:
-                R = self.xp.linalg.qr(
-                    block if R is None else self.xp.concatenate([R, block], axis=1), mode="r"
-                )
+                R = self.xp.linalg.qr(block if R is None else self.xp.concatenate([R, block], axis=1), mode="r")
         return self.get(R)

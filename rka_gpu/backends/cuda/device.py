@@ -60,7 +60,7 @@ def device_count(cupy: Any) -> int:
         if error.status == _NO_DEVICE:
             cause = "no GPU is visible; check `nvidia-smi` and CUDA_VISIBLE_DEVICES"
         elif error.status not in (_OLD_DRIVER, _STUB_DRIVER):
-            cause = f"CUDA does not start ({_brief(error)}); a process forked after CUDA was used has to be spawned instead"
+            cause = f"CUDA does not start ({_brief(error)}); if this is a forked process, spawn it instead"
         elif driver := runtime.driverGetVersion():
             cause = (
                 f"the NVIDIA driver supports CUDA {_version(driver)}, which is too old for this CuPy; "
@@ -78,9 +78,7 @@ def _opened(cupy: Any, index: int) -> CudaBackend | str:
         backend = CudaBackend(cupy, index)
         capability = int(backend.device.compute_capability)
         if capability < 70:
-            return (
-                f"GPU {index} has compute capability {capability / 10}, and 7.0 is needed; use backend='cpu'"
-            )
+            return f"GPU {index} has compute capability {capability / 10}, and 7.0 is needed; use backend='cpu'"
         backend.try_libraries()
     except MemoryError as error:  # this may pass, so it is not remembered
         raise BackendUnavailableError(str(error)) from error
@@ -104,9 +102,7 @@ def open_backend(arrays: dict[str, Any], local_rank: Callable[[], int] | None) -
     if len(set(homes.values())) > 1:
         places = " and ".join(f"{name} is on GPU {index}" for name, index in homes.items())
         raise ValueError(f"{places}; move them to one device")
-    index = (
-        next(iter(homes.values())) if homes else local_rank() % count if local_rank else cupy.cuda.Device().id
-    )
+    index = next(iter(homes.values())) if homes else local_rank() % count if local_rank else cupy.cuda.Device().id
     opened = _opened(cupy, index)
     if isinstance(opened, str):
         raise BackendUnavailableError(opened)

@@ -18,9 +18,7 @@ _MOST_TILE_ROWS = 128
 
 
 def _struct(wide: str, narrow: str) -> np.dtype:
-    return np.dtype(
-        [(name, np.int64) for name in wide.split()] + [(name, np.int32) for name in narrow.split()]
-    )
+    return np.dtype([(name, np.int64) for name in wide.split()] + [(name, np.int32) for name in narrow.split()])
 
 
 LAYOUT = _struct(

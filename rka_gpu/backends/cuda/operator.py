@@ -49,9 +49,7 @@ class CudaOperator(Operator):
 
     def _parts(self, kernel: Any, shared_bytes: int, systems: int, rows: int, least_rows: int) -> int:
         """Blocks for each system: one wave that fills the device, if there are rows enough."""
-        return max(
-            1, min(self.backend.resident_blocks(kernel, shared_bytes) // systems, -(-rows // least_rows))
-        )
+        return max(1, min(self.backend.resident_blocks(kernel, shared_bytes) // systems, -(-rows // least_rows)))
 
     def _fold(self, *partials: Array) -> list[Host]:
         """Sum each (systems, copies, width) array over its copies, and fetch all in one transfer."""
@@ -64,10 +62,7 @@ class CudaOperator(Operator):
             self.backend.launch_flat(
                 self.backend.kernel("rka_fold"), out.size, array, i64(systems), i32(copies), i64(width), out
             )
-        return [
-            part.view(array.dtype)
-            for part, array in zip(np.split(totals.get(), ends[:-1]), partials, strict=True)
-        ]
+        return [part.view(array.dtype) for part, array in zip(np.split(totals.get(), ends[:-1]), partials, strict=True)]
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), self.backend.put(scale)
@@ -101,9 +96,7 @@ class CudaOperator(Operator):
             plan.layout, rows, stride(rows), i64(count), i32(parts), i32(k), self.backend.put(x), b, stride(b),
             weights, stride(weights), gradients, moments, energies,
         )  # fmt: skip
-        kernel(
-            (systems * parts,), (self.backend.threads,), (*self._arrays, *args), shared_mem=plan.shared_bytes
-        )
+        kernel((systems * parts,), (self.backend.threads,), (*self._arrays, *args), shared_mem=plan.shared_bytes)
         return gradients, moments
 
     def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
@@ -126,9 +119,7 @@ class CudaOperator(Operator):
         parts, kernel = 1, self._kernel("rka_iterate")
         if k * max(q * self._shape.row_entries, n) > _ONE_BLOCK_ENTRIES:
             # A sparse iteration may have more work in updating x than in its rows.
-            least_rows = (
-                max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
-            )
+            least_rows = max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
             parts = self._parts(kernel, shared_bytes, systems, q, least_rows)
         copies = 1 if self.sparse and factor is None else parts
         stages = iterations * (2 if factor is None else 4)
@@ -170,18 +161,14 @@ class CudaOperator(Operator):
         systems, plan = self.count(weights), self._tiling()
         out = self.xp.zeros((systems, rows.size, self.n), self.work)
         args = (plan.layout, i64(systems), rows, i64(rows.size), weights, stride(weights), out)
-        self.backend.launch_flat(
-            self._kernel("rka_gather"), systems * rows.size * plan.lanes, *self._arrays, *args
-        )
+        self.backend.launch_flat(self._kernel("rka_gather"), systems * rows.size * plan.lanes, *self._arrays, *args)
         return out
 
     def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:
         (systems, height, _), plan = out.shape, self._tiling()
         sizes = map(i64, (systems, height // BANDS, first_row))
         args = (plan.layout, *sizes, np.uint64(key), weights, stride(weights), out)
-        self.backend.launch_flat(
-            self._kernel("rka_sketch"), systems * height * plan.lanes, *self._arrays, *args
-        )
+        self.backend.launch_flat(self._kernel("rka_sketch"), systems * height * plan.lanes, *self._arrays, *args)
 
     def triangle(self, weights: Array | None, scale: Host) -> Host:
         backend, systems, n = self.backend, self.count(weights), self.n

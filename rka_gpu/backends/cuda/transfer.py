@@ -58,9 +58,7 @@ def _upload(cupy: Any, array: Host, dtype: np.dtype) -> Array:
 def _readable(array: Array, dtype: np.dtype) -> bool:
     """Whether the kernels can use a device array in place: any strides will do between rows and systems."""
     whole_steps = all(step % array.itemsize == 0 for step in (*array.strides, array.data.ptr))
-    return (
-        array.dtype == dtype and whole_steps and (array.shape[-1] == 1 or array.strides[-1] == array.itemsize)
-    )
+    return array.dtype == dtype and whole_steps and (array.shape[-1] == 1 or array.strides[-1] == array.itemsize)
 
 
 def resident(cupy: Any, A: Any) -> Any:
@@ -78,7 +76,7 @@ def resident(cupy: Any, A: Any) -> Any:
 class _Slot:
     """Pinned and device buffers for one piece, and the event that marks the end of its copy."""
 
-    buffers: dict[int, tuple[Host, Array]] = field(default_factory=dict)
+    buffers: dict[int, tuple[Array, Array]] = field(default_factory=dict)
     copied: Any = None
     piece: Any = None
 

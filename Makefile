@@ -1,0 +1,52 @@
+# Each target installs what it needs into .venv. It takes Python 3.11 or later, and g++ for the tests.
+PYTHON ?= python3
+BIN := .venv/bin
+# With an NVIDIA driver, add the CuPy that matches it. `make test CUDA=` leaves it out.
+DRIVER := $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | sed -n '1s/^\([0-9][0-9]*\)\..*/\1/p')
+CUDA ?= $(if $(DRIVER),$(shell [ $(DRIVER) -ge 580 ] && echo cuda13 || echo cuda12))
+NVRTC := nvrtc$(if $(CUDA),$(CUDA:cuda%=%),13)
+
+.PHONY: demo test lint kernels coverage bench paper
+
+demo: .venv/with-plot
+	$(BIN)/rka-gpu demo
+
+test: .venv/with-test
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+lint: .venv/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Every instantiation for every architecture. The two versions of CuPy cannot share an environment.
+kernels: .venv-nvrtc12/ready .venv-nvrtc13/ready
+	.venv-nvrtc12/bin/python -m tests.nvrtc
+	.venv-nvrtc13/bin/python -m tests.nvrtc
+
+# Fails unless the tests take every branch of the cuda back end.
+coverage: .venv/with-test
+	$(BIN)/coverage run --branch --source=rka_gpu/backends/cuda -m pytest -q tests/test_cuda_backend.py \
+		tests/test_equivalence.py -k "not cpu and not thread_count"
+	$(BIN)/coverage report --show-missing --fail-under=100
+
+bench: .venv/with-bench
+	$(BIN)/python -m bench.scaling
+	$(BIN)/python -m bench.race
+
+paper: .venv/with-plot
+	$(BIN)/python -m bench.paper
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*$(if $(filter test,$*),$(COMMA)$(NVRTC))$(if $(CUDA),$(COMMA)$(CUDA))]'
+	touch $@
+
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+COMMA := ,

@@ -1,0 +1,63 @@
+"""What the benchmarks share: problems with known answers, timing, and reporting."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+SHAPES = [(200_000, 500), (1_000_000, 100), (100_000, 2000)]
+
+
+def planted(m: int, n: int, condition: float = 1, noise: float = 0) -> tuple[Any, Any, Any]:
+    """Gaussian A, b and x. With noise, rows come in equal pairs with opposite noise, so x is still exact."""
+    rng = np.random.default_rng(0)
+    distinct = m // 2 if noise else m
+    A, x = rng.standard_normal((distinct, n)), rng.standard_normal(n)
+    if condition > 1:
+        A = A @ (np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0])
+    fit, error = A @ x, rng.standard_normal(distinct)
+    if not noise:
+        return A, fit, x
+    error *= noise * np.linalg.norm(fit) / np.linalg.norm(error)
+    order = rng.permutation(m)
+    return A[order % distinct], np.concatenate([fit + error, fit - error])[order], x
+
+
+def gaussian(m: int, n: int, noise: float) -> tuple[Any, Any, Any]:
+    """Independent Gaussian rows, and x* from the normal equations, which are exact to rounding here."""
+    A, fit, x = planted(m, n)
+    b = fit + noise * np.linalg.norm(fit) / np.sqrt(m) * np.random.default_rng(1).standard_normal(m)
+    return A, b, x + np.linalg.solve(A.T @ A, A.T @ (b - fit)) if noise else x
+
+
+def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]:
+    rng = np.random.default_rng(0)
+    columns, starts = (
+        rng.integers(n, size=m * per_row, dtype=np.int32),
+        np.arange(m + 1, dtype=np.int32) * per_row,
+    )
+    A = scipy.sparse.csr_array((rng.standard_normal(m * per_row), columns, starts), shape=(m, n))
+    A.sum_duplicates()
+    fit = A @ rng.standard_normal(n)
+    return A, fit + noise * np.linalg.norm(fit) / np.sqrt(m) * rng.standard_normal(m)
+
+
+def timed(call: Callable[[], Any], repeats: int = 5, budget: float = 4.0) -> tuple[float, Any]:
+    """The median seconds of warm calls, and the answer. A call that takes the whole budget runs once."""
+    times: list[float] = []
+    while len(times) <= repeats and (sum(times) < budget or (len(times) == 1 and times[0] < 2 * budget)):
+        if not times or times[-1] > 0.02:
+            time.sleep(0.2)  # let the last contestant's threads fall asleep
+        started = time.perf_counter()
+        answer = call()
+        times.append(time.perf_counter() - started)
+    return statistics.median(times[1:] or times), answer
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"

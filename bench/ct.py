@@ -1,0 +1,78 @@
+"""A CT scan for `rka` and for ASTRA's CPU algorithms. The times of all include their set-up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import astra
+import numpy as np
+
+from examples.ct import phantom
+from rka_gpu import rka
+
+SIZE, VIEWS = 128, 180
+
+
+def contestants(backend: str) -> tuple[dict[str, Callable[[], Any]], Callable[[Any], str]]:
+    volume = astra.create_vol_geom(SIZE, SIZE)
+    geometry = astra.create_proj_geom("parallel", 1.0, 3 * SIZE // 2, np.linspace(0, np.pi, VIEWS, endpoint=False))
+    projector = astra.create_projector("linear", geometry, volume)
+
+    def system_matrix() -> Any:
+        handle = astra.projector.matrix(projector)
+        matrix = astra.matrix.get(handle)
+        astra.matrix.delete(handle)
+        return matrix
+
+    A, image = system_matrix(), phantom(SIZE).ravel()
+    A.sum_duplicates()
+    clean = A @ image
+    b = clean + 0.02 * np.sqrt(np.mean(clean**2)) * np.random.default_rng(0).standard_normal(len(clean))
+
+    def ours(matrix: Callable[[], Any], passes: int) -> Any:
+        iterations = passes * len(b) // 256
+        options: dict[str, Any] = {
+            "bounds": (0, None),
+            "average_from": iterations // 2,
+            "seed": 0,
+            "backend": backend,
+        }
+        return rka(matrix(), b, q=256, iterations=iterations, **options)
+
+    def theirs(name: str, passes: int) -> Any:
+        sinogram, result = (
+            astra.data2d.create("-sino", geometry, b.reshape(VIEWS, -1)),
+            astra.data2d.create("-vol", volume, 0),
+        )
+        settings = astra.astra_dict(name) | {"ProjectorId": projector, "ProjectionDataId": sinogram}
+        options = {
+            "ART": {"MinConstraint": 0, "Relaxation": 0.1},
+            "SIRT": {"MinConstraint": 0, "Relaxation": 1.9},
+        }
+        algorithm = astra.algorithm.create(settings | {"ReconstructionDataId": result, "option": options.get(name, {})})
+        astra.algorithm.run(algorithm, passes * (len(b) if name == "ART" else 1))
+        found = astra.data2d.get(result).ravel()
+        astra.algorithm.delete(algorithm)
+        astra.data2d.delete([sinogram, result])
+        return found
+
+    def error(found: Any) -> float:
+        return float(np.linalg.norm(getattr(found, "x", found) - image) / np.linalg.norm(image))
+
+    def best_passes(run: Callable[[int], Any]) -> int:
+        """Noise makes the image worse again in the end. Stop where half as many passes more gain under 2%."""
+        passes, current = 2, error(run(2))
+        while (following := error(run(passes * 3 // 2))) < 0.98 * current:
+            passes, current = passes * 3 // 2, following
+        return passes
+
+    passes = best_passes(partial(ours, lambda: A))
+    calls: dict[str, Callable[[], Any]] = {
+        "rka, given A": partial(ours, lambda: A, passes),
+        "rka, building A": partial(ours, system_matrix, passes),
+    }
+    for name in ("ART", "SIRT", "CGLS"):
+        calls[f"ASTRA {name}"] = partial(theirs, name, best_passes(partial(theirs, name)))
+    return calls, lambda found: f"image {error(found):.3f}"

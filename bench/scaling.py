@@ -1,0 +1,158 @@
+"""Kernel speed, growth with m, start-up, memory maps and ranks: python -m bench.scaling [PART ...]"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rka_gpu import solve
+from rka_gpu.backends.base import spans
+from rka_gpu.backends.cpu import team
+from rka_gpu.bench._subject import Subject
+
+from .common import SHAPES, duration, planted, timed
+
+MAPPED_SHAPE = (2_500_000, 200)  # 4 GB
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+
+
+def kernels() -> None:
+    """The contestants take turns, and ratios are taken within a round, so that a busy moment hits all."""
+    for m, n in SHAPES:
+        ours, reference = (Subject(m, n, "float64", backend, 0) for backend in ("cpu", "numpy"))
+        step, rounds = ours.step(256), []
+        for _ in range(15):
+            product = ours.seconds(partial(np.dot, ours.A, ours.solution))
+            time.sleep(0.2)
+            sweep = ours.seconds(partial(ours.matrix.sweep, ours.zero, ours.b, None))
+            both, wide = (np.median(ours.iteration_times(ours.step(q), q, 3)[0]) * m / q for q in (256, 4096))
+            with team.limited_to(1):
+                one = np.median(ours.iteration_times(step, 256, 3)[0]) * m / 256
+            plain = np.median(reference.iteration_times(step, 256, 3)[0]) * m / 256
+            rounds.append(
+                [
+                    ours.A.nbytes / product / 1e9,
+                    sweep / product,
+                    product / both,
+                    product / wide,
+                    plain / both,
+                    one / both,
+                ]
+            )
+        print(
+            "{:,} x {}: A @ x {:.1f} GB/s; sweep {:.2f} of its time; RKA {:.0%} of its bandwidth at q = 256 and "
+            "{:.0%} at 4096; at 256, {:.1f} times NumPy and {:.2f} times one thread".format(
+                m, n, *np.median(rounds, axis=0)
+            ),
+            flush=True,
+        )
+
+
+def growth() -> None:
+    for name, options, tol in (
+        ("consistent", {}, 1e-8),
+        ("noisy", {"noise": 0.1}, 1e-8),
+        ("condition 1e7", {"noise": 0.1, "condition": 1e7}, None),
+    ):
+        figures = []
+        for m in (50_000, 500_000):
+            call = partial(solve, *planted(m, 500, **options)[:2], tol=tol, seed=0, backend="cpu")
+            seconds = timed(call)[0]
+            tracemalloc.start()
+            call()
+            figures.append([seconds, tracemalloc.get_traced_memory()[1]])
+            tracemalloc.stop()
+        slower, larger = np.divide(figures[1], figures[0])
+        print(
+            f"{name}, m = 50,000 to 500,000: {slower:.1f} times the time, {larger:.1f} times the memory",
+            flush=True,
+        )
+
+
+def startup() -> None:
+    for shape in ((100, 10), (20_000, 100)):
+        script = f"import numpy as np, rka_gpu; A = np.random.randn{shape}; rka_gpu.solve(A, A[:, 0] ** 2)"
+        with tempfile.TemporaryDirectory() as cache:
+            call = partial(
+                subprocess.run,
+                [sys.executable, "-c", script],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                check=True,
+            )
+            first = timed(call, repeats=0)[0]
+            print(
+                f"a new process, {shape}: {duration(first)} the first time, then {duration(timed(call, budget=9)[0])}",
+                flush=True,
+            )
+
+
+def _private_bytes() -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().partition("RssAnon:")[2].split()[0])
+
+
+def _solve_my_rows(folder: str, distributed: bool) -> None:
+    """The body of each process that `mapped` starts."""
+    comm: Any = None
+    A, b = (np.load(f"{folder}/{name}.npy", mmap_mode="r") for name in "Ab")
+    if distributed:
+        from mpi4py import MPI
+
+        comm = MPI.COMM_WORLD
+        A, b = (array[len(b) * comm.rank // comm.size : len(b) * (comm.rank + 1) // comm.size] for array in (A, b))
+    peak = [0]
+
+    def watch() -> None:
+        while True:
+            peak[0] = max(peak[0], _private_bytes())
+            time.sleep(0.02)
+
+    threading.Thread(target=watch, daemon=True).start()
+    results = [solve(A, b, tol=1e-8, seed=0, backend="cpu", comm=comm) for _ in range(4)][1:]
+    if comm is None or comm.rank == 0:
+        result = sorted(results, key=lambda result: result.elapsed)[1]
+        print(
+            f"{result.elapsed:.2f} s, {peak[0] / 1e6:.0f} MB private, {result.status.name}, {result.method}, "
+            f"{result.passes:.1f} passes"
+        )
+
+
+def mapped() -> None:
+    (m, n), rng = MAPPED_SHAPE, np.random.default_rng(0)
+    mix = np.geomspace(1, 1e-6, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]
+    launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+    with tempfile.TemporaryDirectory() as folder:
+        A = np.lib.format.open_memmap(f"{folder}/A.npy", "w+", np.float64, (m, n))
+        for span in spans(m, 50_000):
+            A[span] = rng.standard_normal(A[span].shape) @ mix
+        fit = A @ rng.standard_normal(n)
+        np.save(f"{folder}/b.npy", fit + 0.1 * fit.std() * rng.standard_normal(m))
+        A.flush()
+        times = []
+        for ranks in (0, 1, 2):
+            script = f"from bench.scaling import _solve_my_rows; _solve_my_rows({folder!r}, {ranks > 0})"
+            command = [str(launcher), "-n", str(ranks)] * (ranks > 0) + [sys.executable, "-c", script]
+            line = subprocess.check_output(command, env=os.environ | (ONE_THREAD if ranks else {}), text=True)
+            print(
+                f"4 GB map, {f'{ranks} single-threaded rank(s)' if ranks else 'one process'}: {line}",
+                end="",
+                flush=True,
+            )
+            times.append(float(line.split()[0]))
+        print(f"two ranks are {times[1] / times[2]:.2f} times as fast as one")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (kernels, growth, startup, mapped)}
+    for chosen in [parts[name] for name in sys.argv[1:] or parts]:
+        chosen()

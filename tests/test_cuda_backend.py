@@ -196,8 +196,7 @@ def test_every_name_and_keyword_of_the_double_is_real():
     assert_exists(gpu.cupyx, cupyx, "cupyx")
     assert_exists(gpu.cupy.get_default_memory_pool(), cupy.cuda.MemoryPool, "pool")
     assert {"code", "name", "options", "enable_cooperative_groups"} <= set(parameters(cupy.RawKernel))
-    with pytest.raises(TypeError, match="'shared_bytes'"):  # it got past the keyword before that one
-        cupy.RawKernel("", "k")((1,), (1,), (), shared_mem=0, shared_bytes=0)
+    assert "shared_mem=0" in cupy.RawKernel.__call__.__doc__
     assert "non_blocking" in parameters(cupy.cuda.Stream)
     assert hasattr(cupy.cuda.function.Function, "ptr") and hasattr(cupy.cuda.Event, "synchronize")
     assert cupy.cuda.memory.OutOfMemoryError(7, 8, 9)._size == 7

@@ -15,18 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__, _checks, _figures, _nvml, _verify
-from .._files import replacing
-from .._group import Group
-from .._matrix import Matrix
-from .._sampling import longest_chunk
-from .._scheme import Scheme
-from ..backends.base import Host, Keep, Step, spans
-from ..backends.numpy import NumpyBackend
+from .. import __version__, _checks, _nvml
 from ._report import plot, save, table
 from ._subject import Subject
 
-__all__ = ["plot", "run", "save", "table", "_figures", "_verify", "replacing", "Group", "Matrix", "longest_chunk", "Scheme", "Host", "Keep", "Step", "spans", "NumpyBackend"]
+__all__ = ["plot", "run", "save", "table"]
 
 _FORMAT_VERSION = 1
 

@@ -69,7 +69,7 @@ class Subject:
             work()
             return time.perf_counter() - started
         cuda = self.matrix.xp.cuda
-        start, end = cuda.Event(), cuda.Event()  # those that a stream makes itself keep no time
+        start, end = cuda.Event(), cuda.Event()
         start.record()
         work()
         end.record()

@@ -164,7 +164,7 @@ class Gpu:
                 self.record().synchronize()
 
         class Event:
-            """Unlike a stream's own events it keeps time: 25 ms for each launch, and for itself."""
+            """Its clock advances by 25 ms for each launch, and for itself."""
 
             def record(self):
                 self._time = 25.0 * (len(gpu.launches) + next(records))

@@ -34,8 +34,7 @@ class CudaBackend(Backend):
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        # A Device remembers its predecessor while it is entered, so threads cannot share one.
-        with self.xp.cuda.Device(self.device.id):
+        with self.device:
             try:
                 yield
             except self.xp.cuda.memory.OutOfMemoryError as error:

@@ -61,6 +61,13 @@ class Gauge:
         noise = residual * (1 if self.coarse else 0.25 * self.grade / np.sqrt(m))
         return eps * (size * share / self.likely + self.spread * noise)
 
+    def drift(self, measure: Host, m: int) -> Host:
+        """How far the recursion strays while it removes an error of this measure.
+
+        Its rounding errors average out over the rows, unless a few huge ones carry the error.
+        """
+        return measure * np.maximum(0.25 * EPS * self.spread / np.maximum(self.grade * np.sqrt(m), 1), 1e-13)
+
     def hidden(self, size: Host, b_norm: Host, peak: Host) -> tuple[Host, Host]:
         """Generous bounds on the error that rounding can hide in a computed residual, and in Q g."""
         in_residual = 4 * EPS * (size + b_norm)

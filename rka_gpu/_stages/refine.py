@@ -11,8 +11,6 @@ from .conjugate import ConjugateGradients
 from .directions import Directions
 from .gauge import Gauge
 
-#: A cycle's recursion drifts from the true gradient after this much progress.
-_DEEPEST = 1e-13
 #: Cycles without progress after which a system is given up.
 _STRIKES = 3
 
@@ -112,7 +110,7 @@ class _Cycle:
             x = attempt.x + solver.correction
             size, objective = gauge.size(x), self.objective()
             self.largest = np.maximum(self.largest, size)
-            noise = np.maximum(gauge.attainable(EPS, self.largest, self.start.objective, m), _DEEPEST * first)
+            noise = np.maximum(gauge.attainable(EPS, self.largest, self.start.objective, m), gauge.drift(first, m))
             aim = np.maximum(np.maximum(self.wanted, noise), 0.5 * gauge.attainable(self.eps, size, objective, m))
             self.blur = np.maximum(self.measure, noise)
             self.active = self.active & (self.measure > aim) & (objective > 0.9 * attempt.goal)

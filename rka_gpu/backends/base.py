@@ -99,7 +99,7 @@ def stored_dtype(dtype: np.dtype) -> np.dtype:
 
 
 def is_sparse(A: Any) -> bool:
-    return hasattr(A, "tocsr")
+    return hasattr(type(A), "nnz") and hasattr(A, "format")
 
 
 def spans(total: int, size: int) -> Iterator[slice]:

@@ -10,6 +10,8 @@ import numpy as np
 from . import philox
 from .base import BANDS, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
 
+_STRETCH = 32
+
 
 def iterate(x: Host, iterations: int, project: Callable[[Host, int], Host], step: Step, keep: Keep) -> Iterates:
     """Algorithm 1. `project(x, k)` is Σ weights_i (b_i − A_i x) A_iᴴ over the rows of iteration k.
@@ -43,6 +45,17 @@ def add_sweeps(x: Host, parts: Iterable[Sweep]) -> Sweep:
         squares += part.squares
         fourths += part.fourths
     return Sweep(gradient.astype(x.dtype), squares, fourths)
+
+
+def _combine(scalars: Host, A: Host) -> Host:
+    """scalars @ A, in stretches: the rounding error of a plain sum grows with its length."""
+    stretches = A.shape[1] // _STRETCH
+    if stretches < 2:
+        return scalars @ A
+    whole = stretches * _STRETCH
+    left = scalars[:, :, :whole].reshape(*scalars.shape[:2], stretches, _STRETCH).swapaxes(1, 2)
+    sums = left @ A[:, :whole].reshape(len(A), stretches, _STRETCH, -1)
+    return sums.sum(axis=1, dtype=np.result_type(sums, np.longdouble)) + scalars[:, :, whole:] @ A[:, whole:]
 
 
 def pick(array: Any, rows: Any, xp: Any = np) -> Any:
@@ -93,7 +106,7 @@ class NumpyOperator(Operator):
     def _project(self, x: Host, b: Host | None, weights: Host | None, rows: Any) -> Sweep:
         A = self._rows(rows)
         r, weighted = self._residual(A, x, b, weights, rows)
-        gradient = (A.T @ weighted[0].conj().T).T[None] if self.sparse else weighted.conj() @ A
+        gradient = (A.T @ weighted[0].conj().T).T[None] if self.sparse else _combine(weighted.conj(), A)
         squares = (weighted.conj() * r).real
         return Sweep(gradient.conj(), squares.sum(axis=2), (squares * squares).sum(axis=2))
 
@@ -124,7 +137,7 @@ class NumpyOperator(Operator):
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
         def project(x: Host, k: int) -> Host:
             blocks = self._blocks(rows.shape[2], len(x))
-            return np.add.reduce([self._project(x, step.b, step.weights, rows[:, k, s])[0] for s in blocks])
+            return add_sweeps(x, (self._project(x, step.b, step.weights, rows[:, k, s]) for s in blocks)).gradient
 
         return iterate(x, rows.shape[1], project, step, keep)
 

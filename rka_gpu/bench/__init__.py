@@ -129,7 +129,7 @@ def _thread_limits(backend: str, threads: Iterable[int] | None) -> list[Any]:
         if threads is not None:
             raise ValueError(f"threads applies to the cpu back end, not to {backend}")
         return [None]
-    from .backends.cpu import team
+    from ..backends.cpu import team
 
     limits = sorted({1, max(team.size() // 2, 1), team.size()}) if threads is None else list(threads)
     if not limits:
@@ -140,6 +140,6 @@ def _thread_limits(backend: str, threads: Iterable[int] | None) -> list[Any]:
 def _limited_to(threads: int | None) -> Any:
     if threads is None:
         return nullcontext()
-    from .backends.cpu import team
+    from ..backends.cpu import team
 
     return team.limited_to(threads)

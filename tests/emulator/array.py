@@ -118,9 +118,10 @@ class csr_matrix:
 
     __module__ = "cupyx.scipy.sparse"
     format, ndim, has_canonical_format = "csr", 2, True
+    nnz = property(lambda self: self._host.nnz)
 
     def __init__(self, gpu, host):
-        self._host, self.shape, self.dtype, self.nnz = host, host.shape, host.dtype, host.nnz
+        self._host, self.shape, self.dtype = host, host.shape, host.dtype
         self.data, self.indices, self.indptr = map(gpu.cupy.asarray, (host.data, host.indices, host.indptr))
 
     def tocsr(self):

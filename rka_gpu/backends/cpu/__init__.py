@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._linalg import stack_triangle
-from ..base import BANDS, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+from ..base import BANDS, NARROW, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
 from ..numpy import NumpyOperator
 from . import project, random, survey, team
 from .simd import TILE_ROWS
@@ -136,7 +136,7 @@ class CpuOperator(Operator):
         threads, parts, calls = self._split(systems, count, self._row_work * (1 + k // 4))
         totals = np.zeros((2, systems, parts, k, n), self.work)
         sums = np.zeros((systems, parts, 2, k if parts == 1 else k + 8))
-        period = 64 * max(1, self.m * n // max(self.entries, self.m))
+        period = (32 if n <= NARROW else 64) * max(1, self.m * n // max(self.entries, self.m))
         recent = _private(threads, (k + _spare(n), _padded(n)), self.work)
         inputs = _given(b, self.work, 3), _given(weights, np.float64, 2)
         if n >= 64:  # loads that straddle cache lines cost double

@@ -160,10 +160,12 @@ def _axpys(tile: _Tile) -> None:
         if tile.complex:
             entries = [tile.swap(entries[i]) if part else b.fmul(entries[i], _CONJUGATE) for i, part in terms]
         for pointer, scalars in zip(tile.vectors, factors, strict=True):
-            total = tile.load(pointer, j, mask)
+            # A lone vector leaves time to sum the tile first, which rounds the running total only once.
+            alone, before = len(tile.vectors) == 1, tile.load(pointer, j, mask)
+            total = _ZERO if alone else before
             for entry, scalar in zip(entries, scalars, strict=True):
                 total = tile.fma(entry, scalar, total)
-            tile.store(total, pointer, j, mask)
+            tile.store(b.fadd(before, total) if alone else total, pointer, j, mask)
 
     tile.along_rows(body)
 

@@ -90,7 +90,7 @@ def _opened(cupy: Any, index: int) -> CudaBackend | str:
     return backend
 
 
-if hasattr(os, "register_at_fork"):
+if hasattr(os, "register_at_fork"):  # pragma: no branch (Windows has no fork)
     os.register_at_fork(after_in_child=_opened.cache_clear)
 
 

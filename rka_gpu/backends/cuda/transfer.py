@@ -21,6 +21,7 @@ class DeviceCsr:
     indices: Array
     indptr: Array
     shape: tuple[int, int]
+    format = "csr"
 
     @property
     def dtype(self) -> np.dtype:
@@ -29,9 +30,6 @@ class DeviceCsr:
     @property
     def nnz(self) -> int:
         return self.data.size
-
-    def tocsr(self) -> DeviceCsr:
-        return self
 
 
 def _parts(A: Any) -> list[tuple[Any, np.dtype]]:

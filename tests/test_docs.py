@@ -1,0 +1,45 @@
+"""Every example in the README and the docs runs: sessions as doctests, scripts and consoles as they stand.
+
+Blocks marked `sh` install, test or benchmark; their `rka-gpu` lines and `make` targets must exist.
+"""
+
+import doctest
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rka_gpu._cli import _parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_and_links(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+    text = page.read_text(encoding="utf-8")
+    assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python" and not block.startswith(">>>"):
+            Path(re.match(r"# (\w+\.py)", block)[1]).write_text(block)  # a console block below runs it
+        for line in block.splitlines():
+            if language == "console":
+                subprocess.run(line.removeprefix("$ "), shell=True, check=True, timeout=300)
+            elif language == "sh" and line.startswith("rka-gpu"):
+                _parser().parse_args(shlex.split(line, comments=True)[1:])
+            elif language == "sh" and line.startswith("make"):
+                subprocess.run(["make", "--dry-run", line.split()[1]], cwd=ROOT, check=True, capture_output=True)
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_ct_example(tmp_path):
+    output = subprocess.check_output([sys.executable, ROOT / "examples/ct.py", tmp_path / "ct.png"], text=True)
+    empty, error = re.match(r"(\d+) of \d+ rows are empty; error ([\d.]+)", output).groups()
+    assert int(empty) > 0 and float(error) < 0.15 and (tmp_path / "ct.png").stat().st_size > 10_000

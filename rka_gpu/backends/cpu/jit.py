@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+
+from . import disk_cache
 
 #: An unsigned index spares Numba's test for a negative one.
 U = np.uint64
@@ -20,10 +23,10 @@ OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapp
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, and cache it on disk if some cache directory is writable."""
-    try:
-        return numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**OPTIONS)(function)
+    compiled = numba.njit(**OPTIONS)(function)
+    with suppress(RuntimeError):
+        disk_cache.enable(compiled)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:

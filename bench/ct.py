@@ -12,7 +12,15 @@ import numpy as np
 from examples.ct import phantom
 from rka_gpu import rka
 
-SIZE, VIEWS = 128, 180
+from .peers import fewest_iterations
+
+SIZE, VIEWS, GOAL = 128, 180, 0.15
+#: ART reaches the goal only with the constraint, and soonest with full steps.
+ASTRA: dict[str, tuple[str, dict[str, float]]] = {
+    "ART, x >= 0": ("ART", {"MinConstraint": 0, "Relaxation": 1.0}),
+    "SIRT, x >= 0": ("SIRT", {"MinConstraint": 0, "Relaxation": 1.9}),
+    "CGLS": ("CGLS", {}),
+}
 
 
 def contestants(backend: str) -> tuple[dict[str, Callable[[], Any]], Callable[[Any], str]]:
@@ -41,17 +49,16 @@ def contestants(backend: str) -> tuple[dict[str, Callable[[], Any]], Callable[[A
         }
         return rka(matrix(), b, q=256, iterations=iterations, **options)
 
-    def theirs(name: str, passes: int) -> Any:
+    def theirs(name: str, options: dict[str, Any], passes: int) -> Any:
         sinogram, result = (
             astra.data2d.create("-sino", geometry, b.reshape(VIEWS, -1)),
             astra.data2d.create("-vol", volume, 0),
         )
         settings = astra.astra_dict(name) | {"ProjectorId": projector, "ProjectionDataId": sinogram}
-        options = {
-            "ART": {"MinConstraint": 0, "Relaxation": 0.1},
-            "SIRT": {"MinConstraint": 0, "Relaxation": 1.9},
-        }
-        algorithm = astra.algorithm.create(settings | {"ReconstructionDataId": result, "option": options.get(name, {})})
+        if name == "ART":  # a random order of rays converges far sooner than the default
+            rays = np.random.default_rng(0).permutation(np.indices((VIEWS, 3 * SIZE // 2)).reshape(2, -1).T)
+            options = options | {"RayOrder": "custom", "RayOrderList": rays.ravel()}
+        algorithm = astra.algorithm.create(settings | {"ReconstructionDataId": result, "option": options})
         astra.algorithm.run(algorithm, passes * (len(b) if name == "ART" else 1))
         found = astra.data2d.get(result).ravel()
         astra.algorithm.delete(algorithm)
@@ -61,18 +68,11 @@ def contestants(backend: str) -> tuple[dict[str, Callable[[], Any]], Callable[[A
     def error(found: Any) -> float:
         return float(np.linalg.norm(getattr(found, "x", found) - image) / np.linalg.norm(image))
 
-    def best_passes(run: Callable[[int], Any]) -> int:
-        """Noise makes the image worse again in the end. Stop where half as many passes more gain under 2%."""
-        passes, current = 2, error(run(2))
-        while (following := error(run(passes * 3 // 2))) < 0.98 * current:
-            passes, current = passes * 3 // 2, following
-        return passes
+    def shortest(run: Callable[[int], Any]) -> Any:
+        return fewest_iterations(run, lambda found: error(found) / GOAL, first=1)
 
-    passes = best_passes(partial(ours, lambda: A))
-    calls: dict[str, Callable[[], Any]] = {
-        "rka, given A": partial(ours, lambda: A, passes),
-        "rka, building A": partial(ours, system_matrix, passes),
-    }
-    for name in ("ART", "SIRT", "CGLS"):
-        calls[f"ASTRA {name}"] = partial(theirs, name, best_passes(partial(theirs, name)))
+    given = shortest(partial(ours, lambda: A))
+    calls = {"rka, given A": given, "rka, building A": partial(ours, system_matrix, given.args[-1])}
+    for label, (name, options) in ASTRA.items():
+        calls[f"ASTRA {label}"] = shortest(partial(theirs, name, options))
     return calls, lambda found: f"image {error(found):.3f}"

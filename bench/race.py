@@ -26,6 +26,7 @@ from .common import SHAPES, duration, gaussian, planted, sparse_system, timed
 def report(title: str, contestants: dict[str, peers.Call], errors: Callable[[Any], str]) -> None:
     print(f"\n{title}", flush=True)
     ours = 0.0
+    next(iter(contestants.values()))()  # compile
     for name, call in contestants.items():
         try:
             seconds, answer = timed(call)
@@ -42,8 +43,8 @@ def race(title: str, A: Any, b: Any, x: Any, tol: float | None, backend: str, sc
     def fit_error(found: Any) -> float:
         return float(np.linalg.norm(A @ (found - x)) / np.linalg.norm(b))
 
-    def good(found: Any) -> bool:
-        return fit_error(found) <= (tol or 1e-12)
+    def miss(found: Any) -> float:
+        return fit_error(found) / (tol or 1e-12)
 
     if backend == "cuda":
         import cupy
@@ -53,10 +54,10 @@ def race(title: str, A: Any, b: Any, x: Any, tol: float | None, backend: str, sc
             cupyx.scipy.sparse.csr_matrix(A) if scipy.sparse.issparse(A) else cupy.asarray(A),
             cupy.asarray(b),
         )
-        system, others = on_device, peers.on_gpu(*on_device, good)
+        system, others = on_device, peers.on_gpu(*on_device, miss)
     else:
         consistent = np.linalg.norm(b - A @ x) < 1e-12 * np.linalg.norm(b)
-        system, others = (A, b), peers.on_cpu(A, b, good, scaled, bool(consistent))
+        system, others = (A, b), peers.on_cpu(A, b, miss, scaled, bool(consistent))
     ours = {"rka_gpu.solve": partial(solve, *system, tol=tol, seed=0, backend=backend)}
     errors = "fit {:.0e}, x {:.0e}".format
     report(
@@ -142,7 +143,7 @@ def tomography(backend: str) -> None:
     from .ct import contestants
 
     calls, error = contestants(backend)
-    report("CT, 128 x 128 pixels, 180 views, 2% noise; each stopped at its best image", calls, error)
+    report("CT, 128 x 128 pixels, 180 views, 2% noise, to an image error of 0.15", calls, error)
 
 
 RACES: dict[str, Callable[[str], None]] = {

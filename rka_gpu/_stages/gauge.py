@@ -7,6 +7,7 @@ proves nothing. A gauge holds a map Q with H⁺ ⪯ slack² QᴴQ, so that the e
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,8 +35,12 @@ class Gauge:
         """About the most that ‖Q g‖ changes when Dx moves by a unit vector."""
         return self.norms.shape[1] if self.factor is None else 1
 
+    @cached_property
+    def _scale(self) -> Host:
+        return ratio(1.0, self.norms[:, None, :])
+
     def apply(self, gradient: Host) -> Host:
-        return ratio(gradient, self.norms[:, None, :]) if self.factor is None else times(self.factor, gradient)
+        return gradient * self._scale if self.factor is None else times(self.factor, gradient)
 
     def measure(self, gradient: Host) -> Host:
         return norm(self.apply(gradient))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg import ratio
 from .._matrix import Matrix
-from ..backends.base import Host
+from ..backends.base import NARROW, Host
 from . import precise
 from .attempt import Attempt
 from .directions import Directions, epoch_contraction, epoch_rows
@@ -79,7 +79,7 @@ def _without_factor(attempt: Attempt, setup: Setup, flops: float) -> None:
         return
     if flops == np.inf or (matrix.sparse and flops > _CHEAP_FLOPS):
         _with_probe(attempt, setup, patience)
-    elif tall and not matrix.sparse:
+    elif tall and not matrix.sparse and (engine or matrix.n > NARROW):
         _with_pilot(attempt, setup, engine, patience)
 
 

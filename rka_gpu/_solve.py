@@ -15,6 +15,7 @@ from ._problem import Problem
 from ._result import Result, Status
 from ._stages import plan
 from ._stages.attempt import Attempt
+from ._stages.setup import Setup
 
 _DEFAULT_MAX_PASSES = 10_000
 
@@ -43,7 +44,7 @@ class Solver:
     def _load(self, A: Any, damp: Any, sample_weight: Any, seed: Any, backend: str, others: dict[str, Any]) -> None:
         damp = _checks.number("damp", damp, zero=True)
         self._group.require_same(damp=damp)
-        self._setup = plan.Setup(self._group.from_first(_checks.seed(seed)))
+        self._setup = Setup(self._group.from_first(_checks.seed(seed)))
         self._matrix = Matrix.load(A, backend, self._group, others)
         with self._matrix.backend.active():
             self._matrix.weigh(sample_weight, damp)

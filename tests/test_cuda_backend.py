@@ -145,13 +145,13 @@ def test_running_out_of_memory_gives_the_figures(gpu):
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "pool limit"])
 def test_a_matrix_four_times_the_device_is_streamed(kind):
-    A, b = system(12_000, 64, noise=0.1, dtype=np.float64)
+    A, b = system(30_000 if kind == "dense" else 4000, 100, condition=1e4, noise=0.1)
     if kind == "sparse":
         A = random_sparse(np.random.default_rng(0), 2000, 900, 200)
         b = A @ np.ones(900)
     size = A.data.nbytes + A.indices.nbytes if kind == "sparse" else A.nbytes
-    calls = [lambda: rka(A, b, q=40, iterations=12, alpha=9, seed=0, record_every=5, backend="cuda")]
-    calls += [lambda: solve(A, b, tol=1e-5, seed=0, backend="cuda")] * (kind == "dense")
+    calls = [lambda: rka(A, b, q=40, iterations=12, alpha=2, seed=0, record_every=5, backend="cuda")]
+    calls += [lambda: solve(A, b, tol=1e-3, seed=0, backend="cuda")] * (kind == "dense")
     with emulator.installed():
         resident = [call() for call in calls]
     with emulator.installed(**({} if kind == "pool limit" else {"memory": size // 4})) as gpu:
@@ -161,6 +161,7 @@ def test_a_matrix_four_times_the_device_is_streamed(kind):
     for ours, theirs in zip(streamed, resident, strict=True):
         assert ours.method == theirs.method + " (streamed)" and ours.status is theirs.status
         assert_close(ours.x, theirs.x, 1e-11)
+    assert ("sketch" in ours.method) == (kind == "dense")
 
 
 def parameters(function):

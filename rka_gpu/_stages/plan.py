@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from .._linalg import ratio
-from .._matrix import Matrix
-from ..backends.base import NARROW, Host
+from ..backends.base import NARROW
 from . import precise
 from .attempt import Attempt
 from .directions import Directions, epoch_contraction, epoch_rows
 from .engine import Engine
 from .factor import Factor, factor_flops, factorize, sketch_height
-from .gauge import Gauge
-from .leverage import Leverage, estimate_leverage, leverage_engine
+from .leverage import estimate_leverage, leverage_engine
 from .pilot import pilot_gauge, pilot_rows
 from .plain import run_plain, uniform_engine
-from .probe import Conditioning, probe
 from .refine import refine
+from .setup import Setup
+from .unfactored import refine_unproved, refine_with_probe
 
 #: Smaller matrices are factored in less time than it takes to set up sampling.
 _SMALL_ENTRIES = 1 << 16
@@ -28,19 +26,6 @@ _SMALL_ENTRIES = 1 << 16
 _CHEAP_FLOPS = 4e9
 #: About what the preconditioned stage costs, in passes, apart from the factorisation itself.
 _PRECONDITIONED_PASSES = 25
-
-
-@dataclass
-class Setup:
-    """What has been learned about A, and serves every right-hand side."""
-
-    seed: int
-    pilot_tried: bool = False
-    pilot: Gauge | None = None
-    column_norms: Host | None = None
-    conditioning: Conditioning | None = None
-    factor: Factor | None = None
-    leverage: Leverage | None = None
 
 
 def run(attempt: Attempt, setup: Setup) -> None:
@@ -60,10 +45,8 @@ def run(attempt: Attempt, setup: Setup) -> None:
         attempt.monitor.check()
     if setup.factor is not None:
         _with_factor(attempt, setup, setup.factor)
-    elif attempt.monitor.affords(4):  # too few passes to factor: do what can be done, unverified
-        gauge = _diagonal_gauge(matrix, _column_norms(matrix, setup), scaled=False)
-        refine(attempt, gauge, Directions(gauge.precondition))
-        attempt.converged &= attempt.in_row_space
+    elif attempt.monitor.affords(4):
+        refine_unproved(attempt, setup)
 
 
 def _without_factor(attempt: Attempt, setup: Setup, flops: float) -> None:
@@ -78,7 +61,7 @@ def _without_factor(attempt: Attempt, setup: Setup, flops: float) -> None:
     if attempt.done:
         return
     if flops == np.inf or (matrix.sparse and flops > _CHEAP_FLOPS):
-        _with_probe(attempt, setup, patience)
+        refine_with_probe(attempt, setup, patience)
     elif tall and not matrix.sparse and (engine or matrix.n > NARROW):
         _with_pilot(attempt, setup, engine, patience)
 
@@ -104,65 +87,6 @@ def _with_pilot(attempt: Attempt, setup: Setup, engine: Engine | None, patience:
     refine(attempt, gauge, directions, patience)
 
 
-def _column_norms(matrix: Matrix, setup: Setup) -> Host:
-    if setup.column_norms is None:
-        scan = matrix.norms(by_column=True)
-        setup.column_norms = np.hypot(np.sqrt(scan.column_squares) / scan.scale, matrix.damp[:, None])
-    return setup.column_norms
-
-
-def _diagonal_gauge(matrix: Matrix, norms: Host, *, scaled: bool) -> Gauge:
-    """A gauge with a guessed slack: it says when to stop and look, and proves nothing."""
-    if not scaled:
-        norms = (norms > 0) * norms.max(axis=1, keepdims=True)
-    one = np.ones((1, 1))
-    return Gauge(norms, None, 16 * one, one, np.sqrt(matrix.n) * one, one < 0, one < 0, coarse=not scaled)
-
-
-def _with_probe(attempt: Attempt, setup: Setup, patience: float) -> None:
-    """Stage 2 with only the column norms to precondition it, and a probe to prove the result.
-
-    Scaling the columns, or starting from x0, leaves the row space. That is harmless at full rank, and
-    otherwise the work is done again without either.
-    """
-    matrix = attempt.matrix
-    if not attempt.affords(2):
-        return
-    norms = _column_norms(matrix, setup)
-    damped = (matrix.damp[:, None] > 1e-6 * norms.max(axis=1, keepdims=True)).all()
-    conditioning = setup.conditioning
-    singular = not damped and (matrix.m < matrix.n or (conditioning is not None and conditioning.singular))
-    uneven = (ratio(norms.max(axis=1, keepdims=True), norms) > 4).any()
-    by_column = _diagonal_gauge(matrix, norms, scaled=True)
-    search = by_column if uneven and not singular else _diagonal_gauge(matrix, norms, scaled=False)
-    if singular and not attempt.in_row_space:
-        attempt.restart(np.zeros_like(attempt.x))
-    if (attempt.x * (norms == 0)[:, None, :]).any():
-        attempt.move(attempt.x * (norms > 0)[:, None, :])
-    attempt.in_row_space &= search is not by_column
-
-    def finish(slack: Host | float, coarse: bool) -> None:
-        proved = np.ones((1, 1), bool)
-        slack = slack * np.ones((1, 1))
-        gauge = replace(by_column, slack=slack, likely=np.sqrt(slack), proved=proved, plausible=proved, coarse=coarse)
-        refine(attempt, gauge, Directions(search.precondition), patience)
-
-    if conditioning is None:
-        refine(attempt, replace(search, coarse=True), Directions(search.precondition), patience)
-        attempt.converged &= attempt.in_row_space or damped
-        if attempt.done:
-            return
-        by_damping = ratio(norms.max(axis=1, keepdims=True), matrix.damp[:, None])  # σ is at least damp
-        if damped and (by_damping.max() < 100 or matrix.m < matrix.n or matrix.batch is not None):
-            return finish(by_damping, False)
-        if matrix.batch is not None or (conditioning := probe(attempt, by_column, setup.seed, patience)) is None:
-            return
-        setup.conditioning = conditioning
-        if conditioning.singular and not attempt.in_row_space:
-            return _with_probe(attempt, setup, patience)
-    finish(conditioning.slack, conditioning.singular)
-
-
 def _with_factor(attempt: Attempt, setup: Setup, factor: Factor) -> None:
     """Stage 3. It starts again from x0, so a `Solver` gives the same x whether or not it has the factor yet."""
     matrix = attempt.matrix
@@ -176,7 +100,7 @@ def _with_factor(attempt: Attempt, setup: Setup, factor: Factor) -> None:
             setup.leverage = estimate_leverage(matrix, factor, setup.seed)
         return leverage_engine(attempt, factor, setup.leverage, setup.seed) if setup.leverage else None
 
-    # An iteration applies the whole factor, which for a sparse matrix can cost more than a sweep.
+    # Each iteration of an epoch applies the whole factor, so A has to be much larger than that.
     sampled = factor.distortion > 0 and matrix.entries > 100 * matrix.n**2
     directions = Directions(
         factor.gauge.precondition,

@@ -20,7 +20,7 @@ from .conjugate import ConjugateGradients
 from .gauge import Gauge
 
 _RISK = 1e-6
-_SUBSET_ROWS_PER_COLUMN, _STRETCHES = 6, 256
+_SUBSET_ROWS_PER_COLUMN, _STRETCHES, _SUBSET_STEPS = 6, 256, 45
 
 
 class Conditioning(NamedTuple):
@@ -28,22 +28,19 @@ class Conditioning(NamedTuple):
     singular: bool
 
 
-def probe(attempt: Attempt, gauge: Gauge, seed: int, patience: float) -> Conditioning | None:
-    """None if `patience` passes, or the call's limits, were not enough.
-
-    A subset of the rows has smaller singular values than A, so a bound for it holds for A. One is tried
-    first if A is tall enough for that to be cheaper.
-    """
+def probe_subset(attempt: Attempt, gauge: Gauge, seed: int) -> Conditioning | None:
+    """A few passes' try on some rows of a tall A. Their singular values are smaller, so a bound holds for A."""
     m, length = attempt.matrix.m, _SUBSET_ROWS_PER_COLUMN * attempt.matrix.n // _STRETCHES + 1
-    if 3 * length * _STRETCHES <= m:
-        rows = (np.arange(_STRETCHES)[:, None] * (m // _STRETCHES) + np.arange(length)).reshape(1, -1)
-        found = _probe(attempt, gauge, seed, min(patience, 45 * rows.size / m), attempt.matrix.place(rows))
-        if found and not found.singular:
-            return found
-    return _probe(attempt, gauge, seed, patience, None)
+    share = length * _STRETCHES / m
+    if share > 1 / 3 or not attempt.monitor.affords(4 * _SUBSET_STEPS * share):
+        return None
+    rows = (np.arange(_STRETCHES)[:, None] * (m // _STRETCHES) + np.arange(length)).reshape(1, -1)
+    found = probe(attempt, gauge, seed, _SUBSET_STEPS * share, attempt.matrix.place(rows))
+    return None if found is None or found.singular else found
 
 
-def _probe(attempt: Attempt, gauge: Gauge, seed: int, patience: float, rows: Array | None) -> Conditioning | None:
+def probe(attempt: Attempt, gauge: Gauge, seed: int, patience: float, rows: Array | None = None) -> Conditioning | None:
+    """None if `patience` passes, or the call's limits, were not enough."""
     matrix, monitor = attempt.matrix, attempt.monitor
     monitor.enter("probe")
     z = gauge.apply(generator(seed, Stream.PROBE).standard_normal((1, 1, matrix.n)).astype(matrix.op.work))

@@ -20,7 +20,7 @@ def refine(attempt: Attempt, gauge: Gauge, directions: Directions, patience: flo
     problem, matrix = attempt.problem, attempt.matrix
     shape = attempt.converged.shape
     finished, strikes, lowest = np.zeros(shape, bool), np.zeros(shape, int), np.full(shape, np.inf)
-    blur, patient = np.full(shape, np.inf), True
+    blur = np.full(shape, np.inf)
     while True:
         now = attempt.evaluate()
         measure, size = gauge.measure(now.gradient), gauge.size(attempt.x)
@@ -37,28 +37,26 @@ def refine(attempt: Attempt, gauge: Gauge, directions: Directions, patience: flo
         at_limit = (measure <= attainable) | ((blur <= 4 * attainable) & explained)
         if attempt.tol is None:
             exact = now.objective <= 4 * problem.eps * (size + problem.b_norm)
-            attempt.converged = at_limit & (trusted | exact)
+            accepted = at_limit & (trusted | exact)
         else:
-            attempt.converged = attempt.error <= attempt.goal
+            accepted = attempt.error <= attempt.goal
+        attempt.converged = accepted | (attempt.converged & finished)
 
         strikes += ~(measure < 0.5 * lowest)
         lowest = np.fmin(lowest, measure)
         finished |= attempt.converged | at_limit | (by_gauge <= attempt.goal) | (strikes > _STRIKES)
         attempt.monitor.report(attempt.x, np.fmin(by_gauge, by_residual))
-        if finished.all() or not patient or not attempt.affords(1):
+        if finished.all() or not attempt.affords(1):
             return
 
         if directions.exact:  # the preconditioned gradient is the correction, but for rounding
             attempt.monitor.enter("refine")
             attempt.monitor.iterations += 1
-            blur = np.maximum(16 * EPS * gauge.spread * measure, gauge.attainable(EPS, size, now.objective, matrix.m))
-            error = attempt.error
+            error, noise = attempt.error, gauge.attainable(EPS, size, now.objective, matrix.m)
+            blur = np.where(finished, blur, np.maximum(16 * EPS * gauge.spread * measure, noise))
             attempt.move(attempt.x + gauge.precondition(now.gradient) * ~finished[:, :, None])
-            if (
-                attempt.tol is None
-                and eps == EPS
-                and (attempt.converged | (trusted & explained & (blur <= attainable))).all()
-            ):
+            negligible = trusted & explained & (blur <= attainable)
+            if attempt.tol is None and eps == EPS and (attempt.converged | negligible).all():
                 # That step was at the level of rounding, so another sweep would find what this one did.
                 attempt.deduce(now, error + in_residual)
                 return
@@ -67,8 +65,8 @@ def refine(attempt: Attempt, gauge: Gauge, directions: Directions, patience: flo
         # Aim lower after each cycle that should have been enough.
         wanted = 0.9 * np.maximum(attempt.goal - in_measure, 0) / gauge.slack / 10.0**strikes
         cycle = _Cycle(attempt, gauge, now, measure, ~finished, wanted, eps)
-        patient = cycle.run(directions, patience)
-        blur = np.where(finished, blur, cycle.blur)
+        too_slow = cycle.run(directions, patience)
+        blur, finished = np.where(finished, blur, cycle.blur), finished | too_slow
         attempt.move(attempt.x + cycle.solver.correction)
         if np.all(gauge.proved) and cycle.certify(in_measure):
             return
@@ -94,11 +92,11 @@ class _Cycle:
         #: How far the correction may be from the true one, in the gauge's measure.
         self.blur = measure
 
-    def run(self, directions: Directions, patience: float) -> bool:
-        """False if progress was too slow to be worth more steps."""
+    def run(self, directions: Directions, patience: float) -> Host:
+        """Returns the systems that were given up, because their progress was too slow."""
         attempt, gauge, solver, m = self.attempt, self.gauge, self.solver, self.attempt.matrix.m
         attempt.monitor.enter("refine")
-        first, steps = self.measure, 0
+        first, steps, too_slow = self.measure, 0, np.zeros_like(self.active)
         while self.active.any() and attempt.affords(1):
             solver.step(directions.suggest(solver.gradient), self.active)
             attempt.monitor.iterations += 1
@@ -116,11 +114,11 @@ class _Cycle:
             self.active = self.active & (self.measure > aim) & (objective > 0.9 * attempt.goal)
             attempt.monitor.report(x, gauge.likely * self.measure)
 
-            if steps >= 4 and patience < np.inf:
+            if steps > max(3, patience / 8):
                 needed = steps * np.log(first / aim) / np.log(np.maximum(first / self.measure, 1))
-                if (self.active & (needed > patience) & (steps > patience / 8)).any():
-                    return False
-        return True
+                too_slow |= self.active & (needed > patience)
+                self.active &= ~too_slow
+        return too_slow
 
     def objective(self) -> Host:
         """The residual norm by the recursion, which cancels and cannot see below 1e-7 of the start's."""

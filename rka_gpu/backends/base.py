@@ -210,9 +210,7 @@ class Operator(ABC):
     def triangle(self, weights: Array | None, scale: Host) -> Host:
         """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
         xp, columns = self.backend.xp, self.backend.put(scale[:, None, :])
-        height = _DENSE_BLOCK_BYTES // (self.count(weights) * self.n * self.work.itemsize)
-        if self.count(weights) > 1 or self.m < self.n:
-            height = max(height, self.n)  # only a single square R is updated in place
+        height = max(_DENSE_BLOCK_BYTES // (self.count(weights) * self.n * self.work.itemsize), self.n)
         return self.backend.triangle(
             self.gather(xp.arange(span.start, span.stop, dtype=np.int64), weights) * columns
             for span in spans(self.m, height)

@@ -166,7 +166,10 @@ class CpuOperator(Operator):
         threads = _threads(systems * iterations * work)
         parts = 1
         if systems == 1:  # each part also passes a vector of length n to the other cores
-            threads = parts = max(1, min(threads, int(work / (_PHASE_WORK + 2 * k * n))))
+            affordable = int(work / (_PHASE_WORK + 2 * k * n))
+            threads = max(1, min(threads, affordable))
+            # Long iterations get spare parts, so that a slow core does not hold up the others.
+            parts = 1 if threads == 1 else threads * max(1, min(4, affordable // (12 * threads)))
         teams = threads if parts == 1 else 1
 
         out = Iterates(

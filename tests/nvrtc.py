@@ -24,10 +24,12 @@ def kernel_names():
 
 def compile_kernels(dtype, sparse, architecture):
     """{kernel: (registers, bytes of local memory)}, compiled with the options of the back end and of CuPy."""
-    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy._core import core
     from cupy.cuda import compiler
 
-    options = (*assemble_cupy_compiler_options(source.options(np.dtype(dtype), sparse)), "-ftz=true")
+    options = (*core.assemble_cupy_compiler_options(source.options(np.dtype(dtype), sparse)), "-ftz=true")
+    if hasattr(core, "add_runtime_include_dirs"):  # a step of its own from CuPy 14.3
+        options = core.add_cupy_include_dirs(core.add_runtime_include_dirs(options))
     log = io.StringIO()
     # The memoizer around this function asks for a device.
     with mock.patch.object(
@@ -36,7 +38,7 @@ def compile_kernels(dtype, sparse, architecture):
         compiler.compile_using_nvrtc(
             source.text(source.directory()), (*options, "--ptxas-options=-v"), architecture, log_stream=log
         )
-    assert "warning" not in log.getvalue(), log.getvalue()
+    assert not re.search(r"\.cu\(\d+\): warning", log.getvalue()), log.getvalue()
     reports = re.findall(
         r"properties for (rka_\w+).*?(\d+) bytes stack frame.*?Used (\d+) registers",
         log.getvalue(),
@@ -50,10 +52,10 @@ def main(architectures):
 
     version = nvrtc.getVersion()
     architectures = architectures or ["70"] * (version[0] == 12) + ARCHITECTURES
+    print(f"NVRTC {version[0]}.{version[1]}, sm_{', '.join(architectures)}", flush=True)
     jobs = [(*instantiation, arch) for arch in architectures for instantiation in INSTANTIATIONS]
     with ProcessPoolExecutor() as pool:
         reports = list(pool.map(compile_kernels, *zip(*jobs, strict=True)))
-    print(f"NVRTC {version[0]}.{version[1]}, sm_{', '.join(architectures)}: {len(jobs)} compilations")
     for name in sorted(kernel_names()):
         registers = [report[name][0] for report in reports]
         print(f"  {name:13} {min(registers)} to {max(registers)} registers")

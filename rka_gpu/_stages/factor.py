@@ -59,6 +59,9 @@ def factorize(matrix: Matrix, seed: int) -> Factor:
     if not np.isfinite(R).all():
         raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
 
+    if R.shape[1] < n <= 2 * R.shape[1]:  # a small null space is found more accurately than a large row space
+        R = np.pad(R, ((0, 0), (0, n - R.shape[1]), (0, 0)))
+
     # Damping adds a diagonal. So does a zero column, which has no part in the fit or in the rank.
     diagonal = np.where(norms > 0, matrix.damp[:, None] * scale, R.shape[1] == n)
     if diagonal.any():

@@ -20,7 +20,7 @@ __device__ inline double uniform(u64 key, u64 system, u64 draw) {
 }
 
 // A thread makes one draw, and finds it in the cumulative table by binary search. A null table is uniform.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_draw(u64 key, i64 systems, i64 start, i64 count, i64 m, const double* tables, i64 table_stride, i64* rows) {
     const i64 threads = i64(gridDim.x) * blockDim.x;
     for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < systems * count; e += threads) {
@@ -45,7 +45,7 @@ __device__ inline u64 mix(u64 key, u64 counter) {
 // A group of lanes owns one row of the sketch and gathers its rows of A, one from each run of `slots` rows.
 // Dense sums thus have a fixed order. Each row of A is read BANDS times; all groups walk the runs in step,
 // which gives L2 the chance to serve the repeats.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_sketch(const Scalar* values, const void* indices, const void* starts, const Layout layout, i64 systems,
                i64 slots, i64 first_row, u64 key, const double* weights, i64 weights_stride, Work* out) {
     constexpr int COLUMNS = 4;  // that a lane keeps in registers, to share the cost of hashing

@@ -55,7 +55,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
 }
 
 // out (systems, count, n), zero on entry, gets the listed rows of sqrt(weights) A. A group of lanes copies one.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_gather(const Scalar* values, const void* indices, const void* starts, const Layout layout, i64 systems,
                const i64* rows, i64 count, const double* weights, i64 weights_stride, Work* out) {
     const int lanes = layout.lanes;

@@ -4,7 +4,7 @@
 // Each system has `parts` blocks, which split `count` rows: all of A's, or the listed ones.
 // gradients is (systems, parts, 2, k, n), sums and their rounding errors; for a sparse A, (systems, k, n).
 // moments is (systems, parts, 2, k). All are zero on entry. With energies, only that is written.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_sweep(const Scalar* values, const void* indices, const void* starts, const Layout layout, const i64* rows,
               i64 rows_stride, i64 count, int parts, int k, const Work* x, const Work* b, i64 b_stride,
               const double* weights, i64 weights_stride, Work* gradients, double* moments, double* energies) {
@@ -19,7 +19,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
 
 // totals[s, j] = the sum over c of partials[s, c, j], compensated and in a fixed order. A thread owns an
 // entry, so adjacent threads read adjacent doubles.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_fold(const double* partials, i64 systems, int copies, i64 width, double* totals) {
     const i64 threads = i64(gridDim.x) * blockDim.x;
     for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < systems * width; e += threads) {

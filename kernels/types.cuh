@@ -25,7 +25,7 @@ __device__ inline complex128 widen(complex64 v) { return {v.re, v.im}; }
 using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));
 constexpr bool SPARSE = RKA_SPARSE;
-// Blocks that the largest kernel has to fit on an SM. Complex arithmetic would spill in half the registers.
+// Blocks that the projecting kernels have to fit on an SM. Complex arithmetic would spill in half the registers.
 constexpr int MIN_BLOCKS = sizeof(Work) == 8 ? 2 : 1;
 
 __device__ inline complex128 operator+(complex128 u, complex128 v) { return {u.re + v.re, u.im + v.im}; }

@@ -25,8 +25,13 @@ __device__ inline complex128 widen(complex64 v) { return {v.re, v.im}; }
 using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));
 constexpr bool SPARSE = RKA_SPARSE;
-// Blocks that the projecting kernels have to fit on an SM. Complex arithmetic would spill in half the registers.
+// Blocks that the projecting kernels have to fit on an SM. With half the registers, complex arithmetic would
+// spill, and so would any on Volta.
+#if __CUDA_ARCH__ == 700
+constexpr int MIN_BLOCKS = 1;
+#else
 constexpr int MIN_BLOCKS = sizeof(Work) == 8 ? 2 : 1;
+#endif
 
 __device__ inline complex128 operator+(complex128 u, complex128 v) { return {u.re + v.re, u.im + v.im}; }
 __device__ inline complex128 operator-(complex128 u, complex128 v) { return {u.re - v.re, u.im - v.im}; }

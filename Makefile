@@ -4,15 +4,20 @@ BIN := .venv/bin
 # With an NVIDIA driver, add the CuPy that matches it. `make test CUDA=` leaves it out.
 DRIVER := $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | sed -n '1s/^\([0-9][0-9]*\)\..*/\1/p')
 CUDA ?= $(if $(DRIVER),$(shell [ $(DRIVER) -ge 580 ] && echo cuda13 || echo cuda12))
-NVRTC := nvrtc$(if $(CUDA),$(CUDA:cuda%=%),13)
+# Two versions of CuPy cannot share an environment, so a CUDA 12 machine does without the stand-in driver.
+TEST := $(if $(filter cuda12,$(CUDA)),testing,test)
 
-.PHONY: demo test lint kernels coverage bench paper
+.PHONY: demo test test-slow lint kernels coverage bench paper
 
 demo: .venv/with-plot
 	$(BIN)/rka-gpu demo
 
-test: .venv/with-test
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+test: .venv/with-$(TEST)
+	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
+
+# Sanitizers, planted faults, and long runs on the stand-in driver.
+test-slow: .venv/with-$(TEST)
+	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
@@ -25,9 +30,9 @@ kernels: .venv-nvrtc12/ready .venv-nvrtc13/ready
 	.venv-nvrtc13/bin/python -m tests.nvrtc
 
 # Fails unless the tests take every branch of the cuda back end.
-coverage: .venv/with-test
-	$(BIN)/coverage run --branch --source=rka_gpu/backends/cuda -m pytest -q tests/test_cuda_backend.py \
-		tests/test_equivalence.py -k "not cpu and not thread_count"
+coverage: .venv/with-$(TEST)
+	$(BIN)/coverage run --branch --source=rka_gpu/backends/cuda -m pytest -q tests/test_cuda_*.py \
+		tests/test_equivalence.py -m "not slow" -k "not cpu and not thread_count"
 	$(BIN)/coverage report --show-missing --fail-under=100
 
 bench: .venv/with-bench
@@ -41,7 +46,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*$(if $(filter test,$*),$(COMMA)$(NVRTC))$(if $(CUDA),$(COMMA)$(CUDA))]'
+	$(BIN)/python -m pip install --quiet --editable '.[$*$(if $(CUDA),$(COMMA)$(CUDA))]'
 	touch $@
 
 .venv-%/ready: pyproject.toml

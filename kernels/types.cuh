@@ -18,9 +18,15 @@ struct alignas(2 * sizeof(Real)) Complex {
 using complex64 = Complex<float>;
 using complex128 = Complex<double>;
 
+// CuPy compiles with -ftz=true, under which a plain conversion would flush subnormal floats to zero.
+__device__ inline double widen(float v) {
+    double wide;
+    asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(v));
+    return wide;
+}
 __device__ inline double widen(double v) { return v; }
 __device__ inline complex128 widen(complex128 v) { return v; }
-__device__ inline complex128 widen(complex64 v) { return {v.re, v.im}; }
+__device__ inline complex128 widen(complex64 v) { return {widen(v.re), widen(v.im)}; }
 
 using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));

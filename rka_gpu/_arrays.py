@@ -78,6 +78,15 @@ def _from_host(name: str, value: Any) -> Host:
     return array
 
 
+def _sums_flush(A: Any) -> bool:
+    """Whether adding up A's entries where they are would flush subnormal ones to zero, as CuPy does in float32."""
+    return on_gpu(A) and A.dtype.char in "fF"
+
+
+def _dense(value: Any) -> Any:
+    return sys.modules["cupy"].asarray(value.get().toarray()) if _sums_flush(value) else value.toarray()
+
+
 def _canonical_csr(name: str, A: Any) -> Any:
     """A as CSR with no duplicates. The kernels trust its indices, so they are checked here."""
     if A.ndim != 2:
@@ -90,6 +99,8 @@ def _canonical_csr(name: str, A: Any) -> Any:
             raise ValueError(f"{name}.indptr does not rise from 0 to the number of stored entries")
         if len(indices) and (int(indices.min()) < 0 or int(indices.max()) >= width):
             raise ValueError(f"{name}.indices has an entry outside 0 … {width - 1}")
+    if _sums_flush(A) and not (A.format in ("csr", "csc") and A.has_canonical_format):
+        return sys.modules["cupyx.scipy.sparse"].csr_matrix(_canonical_csr(name, A.get()))
     csr = A.astype(stored_dtype(A.dtype)) if A.dtype != stored_dtype(A.dtype) else A
     csr = csr.tocsr()
     if not csr.has_canonical_format:
@@ -104,7 +115,7 @@ def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
         raise TypeError(f"{name} must be an array of numbers, not None")
     if is_sparse(value):
         with _device_of(value):
-            array = value if sparse else value.toarray()
+            array = value if sparse else _dense(value)
     elif on_gpu(value):
         array = value
     elif hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray) and _library(value) != "pyarrow":
@@ -127,11 +138,11 @@ def to_host(array: Any) -> Any:
     return sys.modules["scipy.sparse"].csr_array(array) if is_sparse(array) else array
 
 
-def require_finite(name: str, array: Any) -> None:
-    bad = ~(abs(array) < np.inf) if on_gpu(array) else ~np.isfinite(array)
+def require_finite(name: str, array: Host) -> None:
+    bad = ~np.isfinite(array)
     if bad.any():
         index = first_true(bad)
-        raise ValueError(f"{name}{position(index)} is {to_host(array[index])}; every entry must be finite")
+        raise ValueError(f"{name}{position(index)} is {array[index]}; every entry must be finite")
 
 
 def require_real(name: str, array: Any) -> None:

@@ -7,6 +7,8 @@ counts the rows that they read.
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from .backends.base import (
     Iterates,
     Keep,
     Operator,
+    Reduction,
     Scan,
     Step,
     Sweep,
@@ -52,13 +55,14 @@ def _check_shape(A: Any, group: Group) -> None:
         raise ValueError(f"A is empty: its shape is {A.shape}")
 
 
-def _operator(backend: Backend, A: Any) -> Operator:
+def _operator(backend: Backend, A: Any, reserve: int) -> Operator:
     if not is_sparse(A):
         A = A[None] if A.ndim == 2 else A[:1] if A.strides[0] == 0 else A
-    if backend.name != "cuda":
-        A = _arrays.to_host(A)
-    piece_bytes = backend.stream_bytes(A)
-    return backend.operator(A) if piece_bytes is None else StreamedOperator(backend, A, piece_bytes)
+    return backends.place(backend, A if backend.name == "cuda" else _arrays.to_host(A), reserve)
+
+
+def _no_reserve(A: Any) -> int:
+    return 0
 
 
 class Matrix:
@@ -72,14 +76,26 @@ class Matrix:
         self.backend_name = op.backend.name
         self.batch: int | None = None
         self.export: Any = None
+        self.source: Any = None  # the caller's A
+        self.remedy = ""  # for a lack of device memory
         self.weights: Array | None = None
         self.weight_unit = np.ones(1)  # the caller's √weights are this much larger than ours
         self.damp = np.zeros(1)
         self.passes = 0.0
 
     @classmethod
-    def load(cls, given: Any, backend_name: str, group: Group, others: dict[str, Any]) -> Matrix:
-        """Check the caller's A and hand it to a back end. `others` are arrays that may pick the GPU."""
+    def load(
+        cls,
+        given: Any,
+        backend_name: str,
+        group: Group,
+        others: dict[str, Any],
+        reserve: Callable[[Any], int] = _no_reserve,
+    ) -> Matrix:
+        """Check the caller's A and hand it to a back end.
+
+        `others` are arrays that may pick the GPU. `reserve(A)` is the memory that the call will need beside A.
+        """
         A = _arrays.adopt("A", given, sparse=True)
         _check_shape(A, group)
         backend = backends.select(backend_name, {"A": A, **others}, group.local_rank if group.distributed else None)
@@ -91,14 +107,24 @@ class Matrix:
             raise ValueError("A is empty on every rank of comm")
         if len({shard[3] for shard in held}) > 1:
             raise TypeError("A must have the same dtype on every rank of comm")
-        with backend.active():
+        remedy = "pass A as a host array" if _arrays.on_gpu(A) else ""
+        with backend.active(remedy):
             # The reference handles a rank with no rows, so that no kernel has to.
-            op = _operator(backend, A) if m else reference.NumpyBackend().operator(np.empty((1, 0, n), held[0][3]))
+            empty = np.empty((1, 0, n), held[0][3])
+            op = _operator(backend, A, reserve(A)) if m else reference.NumpyBackend().operator(empty)
         matrix = cls(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
         matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
         matrix.batch = A.shape[0] if A.ndim == 3 else None
-        matrix.export = _arrays.exporter(given, A)
+        matrix.export, matrix.source, matrix.remedy = _arrays.exporter(given, A), A, remedy
         return matrix
+
+    def active(self) -> AbstractContextManager[Any]:
+        return self.backend.active(self.remedy)
+
+    def crowds_out(self, reserve: int) -> bool:
+        """Whether, on some rank, the device's copy of a host A leaves less than `reserve` bytes."""
+        with self.active():
+            return any(self.group.share(not _arrays.on_gpu(self.source) and reserve > self.backend.spare_bytes()))
 
     def fresh(self) -> Matrix:
         """The same matrix with its own count of passes, for one call."""
@@ -118,19 +144,21 @@ class Matrix:
         shapes = [(self.op.m,)] + ([] if self.batch is None else [(self.batch, self.op.m)])
         if array.shape not in shapes:
             raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}")
-        _arrays.require_finite(name, array)
-        if (array < 0).any():
+        values = self.backend.widen(array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
+        high, low = (self.backend.reduce(v, Reduction.MAX) for v in (values, -values))
+        if not (high < np.inf).all() or low.any():
+            array = self.backend.get(array)
+            _arrays.require_finite(name, array)
             raise ValueError(f"{name}{_arrays.position(_arrays.first_true(array < 0))} is negative")
-        return self.backend.put(array.astype(np.float64, copy=False) if array.ndim == 2 else array[None].astype(float))
+        return values[:, :, 0]
 
     def total(self, per_row: Array) -> Host:
-        """The sum over all rows of an (L, m, …) array."""
-        return self.group.sum(self.backend.get(per_row.sum(axis=1)))[0]
+        """The sum over all rows of an (L, m) array."""
+        return self.group.sum(self.backend.reduce(per_row[:, :, None], Reduction.SUM)[:, 0])[0]
 
     def largest(self, per_row: Array) -> Host:
-        """The maximum over all rows of a non-negative (L, m, …) array."""
-        local = per_row.max(axis=1) if per_row.shape[1] else per_row.sum(axis=1)
-        return self.group.max(self.backend.get(local))
+        """The maximum over all rows of a non-negative (L, m) array."""
+        return self.group.max(self.backend.reduce(per_row[:, :, None], Reduction.MAX)[:, 0])
 
     def weigh(self, sample_weight: Any, damp: float) -> None:
         if any(self.group.share(sample_weight is not None)):

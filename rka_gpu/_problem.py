@@ -9,7 +9,7 @@ import numpy as np
 from . import _arrays
 from ._linalg import power_of_two
 from ._matrix import Matrix
-from .backends.base import Host, stored_dtype
+from .backends.base import Host, Reduction, stored_dtype
 
 #: A b within this factor of 1 is used in place; any other is scaled, so that its fourth powers stay in range.
 _ORDINARY = 2.0**40
@@ -37,31 +37,27 @@ class Problem:
 
         b = backend.accept("b", b)
         wide = np.complex128 if self.dtype.kind == "c" else np.float64
-        self.b = backend.put(b.astype(wide, copy=False)).reshape(matrix.batch or 1, op.m, *self._columns_shape or (1,))
+        self.b = backend.widen(b, wide).reshape(matrix.batch or 1, op.m, *self._columns_shape or (1,))
         if self.split:
             self.b = self.b.view(np.float64)
         self.shape = (self.b.shape[0], self.b.shape[2], op.n)
         self.unit = np.ones(self.shape[:2])
         self.b_norm = self._norm()
         if not ((self.b_norm > 1 / _ORDINARY) & (self.b_norm < _ORDINARY)).all():
-            _arrays.require_finite("b", b)
+            if not np.isfinite(backend.reduce(self.b, Reduction.PEAK)).all():
+                _arrays.require_finite("b", backend.get(b))
             matrix.group.share(None)
             self._normalise()
 
     def _norm(self) -> Host:
-        matrix, b = self.matrix, self.b
-        if matrix.xp is np and matrix.weights is None and b.dtype.kind == "f":
-            return np.sqrt(matrix.group.sum(np.einsum("smk,smk->sk", b, b))[0])  # with no temporary
-        squares = abs(b) ** 2
-        return np.sqrt(matrix.total(squares if matrix.weights is None else squares * matrix.weights[:, :, None]))
+        matrix = self.matrix
+        return np.sqrt(matrix.group.sum(matrix.backend.reduce(self.b, Reduction.SQUARES, matrix.weights))[0])
 
     def _normalise(self) -> None:
         matrix = self.matrix
-        size = abs(self.b)
         if matrix.weights is not None:
             self.b = self.b * (matrix.weights > 0)[:, :, None]
-            size = size * matrix.xp.sqrt(matrix.weights)[:, :, None]
-        self.rescale(power_of_two(matrix.largest(size)))
+        self.rescale(power_of_two(matrix.group.max(matrix.backend.reduce(self.b, Reduction.PEAK, matrix.weights))))
 
     def rescale(self, factor: Host) -> None:
         """Multiply the unit by a (B, k) array of powers of two."""

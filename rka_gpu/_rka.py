@@ -5,11 +5,13 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from . import _arrays, _checks
+from ._budget import working_bytes
 from ._chunks import ChunkedRun
 from ._group import group_of
 from ._linalg import power_of_two
@@ -18,7 +20,7 @@ from ._monitor import Callback, Monitor, collective_call, warn_if_short
 from ._problem import Problem
 from ._result import Result, Status
 from ._sampling import Stream, key
-from ._scheme import Scheme, check_alpha
+from ._scheme import EXACT, Scheme, check_alpha
 from .backends.base import Array, Host, Step
 
 
@@ -109,7 +111,7 @@ def rka(
             )
         )
         rhs = _arrays.adopt("b", b)
-        matrix = Matrix.load(A, backend, group, {"b": rhs})
+        matrix = Matrix.load(A, backend, group, {"b": rhs}, partial(working_bytes, rhs, factored=alpha in EXACT))
         if rows is not None:
             rows = _given_rows(matrix, rows, q, iterations)
             iterations, q = rows.shape[1:]
@@ -123,7 +125,7 @@ def rka(
             record_every=record_every, sampling=_kind(sampling), weights=_kind(weights),
         )  # fmt: skip
 
-        with matrix.backend.active():
+        with matrix.active():
             problem = Problem(matrix, b, rhs)
             monitor = Monitor(problem, started, callback)
             x, limits = problem.start(x0), _given_bounds(problem, bounds)

@@ -73,4 +73,7 @@ def longest_chunk(matrix: Matrix, shape: tuple[int, ...], q: int) -> int:
     limits = Backend if matrix.group.distributed else matrix.backend  # ranks must agree, whatever they run on
     rows = max(limits.chunk_rows, min(64 * systems * q, 1 << 22))
     entries = systems * k * (q * matrix.entries / matrix.m + 4 * n)
-    return max(1, min(rows // (systems * q), int(limits.chunk_entries / entries), 1 << 14))
+    longest = min(rows // (systems * q), limits.chunk_entries / entries, 1 << 14)
+    if not matrix.group.distributed:  # the draws and the history of a chunk take at most a quarter of the memory
+        longest = min(longest, matrix.backend.spare_bytes() / 4 / (systems * (8 * q + 16 * k * n)))
+    return max(1, int(longest))

@@ -14,11 +14,13 @@ from ._spectrum import exact_spectrum, ritz_values, stable_alpha
 from .backends.base import Array, Host
 
 _LANCZOS_STEPS = 10
+#: The choices of α that need a QR factorisation of A.
+EXACT = ("optimal", "richtarik-takac")
 
 
 def check_alpha(alpha: Any) -> str | float:
     if isinstance(alpha, str):
-        return _checks.choice("alpha", alpha, ("auto", "optimal", "richtarik-takac"), "a positive number")
+        return _checks.choice("alpha", alpha, ("auto", *EXACT), "a positive number")
     return _checks.number("alpha", alpha)
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from . import _arrays, _checks
+from ._budget import working_bytes
 from ._group import group_of
 from ._matrix import Matrix
 from ._monitor import CODE, Callback, Monitor, collective_call, warn_if_short
@@ -39,14 +41,15 @@ class Solver:
     ) -> None:
         self._group = group_of(comm)
         with collective_call(self._group):
-            self._load(A, damp, sample_weight, seed, backend, {})
+            self._load(A, damp, sample_weight, seed, backend, None)
 
-    def _load(self, A: Any, damp: Any, sample_weight: Any, seed: Any, backend: str, others: dict[str, Any]) -> None:
+    def _load(self, A: Any, damp: Any, sample_weight: Any, seed: Any, backend: str, b: Any) -> None:
         damp = _checks.number("damp", damp, zero=True)
         self._group.require_same(damp=damp)
         self._setup = Setup(self._group.from_first(_checks.seed(seed)))
-        self._matrix = Matrix.load(A, backend, self._group, others)
-        with self._matrix.backend.active():
+        self._given = A, damp, sample_weight, self._setup.seed, backend
+        self._matrix = Matrix.load(A, backend, self._group, {"b": b}, partial(working_bytes, b, factored=True))
+        with self._matrix.active():
             self._matrix.weigh(sample_weight, damp)
 
     def solve(
@@ -64,8 +67,11 @@ class Solver:
         """Solve for one more `b`. See `solve`."""
         started = time.perf_counter()
         with collective_call(self._group):
-            limits = _limits(tol, q, max_passes, time_limit)
-            result = self._solve(b, _arrays.adopt("b", b), x0, limits, callback, progress, started)
+            limits, rhs = _limits(tol, q, max_passes, time_limit), _arrays.adopt("b", b)
+            if self._matrix.crowds_out(working_bytes(rhs, self._matrix.source, factored=True)):
+                del self._matrix
+                self._load(*self._given, rhs)
+            result = self._solve(b, rhs, x0, limits, callback, progress, started)
         warn_if_short(result, (Status.CONVERGED,))
         return result
 
@@ -82,7 +88,7 @@ class Solver:
         tol, q, max_passes, time_limit = limits
         self._group.require_same(tol=tol, q=q, max_passes=max_passes)
         matrix = self._matrix.fresh()
-        with matrix.backend.active():
+        with matrix.active():
             problem = Problem(matrix, given, b)
             monitor = Monitor(problem, started, callback, max_passes=max_passes, time_limit=time_limit)
             start = problem.start(x0) / problem.unit[:, :, None]
@@ -174,7 +180,7 @@ def solve(
     solver._group = group_of(comm)
     with collective_call(solver._group):
         limits, rhs = _limits(tol, q, max_passes, time_limit), _arrays.adopt("b", b)
-        solver._load(A, damp, sample_weight, seed, backend, {"b": rhs})
+        solver._load(A, damp, sample_weight, seed, backend, rhs)
         result = solver._solve(b, rhs, x0, limits, callback, progress, started)
     warn_if_short(result, (Status.CONVERGED,))
     return result

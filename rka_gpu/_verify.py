@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .backends.base import BANDS, Backend, Host, Keep, Operator, Step
+from .backends.base import BANDS, Backend, Host, Keep, Operator, Reduction, Step
 from .backends.numpy import NumpyBackend
 
 ROUNDING = 1e-12
@@ -48,6 +48,10 @@ def outputs(op: Operator, systems: int, k: int, q: int) -> dict[str, Host]:
     rows = backend.draw(2**63 + 11, systems, 2**32 - 5, 3 * q, m, put(np.cumsum(masses, axis=1)))
     found = {"draw": get(rows), "uniform draw": get(backend.draw(3, systems, 0, q, m, None))}
 
+    for how in Reduction:
+        weighted = (b, weights) if how >= Reduction.SQUARES else (weights[:, :, None], None)
+        found[f"reduce {how.name}"] = backend.reduce(weighted[0], how, weighted[1])
+    found["widen"] = 1e40 * get(backend.widen(put(np.float32([1e-44, -1e-40, 3e-38])), op.work))
     scan = op.scan(weights, scale)
     found["row squares"], found["column squares"] = get(scan.row_squares), scan.column_squares
     found["unweighted scan"] = op.scan(None, scale[:1]).column_squares
@@ -70,6 +74,8 @@ def outputs(op: Operator, systems: int, k: int, q: int) -> dict[str, Host]:
 
     gain = rng.uniform(0.5, 1, systems) / (q * n)
     bounds = None if op.work.kind == "c" else np.stack([np.full(x.shape, -1.0), np.full(x.shape, 0.5)])
+    if bounds is not None:
+        bounds *= rng.uniform(0.2, 1, x.shape)
     factor = backend.operator(normal(rng, (systems, min(n, 9), n), op.work) / np.sqrt(n))
     for name, step, keep in (
         ("iterate", Step(b, weights, gain, scale, np.zeros(1), bounds=bounds), Keep(1, range(0, 3, 2))),

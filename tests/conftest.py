@@ -8,19 +8,38 @@ import pytest
 from rka_gpu import BackendUnavailableError, backends
 from rka_gpu.backends.cuda import device
 
-from . import emulator
+from . import standin
+
+if not standin.obstacle():
+    standin.install()
 
 
 @pytest.fixture
-def gpu():
-    """The emulated GPU, in place of CuPy."""
-    with emulator.installed() as double:
-        yield double
+def pose():
+    """`standin.posing`, or a skip where there is no stand-in driver."""
+    if standin.obstacle():
+        pytest.skip(standin.obstacle())
+    device._opened.cache_clear()
+    return standin.posing
+
+
+@pytest.fixture
+def gpu(pose):
+    """The stand-in's machine, with a small card as the current device."""
+    with pose() as machine:
+        yield machine
+
+
+@pytest.fixture
+def cupy(gpu):
+    import cupy
+
+    return cupy
 
 
 def _named(request):
-    """Parameters are "numpy", "cpu", "emulator" and "gpu"; the last two are the `cuda` back end."""
-    if request.param == "emulator":
+    """Parameters are "numpy", "cpu", "standin" and "gpu"; the last two are the `cuda` back end."""
+    if request.param == "standin":
         request.getfixturevalue("gpu")
     elif request.param == "gpu":
         if not device.present():
@@ -29,15 +48,15 @@ def _named(request):
             backends.select("cuda")
         except BackendUnavailableError as error:
             pytest.fail(f"there is a GPU, but: {error}")
-    return "cuda" if request.param in ("emulator", "gpu") else request.param
+    return "cuda" if request.param in ("standin", "gpu") else request.param
 
 
-@pytest.fixture(params=["numpy", "cpu", "emulator", "gpu"])
+@pytest.fixture(params=["numpy", "cpu", "standin", "gpu"])
 def backend(request):
     return _named(request)
 
 
-@pytest.fixture(params=["cpu", "emulator", "gpu"])
+@pytest.fixture(params=["cpu", "standin", "gpu"])
 def compiled(request):
     """The back ends that are compared with the reference."""
     return _named(request)

@@ -47,6 +47,11 @@ def compile_kernels(dtype, sparse, architecture):
     return {name: (int(registers), int(spilled)) for name, spilled, registers in reports}
 
 
+def spills(*instantiation):
+    report = compile_kernels(*instantiation)
+    return [name for name in kernel_names() if report[name][1]]
+
+
 def main(architectures):
     from cupy_backends.cuda.libs import nvrtc
 
@@ -59,10 +64,12 @@ def main(architectures):
     for name in sorted(kernel_names()):
         registers = [report[name][0] for report in reports]
         print(f"  {name:13} {min(registers)} to {max(registers)} registers")
-    spills = [(*job, name, size) for job, r in zip(jobs, reports, strict=True) for name, (_, size) in r.items() if size]
-    for spill in spills:
+    spilled = [
+        (*job, name, size) for job, r in zip(jobs, reports, strict=True) for name, (_, size) in r.items() if size
+    ]
+    for spill in spilled:
         print("  spills:", *spill)
-    return bool(spills)
+    return bool(spilled)
 
 
 if __name__ == "__main__":

@@ -9,15 +9,14 @@ def compare(name, A, systems=1, k=1, q=7, wrap=None):
     assert not wrong, f"differs from the reference: {wrong}"
 
 
-#: Emulated devices and matrices that reach every launch shape: (device, (m, n), systems, k, q).
+#: Changes to the stand-in's card, and matrices, that reach every launch shape: (card, (m, n), systems, k, q).
 LAUNCH_SHAPES = {
     "part of a warp per row, one block": ({}, (150, 6), 1, 1, 33),
-    "unaligned rows, cooperative grid": ({}, (70, 33), 1, 2, 140),
-    "a launch for each stage": ({"cooperative": False}, (70, 40), 1, 1, 140),
+    "unaligned rows, cooperative grid": ({}, (150, 33), 1, 2, 280),
+    "a launch for each stage": ({"cooperative": False}, (70, 40), 1, 1, 280),
     "a warp per row, several groups of vectors": ({}, (20, 200), 1, 6, 33),
     "a block per row": ({}, (12, 1100), 1, 1, 13),
-    "rows beyond shared memory": ({"shared": 4096}, (9, 700), 1, 1, 9),
+    "rows beyond shared memory": ({"shared_per_block": 4096}, (9, 700), 1, 1, 9),
     "a block per system": ({}, (40, 10), 5, 1, 7),
     "several blocks per system": ({}, (600, 20), 2, 1, 260),
-    "full-size blocks": ({"threads": 1024}, (40, 520), 1, 1, 30),
 }

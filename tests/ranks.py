@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from rka_gpu import ConvergenceWarning, Solver, Status, rka, solve
 
-from . import emulator
+from . import standin
 from .problems import assert_close, distance, normal, random_sparse, system
 
 WORLD = MPI.COMM_WORLD
@@ -125,11 +125,12 @@ def check_failures():
 
 
 def check_gpus():
-    with emulator.installed(count=2) as gpu:
+    with standin.posing() as gpu:
+        gpu.visible = 2
         A, b = system(4300, 33, condition=1e5, noise=0.1)
         result = same_everywhere(solve(*mine(A, b), comm=WORLD, backend="cuda"))
         assert result.backend == "cuda" and distance(result.x, solve(A, b, backend="numpy").x) < 1e-8
-        assert {launch.device for launch in gpu.launches} == {WORLD.rank % 2}
+        assert {launch.device for launch in gpu.counts.launches} == {WORLD.rank % 2}
         check_rka("cuda", m=100)
 
 

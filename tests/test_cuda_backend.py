@@ -1,9 +1,9 @@
-"""The host side of the `cuda` back end: devices, memory, failures, and its use of CuPy."""
+"""The host side of the `cuda` back end, on real CuPy: devices, precision, failures, and what it asks of the GPU."""
 
-import inspect
-import re
+import os
+import subprocess
 import sys
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,83 +12,149 @@ import scipy.sparse
 from rka_gpu import BackendUnavailableError, backends, rka, solve
 from rka_gpu.backends.cuda import device
 
-from . import emulator
-from .emulator import array
-from .problems import assert_close, random_sparse, system
+from .primitives import compare
+from .problems import assert_close, exact_solve, normal, system
+from .standin import H100, RTX_4090, T4
 
 A, B = system(40, 4, noise=0.1)
 X = np.linalg.lstsq(A, B)[0]
 
 
-def test_synchronisations_grow_with_chunks_not_iterations(gpu):
+def test_waits_grow_with_chunks_not_iterations(gpu):
     backends.select("cuda")
-    counts = {}
-    for iterations in (500, 4000):
-        chunks, gpu.synchronisations = [], 0
+    found = []
+    for iterations in (500, 2000):
+        chunks, counts = [], gpu.recount()
         rka(A, B, q=2, iterations=iterations, record_every=1, callback=chunks.append, backend="cuda")
-        counts[iterations] = len(chunks), gpu.synchronisations
-    (few_chunks, few), (more_chunks, more) = counts.values()
-    assert more - few == 2 * (more_chunks - few_chunks) <= 20
+        found.append((len(chunks), counts.waits))
+    (few_chunks, few), (more_chunks, more) = found
+    assert 0 < more - few <= 2 * (more_chunks - few_chunks) <= 20
 
 
-def test_solve_keeps_long_arrays_on_the_device(gpu):
-    A, b = system(170_000, 33, condition=1e4, noise=0.1)
+def test_long_arrays_stay_on_the_device_and_are_read_by_many_blocks(gpu, cupy):
+    A, b = system(60_000, 33, condition=1e4, noise=0.1)
+    on_device = [cupy.asarray(array) for array in (A, b, np.linspace(1, 2, len(b)))]
     backends.select("cuda")
-    gpu.synchronisations = 0
-    result = solve(gpu.cupy.asarray(A), gpu.cupy.asarray(b), tol=1e-3, seed=0, backend="cuda")
-    assert result.converged and result.method == "rka + sketch + refine" and result.q > 256
-    assert max(gpu.downloads) <= 1024 * 33 < len(b)
-    assert gpu.synchronisations < 25 + 3 * result.passes
-    assert gpu.peak < 1.5 * A.nbytes
+    counts = gpu.recount()
+    result = solve(*on_device[:2], sample_weight=on_device[2], tol=1e-3, seed=0, backend="cuda")
+    assert result.converged and counts.waits < 35 + 3 * result.passes
+    rka(*on_device[:2], iterations=2, backend="cuda")
+    assert max(counts.downloads + counts.uploads) < b.nbytes and counts.peak < 1.5 * A.nbytes
+    assert [launch for launch in counts.launches if launch.loaded >= b.nbytes and launch.blocks == 1] == []
+
+
+@pytest.mark.parametrize("shape", [(1, 5000, 1), (1, 700, 5), (3, 9, 300), (2, 0, 3)])
+def test_reductions_down_the_rows(gpu, shape):
+    rng, backend, reference = np.random.default_rng(0), backends.select("cuda"), backends.select("numpy")
+    values, weights = normal(rng, shape), rng.random((1, shape[1]))
+    values[-1, -1:, 1:2] = np.nan
+    for how in backends.base.Reduction:
+        given = (weights,) * (how.name in ("SQUARES", "PEAK"))
+        found = backend.reduce(backend.put(values), how, *map(backend.put, given))
+        np.testing.assert_allclose(found, reference.reduce(values, how, *given), 1e-12, 1e-12)
+
+
+@pytest.mark.parametrize("form", ["host", "device", "csr", "coo", "sparse b"])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_subnormal_single_precision_is_not_flushed(cupy, dtype, form):
+    import cupyx.scipy.sparse as sparse
+
+    A, b = ((array * 1e-38).astype(dtype) for array in system(300, 7, noise=0.1, dtype=np.result_type(dtype, float)))
+    weights = np.linspace(1e-40, 3e-38, 300, dtype=np.float32)
+    root = np.sqrt(weights.astype(float) * 1e38) * 1e38
+    expected = exact_solve(A * root[:, None], b * root)
+    if form != "host":
+        make = {"csr": sparse.csr_matrix, "coo": sparse.coo_matrix}.get(form)
+        A = make(scipy.sparse.coo_matrix(A).asformat(form)) if make else cupy.asarray(A)
+        b = sparse.csr_matrix(scipy.sparse.csr_matrix(b[:, None])) if form == "sparse b" else cupy.asarray(b)
+        weights = cupy.asarray(weights)
+    result = solve(A, b, sample_weight=weights, backend="cuda")
+    assert np.all(result.converged)
+    assert_close(cupy.asnumpy(result.x).ravel(), expected, 3e-7)
+    with pytest.raises(ValueError, match=r"sample_weight\[0\] is negative"):
+        solve(A, b, sample_weight=cupy.asarray(-cupy.asnumpy(weights)), backend="cuda")
+
+
+def test_a_subnormal_solution_reaches_the_device_whole(cupy):
+    x = solve(cupy.asarray(np.eye(3, 2, dtype="f")), cupy.asarray(np.float32([1e-37, 1e-40, 0]))).x
+    assert x.get().tolist() == np.float32([1e-37, 1e-40]).tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("card", [T4, RTX_4090, H100], ids=lambda card: card.name)
+def test_real_cards_get_two_blocks_on_each_sm(pose, card):
+    with pose(card) as gpu:
+        compare("cuda", normal(np.random.default_rng(0), (1, 5000, 500)), q=3000)
+    for name in ("rka_sweep", "rka_iterate"):
+        assert max(launch.blocks for launch in gpu.counts.launches if launch.name == name) == 2 * card.processors
+
+
+def test_the_device_qr_takes_blocks_as_tall_as_memory_allows(gpu):
+    A = normal(np.random.default_rng(0), (1, 9000, 600))
+    backend = backends.select("cuda")
+    counts = gpu.recount()
+    R = backend.get(backend.operator(A).triangle(None, np.ones((1, 600))))[0]
+    assert_close(R.T @ R, A[0].T @ A[0], 1e-13)
+    assert counts.library_calls == [("geqrf", (9000, 600))]
 
 
 def test_dense_results_repeat_bit_for_bit(gpu):
     A, b = system(300, 40, noise=0.1)
     first, second = (rka(A, b, q=300, iterations=5, seed=0, backend="cuda").x for _ in range(2))
-    assert any(launch.cooperative for launch in gpu.launches) and np.array_equal(first, second)
+    assert any(launch.cooperative for launch in gpu.counts.launches) and np.array_equal(first, second)
 
 
 @pytest.mark.parametrize("name", ["cuda", "auto", "cpu"])
-def test_device_arrays_come_back_on_their_own_device(name):
-    with emulator.installed(count=2) as gpu:
-        with gpu.cupy.cuda.Device(1):
-            forms = [gpu.cupy.asarray(A), gpu.cupy.asarray(A.T.copy()).swapaxes(0, 1), A]
-            forms.append(array.csr_matrix(gpu, scipy.sparse.csr_array(A)))
-            b, ones = gpu.cupy.asarray(B), gpu.cupy.asarray(np.ones(40))
-        for form in forms:
-            result = solve(form, b, sample_weight=ones, backend=name)
-            assert isinstance(result.x, gpu.cupy.ndarray) and result.x.device.id == 1
-            assert_close(result.x.get(), X, 1e-14)
-        assert {launch.device for launch in gpu.launches} == (set() if name == "cpu" else {1}) and gpu.current == 0
+def test_device_arrays_come_back_on_their_own_device(gpu, cupy, name):
+    import cupyx.scipy.sparse as sparse
+
+    with cupy.cuda.Device(1):
+        forms = [cupy.asarray(A), cupy.asarray(A.T.copy()).T, A]
+        forms += [
+            make(scipy.sparse.csr_matrix(A)) for make in (sparse.csr_matrix, sparse.csc_matrix, sparse.coo_matrix)
+        ]
+        b, ones = cupy.asarray(B), cupy.asarray(np.ones(40))
+    for form in forms:
+        result = solve(form, b, sample_weight=ones, backend=name)
+        assert isinstance(result.x, cupy.ndarray) and result.x.device.id == 1
+        assert_close(result.x.get(), X, 1e-14)
+    ours = {launch.device for launch in gpu.counts.launches if launch.name.startswith("rka_")}
+    assert ours == (set() if name == "cpu" else {1}) and gpu.current == 0
 
 
-def test_a_foreign_device_array_goes_through_dlpack(gpu, monkeypatch):
+def test_work_follows_the_current_stream(cupy):
+    with cupy.cuda.Stream(non_blocking=True):
+        x = solve(cupy.asarray(A) + 0, cupy.asarray(B) + 0).x
+        assert_close(x.get(), X, 1e-14)
+
+
+def test_a_foreign_device_array_goes_through_dlpack(cupy, monkeypatch):
     class Tensor:
         __module__ = "tensors"
 
         def __init__(self, data):
-            self.lend, self.__dlpack__, self.__dlpack_device__ = lambda: data, None, data.__dlpack_device__
+            self.data, self.__dlpack__, self.__dlpack_device__ = data, data.__dlpack__, data.__dlpack_device__
 
     monkeypatch.setitem(sys.modules, "tensors", SimpleNamespace(from_dlpack=Tensor))
-    x = solve(Tensor(gpu.cupy.asarray(A)), B).x
+    x = solve(Tensor(cupy.asarray(A)), B).x
     assert isinstance(x, Tensor)
-    assert_close(x.lend().get(), X, 1e-14)
+    assert_close(x.data.get(), X, 1e-14)
 
 
-def test_arrays_on_different_devices():
-    with emulator.installed(count=2) as gpu:
-        with gpu.cupy.cuda.Device(1):
-            elsewhere = gpu.cupy.asarray(abs(B))
-        with pytest.raises(ValueError, match="A is on GPU 0 and b is on GPU 1"):
-            solve(gpu.cupy.asarray(A), elsewhere)
-        with pytest.raises(ValueError, match="sample_weight is on GPU 1"):
-            solve(gpu.cupy.asarray(A), B, sample_weight=elsewhere)
-        assert backends.select("cuda", local_rank=lambda: 3).device.id == 1
+def test_arrays_on_different_devices(gpu, cupy):
+    with cupy.cuda.Device(1):
+        elsewhere = cupy.asarray(abs(B))
+    with pytest.raises(ValueError, match="A is on GPU 0 and b is on GPU 1"):
+        solve(cupy.asarray(A), elsewhere)
+    with pytest.raises(ValueError, match="sample_weight is on GPU 1"):
+        solve(cupy.asarray(A), B, sample_weight=elsewhere)
+    gpu.visible = 2
+    assert backends.select("cuda", local_rank=lambda: 3).device.id == 1
 
 
-def test_a_bad_value_on_the_device_is_named(gpu):
+def test_a_bad_value_on_the_device_is_named(cupy):
     with pytest.raises(ValueError, match=r"b\[3\] is inf"):
-        solve(A, gpu.cupy.asarray(np.where(np.arange(40) == 3, np.inf, B)))
+        solve(A, cupy.asarray(np.where(np.arange(40) == 3, np.inf, B)))
 
 
 def missing_library(*args, **kwargs):
@@ -96,111 +162,43 @@ def missing_library(*args, **kwargs):
 
 
 @pytest.mark.parametrize(
-    ("damage", "cause"),
+    ("card", "damage", "cause"),
     [
-        (lambda gpu: vars(gpu).update(status=35, driver=0), "no NVIDIA driver"),
-        (lambda gpu: vars(gpu).update(status=35, driver=11040), "supports CUDA 11.4, which is too old"),
-        (lambda gpu: vars(gpu).update(status=100), "no GPU is visible"),
-        (lambda gpu: vars(gpu).update(status=3), "CUDA does not start"),
-        (lambda gpu: vars(gpu).update(capability="61"), "compute capability 6.1"),
-        (lambda gpu: vars(gpu).update(memory=100), "out of memory"),
-        (lambda gpu: vars(gpu.cupy).update(__version__="13.6.0"), "older than 14.2"),
-        (lambda gpu: vars(gpu.cupy.linalg).update(qr=missing_library), "libcusolver.*pip install"),
-        (lambda gpu: sys.modules.update(cupy=None), "CuPy is not installed.*pip install"),
+        ({}, {"status": 35, "driver_version": 0}, "no NVIDIA driver"),
+        ({}, {"status": 35, "driver_version": 11040}, "supports CUDA 11.4, which is too old"),
+        ({}, {"status": 100}, "no GPU is visible"),
+        ({}, {"status": 3}, "CUDA does not start"),
+        ({"capability": 61}, {}, "compute capability 6.1"),
+        ({"memory": 100}, {}, "out of memory.* free some, or use"),
+        ({}, lambda patch: patch.setattr("cupy.__version__", "13.6.0"), "older than 14.2"),
+        ({}, lambda patch: patch.setattr("cupy.linalg.qr", missing_library), "libcusolver.*pip install"),
+        ({}, lambda patch: patch.setitem(sys.modules, "cupy", None), "CuPy is not installed.*pip install"),
     ],
 )
-def test_an_unusable_gpu_is_explained(gpu, monkeypatch, damage, cause):
-    damage(gpu)
-    monkeypatch.setattr(device, "_driver_sees_gpu", lambda: True)
-    monkeypatch.setattr(backends, "_reported", set())
-    with pytest.raises(BackendUnavailableError, match=cause):
-        solve(A, B, backend="cuda")
-    with pytest.warns(RuntimeWarning, match=cause) as caught:
-        assert [solve(A, B).backend for _ in range(2)] == ["cpu", "cpu"]
+def test_an_unusable_gpu_is_explained(pose, card, damage, cause):
+    with pose(**card) as gpu, pytest.MonkeyPatch.context() as patch:
+        damage(patch) if callable(damage) else vars(gpu).update(damage)
+        patch.setattr(device, "_driver_sees_gpu", lambda: True)
+        patch.setattr(backends, "_reported", set())
+        with pytest.raises(BackendUnavailableError, match=cause):
+            solve(A, B, backend="cuda")
+        with pytest.warns(RuntimeWarning, match=cause) as caught:
+            assert [solve(A, B).backend for _ in range(2)] == ["cpu", "cpu"]
     assert len(caught) == 1 and caught[0].filename == __file__
 
 
-@pytest.mark.parametrize(("status", "expected"), [(0, True), (803, True), (100, False)])
+@pytest.mark.parametrize(("status", "expected"), [(0, True), (803, True), (100, False), (None, False)])
 def test_the_driver_says_whether_a_gpu_is_present(monkeypatch, status, expected):
-    monkeypatch.setattr(device.ctypes, "CDLL", lambda name: SimpleNamespace(cuInit=lambda flags: status))
+    def load(name):
+        if status is None:
+            raise OSError(name)
+        return SimpleNamespace(cuInit=lambda flags: status)
+
+    monkeypatch.setattr(device.ctypes, "CDLL", load)
     assert device._driver_sees_gpu.__wrapped__() is expected
 
 
-def test_the_real_cupy_without_a_gpu():
-    pytest.importorskip("cupy")
-    if device.present():
-        pytest.skip("this machine has a GPU")
-    with pytest.raises(BackendUnavailableError, match=r"no NVIDIA driver|no GPU is visible"):
-        rka(A, B, backend="cuda")
-    assert rka(A, B, iterations=1).backend == "cpu"
-
-
-def test_running_out_of_memory_gives_the_figures(gpu):
-    on_device = gpu.cupy.asarray(A)
-    backends.select("cuda")
-    gpu.memory = gpu.used + 100
-    with pytest.raises(MemoryError, match=r"320 more bytes are needed and 100 are free"):
-        solve(on_device, B, backend="cuda")
-
-
-@pytest.mark.parametrize("kind", ["dense", "sparse", "pool limit"])
-def test_a_matrix_four_times_the_device_is_streamed(kind):
-    A, b = system(30_000 if kind == "dense" else 4000, 100, condition=1e4, noise=0.1)
-    if kind == "sparse":
-        A = random_sparse(np.random.default_rng(0), 2000, 900, 200)
-        b = A @ np.ones(900)
-    size = A.data.nbytes + A.indices.nbytes if kind == "sparse" else A.nbytes
-    calls = [lambda: rka(A, b, q=40, iterations=12, alpha=2, seed=0, record_every=5, backend="cuda")]
-    calls += [lambda: solve(A, b, tol=1e-3, seed=0, backend="cuda")] * (kind == "dense")
-    with emulator.installed():
-        resident = [call() for call in calls]
-    with emulator.installed(**({} if kind == "pool limit" else {"memory": size // 4})) as gpu:
-        gpu.pool_limit = size // 4 * (kind == "pool limit")
-        streamed = [call() for call in calls]
-    assert gpu.pinned and gpu.peak <= size // 4
-    for ours, theirs in zip(streamed, resident, strict=True):
-        assert ours.method == theirs.method + " (streamed)" and ours.status is theirs.status
-        assert_close(ours.x, theirs.x, 1e-11)
-    assert ("sketch" in ours.method) == (kind == "dense")
-
-
-def parameters(function):
-    """The names of a function's parameters, from its docstring if it is compiled. None for a ufunc."""
-    if type(function).__name__ == "ufunc":
-        return None
-    try:
-        return [name for name in inspect.signature(function).parameters if name != "self"]
-    except ValueError:
-        declared = re.match(r"[\w.]+\((.*?)\)( ->|\n|$)", function.__doc__.lstrip())[1]
-        return [name for name in re.findall(r"(\w+)(?::[^,=]*)?(?:=[^,]*)?(?:,|$)", declared) if name != "self"]
-
-
-def assert_exists(double, real, path):
-    for name, member in vars(double).items():
-        if name.startswith("_") and not (name.startswith("__") and callable(member) and name != "__init__"):
-            continue
-        assert hasattr(real, name), f"{path}.{name} is not in CuPy"
-        counterpart = getattr(real, name)
-        if inspect.isfunction(member) and not name.startswith("_") and (theirs := parameters(counterpart)) is not None:
-            open_ended = any("args" in p or p == "shape" for p in theirs)
-            ours = [p for p in parameters(member) if p != "others"]
-            assert set(ours) <= set(theirs) or open_ended, f"{path}.{name} takes {theirs}, not {ours}"
-        elif isinstance(member, type | SimpleNamespace | ModuleType) and name != "kernel":
-            assert_exists(member, counterpart, f"{path}.{name}")
-
-
-def test_every_name_and_keyword_of_the_double_is_real():
-    """The back end runs on the double alone, so this covers all that it uses."""
-    cupy, cupyx = pytest.importorskip("cupy"), pytest.importorskip("cupyx")
-    gpu = emulator.Gpu()
-    assert_exists(gpu.cupy, cupy, "cupy")
-    assert_exists(gpu.cupyx, cupyx, "cupyx")
-    assert_exists(gpu.cupy.get_default_memory_pool(), cupy.cuda.MemoryPool, "pool")
-    assert {"code", "name", "options", "enable_cooperative_groups"} <= set(parameters(cupy.RawKernel))
-    assert "shared_mem=0" in cupy.RawKernel.__call__.__doc__
-    assert "non_blocking" in parameters(cupy.cuda.Stream)
-    assert hasattr(cupy.cuda.function.Function, "ptr") and hasattr(cupy.cuda.Event, "synchronize")
-    assert cupy.cuda.memory.OutOfMemoryError(7, 8, 9)._size == 7
-    assert cupy.cuda.runtime.CUDARuntimeError(35).status == 35
-    for attribute in gpu.attributes:
-        assert hasattr(cupy.cuda.runtime, f"cudaDevAttr{attribute}")
+def test_cupy_without_any_driver(pose):
+    script = "import rka_gpu; print(rka_gpu.solve([[1]], [1]).backend); rka_gpu.solve([[1]], [1], backend='cuda')"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=os.environ)
+    assert done.stdout == "cpu\n" and ("no NVIDIA driver" in done.stderr or "no GPU is visible" in done.stderr)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from rka_gpu import rka, solve
-from rka_gpu._verify import agrees, ragged_sparse
+from rka_gpu import backends, rka, solve
+from rka_gpu._verify import agrees, mismatches, ragged_sparse
 from rka_gpu.backends import cpu
+from rka_gpu.backends.cuda.offload import OffloadedOperator
 from rka_gpu.backends.streamed import StreamedOperator
 
-from . import emulator
 from .primitives import LAUNCH_SHAPES, compare
 from .problems import DTYPES, assert_close, normal, system
 
@@ -37,6 +37,20 @@ def test_padded_reversed_and_shared_rows(compiled, dtype):
     compare(compiled, padded[:, ::-1, 1:17], systems=3)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_views_of_device_arrays_are_read_in_place(cupy, dtype):
+    """Only the start, the rows or the systems are off a 16-byte boundary, each in turn."""
+    flat = normal(np.random.default_rng(1), 3000, dtype)
+    on_device = cupy.asarray(flat)
+    for start, row_stride, system_stride in ((1, 16, 640), (0, 17, 680), (0, 16, 641), (640, -16, 644)):
+        strides = [step * flat.itemsize for step in (system_stride, row_stride, 1)]
+        A = np.lib.stride_tricks.as_strided(flat[start:], (3, 40, 16), strides)
+        view = cupy.ndarray(A.shape, dtype, on_device[start:].data, strides)
+        op = backends.select("cuda").operator(view)
+        assert op.A is view
+        compare("cuda", A, systems=3, wrap=lambda on, A, op=op: op)
+
+
 @pytest.mark.parametrize(("n", "k", "index"), [(37, 1, np.int32), (37, 5, np.int64), (4000, 1, np.int32)])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_sparse_primitives(compiled, dtype, n, k, index):
@@ -44,9 +58,9 @@ def test_sparse_primitives(compiled, dtype, n, k, index):
 
 
 @pytest.mark.parametrize("shape", LAUNCH_SHAPES)
-def test_each_launch_shape(shape):
-    device, (m, n), systems, k, q = LAUNCH_SHAPES[shape]
-    with emulator.installed(**device):
+def test_each_launch_shape(pose, shape):
+    card, (m, n), systems, k, q = LAUNCH_SHAPES[shape]
+    with pose(**card):
         compare("cuda", normal(np.random.default_rng(3), (systems, m, n)), systems, k, q)
 
 
@@ -67,6 +81,20 @@ def test_streamed_primitives(backend, kind, q):
     rng, systems = np.random.default_rng(5), 2 if kind == "batch" else 1
     A = ragged_sparse(rng, 60, 12, float, np.int32) if kind == "sparse" else normal(rng, (systems, 60, 12))
     compare(backend, A, systems, 2, q, wrap=lambda on, A: StreamedOperator(on, A, 1200 * systems))
+
+
+@pytest.mark.parametrize("room", [200_000, 12_000])
+@pytest.mark.parametrize("kind", ["dense", "batch", "sparse"])
+def test_offloaded_primitives(gpu, cupy, kind, room):
+    """With little room, some primitives no longer fit on the device, and run on the host."""
+    rng, systems = np.random.default_rng(5), 2 if kind == "batch" else 1
+    A = ragged_sparse(rng, 400, 12, float, np.int32) if kind == "sparse" else normal(rng, (systems, 400, 12))
+    offloaded = OffloadedOperator(backends.select("cuda"), A)
+    cupy.get_default_memory_pool().free_all_blocks()
+    cupy.get_default_memory_pool().set_limit(room)
+    counts = gpu.recount()
+    assert not mismatches(offloaded.backend, A, systems, 2, 5, lambda on, A: offloaded)
+    assert room < 100_000 or {"rka_sweep", "rka_iterate", "rka_sketch"} <= {launch.name for launch in counts.launches}
 
 
 @pytest.mark.parametrize("kind", ["single", "columns", "batch", "sparse"])

@@ -17,7 +17,9 @@ from .problems import assert_close, system
 
 
 @pytest.mark.parametrize(("ranks", "backend"), [(1, "cpu"), (2, "cpu"), (3, "cpu"), (3, "cuda")])
-def test_under_mpiexec(ranks, backend):
+def test_under_mpiexec(request, ranks, backend):
+    if backend == "cuda":
+        request.getfixturevalue("pose")
     pytest.importorskip("mpi4py")
     launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     done = subprocess.run(

@@ -65,10 +65,10 @@ def test_one_launch_serves_a_whole_batch(gpu):
     counts = []
     for systems in (1, 2, 20):
         A = np.tile(normal(np.random.default_rng(0), (30, 4)), (systems, 1, 1))
-        gpu.launches.clear()
+        launches = gpu.recount().launches
         solve(A, A[:, :, 0] + 1, backend="cuda")
         rka(A, A[:, :, 0] + 1, q=3, iterations=20, backend="cuda")
-        counts.append(len(gpu.launches))
+        counts.append(len(launches))
     assert counts[1] == counts[2]
 
 

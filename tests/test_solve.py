@@ -37,7 +37,7 @@ def test_as_accurate_as_qr(condition, noise):
 
 
 @pytest.mark.parametrize(("condition", "noise"), KINDS)
-def test_as_accurate_as_qr_in_the_emulator(gpu, condition, noise):
+def test_as_accurate_as_qr_on_the_standin(gpu, condition, noise):
     result = assert_like_qr(*system(4200, 34, condition=condition, noise=noise), ["cuda"])
     assert ("sketch" in result.method) == (condition > 1)
 

@@ -45,8 +45,8 @@ def test_damaged_and_empty_matrices(backend):
     ("name", "size", "residual"),
     [("well1850", 16184.10251, 1.278139346), ("illc1033", 10302.3152, 0.7521578687)],
 )
-def test_harwell_boeing(native, name, size, residual):
-    result = solve(data_matrix(f"{name}.mtx.gz"), data_matrix(f"{name}_rhs1.mtx.gz")[:, 0], backend=native)
+def test_harwell_boeing(backend, name, size, residual):
+    result = solve(data_matrix(f"{name}.mtx.gz"), data_matrix(f"{name}_rhs1.mtx.gz")[:, 0], backend=backend)
     assert result.converged
     assert (np.linalg.norm(result.x), result.residual_norm) == pytest.approx((size, residual), rel=5e-9)
 

@@ -30,7 +30,7 @@ def nvml(monkeypatch):
         nvmlDeviceGetCount=lambda: 1,
         nvmlDeviceGetHandleByIndex=lambda index: "handle",
         nvmlDeviceGetHandleByPciBusId={"0000:01:00.0": "handle"}.__getitem__,
-        nvmlDeviceGetName=lambda handle: "Emulated GPU",
+        nvmlDeviceGetName=lambda handle: "Stand-in GPU",
         nvmlDeviceGetMemoryInfo=lambda handle: SimpleNamespace(total=1 << 30),
         nvmlDeviceGetClockInfo=lambda handle, clock: 1000 * clock,
         nvmlDeviceGetPowerUsage=unsupported,
@@ -40,9 +40,9 @@ def nvml(monkeypatch):
     monkeypatch.setitem(sys.modules, "pynvml", double)
 
 
-def test_check_passes_on_the_emulator(gpu, nvml, capsys):
+def test_check_passes_on_real_cupy(gpu, nvml, capsys):
     assert main(["check", "--backend", "cuda"]) == 0
-    assert re.search(r"Emulated GPU.*cuda: usable.*rka and solve +ok.*No mismatch", capsys.readouterr().out, re.DOTALL)
+    assert re.search(r"Stand-in GPU.*cuda: usable.*rka and solve +ok.*No mismatch", capsys.readouterr().out, re.DOTALL)
 
 
 def test_check_without_a_gpu(gpu, capsys, monkeypatch):
@@ -74,7 +74,7 @@ def test_bench_writes_a_table_json_and_a_plot(tmp_path, capsys):
 def test_bench_reads_nvml_and_survives_what_is_unsupported(gpu, nvml):
     report = bench.run(100, 4, backend="cuda", qs=[64], repeats=1)
     readings = report["points"][0]["gpu"]
-    assert report["hardware"] == "Emulated GPU" and readings["watts"] is None
+    assert report["hardware"] == "Stand-in GPU" and readings["watts"] is None
     assert readings["sm_mhz"] == 1000 and readings["joules_per_row"] > 0
     assert "nJ/row" in bench.table(report)
 

@@ -10,10 +10,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from numpy import memmap
+
 from .._checks import choice
 from .._result import BackendUnavailableError
-from .base import Backend
+from . import base
+from .base import Backend, Operator
 from .numpy import NumpyBackend
+from .streamed import StreamedOperator
 
 NAMES = ("numpy", "cpu", "cuda")
 _reported: set[str] = set()
@@ -25,6 +29,13 @@ def _outside() -> int:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("rka_gpu."):
         frame, level = frame.f_back, level + 1
     return level
+
+
+def place(backend: Backend, A: Any, reserve: int) -> Operator:
+    """The operator for a caller's A, whole or streamed, that leaves `reserve` bytes for the call's other arrays."""
+    if backend.name != "cuda" and isinstance(A, memmap):
+        return StreamedOperator(backend, A, base.MAPPED_PIECE_BYTES)
+    return backend.offloaded(A, reserve) or backend.operator(A)
 
 
 def select(name: str, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None) -> Backend:

@@ -8,6 +8,7 @@ in double precision.
 
 from __future__ import annotations
 
+import enum
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -28,7 +29,15 @@ BANDS = 4
 NARROW = 32
 #: A memory map is read in pieces of this size.
 MAPPED_PIECE_BYTES = 32 << 20
-_DENSE_BLOCK_BYTES = 32 << 20
+
+
+class Reduction(enum.IntEnum):
+    """What to take down the rows of an array v. The last two are of √weights · v."""
+
+    SUM = 0
+    MAX = 1  # or 0 if that is larger
+    SQUARES = 2  # Σ |v|²
+    PEAK = 3  # the largest magnitude of a real or imaginary part
 
 
 class Scan(NamedTuple):
@@ -98,6 +107,12 @@ def stored_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float64)
 
 
+def join_parts(results: Host, how: Reduction, dtype: np.dtype) -> Host:
+    """The results for columns of that dtype, from those for their real and imaginary parts."""
+    join = np.add if how == Reduction.SQUARES else np.maximum
+    return join(results[:, ::2], results[:, 1::2]) if dtype.kind == "c" else results
+
+
 def is_sparse(A: Any) -> bool:
     return hasattr(type(A), "nnz") and hasattr(A, "format")
 
@@ -117,9 +132,20 @@ class Backend(ABC):
     chunk_rows = 1 << 16
     chunk_entries = 300_000_000
 
-    def active(self) -> AbstractContextManager[Any]:
-        """The context in which all other methods, and those of the operators, are called."""
+    def active(self, remedy: str = "") -> AbstractContextManager[Any]:
+        """The context in which all other methods, and those of the operators, are called.
+
+        `remedy` is what the caller could change, should the device run out of memory.
+        """
         return nullcontext()
+
+    def spare_bytes(self) -> float:
+        """The memory that is still to be had. The host's is not rationed."""
+        return np.inf
+
+    def block_bytes(self) -> int:
+        """The size of the dense blocks of rows that go to a library routine."""
+        return 32 << 20
 
     def put(self, array: Array) -> Array:
         """`array` as a C-ordered array of this back end, copied only if it has to be."""
@@ -133,9 +159,24 @@ class Backend(ABC):
         """`array` in host memory."""
         return array if isinstance(array, np.ndarray) else array.get()
 
-    def stream_bytes(self, A: Any) -> int | None:
-        """The size of the pieces in which A has to be read, or None if it can be used whole."""
-        return MAPPED_PIECE_BYTES if isinstance(A, np.memmap) else None
+    def widen(self, array: Array, dtype: Any) -> Array:
+        """A caller's array as this back end's, C-ordered, in float64 or complex128, with every value kept."""
+        return self.put(array.astype(dtype, copy=False))
+
+    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Host:
+        """(B, k) results for (B, m, k) values in double precision. NaN spreads."""
+        if how <= Reduction.MAX:
+            return values.sum(axis=1) if how == Reduction.SUM else values.max(axis=1, initial=0)
+        reals = values.view(np.float64)
+        if how == Reduction.PEAK:
+            sizes = abs(reals) if weights is None else abs(reals) * np.sqrt(weights)[:, :, None]
+            return join_parts(sizes.max(axis=1, initial=0), how, values.dtype)
+        factors = (reals, reals) if weights is None else (reals, weights[:, :, None], reals)
+        return join_parts(np.einsum(",".join(["smk"] * len(factors)) + "->sk", *factors), how, values.dtype)
+
+    def offloaded(self, A: Any, reserve: int) -> Operator | None:
+        """An operator that leaves A on the host, if the device has no room for it and `reserve` more bytes."""
+        return None
 
     def stream(self, pieces: Iterator[Any]) -> Iterator[Operator]:
         """An operator for each host piece, valid until the next one is taken."""
@@ -210,7 +251,7 @@ class Operator(ABC):
     def triangle(self, weights: Array | None, scale: Host) -> Host:
         """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
         xp, columns = self.backend.xp, self.backend.put(scale[:, None, :])
-        height = max(_DENSE_BLOCK_BYTES // (self.count(weights) * self.n * self.work.itemsize), self.n)
+        height = max(self.backend.block_bytes() // (self.count(weights) * self.n * self.work.itemsize), self.n)
         return self.backend.triangle(
             self.gather(xp.arange(span.start, span.stop, dtype=np.int64), weights) * columns
             for span in spans(self.m, height)

@@ -19,22 +19,30 @@ class StreamedOperator(Operator):
     def __init__(self, backend: Backend, A: Any, piece_bytes: int) -> None:
         super().__init__(backend, A)
         self.A = A if self.sparse else np.asarray(A)
-        self._piece_entries = max(1, piece_bytes // (self.dtype.itemsize + 8 * self.sparse))
-        self._row_entries = max(1, -(-self.entries // self.m))
+        self.piece_bytes = piece_bytes
+        self._entry_bytes = self.dtype.itemsize + 8 * self.sparse
 
-    def _capacity(self, systems: int) -> int:
-        return max(1, self._piece_entries // (systems * self._row_entries))
+    def _row_bytes(self, k: int) -> int:
+        """What a row needs beside its entries: k of b, a weight, its number and its start."""
+        return k * self.work.itemsize + 24
 
-    def _spans(self) -> list[slice]:
+    def _capacity(self, systems: int, k: int) -> int:
+        """The rows in a piece."""
+        return max(
+            1, int(self.piece_bytes / systems / (self.entries / self.m * self._entry_bytes + self._row_bytes(k)))
+        )
+
+    def _spans(self, systems: int, k: int) -> list[slice]:
         if not self.sparse:
-            return list(spans(self.m, self._capacity(self.systems)))
-        marks = np.arange(self._piece_entries, self.entries, self._piece_entries)
-        edges = np.unique([0, *np.searchsorted(self.A.indptr, marks), self.m]).tolist()
+            return list(spans(self.m, self._capacity(systems, k)))
+        ends = np.int64(self._entry_bytes) * self.A.indptr + self._row_bytes(k) * np.arange(self.m + 1)
+        marks = np.arange(self.piece_bytes, ends[-1], self.piece_bytes)
+        edges = np.unique([0, *np.searchsorted(ends, marks), self.m]).tolist()
         return [slice(*pair) for pair in pairwise(edges)]
 
-    def _pieces(self, *per_row: Array | None) -> Iterator[Any]:
+    def _pieces(self, k: int, *per_row: Array | None) -> Iterator[Any]:
         """(row range, its operator, its part of each per-row array), through all of A in order."""
-        ranges = self._spans()
+        ranges = self._spans(max(map(self.count, per_row)), k)
         pieces = (self.A[span] if self.sparse else self.A[:, span] for span in ranges)
         for span, piece in zip(ranges, self.backend.stream(pieces), strict=True):
             yield (
@@ -58,7 +66,7 @@ class StreamedOperator(Operator):
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         systems = self.count(weights)
         row_squares, columns = self.backend.xp.empty((systems, self.m)), np.zeros((2, systems, self.n))
-        for span, piece, w in self._pieces(weights):
+        for span, piece, w in self._pieces(1, weights):
             part = piece.scan(w, scale)
             row_squares[:, span] = part.row_squares
             columns += part[1:]
@@ -66,23 +74,23 @@ class StreamedOperator(Operator):
 
     def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
         if rows is None:
-            parts = (piece.sweep(x, *arrays) for _, piece, *arrays in self._pieces(b, weights))
+            parts = (piece.sweep(x, *arrays) for _, piece, *arrays in self._pieces(x.shape[1], b, weights))
         else:
             rows = self.backend.get(rows)
-            chunks = [rows[:, span] for span in spans(rows.shape[1], self._capacity(len(x)))]
+            chunks = [rows[:, span] for span in spans(rows.shape[1], self._capacity(*x.shape[:2]))]
             parts = (piece.sweep(x, *arrays) for piece, _, *arrays in self._samples(chunks, b, weights))
         return reference.add_sweeps(x, parts)
 
     def row_energies(self, x: Host, weights: Array | None) -> Array:
         energies = self.backend.xp.empty((len(x), self.m))
-        for span, piece, w in self._pieces(weights):
+        for span, piece, w in self._pieces(1, weights):
             energies[:, span] = piece.row_energies(x, w)
         return energies
 
     def iterate(self, x: Host, rows: Array, step: Step, keep: Keep) -> Iterates:
         rows = self.backend.get(rows)
         systems, iterations, q = rows.shape
-        if q > self._capacity(len(x)):  # not even one iteration's rows fit in a piece
+        if q > self._capacity(*x.shape[:2]):  # not even one iteration's rows fit in a piece
             return reference.iterate(
                 x,
                 iterations,
@@ -90,7 +98,7 @@ class StreamedOperator(Operator):
                 step,
                 keep,
             )
-        ranges = list(spans(iterations, self._capacity(len(x)) // q))
+        ranges = list(spans(iterations, self._capacity(*x.shape[:2]) // q))
         samples = self._samples([rows[:, span].reshape(systems, -1) for span in ranges], step.b, step.weights)
         tail_sum, history = np.zeros_like(x), []
         for span, (piece, places, b, weights) in zip(ranges, samples, strict=True):
@@ -105,9 +113,9 @@ class StreamedOperator(Operator):
         return piece.gather(places[0], w)
 
     def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:
-        for span, piece, w in self._pieces(weights):
+        for span, piece, w in self._pieces(1, weights):
             piece.sketch(out, key, first_row + span.start, w)
 
     def triangle(self, weights: Array | None, scale: Host) -> Host:
-        parts = (piece.triangle(w, scale) for _, piece, w in self._pieces(weights))
+        parts = (piece.triangle(w, scale) for _, piece, w in self._pieces(1, weights))
         return Backend.triangle(self.backend, parts)

@@ -9,10 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Array, Backend, Host, Operator, is_sparse, stored_dtype
+from ..base import Array, Backend, Host, Operator, Reduction, is_sparse, join_parts, work_dtype
 from . import source, transfer
-from .layout import MAX_THREADS, WARP
+from .layout import MAX_THREADS, WARP, power_above
+from .offload import OffloadedOperator
 from .operator import CudaOperator, stride
+
+#: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
+_USABLE_SHARE = 0.8
+#: A block of rows for cuSOLVER takes this share of the free memory: on its way there it is copied four times.
+_BLOCK_SHARE = 1 / 8
+_LARGEST_BLOCK_BYTES = 1 << 30
+#: The entries that each thread of a reduction should have, before another block is worth its launch.
+_REDUCED_BY_A_THREAD = 8
 
 
 class CudaBackend(Backend):
@@ -26,21 +35,24 @@ class CudaBackend(Backend):
         self.xp, self.cupyx = cupy, importlib.import_module("cupyx")
         self.device = cupy.cuda.Device(index)
         limits = self.device.attributes
-        self.threads: int = min(MAX_THREADS, limits["MaxThreadsPerBlock"])
-        self.shared_limit: int = limits["MaxSharedMemoryPerBlock"]
+        self.threads = MAX_THREADS
+        half_an_sm = limits["MaxSharedMemoryPerMultiprocessor"] // 2 - limits.get("ReservedSharedMemoryPerBlock", 0)
+        self.shared_limit: int = min(limits["MaxSharedMemoryPerBlock"], half_an_sm)
         self.processors: int = limits["MultiProcessorCount"]
         self.cooperative = bool(limits["CooperativeLaunch"])
         self._kernels: dict[Any, Any] = {}
 
     @contextmanager
-    def active(self) -> Iterator[None]:
+    def active(self, remedy: str = "") -> Iterator[None]:
         with self.device:
             try:
                 yield
             except self.xp.cuda.memory.OutOfMemoryError as error:
+                limited = self.xp.get_default_memory_pool().get_limit()
+                remedies = "free some", limited and "raise the limit on CuPy's pool", remedy, "or use backend='cpu'"
                 raise MemoryError(
                     f"GPU {self.device.id} is out of memory: {error._size:,} more bytes are needed and "
-                    f"{self.free_bytes():,} are free; free some, pass A as a host array, or use backend='cpu'"
+                    f"{self._free_bytes():,} are free; {', '.join(filter(None, remedies))}"
                 ) from error
 
     def try_libraries(self) -> None:
@@ -49,10 +61,16 @@ class CudaBackend(Backend):
             self.get(self.draw(0, 1, 0, WARP, 2, None) + 1)
             self.triangle(iter([self.put(np.eye(2)[None])]))
 
-    def free_bytes(self) -> int:
+    def _free_bytes(self) -> int:
         pool = self.xp.get_default_memory_pool()
         free = self.device.mem_info[0] + pool.free_bytes()
-        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+        return max(int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free), 0)
+
+    def spare_bytes(self) -> float:
+        return _USABLE_SHARE * self._free_bytes()
+
+    def block_bytes(self) -> int:
+        return int(min(self.spare_bytes() * _BLOCK_SHARE, _LARGEST_BLOCK_BYTES))
 
     def kernel(self, name: str, dtype: np.dtype | None = None, sparse: bool = False, cooperative: bool = False) -> Any:
         key = (name, dtype, sparse, cooperative)
@@ -84,14 +102,33 @@ class CudaBackend(Backend):
             )
         return array
 
-    def stream_bytes(self, A: Any) -> int | None:
-        if not isinstance(A.data if is_sparse(A) else A, np.ndarray):
-            return None
-        item, (m, n) = stored_dtype(A.dtype).itemsize, A.shape[-2:]
-        size = A.nnz * (item + A.indices.itemsize) + 8 * m if is_sparse(A) else A.size * item
-        free = self.free_bytes()
-        vectors = 64 * (m if is_sparse(A) else A.size // n)
-        return None if size + vectors <= 0.8 * free else max(min(free // 12, 256 << 20), 1)
+    def widen(self, array: Array, dtype: Any) -> Array:
+        if not isinstance(array, np.ndarray) and array.dtype.char in "fF":
+            narrow, array = self.put(array).view(np.float32), self.xp.empty(array.shape, work_dtype(array.dtype))
+            wide = array.view(np.float64)
+            self.launch_flat(self.kernel("rka_widen"), wide.size, narrow, np.int64(wide.size), wide)
+        return super().widen(array, dtype)
+
+    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Host:
+        partial = self._reduced(self.put(values).view(np.float64), how, weights, 2 * self.processors)
+        if partial.shape[1] > 1:
+            partial = self._reduced(partial, Reduction(how % 2), None, 1)
+        return join_parts(self.get(partial[:, 0]), how, values.dtype)
+
+    def _reduced(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:
+        """(systems, parts, width) results, in enough parts to make about that many blocks."""
+        (_, m, width), systems = values.shape, max(len(values), 1 if weights is None else len(weights))
+        lanes = min(power_above(width), self.threads)
+        tiles = systems * -(-width // lanes)
+        parts = max(1, min(-(-blocks // tiles), m * lanes // (_REDUCED_BY_A_THREAD * self.threads)))
+        out = self.xp.empty((systems, parts, width))
+        sizes = stride(values), np.int64(m), np.int64(width), *map(np.int32, (how, lanes, parts))
+        self.kernel("rka_reduce")((tiles * parts,), (self.threads,), (values, *sizes, weights, stride(weights), out))
+        return out
+
+    def offloaded(self, A: Any, reserve: int) -> Operator | None:
+        on_host = isinstance(A.data if is_sparse(A) else A, np.ndarray)
+        return OffloadedOperator(self, A) if on_host and transfer.size(A) + reserve > self.spare_bytes() else None
 
     def stream(self, pieces: Iterator[Any]) -> Iterator[Operator]:
         return (CudaOperator(self, piece) for piece in transfer.prefetched(self.xp, self.cupyx, pieces))

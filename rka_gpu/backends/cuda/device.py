@@ -13,7 +13,7 @@ from ..._arrays import gpu_index, on_gpu
 from ..._result import BackendUnavailableError
 from .backend import CudaBackend
 
-_INSTALL = "`pip install 'rka-gpu[cuda13]'` (or `[cuda12]`, for a driver older than 580)"
+_INSTALL = "`pip install '.[cuda13]'` in a clone of rka_gpu (or `[cuda12]`, for a driver older than 580)"
 _STUB_DRIVER, _OLD_DRIVER, _NO_DEVICE = 34, 35, 100
 
 

@@ -11,7 +11,7 @@ from ..base import work_dtype
 WARP = 32
 MAX_THREADS = 256
 _RHS_GROUP_BYTES, _LOADS = 32, 4
-#: Shared memory for a block: no more than any device grants unasked, and little enough for two blocks an SM.
+#: Shared memory for a block: less than any device grants unasked. Some, like the T4, need less still to fit two.
 _SHARED_BYTES = 44 << 10
 _SUMS_BYTES = 8 << 10
 _MOST_TILE_ROWS = 128

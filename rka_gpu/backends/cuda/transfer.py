@@ -40,6 +40,11 @@ def _parts(A: Any) -> list[tuple[Any, np.dtype]]:
     return [(A.data, stored_dtype(A.dtype)), (A.indices, index), (A.indptr, index)]
 
 
+def size(A: Any) -> int:
+    """The bytes that A takes on the device."""
+    return sum(array.size * dtype.itemsize for array, dtype in _parts(A))
+
+
 def _assemble(A: Any, arrays: list[Array]) -> Any:
     return DeviceCsr(arrays[0], arrays[1], arrays[2], A.shape) if is_sparse(A) else arrays[0]
 
@@ -85,8 +90,8 @@ class _Slot:
         for number, (array, dtype) in enumerate(_parts(piece)):
             held = self.buffers.get(number)
             if held is None or held[0].size < array.size or held[0].dtype != dtype:
-                size = max(array.size, 1)
-                held = self.buffers[number] = cupyx.empty_pinned(size, dtype), cupy.empty(size, dtype)
+                length = max(array.size, 1)
+                held = self.buffers[number] = cupyx.empty_pinned(length, dtype), cupy.empty(length, dtype)
             pinned, device = (buffer[: array.size].reshape(array.shape) for buffer in held)
             pinned[...] = array
             staged.append((pinned, device))

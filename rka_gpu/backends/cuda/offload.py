@@ -1,0 +1,118 @@
+"""A host matrix for which the GPU has no room. Every array stays on the host, and the GPU works on pieces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ..base import MAPPED_PIECE_BYTES, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep
+from ..streamed import StreamedOperator
+from . import transfer
+from .operator import CudaOperator
+
+if TYPE_CHECKING:
+    from .backend import CudaBackend
+
+#: A piece takes this share of the free memory. Two are held at once, and a QR factorisation copies one four times.
+_PIECE_SHARE = 1 / 12
+_LARGEST_PIECE_BYTES = 256 << 20
+#: What a primitive holds whatever the piece's size may take this share. Beyond that it runs on the host.
+_FIXED_SHARE = 1 / 3
+#: The copies of x in a sweep or an iteration: itself, the sums and their rounding errors, bounds, and so on.
+_COPIES_OF_X = 10
+
+
+class Offloading(Backend):
+    """The host's arrays, with a GPU that works on the pieces of a streamed matrix."""
+
+    name = "cuda"
+
+    def __init__(self, gpu: CudaBackend) -> None:
+        from ..cpu import CpuBackend
+
+        self.gpu, self.host = gpu, CpuBackend()
+
+    def active(self, remedy: str = "") -> AbstractContextManager[Any]:
+        return self.gpu.active(remedy)
+
+    def operator(self, A: Any) -> Operator:
+        return self.host.operator(A)
+
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
+        return self.host.draw(key, systems, start, count, m, table)
+
+    def stream(self, pieces: Iterator[Any]) -> Iterator[Any]:
+        gpu = self.gpu
+        return (_Piece(CudaOperator(gpu, piece)) for piece in transfer.prefetched(gpu.xp, gpu.cupyx, pieces))
+
+
+class _Piece:
+    """The primitives of a piece on the GPU, for arguments and results on the host."""
+
+    def __init__(self, op: CudaOperator) -> None:
+        self.op, self.get = op, op.backend.get
+
+    def put(self, array: Host | None) -> Any:
+        return None if array is None else self.op.backend.put(array)
+
+    def scan(self, weights: Host | None, scale: Host) -> Scan:
+        return Scan(*map(self.get, self.op.scan(self.put(weights), scale)))
+
+    def sweep(self, x: Host, b: Host | None, weights: Host | None) -> Sweep:
+        return self.op.sweep(x, self.put(b), self.put(weights))
+
+    def row_energies(self, x: Host, weights: Host | None) -> Host:
+        return self.get(self.op.row_energies(x, self.put(weights)))
+
+    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
+        factor = step.factor and self.op.backend.operator(step.factor.A)
+        step = replace(step, b=self.put(step.b), weights=self.put(step.weights), factor=factor)
+        return self.op.iterate(x, self.put(rows), step, keep)
+
+    def triangle(self, weights: Host | None, scale: Host) -> Host:
+        return self.op.triangle(self.put(weights), scale)
+
+
+class OffloadedOperator(StreamedOperator):
+    def __init__(self, gpu: CudaBackend, A: Any) -> None:
+        backend = Offloading(gpu)
+        super().__init__(backend, A, 1)
+        self._gpu, self._on_host = gpu, StreamedOperator(backend.host, A, MAPPED_PIECE_BYTES)
+
+    def _either(self, fixed_bytes: int, systems: int) -> Any:
+        """The streamed primitives on the GPU if it has room for that much beside the pieces, else on the host."""
+        free = self._gpu.spare_bytes()
+        self.piece_bytes = int(min(free * _PIECE_SHARE, _LARGEST_PIECE_BYTES))
+        fits = fixed_bytes <= free * _FIXED_SHARE and 16 * systems * self.n <= self.piece_bytes
+        return super() if fits else self._on_host
+
+    def scan(self, weights: Host | None, scale: Host) -> Scan:
+        systems = self.count(weights)
+        return self._either(_COPIES_OF_X * 8 * systems * self.n, systems).scan(weights, scale)
+
+    def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
+        return self._either(_COPIES_OF_X * x.nbytes, len(x)).sweep(x, b, weights, rows)
+
+    def row_energies(self, x: Host, weights: Host | None) -> Host:
+        return self._either(x.nbytes, len(x)).row_energies(x, weights)
+
+    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
+        fixed = (_COPIES_OF_X + len(keep.recorded)) * x.nbytes + (step.factor.A.nbytes if step.factor else 0)
+        return self._either(fixed, len(x)).iterate(x, rows, step, keep)
+
+    def gather(self, rows: Host, weights: Host | None) -> Host:
+        return self._on_host.gather(rows, weights)
+
+    def sketch(self, out: Host, key: int, first_row: int, weights: Host | None) -> None:
+        if self._either(out.nbytes, len(out)) is self._on_host:
+            return self._on_host.sketch(out, key, first_row, weights)
+        on_gpu = self._gpu.put(out)
+        for span, piece, w in self._pieces(1, weights):
+            piece.op.sketch(on_gpu, key, first_row + span.start, piece.put(w))
+        out[...] = self._gpu.get(on_gpu)
+
+    def triangle(self, weights: Host | None, scale: Host) -> Host:
+        systems = self.count(weights)
+        return self._either(8 * systems * self.n**2 * self.work.itemsize, systems).triangle(weights, scale)

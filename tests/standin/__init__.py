@@ -1,0 +1,112 @@
+"""A stand-in CUDA driver, on which the real CuPy runs without a GPU. docs/cuda.md says what that proves.
+
+`install` puts it in place of NVIDIA's libraries, before CuPy is imported. It then shows no device, except within
+`posing`. Kernels are compiled by NVRTC as for users, and their PTX runs on the CPU.
+"""
+
+import ctypes
+import gc
+import importlib.metadata
+import importlib.util
+import os
+import platform
+import re
+import sys
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+from . import abi, kernels, libraries, native, runtime, signatures
+from .cards import H100, RTX_4090, SMALL, T4
+from .machine import DEVICES, NO_DEVICE, machine
+
+__all__ = ["H100", "RTX_4090", "SMALL", "T4", "install", "kernels", "obstacle", "posing", "runtime"]
+
+#: The library that each of CuPy's modules links to, and its code for an internal error.
+_LIBRARIES = {
+    "cublas": ("libcublas.so.13", 14),
+    "cusolver": ("libcusolver.so.12", 7),
+    "cusparse": ("libcusparse.so.12", 7),
+}
+
+
+@cache
+def obstacle():
+    """Why the stand-in cannot run here, or None."""
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        return "the stand-in driver needs Linux on x86-64"
+    if any(map(os.path.exists, ("/dev/nvidiactl", "/dev/dxg"))) and os.environ.get("CUDA_VISIBLE_DEVICES") != "":
+        return "the real GPU is in use; set CUDA_VISIBLE_DEVICES= to test on the stand-in driver"
+    if not any(importlib.metadata.distributions(name="cupy-cuda13x")):
+        return "the stand-in driver needs cupy-cuda13x, which the test extra installs"
+    return None
+
+
+def _extension(name):
+    (folder,) = importlib.util.find_spec("cupy_backends").submodule_search_locations
+    (path,) = Path(folder, "cuda").glob(f"{name}.*.so")
+    return path
+
+
+def _replace_runtime():
+    """CuPy links CUDA's runtime statically, so its functions are redirected in this process's memory."""
+    path = _extension("api/runtime")
+    offsets = {words[2]: int(words[0], 16) for words in native.symbols(path) if len(words) == 3 and words[1] in "tT"}
+    base = ctypes.cast(ctypes.CDLL(str(path)).PyInit_runtime, ctypes.c_void_p).value - offsets["PyInit_runtime"]
+    names = filter(re.compile(r"cuda[A-Z]\w+").fullmatch, offsets)
+    for name, target in native.library("libstandin.so", {name: abi.callback(name) for name in names}).items():
+        native.redirect(base + offsets[name], target)
+
+
+@cache
+def install():
+    assert "cupy" not in sys.modules, "the stand-in has to be installed before CuPy is imported"
+    # CUB's reductions, like Thrust's sorts, come as machine code. Without them CuPy compiles its own.
+    settings = {"CUPY_COMPILE_WITH_PTX": "1", "CUPY_ACCELERATORS": "", "CUPY_CACHE_DIR": str(native.CACHE / "cupy")}
+    os.environ.update(settings)
+    native.library("libcuda.so.1", {name: abi.callback(name) for name in abi.registered("cu[A-Z]")})
+    for module, (soname, failure) in _LIBRARIES.items():
+        wanted = [words[-1].partition("@")[0] for words in native.symbols(_extension(f"libs/{module}"), "-Du")]
+        native.library(soname, {name: abi.callback(name, failure) for name in wanted if name.startswith(module)})
+    for soname in ("libcublasLt.so.13", "libnvJitLink.so.13"):  # which CuPy loads for the others' sake
+        native.library(soname, {})
+    _replace_runtime()
+
+    import cupy
+
+    cupy.RawKernel = signatures.checking(cupy)
+    cupy.cuda.thrust.lexsort, cupy.cuda.thrust.argsort = libraries.sparse.lexsort, libraries.sparse.argsort
+    machine.status = 0
+    cupy.get_default_memory_pool().used_bytes()  # sizes its table of devices
+    machine.status = NO_DEVICE
+
+
+@contextmanager
+def posing(card=SMALL, *, seed=0, **changes):
+    """Within this, `card` with those changes is CuPy's current device. Yields the machine.
+
+    CuPy remembers what it learns of a device, so each card has an index of its own. 0 and 1 are both `SMALL`.
+    """
+    install()
+    import cupy
+
+    memory = changes.pop("memory", card.memory)
+    card = card._replace(**changes)
+    if card not in machine.cards:
+        machine.cards.append(card)
+        assert len(machine.cards) <= DEVICES
+    pool = cupy.get_default_memory_pool()
+    state = {"current": machine.cards.index(card), "memory": memory, "status": 0}
+    state |= {"visible": machine.visible, "driver_version": machine.driver_version}
+    with mock.patch.multiple(machine, **state), mock.patch.object(cupy.cuda, "_available", None):
+        if pool.used_bytes():
+            gc.collect()
+        pool.free_all_blocks()
+        machine.streams.order.seed(seed)
+        machine.recount()
+        try:
+            yield machine
+        finally:
+            pool.set_limit(0)
+            machine.drain(range(len(machine.cards)))

@@ -1,0 +1,69 @@
+"""cuSPARSE's changes of format, and Thrust's sorts, which CuPy ships as machine code for the GPU."""
+
+import numpy as np
+import scipy.sparse
+
+from ..abi import entry, store, store_int
+from ..machine import machine
+from .common import BY_CUDA_TYPE, INDEX, enqueue, vector
+
+_WORKSPACE_BYTES = 512
+
+
+@entry()
+def cusparseGetVersion(handle, version):
+    store_int(version, 12600)
+
+
+@entry()
+def cusparseXcoo2csr(handle, rows, nnz: int, m: int, starts):
+    rows, starts = vector(rows, nnz, INDEX), vector(starts, m + 1, INDEX)
+    enqueue(handle, "coo2csr", (nnz,), lambda: np.copyto(starts, np.searchsorted(rows, np.arange(m + 1))))
+
+
+@entry()
+def cusparseXcsr2coo(handle, starts, nnz: int, m: int, rows):
+    rows, starts = vector(rows, nnz, INDEX), vector(starts, m + 1, INDEX)
+    enqueue(handle, "csr2coo", (nnz,), lambda: np.copyto(rows, np.repeat(np.arange(m), np.diff(starts))))
+
+
+@entry()
+def cusparseCsr2cscEx2_bufferSize(
+    handle, m: int, n: int, nnz: int, values, starts, indices, new_values, new_starts, new_indices, kind: int,
+    action: int, base: int, algorithm: int, size,
+):  # fmt: skip
+    store(size, _WORKSPACE_BYTES)
+
+
+@entry()
+def cusparseCsr2cscEx2(
+    handle, m: int, n: int, nnz: int, values, starts, indices, new_values, new_starts, new_indices, kind: int
+):  # fmt: skip
+    def arrays(values, indices, starts, lines):
+        return vector(values, nnz, BY_CUDA_TYPE[kind]), vector(indices, nnz, INDEX), vector(starts, lines + 1, INDEX)
+
+    old, new = arrays(values, indices, starts, m), arrays(new_values, new_indices, new_starts, n)
+
+    def run():
+        turned = scipy.sparse.csr_array(old, shape=(m, n)).tocsc()
+        new[0][:], new[1][:], new[2][:] = turned.data, turned.indices, turned.indptr
+
+    enqueue(handle, "csr2csc", (nnz,), run)
+
+
+def _on_current_stream(name, size, action):
+    from cupy.cuda import get_current_stream
+
+    machine.counts.library_calls.append((name, (size,)))
+    machine.enqueue(get_current_stream().ptr, action)
+
+
+def lexsort(dtype, order, keys, count, length):
+    order, keys = vector(order, length, np.int64), vector(keys, count * length, dtype).reshape(count, length)
+    _on_current_stream("lexsort", length, lambda: np.copyto(order, np.lexsort(keys)))
+
+
+def argsort(dtype, order, values, keys, shape):
+    size = int(np.prod(shape))
+    order, values = vector(order, size, np.int64).reshape(shape), vector(values, size, dtype).reshape(shape)
+    _on_current_stream("argsort", size, lambda: np.copyto(order, np.argsort(values, kind="stable")))

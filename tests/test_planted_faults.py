@@ -1,0 +1,97 @@
+"""The tests of the CUDA path can fail: each fault is planted in a copy of the project, and one of them catches it."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from .standin import native
+
+ROOT = Path(__file__).parents[1]
+CUDA = "rka_gpu/backends/cuda/"
+GRID = "unaligned rows, cooperative grid"
+
+
+def by_test(module, selection):
+    return None, ["pytest", "-xq", f"tests/test_{module}.py", "-k", selection], "1 failed"
+
+
+def by_sanitizer(sanitizer, case, report):
+    return sanitizer, ["tests.sanitized", case], report
+
+
+#: (file, its text, what replaces that, and what must notice)
+FAULTS = {
+    "no barrier after the residuals": (
+        "kernels/project.cuh", "__syncthreads();  // the residuals are complete", "",
+        by_test("equivalence", "launch_shape"),
+    ),
+    "no barrier after a tile": (
+        "kernels/project.cuh", "__syncthreads();  // the tile may be overwritten", "",
+        by_sanitizer("thread", GRID, "data race"),
+    ),
+    "a block barrier for the grid's": (
+        "kernels/iterate.cu", "cooperative_groups::this_grid().sync();", "__syncthreads();",
+        by_sanitizer("thread", GRID, "data race"),
+    ),
+    "no atomic": (
+        "kernels/types.cuh", "atomicAdd(total, v);", "*total += v;",
+        by_sanitizer("thread", "sparse", "data race"),
+    ),
+    "one draw too many": (
+        "kernels/random.cu", "e < systems * count;", "e <= systems * count;",
+        by_sanitizer("address", GRID, "heap-buffer-overflow"),
+    ),
+    "wide loads of unaligned rows": (
+        "kernels/project.cuh", "if (L.packed)", "if (true)",
+        by_test("equivalence", "launch_shape"),
+    ),
+    "a Python int for a 32-bit parameter": (
+        CUDA + "operator.py", "i32, i64 = np.int32,", "i32, i64 = int,",
+        by_test("equivalence", "launch_shape"),
+    ),
+    "the copy stream does not wait for kernels": (
+        CUDA + "transfer.py", "copier.wait_event(cupy.cuda.get_current_stream().record())", "pass",
+        by_test("cuda_memory", "never_waits"),
+    ),
+    "a pinned buffer is reused early": (
+        CUDA + "transfer.py", "self.copied.synchronize()", "pass",
+        by_test("cuda_memory", "never_waits"),
+    ),
+    "the system stride is left out of the alignment test": (
+        CUDA + "layout.py", ", shape.system_stride * item)", ")",
+        by_test("equivalence", "views_of_device_arrays"),
+    ),
+    "a 32-bit offset in the sketch": (
+        "kernels/random.cu", "const i64 start = A.start(i),", "const i64 start = int(A.start(i)),",
+        by_test("kernel_safety", "two_to_the_32 and cuda"),
+    ),
+    "the stride of bounds is 0": (
+        "kernels/iterate.cu", "of_system(bounds, size, s)", "of_system(bounds, 0, s)",
+        by_test("equivalence", "dense_primitives and standin and float64"),
+    ),
+}  # fmt: skip
+
+
+def planted(folder, file, old, new):
+    for part in ("kernels", "rka_gpu", "tests", "bench"):
+        shutil.copytree(ROOT / part, folder / part)
+    shutil.copy(ROOT / "pyproject.toml", folder)
+    text = (folder / file).read_text()
+    assert text.count(old) == 1
+    (folder / file).write_text(text.replace(old, new))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+def test_it_is_caught(pose, tmp_path, fault):
+    *change, (sanitizer, command, report) = FAULTS[fault]
+    planted(tmp_path, *change)
+    environment = (native.sanitized(sanitizer) if sanitizer else os.environ) | {"STANDIN_CACHE": str(native.CACHE)}
+    done = subprocess.run(
+        [sys.executable, "-m", *command], env=environment, cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 1 + 65 * (sanitizer == "thread") and report in done.stdout + done.stderr

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rka_gpu import rka, theory
-from rka_gpu._figures import figure
+from rka_gpu._formats.figures import figure
 
 TRIALS = 100
 #: name: (title, sampling, weights)

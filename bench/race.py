@@ -17,7 +17,7 @@ import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
 from rka_gpu import solve
-from rka_gpu._arrays import to_host
+from rka_gpu._inputs.arrays import to_host
 
 from . import peers, tables
 from .common import SHAPES, duration, gaussian, planted, sparse_system, timed

@@ -1,9 +1,9 @@
 """Randomized Kaczmarz with Averaging for tall least-squares problems, on NVIDIA GPUs and on CPUs."""
 
 from . import theory
+from ._kaczmarz.rka import rka
 from ._result import BackendUnavailableError, ConvergenceWarning, Progress, Result, Status
-from ._rka import rka
-from ._solve import Solver, solve
+from ._solve.solver import Solver, solve
 
 __version__ = "0.1.0"
 

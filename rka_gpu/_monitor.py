@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ._group import Group
-from ._problem import Problem
+from ._inputs.group import Group
+from ._inputs.problem import Problem
 from ._result import ConvergenceWarning, Progress, Result, Status
 from .backends.base import Host
 

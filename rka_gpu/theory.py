@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _arrays
-from ._group import Group
-from ._matrix import Matrix
-from ._spectrum import exact_spectrum
+from ._inputs import arrays
+from ._inputs.group import Group
+from ._inputs.matrix import Matrix
+from ._kaczmarz.spectrum import exact_spectrum
 
 __all__ = [
     "corollary1_bound",
@@ -35,8 +35,8 @@ def _checked(**arguments: Any) -> list[Any]:
     """The arguments as float arrays, each within its range: non-negative unless `_RANGES` says more."""
     values = {}
     for name, given in arguments.items():
-        value = _arrays.adopt(name, given)
-        _arrays.require_real(name, value)
+        value = arrays.adopt(name, given)
+        arrays.require_real(name, value)
         low, high = _RANGES.get(name, (0.0, np.inf))
         if not (np.isfinite(value) & (value >= low) & (value <= high)).all():
             wanted = f"finite and at least {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
@@ -155,8 +155,8 @@ def corollary3_bound(A: Any, weights: Any, alpha: float, q: int, error_norm: Any
     `A` is a dense matrix, and `weights` are the w_i of Algorithm 1, α included.
     """
     w, alpha, q, error, k = _checked(weights=weights, alpha=alpha, q=q, error_norm=error_norm, iterations=iterations)
-    A = _arrays.to_host(_arrays.adopt("A", A))
-    _arrays.require_finite("A", A)
+    A = arrays.to_host(arrays.adopt("A", A))
+    arrays.require_finite("A", A)
     if A.ndim != 2 or not A.any() or w.shape not in ((), A.shape[:1]):
         raise ValueError(f"A must be a nonzero matrix with one weight a row, not {A.shape} with weights {w.shape}")
     U, sigma, _ = np.linalg.svd(A / abs(A).max(), full_matrices=False)

@@ -5,10 +5,10 @@ import pytest
 import scipy.sparse
 
 from rka_gpu import backends, rka, solve
-from rka_gpu._verify import agrees, mismatches, ragged_sparse
 from rka_gpu.backends import cpu
 from rka_gpu.backends.cuda.offload import OffloadedOperator
 from rka_gpu.backends.streamed import StreamedOperator
+from rka_gpu.backends.verify import agrees, mismatches, ragged_sparse
 
 from .primitives import LAUNCH_SHAPES, compare
 from .problems import DTYPES, assert_close, normal, system

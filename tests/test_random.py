@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from rka_gpu._group import Group
-from rka_gpu._matrix import Matrix
-from rka_gpu._sampling import Distribution
+from rka_gpu._inputs.group import Group
+from rka_gpu._inputs.matrix import Matrix
+from rka_gpu._kaczmarz.sampling import Distribution
 from rka_gpu.backends import philox
 
 

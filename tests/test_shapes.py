@@ -101,7 +101,7 @@ def test_the_dtype_of_x(a, b, x):
 
 def test_pytorch_tensors_come_back_as_tensors():
     torch = pytest.importorskip("torch")
-    from rka_gpu._arrays import adopt
+    from rka_gpu._inputs.arrays import adopt
 
     A, b = map(torch.from_numpy, system(50, 4, noise=0.1, dtype=complex))
     assert adopt("A", A).ctypes.data == A.data_ptr()

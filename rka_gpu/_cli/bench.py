@@ -6,8 +6,9 @@ import argparse
 import warnings
 from pathlib import Path
 
-from .. import _figures, bench
-from .._files import check_destination
+from .. import bench
+from .._formats import figures
+from .._formats.files import check_destination
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
@@ -25,9 +26,9 @@ def describe(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     check_destination(arguments.output, [".json"])
     picture = arguments.plot or arguments.output.with_suffix(".png")
-    if arguments.plot or _figures.available():
-        _figures.require()
-        check_destination(picture, _figures.SUFFIXES)
+    if arguments.plot or figures.available():
+        figures.require()
+        check_destination(picture, figures.SUFFIXES)
     else:
         warnings.warn("no plot will be drawn; for one, run `pip install 'rka-gpu[plot]'`", stacklevel=1)
     report = bench.run(
@@ -35,8 +36,8 @@ def run(arguments: argparse.Namespace) -> int:
         threads=arguments.threads, error=arguments.error, repeats=arguments.repeats,
     )  # fmt: skip
     bench.save(report, arguments.output)
-    if _figures.available():
+    if figures.available():
         bench.plot(report, picture)
     print(bench.table(report))
-    print(f"Wrote {arguments.output}" + f" and {picture}" * _figures.available())
+    print(f"Wrote {arguments.output}" + f" and {picture}" * figures.available())
     return 0

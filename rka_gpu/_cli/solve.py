@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import ConvergenceWarning, Progress, Result, _figures, solve
-from .._files import check_destination
-from . import readers, writers
-from .dialect import Dialect
-from .tables import Table, read_table
+from .. import ConvergenceWarning, Progress, Result, solve
+from .._formats import figures, readers, writers
+from .._formats.dialect import Dialect
+from .._formats.files import check_destination
+from .._formats.tables import Table, read_table
 
 _JSON_VERSION = 1
 _MOST_PRINTED = 50
@@ -97,8 +97,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output:
         check_destination(arguments.output, writers.SUFFIXES, inputs)
     if arguments.plot:
-        _figures.require()
-        check_destination(arguments.plot, _figures.SUFFIXES, inputs)
+        figures.require()
+        check_destination(arguments.plot, figures.SUFFIXES, inputs)
     A, b, names, extras = _load(arguments)
     if arguments.output and b.ndim > 2 and arguments.output.suffix.lower() != ".npy":
         raise ValueError(f"{arguments.output}: x will have three dimensions, which only .npy can hold")
@@ -131,7 +131,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _draw(path: Path, curve: list[tuple[float, float]], result: Result) -> None:
     passes, errors = np.array([*curve, (result.passes, np.max(result.error_estimate))]).T
-    with _figures.figure(path) as (axes,):
+    with figures.figure(path) as (axes,):
         axes.semilogy(passes, np.maximum(errors, 1e-20), marker=".", label="running estimate")
         axes.semilogy(passes[-1], max(errors[-1], 1e-20), "s", label="verified bound")
         axes.set(xlabel="passes over A", ylabel="‖A(x − x*)‖ / ‖b‖", title=result.method, xlim=(0, None))

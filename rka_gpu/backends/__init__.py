@@ -12,7 +12,7 @@ from typing import Any
 
 from numpy import memmap
 
-from .._checks import choice
+from .._inputs.checks import choice
 from .._result import BackendUnavailableError
 from . import base
 from .base import Backend, Operator

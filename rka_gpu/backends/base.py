@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._linalg import stack_triangle
+from .linalg import stack_triangle
 
 Array = Any
 Host = NDArray[Any]

@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__, _checks, _nvml
+from .. import __version__, _nvml
+from .._inputs import checks
 from ._report import plot, save, table
 from ._subject import Subject
 
@@ -49,9 +50,9 @@ def run(
     repeats : int
         Timed runs for each point. The report has their median and spread.
     """
-    m, n, repeats = (_checks.integer(*pair, 1) for pair in (("m", m), ("n", n), ("repeats", repeats)))
-    qs = [_checks.integer("qs", q, 1) for q in (2 ** np.arange(17) if qs is None else qs)]
-    error, seed = _checks.number("error", error), _checks.integer("seed", seed, 0)
+    m, n, repeats = (checks.integer(*pair, 1) for pair in (("m", m), ("n", n), ("repeats", repeats)))
+    qs = [checks.integer("qs", q, 1) for q in (2 ** np.arange(17) if qs is None else qs)]
+    error, seed = checks.number("error", error), checks.integer("seed", seed, 0)
     if np.dtype(dtype).char not in "fdFD":
         raise ValueError(f"dtype must be float32, float64, complex64 or complex128, not {dtype}")
     if not qs or m < n:
@@ -134,7 +135,7 @@ def _thread_limits(backend: str, threads: Iterable[int] | None) -> list[Any]:
     limits = sorted({1, max(team.size() // 2, 1), team.size()}) if threads is None else list(threads)
     if not limits:
         raise ValueError("threads is empty")
-    return [_checks.integer("threads", limit, 1) for limit in limits]
+    return [checks.integer("threads", limit, 1) for limit in limits]
 
 
 def _limited_to(threads: int | None) -> Any:

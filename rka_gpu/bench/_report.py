@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _figures
-from .._files import replacing
+from .._formats import figures
+from .._formats.files import replacing
 
 
 def table(report: dict[str, Any]) -> str:
@@ -50,7 +50,7 @@ def save(report: dict[str, Any], path: str | os.PathLike[str]) -> None:
 
 def plot(report: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Draw throughput and time to solution against q. Needs Matplotlib."""
-    with _figures.figure(Path(path), 2) as (speed, duration):
+    with figures.figure(Path(path), 2) as (speed, duration):
         for limit in dict.fromkeys(point["threads"] for point in report["points"]):
             points = [point for point in report["points"] if point["threads"] == limit]
             qs, rates = [p["q"] for p in points], np.array([p["gb_per_s"] for p in points])

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _verify
-from .._group import Group
-from .._matrix import Matrix
-from .._sampling import longest_chunk
-from .._scheme import Scheme
+from .._inputs.group import Group
+from .._inputs.matrix import Matrix
+from .._kaczmarz.sampling import longest_chunk
+from .._kaczmarz.scheme import Scheme
+from ..backends import verify
 from ..backends.base import Host, Keep, Step, spans
 from ..backends.numpy import NumpyBackend
 
@@ -28,10 +28,10 @@ class Subject:
     def __init__(self, m: int, n: int, dtype: Any, backend: str, seed: int) -> None:
         rng, self.seed, self.drawn = np.random.default_rng(seed), seed, 0
         self.A = np.empty((m, n), dtype)
-        self.solution = _verify.normal(rng, n, np.result_type(dtype, float))
+        self.solution = verify.normal(rng, n, np.result_type(dtype, float))
         self.host_b = np.empty((1, m, 1), self.solution.dtype)
         for span in spans(m, 2**22 // n):
-            self.A[span] = _verify.normal(rng, self.A[span].shape, dtype)
+            self.A[span] = verify.normal(rng, self.A[span].shape, dtype)
             self.host_b[0, span, 0] = self.A[span] @ self.solution
         self.zero = np.zeros_like(self.solution)[None, None]
         started = time.perf_counter()
@@ -59,7 +59,7 @@ class Subject:
         found = self.matrix.iterate(self.zero, rows, step, _NOTHING).x
         on_host = Step(self.host_b, get(step.weights), step.gain, step.scale, step.damp)
         expected = NumpyBackend().operator(self.A[None]).iterate(self.zero, get(rows), on_host, _NOTHING).x
-        if not _verify.agrees(found, expected):
+        if not verify.agrees(found, expected):
             raise RuntimeError(f"the {self.matrix.backend_name} back end disagrees with the reference at q = {q}")
 
     def seconds(self, work: Callable[[], Any]) -> float:

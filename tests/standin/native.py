@@ -5,6 +5,7 @@ import ctypes
 import hashlib
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 HEADERS = Path(__file__).parent / "ptx"
@@ -44,7 +45,9 @@ def load(code, *flags, language="c", mode=ctypes.RTLD_LOCAL):
 
 def sanitized(sanitizer):
     """The environment for a subprocess whose kernels run under that sanitizer."""
+    nvrtc = [str(folder) for entry in sys.path for folder in Path(entry).glob("nvidia/cu13/lib")]
     return os.environ | {
+        "LD_LIBRARY_PATH": os.pathsep.join(nvrtc),  # the sanitizers' dlopen ignores NVRTC's own search path
         "STANDIN_SANITIZER": sanitizer,
         "LD_PRELOAD": _tool("gcc", f"-print-file-name=lib{sanitizer[0]}san.so").strip(),
         "TSAN_OPTIONS": "halt_on_error=1 history_size=0",

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import stack_triangle
 from ..base import BANDS, NARROW, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+from ..linalg import stack_triangle
 from ..numpy import NumpyOperator
 from . import project, random, survey, team
 from .simd import TILE_ROWS

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from ..._arrays import gpu_index, on_gpu
+from ..._inputs.arrays import gpu_index, on_gpu
 from ..._result import BackendUnavailableError
 from .backend import CudaBackend
 

@@ -1,0 +1,37 @@
+"""Matplotlib figures, drawn with no window and no global state."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .files import replacing
+
+SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def available() -> bool:
+    return importlib.util.find_spec("matplotlib") is not None
+
+
+def require() -> None:
+    if not available():
+        raise ValueError("a plot needs Matplotlib; run `pip install 'rka-gpu[plot]'`")
+
+
+@contextmanager
+def figure(path: Path, panels: int = 1, **options: Any) -> Iterator[Any]:
+    """A row of axes, saved to `path` on leaving."""
+    require()
+    from matplotlib.figure import Figure
+
+    drawing = Figure(figsize=(1.5 + 4.2 * panels, 4), layout="constrained")
+    axes = drawing.subplots(1, panels, squeeze=False, **options)[0]
+    for panel in axes:
+        panel.grid(alpha=0.3)
+    yield axes
+    with replacing(path) as file:
+        drawing.savefig(file, format=path.suffix[1:].lower(), dpi=100)

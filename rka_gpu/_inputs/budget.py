@@ -1,0 +1,37 @@
+"""The device memory that a call needs beside A. If both do not fit, a host A stays on the host."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ..backends.base import is_sparse
+
+#: Arrays of length m: weights, norms, probabilities, their table, and CuPy's temporaries while those are made.
+_PER_ROW = 12
+#: b, and its copy while it is rescaled or widened.
+_COPIES_OF_B = 2
+#: Arrays of x's size in a sweep or an iteration, apart from the partial sums of its blocks.
+_COPIES_OF_X = 24
+#: Each block's partial sums take two copies of x, and no grid has more blocks than this.
+_MOST_BLOCKS = 512
+#: n × n arrays: a sketch of 8 n rows, and the copies that its QR factorisation makes of a block and of R.
+_FACTORS = 24
+#: A factor is not made for more columns than this, unless A is dense.
+_LARGEST_SPARSE_FACTOR = 4096
+#: A problem of up to this many entries may be held in several parts, for extra precision.
+_SMALL_ENTRIES, _PARTS = 1 << 17, 10
+#: For small arrays, which CuPy rounds up.
+_FIXED_BYTES = 64 << 10
+
+
+def working_bytes(b: Any, A: Any, *, factored: bool) -> int:
+    """For the adopted arrays. b may be None if it is not known yet; one real column is then assumed."""
+    systems, (m, n) = math.prod(A.shape[:-2]), A.shape[-2:]
+    k = 1 if b is None else max(b.size // max(systems * m, 1), 1)
+    item = 16 if A.dtype.kind == "c" or (b is not None and b.dtype.kind == "c") else 8
+    partial_sums = 2 * min(max(_MOST_BLOCKS // systems, 1), m // (2 * k) + 1) * (not is_sparse(A))
+    entries = _COPIES_OF_B * m * k + (_COPIES_OF_X + partial_sums) * k * n
+    if factored and not (is_sparse(A) and n > _LARGEST_SPARSE_FACTOR):
+        entries += _FACTORS * n * min(m, n) + _PARTS * min(m * n * k, _SMALL_ENTRIES // systems)
+    return systems * (entries * item + _PER_ROW * 8 * m) + _FIXED_BYTES

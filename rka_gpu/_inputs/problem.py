@@ -1,0 +1,134 @@
+"""The right-hand sides of a call, and the translation between the caller's shapes and (B, k, n)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..backends.base import Host, Reduction, stored_dtype
+from ..backends.linalg import power_of_two
+from . import arrays
+from .matrix import Matrix
+
+#: A b within this factor of 1 is used in place; any other is scaled, so that its fourth powers stay in range.
+_ORDINARY = 2.0**40
+
+
+class Problem:
+    """A and b. Inside, each column of b and its x are divided by a power of two, `unit`.
+
+    A complex b with a real A counts as twice as many real columns, so A is never converted.
+    """
+
+    def __init__(self, matrix: Matrix, given: Any, b: Any) -> None:
+        self.matrix = matrix
+        op, backend = matrix.op, matrix.backend
+        rows = (op.m,) if matrix.batch is None else (matrix.batch, op.m)
+        if b.shape[: len(rows)] != rows or b.ndim > len(rows) + 1 or 0 in b.shape[len(rows) :]:
+            with_columns = f"({', '.join(map(str, rows))}, k)"
+            raise ValueError(f"b must have shape {rows} or {with_columns} to match A, not {b.shape}")
+        self._systems_shape, self._columns_shape = rows[:-1], b.shape[len(rows) :]
+        matrix.group.require_same(**{"the number of columns of b": self._columns_shape})
+        kinds = matrix.group.share(stored_dtype(b.dtype) if op.m else op.dtype)
+        self.dtype = np.result_type(op.dtype, *kinds)
+        self.split = self.dtype.kind == "c" and op.work.kind != "c"
+        self.export = matrix.export or arrays.exporter(given, b)
+
+        b = backend.accept("b", b)
+        wide = np.complex128 if self.dtype.kind == "c" else np.float64
+        self.b = backend.widen(b, wide).reshape(matrix.batch or 1, op.m, *self._columns_shape or (1,))
+        if self.split:
+            self.b = self.b.view(np.float64)
+        self.shape = (self.b.shape[0], self.b.shape[2], op.n)
+        self.unit = np.ones(self.shape[:2])
+        self.b_norm = self._norm()
+        if not ((self.b_norm > 1 / _ORDINARY) & (self.b_norm < _ORDINARY)).all():
+            if not np.isfinite(backend.reduce(self.b, Reduction.PEAK)).all():
+                arrays.require_finite("b", backend.get(b))
+            matrix.group.share(None)
+            self._normalise()
+
+    def _norm(self) -> Host:
+        matrix = self.matrix
+        return np.sqrt(matrix.group.sum(matrix.backend.reduce(self.b, Reduction.SQUARES, matrix.weights))[0])
+
+    def _normalise(self) -> None:
+        matrix = self.matrix
+        if matrix.weights is not None:
+            self.b = self.b * (matrix.weights > 0)[:, :, None]
+        self.rescale(power_of_two(matrix.group.max(matrix.backend.reduce(self.b, Reduction.PEAK, matrix.weights))))
+
+    def rescale(self, factor: Host) -> None:
+        """Multiply the unit by a (B, k) array of powers of two."""
+        self.unit = self.unit * factor
+        self.b = self.matrix.backend.put(self.b * self.matrix.backend.put(1 / factor[:, None, :]))
+        self.b_norm = self._norm()
+
+    @property
+    def x_shape(self) -> tuple[int, ...]:
+        return (*self._systems_shape, self.matrix.n, *self._columns_shape)
+
+    def pack(self, name: str, x: Host) -> Host:
+        """A caller's x, or one vector for all systems and columns, as (B, k, n) and in the caller's units."""
+        n = self.matrix.n
+        if x.shape not in (self.x_shape, (n,)):
+            raise ValueError(f"{name} must have shape {self.x_shape}, not {x.shape}")
+        if self.dtype.kind != "c":
+            arrays.require_real(name, x)
+        columns = x.reshape(1 if x.ndim == 1 else self.shape[0], n, -1)
+        if self.split:
+            columns = np.broadcast_to(columns, (len(columns), n, self.shape[1] // 2))
+            columns = np.array(columns, np.complex128, order="C").view(np.float64)
+        return np.array(np.broadcast_to(columns.swapaxes(1, 2), self.shape), self.matrix.op.work, order="C")
+
+    def start(self, x0: Any) -> Host:
+        """x0, checked and packed; zeros for None."""
+        x0 = None if x0 is None else arrays.to_host(arrays.adopt("x0", x0))
+        self.matrix.group.require_same(x0=x0)
+        if x0 is None:
+            return np.zeros(self.shape, self.matrix.op.work)
+        arrays.require_finite("x0", x0)
+        return self.pack("x0", x0)
+
+    def unpack(self, x: Host) -> Host:
+        """(…, B, k, n) iterates in the caller's shape, units and dtype."""
+        columns = np.ascontiguousarray((x * self.unit[:, :, None]).swapaxes(-1, -2))
+        if self.split:
+            columns = columns.view(np.complex128)
+        return columns.reshape(*x.shape[:-3], *self.x_shape).astype(self.dtype, copy=False)
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    def rounded(self, x: Host) -> Host:
+        """x with the digits that the caller will get, so that what is verified is what is returned."""
+        if self.eps < 1e-10:
+            return x
+        mantissa, exponent = np.frexp(np.ascontiguousarray(x).view(np.float64))
+        return np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent).view(x.dtype)
+
+    def representable(self, x: Host) -> Host:
+        """Whether each of the (B, k) solutions survives `unpack` without overflow or underflow."""
+        size, limits = abs(x) * self.unit[:, :, None], np.finfo(self.dtype)
+        return (size.max(axis=2) <= limits.max) & ((size.max(axis=2) >= limits.tiny) | ~x.any(axis=2))
+
+    def norms(self, values: Host) -> Host:
+        """(B, k) norms of residuals in the caller's units, one for each of the caller's columns."""
+        values = values * self.unit * self.matrix.weight_unit[:, None]
+        return np.hypot(values[:, ::2], values[:, 1::2]) if self.split else values
+
+    def relative(self, errors: Host) -> Any:
+        """(B, k) errors as fractions of ‖b‖, in the caller's shape."""
+        if self.split:
+            share = self.unit / np.maximum(self.unit[:, ::2], self.unit[:, 1::2]).repeat(2, axis=1)
+            errors, size = (np.hypot((v * share)[:, ::2], (v * share)[:, 1::2]) for v in (errors, self.b_norm))
+        else:
+            size = self.b_norm
+        return self.per_system(np.where(errors == 0, 0.0, errors / size))
+
+    def per_system(self, values: Host) -> Any:
+        """One value for each of the caller's systems and columns: a Python scalar if there is just one."""
+        shaped = values.reshape((*self._systems_shape, *self._columns_shape))
+        return shaped if shaped.ndim else shaped.item()

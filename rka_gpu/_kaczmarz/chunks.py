@@ -1,0 +1,83 @@
+"""Algorithm 1 in chunks of iterations, with a look at the residual after each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._monitor import CODE, Monitor
+from .._result import Status
+from ..backends.base import Array, Host, Keep, Step
+from .sampling import Stream, generator, longest_chunk, subset
+
+#: A residual this many times the start's means divergence: at once, and at the end of the run.
+_RUNAWAY, _GROWN = 1e12, 10.0
+_WATCHED_ROWS = 256
+_RUNNING = -1
+
+
+@dataclass
+class ChunkedRun:
+    """A system that has converged or diverged keeps its x while the others go on."""
+
+    monitor: Monitor
+    step: Step
+    draw: Callable[[slice], Array]
+    q: int
+    iterations: int
+    average_from: int | None
+    record_every: int | None
+    tol: float | None
+    reach: Host
+    seed: int
+
+    def from_start(self, x: Host) -> tuple[Host, Host, Host, Host, Host | None]:
+        """The answer, status codes, residual norms, error bounds and history."""
+        monitor, problem, matrix = self.monitor, self.monitor.problem, self.monitor.matrix
+        monitor.enter("rka")
+        first_averaged = self.iterations + 1 if self.average_from is None else self.average_from
+        every = self.record_every
+        keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
+        history = [problem.unpack(x[None])]
+        tail_sum = x * (first_averaged == 0)
+        answer, codes = problem.rounded(x), np.full(x.shape[:2], _RUNNING)
+        goal = -np.inf if self.tol is None else self.tol * problem.b_norm
+        watched = subset(matrix.m, _WATCHED_ROWS, generator(self.seed, Stream.WATCHED_ROWS))
+        sample, longest = matrix.place(watched[None]), longest_chunk(matrix, x.shape, self.q)
+        residual, confirmed_at, pause = None, 0, 0
+
+        while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
+            done = monitor.iterations
+            span = slice(done, min(done + min(max(8, done // 4), longest), self.iterations))
+            chunk = matrix.iterate(x, self.draw(span), self.step, keep.within(span))
+            monitor.iterations, residual = span.stop, None
+            tail_sum += chunk.tail_sum
+            averaged = span.stop - first_averaged + 1
+            latest = problem.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
+            estimate = np.sqrt(matrix.sweep(latest, problem.b, None, sample).squares * (matrix.m / len(watched)))
+
+            running = codes == _RUNNING
+            if every:
+                history.append(problem.unpack(np.where(running[:, :, None], chunk.history, x)))
+            codes[running & ~(estimate <= _RUNAWAY * self.reach)] = CODE[Status.DIVERGED]
+            usable = (running & (estimate < np.inf))[:, :, None]
+            x, answer = np.where(usable, chunk.x, x), np.where(usable, latest, answer)
+
+            # A few rows cannot prove tol. Sweep when they suggest it, but not more than once a pass.
+            since = (span.stop - confirmed_at) * self.q / matrix.m
+            hopeful = ((estimate <= goal) & (codes == _RUNNING)).any() and since >= pause
+            if self.tol is not None and (hopeful or since >= 16):
+                residual, confirmed_at, pause = self._residual(answer), span.stop, 1
+                codes[(codes == _RUNNING) & (residual <= goal)] = CODE[Status.CONVERGED]
+            monitor.report(answer, estimate)
+
+        residual = self._residual(answer) if residual is None else residual
+        unfinished = monitor.halted or (Status.COMPLETED if self.tol is None else Status.ITERATION_LIMIT)
+        endings = [codes != _RUNNING, residual <= goal, ~(residual <= _GROWN * self.reach)]
+        codes = np.select(endings, [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]], CODE[unfinished])
+        return answer, codes, residual, residual, np.concatenate(history) if every else None
+
+    def _residual(self, x: Host) -> Host:
+        return np.sqrt(self.monitor.matrix.sweep(x, self.step.b, None).squares)

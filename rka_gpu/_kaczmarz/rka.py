@@ -1,0 +1,214 @@
+"""`rka`: the arguments of Algorithm 1, checked and turned into a run."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._inputs import arrays, checks
+from .._inputs.budget import working_bytes
+from .._inputs.group import group_of
+from .._inputs.matrix import Matrix
+from .._inputs.problem import Problem
+from .._monitor import Callback, Monitor, collective_call, warn_if_short
+from .._result import Result, Status
+from ..backends.base import Array, Host, Step
+from ..backends.linalg import power_of_two
+from .chunks import ChunkedRun
+from .sampling import Stream, key
+from .scheme import EXACT, Scheme, check_alpha
+
+
+def rka(
+    A: Any,
+    b: Any,
+    *,
+    q: int | None = None,
+    iterations: int | None = None,
+    alpha: float | str = "auto",
+    sampling: Any = "row-norm",
+    weights: Any = None,
+    x0: Any = None,
+    rows: Any = None,
+    average_from: int | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    tol: float | None = None,
+    record_every: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    seed: int | np.random.Generator | None = None,
+    backend: str = "auto",
+    comm: Any = None,
+) -> Result:
+    """Run Randomized Kaczmarz with Averaging (Moorman, Tu, Molitor and Needell, Algorithm 1).
+
+    Each iteration draws q rows independently, with replacement, and steps to::
+
+        x − (1/q) Σ w_i (A_i x − b_i) A_iᴴ / ‖A_i‖²
+
+    On a noisy system the iterates only come within a horizon of the least-squares solution. Use `solve`
+    for the solution itself.
+
+    Parameters
+    ----------
+    A : array (m, n) or (B, m, n), or sparse matrix
+    b : array (m,) or (m, k); (B, m) or (B, m, k) for a batch
+    q : int, optional
+        Rows averaged per iteration. Default: ``max(256, n // 8)``.
+    iterations : int, optional
+        Default: ``max(1000, 200 n / q)``, and ten times that with `tol`.
+    alpha : float, "auto", "optimal" or "richtarik-takac"
+        The relaxation. "auto" is near Theorem 2's value, with a margin that keeps it stable. The other two
+        names compute the exact spectrum, at the cost of a QR factorisation.
+    sampling : "row-norm", "uniform" or m probabilities
+    weights : None, "uniform" or m numbers u
+        None couples them to the sampling: w_i = α ‖A_i‖² / (p_i ‖A‖_F²). Otherwise w_i = α or w_i = α u_i,
+        with a warning if that is uncoupled.
+    x0 : array, optional
+        The start. Default: zero.
+    rows : integer array (iterations, q), optional
+        Replaces the random draw. A batch also takes (B, iterations, q).
+    average_from : int, optional
+        Return the mean of the iterates from this one to the last. Iterate 0 is `x0`.
+    bounds : (lower, upper), optional
+        Scalars, arrays or None. x is clipped to them after each iteration.
+    tol : float, optional
+        Stop once ``‖b − Ax‖ ≤ tol ‖b‖`` is confirmed on all rows.
+    record_every : int, optional
+        Keep iterates 0, k, 2k, … in ``Result.history``.
+    callback : callable, optional
+        Gets a `Progress` after each chunk of iterations, and stops the run by returning a true value.
+    progress : bool
+        Show a progress bar.
+    seed : int or numpy.random.Generator, optional
+        One seed draws the same rows on every back end.
+    backend : "auto", "numpy", "cpu" or "cuda"
+    comm : mpi4py communicator, optional
+        Each rank passes its own rows of A, b, `sampling` and `weights`.
+
+    Returns
+    -------
+    Result
+        `converged` is true only if `tol` was given and met. Divergence, or a missed `tol`, warns with
+        `ConvergenceWarning`.
+    """
+    started, group = time.perf_counter(), group_of(comm)
+    with collective_call(group):
+        alpha, seed = check_alpha(alpha), group.from_first(checks.seed(seed))
+        tol = None if tol is None else checks.number("tol", tol, zero=True)
+        q, iterations, average_from, record_every = (
+            None if value is None else checks.integer(name, value, least)
+            for name, value, least in (
+                ("q", q, 1),
+                ("iterations", iterations, 0),
+                ("average_from", average_from, 0),
+                ("record_every", record_every, 1),
+            )
+        )
+        rhs = arrays.adopt("b", b)
+        matrix = Matrix.load(A, backend, group, {"b": rhs}, partial(working_bytes, rhs, factored=alpha in EXACT))
+        if rows is not None:
+            rows = _given_rows(matrix, rows, q, iterations)
+            iterations, q = rows.shape[1:]
+        q = q or max(256, matrix.n // 8)
+        if iterations is None:
+            iterations = max(1000, 200 * matrix.n // q) * (1 if tol is None else 10)
+        if average_from is not None and average_from > iterations:
+            raise ValueError(f"average_from is {average_from}, beyond the last of {iterations} iterations")
+        group.require_same(
+            q=q, iterations=iterations, alpha=alpha, tol=tol, rows=rows, average_from=average_from,
+            record_every=record_every, sampling=_kind(sampling), weights=_kind(weights),
+        )  # fmt: skip
+
+        with matrix.active():
+            problem = Problem(matrix, b, rhs)
+            monitor = Monitor(problem, started, callback)
+            x, limits = problem.start(x0), _given_bounds(problem, bounds)
+            scheme = Scheme(matrix, sampling, weights)
+            coupled, alphas = scheme.is_coupled(), scheme.alpha(alpha, q, seed)
+            x, limits, reach = _in_units(problem, scheme, x, limits)
+            step = Step(problem.b, scheme.factors, alphas / q, scheme.norms.scale, np.zeros(1), bounds=limits)
+            draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
+            run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed)
+            with monitor.progress_bar(progress, iterations):
+                *outcome, history = run.from_start(x)
+            result = monitor.result(*outcome, q=q, alpha=alphas, seed=seed, history=history)
+    if not coupled:
+        warnings.warn(
+            "sampling and weights are not coupled (p_i w_i / ‖A_i‖² varies), so on a noisy system the iterates "
+            "tend to a weighted least-squares solution; use weights=None and a p_i > 0 for every nonzero row",
+            stacklevel=2,
+        )
+    warn_if_short(result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED))
+    return result
+
+
+def _kind(argument: Any) -> str | None:
+    return argument if argument is None or isinstance(argument, str) else "array"
+
+
+def _given_rows(matrix: Matrix, given: Any, q: int | None, iterations: int | None) -> Host:
+    rows = arrays.to_host(arrays.adopt("rows", given))
+    if rows.dtype.kind not in "iu":
+        raise TypeError(f"rows must hold integers, not {rows.dtype}")
+    if rows.ndim < 2 or rows.shape[:-2] not in ((), (matrix.batch,)) or rows.shape[-1] == 0:
+        raise ValueError(f"rows must have shape (iterations, q), not {rows.shape}")
+    for name, value, found in (("iterations", iterations, rows.shape[-2]), ("q", q, rows.shape[-1])):
+        if value not in (None, found):
+            raise ValueError(f"{name} is {value}, but rows has shape {rows.shape}")
+    if rows.size and (rows.min() < 0 or rows.max() >= matrix.m):
+        index = arrays.first_true((rows < 0) | (rows >= matrix.m))
+        raise ValueError(f"rows{arrays.position(index)} is {rows[index]}, outside 0 … {matrix.m - 1}")
+    return rows if rows.ndim == 3 else rows[None]
+
+
+def _given_bounds(problem: Problem, bounds: Any) -> Host | None:
+    limits = None
+    if bounds is not None:
+        if problem.dtype.kind == "c":
+            raise TypeError("bounds need a real system, and this one is complex")
+        try:
+            lower, upper = bounds
+        except (TypeError, ValueError):
+            raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}") from None
+        sides = []
+        for side, absent in ((lower, -np.inf), (upper, np.inf)):
+            values = arrays.to_host(arrays.adopt("bounds", absent if side is None else side))
+            sides.append(problem.pack("bounds", values if values.ndim else np.full(problem.matrix.n, values)))
+        limits = np.stack(sides)
+        if not ((limits[0] <= limits[1]) & (limits[0] < np.inf) & (limits[1] > -np.inf)).all():
+            raise ValueError("bounds must have lower ≤ upper with a finite number between them, and no NaN")
+    problem.matrix.group.require_same(bounds=limits)
+    return limits
+
+
+def _in_units(problem: Problem, scheme: Scheme, x: Host, limits: Host | None) -> tuple[Host, Host | None, Host]:
+    """x and its bounds in the problem's units, and a bound on the residual at the start."""
+    start = x if limits is None else np.clip(x, *limits)
+    frobenius = np.sqrt(scheme.frobenius_squared) / scheme.norms.scale[:, 0]
+    fit = np.maximum(abs(x), abs(start)).max(axis=2) / problem.unit * frobenius[:, None] * np.sqrt(x.shape[2])
+    if (fit > 2.0**60).any():  # the start dwarfs b, and its residual's square could overflow
+        factor = power_of_two(np.maximum(fit, 1))
+        problem.rescale(factor)
+        fit = fit / factor
+    unit = problem.unit[:, :, None]
+    return x / unit, None if limits is None else limits / unit, problem.b_norm + fit
+
+
+def _drawer(scheme: Scheme, systems: int, q: int, seed: int) -> Callable[[slice], Array]:
+    stream = key(seed, Stream.ROWS)
+
+    def draw(span: slice) -> Array:
+        count = (span.stop - span.start) * q
+        return scheme.distribution.draw(scheme.matrix, stream, systems, span.start * q, count).reshape(systems, -1, q)
+
+    return draw
+
+
+def _replayer(scheme: Scheme, rows: Host) -> Callable[[slice], Array]:
+    return lambda span: scheme.matrix.place(rows[:, span].astype(np.int64))

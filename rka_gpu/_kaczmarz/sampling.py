@@ -1,0 +1,79 @@
+"""Drawing rows. One seed gives the same rows on every back end, in any chunks, over any number of ranks."""
+
+from __future__ import annotations
+
+import enum
+
+import numpy as np
+
+from .._inputs.matrix import Matrix
+from ..backends import philox
+from ..backends.base import Array, Backend, Host
+from ..backends.linalg import power_of_two
+
+
+class Stream(enum.IntEnum):
+    """The independent uses of one seed. Their numbers are part of what a seed means."""
+
+    ROWS = 0
+    SPECTRUM = 1
+    WATCHED_ROWS = 2
+    PILOT = 3
+    SKETCH = 4
+    LEVERAGE = 5
+    EPOCHS = 6
+    PROBE = 7
+
+
+def key(seed: int, stream: Stream) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(1, np.uint64)[0])
+
+
+def generator(seed: int, stream: Stream) -> np.random.Generator:
+    return np.random.default_rng(key(seed, stream))
+
+
+def subset(m: int, count: int, random: np.random.Generator) -> Host:
+    """At most `count` distinct rows in order: one from each of that many equal stretches of A."""
+    edges = np.linspace(0, m, min(count, m) + 1).astype(np.int64)
+    return random.integers(edges[:-1], edges[1:])
+
+
+class Distribution:
+    """Rows in proportion to (L, m) masses, or uniformly. Each system needs some mass above zero."""
+
+    def __init__(self, matrix: Matrix, masses: Array | None = None) -> None:
+        self.table = None
+        if masses is None:
+            return
+        # Whole numbers with a sum below 2⁵³ add up exactly in any order. So even a parallel scan gives a
+        # table that never falls, and never rises at a row without mass.
+        grid = matrix.backend.put(2.0**52 / power_of_two(matrix.total(masses))[:, None])
+        self.table = matrix.xp.cumsum(matrix.xp.rint(masses * grid), axis=1)
+        if matrix.group.distributed:
+            # Each rank owns a stretch of the whole table, and searches only that.
+            table = np.concatenate([[0.0], matrix.backend.get(self.table)[0]])
+            ends = np.concatenate([[0.0], np.cumsum(matrix.group.gather(table[-1:]))])
+            self.table, self._total = ends[matrix.group.rank] + table, ends[-1]
+
+    def draw(self, matrix: Matrix, key: int, systems: int, start: int, count: int) -> Array:
+        """Draws start … start + count − 1 of each system, as (systems, count)."""
+        if not matrix.group.distributed:
+            return matrix.backend.draw(key, systems, start, count, matrix.m, self.table)
+        u = philox.uniforms(key, systems, start, count)
+        if self.table is None:
+            return matrix.place((u * matrix.m).astype(np.int64))
+        rows = np.searchsorted(self.table, u * self._total, side="right") - 1
+        return np.where(rows < matrix.op.m, rows, -1)
+
+
+def longest_chunk(matrix: Matrix, shape: tuple[int, ...], q: int) -> int:
+    """The most iterations for one call to the back end, on x of this (B, k, n) shape."""
+    systems, k, n = shape
+    limits = Backend if matrix.group.distributed else matrix.backend  # ranks must agree, whatever they run on
+    rows = max(limits.chunk_rows, min(64 * systems * q, 1 << 22))
+    entries = systems * k * (q * matrix.entries / matrix.m + 4 * n)
+    longest = min(rows // (systems * q), limits.chunk_entries / entries, 1 << 14)
+    if not matrix.group.distributed:  # the draws and the history of a chunk take at most a quarter of the memory
+        longest = min(longest, matrix.backend.spare_bytes() / 4 / (systems * (8 * q + 16 * k * n)))
+    return max(1, int(longest))

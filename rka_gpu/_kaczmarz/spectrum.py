@@ -1,0 +1,61 @@
+"""The extreme eigenvalues that decide α: exactly, or cheaply, and a safe α from the cheap ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._inputs.matrix import Matrix, Norms
+from ..backends.base import Host
+from ..backends.linalg import EPS, inner, interruptibly, norm, ratio
+
+#: A sparse matrix gets an n × n factor only up to this n.
+LARGEST_SPARSE_FACTOR = 4096
+
+
+def exact_spectrum(matrix: Matrix, norms: Norms) -> tuple[Host, Host]:
+    """s_min and s_max of each system, from a QR factorisation in blocks. Both are 0 for a zero matrix."""
+    if matrix.sparse and matrix.n > LARGEST_SPARSE_FACTOR:
+        raise ValueError(
+            f"A is sparse with more than {LARGEST_SPARSE_FACTOR} columns, too many for its exact spectrum; "
+            "alpha='auto' estimates it"
+        )
+    R = matrix.triangle(norms.scale)
+    sigma = interruptibly(4.0 * R.size * R.shape[1], lambda: np.linalg.svd(R, compute_uv=False))
+    noise = max(EPS * (16 + 2 * matrix.n**0.5), np.finfo(matrix.op.dtype).eps)
+    smallest = np.where(sigma > noise * sigma[:, :1], sigma, sigma[:, :1]).min(axis=1)
+    total = (sigma**2).sum(axis=1)
+    return ratio(smallest**2, total), ratio(sigma[:, 0] ** 2, total)
+
+
+def ritz_values(apply: Callable[[Host], Host], start: Host, steps: int) -> tuple[Host, Host]:
+    """The least and greatest eigenvalue of a positive semidefinite map, as Lanczos sees them from inside.
+
+    `start` is (L, 1, n). Values that are not finite come back as 0.
+    """
+    steps = min(steps, start.shape[2])
+    T = np.zeros((len(start), steps, steps))
+    v, previous, beta = start / norm(start)[:, :, None], np.zeros_like(start), np.zeros((len(start), 1))
+    for j in range(steps):
+        w = apply(v) - beta[:, :, None] * previous
+        diagonal = inner(v, w).real
+        T[:, j, j] = diagonal[:, 0]
+        if j:
+            T[:, j, j - 1] = beta[:, 0]
+        w -= diagonal[:, :, None] * v
+        beta = norm(w)
+        v, previous = ratio(w, beta[:, :, None]), v
+    values = np.linalg.eigvalsh(np.where(np.isfinite(T), T, 0))
+    return np.maximum(values[:, 0], 0), values[:, -1]
+
+
+def stable_alpha(q: int, low: Host, high: Host, heaviest: Host, ceiling: Host) -> Host:
+    """Theorem 2's α for any sampling and weights, kept a tenth below the edge of stability.
+
+    One row's step has norm at most α · heaviest, and the mean step has eigenvalues α · [low, high], of which
+    `ceiling` is an overestimate. By Lemma 1 the mean squared error then contracts in every direction if
+    α < 2q / (heaviest + (q − 1) ceiling). Theorem 2's value tends to that very edge as low → 0.
+    """
+    best = np.minimum(ratio(q, heaviest + (q - 1) * low), ratio(2 * q, heaviest + (q - 1) * (low + high)))
+    return np.minimum(best, ratio(0.9 * 2 * q, heaviest + (q - 1) * ceiling))

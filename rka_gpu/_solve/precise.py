@@ -1,0 +1,49 @@
+"""A sweep with about 17 more bits than double precision, for small ill-conditioned problems.
+
+With few rows, rounding errors do not average out, and a plain sweep leaves x about as uncertain as a QR
+solve does: sometimes better, sometimes worse. Here each factor is split into a part on a coarse grid and a
+small remainder. Products of the coarse parts add up exactly, in any order and on any back end.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._inputs.problem import Problem
+from ..backends.base import Array, Host, Sweep
+from ..backends.linalg import power_of_two
+
+#: Adding this to a number below 1 rounds it to 17 bits; 2¹⁷ complex products of such numbers fit in 53.
+_ANCHOR = 1.5 * 2.0**35
+_MOST_ENTRIES = 1 << 17
+
+
+def is_affordable(problem: Problem) -> bool:
+    matrix, (systems, k, n) = problem.matrix, problem.shape
+    return systems * k * n * matrix.m <= _MOST_ENTRIES and not (matrix.group.distributed or matrix.streamed)
+
+
+def _split(values: Array, unit: Array | float) -> tuple[Array, Array]:
+    anchor = _ANCHOR * unit * (1 + 1j if values.dtype.kind == "c" else 1)
+    coarse = (values + anchor) - anchor
+    return coarse, values - coarse
+
+
+def precise_sweep(problem: Problem, column_norms: Host, x: Host) -> Sweep:
+    matrix = problem.matrix
+    put, get = matrix.backend.put, matrix.backend.get
+    matrix.passes += 1
+    unit = power_of_two(column_norms)[:, None, :]
+    rows = matrix.op.gather(put(np.arange(matrix.m)), None) / put(unit)
+    coarse, rest = _split(rows[:, None], 1.0)  # (L, 1, m, n)
+
+    def product(coarse: Array, rest: Array, v: Array, axis: int) -> tuple[Array, Array]:
+        high, low = _split(v, put(power_of_two(get(abs(v).max(axis=axis, keepdims=True)))))
+        return (coarse * high).sum(axis=axis), (coarse * low + rest * v).sum(axis=axis)
+
+    exact, small = product(coarse, rest, put(x * unit)[:, :, None, :], 3)
+    residual = (problem.b.swapaxes(1, 2) - exact) - small
+    weighted = residual if matrix.weights is None else residual * matrix.weights[:, None, :]
+    exact, small = product(coarse.conj(), rest.conj(), weighted[:, :, :, None], 2)
+    squares = abs(weighted) * abs(residual)
+    return Sweep(get(exact + small) * unit, get(squares.sum(axis=2)), get((squares * squares).sum(axis=2)))

@@ -1,0 +1,94 @@
+"""The rank and null space of a factor R whose columns were scaled to unit length.
+
+The rank is judged with the columns scaled, but the norm of x is least without that scaling. So the inverse
+of R is projected onto the row space of the unscaled A, and every step of the solver stays within it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backends.base import Host
+from ..backends.linalg import adjoint, adjoint_times, interruptibly, norm, ratio, times
+
+#: Kept and dropped singular values closer than this factor leave the rank in doubt.
+_GAP = 30.0
+_MOST_SEPARATED = 64
+
+
+def project(x: Host, basis: Host, onto: bool) -> Host:
+    """Project x onto, or away from, the span of the conjugates of orthonormal rows."""
+    part = adjoint_times(basis, times(basis, x))
+    return part if onto else x - part
+
+
+def invert_at_rank(R: Host, norms: Host, rounding: float, quantum: float) -> tuple[Host, Host, Host, Host]:
+    """Q D, a basis, and whether the rank is proved and whether it is plausible.
+
+    The basis spans the null space of a square R, and the row space of a wide one. Singular values are zero
+    below `rounding` times the largest, which arithmetic alone can cause, or below `quantum`, A's resolution.
+    """
+    wide, scale = R.shape[1] < R.shape[2], ratio(1.0, norms)
+    sigma, vectors = _svd(R)
+    noise = rounding * sigma[:, :1]
+    cut = np.maximum(noise, quantum)
+    kept = sigma > cut
+    half = ratio(vectors, (sigma * kept)[:, :, None]) * (norms > 0)[:, None, :]
+    least_kept, dropped = np.where(kept, sigma, np.inf).min(axis=1), (sigma * ~kept).max(axis=1)
+
+    if wide:
+        basis = _orthonormal(vectors * kept[:, :, None], norms, kept.sum(axis=1))
+    else:
+        null = _clean_null_vectors(R, vectors, ~kept, cut, least_kept)
+        basis = _orthonormal(null, scale * null.any(axis=1), (~kept).sum(axis=1))
+    projected = project((half * scale[:, None, :]).conj(), basis, wide).conj() * norms[:, None, :]
+
+    # Projection must leave the fit alone, which extreme scales can prevent.
+    intact = norm((R @ adjoint(projected - half)).reshape(len(R), -1)) < 0.25
+    plausible = intact & (least_kept > _GAP * dropped)
+    return projected, basis, plausible & (dropped <= noise[:, 0]), plausible
+
+
+def _svd(M: Host) -> tuple[Host, Host]:
+    return interruptibly(20.0 * M.size * M.shape[1], lambda: np.linalg.svd(M, full_matrices=False))[1:]
+
+
+def _clean_null_vectors(R: Host, vectors: Host, null: Host, cut: Host, least_kept: Host) -> Host:
+    """Null vectors with exact zeros for the columns that take no part in them.
+
+    Rounding leaves a trace of every column in a computed null vector, and undoing the scaling could make
+    that trace the main part.
+    """
+    count = max(null.sum(axis=1).max(), 1)
+
+    def last(rows: Host) -> Host:
+        return (rows * null[:, :, None])[:, ::-1][:, :count]
+
+    found = last(vectors)
+    involved = norm(found.swapaxes(1, 2)) > np.clip(cut / least_kept[:, None], cut, 1e-3)
+    # Look again among the involved columns alone, with unit columns in place of the others.
+    sigma, vectors = _svd(np.concatenate([R * involved[:, None, :], ~involved[:, :, None] * np.eye(R.shape[2])], 1))
+    same_rank = ((sigma <= cut) == null).all(axis=1)
+    found = np.where(same_rank[:, None, None], last(vectors) * involved[:, None, :], found)
+
+    if count <= _MOST_SEPARATED:  # Gauss-Jordan elimination separates dependencies that share no column
+        systems = np.arange(len(found))
+        for row in range(count):
+            pivot = abs(found[:, row]).argmax(axis=1)
+            unit = ratio(found[:, row], found[systems, row, pivot][:, None])
+            found -= found[systems, :, pivot][:, :, None] * unit[:, None, :]
+            found[:, row] = unit
+    return found * (abs(found) > cut[:, :, None] / 4)
+
+
+def _orthonormal(rows: Host, weights: Host, count: Host) -> Host:
+    """Orthonormal rows that span the first `count` of rows · diag(weights), followed by zero rows."""
+    # With its largest entries first, a Householder QR keeps the small ones accurate too.
+    order = np.argsort(-weights, axis=1, kind="stable")[:, None, :]
+    graded = np.take_along_axis(rows * ratio(weights, weights.max(axis=1, keepdims=True))[:, None, :], order, axis=2)
+    largest_first = np.argsort(-abs(graded).max(axis=2), axis=1, kind="stable")[:, :, None]
+    graded = np.take_along_axis(graded, largest_first, axis=1)
+    Q = interruptibly(4.0 * rows.size * rows.shape[1], lambda: np.linalg.qr(adjoint(graded))[0])
+    basis = np.empty_like(rows)
+    np.put_along_axis(basis, order, adjoint(Q), axis=2)
+    return basis * (np.arange(rows.shape[1]) < count[:, None])[:, :, None]

@@ -1,1 +1,0 @@
-"""The stages of `solve`. `plan.run` orders them; docs/method.md explains them."""

@@ -38,6 +38,7 @@ coverage: .venv/with-$(TEST)
 bench: .venv/with-bench
 	$(BIN)/python -m bench.scaling
 	$(BIN)/python -m bench.race
+	$(BIN)/python -m bench.planner
 
 paper: .venv/with-plot
 	$(BIN)/python -m bench.paper

@@ -1,4 +1,4 @@
-"""What the benchmarks share: problems with known answers, timing, and reporting."""
+"""What the benchmarks share: made-up problems, timing, and reporting."""
 
 from __future__ import annotations
 
@@ -13,26 +13,18 @@ import scipy.sparse
 SHAPES = [(200_000, 500), (1_000_000, 100), (100_000, 2000)]
 
 
-def planted(m: int, n: int, condition: float = 1, noise: float = 0) -> tuple[Any, Any, Any]:
-    """Gaussian A, b and x. With noise, rows come in equal pairs with opposite noise, so x is still exact."""
+def planted(
+    m: int, n: int, condition: float = 1, noise: float = 0, k: int = 0, dtype: Any = np.float64
+) -> tuple[Any, Any]:
+    """Gaussian rows with geometric singular values, and b with that share of noise; k columns of it, if not 0."""
     rng = np.random.default_rng(0)
-    distinct = m // 2 if noise else m
-    A, x = rng.standard_normal((distinct, n)), rng.standard_normal(n)
+    A = rng.standard_normal((m, n), dtype)
     if condition > 1:
-        A = A @ (np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0])
-    fit, error = A @ x, rng.standard_normal(distinct)
-    if not noise:
-        return A, fit, x
-    error *= noise * np.linalg.norm(fit) / np.linalg.norm(error)
-    order = rng.permutation(m)
-    return A[order % distinct], np.concatenate([fit + error, fit - error])[order], x
-
-
-def gaussian(m: int, n: int, noise: float) -> tuple[Any, Any, Any]:
-    """Independent Gaussian rows, and x* from the normal equations, which are exact to rounding here."""
-    A, fit, x = planted(m, n)
-    b = fit + noise * np.linalg.norm(fit) / np.sqrt(m) * np.random.default_rng(1).standard_normal(m)
-    return A, b, x + np.linalg.solve(A.T @ A, A.T @ (b - fit)) if noise else x
+        A = A @ (np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]).astype(
+            dtype
+        )
+    fit = A @ rng.standard_normal((n, k) if k else n, dtype)
+    return A, fit + float(noise * fit.std()) * rng.standard_normal(fit.shape, dtype)
 
 
 def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]:
@@ -47,7 +39,7 @@ def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]
     return A, fit + noise * np.linalg.norm(fit) / np.sqrt(m) * rng.standard_normal(m)
 
 
-def timed(call: Callable[[], Any], repeats: int = 5, budget: float = 4.0) -> tuple[float, Any]:
+def timed(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> tuple[float, Any]:
     """The median seconds of warm calls, and the answer. A call that takes the whole budget runs once."""
     times: list[float] = []
     while len(times) <= repeats and (sum(times) < budget or (len(times) == 1 and times[0] < 2 * budget)):

@@ -1,4 +1,4 @@
-"""The other solvers, each with its best fair settings. Each returns a call that solves from scratch."""
+"""The other solvers, each with its best fair settings."""
 
 from __future__ import annotations
 
@@ -10,18 +10,44 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 Call = Callable[[], Any]
 #: An answer's error, divided by the error that is wanted.
 Miss = Callable[[Any], float]
 #: Seconds after which an iterative peer is cut off, and reported with the error that it has reached.
-PATIENCE = 10.0
+PATIENCE = 4.0
 
 
-def normal_equations(A: Any, b: Any) -> Any:
-    gram = (A.T @ A).toarray() if scipy.sparse.issparse(A) else A.T @ A
-    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram, overwrite_a=True, check_finite=False), A.T @ b)
+def refined_cholesky(A: Any, b: Any) -> Any:
+    """Normal equations with unit columns, a tiny ridge if they are singular, and refinement until it settles."""
+    gram = A.T @ A
+    scale = 1 / np.sqrt(np.maximum(np.diag(gram), np.finfo(gram.dtype).tiny), dtype=float)
+    for ridge in (0, 1e-12):
+        try:
+            factor = np.linalg.cholesky(gram * np.outer(scale, scale) + np.diag(np.full(len(gram), ridge)))
+            break
+        except np.linalg.LinAlgError:
+            if ridge:
+                raise
+    scale = scale.reshape(-1, *[1] * (b.ndim - 1))
+    settled, scaled_x, residual = np.sqrt(np.finfo(A.dtype).eps), np.zeros(1), b
+    for _ in range(10):
+        correction = scipy.linalg.cho_solve((factor, True), scale * (A.T @ residual), check_finite=False)
+        scaled_x = scaled_x + correction
+        if np.linalg.norm(correction) <= settled * np.linalg.norm(scaled_x):
+            break
+        residual = b - A @ (scale * scaled_x).astype(A.dtype)
+    return scale * scaled_x
+
+
+def batched_normal_equations(A: Any, b: Any) -> Any:
+    """With one refinement."""
+    gram, x, residual = A.mT @ A, np.zeros(1), b[..., None]
+    for last in (False, True):
+        x = x + np.linalg.solve(gram, A.mT @ residual)
+        residual = residual if last else residual - A @ x
+    return np.squeeze(x, -1)
 
 
 def fewest_iterations(run: Callable[[int], Any], miss: Miss, first: int = 4) -> Call:
@@ -44,37 +70,22 @@ def fewest_iterations(run: Callable[[int], Any], miss: Miss, first: int = 4) -> 
     return partial(run, high)
 
 
-def krylov(method: Any, A: Any, b: Any, miss: Miss, scaled: bool = False) -> Call:
-    """LSQR or LSMR with no stopping test of its own, no copy of Aᵀ, and unit columns if that helps."""
+def scaled_lsmr(A: Any, b: Any, miss: Miss, scaled: bool) -> Call:
+    """LSMR with no stopping test of its own, no copy of Aᵀ, and unit columns if that helps."""
 
     def run(iterations: int) -> Any:
-        scale = 1 / np.sqrt(np.einsum("ij,ij->j", A, A)) if scaled else 1.0
-        operator = LinearOperator(A.shape, lambda x: A @ (scale * x), lambda r: scale * (A.T @ r), dtype=float)
-        limit = {"iter_lim" if method is lsqr else "maxiter": iterations}
-        return scale * method(operator, b, atol=0, btol=0, conlim=0, **limit)[0]
+        scale = 1 / np.sqrt(np.einsum("ij,ij->j", A, A)) if scaled else A.dtype.type(1)
+        operator = LinearOperator(A.shape, lambda x: A @ (scale * x), lambda r: scale * (A.T @ r), dtype=A.dtype)
+        return scale * lsmr(operator, b, atol=0, btol=0, conlim=0, maxiter=iterations)[0]
 
     return fewest_iterations(run, miss)
 
 
-def kaczmarz_algorithms(A: Any, b: Any, miss: Miss) -> Call:
-    """Uniform sampling is its quickest rule, and tol=None skips its residual check in every iteration."""
-    import kaczmarz
-
-    return fewest_iterations(
-        lambda rows: kaczmarz.UniformRandom.solve(A, b, tol=None, maxiter=rows), miss, 16 * A.shape[1]
-    )
-
-
-def on_cpu(A: Any, b: Any, miss: Miss, scaled: bool, consistent: bool) -> dict[str, Call]:
-    peers = {method.__name__: krylov(method, A, b, miss, scaled) for method in (lsqr, lsmr)}
-    if not scipy.sparse.issparse(A):
-        peers |= {
-            "numpy.linalg.lstsq": lambda: np.linalg.lstsq(A, b)[0],
-            "Cholesky": lambda: normal_equations(A, b),
-        }
-        if consistent:  # it does not converge otherwise
-            peers["kaczmarz-algorithms"] = kaczmarz_algorithms(A, b, miss)
-    return peers
+def on_cpu(A: Any, b: Any, miss: Miss, scaled: bool) -> dict[str, Call]:
+    if A.ndim == 3:
+        return {"batched normal equations": partial(batched_normal_equations, A, b)}
+    peers = {"lsmr": scaled_lsmr(A, b, miss, scaled)} if b.ndim == 1 else {}
+    return peers if scipy.sparse.issparse(A) else {"refined Cholesky": partial(refined_cholesky, A, b), **peers}
 
 
 def on_gpu(A: Any, b: Any, miss: Miss) -> dict[str, Call]:

@@ -60,24 +60,28 @@ def kernels() -> None:
 
 
 def growth() -> None:
-    for name, options, tol in (
-        ("consistent", {}, 1e-8),
-        ("noisy", {"noise": 0.1}, 1e-8),
-        ("condition 1e7", {"noise": 0.1, "condition": 1e7}, None),
+    for name, options in (
+        ("consistent", {}),
+        ("condition 1e3, noise", {"noise": 0.1, "condition": 1e3}),
+        ("condition 1e8, noise", {"noise": 0.1, "condition": 1e8}),
     ):
-        figures = []
-        for m in (50_000, 500_000):
-            call = partial(solve, *planted(m, 500, **options)[:2], tol=tol, seed=0, backend="cpu")
-            seconds = timed(call)[0]
-            tracemalloc.start()
-            call()
-            figures.append([seconds, tracemalloc.get_traced_memory()[1]])
-            tracemalloc.stop()
-        slower, larger = np.divide(figures[1], figures[0])
-        print(
-            f"{name}, m = 50,000 to 500,000: {slower:.1f} times the time, {larger:.1f} times the memory",
-            flush=True,
-        )
+        tall, b = planted(1_000_000, 100, **options)  # type: ignore[arg-type]
+        for order in "CF":
+            figures = []
+            for m in (100_000, 1_000_000):
+                A = np.asarray(tall[:m], order=order)  # type: ignore[call-overload]
+                call = partial(solve, A, b[:m], seed=0, backend="cpu")
+                seconds = timed(call, 3)[0]
+                tracemalloc.start()
+                call()
+                figures.append([seconds, tracemalloc.get_traced_memory()[1]])
+                tracemalloc.stop()
+            (_, little), (_, much) = figures
+            print(
+                f"{name}, order {order}, m = 100,000 to 1,000,000: {figures[1][0] / figures[0][0]:.1f} times the time; "
+                f"{little / 1e6:.0f} and {much / 1e6:.0f} MB beside A's 80 and 800",
+                flush=True,
+            )
 
 
 def startup() -> None:

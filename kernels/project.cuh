@@ -12,8 +12,6 @@
 #pragma once
 #include "types.cuh"
 
-extern __shared__ __align__(16) unsigned char shared_memory[];
-
 constexpr int RHS_GROUP = 32 / sizeof(Work);  // right-hand sides that a thread keeps in registers
 constexpr int LOADS = 4;                      // loads that a lane has in flight
 

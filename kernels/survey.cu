@@ -1,8 +1,6 @@
 // The kernels that describe a matrix: its norms, some of its rows, and its QR factor.
 #include "types.cuh"
 
-__device__ inline double root_weight(const double* weights, i64 row) { return weights ? sqrt(weights[row]) : 1.0; }
-
 // Row and column sums of squares of sqrt(weights) A diag(scales), and column sums of magnitudes without the
 // scales. Each system has `parts` blocks. Groups of lanes sum along a tile's rows; then threads sum down its
 // columns while it is still in cache. columns is (systems, parts, 2, n), or (systems, 2, n) for a sparse A,

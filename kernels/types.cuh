@@ -11,6 +11,8 @@ constexpr int WARP = 32;
 constexpr int MAX_THREADS = 256;
 constexpr unsigned WHOLE_WARP = 0xffffffffu;
 
+extern __shared__ __align__(16) unsigned char shared_memory[];
+
 template <class Real>
 struct alignas(2 * sizeof(Real)) Complex {
     Real re, im;
@@ -27,6 +29,14 @@ __device__ inline double widen(float v) {
 __device__ inline double widen(double v) { return v; }
 __device__ inline complex128 widen(complex128 v) { return v; }
 __device__ inline complex128 widen(complex64 v) { return {widen(v.re), widen(v.im)}; }
+
+// The nearest number of single precision, subnormal ones included.
+__device__ inline double to_single(double v) {
+    float narrow;
+    asm("cvt.rn.f32.f64 %0, %1;" : "=f"(narrow) : "d"(v));
+    return widen(narrow);
+}
+__device__ inline complex128 to_single(complex128 v) { return {to_single(v.re), to_single(v.im)}; }
 
 using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));
@@ -76,6 +86,8 @@ __device__ inline double lane_sum(double v, int width) {
     return v;
 }
 __device__ inline complex128 lane_sum(complex128 v, int width) { return {lane_sum(v.re, width), lane_sum(v.im, width)}; }
+
+__device__ inline double root_weight(const double* weights, i64 row) { return weights ? sqrt(weights[row]) : 1.0; }
 
 __device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
 

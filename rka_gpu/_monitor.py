@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ import numpy as np
 from ._inputs.group import Group
 from ._inputs.problem import Problem
 from ._result import ConvergenceWarning, Progress, Result, Status
-from .backends.base import Host
+from .backends.base import Array, Host
 
 Callback = Callable[[Progress], Any]
 
@@ -46,6 +47,7 @@ class Monitor:
         self.max_passes, self.time_limit = max_passes, time_limit
         self.halted: Status | None = None
         self.iterations = 0
+        self.q, self.alpha = 0, np.zeros(1)  # of the last RKA run
         self.stages: list[str] = []
         self._bar: Any = None
 
@@ -61,19 +63,28 @@ class Monitor:
         with tqdm(total=iterations, bar_format=layout) as self._bar:
             yield
 
+    @contextmanager
+    def part(self, systems: Host) -> Iterator[Monitor]:
+        """The monitor for some systems of a batch, with the same limits. Their passes count as whole ones."""
+        part = copy.copy(self)
+        part.problem, part.callback, part._bar = self.problem.part(systems), None, None
+        part.matrix = part.problem.matrix
+        yield part
+        self.halted, self.iterations, self.matrix.passes = part.halted, part.iterations, part.matrix.passes
+
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 
     def enter(self, stage: str) -> None:
-        if stage not in self.stages:
+        if stage and stage not in self.stages:
             self.stages.append(stage)
 
     def affords(self, passes: float) -> bool:
         """Whether the run may go on for that many passes."""
         return self.halted is None and self.matrix.passes + passes <= self.max_passes
 
-    def report(self, x: Host, error: Host) -> None:
+    def report(self, x: Array, error: Host) -> None:
         """Tell the caller how far the run is, and learn whether any rank wants to stop it."""
         stopped = False
         if self._bar is not None:
@@ -82,7 +93,7 @@ class Monitor:
         if self.halted is not None:
             return
         if self.callback is not None:
-            unpacked, estimate = self.problem.unpack(x), self.problem.relative(error)
+            unpacked, estimate = self.problem.unpack(self.matrix.space.get(x)), self.problem.relative(error)
             stopped = bool(
                 self.callback(Progress(unpacked, estimate, self.iterations, self.matrix.passes, self.elapsed))
             )
@@ -102,7 +113,7 @@ class Monitor:
         codes, error = np.where(lost, CODE[Status.OUT_OF_RANGE], codes), np.where(lost, np.inf, error)
         if problem.split:  # converged only if both the real and the imaginary part are
             codes = np.maximum(codes[:, ::2], codes[:, 1::2])
-        alpha = np.broadcast_to(fields.pop("alpha"), problem.shape[:1])
+        alpha = np.broadcast_to(self.alpha, problem.shape[:1])
         solution = problem.unpack(x)
         streamed = any(matrix.group.share(matrix.streamed))
         return Result(
@@ -113,6 +124,7 @@ class Monitor:
             error_estimate=problem.relative(error),
             iterations=self.iterations,
             passes=matrix.passes,
+            q=self.q,
             alpha=float(alpha[0]) if matrix.batch is None else alpha.copy(),
             method=" + ".join(self.stages or ["sweep"]) + (" (streamed)" if streamed else ""),
             backend=matrix.backend_name,

@@ -14,7 +14,7 @@ import numpy as np
 from ._inputs import arrays
 from ._inputs.group import Group
 from ._inputs.matrix import Matrix
-from ._kaczmarz.spectrum import exact_spectrum
+from ._kaczmarz import spectrum as _spectrum
 
 __all__ = [
     "corollary1_bound",
@@ -57,7 +57,7 @@ def spectrum(A: Any) -> tuple[Any, Any]:
     """``(s_min, s_max)`` of a dense or sparse matrix, or of each in a batch. Costs a QR factorisation."""
     with np.errstate(all="ignore"):
         matrix = Matrix.load(A, "numpy", Group(), {})
-        low, high = exact_spectrum(matrix, matrix.norms(by_column=False))
+        low, high = _spectrum.exact_spectrum(matrix, matrix.norms(by_column=False))
     if not high.all():
         raise ValueError("A is zero, so it has no nonzero singular value")
     if matrix.batch is None:
@@ -67,15 +67,12 @@ def spectrum(A: Any) -> tuple[Any, Any]:
 
 def optimal_alpha(q: Any, s_min: Any, s_max: Any) -> Any:
     """The α that minimises `rate` (Theorem 2). For ill-conditioned A it lies on the edge of divergence."""
-    q, s_min, s_max = _checked(q=q, s_min=s_min, s_max=s_max)
-    few_rows = (q - 1) * (s_max - s_min) <= 1
-    return _plain(np.where(few_rows, q / (1 + (q - 1) * s_min), 2 * q / (1 + (q - 1) * (s_min + s_max))))
+    return _plain(_spectrum.optimal_alpha(*_checked(q=q, s_min=s_min, s_max=s_max)))
 
 
 def richtarik_takac_alpha(q: Any, s_max: Any) -> Any:
     """The more cautious α of Richtárik and Takáč."""
-    q, s_max = _checked(q=q, s_max=s_max)
-    return _plain(q / (1 + (q - 1) * s_max))
+    return _plain(_spectrum.richtarik_takac_alpha(*_checked(q=q, s_max=s_max)))
 
 
 def rate(alpha: Any, q: Any, s_min: Any, s_max: Any) -> Any:

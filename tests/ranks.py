@@ -54,7 +54,7 @@ def check_solve(backend):
         comm = Counting()
         result = same_everywhere(solve(*mine(A, b), comm=comm, backend=backend))
         assert result.converged and distance(result.x, solve(A, b, backend=backend).x) < 1e-8
-        assert len(comm.lengths) < 90 + 7 * result.passes and max(comm.lengths) <= 2048 * 40
+        assert len(comm.lengths) < 60 + 8 * result.passes and max(comm.lengths) <= 2048 * 40
     rng = np.random.default_rng(0)
     for A in (random_sparse(rng, 30_000, 5000, 8), random_sparse(rng, 5000, 30, 4)):
         b, s = normal(rng, (A.shape[0], 2)), rng.random(A.shape[0]) + 1

@@ -98,6 +98,13 @@ def test_the_device_qr_takes_blocks_as_tall_as_memory_allows(gpu):
     assert counts.library_calls == [("geqrf", (9000, 600))]
 
 
+def test_a_column_beyond_two_to_the_31_keeps_its_index(cupy):
+    A = scipy.sparse.csr_array(([1.0], [2**31 + 5], [0, 1]), shape=(1, 2**32))
+    A.indptr = A.indptr.astype(np.int32)
+    on_device = backends.select("cuda").operator(A).A
+    assert on_device.indices.tolist() == [2**31 + 5] and on_device.indptr.dtype == on_device.indices.dtype
+
+
 def test_dense_results_repeat_bit_for_bit(gpu):
     A, b = system(300, 40, noise=0.1)
     first, second = (rka(A, b, q=300, iterations=5, seed=0, backend="cuda").x for _ in range(2))

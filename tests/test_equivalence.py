@@ -6,6 +6,7 @@ import scipy.sparse
 
 from rka_gpu import backends, rka, solve
 from rka_gpu.backends import cpu
+from rka_gpu.backends.base import Keep, Step
 from rka_gpu.backends.cuda.offload import OffloadedOperator
 from rka_gpu.backends.streamed import StreamedOperator
 from rka_gpu.backends.verify import agrees, mismatches, ragged_sparse
@@ -29,6 +30,51 @@ def test_rka_on_awkward_shapes(compiled, n, q):
 def test_dense_primitives(compiled, dtype, systems, k):
     rng = np.random.default_rng(0)
     compare(compiled, normal(rng, (systems, 97, 20 if k == 1 else 43), dtype), systems, k, q=33)
+
+
+@pytest.mark.parametrize(("shape", "k"), [((1, 300, 13), 9), ((2, 140, 27), 50), ((1, 30, 5), 900)])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_many_right_hand_sides(compiled, dtype, shape, k):
+    A = normal(np.random.default_rng(0), shape, dtype)
+    compare(compiled, A, len(A), k, q=3)
+
+
+@pytest.mark.parametrize("n", [1, 7, 24, 25, 49, 130])
+def test_gram_matrices_of_many_rows(n):
+    """Long enough for compensated sums, and on both sides of the width of a strip."""
+    compare("cpu", normal(np.random.default_rng(n), (1, 9001, n)))
+
+
+@pytest.mark.parametrize(("dtype", "systems", "k"), [("d", 1, 1), ("d", 2, 5), ("d", 1, 11), ("f", 1, 1), ("D", 1, 2)])
+def test_column_order_is_read_in_place(dtype, systems, k):
+    A = normal(np.random.default_rng(0), (systems, 45, 3003), dtype)[:, :, 2:].swapaxes(1, 2)
+    assert np.shares_memory(backends.select("cpu").in_place(A).A, A)
+    compare("cpu", A, systems, k)
+
+
+def test_column_order_on_the_device(gpu, cupy):
+    A = np.asfortranarray(normal(np.random.default_rng(0), (3000, 12)))[None]
+    on_device = cupy.asarray(A[0])[None]
+    op = backends.select("cuda").in_place(on_device)
+    assert op.A is on_device and not op.streamed
+    op.piece_bytes = A.nbytes // 2
+    compare("cuda", A, wrap=lambda on, A: op)
+
+
+def test_sums_over_many_rows_are_compensated(gpu):
+    """Huge terms that cancel, in parts of their own, must not swallow the small ones between them."""
+    backend, b = backends.select("cuda"), np.zeros((1, 40_960, 1))
+    b[0, 0], b[0, 1000:-1000:1000], b[0, -1] = 2.0**70, 1, -(2.0**70)
+    x = backend.put(np.zeros((1, 1, 1)))
+    sweep = backend.operator(np.ones_like(b)).sweep(x, backend.put(b), None)
+    assert backend.get(sweep.gradient).item() == 39
+
+
+def test_bounds_do_not_hide_a_nan(backend):
+    on, ones = backends.select(backend), np.ones((1, 1, 2))
+    step = Step(None, None, np.ones(1), ones[0], np.zeros(1), bounds=np.stack([-ones, ones]))
+    x = on.operator(ones).iterate(on.put(ones * np.nan), on.put(np.zeros((1, 1, 1), np.int64)), step, Keep(9)).x
+    assert np.isnan(on.get(x)).all()
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -67,12 +113,13 @@ def test_each_launch_shape(pose, shape):
 @pytest.mark.parametrize("threads", [1, 2, 5])
 @pytest.mark.parametrize("kind", ["dense", "batch", "sparse"])
 def test_each_thread_count(monkeypatch, threads, kind):
-    for limit, value in (("_WAKE_WORK", 100), ("_PHASE_WORK", 100), ("_CALL_WORK", 3000)):
-        monkeypatch.setattr(cpu, limit, value)
+    for limit, value in (("buffers.WAKE_WORK", 100), ("operator.PHASE_WORK", 100), ("launch.CALL_WORK", 3000)):
+        monkeypatch.setattr(f"rka_gpu.backends.cpu.{limit}", value)
     rng, systems = np.random.default_rng(4), 3 if kind == "batch" else 1
     A = ragged_sparse(rng, 597, 23, float, np.int32) if kind == "sparse" else normal(rng, (systems, 597, 23))
     with cpu.team.limited_to(threads):
         compare("cpu", A, systems, k=2, q=101)
+        compare("cpu", A, systems, k=31, q=5)
 
 
 @pytest.mark.parametrize("q", [5, 40])

@@ -3,6 +3,7 @@
 import multiprocessing
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,25 @@ def test_repeated_columns_at_very_different_scales(native):
     x = qr_solve(base, b) / scales
     result = solve((base * scales)[:, [0, 0, 1, 2, 3, 3]], b, backend=native)
     assert result.converged and result.x == pytest.approx(x[[0, 0, 1, 2, 3, 3]] / [2, 2, 1, 1, 2, 2], rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("n", [14, 40])
+def test_a_wide_system_with_repeated_columns_at_very_different_scales(n, seed):
+    """Three long columns, each twice, cannot span eight rows. The short ones have to carry the rest."""
+    rng = np.random.default_rng(seed)
+    scales = np.where(np.arange(n - 3) < 3, 1e4, 1e-4)
+    base, b, copies = normal(rng, (8, n - 3)) * scales, normal(rng, 8), np.where(np.arange(n - 3) < 3, 2, 1)
+    columns = rng.permutation(np.repeat(np.arange(n - 3), copies))
+    exact = np.vectorize(Fraction)(base)
+    gram, y = (exact * copies) @ exact.T, np.vectorize(Fraction)(b)
+    system_ = np.column_stack([gram, y])
+    for i in range(8):  # Gauss-Jordan elimination in rational arithmetic
+        system_[i] /= system_[i, i]
+        system_ -= np.outer(system_[:, i] * (np.arange(8) != i), system_[i])
+    x = (exact.T @ system_[:, 8]).astype(float)[columns]
+    result = solve(base[:, columns], b, backend="numpy")
+    assert result.converged and distance(result.x * scales[columns], x * scales[columns]) < 1e-6
 
 
 def test_a_wide_damped_system_needs_no_square_factor(native):

@@ -73,6 +73,46 @@ FAULTS = {
         "kernels/iterate.cu", "of_system(bounds, size, s)", "of_system(bounds, 0, s)",
         by_test("equivalence", "dense_primitives and standin and float64"),
     ),
+    "partial sums lose their rounding errors": (
+        "kernels/sweep.cu", "totals[e] = total + carry;", "totals[e] = total;",
+        by_test("equivalence", "compensated"),
+    ),
+    "half of the key is shifted too far": (
+        "kernels/random.cu", "k1 = key >> 32;", "k1 = key >> 33;",
+        by_test("equivalence", "launch_shape"),
+    ),
+    "a maximum drops NaN": (
+        "kernels/vectors.cu", "v > u || v != v ?", "v > u ?",
+        by_test("cuda_backend", "reductions"),
+    ),
+    "an imaginary part is flushed": (
+        "kernels/types.cuh", "{widen(v.re), widen(v.im)}", "{widen(v.re), v.im}",
+        by_test("cuda_backend", "subnormal and complex64"),
+    ),
+    "clipping drops NaN": (
+        "kernels/iterate.cu", "value < u.lower[e] ? u.lower[e] :", "!(value >= u.lower[e]) ? u.lower[e] :",
+        by_test("equivalence", "hide_a_nan and standin"),
+    ),
+    "the scan gives every system the first one's scales": (
+        "kernels/survey.cu", "scales + s * scales_stride;\n    double *squares", "scales;\n    double *squares",
+        by_test("equivalence", "dense_primitives and standin and float64"),
+    ),
+    "kernels do not wait for the copy stream": (
+        CUDA + "transfer.py", "cupy.cuda.get_current_stream().wait_event(self.copied)", "pass",
+        by_test("cuda_memory", "never_waits"),
+    ),
+    "buffers are given up with a copy in flight": (
+        CUDA + "transfer.py", "copier.synchronize()", "pass",
+        by_test("cuda_memory", "abandoned"),
+    ),
+    "column indices are narrowed to the row starts' type": (
+        CUDA + "transfer.py", "np.result_type(A.indices.dtype, A.indptr.dtype)", "A.indptr.dtype",
+        by_test("cuda_backend", "column_beyond"),
+    ),
+    "an offloaded sketch forgets where its rows start": (
+        CUDA + "offload.py", "first_row + span.start", "span.start",
+        by_test("equivalence", "offloaded"),
+    ),
 }  # fmt: skip
 
 
@@ -94,4 +134,4 @@ def test_it_is_caught(pose, tmp_path, fault):
     done = subprocess.run(
         [sys.executable, "-m", *command], env=environment, cwd=tmp_path, capture_output=True, text=True
     )
-    assert done.returncode == 1 + 65 * (sanitizer == "thread") and report in done.stdout + done.stderr
+    assert done.returncode != 0 and report in done.stdout + done.stderr

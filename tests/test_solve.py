@@ -1,4 +1,4 @@
-"""`solve` is as accurate as QR, pays only for the stages it needs, and says when it falls short."""
+"""`solve` is as accurate as QR, reads A no more than it must, and says when it falls short."""
 
 import signal
 import subprocess
@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from bench import tables
+from bench.planner import taking
 from rka_gpu import ConvergenceWarning, Solver, Status, solve
 
 from . import promise
@@ -32,14 +33,12 @@ def assert_like_qr(A, b, backends):
 
 @pytest.mark.parametrize(("condition", "noise"), KINDS)
 def test_as_accurate_as_qr(condition, noise):
-    result = assert_like_qr(*system(100_000, 100, condition=condition, noise=noise), ["numpy", "cpu"])
-    assert ("sketch" in result.method) == (condition > 1)
+    assert_like_qr(*system(100_000, 100, condition=condition, noise=noise), ["numpy", "cpu"])
 
 
 @pytest.mark.parametrize(("condition", "noise"), KINDS)
 def test_as_accurate_as_qr_on_the_standin(gpu, condition, noise):
-    result = assert_like_qr(*system(4200, 34, condition=condition, noise=noise), ["cuda"])
-    assert ("sketch" in result.method) == (condition > 1)
+    assert_like_qr(*system(4200, 34, condition=condition, noise=noise), ["cuda"])
 
 
 def test_diamonds(gpu):
@@ -65,17 +64,20 @@ def test_nist(backend, name, qr_digits):
     assert result.converged and abs(result.x / certified - 1).max() <= 10 ** (1 - qr_digits)
 
 
-@pytest.mark.parametrize(("condition", "noise", "most"), [(1, 0, 2.3), (1, 0.1, 9), (1e6, 0.1, 17)])
+@pytest.mark.parametrize(
+    ("condition", "noise", "most"),
+    [(1, 0, 2.3), (1e2, 0, 2.5), (1e5, 0, 2.5), (1e9, 0, 2.5), (1, 0.1, 9), (1e6, 0.1, 17)],
+)
 def test_passes(condition, noise, most):
     A, b = system(200_000, 500, condition=condition, noise=noise)
     result = solve(A, b, tol=1e-8, seed=0, backend="cpu")
     assert result.converged and result.passes <= most
-    assert result.method == ("rka" if not noise else "rka + refine" if condition == 1 else "rka + sketch + refine")
+    assert noise or result.method == ("rka" if condition == 1 else "rka + sample")
 
 
 @pytest.mark.parametrize("seed", range(150))
 def test_the_promise_holds(seed):
-    assert promise.trial(seed, "cpu" if seed % 3 else "numpy")[1] < 100
+    assert promise.trial(seed, "cpu" if seed % 3 else "numpy").over_qr < 100
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-8])
@@ -102,8 +104,9 @@ def test_epochs_save_passes_and_find_rare_rows(native):
     A, b = system(150_000, 40, condition=1e5, noise=0.1)
     A[:, :3] = 0
     A[[5, 70_000, 149_999], [0, 1, 2]] = 1
-    result = solve(A, b, tol=1e-10, seed=0, backend=native)
-    assert result.converged and result.passes < 14
+    with taking("sketch"):
+        result = solve(A, b, tol=1e-10, seed=0, backend=native)
+    assert result.converged and "sketch" in result.method and result.q and result.passes < 14
     assert np.linalg.norm(A @ (result.x - qr_solve(A, b))) <= 1e-10 * np.linalg.norm(b)
 
 
@@ -119,7 +122,7 @@ def test_epochs_save_passes_and_find_rare_rows(native):
 )
 def test_stopping_short_warns_and_bounds_the_error(options, status):
     A, b = system(20_000, 50, condition=1e6, noise=0.1)
-    with pytest.warns(ConvergenceWarning, match=status.message[:20]):
+    with pytest.warns(ConvergenceWarning, match=status.message[:20]), taking("sketch"):
         result = solve(A, b, seed=0, **options)
     assert result.status is status and not result.converged and result.passes <= options.get("max_passes", 99)
     error = np.linalg.norm(A @ (result.x - exact_solve(A, b))) / np.linalg.norm(b)
@@ -144,10 +147,13 @@ def test_solver_keeps_its_setup(capsys):
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cpu"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_no_temporary_is_the_size_of_a(backend, dtype):
-    A, b = system(200_000, 100, condition=1e3, noise=0.1, dtype=dtype)
-    options = {"sample_weight": np.linspace(1, 2, len(b)), "damp": 0.1, "tol": 1e-4, "backend": backend}
+@pytest.mark.parametrize(
+    ("dtype", "order", "condition"), [("f", "C", 1e3), ("d", "C", 1e3), ("d", "F", 1e3), ("d", "F", 1e9)]
+)
+def test_no_temporary_is_the_size_of_a(backend, dtype, order, condition):
+    A, b = system(200_000, 100, condition=condition, noise=0.1, dtype=dtype)
+    A = np.asarray(A, order=order)
+    options = {"sample_weight": np.linspace(1, 2, len(b)), "damp": 100 / condition, "tol": 1e-4, "backend": backend}
     solve(A, b, **options)
     tracemalloc.start()
     solve(A, b, **options)
@@ -158,7 +164,8 @@ def test_no_temporary_is_the_size_of_a(backend, dtype):
 
 def test_an_interrupt_ends_the_call_and_leaves_the_threads_usable():
     script = """
-import numpy as np, rka_gpu
+import signal, numpy as np, rka_gpu
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
 A = np.random.default_rng(0).standard_normal((5000, 200))
 try:
     started = lambda progress: print(flush=True) if progress.iterations == 8 else None

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Host, is_sparse, stored_dtype
+from ..backends.base import Host, gpu_index, is_sparse, on_gpu, stored_dtype
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
@@ -20,14 +20,6 @@ def _library(array: Any) -> str:
         return "numpy"
     packages = [kind.__module__.partition(".")[0] for kind in type(array).__mro__]
     return next((name for name in packages if name in ("torch", "cupy", "cupyx")), packages[0])
-
-
-def on_gpu(array: Any) -> bool:
-    return _library(array) in ("cupy", "cupyx")
-
-
-def gpu_index(array: Any) -> int:
-    return int((array.data if is_sparse(array) else array).device.id)
 
 
 def _device_of(array: Any) -> AbstractContextManager[Any]:

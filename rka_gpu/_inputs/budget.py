@@ -17,8 +17,8 @@ _COPIES_OF_X = 24
 _MOST_BLOCKS = 512
 #: n × n arrays: a sketch of 8 n rows, and the copies that its QR factorisation makes of a block and of R.
 _FACTORS = 24
-#: A factor is not made for more columns than this, unless A is dense.
-_LARGEST_SPARSE_FACTOR = 4096
+#: Beyond this n, a factor is made only if it is not far larger than A.
+LARGEST_SPARSE_FACTOR = 4096
 #: A problem of up to this many entries may be held in several parts, for extra precision.
 _SMALL_ENTRIES, _PARTS = 1 << 17, 10
 #: For small arrays, which CuPy rounds up.
@@ -32,6 +32,6 @@ def working_bytes(b: Any, A: Any, *, factored: bool) -> int:
     item = 16 if A.dtype.kind == "c" or (b is not None and b.dtype.kind == "c") else 8
     partial_sums = 2 * min(max(_MOST_BLOCKS // systems, 1), m // (2 * k) + 1) * (not is_sparse(A))
     entries = _COPIES_OF_B * m * k + (_COPIES_OF_X + partial_sums) * k * n
-    if factored and not (is_sparse(A) and n > _LARGEST_SPARSE_FACTOR):
+    if factored and not (is_sparse(A) and n > LARGEST_SPARSE_FACTOR):
         entries += _FACTORS * n * min(m, n) + _PARTS * min(m * n * k, _SMALL_ENTRIES // systems)
     return systems * (entries * item + _PER_ROW * 8 * m) + _FIXED_BYTES

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,24 +20,27 @@ from ..backends.base import (
     BANDS,
     Array,
     Backend,
+    Fits,
+    Gram,
     Host,
     Iterates,
     Keep,
     Operator,
     Reduction,
     Scan,
+    Speeds,
     Step,
     Sweep,
     is_sparse,
     stored_dtype,
 )
 from ..backends.linalg import norm, power_of_two, stack_triangle
-from ..backends.streamed import StreamedOperator
-from . import arrays
+from . import arrays, checks
+from .budget import LARGEST_SPARSE_FACTOR
 from .group import Group
 
 #: Magnitudes within this factor of 1 can be squared and summed without overflow or underflow.
-_SAFE = 2.0**200
+SAFE = 2.0**200
 
 
 class Norms(NamedTuple):
@@ -56,10 +60,10 @@ def _check_shape(A: Any, group: Group) -> None:
         raise ValueError(f"A is empty: its shape is {A.shape}")
 
 
-def _operator(backend: Backend, A: Any, reserve: int) -> Operator:
+def _operator(backend: Backend, A: Any, reserve: int, in_place: bool) -> Operator:
     if not is_sparse(A):
         A = A[None] if A.ndim == 2 else A[:1] if A.strides[0] == 0 else A
-    return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), reserve)
+    return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), reserve, in_place)
 
 
 def _no_reserve(A: Any) -> int:
@@ -73,7 +77,9 @@ class Matrix:
         self.op, self.group, self.backend, self.xp = op, group, op.backend, op.backend.xp
         self.m, self.n, self.entries = sum(heights), op.n, entries
         self.first_row = sum(heights[: group.rank])
-        self.sparse, self.streamed = op.sparse, isinstance(op, StreamedOperator)
+        self.sparse, self.streamed, self.direct, self.gram_run = op.sparse, op.streamed, op.direct, op.gram_run
+        #: Where x and the factors live. Ranks may differ in their back ends, and must take the very same steps.
+        self.space = reference.NumpyBackend() if group.distributed else op.backend
         self.backend_name = op.backend.name
         self.batch: int | None = None
         self.export: Any = None
@@ -92,13 +98,16 @@ class Matrix:
         group: Group,
         others: dict[str, Any],
         reserve: Callable[[Any], int] = _no_reserve,
+        in_place: bool = False,
     ) -> Matrix:
         """Check the caller's A and hand it to a back end.
 
         `others` are arrays that may pick the GPU. `reserve(A)` is the memory that the call will need beside A.
+        `in_place` is that of `backends.place`.
         """
         A = arrays.adopt("A", given, sparse=True)
         _check_shape(A, group)
+        checks.choice("backend", backend_name, (*backends.NAMES, "auto"))
         backend = backends.select(backend_name, {"A": A, **others}, group.local_rank if group.distributed else None)
         (m, n), entries = A.shape[-2:], int(A.nnz) if is_sparse(A) else A.shape[-2] * A.shape[-1]
         group.require_same(**{"the number of columns of A": n})
@@ -112,9 +121,12 @@ class Matrix:
         with backend.active(remedy):
             # The reference handles a rank with no rows, so that no kernel has to.
             empty = np.empty((1, 0, n), held[0][3])
-            op = _operator(backend, A, reserve(A)) if m else reference.NumpyBackend().operator(empty)
+            op = _operator(backend, A, reserve(A), in_place) if m else reference.NumpyBackend().operator(empty)
         matrix = cls(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
         matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
+        if group.distributed:  # what the planner goes by has to be the same everywhere
+            direct, runs = zip(*group.share((op.direct, op.gram_run)), strict=True)
+            matrix.direct, matrix.gram_run = all(direct), max(runs)
         matrix.batch = A.shape[0] if A.ndim == 3 else None
         matrix.export, matrix.source, matrix.remedy = arrays.exporter(given, A), A, remedy
         return matrix
@@ -137,6 +149,20 @@ class Matrix:
     def systems(self) -> int:
         """How many different matrices there are: 1 for a broadcast batch."""
         return self.op.count(self.weights)
+
+    @property
+    def has_room_for_factor(self) -> bool:
+        """Whether an n × n factor is not far larger than A."""
+        return self.n <= LARGEST_SPARSE_FACTOR or not (self.sparse or (self.damp.any() and self.n > 2 * self.m))
+
+    @cached_property
+    def speeds(self) -> Speeds:
+        """Those of the rank with the most rows, for all ranks together."""
+        height, _, own = max(self.group.share((self.op.m, self.group.rank, self.backend.speeds())))
+        ranks = self.m / height
+        return own._replace(
+            bytes=own.bytes * ranks, double=own.double * ranks, single=own.single * ranks, row=own.row / ranks
+        )
 
     def per_row(self, name: str, given: Any) -> Array:
         """The caller's non-negative number for each row, as an (L, m) array of the back end."""
@@ -180,49 +206,104 @@ class Matrix:
         local = rows - self.first_row
         return np.where((local >= 0) & (local < self.op.m), local, -1)
 
-    def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
-        """The back end's sweep over all ranks, with the given weights and no damping."""
-        self.passes += 1 if rows is None else rows.shape[1] / self.m
-        rows = None if rows is None else self.mine(rows)
-        local = (
-            reference.add_sweeps(x, ()) if rows is not None and not rows.size else self.op.sweep(x, b, weights, rows)
-        )
-        return Sweep(*self.group.sum(*local))
+    def _local(self, x: Array) -> Array:
+        """x where this rank's rows are."""
+        return x if self.xp is np else self.backend.put(x)
 
-    def curvature(self, direction: Host, rows: Array | None = None) -> tuple[Host, Host]:
+    def _summed(self, array: Array, *figures: Array, once: bool = False) -> tuple[Array, ...]:
+        """Over the ranks: an array of `space`, and figures for the host."""
+        if self.group.distributed:
+            return self.group.sum(*self.backend.fetch(array, *figures), once=once)
+        return array, *self.backend.fetch(*figures)
+
+    def _count(self, rows: Array | None, reads: int = 1) -> Array | None:
+        """Count a read of all rows or of the listed ones, and return those of them that are held here."""
+        self.passes += reads * (1 if rows is None else rows.shape[1] / self.m)
+        return None if rows is None else self.mine(rows)
+
+    def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+        """The back end's sweep over all ranks, with the given weights and no damping. Its norms are on the host."""
+        rows = self._count(rows)
+        if not (self.op.m if rows is None else rows.size):
+            return Sweep(*self._summed(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2])))
+        return Sweep(*self._summed(*self.op.sweep(self._local(x), b, weights, rows)))
+
+    def gram(
+        self, scale: Host, rows: Array | None = None, *, single: bool = False, at: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Sweep | None]:
+        """The weighted Gram matrix with its columns scaled. The sweep `at` an (x, b) shares its read of A."""
+        rows, (x, b) = self._count(rows), at or (None, None)
+        if not (self.op.m if rows is None else rows.size):
+            nothing = None if x is None else Sweep(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2]))
+            local = Gram(np.zeros((1, self.n, self.n), self.op.work), nothing, 1)
+        else:
+            local = self.op.gram(self.weights, scale, rows, single, None if x is None else self._local(x), b)
+        self.passes += max(self.group.share(local.reads)) - 1
+        return self._summed(local.matrix, once=True)[0], local.sweep and Sweep(*self._summed(*local.sweep))
+
+    def solve_small(self, b: Array, single: bool) -> Fits:
+        self.passes += 1
+        return self.op.solve_small(b, self.weights, self.damp, single)
+
+    def curvature(self, direction: Array, rows: Array | None = None) -> tuple[Array, Host]:
         """−H d and (dᴴH d)^½, for H = AᴴA + damp², on all rows or the listed ones."""
         return self.damped(direction, self.sweep(direction, None, self.weights, rows))
 
-    def damped(self, x: Host, sweep: Sweep) -> tuple[Host, Host]:
+    def damped(self, x: Array, sweep: Sweep) -> tuple[Array, Host]:
         """The gradient and residual norm of a weighted sweep at x, with the damping rows added."""
         if not self.damp.any():
             return sweep.gradient, np.sqrt(sweep.squares)
-        damp = self.damp[:, None, None]
-        return sweep.gradient - damp * (damp * x), np.hypot(np.sqrt(sweep.squares), norm(damp * x))
+        damp = self.space.put(self.damp[:, None, None])
+        return sweep.gradient - damp * (damp * x), np.hypot(np.sqrt(sweep.squares), self.space.get(norm(damp * x)))
 
-    def iterate(self, x: Host, rows: Array, step: Step, keep: Keep) -> Iterates:
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
         if self.group.distributed:  # one reduction an iteration
-            return reference.iterate(
-                x,
-                rows.shape[1],
-                lambda x, k: self.sweep(x, step.b, step.weights, rows[:, k]).gradient,
-                step,
-                keep,
-            )
-        self.passes += rows.shape[1] * rows.shape[2] / self.m
-        return self.op.iterate(x, rows, step, keep)
 
-    def row_energies(self, x: Host) -> Array:
+            def project(x: Host, k: int) -> Host:
+                return self.sweep(x, step.b, step.weights, rows[:, k]).gradient
+
+            return reference.iterate(x, rows.shape[1], project, step, keep, self.space)
+        self.passes += rows.shape[1] * rows.shape[2] / self.m
+        return self.op.iterate(self._local(x), rows, step, keep)
+
+    def row_energies(self, x: Array) -> Array:
         self.passes += 1
-        return self.op.row_energies(x, self.weights)
+        return self.op.row_energies(self._local(x), self.weights)
+
+    def gather(self, rows: Host) -> Array:
+        """Those of the given rows that this rank holds, weighted, as a dense (L, count, n) array of `space`."""
+        local = self._count(self.place(rows[None]))
+        if local is None or not local.size:
+            return np.empty((self.systems, 0, self.n), self.op.work)
+        dense = self.op.gather(local[0], self.weights)
+        return self.backend.get(dense) if self.group.distributed else dense
 
     def local_sample(self, rows: Host) -> Host:
-        """Those of the given rows that this rank holds, weighted, as a dense (L, count, n) host array."""
-        self.passes += len(rows) / self.m
-        local = self.mine(self.place(rows[None]))[0]
-        if not local.size:
-            return np.empty((self.systems, 0, self.n), self.op.work)
-        return self.backend.get(self.op.gather(local, self.weights))
+        return self.space.get(self.gather(rows))
+
+    def _stand_in(self, rows: Array, group: Group, heights: list[int]) -> Matrix:
+        """Other dense rows, of `space`, in place of A's."""
+        backend = self.space if rows.shape[1] else reference.NumpyBackend()
+        return Matrix(backend.operator(rows), group, heights, sum(heights) * self.n)
+
+    def sample(self, rows: Host) -> Matrix:
+        """A copy of the given weighted rows, scaled to stand for all."""
+        local = self.gather(rows) * np.sqrt(self.m / len(rows))
+        return self._stand_in(local, self.group, self.group.share(local.shape[1]))
+
+    def part(self, systems: Host) -> Matrix:
+        """A copy of some systems of a batch."""
+
+        def chosen(array: Array, put: Callable[[Host], Array] = np.asarray) -> Array:
+            return array if array is None or len(array) == 1 else array[put(systems)]
+
+        part = copy.copy(self)
+        part.op, part.weights = (
+            self.backend.operator(chosen(self.op.A, self.backend.put)),
+            chosen(self.weights, self.backend.put),
+        )
+        part.batch, part.weight_unit, part.damp = len(systems), chosen(self.weight_unit), chosen(self.damp)
+        return part
 
     def _scan(self, scale: Host) -> Scan:
         self.passes += 1
@@ -241,10 +322,15 @@ class Matrix:
             (source or self).require_finite()
         if not by_column:
             size = np.broadcast_to(size.max(axis=1, keepdims=True), size.shape)
-        if size.max() > _SAFE or ((size < 1 / _SAFE) & (size > 0)).any():
+        if size.max() > SAFE or ((size < 1 / SAFE) & (size > 0)).any():
             scale = 1 / power_of_two(size)
             scan = self._scan(scale)
         return Norms(scale, scan.row_squares, scan.column_squares)
+
+    def column_norms(self, rows: Matrix | None = None) -> Host:
+        """Those of the weighted and damped A, or as other `rows` that stand for A's show them."""
+        scan = (rows or self).norms(by_column=True, source=self)
+        return np.hypot(np.sqrt(scan.column_squares) / scan.scale, self.damp[:, None])
 
     def require_finite(self) -> None:
         """Find and name a non-finite entry. Only call this on a hint of one: it costs a pass."""
@@ -263,18 +349,17 @@ class Matrix:
         self.passes += 1
         rows = self.xp.zeros((self.systems, height, self.n), self.op.work)
         self.op.sketch(rows, key, self.first_row, self.weights)
-        if self.group.distributed:
-            rows = self.backend.put(self.group.sum(self.backend.get(rows), once=True)[0])
+        (rows,) = self._summed(rows, once=True)
         rows *= BANDS**-0.5  # each row went in that many times
-        return Matrix(self.backend.operator(rows), Group(), [height], height * self.n)
+        return self._stand_in(rows, Group(), [height])
 
-    def triangle(self, scale: Host) -> Host:
+    def triangle(self, scale: Host) -> Array:
         """R of the QR factorisation of the weighted rows with their columns scaled."""
         self.passes += 1
         if not self.group.distributed:
             return self.op.triangle(self.weights, scale)
         mine = np.zeros((min(self.m, self.n), self.n), self.op.work)
         if self.op.m:
-            R = self.op.triangle(self.weights, scale)[0]
+            R = self.backend.get(self.op.triangle(self.weights, scale))[0]
             mine[: len(R)] = R
         return stack_triangle(None, self.group.gather(mine[None]).reshape(1, -1, self.n))

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 
-from ..backends.base import Host, Reduction, stored_dtype
+from ..backends.base import Array, Host, Reduction, stored_dtype
 from ..backends.linalg import power_of_two
 from . import arrays
 from .matrix import Matrix
 
 #: A b within this factor of 1 is used in place; any other is scaled, so that its fourth powers stay in range.
 _ORDINARY = 2.0**40
+#: Veltkamp's splitting with this factor rounds a double to 24 bits, whatever its exponent.
+_SPLITTER = 2.0**29 + 1
 
 
 class Problem:
@@ -48,6 +51,13 @@ class Problem:
                 arrays.require_finite("b", backend.get(b))
             matrix.group.share(None)
             self._normalise()
+
+    def part(self, systems: Host) -> Problem:
+        """A copy of some systems of a batch."""
+        part = copy.copy(self)
+        part.matrix, part.b = self.matrix.part(systems), self.b[self.matrix.backend.put(systems)]
+        part.shape, part.unit, part.b_norm = (len(systems), *self.shape[1:]), self.unit[systems], self.b_norm[systems]
+        return part
 
     def _norm(self) -> Host:
         matrix = self.matrix
@@ -102,17 +112,21 @@ class Problem:
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
-    def rounded(self, x: Host) -> Host:
+    def rounded(self, x: Array) -> Array:
         """x with the digits that the caller will get, so that what is verified is what is returned."""
         if self.eps < 1e-10:
             return x
-        mantissa, exponent = np.frexp(np.ascontiguousarray(x).view(np.float64))
-        return np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent).view(x.dtype)
+        spread = x * _SPLITTER
+        return spread - (spread - x)
 
     def representable(self, x: Host) -> Host:
         """Whether each of the (B, k) solutions survives `unpack` without overflow or underflow."""
-        size, limits = abs(x) * self.unit[:, :, None], np.finfo(self.dtype)
-        return (size.max(axis=2) <= limits.max) & ((size.max(axis=2) >= limits.tiny) | ~x.any(axis=2))
+        limits, first = np.finfo(self.dtype), abs(x[:, :, 0]) * self.unit
+        largest = abs(x).max() if x.dtype.kind == "c" else max(x.max(), -x.min())
+        if largest * self.unit.max() <= limits.max and first.min() >= limits.tiny:  # far quicker than by solution
+            return np.ones(first.shape, bool)
+        size = abs(x).max(axis=2) * self.unit
+        return (size <= limits.max) & ((size >= limits.tiny) | ~x.any(axis=2))
 
     def norms(self, values: Host) -> Host:
         """(B, k) norms of residuals in the caller's units, one for each of the caller's columns."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._monitor import CODE, Monitor
 from .._result import Status
-from ..backends.base import Array, Host, Keep, Step
-from .sampling import Stream, generator, longest_chunk, subset
+from ..backends.base import Array, Host, Iterates, Keep, Step
+from .sampling import longest_chunk, watcher
 
 #: A residual this many times the start's means divergence: at once, and at the end of the run.
 _RUNAWAY, _GROWN = 1e12, 10.0
@@ -42,21 +42,21 @@ class ChunkedRun:
         keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
         history = [problem.unpack(x[None])]
         tail_sum = x * (first_averaged == 0)
-        answer, codes = problem.rounded(x), np.full(x.shape[:2], _RUNNING)
+        answer: Host = problem.rounded(x)
+        codes = np.full(x.shape[:2], _RUNNING)
         goal = -np.inf if self.tol is None else self.tol * problem.b_norm
-        watched = subset(matrix.m, _WATCHED_ROWS, generator(self.seed, Stream.WATCHED_ROWS))
-        sample, longest = matrix.place(watched[None]), longest_chunk(matrix, x.shape, self.q)
+        watch, longest = watcher(problem, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
         residual, confirmed_at, pause = None, 0, 0
 
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
             done = monitor.iterations
             span = slice(done, min(done + min(max(8, done // 4), longest), self.iterations))
-            chunk = matrix.iterate(x, self.draw(span), self.step, keep.within(span))
+            chunk = Iterates(*matrix.space.fetch(*matrix.iterate(x, self.draw(span), self.step, keep.within(span))))
             monitor.iterations, residual = span.stop, None
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1
             latest = problem.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
-            estimate = np.sqrt(matrix.sweep(latest, problem.b, None, sample).squares * (matrix.m / len(watched)))
+            estimate = watch(latest)
 
             running = codes == _RUNNING
             if every:

@@ -1,4 +1,4 @@
-"""RKA as the stages run it: a sampled step on the problem itself, or on its correction."""
+"""RKA as `solve` borrows it: averaged steps on the problem itself, or on its correction."""
 
 from __future__ import annotations
 
@@ -6,16 +6,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._solve.attempt import Attempt
-from ..backends.base import Host, Keep, Step, spans
-from .sampling import Distribution, longest_chunk
+from .._monitor import Monitor
+from ..backends.base import Array, Host, Keep, Step, spans
+from ..backends.linalg import norm, power_of_two
+from .sampling import Distribution, Stream, generator, key, longest_chunk, subset
+from .spectrum import ritz_values, stable_alpha
+
+#: With one column this much larger than most, RKA without column scaling is not worth trying.
+_UNEVEN = 30
+#: The rows, and at most the entries, that show how long rows are.
+_MEASURED_ROWS, _MEASURED_ENTRIES = 256, 1 << 18
+#: Lanczos steps on the mean step, and the margin for an eigenvalue that they have not quite reached.
+_LANCZOS_STEPS, _LANCZOS_MARGIN = 6, 1.1
 
 
 @dataclass
 class Engine:
     """`step` has no right-hand side. Its weights make Σ weights_i A_iᴴA_i over q draws estimate q AᴴA."""
 
-    attempt: Attempt
+    monitor: Monitor
     distribution: Distribution
     step: Step
     q: int
@@ -24,25 +33,60 @@ class Engine:
     _drawn: int = field(default=0, init=False)
 
     def passes(self, iterations: int) -> float:
-        return iterations * self.q / self.attempt.matrix.m
+        return iterations * self.q / self.monitor.matrix.m
 
-    def fit(self, x: Host, iterations: int, burn_in: int) -> Host:
+    def fit(self, x: Array, iterations: int, burn_in: int) -> Array:
         """Iterate on Ax = b, and return the mean of the iterates after `burn_in`."""
-        return self._run(x, replace(self.step, b=self.attempt.problem.b), iterations, burn_in)
+        self.monitor.enter("rka")
+        return self._run(x, replace(self.step, b=self.monitor.problem.b), iterations, burn_in)
 
-    def correct(self, gradient: Host, start: Host, iterations: int, burn_in: int) -> Host:
+    def correct(self, gradient: Array, start: Array, iterations: int, burn_in: int) -> Array:
         """Iterate on AᴴA d = gradient. That system is consistent, so noise in b sets no horizon."""
         return self._run(start, replace(self.step, forcing=self.q * gradient), iterations, burn_in)
 
-    def _run(self, x: Host, step: Step, iterations: int, burn_in: int) -> Host:
-        attempt, matrix = self.attempt, self.attempt.matrix
-        attempt.q, attempt.alpha = self.q, self.alpha
-        total = np.zeros_like(x)
+    def _run(self, x: Array, step: Step, iterations: int, burn_in: int) -> Array:
+        monitor, matrix = self.monitor, self.monitor.matrix
+        monitor.q, monitor.alpha = self.q, self.alpha
+        total = matrix.space.xp.zeros_like(x)
         for span in spans(iterations, longest_chunk(matrix, x.shape, self.q)):
             count = (span.stop - span.start) * self.q
             rows = self.distribution.draw(matrix, self.key, len(x), self._drawn, count)
             self._drawn += count
             x, tail_sum, _ = matrix.iterate(x, rows.reshape(len(x), -1, self.q), step, Keep(burn_in).within(span))
             total += tail_sum
-        attempt.monitor.iterations += iterations
+        monitor.iterations += iterations
         return total / (iterations - burn_in)
+
+
+def uniform_engine(monitor: Monitor, q: int | None, seed: int) -> Engine | None:
+    """Algorithm 1, tuned on a sample; None if the sample gives no hope.
+
+    Draws are uniform and the weights are coupled, so the row norms cancel and A needs no scan first.
+    """
+    matrix, (m, n) = monitor.matrix, (monitor.matrix.m, monitor.matrix.n)
+    random = generator(seed, Stream.SPECTRUM)
+    q = q or max(256, 2 * n if matrix.group.distributed else n // 2)
+    few = subset(m, max(16, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n)), random)
+    rows = abs(matrix.local_sample(few)[0])
+    sizes = matrix.group.max(rows.max(axis=0, initial=0))
+    if not matrix.sparse and sizes.max() > _UNEVEN * np.median(sizes) > 0:
+        return None
+    scale = 1 / power_of_two(sizes.max())
+    squares = norm(rows * scale) ** 2
+    heaviest = matrix.group.max(squares.max(initial=0, keepdims=True))
+    if not 0 < heaviest[0] < np.inf:
+        return None
+
+    sample = subset(m, max(512, min(4 * q, 2 * n)), random)
+    placed, ridge = matrix.place(sample[None]), (matrix.damp[0] * scale) ** 2 / m
+
+    def mean_step(v: Host) -> Host:
+        """(AᴴA + damp²) v / m, for the scaled A."""
+        pushback = matrix.space.get(matrix.sweep(scale * v, None, matrix.weights, placed).gradient)
+        return ridge * v - scale * pushback / len(sample)
+
+    low, high = ritz_values(mean_step, random.standard_normal((1, 1, n)).astype(matrix.op.work), _LANCZOS_STEPS)
+    gain = stable_alpha(q, low, high, heaviest, _LANCZOS_MARGIN * high)
+    step = Step(None, matrix.weights, gain / q, np.full((1, n), scale), matrix.damp * np.sqrt(q / m))
+    alpha = gain * matrix.group.sum(squares.sum(keepdims=True))[0] / len(few)  # in the paper's scaling
+    return Engine(monitor, Distribution(matrix), step, q, alpha, key(seed, Stream.ROWS))

@@ -137,7 +137,8 @@ def rka(
             run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed)
             with monitor.progress_bar(progress, iterations):
                 *outcome, history = run.from_start(x)
-            result = monitor.result(*outcome, q=q, alpha=alphas, seed=seed, history=history)
+            monitor.q, monitor.alpha = q, alphas
+            result = monitor.result(*outcome, seed=seed, history=history)
     if not coupled:
         warnings.warn(
             "sampling and weights are not coupled (p_i w_i / ‖A_i‖² varies), so on a noisy system the iterates "

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable
 
 import numpy as np
 
 from .._inputs.matrix import Matrix
+from .._inputs.problem import Problem
 from ..backends import philox
 from ..backends.base import Array, Backend, Host
 from ..backends.linalg import power_of_two
@@ -18,7 +20,7 @@ class Stream(enum.IntEnum):
     ROWS = 0
     SPECTRUM = 1
     WATCHED_ROWS = 2
-    PILOT = 3
+    SAMPLE = 3
     SKETCH = 4
     LEVERAGE = 5
     EPOCHS = 6
@@ -37,6 +39,14 @@ def subset(m: int, count: int, random: np.random.Generator) -> Host:
     """At most `count` distinct rows in order: one from each of that many equal stretches of A."""
     edges = np.linspace(0, m, min(count, m) + 1).astype(np.int64)
     return random.integers(edges[:-1], edges[1:])
+
+
+def watcher(problem: Problem, count: int, seed: int) -> Callable[[Array], Host]:
+    """What estimates the residual norms at an x from that many rows, always the same ones."""
+    matrix = problem.matrix
+    watched = subset(matrix.m, count, generator(seed, Stream.WATCHED_ROWS))
+    rows, stretch = matrix.place(watched[None]), matrix.m / len(watched)
+    return lambda x: np.sqrt(matrix.sweep(x, problem.b, matrix.weights, rows).squares * stretch)
 
 
 class Distribution:

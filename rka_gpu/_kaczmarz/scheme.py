@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import theory
 from .._inputs import checks
 from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host
 from ..backends.linalg import ratio
 from .sampling import Distribution, Stream, generator, key
-from .spectrum import exact_spectrum, ritz_values, stable_alpha
+from .spectrum import exact_spectrum, optimal_alpha, richtarik_takac_alpha, ritz_values, stable_alpha
 
 _LANCZOS_STEPS = 10
 #: The choices of α that need a QR factorisation of A.
@@ -87,7 +86,7 @@ class Scheme:
             alpha = self._estimated_alpha(q, seed)
             return np.where(alpha > 0, alpha, 1.0)  # 0: no row moves x
         s_min, s_max = exact_spectrum(self.matrix, self.norms)
-        return theory.optimal_alpha(q, s_min, s_max) if choice == "optimal" else theory.richtarik_takac_alpha(q, s_max)
+        return optimal_alpha(q, s_min, s_max) if choice == "optimal" else richtarik_takac_alpha(q, s_max)
 
     def _estimated_alpha(self, q: int, seed: int) -> Host:
         """A stable α from a few Lanczos steps on the mean step, H = Σ p_i factors_i A_iᴴA_i.
@@ -109,7 +108,9 @@ class Scheme:
             weights = self._inverse(self.squares) * self._column(variance)
         start = generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
         low, high = ritz_values(
-            lambda v: -scale * matrix.sweep(scale * v, None, weights, rows).gradient, start, _LANCZOS_STEPS
+            lambda v: -scale * matrix.space.get(matrix.sweep(scale * v, None, weights, rows).gradient),
+            start,
+            _LANCZOS_STEPS,
         )
         ceiling = 1.05 * high + 3 * np.sqrt(high * variance * np.maximum(1 - ratio(high, variance * count), 0))
         return stable_alpha(q, low, high, heaviest, ceiling)

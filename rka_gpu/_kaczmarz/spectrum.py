@@ -1,17 +1,16 @@
-"""The extreme eigenvalues that decide α: exactly, or cheaply, and a safe α from the cheap ones."""
+"""The extreme eigenvalues that decide α: exactly, or cheaply, and the choices of α that follow from them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .._inputs.budget import LARGEST_SPARSE_FACTOR
 from .._inputs.matrix import Matrix, Norms
 from ..backends.base import Host
 from ..backends.linalg import EPS, inner, interruptibly, norm, ratio
-
-#: A sparse matrix gets an n × n factor only up to this n.
-LARGEST_SPARSE_FACTOR = 4096
 
 
 def exact_spectrum(matrix: Matrix, norms: Norms) -> tuple[Host, Host]:
@@ -21,7 +20,7 @@ def exact_spectrum(matrix: Matrix, norms: Norms) -> tuple[Host, Host]:
             f"A is sparse with more than {LARGEST_SPARSE_FACTOR} columns, too many for its exact spectrum; "
             "alpha='auto' estimates it"
         )
-    R = matrix.triangle(norms.scale)
+    R = matrix.space.get(matrix.triangle(norms.scale))
     sigma = interruptibly(4.0 * R.size * R.shape[1], lambda: np.linalg.svd(R, compute_uv=False))
     noise = max(EPS * (16 + 2 * matrix.n**0.5), np.finfo(matrix.op.dtype).eps)
     smallest = np.where(sigma > noise * sigma[:, :1], sigma, sigma[:, :1]).min(axis=1)
@@ -48,6 +47,16 @@ def ritz_values(apply: Callable[[Host], Host], start: Host, steps: int) -> tuple
         v, previous = ratio(w, beta[:, :, None]), v
     values = np.linalg.eigvalsh(np.where(np.isfinite(T), T, 0))
     return np.maximum(values[:, 0], 0), values[:, -1]
+
+
+def optimal_alpha(q: Any, s_min: Host, s_max: Host) -> Host:
+    """Theorem 2."""
+    few_rows = (q - 1) * (s_max - s_min) <= 1
+    return np.where(few_rows, q / (1 + (q - 1) * s_min), 2 * q / (1 + (q - 1) * (s_min + s_max)))
+
+
+def richtarik_takac_alpha(q: Any, s_max: Host) -> Host:
+    return q / (1 + (q - 1) * s_max)
 
 
 def stable_alpha(q: int, low: Host, high: Host, heaviest: Host, ceiling: Host) -> Host:

@@ -1,4 +1,4 @@
-"""Which stages run, and in what order. Each is paid for only when the ones before it fall short."""
+"""The planner: it takes the cheapest offer, and moves on with the same x if that one turns out dearer than the next."""
 
 from __future__ import annotations
 
@@ -7,116 +7,128 @@ from functools import partial
 
 import numpy as np
 
-from .._kaczmarz.engine import Engine
-from ..backends.base import NARROW
-from . import precise
-from .attempt import Attempt
-from .directions import Directions, epoch_contraction, epoch_rows
-from .factor import Factor, factor_flops, factorize, sketch_height
-from .leverage import estimate_leverage, leverage_engine
-from .pilot import pilot_gauge, pilot_rows
-from .plain import run_plain, uniform_engine
+from . import precise, small
+from .costs import Costs
+from .preconditioners import diagonal, gram, householder, sample, sketch
+from .preconditioners.base import Preconditioner
+from .preconditioners.factors import ILL_CONDITIONED
 from .refine import refine
-from .setup import Setup
-from .unfactored import refine_unproved, refine_with_probe
+from .run import Run
+from .sampled import ROUND_ROWS, WATCHED_ROWS, averaged_start, plain_rka
+from .situation import Offer, Setup, Situation
 
-#: Smaller matrices are factored in less time than it takes to set up sampling.
-_SMALL_ENTRIES = 1 << 16
-#: A sparse matrix whose factor costs less than this is factored at once.
-_CHEAP_FLOPS = 4e9
-#: About what the preconditioned stage costs, in passes, apart from the factorisation itself.
-_PRECONDITIONED_PASSES = 25
+PRECONDITIONERS = (gram, sample, sketch, householder, diagonal)
+
+#: A look at a sample is bought if it costs at most this share of what it would save at best: it is how often, at a
+#: guess, a system is consistent or well conditioned enough for that.
+_ODDS = 0.25
+#: Plain RKA only helps a system that is both, and its trial is bought at these odds.
+_RKA_ODDS = 0.1
+#: Tuning and trying RKA takes this many calls, and reads the watched rows this many times.
+_RKA_CALLS, _RKA_LOOKS = 25, 10
+#: Once it makes progress, it may take this many times as long as a survey, and this many passes.
+_RKA_PATIENCE, _MOST_RKA_PASSES = 3, 20
+#: With nothing to move on to, a factor is given up after this many steps, since it should need a few dozen.
+_MOST_STEPS = 400
 
 
-def run(attempt: Attempt, setup: Setup) -> None:
-    matrix = attempt.matrix
-    if not attempt.problem.b_norm.any():
-        attempt.restart(np.zeros_like(attempt.x))
-        attempt.converged = attempt.evaluate().objective == 0
+def solve(run: Run, setup: Setup) -> None:
+    if not run.problem.b_norm.any():
+        run.restart(run.zero)
+        run.converged = run.evaluate().objective == 0
         return
-    attempt.monitor.check()
-    flops = factor_flops(matrix)
-    if setup.factor is None and (matrix.batch is None or flops == np.inf):
-        _without_factor(attempt, setup, flops)
-    if attempt.done or flops == np.inf:
-        return
-    if setup.factor is None and attempt.affords(4):
-        setup.factor = factorize(matrix, setup.seed)
-        attempt.monitor.check()
-    if setup.factor is not None:
-        _with_factor(attempt, setup, setup.factor)
-    elif attempt.monitor.affords(4):
-        refine_unproved(attempt, setup)
+    run.monitor.check()
+    if run.monitor.halted is None and small.suits(run):
+        small.solve(run, setup, _by_offers)
+    else:
+        _by_offers(run, setup)
 
 
-def _without_factor(attempt: Attempt, setup: Setup, flops: float) -> None:
-    """Stages 1 and 2, for no longer than the factor would take."""
-    matrix = attempt.matrix
-    pass_flops = 20 * ((3 if matrix.sparse else 1) * matrix.entries + 200_000)
-    patience = _PRECONDITIONED_PASSES + flops / pass_flops
-    engine = None
-    tall = matrix.batch is None and matrix.m >= 4 * matrix.n and matrix.entries >= _SMALL_ENTRIES
-    if tall:
-        engine = run_plain(attempt, setup.seed, min(patience / 4, 12 + 100 * matrix.n / matrix.m))
-    if attempt.done:
-        return
-    if flops == np.inf or (matrix.sparse and flops > _CHEAP_FLOPS):
-        refine_with_probe(attempt, setup, patience)
-    elif tall and not matrix.sparse and (engine or matrix.n > NARROW):
-        _with_pilot(attempt, setup, engine, patience)
+def offers(situation: Situation) -> list[Offer]:
+    """Those that have not been tried, from the cheapest on."""
+    found: list[Offer] = []
+    situation.cheapest = np.inf
+    for method in PRECONDITIONERS:
+        found += [offer for offer in method.offers(situation) if offer.name not in situation.tried]
+        situation.cheapest = min((offer.seconds for offer in found), default=np.inf)
+    return sorted(found, key=lambda offer: offer.seconds)
 
 
-def _with_pilot(attempt: Attempt, setup: Setup, engine: Engine | None, patience: float) -> None:
-    matrix = attempt.matrix
-    if not setup.pilot_tried and attempt.affords(pilot_rows(matrix) / matrix.m):
-        setup.pilot, setup.pilot_tried = matrix.group.from_first(pilot_gauge(matrix, setup.seed)), True
-    gauge = setup.pilot
-    if gauge is None:
-        return
-    # Norms from a sample are noisy, so they are used only if they really differ.
-    scaled = gauge.norms.max() > 1.5 * gauge.norms.min()
-    scale = 1 / (gauge.norms if scaled else np.full_like(gauge.norms, gauge.norms.mean()))
-    iterations = 0 if engine is None else epoch_rows(matrix) // 2 // engine.q
-    if engine and not scaled and iterations >= 16 and attempt.affords(engine.passes(iterations)):
-        attempt.move(engine.fit(attempt.x, iterations, 0))  # averaging shrinks the horizon
-    directions = Directions(
-        lambda gradient: scale * (scale * gradient),
-        lambda: uniform_engine(attempt, setup.seed, scale) if attempt.monitor.affords(3) else None,
-        epoch_contraction=1.0 if matrix.group.distributed else epoch_contraction(matrix),
+def _by_offers(run: Run, setup: Setup) -> None:
+    situation = Situation(run, setup, Costs(run.problem))
+    known = offers(situation)
+    # A `Solver` looks at A whatever it has built, so that its calls take the same steps.
+    blind = offers(replace(situation, setup=replace(setup, built={}))) if setup.built else known
+    looked = _look(situation, blind[0].seconds - situation.costs.step)
+    while not run.done and run.monitor.halted is None:
+        known = offers(situation) if looked or situation.tried else known
+        offer = next((offer for offer in known if run.affords(offer.passes)), None)
+        if offer is None:
+            return
+        situation.tried.append(offer.name)
+        rivals = (
+            other.seconds for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3)
+        )
+        situation.patience = next(rivals, np.inf) / situation.costs.step
+        preconditioner = offer.build()
+        run.monitor.check()
+        if preconditioner is not None and _use(situation, preconditioner, offer.start_rows):
+            return
+
+
+def _look(situation: Situation, saving: float) -> bool:
+    """Spend a little on sampled rows, where they might bring that saving. Returns whether it did."""
+    run, costs, matrix = situation.run, situation.costs, situation.run.matrix
+    count = sample.survey_rows(matrix)
+    survey = sample.survey_seconds(situation) if count else np.inf
+
+    # Only its residual can prove RKA's answer. That takes a tol, or else a bound, with which a survey does better.
+    rows = ROUND_ROWS * matrix.n + _RKA_LOOKS * WATCHED_ROWS
+    by_rka = run.q is not None
+    if run.tol is not None or matrix.sparse:
+        by_rka |= costs.rka(rows, matrix.n, factored=False) + _RKA_CALLS * costs.speeds.call <= _RKA_ODDS * saving
+    if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
+        patience = min(_ODDS * saving, _RKA_PATIENCE * survey) / costs.rka(matrix.m, matrix.n, factored=False)
+        plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES))
+    surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
+    if surveyed:
+        sample.take_survey(situation, _ODDS * saving)
+    return surveyed
+
+
+def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) -> bool:
+    """Run the loop with it. Returns whether another preconditioner would do no better."""
+    run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
+    run.monitor.enter(preconditioner.stage)
+    run.size_of = bound.size
+    if not run.affords(0):
+        return True
+    if not preconditioner.rank_known and preconditioner.keeps_row_space and not run.in_row_space:
+        run.restart(run.zero)
+    if null_space is not None and run.x is not run.zero and not (run.in_row_space and null_space.basis is None):
+        run.move(null_space.remove(null_space.remove(run.x)))  # twice, since x may lie mostly within it
+    run.in_row_space &= preconditioner.keeps_row_space
+
+    known = bound.conditioning
+    if (
+        preconditioner.conclusive
+        and np.max(known.amplification) > ILL_CONDITIONED * np.sqrt(known.n)
+        and precise.suits(run.problem)
+    ):
+        run.sweep_at = partial(precise.sweep, run.problem, run.space.get(bound.norms))
+        known = replace(known, evenness=known.evenness * precise.GAIN)
+        preconditioner = replace(preconditioner, bound=replace(bound, conditioning=known))
+        if run.x is not run.zero and run.affords(1):
+            run.move(run.x)
+    if start_rows and not run.evaluated:
+        averaged_start(run, preconditioner, start_rows)
+
+    patience = situation.patience if bound.factor is None else min(situation.patience, _MOST_STEPS)
+    at_limit = refine(run, preconditioner, _MOST_STEPS if preconditioner.conclusive else patience)
+    run.converged &= preconditioner.rank_known or run.in_row_space
+    situation.error = min(
+        situation.error, float(np.max(run.error / run.problem.b_norm, where=run.problem.b_norm > 0, initial=0))
     )
-    refine(attempt, gauge, directions, patience)
-
-
-def _with_factor(attempt: Attempt, setup: Setup, factor: Factor) -> None:
-    """Stage 3. It starts again from x0, so a `Solver` gives the same x whether or not it has the factor yet."""
-    matrix = attempt.matrix
-    attempt.monitor.enter("sketch" if sketch_height(matrix) < matrix.m else "factor A")
-    if attempt.monitor.halted is not None:
-        return
-    attempt.restart(factor.least_norm(factor.least_norm(attempt.x0)) if attempt.x0.any() else attempt.x0)
-
-    def make_engine() -> Engine | None:
-        if setup.leverage is None and attempt.monitor.affords(6):
-            setup.leverage = estimate_leverage(matrix, factor, setup.seed)
-        return leverage_engine(attempt, factor, setup.leverage, setup.seed) if setup.leverage else None
-
-    # Each iteration of an epoch applies the whole factor, so A has to be much larger than that.
-    sampled = factor.distortion > 0 and matrix.entries > 100 * matrix.n**2
-    directions = Directions(
-        factor.gauge.precondition,
-        make_engine if sampled else None,
-        factor.distortion,
-        epoch_contraction(matrix),
-    )
-    directions.exact = not factor.distortion and factor.basis is None and factor.gauge.spread.max() < 1e9
-    if not attempt.x.any() and (engine := directions.engine()):
-        iterations = 2 * max(epoch_rows(matrix) // engine.q, 4)
-        if attempt.monitor.affords(engine.passes(iterations) + 3):
-            attempt.move(engine.fit(attempt.x, iterations, iterations // 2))
-    gauge = factor.gauge
-    if gauge.spread.max() > 100 * np.sqrt(matrix.n) and precise.is_affordable(attempt.problem):
-        attempt.sweep_at = partial(precise.precise_sweep, attempt.problem, gauge.norms)
-        gauge = replace(gauge, grade=gauge.grade / 1000)
-    if directions.exact and not attempt.x.any() and attempt.affords(1):
-        attempt.move(gauge.precondition(attempt.sweep_at(attempt.x).gradient))
-    refine(attempt, gauge, directions, 16 * _PRECONDITIONED_PASSES)
+    situation.unproved &= at_limit or run.tol is not None or situation.patience == np.inf
+    situation.warm = True
+    return at_limit and preconditioner.conclusive

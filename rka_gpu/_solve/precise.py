@@ -16,9 +16,11 @@ from ..backends.linalg import power_of_two
 #: Adding this to a number below 1 rounds it to 17 bits; 2¹⁷ complex products of such numbers fit in 53.
 _ANCHOR = 1.5 * 2.0**35
 _MOST_ENTRIES = 1 << 17
+#: The loop aims this much lower with these sweeps. They would allow more, but x itself has to be rounded.
+GAIN = 1e-3
 
 
-def is_affordable(problem: Problem) -> bool:
+def suits(problem: Problem) -> bool:
     matrix, (systems, k, n) = problem.matrix, problem.shape
     return systems * k * n * matrix.m <= _MOST_ENTRIES and not (matrix.group.distributed or matrix.streamed)
 
@@ -29,7 +31,7 @@ def _split(values: Array, unit: Array | float) -> tuple[Array, Array]:
     return coarse, values - coarse
 
 
-def precise_sweep(problem: Problem, column_norms: Host, x: Host) -> Sweep:
+def sweep(problem: Problem, column_norms: Host, x: Array) -> Sweep:
     matrix = problem.matrix
     put, get = matrix.backend.put, matrix.backend.get
     matrix.passes += 1
@@ -41,9 +43,11 @@ def precise_sweep(problem: Problem, column_norms: Host, x: Host) -> Sweep:
         high, low = _split(v, put(power_of_two(get(abs(v).max(axis=axis, keepdims=True)))))
         return (coarse * high).sum(axis=axis), (coarse * low + rest * v).sum(axis=axis)
 
-    exact, small = product(coarse, rest, put(x * unit)[:, :, None, :], 3)
+    exact, small = product(coarse, rest, (x * put(unit))[:, :, None, :], 3)
     residual = (problem.b.swapaxes(1, 2) - exact) - small
     weighted = residual if matrix.weights is None else residual * matrix.weights[:, None, :]
     exact, small = product(coarse.conj(), rest.conj(), weighted[:, :, :, None], 2)
     squares = abs(weighted) * abs(residual)
-    return Sweep(get(exact + small) * unit, get(squares.sum(axis=2)), get((squares * squares).sum(axis=2)))
+    return Sweep(
+        (exact + small) * put(unit), *matrix.backend.fetch(squares.sum(axis=2), (squares * squares).sum(axis=2))
+    )

@@ -14,57 +14,60 @@ import numpy as np
 
 from .._kaczmarz.sampling import Stream, generator
 from ..backends.base import Array
-from ..backends.linalg import EPS
-from .attempt import Attempt
+from ..backends.linalg import EPS, norm
+from .bounds import ErrorBound
 from .conjugate import ConjugateGradients
-from .gauge import Gauge
+from .run import Run
 
 _RISK = 1e-6
-_SUBSET_ROWS_PER_COLUMN, _STRETCHES, _SUBSET_STEPS = 6, 256, 45
+#: The subset has this many rows for each column, in this many stretches, and gets this many steps. It is worth
+#: trying only if it is at most this share of A.
+_SUBSET_ROWS_PER_COLUMN, _STRETCHES, _SUBSET_STEPS, _LARGEST_SUBSET = 6, 256, 45, 1 / 3
+#: A vector whose product with A is within this many eps of its size is a null vector.
+_NULL = 32
+#: Conjugate gradients start afresh from the true gradient once they have cut it by this much.
+_RESTART = 1e-10
 
 
-class Conditioning(NamedTuple):
+class Probed(NamedTuple):
     slack: float  # 1 / σ, for the smallest nonzero singular value of the scaled matrix
     singular: bool
 
 
-def probe_subset(attempt: Attempt, gauge: Gauge, seed: int) -> Conditioning | None:
+def probe_subset(run: Run, scaling: ErrorBound, seed: int) -> Probed | None:
     """A few passes' try on some rows of a tall A. Their singular values are smaller, so a bound holds for A."""
-    m, length = attempt.matrix.m, _SUBSET_ROWS_PER_COLUMN * attempt.matrix.n // _STRETCHES + 1
+    m, length = run.matrix.m, _SUBSET_ROWS_PER_COLUMN * run.matrix.n // _STRETCHES + 1
     share = length * _STRETCHES / m
-    if share > 1 / 3 or not attempt.monitor.affords(4 * _SUBSET_STEPS * share):
+    if share > _LARGEST_SUBSET or not run.monitor.affords(4 * _SUBSET_STEPS * share):
         return None
     rows = (np.arange(_STRETCHES)[:, None] * (m // _STRETCHES) + np.arange(length)).reshape(1, -1)
-    found = probe(attempt, gauge, seed, _SUBSET_STEPS * share, attempt.matrix.place(rows))
+    found = probe(run, scaling, seed, _SUBSET_STEPS * share, run.matrix.place(rows))
     return None if found is None or found.singular else found
 
 
-def probe(attempt: Attempt, gauge: Gauge, seed: int, patience: float, rows: Array | None = None) -> Conditioning | None:
+def probe(run: Run, scaling: ErrorBound, seed: int, patience: float, rows: Array | None = None) -> Probed | None:
     """None if `patience` passes, or the call's limits, were not enough."""
-    matrix, monitor = attempt.matrix, attempt.monitor
+    matrix, monitor = run.matrix, run.monitor
     monitor.enter("probe")
-    z = gauge.apply(generator(seed, Stream.PROBE).standard_normal((1, 1, matrix.n)).astype(matrix.op.work))
+    start = generator(seed, Stream.PROBE).standard_normal((1, 1, matrix.n)).astype(matrix.op.work)
+    z = scaling.half(run.space.put(start))
     slope, last_pass, active = 0.0, matrix.passes + patience, np.ones((1, 1), bool)
 
     def may_go_on() -> bool:
-        monitor.report(attempt.x, attempt.error)
-        return matrix.passes < last_pass and attempt.affords(1)
+        monitor.report(run.x, run.error)
+        return matrix.passes < last_pass and run.affords(1)
 
     while may_go_on():
         gradient, fit = matrix.curvature(z, rows)
-        size = gauge.size(z).item()
-        if fit.item() <= 32 * EPS * size:  # what is left of z is a null vector, to rounding
-            return Conditioning(max(np.sqrt(slope / 0.75), 1.0), True)
-        solver, aim, weight = (
-            ConjugateGradients(matrix, gradient, rows),
-            1e-10 * gauge.measure(gradient).item(),
-            0.0,
-        )
-        while gauge.measure(solver.gradient).item() > aim and may_go_on():
-            length, beta = solver.step(gauge.precondition(solver.gradient), active)
-            weight = 1 + beta.real.item() * weight  # the direction's polynomial at zero
-            slope += length.real.item() * weight
-            if gauge.size(z + solver.correction).item() <= _RISK / 4:
-                return Conditioning(np.sqrt(slope / 0.75), False)
+        if fit.item() <= _NULL * EPS * scaling.size(z).item():
+            return Probed(max(np.sqrt(slope / 0.75), 1.0), True)
+        solver, half, weight = ConjugateGradients(matrix, gradient, rows), scaling.half(gradient), 0.0
+        aim = _RESTART * norm(half).item()
+        while norm(half).item() > aim and may_go_on():
+            length, beta = solver.step(scaling.whole(half), active)
+            weight = 1 + (0 if beta is None else beta.item().real) * weight  # the direction's polynomial at zero
+            slope, half = slope + length.item().real * weight, scaling.half(solver.gradient)
+            if scaling.size(z + solver.correction).item() <= _RISK / 4:
+                return Probed(np.sqrt(slope / 0.75), False)
         z = z + solver.correction
     return None

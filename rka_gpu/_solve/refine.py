@@ -1,140 +1,143 @@
-"""Refinement: cycles of conjugate gradients, each from the true residual, until a gauge accepts x."""
+"""The loop: sweep for the true residual, ask the stopping criterion, and correct x with the preconditioner."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import Host
-from ..backends.linalg import EPS
-from .attempt import Attempt, Evaluation
+from ..backends.base import Array, Host
+from ..backends.linalg import EPS, norm
 from .conjugate import ConjugateGradients
-from .directions import Directions
-from .gauge import Gauge
+from .preconditioners.base import Preconditioner
+from .run import Evaluation, Run
+from .sampled import Directions
+from .stopping import Criterion, Reading, Stalls, Verdict
 
-#: Cycles without progress after which a system is given up.
-_STRIKES = 3
+#: Conjugate gradients aim this much below the goal, and this much below the attainable measure, so that the sweep
+#: which checks them agrees. After each stall they aim this many times lower still.
+_BELOW_GOAL, _BELOW_ATTAINABLE, _LOWER_AFTER_STALL = 0.9, 0.5, 10.0
+#: The residual norm by the recursion cancels, and cannot see below this share of the start's.
+_RECURSION_FLOOR = 1e-7
+#: Progress is judged after this many steps, or after this share of the patience if that is more.
+_TRIAL_STEPS, _TRIAL_SHARE = 2, 1 / 8
 
 
-def refine(attempt: Attempt, gauge: Gauge, directions: Directions, patience: float = np.inf) -> None:
-    """Improve and judge `attempt.x`. Gives up where a cycle would need more than `patience` steps."""
-    problem, matrix = attempt.problem, attempt.matrix
-    shape = attempt.converged.shape
-    finished, strikes, lowest = np.zeros(shape, bool), np.zeros(shape, int), np.full(shape, np.inf)
-    blur = np.full(shape, np.inf)
+def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
+    """Improve and judge `run.x`. Gives up where a round would need more than `patience` steps.
+
+    Returns whether rounding, and not the preconditioner, is what keeps any system from converging.
+    """
+    bound, shape = preconditioner.bound, run.converged.shape
+    criterion = Criterion(bound.conditioning, run.problem.b_norm, run.tol, run.problem.eps)
+    directions, stalls = Directions(run, preconditioner), Stalls(shape)
+    finished, uncertainty = np.zeros(shape, bool), np.full(shape, np.inf)
     while True:
-        now = attempt.evaluate()
-        measure, size = gauge.measure(now.gradient), gauge.size(attempt.x)
-        in_residual, in_measure = gauge.hidden(size, problem.b_norm, now.residual if matrix.sparse else now.peak)
-        by_residual, by_gauge = now.objective + in_residual, gauge.slack * measure + in_measure
-        trusted = gauge.plausible if attempt.tol is None else gauge.proved
-        attempt.error = np.where(trusted, np.fmin(by_gauge, by_residual), by_residual)
+        now = run.evaluate()
+        half = bound.half(now.gradient)
+        step = bound.whole(half)
+        figures = run.space.fetch(norm(half), bound.size(run.x), bound.step_size(step))
+        reading = Reading(now.objective, now.residual if run.matrix.sparse else now.peak, *figures)
+        verdict = criterion.judge(reading, uncertainty)
+        run.error, run.converged = verdict.error, verdict.converged | (run.converged & finished)
+        finished |= run.converged | verdict.at_limit | (verdict.estimate <= run.goal) | stalls.give_up(reading.measure)
+        run.monitor.report(run.x, verdict.estimate)
+        if finished.all() or not run.affords(0 if preconditioner.exact else 1):
+            return bool((run.converged | verdict.at_limit).all())
 
-        # x is as good as it gets if the measure is at the level of rounding, or if the last cycle solved
-        # for its correction to that level and what is left can be explained by rounding x and this sweep.
-        eps = problem.eps if attempt.tol is None else EPS
-        attainable = gauge.attainable(eps, size, now.objective, matrix.m)
-        explained = measure <= in_measure / gauge.likely + 2 * problem.eps * size * gauge.stretch
-        at_limit = (measure <= attainable) | ((blur <= 4 * attainable) & explained)
-        if attempt.tol is None:
-            exact = now.objective <= 4 * problem.eps * (size + problem.b_norm)
-            accepted = at_limit & (trusted | exact)
+        run.monitor.enter("refine")
+        if preconditioner.exact:
+            doubt = _exact_step(run, preconditioner, criterion, reading, verdict, step, ~finished)
         else:
-            accepted = attempt.error <= attempt.goal
-        attempt.converged = accepted | (attempt.converged & finished)
+            wanted = np.maximum(run.goal - verdict.hidden, 0) / bound.conditioning.slack
+            cycle = _Cycle(run, preconditioner, criterion, reading, ~finished)
+            doubt = cycle.run(step, directions, _BELOW_GOAL * wanted / _LOWER_AFTER_STALL**stalls.count, patience)
+        if (
+            not run.done
+            and (error := criterion.after_negligible_step(reading, verdict, doubt, run.converged)) is not None
+        ):
+            run.accept(now, error)
+        if run.done:
+            return True
+        uncertainty = np.where(finished, uncertainty, doubt)
+        finished |= np.isinf(doubt)
 
-        strikes += ~(measure < 0.5 * lowest)
-        lowest = np.fmin(lowest, measure)
-        finished |= attempt.converged | at_limit | (by_gauge <= attempt.goal) | (strikes > _STRIKES)
-        attempt.monitor.report(attempt.x, np.fmin(by_gauge, by_residual))
-        if finished.all() or not attempt.affords(1):
-            return
 
-        if directions.exact:  # the preconditioned gradient is the correction, but for rounding
-            attempt.monitor.enter("refine")
-            attempt.monitor.iterations += 1
-            error, noise = attempt.error, gauge.attainable(EPS, size, now.objective, matrix.m)
-            blur = np.where(finished, blur, np.maximum(16 * EPS * gauge.spread * measure, noise))
-            attempt.move(attempt.x + gauge.precondition(now.gradient) * ~finished[:, :, None])
-            negligible = trusted & explained & (blur <= attainable)
-            if attempt.tol is None and eps == EPS and (attempt.converged | negligible).all():
-                # That step was at the level of rounding, so another sweep would find what this one did.
-                attempt.deduce(now, error + in_residual)
-                return
-            continue
+def _exact_step(
+    run: Run, preconditioner: Preconditioner, criterion: Criterion, reading: Reading, verdict: Verdict, step: Array,
+    active: Host,
+) -> Host:  # fmt: skip
+    """Add the preconditioned gradient, which is the correction but for rounding. Returns its uncertainty."""
+    now, known, bound, problem = run.evaluate(), criterion.conditioning, preconditioner.bound, run.problem
+    run.monitor.iterations += 1
+    unrounded = run.where(active, step if run.x is run.zero else run.x + step, run.x)
+    run.move(unrounded)
+    run.round()
+    likely, worst = preconditioner.step_error(reading.measure, reading.step_size)
+    uncertainty = np.maximum(likely, known.attainable(EPS, reading.size, reading.objective))
 
-        # Aim lower after each cycle that should have been enough.
-        wanted = 0.9 * np.maximum(attempt.goal - in_measure, 0) / gauge.slack / 10.0**strikes
-        cycle = _Cycle(attempt, gauge, now, measure, ~finished, wanted, eps)
-        too_slow = cycle.run(directions, patience)
-        blur, finished = np.where(finished, blur, cycle.blur), finished | too_slow
-        attempt.move(attempt.x + cycle.solver.correction)
-        if np.all(gauge.proved) and cycle.certify(in_measure):
-            return
+    # The step has a known effect: it takes its measure from the residual, at right angles.
+    hoped = known.attainable(problem.eps, reading.size + reading.step_size, reading.objective)
+    if (likely <= np.maximum(run.goal, hoped))[active].all():
+        objective = residual = np.sqrt(np.maximum(reading.objective**2 - reading.measure**2, 0))
+        if run.matrix.damp.any():
+            residual = np.sqrt(
+                np.maximum(objective**2 - (run.matrix.damp[:, None] * run.space.get(norm(run.x))) ** 2, 0)
+            )
+        if problem.eps > EPS:  # what rounding x can do to the fit
+            worst = worst + known.n**0.5 * run.space.get(bound.size(run.x - unrounded))
+        error, converged = criterion.after_exact_step(
+            reading, run.space.get(bound.size(run.x)), likely, worst, residual
+        )
+        if np.where(active, converged, run.converged).all():
+            objective, residual = np.where(active, objective, now.objective), np.where(active, residual, now.residual)
+            run.accept(Evaluation(now.gradient, objective, residual, residual), np.where(active, error, verdict.error))
+    return uncertainty
 
 
 class _Cycle:
-    """Conjugate gradients from one true gradient, until they meet the goal or that gradient's own error."""
+    """Conjugate gradients from one true gradient, until they meet their aim or that gradient's own error."""
 
     def __init__(
-        self,
-        attempt: Attempt,
-        gauge: Gauge,
-        start: Evaluation,
-        measure: Host,
-        active: Host,
-        wanted: Host,
-        eps: float,
+        self, run: Run, preconditioner: Preconditioner, criterion: Criterion, start: Reading, active: Host
     ) -> None:
-        self.attempt, self.gauge, self.start, self.eps = attempt, gauge, start, eps
-        self.measure, self.active, self.wanted = measure, active, wanted
-        self.solver = ConjugateGradients(attempt.matrix, start.gradient)
-        self.largest = gauge.size(attempt.x)
-        #: How far the correction may be from the true one, in the gauge's measure.
-        self.blur = measure
+        self.state, self.bound, self.criterion = run, preconditioner.bound, criterion
+        self.start, self.active = start, active
+        self.solver = ConjugateGradients(run.matrix, run.evaluate().gradient)
 
-    def run(self, directions: Directions, patience: float) -> Host:
-        """Returns the systems that were given up, because their progress was too slow."""
-        attempt, gauge, solver, m = self.attempt, self.gauge, self.solver, self.attempt.matrix.m
-        attempt.monitor.enter("refine")
-        first, steps, too_slow = self.measure, 0, np.zeros_like(self.active)
-        while self.active.any() and attempt.affords(1):
-            solver.step(directions.suggest(solver.gradient), self.active)
-            attempt.monitor.iterations += 1
-            steps += 1
-            before, self.measure = self.measure, gauge.measure(solver.gradient)
-            contractions = np.clip((self.measure / before)[self.active], 1e-3, 1)
-            directions.observe(float(np.exp(np.log(contractions).mean())))
+    def run(self, step: Array, directions: Directions, wanted: Host, patience: float) -> Host:
+        """Moves x. Returns the uncertainty of the correction: infinite where progress was too slow."""
+        run, bound, solver, start, known = self.state, self.bound, self.solver, self.start, self.criterion.conditioning
+        x, measure, largest, objective = run.x, start.measure, start.size, start.objective
+        uncertainty, too_slow, steps = measure, np.zeros_like(self.active), 0
+        while self.active.any() and run.affords(1):
+            solver.step(directions.suggest(solver.gradient, step), self.active)
+            run.monitor.iterations += 1
+            x, before, steps = run.x + solver.correction, measure, steps + 1
+            half = bound.half(solver.gradient)
+            step = bound.whole(half)
+            measure, size, step_size, drop = run.space.fetch(
+                norm(half), bound.size(x), bound.step_size(step), solver.drop
+            )
+            directions.observe((measure / before)[self.active])
+            objective = np.sqrt(np.maximum(start.objective**2 - drop, (_RECURSION_FLOOR * start.objective) ** 2))
+            largest = np.maximum(largest, size)
 
-            x = attempt.x + solver.correction
-            size, objective = gauge.size(x), self.objective()
-            self.largest = np.maximum(self.largest, size)
-            noise = np.maximum(gauge.attainable(EPS, self.largest, self.start.objective, m), gauge.drift(first, m))
-            aim = np.maximum(np.maximum(self.wanted, noise), 0.5 * gauge.attainable(self.eps, size, objective, m))
-            self.blur = np.maximum(self.measure, noise)
-            self.active = self.active & (self.measure > aim) & (objective > 0.9 * attempt.goal)
-            attempt.monitor.report(x, gauge.likely * self.measure)
-
-            if steps > max(3, patience / 8):
-                needed = steps * np.log(first / aim) / np.log(np.maximum(first / self.measure, 1))
-                too_slow |= self.active & (needed > patience)
+            noise = np.maximum(known.attainable(EPS, largest, start.objective), known.drift(start.measure))
+            attainable = known.attainable(self.criterion.aim_eps, size, objective)
+            aim, uncertainty = (
+                np.maximum(np.maximum(wanted, noise), _BELOW_ATTAINABLE * attainable),
+                np.maximum(measure, noise),
+            )
+            self.active = self.active & (measure > aim) & (objective > _BELOW_GOAL * run.goal)
+            settled = step_size <= _BELOW_ATTAINABLE * known.attainable_step(self.criterion.aim_eps, size)
+            uncertainty, self.active = np.where(settled, noise, uncertainty), self.active & ~settled
+            run.monitor.report(x, known.likely * measure)
+            if steps > max(_TRIAL_STEPS, _TRIAL_SHARE * patience):
+                remaining = steps * np.log(measure / aim) / np.log(np.maximum(start.measure / measure, 1))
+                too_slow |= self.active & (remaining > patience)
                 self.active &= ~too_slow
-        return too_slow
 
-    def objective(self) -> Host:
-        """The residual norm by the recursion, which cancels and cannot see below 1e-7 of the start's."""
-        start = self.start.objective
-        return np.sqrt(np.maximum(start * start - self.solver.drop, 1e-14 * start * start))
-
-    def certify(self, in_measure: Host) -> bool:
-        """Accept x without another sweep if rounding is far too small to have misled the recursion."""
-        attempt, objective = self.attempt, self.objective()
-        if attempt.problem.eps > EPS or attempt.matrix.damp.any():
-            return False
-        drift = in_measure + self.gauge.hidden(self.largest, attempt.problem.b_norm, self.start.objective)[1]
-        error = self.gauge.slack * self.measure + drift
-        if not (
-            (error <= attempt.goal) & (drift <= 0.01 * attempt.goal) & (objective >= 0.1 * self.start.objective)
-        ).all():
-            return False
-        attempt.deduce(Evaluation(self.solver.gradient, objective, objective, objective), error)
-        return True
+        run.move(x)
+        undisturbed = run.problem.eps == EPS and not run.matrix.damp.any()  # by rounding x, or by a damping term
+        if undisturbed and (error := self.criterion.after_recursion(start, measure, largest, objective)) is not None:
+            run.accept(Evaluation(solver.gradient, objective, objective, objective), error)
+        return np.where(too_slow, np.inf, uncertainty)

@@ -1,10 +1,10 @@
-"""`solve` and `Solver`: the least-squares solution, verified. The work is done in `_stages`."""
+"""`solve` and `Solver`: their arguments, checked and handed to the planner."""
 
 from __future__ import annotations
 
 import time
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,69 @@ from .._inputs.problem import Problem
 from .._monitor import CODE, Callback, Monitor, collective_call, warn_if_short
 from .._result import Result, Status
 from . import plan
-from .attempt import Attempt
-from .setup import Setup
+from .run import Run
+from .situation import Setup
 
 _DEFAULT_MAX_PASSES = 10_000
+
+
+class _Limits(NamedTuple):
+    tol: float | None
+    q: int | None
+    max_passes: float
+    time_limit: float
+
+
+def _limits(tol: Any, q: Any, max_passes: Any, time_limit: Any) -> _Limits:
+    return _Limits(
+        None if tol is None else checks.number("tol", tol),
+        None if q is None else checks.integer("q", q, 1),
+        _DEFAULT_MAX_PASSES if max_passes is None else checks.number("max_passes", max_passes, infinite=True),
+        np.inf if time_limit is None else checks.number("time_limit", time_limit, zero=True, infinite=True),
+    )
+
+
+class _System:
+    """A with its weights and damping, where the back end works on it, and what has been built for it."""
+
+    def __init__(self, A: Any, damp: Any, sample_weight: Any, seed: Any, backend: str, comm: Any, reused: bool) -> None:
+        self.group = group_of(comm)
+        self._given, self._seed, self._reused = (A, damp, sample_weight, backend), seed, reused
+        self._matrix: Matrix | None = None
+
+    def load(self, b: Any) -> Matrix:
+        """Place A so that there is room for b, which may also choose the GPU. b is None if it is not known yet."""
+        reserve = partial(working_bytes, b, factored=True)
+        if self._matrix is None or self._matrix.crowds_out(reserve(self._matrix.source)):
+            A, damp, sample_weight, backend = self._given
+            damp, self._seed = checks.number("damp", damp, zero=True), self.group.from_first(checks.seed(self._seed))
+            self.group.require_same(damp=damp)
+            self._matrix, self._setup = None, Setup(self._seed, self._reused)
+            matrix = Matrix.load(A, backend, self.group, {"b": b}, reserve, in_place=True)
+            with matrix.active():
+                matrix.weigh(sample_weight, damp)
+            self._matrix = matrix
+        return self._matrix
+
+    def solve(
+        self, b: Any, x0: Any, limits: _Limits, callback: Callback | None, progress: bool, started: float
+    ) -> Result:
+        rhs = arrays.adopt("b", b)
+        self.group.require_same(tol=limits.tol, q=limits.q, max_passes=limits.max_passes)
+        matrix = self.load(rhs).fresh()
+        with matrix.active():
+            problem = Problem(matrix, b, rhs)
+            monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)
+            start = problem.start(x0)
+            if x0 is not None:
+                start = np.nan_to_num(start / problem.unit[:, :, None], posinf=0, neginf=0)
+            run = Run(monitor, None if x0 is None else start, limits.tol, limits.q)
+            with monitor.progress_bar(progress, None):
+                plan.solve(run, self._setup)
+                x, residual, error = run.outcome()
+            short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
+            codes = np.where(run.converged, CODE[Status.CONVERGED], CODE[short])
+            return monitor.result(x, codes, residual, error, seed=self._seed, history=None)
 
 
 class Solver:
@@ -39,18 +98,9 @@ class Solver:
         backend: str = "auto",
         comm: Any = None,
     ) -> None:
-        self._group = group_of(comm)
-        with collective_call(self._group):
-            self._load(A, damp, sample_weight, seed, backend, None)
-
-    def _load(self, A: Any, damp: Any, sample_weight: Any, seed: Any, backend: str, b: Any) -> None:
-        damp = checks.number("damp", damp, zero=True)
-        self._group.require_same(damp=damp)
-        self._setup = Setup(self._group.from_first(checks.seed(seed)))
-        self._given = A, damp, sample_weight, self._setup.seed, backend
-        self._matrix = Matrix.load(A, backend, self._group, {"b": b}, partial(working_bytes, b, factored=True))
-        with self._matrix.active():
-            self._matrix.weigh(sample_weight, damp)
+        self._system = _System(A, damp, sample_weight, seed, backend, comm, reused=True)
+        with collective_call(self._system.group):
+            self._system.load(None)
 
     def solve(
         self,
@@ -66,60 +116,10 @@ class Solver:
     ) -> Result:
         """Solve for one more `b`. See `solve`."""
         started = time.perf_counter()
-        with collective_call(self._group):
-            limits, rhs = _limits(tol, q, max_passes, time_limit), arrays.adopt("b", b)
-            if self._matrix.crowds_out(working_bytes(rhs, self._matrix.source, factored=True)):
-                del self._matrix
-                self._load(*self._given, rhs)
-            result = self._solve(b, rhs, x0, limits, callback, progress, started)
+        with collective_call(self._system.group):
+            result = self._system.solve(b, x0, _limits(tol, q, max_passes, time_limit), callback, progress, started)
         warn_if_short(result, (Status.CONVERGED,))
         return result
-
-    def _solve(
-        self,
-        given: Any,
-        b: Any,
-        x0: Any,
-        limits: _Limits,
-        callback: Callback | None,
-        progress: bool,
-        started: float,
-    ) -> Result:
-        tol, q, max_passes, time_limit = limits
-        self._group.require_same(tol=tol, q=q, max_passes=max_passes)
-        matrix = self._matrix.fresh()
-        with matrix.active():
-            problem = Problem(matrix, given, b)
-            monitor = Monitor(problem, started, callback, max_passes=max_passes, time_limit=time_limit)
-            start = problem.start(x0) / problem.unit[:, :, None]
-            attempt = Attempt(monitor, np.where(np.isfinite(start), start, 0), tol, q)
-            with monitor.progress_bar(progress, None):
-                plan.run(attempt, self._setup)
-                x, residual, error = attempt.outcome()
-            short = monitor.halted or (Status.PASS_LIMIT if attempt.out_of_passes else Status.PRECISION_LIMIT)
-            codes = np.where(attempt.converged, CODE[Status.CONVERGED], CODE[short])
-            return monitor.result(
-                x,
-                codes,
-                residual,
-                error,
-                q=attempt.q,
-                alpha=attempt.alpha,
-                seed=self._setup.seed,
-                history=None,
-            )
-
-
-_Limits = tuple[float | None, int | None, float, float]
-
-
-def _limits(tol: Any, q: Any, max_passes: Any, time_limit: Any) -> _Limits:
-    return (
-        None if tol is None else checks.number("tol", tol),
-        None if q is None else checks.integer("q", q, 1),
-        _DEFAULT_MAX_PASSES if max_passes is None else checks.number("max_passes", max_passes, infinite=True),
-        np.inf if time_limit is None else checks.number("time_limit", time_limit, zero=True, infinite=True),
-    )
 
 
 def solve(
@@ -141,7 +141,8 @@ def solve(
 ) -> Result:
     """Find the x* that minimises ``Σ s_i |A_i x − b_i|² + damp² ‖x‖²``; of several, the one of least norm.
 
-    The plan is automatic: plain RKA, then refinement, then a sketched preconditioner, each only if needed.
+    It prices each preconditioner for this problem and back end, takes RKA or gradient steps with the cheapest,
+    and stops when a bound on the error allows.
 
     Parameters
     ----------
@@ -176,11 +177,8 @@ def solve(
         A run that stops short warns with `ConvergenceWarning` and returns its best iterate.
     """
     started = time.perf_counter()
-    solver = Solver.__new__(Solver)  # so that b, too, can choose the GPU
-    solver._group = group_of(comm)
-    with collective_call(solver._group):
-        limits, rhs = _limits(tol, q, max_passes, time_limit), arrays.adopt("b", b)
-        solver._load(A, damp, sample_weight, seed, backend, rhs)
-        result = solver._solve(b, rhs, x0, limits, callback, progress, started)
+    system = _System(A, damp, sample_weight, seed, backend, comm, reused=False)
+    with collective_call(system.group):
+        result = system.solve(b, x0, _limits(tol, q, max_passes, time_limit), callback, progress, started)
     warn_if_short(result, (Status.CONVERGED,))
     return result

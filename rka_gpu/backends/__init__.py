@@ -12,7 +12,6 @@ from typing import Any
 
 from numpy import memmap
 
-from .._inputs.checks import choice
 from .._result import BackendUnavailableError
 from . import base
 from .base import Backend, Operator
@@ -31,16 +30,18 @@ def _outside() -> int:
     return level
 
 
-def place(backend: Backend, A: Any, reserve: int) -> Operator:
-    """The operator for a caller's A, whole or streamed, that leaves `reserve` bytes for the call's other arrays."""
+def place(backend: Backend, A: Any, reserve: int, in_place: bool) -> Operator:
+    """The operator for a caller's A, whole or streamed, that leaves `reserve` bytes for the call's other arrays.
+
+    Without `in_place`, a matrix in column order is copied, so that drawn rows are quick to read.
+    """
     if backend.name != "cuda" and isinstance(A, memmap):
         return StreamedOperator(backend, A, base.MAPPED_PIECE_BYTES)
-    return backend.offloaded(A, reserve) or backend.operator(A)
+    return backend.offloaded(A, reserve) or (backend.in_place if in_place else backend.operator)(A)
 
 
 def select(name: str, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None) -> Backend:
     """The back end called `name`. A GPU is the one that holds `arrays`, else that of the local rank."""
-    choice("backend", name, (*NAMES, "auto"))
     if name == "numpy":
         return NumpyBackend()
     if name != "cpu":

@@ -1,9 +1,8 @@
 """The primitives that every back end supplies, and the values that cross that boundary.
 
 Everything is a batch. A is (L, m, n), b is (B, m, k), x is (B, k, n), and weights are (L, m). A leading
-dimension of 1 is shared by all B systems, as in NumPy broadcasting. Arrays of length m live on the back end
-(`Array`); those of length n cross as NumPy arrays (`Host`). A keeps its own dtype, while all arithmetic is
-in double precision.
+dimension of 1 is shared by all B systems, as in NumPy broadcasting. An `Array` lives on the back end, and a `Host`
+is a NumPy array. A keeps its own dtype, while arithmetic is in double precision unless `single` is asked for.
 """
 
 from __future__ import annotations
@@ -16,17 +15,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .linalg import stack_triangle
-
-Array = Any
-Host = NDArray[Any]
+from . import linalg
+from .linalg import Array, Host, adjoint_times, norm, times
+from .products import adjoint_product, compensated_sum
 
 #: Each row of A is added to this many rows of the sketch, one in each band.
 BANDS = 4
 #: Up to this many columns, a QR factorisation of A costs no more than a sketch and its extra passes.
 NARROW = 32
+#: With more right-hand sides than this, a sweep is two matrix products.
+FEW_VECTORS = 8
+#: A matrix in column order that is smaller than this is simply copied into row order.
+_COPIED_BYTES = 256 << 10
 #: A memory map is read in pieces of this size.
 MAPPED_PIECE_BYTES = 32 << 20
 
@@ -51,9 +52,38 @@ class Scan(NamedTuple):
 class Sweep(NamedTuple):
     """With r = b − Ax and weights w: Aᴴ(w r), Σ w|r|² and Σ (w|r|²)². All add up over rows."""
 
-    gradient: Host  # (B, k, n)
-    squares: Host  # (B, k)
-    fourths: Host  # (B, k)
+    gradient: Array  # (B, k, n)
+    squares: Array  # (B, k)
+    fourths: Array  # (B, k)
+
+
+class Gram(NamedTuple):
+    matrix: Array  # (L, n, n)
+    sweep: Sweep | None
+    reads: int  # of the rows: 1, or 2 if the sweep could not share the first
+
+
+class Fits(NamedTuple):
+    """Solutions of small systems, and the evidence on them. D holds the column norms, and QᴴQ inverts AᴴA + damp²."""
+
+    x: Array  # (B, k, n)
+    norms: Array  # (B, n): D
+    residual: Array  # (B, k): ‖b − Ax‖
+    measure: Array  # (B, k): ‖Q g‖ for the gradient g at x
+    size: Array  # (B, k): ‖Dx‖
+    step_size: Array  # (B, k): that of the last correction
+    amplification: Array  # (B, k): ‖Q D‖_F; NaN where there is no Q
+
+
+class Speeds(NamedTuple):
+    """What a back end states about itself for the planner. These are nominal, and never measured at run time."""
+
+    bytes: float  # read from memory in a second
+    double: float  # flops a second in matrix products
+    single: float
+    lapack: float  # flops a second in a factorisation
+    row: float  # seconds for a row, apart from its entries
+    call: float  # seconds to launch a primitive and wait for its result
 
 
 @dataclass(frozen=True)
@@ -73,7 +103,7 @@ class Step:
     scale: Host  # (L, n)
     damp: Host  # (L,)
     factor: Operator | None = None
-    forcing: Host | None = None  # (B, k, n)
+    forcing: Array | None = None  # (B, k, n)
     bounds: Host | None = None  # (2, B, k, n)
 
 
@@ -91,13 +121,17 @@ class Keep(NamedTuple):
 
 
 class Iterates(NamedTuple):
-    x: Host  # (B, k, n)
-    tail_sum: Host  # (B, k, n)
-    history: Host  # (records, B, k, n)
+    x: Array  # (B, k, n)
+    tail_sum: Array  # (B, k, n)
+    history: Array  # (records, B, k, n)
 
 
 def work_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+
+
+def narrow_dtype(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
 def stored_dtype(dtype: np.dtype) -> np.dtype:
@@ -115,6 +149,21 @@ def join_parts(results: Host, how: Reduction, dtype: np.dtype) -> Host:
 
 def is_sparse(A: Any) -> bool:
     return hasattr(type(A), "nnz") and hasattr(A, "format")
+
+
+def on_gpu(array: Any) -> bool:
+    return any(kind.__module__.partition(".")[0] in ("cupy", "cupyx") for kind in type(array).__mro__)
+
+
+def gpu_index(array: Any) -> int:
+    return int((array.data if is_sparse(array) else array).device.id)
+
+
+def in_column_order(A: Any) -> bool:
+    """Whether a dense (L, m, n) array has contiguous columns and not rows, and is too large to copy lightly."""
+    if is_sparse(A) or A.nbytes < _COPIED_BYTES or any(stride % A.itemsize for stride in A.strides):
+        return False
+    return bool(A.shape[2] > 1 and A.strides[1] == A.itemsize != A.strides[2])
 
 
 def spans(total: int, size: int) -> Iterator[slice]:
@@ -145,7 +194,7 @@ class Backend(ABC):
 
     def block_bytes(self) -> int:
         """The size of the dense blocks of rows that go to a library routine."""
-        return 32 << 20
+        return 2 << 20
 
     def put(self, array: Array) -> Array:
         """`array` as a C-ordered array of this back end, copied only if it has to be."""
@@ -158,6 +207,10 @@ class Backend(ABC):
     def get(self, array: Array) -> Host:
         """`array` in host memory."""
         return array if isinstance(array, np.ndarray) else array.get()
+
+    def fetch(self, *arrays: Array) -> list[Host]:
+        """Several arrays in host memory, for the price of one wait."""
+        return [self.get(array) for array in arrays]
 
     def widen(self, array: Array, dtype: Any) -> Array:
         """A caller's array as this back end's, C-ordered, in float64 or complex128, with every value kept."""
@@ -182,13 +235,28 @@ class Backend(ABC):
         """An operator for each host piece, valid until the next one is taken."""
         return map(self.operator, pieces)
 
-    def triangle(self, blocks: Iterator[Array]) -> Host:
+    def in_place(self, A: Any) -> Operator:
+        """Like `operator`, but a matrix in column order is not copied, though listed rows are then slow to read."""
+        return self.operator(A)
+
+    def inverse_cholesky(self, G: Array) -> Array | None:
+        """L⁻¹ with L Lᴴ = G, for each system; None unless all are positive definite."""
+        return linalg.inverse_cholesky(G)
+
+    def invert_triangle(self, R: Array) -> Array:
+        """The inverses of upper triangular matrices; a singular one gets non-finite entries."""
+        return linalg.invert_triangle(R)
+
+    def triangle(self, blocks: Iterator[Array]) -> Array:
         """R of the QR factorisation of the stacked (L, rows, n) blocks."""
         R = None
         for block in blocks:
-            R = stack_triangle(R, block)
+            R = linalg.stack_triangle(R, block)
         assert R is not None
         return R
+
+    @abstractmethod
+    def speeds(self) -> Speeds: ...
 
     @abstractmethod
     def operator(self, A: Any) -> Operator:
@@ -205,6 +273,11 @@ class Backend(ABC):
 class Operator(ABC):
     """The rows of A on one back end."""
 
+    #: Whether A is read in pieces from somewhere slower than the back end's memory.
+    streamed = False
+    #: Whether listed rows can be read where they are.
+    direct = True
+
     def __init__(self, backend: Backend, A: Any) -> None:
         self.backend, self.A = backend, A
         self.sparse = is_sparse(A)
@@ -215,6 +288,11 @@ class Operator(ABC):
         self.dtype = stored_dtype(A.dtype)
         self.work = work_dtype(self.dtype)
 
+    @property
+    def gram_run(self) -> int:
+        """The rows that `gram` sums without compensation, which sets its rounding error."""
+        return max(self.n, 128)
+
     def count(self, weights: Array | None) -> int:
         """How many different weighted matrices there are."""
         return self.systems if weights is None else max(self.systems, weights.shape[0])
@@ -224,15 +302,15 @@ class Operator(ABC):
         """Row and column sums in one read of A. A non-finite entry spoils its row's sum."""
 
     @abstractmethod
-    def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+    def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
         """Residual and gradient in one read of all rows, or of the (L, count) listed ones."""
 
     @abstractmethod
-    def row_energies(self, x: Host, weights: Array | None) -> Array:
+    def row_energies(self, x: Array, weights: Array | None) -> Array:
         """weights_i Σ_k |A_i x_k|² for every row, as (B, m)."""
 
     @abstractmethod
-    def iterate(self, x: Host, rows: Array, step: Step, keep: Keep) -> Iterates:
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
         """Apply `step` once for each iteration in the (L, iterations, q) array `rows`."""
 
     @abstractmethod
@@ -248,11 +326,65 @@ class Operator(ABC):
         small = self.n <= (NARROW if systems == 1 else 8 * NARROW)
         return small and not self.sparse and (self.m >= self.n or (systems > 1 and self.n <= NARROW))
 
-    def triangle(self, weights: Array | None, scale: Host) -> Host:
+    def blocks(
+        self, weights: Array | None, rows: Array | None, width: int = 0, least: int = 1
+    ) -> Iterator[tuple[Array, Array]]:
+        """(row numbers, dense weighted rows) through all rows or the (1, count) listed ones.
+
+        The blocks are as tall as the back end likes, if each row needs `width` more entries beside it.
+        """
+        backend, row_bytes = self.backend, self.count(weights) * (self.n + width) * self.work.itemsize
+        for span in spans(self.m if rows is None else rows.shape[1], max(backend.block_bytes() // row_bytes, least)):
+            numbers = backend.xp.arange(span.start, span.stop, dtype=np.int64) if rows is None else rows[0, span]
+            yield numbers, self.gather(numbers, weights)
+
+    def triangle(self, weights: Array | None, scale: Host) -> Array:
         """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
-        xp, columns = self.backend.xp, self.backend.put(scale[:, None, :])
-        height = max(self.backend.block_bytes() // (self.count(weights) * self.n * self.work.itemsize), self.n)
-        return self.backend.triangle(
-            self.gather(xp.arange(span.start, span.stop, dtype=np.int64), weights) * columns
-            for span in spans(self.m, height)
-        )
+        columns = self.backend.put(scale[:, None, :])
+        return self.backend.triangle(block * columns for _, block in self.blocks(weights, None, least=self.n))
+
+    def gram(
+        self, weights: Array | None, scale: Host, rows: Array | None, single: bool, x: Array | None, b: Array | None
+    ) -> Gram:
+        """MᴴM for M = √weights · A · diag(scale), on all rows or the (1, count) listed ones.
+
+        With `single` the products are in single precision. With x it comes with the sweep at x over the same rows.
+        """
+        columns, dtype = self.backend.put(scale[:, None, :]), narrow_dtype(self.work)
+
+        def square(block: Array) -> Array:
+            block = (block * columns).astype(dtype if single else self.work, copy=False)
+            return adjoint_product(block, block, self.gram_run)
+
+        matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))
+        return Gram(matrix, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
+
+    def small_bytes(self) -> int:
+        """The room that `solve_small` has for one system's (m + n) × (n + 3) numbers; 0 if it has no kernel."""
+        return 0
+
+    def solves_small(self) -> bool:
+        fits = (self.m + self.n) * (self.n + 3) * self.work.itemsize <= self.small_bytes()
+        return fits and self.n <= NARROW and not self.sparse
+
+    def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
+        """Solve each system by its Cholesky factor, refine once, and evaluate the result.
+
+        With `single`, x is rounded to single precision before that evaluation. This is the reference for the kernels.
+        """
+        A, damp = self.gather(np.arange(self.m), weights), damp[:, None, None]
+        b = b.swapaxes(1, 2) * (1 if weights is None else np.sqrt(weights[:, None, :]))
+        G = linalg.adjoint(A) @ A + damp**2 * np.eye(self.n)
+        inverses = (linalg.inverse_cholesky(one[None]) for one in G)
+        Q = np.concatenate([np.full_like(G[:1], np.nan) if one is None else one for one in inverses])
+        norms = np.sqrt(np.einsum("sii->si", G).real)[:, None, :]
+
+        def half_step(x: Host) -> Host:
+            return times(Q, adjoint_times(A, b - times(A, x)) - damp**2 * x)
+
+        x = adjoint_times(Q, times(Q, adjoint_times(A, b)))
+        step = adjoint_times(Q, half_step(x))
+        x = (x + step).astype(narrow_dtype(x.dtype) if single else x.dtype).astype(x.dtype)
+        amplification = np.broadcast_to(norm((Q * norms).reshape(len(Q), 1, -1)), x.shape[:2])
+        evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
+        return Fits(x, np.broadcast_to(norms[:, 0], (len(x), self.n)), *evidence)

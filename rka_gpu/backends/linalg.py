@@ -1,4 +1,7 @@
-"""Small dense linear algebra on the host, batched over the leading dimension."""
+"""Small dense linear algebra, batched over the leading dimension.
+
+What takes an `Array` works on any back end's; what takes a `Host` calls LAPACK.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .blas_threads import threads_for
+
+Array = Any
 Host = NDArray[Any]
 T = TypeVar("T")
 
@@ -17,17 +23,19 @@ EPS = float(np.finfo(np.float64).eps)
 _QUICK_FLOPS = 4e9  # a LAPACK call of this size returns well within a second
 
 
-def inner(u: Host, v: Host) -> Host:
+def inner(u: Array, v: Array) -> Array:
     """uᴴv along the last axis."""
-    return np.einsum("...i,...i->...", u.conj(), v)
+    if isinstance(u, np.ndarray):
+        return np.einsum("...i,...i->...", u.conj(), v)  # with no temporary
+    return (u.conj() * v).sum(axis=-1)
 
 
-def norm(v: Host) -> Host:
+def norm(v: Array) -> Array:
     """The 2-norm along the last axis."""
     return np.sqrt(inner(v, v).real)
 
 
-def ratio(top: Any, bottom: Host) -> Host:
+def ratio(top: Any, bottom: Array) -> Array:
     """top / bottom, and 0 where bottom is 0."""
     return top / np.where(bottom != 0, bottom, np.inf)
 
@@ -37,30 +45,35 @@ def power_of_two(size: Host) -> Host:
     return np.ldexp(1.0, np.clip(np.frexp(np.minimum(size, 1e308))[1], -1021, 1021))
 
 
-def adjoint(M: Host) -> Host:
+def adjoint(M: Array) -> Array:
     return M.conj().swapaxes(-1, -2)
 
 
-def times(M: Host, v: Host) -> Host:
+def times(M: Array, v: Array) -> Array:
     """(L, r, n) matrices times (B, k, n) vectors, as (B, k, r)."""
-    if v.shape[1] == 1:  # BLAS would wake its threads, which then spin against the kernels' own
-        return np.einsum("...rn,...kn->...kr", M, v)
-    return v @ M.swapaxes(-1, -2)
+    with threads_for(2.0 * v.size * M.shape[1] * isinstance(v, np.ndarray)):
+        if v.shape[1] > 1 and v.strides[1] < v.strides[2]:  # many right-hand sides stay side by side in memory
+            return (M @ v.swapaxes(1, 2)).swapaxes(1, 2)
+        if len(M) == 1:
+            return (v.reshape(-1, v.shape[2]) @ M[0].T).reshape(*v.shape[:2], -1)
+        return v @ M.swapaxes(1, 2)
 
 
-def adjoint_times(M: Host, v: Host) -> Host:
+def adjoint_times(M: Array, v: Array) -> Array:
     return times(M.swapaxes(-1, -2), v.conj()).conj()
 
 
 def interruptibly(flops: float, compute: Callable[[], T]) -> T:
     """Run a LAPACK call; a long one runs on another thread, so that Ctrl-C still reaches this one."""
     if flops < _QUICK_FLOPS:
-        return compute()
+        with threads_for(flops):
+            return compute()
     future: Future[T] = Future()
 
     def run() -> None:
         try:
-            future.set_result(compute())
+            with np.errstate(all="ignore"):
+                future.set_result(compute())
         except BaseException as error:
             future.set_exception(error)
 
@@ -86,24 +99,32 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
     height = max(64, min(1024, int(_QUICK_FLOPS / n**2)))
     for start in range(0, rows, height):
         part = np.array(block[0, start : start + height], order="F")
-        top, _, _, info = tpqrt(0, 32, top, part, overwrite_a=True, overwrite_b=True)
+        with threads_for(2.0 * rows * n * n):
+            top, _, _, info = tpqrt(0, 32, top, part, overwrite_a=True, overwrite_b=True)
         if info:
             raise np.linalg.LinAlgError(f"LAPACK tpqrt rejected argument {-info}")
     return top[None]
 
 
-def invert_benign_triangle(R: Host) -> Host:
-    """The inverse of one well-conditioned upper triangular matrix, by halves.
+def _invert_by_halves(L: Host, inverse: Host) -> None:
+    """For lower triangular matrices. NumPy has no such routine, and importing SciPy's takes longer than most solves."""
+    n, half = L.shape[-1], L.shape[-1] // 2
+    if n <= 32:
+        inverse[...] = np.linalg.inv(L.swapaxes(1, 2)).swapaxes(1, 2)  # an upper triangle is never pivoted
+        return
+    top, bottom = inverse[:, :half, :half], inverse[:, half:, half:]
+    _invert_by_halves(L[:, :half, :half], top)
+    _invert_by_halves(L[:, half:, half:], bottom)
+    inverse[:, half:, :half] = -(bottom @ L[:, half:, :half]) @ top
 
-    This stays within NumPy's BLAS. SciPy has another, and the two thread pools stall each other.
-    """
-    n, half = len(R), len(R) // 2
-    if n <= 64:
-        return np.linalg.inv(R)
-    inverse = np.zeros_like(R)
-    inverse[:half, :half] = top = invert_benign_triangle(R[:half, :half])
-    inverse[half:, half:] = bottom = invert_benign_triangle(R[half:, half:])
-    inverse[:half, half:] = -top @ R[:half, half:] @ bottom
+
+def inverse_cholesky(G: Host) -> Host | None:
+    """L⁻¹ with L Lᴴ = G, for each system; None unless all are positive definite."""
+    inverse = np.zeros_like(G)
+    try:
+        interruptibly(G.size * G.shape[1], lambda: _invert_by_halves(np.linalg.cholesky(G), inverse))
+    except np.linalg.LinAlgError:
+        return None
     return inverse
 
 
@@ -116,7 +137,7 @@ def invert_triangle(R: Host) -> Host:
         from scipy.linalg import get_lapack_funcs
 
         (trtri,) = get_lapack_funcs(("trtri",), (R,))
-        inverse, info = trtri(R[0])
+        inverse, info = interruptibly(n**3 / 3, lambda: trtri(R[0]))
         return np.full_like(R, np.nan) if info else inverse[None]
     # Back substitution with the systems along the last axis, so that each operation covers all of them.
     rows = np.ascontiguousarray(R.transpose(1, 2, 0))

@@ -8,27 +8,29 @@ from typing import Any
 import numpy as np
 
 from . import philox
-from .base import BANDS, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+from .base import BANDS, Array, Backend, Host, Iterates, Keep, Operator, Scan, Speeds, Step, Sweep, spans
+from .products import compensated_sum
 
+#: Rows whose terms are summed without compensation.
 _STRETCH = 32
 
 
-def iterate(x: Host, iterations: int, project: Callable[[Host, int], Host], step: Step, keep: Keep) -> Iterates:
-    """Algorithm 1. `project(x, k)` is Σ weights_i (b_i − A_i x) A_iᴴ over the rows of iteration k.
+def projections(A: Host, b: Host, w: Host, x: Host) -> Host:
+    """Σ w_i (b_i − A_i x) A_iᴴ over the given rows: the sum in Algorithm 1, with 1 / ‖A_i‖² within w_i."""
+    return _combine(w * (b - x @ A.mT), A.conj())
 
-    Row sources that cannot run a whole chunk in one kernel use this loop with their own `project`.
+
+def iterate(
+    x: Array, iterations: int, project: Callable[[Array, int], Array], step: Step, keep: Keep, on: Backend
+) -> Iterates:
+    """Algorithm 1: x ← x + (α / q) Σ w_i (b_i − A_i x) A_iᴴ / ‖A_i‖², over the q rows i of each iteration.
+
+    `project(x, k)` is that sum for iteration k. A row source with no kernel for a chunk brings its own.
     """
-    gain, scale, damp = step.gain[:, None, None], step.scale[:, None, :], step.damp[:, None, None]
-    tail_sum = np.zeros_like(x)
-    history = np.empty((len(keep.recorded), *x.shape), x.dtype)
+    alpha_over_q, adapt, clip = on.put(step.gain[:, None, None]), _adaptation(step, on), _clipping(step, on)
+    tail_sum, history = on.xp.zeros_like(x), on.xp.empty((len(keep.recorded), *x.shape), x.dtype)
     for k in range(iterations):
-        delta = project(x, k) - damp * (damp * x)
-        if step.forcing is not None:
-            delta += step.forcing
-        delta = scale * (scale * delta) if step.factor is None else -step.factor.sweep(delta, None, None)[0]
-        x = x + gain * delta
-        if step.bounds is not None:
-            x = np.clip(x, *step.bounds)
+        x = clip(x + alpha_over_q * adapt(project(x, k), x))
         if k >= keep.tail_from:
             tail_sum += x
         if k in keep.recorded:
@@ -36,15 +38,31 @@ def iterate(x: Host, iterations: int, project: Callable[[Host, int], Host], step
     return Iterates(x, tail_sum, history)
 
 
-def add_sweeps(x: Host, parts: Iterable[Sweep]) -> Sweep:
-    """The gradient is a small difference of large terms, so its parts add up in extended precision."""
-    gradient = np.zeros(x.shape, np.result_type(x.dtype, np.longdouble))
-    squares, fourths = np.zeros(x.shape[:2]), np.zeros(x.shape[:2])
-    for part in parts:
-        gradient += part.gradient
-        squares += part.squares
-        fourths += part.fourths
-    return Sweep(gradient.astype(x.dtype), squares, fourths)
+def _adaptation(step: Step, on: Backend) -> Callable[[Array, Array], Array]:
+    """What `solve` adds to the paper's sum: damping, forcing and a preconditioner. `rka` only undoes its scaling."""
+    scale, damp = on.put(step.scale[:, None, :]), on.put(step.damp[:, None, None])
+
+    def adapt(total: Array, x: Array) -> Array:
+        total = total - damp * (damp * x) + (0 if step.forcing is None else step.forcing)
+        return scale * (scale * total) if step.factor is None else -step.factor.sweep(total, None, None).gradient
+
+    return adapt
+
+
+def _clipping(step: Step, on: Backend) -> Callable[[Array], Array]:
+    bounds = None if step.bounds is None else on.put(step.bounds)
+    return lambda x: x if bounds is None else np.clip(x, *bounds)
+
+
+def add_sweeps(parts: Iterable[Sweep]) -> Sweep:
+    """At least one. The gradient is a small difference of large terms, so its parts add up with compensation."""
+    moments: list[Array] = []
+
+    def gradient(part: Sweep) -> Array:
+        moments[:] = [old + new for old, new in zip(moments, part[1:], strict=False)] or part[1:]
+        return part.gradient
+
+    return Sweep(compensated_sum(map(gradient, parts)), *moments)
 
 
 def _combine(scalars: Host, A: Host) -> Host:
@@ -55,7 +73,10 @@ def _combine(scalars: Host, A: Host) -> Host:
     whole = stretches * _STRETCH
     left = scalars[:, :, :whole].reshape(*scalars.shape[:2], stretches, _STRETCH).swapaxes(1, 2)
     sums = left @ A[:, :whole].reshape(len(A), stretches, _STRETCH, -1)
-    return sums.sum(axis=1, dtype=np.result_type(sums, np.longdouble)) + scalars[:, :, whole:] @ A[:, whole:]
+    return (
+        sums.sum(axis=1, dtype=np.result_type(sums, np.longdouble)).astype(sums.dtype)
+        + scalars[:, :, whole:] @ A[:, whole:]
+    )
 
 
 def pick(array: Any, rows: Any, xp: Any = np) -> Any:
@@ -67,6 +88,9 @@ def pick(array: Any, rows: Any, xp: Any = np) -> Any:
 
 class NumpyBackend(Backend):
     name = "numpy"
+
+    def speeds(self) -> Speeds:
+        return Speeds(bytes=2e9, double=2e10, single=3e10, lapack=1e10, row=2e-8, call=1e-4)
 
     def operator(self, A: Any) -> Operator:
         return NumpyOperator(self, A)
@@ -125,7 +149,7 @@ class NumpyOperator(Operator):
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
         blocks = self._blocks(self.m if rows is None else rows.shape[1], len(x))
-        return add_sweeps(x, (self._project(x, b, weights, s if rows is None else rows[:, s]) for s in blocks))
+        return add_sweeps(self._project(x, b, weights, s if rows is None else rows[:, s]) for s in blocks)
 
     def row_energies(self, x: Host, weights: Host | None) -> Host:
         energies = np.empty((len(x), self.m))
@@ -136,10 +160,14 @@ class NumpyOperator(Operator):
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
         def project(x: Host, k: int) -> Host:
-            blocks = self._blocks(rows.shape[2], len(x))
-            return add_sweeps(x, (self._project(x, step.b, step.weights, rows[:, k, s]) for s in blocks)).gradient
+            tau = rows[:, k]
+            if self.sparse or len(x) * tau.shape[1] * self.n > 2**22:  # too large to make dense at once
+                return self.sweep(x, step.b, step.weights, tau).gradient
+            b = np.zeros(1) if step.b is None else pick(step.b, tau).mT
+            w = np.ones(1) if step.weights is None else pick(step.weights, tau)[:, None, :]
+            return projections(self._rows(tau), b, w, x)
 
-        return iterate(x, rows.shape[1], project, step, keep)
+        return iterate(x, rows.shape[1], project, step, keep, self.backend)
 
     def gather(self, rows: Host, weights: Host | None) -> Host:
         block = self._rows(rows[None])

@@ -1,24 +1,27 @@
-"""A row source for a host matrix that the back end cannot hold whole: a memory map, or one beyond the GPU."""
+"""A row source for a matrix that the kernels cannot read where it is: a memory map, or one beyond the GPU."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
 
 from . import numpy as reference
-from .base import Array, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+from .base import Array, Backend, Gram, Host, Iterates, Keep, Operator, Scan, Step, Sweep, in_column_order, spans
+from .products import compensated_sum
 
 
 class StreamedOperator(Operator):
     """Runs each primitive on pieces of about `piece_bytes`: in order, or as sorted samples."""
 
+    streamed, direct = True, False
+
     def __init__(self, backend: Backend, A: Any, piece_bytes: int) -> None:
         super().__init__(backend, A)
-        self.A = A if self.sparse else np.asarray(A)
+        self.A = np.asarray(A) if isinstance(A, np.ndarray) else A
         self.piece_bytes = piece_bytes
         self._entry_bytes = self.dtype.itemsize + 8 * self.sparse
 
@@ -51,12 +54,19 @@ class StreamedOperator(Operator):
                 *(None if array is None else self.backend.put(array[:, span]) for array in per_row),
             )
 
+    def _pick(self, rows: Host) -> Array:
+        if not isinstance(self.A, np.ndarray):
+            return reference.pick(self.A, self.backend.put(rows), self.backend.xp)
+        if in_column_order(self.A) and len(rows) == len(self.A) == 1:  # so that memory is read in order
+            return np.stack([column[rows] for column in self.A[0].T], axis=1).swapaxes(1, 2)
+        return reference.pick(self.A, rows)
+
     def _samples(self, chunks: list[Host], *per_row: Array | None) -> Iterator[Any]:
         """For each (L, count) chunk of rows: an operator on just those, their places in it, and the arrays."""
         backend = self.backend
         orders = [np.argsort(rows, axis=1) for rows in chunks]
         ordered = [np.take_along_axis(rows, order, axis=1) for rows, order in zip(chunks, orders, strict=True)]
-        pieces = (self.A[rows[0]] if self.sparse else reference.pick(self.A, rows) for rows in ordered)
+        pieces = (self.A[rows[0]] if self.sparse else self._pick(rows) for rows in ordered)
         for order, rows, piece in zip(orders, ordered, backend.stream(pieces), strict=True):
             places, wanted = np.empty_like(order), backend.put(rows)
             np.put_along_axis(places, order, np.arange(order.shape[1])[None], axis=1)
@@ -72,22 +82,38 @@ class StreamedOperator(Operator):
             columns += part[1:]
         return Scan(row_squares, *columns)
 
-    def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+    def _through(self, rows: Array | None, systems: int, k: int, *per_row: Array | None) -> Iterator[Any]:
+        """(an operator, its part of each per-row array), through all rows or the listed ones."""
         if rows is None:
-            parts = (piece.sweep(x, *arrays) for _, piece, *arrays in self._pieces(x.shape[1], b, weights))
-        else:
-            rows = self.backend.get(rows)
-            chunks = [rows[:, span] for span in spans(rows.shape[1], self._capacity(*x.shape[:2]))]
-            parts = (piece.sweep(x, *arrays) for piece, _, *arrays in self._samples(chunks, b, weights))
-        return reference.add_sweeps(x, parts)
+            return (item[1:] for item in self._pieces(k, *per_row))
+        listed = self.backend.get(rows)
+        chunks = [listed[:, span] for span in spans(listed.shape[1], self._capacity(systems, k))]
+        return ((piece, *arrays) for piece, _, *arrays in self._samples(chunks, *per_row))
 
-    def row_energies(self, x: Host, weights: Array | None) -> Array:
+    def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+        pieces = self._through(rows, *x.shape[:2], b, weights)
+        return reference.add_sweeps(piece.sweep(x, *arrays) for piece, *arrays in pieces)
+
+    def gram(
+        self, weights: Array | None, scale: Host, rows: Array | None, single: bool, x: Array | None, b: Array | None
+    ) -> Gram:
+        sweeps: list[Sweep] = []
+
+        def square(piece: Operator, b: Array | None, w: Array | None) -> Array:
+            part = piece.gram(w, scale, None, single, x, b)
+            sweeps[:] = [reference.add_sweeps([*sweeps, part.sweep])] if part.sweep else []
+            return part.matrix
+
+        pieces = self._through(rows, *((self.count(weights), 1) if x is None else x.shape[:2]), b, weights)
+        return Gram(compensated_sum(starmap(square, pieces)), sweeps[0] if sweeps else None, 1)
+
+    def row_energies(self, x: Array, weights: Array | None) -> Array:
         energies = self.backend.xp.empty((len(x), self.m))
         for span, piece, w in self._pieces(1, weights):
             energies[:, span] = piece.row_energies(x, w)
         return energies
 
-    def iterate(self, x: Host, rows: Array, step: Step, keep: Keep) -> Iterates:
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
         rows = self.backend.get(rows)
         systems, iterations, q = rows.shape
         if q > self._capacity(*x.shape[:2]):  # not even one iteration's rows fit in a piece
@@ -97,10 +123,11 @@ class StreamedOperator(Operator):
                 lambda x, k: self.sweep(x, step.b, step.weights, rows[:, k]).gradient,
                 step,
                 keep,
+                self.backend,
             )
         ranges = list(spans(iterations, self._capacity(*x.shape[:2]) // q))
         samples = self._samples([rows[:, span].reshape(systems, -1) for span in ranges], step.b, step.weights)
-        tail_sum, history = np.zeros_like(x), []
+        tail_sum, history = self.backend.xp.zeros_like(x), []
         for span, (piece, places, b, weights) in zip(ranges, samples, strict=True):
             local = replace(step, b=b, weights=weights)
             x, tail, recorded = piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))
@@ -116,6 +143,6 @@ class StreamedOperator(Operator):
         for span, piece, w in self._pieces(1, weights):
             piece.sketch(out, key, first_row + span.start, w)
 
-    def triangle(self, weights: Array | None, scale: Host) -> Host:
+    def triangle(self, weights: Array | None, scale: Host) -> Array:
         parts = (piece.triangle(w, scale) for _, piece, w in self._pieces(1, weights))
-        return Backend.triangle(self.backend, parts)
+        return self.backend.triangle(parts)

@@ -10,7 +10,9 @@ import numpy as np
 from .base import BANDS, Backend, Host, Keep, Operator, Reduction, Step
 from .numpy import NumpyBackend
 
-ROUNDING = 1e-12
+ROUNDING, SINGLE_ROUNDING = 1e-12, 1e-5
+#: Primitives with an n × n result are checked up to this n.
+_WIDEST_SQUARED = 256
 
 
 def normal(rng: np.random.Generator, shape: Any, dtype: Any = np.float64) -> Host:
@@ -37,53 +39,61 @@ def agrees(found: Host, expected: Host, tolerance: float = ROUNDING) -> bool:
     return found.shape == expected.shape and bool(abs(found - expected).max(initial=0) <= tolerance * size)
 
 
-def outputs(op: Operator, systems: int, k: int, q: int) -> dict[str, Host]:
+def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str, Host]:
     """The result of each primitive, for inputs that depend on nothing but the shapes."""
     backend, m, n, rng = op.backend, op.m, op.n, np.random.default_rng(5)
     put, get = backend.put, backend.get
-    x, b = normal(rng, (systems, k, n), op.work), put(normal(rng, (systems, m, k), op.work))
+    x, b = put(normal(rng, (systems, k, n), op.work)), put(normal(rng, (systems, m, k), op.work))
     masses = rng.random((systems, m)) * (rng.random((systems, m)) < 0.9)
     masses[:, 2 % m] = 1
     weights, scale = put(masses), rng.uniform(0.5, 1, (systems, n))
     rows = backend.draw(2**63 + 11, systems, 2**32 - 5, 3 * q, m, put(np.cumsum(masses, axis=1)))
-    found = {"draw": get(rows), "uniform draw": get(backend.draw(3, systems, 0, q, m, None))}
+    found = {"draw": rows, "uniform draw": backend.draw(3, systems, 0, q, m, None)}
+
+    def keep(name: str, results: Any) -> None:
+        found.update({f"{name} {field}": value for field, value in results._asdict().items()})
 
     for how in Reduction:
         weighted = (b, weights) if how >= Reduction.SQUARES else (weights[:, :, None], None)
         found[f"reduce {how.name}"] = backend.reduce(weighted[0], how, weighted[1])
     found["widen"] = 1e40 * get(backend.widen(put(np.array([1e-44, -1e-40, 3e-38], np.float32)), op.work))
     scan = op.scan(weights, scale)
-    found["row squares"], found["column squares"] = get(scan.row_squares), scan.column_squares
+    found["row squares"], found["column squares"] = scan.row_squares, scan.column_squares
     found["unweighted scan"] = op.scan(None, scale[:1]).column_squares
     # Back ends may measure a complex entry by its modulus or by |re| + |im|, so only this has to hold.
     found["magnitudes"] = 1.0 * (1.001 * scan.column_magnitudes * scale >= np.sqrt(scan.column_squares))
-    for name, sweep in (
-        ("sweep", op.sweep(x, b, weights)),
-        ("bare sweep", op.sweep(x, None, None)),
-        ("sampled sweep", op.sweep(x, b, weights, rows)),
-    ):
-        found |= {f"{name} {field}": value for field, value in sweep._asdict().items()}
-    found["energies"] = get(op.row_energies(x, weights))
-    found["gather"] = get(op.gather(put(rng.integers(m, size=5)), weights))
+    keep("sweep", op.sweep(x, b, weights))
+    keep("bare sweep", op.sweep(x, None, None))
+    keep("sweep at zero", op.sweep(put(np.zeros(x.shape, op.work)), b, None))
+    keep("sampled sweep", op.sweep(x, b, weights, rows))
+    found["energies"] = op.row_energies(x, weights)
+    found["gather"] = op.gather(put(rng.integers(m, size=5)), weights)
     sketch = put(normal(rng, (systems, BANDS * 7, n), op.work))
     op.sketch(sketch, 2**64 - 3, 10, weights)
-    found["sketch"] = get(sketch)
-    if n <= 100:
-        R = np.triu(op.triangle(weights, scale))
+    found["sketch"] = sketch
+    if n <= _WIDEST_SQUARED:
+        R = np.triu(get(op.triangle(weights, scale)))
         found["triangle"] = R.conj().swapaxes(1, 2) @ R
+        found["gram"], sweep, _ = op.gram(weights, scale, None, False, x, b)
+        keep("gram's sweep", sweep)
+        found["single gram"] = op.gram(None, scale[:1], rows[:1], True, None, None).matrix
+    if small:
+        fits = op.solve_small(b, weights, rng.uniform(0.5, 1, systems), False)
+        found |= {
+            f"small {field}": getattr(fits, field) for field in ("x", "norms", "residual", "size", "amplification")
+        }
+        rounded = op.solve_small(b, None, np.ones(1), True)
+        found["single small x"], found["single small measure"] = rounded.x, 1e5 * get(rounded.measure) + 1
 
     gain = rng.uniform(0.5, 1, systems) / (q * n)
-    bounds = None if op.work.kind == "c" else np.stack([np.full(x.shape, -1.0), np.full(x.shape, 0.5)])
-    if bounds is not None:
-        bounds *= rng.uniform(0.2, 1, x.shape)
+    bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))
     factor = backend.operator(normal(rng, (systems, min(n, 9), n), op.work) / np.sqrt(n))
-    for name, step, keep in (
-        ("iterate", Step(b, weights, gain, scale, np.zeros(1), bounds=bounds), Keep(1, range(0, 3, 2))),
-        ("preconditioned iterate", Step(None, None, gain, scale, np.array([0.7]), factor, 2 * x), Keep(0)),
-    ):
-        iterates = op.iterate(x, rows.reshape(systems, 3, q), step, keep)
-        found |= {f"{name} {field}": value for field, value in iterates._asdict().items()}
-    return found
+    drawn, undamped, damp = rows.reshape(systems, 3, q), np.zeros(1), np.array([0.7])
+    keep(
+        "iterate", op.iterate(x, drawn, Step(b, weights, gain, scale, undamped, bounds=bounds), Keep(1, range(0, 3, 2)))
+    )
+    keep("preconditioned iterate", op.iterate(x, drawn, Step(None, None, gain, scale, damp, factor, x + x), Keep(0)))
+    return {name: get(value) for name, value in found.items()}
 
 
 def mismatches(
@@ -96,6 +106,9 @@ def mismatches(
 ) -> list[str]:
     """The results that differ from the reference's by more than rounding. Draws must be identical."""
     with backend.active():
-        found = outputs(wrap(backend, A) if wrap else backend.operator(A), systems, k, q)
-    expected = outputs(NumpyBackend().operator(A), systems, k, q)
-    return [name for name in expected if not agrees(found[name], expected[name], 0 if "draw" in name else ROUNDING)]
+        op = wrap(backend, A) if wrap else backend.in_place(A)
+        small = op.solves_small()
+        found = outputs(op, systems, k, q, small)
+    expected = outputs(NumpyBackend().operator(A), systems, k, q, small)
+    tolerances = {name: 0 if "draw" in name else SINGLE_ROUNDING if "single" in name else ROUNDING for name in expected}
+    return [name for name in expected if not agrees(found[name], expected[name], tolerances[name])]

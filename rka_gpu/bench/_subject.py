@@ -56,7 +56,7 @@ class Subject:
 
     def verify(self, step: Step, q: int) -> None:
         get, rows = self.matrix.backend.get, self.draw(max(2, min(2048 // q, 16)), q)
-        found = self.matrix.iterate(self.zero, rows, step, _NOTHING).x
+        found = get(self.matrix.iterate(self.zero, rows, step, _NOTHING).x)
         on_host = Step(self.host_b, get(step.weights), step.gain, step.scale, step.damp)
         expected = NumpyBackend().operator(self.A[None]).iterate(self.zero, get(rows), on_host, _NOTHING).x
         if not verify.agrees(found, expected):
@@ -89,7 +89,9 @@ class Subject:
         chunk = min(max(n // q, 1), 256)
         while done < _SEARCH_ROWS * n // q + 40:
             x, _, history = self.matrix.iterate(x, self.draw(chunk, q), step, Keep(chunk, range(chunk)))
-            close = np.linalg.norm(history[:, 0, 0] - self.solution, axis=1) <= error * np.linalg.norm(self.solution)
+            close = np.linalg.norm(
+                self.matrix.space.get(history)[:, 0, 0] - self.solution, axis=1
+            ) <= error * np.linalg.norm(self.solution)
             if close.any():
                 return done + int(close.argmax()) + 1
             done += chunk

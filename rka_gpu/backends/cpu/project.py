@@ -1,21 +1,56 @@
-"""The CPU kernels that project onto rows: the sweep and the RKA iteration.
+"""Projecting onto rows, which is the heart of RKA, and the sweep that is made of it.
 
-Both read each row from memory once: a block of rows is multiplied by x, and added to the gradient while it
+Each row is read from memory once: a block of rows is multiplied by x, and added to the gradient while it
 is still in cache. An empty array stands for an argument that is absent.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import FINISHED, TAKEN, U, fetch_add, helper, inlined, kernel, next_ticket, share, wait_for
-from .simd import TILE_ROWS, prefetch
-from .storage import axpys, by_storage, dots, locate
+from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
+from .simd import TILE_ROWS
+from .storage import Rows, axpys, by_storage, dots, locate
+from .vector import prefetch
 
 #: How far ahead sparse rows are prefetched: in entries when they are consecutive, in rows when drawn.
 _ENTRIES_AHEAD, _ROWS_AHEAD = 256, 8
+
+
+class Task(NamedTuple):
+    """What to project onto. A kernel gets each array with a leading axis of systems; see `of_system`."""
+
+    rows: Any  # (count,): the listed rows
+    b: Any  # (m, k)
+    weights: Any  # (m,)
+    energies: Any  # (m,): gets each row's squared residuals, in place of the gradient
+
+
+class Scratch(NamedTuple):
+    """Room for one block. A kernel gets each array with a leading axis of threads; see `of_worker`."""
+
+    offsets: Any  # where this block's rows (or columns) start, and then the next block's
+    scalars: Any  # (k, lines): a number for each of those
+    residuals: Any  # (k, rows), for a matrix in column order
+
+
+class Sums(NamedTuple):
+    totals: Any  # (2, B, parts, k, n): the gradient, and what adding it up rounded away
+    moments: Any  # (B, parts, 2, k): the residuals' squares and fourth powers
+    recent: Any  # (threads, k, padded n): the gradient of the last few rows
+
+
+@inlined
+def of_system(tasks: Task, s: int) -> Task:
+    rows, b, weights, energies = tasks
+    return Task(rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)], energies[s % len(energies)])
+
+
+@inlined
+def of_worker(scratches: Scratch, worker: int) -> Scratch:
+    return Scratch(scratches.offsets[worker], scratches.scalars[worker], scratches.residuals[worker])
 
 
 @inlined
@@ -30,9 +65,11 @@ def _weigh(product: Any, i: int, c: int, b: Any, weights: Any, energies: Any) ->
 
 
 def _project_dense(
-    A: Any, system: int, rows: Any, start: int, stop: int, limit: int, x: Any, b: Any, weights: Any,
-    gradient: Any, sums: Any, energies: Any, offsets: Any, scalars: Any,
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
 ) -> None:  # fmt: skip
+    rows, b, weights, energies = task
+    offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
     for first in range(start, stop, block):
         count = min(block, stop - first)
@@ -62,9 +99,10 @@ def _project_dense(
 
 
 def _project_sparse(
-    A: Any, system: int, rows: Any, start: int, stop: int, limit: int, x: Any, b: Any, weights: Any,
-    gradient: Any, sums: Any, energies: Any, offsets: Any, scalars: Any,
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
 ) -> None:  # fmt: skip
+    rows, b, weights, energies = task
     (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
     for first in range(start, stop, 256):
         for c in range(k):
@@ -97,15 +135,56 @@ def _project_sparse(
             sums[1, c] += fourths
 
 
+@reduction
+def _weigh_run(residuals: Any, weights: Any) -> tuple[float, float]:
+    """Weigh consecutive real residuals in place. Returns the sums of their weighted squares, and of those squared."""
+    squares = fourths = 0.0
+    for r in range(len(residuals)):
+        weighted = residuals[r] * weights[r] if len(weights) else residuals[r]
+        square = weighted * residuals[r]
+        residuals[r] = weighted
+        squares += square
+        fourths += square * square
+    return squares, fourths
+
+
+def _project_columns(
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    """The same two loops as for rows, on the transpose of a block: first the sum of columns, then their products."""
+    (offsets, scalars, residuals), k = scratch, len(x)
+    block, padded, residuals = residuals.shape[1], scalars.shape[1], residuals[:k]
+    for first in range(start, stop, block):
+        count = min(block, stop - first)
+        transposed = Rows(A.first[:count], 0, 0)
+        for j in range(padded):
+            offsets[j] = system * A.system_stride + min(j, A.n - 1) * A.column_stride + first
+            offsets[padded + j] = offsets[j] + min(block, limit - first - count)
+        for c in range(k):
+            for j in range(padded):
+                scalars[c, j] = -x[c, j] if j < A.n else 0.0
+            for r in range(count):
+                residuals[c, r] = task.b[U(first + r), c] if len(task.b) else 0.0
+        axpys(transposed, offsets, padded, residuals, scalars)
+        for c in range(k):
+            squares, fourths = _weigh_run(residuals[c, :count], task.weights[first : first + count])
+            sums[0, c] += squares
+            sums[1, c] += fourths
+        dots(transposed, offsets, padded, residuals, scalars)
+        for c in range(k):
+            for j in range(A.n):
+                gradient[c, j] += scalars[c, j]
+
+
 #: gradient += Σ weights_i (b_i − A_i x) A_iᴴ over rows[start:stop], or over start … stop − 1.
 #:
-#: Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the
-#: residual. With `energies`, each row's squares go there and the gradient is left alone.
-project = by_storage(_project_dense, _project_sparse, inline=False)
+#: Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the residual.
+project = by_storage(_project_dense, _project_sparse, _project_columns, inline=False)
 
 
 @helper
-def _bank(recent: Any, total: Any, carry: Any) -> None:
+def bank(recent: Any, total: Any, carry: Any) -> None:
     """Move `recent` into `total`, keeping what the addition rounds away in `carry` (Knuth's two-sum)."""
     for c in range(recent.shape[0]):
         for j in range(total.shape[1]):
@@ -119,121 +198,23 @@ def _bank(recent: Any, total: Any, carry: Any) -> None:
 
 @kernel
 def sweep(
-    worker: int, counters: Any, A: Any, rows: Any, start: int, stop: int, period: int, x: Any, b: Any,
-    weights: Any, totals: Any, sums: Any, energies: Any, recent: Any, offsets: Any, scalars: Any,
+    worker: int, counters: Any, A: Any, tasks: Task, start: int, stop: int, period: int, x: Any, sums: Sums,
+    scratches: Scratch,
 ) -> None:  # fmt: skip
-    """One ticket is one part of one system's rows, with its own totals (2, B, parts, k, n) and sums.
+    """One ticket is one part of one system's rows.
 
     Near the solution the gradient is a small difference of large terms, and its rounding error sets the
     accuracy of x. So only `period` rows are ever summed without compensation.
     """
-    parts = totals.shape[2]
+    parts, recent, scratch = sums.totals.shape[2], sums.recent[worker], of_worker(scratches, worker)
     ticket, tickets = -1, len(x) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
-        low, high = share(stop - start, part, parts)
+        task, (low, high) = of_system(tasks, s), share(stop - start, part, parts)
         for first in range(start + low, start + high, period):
-            project(
-                A, s, rows[s % len(rows)], first, min(first + period, start + high), stop, x[s],
-                b[s % len(b)], weights[s % len(weights)], recent[worker, : x.shape[1]], sums[s, part],
-                energies[s % len(energies)], offsets[worker], scalars[worker],
-            )  # fmt: skip
-            _bank(recent[worker, : x.shape[1]], totals[0, s, part], totals[1, s, part])
-
-
-@helper
-def _collect(partials: Any, delta: Any, low: int, high: int) -> None:
-    """delta = the sum of the partial sums, in a fixed order, which are left zero."""
-    for c in range(len(delta)):
-        total = delta[c, low:high]
-        for part in range(len(partials)):
-            terms = partials[part, c, low:high]
-            for j in range(len(total)):
-                total[j] = terms[j] + total[j] if part else terms[j]
-                terms[j] = 0
-
-
-@helper
-def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: Any, step: Any) -> None:
-    """Columns low … high − 1 of `Step`, from the summed projections (phase 1) or from −M v (phase 3)."""
-    xs, tail_sum, tail_from, history, record_from, record_every = state
-    gains, scales, damps, forcing, bounds, preconditioned = step
-    gain, damp, scale = gains[s % len(gains)], damps[s % len(damps)], scales[s % len(scales), low:high]
-    for c in range(len(delta)):
-        x, v = xs[s, c, low:high], delta[c, low:high]
-        if phase == 1:
-            if len(forcing):
-                push = forcing[s, c, low:high]
-                for j in range(len(x)):
-                    v[j] += push[j]
-            if damp:
-                for j in range(len(x)):
-                    v[j] -= damp * (damp * x[j])
-            if preconditioned:
-                continue
-            for j in range(len(x)):
-                x[j] += gain * (scale[j] * (scale[j] * v[j]))
-        else:
-            for j in range(len(x)):
-                x[j] -= gain * v[j]
-        if len(bounds):
-            lower, upper = bounds[0, s, c, low:high], bounds[1, s, c, low:high]
-            for j in range(len(x)):
-                x[j] = lower[j] if x[j].real < lower[j] else upper[j] if x[j].real > upper[j] else x[j]
-        if iteration >= tail_from:
-            tail = tail_sum[s, c, low:high]
-            for j in range(len(x)):
-                tail[j] += x[j]
-        if len(history) and iteration >= record_from and (iteration - record_from) % record_every == 0:
-            record = history[(iteration - record_from) // record_every, s, c, low:high]
-            for j in range(len(x)):
-                record[j] = x[j]
-
-
-@kernel
-def iterate(
-    worker: int, counters: Any, A: Any, factor: Any, rank: int, rows: Any, q: int, b: Any, weights: Any,
-    state: Any, step: Any, partials: Any, deltas: Any, sums: Any, nothing: Any, offsets: Any, scalars: Any,
-) -> None:  # fmt: skip
-    """Many iterations, each in phases: project, advance, and with a factor, project on it and advance.
-
-    With one part, a ticket is a whole system. With several, there is one system and a ticket is one part
-    of one phase; it starts once the phase before is finished, so threads never leave between iterations.
-    """
-    x, parts = state[0], partials.shape[1]
-    phases = 4 if rank else 2
-    stages = rows.shape[1] // q * phases
-    ticket, tickets = -1, stages * parts if parts > 1 else len(x)
-    while True:
-        ticket = fetch_add(counters, TAKEN) if parts > 1 else next_ticket(counters, ticket, tickets)
-        if ticket >= tickets:
-            return
-        if parts > 1:
-            s, team, part, first, last = 0, 0, ticket % parts, ticket // parts, ticket // parts + 1
-            wait_for(counters, first * parts)
-        else:
-            s, team, part, first, last = ticket, worker, 0, 0, stages
-        drawn, rhs, row_weights = rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)]
-        partial, delta = partials[team, part, : x.shape[1]], deltas[team, : x.shape[1]]
-        for stage in range(first, last):
-            iteration, phase = stage // phases, stage % phases
-            if phase == 0:
-                low, high = share(q, part, parts)
-                project(
-                    A, s, drawn, iteration * q + low, iteration * q + high, len(drawn), x[s], rhs, row_weights,
-                    partial, sums[worker], nothing, offsets[worker], scalars[worker],
-                )  # fmt: skip
-            elif phase == 2:
-                low, high = share(rank, part, parts)
-                project(
-                    factor, s, drawn[:0], low, high, rank, delta, rhs[:0], row_weights[:0],
-                    partial, sums[worker], nothing, offsets[worker], scalars[worker],
-                )  # fmt: skip
-            else:
-                low, high = share(x.shape[2], part, parts)
-                _collect(partials[team], delta, low, high)
-                _advance(s, iteration, low, high, phase, delta, state, step)
-        fetch_add(counters, FINISHED)
+            last = min(first + period, start + high)
+            project(A, s, task, first, last, stop, x[s], recent, sums.moments[s, part], scratch)
+            bank(recent[: x.shape[1]], sums.totals[0, s, part], sums.totals[1, s, part])

@@ -1,38 +1,60 @@
-"""Row access for the CPU kernels, chosen at compile time by the matrix's type.
+"""How the CPU kernels see a matrix. Its type picks the code at compile time.
 
-A dense matrix is (first row, row stride, system stride), with strides in elements. A CSR matrix is
-(values, indices, row starts). `offsets` holds what `locate` returned for a block of rows, followed by the
-next block's, which is prefetched.
+`offsets` holds what `locate` returned for a block of rows, followed by the next block's, which is prefetched.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 from numba.extending import overload
 
 from .jit import OPTIONS, inlined
 from .simd import TILE_ROWS, TILE_VECTORS, axpys_many, axpys_one, dots_many, dots_one
 
+Implementation = Callable[..., Any] | None
 
-def by_storage(dense: Callable[..., Any], sparse: Callable[..., Any], inline: bool = True) -> Any:
-    """One name for two implementations."""
 
-    def either(A: Any, *args: Any) -> Any:
+class Rows(NamedTuple):
+    """A dense matrix whose rows are contiguous. Strides are in elements."""
+
+    first: Any  # row 0 of system 0
+    row_stride: int
+    system_stride: int
+
+
+class Csr(NamedTuple):
+    values: Any
+    indices: Any
+    starts: Any
+
+
+class Columns(NamedTuple):
+    """A real dense matrix whose columns are contiguous. Kernels read consecutive rows of it, never listed ones."""
+
+    first: Any  # column 0 of system 0
+    column_stride: int
+    system_stride: int
+    n: int
+
+
+def by_storage(rows: Implementation, csr: Implementation, columns: Implementation = None, inline: bool = True) -> Any:
+    """One name for several implementations."""
+
+    def any_of_them(A: Any, *args: Any) -> Any:
         raise TypeError("only compiled kernels can call this")
 
-    @overload(either, jit_options={**OPTIONS, "forceinline": inline}, strict=False)
+    @overload(any_of_them, jit_options={**OPTIONS, "forceinline": inline}, strict=False)
     def choose(A: Any, *args: Any) -> Any:
-        return dense if isinstance(A[1], types.Integer) else sparse
+        return {Rows: rows, Csr: csr, Columns: columns}[A.instance_class]
 
-    return either
+    return any_of_them
 
 
 def _dense_locate(A: Any, system: int, row: int) -> int:
-    return row * A[1] + system * A[2]
+    return row * A.row_stride + system * A.system_stride
 
 
 def _sparse_locate(A: Any, system: int, row: int) -> int:
@@ -40,21 +62,21 @@ def _sparse_locate(A: Any, system: int, row: int) -> int:
 
 
 def _dense_extent(A: Any, offset: int) -> tuple[int, int]:
-    return offset, len(A[0])
+    return offset, len(A.first)
 
 
 def _sparse_extent(A: Any, offset: int) -> tuple[Any, Any]:
-    return np.int64(A[2][offset]), np.int64(A[2][offset + 1] - A[2][offset])
+    return np.int64(A.starts[offset]), np.int64(A.starts[offset + 1] - A.starts[offset])
 
 
 def _dense_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
     # The unsigned index wraps around for rows that lie before the first one.
-    return np.uint64(position), A[0][np.uint64(start + position)] * np.float64(1)
+    return np.uint64(position), A.first[np.uint64(start + position)] * np.float64(1)
 
 
 def _sparse_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
     at = np.uint64(start + position)
-    return np.uint64(A[1][at]), A[0][at] * np.float64(1)
+    return np.uint64(A.indices[at]), A.values[at] * np.float64(1)
 
 
 def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
@@ -67,9 +89,9 @@ def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
                 my_turn = groups == 1 or row // TILE_ROWS % groups == first // TILE_VECTORS
                 upcoming = count + row + ahead if my_turn else row
                 if several:
-                    many(A[0], offsets, vectors, scalars, row, upcoming, first)
+                    many(A.first, offsets, vectors, scalars, row, upcoming, first)
                 else:
-                    one(A[0], offsets, vectors, scalars, row, upcoming, first)
+                    one(A.first, offsets, vectors, scalars, row, upcoming, first)
             first += TILE_VECTORS if several else 1
 
     return loop

@@ -52,7 +52,7 @@ def scan(
 
 
 @reduction
-def _inner(u: Any, v: Any) -> Any:
+def inner(u: Any, v: Any) -> Any:
     total = u.dtype.type(0)
     for i in range(len(u)):
         total += u[i].conjugate() * v[i]
@@ -60,7 +60,7 @@ def _inner(u: Any, v: Any) -> Any:
 
 
 @reduction
-def _subtract(v: Any, factor: Any, u: Any) -> None:
+def subtract(v: Any, factor: Any, u: Any) -> None:
     for i in range(len(u)):
         v[i] -= factor * u[i]
 
@@ -93,7 +93,7 @@ def triangle(
                     tile[j, r] = 0
             for j in range(n):
                 column, top = tile[j, :padded], R[j, j].real
-                below = _inner(column, column).real
+                below = inner(column, column).real
                 if below < 1e-290:
                     continue
                 length = np.copysign(np.sqrt(top * top + below), top)
@@ -102,6 +102,6 @@ def triangle(
                 R[j, j] = -length
                 for c in range(j + 1, n):
                     other = tile[c, :padded]
-                    factor = tau * (head * R[j, c] + _inner(column, other))
+                    factor = tau * (head * R[j, c] + inner(column, other))
                     R[j, c] -= factor * head
-                    _subtract(other, factor, column)
+                    subtract(other, factor, column)

@@ -57,11 +57,26 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     counters = np.zeros(2 * FINISHED, np.int64)
     if threads == 1:
         return kernel(0, counters, *args)
-    helpers = []
+    helpers, held = [], [counters, *args]  # a cancelled job stays in the queue, and must not keep the arrays
     with suppress(RuntimeError):  # no new threads, as at interpreter exit: this one takes all tickets
         for worker in range(1, threads):
-            helpers.append(_pool().submit(kernel, worker, counters, *args))
+            helpers.append(_pool().submit(lambda worker: kernel(worker, *held), worker))
     kernel(0, counters, *args)
     for future in helpers:
         if not future.cancel():
             future.result()
+    held.clear()
+
+
+def each(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    """function(item) for each item, each on a thread of its own if one is to be had. It should release the GIL."""
+    results: list[Any] = [None] * len(items)
+    waiting = iter(enumerate(items))
+
+    def work(worker: int, counters: Any) -> None:
+        with np.errstate(all="ignore"):  # which each thread has to set for itself
+            for position, item in waiting:
+                results[position] = function(item)
+
+    run(work, len(items))
+    return results

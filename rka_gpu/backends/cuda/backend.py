@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..base import Array, Backend, Host, Operator, Reduction, is_sparse, join_parts, work_dtype
+from ..base import (
+    Array,
+    Backend,
+    Host,
+    Operator,
+    Reduction,
+    Speeds,
+    in_column_order,
+    is_sparse,
+    join_parts,
+    on_gpu,
+    work_dtype,
+)
+from ..streamed import StreamedOperator
 from . import source, transfer
 from .layout import MAX_THREADS, WARP, power_above
 from .offload import OffloadedOperator
@@ -17,11 +31,22 @@ from .operator import CudaOperator, stride
 
 #: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
 _USABLE_SHARE = 0.8
-#: A block of rows for cuSOLVER takes this share of the free memory: on its way there it is copied four times.
-_BLOCK_SHARE = 1 / 8
+#: A block of rows for cuSOLVER or cuBLAS takes this share of the free memory: CuPy copies it many times.
+_BLOCK_SHARE = 1 / 12
 _LARGEST_BLOCK_BYTES = 1 << 30
 #: The entries that each thread of a reduction should have, before another block is worth its launch.
 _REDUCED_BY_A_THREAD = 8
+#: A device matrix in column order is put in row order in pieces of at most this size.
+_COLUMN_PIECE_BYTES = 256 << 20
+#: For the planner, and reasoned rather than measured: the share of the peak to expect, what latency lets a
+#: factorisation reach, and the time that Python takes to launch a primitive and read its result.
+_EFFICIENCY, _MOST_LAPACK_FLOPS, _CALL_SECONDS = 0.8, 5e11, 1e-4
+
+
+class ColumnOperator(StreamedOperator):
+    """A device matrix in column order, which the kernels see in pieces."""
+
+    streamed = False
 
 
 class CudaBackend(Backend):
@@ -42,6 +67,16 @@ class CudaBackend(Backend):
         self.cooperative = bool(limits["CooperativeLaunch"])
         self._kernels: dict[Any, Any] = {}
 
+    def speeds(self) -> Speeds:
+        """Peak figures from the card's attributes, less what good code loses."""
+        card = self.device.attributes
+        lanes = 64 if int(self.device.compute_capability) <= 80 else 128
+        single = _EFFICIENCY * 2 * lanes * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
+        double = single / card.get("SingleToDoublePrecisionPerfRatio", 32)
+        memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
+        # A general product does twice the work that a Gram matrix needs.
+        return Speeds(memory, double / 2, single / 2, min(double / 4, _MOST_LAPACK_FLOPS), row=0, call=_CALL_SECONDS)
+
     @contextmanager
     def active(self, remedy: str = "") -> Iterator[None]:
         with self.device:
@@ -56,10 +91,10 @@ class CudaBackend(Backend):
                 ) from error
 
     def try_libraries(self) -> None:
-        """Use NVRTC, CuPy's own kernels and cuSOLVER once, so that a missing one shows before any work."""
+        """Use NVRTC, CuPy's own kernels, cuSOLVER and cuBLAS once, so that a missing one shows before any work."""
         with self.active():
             self.get(self.draw(0, 1, 0, WARP, 2, None) + 1)
-            self.triangle(iter([self.put(np.eye(2)[None])]))
+            self.invert_triangle(self.triangle(iter([self.put(np.eye(2)[None])])))
 
     def _free_bytes(self) -> int:
         pool = self.xp.get_default_memory_pool()
@@ -95,6 +130,15 @@ class CudaBackend(Backend):
             return self.xp.asarray(np.ascontiguousarray(array))
         return self.xp.ascontiguousarray(array)
 
+    def fetch(self, *arrays: Array) -> list[Host]:
+        if not arrays or isinstance(arrays[0], np.ndarray):
+            return list(arrays)
+        copies = [self.cupyx.empty_pinned(array.shape, array.dtype) for array in arrays]
+        for array, copy in zip(arrays, copies, strict=True):
+            array.get(out=copy, blocking=False)
+        self.xp.cuda.get_current_stream().synchronize()
+        return [copy.copy() for copy in copies]
+
     def accept(self, name: str, array: Array) -> Array:
         if not isinstance(array, np.ndarray) and array.device.id != self.device.id:
             raise ValueError(
@@ -110,12 +154,16 @@ class CudaBackend(Backend):
         return super().widen(array, dtype)
 
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Host:
-        partial = self._reduced(self.put(values).view(np.float64), how, weights, 2 * self.processors)
-        if partial.shape[1] > 1:
-            partial = self._reduced(partial, Reduction(how % 2), None, 1)
-        return join_parts(self.get(partial[:, 0]), how, values.dtype)
+        return join_parts(self.get(self.reduced(values, how, weights)), how, values.dtype)
 
-    def _reduced(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:
+    def reduced(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
+        """`reduce` with its results left on the device, and those of real and imaginary parts apart."""
+        parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)
+        if parts.shape[1] > 1:
+            parts = self._reduce_parts(parts, Reduction(how % 2), None, 1)
+        return parts[:, 0]
+
+    def _reduce_parts(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:
         """(systems, parts, width) results, in enough parts to make about that many blocks."""
         (_, m, width), systems = values.shape, max(len(values), 1 if weights is None else len(weights))
         lanes = min(power_above(width), self.threads)
@@ -130,8 +178,10 @@ class CudaBackend(Backend):
         on_host = isinstance(A.data if is_sparse(A) else A, np.ndarray)
         return OffloadedOperator(self, A) if on_host and transfer.size(A) + reserve > self.spare_bytes() else None
 
-    def stream(self, pieces: Iterator[Any]) -> Iterator[Operator]:
-        return (CudaOperator(self, piece) for piece in transfer.prefetched(self.xp, self.cupyx, pieces))
+    def in_place(self, A: Any) -> Operator:
+        if on_gpu(A) and in_column_order(A):
+            return ColumnOperator(self, A, min(self.block_bytes(), _COLUMN_PIECE_BYTES))
+        return self.operator(A)
 
     def operator(self, A: Any) -> Operator:
         return CudaOperator(self, transfer.resident(self.xp, A))
@@ -142,9 +192,28 @@ class CudaBackend(Backend):
         self.launch_flat(self.kernel("rka_draw"), rows.size, np.uint64(key), *sizes, table, stride(table), rows)
         return rows
 
-    def triangle(self, blocks: Iterator[Array]) -> Host:
+    def _each(self, routine: Callable[..., Array], *stacks: Array) -> Array:
+        """CuPy's batched routines are for many small matrices, and slow on one large one."""
+        return routine(*(stack[0] for stack in stacks))[None] if len(stacks[0]) == 1 else routine(*stacks)
+
+    def _invert(self, T: Array, lower: bool) -> Array:
+        solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
+        identity = self.xp.broadcast_to(self.xp.eye(T.shape[1], dtype=T.dtype), T.shape)
+        return self._each(partial(solve, lower=lower), T, identity)
+
+    def invert_triangle(self, R: Array) -> Array:
+        return self._invert(R, lower=False)
+
+    def inverse_cholesky(self, G: Array) -> Array | None:
+        try:
+            with self.cupyx.errstate(linalg="raise"):  # cuSOLVER's failures are silent by default
+                return self._invert(self._each(self.xp.linalg.cholesky, G), lower=True)
+        except np.linalg.LinAlgError:
+            return None
+
+    def triangle(self, blocks: Iterator[Array]) -> Array:
         R = None
-        with self.cupyx.errstate(linalg="raise"):  # cuSOLVER's failures are silent by default
+        with self.cupyx.errstate(linalg="raise"):
             for block in blocks:
                 R = self.xp.linalg.qr(block if R is None else self.xp.concatenate([R, block], axis=1), mode="r")
-        return self.get(R)
+        return R

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from ..._inputs.arrays import gpu_index, on_gpu
 from ..._result import BackendUnavailableError
+from ..base import gpu_index, on_gpu
 from .backend import CudaBackend
 
 _INSTALL = "`pip install '.[cuda13]'` in a clone of rka_gpu (or `[cuda12]`, for a driver older than 580)"

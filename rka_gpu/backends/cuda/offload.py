@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..base import MAPPED_PIECE_BYTES, Backend, Host, Iterates, Keep, Operator, Scan, Step, Sweep
+from ..base import MAPPED_PIECE_BYTES, Backend, Gram, Host, Iterates, Keep, Operator, Scan, Speeds, Step, Sweep
 from ..streamed import StreamedOperator
 from . import transfer
 from .operator import CudaOperator
@@ -22,6 +22,10 @@ _LARGEST_PIECE_BYTES = 256 << 20
 _FIXED_SHARE = 1 / 3
 #: The copies of x in a sweep or an iteration: itself, the sums and their rounding errors, bounds, and so on.
 _COPIES_OF_X = 10
+#: Likewise the n × n arrays in forming a Gram matrix or a QR factor.
+_COPIES_OF_A_FACTOR = 8
+#: Bytes a second over PCIe 3.0 × 16, for the planner.
+_BUS_BYTES = 12e9
 
 
 class Offloading(Backend):
@@ -36,6 +40,9 @@ class Offloading(Backend):
 
     def active(self, remedy: str = "") -> AbstractContextManager[Any]:
         return self.gpu.active(remedy)
+
+    def speeds(self) -> Speeds:
+        return self.gpu.speeds()._replace(bytes=_BUS_BYTES, lapack=self.host.speeds().lapack)
 
     def operator(self, A: Any) -> Operator:
         return self.host.operator(A)
@@ -52,7 +59,7 @@ class _Piece:
     """The primitives of a piece on the GPU, for arguments and results on the host."""
 
     def __init__(self, op: CudaOperator) -> None:
-        self.op, self.get = op, op.backend.get
+        self.op, self.get, self.fetch = op, op.backend.get, op.backend.fetch
 
     def put(self, array: Host | None) -> Any:
         return None if array is None else self.op.backend.put(array)
@@ -61,18 +68,22 @@ class _Piece:
         return Scan(*map(self.get, self.op.scan(self.put(weights), scale)))
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None) -> Sweep:
-        return self.op.sweep(x, self.put(b), self.put(weights))
+        return Sweep(*self.fetch(*self.op.sweep(self.put(x), self.put(b), self.put(weights))))
+
+    def gram(self, weights: Host | None, scale: Host, rows: None, single: bool, x: Host | None, b: Host | None) -> Gram:
+        matrix, sweep, _ = self.op.gram(self.put(weights), scale, rows, single, self.put(x), self.put(b))
+        return Gram(self.get(matrix), sweep and Sweep(*self.fetch(*sweep)), 1)
 
     def row_energies(self, x: Host, weights: Host | None) -> Host:
-        return self.get(self.op.row_energies(x, self.put(weights)))
+        return self.get(self.op.row_energies(self.put(x), self.put(weights)))
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
         factor = step.factor and self.op.backend.operator(step.factor.A)
         step = replace(step, b=self.put(step.b), weights=self.put(step.weights), factor=factor)
-        return self.op.iterate(x, self.put(rows), step, keep)
+        return Iterates(*self.fetch(*self.op.iterate(self.put(x), self.put(rows), step, keep)))
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
-        return self.op.triangle(self.put(weights), scale)
+        return self.get(self.op.triangle(self.put(weights), scale))
 
 
 class OffloadedOperator(StreamedOperator):
@@ -88,12 +99,22 @@ class OffloadedOperator(StreamedOperator):
         fits = fixed_bytes <= free * _FIXED_SHARE and 16 * systems * self.n <= self.piece_bytes
         return super() if fits else self._on_host
 
+    def _factor_bytes(self, systems: int) -> int:
+        return _COPIES_OF_A_FACTOR * systems * self.n**2 * self.work.itemsize
+
     def scan(self, weights: Host | None, scale: Host) -> Scan:
         systems = self.count(weights)
         return self._either(_COPIES_OF_X * 8 * systems * self.n, systems).scan(weights, scale)
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
         return self._either(_COPIES_OF_X * x.nbytes, len(x)).sweep(x, b, weights, rows)
+
+    def gram(
+        self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
+    ) -> Gram:
+        systems = self.count(weights) if x is None else len(x)
+        fixed = self._factor_bytes(systems) + (0 if x is None else _COPIES_OF_X * x.nbytes)
+        return self._either(fixed, systems).gram(weights, scale, rows, single, x, b)
 
     def row_energies(self, x: Host, weights: Host | None) -> Host:
         return self._either(x.nbytes, len(x)).row_energies(x, weights)
@@ -115,4 +136,4 @@ class OffloadedOperator(StreamedOperator):
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
         systems = self.count(weights)
-        return self._either(8 * systems * self.n**2 * self.work.itemsize, systems).triangle(weights, scale)
+        return self._either(self._factor_bytes(systems), systems).triangle(weights, scale)

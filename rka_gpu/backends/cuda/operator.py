@@ -1,4 +1,4 @@
-"""A matrix on the GPU. Each primitive sizes a grid, launches, and waits only to read a result of length n."""
+"""A matrix on the GPU. Each primitive sizes a grid and launches. Only `scan` waits for its result."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base import BANDS, Array, Host, Iterates, Keep, Operator, Scan, Step, Sweep
+from ..base import BANDS, FEW_VECTORS, Array, Fits, Host, Iterates, Keep, Operator, Reduction, Scan, Step, Sweep
+from ..numpy import add_sweeps
+from ..products import adjoint_product
 from .layout import SCHEDULE, WARP, Shape, Tiling, power_above, record, tiling
 
 if TYPE_CHECKING:
@@ -16,6 +18,8 @@ i32, i64 = np.int32, np.int64
 #: Below this many entries an iteration, one block is quicker than a grid and its barriers.
 _ONE_BLOCK_ENTRIES = 4096
 _TRIANGLE_TILE_ROWS = 64
+#: The most threads for one small system.
+_SMALL_THREADS = 128
 _NEVER = 1 << 62
 
 
@@ -51,18 +55,15 @@ class CudaOperator(Operator):
         """Blocks for each system: one wave that fills the device, if there are rows enough."""
         return max(1, min(self.backend.resident_blocks(kernel, shared_bytes) // systems, -(-rows // least_rows)))
 
-    def _fold(self, *partials: Array) -> list[Host]:
-        """Sum each (systems, copies, width) array over its copies, and fetch all in one transfer."""
-        reals = [array.view(np.float64) for array in partials]
-        ends = np.cumsum([array.shape[0] * array.shape[2] for array in reals]).tolist()
-        totals = self.xp.empty(ends[-1])
-        for array, end in zip(reals, ends, strict=True):
-            systems, copies, width = array.shape
-            out = totals[end - systems * width : end]
-            self.backend.launch_flat(
-                self.backend.kernel("rka_fold"), out.size, array, i64(systems), i32(copies), i64(width), out
-            )
-        return [part.view(array.dtype) for part, array in zip(np.split(totals.get(), ends[:-1]), partials, strict=True)]
+    def _fold(self, partials: Array) -> Array:
+        """The sum of a (systems, copies, width) array over its copies."""
+        reals = partials.view(np.float64)
+        systems, copies, width = reals.shape
+        out = self.xp.empty((systems, width))
+        self.backend.launch_flat(
+            self.backend.kernel("rka_fold"), out.size, reals, i64(systems), i32(copies), i64(width), out
+        )
+        return out.view(partials.dtype)
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), self.backend.put(scale)
@@ -80,9 +81,9 @@ class CudaOperator(Operator):
             columns,
         )
         kernel((systems * parts,), (self.backend.threads,), (*self._arrays, *args))
-        return Scan(row_squares, *self._fold(columns)[0].reshape(systems, 2, self.n).swapaxes(0, 1))
+        return Scan(row_squares, *self._fold(columns).get().reshape(systems, 2, self.n).swapaxes(0, 1))
 
-    def _sweep(self, x: Host, b: Array, weights: Array, rows: Array, energies: Array) -> tuple[Array, Array]:
+    def _sweep(self, x: Array, b: Array, weights: Array, rows: Array, energies: Array) -> tuple[Array, Array]:
         systems, k, n = x.shape
         count, kernel = self.m if rows is None else rows.shape[1], self._kernel("rka_sweep")
         plan = self._tiling(k, 2 if energies is None else 0)
@@ -99,16 +100,39 @@ class CudaOperator(Operator):
         kernel((systems * parts,), (self.backend.threads,), (*self._arrays, *args), shared_mem=plan.shared_bytes)
         return gradients, moments
 
-    def sweep(self, x: Host, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
-        gradient, moments = self._fold(*self._sweep(x, b, weights, rows, None))
+    def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+        if x.shape[1] > FEW_VECTORS and not self.sparse and (rows is None or len(rows) == 1):
+            blocks = self.blocks(None, rows, width=x.shape[1] * len(x) // self.systems)
+            return add_sweeps(self._sweep_by_products(*block, x, b, weights) for block in blocks)
+        gradient, moments = map(self._fold, self._sweep(x, b, weights, rows, None))
         return Sweep(gradient.reshape(x.shape), *moments.reshape(len(x), 2, -1).swapaxes(0, 1))
 
-    def row_energies(self, x: Host, weights: Array | None) -> Array:
+    def _sweep_by_products(self, rows: Array, A: Array, x: Array, b: Array | None, weights: Array | None) -> Sweep:
+        residual = -(A @ x.swapaxes(1, 2)) if b is None else b.take(rows, axis=1) - A @ x.swapaxes(1, 2)
+        weighted = residual if weights is None else residual * weights.take(rows, axis=1)[:, :, None]
+        squares = (weighted.conj() * residual).real
+        moments = (self.backend.reduced(squares, how) for how in (Reduction.SUM, Reduction.SQUARES))
+        return Sweep(adjoint_product(A, weighted, self.gram_run).swapaxes(1, 2), *moments)
+
+    def small_bytes(self) -> int:
+        return self.backend.shared_limit
+
+    def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
+        (systems, m, k), n, xp = b.shape, self.n, self.xp
+        x, norms, evidence = xp.empty((systems, k, n), self.work), xp.empty((systems, n)), xp.empty((5, systems, k))
+        damps, threads = self.backend.put(damp), min(power_above(max(m, WARP)), _SMALL_THREADS)
+        args = (self._tiling().layout, i32(k), b, weights, stride(weights), damps, stride(damps), i32(single))
+        shared_bytes = (m + n) * (n + 3) * self.work.itemsize
+        kernel = self._kernel("rka_solve_small")
+        kernel((systems,), (threads,), (self._arrays[0], *args, x, norms, evidence), shared_mem=shared_bytes)
+        return Fits(x, norms, *evidence)
+
+    def row_energies(self, x: Array, weights: Array | None) -> Array:
         energies = self.xp.zeros((len(x), self.m))
         self._sweep(x, None, weights, None, energies)
         return energies
 
-    def iterate(self, x: Host, rows: Array, step: Step, keep: Keep) -> Iterates:
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
         backend, (systems, k, n), (_, iterations, q) = self.backend, x.shape, rows.shape
         factor = step.factor
         assert factor is None or isinstance(factor, CudaOperator)
@@ -132,7 +156,7 @@ class CudaOperator(Operator):
         coefficients = np.empty((systems, 2 + n))
         coefficients[:, 0], coefficients[:, 1], coefficients[:, 2:] = step.gain, step.damp, step.scale
         state = self.xp.zeros((2 + len(keep.recorded), *x.shape), self.work)
-        state[0].set(np.ascontiguousarray(x, self.work))
+        state[0] = x
         arrays = (
             rows, step.b, step.weights,
             *(None if a is None else backend.put(a) for a in (coefficients, step.forcing, step.bounds)),
@@ -154,8 +178,7 @@ class CudaOperator(Operator):
                 *arrays,
             )
             kernel((systems * parts,), (backend.threads,), args, shared_mem=shared_bytes)
-        result = state.get()
-        return Iterates(result[0], result[1], result[2:])
+        return Iterates(state[0], state[1], state[2:])
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
         systems, plan = self.count(weights), self._tiling()
@@ -170,7 +193,7 @@ class CudaOperator(Operator):
         args = (plan.layout, *sizes, np.uint64(key), weights, stride(weights), out)
         self.backend.launch_flat(self._kernel("rka_sketch"), systems * height * plan.lanes, *self._arrays, *args)
 
-    def triangle(self, weights: Array | None, scale: Host) -> Host:
+    def triangle(self, weights: Array | None, scale: Host) -> Array:
         backend, systems, n = self.backend, self.count(weights), self.n
         if not self.uses_triangle_kernel(systems):
             return super().triangle(weights, scale)
@@ -184,4 +207,4 @@ class CudaOperator(Operator):
             scales, stride(scales), Rs, self.xp.empty((blocks, _TRIANGLE_TILE_ROWS, n), self.work),
         )  # fmt: skip
         self._kernel("rka_triangle")((blocks,), (threads,), (*self._arrays, *args))
-        return Rs.get() if parts == 1 else CudaOperator(backend, Rs).triangle(None, np.ones((1, n)))
+        return Rs if parts == 1 else CudaOperator(backend, Rs).triangle(None, np.ones((1, n)))

@@ -1,0 +1,119 @@
+"""The planner's choice against every forced one: python -m bench.planner
+
+A forced choice is an offer that is taken first whatever its price, with or without the survey. Offers that are
+priced at more than `HOPELESS` times the cheapest are not run, nor more than three sizes of sample.
+"""
+
+from __future__ import annotations
+
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from rka_gpu import solve
+from rka_gpu._solve import plan
+from rka_gpu._solve.situation import Offer
+
+from .common import duration
+
+COLUMNS, TARGETS, CONDITIONS, NOISES = (5, 30, 120, 500, 2000), (1, 20, 500), (1, 1e3, 1e7), (0, 0.1)
+#: A and b together have about this many entries, but A has at least this many rows for each column.
+ENTRIES, TALLNESS = 20_000_000, 8
+HOPELESS, CLOSE = 2.5, 1.3
+
+
+@contextmanager
+def forced(choose: Callable[[list[Offer]], Offer | None], survey: bool | None = None) -> Iterator[None]:
+    """Put the chosen offer first, and never give it up for its price. `survey` decides whether one is taken."""
+    honest, look = plan.offers, plan._look
+
+    def offers(situation: Any) -> list[Offer]:
+        found = honest(situation)
+        chosen = None if situation.tried else choose(found)
+        return [chosen, *(offer._replace(seconds=np.inf) for offer in found)] if chosen else found
+
+    def looks(situation: Any, saving: float) -> bool:
+        return look(situation, saving if survey is None else np.inf if survey else 0)
+
+    with mock.patch.object(plan, "offers", offers), mock.patch.object(plan, "_look", looks):
+        yield
+
+
+def taking(name: str, rank: int = 0) -> AbstractContextManager[None]:
+    """Force the offer of that name, if there is one; of several, the cheapest but `rank`."""
+
+    def choose(found: list[Offer]) -> Offer | None:
+        named = [offer for offer in found if offer.name == name]
+        return named[rank % len(named)] if named else None
+
+    return forced(choose, survey=name in ("single gram", "sample", "diagonal") or None)
+
+
+def _seconds(A: Any, b: Any) -> tuple[float, Any]:
+    """The best of a few runs; infinite if the answer was not verified."""
+    times: list[float] = []
+    while not times or (len(times) < 4 and sum(times) < 0.6):
+        started = time.perf_counter()
+        result = solve(A, b, seed=0, backend="cpu")
+        times.append(time.perf_counter() - started)
+    return min(times) if np.all(result.converged) else np.inf, result
+
+
+def _choices(A: Any, b: Any, survey: bool) -> list[Offer]:
+    """The offers as they stand when the first is taken."""
+    seen: list[Offer] = []
+
+    def note(found: list[Offer]) -> Offer:
+        seen[:] = found
+        return found[0]._replace(build=mock.Mock(side_effect=InterruptedError))
+
+    with forced(note, survey), suppress(InterruptedError):
+        solve(A, b, seed=0, backend="cpu")
+    return seen
+
+
+def _same(offer: Offer, found: list[Offer]) -> Offer | None:
+    return next((other for other in found if (other.name, other.variant) == (offer.name, offer.variant)), None)
+
+
+def compare(A: Any, b: Any) -> float:
+    """The planner's time over that of the best forced choice."""
+    choices = [(survey, offer) for survey in (False, True) for offer in _choices(A, b, survey)]
+    cheapest = min(offer.seconds for _, offer in choices)
+    times = {}
+    for survey, offer in choices:
+        samples = [other.seconds for _, other in choices if other.name == offer.name == "sample"]
+        if offer.seconds <= HOPELESS * cheapest and sum(price < offer.seconds for price in samples) < 3:
+            with forced(partial(_same, offer), survey):
+                times[f"{'survey, ' * survey}{offer.name} {offer.variant or ''}"] = _seconds(A, b)[0]
+    ours, result = _seconds(A, b)
+    best = min(times, key=times.__getitem__)
+    print(f"{ours / times[best]:5.2f}  {duration(ours):>8} {result.method:30} best forced: {best}", flush=True)
+    return ours / times[best]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    rng, ratios = np.random.default_rng(0), []
+    for n, condition in itertools.product(COLUMNS, CONDITIONS):
+        mix = np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]
+        tallest = rng.standard_normal((max(ENTRIES // (n + 1), TALLNESS * n), n)) @ mix
+        for k, noise in itertools.product(TARGETS, NOISES):
+            A = tallest[: max(ENTRIES // (n + k), TALLNESS * n)]
+            b = A @ rng.standard_normal((n, k))
+            b += noise * b.std() * rng.standard_normal(b.shape)
+            print(f"{len(A):9,} x {n:<5} k {k:<4} condition {condition:<6.0e} noise {noise:<4}", end=" ")
+            time.sleep(0.15)  # BLAS's threads spin for a while
+            ratios.append(compare(A, b))
+    print(f"within {CLOSE} in {sum(ratio <= CLOSE for ratio in ratios)} of {len(ratios)}; worst {max(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,124 @@
+// A batch of small systems in one launch. `Operator.solve_small` in backends/base.py says what it computes.
+//
+// A block takes one system, reads it from device memory once, and does everything else in shared memory.
+// There are at most 32 columns, so each has a lane of the first warp.
+#include "types.cuh"
+
+// The layout of shared memory: (m + n) (n + 3) numbers at most.
+struct System {
+    int m, n;
+    Work *A, *b, *residual;  // (n, m), so that adjacent threads take adjacent rows; (m); (m). All weighted.
+    Work* Q;                 // (n, n): the Gram matrix, then its Cholesky factor L, then L^-1 in the lower triangle
+    Work *x, *gradient, *half;  // (n) each; half is Q times the gradient
+};
+
+// u^H v over a system's rows. Every lane of the warp has to call it.
+__device__ inline Work warp_inner(const Work* u, const Work* v, int m) {
+    Work sum{};
+    for (int r = threadIdx.x % WARP; r < m; r += WARP) sum += conjugate(u[r]) * v[r];
+    return lane_sum(sum, WARP);
+}
+
+// Leaves L^-1 in S.Q, with 1 / L_jj on the way where L_jj would be. Thread j returns the norm of column j.
+__device__ inline double invert_cholesky(const System& S, double damp) {
+    const int n = S.n, me = threadIdx.x;
+    for (int e = me; e < n * n; e += blockDim.x) {  // a thread for each entry; they start at different rows, and banks
+        const int i = e / n, j = e % n;
+        Work sum{};
+        for (int step = 0, r = me % S.m; j <= i && step < S.m; ++step, r = r + 1 < S.m ? r + 1 : 0)
+            sum += conjugate(S.A[i * S.m + r]) * S.A[j * S.m + r];
+        if (i == j) real_part(sum) += damp * damp;
+        S.Q[e] = sum;
+    }
+    __syncthreads();  // the Gram matrix is complete
+    const double norm = me < n ? sqrt(real_part(S.Q[me * n + me])) : 0;
+    for (int j = 0; j < n; ++j) {  // thread i owns row i
+        Work entry{};
+        if (me >= j && me < n) {
+            entry = S.Q[me * n + j];
+            for (int p = 0; p < j; ++p) entry = entry - S.Q[me * n + p] * conjugate(S.Q[j * n + p]);
+        }
+        if (me == j) {
+            S.Q[j * n + j] = Work{};
+            real_part(S.Q[j * n + j]) = 1 / sqrt(real_part(entry));
+        }
+        __syncthreads();  // the pivot is there
+        if (me > j && me < n) S.Q[me * n + j] = real_part(S.Q[j * n + j]) * entry;
+        __syncthreads();  // column j is complete
+    }
+    for (int i = 1; i < n; ++i) {  // thread j owns column j
+        Work entry{};
+        for (int p = me; p < i; ++p) entry = entry - S.Q[i * n + p] * S.Q[p * n + me];
+        __syncthreads();  // all have read row i of L
+        if (me < i) S.Q[i * n + me] = real_part(S.Q[i * n + i]) * entry;
+    }
+    __syncthreads();  // the inverse is complete
+    return norm;
+}
+
+// From S.x, fills in the residual, the gradient and half.
+__device__ inline void evaluate(const System& S, double damp) {
+    __syncthreads();  // x and b are complete
+    for (int r = threadIdx.x; r < S.m; r += blockDim.x) {
+        Work residual = S.b[r];
+        for (int j = 0; j < S.n; ++j) residual = residual - S.A[j * S.m + r] * S.x[j];
+        S.residual[r] = residual;
+    }
+    __syncthreads();  // the residual is complete
+    for (int j = threadIdx.x / WARP; j < S.n; j += blockDim.x / WARP) {  // a warp for each column
+        const Work sum = warp_inner(S.A + j * S.m, S.residual, S.m);
+        if (threadIdx.x % WARP == 0) S.gradient[j] = sum - damp * (damp * S.x[j]);
+    }
+    __syncthreads();  // the gradient is complete
+    if (threadIdx.x < S.n) {
+        Work sum{};
+        for (int j = 0; j <= threadIdx.x; ++j) sum += S.Q[threadIdx.x * S.n + j] * S.gradient[j];
+        S.half[threadIdx.x] = sum;
+    }
+    __syncthreads();  // half is complete
+}
+
+// x is (systems, k, n), norms is (systems, n), and evidence is (5, systems, k), in the order of `Fits`.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
+    rka_solve_small(const Scalar* values, const Layout layout, int k, const Work* b, const double* weights,
+                    i64 weights_stride, const double* damps, i64 damps_stride, int single, Work* x, double* norms,
+                    double* evidence) {
+    const int m = layout.m, n = layout.n, me = threadIdx.x;
+    const i64 s = blockIdx.x, all = i64(gridDim.x) * k;
+    Work* const rows = reinterpret_cast<Work*>(shared_memory);
+    Work* const Q = rows + (n + 2) * m;
+    const System S{m, n, rows, rows + n * m, rows + (n + 1) * m, Q, Q + n * n, Q + n * (n + 1), Q + n * (n + 2)};
+    const double *weight = of_system(weights, weights_stride, s), damp = damps[s * damps_stride];
+
+    for (int e = me; e < m * n; e += blockDim.x) {  // in the order of memory
+        const int r = e / n, j = e % n;
+        S.A[j * m + r] = root_weight(weight, r) * widen(values[s * layout.system_stride + r * layout.row_stride + j]);
+    }
+    __syncthreads();  // the system is loaded
+    const double norm = invert_cholesky(S, damp);
+    double amplification = 0;
+    for (int i = me; i < n; ++i) amplification += squared(norm * Q[i * n + me]);
+    if (me < n) norms[s * n + me] = norm;
+
+    for (int c = 0; c < k; ++c) {
+        for (int r = me; r < m; r += blockDim.x) S.b[r] = root_weight(weight, r) * b[(s * m + r) * k + c];
+        Work entry{}, step{};
+        for (int steps = 0;; ++steps) {
+            if (me < n) S.x[me] = entry;
+            evaluate(S, damp);
+            if (steps == 2) break;
+            step = Work{};
+            for (int i = me; i < n; ++i) step += conjugate(Q[i * n + me]) * S.half[i];
+            entry += step;
+            if (single && steps == 1) entry = to_single(entry);
+        }
+        if (me < n) x[(s * k + c) * n + me] = entry;
+        if (me >= WARP) continue;
+        Work squares = warp_inner(S.residual, S.residual, m), measure = warp_inner(S.half, S.half, n);
+        const double sums[] = {real_part(squares), real_part(measure), lane_sum(squared(norm * entry), WARP),
+                               lane_sum(squared(norm * step), WARP), lane_sum(amplification, WARP)};
+#pragma unroll
+        for (int field = 0; field < 5; ++field)
+            if (me == 0) evidence[field * all + s * k + c] = sqrt(sums[field]);
+    }
+}

@@ -1,0 +1,98 @@
+"""The cost model: the seconds that each piece of work should take, from the figures that the back end states.
+
+It reads no clock, so a seed repeats a run, and all ranks plan alike. bench/planner.py checks it against one.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._inputs.problem import Problem
+from ..backends.base import BANDS, FEW_VECTORS, NARROW
+
+#: A listed row costs this much more than a consecutive one: its entries, and bytes for the cache lines at its ends.
+_LISTED, _LISTED_BYTES = 1.4, 250
+#: In a matrix that is not in row order, or not in memory, it costs this much more again.
+_GATHERED = 8
+#: A sparse entry costs as much as this many bytes of a dense row: its index, and the scattered sum.
+_SPARSE_ENTRY_BYTES = 28
+#: The share of a matrix product's speed that a sweep with few right-hand sides reaches, and one with many.
+_FEW_SPEED, _MANY_SPEED = 0.45, 0.8
+#: The calls, and the reads of an array of x's size, that the loop spends on a step beside its sweep.
+_STEP_CALLS, _STEP_READS = 3, 40
+#: The calls, and the reads of an n × n array, that surround a factorisation.
+_FACTOR_CALLS, _FACTOR_READS = 5, 25
+#: A product works on whole vectors, which is as if A had this many more columns.
+_PADDING = 16
+#: Reads of the sketch, or of A, for each band that a row is added to, and for each entry that is packed.
+_SKETCH_READS, _PACKING_READS = 0.9, 0.6
+
+
+class Costs:
+    def __init__(self, problem: Problem) -> None:
+        self.matrix = matrix = problem.matrix
+        self.speeds, self.m, self.n = matrix.speeds, matrix.m, matrix.n
+        self.systems, self.k, _ = problem.shape
+        self._width = matrix.entries / matrix.m
+        self._row_bytes = self._width * (_SPARSE_ENTRY_BYTES if matrix.sparse else matrix.op.dtype.itemsize)
+        self._item = matrix.op.work.itemsize
+        self._real_flops = (self._item / 8) ** 2  # in a complex one
+        entries = self.n * min(self.m, self.n)
+        #: Q and its adjoint on the gradient.
+        self.apply = (
+            4 * matrix.systems * entries * self._item / self.speeds.bytes
+            + 4 * self.systems * self.k * entries * self._real_flops / self.speeds.double
+        )
+        vectors = _STEP_READS * self.systems * self.k * self.n * self._item / self.speeds.bytes
+        #: A sweep and what the loop does with it, without a factor and with one.
+        self.bare_step = self.sweep() + _STEP_CALLS * self.speeds.call + vectors
+        self.step = self.bare_step + self.apply
+        padded = matrix.systems * (entries + _PADDING**2)
+        self._around_factor = _FACTOR_CALLS * self.speeds.call + _FACTOR_READS * padded * self._item / self.speeds.bytes
+
+    def _read(self, rows: float) -> float:
+        """One system's rows from memory: all of them, or fewer, listed."""
+        if rows >= self.m:
+            return rows * self._row_bytes / self.speeds.bytes
+        listed = rows * (_LISTED * self._row_bytes + _LISTED_BYTES) / self.speeds.bytes
+        return listed if self.matrix.direct else _GATHERED * listed
+
+    def sweep(self, rows: float | None = None, k: int | None = None) -> float:
+        rows, k, speeds = self.m if rows is None else rows, k or self.k, self.speeds
+        if self.matrix.sparse:
+            return speeds.call + self.systems * k * (self._read(rows) + rows * speeds.row)
+        speed = speeds.double * (_FEW_SPEED if k <= FEW_VECTORS else _MANY_SPEED)
+        memory = self._read(rows) + rows * k * self._item / speeds.bytes
+        arithmetic = rows * (4 * self.n * k * self._real_flops / speed + speeds.row * min(k, FEW_VECTORS))
+        return speeds.call + self.systems * math.hypot(memory, arithmetic)
+
+    def cholesky(self, rows: float, single: bool, swept: bool = False) -> float:
+        """The Gram matrix of that many rows and its inverse factor. With `swept`, a sweep has paid for reading them."""
+        speeds, n = self.speeds, self.n
+        products = rows * n * (n + _PADDING) * self._real_flops / (speeds.single if single else speeds.double)
+        packing = rows * (_PACKING_READS * n * self._item / speeds.bytes + speeds.row)
+        factor = 0.7 * n**3 * self._real_flops / speeds.lapack  # a third each to factor and to invert
+        return (
+            self.matrix.systems * (products + packing + factor + (not swept) * self._read(rows)) + self._around_factor
+        )
+
+    def qr(self, rows: float) -> float:
+        """The QR factor of that many rows, with the scan that scales them, and its inverse."""
+        n, short = self.n, min(rows, self.n)
+        flops = (2 * rows * n * short + short**3 + n**3 * bool(self.matrix.damp.any())) * self._real_flops
+        copies = (3 if n <= NARROW and not self.matrix.sparse else 12) * rows * n * self._item / self.speeds.bytes
+        return (
+            self.matrix.systems * (flops / self.speeds.lapack + copies + 2 * self._read(rows)) + 2 * self._around_factor
+        )
+
+    def sketch(self) -> float:
+        return BANDS * _SKETCH_READS * self.matrix.systems * (self._read(self.m) + 2 * self.m * self.speeds.row)
+
+    def rka(self, rows: float, q: int, factored: bool) -> float:
+        """Iterations over that many drawn rows."""
+        return self.sweep(min(rows, self.m - 1)) * max(rows / self.m, 1) + factored * rows / q * self.apply / 2
+
+
+def steps(start: float, target: float, contraction: float) -> float:
+    """The steps that take an error from `start` to `target`."""
+    return 0 if start <= target else math.ceil(math.log(target / start) / math.log(min(contraction, 0.999)))

@@ -1,0 +1,66 @@
+"""What the loop needs of a preconditioner."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..._kaczmarz.sampling import Distribution
+from ...backends.base import Array, Host
+from ..bounds import ErrorBound
+from ..rank import NullSpace
+from ..run import Run
+
+#: A bound on a factor's rounding errors is this many times their likely size.
+WORST_OVER_LIKELY = 32
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """M ≈ (AᴴA + damp²)⁻¹, and the bound that proves a result."""
+
+    stage: str  # in `Result.method`
+    bound: ErrorBound
+    #: The factor by which a step should cut the error.
+    contraction: float
+    #: The square root of M, as a (L, 1, n) diagonal; None for the bound's own QᴴQ.
+    diagonal: Array | None = None
+    #: If M is the inverse but for rounding: the likely relative error of the Gram matrix, or of the columns of A,
+    #: that it inverts exactly.
+    gram_error: float = 0.0
+    column_error: float = 0.0
+    #: The root mean square of the Gram matrix's entries, with its diagonal scaled to 1. Small ones round less.
+    correlation: float = 1.0
+    #: Whether no other preconditioner's bound could be much tighter.
+    conclusive: bool = False
+
+    #: The directions that x must have no part in. If they are unknown, x has to stay a combination of rows.
+    null_space: NullSpace | None = None
+    rank_known: bool = True
+    keeps_row_space: bool = False
+
+    #: For RKA on A Qᴴ: how to draw rows and weigh them, the spread √(n / rows) of the singular values, the mean
+    #: leverage that the draws meet, and their seed.
+    draws: Callable[[Run], tuple[Distribution, Array] | None] | None = None
+    distortion: float = 0.0
+    leverage: float = 0.0
+    seed: int = 0
+
+    @property
+    def exact(self) -> bool:
+        """Whether the preconditioned gradient needs no line search."""
+        return bool(self.gram_error or self.column_error)
+
+    def apply(self, gradient: Array) -> Array:
+        if self.diagonal is None:
+            return self.bound.whole(self.bound.half(gradient))
+        return self.diagonal * (self.diagonal * gradient)
+
+    def step_error(self, measure: Host, step_size: Host) -> tuple[Host, Host]:
+        """How far an exact step is from the true correction, in the measure: likely, and at worst."""
+        amplification = self.bound.conditioning.amplification
+        by_columns, by_gram = (
+            (amplification * self.column_error) * measure,
+            (amplification * self.gram_error) * step_size,
+        )
+        return by_columns + self.correlation * by_gram, WORST_OVER_LIKELY * (by_columns + by_gram)

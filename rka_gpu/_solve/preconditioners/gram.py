@@ -1,0 +1,170 @@
+"""The Cholesky factor of the whole Gram matrix, in single precision where the conditioning allows.
+
+It only preconditions. Squaring doubles the digits that the conditioning costs, and the true residuals of the loop
+win them back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._inputs.matrix import SAFE, Matrix
+from ...backends.base import Array, Host
+from ...backends.linalg import adjoint, norm, power_of_two, ratio, times
+from ..bounds import Conditioning
+from ..costs import steps
+from ..rank import NullSpace, orthonormal, qr_rounding
+from ..situation import Offer, Situation
+from .base import WORST_OVER_LIKELY, Preconditioner
+from .factors import (
+    EVENNESS_ROWS,
+    LARGEST_DEFECT,
+    Scaled,
+    defect,
+    error_bound,
+    evenness,
+    frobenius,
+    gram_error,
+    invert_gram,
+    unit_diagonal,
+)
+
+#: With nothing known of A, the price assumes an amplification of this many times √n.
+_USUAL_AMPLIFICATION = 10
+#: An estimated defect has to be this share of the largest, or less, for the Gram matrix to be worth forming.
+_HOPEFUL = 0.7
+#: A row of L⁻¹, for the factor of G + shift, is a null vector if its squared norm is this share of 1 / shift.
+_DEPENDENT = 0.05
+#: Sweeps that may be spent on making the null vectors exact.
+_NULL_SWEEPS = 3
+
+
+def offers(situation: Situation) -> Iterator[Offer]:
+    run, costs, setup = situation.run, situation.costs, situation.setup
+    matrix = run.matrix
+    if matrix.sparse or matrix.m < matrix.n:
+        return
+    amplification = situation.amplification or _USUAL_AMPLIFICATION * matrix.n**0.5
+    for single in (False, True) if situation.survey else (False,):
+        error, name = gram_error(matrix, single), "single gram" if single else "gram"
+        if defect(error, amplification) > _HOPEFUL * LARGEST_DEFECT:
+            continue
+        contraction = error * amplification**2 / matrix.n**0.5
+        needed = max(steps(situation.error, situation.target(), contraction), 1)
+        # The last step needs no sweep of its own, unless it leaves too small a residual to deduce.
+        sweeps = needed + (situation.noise < 1e-3 * situation.error and needed == 1)
+        seconds = (
+            situation.build_price(name, costs.cholesky(matrix.m, single, swept=not setup.reused)) + sweeps * costs.step
+        )
+        passes = 0 if name in setup.built else 1 + min(EVENNESS_ROWS / matrix.m, 1)
+        yield Offer(name, None, seconds, passes, partial(setup.once, name, partial(_build, situation, single)))
+
+
+def _form(situation: Situation, single: bool) -> Scaled | None:
+    """The Gram matrix, in the same read of A as the first sweep. A `Solver` sweeps apart, so that its calls agree."""
+    run, matrix = situation.run, situation.run.matrix
+    scale = np.ones((1, matrix.n))
+    if single and situation.survey:
+        scale = 1 / power_of_two(run.space.get(situation.survey.bound.norms))
+    fused = not (situation.setup.reused or run.evaluated)
+    if fused:
+        run.round()
+    gram, sweep = matrix.gram(scale, single=single, at=(run.x, run.problem.b) if fused else None)
+    run.evaluate(sweep) if sweep else None
+    squares = run.space.get(gram.diagonal(0, 1, 2)).real
+    if not ((squares > SAFE**-2) & (squares < SAFE**2)).all():  # a zero column, or squares that are out of range
+        if single or not run.affords(3):
+            return None
+        scale = matrix.norms(by_column=True).scale
+        if (scale != 1).any():
+            gram, _ = matrix.gram(scale)
+    scaled = unit_diagonal(matrix, gram, scale)
+    return scaled if (np.isfinite(scaled.norms) & np.isfinite(ratio(1.0, scaled.norms))).all() else None
+
+
+def _build(situation: Situation, single: bool) -> Preconditioner | None:
+    matrix = situation.run.matrix
+    scaled, error = _form(situation, single), gram_error(matrix, single)
+    if scaled is None:
+        return None
+    found, basis = matrix.group.from_first(invert_gram(matrix, scaled.G, error)), None
+    if found is not None:
+        half, amplification = found
+        worst = defect(error, amplification)
+    elif not single and len(scaled.G) == 1 and (deflated := _deflate(situation, scaled, error)):
+        half, basis, worst = deflated
+        amplification = frobenius(matrix, half)
+    else:
+        return None
+    conditioning = Conditioning(matrix.m, matrix.n, amplification, 1 / np.sqrt(1 - worst))
+    conditioning = replace(conditioning, evenness=evenness(matrix, scaled.norms, amplification))
+    bound, null_space = (
+        error_bound(matrix, half, scaled.norms, conditioning),
+        NullSpace.of(matrix.space, scaled.norms, basis),
+    )
+    correlation = frobenius(matrix, scaled.G).max() / matrix.n + np.sqrt(matrix.gram_run / matrix.m)
+    preconditioner = Preconditioner(
+        "gram", bound, float(np.max(worst)) / WORST_OVER_LIKELY, gram_error=error, correlation=min(correlation, 1.0),
+        conclusive=not single, null_space=null_space,
+    )  # fmt: skip
+    return matrix.group.from_first(preconditioner)
+
+
+def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Array, Array, Host] | None:
+    """Q D, a basis of the null space, and the defect, for one Gram matrix that is singular to rounding.
+
+    None unless the columns split clearly into independent ones and combinations of those. G cannot tell a
+    singular value below 1e-7 from zero, so each combination is checked against A itself.
+    """
+    matrix, space, (G, norms) = situation.run.matrix, situation.run.space, scaled
+    split = matrix.group.from_first(_split_columns(matrix, G, error))
+    if split is None:
+        return None
+    dependent, half, amplification = split
+    unit_vectors = space.put(np.eye(matrix.n, dtype=G.dtype)[None, dependent])
+    null = unit_vectors - times(adjoint(half), times(half, times(G, unit_vectors)))  # each less its fit by the others
+    null, scale = matrix.group.from_first(null), space.put(ratio(1.0, norms)[:, None, :])
+    for _ in range(_NULL_SWEEPS):
+        if not situation.run.affords(2):
+            return None
+        pushback, fit = matrix.curvature(null * scale)
+        excess = times(half, pushback * scale)
+        null = null + times(adjoint(half), excess)
+        length, removed = space.fetch(norm(null), norm(excess))
+        # What the independent columns cannot account for; the step has removed the rest, but for the defect.
+        left = np.sqrt(np.maximum(fit**2 - removed**2, 0)) + np.sqrt(defect(error, amplification)) * removed
+        if (left <= qr_rounding(matrix.n) * length).all():
+            break
+        if (removed < fit / 2)[left > qr_rounding(matrix.n) * length].any():
+            return None
+    else:
+        return None
+
+    # Rounding leaves a trace of every column in a null vector, and undoing the scaling could make that the main part.
+    null, reach = space.fetch(null, norm(half.swapaxes(1, 2)))
+    null = null * (abs(null) > qr_rounding(matrix.n) / 4 * length[:, :, None] * reach[:, None, :])
+    basis = space.put(orthonormal(null.conj(), ratio(1.0, norms) * null.any(axis=1), np.array([null.shape[1]])))
+    along = times(basis.conj(), half * scale)
+    # Projection must leave the fit alone, which extreme scales can prevent.
+    shares, sizes = space.fetch(norm(along.swapaxes(1, 2)), norm(basis * space.put(norms[:, None, :])))
+    disturbance = qr_rounding(matrix.n) * (shares * sizes).sum()
+    worst = defect(error, amplification) + 2 * disturbance
+    projected = half - times(basis.swapaxes(1, 2), along) * space.put(norms[:, None, :])
+    return matrix.group.from_first((projected, basis, worst) if worst.max() <= LARGEST_DEFECT else None)
+
+
+def _split_columns(matrix: Matrix, G: Array, error: float) -> tuple[Host, Array, Host] | None:
+    """The columns that depend on earlier ones, and Q D for the others with its amplification."""
+    space, shift = matrix.space, WORST_OVER_LIKELY * error * matrix.n**0.5
+    identity = space.xp.eye(matrix.n)
+    shifted = space.inverse_cholesky(G + shift * identity)
+    if shifted is None:
+        return None
+    dependent = space.get(norm(shifted))[0] ** 2 * shift > _DEPENDENT
+    kept = space.put(1.0 * ~dependent)
+    found = invert_gram(matrix, G * kept[:, None] * kept + identity * (1 - kept), error) if dependent.any() else None
+    return found and (dependent, found[0] * kept, found[1])

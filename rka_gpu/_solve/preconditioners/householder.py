@@ -1,0 +1,38 @@
+"""The QR factor of A itself: for when squaring would lose the answer or the rank, and A is too short to sketch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..._inputs.matrix import Matrix
+from ...backends.linalg import EPS
+from ..rank import qr_rounding
+from ..situation import Offer, Situation
+from .base import Preconditioner
+from .factors import bound_at_rank, triangle
+
+#: Rounding in R, and a projection away from the null space, stretch no vector by more than this.
+_SLACK = 1.5
+#: The likely error of the factor, as that of the columns of which it is the exact one.
+_COLUMN_ERROR = 16 * EPS
+#: Beyond this amplification a step needs a line search.
+_MOST_EXACT = 1e9
+
+
+def offers(situation: Situation) -> Iterator[Offer]:
+    matrix, costs = situation.run.matrix, situation.costs
+    if matrix.has_room_for_factor:
+        seconds = situation.build_price("qr", costs.qr(matrix.m)) + 3 * costs.step
+        passes = 0 if "qr" in situation.setup.built else 3
+        yield Offer("qr", None, seconds, passes, partial(situation.setup.once, "qr", partial(_build, matrix)))
+
+
+def _build(matrix: Matrix) -> Preconditioner:
+    bound, null_space = bound_at_rank(matrix, triangle(matrix, matrix), qr_rounding(matrix.n), _SLACK)
+    exact = (null_space is None or null_space.basis is None) and np.max(bound.conditioning.amplification) < _MOST_EXACT
+    return Preconditioner(
+        "factor A", bound, 0.0, column_error=_COLUMN_ERROR * exact, conclusive=True, null_space=null_space
+    )

@@ -1,0 +1,135 @@
+"""The state of one `solve` call: the iterate, what a sweep showed about it, and what is proved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._monitor import Monitor
+from ..backends.base import Array, Host, Sweep
+from ..backends.linalg import EPS
+from .bounds import HIDDEN_IN_RESIDUAL
+
+#: Relative differences between residual norms that rounding alone may cause, and that it never does.
+_ROUNDING, _BEYOND_ROUNDING = 1e-9, 1e-6
+
+
+class Evaluation(NamedTuple):
+    """What one sweep shows about x. Norms are (B, k), and on the host."""
+
+    gradient: Array  # Aᴴ(b − Ax) − damp² x
+    objective: Host  # the residual norm with the damping term
+    residual: Host  # and without it
+    peak: Host  # the residual's 4-norm
+
+
+class _Best(NamedTuple):
+    x: Array
+    objective: Host
+    residual: Host
+
+
+class Run:
+    """x is an array of `space`, and is never changed in place. All that is known about it is on the host."""
+
+    def __init__(self, monitor: Monitor, x0: Host | None, tol: float | None, q: int | None) -> None:
+        self.monitor, self.problem, self.matrix = monitor, monitor.problem, monitor.matrix
+        problem, matrix = self.problem, self.matrix
+        self.space, self.tol, self.q = matrix.space, tol, q
+        self.goal = (tol or 0.0) * problem.b_norm
+        self.out_of_passes = False
+        self.sweep_at: Callable[[Array], Sweep] = lambda x: matrix.sweep(x, problem.b, matrix.weights)
+        #: ‖Dx‖, once the column norms D are known.
+        self.size_of: Callable[[Array], Array] = lambda x: np.zeros(x.shape[:2])
+        systems, k, n = problem.shape
+        self.zero = self.space.xp.zeros((systems, n, k), matrix.op.work).swapaxes(1, 2)  # as a wide sweep lays x out
+        self._best = _Best(self.zero, problem.b_norm, problem.b_norm)
+        self.restart(self.zero if x0 is None or not x0.any() else self.space.put(x0))
+
+    def restart(self, x: Array) -> None:
+        """Forget what was proved, and go on from x."""
+        self.converged = np.zeros(x.shape[:2], bool)
+        #: Whether x is a combination of rows. Then it needs no knowledge of the rank to be the least-norm x.
+        self.in_row_space = x is self.zero
+        self.move(x)
+
+    def move(self, x: Array) -> None:
+        self.x, self.error = x, np.full(x.shape[:2], np.inf)
+        self._evaluation: Evaluation | None = None
+
+    def where(self, chosen: Host, x: Array, otherwise: Array) -> Array:
+        """x for the chosen (B, k) solutions."""
+        if chosen.all() or not chosen.any():
+            return x if chosen.all() else otherwise
+        return np.where(self.space.put(chosen[:, :, None]), x, otherwise)
+
+    def accept(self, evaluation: Evaluation, error: Host, converged: Host | bool = True) -> None:
+        """Take figures for x that were worked out without another sweep."""
+        self._evaluation, self.error, self.converged = evaluation, error, self.converged | converged
+
+    @property
+    def done(self) -> bool:
+        return bool(self.converged.all())
+
+    @property
+    def evaluated(self) -> bool:
+        return self._evaluation is not None
+
+    def affords(self, passes: float) -> bool:
+        """Whether that many passes fit in the limits, beside the sweep that has to close the call."""
+        enough = self.monitor.affords(passes + 1)
+        self.out_of_passes |= not enough and self.monitor.halted is None
+        return enough
+
+    def evaluate(self, sweep: Sweep | None = None) -> Evaluation:
+        """Sweep at x, unless that was done, or is given. An x that fits worse than zero is replaced by zero."""
+        if self._evaluation is None:
+            if sweep is None:
+                self.round()
+            found, b_norm = self._read(sweep or self.sweep_at(self.x)), self.problem.b_norm
+            if not np.isfinite(found.objective).all():
+                self.matrix.require_finite()
+            worse = ~(found.objective <= b_norm * (1 + _BEYOND_ROUNDING))
+            if worse.any():
+                self.x = self.where(worse, self.zero, self.x)
+                if self.affords(0):
+                    found = self._read(self.sweep_at(self.x))
+                else:  # the call is about to end, and needs no gradient
+                    unknown = self.where(worse, self.zero + np.nan, found.gradient)
+                    found = Evaluation(unknown, *(np.where(worse, b_norm, norms) for norms in found[1:]))
+            self._evaluation, self.error = found, self._residual_bound(found.objective)
+            if self.x is not self.zero:
+                self._best = self._better(found.objective < self._best.objective)
+        return self._evaluation
+
+    def round(self) -> None:
+        """Give x the digits that the caller will get."""
+        self.x = self.x if self.x is self.zero else self.problem.rounded(self.x)
+
+    def _residual_bound(self, objective: Host) -> Host:
+        """The error of the fit never exceeds the residual. The margin covers the residual's own rounding."""
+        return objective * (1 + _ROUNDING) + 8 * EPS * self.problem.b_norm
+
+    def _read(self, sweep: Sweep) -> Evaluation:
+        gradient, objective = self.matrix.damped(self.x, sweep)
+        return Evaluation(gradient, objective, np.sqrt(sweep.squares), np.sqrt(np.sqrt(sweep.fourths)))
+
+    def _better(self, current: Host) -> _Best:
+        """The current iterate where `current` is true, and elsewhere the best so far."""
+        now, (x, objective, residual) = self.evaluate(), self._best
+        objective, residual = np.where(current, now.objective, objective), np.where(current, now.residual, residual)
+        return _Best(self.where(current, self.x, x), objective, residual)
+
+    def outcome(self) -> tuple[Host, Host, Host]:
+        """The best x, its residual norm and its error bound."""
+        now = self.evaluate()
+        if self.done:
+            return self.space.get(self.x), now.residual, self.error
+        # Near the solution, rounding can make the worse of two iterates look the better. So the bounds decide.
+        by_residual = self._residual_bound(self._best.objective)
+        current = self.converged | (self.error <= by_residual * (1 + _ROUNDING))
+        x, _, residual = self._better(current)
+        hidden = HIDDEN_IN_RESIDUAL * EPS * self.space.get(self.size_of(x)) * ~self.converged
+        return self.space.get(x), residual, np.where(current, self.error, by_residual) + hidden

@@ -1,0 +1,88 @@
+"""What the planner knows when it prices a preconditioner, and the form of an offer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..backends.linalg import EPS
+from .bounds import qr_growth
+from .costs import Costs
+from .preconditioners.base import Preconditioner
+from .run import Run
+
+T = TypeVar("T")
+
+#: A `Solver` is expected to serve this many calls, which share the cost of a factor.
+_CALLS_OF_A_SOLVER = 4
+#: The plan aims at this share of the error that the loop accepts.
+_MARGIN = 0.7
+
+
+@dataclass
+class Setup:
+    """What has been built for A. It serves every right-hand side, and a `Solver` keeps it."""
+
+    seed: int
+    reused: bool
+    built: dict[Hashable, Any] = field(default_factory=dict)
+
+    def once(self, key: Hashable, build: Callable[[], T]) -> T:
+        if key not in self.built:
+            self.built[key] = build()
+        return self.built[key]
+
+
+class Offer(NamedTuple):
+    """A way to finish the call."""
+
+    name: str  # once one offer of a name has been tried, the others are not
+    variant: Hashable
+    seconds: float
+    passes: float  # before the first step
+    build: Callable[[], Preconditioner | None]  # None if A turns out not to suit it
+    start_rows: int = 0  # that RKA should average over before the loop
+
+
+@dataclass
+class Situation:
+    run: Run
+    setup: Setup
+    costs: Costs
+    tried: list[str] = field(default_factory=list)
+    #: Estimates, as shares of ‖b‖, of the error of x and of the residual. Until a sample shows more, they are 1.
+    error: float = 1.0
+    noise: float = 1.0
+    #: The factor of a first few rows, if there is one, and what those rows showed.
+    survey: Preconditioner | None = None
+    #: The mean leverage of a row, weighted by itself: n if all rows are alike, and more if they are not.
+    leverage: float = 0.0
+    #: An estimate of ‖Q D‖_F for the whole of A; 0 if there is none.
+    amplification: float = 0.0
+    #: Whether x is better than a sample's solution, being the caller's or the loop's.
+    warm: bool = False
+    #: Whether the loop has gone as far as it can with no bound, so that a probe would finish the call.
+    unproved: bool = False
+    #: The price of the best offer so far. One that costs more just to build need not be priced with care.
+    cheapest: float = np.inf
+    #: The steps after which the next offer would have been the cheaper.
+    patience: float = np.inf
+
+    def shared(self, seconds: float) -> float:
+        """This call's share of the price of something that is kept."""
+        return seconds / (_CALLS_OF_A_SOLVER if self.setup.reused else 1)
+
+    def build_price(self, key: Hashable, seconds: float) -> float:
+        return 0.0 if key in self.setup.built else self.shared(seconds)
+
+    def target(self, slack: float = 1.0) -> float:
+        """The error, as a share of ‖b‖, at which a bound with that slack will let the loop stop."""
+        run = self.run
+        if run.tol is None:  # see `Conditioning.attainable` and `attainable_step`
+            (m, n), amplification = (run.matrix.m, run.matrix.n), self.amplification or run.matrix.n**0.5
+            by_size = max(n**0.5 / amplification, qr_growth(n) * min(n / m, 1) ** 0.5)
+            return run.problem.eps * (_MARGIN * by_size + self.noise * amplification / 4 / m**0.5)
+        return max(run.tol if self.noise <= run.tol else run.tol / slack, _MARGIN * EPS)

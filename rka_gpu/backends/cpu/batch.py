@@ -1,0 +1,123 @@
+"""The CPU kernel for a batch of small systems. It reads each from memory once, and solves it in cache.
+
+`Operator.solve_small` says what it computes.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import helper, inlined, kernel, next_ticket
+from .survey import inner, subtract
+
+
+class Workspace(NamedTuple):
+    """Each thread's copy of one system."""
+
+    tile: Any  # (threads, n + 2, padded m): √weights · A transposed, one column of √weights · b, and its residual
+    factor: Any  # (threads, n + 3, n): the Gram matrix, then L, then L⁻¹; and x, the gradient, and L⁻¹ g
+    roots: Any  # (threads, m)
+
+
+@inlined
+def _square(value: Any) -> float:
+    return (value * value.conjugate()).real
+
+
+@helper
+def _invert_cholesky(tile: Any, damp: float, Q: Any, norms: Any) -> float:
+    """Q = L⁻¹ for the Cholesky factor L of AᴴA + damp². Returns ‖Q D‖_F, which is NaN if there is no factor."""
+    n = len(norms)
+    for i in range(n):
+        for j in range(i + 1):
+            entry = inner(tile[i], tile[j])
+            if i == j:
+                entry += damp * damp
+                norms[i] = np.sqrt(entry.real)
+            for p in range(j):
+                entry -= Q[i, p] * Q[j, p].conjugate()
+            Q[i, j] = 1 / np.sqrt(entry.real) if i == j else entry * Q[j, j].real
+    amplification = 0.0
+    for i in range(n):
+        for j in range(i):
+            entry = Q[i, j] * Q[j, j]
+            for p in range(j + 1, i):
+                entry += Q[i, p] * Q[p, j]
+            Q[i, j] = -entry * Q[i, i].real
+        for j in range(i + 1):
+            amplification += _square(Q[i, j] * norms[j])
+    return np.sqrt(amplification)
+
+
+@helper
+def _evaluate(tile: Any, damp: float, factor: Any, at_zero: bool) -> tuple[float, float]:
+    """Put Q g in the last row of `factor`. Returns ‖b − Ax‖² and ‖Q g‖²."""
+    n = factor.shape[1]
+    x, gradient, half, residual = factor[n], factor[n + 1], factor[n + 2], tile[n + 1]
+    for r in range(len(residual)):
+        residual[r] = tile[n, r]
+    for j in range(0 if at_zero else n):
+        subtract(residual, x[j], tile[j])
+    measure = 0.0
+    for i in range(n):
+        gradient[i] = inner(tile[i], residual) - damp * (damp * x[i])
+        half[i] = 0
+        for j in range(i + 1):
+            half[i] += factor[i, j] * gradient[j]
+        measure += _square(half[i])
+    return inner(residual, residual).real, measure
+
+
+@helper
+def _step(factor: Any, norms: Any, single: bool) -> tuple[float, float]:
+    """x += QᴴQ g, rounded to single precision if asked. Returns the squared sizes of the step and of x."""
+    n, step_size, size = len(norms), 0.0, 0.0
+    for j in range(n):
+        step = factor.dtype.type(0)
+        for i in range(j, n):
+            step += factor[i, j].conjugate() * factor[n + 2, i]
+        factor[n, j] += step
+        step_size += _square(step * norms[j])
+        size += _square(factor[n, j] * norms[j])
+    parts = factor[n].view(np.float64)
+    for j in range(len(parts) if single else 0):
+        parts[j] = np.float32(parts[j])
+    return step_size, size
+
+
+@kernel
+def solve_small(
+    worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, weights: Any, damps: Any, single: bool, x: Any,
+    norms: Any, evidence: Any, workspace: Workspace,
+) -> None:  # fmt: skip
+    """A is (L, m, n) with any strides, `norms` is (B, n), and `evidence` is (5, B, k), in the order of `Fits`."""
+    (_, k, n), m = x.shape, A.shape[1]
+    tile, factor, roots = workspace.tile[worker], workspace.factor[worker], workspace.roots[worker]
+    ticket = -1
+    while True:
+        ticket = next_ticket(counters, ticket, stop - start)
+        if ticket >= stop - start:
+            return
+        s = start + ticket
+        rows, weight, damp = A[s % len(A)], weights[s % len(weights)], damps[s % len(damps)]
+        for r in range(len(weight)):
+            roots[r] = np.sqrt(weight[r])
+        for r in range(m):
+            for j in range(n):
+                tile[j, r] = rows[r, j] * roots[r]
+        amplification = _invert_cholesky(tile, damp, factor, norms[s])
+        for c in range(k):
+            for r in range(m):
+                tile[n, r] = b[s, r, c] * roots[r]
+            for j in range(n):
+                factor[n, j] = 0
+            for sweeps in range(2):
+                _evaluate(tile, damp, factor, sweeps == 0)
+                step_size, size = _step(factor, norms[s], single and sweeps == 1)
+            squares, measure = _evaluate(tile, damp, factor, False)
+            for j in range(n):
+                x[s, c, j] = factor[n, j]
+            evidence[0, s, c], evidence[1, s, c], evidence[2, s, c] = np.sqrt(squares), np.sqrt(measure), np.sqrt(size)
+            evidence[3, s, c], evidence[4, s, c] = np.sqrt(step_size), amplification

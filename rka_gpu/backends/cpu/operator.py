@@ -1,0 +1,176 @@
+"""A matrix in host memory, in row order or in column order."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..base import BANDS, Backend, Fits, Gram, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+from ..linalg import stack_triangle
+from ..numpy import NumpyOperator
+from ..streamed import StreamedOperator
+from . import iterate, random, survey, team
+from .buffers import frozen, given, padded, private, spare, threads_for
+from .launch import Launcher
+from .products import DEPTH
+from .storage import Columns, Csr, Rows
+
+#: Work, in entries of A, that repays two threads meeting twice in an iteration.
+PHASE_WORK = 8_192
+#: A small system, in double precision, stays in L2.
+_SMALL_BYTES = 256 << 10
+#: Rows of a matrix in column order are put in row order in pieces of this size.
+_PIECE_BYTES = 4 << 20
+
+
+def _row_major(A: Host, dtype: np.dtype) -> Host:
+    """A itself if the kernels can read it in place: any strides will do between rows and systems."""
+    whole_steps = all(stride % A.itemsize == 0 for stride in A.strides)
+    if A.dtype == dtype and A.flags.aligned and whole_steps and (A.shape[2] == 1 or A.strides[2] == A.itemsize):
+        return A
+    copy = np.empty(A.shape, dtype)
+    for span in spans(A.shape[1], max(2**15 // A.shape[2], 64)):  # a transpose is quicker in cached pieces
+        copy[:, span] = A[:, span]
+    return copy
+
+
+class _Compiled(Operator):
+    """The primitives that work in either order."""
+
+    launcher: Launcher
+
+    @property
+    def gram_run(self) -> int:
+        return DEPTH
+
+    def small_bytes(self) -> int:
+        return _SMALL_BYTES
+
+    def solve_small(self, b: Host, weights: Host | None, damp: Host, single: bool) -> Fits:
+        return self.launcher.solve_small(b, weights, damp, single)
+
+    def gather(self, rows: Host, weights: Host | None) -> Host:
+        return NumpyOperator(self.backend, self.A).gather(rows, weights)
+
+
+class CpuOperator(_Compiled):
+    def __init__(self, backend: Backend, A: Any) -> None:
+        super().__init__(backend, A)
+        if self.sparse:
+            index = np.result_type(A.indices, A.indptr)
+            arrays = ((A.data, self.dtype), (A.indices, index), (A.indptr, index))
+            self.storage: Any = Csr(*(frozen(np.require(array, kind, ["C", "A"])) for array, kind in arrays))
+        else:
+            self.A = A = _row_major(np.asarray(A), self.dtype)
+            system_stride = A.strides[0] // A.itemsize if self.systems > 1 else 0
+            self.storage = Rows(frozen(A[0, 0]), A.strides[1] // A.itemsize, system_stride)
+        self.launcher = Launcher(self, self.storage)
+
+    def scan(self, weights: Host | None, scale: Host) -> Scan:
+        systems = self.count(weights)
+        threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work)
+        row_squares, columns = np.empty((systems, self.m)), np.zeros((2, systems, parts, self.n + 16 * (parts > 1)))
+        inputs = given(weights, np.float64, 2), given(scale, np.float64, 2)
+        for call in calls:
+            team.run(survey.scan, threads, self.storage, call.start, call.stop, *inputs, row_squares, columns)
+        return Scan(row_squares, *columns.sum(axis=2)[:, :, : self.n])
+
+    def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
+        return self.launcher.sweep(x, b, weights, rows)
+
+    def gram(
+        self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
+    ) -> Gram:
+        return (super().gram if self.sparse else self.launcher.gram)(weights, scale, rows, single, x, b)
+
+    def row_energies(self, x: Host, weights: Host | None) -> Host:
+        energies = np.zeros((len(x), self.m))
+        self.launcher.sweep(x, None, weights, None, energies)
+        return energies
+
+    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
+        systems, k, n = x.shape
+        _, iterations, q = rows.shape
+        work = q * self.launcher.row_work * (1 + k // 4)
+        threads = threads_for(systems * iterations * work)
+        parts = 1
+        if systems == 1:  # each part also passes a vector of length n to the other cores
+            affordable = int(work / (PHASE_WORK + 2 * k * n))
+            threads = max(1, min(threads, affordable))
+            # Long iterations get spare parts, so that a slow core does not hold up the others.
+            parts = 1 if threads == 1 else threads * max(1, min(4, affordable // (12 * threads)))
+        teams = threads if parts == 1 else 1
+
+        history = np.empty((len(keep.recorded), *x.shape), self.work)
+        out = Iterates(np.array(x, self.work, order="C"), np.zeros(x.shape, self.work), history)
+        state = iterate.State(out.x, out.tail_sum, keep.tail_from, history, keep.recorded.start, keep.recorded.step)
+        factor = step.factor if isinstance(step.factor, CpuOperator) else None
+        update = iterate.Update(
+            given(step.gain, np.float64, 1),
+            given(step.scale, np.float64, 2),
+            given(step.damp, np.float64, 1),
+            given(np.empty((0, 0, 0)) if step.forcing is None else step.forcing, self.work, 3),
+            given(np.empty((0, 0, 0, 0)) if step.bounds is None else step.bounds, np.float64, 4),
+            factor.storage if factor else Rows(frozen(np.empty(n, self.work)), 0, 0),
+            factor.m if factor else 0,
+        )
+        sums = iterate.Partials(
+            private(teams, (parts, k + spare(n), padded(n)), self.work),
+            private(teams, (k + spare(n), n), self.work),
+            np.zeros((threads, 2, k + 8)),
+        )
+        task = self.launcher.task(rows.reshape(len(rows), -1), step.b, step.weights)
+        team.run(
+            iterate.iterate, threads, self.storage, task, q, state, update, sums, self.launcher.scratch(threads, k)
+        )
+        return out
+
+    def sketch(self, out: Host, key: int, first_row: int, weights: Host | None) -> None:
+        threads, parts, calls = self.launcher.split(len(out), self.m, BANDS * self.launcher.row_work)
+        offsets, signs = np.zeros((threads, 4 * random.RUNS), np.int64), np.zeros((threads, 2, 16), self.work)
+        # The kernel adds conjugated rows, as a projection does.
+        if self.work.kind == "c":
+            np.conjugate(out, out=out)
+        for call in calls:
+            team.run(
+                random.sketch, threads, self.storage, call.start, call.stop, first_row, np.uint64(key),
+                given(weights, np.float64, 2), out, min(parts, threads), offsets, signs,
+            )  # fmt: skip
+        if self.work.kind == "c":
+            np.conjugate(out, out=out)
+
+    def triangle(self, weights: Host | None, scale: Host) -> Host:
+        systems, n = self.count(weights), self.n
+        if not self.uses_triangle_kernel(systems):
+            return super().triangle(weights, scale)
+        threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work * (2 + n // 8))
+        Rs = np.zeros((systems, parts, n, n), self.work)
+        tiles = private(threads, (n, 208 if n <= 16 else 144), self.work)
+        inputs = given(weights, np.float64, 2), given(scale, np.float64, 2)
+        for call in calls:
+            team.run(survey.triangle, threads, self.storage, call.start, call.stop, *inputs, Rs, tiles)
+        return Rs[:, 0] if parts == 1 else stack_triangle(None, Rs.reshape(systems, parts * n, n))
+
+
+class ColumnOperator(_Compiled, StreamedOperator):
+    """A dense matrix in column order. A real one is swept and squared where it is; all else goes by pieces."""
+
+    streamed = False
+
+    def __init__(self, backend: Backend, A: Host) -> None:
+        super().__init__(backend, A, _PIECE_BYTES)
+        system_stride, _, column_stride = (stride // A.itemsize for stride in A.strides)
+        storage = Columns(frozen(self.A[0, :, 0]), column_stride, system_stride * (self.systems > 1), self.n)
+        self.launcher = Launcher(self, storage)
+
+    def _by_pieces(self, rows: Host | None) -> bool:
+        return rows is not None or self.work.kind == "c"
+
+    def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
+        return (super().sweep if self._by_pieces(rows) else self.launcher.sweep)(x, b, weights, rows)
+
+    def gram(
+        self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
+    ) -> Gram:
+        return (super().gram if self._by_pieces(rows) else self.launcher.gram)(weights, scale, rows, single, x, b)

@@ -1,0 +1,205 @@
+"""The inner loops of matrix products: packing rows of A into panels, and multiplying panels in registers.
+
+BLAS would need a copy of each block to weigh, scale or narrow it, and its threads divide tall, narrow products
+poorly. Here packing does all that on the way into cache, from either order of A.
+
+In a packed array, entry j of row r is at (j // width) * panel_stride + r * row_stride + j % width, where `width`
+entries fill a vector register.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import data_pointer, helper
+from .vector import F64, I64, LANES, VECTOR, ZERO, Emitter
+
+#: A product's tile is `HEIGHT` rows of up to `VECTORS` vectors: three quarters of the registers.
+HEIGHT, VECTORS = LANES, 3
+STRIP = VECTORS * LANES
+#: Scaled entries below this become zero in single precision. Their products would be subnormal, and very slow.
+_NEGLIGIBLE = 2.0**-60
+
+
+def _pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """The arguments, with each array as the pointer to its data."""
+    return [
+        data_pointer(context, builder, kind, arg) if isinstance(kind, types.Array) else arg
+        for kind, arg in zip(signature.args, args, strict=True)
+    ]
+
+
+def _width(element: Any) -> int:
+    return LANES if element == F64 else 2 * LANES
+
+
+def _pack(emit: Emitter, vector: Any, packed: Any, element: Any, row_at: Any, j: Any, panel_stride: Any) -> None:
+    b, width = emit.builder, I64(_width(element))
+    if element != F64:
+        size = emit.call(f"llvm.fabs.v{LANES}f64", VECTOR, vector)
+        negligible = b.fcmp_ordered("<", size, ir.Constant(VECTOR, [_NEGLIGIBLE] * LANES))
+        vector = b.fptrunc(b.select(negligible, ZERO, vector), ir.VectorType(element, LANES))
+    emit.store(vector, packed, b.add(row_at, b.add(b.mul(b.udiv(j, width), panel_stride), b.urem(j, width))))
+
+
+@intrinsic
+def pack_row(
+    typer: Any, values: Any, offset: Any, n: Any, root: Any, scale: Any, packed: Any, row_at: Any, panel_stride: Any
+) -> Any:
+    """Pack root · scale · values[offset : offset + n], followed by zeros to the end of a vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        source, target = (context.get_data_type(array.dtype) for array in (values, packed))
+        row, offset, n, root, scales, out, row_at, panel_stride = _pointers(context, builder, signature, args)
+        emit, row = Emitter(builder), builder.gep(row, [offset])
+        roots = emit.splat(root)
+
+        def visit(j: Any, mask: Any) -> None:
+            vector = builder.fmul(builder.fmul(emit.load(row, j, mask, source), roots), emit.load(scales, j))
+            _pack(emit, vector, out, target, row_at, j, panel_stride)
+
+        emit.along(n, visit)
+
+    return types.void(values, types.intp, types.intp, types.float64, scale, packed, types.intp, types.intp), generate
+
+
+def _transposed(emit: Emitter, vectors: list[Any]) -> list[Any]:
+    """Each round swaps the off-diagonal blocks of one size."""
+    for size in (1 << level for level in range(LANES.bit_length() - 1)):
+        low = [LANES + lane - size if lane & size else lane for lane in range(LANES)]
+        high = [position + size for position in low]
+        vectors = [emit.shuffle(vectors[i & ~size], high if i & size else low, vectors[i | size]) for i in range(LANES)]
+    return vectors
+
+
+@intrinsic
+def pack_columns(
+    typer: Any, values: Any, offsets: Any, j: Any, count: Any, roots: Any, scale: Any, packed: Any, row_stride: Any,
+    panel_stride: Any,
+) -> Any:  # fmt: skip
+    """Pack `count` rows of the columns j … j + LANES − 1, which start at offsets[j], offsets[j + 1], … of `values`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        source, target = (context.get_data_type(array.dtype) for array in (values, packed))
+        first, starts, j, count, weights, scales, out, row_stride, panel_stride = _pointers(
+            context, builder, signature, args
+        )
+        b, emit = builder, Emitter(builder)
+        columns = [b.gep(first, [b.load(b.gep(starts, [b.add(j, I64(c))]))]) for c in range(LANES)]
+        factors = emit.load(scales, j)
+
+        def visit(r: Any, mask: Any) -> None:
+            root = emit.load(weights, r)
+            rows = _transposed(emit, [b.fmul(emit.load(column, r, mask, source), root) for column in columns])
+            for i, row in enumerate(rows):
+                _pack(emit, b.fmul(row, factors), out, target, b.mul(b.add(r, I64(i)), row_stride), j, panel_stride)
+
+        emit.along(count, visit)
+
+    index = types.intp
+    return types.void(values, offsets, index, index, roots, scale, packed, index, index), generate
+
+
+@intrinsic
+def weigh(
+    typer: Any, b: Any, places: Any, weights: Any, count: Any, column: Any, width: Any, pairs: Any, strip: Any,
+    squares: Any, fourths: Any,
+) -> Any:  # fmt: skip
+    """Turn a (count, STRIP) strip of Ax into weighted residuals, and add their moments at that column.
+
+    Row r of the strip belongs to b[places[r] + column : … + width]. With `pairs`, two lanes are one complex number.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        rhs, starts, w, count, column, width, pairs, out, *moments = _pointers(context, builder, signature, args)
+        emit = Emitter(builder)
+
+        def visit(j: Any, mask: Any) -> None:
+            at, sums = builder.add(column, j), [cgutils.alloca_once_value(builder, ZERO) for _ in moments]
+            with cgutils.for_range(builder, count) as loop:
+                row = builder.gep(rhs, [builder.load(builder.gep(starts, [loop.index]))])
+                place = builder.add(builder.mul(loop.index, I64(STRIP)), j)
+                emit.prefetch(builder.gep(row, [builder.add(at, I64(STRIP))]))
+                residual = builder.fsub(emit.load(row, at, mask), emit.load(out, place, mask))
+                weighted = builder.fmul(residual, emit.splat(builder.load(builder.gep(w, [loop.index]))))
+                emit.store(weighted, out, place)
+                square = builder.fmul(weighted, residual)
+                partner = builder.select(pairs, emit.shuffle(square, [lane ^ 1 for lane in range(LANES)]), ZERO)
+                builder.store(builder.fadd(builder.load(sums[0]), square), sums[0])
+                builder.store(emit.fma(square, builder.fadd(square, partner), builder.load(sums[1])), sums[1])
+            for total, cell in zip(moments, sums, strict=True):
+                emit.store(builder.fadd(emit.load(total, at, mask), builder.load(cell)), total, at, mask)
+
+        emit.along(width, visit)
+
+    index = types.intp
+    return types.void(b, places, weights, index, index, index, types.boolean, strip, squares, fourths), generate
+
+
+def _tile_product(vectors: int) -> Any:
+    @intrinsic
+    def product(
+        typer: Any, left: Any, left_steps: Any, right: Any, right_steps: Any, depth: Any, out: Any, out_steps: Any
+    ) -> Any:
+        def generate(context: Any, b: Any, signature: Any, args: Any) -> None:
+            emit, element = Emitter(b), context.get_data_type(right.dtype)
+            lanes = _width(element)
+            kind = ir.VectorType(element, lanes)
+            u, u_steps, v, v_steps, depth, w, w_steps = _pointers(context, b, signature, args)
+            (u_at, u_across, u_down), (v_at, v_across, v_down), (w_at, w_down) = (
+                cgutils.unpack_tuple(b, steps) for steps in (u_steps, v_steps, w_steps)
+            )
+
+            def spread(pointer: Any, at: Any, step: Any, count: int) -> list[Any]:
+                return [b.gep(pointer, [b.add(at, b.mul(step, I64(i)))]) for i in range(count)]
+
+            us, vs, ws = (
+                spread(u, u_at, u_across, HEIGHT),
+                spread(v, v_at, v_across, vectors),
+                spread(w, w_at, w_down, HEIGHT),
+            )
+            sums = [[cgutils.alloca_once_value(b, ir.Constant(kind, [0.0] * lanes)) for _ in vs] for _ in us]
+            for row in ws:
+                for j in range(0, vectors * lanes, LANES):
+                    emit.prefetch(b.gep(row, [I64(j)]))
+            with cgutils.for_range(b, depth) as loop:
+                loaded = [b.load(emit.address(p, b.mul(loop.index, v_down), kind), align=1) for p in vs]
+                for pointer, cells in zip(us, sums, strict=True):
+                    factor = emit.splat(b.load(b.gep(pointer, [b.mul(loop.index, u_down)])), lanes)
+                    for vector, cell in zip(loaded, cells, strict=True):
+                        b.store(emit.fma(factor, vector, b.load(cell)), cell)
+            for row, cells in zip(ws, sums, strict=True):
+                for j in range(0, vectors * lanes, LANES):
+                    part = emit.shuffle(b.load(cells[j // lanes]), list(range(j % lanes, j % lanes + LANES)))
+                    part = part if element == F64 else b.fpext(part, VECTOR)
+                    emit.store(b.fadd(emit.load(row, I64(j)), part), row, I64(j))
+
+        three, two = types.UniTuple(types.intp, 3), types.UniTuple(types.intp, 2)
+        return types.void(left, three, right, three, types.intp, out, two), generate
+
+    return product
+
+
+_one, _two, _three = map(_tile_product, range(1, VECTORS + 1))
+
+
+@helper
+def add_product(
+    vectors: int, left: Any, left_steps: Any, right: Any, right_steps: Any, depth: int, out: Any, out_steps: Any
+) -> None:
+    """out[i, j] += Σ_d left[d, i] right[d, j], for `HEIGHT` values of i and that many vectors of j.
+
+    The sum is in the operands' precision, and `out` is double. Each of the steps starts with the position of the
+    first entry. Then come those to the next i and d for `left`, the next vector and d for `right`, and the next i.
+    """
+    if vectors == 3:
+        _three(left, left_steps, right, right_steps, depth, out, out_steps)
+    elif vectors == 2:
+        _two(left, left_steps, right, right_steps, depth, out, out_steps)
+    else:
+        _one(left, left_steps, right, right_steps, depth, out, out_steps)

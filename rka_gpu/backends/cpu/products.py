@@ -1,0 +1,197 @@
+"""The CPU kernels made of matrix products: the Gram matrix, and the sweep for many right-hand sides.
+
+Both take real dense rows, `DEPTH` at a time, and pack them into cache once.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import U, helper, kernel, next_ticket, share
+from .panels import HEIGHT, STRIP, VECTORS, add_product, pack_columns, pack_row, weigh
+from .project import Scratch, Sums, Task, bank, of_system, of_worker, project
+from .storage import by_storage, locate
+from .vector import LANES
+
+#: Rows that are packed together, and summed in registers. A panel of them fills most of L1.
+DEPTH = 128
+#: Blocks of `DEPTH` rows whose products are added up without compensation.
+PLAIN_BLOCKS = 16
+
+
+class Packing(NamedTuple):
+    """Each thread's room for a packed block."""
+
+    packed: Any  # (threads, entries), in the precision of the products
+    roots: Any  # (threads, DEPTH): √weights
+    starts: Any  # (threads, padded n): where each column starts
+
+
+class Strips(NamedTuple):
+    """Each thread's room for the right-hand sides of a ticket, in strips of `STRIP` that lie one below the other."""
+
+    x: Any  # (threads, strips · padded n, STRIP)
+    sums: Any  # (threads, 3, strips · padded n, STRIP): the recent gradient, the total, and its rounding error
+    residuals: Any  # (threads, DEPTH, STRIP)
+    weights: Any  # (threads, DEPTH)
+    places: Any  # (threads, DEPTH): where each row starts in b
+
+
+def _pack_rows(
+    A: Any, s: int, rows: Any, first: int, count: int, scale: Any, packed: Any, roots: Any, starts: Any, strides: Any
+) -> None:
+    for r in range(count):
+        offset = locate(A, s, rows[U(first + r)] if len(rows) else first + r)
+        pack_row(A.first, offset, len(A.first), roots[r], scale, packed, r * strides[0], strides[1])
+
+
+def _pack_columns(
+    A: Any, s: int, rows: Any, first: int, count: int, scale: Any, packed: Any, roots: Any, starts: Any, strides: Any
+) -> None:
+    for j in range(len(starts)):
+        starts[j] = s * A.system_stride + min(j, A.n - 1) * A.column_stride + first
+    for j in range(0, A.n, LANES):
+        pack_columns(A.first, starts, j, count, roots, scale, packed, strides[0], strides[1])
+
+
+#: Pack rows first … first + count − 1 of system s, or those positions of `rows`. `strides` are a row's and a panel's.
+pack = by_storage(_pack_rows, None, _pack_columns, inline=False)
+
+
+@helper
+def _add_gram(packed: Any, count: int, n: int, out: Any) -> None:
+    """out += PᵀP. It holds strips of `VECTORS` panels, one below the other, each as far down as the diagonal.
+
+    A strip's panels stay in L1 while the others stream past.
+    """
+    width, strip, row = LANES * 8 // packed.itemsize, out.shape[1], 0
+    panels, stride = (n + width - 1) // width, (DEPTH + 1) * width
+    for first in range(0, panels, VECTORS):
+        end = min(first + VECTORS, panels)
+        for i in range(0, min(end * width, n), HEIGHT):
+            begin = max(first, i // width)
+            left, right = (i // width * stride + i % width, 1, width), (begin * stride, stride, width)
+            place = (row + i) * strip + (begin - first) * width
+            add_product(end - begin, packed, left, packed, right, count, out, (place, strip))
+        row += (first + VECTORS) * width
+
+
+@kernel
+def gram(
+    worker: int, counters: Any, A: Any, tasks: Task, start: int, stop: int, n: int, scales: Any, grams: Any,
+    packing: Packing, period: int, x: Any, sums: Sums, scratches: Scratch,
+) -> None:  # fmt: skip
+    """Add to each part's Gram matrix in `grams` (L, parts, 1 or 3, rows, strip); see `_add_gram` and `Strips.sums`.
+
+    Unless x is empty, this also sweeps at x, `period` rows at a time just before they are packed.
+    """
+    parts, scratch = grams.shape[1], of_worker(scratches, worker)
+    packed, roots, starts = packing.packed[worker], packing.roots[worker], packing.starts[worker]
+    width = LANES * 8 // packed.itemsize
+    ticket, tickets = -1, len(grams) * parts
+    while True:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
+            return
+        s, part = ticket // parts, ticket % parts
+        task, out, scale = of_system(tasks, s), grams[s, part], scales[s % len(scales)]
+        low, high = share(stop - start, part, parts)
+        for first in range(start + low, start + high, DEPTH):
+            done, count = first - start - low, min(DEPTH, start + high - first)
+            if len(x) and done % period == 0:
+                last = min(first + period, start + high)
+                project(A, s, task, first, last, stop, x[s], sums.recent[worker], sums.moments[s, part], scratch)
+                bank(sums.recent[worker, : x.shape[1]], sums.totals[0, s, part], sums.totals[1, s, part])
+            for r in range(count if len(task.weights) else 0):
+                roots[r] = np.sqrt(task.weights[task.rows[first + r] if len(task.rows) else first + r])
+            pack(A, s, task.rows, first, count, scale, packed, roots, starts, (width, (DEPTH + 1) * width))
+            _add_gram(packed, count, n, out[0])
+            if len(out) > 1 and (done // DEPTH + 1) % PLAIN_BLOCKS == 0:
+                bank(out[0], out[1], out[2])
+
+
+@kernel
+def unfold(worker: int, counters: Any, grams: Any, out: Any) -> None:
+    """The symmetric (L, n, n) matrices from the sums that `gram` left. A ticket is one strip of one system."""
+    n, strip = out.shape[1], grams.shape[3]
+    strips = (n + strip - 1) // strip
+    ticket, tickets = -1, len(out) * strips
+    while True:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
+            return
+        s, number = ticket // strips, ticket % strips
+        left, row = number * strip, number * (number + 1) // 2 * strip
+        for i in range(min(left + strip, n)):
+            for j in range(max(left, i), min(left + strip, n)):
+                total = 0.0
+                for copy in range(grams.shape[1]):
+                    total += grams[s, copy, row + i, j - left]
+                out[s, i, j] = out[s, j, i] = total
+
+
+@helper
+def _sweep_strip(
+    packed: Any, pitch: int, count: int, n: int, x: Any, b: Any, column: int, pairs: bool, moments: Any, gradient: Any,
+    residuals: Any, weights: Any, places: Any,
+) -> None:  # fmt: skip
+    """One packed block against one strip of right-hand sides, which starts at that column of b."""
+    width = min(STRIP, moments.shape[1] - column)
+    vectors, right = (width + LANES - 1) // LANES, (0, LANES, STRIP)
+    for r in range(count):
+        for c in range(STRIP):
+            residuals[r, c] = 0
+    for r in range(0, count if len(x) else 0, HEIGHT):
+        add_product(vectors, packed, (r * pitch, pitch, 1), x, right, n, residuals, (r * STRIP, STRIP))
+    weigh(b, places, weights, count, column, width, pairs, residuals, moments[0], moments[1])
+    for j in range(0, n, HEIGHT):
+        add_product(vectors, packed, (j, 1, pitch), residuals, right, count, gradient, (j * STRIP, STRIP))
+
+
+@kernel
+def sweep(
+    worker: int, counters: Any, A: Any, tasks: Task, start: int, stop: int, x: Any, pairs: bool, ones: Any,
+    gradients: Any, moments: Any, packing: Packing, strips: Strips,
+) -> None:  # fmt: skip
+    """Add to each part's gradients (B, parts, n, k) and moments (B, parts, 2, k).
+
+    x is (B, n, k), or empty for zero. With `pairs`, each two right-hand sides are one complex one. A ticket is one
+    part of the rows, and as many right-hand sides as `strips` has room for. A single row of b serves all rows of A.
+    """
+    systems, parts, n, k = gradients.shape
+    packed, roots, starts = packing.packed[worker], packing.roots[worker], packing.starts[worker]
+    X, sums, weights, places = strips.x[worker], strips.sums[worker], strips.weights[worker], strips.places[worker]
+    pitch, height = len(ones), (n + HEIGHT - 1) // HEIGHT * HEIGHT
+    room = len(X) // height * STRIP
+    ranges = (k + room - 1) // room
+    ticket, tickets = -1, systems * parts * ranges
+    while True:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
+            return
+        s, part, left = ticket // ranges // parts, ticket // ranges % parts, ticket % ranges * room
+        task, (low, high), columns = of_system(tasks, s), share(stop - start, part, parts), min(room, k - left)
+        for j in range(n if len(x) else 0):
+            for c in range(columns):
+                X[c // STRIP * height + j, c % STRIP] = x[s, j, left + c]
+        for first in range(start + low, start + high, DEPTH):
+            count = min(DEPTH, start + high - first)
+            pack(A, s, task.rows, first, count, ones, packed, roots, starts, (pitch, LANES))
+            for r in range(count):
+                i = task.rows[first + r] if len(task.rows) else first + r
+                weights[r], places[r] = task.weights[i] if len(task.weights) else 1.0, min(i, len(task.b) - 1) * k
+            for c in range(0, columns, STRIP):
+                top = c // STRIP * height
+                _sweep_strip(
+                    packed, pitch, count, n, X[top : top + n * (len(x) > 0)], task.b, left + c, pairs, moments[s, part],
+                    sums[0, top:], strips.residuals[worker], weights, places,
+                )  # fmt: skip
+            if ((first - start - low) // DEPTH + 1) % PLAIN_BLOCKS == 0:
+                bank(sums[0], sums[1], sums[2])
+        for j in range(n):
+            for c in range(columns):
+                row, lane = U(c) // U(STRIP) * U(height) + U(j), U(c) % U(STRIP)
+                gradients[s, part, j, left + c] += sums[1, row, lane] + (sums[0, row, lane] + sums[2, row, lane])
+                sums[0, row, lane] = sums[1, row, lane] = sums[2, row, lane] = 0

@@ -1,0 +1,37 @@
+"""Primitives as matrix products on blocks of rows, for a back end whose array library has a good BLAS."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .linalg import adjoint
+
+Array = Any
+
+
+def adjoint_product(U: Array, V: Array, run: int) -> Array:
+    """UᴴV in double precision, for (L, rows, ·) blocks. BLAS sums `run` rows at a time.
+
+    The rounding error of a sum grows with its length, and a tall, narrow product would leave a GPU idle.
+    """
+    runs, wide = U.shape[1] // run, np.result_type(V.dtype, np.float64)
+    whole = runs * run if runs > 1 else 0
+    total = (adjoint(U[:, whole:]) @ V[:, whole:]).astype(wide, copy=False)
+    if whole:
+        left, right = (M[:, :whole].reshape(len(M), runs, run, -1) for M in (U, V))
+        total += np.moveaxis(adjoint(left) @ right, 1, 3).copy(order="C").sum(axis=3, dtype=wide)
+    return total
+
+
+def compensated_sum(terms: Iterator[Array]) -> Array:
+    """The sum of at least one array, with what each addition rounds away put back (Knuth's two-sum)."""
+    total, carry = next(terms), None
+    for term in terms:
+        before, total = total, total + term
+        added = total - before
+        lost = (before - (total - added)) + (term - added)
+        carry = lost if carry is None else carry + lost
+    return total if carry is None else total + carry

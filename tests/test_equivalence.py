@@ -45,6 +45,15 @@ def test_gram_matrices_of_many_rows(n):
     compare("cpu", normal(np.random.default_rng(n), (1, 9001, n)))
 
 
+@pytest.mark.parametrize("order", "CF")
+def test_gram_matrices_of_dummy_variables(order):
+    """Most blocks have few nonzero entries in every row. One has a full row, and one a full first row."""
+    rng = np.random.default_rng(0)
+    A = normal(rng, (5000, 150)) * (rng.random((5000, 150)) < 0.01)
+    A[[700, 0]] = normal(rng, (2, 150))
+    compare("cpu", np.asarray(A, order=order)[None])
+
+
 @pytest.mark.parametrize(("dtype", "systems", "k"), [("d", 1, 1), ("d", 2, 5), ("d", 1, 11), ("f", 1, 1), ("D", 1, 2)])
 def test_column_order_is_read_in_place(dtype, systems, k):
     A = normal(np.random.default_rng(0), (systems, 45, 3003), dtype)[:, :, 2:].swapaxes(1, 2)

@@ -72,7 +72,7 @@ def test_passes(condition, noise, most):
     A, b = system(200_000, 500, condition=condition, noise=noise)
     result = solve(A, b, tol=1e-8, seed=0, backend="cpu")
     assert result.converged and result.passes <= most
-    assert noise or result.method == ("rka" if condition == 1 else "rka + sample")
+    assert noise or result.method == ("rka" if condition == 1 else "sample")
 
 
 @pytest.mark.parametrize("seed", range(150))

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._inputs.matrix import Matrix
 from .._monitor import Monitor
 from ..backends.base import Array, Host, Keep, Step, spans
-from ..backends.linalg import norm, power_of_two
+from ..backends.linalg import norm, power_of_two, times
 from .sampling import Distribution, Stream, generator, key, longest_chunk, subset
 from .spectrum import ritz_values, stable_alpha
 
@@ -16,6 +17,8 @@ from .spectrum import ritz_values, stable_alpha
 _UNEVEN = 30
 #: The rows, and at most the entries, that show how long rows are.
 _MEASURED_ROWS, _MEASURED_ENTRIES = 256, 1 << 18
+#: Of those, about this many are multiplied by each other.
+_PAIRED_ROWS = 48
 #: Lanczos steps on the mean step, and the margin for an eigenvalue that they have not quite reached.
 _LANCZOS_STEPS, _LANCZOS_MARGIN = 6, 1.1
 
@@ -58,23 +61,33 @@ class Engine:
         return total / (iterations - burn_in)
 
 
-def uniform_engine(monitor: Monitor, q: int | None, seed: int) -> Engine | None:
+def _effective_rank(matrix: Matrix, rows: Host) -> float:
+    """(Σ σ²)² / Σ σ⁴, from the products of pairs of rows: n if all singular values are alike."""
+    rows = rows[:: max(len(rows) // _PAIRED_ROWS, 1)]
+    products = abs(times(rows[None], rows[None].conj())[0]) if len(rows) else np.zeros((0, 0))
+    apart, lengths = ~np.eye(len(rows), dtype=bool), products.diagonal()
+    sums = np.array([np.outer(lengths, lengths)[apart].sum(), (products[apart] ** 2).sum()])
+    return float(np.divide(*matrix.group.sum(sums)[0]))
+
+
+def uniform_engine(monitor: Monitor, q: int | None, seed: int, least_rank: float) -> Engine | None:
     """Algorithm 1, tuned on a sample; None if the sample gives no hope.
 
-    Draws are uniform and the weights are coupled, so the row norms cancel and A needs no scan first.
+    Draws are uniform and the weights are coupled, so the row norms cancel and A needs no scan first. Its progress
+    goes with the effective rank of A, which has to be at least `least_rank`.
     """
     matrix, (m, n) = monitor.matrix, (monitor.matrix.m, monitor.matrix.n)
     random = generator(seed, Stream.SPECTRUM)
     q = q or max(256, 2 * n if matrix.group.distributed else n // 2)
     few = subset(m, max(16, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n)), random)
-    rows = abs(matrix.local_sample(few)[0])
-    sizes = matrix.group.max(rows.max(axis=0, initial=0))
+    rows = matrix.local_sample(few)[0]
+    sizes = matrix.group.max(abs(rows).max(axis=0, initial=0))
     if not matrix.sparse and sizes.max() > _UNEVEN * np.median(sizes) > 0:
         return None
     scale = 1 / power_of_two(sizes.max())
     squares = norm(rows * scale) ** 2
     heaviest = matrix.group.max(squares.max(initial=0, keepdims=True))
-    if not 0 < heaviest[0] < np.inf:
+    if not 0 < heaviest[0] < np.inf or (least_rank and _effective_rank(matrix, rows * scale) < least_rank):
         return None
 
     sample = subset(m, max(512, min(4 * q, 2 * n)), random)

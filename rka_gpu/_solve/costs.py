@@ -13,7 +13,7 @@ from ..backends.base import BANDS, FEW_VECTORS, NARROW
 #: A listed row costs this much more than a consecutive one: its entries, and bytes for the cache lines at its ends.
 _LISTED, _LISTED_BYTES = 1.4, 250
 #: In a matrix that is not in row order, or not in memory, it costs this much more again.
-_GATHERED = 8
+_GATHERED = 25
 #: A sparse entry costs as much as this many bytes of a dense row: its index, and the scattered sum.
 _SPARSE_ENTRY_BYTES = 28
 #: The share of a matrix product's speed that a sweep with few right-hand sides reaches, and one with many.

@@ -89,7 +89,7 @@ def _look(situation: Situation, saving: float) -> bool:
         by_rka |= costs.rka(rows, matrix.n, factored=False) + _RKA_CALLS * costs.speeds.call <= _RKA_ODDS * saving
     if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
         patience = min(_ODDS * saving, _RKA_PATIENCE * survey) / costs.rka(matrix.m, matrix.n, factored=False)
-        plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES))
+        plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES), rivalled=count > 0)
     surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
     if surveyed:
         sample.take_survey(situation, _ODDS * saving)

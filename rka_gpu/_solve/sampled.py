@@ -22,6 +22,8 @@ WATCHED_ROWS = 512
 #: Plain RKA looks at the watched rows after this many rows for each column, and goes on while their residual has
 #: fallen by this factor. On Gaussian rows it falls about 50-fold.
 ROUND_ROWS, _LEAST_PROGRESS = 8, 0.8
+#: An effective rank below this share of n shows that plain RKA would be slow.
+_RANK_SHARE = 0.6
 #: The watched rows have to show this share of the goal before a sweep is spent on checking it.
 _BELOW_GOAL = 0.5
 #: An epoch takes this share of the rows, but no more for each column than a direction can profit from.
@@ -46,10 +48,13 @@ def watch_of(run: Run, seed: int) -> Callable[[Array], Host]:
     return lambda x: run.problem.b_norm if x is run.zero else estimate(x)
 
 
-def plain_rka(run: Run, seed: int, patience: float) -> None:
-    """Algorithm 1, until the watched rows meet the goal, or would need more than `patience` passes to."""
+def plain_rka(run: Run, seed: int, patience: float, rivalled: bool) -> None:
+    """Algorithm 1, until the watched rows meet the goal, or would need more than `patience` passes to.
+
+    If it is `rivalled` by a survey, it only runs on an A that looks well conditioned.
+    """
     matrix, problem, monitor = run.matrix, run.problem, run.monitor
-    engine = uniform_engine(monitor, run.q, seed)
+    engine = uniform_engine(monitor, run.q, seed, _RANK_SHARE * matrix.n * (rivalled and run.q is None))
     if engine is None:
         return
     watch = watch_of(run, seed)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import numpy as reference
-from .base import Array, Backend, Gram, Host, Iterates, Keep, Operator, Scan, Step, Sweep, in_column_order, spans
+from .base import Array, Backend, Gram, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
 from .products import compensated_sum
 
 
@@ -57,8 +57,6 @@ class StreamedOperator(Operator):
     def _pick(self, rows: Host) -> Array:
         if not isinstance(self.A, np.ndarray):
             return reference.pick(self.A, self.backend.put(rows), self.backend.xp)
-        if in_column_order(self.A) and len(rows) == len(self.A) == 1:  # so that memory is read in order
-            return np.stack([column[rows] for column in self.A[0].T], axis=1).swapaxes(1, 2)
         return reference.pick(self.A, rows)
 
     def _samples(self, chunks: list[Host], *per_row: Array | None) -> Iterator[Any]:

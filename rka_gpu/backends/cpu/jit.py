@@ -68,6 +68,14 @@ def load_acquire(typer: Any, counters: Any, index: Any) -> Any:
     return types.int64(counters, types.intp), generate
 
 
+@intrinsic
+def trailing_zeros(typer: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], context.get_constant(types.boolean, False))
+
+    return types.int64(types.int64), generate
+
+
 _yield_core = types.ExternalFunction("SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32())
 
 #: Positions in a team's counters, a cache line apart: tickets taken, and tickets finished.

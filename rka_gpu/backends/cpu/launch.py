@@ -21,8 +21,16 @@ from .vector import LANES
 CALL_WORK = 300_000_000  # returns to Python in time for Ctrl-C
 _ROW_WORK = 16  # the cost of a row apart from its entries
 _BLOCK_BYTES = 16_384  # rows that stay in L1 between their two uses
-_COLUMN_BLOCK_BYTES = 128 << 10  # rows in column order that stay in L2, beside the next block
+_COLUMN_BLOCK_BYTES = 256 << 10  # rows in column order that stay in L2, beside the next block
+_SHORTEST_COLUMN, _LONGEST_COLUMN = 128, 512  # of such a block: worth a prefetch, and summed without compensation
+_SPARSE_SHARE = 14  # a row with one nonzero entry in this many is squared sooner entry by entry
 _GRADIENT_BYTES, _MOST_STRIPS = 2 << 20, 32  # the part of a wide gradient that one ticket works on
+
+
+def _column_block(row_bytes: int) -> int:
+    """A power of two, and so a multiple of `DEPTH`."""
+    rows = min(max(_COLUMN_BLOCK_BYTES // row_bytes, _SHORTEST_COLUMN), _LONGEST_COLUMN)
+    return 1 << (rows.bit_length() - 1)
 
 
 class Launcher:
@@ -54,7 +62,7 @@ class Launcher:
         row_bytes, rows, dtype = self.n * self.dtype.itemsize, 0, dtype or self.work
         lines = TILE_ROWS * (8 if k > 1 else max(1, min(_BLOCK_BYTES // (TILE_ROWS * row_bytes), 8)))
         if isinstance(self.storage, Columns):
-            lines, rows = padded(self.n, TILE_ROWS), DEPTH * max(1, min(_COLUMN_BLOCK_BYTES // (DEPTH * row_bytes), 4))
+            lines, rows = padded(self.n, TILE_ROWS), _column_block(row_bytes)
         offsets = np.zeros((threads, 2 * lines + 16), np.int64)
         return Scratch(offsets, np.zeros((threads, k + spare(lines), lines), dtype), private(threads, (k, rows), dtype))
 
@@ -88,7 +96,7 @@ class Launcher:
         task, scratch = self.task(rows, b, weights, energies), self.scratch(threads, k)
         x, sums = self._sums(x, threads, parts)
         period = (32 if n <= NARROW else 64) * max(1, self.m * n // max(self.entries, self.m))
-        period = scratch.residuals.shape[2] or period
+        period = max(scratch.residuals.shape[2], period)
         for call in calls:
             team.run(project.sweep, threads, self.storage, task, call.start, call.stop, period, x, sums, scratch)
         return self._swept(sums)
@@ -108,7 +116,9 @@ class Launcher:
     @staticmethod
     def _packing(threads: int, n: int, entries: int, dtype: Any) -> Packing:
         starts = np.zeros((threads, padded(n, 16)), np.int64)
-        return Packing(private(threads, (entries,), dtype), np.ones((threads, DEPTH)), starts)
+        most = n // _SPARSE_SHARE
+        listed = np.zeros((threads, DEPTH * (most >= 4), most + 1), np.int64)
+        return Packing(private(threads, (entries,), dtype), np.ones((threads, DEPTH)), starts, listed)
 
     def gram(
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
@@ -121,14 +131,14 @@ class Launcher:
         threads, parts, calls = self.split(systems, count, n * (1 + n / (8 * LANES)) + _ROW_WORK, n * n // 2)
         # A wide Gram matrix may round more, since its factorisation does too.
         compensated = not single and count > parts * DEPTH * max(products.PLAIN_BLOCKS, n // 4)
-        grams = private(systems, (parts, 3 if compensated else 1, strips * (strips + 1) // 2 * strip, strip), "d")
+        grams = private(systems, (parts, 3 if compensated else 2, strips * (strips + 1) // 2 * strip, strip), "d")
         packing = self._packing(threads, n, (DEPTH + 1) * pitch, "f" if single else "d")
 
         fused = x is not None and len(x) == systems and x.shape[1] <= FEW_VECTORS and self.work.kind != "c"
         task = self.task(rows, None, weights)._replace(b=given(b if fused else None, np.float64, 3))
         at, sums = self._sums(x if x is not None and fused else np.empty((0, 0, 1)), threads, parts)
         scratch = self.scratch(threads, at.shape[1], np.float64)
-        arguments = n, scales, grams, packing, scratch.residuals.shape[2] or DEPTH, at, sums, scratch
+        arguments = n, scales, grams, packing, max(scratch.residuals.shape[2], DEPTH), at, sums, scratch
         for call in calls:
             team.run(products.gram, threads, storage, task, call.start, call.stop, *arguments)
 

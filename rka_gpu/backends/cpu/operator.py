@@ -164,6 +164,13 @@ class ColumnOperator(_Compiled, StreamedOperator):
         storage = Columns(frozen(self.A[0, :, 0]), column_stride, system_stride * (self.systems > 1), self.n)
         self.launcher = Launcher(self, storage)
 
+    def _pick(self, rows: Host) -> Host:
+        out = np.empty((max(len(rows), self.systems), rows.shape[1], self.n), self.dtype)
+        team.run(
+            survey.gather_columns, threads_for(10 * out.size), self.launcher.storage, given(rows, np.int64, 2), out
+        )
+        return out
+
     def _by_pieces(self, rows: Host | None) -> bool:
         return rows is not None or self.work.kind == "c"
 

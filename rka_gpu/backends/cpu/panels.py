@@ -38,6 +38,12 @@ def _width(element: Any) -> int:
     return LANES if element == F64 else 2 * LANES
 
 
+@intrinsic
+def width_of(typer: Any, packed: Any) -> Any:
+    """The entries of that array in a vector. It is a constant, so dividing by it costs nothing."""
+    return types.intp(packed), lambda context, *_: I64(_width(context.get_data_type(packed.dtype)))
+
+
 def _pack(emit: Emitter, vector: Any, packed: Any, element: Any, row_at: Any, j: Any, panel_stride: Any) -> None:
     b, width = emit.builder, I64(_width(element))
     if element != F64:
@@ -103,6 +109,20 @@ def pack_columns(
 
     index = types.intp
     return types.void(values, offsets, index, index, roots, scale, packed, index, index), generate
+
+
+@intrinsic
+def nonzeros(typer: Any, packed: Any, at: Any) -> Any:
+    """A bit for each entry of the vector at packed[at], set unless that entry is zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_data_type(packed.dtype)
+        kind = ir.VectorType(element, _width(element))
+        vector = builder.load(Emitter(builder).address(*_pointers(context, builder, signature, args), kind), align=1)
+        flags = builder.fcmp_unordered("!=", vector, ir.Constant(kind, [0.0] * kind.count))
+        return builder.zext(builder.bitcast(flags, ir.IntType(kind.count)), I64)
+
+    return types.int64(packed, types.intp), generate
 
 
 @intrinsic

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import U, helper, kernel, next_ticket, share
-from .panels import HEIGHT, STRIP, VECTORS, add_product, pack_columns, pack_row, weigh
-from .project import Scratch, Sums, Task, bank, of_system, of_worker, project
+from .jit import U, helper, kernel, next_ticket, share, trailing_zeros
+from .panels import HEIGHT, STRIP, VECTORS, add_product, nonzeros, pack_columns, pack_row, weigh, width_of
+from .project import Scratch, Sums, Task, bank, of_system, of_worker, project, two_sum
 from .storage import by_storage, locate
 from .vector import LANES
 
@@ -27,6 +27,7 @@ class Packing(NamedTuple):
     packed: Any  # (threads, entries), in the precision of the products
     roots: Any  # (threads, DEPTH): √weights
     starts: Any  # (threads, padded n): where each column starts
+    listed: Any  # (threads, DEPTH or 0, most + 1): the columns of each row's nonzero entries, and their number
 
 
 class Strips(NamedTuple):
@@ -66,7 +67,7 @@ def _add_gram(packed: Any, count: int, n: int, out: Any) -> None:
 
     A strip's panels stay in L1 while the others stream past.
     """
-    width, strip, row = LANES * 8 // packed.itemsize, out.shape[1], 0
+    width, strip, row = width_of(packed), out.shape[1], 0
     panels, stride = (n + width - 1) // width, (DEPTH + 1) * width
     for first in range(0, panels, VECTORS):
         end = min(first + VECTORS, panels)
@@ -78,18 +79,48 @@ def _add_gram(packed: Any, count: int, n: int, out: Any) -> None:
         row += (first + VECTORS) * width
 
 
+@helper
+def _add_sparse_gram(packed: Any, count: int, n: int, listed: Any, total: Any, carry: Any) -> bool:
+    """The same from the nonzero entries alone, as for dummy variables. False if some row has too many of them."""
+    width, strip, most = width_of(packed), VECTORS * width_of(packed), listed.shape[1] - 1
+    stride = (DEPTH + 1) * width
+    for rows in (1, count):  # the first row alone is enough to turn a dense block away
+        for r in range(rows):
+            listed[r, most] = 0
+        for panel in range((n + width - 1) // width):
+            for r in range(rows):
+                bits = nonzeros(packed, panel * stride + r * width)
+                while bits:
+                    if listed[r, most] == most:
+                        return False
+                    listed[r, listed[r, most]] = panel * width + trailing_zeros(bits)
+                    listed[r, most] += 1
+                    bits &= bits - 1
+    for r in range(count):
+        for right in range(listed[r, most]):
+            j = listed[r, right]
+            number, value = j // strip, np.float64(packed[j // width * stride + r * width + j % width])
+            top, column = number * (number + 1) // 2 * strip, U(j - number * strip)
+            for left in range(right + 1):
+                i = U(listed[r, left])
+                row, term = U(top) + i, value * packed[i // U(width) * U(stride) + U(r * width) + i % U(width)]
+                total[row, column], lost = two_sum(total[row, column], term)
+                carry[row, column] += lost
+    return True
+
+
 @kernel
 def gram(
     worker: int, counters: Any, A: Any, tasks: Task, start: int, stop: int, n: int, scales: Any, grams: Any,
     packing: Packing, period: int, x: Any, sums: Sums, scratches: Scratch,
 ) -> None:  # fmt: skip
-    """Add to each part's Gram matrix in `grams` (L, parts, 1 or 3, rows, strip); see `_add_gram` and `Strips.sums`.
+    """Add to each part's Gram matrix in `grams` (L, parts, 2 or 3, rows, strip); see `_add_gram` and `Strips.sums`.
 
     Unless x is empty, this also sweeps at x, `period` rows at a time just before they are packed.
     """
     parts, scratch = grams.shape[1], of_worker(scratches, worker)
     packed, roots, starts = packing.packed[worker], packing.roots[worker], packing.starts[worker]
-    width = LANES * 8 // packed.itemsize
+    width, listed = width_of(packed), packing.listed[worker]
     ticket, tickets = -1, len(grams) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
@@ -107,8 +138,9 @@ def gram(
             for r in range(count if len(task.weights) else 0):
                 roots[r] = np.sqrt(task.weights[task.rows[first + r] if len(task.rows) else first + r])
             pack(A, s, task.rows, first, count, scale, packed, roots, starts, (width, (DEPTH + 1) * width))
-            _add_gram(packed, count, n, out[0])
-            if len(out) > 1 and (done // DEPTH + 1) % PLAIN_BLOCKS == 0:
+            if not (len(listed) and _add_sparse_gram(packed, count, n, listed, out[0], out[len(out) - 1])):
+                _add_gram(packed, count, n, out[0])
+            if len(out) > 2 and (done // DEPTH + 1) % PLAIN_BLOCKS == 0:
                 bank(out[0], out[1], out[2])
 
 

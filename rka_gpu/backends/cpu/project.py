@@ -183,16 +183,21 @@ def _project_columns(
 project = by_storage(_project_dense, _project_sparse, _project_columns, inline=False)
 
 
+@inlined
+def two_sum(old: Any, term: Any) -> tuple[Any, Any]:
+    """The sum, and what it rounded away (Knuth)."""
+    new = old + term
+    added = new - old
+    return new, (old - (new - added)) + (term - added)
+
+
 @helper
 def bank(recent: Any, total: Any, carry: Any) -> None:
-    """Move `recent` into `total`, keeping what the addition rounds away in `carry` (Knuth's two-sum)."""
+    """Move `recent` into `total`, keeping what the addition rounds away in `carry`."""
     for c in range(recent.shape[0]):
         for j in range(total.shape[1]):
-            old, term = total[c, j], recent[c, j]
-            new = old + term
-            added = new - old
-            carry[c, j] += (old - (new - added)) + (term - added)
-            total[c, j] = new
+            total[c, j], lost = two_sum(total[c, j], recent[c, j])
+            carry[c, j] += lost
             recent[c, j] = 0
 
 

@@ -1,4 +1,4 @@
-"""The CPU kernels that describe a matrix: the scan, and the QR factorisation of a narrow one."""
+"""The CPU kernels that describe a matrix: the scan, some of its rows, and the QR factorisation of a narrow one."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .jit import inlined, kernel, next_ticket, reduction, share
+from .jit import U, inlined, kernel, next_ticket, reduction, share
 from .storage import entry, extent, locate
+from .vector import prefetch
 
 
 @reduction
@@ -49,6 +50,25 @@ def scan(
         for i in range(start + low, start + high):
             root = np.sqrt(weight[i]) if len(weight) else 1.0
             row_squares[s, i] = _scan_row(A, locate(A, s, i), root, scale, squares, magnitudes)
+
+
+@kernel
+def gather_columns(worker: int, counters: Any, A: Any, rows: Any, out: Any) -> None:
+    """out (L, count, n) gets the listed rows of a matrix in column order. A ticket is a cache line of each."""
+    systems, count, n = out.shape
+    lines = (n + 7) // 8
+    ticket, tickets = -1, systems * lines
+    while True:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
+            return
+        s, first = ticket // lines, ticket % lines * 8
+        listed = rows[s % len(rows)]
+        for r in range(count):
+            start, soon = s * A.system_stride + listed[r], s * A.system_stride + listed[min(r + 4, count - 1)]
+            for j in range(first, min(first + 8, n)):
+                prefetch(A.first, soon + j * A.column_stride)
+                out[s, r, j] = A.first[U(start + j * A.column_stride)]
 
 
 @reduction

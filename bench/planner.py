@@ -10,7 +10,7 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -25,8 +25,12 @@ from .common import duration
 
 COLUMNS, TARGETS, CONDITIONS, NOISES = (5, 30, 120, 500, 2000), (1, 20, 500), (1, 1e3, 1e7), (0, 0.1)
 #: A and b together have about this many entries, but A has at least this many rows for each column.
-ENTRIES, TALLNESS = 20_000_000, 8
+ENTRIES, TALLNESS = 16_000_000, 6
 HOPELESS, CLOSE = 2.5, 1.3
+#: Each plan gets the best of up to this many more runs, within about this many seconds for all.
+ROUNDS, SECONDS = 4, 2.0
+
+Way = Callable[[], AbstractContextManager[None]]
 
 
 @contextmanager
@@ -56,14 +60,13 @@ def taking(name: str, rank: int = 0) -> AbstractContextManager[None]:
     return forced(choose, survey=name in ("single gram", "sample", "diagonal") or None)
 
 
-def _seconds(A: Any, b: Any) -> tuple[float, Any]:
-    """The best of a few runs; infinite if the answer was not verified."""
-    times: list[float] = []
-    while not times or (len(times) < 4 and sum(times) < 0.6):
+def _run(A: Any, b: Any, way: Way) -> tuple[float, tuple[str, float]]:
+    """The seconds, infinite if the answer was not verified, and what tells this plan from the others."""
+    with way():
         started = time.perf_counter()
         result = solve(A, b, seed=0, backend="cpu")
-        times.append(time.perf_counter() - started)
-    return min(times) if np.all(result.converged) else np.inf, result
+        seconds = time.perf_counter() - started
+    return seconds if np.all(result.converged) else np.inf, (result.method, result.passes)
 
 
 def _choices(A: Any, b: Any, survey: bool) -> list[Offer]:
@@ -87,16 +90,28 @@ def compare(A: Any, b: Any) -> float:
     """The planner's time over that of the best forced choice."""
     choices = [(survey, offer) for survey in (False, True) for offer in _choices(A, b, survey)]
     cheapest = min(offer.seconds for _, offer in choices)
-    times = {}
+    ways: list[Way] = [nullcontext]
     for survey, offer in choices:
-        samples = [other.seconds for _, other in choices if other.name == offer.name == "sample"]
-        if offer.seconds <= HOPELESS * cheapest and sum(price < offer.seconds for price in samples) < 3:
-            with forced(partial(_same, offer), survey):
-                times[f"{'survey, ' * survey}{offer.name} {offer.variant or ''}"] = _seconds(A, b)[0]
-    ours, result = _seconds(A, b)
+        cheaper = [
+            other
+            for taken, other in choices
+            if (taken, other.name) == (survey, offer.name) and other.seconds < offer.seconds
+        ]
+        if offer.seconds <= HOPELESS * cheapest and len(cheaper) < 3:
+            ways.append(partial(forced, partial(_same, offer), survey))
+
+    # The plans take turns, so that a busy moment hits all. One that was reached in two ways is timed as one.
+    runs = [(way, *_run(A, b, way)) for way in ways]
+    ours, plans = runs[0][2], {steps: way for way, _, steps in runs}
+    times = {steps: seconds for _, seconds, steps in runs}
+    for _ in range(min(ROUNDS, int(SECONDS / sum(times.values())) + 1) * (len(plans) > 1)):
+        for steps, way in plans.items():
+            if times[steps] <= 2 * min(times.values()) or steps == ours:
+                times[steps] = min(times[steps], _run(A, b, way)[0])
     best = min(times, key=times.__getitem__)
-    print(f"{ours / times[best]:5.2f}  {duration(ours):>8} {result.method:30} best forced: {best}", flush=True)
-    return ours / times[best]
+    described = [f"{duration(times[steps]):>8} {steps[0]}, {steps[1]:.1f} passes" for steps in (ours, best)]
+    print(f"{times[ours] / times[best]:5.2f} {described[0]:50}", described[1] * (best != ours), flush=True)
+    return times[ours] / times[best]
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ import scipy.sparse
 
 from rka_gpu import backends, rka, solve
 from rka_gpu.backends import cpu
-from rka_gpu.backends.base import Keep, Step
+from rka_gpu.backends.base import Keep, Reduction, Step
 from rka_gpu.backends.cuda.offload import OffloadedOperator
 from rka_gpu.backends.streamed import StreamedOperator
 from rka_gpu.backends.verify import agrees, mismatches, ragged_sparse
@@ -77,6 +77,15 @@ def test_sums_over_many_rows_are_compensated(gpu):
     x = backend.put(np.zeros((1, 1, 1)))
     sweep = backend.operator(np.ones_like(b)).sweep(x, backend.put(b), None)
     assert backend.get(sweep.gradient).item() == 39
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_norms_of_many_long_columns(dtype):
+    rng = np.random.default_rng(0)
+    b, weights = normal(rng, (1, 600_000, 3), dtype), rng.random((1, 600_000))
+    with cpu.team.limited_to(2):
+        found = backends.select("cpu").reduce(b, Reduction.SQUARES, weights)
+    assert_close(found, weights @ abs(b[0]) ** 2, 1e-12)
 
 
 def test_bounds_do_not_hide_a_nan(backend):

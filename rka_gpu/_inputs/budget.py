@@ -15,8 +15,10 @@ _COPIES_OF_B = 2
 _COPIES_OF_X = 24
 #: Each block's partial sums take two copies of x, and no grid has more blocks than this.
 _MOST_BLOCKS = 512
-#: n × n arrays: a sketch of 8 n rows, and the copies that its QR factorisation makes of a block and of R.
-_FACTORS = 24
+#: n × n arrays: a sketch or a sample of up to 16 n rows, and the copies that CuPy makes as it factors one.
+_FACTORS = 32
+#: A narrow A may get a sketch of this many entries.
+_SKETCH_ENTRIES = 1 << 17
 #: Beyond this n, a factor is made only if it is not far larger than A.
 LARGEST_SPARSE_FACTOR = 4096
 #: A problem of up to this many entries may be held in several parts, for extra precision.
@@ -33,5 +35,9 @@ def working_bytes(b: Any, A: Any, *, factored: bool) -> int:
     partial_sums = 2 * min(max(_MOST_BLOCKS // systems, 1), m // (2 * k) + 1) * (not is_sparse(A))
     entries = _COPIES_OF_B * m * k + (_COPIES_OF_X + partial_sums) * k * n
     if factored and not (is_sparse(A) and n > LARGEST_SPARSE_FACTOR):
-        entries += _FACTORS * n * min(m, n) + _PARTS * min(m * n * k, _SMALL_ENTRIES // systems)
+        entries += (
+            _FACTORS * n * min(m, n)
+            + min(m * n // 2, _SKETCH_ENTRIES)
+            + _PARTS * min(m * n * k, _SMALL_ENTRIES // systems)
+        )
     return systems * (entries * item + _PER_ROW * 8 * m) + _FIXED_BYTES

@@ -24,8 +24,10 @@ _STEP_CALLS, _STEP_READS = 3, 40
 _FACTOR_CALLS, _FACTOR_READS = 5, 25
 #: A product works on whole vectors, which is as if A had this many more columns.
 _PADDING = 16
-#: Reads of the sketch, or of A, for each band that a row is added to, and for each entry that is packed.
-_SKETCH_READS, _PACKING_READS = 0.9, 0.6
+#: Reads of A for each band that a row is added to, and for each entry that is packed.
+_SKETCH_READS, _PACKING_READS = 1.2, 0.6
+#: Finding a row's place in a band takes as long as the back end's time for this many rows.
+_SKETCH_ROWS = 4
 
 
 class Costs:
@@ -85,8 +87,9 @@ class Costs:
             self.matrix.systems * (flops / self.speeds.lapack + copies + 2 * self._read(rows)) + 2 * self._around_factor
         )
 
-    def sketch(self) -> float:
-        return BANDS * _SKETCH_READS * self.matrix.systems * (self._read(self.m) + 2 * self.m * self.speeds.row)
+    def sketch(self, height: int) -> float:
+        added = BANDS * (_SKETCH_READS * self._read(self.m) + _SKETCH_ROWS * self.m * self.speeds.row)
+        return self.matrix.systems * (added + _FACTOR_READS * height * self.n * self._item / self.speeds.bytes)
 
     def rka(self, rows: float, q: int, factored: bool) -> float:
         """Iterations over that many drawn rows."""

@@ -57,9 +57,7 @@ def offers(situation: Situation) -> list[Offer]:
 def _by_offers(run: Run, setup: Setup) -> None:
     situation = Situation(run, setup, Costs(run.problem))
     known = offers(situation)
-    # A `Solver` looks at A whatever it has built, so that its calls take the same steps.
-    blind = offers(replace(situation, setup=replace(setup, built={}))) if setup.built else known
-    looked = _look(situation, blind[0].seconds - situation.costs.step)
+    looked = _look(situation, _saving(situation, known))
     while not run.done and run.monitor.halted is None:
         known = offers(situation) if looked or situation.tried else known
         offer = next((offer for offer in known if run.affords(offer.passes)), None)
@@ -70,10 +68,19 @@ def _by_offers(run: Run, setup: Setup) -> None:
             other.seconds for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3)
         )
         situation.patience = next(rivals, np.inf) / situation.costs.step
+        if offer.from_zero and run.x is not run.zero and not run.evaluated:
+            run.restart(run.zero)
         preconditioner = offer.build()
         run.monitor.check()
         if preconditioner is not None and _use(situation, preconditioner, offer.start_rows):
             return
+
+
+def _saving(situation: Situation, known: list[Offer]) -> float:
+    """What a single sweep would save. A `Solver` ignores what it has built, so that its calls take the same steps."""
+    if any(isinstance(built, Preconditioner) for built in situation.setup.built.values()):
+        known = offers(replace(situation, setup=replace(situation.setup, built={})))
+    return known[0].seconds - situation.costs.step
 
 
 def _look(situation: Situation, saving: float) -> bool:
@@ -92,7 +99,7 @@ def _look(situation: Situation, saving: float) -> bool:
         plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES), rivalled=count > 0)
     surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
     if surveyed:
-        sample.take_survey(situation, _ODDS * saving)
+        sample.take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now))))
     return surveyed
 
 

@@ -34,8 +34,8 @@ _STARTS = (0.25, 1, 2.5)
 _EPOCH_ITERATIONS, _EPOCH_ITERATIONS_OVER_RANKS = 12, 5
 #: The error along an epoch's direction is this many times its sampling error, and never below the second figure.
 _OVER_SAMPLING_ERROR, _BEST_CONTRACTION = 1.25, 0.03
-#: An error within this many eps of ‖b‖ is corrected with no sweep to check it.
-_ROUNDING_LEVEL = 4
+#: The worst of many right-hand sides has an error that is larger by this share for each doubling of their number.
+_WORST_OF_MANY = 0.1
 #: An epoch that lengthens a direction this much has diverged.
 _DIVERGED = 1e6
 #: The watched residual of a better x can be this much larger, by chance.
@@ -126,15 +126,18 @@ def cheapest_loop(
     step, rows = costs.step, epoch_rows(run.matrix)
     kinds = [(contraction, 0.0)] + [(epoch_contraction(leverage, rows), _rka_seconds(run, costs, rows))] * epochs
     closing = run.tol is None or run.problem.eps > EPS  # the sweep that checks the last step
-    options = []
+    options, doubt = [], 1 + _WORST_OF_MANY * np.log2(costs.k)
     for start_rows in (0, *(int(share * rows) for share in _STARTS if not situation.warm)):
         error = min(start, situation.noise * epoch_contraction(leverage, start_rows)) if start_rows else start
+        error *= doubt
+        if error > target:  # a step spreads the rounding of x over all directions, and has to remove that too
+            error = max(error, run.problem.eps)
         for factor, epoch in kinds:
             needed = steps(error, target, factor)
             by_rka = setup * bool(start_rows or epoch) + _rka_seconds(run, costs, start_rows) + needed * epoch
             options.append(
                 Loop(
-                    by_rka + step * (1 + needed + (closing and needed > 0 and error > _ROUNDING_LEVEL * EPS)),
+                    by_rka + step * (1 + needed + (closing and needed > 0)),
                     start_rows,
                 )
             )

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..backends.base import FEW_VECTORS
 from ..backends.linalg import EPS
 from .bounds import qr_growth
-from .costs import Costs
+from .costs import Costs, steps
 from .preconditioners.base import Preconditioner
 from .run import Run
 
@@ -18,6 +19,10 @@ T = TypeVar("T")
 
 #: A `Solver` is expected to serve this many calls, which share the cost of a factor.
 _CALLS_OF_A_SOLVER = 4
+#: The share of a sweep with many right-hand sides that is saved at x = 0, where Ax is known.
+_FREE_AT_ZERO = 0.4
+#: A residual that is less than this share of the last step cannot be deduced from it.
+_DEDUCIBLE = 1e-3
 #: The plan aims at this share of the error that the loop accepts.
 _MARGIN = 0.7
 
@@ -45,6 +50,7 @@ class Offer(NamedTuple):
     passes: float  # before the first step
     build: Callable[[], Preconditioner | None]  # None if A turns out not to suit it
     start_rows: int = 0  # that RKA should average over before the loop
+    from_zero: bool = False  # whether to drop the survey's x
 
 
 @dataclass
@@ -62,6 +68,8 @@ class Situation:
     leverage: float = 0.0
     #: An estimate of ‖Q D‖_F for the whole of A; 0 if there is none.
     amplification: float = 0.0
+    #: Whether the survey's rows were too ill-conditioned to square, and showed no more than that.
+    ill_conditioned: bool = False
     #: Whether x is better than a sample's solution, being the caller's or the loop's.
     warm: bool = False
     #: Whether the loop has gone as far as it can with no bound, so that a probe would finish the call.
@@ -77,6 +85,17 @@ class Situation:
 
     def build_price(self, key: Hashable, seconds: float) -> float:
         return 0.0 if key in self.setup.built else self.shared(seconds)
+
+    def exact_loop(self, contraction: float) -> tuple[float, bool]:
+        """The price of the loop with a factor of all rows, and whether it had better start from zero."""
+
+        def sweeps(error: float) -> float:
+            """The last step needs no sweep of its own, unless it leaves too small a residual to deduce."""
+            needed = max(steps(error, self.target(), contraction), 1)
+            return needed + (needed == 1 and self.noise < _DEDUCIBLE * error)
+
+        from_zero = not self.warm and self.costs.k > FEW_VECTORS and sweeps(1.0) <= sweeps(self.error)
+        return self.costs.step * (sweeps(1.0) - _FREE_AT_ZERO if from_zero else sweeps(self.error)), from_zero
 
     def target(self, slack: float = 1.0) -> float:
         """The error, as a share of ‖b‖, at which a bound with that slack will let the loop stop."""

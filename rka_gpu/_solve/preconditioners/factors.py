@@ -15,6 +15,10 @@ from .base import WORST_OVER_LIKELY
 
 #: A Gram matrix is trusted while rounding can have moved no eigenvalue by more than this share of itself.
 LARGEST_DEFECT = 0.5
+#: A row of L⁻¹, for the factor of G + shift, is a null vector if its squared norm is this share of 1 / shift.
+_DEPENDENT = 0.05
+#: The other columns are clear of the null space if their defect is no more than this.
+_CLEAR_DEFECT = 0.01
 #: With an amplification of this many times √n, a matrix counts as ill-conditioned.
 ILL_CONDITIONED = 100
 #: Rows that show how even the row norms are, and the least evenness that is believed.
@@ -136,3 +140,20 @@ def bound_at_rank(
     )
     null_space = NullSpace.of(space, norms, basis, spans_rows=R.shape[1] < matrix.n)
     return matrix.group.from_first((error_bound(matrix, half, norms, conditioning), null_space))
+
+
+def split_columns(matrix: Matrix, G: Array, error: float) -> tuple[Host, Array, Host] | None:
+    """The columns that depend on earlier ones, and Q D for the others with its amplification.
+
+    None unless there is a clear gap between the two kinds, as there is not if A is merely ill-conditioned.
+    """
+    space, shift = matrix.space, WORST_OVER_LIKELY * error * matrix.n**0.5
+    identity = space.xp.eye(matrix.n)
+    shifted = space.inverse_cholesky(G + shift * identity)
+    if shifted is None:
+        return None
+    dependent = space.get(norm(shifted))[0] ** 2 * shift > _DEPENDENT
+    kept = space.put(1.0 * ~dependent)
+    found = invert_gram(matrix, G * kept[:, None] * kept + identity * (1 - kept), error) if dependent.any() else None
+    clear = found is not None and np.max(defect(error, found[1])) <= _CLEAR_DEFECT
+    return (dependent, found[0] * kept, found[1]) if found and clear else None

@@ -12,11 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._inputs.matrix import SAFE, Matrix
+from ..._inputs.matrix import SAFE
 from ...backends.base import Array, Host
 from ...backends.linalg import adjoint, norm, power_of_two, ratio, times
 from ..bounds import Conditioning
-from ..costs import steps
 from ..rank import NullSpace, orthonormal, qr_rounding
 from ..situation import Offer, Situation
 from .base import WORST_OVER_LIKELY, Preconditioner
@@ -30,15 +29,17 @@ from .factors import (
     frobenius,
     gram_error,
     invert_gram,
+    split_columns,
     unit_diagonal,
 )
+from .sample import survey_rows
 
 #: With nothing known of A, the price assumes an amplification of this many times √n.
 _USUAL_AMPLIFICATION = 10
 #: An estimated defect has to be this share of the largest, or less, for the Gram matrix to be worth forming.
-_HOPEFUL = 0.7
-#: A row of L⁻¹, for the factor of G + shift, is a null vector if its squared norm is this share of 1 / shift.
-_DEPENDENT = 0.05
+_HOPEFUL = 0.9
+#: Where the survey casts doubt on the Gram matrix, it is tried at odds of one in this many.
+_ODDS_AGAINST = 5
 #: Sweeps that may be spent on making the null vectors exact.
 _NULL_SWEEPS = 3
 
@@ -52,16 +53,15 @@ def offers(situation: Situation) -> Iterator[Offer]:
     for single in (False, True) if situation.survey else (False,):
         error, name = gram_error(matrix, single), "single gram" if single else "gram"
         if defect(error, amplification) > _HOPEFUL * LARGEST_DEFECT:
-            continue
-        contraction = error * amplification**2 / matrix.n**0.5
-        needed = max(steps(situation.error, situation.target(), contraction), 1)
-        # The last step needs no sweep of its own, unless it leaves too small a residual to deduce.
-        sweeps = needed + (situation.noise < 1e-3 * situation.error and needed == 1)
-        seconds = (
-            situation.build_price(name, costs.cholesky(matrix.m, single, swept=not setup.reused)) + sweeps * costs.step
-        )
+            if single or situation.leverage < survey_rows(matrix):  # else the survey missed too much to be believed
+                continue
+            amplification = _USUAL_AMPLIFICATION * matrix.n**0.5
+        loop, from_zero = situation.exact_loop(error * amplification**2 / matrix.n**0.5)
+        seconds = situation.build_price(name, costs.cholesky(matrix.m, single, swept=not setup.reused)) + loop
+        seconds *= _ODDS_AGAINST if situation.ill_conditioned and name not in setup.built else 1
         passes = 0 if name in setup.built else 1 + min(EVENNESS_ROWS / matrix.m, 1)
-        yield Offer(name, None, seconds, passes, partial(setup.once, name, partial(_build, situation, single)))
+        build = partial(setup.once, name, partial(_build, situation, single))
+        yield Offer(name, None, seconds, passes, build, from_zero=from_zero)
 
 
 def _form(situation: Situation, single: bool) -> Scaled | None:
@@ -121,7 +121,7 @@ def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Array,
     singular value below 1e-7 from zero, so each combination is checked against A itself.
     """
     matrix, space, (G, norms) = situation.run.matrix, situation.run.space, scaled
-    split = matrix.group.from_first(_split_columns(matrix, G, error))
+    split = matrix.group.from_first(split_columns(matrix, G, error))
     if split is None:
         return None
     dependent, half, amplification = split
@@ -155,16 +155,3 @@ def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Array,
     worst = defect(error, amplification) + 2 * disturbance
     projected = half - times(basis.swapaxes(1, 2), along) * space.put(norms[:, None, :])
     return matrix.group.from_first((projected, basis, worst) if worst.max() <= LARGEST_DEFECT else None)
-
-
-def _split_columns(matrix: Matrix, G: Array, error: float) -> tuple[Host, Array, Host] | None:
-    """The columns that depend on earlier ones, and Q D for the others with its amplification."""
-    space, shift = matrix.space, WORST_OVER_LIKELY * error * matrix.n**0.5
-    identity = space.xp.eye(matrix.n)
-    shifted = space.inverse_cholesky(G + shift * identity)
-    if shifted is None:
-        return None
-    dependent = space.get(norm(shifted))[0] ** 2 * shift > _DEPENDENT
-    kept = space.put(1.0 * ~dependent)
-    found = invert_gram(matrix, G * kept[:, None] * kept + identity * (1 - kept), error) if dependent.any() else None
-    return found and (dependent, found[0] * kept, found[1])

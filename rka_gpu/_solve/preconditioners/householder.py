@@ -20,14 +20,21 @@ _SLACK = 1.5
 _COLUMN_ERROR = 16 * EPS
 #: Beyond this amplification a step needs a line search.
 _MOST_EXACT = 1e9
+#: The amplification to price, where the survey showed only that it is large.
+_DOUBTED = 1e8
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
     matrix, costs = situation.run.matrix, situation.costs
     if matrix.has_room_for_factor:
-        seconds = situation.build_price("qr", costs.qr(matrix.m)) + 3 * costs.step
-        passes = 0 if "qr" in situation.setup.built else 3
-        yield Offer("qr", None, seconds, passes, partial(situation.setup.once, "qr", partial(_build, matrix)))
+        amplification = situation.amplification or (_DOUBTED if situation.ill_conditioned else matrix.n)
+        loop, from_zero = situation.exact_loop(_COLUMN_ERROR * amplification)
+        seconds, passes = (
+            situation.build_price("qr", costs.qr(matrix.m)) + loop,
+            0 if "qr" in situation.setup.built else 3,
+        )
+        build = partial(situation.setup.once, "qr", partial(_build, matrix))
+        yield Offer("qr", None, seconds, passes, build, from_zero=from_zero)
 
 
 def _build(matrix: Matrix) -> Preconditioner:

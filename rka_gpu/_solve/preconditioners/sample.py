@@ -7,7 +7,7 @@ has the same one, at any conditioning.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -27,15 +27,19 @@ from .base import Preconditioner
 #: The survey takes this share of the rows, within these limits for each column; but enough to meet rare values.
 _SURVEY_SHARE, _FEWEST, _MOST, _ENOUGH = 1 / 32, 2, 4, 1024
 #: A narrow A gets up to this share of its rows, whose Gram matrix costs next to nothing beside a sweep.
-_FREE_SHARE = 1 / 128
+_FREE_SHARE = 1 / 256
 #: Each size of sample is this many times the one before, up to this share of the rows.
 _GROWTH, _LARGEST_SHARE = 2, 0.5
 #: A QR factorisation copies its rows, and takes at most this many times the survey's.
 _MOST_COPIED = 4
 #: Other rows, whose leverage shows how well the survey stands for them.
-_HELD_OUT = 128
+_HELD_OUT = 64
 #: Steps on the survey's own rows, each of which gains what its factor's rounding allows.
 _MOST_STEPS = 4
+#: Another follows if the last cut the residual by what rounding allows, or by this much.
+_WEAKEST_GAIN = 0.01
+#: The calls that a survey makes beside its factorisation.
+_SURVEY_CALLS = 25
 #: Rounding in a QR factor stretches no vector by more than this.
 _QR_SLACK = 1.5
 
@@ -49,7 +53,7 @@ def survey_rows(matrix: Matrix) -> int:
 
 def survey_seconds(situation: Situation) -> float:
     costs, count = situation.costs, survey_rows(situation.run.matrix)
-    looks = costs.sweep(count) + costs.apply + costs.sweep(WATCHED_ROWS) + 10 * costs.speeds.call
+    looks = costs.sweep(count) + costs.apply + costs.sweep(WATCHED_ROWS) + _SURVEY_CALLS * costs.speeds.call
     return situation.shared(costs.cholesky(count, False)) + looks
 
 
@@ -76,8 +80,10 @@ def _factor(situation: Situation, count: int, precision: str) -> Preconditioner 
         gram, _ = matrix.gram(scale, matrix.place(rows[None]), single=precision == "single")
         G, norms = factors.unit_diagonal(matrix, gram, scale, stretch)
         error, in_range = factors.gram_error(matrix, precision == "single"), ((norms > 1 / SAFE) & (norms < SAFE)).all()
-        situation.setup.built.setdefault("sample has every column", bool(norms.all()))
         found = factors.invert_gram(matrix, G, error) if in_range else None
+        if survey is None:  # a sample that is singular, as one of dummy variables often is, has no QR factor either
+            ill = found is None and in_range and factors.split_columns(matrix, G, error) is None
+            situation.setup.built["ill-conditioned"] = matrix.group.from_first(ill)
         slack = 1 / np.sqrt(1 - np.max(factors.defect(error, found[1]))) if found else 0
     found, slack, norms = matrix.group.from_first((found, slack, norms))
     if found is None or not norms.all():
@@ -116,33 +122,33 @@ def _fit(situation: Situation, factor: Preconditioner, count: int, x: Array) -> 
     return x + factor.apply(matrix.damped(x, sweep._replace(gradient=sweep.gradient * (matrix.m / count)))[0])
 
 
-def take_survey(situation: Situation, spare_seconds: float) -> None:
+def take_survey(situation: Situation, spare_seconds: Callable[[Situation], float]) -> None:
     """Factor a few rows and solve on them. That shows the conditioning and the noise, and gives x its start.
 
-    Where their Gram matrix is singular to rounding, a QR factor is tried if it takes no more than `spare_seconds`.
+    Where their Gram matrix is too ill-conditioned, a QR factor is tried if it takes no more than the spare seconds.
     """
     run, setup, matrix = situation.run, situation.setup, situation.run.matrix
     count = survey_rows(matrix)
     survey = setup.once("survey", partial(_factor, situation, count, "double"))
-    if survey is None and setup.built["sample has every column"] and situation.costs.qr(count) <= spare_seconds:
-        survey = setup.once("survey by qr", partial(_factor, situation, count, "qr"))
+    if setup.built["ill-conditioned"]:
+        situation.ill_conditioned = True
+        if situation.shared(situation.costs.qr(count)) <= spare_seconds(situation):
+            survey = setup.once("survey by qr", partial(_factor, situation, count, "qr"))
     if survey is None:
         return
     run.monitor.enter("sample")
     amplification = float(np.max(survey.bound.conditioning.amplification))
-    situation.survey, situation.leverage = survey, survey.leverage
+    situation.survey, situation.leverage, situation.ill_conditioned = survey, survey.leverage, False
     situation.amplification = amplification * np.sqrt(
         1 - matrix.n / count + matrix.n / matrix.m
     )  # a sample inflates it
 
     watch, x, left = watch_of(run, setup.seed), run.zero, run.problem.b_norm
-    gain = min(factors.defect(factors.gram_error(matrix, False), amplification), 0.1)
+    gain = min(factors.gram_error(matrix, False) * amplification**2, _WEAKEST_GAIN)
     for _ in range(_MOST_STEPS):
         x, before = _fit(situation, survey, count, x), left
         left = watch(x)
-        if not (left < 10 * gain * before).any() or not run.monitor.affords(
-            2
-        ):  # what is left is not the factor's fault
+        if not (left < gain * before).any() or not run.monitor.affords(2):  # what is left is not the factor's fault
             break
     given = watch(run.x)
     # Where a few other rows outweigh the whole sample, its solution can be far off in ways that the watch misses.

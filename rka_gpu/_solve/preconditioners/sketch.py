@@ -41,9 +41,9 @@ def offers(situation: Situation) -> Iterator[Offer]:
     run, costs, setup = situation.run, situation.costs, situation.setup
     matrix, height = run.matrix, _height(run.matrix)
     if matrix.has_room_for_factor and matrix.m > 2 * height:
-        seconds = situation.build_price("sketch", costs.sketch() + costs.qr(height))
+        seconds = situation.build_price("sketch", costs.sketch(height) + costs.qr(height))
         distortion = (matrix.n / height) ** 0.5
-        loop = Loop(costs.step * steps(situation.error, situation.target(_SLACK), distortion), 0)
+        loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), 0)
         if seconds + costs.step < situation.cheapest:
             leverage = situation.build_price("leverage", costs.sweep(k=_PROBES) + costs.sweep(k=1))
             loop = cheapest_loop(situation, situation.error, _SLACK, distortion, matrix.n, setup=leverage)

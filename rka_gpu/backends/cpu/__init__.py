@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Backend, Host, Operator, Reduction, Speeds, in_column_order, spans, stored_dtype
-from . import random, team
+from ..base import Backend, Host, Operator, Reduction, Speeds, in_column_order, join_parts, stored_dtype
+from . import random, survey, team
 from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator
 from .vector import LANES
@@ -42,10 +42,10 @@ class CpuBackend(Backend):
         return rows
 
     def reduce(self, values: Host, how: Reduction, weights: Host | None = None) -> Host:
-        threads, whole = threads_for(values.size / 4), super().reduce
-        if how != Reduction.SQUARES or threads == 1 or len(values) > 1:
-            return whole(values, how, weights)
-        parts = list(spans(values.shape[1], -(-values.shape[1] // threads)))
-        return np.sum(
-            team.each(lambda s: whole(values[:, s], how, weights if weights is None else weights[:, s]), parts), 0
-        )
+        threads = threads_for(values.size / 4)
+        if how != Reduction.SQUARES or threads == 1 or len(values) > 1 or values.shape[2] == 1:
+            return super().reduce(values, how, weights)
+        reals = given(values[0], values.dtype, 2).view(np.float64)
+        sums = np.zeros((threads, reals.shape[1] + 16))
+        team.run(survey.squares, threads, reals, given(weights, np.float64, 2)[0], sums)
+        return join_parts(sums.sum(axis=0, keepdims=True)[:, : reals.shape[1]], how, values.dtype)

@@ -118,7 +118,8 @@ def nonzeros(typer: Any, packed: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = context.get_data_type(packed.dtype)
         kind = ir.VectorType(element, _width(element))
-        vector = builder.load(Emitter(builder).address(*_pointers(context, builder, signature, args), kind), align=1)
+        pointer, position = _pointers(context, builder, signature, args)
+        vector = builder.load(Emitter(builder).address(pointer, position, kind), align=1)
         flags = builder.fcmp_unordered("!=", vector, ir.Constant(kind, [0.0] * kind.count))
         return builder.zext(builder.bitcast(flags, ir.IntType(kind.count)), I64)
 

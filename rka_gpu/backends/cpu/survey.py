@@ -53,6 +53,21 @@ def scan(
 
 
 @kernel
+def squares(worker: int, counters: Any, values: Any, weights: Any, out: Any) -> None:
+    """Add the weighted squares of real (m, k) values down the rows. A ticket is one part of them, and of out."""
+    ticket = -1
+    while True:
+        ticket = next_ticket(counters, ticket, len(out))
+        if ticket >= len(out):
+            return
+        total, (low, high) = out[ticket], share(len(values), ticket, len(out))
+        for i in range(low, high):
+            row, weight = values[i], weights[i] if len(weights) else 1.0
+            for c in range(len(row)):
+                total[c] += row[c] * weight * row[c]
+
+
+@kernel
 def gather_columns(worker: int, counters: Any, A: Any, rows: Any, out: Any) -> None:
     """out (L, count, n) gets the listed rows of a matrix in column order. A ticket is a cache line of each."""
     systems, count, n = out.shape

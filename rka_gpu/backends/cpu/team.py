@@ -66,17 +66,3 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
         if not future.cancel():
             future.result()
     held.clear()
-
-
-def each(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-    """function(item) for each item, each on a thread of its own if one is to be had. It should release the GIL."""
-    results: list[Any] = [None] * len(items)
-    waiting = iter(enumerate(items))
-
-    def work(worker: int, counters: Any) -> None:
-        with np.errstate(all="ignore"):  # which each thread has to set for itself
-            for position, item in waiting:
-                results[position] = function(item)
-
-    run(work, len(items))
-    return results

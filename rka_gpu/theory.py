@@ -13,7 +13,7 @@ import numpy as np
 
 from ._inputs import arrays
 from ._inputs.group import Group
-from ._inputs.matrix import Matrix
+from ._inputs.loading import load_matrix
 from ._kaczmarz import spectrum as _spectrum
 
 __all__ = [
@@ -56,7 +56,7 @@ def _plain(value: Any) -> Any:
 def spectrum(A: Any) -> tuple[Any, Any]:
     """``(s_min, s_max)`` of a dense or sparse matrix, or of each in a batch. Costs a QR factorisation."""
     with np.errstate(all="ignore"):
-        matrix = Matrix.load(A, "numpy", Group(), {})
+        matrix = load_matrix(A, "numpy", Group(), {})
         low, high = _spectrum.exact_spectrum(matrix, matrix.norms(by_column=False))
     if not high.all():
         raise ValueError("A is zero, so it has no nonzero singular value")

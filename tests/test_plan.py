@@ -117,6 +117,15 @@ def test_only_the_hard_systems_of_a_batch_are_solved_again(compiled):
         assert residual == pytest.approx(np.linalg.norm(bi - Ai @ x), rel=1e-6)
 
 
+def test_a_bad_entry_is_named_on_every_way(native):
+    A, b = normal(np.random.default_rng(0), (16, 30, 4)), np.ones((16, 30))
+    A[11, 5, 2] = np.inf
+    with pytest.raises(ValueError, match=r"A\[11, 5, 2\] is inf"):
+        solve(A, b, backend=native)
+    with pytest.raises(ValueError, match=r"A\[5, 2\] is inf"):
+        solve(A[11], np.zeros((30, 20)), backend=native)
+
+
 def test_a_solver_builds_nothing_twice():
     A, b = system(30_000, 60, condition=1e3, noise=0.1)
     solver = Solver(np.asfortranarray(A), seed=0, backend="cpu")

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 from rka_gpu._inputs.group import Group
-from rka_gpu._inputs.matrix import Matrix
+from rka_gpu._inputs.loading import load_matrix
 from rka_gpu._kaczmarz.sampling import Distribution
 from rka_gpu.backends import philox
 
@@ -21,7 +21,7 @@ def test_philox_matches_its_published_vectors():
 @pytest.mark.parametrize("uniform", [False, True])
 def test_draws_follow_p_in_any_chunks(backend, uniform):
     p = np.ones(50) if uniform else np.random.default_rng(0).random(50) * (np.arange(50) % 7 > 0)
-    matrix = Matrix.load(np.ones((50, 1)), backend, Group(), {})
+    matrix = load_matrix(np.ones((50, 1)), backend, Group(), {})
     get = matrix.backend.get
     distribution = Distribution(matrix, None if uniform else matrix.backend.put(p[None]))
     rows = get(distribution.draw(matrix, 9, 2, 0, 100_000))
@@ -43,6 +43,6 @@ def test_the_sketch_keeps_lengths_even_if_single_rows_matter(kind, seed):
         basis[np.arange(m), np.arange(m) * n // m] = np.sqrt(n / m)
     else:
         basis[np.arange(n) * (1 if kind == "adjacent" else 2 * n), np.arange(n)] = 1
-    sketch = Matrix.load(basis, "cpu", Group(), {}).sketch(seed, 8 * n).op.A[0]
+    sketch = load_matrix(basis, "cpu", Group(), {}).sketch(seed, 8 * n).op.A[0]
     sigma = np.linalg.svd(sketch, compute_uv=False)
     assert sigma[-1] > 0.4 and sigma[0] < 1.6

@@ -13,7 +13,7 @@ from importlib import metadata
 import numpy as np
 
 from .. import BackendUnavailableError, __version__, _nvml, backends, rka, solve
-from ..backends.base import Backend
+from ..backends.primitives import Backend
 from ..backends.streamed import StreamedOperator
 from ..backends.verify import agrees, mismatches, normal, ragged_sparse
 

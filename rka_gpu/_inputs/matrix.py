@@ -14,28 +14,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import backends
 from ..backends import numpy as reference
 from ..backends.base import (
     BANDS,
     Array,
-    Backend,
     Fits,
     Gram,
     Host,
     Iterates,
     Keep,
-    Operator,
     Reduction,
     Scan,
     Speeds,
     Step,
     Sweep,
-    is_sparse,
-    stored_dtype,
+    on_gpu,
 )
 from ..backends.linalg import norm, power_of_two, stack_triangle
-from . import arrays, checks
+from ..backends.primitives import Operator
+from . import arrays
 from .budget import LARGEST_SPARSE_FACTOR
 from .group import Group
 
@@ -49,25 +46,6 @@ class Norms(NamedTuple):
     scale: Host  # (L, n)
     row_squares: Array  # (L, m)
     column_squares: Host  # (L, n)
-
-
-def _check_shape(A: Any, group: Group) -> None:
-    if A.ndim not in (2, 3):
-        raise ValueError(f"A must have shape (m, n) or (B, m, n), not {A.shape}")
-    if A.ndim == 3 and group.distributed:
-        raise ValueError("A is a batch, and comm shares the rows of one system; give each rank its own batch")
-    if 0 in (A.shape[-1:] if group.distributed else A.shape):
-        raise ValueError(f"A is empty: its shape is {A.shape}")
-
-
-def _operator(backend: Backend, A: Any, reserve: int, in_place: bool) -> Operator:
-    if not is_sparse(A):
-        A = A[None] if A.ndim == 2 else A[:1] if A.strides[0] == 0 else A
-    return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), reserve, in_place)
-
-
-def _no_reserve(A: Any) -> int:
-    return 0
 
 
 class Matrix:
@@ -90,54 +68,13 @@ class Matrix:
         self.damp = np.zeros(1)
         self.passes = 0.0
 
-    @classmethod
-    def load(
-        cls,
-        given: Any,
-        backend_name: str,
-        group: Group,
-        others: dict[str, Any],
-        reserve: Callable[[Any], int] = _no_reserve,
-        in_place: bool = False,
-    ) -> Matrix:
-        """Check the caller's A and hand it to a back end.
-
-        `others` are arrays that may pick the GPU. `reserve(A)` is the memory that the call will need beside A.
-        `in_place` is that of `backends.place`.
-        """
-        A = arrays.adopt("A", given, sparse=True)
-        _check_shape(A, group)
-        checks.choice("backend", backend_name, (*backends.NAMES, "auto"))
-        backend = backends.select(backend_name, {"A": A, **others}, group.local_rank if group.distributed else None)
-        (m, n), entries = A.shape[-2:], int(A.nnz) if is_sparse(A) else A.shape[-2] * A.shape[-1]
-        group.require_same(**{"the number of columns of A": n})
-        shards = group.share((m, entries, is_sparse(A), stored_dtype(A.dtype), backend.name))
-        held = [shard for shard in shards if shard[0]]
-        if not held:
-            raise ValueError("A is empty on every rank of comm")
-        if len({shard[3] for shard in held}) > 1:
-            raise TypeError("A must have the same dtype on every rank of comm")
-        remedy = "pass A as a host array" if arrays.on_gpu(A) else ""
-        with backend.active(remedy):
-            # The reference handles a rank with no rows, so that no kernel has to.
-            empty = np.empty((1, 0, n), held[0][3])
-            op = _operator(backend, A, reserve(A), in_place) if m else reference.NumpyBackend().operator(empty)
-        matrix = cls(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
-        matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
-        if group.distributed:  # what the planner goes by has to be the same everywhere
-            direct, runs = zip(*group.share((op.direct, op.gram_run)), strict=True)
-            matrix.direct, matrix.gram_run = all(direct), max(runs)
-        matrix.batch = A.shape[0] if A.ndim == 3 else None
-        matrix.export, matrix.source, matrix.remedy = arrays.exporter(given, A), A, remedy
-        return matrix
-
     def active(self) -> AbstractContextManager[Any]:
         return self.backend.active(self.remedy)
 
     def crowds_out(self, reserve: int) -> bool:
         """Whether, on some rank, the device's copy of a host A leaves less than `reserve` bytes."""
         with self.active():
-            return any(self.group.share(not arrays.on_gpu(self.source) and reserve > self.backend.spare_bytes()))
+            return any(self.group.share(not on_gpu(self.source) and reserve > self.backend.spare_bytes()))
 
     def fresh(self) -> Matrix:
         """The same matrix with its own count of passes, for one call."""

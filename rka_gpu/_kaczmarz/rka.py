@@ -13,6 +13,7 @@ import numpy as np
 from .._inputs import arrays, checks
 from .._inputs.budget import working_bytes
 from .._inputs.group import group_of
+from .._inputs.loading import load_matrix
 from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from .._monitor import Callback, Monitor, collective_call, warn_if_short
@@ -111,7 +112,7 @@ def rka(
             )
         )
         rhs = arrays.adopt("b", b)
-        matrix = Matrix.load(A, backend, group, {"b": rhs}, partial(working_bytes, rhs, factored=alpha in EXACT))
+        matrix = load_matrix(A, backend, group, {"b": rhs}, partial(working_bytes, rhs, factored=alpha in EXACT))
         if rows is not None:
             rows = _given_rows(matrix, rows, q, iterations)
             iterations, q = rows.shape[1:]

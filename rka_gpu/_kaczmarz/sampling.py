@@ -10,8 +10,9 @@ import numpy as np
 from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from ..backends import philox
-from ..backends.base import Array, Backend, Host
+from ..backends.base import Array, Host
 from ..backends.linalg import power_of_two
+from ..backends.primitives import Backend
 
 
 class Stream(enum.IntEnum):

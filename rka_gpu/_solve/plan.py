@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ..backends.linalg import ratio
 from . import precise, small
 from .costs import Costs
 from .preconditioners import diagonal, gram, householder, sample, sketch
@@ -16,6 +17,7 @@ from .refine import refine
 from .run import Run
 from .sampled import ROUND_ROWS, WATCHED_ROWS, averaged_start, plain_rka
 from .situation import Offer, Setup, Situation
+from .survey import survey_seconds, take_survey
 
 PRECONDITIONERS = (gram, sample, sketch, householder, diagonal)
 
@@ -87,7 +89,7 @@ def _look(situation: Situation, saving: float) -> bool:
     """Spend a little on sampled rows, where they might bring that saving. Returns whether it did."""
     run, costs, matrix = situation.run, situation.costs, situation.run.matrix
     count = sample.survey_rows(matrix)
-    survey = sample.survey_seconds(situation) if count else np.inf
+    survey = survey_seconds(situation) if count else np.inf
 
     # Only its residual can prove RKA's answer. That takes a tol, or else a bound, with which a survey does better.
     rows = ROUND_ROWS * matrix.n + _RKA_LOOKS * WATCHED_ROWS
@@ -99,7 +101,7 @@ def _look(situation: Situation, saving: float) -> bool:
         plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES), rivalled=count > 0)
     surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
     if surveyed:
-        sample.take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now))))
+        take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now))))
     return surveyed
 
 
@@ -116,26 +118,27 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
         run.move(null_space.remove(null_space.remove(run.x)))  # twice, since x may lie mostly within it
     run.in_row_space &= preconditioner.keeps_row_space
 
-    known = bound.conditioning
-    if (
-        preconditioner.conclusive
-        and np.max(known.amplification) > ILL_CONDITIONED * np.sqrt(known.n)
-        and precise.suits(run.problem)
-    ):
-        run.sweep_at = partial(precise.sweep, run.problem, run.space.get(bound.norms))
-        known = replace(known, evenness=known.evenness * precise.GAIN)
-        preconditioner = replace(preconditioner, bound=replace(bound, conditioning=known))
-        if run.x is not run.zero and run.affords(1):
-            run.move(run.x)
+    if preconditioner.conclusive and precise.suits(run.problem):
+        preconditioner = _with_precise_sweeps(run, preconditioner)
     if start_rows and not run.evaluated:
         averaged_start(run, preconditioner, start_rows)
 
     patience = situation.patience if bound.factor is None else min(situation.patience, _MOST_STEPS)
     at_limit = refine(run, preconditioner, _MOST_STEPS if preconditioner.conclusive else patience)
     run.converged &= preconditioner.rank_known or run.in_row_space
-    situation.error = min(
-        situation.error, float(np.max(run.error / run.problem.b_norm, where=run.problem.b_norm > 0, initial=0))
-    )
+    situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.problem.b_norm))))
     situation.unproved &= at_limit or run.tol is not None or situation.patience == np.inf
     situation.warm = True
     return at_limit and preconditioner.conclusive
+
+
+def _with_precise_sweeps(run: Run, preconditioner: Preconditioner) -> Preconditioner:
+    """For a small system that has turned out ill-conditioned."""
+    bound, known = preconditioner.bound, preconditioner.bound.conditioning
+    if np.max(known.amplification) <= ILL_CONDITIONED * known.n**0.5:
+        return preconditioner
+    run.sweep_at = partial(precise.sweep, run.problem, run.space.get(bound.norms))
+    if run.x is not run.zero and run.affords(1):
+        run.move(run.x)  # which forgets a plain sweep's evaluation
+    known = replace(known, evenness=known.evenness * precise.GAIN)
+    return replace(preconditioner, bound=replace(bound, conditioning=known))

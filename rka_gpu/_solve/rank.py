@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from ..backends.base import Array, Backend, Host
+from ..backends.base import Array, Host
 from ..backends.linalg import EPS, adjoint, adjoint_times, interruptibly, norm, ratio, times
+from ..backends.primitives import Backend
 
 #: Kept and dropped singular values closer than this factor leave the rank in doubt.
 _GAP = 30.0

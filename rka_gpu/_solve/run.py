@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._monitor import Monitor
-from ..backends.base import Array, Host, Sweep
+from ..backends.base import FEW_VECTORS, Array, Host, Sweep
 from ..backends.linalg import EPS
 from .bounds import HIDDEN_IN_RESIDUAL
 
@@ -89,7 +89,9 @@ class Run:
             if sweep is None:
                 self.round()
             found, b_norm = self._read(sweep or self.sweep_at(self.x)), self.problem.b_norm
-            if not np.isfinite(found.objective).all():
+            # At x = 0, a sweep with many right-hand sides forms no Ax, and only its gradient shows a bad entry.
+            skipped = self.x is self.zero and self.x.shape[1] > FEW_VECTORS
+            if not np.isfinite(self.space.get(found.gradient[:, 0]) if skipped else found.objective).all():
                 self.matrix.require_finite()
             worse = ~(found.objective <= b_norm * (1 + _BEYOND_ROUNDING))
             if worse.any():

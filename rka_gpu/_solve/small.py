@@ -52,6 +52,8 @@ def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> No
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
     sound = amplification < limit
     if not 1 / SAFE < norms.min() <= norms.max() < SAFE:
+        if not np.isfinite(norms).all() and run.affords(1):
+            matrix.require_finite()
         sound &= ((norms > 1 / SAFE) & (norms < SAFE)).all(axis=1, keepdims=True)
     conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))
     reading = Reading(objective, residual, measure, size, np.full(1, np.inf))

@@ -11,6 +11,7 @@ import numpy as np
 from .._inputs import arrays, checks
 from .._inputs.budget import working_bytes
 from .._inputs.group import group_of
+from .._inputs.loading import load_matrix
 from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from .._monitor import CODE, Callback, Monitor, collective_call, warn_if_short
@@ -54,7 +55,7 @@ class _System:
             damp, self._seed = checks.number("damp", damp, zero=True), self.group.from_first(checks.seed(self._seed))
             self.group.require_same(damp=damp)
             self._matrix, self._setup = None, Setup(self._seed, self._reused)
-            matrix = Matrix.load(A, backend, self.group, {"b": b}, reserve, in_place=True)
+            matrix = load_matrix(A, backend, self.group, {"b": b}, reserve, in_place=True)
             with matrix.active():
                 matrix.weigh(sample_weight, damp)
             self._matrix = matrix
@@ -76,6 +77,8 @@ class _System:
             with monitor.progress_bar(progress, None):
                 plan.solve(run, self._setup)
                 x, residual, error = run.outcome()
+            if not self._reused:
+                self._setup.built.clear()  # a sketch refers back to it, and would wait for the garbage collector
             short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
             codes = np.where(run.converged, CODE[Status.CONVERGED], CODE[short])
             return monitor.result(x, codes, residual, error, seed=self._seed, history=None)

@@ -14,8 +14,8 @@ from numpy import memmap
 
 from .._result import BackendUnavailableError
 from . import base
-from .base import Backend, Operator
 from .numpy import NumpyBackend
+from .primitives import Backend, Operator
 from .streamed import StreamedOperator
 
 NAMES = ("numpy", "cpu", "cuda")

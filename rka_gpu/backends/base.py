@@ -1,4 +1,4 @@
-"""The primitives that every back end supplies, and the values that cross that boundary.
+"""The values that cross the boundary of a back end.
 
 Everything is a batch. A is (L, m, n), b is (B, m, k), x is (B, k, n), and weights are (L, m). A leading
 dimension of 1 is shared by all B systems, as in NumPy broadcasting. An `Array` lives on the back end, and a `Host`
@@ -8,17 +8,16 @@ is a NumPy array. A keeps its own dtype, while arithmetic is in double precision
 from __future__ import annotations
 
 import enum
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from . import linalg
-from .linalg import Array, Host, adjoint_times, norm, times
-from .products import adjoint_product, compensated_sum
+from .linalg import Array, Host
+
+if TYPE_CHECKING:
+    from .primitives import Operator
 
 #: Each row of A is added to this many rows of the sketch, one in each band.
 BANDS = 4
@@ -170,221 +169,3 @@ def spans(total: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` items that cover range(total)."""
     size = max(size, 1)
     return (slice(start, min(start + size, total)) for start in range(0, total, size))
-
-
-class Backend(ABC):
-    """A place where arrays live and kernels run. The defaults serve host memory."""
-
-    name: str
-    xp: Any = np
-    #: The most rows to draw, and entries of A to read, in one call: these bound memory and Ctrl-C's delay.
-    chunk_rows = 1 << 16
-    chunk_entries = 300_000_000
-
-    def active(self, remedy: str = "") -> AbstractContextManager[Any]:
-        """The context in which all other methods, and those of the operators, are called.
-
-        `remedy` is what the caller could change, should the device run out of memory.
-        """
-        return nullcontext()
-
-    def spare_bytes(self) -> float:
-        """The memory that is still to be had. The host's is not rationed."""
-        return np.inf
-
-    def block_bytes(self) -> int:
-        """The size of the dense blocks of rows that go to a library routine."""
-        return 2 << 20
-
-    def put(self, array: Array) -> Array:
-        """`array` as a C-ordered array of this back end, copied only if it has to be."""
-        return np.ascontiguousarray(self.get(array))
-
-    def accept(self, name: str, array: Array) -> Array:
-        """A caller's array where this back end can work on it, with its layout and dtype as they are."""
-        return self.get(array)
-
-    def get(self, array: Array) -> Host:
-        """`array` in host memory."""
-        return array if isinstance(array, np.ndarray) else array.get()
-
-    def fetch(self, *arrays: Array) -> list[Host]:
-        """Several arrays in host memory, for the price of one wait."""
-        return [self.get(array) for array in arrays]
-
-    def widen(self, array: Array, dtype: Any) -> Array:
-        """A caller's array as this back end's, C-ordered, in float64 or complex128, with every value kept."""
-        return self.put(array.astype(dtype, copy=False))
-
-    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Host:
-        """(B, k) results for (B, m, k) values in double precision. NaN spreads."""
-        if how <= Reduction.MAX:
-            return values.sum(axis=1) if how == Reduction.SUM else values.max(axis=1, initial=0)
-        reals = values.view(np.float64)
-        if how == Reduction.PEAK:
-            sizes = abs(reals) if weights is None else abs(reals) * np.sqrt(weights)[:, :, None]
-            return join_parts(sizes.max(axis=1, initial=0), how, values.dtype)
-        factors = (reals, reals) if weights is None else (reals, weights[:, :, None], reals)
-        return join_parts(np.einsum(",".join(["smk"] * len(factors)) + "->sk", *factors), how, values.dtype)
-
-    def offloaded(self, A: Any, reserve: int) -> Operator | None:
-        """An operator that leaves A on the host, if the device has no room for it and `reserve` more bytes."""
-        return None
-
-    def stream(self, pieces: Iterator[Any]) -> Iterator[Operator]:
-        """An operator for each host piece, valid until the next one is taken."""
-        return map(self.operator, pieces)
-
-    def in_place(self, A: Any) -> Operator:
-        """Like `operator`, but a matrix in column order is not copied, though listed rows are then slow to read."""
-        return self.operator(A)
-
-    def inverse_cholesky(self, G: Array) -> Array | None:
-        """L⁻¹ with L Lᴴ = G, for each system; None unless all are positive definite."""
-        return linalg.inverse_cholesky(G)
-
-    def invert_triangle(self, R: Array) -> Array:
-        """The inverses of upper triangular matrices; a singular one gets non-finite entries."""
-        return linalg.invert_triangle(R)
-
-    def triangle(self, blocks: Iterator[Array]) -> Array:
-        """R of the QR factorisation of the stacked (L, rows, n) blocks."""
-        R = None
-        for block in blocks:
-            R = linalg.stack_triangle(R, block)
-        assert R is not None
-        return R
-
-    @abstractmethod
-    def speeds(self) -> Speeds: ...
-
-    @abstractmethod
-    def operator(self, A: Any) -> Operator:
-        """Wrap a dense (L, m, n) array, or a CSR matrix without duplicates."""
-
-    @abstractmethod
-    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
-        """Draws start … start + count − 1 of each system's stream, as (systems, count) row numbers.
-
-        `table` holds (L, m) cumulative weights; None draws uniformly from m rows.
-        """
-
-
-class Operator(ABC):
-    """The rows of A on one back end."""
-
-    #: Whether A is read in pieces from somewhere slower than the back end's memory.
-    streamed = False
-    #: Whether listed rows can be read where they are.
-    direct = True
-
-    def __init__(self, backend: Backend, A: Any) -> None:
-        self.backend, self.A = backend, A
-        self.sparse = is_sparse(A)
-        self.systems: int = 1 if self.sparse else A.shape[0]
-        self.m: int = A.shape[-2]
-        self.n: int = A.shape[-1]
-        self.entries: int = int(A.nnz) if self.sparse else self.m * self.n
-        self.dtype = stored_dtype(A.dtype)
-        self.work = work_dtype(self.dtype)
-
-    @property
-    def gram_run(self) -> int:
-        """The rows that `gram` sums without compensation, which sets its rounding error."""
-        return max(self.n, 128)
-
-    def count(self, weights: Array | None) -> int:
-        """How many different weighted matrices there are."""
-        return self.systems if weights is None else max(self.systems, weights.shape[0])
-
-    @abstractmethod
-    def scan(self, weights: Array | None, scale: Host) -> Scan:
-        """Row and column sums in one read of A. A non-finite entry spoils its row's sum."""
-
-    @abstractmethod
-    def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
-        """Residual and gradient in one read of all rows, or of the (L, count) listed ones."""
-
-    @abstractmethod
-    def row_energies(self, x: Array, weights: Array | None) -> Array:
-        """weights_i Σ_k |A_i x_k|² for every row, as (B, m)."""
-
-    @abstractmethod
-    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
-        """Apply `step` once for each iteration in the (L, iterations, q) array `rows`."""
-
-    @abstractmethod
-    def gather(self, rows: Array, weights: Array | None) -> Array:
-        """The listed rows of √weights · A, dense and in double precision, as (L, count, n)."""
-
-    @abstractmethod
-    def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:
-        """Add S √weights A to the (L, BANDS · slots, n) array `out`; `philox.placement` defines S."""
-
-    def uses_triangle_kernel(self, systems: int) -> bool:
-        """Whether a back end's own QR beats the library's: for narrow matrices, and batches of small ones."""
-        small = self.n <= (NARROW if systems == 1 else 8 * NARROW)
-        return small and not self.sparse and (self.m >= self.n or (systems > 1 and self.n <= NARROW))
-
-    def blocks(
-        self, weights: Array | None, rows: Array | None, width: int = 0, least: int = 1
-    ) -> Iterator[tuple[Array, Array]]:
-        """(row numbers, dense weighted rows) through all rows or the (1, count) listed ones.
-
-        The blocks are as tall as the back end likes, if each row needs `width` more entries beside it.
-        """
-        backend, row_bytes = self.backend, self.count(weights) * (self.n + width) * self.work.itemsize
-        for span in spans(self.m if rows is None else rows.shape[1], max(backend.block_bytes() // row_bytes, least)):
-            numbers = backend.xp.arange(span.start, span.stop, dtype=np.int64) if rows is None else rows[0, span]
-            yield numbers, self.gather(numbers, weights)
-
-    def triangle(self, weights: Array | None, scale: Host) -> Array:
-        """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
-        columns = self.backend.put(scale[:, None, :])
-        return self.backend.triangle(block * columns for _, block in self.blocks(weights, None, least=self.n))
-
-    def gram(
-        self, weights: Array | None, scale: Host, rows: Array | None, single: bool, x: Array | None, b: Array | None
-    ) -> Gram:
-        """MᴴM for M = √weights · A · diag(scale), on all rows or the (1, count) listed ones.
-
-        With `single` the products are in single precision. With x it comes with the sweep at x over the same rows.
-        """
-        columns, dtype = self.backend.put(scale[:, None, :]), narrow_dtype(self.work)
-
-        def square(block: Array) -> Array:
-            block = (block * columns).astype(dtype if single else self.work, copy=False)
-            return adjoint_product(block, block, self.gram_run)
-
-        matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))
-        return Gram(matrix, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
-
-    def small_bytes(self) -> int:
-        """The room that `solve_small` has for one system's (m + n) × (n + 3) numbers; 0 if it has no kernel."""
-        return 0
-
-    def solves_small(self) -> bool:
-        fits = (self.m + self.n) * (self.n + 3) * self.work.itemsize <= self.small_bytes()
-        return fits and self.n <= NARROW and not self.sparse
-
-    def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
-        """Solve each system by its Cholesky factor, refine once, and evaluate the result.
-
-        With `single`, x is rounded to single precision before that evaluation. This is the reference for the kernels.
-        """
-        A, damp = self.gather(np.arange(self.m), weights), damp[:, None, None]
-        b = b.swapaxes(1, 2) * (1 if weights is None else np.sqrt(weights[:, None, :]))
-        G = linalg.adjoint(A) @ A + damp**2 * np.eye(self.n)
-        inverses = (linalg.inverse_cholesky(one[None]) for one in G)
-        Q = np.concatenate([np.full_like(G[:1], np.nan) if one is None else one for one in inverses])
-        norms = np.sqrt(np.einsum("sii->si", G).real)[:, None, :]
-
-        def half_step(x: Host) -> Host:
-            return times(Q, adjoint_times(A, b - times(A, x)) - damp**2 * x)
-
-        x = adjoint_times(Q, times(Q, adjoint_times(A, b)))
-        step = adjoint_times(Q, half_step(x))
-        x = (x + step).astype(narrow_dtype(x.dtype) if single else x.dtype).astype(x.dtype)
-        amplification = np.broadcast_to(norm((Q * norms).reshape(len(Q), 1, -1)), x.shape[:2])
-        evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
-        return Fits(x, np.broadcast_to(norms[:, 0], (len(x), self.n)), *evidence)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from . import philox
-from .base import BANDS, Array, Backend, Host, Iterates, Keep, Operator, Scan, Speeds, Step, Sweep, spans
+from .base import BANDS, Array, Host, Iterates, Keep, Scan, Speeds, Step, Sweep, spans
+from .primitives import Backend, Operator
 from .products import compensated_sum
 
 #: Rows whose terms are summed without compensation.

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from . import numpy as reference
-from .base import Array, Backend, Gram, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+from .base import Array, Gram, Host, Iterates, Keep, Scan, Step, Sweep, spans
+from .primitives import Backend, Operator
 from .products import compensated_sum
 
 

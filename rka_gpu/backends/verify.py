@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .base import BANDS, Backend, Host, Keep, Operator, Reduction, Step
+from .base import BANDS, Host, Keep, Reduction, Step
 from .numpy import NumpyBackend
+from .primitives import Backend, Operator
 
 ROUNDING, SINGLE_ROUNDING = 1e-12, 1e-5
 #: Primitives with an n × n result are checked up to this n.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs.group import Group
-from .._inputs.matrix import Matrix
+from .._inputs.loading import load_matrix
 from .._kaczmarz.sampling import longest_chunk
 from .._kaczmarz.scheme import Scheme
 from ..backends import verify
@@ -35,7 +35,7 @@ class Subject:
             self.host_b[0, span, 0] = self.A[span] @ self.solution
         self.zero = np.zeros_like(self.solution)[None, None]
         started = time.perf_counter()
-        self.matrix = Matrix.load(self.A, backend, Group(), {})
+        self.matrix = load_matrix(self.A, backend, Group(), {})
         with self.matrix.backend.active():
             self.b = self.matrix.backend.put(self.host_b)
             self.matrix.backend.get(self.b[:, :1])  # wait for the copies

@@ -1,4 +1,4 @@
-"""The factor of some of A's rows, and the first look at A that a few of them give.
+"""The factor of some of A's rows.
 
 AᴴA is at least the Gram matrix of any subset of its rows. That bound is loose by m / rows, which costs about one
 more step, but it is a proof: rows that the subset misses can only help. And if Ax = b has a solution, the subset
@@ -7,7 +7,7 @@ has the same one, at any conditioning.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -16,10 +16,10 @@ import numpy as np
 from ..._inputs.matrix import SAFE, Matrix
 from ..._kaczmarz.sampling import Stream, generator, subset
 from ...backends.base import Array, Host
-from ...backends.linalg import norm, power_of_two, ratio, times
+from ...backends.linalg import norm, power_of_two, times
 from ..bounds import Conditioning
 from ..rank import qr_rounding
-from ..sampled import WATCHED_ROWS, cheapest_loop, uniform_draws, watch_of
+from ..sampled import cheapest_loop, uniform_draws
 from ..situation import Offer, Situation
 from . import factors
 from .base import Preconditioner
@@ -34,12 +34,8 @@ _GROWTH, _LARGEST_SHARE = 2, 0.5
 _MOST_COPIED = 4
 #: Other rows, whose leverage shows how well the survey stands for them.
 _HELD_OUT = 64
-#: Steps on the survey's own rows, each of which gains what its factor's rounding allows.
-_MOST_STEPS = 4
-#: Another follows if the last cut the residual by what rounding allows, or by this much.
-_WEAKEST_GAIN = 0.01
-#: The calls that a survey makes beside its factorisation.
-_SURVEY_CALLS = 25
+#: A precision is offered if the survey's estimate of the defect leaves this much room.
+_HOPEFUL_DEFECT = factors.LARGEST_DEFECT / 2
 #: Rounding in a QR factor stretches no vector by more than this.
 _QR_SLACK = 1.5
 
@@ -51,12 +47,6 @@ def survey_rows(matrix: Matrix) -> int:
     return count * (count <= _LARGEST_SHARE * matrix.m and not matrix.sparse and matrix.batch is None)
 
 
-def survey_seconds(situation: Situation) -> float:
-    costs, count = situation.costs, survey_rows(situation.run.matrix)
-    looks = costs.sweep(count) + costs.apply + costs.sweep(WATCHED_ROWS) + _SURVEY_CALLS * costs.speeds.call
-    return situation.shared(costs.cholesky(count, False)) + looks
-
-
 def _rows(situation: Situation, count: int) -> Host:
     return subset(situation.run.matrix.m, count, generator(situation.setup.seed, Stream.SAMPLE))
 
@@ -66,7 +56,7 @@ def _distortion(matrix: Matrix, count: int, leverage: float) -> float:
     return float(min(np.sqrt(leverage / count * (1 - count / matrix.m)), 0.95))
 
 
-def _factor(situation: Situation, count: int, precision: str) -> Preconditioner | None:
+def factor_of(situation: Situation, count: int, precision: str) -> Preconditioner | None:
     """`precision` is "single" or "double" for a Cholesky factor, or "qr". None if the sample may be singular."""
     matrix, survey = situation.run.matrix, situation.survey
     rows, stretch, scale = _rows(situation, count), matrix.m / count, np.ones((1, matrix.n))
@@ -90,9 +80,8 @@ def _factor(situation: Situation, count: int, precision: str) -> Preconditioner 
         return None
     half, amplification = found
     conditioning = Conditioning(matrix.m, matrix.n, amplification, slack * np.sqrt(stretch))
-    bound = factors.error_bound(
-        matrix, half, norms, replace(conditioning, evenness=factors.evenness(matrix, norms, amplification))
-    )
+    even = factors.evenness(matrix, norms, amplification)
+    bound = factors.error_bound(matrix, half, norms, replace(conditioning, evenness=even))
     leverage = survey.leverage if survey else _leverage(situation, bound.factor, count)
     distortion = _distortion(matrix, count, leverage)
     return Preconditioner(
@@ -107,7 +96,7 @@ def _factor(situation: Situation, count: int, precision: str) -> Preconditioner 
 
 
 def _leverage(situation: Situation, Q: Array, count: int) -> float:
-    """The root mean square of m ‖A_i Qᴴ‖² over other rows, squared, over n; less what a small sample adds to it."""
+    """The mean square of the leverages m ‖A_i Qᴴ‖² of other rows, over their mean, less what a sample adds to them."""
     matrix = situation.run.matrix
     rows = matrix.gather(subset(matrix.m, _HELD_OUT, generator(situation.setup.seed, Stream.LEVERAGE)))
     scores = matrix.m * (1 - matrix.n / count) * matrix.space.get(norm(times(Q, rows.conj()))) ** 2
@@ -115,49 +104,11 @@ def _leverage(situation: Situation, Q: Array, count: int) -> float:
     return float(np.clip(np.nan_to_num(second / min(max(first, 1), matrix.n), nan=np.inf), 1, matrix.m))
 
 
-def _fit(situation: Situation, factor: Preconditioner, count: int, x: Array) -> Array:
+def fit_to(situation: Situation, factor: Preconditioner, count: int, x: Array) -> Array:
     """x after a step to the sample's own least-squares solution."""
     run, matrix = situation.run, situation.run.matrix
     sweep = matrix.sweep(x, run.problem.b, matrix.weights, matrix.place(_rows(situation, count)[None]))
     return x + factor.apply(matrix.damped(x, sweep._replace(gradient=sweep.gradient * (matrix.m / count)))[0])
-
-
-def take_survey(situation: Situation, spare_seconds: Callable[[Situation], float]) -> None:
-    """Factor a few rows and solve on them. That shows the conditioning and the noise, and gives x its start.
-
-    Where their Gram matrix is too ill-conditioned, a QR factor is tried if it takes no more than the spare seconds.
-    """
-    run, setup, matrix = situation.run, situation.setup, situation.run.matrix
-    count = survey_rows(matrix)
-    survey = setup.once("survey", partial(_factor, situation, count, "double"))
-    if setup.built["ill-conditioned"]:
-        situation.ill_conditioned = True
-        if situation.shared(situation.costs.qr(count)) <= spare_seconds(situation):
-            survey = setup.once("survey by qr", partial(_factor, situation, count, "qr"))
-    if survey is None:
-        return
-    run.monitor.enter("sample")
-    amplification = float(np.max(survey.bound.conditioning.amplification))
-    situation.survey, situation.leverage, situation.ill_conditioned = survey, survey.leverage, False
-    situation.amplification = amplification * np.sqrt(
-        1 - matrix.n / count + matrix.n / matrix.m
-    )  # a sample inflates it
-
-    watch, x, left = watch_of(run, setup.seed), run.zero, run.problem.b_norm
-    gain = min(factors.gram_error(matrix, False) * amplification**2, _WEAKEST_GAIN)
-    for _ in range(_MOST_STEPS):
-        x, before = _fit(situation, survey, count, x), left
-        left = watch(x)
-        if not (left < gain * before).any() or not run.monitor.affords(2):  # what is left is not the factor's fault
-            break
-    given = watch(run.x)
-    # Where a few other rows outweigh the whole sample, its solution can be far off in ways that the watch misses.
-    better = left * max(survey.leverage / count, 1) < given
-    run.move(run.where(better, x, run.x))
-    run.in_row_space = False
-    situation.noise = float(ratio(np.where(better, left, given), run.problem.b_norm).max())
-    situation.error = situation.noise * min(survey.distortion / np.sqrt(1 - matrix.n / count), 1)
-    situation.warm = run.x is not x and not (better | (given >= run.problem.b_norm)).all()
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
@@ -165,15 +116,10 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if survey is None:
         return
     matrix, first = run.matrix, survey_rows(run.matrix)
-    precision = next(
-        (
-            name
-            for name in ("single", "double")
-            if factors.defect(factors.gram_error(matrix, name == "single"), situation.amplification)
-            < factors.LARGEST_DEFECT / 2
-        ),
-        "qr",
-    )
+    precision = "qr"
+    for name in ("double", "single"):
+        if factors.defect(factors.gram_error(matrix, name == "single"), situation.amplification) < _HOPEFUL_DEFECT:
+            precision = name
     count = first
     while count <= _LARGEST_SHARE * matrix.m:
         contraction = _distortion(matrix, count, situation.leverage)
@@ -192,8 +138,8 @@ def _build(situation: Situation, count: int, precision: str) -> Preconditioner |
     run = situation.run
     if count == survey_rows(run.matrix):
         return situation.survey
-    factor = situation.setup.once(("sample", count), partial(_factor, situation, count, precision))
+    factor = situation.setup.once(("sample", count), partial(factor_of, situation, count, precision))
     if factor and not situation.warm and not run.evaluated:
-        run.move(_fit(situation, factor, count, run.x))
+        run.move(fit_to(situation, factor, count, run.x))
         situation.error = situation.noise * factor.distortion
     return factor

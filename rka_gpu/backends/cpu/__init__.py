@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Backend, Host, Operator, Reduction, Speeds, in_column_order, join_parts, stored_dtype
+from ..base import Host, Reduction, Speeds, in_column_order, join_parts, stored_dtype
+from ..primitives import Backend, Operator
 from . import random, survey, team
 from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator

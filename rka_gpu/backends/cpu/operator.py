@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base import BANDS, Backend, Fits, Gram, Host, Iterates, Keep, Operator, Scan, Step, Sweep, spans
+from ..base import BANDS, Fits, Gram, Host, Iterates, Keep, Scan, Step, Sweep, spans
 from ..linalg import stack_triangle
 from ..numpy import NumpyOperator
+from ..primitives import Backend, Operator
 from ..streamed import StreamedOperator
 from . import iterate, random, survey, team
 from .buffers import frozen, given, padded, private, spare, threads_for

@@ -10,19 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import (
-    Array,
-    Backend,
-    Host,
-    Operator,
-    Reduction,
-    Speeds,
-    in_column_order,
-    is_sparse,
-    join_parts,
-    on_gpu,
-    work_dtype,
-)
+from ..base import Array, Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, on_gpu, work_dtype
+from ..primitives import Backend, Operator
 from ..streamed import StreamedOperator
 from . import source, transfer
 from .layout import MAX_THREADS, WARP, power_above

@@ -7,7 +7,8 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..base import MAPPED_PIECE_BYTES, Backend, Gram, Host, Iterates, Keep, Operator, Scan, Speeds, Step, Sweep
+from ..base import MAPPED_PIECE_BYTES, Gram, Host, Iterates, Keep, Scan, Speeds, Step, Sweep
+from ..primitives import Backend, Operator
 from ..streamed import StreamedOperator
 from . import transfer
 from .operator import CudaOperator

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base import BANDS, FEW_VECTORS, Array, Fits, Host, Iterates, Keep, Operator, Reduction, Scan, Step, Sweep
+from ..base import BANDS, FEW_VECTORS, Array, Fits, Host, Iterates, Keep, Reduction, Scan, Step, Sweep
 from ..numpy import add_sweeps
+from ..primitives import Operator
 from ..products import adjoint_product
 from .layout import SCHEDULE, WARP, Shape, Tiling, power_above, record, tiling
 

@@ -1,0 +1,64 @@
+"""The first look at A: a factor of a few rows, and the solution on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..backends.linalg import ratio
+from .preconditioners import factors
+from .preconditioners.sample import factor_of, fit_to, survey_rows
+from .sampled import WATCHED_ROWS, watch_of
+from .situation import Situation
+
+#: Steps on the survey's own rows, each of which gains what its factor's rounding allows.
+_MOST_STEPS = 4
+#: Another follows if the last cut the residual by what rounding allows, or by this much.
+_WEAKEST_GAIN = 0.01
+#: The calls that a survey makes beside its factorisation.
+_SURVEY_CALLS = 25
+
+
+def survey_seconds(situation: Situation) -> float:
+    costs, count = situation.costs, survey_rows(situation.run.matrix)
+    looks = costs.sweep(count) + costs.apply + costs.sweep(WATCHED_ROWS) + _SURVEY_CALLS * costs.speeds.call
+    return situation.shared(costs.cholesky(count, False)) + looks
+
+
+def take_survey(situation: Situation, spare_seconds: Callable[[Situation], float]) -> None:
+    """Factor a few rows and solve on them. That shows the conditioning and the noise, and gives x its start.
+
+    Where their Gram matrix is too ill-conditioned, a QR factor is tried if it takes no more than the spare seconds.
+    """
+    run, setup, matrix = situation.run, situation.setup, situation.run.matrix
+    count = survey_rows(matrix)
+    survey = setup.once("survey", partial(factor_of, situation, count, "double"))
+    if setup.built["ill-conditioned"]:
+        situation.ill_conditioned = True
+        if situation.shared(situation.costs.qr(count)) <= spare_seconds(situation):
+            survey = setup.once("survey by qr", partial(factor_of, situation, count, "qr"))
+    if survey is None:
+        return
+    run.monitor.enter("sample")
+    amplification = float(np.max(survey.bound.conditioning.amplification))
+    situation.survey, situation.leverage, situation.ill_conditioned = survey, survey.leverage, False
+    inflation = 1 / (1 - matrix.n / count + matrix.n / matrix.m)  # of the mean inverse eigenvalue, by sampling alone
+    situation.amplification = amplification / inflation**0.5
+
+    watch, x, left = watch_of(run, setup.seed), run.zero, run.problem.b_norm
+    gain = min(factors.gram_error(matrix, False) * amplification**2, _WEAKEST_GAIN)
+    for _ in range(_MOST_STEPS):
+        x, before = fit_to(situation, survey, count, x), left
+        left = watch(x)
+        if not (left < gain * before).any() or not run.monitor.affords(2):  # what is left is not the factor's fault
+            break
+    given = watch(run.x)
+    # Where a few other rows outweigh the whole sample, its solution can be far off in ways that the watch misses.
+    better = left * max(survey.leverage / count, 1) < given
+    run.move(run.where(better, x, run.x))
+    run.in_row_space = False
+    situation.noise = float(ratio(np.where(better, left, given), run.problem.b_norm).max())
+    situation.error = situation.noise * min(survey.distortion / np.sqrt(1 - matrix.n / count), 1)
+    situation.warm = run.x is not x and not (better | (given >= run.problem.b_norm)).all()

@@ -96,14 +96,15 @@ def test_a_matrix_four_times_the_device_is_streamed(pose, kind):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_pieces_arrive_whole_even_if_their_reader_never_waits(pose, seed):
+@pytest.mark.parametrize("read", ["copy", "get"])
+def test_pieces_arrive_whole_whether_or_not_their_reader_waits(pose, read, seed):
     pieces = [np.full(64, float(number)) for number in range(1, 9)]
     with pose(seed=seed):
         import cupy
         import cupyx
 
-        copies = [piece.copy() for piece in transfer.prefetched(cupy, cupyx, iter(pieces))]
-        assert np.array_equal([copy.get() for copy in copies], pieces)
+        copies = [getattr(piece, read)() for piece in transfer.prefetched(cupy, cupyx, iter(pieces))]
+        assert np.array_equal([cupy.asnumpy(copy) for copy in copies], pieces)
 
 
 def test_an_abandoned_stream_leaves_no_copy_in_flight(cupy):

@@ -55,11 +55,11 @@ FAULTS = {
     ),
     "the copy stream does not wait for kernels": (
         CUDA + "transfer.py", "copier.wait_event(cupy.cuda.get_current_stream().record())", "pass",
-        by_test("cuda_memory", "never_waits"),
+        by_test("cuda_memory", "reader_waits"),
     ),
     "a pinned buffer is reused early": (
         CUDA + "transfer.py", "self.copied.synchronize()", "pass",
-        by_test("cuda_memory", "never_waits"),
+        by_test("cuda_memory", "reader_waits"),
     ),
     "the system stride is left out of the alignment test": (
         CUDA + "layout.py", ", shape.system_stride * item)", ")",
@@ -99,7 +99,7 @@ FAULTS = {
     ),
     "kernels do not wait for the copy stream": (
         CUDA + "transfer.py", "cupy.cuda.get_current_stream().wait_event(self.copied)", "pass",
-        by_test("cuda_memory", "never_waits"),
+        by_test("cuda_memory", "reader_waits"),
     ),
     "buffers are given up with a copy in flight": (
         CUDA + "transfer.py", "copier.synchronize()", "pass",

@@ -38,7 +38,7 @@ def forced(choose: Callable[[list[Offer]], Offer | None], survey: bool | None = 
     """Put the chosen offer first, and never give it up for its price. `survey` decides whether one is taken."""
     honest, look = plan.offers, plan._look
 
-    def offers(situation: Any) -> list[Offer]:
+    def offers(situation: Any, hurried: bool = False) -> list[Offer]:
         found = honest(situation)
         chosen = None if situation.tried else choose(found)
         return [chosen, *(offer._replace(seconds=np.inf) for offer in found)] if chosen else found

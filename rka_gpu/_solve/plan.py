@@ -30,6 +30,8 @@ _RKA_ODDS = 0.1
 _RKA_CALLS, _RKA_LOOKS = 25, 10
 #: Once it makes progress, it may take this many times as long as a survey, and this many passes.
 _RKA_PATIENCE, _MOST_RKA_PASSES = 3, 20
+#: An offer that costs fewer calls than this is taken without pricing the rest, if this many passes are allowed.
+_NOT_WORTH_PRICING, _FEW_PASSES = 100, 10
 #: With nothing to move on to, a factor is given up after this many steps, since it should need a few dozen.
 _MOST_STEPS = 400
 
@@ -46,19 +48,21 @@ def solve(run: Run, setup: Setup) -> None:
         _by_offers(run, setup)
 
 
-def offers(situation: Situation) -> list[Offer]:
-    """Those that have not been tried, from the cheapest on."""
+def offers(situation: Situation, hurried: bool = False) -> list[Offer]:
+    """Those that have not been tried, from the cheapest on. If `hurried`, a very cheap one ends the search."""
     found: list[Offer] = []
     situation.cheapest = np.inf
     for method in PRECONDITIONERS:
         found += [offer for offer in method.offers(situation) if offer.name not in situation.tried]
         situation.cheapest = min((offer.seconds for offer in found), default=np.inf)
+        if hurried and situation.cheapest < _NOT_WORTH_PRICING * situation.costs.speeds.call:
+            break
     return sorted(found, key=lambda offer: offer.seconds)
 
 
 def _by_offers(run: Run, setup: Setup) -> None:
     situation = Situation(run, setup, Costs(run.problem))
-    known = offers(situation)
+    known = offers(situation, hurried=run.monitor.affords(_FEW_PASSES))
     looked = _look(situation, _saving(situation, known))
     while not run.done and run.monitor.halted is None:
         known = offers(situation) if looked or situation.tried else known

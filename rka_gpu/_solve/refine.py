@@ -30,6 +30,14 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
     criterion = Criterion(bound.conditioning, run.problem.b_norm, run.tol, run.problem.eps)
     directions, stalls = Directions(run, preconditioner), Stalls(shape)
     finished, uncertainty = np.zeros(shape, bool), np.full(shape, np.inf)
+    if (
+        preconditioner.exact
+        and run.x is run.zero
+        and run.tol is None
+        and run.problem.eps == EPS
+        and run.monitor.affords(2)
+    ):
+        run.move(preconditioner.apply(run.evaluate().gradient))  # no test could accept zero, or this first step
     while True:
         now = run.evaluate()
         half = bound.half(now.gradient)

@@ -115,7 +115,6 @@ class Monitor:
             codes = np.maximum(codes[:, ::2], codes[:, 1::2])
         alpha = np.broadcast_to(self.alpha, problem.shape[:1])
         solution = problem.unpack(x)
-        streamed = any(matrix.group.share(matrix.streamed))
         return Result(
             x=problem.export(solution) if problem.export else solution,
             converged=problem.per_system(codes == CODE[Status.CONVERGED]),
@@ -126,7 +125,7 @@ class Monitor:
             passes=matrix.passes,
             q=self.q,
             alpha=float(alpha[0]) if matrix.batch is None else alpha.copy(),
-            method=" + ".join(self.stages or ["sweep"]) + (" (streamed)" if streamed else ""),
+            method=" + ".join(self.stages or ["sweep"]) + (" (streamed)" if matrix.streamed else ""),
             backend=matrix.backend_name,
             elapsed=self.elapsed,
             **fields,

@@ -42,6 +42,8 @@ def make_case(rng):
     m = min(
         int(n * rng.choice([1, 1.5, 3, 10, 40, 150, 400, 1000])) + int(rng.integers(3)), 12_000, max(2200, 150_000 // n)
     )
+    if rng.random() < 0.25:  # tall enough to sample
+        m = max(m, 2200)
     if rng.random() < 0.003:  # large enough for the planner to sample of its own accord
         m, n = 40_000, 120
     condition = 1.0 if rng.random() < 0.3 else 10 ** rng.uniform(0, 12 if dtype.char in "dD" else 5)

@@ -105,6 +105,14 @@ def test_a_column_beyond_two_to_the_31_keeps_its_index(cupy):
     assert on_device.indices.tolist() == [2**31 + 5] and on_device.indptr.dtype == on_device.indices.dtype
 
 
+@pytest.mark.parametrize("systems", [1, 3])
+def test_a_failed_cholesky_factorisation_is_not_silent(gpu, systems):
+    backend, G = backends.select("cuda"), np.tile([[4.0, 2], [2, 2]], (systems, 1, 1))
+    assert_close(backend.get(backend.inverse_cholesky(backend.put(G))), np.linalg.inv(np.linalg.cholesky(G)), 1e-15)
+    G[-1, 1, 1] = 0.5
+    assert backend.inverse_cholesky(backend.put(G)) is None
+
+
 def test_dense_results_repeat_bit_for_bit(gpu):
     A, b = system(300, 40, noise=0.1)
     first, second = (rka(A, b, q=300, iterations=5, seed=0, backend="cuda").x for _ in range(2))

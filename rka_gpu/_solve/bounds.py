@@ -20,6 +20,8 @@ from ..backends.linalg import EPS, adjoint_times, norm, ratio, times
 _TYPICAL_ROUNDING = 0.25
 #: Bounds on what rounding can hide in a residual and in a compensated sum, in eps: 16 and 8 times the typical.
 HIDDEN_IN_RESIDUAL, _HIDDEN_IN_SUM = 4, 2
+#: And on the relative error of a norm, whose squares are summed without compensation.
+HIDDEN_IN_NORM = 1e-9
 #: One run of conjugate gradients is not trusted to cut the measure by more than this.
 _DEEPEST_CUT = 1e-13
 

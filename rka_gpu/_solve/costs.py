@@ -12,8 +12,8 @@ from ..backends.base import BANDS, FEW_VECTORS, NARROW
 
 #: A listed row costs this much more than a consecutive one: its entries, and bytes for the cache lines at its ends.
 _LISTED, _LISTED_BYTES = 1.4, 250
-#: In a matrix that is not in row order, or not in memory, it costs this much more again.
-_GATHERED = 25
+#: It costs this much more again if it has to be copied from a streamed matrix, or from one in column order.
+_COPIED, _GATHERED = 3, 25
 #: A sparse entry costs as much as this many bytes of a dense row: its index, and the scattered sum.
 _SPARSE_ENTRY_BYTES = 28
 #: The share of a matrix product's speed that a sweep with few right-hand sides reaches, and one with many.
@@ -57,7 +57,7 @@ class Costs:
         if rows >= self.m:
             return rows * self._row_bytes / self.speeds.bytes
         listed = rows * (_LISTED * self._row_bytes + _LISTED_BYTES) / self.speeds.bytes
-        return listed if self.matrix.direct else _GATHERED * listed
+        return listed if self.matrix.direct else listed * (_COPIED if self.matrix.streamed else _GATHERED)
 
     def sweep(self, rows: float | None = None, k: int | None = None) -> float:
         rows, k, speeds = self.m if rows is None else rows, k or self.k, self.speeds

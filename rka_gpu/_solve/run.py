@@ -10,10 +10,10 @@ import numpy as np
 from .._monitor import Monitor
 from ..backends.base import FEW_VECTORS, Array, Host, Sweep
 from ..backends.linalg import EPS
-from .bounds import HIDDEN_IN_RESIDUAL
+from .bounds import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
 
-#: Relative differences between residual norms that rounding alone may cause, and that it never does.
-_ROUNDING, _BEYOND_ROUNDING = 1e-9, 1e-6
+#: A relative difference between residual norms that rounding alone never causes.
+_BEYOND_ROUNDING = 1e-6
 
 
 class Evaluation(NamedTuple):
@@ -112,7 +112,7 @@ class Run:
 
     def _residual_bound(self, objective: Host) -> Host:
         """The error of the fit never exceeds the residual. The margin covers the residual's own rounding."""
-        return objective * (1 + _ROUNDING) + 8 * EPS * self.problem.b_norm
+        return objective * (1 + HIDDEN_IN_NORM) + 8 * EPS * self.problem.b_norm
 
     def _read(self, sweep: Sweep) -> Evaluation:
         gradient, objective = self.matrix.damped(self.x, sweep)
@@ -131,7 +131,7 @@ class Run:
             return self.space.get(self.x), now.residual, self.error
         # Near the solution, rounding can make the worse of two iterates look the better. So the bounds decide.
         by_residual = self._residual_bound(self._best.objective)
-        current = self.converged | (self.error <= by_residual * (1 + _ROUNDING))
+        current = self.converged | (self.error <= by_residual * (1 + HIDDEN_IN_NORM))
         x, _, residual = self._better(current)
         hidden = HIDDEN_IN_RESIDUAL * EPS * self.space.get(self.size_of(x)) * ~self.converged
         return self.space.get(x), residual, np.where(current, self.error, by_residual) + hidden

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backends.base import Host
 from ..backends.linalg import EPS
-from .bounds import Conditioning
+from .bounds import HIDDEN_IN_NORM, Conditioning
 
 #: A correction that is known to within this many times the attainable measure cannot be improved on.
 _NEAR_ATTAINABLE = 4
@@ -71,7 +71,7 @@ class Criterion:
         """`uncertainty` is how far, in the measure, the last correction may have been from the true one."""
         known, (objective, peak, measure, size, step_size) = self.conditioning, reading
         in_residual, in_measure = known.hidden(size, self.b_norm, peak)
-        by_residual = objective + in_residual
+        by_residual = objective * (1 + HIDDEN_IN_NORM) + in_residual
         estimate = np.fmin(known.slack * measure + in_measure, by_residual)
         error = estimate if np.all(self.trusted) else np.where(self.trusted, estimate, by_residual)
 

@@ -8,7 +8,7 @@ from bench.planner import taking
 from rka_gpu import Solver, backends, solve
 from rka_gpu.backends.cpu import CpuBackend
 
-from .problems import assert_close, conditioned, distance, exact_solve, normal, qr_solve, system
+from .problems import assert_close, conditioned, distance, exact_solve, normal, qr_solve, random_sparse, system
 from .standin import H100, RTX_4090
 
 STAGES = {
@@ -92,6 +92,13 @@ def test_a_consistent_system_needs_no_factor_of_all_rows():
         result = solve(A, b, seed=0, backend="cpu")
         assert result.converged and result.passes < 5 and "sample" in result.method
         assert not {"gram", "sketch", "factor"} & set(result.method.split())
+
+
+def test_plain_rka_solves_a_consistent_sparse_system_with_many_columns():
+    rng = np.random.default_rng(0)
+    A = random_sparse(rng, 600_000, 6000, 8)
+    result = solve(A, A @ normal(rng, 6000), tol=1e-8, seed=0, backend="cpu")
+    assert result.converged and result.method == "rka" and result.passes < 3
 
 
 @pytest.mark.parametrize("k", [1, 3])

@@ -73,7 +73,8 @@ def _by_offers(run: Run, setup: Setup) -> None:
         rivals = (
             other.seconds for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3)
         )
-        situation.patience = next(rivals, np.inf) / situation.costs.step
+        step = situation.costs.bare_step if run.matrix.sparse else situation.costs.step
+        situation.patience = next(rivals, np.inf) / step
         if offer.from_zero and run.x is not run.zero and not run.evaluated:
             run.restart(run.zero)
         preconditioner = offer.build()
@@ -86,7 +87,7 @@ def _saving(situation: Situation, known: list[Offer]) -> float:
     """What a single sweep would save. A `Solver` ignores what it has built, so that its calls take the same steps."""
     if any(isinstance(built, Preconditioner) for built in situation.setup.built.values()):
         known = offers(replace(situation, setup=replace(situation.setup, built={})))
-    return known[0].seconds - situation.costs.step
+    return known[0].seconds - situation.costs.bare_step
 
 
 def _look(situation: Situation, saving: float) -> bool:

@@ -13,7 +13,7 @@ from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator
 from .vector import LANES
 
-#: One core's figures, from bench/planner.py on a 2 GHz server. Only their ratios matter.
+#: One core's figures, as the kernels run on a 2 GHz server. Only their ratios matter.
 _CORE_BYTES, _CORE_FLOPS_A_LANE, _LAPACK_FLOPS_A_LANE = 6e9, 3e9, 1.2e9
 #: Cores that saturate a socket's memory.
 _CORES_ON_THE_BUS = 12

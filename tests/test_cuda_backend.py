@@ -37,7 +37,7 @@ def test_long_arrays_stay_on_the_device_and_are_read_by_many_blocks(gpu, cupy):
     backends.select("cuda")
     counts = gpu.recount()
     result = solve(*on_device[:2], sample_weight=on_device[2], tol=1e-3, seed=0, backend="cuda")
-    assert result.converged and counts.waits < 35 + 3 * result.passes
+    assert result.converged and counts.waits < 25 + 3 * result.passes
     rka(*on_device[:2], iterations=2, backend="cuda")
     assert max(counts.downloads + counts.uploads) < b.nbytes and counts.peak < 1.5 * A.nbytes
     assert [launch for launch in counts.launches if launch.loaded >= b.nbytes and launch.blocks == 1] == []

@@ -92,7 +92,7 @@ def test_a_matrix_four_times_the_device_is_streamed(pose, kind):
     assert gpu.counts.peak <= size // 4 and gpu.counts.pageable < sum(gpu.counts.uploads) / 20
     for ours, theirs in zip(streamed, resident, strict=True):
         assert ours.method.endswith(" (streamed)") and ours.status is theirs.status
-        assert_close(ours.x, theirs.x, 1e-9)
+        assert_close(ours.x, theirs.x, 1e-11)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -28,6 +28,8 @@ _PADDING = 16
 _SKETCH_READS, _PACKING_READS = 1.2, 0.6
 #: Finding a row's place in a band takes as long as the back end's time for this many rows.
 _SKETCH_ROWS = 4
+#: NumPy's time for a random integer between its own two limits.
+_CHOICE_SECONDS = 4e-8
 
 
 class Costs:
@@ -58,6 +60,10 @@ class Costs:
             return rows * self._row_bytes / self.speeds.bytes
         listed = rows * (_LISTED * self._row_bytes + _LISTED_BYTES) / self.speeds.bytes
         return listed if self.matrix.direct else listed * (_COPIED if self.matrix.streamed else _GATHERED)
+
+    def choose(self, rows: int) -> float:
+        """Picking that many distinct rows, which one host thread does."""
+        return rows * _CHOICE_SECONDS
 
     def sweep(self, rows: float | None = None, k: int | None = None) -> float:
         rows, k, speeds = self.m if rows is None else rows, k or self.k, self.speeds

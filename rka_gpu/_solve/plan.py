@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ..backends.base import FEW_VECTORS
 from ..backends.linalg import ratio
 from . import precise, small
 from .costs import Costs
@@ -104,6 +105,7 @@ def _look(situation: Situation, saving: float) -> bool:
     if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
         patience = min(_ODDS * saving, _RKA_PATIENCE * survey) / costs.rka(matrix.m, matrix.n, factored=False)
         plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES), rivalled=count > 0)
+    saving += costs.bare_step * (costs.k > FEW_VECTORS)  # the Gram matrix then shares no sweep, and a start saves one
     surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
     if surveyed:
         take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now))))

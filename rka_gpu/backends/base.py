@@ -10,6 +10,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -133,6 +134,7 @@ def narrow_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
+@cache
 def stored_dtype(dtype: np.dtype) -> np.dtype:
     """The one of the four kernel dtypes that holds `dtype`, in native byte order."""
     if dtype.kind in "fc":
@@ -151,6 +153,8 @@ def is_sparse(A: Any) -> bool:
 
 
 def on_gpu(array: Any) -> bool:
+    if isinstance(array, np.ndarray):
+        return False
     return any(kind.__module__.partition(".")[0] in ("cupy", "cupyx") for kind in type(array).__mro__)
 
 

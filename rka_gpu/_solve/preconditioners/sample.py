@@ -48,7 +48,8 @@ def survey_rows(matrix: Matrix) -> int:
 
 
 def _rows(situation: Situation, count: int) -> Host:
-    return subset(situation.run.matrix.m, count, generator(situation.setup.seed, Stream.SAMPLE))
+    setup, m = situation.setup, situation.run.matrix.m
+    return setup.once(("rows", count), lambda: subset(m, count, generator(setup.seed, Stream.SAMPLE)))
 
 
 def _distortion(matrix: Matrix, count: int, leverage: float) -> float:
@@ -126,7 +127,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
         start, seconds = min(situation.error, situation.noise * contraction), 0.0
         if count > first:
             factor = costs.qr(count) if precision == "qr" else costs.cholesky(count, precision == "single")
-            seconds = situation.build_price(("sample", count), factor) + costs.sweep(count)
+            seconds = situation.build_price(("sample", count), factor + costs.choose(count)) + costs.sweep(count)
         loop = cheapest_loop(situation, start, (matrix.m / count) ** 0.5, contraction, situation.leverage)
         if precision != "qr" or count <= _MOST_COPIED * first:
             build, passes = partial(_build, situation, count, precision), 2 * count / matrix.m * (count > first)

@@ -8,7 +8,10 @@ calls from several Python threads.
 
 from __future__ import annotations
 
+import ctypes
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -25,13 +28,36 @@ from .jit import FINISHED
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max_workers=max(os.cpu_count() or 1, 4), thread_name_prefix="rka_gpu")
+class _Helpers:
+    """A pool whose threads keep off the caller's core.
+
+    Linux tends to wake a thread on the core of its waker, and moves it only after some milliseconds. By then a
+    short kernel has run on one core.
+    """
+
+    def __init__(self) -> None:
+        self._ids: list[int] = []
+        self._steered: tuple[set[int], int] | None = None
+        self._core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
+        self.pool = ThreadPoolExecutor(
+            max(os.cpu_count() or 1, 4), "rka_gpu", initializer=lambda: self._ids.append(threading.get_native_id())
+        )
+
+    def steer(self) -> None:
+        if self._core is None:
+            return
+        with suppress(OSError):  # a sandbox may forbid it
+            allowed = os.sched_getaffinity(0)
+            wanted = allowed - {self._core()} or allowed, len(self._ids)
+            if wanted != self._steered:
+                self._steered = wanted
+                for thread in self._ids:
+                    os.sched_setaffinity(thread, wanted[0])
 
 
+_helpers = cache(_Helpers)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
 def size() -> int:
@@ -57,12 +83,13 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     counters = np.zeros(2 * FINISHED, np.int64)
     if threads == 1:
         return kernel(0, counters, *args)
-    helpers, held = [], [counters, *args]  # a cancelled job stays in the queue, and must not keep the arrays
+    jobs, held = [], [counters, *args]  # a cancelled job stays in the queue, and must not keep the arrays
+    _helpers().steer()
     with suppress(RuntimeError):  # no new threads, as at interpreter exit: this one takes all tickets
         for worker in range(1, threads):
-            helpers.append(_pool().submit(lambda worker: kernel(worker, *held), worker))
+            jobs.append(_helpers().pool.submit(lambda worker: kernel(worker, *held), worker))
     kernel(0, counters, *args)
-    for future in helpers:
+    for future in jobs:
         if not future.cancel():
             future.result()
     held.clear()

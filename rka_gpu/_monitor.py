@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,11 @@ class Monitor:
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 
+    @cached_property
+    def watched(self) -> bool:
+        """Whether some rank has a callback, which has to hear of every pass."""
+        return any(self.matrix.group.share(self.callback is not None))
+
     def enter(self, stage: str) -> None:
         if stage and stage not in self.stages:
             self.stages.append(stage)
@@ -132,7 +138,7 @@ class Monitor:
         )
 
 
-def warn_if_short(result: Result, expected: tuple[Status, ...]) -> None:
+def warn_if_short(result: Result, expected: tuple[Status, ...], advice: str = "") -> None:
     """Warn the caller of a public function about any status but the `expected` ones."""
     if np.all(result.converged):
         return
@@ -142,4 +148,4 @@ def warn_if_short(result: Result, expected: tuple[Status, ...]) -> None:
         which = f"{short.sum()} of {short.size} solutions did not converge. " if short.size > 1 else ""
         causes = " ".join(status.message for status in Status if status in set(statuses[short]))
         worst = np.max(np.ravel(result.error_estimate)[short])
-        warnings.warn(f"{which}{causes} (error estimate {worst:.1e})", ConvergenceWarning, stacklevel=3)
+        warnings.warn(f"{which}{causes} (error estimate {worst:.1e}){advice}", ConvergenceWarning, stacklevel=3)

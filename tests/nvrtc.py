@@ -16,6 +16,7 @@ from rka_gpu.backends.cuda import source
 
 ARCHITECTURES = ["75", "80", "86", "89", "90", "100", "120"]
 INSTANTIATIONS = list(itertools.product("fdFD", [False, True]))
+ONLY_SPARSE = {"rka_descend", "rka_pairs"}
 
 
 def kernel_names():
@@ -49,7 +50,8 @@ def compile_kernels(dtype, sparse, architecture):
 
 def spills(*instantiation):
     report = compile_kernels(*instantiation)
-    return [name for name in kernel_names() if report[name][1]]
+    assert set(report) == kernel_names() - (set() if instantiation[1] else ONLY_SPARSE)
+    return [name for name, (_, spilled) in report.items() if spilled]
 
 
 def main(architectures):
@@ -62,7 +64,7 @@ def main(architectures):
     with ProcessPoolExecutor() as pool:
         reports = list(pool.map(compile_kernels, *zip(*jobs, strict=True)))
     for name in sorted(kernel_names()):
-        registers = [report[name][0] for report in reports]
+        registers = [report[name][0] for report in reports if name in report]
         print(f"  {name:13} {min(registers)} to {max(registers)} registers")
     spilled = [
         (*job, name, size) for job, r in zip(jobs, reports, strict=True) for name, (_, size) in r.items() if size

@@ -17,7 +17,8 @@ from rka_gpu._solve import plan
 
 from .problems import DTYPES, conditioned, distance, exact_solve, extended, normal, qr_solve, with_noise
 
-OFFERS = ["gram", "single gram", "sample", "diagonal", "sketch", "qr"]
+#: The offers to force, with their probabilities.
+OFFERS = {"gram": 0.1, "single gram": 0.2, "sample": 0.3, "diagonal": 0.2, "sketch": 0.15, "qr": 0.05}
 
 
 class Case(NamedTuple):
@@ -79,7 +80,7 @@ def make_case(rng):
     return Case(scipy.sparse.csr_array(A) if rng.random() < 0.1 else A, b, base, mix, options)
 
 
-def solve_case(rng, case, backend, seed):
+def solve_case(rng, case, backend, seed, offers=OFFERS):
     """The case's x, error estimate and status, whatever else shares its call, and the preconditioners that ran."""
     A, b, shape, used = case.A, case.b, rng.random(), []
     if shape < 0.1:
@@ -93,7 +94,7 @@ def solve_case(rng, case, backend, seed):
 
     with ExitStack() as stack:
         if (way := rng.random()) < 0.4:
-            stack.enter_context(taking(rng.choice(OFFERS, p=[0.1, 0.2, 0.3, 0.2, 0.15, 0.05]), rng.integers(4)))
+            stack.enter_context(taking(rng.choice(list(offers), p=list(offers.values())), rng.integers(4)))
         elif way < 0.7:  # a machine with other strengths, on which small problems are already worth sampling
             kind, flops = type(backends.select(backend)), 10 ** rng.uniform(7.5, 11)
             speeds = backends.base.Speeds(1e10, flops, 2 * flops, flops / 4, row=0, call=0)
@@ -144,7 +145,8 @@ def trial(seed, backend):
     return Outcome(status.name, errors[0] / max(errors[1], np.finfo(base.dtype).eps), used)
 
 
-if __name__ == "__main__":
+def run_many(trial, yardstick):
+    """The command line: FIRST LAST [BACKEND]."""
     counts, reached, ratios = Counter(), Counter(), {}
     for number in range(int(sys.argv[1]), int(sys.argv[2])):
         try:
@@ -157,6 +159,12 @@ if __name__ == "__main__":
         ratios[number] = outcome.over_qr
     measured = [ratio for ratio in ratios.values() if ratio]
     print(dict(counts), "\nreached:", dict(reached))
-    print("error of x over QR's: median, 90%, 99%:", np.percentile(measured, [50, 90, 99]).astype(float).round(2))
+    print(
+        f"error of x over {yardstick}: median, 90%, 99%:", np.percentile(measured, [50, 90, 99]).astype(float).round(2)
+    )
     print("worst:", [(seed, round(ratios[seed], 1)) for seed in sorted(ratios, key=ratios.get)[-8:]])
     sys.exit(bool(counts["BROKEN"]))
+
+
+if __name__ == "__main__":
+    run_many(trial, "QR's")

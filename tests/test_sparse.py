@@ -5,11 +5,17 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
+from scipy.sparse.linalg import lsqr, spsolve
 
+from bench.planner import taking
+from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
+from rka_gpu._solve import plan
+from rka_gpu._solve.preconditioners import diagonal
 
+from . import promise_sparse
 from .problems import assert_close, data_matrix, distance, normal, random_sparse
+from .structures import curvature, differences, dummies, least_norm, panel
 
 #: Unsorted, with a duplicate and a stored zero.
 UNTIDY = (np.array([2.0, 1, 3, 0, 4, 5, -1]), np.array([1, 0, 1, 0, 1, 1, 0]), np.array([0, 3, 5, 5, 7]))
@@ -68,8 +74,13 @@ def test_a_hard_sparse_system_gets_a_factor_after_all():
     A = random_sparse(rng, 20_000, 900, 5) @ sp.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(900, 900))
     b = normal(rng, 20_000)
     result = solve(A, b, seed=0, backend="cpu")
-    assert result.converged and "sketch" in result.method
+    assert result.converged and "gram" in result.method
     assert distance(result.x, np.linalg.lstsq(A.toarray(), b)[0]) < 1e-8
+
+
+@pytest.fixture
+def no_factor(monkeypatch):
+    monkeypatch.setattr(plan, "PRECONDITIONERS", (diagonal,))
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +125,7 @@ def test_damping_without_a_factor(native, large, damp):
 
 @pytest.mark.filterwarnings("ignore", category=ConvergenceWarning)
 @pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-10])
-def test_a_hidden_direction_without_a_factor(large, gap):
+def test_a_hidden_direction_without_a_factor(large, no_factor, gap):
     """One more column, nearly a copy. The gradient hardly shows what it could add to the fit."""
     A, b, x = large
     extra = np.zeros((60_000, 1))
@@ -126,3 +137,72 @@ def test_a_hidden_direction_without_a_factor(large, gap):
     error = np.linalg.norm(disguised @ result.x - fit) / np.linalg.norm(b)
     assert error <= result.error_estimate and (error <= 1e-5 or not result.converged)
     assert result.converged or gap < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_promise_holds_on_sparse_structures(seed):
+    assert promise_sparse.trial(seed, "cpu" if seed % 4 else "numpy").over_qr < 100
+
+
+@pytest.mark.parametrize("size", [1e12, 1e-9])
+def test_firms_and_years_with_a_covariate_in_odd_units(native, size):
+    rng = np.random.default_rng(0)
+    covariate, b = size * normal(rng, (4200, 4)), normal(rng, (4200, 4))
+    A = sp.hstack([dummies(*np.indices(b.shape).reshape(2, -1)), covariate.reshape(-1, 1)])
+    u, v = (t - t.mean(axis=0) - t.mean(axis=1, keepdims=True) + t.mean() for t in (covariate, b))
+    result = solve(A, b.ravel(), seed=0, backend=native)
+    assert result.converged and result.x[-1] == pytest.approx((u * v).sum() / (u * u).sum(), rel=1e-10, abs=0)
+    assert distance(result.x[:-1], least_norm(A, b.ravel())[0][:-1]) < 1e-11
+
+
+def test_workers_and_firms_that_few_moves_connect(native):
+    rng = np.random.default_rng(0)
+    age = (rng.uniform(20, 60, (5000, 1)) + np.arange(5)).reshape(-1, 1)  # which the workers and the years explain
+    A, b = sp.hstack([panel(rng, 5000, 500, 5, 0.1), age, age**2]), normal(rng, 25_000)
+    result = solve(A, b, seed=0, backend=native)
+    assert result.converged and distance(result.x, least_norm(A, b)[0]) < 1e-8
+
+
+def test_a_long_chain(native):
+    links, b = np.tile(np.arange(4999), 2), normal(np.random.default_rng(0), (2, 4999))
+    heights = np.cumsum(np.r_[0, b.mean(axis=0)])
+    result = solve(differences(links + 1, links, 5000), b.ravel(), seed=0, backend=native)
+    assert result.converged and result.passes < 30 and distance(result.x, heights - heights.mean()) < 1e-11
+
+
+def test_strong_smoothing(native):
+    A, data = sp.vstack([sp.eye_array(6000), 300 * curvature(6000)]), normal(np.random.default_rng(0), 6000)
+    result = solve(A, np.pad(data, (0, 5998)), seed=0, backend=native)
+    assert result.converged and result.passes < 30 and distance(result.x, spsolve((A.T @ A).tocsc(), data)) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("damp", [0.1, 3.0])
+def test_tomography_with_damping(damp):
+    A = ct.scanner()
+    b = A @ ct.phantom(ct.SIZE).ravel() + normal(np.random.default_rng(0), A.shape[0])
+    result = solve(A, b, damp=damp, seed=0, backend="cpu")
+    assert result.converged
+    assert np.linalg.norm(A.T @ (b - A @ result.x) - damp**2 * result.x) / damp**2 < 1e-7 * np.linalg.norm(result.x)
+
+
+@pytest.mark.parametrize("offer", ["columns", "sparse gram"])
+def test_hundreds_of_components(backend, offer):
+    rng, n = np.random.default_rng(0), 1200
+    first = np.repeat(np.arange(n), 2)
+    A = differences(first, first // 4 * 4 + (first + np.tile([1, 2], n)) % 4, n) @ sp.diags_array(rng.uniform(1, 9, n))
+    b = normal(rng, 2 * n)
+    with taking(offer):
+        result = solve(A, b, seed=0, backend=backend)
+    exact, nullity, _ = least_norm(A, b)
+    assert nullity == 300 and result.converged and distance(result.x, exact) < 1e-12
+
+
+def test_an_answer_without_a_proof_says_how_far_it_got(large, no_factor):
+    A, b, x = large
+    weak = sp.hstack([A[:, :3000], A[:, 3000:] @ curvature(2002)[:, :2000]], format="csr")
+    fit = A[:, :3000] @ x[:3000]
+    b = fit + (b - A @ x)
+    with pytest.warns(ConvergenceWarning, match=r"iteration itself got to about .* Add damp"):
+        result = solve(weak, b, tol=1e-13, seed=0, max_passes=300, backend="cpu")
+    assert np.linalg.norm(weak @ result.x - fit) <= result.error_estimate * np.linalg.norm(b)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends import conjugate, pairs
 from ..backends import numpy as reference
 from ..backends.base import (
     BANDS,
@@ -30,10 +31,11 @@ from ..backends.base import (
     Sweep,
     on_gpu,
 )
+from ..backends.conjugate import Descent, Product, Trace
 from ..backends.linalg import norm, power_of_two, stack_triangle
 from ..backends.primitives import Operator
 from . import arrays
-from .budget import LARGEST_SPARSE_FACTOR
+from .budget import has_room_for_factor
 from .group import Group
 
 #: Magnitudes within this factor of 1 can be squared and summed without overflow or underflow.
@@ -89,8 +91,10 @@ class Matrix:
 
     @property
     def has_room_for_factor(self) -> bool:
-        """Whether an n × n factor is not far larger than A."""
-        return self.n <= LARGEST_SPARSE_FACTOR or not (self.sparse or (self.damp.any() and self.n > 2 * self.m))
+        """Whether the n × n arrays of a dense factor are no larger than A, or else fit in memory."""
+        if not self.sparse and not (self.damp.any() and self.n > 2 * self.m):
+            return True
+        return has_room_for_factor(self.n, self.op.work.itemsize, self.entries, self.space.spare_bytes)
 
     @cached_property
     def speeds(self) -> Speeds:
@@ -182,9 +186,30 @@ class Matrix:
         self.passes += 1
         return self.op.solve_small(b, self.weights, self.damp, single)
 
-    def curvature(self, direction: Array, rows: Array | None = None) -> tuple[Array, Host]:
-        """−H d and (dᴴH d)^½, for H = AᴴA + damp², on all rows or the listed ones."""
-        return self.damped(direction, self.sweep(direction, None, self.weights, rows))
+    def sparse_gram(self, scale: Host, most: float) -> Any:
+        """The same on the host as a CSR array, for one system; None if it has more than about `most` entries."""
+        self.passes += 1
+        shards = self.group.share([self.op.sparse_gram(self.weights, scale, most)] if self.op.m else [])
+        return pairs.added((part for shard in shards for part in shard), most)
+
+    def product(self, damp: Host) -> Product:
+        """That of H = AᴴA + damp², for a (B, k) damping. On one process it does not wait for the back end."""
+
+        def sweep(direction: Array) -> tuple[Array, Array]:
+            if self.group.distributed:
+                return self.sweep(direction, None, self.weights)[:2]
+            self.passes += 1
+            return self.op.sweep(direction, None, self.weights)[:2]
+
+        return conjugate.product(sweep, damp, self.space.put)
+
+    def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
+        """Up to that many steps of conjugate gradients; see `Operator.descend`."""
+        if self.group.distributed:
+            return conjugate.descend(state, diagonal, cuts, steps, self.product(damp))
+        state, trace = self.op.descend(state, self.weights, diagonal, damp, cuts, steps)
+        self.passes += len(trace.slope)
+        return state, trace
 
     def damped(self, x: Array, sweep: Sweep) -> tuple[Array, Host]:
         """The gradient and residual norm of a weighted sweep at x, with the damping rows added."""

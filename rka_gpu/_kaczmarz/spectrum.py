@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.budget import LARGEST_SPARSE_FACTOR
 from .._inputs.matrix import Matrix, Norms
 from ..backends.base import Host
 from ..backends.linalg import EPS, inner, interruptibly, norm, ratio
 
+#: The exact spectrum needs dense n × n arrays, and beyond this takes many minutes.
+_MOST_SPARSE_COLUMNS = 4096
+
 
 def exact_spectrum(matrix: Matrix, norms: Norms) -> tuple[Host, Host]:
     """s_min and s_max of each system, from a QR factorisation in blocks. Both are 0 for a zero matrix."""
-    if matrix.sparse and matrix.n > LARGEST_SPARSE_FACTOR:
+    if matrix.sparse and matrix.n > _MOST_SPARSE_COLUMNS:
         raise ValueError(
-            f"A is sparse with more than {LARGEST_SPARSE_FACTOR} columns, too many for its exact spectrum; "
+            f"A is sparse with more than {_MOST_SPARSE_COLUMNS} columns, too many for its exact spectrum; "
             "alpha='auto' estimates it"
         )
     R = matrix.space.get(matrix.triangle(norms.scale))

@@ -8,13 +8,14 @@ cancel in Ax.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..backends.base import Array, Host
-from ..backends.linalg import EPS, adjoint_times, norm, ratio, times
+from ..backends.linalg import EPS, adjoint_times, inner, norm, ratio, times
 
 #: The root mean square of a rounding error, relative to eps.
 _TYPICAL_ROUNDING = 0.25
@@ -24,6 +25,8 @@ HIDDEN_IN_RESIDUAL, _HIDDEN_IN_SUM = 4, 2
 HIDDEN_IN_NORM = 1e-9
 #: One run of conjugate gradients is not trusted to cut the measure by more than this.
 _DEEPEST_CUT = 1e-13
+#: The error of a sparse sweep's scaled gradient, in eps times the residual. Its sums run long in a full column.
+_SPARSE_SUMS = 4.0
 
 Figure = Host | float  # for each system, (L, 1); or for all
 
@@ -51,6 +54,8 @@ class Conditioning:
     coarse: bool = False
     #: About the most that the measure changes when Dx moves by a unit vector.
     stretch: float = 1.0
+    #: What `attainable` grants in eps, at least: for the size of x, and for the residual.
+    least: tuple[Figure, Figure] = (0.0, 0.0)
 
     def attainable(self, eps: float, size: Host, residual: Host) -> Host:
         """The measure at which x is as accurate as a QR solve in that precision leaves it.
@@ -66,7 +71,8 @@ class Conditioning:
         rounding = _TYPICAL_ROUNDING * self.evenness
         well_conditioned = np.minimum(ratio(self.n**0.5, self.amplification * self.likely), 1)
         share = np.maximum(rounding * min(self.n / self.m, 1) ** 0.5, well_conditioned)
-        return share / self.likely, self.amplification * (1 if self.coarse else rounding / self.m**0.5)
+        by_residual = self.amplification * (1 if self.coarse else rounding / self.m**0.5)
+        return np.maximum(share / self.likely, self.least[0]), np.maximum(by_residual, self.least[1])
 
     def attainable_step(self, eps: float, size: Host) -> Host:
         """The size of the error in x that a QR solve's errors in Ax alone cause."""
@@ -86,29 +92,50 @@ class Conditioning:
         return in_residual, in_residual + (_HIDDEN_IN_SUM * EPS * self.slack * self.amplification) * peak
 
 
+def of_scaling(m: int, n: int, slack: Figure, proved: bool = True, coarse: bool = False) -> Conditioning:
+    """For Q = D⁻¹, with 1 / slack below the nonzero singular values of the scaled A.
+
+    Each digit costs many steps here, so the aim is where a QR solve's error in x lies, and no lower.
+    """
+    likely, least = np.sqrt(slack) if proved else 1.0, (np.minimum(qr_growth(n) / slack, 1) * proved, _SPARSE_SUMS)
+    return Conditioning(m, n, np.sqrt(n), slack, likely, proved, proved, coarse=coarse, stretch=n, least=least)
+
+
 @dataclass(frozen=True)
 class ErrorBound:
     """Q and D, as arrays of the matrix's `space`."""
 
     norms: Array  # (L, n): D
-    factor: Array | None  # (L, r, n): Q; None stands for D⁻¹
+    factor: Array | None  # (L, r, n): Q; None stands for D⁻¹, or for `inverse`
     conditioning: Conditioning
+    #: D QᴴQ D, where Q itself is not at hand.
+    inverse: Callable[[Array], Array] | None = None
+    #: What takes the null space out of D⁻¹ g. Rounding puts a little there, which no step could remove.
+    clear: Callable[[Array], Array] | None = None
 
     @cached_property
     def _scale(self) -> Array:
         return ratio(1.0, self.norms[:, None, :])
 
-    def half(self, gradient: Array) -> Array:
-        """Q g"""
-        return gradient * self._scale if self.factor is None else times(self.factor, gradient)
+    def cleared(self, gradient: Array) -> Array:
+        return gradient if self.clear is None else self.clear(gradient * self._scale) * self.norms[:, None, :]
 
-    def whole(self, half: Array) -> Array:
-        """Qᴴ (Q g)"""
-        return self.half(half) if self.factor is None else adjoint_times(self.factor, half)
+    def step(self, gradient: Array) -> Array:
+        """QᴴQ g"""
+        return self._applied(gradient)[0]
 
-    def step_size(self, step: Array) -> Array:
-        """The size of QᴴQ g, as an estimate of that of the error in x; infinite if Q is only a diagonal."""
-        return self.size(step) + (np.inf if self.factor is None else 0)
+    def _applied(self, gradient: Array) -> tuple[Array, Array]:
+        if self.factor is not None:
+            return adjoint_times(self.factor, half := times(self.factor, gradient)), half
+        scaled = gradient * self._scale
+        return (scaled if self.inverse is None else self.inverse(scaled)) * self._scale, scaled
+
+    def read(self, gradient: Array) -> tuple[Array, Array, Array]:
+        """QᴴQ g, the measure, and the step's size as an estimate of that of the error in x: infinite for a diagonal."""
+        step, half = self._applied(gradient)
+        measure = norm(half) if self.inverse is None else np.sqrt(abs(inner(gradient, step)))
+        diagonal = self.factor is None and self.inverse is None
+        return step, measure, measure + np.inf if diagonal else self.size(step)
 
     def size(self, x: Array) -> Array:
         return norm(x * self.norms[:, None, :])

@@ -1,42 +1,86 @@
-"""Flexible conjugate gradients on the normal equations: one sweep a step."""
+"""Conjugate gradients as the loop and the probe use them: a step along a suggestion, or many steps in one call."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._inputs.matrix import Matrix
+from .._monitor import Monitor
+from ..backends import conjugate
 from ..backends.base import Array, Host
-from ..backends.linalg import inner, ratio
+from ..backends.conjugate import Descent, Trace
+from ..backends.linalg import norm
+from .costs import Costs
+
+#: A call takes at least this many steps, and enough of them to last this many times the call's own cost.
+_FEWEST_STEPS, _CALLS = 8, 120
+#: But it lasts no longer than this, so that `time_limit` and Ctrl-C are heard.
+_LONGEST_SECONDS = 1.0
+#: Directions are no longer conjugate once the gradient changes by this share.
+_STRAYED = 1e-3
 
 
 class ConjugateGradients:
-    """Builds a correction d with (AᴴA + damp²) d = gradient from any suggested directions.
+    """Builds a correction d with (AᴴA + damp²) d = gradient. `damp` is the matrix's, or one for each vector."""
 
-    Each step has the length that fits best, so a poor direction cannot make the fit worse.
-    """
+    def __init__(self, monitor: Monitor, gradient: Array, damp: Host | None = None) -> None:
+        self.monitor, self.matrix, self.shape = monitor, monitor.matrix, gradient.shape[:2]
+        self.state, self.steps = Descent.start(self.matrix.space.xp, gradient), 0
+        self.damp = np.broadcast_to(self.matrix.damp[:, None] if damp is None else damp, self.shape)
+        self._drop, self._reach, self._weight = np.zeros((3, *self.shape))
+        self._traces: list[Trace] = []
 
-    def __init__(self, matrix: Matrix, gradient: Array, rows: Array | None = None) -> None:
-        self.matrix, self.gradient, self.rows = matrix, gradient, rows
-        self.correction = matrix.space.xp.zeros_like(gradient)
-        #: By how much the squared residual norm has fallen.
-        self.drop = matrix.space.xp.zeros(gradient.shape[:2])
-        self._last: tuple[Array, Array, Array] | None = None
+    def step(self, direction: Array, active: Host) -> None:
+        chosen = None if active.all() else self.matrix.space.put(active)
+        self._took(*conjugate.step(self.state, direction, chosen, self.matrix.product(self.damp)))
 
-    def step(self, direction: Array, active: Host) -> tuple[Array, Array | None]:
-        """Advance the active systems. Returns the step length, and the share of the last direction if there is one."""
-        put, beta = self.matrix.space.put, None
-        if self._last is not None:
-            previous, pushback, curvature = self._last
-            beta = ratio(inner(pushback, direction), curvature)
-            direction = direction + beta[:, :, None] * previous
-        if not active.all():
-            direction = np.where(put(active[:, :, None]), direction, 0)
-        pushback, fit = self.matrix.curvature(direction, self.rows)
-        curvature = put(fit * fit)
-        slope = inner(direction, self.gradient)
-        length = ratio(slope, curvature)
-        self.correction = self.correction + length[:, :, None] * direction
-        self.gradient = self.gradient + length[:, :, None] * pushback
-        self.drop = self.drop + (length * slope.conj()).real
-        self._last = direction, pushback, curvature
-        return length, beta
+    def descend(self, diagonal: Array, cuts: Host, costs: Costs) -> int:
+        """Steps with a diagonal M, until each measure has fallen to its share of `cuts`, or it is time to look."""
+        monitor, before = self.monitor, self.steps
+        seconds = costs.fused_step(self.shape[1])
+        steps = min(max(_FEWEST_STEPS, _CALLS * costs.speeds.call / seconds, before / 2), _LONGEST_SECONDS / seconds)
+        steps = 1 if monitor.watched else max(int(min(steps, monitor.max_passes - self.matrix.passes - 1)), 1)
+        self._took(*self.matrix.descend(self.state, diagonal, self.damp, cuts, steps))
+        return self.steps - before
+
+    def _took(self, state: Descent, trace: Trace) -> None:
+        self.state = state
+        self._traces.append(trace)
+        self.steps += len(trace.slope)
+        self.monitor.iterations += len(trace.slope)
+
+    def fetch(self, *figures: Array) -> list[Host]:
+        """Those figures on the host, in the same wait that brings `drop` and `reach` up to date."""
+        fetched = self.matrix.space.fetch(*figures, *(part for trace in self._traces for part in trace))
+        traces, self._traces = fetched[len(figures) :], []
+        for shares, lengths, slopes in zip(traces[::3], traces[1::3], traces[2::3], strict=True):
+            self._drop = self._drop + (lengths * slopes).sum(axis=0)
+            for share, length in zip(shares, lengths, strict=True):
+                self._weight = 1 + share * self._weight  # the direction's polynomial at zero
+                self._reach = self._reach + length * self._weight
+        return fetched[: len(figures)]
+
+    @property
+    def drop(self) -> Host:
+        """By how much the squared residual norm has fallen."""
+        return self._drop
+
+    @property
+    def reach(self) -> Host:
+        """−p′(0), where the steps have multiplied the error by the polynomial p(M H)."""
+        return self._reach
+
+    def rebase(self, gradient: Array, scale: Array) -> None:
+        """Go on from the true gradient at the corrected point.
+
+        The last direction is kept unless the recursion has strayed from that gradient, in a norm with that scale.
+        """
+        state = self.state
+        close = norm((gradient - state.gradient) * scale) <= _STRAYED * norm(gradient * scale)
+        zero = self.matrix.space.xp.zeros_like(gradient)
+        self.state = state._replace(correction=zero, gradient=gradient, curvature=state.curvature * close)
+
+    def keep(self, vectors: slice) -> None:
+        """Drop the other vectors."""
+        self.state, self.damp = Descent._make(part[:, vectors] for part in self.state), self.damp[:, vectors]
+        self._drop, self._reach, self._weight = (part[:, vectors] for part in (self._drop, self._reach, self._weight))
+        self.shape = self.damp.shape

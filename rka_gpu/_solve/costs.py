@@ -15,7 +15,11 @@ _LISTED, _LISTED_BYTES = 1.4, 250
 #: It costs this much more again if it has to be copied from a streamed matrix, or from one in column order.
 _COPIED, _GATHERED = 3, 25
 #: A sparse entry costs as much as this many bytes of a dense row: its index, and the scattered sum.
-_SPARSE_ENTRY_BYTES = 28
+_SPARSE_ENTRY_BYTES = 20
+#: Each four vectors of a sparse sweep add this share of its time, and a term of the Gram matrix costs this many bytes.
+_FOUR_VECTORS, _PAIR_BYTES = 0.6, 70
+#: The reads of an array of x's size in a step of conjugate gradients that a kernel takes.
+_FUSED_READS = 6
 #: The share of a matrix product's speed that a sweep with few right-hand sides reaches, and one with many.
 _FEW_SPEED, _MANY_SPEED = 0.45, 0.8
 #: The calls, and the reads of an array of x's size, that the loop spends on a step beside its sweep.
@@ -68,11 +72,26 @@ class Costs:
     def sweep(self, rows: float | None = None, k: int | None = None) -> float:
         rows, k, speeds = self.m if rows is None else rows, k or self.k, self.speeds
         if self.matrix.sparse:
-            return speeds.call + self.systems * k * (self._read(rows) + rows * speeds.row)
+            return speeds.call + (1 + _FOUR_VECTORS * (k > 1) * math.ceil(k / 4)) * (
+                self._read(rows) + rows * speeds.row
+            )
         speed = speeds.double * (_FEW_SPEED if k <= FEW_VECTORS else _MANY_SPEED)
         memory = self._read(rows) + rows * k * self._item / speeds.bytes
         arithmetic = rows * (4 * self.n * k * self._real_flops / speed + speeds.row * min(k, FEW_VECTORS))
         return speeds.call + self.systems * math.hypot(memory, arithmetic)
+
+    def fused_step(self, k: int) -> float:
+        """One of many steps with a diagonal, in one call."""
+        return (
+            self.sweep(k=k)
+            - self.speeds.call
+            + _FUSED_READS * k * self.n * self._item / self.speeds.bytes
+            + self.speeds.call / 20
+        )
+
+    def pairs(self, terms: float) -> float:
+        """A sparse Gram matrix."""
+        return terms and self.sweep(k=1) + terms * _PAIR_BYTES * self._real_flops / self.speeds.bytes
 
     def cholesky(self, rows: float, single: bool, swept: bool = False) -> float:
         """The Gram matrix of that many rows and its inverse factor. With `swept`, a sweep has paid for reading them."""

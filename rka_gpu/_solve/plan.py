@@ -11,7 +11,7 @@ from ..backends.base import FEW_VECTORS
 from ..backends.linalg import ratio
 from . import precise, small
 from .costs import Costs
-from .preconditioners import diagonal, gram, householder, sample, sketch
+from .preconditioners import diagonal, gram, householder, sample, sketch, sparse
 from .preconditioners.base import Preconditioner
 from .preconditioners.factors import ILL_CONDITIONED
 from .refine import refine
@@ -20,7 +20,7 @@ from .sampled import ROUND_ROWS, WATCHED_ROWS, averaged_start, plain_rka
 from .situation import Offer, Setup, Situation
 from .survey import survey_seconds, take_survey
 
-PRECONDITIONERS = (gram, sample, sketch, householder, diagonal)
+PRECONDITIONERS = (gram, sample, sketch, householder, sparse, diagonal)
 
 #: A look at a sample is bought if it costs at most this share of what it would save at best: it is how often, at a
 #: guess, a system is consistent or well conditioned enough for that.
@@ -29,12 +29,16 @@ _ODDS = 0.25
 _RKA_ODDS = 0.1
 #: Tuning and trying RKA takes this many calls, and reads the watched rows this many times.
 _RKA_CALLS, _RKA_LOOKS = 25, 10
+#: It makes some sparse rows dense, which takes this many times as long again.
+_DENSE_LOOK = 4
 #: Once it makes progress, it may take this many times as long as a survey, and this many passes.
 _RKA_PATIENCE, _MOST_RKA_PASSES = 3, 20
 #: An offer that costs fewer calls than this is taken without pricing the rest, if this many passes are allowed.
 _NOT_WORTH_PRICING, _FEW_PASSES = 100, 10
 #: With nothing to move on to, a factor is given up after this many steps, since it should need a few dozen.
 _MOST_STEPS = 400
+#: See `_open`. It is also allowed the time that `max_passes` sweeps would take.
+_LONGEST_SECONDS = 120
 
 
 def solve(run: Run, setup: Setup) -> None:
@@ -54,11 +58,18 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer]:
     found: list[Offer] = []
     situation.cheapest = np.inf
     for method in PRECONDITIONERS:
-        found += [offer for offer in method.offers(situation) if offer.name not in situation.tried]
+        found += [offer for offer in method.offers(situation) if _open(situation, offer)]
         situation.cheapest = min((offer.seconds for offer in found), default=np.inf)
         if hurried and situation.cheapest < _NOT_WORTH_PRICING * situation.costs.speeds.call:
             break
     return sorted(found, key=lambda offer: offer.seconds)
+
+
+def _open(situation: Situation, offer: Offer) -> bool:
+    """A dense factor of a sparse A is out of reach if it would take longer than a call should before it gives up."""
+    reach = max(_LONGEST_SECONDS, situation.run.monitor.max_passes * situation.costs.bare_step)
+    affordable = not situation.run.matrix.sparse or not reach < offer.seconds < np.inf or offer.name == "columns"
+    return affordable and (offer.name not in situation.tried or offer.name == situation.reopened)
 
 
 def _by_offers(run: Run, setup: Setup) -> None:
@@ -71,6 +82,7 @@ def _by_offers(run: Run, setup: Setup) -> None:
         if offer is None:
             return
         situation.tried.append(offer.name)
+        situation.reopened = "" if offer.name == situation.reopened else situation.reopened
         rivals = (
             other.seconds for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3)
         )
@@ -101,15 +113,17 @@ def _look(situation: Situation, saving: float) -> bool:
     rows = ROUND_ROWS * matrix.n + _RKA_LOOKS * WATCHED_ROWS
     by_rka = run.q is not None
     if run.tol is not None or matrix.sparse:
-        by_rka |= costs.rka(rows, matrix.n, factored=False) + _RKA_CALLS * costs.speeds.call <= _RKA_ODDS * saving
+        calls = _RKA_CALLS * (1 + _DENSE_LOOK * matrix.sparse) * costs.speeds.call
+        by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS * saving
     if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
         patience = min(_ODDS * saving, _RKA_PATIENCE * survey) / costs.rka(matrix.m, matrix.n, factored=False)
-        plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES), rivalled=count > 0)
+        left = plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES), rivalled=count > 0)
+        situation.noise = left if matrix.sparse else situation.noise
     saving += costs.bare_step * (costs.k > FEW_VECTORS)  # the Gram matrix then shares no sweep, and a start saves one
     surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
     if surveyed:
         take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now))))
-    return surveyed
+    return surveyed or situation.noise < 1
 
 
 def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) -> bool:
@@ -122,7 +136,9 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
     if not preconditioner.rank_known and preconditioner.keeps_row_space and not run.in_row_space:
         run.restart(run.zero)
     if null_space is not None and run.x is not run.zero and not (run.in_row_space and null_space.basis is None):
+        uncertainty = run.uncertainty
         run.move(null_space.remove(null_space.remove(run.x)))  # twice, since x may lie mostly within it
+        run.uncertainty = uncertainty
     run.in_row_space &= preconditioner.keeps_row_space
 
     if preconditioner.conclusive and precise.suits(run.problem):
@@ -134,7 +150,6 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
     at_limit = refine(run, preconditioner, _MOST_STEPS if preconditioner.conclusive else patience)
     run.converged &= preconditioner.rank_known or run.in_row_space
     situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.problem.b_norm))))
-    situation.unproved &= at_limit or run.tol is not None or situation.patience == np.inf
     situation.warm = True
     return at_limit and preconditioner.conclusive
 

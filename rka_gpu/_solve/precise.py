@@ -9,20 +9,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._inputs.budget import SMALL_ENTRIES
 from .._inputs.problem import Problem
 from ..backends.base import Array, Host, Sweep
 from ..backends.linalg import power_of_two
 
 #: Adding this to a number below 1 rounds it to 17 bits; 2¹⁷ complex products of such numbers fit in 53.
 _ANCHOR = 1.5 * 2.0**35
-_MOST_ENTRIES = 1 << 17
 #: The loop aims this much lower with these sweeps. They would allow more, but x itself has to be rounded.
 GAIN = 1e-3
 
 
 def suits(problem: Problem) -> bool:
     matrix, (systems, k, n) = problem.matrix, problem.shape
-    return systems * k * n * matrix.m <= _MOST_ENTRIES and not (matrix.group.distributed or matrix.streamed)
+    return systems * k * n * matrix.m <= SMALL_ENTRIES and not (matrix.group.distributed or matrix.streamed)
 
 
 def _split(values: Array, unit: Array | float) -> tuple[Array, Array]:

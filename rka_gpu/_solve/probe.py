@@ -1,73 +1,200 @@
-"""A lower bound on the smallest singular value of a matrix that is too large to factor.
+"""Random probes: the smallest nonzero singular value, and the null space, of a matrix that has no dense factor.
 
-Conjugate gradients on Az = 0 take a Gaussian z₀ to p(H) z₀, for a polynomial p with p(0) = 1 and positive
-roots. So p(λ) ≥ 1 − sλ near zero, where s = −p′(0). Except with probability `_RISK`, z₀ has a component
-above `_RISK` along the lowest eigenvector. Once ‖z‖ ≤ _RISK / 4 we thus have p(λ) ≤ 1/4, or λ ≥ 3 / 4s.
-Unlike the iteration on b, this cannot overlook a direction because b barely excites it.
+Conjugate gradients on Az = 0 take a Gaussian z₀ to p(M H) z₀, for a polynomial p with p(0) = 1 and positive roots. So
+p(λ) ≥ 1 − sλ near zero, where s = −p′(0). Except with probability `_RISK` each, the probes start with a component above
+`_RISK` along the lowest eigenvector. Once all ‖z‖ ≤ _RISK / 4 we thus have p(λ) ≤ 1/4, or λ ≥ 3 / 4s. Unlike the
+iteration on b, this cannot overlook a direction because b barely excites it.
+
+If A is singular, what is left of a probe is a random null vector. The same bound then holds for the nonzero
+eigenvalues, once Az is at the level of rounding.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kaczmarz.sampling import Stream, generator
-from ..backends.base import Array
-from ..backends.linalg import EPS, norm
-from .bounds import ErrorBound
+from ..backends.base import Array, Host
+from ..backends.linalg import EPS, inner, norm, ratio
+from .bounds import of_scaling
 from .conjugate import ConjugateGradients
+from .costs import Costs
 from .run import Run
 
-_RISK = 1e-6
-#: The subset has this many rows for each column, in this many stretches, and gets this many steps. It is worth
-#: trying only if it is at most this share of A.
-_SUBSET_ROWS_PER_COLUMN, _STRETCHES, _SUBSET_STEPS, _LARGEST_SUBSET = 6, 256, 45, 1 / 3
-#: A vector whose product with A is within this many eps of its size is a null vector.
-_NULL = 32
-#: Conjugate gradients start afresh from the true gradient once they have cut it by this much.
-_RESTART = 1e-10
+#: All of this many probes are misled with probability 10⁻⁶. With one right-hand side they fill a vector register.
+PROBES, _RISK = 3, 1e-2
+#: A vector whose product with A is within this share of its size is a null vector.
+NULL = 64 * EPS
+#: The true gradient replaces the recursion's once that has fallen by the first factor, and before it has by the second.
+_REBASE, _DEEPEST_CUT = 1e-6, 1e-12
+#: x aims at this share of what the loop will accept.
+_BELOW = 0.5
+#: Steps before a forecast is believed, and the share of the patience that is spent before one is acted on.
+_TRIAL_STEPS, _TRIAL_SHARE = 12, 1 / 4
+#: Conjugate gradients speed up, and take about this share of the steps that their progress so far suggests.
+_SPEEDING_UP = 0.6
+#: With a factor, up to this many steps go without a line search, as long as each cuts the gradient by this much.
+_PLAIN_STEPS, _PLAIN_CUT = 4, 1e-3
 
 
 class Probed(NamedTuple):
-    slack: float  # 1 / σ, for the smallest nonzero singular value of the scaled matrix
-    singular: bool
+    slack: float  # 1 / σ, for the smallest nonzero singular value of A M^½
+    null: Host | None  # (probes, n): random null vectors, times the column norms. None if A has full rank
+    gradient: Array  # what is left of it at each of those
+    fit: float  # and the largest ‖Az‖
 
 
-def probe_subset(run: Run, scaling: ErrorBound, seed: int) -> Probed | None:
-    """A few passes' try on some rows of a tall A. Their singular values are smaller, so a bound holds for A."""
-    m, length = run.matrix.m, _SUBSET_ROWS_PER_COLUMN * run.matrix.n // _STRETCHES + 1
-    share = length * _STRETCHES / m
-    if share > _LARGEST_SUBSET or not run.monitor.affords(4 * _SUBSET_STEPS * share):
-        return None
-    rows = (np.arange(_STRETCHES)[:, None] * (m // _STRETCHES) + np.arange(length)).reshape(1, -1)
-    found = probe(run, scaling, seed, _SUBSET_STEPS * share, run.matrix.place(rows))
-    return None if found is None or found.singular else found
+class Probe:
+    """Conjugate gradients on some probes, and in the same sweeps on x if it `rides`. It can be left and taken up again.
+
+    `precondition` is M, or None for `scale`², and `scale` is the reciprocal of the column norms.
+    """
+
+    def __init__(
+        self, run: Run, costs: Costs, scale: Array, start: Host, *, rides: bool, damp: float,
+        precondition: Callable[[Array], Array] | None = None,
+    ) -> None:  # fmt: skip
+        self.run, self.costs, self.scale, self.precondition = run, costs, scale, precondition
+        self.k, self._norms = run.x.shape[1] * rides, ratio(1.0, scale)
+        self.found: Probed | None = None
+        #: The steps so far, and those that are foreseen.
+        self.steps, self.forecast = 0, 0.0
+        self._z, self._x = run.space.put(start[None].astype(run.matrix.op.work)) * scale, run.x
+        self._damp = np.array([[run.matrix.damp[0]] * self.k + [damp] * len(start)])
+        self._solver: ConjugateGradients | None = None
+        self._history: list[tuple[int, float]] = []
+        self._plain, self._base = 0, np.zeros(self._damp.shape)
+
+    def _rebase(self, with_x: bool) -> ConjugateGradients:
+        """Add the correction, and sweep for the true gradients: the probes', and perhaps that of x."""
+        run, k, solver = self.run, self.k, self._solver
+        if solver is not None and self.steps > self._plain:
+            self._z, self._x = self._z + solver.state.correction[:, k:], self._moved(solver)
+        gradient, squares = run.matrix.product(self._damp[:, k:])(self._z)
+        if k and (with_x or solver is None):
+            if self._x is not run.x:
+                run.move(self._x)
+            now = run.evaluate(exact=True)
+            self._x, self._objective, with_x = run.x, now.objective, True
+            gradient = np.concatenate([now.gradient, gradient], axis=1)
+        elif k and solver is not None:
+            gradient = np.concatenate([solver.state.gradient[:, :k], gradient], axis=1)
+        if solver is None or self.steps == self._plain:
+            solver = self._solver = ConjugateGradients(run.monitor, gradient, self._damp)
+        else:
+            solver.rebase(gradient, self.scale)
+        figures = norm(gradient * self.scale), norm(self._z * self._norms), norm(self._x * self._norms), squares
+        self._measure, self._sizes, self._size, squares = solver.fetch(*figures)
+        self._fit, self._true = np.sqrt(squares), True
+        self._base = np.concatenate([(self._measure if with_x else self._base)[:, :k], self._measure[:, k:]], axis=1)
+        self._look(solver)
+        return solver
+
+    def _moved(self, solver: ConjugateGradients) -> Array:
+        return self._x + solver.state.correction[:, : self.k] if self.k else self._x
+
+    def _slack(self, solver: ConjugateGradients) -> float:
+        reach = self._plain + solver.reach[:, self.k :].max(initial=0)
+        return self.found.slack if self.found else max(np.sqrt(reach / 0.75), 1.0)
+
+    def _aims(self, solver: ConjugateGradients) -> Host:
+        """The measures at which x is done, and at which a probe should be a null vector."""
+        run, k, slack = self.run, self.k, self._slack(solver)
+        aims = [] if self.found else [NULL / 4 * self._sizes * ratio(self._base[:, k:], self._fit)]
+        if k:
+            known, eps = of_scaling(run.matrix.m, run.matrix.n, slack), EPS if run.tol else run.problem.eps
+            wanted = run.goal / slack * bool(self.found)
+            aims.insert(0, _BELOW * np.maximum(wanted, known.attainable(eps, self._size, self._objective)))
+        return np.concatenate(aims, axis=1)
+
+    def _look(self, solver: ConjugateGradients) -> None:
+        vanished = bool((self._sizes <= _RISK / 4).all())
+        if vanished or (self._true and (self._fit <= NULL * self._sizes).all()):
+            null = None if vanished else self.run.space.get(self._z * self._norms)[0]
+            self.found = Probed(self._slack(solver), null, solver.state.gradient[:, self.k :], self._fit.max())
+
+    def _advance(self, solver: ConjugateGradients, aims: Host) -> bool:
+        """Returns whether it moved."""
+        run, k, before = self.run, self.k, solver.steps
+        if self.precondition is None:
+            cuts = np.maximum(aims, _DEEPEST_CUT * self._base) / self._measure
+            solver.descend(self.scale * self.scale, np.nan_to_num(cuts, nan=1.0, posinf=1.0), self.costs)
+        else:
+            solver.step(self.precondition(solver.state.gradient), self._measure > aims)
+        self.steps, self._true = self.steps + solver.steps - before, False
+        if self.found:
+            (self._measure,) = solver.fetch(norm(solver.state.gradient * self.scale))
+        else:
+            sizes = norm((self._z + solver.state.correction[:, k:]) * self._norms)
+            self._measure, self._sizes = solver.fetch(norm(solver.state.gradient * self.scale), sizes)
+            self._look(solver)
+        if k:
+            run.estimate, run.in_row_space = np.fmin(run.estimate, self._measure[:, :k]), False
+        run.monitor.report(self._moved(solver) if run.monitor.watched else run.x, run.estimate if k else run.error)
+        return solver.steps > before
+
+    def _foresee(self) -> None:
+        """From the progress over the second half of the steps. The longer it has taken, the longer it may yet."""
+        left, steps = float(np.log(max(self._measure[:, self.k :].max() / NULL, 1))), self.steps
+        self._history.append((steps, min([left] + [point[1] for point in self._history[-1:]])))  # it falls unsteadily
+        then, more = next((point for point in self._history[::-1] if 2 * point[0] <= steps), self._history[0])
+        left = self._history[-1][1]
+        needed = left * (steps - then) / (more - left) if more > left else 4.0 * steps
+        self.forecast = max(_SPEEDING_UP * min(needed, 30.0 * steps), steps / 2) * (steps >= _TRIAL_STEPS)
+
+    def pursue(self, patience: float, most_steps: float = np.inf) -> Probed | None:
+        """None if the call's limits or those steps run out, or once more than `patience` steps are foreseen."""
+        run, k, idle = self.run, self.k, 0
+        run.monitor.enter("probe")
+        if not run.affords(3):
+            return None
+        solver, before = self._rebase(True), np.full(1, np.inf)
+        while self.precondition and not self.found and self._plain < _PLAIN_STEPS and run.affords(3):
+            if (self._measure > _PLAIN_CUT * before).all():
+                break
+            self._z, before = self._z + self.precondition(solver.state.gradient), self._measure
+            self.steps = self._plain = self._plain + 1
+            solver = self._rebase(False)
+        while not self.found and self.steps < most_steps and idle < 2 and run.affords(3):
+            self._foresee()
+            if self.forecast > patience and self.steps >= _TRIAL_SHARE * patience:
+                break
+            idle = 0 if self._advance(solver, self._aims(solver)) else idle + 1
+            if not self.found:
+                aims = self._aims(solver)
+                spent = (self._measure <= _REBASE * self._base) & (_DEEPEST_CUT * self._base > aims)
+                if spent.any() or (self._measure <= aims)[:, k:].all() or idle:
+                    solver = self._rebase(bool(spent[:, :k].any()))
+        if k and self.found:
+            self._finish(solver)
+        elif k:
+            run.move(self._moved(solver))
+        if self.found:
+            self._solver = self._z = None
+        return self.found
+
+    def _finish(self, solver: ConjugateGradients) -> None:
+        """x alone goes on along the same directions, which a restart would lose."""
+        run, k = self.run, self.k
+        solver.keep(slice(k))
+        self._measure, self._base = self._measure[:, :k], self._base[:, :k]
+        while (self._measure > (aims := self._aims(solver))).any() and run.affords(3):
+            if ((self._measure <= _REBASE * self._base) & (_DEEPEST_CUT * self._base > aims)).any():
+                run.move(self._moved(solver))
+                now = run.evaluate(exact=True)
+                solver.rebase(now.gradient, self.scale)
+                self._x, self._objective = run.x, now.objective
+                self._base, self._size = solver.fetch(norm(now.gradient * self.scale), norm(run.x * self._norms))
+                self._measure = self._base
+            if not self._advance(solver, aims):
+                break
+        run.move(self._moved(solver))
+        run.uncertainty = np.maximum(self._measure, _DEEPEST_CUT * self._base)
 
 
-def probe(run: Run, scaling: ErrorBound, seed: int, patience: float, rows: Array | None = None) -> Probed | None:
-    """None if `patience` passes, or the call's limits, were not enough."""
-    matrix, monitor = run.matrix, run.monitor
-    monitor.enter("probe")
-    start = generator(seed, Stream.PROBE).standard_normal((1, 1, matrix.n)).astype(matrix.op.work)
-    z = scaling.half(run.space.put(start))
-    slope, last_pass, active = 0.0, matrix.passes + patience, np.ones((1, 1), bool)
-
-    def may_go_on() -> bool:
-        monitor.report(run.x, run.error)
-        return matrix.passes < last_pass and run.affords(1)
-
-    while may_go_on():
-        gradient, fit = matrix.curvature(z, rows)
-        if fit.item() <= _NULL * EPS * scaling.size(z).item():
-            return Probed(max(np.sqrt(slope / 0.75), 1.0), True)
-        solver, half, weight = ConjugateGradients(matrix, gradient, rows), scaling.half(gradient), 0.0
-        aim = _RESTART * norm(half).item()
-        while norm(half).item() > aim and may_go_on():
-            length, beta = solver.step(scaling.whole(half), active)
-            weight = 1 + (0 if beta is None else beta.item().real) * weight  # the direction's polynomial at zero
-            slope, half = slope + length.item().real * weight, scaling.half(solver.gradient)
-            if scaling.size(z + solver.correction).item() <= _RISK / 4:
-                return Probed(np.sqrt(slope / 0.75), False)
-        z = z + solver.correction
-    return None
+def amplification(run: Run, precondition: Callable[[Array], Array], scale: Array, start: Host) -> float:
+    """An estimate of ‖M^½ D‖_F, from random vectors."""
+    vectors = ratio(run.space.put(start[None].astype(run.matrix.op.work)), scale)
+    return float(np.sqrt(run.space.get(abs(inner(vectors, precondition(vectors)))).mean()))

@@ -22,7 +22,7 @@ _MOST_SEPARATED = 64
 #: Projecting Q may change A Qᴴ by this much, which the slack of a QR factor allows for.
 _MOST_DISTURBANCE = 0.25
 #: Column norms further apart than this make the row space of a wide A sensitive to rounding.
-_GRADED = 100.0
+GRADED = 100.0
 #: A column takes part in a null vector if it has this share of it, however close the next singular value is.
 _SURELY_INVOLVED = 1e-3
 
@@ -76,7 +76,7 @@ def invert_at_rank(R: Host, norms: Host, rounding: float, quantum: float) -> tup
 
     if wide:
         rows = vectors * kept[:, :, None]
-        for system in np.flatnonzero(norms.max(axis=1) * scale.max(axis=1) > _GRADED):
+        for system in np.flatnonzero(norms.max(axis=1) * scale.max(axis=1) > GRADED):
             rows[system] = _clean_rows(R[system], norms[system], cut[system, 0], kept[system].sum())
         basis = orthonormal(rows, norms, kept.sum(axis=1))
     else:
@@ -111,10 +111,14 @@ def _clean_null_vectors(R: Host, vectors: Host, null: Host, cut: Host, least_kep
     sigma, vectors = _svd(np.concatenate([R * involved[:, None, :], ~involved[:, :, None] * np.eye(R.shape[2])], 1))
     same_rank = ((sigma <= cut) == null).all(axis=1)
     found = np.where(same_rank[:, None, None], last(vectors) * involved[:, None, :], found)
+    return separate(found, cut)
 
-    if count <= _MOST_SEPARATED:  # Gauss-Jordan elimination separates dependencies that share no column
+
+def separate(found: Host, cut: Host) -> Host:
+    """Gauss-Jordan elimination, in place, separates dependencies that share no column. What is below `cut` is noise."""
+    if found.shape[1] <= _MOST_SEPARATED:
         systems = np.arange(len(found))
-        for row in range(count):
+        for row in range(found.shape[1]):
             pivot = abs(found[:, row]).argmax(axis=1)
             unit = ratio(found[:, row], found[systems, row, pivot][:, None])
             found -= found[systems, :, pivot][:, :, None] * unit[:, None, :]

@@ -7,6 +7,7 @@ import numpy as np
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm
 from .conjugate import ConjugateGradients
+from .costs import Costs
 from .preconditioners.base import Preconditioner
 from .run import Evaluation, Run
 from .sampled import Directions
@@ -19,6 +20,8 @@ _BELOW_GOAL, _BELOW_ATTAINABLE, _LOWER_AFTER_STALL = 0.9, 0.5, 10.0
 _RECURSION_FLOOR = 1e-7
 #: Progress is judged after this many steps, or after this share of the patience if that is more.
 _TRIAL_STEPS, _TRIAL_SHARE = 2, 1 / 8
+#: A measure of this many eps of the size shows that nothing but rounding has touched x since its last correction.
+_UNDISTURBED = 32
 
 
 def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
@@ -30,6 +33,7 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
     criterion = Criterion(bound.conditioning, run.problem.b_norm, run.tol, run.problem.eps)
     directions, stalls = Directions(run, preconditioner), Stalls(shape)
     finished, uncertainty = np.zeros(shape, bool), np.full(shape, np.inf)
+    given: Host | None = run.uncertainty
     if (
         preconditioner.exact
         and run.x is run.zero
@@ -37,16 +41,20 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
         and run.problem.eps == EPS
         and run.monitor.affords(2)
     ):
-        run.move(preconditioner.apply(run.evaluate().gradient))  # no test could accept zero, or this first step
+        step = preconditioner.apply(run.evaluate().gradient)
+        run.move(preconditioner.confined(step))  # no test could accept zero, or this first step
     while True:
         now = run.evaluate()
-        half = bound.half(now.gradient)
-        step = bound.whole(half)
-        figures = run.space.fetch(norm(half), bound.size(run.x), bound.step_size(step))
+        gradient = bound.cleared(now.gradient)
+        step, measure, step_size = bound.read(gradient)
+        figures = run.space.fetch(measure, bound.size(run.x), step_size)
         reading = Reading(now.objective, now.residual if run.matrix.sparse else now.peak, *figures)
-        verdict = criterion.judge(reading, uncertainty)
+        if given is not None and preconditioner.diagonal is not None:  # x has come with the probes
+            uncertainty = np.where(reading.measure <= _UNDISTURBED * run.problem.eps * reading.size, given, np.inf)
+        verdict, given = criterion.judge(reading, uncertainty), None
         run.error, run.converged = verdict.error, verdict.converged | (run.converged & finished)
         finished |= run.converged | verdict.at_limit | (verdict.estimate <= run.goal) | stalls.give_up(reading.measure)
+        run.estimate = np.fmin(run.estimate, bound.conditioning.likely * reading.measure)
         run.monitor.report(run.x, verdict.estimate)
         if finished.all() or not run.affords(0 if preconditioner.exact else 1):
             return bool((run.converged | verdict.at_limit).all())
@@ -56,7 +64,7 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
             doubt = _exact_step(run, preconditioner, criterion, reading, verdict, step, ~finished)
         else:
             wanted = np.maximum(run.goal - verdict.hidden, 0) / bound.conditioning.slack
-            cycle = _Cycle(run, preconditioner, criterion, reading, ~finished)
+            cycle = _Cycle(run, preconditioner, criterion, reading, gradient, ~finished)
             doubt = cycle.run(step, directions, _BELOW_GOAL * wanted / _LOWER_AFTER_STALL**stalls.count, patience)
         if (
             not run.done
@@ -76,6 +84,7 @@ def _exact_step(
     """Add the preconditioned gradient, which is the correction but for rounding. Returns its uncertainty."""
     now, known, bound, problem = run.evaluate(), criterion.conditioning, preconditioner.bound, run.problem
     run.monitor.iterations += 1
+    step = preconditioner.confined(step)
     unrounded = run.where(active, step if run.x is run.zero else run.x + step, run.x)
     run.move(unrounded)
     run.round()
@@ -105,47 +114,57 @@ class _Cycle:
     """Conjugate gradients from one true gradient, until they meet their aim or that gradient's own error."""
 
     def __init__(
-        self, run: Run, preconditioner: Preconditioner, criterion: Criterion, start: Reading, active: Host
-    ) -> None:
-        self.state, self.bound, self.criterion = run, preconditioner.bound, criterion
+        self, run: Run, preconditioner: Preconditioner, criterion: Criterion, start: Reading, gradient: Array,
+        active: Host,
+    ) -> None:  # fmt: skip
+        self.state, self.preconditioner, self.criterion = run, preconditioner, criterion
         self.start, self.active = start, active
-        self.solver = ConjugateGradients(run.matrix, run.evaluate().gradient)
+        self.solver = ConjugateGradients(run.monitor, gradient)
+        #: Set if steps with a diagonal are to go many to a call. A dense A has epochs between them.
+        self.costs = Costs(run.problem) if run.matrix.sparse else None
+
+    def _aim(self, wanted: Host, size: Host, largest: Host, objective: Host) -> tuple[Host, Host]:
+        """The measure to stop at, and that of the rounding errors in the recursion."""
+        known, start = self.criterion.conditioning, self.start
+        noise = np.maximum(known.attainable(EPS, largest, start.objective), known.drift(start.measure))
+        attainable = known.attainable(self.criterion.aim_eps, size, objective)
+        return np.maximum(np.maximum(wanted, noise), _BELOW_ATTAINABLE * attainable), noise
+
+    def _advance(self, step: Array, directions: Directions, cuts: Host) -> bool:
+        """Returns whether it moved."""
+        if self.costs is None or self.preconditioner.diagonal is None:
+            self.solver.step(directions.suggest(self.solver.state.gradient, step), self.active)
+            return True
+        cuts = np.where(self.active, _BELOW_GOAL * np.fmin(cuts, 1), 1)
+        return self.solver.descend(self.preconditioner.diagonal**2, cuts, self.costs) > 0
 
     def run(self, step: Array, directions: Directions, wanted: Host, patience: float) -> Host:
         """Moves x. Returns the uncertainty of the correction: infinite where progress was too slow."""
-        run, bound, solver, start, known = self.state, self.bound, self.solver, self.start, self.criterion.conditioning
-        x, measure, largest, objective = run.x, start.measure, start.size, start.objective
-        uncertainty, too_slow, steps = measure, np.zeros_like(self.active), 0
-        while self.active.any() and run.affords(1):
-            solver.step(directions.suggest(solver.gradient, step), self.active)
-            run.monitor.iterations += 1
-            x, before, steps = run.x + solver.correction, measure, steps + 1
-            half = bound.half(solver.gradient)
-            step = bound.whole(half)
-            measure, size, step_size, drop = run.space.fetch(
-                norm(half), bound.size(x), bound.step_size(step), solver.drop
-            )
+        run, solver, start, known = self.state, self.solver, self.start, self.criterion.conditioning
+        bound, measure, largest, objective = self.preconditioner.bound, start.measure, start.size, start.objective
+        uncertainty, too_slow = measure, np.zeros_like(self.active)
+        aim = self._aim(wanted, start.size, largest, objective)[0]
+        while self.active.any() and run.affords(1) and self._advance(step, directions, aim / measure):
+            x, before = run.x + solver.state.correction, measure
+            step, measure, step_size = bound.read(solver.state.gradient)
+            measure, size, step_size = solver.fetch(measure, bound.size(x), step_size)
             directions.observe((measure / before)[self.active])
-            objective = np.sqrt(np.maximum(start.objective**2 - drop, (_RECURSION_FLOOR * start.objective) ** 2))
+            objective = np.sqrt(np.maximum(start.objective**2 - solver.drop, (_RECURSION_FLOOR * start.objective) ** 2))
             largest = np.maximum(largest, size)
 
-            noise = np.maximum(known.attainable(EPS, largest, start.objective), known.drift(start.measure))
-            attainable = known.attainable(self.criterion.aim_eps, size, objective)
-            aim, uncertainty = (
-                np.maximum(np.maximum(wanted, noise), _BELOW_ATTAINABLE * attainable),
-                np.maximum(measure, noise),
-            )
+            aim, noise = self._aim(wanted, size, largest, objective)
             self.active = self.active & (measure > aim) & (objective > _BELOW_GOAL * run.goal)
             settled = step_size <= _BELOW_ATTAINABLE * known.attainable_step(self.criterion.aim_eps, size)
-            uncertainty, self.active = np.where(settled, noise, uncertainty), self.active & ~settled
+            uncertainty, self.active = np.where(settled, noise, np.maximum(measure, noise)), self.active & ~settled
+            run.estimate = np.fmin(run.estimate, known.likely * measure)
             run.monitor.report(x, known.likely * measure)
-            if steps > max(_TRIAL_STEPS, _TRIAL_SHARE * patience):
-                remaining = steps * np.log(measure / aim) / np.log(np.maximum(start.measure / measure, 1))
+            if solver.steps > max(_TRIAL_STEPS, _TRIAL_SHARE * patience):
+                remaining = solver.steps * np.log(measure / aim) / np.log(np.maximum(start.measure / measure, 1))
                 too_slow |= self.active & (remaining > patience)
                 self.active &= ~too_slow
 
-        run.move(x)
-        undisturbed = run.problem.eps == EPS and not run.matrix.damp.any()  # by rounding x, or by a damping term
-        if undisturbed and (error := self.criterion.after_recursion(start, measure, largest, objective)) is not None:
-            run.accept(Evaluation(solver.gradient, objective, objective, objective), error)
+        run.move(run.x + self.preconditioner.confined(solver.state.correction))
+        disturbed = run.problem.eps > EPS or run.matrix.damp.any() or self.preconditioner.strays
+        if not disturbed and (error := self.criterion.after_recursion(start, measure, largest, objective)) is not None:
+            run.accept(Evaluation(solver.state.gradient, objective, objective, objective), error)
         return np.where(too_slow, np.inf, uncertainty)

@@ -40,6 +40,8 @@ class Run:
         self.space, self.tol, self.q = matrix.space, tol, q
         self.goal = (tol or 0.0) * problem.b_norm
         self.out_of_passes = False
+        #: The least error that the iteration itself has seen, with no proof.
+        self.estimate = np.full(problem.b_norm.shape, np.inf)
         self.sweep_at: Callable[[Array], Sweep] = lambda x: matrix.sweep(x, problem.b, matrix.weights)
         #: ‖Dx‖, once the column norms D are known.
         self.size_of: Callable[[Array], Array] = lambda x: np.zeros(x.shape[:2])
@@ -58,6 +60,8 @@ class Run:
     def move(self, x: Array) -> None:
         self.x, self.error = x, np.full(x.shape[:2], np.inf)
         self._evaluation: Evaluation | None = None
+        #: How far, in the measure, the correction that led here may have been from the true one.
+        self.uncertainty = self.error.copy()
 
     def where(self, chosen: Host, x: Array, otherwise: Array) -> Array:
         """x for the chosen (B, k) solutions."""
@@ -83,10 +87,13 @@ class Run:
         self.out_of_passes |= not enough and self.monitor.halted is None
         return enough
 
-    def evaluate(self, sweep: Sweep | None = None) -> Evaluation:
-        """Sweep at x, unless that was done, or is given. An x that fits worse than zero is replaced by zero."""
+    def evaluate(self, sweep: Sweep | None = None, exact: bool = False) -> Evaluation:
+        """Sweep at x, unless that was done, or is given. An x that fits worse than zero is replaced by zero.
+
+        Unless the caller wants the `exact` x, and will move it again, x is first rounded.
+        """
         if self._evaluation is None:
-            if sweep is None:
+            if sweep is None and not exact:
                 self.round()
             found, b_norm = self._read(sweep or self.sweep_at(self.x)), self.problem.b_norm
             # At x = 0, a sweep with many right-hand sides forms no Ax, and only its gradient shows a bad entry.
@@ -102,7 +109,7 @@ class Run:
                     unknown = self.where(worse, self.zero + np.nan, found.gradient)
                     found = Evaluation(unknown, *(np.where(worse, b_norm, norms) for norms in found[1:]))
             self._evaluation, self.error = found, self._residual_bound(found.objective)
-            if self.x is not self.zero:
+            if self.x is not self.zero and not (exact and self.problem.eps > EPS):
                 self._best = self._better(found.objective < self._best.objective)
         return self._evaluation
 

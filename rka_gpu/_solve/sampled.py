@@ -11,7 +11,7 @@ from .._inputs.matrix import Matrix
 from .._kaczmarz.engine import Engine, uniform_engine
 from .._kaczmarz.sampling import Distribution, Stream, key, watcher
 from ..backends.base import Array, Host, Step
-from ..backends.linalg import EPS, norm
+from ..backends.linalg import EPS, norm, ratio
 from .costs import Costs, steps
 from .preconditioners.base import Preconditioner
 from .run import Run
@@ -48,15 +48,15 @@ def watch_of(run: Run, seed: int) -> Callable[[Array], Host]:
     return lambda x: run.problem.b_norm if x is run.zero else estimate(x)
 
 
-def plain_rka(run: Run, seed: int, patience: float, rivalled: bool) -> None:
+def plain_rka(run: Run, seed: int, patience: float, rivalled: bool) -> float:
     """Algorithm 1, until the watched rows meet the goal, or would need more than `patience` passes to.
 
-    If it is `rivalled` by a survey, it only runs on an A that looks well conditioned.
+    If it is `rivalled` by a survey, it only runs on an A that looks well conditioned. Returns the residual over ‖b‖.
     """
     matrix, problem, monitor = run.matrix, run.problem, run.monitor
     engine = uniform_engine(monitor, run.q, seed, _RANK_SHARE * matrix.n * (rivalled and run.q is None))
     if engine is None:
-        return
+        return 1.0
     watch = watch_of(run, seed)
     start = watch(run.x)
     x, before = run.where(start < problem.b_norm, run.x, run.zero), np.fmin(start, problem.b_norm)
@@ -81,6 +81,7 @@ def plain_rka(run: Run, seed: int, patience: float, rivalled: bool) -> None:
         size = run.space.get(norm(x)) / engine.step.scale[:, :1] * np.sqrt(matrix.m)
         run.error = run.evaluate().objective + 8 * EPS * (problem.b_norm + size)
         run.converged = run.error <= run.goal
+    return float(ratio(before, problem.b_norm).max())
 
 
 def epoch_rows(matrix: Matrix) -> int:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backends.base import FEW_VECTORS
+from .._inputs.pattern import Profile, profile
+from ..backends.base import FEW_VECTORS, Host
 from ..backends.linalg import EPS
 from .bounds import qr_growth
 from .costs import Costs, steps
@@ -25,6 +26,8 @@ _FREE_AT_ZERO = 0.4
 _DEDUCIBLE = 1e-3
 #: The plan aims at this share of the error that the loop accepts.
 _MARGIN = 0.7
+#: Seconds.
+_CHEAP_FACTOR = 0.4
 
 
 @dataclass
@@ -72,12 +75,32 @@ class Situation:
     ill_conditioned: bool = False
     #: Whether x is better than a sample's solution, being the caller's or the loop's.
     warm: bool = False
-    #: Whether the loop has gone as far as it can with no bound, so that a probe would finish the call.
-    unproved: bool = False
+    #: The probes of column scaling, while they are unfinished; and an offer that was left for a cheaper one.
+    inquiry: Any = None
+    reopened: str = ""
     #: The price of the best offer so far. One that costs more just to build need not be priced with care.
     cheapest: float = np.inf
     #: The steps after which the next offer would have been the cheaper.
     patience: float = np.inf
+
+    @property
+    def column_norms(self) -> Host:
+        return self.setup.once("column norms", self.run.matrix.column_norms)
+
+    @property
+    def profile(self) -> Profile:
+        return self.setup.once("profile", lambda: profile(self.run.matrix))
+
+    @property
+    def iterates(self) -> bool:
+        """Whether methods with no dense factor compete. Once a dense Gram matrix has failed, a cheap QR factor is
+        taken regardless: it finds the rank, and keeps all digits of x.
+        """
+        return self.run.matrix.sparse and (self.cheapest > _CHEAP_FACTOR or not self.doubtful)
+
+    @property
+    def doubtful(self) -> bool:
+        return "gram" in self.tried or self.run.matrix.m < self.run.matrix.n
 
     def shared(self, seconds: float) -> float:
         """This call's share of the price of something that is kept."""

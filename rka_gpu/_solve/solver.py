@@ -16,11 +16,15 @@ from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from .._monitor import CODE, Callback, Monitor, collective_call, warn_if_short
 from .._result import Result, Status
+from ..backends.base import Host
+from ..backends.linalg import ratio
 from . import plan
 from .run import Run
 from .situation import Setup
 
 _DEFAULT_MAX_PASSES = 10_000
+#: An estimate below this share of the bound is worth telling.
+_FAR_AHEAD = 1e-3
 
 
 class _Limits(NamedTuple):
@@ -36,6 +40,18 @@ def _limits(tol: Any, q: Any, max_passes: Any, time_limit: Any) -> _Limits:
         None if q is None else checks.integer("q", q, 1),
         _DEFAULT_MAX_PASSES if max_passes is None else checks.number("max_passes", max_passes, infinite=True),
         np.inf if time_limit is None else checks.number("time_limit", time_limit, zero=True, infinite=True),
+    )
+
+
+def _advice(run: Run, error: Host) -> str:
+    """For a call whose iteration has got much further than its proof."""
+    ahead = ~run.converged & (run.estimate < _FAR_AHEAD * error)
+    if not ahead.any():
+        return ""
+    reached = ratio(run.estimate, run.problem.b_norm)[ahead].max()
+    return (
+        f" The iteration itself got to about {reached:.0e}, so x may be that good, but A is too close to singular for"
+        " a proof within these limits. Add damp, or drop columns that nearly depend on others."
     )
 
 
@@ -63,7 +79,8 @@ class _System:
 
     def solve(
         self, b: Any, x0: Any, limits: _Limits, callback: Callback | None, progress: bool, started: float
-    ) -> Result:
+    ) -> tuple[Result, str]:
+        """The result, and what a warning should add."""
         rhs = arrays.adopt("b", b)
         self.group.require_same(tol=limits.tol, q=limits.q, max_passes=limits.max_passes)
         matrix = self.load(rhs).fresh()
@@ -81,7 +98,7 @@ class _System:
                 self._setup.built.clear()  # a sketch refers back to it, and would wait for the garbage collector
             short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
             codes = np.where(run.converged, CODE[Status.CONVERGED], CODE[short])
-            return monitor.result(x, codes, residual, error, seed=self._seed, history=None)
+            return monitor.result(x, codes, residual, error, seed=self._seed, history=None), _advice(run, error)
 
 
 class Solver:
@@ -120,8 +137,10 @@ class Solver:
         """Solve for one more `b`. See `solve`."""
         started = time.perf_counter()
         with collective_call(self._system.group):
-            result = self._system.solve(b, x0, _limits(tol, q, max_passes, time_limit), callback, progress, started)
-        warn_if_short(result, (Status.CONVERGED,))
+            result, advice = self._system.solve(
+                b, x0, _limits(tol, q, max_passes, time_limit), callback, progress, started
+            )
+        warn_if_short(result, (Status.CONVERGED,), advice)
         return result
 
 
@@ -182,6 +201,6 @@ def solve(
     started = time.perf_counter()
     system = _System(A, damp, sample_weight, seed, backend, comm, reused=False)
     with collective_call(system.group):
-        result = system.solve(b, x0, _limits(tol, q, max_passes, time_limit), callback, progress, started)
-    warn_if_short(result, (Status.CONVERGED,))
+        result, advice = system.solve(b, x0, _limits(tol, q, max_passes, time_limit), callback, progress, started)
+    warn_if_short(result, (Status.CONVERGED,), advice)
     return result

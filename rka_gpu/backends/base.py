@@ -26,6 +26,8 @@ BANDS = 4
 NARROW = 32
 #: With more right-hand sides than this, a sweep is two matrix products.
 FEW_VECTORS = 8
+#: A sparse matrix with less than one entry in this many is squared pair by pair, and not in dense blocks.
+PAIRED_SHARE = 12
 #: A matrix in column order that is smaller than this is simply copied into row order.
 _COPIED_BYTES = 256 << 10
 #: A memory map is read in pieces of this size.

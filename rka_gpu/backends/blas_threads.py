@@ -60,9 +60,9 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def threads_for(flops: float) -> Iterator[None]:
-    """The scope of BLAS or LAPACK calls of about that many flops."""
-    if not _LEAST_THREADED < flops < _WORTH_THREADS:
+def threads_for(flops: float, threaded: bool = True) -> Iterator[None]:
+    """The scope of BLAS or LAPACK calls of about that many flops. If they are many small ones, no threads pay."""
+    if flops <= _LEAST_THREADED or (threaded and flops >= _WORTH_THREADS):
         yield
         return
     _limit.acquire()

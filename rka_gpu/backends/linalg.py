@@ -63,16 +63,16 @@ def adjoint_times(M: Array, v: Array) -> Array:
     return times(M.swapaxes(-1, -2), v.conj()).conj()
 
 
-def interruptibly(flops: float, compute: Callable[[], T]) -> T:
+def interruptibly(flops: float, compute: Callable[[], T], threaded: bool = True) -> T:
     """Run a LAPACK call; a long one runs on another thread, so that Ctrl-C still reaches this one."""
     if flops < _QUICK_FLOPS:
-        with threads_for(flops):
+        with threads_for(flops, threaded):
             return compute()
     future: Future[T] = Future()
 
     def run() -> None:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), threads_for(flops, threaded):
                 future.set_result(compute())
         except BaseException as error:
             future.set_exception(error)

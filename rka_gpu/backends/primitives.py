@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from . import linalg
+from . import cholesky, conjugate, linalg, pairs
 from .base import (
     NARROW,
+    PAIRED_SHARE,
     Fits,
     Gram,
     Iterates,
@@ -28,12 +29,15 @@ from .base import (
     stored_dtype,
     work_dtype,
 )
+from .conjugate import Descent, Trace
 from .linalg import Array, Host, adjoint_times, norm, times
 from .products import adjoint_product, compensated_sum
 
 #: A block of rows is copied several times, so it is at most this share of A. But a QR factorisation by blocks wastes
 #: work unless they have this many rows for each column, and there is no call for blocks below this size.
 _FEWEST_BLOCKS, _BLOCK_ROWS_A_COLUMN, _SMALL_BLOCK_BYTES = 16, 16, 1 << 20
+#: Sparse rows that the reference squares at once.
+_SQUARED_ROWS = 1 << 16
 
 
 class Backend(ABC):
@@ -118,6 +122,10 @@ class Backend(ABC):
             R = linalg.stack_triangle(R, block)
         assert R is not None
         return R
+
+    def fill_counter(self) -> Callable[..., bool]:
+        """`cholesky.count_fill`, compiled if this back end has Numba."""
+        return cholesky.count_fill
 
     @abstractmethod
     def speeds(self) -> Speeds: ...
@@ -216,14 +224,44 @@ class Operator(ABC):
 
         With `single` the products are in single precision. With x it comes with the sweep at x over the same rows.
         """
-        columns, dtype = self.backend.put(scale[:, None, :]), narrow_dtype(self.work)
+        columns, dtype, matrix = self.backend.put(scale[:, None, :]), narrow_dtype(self.work), None
 
         def square(block: Array) -> Array:
             block = (block * columns).astype(dtype if single else self.work, copy=False)
             return adjoint_product(block, block, self.gram_run)
 
-        matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))
+        if rows is None and self.sparse and PAIRED_SHARE * self.entries < self.m * self.n:
+            matrix = self.sparse_gram(weights, scale, np.inf)
+        if matrix is None:
+            matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))
+        else:
+            matrix = self.backend.put(matrix.toarray()[None])
         return Gram(matrix, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
+
+    def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
+        """The Gram matrix of one system as a SciPy CSR array, with each entry right to about eps.
+
+        None if it has more than about `most` entries. This is the reference for the kernels.
+        """
+        from scipy.sparse import csr_array, diags_array
+
+        get, wide = self.backend.get, np.result_type(self.work, np.longdouble)
+        roots = np.ones(self.m) if weights is None else np.sqrt(get(weights)[0])
+
+        def square(span: slice) -> Any:
+            rows = csr_array(self.A[span] if self.sparse else get(self.A[0, span]), dtype=wide)
+            rows = diags_array(roots[span]) @ rows @ diags_array(scale[0])
+            return csr_array(rows.conj().T @ rows)
+
+        total = pairs.added(map(square, spans(self.m, max(_SQUARED_ROWS, self.n))), most)
+        return None if total is None else total.astype(self.work)
+
+    def descend(
+        self, state: Descent, weights: Array | None, diagonal: Array, damp: Host, cuts: Host, steps: int
+    ) -> tuple[Descent, Trace]:
+        """`conjugate.descend` with a (1, 1, n) diagonal for M, and a damping for each of the (1, k) vectors."""
+        product = conjugate.product(lambda p: self.sweep(p, None, weights)[:2], damp, self.backend.put)
+        return conjugate.descend(state, diagonal, self.backend.put(cuts), steps, product)
 
     def small_bytes(self) -> int:
         """The room that `solve_small` has for one system's (m + n) × (n + 3) numbers; 0 if it has no kernel."""

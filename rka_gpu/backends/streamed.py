@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import numpy as reference
+from . import pairs
 from .base import Array, Gram, Host, Iterates, Keep, Scan, Step, Sweep, spans
 from .primitives import Backend, Operator
 from .products import compensated_sum
@@ -105,6 +106,9 @@ class StreamedOperator(Operator):
 
         pieces = self._through(rows, *((self.count(weights), 1) if x is None else x.shape[:2]), b, weights)
         return Gram(compensated_sum(starmap(square, pieces)), sweeps[0] if sweeps else None, 1)
+
+    def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
+        return pairs.added((piece.sparse_gram(w, scale, most) for _, piece, w in self._pieces(1, weights)), most)
 
     def row_energies(self, x: Array, weights: Array | None) -> Array:
         energies = self.backend.xp.empty((len(x), self.m))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .base import BANDS, Host, Keep, Reduction, Step
+from .conjugate import Descent
 from .numpy import NumpyBackend
 from .primitives import Backend, Operator
 
@@ -78,6 +79,15 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         found["gram"], sweep, _ = op.gram(weights, scale, None, False, x, b)
         keep("gram's sweep", sweep)
         found["single gram"] = op.gram(None, scale[:1], rows[:1], True, None, None).matrix
+    if op.sparse:
+        found["sparse gram"] = op.sparse_gram(weights, scale, np.inf).toarray() if n <= _WIDEST_SQUARED else scale
+        state, cuts = Descent.start(backend.xp, x), np.where(np.arange(k) == 1, 0.9, 0)[None]
+        for steps in (2, 1):  # the second call goes on from the first
+            state, trace = op.descend(
+                state, weights, put(scale[None]), rng.uniform(1, 2, (1, k)) * (m + n) ** 0.5 / 2, cuts, steps
+            )
+        keep("descent", state)
+        keep("descent's", trace)
     if small:
         fits = op.solve_small(b, weights, rng.uniform(0.5, 1, systems), False)
         found |= {

@@ -82,6 +82,14 @@ def cudaDeviceGetAttribute(value, attribute: int, device: int):
 
 
 @entry()
+def cudaGetDeviceProperties(properties, device: int):
+    """CuPy's scan reads the warp's size here, and nothing else."""
+    warp_size_at = 308
+    ctypes.memset(properties, 0, warp_size_at)
+    store_int(properties + warp_size_at, 32)
+
+
+@entry()
 def cudaDeviceGetPCIBusId(text, length: int, device: int):
     name = f"0000:{device + 1:02x}:00.0\0".encode()
     ctypes.memmove(text, name, len(name))

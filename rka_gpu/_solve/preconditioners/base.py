@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ..._kaczmarz.sampling import Distribution
 from ...backends.base import Array, Host
 from ..bounds import ErrorBound
+from ..null_space import SparseNullSpace
 from ..rank import NullSpace
 from ..run import Run
 
@@ -35,7 +36,9 @@ class Preconditioner:
     conclusive: bool = False
 
     #: The directions that x must have no part in. If they are unknown, x has to stay a combination of rows.
-    null_space: NullSpace | None = None
+    null_space: NullSpace | SparseNullSpace | None = None
+    #: Whether steps enter that null space, and have to be brought back.
+    strays: bool = False
     rank_known: bool = True
     keeps_row_space: bool = False
 
@@ -53,8 +56,11 @@ class Preconditioner:
 
     def apply(self, gradient: Array) -> Array:
         if self.diagonal is None:
-            return self.bound.whole(self.bound.half(gradient))
+            return self.bound.step(gradient)
         return self.diagonal * (self.diagonal * gradient)
+
+    def confined(self, step: Array) -> Array:
+        return self.null_space.remove(self.null_space.remove(step)) if self.strays and self.null_space else step
 
     def step_error(self, measure: Host, step_size: Host) -> tuple[Host, Host]:
         """How far an exact step is from the true correction, in the measure: likely, and at worst."""

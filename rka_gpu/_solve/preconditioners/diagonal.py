@@ -1,6 +1,6 @@
-"""Column scaling alone: for a well-conditioned A, and for one that is too large to factor.
+"""Column scaling alone: for a well-conditioned A, and for one whose factor would cost more than iterating.
 
-A diagonal proves nothing. The bound comes from the survey's factor, from the damping, or from a probe; failing
+A diagonal proves nothing. The bound comes from the survey's factor, from the damping, or from probes; failing
 those, the residual is the only evidence.
 """
 
@@ -14,30 +14,39 @@ import numpy as np
 
 from ...backends.base import Host
 from ...backends.linalg import ratio
-from ..bounds import Conditioning, ErrorBound
-from ..probe import Probed, probe, probe_subset
+from ..bounds import ErrorBound, of_scaling
+from ..costs import steps
+from ..evidence import Evidence, Inquiry
+from ..null_space import SparseNullSpace
+from ..probe import PROBES
 from ..rank import NullSpace
 from ..sampled import cheapest_loop
 from ..situation import Offer, Situation
 from .base import Preconditioner
 
-#: Column norms from a sample are noisy, and are used only if they differ by more than this factor. Exact ones are
-#: used from the second factor on: below it, staying in the row space is worth more.
-_UNEVEN_IN_A_SAMPLE, _UNEVEN = 1.5, 4
-#: The steps that the price assumes where no sample has shown the conditioning, and their contraction.
-_USUAL_STEPS, _USUAL_CONTRACTION = 40, 0.4
-#: A factor that costs fewer seconds than this is taken regardless: it finds the rank, and keeps all digits of x.
-_CHEAP_FACTOR = 0.4
+#: Column norms from a sample are noisy, and are used only if they differ by more than this factor.
+_UNEVEN_IN_A_SAMPLE = 1.5
+#: The steps that the price assumes where nothing has shown the conditioning, their contraction, and the other calls.
+_USUAL_STEPS, _USUAL_CONTRACTION, _CALLS = 40, 0.4, 60
+#: Where each row reaches over few columns, the steps are at least this many times those that cross all n.
+_CROSSINGS = 3
 #: The slack that tells when to stop and look, where none is proved.
 _GUESSED_SLACK = 16.0
 #: Damping of this share of the largest column norm makes the answer unique; of the second, it gives a good bound.
 _SOME_DAMPING, _STRONG_DAMPING = 1e-6, 0.01
 #: A mean inverse eigenvalue beyond this says too little about the contraction.
 _MOST_INFLATION = 3.0
+#: A residual below this share of ‖b‖ suggests that it will prove the answer by itself.
+_CONSISTENT = 1e-6
+#: This many probes cost about one solve. Unscaled steps cost as many solves as the column norms are spread.
+_PROBES_A_SOLVE, _AFFORDABLE_PROBES = 4, 32
+#: With nothing to move on to, the probes leave this share of the passes to an iteration that needs none.
+_LEFT_OVER = 0.25
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
-    costs, survey, matrix = situation.costs, situation.survey, situation.run.matrix
+    run, costs, survey = situation.run, situation.costs, situation.survey
+    matrix, built = run.matrix, situation.setup.built
     if survey is not None and situation.amplification**2 < _MOST_INFLATION * matrix.n:
         # If the eigenvalues follow the Marchenko-Pastur law, their mean inverse gives the contraction.
         contraction = np.sqrt(max(1 - matrix.n / situation.amplification**2, matrix.n / matrix.m))
@@ -46,13 +55,24 @@ def offers(situation: Situation) -> Iterator[Offer]:
         yield Offer(
             "diagonal", None, loop.seconds, 0, partial(_by_survey, situation, survey, contraction), loop.start_rows
         )
-    # Otherwise these are a last resort, when there are too few passes or there is no room for a factor.
-    competes = matrix.sparse and matrix.batch is None and situation.cheapest > _CHEAP_FACTOR
-    seconds = _USUAL_STEPS * costs.bare_step if competes else np.inf
-    if not any(isinstance(built, Preconditioner) and built.conclusive for built in situation.setup.built.values()):
-        yield Offer("columns", None, seconds, 2, partial(_without_probe, situation))
-    if "columns" in situation.tried and situation.unproved and matrix.batch is None:
-        yield Offer("probe", None, seconds, 2, partial(_with_probe, situation))
+    if any(isinstance(kept, Preconditioner) and kept.conclusive for kept in built.values()):
+        return
+    # For a dense A these are a last resort, when there are too few passes or there is no room for a factor.
+    needed = _USUAL_STEPS if situation.iterates else np.inf
+    if situation.iterates:
+        needed = max(needed, _CROSSINGS * matrix.n / (situation.profile.reach + 1))
+    overhead = _CALLS * costs.speeds.call
+    without_proof = matrix.m < matrix.n or (run.in_row_space and situation.noise < _CONSISTENT)
+    unproved = steps(situation.noise, situation.target(), _USUAL_CONTRACTION) * costs.fused_step(costs.k) + overhead
+    if matrix.batch is None:
+        needed = situation.inquiry.first.forecast if situation.inquiry else needed
+        seconds = needed * costs.fused_step(costs.k + PROBES * ("evidence" not in built)) + overhead
+        seconds = max(seconds, unproved) if without_proof else seconds
+        if not without_proof or "rows" in situation.tried:
+            yield Offer("columns", None, seconds, 2 + 6 * ("evidence" not in built), partial(_probed, situation))
+    yield Offer(
+        "rows", None, unproved if without_proof and situation.iterates else np.inf, 2, partial(_unprobed, situation)
+    )
 
 
 def _by_survey(situation: Situation, survey: Preconditioner, contraction: float) -> Preconditioner:
@@ -62,64 +82,71 @@ def _by_survey(situation: Situation, survey: Preconditioner, contraction: float)
     return replace(survey, contraction=contraction, diagonal=situation.run.space.put(1 / norms[:, None, :]))
 
 
-def _column_norms(situation: Situation) -> Host:
-    return situation.setup.once("column norms", situation.run.matrix.column_norms)
-
-
-def _bound(situation: Situation, norms: Host, slack: Host | float | None, coarse: bool) -> ErrorBound:
-    """Q = D⁻¹, with 1 / slack below the singular values of the scaled A. A slack of None is a guess."""
-    matrix, proved = situation.run.matrix, slack is not None
-    slack, likely = (_GUESSED_SLACK, 1.0) if slack is None else (slack, np.sqrt(slack))
-    conditioning = Conditioning(
-        matrix.m, matrix.n, np.sqrt(matrix.n), slack, likely, proved, proved, coarse=coarse, stretch=matrix.n
-    )
-    return ErrorBound(matrix.space.put(norms), None, conditioning)
-
-
 def _preconditioner(
-    situation: Situation, stage: str, slack: Host | float | None, *, scaled: bool, unique: bool
+    situation: Situation,
+    slack: Host | float | None,
+    flat: Host | None = None,
+    null_space: SparseNullSpace | None = None,
 ) -> Preconditioner:
-    """Scaling the columns leaves the row space, which is harmless only if the answer is `unique`."""
-    space, norms = situation.run.space, _column_norms(situation)
-    search = norms if scaled else (norms > 0) * norms.max(axis=1, keepdims=True)
-    bound = _bound(situation, search if slack is None else norms, slack, coarse=slack is None or not unique)
-    situation.unproved = slack is None
+    """Q = D⁻¹, with 1 / slack below the nonzero singular values of the scaled A. A slack of None is a guess.
+
+    The `flat` columns share one scale. If they are all that take part in an unknown null space, no step enters it.
+    """
+    matrix, norms, proved = situation.run.matrix, situation.column_norms, slack is not None
+    search = norms if flat is None else np.where(flat & (norms > 0), (norms * flat).max(axis=1, keepdims=True), norms)
+    conditioning = of_scaling(matrix.m, matrix.n, _GUESSED_SLACK if slack is None else slack, proved, flat is not None)
+    bound = ErrorBound(
+        matrix.space.put(norms if proved else search),
+        None,
+        conditioning,
+        clear=null_space.clear if null_space else None,
+    )
     return Preconditioner(
-        stage, bound, _USUAL_CONTRACTION, diagonal=space.put(ratio(1.0, search)[:, None, :]),
-        null_space=NullSpace.of(space, norms, None), rank_known=unique, keeps_row_space=not scaled,
+        "", bound, _USUAL_CONTRACTION, diagonal=matrix.space.put(ratio(1.0, search)[:, None, :]),
+        null_space=null_space or NullSpace.of(matrix.space, norms, None), strays=null_space is not None,
+        rank_known=flat is None, keeps_row_space=flat is not None,
     )  # fmt: skip
 
 
 def _damping(situation: Situation) -> Host:
     """A lower bound on the singular values of the scaled A, for each system."""
-    return ratio(situation.run.matrix.damp[:, None], _column_norms(situation).max(axis=1, keepdims=True))
+    return ratio(situation.run.matrix.damp[:, None], situation.column_norms.max(axis=1, keepdims=True))
 
 
-def _probed(situation: Situation, found: Probed) -> Preconditioner:
-    unique = not found.singular or bool((_damping(situation) > _SOME_DAMPING).all())
-    return _preconditioner(situation, "", found.slack, scaled=unique, unique=unique)
+def _unprobed(situation: Situation) -> Preconditioner:
+    if ((damping := _damping(situation)) > _SOME_DAMPING).all():
+        return _preconditioner(situation, 1 / damping)
+    return _preconditioner(situation, None, flat=np.ones(situation.run.matrix.n, bool))
 
 
-def _without_probe(situation: Situation) -> Preconditioner:
-    """With whichever bound is to be had in a few passes."""
-    run, setup, matrix, norms = situation.run, situation.setup, situation.run.matrix, _column_norms(situation)
-    damping, uneven = _damping(situation), bool((ratio(norms.max(axis=1, keepdims=True), norms) > _UNEVEN).any())
-    damped, may_probe = bool((damping > _SOME_DAMPING).all()), matrix.batch is None and matrix.m >= matrix.n
-    if damped and ((damping > _STRONG_DAMPING).all() or not may_probe):
-        return _preconditioner(situation, "", 1 / damping, scaled=uneven, unique=True)
-    if may_probe and matrix.sparse:
-        guess = _bound(situation, norms, None, coarse=False)
-        if found := setup.built.get("probe") or setup.once(
-            "probe of a subset", partial(probe_subset, run, guess, setup.seed)
-        ):
-            return _probed(situation, found)
-    scaled = uneven and (damped or (may_probe and (matrix.sparse or not matrix.has_room_for_factor)))
-    return _preconditioner(situation, "", None, scaled=scaled, unique=damped)
+def _evidence(situation: Situation) -> Evidence | None:
+    """x makes its way in the probes' sweeps. If they are left for a cheaper offer, this one stays open."""
+    run, costs, norms = situation.run, situation.costs, situation.column_norms
+    inquiry = situation.inquiry = situation.inquiry or Inquiry(situation, norms)
+    patience = situation.patience * costs.bare_step / costs.fused_step(costs.k + PROBES)
+    left = run.monitor.max_passes - run.matrix.passes
+
+    def most_vectors(involved: Host) -> float:
+        spread = norms[0, involved].max(initial=0) / norms[0, involved].min(initial=np.inf)
+        return max(_PROBES_A_SOLVE * spread, _AFFORDABLE_PROBES)
+
+    rivalled = patience < np.inf
+    most_steps = inquiry.first.steps + (1 - _LEFT_OVER) * left
+    found = inquiry.pursue(min(patience, left / 2) if rivalled else np.inf, most_steps, most_vectors)
+    if found is None and rivalled and inquiry.first.steps < most_steps:
+        situation.reopened = "columns"
+    return found
 
 
-def _with_probe(situation: Situation) -> Preconditioner | None:
-    run, setup = situation.run, situation.setup
-    guess = _bound(situation, _column_norms(situation), None, coarse=False)
-    found = setup.built.get("probe") or probe(run, guess, setup.seed, situation.patience)
-    setup.built["probe"] = found
-    return found and _probed(situation, found)
+def _probed(situation: Situation) -> Preconditioner | None:
+    built, damping = situation.setup.built, _damping(situation)
+    if (damping > _STRONG_DAMPING).all():
+        return _preconditioner(situation, 1 / damping)
+    if (evidence := built.get("evidence") or _evidence(situation)) is None:
+        return None
+    situation.inquiry, (slack, spanned) = None, evidence
+    if spanned is None or spanned.null_space or situation.run.affords(8):  # else a later call may get further
+        built["evidence"] = evidence
+    if spanned is None or spanned.null_space:
+        return _preconditioner(situation, slack, null_space=spanned and spanned.null_space)
+    return _preconditioner(situation, slack, flat=spanned.involved)

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from ..._inputs.matrix import SAFE
-from ...backends.base import Array, Host
+from ...backends.base import PAIRED_SHARE, Array, Host
 from ...backends.linalg import adjoint, norm, power_of_two, ratio, times
 from ..bounds import Conditioning
 from ..rank import NullSpace, orthonormal, qr_rounding
@@ -47,7 +47,7 @@ _NULL_SWEEPS = 3
 def offers(situation: Situation) -> Iterator[Offer]:
     run, costs, setup = situation.run, situation.costs, situation.setup
     matrix = run.matrix
-    if matrix.sparse or matrix.m < matrix.n:
+    if matrix.m < matrix.n or not matrix.has_room_for_factor:
         return
     amplification = situation.amplification or _USUAL_AMPLIFICATION * matrix.n**0.5
     for single in (False, True) if situation.survey else (False,):
@@ -57,9 +57,11 @@ def offers(situation: Situation) -> Iterator[Offer]:
                 continue
             amplification = _USUAL_AMPLIFICATION * matrix.n**0.5
         loop, from_zero = situation.exact_loop(error * amplification**2 / matrix.n**0.5)
-        seconds = situation.build_price(name, costs.cholesky(matrix.m, single, swept=not setup.reused)) + loop
+        pairs = situation.profile.pairs if matrix.sparse and PAIRED_SHARE * matrix.entries < matrix.m * matrix.n else 0
+        forming = costs.cholesky(0 if pairs else matrix.m, single, swept=not setup.reused) + costs.pairs(pairs)
+        seconds = situation.build_price(name, forming) + loop
         seconds *= _ODDS_AGAINST if situation.ill_conditioned and name not in setup.built else 1
-        passes = 0 if name in setup.built else 1 + min(EVENNESS_ROWS / matrix.m, 1)
+        passes = 0 if name in setup.built else 1 + matrix.sparse + min(EVENNESS_ROWS / matrix.m, 1)
         build = partial(setup.once, name, partial(_build, situation, single))
         yield Offer(name, None, seconds, passes, build, from_zero=from_zero)
 
@@ -131,10 +133,10 @@ def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Array,
     for _ in range(_NULL_SWEEPS):
         if not situation.run.affords(2):
             return None
-        pushback, fit = matrix.curvature(null * scale)
+        pushback, squares = matrix.product(matrix.damp[:, None])(null * scale)
         excess = times(half, pushback * scale)
         null = null + times(adjoint(half), excess)
-        length, removed = space.fetch(norm(null), norm(excess))
+        length, removed, fit = space.fetch(norm(null), norm(excess), np.sqrt(squares))
         # What the independent columns cannot account for; the step has removed the rest, but for the defect.
         left = np.sqrt(np.maximum(fit**2 - removed**2, 0)) + np.sqrt(defect(error, amplification)) * removed
         if (left <= qr_rounding(matrix.n) * length).all():

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._inputs.budget import SKETCH_ENTRIES
 from ..._inputs.matrix import Matrix
 from ..._kaczmarz.sampling import Distribution, Stream, generator, key
 from ...backends.base import BANDS, Array
@@ -24,8 +25,8 @@ from .factors import bound_at_rank, triangle
 _SLACK = 2.0
 #: Rows of the sketch for each column. Those of a sparse A are dear, since they are dense.
 _DENSE_HEIGHT, _SPARSE_HEIGHT = 8, 4
-#: A narrow sketch is made taller, up to this many rows or entries, since that costs next to nothing.
-_CHEAP_HEIGHT, _CHEAP_ENTRIES = 2048, 1 << 17
+#: A narrow sketch is made taller, up to this many rows, since that costs next to nothing.
+_CHEAP_HEIGHT = 2048
 #: Random vectors that estimate each row's leverage.
 _PROBES = 8
 #: The share of draws that is uniform, which bounds the weight of a row whose estimate is too low.
@@ -34,7 +35,7 @@ _UNIFORM_SHARE = 0.2
 
 def _height(matrix: Matrix) -> int:
     least = (_SPARSE_HEIGHT if matrix.sparse else _DENSE_HEIGHT) * matrix.n
-    return max(least, min(_CHEAP_ENTRIES // matrix.n, _CHEAP_HEIGHT)) // BANDS * BANDS
+    return max(least, min(SKETCH_ENTRIES // matrix.n, _CHEAP_HEIGHT)) // BANDS * BANDS
 
 
 def offers(situation: Situation) -> Iterator[Offer]:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..base import Host, Reduction, Speeds, in_column_order, join_parts, stored_dtype
+from ..base import Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..primitives import Backend, Operator
-from . import random, survey, team
+from . import pairs, random, survey, team
 from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator
+from .sparse import SparseOperator
 from .vector import LANES
 
 #: One core's figures, as the kernels run on a 2 GHz server. Only their ratios matter.
@@ -29,11 +31,14 @@ class CpuBackend(Backend):
         return Speeds(memory, flops, 2 * flops, lapack, row=1.5e-8 / threads, call=1e-4)
 
     def operator(self, A: Any) -> Operator:
-        return CpuOperator(self, A)
+        return (SparseOperator if is_sparse(A) else CpuOperator)(self, A)
 
     def in_place(self, A: Any) -> Operator:
         readable = in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned
         return ColumnOperator(self, A) if readable else self.operator(A)
+
+    def fill_counter(self) -> Callable[..., bool]:
+        return pairs.count_fill
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
         rows = np.empty((systems, count), np.int64)

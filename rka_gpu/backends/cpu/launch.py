@@ -41,6 +41,8 @@ class Launcher:
         self.storage, self.A, self.m, self.n, self.dtype, self.work = storage, op.A, op.m, op.n, op.dtype, op.work
         self.sparse, self.entries = op.sparse, op.entries
         self.row_work = op.entries / op.m * (3 if op.sparse else 1) + _ROW_WORK
+        #: The rows that a sweep sums without compensation: a few dozen terms for each column.
+        self.period = (32 if op.n <= NARROW else 64) * max(1, op.m * op.n // max(op.entries, op.m))
 
     def split(self, systems: int, rows: int, work: float, result: int = 0) -> tuple[int, int, Iterator[slice]]:
         """Threads, parts per system, and the row ranges of successive calls, for `work` per row.
@@ -90,14 +92,13 @@ class Launcher:
     def sweep(
         self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, energies: Host | None = None
     ) -> Sweep:
-        (systems, k, n), count = x.shape, self.m if rows is None else rows.shape[1]
+        (systems, k, _), count = x.shape, self.m if rows is None else rows.shape[1]
         if k > FEW_VECTORS and not self.sparse and energies is None:
             return self._sweep_by_products(x, b, weights, rows, count)
         threads, parts, calls = self.split(systems, count, self.row_work * (1 + k // 4))
         task, scratch = self.task(rows, b, weights, energies), self.scratch(threads, k)
         x, sums = self._sums(x, threads, parts)
-        period = (32 if n <= NARROW else 64) * max(1, self.m * n // max(self.entries, self.m))
-        period = max(scratch.residuals.shape[2], period)
+        period = max(scratch.residuals.shape[2], self.period)
         for call in calls:
             team.run(project.sweep, threads, self.storage, task, call.start, call.stop, period, x, sums, scratch)
         return self._swept(sums)

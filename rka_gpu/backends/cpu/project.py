@@ -11,12 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
+from .quads import WIDTH, load, load_some, store
 from .simd import TILE_ROWS
 from .storage import Rows, axpys, by_storage, dots, locate
 from .vector import prefetch
 
 #: How far ahead sparse rows are prefetched: in entries when they are consecutive, in rows when drawn.
 _ENTRIES_AHEAD, _ROWS_AHEAD = 256, 8
+#: Sparse rows of up to this many entries get code with no loop.
+_SHORT_ROW = 8
+#: Sparse rows that stay in L1 while one vector after another meets them.
+_SPARSE_BLOCK = 256
 
 
 class Task(NamedTuple):
@@ -98,16 +103,49 @@ def _project_dense(
             axpys(A, offsets, padded, gradient, scalars)
 
 
+@inlined
+def _subtract_row(A: Any, low: Any, high: Any, vector: Any, total: Any) -> Any:
+    """total − A_i x for the row with those entries. A loop's set-up would take longer than a short row."""
+    values, indices, _ = A
+    if high - low > _SHORT_ROW:
+        for at in range(low, high):
+            total = total - values[at] * load(A, vector, indices[at])
+        return total
+    for step in range(_SHORT_ROW):
+        if low + U(step) >= high:
+            break
+        total = total - values[low + U(step)] * load(A, vector, indices[low + U(step)])
+    return total
+
+
+@inlined
+def _add_entry(A: Any, at: Any, factor: Any, vector: Any) -> None:
+    j = A.indices[at]
+    store(vector, j, load(A, vector, j) + A.values[at].conjugate() * factor)
+
+
+@inlined
+def _add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
+    if high - low > _SHORT_ROW:
+        for at in range(low, high):
+            _add_entry(A, at, factor, vector)
+        return
+    for step in range(_SHORT_ROW):
+        if low + U(step) >= high:
+            break
+        _add_entry(A, low + U(step), factor, vector)
+
+
 def _project_sparse(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
     rows, b, weights, energies = task
     (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
-    for first in range(start, stop, 256):
+    for first in range(start, stop, _SPARSE_BLOCK):
         for c in range(k):
             vector, total, squares, fourths = x[c], gradient[c], 0.0, 0.0
-            for i in range(first, min(first + 256, stop)):
+            for i in range(first, min(first + _SPARSE_BLOCK, stop)):
                 if listed:
                     far, soon = (
                         rows[U(min(i + 2 * _ROWS_AHEAD, limit - 1))],
@@ -123,16 +161,48 @@ def _project_sparse(
                 prefetch(values, ahead)
                 prefetch(values, ahead + 8)
                 prefetch(indices, ahead)
-                low, high, product = U(starts[U(i)]), U(starts[U(i + 1)]), x.dtype.type(0)
-                for at in range(low, high):
-                    product += values[at] * vector[U(indices[at])]
+                low, high = U(starts[U(i)]), U(starts[U(i + 1)])
+                product = -_subtract_row(A, low, high, vector, x.dtype.type(0))
                 weighted, square = _weigh(product, i, c, b, weights, energies)
                 squares += square
                 fourths += square * square
-                for at in range(low, low if len(energies) else high):
-                    total[U(indices[at])] += weighted * values[at].conjugate()
+                _add_row(A, low, low if len(energies) else high, weighted, total)
             sums[0, c] += squares
             sums[1, c] += fourths
+
+
+@inlined
+def _quad_rows(
+    A: Any, task: Task, first: int, last: int, g: int, vector: Any, total: Any, sums: Any, bare: bool
+) -> None:
+    """`bare` is a constant, and stands for no b and no weights, as in a step of conjugate gradients."""
+    (values, indices, starts), b, weights, k = A, task.b, task.weights, task.b.shape[1]
+    squares, fourths = load(A, sums[0], g), load(A, sums[1], g)
+    for i in range(first, last):
+        low, high = U(starts[U(i)]), U(starts[U(i + 1)])
+        prefetch(values, np.int64(low) + _ENTRIES_AHEAD)
+        prefetch(indices, np.int64(low) + _ENTRIES_AHEAD)
+        given = load_some(vector, 0, 0) if bare or not len(b) else load_some(b, i * k + g * WIDTH, k - g * WIDTH)
+        residual = _subtract_row(A, low, high, vector, given)
+        weighted = residual if bare or not len(weights) else weights[U(i)] * residual
+        square = weighted * residual
+        squares, fourths = squares + square, fourths + square * square
+        _add_row(A, low, high, weighted, total)
+    store(sums[0], g, squares)
+    store(sums[1], g, fourths)
+
+
+def _project_quads(
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    for first in range(start, stop, _SPARSE_BLOCK):
+        last = min(first + _SPARSE_BLOCK, stop)
+        for g in range(len(x)):
+            if len(task.b) or len(task.weights):
+                _quad_rows(A, task, first, last, g, x[g], gradient[g], sums, False)
+            else:
+                _quad_rows(A, task, first, last, g, x[g], gradient[g], sums, True)
 
 
 @reduction
@@ -180,7 +250,7 @@ def _project_columns(
 #: gradient += Σ weights_i (b_i − A_i x) A_iᴴ over rows[start:stop], or over start … stop − 1.
 #:
 #: Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the residual.
-project = by_storage(_project_dense, _project_sparse, _project_columns, inline=False)
+project = by_storage(_project_dense, _project_sparse, _project_columns, _project_quads, inline=False)
 
 
 @inlined
@@ -209,9 +279,10 @@ def sweep(
     """One ticket is one part of one system's rows.
 
     Near the solution the gradient is a small difference of large terms, and its rounding error sets the
-    accuracy of x. So only `period` rows are ever summed without compensation.
+    accuracy of x. So only `period` rows are ever summed without compensation. If the totals have no columns,
+    each part leaves its plain sum in `recent`.
     """
-    parts, recent, scratch = sums.totals.shape[2], sums.recent[worker], of_worker(scratches, worker)
+    parts, scratch, banked = sums.totals.shape[2], of_worker(scratches, worker), sums.totals.shape[4] > 0
     ticket, tickets = -1, len(x) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
@@ -219,6 +290,7 @@ def sweep(
             return
         s, part = ticket // parts, ticket % parts
         task, (low, high) = of_system(tasks, s), share(stop - start, part, parts)
+        recent = sums.recent[worker if banked else part]
         for first in range(start + low, start + high, period):
             last = min(first + period, start + high)
             project(A, s, task, first, last, stop, x[s], recent, sums.moments[s, part], scratch)

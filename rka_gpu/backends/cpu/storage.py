@@ -31,6 +31,14 @@ class Csr(NamedTuple):
     starts: Any
 
 
+class Quads(NamedTuple):
+    """A real `Csr`, for consecutive rows and for vectors that lie side by side in fours."""
+
+    values: Any
+    indices: Any
+    starts: Any
+
+
 class Columns(NamedTuple):
     """A real dense matrix whose columns are contiguous. Kernels read consecutive rows of it, never listed ones."""
 
@@ -40,7 +48,13 @@ class Columns(NamedTuple):
     n: int
 
 
-def by_storage(rows: Implementation, csr: Implementation, columns: Implementation = None, inline: bool = True) -> Any:
+def by_storage(
+    rows: Implementation,
+    csr: Implementation,
+    columns: Implementation = None,
+    quads: Implementation = None,
+    inline: bool = True,
+) -> Any:
     """One name for several implementations."""
 
     def any_of_them(A: Any, *args: Any) -> Any:
@@ -48,7 +62,7 @@ def by_storage(rows: Implementation, csr: Implementation, columns: Implementatio
 
     @overload(any_of_them, jit_options={**OPTIONS, "forceinline": inline}, strict=False)
     def choose(A: Any, *args: Any) -> Any:
-        return {Rows: rows, Csr: csr, Columns: columns}[A.instance_class]
+        return {Rows: rows, Csr: csr, Columns: columns, Quads: quads}[A.instance_class]
 
     return any_of_them
 

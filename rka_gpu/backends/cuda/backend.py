@@ -17,6 +17,7 @@ from . import source, transfer
 from .layout import MAX_THREADS, WARP, power_above
 from .offload import OffloadedOperator
 from .operator import CudaOperator, stride
+from .sparse import SparseOperator
 
 #: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
 _USABLE_SHARE = 0.8
@@ -120,13 +121,14 @@ class CudaBackend(Backend):
         return self.xp.ascontiguousarray(array)
 
     def fetch(self, *arrays: Array) -> list[Host]:
-        if not arrays or isinstance(arrays[0], np.ndarray):
-            return list(arrays)
-        copies = [self.cupyx.empty_pinned(array.shape, array.dtype) for array in arrays]
-        for array, copy in zip(arrays, copies, strict=True):
-            array.get(out=copy, blocking=False)
-        self.xp.cuda.get_current_stream().synchronize()
-        return [copy.copy() for copy in copies]
+        copies = {
+            place: array.get(out=self.cupyx.empty_pinned(array.shape, array.dtype), blocking=False)
+            for place, array in enumerate(arrays)
+            if not isinstance(array, np.ndarray)
+        }
+        if copies:
+            self.xp.cuda.get_current_stream().synchronize()
+        return [copies[place].copy() if place in copies else array for place, array in enumerate(arrays)]
 
     def accept(self, name: str, array: Array) -> Array:
         if not isinstance(array, np.ndarray) and array.device.id != self.device.id:
@@ -173,7 +175,10 @@ class CudaBackend(Backend):
         return self.operator(A)
 
     def operator(self, A: Any) -> Operator:
-        return CudaOperator(self, transfer.resident(self.xp, A))
+        return (SparseOperator if is_sparse(A) else CudaOperator)(self, transfer.resident(self.xp, A))
+
+    def fill_counter(self) -> Callable[..., bool]:
+        return importlib.import_module("..cpu", __package__).CpuBackend().fill_counter()
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
         rows = self.xp.empty((systems, count), np.int64)

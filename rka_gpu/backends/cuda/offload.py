@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,6 @@ from ..base import MAPPED_PIECE_BYTES, Gram, Host, Iterates, Keep, Scan, Speeds,
 from ..primitives import Backend, Operator
 from ..streamed import StreamedOperator
 from . import transfer
-from .operator import CudaOperator
 
 if TYPE_CHECKING:
     from .backend import CudaBackend
@@ -45,6 +44,9 @@ class Offloading(Backend):
     def speeds(self) -> Speeds:
         return self.gpu.speeds()._replace(bytes=_BUS_BYTES, lapack=self.host.speeds().lapack)
 
+    def fill_counter(self) -> Callable[..., bool]:
+        return self.host.fill_counter()
+
     def operator(self, A: Any) -> Operator:
         return self.host.operator(A)
 
@@ -53,13 +55,13 @@ class Offloading(Backend):
 
     def stream(self, pieces: Iterator[Any]) -> Iterator[Any]:
         gpu = self.gpu
-        return (_Piece(CudaOperator(gpu, piece)) for piece in transfer.prefetched(gpu.xp, gpu.cupyx, pieces))
+        return (_Piece(gpu.operator(piece)) for piece in transfer.prefetched(gpu.xp, gpu.cupyx, pieces))
 
 
 class _Piece:
     """The primitives of a piece on the GPU, for arguments and results on the host."""
 
-    def __init__(self, op: CudaOperator) -> None:
+    def __init__(self, op: Operator) -> None:
         self.op, self.get, self.fetch = op, op.backend.get, op.backend.fetch
 
     def put(self, array: Host | None) -> Any:
@@ -116,6 +118,10 @@ class OffloadedOperator(StreamedOperator):
         systems = self.count(weights) if x is None else len(x)
         fixed = self._factor_bytes(systems) + (0 if x is None else _COPIES_OF_X * x.nbytes)
         return self._either(fixed, systems).gram(weights, scale, rows, single, x, b)
+
+    def sparse_gram(self, weights: Host | None, scale: Host, most: float) -> Any:
+        """On the host, where A is, and where its factor will be made."""
+        return self._on_host.sparse_gram(weights, scale, most)
 
     def row_energies(self, x: Host, weights: Host | None) -> Host:
         return self._either(x.nbytes, len(x)).row_energies(x, weights)

@@ -56,6 +56,12 @@ class CudaOperator(Operator):
         """Blocks for each system: one wave that fills the device, if there are rows enough."""
         return max(1, min(self.backend.resident_blocks(kernel, shared_bytes) // systems, -(-rows // least_rows)))
 
+    def _staged(self, name: str, parts: int, stages: int) -> tuple[Any, list[tuple[int, int]]]:
+        """A kernel whose blocks meet between stages, and the stages of each launch: all, if the device allows it."""
+        if parts > 1 and not self.backend.cooperative:
+            return self._kernel(name), [(stage, stage + 1) for stage in range(stages)]
+        return self._kernel(name, cooperative=parts > 1), [(0, stages)]
+
     def _fold(self, partials: Array) -> Array:
         """The sum of a (systems, copies, width) array over its copies."""
         reals = partials.view(np.float64)
@@ -147,12 +153,7 @@ class CudaOperator(Operator):
             least_rows = max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
             parts = self._parts(kernel, shared_bytes, systems, q, least_rows)
         copies = 1 if self.sparse and factor is None else parts
-        stages = iterations * (2 if factor is None else 4)
-        launches = [(0, stages)]
-        if parts > 1 and backend.cooperative:
-            kernel = self._kernel("rka_iterate", cooperative=True)
-        elif parts > 1:
-            launches = [(stage, stage + 1) for stage in range(stages)]
+        kernel, launches = self._staged("rka_iterate", parts, iterations * (2 if factor is None else 4))
 
         coefficients = np.empty((systems, 2 + n))
         coefficients[:, 0], coefficients[:, 1], coefficients[:, 2:] = step.gain, step.damp, step.scale

@@ -1,0 +1,77 @@
+"""Where a sparse matrix has its entries: how long its rows are, and which columns they tie together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.base import Host, spans
+from .matrix import Matrix
+
+#: Rows whose reach stands for all, and the entries that are looked at at once.
+_SAMPLED_ROWS, _ENTRIES = 256, 1 << 21
+
+
+class Profile(NamedTuple):
+    pairs: float  # the products in the upper half of the Gram matrix
+    reach: int  # about the longest distance between two columns of a row
+
+
+def profile(matrix: Matrix) -> Profile:
+    op, xp = matrix.op, matrix.xp
+    squares, reach = float(op.m) * op.n**2, op.n * bool(op.m)
+    if op.sparse and op.entries:
+        starts, indices = op.A.indptr, op.A.indices
+        xp = np if isinstance(starts, np.ndarray) else xp
+        lengths, rows = (starts[1:] - starts[:-1]).astype(float), xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))
+        ends = (indices.take(xp.clip(at, 0, op.entries - 1)) for at in (starts.take(rows + 1) - 1, starts.take(rows)))
+        reaches = (next(ends) - next(ends)) * (lengths.take(rows) > 0)
+        lengths *= lengths
+        squares, reach = op.backend.get(xp.stack([lengths.sum(), reaches.max()])).tolist()
+    shards = matrix.group.share((squares, reach))
+    return Profile((sum(shard[0] for shard in shards) + matrix.entries) / 2, int(max(shard[1] for shard in shards)))
+
+
+def _pieces(matrix: Matrix) -> Iterator[tuple[Host, Host]]:
+    """This rank's column indices on the host, some rows at a time, and the lengths of those rows."""
+    op, get = matrix.op, matrix.backend.get
+    if not op.sparse:
+        yield np.arange(op.n * bool(op.m)), np.array([op.n * bool(op.m)])
+        return
+    for span in spans(op.m, _ENTRIES * op.m // max(op.entries, op.m)):
+        starts = get(op.A.indptr[span.start : span.stop + 1])
+        yield get(op.A.indices[int(starts[0]) : int(starts[-1])]), np.diff(starts)
+
+
+def column_counts(matrix: Matrix) -> Host:
+    counts = sum(np.bincount(indices, minlength=matrix.n) for indices, _ in _pieces(matrix))
+    return matrix.group.sum(np.asarray(counts, float), once=True)[0]
+
+
+def _joined(labels: Host, left: Host, right: Host) -> Host:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    left, right, n = labels[left], labels[right], len(labels)
+    apart = left != right
+    graph = csr_array((np.ones(apart.sum()), (left[apart], right[apart])), shape=(n, n))
+    return connected_components(graph, directed=False)[1][labels]
+
+
+def components(matrix: Matrix, chosen: Host) -> Host:
+    """A label for each column. Two chosen ones share it if a chain of rows links them through chosen columns."""
+    labels = np.arange(matrix.n, dtype=np.int32)
+    for indices, lengths in _pieces(matrix):
+        kept = chosen[indices]
+        rows, columns = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)[kept], indices[kept]
+        linked = rows[1:] == rows[:-1]
+        labels = _joined(labels, columns[1:][linked], columns[:-1][linked])
+    if matrix.group.distributed:
+        shards, labels = matrix.group.share(labels), np.arange(matrix.n, dtype=np.int32)
+        for theirs in shards:
+            order = np.argsort(theirs)
+            linked = theirs[order[1:]] == theirs[order[:-1]]
+            labels = _joined(labels, order[1:][linked], order[:-1][linked])
+    return labels

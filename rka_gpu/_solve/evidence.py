@@ -1,0 +1,83 @@
+"""What the probes prove for a preconditioner that proves nothing itself: a bound, and the whole null space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kaczmarz.sampling import Stream, generator
+from ..backends.base import Array, Host, spans
+from ..backends.linalg import EPS, norm, ratio
+from .null_space import Spanned, span
+from .probe import PROBES, Probe, Probed
+from .situation import Situation
+
+#: Damping of this share of a typical column's norm is probed with A. Less would only blur A's own null space.
+_FELT_DAMPING = 1e-4
+#: Further probes go in groups of four up to this many. Their vectors take no more room than A, or than these entries.
+_WIDEST_GROUP, _FEW_ENTRIES = 32, 1 << 20
+#: They may take this many times the steps of the first.
+_LATER_STEPS = 3
+
+
+class Evidence(NamedTuple):
+    slack: float
+    spanned: Spanned | None  # None if the rank is full, but for zero columns
+
+
+class Inquiry:
+    """The probes of one preconditioner: M, or None for column scaling, with which x shares their sweeps."""
+
+    def __init__(
+        self,
+        situation: Situation,
+        norms: Host,
+        precondition: Callable[[Array], Array] | None = None,
+        least: float = 1.0,
+    ) -> None:
+        self.situation, self.norms, self.precondition = situation, norms[0], precondition
+        self.least = least  # the smallest singular value of M^−½, with the columns scaled
+        run, damp = situation.run, float(situation.run.matrix.damp[0])
+        self.random = generator(situation.setup.seed, Stream.PROBE)
+        self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
+        self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
+        self.first = self._probe(PROBES, rides=precondition is None)
+
+    def draw(self, count: int) -> Host:
+        return self.random.standard_normal((count, len(self.norms)))
+
+    def _probe(self, count: int, rides: bool = False) -> Probe:
+        run, costs = self.situation.run, self.situation.costs
+        return Probe(
+            run, costs, self.scale, self.draw(count), rides=rides, damp=self.damp, precondition=self.precondition
+        )
+
+    def _vectors(self, found: Probed) -> tuple[Host, float]:
+        """The null vectors, and a generous bound on the error of any entry."""
+        assert found.null is not None
+        error = found.slack * found.fit
+        if self.precondition is not None and (abs(found.null).max(axis=0) > error / self.least).all():
+            error /= self.least
+        elif self.precondition is not None:
+            error = 2 * self.situation.run.space.get(norm(ratio(self.precondition(found.gradient), self.scale))).max()
+        return found.null, error + 16 * EPS * norm(found.null).max()
+
+    def _more(self, count: int) -> tuple[Host, float] | None:
+        matrix, parts = self.situation.run.matrix, []
+        width = 4 * int(np.clip(max(matrix.entries / 4, _FEW_ENTRIES) / (4 * matrix.n), 1, _WIDEST_GROUP / 4))
+        for group in spans(-(-count // 4) * 4, width):
+            found = self._probe(group.stop - group.start).pursue(np.inf, _LATER_STEPS * self.first.steps + 20)
+            if found is None or found.null is None:
+                return None
+            parts.append(self._vectors(found))
+        return np.concatenate([part[0] for part in parts]), max(part[1] for part in parts)
+
+    def pursue(self, patience: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
+        """See `Probe.pursue` and `null_space.span`."""
+        found = self.first.pursue(patience, most_steps)
+        if found is None or found.null is None:
+            return found and Evidence(found.slack, None)
+        matrix, scale = self.situation.run.matrix, ratio(1.0, self.norms)
+        return Evidence(found.slack, span(matrix, self._vectors(found), scale, self._more, most_vectors))

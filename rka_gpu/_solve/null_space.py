@@ -1,0 +1,192 @@
+"""The null space of a large sparse matrix, from random vectors in it.
+
+Where no row ties two sets of columns together, each part of a null vector is one too. So a few random vectors span the
+null space of a graph with any number of components. They span all of it once they outnumber its dimension in each.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs import pattern
+from .._inputs.matrix import Matrix
+from ..backends.base import Array, Host
+from ..backends.blas_threads import threads_for
+from ..backends.linalg import adjoint, interruptibly, ratio
+from ..backends.primitives import Backend
+from .rank import GRADED, orthonormal, separate
+
+#: A random vector has a part this small in one direction of the null space about this rarely.
+_LEAST_PART = 1e-7
+#: Vectors with errors beyond this show nothing for sure.
+_MOST_NOISE = 1e-4
+#: A column with entries in this share of the rows, and in this many times more than is usual, is a hub: an intercept,
+#: or a year. A few of them tie everything together.
+_HUB_SHARE, _HUB_RATIO = 1 / 200, 8
+#: Vectors are drawn for this many times the estimated dimension, and a few more.
+_SURPLUS, _SPARE = 1.25, 3
+#: No more are drawn than this, nor than fill this many entries, or twice as many as A has.
+_MOST_VECTORS, _MOST_ENTRIES = 512, 1 << 24
+
+
+def _without(basis: Any, columns: Host) -> Host:
+    return columns - basis.T.dot(basis.dot(columns.conj()).conj())
+
+
+@dataclass(frozen=True)
+class SparseNullSpace:
+    """Two sets of orthonormal rows, in host memory, that span it: as it is, and with the columns scaled."""
+
+    space: Backend
+    nonzero: Host  # (n,)
+    basis: Any
+    scaled_basis: Any
+
+    @property
+    def dimension(self) -> Host:
+        return np.array([self.basis.shape[0] + (~self.nonzero).sum()])
+
+    def _away(self, basis: Any, x: Array) -> Array:
+        columns = (self.space.get(x)[0] * self.nonzero).T
+        with threads_for(np.inf, threaded=False):
+            return self.space.put(_without(basis, columns).T[None])
+
+    def remove(self, x: Array) -> Array:
+        return self._away(self.basis, x)
+
+    def clear(self, scaled: Array) -> Array:
+        """The same for a vector in the scaled coordinates."""
+        return self._away(self.scaled_basis, scaled)
+
+
+class Spanned(NamedTuple):
+    null_space: SparseNullSpace | None  # None if it is too large, or unclear
+    involved: Host  # (n,): the columns that take part in it
+
+
+class _Pieces(NamedTuple):
+    """Sets of columns of about one size, with orthonormal rows for each."""
+
+    columns: Host  # (pieces, size), filled up with n
+    rows: Host  # (pieces, count, size), with zeros below the rank
+    rank: Host  # (pieces,)
+
+
+def _pieces(vectors: Host, labels: Host, chosen: Host, cut: float) -> Iterator[_Pieces]:
+    columns = np.flatnonzero(chosen)
+    columns = columns[np.argsort(labels[columns], kind="stable")]
+    starts = np.flatnonzero(np.diff(labels[columns], prepend=-1))
+    sizes, padded = np.diff(starts, append=len(columns)), np.pad(vectors, ((0, 0), (0, 1)))
+    classes = np.frexp(sizes)[1]
+    for kind in np.unique(classes):
+        first, size = starts[classes == kind, None], sizes[classes == kind, None]
+        offsets = np.arange(size.max())
+        members = np.where(offsets < size, columns[np.minimum(first + offsets, len(columns) - 1)], len(chosen))
+        block = padded[:, members].transpose(1, 2, 0)
+        flops = 8.0 * block.size * len(vectors)
+        left, sigma, _ = interruptibly(flops, partial(np.linalg.svd, block, full_matrices=False))
+        rank = (sigma > cut).sum(axis=1)
+        yield _Pieces(members, (left * (sigma > cut)[:, None, :]).swapaxes(1, 2)[:, : max(rank.max(), 1)], rank)
+
+
+def _unscaled(pieces: _Pieces, scale: Host, cut: float) -> _Pieces:
+    weights = np.append(scale, 0)[pieces.columns]
+    rows, smallest = pieces.rows, np.where(weights > 0, weights, np.inf).min(axis=1)
+    if rows.shape[1] > 1 and (weights.max(axis=1) > GRADED * smallest).any():
+        rows = separate(rows.copy(), np.full((len(rows), 1), cut))
+    return pieces._replace(rows=orthonormal(rows, weights, pieces.rank))
+
+
+def _stacked(all_pieces: list[_Pieces], n: int, dtype: Any) -> Any:
+    """All rows in one matrix: a dense one if there is one piece."""
+    from scipy.sparse import csr_array, vstack
+
+    if sum(len(pieces.rank) for pieces in all_pieces) == 1:
+        ((columns, rows, rank),) = all_pieces
+        whole = np.zeros((rank[0], n), dtype)
+        whole[:, columns[0]] = rows[0, : rank[0]]
+        return whole
+    blocks = [csr_array((0, n), dtype=dtype)]
+    for columns, rows, rank in all_pieces:
+        kept = (np.arange(rows.shape[1]) < rank[:, None])[:, :, None] & (columns < n)[:, None, :]
+        starts = np.concatenate([[0], np.cumsum(np.repeat((columns < n).sum(axis=1), rank))])
+        entries = rows[kept], np.broadcast_to(columns[:, None, :], rows.shape)[kept], starts
+        blocks.append(csr_array(entries, shape=(rank.sum(), n)))
+    return vstack(blocks, format="csr")
+
+
+def _with_rest(local: Any, vectors: Host, weights: Host) -> Any:
+    """The local rows, and orthonormal ones for what the vectors, times the weights, add to them."""
+    from scipy.sparse import csr_array, vstack
+
+    if not len(vectors):
+        return local
+    columns = (vectors * weights).T
+    for _ in range(2):
+        columns = _without(local, columns)
+    rest = orthonormal(ratio(columns.T, weights)[None], weights[None], np.array([len(vectors)]))[0]
+    return vstack([csr_array(local), csr_array(rest)], format="csr")
+
+
+def _span(
+    matrix: Matrix, vectors: Host, scale: Host, noise: float, labels: Host, chosen: Host, hubs: Host
+) -> SparseNullSpace | float:
+    """By pieces of the chosen columns, but for the vectors that involve hubs. If too few: how many it takes."""
+    shared, count = vectors[:0], len(vectors)
+    if hubs.any():
+        mix, sigma, _ = np.linalg.svd(vectors[:, hubs], full_matrices=hubs.sum() < count)
+        shared, vectors = np.split(adjoint(mix) @ vectors, [(sigma > noise * count**0.5).sum()])
+    if not len(vectors):
+        return float((abs(shared) ** 2).sum()) / count
+    found = list(_pieces(vectors, labels, chosen, max(noise * count**0.5, _LEAST_PART)))
+    if any(pieces.rank.max() == len(vectors) for pieces in found):
+        # A vector's mean square is the dimension, though the largest of many is large by chance.
+        squares = np.bincount(labels[chosen], (abs(vectors[:, chosen]) ** 2).mean(axis=0))
+        return len(shared) + max(squares.max() - 3 * np.log(np.count_nonzero(squares)) / len(vectors), len(vectors))
+    local = _stacked([_unscaled(pieces, scale, noise) for pieces in found], matrix.n, vectors.dtype)
+    involved = 1.0 * (chosen | hubs)
+    scaled = _with_rest(_stacked(found, matrix.n, vectors.dtype), shared, involved)
+    return SparseNullSpace(matrix.space, scale > 0, _with_rest(local, shared, scale * involved), scaled)
+
+
+def span(
+    matrix: Matrix, first: tuple[Host, float], scale: Host, more: Callable[[int], tuple[Host, float] | None],
+    most: Callable[[Host], float],
+) -> Spanned:  # fmt: skip
+    """From scaled null vectors and a bound on their errors. `more(count)` draws others, up to `most(involved)`."""
+    vectors, noise = first
+    involved = abs(vectors).max(axis=0) > noise
+    room = min(most(involved), _MOST_VECTORS, max(_MOST_ENTRIES, 2 * matrix.entries) / matrix.n)
+
+    @cache
+    def division(level: int) -> tuple[Host, Host, Host]:
+        """Labels, the columns that they cover, and hubs: for one piece, components, and components without hubs."""
+        hubs = np.zeros(matrix.n, bool)
+        if level == 2:
+            counts = pattern.column_counts(matrix)
+            hubs = involved & (counts > max(_HUB_SHARE * matrix.m, _HUB_RATIO * np.median(counts[involved])))
+            if not hubs.any():
+                return division(1)
+        chosen = involved & ~hubs
+        return pattern.components(matrix, chosen) if level else np.zeros(matrix.n, np.int32), chosen, hubs
+
+    levels = [0, 1, 2]
+    while noise < _MOST_NOISE and involved.any():
+        needed = np.inf
+        for level in levels:
+            found = matrix.group.from_first(_span(matrix, vectors * involved, scale, noise, *division(level)))
+            if isinstance(found, SparseNullSpace):
+                return Spanned(found, involved)
+            needed = min(needed, found)
+        levels = [1, 2]
+        if max(needed, len(vectors) + 1) > room:
+            break
+        if (drawn := more(max(int(min(_SURPLUS * needed, room)) - len(vectors), 1) + _SPARE)) is None:
+            break
+        vectors, noise = np.concatenate([vectors, drawn[0]]), max(noise, drawn[1])
+    return Spanned(None, involved)

@@ -1,0 +1,168 @@
+"""The sparse Cholesky factor of the Gram matrix: for chains, grids and networks, on which iterating is slow.
+
+It is bought in stages, each of which sharpens the price of the rest: the Gram matrix, an order of elimination, and
+the factor. So nothing large is allocated before its size is known. The Gram matrix is shifted by its own rounding
+error, so that a singular one has a factor too; the probes then find what the shift hides.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._inputs.matrix import Matrix
+from ...backends import cholesky
+from ...backends.base import Array, Host
+from ...backends.linalg import EPS, ratio
+from ...backends.pairs import MOST_COLUMNS
+from .. import probe
+from ..bounds import Conditioning, ErrorBound
+from ..evidence import Inquiry
+from ..rank import NullSpace
+from ..situation import Offer, Situation
+from .base import Preconditioner
+
+#: The host's nominal seconds: to sort and order an entry of the Gram matrix, by band and by degree; for the square of
+#: the band's width, with which minimum degree slows down on a well-connected graph; and in SuperLU, for an entry of L,
+#: for a flop, and for an entry in a solve.
+_BY_BAND, _BY_DEGREE, _BY_WIDTH, _FILL, _FLOP, _SOLVE = 1e-7, 4e-7, 6e-8, 1.5e-7, 2e-10, 1.2e-8
+#: LAPACK's share of that time, on a band.
+_BANDED = 0.15
+#: At best, this many rows share a pair of columns, and a column meets this many others that matter.
+_SHARED, _USUAL_DEGREE = 16, 7
+#: Unless rows reach over few columns, the Gram matrix is formed at odds of one in this many.
+_ODDS_AGAINST = 4
+#: The solves, the sweeps and the calls that the probes and the loop take with a factor.
+_SOLVES, _SWEEPS, _CALLS = 10, 12, 80
+#: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries.
+_USUAL_FILL = 5
+#: The Gram matrix may have this share of A's entries, or this many; and so may the factor, with the second figures.
+_GRAM_SHARE, _GRAM_ENTRIES, _FILL_SHARE, _FILL_ENTRIES = 0.3, 1 << 24, 0.5, 1 << 26
+#: The shift, in eps times the Gram matrix's largest row sum.
+_SHIFT = 16
+#: The probes take two or three steps, and one more for each singular value that the shift hides.
+_MOST_STEPS = 200
+#: A step needs no line search if it leaves at most this share of the error.
+_EXACT = 1e-3
+
+
+class _Gram(NamedTuple):
+    G: Any  # with a unit diagonal, and the shift
+    shift: float
+    band: cholesky.Order
+    width: float
+
+
+def _factor_seconds(situation: Situation, fill: float, flops: float, band: int = 0) -> float:
+    costs, n, share = situation.costs, situation.run.matrix.n, _BANDED if band else 1
+    solves = _SOLVES * (1 + (costs.k - 1) / 8) * _SOLVE * (fill * share**0.5 + 4 * n)
+    loop = solves + _SWEEPS * costs.bare_step + _CALLS * costs.speeds.call
+    return situation.shared(share * (_FILL * (fill + 2 * n) + _FLOP * 2 * flops / (2 - bool(band)))) + loop
+
+
+def _order_seconds(entries: float, width: float) -> float:
+    return _BY_DEGREE * entries + _BY_WIDTH * width**2
+
+
+def _by_degree_seconds(situation: Situation, entries: float, width: float) -> float:
+    fill = _USUAL_FILL * entries
+    return situation.shared(_order_seconds(entries, width)) + _factor_seconds(situation, fill, 100 * fill)
+
+
+def offers(situation: Situation) -> Iterator[Offer]:
+    matrix, built, once = situation.run.matrix, situation.setup.built, situation.setup.once
+    if not matrix.sparse or not matrix.m + 1 >= matrix.n > 1 or matrix.n > MOST_COLUMNS or not situation.iterates:
+        return
+    most, n = max(_FILL_SHARE * matrix.entries, _FILL_ENTRIES), matrix.n
+
+    def stage(name: str, seconds: float, passes: float, build: Callable[[], Any]) -> Offer:
+        return Offer(
+            name,
+            None,
+            seconds,
+            passes,
+            lambda: found if isinstance(found := once(name, build), Preconditioner) else None,
+        )
+
+    if "sparse gram" not in built:
+        pairs, reach = situation.profile
+        # Rows often share their pairs, and the stage is cheap, so it is priced for the best case.
+        entries = min(2 * (pairs - matrix.entries) + n, n * (2.0 * reach + 1), max(matrix.entries, pairs / _SHARED))
+        banded = _factor_seconds(situation, n * (reach + 1.0), n * (reach + 1.0) ** 2, reach + 1)
+        rest = min(banded, _by_degree_seconds(situation, min(entries, _USUAL_DEGREE * n), min(reach, n**0.5)))
+        forming = situation.shared(situation.costs.pairs(pairs) + _BY_BAND * entries)
+        yield stage(
+            "sparse gram",
+            forming + max(rest, _ODDS_AGAINST * forming * (8 * reach > n)),
+            2 + _SWEEPS,
+            partial(_gram, situation),
+        )
+    elif gram := built["sparse gram"]:
+        orders = [order for order in (gram.band, built.get("order")) if order and order.fill <= most]
+        prices = [(_factor_seconds(situation, *order[1:]), number) for number, order in enumerate(orders)]
+        if prices:
+            seconds, number = min(prices)
+            seconds = _factor_seconds(situation, 0, 0) if built.get("cholesky") else seconds
+            yield stage("cholesky", seconds, _SWEEPS, partial(_build, situation, gram, orders[number]))
+        if "order" not in built and "cholesky" not in built:
+            flops = 1e10 * _order_seconds(gram.G.nnz, gram.width)
+            order = partial(cholesky.by_degree, gram.G, most, matrix.space.fill_counter(), flops)
+            yield stage("order", _by_degree_seconds(situation, gram.G.nnz, gram.width), _SWEEPS, order)
+
+
+def _gram(situation: Situation) -> _Gram | None:
+    from scipy.sparse import diags_array
+
+    matrix, norms = situation.run.matrix, situation.column_norms
+    scale = ratio(1.0, norms)
+    G = matrix.sparse_gram(scale, max(_GRAM_SHARE * matrix.entries, _GRAM_ENTRIES))
+    if G is None or not np.isfinite(G.data).all():
+        return None
+    shift = _SHIFT * EPS * max(abs(G).sum(axis=1).max(), 1)
+    G = (G + diags_array(np.where(norms > 0, (matrix.damp[0] * scale) ** 2, 1)[0] + shift)).tocsr()
+    return _Gram(G, shift, *cholesky.by_band(G))
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    """The factor's solve on arrays of `space`, between two projections if there is a null space."""
+
+    matrix: Matrix
+    factor: Callable[[Host], Host]
+    clear: Callable[[Array], Array] | None = None
+
+    def __call__(self, scaled: Array) -> Array:
+        space, clear = self.matrix.space, self.clear or (lambda v: v)
+        return clear(space.put(self.matrix.group.from_first(self.factor(space.get(clear(scaled))[0]))[None]))
+
+
+def _build(situation: Situation, gram: _Gram, order: cholesky.Order) -> Preconditioner | None:
+    run, norms = situation.run, situation.column_norms
+    matrix, factor = run.matrix, cholesky.factor(gram.G, order)
+    if any(matrix.group.share(factor is None)) or factor is None:
+        return None
+    run.monitor.enter("sparse gram")
+    scale, inverse = run.space.put(ratio(1.0, norms)[:, None, :]), _Inverse(matrix, factor)
+
+    def precondition(gradient: Array) -> Array:
+        return scale * inverse(scale * gradient)
+
+    inquiry = Inquiry(situation, norms, precondition, (gram.shift / 2) ** 0.5)
+    evidence = inquiry.pursue(np.inf, _MOST_STEPS, lambda involved: np.inf)
+    if evidence is None or (evidence.spanned and not evidence.spanned.null_space):
+        return None
+    null_space, error = evidence.spanned and evidence.spanned.null_space, gram.shift
+    if evidence.spanned and null_space:
+        inverse, involved = _Inverse(matrix, factor, null_space.clear), norms[0, evidence.spanned.involved]
+        error += probe.NULL * involved.max() / involved.min()  # removing the null part of a step disturbs the fit
+    amplification = 2 * probe.amplification(run, precondition, scale, inquiry.draw(probe.PROBES))
+    conditioning = Conditioning(matrix.m, matrix.n, amplification, 2 * evidence.slack)
+    return Preconditioner(
+        "sparse gram", ErrorBound(run.space.put(norms), None, conditioning, inverse), 0.0,
+        gram_error=error * (error * amplification**2 < _EXACT), conclusive=True,
+        null_space=null_space or NullSpace.of(run.space, norms, None), strays=bool(null_space),
+    )  # fmt: skip

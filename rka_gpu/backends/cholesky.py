@@ -1,0 +1,134 @@
+"""Sparse Cholesky factors on the host, by LAPACK for a band and else by SuperLU: orders, their fill, and solves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .blas_threads import threads_for
+from .linalg import Host, interruptibly
+
+#: No pivoting; and no padded supernodes, which on these matrices cost more time than they save.
+_SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}, "relax": 1}
+#: Panels of this many columns pay once an entry of L takes this many flops.
+_PANEL, _PANEL_FLOPS = 16, 150
+#: A column with this many times √n entries is eliminated last. It would make minimum degree take quadratic time.
+_DENSE = 10
+#: Beyond this many diagonals, LAPACK takes longer to solve with a band than SuperLU with a better order.
+_WIDEST_BAND = 160
+#: SuperLU takes about as long for an entry as LAPACK does for this many flops.
+_FLOPS_AN_ENTRY = 2000
+
+
+class Order(NamedTuple):
+    columns: Host
+    fill: float  # the entries of L, at most
+    flops: float
+    band: int = 0  # the diagonals that hold them, if L is stored as a band
+
+
+def count_fill(
+    starts: Any, indices: Any, order: Any, place: Any, most: float, parent: Any, seen: Any, counts: Any
+) -> bool:
+    """The entries in each column of L, by walking each row's subtree of the elimination tree. False beyond `most`.
+
+    `parent` starts at −1, and `counts` at 1. A back end with a compiler compiles this.
+    """
+    total = 0
+    for i in range(len(order)):
+        seen[i] = i
+        for at in range(starts[order[i]], starts[order[i] + 1]):
+            j = place[indices[at]]
+            while j < i and seen[j] != i:
+                seen[j] = i
+                counts[j] += 1
+                total += 1
+                if parent[j] < 0:
+                    parent[j] = i
+                j = parent[j]
+        if total > most:
+            return False
+    return True
+
+
+def _places(order: Host) -> Host:
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    return place
+
+
+def _dense_last(G: Any, arrange: Callable[[Any], Host]) -> Host:
+    dense = np.diff(G.indptr) > _DENSE * G.shape[0] ** 0.5
+    if not dense.any() or dense.all():
+        return arrange(G).astype(np.int64)
+    rest = np.flatnonzero(~dense)
+    return np.concatenate([rest[arrange(G[rest][:, rest])], np.flatnonzero(dense)])
+
+
+def by_band(G: Any) -> tuple[Order, float]:
+    """The reverse Cuthill-McKee order, with its envelope as the fill; and the band's mean width."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    order = _dense_last(G, lambda G: reverse_cuthill_mckee(G, symmetric_mode=True))
+    place = _places(order)
+    widths = place + 1.0 - np.minimum.reduceat(place[G.indices], G.indptr[:-1])
+    if (band := int(widths.max())) <= min(_WIDEST_BAND, 4 * widths.mean()):
+        return Order(order, band * len(order), band**2 * len(order), band), widths.mean()
+    heights = np.cumsum(np.bincount((place + 1 - widths).astype(np.int64), minlength=len(order)) - 1) + 1.0
+    return Order(order, widths.sum(), (heights * heights).sum()), widths.mean()
+
+
+def by_degree(G: Any, most: float, count: Callable[..., bool], flops: float) -> Order | None:
+    """The minimum degree order, with its exact fill; None if that is more than `most`. `count` is `count_fill`."""
+    from scipy.sparse.linalg import spilu
+
+    def arrange(G: Any) -> Host:
+        """SciPy only gives the order with a factor, so this asks for one that drops every entry."""
+        pattern = type(G)((np.ones(G.nnz), G.indices, G.indptr), G.shape).T
+        diagonal = pattern.indices == np.repeat(np.arange(G.shape[0], dtype=np.int32), np.diff(G.indptr))
+        pattern.data[diagonal] = G.shape[0]
+        return _places(spilu(pattern, np.inf, 1, permc_spec="MMD_AT_PLUS_A", panel_size=1, **_SYMMETRIC).perm_c)
+
+    order, n = interruptibly(flops, lambda: _dense_last(G, arrange)), G.shape[0]
+    counts = np.ones(n)
+    if not count(G.indptr, G.indices, order, _places(order), float(most), np.full(n, -1), np.full(n, -1), counts):
+        return None
+    return Order(order, counts.sum(), (counts * counts).sum())
+
+
+def _banded(G: Any, order: Order, place: Host) -> Callable[[Host], Host]:
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+
+    rows, columns = np.repeat(place, np.diff(G.indptr)), place[G.indices]
+    band, lower = np.zeros((order.band, len(place)), G.dtype, order="F"), np.flatnonzero(rows >= columns)
+    band[(rows - columns)[lower], columns[lower]] = G.data[lower]
+    L = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+    return partial(cho_solve_banded, (L, True), overwrite_b=True, check_finite=False)
+
+
+def _general(G: Any, order: Order, place: Host) -> Callable[[Host], Host]:
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import splu
+
+    rows = G[order.columns]
+    permuted = csc_array((rows.data.conj(), place.astype(rows.indices.dtype)[rows.indices], rows.indptr), G.shape)
+    panel = _PANEL if order.flops > _PANEL_FLOPS * order.fill else 1
+    return splu(permuted, "NATURAL", panel_size=panel, **_SYMMETRIC).solve
+
+
+def factor(G: Any, order: Order) -> Callable[[Host], Host] | None:
+    """What solves with a Hermitian G, for (k, n) right-hand sides; None if a pivot fails."""
+    place, flops = _places(order.columns), order.flops + _FLOPS_AN_ENTRY * order.fill * (not order.band)
+    try:
+        inverse = interruptibly(flops, partial(_banded if order.band else _general, G, order, place), threaded=False)
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+
+    def solve(vectors: Host) -> Host:
+        with threads_for(np.inf, threaded=False):
+            return inverse(vectors.take(order.columns, axis=1).T).T.take(place, axis=1)
+
+    return solve

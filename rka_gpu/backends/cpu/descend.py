@@ -1,0 +1,141 @@
+"""The CPU kernel for conjugate gradients on a sparse matrix: many steps in one call. `backends.conjugate` defines it.
+
+Vectors come in groups of one, or of four if A is `Quads`. Figures have an entry for each vector.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ..conjugate import Sum
+from .jit import FINISHED, TAKEN, U, fetch_add, helper, kernel, reduction, share, wait_for
+from .project import Scratch, Task, of_system, of_worker, project
+from .quads import load, real_product, store
+from .vector import prefetch
+
+_TURN, _MEASURE, _SLOPE, _CURVATURE = map(int, Sum)
+#: Entries that stay in L2.
+_CACHED = 1 << 16
+
+
+class Vectors(NamedTuple):
+    correction: Any  # (groups, n · width)
+    gradient: Any
+    direction: Any
+    pushback: Any
+    partials: Any  # (parts, groups, n · width)
+
+
+class Figures(NamedTuple):
+    diagonal: Any  # (n,): M
+    ridges: Any  # (k,): damp²
+    cuts: Any  # (k,)
+    sums: Any  # (steps + 2, parts, 4, padded k); see `Trace.of`
+    factors: Any  # (threads, 4, padded k): what a thread works out from the sums, and the moments of its rows
+
+
+@helper
+def _total(sums: Any, row: int, kind: int, c: int) -> float:
+    total = 0.0
+    for part in range(sums.shape[1]):
+        total += sums[row, part, kind, c]
+    return total
+
+
+@helper
+def _quotient(top: float, bottom: float) -> float:
+    return top / bottom if bottom != 0 else 0.0
+
+
+@reduction
+def _move(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, moved: bool, lengths: Any, sums: Any) -> None:
+    """Take the step whose sweep is in `partials`, if there is one, and add up what the next direction depends on."""
+    correction, gradient, direction, pushback = v.correction[g], v.gradient[g], v.direction[g], v.pushback[g]
+    length, ridge, turn, measure = (
+        load(A, lengths, g),
+        load(A, f.ridges, g),
+        load(A, sums[_TURN], g),
+        load(A, sums[_MEASURE], g),
+    )
+    for part in range(1, len(v.partials) if moved else 0):
+        first, other = v.partials[0, g], v.partials[part, g]
+        for j in range(low, high):
+            store(first, j, load(A, first, j) + load(A, other, j))
+    first = v.partials[0, g]
+    for j in range(low, high if moved else low):
+        along = load(A, direction, j)
+        push = load(A, first, j) - ridge * along
+        store(pushback, j, push)
+        store(correction, j, load(A, correction, j) + length * along)
+        store(gradient, j, load(A, gradient, j) + length * push)
+    for j in range(low, high):
+        suggested = f.diagonal[U(j)] * load(A, gradient, j)
+        turn = turn + real_product(load(A, pushback, j), suggested)
+        measure = measure + real_product(load(A, gradient, j), suggested)
+    store(sums[_TURN], g, turn)
+    store(sums[_MEASURE], g, measure)
+
+
+@reduction
+def _turn(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, factors: Any, sums: Any) -> None:
+    """The new direction. `factors` are 1, and the share of the old one; or 0 and 0 for a vector that has stopped."""
+    gradient, direction, active, kept = v.gradient[g], v.direction[g], load(A, factors[0], g), load(A, factors[1], g)
+    slope, squares = load(A, sums[_SLOPE], g), load(A, sums[_CURVATURE], g)
+    for j in range(low, high):
+        along = active * (f.diagonal[U(j)] * load(A, gradient, j)) + kept * load(A, direction, j)
+        store(direction, j, along)
+        slope = slope + real_product(along, load(A, gradient, j))
+        squares = squares + real_product(along, load(A, f.ridges, g) * along)
+    store(sums[_SLOPE], g, slope)
+    store(sums[_CURVATURE], g, squares)
+
+
+@helper
+def _prepare(direction: Any, partial: Any) -> None:
+    """Other cores hold these lines. They come far sooner in order than as the sweep's indices would ask for them."""
+    for g in range(len(partial)):
+        for j in range(partial.shape[1]):
+            partial[g, j] = 0
+    for j in range(0, direction.size if direction.size <= _CACHED else 0, 4):
+        prefetch(direction, j)
+
+
+@kernel
+def descend(worker: int, counters: Any, A: Any, tasks: Task, v: Vectors, f: Figures, scratches: Scratch) -> None:
+    """Three phases a step: move, turn, sweep. A ticket is one part of one phase, and waits for the phase before."""
+    task, scratch, factors, sums = of_system(tasks, 0), of_worker(scratches, worker), f.factors[worker], f.sums
+    parts, k = len(v.partials), len(f.cuts)
+    while True:
+        ticket = fetch_add(counters, TAKEN)
+        stage, part = ticket // parts, ticket % parts
+        row, phase = stage // 3 + 1, stage % 3
+        if stage > 3 * (len(sums) - 2):
+            return
+        wait_for(counters, stage * parts)
+        low, high = share(len(f.diagonal), part, parts)
+        going = row == 1 and phase == 0
+        for c in range(k):
+            if phase == 0:
+                curvature = _total(sums, row - 1, _CURVATURE, c)
+                factors[0, c], going = _quotient(_total(sums, row - 1, _SLOPE, c), curvature), going or curvature != 0
+            else:
+                active = _total(sums, row, _MEASURE, c) > f.cuts[c] ** 2 * _total(sums, 1, _MEASURE, c)
+                kept = _quotient(_total(sums, row, _TURN, c), _total(sums, row - 1, _CURVATURE, c))
+                factors[0, c], factors[1, c], factors[2, c], going = (
+                    active,
+                    kept if active else 0.0,
+                    0.0,
+                    going or active,
+                )
+        if going and phase == 2:
+            low, high = share(len(A.starts) - 1, part, parts)
+            _prepare(v.direction, v.partials[part])
+            project(A, 0, task, low, high, high, v.direction, v.partials[part], factors[2:], scratch)
+            for c in range(k):
+                sums[row, part, _CURVATURE, c] += factors[2, c]
+        for g in range(len(v.gradient) if going and phase < 2 else 0):
+            if phase == 0:
+                _move(A, v, f, g, low, high, row > 1, factors[0], sums[row, part])
+            else:
+                _turn(A, v, f, g, low, high, factors, sums[row, part])
+        fetch_add(counters, FINISHED)

@@ -1,0 +1,130 @@
+"""Four real vectors at once, side by side in memory, so that one index of a sparse row serves all four.
+
+`load` and `store` give and take a `Quad` for a matrix stored as `Quads`, and a plain number for any other.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from ..base import Host
+from .jit import OPTIONS, U, data_pointer
+from .storage import Quads
+from .vector import F64, I32, I64, Emitter
+
+WIDTH = 4
+_VECTOR = ir.VectorType(F64, WIDTH)
+_INLINED = {"jit_options": {**OPTIONS, "forceinline": True}, "strict": False}
+
+
+def interleaved(vectors: Host) -> Host:
+    """A copy of (k, n) vectors as (groups, n · WIDTH), filled up with zero vectors."""
+    k, n = vectors.shape
+    groups = -(-k // WIDTH)
+    raw = np.zeros((groups * n + 1) * WIDTH)
+    start = -raw.ctypes.data // 8 % WIDTH  # no quad straddles a cache line
+    out = raw[start : start + groups * n * WIDTH].reshape(groups, n, WIDTH)
+    for group in range(groups):
+        chosen = vectors[group * WIDTH : (group + 1) * WIDTH]
+        out[group, :, : len(chosen)] = chosen.T
+    return out.reshape(groups, -1)
+
+
+def apart(groups: Host, k: int) -> Host:
+    """The k vectors of `interleaved`. Up to four are a view."""
+    return groups.reshape(len(groups), -1, WIDTH).swapaxes(1, 2).reshape(len(groups) * WIDTH, -1)[:k]
+
+
+class _QuadType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Quad")
+
+
+Quad = _QuadType()
+
+
+@register_model(_QuadType)
+class _QuadModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """Arithmetic on two quads, or on a quad and a double."""
+
+    @intrinsic
+    def apply(typer: Any, u: Any, v: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            operands = (arg if arg.type == _VECTOR else Emitter(builder).splat(arg, WIDTH) for arg in args)
+            return getattr(builder, instruction)(*operands, flags=("contract",))
+
+        return Quad(*(kind if kind == Quad else types.float64 for kind in (u, v))), generate
+
+    overload(operation, **_INLINED)(lambda u, v: (lambda u, v: apply(u, v)) if Quad in (u, v) else None)
+
+
+for _operation, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+    _define(_operation, _instruction)
+
+
+@intrinsic
+def load_some(typer: Any, array: Any, at: Any, count: Any) -> Any:
+    """The first `count` doubles from flat position `at` of a C-ordered array, and zeros after them."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        emit, lanes = Emitter(builder), ir.Constant(ir.VectorType(I64, WIDTH), list(range(WIDTH)))
+        address = emit.address(data_pointer(context, builder, array, args[0]), args[1], _VECTOR)
+        mask = builder.icmp_signed("<", lanes, emit.splat(args[2], WIDTH))
+        return emit.call(
+            "llvm.masked.load.v4f64.p0", _VECTOR, address, I32(1), mask, ir.Constant(_VECTOR, [0.0] * WIDTH)
+        )
+
+    return Quad(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def _store(typer: Any, array: Any, at: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        Emitter(builder).store(args[2], data_pointer(context, builder, array, args[0]), args[1])
+
+    return types.void(array, types.intp, Quad), generate
+
+
+def load(A: Any, array: Any, j: int) -> Any:
+    """Entry j of a contiguous vector, or of four."""
+
+
+def store(array: Any, j: int, value: Any) -> None:
+    """The reverse."""
+
+
+def real_product(u: Any, v: Any) -> Any:
+    """The real part of conj(u) v."""
+
+
+@overload(load, **_INLINED)
+def _choose_load(A: Any, array: Any, j: Any) -> Any:
+    if A.instance_class is Quads:
+        return lambda A, array, j: load_some(array, np.intp(j) * WIDTH, WIDTH)
+    return lambda A, array, j: array[U(j)]
+
+
+@overload(store, **_INLINED)
+def _choose_store(array: Any, j: Any, value: Any) -> Any:
+    def one(array: Any, j: int, value: Any) -> None:
+        array[U(j)] = value
+
+    return (lambda array, j, value: _store(array, np.intp(j) * WIDTH, value)) if value == Quad else one
+
+
+@overload(real_product, **_INLINED)
+def _choose_product(u: Any, v: Any) -> Any:
+    if isinstance(u, types.Complex):
+        return lambda u, v: u.real * v.real + u.imag * v.imag
+    return lambda u, v: u * v

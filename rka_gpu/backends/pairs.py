@@ -1,0 +1,55 @@
+"""The hash table in which a kernel sums a sparse Gram matrix: a slot for each pair of columns that meet in a row.
+
+A slot is three numbers: the key i n + j + 1 of columns i ≤ j, or 0 if it is free; the sum; and what that rounded away.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .linalg import Host
+
+#: Keys have to be exact in a double.
+MOST_COLUMNS = 1 << 26
+#: A kernel gives up when a pair finds no place in this many slots, which happens once about two thirds are taken.
+TRIES = 32
+_GROWTH = 4
+
+
+def hermitian(n: int, slots: Host) -> Any:
+    """The CSR matrix from the used slots of one or several tables."""
+    from scipy.sparse import csr_array
+
+    i, j = (part.astype(np.int32) for part in np.divmod(slots[:, 0].real.astype(np.int64) - 1, n))
+    values, above = slots[:, 1] + slots[:, 2], i < j
+    places = np.concatenate([i, j[above]]), np.concatenate([j, i[above]])
+    return csr_array((np.concatenate([values, values[above].conj()]), places), shape=(n, n))
+
+
+def added(parts: Iterator[Any], most: float) -> Any:
+    """The sum of sparse matrices. None if one of them is None, or once the sum has more than `most` entries."""
+    total = None
+    for part in parts:
+        total = part if total is None or part is None else total + part
+        if total is None or total.nnz > most:
+            return None
+    return total
+
+
+def summed(n: int, m: int, entries: int, most: float, fill: Callable[[int], Host | None]) -> Any:
+    """The Gram matrix, or None if it has more than about `most` entries.
+
+    `fill(capacity)` gives the used slots, or None if they were too few. The first guess suits a mesh.
+    """
+    length = entries / m
+    capacity = (
+        1 << int(max(1.5 * min(m * length * (length - 1) / 2 + n, n * min(4 * length, n / 2)), 2 * n)).bit_length()
+    )
+    while (slots := fill(capacity)) is None:
+        if capacity > most or capacity > 4 * n * n:
+            return None
+        capacity *= _GROWTH
+    return hermitian(n, slots)

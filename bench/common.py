@@ -39,6 +39,23 @@ def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]
     return A, fit + noise * np.linalg.norm(fit) / np.sqrt(m) * rng.standard_normal(m)
 
 
+def _differences(n: int) -> Any:
+    return scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+
+
+def smoothing(n: int) -> tuple[Any, Any]:
+    """A Whittaker smoother: noisy values, and a penalty on their second differences."""
+    A = scipy.sparse.vstack([scipy.sparse.eye_array(n), 100 * _differences(n - 1) @ _differences(n)], format="csr")
+    return A, np.pad(np.random.default_rng(0).standard_normal(n).cumsum(), (0, n - 2))
+
+
+def slopes(side: int) -> tuple[Any, Any]:
+    """Heights on a square grid from noisy differences of neighbours, which leave their mean open."""
+    pair = _differences(side), scipy.sparse.eye_array(side)
+    A = scipy.sparse.vstack([scipy.sparse.kron(*pair, "csr"), scipy.sparse.kron(*pair[::-1], "csr")], format="csr")
+    return A, np.random.default_rng(0).standard_normal(A.shape[0])
+
+
 def timed(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> tuple[float, Any]:
     """The median seconds of warm calls, and the answer. A call that takes the whole budget runs once."""
     times: list[float] = []

@@ -18,7 +18,7 @@ from rka_gpu import solve
 from rka_gpu._inputs.arrays import to_host
 
 from . import peers, tables
-from .common import duration, planted, sparse_system, timed
+from .common import duration, planted, slopes, smoothing, sparse_system, timed
 
 #: How close two fits must be, as a share of ‖b‖, where no tol is given. QR would come a hundred times closer.
 _AGREEMENT = {"d": 1e-11, "f": 1e-5}
@@ -62,6 +62,12 @@ def real(backend: str) -> None:
         race(table.__name__, A, b, backend, scaled=True)
 
 
+def effects(backend: str) -> None:
+    for table in tables.SPARSE_TABLES:
+        A, b = table()
+        race(table.__name__, A, b, backend, scaled=True)
+
+
 def dense(backend: str) -> None:
     for condition in (1, 1e3, 1e7):
         for noise in (0, 0.1):
@@ -93,13 +99,18 @@ def tolerances(backend: str) -> None:
 
 def sparse(backend: str) -> None:
     for noise in (0, 0.1):
-        A, b = sparse_system(2_000_000, 50_000, 10, noise)
-        race(f"sparse, noise {noise}, tol 1e-8", A, b, backend, 1e-8)
-        tracemalloc.start()
-        solve(A, b, tol=1e-8, seed=0, backend=backend)
-        size = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
-        print(f"  host memory beyond A: {tracemalloc.get_traced_memory()[1] / size:.2f} times A's")
-        tracemalloc.stop()
+        race(f"scattered, noise {noise}", *sparse_system(2_000_000, 50_000, 10, noise), backend)
+    race("smoothing", *smoothing(200_000), backend, scaled=True)
+    race("slopes on a grid", *slopes(300), backend, scaled=True)
+
+
+def memory(backend: str) -> None:
+    A, b = sparse_system(10_000_000, 1_000_000, 3, 0.1)
+    tracemalloc.start()
+    result = solve(A, b, seed=0, backend=backend)
+    peak, size = tracemalloc.get_traced_memory()[1], A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+    tracemalloc.stop()
+    print(f"10,000,000 x 1,000,000, 3 entries a row: host memory beyond A is {peak / size:.2f} times A's\n{result}")
 
 
 def tomography(backend: str) -> None:
@@ -114,7 +125,7 @@ def tomography(backend: str) -> None:
 
 
 RACES: dict[str, Callable[[str], None]] = {
-    run.__name__: run for run in (real, dense, shapes, tolerances, sparse, tomography)
+    run.__name__: run for run in (real, effects, dense, shapes, tolerances, sparse, memory, tomography)
 }
 
 if __name__ == "__main__":

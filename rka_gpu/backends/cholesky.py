@@ -17,14 +17,14 @@ _SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}, "relax
 _PANEL, _PANEL_FLOPS = 16, 150
 #: A column with this many times √n entries is eliminated last. It would make minimum degree take quadratic time.
 _DENSE = 10
-#: Beyond this many diagonals, LAPACK takes longer to solve with a band than SuperLU with a better order.
-_WIDEST_BAND = 160
+#: Beyond this many diagonals, a band takes far more memory than a better order would.
+_WIDEST_BAND = 512
 #: SuperLU takes about as long for an entry as LAPACK does for this many flops.
 _FLOPS_AN_ENTRY = 2000
 
 
 class Order(NamedTuple):
-    columns: Host
+    columns: Host | None  # None leaves it to minimum degree, and then the figures are guesses
     fill: float  # the entries of L, at most
     flops: float
     band: int = 0  # the diagonals that hold them, if L is stored as a band
@@ -60,8 +60,12 @@ def _places(order: Host) -> Host:
     return place
 
 
+def dense_columns(G: Any) -> Host:
+    return np.diff(G.indptr) > _DENSE * G.shape[0] ** 0.5
+
+
 def _dense_last(G: Any, arrange: Callable[[Any], Host]) -> Host:
-    dense = np.diff(G.indptr) > _DENSE * G.shape[0] ** 0.5
+    dense = dense_columns(G)
     if not dense.any() or dense.all():
         return arrange(G).astype(np.int64)
     rest = np.flatnonzero(~dense)
@@ -109,26 +113,39 @@ def _banded(G: Any, order: Order, place: Host) -> Callable[[Host], Host]:
     return partial(cho_solve_banded, (L, True), overwrite_b=True, check_finite=False)
 
 
-def _general(G: Any, order: Order, place: Host) -> Callable[[Host], Host]:
+def _general(G: Any, order: Order, place: Host | None) -> Callable[[Host], Host]:
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    rows = G[order.columns]
-    permuted = csc_array((rows.data.conj(), place.astype(rows.indices.dtype)[rows.indices], rows.indptr), G.shape)
+    rows = G if place is None else G[order.columns]
+    indices = rows.indices if place is None else place.astype(rows.indices.dtype)[rows.indices]
+    permuted = csc_array((rows.data.conj(), indices, rows.indptr), G.shape)
     panel = _PANEL if order.flops > _PANEL_FLOPS * order.fill else 1
-    return splu(permuted, "NATURAL", panel_size=panel, **_SYMMETRIC).solve
+    return splu(permuted, "MMD_AT_PLUS_A" if place is None else "NATURAL", panel_size=panel, **_SYMMETRIC).solve
 
 
-def factor(G: Any, order: Order) -> Callable[[Host], Host] | None:
-    """What solves with a Hermitian G, for (k, n) right-hand sides; None if a pivot fails."""
-    place, flops = _places(order.columns), order.flops + _FLOPS_AN_ENTRY * order.fill * (not order.band)
+class Factor:
+    """Solves with a Hermitian G, for (k, n) right-hand sides. A copy factors G again: SuperLU cannot be pickled."""
+
+    def __init__(self, G: Any, order: Order) -> None:
+        self._G, self._order, self._place = G, order, None if order.columns is None else _places(order.columns)
+        method: Callable[..., Any] = _banded if order.band else _general
+        flops = order.flops + _FLOPS_AN_ENTRY * order.fill * (not order.band)
+        self._inverse = interruptibly(flops, partial(method, G, order, self._place), threaded=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Factor, (self._G, self._order)
+
+    def __call__(self, vectors: Host) -> Host:
+        with threads_for(np.inf, threaded=False):
+            if self._place is None or self._order.columns is None:
+                return self._inverse(vectors.T).T
+            return self._inverse(vectors.take(self._order.columns, axis=1).T).T.take(self._place, axis=1)
+
+
+def factor(G: Any, order: Order) -> Factor | None:
+    """None if a pivot fails."""
     try:
-        inverse = interruptibly(flops, partial(_banded if order.band else _general, G, order, place), threaded=False)
+        return Factor(G, order)
     except (RuntimeError, np.linalg.LinAlgError):
         return None
-
-    def solve(vectors: Host) -> Host:
-        with threads_for(np.inf, threaded=False):
-            return inverse(vectors.take(order.columns, axis=1).T).T.take(place, axis=1)
-
-    return solve

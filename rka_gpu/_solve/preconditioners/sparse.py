@@ -29,7 +29,7 @@ from .base import Preconditioner
 #: The host's nominal seconds: to sort and order an entry of the Gram matrix, by band and by degree; for the square of
 #: the band's width, with which minimum degree slows down on a well-connected graph; and in SuperLU, for an entry of L,
 #: for a flop, and for an entry in a solve.
-_BY_BAND, _BY_DEGREE, _BY_WIDTH, _FILL, _FLOP, _SOLVE = 1e-7, 4e-7, 6e-8, 1.5e-7, 2e-10, 1.2e-8
+_BY_BAND, _BY_DEGREE, _BY_WIDTH, _FILL, _FLOP, _SOLVE = 1e-7, 4e-7, 2e-7, 1.5e-7, 2e-10, 1.2e-8
 #: LAPACK's share of that time, on a band.
 _BANDED = 0.15
 #: At best, this many rows share a pair of columns, and a column meets this many others that matter.
@@ -38,8 +38,9 @@ _SHARED, _USUAL_DEGREE = 16, 7
 _ODDS_AGAINST = 4
 #: The solves, the sweeps and the calls that the probes and the loop take with a factor.
 _SOLVES, _SWEEPS, _CALLS = 10, 12, 80
-#: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries.
-_USUAL_FILL = 5
+#: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries, at this
+#: many flops each. A graph is flat if the square of its band's width is within this many times n.
+_USUAL_FILL, _USUAL_FLOPS, _FLAT = 5, 100, 2
 #: The Gram matrix may have this share of A's entries, or this many; and so may the factor, with the second figures.
 _GRAM_SHARE, _GRAM_ENTRIES, _FILL_SHARE, _FILL_ENTRIES = 0.3, 1 << 24, 0.5, 1 << 26
 #: The shift, in eps times the Gram matrix's largest row sum.
@@ -68,9 +69,14 @@ def _order_seconds(entries: float, width: float) -> float:
     return _BY_DEGREE * entries + _BY_WIDTH * width**2
 
 
-def _by_degree_seconds(situation: Situation, entries: float, width: float) -> float:
+def _guessed(entries: float, width: float) -> cholesky.Order:
+    """The last columns, about as many as the band is wide, fill in wholly."""
     fill = _USUAL_FILL * entries
-    return situation.shared(_order_seconds(entries, width)) + _factor_seconds(situation, fill, 100 * fill)
+    return cholesky.Order(None, fill + width**2 / 2, _USUAL_FLOPS * fill + width**3 / 3)
+
+
+def _by_degree_seconds(situation: Situation, entries: float, width: float) -> float:
+    return situation.shared(_order_seconds(entries, width)) + _factor_seconds(situation, *_guessed(entries, width)[1:])
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
@@ -103,12 +109,15 @@ def offers(situation: Situation) -> Iterator[Offer]:
         )
     elif gram := built["sparse gram"]:
         orders = [order for order in (gram.band, built.get("order")) if order and order.fill <= most]
+        flat = gram.band.fill <= most and gram.width**2 <= _FLAT * n and not cholesky.dense_columns(gram.G).any()
+        if flat:  # the band already bounds the fill, and a separate order would only cost time
+            orders.append(_guessed(gram.G.nnz, gram.width))
         prices = [(_factor_seconds(situation, *order[1:]), number) for number, order in enumerate(orders)]
         if prices:
             seconds, number = min(prices)
             seconds = _factor_seconds(situation, 0, 0) if built.get("cholesky") else seconds
             yield stage("cholesky", seconds, _SWEEPS, partial(_build, situation, gram, orders[number]))
-        if "order" not in built and "cholesky" not in built:
+        if not flat and "order" not in built and "cholesky" not in built:
             flops = 1e10 * _order_seconds(gram.G.nnz, gram.width)
             order = partial(cholesky.by_degree, gram.G, most, matrix.space.fill_counter(), flops)
             yield stage("order", _by_degree_seconds(situation, gram.G.nnz, gram.width), _SWEEPS, order)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import cholesky
 from ..pairs import TRIES
-from .jit import U, helper, inlined, kernel, next_ticket, share
+from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
 from .project import two_sum
+from .vector import prefetch
 
 _GOLDEN = 0x9E3779B97F4A7C15
+#: Sorted rows are prefetched this many ahead.
+_AHEAD = 4
 
 count_fill = kernel(cholesky.count_fill)
 
@@ -34,30 +37,97 @@ def _add(table: Any, n: int, i: int, j: int, spread: int, term: Any) -> bool:
 
 
 @helper
-def _add_rows(A: Any, low: int, high: int, weights: Any, scale: Any, table: Any) -> bool:
-    values, indices, starts = A
-    n, spread = len(scale), len(table) // (2 * len(scale))
-    for row in range(low, high):
-        root, end = np.sqrt(weights[row]) if len(weights) else 1.0, U(starts[row + 1])
-        for left in range(U(starts[row]), end):
-            i = np.int64(indices[left])
-            factor = (values[left] * root * scale[U(i)]).conjugate()
-            for right in range(left, end):
-                j = np.int64(indices[right])
-                if not _add(table, n, i, j, spread, factor * (values[right] * root * scale[U(j)])):
-                    return False
+def _sort_rows(A: Any, low: int, high: int, places: Any, order: Any) -> None:
+    """By their second column, or their only one. The first is often an intercept."""
+    _, indices, starts = A
+    for column in range(len(places)):
+        places[column] = 0
+    for counting in (True, False):
+        for row in range(low, high):
+            start, end = starts[U(row)], starts[U(row + 1)]
+            j = U(indices[U(min(start + 1, end - 1))]) if end > start else U(0)
+            if not counting:
+                order[U(places[j])] = row - low
+            places[j] += 1
+        total = 0
+        for column in range(len(places) if counting else 0):
+            total, places[column] = total + places[column], total
+
+
+@inlined
+def _same_columns(indices: Any, start: int, other: int, length: int) -> bool:
+    differences = 0
+    for at in range(length):
+        differences |= indices[U(start + at)] ^ indices[U(other + at)]
+    return differences == 0
+
+
+@reduction
+def _dot(u: Any, v: Any, count: int) -> Any:
+    total = u.dtype.type(0)
+    for at in range(count):
+        total += u[at].conjugate() * v[at]
+    return total
+
+
+@helper
+def _add_run(columns: Any, n: int, run: Any, count: int, table: Any) -> bool:
+    """`run` has a line for each of those columns, with the entries of `count` rows."""
+    spread = len(table) // (2 * n)
+    for left in range(len(columns)):
+        for right in range(left, len(columns)):
+            term = _dot(run[left], run[right], count) if count > 1 else run[left, 0].conjugate() * run[right, 0]
+            if not _add(table, n, np.int64(columns[left]), np.int64(columns[right]), spread, term):
+                return False
     return True
 
 
+@helper
+def _add_rows(A: Any, low: int, high: int, order: Any, weights: Any, scale: Any, run: Any, table: Any) -> bool:
+    """Rows with the same columns are multiplied out together, and go to the table once."""
+    values, indices, starts = A
+    held = width = count = 0
+    for place in range(high - low):
+        row = low + place
+        if len(order):
+            prefetch(starts, low + order[U(min(place + 2 * _AHEAD, high - low - 1))])
+            soon = np.int64(starts[U(low + order[U(min(place + _AHEAD, high - low - 1))])])
+            for line in range(0, min(width, 32) + 1, 8):
+                prefetch(values, soon + line)
+                prefetch(indices, soon + line)
+            row = low + order[U(place)]
+        start, length = int(starts[U(row)]), int(starts[U(row + 1)] - starts[U(row)])
+        if count == run.shape[1] or length != width or not _same_columns(indices, start, held, length):
+            if not _add_run(indices[held : held + width], len(scale), run, count, table):
+                return False
+            held, width, count = start, length, 0
+        root = np.sqrt(weights[U(row)]) if len(weights) else 1.0
+        for at in range(length):
+            run[U(at), U(count)] = values[U(start + at)] * root * scale[U(indices[U(start + at)])]
+        count += 1
+    return _add_run(indices[held : held + width], len(scale), run, count, table)
+
+
+class Room(NamedTuple):
+    """Each array has a leading axis of parts."""
+
+    tables: Any  # (capacity, 3)
+    full: Any  # set if the table is too small
+    runs: Any  # (the longest row, rows in a run)
+    places: Any  # (n,)
+    orders: Any  # (rows,); empty if the rows are taken as they come
+
+
 @kernel
-def pairs(
-    worker: int, counters: Any, A: Any, start: int, stop: int, weights: Any, scale: Any, tables: Any, full: Any
-) -> None:
-    """Add rows to `tables` (parts, capacity, 3). A ticket is one part, and sets its entry of `full` if it gives up."""
-    ticket = -1
+def pairs(worker: int, counters: Any, A: Any, start: int, stop: int, weights: Any, scale: Any, room: Room) -> None:
+    """Add those rows to the tables. A ticket is one part."""
+    ticket, parts = -1, len(room.tables)
     while True:
-        ticket = next_ticket(counters, ticket, len(tables))
-        if ticket >= len(tables):
+        ticket = next_ticket(counters, ticket, parts)
+        if ticket >= parts:
             return
-        low, high = share(stop - start, ticket, len(tables))
-        full[ticket] = not _add_rows(A, start + low, start + high, weights, scale, tables[ticket])
+        (low, high), order = share(stop - start, ticket, parts), room.orders[ticket]
+        low, high = start + low, start + high
+        if len(order):
+            _sort_rows(A, low, high, room.places[ticket], order)
+        room.full[ticket] = not _add_rows(A, low, high, order, weights, scale, room.runs[ticket], room.tables[ticket])

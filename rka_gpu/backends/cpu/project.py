@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
-from .quads import WIDTH, load, load_some, store
+from .quads import WIDTH, load, load_some, real_product, store
 from .simd import TILE_ROWS
 from .storage import Rows, axpys, by_storage, dots, locate
 from .vector import prefetch
 
 #: How far ahead sparse rows are prefetched: in entries when they are consecutive, in rows when drawn.
 _ENTRIES_AHEAD, _ROWS_AHEAD = 256, 8
+#: A vector of more entries than stay in cache is prefetched too, for the columns this many entries ahead.
+_CACHED, _COLUMNS_AHEAD = 1 << 18, 16
 #: Sparse rows of up to this many entries get code with no loop.
 _SHORT_ROW = 8
 #: Sparse rows that stay in L1 while one vector after another meets them.
@@ -119,21 +121,56 @@ def _subtract_row(A: Any, low: Any, high: Any, vector: Any, total: Any) -> Any:
 
 
 @inlined
-def _add_entry(A: Any, at: Any, factor: Any, vector: Any) -> None:
-    j = A.indices[at]
+def _add_entry(A: Any, at: Any, j: Any, factor: Any, vector: Any) -> None:
     store(vector, j, load(A, vector, j) + A.values[at].conjugate() * factor)
 
 
 @inlined
 def _add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
-    if high - low > _SHORT_ROW:
-        for at in range(low, high):
-            _add_entry(A, at, factor, vector)
-        return
-    for step in range(_SHORT_ROW):
-        if low + U(step) >= high:
-            break
-        _add_entry(A, low + U(step), factor, vector)
+    """Indices are read several at a time, ahead of the stores that they could otherwise have to wait for."""
+    indices = A.indices
+    while low + U(4) <= high:
+        i, j, k, last = indices[low], indices[low + U(1)], indices[low + U(2)], indices[low + U(3)]
+        _add_entry(A, low, i, factor, vector)
+        _add_entry(A, low + U(1), j, factor, vector)
+        _add_entry(A, low + U(2), k, factor, vector)
+        _add_entry(A, low + U(3), last, factor, vector)
+        low += U(4)
+    if low + U(2) <= high:
+        i, j = indices[low], indices[low + U(1)]
+        _add_entry(A, low, i, factor, vector)
+        _add_entry(A, low + U(1), j, factor, vector)
+        low += U(2)
+    if low < high:
+        _add_entry(A, low, indices[low], factor, vector)
+
+
+@inlined
+def _look_ahead(A: Any, low: Any, high: Any, vector: Any, total: Any, width: int) -> None:
+    values, indices, starts = A
+    prefetch(values, np.int64(low) + _ENTRIES_AHEAD)
+    prefetch(indices, np.int64(low) + _ENTRIES_AHEAD)
+    if len(vector) > _CACHED:
+        for at in range(low + U(_COLUMNS_AHEAD), min(high + U(_COLUMNS_AHEAD), U(starts[len(starts) - 1]))):
+            prefetch(vector, np.int64(indices[at]) * width)
+            prefetch(total, np.int64(indices[at]) * width)
+
+
+@inlined
+def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, total: Any, sums: Any) -> None:
+    """Consecutive rows without weights, for which the general loop's tests would take as long as the sums."""
+    starts, squares, fourths = A.starts, 0.0, 0.0
+    high = U(starts[U(first)])
+    for i in range(first, last):
+        low, high = high, U(starts[U(i + 1)])
+        _look_ahead(A, low, high, vector, total, 1)
+        residual = _subtract_row(A, low, high, vector, vector.dtype.type(0))
+        residual = residual + b[U(i), U(c)] if len(b) else residual
+        square = real_product(residual, residual)
+        squares, fourths = squares + square, fourths + square * square
+        _add_row(A, low, high, residual, total)
+    sums[0, c] += squares
+    sums[1, c] += fourths
 
 
 def _project_sparse(
@@ -144,6 +181,9 @@ def _project_sparse(
     (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
     for first in range(start, stop, _SPARSE_BLOCK):
         for c in range(k):
+            if not (listed or len(weights) or len(energies)):
+                _plain_rows(A, b, first, min(first + _SPARSE_BLOCK, stop), c, x[c], gradient[c], sums)
+                continue
             vector, total, squares, fourths = x[c], gradient[c], 0.0, 0.0
             for i in range(first, min(first + _SPARSE_BLOCK, stop)):
                 if listed:
@@ -176,12 +216,12 @@ def _quad_rows(
     A: Any, task: Task, first: int, last: int, g: int, vector: Any, total: Any, sums: Any, bare: bool
 ) -> None:
     """`bare` is a constant, and stands for no b and no weights, as in a step of conjugate gradients."""
-    (values, indices, starts), b, weights, k = A, task.b, task.weights, task.b.shape[1]
+    starts, b, weights, k = A.starts, task.b, task.weights, task.b.shape[1]
     squares, fourths = load(A, sums[0], g), load(A, sums[1], g)
+    high = U(starts[U(first)])
     for i in range(first, last):
-        low, high = U(starts[U(i)]), U(starts[U(i + 1)])
-        prefetch(values, np.int64(low) + _ENTRIES_AHEAD)
-        prefetch(indices, np.int64(low) + _ENTRIES_AHEAD)
+        low, high = high, U(starts[U(i + 1)])
+        _look_ahead(A, low, high, vector, total, WIDTH)
         given = load_some(vector, 0, 0) if bare or not len(b) else load_some(b, i * k + g * WIDTH, k - g * WIDTH)
         residual = _subtract_row(A, low, high, vector, given)
         weighted = residual if bare or not len(weights) else weights[U(i)] * residual

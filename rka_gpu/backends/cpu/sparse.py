@@ -19,6 +19,8 @@ from .storage import Quads
 _STEP_WORK = 40_000
 #: A thread gets a table of its own if it has this many terms to add for each slot.
 _TERMS_A_SLOT = 2
+#: Rows of this mean length are sorted, so that like ones meet, and up to this many are multiplied out together.
+_SORTED_LENGTH, _RUN = 6, 40
 
 
 class SparseOperator(CpuOperator):
@@ -73,11 +75,16 @@ class SparseOperator(CpuOperator):
         terms = self.entries * (self.entries / self.m + 1) / 2
         inputs = given(weights, np.float64, 2)[0], given(scale[0], np.float64, 1)
 
+        longest, ordered = int(np.diff(self.A.indptr).max()), self.entries >= _SORTED_LENGTH * self.m
+
         def fill(capacity: int) -> Host | None:
             parts = max(1, min(threads_for(4 * terms), int(terms / _TERMS_A_SLOT / capacity)))
+            rows = max(min(int(self.m * CALL_WORK / (4 * terms + 1)), -(-self.m // parts)), 1)
             tables, full = np.zeros((parts, capacity, 3), self.work), np.zeros(parts, bool)
-            for call in spans(self.m, int(self.m * parts * CALL_WORK / (4 * terms + 1))):
-                team.run(pairs.pairs, parts, self.storage, call.start, call.stop, *inputs, tables, full)
+            places, orders = (np.empty((parts, size * ordered), np.int32) for size in (self.n, rows))
+            room = pairs.Room(tables, full, np.empty((parts, longest + 1, _RUN), self.work), places, orders)
+            for call in spans(self.m, parts * rows):
+                team.run(pairs.pairs, parts, self.storage, call.start, call.stop, *inputs, room)
                 if full.any():
                     return None
             slots = tables.reshape(-1, 3)

@@ -7,7 +7,7 @@ CUDA ?= $(if $(DRIVER),$(shell [ $(DRIVER) -ge 580 ] && echo cuda13 || echo cuda
 # Two versions of CuPy cannot share an environment, so a CUDA 12 machine does without the stand-in driver.
 TEST := $(if $(filter cuda12,$(CUDA)),testing,test)
 
-.PHONY: demo test test-slow lint kernels coverage bench paper
+.PHONY: demo test test-slow test-containers lint kernels coverage bench paper
 
 demo: .venv/with-plot
 	$(BIN)/rka-gpu demo
@@ -18,6 +18,10 @@ test: .venv/with-$(TEST)
 # Sanitizers, planted faults, and long runs on the stand-in driver.
 test-slow: .venv/with-$(TEST)
 	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
+
+# pandas, polars, Arrow, xarray, dask, PyTorch, JAX and pydata sparse as inputs.
+test-containers: .venv-containers/ready
+	.venv-containers/bin/python -m pytest --confcutdir tests/containers tests/containers $(ARGS)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

@@ -80,6 +80,8 @@ class Result:
         With ``record_every=k``, ``history[j]`` is the iterate after ``j * k`` iterations.
     elapsed : float
         Seconds for the whole call.
+    rank : int, numpy.ndarray or None
+        The rank of A that x is based on; an array in a batch. None where it was not found.
     """
 
     x: Any
@@ -96,6 +98,7 @@ class Result:
     seed: int
     history: Any
     elapsed: float
+    rank: Any = None  # which also serves a result that was pickled without one
 
     def __repr__(self) -> str:
         if isinstance(self.status, Status):

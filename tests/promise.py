@@ -162,7 +162,7 @@ def run_many(trial, yardstick):
     print(
         f"error of x over {yardstick}: median, 90%, 99%:", np.percentile(measured, [50, 90, 99]).astype(float).round(2)
     )
-    print("worst:", [(seed, round(ratios[seed], 1)) for seed in sorted(ratios, key=ratios.get)[-8:]])
+    print("worst:", [(seed, round(float(ratios[seed]), 1)) for seed in sorted(ratios, key=ratios.get)[-8:]])
     sys.exit(bool(counts["BROKEN"]))
 
 

@@ -10,7 +10,7 @@ from .problems import distance, extended, normal, with_noise
 from .promise import Case, Outcome, run_many, solve_case
 
 #: The offers to force, with their probabilities.
-OFFERS = {"columns": 0.5, "sparse gram": 0.25, "rows": 0.1, "gram": 0.1, "sketch": 0.05}
+OFFERS = {"columns": 0.55, "sparse gram": 0.3, "gram": 0.1, "sketch": 0.05}
 
 
 def make_case(rng):

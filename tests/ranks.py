@@ -1,5 +1,6 @@
 """The body of the MPI tests. Every rank builds the whole problem, and passes only its own rows."""
 
+import pickle
 import sys
 import warnings
 
@@ -8,9 +9,10 @@ import pytest
 import scipy.sparse
 from mpi4py import MPI
 
+from bench.planner import taking
 from rka_gpu import ConvergenceWarning, Solver, Status, rka, solve
 
-from . import standin
+from . import standin, structures
 from .problems import assert_close, distance, normal, random_sparse, system
 
 WORLD = MPI.COMM_WORLD
@@ -62,6 +64,24 @@ def check_solve(backend):
         result = same_everywhere(Solver(rows, damp=0.1, sample_weight=weights, comm=WORLD, backend=backend).solve(rhs))
         assert result.converged.all()
         assert_close(result.x, solve(A, b, damp=0.1, sample_weight=s, backend=backend).x, 1e-11)
+
+
+def check_rank(backend):
+    rng = np.random.default_rng(0)
+    for A, offer in ((structures.components(rng, 600), "columns"), (structures.grid(rng, 600), "sparse gram")):
+        b = normal(rng, A.shape[0])
+        with taking(offer):
+            result = same_everywhere(solve(*mine(A, b), comm=WORLD, backend=backend))
+        exact, nullity, _ = structures.least_norm(A, b)
+        assert result.converged and result.rank == 600 - nullity and distance(result.x, exact) < 1e-11
+    A, b, weights = mine(np.array([[1, 0], [0, 1], [1, 1]]), np.array([1, 2, 4]), np.array([1, 1, 1e40]))
+    solver = Solver(A, sample_weight=weights, comm=WORLD, backend=backend)
+    assert_close(same_everywhere(solver.solve(b)).x, [1.5, 2.5], 1e-15)
+    with pytest.raises(TypeError, match="comm cannot be pickled"):
+        pickle.dumps(solver)
+    A, b = mine(np.array([[1, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]), np.array([1, 2, 4, 7.3]))
+    result = same_everywhere(solve(A, b, damp=1e-9, rcond=1e-6, comm=WORLD, backend=backend))
+    assert_close(3 * result.x, [7.15, -2.65, 9.8], 1e-14)
 
 
 def check_rka(backend, m=5000):
@@ -140,6 +160,7 @@ if __name__ == "__main__":
         check_gpus()
     else:
         check_solve("cpu")
+        check_rank("cpu")
         check_rka("cpu")
         check_reductions()
         check_failures()

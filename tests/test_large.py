@@ -48,3 +48,25 @@ def test_a_memory_map_is_never_copied_whole(tmp_path, monkeypatch, dtype, order)
         tracemalloc.stop()
         assert result.method.endswith(" (streamed)") and peak < A.size * 1.5
         assert_close(result.x, expected.x, 1e-8)
+
+
+def test_the_process_ends_after_an_interrupted_factorisation():
+    program = """
+import signal, sys, numpy as np
+from rka_gpu.backends.linalg import interruptibly
+A = np.random.default_rng(0).standard_normal((1500, 1500))
+def endless():
+    while True:
+        np.linalg.qr(A)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+signal.setitimer(signal.ITIMER_REAL, 0.5)
+log = open(sys.stdout.fileno(), "w", closefd=False)
+log.write("kept")
+try:
+    interruptibly(np.inf, endless)
+except KeyboardInterrupt:
+    sys.exit(7)
+"""
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
+    ended = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True, timeout=60)
+    assert (ended.returncode, ended.stdout) == (7, "kept")

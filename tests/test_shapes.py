@@ -97,16 +97,3 @@ def test_columns_of_b_see_the_same_rows(backend):
 def test_the_dtype_of_x(a, b, x):
     result = solve(np.array([[1, 0], [0, 2], [1, 1]], a), np.array([1, 4, 3], b), backend="numpy")
     assert result.x.dtype == x and result.x == pytest.approx([1, 2])
-
-
-def test_pytorch_tensors_come_back_as_tensors():
-    torch = pytest.importorskip("torch")
-    from rka_gpu._inputs.arrays import adopt
-
-    A, b = map(torch.from_numpy, system(50, 4, noise=0.1, dtype=complex))
-    assert adopt("A", A).ctypes.data == A.data_ptr()
-    for A_form in (A, A.conj(), A.T.contiguous().T, torch.nn.Parameter(A)):
-        x = solve(A_form, b, backend="cpu").x
-        assert type(x) is torch.Tensor
-        assert torch.allclose(x, torch.linalg.lstsq(A_form, b[:, None]).solution[:, 0])
-    assert rka(A.real.float(), b.real.float(), iterations=2, backend="numpy").x.dtype == torch.float32

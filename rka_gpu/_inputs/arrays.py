@@ -3,71 +3,18 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends.base import Host, gpu_index, is_sparse, on_gpu, stored_dtype
-
-_DLPACK_CUDA = (2, 13)  # device and managed memory
-
-
-def _library(array: Any) -> str:
-    """The package that defines this kind of array, seen through subclasses."""
-    if isinstance(array, np.ndarray):
-        return "numpy"
-    packages = [kind.__module__.partition(".")[0] for kind in type(array).__mro__]
-    return next((name for name in packages if name in ("torch", "cupy", "cupyx")), packages[0])
+from .containers import first_true, library, position, unwrapped
 
 
 def _device_of(array: Any) -> AbstractContextManager[Any]:
     return sys.modules["cupy"].cuda.Device(gpu_index(array)) if on_gpu(array) else nullcontext()
-
-
-def position(index: Any) -> str:
-    return "[" + ", ".join(str(int(i)) for i in index) + "]"
-
-
-def first_true(mask: Any) -> tuple[Any, ...]:
-    """The index of the first true entry of a NumPy or CuPy array."""
-    return np.unravel_index(int(mask.argmax()), mask.shape)
-
-
-def _through_dlpack(name: str, array: Any) -> Any:
-    if _library(array) == "torch":
-        if str(array.layout) != "torch.strided":
-            raise TypeError(f"{name} is a sparse tensor; pass a SciPy or CuPy sparse matrix instead")
-        array = array.detach().resolve_conj().resolve_neg()
-        if str(array.dtype) == "torch.bfloat16":
-            array = array.float()
-    kind, device = array.__dlpack_device__()
-    if kind not in _DLPACK_CUDA:
-        return np.from_dlpack(array)
-    from ..backends.cuda.device import import_cupy
-
-    cupy = import_cupy()
-    with cupy.cuda.Device(device):  # CuPy makes its current stream wait for the producer's
-        return cupy.from_dlpack(array)
-
-
-def _from_host(name: str, value: Any) -> Host:
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name}{position(first_true(np.ma.getmaskarray(value)))} is masked; drop or fill it")
-    try:
-        array = value if isinstance(value, np.memmap) else np.asarray(value)
-        if array.dtype.kind == "O":  # Python's large integers, or a table of mixed columns
-            if hasattr(value, "isna"):
-                array = np.where(np.asarray(value.isna()), np.nan, array)
-            kinds = set(map(type, array.flat))
-            if any(issubclass(kind, str | bytes) for kind in kinds):
-                raise TypeError("it holds text")
-            array = array.astype(complex if any(issubclass(kind, complex) for kind in kinds) else float)
-    except (TypeError, ValueError, OverflowError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{name} must be a rectangular array of numbers: {error}") from None
-    return array
 
 
 def _sums_flush(A: Any) -> bool:
@@ -105,15 +52,10 @@ def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
     """`value` as a numeric NumPy or CuPy array, or as a CSR matrix where `sparse` allows one."""
     if value is None:
         raise TypeError(f"{name} must be an array of numbers, not None")
-    if is_sparse(value):
-        with _device_of(value):
-            array = value if sparse else _dense(value)
-    elif on_gpu(value):
-        array = value
-    elif hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray) and _library(value) != "pyarrow":
-        array = _through_dlpack(name, value)
-    else:
-        array = _from_host(name, value)
+    array = unwrapped(name, value)
+    if is_sparse(array) and not sparse:
+        with _device_of(array):
+            array = _dense(array)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {array.dtype}")
     if stored_dtype(array.dtype).char not in "fdFD":
@@ -142,17 +84,27 @@ def require_real(name: str, array: Any) -> None:
         raise TypeError(f"{name} must be real, not {array.dtype}")
 
 
-def exporter(original: Any, adopted: Any) -> Callable[[Host], Any] | None:
-    """What turns a NumPy x into the kind of array that `original` is; None if x can stay as it is."""
-    library, dlpack = _library(original), hasattr(original, "__dlpack__")
-    if library == "pyarrow" or isinstance(original, np.ndarray) or not (dlpack or on_gpu(original)):
+class Exporter(NamedTuple):
+    """Turns a NumPy x into the caller's kind of array."""
+
+    module: str | None  # whose `from_dlpack` makes that kind
+    gpu: int | None
+
+    def dtype(self, wanted: Any) -> Any:
+        """What becomes of that dtype. Unless told otherwise, JAX rounds to single precision."""
+        return import_module("jax").dtypes.canonicalize_dtype(wanted) if self.module == "jax.numpy" else wanted
+
+    def __call__(self, x: Any) -> Any:
+        with nullcontext() if self.gpu is None else sys.modules["cupy"].cuda.Device(self.gpu):
+            x = x if self.gpu is None else sys.modules["cupy"].asarray(x)
+            return import_module(self.module).from_dlpack(x) if self.module else x
+
+
+def exporter(original: Any, adopted: Any) -> Exporter | None:
+    """None if x can stay a NumPy array."""
+    if library(original) in ("numpy", "pyarrow") or not (hasattr(original, "__dlpack__") or on_gpu(original)):
         return None
-    owner = original.__array_namespace__() if hasattr(original, "__array_namespace__") else sys.modules[library]
-    convert = None if on_gpu(original) else getattr(owner, "from_dlpack", None)
-
-    def export(x: Any) -> Any:
-        with _device_of(adopted):
-            x = sys.modules["cupy"].asarray(x) if on_gpu(adopted) else x
-            return convert(x) if convert else x
-
-    return export
+    namespace = getattr(original, "__array_namespace__", None)
+    owner = namespace() if namespace else sys.modules[library(original)]
+    converts = hasattr(owner, "from_dlpack") and not on_gpu(original)
+    return Exporter(owner.__name__ if converts else None, gpu_index(adopted) if on_gpu(adopted) else None)

@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 
+def _scalar(value: Any) -> Any:
+    """The number in any library's array of no dimensions."""
+    boxed = getattr(value, "shape", None) == () and hasattr(value, "item") and not np.ma.is_masked(value)
+    return value.item() if boxed else value
+
+
 def integer(name: str, value: Any, least: int) -> int:
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if value < least:
@@ -19,16 +26,17 @@ def integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, *, zero: bool = False, infinite: bool = False) -> float:
+def number(name: str, value: Any, *, zero: bool = False, infinite: bool = False, below: float | None = None) -> float:
     """A positive real number; the flags admit zero and infinity."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value[()]
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     result = float(value)
     if not (result > 0 or (zero and result == 0)) or (math.isinf(result) and not infinite):
         wanted = ("zero or positive" if zero else "positive") + ("" if infinite else " and finite")
         raise ValueError(f"{name} must be {wanted}, not {value}")
+    if below is not None and result >= below:
+        raise ValueError(f"{name} must be below {below}, not {value}")
     return result
 
 

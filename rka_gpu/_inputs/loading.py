@@ -13,6 +13,7 @@ from ..backends.base import is_sparse, on_gpu, stored_dtype
 from ..backends.primitives import Backend, Operator
 from . import arrays, checks
 from .group import Group
+from .labels import Labels
 from .matrix import Matrix
 
 
@@ -72,4 +73,5 @@ def load_matrix(
         matrix.direct, matrix.streamed, matrix.gram_run = all(direct), any(streamed), max(runs)
     matrix.batch = A.shape[0] if A.ndim == 3 else None
     matrix.export, matrix.source, matrix.remedy = arrays.exporter(given, A), A, remedy
+    matrix.labels = Labels.of(given)
     return matrix

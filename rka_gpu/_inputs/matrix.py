@@ -32,11 +32,12 @@ from ..backends.base import (
     on_gpu,
 )
 from ..backends.conjugate import Descent, Product, Trace
-from ..backends.linalg import norm, power_of_two, stack_triangle
+from ..backends.linalg import norm, power_of_two, ratio, stack_triangle
 from ..backends.primitives import Operator
-from . import arrays
+from . import arrays, containers
 from .budget import has_room_for_factor
 from .group import Group
+from .labels import Labels
 
 #: Magnitudes within this factor of 1 can be squared and summed without overflow or underflow.
 SAFE = 2.0**200
@@ -68,7 +69,10 @@ class Matrix:
         self.weights: Array | None = None
         self.weight_unit = np.ones(1)  # the caller's √weights are this much larger than ours
         self.damp = np.zeros(1)
+        self.rcond: float | None = None
+        self.labels = Labels()
         self.passes = 0.0
+        self.row_squares: Array | None = None  # once this call has found them
 
     def active(self) -> AbstractContextManager[Any]:
         return self.backend.active(self.remedy)
@@ -92,9 +96,9 @@ class Matrix:
     @property
     def has_room_for_factor(self) -> bool:
         """Whether the n × n arrays of a dense factor are no larger than A, or else fit in memory."""
-        if not self.sparse and not (self.damp.any() and self.n > 2 * self.m):
-            return True
-        return has_room_for_factor(self.n, self.op.work.itemsize, self.entries, self.space.spare_bytes)
+        return not self.sparse or has_room_for_factor(
+            self.n, self.op.work.itemsize, self.entries, self.space.spare_bytes
+        )
 
     @cached_property
     def speeds(self) -> Speeds:
@@ -107,6 +111,7 @@ class Matrix:
 
     def per_row(self, name: str, given: Any) -> Array:
         """The caller's non-negative number for each row, as an (L, m) array of the back end."""
+        self.labels.compare_rows(name, given)
         array = self.backend.accept(name, arrays.adopt(name, given))
         arrays.require_real(name, array)
         shapes = [(self.op.m,)] + ([] if self.batch is None else [(self.batch, self.op.m)])
@@ -117,7 +122,7 @@ class Matrix:
         if not (high < np.inf).all() or low.any():
             array = self.backend.get(array)
             arrays.require_finite(name, array)
-            raise ValueError(f"{name}{arrays.position(arrays.first_true(array < 0))} is negative")
+            raise ValueError(f"{name}{containers.position(containers.first_true(array < 0))} is negative")
         return values[:, :, 0]
 
     def total(self, per_row: Array) -> Host:
@@ -127,6 +132,10 @@ class Matrix:
     def largest(self, per_row: Array) -> Host:
         """The maximum over all rows of a non-negative (L, m) array."""
         return self.group.max(self.backend.reduce(per_row[:, :, None], Reduction.MAX)[:, 0])
+
+    def least(self, per_row: Array) -> Host:
+        """Likewise its least nonzero entry, or 0."""
+        return ratio(1.0, self.largest(ratio(1e-100, per_row))) * 1e-100
 
     def weigh(self, sample_weight: Any, damp: float) -> None:
         if any(self.group.share(sample_weight is not None)):
@@ -264,10 +273,11 @@ class Matrix:
             self.backend.operator(chosen(self.op.A, self.backend.put)),
             chosen(self.weights, self.backend.put),
         )
+        part.row_squares = None
         part.batch, part.weight_unit, part.damp = len(systems), chosen(self.weight_unit), chosen(self.damp)
         return part
 
-    def _scan(self, scale: Host) -> Scan:
+    def scan(self, scale: Host) -> Scan:
         self.passes += 1
         scan = self.op.scan(self.weights, scale)
         return Scan(scan.row_squares, *self.group.sum(*scan[1:]))
@@ -278,7 +288,7 @@ class Matrix:
         Without `by_column` all columns of a system share one scale.
         """
         scale = np.ones((1, self.n))
-        scan = self._scan(scale)
+        scan = self.scan(scale)
         size = scan.column_magnitudes
         if not np.isfinite(size).all():
             (source or self).require_finite()
@@ -286,24 +296,25 @@ class Matrix:
             size = np.broadcast_to(size.max(axis=1, keepdims=True), size.shape)
         if size.max() > SAFE or ((size < 1 / SAFE) & (size > 0)).any():
             scale = 1 / power_of_two(size)
-            scan = self._scan(scale)
+            scan = self.scan(scale)
+        self.row_squares = scan.row_squares
         return Norms(scale, scan.row_squares, scan.column_squares)
 
-    def column_norms(self, rows: Matrix | None = None) -> Host:
+    def column_norms(self, rows: Matrix | None = None, damped: bool = True) -> Host:
         """Those of the weighted and damped A, or as other `rows` that stand for A's show them."""
         scan = (rows or self).norms(by_column=True, source=self)
-        return np.hypot(np.sqrt(scan.column_squares) / scan.scale, self.damp[:, None])
+        return np.hypot(np.sqrt(scan.column_squares) / scan.scale, damped * self.damp[:, None])
 
     def require_finite(self) -> None:
         """Find and name a non-finite entry. Only call this on a hint of one: it costs a pass."""
         self.passes += 1
         bad = ~(self.op.scan(None, np.zeros((1, self.n))).row_squares == 0)  # 0 · inf is NaN
         if bad.any():
-            system, row = arrays.first_true(bad)
+            system, row = containers.first_true(bad)
             values = self.backend.get(self.op.gather(self.backend.put(np.array([row], np.int64)), None))[system, 0]
-            (column,) = arrays.first_true(~np.isfinite(values))
+            (column,) = containers.first_true(~np.isfinite(values))
             index = (row, column) if self.batch is None else (system, row, column)
-            raise ValueError(f"A{arrays.position(index)} is {values[column]}; every entry must be finite")
+            raise ValueError(f"A{containers.position(index)} is {values[column]}; every entry must be finite")
         self.group.share(None)  # where it lies on another rank, its error arrives here
 
     def sketch(self, key: int, height: int) -> Matrix:

@@ -34,9 +34,10 @@ class Problem:
         self._systems_shape, self._columns_shape = rows[:-1], b.shape[len(rows) :]
         matrix.group.require_same(**{"the number of columns of b": self._columns_shape})
         kinds = matrix.group.share(stored_dtype(b.dtype) if op.m else op.dtype)
-        self.dtype = np.result_type(op.dtype, *kinds)
+        self.export, dtype = matrix.export or arrays.exporter(given, b), np.result_type(op.dtype, *kinds)
+        self.dtype = min(matrix.group.share(self.export.dtype(dtype) if self.export else dtype))
         self.split = self.dtype.kind == "c" and op.work.kind != "c"
-        self.export = matrix.export or arrays.exporter(given, b)
+        matrix.labels.compare_rows("b", given)
 
         b = backend.accept("b", b)
         wide = np.complex128 if self.dtype.kind == "c" else np.float64
@@ -94,6 +95,7 @@ class Problem:
 
     def start(self, x0: Any) -> Host:
         """x0, checked and packed; zeros for None."""
+        self.matrix.labels.compare_columns("x0", x0)
         x0 = None if x0 is None else arrays.to_host(arrays.adopt("x0", x0))
         self.matrix.group.require_same(x0=x0)
         if x0 is None:

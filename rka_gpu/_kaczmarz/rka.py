@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import arrays, checks
+from .._inputs import arrays, checks, containers
 from .._inputs.budget import working_bytes
 from .._inputs.group import group_of
 from .._inputs.loading import load_matrix
@@ -164,8 +164,8 @@ def _given_rows(matrix: Matrix, given: Any, q: int | None, iterations: int | Non
         if value not in (None, found):
             raise ValueError(f"{name} is {value}, but rows has shape {rows.shape}")
     if rows.size and (rows.min() < 0 or rows.max() >= matrix.m):
-        index = arrays.first_true((rows < 0) | (rows >= matrix.m))
-        raise ValueError(f"rows{arrays.position(index)} is {rows[index]}, outside 0 … {matrix.m - 1}")
+        index = containers.first_true((rows < 0) | (rows >= matrix.m))
+        raise ValueError(f"rows{containers.position(index)} is {rows[index]}, outside 0 … {matrix.m - 1}")
     return rows if rows.ndim == 3 else rows[None]
 
 

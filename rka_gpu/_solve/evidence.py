@@ -12,6 +12,8 @@ from ..backends.base import Array, Host, spans
 from ..backends.linalg import EPS, norm, ratio
 from .null_space import Spanned, span
 from .probe import PROBES, Probe, Probed
+from .rank import rcond_of
+from .run import Run
 from .situation import Situation
 
 #: Damping of this share of a typical column's norm is probed with A. Less would only blur A's own null space.
@@ -25,6 +27,13 @@ _LATER_STEPS = 3
 class Evidence(NamedTuple):
     slack: float
     spanned: Spanned | None  # None if the rank is full, but for zero columns
+    rank: Host | None
+
+    def clears_cut(self, run: Run) -> bool:
+        """Whether the nonzero singular values are surely above it. Probes cannot drop any that are not."""
+        clear = self.slack * rcond_of(run.matrix) * run.matrix.n**0.5 < 1
+        run.rank_in_doubt |= not clear
+        return clear
 
 
 class Inquiry:
@@ -39,7 +48,7 @@ class Inquiry:
     ) -> None:
         self.situation, self.norms, self.precondition = situation, norms[0], precondition
         self.least = least  # the smallest singular value of M^−½, with the columns scaled
-        run, damp = situation.run, float(situation.run.matrix.damp[0])
+        run, damp = situation.run, float(situation.run.matrix.damp[0]) * (situation.run.matrix.rcond is None)
         self.random = generator(situation.setup.seed, Stream.PROBE)
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
         self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
@@ -58,10 +67,11 @@ class Inquiry:
         """The null vectors, and a generous bound on the error of any entry."""
         assert found.null is not None
         error = found.slack * found.fit
-        if self.precondition is not None and (abs(found.null).max(axis=0) > error / self.least).all():
+        if self.precondition is not None:
             error /= self.least
-        elif self.precondition is not None:
-            error = 2 * self.situation.run.space.get(norm(ratio(self.precondition(found.gradient), self.scale))).max()
+            if not (abs(found.null).max(axis=0) > error).all():  # a solve gives a closer one
+                step = self.situation.run.space.get(norm(ratio(self.precondition(found.gradient), self.scale))).max()
+                error = min(error, 2 * found.slack**2 * step)
         return found.null, error + 16 * EPS * norm(found.null).max()
 
     def _more(self, count: int) -> tuple[Host, float] | None:
@@ -77,7 +87,11 @@ class Inquiry:
     def pursue(self, patience: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
         """See `Probe.pursue` and `null_space.span`."""
         found = self.first.pursue(patience, most_steps)
-        if found is None or found.null is None:
-            return found and Evidence(found.slack, None)
-        matrix, scale = self.situation.run.matrix, ratio(1.0, self.norms)
-        return Evidence(found.slack, span(matrix, self._vectors(found), scale, self._more, most_vectors))
+        if found is None:
+            return None
+        matrix, scale, spanned = self.situation.run.matrix, ratio(1.0, self.norms), None
+        rank = np.array([np.count_nonzero(scale)])
+        if found.null is not None:
+            spanned = span(matrix, self._vectors(found), scale, self._more, most_vectors)
+            rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
+        return Evidence(found.slack, spanned, None if self.damp else rank)

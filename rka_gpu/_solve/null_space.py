@@ -34,8 +34,12 @@ _SURPLUS, _SPARE = 1.25, 3
 _MOST_VECTORS, _MOST_ENTRIES = 512, 1 << 24
 
 
+def _within(basis: Any, columns: Host) -> Host:
+    return basis.T.dot(basis.dot(columns.conj()).conj())
+
+
 def _without(basis: Any, columns: Host) -> Host:
-    return columns - basis.T.dot(basis.dot(columns.conj()).conj())
+    return columns - _within(basis, columns)
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,12 @@ class SparseNullSpace:
 
     def remove(self, x: Array) -> Array:
         return self._away(self.basis, x)
+
+    def null_part(self, x: Array) -> Array:
+        """What `remove` takes away, but for zero columns."""
+        columns = self.space.get(x)[0].T
+        with threads_for(np.inf, threaded=False):
+            return self.space.put(_within(self.basis, columns).T[None])
 
     def clear(self, scaled: Array) -> Array:
         """The same for a vector in the scaled coordinates."""

@@ -11,6 +11,8 @@ from ..backends.base import FEW_VECTORS
 from ..backends.linalg import ratio
 from . import precise, small
 from .costs import Costs
+from .dropped import allow_for_dropped
+from .graded import hear_light_rows
 from .preconditioners import diagonal, gram, householder, sample, sketch, sparse
 from .preconditioners.base import Preconditioner
 from .preconditioners.factors import ILL_CONDITIONED
@@ -112,7 +114,7 @@ def _look(situation: Situation, saving: float) -> bool:
     # Only its residual can prove RKA's answer. That takes a tol, or else a bound, with which a survey does better.
     rows = ROUND_ROWS * matrix.n + _RKA_LOOKS * WATCHED_ROWS
     by_rka = run.q is not None
-    if run.tol is not None or matrix.sparse:
+    if (run.tol is not None or matrix.sparse) and matrix.rcond is None:
         calls = _RKA_CALLS * (1 + _DENSE_LOOK * matrix.sparse) * costs.speeds.call
         by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS * saving
     if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
@@ -151,7 +153,14 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
     run.converged &= preconditioner.rank_known or run.in_row_space
     situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.problem.b_norm))))
     situation.warm = True
-    return at_limit and preconditioner.conclusive
+    if not (preconditioner.conclusive or run.converged.any()):
+        return False
+    clear = np.reshape(bound.conditioning.plausible, -1)
+    run.rank = np.where(clear, -1 if preconditioner.rank is None else preconditioner.rank, -1)
+    run.rank_in_doubt |= preconditioner.conclusive and not clear.all()
+    graded = hear_light_rows(situation, preconditioner)
+    allow_for_dropped(run, preconditioner, situation.setup.seed)
+    return graded or (at_limit and preconditioner.conclusive)
 
 
 def _with_precise_sweeps(run: Run, preconditioner: Preconditioner) -> Preconditioner:

@@ -1,12 +1,12 @@
-"""The rank and null space of a factor R whose columns were scaled to unit length.
+"""The one decision on the rank, and the null space that follows from it.
 
-The rank is judged with the columns scaled, but the norm of x is least without that scaling. So the inverse
-of R is projected onto the row space of the unscaled A, and every step of the solver stays within it.
+The rank is judged on the undamped A with its columns scaled to unit length. But the norm of x is least without that
+scaling. So the factor's inverse is projected onto the row space of the unscaled A, and every step stays within it.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from ..backends.primitives import Backend
 
 #: Kept and dropped singular values closer than this factor leave the rank in doubt.
 _GAP = 30.0
+#: The default rcond is eps times the longer side of A, as in NumPy; but no more than eps times this.
+_LONGEST_SIDE = 1024
+#: Rounding the entries to their dtype moves a singular value by up to this many of its eps.
+_ENTRY_ROUNDING = 4
+#: Beyond this amplification, rounding errors in a null space that only the damping holds down would show in x.
+_DAMPED_AMPLIFICATION = 1e4
+#: No more than this is taken for a trace of rounding in a null vector, whatever rcond is.
+_LARGEST_TRACE = 1e-6
 #: Up to this many null vectors are separated from each other, at a cost that grows with their square.
 _MOST_SEPARATED = 64
 #: Projecting Q may change A Qᴴ by this much, which the slack of a QR factor allows for.
@@ -32,9 +40,62 @@ def qr_rounding(n: int) -> float:
     return EPS * (16 + 2 * n**0.5)
 
 
-def quantum(matrix: Matrix) -> float:
-    """Those that rounding the entries to A's dtype can cause."""
-    return 4 * float(np.finfo(matrix.op.dtype).eps)
+def rcond_of(matrix: Matrix) -> float:
+    return EPS * min(max(matrix.m, matrix.n), _LONGEST_SIDE) if matrix.rcond is None else matrix.rcond
+
+
+def _resolution(matrix: Matrix) -> float:
+    return _ENTRY_ROUNDING * float(np.finfo(matrix.op.dtype).eps) * (matrix.rcond is None)
+
+
+def least_proved(matrix: Matrix, rounding: float = 0.0) -> float:
+    """If no singular value is below this, none is below the cut: the largest is at most √n."""
+    return max(max(rounding, rcond_of(matrix)) * matrix.n**0.5, _resolution(matrix))
+
+
+def full_rank(matrix: Matrix, half: Array, norms: Host) -> Host:
+    """The rank where `half`, Q D, inverts the damped A; −1 if the damping is strong enough to hide a null vector."""
+    rank = (norms > 0).sum(axis=1)
+    if not matrix.damp.any():
+        return rank
+    by_damping = norm(matrix.space.get(norm(half.swapaxes(1, 2))) * ratio(matrix.damp[:, None], norms))
+    return np.where(by_damping**2 < 0.5, rank, -1)
+
+
+def hides_rank(matrix: Matrix, rank: Host, amplification: Host | float) -> Host:
+    """Whether a rank that `full_rank` left open has to be found."""
+    return (rank < 0) & ((np.ravel(amplification) > _DAMPED_AMPLIFICATION) | (matrix.rcond is not None))
+
+
+class Cut(NamedTuple):
+    """Singular values count as zero below `rounding` times the largest, which arithmetic alone can cause. So they do
+    below `rcond` times the largest, and below `resolution`, that of A's dtype, unless the damping is stronger.
+    """
+
+    rounding: float
+    rcond: float
+    resolution: float
+    damping: Host  # (L, 1), with the columns scaled
+    chosen: bool  # by the caller
+
+    @classmethod
+    def of(cls, matrix: Matrix, rounding: float, norms: Host) -> Cut:
+        damping = ratio(matrix.damp[:, None], norms.max(axis=1, keepdims=True)) * (matrix.rcond is None)
+        return cls(rounding, rcond_of(matrix), _resolution(matrix), damping, matrix.rcond is not None)
+
+    def part(self, systems: Host) -> Cut:
+        return self._replace(damping=self.damping[systems])
+
+    def levels(self, largest: Host) -> tuple[Host, Host]:
+        """That of the arithmetic's noise, and the cut itself."""
+        noise, wanted = self.rounding * largest, np.maximum(self.rcond * largest, self.resolution)
+        return noise, np.maximum(noise, wanted * (self.damping < wanted))
+
+
+def squared_up(R: Array, xp: Any) -> Array:
+    """With zero rows, if it is nearly square: a small null space is found more accurately than a large row space."""
+    systems, rows, n = R.shape
+    return np.concatenate([R, xp.zeros((systems, n - rows, n), R.dtype)], axis=1) if rows < n <= 2 * rows else R
 
 
 def project(x: Array, basis: Array, onto: bool) -> Array:
@@ -59,42 +120,83 @@ class NullSpace(NamedTuple):
         x = x * self.nonzero
         return x if self.basis is None else project(x, self.basis, self.spans_rows)
 
+    def null_part(self, x: Array) -> Array:
+        """What `remove` takes away, but for zero columns."""
+        return project(x * self.nonzero, self.basis, not self.spans_rows)
 
-def invert_at_rank(R: Host, norms: Host, rounding: float, quantum: float) -> tuple[Host, Host, Host, Host]:
-    """Q D, a basis, and whether the rank is proved and whether it is plausible.
 
-    The basis spans the null space of a square R, and the row space of a wide one. Singular values are zero
-    below `rounding` times the largest, which arithmetic alone can cause, or below `quantum`, A's resolution.
-    """
+class Dropped(NamedTuple):
+    """Singular values below the cut, but above the arithmetic's noise. Figures are (L, 1)."""
+
+    inverse: Array  # Q, with their directions too
+    amplification: Host
+    directions: Host
+    cut: Host
+    by_rounding: Host  # whether rounding A's entries could have made them all
+
+
+class Decision(NamedTuple):
+    sigma: Host
+    vectors: Host
+    kept: Host
+    half: Host  # Q D
+    basis: Host  # of the null space of a square R, and of the row space of a wide one
+    rank: Host
+    #: Whether the rank holds for the stored numbers, or is the caller's choice; and whether it holds for their dtype.
+    proved: Host
+    plausible: Host
+    cut: Cut
+
+    def dropped(self, space: Backend, half: Host, norms: Host, systems: Host) -> Dropped | None:
+        """For all systems, where this is the decision on some, and `half` is Q D for the others."""
+        noise, cut = self.cut.levels(self.sigma[:, :1])
+        sigma, inverse, figures = self.sigma * (self.sigma > noise), half.copy(), np.zeros((3, len(half), 1))
+        lost = sigma * ~self.kept
+        if not lost.any():
+            return None
+        inverse[systems] = ratio(self.vectors, sigma[:, :, None])
+        by_rounding = lost.max(axis=1) <= self.cut.resolution
+        figures[:, systems, 0] = np.count_nonzero(lost, axis=1), cut[:, 0], by_rounding
+        amplification = norm(inverse.reshape(len(half), 1, -1))
+        return Dropped(space.put(inverse * ratio(1.0, norms)[:, None, :]), amplification, *figures)
+
+
+def decide(R: Host, norms: Host, rule: Cut) -> Decision:
+    """For a factor with unit columns, also in place of A's zero columns if it is square."""
     wide, scale = R.shape[1] < R.shape[2], ratio(1.0, norms)
-    sigma, vectors = _svd(R)
-    noise = rounding * sigma[:, :1]
-    cut = np.maximum(noise, quantum)
-    kept = sigma > cut
+    sigma, vectors = right_singular(R)
+    noise, cut = rule.levels(sigma[:, :1])
+    kept = sigma > np.minimum(cut, (1 - EPS) * sigma[:, :1])
     half = ratio(vectors, (sigma * kept)[:, :, None]) * (norms > 0)[:, None, :]
     least_kept, dropped = np.where(kept, sigma, np.inf).min(axis=1), (sigma * ~kept).max(axis=1)
+    graded, trace = norms.max(axis=1) * scale.max(axis=1) > GRADED, cut
+    if rule.chosen:
+        trace = np.maximum(noise, np.minimum(4 * dropped * graded, _LARGEST_TRACE)[:, None])
 
     if wide:
         rows = vectors * kept[:, :, None]
-        for system in np.flatnonzero(norms.max(axis=1) * scale.max(axis=1) > GRADED):
-            rows[system] = _clean_rows(R[system], norms[system], cut[system, 0], kept[system].sum())
+        for system in np.flatnonzero(graded):
+            rows[system] = _clean_rows(R[system], norms[system], trace[system, 0], kept[system].sum())
         basis = orthonormal(rows, norms, kept.sum(axis=1))
     else:
-        null = _clean_null_vectors(R, vectors, ~kept, cut, least_kept)
+        null = _clean_null_vectors(R, vectors, ~kept, cut, trace, least_kept)
         basis = orthonormal(null, scale * null.any(axis=1), (~kept).sum(axis=1))
     projected = project((half * scale[:, None, :]).conj(), basis, wide).conj() * norms[:, None, :]
 
     # Projection must leave the fit alone, which extreme scales can prevent.
     intact = norm((R @ adjoint(projected - half)).reshape(len(R), -1)) < _MOST_DISTURBANCE
-    plausible = intact & (least_kept > _GAP * dropped)
-    return projected, basis, plausible & (dropped <= noise[:, 0]), plausible
+    exact = dropped <= noise[:, 0]
+    plausible = (intact | ~exact) if rule.chosen else intact & (least_kept > _GAP * dropped)
+    rank = kept.sum(axis=1) - (norms == 0).sum(axis=1) * (not wide)
+    return Decision(sigma, vectors, kept, projected, basis, rank, plausible & (exact | rule.chosen), plausible, rule)
 
 
-def _svd(M: Host) -> tuple[Host, Host]:
+def right_singular(M: Host) -> tuple[Host, Host]:
+    """The singular values, and the conjugates of the right singular vectors as rows."""
     return interruptibly(20.0 * M.size * M.shape[1], lambda: np.linalg.svd(M, full_matrices=False))[1:]
 
 
-def _clean_null_vectors(R: Host, vectors: Host, null: Host, cut: Host, least_kept: Host) -> Host:
+def _clean_null_vectors(R: Host, vectors: Host, null: Host, cut: Host, trace: Host, least_kept: Host) -> Host:
     """Null vectors with exact zeros for the columns that take no part in them.
 
     Rounding leaves a trace of every column in a computed null vector, and undoing the scaling could make
@@ -106,12 +208,14 @@ def _clean_null_vectors(R: Host, vectors: Host, null: Host, cut: Host, least_kep
         return (rows * null[:, :, None])[:, ::-1][:, :count]
 
     found = last(vectors)
-    involved = norm(found.swapaxes(1, 2)) > np.clip(cut / least_kept[:, None], cut, _SURELY_INVOLVED)
+    involved = norm(found.swapaxes(1, 2)) > np.clip(trace / least_kept[:, None], trace, _SURELY_INVOLVED)
     # Look again among the involved columns alone, with unit columns in place of the others.
-    sigma, vectors = _svd(np.concatenate([R * involved[:, None, :], ~involved[:, :, None] * np.eye(R.shape[2])], 1))
+    sigma, vectors = right_singular(
+        np.concatenate([R * involved[:, None, :], ~involved[:, :, None] * np.eye(R.shape[2])], 1)
+    )
     same_rank = ((sigma <= cut) == null).all(axis=1)
     found = np.where(same_rank[:, None, None], last(vectors) * involved[:, None, :], found)
-    return separate(found, cut)
+    return separate(found, trace)
 
 
 def separate(found: Host, cut: Host) -> Host:

@@ -40,6 +40,8 @@ class Run:
         self.space, self.tol, self.q = matrix.space, tol, q
         self.goal = (tol or 0.0) * problem.b_norm
         self.out_of_passes = False
+        #: That of each system, or −1; and why a result may fall short.
+        self.rank, self.rank_in_doubt, self.rows_in_doubt = np.full(1, -1), False, False
         #: The least error that the iteration itself has seen, with no proof.
         self.estimate = np.full(problem.b_norm.shape, np.inf)
         self.sweep_at: Callable[[Array], Sweep] = lambda x: matrix.sweep(x, problem.b, matrix.weights)
@@ -108,16 +110,24 @@ class Run:
                 else:  # the call is about to end, and needs no gradient
                     unknown = self.where(worse, self.zero + np.nan, found.gradient)
                     found = Evaluation(unknown, *(np.where(worse, b_norm, norms) for norms in found[1:]))
-            self._evaluation, self.error = found, self._residual_bound(found.objective)
+            self._evaluation, self.error = found, self.residual_bound(found.objective)
             if self.x is not self.zero and not (exact and self.problem.eps > EPS):
                 self._best = self._better(found.objective < self._best.objective)
         return self._evaluation
+
+    def insist_on(self, x: Array) -> Evaluation:
+        """Move to x and sweep, however it fits: rounding x can spoil the fit of a very heavy row."""
+        self.move(x)
+        self.round()
+        self._evaluation = now = self._read(self.sweep_at(self.x))
+        self._best = _Best(self.x, now.objective, now.residual)
+        return now
 
     def round(self) -> None:
         """Give x the digits that the caller will get."""
         self.x = self.x if self.x is self.zero else self.problem.rounded(self.x)
 
-    def _residual_bound(self, objective: Host) -> Host:
+    def residual_bound(self, objective: Host) -> Host:
         """The error of the fit never exceeds the residual. The margin covers the residual's own rounding."""
         return objective * (1 + HIDDEN_IN_NORM) + 8 * EPS * self.problem.b_norm
 
@@ -137,7 +147,7 @@ class Run:
         if self.done:
             return self.space.get(self.x), now.residual, self.error
         # Near the solution, rounding can make the worse of two iterates look the better. So the bounds decide.
-        by_residual = self._residual_bound(self._best.objective)
+        by_residual = self.residual_bound(self._best.objective)
         current = self.converged | (self.error <= by_residual * (1 + HIDDEN_IN_NORM))
         x, _, residual = self._better(current)
         hidden = HIDDEN_IN_RESIDUAL * EPS * self.space.get(self.size_of(x)) * ~self.converged

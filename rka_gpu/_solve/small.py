@@ -12,9 +12,10 @@ from ..backends.base import FEW_VECTORS, Host
 from ..backends.linalg import EPS, norm
 from . import precise
 from .bounds import Conditioning
+from .graded import LIGHT
 from .preconditioners.base import WORST_OVER_LIKELY
 from .preconditioners.factors import ILL_CONDITIONED, LARGEST_DEFECT, defect
-from .rank import quantum
+from .rank import hides_rank, least_proved
 from .run import Evaluation, Run
 from .situation import Setup
 from .stopping import Criterion, Reading
@@ -47,10 +48,13 @@ def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> No
     )
 
     error = EPS * (matrix.m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
-    limit = min(np.sqrt(LARGEST_DEFECT / defect(error, 1.0)), 1 / quantum(matrix))
+    limit = min(np.sqrt(LARGEST_DEFECT / defect(error, 1.0)), 1 / least_proved(matrix))
     if precise.suits(problem):
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
-    sound = amplification < limit
+    slight = amplification * matrix.damp[:, None] < 0.7 * norms.min(axis=1, keepdims=True)  # see `full_rank`
+    sound, rank = amplification < min(limit, 1 / LIGHT), np.where(slight[:, 0], n, -1)
+    if matrix.damp.any():
+        sound &= ~hides_rank(matrix, rank, amplification)[:, None]
     if not 1 / SAFE < norms.min() <= norms.max() < SAFE:
         if not np.isfinite(norms).all() and run.affords(1):
             matrix.require_finite()
@@ -66,6 +70,7 @@ def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> No
     if settled.mean() < 1 - _MOST_COPIED:
         return otherwise(run, setup)
     run.move(fits.x)
+    run.rank = rank
     run.accept(Evaluation(None, objective, residual, residual), verdict.error, settled[:, None])
     if not settled.all():
         _solve_apart(run, np.flatnonzero(~settled), Setup(setup.seed, reused=False), otherwise)
@@ -80,4 +85,5 @@ def _solve_apart(run: Run, systems: Host, setup: Setup, solve: Callable[[Run, Se
         solve(part, setup)
         x, now.residual[systems], run.error[systems] = part.outcome()
     run.x[run.space.put(systems)] = run.space.put(x)
-    run.converged[systems], run.out_of_passes = part.converged, part.out_of_passes
+    run.converged[systems], run.rank[systems] = part.converged, part.rank
+    run.out_of_passes, run.rank_in_doubt = part.out_of_passes, part.rank_in_doubt

@@ -22,7 +22,7 @@ NAMES = ("numpy", "cpu", "cuda")
 _reported: set[str] = set()
 
 
-def _outside() -> int:
+def outside() -> int:
     """The stack level of the first caller outside this package, for a warning's location."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("rka_gpu."):
@@ -58,7 +58,7 @@ def select(name: str, arrays: dict[str, Any] | None = None, local_rank: Callable
                 warnings.warn(
                     f"using the CPU, because the GPU is unusable: {error}",
                     RuntimeWarning,
-                    stacklevel=_outside(),
+                    stacklevel=outside(),
                 )
     try:
         from .cpu import CpuBackend

@@ -5,6 +5,9 @@ What takes an `Array` works on any back end's; what takes a `Host` calls LAPACK.
 
 from __future__ import annotations
 
+import atexit
+import ctypes
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -77,8 +80,27 @@ def interruptibly(flops: float, compute: Callable[[], T], threaded: bool = True)
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
-    return future.result()
+    thread = threading.Thread(target=run, daemon=True)
+    try:
+        thread.start()
+        return future.result()
+    finally:
+        if not future.done():
+            atexit.register(_leave_behind, thread)
+
+
+def _leave_behind(thread: threading.Thread) -> None:
+    """At exit, BLAS waits for its own threads, and can hang if they are at work for an interrupted call.
+
+    With glibc the process ends, with its status, once Python has cleaned up and before BLAS would. Elsewhere it waits.
+    """
+    if not thread.is_alive():
+        return
+    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+    if libc is not None and hasattr(libc, "on_exit"):
+        libc.on_exit(libc._exit, None)
+    else:
+        thread.join()
 
 
 def stack_triangle(R: Host | None, block: Host) -> Host:

@@ -9,7 +9,7 @@ from ..._kaczmarz.sampling import Distribution
 from ...backends.base import Array, Host
 from ..bounds import ErrorBound
 from ..null_space import SparseNullSpace
-from ..rank import NullSpace
+from ..rank import Dropped, NullSpace
 from ..run import Run
 
 #: A bound on a factor's rounding errors is this many times their likely size.
@@ -40,6 +40,9 @@ class Preconditioner:
     #: Whether steps enter that null space, and have to be brought back.
     strays: bool = False
     rank_known: bool = True
+    #: That of each system, and −1 where the damping made it needless to find out.
+    rank: Host | None = None
+    dropped: Dropped | None = None
     keeps_row_space: bool = False
 
     #: For RKA on A Qᴴ: how to draw rows and weigh them, the spread √(n / rows) of the singular values, the mean

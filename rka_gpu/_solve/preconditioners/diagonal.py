@@ -33,7 +33,7 @@ _CROSSINGS = 3
 #: The slack that tells when to stop and look, where none is proved.
 _GUESSED_SLACK = 16.0
 #: Damping of this share of the largest column norm makes the answer unique; of the second, it gives a good bound.
-_SOME_DAMPING, _STRONG_DAMPING = 1e-6, 0.01
+_SOME_DAMPING, _STRONG_DAMPING = 1e-4, 0.01
 #: A mean inverse eigenvalue beyond this says too little about the contraction.
 _MOST_INFLATION = 3.0
 #: A residual below this share of ‖b‖ suggests that it will prove the answer by itself.
@@ -62,7 +62,9 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if situation.iterates:
         needed = max(needed, _CROSSINGS * matrix.n / (situation.profile.reach + 1))
     overhead = _CALLS * costs.speeds.call
-    without_proof = matrix.m < matrix.n or (run.in_row_space and situation.noise < _CONSISTENT)
+    without_proof = matrix.rcond is None and (
+        matrix.m < matrix.n or (run.in_row_space and situation.noise < _CONSISTENT)
+    )
     unproved = steps(situation.noise, situation.target(), _USUAL_CONTRACTION) * costs.fused_step(costs.k) + overhead
     if matrix.batch is None:
         needed = situation.inquiry.first.forecast if situation.inquiry else needed
@@ -87,6 +89,7 @@ def _preconditioner(
     slack: Host | float | None,
     flat: Host | None = None,
     null_space: SparseNullSpace | None = None,
+    rank: Host | None = None,
 ) -> Preconditioner:
     """Q = D⁻¹, with 1 / slack below the nonzero singular values of the scaled A. A slack of None is a guess.
 
@@ -104,13 +107,15 @@ def _preconditioner(
     return Preconditioner(
         "", bound, _USUAL_CONTRACTION, diagonal=matrix.space.put(ratio(1.0, search)[:, None, :]),
         null_space=null_space or NullSpace.of(matrix.space, norms, None), strays=null_space is not None,
-        rank_known=flat is None, keeps_row_space=flat is not None,
+        rank_known=flat is None, keeps_row_space=flat is not None, rank=rank,
     )  # fmt: skip
 
 
 def _damping(situation: Situation) -> Host:
-    """A lower bound on the singular values of the scaled A, for each system."""
-    return ratio(situation.run.matrix.damp[:, None], situation.column_norms.max(axis=1, keepdims=True))
+    """A lower bound on the singular values of the scaled A, for each system. It says nothing of the caller's cut."""
+    return (situation.run.matrix.rcond is None) * ratio(
+        situation.run.matrix.damp[:, None], situation.column_norms.max(axis=1, keepdims=True)
+    )
 
 
 def _unprobed(situation: Situation) -> Preconditioner:
@@ -144,9 +149,11 @@ def _probed(situation: Situation) -> Preconditioner | None:
         return _preconditioner(situation, 1 / damping)
     if (evidence := built.get("evidence") or _evidence(situation)) is None:
         return None
-    situation.inquiry, (slack, spanned) = None, evidence
+    situation.inquiry, (slack, spanned, rank) = None, evidence
     if spanned is None or spanned.null_space or situation.run.affords(8):  # else a later call may get further
         built["evidence"] = evidence
+    if not evidence.clears_cut(situation.run):
+        return None
     if spanned is None or spanned.null_space:
-        return _preconditioner(situation, slack, null_space=spanned and spanned.null_space)
+        return _preconditioner(situation, slack, null_space=spanned and spanned.null_space, rank=rank)
     return _preconditioner(situation, slack, flat=spanned.involved)

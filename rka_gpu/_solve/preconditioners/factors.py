@@ -1,4 +1,4 @@
-"""What the factored preconditioners share: inverting a Gram matrix, and a QR factor with its rank."""
+"""What the factored preconditioners share: inverting a Gram matrix, and making a bound of an inverse."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ..._inputs.matrix import Matrix
 from ...backends.base import Array, Host
 from ...backends.linalg import EPS, adjoint, inner, norm, ratio
 from ..bounds import Conditioning, ErrorBound
-from ..rank import NullSpace, invert_at_rank, quantum
+from ..rank import least_proved
 from .base import WORST_OVER_LIKELY
 
 #: A Gram matrix is trusted while rounding can have moved no eigenvalue by more than this share of itself.
@@ -51,10 +51,10 @@ class Scaled(NamedTuple):
     norms: Host
 
 
-def unit_diagonal(matrix: Matrix, gram: Array, scale: Host, stretch: float = 1.0) -> Scaled:
+def unit_diagonal(matrix: Matrix, gram: Array, scale: Host, stretch: float = 1.0, damped: bool = True) -> Scaled:
     """H = stretch · AᴴA + damp², from the Gram matrix of A · diag(scale)."""
     space, n = matrix.space, matrix.n
-    lengths = np.hypot(np.sqrt(stretch * space.get(gram.diagonal(0, 1, 2)).real), matrix.damp[:, None] * scale)
+    lengths = np.hypot(np.sqrt(stretch * space.get(gram.diagonal(0, 1, 2)).real), damped * matrix.damp[:, None] * scale)
     columns = space.put(ratio(np.sqrt(stretch), lengths))
     G = gram * columns[:, None, :]
     G *= columns[:, :, None]
@@ -69,7 +69,9 @@ def invert_gram(matrix: Matrix, G: Array, error: float) -> tuple[Array, Host] | 
         return None
     amplification = frobenius(matrix, half)
     worst = float(amplification.max())
-    return (half, amplification) if defect(error, worst) <= LARGEST_DEFECT and worst * quantum(matrix) < 1 else None
+    return (
+        (half, amplification) if defect(error, worst) <= LARGEST_DEFECT and worst * least_proved(matrix) < 1 else None
+    )
 
 
 def error_bound(matrix: Matrix, half: Array, norms: Host, conditioning: Conditioning) -> ErrorBound:
@@ -87,59 +89,17 @@ def evenness(matrix: Matrix, norms: Host, amplification: Host) -> Host | float:
     return np.clip(np.exp(ratio(logs, count)), _LEAST_EVENNESS, 1)[:, None]
 
 
-class Triangle(NamedTuple):
-    R: Array  # (L, at most n, n), with the columns scaled to unit length
-    norms: Host
+def restricted(matrix: Matrix, half: Array, norms: Host, R: Array | None = None) -> tuple[Array, Host]:
+    """Q D and D for the damped A, within the directions that `half` has for the undamped one.
 
-
-def triangle(matrix: Matrix, source: Matrix) -> Triangle:
-    """The QR factor of `source`, which stands for the rows of `matrix`, with the damping rows below it."""
-    space, n = matrix.space, matrix.n
-    norms = matrix.column_norms(source)
-    scale = ratio(1.0, norms)
-    if not (np.isfinite(norms) & np.isfinite(scale)).all():
-        raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
-    R = source.triangle(scale)
-    if R.shape[1] < n <= 2 * R.shape[1]:  # a small null space is found more accurately than a large row space
-        R = np.concatenate([R, space.xp.zeros((len(R), n - R.shape[1], n), R.dtype)], axis=1)
-    # Damping adds a diagonal. So does a zero column, which has no part in the fit or in the rank.
-    diagonal = np.where(norms > 0, matrix.damp[:, None] * scale, R.shape[1] == n)
-    if diagonal.any():
-        below = space.xp.zeros((len(R), n * n), R.dtype)
-        below[:, :: n + 1] = space.put(diagonal)
-        R = space.triangle(iter([R, below.reshape(-1, n, n)]))
-    return Triangle(R, norms)
-
-
-def invert_triangle(matrix: Matrix, R: Array, rounding: float) -> tuple[Array, Host, Host]:
-    """Q D, its amplification, and for which systems that leaves no doubt that the rank is full."""
-    if R.shape[1] < matrix.n:
-        return matrix.space.xp.zeros(R.shape, R.dtype), np.zeros((len(R), 1)), np.zeros(len(R), bool)
-    half = matrix.space.put(adjoint(matrix.space.invert_triangle(R)))
-    amplification = frobenius(matrix, half)
-    return half, amplification, amplification[:, 0] * max(rounding * np.sqrt(matrix.n), quantum(matrix)) < 1
-
-
-def bound_at_rank(
-    matrix: Matrix, factor: Triangle, rounding: float, slack: float
-) -> tuple[ErrorBound, NullSpace | None]:
-    """The bound from a QR factor of any rank, whose entries have that rounding error."""
-    space, (R, norms) = matrix.space, factor
-    half, amplification, full = invert_triangle(matrix, R, rounding)
-    proved, plausible, basis = np.ones((len(R), 1), bool), np.ones((len(R), 1), bool), None
-    if not full.all():  # singular values decide, on the host
-        R, half = space.fetch(R, half)
-        found = invert_at_rank(R[~full], norms[~full], rounding, quantum(matrix))
-        basis = np.zeros((len(R), *found[1].shape[1:]), R.dtype)
-        half[~full], basis[~full], proved[~full, 0], plausible[~full, 0] = found
-        half, basis = space.put(half), space.put(basis)
-        amplification = frobenius(matrix, half)
-    even = evenness(matrix, norms, amplification)
-    conditioning = Conditioning(
-        matrix.m, matrix.n, amplification, slack, proved=proved, plausible=plausible, evenness=even
-    )
-    null_space = NullSpace.of(space, norms, basis, spans_rows=R.shape[1] < matrix.n)
-    return matrix.group.from_first((error_bound(matrix, half, norms, conditioning), null_space))
+    If those may not be orthonormal under A, its factor R says what they are.
+    """
+    space, damp = matrix.space, matrix.space.put(matrix.damp[:, None, None])
+    identity = space.xp.eye(half.shape[1], dtype=half.dtype) + space.xp.zeros((len(half), 1, 1))
+    top = [identity] if R is None else [R @ adjoint(half), identity * (norm(half) == 0)[:, None, :]]
+    upper = space.triangle(iter([*top, adjoint(half * space.put(ratio(1.0, norms)[:, None, :])) * damp]))
+    damped = np.hypot(norms, matrix.damp[:, None])
+    return adjoint(space.invert_triangle(upper)) @ (half * space.put(ratio(damped, norms)[:, None, :])), damped
 
 
 def split_columns(matrix: Matrix, G: Array, error: float) -> tuple[Host, Array, Host] | None:

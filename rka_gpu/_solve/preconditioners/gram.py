@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..._inputs.matrix import SAFE
 from ...backends.base import PAIRED_SHARE, Array, Host
 from ...backends.linalg import adjoint, norm, power_of_two, ratio, times
 from ..bounds import Conditioning
-from ..rank import NullSpace, orthonormal, qr_rounding
+from ..rank import NullSpace, full_rank, hides_rank, orthonormal, qr_rounding
 from ..situation import Offer, Situation
 from .base import WORST_OVER_LIKELY, Preconditioner
 from .factors import (
@@ -29,6 +30,7 @@ from .factors import (
     frobenius,
     gram_error,
     invert_gram,
+    restricted,
     split_columns,
     unit_diagonal,
 )
@@ -66,8 +68,11 @@ def offers(situation: Situation) -> Iterator[Offer]:
         yield Offer(name, None, seconds, passes, build, from_zero=from_zero)
 
 
-def _form(situation: Situation, single: bool) -> Scaled | None:
-    """The Gram matrix, in the same read of A as the first sweep. A `Solver` sweeps apart, so that its calls agree."""
+def _form(situation: Situation, single: bool) -> tuple[Array, Host] | None:
+    """The Gram matrix and its columns' scale, in the same read of A as the first sweep.
+
+    A `Solver` sweeps apart, so that its calls agree.
+    """
     run, matrix = situation.run, situation.run.matrix
     scale = np.ones((1, matrix.n))
     if single and situation.survey:
@@ -84,40 +89,48 @@ def _form(situation: Situation, single: bool) -> Scaled | None:
         scale = matrix.norms(by_column=True).scale
         if (scale != 1).any():
             gram, _ = matrix.gram(scale)
-    scaled = unit_diagonal(matrix, gram, scale)
-    return scaled if (np.isfinite(scaled.norms) & np.isfinite(ratio(1.0, scaled.norms))).all() else None
+    return gram, scale
+
+
+def _in_range(scaled: Scaled) -> bool:
+    return bool((np.isfinite(scaled.norms) & np.isfinite(ratio(1.0, scaled.norms))).all())
 
 
 def _build(situation: Situation, single: bool) -> Preconditioner | None:
     matrix = situation.run.matrix
-    scaled, error = _form(situation, single), gram_error(matrix, single)
-    if scaled is None:
+    formed, error = _form(situation, single), gram_error(matrix, single)
+    if formed is None or not _in_range(scaled := unit_diagonal(matrix, *formed)):
         return None
-    found, basis = matrix.group.from_first(invert_gram(matrix, scaled.G, error)), None
-    if found is not None:
-        half, amplification = found
-        worst = defect(error, amplification)
-    elif not single and len(scaled.G) == 1 and (deflated := _deflate(situation, scaled, error)):
-        half, basis, worst = deflated
+    found, deflated, alone = matrix.group.from_first(invert_gram(matrix, scaled.G, error)), None, len(scaled.G) == 1
+    rank = matrix.group.from_first(full_rank(matrix, found[0], scaled.norms)) if found else np.full(1, -1)
+    if found is None or hides_rank(matrix, rank, found[1]).any():
+        undamped = unit_diagonal(matrix, *formed, damped=False) if matrix.damp.any() else scaled
+        deflated = _deflate(situation, undamped, error) if alone and not single and _in_range(undamped) else None
+        if not deflated and (single or not alone or matrix.rcond is not None):
+            return None
+    if deflated:
+        (half, basis, worst), norms = deflated, undamped.norms
+        null_space, rank = NullSpace.of(matrix.space, norms, basis), (norms > 0).sum(axis=1) - basis.shape[1]
+        if matrix.damp.any():
+            half, norms = restricted(matrix, half, norms)
         amplification = frobenius(matrix, half)
+    elif found:
+        (half, amplification), norms = found, scaled.norms
+        null_space, worst = NullSpace.of(matrix.space, norms, None), defect(error, amplification)
     else:
         return None
     conditioning = Conditioning(matrix.m, matrix.n, amplification, 1 / np.sqrt(1 - worst))
-    conditioning = replace(conditioning, evenness=evenness(matrix, scaled.norms, amplification))
-    bound, null_space = (
-        error_bound(matrix, half, scaled.norms, conditioning),
-        NullSpace.of(matrix.space, scaled.norms, basis),
-    )
+    bound = error_bound(matrix, half, norms, replace(conditioning, evenness=evenness(matrix, norms, amplification)))
     correlation = frobenius(matrix, scaled.G).max() / matrix.n + np.sqrt(matrix.gram_run / matrix.m)
     preconditioner = Preconditioner(
         "gram", bound, float(np.max(worst)) / WORST_OVER_LIKELY, gram_error=error, correlation=min(correlation, 1.0),
-        conclusive=not single, null_space=null_space,
+        conclusive=not single, null_space=null_space, rank=rank,
     )  # fmt: skip
     return matrix.group.from_first(preconditioner)
 
 
-def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Array, Array, Host] | None:
-    """Q D, a basis of the null space, and the defect, for one Gram matrix that is singular to rounding.
+def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Array, Array, Any] | None:
+    """Q D, a basis of the null space, and the defect, for one undamped Gram matrix that is singular to rounding.
 
     None unless the columns split clearly into independent ones and combinations of those. G cannot tell a
     singular value below 1e-7 from zero, so each combination is checked against A itself.
@@ -133,7 +146,7 @@ def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Array,
     for _ in range(_NULL_SWEEPS):
         if not situation.run.affords(2):
             return None
-        pushback, squares = matrix.product(matrix.damp[:, None])(null * scale)
+        pushback, squares = matrix.product(np.zeros((1, 1)))(null * scale)
         excess = times(half, pushback * scale)
         null = null + times(adjoint(half), excess)
         length, removed, fit = space.fetch(norm(null), norm(excess), np.sqrt(squares))

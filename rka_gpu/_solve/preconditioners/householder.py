@@ -12,7 +12,7 @@ from ...backends.linalg import EPS
 from ..rank import qr_rounding
 from ..situation import Offer, Situation
 from .base import Preconditioner
-from .factors import bound_at_rank, triangle
+from .triangles import invert_at_rank, triangle
 
 #: Rounding in R, and a projection away from the null space, stretch no vector by more than this.
 _SLACK = 1.5
@@ -38,8 +38,9 @@ def offers(situation: Situation) -> Iterator[Offer]:
 
 
 def _build(matrix: Matrix) -> Preconditioner:
-    bound, null_space = bound_at_rank(matrix, triangle(matrix, matrix), qr_rounding(matrix.n), _SLACK)
+    bound, rank, null_space, dropped = invert_at_rank(matrix, triangle(matrix, matrix), qr_rounding(matrix.n), _SLACK)
     exact = (null_space is None or null_space.basis is None) and np.max(bound.conditioning.amplification) < _MOST_EXACT
     return Preconditioner(
-        "factor A", bound, 0.0, column_error=_COLUMN_ERROR * exact, conclusive=True, null_space=null_space
-    )
+        "factor A", bound, 0.0, column_error=_COLUMN_ERROR * exact, conclusive=True, null_space=null_space,
+        rank=rank, dropped=dropped,
+    )  # fmt: skip

@@ -18,10 +18,10 @@ from ..._kaczmarz.sampling import Stream, generator, subset
 from ...backends.base import Array, Host
 from ...backends.linalg import norm, power_of_two, times
 from ..bounds import Conditioning
-from ..rank import qr_rounding
+from ..rank import full_rank, hides_rank, qr_rounding
 from ..sampled import cheapest_loop, uniform_draws
 from ..situation import Offer, Situation
-from . import factors
+from . import factors, triangles
 from .base import Preconditioner
 
 #: The survey takes this share of the rows, within these limits for each column; but enough to meet rare values.
@@ -62,8 +62,8 @@ def factor_of(situation: Situation, count: int, precision: str) -> Preconditione
     matrix, survey = situation.run.matrix, situation.survey
     rows, stretch, scale = _rows(situation, count), matrix.m / count, np.ones((1, matrix.n))
     if precision == "qr":
-        R, norms = factors.triangle(matrix, matrix.sample(rows))
-        half, amplification, full = factors.invert_triangle(matrix, R, qr_rounding(matrix.n))
+        R, norms = triangles.completed(matrix, triangles.triangle(matrix, matrix.sample(rows)), matrix.damp)
+        half, amplification, full = triangles.invert_triangle(matrix, R, qr_rounding(matrix.n))
         found, slack = (half, amplification) if full.all() else None, _QR_SLACK
     else:
         if precision == "single" and survey:
@@ -80,6 +80,8 @@ def factor_of(situation: Situation, count: int, precision: str) -> Preconditione
     if found is None or not norms.all():
         return None
     half, amplification = found
+    if hides_rank(matrix, rank := full_rank(matrix, half, norms), amplification).any():
+        return None
     conditioning = Conditioning(matrix.m, matrix.n, amplification, slack * np.sqrt(stretch))
     even = factors.evenness(matrix, norms, amplification)
     bound = factors.error_bound(matrix, half, norms, replace(conditioning, evenness=even))
@@ -89,6 +91,7 @@ def factor_of(situation: Situation, count: int, precision: str) -> Preconditione
         "sample",
         bound,
         distortion,
+        rank=rank,
         draws=uniform_draws,
         distortion=distortion,
         leverage=leverage,

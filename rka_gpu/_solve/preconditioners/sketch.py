@@ -19,7 +19,7 @@ from ..run import Run
 from ..sampled import Loop, cheapest_loop
 from ..situation import Offer, Setup, Situation
 from .base import Preconditioner
-from .factors import bound_at_rank, triangle
+from .triangles import invert_at_rank, triangle
 
 #: No vector is stretched more than this by the sketch; about 1 + √(n / height) is usual.
 _SLACK = 2.0
@@ -27,6 +27,8 @@ _SLACK = 2.0
 _DENSE_HEIGHT, _SPARSE_HEIGHT = 8, 4
 #: A narrow sketch is made taller, up to this many rows, since that costs next to nothing.
 _CHEAP_HEIGHT = 2048
+#: A sketch blurs the singular values, which shows if a cut above this goes through the midst of them.
+_LARGEST_RCOND = 1e-12
 #: Random vectors that estimate each row's leverage.
 _PROBES = 8
 #: The share of draws that is uniform, which bounds the weight of a row whose estimate is too low.
@@ -41,7 +43,7 @@ def _height(matrix: Matrix) -> int:
 def offers(situation: Situation) -> Iterator[Offer]:
     run, costs, setup = situation.run, situation.costs, situation.setup
     matrix, height = run.matrix, _height(run.matrix)
-    if matrix.has_room_for_factor and matrix.m > 2 * height:
+    if matrix.has_room_for_factor and matrix.m > 2 * height and (matrix.rcond or 0) <= _LARGEST_RCOND:
         seconds = situation.build_price("sketch", costs.sketch(height) + costs.qr(height))
         distortion = (matrix.n / height) ** 0.5
         loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), 0)
@@ -56,18 +58,18 @@ def _build(matrix: Matrix, setup: Setup) -> Preconditioner:
     height, n = _height(matrix), matrix.n
     factor = triangle(matrix, matrix.sketch(key(setup.seed, Stream.SKETCH), height))
     rounding = qr_rounding(n) + EPS * np.sqrt(BANDS * matrix.m / height)  # each entry is a sum of that many
-    bound, null_space = bound_at_rank(matrix, factor, rounding, _SLACK)
-
-    def draws(run: Run) -> tuple[Distribution, Array] | None:
-        if "leverage" not in setup.built and not run.monitor.affords(6):
-            return None
-        return setup.once("leverage", partial(_by_leverage, run, bound, setup.seed))
-
+    bound, rank, null_space, dropped = invert_at_rank(matrix, factor, rounding, _SLACK)
     distortion = np.sqrt(n / height)
     return Preconditioner(
-        "sketch", bound, distortion, conclusive=True, null_space=null_space,
-        draws=draws, distortion=distortion, leverage=n, seed=setup.seed,
+        "sketch", bound, distortion, conclusive=True, null_space=null_space, rank=rank, dropped=dropped,
+        draws=partial(_draws, setup, bound), distortion=distortion, leverage=n, seed=setup.seed,
     )  # fmt: skip
+
+
+def _draws(setup: Setup, bound: ErrorBound, run: Run) -> tuple[Distribution, Array] | None:
+    if "leverage" not in setup.built and not run.monitor.affords(6):
+        return None
+    return setup.once("leverage", partial(_by_leverage, run, bound, setup.seed))
 
 
 def _by_leverage(run: Run, bound: ErrorBound, seed: int) -> tuple[Distribution, Array]:

@@ -169,9 +169,11 @@ def _build(situation: Situation, gram: _Gram, order: cholesky.Order) -> Precondi
         inverse, involved = _Inverse(matrix, factor, null_space.clear), norms[0, evidence.spanned.involved]
         error += probe.NULL * involved.max() / involved.min()  # removing the null part of a step disturbs the fit
     amplification = 2 * probe.amplification(run, precondition, scale, inquiry.draw(probe.PROBES))
+    if not evidence._replace(slack=evidence.slack * amplification).clears_cut(run):
+        return None
     conditioning = Conditioning(matrix.m, matrix.n, amplification, 2 * evidence.slack)
     return Preconditioner(
         "sparse gram", ErrorBound(run.space.put(norms), None, conditioning, inverse), 0.0,
         gram_error=error * (error * amplification**2 < _EXACT), conclusive=True,
-        null_space=null_space or NullSpace.of(run.space, norms, None), strays=bool(null_space),
+        null_space=null_space or NullSpace.of(run.space, norms, None), strays=bool(null_space), rank=evidence.rank,
     )  # fmt: skip

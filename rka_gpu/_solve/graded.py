@@ -1,0 +1,108 @@
+"""Whether heavy rows hide light ones.
+
+A direction is only null, or weak, if it is so in every row, beside that row's own entries. Norms over all rows cannot
+tell, and neither can a gradient: the heavy rows' rounding errors swamp all that the light rows add to it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._kaczmarz.sampling import Stream, generator, subset
+from ..backends.base import Array, Host
+from ..backends.linalg import EPS, norm, ratio
+from . import staircase
+from .preconditioners.base import Preconditioner
+from .situation import Situation
+
+#: A row is light below this share of the heaviest, and a direction is weak beyond the reciprocal amplification.
+LIGHT = 1e-5
+#: A row feels a weak direction if this share of its terms does not cancel. For a null vector it takes the second
+#: share, and the third number of eps.
+_FELT, _FELT_NULL, _FELT_EPS = 1e-3, 1e-6, 1e3
+#: In centred data a few rows are small by chance, and keep the rounding errors that all rows have. They are no more
+#: than this share of the rows, and their errors are within this factor of the others', which exceed this many eps.
+_BY_CHANCE, _ALIKE, _MEASURABLE = 0.01, 30, 2
+#: A column takes part in a null vector, or in a weak direction, with these shares of the largest part.
+_IN_NULL_VECTOR, _IN_WEAK_DIRECTION = 1e-9, 1e-3
+#: A dense A of more entries than this is judged by its weights, and by this many rows.
+_SCANNED_ENTRIES, _SAMPLED_ROWS = 1 << 20, 128
+#: Where the rank is unknown, a row below this many eps of A may have been overlooked.
+_OVERLOOKED = 64
+#: A sparse A is made dense, a block at a time, if that takes no longer than this.
+_LONGEST_SECONDS = 120
+
+
+def _lightest(situation: Situation, norms: Host) -> float:
+    """The least norm of a nonzero row, over that of A."""
+    matrix, total = situation.run.matrix, norm(ratio(norms, norms.max(axis=1, keepdims=True))) * norms.max(axis=1)
+    if matrix.row_squares is None and (matrix.sparse or matrix.entries * matrix.systems <= _SCANNED_ENTRIES):
+        matrix.norms(by_column=False) if situation.run.monitor.affords(2) else None
+    if matrix.row_squares is not None:
+        return float(np.sqrt(ratio(matrix.least(matrix.row_squares), matrix.total(matrix.row_squares)).min()))
+    count = max(min(_SAMPLED_ROWS, int((situation.run.monitor.max_passes - matrix.passes) * matrix.m / 4)), 1)
+    rows = matrix.local_sample(subset(matrix.m, count, generator(situation.setup.seed, Stream.WATCHED_ROWS)))
+    shares = norm(ratio(rows, total[:, None, None]))
+    least = min(matrix.group.share(shares[shares > 0].min(initial=1)))
+    return least if matrix.weights is None else min(least, np.sqrt(matrix.least(matrix.weights).min() / matrix.m))
+
+
+def _felt_by_light_rows(situation: Situation, direction: Array, norms: Host, share: float, felt: float) -> Host:
+    matrix, found = situation.run.matrix, situation.run.space.get(direction)
+    parts = abs(found[:, 0]) * norms
+    largest = parts.max(axis=1, keepdims=True)
+    terms = matrix.scan(ratio(abs(found[:, 0]), largest) * (parts > share * largest)).row_squares
+    sums = matrix.row_energies(matrix.space.put(ratio(found, largest[:, :, None])))
+    light = (terms > 0) & (terms < matrix.backend.put(LIGHT**2 * matrix.largest(terms)[:, None]))
+    feeling = 1.0 * (light & (sums > felt**2 * terms))
+    count, most, whole = matrix.total(feeling), matrix.largest(feeling * sums), matrix.total(sums)
+    alike = (most < _ALIKE**2 * whole / matrix.m) & (most > whole / matrix.m / _ALIKE**2)
+    by_chance = alike & (count <= _BY_CHANCE * matrix.m) & (whole > (_MEASURABLE * EPS) ** 2 * matrix.total(terms))
+    return (count > 0) & ~by_chance
+
+
+def _hiding(situation: Situation, preconditioner: Preconditioner) -> Host | None:
+    """For each system. None if there may be such rows, and no way to find out."""
+    run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
+    known, nowhere = bound.conditioning, np.zeros(1, bool)
+    singular = null_space is not None and null_space.basis is not None
+    weak = preconditioner.diagonal is None and np.max(known.amplification) * LIGHT > 1
+    if not (singular or weak) and preconditioner.rank_known:
+        return nowhere
+    norms = run.space.get(bound.norms)
+    lightest = situation.setup.once("lightest", lambda: _lightest(situation, norms))
+    if not preconditioner.rank_known:
+        return None if lightest < _OVERLOOKED * (EPS if np.all(known.proved) else run.problem.eps) else nowhere
+    if lightest > LIGHT:
+        return nowhere
+    if not run.affords(2 * (singular + weak) + 1):
+        return None
+    shape, hiding = (len(norms), 1, run.matrix.n), np.zeros(len(norms), bool)
+    random = generator(situation.setup.seed, Stream.PROBE).standard_normal(shape).astype(run.matrix.op.work)
+    if singular and null_space:
+        direction = null_space.null_part(null_space.null_part(run.space.put(ratio(random, norms[:, None, :]))))
+        felt = max(_FELT_NULL, _FELT_EPS * float(np.finfo(run.matrix.op.dtype).eps))
+        hiding |= _felt_by_light_rows(situation, direction, norms, _IN_NULL_VECTOR, felt)
+    if weak:
+        direction = bound.step(run.space.put(random * norms[:, None, :]))
+        hiding |= _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)
+    return hiding
+
+
+def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> bool:
+    """Solve again where heavy rows hide light ones. Returns whether they do, so that no other offer would help."""
+    run, matrix, key = situation.run, situation.run.matrix, ("hiding", situation.tried[-1])
+    hiding = situation.setup.built[key] if key in situation.setup.built else _hiding(situation, preconditioner)
+    if hiding is not None:
+        situation.setup.built[key] = hiding
+        if not hiding.any():
+            return False
+    affordable = not matrix.sparse or (matrix.has_room_for_factor and situation.costs.qr(matrix.m) < _LONGEST_SECONDS)
+    if affordable and run.affords(2):
+        staircase.solve(run, np.ones(1, bool) if hiding is None else hiding, preconditioner.bound)
+    elif run.tol is None:
+        run.converged &= False if hiding is None else ~hiding[:, None]
+        run.rank, run.rows_in_doubt = np.full(1, -1), not affordable
+    else:
+        run.rank = np.full(1, -1)
+    return True

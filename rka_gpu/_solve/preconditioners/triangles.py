@@ -1,0 +1,114 @@
+"""What the preconditioners with a QR factor share: the factor, and its inverse at any rank and damping."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._inputs.matrix import Matrix
+from ...backends.base import Array, Host
+from ...backends.linalg import adjoint, ratio
+from ..bounds import Conditioning, ErrorBound
+from ..rank import Cut, Dropped, NullSpace, decide, full_rank, hides_rank, least_proved, squared_up
+from .factors import error_bound, evenness, frobenius, restricted
+
+#: A wide A gets a square factor, as a last resort, if it has no more columns than this.
+_WIDEST_SQUARED = 4096
+
+
+class Triangle(NamedTuple):
+    R: Array  # (L, at most n, n), with the columns scaled to unit length
+    norms: Host
+
+
+class Inverse(NamedTuple):
+    bound: ErrorBound
+    rank: Host
+    null_space: NullSpace | None = None
+    dropped: Dropped | None = None
+
+
+def _with_diagonal(matrix: Matrix, R: Array, diagonal: Host) -> Array:
+    if not diagonal.any():
+        return R
+    below = matrix.space.xp.zeros((len(R), matrix.n**2), R.dtype)
+    below[:, :: matrix.n + 1] = matrix.space.put(diagonal)
+    return matrix.space.triangle(iter([R, below.reshape(-1, matrix.n, matrix.n)]))
+
+
+def triangle(matrix: Matrix, source: Matrix) -> Triangle:
+    """The QR factor of `source`, which stands for the rows of `matrix`."""
+    norms = matrix.column_norms(source, damped=False)
+    scale = ratio(1.0, norms)
+    if not (np.isfinite(norms) & np.isfinite(scale)).all():
+        raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
+    return Triangle(squared_up(source.triangle(scale), matrix.space.xp), norms)
+
+
+def completed(matrix: Matrix, factor: Triangle, damp: Host | float = 0.0) -> Triangle:
+    """With the rows of that damping below it. A zero column, which has no part in the fit or the rank, gets a 1."""
+    (R, norms), damp = factor, np.reshape(damp, (-1, 1))
+    if damp.any():
+        norms = np.hypot(norms, damp)
+        R = R * matrix.space.put(ratio(factor.norms, norms)[:, None, :])
+    return Triangle(_with_diagonal(matrix, R, np.where(norms > 0, ratio(damp, norms), R.shape[1] == matrix.n)), norms)
+
+
+def invert_triangle(matrix: Matrix, R: Array, rounding: float) -> tuple[Array, Host, Host]:
+    """Q D, its amplification, and for which systems that leaves no doubt that the rank is full."""
+    if R.shape[1] < matrix.n:
+        return matrix.space.xp.zeros(R.shape, R.dtype), np.zeros((len(R), 1)), np.zeros(len(R), bool)
+    half = matrix.space.put(adjoint(matrix.space.invert_triangle(R)))
+    amplification = frobenius(matrix, half)
+    return half, amplification, amplification[:, 0] * least_proved(matrix, rounding) < 1
+
+
+def _bound(matrix: Matrix, half: Array, norms: Host, slack: float, **trust: Host) -> ErrorBound:
+    amplification = frobenius(matrix, half)
+    even = evenness(matrix, norms, amplification)
+    conditioning = Conditioning(matrix.m, matrix.n, amplification, slack, evenness=even, **trust)  # type: ignore[arg-type]
+    return error_bound(matrix, half, norms, conditioning)
+
+
+def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse | None:
+    """With the damping as further rows, if they leave no doubt."""
+    R, norms = completed(matrix, factor, matrix.damp)
+    half, _, full = invert_triangle(matrix, R, rounding)
+    return Inverse(_bound(matrix, half, norms, slack), full_rank(matrix, half, norms)) if full.all() else None
+
+
+def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
+    space, (R, norms) = matrix.space, completed(matrix, factor)
+    half, _, full = invert_triangle(matrix, R, rounding)
+    rank, (proved, plausible) = (norms > 0).sum(axis=1), np.ones((2, len(R), 1), bool)
+    basis = dropped = None
+    if not full.all():  # singular values decide, on the host
+        R, half = space.fetch(R, half)
+        found = decide(R[~full], norms[~full], Cut.of(matrix, rounding, norms).part(~full))
+        basis, dropped = np.zeros((len(R), *found.basis.shape[1:]), R.dtype), found.dropped(space, half, norms, ~full)
+        half[~full], basis[~full], rank[~full] = found.half, found.basis, found.rank
+        proved[~full, 0], plausible[~full, 0] = found.proved, found.plausible
+        R, half, basis = space.put(R), space.put(half), space.put(basis)
+    null_space = NullSpace.of(space, norms, basis, spans_rows=R.shape[1] < matrix.n)
+    if matrix.damp.any() or (matrix.rcond is not None and basis is not None):
+        half, norms = restricted(matrix, half, norms, R)
+    return Inverse(_bound(matrix, half, norms, slack, proved=proved, plausible=plausible), rank, null_space, dropped)
+
+
+def invert_at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
+    """For a factor whose entries have that rounding error.
+
+    The rank is that of A without its damping. Slight damping would leave x at the mercy of rounding in the null space.
+    """
+    damped, square = None, factor.R.shape[1] == matrix.n
+    if matrix.damp.any() and square:
+        damped = _damped(matrix, factor, rounding, slack)
+        if damped and not hides_rank(matrix, damped.rank, damped.bound.conditioning.amplification).any():
+            return matrix.group.from_first(damped)
+    found = _at_rank(matrix, factor, rounding, slack)
+    if matrix.damp.any() and matrix.rcond is None and not np.all(found.bound.conditioning.plausible):
+        if not square and matrix.n <= _WIDEST_SQUARED:
+            damped = _damped(matrix, factor, rounding, slack)
+        found = damped or found
+    return matrix.group.from_first(found)

@@ -1,0 +1,150 @@
+"""A direct solve in which every row keeps its digits, however much the rows differ in size.
+
+Rows of about one size are factored together, with b beside them. The rank is that of all these bands at equal weight.
+From the heaviest on, each band then adds only directions that it really has: what rounding leaves of a heavy row that
+repeats another would otherwise outweigh the light rows. Sorted rows and pivoted columns make each step stable row by
+row (A. J. Cox and N. J. Higham, *Stability of Householder QR factorization for weighted least squares problems*, 1998).
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from .._inputs.matrix import Matrix
+from .._inputs.problem import Problem
+from ..backends.base import Host, spans
+from ..backends.linalg import adjoint, interruptibly, norm, power_of_two, ratio, stack_triangle
+from .bounds import ErrorBound
+from .rank import Cut, decide, qr_rounding, right_singular, squared_up
+from .run import Run
+
+#: A band's rows are within this many bits of each other.
+_BITS = 4
+#: The entries of a block of rows, and of the sample that sets the columns' scale in this many rounds.
+_BLOCK_ENTRIES, _ROUNDS = 1 << 20, 12
+
+
+def _column_scale(matrix: Matrix) -> Host:
+    """Curtis and Reid's scaling, by the logarithms of the entries. The rows' own sizes have no effect on it."""
+    rows = np.unique(np.linspace(0, matrix.m - 1, max(_BLOCK_ENTRIES // 8 // matrix.n, 2)).astype(np.int64))
+    sizes = abs(np.concatenate(matrix.group.share(matrix.local_sample(rows)[0])))
+    present, logs, columns = sizes > 0, np.log2(np.where(sizes > 0, sizes, 1)), np.zeros(matrix.n)
+    for _ in range(_ROUNDS):
+        by_row = ratio(((logs - columns) * present).sum(axis=1), present.sum(axis=1))
+        columns = ratio(((logs - by_row[:, None]) * present).sum(axis=0), present.sum(axis=0))
+    return np.exp2(-np.round(columns))
+
+
+def _bands(problem: Problem, scale: Host) -> dict[int, Host]:
+    """For each level, the first n rows of the QR factor of [A scale, b] / 2^level. The heaviest comes first."""
+    matrix, n, get = problem.matrix, problem.matrix.n, problem.matrix.backend.get
+    bands: dict[int, Host] = {}
+
+    def add(level: int, rows: Host) -> None:
+        stacked = np.concatenate([bands[level], rows]) if level in bands else rows
+        bands[level] = stack_triangle(None, stacked[None])[0, :n]
+
+    for span in spans(matrix.op.m, max(_BLOCK_ENTRIES // (n + problem.shape[1]), 2 * n)):
+        rows = get(matrix.op.gather(matrix.backend.put(np.arange(span.start, span.stop)), matrix.weights))[0] * scale
+        b = get(problem.b[0, span]) * (1 if matrix.weights is None else np.sqrt(get(matrix.weights[0, span, None])))
+        peaks = abs(rows).max(axis=1)
+        levels = np.frexp(peaks)[1] // _BITS * _BITS
+        for level in np.unique(levels[peaks > 0]).tolist():
+            chosen = (levels == level) & (peaks > 0)
+            add(level, np.hstack([rows[chosen], b[chosen]]) * 2.0**-level)
+    if matrix.group.distributed:
+        shards, bands = matrix.group.share(bands), {}
+        for level, rows in (item for shard in shards for item in shard.items()):
+            add(level, rows)
+    return dict(sorted(bands.items(), reverse=True))
+
+
+def _steps(bands: list[Host]) -> tuple[Host, list[int]]:
+    """Orthonormal columns, and how many of the first ones span each band together with the heavier ones."""
+    stacks = [bands[0]]
+    for band in bands[1:-1]:
+        stacks.append(stack_triangle(None, np.concatenate([stacks[-1], band])[None])[0])
+    size = bands[0].shape[1]
+    turn, widths = np.eye(size, dtype=bands[0].dtype), [size]
+    for stack in stacks[: len(bands) - 1][::-1]:  # from the lightest, so that errors in a span do not add up
+        width = widths[0]
+        inside = np.pad(stack @ turn[:, :width], ((0, max(width - len(stack), 0)), (0, 0)))
+        sigma, vectors = (part[0] for part in right_singular(inside[None]))
+        turn[:, :width] = turn[:, :width] @ adjoint(vectors)
+        widths.insert(0, max(int((sigma > qr_rounding(size) * sigma[0]).sum()), 1))
+    return turn, widths
+
+
+def _least_squares(steps: list[tuple[Host, Host]]) -> Host:
+    """For blocks of rows and their right-hand sides. No block has fewer columns than the one before it."""
+    from scipy.linalg import qr_multiply, solve_triangular
+
+    R, c = steps[0][0][:0], steps[0][1][:0]
+    for rows, right in steps:
+        stacked = np.concatenate([np.pad(R, ((0, 0), (0, rows.shape[1] - R.shape[1]))), rows])
+        order = np.argsort(-abs(stacked).max(axis=1), kind="stable")
+        factor = partial(qr_multiply, stacked[order], np.concatenate([c, right])[order].T, "right", True, True)
+        c, upper, pivots = interruptibly(4.0 * stacked.size * stacked.shape[1], factor)
+        R, c = upper[:, np.argsort(pivots)], c.T
+    return solve_triangular(upper, c, check_finite=False)[np.argsort(pivots)]
+
+
+def _solve_one(problem: Problem) -> tuple[Host, int, bool, bool]:
+    """x as (k, n), the rank, and whether that is proved and plausible."""
+    matrix, n = problem.matrix, problem.matrix.n
+    scale = _column_scale(matrix)
+    bands = _bands(problem, scale)
+    R = stack_triangle(None, np.concatenate([band[:, :n] for band in bands.values()])[None])
+    unit = power_of_two(abs(R).max(axis=1))
+    lengths = norm((R / unit).swapaxes(1, 2)) * unit
+    R, norms = squared_up(ratio(R, lengths), np), lengths / scale
+    if R.shape[1] == n and not norms.all():
+        R = stack_triangle(R, np.diag(1.0 * (norms[0] == 0))[None])
+    cut = Cut.of(matrix, qr_rounding(n) * len(bands) ** 0.5, np.full_like(norms, np.inf))
+    found = decide(R, norms, cut)
+
+    rows = np.flatnonzero(found.kept[0])
+    spanned = adjoint(found.vectors[0, rows]) * (norms[0, :, None] > 0)
+    to_x = adjoint(found.half[0, rows] * found.sigma[0, rows, None] * ratio(1.0, norms))
+    if not norms.all():  # the unit columns that stood for zero ones have no part in x
+        mix = adjoint(right_singular(spanned[None])[1][0, : found.rank[0]])
+        spanned, to_x = spanned @ mix, to_x @ mix
+    turned = [ratio(band[:, :n], lengths) @ spanned for band in bands.values()]
+    turn, widths = _steps(turned)
+    steps = [
+        (2.0**level * (rows @ turn[:, :width]), 2.0**level * band[:, n:])
+        for (level, band), rows, width in zip(bands.items(), turned, widths, strict=True)
+    ]
+    if matrix.damp[0]:
+        steps.append((matrix.damp[0] * (to_x @ turn), np.zeros((n, problem.shape[1]))))
+    x = to_x @ (turn @ _least_squares(steps))
+    return x.T, int(found.rank[0]), bool(found.proved[0]), bool(found.plausible[0])
+
+
+def solve(run: Run, chosen: Host, bound: ErrorBound) -> None:
+    """Replace x in the chosen systems. The bound is that of the ordinary factor."""
+    problem, matrix, systems = run.problem, run.matrix, run.x.shape[0]
+    run.monitor.enter("sorted QR")
+    chosen, x = np.broadcast_to(chosen, systems), run.space.get(run.x).copy()
+    rank, (proved, plausible) = np.broadcast_to(run.rank, systems).copy(), np.ones((2, systems, 1), bool)
+    for system in np.flatnonzero(chosen):
+        part = problem if matrix.batch is None else problem.part(np.array([system]))
+        passes, x[system], rank[system], proved[system], plausible[system] = (
+            matrix.passes,
+            *matrix.group.from_first(_solve_one(part)),
+        )
+        matrix.passes = passes
+    matrix.passes += 2
+
+    before, chosen = (run.error, run.converged), chosen[:, None]
+    now, known = run.insist_on(run.space.put(x)), bound.conditioning
+    size = run.space.get(bound.size(run.x))
+    in_residual, in_measure = known.hidden(size, problem.b_norm, now.residual if matrix.sparse else now.peak)
+    error = run.residual_bound(now.objective) + in_residual
+    estimate = known.slack * run.space.get(bound.read(now.gradient)[1]) + in_measure
+    error = np.where(proved & known.proved, np.fmin(estimate, error), error)
+    converged = np.isfinite(error) & (plausible if run.tol is None else error <= run.goal)
+    run.error, run.converged = np.where(chosen, error, before[0]), np.where(chosen, converged, before[1])
+    run.rank, run.rank_in_doubt = np.where(plausible[:, 0], rank, -1), not plausible.all()

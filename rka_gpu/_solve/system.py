@@ -1,0 +1,116 @@
+"""A with its weights and damping, where a back end works on it, and what has been built for it."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs import arrays, checks
+from .._inputs.budget import working_bytes
+from .._inputs.group import group_of
+from .._inputs.loading import load_matrix
+from .._inputs.matrix import Matrix
+from .._inputs.problem import Problem
+from .._monitor import CODE, Callback, Monitor
+from .._result import Result, Status
+from ..backends.base import Host
+from ..backends.linalg import ratio
+from . import plan
+from .run import Run
+from .situation import Setup
+
+#: An estimate below this share of the bound is worth telling.
+_FAR_AHEAD = 1e-3
+
+
+class Given(NamedTuple):
+    """The caller's arguments that belong to A."""
+
+    A: Any
+    damp: Any
+    sample_weight: Any
+    rcond: Any
+    seed: Any
+    backend: str
+
+
+class Limits(NamedTuple):
+    tol: float | None
+    q: int | None
+    max_passes: float
+    time_limit: float
+
+
+def _advice(run: Run, error: Host) -> str:
+    """What a warning should add to the status."""
+    if run.rows_in_doubt:
+        return " Some rows are too light to count beside the heaviest; narrow the range of their weights, or set tol."
+    if run.rank_in_doubt:
+        return (
+            " The rank is in doubt: some columns nearly depend on others. Pass a larger rcond to drop what tells them"
+            " apart, or a smaller one to keep it."
+        )
+    ahead = ~run.converged & (run.estimate < _FAR_AHEAD * error)
+    if not ahead.any():
+        return ""
+    reached = ratio(run.estimate, run.problem.b_norm)[ahead].max()
+    return (
+        f" The iteration itself got to about {reached:.0e}, so x may be that good, but A is too close to singular for"
+        " a proof within these limits. Add damp, or drop columns that nearly depend on others."
+    )
+
+
+def _rank(run: Run) -> Any:
+    if (run.rank < 0).any():
+        return None
+    return int(run.rank[0]) if run.matrix.batch is None else np.broadcast_to(run.rank, run.matrix.batch).copy()
+
+
+class System:
+    def __init__(self, given: Given, comm: Any, reused: bool) -> None:
+        self.group, self.given, self._reused = group_of(comm), given, reused
+        self.matrix: Matrix | None = None
+
+    def load(self, b: Any) -> Matrix:
+        """Place A so that there is room for b, which may also choose the GPU. b is None if it is not known yet."""
+        reserve, before = partial(working_bytes, b, factored=True), self.matrix
+        if before is not None and not before.crowds_out(reserve(before.source)):
+            return before
+        kept, before, self.matrix = before and (before.export, before.labels), None, None
+        A, damp, sample_weight, rcond, seed, backend = self.given
+        damp, seed = checks.number("damp", damp, zero=True), self.group.from_first(checks.seed(seed))
+        rcond = None if rcond is None else checks.number("rcond", rcond, zero=True, below=1)
+        self.group.require_same(damp=damp, rcond=rcond)
+        self.given, self.setup = Given(A, damp, sample_weight, rcond, seed, backend), Setup(seed, self._reused)
+        matrix = load_matrix(A, backend, self.group, {"b": b}, reserve, in_place=True)
+        with matrix.active():
+            matrix.weigh(sample_weight, damp)
+        matrix.rcond, self.matrix = rcond, matrix
+        matrix.export, matrix.labels = kept or (matrix.export, matrix.labels)
+        return matrix
+
+    def solve(
+        self, b: Any, x0: Any, limits: Limits, callback: Callback | None, progress: bool, started: float
+    ) -> tuple[Result, str]:
+        """The result, and what a warning should add."""
+        rhs = arrays.adopt("b", b)
+        self.group.require_same(tol=limits.tol, q=limits.q, max_passes=limits.max_passes)
+        matrix = self.load(rhs).fresh()
+        with matrix.active():
+            problem = Problem(matrix, b, rhs)
+            monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)
+            start = problem.start(x0)
+            if x0 is not None:
+                start = np.nan_to_num(start / problem.unit[:, :, None], posinf=0, neginf=0)
+            run = Run(monitor, None if x0 is None else start, limits.tol, limits.q)
+            with monitor.progress_bar(progress, None):
+                plan.solve(run, self.setup)
+                x, residual, error = run.outcome()
+            if not self._reused:
+                self.setup.built.clear()  # a sketch refers back to it, and would wait for the garbage collector
+            short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
+            codes = np.where(run.converged, CODE[Status.CONVERGED], CODE[short])
+            fields = {"seed": self.given.seed, "history": None, "rank": _rank(run)}
+            return monitor.result(x, codes, residual, error, **fields), _advice(run, error)

@@ -1,0 +1,166 @@
+"""The decision on the rank: heavy rows, slight damping, columns that differ by rounding, and `rcond`."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from bench.planner import taking
+from rka_gpu import ConvergenceWarning, Solver, rka, solve
+
+from . import promise_exact
+from .problems import assert_close, distance, normal, system
+from .structures import differences, dummies, least_norm
+
+T, T_B = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
+TRAP, TRAP_B = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]), np.array([1, 2, 4, 7.3])
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_the_promise_holds_against_exact_arithmetic(seed):
+    assert promise_exact.trial(seed, "numpy" if seed % 3 else "cpu").over_qr < 1000
+
+
+@pytest.mark.parametrize(("dtype", "weight"), [("f", 1e13), ("f", 1e30), ("d", 1e20), ("d", 1e32), ("d", 1e100)])
+def test_heavy_rows_hide_no_light_ones(backend, dtype, weight):
+    weights, roots = np.array([1, 1, weight]), np.array([1, 1, 2.0 ** round(np.log2(weight) / 2)])
+    for A, b, given in ((T, T_B, weights), (T * roots[:, None], T_B * roots, None)):
+        result = solve(A.astype(dtype), b.astype(dtype), sample_weight=given, backend=backend)
+        assert result.converged and result.rank == 2
+        assert_close(result.x, [1.5, 2.5], 8 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("size", [2.0**30, 2.0**60])
+def test_a_constraint_given_twice_as_heavy_rows(native, form, weighted, size):
+    """The coefficients have to add up to zero."""
+    A, b = system(30_000, 40, noise=0.1)
+    free = np.linalg.svd(np.ones((1, 40)))[2][1:].T
+    exact = free @ np.linalg.lstsq(A @ free, b)[0]
+    rows = np.r_[np.ones(30_000), size, 3 * size]
+    A, b = np.vstack([A, np.ones((2, 40))]), np.pad(b, (0, 2))
+    result = solve(
+        form(A if weighted else A * rows[:, None]),
+        b,
+        sample_weight=rows**2 if weighted else None,
+        seed=0,
+        backend=native,
+    )
+    assert result.converged and result.rank == 40 and distance(result.x, exact) < 1e-12
+
+
+def test_heavy_rows_in_some_systems_of_a_batch(backend):
+    weights = np.ones((8, 3))
+    weights[5, 2] = 1e40
+    result = solve(np.stack([T] * 8), np.stack([T_B] * 8), sample_weight=weights, backend=backend)
+    assert result.converged.all() and result.rank.tolist() == [2] * 8
+    assert_close(result.x, [[1.5, 2.5] if s == 5 else [4 / 3, 7 / 3] for s in range(8)], 1e-15)
+
+
+def test_light_rows_of_a_matrix_too_large_to_make_dense():
+    links = np.arange(29_999)
+    A, b, weights = differences(links + 1, links, 30_000), np.ones(29_999), np.where(links == 15_000, 1e-40, 1)
+    with pytest.warns(ConvergenceWarning, match="too light"):
+        result = solve(A, b, sample_weight=weights, seed=0, backend="cpu")
+    assert result.rank is None
+
+
+@pytest.mark.parametrize("damp", [1e-6, 1e-8, 1e-12, 1e-16, 1e-300])
+def test_slight_damping_of_dependent_columns(backend, damp):
+    exact = np.array([7.15, -2.65, 9.8]) / 3
+    for A, b in ((TRAP, TRAP_B), (np.stack([TRAP, TRAP[::-1]]), np.stack([TRAP_B, TRAP_B[::-1]]))):
+        result = solve(A, b, damp=damp, backend=backend)
+        assert np.all(result.converged) and np.all(result.rank == 2)
+        assert_close(result.x, np.broadcast_to(exact, result.x.shape), 1e-14 + damp**2)
+
+
+@pytest.mark.parametrize("damp", [1e-3, 1e-6, 1e-12])
+@pytest.mark.parametrize("offer", ["gram", "sample", "sketch", "qr", "columns", "sparse gram"])
+def test_slight_damping_with_every_preconditioner(offer, damp):
+    rng = np.random.default_rng(0)
+    A, b = dummies(rng.integers(30, size=20_000), rng.integers(9, size=20_000)), normal(rng, 20_000)
+    exact = np.linalg.solve(
+        (A.T @ A).toarray() + damp**2 * np.eye(39) + np.outer(*[np.repeat([1, -1], [30, 9])] * 2), A.T @ b
+    )
+    with taking(offer):
+        result = solve(A if offer in ("columns", "sparse gram") else A.toarray(), b, damp=damp, seed=0, backend="cpu")
+    assert result.converged and distance(result.x, exact) < 1e-12
+
+
+@pytest.mark.parametrize(("m", "spread"), [(1000, 10), (1000, 0.3), (200_000, 2), (1001, None)])
+def test_columns_that_differ_by_rounding(native, m, spread):
+    rng = np.random.default_rng(0)
+    celsius = 15 + spread * normal(rng, m) if spread else np.linspace(12.3, 17.9, m)  # which has its own mean in it
+    A = np.column_stack([celsius - celsius.mean(), celsius + 273.15 - (celsius + 273.15).mean()])
+    b = A[:, 0] / 2 + 0.01 * normal(rng, m)
+    result = solve(A, b, seed=0, backend=native)
+    assert result.converged and result.rank == 1
+    assert_close(result.x, np.linalg.lstsq(A, b, rcond=1e-10)[0], 1e-10)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+@pytest.mark.parametrize(("dtype", "start", "m"), [("f", 2**24 - 8, 4), ("d", 2**53 - 8, 4), ("d", 2**52, 400)])
+def test_a_dropped_direction_is_in_the_estimate(backend, dtype, start, m, tol):
+    b = np.arange(m, dtype=dtype)
+    with pytest.warns(ConvergenceWarning, match="rcond"):
+        result = solve(np.column_stack([np.ones_like(b), start + b]), b, tol=tol, backend=backend)
+    assert result.rank == 1 and result.error_estimate >= result.residual_norm / np.linalg.norm(b) > 0.4
+
+
+def test_a_smaller_rcond_keeps_that_direction(backend):
+    b = np.arange(4, dtype=np.float32)
+    result = solve(np.column_stack([np.ones_like(b), 2**24 - 8 + b]), b, rcond=1e-12, backend=backend)
+    assert result.converged and result.rank == 2 and result.x.tolist() == [8 - 2**24, 1]
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-8}, {"damp": 1e-3}])
+@pytest.mark.parametrize("shape", [(50, 6), (20_000, 6), (6, 50)])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_rcond_cuts_the_singular_values(native, form, shape, options):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(normal(rng, (size, 6)))[0] for size in shape)
+    A, b = left * [1, 0.5, 0.4, 3e-2, 1e-4, 1e-7] @ right.T, normal(rng, shape[0])
+    A /= np.linalg.norm(A, axis=0)
+    (U, sigma, V), whole = np.linalg.svd(A, full_matrices=False), np.linalg.lstsq(A, b)[0]
+    for rcond, rank in ((0.1, 3), (3e-3, 4), (3e-6, 5), (1e-10, 6)):
+        result = solve(form(A), b, rcond=rcond, seed=0, backend=native, **options)
+        exact = V[:rank].T @ (sigma / (sigma**2 + options.get("damp", 0) ** 2) * (U.T @ b))[:rank]
+        assert result.rank == rank and distance(result.x, exact) < 1e-7
+        assert result.converged
+        assert (
+            "damp" in options
+            or np.linalg.norm(A @ (result.x - whole)) / np.linalg.norm(b) <= result.error_estimate + 1e-8
+        )
+
+
+def test_rcond_is_blind_to_the_units_of_the_columns(backend):
+    A, b = system(40, 3, noise=0.1)
+    result = Solver(A * [1, 1e-9, 1e9], rcond=1e-3, backend=backend).solve(b)
+    assert result.converged and result.rank == 3
+    assert_close(result.x * [1, 1e-9, 1e9], np.linalg.lstsq(A, b)[0], 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("rcond", "error"), [(-1, ValueError), (1, ValueError), (np.nan, ValueError), ("a", TypeError)]
+)
+def test_a_bad_rcond(rcond, error):
+    with pytest.raises(error, match="rcond"):
+        solve(T, T_B, rcond=rcond)
+
+
+def test_the_rank_of_a_result(backend):
+    assert solve(T, np.column_stack([T_B, T_B]), backend=backend).rank == 2
+    assert solve(np.pad(TRAP, ((0, 2), (0, 1))), np.ones(6), backend=backend).rank == 2
+    assert solve(np.stack([T, T * [1, 0], T * 0]), np.ones((3, 3)), backend=backend).rank.tolist() == [2, 1, 0]
+    assert solve(TRAP, TRAP_B, damp=1, backend=backend).rank is None
+    assert rka(T, T_B, iterations=1, backend=backend).rank is None
+
+
+@pytest.mark.parametrize("offer", ["columns", "sparse gram", None])
+def test_the_rank_of_a_sparse_matrix(offer):
+    rng = np.random.default_rng(0)
+    A, b = dummies(*rng.integers(400, size=(3, 3000))), normal(rng, 3000)
+    with taking(offer) if offer else nullcontext():
+        assert solve(A, b, seed=0, backend="cpu").rank == A.shape[1] - least_norm(A, b)[1]

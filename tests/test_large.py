@@ -52,16 +52,14 @@ def test_a_memory_map_is_never_copied_whole(tmp_path, monkeypatch, dtype, order)
 
 def test_the_process_ends_after_an_interrupted_factorisation():
     program = """
-import signal, sys, numpy as np
+import itertools, signal, sys, numpy as np
+from functools import partial
 from rka_gpu.backends.linalg import interruptibly
 A = np.random.default_rng(0).standard_normal((1500, 1500))
-def endless():
-    while True:
-        np.linalg.qr(A)
+endless = partial(any, (qr(M) is None for qr, M in itertools.repeat((np.linalg.qr, A))))
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 signal.setitimer(signal.ITIMER_REAL, 0.5)
-log = open(sys.stdout.fileno(), "w", closefd=False)
-log.write("kept")
+print("kept", end="")
 try:
     interruptibly(np.inf, endless)
 except KeyboardInterrupt:

@@ -52,6 +52,9 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
         if given is not None and preconditioner.diagonal is not None:  # x has come with the probes
             uncertainty = np.where(reading.measure <= _UNDISTURBED * run.problem.eps * reading.size, given, np.inf)
         verdict, given = criterion.judge(reading, uncertainty), None
+        if run.x is run.zero and preconditioner.exact and run.tol is None:  # however little of b a step would explain
+            nothing = verdict.converged & (reading.measure == 0)
+            verdict = verdict._replace(converged=nothing, at_limit=nothing)
         run.error, run.converged = verdict.error, verdict.converged | (run.converged & finished)
         finished |= run.converged | verdict.at_limit | (verdict.estimate <= run.goal) | stalls.give_up(reading.measure)
         run.estimate = np.fmin(run.estimate, bound.conditioning.likely * reading.measure)

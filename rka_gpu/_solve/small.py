@@ -54,7 +54,7 @@ def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> No
     slight = amplification * matrix.damp[:, None] < 0.7 * norms.min(axis=1, keepdims=True)  # see `full_rank`
     sound, rank = amplification < min(limit, 1 / LIGHT), np.where(slight[:, 0], n, -1)
     if matrix.damp.any():
-        sound &= ~hides_rank(matrix, rank, amplification)[:, None]
+        sound &= ~hides_rank(matrix, rank, amplification[:, 0])[:, None]
     if not 1 / SAFE < norms.min() <= norms.max() < SAFE:
         if not np.isfinite(norms).all() and run.affords(1):
             matrix.require_finite()

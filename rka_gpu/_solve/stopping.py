@@ -13,8 +13,9 @@ from .bounds import HIDDEN_IN_NORM, Conditioning
 
 #: A correction that is known to within this many times the attainable measure cannot be improved on.
 _NEAR_ATTAINABLE = 4
-#: A residual within this many eps of its terms is zero, for all that rounding lets one tell.
-_EXACT_FIT = 4
+#: A residual within this many eps of its terms is zero, for all that rounding lets one tell. Terms beyond this many
+#: times b do not count: an x that is far too large would otherwise excuse its own residual.
+_EXACT_FIT, _MOST_CANCELLED = 4, 100
 #: Rounding x moves it by at most this many eps.
 _ROUNDING_OF_X = 2
 #: A residual norm that is deduced, and not computed, has its square right to this share, or to the result's eps.
@@ -84,7 +85,8 @@ class Criterion:
         )
         at_limit = (measure <= attainable) | (explained & settled)
         if self.tol is None:
-            converged = at_limit & (self.trusted | (objective <= _EXACT_FIT * self.eps * (size + self.b_norm)))
+            terms = np.minimum(size, _MOST_CANCELLED * self.b_norm) + self.b_norm
+            converged = at_limit & (self.trusted | (objective <= _EXACT_FIT * self.eps * terms))
         else:
             converged = error <= self.goal
         return Verdict(error, estimate, converged, at_limit, explained, in_measure)

@@ -108,7 +108,7 @@ def _beyond_chance(run: Run, gain: _Gain, rank: Host, least_share: Host | float,
 
 def allow_for_dropped(run: Run, preconditioner: Preconditioner, seed: int) -> None:
     null_space, dropped, rank = preconditioner.null_space, preconditioner.dropped, preconditioner.rank
-    if not isinstance(null_space, NullSpace) or null_space.basis is None or rank is None:
+    if not isinstance(null_space, NullSpace) or null_space.basis is None or rank is None or rank.min() < 0:
         return
     small = precise.suits(run.problem) and rank.min() < run.matrix.m
     if not (small or dropped):

@@ -25,7 +25,7 @@ _FELT, _FELT_NULL, _FELT_EPS = 1e-3, 1e-6, 1e3
 _BY_CHANCE, _ALIKE, _MEASURABLE = 0.01, 30, 2
 #: A column takes part in a null vector, or in a weak direction, with these shares of the largest part.
 _IN_NULL_VECTOR, _IN_WEAK_DIRECTION = 1e-9, 1e-3
-#: A dense A of more entries than this is judged by its weights, and by this many rows.
+#: Unless it has been scanned anyway, an A of more entries than this is judged by its weights, and by this many rows.
 _SCANNED_ENTRIES, _SAMPLED_ROWS = 1 << 20, 128
 #: Where the rank is unknown, a row below this many eps of A may have been overlooked.
 _OVERLOOKED = 64
@@ -34,13 +34,16 @@ _LONGEST_SECONDS = 120
 
 
 def _lightest(situation: Situation, norms: Host) -> float:
-    """The least norm of a nonzero row, over that of A."""
+    """The least norm of a nonzero row, over that of A; 0 if no row may be read to find out."""
     matrix, total = situation.run.matrix, norm(ratio(norms, norms.max(axis=1, keepdims=True))) * norms.max(axis=1)
-    if matrix.row_squares is None and (matrix.sparse or matrix.entries * matrix.systems <= _SCANNED_ENTRIES):
-        matrix.norms(by_column=False) if situation.run.monitor.affords(2) else None
+    monitor, small = situation.run.monitor, matrix.entries * matrix.systems <= _SCANNED_ENTRIES
+    if matrix.row_squares is None and small and monitor.affords(2):
+        matrix.norms(by_column=False)
     if matrix.row_squares is not None:
         return float(np.sqrt(ratio(matrix.least(matrix.row_squares), matrix.total(matrix.row_squares)).min()))
-    count = max(min(_SAMPLED_ROWS, int((situation.run.monitor.max_passes - matrix.passes) * matrix.m / 4)), 1)
+    spare = (monitor.max_passes - matrix.passes) * matrix.m / 2
+    if not (count := int(min(_SAMPLED_ROWS, _SCANNED_ENTRIES / matrix.n + 1, spare))) > 0:
+        return 0.0
     rows = matrix.local_sample(subset(matrix.m, count, generator(situation.setup.seed, Stream.WATCHED_ROWS)))
     shares = norm(ratio(rows, total[:, None, None]))
     least = min(matrix.group.share(shares[shares > 0].min(initial=1)))
@@ -70,7 +73,8 @@ def _hiding(situation: Situation, preconditioner: Preconditioner) -> Host | None
     if not (singular or weak) and preconditioner.rank_known:
         return nowhere
     norms = run.space.get(bound.norms)
-    lightest = situation.setup.once("lightest", lambda: _lightest(situation, norms))
+    if lightest := situation.setup.built.get("lightest") or _lightest(situation, norms):
+        situation.setup.built["lightest"] = lightest
     if not preconditioner.rank_known:
         return None if lightest < _OVERLOOKED * (EPS if np.all(known.proved) else run.problem.eps) else nowhere
     if lightest > LIGHT:

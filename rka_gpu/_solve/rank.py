@@ -15,8 +15,9 @@ from ..backends.base import Array, Host
 from ..backends.linalg import EPS, adjoint, adjoint_times, interruptibly, norm, ratio, times
 from ..backends.primitives import Backend
 
-#: Kept and dropped singular values closer than this factor leave the rank in doubt.
-_GAP = 30.0
+#: Kept and dropped singular values closer than this factor leave the rank in doubt. That does not matter to x if
+#: the damping is the second factor above the noise.
+_GAP, _HELD = 30.0, 1e6
 #: The default rcond is eps times the longer side of A, as in NumPy; but no more than eps times this.
 _LONGEST_SIDE = 1024
 #: Rounding the entries to their dtype moves a singular value by up to this many of its eps.
@@ -50,7 +51,7 @@ def _resolution(matrix: Matrix) -> float:
 
 def least_proved(matrix: Matrix, rounding: float = 0.0) -> float:
     """If no singular value is below this, none is below the cut: the largest is at most √n."""
-    return max(max(rounding, rcond_of(matrix)) * matrix.n**0.5, _resolution(matrix))
+    return max(max(rounding, qr_rounding(matrix.n), rcond_of(matrix)) * matrix.n**0.5, _resolution(matrix))
 
 
 def full_rank(matrix: Matrix, half: Array, norms: Host) -> Host:
@@ -186,8 +187,9 @@ def decide(R: Host, norms: Host, rule: Cut) -> Decision:
     # Projection must leave the fit alone, which extreme scales can prevent.
     intact = norm((R @ adjoint(projected - half)).reshape(len(R), -1)) < _MOST_DISTURBANCE
     exact = dropped <= noise[:, 0]
-    plausible = (intact | ~exact) if rule.chosen else intact & (least_kept > _GAP * dropped)
-    rank = kept.sum(axis=1) - (norms == 0).sum(axis=1) * (not wide)
+    clear, held = (least_kept > _GAP * dropped) | rule.chosen, rule.damping[:, 0] > _HELD * noise[:, 0]
+    plausible = (intact | ~exact) if rule.chosen else intact & (clear | held)
+    rank = np.where(clear | ~held, kept.sum(axis=1) - (norms == 0).sum(axis=1) * (not wide), -1)
     return Decision(sigma, vectors, kept, projected, basis, rank, plausible & (exact | rule.chosen), plausible, rule)
 
 

@@ -27,7 +27,7 @@ PRECONDITIONERS = (gram, sample, sketch, householder, sparse, diagonal)
 #: A look at a sample is bought if it costs at most this share of what it would save at best: it is how often, at a
 #: guess, a system is consistent or well conditioned enough for that.
 _ODDS = 0.25
-#: Plain RKA only helps a system that is both, and its trial is bought at these odds.
+#: Plain RKA only helps a system that is both, and its trial is bought at these odds; at half of them if A is sparse.
 _RKA_ODDS = 0.1
 #: Tuning and trying RKA takes this many calls, and reads the watched rows this many times.
 _RKA_CALLS, _RKA_LOOKS = 25, 10
@@ -116,7 +116,7 @@ def _look(situation: Situation, saving: float) -> bool:
     by_rka = run.q is not None
     if (run.tol is not None or matrix.sparse) and matrix.rcond is None:
         calls = _RKA_CALLS * (1 + _DENSE_LOOK * matrix.sparse) * costs.speeds.call
-        by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS * saving
+        by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS / (1 + matrix.sparse) * saving
     if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
         patience = min(_ODDS * saving, _RKA_PATIENCE * survey) / costs.rka(matrix.m, matrix.n, factored=False)
         left = plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES), rivalled=count > 0)

@@ -41,6 +41,8 @@ _SOLVES, _SWEEPS, _CALLS = 10, 12, 80
 #: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries, at this
 #: many flops each. A graph is flat if the square of its band's width is within this many times n.
 _USUAL_FILL, _USUAL_FLOPS, _FLAT = 5, 100, 2
+#: For any other graph that guess is a lower bound, and the price is this many times higher.
+_UNSURE = 2
 #: The Gram matrix may have this share of A's entries, or this many; and so may the factor, with the second figures.
 _GRAM_SHARE, _GRAM_ENTRIES, _FILL_SHARE, _FILL_ENTRIES = 0.3, 1 << 24, 0.5, 1 << 26
 #: The shift, in eps times the Gram matrix's largest row sum.
@@ -120,7 +122,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
         if not flat and "order" not in built and "cholesky" not in built:
             flops = 1e10 * _order_seconds(gram.G.nnz, gram.width)
             order = partial(cholesky.by_degree, gram.G, most, matrix.space.fill_counter(), flops)
-            yield stage("order", _by_degree_seconds(situation, gram.G.nnz, gram.width), _SWEEPS, order)
+            yield stage("order", _UNSURE * _by_degree_seconds(situation, gram.G.nnz, gram.width), _SWEEPS, order)
 
 
 def _gram(situation: Situation) -> _Gram | None:

@@ -19,6 +19,8 @@ from .storage import Quads
 _STEP_WORK = 40_000
 #: A thread gets a table of its own if it has this many terms to add for each slot.
 _TERMS_A_SLOT = 2
+#: With columns this short, few terms meet in a slot. SciPy's product is then quicker, and needs no compensation.
+_SHORT_COLUMN = 40
 #: Rows of this mean length are sorted, so that like ones meet, and up to this many are multiplied out together.
 _SORTED_LENGTH, _RUN = 6, 40
 
@@ -71,8 +73,19 @@ class SparseOperator(CpuOperator):
         vectors[:2] = map(np.ascontiguousarray, vectors[:2])  # NumPy is slow on the others, but seldom sees them
         return Descent._make([*vectors, totals[len(trace.slope), Sum.CURVATURE][None]]), trace
 
+    def _squared(self, weights: Host | None, scale: Host) -> Any:
+        indices, starts = self.A.indices[: self.entries], self.A.indptr
+        values = self.A.data[: self.entries].astype(self.work, copy=False)
+        if weights is not None:
+            values = values * np.repeat(np.sqrt(weights[0]), np.diff(starts))
+        rows = type(self.A)((values * scale[0].take(indices), indices, starts), self.A.shape)
+        return rows.conj(copy=False).T.tocsr() @ rows
+
     def sparse_gram(self, weights: Host | None, scale: Host, most: float) -> Any:
         terms = self.entries * (self.entries / self.m + 1) / 2
+        few = terms <= min(_SHORT_COLUMN * self.n, most / 2)
+        if few and np.bincount(self.A.indices[: self.entries], minlength=1).max() <= _SHORT_COLUMN:
+            return self._squared(weights, scale)
         inputs = given(weights, np.float64, 2)[0], given(scale[0], np.float64, 1)
 
         longest, ordered = int(np.diff(self.A.indptr).max()), self.entries >= _SORTED_LENGTH * self.m

@@ -17,9 +17,10 @@ T, T_B = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
 TRAP, TRAP_B = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]), np.array([1, 2, 4, 7.3])
 
 
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("cpu", marks=pytest.mark.slow)])  # which compiles much
 @pytest.mark.parametrize("seed", range(150))
-def test_the_promise_holds_against_exact_arithmetic(seed):
-    assert promise_exact.trial(seed, "numpy" if seed % 3 else "cpu").over_qr < 1000
+def test_the_promise_holds_against_exact_arithmetic(seed, backend):
+    assert promise_exact.trial(seed, backend).over_qr < 1000
 
 
 @pytest.mark.parametrize(("dtype", "weight"), [("f", 1e13), ("f", 1e30), ("d", 1e20), ("d", 1e32), ("d", 1e100)])

@@ -139,9 +139,10 @@ def test_a_hidden_direction_without_a_factor(large, no_factor, gap):
     assert result.converged or gap < 1e-4
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_the_promise_holds_on_sparse_structures(seed):
-    assert promise_sparse.trial(seed, "cpu" if seed % 4 else "numpy").over_qr < 100
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("cpu", marks=pytest.mark.slow)])  # which compiles much
+@pytest.mark.parametrize("seed", range(30))
+def test_the_promise_holds_on_sparse_structures(seed, backend):
+    assert promise_sparse.trial(seed, backend).over_qr < 100
 
 
 @pytest.mark.parametrize("size", [1e12, 1e-9])

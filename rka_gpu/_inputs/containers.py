@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Host, is_sparse, on_gpu
+from ..backends.base import Host, is_sparse, on_gpu, stored_dtype
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 _SCIPY = "pass a SciPy or CuPy sparse matrix instead"
@@ -137,7 +137,8 @@ def _pandas(name: str, table: Any) -> Any:
         dense = None if isinstance(fill, numbers.Number | np.bool_) and not fill else _from_host(name, column)
         rows.append(column.array.sp_index.indices if dense is None else np.flatnonzero(dense))
         values.append(column.array.sp_values if dense is None else dense[dense != 0])
-    return csc_array((np.concatenate(values), np.concatenate(rows), np.cumsum([0, *map(len, rows)])), table.shape)
+    entries = np.concatenate(values, dtype=np.result_type(*{stored_dtype(part.dtype) for part in values}))
+    return csc_array((entries, np.concatenate(rows), np.cumsum([0, *map(len, rows)])), table.shape)
 
 
 def _polars(name: str, table: Any) -> Any:

@@ -1,0 +1,52 @@
+"""Sparse solves on the `cuda` back end: what they ask of the GPU, and what they leave to the host."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from bench.planner import taking
+from rka_gpu import backends, solve
+
+from .problems import distance, normal, random_sparse
+from .structures import grid, least_norm
+
+
+@pytest.mark.parametrize("cooperative", [True, False])
+def test_many_steps_share_a_wait(gpu, cooperative):
+    rng = np.random.default_rng(0)
+    A = grid(rng, 400)
+    b = normal(rng, A.shape[0])
+    backends.select("cuda").cooperative = cooperative
+    counts = gpu.recount()
+    with taking("columns"):
+        result = solve(A, b, seed=0, backend="cuda")
+    assert result.converged and result.rank == 399 and distance(result.x, least_norm(A, b)[0]) < 1e-12
+    assert counts.waits < result.iterations
+
+
+@pytest.mark.parametrize("room", [True, False])
+def test_a_sparse_factor_is_made_on_the_host(gpu, cupy, room):
+    """Without room, A stays on the host too. The hub rules out a band."""
+    rng = np.random.default_rng(0)
+    A = grid(rng, 400)
+    A = scipy.sparse.hstack([A, normal(rng, (A.shape[0], 1))], format="csr")
+    b = normal(rng, A.shape[0])
+    if not room:
+        cupy.get_default_memory_pool().set_limit(400_000)
+    backend = backends.select("cuda")
+    assert backends.place(backend, A, 10**6, True).backend.fill_counter() is backends.select("cpu").fill_counter()
+    with taking("sparse gram"):
+        result = solve(A, b, seed=0, backend="cuda")
+    cupy.get_default_memory_pool().set_limit(0)
+    assert result.converged and distance(result.x, least_norm(A, b)[0]) < 1e-12
+    assert result.method.endswith("(streamed)") != room
+
+
+def test_a_gram_matrix_that_outgrows_its_table(gpu, monkeypatch):
+    A, backend = random_sparse(np.random.default_rng(0), 3000, 300, 3), backends.select("cuda")
+    with backend.active():
+        op, scale = backend.operator(A), np.ones((1, 300))
+        assert abs(op.sparse_gram(None, scale, np.inf) - A.T @ A).max() < 1e-13
+        assert op.sparse_gram(None, scale, 100) is None
+        monkeypatch.setattr(backend, "spare_bytes", lambda: 1000)
+        assert op.sparse_gram(None, scale, np.inf) is None

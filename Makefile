@@ -15,7 +15,7 @@ demo: .venv/with-plot
 test: .venv/with-$(TEST)
 	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
 
-# Sanitizers, planted faults, and long runs on the stand-in driver.
+# Sanitizers, planted faults, long runs, and the kernels of the rarer dtypes.
 test-slow: .venv/with-$(TEST)
 	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
 

@@ -14,6 +14,11 @@ from rka_gpu.backends.verify import normal
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 
+def slow(*values):
+    """A test's parameters, left to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def conditioned(rng, m, n, condition, dtype=np.float64):
     """A Gaussian matrix with geometric singular values and no help to be had from column scaling."""
     wide = np.result_type(dtype, np.float64)

@@ -13,7 +13,7 @@ from rka_gpu import BackendUnavailableError, backends, rka, solve
 from rka_gpu.backends.cuda import device
 
 from .primitives import compare
-from .problems import assert_close, exact_solve, normal, system
+from .problems import assert_close, exact_solve, normal, slow, system
 from .standin import H100, RTX_4090, T4
 
 A, B = system(40, 4, noise=0.1)
@@ -55,7 +55,7 @@ def test_reductions_down_the_rows(gpu, shape):
 
 
 @pytest.mark.parametrize("form", ["host", "device", "csr", "coo", "sparse b"])
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.complex64)])
 def test_subnormal_single_precision_is_not_flushed(cupy, dtype, form):
     import cupyx.scipy.sparse as sparse
 

@@ -39,6 +39,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.slow
 def test_the_ct_example(tmp_path):
     output = subprocess.check_output([sys.executable, ROOT / "examples/ct.py", tmp_path / "ct.png"], text=True)
     empty, error = re.match(r"(\d+) of \d+ rows are empty; error ([\d.]+)", output).groups()

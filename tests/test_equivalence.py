@@ -12,7 +12,10 @@ from rka_gpu.backends.streamed import StreamedOperator
 from rka_gpu.backends.verify import agrees, mismatches, ragged_sparse
 
 from .primitives import LAUNCH_SHAPES, compare
-from .problems import DTYPES, assert_close, normal, system
+from .problems import DTYPES, assert_close, normal, slow, system
+
+#: Each dtype and layout compiles its own kernels, so the rarer combinations wait for the slow tests.
+MOSTLY_DOUBLE = [np.float64, *map(slow, (np.float32, np.complex64, np.complex128))]
 
 
 @pytest.mark.parametrize("q", [1, 7, 33, 70])
@@ -26,14 +29,14 @@ def test_rka_on_awkward_shapes(compiled, n, q):
 
 
 @pytest.mark.parametrize(("systems", "k"), [(1, 1), (1, 5), (3, 1), (2, 2)])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), np.complex128])
 def test_dense_primitives(compiled, dtype, systems, k):
     rng = np.random.default_rng(0)
     compare(compiled, normal(rng, (systems, 97, 20 if k == 1 else 43), dtype), systems, k, q=33)
 
 
 @pytest.mark.parametrize(("shape", "k"), [((1, 300, 13), 9), ((2, 140, 27), 50), ((1, 30, 5), 900)])
-@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("dtype", MOSTLY_DOUBLE)
 def test_many_right_hand_sides(compiled, dtype, shape, k):
     A = normal(np.random.default_rng(0), shape, dtype)
     compare(compiled, A, len(A), k, q=3)
@@ -54,7 +57,9 @@ def test_gram_matrices_of_dummy_variables(order):
     compare("cpu", np.asarray(A, order=order)[None])
 
 
-@pytest.mark.parametrize(("dtype", "systems", "k"), [("d", 1, 1), ("d", 2, 5), ("d", 1, 11), ("f", 1, 1), ("D", 1, 2)])
+@pytest.mark.parametrize(
+    ("dtype", "systems", "k"), [("d", 1, 1), ("d", 2, 5), ("d", 1, 11), slow("f", 1, 1), slow("D", 1, 2)]
+)
 def test_column_order_is_read_in_place(dtype, systems, k):
     A = normal(np.random.default_rng(0), (systems, 45, 3003), dtype)[:, :, 2:].swapaxes(1, 2)
     assert np.shares_memory(backends.select("cpu").in_place(A).A, A)
@@ -95,7 +100,7 @@ def test_bounds_do_not_hide_a_nan(backend):
     assert np.isnan(on.get(x)).all()
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", MOSTLY_DOUBLE)
 def test_padded_reversed_and_shared_rows(compiled, dtype):
     padded = normal(np.random.default_rng(1), (1, 60, 19), dtype)
     compare(compiled, padded[:, ::-1, 1:17], systems=3)
@@ -116,7 +121,7 @@ def test_views_of_device_arrays_are_read_in_place(cupy, dtype):
 
 
 @pytest.mark.parametrize(("n", "k", "index"), [(37, 1, np.int32), (37, 5, np.int64), (4000, 1, np.int32)])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", MOSTLY_DOUBLE)
 def test_sparse_primitives(compiled, dtype, n, k, index):
     compare(compiled, ragged_sparse(np.random.default_rng(2), 50, n, dtype, index), k=k, q=70)
 
@@ -163,7 +168,7 @@ def test_offloaded_primitives(gpu, cupy, kind, room):
 
 
 @pytest.mark.parametrize("kind", ["single", "columns", "batch", "sparse"])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), np.complex128])
 def test_public_calls(compiled, dtype, kind):
     rng = np.random.default_rng(6)
     A = normal(rng, (3, 40, 5) if kind == "batch" else (40, 5), dtype)

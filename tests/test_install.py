@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from .problems import slow
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -17,7 +19,7 @@ def run(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.parametrize("origin", ["wheel", slow("git")])
 def test_an_installed_copy_has_its_kernels_and_runs_the_demo(tmp_path, origin):
     project, site = tmp_path / "project", tmp_path / "site"
     shutil.copytree(ROOT, project, ignore=shutil.ignore_patterns(".git", ".venv*", "build", "__pycache__", ".*_cache"))

@@ -10,14 +10,14 @@ from bench.planner import taking
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
 
 from . import promise_exact
-from .problems import assert_close, distance, normal, system
+from .problems import assert_close, distance, normal, slow, system
 from .structures import differences, dummies, least_norm
 
 T, T_B = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
 TRAP, TRAP_B = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]), np.array([1, 2, 4, 7.3])
 
 
-@pytest.mark.parametrize("backend", ["numpy", pytest.param("cpu", marks=pytest.mark.slow)])  # which compiles much
+@pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
 @pytest.mark.parametrize("seed", range(150))
 def test_the_promise_holds_against_exact_arithmetic(seed, backend):
     assert promise_exact.trial(seed, backend).over_qr < 1000
@@ -128,7 +128,8 @@ def test_rcond_cuts_the_singular_values(native, form, shape, options):
     for rcond, rank in ((0.1, 3), (3e-3, 4), (3e-6, 5), (1e-10, 6)):
         result = solve(form(A), b, rcond=rcond, seed=0, backend=native, **options)
         exact = V[:rank].T @ (sigma / (sigma**2 + options.get("damp", 0) ** 2) * (U.T @ b))[:rank]
-        assert result.rank == rank and distance(result.x, exact) < 1e-7
+        allowed_by_tol = options.get("tol", 0) * np.linalg.norm(b) / sigma[rank - 1] / np.linalg.norm(exact)
+        assert result.rank == rank and distance(result.x, exact) < max(1e-7, allowed_by_tol)
         assert result.converged
         assert (
             "damp" in options

@@ -14,7 +14,7 @@ from rka_gpu._solve import plan
 from rka_gpu._solve.preconditioners import diagonal
 
 from . import promise_sparse
-from .problems import assert_close, data_matrix, distance, normal, random_sparse
+from .problems import assert_close, data_matrix, distance, normal, random_sparse, slow
 from .structures import curvature, differences, dummies, least_norm, panel
 
 #: Unsorted, with a duplicate and a stored zero.
@@ -139,7 +139,7 @@ def test_a_hidden_direction_without_a_factor(large, no_factor, gap):
     assert result.converged or gap < 1e-4
 
 
-@pytest.mark.parametrize("backend", ["numpy", pytest.param("cpu", marks=pytest.mark.slow)])  # which compiles much
+@pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
 @pytest.mark.parametrize("seed", range(30))
 def test_the_promise_holds_on_sparse_structures(seed, backend):
     assert promise_sparse.trial(seed, backend).over_qr < 100

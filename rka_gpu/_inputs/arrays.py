@@ -105,6 +105,6 @@ def exporter(original: Any, adopted: Any) -> Exporter | None:
     if library(original) in ("numpy", "pyarrow") or not (hasattr(original, "__dlpack__") or on_gpu(original)):
         return None
     namespace = getattr(original, "__array_namespace__", None)
-    owner = namespace() if namespace else sys.modules[library(original)]
-    converts = hasattr(owner, "from_dlpack") and not on_gpu(original)
-    return Exporter(owner.__name__ if converts else None, gpu_index(adopted) if on_gpu(adopted) else None)
+    owner = namespace().__name__ if namespace else library(original)
+    converts = hasattr(sys.modules.get(owner), "from_dlpack") and not on_gpu(original)
+    return Exporter(owner if converts else None, gpu_index(adopted) if on_gpu(adopted) else None)

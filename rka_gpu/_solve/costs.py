@@ -32,6 +32,8 @@ _PADDING = 16
 _SKETCH_READS, _PACKING_READS = 1.2, 0.6
 #: Finding a row's place in a band takes as long as the back end's time for this many rows.
 _SKETCH_ROWS = 4
+#: The scan and the reflections of a QR factor each take as long for a row as two sweeps do, apart from its entries.
+_QR_ROWS = 4
 #: NumPy's time for a random integer between its own two limits.
 _CHOICE_SECONDS = 4e-8
 
@@ -108,9 +110,8 @@ class Costs:
         n, short = self.n, min(rows, self.n)
         flops = (2 * rows * n * short + short**3 + n**3 * bool(self.matrix.damp.any())) * self._real_flops
         copies = (3 if n <= NARROW and not self.matrix.sparse else 12) * rows * n * self._item / self.speeds.bytes
-        return (
-            self.matrix.systems * (flops / self.speeds.lapack + copies + 2 * self._read(rows)) + 2 * self._around_factor
-        )
+        reads = 2 * self._read(rows) + _QR_ROWS * rows * self.speeds.row
+        return self.matrix.systems * (flops / self.speeds.lapack + copies + reads) + 2 * self._around_factor
 
     def sketch(self, height: int) -> float:
         added = BANDS * (_SKETCH_READS * self._read(self.m) + _SKETCH_ROWS * self.m * self.speeds.row)

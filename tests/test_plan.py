@@ -50,6 +50,16 @@ def test_a_direction_below_what_the_gram_matrix_resolves_is_not_dropped(native):
     assert result.converged and "gram" not in result.method and result.residual_norm < 1e-3
 
 
+def test_a_sample_is_tried_after_the_gram_matrix_fails(monkeypatch):
+    """A is too short for a survey to pay beside its Gram matrix, but not beside its QR factor."""
+    A, b = system(1800, 300, condition=1e9)
+    monkeypatch.setattr(CpuBackend, "speeds", lambda self: backends.base.Speeds(3e10, 4e10, 4e10, 1e10, 0, 0))
+    monkeypatch.setattr("rka_gpu._solve.preconditioners.sample._ENOUGH", 0)
+    result, x = solve(A, b, seed=0, backend="cpu"), exact_solve(A, b)
+    assert result.converged and result.method.startswith("sample") and "factor A" not in result.method
+    assert distance(result.x, x) <= 10 * distance(qr_solve(A, b), x)
+
+
 def test_it_moves_on_when_rare_rows_spoil_a_sample(monkeypatch):
     """A few huge rows, which the survey misses, make column scaling far slower than its price."""
     rng = np.random.default_rng(0)

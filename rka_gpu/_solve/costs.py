@@ -26,7 +26,7 @@ _FEW_SPEED, _MANY_SPEED = 0.45, 0.8
 _STEP_CALLS, _STEP_READS = 3, 40
 #: The calls, and the reads of an n × n array, that surround a factorisation.
 _FACTOR_CALLS, _FACTOR_READS = 5, 25
-#: A product works on whole vectors, which is as if A had this many more columns.
+#: A product works on whole vectors, which is as if A, or b, had this many more columns.
 _PADDING = 16
 #: Reads of A for each band that a row is added to, and for each entry that is packed.
 _SKETCH_READS, _PACKING_READS = 1.2, 0.6
@@ -34,6 +34,8 @@ _SKETCH_READS, _PACKING_READS = 1.2, 0.6
 _SKETCH_ROWS = 4
 #: The scan and the reflections of a QR factor each take as long for a row as two sweeps do, apart from its entries.
 _QR_ROWS = 4
+#: Beyond this many columns, more of a QR factor's work is in matrix products, and its speed grows as the cube root.
+_QR_COLUMNS = 500
 #: NumPy's time for a random integer between its own two limits.
 _CHOICE_SECONDS = 4e-8
 
@@ -71,13 +73,13 @@ class Costs:
         """Picking that many distinct rows, which one host thread does."""
         return rows * _CHOICE_SECONDS
 
-    def sweep(self, rows: float | None = None, k: int | None = None) -> float:
+    def sweep(self, rows: float | None = None, k: int | None = None, by_products: bool = True) -> float:
         rows, k, speeds = self.m if rows is None else rows, k or self.k, self.speeds
         if self.matrix.sparse:
             return speeds.call + (1 + _FOUR_VECTORS * (k > 1) * math.ceil(k / 4)) * (
                 self._read(rows) + rows * speeds.row
             )
-        speed = speeds.double * (_FEW_SPEED if k <= FEW_VECTORS else _MANY_SPEED)
+        speed = speeds.double * max(_FEW_SPEED, by_products * _MANY_SPEED * k / (k + _PADDING))
         memory = self._read(rows) + rows * k * self._item / speeds.bytes
         arithmetic = rows * (4 * self.n * k * self._real_flops / speed + speeds.row * min(k, FEW_VECTORS))
         return speeds.call + self.systems * math.hypot(memory, arithmetic)
@@ -111,7 +113,8 @@ class Costs:
         flops = (2 * rows * n * short + short**3 + n**3 * bool(self.matrix.damp.any())) * self._real_flops
         copies = (3 if n <= NARROW and not self.matrix.sparse else 12) * rows * n * self._item / self.speeds.bytes
         reads = 2 * self._read(rows) + _QR_ROWS * rows * self.speeds.row
-        return self.matrix.systems * (flops / self.speeds.lapack + copies + reads) + 2 * self._around_factor
+        speed = min(self.speeds.lapack * max(short / _QR_COLUMNS, 1) ** (1 / 3), self.speeds.double)
+        return self.matrix.systems * (flops / speed + copies + reads) + 2 * self._around_factor
 
     def sketch(self, height: int) -> float:
         added = BANDS * (_SKETCH_READS * self._read(self.m) + _SKETCH_ROWS * self.m * self.speeds.row)
@@ -119,7 +122,8 @@ class Costs:
 
     def rka(self, rows: float, q: int, factored: bool) -> float:
         """Iterations over that many drawn rows."""
-        return self.sweep(min(rows, self.m - 1)) * max(rows / self.m, 1) + factored * rows / q * self.apply / 2
+        projections = self.sweep(min(rows, self.m - 1), by_products=False) * max(rows / self.m, 1)
+        return projections + factored * rows / q * self.apply / 2
 
 
 def steps(start: float, target: float, contraction: float) -> float:

@@ -27,6 +27,8 @@ PRECONDITIONERS = (gram, sample, sketch, householder, sparse, diagonal)
 #: A look at a sample is bought if it costs at most this share of what it would save at best: it is how often, at a
 #: guess, a system is consistent or well conditioned enough for that.
 _ODDS = 0.25
+#: The odds are better once the Gram matrix has failed: beside a QR factor of A, a sample often wins even with noise.
+_SECOND_ODDS = 0.5
 #: Plain RKA only helps a system that is both, and its trial is bought at these odds; at half of them if A is sparse.
 _RKA_ODDS = 0.1
 #: Tuning and trying RKA takes this many calls, and reads the watched rows this many times.
@@ -96,13 +98,15 @@ def _by_offers(run: Run, setup: Setup) -> None:
         run.monitor.check()
         if preconditioner is not None and _use(situation, preconditioner, offer.start_rows):
             return
+        if preconditioner is None and offer.name == "gram" and not looked:
+            _look_again(situation)
 
 
 def _saving(situation: Situation, known: list[Offer]) -> float:
     """What a single sweep would save. A `Solver` ignores what it has built, so that its calls take the same steps."""
     if any(isinstance(built, Preconditioner) for built in situation.setup.built.values()):
         known = offers(replace(situation, setup=replace(situation.setup, built={})))
-    return known[0].seconds - situation.costs.bare_step
+    return known[0].seconds - situation.costs.bare_step if known else 0.0
 
 
 def _look(situation: Situation, saving: float) -> bool:
@@ -126,6 +130,13 @@ def _look(situation: Situation, saving: float) -> bool:
     if surveyed:
         take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now))))
     return surveyed or situation.noise < 1
+
+
+def _look_again(situation: Situation) -> None:
+    """The Gram matrix looked too cheap for a survey to pay, but it has failed."""
+    run, count = situation.run, sample.survey_rows(situation.run.matrix)
+    if count and run.matrix.rcond is None and run.affords(4 * count / run.matrix.m):
+        take_survey(situation, lambda now: _SECOND_ODDS * _saving(now, offers(now)), squared=False)
 
 
 def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) -> bool:

@@ -27,15 +27,16 @@ def survey_seconds(situation: Situation) -> float:
     return situation.shared(costs.cholesky(count, False)) + looks
 
 
-def take_survey(situation: Situation, spare_seconds: Callable[[Situation], float]) -> None:
+def take_survey(situation: Situation, spare_seconds: Callable[[Situation], float], squared: bool = True) -> None:
     """Factor a few rows and solve on them. That shows the conditioning and the noise, and gives x its start.
 
-    Where their Gram matrix is too ill-conditioned, a QR factor is tried if it takes no more than the spare seconds.
+    Where their Gram matrix is too ill-conditioned, or they are not to be `squared`, a QR factor is tried if it takes
+    no more than the spare seconds.
     """
     run, setup, matrix = situation.run, situation.setup, situation.run.matrix
     count = survey_rows(matrix)
-    survey = setup.once("survey", partial(factor_of, situation, count, "double"))
-    if setup.built["ill-conditioned"]:
+    survey = setup.once("survey", partial(factor_of, situation, count, "double")) if squared else None
+    if not squared or setup.built["ill-conditioned"]:
         situation.ill_conditioned = True
         if situation.shared(situation.costs.qr(count)) <= spare_seconds(situation):
             survey = setup.once("survey by qr", partial(factor_of, situation, count, "qr"))

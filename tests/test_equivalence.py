@@ -12,7 +12,7 @@ from rka_gpu.backends.streamed import StreamedOperator
 from rka_gpu.backends.verify import agrees, mismatches, ragged_sparse
 
 from .primitives import LAUNCH_SHAPES, compare
-from .problems import DTYPES, assert_close, normal, slow, system
+from .problems import assert_close, normal, slow, system
 
 #: Each dtype and layout compiles its own kernels, so the rarer combinations wait for the slow tests.
 MOSTLY_DOUBLE = [np.float64, *map(slow, (np.float32, np.complex64, np.complex128))]
@@ -106,7 +106,7 @@ def test_padded_reversed_and_shared_rows(compiled, dtype):
     compare(compiled, padded[:, ::-1, 1:17], systems=3)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), np.complex128])
 def test_views_of_device_arrays_are_read_in_place(cupy, dtype):
     """Only the start, the rows or the systems are off a 16-byte boundary, each in turn."""
     flat = normal(np.random.default_rng(1), 3000, dtype)
@@ -168,7 +168,7 @@ def test_offloaded_primitives(gpu, cupy, kind, room):
 
 
 @pytest.mark.parametrize("kind", ["single", "columns", "batch", "sparse"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), np.complex128])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), slow(np.complex128)])
 def test_public_calls(compiled, dtype, kind):
     rng = np.random.default_rng(6)
     A = normal(rng, (3, 40, 5) if kind == "batch" else (40, 5), dtype)

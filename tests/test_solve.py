@@ -47,6 +47,7 @@ def test_diamonds(gpu):
     assert_like_qr(A[::100].copy(), b[::100].copy(), ["cuda"])
 
 
+@pytest.mark.slow
 def test_flights_gives_the_least_norm_solution(gpu):
     A, b = tables.flights()
     assert A.shape == (327_346, 127)

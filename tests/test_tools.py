@@ -40,11 +40,13 @@ def nvml(monkeypatch):
     monkeypatch.setitem(sys.modules, "pynvml", double)
 
 
+@pytest.mark.slow
 def test_check_passes_on_real_cupy(gpu, nvml, capsys):
     assert main(["check", "--backend", "cuda"]) == 0
     assert re.search(r"Stand-in GPU.*cuda: usable.*rka and solve +ok.*No mismatch", capsys.readouterr().out, re.DOTALL)
 
 
+@pytest.mark.slow
 def test_check_without_a_gpu(gpu, capsys, monkeypatch):
     gpu.status = 100
     assert main(["check", "--backend", "cuda"]) == 3

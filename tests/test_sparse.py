@@ -178,7 +178,7 @@ def test_strong_smoothing(native):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("damp", [0.1, 3.0])
+@pytest.mark.parametrize("damp", [1.0, 3.0])
 def test_tomography_with_damping(damp):
     A = ct.scanner()
     b = A @ ct.phantom(ct.SIZE).ravel() + normal(np.random.default_rng(0), A.shape[0])

@@ -1,6 +1,7 @@
 """Sparse matrices: in every form, and too large to factor."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -175,6 +176,16 @@ def test_strong_smoothing(native):
     A, data = sp.vstack([sp.eye_array(6000), 300 * curvature(6000)]), normal(np.random.default_rng(0), 6000)
     result = solve(A, np.pad(data, (0, 5998)), seed=0, backend=native)
     assert result.converged and result.passes < 30 and distance(result.x, spsolve((A.T @ A).tocsc(), data)) < 1e-9
+
+
+def test_probes_keep_to_the_pass_limit():
+    """Also where a run of steps ends just as their true gradients are due."""
+    rng = np.random.default_rng(0)
+    A = dummies(rng.integers(40, size=600), rng.integers(30, size=600))
+    b = normal(rng, 600)
+    for limit in range(8, 45):
+        with taking("columns"), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            assert solve(A, b, max_passes=limit, seed=0, backend="numpy").passes <= limit
 
 
 @pytest.mark.slow

@@ -165,7 +165,7 @@ class Probe:
             if not self.found:
                 aims = self._aims(solver)
                 spent = (self._measure <= _REBASE * self._base) & (_DEEPEST_CUT * self._base > aims)
-                if spent.any() or (self._measure <= aims)[:, k:].all() or idle:
+                if (spent.any() or (self._measure <= aims)[:, k:].all() or idle) and run.affords(2):
                     solver = self._rebase(bool(spent[:, :k].any()))
         if k and self.found:
             self._finish(solver)

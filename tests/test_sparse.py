@@ -141,7 +141,7 @@ def test_a_hidden_direction_without_a_factor(large, no_factor, gap):
 
 
 @pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(40))
 def test_the_promise_holds_on_sparse_structures(seed, backend):
     assert promise_sparse.trial(seed, backend).over_qr < 100
 

@@ -27,10 +27,10 @@ PRECONDITIONERS = (gram, sample, sketch, householder, sparse, diagonal)
 #: A look at a sample is bought if it costs at most this share of what it would save at best: it is how often, at a
 #: guess, a system is consistent or well conditioned enough for that.
 _ODDS = 0.25
-#: The odds are better once the Gram matrix has failed: beside a QR factor of A, a sample often wins even with noise.
-_SECOND_ODDS = 0.5
 #: Plain RKA only helps a system that is both, and its trial is bought at these odds; at half of them if A is sparse.
 _RKA_ODDS = 0.1
+#: A survey has better odds once the Gram matrix has failed: beside a QR factor, a sample often wins even with noise.
+_SECOND_ODDS = 0.5
 #: Tuning and trying RKA takes this many calls, and reads the watched rows this many times.
 _RKA_CALLS, _RKA_LOOKS = 25, 10
 #: It makes some sparse rows dense, which takes this many times as long again.

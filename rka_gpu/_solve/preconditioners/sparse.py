@@ -83,7 +83,7 @@ def _by_degree_seconds(situation: Situation, entries: float, width: float) -> fl
 
 def offers(situation: Situation) -> Iterator[Offer]:
     matrix, built, once = situation.run.matrix, situation.setup.built, situation.setup.once
-    if not matrix.sparse or not matrix.m + 1 >= matrix.n > 1 or matrix.n > MOST_COLUMNS or not situation.iterates:
+    if not matrix.sparse or not 1 < matrix.n <= MOST_COLUMNS or not situation.iterates:
         return
     most, n = max(_FILL_SHARE * matrix.entries, _FILL_ENTRIES), matrix.n
 

@@ -11,13 +11,18 @@ from .promise import Case, Outcome, run_many, solve_case
 
 #: The offers to force, with their probabilities.
 OFFERS = {"columns": 0.55, "sparse gram": 0.3, "gram": 0.1, "sketch": 0.05}
+#: The structures whose factors fill in, which makes the reference slow.
+FILLING = (structures.scattered, structures.factors, structures.nested, structures.components)
 
 
 def make_case(rng):
     kind = structures.KINDS[rng.integers(len(structures.KINDS))]
-    largest = 1200 if kind in (structures.scattered, structures.factors, structures.components) else 3000
+    largest = 1200 if kind in FILLING else 3000
     n = int(np.exp(rng.uniform(np.log(12), np.log(largest))))
-    if rng.random() < 0.05 and kind is not structures.scattered:  # too large for a dense factor to pay, or to fit
+    if rng.random() < 0.05 and kind not in (
+        structures.scattered,
+        structures.nested,
+    ):  # too large for a dense factor to pay, or to fit
         n = int(rng.integers(3000, 5000) if largest < 3000 else rng.integers(4000, 12_000))
     A = sp.csr_array(kind(rng, n))
     if rng.random() < 0.25:

@@ -27,6 +27,13 @@ def factors(rng, n):
     return dummies(*((count * rng.random(m) ** rng.choice([1, 3])).astype(int) for count in levels))
 
 
+def nested(rng, n):
+    """Two crossed factors, and groups of the levels of each."""
+    m, levels = n * int(rng.choice([3, 12])), max(n // 2, 2)
+    crossed = rng.integers(levels, size=(2, m))
+    return dummies(*crossed, *(rng.integers(max(n // rng.choice([6, 40]), 1), size=levels)[codes] for codes in crossed))
+
+
 def panel(rng, workers, firms, years, moving):
     """Each year that share of the workers moves to a neighbouring firm."""
     moves = (rng.random((workers, years)) < moving) * rng.choice([-1, 1], (workers, years))
@@ -64,7 +71,7 @@ def scattered(rng, n):
     return sp.hstack([A, A[:, rng.integers(n, size=rng.choice([0, 1, 5]))]])
 
 
-KINDS = (factors, movers, chains, components, grid, smoothing, scattered)
+KINDS = (factors, nested, movers, chains, components, grid, smoothing, scattered)
 
 
 def least_norm(A, b, damp=0.0):

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr, spsolve
 from bench.planner import taking
 from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
-from rka_gpu._solve import plan
+from rka_gpu._solve import evidence, nested, plan
 from rka_gpu._solve.preconditioners import diagonal
 
 from . import promise_sparse
@@ -208,6 +208,39 @@ def test_hundreds_of_components(backend, offer):
         result = solve(A, b, seed=0, backend=backend)
     exact, nullity, _ = least_norm(A, b)
     assert nullity == 300 and result.converged and distance(result.x, exact) < 1e-12
+
+
+@pytest.mark.parametrize("offer", ["columns", "sparse gram"])
+@pytest.mark.parametrize("dtype", [float, slow(complex)])
+def test_nested_factors_need_no_probe_for_each_null_vector(backend, monkeypatch, offer, dtype):
+    rng = np.random.default_rng(0)
+    viewers, films = rng.integers(50, size=3000), rng.integers(300, size=3000)
+    A = dummies(viewers, films, films % 40) @ sp.diags_array(normal(rng, 390, dtype) + 5)
+    b, weights = normal(rng, 3000), rng.uniform(1, 4, 3000)
+    monkeypatch.setattr(evidence.Inquiry, "_more", lambda *args: pytest.fail("more probes were drawn"))
+    with taking(offer):
+        result = solve(A, b, sample_weight=weights**2, seed=0, backend=backend)
+    exact = least_norm(sp.diags_array(weights) @ A, weights * b)[0]
+    assert result.converged and result.rank == 349 and distance(result.x, exact) < 1e-12
+
+
+@pytest.mark.parametrize("wrong", [lambda rows: rows[1:], lambda rows: np.eye(rows.shape[1])])
+def test_a_wrong_guess_at_the_null_space_is_not_believed(monkeypatch, wrong):
+    rng, honest = np.random.default_rng(0), nested.null_rows
+    viewers, films = rng.integers(20, size=900), rng.integers(60, size=900)
+    A, b = dummies(viewers, films, films % 6), normal(rng, 900)
+    monkeypatch.setattr(nested, "null_rows", lambda *args: wrong(honest(*args)))
+    with taking("columns"):
+        result = solve(A, b, seed=0, backend="numpy")
+    assert result.converged and result.rank == 79 and distance(result.x, least_norm(A, b)[0]) < 1e-12
+
+
+def test_a_forest_with_fewer_rows_than_columns(native):
+    rng = np.random.default_rng(0)
+    links = np.flatnonzero(rng.random(8999) > 0.002)
+    A, b = differences(links, links + 1, 9000), normal(rng, len(links))
+    result = solve(A, b, seed=0, backend=native)
+    assert result.converged and result.passes < 40 and distance(result.x, least_norm(A, b)[0]) < 1e-11
 
 
 def test_an_answer_without_a_proof_says_how_far_it_got(large, no_factor):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,15 +34,39 @@ def profile(matrix: Matrix) -> Profile:
     return Profile((sum(shard[0] for shard in shards) + matrix.entries) / 2, int(max(shard[1] for shard in shards)))
 
 
+def _runs(matrix: Matrix) -> Iterator[tuple[slice, slice, Host]]:
+    """Some of this rank's sparse rows at a time: which they are, where their entries lie, and where each starts."""
+    op = matrix.op
+    for span in spans(op.m, _ENTRIES * op.m // max(op.entries, op.m, 1)):
+        starts = matrix.backend.get(op.A.indptr[span.start : span.stop + 1])
+        yield span, slice(int(starts[0]), int(starts[-1])), starts - starts[0]
+
+
 def _pieces(matrix: Matrix) -> Iterator[tuple[Host, Host]]:
     """This rank's column indices on the host, some rows at a time, and the lengths of those rows."""
     op, get = matrix.op, matrix.backend.get
     if not op.sparse:
         yield np.arange(op.n * bool(op.m)), np.array([op.n * bool(op.m)])
         return
-    for span in spans(op.m, _ENTRIES * op.m // max(op.entries, op.m)):
-        starts = get(op.A.indptr[span.start : span.stop + 1])
-        yield get(op.A.indices[int(starts[0]) : int(starts[-1])]), np.diff(starts)
+    for _, entries, starts in _runs(matrix):
+        yield get(op.A.indices[entries]), np.diff(starts)
+
+
+def merged_gram(matrix: Matrix, merging: Any) -> Host:
+    """The dense Gram matrix of a sparse, weighted A times a sparse matrix. Its sums are long, and so extended."""
+    from scipy.sparse import csr_array
+
+    op, get, wide = matrix.op, matrix.backend.get, np.result_type(matrix.op.work, np.longdouble)
+    total = np.zeros((merging.shape[1],) * 2, op.work)
+    matrix.passes += 1
+    for span, entries, starts in _runs(matrix):
+        rows = csr_array((get(op.A.data[entries]), get(op.A.indices[entries]), starts), (len(starts) - 1, op.n))
+        rows = rows @ merging
+        if matrix.weights is not None:
+            rows.data *= np.sqrt(get(matrix.weights[0, span])).repeat(np.diff(rows.indptr))
+        rows.data = rows.data.astype(wide)
+        total += (rows.T.conj(copy=False).tocsr() @ rows).toarray()
+    return matrix.group.sum(total, once=True)[0]
 
 
 def column_counts(matrix: Matrix) -> Host:

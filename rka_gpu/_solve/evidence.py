@@ -10,8 +10,8 @@ import numpy as np
 from .._kaczmarz.sampling import Stream, generator
 from ..backends.base import Array, Host, spans
 from ..backends.linalg import EPS, norm, ratio
-from .null_space import Spanned, span
-from .probe import PROBES, Probe, Probed
+from .null_space import Source, Spanned, span
+from .probe import NULL, PROBES, Probe, Probed
 from .rank import rcond_of
 from .run import Run
 from .situation import Situation
@@ -22,6 +22,8 @@ _FELT_DAMPING = 1e-4
 _WIDEST_GROUP, _FEW_ENTRIES = 32, 1 << 20
 #: They may take this many times the steps of the first.
 _LATER_STEPS = 3
+#: Vectors that are put together from parts of null vectors may fit this many times worse than those do.
+_PIECED = 8
 
 
 class Evidence(NamedTuple):
@@ -84,6 +86,12 @@ class Inquiry:
             parts.append(self._vectors(found))
         return np.concatenate([part[0] for part in parts]), max(part[1] for part in parts)
 
+    def _is_null(self, project: Callable[[Host], Host]) -> bool:
+        matrix = self.situation.run.matrix
+        vectors = matrix.group.from_first(project(self.draw(PROBES).T.astype(matrix.op.work)).T)
+        squares = matrix.sweep(matrix.space.put(vectors[None]) * self.scale, None, matrix.weights).squares
+        return bool((np.sqrt(squares[0]) <= _PIECED * NULL * norm(vectors)).all())
+
     def pursue(self, patience: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
         """See `Probe.pursue` and `null_space.span`."""
         found = self.first.pursue(patience, most_steps)
@@ -92,6 +100,7 @@ class Inquiry:
         matrix, scale, spanned = self.situation.run.matrix, ratio(1.0, self.norms), None
         rank = np.array([np.count_nonzero(scale)])
         if found.null is not None:
-            spanned = span(matrix, self._vectors(found), scale, self._more, most_vectors)
+            source = Source(matrix, scale, self._more, self._is_null, self.situation.run.monitor.affords(5))
+            spanned = span(source, self._vectors(found), most_vectors)
             rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
         return Evidence(found.slack, spanned, None if self.damp else rank)

@@ -11,12 +11,14 @@ import numpy as np
 from .._kaczmarz.sampling import Stream, generator, subset
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm, ratio
-from . import staircase
+from . import precise, staircase
 from .preconditioners.base import Preconditioner
 from .situation import Situation
 
 #: A row is light below this share of the heaviest, and a direction is weak beyond the reciprocal amplification.
 LIGHT = 1e-5
+#: The same for a small system, where the remedy costs little.
+_LIGHT_IF_SMALL = 3e-3
 #: A row feels a weak direction if this share of its terms does not cancel. For a null vector it takes the second
 #: share, and the third number of eps.
 _FELT, _FELT_NULL, _FELT_EPS = 1e-3, 1e-6, 1e3
@@ -50,13 +52,27 @@ def _lightest(situation: Situation, norms: Host) -> float:
     return least if matrix.weights is None else min(least, np.sqrt(matrix.least(matrix.weights).min() / matrix.m))
 
 
+def _light(situation: Situation) -> float:
+    return _LIGHT_IF_SMALL if precise.suits(situation.run.problem) else LIGHT
+
+
+def _known_lightest(situation: Situation, norms: Array) -> float:
+    built = situation.setup.built
+    built["lightest"] = built.get("lightest") or _lightest(situation, situation.run.space.get(norms))
+    return built["lightest"]
+
+
+def has_light_rows(situation: Situation, norms: Array) -> bool:
+    return _known_lightest(situation, norms) <= _light(situation)
+
+
 def _felt_by_light_rows(situation: Situation, direction: Array, norms: Host, share: float, felt: float) -> Host:
     matrix, found = situation.run.matrix, situation.run.space.get(direction)
     parts = abs(found[:, 0]) * norms
     largest = parts.max(axis=1, keepdims=True)
     terms = matrix.scan(ratio(abs(found[:, 0]), largest) * (parts > share * largest)).row_squares
     sums = matrix.row_energies(matrix.space.put(ratio(found, largest[:, :, None])))
-    light = (terms > 0) & (terms < matrix.backend.put(LIGHT**2 * matrix.largest(terms)[:, None]))
+    light = (terms > 0) & (terms < matrix.backend.put(_light(situation) ** 2 * matrix.largest(terms)[:, None]))
     feeling = 1.0 * (light & (sums > felt**2 * terms))
     count, most, whole = matrix.total(feeling), matrix.largest(feeling * sums), matrix.total(sums)
     alike = (most < _ALIKE**2 * whole / matrix.m) & (most > whole / matrix.m / _ALIKE**2)
@@ -69,18 +85,17 @@ def _hiding(situation: Situation, preconditioner: Preconditioner) -> Host | None
     run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
     known, nowhere = bound.conditioning, np.zeros(1, bool)
     singular = null_space is not None and null_space.basis is not None
-    weak = preconditioner.diagonal is None and np.max(known.amplification) * LIGHT > 1
+    weak = preconditioner.diagonal is None and np.max(known.amplification) * _light(situation) > 1
     if not (singular or weak) and preconditioner.rank_known:
         return nowhere
-    norms = run.space.get(bound.norms)
-    if lightest := situation.setup.built.get("lightest") or _lightest(situation, norms):
-        situation.setup.built["lightest"] = lightest
+    lightest = _known_lightest(situation, bound.norms)
     if not preconditioner.rank_known:
         return None if lightest < _OVERLOOKED * (EPS if np.all(known.proved) else run.problem.eps) else nowhere
-    if lightest > LIGHT:
+    if lightest > _light(situation):
         return nowhere
     if not run.affords(2 * (singular + weak) + 1):
         return None
+    norms = run.space.get(bound.norms)
     shape, hiding = (len(norms), 1, run.matrix.n), np.zeros(len(norms), bool)
     random = generator(situation.setup.seed, Stream.PROBE).standard_normal(shape).astype(run.matrix.op.work)
     if singular and null_space:

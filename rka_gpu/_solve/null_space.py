@@ -17,8 +17,9 @@ from .._inputs import pattern
 from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host
 from ..backends.blas_threads import threads_for
-from ..backends.linalg import adjoint, interruptibly, ratio
+from ..backends.linalg import adjoint, interruptibly, norm, ratio
 from ..backends.primitives import Backend
+from . import nested
 from .rank import GRADED, orthonormal, separate
 
 #: A random vector has a part this small in one direction of the null space about this rarely.
@@ -32,6 +33,11 @@ _HUB_SHARE, _HUB_RATIO = 1 / 200, 8
 _SURPLUS, _SPARE = 1.25, 3
 #: No more are drawn than this, nor than fill this many entries, or twice as many as A has.
 _MOST_VECTORS, _MOST_ENTRIES = 512, 1 << 24
+#: This many classes of columns are merged sooner than components are found. At most the second number are, or the third
+#: times the root of A's entries, beyond which drawing vectors is quicker.
+_FEW_CLASSES, _MOST_CLASSES, _CLASSES_A_ROOT = 256, 2048, 3
+#: A guess has to contain the vectors to within this many times their errors.
+_CONTAINED = 4
 
 
 def _within(basis: Any, columns: Host) -> Host:
@@ -77,6 +83,16 @@ class SparseNullSpace:
 class Spanned(NamedTuple):
     null_space: SparseNullSpace | None  # None if it is too large, or unclear
     involved: Host  # (n,): the columns that take part in it
+
+
+class Source(NamedTuple):
+    """A matrix, the reciprocals of its column norms, and what its probes can do."""
+
+    matrix: Matrix
+    scale: Host
+    more: Callable[[int], tuple[Host, float] | None]  # that many scaled null vectors, and a bound on their errors
+    is_null: Callable[[Callable[[Host], Host]], bool]  # whether a projection of (n, count) columns makes them so
+    spare_passes: bool
 
 
 class _Pieces(NamedTuple):
@@ -164,12 +180,25 @@ def _span(
     return SparseNullSpace(matrix.space, scale > 0, _with_rest(local, shared, scale * involved), scaled)
 
 
-def span(
-    matrix: Matrix, first: tuple[Host, float], scale: Host, more: Callable[[int], tuple[Host, float] | None],
-    most: Callable[[Host], float],
-) -> Spanned:  # fmt: skip
-    """From scaled null vectors and a bound on their errors. `more(count)` draws others, up to `most(involved)`."""
-    vectors, noise = first
+def _by_classes(source: Source, vectors: Host, noise: float, merging: Any) -> SparseNullSpace | None:
+    """None unless random null vectors lie in the guess, and random vectors of the guess are null."""
+    matrix, scale = source.matrix, source.scale
+    mix = nested.null_rows(matrix, merging, scale)
+    scaled = nested.Product(mix, merging)
+    contained = len(mix) and norm(_without(scaled, vectors.T).T).max() <= _CONTAINED * noise
+    if not (matrix.group.from_first(contained) and source.is_null(partial(_within, scaled))):
+        return None
+    unscaled, counts = merging.copy(), np.diff(merging.indptr)
+    unscaled.data *= scale[merging.indices]
+    lengths = np.hypot.reduceat(abs(unscaled.data), merging.indptr[:-1])
+    unscaled.data /= lengths.repeat(counts)
+    rows = _unscaled(_Pieces(np.arange(len(counts))[None], mix[None], np.array([len(mix)])), lengths, noise).rows[0]
+    return matrix.group.from_first(SparseNullSpace(matrix.space, scale > 0, nested.Product(rows, unscaled), scaled))
+
+
+def span(source: Source, first: tuple[Host, float], most: Callable[[Host], float]) -> Spanned:
+    """From scaled null vectors and a bound on their errors. It draws others, up to `most(involved)`."""
+    (vectors, noise), matrix, scale = first, source.matrix, source.scale
     involved = abs(vectors).max(axis=0) > noise
     room = min(most(involved), _MOST_VECTORS, max(_MOST_ENTRIES, 2 * matrix.entries) / matrix.n)
 
@@ -185,7 +214,12 @@ def span(
         chosen = involved & ~hubs
         return pattern.components(matrix, chosen) if level else np.zeros(matrix.n, np.int32), chosen, hubs
 
-    levels = [0, 1, 2]
+    @cache
+    def merging() -> Any:
+        return matrix.group.from_first(nested.classes(vectors, involved, noise))
+
+    levels, mergeable = [0, 1, 2], source.spare_passes and all(matrix.group.share(matrix.op.sparse or not matrix.op.m))
+    most_classes = [_FEW_CLASSES, 0, min(_MOST_CLASSES, _CLASSES_A_ROOT * matrix.entries**0.5)]
     while noise < _MOST_NOISE and involved.any():
         needed = np.inf
         for level in levels:
@@ -193,10 +227,14 @@ def span(
             if isinstance(found, SparseNullSpace):
                 return Spanned(found, involved)
             needed = min(needed, found)
+            if mergeable and merging().shape[0] <= most_classes[level]:
+                if guess := _by_classes(source, vectors * involved, noise, merging()):
+                    return Spanned(guess, involved)
+                mergeable = False
         levels = [1, 2]
         if max(needed, len(vectors) + 1) > room:
             break
-        if (drawn := more(max(int(min(_SURPLUS * needed, room)) - len(vectors), 1) + _SPARE)) is None:
+        if (drawn := source.more(max(int(min(_SURPLUS * needed, room)) - len(vectors), 1) + _SPARE)) is None:
             break
         vectors, noise = np.concatenate([vectors, drawn[0]]), max(noise, drawn[1])
     return Spanned(None, involved)

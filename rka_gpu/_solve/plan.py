@@ -12,7 +12,7 @@ from ..backends.linalg import ratio
 from . import precise, small
 from .costs import Costs
 from .dropped import allow_for_dropped
-from .graded import hear_light_rows
+from .graded import has_light_rows, hear_light_rows
 from .preconditioners import diagonal, gram, householder, sample, sketch, sparse
 from .preconditioners.base import Preconditioner
 from .preconditioners.factors import ILL_CONDITIONED
@@ -155,7 +155,7 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
     run.in_row_space &= preconditioner.keeps_row_space
 
     if preconditioner.conclusive and precise.suits(run.problem):
-        preconditioner = _with_precise_sweeps(run, preconditioner)
+        preconditioner = _with_precise_sweeps(situation, preconditioner)
     if start_rows and not run.evaluated:
         averaged_start(run, preconditioner, start_rows)
 
@@ -176,10 +176,13 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
     return graded or (at_limit and preconditioner.conclusive)
 
 
-def _with_precise_sweeps(run: Run, preconditioner: Preconditioner) -> Preconditioner:
-    """For a small system that has turned out ill-conditioned."""
-    bound, known = preconditioner.bound, preconditioner.bound.conditioning
-    if np.max(known.amplification) <= ILL_CONDITIONED * known.n**0.5:
+def _with_precise_sweeps(situation: Situation, preconditioner: Preconditioner) -> Preconditioner:
+    """For a small system that has turned out ill-conditioned. Light rows magnify a plain sweep's errors sooner."""
+    run, bound, known = situation.run, preconditioner.bound, preconditioner.bound.conditioning
+    condition = np.max(known.amplification) / known.n**0.5
+    if condition <= ILL_CONDITIONED**0.5 or (
+        condition <= ILL_CONDITIONED and not has_light_rows(situation, bound.norms)
+    ):
         return preconditioner
     run.sweep_at = partial(precise.sweep, run.problem, run.space.get(bound.norms))
     if run.x is not run.zero and run.affords(1):

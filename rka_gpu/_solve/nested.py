@@ -1,0 +1,66 @@
+"""A guess at a large null space from a few vectors in it, where many columns move together.
+
+If films are nested in years, all films of a year have proportional entries in every null vector. So each such class
+can be merged into one column, and the null space is that of a small matrix. The caller has to check the guess.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs import pattern
+from .._inputs.matrix import Matrix
+from ..backends.base import Host
+from ..backends.linalg import EPS, interruptibly, norm
+
+#: Directions within this many times their errors are the same.
+_ALIKE = 4
+#: An eigenvalue of the merged Gram matrix below this share of the largest, or of 1, is taken for zero.
+_ZERO = 1e3 * EPS
+
+
+class Product(NamedTuple):
+    """A matrix as two factors, with as much of an array's interface as a projection needs."""
+
+    left: Any
+    right: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def T(self) -> Product:
+        return Product(self.right.T, self.left.T)
+
+    def dot(self, columns: Host) -> Host:
+        return self.left.dot(self.right.dot(columns))
+
+
+def classes(vectors: Host, involved: Host, noise: float) -> Any:
+    """A sparse row of unit length for each set of involved columns on which the vectors are proportional."""
+    from scipy.sparse import csr_array
+
+    columns = np.flatnonzero(involved)
+    entries = vectors[:3].take(columns, axis=1)
+    sizes = norm(entries.T)
+    directions = entries / sizes
+    marks = (directions * directions[[1, 2, 0]].conj()).real  # which no common factor changes
+    order = np.argsort(marks[0])
+    doubt = _ALIKE * noise / sizes[order]
+    apart = (abs(np.diff(marks.take(order, axis=1))) > doubt[1:] + doubt[:-1]).any(axis=0)
+    starts = np.flatnonzero(np.concatenate([[True], apart, [True]]))
+    counts = np.diff(starts)
+    leaders = directions.take(order[starts[:-1]], axis=1).repeat(counts, axis=1)
+    values = (leaders.conj() * entries.take(order, axis=1)).sum(axis=0)
+    values /= np.sqrt(np.add.reduceat(abs(values) ** 2, starts[:-1])).repeat(counts)
+    return csr_array((values, columns[order], starts), shape=(len(counts), len(involved)))
+
+
+def null_rows(matrix: Matrix, merging: Any, scale: Host) -> Host:
+    """Orthonormal combinations of the classes that the scaled A seems to take to zero."""
+    G = pattern.merged_gram(matrix, (merging * scale).T.tocsr())
+    values, vectors = interruptibly(10.0 * len(G) ** 3, lambda: np.linalg.eigh(G))
+    return matrix.group.from_first(vectors[:, values <= _ZERO * max(values[-1], 1)].T)

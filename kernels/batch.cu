@@ -4,6 +4,9 @@
 // There are at most 32 columns, so each has a lane of the first warp.
 #include "types.cuh"
 
+constexpr double SAFE = 0x1p200;  // as in backends/base.py
+#define NOT_A_NUMBER __longlong_as_double(-1)
+
 // The layout of shared memory: (m + n) (n + 3) numbers at most.
 struct System {
     int m, n;
@@ -79,16 +82,17 @@ __device__ inline void evaluate(const System& S, double damp) {
 }
 
 // x is (systems, k, n), norms is (systems, n), and evidence is (5, systems, k), in the order of `Fits`.
+// damps is null if all systems have one_damp.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_solve_small(const Scalar* values, const Layout layout, int k, const Work* b, const double* weights,
-                    i64 weights_stride, const double* damps, i64 damps_stride, int single, Work* x, double* norms,
+                    i64 weights_stride, double one_damp, const double* damps, int single, Work* x, double* norms,
                     double* evidence) {
     const int m = layout.m, n = layout.n, me = threadIdx.x;
     const i64 s = blockIdx.x, all = i64(gridDim.x) * k;
     Work* const rows = reinterpret_cast<Work*>(shared_memory);
     Work* const Q = rows + (n + 2) * m;
     const System S{m, n, rows, rows + n * m, rows + (n + 1) * m, Q, Q + n * n, Q + n * (n + 1), Q + n * (n + 2)};
-    const double *weight = of_system(weights, weights_stride, s), damp = damps[s * damps_stride];
+    const double *weight = of_system(weights, weights_stride, s), damp = damps ? damps[s] : one_damp;
 
     for (int e = me; e < m * n; e += blockDim.x) {  // in the order of memory
         const int r = e / n, j = e % n;
@@ -98,6 +102,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     const double norm = invert_cholesky(S, damp);
     double amplification = 0;
     for (int i = me; i < n; ++i) amplification += squared(norm * Q[i * n + me]);
+    if (me < n && !(norm > 1 / SAFE && norm < SAFE)) amplification = NOT_A_NUMBER;
     if (me < n) norms[s * n + me] = norm;
 
     for (int c = 0; c < k; ++c) {

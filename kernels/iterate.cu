@@ -10,20 +10,21 @@
 // Memory traffic per iteration: q rows of A once, plus 3 k n doubles a part through L2.
 #include <cooperative_groups.h>
 
-#include "project.cuh"
+#include "registers.cuh"
+#include "tiles.cuh"
 
 // Counts and strides of one launch. The host fills it in (cuda/layout.py).
 struct Schedule {
     i64 q, first_stage, last_stage;
     i64 tail_from, record_from, record_every;  // iterations, counted from the start of the chunk
-    i64 rows_stride, b_stride, weights_stride;
+    i64 rows_stride, b_stride, weights_stride, scales_stride;
     int k, parts;
     int copies;  // partial sums for each system: parts, or 1 if only atomics add to them
     int fold;    // lanes that add up one entry's partial sums
 };
 
 struct Update {
-    const double* coefficients;  // gain, damp, and the n column scales
+    const double *coefficients, *scale;  // gain and damp; the n column scales
     const Work* forcing;
     const double *lower, *upper;
     Work *x, *delta, *tail_sum, *record;  // the last two are null if this iterate is not kept there
@@ -31,7 +32,7 @@ struct Update {
 
 // v is the summed projections in stage 1, and -Q^H Q delta in stage 3.
 __device__ inline void step_entry(const Update& u, i64 e, i64 n, Work v, int stage, bool preconditioned) {
-    const double gain = u.coefficients[0], damp = u.coefficients[1], scale = u.coefficients[2 + e % n];
+    const double gain = u.coefficients[0], damp = u.coefficients[1], scale = u.scale[e % n];
     Work x = u.x[e];
     if (stage == 1) {
         if (u.forcing) v += u.forcing[e];
@@ -74,8 +75,8 @@ __device__ inline void advance(const Update& u, const Schedule& S, Work* partial
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_iterate(const Scalar* values, const void* indices, const void* starts, const Layout layout,
                 const Work* factor, const Layout factor_layout, const Schedule schedule, const i64* rows,
-                const Work* b, const double* weights, const double* coefficients, const Work* forcing,
-                const double* bounds, Work* state, Work* scratch) {
+                const Work* b, const double* weights, const double* coefficients, const double* scales,
+                const Work* forcing, const double* bounds, Work* state, Work* scratch) {
     const Schedule& S = schedule;
     const int part = blockIdx.x % S.parts, stages = factor ? 4 : 2;
     const i64 s = blockIdx.x / S.parts, size = S.k * layout.n, all = gridDim.x / S.parts * size;
@@ -100,8 +101,8 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             const i64 since = iteration - S.record_from;
             const bool recorded = since >= 0 && since % S.record_every == 0;
             const double* lower = of_system(bounds, size, s);
-            advance({coefficients + s * (2 + layout.n), of_system(forcing, size, s), lower, of_system(lower, all, 1),
-                     x, delta, iteration >= S.tail_from ? x + all : nullptr,
+            advance({coefficients + 2 * s, scales + s * S.scales_stride, of_system(forcing, size, s), lower,
+                     of_system(lower, all, 1), x, delta, iteration >= S.tail_from ? x + all : nullptr,
                      recorded ? x + (2 + since / S.record_every) * all : nullptr},
                     S, partials, layout.n, part, stage, factor != nullptr);
         }

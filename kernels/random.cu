@@ -1,4 +1,4 @@
-// The kernels that use random numbers: the draw and the sketch. backends/philox.py is their reference.
+// The kernels that use random numbers: the draws and the sketch. backends/philox.py is their reference.
 #include "types.cuh"
 
 constexpr int BANDS = 4;
@@ -38,6 +38,16 @@ __device__ inline u64 mix(u64 key, u64 counter) {
     z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ull;
     z = (z ^ z >> 27) * 0x94D049BB133111EBull;
     return z ^ z >> 31;
+}
+
+// One row from each of `count` equal stretches of m.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_subset(u64 key, i64 count, i64 m, i64* rows) {
+    const i64 threads = i64(gridDim.x) * blockDim.x;
+    const double length = double(m) / count;
+    for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < count; e += threads) {
+        const i64 low = e * length, high = e + 1 < count ? i64((e + 1) * length) : m;
+        rows[e] = low + i64(mix(key, e + 1) >> 1) % (high - low);
+    }
 }
 
 // out (systems, BANDS * slots, n) += S sqrt(weights) A, for rows that start at first_row of the whole matrix.

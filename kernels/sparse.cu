@@ -1,7 +1,7 @@
 // The kernels that only a sparse matrix has: many steps of conjugate gradients in one launch, and the Gram matrix.
 #include <cooperative_groups.h>
 
-#include "project.cuh"
+#include "tiles.cuh"
 
 #if RKA_SPARSE
 enum Sum { TURN, MEASURE, SLOPE, CURVATURE, SUMS };  // as in backends/conjugate.py

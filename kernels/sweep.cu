@@ -1,5 +1,6 @@
 // The sweep: A^H (w r) and the moments of r = b - A x, in one read of A.
-#include "project.cuh"
+#include "registers.cuh"
+#include "tiles.cuh"
 
 // Each system has `parts` blocks, which split `count` rows: all of A's, or the listed ones.
 // gradients is (systems, parts, 2, k, n), sums and their rounding errors; for a sparse A, (systems, k, n).
@@ -15,18 +16,4 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
              x + s * size, of_system(b, b_stride, s), of_system(weights, weights_stride, s), out,
              SPARSE ? nullptr : of_system(out, size, 1), of_system(moments, 2 * k, blockIdx.x),
              of_system(energies, layout.m, s)});
-}
-
-// totals[s, j] = the sum over c of partials[s, c, j], compensated and in a fixed order. A thread owns an
-// entry, so adjacent threads read adjacent doubles.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
-    rka_fold(const double* partials, i64 systems, int copies, i64 width, double* totals) {
-    const i64 threads = i64(gridDim.x) * blockDim.x;
-    for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < systems * width; e += threads) {
-        const double* terms = partials + e / width * copies * width + e % width;
-        double total = 0, carry = 0;
-#pragma unroll 8
-        for (int c = 0; c < copies; ++c) add_compensated(total, carry, terms[c * width]);
-        totals[e] = total + carry;
-    }
 }

@@ -31,19 +31,20 @@ __device__ inline complex128 widen(complex128 v) { return v; }
 __device__ inline complex128 widen(complex64 v) { return {widen(v.re), widen(v.im)}; }
 
 // The nearest number of single precision, subnormal ones included.
-__device__ inline double to_single(double v) {
-    float narrow;
-    asm("cvt.rn.f32.f64 %0, %1;" : "=f"(narrow) : "d"(v));
-    return widen(narrow);
+__device__ inline float narrow(double v) {
+    float single;
+    asm("cvt.rn.f32.f64 %0, %1;" : "=f"(single) : "d"(v));
+    return single;
 }
+__device__ inline double to_single(double v) { return widen(narrow(v)); }
 __device__ inline complex128 to_single(complex128 v) { return {to_single(v.re), to_single(v.im)}; }
 
 using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));
 constexpr bool SPARSE = RKA_SPARSE;
 // Blocks that the projecting kernels have to fit on an SM. With half the registers, complex arithmetic would
-// spill, and so would any on Volta.
-#if __CUDA_ARCH__ == 700
+// spill, and so would any on Volta, and the rows that registers.cuh holds.
+#if __CUDA_ARCH__ == 700 || defined(RKA_LANES)
 constexpr int MIN_BLOCKS = 1;
 #else
 constexpr int MIN_BLOCKS = sizeof(Work) == 8 ? 2 : 1;

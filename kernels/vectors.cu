@@ -39,3 +39,23 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_widen(const flo
     const i64 threads = i64(gridDim.x) * blockDim.x;
     for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < count; e += threads) out[e] = widen(values[e]);
 }
+
+// The reverse.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_narrow(const double* values, i64 count, float* out) {
+    const i64 threads = i64(gridDim.x) * blockDim.x;
+    for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < count; e += threads) out[e] = narrow(values[e]);
+}
+
+// totals[s, j] = the sum over c of partials[s, c, j], compensated and in a fixed order. A thread owns an
+// entry, so adjacent threads read adjacent doubles.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
+    rka_fold(const double* partials, i64 systems, int copies, i64 width, double* totals) {
+    const i64 threads = i64(gridDim.x) * blockDim.x;
+    for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < systems * width; e += threads) {
+        const double* terms = partials + e / width * copies * width + e % width;
+        double total = 0, carry = 0;
+#pragma unroll 8
+        for (int c = 0; c < copies; ++c) add_compensated(total, carry, terms[c * width]);
+        totals[e] = total + carry;
+    }
+}

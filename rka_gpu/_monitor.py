@@ -112,10 +112,12 @@ class Monitor:
         if self.halted is None and (stopped or late):
             self.halted = Status.STOPPED if stopped else Status.TIME_LIMIT
 
-    def result(self, x: Host, codes: Host, residual: Host, error: Host, **fields: Any) -> Result:
-        """The `Result` for (B, k) status codes, residual norms and error bounds."""
-        problem, matrix = self.problem, self.matrix
-        lost = ~problem.representable(x) & (codes != CODE[Status.DIVERGED])
+    def result(
+        self, x: Array, codes: Host, residual: Host, error: Host, in_range: bool = False, **fields: Any
+    ) -> Result:
+        """The `Result` for (B, k) status codes, residual norms and error bounds. x may be known to be `in_range`."""
+        problem, matrix, x = self.problem, self.matrix, self.problem.for_caller(x)
+        lost = (not in_range and ~problem.representable(x)) & (codes != CODE[Status.DIVERGED])
         codes, error = np.where(lost, CODE[Status.OUT_OF_RANGE], codes), np.where(lost, np.inf, error)
         if problem.split:  # converged only if both the real and the imaginary part are
             codes = np.maximum(codes[:, ::2], codes[:, 1::2])

@@ -15,16 +15,18 @@ import numpy as np
 from rka_gpu.backends.cuda import source
 
 ARCHITECTURES = ["75", "80", "86", "89", "90", "100", "120"]
-INSTANTIATIONS = list(itertools.product("fdFD", [False, True]))
+INSTANTIATIONS = list(itertools.product("fdFD", [False, True], [None]))
+#: Of the widths, those that need the most registers: a lane, and several warps, to a row.
+INSTANTIATIONS += itertools.product("fdFD", [False], [source.Width(1, False), source.Width(256, True)])
 ONLY_SPARSE = {"rka_descend", "rka_pairs"}
 
 
-def kernel_names():
-    return set(re.findall(r"\b(rka_\w+)\(", source.text(source.directory())))
+def kernel_names(width=None):
+    return set(re.findall(r"\b(rka_\w+)\(", source.text(source.directory(), width)))
 
 
-def compile_kernels(dtype, sparse, architecture):
-    """{kernel: (registers, bytes of local memory)}, compiled with the options of the back end and of CuPy."""
+def compiled(dtype, sparse, width, architecture):
+    """The machine code and the compiler's log, with the options of the back end and of CuPy."""
     from cupy._core import core
     from cupy.cuda import compiler
 
@@ -36,21 +38,27 @@ def compile_kernels(dtype, sparse, architecture):
     with mock.patch.object(
         compiler, "_get_arch_for_options_for_nvrtc", compiler._get_arch_for_options_for_nvrtc.__wrapped__
     ):
-        compiler.compile_using_nvrtc(
-            source.text(source.directory()), (*options, "--ptxas-options=-v"), architecture, log_stream=log
+        code, _ = compiler.compile_using_nvrtc(
+            source.text(source.directory(), width), (*options, "--ptxas-options=-v"), architecture, log_stream=log
         )
     assert not re.search(r"\.cu\(\d+\): warning", log.getvalue()), log.getvalue()
-    reports = re.findall(
-        r"properties for (rka_\w+).*?(\d+) bytes stack frame.*?Used (\d+) registers",
-        log.getvalue(),
-        re.DOTALL,
-    )
+    return code, log.getvalue()
+
+
+def compile_kernels(*instantiation):
+    return resources(compiled(*instantiation)[1])
+
+
+def resources(log):
+    """{kernel: (registers, bytes of local memory)}"""
+    reports = re.findall(r"properties for (rka_\w+).*?(\d+) bytes stack frame.*?Used (\d+) registers", log, re.DOTALL)
     return {name: (int(registers), int(spilled)) for name, spilled, registers in reports}
 
 
 def spills(*instantiation):
     report = compile_kernels(*instantiation)
-    assert set(report) == kernel_names() - (set() if instantiation[1] else ONLY_SPARSE)
+    _, sparse, width, _ = instantiation
+    assert set(report) == kernel_names(width) - (set() if sparse else ONLY_SPARSE)
     return [name for name, (_, spilled) in report.items() if spilled]
 
 

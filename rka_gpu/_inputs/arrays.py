@@ -33,10 +33,12 @@ def _canonical_csr(name: str, A: Any) -> Any:
     if A.format in ("csr", "csc"):
         starts, indices = A.indptr, A.indices
         lines, width = A.shape if A.format == "csr" else A.shape[::-1]
-        ordered = len(starts) == lines + 1 and int(starts[0]) == 0 and not bool((starts[1:] < starts[:-1]).any())
-        if not ordered or int(starts[-1]) > min(len(indices), len(A.data)):
+        sizes: tuple[Any, ...] = (starts[:1], starts[-1:], (starts[1:] < starts[:-1]).any()[None])
+        sizes += (indices.min()[None], indices.max()[None]) if len(indices) else ()
+        figures = np.concatenate([size.astype(np.int64) for size in sizes]).tolist()  # on a GPU, in one wait
+        if len(starts) != lines + 1 or figures[0] or figures[2] or figures[1] > min(len(indices), len(A.data)):
             raise ValueError(f"{name}.indptr does not rise from 0 to the number of stored entries")
-        if len(indices) and (int(indices.min()) < 0 or int(indices.max()) >= width):
+        if len(indices) and (figures[3] < 0 or figures[4] >= width):
             raise ValueError(f"{name}.indices has an entry outside 0 … {width - 1}")
     if _sums_flush(A) and not (A.format in ("csr", "csc") and A.has_canonical_format):
         return sys.modules["cupyx.scipy.sparse"].csr_matrix(_canonical_csr(name, A.get()))

@@ -7,9 +7,9 @@ counts the rows that they read.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..backends import conjugate, pairs
 from ..backends import numpy as reference
 from ..backends.base import (
     BANDS,
+    SAFE,
     Array,
     Fits,
     Gram,
@@ -32,15 +33,15 @@ from ..backends.base import (
     on_gpu,
 )
 from ..backends.conjugate import Descent, Product, Trace
-from ..backends.linalg import norm, power_of_two, ratio, stack_triangle
-from ..backends.primitives import Operator
+from ..backends.linalg import power_of_two, ratio, stack_triangle
+from ..backends.primitives import Later, Operator
 from . import arrays, containers
 from .budget import has_room_for_factor
 from .group import Group
 from .labels import Labels
 
-#: Magnitudes within this factor of 1 can be squared and summed without overflow or underflow.
-SAFE = 2.0**200
+#: This over any positive double is finite.
+_TINY = 1e-100
 
 
 class Norms(NamedTuple):
@@ -73,6 +74,7 @@ class Matrix:
         self.labels = Labels()
         self.passes = 0.0
         self.row_squares: Array | None = None  # once this call has found them
+        self._spread: Array | None = None
 
     def active(self) -> AbstractContextManager[Any]:
         return self.backend.active(self.remedy)
@@ -111,6 +113,10 @@ class Matrix:
 
     def per_row(self, name: str, given: Any) -> Array:
         """The caller's non-negative number for each row, as an (L, m) array of the back end."""
+        return self._per_row(name, given)[0]
+
+    def _per_row(self, name: str, given: Any) -> tuple[Array, Host]:
+        """Those, and the largest on this rank."""
         self.labels.compare_rows(name, given)
         array = self.backend.accept(name, arrays.adopt(name, given))
         arrays.require_real(name, array)
@@ -118,29 +124,39 @@ class Matrix:
         if array.shape not in shapes:
             raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}")
         values = self.backend.widen(array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
-        high, low = (self.backend.reduce(v, Reduction.MAX) for v in (values, -values))
+        high, low = self.backend.fetch(*(self.backend.reduce(v, Reduction.MAX) for v in (values, -values)))
         if not (high < np.inf).all() or low.any():
             array = self.backend.get(array)
             arrays.require_finite(name, array)
             raise ValueError(f"{name}{containers.position(containers.first_true(array < 0))} is negative")
-        return values[:, :, 0]
+        return values[:, :, 0], high[:, 0]
+
+    def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:
+        """Over all rows of (L, m) arrays. Maxima and minima are of the positive entries, and 0 if there is none."""
+        kinds = [Reduction.SUM] * len(sums) + [Reduction.MAX] * (len(maxima) + len(minima))
+
+        def reduced() -> Iterator[Array]:
+            for values, how in zip([*sums, *maxima, *(ratio(_TINY, v) for v in minima)], kinds, strict=True):
+                yield self.backend.reduce(values[:, :, None], how)[:, 0]
+
+        def combined(local: Later) -> list[Host]:
+            pairs, first = zip(local(), kinds, strict=True), len(kinds) - len(minima)
+            found = [self.group.max(v) if how else self.group.sum(v)[0] for v, how in pairs]
+            return found[:first] + [ratio(1.0, v) * _TINY for v in found[first:]]
+
+        return partial(combined, self.backend.later(reduced))
 
     def total(self, per_row: Array) -> Host:
-        """The sum over all rows of an (L, m) array."""
-        return self.group.sum(self.backend.reduce(per_row[:, :, None], Reduction.SUM)[:, 0])[0]
+        return self.figures(sums=[per_row])()[0]
 
     def largest(self, per_row: Array) -> Host:
-        """The maximum over all rows of a non-negative (L, m) array."""
-        return self.group.max(self.backend.reduce(per_row[:, :, None], Reduction.MAX)[:, 0])
-
-    def least(self, per_row: Array) -> Host:
-        """Likewise its least nonzero entry, or 0."""
-        return ratio(1.0, self.largest(ratio(1e-100, per_row))) * 1e-100
+        return self.figures(maxima=[per_row])()[0]
 
     def weigh(self, sample_weight: Any, damp: float) -> None:
         if any(self.group.share(sample_weight is not None)):
-            weights = self.per_row("sample_weight", np.ones(self.op.m) if sample_weight is None else sample_weight)
-            self.weight_unit = power_of_two(np.sqrt(self.largest(weights)))
+            given = np.ones(self.op.m) if sample_weight is None else sample_weight
+            weights, largest = self._per_row("sample_weight", given)
+            self.weight_unit = power_of_two(np.sqrt(self.group.max(largest)))
             unit = self.backend.put(self.weight_unit[:, None])
             self.weights = weights / unit / unit
         self.damp = damp / self.weight_unit
@@ -149,7 +165,11 @@ class Matrix:
         """Of a draw over all ranks' rows, the ones held here. Others' rows are drawn as −1."""
         return self.backend.put(rows[rows >= 0][None]) if self.group.distributed else rows
 
-    def place(self, rows: Host) -> Array:
+    def subset(self, key: int, count: int) -> Array:
+        """At most that many distinct rows, evenly spread, as an array of `space`."""
+        return self.space.subset(key, self.m, min(count, self.m))
+
+    def place(self, rows: Array) -> Array:
         """Row numbers of the whole A in the form of a draw."""
         if not self.group.distributed:
             return self.backend.put(rows)
@@ -160,11 +180,9 @@ class Matrix:
         """x where this rank's rows are."""
         return x if self.xp is np else self.backend.put(x)
 
-    def _summed(self, array: Array, *figures: Array, once: bool = False) -> tuple[Array, ...]:
-        """Over the ranks: an array of `space`, and figures for the host."""
-        if self.group.distributed:
-            return self.group.sum(*self.backend.fetch(array, *figures), once=once)
-        return array, *self.backend.fetch(*figures)
+    def _summed(self, *arrays: Array, once: bool = False) -> tuple[Array, ...]:
+        """Over the ranks, as arrays of `space`."""
+        return self.group.sum(*self.backend.fetch(*arrays), once=once) if self.group.distributed else arrays
 
     def _count(self, rows: Array | None, reads: int = 1) -> Array | None:
         """Count a read of all rows or of the listed ones, and return those of them that are held here."""
@@ -172,14 +190,14 @@ class Matrix:
         return None if rows is None else self.mine(rows)
 
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
-        """The back end's sweep over all ranks, with the given weights and no damping. Its norms are on the host."""
+        """The back end's sweep over all ranks, with the given weights and no damping."""
         rows = self._count(rows)
         if not (self.op.m if rows is None else rows.size):
             return Sweep(*self._summed(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2])))
         return Sweep(*self._summed(*self.op.sweep(self._local(x), b, weights, rows)))
 
     def gram(
-        self, scale: Host, rows: Array | None = None, *, single: bool = False, at: tuple[Array, Array] | None = None
+        self, scale: Array, rows: Array | None = None, *, single: bool = False, at: tuple[Array, Array] | None = None
     ) -> tuple[Array, Sweep | None]:
         """The weighted Gram matrix with its columns scaled. The sweep `at` an (x, b) shares its read of A."""
         rows, (x, b) = self._count(rows), at or (None, None)
@@ -220,12 +238,12 @@ class Matrix:
         self.passes += len(trace.slope)
         return state, trace
 
-    def damped(self, x: Array, sweep: Sweep) -> tuple[Array, Host]:
-        """The gradient and residual norm of a weighted sweep at x, with the damping rows added."""
+    def damped(self, x: Array, gradient: Array) -> Array:
+        """A weighted sweep's gradient at x, with the damping rows added."""
         if not self.damp.any():
-            return sweep.gradient, np.sqrt(sweep.squares)
+            return gradient
         damp = self.space.put(self.damp[:, None, None])
-        return sweep.gradient - damp * (damp * x), np.hypot(np.sqrt(sweep.squares), self.space.get(norm(damp * x)))
+        return gradient - damp * (damp * x)
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
         if self.group.distributed:  # one reduction an iteration
@@ -241,7 +259,7 @@ class Matrix:
         self.passes += 1
         return self.op.row_energies(self._local(x), self.weights)
 
-    def gather(self, rows: Host) -> Array:
+    def gather(self, rows: Array) -> Array:
         """Those of the given rows that this rank holds, weighted, as a dense (L, count, n) array of `space`."""
         local = self._count(self.place(rows[None]))
         if local is None or not local.size:
@@ -252,12 +270,19 @@ class Matrix:
     def local_sample(self, rows: Host) -> Host:
         return self.space.get(self.gather(rows))
 
+    def spread_rows(self, count: int) -> Array:
+        """`gather` for rows at equal distances from the first to the last. A call reads them once."""
+        if self._spread is None:
+            count = min(count, self.m)
+            self._spread = self.gather(self.space.xp.arange(count) * (self.m - 1) // max(count - 1, 1))
+        return self._spread
+
     def _stand_in(self, rows: Array, group: Group, heights: list[int]) -> Matrix:
         """Other dense rows, of `space`, in place of A's."""
         backend = self.space if rows.shape[1] else reference.NumpyBackend()
         return Matrix(backend.operator(rows), group, heights, sum(heights) * self.n)
 
-    def sample(self, rows: Host) -> Matrix:
+    def sample(self, rows: Array) -> Matrix:
         """A copy of the given weighted rows, scaled to stand for all."""
         local = self.gather(rows) * np.sqrt(self.m / len(rows))
         return self._stand_in(local, self.group, self.group.share(local.shape[1]))
@@ -273,14 +298,19 @@ class Matrix:
             self.backend.operator(chosen(self.op.A, self.backend.put)),
             chosen(self.weights, self.backend.put),
         )
-        part.row_squares = None
+        part.row_squares = part._spread = None
         part.batch, part.weight_unit, part.damp = len(systems), chosen(self.weight_unit), chosen(self.damp)
         return part
 
     def scan(self, scale: Host) -> Scan:
         self.passes += 1
         scan = self.op.scan(self.weights, scale)
-        return Scan(scan.row_squares, *self.group.sum(*scan[1:]))
+        return Scan(scan.row_squares, *self.group.sum(*self.backend.fetch(*scan[1:])))
+
+    def row_terms(self, scale: Array) -> Array:
+        """A scan's row squares alone, with no wait."""
+        self.passes += 1
+        return self.op.scan(self.weights, scale).row_squares
 
     def norms(self, *, by_column: bool, source: Matrix | None = None) -> Norms:
         """Row and column norms at any scale of A. Raises if A, or its `source`, is not finite.

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Array, Host, Reduction, stored_dtype
+from ..backends.base import Array, Host, Reduction, gpu_index, on_gpu, stored_dtype, work_dtype
 from ..backends.linalg import power_of_two
+from ..backends.numpy import HOST
 from . import arrays
 from .matrix import Matrix
 
@@ -48,7 +49,7 @@ class Problem:
         self.unit = np.ones(self.shape[:2])
         self.b_norm = self._norm()
         if not ((self.b_norm > 1 / _ORDINARY) & (self.b_norm < _ORDINARY)).all():
-            if not np.isfinite(backend.reduce(self.b, Reduction.PEAK)).all():
+            if not np.isfinite(backend.get(backend.reduce(self.b, Reduction.PEAK))).all():
                 arrays.require_finite("b", backend.get(b))
             matrix.group.share(None)
             self._normalise()
@@ -61,14 +62,16 @@ class Problem:
         return part
 
     def _norm(self) -> Host:
-        matrix = self.matrix
-        return np.sqrt(matrix.group.sum(matrix.backend.reduce(self.b, Reduction.SQUARES, matrix.weights))[0])
+        return np.sqrt(self.matrix.group.sum(self._reduced(Reduction.SQUARES))[0])
+
+    def _reduced(self, how: Reduction) -> Host:
+        return self.matrix.backend.get(self.matrix.backend.reduce(self.b, how, self.matrix.weights))
 
     def _normalise(self) -> None:
         matrix = self.matrix
         if matrix.weights is not None:
             self.b = self.b * (matrix.weights > 0)[:, :, None]
-        self.rescale(power_of_two(matrix.group.max(matrix.backend.reduce(self.b, Reduction.PEAK, matrix.weights))))
+        self.rescale(power_of_two(matrix.group.max(self._reduced(Reduction.PEAK))))
 
     def rescale(self, factor: Host) -> None:
         """Multiply the unit by a (B, k) array of powers of two."""
@@ -80,35 +83,51 @@ class Problem:
     def x_shape(self) -> tuple[int, ...]:
         return (*self._systems_shape, self.matrix.n, *self._columns_shape)
 
-    def pack(self, name: str, x: Host) -> Host:
-        """A caller's x, or one vector for all systems and columns, as (B, k, n) and in the caller's units."""
-        n = self.matrix.n
+    def pack(self, name: str, x: Array) -> Array:
+        """A caller's x, or one vector for all systems and columns, as (B, k, n) and in the caller's units.
+
+        It stays where it is: on the host, or on the device of `space`.
+        """
+        n, site = self.matrix.n, self.matrix.space if on_gpu(x) else HOST
         if x.shape not in (self.x_shape, (n,)):
             raise ValueError(f"{name} must have shape {self.x_shape}, not {x.shape}")
         if self.dtype.kind != "c":
             arrays.require_real(name, x)
-        columns = x.reshape(1 if x.ndim == 1 else self.shape[0], n, -1)
+        columns = site.widen(x, work_dtype(self.dtype)).reshape(1 if x.ndim == 1 else self.shape[0], n, -1)
         if self.split:
-            columns = np.broadcast_to(columns, (len(columns), n, self.shape[1] // 2))
-            columns = np.array(columns, np.complex128, order="C").view(np.float64)
-        return np.array(np.broadcast_to(columns.swapaxes(1, 2), self.shape), self.matrix.op.work, order="C")
+            columns = site.put(np.broadcast_to(columns, (len(columns), n, self.shape[1] // 2))).view(np.float64)
+        return np.broadcast_to(columns.swapaxes(1, 2), self.shape).copy(order="C")
 
-    def start(self, x0: Any) -> Host:
-        """x0, checked and packed; zeros for None."""
+    def start(self, x0: Any) -> tuple[Array, Host]:
+        """x0, checked and packed, in `space`; and the largest magnitude in each solution."""
+        space, nothing = self.matrix.space, np.zeros(self.shape[:2])
         self.matrix.labels.compare_columns("x0", x0)
-        x0 = None if x0 is None else arrays.to_host(arrays.adopt("x0", x0))
+        x0 = None if x0 is None else arrays.adopt("x0", x0)
+        if on_gpu(x0) and (space.xp is np or gpu_index(x0) != gpu_index(self.b)):
+            x0 = arrays.to_host(x0)
         self.matrix.group.require_same(x0=x0)
         if x0 is None:
-            return np.zeros(self.shape, self.matrix.op.work)
-        arrays.require_finite("x0", x0)
-        return self.pack("x0", x0)
+            return space.xp.zeros(self.shape, self.matrix.op.work), nothing
+        x = self.pack("x0", x0)
+        peaks = space.get(abs(x).max(axis=2))
+        if not np.isfinite(peaks).all():
+            arrays.require_finite("x0", space.get(x0))
+        return space.put(x), peaks
 
-    def unpack(self, x: Host) -> Host:
-        """(…, B, k, n) iterates in the caller's shape, units and dtype."""
-        columns = np.ascontiguousarray((x * self.unit[:, :, None]).swapaxes(-1, -2))
+    def unpack(self, x: Array) -> Array:
+        """A copy of (…, B, k, n) iterates in the caller's shape, units and dtype. On a device it may be x itself."""
+        site = self.matrix.space if on_gpu(x) else HOST
+        if site is HOST or (self.unit != 1).any():
+            x = x * site.put(self.unit[:, :, None])
+        columns = site.put(x.swapaxes(-1, -2))
         if self.split:
             columns = columns.view(np.complex128)
-        return columns.reshape(*x.shape[:-3], *self.x_shape).astype(self.dtype, copy=False)
+        return site.narrow(columns.reshape(*x.shape[:-3], *self.x_shape), self.dtype)
+
+    def for_caller(self, x: Array) -> Array:
+        """x on the host, unless it is on the device that the caller will get it on."""
+        stays = on_gpu(x) and self.export and self.export.gpu == gpu_index(x)
+        return x if stays else self.matrix.space.get(x)
 
     @property
     def eps(self) -> float:
@@ -121,14 +140,23 @@ class Problem:
         spread = x * _SPLITTER
         return spread - (spread - x)
 
-    def representable(self, x: Host) -> Host:
-        """Whether each of the (B, k) solutions survives `unpack` without overflow or underflow."""
-        limits, first = np.finfo(self.dtype), abs(x[:, :, 0]) * self.unit
-        largest = abs(x).max() if x.dtype.kind == "c" else max(x.max(), -x.min())
-        if largest * self.unit.max() <= limits.max and first.min() >= limits.tiny:  # far quicker than by solution
-            return np.ones(first.shape, bool)
-        size = abs(x).max(axis=2) * self.unit
-        return (size <= limits.max) & ((size >= limits.tiny) | ~x.any(axis=2))
+    def _within_range(self, least: Host, most: Host) -> Host:
+        """Whether solutions survive `unpack` without overflow or underflow, from bounds on their largest entries."""
+        limits = np.finfo(self.dtype)
+        return (most * self.unit <= limits.max) & ((least * self.unit >= limits.tiny) | (most == 0))
+
+    def surely_in_range(self, lengths: Host) -> bool:
+        """Whether all do, by their 2-norms. Their squares may have underflowed, so zero proves nothing."""
+        return bool(lengths.all() and self._within_range(lengths / self.matrix.n**0.5, lengths).all())
+
+    def representable(self, x: Array) -> Host:
+        """Whether each of the (B, k) solutions does."""
+        if not on_gpu(x):  # far quicker than by solution
+            largest = abs(x).max() if x.dtype.kind == "c" else max(x.max(), -x.min())
+            if (sure := self._within_range(abs(x[:, :, 0]), largest)).all():
+                return sure
+        peaks = self.matrix.space.get(abs(x).max(axis=2))
+        return self._within_range(peaks, peaks)
 
     def norms(self, values: Host) -> Host:
         """(B, k) norms of residuals in the caller's units, one for each of the caller's columns."""

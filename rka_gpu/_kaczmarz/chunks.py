@@ -9,7 +9,7 @@ import numpy as np
 
 from .._monitor import CODE, Monitor
 from .._result import Status
-from ..backends.base import Array, Host, Iterates, Keep, Step
+from ..backends.base import Array, Host, Keep, Step
 from .sampling import longest_chunk, watcher
 
 #: A residual this many times the start's means divergence: at once, and at the end of the run.
@@ -33,16 +33,17 @@ class ChunkedRun:
     reach: Host
     seed: int
 
-    def from_start(self, x: Host) -> tuple[Host, Host, Host, Host, Host | None]:
+    def from_start(self, x: Array) -> tuple[Array, Host, Host, Host, Host | None]:
         """The answer, status codes, residual norms, error bounds and history."""
         monitor, problem, matrix = self.monitor, self.monitor.problem, self.monitor.matrix
         monitor.enter("rka")
         first_averaged = self.iterations + 1 if self.average_from is None else self.average_from
         every = self.record_every
         keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
-        history = [problem.unpack(x[None])]
+        space = matrix.space
+        history = [problem.unpack(space.get(x)[None])] if every else []
         tail_sum = x * (first_averaged == 0)
-        answer: Host = problem.rounded(x)
+        answer = problem.rounded(x)
         codes = np.full(x.shape[:2], _RUNNING)
         goal = -np.inf if self.tol is None else self.tol * problem.b_norm
         watch, longest = watcher(problem, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
@@ -51,19 +52,22 @@ class ChunkedRun:
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
             done = monitor.iterations
             span = slice(done, min(done + min(max(8, done // 4), longest), self.iterations))
-            chunk = Iterates(*matrix.space.fetch(*matrix.iterate(x, self.draw(span), self.step, keep.within(span))))
+            chunk = matrix.iterate(x, self.draw(span), self.step, keep.within(span))
             monitor.iterations, residual = span.stop, None
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1
             latest = problem.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
-            estimate = watch(latest)
+            estimate = space.get(watch(latest))
 
             running = codes == _RUNNING
             if every:
-                history.append(problem.unpack(np.where(running[:, :, None], chunk.history, x)))
+                history.append(problem.unpack(np.where(running[:, :, None], *space.fetch(chunk.history, x))))
             codes[running & ~(estimate <= _RUNAWAY * self.reach)] = CODE[Status.DIVERGED]
             usable = (running & (estimate < np.inf))[:, :, None]
-            x, answer = np.where(usable, chunk.x, x), np.where(usable, latest, answer)
+            if usable.all():
+                x, answer = chunk.x, latest
+            else:
+                x, answer = np.where(space.put(usable), chunk.x, x), np.where(space.put(usable), latest, answer)
 
             # A few rows cannot prove tol. Sweep when they suggest it, but not more than once a pass.
             since = (span.stop - confirmed_at) * self.q / matrix.m
@@ -79,5 +83,6 @@ class ChunkedRun:
         codes = np.select(endings, [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]], CODE[unfinished])
         return answer, codes, residual, residual, np.concatenate(history) if every else None
 
-    def _residual(self, x: Host) -> Host:
-        return np.sqrt(self.monitor.matrix.sweep(x, self.step.b, None).squares)
+    def _residual(self, x: Array) -> Host:
+        matrix = self.monitor.matrix
+        return np.sqrt(matrix.space.get(matrix.sweep(x, self.step.b, None).squares))

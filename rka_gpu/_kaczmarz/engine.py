@@ -6,11 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._inputs.matrix import Matrix
 from .._monitor import Monitor
 from ..backends.base import Array, Host, Keep, Step, spans
 from ..backends.linalg import norm, power_of_two, times
-from .sampling import Distribution, Stream, generator, key, longest_chunk, subset
+from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
 from .spectrum import ritz_values, stable_alpha
 
 #: With one column this much larger than most, RKA without column scaling is not worth trying.
@@ -19,6 +18,8 @@ _UNEVEN = 30
 _MEASURED_ROWS, _MEASURED_ENTRIES = 256, 1 << 18
 #: Of those, about this many are multiplied by each other.
 _PAIRED_ROWS = 48
+#: To fill a device, an iteration takes up to this share of the rows.
+_LARGEST_SHARE = 1 / 128
 #: Lanczos steps on the mean step, and the margin for an eigenvalue that they have not quite reached.
 _LANCZOS_STEPS, _LANCZOS_MARGIN = 6, 1.1
 
@@ -61,13 +62,14 @@ class Engine:
         return total / (iterations - burn_in)
 
 
-def _effective_rank(matrix: Matrix, rows: Host) -> float:
-    """(Σ σ²)² / Σ σ⁴, from the products of pairs of rows: n if all singular values are alike."""
+def _pair_sums(rows: Array) -> Array:
+    """Estimates of (Σ σ²)² and Σ σ⁴, from the products of pairs of rows. Their ratio is n if all σ are alike."""
     rows = rows[:: max(len(rows) // _PAIRED_ROWS, 1)]
-    products = abs(times(rows[None], rows[None].conj())[0]) if len(rows) else np.zeros((0, 0))
-    apart, lengths = ~np.eye(len(rows), dtype=bool), products.diagonal()
-    sums = np.array([np.outer(lengths, lengths)[apart].sum(), (products[apart] ** 2).sum()])
-    return float(np.divide(*matrix.group.sum(sums)[0]))
+    if not len(rows):
+        return np.zeros(2)
+    products = abs(times(rows[None], rows[None].conj())[0])
+    apart, lengths = 1 - np.identity(len(rows), like=rows), products.diagonal()
+    return np.stack([(lengths * lengths[:, None] * apart).sum(), (products * products * apart).sum()])
 
 
 def uniform_engine(monitor: Monitor, q: int | None, seed: int, least_rank: float) -> Engine | None:
@@ -77,29 +79,34 @@ def uniform_engine(monitor: Monitor, q: int | None, seed: int, least_rank: float
     goes with the effective rank of A, which has to be at least `least_rank`.
     """
     matrix, (m, n) = monitor.matrix, (monitor.matrix.m, monitor.matrix.n)
-    random = generator(seed, Stream.SPECTRUM)
-    q = q or max(256, 2 * n if matrix.group.distributed else n // 2)
-    few = subset(m, max(16, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n)), random)
-    rows = matrix.local_sample(few)[0]
-    sizes = matrix.group.max(abs(rows).max(axis=0, initial=0))
-    if not matrix.sparse and sizes.max() > _UNEVEN * np.median(sizes) > 0:
-        return None
-    scale = 1 / power_of_two(sizes.max())
-    squares = norm(rows * scale) ** 2
-    heaviest = matrix.group.max(squares.max(initial=0, keepdims=True))
-    if not 0 < heaviest[0] < np.inf or (least_rank and _effective_rank(matrix, rows * scale) < least_rank):
-        return None
+    group, space = matrix.group, matrix.space
+    q = q or filling_q(matrix, max(256, 2 * n if group.distributed else n // 2), _LARGEST_SHARE * m)
+    few = matrix.subset(key(seed, Stream.MEASURED_ROWS), max(16, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n)))
+    rows = matrix.gather(few)[0]
+    sizes = group.max(abs(rows).max(axis=0) if len(rows) else np.zeros(n))
+    unit = 1 / power_of_two(sizes.max())
+    squares = norm(rows * unit) ** 2 if len(rows) else np.zeros(1)
+    look = space.later(lambda: (sizes, squares.max(keepdims=True), squares.sum(keepdims=True)))
+    pairs = space.later(lambda: (_pair_sums(rows * unit),))
 
-    sample = subset(m, max(512, min(4 * q, 2 * n)), random)
-    placed, ridge = matrix.place(sample[None]), (matrix.damp[0] * scale) ** 2 / m
+    sample = matrix.subset(key(seed, Stream.SPECTRUM), max(512, min(4 * q, 2 * n)))
+    placed, ridge = matrix.place(sample[None]), (float(matrix.damp[0]) * unit) ** 2 / m
 
-    def mean_step(v: Host) -> Host:
+    def mean_step(v: Array) -> Array:
         """(AᴴA + damp²) v / m, for the scaled A."""
-        pushback = matrix.space.get(matrix.sweep(scale * v, None, matrix.weights, placed).gradient)
-        return ridge * v - scale * pushback / len(sample)
+        return ridge * v - unit * matrix.sweep(unit * v, None, matrix.weights, placed).gradient / len(sample)
 
-    low, high = ritz_values(mean_step, random.standard_normal((1, 1, n)).astype(matrix.op.work), _LANCZOS_STEPS)
-    gain = stable_alpha(q, low, high, heaviest, _LANCZOS_MARGIN * high)
+    start = generator(seed, Stream.SPECTRUM).standard_normal((1, 1, n)).astype(matrix.op.work)
+    spectrum = ritz_values(space, mean_step, start, _LANCZOS_STEPS)
+
+    peaks, heaviest, total = look()
+    if not matrix.sparse and peaks.max() > _UNEVEN * np.median(peaks) > 0:
+        return None
+    heaviest = group.max(heaviest)
+    if not 0 < heaviest[0] < np.inf or (least_rank and np.divide(*group.sum(*pairs())[0]) < least_rank):
+        return None
+    low, high = spectrum()
+    gain, scale = stable_alpha(q, low, high, heaviest, _LANCZOS_MARGIN * high), 1 / power_of_two(peaks.max())
     step = Step(None, matrix.weights, gain / q, np.full((1, n), scale), matrix.damp * np.sqrt(q / m))
-    alpha = gain * matrix.group.sum(squares.sum(keepdims=True))[0] / len(few)  # in the paper's scaling
+    alpha = gain * group.sum(total)[0] / len(few)  # in the paper's scaling
     return Engine(monitor, Distribution(matrix), step, q, alpha, key(seed, Stream.ROWS))

@@ -129,17 +129,17 @@ def rka(
         with matrix.active():
             problem = Problem(matrix, b, rhs)
             monitor = Monitor(problem, started, callback)
-            x, limits = problem.start(x0), _given_bounds(problem, bounds)
+            (x, peaks), limits = problem.start(x0), _given_bounds(problem, bounds)
             scheme = Scheme(matrix, sampling, weights)
             coupled, alphas = scheme.is_coupled(), scheme.alpha(alpha, q, seed)
-            x, limits, reach = _in_units(problem, scheme, x, limits)
+            x, limits, reach = _in_units(problem, scheme, x, peaks, limits)
             step = Step(problem.b, scheme.factors, alphas / q, scheme.norms.scale, np.zeros(1), bounds=limits)
             draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
             run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed)
             with monitor.progress_bar(progress, iterations):
-                *outcome, history = run.from_start(x)
+                x, codes, residual, error, history = run.from_start(x)
             monitor.q, monitor.alpha = q, alphas
-            result = monitor.result(*outcome, seed=seed, history=history)
+            result = monitor.result(x, codes, residual, error, seed=seed, history=history)
     if not coupled:
         warnings.warn(
             "sampling and weights are not coupled (p_i w_i / ‖A_i‖² varies), so on a noisy system the iterates "
@@ -189,17 +189,20 @@ def _given_bounds(problem: Problem, bounds: Any) -> Host | None:
     return limits
 
 
-def _in_units(problem: Problem, scheme: Scheme, x: Host, limits: Host | None) -> tuple[Host, Host | None, Host]:
+def _in_units(
+    problem: Problem, scheme: Scheme, x: Array, peaks: Host, limits: Host | None
+) -> tuple[Array, Array | None, Host]:
     """x and its bounds in the problem's units, and a bound on the residual at the start."""
-    start = x if limits is None else np.clip(x, *limits)
+    if limits is not None:  # clipping moves an entry no further out than the point of the box that is nearest to zero
+        peaks = np.maximum(peaks, abs(np.clip(0, *limits)).max(axis=2))
     frobenius = np.sqrt(scheme.frobenius_squared) / scheme.norms.scale[:, 0]
-    fit = np.maximum(abs(x), abs(start)).max(axis=2) / problem.unit * frobenius[:, None] * np.sqrt(x.shape[2])
+    fit = peaks / problem.unit * frobenius[:, None] * np.sqrt(x.shape[2])
     if (fit > 2.0**60).any():  # the start dwarfs b, and its residual's square could overflow
         factor = power_of_two(np.maximum(fit, 1))
         problem.rescale(factor)
         fit = fit / factor
-    unit = problem.unit[:, :, None]
-    return x / unit, None if limits is None else limits / unit, problem.b_norm + fit
+    unit, put = problem.unit[:, :, None], problem.matrix.space.put
+    return x / put(unit), None if limits is None else put(limits / unit), problem.b_norm + fit
 
 
 def _drawer(scheme: Scheme, systems: int, q: int, seed: int) -> Callable[[slice], Array]:

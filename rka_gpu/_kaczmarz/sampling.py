@@ -10,7 +10,7 @@ import numpy as np
 from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from ..backends import philox
-from ..backends.base import Array, Host
+from ..backends.base import Array
 from ..backends.linalg import power_of_two
 from ..backends.primitives import Backend
 
@@ -26,6 +26,7 @@ class Stream(enum.IntEnum):
     LEVERAGE = 5
     EPOCHS = 6
     PROBE = 7
+    MEASURED_ROWS = 8
 
 
 def key(seed: int, stream: Stream) -> int:
@@ -36,18 +37,17 @@ def generator(seed: int, stream: Stream) -> np.random.Generator:
     return np.random.default_rng(key(seed, stream))
 
 
-def subset(m: int, count: int, random: np.random.Generator) -> Host:
-    """At most `count` distinct rows in order: one from each of that many equal stretches of A."""
-    edges = np.linspace(0, m, min(count, m) + 1).astype(np.int64)
-    return random.integers(edges[:-1], edges[1:])
-
-
-def watcher(problem: Problem, count: int, seed: int) -> Callable[[Array], Host]:
-    """What estimates the residual norms at an x from that many rows, always the same ones."""
+def watcher(problem: Problem, count: int, seed: int) -> Callable[[Array], Array]:
+    """What estimates the residual norms at an x from that many rows, always the same ones. It does not wait."""
     matrix = problem.matrix
-    watched = subset(matrix.m, count, generator(seed, Stream.WATCHED_ROWS))
+    watched = matrix.subset(key(seed, Stream.WATCHED_ROWS), count)
     rows, stretch = matrix.place(watched[None]), matrix.m / len(watched)
     return lambda x: np.sqrt(matrix.sweep(x, problem.b, matrix.weights, rows).squares * stretch)
+
+
+def filling_q(matrix: Matrix, q: int, most: float) -> int:
+    """q, or more rows up to `most` if the back end would have idle lanes."""
+    return max(q, int(min(matrix.speeds.busy_entries * matrix.m / max(matrix.entries, 1) / matrix.systems, most)))
 
 
 class Distribution:

@@ -107,10 +107,12 @@ class Scheme:
             variance = trace / count
             weights = self._inverse(self.squares) * self._column(variance)
         start = generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
+        scale = matrix.space.put_scale(scale)
         low, high = ritz_values(
-            lambda v: -scale * matrix.space.get(matrix.sweep(scale * v, None, weights, rows).gradient),
+            matrix.space,
+            lambda v: -scale * matrix.sweep(scale * v, None, weights, rows).gradient,
             start,
             _LANCZOS_STEPS,
-        )
+        )()
         ceiling = 1.05 * high + 3 * np.sqrt(high * variance * np.maximum(1 - ratio(high, variance * count), 0))
         return stable_alpha(q, low, high, heaviest, ceiling)

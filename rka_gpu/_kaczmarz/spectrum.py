@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._inputs.matrix import Matrix, Norms
-from ..backends.base import Host
+from ..backends.base import Array, Host
 from ..backends.linalg import EPS, inner, interruptibly, norm, ratio
+from ..backends.primitives import Backend, Later
 
 #: The exact spectrum needs dense n × n arrays, and beyond this takes many minutes.
 _MOST_SPARSE_COLUMNS = 4096
@@ -30,25 +32,33 @@ def exact_spectrum(matrix: Matrix, norms: Norms) -> tuple[Host, Host]:
     return ratio(smallest**2, total), ratio(sigma[:, 0] ** 2, total)
 
 
-def ritz_values(apply: Callable[[Host], Host], start: Host, steps: int) -> tuple[Host, Host]:
-    """The least and greatest eigenvalue of a positive semidefinite map, as Lanczos sees them from inside.
+def ritz_values(
+    space: Backend, apply: Callable[[Array], Array], start: Host, steps: int
+) -> Callable[[], tuple[Host, Host]]:
+    """What gives the least and greatest eigenvalue of a positive semidefinite map, as Lanczos sees them from inside.
 
     `start` is (L, 1, n). Values that are not finite come back as 0.
     """
     steps = min(steps, start.shape[2])
-    T = np.zeros((len(start), steps, steps))
-    v, previous, beta = start / norm(start)[:, :, None], np.zeros_like(start), np.zeros((len(start), 1))
-    for j in range(steps):
-        w = apply(v) - beta[:, :, None] * previous
-        diagonal = inner(v, w).real
-        T[:, j, j] = diagonal[:, 0]
-        if j:
-            T[:, j, j - 1] = beta[:, 0]
-        w -= diagonal[:, :, None] * v
-        beta = norm(w)
-        v, previous = ratio(w, beta[:, :, None]), v
-    values = np.linalg.eigvalsh(np.where(np.isfinite(T), T, 0))
-    return np.maximum(values[:, 0], 0), values[:, -1]
+
+    def lanczos() -> tuple[Array]:
+        T, v = space.xp.zeros((len(start), steps, steps)), space.put(start / norm(start)[:, :, None])
+        back = space.xp.zeros_like(v)
+        for j in range(steps):
+            w = apply(v) - back
+            T[:, j, j : j + 1] = diagonal = inner(v, w).real
+            w -= diagonal[:, :, None] * v
+            beta = norm(w)[:, :, None]
+            T[:, j + 1 : j + 2, j : j + 1] = beta
+            v, back = ratio(w, beta), beta * v
+        return (T,)
+
+    def extremes(tridiagonal: Later) -> tuple[Host, Host]:
+        (T,) = tridiagonal()
+        values = np.linalg.eigvalsh(np.where(np.isfinite(T), T, 0))
+        return np.maximum(values[:, 0], 0), values[:, -1]
+
+    return partial(extremes, space.later(lanczos))
 
 
 def optimal_alpha(q: Any, s_min: Host, s_max: Host) -> Host:

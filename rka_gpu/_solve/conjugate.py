@@ -12,7 +12,7 @@ from ..backends.linalg import norm
 from .costs import Costs
 
 #: A call takes at least this many steps, and enough of them to last this many times the call's own cost.
-_FEWEST_STEPS, _CALLS = 8, 200
+_FEWEST_STEPS, _CALLS = 16, 200
 #: But it lasts no longer than this, so that `time_limit` and Ctrl-C are heard.
 _LONGEST_SECONDS = 1.0
 #: Directions are no longer conjugate once the gradient changes by this share.

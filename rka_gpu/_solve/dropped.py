@@ -58,11 +58,11 @@ def _beyond(space: Backend, kept: Array, images: Array) -> Array:
     return images
 
 
-def _singular(space: Backend, images: Array) -> tuple[Host, Host]:
-    """Their singular values, with zeros for those that are not resolved, and their right singular vectors."""
-    squares, mix = np.linalg.eigh(np.nan_to_num(space.get(adjoint(images) @ images)))
-    sigma = np.sqrt(abs(squares))
-    return sigma * (sigma > np.maximum(_RESOLVED, _SQUARED_RESOLUTION * sigma[:, -1:])), mix
+def _singular(space: Backend, images: Array) -> tuple[Array, Array]:
+    """Their singular values, with zeros for those that are not resolved, and the adjoint of their right vectors."""
+    squares, mix = space.right_singular(np.nan_to_num(adjoint(images) @ images))
+    sigma = np.sqrt(squares)
+    return sigma * (sigma > np.maximum(_RESOLVED, _SQUARED_RESOLUTION * sigma[:, :1])), mix
 
 
 def _by_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace, seed: int) -> _Gain:
@@ -75,21 +75,26 @@ def _by_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace, se
         null = null_space.null_part(null_space.null_part(random)).conj()
     null = ratio(null.conj(), bound.size(null)[:, :, None])
 
-    rows = matrix.op.gather(space.put(np.arange(matrix.m)), None)
+    rows = matrix.op.gather(space.xp.arange(matrix.m), None)
     roots = 1.0 if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
-    images, residual = precise.product(space, rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
+    images, residual = precise.product(rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
     kept, sizes = (rows * roots) @ adjoint(bound.factor), norm(ratio(rows * roots, bound.norms[:, None, :]))
     new = _beyond(space, kept, images)
     sigma, mix = _singular(space, new)
-    pulls = space.get(adjoint(new) @ ((run.problem.b - rows @ run.x.swapaxes(1, 2)) * roots))
-    gain, count = norm(ratio(adjoint(mix) @ pulls, sigma[:, :, None]).swapaxes(1, 2)), (sigma > 0).sum(axis=1)[:, None]
-    most = gain + _BLUR * ratio(_RESOLVED, sigma).max(axis=1, keepdims=True) * residual
+    pulls = adjoint(new) @ ((run.problem.b - rows @ run.x.swapaxes(1, 2)) * roots)
+    extremes = matrix.figures(maxima=[sizes], minima=[sizes])
+    gain, count, blur, largest = space.fetch(
+        norm(ratio(mix @ pulls, sigma[:, :, None]).swapaxes(1, 2)),
+        (sigma > 0).sum(axis=1, keepdims=True),
+        ratio(_RESOLVED, sigma).max(axis=1, keepdims=True),
+        np.maximum(sigma[:, :1], _RESOLVED) * bound.norms.max(axis=1, keepdims=True),
+    )
+    most, (longest, shortest) = gain + _BLUR * blur * residual, extremes()
 
-    if (matrix.least(sizes) < _UNEVEN * matrix.largest(sizes)).any():  # what only light rows see is too small for that
+    if (shortest < _UNEVEN * longest).any():  # what only light rows see is too small for that
         even = ratio(matrix.m**-0.5, sizes)[:, :, None]
-        inexact = np.count_nonzero(_singular(space, _beyond(space, kept * even, images * even))[0], axis=1)
+        inexact = space.get((_singular(space, _beyond(space, kept * even, images * even))[0] > 0).sum(axis=1))
         most = np.where(inexact[:, None] > count, residual, most)
-    largest = np.maximum(sigma[:, -1:], _RESOLVED) * space.get(bound.norms).max(axis=1, keepdims=True)
     felt = np.fmin(largest / matrix.damp[:, None], 1)  # despite the damping
     return _Gain(gain * felt, most * felt, count)
 
@@ -114,16 +119,17 @@ def allow_for_dropped(run: Run, preconditioner: Preconditioner, seed: int) -> No
     if not (small or dropped):
         return
     now, chosen = run.evaluate(), run.matrix.rcond is not None
-    terms = run.space.get(preconditioner.bound.size(run.x)) + run.problem.b_norm
-    floor = _NEGLIGIBLE * np.maximum(run.problem.eps, dropped.cut if dropped else 0) * terms
+    size = run.space.later(lambda: (preconditioner.bound.size(run.x),))
+    by_gradient = _by_gradient(run, preconditioner, dropped) if dropped else None
+    by_rows = _by_rows(run, preconditioner, null_space, seed) if small else None
+    floor = _NEGLIGIBLE * np.maximum(run.problem.eps, dropped.cut if dropped else 0) * (size()[0] + run.problem.b_norm)
     resolved = unresolved = np.zeros(run.error.shape)
     needed = np.zeros(run.error.shape, bool)
-    if dropped:
-        gain = _by_gradient(run, preconditioner, dropped)
-        resolved, needed = gain.most, _beyond_chance(run, gain, rank, _NEARLY_ALL * dropped.by_rounding, floor)
-    if small:
-        gain = _by_rows(run, preconditioner, null_space, seed)
-        unresolved, needed = gain.most, needed | _beyond_chance(run, gain, rank, _NEARLY_ALL, floor)
+    if dropped and by_gradient:
+        resolved = by_gradient.most
+        needed = _beyond_chance(run, by_gradient, rank, _NEARLY_ALL * dropped.by_rounding, floor)
+    if by_rows:
+        unresolved, needed = by_rows.most, needed | _beyond_chance(run, by_rows, rank, _NEARLY_ALL, floor)
 
     by_residual = np.maximum(run.error, run.residual_bound(now.objective))
     run.error = np.fmin(np.maximum(run.error, resolved), by_residual)

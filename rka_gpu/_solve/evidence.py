@@ -90,7 +90,7 @@ class Inquiry:
         matrix = self.situation.run.matrix
         vectors = matrix.group.from_first(project(self.draw(PROBES).T.astype(matrix.op.work)).T)
         squares = matrix.sweep(matrix.space.put(vectors[None]) * self.scale, None, matrix.weights).squares
-        return bool((np.sqrt(squares[0]) <= _PIECED * NULL * norm(vectors)).all())
+        return bool((np.sqrt(matrix.space.get(squares)[0]) <= _PIECED * NULL * norm(vectors)).all())
 
     def pursue(self, patience: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
         """See `Probe.pursue` and `null_space.span`."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._kaczmarz.sampling import Stream, generator, subset
+from .._kaczmarz.sampling import Stream, generator, key
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm, ratio
 from . import precise, staircase
@@ -35,21 +35,23 @@ _OVERLOOKED = 64
 _LONGEST_SECONDS = 120
 
 
-def _lightest(situation: Situation, norms: Host) -> float:
+def _lightest(situation: Situation, norms: Array) -> float:
     """The least norm of a nonzero row, over that of A; 0 if no row may be read to find out."""
-    matrix, total = situation.run.matrix, norm(ratio(norms, norms.max(axis=1, keepdims=True))) * norms.max(axis=1)
-    monitor, small = situation.run.monitor, matrix.entries * matrix.systems <= _SCANNED_ENTRIES
-    if matrix.row_squares is None and small and monitor.affords(2):
+    matrix, monitor = situation.run.matrix, situation.run.monitor
+    if matrix.row_squares is None and matrix.entries * matrix.systems <= _SCANNED_ENTRIES and monitor.affords(2):
         matrix.norms(by_column=False)
     if matrix.row_squares is not None:
-        return float(np.sqrt(ratio(matrix.least(matrix.row_squares), matrix.total(matrix.row_squares)).min()))
+        total, least = matrix.figures(sums=[matrix.row_squares], minima=[matrix.row_squares])()
+        return float(np.sqrt(ratio(least, total).min()))
     spare = (monitor.max_passes - matrix.passes) * matrix.m / 2
     if not (count := int(min(_SAMPLED_ROWS, _SCANNED_ENTRIES / matrix.n + 1, spare))) > 0:
         return 0.0
-    rows = matrix.local_sample(subset(matrix.m, count, generator(situation.setup.seed, Stream.WATCHED_ROWS)))
+    weights = None if matrix.weights is None else matrix.figures(minima=[matrix.weights])
+    rows = matrix.gather(matrix.subset(key(situation.setup.seed, Stream.WATCHED_ROWS), count))
+    total = norm(ratio(norms, norms.max(axis=1, keepdims=True))) * norms.max(axis=1)
     shares = norm(ratio(rows, total[:, None, None]))
-    least = min(matrix.group.share(shares[shares > 0].min(initial=1)))
-    return least if matrix.weights is None else min(least, np.sqrt(matrix.least(matrix.weights).min() / matrix.m))
+    least = min(matrix.group.share(float(np.where(shares > 0, shares, 1).min()) if shares.size else 1.0))
+    return min(least, np.sqrt(weights()[0].min() / matrix.m)) if weights else least
 
 
 def _light(situation: Situation) -> float:
@@ -58,7 +60,7 @@ def _light(situation: Situation) -> float:
 
 def _known_lightest(situation: Situation, norms: Array) -> float:
     built = situation.setup.built
-    built["lightest"] = built.get("lightest") or _lightest(situation, situation.run.space.get(norms))
+    built["lightest"] = built.get("lightest") or _lightest(situation, norms)
     return built["lightest"]
 
 
@@ -66,17 +68,16 @@ def has_light_rows(situation: Situation, norms: Array) -> bool:
     return _known_lightest(situation, norms) <= _light(situation)
 
 
-def _felt_by_light_rows(situation: Situation, direction: Array, norms: Host, share: float, felt: float) -> Host:
-    matrix, found = situation.run.matrix, situation.run.space.get(direction)
-    parts = abs(found[:, 0]) * norms
+def _felt_by_light_rows(situation: Situation, direction: Array, norms: Array, share: float, felt: float) -> Host:
+    matrix, parts = situation.run.matrix, abs(direction[:, 0]) * norms
     largest = parts.max(axis=1, keepdims=True)
-    terms = matrix.scan(ratio(abs(found[:, 0]), largest) * (parts > share * largest)).row_squares
-    sums = matrix.row_energies(matrix.space.put(ratio(found, largest[:, :, None])))
+    terms = matrix.row_terms(ratio(abs(direction[:, 0]), largest) * (parts > share * largest))
+    sums = matrix.row_energies(ratio(direction, largest[:, :, None]))
     light = (terms > 0) & (terms < matrix.backend.put(_light(situation) ** 2 * matrix.largest(terms)[:, None]))
     feeling = 1.0 * (light & (sums > felt**2 * terms))
-    count, most, whole = matrix.total(feeling), matrix.largest(feeling * sums), matrix.total(sums)
+    count, whole, all_terms, most = matrix.figures(sums=[feeling, sums, terms], maxima=[feeling * sums])()
     alike = (most < _ALIKE**2 * whole / matrix.m) & (most > whole / matrix.m / _ALIKE**2)
-    by_chance = alike & (count <= _BY_CHANCE * matrix.m) & (whole > (_MEASURABLE * EPS) ** 2 * matrix.total(terms))
+    by_chance = alike & (count <= _BY_CHANCE * matrix.m) & (whole > (_MEASURABLE * EPS) ** 2 * all_terms)
     return (count > 0) & ~by_chance
 
 
@@ -95,15 +96,17 @@ def _hiding(situation: Situation, preconditioner: Preconditioner) -> Host | None
         return nowhere
     if not run.affords(2 * (singular + weak) + 1):
         return None
-    norms = run.space.get(bound.norms)
+    norms = bound.norms
     shape, hiding = (len(norms), 1, run.matrix.n), np.zeros(len(norms), bool)
-    random = generator(situation.setup.seed, Stream.PROBE).standard_normal(shape).astype(run.matrix.op.work)
+    random = run.space.put(
+        generator(situation.setup.seed, Stream.PROBE).standard_normal(shape).astype(run.matrix.op.work)
+    )
     if singular and null_space:
-        direction = null_space.null_part(null_space.null_part(run.space.put(ratio(random, norms[:, None, :]))))
+        direction = null_space.null_part(null_space.null_part(ratio(random, norms[:, None, :])))
         felt = max(_FELT_NULL, _FELT_EPS * float(np.finfo(run.matrix.op.dtype).eps))
         hiding |= _felt_by_light_rows(situation, direction, norms, _IN_NULL_VECTOR, felt)
     if weak:
-        direction = bound.step(run.space.put(random * norms[:, None, :]))
+        direction = bound.step(random * norms[:, None, :])
         hiding |= _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)
     return hiding
 

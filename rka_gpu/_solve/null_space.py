@@ -15,9 +15,10 @@ import numpy as np
 
 from .._inputs import pattern
 from .._inputs.matrix import Matrix
-from ..backends.base import Array, Host
+from ..backends.base import Array, Host, on_gpu
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import adjoint, interruptibly, norm, ratio
+from ..backends.numpy import HOST
 from ..backends.primitives import Backend
 from . import nested
 from .rank import GRADED, orthonormal, separate
@@ -50,34 +51,38 @@ def _without(basis: Any, columns: Host) -> Host:
 
 @dataclass(frozen=True)
 class SparseNullSpace:
-    """Two sets of orthonormal rows, in host memory, that span it: as it is, and with the columns scaled."""
+    """Two sets of orthonormal rows that span it: as it is, and with the columns scaled.
+
+    They are in `space` if they are dense, and else on the host.
+    """
 
     space: Backend
-    nonzero: Host  # (n,)
+    nonzero: Array  # (n,)
     basis: Any
     scaled_basis: Any
+    dimension: Host
 
-    @property
-    def dimension(self) -> Host:
-        return np.array([self.basis.shape[0] + (~self.nonzero).sum()])
+    @classmethod
+    def of(cls, space: Backend, nonzero: Host, *bases: Any) -> SparseNullSpace:
+        site = space if all(isinstance(basis, np.ndarray) for basis in bases) else HOST
+        basis, scaled = (site.put(basis) if isinstance(basis, np.ndarray) else basis for basis in bases)
+        return cls(space, site.put(nonzero), basis, scaled, np.array([basis.shape[0] + (~nonzero).sum()]))
 
-    def _away(self, basis: Any, x: Array) -> Array:
-        columns = (self.space.get(x)[0] * self.nonzero).T
+    def _applied(self, projection: Callable[[Any, Array], Array], basis: Any, x: Array) -> Array:
+        columns = ((x if on_gpu(self.basis) else self.space.get(x))[0] * self.nonzero).T
         with threads_for(np.inf, threaded=False):
-            return self.space.put(_without(basis, columns).T[None])
+            return self.space.put(projection(basis, columns).T[None])
 
     def remove(self, x: Array) -> Array:
-        return self._away(self.basis, x)
+        return self._applied(_without, self.basis, x)
 
     def null_part(self, x: Array) -> Array:
         """What `remove` takes away, but for zero columns."""
-        columns = self.space.get(x)[0].T
-        with threads_for(np.inf, threaded=False):
-            return self.space.put(_within(self.basis, columns).T[None])
+        return self._applied(_within, self.basis, x)
 
     def clear(self, scaled: Array) -> Array:
         """The same for a vector in the scaled coordinates."""
-        return self._away(self.scaled_basis, scaled)
+        return self._applied(_without, self.scaled_basis, scaled)
 
 
 class Spanned(NamedTuple):
@@ -125,7 +130,7 @@ def _unscaled(pieces: _Pieces, scale: Host, cut: float) -> _Pieces:
     rows, smallest = pieces.rows, np.where(weights > 0, weights, np.inf).min(axis=1)
     if rows.shape[1] > 1 and (weights.max(axis=1) > GRADED * smallest).any():
         rows = separate(rows.copy(), np.full((len(rows), 1), cut))
-    return pieces._replace(rows=orthonormal(rows, weights, pieces.rank))
+    return pieces._replace(rows=orthonormal(HOST, rows, weights, pieces.rank))
 
 
 def _stacked(all_pieces: list[_Pieces], n: int, dtype: Any) -> Any:
@@ -155,7 +160,7 @@ def _with_rest(local: Any, vectors: Host, weights: Host) -> Any:
     columns = (vectors * weights).T
     for _ in range(2):
         columns = _without(local, columns)
-    rest = orthonormal(ratio(columns.T, weights)[None], weights[None], np.array([len(vectors)]))[0]
+    rest = orthonormal(HOST, ratio(columns.T, weights)[None], weights[None], np.array([len(vectors)]))[0]
     return vstack([csr_array(local), csr_array(rest)], format="csr")
 
 
@@ -177,7 +182,7 @@ def _span(
     local = _stacked([_unscaled(pieces, scale, noise) for pieces in found], matrix.n, vectors.dtype)
     involved = 1.0 * (chosen | hubs)
     scaled = _with_rest(_stacked(found, matrix.n, vectors.dtype), shared, involved)
-    return SparseNullSpace(matrix.space, scale > 0, _with_rest(local, shared, scale * involved), scaled)
+    return SparseNullSpace.of(matrix.space, scale > 0, _with_rest(local, shared, scale * involved), scaled)
 
 
 def _by_classes(source: Source, vectors: Host, noise: float, merging: Any) -> SparseNullSpace | None:
@@ -193,7 +198,7 @@ def _by_classes(source: Source, vectors: Host, noise: float, merging: Any) -> Sp
     lengths = np.hypot.reduceat(abs(unscaled.data), merging.indptr[:-1])
     unscaled.data /= lengths.repeat(counts)
     rows = _unscaled(_Pieces(np.arange(len(counts))[None], mix[None], np.array([len(mix)])), lengths, noise).rows[0]
-    return matrix.group.from_first(SparseNullSpace(matrix.space, scale > 0, nested.Product(rows, unscaled), scaled))
+    return matrix.group.from_first(SparseNullSpace.of(matrix.space, scale > 0, nested.Product(rows, unscaled), scaled))
 
 
 def span(source: Source, first: tuple[Host, float], most: Callable[[Host], float]) -> Spanned:

@@ -184,7 +184,7 @@ def _with_precise_sweeps(situation: Situation, preconditioner: Preconditioner) -
         condition <= ILL_CONDITIONED and not has_light_rows(situation, bound.norms)
     ):
         return preconditioner
-    run.sweep_at = partial(precise.sweep, run.problem, run.space.get(bound.norms))
+    run.sweep_at = partial(precise.sweep, run.problem, bound.norms)
     if run.x is not run.zero and run.affords(1):
         run.move(run.x)  # which forgets a plain sweep's evaluation
     known = replace(known, evenness=known.evenness * precise.GAIN)

@@ -7,13 +7,10 @@ small remainder. Products of the coarse parts add up exactly, in any order and o
 
 from __future__ import annotations
 
-import numpy as np
-
 from .._inputs.budget import SMALL_ENTRIES
 from .._inputs.problem import Problem
-from ..backends.base import Array, Host, Sweep
+from ..backends.base import Array, Sweep
 from ..backends.linalg import power_of_two
-from ..backends.primitives import Backend
 
 #: Adding this to a number below 1 rounds it to 17 bits; 2¹⁷ complex products of such numbers fit in 53.
 _ANCHOR = 1.5 * 2.0**35
@@ -32,31 +29,28 @@ def _split(values: Array, unit: Array | float) -> tuple[Array, Array]:
     return coarse, values - coarse
 
 
-def product(space: Backend, rows: Array, columns: Array) -> Array:
-    """(L, m, n) times (L, n, count), on that back end."""
-    unit = space.put(power_of_two(space.get(abs(rows).max(axis=1, keepdims=True))))
+def product(rows: Array, columns: Array) -> Array:
+    """(L, m, n) times (L, n, count)."""
+    unit = power_of_two(abs(rows).max(axis=1, keepdims=True))
     (coarse, rest), columns = _split(rows / unit, 1.0), columns * unit.swapaxes(1, 2)
-    high, low = _split(columns, space.put(power_of_two(space.get(abs(columns).max(axis=1, keepdims=True)))))
+    high, low = _split(columns, power_of_two(abs(columns).max(axis=1, keepdims=True)))
     return coarse @ high + (coarse @ low + rest @ columns)
 
 
-def sweep(problem: Problem, column_norms: Host, x: Array) -> Sweep:
+def sweep(problem: Problem, column_norms: Array, x: Array) -> Sweep:
     matrix = problem.matrix
-    put, get = matrix.backend.put, matrix.backend.get
     matrix.passes += 1
     unit = power_of_two(column_norms)[:, None, :]
-    rows = matrix.op.gather(put(np.arange(matrix.m)), None) / put(unit)
+    rows = matrix.op.gather(matrix.xp.arange(matrix.m), None) / unit
     coarse, rest = _split(rows[:, None], 1.0)  # (L, 1, m, n)
 
     def dot(coarse: Array, rest: Array, v: Array, axis: int) -> tuple[Array, Array]:
-        high, low = _split(v, put(power_of_two(get(abs(v).max(axis=axis, keepdims=True)))))
+        high, low = _split(v, power_of_two(abs(v).max(axis=axis, keepdims=True)))
         return (coarse * high).sum(axis=axis), (coarse * low + rest * v).sum(axis=axis)
 
-    exact, small = dot(coarse, rest, (x * put(unit))[:, :, None, :], 3)
+    exact, small = dot(coarse, rest, (x * unit)[:, :, None, :], 3)
     residual = (problem.b.swapaxes(1, 2) - exact) - small
     weighted = residual if matrix.weights is None else residual * matrix.weights[:, None, :]
     exact, small = dot(coarse.conj(), rest.conj(), weighted[:, :, :, None], 2)
     squares = abs(weighted) * abs(residual)
-    return Sweep(
-        (exact + small) * put(unit), *matrix.backend.fetch(squares.sum(axis=2), (squares * squares).sum(axis=2))
-    )
+    return Sweep((exact + small) * unit, squares.sum(axis=2), (squares * squares).sum(axis=2))

@@ -6,6 +6,7 @@ scaling. So the factor's inverse is projected onto the row space of the unscaled
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,17 +55,8 @@ def least_proved(matrix: Matrix, rounding: float = 0.0) -> float:
     return max(max(rounding, qr_rounding(matrix.n), rcond_of(matrix)) * matrix.n**0.5, _resolution(matrix))
 
 
-def full_rank(matrix: Matrix, half: Array, norms: Host) -> Host:
-    """The rank where `half`, Q D, inverts the damped A; −1 if the damping is strong enough to hide a null vector."""
-    rank = (norms > 0).sum(axis=1)
-    if not matrix.damp.any():
-        return rank
-    by_damping = norm(matrix.space.get(norm(half.swapaxes(1, 2))) * ratio(matrix.damp[:, None], norms))
-    return np.where(by_damping**2 < 0.5, rank, -1)
-
-
 def hides_rank(matrix: Matrix, rank: Host, amplification: Host | float) -> Host:
-    """Whether a rank that `full_rank` left open has to be found."""
+    """Whether a rank that the damping left open has to be found."""
     return (rank < 0) & ((np.ravel(amplification) > _DAMPED_AMPLIFICATION) | (matrix.rcond is not None))
 
 
@@ -106,16 +98,14 @@ def project(x: Array, basis: Array, onto: bool) -> Array:
 
 
 class NullSpace(NamedTuple):
-    nonzero: Array  # (L, 1, n): 0 for a zero column, else 1
+    nonzero: Array  # (L, 1, n): false for a zero column
     #: Orthonormal rows whose conjugates span the rest of the null space or, if `spans_rows`, its complement.
     basis: Array | None
     spans_rows: bool
 
     @classmethod
     def of(cls, space: Backend, norms: Host, basis: Array | None, spans_rows: bool = False) -> NullSpace | None:
-        return (
-            None if basis is None and norms.all() else cls(space.put(1.0 * (norms > 0)[:, None, :]), basis, spans_rows)
-        )
+        return None if basis is None and norms.all() else cls(space.put((norms > 0)[:, None, :]), basis, spans_rows)
 
     def remove(self, x: Array) -> Array:
         x = x * self.nonzero
@@ -138,92 +128,96 @@ class Dropped(NamedTuple):
 
 class Decision(NamedTuple):
     sigma: Host
-    vectors: Host
+    vectors: Array
     kept: Host
-    half: Host  # Q D
-    basis: Host  # of the null space of a square R, and of the row space of a wide one
+    half: Array  # Q D
+    basis: Array  # of the null space of a square R, and of the row space of a wide one
     rank: Host
     #: Whether the rank holds for the stored numbers, or is the caller's choice; and whether it holds for their dtype.
-    proved: Host
-    plausible: Host
+    trust: Callable[[], tuple[Host, Host]]
     cut: Cut
 
-    def dropped(self, space: Backend, half: Host, norms: Host, systems: Host) -> Dropped | None:
+    def dropped(self, space: Backend, half: Array, D: Array, systems: Host) -> Dropped | None:
         """For all systems, where this is the decision on some, and `half` is Q D for the others."""
         noise, cut = self.cut.levels(self.sigma[:, :1])
-        sigma, inverse, figures = self.sigma * (self.sigma > noise), half.copy(), np.zeros((3, len(half), 1))
+        sigma, figures = self.sigma * (self.sigma > noise), np.zeros((4, len(half), 1))
         lost = sigma * ~self.kept
         if not lost.any():
             return None
-        inverse[systems] = ratio(self.vectors, sigma[:, :, None])
+        inverse, reciprocals = half.copy(), ratio(1.0, sigma)
+        inverse[space.put(systems)] = self.vectors * space.put(reciprocals[:, :, None])
         by_rounding = lost.max(axis=1) <= self.cut.resolution
-        figures[:, systems, 0] = np.count_nonzero(lost, axis=1), cut[:, 0], by_rounding
-        amplification = norm(inverse.reshape(len(half), 1, -1))
-        return Dropped(space.put(inverse * ratio(1.0, norms)[:, None, :]), amplification, *figures)
+        figures[:, systems, 0] = norm(reciprocals), np.count_nonzero(lost, axis=1), cut[:, 0], by_rounding
+        return Dropped(space.put(inverse * ratio(1.0, D)[:, None, :]), *figures)
 
 
-def decide(R: Host, norms: Host, rule: Cut) -> Decision:
-    """For a factor with unit columns, also in place of A's zero columns if it is square."""
-    wide, scale = R.shape[1] < R.shape[2], ratio(1.0, norms)
-    sigma, vectors = right_singular(R)
+def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decision:
+    """For a factor with unit columns, also in place of A's zero columns if it is square. D is `norms` in `space`."""
+    wide, scale, put = R.shape[1] < R.shape[2], ratio(1.0, D), space.put
+    values, vectors = space.right_singular(R)
+    if np.isnan(sigma := space.get(values)).any():
+        raise np.linalg.LinAlgError("SVD did not converge")
     noise, cut = rule.levels(sigma[:, :1])
     kept = sigma > np.minimum(cut, (1 - EPS) * sigma[:, :1])
-    half = ratio(vectors, (sigma * kept)[:, :, None]) * (norms > 0)[:, None, :]
+    keep = put(kept)
+    half = ratio(vectors, (values * keep)[:, :, None]) * (D > 0)[:, None, :]
     least_kept, dropped = np.where(kept, sigma, np.inf).min(axis=1), (sigma * ~kept).max(axis=1)
-    graded, trace = norms.max(axis=1) * scale.max(axis=1) > GRADED, cut
+    graded, trace = norms.max(axis=1) * ratio(1.0, norms).max(axis=1) > GRADED, cut
     if rule.chosen:
         trace = np.maximum(noise, np.minimum(4 * dropped * graded, _LARGEST_TRACE)[:, None])
 
     if wide:
-        rows = vectors * kept[:, :, None]
-        for system in np.flatnonzero(graded):
-            rows[system] = _clean_rows(R[system], norms[system], trace[system, 0], kept[system].sum())
-        basis = orthonormal(rows, norms, kept.sum(axis=1))
+        rows = vectors * keep[:, :, None]
+        for system in np.flatnonzero(graded).tolist():
+            rows[system] = put(_clean_rows(space.get(R[system]), norms[system], trace[system, 0], kept[system].sum()))
+        basis = orthonormal(space, rows, D, kept.sum(axis=1))
     else:
-        null = _clean_null_vectors(R, vectors, ~kept, cut, trace, least_kept)
-        basis = orthonormal(null, scale * null.any(axis=1), (~kept).sum(axis=1))
-    projected = project((half * scale[:, None, :]).conj(), basis, wide).conj() * norms[:, None, :]
+        null = _clean_null_vectors(space, R, vectors, ~kept, cut, trace, least_kept)
+        basis = orthonormal(space, null, scale * null.any(axis=1), (~kept).sum(axis=1))
+    projected = project((half * scale[:, None, :]).conj(), basis, wide).conj() * D[:, None, :]
 
     # Projection must leave the fit alone, which extreme scales can prevent.
-    intact = norm((R @ adjoint(projected - half)).reshape(len(R), -1)) < _MOST_DISTURBANCE
+    disturbance = space.later(lambda: (norm((R @ adjoint(projected - half)).reshape(len(R), -1)),))
     exact = dropped <= noise[:, 0]
     clear, held = (least_kept > _GAP * dropped) | rule.chosen, rule.damping[:, 0] > _HELD * noise[:, 0]
-    plausible = (intact | ~exact) if rule.chosen else intact & (clear | held)
+
+    def trust() -> tuple[Host, Host]:
+        intact = disturbance()[0] < _MOST_DISTURBANCE
+        plausible = (intact | ~exact) if rule.chosen else intact & (clear | held)
+        return plausible & (exact | rule.chosen), plausible
+
     rank = np.where(clear | ~held, kept.sum(axis=1) - (norms == 0).sum(axis=1) * (not wide), -1)
-    return Decision(sigma, vectors, kept, projected, basis, rank, plausible & (exact | rule.chosen), plausible, rule)
+    return Decision(sigma, vectors, kept, projected, basis, rank, trust, rule)
 
 
-def right_singular(M: Host) -> tuple[Host, Host]:
-    """The singular values, and the conjugates of the right singular vectors as rows."""
-    return interruptibly(20.0 * M.size * M.shape[1], lambda: np.linalg.svd(M, full_matrices=False))[1:]
-
-
-def _clean_null_vectors(R: Host, vectors: Host, null: Host, cut: Host, trace: Host, least_kept: Host) -> Host:
+def _clean_null_vectors(
+    space: Backend, R: Array, vectors: Array, null: Host, cut: Host, trace: Host, least_kept: Host
+) -> Array:
     """Null vectors with exact zeros for the columns that take no part in them.
 
     Rounding leaves a trace of every column in a computed null vector, and undoing the scaling could make
     that trace the main part.
     """
-    count = max(null.sum(axis=1).max(), 1)
+    count, put = max(int(null.sum(axis=1).max()), 1), space.put
+    marked = put(null)
 
-    def last(rows: Host) -> Host:
-        return (rows * null[:, :, None])[:, ::-1][:, :count]
+    def last(rows: Array) -> Array:
+        return (rows * marked[:, :, None])[:, ::-1][:, :count]
 
     found = last(vectors)
-    involved = norm(found.swapaxes(1, 2)) > np.clip(trace / least_kept[:, None], trace, _SURELY_INVOLVED)
+    involved = norm(found.swapaxes(1, 2)) > put(np.clip(trace / least_kept[:, None], trace, _SURELY_INVOLVED))
     # Look again among the involved columns alone, with unit columns in place of the others.
-    sigma, vectors = right_singular(
-        np.concatenate([R * involved[:, None, :], ~involved[:, :, None] * np.eye(R.shape[2])], 1)
-    )
-    same_rank = ((sigma <= cut) == null).all(axis=1)
+    others = ~involved[:, :, None] * space.xp.eye(R.shape[2], dtype=R.dtype)
+    sigma, vectors = space.right_singular(np.concatenate([R * involved[:, None, :], others], 1))
+    same_rank = ((sigma <= put(cut)) == marked).all(axis=1)
     found = np.where(same_rank[:, None, None], last(vectors) * involved[:, None, :], found)
-    return separate(found, trace)
+    return separate(found, put(trace))
 
 
-def separate(found: Host, cut: Host) -> Host:
+def separate(found: Array, cut: Array) -> Array:
     """Gauss-Jordan elimination, in place, separates dependencies that share no column. What is below `cut` is noise."""
     if found.shape[1] <= _MOST_SEPARATED:
-        systems = np.arange(len(found))
+        systems = np.arange(len(found), like=found)
         for row in range(found.shape[1]):
             pivot = abs(found[:, row]).argmax(axis=1)
             unit = ratio(found[:, row], found[systems, row, pivot][:, None])
@@ -250,14 +244,12 @@ def _clean_rows(R: Host, norms: Host, cut: float, rank: int) -> Host:
     return T[:, np.argsort(order)]
 
 
-def orthonormal(rows: Host, weights: Host, count: Host) -> Host:
+def orthonormal(space: Backend, rows: Array, weights: Array, count: Host) -> Array:
     """Orthonormal rows that span the first `count` of rows · diag(weights), followed by zero rows."""
     # With its largest entries first, a Householder QR keeps the small ones accurate too.
     order = np.argsort(-weights, axis=1, kind="stable")[:, None, :]
     graded = np.take_along_axis(rows * ratio(weights, weights.max(axis=1, keepdims=True))[:, None, :], order, axis=2)
     largest_first = np.argsort(-abs(graded).max(axis=2), axis=1, kind="stable")[:, :, None]
-    graded = np.take_along_axis(graded, largest_first, axis=1)
-    Q = interruptibly(4.0 * rows.size * rows.shape[1], lambda: np.linalg.qr(adjoint(graded))[0])
-    basis = np.empty_like(rows)
-    np.put_along_axis(basis, order, adjoint(Q), axis=2)
-    return basis * (np.arange(rows.shape[1]) < count[:, None])[:, :, None]
+    Q = space.basis(adjoint(np.take_along_axis(graded, largest_first, axis=1)))
+    basis = np.take_along_axis(adjoint(Q), np.argsort(order, axis=2), axis=2)
+    return space.put(basis * space.put(np.arange(rows.shape[1]) < count[:, None])[:, :, None])

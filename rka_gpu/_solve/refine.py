@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import Array, Host
+from ..backends.base import Array, Host, on_gpu
 from ..backends.linalg import EPS, norm
+from .bounds import ErrorBound
 from .conjugate import ConjugateGradients
 from .costs import Costs
 from .preconditioners.base import Preconditioner
@@ -41,14 +42,11 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
         and run.problem.eps == EPS
         and run.monitor.affords(2)
     ):
-        step = preconditioner.apply(run.evaluate().gradient)
+        step = preconditioner.apply(run.gradient())
+        run.evaluate()
         run.move(preconditioner.confined(step))  # no test could accept zero, or this first step
     while True:
-        now = run.evaluate()
-        gradient = bound.cleared(now.gradient)
-        step, measure, step_size = bound.read(gradient)
-        figures = run.space.fetch(measure, bound.size(run.x), step_size)
-        reading = Reading(now.objective, now.residual if run.matrix.sparse else now.peak, *figures)
+        now, gradient, step, reading = _look(run, bound)
         if given is not None and preconditioner.diagonal is not None:  # x has come with the probes
             uncertainty = np.where(reading.measure <= _UNDISTURBED * run.problem.eps * reading.size, given, np.inf)
         verdict, given = criterion.judge(reading, uncertainty), None
@@ -80,6 +78,18 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
         finished |= np.isinf(doubt)
 
 
+def _look(run: Run, bound: ErrorBound) -> tuple[Evaluation, Array, Array, Reading]:
+    """The sweep at x, its gradient without the null space, the step and the figures; all for one wait."""
+    while True:
+        swept, x = run.gradient(), run.x
+        gradient = bound.cleared(swept)
+        step, measure, step_size = bound.read(gradient)
+        figures = run.space.fetch(measure, bound.size(x), step_size)
+        if (now := run.evaluate()).gradient is swept:
+            peak = now.residual if run.matrix.sparse else now.peak
+            return now, gradient, step, Reading(now.objective, peak, *figures)
+
+
 def _exact_step(
     run: Run, preconditioner: Preconditioner, criterion: Criterion, reading: Reading, verdict: Verdict, step: Array,
     active: Host,
@@ -98,18 +108,19 @@ def _exact_step(
     hoped = known.attainable(problem.eps, reading.size + reading.step_size, reading.objective)
     if (likely <= np.maximum(run.goal, hoped))[active].all():
         objective = residual = np.sqrt(np.maximum(reading.objective**2 - reading.measure**2, 0))
-        if run.matrix.damp.any():
-            residual = np.sqrt(
-                np.maximum(objective**2 - (run.matrix.damp[:, None] * run.space.get(norm(run.x))) ** 2, 0)
-            )
-        if problem.eps > EPS:  # what rounding x can do to the fit
-            worst = worst + known.n**0.5 * run.space.get(bound.size(run.x - unrounded))
-        error, converged = criterion.after_exact_step(
-            reading, run.space.get(bound.size(run.x)), likely, worst, residual
-        )
+        x, space, damp = run.x, run.space, run.matrix.damp[:, None]
+        length = space.later(lambda: (norm(x),))
+        rounding = space.later(lambda: (bound.size(x - unrounded),)) if problem.eps > EPS else None
+        size = space.get(bound.size(x))
+        if damp.any():
+            residual = np.sqrt(np.maximum(objective**2 - (damp * length()[0]) ** 2, 0))
+        if rounding:  # what rounding x can do to the fit
+            worst = worst + known.n**0.5 * rounding()[0]
+        error, converged = criterion.after_exact_step(reading, size, likely, worst, residual)
         if np.where(active, converged, run.converged).all():
             objective, residual = np.where(active, objective, now.objective), np.where(active, residual, now.residual)
             run.accept(Evaluation(now.gradient, objective, residual, residual), np.where(active, error, verdict.error))
+            run.in_range = on_gpu(x) and problem.surely_in_range(*length())
     return uncertainty
 
 

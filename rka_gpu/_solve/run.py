@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._monitor import Monitor
 from ..backends.base import FEW_VECTORS, Array, Host, Sweep
-from ..backends.linalg import EPS
+from ..backends.linalg import EPS, norm
+from ..backends.primitives import Later
 from .bounds import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
 
 #: A relative difference between residual norms that rounding alone never causes.
@@ -34,7 +35,7 @@ class _Best(NamedTuple):
 class Run:
     """x is an array of `space`, and is never changed in place. All that is known about it is on the host."""
 
-    def __init__(self, monitor: Monitor, x0: Host | None, tol: float | None, q: int | None) -> None:
+    def __init__(self, monitor: Monitor, x0: Array | None, tol: float | None, q: int | None) -> None:
         self.monitor, self.problem, self.matrix = monitor, monitor.problem, monitor.matrix
         problem, matrix = self.problem, self.matrix
         self.space, self.tol, self.q = matrix.space, tol, q
@@ -50,7 +51,7 @@ class Run:
         systems, k, n = problem.shape
         self.zero = self.space.xp.zeros((systems, n, k), matrix.op.work).swapaxes(1, 2)  # as a wide sweep lays x out
         self._best = _Best(self.zero, problem.b_norm, problem.b_norm)
-        self.restart(self.zero if x0 is None or not x0.any() else self.space.put(x0))
+        self.restart(self.zero if x0 is None else x0)
 
     def restart(self, x: Array) -> None:
         """Forget what was proved, and go on from x."""
@@ -62,12 +63,15 @@ class Run:
     def move(self, x: Array) -> None:
         self.x, self.error = x, np.full(x.shape[:2], np.inf)
         self._evaluation: Evaluation | None = None
+        self._pending: tuple[Array, Later] | None = None
+        #: Whether x is known to survive its conversion to the caller's dtype.
+        self.in_range = False
         #: How far, in the measure, the correction that led here may have been from the true one.
         self.uncertainty = self.error.copy()
 
-    def where(self, chosen: Host, x: Array, otherwise: Array) -> Array:
+    def where(self, chosen: Array, x: Array, otherwise: Array) -> Array:
         """x for the chosen (B, k) solutions."""
-        if chosen.all() or not chosen.any():
+        if isinstance(chosen, np.ndarray) and (chosen.all() or not chosen.any()):
             return x if chosen.all() else otherwise
         return np.where(self.space.put(chosen[:, :, None]), x, otherwise)
 
@@ -81,7 +85,7 @@ class Run:
 
     @property
     def evaluated(self) -> bool:
-        return self._evaluation is not None
+        return self._evaluation is not None or self._pending is not None
 
     def affords(self, passes: float) -> bool:
         """Whether that many passes fit in the limits, beside the sweep that has to close the call."""
@@ -89,24 +93,32 @@ class Run:
         self.out_of_passes |= not enough and self.monitor.halted is None
         return enough
 
-    def evaluate(self, sweep: Sweep | None = None, exact: bool = False) -> Evaluation:
-        """Sweep at x, unless that was done, or is given. An x that fits worse than zero is replaced by zero.
+    def gradient(self, sweep: Sweep | None = None, exact: bool = False) -> Array:
+        """Sweep at x, unless that was done, or is given. It does not wait, so `evaluate` may yet replace x.
 
         Unless the caller wants the `exact` x, and will move it again, x is first rounded.
         """
-        if self._evaluation is None:
+        if self._evaluation is not None:
+            return self._evaluation.gradient
+        if self._pending is None:
             if sweep is None and not exact:
                 self.round()
-            found, b_norm = self._read(sweep or self.sweep_at(self.x)), self.problem.b_norm
-            # At x = 0, a sweep with many right-hand sides forms no Ax, and only its gradient shows a bad entry.
-            skipped = self.x is self.zero and self.x.shape[1] > FEW_VECTORS
-            if not np.isfinite(self.space.get(found.gradient[:, 0]) if skipped else found.objective).all():
+            self._pending = self._begin(sweep or self.sweep_at(self.x))
+        return self._pending[0]
+
+    def evaluate(self, exact: bool = False) -> Evaluation:
+        """All that this sweep shows. An x that fits worse than zero is replaced by zero."""
+        if self._evaluation is None:
+            self.gradient(exact=exact)
+            assert self._pending is not None
+            found, b_norm = self._read(*self._pending), self.problem.b_norm
+            if not all(np.isfinite(figure).all() for figure in self._pending[1]()[1:]):
                 self.matrix.require_finite()
             worse = ~(found.objective <= b_norm * (1 + _BEYOND_ROUNDING))
             if worse.any():
                 self.x = self.where(worse, self.zero, self.x)
                 if self.affords(0):
-                    found = self._read(self.sweep_at(self.x))
+                    found = self._read(*self._begin(self.sweep_at(self.x)))
                 else:  # the call is about to end, and needs no gradient
                     unknown = self.where(worse, self.zero + np.nan, found.gradient)
                     found = Evaluation(unknown, *(np.where(worse, b_norm, norms) for norms in found[1:]))
@@ -119,7 +131,7 @@ class Run:
         """Move to x and sweep, however it fits: rounding x can spoil the fit of a very heavy row."""
         self.move(x)
         self.round()
-        self._evaluation = now = self._read(self.sweep_at(self.x))
+        self._evaluation = now = self._read(*self._begin(self.sweep_at(self.x)))
         self._best = _Best(self.x, now.objective, now.residual)
         return now
 
@@ -131,9 +143,25 @@ class Run:
         """The error of the fit never exceeds the residual. The margin covers the residual's own rounding."""
         return objective * (1 + HIDDEN_IN_NORM) + 8 * EPS * self.problem.b_norm
 
-    def _read(self, sweep: Sweep) -> Evaluation:
-        gradient, objective = self.matrix.damped(self.x, sweep)
-        return Evaluation(gradient, objective, np.sqrt(sweep.squares), np.sqrt(np.sqrt(sweep.fourths)))
+    def _begin(self, sweep: Sweep) -> tuple[Array, Later]:
+        x, damp, space = self.x, self.matrix.damp, self.space
+
+        def figures() -> Iterator[Array]:
+            yield from (sweep.fourths, sweep.squares)
+            if damp.any():
+                yield norm(space.put(damp[:, None, None]) * x)
+            if skipped:
+                yield sweep.gradient[:, 0].sum(axis=1)
+
+        # At x = 0, a sweep with many right-hand sides forms no Ax, and only its gradient shows a bad entry.
+        skipped = x is self.zero and x.shape[1] > FEW_VECTORS
+        return self.matrix.damped(x, sweep.gradient), space.later(figures)
+
+    def _read(self, gradient: Array, figures: Later) -> Evaluation:
+        fourths, squares, *more = figures()
+        residual = np.sqrt(squares)
+        objective = np.hypot(residual, more[0]) if self.matrix.damp.any() else residual
+        return Evaluation(gradient, objective, residual, np.sqrt(np.sqrt(fourths)))
 
     def _better(self, current: Host) -> _Best:
         """The current iterate where `current` is true, and elsewhere the best so far."""
@@ -141,14 +169,14 @@ class Run:
         objective, residual = np.where(current, now.objective, objective), np.where(current, now.residual, residual)
         return _Best(self.where(current, self.x, x), objective, residual)
 
-    def outcome(self) -> tuple[Host, Host, Host]:
+    def outcome(self) -> tuple[Array, Host, Host]:
         """The best x, its residual norm and its error bound."""
         now = self.evaluate()
         if self.done:
-            return self.space.get(self.x), now.residual, self.error
+            return self.x, now.residual, self.error
         # Near the solution, rounding can make the worse of two iterates look the better. So the bounds decide.
         by_residual = self.residual_bound(self._best.objective)
         current = self.converged | (self.error <= by_residual * (1 + HIDDEN_IN_NORM))
         x, _, residual = self._better(current)
         hidden = HIDDEN_IN_RESIDUAL * EPS * self.space.get(self.size_of(x)) * ~self.converged
-        return self.space.get(x), residual, np.where(current, self.error, by_residual) + hidden
+        return x, residual, np.where(current, self.error, by_residual) + hidden

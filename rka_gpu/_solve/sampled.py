@@ -9,7 +9,7 @@ import numpy as np
 
 from .._inputs.matrix import Matrix
 from .._kaczmarz.engine import Engine, uniform_engine
-from .._kaczmarz.sampling import Distribution, Stream, key, watcher
+from .._kaczmarz.sampling import Distribution, Stream, filling_q, key, watcher
 from ..backends.base import Array, Host, Step
 from ..backends.linalg import EPS, norm, ratio
 from .costs import Costs, steps
@@ -22,6 +22,8 @@ WATCHED_ROWS = 512
 #: Plain RKA looks at the watched rows after this many rows for each column, and goes on while their residual has
 #: fallen by this factor. On Gaussian rows it falls about 50-fold.
 ROUND_ROWS, _LEAST_PROGRESS = 8, 0.8
+#: Rounds are joined until they take as long as this many calls.
+_CALLS_A_ROUND = 8
 #: An effective rank below this share of n shows that plain RKA would be slow.
 _RANK_SHARE = 0.6
 #: The watched rows have to show this share of the goal before a sweep is spent on checking it.
@@ -32,6 +34,8 @@ _EPOCH_SHARE, _EPOCH_ROWS = 0.2, 4000
 _STARTS = (0.25, 1, 2.5)
 #: An epoch's iterations. They are few and large: each applies the factor, and over ranks each costs a reduction.
 _EPOCH_ITERATIONS, _EPOCH_ITERATIONS_OVER_RANKS = 12, 5
+#: There are at least this many, however large a q the device would like.
+_FEWEST_ITERATIONS = 6
 #: The error along an epoch's direction is this many times its sampling error, and never below the second figure.
 _OVER_SAMPLING_ERROR, _BEST_CONTRACTION = 1.25, 0.03
 #: The worst of many right-hand sides has an error that is larger by this share for each doubling of their number.
@@ -42,8 +46,8 @@ _DIVERGED = 1e6
 _BY_CHANCE = 1.1
 
 
-def watch_of(run: Run, seed: int) -> Callable[[Array], Host]:
-    """The residual norm at an x, as a few rows show it."""
+def watch_of(run: Run, seed: int) -> Callable[[Array], Array]:
+    """The residual norm at an x, as a few rows show it. It is on the host for zero, and else in `space`."""
     estimate = watcher(run.problem, WATCHED_ROWS, seed)
     return lambda x: run.problem.b_norm if x is run.zero else estimate(x)
 
@@ -58,14 +62,16 @@ def plain_rka(run: Run, seed: int, patience: float, rivalled: bool) -> float:
     if engine is None:
         return 1.0
     watch = watch_of(run, seed)
-    start = watch(run.x)
+    start = run.space.get(watch(run.x))
     x, before = run.where(start < problem.b_norm, run.x, run.zero), np.fmin(start, problem.b_norm)
     goal = _BELOW_GOAL * np.maximum(run.goal, problem.eps * problem.b_norm)
     iterations = -(-ROUND_ROWS * matrix.n // engine.q) + 2
+    costs = Costs(problem)
+    iterations *= max(int(_CALLS_A_ROUND * costs.speeds.call / costs.rka(iterations * engine.q, engine.q, False)), 1)
     cost = engine.passes(iterations) + WATCHED_ROWS / matrix.m
     while (before > goal).any() and run.affords(cost):
         candidate = engine.fit(x, iterations, iterations - 1)
-        after = watch(candidate)
+        after = run.space.get(watch(candidate))
         better = after < before
         x = run.where(better, candidate, x)
         still_needed = cost * np.log(after / goal) / np.log(before / after)
@@ -78,8 +84,11 @@ def plain_rka(run: Run, seed: int, patience: float, rivalled: bool) -> float:
 
     # The residual bounds the error of the fit, whatever the conditioning.
     if run.in_row_space and (before <= run.goal).all():
-        size = run.space.get(norm(x)) / engine.step.scale[:, :1] * np.sqrt(matrix.m)
-        run.error = run.evaluate().objective + 8 * EPS * (problem.b_norm + size)
+        run.gradient()
+        length = run.space.get(norm(x))
+        run.error = run.evaluate().objective + 8 * EPS * (
+            problem.b_norm + length / engine.step.scale[:, :1] * np.sqrt(matrix.m)
+        )
         run.converged = run.error <= run.goal
     return float(ratio(before, problem.b_norm).max())
 
@@ -95,7 +104,8 @@ def epoch_contraction(leverage: float, rows: int) -> float:
 
 def _epoch_q(run: Run) -> int:
     iterations = _EPOCH_ITERATIONS_OVER_RANKS if run.matrix.group.distributed else _EPOCH_ITERATIONS
-    return run.q or max(2 * run.matrix.n, epoch_rows(run.matrix) // iterations)
+    rows = epoch_rows(run.matrix)
+    return run.q or filling_q(run.matrix, max(2 * run.matrix.n, rows // iterations), rows / _FEWEST_ITERATIONS)
 
 
 def _rka_seconds(run: Run, costs: Costs, rows: float) -> float:
@@ -173,7 +183,8 @@ def averaged_start(run: Run, preconditioner: Preconditioner, rows: int) -> None:
     if engine := preconditioned_engine(run, preconditioner, preconditioner.seed + 1):
         # From zero, the first iterations are far off. From a sample's solution, they are within its noise.
         x = engine.fit(run.x, iterations, iterations // 2 if run.x is run.zero else min(iterations // 4, 6))
-        run.move(run.where(watch(x) <= _BY_CHANCE * watch(run.x) + 8 * EPS * run.problem.b_norm, x, run.x))
+        before, rounding = map(run.space.put, (watch(run.x), 8 * EPS * run.problem.b_norm))
+        run.move(run.where(watch(x) <= _BY_CHANCE * before + rounding, x, run.x))
 
 
 class Directions:
@@ -208,7 +219,7 @@ class Directions:
         if engine is None or not run.monitor.affords(engine.passes(iterations) + 2):
             return direction
         improved, self._sampled = engine.correct(gradient, direction, iterations, max(iterations // 6, 1)), True
-        longer, length = run.space.fetch(*map(self.preconditioner.bound.size, (improved, direction)))
+        longer, length = map(self.preconditioner.bound.size, (improved, direction))
         return run.where(longer <= _DIVERGED * length, improved, direction)
 
     def observe(self, contractions: Host) -> None:

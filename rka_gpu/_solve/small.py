@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.matrix import SAFE
 from ..backends.base import FEW_VECTORS, Host
 from ..backends.linalg import EPS, norm
 from . import precise
@@ -42,23 +41,22 @@ def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> No
     matrix, problem, (_, _, n) = run.matrix, run.problem, run.problem.shape
     run.monitor.enter("fused")
     fits = matrix.solve_small(problem.b, single=problem.eps > EPS)
-    norms, residual, measure, size, step_size, amplification = run.space.fetch(*fits[1:])
-    objective = (
-        np.hypot(residual, matrix.damp[:, None] * run.space.get(norm(fits.x))) if matrix.damp.any() else residual
-    )
+    damp, as_it_is = matrix.damp[:, None], problem.eps == EPS and (problem.unit == 1).all()
+    lengths = run.space.later(lambda: (norm(fits.x),)) if damp.any() or not as_it_is else None
+    shortest = run.space.later(lambda: (fits.norms.min(axis=1, keepdims=True),)) if damp.any() else None
+    residual, measure, size, step_size, amplification = run.space.fetch(*fits[2:])
+    objective = np.hypot(residual, damp * lengths()[0]) if lengths and damp.any() else residual
 
     error = EPS * (matrix.m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
     limit = min(np.sqrt(LARGEST_DEFECT / defect(error, 1.0)), 1 / least_proved(matrix))
     if precise.suits(problem):
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
-    slight = amplification * matrix.damp[:, None] < 0.7 * norms.min(axis=1, keepdims=True)  # see `full_rank`
-    sound, rank = amplification < min(limit, 1 / LIGHT), np.where(slight[:, 0], n, -1)
-    if matrix.damp.any():
+    sound, rank = amplification < min(limit, 1 / LIGHT), np.full(len(residual), n)
+    if shortest:  # see `Factor.rank`
+        rank = np.where((amplification * damp < 0.7 * shortest()[0])[:, 0], n, -1)
         sound &= ~hides_rank(matrix, rank, amplification[:, 0])[:, None]
-    if not 1 / SAFE < norms.min() <= norms.max() < SAFE:
-        if not np.isfinite(norms).all() and run.affords(1):
-            matrix.require_finite()
-        sound &= ((norms > 1 / SAFE) & (norms < SAFE)).all(axis=1, keepdims=True)
+    if np.isnan(amplification).any() and not np.isfinite(run.space.get(fits.norms.max())) and run.affords(1):
+        matrix.require_finite()
     conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))
     reading = Reading(objective, residual, measure, size, np.full(1, np.inf))
     verdict = Criterion(conditioning, problem.b_norm, run.tol, problem.eps).judge(
@@ -72,7 +70,9 @@ def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> No
     run.move(fits.x)
     run.rank = rank
     run.accept(Evaluation(None, objective, residual, residual), verdict.error, settled[:, None])
-    if not settled.all():
+    if settled.all():
+        run.in_range = as_it_is or bool(lengths and problem.surely_in_range(*lengths()))
+    else:
         _solve_apart(run, np.flatnonzero(~settled), Setup(setup.seed, reused=False), otherwise)
     run.monitor.report(run.x, run.error)
 
@@ -84,6 +84,6 @@ def _solve_apart(run: Run, systems: Host, setup: Setup, solve: Callable[[Run, Se
         part = Run(monitor, None, run.tol, run.q)
         solve(part, setup)
         x, now.residual[systems], run.error[systems] = part.outcome()
-    run.x[run.space.put(systems)] = run.space.put(x)
+    run.x[run.space.put(systems)] = x
     run.converged[systems], run.rank[systems] = part.converged, part.rank
     run.out_of_passes, run.rank_in_doubt = part.out_of_passes, part.rank_in_doubt

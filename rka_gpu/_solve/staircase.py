@@ -15,9 +15,10 @@ import numpy as np
 from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from ..backends.base import Host, spans
-from ..backends.linalg import adjoint, interruptibly, norm, power_of_two, ratio, stack_triangle
+from ..backends.linalg import adjoint, interruptibly, norm, power_of_two, ratio, right_singular, stack_triangle
+from ..backends.numpy import HOST
 from .bounds import ErrorBound
-from .rank import Cut, decide, qr_rounding, right_singular, squared_up
+from .rank import Cut, decide, qr_rounding, squared_up
 from .run import Run
 
 #: A band's rows are within this many bits of each other.
@@ -103,7 +104,7 @@ def _solve_one(problem: Problem) -> tuple[Host, int, bool, bool]:
     if R.shape[1] == n and not norms.all():
         R = stack_triangle(R, np.diag(1.0 * (norms[0] == 0))[None])
     cut = Cut.of(matrix, qr_rounding(n) * len(bands) ** 0.5, np.full_like(norms, np.inf))
-    found = decide(R, norms, cut)
+    found = decide(HOST, R, norms, norms, cut)
 
     rows = np.flatnonzero(found.kept[0])
     spanned = adjoint(found.vectors[0, rows]) * (norms[0, :, None] > 0)
@@ -120,7 +121,8 @@ def _solve_one(problem: Problem) -> tuple[Host, int, bool, bool]:
     if matrix.damp[0]:
         steps.append((matrix.damp[0] * (to_x @ turn), np.zeros((n, problem.shape[1]))))
     x = to_x @ (turn @ _least_squares(steps))
-    return x.T, int(found.rank[0]), bool(found.proved[0]), bool(found.plausible[0])
+    proved, plausible = found.trust()
+    return x.T, int(found.rank[0]), bool(proved[0]), bool(plausible[0])
 
 
 def solve(run: Run, chosen: Host, bound: ErrorBound) -> None:

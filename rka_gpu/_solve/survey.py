@@ -50,12 +50,13 @@ def take_survey(situation: Situation, spare_seconds: Callable[[Situation], float
 
     watch, x, left = watch_of(run, setup.seed), run.zero, run.problem.b_norm
     gain = min(factors.gram_error(matrix, False) * amplification**2, _WEAKEST_GAIN)
+    at_start = run.space.later(lambda: (watch(run.x),))
     for _ in range(_MOST_STEPS):
         x, before = fit_to(situation, survey, count, x), left
-        left = watch(x)
+        left = run.space.get(watch(x))
         if not (left < gain * before).any() or not run.monitor.affords(2):  # what is left is not the factor's fault
             break
-    given = watch(run.x)
+    (given,) = at_start()
     # Where a few other rows outweigh the whole sample, its solution can be far off in ways that the watch misses.
     better = left * max(survey.leverage / count, 1) < given
     run.move(run.where(better, x, run.x))

@@ -15,7 +15,7 @@ from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from .._monitor import CODE, Callback, Monitor
 from .._result import Result, Status
-from ..backends.base import Host
+from ..backends.base import Array, Host
 from ..backends.linalg import ratio
 from . import plan
 from .run import Run
@@ -62,6 +62,13 @@ def _advice(run: Run, error: Host) -> str:
     )
 
 
+def _start(problem: Problem, x0: Any) -> Array | None:
+    """x0 in the problem's units. None stands for zero."""
+    x, peaks = problem.start(x0)
+    units = np.where(peaks / problem.unit < np.inf, problem.unit, np.inf)
+    return x / problem.matrix.space.put(units[:, :, None]) if (peaks / units).any() else None
+
+
 def _rank(run: Run) -> Any:
     if (run.rank < 0).any():
         return None
@@ -87,6 +94,8 @@ class System:
         matrix = load_matrix(A, backend, self.group, {"b": b}, reserve, in_place=True)
         with matrix.active():
             matrix.weigh(sample_weight, damp)
+            if self._reused:
+                matrix.op.settle()
         matrix.rcond, self.matrix = rcond, matrix
         matrix.export, matrix.labels = kept or (matrix.export, matrix.labels)
         return matrix
@@ -101,10 +110,7 @@ class System:
         with matrix.active():
             problem = Problem(matrix, b, rhs)
             monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)
-            start = problem.start(x0)
-            if x0 is not None:
-                start = np.nan_to_num(start / problem.unit[:, :, None], posinf=0, neginf=0)
-            run = Run(monitor, None if x0 is None else start, limits.tol, limits.q)
+            run = Run(monitor, _start(problem, x0), limits.tol, limits.q)
             with monitor.progress_bar(progress, None):
                 plan.solve(run, self.setup)
                 x, residual, error = run.outcome()
@@ -113,4 +119,4 @@ class System:
             short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
             codes = np.where(run.converged, CODE[Status.CONVERGED], CODE[short])
             fields = {"seed": self.given.seed, "history": None, "rank": _rank(run)}
-            return monitor.result(x, codes, residual, error, **fields), _advice(run, error)
+            return monitor.result(x, codes, residual, error, run.in_range, **fields), _advice(run, error)

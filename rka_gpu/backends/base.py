@@ -28,6 +28,8 @@ NARROW = 32
 FEW_VECTORS = 8
 #: A sparse matrix with less than one entry in this many is squared pair by pair, and not in dense blocks.
 PAIRED_SHARE = 12
+#: Magnitudes within this factor of 1 can be squared and summed without overflow or underflow.
+SAFE = 2.0**200
 #: A matrix in column order that is smaller than this is simply copied into row order.
 _COPIED_BYTES = 256 << 10
 #: A memory map is read in pieces of this size.
@@ -47,8 +49,8 @@ class Scan(NamedTuple):
     """Sums over √weights · A: squares with the columns scaled, magnitudes without."""
 
     row_squares: Array  # (L, m)
-    column_squares: Host  # (L, n)
-    column_magnitudes: Host  # (L, n)
+    column_squares: Array  # (L, n)
+    column_magnitudes: Array  # (L, n)
 
 
 class Sweep(NamedTuple):
@@ -74,7 +76,7 @@ class Fits(NamedTuple):
     measure: Array  # (B, k): ‖Q g‖ for the gradient g at x
     size: Array  # (B, k): ‖Dx‖
     step_size: Array  # (B, k): that of the last correction
-    amplification: Array  # (B, k): ‖Q D‖_F; NaN where there is no Q
+    amplification: Array  # (B, k): ‖Q D‖_F; NaN where there is no Q, or D is not within `SAFE`
 
 
 class Speeds(NamedTuple):
@@ -86,6 +88,7 @@ class Speeds(NamedTuple):
     lapack: float  # flops a second in a factorisation
     row: float  # seconds for a row, apart from its entries
     call: float  # seconds to launch a primitive and wait for its result
+    busy_entries: float = 0  # of A, that an iteration of RKA needs to keep every lane at work
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ class Step:
     damp: Host  # (L,)
     factor: Operator | None = None
     forcing: Array | None = None  # (B, k, n)
-    bounds: Host | None = None  # (2, B, k, n)
+    bounds: Array | None = None  # (2, B, k, n)
 
 
 class Keep(NamedTuple):

@@ -11,6 +11,7 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -35,7 +36,22 @@ def inner(u: Array, v: Array) -> Array:
 
 def norm(v: Array) -> Array:
     """The 2-norm along the last axis."""
-    return np.sqrt(inner(v, v).real)
+    return np.sqrt(inner(v, v).real) if isinstance(v, np.ndarray) else _device_norm()(v, axis=-1)
+
+
+@cache
+def _device_norm() -> Any:
+    """One launch, and no temporary."""
+    square = "norm(complex<double>(v))"
+    header = "#include <cupy/complex.cuh>"
+    return sys.modules["cupy"].ReductionKernel(
+        "T v", "float64 y", square, "a + b", "y = sqrt(a)", "0", "length", preamble=header
+    )
+
+
+def surely_none(mask: Array) -> bool:
+    """Whether no entry is true, if that shows without waiting for a device."""
+    return isinstance(mask, np.ndarray) and not mask.any()
 
 
 def ratio(top: Any, bottom: Array) -> Array:
@@ -43,7 +59,7 @@ def ratio(top: Any, bottom: Array) -> Array:
     return top / np.where(bottom != 0, bottom, np.inf)
 
 
-def power_of_two(size: Host) -> Host:
+def power_of_two(size: Array) -> Array:
     """The power of two next above `size` (1 for 0). Scaling by it is exact."""
     return np.ldexp(1.0, np.clip(np.frexp(np.minimum(size, 1e308))[1], -1021, 1021))
 
@@ -126,6 +142,10 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
         if info:
             raise np.linalg.LinAlgError(f"LAPACK tpqrt rejected argument {-info}")
     return top[None]
+
+
+def right_singular(M: Host) -> tuple[Host, Host]:
+    return interruptibly(20.0 * M.size * M.shape[1], lambda: np.linalg.svd(M, full_matrices=False))[1:]
 
 
 def _invert_by_halves(L: Host, inverse: Host) -> None:

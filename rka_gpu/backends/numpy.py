@@ -187,3 +187,7 @@ class NumpyOperator(Operator):
                 run = (first_row + rows) // slots
                 for part in (run == run[0], run != run[0]):
                     out[:, band * slots + slot[part]] += sign[part, None] * block[:, part]
+
+
+#: For arrays that are in host memory whatever the back end.
+HOST = NumpyBackend()

@@ -39,6 +39,14 @@ def mix(key: int, counter: Host) -> Host:
     return z ^ z >> 31
 
 
+def subset(key: int, m: int, count: int) -> Host:
+    """One row from each of `count` equal stretches of m."""
+    numbers = np.arange(count + 1)
+    edges = (numbers * (m / count)).astype(np.int64)
+    edges[-1] = m
+    return edges[:-1] + (mix(key, numbers[1:]) >> 1).view(np.int64) % np.diff(edges)
+
+
 def placement(key: int, rows: Host, band: int, slots: int) -> tuple[Host, Host]:
     """The slot within `band` that each row is added to, and its sign.
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from . import cholesky, conjugate, linalg, pairs
+from . import cholesky, conjugate, linalg, pairs, philox
 from .base import (
     NARROW,
     PAIRED_SHARE,
+    SAFE,
     Fits,
     Gram,
     Iterates,
@@ -25,6 +26,7 @@ from .base import (
     is_sparse,
     join_parts,
     narrow_dtype,
+    on_gpu,
     spans,
     stored_dtype,
     work_dtype,
@@ -38,6 +40,8 @@ from .products import adjoint_product, compensated_sum
 _FEWEST_BLOCKS, _BLOCK_ROWS_A_COLUMN, _SMALL_BLOCK_BYTES = 16, 16, 1 << 20
 #: Sparse rows that the reference squares at once.
 _SQUARED_ROWS = 1 << 16
+
+Later = Callable[[], list[Host]]
 
 
 class Backend(ABC):
@@ -74,17 +78,38 @@ class Backend(ABC):
 
     def get(self, array: Array) -> Host:
         """`array` in host memory."""
-        return array if isinstance(array, np.ndarray) else array.get()
+        return array.get() if on_gpu(array) else array
 
     def fetch(self, *arrays: Array) -> list[Host]:
         """Several arrays in host memory, for the price of one wait."""
         return [self.get(array) for array in arrays]
 
+    def later(self, figures: Callable[[], Iterable[Array]]) -> Later:
+        """What gives those figures on the host, should they be wanted.
+
+        The host works them out only then. A GPU does so at once, and they arrive with whatever is fetched next.
+        """
+        found: list[Host] = []
+
+        def get() -> list[Host]:
+            found[:] = found or self.fetch(*figures())
+            return found
+
+        return get
+
+    def put_scale(self, scale: Array) -> Array:
+        """`put` for an array whose entries are often all the same."""
+        return self.put(scale)
+
+    def narrow(self, array: Array, dtype: Any) -> Array:
+        """The reverse of `widen`, rounded to nearest."""
+        return array.astype(dtype, copy=False)
+
     def widen(self, array: Array, dtype: Any) -> Array:
         """A caller's array as this back end's, C-ordered, in float64 or complex128, with every value kept."""
         return self.put(array.astype(dtype, copy=False))
 
-    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Host:
+    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
         """(B, k) results for (B, m, k) values in double precision. NaN spreads."""
         if how <= Reduction.MAX:
             return values.sum(axis=1) if how == Reduction.SUM else values.max(axis=1, initial=0)
@@ -108,7 +133,7 @@ class Backend(ABC):
         return self.operator(A)
 
     def inverse_cholesky(self, G: Array) -> Array | None:
-        """L⁻¹ with L Lᴴ = G, for each system; None unless all are positive definite."""
+        """L⁻¹ with L Lᴴ = G, for each system. Unless all are positive definite, it is None or has NaN in it."""
         return linalg.inverse_cholesky(G)
 
     def invert_triangle(self, R: Array) -> Array:
@@ -122,6 +147,18 @@ class Backend(ABC):
             R = linalg.stack_triangle(R, block)
         assert R is not None
         return R
+
+    def right_singular(self, M: Array) -> tuple[Array, Array]:
+        """The singular values from the largest on, and the conjugates of the right singular vectors as rows."""
+        return linalg.right_singular(M)
+
+    def basis(self, M: Array) -> Array:
+        """Q of the QR factorisation, for matrices that are not wide."""
+        return linalg.interruptibly(4.0 * M.size * M.shape[2], lambda: np.linalg.qr(M)[0])
+
+    def subset(self, key: int, m: int, count: int) -> Array:
+        """That many distinct rows of m, in order. `philox.subset` defines them."""
+        return philox.subset(key, m, count)
 
     def fill_counter(self) -> Callable[..., bool]:
         """`cholesky.count_fill`, compiled if this back end has Numba."""
@@ -164,6 +201,10 @@ class Operator(ABC):
     def gram_run(self) -> int:
         """The rows that `gram` sums without compensation, which sets its rounding error."""
         return max(self.n, 128)
+
+    def settle(self) -> None:
+        """Finish whatever was put off until A is first read."""
+        return
 
     def count(self, weights: Array | None) -> int:
         """How many different weighted matrices there are."""
@@ -210,28 +251,33 @@ class Operator(ABC):
         height = max(min(backend.block_bytes() // row_bytes, enough), least)
         for span in spans(self.m if rows is None else rows.shape[1], height):
             numbers = backend.xp.arange(span.start, span.stop, dtype=np.int64) if rows is None else rows[0, span]
-            yield numbers, self.gather(numbers, weights)
+            yield numbers, self._block(span, numbers, weights) if rows is None else self.gather(numbers, weights)
+
+    def _block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
+        """`gather` for consecutive rows. It may give a view."""
+        return self.gather(numbers, weights)
 
     def triangle(self, weights: Array | None, scale: Host) -> Array:
         """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
-        columns = self.backend.put(scale[:, None, :])
+        columns = self.backend.put_scale(scale[:, None, :])
         return self.backend.triangle(block * columns for _, block in self.blocks(weights, None, least=self.n))
 
     def gram(
-        self, weights: Array | None, scale: Host, rows: Array | None, single: bool, x: Array | None, b: Array | None
+        self, weights: Array | None, scale: Array, rows: Array | None, single: bool, x: Array | None, b: Array | None
     ) -> Gram:
         """MᴴM for M = √weights · A · diag(scale), on all rows or the (1, count) listed ones.
 
         With `single` the products are in single precision. With x it comes with the sweep at x over the same rows.
         """
-        columns, dtype, matrix = self.backend.put(scale[:, None, :]), narrow_dtype(self.work), None
+        plain, dtype, matrix = isinstance(scale, np.ndarray) and (scale == 1).all(), narrow_dtype(self.work), None
+        columns = None if plain else self.backend.put(scale[:, None, :])
 
         def square(block: Array) -> Array:
-            block = (block * columns).astype(dtype if single else self.work, copy=False)
+            block = (block if plain else block * columns).astype(dtype if single else self.work, copy=False)
             return adjoint_product(block, block, self.gram_run)
 
         if rows is None and self.sparse and PAIRED_SHARE * self.entries < self.m * self.n:
-            matrix = self.sparse_gram(weights, scale, np.inf)
+            matrix = self.sparse_gram(weights, self.backend.get(scale), np.inf)
         if matrix is None:
             matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))
         else:
@@ -289,6 +335,7 @@ class Operator(ABC):
         x = adjoint_times(Q, times(Q, adjoint_times(A, b)))
         step = adjoint_times(Q, half_step(x))
         x = (x + step).astype(narrow_dtype(x.dtype) if single else x.dtype).astype(x.dtype)
-        amplification = np.broadcast_to(norm((Q * norms).reshape(len(Q), 1, -1)), x.shape[:2])
+        safe = ((norms > 1 / SAFE) & (norms < SAFE)).all(axis=2)
+        amplification = np.broadcast_to(np.where(safe, norm((Q * norms).reshape(len(Q), 1, -1)), np.nan), x.shape[:2])
         evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
         return Fits(x, np.broadcast_to(norms[:, 0], (len(x), self.n)), *evidence)

@@ -56,9 +56,11 @@ class StreamedOperator(Operator):
                 *(None if array is None else self.backend.put(array[:, span]) for array in per_row),
             )
 
+    def _listed(self, rows: Array) -> Array:
+        """Row numbers where A is."""
+        return self.backend.get(rows)
+
     def _pick(self, rows: Host) -> Array:
-        if not isinstance(self.A, np.ndarray):
-            return reference.pick(self.A, self.backend.put(rows), self.backend.xp)
         return reference.pick(self.A, rows)
 
     def _samples(self, chunks: list[Host], *per_row: Array | None) -> Iterator[Any]:
@@ -75,18 +77,19 @@ class StreamedOperator(Operator):
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         systems = self.count(weights)
-        row_squares, columns = self.backend.xp.empty((systems, self.m)), np.zeros((2, systems, self.n))
+        row_squares, columns = self.backend.xp.empty((systems, self.m)), self.backend.xp.zeros((2, systems, self.n))
         for span, piece, w in self._pieces(1, weights):
             part = piece.scan(w, scale)
             row_squares[:, span] = part.row_squares
-            columns += part[1:]
+            columns[0] += part.column_squares
+            columns[1] += part.column_magnitudes
         return Scan(row_squares, *columns)
 
     def _through(self, rows: Array | None, systems: int, k: int, *per_row: Array | None) -> Iterator[Any]:
         """(an operator, its part of each per-row array), through all rows or the listed ones."""
         if rows is None:
             return (item[1:] for item in self._pieces(k, *per_row))
-        listed = self.backend.get(rows)
+        listed = self._listed(rows)
         chunks = [listed[:, span] for span in spans(listed.shape[1], self._capacity(systems, k))]
         return ((piece, *arrays) for piece, _, *arrays in self._samples(chunks, *per_row))
 
@@ -117,7 +120,7 @@ class StreamedOperator(Operator):
         return energies
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
-        rows = self.backend.get(rows)
+        rows = self._listed(rows)
         systems, iterations, q = rows.shape
         if q > self._capacity(*x.shape[:2]):  # not even one iteration's rows fit in a piece
             return reference.iterate(
@@ -139,7 +142,7 @@ class StreamedOperator(Operator):
         return Iterates(x, tail_sum, np.concatenate(history))
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
-        ((piece, places, w),) = self._samples([self.backend.get(rows)[None]], weights)
+        ((piece, places, w),) = self._samples([self._listed(rows)[None]], weights)
         return piece.gather(places[0], w)
 
     def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:

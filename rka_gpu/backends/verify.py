@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import BANDS, Host, Keep, Reduction, Step
+from .base import BANDS, Host, Keep, Reduction, Scan, Step
 from .conjugate import Descent
 from .numpy import NumpyBackend
 from .primitives import Backend, Operator
@@ -59,7 +59,9 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         weighted = (b, weights) if how >= Reduction.SQUARES else (weights[:, :, None], None)
         found[f"reduce {how.name}"] = backend.reduce(weighted[0], how, weighted[1])
     found["widen"] = 1e40 * get(backend.widen(put(np.array([1e-44, -1e-40, 3e-38], np.float32)), op.work))
-    scan = op.scan(weights, scale)
+    found["narrow"] = 1e40 * get(backend.narrow(put(np.array([1e-44, -1e-40, 3e-38])), np.float32)).astype(float)
+    found["draw of a subset"] = backend.subset(2**63 + 11, 7 * m + 3, m)
+    scan = Scan(*map(get, op.scan(weights, scale)))
     found["row squares"], found["column squares"] = scan.row_squares, scan.column_squares
     found["unweighted scan"] = op.scan(None, scale[:1]).column_squares
     # Back ends may measure a complex entry by its modulus or by |re| + |im|, so only this has to hold.

@@ -78,10 +78,9 @@ def offers(situation: Situation) -> Iterator[Offer]:
 
 
 def _by_survey(situation: Situation, survey: Preconditioner, contraction: float) -> Preconditioner:
-    norms = situation.run.space.get(survey.bound.norms)
-    if norms.max() <= _UNEVEN_IN_A_SAMPLE * norms.min():
-        norms = np.full_like(norms, norms.mean())
-    return replace(survey, contraction=contraction, diagonal=situation.run.space.put(1 / norms[:, None, :]))
+    norms = survey.bound.norms
+    norms = np.where(norms.max() <= _UNEVEN_IN_A_SAMPLE * norms.min(), norms.mean(), norms)
+    return replace(survey, contraction=contraction, diagonal=1 / norms[:, None, :])
 
 
 def _preconditioner(

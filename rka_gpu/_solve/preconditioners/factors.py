@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._inputs.matrix import Matrix
 from ...backends.base import Array, Host
-from ...backends.linalg import EPS, adjoint, inner, norm, ratio
-from ..bounds import Conditioning, ErrorBound
+from ...backends.linalg import EPS, adjoint, norm, ratio, surely_none
+from ..bounds import Conditioning, ErrorBound, Figure
 from ..rank import least_proved
 from .base import WORST_OVER_LIKELY
 
@@ -39,57 +40,79 @@ def defect(error: float, amplification: Host | float) -> Host | float:
     return WORST_OVER_LIKELY * error * amplification**2
 
 
-def frobenius(matrix: Matrix, M: Array) -> Host:
+def frobenius(M: Array) -> Array:
     """‖M‖_F for each system, as (L, 1)."""
-    return np.sqrt(matrix.space.get(inner(M, M).real).sum(axis=1, keepdims=True))
+    return norm(norm(M))[:, None]
 
 
 class Scaled(NamedTuple):
     """H = D G D, where G has a unit diagonal. A zero column has a 1 there too, and a 0 in D."""
 
     G: Array
-    norms: Host
+    norms: Array
 
 
-def unit_diagonal(matrix: Matrix, gram: Array, scale: Host, stretch: float = 1.0, damped: bool = True) -> Scaled:
+def unit_diagonal(matrix: Matrix, gram: Array, scale: Array, stretch: float = 1.0, damped: bool = True) -> Scaled:
     """H = stretch · AᴴA + damp², from the Gram matrix of A · diag(scale)."""
-    space, n = matrix.space, matrix.n
-    lengths = np.hypot(np.sqrt(stretch * space.get(gram.diagonal(0, 1, 2)).real), damped * matrix.damp[:, None] * scale)
-    columns = space.put(ratio(np.sqrt(stretch), lengths))
+    lengths, scale = np.sqrt(stretch * gram.diagonal(0, 1, 2).real), matrix.space.put_scale(scale)
+    if damped and matrix.damp.any():
+        lengths = np.hypot(lengths, matrix.space.put(matrix.damp[:, None]) * scale)
+    columns = ratio(stretch**0.5, lengths)
     G = gram * columns[:, None, :]
     G *= columns[:, :, None]
-    G.reshape(len(G), -1)[:, :: n + 1] = 1
+    G.reshape(len(G), -1)[:, :: matrix.n + 1] = 1
     return Scaled(G, lengths / scale)
 
 
-def invert_gram(matrix: Matrix, G: Array, error: float) -> tuple[Array, Host] | None:
-    """Q D and its amplification; None unless they show, despite rounding, that every system has full rank."""
-    half = matrix.space.inverse_cholesky(G)
-    if half is None:
-        return None
-    amplification = frobenius(matrix, half)
+class Factor(NamedTuple):
+    """Q D and D where the loop uses them, and what the host knows of them."""
+
+    half: Array
+    D: Array
+    norms: Host
+    amplification: Host
+    #: Provided that Q inverts the damped A; −1 if the damping is strong enough to hide a null vector.
+    rank: Host
+
+    def bound(self, matrix: Matrix, slack: Figure, evenness: Evenness, **trust: Any) -> ErrorBound:
+        known = Conditioning(matrix.m, matrix.n, self.amplification, slack, evenness=evenness(self), **trust)
+        return ErrorBound(self.D, matrix.space.put(self.half * ratio(1.0, self.D)[:, None, :]), known)
+
+
+Evenness = Callable[[Factor], Figure]
+
+
+def appraise(matrix: Matrix, half: Array, D: Array) -> Factor:
+    """This is the one wait that a factor costs. What else is wanted of it should be asked for `later`, before this."""
+    space, figures = matrix.space, [D, frobenius(half)]
+    if matrix.damp.any():
+        figures.append(norm(norm(half.swapaxes(1, 2)) * ratio(space.put(matrix.damp[:, None]), D)))
+    norms, amplification, *by_damping = space.fetch(*figures)
+    rank = (norms > 0).sum(axis=1)
+    return Factor(half, D, norms, amplification, np.where(by_damping[0] ** 2 < 0.5, rank, -1) if by_damping else rank)
+
+
+def has_full_rank(matrix: Matrix, amplification: Host, error: float) -> bool:
+    """Whether the inverse of a Gram matrix with that error shows, despite rounding, that every system has."""
     worst = float(amplification.max())
-    return (
-        (half, amplification) if defect(error, worst) <= LARGEST_DEFECT and worst * least_proved(matrix) < 1 else None
-    )
+    return bool(defect(error, worst) <= LARGEST_DEFECT and worst * least_proved(matrix) < 1)
 
 
-def error_bound(matrix: Matrix, half: Array, norms: Host, conditioning: Conditioning) -> ErrorBound:
-    put = matrix.space.put
-    return ErrorBound(put(norms), put(half * put(ratio(1.0, norms)[:, None, :])), conditioning)
-
-
-def evenness(matrix: Matrix, norms: Host, amplification: Host) -> Host | float:
+def evenness(matrix: Matrix, D: Array) -> Evenness:
     """A typical scaled row's norm over the root mean square of all. It only matters if A is ill-conditioned."""
-    if not matrix.group.from_first(amplification.max() > ILL_CONDITIONED * np.sqrt(matrix.n)):
-        return 1.0
-    rows = matrix.local_sample(np.unique(np.linspace(0, matrix.m - 1, EVENNESS_ROWS).astype(np.int64)))
-    lengths = norm(rows * ratio(1.0, norms)[:, None, :]) * np.sqrt(matrix.m / matrix.n)
-    logs, count = matrix.group.sum(np.log(np.where(lengths > 0, lengths, 1)).sum(axis=1), (lengths > 0).sum(axis=1))
-    return np.clip(np.exp(ratio(logs, count)), _LEAST_EVENNESS, 1)[:, None]
+    sampled = matrix.space.later(lambda: (norm(matrix.spread_rows(EVENNESS_ROWS) * ratio(1.0, D)[:, None, :]),))
+
+    def of(factor: Factor) -> Figure:
+        if not matrix.group.from_first(factor.amplification.max() > ILL_CONDITIONED * np.sqrt(matrix.n)):
+            return 1.0
+        lengths = sampled()[0] * np.sqrt(matrix.m / matrix.n)
+        logs, count = matrix.group.sum(np.log(np.where(lengths > 0, lengths, 1)).sum(axis=1), (lengths > 0).sum(axis=1))
+        return np.clip(np.exp(ratio(logs, count)), _LEAST_EVENNESS, 1)[:, None]
+
+    return of
 
 
-def restricted(matrix: Matrix, half: Array, norms: Host, R: Array | None = None) -> tuple[Array, Host]:
+def restricted(matrix: Matrix, half: Array, D: Array, R: Array | None = None) -> tuple[Array, Array]:
     """Q D and D for the damped A, within the directions that `half` has for the undamped one.
 
     If those may not be orthonormal under A, its factor R says what they are.
@@ -97,9 +120,9 @@ def restricted(matrix: Matrix, half: Array, norms: Host, R: Array | None = None)
     space, damp = matrix.space, matrix.space.put(matrix.damp[:, None, None])
     identity = space.xp.eye(half.shape[1], dtype=half.dtype) + space.xp.zeros((len(half), 1, 1))
     top = [identity] if R is None else [R @ adjoint(half), identity * (norm(half) == 0)[:, None, :]]
-    upper = space.triangle(iter([*top, adjoint(half * space.put(ratio(1.0, norms)[:, None, :])) * damp]))
-    damped = np.hypot(norms, matrix.damp[:, None])
-    return adjoint(space.invert_triangle(upper)) @ (half * space.put(ratio(damped, norms)[:, None, :])), damped
+    upper = space.triangle(iter([*top, adjoint(half * ratio(1.0, D)[:, None, :]) * damp]))
+    damped = np.hypot(D, damp[:, 0])
+    return adjoint(space.invert_triangle(upper)) @ (half * ratio(damped, D)[:, None, :]), damped
 
 
 def split_columns(matrix: Matrix, G: Array, error: float) -> tuple[Host, Array, Host] | None:
@@ -110,10 +133,12 @@ def split_columns(matrix: Matrix, G: Array, error: float) -> tuple[Host, Array, 
     space, shift = matrix.space, WORST_OVER_LIKELY * error * matrix.n**0.5
     identity = space.xp.eye(matrix.n)
     shifted = space.inverse_cholesky(G + shift * identity)
-    if shifted is None:
+    if shifted is None or surely_none(dependent := norm(shifted)[0] ** 2 * shift > _DEPENDENT):
         return None
-    dependent = space.get(norm(shifted))[0] ** 2 * shift > _DEPENDENT
-    kept = space.put(1.0 * ~dependent)
-    found = invert_gram(matrix, G * kept[:, None] * kept + identity * (1 - kept), error) if dependent.any() else None
-    clear = found is not None and np.max(defect(error, found[1])) <= _CLEAR_DEFECT
-    return (dependent, found[0] * kept, found[1]) if found and clear else None
+    kept = 1.0 * ~dependent
+    half = space.inverse_cholesky(G * kept[:, None] * kept + identity * (1 - kept))
+    if half is None:
+        return None
+    dependent, amplification = space.fetch(dependent, frobenius(half))
+    clear = has_full_rank(matrix, amplification, error) and np.max(defect(error, amplification)) <= _CLEAR_DEFECT
+    return (dependent, half * kept, amplification) if clear and dependent.any() else None

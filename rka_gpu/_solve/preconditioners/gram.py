@@ -7,29 +7,30 @@ win them back.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._inputs.matrix import SAFE
-from ...backends.base import PAIRED_SHARE, Array, Host
+from ..._inputs.matrix import Matrix
+from ...backends.base import PAIRED_SHARE, SAFE, Array, Host
 from ...backends.linalg import adjoint, norm, power_of_two, ratio, times
-from ..bounds import Conditioning
-from ..rank import NullSpace, full_rank, hides_rank, orthonormal, qr_rounding
+from ...backends.primitives import Later
+from ..rank import NullSpace, hides_rank, orthonormal, qr_rounding
 from ..situation import Offer, Situation
 from .base import WORST_OVER_LIKELY, Preconditioner
 from .factors import (
     EVENNESS_ROWS,
     LARGEST_DEFECT,
+    Evenness,
+    Factor,
     Scaled,
+    appraise,
     defect,
-    error_bound,
     evenness,
     frobenius,
     gram_error,
-    invert_gram,
+    has_full_rank,
     restricted,
     split_columns,
     unit_diagonal,
@@ -68,105 +69,134 @@ def offers(situation: Situation) -> Iterator[Offer]:
         yield Offer(name, None, seconds, passes, build, from_zero=from_zero)
 
 
-def _form(situation: Situation, single: bool) -> tuple[Array, Host] | None:
+def _form(situation: Situation, single: bool) -> tuple[Array, Array]:
     """The Gram matrix and its columns' scale, in the same read of A as the first sweep.
 
     A `Solver` sweeps apart, so that its calls agree.
     """
     run, matrix = situation.run, situation.run.matrix
-    scale = np.ones((1, matrix.n))
-    if single and situation.survey:
-        scale = 1 / power_of_two(run.space.get(situation.survey.bound.norms))
+    scale = 1 / power_of_two(situation.survey.bound.norms) if single and situation.survey else np.ones((1, matrix.n))
     fused = not (situation.setup.reused or run.evaluated)
     if fused:
         run.round()
     gram, sweep = matrix.gram(scale, single=single, at=(run.x, run.problem.b) if fused else None)
-    run.evaluate(sweep) if sweep else None
-    squares = run.space.get(gram.diagonal(0, 1, 2)).real
-    if not ((squares > SAFE**-2) & (squares < SAFE**2)).all():  # a zero column, or squares that are out of range
-        if single or not run.affords(3):
-            return None
-        scale = matrix.norms(by_column=True).scale
-        if (scale != 1).any():
-            gram, _ = matrix.gram(scale)
+    if sweep:
+        run.gradient(sweep)
     return gram, scale
 
 
-def _in_range(scaled: Scaled) -> bool:
-    return bool((np.isfinite(scaled.norms) & np.isfinite(ratio(1.0, scaled.norms))).all())
+class _Attempt(NamedTuple):
+    formed: tuple[Array, Array]
+    scaled: Scaled
+    evenness: Evenness
+    correlation: Later
+    factor: Factor | None
+
+
+def _attempt(matrix: Matrix, formed: tuple[Array, Array], error: float) -> _Attempt:
+    scaled = unit_diagonal(matrix, *formed)
+    even, correlation = evenness(matrix, scaled.norms), matrix.space.later(lambda: (frobenius(scaled.G),))
+    half = matrix.space.inverse_cholesky(scaled.G)
+    found = matrix.group.from_first(None if half is None else appraise(matrix, half, scaled.norms))
+    return _Attempt(
+        formed,
+        scaled,
+        even,
+        correlation,
+        found if found and has_full_rank(matrix, found.amplification, error) else None,
+    )
+
+
+def _factored(situation: Situation, single: bool, error: float) -> _Attempt | None:
+    """Once more with the columns scaled, if their squares were out of range."""
+    run, matrix, formed = situation.run, situation.run.matrix, _form(situation, single)
+    squares = formed[0].diagonal(0, 1, 2).real
+    extremes, attempt = matrix.space.later(lambda: (squares.min(), squares.max())), _attempt(matrix, formed, error)
+    if run.evaluated:
+        run.evaluate()
+    least, most = extremes()
+    if SAFE**-2 < least <= most < SAFE**2:  # which a zero column fails too
+        return attempt
+    if single or not run.affords(3):
+        return None
+    scale = matrix.norms(by_column=True).scale
+    return _attempt(matrix, (matrix.gram(scale)[0], scale), error) if (scale != 1).any() else attempt
 
 
 def _build(situation: Situation, single: bool) -> Preconditioner | None:
-    matrix = situation.run.matrix
-    formed, error = _form(situation, single), gram_error(matrix, single)
-    if formed is None or not _in_range(scaled := unit_diagonal(matrix, *formed)):
+    matrix, error = situation.run.matrix, gram_error(situation.run.matrix, single)
+    if (attempt := _factored(situation, single, error)) is None:
         return None
-    found, deflated, alone = matrix.group.from_first(invert_gram(matrix, scaled.G, error)), None, len(scaled.G) == 1
-    rank = matrix.group.from_first(full_rank(matrix, found[0], scaled.norms)) if found else np.full(1, -1)
-    if found is None or hides_rank(matrix, rank, found[1]).any():
-        undamped = unit_diagonal(matrix, *formed, damped=False) if matrix.damp.any() else scaled
-        deflated = _deflate(situation, undamped, error) if alone and not single and _in_range(undamped) else None
+    found, deflated, alone = attempt.factor, None, len(attempt.scaled.G) == 1
+    if found is None or hides_rank(matrix, found.rank, found.amplification).any():
+        undamped = unit_diagonal(matrix, *attempt.formed, damped=False) if matrix.damp.any() else attempt.scaled
+        deflated = _deflate(situation, undamped, error) if alone and not single else None
         if not deflated and (single or not alone or matrix.rcond is not None):
             return None
     if deflated:
-        (half, basis, worst), norms = deflated, undamped.norms
-        null_space, rank = NullSpace.of(matrix.space, norms, basis), (norms > 0).sum(axis=1) - basis.shape[1]
-        if matrix.damp.any():
-            half, norms = restricted(matrix, half, norms)
-        amplification = frobenius(matrix, half)
+        found, null_space, worst = deflated
     elif found:
-        (half, amplification), norms = found, scaled.norms
-        null_space, worst = NullSpace.of(matrix.space, norms, None), defect(error, amplification)
-    else:
+        null_space, worst = NullSpace.of(matrix.space, found.norms, None), defect(error, found.amplification)
+    if not found or not (np.isfinite(found.norms) & np.isfinite(ratio(1.0, found.norms))).all():
         return None
-    conditioning = Conditioning(matrix.m, matrix.n, amplification, 1 / np.sqrt(1 - worst))
-    bound = error_bound(matrix, half, norms, replace(conditioning, evenness=evenness(matrix, norms, amplification)))
-    correlation = frobenius(matrix, scaled.G).max() / matrix.n + np.sqrt(matrix.gram_run / matrix.m)
+    correlation = attempt.correlation()[0].max() / matrix.n + np.sqrt(matrix.gram_run / matrix.m)
     preconditioner = Preconditioner(
-        "gram", bound, float(np.max(worst)) / WORST_OVER_LIKELY, gram_error=error, correlation=min(correlation, 1.0),
-        conclusive=not single, null_space=null_space, rank=rank,
+        "gram", found.bound(matrix, 1 / np.sqrt(1 - worst), attempt.evenness), float(np.max(worst)) / WORST_OVER_LIKELY,
+        gram_error=error, correlation=min(correlation, 1.0), conclusive=not single, null_space=null_space,
+        rank=found.rank,
     )  # fmt: skip
     return matrix.group.from_first(preconditioner)
 
 
-def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Array, Array, Any] | None:
-    """Q D, a basis of the null space, and the defect, for one undamped Gram matrix that is singular to rounding.
+def _null_vectors(situation: Situation, scaled: Scaled, dependent: Host, half: Array, doubt: Any) -> Array | None:
+    """Each dependent column less its fit by the others, which `half` inverts with that doubt.
 
-    None unless the columns split clearly into independent ones and combinations of those. G cannot tell a
-    singular value below 1e-7 from zero, so each combination is checked against A itself.
+    G cannot tell a singular value below 1e-7 from zero, so each combination is checked against A itself.
     """
-    matrix, space, (G, norms) = situation.run.matrix, situation.run.space, scaled
-    split = matrix.group.from_first(split_columns(matrix, G, error))
-    if split is None:
-        return None
-    dependent, half, amplification = split
-    unit_vectors = space.put(np.eye(matrix.n, dtype=G.dtype)[None, dependent])
-    null = unit_vectors - times(adjoint(half), times(half, times(G, unit_vectors)))  # each less its fit by the others
-    null, scale = matrix.group.from_first(null), space.put(ratio(1.0, norms)[:, None, :])
+    matrix, space, (G, D) = situation.run.matrix, situation.run.space, scaled
+    unit_vectors = space.xp.eye(matrix.n, dtype=G.dtype).take(space.put(np.flatnonzero(dependent)), axis=0)[None]
+    null = matrix.group.from_first(unit_vectors - times(adjoint(half), times(half, times(G, unit_vectors))))
+    scale, rounding = ratio(1.0, D)[:, None, :], qr_rounding(matrix.n)
     for _ in range(_NULL_SWEEPS):
         if not situation.run.affords(2):
             return None
         pushback, squares = matrix.product(np.zeros((1, 1)))(null * scale)
         excess = times(half, pushback * scale)
         null = null + times(adjoint(half), excess)
-        length, removed, fit = space.fetch(norm(null), norm(excess), np.sqrt(squares))
+        length, removed = norm(null), norm(excess)
         # What the independent columns cannot account for; the step has removed the rest, but for the defect.
-        left = np.sqrt(np.maximum(fit**2 - removed**2, 0)) + np.sqrt(defect(error, amplification)) * removed
-        if (left <= qr_rounding(matrix.n) * length).all():
-            break
-        if (removed < fit / 2)[left > qr_rounding(matrix.n) * length].any():
+        rough = ~(np.sqrt(np.maximum(squares - removed**2, 0)) + doubt * removed <= rounding * length)
+        unfinished, stuck = space.fetch(rough.any(), (rough & ~(4 * removed**2 >= squares)).any())
+        if stuck:
             return None
-    else:
-        return None
+        if not unfinished:
+            # Rounding leaves a trace of every column, and undoing the scaling could make that the main part.
+            return null * (abs(null) > rounding / 4 * length[:, :, None] * norm(half.swapaxes(1, 2))[:, None, :])
+    return None
 
-    # Rounding leaves a trace of every column in a null vector, and undoing the scaling could make that the main part.
-    null, reach = space.fetch(null, norm(half.swapaxes(1, 2)))
-    null = null * (abs(null) > qr_rounding(matrix.n) / 4 * length[:, :, None] * reach[:, None, :])
-    basis = space.put(orthonormal(null.conj(), ratio(1.0, norms) * null.any(axis=1), np.array([null.shape[1]])))
-    along = times(basis.conj(), half * scale)
+
+def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Factor, NullSpace | None, Any] | None:
+    """The factor, the null space and the defect, for one undamped Gram matrix that is singular to rounding.
+
+    None unless the columns split clearly into independent ones and combinations of those.
+    """
+    matrix, space, D = situation.run.matrix, situation.run.space, scaled.norms
+    split = matrix.group.from_first(split_columns(matrix, scaled.G, error))
+    if split is None:
+        return None
+    (dependent, half, amplification), scale = split, ratio(1.0, D)
+    null = _null_vectors(situation, scaled, dependent, half, float(np.sqrt(np.max(defect(error, amplification)))))
+    if null is None:
+        return None
+    basis = orthonormal(space, null.conj(), scale * null.any(axis=1), np.array([null.shape[1]]))
+    along = times(basis.conj(), half * scale[:, None, :])
     # Projection must leave the fit alone, which extreme scales can prevent.
-    shares, sizes = space.fetch(norm(along.swapaxes(1, 2)), norm(basis * space.put(norms[:, None, :])))
-    disturbance = qr_rounding(matrix.n) * (shares * sizes).sum()
-    worst = defect(error, amplification) + 2 * disturbance
-    projected = half - times(basis.swapaxes(1, 2), along) * space.put(norms[:, None, :])
-    return matrix.group.from_first((projected, basis, worst) if worst.max() <= LARGEST_DEFECT else None)
+    figures = space.later(lambda: ((norm(along.swapaxes(1, 2)) * norm(basis * D[:, None, :])).sum(), D > 0))
+    projected = half - times(basis.swapaxes(1, 2), along) * D[:, None, :]
+    found = appraise(matrix, *(restricted(matrix, projected, D) if matrix.damp.any() else (projected, D)))
+    disturbance, nonzero = figures()
+    worst = defect(error, amplification) + 2 * qr_rounding(matrix.n) * disturbance
+    found = found._replace(rank=nonzero.sum(axis=1) - basis.shape[1])
+    return matrix.group.from_first(
+        (found, NullSpace.of(space, nonzero, basis), worst) if worst.max() <= LARGEST_DEFECT else None
+    )

@@ -7,18 +7,17 @@ has the same one, at any conditioning.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from ..._inputs.matrix import SAFE, Matrix
-from ..._kaczmarz.sampling import Stream, generator, subset
-from ...backends.base import Array, Host
-from ...backends.linalg import norm, power_of_two, times
-from ..bounds import Conditioning
-from ..rank import full_rank, hides_rank, qr_rounding
+from ..._inputs.matrix import Matrix
+from ..._kaczmarz.sampling import Stream, key
+from ...backends.base import SAFE, Array
+from ...backends.linalg import norm, power_of_two, ratio, times
+from ...backends.primitives import Later
+from ..rank import hides_rank, qr_rounding
 from ..sampled import cheapest_loop, uniform_draws
 from ..situation import Offer, Situation
 from . import factors, triangles
@@ -47,9 +46,9 @@ def survey_rows(matrix: Matrix) -> int:
     return count * (count <= _LARGEST_SHARE * matrix.m and not matrix.sparse and matrix.batch is None)
 
 
-def _rows(situation: Situation, count: int) -> Host:
-    setup, m = situation.setup, situation.run.matrix.m
-    return setup.once(("rows", count), lambda: subset(m, count, generator(setup.seed, Stream.SAMPLE)))
+def _rows(situation: Situation, count: int) -> Array:
+    setup, matrix = situation.setup, situation.run.matrix
+    return setup.once(("rows", count), lambda: matrix.subset(key(setup.seed, Stream.SAMPLE), count))
 
 
 def _distortion(matrix: Matrix, count: int, leverage: float) -> float:
@@ -57,62 +56,69 @@ def _distortion(matrix: Matrix, count: int, leverage: float) -> float:
     return float(min(np.sqrt(leverage / count * (1 - count / matrix.m)), 0.95))
 
 
-def factor_of(situation: Situation, count: int, precision: str) -> Preconditioner | None:
-    """`precision` is "single" or "double" for a Cholesky factor, or "qr". None if the sample may be singular."""
-    matrix, survey = situation.run.matrix, situation.survey
-    rows, stretch, scale = _rows(situation, count), matrix.m / count, np.ones((1, matrix.n))
+def _inverse(situation: Situation, count: int, precision: str) -> tuple[Array | None, Array, Array]:
+    """Q D if there is one, D, and the Gram matrix with a unit diagonal if one was formed."""
+    matrix, survey, rows = situation.run.matrix, situation.survey, _rows(situation, count)
     if precision == "qr":
         R, norms = triangles.completed(matrix, triangles.triangle(matrix, matrix.sample(rows)), matrix.damp)
-        half, amplification, full = triangles.invert_triangle(matrix, R, qr_rounding(matrix.n))
-        found, slack = (half, amplification) if full.all() else None, _QR_SLACK
+        return triangles.inverse(matrix, R), matrix.space.put(norms), None
+    scale = 1 / power_of_two(survey.bound.norms) if precision == "single" and survey else np.ones((1, matrix.n))
+    gram, _ = matrix.gram(scale, matrix.place(rows[None]), single=precision == "single")
+    G, D = factors.unit_diagonal(matrix, gram, scale, matrix.m / count)
+    return matrix.space.inverse_cholesky(G), D, G
+
+
+def factor_of(situation: Situation, count: int, precision: str) -> Preconditioner | None:
+    """`precision` is "single" or "double" for a Cholesky factor, or "qr". None if the sample may be singular."""
+    matrix, survey, space = situation.run.matrix, situation.survey, situation.run.space
+    (half, D, G), error = _inverse(situation, count, precision), factors.gram_error(matrix, precision == "single")
+    half, D = matrix.group.from_first((half, D))
+    evenness, found = factors.evenness(matrix, D), None
+    if half is not None:
+        leverage = (lambda: survey.leverage) if survey else _leverage(situation, half, D, count)
+        found = factors.appraise(matrix, half, D)
+    if precision == "qr":
+        sound, slack = bool(found and triangles.full(matrix, found, qr_rounding(matrix.n)).all()), _QR_SLACK
     else:
-        if precision == "single" and survey:
-            scale = 1 / power_of_two(matrix.space.get(survey.bound.norms))
-        gram, _ = matrix.gram(scale, matrix.place(rows[None]), single=precision == "single")
-        G, norms = factors.unit_diagonal(matrix, gram, scale, stretch)
-        error, in_range = factors.gram_error(matrix, precision == "single"), ((norms > 1 / SAFE) & (norms < SAFE)).all()
-        found = factors.invert_gram(matrix, G, error) if in_range else None
+        norms = found.norms if found else space.get(D)
+        in_range = ((norms > 1 / SAFE) & (norms < SAFE)).all()
+        sound = bool(in_range and found and factors.has_full_rank(matrix, found.amplification, error))
         if survey is None:  # a sample that is singular, as one of dummy variables often is, has no QR factor either
-            ill = found is None and in_range and factors.split_columns(matrix, G, error) is None
+            ill = not sound and in_range and factors.split_columns(matrix, G, error) is None
             situation.setup.built["ill-conditioned"] = matrix.group.from_first(ill)
-        slack = 1 / np.sqrt(1 - np.max(factors.defect(error, found[1]))) if found else 0
-    found, slack, norms = matrix.group.from_first((found, slack, norms))
-    if found is None or not norms.all():
+        slack = 1 / np.sqrt(1 - np.max(factors.defect(error, found.amplification))) if found and sound else 0
+    sound, found, slack = matrix.group.from_first((sound, found, slack))
+    if not (sound and found and found.norms.all()) or hides_rank(matrix, found.rank, found.amplification).any():
         return None
-    half, amplification = found
-    if hides_rank(matrix, rank := full_rank(matrix, half, norms), amplification).any():
-        return None
-    conditioning = Conditioning(matrix.m, matrix.n, amplification, slack * np.sqrt(stretch))
-    even = factors.evenness(matrix, norms, amplification)
-    bound = factors.error_bound(matrix, half, norms, replace(conditioning, evenness=even))
-    leverage = survey.leverage if survey else _leverage(situation, bound.factor, count)
-    distortion = _distortion(matrix, count, leverage)
+    bound, mean_leverage = found.bound(matrix, slack * np.sqrt(matrix.m / count), evenness), leverage()
+    distortion = _distortion(matrix, count, mean_leverage)
     return Preconditioner(
-        "sample",
-        bound,
-        distortion,
-        rank=rank,
-        draws=uniform_draws,
-        distortion=distortion,
-        leverage=leverage,
-        seed=situation.setup.seed,
-    )
+        "sample", bound, distortion, rank=found.rank, draws=uniform_draws, distortion=distortion,
+        leverage=mean_leverage, seed=situation.setup.seed,
+    )  # fmt: skip
 
 
-def _leverage(situation: Situation, Q: Array, count: int) -> float:
+def _leverage(situation: Situation, half: Array, D: Array, count: int) -> Callable[[], float]:
     """The mean square of the leverages m ‖A_i Qᴴ‖² of other rows, over their mean, less what a sample adds to them."""
     matrix = situation.run.matrix
-    rows = matrix.gather(subset(matrix.m, _HELD_OUT, generator(situation.setup.seed, Stream.LEVERAGE)))
-    scores = matrix.m * (1 - matrix.n / count) * matrix.space.get(norm(times(Q, rows.conj()))) ** 2
-    first, second = matrix.group.sum(np.array([scores.sum(), (scores**2).sum()]))[0] / min(_HELD_OUT, matrix.m)
-    return float(np.clip(np.nan_to_num(second / min(max(first, 1), matrix.n), nan=np.inf), 1, matrix.m))
+
+    def moments() -> tuple[Array, Array]:
+        rows = matrix.gather(matrix.subset(key(situation.setup.seed, Stream.LEVERAGE), _HELD_OUT))
+        scores = matrix.m * (1 - matrix.n / count) * norm(times(half, rows.conj() * ratio(1.0, D)[:, None, :])) ** 2
+        return scores.sum(), (scores * scores).sum()
+
+    def leverage(sums: Later) -> float:
+        first, second = matrix.group.sum(np.array(sums()))[0] / min(_HELD_OUT, matrix.m)
+        return float(np.clip(np.nan_to_num(second / min(max(first, 1), matrix.n), nan=np.inf), 1, matrix.m))
+
+    return partial(leverage, matrix.space.later(moments))
 
 
 def fit_to(situation: Situation, factor: Preconditioner, count: int, x: Array) -> Array:
     """x after a step to the sample's own least-squares solution."""
     run, matrix = situation.run, situation.run.matrix
     sweep = matrix.sweep(x, run.problem.b, matrix.weights, matrix.place(_rows(situation, count)[None]))
-    return x + factor.apply(matrix.damped(x, sweep._replace(gradient=sweep.gradient * (matrix.m / count)))[0])
+    return x + factor.apply(matrix.damped(x, sweep.gradient * (matrix.m / count)))
 
 
 def offers(situation: Situation) -> Iterator[Offer]:

@@ -9,9 +9,9 @@ import numpy as np
 from ..._inputs.matrix import Matrix
 from ...backends.base import Array, Host
 from ...backends.linalg import adjoint, ratio
-from ..bounds import Conditioning, ErrorBound
-from ..rank import Cut, Dropped, NullSpace, decide, full_rank, hides_rank, least_proved, squared_up
-from .factors import error_bound, evenness, frobenius, restricted
+from ..bounds import ErrorBound
+from ..rank import Cut, Dropped, NullSpace, decide, hides_rank, least_proved, squared_up
+from .factors import Factor, appraise, evenness, restricted
 
 #: A wide A gets a square factor, as a last resort, if it has no more columns than this.
 _WIDEST_SQUARED = 4096
@@ -55,45 +55,46 @@ def completed(matrix: Matrix, factor: Triangle, damp: Host | float = 0.0) -> Tri
     return Triangle(_with_diagonal(matrix, R, np.where(norms > 0, ratio(damp, norms), R.shape[1] == matrix.n)), norms)
 
 
-def invert_triangle(matrix: Matrix, R: Array, rounding: float) -> tuple[Array, Host, Host]:
-    """Q D, its amplification, and for which systems that leaves no doubt that the rank is full."""
+def inverse(matrix: Matrix, R: Array) -> Array:
+    """Q D; zero for a wide R."""
     if R.shape[1] < matrix.n:
-        return matrix.space.xp.zeros(R.shape, R.dtype), np.zeros((len(R), 1)), np.zeros(len(R), bool)
-    half = matrix.space.put(adjoint(matrix.space.invert_triangle(R)))
-    amplification = frobenius(matrix, half)
-    return half, amplification, amplification[:, 0] * least_proved(matrix, rounding) < 1
+        return matrix.space.xp.zeros(R.shape, R.dtype)
+    return matrix.space.put(adjoint(matrix.space.invert_triangle(R)))
 
 
-def _bound(matrix: Matrix, half: Array, norms: Host, slack: float, **trust: Host) -> ErrorBound:
-    amplification = frobenius(matrix, half)
-    even = evenness(matrix, norms, amplification)
-    conditioning = Conditioning(matrix.m, matrix.n, amplification, slack, evenness=even, **trust)  # type: ignore[arg-type]
-    return error_bound(matrix, half, norms, conditioning)
+def full(matrix: Matrix, factor: Factor, rounding: float) -> Host:
+    """For which systems that inverse leaves no doubt that the rank is full."""
+    return (factor.half.shape[1] == matrix.n) & (factor.amplification[:, 0] * least_proved(matrix, rounding) < 1)
 
 
 def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse | None:
     """With the damping as further rows, if they leave no doubt."""
     R, norms = completed(matrix, factor, matrix.damp)
-    half, _, full = invert_triangle(matrix, R, rounding)
-    return Inverse(_bound(matrix, half, norms, slack), full_rank(matrix, half, norms)) if full.all() else None
+    even = evenness(matrix, D := matrix.space.put(norms))
+    found = appraise(matrix, inverse(matrix, R), D)
+    return Inverse(found.bound(matrix, slack, even), found.rank) if full(matrix, found, rounding).all() else None
 
 
 def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
     space, (R, norms) = matrix.space, completed(matrix, factor)
-    half, _, full = invert_triangle(matrix, R, rounding)
+    D, damped = space.put(norms), bool(matrix.damp.any())
+    even = evenness(matrix, np.hypot(D, space.put(matrix.damp[:, None])) if damped else D)
+    found = appraise(matrix, half := inverse(matrix, R), D)
     rank, (proved, plausible) = (norms > 0).sum(axis=1), np.ones((2, len(R), 1), bool)
     basis = dropped = None
-    if not full.all():  # singular values decide, on the host
-        R, half = space.fetch(R, half)
-        found = decide(R[~full], norms[~full], Cut.of(matrix, rounding, norms).part(~full))
-        basis, dropped = np.zeros((len(R), *found.basis.shape[1:]), R.dtype), found.dropped(space, half, norms, ~full)
-        half[~full], basis[~full], rank[~full] = found.half, found.basis, found.rank
-        proved[~full, 0], plausible[~full, 0] = found.proved, found.plausible
-        R, half, basis = space.put(R), space.put(half), space.put(basis)
+    if len(doubtful := np.flatnonzero(~full(matrix, found, rounding))):  # singular values decide
+        chosen, rule = space.put(doubtful), Cut.of(matrix, rounding, norms).part(doubtful)
+        decision = decide(space, R.take(chosen, 0), norms[doubtful], D.take(chosen, 0), rule)
+        basis = space.xp.zeros((len(R), *decision.basis.shape[1:]), R.dtype)
+        dropped = decision.dropped(space, half, D, doubtful)
+        half[chosen], basis[chosen], rank[doubtful] = decision.half, decision.basis, decision.rank
+    if damped or basis is not None:
+        cut_by_caller = matrix.rcond is not None and basis is not None
+        found = appraise(matrix, *(restricted(matrix, half, D, R) if damped or cut_by_caller else (half, D)))
+    if basis is not None:
+        proved[doubtful, 0], plausible[doubtful, 0] = decision.trust()
     null_space = NullSpace.of(space, norms, basis, spans_rows=R.shape[1] < matrix.n)
-    if matrix.damp.any() or (matrix.rcond is not None and basis is not None):
-        half, norms = restricted(matrix, half, norms, R)
-    return Inverse(_bound(matrix, half, norms, slack, proved=proved, plausible=plausible), rank, null_space, dropped)
+    return Inverse(found.bound(matrix, slack, even, proved=proved, plausible=plausible), rank, null_space, dropped)
 
 
 def invert_at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base import SAFE
 from .jit import helper, inlined, kernel, next_ticket
 from .survey import inner, subtract
 
@@ -48,6 +49,7 @@ def _invert_cholesky(tile: Any, damp: float, Q: Any, norms: Any) -> float:
             Q[i, j] = -entry * Q[i, i].real
         for j in range(i + 1):
             amplification += _square(Q[i, j] * norms[j])
+        amplification = amplification if 1 / SAFE < norms[i] < SAFE else np.nan
     return np.sqrt(amplification)
 
 

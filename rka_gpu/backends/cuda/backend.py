@@ -3,20 +3,32 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..base import Array, Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, on_gpu, work_dtype
-from ..primitives import Backend, Operator
-from ..streamed import StreamedOperator
+from ..base import (
+    Array,
+    Host,
+    Reduction,
+    Speeds,
+    in_column_order,
+    is_sparse,
+    join_parts,
+    on_gpu,
+    stored_dtype,
+    work_dtype,
+)
+from ..primitives import Later, Operator
 from . import source, transfer
-from .layout import MAX_THREADS, WARP, power_above
+from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above
+from .libraries import Libraries
 from .offload import OffloadedOperator
 from .operator import CudaOperator, stride
+from .sources import ArrivingOperator, ColumnOperator
 from .sparse import SparseOperator
 
 #: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
@@ -31,15 +43,29 @@ _COLUMN_PIECE_BYTES = 256 << 20
 #: For the planner, and reasoned rather than measured: the share of the peak to expect, what latency lets a
 #: factorisation reach, and the time that Python takes to launch a primitive and read its result.
 _EFFICIENCY, _MOST_LAPACK_FLOPS, _CALL_SECONDS = 0.8, 5e11, 1e-4
+#: The rows that each group of lanes should get in an iteration, so that they outweigh its two grid barriers.
+_BUSY_ROUNDS = 8
 
 
-class ColumnOperator(StreamedOperator):
-    """A device matrix in column order, which the kernels see in pieces."""
+class _Download:
+    """Figures on their way to pinned memory. Calling it waits for them, and for all else that has been queued."""
 
-    streamed = False
+    def __init__(self, backend: CudaBackend, arrays: Iterable[Array]) -> None:
+        def start(array: Array) -> Host:
+            return array.get(out=backend.cupyx.empty_pinned(array.shape, array.dtype), blocking=False)
+
+        self._arrays = [start(array) if on_gpu(array) else array for array in arrays]
+        self._stream = backend.xp.cuda.get_current_stream()
+        self._copied = self._stream.record()
+        weakref.finalize(self, lambda copied, held: copied.synchronize(), self._copied, self._arrays).atexit = False
+
+    def __call__(self) -> list[Host]:
+        if not self._copied.done:
+            self._stream.synchronize()
+        return [array.copy() for array in self._arrays]
 
 
-class CudaBackend(Backend):
+class CudaBackend(Libraries):
     """All work goes to the current stream of `device`."""
 
     name = "cuda"
@@ -64,8 +90,9 @@ class CudaBackend(Backend):
         single = _EFFICIENCY * 2 * lanes * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
         double = single / card.get("SingleToDoublePrecisionPerfRatio", 32)
         memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
+        lapack, busy = min(double / 4, _MOST_LAPACK_FLOPS), _BUSY_ROUNDS * self.processors * STAGED_BYTES / 8
         # A general product does twice the work that a Gram matrix needs.
-        return Speeds(memory, double / 2, single / 2, min(double / 4, _MOST_LAPACK_FLOPS), row=0, call=_CALL_SECONDS)
+        return Speeds(memory, double / 2, single / 2, lapack, row=0, call=_CALL_SECONDS, busy_entries=busy)
 
     @contextmanager
     def active(self, remedy: str = "") -> Iterator[None]:
@@ -97,11 +124,14 @@ class CudaBackend(Backend):
     def block_bytes(self) -> int:
         return int(min(self.spare_bytes() * _BLOCK_SHARE, _LARGEST_BLOCK_BYTES))
 
-    def kernel(self, name: str, dtype: np.dtype | None = None, sparse: bool = False, cooperative: bool = False) -> Any:
-        key = (name, dtype, sparse, cooperative)
+    def kernel(
+        self, name: str, dtype: np.dtype | None = None, sparse: bool = False, width: source.Width | None = None,
+        cooperative: bool = False,
+    ) -> Any:  # fmt: skip
+        key = (name, dtype, sparse, width, cooperative)
         if key not in self._kernels:
             options = source.options(np.dtype(np.float64) if dtype is None else dtype, sparse)
-            code = source.text(source.directory())
+            code = source.text(source.directory(), width)
             self._kernels[key] = self.xp.RawKernel(code, name, options, enable_cooperative_groups=cooperative)
         return self._kernels[key]
 
@@ -120,15 +150,15 @@ class CudaBackend(Backend):
             return self.xp.asarray(np.ascontiguousarray(array))
         return self.xp.ascontiguousarray(array)
 
+    def put_scale(self, scale: Array) -> Array:
+        constant = isinstance(scale, np.ndarray) and (scale == scale.flat[0]).all()
+        return self.xp.full(scale.shape, float(scale.flat[0])) if constant else self.put(scale)
+
     def fetch(self, *arrays: Array) -> list[Host]:
-        copies = {
-            place: array.get(out=self.cupyx.empty_pinned(array.shape, array.dtype), blocking=False)
-            for place, array in enumerate(arrays)
-            if not isinstance(array, np.ndarray)
-        }
-        if copies:
-            self.xp.cuda.get_current_stream().synchronize()
-        return [copies[place].copy() if place in copies else array for place, array in enumerate(arrays)]
+        return _Download(self, arrays)() if any(map(on_gpu, arrays)) else list(arrays)
+
+    def later(self, figures: Callable[[], Iterable[Array]]) -> Later:
+        return _Download(self, figures())
 
     def accept(self, name: str, array: Array) -> Array:
         if not isinstance(array, np.ndarray) and array.device.id != self.device.id:
@@ -144,15 +174,18 @@ class CudaBackend(Backend):
             self.launch_flat(self.kernel("rka_widen"), wide.size, narrow, np.int64(wide.size), wide)
         return super().widen(array, dtype)
 
-    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Host:
-        return join_parts(self.get(self.reduced(values, how, weights)), how, values.dtype)
+    def narrow(self, array: Array, dtype: Any) -> Array:
+        if array.dtype == dtype:
+            return array
+        wide, out = self.put(array).view(np.float64), self.xp.empty(array.shape, dtype)
+        self.launch_flat(self.kernel("rka_narrow"), wide.size, wide, np.int64(wide.size), out.view(np.float32))
+        return out
 
-    def reduced(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
-        """`reduce` with its results left on the device, and those of real and imaginary parts apart."""
+    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
         parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)
         if parts.shape[1] > 1:
             parts = self._reduce_parts(parts, Reduction(how % 2), None, 1)
-        return parts[:, 0]
+        return join_parts(parts[:, 0], how, values.dtype)
 
     def _reduce_parts(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:
         """(systems, parts, width) results, in enough parts to make about that many blocks."""
@@ -172,6 +205,8 @@ class CudaBackend(Backend):
     def in_place(self, A: Any) -> Operator:
         if on_gpu(A) and in_column_order(A):
             return ColumnOperator(self, A, min(self.block_bytes(), _COLUMN_PIECE_BYTES))
+        if isinstance(A, np.ndarray) and len(A) == 1 and transfer.size(A) > transfer.UPLOAD_BYTES:
+            return ArrivingOperator(self, transfer.Upload(self.xp, A, stored_dtype(A.dtype)))
         return self.operator(A)
 
     def operator(self, A: Any) -> Operator:
@@ -186,28 +221,7 @@ class CudaBackend(Backend):
         self.launch_flat(self.kernel("rka_draw"), rows.size, np.uint64(key), *sizes, table, stride(table), rows)
         return rows
 
-    def _each(self, routine: Callable[..., Array], *stacks: Array) -> Array:
-        """CuPy's batched routines are for many small matrices, and slow on one large one."""
-        return routine(*(stack[0] for stack in stacks))[None] if len(stacks[0]) == 1 else routine(*stacks)
-
-    def _invert(self, T: Array, lower: bool) -> Array:
-        solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
-        identity = self.xp.broadcast_to(self.xp.eye(T.shape[1], dtype=T.dtype), T.shape)
-        return self._each(partial(solve, lower=lower), T, identity)
-
-    def invert_triangle(self, R: Array) -> Array:
-        return self._invert(R, lower=False)
-
-    def inverse_cholesky(self, G: Array) -> Array | None:
-        try:
-            with self.cupyx.errstate(linalg="raise"):  # cuSOLVER's failures are silent by default
-                return self._invert(self._each(self.xp.linalg.cholesky, G), lower=True)
-        except np.linalg.LinAlgError:
-            return None
-
-    def triangle(self, blocks: Iterator[Array]) -> Array:
-        R = None
-        with self.cupyx.errstate(linalg="raise"):
-            for block in blocks:
-                R = self.xp.linalg.qr(block if R is None else self.xp.concatenate([R, block], axis=1), mode="r")
-        return R
+    def subset(self, key: int, m: int, count: int) -> Array:
+        rows = self.xp.empty(count, np.int64)
+        self.launch_flat(self.kernel("rka_subset"), count, np.uint64(key), np.int64(count), np.int64(m), rows)
+        return rows

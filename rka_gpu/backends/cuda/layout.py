@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import work_dtype
+from .source import Width
 
 WARP = 32
 MAX_THREADS = 256
@@ -15,6 +16,9 @@ _RHS_GROUP_BYTES, _LOADS = 32, 4
 _SHARED_BYTES = 44 << 10
 _SUMS_BYTES = 8 << 10
 _MOST_TILE_ROWS = 128
+#: What a lane holds of x where there is one right-hand side, as in kernels/registers.cuh.
+HELD_BYTES = 128
+STAGED_BYTES = HELD_BYTES * MAX_THREADS
 
 
 def _struct(wide: str, narrow: str) -> np.dtype:
@@ -26,7 +30,7 @@ LAYOUT = _struct(
     "wide_indices lanes slices tile_rows packed stage_pitch ids_at dots_at squares_at sums_at",
 )
 SCHEDULE = _struct(
-    "q first_stage last_stage tail_from record_from record_every rows_stride b_stride weights_stride",
+    "q first_stage last_stage tail_from record_from record_every rows_stride b_stride weights_stride scales_stride",
     "k parts copies fold",
 )
 
@@ -54,19 +58,32 @@ class Shape(NamedTuple):
     address: int = 0
     wide_indices: bool = False
 
+    @property
+    def packed(self) -> bool:
+        """Whether every row can be loaded 128 bits at a time."""
+        lengths = (self.n, self.row_stride, self.system_stride)
+        return not self.sparse and self.address % 16 == 0 and all(x * self.dtype.itemsize % 16 == 0 for x in lengths)
+
+
+def width(shape: Shape, threads: int, shared_limit: int) -> Width | None:
+    """For one right-hand side. None unless a block can hold a row in its registers."""
+    lanes = power_above(shape.n * work_dtype(shape.dtype).itemsize / HELD_BYTES)
+    fits = not shape.sparse and lanes <= threads and shared_limit >= STAGED_BYTES
+    return Width(lanes, shape.packed) if fits else None
+
 
 class Tiling(NamedTuple):
     layout: Any
     shared_bytes: int
     lanes: int
     tile_rows: int
+    width: Width | None = None
 
 
 def tiling(shape: Shape, threads: int, shared_limit: int, k: int, sums: int) -> Tiling:
     """The layout for k right-hand sides, with room for `sums` arrays (k, n) if they are small."""
     item, work, n = shape.dtype.itemsize, work_dtype(shape.dtype).itemsize, shape.n
-    lengths = (shape.address, n * item, shape.row_stride * item, shape.system_stride * item)
-    packed = not shape.sparse and all(length % 16 == 0 for length in lengths)
+    packed = shape.packed
     if shape.sparse:
         lanes = min(power_above(shape.row_entries / 2), WARP)
     else:  # enough lanes to load a row in one round
@@ -99,3 +116,9 @@ def tiling(shape: Shape, threads: int, shared_limit: int, k: int, sums: int) -> 
         sums_at=sums_at if nearby else -1,
     )  # fmt: skip
     return Tiling(layout, sums_at + sums_bytes * nearby, lanes, tile_rows)
+
+
+def held(plan: Tiling, shape: Shape, threads: int, shared_limit: int) -> Tiling:
+    """That plan for one right-hand side, with the rows in registers if they fit."""
+    found = width(shape, threads, shared_limit)
+    return Tiling(plan.layout, STAGED_BYTES, found.lanes, threads // found.lanes, found) if found else plan

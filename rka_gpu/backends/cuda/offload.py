@@ -42,7 +42,7 @@ class Offloading(Backend):
         return self.gpu.active(remedy)
 
     def speeds(self) -> Speeds:
-        return self.gpu.speeds()._replace(bytes=_BUS_BYTES, lapack=self.host.speeds().lapack)
+        return self.gpu.speeds()._replace(bytes=_BUS_BYTES, lapack=self.host.speeds().lapack, busy_entries=0)
 
     def fill_counter(self) -> Callable[..., bool]:
         return self.host.fill_counter()
@@ -68,7 +68,7 @@ class _Piece:
         return None if array is None else self.op.backend.put(array)
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
-        return Scan(*map(self.get, self.op.scan(self.put(weights), scale)))
+        return Scan(*self.fetch(*self.op.scan(self.put(weights), scale)))
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None) -> Sweep:
         return Sweep(*self.fetch(*self.op.sweep(self.put(x), self.put(b), self.put(weights))))

@@ -1,4 +1,4 @@
-"""A matrix on the GPU. Each primitive sizes a grid and launches. Only `scan` waits for its result."""
+"""A matrix on the GPU. Each primitive sizes a grid and launches. None waits for its result."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from ..base import BANDS, FEW_VECTORS, Array, Fits, Host, Iterates, Keep, Reduct
 from ..numpy import add_sweeps
 from ..primitives import Operator
 from ..products import adjoint_product
-from .layout import SCHEDULE, WARP, Shape, Tiling, power_above, record, tiling
+from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, tiling
+from .source import Width
 
 if TYPE_CHECKING:
     from .backend import CudaBackend
@@ -37,10 +38,10 @@ class CudaOperator(Operator):
         self.xp = backend.xp
         self._shape = Shape(self.m, self.n, self.dtype, self.entries / self.m, self.sparse)
         if self.sparse:
-            self._arrays = (A.data, A.indices, A.indptr)
+            self._storage = (A.data, A.indices, A.indptr)
             self._shape = self._shape._replace(wide_indices=A.indices.itemsize == 8)
         else:
-            self._arrays = (A[0, 0], None, None)  # the first row; the layout leads to the others
+            self._storage = (A[0, 0], None, None)  # the first row; the layout leads to the others
             system_stride, row_stride = (step // A.itemsize for step in A.strides[:2])
             self._shape = self._shape._replace(
                 row_stride=row_stride, system_stride=system_stride * (self.systems > 1), address=A.data.ptr
@@ -49,18 +50,30 @@ class CudaOperator(Operator):
     def _tiling(self, k: int = 1, sums: int = 0) -> Tiling:
         return tiling(self._shape, self.backend.threads, self.backend.shared_limit, k, sums)
 
-    def _kernel(self, name: str, cooperative: bool = False) -> Any:
-        return self.backend.kernel(name, self.dtype, self.sparse, cooperative)
+    def _projection(self, k: int, sums: int) -> Tiling:
+        """The plan for a sweep or an iteration."""
+        plan = self._tiling(k, sums)
+        return held(plan, self._shape, self.backend.threads, self.backend.shared_limit) if k == 1 else plan
+
+    @property
+    def _arrays(self) -> tuple[Array, ...]:
+        self.settle()
+        return self._storage
+
+    def _kernel(self, name: str, width: Width | None = None, cooperative: bool = False) -> Any:
+        return self.backend.kernel(name, self.dtype, self.sparse, width, cooperative)
 
     def _parts(self, kernel: Any, shared_bytes: int, systems: int, rows: int, least_rows: int) -> int:
         """Blocks for each system: one wave that fills the device, if there are rows enough."""
         return max(1, min(self.backend.resident_blocks(kernel, shared_bytes) // systems, -(-rows // least_rows)))
 
-    def _staged(self, name: str, parts: int, stages: int) -> tuple[Any, list[tuple[int, int]]]:
+    def _staged(
+        self, name: str, parts: int, stages: int, width: Width | None = None
+    ) -> tuple[Any, list[tuple[int, int]]]:
         """A kernel whose blocks meet between stages, and the stages of each launch: all, if the device allows it."""
         if parts > 1 and not self.backend.cooperative:
-            return self._kernel(name), [(stage, stage + 1) for stage in range(stages)]
-        return self._kernel(name, cooperative=parts > 1), [(0, stages)]
+            return self._kernel(name, width), [(stage, stage + 1) for stage in range(stages)]
+        return self._kernel(name, width, cooperative=parts > 1), [(0, stages)]
 
     def _fold(self, partials: Array) -> Array:
         """The sum of a (systems, copies, width) array over its copies."""
@@ -73,7 +86,7 @@ class CudaOperator(Operator):
         return out.view(partials.dtype)
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
-        systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), self.backend.put(scale)
+        systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), self.backend.put_scale(scale)
         parts = self._parts(kernel, 0, systems, self.m, 64)
         row_squares = self.xp.empty((systems, self.m))
         columns = self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
@@ -88,12 +101,12 @@ class CudaOperator(Operator):
             columns,
         )
         kernel((systems * parts,), (self.backend.threads,), (*self._arrays, *args))
-        return Scan(row_squares, *self._fold(columns).get().reshape(systems, 2, self.n).swapaxes(0, 1))
+        return Scan(row_squares, *self._fold(columns).reshape(systems, 2, self.n).swapaxes(0, 1))
 
     def _sweep(self, x: Array, b: Array, weights: Array, rows: Array, energies: Array) -> tuple[Array, Array]:
         systems, k, n = x.shape
-        count, kernel = self.m if rows is None else rows.shape[1], self._kernel("rka_sweep")
-        plan = self._tiling(k, 2 if energies is None else 0)
+        plan = self._projection(k, 2) if energies is None else self._tiling(k)
+        count, kernel = self.m if rows is None else rows.shape[1], self._kernel("rka_sweep", plan.width)
         # A part's sums take 2 k rows' worth of memory, so it should read many more than that.
         parts = self._parts(kernel, plan.shared_bytes, systems, count, max(plan.tile_rows, 16 * k))
         gradients = moments = None
@@ -114,11 +127,17 @@ class CudaOperator(Operator):
         gradient, moments = map(self._fold, self._sweep(x, b, weights, rows, None))
         return Sweep(gradient.reshape(x.shape), *moments.reshape(len(x), 2, -1).swapaxes(0, 1))
 
+    def _block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
+        if weights is not None or self.sparse or self.dtype != self.work:
+            return super()._block(span, numbers, weights)
+        self.settle()
+        return self.A[:, span]
+
     def _sweep_by_products(self, rows: Array, A: Array, x: Array, b: Array | None, weights: Array | None) -> Sweep:
         residual = -(A @ x.swapaxes(1, 2)) if b is None else b.take(rows, axis=1) - A @ x.swapaxes(1, 2)
         weighted = residual if weights is None else residual * weights.take(rows, axis=1)[:, :, None]
         squares = (weighted.conj() * residual).real
-        moments = (self.backend.reduced(squares, how) for how in (Reduction.SUM, Reduction.SQUARES))
+        moments = (self.backend.reduce(squares, how) for how in (Reduction.SUM, Reduction.SQUARES))
         return Sweep(adjoint_product(A, weighted, self.gram_run).swapaxes(1, 2), *moments)
 
     def small_bytes(self) -> int:
@@ -127,8 +146,11 @@ class CudaOperator(Operator):
     def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
         (systems, m, k), n, xp = b.shape, self.n, self.xp
         x, norms, evidence = xp.empty((systems, k, n), self.work), xp.empty((systems, n)), xp.empty((5, systems, k))
-        damps, threads = self.backend.put(damp), min(power_above(max(m, WARP)), _SMALL_THREADS)
-        args = (self._tiling().layout, i32(k), b, weights, stride(weights), damps, stride(damps), i32(single))
+        damps, threads = (
+            self.backend.put(damp) if len(damp) > 1 and damp.any() else None,
+            min(power_above(max(m, WARP)), _SMALL_THREADS),
+        )
+        args = (self._tiling().layout, i32(k), b, weights, stride(weights), np.float64(damp[0]), damps, i32(single))
         shared_bytes = (m + n) * (n + 3) * self.work.itemsize
         kernel = self._kernel("rka_solve_small")
         kernel((systems,), (threads,), (self._arrays[0], *args, x, norms, evidence), shared_mem=shared_bytes)
@@ -143,25 +165,26 @@ class CudaOperator(Operator):
         backend, (systems, k, n), (_, iterations, q) = self.backend, x.shape, rows.shape
         factor = step.factor
         assert factor is None or isinstance(factor, CudaOperator)
-        plan = self._tiling(k, 1)
+        plan = self._projection(k, 1)
         factor_plan = plan if factor is None else factor._tiling(k, 1)
-        shared_bytes = max(plan.shared_bytes, factor_plan.shared_bytes)
+        width = plan.width and plan.width._replace(packed=self._shape.packed and (factor or self)._shape.packed)
+        shared_bytes = plan.shared_bytes if width else max(plan.shared_bytes, factor_plan.shared_bytes)
 
-        parts, kernel = 1, self._kernel("rka_iterate")
+        parts, kernel = 1, self._kernel("rka_iterate", width)
         if k * max(q * self._shape.row_entries, n) > _ONE_BLOCK_ENTRIES:
             # A sparse iteration may have more work in updating x than in its rows.
             least_rows = max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
             parts = self._parts(kernel, shared_bytes, systems, q, least_rows)
         copies = 1 if self.sparse and factor is None else parts
-        kernel, launches = self._staged("rka_iterate", parts, iterations * (2 if factor is None else 4))
+        kernel, launches = self._staged("rka_iterate", parts, iterations * (2 if factor is None else 4), width)
 
-        coefficients = np.empty((systems, 2 + n))
-        coefficients[:, 0], coefficients[:, 1], coefficients[:, 2:] = step.gain, step.damp, step.scale
+        coefficients, scales = np.empty((systems, 2)), backend.put_scale(step.scale)
+        coefficients[:, 0], coefficients[:, 1] = step.gain, step.damp
         state = self.xp.zeros((2 + len(keep.recorded), *x.shape), self.work)
         state[0] = x
         arrays = (
             rows, step.b, step.weights,
-            *(None if a is None else backend.put(a) for a in (coefficients, step.forcing, step.bounds)),
+            *(None if a is None else backend.put(a) for a in (coefficients, scales, step.forcing, step.bounds)),
             state, self.xp.zeros((systems, copies + 1, k * n), self.work),
         )  # fmt: skip
         for first, last in launches:
@@ -169,7 +192,8 @@ class CudaOperator(Operator):
                 SCHEDULE, q=q, first_stage=first, last_stage=last, tail_from=keep.tail_from,
                 record_from=keep.recorded.start if keep.recorded else _NEVER, record_every=keep.recorded.step,
                 rows_stride=int(stride(rows)), b_stride=int(stride(step.b)), weights_stride=int(stride(step.weights)),
-                k=k, parts=parts, copies=copies, fold=min(power_above(copies / 4), WARP),
+                scales_stride=int(stride(scales)), k=k, parts=parts, copies=copies,
+                fold=min(power_above(copies / 4), WARP),
             )  # fmt: skip
             args = (
                 *self._arrays,
@@ -202,7 +226,7 @@ class CudaOperator(Operator):
         threads = min(-(-n // WARP) * WARP, backend.threads)
         resident = backend.processors * max(1, min(16, 1024 // threads))
         parts = max(1, min(resident // systems, self.m // max(8 * n, 256)))
-        blocks, scales = min(systems * parts, resident), backend.put(scale)
+        blocks, scales = min(systems * parts, resident), backend.put_scale(scale)
         Rs = self.xp.zeros((systems, parts * n, n), self.work)
         args = (
             self._tiling().layout, i64(systems), i32(parts), i32(_TRIANGLE_TILE_ROWS), weights, stride(weights),

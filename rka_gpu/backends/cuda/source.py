@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,19 @@ def directory() -> Path:
     return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
 
 
+class Width(NamedTuple):
+    """What the sweep and RKA are compiled for, where they have one right-hand side. See kernels/registers.cuh."""
+
+    lanes: int
+    packed: bool
+
+
 @cache
-def text(folder: Path) -> str:
-    """All kernels as one unit. Headers are pasted in, because CuPy's cache would not notice their changes."""
+def text(folder: Path, width: Width | None = None) -> str:
+    """All kernels as one unit, or those with that width.
+
+    Headers are pasted in, because CuPy's cache would not notice their changes.
+    """
     seen: set[str] = set()
 
     def expand(name: str) -> str:
@@ -29,7 +40,10 @@ def text(folder: Path) -> str:
         code = (folder / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), code)
 
-    return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")))
+    if width is None:
+        return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")))
+    defines = f"#define RKA_LANES {width.lanes}\n#define RKA_PACKED {str(width.packed).lower()}\n"
+    return defines + expand("sweep.cu") + expand("iterate.cu")
 
 
 def options(dtype: np.dtype, sparse: bool) -> tuple[str, ...]:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import importlib
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..base import Array, Host, is_sparse, spans, stored_dtype
+from ..base import Array, Host, is_sparse, stored_dtype
 
-_UPLOAD_BYTES = 64 << 20
+UPLOAD_BYTES = 64 << 20
 
 
 @dataclass
@@ -49,13 +51,60 @@ def _assemble(A: Any, arrays: list[Array]) -> Any:
     return DeviceCsr(arrays[0], arrays[1], arrays[2], A.shape) if is_sparse(A) else arrays[0]
 
 
+class Upload:
+    """A host array on its way to the device: through two pinned buffers in turn, on a stream of its own.
+
+    It goes in pieces along the first axis, or the second of one system. So a change of order or dtype never copies all
+    of it on the host.
+    """
+
+    def __init__(self, cupy: Any, source: Host, dtype: np.dtype) -> None:
+        self.cupy, self.source, self.target = cupy, source, cupy.empty(source.shape, dtype)
+        alone = len(source) == 1 < source.ndim
+        self._from: Host = source[0] if alone else source
+        self._to = self.target[0] if alone else self.target
+        self._arrived = 0
+        self.height = max(UPLOAD_BYTES * len(self._to) // self.target.nbytes, 1)
+        self._buffers: list[tuple[Host, Any]] = []
+        self._copier = cupy.cuda.Stream(non_blocking=True)
+        self._copier.wait_event(cupy.cuda.get_current_stream().record())  # the target's last user is done with it
+        weakref.finalize(self, _release, self._copier, self._buffers, self.target).atexit = False
+
+    @property
+    def done(self) -> bool:
+        return self._arrived == len(self._to)
+
+    def through(self, stop: float = np.inf) -> None:
+        """Copy that far. What the current stream gets next waits for it, and the host does not."""
+        while self._arrived < min(stop, len(self._to)):
+            span = slice(self._arrived, min(self._arrived + self.height, len(self._to)))
+            if len(self._buffers) < 2:
+                shape = (self.height, *self._to.shape[1:])
+                pinned = importlib.import_module("cupyx").empty_pinned(shape, self._to.dtype)
+            else:
+                pinned, emptied = self._buffers.pop(0)
+                emptied.synchronize()
+            piece = pinned[: span.stop - span.start]
+            piece[...] = self._from[span]
+            self._to[span].set(piece, stream=self._copier)
+            self._buffers.append((pinned, self._copier.record()))
+            self.cupy.cuda.get_current_stream().wait_event(self._buffers[-1][1])
+            self._arrived = span.stop
+            if self.done:
+                _release(self._copier, self._buffers)
+
+
+def _release(copier: Any, buffers: list[Any], *held: Any) -> None:
+    copier.synchronize()  # before any memory goes back to its pool
+    buffers.clear()
+
+
 def _upload(cupy: Any, array: Host, dtype: np.dtype) -> Array:
-    """In pieces, so that a change of order or dtype never copies all of it on the host."""
-    out = cupy.empty(array.shape, dtype)
-    source, target = (array[0], out[0]) if array.ndim == 3 and len(array) == 1 else (array, out)
-    for span in spans(len(source), _UPLOAD_BYTES * len(source) // max(out.nbytes, 1)):
-        target[span].set(np.ascontiguousarray(source[span], dtype))
-    return out
+    if array.size * dtype.itemsize <= UPLOAD_BYTES:
+        return cupy.asarray(np.ascontiguousarray(array, dtype))  # which is pinned on the way
+    upload = Upload(cupy, array, dtype)
+    upload.through()
+    return upload.target
 
 
 def _readable(array: Array, dtype: np.dtype) -> bool:

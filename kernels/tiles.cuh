@@ -1,6 +1,4 @@
-// The heart of the sweep and of RKA: one block adds up the projections onto a range of rows,
-//
-//     out += sum_i weights_i (b_i - A_i x) conj(A_i)        for each of k right-hand sides.
+// The projection for any matrix and any number of right-hand sides.
 //
 // It works on a tile of rows at a time, in three steps with a barrier after each:
 //   1. Each row gets a group of lanes. They load it coalesced, multiply it by x, reduce the products with
@@ -10,28 +8,11 @@
 // So a row is fetched from device memory once, however many right-hand sides there are. A row too wide for
 // shared memory is read again in step 3, through L2. Sparse rows are scattered with atomics instead.
 #pragma once
-#include "types.cuh"
+#include "projection.cuh"
 
+#ifndef RKA_LANES
 constexpr int RHS_GROUP = 32 / sizeof(Work);  // right-hand sides that a thread keeps in registers
 constexpr int LOADS = 4;                      // loads that a lane has in flight
-
-struct Projection {
-    const i64* rows;        // the drawn rows; null for consecutive ones
-    i64 first, last;        // the range of them that this block takes
-    int k;
-    const Work* x;          // (k, n). Other blocks write it between iterations, so it is not __restrict__.
-    const Work* b;          // (m, k), or null for zero
-    const double* weights;  // (m), or null for ones
-    Work* out;              // (k, n)
-    Work* carry;            // (k, n) or null: the rounding errors of out
-    double* moments;        // (2, k) or null: sums of the weighted squared residuals, and of their squares
-    double* energies;       // (m) or null: each row's weighted squared residuals, in place of out
-};
-
-template <class T, int Width>
-struct alignas(Width * sizeof(T)) Pack {
-    T at[Width];
-};
 
 // One lane's share of a dense row times `vectors` vectors. All loads of a round are issued before the first
 // is used, and adjacent lanes take adjacent packs, so a warp reads whole cache lines.
@@ -232,3 +213,4 @@ __device__ inline void project(const Rows<T, Sparse>& A, const Projection& job) 
             if (carry) job.carry[j] = carry[j];
         }
 }
+#endif

@@ -57,7 +57,7 @@ def spectrum(A: Any) -> tuple[Any, Any]:
     """``(s_min, s_max)`` of a dense or sparse matrix, or of each in a batch. Costs a QR factorisation."""
     with np.errstate(all="ignore"):
         matrix = load_matrix(A, "numpy", Group(), {})
-        low, high = _spectrum.exact_spectrum(matrix, matrix.norms(by_column=False))
+        low, high = _spectrum.exact_spectrum(matrix, matrix.row_norms()[0])
     if not high.all():
         raise ValueError("A is zero, so it has no nonzero singular value")
     if matrix.batch is None:

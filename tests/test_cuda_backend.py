@@ -50,7 +50,7 @@ def test_reductions_down_the_rows(gpu, shape):
     values[-1, -1:, 1:2] = np.nan
     for how in backends.base.Reduction:
         given = (weights,) * (how.name in ("SQUARES", "PEAK"))
-        found = backend.reduce(backend.put(values), how, *map(backend.put, given))
+        found = backend.reduce(backend.put(values), how, *map(backend.put, given)).get()
         np.testing.assert_allclose(found, reference.reduce(values, how, *given), 1e-12, 1e-12)
 
 
@@ -84,7 +84,7 @@ def test_a_subnormal_solution_reaches_the_device_whole(cupy):
 @pytest.mark.parametrize("card", [T4, RTX_4090, H100], ids=lambda card: card.name)
 def test_real_cards_get_two_blocks_on_each_sm(pose, card):
     with pose(card) as gpu:
-        compare("cuda", normal(np.random.default_rng(0), (1, 5000, 500)), q=3000)
+        compare("cuda", normal(np.random.default_rng(0), (1, 5000, 500)), k=2, q=3000)
     for name in ("rka_sweep", "rka_iterate"):
         assert max(launch.blocks for launch in gpu.counts.launches if launch.name == name) == 2 * card.processors
 
@@ -110,7 +110,7 @@ def test_a_failed_cholesky_factorisation_is_not_silent(gpu, systems):
     backend, G = backends.select("cuda"), np.tile([[4.0, 2], [2, 2]], (systems, 1, 1))
     assert_close(backend.get(backend.inverse_cholesky(backend.put(G))), np.linalg.inv(np.linalg.cholesky(G)), 1e-15)
     G[-1, 1, 1] = 0.5
-    assert backend.inverse_cholesky(backend.put(G)) is None
+    assert np.isnan(backend.inverse_cholesky(backend.put(G)).get()[-1]).any()
 
 
 def test_dense_results_repeat_bit_for_bit(gpu):

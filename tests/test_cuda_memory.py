@@ -31,7 +31,8 @@ def solve_within(cupy, shape, share, k, condition=1e3, **options):
 @pytest.mark.parametrize(("share", "k"), [(1 / 0.7, 20), (0.2, 1), (0.2, 19), (2, 1)])
 def test_a_host_matrix_is_solved_at_any_pool_limit(gpu, cupy, share, k):
     solve_within(cupy, (4000, 100), share, k)
-    assert {"rka_sweep", "rka_gather"} & {launch.name for launch in gpu.counts.launches}  # the GPU did read A
+    read = {launch.name for launch in gpu.counts.launches} | {name for name, _ in gpu.counts.library_calls}
+    assert {"rka_sweep", "gemm"} & read  # the GPU did read A
 
 
 @pytest.mark.slow

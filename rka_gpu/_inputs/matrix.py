@@ -330,6 +330,15 @@ class Matrix:
         self.row_squares = scan.row_squares
         return Norms(scale, scan.row_squares, scan.column_squares)
 
+    def row_norms(self) -> tuple[Host, Array, Host]:
+        """For an A without weights: the scale and the row squares of `norms`, and the sum of those."""
+        self.passes += 1
+        scale, total = np.ones((1, self.n)), self.total(squares := self.op.row_squares())
+        if not ((total > SAFE**-2) & (total < SAFE**2)).all():
+            scale, squares, _ = self.norms(by_column=False)
+            total = self.total(squares)
+        return scale, squares, total
+
     def column_norms(self, rows: Matrix | None = None, damped: bool = True) -> Host:
         """Those of the weighted and damped A, or as other `rows` that stand for A's show them."""
         scan = (rows or self).norms(by_column=True, source=self)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -57,11 +58,12 @@ class ChunkedRun:
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1
             latest = problem.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
+            recorded = space.later(partial(tuple, (chunk.history, x) if every else ()))
             estimate = space.get(watch(latest))
 
             running = codes == _RUNNING
             if every:
-                history.append(problem.unpack(np.where(running[:, :, None], *space.fetch(chunk.history, x))))
+                history.append(problem.unpack(np.where(running[:, :, None], *recorded())))
             codes[running & ~(estimate <= _RUNAWAY * self.reach)] = CODE[Status.DIVERGED]
             usable = (running & (estimate < np.inf))[:, :, None]
             if usable.all():

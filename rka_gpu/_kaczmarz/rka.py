@@ -133,7 +133,7 @@ def rka(
             scheme = Scheme(matrix, sampling, weights)
             coupled, alphas = scheme.is_coupled(), scheme.alpha(alpha, q, seed)
             x, limits, reach = _in_units(problem, scheme, x, peaks, limits)
-            step = Step(problem.b, scheme.factors, alphas / q, scheme.norms.scale, np.zeros(1), bounds=limits)
+            step = Step(problem.b, scheme.factors, alphas / q, scheme.scale, np.zeros(1), bounds=limits)
             draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
             run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed)
             with monitor.progress_bar(progress, iterations):
@@ -195,7 +195,7 @@ def _in_units(
     """x and its bounds in the problem's units, and a bound on the residual at the start."""
     if limits is not None:  # clipping moves an entry no further out than the point of the box that is nearest to zero
         peaks = np.maximum(peaks, abs(np.clip(0, *limits)).max(axis=2))
-    frobenius = np.sqrt(scheme.frobenius_squared) / scheme.norms.scale[:, 0]
+    frobenius = np.sqrt(scheme.frobenius_squared) / scheme.scale[:, 0]
     fit = peaks / problem.unit * frobenius[:, None] * np.sqrt(x.shape[2])
     if (fit > 2.0**60).any():  # the start dwarfs b, and its residual's square could overflow
         factor = power_of_two(np.maximum(fit, 1))

@@ -60,7 +60,8 @@ class Distribution:
         # Whole numbers with a sum below 2⁵³ add up exactly in any order. So even a parallel scan gives a
         # table that never falls, and never rises at a row without mass.
         grid = matrix.backend.put(2.0**52 / power_of_two(matrix.total(masses))[:, None])
-        self.table = matrix.xp.cumsum(matrix.xp.rint(masses * grid), axis=1)
+        whole = masses * grid
+        self.table = matrix.xp.cumsum(matrix.xp.rint(whole, out=whole), axis=1, out=whole)
         if matrix.group.distributed:
             # Each rank owns a stretch of the whole table, and searches only that.
             table = np.concatenate([[0.0], matrix.backend.get(self.table)[0]])

@@ -40,20 +40,21 @@ class Scheme:
         elif weights is not None:
             u = matrix.per_row("weights", weights)
 
-        self.norms = matrix.norms(by_column=False)
-        self.squares = squares = self.norms.row_squares
-        self.frobenius_squared = matrix.total(squares)
-        total = self._column(self.frobenius_squared)
+        self.scale, self.squares, self.frobenius_squared = matrix.row_norms()
+        squares, total = self.squares, self._column(self.frobenius_squared)
         if p is not None:
             self.distribution = Distribution(matrix, p)
         elif sampling == "uniform":
             self.distribution, p = Distribution(matrix), xp.full((1, matrix.op.m), 1 / matrix.m)
-        else:
-            masses = squares + (total == 0)  # the rows of a zero matrix are as good as each other
-            self.distribution, p = Distribution(matrix, masses), squares * self._inverse(total)
+        else:  # the rows of a zero matrix are as good as each other
+            self.distribution = Distribution(
+                matrix, squares if self.frobenius_squared.all() else squares + (total == 0)
+            )
+            p = None if weights is None else squares * self._inverse(total)
+        #: None for the paper's usual choice, row norms with coupled weights, of which much is known beforehand.
         self.p = p
 
-        if weights is None:
+        if weights is None and p is not None:
             self.factors = self._inverse(p * total) * (squares > 0)
         else:
             self.factors = self._inverse(squares) if u is None else u * self._inverse(squares)
@@ -62,7 +63,9 @@ class Scheme:
         return self.matrix.backend.put(values[:, None])
 
     def _inverse(self, values: Array) -> Array:
-        return 1 / self.matrix.xp.where(values > 1e-300, values, np.inf)
+        inverse = 1 / values
+        self.matrix.xp.copyto(inverse, 0.0, where=values <= 1e-300)
+        return inverse
 
     def _probabilities(self, sampling: Any) -> Array:
         p = self.matrix.per_row("sampling", sampling)
@@ -73,6 +76,8 @@ class Scheme:
 
     def is_coupled(self) -> bool:
         """Assumption 1: p_i w_i / ‖A_i‖² is the same for all nonzero rows."""
+        if self.p is None:
+            return True
         pull = self.p * self.factors
         strongest = self._column(self.matrix.largest(pull))
         weaker = (pull < strongest * (1 - 1e-5)) & (self.squares > 1e-290)
@@ -85,7 +90,7 @@ class Scheme:
         if choice == "auto":
             alpha = self._estimated_alpha(q, seed)
             return np.where(alpha > 0, alpha, 1.0)  # 0: no row moves x
-        s_min, s_max = exact_spectrum(self.matrix, self.norms)
+        s_min, s_max = exact_spectrum(self.matrix, self.scale)
         return optimal_alpha(q, s_min, s_max) if choice == "optimal" else richtarik_takac_alpha(q, s_max)
 
     def _estimated_alpha(self, q: int, seed: int) -> Host:
@@ -94,25 +99,32 @@ class Scheme:
         A large A is represented by rows drawn in proportion to their share of H's trace. No row that
         matters is then rare, and the sampling error of the largest eigenvalue is binomial at worst.
         """
-        matrix, scale = self.matrix, self.norms.scale[:, None, :]
-        weights, rows = self.p * self.factors, None
-        systems = max(len(weights), matrix.systems)
-        heaviest = matrix.largest(self.factors * self.squares * (self.p > 0))
-        count, variance = max(2048, min(8 * q, 32 * matrix.n)), np.zeros(1)
-        if count < matrix.m:
+        matrix, scale, rows = self.matrix, self.scale[:, None, :], None
+        count, variance, stream = max(2048, min(8 * q, 32 * matrix.n)), np.zeros(1), key(seed, Stream.SPECTRUM)
+        if self.p is None:
+            heaviest = trace = 1.0 * (self.frobenius_squared > 1e-300)
+            systems, weights = matrix.systems, self._inverse(self._column(self.frobenius_squared))
+        else:
+            heaviest, weights = matrix.largest(self.factors * self.squares * (self.p > 0)), self.p * self.factors
+            systems = max(len(weights), matrix.systems)
+        if count >= matrix.m:
+            weights = weights * (self.squares > 0)
+        elif self.p is None:
+            rows, variance, weights = (
+                self.distribution.draw(matrix, stream, systems, 0, count),
+                trace / count,
+                self.factors,
+            )
+        else:
             shares = weights * self.squares
             trace = matrix.total(shares)
-            by_share = Distribution(matrix, shares + self._column(trace == 0))
-            rows = by_share.draw(matrix, key(seed, Stream.SPECTRUM), systems, 0, count)
-            variance = trace / count
-            weights = self._inverse(self.squares) * self._column(variance)
+            rows = Distribution(matrix, shares + self._column(trace == 0)).draw(matrix, stream, systems, 0, count)
+            variance, weights = trace / count, self._inverse(self.squares)
         start = generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
+        back = matrix.space.put_scale(-scale * (1 if rows is None else variance[:, None, None]))
         scale = matrix.space.put_scale(scale)
         low, high = ritz_values(
-            matrix.space,
-            lambda v: -scale * matrix.sweep(scale * v, None, weights, rows).gradient,
-            start,
-            _LANCZOS_STEPS,
+            matrix.space, lambda v: back * matrix.sweep(scale * v, None, weights, rows).gradient, start, _LANCZOS_STEPS
         )()
         ceiling = 1.05 * high + 3 * np.sqrt(high * variance * np.maximum(1 - ratio(high, variance * count), 0))
         return stable_alpha(q, low, high, heaviest, ceiling)

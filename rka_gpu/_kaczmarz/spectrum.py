@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.matrix import Matrix, Norms
+from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, inner, interruptibly, norm, ratio
 from ..backends.primitives import Backend, Later
@@ -17,14 +17,14 @@ from ..backends.primitives import Backend, Later
 _MOST_SPARSE_COLUMNS = 4096
 
 
-def exact_spectrum(matrix: Matrix, norms: Norms) -> tuple[Host, Host]:
+def exact_spectrum(matrix: Matrix, scale: Host) -> tuple[Host, Host]:
     """s_min and s_max of each system, from a QR factorisation in blocks. Both are 0 for a zero matrix."""
     if matrix.sparse and matrix.n > _MOST_SPARSE_COLUMNS:
         raise ValueError(
             f"A is sparse with more than {_MOST_SPARSE_COLUMNS} columns, too many for its exact spectrum; "
             "alpha='auto' estimates it"
         )
-    R = matrix.space.get(matrix.triangle(norms.scale))
+    R = matrix.space.get(matrix.triangle(scale))
     sigma = interruptibly(4.0 * R.size * R.shape[1], lambda: np.linalg.svd(R, compute_uv=False))
     noise = max(EPS * (16 + 2 * matrix.n**0.5), np.finfo(matrix.op.dtype).eps)
     smallest = np.where(sigma > noise * sigma[:, :1], sigma, sigma[:, :1]).min(axis=1)

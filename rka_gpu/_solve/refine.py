@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ..backends.base import Array, Host, on_gpu
@@ -78,14 +80,20 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
         finished |= np.isinf(doubt)
 
 
+def _length(x: Array) -> tuple[Array]:
+    return (norm(x),)
+
+
 def _look(run: Run, bound: ErrorBound) -> tuple[Evaluation, Array, Array, Reading]:
     """The sweep at x, its gradient without the null space, the step and the figures; all for one wait."""
     while True:
         swept, x = run.gradient(), run.x
         gradient = bound.cleared(swept)
         step, measure, step_size = bound.read(gradient)
+        length = run.space.later(partial(_length, x))
         figures = run.space.fetch(measure, bound.size(x), step_size)
         if (now := run.evaluate()).gradient is swept:
+            run.in_range = on_gpu(x) and run.problem.surely_in_range(*length())
             peak = now.residual if run.matrix.sparse else now.peak
             return now, gradient, step, Reading(now.objective, peak, *figures)
 
@@ -109,7 +117,7 @@ def _exact_step(
     if (likely <= np.maximum(run.goal, hoped))[active].all():
         objective = residual = np.sqrt(np.maximum(reading.objective**2 - reading.measure**2, 0))
         x, space, damp = run.x, run.space, run.matrix.damp[:, None]
-        length = space.later(lambda: (norm(x),))
+        length = space.later(partial(_length, x))
         rounding = space.later(lambda: (bound.size(x - unrounded),)) if problem.eps > EPS else None
         size = space.get(bound.size(x))
         if damp.any():

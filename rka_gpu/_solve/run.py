@@ -174,6 +174,7 @@ class Run:
         now = self.evaluate()
         if self.done:
             return self.x, now.residual, self.error
+        self.in_range = False
         # Near the solution, rounding can make the worse of two iterates look the better. So the bounds decide.
         by_residual = self.residual_bound(self._best.objective)
         current = self.converged | (self.error <= by_residual * (1 + HIDDEN_IN_NORM))

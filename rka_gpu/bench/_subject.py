@@ -46,7 +46,7 @@ class Subject:
 
     def step(self, q: int) -> Step:
         gain = self.scheme.alpha("auto", q, self.seed) / q
-        return Step(self.b, self.scheme.factors, gain, self.scheme.norms.scale, np.zeros(1))
+        return Step(self.b, self.scheme.factors, gain, self.scheme.scale, np.zeros(1))
 
     def draw(self, iterations: int, q: int) -> Any:
         """Fresh rows each time, so that no run finds its rows in cache."""

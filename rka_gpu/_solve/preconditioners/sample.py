@@ -56,12 +56,25 @@ def _distortion(matrix: Matrix, count: int, leverage: float) -> float:
     return float(min(np.sqrt(leverage / count * (1 - count / matrix.m)), 0.95))
 
 
+def _triangle(matrix: Matrix, copy: Matrix) -> tuple[Array, Array]:
+    """The QR factor of the copied rows and the damping, with unit columns, and their norms. It takes no wait."""
+    rows, space = copy.op.A, matrix.space
+    peaks = matrix.group.max(abs(rows).max(axis=1) if rows.size else np.zeros((1, matrix.n)))
+    scale = 1 / power_of_two(peaks)
+    R, damp = copy.triangle(scale), space.put(matrix.damp[:, None])
+    D = np.hypot(norm(R.swapaxes(1, 2)) / scale, damp)
+    R = ratio(R, (D * scale)[:, None, :])
+    if matrix.damp.any():
+        R = space.triangle(iter([R, ratio(damp, D)[:, None, :] * space.xp.eye(matrix.n, dtype=R.dtype)]))
+    return R, D
+
+
 def _inverse(situation: Situation, count: int, precision: str) -> tuple[Array | None, Array, Array]:
     """Q D if there is one, D, and the Gram matrix with a unit diagonal if one was formed."""
     matrix, survey, rows = situation.run.matrix, situation.survey, _rows(situation, count)
     if precision == "qr":
-        R, norms = triangles.completed(matrix, triangles.triangle(matrix, matrix.sample(rows)), matrix.damp)
-        return triangles.inverse(matrix, R), matrix.space.put(norms), None
+        R, D = _triangle(matrix, matrix.sample(rows))
+        return triangles.inverse(matrix, R), D, None
     scale = 1 / power_of_two(survey.bound.norms) if precision == "single" and survey else np.ones((1, matrix.n))
     gram, _ = matrix.gram(scale, matrix.place(rows[None]), single=precision == "single")
     G, D = factors.unit_diagonal(matrix, gram, scale, matrix.m / count)
@@ -88,7 +101,10 @@ def factor_of(situation: Situation, count: int, precision: str) -> Preconditione
             situation.setup.built["ill-conditioned"] = matrix.group.from_first(ill)
         slack = 1 / np.sqrt(1 - np.max(factors.defect(error, found.amplification))) if found and sound else 0
     sound, found, slack = matrix.group.from_first((sound, found, slack))
-    if not (sound and found and found.norms.all()) or hides_rank(matrix, found.rank, found.amplification).any():
+    if (
+        not (sound and found and np.isfinite(found.norms).all() and found.norms.all())
+        or hides_rank(matrix, found.rank, found.amplification).any()
+    ):
         return None
     bound, mean_leverage = found.bound(matrix, slack * np.sqrt(matrix.m / count), evenness), leverage()
     distortion = _distortion(matrix, count, mean_leverage)

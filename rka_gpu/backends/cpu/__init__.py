@@ -43,8 +43,8 @@ class CpuBackend(Backend):
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
         rows = np.empty((systems, count), np.int64)
         threads = threads_for(rows.size * (4 if table is None else 40))
-        scratch = np.empty((threads, random.SEARCHES))
-        team.run(random.draw, threads, np.uint64(key), start, m, given(table, np.float64, 2), rows, scratch)
+        scratch = np.empty((threads, random.SEARCHES)), np.empty((threads, 2, random.SEARCHES), np.int64)
+        team.run(random.draw, threads, np.uint64(key), start, m, given(table, np.float64, 2), rows, *scratch)
         return rows
 
     def reduce(self, values: Host, how: Reduction, weights: Host | None = None) -> Host:

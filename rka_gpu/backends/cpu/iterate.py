@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .jit import FINISHED, TAKEN, fetch_add, helper, kernel, next_ticket, share, wait_for
+from .jit import FINISHED, fetch_add, fetch_max, helper, kernel, load_acquire, next_ticket, share, wait_for
 from .project import Scratch, Task, of_system, of_worker, project
 from .storage import Rows
 
@@ -36,6 +36,7 @@ class Partials(NamedTuple):
     parts: Any  # (teams, parts, k, padded n)
     deltas: Any  # (teams, k, n)
     moments: Any  # (threads, 2, k), which nothing reads
+    claims: Any  # (parts, 16): the stages for which each part has been taken, a cache line apart
 
 
 @helper
@@ -87,54 +88,69 @@ def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any
                 record[j] = x[j]
 
 
+@helper
+def _stage(
+    A: Any, task: Task, s: int, q: int, stage: int, part: int, gap: int, state: State, update: Update, partials: Any,
+    delta: Any, moments: Any, scratch: Scratch,
+) -> None:  # fmt: skip
+    """One part of one phase of an iteration: project, advance, and with a factor, project on it and advance."""
+    x, rank, parts, phases = state.x[s], update.rank, len(partials), 4 if update.rank else 2
+    iteration, phase, partial = stage // phases, stage % phases, partials[part, : len(x)]
+    if phase == 0:
+        low, high = share(q, part, parts)
+        listed, first = Task(task.rows, task.b, task.weights, task.energies, gap), iteration * q
+        project(A, s, listed, first + low, first + high, len(task.rows), x, partial, moments, scratch)
+    elif phase == 2:
+        low, high = share(rank, part, parts)
+        bare = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies, 0)
+        project(update.factor, s, bare, low, high, rank, delta[: len(x)], partial, moments, scratch)
+    else:
+        low, high = share(x.shape[1], part, parts)
+        _collect(partials, delta[: len(x)], low, high)
+        _advance(s, iteration, low, high, phase, delta[: len(x)], state, update)
+
+
 @kernel
 def iterate(
     worker: int, counters: Any, A: Any, tasks: Task, q: int, state: State, update: Update, sums: Partials,
     scratches: Scratch,
 ) -> None:  # fmt: skip
-    """Many iterations, each in phases: project, advance, and with a factor, project on it and advance.
+    """Many iterations. With one part, a ticket is a whole system.
 
-    With one part, a ticket is a whole system. With several, there is one system and a ticket is one part
-    of one phase; it starts once the phase before is finished, so threads never leave between iterations.
+    With several, there is one system. In each stage a thread takes its own parts, whose rows it has prefetched, and
+    then any that are left. The next stage starts once all are finished, so threads never leave between iterations.
     """
-    x, partials, rank, moments = state.x, sums.parts, update.rank, sums.moments[worker]
-    parts, scratch = partials.shape[1], of_worker(scratches, worker)
-    phases = 4 if rank else 2
-    stages = tasks.rows.shape[1] // q * phases
-    ticket, tickets = -1, stages * parts if parts > 1 else len(x)
-    while True:
-        ticket = fetch_add(counters, TAKEN) if parts > 1 else next_ticket(counters, ticket, tickets)
-        if ticket >= tickets:
-            return
-        if parts > 1:
-            s, team, part, first, last = 0, 0, ticket % parts, ticket // parts, ticket // parts + 1
-            wait_for(counters, first * parts)
-        else:
-            s, team, part, first, last = ticket, worker, 0, 0, stages
+    parts, scratch, moments = sums.parts.shape[1], of_worker(scratches, worker), sums.moments[worker]
+    stages, team = tasks.rows.shape[1] // q * (4 if update.rank else 2), 0 if parts > 1 else worker
+    first, last = share(parts, worker, len(sums.moments)) if parts > 1 else (0, 1)
+    gap = q - (q * last // parts - q * first // parts)
+    s = 0 if parts > 1 else next_ticket(counters, -1, len(state.x))
+    while s < len(state.x):
         task = of_system(tasks, s)
-        partial, delta = partials[team, part, : x.shape[1]], sums.deltas[team, : x.shape[1]]
-        for stage in range(first, last):
-            iteration, phase = stage // phases, stage % phases
-            if phase == 0:
-                low, high = share(q, part, parts)
-                project(
-                    A,
-                    s,
-                    task,
-                    iteration * q + low,
-                    iteration * q + high,
-                    len(task.rows),
-                    x[s],
-                    partial,
-                    moments,
-                    scratch,
-                )
-            elif phase == 2:
-                low, high = share(rank, part, parts)
-                bare = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies)
-                project(update.factor, s, bare, low, high, rank, delta, partial, moments, scratch)
-            else:
-                low, high = share(x.shape[2], part, parts)
-                _collect(partials[team], delta, low, high)
-                _advance(s, iteration, low, high, phase, delta, state, update)
-        fetch_add(counters, FINISHED)
+        for stage in range(load_acquire(counters, FINISHED) // parts, stages):
+            wait_for(counters, stage * parts * (parts > 1))
+            for turn in range(parts):
+                part = first + turn if turn < last - first else (first - 1 - turn + last - first) % parts
+                if parts == 1 or (
+                    load_acquire(sums.claims, 16 * part) <= stage
+                    and fetch_max(sums.claims, 16 * part, stage + 1) <= stage
+                ):
+                    ahead = gap * (part == last - 1)
+                    _stage(
+                        A,
+                        task,
+                        s,
+                        q,
+                        stage,
+                        part,
+                        ahead,
+                        state,
+                        update,
+                        sums.parts[team],
+                        sums.deltas[team],
+                        moments,
+                        scratch,
+                    )
+                    if parts > 1:
+                        fetch_add(counters, FINISHED)
+        s = 1 if parts > 1 else next_ticket(counters, s, len(state.x))

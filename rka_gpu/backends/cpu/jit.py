@@ -60,6 +60,17 @@ def fetch_add(typer: Any, counters: Any, index: Any) -> Any:
 
 
 @intrinsic
+def fetch_max(typer: Any, counters: Any, index: Any, value: Any) -> Any:
+    """Raise counters[index] to `value` atomically, and return what it held."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cell = builder.gep(data_pointer(context, builder, counters, args[0]), [args[1]])
+        return builder.atomic_rmw("max", cell, args[2], "acq_rel")
+
+    return types.int64(counters, types.intp, types.int64), generate
+
+
+@intrinsic
 def load_acquire(typer: Any, counters: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         cell = builder.gep(data_pointer(context, builder, counters, args[0]), [args[1]])

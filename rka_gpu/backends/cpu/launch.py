@@ -58,7 +58,7 @@ class Launcher:
 
     def task(self, rows: Host | None, b: Host | None, weights: Host | None, energies: Host | None = None) -> Task:
         energies = np.empty((1, 0)) if energies is None else energies
-        return Task(given(rows, np.int64, 2), given(b, self.work, 3), given(weights, np.float64, 2), energies)
+        return Task(given(rows, np.int64, 2), given(b, self.work, 3), given(weights, np.float64, 2), energies, 0)
 
     def scratch(self, threads: int, k: int, dtype: Any = None) -> Scratch:
         """Its arrays' lengths set the size of a block."""
@@ -103,7 +103,7 @@ class Launcher:
             team.run(project.sweep, threads, self.storage, task, call.start, call.stop, period, x, sums, scratch)
         return self._swept(sums)
 
-    def _real(self) -> tuple[Any, int]:
+    def real(self) -> tuple[Any, int]:
         """The matrix with each complex column as two real ones, and its number of columns."""
         if self.work.kind != "c":
             return self.storage, self.n
@@ -126,7 +126,7 @@ class Launcher:
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
     ) -> Gram:
         systems = max(len(array) for array in (self.A, weights, scale) if array is not None)
-        (storage, n), count = self._real(), self.m if rows is None else rows.shape[1]
+        (storage, n), count = self.real(), self.m if rows is None else rows.shape[1]
         strip, pitch = STRIP * (1 + single), padded(n, LANES * (1 + single))
         strips, scales = -(-n // strip), np.zeros((len(scale), pitch))
         scales[:, :n] = scale.repeat(n // self.n, axis=1)
@@ -150,7 +150,7 @@ class Launcher:
         return Gram(self._joined(whole) if self.work.kind == "c" else whole, sweep, 1 + (x is not None and not fused))
 
     def _sweep_by_products(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, count: int) -> Sweep:
-        (storage, n), systems, pairs = self._real(), len(x), self.work.kind == "c"
+        (storage, n), systems, pairs = self.real(), len(x), self.work.kind == "c"
         k, columns = x.shape[1] * (1 + pairs), x.swapaxes(1, 2)
         if pairs:  # rows 2j and 2j + 1 multiply the real and the imaginary part of column j
             columns = np.ascontiguousarray(np.stack([columns, 1j * columns], axis=2)).view("d").reshape(systems, n, k)

@@ -77,6 +77,15 @@ class CpuOperator(_Compiled):
             team.run(survey.scan, threads, self.storage, call.start, call.stop, *inputs, row_squares, columns)
         return Scan(row_squares, *columns.sum(axis=2)[:, :, : self.n])
 
+    def row_squares(self) -> Host:
+        if self.sparse:
+            return super().row_squares()
+        storage, out = self.launcher.real()[0], np.empty((self.systems, self.m))
+        threads, parts, calls = self.launcher.split(self.systems, self.m, self.launcher.row_work)
+        for call in calls:
+            team.run(survey.row_squares, threads, storage, call.start, call.stop, parts, out)
+        return out
+
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
         return self.launcher.sweep(x, b, weights, rows)
 
@@ -120,6 +129,7 @@ class CpuOperator(_Compiled):
             private(teams, (parts, k + spare(n), padded(n)), self.work),
             private(teams, (k + spare(n), n), self.work),
             np.zeros((threads, 2, k + 8)),
+            np.zeros((parts, 16), np.int64),
         )
         task = self.launcher.task(rows.reshape(len(rows), -1), step.b, step.weights)
         team.run(

@@ -33,6 +33,7 @@ class Task(NamedTuple):
     b: Any  # (m, k)
     weights: Any  # (m,)
     energies: Any  # (m,): gets each row's squared residuals, in place of the gradient
+    gap: int  # between the last of these listed rows and the next that this thread will get
 
 
 class Scratch(NamedTuple):
@@ -51,8 +52,8 @@ class Sums(NamedTuple):
 
 @inlined
 def of_system(tasks: Task, s: int) -> Task:
-    rows, b, weights, energies = tasks
-    return Task(rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)], energies[s % len(energies)])
+    rows, b, weights, energies, _ = tasks
+    return Task(rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)], energies[s % len(energies)], 0)
 
 
 @inlined
@@ -71,20 +72,30 @@ def _weigh(product: Any, i: int, c: int, b: Any, weights: Any, energies: Any) ->
     return weighted, square
 
 
+@inlined
+def _ahead(position: int, stop: int, gap: int, limit: int) -> int:
+    return min(position + gap * (position >= stop), limit - 1)
+
+
 def _project_dense(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
-    rows, b, weights, energies = task
+    rows, b, weights, energies, gap = task
     offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
     for first in range(start, stop, block):
         count = min(block, stop - first)
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
         for r in range(padded):
-            now, soon = first + min(r, count - 1), min(first + count + r, limit - 1)
-            if listed:
-                now, soon = rows[U(now)], rows[U(soon)]
+            now, soon = first + min(r, count - 1), _ahead(first + count + r, stop, gap, limit)
+            if listed:  # a far row's first line has its page looked up before the others are asked for
+                now, soon, far = (
+                    rows[U(now)],
+                    rows[U(soon)],
+                    rows[U(_ahead(first + count + block + r, stop, gap, limit))],
+                )
+                prefetch(A.first, locate(A, system, far))
                 prefetch(b, soon * k)
                 prefetch(weights, soon)
             offsets[r] = locate(A, system, now)
@@ -177,7 +188,7 @@ def _project_sparse(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
-    rows, b, weights, energies = task
+    rows, b, weights, energies, gap = task
     (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
     for first in range(start, stop, _SPARSE_BLOCK):
         for c in range(k):
@@ -188,8 +199,8 @@ def _project_sparse(
             for i in range(first, min(first + _SPARSE_BLOCK, stop)):
                 if listed:
                     far, soon = (
-                        rows[U(min(i + 2 * _ROWS_AHEAD, limit - 1))],
-                        rows[U(min(i + _ROWS_AHEAD, limit - 1))],
+                        rows[U(_ahead(i + 2 * _ROWS_AHEAD, stop, gap, limit))],
+                        rows[U(_ahead(i + _ROWS_AHEAD, stop, gap, limit))],
                     )
                     prefetch(starts, far)
                     prefetch(b, soon * k)

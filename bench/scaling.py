@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from rka_gpu import solve
+from rka_gpu import rka, solve
 from rka_gpu.backends.base import spans
 from rka_gpu.backends.cpu import team
 from rka_gpu.bench._subject import Subject
@@ -57,6 +57,16 @@ def kernels() -> None:
             ),
             flush=True,
         )
+
+
+def quarter() -> None:
+    """A whole call of `rka` that draws a quarter of the rows: their norms, α, the iterations and the last residual."""
+    for m, n in SHAPES:
+        (A, b), rounds = planted(m, n), []
+        call = partial(rka, A, b, q=256, iterations=m // 1024, seed=0, backend="cpu")
+        for _ in range(7):
+            rounds.append(timed(call, 2)[0] / timed(partial(np.dot, A, A[0]), 2)[0])
+        print(f"{m:,} x {n}: a quarter-pass call takes {np.median(rounds):.1f} times as long as A @ x", flush=True)
 
 
 def growth() -> None:
@@ -157,6 +167,6 @@ def mapped() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kernels, growth, startup, mapped)}
+    parts = {part.__name__: part for part in (kernels, quarter, growth, startup, mapped)}
     for chosen in [parts[name] for name in sys.argv[1:] or parts]:
         chosen()

@@ -35,8 +35,10 @@ def row_loops(lines):
     """The shortest loops that load from global memory, and have two multiply-adds for each column of a lane."""
     loops = []
     for end, line in enumerate(lines):
-        target = re.match(r"@.*BRA.*`\((\.L\w+)\)", line)  # a plain jump back only ends code that lies out of line
+        target = re.search(r"BRA.*`\((\.L\w+)\)", line)
         body = lines[lines.index(target[1]) : end + 1] if target else []
+        if "EXIT" in body:  # this is the jump back from code that lies out of line
+            continue
         if sum("DFMA" in line for line in body) >= _MULTIPLY_ADDS and any("LDG" in x for x in body):
             loops.append(range(end + 1 - len(body), end + 1))
     inner = [loop for loop in loops if not any(set(other) < set(loop) for other in loops)]

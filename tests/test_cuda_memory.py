@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bench.planner import taking
 from rka_gpu import Solver, backends, rka, solve
 from rka_gpu.backends.cuda import transfer
 
@@ -118,6 +119,34 @@ def test_an_abandoned_stream_leaves_no_copy_in_flight(cupy):
     reused[0].get()
     cupy.cuda.Device().synchronize()
     assert not np.any([array.get() for array in reused])
+
+
+@pytest.mark.parametrize(("offer", "order"), [("gram", "C"), ("sample", "F"), ("qr", "C")])
+def test_a_host_matrix_is_uploaded_from_pinned_memory_during_the_first_pass(gpu, monkeypatch, offer, order):
+    (A, b), launched, through = system(20_000, 34, noise=0.1), [], transfer.Upload.through
+
+    def counted(upload, *stop):
+        launched.extend([len(gpu.counts.launches)] * (not upload.done))
+        through(upload, *stop)
+
+    monkeypatch.setattr(transfer, "UPLOAD_BYTES", A.nbytes // 5 + 999)
+    monkeypatch.setattr(transfer.Upload, "through", counted)
+    with taking(offer):
+        result = solve(np.asarray(A, order=order), b, seed=0, backend="cuda")
+    assert result.converged and "streamed" not in result.method
+    assert_close(result.x, np.linalg.lstsq(A, b)[0], 1e-13)
+    assert sum(gpu.counts.uploads) < 1.5 * A.nbytes and gpu.counts.pageable < A.nbytes / 100
+    assert offer == "sample" or len(set(launched)) == 5  # kernels were queued between any two pieces
+
+
+def test_a_solver_and_rka_upload_at_once(gpu, monkeypatch):
+    A, b = system(3000, 34)
+    monkeypatch.setattr(transfer, "UPLOAD_BYTES", A.nbytes // 3)
+    solver = Solver(A, backend="cuda")
+    assert sum(gpu.counts.uploads) >= A.nbytes
+    assert_close(solver.solve(b).x, np.linalg.lstsq(A, b)[0], 1e-13)
+    options = {"q": 7, "iterations": 3, "seed": 0}
+    assert_close(rka(A, b, backend="cuda", **options).x, rka(A, b, backend="numpy", **options).x, 1e-12)
 
 
 def test_running_out_of_memory_gives_figures_and_advice_that_fit(gpu, cupy):

@@ -26,12 +26,24 @@ def by_sanitizer(sanitizer, case, report):
 #: (file, its text, what replaces that, and what must notice)
 FAULTS = {
     "no barrier after the residuals": (
-        "kernels/project.cuh", "__syncthreads();  // the residuals are complete", "",
+        "kernels/tiles.cuh", "__syncthreads();  // the residuals are complete", "",
         by_test("equivalence", "launch_shape"),
     ),
     "no barrier after a tile": (
-        "kernels/project.cuh", "__syncthreads();  // the tile may be overwritten", "",
+        "kernels/tiles.cuh", "__syncthreads();  // the tile may be overwritten", "",
         by_sanitizer("thread", GRID, "data race"),
+    ),
+    "the warps of a row share one place for their parts": (
+        "kernels/registers.cuh", " + parity * (MAX_THREADS / WARP)", "",
+        by_sanitizer("thread", "two warps per row", "data race"),
+    ),
+    "a group with no row left adds the last one again": (
+        "kernels/registers.cuh", "r < count ? now.given - product : Work{}", "now.given - product",
+        by_test("equivalence", "launch_shape"),
+    ),
+    "an upload reuses its pinned buffer early": (
+        CUDA + "transfer.py", "emptied.synchronize()", "pass",
+        by_test("cuda_memory", "during_the_first_pass"),
     ),
     "a block barrier for the grid's": (
         "kernels/iterate.cu", "cooperative_groups::this_grid().sync();", "__syncthreads();",
@@ -46,7 +58,7 @@ FAULTS = {
         by_sanitizer("address", GRID, "heap-buffer-overflow"),
     ),
     "wide loads of unaligned rows": (
-        "kernels/project.cuh", "if (L.packed)", "if (true)",
+        "kernels/tiles.cuh", "if (L.packed)", "if (true)",
         by_test("equivalence", "launch_shape"),
     ),
     "a Python int for a 32-bit parameter": (
@@ -62,7 +74,7 @@ FAULTS = {
         by_test("cuda_memory", "reader_waits"),
     ),
     "the system stride is left out of the alignment test": (
-        CUDA + "layout.py", ", shape.system_stride * item)", ")",
+        CUDA + "layout.py", ", self.system_stride)", ")",
         by_test("equivalence", "views_of_device_arrays"),
     ),
     "a 32-bit offset in the sketch": (
@@ -74,7 +86,7 @@ FAULTS = {
         by_test("equivalence", "dense_primitives and standin and float64"),
     ),
     "partial sums lose their rounding errors": (
-        "kernels/sweep.cu", "totals[e] = total + carry;", "totals[e] = total;",
+        "kernels/vectors.cu", "totals[e] = total + carry;", "totals[e] = total;",
         by_test("equivalence", "compensated"),
     ),
     "half of the key is shifted too far": (

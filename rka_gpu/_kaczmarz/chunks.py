@@ -16,6 +16,8 @@ from .sampling import longest_chunk, watcher
 #: A residual this many times the start's means divergence: at once, and at the end of the run.
 _RUNAWAY, _GROWN = 1e12, 10.0
 _WATCHED_ROWS = 256
+#: A chunk has this many times the iterations so far: few if someone may stop the run, or follows its course.
+_WATCHED_GROWTH, _GROWTH = 0.25, 3
 _RUNNING = -1
 
 
@@ -49,10 +51,11 @@ class ChunkedRun:
         goal = -np.inf if self.tol is None else self.tol * problem.b_norm
         watch, longest = watcher(problem, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
         residual, confirmed_at, pause = None, 0, 0
+        growth = _WATCHED_GROWTH if self.tol is not None or every or monitor.watched else _GROWTH
 
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
             done = monitor.iterations
-            span = slice(done, min(done + min(max(8, done // 4), longest), self.iterations))
+            span = slice(done, min(done + min(max(8, int(done * growth)), longest), self.iterations))
             chunk = matrix.iterate(x, self.draw(span), self.step, keep.within(span))
             monitor.iterations, residual = span.stop, None
             tail_sum += chunk.tail_sum

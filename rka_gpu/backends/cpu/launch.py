@@ -21,7 +21,7 @@ from .vector import LANES
 # Work is counted in entries of A, at about a nanosecond each.
 CALL_WORK = 300_000_000  # returns to Python in time for Ctrl-C
 _ROW_WORK = 16  # the cost of a row apart from its entries
-_BLOCK_BYTES = 16_384  # rows that stay in L1 between their two uses
+_BLOCK_BYTES = 8_192  # rows that stay in L1 between their two uses
 _COLUMN_BLOCK_BYTES = 256 << 10  # rows in column order that stay in L2, beside the next block
 _SHORTEST_COLUMN, _LONGEST_COLUMN = 128, 512  # of such a block: worth a prefetch, and summed without compensation
 _SPARSE_SHARE = 14  # a row with one nonzero entry in this many is squared sooner entry by entry

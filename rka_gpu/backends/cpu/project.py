@@ -89,13 +89,8 @@ def _project_dense(
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
         for r in range(padded):
             now, soon = first + min(r, count - 1), _ahead(first + count + r, stop, gap, limit)
-            if listed:  # a far row's first line has its page looked up before the others are asked for
-                now, soon, far = (
-                    rows[U(now)],
-                    rows[U(soon)],
-                    rows[U(_ahead(first + count + block + r, stop, gap, limit))],
-                )
-                prefetch(A.first, locate(A, system, far))
+            if listed:
+                now, soon = rows[U(now)], rows[U(soon)]
                 prefetch(b, soon * k)
                 prefetch(weights, soon)
             offsets[r] = locate(A, system, now)

@@ -1,0 +1,149 @@
+"""What a solve asks of the bus and of the host, as the stand-in driver counts it."""
+
+import os
+import subprocess
+import sys
+import tracemalloc
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bench.planner import taking
+from rka_gpu import backends, rka, solve
+
+from .problems import assert_close, normal, slow, system
+from .standin import H100, RTX_4090
+from .structures import grid
+
+
+def counted(gpu, call, *arrays, offer=None, **options):
+    """The result for those arrays on the device, and the counts."""
+    import cupy
+    import cupyx.scipy.sparse
+
+    def put(value):
+        if hasattr(value, "nnz"):
+            return cupyx.scipy.sparse.csr_matrix(value)
+        return cupy.asarray(value) if isinstance(value, np.ndarray) else value
+
+    backends.select("cuda")
+    arrays, options = list(map(put, arrays)), {name: put(value) for name, value in options.items()}
+    cupy.cuda.Device().synchronize()
+    counts = gpu.recount()
+    with taking(offer) if offer else nullcontext():
+        result = call(*arrays, seed=0, **options)
+    gpu.recount()
+    return result, counts
+
+
+def dense(kind, dtype=float, m=9000, n=60):
+    condition, noise = {"consistent": (1, 0), "ill-conditioned": (1e9, 0.1)}.get(kind, (10, 0.1))
+    A, b = system(m, n, condition=condition, noise=noise, dtype=dtype)
+    if kind == "singular":
+        A[:, -20:] = A[:, :20]
+    return np.asfortranarray(A) if kind == "column order" else A, b
+
+
+@pytest.mark.parametrize(
+    ("kind", "offer", "dtype"),
+    [
+        *((kind, None, "d") for kind in ("consistent", "noisy", "singular", "ill-conditioned")),
+        ("singular", "qr", "d"),
+        ("consistent", "sample", "d"),
+        ("column order", "sample", "d"),
+        slow("ill-conditioned", "sample", "d"),
+        slow("singular", "sketch", "d"),
+        slow("noisy", "single gram", "d"),
+        slow("singular", None, "f"),
+        slow("singular", "qr", "f"),
+        slow("noisy", "sample", "f"),
+        slow("singular", "qr", "D"),
+    ],
+)
+def test_one_dense_system(gpu, kind, offer, dtype):
+    A, b = dense(kind, np.dtype(dtype))
+    result, counts = counted(gpu, solve, A, b, offer=offer, tol=1e-8 if kind == "consistent" else None)
+    assert result.converged and result.rank in (None, 40 if kind == "singular" else 60)
+    assert counts.waits <= 8 + result.passes and counts.bus <= 30 * result.x.nbytes
+    assert max(counts.downloads + counts.uploads) <= 8 * 60
+    assert_close(A @ result.x.get(), A @ solve(A, b, seed=0, backend="numpy").x, 1e-5 if dtype == "f" else 1e-6)
+
+
+@pytest.mark.parametrize("offer", ["gram", "qr"])
+def test_the_host_never_holds_a_factor(gpu, monkeypatch, offer):
+    """Apart from the stand-in's own libraries, which work in host memory."""
+    A, b = dense("singular", m=900, n=400)
+    counted(gpu, solve, A, b, offer=offer)
+    finish, peaks = gpu.streams.finish, []
+
+    def unobserved(goals):
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        ran = finish(goals)
+        tracemalloc.reset_peak()
+        return ran
+
+    def traced(*arrays, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(gpu.streams, "finish", unobserved)
+            tracemalloc.start()
+            try:
+                return solve(*arrays, **options)
+            finally:
+                tracemalloc.stop()
+
+    result, counts = counted(gpu, traced, A, b, offer=offer)
+    queued = 4000 * len(counts.launches)  # the stand-in's record of a launch
+    assert result.rank == 380 and max(peaks) - queued < 8 * 400**2 / 4
+
+
+@pytest.mark.parametrize("call", [solve, rka])
+def test_x_stays_on_the_device(gpu, call):
+    """With many right-hand sides, x is larger than all else that crosses the bus."""
+    A, b = system(400, 60, noise=0.1)
+    b, options = np.outer(b, np.arange(1, 8)), {"q": 9, "iterations": 20} if call is rka else {}
+    result, counts = counted(gpu, call, A, b, x0=np.ones((60, 7)), **options)
+    assert max(counts.downloads + counts.uploads) < result.x.nbytes / 3
+    assert_close(result.x.get(), call(A, b, x0=np.ones((60, 7)), seed=0, backend="numpy", **options).x, 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "damp"), [((20, 3), "d", 0), ((50, 10), "d", 0.3), slow((50, 10), "f", 0), slow((30, 5), "D", 0)]
+)
+def test_a_batch_of_small_systems(gpu, shape, dtype, damp):
+    rng = np.random.default_rng(0)
+    A, b = normal(rng, (60, *shape), dtype), normal(rng, (60, shape[0]), dtype)
+    result, counts = counted(gpu, solve, A, b, damp=damp)
+    assert result.converged.all() and len(counts.launches) <= 6 and not counts.library_calls
+    assert counts.waits <= 2 and counts.bus <= 2 * result.x.nbytes
+    assert_close(result.x.get(), solve(A, b, damp=damp, backend="numpy").x, 1000 * np.finfo(dtype).eps)
+
+
+def test_a_sparse_solve(gpu):
+    rng = np.random.default_rng(0)
+    A = grid(rng, 900)
+    result, counts = counted(gpu, solve, A, normal(rng, A.shape[0]), offer="columns")
+    assert result.converged and counts.waits <= result.iterations / 8
+
+
+def test_an_iteration_fills_the_card(pose):
+    from rka_gpu._inputs.group import Group
+    from rka_gpu._inputs.loading import load_matrix
+    from rka_gpu._kaczmarz.sampling import filling_q
+
+    for card in (H100, RTX_4090):
+        with pose(card):
+            matrix = load_matrix(np.ones((2, 500)), "cuda", Group(), {})
+            assert filling_q(matrix, 256, np.inf) >= 4 * 8 * card.processors  # a few rows for each warp
+            assert filling_q(matrix, 256, 1000) == 1000
+
+
+@pytest.mark.slow
+def test_the_inner_loops_issue_at_most_twelve_instructions_an_entry(pose):
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("CUPY_")}
+    command = [sys.executable, "-m", "tests.instructions", "500", "80", "89", "90"]
+    lines = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=plain, text=True).splitlines()
+    assert len(lines) == 12
+    for line in lines:
+        assert 2 < float(line.split()[6]) <= 12 and line.endswith(" 0 bytes spilled"), line

@@ -60,6 +60,7 @@ def dense(kind, dtype=float, m=9000, n=60):
         slow("singular", "qr", "f"),
         slow("noisy", "sample", "f"),
         slow("singular", "qr", "D"),
+        slow("noisy", "sample", "D"),
     ],
 )
 def test_one_dense_system(gpu, kind, offer, dtype):

@@ -65,8 +65,8 @@ def _advice(run: Run, error: Host) -> str:
 def _start(problem: Problem, x0: Any) -> Array | None:
     """x0 in the problem's units. None stands for zero."""
     x, peaks = problem.start(x0)
-    units = np.where(peaks / problem.unit < np.inf, problem.unit, np.inf)
-    return x / problem.matrix.space.put(units[:, :, None]) if (peaks / units).any() else None
+    scale = (peaks / problem.unit < np.inf) / problem.unit
+    return x * problem.matrix.space.put(scale[:, :, None]) if (peaks * scale).any() else None
 
 
 def _rank(run: Run) -> Any:

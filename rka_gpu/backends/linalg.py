@@ -56,6 +56,8 @@ def surely_none(mask: Array) -> bool:
 
 def ratio(top: Any, bottom: Array) -> Array:
     """top / bottom, and 0 where bottom is 0."""
+    if not isinstance(top, np.ndarray) and np.iscomplexobj(top):  # CuPy's complex division by infinity gives NaN
+        return top * (bottom != 0) / np.where(bottom != 0, bottom, 1)
     return top / np.where(bottom != 0, bottom, np.inf)
 
 

@@ -261,6 +261,9 @@ class Operator(ABC):
         """`gather` for consecutive rows. It may give a view."""
         return self.gather(numbers, weights)
 
+    def _adjoint_product(self, U: Array, V: Array) -> Array:
+        return adjoint_product(U, V, self.gram_run)
+
     def triangle(self, weights: Array | None, scale: Host) -> Array:
         """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
         columns = self.backend.put_scale(scale[:, None, :])
@@ -278,7 +281,7 @@ class Operator(ABC):
 
         def square(block: Array) -> Array:
             block = (block if plain else block * columns).astype(dtype if single else self.work, copy=False)
-            return adjoint_product(block, block, self.gram_run)
+            return self._adjoint_product(block, block)
 
         if rows is None and self.sparse and PAIRED_SHARE * self.entries < self.m * self.n:
             matrix = self.sparse_gram(weights, self.backend.get(scale), np.inf)

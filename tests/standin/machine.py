@@ -39,6 +39,7 @@ class Launch:
 class Counts:
     launches: list = field(default_factory=list)
     library_calls: list = field(default_factory=list)  # (name, sizes)
+    items: list = field(default_factory=list)  # the bytes of a number in each
     waits: int = 0  # times that the host stood still for unfinished work
     uploads: list = field(default_factory=list)  # bytes of each copy over the bus
     downloads: list = field(default_factory=list)

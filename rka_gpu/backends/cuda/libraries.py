@@ -1,4 +1,4 @@
-"""Dense factorisations by cuSOLVER and cuBLAS. CuPy would wait to learn of a failure, so here that shows as NaN."""
+"""cuBLAS and cuSOLVER. CuPy would wait to learn of a failed factorisation, so here that shows as NaN."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from ..primitives import Backend
 
 #: A factorisation has failed if it misses an identity by this share.
 _FAILED = 1e-8
+_LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
 def _each(routine: Callable[..., Array], *stacks: Array) -> Array:
@@ -24,6 +25,19 @@ def _each(routine: Callable[..., Array], *stacks: Array) -> Array:
 
 class Libraries(Backend):
     cupyx: Any
+
+    def run_products(self, U: Array, V: Array) -> Array:
+        """UᴴV for each of (runs, rows, ·) blocks. CuPy's `matmul` would first copy the transposes."""
+        U, V, cublas = self.put(U), self.put(V), importlib.import_module("cupy.cuda.cublas")
+        (runs, rows, n), k = U.shape, V.shape[2]
+        out, one, zero = self.xp.empty((runs, n, k), U.dtype), np.ones(1, U.dtype), np.zeros(1, U.dtype)
+        multiply = getattr(cublas, _LETTERS[U.dtype.char] + "gemmStridedBatched")
+        multiply(  # in column order, this is V times the adjoint of U
+            self.xp.cuda.device.get_cublas_handle(), cublas.CUBLAS_OP_N, cublas.CUBLAS_OP_C, k, n, rows,
+            one.ctypes.data, V.data.ptr, k, rows * k, U.data.ptr, n, rows * n,
+            zero.ctypes.data, out.data.ptr, k, n * k, runs,
+        )  # fmt: skip
+        return out
 
     def _invert(self, T: Array, lower: bool) -> Array:
         solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular

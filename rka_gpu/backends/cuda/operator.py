@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from ..base import BANDS, FEW_VECTORS, Array, Fits, Host, Iterates, Keep, Reduction, Scan, Step, Sweep
 from ..numpy import add_sweeps
 from ..primitives import Operator
-from ..products import adjoint_product
 from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, tiling
 from .source import Width
 
@@ -23,6 +23,8 @@ _TRIANGLE_TILE_ROWS = 64
 #: The most threads for one small system.
 _SMALL_THREADS = 128
 _NEVER = 1 << 62
+#: Sums that are enough for all threads of a device.
+_FOLDED_ENTRIES = 1 << 16
 
 
 def stride(array: Array | None) -> np.int64:
@@ -133,12 +135,24 @@ class CudaOperator(Operator):
         self.settle()
         return self.A[:, span]
 
+    def _adjoint_product(self, U: Array, V: Array) -> Array:
+        """The runs' products add up in several streams if they are too small to keep the device busy in one."""
+        run, shape = self.gram_run, (1, U.shape[2], V.shape[2])
+        if max(len(U), len(V)) > 1 or U.shape[1] < 2 * run:
+            return super()._adjoint_product(U, V)
+        streams = max(min(_FOLDED_ENTRIES // (shape[1] * shape[2]), math.isqrt(U.shape[1] // run)), 1)
+        whole = U.shape[1] // (run * streams) * run * streams
+        parts = self.backend.run_products(*(M[0, :whole].reshape(-1, run, M.shape[2]) for M in (U, V)))
+        parts = self.backend.widen(parts, self.work).reshape(1, whole // (run * streams), -1)
+        total = self._fold(self._fold(parts).reshape(1, streams, -1)).reshape(shape)
+        return total if whole == U.shape[1] else total + self._adjoint_product(U[:, whole:], V[:, whole:])
+
     def _sweep_by_products(self, rows: Array, A: Array, x: Array, b: Array | None, weights: Array | None) -> Sweep:
         residual = -(A @ x.swapaxes(1, 2)) if b is None else b.take(rows, axis=1) - A @ x.swapaxes(1, 2)
         weighted = residual if weights is None else residual * weights.take(rows, axis=1)[:, :, None]
         squares = (weighted.conj() * residual).real
         moments = (self.backend.reduce(squares, how) for how in (Reduction.SUM, Reduction.SQUARES))
-        return Sweep(adjoint_product(A, weighted, self.gram_run).swapaxes(1, 2), *moments)
+        return Sweep(self._adjoint_product(A, weighted).swapaxes(1, 2), *moments)
 
     def small_bytes(self) -> int:
         return self.backend.shared_limit

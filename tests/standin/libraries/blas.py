@@ -46,7 +46,7 @@ def products(
     def run():
         out[...] = alpha * (left() @ right()) + (beta * out if beta else 0)
 
-    enqueue(handle, "gemm", (count, m, n, k), run)
+    enqueue(handle, "gemm", (count, m, n, k), run, dtype.itemsize)
 
 
 @typed("cublas{}gemm")

@@ -41,12 +41,13 @@ def set_stream(handle, stream):
     machine.objects[handle].stream = stream
 
 
-def enqueue(handle, name, sizes, action):
+def enqueue(handle, name, sizes, action, item=8):
     def quietly():
         with np.errstate(all="ignore"):
             action()
 
     machine.counts.library_calls.append((name, sizes))
+    machine.counts.items.append(item)
     machine.enqueue(machine.objects[handle].stream, quietly)
 
 

@@ -55,6 +55,7 @@ def _on_current_stream(name, size, action):
     from cupy.cuda import get_current_stream
 
     machine.counts.library_calls.append((name, (size,)))
+    machine.counts.items.append(8)
     machine.enqueue(get_current_stream().ptr, action)
 
 

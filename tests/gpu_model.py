@@ -62,7 +62,7 @@ def row(title, A, b, **options):
         print(
             f"{title}, {card.name}: {result.method}; {result.passes:.1f} passes, {len(counts.launches) + len(calls)} "
             f"launches, {counts.waits} waits, {counts.bus / result.x.nbytes:.1f} times x on the bus; "
-            f"{1e3 * ours:.3g} ms, and {1e3 * normal_equations(card, *(1, *A.shape)[-3:]):.3g} ms for the normal equations",
+            f"{1e3 * ours:.3g} ms, and {1e3 * normal_equations(card, *(1, *A.shape)[-3:]):.3g} ms for the peer",
             flush=True,
         )
 

@@ -28,7 +28,7 @@ class Libraries(Backend):
 
     def run_products(self, U: Array, V: Array) -> Array:
         """UᴴV for each of (runs, rows, ·) blocks. CuPy's `matmul` would first copy the transposes."""
-        U, V, cublas = self.put(U), self.put(V), importlib.import_module("cupy.cuda.cublas")
+        U, V, cublas = self.put(U), self.put(V), importlib.import_module("cupy_backends.cuda.libs.cublas")
         (runs, rows, n), k = U.shape, V.shape[2]
         out, one, zero = self.xp.empty((runs, n, k), U.dtype), np.ones(1, U.dtype), np.zeros(1, U.dtype)
         multiply = getattr(cublas, _LETTERS[U.dtype.char] + "gemmStridedBatched")

@@ -4,6 +4,7 @@
 //   0. every block projects onto its share of the q drawn rows, into its own partial sum;
 //   1. the blocks share out the entries of x, add up the partial sums in a fixed order, and step;
 //   2, 3. the same again on the rows of Q, which applies Q^H Q.
+// With RKA_SIEVE there is no Q, and a stage -1 in which every block measures the distances of its rows.
 // With one part, stages are separated by a block barrier, and a launch serves a whole batch. With several,
 // by a grid barrier. A device without cooperative launch gets one launch for each stage instead.
 //
@@ -11,6 +12,7 @@
 #include <cooperative_groups.h>
 
 #include "registers.cuh"
+#include "sieve.cuh"
 #include "tiles.cuh"
 
 // Counts and strides of one launch. The host fills it in (cuda/layout.py).
@@ -18,6 +20,7 @@ struct Schedule {
     i64 q, first_stage, last_stage;
     i64 tail_from, record_from, record_every;  // iterations, counted from the start of the chunk
     i64 rows_stride, b_stride, weights_stride, scales_stride;
+    i64 sieve_rank, sieve_stride;
     int k, parts;
     int copies;  // partial sums for each system: parts, or 1 if only atomics add to them
     int fold;    // lanes that add up one entry's partial sums
@@ -71,23 +74,37 @@ __device__ inline void advance(const Update& u, const Schedule& S, Work* partial
 }
 
 // state is (2 + records, systems, k, n): x, the tail sum, and the history.
-// scratch is (systems, copies + 1, k, n), zero on entry: the partial sums, and delta.
+// scratch is (systems, copies + 1, k, n), zero on entry: the partial sums, and delta. distances is (systems, q).
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_iterate(const Scalar* values, const void* indices, const void* starts, const Layout layout,
                 const Work* factor, const Layout factor_layout, const Schedule schedule, const i64* rows,
                 const Work* b, const double* weights, const double* coefficients, const double* scales,
-                const Work* forcing, const double* bounds, Work* state, Work* scratch) {
+                const Work* forcing, const double* bounds, Work* state, Work* scratch,
+                const double* inverse_squares, double* distances) {
     const Schedule& S = schedule;
-    const int part = blockIdx.x % S.parts, stages = factor ? 4 : 2;
+    const int part = blockIdx.x % S.parts;
     const i64 s = blockIdx.x / S.parts, size = S.k * layout.n, all = gridDim.x / S.parts * size;
     Work* const x = state + s * size;
     Work* const partials = scratch + s * (S.copies + 1) * size;
     Work* const delta = partials + S.copies * size;
 
     for (i64 now = S.first_stage; now < S.last_stage; ++now) {
-        const i64 iteration = now >> (stages / 2);
-        const int stage = now & (stages - 1);
         Work* const mine = partials + part % S.copies * size;
+#ifdef RKA_SIEVE
+        const i64 iteration = now / 3;
+        const int stage = now % 3 - 1;
+        if (stage <= 0) {
+            double* const measured = distances + s * S.q;
+            const double cut = stage ? 0 : TIED * quantile(measured, S.q, S.sieve_rank);
+            const double near = stage ? 0 : count_if(measured, S.q, [=](double d) { return d <= cut; });
+            project(Matrix(values, indices, starts, layout, s),
+                    {rows + s * S.rows_stride + iteration * S.q, share(S.q, part, S.parts),
+                     share(S.q, part + 1, S.parts), 1, x, of_system(b, S.b_stride, s),
+                     stage ? inverse_squares + s * S.sieve_stride : of_system(weights, S.weights_stride, s), mine,
+                     nullptr, nullptr, stage ? measured : nullptr, stage ? nullptr : measured, cut, S.q / fmax(near, 1.0)});
+#else
+        const i64 iteration = now >> (factor ? 2 : 1);
+        const int stage = now & (factor ? 3 : 1);
         if (stage == 0) {
             project(Matrix(values, indices, starts, layout, s),
                     {rows + s * S.rows_stride + iteration * S.q, share(S.q, part, S.parts),
@@ -97,6 +114,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             project(Rows<Work, false>(factor, nullptr, nullptr, factor_layout, s),
                     {nullptr, share(factor_layout.m, part, S.parts), share(factor_layout.m, part + 1, S.parts), S.k,
                      delta, nullptr, nullptr, mine, nullptr, nullptr, nullptr});
+#endif
         } else {
             const i64 since = iteration - S.record_from;
             const bool recorded = since >= 0 && since % S.record_every == 0;

@@ -16,7 +16,11 @@ struct Projection {
     Work* out;              // (k, n)
     Work* carry;            // (k, n) or null: the rounding errors of out
     double* moments;        // (2, k) or null: sums of the weighted squared residuals, and of their squares
-    double* energies;       // (m) or null: each row's weighted squared residuals, in place of out
+    double* energies;       // by position, or null: each row's weighted squared residuals, in place of out
+#ifdef RKA_SIEVE
+    const double* distances;  // by position, or null. Rows beyond the cut are left out, and the others scaled
+    double cut, scaling;
+#endif
 };
 
 template <class T, int Width>

@@ -15,5 +15,5 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             {of_system(rows, rows_stride, s), share(count, part, parts), share(count, part + 1, parts), k,
              x + s * size, of_system(b, b_stride, s), of_system(weights, weights_stride, s), out,
              SPARSE ? nullptr : of_system(out, size, 1), of_system(moments, 2 * k, blockIdx.x),
-             of_system(energies, layout.m, s)});
+             of_system(energies, count, s)});
 }

@@ -110,6 +110,9 @@ struct Tile {
             Work residual = job.b ? job.b[row * job.k + rhs + c] : Work{};
             for (int warp = 0; warp < warps_per_row(); ++warp) residual = residual - dot(c, r, warp);
             const double weight = job.weights ? job.weights[row] : 1.0;
+#ifdef RKA_SIEVE
+            if (job.distances) residual = job.distances[first + r] <= job.cut ? job.scaling * residual : Work{};
+#endif
             dot(c, r, 0) = weight * residual;
             square(c, r) = weight * squared(residual);
         }
@@ -134,7 +137,8 @@ struct Tile {
 
     __device__ void add_energies() const {
         for (int r = threadIdx.x; r < count; r += blockDim.x)
-            for (int c = 0; c < vectors; ++c) job.energies[ids()[r]] += square(c, r);
+            for (int c = 0; c < vectors; ++c)
+                job.energies[first + r] = (rhs + c ? job.energies[first + r] : 0) + square(c, r);
     }
 
     __device__ void scatter() const {
@@ -207,7 +211,7 @@ __device__ inline void project(const Rows<T, Sparse>& A, const Projection& job) 
         }
     }
 
-    if (nearby)
+    if (nearby && !job.energies)
         for (i64 j = threadIdx.x; j < size && job.first < job.last; j += blockDim.x) {
             job.out[j] = sums[j];
             if (carry) job.carry[j] = carry[j];

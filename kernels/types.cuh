@@ -43,8 +43,8 @@ using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));
 constexpr bool SPARSE = RKA_SPARSE;
 // Blocks that the projecting kernels have to fit on an SM. With half the registers, complex arithmetic would
-// spill, and so would any on Volta, and the rows that registers.cuh holds.
-#if __CUDA_ARCH__ == 700 || defined(RKA_LANES)
+// spill, and so would any on Volta, the rows that registers.cuh holds, and a sieve.
+#if __CUDA_ARCH__ == 700 || defined(RKA_LANES) || defined(RKA_SIEVE)
 constexpr int MIN_BLOCKS = 1;
 #else
 constexpr int MIN_BLOCKS = sizeof(Work) == 8 ? 2 : 1;

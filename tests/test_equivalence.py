@@ -29,7 +29,7 @@ def test_rka_on_awkward_shapes(compiled, n, q):
 
 
 @pytest.mark.parametrize(("systems", "k"), [(1, 1), (1, 5), (3, 1), (2, 2)])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), np.complex128])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), slow(np.complex128)])
 def test_dense_primitives(compiled, dtype, systems, k):
     rng = np.random.default_rng(0)
     compare(compiled, normal(rng, (systems, 97, 20 if k == 1 else 43), dtype), systems, k, q=33)
@@ -106,7 +106,7 @@ def test_padded_reversed_and_shared_rows(compiled, dtype):
     compare(compiled, padded[:, ::-1, 1:17], systems=3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), np.complex128])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), slow(np.complex128)])
 def test_views_of_device_arrays_are_read_in_place(cupy, dtype):
     """Only the start, the rows or the systems are off a 16-byte boundary, each in turn."""
     flat = normal(np.random.default_rng(1), 3000, dtype)
@@ -120,7 +120,9 @@ def test_views_of_device_arrays_are_read_in_place(cupy, dtype):
         compare("cuda", A, systems=3, wrap=lambda on, A, op=op: op)
 
 
-@pytest.mark.parametrize(("n", "k", "index"), [(37, 1, np.int32), (37, 5, np.int64), (4000, 1, np.int32)])
+@pytest.mark.parametrize(
+    ("n", "k", "index"), [(37, 1, np.int32), (37, 5, np.int32), slow(37, 5, np.int64), (4000, 1, np.int32)]
+)
 @pytest.mark.parametrize("dtype", MOSTLY_DOUBLE)
 def test_sparse_primitives(compiled, dtype, n, k, index):
     compare(compiled, ragged_sparse(np.random.default_rng(2), 50, n, dtype, index), k=k, q=70)

@@ -13,15 +13,16 @@ from rka_gpu.backends.cuda import layout, source
 
 from . import nvrtc
 from .primitives import LAUNCH_SHAPES, compare
+from .problems import slow
 from .standin.native import sanitized
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize(("dtype", "sparse", "architecture"), [("d", False, "80"), ("F", True, "120")])
+@pytest.mark.parametrize(("dtype", "sparse", "architecture"), [("d", False, "80"), slow("F", True, "120")])
 def test_nvrtc_compiles_every_kernel_without_spills(dtype, sparse, architecture):
     pytest.importorskip("cupy")
-    script = f"from tests import nvrtc; print(*nvrtc.spills({dtype!r}, {sparse}, {architecture!r}))"
+    script = f"from tests import nvrtc; print(*nvrtc.spills({dtype!r}, {sparse}, None, {architecture!r}))"
     plain = {name: value for name, value in os.environ.items() if not name.startswith("CUPY_")}
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=plain, text=True) == "\n"
 

@@ -37,7 +37,7 @@ def test_the_gram_matrix_finds_the_least_norm_solution(backend):
     first, second, number = np.eye(30)[rng.integers(30, size=900)], np.eye(4)[np.arange(900) % 4], normal(rng, (900, 1))
     A, b = np.hstack([first, 0 * number, second, np.ones((900, 1)), number, 1024 * number]), normal(rng, 900)
     result = solve(A, b, x0=np.ones(38), seed=0, backend=backend)
-    assert result.converged and result.method == "gram + refine"
+    assert result.converged and result.method in ("gram", "gram + refine")
     assert_close(result.x, np.linalg.pinv(A, rcond=1e-12) @ b, 1e-11)
 
 

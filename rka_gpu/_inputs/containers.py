@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import operator
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import Host, is_sparse, on_gpu, stored_dtype
+from ..backends.row_source import RowSource
+from .budget import SMALL_ENTRIES
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 _SCIPY = "pass a SciPy or CuPy sparse matrix instead"
@@ -190,8 +193,33 @@ _UNWRAPPERS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
+def _gives_rows(value: Any) -> bool:
+    """Whether it is a matrix that is not in memory, and can be sliced."""
+    if library(value) == "dask":
+        if not isinstance(getattr(value, "_meta", None), np.ndarray):
+            return False
+    elif library(value) in ("numpy", *_UNWRAPPERS) or is_sparse(value) or on_gpu(value):
+        return False
+    in_memory = any(hasattr(value, name) for name in ("__dlpack__", "__array_interface__", "matvec"))
+    if in_memory or not all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__")):
+        return False
+    try:
+        dtype, lengths = np.dtype(value.dtype), [operator.index(length) for length in value.shape]
+    except TypeError:
+        return False
+    return len(lengths) == 2 and min(lengths) > 0 and dtype.kind in "biufc"
+
+
 def unwrapped(name: str, value: Any) -> Any:
-    """A dense or sparse array of NumPy, SciPy or CuPy, which shares the container's memory where it can."""
+    """A dense or sparse array of NumPy, SciPy or CuPy, which shares the container's memory where it can.
+
+    An A that gives its rows on demand becomes a `RowSource`, unless it is small.
+    """
+    if isinstance(value, RowSource):
+        return value
+    if name == "A" and _gives_rows(value):
+        source = RowSource(value, unwrapped)
+        return source if source.size > SMALL_ENTRIES else source.read(0, source.shape[0])
     if unwrap := _UNWRAPPERS.get(library(value)):
         return unwrap(name, value)
     if is_sparse(value) or on_gpu(value):

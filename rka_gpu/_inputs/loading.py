@@ -69,8 +69,11 @@ def load_matrix(
     matrix = Matrix(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
     matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
     if group.distributed:  # what the planner goes by has to be the same everywhere
-        direct, streamed, runs = zip(*group.share((op.direct, op.streamed, op.gram_run)), strict=True)
+        direct, streamed, runs, seeks = zip(
+            *group.share((op.direct, op.streamed, op.gram_run, matrix.seek_bytes)), strict=True
+        )
         matrix.direct, matrix.streamed, matrix.gram_run = all(direct), any(streamed), max(runs)
+        matrix.seek_bytes = max(seeks)
     matrix.batch = A.shape[0] if A.ndim == 3 else None
     matrix.export, matrix.source, matrix.remedy = arrays.exporter(given, A), A, remedy
     matrix.labels = Labels.of(given)

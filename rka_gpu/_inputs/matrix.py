@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -60,6 +61,8 @@ class Matrix:
         self.m, self.n, self.entries = sum(heights), op.n, entries
         self.first_row = sum(heights[: group.rank])
         self.sparse, self.streamed, self.direct, self.gram_run = op.sparse, op.streamed, op.direct, op.gram_run
+        #: If A, on some rank, is a `RowSource`: the bytes that it costs to reach a listed row.
+        self.seek_bytes: float = getattr(op.A, "seek_bytes", 0)
         #: Where x and the factors live. Ranks may differ in their back ends, and must take the very same steps.
         self.space = reference.NumpyBackend() if group.distributed else op.backend
         self.backend_name = op.backend.name
@@ -246,14 +249,47 @@ class Matrix:
         return gradient - damp * (damp * x)
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
-        if self.group.distributed:  # one reduction an iteration
+        if step.sieve and x.shape[1] > 1:  # each right-hand side keeps other rows
+            parts = (self.iterate(x[:, c : c + 1], rows, self._column(step, c), keep) for c in range(x.shape[1]))
+            return Iterates._make(np.concatenate(arrays, axis=-2) for arrays in zip(*parts, strict=True))
+        if not self.group.distributed:
+            self.passes += rows.shape[1] * rows.shape[2] / self.m
+            return self.op.iterate(self._local(x), rows, step, keep)
+        sieve = step.sieve
+        weights = self.xp.zeros((1, self.op.m)) if sieve else step.weights
 
-            def project(x: Host, k: int) -> Host:
-                return self.sweep(x, step.b, step.weights, rows[:, k]).gradient
+        def project(x: Host, k: int) -> Host:
+            """One reduction, and another for a sieve."""
+            if sieve and weights is not None and step.weights is not None:
+                factors = reference.sifted(self.distances(x, step.b, sieve.inverse_squares, rows[:, k]), sieve.rank)
+                mine = self.mine(rows[:, k])[0]
+                weights[0, mine] = step.weights[0, mine] * self.backend.put(factors[rows[:, k] >= 0])
+            return self.sweep(x, step.b, weights, rows[:, k]).gradient
 
-            return reference.iterate(x, rows.shape[1], project, step, keep, self.space)
-        self.passes += rows.shape[1] * rows.shape[2] / self.m
-        return self.op.iterate(self._local(x), rows, step, keep)
+        return reference.iterate(x, rows.shape[1], project, step, keep, self.space)
+
+    def _column(self, step: Step, c: int) -> Step:
+        assert step.b is not None
+        bounds = None if step.bounds is None else step.bounds[:, :, c : c + 1]
+        return replace(step, b=self.backend.put(step.b[:, :, c : c + 1]), bounds=bounds)
+
+    def whole(self, local: Array, rows: Array | None = None) -> Host:
+        """From this rank's (B, count) figures for all rows, or for its share of the listed ones: those of all ranks."""
+        local = self.backend.get(local)
+        if not self.group.distributed:
+            return local
+        if rows is None:
+            return np.concatenate(self.group.share(local), axis=1)
+        figures = np.zeros(rows.shape)
+        figures[rows >= 0] = local[0]
+        return self.group.sum(figures)[0]
+
+    def distances(self, x: Array, b: Array | None, inverse_squares: Array, rows: Array | None = None) -> Host:
+        """The squared distances of x from all rows or the listed ones, for one right-hand side."""
+        mine = self._count(rows)
+        if not (self.op.m if mine is None else mine.size):
+            return self.whole(np.zeros((1, 0)), rows)
+        return self.whole(self.op.row_energies(self._local(x), inverse_squares, b, mine), rows)
 
     def row_energies(self, x: Array) -> Array:
         self.passes += 1

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._monitor import CODE, Monitor
 from .._result import Status
 from ..backends.base import Array, Host, Keep, Step
-from .sampling import longest_chunk, watcher
+from .quantile import Within
+from .sampling import Stream, key, longest_chunk, watcher
 
 #: A residual this many times the start's means divergence: at once, and at the end of the run.
 _RUNAWAY, _GROWN = 1e12, 10.0
@@ -35,6 +36,7 @@ class ChunkedRun:
     tol: float | None
     reach: Host
     seed: int
+    quantile: float | None
 
     def from_start(self, x: Array) -> tuple[Array, Host, Host, Host, Host | None]:
         """The answer, status codes, residual norms, error bounds and history."""
@@ -50,14 +52,14 @@ class ChunkedRun:
         codes = np.full(x.shape[:2], _RUNNING)
         goal = -np.inf if self.tol is None else self.tol * problem.b_norm
         watch, longest = watcher(problem, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
-        residual, confirmed_at, pause = None, 0, 0
+        watch_within, swept, confirmed_at, pause = self._within(_WATCHED_ROWS), None, 0, 0
         growth = _WATCHED_GROWTH if self.tol is not None or every or monitor.watched else _GROWTH
 
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
             done = monitor.iterations
             span = slice(done, min(done + min(max(8, int(done * growth)), longest), self.iterations))
             chunk = matrix.iterate(x, self.draw(span), self.step, keep.within(span))
-            monitor.iterations, residual = span.stop, None
+            monitor.iterations, swept = span.stop, None
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1
             latest = problem.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
@@ -74,19 +76,38 @@ class ChunkedRun:
             else:
                 x, answer = np.where(space.put(usable), chunk.x, x), np.where(space.put(usable), latest, answer)
 
+            if watch_within and (self.tol is not None or monitor.watched):
+                estimate = watch_within(answer) * problem.b_norm
+
             # A few rows cannot prove tol. Sweep when they suggest it, but not more than once a pass.
             since = (span.stop - confirmed_at) * self.q / matrix.m
             hopeful = ((estimate <= goal) & (codes == _RUNNING)).any() and since >= pause
             if self.tol is not None and (hopeful or since >= 16):
-                residual, confirmed_at, pause = self._residual(answer), span.stop, 1
-                codes[(codes == _RUNNING) & (residual <= goal)] = CODE[Status.CONVERGED]
+                swept, confirmed_at, pause = self._error(answer), span.stop, 1
+                codes[(codes == _RUNNING) & (swept <= goal)] = CODE[Status.CONVERGED]
             monitor.report(answer, estimate)
 
-        residual = self._residual(answer) if residual is None else residual
+        error = self._error(answer) if swept is None else swept
+        residual = self._residual(answer) if self.quantile else error
         unfinished = monitor.halted or (Status.COMPLETED if self.tol is None else Status.ITERATION_LIMIT)
-        endings = [codes != _RUNNING, residual <= goal, ~(residual <= _GROWN * self.reach)]
+        endings = [codes != _RUNNING, error <= goal, ~(residual <= _GROWN * self.reach)]
         codes = np.select(endings, [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]], CODE[unfinished])
-        return answer, codes, residual, residual, np.concatenate(history) if every else None
+        return answer, codes, residual, error, np.concatenate(history) if every else None
+
+    def _within(self, count: int | None) -> Within | None:
+        matrix, sieve = self.monitor.matrix, self.step.sieve
+        if not (sieve and self.quantile):
+            return None
+        rows = None if count is None else matrix.place(matrix.subset(key(self.seed, Stream.WATCHED_ROWS), count)[None])
+        return Within(self.monitor.problem, self.quantile, sieve.inverse_squares, rows)
+
+    @cached_property
+    def _all_within(self) -> Within | None:
+        return self._within(None)
+
+    def _error(self, x: Array) -> Host:
+        """What `tol` limits, times ‖b‖."""
+        return self._all_within(x) * self.monitor.problem.b_norm if self._all_within else self._residual(x)
 
     def _residual(self, x: Array) -> Host:
         matrix = self.monitor.matrix

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import arrays, checks, containers
+from .._inputs import arrays, box, checks, containers
 from .._inputs.budget import working_bytes
 from .._inputs.group import group_of
 from .._inputs.loading import load_matrix
@@ -18,11 +18,15 @@ from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from .._monitor import Callback, Monitor, collective_call, warn_if_short
 from .._result import Result, Status
-from ..backends.base import Array, Host, Step
+from ..backends.base import Array, Host, Sieve, Step
 from ..backends.linalg import power_of_two
 from .chunks import ChunkedRun
+from .quantile import rank
 from .sampling import Stream, key
 from .scheme import EXACT, Scheme, check_alpha
+
+#: With fewer rows, the corrupted share of a draw would too often stray beyond the quantile.
+_QUANTILE_Q = 1024
 
 
 def rka(
@@ -38,6 +42,7 @@ def rka(
     rows: Any = None,
     average_from: int | None = None,
     bounds: tuple[Any, Any] | None = None,
+    quantile: float | None = None,
     tol: float | None = None,
     record_every: int | None = None,
     callback: Callback | None = None,
@@ -60,9 +65,9 @@ def rka(
     A : array (m, n) or (B, m, n), or sparse matrix
     b : array (m,) or (m, k); (B, m) or (B, m, k) for a batch
     q : int, optional
-        Rows averaged per iteration. Default: ``max(256, n // 8)``.
+        Rows averaged per iteration. Default: ``max(256, n // 8)``, and at least 1024 with `quantile`.
     iterations : int, optional
-        Default: ``max(1000, 200 n / q)``, and ten times that with `tol`.
+        Default: ``max(1000, 200 n / q)``, with 1000 n / q for `quantile`; and ten times that with `tol`.
     alpha : float, "auto", "optimal" or "richtarik-takac"
         The relaxation. "auto" is near Theorem 2's value, with a margin that keeps it stable. The other two
         names compute the exact spectrum, at the cost of a QR factorisation.
@@ -78,8 +83,11 @@ def rka(
         Return the mean of the iterates from this one to the last. Iterate 0 is `x0`.
     bounds : (lower, upper), optional
         Scalars, arrays or None. x is clipped to them after each iteration.
+    quantile : float, optional
+        Average only over those of the q rows whose distance ``|A_i x − b_i| / ‖A_i‖`` is within this quantile of
+        theirs. That recovers x if well under a share of 1 − `quantile` of b is corrupted, however grossly.
     tol : float, optional
-        Stop once ``‖b − Ax‖ ≤ tol ‖b‖`` is confirmed on all rows.
+        Stop once ``‖b − Ax‖ ≤ tol ‖b‖`` is confirmed on all rows, or on all those within `quantile`.
     record_every : int, optional
         Keep iterates 0, k, 2k, … in ``Result.history``.
     callback : callable, optional
@@ -102,6 +110,9 @@ def rka(
     with collective_call(group):
         alpha, seed = check_alpha(alpha), group.from_first(checks.seed(seed))
         tol = None if tol is None else checks.number("tol", tol, zero=True)
+        quantile = None if quantile is None else checks.number("quantile", quantile)
+        if quantile is not None and quantile > 1:
+            raise ValueError(f"quantile must be above 0 and at most 1, not {quantile}")
         q, iterations, average_from, record_every = (
             None if value is None else checks.integer(name, value, least)
             for name, value, least in (
@@ -116,26 +127,27 @@ def rka(
         if rows is not None:
             rows = _given_rows(matrix, rows, q, iterations)
             iterations, q = rows.shape[1:]
-        q = q or max(256, matrix.n // 8)
+        q = q or max(_QUANTILE_Q if quantile else 256, matrix.n // 8)
         if iterations is None:
-            iterations = max(1000, 200 * matrix.n // q) * (1 if tol is None else 10)
+            iterations = max(1000, (1000 if quantile else 200) * matrix.n // q) * (1 if tol is None else 10)
         if average_from is not None and average_from > iterations:
             raise ValueError(f"average_from is {average_from}, beyond the last of {iterations} iterations")
         group.require_same(
             q=q, iterations=iterations, alpha=alpha, tol=tol, rows=rows, average_from=average_from,
-            record_every=record_every, sampling=_kind(sampling), weights=_kind(weights),
+            record_every=record_every, quantile=quantile, sampling=_kind(sampling), weights=_kind(weights),
         )  # fmt: skip
 
         with matrix.active():
             problem = Problem(matrix, b, rhs)
             monitor = Monitor(problem, started, callback)
-            (x, peaks), limits = problem.start(x0), _given_bounds(problem, bounds)
+            (x, peaks), limits = problem.start(x0), box.read(problem, bounds)
             scheme = Scheme(matrix, sampling, weights)
-            coupled, alphas = scheme.is_coupled(), scheme.alpha(alpha, q, seed)
+            sieve = Sieve(int(rank(quantile, q)), scheme.inverse_squares) if quantile else None
+            coupled, alphas = scheme.is_coupled(), scheme.alpha(alpha, sieve.rank + 1 if sieve else q, seed)
             x, limits, reach = _in_units(problem, scheme, x, peaks, limits)
-            step = Step(problem.b, scheme.factors, alphas / q, scheme.scale, np.zeros(1), bounds=limits)
+            step = Step(problem.b, scheme.factors, alphas / q, scheme.scale, np.zeros(1), bounds=limits, sieve=sieve)
             draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
-            run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed)
+            run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed, quantile)
             with monitor.progress_bar(progress, iterations):
                 x, codes, residual, error, history = run.from_start(x)
             monitor.q, monitor.alpha = q, alphas
@@ -167,26 +179,6 @@ def _given_rows(matrix: Matrix, given: Any, q: int | None, iterations: int | Non
         index = containers.first_true((rows < 0) | (rows >= matrix.m))
         raise ValueError(f"rows{containers.position(index)} is {rows[index]}, outside 0 … {matrix.m - 1}")
     return rows if rows.ndim == 3 else rows[None]
-
-
-def _given_bounds(problem: Problem, bounds: Any) -> Host | None:
-    limits = None
-    if bounds is not None:
-        if problem.dtype.kind == "c":
-            raise TypeError("bounds need a real system, and this one is complex")
-        try:
-            lower, upper = bounds
-        except (TypeError, ValueError):
-            raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}") from None
-        sides = []
-        for side, absent in ((lower, -np.inf), (upper, np.inf)):
-            values = arrays.to_host(arrays.adopt("bounds", absent if side is None else side))
-            sides.append(problem.pack("bounds", values if values.ndim else np.full(problem.matrix.n, values)))
-        limits = np.stack(sides)
-        if not ((limits[0] <= limits[1]) & (limits[0] < np.inf) & (limits[1] > -np.inf)).all():
-            raise ValueError("bounds must have lower ≤ upper with a finite number between them, and no NaN")
-    problem.matrix.group.require_same(bounds=limits)
-    return limits
 
 
 def _in_units(

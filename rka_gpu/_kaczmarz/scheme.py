@@ -59,6 +59,10 @@ class Scheme:
         else:
             self.factors = self._inverse(squares) if u is None else u * self._inverse(squares)
 
+    @property
+    def inverse_squares(self) -> Array:
+        return self.factors if self.p is None else self._inverse(self.squares)
+
     def _column(self, values: Host) -> Array:
         return self.matrix.backend.put(values[:, None])
 

@@ -9,6 +9,7 @@ import math
 
 from .._inputs.problem import Problem
 from ..backends.base import BANDS, FEW_VECTORS, NARROW
+from ..backends.row_source import SOURCE_BYTES
 
 #: A listed row costs this much more than a consecutive one: its entries, and bytes for the cache lines at its ends.
 _LISTED, _LISTED_BYTES = 1.4, 250
@@ -64,6 +65,11 @@ class Costs:
 
     def _read(self, rows: float) -> float:
         """One system's rows from memory: all of them, or fewer, listed."""
+        if self.matrix.seek_bytes:
+            return (
+                min(rows * (self.matrix.seek_bytes + self._row_bytes), max(rows, self.m) * self._row_bytes)
+                / SOURCE_BYTES
+            )
         if rows >= self.m:
             return rows * self._row_bytes / self.speeds.bytes
         listed = rows * (_LISTED * self._row_bytes + _LISTED_BYTES) / self.speeds.bytes

@@ -110,10 +110,7 @@ class Run:
         """All that this sweep shows. An x that fits worse than zero is replaced by zero."""
         if self._evaluation is None:
             self.gradient(exact=exact)
-            assert self._pending is not None
-            found, b_norm = self._read(*self._pending), self.problem.b_norm
-            if not all(np.isfinite(figure).all() for figure in self._pending[1]()[1:]):
-                self.matrix.require_finite()
+            found, b_norm = self._checked(), self.problem.b_norm
             worse = ~(found.objective <= b_norm * (1 + _BEYOND_ROUNDING))
             if worse.any():
                 self.x = self.where(worse, self.zero, self.x)
@@ -126,6 +123,20 @@ class Run:
             if self.x is not self.zero and not (exact and self.problem.eps > EPS):
                 self._best = self._better(found.objective < self._best.objective)
         return self._evaluation
+
+    def _checked(self) -> Evaluation:
+        assert self._pending is not None
+        if not all(np.isfinite(figure).all() for figure in self._pending[1]()[1:]):
+            self.matrix.require_finite()
+        return self._read(*self._pending)
+
+    def inspect(self, x: Array) -> Evaluation:
+        """Move to x and sweep, with no thought of zero or of the best x so far."""
+        if self.x is self.zero and self._evaluation is not None and not x.any():
+            return self._evaluation
+        self.move(x)
+        self.gradient(exact=True)
+        return self._checked()
 
     def insist_on(self, x: Array) -> Evaluation:
         """Move to x and sweep, however it fits: rounding x can spoil the fit of a very heavy row."""

@@ -64,6 +64,7 @@ class Solver:
         *,
         tol: float | None = None,
         x0: Any = None,
+        bounds: tuple[Any, Any] | None = None,
         q: int | None = None,
         max_passes: float | None = None,
         time_limit: float | None = None,
@@ -74,7 +75,7 @@ class Solver:
         started = time.perf_counter()
         with collective_call(self._system.group):
             result, advice = self._system.solve(
-                b, x0, _limits(tol, q, max_passes, time_limit), callback, progress, started
+                b, x0, bounds, _limits(tol, q, max_passes, time_limit), callback, progress, started
             )
         warn_if_short(result, (Status.CONVERGED,), advice)
         return result
@@ -89,6 +90,7 @@ def solve(
     sample_weight: Any = None,
     rcond: float | None = None,
     x0: Any = None,
+    bounds: tuple[Any, Any] | None = None,
     q: int | None = None,
     max_passes: float | None = None,
     time_limit: float | None = None,
@@ -118,6 +120,8 @@ def solve(
         By default those that rounding could have made do, and a doubtful rank is not called converged.
     x0 : array, optional
         A starting guess. It does not change the answer.
+    bounds : (lower, upper), optional
+        Scalars, arrays or None, for a real system. x* is then the minimiser over that box; of several, any one.
     q : int, optional
         Rows per RKA iteration, in place of the plan's choice.
     max_passes : float, optional
@@ -141,6 +145,8 @@ def solve(
     started = time.perf_counter()
     system = System(Given(A, damp, sample_weight, rcond, seed, backend), comm, reused=False)
     with collective_call(system.group):
-        result, advice = system.solve(b, x0, _limits(tol, q, max_passes, time_limit), callback, progress, started)
+        result, advice = system.solve(
+            b, x0, bounds, _limits(tol, q, max_passes, time_limit), callback, progress, started
+        )
     warn_if_short(result, (Status.CONVERGED,), advice)
     return result

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs import arrays, checks
+from .._inputs import arrays, box, checks
 from .._inputs.budget import working_bytes
 from .._inputs.group import group_of
 from .._inputs.loading import load_matrix
@@ -18,6 +18,7 @@ from .._result import Result, Status
 from ..backends.base import Array, Host
 from ..backends.linalg import ratio
 from . import plan
+from .bounded import loop as bounded
 from .run import Run
 from .situation import Setup
 
@@ -69,6 +70,16 @@ def _start(problem: Problem, x0: Any) -> Array | None:
     return x * problem.matrix.space.put(scale[:, :, None]) if (peaks * scale).any() else None
 
 
+def _sides(problem: Problem, bounds: Any) -> Host | None:
+    """None unless some bound is finite."""
+    sides = box.read(problem, bounds)
+    if sides is None or np.isinf(sides).all():
+        return None
+    if problem.matrix.rcond is not None:
+        raise ValueError("rcond confines x to some directions, and bounds to a box; pass only one of them, or use damp")
+    return sides
+
+
 def _rank(run: Run) -> Any:
     if (run.rank < 0).any():
         return None
@@ -101,7 +112,7 @@ class System:
         return matrix
 
     def solve(
-        self, b: Any, x0: Any, limits: Limits, callback: Callback | None, progress: bool, started: float
+        self, b: Any, x0: Any, bounds: Any, limits: Limits, callback: Callback | None, progress: bool, started: float
     ) -> tuple[Result, str]:
         """The result, and what a warning should add."""
         rhs = arrays.adopt("b", b)
@@ -112,8 +123,9 @@ class System:
             monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)
             run = Run(monitor, _start(problem, x0), limits.tol, limits.q)
             with monitor.progress_bar(progress, None):
-                plan.solve(run, self.setup)
-                x, residual, error = run.outcome()
+                if (sides := _sides(problem, bounds)) is None:
+                    plan.solve(run, self.setup)
+                x, residual, error = run.outcome() if sides is None else bounded.solve(run, self.setup, sides)
             if not self._reused:
                 self.setup.built.clear()  # a sketch refers back to it, and would wait for the garbage collector
             short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)

@@ -16,6 +16,7 @@ from .._result import BackendUnavailableError
 from . import base
 from .numpy import NumpyBackend
 from .primitives import Backend, Operator
+from .row_source import RowSource
 from .streamed import StreamedOperator
 
 NAMES = ("numpy", "cpu", "cuda")
@@ -35,7 +36,7 @@ def place(backend: Backend, A: Any, reserve: int, in_place: bool) -> Operator:
 
     Without `in_place`, a matrix in column order is copied, so that drawn rows are quick to read.
     """
-    if backend.name != "cuda" and isinstance(A, memmap):
+    if backend.name != "cuda" and isinstance(A, memmap | RowSource):
         return StreamedOperator(backend, A, base.MAPPED_PIECE_BYTES)
     return backend.offloaded(A, reserve) or (backend.in_place if in_place else backend.operator)(A)
 

@@ -30,6 +30,8 @@ FEW_VECTORS = 8
 PAIRED_SHARE = 12
 #: Magnitudes within this factor of 1 can be squared and summed without overflow or underflow.
 SAFE = 2.0**200
+#: Squared distances within this factor are tied, as those of a row that is drawn twice are but for rounding.
+TIED = 1 + 1e-9
 #: A matrix in column order that is smaller than this is simply copied into row order.
 _COPIED_BYTES = 256 << 10
 #: A memory map is read in pieces of this size.
@@ -91,6 +93,16 @@ class Speeds(NamedTuple):
     busy_entries: float = 0  # of A, that an iteration of RKA needs to keep every lane at work
 
 
+class Sieve(NamedTuple):
+    """Only the rows nearest to x count, and their sum is scaled by q over their number. For k = 1, and no factor.
+
+    They are those whose squared distance is within `TIED` of the one at place `rank`, from 0, in rising order.
+    """
+
+    rank: int
+    inverse_squares: Array  # (L, m): 1 / ‖A_i‖²
+
+
 @dataclass(frozen=True)
 class Step:
     """One averaged Kaczmarz step on the drawn rows i::
@@ -110,6 +122,7 @@ class Step:
     factor: Operator | None = None
     forcing: Array | None = None  # (B, k, n)
     bounds: Array | None = None  # (2, B, k, n)
+    sieve: Sieve | None = None
 
 
 class Keep(NamedTuple):

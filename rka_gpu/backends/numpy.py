@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import philox
-from .base import BANDS, Array, Host, Iterates, Keep, Scan, Speeds, Step, Sweep, spans
+from .base import BANDS, TIED, Array, Host, Iterates, Keep, Scan, Speeds, Step, Sweep, spans
 from .primitives import Backend, Operator
 from .products import compensated_sum
 
@@ -37,6 +37,29 @@ def iterate(
         if k in keep.recorded:
             history[keep.recorded.index(k)] = x
     return Iterates(x, tail_sum, history)
+
+
+def sifted(distances: Host, rank: int) -> Host:
+    """The factor of each of (B, q) rows under a `Sieve`."""
+    near = distances <= TIED * np.partition(distances, rank, axis=1)[:, rank, None]
+    return near * (distances.shape[1] / np.maximum(near.sum(axis=1, keepdims=True), 1))
+
+
+def iterate_by_sweeps(op: Operator, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
+    """`Operator.iterate`, with a sweep for each iteration."""
+    on, sieve, weights = op.backend, step.sieve, step.weights
+    if sieve:
+        weights = on.xp.zeros((len(x), op.m))
+
+    def project(x: Array, k: int) -> Array:
+        tau = on.put(rows[:, k])
+        if sieve and weights is not None:
+            factors = on.put(sifted(on.get(op.row_energies(x, sieve.inverse_squares, step.b, tau)), sieve.rank))
+            given = 1 if step.weights is None else pick(step.weights, tau, on.xp)
+            weights[on.xp.arange(len(x))[:, None], tau] = factors * given
+        return op.sweep(x, step.b, weights, tau).gradient
+
+    return iterate(x, rows.shape[1], project, step, keep, on)
 
 
 def _adaptation(step: Step, on: Backend) -> Callable[[Array, Array], Array]:
@@ -152,14 +175,18 @@ class NumpyOperator(Operator):
         blocks = self._blocks(self.m if rows is None else rows.shape[1], len(x))
         return add_sweeps(self._project(x, b, weights, s if rows is None else rows[:, s]) for s in blocks)
 
-    def row_energies(self, x: Host, weights: Host | None) -> Host:
-        energies = np.empty((len(x), self.m))
-        for span in self._blocks(self.m, len(x)):
-            r, weighted = self._residual(self._rows(span), x, None, weights, span)
+    def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
+        energies = np.empty((len(x), self.m if rows is None else rows.shape[1]))
+        for span in self._blocks(energies.shape[1], len(x)):
+            chosen = span if rows is None else rows[:, span]
+            r, weighted = self._residual(self._rows(chosen), x, b, weights, chosen)
             energies[:, span] = (weighted.conj() * r).real.sum(axis=1)
         return energies
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
+        if step.sieve:
+            return iterate_by_sweeps(self, x, rows, step, keep)
+
         def project(x: Host, k: int) -> Host:
             tau = rows[:, k]
             if self.sparse or len(x) * tau.shape[1] * self.n > 2**22:  # too large to make dense at once

@@ -223,8 +223,8 @@ class Operator(ABC):
         """Residual and gradient in one read of all rows, or of the (L, count) listed ones."""
 
     @abstractmethod
-    def row_energies(self, x: Array, weights: Array | None) -> Array:
-        """weights_i Σ_k |A_i x_k|² for every row, as (B, m)."""
+    def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
+        """weights_i Σ_k |b_ik − A_i x_k|² as (B, count), for every row or the (L, count) listed ones."""
 
     @abstractmethod
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:

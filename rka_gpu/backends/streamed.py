@@ -1,4 +1,4 @@
-"""A row source for a matrix that the kernels cannot read where it is: a memory map, or one beyond the GPU."""
+"""For a matrix that the kernels cannot read where it is: a memory map, a `RowSource`, or one beyond the GPU."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ import numpy as np
 
 from . import numpy as reference
 from . import pairs
-from .base import Array, Gram, Host, Iterates, Keep, Scan, Step, Sweep, spans
+from .base import Array, Gram, Host, Iterates, Keep, Scan, Sieve, Step, Sweep, spans
 from .primitives import Backend, Operator
 from .products import compensated_sum
+from .row_source import RowSource
 
 
 class StreamedOperator(Operator):
@@ -38,6 +39,8 @@ class StreamedOperator(Operator):
         )
 
     def _spans(self, systems: int, k: int) -> list[slice]:
+        if isinstance(self.A, RowSource):
+            return self.A.spans(self._capacity(systems, k))
         if not self.sparse:
             return list(spans(self.m, self._capacity(systems, k)))
         ends = np.int64(self._entry_bytes) * self.A.indptr + self._row_bytes(k) * np.arange(self.m + 1)
@@ -61,7 +64,7 @@ class StreamedOperator(Operator):
         return self.backend.get(rows)
 
     def _pick(self, rows: Host) -> Array:
-        return reference.pick(self.A, rows)
+        return self.A.pick(rows) if isinstance(self.A, RowSource) else reference.pick(self.A, rows)
 
     def _samples(self, chunks: list[Host], *per_row: Array | None) -> Iterator[Any]:
         """For each (L, count) chunk of rows: an operator on just those, their places in it, and the arrays."""
@@ -89,9 +92,11 @@ class StreamedOperator(Operator):
         """(an operator, its part of each per-row array), through all rows or the listed ones."""
         if rows is None:
             return (item[1:] for item in self._pieces(k, *per_row))
+        return ((piece, *arrays) for piece, _, *arrays in self._samples(self._chunks(rows, systems, k), *per_row))
+
+    def _chunks(self, rows: Array, systems: int, k: int) -> list[Array]:
         listed = self._listed(rows)
-        chunks = [listed[:, span] for span in spans(listed.shape[1], self._capacity(systems, k))]
-        return ((piece, *arrays) for piece, _, *arrays in self._samples(chunks, *per_row))
+        return [listed[:, span] for span in spans(listed.shape[1], self._capacity(systems, k))]
 
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
         pieces = self._through(rows, *x.shape[:2], b, weights)
@@ -113,29 +118,28 @@ class StreamedOperator(Operator):
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
         return pairs.added((piece.sparse_gram(w, scale, most) for _, piece, w in self._pieces(1, weights)), most)
 
-    def row_energies(self, x: Array, weights: Array | None) -> Array:
+    def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
+        if rows is not None:
+            samples = self._samples(self._chunks(rows, *x.shape[:2]), weights, b)
+            return np.concatenate(
+                [piece.row_energies(x, *arrays, places) for piece, places, *arrays in samples], axis=1
+            )
         energies = self.backend.xp.empty((len(x), self.m))
-        for span, piece, w in self._pieces(1, weights):
-            energies[:, span] = piece.row_energies(x, w)
+        for span, piece, *arrays in self._pieces(1 if b is None else x.shape[1], weights, b):
+            energies[:, span] = piece.row_energies(x, *arrays)
         return energies
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
-        rows = self._listed(rows)
+        rows, sieve = self._listed(rows), step.sieve
         systems, iterations, q = rows.shape
         if q > self._capacity(*x.shape[:2]):  # not even one iteration's rows fit in a piece
-            return reference.iterate(
-                x,
-                iterations,
-                lambda x, k: self.sweep(x, step.b, step.weights, rows[:, k]).gradient,
-                step,
-                keep,
-                self.backend,
-            )
+            return reference.iterate_by_sweeps(self, x, rows, step, keep)
         ranges = list(spans(iterations, self._capacity(*x.shape[:2]) // q))
-        samples = self._samples([rows[:, span].reshape(systems, -1) for span in ranges], step.b, step.weights)
+        chunks = [rows[:, span].reshape(systems, -1) for span in ranges]
+        samples = self._samples(chunks, step.b, step.weights, sieve and sieve.inverse_squares)
         tail_sum, history = self.backend.xp.zeros_like(x), []
-        for span, (piece, places, b, weights) in zip(ranges, samples, strict=True):
-            local = replace(step, b=b, weights=weights)
+        for span, (piece, places, b, weights, inverse_squares) in zip(ranges, samples, strict=True):
+            local = replace(step, b=b, weights=weights, sieve=sieve and Sieve(sieve.rank, inverse_squares))
             x, tail, recorded = piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))
             tail_sum += tail
             history.append(recorded)

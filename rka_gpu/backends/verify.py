@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import BANDS, Host, Keep, Reduction, Scan, Step
+from .base import BANDS, Host, Keep, Reduction, Scan, Sieve, Step
 from .conjugate import Descent
 from .numpy import NumpyBackend
 from .primitives import Backend, Operator
@@ -72,6 +72,7 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     keep("sweep at zero", op.sweep(put(np.zeros(x.shape, op.work)), b, None))
     keep("sampled sweep", op.sweep(x, b, weights, rows))
     found["energies"] = op.row_energies(x, weights)
+    found["listed energies"] = op.row_energies(x, weights, b, rows)
     found["gather"] = op.gather(put(rng.integers(m, size=5)), weights)
     sketch = put(normal(rng, (systems, BANDS * 7, n), op.work))
     op.sketch(sketch, 2**64 - 3, 10, weights)
@@ -107,6 +108,11 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         "iterate", op.iterate(x, drawn, Step(b, weights, gain, scale, undamped, bounds=bounds), Keep(1, range(0, 3, 2)))
     )
     keep("preconditioned iterate", op.iterate(x, drawn, Step(None, None, gain, scale, damp, factor, x + x), Keep(0)))
+    if k == 1:
+        step = Step(
+            b, weights, gain, scale, undamped, bounds=bounds, sieve=Sieve(q // 2, put(rng.uniform(1, 2, masses.shape)))
+        )
+        keep("sieved iterate", op.iterate(x, drawn, step, Keep(1, range(0, 3, 2))))
     return {name: get(value) for name, value in found.items()}
 
 

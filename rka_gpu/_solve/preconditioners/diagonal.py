@@ -33,7 +33,7 @@ _CROSSINGS = 3
 #: The slack that tells when to stop and look, where none is proved.
 _GUESSED_SLACK = 16.0
 #: Damping of this share of the largest column norm makes the answer unique; of the second, it gives a good bound.
-_SOME_DAMPING, _STRONG_DAMPING = 1e-4, 0.01
+_SOME_DAMPING, STRONG_DAMPING = 1e-4, 0.01
 #: A mean inverse eigenvalue beyond this says too little about the contraction.
 _MOST_INFLATION = 3.0
 #: A residual below this share of ‖b‖ suggests that it will prove the answer by itself.
@@ -144,7 +144,7 @@ def _evidence(situation: Situation) -> Evidence | None:
 
 def _probed(situation: Situation) -> Preconditioner | None:
     built, damping = situation.setup.built, _damping(situation)
-    if (damping > _STRONG_DAMPING).all():
+    if (damping > STRONG_DAMPING).all():
         return _preconditioner(situation, 1 / damping)
     if (evidence := built.get("evidence") or _evidence(situation)) is None:
         return None

@@ -107,7 +107,7 @@ def _attempt(matrix: Matrix, formed: tuple[Array, Array], error: float) -> _Atte
     )
 
 
-def _factored(situation: Situation, single: bool, error: float) -> _Attempt | None:
+def factored(situation: Situation, single: bool, error: float) -> _Attempt | None:
     """Once more with the columns scaled, if their squares were out of range."""
     run, matrix, formed = situation.run, situation.run.matrix, _form(situation, single)
     squares = formed[0].diagonal(0, 1, 2).real
@@ -125,7 +125,7 @@ def _factored(situation: Situation, single: bool, error: float) -> _Attempt | No
 
 def _build(situation: Situation, single: bool) -> Preconditioner | None:
     matrix, error = situation.run.matrix, gram_error(situation.run.matrix, single)
-    if (attempt := _factored(situation, single, error)) is None:
+    if (attempt := factored(situation, single, error)) is None:
         return None
     found, deflated, alone = attempt.factor, None, len(attempt.scaled.G) == 1
     if found is None or hides_rank(matrix, found.rank, found.amplification).any():

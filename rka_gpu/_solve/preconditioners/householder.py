@@ -15,7 +15,7 @@ from .base import Preconditioner
 from .triangles import invert_at_rank, triangle
 
 #: Rounding in R, and a projection away from the null space, stretch no vector by more than this.
-_SLACK = 1.5
+SLACK = 1.5
 #: The likely error of the factor, as that of the columns of which it is the exact one.
 _COLUMN_ERROR = 16 * EPS
 #: Beyond this amplification a step needs a line search.
@@ -38,7 +38,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
 
 
 def _build(matrix: Matrix) -> Preconditioner:
-    bound, rank, null_space, dropped = invert_at_rank(matrix, triangle(matrix, matrix), qr_rounding(matrix.n), _SLACK)
+    bound, rank, null_space, dropped = invert_at_rank(matrix, triangle(matrix, matrix), qr_rounding(matrix.n), SLACK)
     exact = (null_space is None or null_space.basis is None) and np.max(bound.conditioning.amplification) < _MOST_EXACT
     return Preconditioner(
         "factor A", bound, 0.0, column_error=_COLUMN_ERROR * exact, conclusive=True, null_space=null_space,

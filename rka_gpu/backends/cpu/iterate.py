@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..base import TIED
 from .jit import FINISHED, fetch_add, fetch_max, helper, kernel, load_acquire, next_ticket, share, wait_for
 from .project import Scratch, Task, of_system, of_worker, project
 from .storage import Rows
@@ -28,6 +31,8 @@ class Update(NamedTuple):
     bounds: Any  # (2, B, k, n)
     factor: Rows
     rank: int  # the factor's rows; 0 if there is none
+    inverse_squares: Any  # (L, m), of a sieve
+    place: int  # the sieve's rank; −1 if there is none
 
 
 class Partials(NamedTuple):
@@ -35,6 +40,7 @@ class Partials(NamedTuple):
 
     parts: Any  # (teams, parts, k, padded n)
     deltas: Any  # (teams, k, n)
+    distances: Any  # (teams, q), for a sieve
     moments: Any  # (threads, 2, k), which nothing reads
     claims: Any  # (parts, 16): the stages for which each part has been taken, a cache line apart
 
@@ -55,7 +61,7 @@ def _collect(partials: Any, delta: Any, low: int, high: int) -> None:
 def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: State, update: Update) -> None:
     """Columns low … high − 1 of `Step`, from the summed projections (phase 1) or from −M v (phase 3)."""
     xs, tail_sum, tail_from, history, record_from, record_every = state
-    gains, scales, damps, forcing, bounds, _, rank = update
+    gains, scales, damps, forcing, bounds, _, rank, _, _ = update
     gain, damp, scale = gains[s % len(gains)], damps[s % len(damps)], scales[s % len(scales), low:high]
     for c in range(len(delta)):
         x, v = xs[s, c, low:high], delta[c, low:high]
@@ -89,25 +95,51 @@ def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any
 
 
 @helper
+def _phases(update: Update) -> int:
+    return 4 if update.rank else 3 if update.place >= 0 else 2
+
+
+@helper
+def _sift(distances: Any, place: int) -> tuple[float, float]:
+    """The cut and the share of a `Sieve`. Doubles that are not negative have the order of their bits."""
+    bits, found = distances.view(np.uint64), np.uint64(0)
+    for bit in range(62, -1, -1):
+        trial, below = found | np.uint64(1) << np.uint64(bit), 0
+        for i in range(len(bits)):
+            below += bits[i] < trial
+        found = trial if below <= place else found
+    cut, near = TIED * np.uint64(found).view(np.float64), 0
+    for i in range(len(distances)):
+        near += distances[i] <= cut
+    return cut, len(distances) / max(near, 1)
+
+
+@helper
 def _stage(
-    A: Any, task: Task, s: int, q: int, stage: int, part: int, gap: int, state: State, update: Update, partials: Any,
-    delta: Any, moments: Any, scratch: Scratch,
+    A: Any, task: Task, s: int, q: int, stage: int, part: int, gap: int, state: State, update: Update, sums: Partials,
+    team: int, moments: Any, scratch: Scratch,
 ) -> None:  # fmt: skip
-    """One part of one phase of an iteration: project, advance, and with a factor, project on it and advance."""
-    x, rank, parts, phases = state.x[s], update.rank, len(partials), 4 if update.rank else 2
-    iteration, phase, partial = stage // phases, stage % phases, partials[part, : len(x)]
-    if phase == 0:
-        low, high = share(q, part, parts)
-        listed, first = Task(task.rows, task.b, task.weights, task.energies, gap), iteration * q
-        project(A, s, listed, first + low, first + high, len(task.rows), x, partial, moments, scratch)
+    """One part of one phase of an iteration.
+
+    The phases are: with a sieve, measure (−1); project; advance; and with a factor, project on it and advance.
+    """
+    x, rank, partials, sieved = state.x[s], update.rank, sums.parts[team], update.place >= 0
+    iteration, phase, parts = stage // _phases(update), stage % _phases(update) - sieved, len(partials)
+    partial, delta = partials[part, : len(x)], sums.deltas[team, : len(x)]
+    if phase <= 0:
+        (low, high), rows, distances = share(q, part, parts), task.rows[iteration * q :], sums.distances[team]
+        weights = update.inverse_squares[s % len(update.inverse_squares)] if phase else task.weights
+        cut, scaling = _sift(distances, update.place) if sieved and phase == 0 else (0.0, 0.0)
+        listed = Task(rows, task.b, weights, distances, gap, cut, scaling)
+        project(A, s, listed, low, high, len(rows), x, partial, moments, scratch)
     elif phase == 2:
         low, high = share(rank, part, parts)
-        bare = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies, 0)
-        project(update.factor, s, bare, low, high, rank, delta[: len(x)], partial, moments, scratch)
+        bare = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies, 0, 0.0, 0.0)
+        project(update.factor, s, bare, low, high, rank, delta, partial, moments, scratch)
     else:
         low, high = share(x.shape[1], part, parts)
-        _collect(partials, delta[: len(x)], low, high)
-        _advance(s, iteration, low, high, phase, delta[: len(x)], state, update)
+        _collect(partials, delta, low, high)
+        _advance(s, iteration, low, high, phase, delta, state, update)
 
 
 @kernel
@@ -121,7 +153,7 @@ def iterate(
     then any that are left. The next stage starts once all are finished, so threads never leave between iterations.
     """
     parts, scratch, moments = sums.parts.shape[1], of_worker(scratches, worker), sums.moments[worker]
-    stages, team = tasks.rows.shape[1] // q * (4 if update.rank else 2), 0 if parts > 1 else worker
+    stages, team = tasks.rows.shape[1] // q * _phases(update), 0 if parts > 1 else worker
     first, last = share(parts, worker, len(sums.moments)) if parts > 1 else (0, 1)
     gap = q - (q * last // parts - q * first // parts)
     s = 0 if parts > 1 else next_ticket(counters, -1, len(state.x))
@@ -136,21 +168,7 @@ def iterate(
                     and fetch_max(sums.claims, 16 * part, stage + 1) <= stage
                 ):
                     ahead = gap * (part == last - 1)
-                    _stage(
-                        A,
-                        task,
-                        s,
-                        q,
-                        stage,
-                        part,
-                        ahead,
-                        state,
-                        update,
-                        sums.parts[team],
-                        sums.deltas[team],
-                        moments,
-                        scratch,
-                    )
+                    _stage(A, task, s, q, stage, part, ahead, state, update, sums, team, moments, scratch)
                     if parts > 1:
                         fetch_add(counters, FINISHED)
         s = 1 if parts > 1 else next_ticket(counters, s, len(state.x))

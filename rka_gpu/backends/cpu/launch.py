@@ -58,7 +58,9 @@ class Launcher:
 
     def task(self, rows: Host | None, b: Host | None, weights: Host | None, energies: Host | None = None) -> Task:
         energies = np.empty((1, 0)) if energies is None else energies
-        return Task(given(rows, np.int64, 2), given(b, self.work, 3), given(weights, np.float64, 2), energies, 0)
+        return Task(
+            given(rows, np.int64, 2), given(b, self.work, 3), given(weights, np.float64, 2), energies, 0, 0.0, 0.0
+        )
 
     def scratch(self, threads: int, k: int, dtype: Any = None) -> Scratch:
         """Its arrays' lengths set the size of a block."""

@@ -94,9 +94,9 @@ class CpuOperator(_Compiled):
     ) -> Gram:
         return (super().gram if self.sparse else self.launcher.gram)(weights, scale, rows, single, x, b)
 
-    def row_energies(self, x: Host, weights: Host | None) -> Host:
-        energies = np.zeros((len(x), self.m))
-        self.launcher.sweep(x, None, weights, None, energies)
+    def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
+        energies = np.zeros((len(x), self.m if rows is None else rows.shape[1]))
+        self.launcher.sweep(x, b, weights, rows, energies)
         return energies
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
@@ -124,10 +124,13 @@ class CpuOperator(_Compiled):
             given(np.empty((0, 0, 0, 0)) if step.bounds is None else step.bounds, np.float64, 4),
             factor.storage if factor else Rows(frozen(np.empty(n, self.work)), 0, 0),
             factor.m if factor else 0,
+            given(step.sieve and step.sieve.inverse_squares, np.float64, 2),
+            step.sieve.rank if step.sieve else -1,
         )
         sums = iterate.Partials(
             private(teams, (parts, k + spare(n), padded(n)), self.work),
             private(teams, (k + spare(n), n), self.work),
+            np.zeros((teams, q * bool(step.sieve))),
             np.zeros((threads, 2, k + 8)),
             np.zeros((parts, 16), np.int64),
         )

@@ -32,8 +32,11 @@ class Task(NamedTuple):
     rows: Any  # (count,): the listed rows
     b: Any  # (m, k)
     weights: Any  # (m,)
-    energies: Any  # (m,): gets each row's squared residuals, in place of the gradient
+    energies: Any  # (count,) or (m,): gets each row's squared residuals, in place of the gradient
     gap: int  # between the last of these listed rows and the next that this thread will get
+    #: If `share` is not 0, `energies` is given. Rows beyond the cut are then left out, and the others scaled by it.
+    cut: float
+    share: float
 
 
 class Scratch(NamedTuple):
@@ -52,8 +55,8 @@ class Sums(NamedTuple):
 
 @inlined
 def of_system(tasks: Task, s: int) -> Task:
-    rows, b, weights, energies, _ = tasks
-    return Task(rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)], energies[s % len(energies)], 0)
+    rows, b, weights, energies = tasks.rows, tasks.b, tasks.weights, tasks.energies
+    return Task(rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)], energies[s % len(energies)], 0, 0.0, 0.0)
 
 
 @inlined
@@ -62,13 +65,22 @@ def of_worker(scratches: Scratch, worker: int) -> Scratch:
 
 
 @inlined
-def _weigh(product: Any, i: int, c: int, b: Any, weights: Any, energies: Any) -> tuple[Any, float]:
+def _measures(task: Task) -> bool:
+    return len(task.energies) > 0 and task.share == 0
+
+
+@inlined
+def _weigh(product: Any, i: int, position: int, c: int, task: Task) -> tuple[Any, float]:
     """From A_i x: the weighted residual, and its weighted square."""
+    b, weights, energies = task.b, task.weights, task.energies
     residual = b[U(i), U(c)] - product if len(b) else -product
     weighted = weights[U(i)] * residual if len(weights) else residual
     square = (weighted * residual.conjugate()).real
     if len(energies):
-        energies[U(i)] += square
+        if task.share:
+            weighted = weighted * task.share if energies[U(position)] <= task.cut else 0.0
+        else:
+            energies[U(position)] = square + energies[U(position)] if c else square
     return weighted, square
 
 
@@ -81,7 +93,7 @@ def _project_dense(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
-    rows, b, weights, energies, gap = task
+    rows, b, weights, _, gap, _, _ = task
     offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
     for first in range(start, stop, block):
@@ -100,14 +112,14 @@ def _project_dense(
             squares = fourths = 0.0
             for r in range(count):
                 i = rows[U(first + r)] if listed else first + r
-                scalars[c, r], square = _weigh(scalars[c, r], i, c, b, weights, energies)
+                scalars[c, r], square = _weigh(scalars[c, r], i, first + r, c, task)
                 squares += square
                 fourths += square * square
             for r in range(count, padded):
                 scalars[c, U(r)] = 0
             sums[0, c] += squares
             sums[1, c] += fourths
-        if not len(energies):
+        if not _measures(task):
             axpys(A, offsets, padded, gradient, scalars)
 
 
@@ -183,7 +195,7 @@ def _project_sparse(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
-    rows, b, weights, energies, gap = task
+    rows, b, weights, energies, gap, _, _ = task
     (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
     for first in range(start, stop, _SPARSE_BLOCK):
         for c in range(k):
@@ -191,7 +203,8 @@ def _project_sparse(
                 _plain_rows(A, b, first, min(first + _SPARSE_BLOCK, stop), c, x[c], gradient[c], sums)
                 continue
             vector, total, squares, fourths = x[c], gradient[c], 0.0, 0.0
-            for i in range(first, min(first + _SPARSE_BLOCK, stop)):
+            for position in range(first, min(first + _SPARSE_BLOCK, stop)):
+                i = position
                 if listed:
                     far, soon = (
                         rows[U(_ahead(i + 2 * _ROWS_AHEAD, stop, gap, limit))],
@@ -209,10 +222,10 @@ def _project_sparse(
                 prefetch(indices, ahead)
                 low, high = U(starts[U(i)]), U(starts[U(i + 1)])
                 product = -_subtract_row(A, low, high, vector, x.dtype.type(0))
-                weighted, square = _weigh(product, i, c, b, weights, energies)
+                weighted, square = _weigh(product, i, position, c, task)
                 squares += square
                 fourths += square * square
-                _add_row(A, low, low if len(energies) else high, weighted, total)
+                _add_row(A, low, low if _measures(task) else high, weighted, total)
             sums[0, c] += squares
             sums[1, c] += fourths
 

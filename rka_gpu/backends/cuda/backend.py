@@ -23,6 +23,7 @@ from ..base import (
     work_dtype,
 )
 from ..primitives import Later, Operator
+from ..row_source import RowSource
 from . import source, transfer
 from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above
 from .libraries import Libraries
@@ -125,13 +126,13 @@ class CudaBackend(Libraries):
         return int(min(self.spare_bytes() * _BLOCK_SHARE, _LARGEST_BLOCK_BYTES))
 
     def kernel(
-        self, name: str, dtype: np.dtype | None = None, sparse: bool = False, width: source.Width | None = None,
+        self, name: str, dtype: np.dtype | None = None, sparse: bool = False, variant: source.Variant = None,
         cooperative: bool = False,
     ) -> Any:  # fmt: skip
-        key = (name, dtype, sparse, width, cooperative)
+        key = (name, dtype, sparse, variant, cooperative)
         if key not in self._kernels:
             options = source.options(np.dtype(np.float64) if dtype is None else dtype, sparse)
-            code = source.text(source.directory(), width)
+            code = source.text(source.directory(), variant)
             self._kernels[key] = self.xp.RawKernel(code, name, options, enable_cooperative_groups=cooperative)
         return self._kernels[key]
 
@@ -199,6 +200,8 @@ class CudaBackend(Libraries):
         return out
 
     def offloaded(self, A: Any, reserve: int) -> Operator | None:
+        if isinstance(A, RowSource):
+            return OffloadedOperator(self, A)
         on_host = isinstance(A.data if is_sparse(A) else A, np.ndarray)
         return OffloadedOperator(self, A) if on_host and transfer.size(A) + reserve > self.spare_bytes() else None
 

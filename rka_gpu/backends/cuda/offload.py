@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..base import MAPPED_PIECE_BYTES, Gram, Host, Iterates, Keep, Scan, Speeds, Step, Sweep
+from ..base import MAPPED_PIECE_BYTES, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Step, Sweep
 from ..primitives import Backend, Operator
 from ..streamed import StreamedOperator
 from . import transfer
@@ -77,12 +77,13 @@ class _Piece:
         matrix, sweep, _ = self.op.gram(self.put(weights), scale, rows, single, self.put(x), self.put(b))
         return Gram(self.get(matrix), sweep and Sweep(*self.fetch(*sweep)), 1)
 
-    def row_energies(self, x: Host, weights: Host | None) -> Host:
-        return self.get(self.op.row_energies(self.put(x), self.put(weights)))
+    def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
+        return self.get(self.op.row_energies(*map(self.put, (x, weights, b, rows))))
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
         factor = step.factor and self.op.backend.operator(step.factor.A)
-        step = replace(step, b=self.put(step.b), weights=self.put(step.weights), factor=factor)
+        sieve = step.sieve and Sieve(step.sieve.rank, self.put(step.sieve.inverse_squares))
+        step = replace(step, b=self.put(step.b), weights=self.put(step.weights), factor=factor, sieve=sieve)
         return Iterates(*self.fetch(*self.op.iterate(self.put(x), self.put(rows), step, keep)))
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
@@ -123,8 +124,8 @@ class OffloadedOperator(StreamedOperator):
         """On the host, where A is, and where its factor will be made."""
         return self._on_host.sparse_gram(weights, scale, most)
 
-    def row_energies(self, x: Host, weights: Host | None) -> Host:
-        return self._either(x.nbytes, len(x)).row_energies(x, weights)
+    def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
+        return self._either(x.nbytes, len(x)).row_energies(x, weights, b, rows)
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
         fixed = (_COPIES_OF_X + len(keep.recorded)) * x.nbytes + (step.factor.A.nbytes if step.factor else 0)

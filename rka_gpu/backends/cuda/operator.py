@@ -11,7 +11,7 @@ from ..base import BANDS, FEW_VECTORS, Array, Fits, Host, Iterates, Keep, Reduct
 from ..numpy import add_sweeps
 from ..primitives import Operator
 from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, tiling
-from .source import Width
+from .source import Variant
 
 if TYPE_CHECKING:
     from .backend import CudaBackend
@@ -62,20 +62,18 @@ class CudaOperator(Operator):
         self.settle()
         return self._storage
 
-    def _kernel(self, name: str, width: Width | None = None, cooperative: bool = False) -> Any:
-        return self.backend.kernel(name, self.dtype, self.sparse, width, cooperative)
+    def _kernel(self, name: str, variant: Variant = None, cooperative: bool = False) -> Any:
+        return self.backend.kernel(name, self.dtype, self.sparse, variant, cooperative)
 
     def _parts(self, kernel: Any, shared_bytes: int, systems: int, rows: int, least_rows: int) -> int:
         """Blocks for each system: one wave that fills the device, if there are rows enough."""
         return max(1, min(self.backend.resident_blocks(kernel, shared_bytes) // systems, -(-rows // least_rows)))
 
-    def _staged(
-        self, name: str, parts: int, stages: int, width: Width | None = None
-    ) -> tuple[Any, list[tuple[int, int]]]:
+    def _staged(self, name: str, parts: int, stages: int, variant: Variant = None) -> tuple[Any, list[tuple[int, int]]]:
         """A kernel whose blocks meet between stages, and the stages of each launch: all, if the device allows it."""
         if parts > 1 and not self.backend.cooperative:
-            return self._kernel(name, width), [(stage, stage + 1) for stage in range(stages)]
-        return self._kernel(name, width, cooperative=parts > 1), [(0, stages)]
+            return self._kernel(name, variant), [(stage, stage + 1) for stage in range(stages)]
+        return self._kernel(name, variant, cooperative=parts > 1), [(0, stages)]
 
     def _fold(self, partials: Array) -> Array:
         """The sum of a (systems, copies, width) array over its copies."""
@@ -170,27 +168,31 @@ class CudaOperator(Operator):
         kernel((systems,), (threads,), (self._arrays[0], *args, x, norms, evidence), shared_mem=shared_bytes)
         return Fits(x, norms, *evidence)
 
-    def row_energies(self, x: Array, weights: Array | None) -> Array:
-        energies = self.xp.zeros((len(x), self.m))
-        self._sweep(x, None, weights, None, energies)
+    def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
+        energies = self.xp.empty((len(x), self.m if rows is None else rows.shape[1]))
+        self._sweep(x, b, weights, rows, energies)
         return energies
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
         backend, (systems, k, n), (_, iterations, q) = self.backend, x.shape, rows.shape
         factor = step.factor
         assert factor is None or isinstance(factor, CudaOperator)
-        plan = self._projection(k, 1)
+        sieve = step.sieve
+        plan = self._tiling(k, 1) if sieve else self._projection(k, 1)
         factor_plan = plan if factor is None else factor._tiling(k, 1)
         width = plan.width and plan.width._replace(packed=self._shape.packed and (factor or self)._shape.packed)
         shared_bytes = plan.shared_bytes if width else max(plan.shared_bytes, factor_plan.shared_bytes)
 
-        parts, kernel = 1, self._kernel("rka_iterate", width)
+        variant: Variant = "sieve" if sieve else width
+        parts, kernel = 1, self._kernel("rka_iterate", variant)
         if k * max(q * self._shape.row_entries, n) > _ONE_BLOCK_ENTRIES:
             # A sparse iteration may have more work in updating x than in its rows.
             least_rows = max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
             parts = self._parts(kernel, shared_bytes, systems, q, least_rows)
         copies = 1 if self.sparse and factor is None else parts
-        kernel, launches = self._staged("rka_iterate", parts, iterations * (2 if factor is None else 4), width)
+        kernel, launches = self._staged(
+            "rka_iterate", parts, iterations * (4 if factor else 3 if sieve else 2), variant
+        )
 
         coefficients, scales = np.empty((systems, 2)), backend.put_scale(step.scale)
         coefficients[:, 0], coefficients[:, 1] = step.gain, step.damp
@@ -200,6 +202,7 @@ class CudaOperator(Operator):
             rows, step.b, step.weights,
             *(None if a is None else backend.put(a) for a in (coefficients, scales, step.forcing, step.bounds)),
             state, self.xp.zeros((systems, copies + 1, k * n), self.work),
+            sieve and sieve.inverse_squares, sieve and self.xp.empty((systems, q)),
         )  # fmt: skip
         for first, last in launches:
             schedule = record(
@@ -207,7 +210,8 @@ class CudaOperator(Operator):
                 record_from=keep.recorded.start if keep.recorded else _NEVER, record_every=keep.recorded.step,
                 rows_stride=int(stride(rows)), b_stride=int(stride(step.b)), weights_stride=int(stride(step.weights)),
                 scales_stride=int(stride(scales)), k=k, parts=parts, copies=copies,
-                fold=min(power_above(copies / 4), WARP),
+                fold=min(power_above(copies / 4), WARP), sieve_rank=sieve.rank if sieve else 0,
+                sieve_stride=int(stride(sieve and sieve.inverse_squares)),
             )  # fmt: skip
             args = (
                 *self._arrays,

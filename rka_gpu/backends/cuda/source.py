@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,12 @@ class Width(NamedTuple):
     packed: bool
 
 
+Variant = Width | Literal["sieve"] | None
+
+
 @cache
-def text(folder: Path, width: Width | None = None) -> str:
-    """All kernels as one unit, or those with that width.
+def text(folder: Path, variant: Variant = None) -> str:
+    """All kernels as one unit, or those that the variant concerns.
 
     Headers are pasted in, because CuPy's cache would not notice their changes.
     """
@@ -40,9 +43,11 @@ def text(folder: Path, width: Width | None = None) -> str:
         code = (folder / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), code)
 
-    if width is None:
+    if variant is None:
         return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")))
-    defines = f"#define RKA_LANES {width.lanes}\n#define RKA_PACKED {str(width.packed).lower()}\n"
+    if not isinstance(variant, Width):
+        return "#define RKA_SIEVE\n" + expand("iterate.cu")
+    defines = f"#define RKA_LANES {variant.lanes}\n#define RKA_PACKED {str(variant.packed).lower()}\n"
     return defines + expand("sweep.cu") + expand("iterate.cu")
 
 

@@ -1,0 +1,103 @@
+"""`solve` within a box."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import nnls
+
+from rka_gpu import ConvergenceWarning, Solver, Status, solve
+
+from . import promise_bounded
+from .problems import assert_close, normal, random_sparse, system
+from .structures import dummies
+
+T, T_B = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_the_promise_holds_within_a_box(seed):
+    assert promise_bounded.trial(seed, "numpy").status in ("CONVERGED", "PASS_LIMIT", "PRECISION_LIMIT")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(120, 150))
+def test_it_holds_on_the_compiled_back_ends(compiled, seed):
+    assert promise_bounded.trial(seed, compiled).status in ("CONVERGED", "PASS_LIMIT", "PRECISION_LIMIT")
+
+
+def test_it_is_the_minimiser_and_not_a_clipped_one(backend):
+    result = solve(T, T_B, bounds=(None, 2), backend=backend)
+    assert result.converged and result.x[1] == 2 and result.x[0] == pytest.approx(1.5, rel=1e-15)
+    assert result.residual_norm == pytest.approx(0.5**0.5) and result.rank is None
+
+
+def test_many_right_hand_sides(backend):
+    rng = np.random.default_rng(0)
+    A, b = normal(rng, (40, 6)) + 1, normal(rng, (40, 70))
+    result = solve(A, b, bounds=(0, None), backend=backend)
+    assert result.converged.all()
+    assert_close(result.x, np.column_stack([nnls(A, column)[0] for column in b.T]), 1e-13)
+
+
+def test_bounds_may_differ_between_right_hand_sides_and_fix_a_variable():
+    lower, upper = np.array([[3, -np.inf], [0, 0]]), np.array([[3, np.inf], [9, 0]])
+    assert_close(solve(T, np.column_stack([T_B, T_B]), bounds=(lower, upper)).x, np.array([[3, 2.5], [1.5, 0]]), 1e-15)
+
+
+def test_single_precision_stays_inside_a_bound_that_it_cannot_hold():
+    result = solve(T.astype("f"), T_B.astype("f"), bounds=([1.9, -1], [5, 0.1]))
+    assert result.converged and result.x.dtype == "f" and 0.1 - 1e-8 < float(result.x[1]) <= 0.1
+    assert 1.9 <= float(solve(T.astype("f"), -T_B.astype("f"), bounds=(1.9, None)).x.min()) < 1.9 + 1e-6
+
+
+@pytest.mark.parametrize("size", [0, 1e-200, 1e200])
+def test_b_at_any_scale(size):
+    result = solve(T, size * T_B, bounds=(None, 2 * size))
+    assert result.converged and result.x == pytest.approx([1.5 * size, 2 * size], rel=1e-15, abs=0)
+
+
+def test_a_solver_keeps_its_factor_and_serves_both_kinds_of_call():
+    A, b = system(3000, 40, noise=0.5)
+    solver = Solver(A, backend="numpy")
+    first, free = solver.solve(b, bounds=(0, None)), solver.solve(b)
+    again = pickle.loads(pickle.dumps(solver)).solve(b, bounds=(0, None))
+    assert again.passes < first.passes and np.array_equal(first.x, again.x)
+    assert_close(first.x, nnls(A, b)[0], 1e-13)
+    assert_close(free.x, np.linalg.lstsq(A, b)[0], 1e-13)
+
+
+@pytest.mark.parametrize("kind", ["scattered", "effects"])
+def test_a_large_sparse_system_meets_the_optimality_conditions(native, kind):
+    rng = np.random.default_rng(0)
+    A = random_sparse(rng, 40_000, 5000, 5) if kind == "scattered" else dummies(*rng.integers(2500, size=(2, 40_000)))
+    b = A @ normal(rng, A.shape[1]) + normal(rng, 40_000)
+    result = solve(sp.csr_array(A), b, bounds=(-0.5, 1), seed=0, backend=native)
+    x, gradient = result.x, A.T @ (b - A @ result.x)
+    assert result.converged and result.error_estimate < 1e-11 and 0.1 < np.mean(x == -0.5) < 0.9
+    assert abs(np.clip(x + gradient, -0.5, 1) - x).max() < 1e-11
+
+
+def test_a_run_that_is_stopped_stays_within_the_box():
+    A, b = system(300, 20, noise=0.5)
+    for options, status in (({"max_passes": 1}, Status.PASS_LIMIT), ({"callback": bool}, Status.STOPPED)):
+        with pytest.warns(ConvergenceWarning):
+            result = solve(A, b, bounds=(0.1, 0.2), **options)
+        assert result.status is status and 0.1 <= result.x.min() <= result.x.max() <= 0.2
+
+
+@pytest.mark.parametrize(
+    ("b", "options", "error", "cause"),
+    [
+        (T_B, {"bounds": ([0, 2], 1)}, ValueError, "lower ≤ upper .* column 1 of A they are 2.0 and 1.0"),
+        (T_B, {"bounds": (np.nan, 1)}, ValueError, "no NaN"),
+        (T_B, {"bounds": ([0, 0, 0], 1)}, ValueError, r"bounds must have shape \(2,\)"),
+        (T_B, {"bounds": 0}, TypeError, "must be a pair"),
+        (1j * T_B, {"bounds": (0, 1)}, TypeError, "need a real system"),
+        (T_B, {"bounds": (0, 1), "rcond": 0.1}, ValueError, "rcond .* only one"),
+    ],
+)
+def test_bad_bounds(b, options, error, cause):
+    with pytest.raises(error, match=cause):
+        solve(T, b, **options)

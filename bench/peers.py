@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.optimize import nnls
 from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
 Call = Callable[[], Any]
@@ -90,6 +91,11 @@ def scaled_lsmr(A: Any, b: Any, miss: Miss, scaled: bool) -> Call:
         return scale * lsmr(operator, b, atol=0, btol=0, conlim=0, maxiter=iterations)[0]
 
     return fewest_iterations(run, miss)
+
+
+def each_nnls(pairs: list[tuple[Any, Any]]) -> list[float]:
+    """The residual norms."""
+    return [nnls(A, b, maxiter=50 * A.shape[1])[1] for A, b in pairs]
 
 
 def on_cpu(A: Any, b: Any, miss: Miss, scaled: bool) -> dict[str, Call]:

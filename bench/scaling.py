@@ -23,7 +23,7 @@ from rka_gpu.bench._subject import Subject
 
 from .common import SHAPES, duration, planted, timed
 
-MAPPED_SHAPE = (2_500_000, 200)  # 4 GB
+MAPPED_SHAPE, HDF5_SHAPE = (2_500_000, 200), (10_000_000, 50)  # 4 GB each
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
 
 
@@ -166,7 +166,40 @@ def mapped() -> None:
         print(f"two ranks are {times[1] / times[2]:.2f} times as fast as one")
 
 
+def _solve_stored(path: str) -> None:
+    """The body of the process that `hdf5` starts."""
+    import h5py
+
+    with h5py.File(path) as file:
+        results = [solve(file["A"], file["b"], seed=0, backend="cpu") for _ in range(2)]
+    peak = 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    result = results[-1]
+    print(
+        f"{result.elapsed:.1f} s, {peak / 1e6:.0f} MB at most, {result.status.name}, {result.method}, {result.passes:.1f} passes"
+    )
+
+
+def hdf5() -> None:
+    import h5py
+
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        with h5py.File(path := f"{folder}/system.h5", "w") as file:
+            A, b = (
+                file.create_dataset("A", HDF5_SHAPE, float, chunks=(2000, HDF5_SHAPE[1])),
+                file.create_dataset("b", HDF5_SHAPE[:1], float),
+            )
+            for span in spans(len(A), 100_000):
+                A[span] = rows = rng.random((100_000, HDF5_SHAPE[1]))
+                b[span] = rows.sum(axis=1) + rng.standard_normal(len(rows))
+        solve(rows[:50_000], b=rows[:50_000, 0] ** 2, backend="cpu")  # compile
+        print("4 GB in HDF5: ", end="", flush=True)
+        subprocess.run(
+            [sys.executable, "-c", f"from bench.scaling import _solve_stored; _solve_stored({path!r})"], check=True
+        )
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kernels, quarter, growth, startup, mapped)}
+    parts = {part.__name__: part for part in (kernels, quarter, growth, startup, mapped, hdf5)}
     for chosen in [parts[name] for name in sys.argv[1:] or parts]:
         chosen()

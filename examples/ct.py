@@ -1,4 +1,4 @@
-"""Reconstruct a CT slice from noisy projections, keeping it non-negative: python examples/ct.py [PICTURE]"""
+"""Reconstruct a CT slice from noisy and from corrupted rays, keeping it non-negative: python examples/ct.py [PICTURE]"""
 
 from __future__ import annotations
 
@@ -39,28 +39,42 @@ def scanner() -> Any:
     return scipy.sparse.csr_array(entries, shape=(VIEWS * DETECTORS, SIZE * SIZE))
 
 
+def reconstruct(A: Any, b: Any, quantile: float | None = None) -> Any:
+    """Stopping early keeps noise out of the image, and averaging the last iterates smooths what is left."""
+    iterations = 1500 if quantile is None else 3000
+    options: dict[str, Any] = {"iterations": iterations, "average_from": iterations // 2, "quantile": quantile}
+    return rka(A, b, q=256, bounds=(0, None), seed=0, **options).x.reshape(SIZE, SIZE)
+
+
 def main(picture: str) -> None:
     from matplotlib.figure import Figure
 
-    A, image = scanner(), phantom(SIZE)
+    A, image, rng = scanner(), phantom(SIZE), np.random.default_rng(0)
     clean = A @ image.ravel()
-    b = clean + 0.02 * np.sqrt(np.mean(clean**2)) * np.random.default_rng(0).standard_normal(len(clean))
-    # Stopping early keeps noise out of the image, and averaging the last iterates smooths what is left.
-    result = rka(A, b, q=256, iterations=1500, average_from=750, bounds=(0, None), seed=0)
-    found = result.x.reshape(SIZE, SIZE)
-    error = np.linalg.norm(found - image) / np.linalg.norm(image)
+    noisy = clean + 0.02 * np.sqrt(np.mean(clean**2)) * rng.standard_normal(len(clean))
+    corrupted = np.where(rng.random(len(clean)) < 0.03, 3 * clean.max(), noisy)
+    found = {
+        "from the noisy rays": reconstruct(A, noisy),
+        "from the corrupted rays": reconstruct(A, corrupted),
+        "the same with quantile=0.9": reconstruct(A, corrupted, 0.9),
+    }
+    errors = {title: np.linalg.norm(x - image) / np.linalg.norm(image) for title, x in found.items()}
 
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure = Figure(figsize=(10, 7), layout="constrained")
     panels = {
         "object": image,
-        "noisy projections": b.reshape(VIEWS, -1),
-        f"reconstruction, error {error:.1%}": found,
+        "noisy rays": noisy.reshape(VIEWS, -1),
+        "3% of them corrupted": corrupted.reshape(VIEWS, -1),
     }
-    for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        axes.imshow(values, cmap="gray", vmin=0, vmax=1 if values.shape == image.shape else None, origin="lower")
-        axes.set(title=title, xticks=[], yticks=[])
+    panels |= {f"{title}: error {errors[title]:.0%}": x for title, x in found.items()}
+    for axes, (title, values) in zip(figure.subplots(2, 3).flat, panels.items(), strict=True):
+        axes.imshow(values, cmap="gray", vmin=0, vmax=1 if values.shape == image.shape else clean.max(), origin="lower")
+        axes.set(xticks=[], yticks=[])
+        axes.set_title(title, fontsize=11)
     figure.savefig(picture, dpi=90)
-    print(f"{(np.diff(A.indptr) == 0).sum()} of {A.shape[0]} rows are empty; error {error:.3f}; wrote {picture}")
+    print(f"{(np.diff(A.indptr) == 0).sum()} of {A.shape[0]} rows are empty; wrote {picture}")
+    for title, error in errors.items():
+        print(f"{title}: error {error:.3f}")
 
 
 if __name__ == "__main__":

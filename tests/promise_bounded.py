@@ -75,7 +75,7 @@ def trial(seed, backend):
     rng = np.random.default_rng([3, seed])
     A, b, lower, upper, condition, options = make_case(rng)
     shape, given = rng.random(), (A, b, (lower, upper))
-    iterating = shape > 0.8 and condition <= 30 and len(A) >= 2 * A.shape[1]
+    iterating = bool(shape > 0.8 and condition <= 30 and len(A) >= 2 * A.shape[1])
     if shape < 0.15:
         given = A, np.column_stack([b, -b, normal(rng, (len(b), 9), b.dtype)]), (lower, upper)
     elif shape < 0.3:

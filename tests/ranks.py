@@ -66,14 +66,27 @@ def check_solve(backend):
         assert_close(result.x, solve(A, b, damp=0.1, sample_weight=s, backend=backend).x, 1e-11)
 
 
+def check_bounds(backend):
+    rng = np.random.default_rng(0)
+    for A in (normal(rng, (900, 12)), np.tile(normal(rng, (900, 4)), 2), random_sparse(rng, 20_000, 4000, 4)):
+        b = normal(rng, A.shape[0])
+        result = same_everywhere(solve(*mine(A, b), bounds=(0, 0.3), comm=WORLD, backend=backend))
+        assert result.converged
+        assert_close(A @ result.x, A @ solve(A, b, bounds=(0, 0.3), backend=backend).x, 1e-11)
+
+
 def check_rank(backend):
     rng = np.random.default_rng(0)
-    for A, offer in ((structures.components(rng, 600), "columns"), (structures.grid(rng, 600), "sparse gram")):
+    for A, offer in (
+        (structures.components(rng, 600), "columns"),
+        (structures.nested(rng, 600), "columns"),
+        (structures.grid(rng, 600), "sparse gram"),
+    ):
         b = normal(rng, A.shape[0])
         with taking(offer):
             result = same_everywhere(solve(*mine(A, b), comm=WORLD, backend=backend))
         exact, nullity, _ = structures.least_norm(A, b)
-        assert result.converged and result.rank == 600 - nullity and distance(result.x, exact) < 1e-11
+        assert result.converged and result.rank == A.shape[1] - nullity and distance(result.x, exact) < 1e-11
     A, b, weights = mine(np.array([[1, 0], [0, 1], [1, 1]]), np.array([1, 2, 4]), np.array([1, 1, 1e40]))
     solver = Solver(A, sample_weight=weights, comm=WORLD, backend=backend)
     assert_close(same_everywhere(solver.solve(b)).x, [1.5, 2.5], 1e-15)
@@ -95,6 +108,7 @@ def check_rka(backend, m=5000):
             {},
         ),
         (A, {"q": 9, "iterations": 20, "sampling": p}, {"sampling": mine(p)[0]}),
+        (A, {"q": 30, "iterations": 20, "quantile": 0.6}, {}),
         (A, {"rows": np.arange(0, m, m // 20).reshape(10, 2), "alpha": 1}, {}),
     ):
         options = {"seed": 4, "record_every": 1, "backend": backend, **shared}
@@ -104,6 +118,7 @@ def check_rka(backend, m=5000):
         )
         assert_close(ours.history, expected.history, 1e-12)
         assert_close(ours.x, expected.x, 1e-12)
+        assert ours.error_estimate == pytest.approx(expected.error_estimate, 1e-10)
 
 
 def check_reductions():
@@ -161,6 +176,7 @@ if __name__ == "__main__":
     else:
         check_solve("cpu")
         check_rank("cpu")
+        check_bounds("cpu")
         check_rka("cpu")
         check_reductions()
         check_failures()

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 import sparse
 import torch
 import xarray as xr
+import zarr
 from jax.experimental import sparse as jsparse
 
 import rka_gpu
@@ -213,3 +214,13 @@ def test_xarray_coordinates_in_another_order():
     with pytest.warns(UserWarning, match="index of b"):
         result = solve(xr.DataArray(A, {"row": [1, 2, 3]}, ["row", "term"]), xr.DataArray(b, {"row": [3, 2, 1]}))
     assert result.x == pytest.approx(X)
+
+
+@pytest.mark.parametrize("kind", ["dask", "xarray of dask", "zarr"])
+def test_a_lazy_matrix_is_streamed(kind):
+    rng = np.random.default_rng(0)
+    rows, rhs = rng.standard_normal((30_000, 12)), rng.standard_normal(30_000)
+    lazy = zarr.array(rows, chunks=(1700, 5)) if kind == "zarr" else 2 * da.from_array(rows / 2, (1700, 5))
+    result = solve(xr.DataArray(lazy) if "xarray" in kind else lazy, rhs, backend="numpy")
+    assert result.converged and result.method.endswith("(streamed)") and result.passes <= 3
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(rows, rhs)[0], 1e-10)

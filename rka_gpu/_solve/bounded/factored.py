@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,9 +11,9 @@ from ...backends.base import Array, Host, spans
 from ...backends.linalg import adjoint, adjoint_times, ratio, times
 from ..bounds import ErrorBound
 from ..preconditioners import gram, triangles
-from ..preconditioners.factors import defect, gram_error
+from ..preconditioners.factors import appraise, defect, gram_error
 from ..preconditioners.householder import SLACK
-from ..rank import qr_rounding
+from ..rank import project, qr_rounding
 from ..situation import Situation
 from .base import Box
 from .quadratic import Quadratic
@@ -36,7 +34,11 @@ class Model(NamedTuple):
     R: Array  # RᵀR is AᵀA + damp², with the columns scaled
     bound: ErrorBound
     amplification: float
-    singular: bool
+    row_space: Array | None  # orthonormal rows, if R is singular
+
+    @property
+    def singular(self) -> bool:
+        return self.row_space is not None
 
 
 def suits(situation: Situation) -> bool:
@@ -52,20 +54,21 @@ def _by_gram(situation: Situation) -> Model | None:
         return None
     bound = found.bound(matrix, 1 / np.sqrt(1 - defect(error, found.amplification)), attempt.evenness)
     R = matrix.space.put(matrix.space.invert_triangle(adjoint(found.half)))
-    return Model("gram", R, bound, float(found.amplification.max()), singular=False)
+    return Model("gram", R, bound, float(found.amplification.max()), None)
 
 
 def _by_qr(situation: Situation) -> Model:
     """The damping counts as rows, and only what arithmetic cannot tell from zero is null: x has no norm to keep low."""
-    matrix, plain = situation.run.matrix, copy.copy(situation.run.matrix)
-    factor = triangles.completed(matrix, triangles.triangle(matrix, matrix), matrix.damp)
-    plain.damp, plain.rcond = 0 * matrix.damp, 0.0
-    unit = triangles.Triangle(factor.R, 1.0 * (factor.norms > 0))  # so that Q is blind to the scaled null space alone
-    bound, _, null_space, _ = triangles.invert_at_rank(plain, unit, qr_rounding(matrix.n), SLACK)
-    D, known = matrix.space.put(factor.norms), replace(bound.conditioning, evenness=1.0)
-    bound = ErrorBound(D, bound.factor * ratio(1.0, D)[:, None, :], known)
-    singular = null_space is not None and null_space.basis is not None
-    return Model("factor A", matrix.space.put(factor.R), bound, float(np.max(known.amplification)), singular)
+    matrix, space, rounding = situation.run.matrix, situation.run.space, qr_rounding(situation.run.matrix.n)
+    R, norms = triangles.completed(matrix, triangles.triangle(matrix, matrix), matrix.damp)
+    found, rows = appraise(matrix, triangles.inverse(matrix, R), space.put(norms)), None
+    if not triangles.full(matrix, found, rounding).all():
+        sigma, vectors = space.right_singular(R)
+        kept = (sigma > rounding * sigma[:, :1])[:, :, None]
+        found = appraise(matrix, ratio(vectors, sigma[:, :, None] * kept), found.D)
+        rows = vectors * kept if R.shape[1] < matrix.n or not kept.all() else None
+    bound = found.bound(matrix, SLACK, lambda factor: 1.0)
+    return Model("factor A", space.put(R), bound, float(found.amplification.max()), rows)
 
 
 def model(situation: Situation) -> Model | None:
@@ -108,9 +111,7 @@ class Factored:
         self._rounds += 1
         push = adjoint_times(R, times(R, self._d))
         g = np.where(box.holds(x, g - push), push, g)
-        if not self.model.singular:
-            return g * self._D, None
-        return g * self._D, g - adjoint_times(R, times(R, self.bound.step(g * self._D) * self._D))
+        return g * self._D, project(g, self.model.row_space, onto=False) if self.model.singular else None
 
     def advance(self, x: Array, active: Host) -> Array:
         d, (lower, upper) = self._d, self.box

@@ -122,6 +122,7 @@ def bounds(backend: str) -> None:
         pairs = (
             list(zip(A, b, strict=True)) if A.ndim == 3 else [(A, c) for c in np.ascontiguousarray(np.atleast_2d(b.T))]
         )
+        solve(A, b, bounds=(0, None), backend=backend)  # compile
         ours, result = timed(partial(solve, A, b, bounds=(0, None), seed=0, backend=backend))
         theirs, residuals = timed(partial(peers.each_nnls, pairs))
         assert np.all(result.converged) and np.allclose(result.residual_norm, residuals, rtol=1e-9)

@@ -175,7 +175,8 @@ def _solve_stored(path: str) -> None:
     peak = 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
     result = results[-1]
     print(
-        f"{result.elapsed:.1f} s, {peak / 1e6:.0f} MB at most, {result.status.name}, {result.method}, {result.passes:.1f} passes"
+        f"{result.elapsed:.1f} s, {peak / 1e6:.0f} MB at most, {result.status.name}, "
+        f"{result.method}, {result.passes:.1f} passes"
     )
 
 

@@ -1,4 +1,4 @@
-"""Reconstruct a CT slice from noisy and from corrupted rays, keeping it non-negative: python examples/ct.py [PICTURE]"""
+"""Reconstruct a non-negative CT slice from noisy and from corrupted rays: python examples/ct.py [PICTURE]"""
 
 from __future__ import annotations
 
@@ -41,9 +41,9 @@ def scanner() -> Any:
 
 def reconstruct(A: Any, b: Any, quantile: float | None = None) -> Any:
     """Stopping early keeps noise out of the image, and averaging the last iterates smooths what is left."""
-    iterations = 1500 if quantile is None else 3000
-    options: dict[str, Any] = {"iterations": iterations, "average_from": iterations // 2, "quantile": quantile}
-    return rka(A, b, q=256, bounds=(0, None), seed=0, **options).x.reshape(SIZE, SIZE)
+    q = 256 if quantile is None else 512
+    result = rka(A, b, q=q, iterations=1500, average_from=750, bounds=(0, None), quantile=quantile, seed=0)
+    return result.x.reshape(SIZE, SIZE)
 
 
 def main(picture: str) -> None:
@@ -56,7 +56,7 @@ def main(picture: str) -> None:
     found = {
         "from the noisy rays": reconstruct(A, noisy),
         "from the corrupted rays": reconstruct(A, corrupted),
-        "the same with quantile=0.9": reconstruct(A, corrupted, 0.9),
+        "the same with quantile=0.95": reconstruct(A, corrupted, 0.95),
     }
     errors = {title: np.linalg.norm(x - image) / np.linalg.norm(image) for title, x in found.items()}
 

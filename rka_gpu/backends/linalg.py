@@ -153,6 +153,9 @@ def right_singular(M: Host) -> tuple[Host, Host]:
 def _invert_by_halves(L: Host, inverse: Host) -> None:
     """For lower triangular matrices. NumPy has no such routine, and importing SciPy's takes longer than most solves."""
     n, half = L.shape[-1], L.shape[-1] // 2
+    if n <= 32 and len(L) > 4 * n:
+        inverse[...] = invert_triangle(L.swapaxes(1, 2)).swapaxes(1, 2)
+        return
     if n <= 32:
         inverse[...] = np.linalg.inv(L.swapaxes(1, 2)).swapaxes(1, 2)  # an upper triangle is never pivoted
         return

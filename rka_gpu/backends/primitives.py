@@ -136,6 +136,15 @@ class Backend(ABC):
         """L⁻¹ with L Lᴴ = G, for each system. Unless all are positive definite, it is None or has NaN in it."""
         return linalg.inverse_cholesky(G)
 
+    def solve_free(self, G: Array, free: Array, v: Array) -> Array:
+        """For each row of the real (count, n) v: d with G d = v in its `free` entries, and zeros in the others.
+
+        G is positive definite, and (1 or count, n, n).
+        """
+        mask = free[:, None, :]
+        half = self.inverse_cholesky(np.where(mask & mask.swapaxes(1, 2), G, self.xp.eye(v.shape[1])))
+        return v * np.nan if half is None else adjoint_times(half, times(half, (v * free)[:, None]))[:, 0]
+
     def invert_triangle(self, R: Array) -> Array:
         """The inverses of upper triangular matrices; a singular one gets non-finite entries."""
         return linalg.invert_triangle(R)

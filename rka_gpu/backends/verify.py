@@ -60,6 +60,8 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         found[f"reduce {how.name}"] = backend.reduce(weighted[0], how, weighted[1])
     found["widen"] = 1e40 * get(backend.widen(put(np.array([1e-44, -1e-40, 3e-38], np.float32)), op.work))
     found["narrow"] = 1e40 * get(backend.narrow(put(np.array([1e-44, -1e-40, 3e-38])), np.float32)).astype(float)
+    G, v = np.cov(normal(rng, (5, 20)))[None], normal(rng, (7, 5))
+    found["solve free"] = backend.solve_free(put(G), put(v < 0.5), put(v))
     found["draw of a subset"] = backend.subset(2**63 + 11, 7 * m + 3, m)
     scan = Scan(*map(get, op.scan(weights, scale)))
     found["row squares"], found["column squares"] = scan.row_squares, scan.column_squares

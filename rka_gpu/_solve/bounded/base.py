@@ -24,6 +24,8 @@ class Box(NamedTuple):
 
 class Stepper(Protocol):
     bound: ErrorBound
+    #: Whether a step leads to the minimum, but for a small share of its length.
+    exact: bool
 
     def reduce(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:
         """The gradient less a force that the bounds could exert at x.

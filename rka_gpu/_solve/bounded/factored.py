@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +25,8 @@ _MOST_SQUARED = 1e5
 #: For a singular A, δ starts at this share of the least nonzero singular value. It falls by the second figure in each
 #: round, down to the third, below which rounding errors would drive x along the null space.
 _FIRST_DELTA, _SHRINK, _LEAST_DELTA = 1e-3, 0.1, 1e-7
-#: The bytes of the factors that are held at once.
-_FACTOR_BYTES = 16 << 20
+#: The factors that are held at once fill this many of the back end's blocks.
+_FACTOR_BLOCKS = 2
 
 
 class Model(NamedTuple):
@@ -85,7 +85,11 @@ class Factored:
         self.run, self.model, self.box, self.bound = situation.run, found, box, found.bound
         self._delta = found.singular * _FIRST_DELTA / max(found.amplification, 1)
         self._D, self._rounds = found.bound.norms[:, None, :], 0
-        self._scale = ratio(1.0, self._D)
+        self._scale, self.exact = ratio(1.0, self._D), found.amplification < _MOST_SQUARED and not found.singular
+
+    @cached_property
+    def _gram(self) -> Array:
+        return adjoint(self.model.R) @ self.model.R
 
     def _late(self) -> bool:
         monitor = self.run.monitor
@@ -94,9 +98,12 @@ class Factored:
     def _minimise(self, active: Host, *arrays: Array) -> Array:
         space, (_, k, n), R = self.run.space, arrays[0].shape, self.model.R
         delta = max(self._delta * _SHRINK**self._rounds, _LEAST_DELTA * self.model.singular)
-        whole = Quadratic(space, R, delta, self.model.amplification < _MOST_SQUARED and not self.model.singular)
+        squared = delta * _MOST_SQUARED >= 1 if delta else self.exact
+        whole = Quadratic(space, R, delta, self._gram + delta**2 * space.xp.eye(n) if squared else None)
         d, chosen, rows = space.xp.zeros((active.size, n)), np.flatnonzero(active), [a.reshape(-1, n) for a in arrays]
-        for span in spans(len(chosen), int(min(_FACTOR_BYTES, space.spare_bytes() / 16) / (8 * n * n))):
+        for span in spans(
+            len(chosen), int(min(_FACTOR_BLOCKS * space.block_bytes(), space.spare_bytes() / 16) / (8 * n * n))
+        ):
             places = space.put(chosen[span])
             g, low, high, fixed = map(partial(np.take, indices=places, axis=0), rows)
             d[places] = whole.of(places // k).minimise(g, low, high, fixed, self._late)

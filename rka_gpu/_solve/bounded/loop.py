@@ -59,6 +59,9 @@ def _iterate(run: Run, stepper: Stepper, x: Array) -> tuple[Array, Evaluation, H
         run.monitor.enter("bounds")
         run.monitor.iterations += isinstance(stepper, factored.Factored)
         x = run.where(active, stepper.advance(x, active), x)
+        if stepper.exact and run.tol is None and explained[active].all():
+            run.converged |= active  # the step was at the level of rounding, which no sweep could see
+            return x, now, error + verdict.hidden * active
 
 
 def solve(run: Run, setup: Setup, limits: Host) -> tuple[Array, Host, Host]:

@@ -38,6 +38,8 @@ def _evidence(situation: Situation, scale: Array) -> tuple[float | None, bool]:
 
 
 class Projected:
+    exact = False
+
     def __init__(self, situation: Situation, box: Box) -> None:
         self.run, self.costs, self.box = situation.run, situation.costs, box
         matrix, built, D = self.run.matrix, situation.setup.built, self.run.space.put(situation.column_norms)

@@ -35,33 +35,32 @@ class Quadratic:
     space: Backend
     R: Array  # (1 or count, rows, n), with unit columns
     delta: float  # positive if R is singular
-    squared: bool  # whether RᵀR has a Cholesky factor despite rounding
+    G: Array | None  # RᵀR + δ², if that has a Cholesky factor despite rounding
 
     def of(self, programmes: Array) -> Quadratic:
-        return self if len(self.R) == 1 else replace(self, R=self.R.take(programmes, axis=0))
+        if len(self.R) == 1:
+            return self
+        return replace(self, R=self.R.take(programmes, 0), G=None if self.G is None else self.G.take(programmes, 0))
 
-    def push(self, d: Array) -> Array:
-        """RᵀR d"""
-        return _each(adjoint(self.R), _each(self.R, d))
+    def _push(self, d: Array) -> Array:
+        if self.G is not None:
+            return _each(self.G, d)
+        return _each(adjoint(self.R), _each(self.R, d)) + self.delta**2 * d
 
     def _gain(self, slope: Array, move: Array) -> Array:
-        fit = _each(self.R, move)
-        return inner(slope - self.delta**2 / 2 * move, move) - inner(fit, fit) / 2
+        return inner(slope, move) - inner(self._push(move), move) / 2
 
     def _inverses(self, fixed: Array) -> Array:
         """Q, with QᵀQ the inverse on the free variables."""
         space, free = self.space, ~fixed[:, None, :]
         below = np.where(free, self.delta, 1.0) * space.xp.eye(fixed.shape[1])
-        if self.squared:
-            half = space.inverse_cholesky((adjoint(self.R) @ self.R) * (free & adjoint(free)) + below * below)
-            if half is not None:
-                return half
         return adjoint(space.invert_triangle(space.triangle(iter([np.concatenate([self.R * free, below], axis=1)]))))
 
     def _newton(self, slope: Array, fixed: Array) -> Array:
-        """Programmes with one R and the same free variables share a factor."""
         space, (count, n) = self.space, fixed.shape
-        if len(self.R) == 1 < count and n <= _CODED:
+        if self.G is not None:
+            return space.solve_free(self.G, ~fixed, slope)
+        if len(self.R) == 1 < count and n <= _CODED:  # those with the same free variables share a factor
             codes, kinds = np.unique(space.get(fixed) @ 2.0 ** np.arange(n), return_inverse=True)
             Q = self._inverses(space.put(codes.astype(np.int64)[:, None] >> np.arange(n) & 1 == 1))
             Q = Q if len(Q) == 1 else space.put(Q).take(space.put(kinds), axis=0)
@@ -74,9 +73,11 @@ class Quadratic:
         step = self._newton(slope, fixed)
         edge = np.where(step < 0, low, high)
         reach = np.where(step != 0, (edge - d) / step, np.inf)
-        length = np.minimum(reach.min(axis=1), 1)
+        length = np.minimum(np.ascontiguousarray(reach.T).min(axis=0), 1)  # NumPy is slow along short rows
         blocked, gain = length < 1, (length - length**2 / 2) * inner(slope, step)
-        for share in () if surely_none(blocked) else _SHARES:
+        if surely_none(blocked):
+            return np.clip(d + step, low, high), reach < 0, blocked, gain
+        for share in _SHARES:
             further = self._gain(slope, np.clip(d + share * step, low, high) - d)
             better = (share > length) & (further > gain)
             length, gain = np.where(better, share, length), np.where(better, further, gain)
@@ -90,7 +91,7 @@ class Quadratic:
         places: Host = np.arange(count)
         for _ in range(_STEPS_A_VARIABLE * (n + 5)):
             d, met, blocked, gain = model._step(d, slope, low, high, fixed)
-            slope, noise = g - model.push(d) - self.delta**2 * d, _NOISE * EPS * norm(d)
+            slope, noise = g - model._push(d), _NOISE * EPS * norm(d)
             # At the minimum over the free variables, those that want to leave their limit are freed.
             freed = fixed & (abs(slope) > noise[:, None]) & (d != np.where(slope > 0, high, low)) & ~blocked[:, None]
             going = blocked | (freed.any(axis=1) & (gained + gain > noise**2))

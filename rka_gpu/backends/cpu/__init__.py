@@ -9,8 +9,8 @@ import numpy as np
 
 from ..base import Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..primitives import Backend, Operator
-from . import pairs, random, survey, team
-from .buffers import given, threads_for
+from . import batch, pairs, random, survey, team
+from .buffers import given, spare, threads_for
 from .operator import ColumnOperator, CpuOperator
 from .sparse import SparseOperator
 from .vector import LANES
@@ -19,6 +19,8 @@ from .vector import LANES
 _CORE_BYTES, _CORE_FLOPS_A_LANE, _LAPACK_FLOPS_A_LANE = 6e9, 3e9, 1.2e9
 #: Cores that saturate a socket's memory.
 _CORES_ON_THE_BUS = 12
+#: Up to this many variables, plain loops solve a system sooner than LAPACK inverts its factor.
+_WIDEST_FREE = 128
 
 
 class CpuBackend(Backend):
@@ -36,6 +38,15 @@ class CpuBackend(Backend):
     def in_place(self, A: Any) -> Operator:
         readable = in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned
         return ColumnOperator(self, A) if readable else self.operator(A)
+
+    def solve_free(self, G: Host, free: Host, v: Host) -> Host:
+        (count, n), out = v.shape, np.zeros(v.shape)
+        if n > _WIDEST_FREE:
+            return super().solve_free(G, free, v)
+        threads = threads_for(count * n * n * (2 + n / 16))
+        room = np.empty((threads, n + 1 + spare(n), n)), np.empty((threads, n + 16), np.int64)
+        team.run(batch.solve_free, threads, given(G, float, 3), given(free, bool, 2), given(v, float, 2), out, *room)
+        return out
 
     def fill_counter(self) -> Callable[..., bool]:
         return pairs.count_fill

@@ -36,7 +36,7 @@ kernels: .venv-nvrtc12/ready .venv-nvrtc13/ready
 # Fails unless the tests take every branch of the cuda back end.
 coverage: .venv/with-$(TEST)
 	$(BIN)/coverage run --branch --source=rka_gpu/backends/cuda -m pytest -q tests/test_cuda_*.py \
-		tests/test_equivalence.py -m "not slow" -k "not cpu and not thread_count"
+		tests/test_equivalence.py tests/test_row_sources.py -m "not slow" -k "not cpu and not thread_count"
 	$(BIN)/coverage report --show-missing --fail-under=100
 
 bench: .venv/with-bench

@@ -68,10 +68,11 @@ def test_a_solver_keeps_its_factor_and_serves_both_kinds_of_call():
     assert_close(free.x, np.linalg.lstsq(A, b)[0], 1e-13)
 
 
-@pytest.mark.parametrize("kind", ["scattered", "effects"])
+@pytest.mark.parametrize("kind", ["scattered", "effects", "few effects"])
 def test_a_large_sparse_system_meets_the_optimality_conditions(native, kind):
     rng = np.random.default_rng(0)
-    A = random_sparse(rng, 40_000, 5000, 5) if kind == "scattered" else dummies(*rng.integers(2500, size=(2, 40_000)))
+    A = dummies(*rng.integers(480 if kind == "few effects" else 2500, size=(2, 40_000)))
+    A = random_sparse(rng, 40_000, 5000, 5) if kind == "scattered" else A
     b = A @ normal(rng, A.shape[1]) + normal(rng, 40_000)
     result = solve(sp.csr_array(A), b, bounds=(-0.5, 1), seed=0, backend=native)
     x, gradient = result.x, A.T @ (b - A @ result.x)

@@ -113,6 +113,14 @@ def test_a_failed_cholesky_factorisation_is_not_silent(gpu, systems):
     assert np.isnan(backend.inverse_cholesky(backend.put(G)).get()[-1]).any()
 
 
+def test_a_singular_batch_gets_its_singular_values_from_the_host(gpu):
+    A = normal(np.random.default_rng(0), (2, 40, 4))
+    A[1, :, 3] = A[1, :, 0]
+    result = solve(A[[0, 1, 1]], np.stack([B] * 3), backend="cuda")
+    assert result.converged.all() and result.rank.tolist() == [4, 3, 3]
+    assert_close(result.x[1], np.linalg.lstsq(A[1], B)[0], 1e-13)
+
+
 def test_dense_results_repeat_bit_for_bit(gpu):
     A, b = system(300, 40, noise=0.1)
     first, second = (rka(A, b, q=300, iterations=5, seed=0, backend="cuda").x for _ in range(2))

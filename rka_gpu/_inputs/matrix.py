@@ -7,10 +7,10 @@ counts the rows that they read.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,6 @@ from ..backends.base import (
     Host,
     Iterates,
     Keep,
-    Reduction,
     Scan,
     Speeds,
     Step,
@@ -34,15 +33,12 @@ from ..backends.base import (
     on_gpu,
 )
 from ..backends.conjugate import Descent, Product, Trace
-from ..backends.linalg import power_of_two, ratio, stack_triangle
-from ..backends.primitives import Later, Operator
-from . import arrays, containers
+from ..backends.linalg import power_of_two, stack_triangle
+from ..backends.primitives import Operator
+from . import containers
 from .budget import has_room_for_factor
 from .group import Group
-from .labels import Labels
-
-#: This over any positive double is finite.
-_TINY = 1e-100
+from .shard import Shard
 
 
 class Norms(NamedTuple):
@@ -53,20 +49,16 @@ class Norms(NamedTuple):
     column_squares: Host  # (L, n)
 
 
-class Matrix:
+class Matrix(Shard):
     """The rows √weights · A, with damp · I below them."""
 
     def __init__(self, op: Operator, group: Group, heights: list[int], entries: int) -> None:
-        self.op, self.group, self.backend, self.xp = op, group, op.backend, op.backend.xp
-        self.m, self.n, self.entries = sum(heights), op.n, entries
-        self.first_row = sum(heights[: group.rank])
+        super().__init__(op, group, heights)
+        self.n, self.entries = op.n, entries
         self.sparse, self.streamed, self.direct, self.gram_run = op.sparse, op.streamed, op.direct, op.gram_run
         #: If A, on some rank, is a `RowSource`: the bytes that it costs to reach a listed row.
         self.seek_bytes: float = getattr(op.A, "seek_bytes", 0)
-        #: Where x and the factors live. Ranks may differ in their back ends, and must take the very same steps.
-        self.space = reference.NumpyBackend() if group.distributed else op.backend
         self.backend_name = op.backend.name
-        self.batch: int | None = None
         self.export: Any = None
         self.source: Any = None  # the caller's A
         self.remedy = ""  # for a lack of device memory
@@ -74,7 +66,6 @@ class Matrix:
         self.weight_unit = np.ones(1)  # the caller's √weights are this much larger than ours
         self.damp = np.zeros(1)
         self.rcond: float | None = None
-        self.labels = Labels()
         self.passes = 0.0
         self.row_squares: Array | None = None  # once this call has found them
         self._spread: Array | None = None
@@ -114,47 +105,6 @@ class Matrix:
             bytes=own.bytes * ranks, double=own.double * ranks, single=own.single * ranks, row=own.row / ranks
         )
 
-    def per_row(self, name: str, given: Any) -> Array:
-        """The caller's non-negative number for each row, as an (L, m) array of the back end."""
-        return self._per_row(name, given)[0]
-
-    def _per_row(self, name: str, given: Any) -> tuple[Array, Host]:
-        """Those, and the largest on this rank."""
-        self.labels.compare_rows(name, given)
-        array = self.backend.accept(name, arrays.adopt(name, given))
-        arrays.require_real(name, array)
-        shapes = [(self.op.m,)] + ([] if self.batch is None else [(self.batch, self.op.m)])
-        if array.shape not in shapes:
-            raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}")
-        values = self.backend.widen(array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
-        high, low = self.backend.fetch(*(self.backend.reduce(v, Reduction.MAX) for v in (values, -values)))
-        if not (high < np.inf).all() or low.any():
-            array = self.backend.get(array)
-            arrays.require_finite(name, array)
-            raise ValueError(f"{name}{containers.position(containers.first_true(array < 0))} is negative")
-        return values[:, :, 0], high[:, 0]
-
-    def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:
-        """Over all rows of (L, m) arrays. Maxima and minima are of the positive entries, and 0 if there is none."""
-        kinds = [Reduction.SUM] * len(sums) + [Reduction.MAX] * (len(maxima) + len(minima))
-
-        def reduced() -> Iterator[Array]:
-            for values, how in zip([*sums, *maxima, *(ratio(_TINY, v) for v in minima)], kinds, strict=True):
-                yield self.backend.reduce(values[:, :, None], how)[:, 0]
-
-        def combined(local: Later) -> list[Host]:
-            pairs, first = zip(local(), kinds, strict=True), len(kinds) - len(minima)
-            found = [self.group.max(v) if how else self.group.sum(v)[0] for v, how in pairs]
-            return found[:first] + [ratio(1.0, v) * _TINY for v in found[first:]]
-
-        return partial(combined, self.backend.later(reduced))
-
-    def total(self, per_row: Array) -> Host:
-        return self.figures(sums=[per_row])()[0]
-
-    def largest(self, per_row: Array) -> Host:
-        return self.figures(maxima=[per_row])()[0]
-
     def weigh(self, sample_weight: Any, damp: float) -> None:
         if any(self.group.share(sample_weight is not None)):
             given = np.ones(self.op.m) if sample_weight is None else sample_weight
@@ -163,21 +113,6 @@ class Matrix:
             unit = self.backend.put(self.weight_unit[:, None])
             self.weights = weights / unit / unit
         self.damp = damp / self.weight_unit
-
-    def mine(self, rows: Array) -> Array:
-        """Of a draw over all ranks' rows, the ones held here. Others' rows are drawn as −1."""
-        return self.backend.put(rows[rows >= 0][None]) if self.group.distributed else rows
-
-    def subset(self, key: int, count: int) -> Array:
-        """At most that many distinct rows, evenly spread, as an array of `space`."""
-        return self.space.subset(key, self.m, min(count, self.m))
-
-    def place(self, rows: Array) -> Array:
-        """Row numbers of the whole A in the form of a draw."""
-        if not self.group.distributed:
-            return self.backend.put(rows)
-        local = rows - self.first_row
-        return np.where((local >= 0) & (local < self.op.m), local, -1)
 
     def _local(self, x: Array) -> Array:
         """x where this rank's rows are."""
@@ -272,17 +207,6 @@ class Matrix:
         assert step.b is not None
         bounds = None if step.bounds is None else step.bounds[:, :, c : c + 1]
         return replace(step, b=self.backend.put(step.b[:, :, c : c + 1]), bounds=bounds)
-
-    def whole(self, local: Array, rows: Array | None = None) -> Host:
-        """From this rank's (B, count) figures for all rows, or for its share of the listed ones: those of all ranks."""
-        local = self.backend.get(local)
-        if not self.group.distributed:
-            return local
-        if rows is None:
-            return np.concatenate(self.group.share(local), axis=1)
-        figures = np.zeros(rows.shape)
-        figures[rows >= 0] = local[0]
-        return self.group.sum(figures)[0]
 
     def distances(self, x: Array, b: Array | None, inverse_squares: Array, rows: Array | None = None) -> Host:
         """The squared distances of x from all rows or the listed ones, for one right-hand side."""

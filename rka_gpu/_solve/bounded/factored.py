@@ -20,6 +20,8 @@ from .quadratic import Quadratic
 
 #: A sparse or wide A gets a dense factor if making one takes no longer than this. A step may make dozens.
 _FACTOR_SECONDS = 0.1
+#: The QR factor of a sparse A makes its rows dense, and may take this long.
+_QR_SECONDS = 3
 #: Up to this amplification, the Gram matrix is the model.
 _MOST_SQUARED = 1e5
 #: For a singular A, δ starts at this share of the least nonzero singular value. It falls by the second figure in each
@@ -72,9 +74,10 @@ def _by_qr(situation: Situation) -> Model:
 
 
 def model(situation: Situation) -> Model | None:
-    """None if the passes do not suffice."""
+    """None if the passes do not suffice, or it would take too long."""
     run, built = situation.run, situation.setup.built
-    for passes, build in ((3, _by_gram), (4, _by_qr)):
+    too_dear = run.matrix.sparse and situation.costs.qr(run.matrix.m) > _QR_SECONDS
+    for passes, build in ((3, _by_gram), (4, _by_qr))[: 2 - too_dear]:
         if not built.get("bounded") and run.affords(passes):
             built["bounded"] = run.matrix.group.from_first(build(situation))
     return built.get("bounded")

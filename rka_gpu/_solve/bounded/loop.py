@@ -28,10 +28,9 @@ _REAL_FALL = 1e-12
 
 def _stepper(situation: Situation, box: Box) -> Stepper | None:
     run = situation.run
-    if factored.suits(situation):
-        found = factored.model(situation)
-        run.monitor.enter(found.stage if found else "")
-        return found and factored.Factored(situation, found, box)
+    if factored.suits(situation) and (found := factored.model(situation)):
+        run.monitor.enter(found.stage)
+        return factored.Factored(situation, found, box)
     return Projected(situation, box) if run.affords(4) else None
 
 

@@ -1,0 +1,97 @@
+"""This rank's rows among all ranks': their numbers, and arrays with a figure for each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backends.base import Array, Host, Reduction
+from ..backends.linalg import ratio
+from ..backends.numpy import HOST
+from ..backends.primitives import Later, Operator
+from . import arrays, containers
+from .group import Group
+from .labels import Labels
+
+#: This over any positive double is finite.
+_TINY = 1e-100
+
+
+class Shard:
+    def __init__(self, op: Operator, group: Group, heights: list[int]) -> None:
+        self.op, self.group, self.backend, self.xp = op, group, op.backend, op.backend.xp
+        self.m, self.first_row = sum(heights), sum(heights[: group.rank])
+        #: Where x and the factors live. Ranks may differ in their back ends, and must take the very same steps.
+        self.space = HOST if group.distributed else op.backend
+        self.batch: int | None = None
+        self.labels = Labels()
+
+    def per_row(self, name: str, given: Any) -> Array:
+        """The caller's non-negative number for each row, as an (L, m) array of the back end."""
+        return self._per_row(name, given)[0]
+
+    def _per_row(self, name: str, given: Any) -> tuple[Array, Host]:
+        """Those, and the largest on this rank."""
+        self.labels.compare_rows(name, given)
+        array = self.backend.accept(name, arrays.adopt(name, given))
+        arrays.require_real(name, array)
+        shapes = [(self.op.m,)] + ([] if self.batch is None else [(self.batch, self.op.m)])
+        if array.shape not in shapes:
+            raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}")
+        values = self.backend.widen(array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
+        high, low = self.backend.fetch(*(self.backend.reduce(v, Reduction.MAX) for v in (values, -values)))
+        if not (high < np.inf).all() or low.any():
+            array = self.backend.get(array)
+            arrays.require_finite(name, array)
+            raise ValueError(f"{name}{containers.position(containers.first_true(array < 0))} is negative")
+        return values[:, :, 0], high[:, 0]
+
+    def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:
+        """Over all rows of (L, m) arrays. Maxima and minima are of the positive entries, and 0 if there is none."""
+        kinds = [Reduction.SUM] * len(sums) + [Reduction.MAX] * (len(maxima) + len(minima))
+
+        def reduced() -> Iterator[Array]:
+            for values, how in zip([*sums, *maxima, *(ratio(_TINY, v) for v in minima)], kinds, strict=True):
+                yield self.backend.reduce(values[:, :, None], how)[:, 0]
+
+        def combined(local: Later) -> list[Host]:
+            pairs, first = zip(local(), kinds, strict=True), len(kinds) - len(minima)
+            found = [self.group.max(v) if how else self.group.sum(v)[0] for v, how in pairs]
+            return found[:first] + [ratio(1.0, v) * _TINY for v in found[first:]]
+
+        return partial(combined, self.backend.later(reduced))
+
+    def total(self, per_row: Array) -> Host:
+        return self.figures(sums=[per_row])()[0]
+
+    def largest(self, per_row: Array) -> Host:
+        return self.figures(maxima=[per_row])()[0]
+
+    def mine(self, rows: Array) -> Array:
+        """Of a draw over all ranks' rows, the ones held here. Others' rows are drawn as −1."""
+        return self.backend.put(rows[rows >= 0][None]) if self.group.distributed else rows
+
+    def subset(self, key: int, count: int) -> Array:
+        """At most that many distinct rows, evenly spread, as an array of `space`."""
+        return self.space.subset(key, self.m, min(count, self.m))
+
+    def place(self, rows: Array) -> Array:
+        """Row numbers of the whole A in the form of a draw."""
+        if not self.group.distributed:
+            return self.backend.put(rows)
+        local = rows - self.first_row
+        return np.where((local >= 0) & (local < self.op.m), local, -1)
+
+    def whole(self, local: Array, rows: Array | None = None) -> Host:
+        """From this rank's (B, count) figures for all rows, or for its share of the listed ones: those of all ranks."""
+        local = self.backend.get(local)
+        if not self.group.distributed:
+            return local
+        if rows is None:
+            return np.concatenate(self.group.share(local), axis=1)
+        figures = np.zeros(rows.shape)
+        figures[rows >= 0] = local[0]
+        return self.group.sum(figures)[0]

@@ -12,13 +12,13 @@
 
 #ifndef RKA_LANES
 constexpr int RHS_GROUP = 32 / sizeof(Work);  // right-hand sides that a thread keeps in registers
-constexpr int LOADS = 4;                      // loads that a lane has in flight
 
 // One lane's share of a dense row times `vectors` vectors. All loads of a round are issued before the first
 // is used, and adjacent lanes take adjacent packs, so a warp reads whole cache lines.
 template <int Width, class T>
 __device__ inline void dense_products(const T* row, T* copy, i64 n, int lane, int lanes, const Work* x, int vectors,
                                       Work (&dots)[RHS_GROUP]) {
+    constexpr int LOADS = 4;  // that a lane has in flight
     using P = Pack<T, Width>;
     const i64 packs = n / Width;
     for (i64 base = lane; base < packs; base += LOADS * lanes) {

@@ -77,9 +77,11 @@ def check_bounds(backend):
 
 def check_rank(backend):
     rng = np.random.default_rng(0)
+    viewers, films = rng.integers(60, size=(2, 2000))
+    nested = structures.dummies(viewers, films, films % 9)
     for A, offer in (
         (structures.components(rng, 600), "columns"),
-        (structures.nested(rng, 600), "columns"),
+        (nested, "columns"),
         (structures.grid(rng, 600), "sparse gram"),
     ):
         b = normal(rng, A.shape[0])

@@ -73,7 +73,7 @@ class Quadratic:
         step = self._newton(slope, fixed)
         edge = np.where(step < 0, low, high)
         reach = np.where(step != 0, (edge - d) / step, np.inf)
-        length = np.minimum(np.ascontiguousarray(reach.T).min(axis=0), 1)  # NumPy is slow along short rows
+        length = np.minimum(self.space.put(reach.T).min(axis=0), 1)  # NumPy is slow along short rows
         blocked, gain = length < 1, (length - length**2 / 2) * inner(slope, step)
         if surely_none(blocked):
             return np.clip(d + step, low, high), reach < 0, blocked, gain

@@ -58,6 +58,11 @@ def test_b_at_any_scale(size):
     assert result.converged and result.x == pytest.approx([1.5 * size, 2 * size], rel=1e-15, abs=0)
 
 
+def test_a_wild_start_does_no_harm():
+    result = solve(T, T_B, bounds=(None, 2), x0=[-1e300, -1e300])
+    assert result.converged and result.x == pytest.approx([1.5, 2], rel=1e-15)
+
+
 def test_a_solver_keeps_its_factor_and_serves_both_kinds_of_call():
     A, b = system(3000, 40, noise=0.5)
     solver = Solver(A, backend="numpy")

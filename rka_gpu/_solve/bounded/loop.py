@@ -24,6 +24,8 @@ from .projected import Projected
 _ROUNDING = 16
 #: A fall of the residual norm by less than this share may be rounding too.
 _REAL_FALL = 1e-12
+#: A start whose terms are this many times b would only cost digits.
+_WILD_START = 1e8
 
 
 def _stepper(situation: Situation, box: Box) -> Stepper | None:
@@ -74,6 +76,7 @@ def solve(run: Run, setup: Setup, limits: Host) -> tuple[Array, Host, Host]:
     if stepper is None or not run.affords(problem.eps > EPS):
         now = run.inspect(x := returned.clip(problem.rounded(x)))
         return x, now.residual, run.residual_bound(now.objective) * (1 + HIDDEN_IN_RESIDUAL * problem.eps)
+    x = run.where(stepper.bound.size(x) <= put(_WILD_START * problem.b_norm), x, box.clip(run.zero))
     x, now, error = _iterate(run, stepper, x)
     if problem.eps > EPS:  # the steps are in double precision, and rounding x moves the fit
         exact, x = x, returned.clip(problem.rounded(x))

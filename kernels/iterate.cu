@@ -119,8 +119,9 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             const i64 since = iteration - S.record_from;
             const bool recorded = since >= 0 && since % S.record_every == 0;
             const double* lower = of_system(bounds, size, s);
-            advance({coefficients + 2 * s, scales + s * S.scales_stride, of_system(forcing, size, s), lower,
-                     of_system(lower, all, 1), x, delta, iteration >= S.tail_from ? x + all : nullptr,
+            advance({coefficients + 2 * s, scales + (S.scales_stride ? s : 0) * layout.n, of_system(forcing, size, s),
+                     lower, of_system(lower, all, 1), x, delta,
+                     iteration >= S.tail_from ? x + all : nullptr,
                      recorded ? x + (2 + since / S.record_every) * all : nullptr},
                     S, partials, layout.n, part, stage, factor != nullptr);
         }

@@ -1,8 +1,7 @@
 """A model of the time on real cards, from the stand-in driver's counts: `python -m tests.gpu_model [ROWS]`.
 
-It is no measurement. Each launch or library call takes the longer of its bytes over the card's bandwidth and its flops
-over the card's peak, both at `EFFICIENCY`. It takes at least `LAUNCH`, for Python to queue it.
-A wait adds `WAIT`.
+It is no measurement. A kernel takes the time of the bytes that it loads, and a library call the longer of that and the
+time of its flops, at `EFFICIENCY` of the card's peaks. Each takes at least `LAUNCH`, and a wait adds `WAIT`.
 """
 
 import math

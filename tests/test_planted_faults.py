@@ -66,7 +66,7 @@ FAULTS = {
         by_test("equivalence", "launch_shape"),
     ),
     "the copy stream does not wait for kernels": (
-        CUDA + "transfer.py", "copier.wait_event(cupy.cuda.get_current_stream().record())", "pass",
+        CUDA + "transfer.py", " copier.wait_event(cupy.cuda.get_current_stream().record())", " pass",
         by_test("cuda_memory", "reader_waits"),
     ),
     "a pinned buffer is reused early": (
@@ -114,7 +114,7 @@ FAULTS = {
         by_test("cuda_memory", "reader_waits"),
     ),
     "buffers are given up with a copy in flight": (
-        CUDA + "transfer.py", "copier.synchronize()", "pass",
+        CUDA + "transfer.py", "copier.synchronize()  # before the buffers", "pass  #",
         by_test("cuda_memory", "abandoned"),
     ),
     "column indices are narrowed to the row starts' type": (

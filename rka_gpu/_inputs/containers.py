@@ -210,16 +210,8 @@ def _gives_rows(value: Any) -> bool:
     return len(lengths) == 2 and min(lengths) > 0 and dtype.kind in "biufc"
 
 
-def unwrapped(name: str, value: Any) -> Any:
-    """A dense or sparse array of NumPy, SciPy or CuPy, which shares the container's memory where it can.
-
-    An A that gives its rows on demand becomes a `RowSource`, unless it is small.
-    """
-    if isinstance(value, RowSource):
-        return value
-    if name == "A" and _gives_rows(value):
-        source = RowSource(value, unwrapped)
-        return source if source.size > SMALL_ENTRIES else source.read(0, source.shape[0])
+def _whole(name: str, value: Any) -> Any:
+    """`unwrapped`, but never a `RowSource`."""
     if unwrap := _UNWRAPPERS.get(library(value)):
         return unwrap(name, value)
     if is_sparse(value) or on_gpu(value):
@@ -228,3 +220,16 @@ def unwrapped(name: str, value: Any) -> Any:
         raise TypeError(f"{name} is a linear operator, and has no rows to read; pass a dense or sparse matrix")
     foreign = hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray)
     return _through_dlpack(name, value) if foreign else _from_host(name, value)
+
+
+def unwrapped(name: str, value: Any) -> Any:
+    """A dense or sparse array of NumPy, SciPy or CuPy, which shares the container's memory where it can.
+
+    An A that gives its rows on demand becomes a `RowSource`, unless it is small.
+    """
+    if isinstance(value, RowSource):
+        return value
+    if name == "A" and _gives_rows(value):
+        source = RowSource(value, _whole)
+        return source if source.size > SMALL_ENTRIES else source.read(0, source.shape[0])
+    return _whole(name, value)

@@ -62,7 +62,7 @@ class RowSource:
 
     def read(self, start: int, stop: int) -> Host:
         name, wanted = f"A[{start}:{stop}]", (stop - start, self.shape[-1])
-        block = self._convert(name, self.source[start:stop])
+        block = self._convert(name if start else "A", self.source[start:stop])
         if not isinstance(block, np.ndarray):
             block = block.toarray() if base.is_sparse(block) else block
             block = block.get() if base.on_gpu(block) else block

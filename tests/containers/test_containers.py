@@ -221,6 +221,6 @@ def test_a_lazy_matrix_is_streamed(kind):
     rng = np.random.default_rng(0)
     rows, rhs = rng.standard_normal((30_000, 12)), rng.standard_normal(30_000)
     lazy = zarr.array(rows, chunks=(1700, 5)) if kind == "zarr" else 2 * da.from_array(rows / 2, (1700, 5))
-    result = solve(xr.DataArray(lazy) if "xarray" in kind else lazy, rhs, backend="numpy")
+    result = solve(xr.DataArray(lazy) if "xarray" in kind else lazy, rhs)
     assert result.converged and result.method.endswith("(streamed)") and result.passes <= 3
     np.testing.assert_allclose(result.x, np.linalg.lstsq(rows, rhs)[0], 1e-10)

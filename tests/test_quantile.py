@@ -68,6 +68,21 @@ def test_what_it_cannot_recover_is_not_called_converged(share, size):
         assert not rka(A, b, quantile=0.6, tol=1e-8, iterations=60, seed=0, backend="numpy").converged
 
 
+@pytest.mark.parametrize("x", [[0, 0, 0, 5], [1, 1, 1, 1e6]])
+def test_rows_that_leave_a_column_out_prove_nothing(backend, x):
+    A = np.eye(4).repeat(50, axis=0)
+    with pytest.warns(ConvergenceWarning):
+        result = rka(A, A @ x, quantile=0.6, tol=1e-8, q=256, iterations=40, seed=0, backend=backend)
+    assert not result.converged and result.error_estimate == np.inf and result.x[3] == 0
+
+
+def test_a_broadcast_batch_meets_tol_and_zero_can_be_the_answer():
+    A, b, x = corrupted(2000, 5, 0.2)
+    sides = np.stack([b, b - A @ x])
+    result = rka(np.broadcast_to(A, (2, *A.shape)), sides, quantile=0.6, tol=1e-10, seed=0, backend="cpu")
+    assert result.converged.all() and distance(result.x[0], x) < 1e-8 and not result.x[1].any()
+
+
 @pytest.mark.parametrize("quantile", [0, 1.5, -1, np.nan, "half"])
 def test_a_bad_quantile(quantile):
     with pytest.raises((ValueError, TypeError), match="quantile"):

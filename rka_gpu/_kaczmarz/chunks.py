@@ -12,7 +12,7 @@ from .._monitor import CODE, Monitor
 from .._result import Status
 from ..backends.base import Array, Host, Keep, Step
 from .quantile import Within
-from .sampling import Stream, key, longest_chunk, watcher
+from .sampling import Stream, generator, key, longest_chunk, watcher
 
 #: A residual this many times the start's means divergence: at once, and at the end of the run.
 _RUNAWAY, _GROWN = 1e12, 10.0
@@ -107,7 +107,10 @@ class ChunkedRun:
 
     def _error(self, x: Array) -> Host:
         """What `tol` limits, times ‖b‖."""
-        return self._all_within(x) * self.monitor.problem.b_norm if self._all_within else self._residual(x)
+        if self._all_within is None:
+            return self._residual(x)
+        vector = generator(self.seed, Stream.PROBE).standard_normal((len(x), 1, x.shape[2])) * self.step.scale[:, None]
+        return self._all_within(x, self.tol, vector.astype(x.dtype)) * self.monitor.problem.b_norm
 
     def _residual(self, x: Array) -> Host:
         matrix = self.monitor.matrix

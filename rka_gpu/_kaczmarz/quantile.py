@@ -6,7 +6,7 @@ import numpy as np
 
 from .._inputs.problem import Problem
 from ..backends.base import TIED, Array, Host
-from ..backends.linalg import norm, ratio
+from ..backends.linalg import EPS, norm, ratio
 from ..backends.numpy import pick
 
 #: Beside the largest entry of a rescaled b, smaller ones have residuals whose squares underflow.
@@ -32,8 +32,19 @@ class Within:
         count = np.count_nonzero(self._squares, axis=1)
         self._places = (self._squares.shape[1] - np.maximum(count, 1) + rank(quantile, count))[:, None]
 
-    def __call__(self, x: Array) -> Host:
-        """The (B, k) residual norms there, as shares of the norm of b there."""
+    def _touched(self, chosen: Host, vector: Host) -> Host:
+        """The (B, n) columns in which those of all rows have an entry, as their products with a random vector show."""
+        matrix = self.problem.matrix
+        mine = matrix.backend.put(1.0 * chosen[:, matrix.first_row : matrix.first_row + matrix.op.m])
+        gradient = matrix.sweep(matrix.space.put(vector), None, mine * self.inverse_squares).gradient
+        return matrix.space.get(gradient)[:, 0] != 0
+
+    def __call__(self, x: Array, tol: float | None = None, vector: Host | None = None) -> Host:
+        """The (B, k) residual norms there, as shares of the norm of b there.
+
+        With a random (B, 1, n) `vector`, one that meets `tol` is infinite if the rows that fit leave out some column
+        of A. They then say nothing of that entry of x: where most of b is zero, they all fit x = 0.
+        """
         problem, matrix, shares = self.problem, self.problem.matrix, []
         for c, b in enumerate(self._b):
             column = matrix.backend.put(problem.b[:, :, c : c + 1])
@@ -42,5 +53,11 @@ class Within:
             near = ~(distances > TIED * cut) & (self._squares > 0)
             residual, peak = np.sqrt(np.where(near, distances * self._squares, 0).sum(axis=1)), (b * near).max(axis=1)
             share = np.where(residual == 0, 0, residual / norm(b * near))
-            shares.append(np.where((peak > 0) & (peak < _LEAST_SHARE), np.inf, share))
+            share = np.where((peak > 0) & (peak < _LEAST_SHARE), np.inf, share)
+            if tol is not None and vector is not None and (share <= tol).any():
+                usual = ratio(norm(b * near) ** 2, (self._squares * near).sum(axis=1))[:, None]
+                fitting = near | (distances <= max(tol, EPS) * usual)
+                lost = self._touched(np.ones_like(fitting), vector) & ~self._touched(fitting, vector)
+                share = np.where(lost.any(axis=1) & (share <= tol), np.inf, share)
+            shares.append(share)
         return np.stack(shares, axis=1)

@@ -6,7 +6,7 @@ import copy
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from ._inputs.group import Group
 from ._inputs.problem import Problem
+from ._progress import Bar
 from ._result import ConvergenceWarning, Progress, Result, Status
 from .backends.base import Array, Host
 
@@ -50,19 +51,16 @@ class Monitor:
         self.iterations = 0
         self.q, self.alpha = 0, np.zeros(1)  # of the last RKA run
         self.stages: list[str] = []
-        self._bar: Any = None
+        self._bar: Bar | None = None
 
     @contextmanager
-    def progress_bar(self, shown: bool, iterations: int | None) -> Iterator[None]:
-        """Show a bar on the first rank: over the iterations if their number is known, else of passes."""
+    def progress_bar(self, shown: bool, iterations: int | None, goal: float = 1.0) -> Iterator[Bar | None]:
+        """Show a `Bar` on the first rank."""
         if not shown or self.matrix.group.rank:
-            yield
+            yield None
             return
-        from tqdm.auto import tqdm
-
-        layout = None if iterations else "{n:.1f} passes [{elapsed}{postfix}]"
-        with tqdm(total=iterations, bar_format=layout) as self._bar:
-            yield
+        with closing(Bar(iterations, goal)) as self._bar:
+            yield self._bar
 
     @contextmanager
     def part(self, systems: Host) -> Iterator[Monitor]:
@@ -82,7 +80,12 @@ class Monitor:
         """Whether some rank has a callback, which has to hear of every pass."""
         return any(self.matrix.group.share(self.callback is not None))
 
+    def announce(self, work: str) -> None:
+        if work and self._bar is not None:
+            self._bar.stage(work)
+
     def enter(self, stage: str) -> None:
+        self.announce(stage)
         if stage and stage not in self.stages:
             self.stages.append(stage)
 
@@ -94,8 +97,7 @@ class Monitor:
         """Tell the caller how far the run is, and learn whether any rank wants to stop it."""
         stopped = False
         if self._bar is not None:
-            self._bar.set_postfix_str(f"error {np.max(self.problem.relative(error)):.1e}", refresh=False)
-            self._bar.update((self.iterations if self._bar.total else self.matrix.passes) - self._bar.n)
+            self._bar.advance(self.iterations, self.matrix.passes, float(np.max(self.problem.relative(error))))
         if self.halted is not None:
             return
         if self.callback is not None:

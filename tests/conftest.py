@@ -1,3 +1,4 @@
+import json
 import os
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores; BLAS's own threads would only spin
@@ -66,3 +67,21 @@ def compiled(request):
 def native(request):
     """The back ends that are quick enough for large problems."""
     return _named(request)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs `rka-gpu solve` in an empty folder, after writing the given files there."""
+    from rka_gpu._cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments, files=None, code=0):
+        for name, data in (files or {}).items():
+            (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
+        found = main(["solve", *map(str, arguments), "--backend", "numpy"])
+        out, err = capsys.readouterr()
+        assert code in (found, None), err
+        return json.loads(out) if "--json" in arguments and found < 2 else out + err
+
+    return command

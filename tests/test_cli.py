@@ -4,7 +4,6 @@ import bz2
 import csv
 import gzip
 import io
-import json
 import re
 import zipfile
 
@@ -13,30 +12,12 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from rka_gpu._cli import main
-
 from .problems import assert_close, data_file, data_matrix, normal, system
 
 CLEAN = "größe,y,age\n1.5,1200.25,-3\n2.25,7,4\n-0.5,0.125,1\n4,-2.5,0\n"
 TABLE = np.array([[1.5, 1200.25, -3], [2.25, 7, 4], [-0.5, 0.125, 1], [4, -2.5, 0]])
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 FIT = np.linalg.lstsq(np.column_stack([np.ones(4), TABLE[:, ::2]]), TABLE[:, 1])[0]
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs `rka-gpu solve` in an empty folder, after writing the given files there."""
-    monkeypatch.chdir(tmp_path)
-
-    def command(*arguments, files=None, code=0):
-        for name, data in (files or {}).items():
-            (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        found = main(["solve", *map(str, arguments), "--backend", "numpy"])
-        out, err = capsys.readouterr()
-        assert found == code, err
-        return json.loads(out) if "--json" in arguments and code < 2 else out + err
-
-    return command
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,9 @@ def _parser() -> argparse.ArgumentParser:
         # An abbreviation that works today would break when an option is added.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.describe(command)
-        command.add_argument("--backend", choices=[*NAMES, "auto"], default="auto")
+        command.add_argument(
+            "--backend", choices=[*NAMES, "auto"], default="auto", help="default: auto, the fastest that can run here"
+        )
         command.set_defaults(run=module.run)
     return parser
 

@@ -13,8 +13,8 @@ _CONDITION, _NOISE = 1e6, 0.1
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--rows", type=int, default=200_000)
-    parser.add_argument("--columns", type=int, default=200)
+    parser.add_argument("--rows", type=int, default=200_000, help="of the made-up system; default: 200000")
+    parser.add_argument("--columns", type=int, default=200, help="default: 200")
 
 
 def run(arguments: argparse.Namespace) -> int:

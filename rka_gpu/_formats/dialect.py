@@ -1,21 +1,22 @@
-"""Working out how a text table is written: its delimiter, its header and its decimal mark."""
+"""Working out how a text table is written: its delimiter and its decimal mark."""
 
 from __future__ import annotations
 
 import csv
 import re
-import shlex
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from .numerals import is_data, is_number, parse
+from .numerals import TRUTH, is_data, is_number, parse
 
 SPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", SPACE)
 SAMPLE_ROWS = 200
+#: The start of a line tells as much about its delimiter as all of it.
+_TELLING_CHARACTERS = 20_000
+_WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
 
 
 class Dialect(NamedTuple):
@@ -32,31 +33,35 @@ class Row(NamedTuple):
     line: int
     cells: list[str]  # stripped, and without empty ones at the end
     comment: bool
+    length: int  # with those
 
 
-def split_rows(lines: list[str], delimiter: str, start: int = 0) -> Iterator[Row]:
-    """The rows that are not empty."""
+def all_rows(lines: Iterable[str], delimiter: str, start: int = 0) -> Iterator[Row]:
+    """Of lines that have `start` others before them."""
     if delimiter == SPACE:
-        numbered = ((number, _words(line)) for number, line in enumerate(islice(lines, start, None), start + 1))
+        numbered = ((number, _words(line)) for number, line in enumerate(lines, start + 1))
     else:
-        reader = csv.reader(
-            (line + "\n" for line in islice(lines, start, None)), delimiter=delimiter, skipinitialspace=True
-        )
+        csv.field_size_limit(2**31 - 1)
+        reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
         numbered = ((start + reader.line_num, cells) for cells in reader)
-    for number, cells in numbered:
-        cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
+    for number, raw in numbered:
+        cells = [tidy(cell) for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        comment = bool(cells) and cells[0].startswith(("#", "%")) and not is_data(cells[0])
-        if cells:
-            yield Row(number, cells, comment)
+        yield Row(number, cells, bool(cells) and cells[0].startswith(("#", "%")) and not is_data(cells[0]), len(raw))
+
+
+def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not empty."""
+    return (row for row in all_rows(lines, delimiter) if row.cells)
+
+
+def tidy(cell: str) -> str:
+    return cell.strip().strip("\u200b\ufeff")
 
 
 def _words(line: str) -> list[str]:
-    with suppress(ValueError):
-        if '"' in line:
-            return [word.strip('"') for word in shlex.split(line, posix=False)]
-    return re.split(r"[ \t]+", line.strip(" \t"))
+    return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
 
 
 def filled(row: Row) -> list[str]:
@@ -74,6 +79,7 @@ def find_delimiter(lines: list[str], dialect: Dialect) -> str:
         if len(delimiter) != 1:
             raise ValueError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}")
         return delimiter
+    lines = [line[:_TELLING_CHARACTERS] for line in lines]
     samples = {d: list(islice(split_rows(lines, d), SAMPLE_ROWS)) for d in _DELIMITERS}
 
     def score(delimiter: str) -> tuple[float, bool]:
@@ -86,6 +92,8 @@ def find_delimiter(lines: list[str], dialect: Dialect) -> str:
     best = max(_DELIMITERS, key=lambda d: (scores[d][0] > 0.9 * most, scores[d][1], scores[d][0]))
     lone = [row for row in samples["\t"] if is_numeric(row)]
     numeric = [row for row in samples[best] if is_numeric(row)]
+    if not numeric or 2 * len(numeric) < sum(any(map(is_number, row.cells)) for row in samples[best]):
+        return _among_text(samples)
     if (
         best == ","
         and numeric
@@ -94,6 +102,19 @@ def find_delimiter(lines: list[str], dialect: Dialect) -> str:
     ):
         return "," if _commas_separate(samples[","], numeric, dialect) else "\t"
     return best
+
+
+def _among_text(samples: dict[str, list[Row]]) -> str:
+    """Text may hold spaces, commas and numbers. So it is the least likely character that splits nearly every row."""
+    for needed in (lambda cell: is_number(cell) or cell in TRUTH, bool):
+        counts = {
+            delimiter: sum(row.length > 1 and any(map(needed, row.cells)) for row in rows)
+            for delimiter, rows in samples.items()
+        }
+        split = [d for d, count in counts.items() if count > 0.9 * max(counts.values())]
+        if split and (needed is not bool or counts[split[0]] == len(samples[split[0]])):
+            return split[0]
+    return "\t"
 
 
 def _commas_separate(rows: list[Row], numeric: list[Row], dialect: Dialect) -> bool:
@@ -114,56 +135,29 @@ def _commas_separate(rows: list[Row], numeric: list[Row], dialect: Dialect) -> b
     )
 
 
-def names_in(row: Row) -> list[str]:
-    first = row.cells[0].lstrip("#% ") if row.comment else row.cells[0]
-    return row.cells[1:] if row.comment and not first else [first, *row.cells[1:]]
+def usual_decimal(delimiter: str) -> str:
+    return "comma" if delimiter == ";" else "point"
 
 
-def find_header(rows: list[Row], width: int, wanted: bool | None, target: str | None) -> Row | None:
-    """The last full row of names above the numbers."""
-    full = [row for row in rows if len(names_in(row)) == width and (width == 1 or len(filled(row)) > 1)]
-    if wanted is not None:
-        return full[0] if wanted and full else None
-    numeric = [row for row in rows if is_numeric(row)]
-    first = next((row for row in numeric if len(row.cells) == width), numeric[0])
-    above = [row for row in full if row.line < first.line]
-    named = [row for row in above if target in names_in(row) and not is_number(target or "")]
-    headers = named or [row for row in above if not any(map(is_data, names_in(row)))]
-    counting = width > 2 and first.cells == [str(j) for j in range(width)]
-    if not headers and counting and any("." in cell or "," in cell for row in rows for cell in row.cells):
-        raise ValueError(f"line {first.line}, column 1: 0, 1, 2, … could be names or data; pass --header yes or no")
-    return headers[-1] if headers else None
-
-
-def body_start(rows: list[Row], header: Row | None, width: int) -> int:
-    """The number of lines before the data. Without a header, only clear titles come before it."""
-    if header is not None:
-        first = next((row for row in rows if row.line < header.line and is_numeric(row) and len(row.cells) > 1), None)
-        return header.line if first is None else first.line - 1
-    for row in rows:
-        cells = filled(row)
-        if not row.comment and (is_data(cells[0]) or len(row.cells) == width):
-            return row.line - 1
-    return 0
-
-
-def find_decimal(rows: list[Row], delimiter: str) -> str:
-    """The mark that reads more cells. If both read all of them, but differently, the file is ambiguous."""
+def find_decimal(rows: Iterable[Row], columns: list[int], delimiter: str, whole: bool) -> str | None:
+    """The mark that reads more cells of those columns. If both read all, only the `whole` table has an answer."""
     votes: Counter[str] = Counter()
-    doubtful = None
+    doubtful, usual, commas = None, "," if delimiter == ";" else ".", False
     for row in rows:
-        for column, cell in enumerate(row.cells, 1):
-            if "." in cell or "," in cell:
+        for j in columns:
+            if j < len(row.cells) and ("." in (cell := row.cells[j]) or "," in cell):
                 fits = [mark for mark in ("point", "comma") if parse(cell, mark) is not None]
                 votes.update(fits if len(fits) == 1 else ())
-                usual = "," if delimiter == ";" else "."
+                commas |= "," in cell
                 if len(fits) == 2 and usual not in cell:
-                    doubtful = doubtful or (row.line, column, cell)
-    if votes:
-        return votes.most_common(1)[0][0]
+                    doubtful = doubtful or (row.line, j + 1, cell)
+        if votes.total() > SAMPLE_ROWS:
+            break
+    if votes or not whole:
+        return votes.most_common(1)[0][0] if votes else None
     if doubtful:
         raise ValueError(
             f"line {doubtful[0]}, column {doubtful[1]}: the mark in {doubtful[2]!r} could be a decimal one or "
             "separate thousands; pass --decimal point or --decimal comma"
         )
-    return "comma" if delimiter == ";" and any("," in cell for row in rows for cell in row.cells) else "point"
+    return usual_decimal(delimiter) if commas else "point"

@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from . import extras
 from .files import replacing
 
 SUFFIXES = (".png", ".svg", ".pdf")
+ADVICE = extras.advice("matplotlib", "plot")
 
 
 def available() -> bool:
@@ -19,7 +21,7 @@ def available() -> bool:
 
 def require() -> None:
     if not available():
-        raise ValueError("a plot needs Matplotlib; run `pip install 'rka-gpu[plot]'`")
+        raise ValueError(f"a plot needs Matplotlib; {ADVICE}")
 
 
 @contextmanager

@@ -19,7 +19,11 @@ _TO_PYTHON = {
     "comma": str.maketrans(_COMMON | {".": "", ",": "."}),
 }
 _COMPLEX = re.compile(r"\(?[\d.eE+-]*\d\.?[ij]\)?", re.ASCII)
-_MISSING = re.compile(r"[+-]?(nan|inf(inity)?)|na|n/a|null|none|[-?.]|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_MISSING = re.compile(r"[+-]?nan|na|<na>|n/a|null|none|[-?.]|#[A-Z/0]+[!?]?|", re.IGNORECASE)
+_INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
+#: Among categories, "None" or "-" may well be one.
+NO_CATEGORY = {"", "NA", "<NA>", "N/A", "#N/A", "NaN", "nan"}
 
 
 def parse(cell: str, decimal: str) -> float | complex | None:
@@ -37,6 +41,14 @@ def is_number(cell: str) -> bool:
     return parse(cell, "point") is not None or parse(cell, "comma") is not None
 
 
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_infinite(cell: str) -> bool:
+    return bool(_INFINITE.fullmatch(cell))
+
+
 def is_data(cell: str) -> bool:
-    """A number, or a mark that one is missing."""
-    return is_number(cell) or bool(_MISSING.fullmatch(cell))
+    """A number, or a mark that there is no finite one."""
+    return bool(cell) and (is_number(cell) or is_missing(cell) or is_infinite(cell))

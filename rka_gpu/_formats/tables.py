@@ -1,133 +1,139 @@
-"""Numeric text tables, as spreadsheets and people save them.
-
-A line is skipped in silence only if it is empty or is the header. Titles and comments are skipped with a
-warning; anything else that is not a full row of numbers is an error with its line and column.
-"""
+"""A table of any format: which of its columns are the target, the predictors and the index."""
 
 from __future__ import annotations
 
 import re
-import warnings
-from collections import Counter
-from contextlib import suppress
-from itertools import islice
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backends.base import Host
-from .dialect import (
-    SAMPLE_ROWS,
-    SPACE,
-    Dialect,
-    Row,
-    body_start,
-    filled,
-    find_decimal,
-    find_delimiter,
-    find_header,
-    is_numeric,
-    names_in,
-    split_rows,
-)
-from .numerals import is_data, is_number, parse
-from .text import content, decode, reading
+from .arrow import ArrowTable
+from .delimited import TextTable
+from .dialect import Dialect
+from .layout import like_floats
+from .source import Column, Request, Source, Use
+from .text import reading, warn
+
+#: What pandas, R and Arrow call an index. Some of these only arise when a saved table is read and saved again.
+_INDEX = re.compile(r"unnamed: ?0(\.\d+)*|row[._ ]?names?|\.\.\.1|__index_level_\d+__|__null_dask_index__", re.I)
+#: These are one if they hold text, or whole numbers that all differ; the second kind only in the latter case.
+_RESET_INDEX = re.compile(r"index|level_\d+|rn", re.I)
+_NUMBERING = re.compile(r"id|idx|row|row[._ ]?(id|nr|num|number|index)", re.I)
+
+
+class Selection(NamedTuple):
+    """Columns by name, or by number from 1. An entry may be a list with commas."""
+
+    target: str | None = None
+    columns: Sequence[str] = ()
+    drop: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+
+    def words(self) -> set[str]:
+        entries = [*self.columns, *self.drop, *self.categorical, *[self.target or ""]]
+        return {word for entry in entries for word in (entry, *entry.split(",")) if word}
 
 
 class Table(NamedTuple):
-    values: Host
-    names: list[str] | None
-    positions: list[int]  # of the columns in the file, from 1
+    values: Host  # (m, the columns that were read); NaN where one is missing
+    predictors: dict[int, str]  # their places in `values`, and their names
+    levels: dict[int, list[str]]  # by place
+    target: int | None
+    labels: Host | None  # the index
+    gaps: Host  # see `Cells`
+    named: bool
     decimal_comma: bool
+    #: Whether it is one column of fractions below a 0, which may be the name that pandas gives a Series.
+    zero_first: bool
 
 
-def _convert(rows: list[Row], columns: range, decimal: str, hint_line: int | None) -> Host:
-    values = []
-    for row in rows:
-        numbers = [parse(cell, decimal) for cell in row.cells[columns.start :]]
-        if any(row.cells[: columns.start]) or len(row.cells) > columns.stop:
-            column = 1 if any(row.cells[: columns.start]) else columns.stop + 1
-            raise ValueError(
-                f"line {row.line}, column {column}: this cell is outside the table's {len(columns)} columns"
-            )
-        if None in numbers or len(numbers) < len(columns):
-            column = columns.start + [*numbers, None].index(None)
-            cell = [*row.cells, ""][column]
-            cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-            cause += f" with a decimal {decimal}" * is_number(cell)
-            hint = "; if this line holds names, pass --header yes" * (row.line == hint_line)
-            raise ValueError(f"line {row.line}, column {column + 1}: {cause}{hint}")
-        values.append(numbers)
-    return np.array(values)
+def _matches(columns: list[Column], word: str) -> list[int]:
+    found = [j for j, column in enumerate(columns) if column.title == word]
+    found = found or [j for j, column in enumerate(columns) if column.title.casefold() == word.strip().casefold()]
+    return found or [j for j, column in enumerate(columns) if word.strip() == str(column.position)]
 
 
-def _load_plain(lines: list[str], delimiter: str, width: int) -> Host | None:
-    """NumPy's reader, which is far quicker, if the body is nothing but plain finite numbers."""
-    with suppress(ValueError, UserWarning), warnings.catch_warnings():
-        warnings.simplefilter("error")
-        values = np.loadtxt(lines, delimiter=None if delimiter == SPACE else delimiter, comments=None, ndmin=2)
-        if values.shape[1] == width and np.isfinite(values).all():
-            return values
-    return None
+def _find(columns: list[Column], option: str, entries: Sequence[str]) -> list[int]:
+    found = []
+    for entry in entries:
+        for word in [entry] if option == "--target" or _matches(columns, entry) else entry.split(","):
+            if len(matches := _matches(columns, word)) != 1:
+                titles = ", ".join(column.title for column in columns[:100]) + ", …" * (len(columns) > 100)
+                raise ValueError(
+                    f"{'several columns are' if matches else 'no column is'} called {word!r}; give {option} a name or"
+                    f" number among: {titles}" + "; or --header yes, if line 1 holds names" * (not columns[-1].name)
+                )
+            found += matches
+    return list(dict.fromkeys(found))
 
 
-def _find_columns(sample: list[Row], lines: list[str], delimiter: str, dialect: Dialect) -> range:
-    """The columns that hold the table: those of most rows of numbers, without an empty margin."""
-    numeric = [row for row in sample if is_numeric(row)]
-    if not numeric:  # every row has some text in it: point at the first such cell below any names
-        mixed = [row for row in sample if any(map(is_number, row.cells))][bool(dialect.header) :]
-        if mixed:
-            _convert(mixed, range(len(mixed[0].cells)), dialect.decimal or find_decimal(mixed, delimiter), None)
-        raise ValueError(f"line {sample[-1].line if sample else 1}, column 1: no row of numbers was found")
-    width = Counter(len(row.cells) for row in numeric).most_common(1)[0][0]
-    above = [row for row in sample if row.line < numeric[0].line and not row.comment]
-    if above and delimiter != SPACE and width < len(above[-1].cells) <= lines[numeric[0].line - 1].count(delimiter) + 1:
-        width = len(above[-1].cells)  # the names show that most rows lack their last cells
-    named = [row for row in above[-1:] if len(row.cells) == width and len(filled(row)) > 1]
-    return range(min(row.cells.index(filled(row)[0]) for row in numeric + named), width)
+def _sure_index(source: Source) -> list[int]:
+    columns = source.columns
+    if not source.named or len(columns) == 1:
+        return []
+    unnamed = next((j for j, column in enumerate(columns) if column.name), 1)
+    return [
+        j
+        for j, column in enumerate(columns)
+        if j < unnamed
+        or column.labels
+        or _INDEX.fullmatch(column.name)
+        or (column.text and _RESET_INDEX.fullmatch(column.name))
+    ]
 
 
-def _read_body(
-    lines: list[str], start: int, columns: range, delimiter: str, decimal: str | None, headed: bool
-) -> tuple[Host, str, list[int]]:
-    """The numbers from line start + 1 on, their decimal mark, and the lines among them that are comments."""
-    if decimal != "comma" and delimiter != ";":
-        values = _load_plain(lines[start:], delimiter, columns.stop)
-        if values is not None:
-            return values, "point", []
-    body = list(split_rows(lines, delimiter, start))
-    # A comment has no number after its first cell; otherwise it may be a row with a damaged one.
-    comments = {row.line for row in body if row.comment and (delimiter == SPACE or not any(map(is_data, row.cells)))}
-    body = [row for row in body if row.line not in comments]
-    if not body:
-        raise ValueError(f"line {start + 1}, column 1: no row of numbers was found")
-    decimal = decimal or find_decimal(body, delimiter)
-    return _convert(body, columns, decimal, None if headed else body[0].line), decimal, sorted(comments)
+def _numbers_rows(values: Host) -> bool:
+    return values.dtype.kind == "f" and not (values % 1).any() and len(np.unique(values)) == len(values) > 1
 
 
-def read_table(path: Path, dialect: Dialect, target: str | None = None) -> Table:
-    """`target` is a name that the header is known to have."""
+def _choose(source: Source, selection: Selection) -> tuple[int | None, list[int], list[int], list[int], set[int]]:
+    """The target, the predictors, the categories and the index; and the columns that the user asked for."""
+    columns = source.columns
+    target = None if selection.target is None else _find(columns, "--target", [selection.target])[0]
+    chosen, dropped, categories = (
+        _find(columns, f"--{option}", getattr(selection, option)) for option in ("columns", "drop", "categorical")
+    )
+    if target in (*dropped, *categories):
+        raise ValueError(f"{columns[target or 0].title!r} is the target, so it cannot be dropped or be categorical")
+    asked, left_out = {*chosen, *categories}, {target, *dropped}
+    index = [j for j in _sure_index(source) if j not in asked | left_out]
+    candidates = dict.fromkeys(chosen + categories) if chosen else range(len(columns))
+    return target, [j for j in candidates if j not in left_out and j not in index], categories, index, asked
+
+
+def read_table(
+    path: Path, kind: str, dialect: Dialect, role: str, selection: Selection, *, drop_missing: bool, paired: bool
+) -> Table:
+    """If its rows are to be `paired` with another file's, its index is read too."""
     with reading(path):
-        lines = decode(content(path), dialect.encoding, path).split("\n")
-        if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # Excel's own convention
-            lines[0], dialect = "", dialect._replace(delimiter=dialect.delimiter or declared[1])
-        delimiter = find_delimiter(lines, dialect)
-        sample = list(islice(split_rows(lines, delimiter), SAMPLE_ROWS))
-        columns = _find_columns(sample, lines, delimiter, dialect)
-        header = find_header(sample, columns.stop, dialect.header, target)
-        start = body_start(sample, header, columns.stop)
-        values, decimal, comments = _read_body(lines, start, columns, delimiter, dialect.decimal, header is not None)
-
-    if skipped := [row.line for row in sample if row.line <= start and row is not header] + comments:
-        listed = ", ".join(map(str, skipped[:10])) + f" and {len(skipped) - 10} more" * (len(skipped) > 10)
-        warnings.warn(f"{path}: skipped as a title or comment: line {listed}", stacklevel=1)
-    positions = [j + 1 for j in columns]
-    if header is None:
-        return Table(values, None, positions, decimal == "comma")
-    names = names_in(header)[columns.start :]
-    if len(names) > 1 and not names[0] and (np.diff(values[:, 0]) >= 1).all() and not (values[:, 0] % 1).any():
-        warnings.warn(f"{path}: skipped the first column, which has no name and numbers the rows", stacklevel=1)
-        values, names, positions = values[:, 1:], names[1:], positions[1:]
-    labels = [" ".join(name.split()) or f"column {j}" for name, j in zip(names, positions, strict=True)]
-    return Table(values, labels, positions, decimal == "comma")
+        source = TextTable(path, dialect, selection.words()) if kind == "text" else ArrowTable(path, kind)
+        columns, (target, predictors, categories, index, asked) = source.columns, _choose(source, selection)
+        uses = dict.fromkeys(predictors + ([] if target is None else [target]), Use.NUMBER)
+        uses |= {j: Use.CATEGORY for j in categories if j in uses} | dict.fromkeys(index[:paired], Use.LABEL)
+        optional = set(predictors if role == "A" else ())
+        cells = source.read(Request([uses.get(j, Use.SKIP) for j in range(len(columns))], optional, role, drop_missing))
+    place = {j: slot for slot, j in enumerate(sorted(uses))}
+    for j in [j for j in predictors if columns[j].name and j not in asked]:
+        name, usual = columns[j].name, _RESET_INDEX.fullmatch(columns[j].name) or _NUMBERING.fullmatch(columns[j].name)
+        if len(predictors) > 1 and (usual or name in ("X", "V1")) and _numbers_rows(cells.values[:, place[j]]):
+            if usual:
+                predictors.remove(j)
+                index.append(j)
+            elif j <= len(index) and np.ptp(cells.values[:, place[j]]) == len(cells.values) - 1:
+                warn(path, f"{name!r} numbers the rows, and is fitted; if it is an index, pass --drop {name}")
+    if index and not selection.columns:
+        titles = ", ".join(repr(columns[j].title) for j in index)
+        warn(path, f"skipped as an index: {titles}" + "; to fit it, list it in --columns" * (role == "A"))
+    text = source if isinstance(source, TextTable) else None
+    counting = bool(text and text.layout.counting)
+    if counting and len(columns) > 2:
+        warn(path, "its first row, 0, 1, 2, …, is read as data; if those are names, pass --header yes")
+    return Table(
+        cells.values, {place[j]: columns[j].title for j in predictors},
+        {place[j]: names for j, names in cells.levels.items()}, None if target is None else place[target],
+        cells.values[:, place[index[0]]] if paired and index else None, cells.gaps, source.named,
+        bool(text and text.decimal == "comma"), bool(text and counting and like_floats(text.layout.records)),
+    )  # fmt: skip

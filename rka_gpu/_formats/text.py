@@ -1,4 +1,4 @@
-"""Files as bytes and as text: decompressed, decoded, and refused if they cannot fit in memory."""
+"""Files as bytes and as text: decompressed and decoded a block at a time, so that the text is never held whole."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ import bz2
 import codecs
 import gzip
 import lzma
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
+
+from .memory import require_memory
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = (
@@ -20,40 +21,31 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CHUNK = 1 << 24
+BLOCK_BYTES = 1 << 22
+#: A line takes this many bytes a character once it is split into cells.
+_SPLIT_BYTES = 100
 
 
-def memory_bytes() -> float:
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
-    limit = Path("/sys/fs/cgroup/memory.max")
-    allowed = limit.read_text().strip() if limit.exists() else ""
-    return min(total, int(allowed)) if allowed.isdigit() else total
+class Block(NamedTuple):
+    text: str  # whole lines, each of which ends in \n
+    share: float  # of the file, up to here
+    legacy: bool  # whether it was not UTF-8, and no encoding was named
 
 
-def require_memory(size: float, what: str) -> None:
-    if size > memory_bytes():
-        raise ValueError(
-            f"{what} needs {size / 1e9:,.1f} GB, and this machine has {memory_bytes() / 1e9:,.1f} GB of memory"
-        )
-
-
-def content(path: Path, limit: int | None = None) -> bytes:
-    """The file's bytes, or its first `limit`, decompressed if they are gzip, bzip2 or xz."""
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """The content, decompressed if it is gzip, bzip2 or xz; and the file itself."""
     if not path.is_file():
         raise ValueError("it is not a regular file" if path.exists() else "there is no such file")
-    with open(path, "rb") as file:
-        start = file.read(6)
-    with next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(path, "rb") as file:
-        if limit is not None:
-            return bytes(file.read(limit))
-        chunks = []
-        while chunk := file.read(_CHUNK):
-            chunks.append(chunk)
-            require_memory(3 * _CHUNK * len(chunks), "reading this text")
-        return b"".join(chunks)
+    with open(path, "rb") as raw:
+        start = raw.peek(6)
+        opener = next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None)
+        yield opener(raw, "rb") if opener else raw, raw
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with _opened(path) as (file, _):
+        return file.read(count)
 
 
 def marked_encoding(data: bytes) -> str | None:
@@ -67,24 +59,67 @@ def marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes, encoding: str | None, path: Path) -> str:
-    chosen = encoding or marked_encoding(data)
+def _decoded(path: Path, encoding: str | None) -> Iterator[Block]:
+    """Pieces that may end anywhere. The last is empty."""
+    chosen, legacy = encoding or marked_encoding(first_bytes(path, 512)), False
     try:
-        text = data.decode(chosen or "utf-8")
+        b"0000".decode(chosen or "utf-8", errors="ignore")
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
-    except UnicodeError as error:
-        if chosen:
-            raise ValueError(f"it is not valid {chosen}: {error}") from None
-        text = data.decode("cp1252", errors="replace")  # digits are the same in all legacy code pages
-        if "\0" not in text:
-            warnings.warn(
-                f"{path} is not UTF-8, so it is read as cp1252; if names look wrong, pass --encoding",
-                stacklevel=1,
+    decoder, size = codecs.getincrementaldecoder(chosen or "utf-8")(), max(path.stat().st_size, 1)
+    with _opened(path) as (file, raw):
+        while True:
+            data, pending = file.read(BLOCK_BYTES), decoder.getstate()[0]
+            try:
+                text = decoder.decode(data, final=not data)
+            except UnicodeError as error:
+                if chosen:
+                    raise ValueError(f"it is not valid {chosen} ({error}); pass another --encoding") from None
+                decoder, legacy = codecs.getincrementaldecoder("cp1252")("replace"), True  # digits are alike in all
+                text = decoder.decode(pending + data)
+            if "\0" in text:
+                raise ValueError("it is neither text nor a known binary format; save it as CSV, Parquet or .npy")
+            yield Block(text, raw.tell() / size, legacy)
+            if not data:
+                return
+
+
+def _last_row_end(text: str) -> int:
+    """After the last line end that is not within quotes; after the very last, if a stray quote hides them all."""
+    last = end = text.rfind("\n") + 1
+    odd = '"' in text and text.count('"', 0, end) % 2
+    while odd and end:
+        start = text.rfind("\n", 0, text.rfind('"', 0, end)) + 1
+        odd, end = odd ^ text.count('"', start, end) % 2, start
+    return end or last
+
+
+def _unix(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def blocks(path: Path, encoding: str | None, longest_line: float = float("inf")) -> Iterator[Block]:
+    rest, first = "", True
+    for piece in _decoded(path, encoding):
+        text, first = rest + (piece.text.lstrip("\ufeff") if first else piece.text), False
+        held = len(text[-2:]) - len(text[-2:].rstrip("\r"))  # the \n may be in the next piece
+        text = _unix(text[: len(text) - held])
+        end = _last_row_end(text)
+        rest = text[end:] + "\r" * held
+        if len(rest) > longest_line:
+            raise ValueError(
+                f"a line has more than {longest_line:,} characters; save it as a column or as .npy, or pass --delimiter"
             )
-    if "\0" in text:
-        raise ValueError("it is neither text nor a .npy, .npz or .mat file")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        if not end:
+            require_memory(_SPLIT_BYTES * len(rest), "its longest line")
+        else:
+            yield piece._replace(text=text[:end])
+    if rest := _unix(rest.rstrip("\x1a")):
+        yield piece._replace(text=rest.removesuffix("\n") + "\n")
+
+
+def warn(path: Path, message: str) -> None:
+    warnings.warn(f"{path}: {message}", stacklevel=1)
 
 
 @contextmanager

@@ -94,6 +94,7 @@ def _by_offers(run: Run, setup: Setup) -> None:
         situation.patience = next(rivals, np.inf) / step
         if offer.from_zero and run.x is not run.zero and not run.evaluated:
             run.restart(run.zero)
+        run.monitor.announce(offer.name)
         preconditioner = offer.build()
         run.monitor.check()
         if preconditioner is not None and _use(situation, preconditioner, offer.start_rows):

@@ -122,10 +122,13 @@ class System:
             problem = Problem(matrix, b, rhs)
             monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)
             run = Run(monitor, _start(problem, x0), limits.tol, limits.q)
-            with monitor.progress_bar(progress, None):
+            with monitor.progress_bar(progress, None, limits.tol or problem.eps) as bar:
                 if (sides := _sides(problem, bounds)) is None:
                     plan.solve(run, self.setup)
                 x, residual, error = run.outcome() if sides is None else bounded.solve(run, self.setup, sides)
+                if bar and run.done:
+                    bar.advance(monitor.iterations, matrix.passes, float(np.max(problem.relative(error))))
+                    bar.finish()
             if not self._reused:
                 self.setup.built.clear()  # a sketch refers back to it, and would wait for the garbage collector
             short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)

@@ -1,0 +1,77 @@
+"""Parquet and Feather tables."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backends.base import Host
+from . import extras
+from .memory import require_memory
+from .source import Cells, Column, Request, Use, label_of
+from .text import first_bytes
+
+#: A cell is held by Arrow, among the numbers, and in A.
+_CELL_BYTES = 24
+
+
+class ArrowTable:
+    named = True
+
+    def __init__(self, path: Path, kind: str) -> None:
+        purpose = f"reading {kind.title()}"
+        self._arrow = arrow = extras.load("pyarrow", "arrow", purpose)
+        if kind == "parquet":
+            self._file = extras.load("pyarrow.parquet", "arrow", purpose).ParquetFile(path)
+            schema, self._rows = self._file.schema_arrow, self._file.metadata.num_rows
+        else:
+            stream = first_bytes(path, 4) == b"\xff" * 4
+            feather = extras.load("pyarrow.feather", "arrow", purpose)
+            self._file = arrow.ipc.open_stream(path).read_all() if stream else feather.read_table(path, memory_map=True)
+            schema, self._rows = self._file.schema, self._file.num_rows
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        self.columns = [
+            Column(field.name, j, not self._is_numeric(field.type), field.name in index)
+            for j, field in enumerate(schema, 1)
+        ]
+
+    def _is_numeric(self, kind: Any) -> bool:
+        types = self._arrow.types
+        tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null
+        return any(test(kind) for test in tests)
+
+    def _converted(self, j: int, array: Any, request: Request, levels: dict[int, list[str]]) -> Host:
+        arrow, column, use = self._arrow, self.columns[j], request.uses[j]
+        if use != Use.CATEGORY and not column.text:
+            return array.cast(arrow.float64(), safe=False).to_numpy()
+        if use == Use.NUMBER:
+            raise ValueError(f"column {column.position} is of type {array.type}{request.not_numeric(j, column)}")
+        absent = array.is_null(nan_is_null=True).to_numpy()
+        coded = array.cast(arrow.large_string()).combine_chunks().dictionary_encode(null_encoding="encode")
+        names, codes = [name or "" for name in coded.dictionary.to_pylist()], coded.indices.to_numpy()
+        if use == Use.LABEL:
+            return np.array(list(map(label_of, names)))[codes]
+        levels[j] = names
+        return np.where(absent, np.nan, codes)
+
+    def read(self, request: Request) -> Cells:
+        used = [j for j, use in enumerate(request.uses) if use]
+        if not self._rows:
+            raise ValueError("it has no rows")
+        require_memory(_CELL_BYTES * self._rows * len(used), f"its {self._rows:,} x {len(used):,} table")
+        values, whole = np.empty((self._rows, len(used)), order="F"), isinstance(self._file, self._arrow.Table)
+        levels: dict[int, list[str]] = {}
+        for slot, j in enumerate(used):
+            column = self.columns[j]
+            array = self._file.column(j) if whole else self._file.read([column.name]).column(column.name)
+            values[:, slot] = numbers = self._converted(j, array, request, levels)
+            if request.uses[j] == Use.LABEL:
+                continue
+            if not request.drop_missing and (absent := np.isnan(numbers)).any():
+                place = f"row {absent.argmax() + 1}, column {column.position}"
+                raise ValueError(f"{place}: the cell is empty{request.missing(j, column)}")
+            if request.role not in ("lower", "upper") and (infinite := np.isinf(numbers)).any():
+                raise ValueError(f"row {infinite.argmax() + 1}, column {column.position}: {column.title!r} is infinite")
+        return Cells(values, levels)

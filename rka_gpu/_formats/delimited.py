@@ -1,0 +1,182 @@
+"""Text tables, as pandas, R, spreadsheets and people save them.
+
+A line is skipped in silence only if it is empty or is the header. Titles and comments are skipped with a warning.
+Any other cell that is not what its column needs is an error, with its line, its column and the option that helps.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from ..backends.base import Host
+from . import records
+from .dialect import SAMPLE_ROWS, Dialect, Row, find_decimal, find_delimiter, split_rows, tidy, usual_decimal
+from .layout import find_layout
+from .memory import require_memory
+from .numerals import NO_CATEGORY, TRUTH, is_infinite, is_missing, is_number, parse
+from .records import Records
+from .source import Cells, Column, Request, Use, label_of
+from .text import BLOCK_BYTES, Block, blocks, warn
+
+#: The first lines, from which the layout is told: at most this many, and few more than fill these characters.
+_HEAD_LINES, _HEAD_CHARACTERS = 50 * SAMPLE_ROWS, 1 << 18
+#: A shorter text is read before the compiled scanner would have loaded.
+_WORTH_COMPILING = 1 << 20
+#: The numbers are held this many times while A is made of them.
+_COPIES = 2
+
+
+class _OtherMark(Exception):
+    """A cell has the decimal mark that was not guessed."""
+
+
+def _head(text: str) -> list[str]:
+    lines, size, filled = text.split("\n", _HEAD_LINES)[:-1], 0, 0
+    for count, line in enumerate(lines, 1):
+        size, filled = size + len(line), filled + bool(line)
+        if size > _HEAD_CHARACTERS and filled > 5:
+            return lines[:count]
+    return lines
+
+
+class TextTable:
+    """`known` are names that the header should have."""
+
+    def __init__(self, path: Path, dialect: Dialect, known: Collection[str]) -> None:
+        self.path, self.dialect = path, dialect
+        source, text = self._blocks(), ""
+        while text.count("\n") < 6 and (block := next(source, None)):
+            text += block.text
+        lines, self._large = _head(text) or [""], len(text) >= _WORTH_COMPILING
+        if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # Excel's own convention
+            lines[0], dialect = "", dialect._replace(delimiter=dialect.delimiter or declared[1])
+        self.delimiter = find_delimiter(lines, dialect)
+        self.layout = layout = find_layout(lines, self.delimiter, dialect.header, known)
+        self._start, self.named = max(layout.start, bool(declared)), layout.names is not None
+        names = layout.names or [""] * len(layout.columns)
+        self.columns = [
+            Column(" ".join(name.split()), j + 1, j in layout.text)
+            for j, name in zip(layout.columns, names, strict=True)
+        ]
+        #: None while nothing has shown it.
+        self.decimal = dialect.decimal
+
+    def _blocks(self) -> Iterator[Block]:
+        return blocks(self.path, self.dialect.encoding, math.inf if self.dialect.delimiter else BLOCK_BYTES)
+
+    def _body(self) -> Iterator[tuple[int, Block]]:
+        """Blocks from the first record on, with the number of lines before each."""
+        line = 0
+        for block in self._blocks():
+            if line < self._start:
+                *skipped, rest = block.text.split("\n", self._start - line)
+                line, block = line + len(skipped), block._replace(text=rest)
+            if block.text:
+                yield line, block
+                line += block.text.count("\n")
+
+    def _rows(self) -> Iterator[Row]:
+        for line, block in self._body():
+            yield from (
+                row._replace(line=line + row.line) for row in split_rows(block.text.split("\n"), self.delimiter)
+            )
+
+    def read(self, request: Request) -> Cells:
+        numeric = [j for j, use in zip(self.layout.columns, request.uses, strict=True) if use == Use.NUMBER]
+        self.decimal = self.decimal or find_decimal(self.layout.records, numeric, self.delimiter, whole=False)
+        with suppress(_OtherMark):
+            return self._read(request)
+        self.decimal = find_decimal(self._rows(), numeric, self.delimiter, whole=True)
+        return self._read(request)
+
+    def _records(self, text: str, line: int, request: Request, used: list[int]) -> Records:
+        columns, decimal = self.layout.columns, self.decimal or usual_decimal(self.delimiter)
+        if self._large and self.delimiter.isascii() and not self.delimiter.isalnum():
+            with suppress(ImportError):
+                from . import scanner
+
+                uses = np.array([scanner.MARGIN] * columns.start + request.uses, np.int8)
+                if found := scanner.scan(text, line, self.delimiter, decimal, uses):
+                    return found
+        return records.split(text, line, self.delimiter, columns, [columns[j] for j in used])
+
+    def _read(self, request: Request) -> Cells:
+        used = [j for j, use in enumerate(request.uses) if use]
+        levels: dict[int, dict[str, int]] = {j: {} for j in used if request.uses[j] == Use.CATEGORY}
+        parts, gaps, skipped = [], [], list(self.layout.titles)
+        count, last_line, held, legacy = 0, self._start, 0, False
+        layout = "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
+        with tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None) as bar:
+            for line, block in self._body():
+                found = self._records(block.text, line, request, used)
+                parts.append(self._converted(found, request, used, levels, first=not count))
+                before, lines = np.flatnonzero(found.empties), np.append(last_line, found.lines)
+                gaps.append(np.column_stack([count + before, found.empties[before], lines[before] + 1]))
+                count, last_line, held = count + len(found.lines), lines[-1], held + parts[-1].nbytes
+                skipped, legacy = skipped + found.comments, block.legacy
+                require_memory(_COPIES * held / block.share - held, "this table, to judge by its start,")
+                bar.update(block.share - bar.n)
+        if not count:
+            raise ValueError(f"line {self._start + 1}, column 1: no row of numbers was found")
+        if legacy:
+            warn(self.path, "it is not UTF-8, so it is read as cp1252; if names look wrong, pass --encoding")
+        if skipped:
+            listed = ", ".join(map(str, skipped[:10])) + f" and {len(skipped) - 10} more" * (len(skipped) > 10)
+            warn(self.path, f"skipped as a title or comment: line {listed}")
+        return Cells(np.concatenate(parts), {j: list(names) for j, names in levels.items()}, np.concatenate(gaps))
+
+    def _number(self, cell: str, request: Request) -> float | complex | None:
+        decimal = self.decimal or usual_decimal(self.delimiter)
+        value = TRUTH.get(cell, parse(cell, decimal))
+        if not self.decimal and (value is None or ("." if decimal == "comma" else ",") in cell) and is_number(cell):
+            raise _OtherMark
+        if value is None and request.drop_missing and is_missing(cell):
+            return math.nan
+        return float(cell) if value is None and request.role in ("lower", "upper") and is_infinite(cell) else value
+
+    def _converted(
+        self, found: Records, request: Request, used: list[int], levels: dict[int, dict[str, int]], first: bool
+    ) -> Host:
+        def convert(j: int, cell: str) -> float | complex | None:
+            if request.uses[j] == Use.NUMBER:
+                return self._number(cell, request)
+            if request.uses[j] == Use.LABEL:
+                return label_of(cell) if (value := parse(cell, "point")) is None else value.real
+            if cell in NO_CATEGORY:
+                return math.nan if request.drop_missing else None
+            return levels[j].setdefault(cell, len(levels[j]))
+
+        values, faults = found.values, []
+        for slot, rows, cells in found.cells:
+            known = {cell: convert(used[slot], tidy(cell)) for cell in dict.fromkeys(cells)}
+            numbers = list(map(known.__getitem__, cells))
+            if None in known.values():
+                faults.append((rows[at := numbers.index(None)], used[slot], tidy(cells[at])))
+            elif numbers:
+                column = np.array(numbers)
+                values = values.astype(np.result_type(values, column), copy=False)
+                values[rows, slot] = column
+        if faults:
+            row, j, cell = min(faults)
+            cause = self._cause(cell, j, request)
+            if first and row == 0 and not self.named:
+                cause += "; if this line holds names, pass --header yes"
+            raise ValueError(f"line {found.lines[row]}, column {self.columns[j].position}: {cause}")
+        return values
+
+    def _cause(self, cell: str, j: int, request: Request) -> str:
+        column, cause = self.columns[j], f"{cell[:40]!r} is not a finite number"
+        if is_missing(cell):
+            return (f"{cell!r} marks a gap" if cell else "the cell is empty") + request.missing(j, column)
+        if is_number(cell):
+            return f"{cause} with a decimal {self.decimal}, as the rest of {column.title!r} is read; check --decimal"
+        return (
+            f"{cause}, and {column.title!r} needs one" if is_infinite(cell) else cause + request.not_numeric(j, column)
+        )

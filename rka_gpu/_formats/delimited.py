@@ -6,29 +6,35 @@ Any other cell that is not what its column needs is an error, with its line, its
 
 from __future__ import annotations
 
+import importlib
 import math
+import os
 import re
+from collections import deque
 from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from ..backends.base import Host
 from . import records
-from .dialect import SAMPLE_ROWS, Dialect, Row, find_decimal, find_delimiter, split_rows, tidy, usual_decimal
+from .dialect import SAMPLE_ROWS, Dialect, Row, all_rows, find_decimal, find_delimiter, tidy, usual_decimal
 from .layout import find_layout
 from .memory import require_memory
 from .numerals import NO_CATEGORY, TRUTH, is_infinite, is_missing, is_number, parse
 from .records import Records
 from .source import Cells, Column, Request, Use, label_of
-from .text import BLOCK_BYTES, Block, blocks, warn
+from .text import LONGEST_LINE, Block, blocks, warn
 
 #: The first lines, from which the layout is told: at most this many, and few more than fill these characters.
 _HEAD_LINES, _HEAD_CHARACTERS = 50 * SAMPLE_ROWS, 1 << 18
 #: A shorter text is read before the compiled scanner would have loaded.
-_WORTH_COMPILING = 1 << 20
+_WORTH_COMPILING = 250_000
+_THREADS = min(os.cpu_count() or 1, 4)
 #: The numbers are held this many times while A is made of them.
 _COPIES = 2
 
@@ -52,7 +58,7 @@ class TextTable:
     def __init__(self, path: Path, dialect: Dialect, known: Collection[str]) -> None:
         self.path, self.dialect = path, dialect
         source, text = self._blocks(), ""
-        while text.count("\n") < 6 and (block := next(source, None)):
+        while len(text.split("\n", 6)) < 7 and (block := next(source, None)):
             text += block.text
         lines, self._large = _head(text) or [""], len(text) >= _WORTH_COMPILING
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # Excel's own convention
@@ -69,24 +75,20 @@ class TextTable:
         self.decimal = dialect.decimal
 
     def _blocks(self) -> Iterator[Block]:
-        return blocks(self.path, self.dialect.encoding, math.inf if self.dialect.delimiter else BLOCK_BYTES)
+        return blocks(self.path, self.dialect.encoding, math.inf if self.dialect.delimiter else LONGEST_LINE)
 
-    def _body(self) -> Iterator[tuple[int, Block]]:
-        """Blocks from the first record on, with the number of lines before each."""
-        line = 0
+    def _body(self) -> Iterator[Block]:
+        """Blocks from the first record on."""
+        left = self._start
         for block in self._blocks():
-            if line < self._start:
-                *skipped, rest = block.text.split("\n", self._start - line)
-                line, block = line + len(skipped), block._replace(text=rest)
-            if block.text:
-                yield line, block
-                line += block.text.count("\n")
+            *skipped, rest = block.text.split("\n", left)
+            left -= len(skipped)
+            if rest:
+                yield block._replace(text=rest)
 
     def _rows(self) -> Iterator[Row]:
-        for line, block in self._body():
-            yield from (
-                row._replace(line=line + row.line) for row in split_rows(block.text.split("\n"), self.delimiter)
-            )
+        lines = (line for block in self._body() for line in block.text[:-1].split("\n"))
+        return all_rows(lines, self.delimiter, self._start)
 
     def read(self, request: Request) -> Cells:
         numeric = [j for j, use in zip(self.layout.columns, request.uses, strict=True) if use == Use.NUMBER]
@@ -96,16 +98,33 @@ class TextTable:
         self.decimal = find_decimal(self._rows(), numeric, self.delimiter, whole=True)
         return self._read(request)
 
-    def _records(self, text: str, line: int, request: Request, used: list[int]) -> Records:
-        columns, decimal = self.layout.columns, self.decimal or usual_decimal(self.delimiter)
-        if self._large and self.delimiter.isascii() and not self.delimiter.isalnum():
+    def _scanned(self, request: Request) -> Iterator[tuple[Block, Records | None]]:
+        """Each block, with what the compiled scanner makes of it. Threads keep a few blocks ahead."""
+        scanner = None
+        if self._large and self.delimiter in ",;|:\t ":
             with suppress(ImportError):
-                from . import scanner
+                scanner = importlib.import_module(".scanner", __package__)
+        if scanner is None:
+            yield from ((block, None) for block in self._body())
+            return
+        uses = np.array([scanner.MARGIN] * self.layout.columns.start + request.uses, np.int8)
+        arguments, ahead = (self.delimiter, self.decimal or usual_decimal(self.delimiter), uses), deque[Any]()
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for block in self._body():
+                ahead.append((block, pool.submit(scanner.scan, block.text, *arguments)))
+                if len(ahead) > _THREADS:
+                    yield ahead[0][0], ahead.popleft()[1].result()
+            yield from ((block, job.result()) for block, job in ahead)
 
-                uses = np.array([scanner.MARGIN] * columns.start + request.uses, np.int8)
-                if found := scanner.scan(text, line, self.delimiter, decimal, uses):
-                    return found
-        return records.split(text, line, self.delimiter, columns, [columns[j] for j in used])
+    def _records(self, request: Request, used: list[int]) -> Iterator[tuple[Block, Records]]:
+        columns, line = self.layout.columns, self._start
+        for block, found in self._scanned(request):
+            if found is None:
+                found = records.split(block.text, line, self.delimiter, columns, [columns[j] for j in used])
+            else:
+                found = found._replace(lines=line + found.lines, last_line=line + found.last_line)
+            line = found.last_line
+            yield block, found
 
     def _read(self, request: Request) -> Cells:
         used = [j for j, use in enumerate(request.uses) if use]
@@ -114,14 +133,14 @@ class TextTable:
         count, last_line, held, legacy = 0, self._start, 0, False
         layout = "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
         with tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None) as bar:
-            for line, block in self._body():
-                found = self._records(block.text, line, request, used)
+            for block, found in self._records(request, used):
                 parts.append(self._converted(found, request, used, levels, first=not count))
                 before, lines = np.flatnonzero(found.empties), np.append(last_line, found.lines)
                 gaps.append(np.column_stack([count + before, found.empties[before], lines[before] + 1]))
                 count, last_line, held = count + len(found.lines), lines[-1], held + parts[-1].nbytes
                 skipped, legacy = skipped + found.comments, block.legacy
-                require_memory(_COPIES * held / block.share - held, "this table, to judge by its start,")
+                if len(parts) & (len(parts) - 1) == 0 or len(parts) % 64 == 0:
+                    require_memory(_COPIES * held / block.share - held, "this table, to judge by its start,")
                 bar.update(block.share - bar.n)
         if not count:
             raise ValueError(f"line {self._start + 1}, column 1: no row of numbers was found")

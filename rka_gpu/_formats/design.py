@@ -50,9 +50,12 @@ def from_table(table: Table, intercept: bool) -> tuple[Any, list[str]]:
         return _sparse(values, shape, numbers, dummies + [np.zeros(len(values), np.intp)] * intercept), names
     require_room(shape, values.itemsize * shape[0] * shape[1])
     A = np.zeros(shape, values.dtype)
-    A[:, :intercept] = 1
+    pairs = np.array(list(numbers.items())).reshape(-1, 2)
+    runs = np.split(pairs, np.flatnonzero((np.diff(pairs, axis=0) != 1).any(axis=1)) + 1) if numbers else []
     for span in spans(len(A), max(2**16 // shape[1], 1)):
-        A[span, list(numbers)] = values[span, list(numbers.values())]
+        A[span, :intercept] = 1
+        for run in runs:
+            A[span, run[0, 0] : run[-1, 0] + 1] = values[span, run[0, 1] : run[-1, 1] + 1]
     for columns in dummies:
         A[columns >= 0, columns[columns >= 0]] = 1
     return A, names

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .memory import require_memory, require_room
-from .text import BLOCK_BYTES, blocks, first_bytes, marked_encoding
+from .text import LONGEST_LINE, blocks, first_bytes, marked_encoding
 
 _HEADER = re.compile(r"\s*+(.*\n)(?:\s*+%.*\n)*+\s*+(.*\n)")
 _REAL = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf(?:inity)?))"
@@ -37,7 +37,7 @@ def read(path: Path) -> Any:
     import scipy.io
 
     checked, line, pattern = io.BytesIO(), 1, None
-    for block in blocks(path, marked_encoding(first_bytes(path, 512)) or "latin-1", BLOCK_BYTES):
+    for block in blocks(path, marked_encoding(first_bytes(path, 512)) or "latin-1", LONGEST_LINE):
         text = block.text.removeprefix("ï»¿")
         if pattern is None:
             if not (header := _HEADER.match(text)):

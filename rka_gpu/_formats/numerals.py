@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from contextlib import suppress
+from functools import lru_cache
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -26,6 +27,7 @@ TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "fal
 NO_CATEGORY = {"", "NA", "<NA>", "N/A", "#N/A", "NaN", "nan"}
 
 
+@lru_cache(1 << 14)
 def parse(cell: str, decimal: str) -> float | complex | None:
     """The finite number in `cell` with that decimal mark, "point" or "comma"; None if there is none."""
     if _PATTERNS[decimal].fullmatch(cell):

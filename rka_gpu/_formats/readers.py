@@ -38,7 +38,7 @@ def _choose(role: str, alone: bool, names: list[str]) -> str:
         found = [wanted] if wanted in names else [name for name in names if name.rpartition("/")[2] == wanted]
         if len(found) == 1:
             return str(found[0])
-    if alone and len(names) == 1:
+    if (alone or role == "A") and len(names) == 1:
         return names[0]
     needed = f"one variable, or one called {role}" if alone else f"a variable called {role}, or a second file for it"
     raise ValueError(f"it needs {needed}; it has: {', '.join(names) or 'none'}")

@@ -17,6 +17,7 @@ class Records(NamedTuple):
     lines: Host  # of each record
     empties: Host  # the empty rows before each, and after the last
     comments: list[int]
+    last_line: int
 
 
 def split(text: str, first_line: int, delimiter: str, columns: range, used: list[int]) -> Records:
@@ -45,4 +46,6 @@ def split(text: str, first_line: int, delimiter: str, columns: range, used: list
     every = np.arange(len(rows))
     cells = [(slot, every, [row.cells[j] for row in rows]) for slot, j in enumerate(used)]
     lines = np.array([row.line for row in rows], int)
-    return Records(np.zeros((len(rows), len(used))), cells, lines, np.array(empties), comments)
+    return Records(
+        np.zeros((len(rows), len(used))), cells, lines, np.array(empties), comments, first_line + text.count("\n")
+    )

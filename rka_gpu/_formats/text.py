@@ -21,7 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-BLOCK_BYTES = 1 << 22
+_BLOCK_BYTES, LONGEST_LINE = 1 << 20, 1 << 22
 #: A line takes this many bytes a character once it is split into cells.
 _SPLIT_BYTES = 100
 
@@ -69,7 +69,7 @@ def _decoded(path: Path, encoding: str | None) -> Iterator[Block]:
     decoder, size = codecs.getincrementaldecoder(chosen or "utf-8")(), max(path.stat().st_size, 1)
     with _opened(path) as (file, raw):
         while True:
-            data, pending = file.read(BLOCK_BYTES), decoder.getstate()[0]
+            data, pending = file.read(_BLOCK_BYTES), decoder.getstate()[0]
             try:
                 text = decoder.decode(data, final=not data)
             except UnicodeError as error:

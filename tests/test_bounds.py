@@ -41,6 +41,15 @@ def test_many_right_hand_sides(backend):
     assert_close(result.x, np.column_stack([nnls(A, column)[0] for column in b.T]), 1e-13)
 
 
+@pytest.mark.parametrize("n", [128, 150])
+def test_both_sides_of_the_widest_compiled_factor(n):
+    rng = np.random.default_rng(n)
+    A, b = normal(rng, (3 * n, n)), normal(rng, (3 * n, 3))
+    result = solve(A, b, bounds=(0, None), backend="cpu")
+    assert result.converged.all()
+    assert_close(result.x, np.column_stack([nnls(A, column)[0] for column in b.T]), 1e-13)
+
+
 def test_bounds_may_differ_between_right_hand_sides_and_fix_a_variable():
     lower, upper = np.array([[3, -np.inf], [0, 0]]), np.array([[3, np.inf], [9, 0]])
     assert_close(solve(T, np.column_stack([T_B, T_B]), bounds=(lower, upper)).x, np.array([[3, 2.5], [1.5, 0]]), 1e-15)

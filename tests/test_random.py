@@ -32,6 +32,14 @@ def test_draws_follow_p_in_any_chunks(backend, uniform):
     assert np.array_equal(get(distribution.draw(matrix, 9, 2, 777, 5000)), rows[:, 777:5777])
 
 
+@pytest.mark.parametrize("spread", [0, 1, 8])
+def test_draws_from_a_long_table_are_the_reference_s(spread):
+    rng, m = np.random.default_rng(spread), 200_003
+    masses = np.exp(spread * rng.standard_normal(m)) * (rng.random(m) < 0.9) * (np.arange(m) // 3000 % 5 > 0)
+    matrices = (load_matrix(np.ones((m, 1)), name, Group(), {}) for name in ("cpu", "numpy"))
+    assert np.array_equal(*(Distribution(A, masses[None]).draw(A, 3, 1, 5, 50_000) for A in matrices))
+
+
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", ["spread", "adjacent", "periodic", "constant"])
 def test_the_sketch_keeps_lengths_even_if_single_rows_matter(kind, seed):

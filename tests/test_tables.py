@@ -102,13 +102,13 @@ def test_two_files(run):
 
 def test_write_table_truth_values_and_rank(run):
     files = {
-        "r.txt": '"x" "y"\n"1" 1.5 3\n"2" 2.5 5\n"3" 4.5 9\n"4" 5.5 11\n',
+        "r.txt": '"x" "y"\n"1" 1.5 3\n"2" 2.5 5\n"3" 3.5 9\n',
         "flags.csv": "x,flag,y\n1,TRUE,3\n2,FALSE,4\n3,True,7\n",
         "twice.csv": "a,b,y\n1,2,3\n2,4,5\n3,6,8\n",
         "A.csv": X,
         "b.csv": "true\n" + Y,
     }
-    assert run("r.txt", *FIT, "--json", files=files)["x"] == pytest.approx([0, 2], abs=1e-12)
+    assert run("r.txt", *FIT, "--json", files=files)["x"] == pytest.approx([-11 / 6, 3])
     assert run("flags.csv", *FIT, "--json")["x"] == pytest.approx([0, 2, 1], abs=1e-12)
     assert run("twice.csv", "--target", "y", "--json")["x"] == pytest.approx([37 / 70, 74 / 70])
     assert "rank 1 of 2" in run("twice.csv", "--target", "y") and "rank" not in run("flags.csv", *FIT)

@@ -33,7 +33,7 @@ class ArrowTable:
             schema, self._rows = self._file.schema, self._file.num_rows
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self.columns = [
-            Column(field.name, j, not self._is_numeric(field.type), field.name in index)
+            Column(field.name, j, not self._is_numeric(field.type), labels=field.name in index)
             for j, field in enumerate(schema, 1)
         ]
 

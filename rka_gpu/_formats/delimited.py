@@ -58,7 +58,7 @@ class TextTable:
     def __init__(self, path: Path, dialect: Dialect, known: Collection[str]) -> None:
         self.path, self.dialect = path, dialect
         source, text = self._blocks(), ""
-        while len(text.split("\n", 6)) < 7 and (block := next(source, None)):
+        while (len(text) < _HEAD_CHARACTERS or len(text.split("\n", 6)) < 7) and (block := next(source, None)):
             text += block.text
         lines, self._large = _head(text) or [""], len(text) >= _WORTH_COMPILING
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # Excel's own convention
@@ -68,7 +68,7 @@ class TextTable:
         self._start, self.named = max(layout.start, bool(declared)), layout.names is not None
         names = layout.names or [""] * len(layout.columns)
         self.columns = [
-            Column(" ".join(name.split()), j + 1, j in layout.text)
+            Column(" ".join(name.split()), j + 1, j in layout.text, layout.columns.start * (not self.named))
             for j, name in zip(layout.columns, names, strict=True)
         ]
         #: None while nothing has shown it.
@@ -108,10 +108,10 @@ class TextTable:
             yield from ((block, None) for block in self._body())
             return
         uses = np.array([scanner.MARGIN] * self.layout.columns.start + request.uses, np.int8)
-        arguments, ahead = (self.delimiter, self.decimal or usual_decimal(self.delimiter), uses), deque[Any]()
+        decimal, ahead = self.decimal or usual_decimal(self.delimiter), deque[Any]()
         with ThreadPoolExecutor(_THREADS) as pool:
             for block in self._body():
-                ahead.append((block, pool.submit(scanner.scan, block.text, *arguments)))
+                ahead.append((block, pool.submit(scanner.scan, block.text, self.delimiter, decimal, uses)))
                 if len(ahead) > _THREADS:
                     yield ahead[0][0], ahead.popleft()[1].result()
             yield from ((block, job.result()) for block, job in ahead)

@@ -38,5 +38,5 @@ def require_room(shape: tuple[int, ...], held: float = 0, entries: int = 0) -> N
     """For a solve with a matrix of that shape, of which `held` bytes, or that many sparse entries, are to be read."""
     rows, columns = (*shape, 1)[:2]
     size = held + _ENTRY_BYTES * entries + _ROW_BYTES * rows + _COLUMN_BYTES * columns
-    listed = f" with {entries:,} entries" * bool(entries)
+    listed = f" with {entries:,} entries" * (entries > 1)
     require_memory(size, f"a solve with its {' x '.join(f'{length:,}' for length in shape)} array{listed}")

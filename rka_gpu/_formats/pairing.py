@@ -60,7 +60,7 @@ def _positions(parts: list[Part], header: bool | None, drop_missing: bool) -> tu
                 raise ValueError(
                     f"{part.path}: line {part.table.gaps[0, 2]}, column 1: the cell is empty, so"
                     f" {next(iter(part.table.predictors.values()), 'the row')!r} lacks a value; pass --drop-missing to"
-                    " leave out such rows in all files"
+                    " leave out such rows in all files, or delete the line if it is only spacing"
                 )
         return rows, max(ends)
     if len({len(each) for each in rows}) > 1:

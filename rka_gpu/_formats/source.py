@@ -22,11 +22,12 @@ class Column(NamedTuple):
     name: str  # "" if it has none
     position: int  # in the file, from 1
     text: bool = False  # whether it seems to hold something other than numbers
+    margin: int = 0  # columns that the number in its title does not count
     labels: bool = False  # whether the file says that it is an index
 
     @property
     def title(self) -> str:
-        return self.name or f"column {self.position}"
+        return self.name or f"column {self.position - self.margin}"
 
     @property
     def argument(self) -> str:
@@ -51,7 +52,8 @@ class Request(NamedTuple):
         if j not in self.predictors:
             return f", and {column.title!r} has to hold numbers"
         name = column.argument
-        return f"; if {column.title!r} holds categories, pass --categorical {name}, or else --drop {name}"
+        options = f"if {column.title!r} holds categories, pass --categorical {name}, or else --drop {name}"
+        return f"; {options}" if column.text else f"; correct it, or {options}"
 
 
 class Cells(NamedTuple):

@@ -26,6 +26,14 @@ _BLOCK_BYTES, LONGEST_LINE = 1 << 20, 1 << 22
 _SPLIT_BYTES = 100
 
 
+def _as_legacy(error: Any) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8, so that a stray one changes no other cell. Digits are alike in all pages."""
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error(_AS_LEGACY := "rka_gpu.cp1252", _as_legacy)
+
+
 class Block(NamedTuple):
     text: str  # whole lines, each of which ends in \n
     share: float  # of the file, up to here
@@ -75,8 +83,8 @@ def _decoded(path: Path, encoding: str | None) -> Iterator[Block]:
             except UnicodeError as error:
                 if chosen:
                     raise ValueError(f"it is not valid {chosen} ({error}); pass another --encoding") from None
-                decoder, legacy = codecs.getincrementaldecoder("cp1252")("replace"), True  # digits are alike in all
-                text = decoder.decode(pending + data)
+                decoder, legacy = codecs.getincrementaldecoder("utf-8")(_AS_LEGACY), True
+                text = decoder.decode(pending + data, final=not data)
             if "\0" in text:
                 raise ValueError("it is neither text nor a known binary format; save it as CSV, Parquet or .npy")
             yield Block(text, raw.tell() / size, legacy)

@@ -12,6 +12,8 @@ from .matrix import Matrix
 
 #: Rows whose reach stands for all, and the entries that are looked at at once.
 _SAMPLED_ROWS, _ENTRIES = 256, 1 << 21
+#: The last bits of a double, in which rows that are alike may differ.
+_UNTOLD_BITS = 20
 
 
 class Profile(NamedTuple):
@@ -52,19 +54,32 @@ def _pieces(matrix: Matrix) -> Iterator[tuple[Host, Host]]:
         yield get(op.A.indices[entries]), np.diff(starts)
 
 
+def _pooled(rows: Any, marks: Host, weights: Host) -> Any:
+    """One row for all that have about the same mark: their weighted mean, times the root of their weight."""
+    keys = np.ascontiguousarray(marks.real).view(np.int64) >> _UNTOLD_BITS
+    order = np.argsort(keys)
+    starts = np.flatnonzero(np.concatenate([[True], np.diff(keys[order]) != 0, [True]]))
+    shares = weights[order].astype(np.longdouble)
+    pooled = type(rows)((shares, order.astype(rows.indices.dtype), starts), (len(starts) - 1, len(order))) @ rows
+    pooled.data /= np.sqrt(np.add.reduceat(shares, starts[:-1])).repeat(np.diff(pooled.indptr))
+    return pooled
+
+
 def merged_gram(matrix: Matrix, merging: Any) -> Host:
-    """The dense Gram matrix of a sparse, weighted A times a sparse matrix. Its sums are long, and so extended."""
+    """The dense Gram matrix of a sparse, weighted A times a sparse matrix. Its sums are long, and so extended.
+
+    Most rows of that product are alike, as their products with a random vector show. Should two that differ be pooled
+    by chance, the result may be singular where it should not be.
+    """
     from scipy.sparse import csr_array
 
-    op, get, wide = matrix.op, matrix.backend.get, np.result_type(matrix.op.work, np.longdouble)
-    total = np.zeros((merging.shape[1],) * 2, op.work)
+    op, get, width = matrix.op, matrix.backend.get, merging.shape[1]
+    total, vector = np.zeros((width, width), op.work), merging @ np.random.default_rng(0).uniform(1, 2, width)
     matrix.passes += 1
     for span, entries, starts in _runs(matrix):
         rows = csr_array((get(op.A.data[entries]), get(op.A.indices[entries]), starts), (len(starts) - 1, op.n))
-        rows = rows @ merging
-        if matrix.weights is not None:
-            rows.data *= np.sqrt(get(matrix.weights[0, span])).repeat(np.diff(rows.indptr))
-        rows.data = rows.data.astype(wide)
+        weights = np.ones(len(starts) - 1) if matrix.weights is None else get(matrix.weights[0, span])
+        rows = _pooled(rows, rows @ vector, weights) @ merging
         total += (rows.T.conj(copy=False).tocsr() @ rows).toarray()
     return matrix.group.sum(total, once=True)[0]
 

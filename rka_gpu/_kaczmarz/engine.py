@@ -22,6 +22,8 @@ _PAIRED_ROWS = 48
 _LARGEST_SHARE = 1 / 128
 #: Lanczos steps on the mean step, and the margin for an eigenvalue that they have not quite reached.
 _LANCZOS_STEPS, _LANCZOS_MARGIN = 6, 1.1
+#: In a sparse sample a column has one entry or so, and those differ this many times more by chance.
+_SCATTER = 10
 
 
 @dataclass
@@ -100,7 +102,8 @@ def uniform_engine(monitor: Monitor, q: int | None, seed: int, least_rank: float
     spectrum = ritz_values(space, mean_step, start, _LANCZOS_STEPS)
 
     peaks, heaviest, total = look()
-    if not matrix.sparse and peaks.max() > _UNEVEN * np.median(peaks) > 0:
+    usual = _SCATTER * np.median(peaks[peaks > 0]) if matrix.sparse and peaks.any() else np.median(peaks)
+    if peaks.max() > _UNEVEN * usual > 0:
         return None
     heaviest = group.max(heaviest)
     if not 0 < heaviest[0] < np.inf or (least_rank and np.divide(*group.sum(*pairs())[0]) < least_rank):

@@ -278,6 +278,10 @@ class Operator(ABC):
         columns = self.backend.put_scale(scale[:, None, :])
         return self.backend.triangle(block * columns for _, block in self.blocks(weights, None, least=self.n))
 
+    def _pairs_pay(self) -> bool:
+        """Whether a sparse A is squared sooner pair by pair than in dense blocks."""
+        return PAIRED_SHARE * self.entries < self.m * self.n
+
     def gram(
         self, weights: Array | None, scale: Array, rows: Array | None, single: bool, x: Array | None, b: Array | None
     ) -> Gram:
@@ -292,7 +296,7 @@ class Operator(ABC):
             block = (block if plain else block * columns).astype(dtype if single else self.work, copy=False)
             return self._adjoint_product(block, block)
 
-        if rows is None and self.sparse and PAIRED_SHARE * self.entries < self.m * self.n:
+        if rows is None and self.sparse and self._pairs_pay():
             matrix = self.sparse_gram(weights, self.backend.get(scale), np.inf)
         if matrix is None:
             matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))

@@ -9,7 +9,7 @@ from ...backends.base import Array, Host
 from ...backends.linalg import inner, norm, ratio
 from ..bounds import ErrorBound, of_scaling
 from ..conjugate import ConjugateGradients
-from ..preconditioners.diagonal import STRONG_DAMPING
+from ..preconditioners.diagonal import GUESSED_SLACK, STRONG_DAMPING
 from ..probe import PROBES, Probe
 from ..situation import Situation
 from .base import Box
@@ -22,8 +22,6 @@ _STEPS_OUTSIDE = 16
 _SHORTER, _ENOUGH = 0.3, 1e-2
 #: The probes may take this share of the passes.
 _PROBING_SHARE = 0.5
-#: The slack that tells when to stop, where none is proved.
-_GUESSED_SLACK = 16.0
 
 
 def _evidence(situation: Situation, scale: Array) -> tuple[float | None, bool]:
@@ -50,7 +48,7 @@ class Projected:
         slack, self._singular = evidence
         if slack is not None:
             built["bounded evidence"] = evidence
-        self.bound = ErrorBound(D, None, of_scaling(matrix.m, matrix.n, slack or _GUESSED_SLACK, slack is not None))
+        self.bound = ErrorBound(D, None, of_scaling(matrix.m, matrix.n, slack or GUESSED_SLACK, slack is not None))
 
     def reduce(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:
         free = ~self.box.holds(x, gradient)

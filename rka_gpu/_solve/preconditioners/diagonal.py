@@ -31,7 +31,7 @@ _USUAL_STEPS, _USUAL_CONTRACTION, _CALLS = 40, 0.4, 60
 #: Where each row reaches over few columns, the steps are at least this many times those that cross all n.
 _CROSSINGS = 3
 #: The slack that tells when to stop and look, where none is proved.
-_GUESSED_SLACK = 16.0
+GUESSED_SLACK = 16.0
 #: Damping of this share of the largest column norm makes the answer unique; of the second, it gives a good bound.
 _SOME_DAMPING, STRONG_DAMPING = 1e-4, 0.01
 #: A mean inverse eigenvalue beyond this says too little about the contraction.
@@ -96,7 +96,7 @@ def _preconditioner(
     """
     matrix, norms, proved = situation.run.matrix, situation.column_norms, slack is not None
     search = norms if flat is None else np.where(flat & (norms > 0), (norms * flat).max(axis=1, keepdims=True), norms)
-    conditioning = of_scaling(matrix.m, matrix.n, _GUESSED_SLACK if slack is None else slack, proved, flat is not None)
+    conditioning = of_scaling(matrix.m, matrix.n, GUESSED_SLACK if slack is None else slack, proved, flat is not None)
     bound = ErrorBound(
         matrix.space.put(norms if proved else search),
         None,

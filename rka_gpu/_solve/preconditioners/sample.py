@@ -22,6 +22,7 @@ from ..sampled import cheapest_loop, uniform_draws
 from ..situation import Offer, Situation
 from . import factors, triangles
 from .base import Preconditioner
+from .householder import SLACK
 
 #: The survey takes this share of the rows, within these limits for each column; but enough to meet rare values.
 _SURVEY_SHARE, _FEWEST, _MOST, _ENOUGH = 1 / 32, 2, 4, 1024
@@ -35,8 +36,6 @@ _MOST_COPIED = 4
 _HELD_OUT = 64
 #: A precision is offered if the survey's estimate of the defect leaves this much room.
 _HOPEFUL_DEFECT = factors.LARGEST_DEFECT / 2
-#: Rounding in a QR factor stretches no vector by more than this.
-_QR_SLACK = 1.5
 
 
 def survey_rows(matrix: Matrix) -> int:
@@ -91,7 +90,7 @@ def factor_of(situation: Situation, count: int, precision: str) -> Preconditione
         leverage = (lambda: survey.leverage) if survey else _leverage(situation, half, D, count)
         found = factors.appraise(matrix, half, D)
     if precision == "qr":
-        sound, slack = bool(found and triangles.full(matrix, found, qr_rounding(matrix.n)).all()), _QR_SLACK
+        sound, slack = bool(found and triangles.full(matrix, found, qr_rounding(matrix.n)).all()), SLACK
     else:
         norms = found.norms if found else space.get(D)
         in_range = ((norms > 1 / SAFE) & (norms < SAFE)).all()

@@ -49,25 +49,27 @@ def data_pointer(context: Any, builder: Any, array_type: Any, array: Any) -> Any
 
 
 @intrinsic
-def fetch_add(typer: Any, counters: Any, index: Any) -> Any:
+def _fetch(typer: Any, operation: Any, counters: Any, index: Any, value: Any) -> Any:
+    if not isinstance(operation, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cell = builder.gep(data_pointer(context, builder, counters, args[1]), [args[2]])
+        return builder.atomic_rmw(operation.literal_value, cell, args[3], "acq_rel")
+
+    return types.int64(operation, counters, types.intp, types.int64), generate
+
+
+@inlined
+def fetch_add(counters: Any, index: int) -> int:
     """Add 1 to counters[index] atomically, and return what it held."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cell = builder.gep(data_pointer(context, builder, counters, args[0]), [args[1]])
-        return builder.atomic_rmw("add", cell, context.get_constant(types.int64, 1), "acq_rel")
-
-    return types.int64(counters, types.intp), generate
+    return _fetch("add", counters, index, 1)
 
 
-@intrinsic
-def fetch_max(typer: Any, counters: Any, index: Any, value: Any) -> Any:
+@inlined
+def fetch_max(counters: Any, index: int, value: int) -> int:
     """Raise counters[index] to `value` atomically, and return what it held."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cell = builder.gep(data_pointer(context, builder, counters, args[0]), [args[1]])
-        return builder.atomic_rmw("max", cell, args[2], "acq_rel")
-
-    return types.int64(counters, types.intp, types.int64), generate
+    return _fetch("max", counters, index, value)
 
 
 @intrinsic

@@ -73,6 +73,11 @@ class SparseOperator(CpuOperator):
         vectors[:2] = map(np.ascontiguousarray, vectors[:2])  # NumPy is slow on the others, but seldom sees them
         return Descent._make([*vectors, totals[len(trace.slope), Sum.CURVATURE][None]]), trace
 
+    def _pairs_pay(self) -> bool:
+        """Here a pair costs no more than an entry of a dense copy."""
+        length = self.entries / self.m
+        return length * (length + 1) / 2 <= self.n or super()._pairs_pay()
+
     def _squared(self, weights: Host | None, scale: Host) -> Any:
         indices, starts = self.A.indices[: self.entries], self.A.indptr
         values = self.A.data[: self.entries].astype(self.work, copy=False)

@@ -8,7 +8,7 @@ from .._monitor import Monitor
 from ..backends import conjugate
 from ..backends.base import Array, Host
 from ..backends.conjugate import Descent, Trace
-from ..backends.linalg import norm
+from ..backends.linalg import EPS, norm
 from .costs import Costs
 
 #: A call takes at least this many steps, and enough of them to last this many times the call's own cost.
@@ -17,6 +17,13 @@ _FEWEST_STEPS, _CALLS = 16, 200
 _LONGEST_SECONDS = 1.0
 #: Directions are no longer conjugate once the gradient changes by this share.
 _STRAYED = 1e-3
+#: A product's sums are plain, so in a full column they err by up to this many eps √m.
+_LONG_SUMS = 32
+
+
+def deepest_cut(m: int) -> float:
+    """The share of a gradient that the steps' own errors add. If A is singular, they diverge if they aim lower."""
+    return _LONG_SUMS * EPS * m**0.5
 
 
 class ConjugateGradients:

@@ -19,7 +19,7 @@ import numpy as np
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, inner, norm, ratio
 from .bounds import of_scaling
-from .conjugate import ConjugateGradients
+from .conjugate import ConjugateGradients, deepest_cut
 from .costs import Costs
 from .run import Run
 
@@ -29,6 +29,8 @@ PROBES, _RISK = 3, 1e-2
 NULL = 64 * EPS
 #: The true gradient replaces the recursion's once that has fallen by the first factor, and before it has by the second.
 _REBASE, _DEEPEST_CUT = 1e-6, 1e-12
+#: Rounding gives the gradient of x a part in the null space, which no step removes. x stops this many times above it.
+_ABOVE_STRAY = 8
 #: x aims at this share of what the loop will accept.
 _BELOW = 0.5
 #: Steps before a forecast is believed, and the share of the patience that is spent before one is acted on.
@@ -66,6 +68,7 @@ class Probe:
         self._solver: ConjugateGradients | None = None
         self._history: list[tuple[int, float]] = []
         self._plain, self._base = 0, np.zeros(self._damp.shape)
+        self._cut, self._stray = max(_DEEPEST_CUT, deepest_cut(run.matrix.m)), np.zeros((1, self.k))
 
     def _rebase(self, with_x: bool) -> ConjugateGradients:
         """Add the correction, and sweep for the true gradients: the probes', and perhaps that of x."""
@@ -86,11 +89,23 @@ class Probe:
         else:
             solver.rebase(gradient, self.scale)
         figures = norm(gradient * self.scale), norm(self._z * self._norms), norm(self._x * self._norms), squares
-        self._measure, self._sizes, self._size, squares = solver.fetch(*figures)
+        self._measure, self._sizes, self._size, squares, *along = solver.fetch(
+            *figures, *self._along(gradient, self._z)
+        )
+        self._note(along)
         self._fit, self._true = np.sqrt(squares), True
         self._base = np.concatenate([(self._measure if with_x else self._base)[:, :k], self._measure[:, k:]], axis=1)
         self._look(solver)
         return solver
+
+    def _along(self, gradient: Array, z: Array) -> list[Array]:
+        """The part of x's gradient along each probe, as (1, k, probes)."""
+        return [abs(inner(gradient[:, : self.k, None], z[:, None]))] if self.k else []
+
+    def _note(self, along: list[Host]) -> None:
+        """Once the probes are nearly null vectors, that shows the part in the null space."""
+        if along and (self._measure[:, self.k :] <= _REBASE * self.run.matrix.n**0.5).all():
+            self._stray = _ABOVE_STRAY * along[0].max(axis=2)
 
     def _moved(self, solver: ConjugateGradients) -> Array:
         return self._x + solver.state.correction[:, : self.k] if self.k else self._x
@@ -106,7 +121,8 @@ class Probe:
         if k:
             known, eps = of_scaling(run.matrix.m, run.matrix.n, slack), EPS if run.tol else run.problem.eps
             wanted = run.goal / slack * bool(self.found)
-            aims.insert(0, _BELOW * np.maximum(wanted, known.attainable(eps, self._size, self._objective)))
+            aim = _BELOW * np.maximum(wanted, known.attainable(eps, self._size, self._objective))
+            aims.insert(0, np.maximum(aim, self._stray))
         return np.concatenate(aims, axis=1)
 
     def _look(self, solver: ConjugateGradients) -> None:
@@ -119,7 +135,7 @@ class Probe:
         """Returns whether it moved."""
         run, k, before = self.run, self.k, solver.steps
         if self.precondition is None:
-            cuts = np.maximum(aims, _DEEPEST_CUT * self._base) / self._measure
+            cuts = np.maximum(aims, self._cut * self._base) / self._measure
             solver.descend(self.scale * self.scale, np.nan_to_num(cuts, nan=1.0, posinf=1.0), self.costs)
         else:
             solver.step(self.precondition(solver.state.gradient), self._measure > aims)
@@ -127,8 +143,10 @@ class Probe:
         if self.found:
             (self._measure,) = solver.fetch(norm(solver.state.gradient * self.scale))
         else:
-            sizes = norm((self._z + solver.state.correction[:, k:]) * self._norms)
-            self._measure, self._sizes = solver.fetch(norm(solver.state.gradient * self.scale), sizes)
+            z, gradient = self._z + solver.state.correction[:, k:], solver.state.gradient
+            figures = norm(gradient * self.scale), norm(z * self._norms), *self._along(gradient, z)
+            self._measure, self._sizes, *along = solver.fetch(*figures)
+            self._note(along)
             self._look(solver)
         if k:
             run.estimate, run.in_row_space = np.fmin(run.estimate, self._measure[:, :k]), False
@@ -164,10 +182,11 @@ class Probe:
             idle = 0 if self._advance(solver, self._aims(solver)) else idle + 1
             if not self.found:
                 aims = self._aims(solver)
-                spent = (self._measure <= _REBASE * self._base) & (_DEEPEST_CUT * self._base > aims)
+                spent = (self._measure <= _REBASE * self._base) & (self._cut * self._base > aims)
                 if (spent.any() or (self._measure <= aims)[:, k:].all() or idle) and run.affords(2):
                     solver = self._rebase(bool(spent[:, :k].any()))
         if k and self.found:
+            self._stray = self._stray * (self.found.null is not None)
             self._finish(solver)
         elif k:
             run.move(self._moved(solver))
@@ -181,17 +200,20 @@ class Probe:
         solver.keep(slice(k))
         self._measure, self._base = self._measure[:, :k], self._base[:, :k]
         while (self._measure > (aims := self._aims(solver))).any() and run.affords(3):
-            if ((self._measure <= _REBASE * self._base) & (_DEEPEST_CUT * self._base > aims)).any():
+            if ((self._measure <= _REBASE * self._base) & (self._cut * self._base > aims)).any():
                 run.move(self._moved(solver))
                 now = run.evaluate(exact=True)
                 solver.rebase(now.gradient, self.scale)
                 self._x, self._objective = run.x, now.objective
-                self._base, self._size = solver.fetch(norm(now.gradient * self.scale), norm(run.x * self._norms))
+                along = self._along(now.gradient, self._z) if self.found and self.found.null is not None else []
+                figures = norm(now.gradient * self.scale), norm(run.x * self._norms)
+                self._base, self._size, *along = solver.fetch(*figures, *along)
                 self._measure = self._base
+                self._note(along)
             if not self._advance(solver, aims):
                 break
         run.move(self._moved(solver))
-        run.uncertainty = np.maximum(self._measure, _DEEPEST_CUT * self._base)
+        run.uncertainty = np.maximum(self._measure, self._cut * self._base)
 
 
 def amplification(run: Run, precondition: Callable[[Array], Array], scale: Array, start: Host) -> float:

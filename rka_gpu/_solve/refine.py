@@ -9,7 +9,7 @@ import numpy as np
 from ..backends.base import Array, Host, on_gpu
 from ..backends.linalg import EPS, norm
 from .bounds import ErrorBound
-from .conjugate import ConjugateGradients
+from .conjugate import ConjugateGradients, deepest_cut
 from .costs import Costs
 from .preconditioners.base import Preconditioner
 from .run import Evaluation, Run
@@ -149,6 +149,8 @@ class _Cycle:
         """The measure to stop at, and that of the rounding errors in the recursion."""
         known, start = self.criterion.conditioning, self.start
         noise = np.maximum(known.attainable(EPS, largest, start.objective), known.drift(start.measure))
+        if self.preconditioner.strays and self.preconditioner.diagonal is not None:
+            noise = np.maximum(noise, deepest_cut(known.m) * start.measure)
         attainable = known.attainable(self.criterion.aim_eps, size, objective)
         return np.maximum(np.maximum(wanted, noise), _BELOW_ATTAINABLE * attainable), noise
 

@@ -24,8 +24,8 @@ WATCHED_ROWS = 512
 ROUND_ROWS, _LEAST_PROGRESS = 8, 0.8
 #: Rounds are joined until they take as long as this many calls.
 _CALLS_A_ROUND = 8
-#: An effective rank below this share of n shows that plain RKA would be slow.
-_RANK_SHARE = 0.6
+#: An effective rank below this share of n shows that plain RKA would be slow; the second, that it is hopeless.
+_RANK_SHARE, _HOPELESS_SHARE = 0.6, 0.02
 #: The watched rows have to show this share of the goal before a sweep is spent on checking it.
 _BELOW_GOAL = 0.5
 #: An epoch takes this share of the rows, but no more for each column than a direction can profit from.
@@ -58,7 +58,8 @@ def plain_rka(run: Run, seed: int, patience: float, rivalled: bool) -> float:
     If it is `rivalled` by a survey, it only runs on an A that looks well conditioned. Returns the residual over ‖b‖.
     """
     matrix, problem, monitor = run.matrix, run.problem, run.monitor
-    engine = uniform_engine(monitor, run.q, seed, _RANK_SHARE * matrix.n * (rivalled and run.q is None))
+    share = _RANK_SHARE if rivalled else _HOPELESS_SHARE * matrix.sparse
+    engine = uniform_engine(monitor, run.q, seed, share * matrix.n * (run.q is None))
     if engine is None:
         return 1.0
     watch = watch_of(run, seed)

@@ -43,6 +43,7 @@ bench: .venv/with-bench
 	$(BIN)/python -m bench.scaling
 	$(BIN)/python -m bench.race
 	$(BIN)/python -m bench.planner
+	$(BIN)/python -m bench.reading
 
 paper: .venv/with-plot
 	$(BIN)/python -m bench.paper

@@ -192,9 +192,9 @@ def test_probes_keep_to_the_pass_limit():
 def test_rounding_in_long_columns_does_not_derail_the_steps(seed):
     """It gives the gradient a part in the null space, on which conjugate gradients diverge."""
     rng, rows = np.random.default_rng(seed), np.arange(1_000_000)
-    factors = rng.integers(6000, size=len(rows)), rows // 400_000, rows // 1000 % 7
+    factors = rng.integers(6000, size=len(rows)), (rng.random(len(rows)) ** 3 * 3).astype(int), rows // 1000 % 7
     A = sp.hstack([sp.csr_array((np.ones(len(rows)), (rows, levels))) for levels in factors], format="csr")
-    b = np.round(50 + 3 * np.sin(rows / 50_000) + rng.standard_normal(len(rows)))
+    b = np.round(3 * np.sin(rows / 50_000) + 0.3 * rng.standard_normal(len(rows)))
     result = solve(A, b, seed=seed, backend="cpu")
     assert result.converged and result.rank == A.shape[1] - 2 and result.passes < 30
     assert np.linalg.norm(A.T @ (b - A @ result.x) / A.sum(axis=0) ** 0.5) < 1e-13 * np.linalg.norm(b)

@@ -130,7 +130,7 @@ class TextTable:
         used = [j for j, use in enumerate(request.uses) if use]
         levels: dict[int, dict[str, int]] = {j: {} for j in used if request.uses[j] == Use.CATEGORY}
         parts, gaps, skipped = [], [], list(self.layout.titles)
-        count, last_line, held, legacy = 0, self._start, 0, False
+        count, last_line, held, skips, legacy = 0, self._start, 0, len(skipped), False
         layout = "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
         with tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None) as bar:
             for block, found in self._records(request, used):
@@ -138,7 +138,7 @@ class TextTable:
                 before, lines = np.flatnonzero(found.empties), np.append(last_line, found.lines)
                 gaps.append(np.column_stack([count + before, found.empties[before], lines[before] + 1]))
                 count, last_line, held = count + len(found.lines), lines[-1], held + parts[-1].nbytes
-                skipped, legacy = skipped + found.comments, block.legacy
+                skipped, skips, legacy = (skipped + found.comments)[:10], skips + len(found.comments), block.legacy
                 if len(parts) & (len(parts) - 1) == 0 or len(parts) % 64 == 0:
                     require_memory(_COPIES * held / block.share - held, "this table, to judge by its start,")
                 bar.update(block.share - bar.n)
@@ -147,7 +147,7 @@ class TextTable:
         if legacy:
             warn(self.path, "it is not UTF-8, so it is read as cp1252; if names look wrong, pass --encoding")
         if skipped:
-            listed = ", ".join(map(str, skipped[:10])) + f" and {len(skipped) - 10} more" * (len(skipped) > 10)
+            listed = ", ".join(map(str, skipped)) + f" and {skips - 10} more" * (skips > 10)
             warn(self.path, f"skipped as a title or comment: line {listed}")
         return Cells(np.concatenate(parts), {j: list(names) for j, names in levels.items()}, np.concatenate(gaps))
 

@@ -50,6 +50,9 @@ def _positions(parts: list[Part], header: bool | None, drop_missing: bool) -> tu
 
     An empty row is a missing value if the files then have the same length. Otherwise it is only spacing.
     """
+    lengths = [part.values.shape[0] for part in parts]
+    if max(lengths) - min(lengths) > sum(part.table.gaps[:, 1].sum() for part in parts if part.table):
+        raise _mismatch(parts, header)
     gaps = [part.gaps for part in parts]
     rows = [np.arange(len(counts) - 1) + counts[:-1].cumsum() for counts in gaps]
     ends = [len(counts) - 1 + int(counts[:-1].sum()) for counts in gaps]
@@ -63,7 +66,7 @@ def _positions(parts: list[Part], header: bool | None, drop_missing: bool) -> tu
                     " leave out such rows in all files, or delete the line if it is only spacing"
                 )
         return rows, max(ends)
-    if len({len(each) for each in rows}) > 1:
+    if len(set(lengths)) > 1:
         raise _mismatch(parts, header)
     spaced = [part.path for part, counts in zip(parts, gaps, strict=True) if counts[:-1].any()]
     if not alike and len(spaced) > 1:
@@ -83,8 +86,11 @@ def pair(parts: list[Part], header: bool | None, drop_missing: bool) -> tuple[li
     """Each part's values in the rows that all have, and the number of rows that went."""
     if len(parts) > 1 and all(part.table and part.table.zero_first for part in parts):
         raise ValueError(f"{parts[0].path}: line 1, column 1: 0 could be a name or data; pass --header yes or no")
-    rows, m = _positions(parts, header, drop_missing)
     _compare_labels(parts)
+    plain = not any(part.table and len(part.table.gaps) for part in parts) or len(parts) == 1
+    if plain and not drop_missing and len({part.values.shape[0] for part in parts}) == 1:
+        return [part.values for part in parts], 0
+    rows, m = _positions(parts, header, drop_missing)
     if not drop_missing:
         return [part.values for part in parts], 0
     if len(parts) == 1:

@@ -97,6 +97,9 @@ def test_two_files(run):
     assert re.search(
         "A.csv has 3 rows and b.csv has 2 rows.*--header", run("A.csv", "b.csv", "--header", "yes", code=2)
     )
+    FRAME[["x"]].to_csv("A.txt", sep=" ")
+    FRAME.y.to_csv("b.txt", sep=" ")
+    assert run("A.txt", "b.txt", "--intercept", "--json")["x"] == pytest.approx([1, 1.65])
     assert "another order" in run("A.csv", "series.csv", files={"A.csv": ",x\n2,3\n1,2\n0,1\n"})
 
 

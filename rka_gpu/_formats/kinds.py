@@ -29,7 +29,7 @@ _BINARY = (
     (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", "a SAS file", _BY_PANDAS("read_sas")),
     (rb"SQLite format 3\0", "an SQLite database", "export the table as CSV"),
     (rb"CDF[\x01\x02\x05]", "a classic NetCDF file", "save it as NetCDF-4, which is HDF5, or as .npy"),
-    (rb"ORC[\0-\x08\n\x11]", "an ORC file", _BY_PANDAS("read_orc")),
+    (rb"ORC\n?[\0-\x08\x11]", "an ORC file", _BY_PANDAS("read_orc")),
     (rb"Obj\x01", "an Avro file", "save it as Parquet or CSV"),
     (rb'.{4}\0{4}\{"', "a safetensors file", "save the arrays with numpy.savez"),
     (rb"SIMPLE  = +T", "a FITS file", "save the array with numpy.save"),

@@ -93,8 +93,9 @@ def _short_header(
     row, labels = above[-1], [record.cells[0] for record in records]
     if all(lines[each.line - 1].startswith('"') for each in (row, records[0])) or set(row.cells) & set(known):
         return row
-    like_labels = _counts(labels, 1) or not any(map(is_data, labels))
-    return row if len(above) == 1 and (wanted or (width > 2 and like_labels)) else None
+    text, indented = not any(map(is_data, labels)), lines[row.line - 1].startswith(" ")  # by pandas, with spaces
+    numbered = _counts(labels) or _counts(labels, 1) or (indented and all(map(str.isdecimal, labels)))
+    return row if len(above) == 1 and (wanted or ((width > 2 or indented) and (text or numbered))) else None
 
 
 def _start(rows: list[Row], header: Row | None, width: int) -> int:

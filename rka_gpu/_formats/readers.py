@@ -102,5 +102,5 @@ def read_array(path: Path, kind: str, role: str, alone: bool = True) -> Any:
             require_memory(8 * math.prod(array.shape), f"{role} as a dense array")
             return array.toarray() if is_sparse(array) else np.array(array)
         if array.ndim < 3:  # small systems of a batch need next to nothing
-            require_room(array.shape, entries=array.nnz if is_sparse(array) else 0)
+            require_room(array.shape, entries=array.nnz if is_sparse(array) and array.format != "csr" else 0)
         return array.reshape(-1, 1) if array.ndim == 1 else array

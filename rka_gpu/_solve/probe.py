@@ -103,9 +103,10 @@ class Probe:
         return [abs(inner(gradient[:, : self.k, None], z[:, None]))] if self.k else []
 
     def _note(self, along: list[Host]) -> None:
-        """Once the probes are nearly null vectors, that shows the part in the null space."""
+        """Once the probes are nearly null vectors, that shows its null part, if rounding can have made it."""
         if along and (self._measure[:, self.k :] <= _REBASE * self.run.matrix.n**0.5).all():
-            self._stray = _ABOVE_STRAY * along[0].max(axis=2)
+            stray = _ABOVE_STRAY * along[0].max(axis=2)
+            self._stray = stray * (stray <= deepest_cut(self.run.matrix.m) * self._objective)
 
     def _moved(self, solver: ConjugateGradients) -> Array:
         return self._x + solver.state.correction[:, : self.k] if self.k else self._x
@@ -176,8 +177,9 @@ class Probe:
             self.steps = self._plain = self._plain + 1
             solver = self._rebase(False)
         while not self.found and self.steps < most_steps and idle < 2 and run.affords(3):
+            earlier = self.forecast or np.inf  # a lone plateau is usual, while a few small eigenvalues are found
             self._foresee()
-            if self.forecast > patience and self.steps >= _TRIAL_SHARE * patience:
+            if min(self.forecast, earlier) > patience and self.steps >= _TRIAL_SHARE * patience:
                 break
             idle = 0 if self._advance(solver, self._aims(solver)) else idle + 1
             if not self.found:

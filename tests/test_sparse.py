@@ -11,8 +11,9 @@ from scipy.sparse.linalg import lsqr, spsolve
 from bench.planner import taking
 from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
+from rka_gpu._inputs.matrix import Matrix
 from rka_gpu._solve import evidence, nested, plan
-from rka_gpu._solve.preconditioners import diagonal
+from rka_gpu._solve.preconditioners import diagonal, sparse
 
 from . import promise_sparse
 from .problems import assert_close, data_matrix, distance, normal, random_sparse, slow
@@ -208,6 +209,16 @@ def test_tomography_with_damping(damp):
     result = solve(A, b, damp=damp, seed=0, backend="cpu")
     assert result.converged
     assert np.linalg.norm(A.T @ (b - A @ result.x) - damp**2 * result.x) / damp**2 < 1e-7 * np.linalg.norm(result.x)
+
+
+@pytest.mark.parametrize(("length", "begun"), [(3, True), (40, False)])
+def test_a_gram_matrix_that_would_be_too_full_is_not_begun(backend, monkeypatch, length, begun):
+    monkeypatch.setattr(sparse, "_GRAM_ENTRIES", 20_000)
+    calls, rng = [], np.random.default_rng(0)
+    monkeypatch.setattr(Matrix, "sparse_gram", lambda *arguments: calls.append(arguments))
+    with taking("sparse gram"):
+        assert solve(random_sparse(rng, 2000, 400, length), normal(rng, 2000), backend=backend).converged
+    assert bool(calls) == begun
 
 
 @pytest.mark.parametrize("offer", ["columns", "sparse gram"])

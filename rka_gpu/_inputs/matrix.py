@@ -32,7 +32,7 @@ from ..backends.base import (
     Sweep,
     on_gpu,
 )
-from ..backends.conjugate import Descent, Product, Trace
+from ..backends.conjugate import Descent, Product, Reduced, Trace
 from ..backends.linalg import power_of_two, stack_triangle
 from ..backends.primitives import Operator
 from . import containers
@@ -175,6 +175,14 @@ class Matrix(Shard):
         state, trace = self.op.descend(state, self.weights, diagonal, damp, cuts, steps)
         self.passes += len(trace.slope)
         return state, trace
+
+    def reduced(self, scale: Host) -> Reduced | None:
+        """See `Operator.reduced`. A block's columns would have rows on several ranks, so those do without."""
+        if self.group.distributed:
+            return None
+        reduced, reads = self.op.reduced(self.weights, scale, float(self.damp[0]))
+        self.passes += reads
+        return reduced
 
     def damped(self, x: Array, gradient: Array) -> Array:
         """A weighted sweep's gradient at x, with the damping rows added."""

@@ -29,6 +29,9 @@ def deepest_cut(m: int) -> float:
 class ConjugateGradients:
     """Builds a correction d with (AᴴA + damp²) d = gradient. `damp` is the matrix's, or one for each vector."""
 
+    #: The passes that a call of `descend` may take beside its steps.
+    extra_passes = 0
+
     def __init__(self, monitor: Monitor, gradient: Array, damp: Host | None = None) -> None:
         self.monitor, self.matrix, self.shape = monitor, monitor.matrix, gradient.shape[:2]
         self.state, self.steps = Descent.start(self.matrix.space.xp, gradient), 0
@@ -45,9 +48,12 @@ class ConjugateGradients:
         monitor, before = self.monitor, self.steps
         seconds = costs.fused_step(self.shape[1])
         steps = min(max(_FEWEST_STEPS, _CALLS * costs.speeds.call / seconds, before / 2), _LONGEST_SECONDS / seconds)
-        steps = 1 if monitor.watched else max(int(min(steps, monitor.max_passes - self.matrix.passes - 1)), 1)
-        self._took(*self.matrix.descend(self.state, diagonal, self.damp, cuts, steps))
+        left = monitor.max_passes - self.matrix.passes - 1 - self.extra_passes
+        self._descend(diagonal, cuts, 1 if monitor.watched else max(int(min(steps, left)), 1))
         return self.steps - before
+
+    def _descend(self, diagonal: Array, cuts: Host, steps: int) -> None:
+        self._took(*self.matrix.descend(self.state, diagonal, self.damp, cuts, steps))
 
     def _took(self, state: Descent, trace: Trace) -> None:
         self.state = state
@@ -75,6 +81,10 @@ class ConjugateGradients:
     def reach(self) -> Host:
         """−p′(0), where the steps have multiplied the error by the polynomial p(M H)."""
         return self._reach
+
+    def inverse_bound(self, iterated: float) -> float:
+        """A bound on the norm of (M H)⁺, from one on that of the matrix which the steps work with."""
+        return iterated
 
     def rebase(self, gradient: Array, scale: Array) -> None:
         """Go on from the true gradient at the corrected point.

@@ -54,6 +54,7 @@ class Inquiry:
         self.random = generator(situation.setup.seed, Stream.PROBE)
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
         self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
+        self.reduced = situation.reduced if precondition is None and self.damp == run.matrix.damp[0] else None
         self.first = self._probe(PROBES, rides=precondition is None)
 
     def draw(self, count: int) -> Host:
@@ -62,8 +63,9 @@ class Inquiry:
     def _probe(self, count: int, rides: bool = False) -> Probe:
         run, costs = self.situation.run, self.situation.costs
         return Probe(
-            run, costs, self.scale, self.draw(count), rides=rides, damp=self.damp, precondition=self.precondition
-        )
+            run, costs, self.scale, self.draw(count), rides=rides, damp=self.damp, precondition=self.precondition,
+            reduced=self.reduced,
+        )  # fmt: skip
 
     def _vectors(self, found: Probed) -> tuple[Host, float]:
         """The null vectors, and a generous bound on the error of any entry."""

@@ -128,7 +128,11 @@ def _pieces(vectors: Host, labels: Host, chosen: Host, cut: float) -> Iterator[_
 def _unscaled(pieces: _Pieces, scale: Host, cut: float) -> _Pieces:
     weights = np.append(scale, 0)[pieces.columns]
     rows, smallest = pieces.rows, np.where(weights > 0, weights, np.inf).min(axis=1)
-    if rows.shape[1] > 1 and (weights.max(axis=1) > GRADED * smallest).any():
+    if rows.shape[1] == 1:
+        rows = rows * (weights / weights.max(axis=1, keepdims=True))[:, None, :]
+        rows = ratio(rows, abs(rows).max(axis=2, keepdims=True))  # so that no square underflows
+        return pieces._replace(rows=ratio(rows, norm(rows)[:, :, None]))
+    if (weights.max(axis=1) > GRADED * smallest).any():
         rows = separate(rows.copy(), np.full((len(rows), 1), cut))
     return pieces._replace(rows=orthonormal(HOST, rows, weights, pieces.rank))
 

@@ -17,10 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.base import Array, Host
+from ..backends.conjugate import Reduced
 from ..backends.linalg import EPS, inner, norm, ratio
 from .bounds import of_scaling
 from .conjugate import ConjugateGradients, deepest_cut
 from .costs import Costs
+from .elimination import conjugate_gradients
 from .run import Run
 
 #: All of this many probes are misled with probability 10⁻⁶. With one right-hand side they fill a vector register.
@@ -51,13 +53,15 @@ class Probed(NamedTuple):
 class Probe:
     """Conjugate gradients on some probes, and in the same sweeps on x if it `rides`. It can be left and taken up again.
 
-    `precondition` is M, or None for `scale`², and `scale` is the reciprocal of the column norms.
+    `precondition` is M, or None for `scale`², and `scale` is the reciprocal of the column norms. With those the steps
+    can be taken on the `reduced` matrix.
     """
 
     def __init__(
         self, run: Run, costs: Costs, scale: Array, start: Host, *, rides: bool, damp: float,
-        precondition: Callable[[Array], Array] | None = None,
+        precondition: Callable[[Array], Array] | None = None, reduced: Reduced | None = None,
     ) -> None:  # fmt: skip
+        self.reduced = reduced
         self.run, self.costs, self.scale, self.precondition = run, costs, scale, precondition
         self.k, self._norms = run.x.shape[1] * rides, ratio(1.0, scale)
         self.found: Probed | None = None
@@ -85,7 +89,7 @@ class Probe:
         elif k and solver is not None:
             gradient = np.concatenate([solver.state.gradient[:, :k], gradient], axis=1)
         if solver is None or self.steps == self._plain:
-            solver = self._solver = ConjugateGradients(run.monitor, gradient, self._damp)
+            solver = self._solver = conjugate_gradients(run.monitor, gradient, self._damp, self.reduced)
         else:
             solver.rebase(gradient, self.scale)
         figures = norm(gradient * self.scale), norm(self._z * self._norms), norm(self._x * self._norms), squares
@@ -113,7 +117,7 @@ class Probe:
 
     def _slack(self, solver: ConjugateGradients) -> float:
         reach = self._plain + solver.reach[:, self.k :].max(initial=0)
-        return self.found.slack if self.found else max(np.sqrt(reach / 0.75), 1.0)
+        return self.found.slack if self.found else max(np.sqrt(solver.inverse_bound(reach / 0.75)), 1.0)
 
     def _aims(self, solver: ConjugateGradients) -> Host:
         """The measures at which x is done, and at which a probe should be a null vector."""

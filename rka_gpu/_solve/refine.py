@@ -9,8 +9,9 @@ import numpy as np
 from ..backends.base import Array, Host, on_gpu
 from ..backends.linalg import EPS, norm
 from .bounds import ErrorBound
-from .conjugate import ConjugateGradients, deepest_cut
+from .conjugate import deepest_cut
 from .costs import Costs
+from .elimination import conjugate_gradients
 from .preconditioners.base import Preconditioner
 from .run import Evaluation, Run
 from .sampled import Directions
@@ -141,7 +142,7 @@ class _Cycle:
     ) -> None:  # fmt: skip
         self.state, self.preconditioner, self.criterion = run, preconditioner, criterion
         self.start, self.active = start, active
-        self.solver = ConjugateGradients(run.monitor, gradient)
+        self.solver = conjugate_gradients(run.monitor, gradient, None, preconditioner.reduced)
         #: Set if steps with a diagonal are to go many to a call. A dense A has epochs between them.
         self.costs = Costs(run.problem) if run.matrix.sparse else None
 
@@ -168,7 +169,11 @@ class _Cycle:
         bound, measure, largest, objective = self.preconditioner.bound, start.measure, start.size, start.objective
         uncertainty, too_slow = measure, np.zeros_like(self.active)
         aim = self._aim(wanted, start.size, largest, objective)[0]
-        while self.active.any() and run.affords(1) and self._advance(step, directions, aim / measure):
+        while (
+            self.active.any()
+            and run.affords(1 + solver.extra_passes)
+            and self._advance(step, directions, aim / measure)
+        ):
             x, before = run.x + solver.state.correction, measure
             step, measure, step_size = bound.read(solver.state.gradient)
             measure, size, step_size = solver.fetch(measure, bound.size(x), step_size)

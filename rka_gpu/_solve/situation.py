@@ -10,7 +10,8 @@ import numpy as np
 
 from .._inputs.pattern import Profile, profile
 from ..backends.base import FEW_VECTORS, Host
-from ..backends.linalg import EPS
+from ..backends.conjugate import Reduced
+from ..backends.linalg import EPS, ratio
 from .bounds import qr_growth
 from .costs import Costs, steps
 from .preconditioners.base import Preconditioner
@@ -28,6 +29,8 @@ _DEDUCIBLE = 1e-3
 _MARGIN = 0.7
 #: Seconds.
 _CHEAP_FACTOR = 0.4
+#: With fewer passes left, eliminating columns would take more than it saves.
+_PASSES_FOR_A_COPY = 20
 
 
 @dataclass
@@ -90,6 +93,13 @@ class Situation:
     @property
     def profile(self) -> Profile:
         return self.setup.once("profile", lambda: profile(self.run.matrix))
+
+    @property
+    def reduced(self) -> Reduced | None:
+        """A with a block of columns eliminated, if it has one and the passes allow for the copy."""
+        if not self.run.monitor.affords(_PASSES_FOR_A_COPY):
+            return None
+        return self.setup.once("reduced", lambda: self.run.matrix.reduced(ratio(1.0, self.column_norms)))
 
     @property
     def iterates(self) -> bool:

@@ -7,6 +7,7 @@ for the kernels that take many steps in one call.
 from __future__ import annotations
 
 import enum
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,6 +57,29 @@ class Trace(NamedTuple):
         steps = int((curvature[1:] != 0).any(axis=(1, 2)).sum())
         taken = slice(1, steps + 1)
         return cls(ratio(turn[taken], curvature[:steps]), ratio(slope[taken], curvature[taken]), slope[taken])
+
+
+class Reduced(ABC):
+    """A weighted matrix, split into a block of columns no two of which share a row, and the others, R.
+
+    U is the block with each column scaled to unit length, counting its damping. Its Gram matrix is the identity, so
+    its unknowns follow from the others, for which Rᵀ (I − U Uᵀ) R + damp² is left. Vectors are (1, k, columns).
+    """
+
+    block: slice
+    longest_row: int  # of R
+
+    @abstractmethod
+    def inward(self, others: Array) -> Array:
+        """Uᵀ R others"""
+
+    @abstractmethod
+    def outward(self, block: Array) -> Array:
+        """Rᵀ U block"""
+
+    @abstractmethod
+    def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
+        """`descend` on what is left."""
 
 
 def product(sweep: Product, damp: Host, put: Callable[[Host], Array]) -> Product:

@@ -329,6 +329,13 @@ class Operator(ABC):
         product = conjugate.product(lambda p: self.sweep(p, None, weights)[:2], damp, self.backend.put)
         return conjugate.descend(state, diagonal, self.backend.put(cuts), steps, product)
 
+    def reduced(self, weights: Array | None, scale: Host, damp: float) -> tuple[conjugate.Reduced | None, int]:
+        """One system with a block of columns eliminated, if this back end can and it pays; and the reads of A it took.
+
+        `scale` is the reciprocal of the damped column norms.
+        """
+        return None, 0
+
     def small_bytes(self) -> int:
         """The room that `solve_small` has for one system's (m + n) × (n + 3) numbers; 0 if it has no kernel."""
         return 0

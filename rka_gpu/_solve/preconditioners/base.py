@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ..._kaczmarz.sampling import Distribution
 from ...backends.base import Array, Host
+from ...backends.conjugate import Reduced
 from ..bounds import ErrorBound
 from ..null_space import SparseNullSpace
 from ..rank import Dropped, NullSpace
@@ -26,6 +27,8 @@ class Preconditioner:
     contraction: float
     #: The square root of M, as a (L, 1, n) diagonal; None for the bound's own QᴴQ.
     diagonal: Array | None = None
+    #: The matrix on which steps with that diagonal are better taken.
+    reduced: Reduced | None = None
     #: If M is the inverse but for rounding: the likely relative error of the Gram matrix, or of the columns of A,
     #: that it inverts exactly.
     gram_error: float = 0.0

@@ -107,6 +107,7 @@ def _preconditioner(
         "", bound, _USUAL_CONTRACTION, diagonal=matrix.space.put(ratio(1.0, search)[:, None, :]),
         null_space=null_space or NullSpace.of(matrix.space, norms, None), strays=null_space is not None,
         rank_known=flat is None, keeps_row_space=flat is not None, rank=rank,
+        reduced=situation.reduced if flat is None else None,
     )  # fmt: skip
 
 

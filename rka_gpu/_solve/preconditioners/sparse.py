@@ -45,6 +45,8 @@ _USUAL_FILL, _USUAL_FLOPS, _FLAT = 5, 100, 2
 _UNSURE = 2
 #: The Gram matrix may have this share of A's entries, or this many; and so may the factor, with the second figures.
 _GRAM_SHARE, _GRAM_ENTRIES, _FILL_SHARE, _FILL_ENTRIES = 0.3, 1 << 24, 0.5, 1 << 26
+#: It is not begun if this many of its rows foretell this many times too many entries.
+_SAMPLED_COLUMNS, _HOPELESS = 8, 4
 #: The shift, in eps times the Gram matrix's largest row sum.
 _SHIFT = 16
 #: The probes take two or three steps, and one more for each singular value that the shift hides.
@@ -125,12 +127,24 @@ def offers(situation: Situation) -> Iterator[Offer]:
             yield stage("order", _UNSURE * _by_degree_seconds(situation, gram.G.nnz, gram.width), _SWEEPS, order)
 
 
+def _usual_degree(matrix: Matrix, scale: Host) -> float:
+    """The median number of entries in a few rows of the Gram matrix, which one sweep gives."""
+    columns = (2 * np.arange(_SAMPLED_COLUMNS) + 1) * matrix.n // (2 * _SAMPLED_COLUMNS)
+    units = np.zeros((1, _SAMPLED_COLUMNS, matrix.n), matrix.op.work)
+    units[0, np.arange(_SAMPLED_COLUMNS), columns] = scale[0, columns]
+    rows = matrix.sweep(matrix.space.put(units), None, matrix.weights).gradient
+    return float(np.median(np.count_nonzero(matrix.space.get(rows), axis=2)))
+
+
 def _gram(situation: Situation) -> _Gram | None:
     from scipy.sparse import diags_array
 
     matrix, norms = situation.run.matrix, situation.column_norms
-    scale = ratio(1.0, norms)
-    G = matrix.sparse_gram(scale, max(_GRAM_SHARE * matrix.entries, _GRAM_ENTRIES))
+    scale, most = ratio(1.0, norms), max(_GRAM_SHARE * matrix.entries, _GRAM_ENTRIES)
+    hopeless = _HOPELESS * most
+    if situation.profile.pairs > hopeless and matrix.n * _usual_degree(matrix, scale) > hopeless:
+        return None
+    G = matrix.sparse_gram(scale, most)
     if G is None or not np.isfinite(G.data).all():
         return None
     shift = _SHIFT * EPS * max(abs(G).sum(axis=1).max(), 1)

@@ -20,6 +20,11 @@ def threads_for(work: float) -> int:
     return 1 if work < 2 * WAKE_WORK else min(team.size(), int(work // WAKE_WORK))
 
 
+def affordable_parts(threads: int, entries: int, sums: int) -> int:
+    """Each part has that many sums of its own, and together those stay near the size of a sparse A."""
+    return min(threads, max(2, entries // (2 * sums)))
+
+
 def frozen(array: Host) -> Host:
     """A read-only view. Numba would compile again for each mix of writable and read-only arguments."""
     view = array.view()

@@ -1,21 +1,40 @@
 """The CPU kernel for conjugate gradients on a sparse matrix: many steps in one call. `backends.conjugate` defines it.
 
-Vectors come in groups of one, or of four if A is `Quads`. Figures have an entry for each vector.
+Vectors come in groups of one, or of four unless A is `Csr`. Figures have an entry for each vector.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..conjugate import Sum
-from .jit import FINISHED, TAKEN, U, fetch_add, helper, kernel, reduction, share, wait_for
+import numpy as np
+
+from ..base import Host
+from ..conjugate import Descent, Sum, Trace
+from . import quads, team
+from .buffers import affordable_parts, given, padded, private, threads_for
+from .jit import FINISHED, U, claim, fetch_add, helper, kernel, load_acquire, reduction, share, wait_for
 from .project import Scratch, Task, of_system, of_worker, project
 from .quads import load, real_product, store
+from .storage import Csr
 from .vector import prefetch
 
 _TURN, _MEASURE, _SLOPE, _CURVATURE = map(int, Sum)
 #: Entries that stay in L2.
 _CACHED = 1 << 16
+#: Work, in entries of A, that repays threads meeting three times in a step.
+_STEP_WORK = 40_000
+
+
+class Subject(NamedTuple):
+    """A matrix as `run` takes it."""
+
+    storage: Any
+    task: Task
+    scratch: Callable[[int], Scratch]  # for that many threads
+    work: float  # of a sweep with one vector
+    entries: int
 
 
 class Vectors(NamedTuple):
@@ -100,42 +119,64 @@ def _prepare(direction: Any, partial: Any) -> None:
         prefetch(direction, j)
 
 
-@kernel
-def descend(worker: int, counters: Any, A: Any, tasks: Task, v: Vectors, f: Figures, scratches: Scratch) -> None:
-    """Three phases a step: move, turn, sweep. A ticket is one part of one phase, and waits for the phase before."""
-    task, scratch, factors, sums = of_system(tasks, 0), of_worker(scratches, worker), f.factors[worker], f.sums
-    parts, k = len(v.partials), len(f.cuts)
-    while True:
-        ticket = fetch_add(counters, TAKEN)
-        stage, part = ticket // parts, ticket % parts
-        row, phase = stage // 3 + 1, stage % 3
-        if stage > 3 * (len(sums) - 2):
-            return
-        wait_for(counters, stage * parts)
-        low, high = share(len(f.diagonal), part, parts)
-        going = row == 1 and phase == 0
+@helper
+def _stage(A: Any, task: Task, stage: int, part: int, v: Vectors, f: Figures, factors: Any, scratch: Scratch) -> None:
+    """One part of one of a step's three phases: move, turn, sweep."""
+    sums, parts, k = f.sums, len(v.partials), len(f.cuts)
+    row, phase = stage // 3 + 1, stage % 3
+    low, high = share(len(f.diagonal), part, parts)
+    going = row == 1 and phase == 0
+    for c in range(k):
+        if phase == 0:
+            curvature = _total(sums, row - 1, _CURVATURE, c)
+            factors[0, c], going = _quotient(_total(sums, row - 1, _SLOPE, c), curvature), going or curvature != 0
+        else:
+            active = _total(sums, row, _MEASURE, c) > f.cuts[c] ** 2 * _total(sums, 1, _MEASURE, c)
+            kept = _quotient(_total(sums, row, _TURN, c), _total(sums, row - 1, _CURVATURE, c))
+            factors[0, c], factors[1, c], factors[2, c] = active, kept if active else 0.0, 0.0
+            going = going or active
+    if going and phase == 2:
+        low, high = share(len(A.starts) - 1, part, parts)
+        _prepare(v.direction, v.partials[part])
+        project(A, 0, task, low, high, high, v.direction, v.partials[part], factors[2:], scratch)
         for c in range(k):
-            if phase == 0:
-                curvature = _total(sums, row - 1, _CURVATURE, c)
-                factors[0, c], going = _quotient(_total(sums, row - 1, _SLOPE, c), curvature), going or curvature != 0
-            else:
-                active = _total(sums, row, _MEASURE, c) > f.cuts[c] ** 2 * _total(sums, 1, _MEASURE, c)
-                kept = _quotient(_total(sums, row, _TURN, c), _total(sums, row - 1, _CURVATURE, c))
-                factors[0, c], factors[1, c], factors[2, c], going = (
-                    active,
-                    kept if active else 0.0,
-                    0.0,
-                    going or active,
-                )
-        if going and phase == 2:
-            low, high = share(len(A.starts) - 1, part, parts)
-            _prepare(v.direction, v.partials[part])
-            project(A, 0, task, low, high, high, v.direction, v.partials[part], factors[2:], scratch)
-            for c in range(k):
-                sums[row, part, _CURVATURE, c] += factors[2, c]
-        for g in range(len(v.gradient) if going and phase < 2 else 0):
-            if phase == 0:
-                _move(A, v, f, g, low, high, row > 1, factors[0], sums[row, part])
-            else:
-                _turn(A, v, f, g, low, high, factors, sums[row, part])
-        fetch_add(counters, FINISHED)
+            sums[row, part, _CURVATURE, c] += factors[2, c]
+    for g in range(len(v.gradient) if going and phase < 2 else 0):
+        if phase == 0:
+            _move(A, v, f, g, low, high, row > 1, factors[0], sums[row, part])
+        else:
+            _turn(A, v, f, g, low, high, factors, sums[row, part])
+
+
+@kernel
+def descend(
+    worker: int, counters: Any, A: Any, tasks: Task, v: Vectors, f: Figures, claims: Any, scratches: Scratch
+) -> None:
+    """In each stage a thread takes its own part, whose rows and sums are in its cache, and then any that are left."""
+    task, scratch, parts = of_system(tasks, 0), of_worker(scratches, worker), len(v.partials)
+    for stage in range(load_acquire(counters, FINISHED) // parts, 3 * (len(f.sums) - 2) + 1):
+        wait_for(counters, stage * parts)
+        for turn in range(parts):
+            part = (worker + turn) % parts
+            if claim(claims, part, stage):
+                _stage(A, task, stage, part, v, f, f.factors[worker], scratch)
+                fetch_add(counters, FINISHED)
+
+
+def run(A: Subject, state: Descent, diagonal: Host, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
+    (_, k, n), packed = state.gradient.shape, not isinstance(A.storage, Csr)
+    work = A.work * (1 + k // 4)
+    parts = affordable_parts(max(1, min(threads_for(steps * work), int(work / _STEP_WORK))), A.entries, k * n)
+    arrays = [quads.interleaved(v[0]) if packed else np.array(v[0], order="C") for v in state[:4]]
+    width = padded(k, quads.WIDTH if packed else 1)
+    sums, (ridges, shares) = np.zeros((steps + 2, parts, len(Sum), padded(k))), np.zeros((2, width))
+    sums[0, 0, Sum.CURVATURE, :k], ridges[:k], shares[:k] = state.curvature[0], damp[0] ** 2, cuts[0]
+    team.run(
+        descend, parts, A.storage, A.task, Vectors._make([*arrays, private(parts, arrays[0].shape, arrays[0].dtype)]),
+        Figures(given(diagonal[0, 0], "d", 1), ridges, shares, sums, np.zeros((parts, 4, padded(k) + 8))),
+        np.zeros((parts, 16), np.int64), A.scratch(parts),
+    )  # fmt: skip
+    totals = sums.sum(axis=1)[:, :, :k]
+    trace, vectors = Trace.of(totals), [(quads.apart(v, k) if packed else v)[None] for v in arrays]
+    vectors[:2] = map(np.ascontiguousarray, vectors[:2])  # NumPy is slow on the others, but seldom sees them
+    return Descent._make([*vectors, totals[len(trace.slope), Sum.CURVATURE][None]]), trace

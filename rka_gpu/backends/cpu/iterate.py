@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import TIED
-from .jit import FINISHED, fetch_add, fetch_max, helper, kernel, load_acquire, next_ticket, share, wait_for
+from .jit import FINISHED, claim, fetch_add, helper, kernel, load_acquire, next_ticket, share, wait_for
 from .project import Scratch, Task, of_system, of_worker, project
 from .storage import Rows
 
@@ -42,7 +42,7 @@ class Partials(NamedTuple):
     deltas: Any  # (teams, k, n)
     distances: Any  # (teams, q), for a sieve
     moments: Any  # (threads, 2, k), which nothing reads
-    claims: Any  # (parts, 16): the stages for which each part has been taken, a cache line apart
+    claims: Any  # see `claim`
 
 
 @helper
@@ -163,10 +163,7 @@ def iterate(
             wait_for(counters, stage * parts * (parts > 1))
             for turn in range(parts):
                 part = first + turn if turn < last - first else (first - 1 - turn + last - first) % parts
-                if parts == 1 or (
-                    load_acquire(sums.claims, 16 * part) <= stage
-                    and fetch_max(sums.claims, 16 * part, stage + 1) <= stage
-                ):
+                if parts == 1 or claim(sums.claims, part, stage):
                     ahead = gap * (part == last - 1)
                     _stage(A, task, s, q, stage, part, ahead, state, update, sums, team, moments, scratch)
                     if parts > 1:

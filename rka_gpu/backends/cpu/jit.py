@@ -66,12 +66,6 @@ def fetch_add(counters: Any, index: int) -> int:
     return _fetch("add", counters, index, 1)
 
 
-@inlined
-def fetch_max(counters: Any, index: int, value: int) -> int:
-    """Raise counters[index] to `value` atomically, and return what it held."""
-    return _fetch("max", counters, index, value)
-
-
 @intrinsic
 def load_acquire(typer: Any, counters: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -103,6 +97,12 @@ def wait_for(counters: Any, finished: int) -> None:
         spins += 1
         if spins > 20_000:
             _yield_core()
+
+
+@inlined
+def claim(claims: Any, part: int, stage: int) -> bool:
+    """Whether this thread is the first to ask for that part of that stage. `claims` is (parts, 16), and starts at 0."""
+    return load_acquire(claims, 16 * part) <= stage and _fetch("max", claims, 16 * part, stage + 1) <= stage
 
 
 @helper

@@ -34,6 +34,17 @@ def _column_block(row_bytes: int) -> int:
     return 1 << (rows.bit_length() - 1)
 
 
+def task_of(
+    work: Any,
+    rows: Host | None = None,
+    b: Host | None = None,
+    weights: Host | None = None,
+    energies: Host | None = None,
+) -> Task:
+    energies = np.empty((1, 0)) if energies is None else energies
+    return Task(given(rows, np.int64, 2), given(b, work, 3), given(weights, np.float64, 2), energies, 0, 0.0, 0.0)
+
+
 class Launcher:
     """For one operator, whose matrix the kernels see as `storage`."""
 
@@ -57,10 +68,7 @@ class Launcher:
         return threads, parts, spans(rows, int(threads * CALL_WORK / (systems * work)))
 
     def task(self, rows: Host | None, b: Host | None, weights: Host | None, energies: Host | None = None) -> Task:
-        energies = np.empty((1, 0)) if energies is None else energies
-        return Task(
-            given(rows, np.int64, 2), given(b, self.work, 3), given(weights, np.float64, 2), energies, 0, 0.0, 0.0
-        )
+        return task_of(self.work, rows, b, weights, energies)
 
     def scratch(self, threads: int, k: int, dtype: Any = None) -> Scratch:
         """Its arrays' lengths set the size of a block."""

@@ -19,9 +19,11 @@ from .vector import prefetch
 #: How far ahead sparse rows are prefetched: in entries when they are consecutive, in rows when drawn.
 _ENTRIES_AHEAD, _ROWS_AHEAD = 256, 8
 #: A vector of more entries than stay in cache is prefetched too, for the columns this many entries ahead.
-_CACHED, _COLUMNS_AHEAD = 1 << 18, 16
+CACHED, _COLUMNS_AHEAD = 1 << 18, 16
 #: Sparse rows of up to this many entries get code with no loop.
 _SHORT_ROW = 8
+#: `Groups` whose rows all have one length, up to this, get code for that length.
+WIDEST_EVEN = 6
 #: Sparse rows that stay in L1 while one vector after another meets them.
 _SPARSE_BLOCK = 256
 
@@ -124,15 +126,15 @@ def _project_dense(
 
 
 @inlined
-def _subtract_row(A: Any, low: Any, high: Any, vector: Any, total: Any) -> Any:
+def subtract_row(A: Any, low: Any, high: Any, vector: Any, total: Any) -> Any:
     """total − A_i x for the row with those entries. A loop's set-up would take longer than a short row."""
-    values, indices, _ = A
+    values, indices = A.values, A.indices
     if high - low > _SHORT_ROW:
         for at in range(low, high):
             total = total - values[at] * load(A, vector, indices[at])
         return total
     for step in range(_SHORT_ROW):
-        if low + U(step) >= high:
+        if U(step) >= high - low:
             break
         total = total - values[low + U(step)] * load(A, vector, indices[low + U(step)])
     return total
@@ -144,31 +146,31 @@ def _add_entry(A: Any, at: Any, j: Any, factor: Any, vector: Any) -> None:
 
 
 @inlined
-def _add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
+def add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
     """Indices are read several at a time, ahead of the stores that they could otherwise have to wait for."""
-    indices = A.indices
-    while low + U(4) <= high:
+    indices, count = A.indices, high - low
+    for _ in range(count >> U(2)):
         i, j, k, last = indices[low], indices[low + U(1)], indices[low + U(2)], indices[low + U(3)]
         _add_entry(A, low, i, factor, vector)
         _add_entry(A, low + U(1), j, factor, vector)
         _add_entry(A, low + U(2), k, factor, vector)
         _add_entry(A, low + U(3), last, factor, vector)
         low += U(4)
-    if low + U(2) <= high:
+    if count & U(2):
         i, j = indices[low], indices[low + U(1)]
         _add_entry(A, low, i, factor, vector)
         _add_entry(A, low + U(1), j, factor, vector)
         low += U(2)
-    if low < high:
+    if count & U(1):
         _add_entry(A, low, indices[low], factor, vector)
 
 
 @inlined
 def _look_ahead(A: Any, low: Any, high: Any, vector: Any, total: Any, width: int) -> None:
-    values, indices, starts = A
+    values, indices, starts = A.values, A.indices, A.starts
     prefetch(values, np.int64(low) + _ENTRIES_AHEAD)
     prefetch(indices, np.int64(low) + _ENTRIES_AHEAD)
-    if len(vector) > _CACHED:
+    if len(vector) > CACHED:
         for at in range(low + U(_COLUMNS_AHEAD), min(high + U(_COLUMNS_AHEAD), U(starts[len(starts) - 1]))):
             prefetch(vector, np.int64(indices[at]) * width)
             prefetch(total, np.int64(indices[at]) * width)
@@ -182,11 +184,11 @@ def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, tota
     for i in range(first, last):
         low, high = high, U(starts[U(i + 1)])
         _look_ahead(A, low, high, vector, total, 1)
-        residual = _subtract_row(A, low, high, vector, vector.dtype.type(0))
+        residual = subtract_row(A, low, high, vector, vector.dtype.type(0))
         residual = residual + b[U(i), U(c)] if len(b) else residual
         square = real_product(residual, residual)
         squares, fourths = squares + square, fourths + square * square
-        _add_row(A, low, high, residual, total)
+        add_row(A, low, high, residual, total)
     sums[0, c] += squares
     sums[1, c] += fourths
 
@@ -221,11 +223,11 @@ def _project_sparse(
                 prefetch(values, ahead + 8)
                 prefetch(indices, ahead)
                 low, high = U(starts[U(i)]), U(starts[U(i + 1)])
-                product = -_subtract_row(A, low, high, vector, x.dtype.type(0))
+                product = -subtract_row(A, low, high, vector, x.dtype.type(0))
                 weighted, square = _weigh(product, i, position, c, task)
                 squares += square
                 fourths += square * square
-                _add_row(A, low, low if _measures(task) else high, weighted, total)
+                add_row(A, low, low if _measures(task) else high, weighted, total)
             sums[0, c] += squares
             sums[1, c] += fourths
 
@@ -242,11 +244,11 @@ def _quad_rows(
         low, high = high, U(starts[U(i + 1)])
         _look_ahead(A, low, high, vector, total, WIDTH)
         given = load_some(vector, 0, 0) if bare or not len(b) else load_some(b, i * k + g * WIDTH, k - g * WIDTH)
-        residual = _subtract_row(A, low, high, vector, given)
+        residual = subtract_row(A, low, high, vector, given)
         weighted = residual if bare or not len(weights) else weights[U(i)] * residual
         square = weighted * residual
         squares, fourths = squares + square, fourths + square * square
-        _add_row(A, low, high, weighted, total)
+        add_row(A, low, high, weighted, total)
     store(sums[0], g, squares)
     store(sums[1], g, fourths)
 
@@ -262,6 +264,64 @@ def _project_quads(
                 _quad_rows(A, task, first, last, g, x[g], gradient[g], sums, False)
             else:
                 _quad_rows(A, task, first, last, g, x[g], gradient[g], sums, True)
+
+
+@inlined
+def _row_of(A: Any, i: int, width: int) -> tuple[Any, Any]:
+    return (U(i * width), U(i * width) + U(width)) if width else (U(A.starts[U(i)]), U(A.starts[U(i + 1)]))
+
+
+@inlined
+def _group_rows(A: Any, group: int, vector: Any, total: Any, room: Any, width: int) -> Any:
+    """Returns the squares of the residuals, once their part along the group's column of U is gone.
+
+    That part is taken out twice. What once leaves would give the gradient a part in the null space.
+    """
+    first, last, rest = A.firsts[group], A.firsts[group + 1], A.rests[group]
+    along = again = squares = zero = load_some(vector, 0, 0)
+    for i in range(first, last):
+        low, high = _row_of(A, i, width)
+        if not width:
+            _look_ahead(A, low, high, vector, total, WIDTH)
+        residual = subtract_row(A, low, high, vector, zero)
+        store(room, i - first, residual)
+        along = along + A.leads[U(i)] * residual
+    for i in range(first, last):
+        residual = load(A, room, i - first) - A.leads[U(i)] * along
+        store(room, i - first, residual)
+        again = again + A.leads[U(i)] * residual
+    again = again - rest * along
+    for i in range(first, last):
+        residual = load(A, room, i - first) - A.leads[U(i)] * again
+        squares = squares + residual * residual
+        low, high = _row_of(A, i, width)
+        add_row(A, low, high, residual, total)
+    return squares + rest * along * along
+
+
+@inlined
+def _groups(A: Any, first: int, last: int, vector: Any, total: Any, room: Any, squares: Any, width: int) -> Any:
+    """`width` is a constant."""
+    for group in range(first, last if A.width == width else first):
+        squares = squares + _group_rows(A, group, vector, total, room, width)
+    return squares
+
+
+def _project_groups(
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    """The groups that start in those rows, with no b and no fourth powers."""
+    first, last, room = np.searchsorted(A.firsts, start), np.searchsorted(A.firsts, stop), scratch.residuals[0]
+    for g in range(len(x)):
+        squares = _groups(A, first, last, x[g], gradient[g], room, load(A, sums[0], g), 0)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 1)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 2)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 3)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 4)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 5)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 6)
+        store(sums[0], g, squares)
 
 
 @reduction
@@ -309,7 +369,7 @@ def _project_columns(
 #: gradient += Σ weights_i (b_i − A_i x) A_iᴴ over rows[start:stop], or over start … stop − 1.
 #:
 #: Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the residual.
-project = by_storage(_project_dense, _project_sparse, _project_columns, _project_quads, inline=False)
+project = by_storage(_project_dense, _project_sparse, _project_columns, _project_quads, _project_groups, inline=False)
 
 
 @inlined

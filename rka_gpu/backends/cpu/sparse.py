@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import pairs as table
 from ..base import Host, Sweep, spans
-from ..conjugate import Descent, Sum, Trace
+from ..conjugate import Descent, Reduced, Trace
 from . import descend, pairs, project, quads, team
-from .buffers import given, padded, private, threads_for
+from .buffers import affordable_parts, given, padded, private, threads_for
 from .launch import CALL_WORK
 from .operator import CpuOperator
+from .reduced import CpuReduced, find_block, may_have_block
 from .storage import Quads
 
-#: Work, in entries of A, that repays threads meeting three times in a step.
-_STEP_WORK = 40_000
 #: A thread gets a table of its own if it has this many terms to add for each slot.
 _TERMS_A_SLOT = 2
 #: With columns this short, few terms meet in a slot. SciPy's product is then quicker, and needs no compensation.
@@ -29,17 +29,13 @@ class SparseOperator(CpuOperator):
     def _packed(self, k: int) -> bool:
         return k > 1 and self.work.kind != "c"
 
-    def _parts(self, threads: int, k: int) -> int:
-        """Each part has its own sums, and together those stay near the size of A."""
-        return min(threads, max(2, self.entries // (2 * k * self.n)))
-
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
         launcher, k, packed = self.launcher, x.shape[1], self._packed(x.shape[1])
         if rows is not None:
             return super().sweep(x, b, weights, rows)
         groups = quads.interleaved(x[0]) if packed else np.require(x[0], None, ["C", "W"])
         threads, _, calls = launcher.split(1, self.m, launcher.row_work * len(groups))
-        parts = self._parts(threads, k)
+        parts = affordable_parts(threads, self.entries, k * self.n)
         banked = self.m > parts * launcher.period  # else no sum is long enough to need compensation
         totals = np.zeros((2, 1, parts, len(groups), groups.shape[1] * banked), self.work)
         sums = project.Sums(totals, np.zeros((1, parts, 2, padded(k) + 8)), private(parts, groups.shape, self.work))
@@ -54,24 +50,17 @@ class SparseOperator(CpuOperator):
     def descend(
         self, state: Descent, weights: Host | None, diagonal: Host, damp: Host, cuts: Host, steps: int
     ) -> tuple[Descent, Trace]:
-        launcher, k = self.launcher, cuts.shape[1]
-        packed, work = self._packed(k), self.m * launcher.row_work * (1 + k // 4)
-        parts = self._parts(max(1, min(threads_for(steps * work), int(work / _STEP_WORK))), k)
-        arrays = [quads.interleaved(v[0]) if packed else np.array(v[0], order="C") for v in state[:4]]
-        width = padded(k, quads.WIDTH if packed else 1)
-        sums, (ridges, shares) = np.zeros((steps + 2, parts, len(Sum), padded(k))), np.zeros((2, width))
-        sums[0, 0, Sum.CURVATURE, :k], ridges[:k], shares[:k] = state.curvature[0], damp[0] ** 2, cuts[0]
-        storage = Quads(*self.storage) if packed else self.storage
-        team.run(
-            descend.descend, parts, storage, launcher.task(None, None, weights),
-            descend.Vectors._make([*arrays, private(parts, arrays[0].shape, self.work)]),
-            descend.Figures(given(diagonal[0, 0], "d", 1), ridges, shares, sums, np.zeros((parts, 4, padded(k) + 8))),
-            launcher.scratch(parts, 1),
-        )  # fmt: skip
-        totals = sums.sum(axis=1)[:, :, :k]
-        trace, vectors = Trace.of(totals), [(quads.apart(v, k) if packed else v)[None] for v in arrays]
-        vectors[:2] = map(np.ascontiguousarray, vectors[:2])  # NumPy is slow on the others, but seldom sees them
-        return Descent._make([*vectors, totals[len(trace.slope), Sum.CURVATURE][None]]), trace
+        launcher = self.launcher
+        storage = Quads(*self.storage) if self._packed(cuts.shape[1]) else self.storage
+        task, scratch = launcher.task(None, None, weights), partial(launcher.scratch, k=1)
+        matrix = descend.Subject(storage, task, scratch, self.m * launcher.row_work, self.entries)
+        return descend.run(matrix, state, diagonal, damp, cuts, steps)
+
+    def reduced(self, weights: Host | None, scale: Host, damp: float) -> tuple[Reduced | None, int]:
+        if self.work.kind == "c" or self.n >= 2**32 or not may_have_block(self.storage, self.n):
+            return None, 0
+        found = find_block(self.storage, self.n, 1)
+        return (None, 1) if found is None else (CpuReduced(self.storage, *found, weights, scale, damp), 3)
 
     def _pairs_pay(self) -> bool:
         """Here a pair costs no more than an entry of a dense copy."""

@@ -1,0 +1,77 @@
+"""Conjugate gradients with a block of columns eliminated, such as the dummies of the factor with the most levels.
+
+The steps work on the other unknowns alone. They are about half as many, and each is cheaper. The correction and the
+gradient that callers see still have all n entries.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._monitor import Monitor
+from ..backends.base import Array, Host
+from ..backends.conjugate import Reduced
+from ..backends.linalg import norm, ratio
+from .conjugate import ConjugateGradients
+
+
+class Eliminating(ConjugateGradients):
+    """Only `descend` may be used, and its diagonal has to be the one that `reduced` was scaled with, squared."""
+
+    extra_passes = 2
+
+    def __init__(self, monitor: Monitor, gradient: Array, damp: Host | None, reduced: Reduced) -> None:
+        super().__init__(monitor, gradient, damp)
+        self.reduced, self._settled = reduced, False
+        none = self._others(self.state.correction)
+        self.state = self.state._replace(direction=none, pushback=none)
+
+    def _others(self, whole: Array) -> Array:
+        block = self.reduced.block
+        return np.concatenate([whole[:, :, : block.start], whole[:, :, block.stop :]], axis=2)
+
+    def _whole(self, others: Array, inside: Array) -> Array:
+        start = self.reduced.block.start
+        return np.concatenate([others[:, :, :start], inside, others[:, :, start:]], axis=2)
+
+    def _descend(self, diagonal: Array, cuts: Host, steps: int) -> None:
+        reduced, state = self.reduced, self.state
+        scale, gradient, diagonal = (
+            np.sqrt(diagonal[:, :, reduced.block]),
+            self._others(state.gradient),
+            self._others(diagonal),
+        )
+        inside = scale * state.gradient[:, :, reduced.block]
+        if not self._settled:  # a first step solves for the block alone, which leaves it no gradient
+            roots, self._settled = np.sqrt(diagonal), True
+            aims = cuts * np.hypot(norm(inside), norm(gradient * roots))
+            gradient = gradient - reduced.outward(inside)
+            cuts = np.fmin(ratio(aims, norm(gradient * roots)), 1)
+            self._drop, self.steps = self._drop + norm(inside) ** 2, self.steps + 1
+            self.matrix.passes += 1
+        start = state._replace(correction=np.zeros_like(gradient), gradient=gradient)
+        end, trace = reduced.descend(start, diagonal, self.damp, cuts, steps)
+        if len(trace.slope):
+            inside -= reduced.inward(end.correction)
+            self.matrix.passes += len(trace.slope) + 1
+        correction = state.correction + self._whole(end.correction, scale * inside)
+        self._took(end._replace(correction=correction, gradient=self._whole(end.gradient, 0 * inside)), trace)
+
+    def inverse_bound(self, iterated: float) -> float:
+        """With C = UᵀR and S for what is left, the inverse is diag(I, 0) + [−C; I] S⁺ [−Cᵀ, I].
+
+        Unit columns give ‖C‖² ≤ ‖R‖², which is at most the number of entries in R's longest row.
+        """
+        return 1 + (1 + self.reduced.longest_row) * iterated
+
+    def rebase(self, gradient: Array, scale: Array) -> None:
+        super().rebase(gradient, scale)
+        self._settled = False
+
+
+def conjugate_gradients(
+    monitor: Monitor, gradient: Array, damp: Host | None, reduced: Reduced | None
+) -> ConjugateGradients:
+    if reduced is None:
+        return ConjugateGradients(monitor, gradient, damp)
+    return Eliminating(monitor, gradient, damp, reduced)

@@ -1,0 +1,88 @@
+"""A real sparse matrix with a block of its columns eliminated. `conjugate.Reduced` says what that means."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base import Host
+from ..conjugate import Descent, Reduced, Trace
+from . import descend, groups, quads, team
+from .buffers import affordable_parts, given, private, threads_for
+from .launch import task_of
+from .project import CACHED, WIDEST_EVEN, Scratch
+from .storage import Csr, Groups
+
+#: The rows that are looked at first, to spare a pass where there is no block.
+_SAMPLED_ROWS = 2048
+#: A block is worth a copy of A if it reaches this share of the rows. No group may exceed the second, to divide well.
+_LEAST_COVERED, _LARGEST_GROUP = 0.5, 0.25
+#: Rows that miss the block go in groups of this many.
+_LOOSE_ROWS = 256
+#: Rows are filled up to one length if that leaves at most this many times the entries.
+_MOST_PADDED = 1.3
+#: Work for a row, and for an entry, in entries of a dense A.
+_ROW_WORK, _ENTRY_WORK = 8, 3
+
+
+def find_block(A: Csr, n: int, stride: int) -> tuple[slice, Host] | None:
+    """Its columns, and their entries in the rows at that stride. None if those show none worth eliminating."""
+    counts, rows = np.zeros(n, np.int64), len(range(0, len(A.starts) - 1, stride))
+    block = slice(*groups.widest_block(A, stride, np.full(n, n), counts))
+    inside = counts[block]
+    worthy = len(inside) < n and inside.sum() >= _LEAST_COVERED * rows and inside.max() <= _LARGEST_GROUP * rows
+    return (block, inside) if worthy else None
+
+
+def may_have_block(A: Csr, n: int) -> bool:
+    return find_block(A, n, max(len(A.starts) // _SAMPLED_ROWS, 1)) is not None
+
+
+class CpuReduced(Reduced):
+    def __init__(self, A: Csr, block: slice, counts: Host, weights: Host | None, scale: Host, damp: float) -> None:
+        m, scale = len(A.starts) - 1, scale[0]
+        ends, order, starts = np.cumsum(counts), np.empty(m, np.int64), np.zeros(m + 1, np.int64)
+        firsts = np.concatenate([[0], ends[:-1], np.arange(ends[-1], m, _LOOSE_ROWS), [m]])
+        groups.sort_rows(A, block.start, block.stop, np.concatenate([[0], ends]), order, starts)
+        rests = np.zeros(len(firsts) - 1)
+        rests[: len(counts)] = (damp * scale[block]) ** 2
+        self._n, self.block, self.longest_row = len(scale) - len(counts), block, int(starts.max())
+        even = self.longest_row <= WIDEST_EVEN and self.longest_row * m <= _MOST_PADDED * starts.sum()
+        self._width = self.longest_row * bool(even and quads.WIDTH * self._n <= CACHED)
+        starts = np.arange(m + 1) * self._width if self._width else np.cumsum(starts, out=starts)
+        self._arrays = np.zeros(starts[-1]), np.zeros(starts[-1], np.uint32), starts, np.zeros(m), firsts, rests
+        self._work, self._largest = _ROW_WORK * m + _ENTRY_WORK * int(starts[-1]), int(np.diff(firsts).max())
+        threads, inputs = threads_for(self._work), (given(weights, np.float64, 2)[0], given(scale[block], "d", 1))
+        team.run(groups.copy_rows, threads, A, *inputs, block.start, order, 4 * threads, self._storage)
+
+    @property
+    def _storage(self) -> Groups:
+        """Writable, as compiled, also where a worker was sent the arrays as a read-only map."""
+        return Groups._make([*(np.require(array, None, ["C", "A", "W"]) for array in self._arrays), self._width])
+
+    def _couple(self, inward: bool, others: Host, block: Host) -> None:
+        A, parts = self._storage, self._parts(block)
+        edges = np.searchsorted(A.firsts, np.arange(parts + 1) * A.firsts[block.shape[1] // quads.WIDTH] // parts)
+        team.run(groups.couple, parts, A, edges, inward, others, block)
+
+    def _parts(self, block: Host) -> int:
+        return affordable_parts(threads_for(self._work), len(self._arrays[0]), quads.WIDTH * len(block) * self._n)
+
+    def inward(self, others: Host) -> Host:
+        packed = quads.interleaved(others[0])
+        block = np.zeros((len(packed), quads.WIDTH * (self.block.stop - self.block.start)))
+        self._couple(True, packed[None], block)
+        return quads.apart(block, others.shape[1])[None]
+
+    def outward(self, block: Host) -> Host:
+        packed = quads.interleaved(block[0])
+        others = private(self._parts(packed), (len(packed), quads.WIDTH * self._n), "d")
+        self._couple(False, others, packed)
+        return quads.apart(others.sum(axis=0), block.shape[1])[None]
+
+    def descend(self, state: Descent, diagonal: Host, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
+        def scratch(parts: int) -> Scratch:
+            room = private(parts, (1, quads.WIDTH * (self._largest + 2)), "d")
+            return Scratch(np.zeros((parts, 0), np.int64), room, room)
+
+        matrix = descend.Subject(self._storage, task_of("d"), scratch, self._work, len(self._arrays[0]))
+        return descend.run(matrix, state, diagonal, damp, cuts, steps)

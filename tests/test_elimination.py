@@ -1,0 +1,100 @@
+"""Conjugate gradients with a block of columns eliminated."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from bench.planner import taking
+from rka_gpu import Solver, solve
+from rka_gpu.backends.conjugate import Descent
+from rka_gpu.backends.cpu import CpuBackend, SparseOperator
+
+from .problems import assert_close, distance, normal, random_sparse
+from .structures import dummies, least_norm
+
+
+def table(rng, m, others, levels=60):
+    """Each row has `others` entries around the block, or an uneven number if None. A fifth of them miss it."""
+    block = sp.diags_array(normal(rng, m) * (rng.random(m) < 0.8)) @ dummies(rng.integers(levels, size=m))
+    block.eliminate_zeros()
+    left = dummies(rng.integers(9, size=m))
+    if others is None:
+        return sp.hstack([left, block, random_sparse(rng, m, 30, 9)], format="csr")
+    return sp.hstack([left, block, sp.csr_array(normal(rng, (m, others - 1)))], format="csr")
+
+
+@pytest.mark.parametrize("damp", [0.0, 2.0])
+@pytest.mark.parametrize(("others", "m", "k"), [*((n, 700, 4) for n in range(1, 8)), (None, 700, 1), (2, 60_000, 6)])
+def test_the_kernels_match_the_dense_schur_complement(others, m, k, damp):
+    rng = np.random.default_rng(0)
+    A, weights = table(rng, m, others), rng.uniform(0.5, 2, m)
+    dense = np.sqrt(weights)[:, None] * A.toarray()
+    scale = 1 / np.hypot(np.linalg.norm(dense, axis=0), damp)
+    reduced, _ = CpuBackend().operator(A).reduced(weights[None], scale[None], damp)
+    assert reduced.block == slice(9, 69)
+    U, R = (dense * scale)[:, 9:69], np.delete(dense, reduced.block, axis=1)
+    assert reduced.longest_row == np.count_nonzero(R, axis=1).max()
+    C, n = U.T @ R, R.shape[1]
+    vectors, inside = normal(rng, (1, k, n)), normal(rng, (1, k, 60))
+    assert_close(reduced.inward(vectors), vectors @ C.T, 1e-13)
+    assert_close(reduced.outward(inside), inside @ C, 1e-13)
+
+    zero, S = np.zeros((1, k)), R.T @ R - C.T @ C + damp**2 * np.eye(n)
+    state, trace = reduced.descend(Descent.start(np, vectors), np.ones((1, 1, n)), zero + damp, zero, 1)
+    curvature = ((vectors @ S) * vectors).sum(axis=2)
+    assert_close(state.pushback, -vectors @ S, 1e-12)
+    assert_close(trace.length[0], (vectors**2).sum(axis=2) / curvature, 1e-12)
+
+
+def test_no_block_is_taken_from_a_sample_alone():
+    rng = np.random.default_rng(1)
+    A = dummies(rng.integers(500, size=9000), rng.integers(40, size=9000)).tolil()
+    A[1, [100, 101]] = 1  # in a row that the sample skips
+    scale = 1 / sp.linalg.norm(A := A.tocsr(), axis=0)
+    reduced, _ = CpuBackend().operator(A).reduced(None, scale[None], 0.0)
+    assert reduced.block.stop == 500 and np.diff(A[:, reduced.block].indptr).max() == 1
+    assert CpuBackend().operator(random_sparse(rng, 9000, 500, 8)).reduced(None, scale[None, :500], 0.0) == (None, 0)
+
+
+@pytest.fixture(scope="module")
+def effects():
+    rng = np.random.default_rng(2)
+    workers = rng.integers(3000, size=15_000)
+    firms = (workers // 10 + rng.integers(25, size=len(workers))) % 300
+    return sp.hstack([dummies(firms, workers), normal(rng, (len(workers), 1)) + 5], format="csr"), normal(
+        rng, len(firms)
+    )
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.01])
+def test_it_saves_passes_and_keeps_the_least_norm(effects, monkeypatch, damp):
+    A, b = effects
+    with taking("columns"):
+        result = solve(A, b, damp=damp, seed=0, backend="cpu")
+        monkeypatch.setattr(SparseOperator, "reduced", lambda *_: (None, 0))
+        plain = solve(A, b, damp=damp, seed=0, backend="cpu")
+    assert result.converged and plain.converged and result.rank == plain.rank
+    assert result.passes < 0.7 * plain.passes
+    assert distance(result.x, least_norm(A, b, damp)[0]) < 1e-9
+
+
+def test_a_solver_keeps_the_copy_through_a_pickle(effects):
+    A, b = effects
+    with taking("columns"):
+        solver = Solver(A, seed=0, backend="cpu")
+        first = solver.solve(b)
+        again = pickle.loads(pickle.dumps(solver)).solve(-b)
+    assert again.converged and again.passes < first.passes and distance(-again.x, first.x) < 1e-11
+
+
+@pytest.mark.filterwarnings("ignore::rka_gpu.ConvergenceWarning")
+@pytest.mark.parametrize("limit", [21, 24, 27, 30, 45])
+def test_the_limit_on_passes_holds(effects, limit):
+    A, b = effects
+    with taking("columns"):
+        solver = Solver(A, seed=0, backend="cpu")
+        assert solver.solve(b, max_passes=limit).passes <= limit
+        assert solver.solve(b).converged
+        assert solver.solve(-b, max_passes=limit).passes <= limit

@@ -153,7 +153,7 @@ def descend(
     worker: int, counters: Any, A: Any, tasks: Task, v: Vectors, f: Figures, claims: Any, scratches: Scratch
 ) -> None:
     """In each stage a thread takes its own part, whose rows and sums are in its cache, and then any that are left."""
-    task, scratch, parts = of_system(tasks, 0), of_worker(scratches, worker), len(v.partials)
+    task, scratch, parts = of_system(tasks, 0, 0, 0), of_worker(scratches, worker), len(v.partials)
     for stage in range(load_acquire(counters, FINISHED) // parts, 3 * (len(f.sums) - 2) + 1):
         wait_for(counters, stage * parts)
         for turn in range(parts):

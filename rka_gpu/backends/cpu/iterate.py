@@ -130,11 +130,11 @@ def _stage(
         (low, high), rows, distances = share(q, part, parts), task.rows[iteration * q :], sums.distances[team]
         weights = update.inverse_squares[s % len(update.inverse_squares)] if phase else task.weights
         cut, scaling = _sift(distances, update.place) if sieved and phase == 0 else (0.0, 0.0)
-        listed = Task(rows, task.b, weights, distances, gap, cut, scaling)
+        listed = Task(rows, task.b, weights, distances, gap, cut, scaling, 0, 0)
         project(A, s, listed, low, high, len(rows), x, partial, moments, scratch)
     elif phase == 2:
         low, high = share(rank, part, parts)
-        bare = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies, 0, 0.0, 0.0)
+        bare = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies, 0, 0.0, 0.0, 0, 0)
         project(update.factor, s, bare, low, high, rank, delta, partial, moments, scratch)
     else:
         low, high = share(x.shape[1], part, parts)
@@ -158,7 +158,7 @@ def iterate(
     gap = q - (q * last // parts - q * first // parts)
     s = 0 if parts > 1 else next_ticket(counters, -1, len(state.x))
     while s < len(state.x):
-        task = of_system(tasks, s)
+        task = of_system(tasks, s, 0, 0)
         for stage in range(load_acquire(counters, FINISHED) // parts, stages):
             wait_for(counters, stage * parts * (parts > 1))
             for turn in range(parts):

@@ -42,7 +42,7 @@ def task_of(
     energies: Host | None = None,
 ) -> Task:
     energies = np.empty((1, 0)) if energies is None else energies
-    return Task(given(rows, np.int64, 2), given(b, work, 3), given(weights, np.float64, 2), energies, 0, 0.0, 0.0)
+    return Task(given(rows, np.int64, 2), given(b, work, 3), given(weights, np.float64, 2), energies, 0, 0.0, 0.0, 0, 0)
 
 
 class Launcher:

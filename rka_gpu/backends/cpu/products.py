@@ -127,7 +127,7 @@ def gram(
         if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
-        task, out, scale = of_system(tasks, s), grams[s, part], scales[s % len(scales)]
+        task, out, scale = of_system(tasks, s, 0, 0), grams[s, part], scales[s % len(scales)]
         low, high = share(stop - start, part, parts)
         for first in range(start + low, start + high, DEPTH):
             done, count = first - start - low, min(DEPTH, start + high - first)
@@ -204,7 +204,7 @@ def sweep(
         if ticket >= tickets:
             return
         s, part, left = ticket // ranges // parts, ticket // ranges % parts, ticket % ranges * room
-        task, (low, high), columns = of_system(tasks, s), share(stop - start, part, parts), min(room, k - left)
+        task, (low, high), columns = of_system(tasks, s, 0, 0), share(stop - start, part, parts), min(room, k - left)
         for j in range(n if len(x) else 0):
             for c in range(columns):
                 X[c // STRIP * height + j, c % STRIP] = x[s, j, left + c]

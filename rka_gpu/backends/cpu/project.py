@@ -18,6 +18,8 @@ from .vector import prefetch
 
 #: How far ahead sparse rows are prefetched: in entries when they are consecutive, in rows when drawn.
 _ENTRIES_AHEAD, _ROWS_AHEAD = 256, 8
+#: How many more drawn dense rows ahead their pages are looked up.
+_PAGES_AHEAD = 12
 #: A vector of more entries than stay in cache is prefetched too, for the columns this many entries ahead.
 CACHED, _COLUMNS_AHEAD = 1 << 18, 16
 #: Sparse rows of up to this many entries get code with no loop.
@@ -39,6 +41,9 @@ class Task(NamedTuple):
     #: If `share` is not 0, `energies` is given. Rows beyond the cut are then left out, and the others scaled by it.
     cut: float
     share: float
+    #: Dense rows from `origin` on are taken in turn from `TILE_ROWS` stretches of this length, if they are not listed.
+    origin: int
+    stretch: int
 
 
 class Scratch(NamedTuple):
@@ -56,9 +61,12 @@ class Sums(NamedTuple):
 
 
 @inlined
-def of_system(tasks: Task, s: int) -> Task:
+def of_system(tasks: Task, s: int, origin: int, stretch: int) -> Task:
     rows, b, weights, energies = tasks.rows, tasks.b, tasks.weights, tasks.energies
-    return Task(rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)], energies[s % len(energies)], 0, 0.0, 0.0)
+    return Task(
+        rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)], energies[s % len(energies)], 0, 0.0, 0.0,
+        origin, stretch,
+    )  # fmt: skip
 
 
 @inlined
@@ -91,20 +99,33 @@ def _ahead(position: int, stop: int, gap: int, limit: int) -> int:
     return min(position + gap * (position >= stop), limit - 1)
 
 
+@inlined
+def _row_at(task: Task, position: int) -> Any:
+    """Several streams from memory keep more loads in flight than one."""
+    if len(task.rows):
+        return task.rows[U(position)]
+    step = U(position - task.origin)
+    turn, along = np.int64(step % U(TILE_ROWS)), np.int64(step // U(TILE_ROWS))
+    return task.origin + turn * task.stretch + along if along < task.stretch else position
+
+
 def _project_dense(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
-    rows, b, weights, _, gap, _, _ = task
+    rows, b, weights, gap = task.rows, task.b, task.weights, task.gap
     offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
     for first in range(start, stop, block):
         count = min(block, stop - first)
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
         for r in range(padded):
-            now, soon = first + min(r, count - 1), _ahead(first + count + r, stop, gap, limit)
-            if listed:
-                now, soon = rows[U(now)], rows[U(soon)]
+            now = _row_at(task, first + min(r, count - 1))
+            soon = _row_at(task, _ahead(first + count + r, stop, gap, limit))
+            if listed:  # a row's ends are asked for early, so that its pages are found by the time it is prefetched
+                far = locate(A, system, rows[U(_ahead(first + count + r + _PAGES_AHEAD, stop, gap, limit))])
+                prefetch(A.first, far)
+                prefetch(A.first, far + len(A.first) - 1)
                 prefetch(b, soon * k)
                 prefetch(weights, soon)
             offsets[r] = locate(A, system, now)
@@ -113,8 +134,8 @@ def _project_dense(
         for c in range(k):
             squares = fourths = 0.0
             for r in range(count):
-                i = rows[U(first + r)] if listed else first + r
-                scalars[c, r], square = _weigh(scalars[c, r], i, first + r, c, task)
+                i = _row_at(task, first + r)
+                scalars[c, r], square = _weigh(scalars[c, r], i, first + r if listed else i, c, task)
                 squares += square
                 fourths += square * square
             for r in range(count, padded):
@@ -197,7 +218,7 @@ def _project_sparse(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
-    rows, b, weights, energies, gap, _, _ = task
+    rows, b, weights, energies, gap = task[:5]
     (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
     for first in range(start, stop, _SPARSE_BLOCK):
         for c in range(k):
@@ -408,7 +429,8 @@ def sweep(
         if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
-        task, (low, high) = of_system(tasks, s), share(stop - start, part, parts)
+        low, high = share(stop - start, part, parts)
+        task = of_system(tasks, s, start + low, (high - low) // TILE_ROWS)
         recent = sums.recent[worker if banked else part]
         for first in range(start + low, start + high, period):
             last = min(first + period, start + high)

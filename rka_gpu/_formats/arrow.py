@@ -72,6 +72,6 @@ class ArrowTable:
             if not request.drop_missing and (absent := np.isnan(numbers)).any():
                 place = f"row {absent.argmax() + 1}, column {column.position}"
                 raise ValueError(f"{place}: the cell is empty{request.missing(j, column)}")
-            if request.role not in ("lower", "upper") and (infinite := np.isinf(numbers)).any():
+            if not request.takes_infinity and (infinite := np.isinf(numbers)).any():
                 raise ValueError(f"row {infinite.argmax() + 1}, column {column.position}: {column.title!r} is infinite")
         return Cells(values, levels)

@@ -158,7 +158,7 @@ class TextTable:
             raise _OtherMark
         if value is None and request.drop_missing and is_missing(cell):
             return math.nan
-        return float(cell) if value is None and request.role in ("lower", "upper") and is_infinite(cell) else value
+        return float(cell) if value is None and request.takes_infinity and is_infinite(cell) else value
 
     def _converted(
         self, found: Records, request: Request, used: list[int], levels: dict[int, dict[str, int]], first: bool

@@ -29,20 +29,20 @@ def _names_in(row: Row) -> list[str]:
 def _as_numbers(rows: list[Row]) -> tuple[list[Row], set[int]]:
     """The rows with a number in place of each truth value or text that its column is made of; and the text columns."""
 
-    def columns(rows: list[Row], marked: list[list[bool]], spare: int) -> set[int]:
+    def columns(rows: list[Row], marked: list[list[bool]]) -> set[int]:
         balance: Counter[int] = Counter()
         for row, marks in zip(rows, marked, strict=True):
             for j, (cell, mark) in enumerate(zip(row.cells, marks, strict=True)):
                 balance[j] += 1 if mark else 0 if is_missing(cell) else -1
-        return {j for j, count in balance.items() if count > spare}
+        return {j for j, count in balance.items() if count > 0}
 
-    truths = columns(rows[1:] or rows, [[cell in TRUTH for cell in row.cells] for row in rows[1:] or rows], 0)
+    truths = columns(rows[1:] or rows, [[cell in TRUTH for cell in row.cells] for row in rows[1:] or rows])
     rows = [
         row._replace(cells=["1" if j in truths and cell in TRUTH else cell for j, cell in enumerate(row.cells)])
         for row in rows
     ]
     mixed = [row for row in rows if not row.comment and any(map(is_number, row.cells))]
-    text = columns(mixed, [[bool(cell) and not is_data(cell) for cell in row.cells] for row in mixed], 0)
+    text = columns(mixed, [[bool(cell) and not is_data(cell) for cell in row.cells] for row in mixed])
     text &= set(range(Counter(row.length for row in mixed[::-1]).most_common(1)[0][0] if mixed else 0))
 
     def masked(row: Row) -> Row:

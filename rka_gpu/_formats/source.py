@@ -41,6 +41,10 @@ class Request(NamedTuple):
     role: str
     drop_missing: bool  # whether a missing cell becomes NaN, and not an error
 
+    @property
+    def takes_infinity(self) -> bool:
+        return self.role in ("lower", "upper")
+
     def missing(self, j: int, column: Column) -> str:
         """The end of an error about a cell of column j."""
         if self.role not in ("A", "b", "sample_weight"):

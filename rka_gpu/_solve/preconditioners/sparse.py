@@ -141,8 +141,8 @@ def _gram(situation: Situation) -> _Gram | None:
 
     matrix, norms = situation.run.matrix, situation.column_norms
     scale, most = ratio(1.0, norms), max(_GRAM_SHARE * matrix.entries, _GRAM_ENTRIES)
-    hopeless = _HOPELESS * most
-    if situation.profile.pairs > hopeless and matrix.n * _usual_degree(matrix, scale) > hopeless:
+    hopeless, (pairs, reach) = _HOPELESS * most, situation.profile
+    if min(pairs, matrix.n * (2.0 * reach + 1)) > hopeless and matrix.n * _usual_degree(matrix, scale) > hopeless:
         return None
     G = matrix.sparse_gram(scale, most)
     if G is None or not np.isfinite(G.data).all():

@@ -52,6 +52,11 @@ def private(threads: int, shape: tuple[int, ...], dtype: Any) -> Host:
     return raw[start : start + size].view(dtype).reshape(threads, *shape)
 
 
+def partial_sums(threads: int, like: Host) -> Host:
+    """Such vectors for each thread, with a gap: the first and the last column of a sparse A are often both full."""
+    return private(threads, (len(like), padded(like.shape[1]) + 4 * _LINE // like.itemsize), like.dtype)
+
+
 def padded(n: int, multiple: int = 8) -> int:
     """By default, a length at which each of several vectors starts on a cache line."""
     return -(-n // multiple) * multiple

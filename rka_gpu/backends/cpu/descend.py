@@ -13,11 +13,12 @@ import numpy as np
 from ..base import Host
 from ..conjugate import Descent, Sum, Trace
 from . import quads, team
-from .buffers import affordable_parts, given, padded, private, threads_for
+from .buffers import affordable_parts, given, padded, partial_sums, threads_for
 from .jit import FINISHED, U, claim, fetch_add, helper, kernel, load_acquire, reduction, share, wait_for
-from .project import Scratch, Task, of_system, of_worker, project
+from .project import project
 from .quads import load, real_product, store
 from .storage import Csr
+from .task import Scratch, Task, of_system, of_worker
 from .vector import prefetch
 
 _TURN, _MEASURE, _SLOPE, _CURVATURE = map(int, Sum)
@@ -172,7 +173,7 @@ def run(A: Subject, state: Descent, diagonal: Host, damp: Host, cuts: Host, step
     sums, (ridges, shares) = np.zeros((steps + 2, parts, len(Sum), padded(k))), np.zeros((2, width))
     sums[0, 0, Sum.CURVATURE, :k], ridges[:k], shares[:k] = state.curvature[0], damp[0] ** 2, cuts[0]
     team.run(
-        descend, parts, A.storage, A.task, Vectors._make([*arrays, private(parts, arrays[0].shape, arrays[0].dtype)]),
+        descend, parts, A.storage, A.task, Vectors._make([*arrays, partial_sums(parts, arrays[0])]),
         Figures(given(diagonal[0, 0], "d", 1), ridges, shares, sums, np.zeros((parts, 4, padded(k) + 8))),
         np.zeros((parts, 16), np.int64), A.scratch(parts),
     )  # fmt: skip

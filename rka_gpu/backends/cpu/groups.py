@@ -1,6 +1,6 @@
-"""Kernels that find a block of columns no two of which share a row, and copy the other columns in its order.
+"""Kernels that find a block of columns that share no row, copy the others in its order, and read the copy.
 
-`storage.Groups` describes the copy, and `project` has its sweep.
+`storage.Groups` describes it.
 """
 
 from __future__ import annotations
@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from .jit import U, helper, kernel, next_ticket, share
-from .project import add_row, subtract_row
-from .quads import load, load_some, store
+from .csr import add_row, look_ahead, subtract_row
+from .jit import U, helper, inlined, kernel, next_ticket, share
+from .quads import WIDTH, load, load_some, store
 from .storage import Csr, Groups
+from .task import Scratch, Task
 from .vector import prefetch
 
 _ROWS_AHEAD = 8
+#: `Groups` whose rows all have one length, up to this, get code for that length.
+WIDEST_EVEN = 6
 
 
 @kernel
@@ -102,3 +105,61 @@ def couple(worker: int, counters: Any, A: Groups, edges: Any, inward: bool, othe
             for group in range(edges[part], edges[part + 1]):
                 _across(A, group, inward, vector, column)
         part = next_ticket(counters, part, parts)
+
+
+@inlined
+def _row_of(A: Any, i: int, width: int) -> tuple[Any, Any]:
+    return (U(i * width), U(i * width) + U(width)) if width else (U(A.starts[U(i)]), U(A.starts[U(i + 1)]))
+
+
+@inlined
+def _group_rows(A: Any, group: int, vector: Any, total: Any, room: Any, width: int) -> Any:
+    """Returns the squares of the residuals, once their part along the group's column of U is gone.
+
+    That part is taken out twice. What once leaves would give the gradient a part in the null space.
+    """
+    first, last, rest = A.firsts[group], A.firsts[group + 1], A.rests[group]
+    along = again = squares = zero = load_some(vector, 0, 0)
+    for i in range(first, last):
+        low, high = _row_of(A, i, width)
+        if not width:
+            look_ahead(A, low, high, vector, total, WIDTH)
+        residual = subtract_row(A, low, high, vector, zero)
+        store(room, i - first, residual)
+        along = along + A.leads[U(i)] * residual
+    for i in range(first, last):
+        residual = load(A, room, i - first) - A.leads[U(i)] * along
+        store(room, i - first, residual)
+        again = again + A.leads[U(i)] * residual
+    again = again - rest * along
+    for i in range(first, last):
+        residual = load(A, room, i - first) - A.leads[U(i)] * again
+        squares = squares + residual * residual
+        low, high = _row_of(A, i, width)
+        add_row(A, low, high, residual, total)
+    return squares + rest * along * along
+
+
+@inlined
+def _groups(A: Any, first: int, last: int, vector: Any, total: Any, room: Any, squares: Any, width: int) -> Any:
+    """`width` is a constant."""
+    for group in range(first, last if A.width == width else first):
+        squares = squares + _group_rows(A, group, vector, total, room, width)
+    return squares
+
+
+def project_groups(
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    """The groups that start in those rows, with no b and no fourth powers."""
+    first, last, room = np.searchsorted(A.firsts, start), np.searchsorted(A.firsts, stop), scratch.residuals[0]
+    for g in range(len(x)):
+        squares = _groups(A, first, last, x[g], gradient[g], room, load(A, sums[0], g), 0)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 1)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 2)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 3)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 4)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 5)
+        squares = _groups(A, first, last, x[g], gradient[g], room, squares, 6)
+        store(sums[0], g, squares)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..base import TIED
 from .jit import FINISHED, claim, fetch_add, helper, kernel, load_acquire, next_ticket, share, wait_for
-from .project import Scratch, Task, of_system, of_worker, project
+from .project import project
 from .storage import Rows
+from .task import Scratch, Task, of_system, of_worker
 
 
 class State(NamedTuple):

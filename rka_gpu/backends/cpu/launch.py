@@ -13,9 +13,10 @@ from . import batch, products, project, team
 from .buffers import frozen, given, padded, private, spare, threads_for
 from .panels import STRIP
 from .products import DEPTH, Packing, Strips
-from .project import Scratch, Sums, Task
+from .project import Sums
 from .simd import TILE_ROWS
 from .storage import Columns, Rows
+from .task import Scratch, Task
 from .vector import LANES
 
 # Work is counted in entries of A, at about a nanosecond each.

@@ -11,8 +11,9 @@ import numpy as np
 
 from .jit import U, helper, kernel, next_ticket, share, trailing_zeros
 from .panels import HEIGHT, STRIP, VECTORS, add_product, nonzeros, pack_columns, pack_row, weigh, width_of
-from .project import Scratch, Sums, Task, bank, of_system, of_worker, project, two_sum
+from .project import Sums, bank, project, two_sum
 from .storage import by_storage, locate
+from .task import Scratch, Task, of_system, of_worker
 from .vector import LANES
 
 #: Rows that are packed together, and summed in registers. A panel of them fills most of L1.

@@ -7,10 +7,11 @@ import numpy as np
 from ..base import Host
 from ..conjugate import Descent, Reduced, Trace
 from . import descend, groups, quads, team
-from .buffers import affordable_parts, given, private, threads_for
+from .buffers import affordable_parts, given, partial_sums, private, threads_for
+from .csr import CACHED
 from .launch import task_of
-from .project import CACHED, WIDEST_EVEN, Scratch
 from .storage import Csr, Groups
+from .task import Scratch
 
 #: The rows that are looked at first, to spare a pass where there is no block.
 _SAMPLED_ROWS = 2048
@@ -46,7 +47,7 @@ class CpuReduced(Reduced):
         rests = np.zeros(len(firsts) - 1)
         rests[: len(counts)] = (damp * scale[block]) ** 2
         self._n, self.block, self.longest_row = len(scale) - len(counts), block, int(starts.max())
-        even = self.longest_row <= WIDEST_EVEN and self.longest_row * m <= _MOST_PADDED * starts.sum()
+        even = self.longest_row <= groups.WIDEST_EVEN and self.longest_row * m <= _MOST_PADDED * starts.sum()
         self._width = self.longest_row * bool(even and quads.WIDTH * self._n <= CACHED)
         starts = np.arange(m + 1) * self._width if self._width else np.cumsum(starts, out=starts)
         self._arrays = np.zeros(starts[-1]), np.zeros(starts[-1], np.uint32), starts, np.zeros(m), firsts, rests
@@ -75,9 +76,9 @@ class CpuReduced(Reduced):
 
     def outward(self, block: Host) -> Host:
         packed = quads.interleaved(block[0])
-        others = private(self._parts(packed), (len(packed), quads.WIDTH * self._n), "d")
+        others = partial_sums(self._parts(packed), np.empty((len(packed), quads.WIDTH * self._n)))
         self._couple(False, others, packed)
-        return quads.apart(others.sum(axis=0), block.shape[1])[None]
+        return quads.apart(others.sum(axis=0)[:, : quads.WIDTH * self._n], block.shape[1])[None]
 
     def descend(self, state: Descent, diagonal: Host, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
         def scratch(parts: int) -> Scratch:

@@ -11,7 +11,7 @@ from .. import pairs as table
 from ..base import Host, Sweep, spans
 from ..conjugate import Descent, Reduced, Trace
 from . import descend, pairs, project, quads, team
-from .buffers import affordable_parts, given, padded, private, threads_for
+from .buffers import affordable_parts, given, padded, partial_sums, threads_for
 from .launch import CALL_WORK
 from .operator import CpuOperator
 from .reduced import CpuReduced, find_block, may_have_block
@@ -38,12 +38,12 @@ class SparseOperator(CpuOperator):
         parts = affordable_parts(threads, self.entries, k * self.n)
         banked = self.m > parts * launcher.period  # else no sum is long enough to need compensation
         totals = np.zeros((2, 1, parts, len(groups), groups.shape[1] * banked), self.work)
-        sums = project.Sums(totals, np.zeros((1, parts, 2, padded(k) + 8)), private(parts, groups.shape, self.work))
+        sums = project.Sums(totals, np.zeros((1, parts, 2, padded(k) + 8)), partial_sums(parts, groups))
         storage, task = Quads(*self.storage) if packed else self.storage, launcher.task(None, b, weights)
         arguments = launcher.period, groups[None], sums, launcher.scratch(parts, 1)
         for call in calls:
             team.run(project.sweep, parts, storage, task, call.start, call.stop, *arguments)
-        gradient = totals.sum(axis=(0, 1, 2)) if banked else sums.recent.sum(axis=0)
+        gradient = totals.sum(axis=(0, 1, 2)) if banked else sums.recent.sum(axis=0)[:, : groups.shape[1]]
         squares, fourths = sums.moments.sum(axis=1).swapaxes(0, 1)[:, :, :k]
         return Sweep(np.ascontiguousarray(quads.apart(gradient, k) if packed else gradient)[None], squares, fourths)
 

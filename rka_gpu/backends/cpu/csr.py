@@ -1,0 +1,162 @@
+"""Projecting onto sparse rows: one vector at a time, or four."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .jit import U, inlined
+from .quads import WIDTH, load, load_some, real_product, store
+from .task import Scratch, Task, measures, upcoming, weigh
+from .vector import prefetch
+
+#: How far ahead sparse rows are prefetched: in entries when they are consecutive, in rows when drawn.
+_ENTRIES_AHEAD, _ROWS_AHEAD = 256, 8
+#: A vector of more entries than stay in cache is prefetched too, for the columns this many entries ahead.
+CACHED, _COLUMNS_AHEAD = 1 << 18, 16
+#: Sparse rows of up to this many entries get code with no loop.
+_SHORT_ROW = 8
+#: Sparse rows that stay in L1 while one vector after another meets them.
+_SPARSE_BLOCK = 256
+
+
+@inlined
+def subtract_row(A: Any, low: Any, high: Any, vector: Any, total: Any) -> Any:
+    """total − A_i x for the row with those entries. A loop's set-up would take longer than a short row."""
+    values, indices = A.values, A.indices
+    if high - low > _SHORT_ROW:
+        for at in range(low, high):
+            total = total - values[at] * load(A, vector, indices[at])
+        return total
+    for step in range(_SHORT_ROW):
+        if U(step) >= high - low:
+            break
+        total = total - values[low + U(step)] * load(A, vector, indices[low + U(step)])
+    return total
+
+
+@inlined
+def _add_entry(A: Any, at: Any, j: Any, factor: Any, vector: Any) -> None:
+    store(vector, j, load(A, vector, j) + A.values[at].conjugate() * factor)
+
+
+@inlined
+def add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
+    """Indices are read several at a time, ahead of the stores that they could otherwise have to wait for."""
+    indices, count = A.indices, high - low
+    for _ in range(count >> U(2)):
+        i, j, k, last = indices[low], indices[low + U(1)], indices[low + U(2)], indices[low + U(3)]
+        _add_entry(A, low, i, factor, vector)
+        _add_entry(A, low + U(1), j, factor, vector)
+        _add_entry(A, low + U(2), k, factor, vector)
+        _add_entry(A, low + U(3), last, factor, vector)
+        low += U(4)
+    if count & U(2):
+        i, j = indices[low], indices[low + U(1)]
+        _add_entry(A, low, i, factor, vector)
+        _add_entry(A, low + U(1), j, factor, vector)
+        low += U(2)
+    if count & U(1):
+        _add_entry(A, low, indices[low], factor, vector)
+
+
+@inlined
+def look_ahead(A: Any, low: Any, high: Any, vector: Any, total: Any, width: int) -> None:
+    values, indices, starts = A.values, A.indices, A.starts
+    prefetch(values, np.int64(low) + _ENTRIES_AHEAD)
+    prefetch(indices, np.int64(low) + _ENTRIES_AHEAD)
+    if len(vector) > CACHED:
+        for at in range(low + U(_COLUMNS_AHEAD), min(high + U(_COLUMNS_AHEAD), U(starts[len(starts) - 1]))):
+            prefetch(vector, np.int64(indices[at]) * width)
+            prefetch(total, np.int64(indices[at]) * width)
+
+
+@inlined
+def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, total: Any, sums: Any) -> None:
+    """Consecutive rows without weights, for which the general loop's tests would take as long as the sums."""
+    starts, squares, fourths = A.starts, 0.0, 0.0
+    high = U(starts[U(first)])
+    for i in range(first, last):
+        low, high = high, U(starts[U(i + 1)])
+        look_ahead(A, low, high, vector, total, 1)
+        residual = subtract_row(A, low, high, vector, vector.dtype.type(0))
+        residual = residual + b[U(i), U(c)] if len(b) else residual
+        square = real_product(residual, residual)
+        squares, fourths = squares + square, fourths + square * square
+        add_row(A, low, high, residual, total)
+    sums[0, c] += squares
+    sums[1, c] += fourths
+
+
+def project_sparse(
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    rows, b, weights, energies, gap = task[:5]
+    (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
+    for first in range(start, stop, _SPARSE_BLOCK):
+        for c in range(k):
+            if not (listed or len(weights) or len(energies)):
+                _plain_rows(A, b, first, min(first + _SPARSE_BLOCK, stop), c, x[c], gradient[c], sums)
+                continue
+            vector, total, squares, fourths = x[c], gradient[c], 0.0, 0.0
+            for position in range(first, min(first + _SPARSE_BLOCK, stop)):
+                i = position
+                if listed:
+                    far, soon = (
+                        rows[U(upcoming(i + 2 * _ROWS_AHEAD, stop, gap, limit))],
+                        rows[U(upcoming(i + _ROWS_AHEAD, stop, gap, limit))],
+                    )
+                    prefetch(starts, far)
+                    prefetch(b, soon * k)
+                    prefetch(weights, soon)
+                    i, ahead = rows[U(i)], np.int64(starts[U(soon)])
+                    prefetch(indices, ahead + 8)
+                else:
+                    ahead = starts[U(i)] + _ENTRIES_AHEAD
+                prefetch(values, ahead)
+                prefetch(values, ahead + 8)
+                prefetch(indices, ahead)
+                low, high = U(starts[U(i)]), U(starts[U(i + 1)])
+                product = -subtract_row(A, low, high, vector, x.dtype.type(0))
+                weighted, square = weigh(product, i, position, c, task)
+                squares += square
+                fourths += square * square
+                add_row(A, low, low if measures(task) else high, weighted, total)
+            sums[0, c] += squares
+            sums[1, c] += fourths
+
+
+@inlined
+def _quad_rows(
+    A: Any, task: Task, first: int, last: int, g: int, vector: Any, total: Any, sums: Any, bare: bool
+) -> None:
+    """`bare` is a constant, and stands for no b and no weights, as in a step of conjugate gradients."""
+    starts, b, weights, k = A.starts, task.b, task.weights, task.b.shape[1]
+    squares, fourths = load(A, sums[0], g), load(A, sums[1], g)
+    high = U(starts[U(first)])
+    for i in range(first, last):
+        low, high = high, U(starts[U(i + 1)])
+        look_ahead(A, low, high, vector, total, WIDTH)
+        given = load_some(vector, 0, 0) if bare or not len(b) else load_some(b, i * k + g * WIDTH, k - g * WIDTH)
+        residual = subtract_row(A, low, high, vector, given)
+        weighted = residual if bare or not len(weights) else weights[U(i)] * residual
+        square = weighted * residual
+        squares, fourths = squares + square, fourths + square * square
+        add_row(A, low, high, weighted, total)
+    store(sums[0], g, squares)
+    store(sums[1], g, fourths)
+
+
+def project_quads(
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
+) -> None:  # fmt: skip
+    for first in range(start, stop, _SPARSE_BLOCK):
+        last = min(first + _SPARSE_BLOCK, stop)
+        for g in range(len(x)):
+            if len(task.b) or len(task.weights):
+                _quad_rows(A, task, first, last, g, x[g], gradient[g], sums, False)
+            else:
+                _quad_rows(A, task, first, last, g, x[g], gradient[g], sums, True)

@@ -134,12 +134,16 @@ def bounds(backend: str) -> None:
 
 
 def memory(backend: str) -> None:
+    """10,000,000 x 1,000,000 with three entries a row. Of dummies, `cpu` makes a sorted copy."""
     A, b = sparse_system(10_000_000, 1_000_000, 3, 0.1)
-    tracemalloc.start()
-    result = solve(A, b, seed=0, backend=backend)
-    peak, size = tracemalloc.get_traced_memory()[1], A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
-    tracemalloc.stop()
-    print(f"10,000,000 x 1,000,000, 3 entries a row: host memory beyond A is {peak / size:.2f} times A's\n{result}")
+    levels = np.random.default_rng(0).integers([0, 800_000, 950_000], [800_000, 950_000, 10**6], (len(b), 3), np.int32)
+    dummies = scipy.sparse.csr_array((np.ones(levels.size), levels.ravel(), 3 * np.arange(len(b) + 1, dtype=np.int32)))
+    for name, M in (("scattered", A), ("three factors", dummies)):
+        tracemalloc.start()
+        result = solve(M, b, seed=0, backend=backend)
+        peak, size = tracemalloc.get_traced_memory()[1], M.data.nbytes + M.indices.nbytes + M.indptr.nbytes
+        tracemalloc.stop()
+        print(f"{name}: host memory beyond A is {peak / size:.2f} times A's\n{result}")
 
 
 def tomography(backend: str) -> None:

@@ -80,6 +80,15 @@ def test_it_saves_passes_and_keeps_the_least_norm(effects, monkeypatch, damp):
     assert distance(result.x, least_norm(A, b, damp)[0]) < 1e-9
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+def test_single_precision_entries_lose_nothing_in_the_copy(effects, weighted):
+    A, b = effects[0].astype(np.float32), effects[1]
+    weights = np.linspace(1, 3, len(b)) if weighted else None
+    with taking("columns"):
+        result, wide = (solve(M, b, sample_weight=weights, seed=0, backend="cpu") for M in (A, A.astype(float)))
+    assert result.converged and distance(result.x, wide.x) < 1e-11
+
+
 def test_a_solver_keeps_the_copy_through_a_pickle(effects):
     A, b = effects
     with taking("columns"):

@@ -41,7 +41,7 @@ def may_have_block(A: Csr, n: int) -> bool:
 class CpuReduced(Reduced):
     def __init__(self, A: Csr, block: slice, counts: Host, weights: Host | None, scale: Host, damp: float) -> None:
         m, scale = len(A.starts) - 1, scale[0]
-        ends, order, starts = np.cumsum(counts), np.empty(m, np.int64), np.zeros(m + 1, np.int64)
+        ends, order, starts = np.cumsum(counts), np.empty(m, np.int64), np.zeros(m + 1, np.uint32)
         firsts = np.concatenate([[0], ends[:-1], np.arange(ends[-1], m, _LOOSE_ROWS), [m]])
         groups.sort_rows(A, block.start, block.stop, np.concatenate([[0], ends]), order, starts)
         rests = np.zeros(len(firsts) - 1)
@@ -49,8 +49,9 @@ class CpuReduced(Reduced):
         self._n, self.block, self.longest_row = len(scale) - len(counts), block, int(starts.max())
         even = self.longest_row <= groups.WIDEST_EVEN and self.longest_row * m <= _MOST_PADDED * starts.sum()
         self._width = self.longest_row * bool(even and quads.WIDTH * self._n <= CACHED)
-        starts = np.arange(m + 1) * self._width if self._width else np.cumsum(starts, out=starts)
-        self._arrays = np.zeros(starts[-1]), np.zeros(starts[-1], np.uint32), starts, np.zeros(m), firsts, rests
+        starts = np.arange(m + 1, dtype=np.uint32) * self._width if self._width else np.cumsum(starts, out=starts)
+        values = np.zeros(starts[-1], A.values.dtype if weights is None else float)
+        self._arrays = values, np.zeros(starts[-1], np.uint32), starts, np.zeros(m), firsts, rests
         self._work, self._largest = _ROW_WORK * m + _ENTRY_WORK * int(starts[-1]), int(np.diff(firsts).max())
         threads, inputs = threads_for(self._work), (given(weights, np.float64, 2)[0], given(scale[block], "d", 1))
         team.run(groups.copy_rows, threads, A, *inputs, block.start, order, 4 * threads, self._storage)

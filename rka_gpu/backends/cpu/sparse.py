@@ -57,7 +57,7 @@ class SparseOperator(CpuOperator):
         return descend.run(matrix, state, diagonal, damp, cuts, steps)
 
     def reduced(self, weights: Host | None, scale: Host, damp: float) -> tuple[Reduced | None, int]:
-        if self.work.kind == "c" or self.n >= 2**32 or not may_have_block(self.storage, self.n):
+        if self.work.kind == "c" or max(self.n, self.entries) >= 2**31 or not may_have_block(self.storage, self.n):
             return None, 0
         found = find_block(self.storage, self.n, 1)
         return (None, 1) if found is None else (CpuReduced(self.storage, *found, weights, scale, damp), 3)

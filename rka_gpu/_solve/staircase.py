@@ -114,13 +114,14 @@ def _solve_one(problem: Problem) -> tuple[Host, int, bool, bool]:
         spanned, to_x = spanned @ mix, to_x @ mix
     turned = [ratio(band[:, :n], lengths) @ spanned for band in bands.values()]
     turn, widths = _steps(turned)
-    steps = [
-        (2.0**level * (rows @ turn[:, :width]), 2.0**level * band[:, n:])
-        for (level, band), rows, width in zip(bands.items(), turned, widths, strict=True)
-    ]
-    if matrix.damp[0]:
-        steps.append((matrix.damp[0] * (to_x @ turn), np.zeros((n, problem.shape[1]))))
-    x = to_x @ (turn @ _least_squares(steps))
+    steps = [2.0**level * (rows @ turn[:, :width]) for level, rows, width in zip(bands, turned, widths, strict=True)]
+    steps += [matrix.damp[0] * (to_x @ turn)] * bool(matrix.damp[0])
+    x = np.zeros((n, problem.shape[1]), matrix.op.work)
+    # The turns mix large entries of x into small ones. A second solve, for the residual, gives those their digits back.
+    for _ in range(1 + (found.rank[0] == n)):
+        rights = [2.0**level * (band[:, n:] - band[:, :n] @ (x / scale[:, None])) for level, band in bands.items()]
+        rights += [-matrix.damp[0] * x] * bool(matrix.damp[0])
+        x = x + to_x @ (turn @ _least_squares(list(zip(steps, rights, strict=True))))
     proved, plausible = found.trust()
     return x.T, int(found.rank[0]), bool(proved[0]), bool(plausible[0])
 

@@ -89,6 +89,16 @@ def test_single_precision_entries_lose_nothing_in_the_copy(effects, weighted):
     assert result.converged and distance(result.x, wide.x) < 1e-11
 
 
+@pytest.mark.parametrize("size", [1e-200, 1e-158, 1e160, 1e200])
+def test_a_block_of_any_scale(size):
+    rng = np.random.default_rng(3)
+    A, b = dummies(rng.integers(600, size=5000), rng.integers(50, size=5000))[:, :-1], normal(rng, 5000)
+    scales = np.where(np.arange(649) < 600, size, 1)
+    with taking("columns"):
+        result = solve(A @ sp.diags_array(scales), b, seed=0, backend="cpu", max_passes=1000)
+    assert result.converged and distance(result.x * scales, least_norm(A, b)[0]) < 1e-12
+
+
 def test_a_solver_keeps_the_copy_through_a_pickle(effects):
     A, b = effects
     with taking("columns"):

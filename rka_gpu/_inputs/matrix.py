@@ -177,8 +177,11 @@ class Matrix(Shard):
         return state, trace
 
     def reduced(self, scale: Host) -> Reduced | None:
-        """See `Operator.reduced`. A block's columns would have rows on several ranks, so those do without."""
-        if self.group.distributed:
+        """See `Operator.reduced`. A block's columns would have rows on several ranks, so those do without.
+
+        So do columns whose scale cannot be squared.
+        """
+        if self.group.distributed or scale.max() > SAFE or scale.min(where=scale > 0, initial=1) < 1 / SAFE:
             return None
         reduced, reads = self.op.reduced(self.weights, scale, float(self.damp[0]))
         self.passes += reads

@@ -36,11 +36,8 @@ class Eliminating(ConjugateGradients):
 
     def _descend(self, diagonal: Array, cuts: Host, steps: int) -> None:
         reduced, state = self.reduced, self.state
-        scale, gradient, diagonal = (
-            np.sqrt(diagonal[:, :, reduced.block]),
-            self._others(state.gradient),
-            self._others(diagonal),
-        )
+        scale, diagonal = np.sqrt(diagonal[:, :, reduced.block]), self._others(diagonal)
+        gradient = self._others(state.gradient)
         inside = scale * state.gradient[:, :, reduced.block]
         if not self._settled:  # a first step solves for the block alone, which leaves it no gradient
             roots, self._settled = np.sqrt(diagonal), True

@@ -10,7 +10,7 @@ from .problems import distance, extended, normal, with_noise
 from .promise import Case, Outcome, run_many, solve_case
 
 #: The offers to force, with their probabilities.
-OFFERS = {"columns": 0.55, "sparse gram": 0.3, "gram": 0.1, "sketch": 0.05}
+OFFERS = {"columns": 0.45, "schur": 0.1, "sparse gram": 0.3, "gram": 0.1, "sketch": 0.05}
 #: The structures whose factors fill in, which makes the reference slow.
 FILLING = (structures.scattered, structures.factors, structures.nested, structures.components)
 

@@ -176,6 +176,10 @@ class Matrix(Shard):
         self.passes += len(trace.slope)
         return state, trace
 
+    @property
+    def block_width(self) -> int:
+        return 0 if self.group.distributed else self.op.block_width
+
     def reduced(self, scale: Host) -> Reduced | None:
         """See `Operator.reduced`. A block's columns would have rows on several ranks, so those do without.
 

@@ -70,7 +70,7 @@ class SparseNullSpace:
 
     def _applied(self, projection: Callable[[Any, Array], Array], basis: Any, x: Array) -> Array:
         columns = ((x if on_gpu(self.basis) else self.space.get(x))[0] * self.nonzero).T
-        with threads_for(np.inf, threaded=False):
+        with threads_for(10.0 * columns.size * basis.shape[0], threaded=False):
             return self.space.put(projection(basis, columns).T[None])
 
     def remove(self, x: Array) -> Array:

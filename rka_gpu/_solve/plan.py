@@ -13,7 +13,7 @@ from . import precise, small
 from .costs import Costs
 from .dropped import allow_for_dropped
 from .graded import has_light_rows, hear_light_rows
-from .preconditioners import diagonal, gram, householder, sample, sketch, sparse
+from .preconditioners import diagonal, gram, householder, sample, schur, sketch, sparse
 from .preconditioners.base import Preconditioner
 from .preconditioners.factors import ILL_CONDITIONED
 from .refine import refine
@@ -22,7 +22,7 @@ from .sampled import ROUND_ROWS, WATCHED_ROWS, averaged_start, plain_rka
 from .situation import Offer, Setup, Situation
 from .survey import survey_seconds, take_survey
 
-PRECONDITIONERS = (gram, sample, sketch, householder, sparse, diagonal)
+PRECONDITIONERS = (schur, gram, sample, sketch, householder, sparse, diagonal)
 
 #: A look at a sample is bought if it costs at most this share of what it would save at best: it is how often, at a
 #: guess, a system is consistent or well conditioned enough for that.
@@ -73,7 +73,7 @@ def _open(situation: Situation, offer: Offer) -> bool:
     """A dense factor of a sparse A is out of reach if it would take longer than a call should before it gives up."""
     reach = max(_LONGEST_SECONDS, situation.run.monitor.max_passes * situation.costs.bare_step)
     affordable = not situation.run.matrix.sparse or not reach < offer.seconds < np.inf or offer.name == "columns"
-    return affordable and (offer.name not in situation.tried or offer.name == situation.reopened)
+    return affordable and (offer.name not in situation.tried or offer.name in situation.reopened)
 
 
 def _by_offers(run: Run, setup: Setup) -> None:
@@ -86,7 +86,7 @@ def _by_offers(run: Run, setup: Setup) -> None:
         if offer is None:
             return
         situation.tried.append(offer.name)
-        situation.reopened = "" if offer.name == situation.reopened else situation.reopened
+        situation.reopened.discard(offer.name)
         rivals = (
             other.seconds for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3)
         )

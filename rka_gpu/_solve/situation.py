@@ -30,7 +30,7 @@ _MARGIN = 0.7
 #: Seconds.
 _CHEAP_FACTOR = 0.4
 #: With fewer passes left, eliminating columns would take more than it saves.
-_PASSES_FOR_A_COPY = 20
+PASSES_FOR_A_COPY = 20
 
 
 @dataclass
@@ -78,9 +78,9 @@ class Situation:
     ill_conditioned: bool = False
     #: Whether x is better than a sample's solution, being the caller's or the loop's.
     warm: bool = False
-    #: The probes of column scaling, while they are unfinished; and an offer that was left for a cheaper one.
+    #: The probes of column scaling, while they are unfinished; and the offers that were left for cheaper ones.
     inquiry: Any = None
-    reopened: str = ""
+    reopened: set[str] = field(default_factory=set)
     #: The price of the best offer so far. One that costs more just to build need not be priced with care.
     cheapest: float = np.inf
     #: The steps after which the next offer would have been the cheaper.
@@ -97,7 +97,7 @@ class Situation:
     @property
     def reduced(self) -> Reduced | None:
         """A with a block of columns eliminated, if it has one and the passes allow for the copy."""
-        if not self.run.monitor.affords(_PASSES_FOR_A_COPY):
+        if not self.run.monitor.affords(PASSES_FOR_A_COPY):
             return None
         return self.setup.once("reduced", lambda: self.run.matrix.reduced(ratio(1.0, self.column_norms)))
 

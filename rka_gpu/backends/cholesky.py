@@ -103,17 +103,22 @@ def by_degree(G: Any, most: float, count: Callable[..., bool], flops: float) -> 
     return Order(order, counts.sum(), (counts * counts).sum())
 
 
-def _banded(G: Any, order: Order, place: Host) -> Callable[[Host], Host]:
+class _Factored(NamedTuple):
+    solve: Callable[[Host], Host]
+    pivots: Callable[[], Host]
+
+
+def _banded(G: Any, order: Order, place: Host) -> _Factored:
     from scipy.linalg import cho_solve_banded, cholesky_banded
 
     rows, columns = np.repeat(place, np.diff(G.indptr)), place[G.indices]
     band, lower = np.zeros((order.band, len(place)), G.dtype, order="F"), np.flatnonzero(rows >= columns)
     band[(rows - columns)[lower], columns[lower]] = G.data[lower]
     L = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
-    return partial(cho_solve_banded, (L, True), overwrite_b=True, check_finite=False)
+    return _Factored(partial(cho_solve_banded, (L, True), overwrite_b=True, check_finite=False), lambda: L[0] ** 2)
 
 
-def _general(G: Any, order: Order, place: Host | None) -> Callable[[Host], Host]:
+def _general(G: Any, order: Order, place: Host | None) -> _Factored:
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
@@ -121,7 +126,8 @@ def _general(G: Any, order: Order, place: Host | None) -> Callable[[Host], Host]
     indices = rows.indices if place is None else place.astype(rows.indices.dtype)[rows.indices]
     permuted = csc_array((rows.data.conj(), indices, rows.indptr), G.shape)
     panel = _PANEL if order.flops > _PANEL_FLOPS * order.fill else 1
-    return splu(permuted, "MMD_AT_PLUS_A" if place is None else "NATURAL", panel_size=panel, **_SYMMETRIC).solve
+    LU = splu(permuted, "MMD_AT_PLUS_A" if place is None else "NATURAL", panel_size=panel, **_SYMMETRIC)
+    return _Factored(LU.solve, lambda: LU.U.diagonal()[LU.perm_c])
 
 
 class Factor:
@@ -131,10 +137,14 @@ class Factor:
         self._G, self._order, self._place = G, order, None if order.columns is None else _places(order.columns)
         method: Callable[..., Any] = _banded if order.band else _general
         flops = order.flops + _FLOPS_AN_ENTRY * order.fill * (not order.band)
-        self._inverse = interruptibly(flops, partial(method, G, order, self._place), threaded=False)
+        self._inverse, self._pivots = interruptibly(flops, partial(method, G, order, self._place), threaded=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Factor, (self._G, self._order)
+
+    def pivots(self) -> Host:
+        """What was left of each column's diagonal entry when its turn came."""
+        return self._pivots().real if self._place is None else self._pivots().real[self._place]
 
     def __call__(self, vectors: Host) -> Host:
         with threads_for(np.inf, threaded=False):

@@ -59,6 +59,17 @@ class Trace(NamedTuple):
         return cls(ratio(turn[taken], curvature[:steps]), ratio(slope[taken], curvature[taken]), slope[taken])
 
 
+class Extension(NamedTuple):
+    """With the columns scaled, the Gram matrix has the inverse diag(inside) + E S⁻¹ Eᵀ, where S is what is left.
+
+    S has coordinates of its own: each column of R is scaled by a power of two, to a length between ½ and 1.
+    """
+
+    E: Any  # CSR (n, columns of R): it extends values for R to the whole x that fits best
+    inside: Host  # (n,): 0 outside the block, and about 1 in it
+    scale: Host  # those powers of two; 0 for a zero column
+
+
 class Reduced(ABC):
     """A weighted matrix, split into a block of columns no two of which share a row, and the others, R.
 
@@ -68,6 +79,7 @@ class Reduced(ABC):
 
     block: slice
     longest_row: int  # of R
+    sizes: Host  # the entries of R in the rows of each column of U
 
     @abstractmethod
     def inward(self, others: Array) -> Array:
@@ -80,6 +92,18 @@ class Reduced(ABC):
     @abstractmethod
     def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
         """`descend` on what is left."""
+
+    @abstractmethod
+    def rest(self) -> Any:
+        """R as a SciPy CSR array, with its rows in some order."""
+
+    @abstractmethod
+    def extension(self, scale: Host) -> Extension:
+        """For the (n,) reciprocals of the damped column norms. It reads the copy of A once, as does `complement`."""
+
+    @abstractmethod
+    def complement(self, extension: Extension) -> Host:
+        """The upper triangle of S without R's damping. Beside a few eps, each term adds an error of eps / 1024."""
 
 
 def product(sweep: Product, damp: Host, put: Callable[[Host], Array]) -> Product:

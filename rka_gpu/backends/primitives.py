@@ -329,6 +329,11 @@ class Operator(ABC):
         product = conjugate.product(lambda p: self.sweep(p, None, weights)[:2], damp, self.backend.put)
         return conjugate.descend(state, diagonal, self.backend.put(cuts), steps, product)
 
+    @property
+    def block_width(self) -> int:
+        """The most columns that `reduced` could eliminate, at a glance."""
+        return 0
+
     def reduced(self, weights: Array | None, scale: Host, damp: float) -> tuple[conjugate.Reduced | None, int]:
         """One system with a block of columns eliminated, if this back end can and it pays; and the reads of A it took.
 

@@ -15,6 +15,13 @@ from ..run import Run
 
 #: A bound on a factor's rounding errors is this many times their likely size.
 WORST_OVER_LIKELY = 32
+#: A step needs no line search if it leaves at most this share of the error.
+_EXACT = 1e-3
+
+
+def exact_error(error: float, amplification: float) -> float:
+    """A sparse factor's `gram_error`: 0 if its steps need a line search."""
+    return error * (error * amplification**2 < _EXACT)
 
 
 @dataclass(frozen=True)

@@ -139,7 +139,7 @@ def _evidence(situation: Situation) -> Evidence | None:
     most_steps = inquiry.first.steps + (1 - _LEFT_OVER) * left
     found = inquiry.pursue(min(patience, left / 2) if rivalled else np.inf, most_steps, most_vectors)
     if found is None and rivalled and inquiry.first.steps < most_steps:
-        situation.reopened = "columns"
+        situation.reopened.add("columns")
     return found
 
 

@@ -24,35 +24,27 @@ from ..bounds import Conditioning, ErrorBound
 from ..evidence import Inquiry
 from ..rank import NullSpace
 from ..situation import Offer, Situation
-from .base import Preconditioner
+from . import fill
+from .base import Preconditioner, exact_error
 
-#: The host's nominal seconds: to sort and order an entry of the Gram matrix, by band and by degree; for the square of
-#: the band's width, with which minimum degree slows down on a well-connected graph; and in SuperLU, for an entry of L,
-#: for a flop, and for an entry in a solve.
-_BY_BAND, _BY_DEGREE, _BY_WIDTH, _FILL, _FLOP, _SOLVE = 1e-7, 4e-7, 2e-7, 1.5e-7, 2e-10, 1.2e-8
-#: LAPACK's share of that time, on a band.
-_BANDED = 0.15
 #: At best, this many rows share a pair of columns, and a column meets this many others that matter.
 _SHARED, _USUAL_DEGREE = 16, 7
 #: Unless rows reach over few columns, the Gram matrix is formed at odds of one in this many.
 _ODDS_AGAINST = 4
 #: The solves, the sweeps and the calls that the probes and the loop take with a factor.
 _SOLVES, _SWEEPS, _CALLS = 10, 12, 80
-#: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries, at this
-#: many flops each. A graph is flat if the square of its band's width is within this many times n.
-_USUAL_FILL, _USUAL_FLOPS, _FLAT = 5, 100, 2
-#: For any other graph that guess is a lower bound, and the price is this many times higher.
+#: A graph is flat if the square of its band's width is within this many times n.
+_FLAT = 2
+#: For any other graph the guess at the fill is a lower bound, and the price is this many times higher.
 _UNSURE = 2
-#: The Gram matrix may have this share of A's entries, or this many; and so may the factor, with the second figures.
-_GRAM_SHARE, _GRAM_ENTRIES, _FILL_SHARE, _FILL_ENTRIES = 0.3, 1 << 24, 0.5, 1 << 26
+#: The Gram matrix may have this share of A's entries, or this many.
+_GRAM_SHARE, _GRAM_ENTRIES = 0.3, 1 << 24
 #: It is not begun if this many of its rows foretell this many times too many entries.
 _SAMPLED_COLUMNS, _HOPELESS = 8, 4
 #: The shift, in eps times the Gram matrix's largest row sum.
 _SHIFT = 16
 #: The probes take two or three steps, and one more for each singular value that the shift hides.
 _MOST_STEPS = 200
-#: A step needs no line search if it leaves at most this share of the error.
-_EXACT = 1e-3
 
 
 class _Gram(NamedTuple):
@@ -62,32 +54,22 @@ class _Gram(NamedTuple):
     width: float
 
 
-def _factor_seconds(situation: Situation, fill: float, flops: float, band: int = 0) -> float:
-    costs, n, share = situation.costs, situation.run.matrix.n, _BANDED if band else 1
-    solves = _SOLVES * (1 + (costs.k - 1) / 8) * _SOLVE * (fill * share**0.5 + 4 * n)
-    loop = solves + _SWEEPS * costs.bare_step + _CALLS * costs.speeds.call
-    return situation.shared(share * (_FILL * (fill + 2 * n) + _FLOP * 2 * flops / (2 - bool(band)))) + loop
-
-
-def _order_seconds(entries: float, width: float) -> float:
-    return _BY_DEGREE * entries + _BY_WIDTH * width**2
-
-
-def _guessed(entries: float, width: float) -> cholesky.Order:
-    """The last columns, about as many as the band is wide, fill in wholly."""
-    fill = _USUAL_FILL * entries
-    return cholesky.Order(None, fill + width**2 / 2, _USUAL_FLOPS * fill + width**3 / 3)
+def _factor_seconds(situation: Situation, order: cholesky.Order) -> float:
+    costs, n = situation.costs, situation.run.matrix.n
+    loop = _SOLVES * fill.solve_seconds(order, n, costs.k) + _SWEEPS * costs.bare_step + _CALLS * costs.speeds.call
+    return situation.shared(fill.factor_seconds(order, n)) + loop
 
 
 def _by_degree_seconds(situation: Situation, entries: float, width: float) -> float:
-    return situation.shared(_order_seconds(entries, width)) + _factor_seconds(situation, *_guessed(entries, width)[1:])
+    ordering = situation.shared(fill.order_seconds(entries, width))
+    return ordering + _factor_seconds(situation, fill.guessed(entries, width))
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
     matrix, built, once = situation.run.matrix, situation.setup.built, situation.setup.once
     if not matrix.sparse or not 1 < matrix.n <= MOST_COLUMNS or not situation.iterates:
         return
-    most, n = max(_FILL_SHARE * matrix.entries, _FILL_ENTRIES), matrix.n
+    most, n = fill.most(matrix.entries), matrix.n
 
     def stage(name: str, seconds: float, passes: float, build: Callable[[], Any]) -> Offer:
         return Offer(
@@ -102,9 +84,9 @@ def offers(situation: Situation) -> Iterator[Offer]:
         pairs, reach = situation.profile
         # Rows often share their pairs, and the stage is cheap, so it is priced for the best case.
         entries = min(2 * (pairs - matrix.entries) + n, n * (2.0 * reach + 1), max(matrix.entries, pairs / _SHARED))
-        banded = _factor_seconds(situation, n * (reach + 1.0), n * (reach + 1.0) ** 2, reach + 1)
+        banded = _factor_seconds(situation, cholesky.Order(None, n * (reach + 1.0), n * (reach + 1.0) ** 2, reach + 1))
         rest = min(banded, _by_degree_seconds(situation, min(entries, _USUAL_DEGREE * n), min(reach, n**0.5)))
-        forming = situation.shared(situation.costs.pairs(pairs) + _BY_BAND * entries)
+        forming = situation.shared(situation.costs.pairs(pairs) + fill.BY_BAND * entries)
         yield stage(
             "sparse gram",
             forming + max(rest, _ODDS_AGAINST * forming * (8 * reach > n)),
@@ -115,14 +97,14 @@ def offers(situation: Situation) -> Iterator[Offer]:
         orders = [order for order in (gram.band, built.get("order")) if order and order.fill <= most]
         flat = gram.band.fill <= most and gram.width**2 <= _FLAT * n and not cholesky.dense_columns(gram.G).any()
         if flat:  # the band already bounds the fill, and a separate order would only cost time
-            orders.append(_guessed(gram.G.nnz, gram.width))
-        prices = [(_factor_seconds(situation, *order[1:]), number) for number, order in enumerate(orders)]
+            orders.append(fill.guessed(gram.G.nnz, gram.width))
+        prices = [(_factor_seconds(situation, order), number) for number, order in enumerate(orders)]
         if prices:
             seconds, number = min(prices)
-            seconds = _factor_seconds(situation, 0, 0) if built.get("cholesky") else seconds
+            seconds = _factor_seconds(situation, cholesky.Order(None, 0, 0)) if built.get("cholesky") else seconds
             yield stage("cholesky", seconds, _SWEEPS, partial(_build, situation, gram, orders[number]))
         if not flat and "order" not in built and "cholesky" not in built:
-            flops = 1e10 * _order_seconds(gram.G.nnz, gram.width)
+            flops = 1e10 * fill.order_seconds(gram.G.nnz, gram.width)
             order = partial(cholesky.by_degree, gram.G, most, matrix.space.fill_counter(), flops)
             yield stage("order", _UNSURE * _by_degree_seconds(situation, gram.G.nnz, gram.width), _SWEEPS, order)
 
@@ -190,6 +172,6 @@ def _build(situation: Situation, gram: _Gram, order: cholesky.Order) -> Precondi
     conditioning = Conditioning(matrix.m, matrix.n, amplification, 2 * evidence.slack)
     return Preconditioner(
         "sparse gram", ErrorBound(run.space.put(norms), None, conditioning, inverse), 0.0,
-        gram_error=error * (error * amplification**2 < _EXACT), conclusive=True,
+        gram_error=exact_error(error, amplification), conclusive=True,
         null_space=null_space or NullSpace.of(run.space, norms, None), strays=bool(null_space), rank=evidence.rank,
     )  # fmt: skip

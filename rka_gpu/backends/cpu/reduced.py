@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..base import Host
-from ..conjugate import Descent, Reduced, Trace
-from . import descend, groups, quads, team
-from .buffers import affordable_parts, given, partial_sums, private, threads_for
+from ..conjugate import Descent, Extension, Reduced, Trace
+from ..linalg import power_of_two, ratio
+from . import complement, descend, groups, quads, team
+from .buffers import affordable_parts, given, padded, partial_sums, private, threads_for
 from .csr import CACHED
 from .launch import task_of
 from .storage import Csr, Groups
@@ -23,6 +26,8 @@ _LOOSE_ROWS = 256
 _MOST_PADDED = 1.3
 #: Work for a row, and for an entry, in entries of a dense A.
 _ROW_WORK, _ENTRY_WORK = 8, 3
+#: A thread gets a table of its own for this much work an entry, and about this many parts of the rows.
+_WORK_A_SUM, _PARTS = 4, 4
 
 
 def find_block(A: Csr, n: int, stride: int) -> tuple[slice, Host] | None:
@@ -34,8 +39,10 @@ def find_block(A: Csr, n: int, stride: int) -> tuple[slice, Host] | None:
     return (block, inside) if worthy else None
 
 
-def may_have_block(A: Csr, n: int) -> bool:
-    return find_block(A, n, max(len(A.starts) // _SAMPLED_ROWS, 1)) is not None
+def likely_block(A: Csr, n: int) -> int:
+    """Its width as some rows show it, which is no less than the true one; or 0."""
+    found = find_block(A, n, max(len(A.starts) // _SAMPLED_ROWS, 1))
+    return 0 if found is None else len(found[1])
 
 
 class CpuReduced(Reduced):
@@ -50,6 +57,7 @@ class CpuReduced(Reduced):
         even = self.longest_row <= groups.WIDEST_EVEN and self.longest_row * m <= _MOST_PADDED * starts.sum()
         self._width = self.longest_row * bool(even and quads.WIDTH * self._n <= CACHED)
         starts = np.arange(m + 1, dtype=np.uint32) * self._width if self._width else np.cumsum(starts, out=starts)
+        self.sizes = np.diff(starts.take(firsts[: len(counts) + 1]))
         values = np.zeros(starts[-1], A.values.dtype if weights is None else float)
         self._arrays = values, np.zeros(starts[-1], np.uint32), starts, np.zeros(m), firsts, rests
         self._work, self._largest = _ROW_WORK * m + _ENTRY_WORK * int(starts[-1]), int(np.diff(firsts).max())
@@ -88,3 +96,38 @@ class CpuReduced(Reduced):
 
         matrix = descend.Subject(self._storage, task_of("d"), scratch, self._work, len(self._arrays[0]))
         return descend.run(matrix, state, diagonal, damp, cuts, steps)
+
+    def rest(self) -> Any:
+        from scipy.sparse import csr_array
+
+        values, indices, starts = self._arrays[:3]
+        R = csr_array((values, indices.view(np.int32), starts.view(np.int32)), (len(starts) - 1, self._n), copy=True)
+        R.eliminate_zeros()
+        return R
+
+    def extension(self, scale: Host) -> Extension:
+        from scipy.sparse import csr_array
+
+        block, n = self.block, self._n
+        others = np.concatenate([scale[: block.start], scale[block.stop :]])
+        powers, squares = power_of_two(others) / 2 * (others > 0), np.zeros(len(scale))
+        size = int(np.minimum(self.sizes, n).sum()) + n + 1
+        out = Csr(np.empty(size), np.empty(size, np.int32), np.zeros(len(scale) + 1, np.int32))
+        room = complement.Room(np.zeros((n, 2)), np.zeros(padded(n, 64) // 64, np.int64))
+        complement.extend(self._storage, block.start, powers, ratio(powers, others), room, squares[block], out)
+        return Extension(csr_array(out, (len(scale), n)), ratio(1.0, squares), powers)
+
+    def complement(self, extension: Extension) -> Host:
+        (E, inside, scale), A, n, block = extension, self._storage, self._n, self.block
+        starts = E.indptr[block.start : block.stop + 1]
+        terms = np.cumsum(np.diff(starts) ** 2.0) / 2
+        work = 2 * (terms[-1] + len(A.values) * (self.longest_row + 3) / 2)
+        threads = max(min(threads_for(work), int(work / _WORK_A_SUM / n**2)), 1)
+        shares = np.arange(_PARTS * threads + 1) / (_PARTS * threads)
+        edges = np.array([shares * len(A.leads), np.searchsorted(terms, shares * terms[-1], "right")], np.int64)
+        edges[1, 0], tables = 0, np.zeros((threads, n * (n + 1) // 2 + 16), np.int64)
+        C = Csr(given(E.data, "d", 1), given(E.indices, np.int32, 1), given(starts, np.int32, 1))
+        inputs = given(scale, "d", 1), C, -ratio(1.0, inside[block]), edges
+        team.run(complement.square, threads, A, *inputs, np.empty((threads, n + self.longest_row + 16)), tables)
+        complement.unpack(tables, S := np.zeros((n, n)))
+        return S

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from . import descend, pairs, project, quads, team
 from .buffers import affordable_parts, given, padded, partial_sums, threads_for
 from .launch import CALL_WORK
 from .operator import CpuOperator
-from .reduced import CpuReduced, find_block, may_have_block
+from .reduced import CpuReduced, find_block, likely_block
 from .storage import Quads
 
 #: A thread gets a table of its own if it has this many terms to add for each slot.
@@ -56,8 +56,12 @@ class SparseOperator(CpuOperator):
         matrix = descend.Subject(storage, task, scratch, self.m * launcher.row_work, self.entries)
         return descend.run(matrix, state, diagonal, damp, cuts, steps)
 
+    @cached_property
+    def block_width(self) -> int:
+        return 0 if self.work.kind == "c" or self.n + self.entries >= 2**31 else likely_block(self.storage, self.n)
+
     def reduced(self, weights: Host | None, scale: Host, damp: float) -> tuple[Reduced | None, int]:
-        if self.work.kind == "c" or max(self.n, self.entries) >= 2**31 or not may_have_block(self.storage, self.n):
+        if not self.block_width:
             return None, 0
         found = find_block(self.storage, self.n, 1)
         return (None, 1) if found is None else (CpuReduced(self.storage, *found, weights, scale, damp), 3)

@@ -1,0 +1,106 @@
+"""The Gram matrix with a block of columns eliminated, such as the dummies of the factor with the most levels.
+
+The factor of what is left, the Schur complement S, shows the rank and the null space. So nothing has to be probed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._kaczmarz.sampling import Stream, generator
+from ...backends.base import Host
+from ...backends.linalg import EPS, ratio
+from ...backends.semidefinite import Split
+from .. import echelon, precise
+from ..bounds import Conditioning, ErrorBound
+from ..null_space import SparseNullSpace
+from ..probe import NULL
+from ..rank import NullSpace, hides_rank, least_proved
+from ..situation import PASSES_FOR_A_COPY, Offer, Situation
+from .base import WORST_OVER_LIKELY, Preconditioner, exact_error
+from .complement import SHIFT, next_stage
+from .factors import LARGEST_DEFECT
+
+#: The passes of all that follows the copy of A: E, S twice, and the null space.
+_PASSES = 6
+#: It goes on without asking the planner while its price stays within this many times the quote, or this many calls.
+_OVERRUN, _FEW_CALLS = 1.5, 100
+#: The trace of S⁻¹ is estimated from this many random vectors. It exceeds that so many times with probability 10⁻⁶.
+_PROBES, _UNDERRATED = 16, 11.5
+#: No larger share of a null vector is taken for a rounding error on a guess.
+_LARGEST_NOISE = 1e-7
+
+
+def offers(situation: Situation) -> Iterator[Offer]:
+    run, built = situation.run, situation.setup.built
+    if "schur" in built:
+        if built["schur"]:
+            yield Offer("schur", None, 2 * situation.costs.bare_step, 0, lambda: built["schur"])
+    elif run.matrix.block_width and not precise.suits(run.problem) and (stage := next_stage(situation)):
+        passes = _PASSES if "reduced" in built else PASSES_FOR_A_COPY
+        yield Offer("schur", None, stage.seconds, passes, partial(_advance, situation, stage.seconds))
+
+
+def _advance(situation: Situation, quoted: float) -> Preconditioner | None:
+    """From stage to stage. If the rest turns out dearer than another offer, this one stays open."""
+    costs, setup = situation.costs, situation.setup
+    rival = situation.patience * costs.bare_step if situation.patience < np.inf else 0.0
+    while stage := next_stage(situation):
+        if stage.seconds > max(rival, _OVERRUN * quoted, _FEW_CALLS * costs.speeds.call):
+            situation.reopened.add("schur")
+            return None
+        if stage.key == "split":
+            return setup.once("schur", lambda: (split := stage.build()) and _build(situation, split))
+        setup.once(stage.key, stage.build)
+        situation.run.monitor.check()
+        if not situation.run.affords(_PASSES - 2):
+            return None
+    return None
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    """On scaled vectors. The dependent columns get zeros."""
+
+    inside: Host
+    E: Any
+    transposed: Any
+    solve: Callable[[Host], Host]
+
+    def __call__(self, scaled: Host) -> Host:
+        return self.inside * scaled + (self.E @ self.solve(self.transposed @ scaled[0].T)).T
+
+
+def _build(situation: Situation, split: Split) -> Preconditioner | None:
+    run, norms, built, (solve, Z) = situation.run, situation.column_norms, situation.setup.built, split
+    matrix, scale, reduced, (E, inside, _) = run.matrix, ratio(1.0, norms[0]), built["reduced"], built["extension"]
+    random, stretch = generator(situation.setup.seed, Stream.PROBE), 1 + reduced.longest_row  # ‖E‖², at most
+    probes = random.standard_normal((len(Z), _PROBES))
+    trace = float((probes * solve(probes)).sum()) / _PROBES
+    error = SHIFT + EPS * (8 * stretch + matrix.entries / 512 + len(Z) / 4)  # of S and its factor, at worst
+    defect, steepest = error * _UNDERRATED * trace, np.sqrt(1 + _UNDERRATED * stretch * trace)  # 1 / σ, at most
+    if not (0 <= defect <= LARGEST_DEFECT and steepest * least_proved(matrix) < 1):
+        return None
+
+    amplification, damp = np.sqrt(len(reduced.sizes) + 2 * stretch * trace), matrix.damp[0]
+    rank = np.array([np.count_nonzero(scale) - Z.shape[1] if steepest * damp * scale.max() < 0.7 else -1])
+    if hides_rank(matrix, rank, amplification).any() or (Z.size and damp):
+        return None
+    null_space: NullSpace | SparseNullSpace | None = NullSpace.of(run.space, norms, None)
+    likely = error / WORST_OVER_LIKELY
+    if Z.size:
+        dependence = echelon.Dependence(E, Z, solve, min(error * trace, _LARGEST_NOISE), NULL * steepest)
+        if (found := echelon.null_space(run, dependence, scale, random)) is None:
+            return None
+        null_space, likely = found[0], likely + found[1]
+    conditioning = Conditioning(matrix.m, matrix.n, amplification, (1 - defect) ** -0.5)
+    return Preconditioner(
+        "schur", ErrorBound(norms, None, conditioning, _Inverse(inside, E, E.T, solve)), 0.0,
+        gram_error=exact_error(likely, amplification), conclusive=True, null_space=null_space, strays=bool(Z.size),
+        rank=rank,
+    )  # fmt: skip

@@ -166,3 +166,24 @@ def test_the_rank_of_a_sparse_matrix(offer):
     A, b = dummies(*rng.integers(400, size=(3, 3000))), normal(rng, 3000)
     with taking(offer) if offer else nullcontext():
         assert solve(A, b, seed=0, backend="cpu").rank == A.shape[1] - least_norm(A, b)[1]
+
+
+@pytest.mark.parametrize("options", [{"rcond": 1e-6}, {"rcond": 1e-6, "damp": 1e-3}, {"damp": 1e-3}])
+def test_zero_columns_beside_dependent_ones(options):
+    rng = np.random.default_rng(0)
+    A = np.insert(dummies(*rng.integers(30, size=(3, 500))).toarray(), [5, 50], 0, axis=1)
+    b = normal(rng, 500)
+    with taking("qr"):
+        result = solve(A, b, seed=0, backend="numpy", **options)
+    assert result.converged and distance(result.x, least_norm(A, b, options.get("damp", 0))[0]) < 1e-9
+
+
+@pytest.mark.parametrize("weight", 10.0 ** np.arange(-33, -26))
+def test_rows_with_a_weight_at_the_level_of_rounding_are_not_light_by_chance(weight):
+    rng = np.random.default_rng(0)
+    workers = rng.integers(100, size=2000)
+    firms = workers % 10
+    firms[:9], workers[:9] = np.arange(1, 10), np.arange(9)
+    A, x = dummies(workers, firms).toarray(), normal(rng, 110)
+    result = solve(A, A @ x, sample_weight=np.where(np.arange(2000) < 9, weight, 1), seed=0, backend="numpy")
+    assert result.converged and result.rank == 109 and distance(A @ result.x, A @ x) < 1e-9

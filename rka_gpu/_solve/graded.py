@@ -75,7 +75,10 @@ def _felt_by_light_rows(situation: Situation, direction: Array, norms: Array, sh
     sums = matrix.row_energies(ratio(direction, largest[:, :, None]))
     light = (terms > 0) & (terms < matrix.backend.put(_light(situation) ** 2 * matrix.largest(terms)[:, None]))
     feeling = 1.0 * (light & (sums > felt**2 * terms))
-    count, whole, all_terms, most = matrix.figures(sums=[feeling, sums, terms], maxima=[feeling * sums])()
+    counted = feeling  # a row that is light by its weight is not so by chance
+    if matrix.weights is not None:
+        counted = feeling * (1 + matrix.m * (matrix.weights < _light(situation) ** 2))
+    count, whole, all_terms, most = matrix.figures(sums=[counted, sums, terms], maxima=[feeling * sums])()
     alike = (most < _ALIKE**2 * whole / matrix.m) & (most > whole / matrix.m / _ALIKE**2)
     by_chance = alike & (count <= _BY_CHANCE * matrix.m) & (whole > (_MEASURABLE * EPS) ** 2 * all_terms)
     return (count > 0) & ~by_chance

@@ -130,7 +130,7 @@ class Decision(NamedTuple):
     sigma: Host
     vectors: Array
     kept: Host
-    half: Array  # Q D
+    half: Array  # Q D. It inverts the unit columns too, so that its rows stay independent
     basis: Array  # of the null space of a square R, and of the row space of a wide one
     rank: Host
     #: Whether the rank holds for the stored numbers, or is the caller's choice; and whether it holds for their dtype.
@@ -160,7 +160,8 @@ def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decisi
     noise, cut = rule.levels(sigma[:, :1])
     kept = sigma > np.minimum(cut, (1 - EPS) * sigma[:, :1])
     keep = put(kept)
-    half = ratio(vectors, (values * keep)[:, :, None]) * (D > 0)[:, None, :]
+    whole = ratio(vectors, (values * keep)[:, :, None])
+    half = whole * (D > 0)[:, None, :]
     least_kept, dropped = np.where(kept, sigma, np.inf).min(axis=1), (sigma * ~kept).max(axis=1)
     graded, trace = norms.max(axis=1) * ratio(1.0, norms).max(axis=1) > GRADED, cut
     if rule.chosen:
@@ -187,7 +188,7 @@ def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decisi
         return plausible & (exact | rule.chosen), plausible
 
     rank = np.where(clear | ~held, kept.sum(axis=1) - (norms == 0).sum(axis=1) * (not wide), -1)
-    return Decision(sigma, vectors, kept, projected, basis, rank, trust, rule)
+    return Decision(sigma, vectors, kept, projected + (whole - half), basis, rank, trust, rule)
 
 
 def _clean_null_vectors(

@@ -18,7 +18,7 @@ _PANEL, _PANEL_FLOPS = 16, 150
 #: A column with this many times √n entries is eliminated last. It would make minimum degree take quadratic time.
 _DENSE = 10
 #: Beyond this many diagonals, a band takes far more memory than a better order would.
-_WIDEST_BAND = 512
+_WIDEST_BAND = 1024
 #: SuperLU takes about as long for an entry as LAPACK does for this many flops.
 _FLOPS_AN_ENTRY = 2000
 
@@ -73,12 +73,18 @@ def _dense_last(G: Any, arrange: Callable[[Any], Host]) -> Host:
 
 
 def by_band(G: Any) -> tuple[Order, float]:
-    """The reverse Cuthill-McKee order, with its envelope as the fill; and the band's mean width."""
+    """The reverse Cuthill-McKee order, with its envelope as the fill; and the band's mean width.
+
+    The columns stay as they are if that gives a narrower band, as it does for a product of splines.
+    """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     order = _dense_last(G, lambda G: reverse_cuthill_mckee(G, symmetric_mode=True))
     place = _places(order)
     widths = place + 1.0 - np.minimum.reduceat(place[G.indices], G.indptr[:-1])
+    given = np.arange(1.0, len(order) + 1) - np.minimum.reduceat(G.indices, G.indptr[:-1])
+    if given.max() < widths.max() and given.sum() < widths.sum():
+        order, place, widths = np.arange(len(order)), np.arange(len(order)), given
     if (band := int(widths.max())) <= min(_WIDEST_BAND, 4 * widths.mean()):
         return Order(order, band * len(order), band**2 * len(order), band), widths.mean()
     heights = np.cumsum(np.bincount((place + 1 - widths).astype(np.int64), minlength=len(order)) - 1) + 1.0

@@ -282,6 +282,11 @@ class Operator(ABC):
         """Whether a sparse A is squared sooner pair by pair than in dense blocks."""
         return PAIRED_SHARE * self.entries < self.m * self.n
 
+    def _paired_gram(self, weights: Array | None, scale: Host) -> Host | None:
+        """`sparse_gram` as a dense matrix."""
+        found = self.sparse_gram(weights, scale, np.inf)
+        return None if found is None else found.toarray()
+
     def gram(
         self, weights: Array | None, scale: Array, rows: Array | None, single: bool, x: Array | None, b: Array | None
     ) -> Gram:
@@ -297,11 +302,11 @@ class Operator(ABC):
             return self._adjoint_product(block, block)
 
         if rows is None and self.sparse and self._pairs_pay():
-            matrix = self.sparse_gram(weights, self.backend.get(scale), np.inf)
+            matrix = self._paired_gram(weights, self.backend.get(scale))
         if matrix is None:
             matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))
         else:
-            matrix = self.backend.put(matrix.toarray()[None])
+            matrix = self.backend.put(matrix[None])
         return Gram(matrix, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:

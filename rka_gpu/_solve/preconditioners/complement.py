@@ -21,7 +21,7 @@ from . import fill
 #: The sweeps and the calls that all stages take, beside the products and the factor.
 _SWEEPS, _CALLS = 6, 10
 #: A product of two entries costs as much as this many bytes, and an entry of a dense S the second number.
-_PRODUCT_BYTES, _ENTRY_BYTES = 16, 40
+_PRODUCT_BYTES, _ENTRY_BYTES = 16, 300
 #: The solves of a call, counting the probes of the trace.
 _SOLVES = 5
 #: S may have this share of A's entries, or this many. So may the null vectors of a sparse one.

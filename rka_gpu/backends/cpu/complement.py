@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import U, helper, inlined, kernel, next_ticket, trailing_zeros
+from .jit import U, helper, kernel, next_ticket, trailing_zeros
+from .pairs import before_row
 from .project import two_sum
 from .storage import Csr, Groups
 
@@ -59,12 +60,6 @@ def extend(A: Groups, low: int, scale: Any, units: Any, room: Room, squares: Any
         out.starts[row + 1] = to
 
 
-@inlined
-def _before(j: int, n: int) -> int:
-    """Entry (j, k) of a packed upper triangle lies k beyond this."""
-    return j * (2 * n - j - 1) >> 1
-
-
 @helper
 def _add_squares(A: Any, first: int, last: int, weights: Any, scale: Any, row: Any, n: int, table: Any) -> None:
     """The packed upper triangle of the weighted outer products of those rows. Zeros may be out of order."""
@@ -74,7 +69,7 @@ def _add_squares(A: Any, first: int, last: int, weights: Any, scale: Any, row: A
         for at in range(length):
             row[at] = A.values[start + at] * (scale[U(A.indices[start + at])] if len(scale) else 1.0)
         for left in range(length):
-            factor, sums = row[left] * weight, table[_before(np.int64(A.indices[start + left]), n) :]
+            factor, sums = row[left] * weight, table[before_row(np.int64(A.indices[start + left]), n) :]
             for right in range(left, length):
                 sums[U(A.indices[start + right])] += np.int64(np.rint(factor * row[right]))
 
@@ -96,9 +91,9 @@ def square(
 def unpack(tables: Any, S: Any) -> None:
     """Their sum, into the upper triangle of S."""
     for j in range(len(S)):
-        first = tables[0, _before(j, len(S)) :]
+        first = tables[0, before_row(j, len(S)) :]
         for part in range(1, len(tables)):
-            other = tables[part, _before(j, len(S)) :]
+            other = tables[part, before_row(j, len(S)) :]
             for k in range(U(j), U(len(S))):
                 first[k] += other[k]
         for k in range(U(j), U(len(S))):

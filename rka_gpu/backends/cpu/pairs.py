@@ -1,4 +1,7 @@
-"""The CPU kernel for a sparse Gram matrix. `backends.pairs` describes its table."""
+"""The CPU kernel for a sparse Gram matrix. `backends.pairs` describes its table.
+
+A table may instead be a packed upper triangle. Its slots then need no key, and have two numbers.
+"""
 
 from __future__ import annotations
 
@@ -70,9 +73,31 @@ def _dot(u: Any, v: Any, count: int) -> Any:
     return total
 
 
+@inlined
+def before_row(i: int, n: int) -> int:
+    """Entry (i, j) of a packed upper triangle lies j beyond this."""
+    return i * (2 * n - i - 1) >> 1
+
+
+@inlined
+def _add_to_triangle(columns: Any, n: int, run: Any, count: int, table: Any) -> None:
+    for left in range(U(len(columns))):
+        first, factor = U(before_row(np.int64(columns[left]), n)), run[left, 0].conjugate()
+        for right in range(left, U(len(columns))):
+            at, term = (
+                first + U(columns[right]),
+                _dot(run[left], run[right], count) if count > 1 else factor * run[right, 0],
+            )
+            table[at, 0], lost = two_sum(table[at, 0], term)
+            table[at, 1] += lost
+
+
 @helper
 def _add_run(columns: Any, n: int, run: Any, count: int, table: Any) -> bool:
     """`run` has a line for each of those columns, with the entries of `count` rows."""
+    if table.shape[1] == 2:
+        _add_to_triangle(columns, n, run, count, table)
+        return True
     spread = len(table) // (2 * n)
     for left in range(len(columns)):
         for right in range(left, len(columns)):
@@ -111,7 +136,7 @@ def _add_rows(A: Any, low: int, high: int, order: Any, weights: Any, scale: Any,
 class Room(NamedTuple):
     """Each array has a leading axis of parts."""
 
-    tables: Any  # (capacity, 3)
+    tables: Any  # (capacity, 2 or 3)
     full: Any  # set if the table is too small
     runs: Any  # (the longest row, rows in a run)
     places: Any  # (n,)

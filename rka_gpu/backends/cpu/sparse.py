@@ -79,25 +79,42 @@ class SparseOperator(CpuOperator):
         rows = type(self.A)((values * scale[0].take(indices), indices, starts), self.A.shape)
         return rows.conj(copy=False).T.tocsr() @ rows
 
+    @property
+    def _terms(self) -> float:
+        return self.entries * (self.entries / self.m + 1) / 2
+
+    def _tables(self, weights: Host | None, scale: Host, capacity: int, numbers: int) -> Host | None:
+        """A table for each thread, with that many numbers in a slot. None if they are too small."""
+        inputs, terms = (given(weights, np.float64, 2)[0], given(scale[0], np.float64, 1)), self._terms
+        longest, ordered = int(np.diff(self.A.indptr).max()), self.entries >= _SORTED_LENGTH * self.m
+        parts = max(1, min(threads_for(4 * terms), int(terms / _TERMS_A_SLOT / capacity)))
+        rows = max(min(int(self.m * CALL_WORK / (4 * terms + 1)), -(-self.m // parts)), 1)
+        tables, full = np.zeros((parts, capacity, numbers), self.work), np.zeros(parts, bool)
+        places, orders = (np.empty((parts, size * ordered), np.int32) for size in (self.n, rows))
+        room = pairs.Room(tables, full, np.empty((parts, longest + 1, _RUN), self.work), places, orders)
+        for call in spans(self.m, parts * rows):
+            team.run(pairs.pairs, parts, self.storage, call.start, call.stop, *inputs, room)
+            if full.any():
+                return None
+        return tables
+
+    def _paired_gram(self, weights: Host | None, scale: Host) -> Host | None:
+        slots = self.n * (self.n + 1) // 2
+        if slots > self._terms or (tables := self._tables(weights, scale, slots, 2)) is None:
+            return super()._paired_gram(weights, scale)
+        G, upper, sums = np.empty((self.n, self.n), self.work), np.tri(self.n, dtype=bool).T, tables.sum(axis=0)
+        G[upper] = entries = sums[:, 0] + sums[:, 1]
+        G.T[upper] = entries.conj()
+        return G
+
     def sparse_gram(self, weights: Host | None, scale: Host, most: float) -> Any:
-        terms = self.entries * (self.entries / self.m + 1) / 2
-        few = terms <= min(_SHORT_COLUMN * self.n, most / 2)
+        few = self._terms <= min(_SHORT_COLUMN * self.n, most / 2)
         if few and np.bincount(self.A.indices[: self.entries], minlength=1).max() <= _SHORT_COLUMN:
             return self._squared(weights, scale)
-        inputs = given(weights, np.float64, 2)[0], given(scale[0], np.float64, 1)
-
-        longest, ordered = int(np.diff(self.A.indptr).max()), self.entries >= _SORTED_LENGTH * self.m
 
         def fill(capacity: int) -> Host | None:
-            parts = max(1, min(threads_for(4 * terms), int(terms / _TERMS_A_SLOT / capacity)))
-            rows = max(min(int(self.m * CALL_WORK / (4 * terms + 1)), -(-self.m // parts)), 1)
-            tables, full = np.zeros((parts, capacity, 3), self.work), np.zeros(parts, bool)
-            places, orders = (np.empty((parts, size * ordered), np.int32) for size in (self.n, rows))
-            room = pairs.Room(tables, full, np.empty((parts, longest + 1, _RUN), self.work), places, orders)
-            for call in spans(self.m, parts * rows):
-                team.run(pairs.pairs, parts, self.storage, call.start, call.stop, *inputs, room)
-                if full.any():
-                    return None
+            if (tables := self._tables(weights, scale, capacity, 3)) is None:
+                return None
             slots = tables.reshape(-1, 3)
             return slots.take(np.flatnonzero(slots[:, 0] != 0), axis=0)
 

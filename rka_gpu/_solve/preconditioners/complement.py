@@ -65,6 +65,8 @@ def _sparse_seconds(situation: Situation, n: int, order: cholesky.Order) -> floa
 def _hoped_seconds(situation: Situation, n: int, products: float) -> float:
     """For a sparse S that is not formed yet. Each product may make an entry, but the factor is hoped to be thin."""
     costs, entries = situation.costs, min(products, n * n)
+    if entries > _REPEATED * _room(situation):
+        return np.inf
     forming = situation.shared(costs.pairs(products) + fill.BY_BAND * entries + _CALLS * costs.speeds.call)
     return forming + _sparse_seconds(situation, n, cholesky.Order(None, 4 * n, 0))
 

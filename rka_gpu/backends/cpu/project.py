@@ -13,13 +13,14 @@ import numpy as np
 from .csr import project_quads, project_sparse
 from .groups import project_groups
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
+from .relay import PAGES_AHEAD, relayed
 from .simd import TILE_ROWS
 from .storage import Rows, axpys, by_storage, dots, locate
 from .task import Scratch, Task, measures, of_system, of_worker, upcoming, weigh
 from .vector import prefetch
 
-#: How many more drawn dense rows ahead their pages are looked up.
-_PAGES_AHEAD = 12
+#: This many listed rows repay the half-used first and last tiles of `relay`.
+_RELAYED = 4 * TILE_ROWS
 
 
 class Sums(NamedTuple):
@@ -45,6 +46,9 @@ def _project_dense(
     rows, b, weights, gap = task.rows, task.b, task.weights, task.gap
     offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
+    if listed and k == 1 and stop - start >= _RELAYED and not measures(task):
+        if relayed(A, system, task, start, stop, limit, max(block, 2 * TILE_ROWS), x[0], gradient[0], sums):
+            return
     for first in range(start, stop, block):
         count = min(block, stop - first)
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
@@ -52,7 +56,7 @@ def _project_dense(
             now = _row_at(task, first + min(r, count - 1))
             soon = _row_at(task, upcoming(first + count + r, stop, gap, limit))
             if listed:  # a row's ends are asked for early, so that its pages are found by the time it is prefetched
-                far = locate(A, system, rows[U(upcoming(first + count + r + _PAGES_AHEAD, stop, gap, limit))])
+                far = locate(A, system, rows[U(upcoming(first + count + r + PAGES_AHEAD, stop, gap, limit))])
                 prefetch(A.first, far)
                 prefetch(A.first, far + len(A.first) - 1)
                 prefetch(b, soon * k)

@@ -95,7 +95,7 @@ class Reduced(ABC):
 
     @abstractmethod
     def rest(self) -> Any:
-        """R as a SciPy CSR array, with its rows in some order."""
+        """R as a SciPy CSR array, with its rows in some order. They may end in zeros, which are out of order."""
 
     @abstractmethod
     def extension(self, scale: Host) -> Extension:

@@ -45,11 +45,10 @@ def summed(n: int, m: int, entries: int, most: float, fill: Callable[[int], Host
     `fill(capacity)` gives the used slots, or None if they were too few. The first guess suits a mesh.
     """
     length = entries / m
-    capacity = (
-        1 << int(max(1.5 * min(m * length * (length - 1) / 2 + n, n * min(4 * length, n / 2)), 2 * n)).bit_length()
-    )
+    guess = min(m * length * (length - 1) / 2 + n, n * min(4 * length, n / 2), most / 2)
+    capacity = 1 << int(max(1.5 * guess, 2 * n)).bit_length()
     while (slots := fill(capacity)) is None:
-        if capacity > most or capacity > 4 * n * n:
+        if capacity >= most or capacity > 4 * n * n:
             return None
         capacity *= _GROWTH
     return hermitian(n, slots)

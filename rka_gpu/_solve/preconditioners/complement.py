@@ -31,13 +31,18 @@ _REPEATED = 4
 #: A column is taken to depend on others once its pivot is below this. A has to confirm that.
 _LEAST_PIVOT = 1e-10
 #: So that a singular sparse S has a factor too. It raises such a pivot by at most about m times as much.
-SHIFT = 32 * EPS
+_SHIFT = 32 * EPS
 
 
 class Stage(NamedTuple):
     seconds: float  # to the end of the call
     key: str  # in `Setup.built`
     build: Callable[[], Any]
+
+
+class Factored(NamedTuple):
+    split: semidefinite.Split
+    error: float  # what summing the products of S, and shifting it, add to its errors at worst
 
 
 class _Sparse(NamedTuple):
@@ -65,8 +70,6 @@ def _sparse_seconds(situation: Situation, n: int, order: cholesky.Order) -> floa
 def _hoped_seconds(situation: Situation, n: int, products: float) -> float:
     """For a sparse S that is not formed yet. Each product may make an entry, but the factor is hoped to be thin."""
     costs, entries = situation.costs, min(products, n * n)
-    if entries > _REPEATED * _room(situation):
-        return np.inf
     forming = situation.shared(costs.pairs(products) + fill.BY_BAND * entries + _CALLS * costs.speeds.call)
     return forming + _sparse_seconds(situation, n, cholesky.Order(None, 4 * n, 0))
 
@@ -81,11 +84,11 @@ def _extend(situation: Situation, reduced: Reduced) -> Extension:
     return reduced.extension(ratio(1.0, situation.column_norms[0]))
 
 
-def _split_dense(situation: Situation, reduced: Reduced, extension: Extension) -> semidefinite.Split:
+def _split_dense(situation: Situation, reduced: Reduced, extension: Extension) -> Factored:
     situation.run.matrix.passes += 1
     S = reduced.complement(extension)
     S.reshape(-1)[:: len(S) + 1] += _ridge(situation, extension)
-    return semidefinite.of_dense(S, _LEAST_PIVOT)
+    return Factored(semidefinite.of_dense(S, _LEAST_PIVOT), EPS * situation.run.matrix.entries / 512)
 
 
 def _form_sparse(situation: Situation, reduced: Reduced, extension: Extension) -> _Sparse | None:
@@ -95,20 +98,27 @@ def _form_sparse(situation: Situation, reduced: Reduced, extension: Extension) -
     matrix.passes += 1
     whole = matrix.backend.operator(reduced.rest()).sparse_gram(None, scale[None], _room(situation))
     weights, ones = ratio(1.0, inside[None, block]), np.ones((1, len(scale)))
-    explained = matrix.backend.operator(E[block]).sparse_gram(weights, ones, _room(situation))
+    entries, starts = slice(E.indptr[block.start], E.indptr[block.stop]), E.indptr[block.start : block.stop + 1]
+    C = type(E)((E.data[entries], E.indices[entries], starts - starts[0]), (len(starts) - 1, len(scale)))  # no copy
+    explained = matrix.backend.operator(C).sparse_gram(weights, ones, _room(situation))
     if whole is None or explained is None:
         return None
-    S = (whole - explained + diags_array(_ridge(situation, extension) + SHIFT)).tocsr()
+    S = (whole - explained + diags_array(_ridge(situation, extension) + _SHIFT)).tocsr()
     return _Sparse(S, *cholesky.by_band(S)) if np.diff(S.indptr).all() else None
+
+
+def _split_sparse(situation: Situation, S: Any, order: cholesky.Order) -> Factored | None:
+    least = max(_LEAST_PIVOT, _SHIFT * situation.run.matrix.m)
+    split = semidefinite.of_sparse(S, order, _SHIFT, least, _room(situation))
+    return split and Factored(split, 2 * _SHIFT)
 
 
 def _sparse_stages(situation: Situation, formed: _Sparse) -> Iterator[Stage]:
     matrix, built, (S, band, width) = situation.run.matrix, situation.setup.built, formed
-    n, most, least = S.shape[0], fill.most(matrix.entries), max(_LEAST_PIVOT, SHIFT * matrix.m)
+    n, most = S.shape[0], fill.most(matrix.entries)
     for order in (band, built.get("complement's order")):
         if order and order.fill <= most:
-            split = partial(semidefinite.of_sparse, S, order, SHIFT, least, _room(situation))
-            yield Stage(_sparse_seconds(situation, n, order), "split", split)
+            yield Stage(_sparse_seconds(situation, n, order), "split", partial(_split_sparse, situation, S, order))
     if "complement's order" not in built:
         seconds = fill.order_seconds(S.nnz, width)
         rest = _sparse_seconds(situation, n, fill.guessed(S.nnz / 4, width))
@@ -141,7 +151,7 @@ def _stages(situation: Situation) -> Iterator[Stage]:
 
 
 def next_stage(situation: Situation) -> Stage | None:
-    """The one on the cheapest way to a `semidefinite.Split`, whose key is "split". None if there is no way."""
+    """The one on the cheapest way to a `Factored`, whose key is "split". None if there is no way."""
     costs, stage = situation.costs, min(_stages(situation), key=lambda stage: stage.seconds, default=None)
     if stage is None or stage.seconds == np.inf:
         return None

@@ -15,7 +15,6 @@ import numpy as np
 from ..._kaczmarz.sampling import Stream, generator
 from ...backends.base import Host
 from ...backends.linalg import EPS, ratio
-from ...backends.semidefinite import Split
 from .. import echelon, precise
 from ..bounds import Conditioning, ErrorBound
 from ..null_space import SparseNullSpace
@@ -23,7 +22,7 @@ from ..probe import NULL
 from ..rank import NullSpace, hides_rank, least_proved
 from ..situation import PASSES_FOR_A_COPY, Offer, Situation
 from .base import WORST_OVER_LIKELY, Preconditioner, exact_error
-from .complement import SHIFT, next_stage
+from .complement import Factored, next_stage
 from .factors import LARGEST_DEFECT
 
 #: The passes of all that follows the copy of A: E, S twice, and the null space.
@@ -55,7 +54,7 @@ def _advance(situation: Situation, quoted: float) -> Preconditioner | None:
             situation.reopened.add("schur")
             return None
         if stage.key == "split":
-            return setup.once("schur", lambda: (split := stage.build()) and _build(situation, split))
+            return setup.once("schur", lambda: (factored := stage.build()) and _build(situation, factored))
         setup.once(stage.key, stage.build)
         situation.run.monitor.check()
         if not situation.run.affords(_PASSES - 2):
@@ -76,13 +75,13 @@ class _Inverse:
         return self.inside * scaled + (self.E @ self.solve(self.transposed @ scaled[0].T)).T
 
 
-def _build(situation: Situation, split: Split) -> Preconditioner | None:
-    run, norms, built, (solve, Z) = situation.run, situation.column_norms, situation.setup.built, split
+def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
+    run, norms, built, (solve, Z) = situation.run, situation.column_norms, situation.setup.built, factored.split
     matrix, scale, reduced, (E, inside, _) = run.matrix, ratio(1.0, norms[0]), built["reduced"], built["extension"]
     random, stretch = generator(situation.setup.seed, Stream.PROBE), 1 + reduced.longest_row  # ‖E‖², at most
     probes = random.standard_normal((len(Z), _PROBES))
     trace = float((probes * solve(probes)).sum()) / _PROBES
-    error = SHIFT + EPS * (8 * stretch + matrix.entries / 512 + len(Z) / 4)  # of S and its factor, at worst
+    error = factored.error + EPS * (8 * stretch + len(Z) / 32)  # of S and its factor, at worst
     defect, steepest = error * _UNDERRATED * trace, np.sqrt(1 + _UNDERRATED * stretch * trace)  # 1 / σ, at most
     if not (0 <= defect <= LARGEST_DEFECT and steepest * least_proved(matrix) < 1):
         return None

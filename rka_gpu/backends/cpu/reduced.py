@@ -101,9 +101,7 @@ class CpuReduced(Reduced):
         from scipy.sparse import csr_array
 
         values, indices, starts = self._arrays[:3]
-        R = csr_array((values, indices.view(np.int32), starts.view(np.int32)), (len(starts) - 1, self._n), copy=True)
-        R.eliminate_zeros()
-        return R
+        return csr_array((values, indices.view(np.int32), starts.view(np.int32)), (len(starts) - 1, self._n))
 
     def extension(self, scale: Host) -> Extension:
         from scipy.sparse import csr_array

@@ -17,8 +17,9 @@ from .operator import CpuOperator
 from .reduced import CpuReduced, find_block, likely_block
 from .storage import Quads
 
-#: A thread gets a table of its own if it has this many terms to add for each slot.
-_TERMS_A_SLOT = 2
+#: A thread gets a table of its own if it has this many terms to add for each slot. All tables together have no
+#: more slots than A has entries, or than the second number.
+_TERMS_A_SLOT, _FEW_SLOTS = 2, 1 << 22
 #: With columns this short, few terms meet in a slot. SciPy's product is then quicker, and needs no compensation.
 _SHORT_COLUMN = 40
 #: Rows of this mean length are sorted, so that like ones meet, and up to this many are multiplied out together.
@@ -87,7 +88,8 @@ class SparseOperator(CpuOperator):
         """A table for each thread, with that many numbers in a slot. None if they are too small."""
         inputs, terms = (given(weights, np.float64, 2)[0], given(scale[0], np.float64, 1)), self._terms
         longest, ordered = int(np.diff(self.A.indptr).max()), self.entries >= _SORTED_LENGTH * self.m
-        parts = max(1, min(threads_for(4 * terms), int(terms / _TERMS_A_SLOT / capacity)))
+        slots = min(terms / _TERMS_A_SLOT, max(self.entries, _FEW_SLOTS))
+        parts = max(1, min(threads_for(4 * terms), int(slots / capacity)))
         rows = max(min(int(self.m * CALL_WORK / (4 * terms + 1)), -(-self.m // parts)), 1)
         tables, full = np.zeros((parts, capacity, numbers), self.work), np.zeros(parts, bool)
         places, orders = (np.empty((parts, size * ordered), np.int32) for size in (self.n, rows))
@@ -115,7 +117,9 @@ class SparseOperator(CpuOperator):
         def fill(capacity: int) -> Host | None:
             if (tables := self._tables(weights, scale, capacity, 3)) is None:
                 return None
-            slots = tables.reshape(-1, 3)
-            return slots.take(np.flatnonzero(slots[:, 0] != 0), axis=0)
+            used = tables[:, :, 0] != 0
+            if 2 * used.sum(axis=1).max() - self.n > most:  # as good as full
+                return None
+            return tables.reshape(-1, 3).take(np.flatnonzero(used), axis=0)
 
         return table.summed(self.n, self.m, self.entries, most, fill)

@@ -118,10 +118,15 @@ def pupils() -> Any:
     return _effects("mlmRev", "star", "math", [], ["id", "tch"])
 
 
+def schools() -> Any:
+    """mlmRev's Chem97: the mark in chemistry, on the school, its district, the gender and an earlier score."""
+    return _effects("mlmRev", "Chem97", "score", ["gcsescore"], ["school", "lea", "gender"])
+
+
 def airports() -> Any:
     """`flights`, as a sparse matrix."""
     return _effects("nycflights13", "flights", "arr_delay", ["dep_delay", "distance"], ["carrier", "origin", "dest"])
 
 
 TABLES = (diamonds, wages, fertility, military, flights, delays, ratings, routes)
-SPARSE_TABLES = (countries, batters, pupils, lectures, viewers, aircraft, airports)
+SPARSE_TABLES = (countries, batters, pupils, schools, lectures, viewers, aircraft, airports)

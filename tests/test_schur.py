@@ -43,7 +43,7 @@ def crossed(rng, m=4000):
 
 @pytest.mark.parametrize("damp", [0.0, 2.0])
 @pytest.mark.parametrize(("others", "m"), [(1, 700), (3, 700), (None, 700), (5, 60_000)])
-def test_the_kernels_invert_the_gram_matrix(others, m, damp):
+def test_the_kernels_invert_the_gram_matrix(others, m, damp, monkeypatch):
     rng = np.random.default_rng(0)
     A, weights = table(rng, m, others), rng.uniform(0.5, 2, m)
     dense = np.sqrt(weights)[:, None] * A.toarray()
@@ -55,6 +55,7 @@ def test_the_kernels_invert_the_gram_matrix(others, m, damp):
     G = (dense.T @ dense + damp**2 * np.eye(len(scale))) * scale * scale[:, None]
     assert_close(np.diag(inside) + E @ np.linalg.solve(S, E.T.toarray()), np.linalg.inv(G), 1e-12)
     assert_close((reduced.rest().T @ reduced.rest()).toarray(), R.T @ R, 1e-13)
+    monkeypatch.setattr("rka_gpu.backends.cpu.reduced.CALL_WORK", m / 3)
     with team.limited_to(1):
         assert np.array_equal(reduced.complement(extension), upper)
 

@@ -46,9 +46,9 @@ def _project_dense(
     rows, b, weights, gap = task.rows, task.b, task.weights, task.gap
     offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
-    if listed and k == 1 and stop - start >= _RELAYED and not measures(task):
-        if relayed(A, system, task, start, stop, limit, max(block, 2 * TILE_ROWS), x[0], gradient[0], sums):
-            return
+    suited = listed and k == 1 and stop - start >= _RELAYED and not measures(task)
+    if suited and relayed(A, system, task, start, stop, limit, max(block, 2 * TILE_ROWS), x[0], gradient[0], sums):
+        return
     for first in range(start, stop, block):
         count = min(block, stop - first)
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS

@@ -12,7 +12,7 @@ from ..linalg import power_of_two, ratio
 from . import complement, descend, groups, quads, team
 from .buffers import affordable_parts, given, padded, partial_sums, private, threads_for
 from .csr import CACHED
-from .launch import task_of
+from .launch import CALL_WORK, task_of
 from .storage import Csr, Groups
 from .task import Scratch
 
@@ -121,11 +121,14 @@ class CpuReduced(Reduced):
         terms = np.cumsum(np.diff(starts) ** 2.0) / 2
         work = 2 * (terms[-1] + len(A.values) * (self.longest_row + 3) / 2)
         threads = max(min(threads_for(work), int(work / _WORK_A_SUM / n**2)), 1)
-        shares = np.arange(_PARTS * threads + 1) / (_PARTS * threads)
+        parts, calls = _PARTS * threads, int(work / threads / CALL_WORK) + 1
+        shares = np.arange(parts * calls + 1) / (parts * calls)
         edges = np.array([shares * len(A.leads), np.searchsorted(terms, shares * terms[-1], "right")], np.int64)
         edges[1, 0], tables = 0, np.zeros((threads, n * (n + 1) // 2 + 16), np.int64)
         C = Csr(given(E.data, "d", 1), given(E.indices, np.int32, 1), given(starts, np.int32, 1))
-        inputs = given(scale, "d", 1), C, -ratio(1.0, inside[block]), edges
-        team.run(complement.square, threads, A, *inputs, np.empty((threads, n + self.longest_row + 16)), tables)
+        inputs = given(scale, "d", 1), C, -ratio(1.0, inside[block])
+        rows = np.empty((threads, n + self.longest_row + 16))
+        for first in range(0, parts * calls, parts):
+            team.run(complement.square, threads, A, *inputs, edges[:, first : first + parts + 1].copy(), rows, tables)
         complement.unpack(tables, S := np.zeros((n, n)))
         return S

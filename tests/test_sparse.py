@@ -10,10 +10,11 @@ from scipy.sparse.linalg import lsqr, spsolve
 
 from bench.planner import taking
 from examples import ct
-from rka_gpu import ConvergenceWarning, Solver, rka, solve
+from rka_gpu import ConvergenceWarning, Solver, backends, rka, solve
 from rka_gpu._inputs.matrix import Matrix
 from rka_gpu._solve import evidence, nested, plan
 from rka_gpu._solve.preconditioners import diagonal, sparse
+from rka_gpu.backends import cholesky
 
 from . import promise_sparse
 from .problems import assert_close, data_matrix, distance, normal, random_sparse, slow
@@ -274,3 +275,26 @@ def test_an_answer_without_a_proof_says_how_far_it_got(large, no_factor):
     with pytest.warns(ConvergenceWarning, match=r"iteration itself got to about .* Add damp"):
         result = solve(weak, b, tol=1e-13, seed=0, max_passes=300, backend="cpu")
     assert np.linalg.norm(weak @ result.x - fit) <= result.error_estimate * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("dtype", [float, slow(complex)])
+@pytest.mark.parametrize("length", [3, 9])  # longer rows are sorted
+def test_a_full_gram_matrix_needs_no_hash_table(monkeypatch, dtype, length):
+    rng = np.random.default_rng(0)
+    A = random_sparse(rng, 20_000, 120, length).astype(dtype)
+    A.data *= normal(rng, A.nnz, dtype)
+    A, weights, scale = sp.vstack([A, A[[0] * 99]], format="csr"), rng.random(20_099), rng.random(120)
+    op = backends.select("cpu").operator(A)
+    monkeypatch.setattr(op, "sparse_gram", None)
+    dense = np.sqrt(weights)[:, None] * A.toarray() * scale
+    found = op.gram(weights[None], scale[None], None, False, None, None).matrix[0]
+    assert distance(found, dense.conj().T @ dense) < 1e-14
+
+
+def test_a_band_keeps_the_given_order_if_that_is_narrower():
+    line = sum(sp.eye_array(30, k=k) for k in range(-3, 4))
+    G = sp.kron(line, line, format="csr") + 50 * sp.eye_array(900)
+    G.eliminate_zeros()
+    order, v = cholesky.by_band(G)[0], normal(np.random.default_rng(0), (2, 900))
+    assert order.band == 3 * 30 + 4
+    assert distance(cholesky.factor(G, order)(v) @ G, v) < 1e-14

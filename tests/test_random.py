@@ -40,6 +40,15 @@ def test_draws_from_a_long_table_are_the_reference_s(spread):
     assert np.array_equal(*(Distribution(A, masses[None]).draw(A, 3, 1, 5, 50_000) for A in matrices))
 
 
+@pytest.mark.parametrize("m", [1, 2, 7, 8, 9, 16, 17, 63, 1000, 4097])
+@pytest.mark.parametrize("count", [1, 100, 9000])
+def test_draws_from_a_batch_of_tables_are_the_reference_s(m, count):
+    masses = np.random.default_rng(m).lognormal(0, [[0], [1], [9], [1], [1], [1]], (6, m))
+    masses[3, 1:] = masses[4, :-1] = masses[5, 1 : m // 2] = 0
+    matrices = (load_matrix(np.ones((6, m, 1)), name, Group(), {}) for name in ("cpu", "numpy"))
+    assert np.array_equal(*(Distribution(A, masses).draw(A, 3, 6, 5, count) for A in matrices))
+
+
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", ["spread", "adjacent", "periodic", "constant"])
 def test_the_sketch_keeps_lengths_even_if_single_rows_matter(kind, seed):

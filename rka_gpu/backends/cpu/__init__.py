@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base import Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..primitives import Backend, Operator
-from . import batch, pairs, random, survey, team
+from . import batch, draws, pairs, survey, team
 from .buffers import given, spare, threads_for
 from .operator import ColumnOperator, CpuOperator
 from .sparse import SparseOperator
@@ -54,8 +54,8 @@ class CpuBackend(Backend):
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
         rows = np.empty((systems, count), np.int64)
         threads = threads_for(rows.size * (4 if table is None else 40))
-        scratch = np.empty((threads, random.SEARCHES)), np.empty((threads, 2, random.SEARCHES), np.int64)
-        team.run(random.draw, threads, np.uint64(key), start, m, given(table, np.float64, 2), rows, *scratch)
+        rooms = draws.rooms(threads, 0 if table is None else rows.size // len(table), m)
+        team.run(draws.draw, threads, np.uint64(key), start, m, given(table, np.float64, 2), rows, *rooms)
         return rows
 
     def reduce(self, values: Host, how: Reduction, weights: Host | None = None) -> Host:

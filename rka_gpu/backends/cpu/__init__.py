@@ -25,6 +25,7 @@ _WIDEST_FREE = 128
 
 class CpuBackend(Backend):
     name = "cpu"
+    chunk_rows = 1 << 18
 
     def speeds(self) -> Speeds:
         threads = team.size()

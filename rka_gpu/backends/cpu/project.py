@@ -16,10 +16,10 @@ from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
 from .relay import PAGES_AHEAD, relayed
 from .simd import TILE_ROWS
 from .storage import Rows, axpys, by_storage, dots, locate
-from .task import Scratch, Task, measures, of_system, of_worker, upcoming, weigh
+from .task import Scratch, Task, measures, of_system, of_worker, row_at, upcoming, weigh
 from .vector import prefetch
 
-#: This many listed rows repay the half-used first and last tiles of `relay`.
+#: This many rows repay the half-used first and last tiles of `relay`.
 _RELAYED = 4 * TILE_ROWS
 
 
@@ -29,16 +29,6 @@ class Sums(NamedTuple):
     recent: Any  # (threads, k, padded n): the gradient of the last few rows
 
 
-@inlined
-def _row_at(task: Task, position: int) -> Any:
-    """Several streams from memory keep more loads in flight than one."""
-    if len(task.rows):
-        return task.rows[U(position)]
-    step = U(position - task.origin)
-    turn, along = np.int64(step % U(TILE_ROWS)), np.int64(step // U(TILE_ROWS))
-    return task.origin + turn * task.stretch + along if along < task.stretch else position
-
-
 def _project_dense(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
@@ -46,15 +36,15 @@ def _project_dense(
     rows, b, weights, gap = task.rows, task.b, task.weights, task.gap
     offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
-    suited = listed and k == 1 and stop - start >= _RELAYED and not measures(task)
+    suited = k == 1 and stop - start >= _RELAYED and not measures(task)
     if suited and relayed(A, system, task, start, stop, limit, max(block, 2 * TILE_ROWS), x[0], gradient[0], sums):
         return
     for first in range(start, stop, block):
         count = min(block, stop - first)
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
         for r in range(padded):
-            now = _row_at(task, first + min(r, count - 1))
-            soon = _row_at(task, upcoming(first + count + r, stop, gap, limit))
+            now = row_at(task, first + min(r, count - 1))
+            soon = row_at(task, upcoming(first + count + r, stop, gap, limit))
             if listed:  # a row's ends are asked for early, so that its pages are found by the time it is prefetched
                 far = locate(A, system, rows[U(upcoming(first + count + r + PAGES_AHEAD, stop, gap, limit))])
                 prefetch(A.first, far)
@@ -67,7 +57,7 @@ def _project_dense(
         for c in range(k):
             squares = fourths = 0.0
             for r in range(count):
-                i = _row_at(task, first + r)
+                i = row_at(task, first + r)
                 scalars[c, r], square = weigh(scalars[c, r], i, first + r if listed else i, c, task)
                 squares += square
                 fourths += square * square

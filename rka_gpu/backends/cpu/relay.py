@@ -1,6 +1,6 @@
-"""Projecting one real vector onto drawn dense rows, with both inner loops in one.
+"""Projecting one real vector onto dense rows, with both inner loops in one.
 
-Drawn rows arrive no faster than they are asked for. So one loop multiplies a tile by x, adds the tile before it to the
+Rows arrive no faster than they are asked for. So one loop multiplies a tile by x, adds the tile before it to the
 gradient, and asks once for each cache line of a later tile. Its sums are those of the loops in `simd`.
 """
 
@@ -15,10 +15,12 @@ from numba.extending import intrinsic, overload
 from .jit import OPTIONS, U, data_pointer, inlined
 from .simd import TILE_ROWS
 from .storage import locate
-from .task import Task, upcoming, weigh
+from .task import Task, row_at, upcoming, weigh
 from .vector import I64, LANES, ZERO, Emitter, prefetch
 
 _LINE_BYTES = 64
+#: Consecutive rows are a stream that the processor follows by itself, so they are asked for only this far ahead.
+_LEAD_BYTES = 512
 #: How many more rows ahead their pages are looked up.
 PAGES_AHEAD = 12
 
@@ -73,24 +75,24 @@ def _later(A: Any, system: int, task: Task, position: int, stop: int, limit: int
 
 @inlined
 def _factor(product: float, position: int, stop: int, task: Task) -> tuple[float, float]:
-    return weigh(product, task.rows[U(position)], position, 0, task) if position < stop else (0.0, 0.0)
+    return weigh(product, row_at(task, position), position, 0, task) if position < stop else (0.0, 0.0)
 
 
 def _real(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, ahead: int, x: Any, gradient: Any, sums: Any
 ) -> bool:  # fmt: skip
-    rows, last, squares, fourths = task.rows, stop - 1, 0.0, 0.0
-    offset = locate(A, system, rows[U(start)])
+    last, squares, fourths = stop - 1, 0.0, 0.0
+    offset, lead = locate(A, system, row_at(task, start)), _LEAD_BYTES // A.first.itemsize
     before, factors = (offset, offset, offset, offset), (0.0, 0.0, 0.0, 0.0)
     for i in range(start, stop + TILE_ROWS, TILE_ROWS):
         now = (
-            locate(A, system, rows[U(min(i, last))]), locate(A, system, rows[U(min(i + 1, last))]),
-            locate(A, system, rows[U(min(i + 2, last))]), locate(A, system, rows[U(min(i + 3, last))]),
+            locate(A, system, row_at(task, min(i, last))), locate(A, system, row_at(task, min(i + 1, last))),
+            locate(A, system, row_at(task, min(i + 2, last))), locate(A, system, row_at(task, min(i + 3, last))),
         )  # fmt: skip
         soon = (
             _later(A, system, task, i + ahead, stop, limit), _later(A, system, task, i + ahead + 1, stop, limit),
             _later(A, system, task, i + ahead + 2, stop, limit), _later(A, system, task, i + ahead + 3, stop, limit),
-        )  # fmt: skip
+        ) if len(task.rows) else (now[0] + lead, now[1] + lead, now[2] + lead, now[3] + lead)  # fmt: skip
         p = _relay(A.first, x, gradient, now, before, factors, soon)
         (f0, s0), (f1, s1) = _factor(p[0], i, stop, task), _factor(p[1], i + 1, stop, task)
         (f2, s2), (f3, s3) = _factor(p[2], i + 2, stop, task), _factor(p[3], i + 3, stop, task)
@@ -103,7 +105,7 @@ def _real(
 
 
 def relayed(A: Any, *args: Any) -> bool:
-    """`project` on listed rows, prefetching that many `ahead`. Returns false, and does nothing, if A is complex."""
+    """`project`, prefetching listed rows that many `ahead`. Returns false, and does nothing, if A is complex."""
     raise TypeError("only compiled kernels can call this")
 
 

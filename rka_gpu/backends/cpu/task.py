@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .jit import U, inlined
+from .simd import TILE_ROWS
 
 
 class Task(NamedTuple):
@@ -43,6 +46,16 @@ def of_system(tasks: Task, s: int, origin: int, stretch: int) -> Task:
 @inlined
 def of_worker(scratches: Scratch, worker: int) -> Scratch:
     return Scratch(scratches.offsets[worker], scratches.scalars[worker], scratches.residuals[worker])
+
+
+@inlined
+def row_at(task: Task, position: int) -> Any:
+    """Several streams from memory keep more loads in flight than one."""
+    if len(task.rows):
+        return task.rows[U(position)]
+    step = U(position - task.origin)
+    turn, along = np.int64(step % U(TILE_ROWS)), np.int64(step // U(TILE_ROWS))
+    return task.origin + turn * task.stretch + along if along < task.stretch else position
 
 
 @inlined

@@ -25,7 +25,7 @@ _WIDEST_FREE = 128
 
 class CpuBackend(Backend):
     name = "cpu"
-    chunk_rows = 1 << 18
+    chunk_rows = 1 << 17
 
     def speeds(self) -> Speeds:
         threads = team.size()

@@ -134,6 +134,11 @@ class Matrix(Shard):
             return Sweep(*self._summed(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2])))
         return Sweep(*self._summed(*self.op.sweep(self._local(x), b, weights, rows)))
 
+    def misfit(self, x: Array, b: Array) -> Array:
+        """‖b − Ax‖² over all ranks, without weights or damping."""
+        self.passes += 1
+        return self._summed(self.op.misfit(self._local(x), b) if self.op.m else np.zeros(x.shape[:2]))[0]
+
     def gram(
         self, scale: Array, rows: Array | None = None, *, single: bool = False, at: tuple[Array, Array] | None = None
     ) -> tuple[Array, Sweep | None]:

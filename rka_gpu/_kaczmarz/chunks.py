@@ -114,4 +114,4 @@ class ChunkedRun:
 
     def _residual(self, x: Array) -> Host:
         matrix = self.monitor.matrix
-        return np.sqrt(matrix.space.get(matrix.sweep(x, self.step.b, None).squares))
+        return np.sqrt(matrix.space.get(matrix.misfit(x, self.step.b)))

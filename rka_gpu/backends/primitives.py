@@ -231,6 +231,10 @@ class Operator(ABC):
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
         """Residual and gradient in one read of all rows, or of the (L, count) listed ones."""
 
+    def misfit(self, x: Array, b: Array) -> Array:
+        """The squares of a plain sweep, which a back end may find sooner without its gradient."""
+        return self.sweep(x, b, None).squares
+
     @abstractmethod
     def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
         """weights_i Σ_k |b_ik − A_i x_k|² as (B, count), for every row or the (L, count) listed ones."""

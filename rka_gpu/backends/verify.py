@@ -73,6 +73,7 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     keep("bare sweep", op.sweep(x, None, None))
     keep("sweep at zero", op.sweep(put(np.zeros(x.shape, op.work)), b, None))
     keep("sampled sweep", op.sweep(x, b, weights, rows))
+    found["misfit"] = op.misfit(x, b)
     found["energies"] = op.row_energies(x, weights)
     found["listed energies"] = op.row_energies(x, weights, b, rows)
     found["gather"] = op.gather(put(rng.integers(m, size=5)), weights)

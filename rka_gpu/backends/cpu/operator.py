@@ -89,6 +89,15 @@ class CpuOperator(_Compiled):
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
         return self.launcher.sweep(x, b, weights, rows)
 
+    def misfit(self, x: Host, b: Host) -> Host:
+        if self.sparse or self.work.kind == "c" or x.shape[1] > 1:
+            return super().misfit(x, b)
+        threads, parts, calls = self.launcher.split(len(x), self.m, self.launcher.row_work)
+        inputs, out = (given(x[:, 0], np.float64, 2), given(b[:, :, 0], np.float64, 2)), np.zeros((len(x), parts))
+        for call in calls:
+            team.run(survey.misfit, threads, self.storage, call.start, call.stop, *inputs, out)
+        return out.sum(axis=1, keepdims=True)
+
     def gram(
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
     ) -> Gram:

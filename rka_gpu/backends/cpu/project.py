@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .csr import project_quads, project_sparse
 from .groups import project_groups
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share

@@ -81,12 +81,11 @@ __device__ inline void evaluate(const System& S, double damp) {
     __syncthreads();  // half is complete
 }
 
-// x is (systems, k, n), norms is (systems, n), and evidence is (5, systems, k), in the order of `Fits`.
+// x is (systems, k, n), and evidence is (8, systems, k), in the order of `Fits`.
 // damps is null if all systems have one_damp.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_solve_small(const Scalar* values, const Layout layout, int k, const Work* b, const double* weights,
-                    i64 weights_stride, double one_damp, const double* damps, int single, Work* x, double* norms,
-                    double* evidence) {
+                    i64 weights_stride, double one_damp, const double* damps, int single, Work* x, double* evidence) {
     const int m = layout.m, n = layout.n, me = threadIdx.x;
     const i64 s = blockIdx.x, all = i64(gridDim.x) * k;
     Work* const rows = reinterpret_cast<Work*>(shared_memory);
@@ -103,14 +102,22 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     double amplification = 0;
     for (int i = me; i < n; ++i) amplification += squared(norm * Q[i * n + me]);
     if (me < n && !(norm > 1 / SAFE && norm < SAFE)) amplification = NOT_A_NUMBER;
-    if (me < n) norms[s * n + me] = norm;
+    double shortest = me < n ? norm : SAFE;
+    for (int distance = WARP / 2; distance > 0; distance /= 2)
+        shortest = fmin(shortest, __shfl_xor_sync(WHOLE_WARP, shortest, distance));
+    shortest += 0 * lane_sum(norm, WARP);  // NaN unless all are finite
 
     for (int c = 0; c < k; ++c) {
         for (int r = me; r < m; r += blockDim.x) S.b[r] = root_weight(weight, r) * b[(s * m + r) * k + c];
         Work entry{}, step{};
+        double given = 0;
         for (int steps = 0;; ++steps) {
             if (me < n) S.x[me] = entry;
             evaluate(S, damp);
+            if (steps == 0 && me < WARP) {  // now, since the other warps may soon load the next b
+                Work squares = warp_inner(S.b, S.b, m);
+                given = real_part(squares);
+            }
             if (steps == 2) break;
             step = Work{};
             for (int i = me; i < n; ++i) step += conjugate(Q[i * n + me]) * S.half[i];
@@ -121,9 +128,10 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
         if (me >= WARP) continue;
         Work squares = warp_inner(S.residual, S.residual, m), measure = warp_inner(S.half, S.half, n);
         const double sums[] = {real_part(squares), real_part(measure), lane_sum(squared(norm * entry), WARP),
-                               lane_sum(squared(norm * step), WARP), lane_sum(amplification, WARP)};
+                               lane_sum(squared(norm * step), WARP), lane_sum(amplification, WARP), given,
+                               lane_sum(squared(entry), WARP)};
 #pragma unroll
-        for (int field = 0; field < 5; ++field)
-            if (me == 0) evidence[field * all + s * k + c] = sqrt(sums[field]);
+        for (int field = 0; field < 8; ++field)
+            if (me == 0) evidence[field * all + s * k + c] = field < 7 ? sqrt(sums[field % 7]) : shortest;
     }
 }

@@ -21,10 +21,11 @@ __device__ inline void add_warp(double* total, double v) {
 //
 // vectors is (4, k, n): the correction, gradient, direction and pushback. figures is damp^2 and the cuts, (2, k).
 // sums is (steps + 2, SUMS, k), zero but for the curvature in its first row. moments is (blocks, 2, k), zero.
+// curvature is (k), and gets that of the last step which was taken.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_descend(const Scalar* values, const void* indices, const void* starts, const Layout layout,
                 const double* weights, const double* diagonal, const double* figures, int k, int first_stage,
-                int last_stage, Work* vectors, double* sums, double* moments) {
+                int last_stage, Work* vectors, double* curvature, double* sums, double* moments) {
     const i64 n = layout.n, size = k * n, threads = i64(gridDim.x) * blockDim.x;
     const i64 first = i64(blockIdx.x) * blockDim.x + threadIdx.x;
     double* const mine = moments + 2 * k * blockIdx.x;
@@ -44,6 +45,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             const double ridge = figures[c], last = before[CURVATURE * k + c];
             const double factor = quotient(phase ? now[TURN * k + c] : before[SLOPE * k + c], last);
             const bool turning = phase && active(c);
+            if (first == 0 && !phase) curvature[c] = last;
             double one = 0, other = 0;
             for (i64 j = first; j < n; j += threads) {
                 if (phase) {
@@ -94,6 +96,7 @@ __device__ inline void add_with_carry(complex128* sum, complex128* carry, comple
 
 // The Gram matrix of sqrt(weights) A diag(scale), in the table that backends/pairs.py describes: (capacity, 3), zero on
 // entry, where capacity is a power of two. A group of lanes takes a row. `full` is set if some pair finds no slot.
+// If `full` is null, the table is (n, n, 2) instead, with no keys, and its upper triangle is filled.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_pairs(const Scalar* values, const void* indices, const void* starts, const Layout layout,
               const double* weights, const double* scale, i64 capacity, int tries, Work* table, int* full) {
@@ -107,6 +110,11 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
             const Work factor = conjugate(scale[i] * (root * widen(A.values[start + left])));
             for (i64 right = left + threadIdx.x % lanes; right < length; right += lanes) {
                 const i64 j = A.column(start, right), key = i * layout.n + j + 1;
+                const Work term = factor * (scale[j] * (root * widen(A.values[start + right])));
+                if (!full) {
+                    add_with_carry(table + 2 * key - 2, table + 2 * key - 1, term);
+                    continue;
+                }
                 const u64 bits = __double_as_longlong(double(key)), spread = u64(key) * GOLDEN;
                 const u64 mixed = (spread ^ spread >> 32) * GOLDEN;
                 u64 at = mixed >> 32;
@@ -115,7 +123,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
                     Work* const slot = table + 3 * (at & (capacity - 1));
                     const u64 held = atomicCAS(reinterpret_cast<u64*>(slot), 0ull, bits);
                     if (held != 0 && held != bits) continue;
-                    add_with_carry(slot + 1, slot + 2, factor * (scale[j] * (root * widen(A.values[start + right]))));
+                    add_with_carry(slot + 1, slot + 2, term);
                     break;
                 }
                 if (!left_to_try) {

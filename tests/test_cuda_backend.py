@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 
 from rka_gpu import BackendUnavailableError, backends, rka, solve
-from rka_gpu.backends.cuda import device
+from rka_gpu.backends.cuda import device, pointwise
 
 from .primitives import compare
 from .problems import assert_close, exact_solve, normal, slow, system
@@ -225,3 +225,20 @@ def test_cupy_without_any_driver(pose):
     script = "import rka_gpu; print(rka_gpu.solve([[1]], [1]).backend); rka_gpu.solve([[1]], [1], backend='cuda')"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=os.environ)
     assert done.stdout == "cpu\n" and ("no NVIDIA driver" in done.stderr or "no GPU is visible" in done.stderr)
+
+
+def test_a_formula_is_one_launch_and_compiles_once_for_all_constants(gpu, cupy):
+    backend, u, kernels = backends.select("cuda"), np.linspace(-1, 1, 12).reshape(6, 2), pointwise._kernel.cache_info
+    on_device, compiled = cupy.asarray(u), kernels().currsize
+    for shift in (2.0, np.full((6, 1), 3.0), np.arange(6.0)[:, None]):
+        counts = gpu.recount()
+        found, constant = backend.pointwise(lambda v, shift=shift: (v * v + shift, 7), on_device)
+        assert len(counts.launches) == 1 and sum(counts.uploads) == 48 * (np.ptp(shift) > 0) and constant == 7
+        assert_close(found.get(), u * u + shift, 1e-15)
+    assert kernels().currsize == compiled + 1
+
+
+@pytest.mark.parametrize("formula", [np.exp, np.add.reduce, np.sum, bool])
+def test_a_formula_that_is_not_pointwise_is_refused(cupy, formula):
+    with pytest.raises(TypeError):
+        backends.select("cuda").pointwise(lambda v: (formula(v),), cupy.ones(3))

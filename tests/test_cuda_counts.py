@@ -13,9 +13,9 @@ import pytest
 from bench.planner import taking
 from rka_gpu import backends, rka, solve
 
-from .problems import assert_close, normal, slow, system
+from .problems import assert_close, normal, random_sparse, slow, system
 from .standin import H100, RTX_4090
-from .structures import grid
+from .structures import dummies, grid, least_norm
 
 
 def counted(gpu, call, *arrays, offer=None, **options):
@@ -110,7 +110,15 @@ def test_x_stays_on_the_device(gpu, call):
 
 
 @pytest.mark.parametrize(
-    ("shape", "dtype", "damp"), [((20, 3), "d", 0), ((50, 10), "d", 0.3), slow((50, 10), "f", 0), slow((30, 5), "D", 0)]
+    ("shape", "dtype", "damp"),
+    [
+        ((20, 2), "d", 0),
+        ((50, 10), "d", 0.3),
+        ((20, 3), "f", 0.3),
+        slow((20, 3), "f", 0),
+        slow((20, 2), "d", 0.3),
+        slow((30, 1), "D", 0),
+    ],
 )
 def test_a_batch_of_small_systems(gpu, shape, dtype, damp):
     rng = np.random.default_rng(0)
@@ -125,7 +133,23 @@ def test_a_sparse_solve(gpu):
     rng = np.random.default_rng(0)
     A = grid(rng, 900)
     result, counts = counted(gpu, solve, A, normal(rng, A.shape[0]), offer="columns")
-    assert result.converged and counts.waits <= result.iterations / 8
+    assert result.converged and counts.waits <= min(result.iterations / 8, 12)
+
+
+@pytest.mark.parametrize(("singular", "waits"), [(False, 8), (True, 10)])
+def test_a_short_sparse_solve(gpu, singular, waits):
+    rng = np.random.default_rng(0)
+    A = dummies(*rng.integers(100, size=(2, 2000))) if singular else random_sparse(rng, 2000, 200, 6)
+    result, counts = counted(gpu, solve, A, normal(rng, 2000), offer="columns")
+    assert result.converged and result.rank == 200 - singular and counts.waits <= waits
+
+
+def test_the_dense_factor_of_a_sparse_matrix_stays_on_the_device(gpu):
+    rng = np.random.default_rng(0)
+    A, b = dummies(*rng.integers(50, size=(2, 2000))), normal(rng, 2000)
+    result, counts = counted(gpu, solve, A, b, offer="gram")
+    assert result.converged and counts.waits <= 8 + result.passes and counts.bus <= 30 * result.x.nbytes
+    assert_close(result.x.get(), least_norm(A, b)[0], 1e-12)
 
 
 def test_an_iteration_fills_the_card(pose):

@@ -6,6 +6,7 @@ import scipy.sparse
 
 from bench.planner import taking
 from rka_gpu import backends, solve
+from rka_gpu._inputs import arrays
 
 from .problems import distance, normal, random_sparse
 from .structures import grid, least_norm
@@ -50,3 +51,16 @@ def test_a_gram_matrix_that_outgrows_its_table(gpu, monkeypatch):
         assert op.sparse_gram(None, scale, 100) is None
         monkeypatch.setattr(backend, "spare_bytes", lambda: 1000)
         assert op.sparse_gram(None, scale, np.inf) is None
+
+
+@pytest.mark.parametrize("dtype", "df")
+@pytest.mark.parametrize("indices", [[0, 1, 1, 2, 0], [0, 1, 2, 2, 0], [1, 0, 1, 2, 0]])
+def test_rows_on_the_device_may_be_unsorted_or_repeat_a_column(cupy, dtype, indices):
+    """Between rows the indices may fall, or repeat."""
+    import cupyx.scipy.sparse
+
+    parts = np.arange(1, 6, dtype=dtype), np.array(indices, np.int32), np.array([0, 2, 2, 4, 5, 5], np.int32)
+    A, b = cupyx.scipy.sparse.csr_matrix(tuple(map(cupy.asarray, parts)), (5, 3)), np.arange(5.0)
+    adopted, expected = arrays.adopt("A", A, sparse=True), scipy.sparse.csr_array(parts, (5, 3)).toarray()
+    assert (adopted is A) == (indices == [0, 1, 1, 2, 0]) and A.indices.tolist() == indices
+    assert distance(solve(A, b).x.get(), np.linalg.lstsq(expected.astype(float), b)[0]) < 1e-6

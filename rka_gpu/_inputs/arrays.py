@@ -26,25 +26,39 @@ def _dense(value: Any) -> Any:
     return sys.modules["cupy"].asarray(value.get().toarray()) if _sums_flush(value) else value.toarray()
 
 
+def _disordered(starts: Any, indices: Any) -> Any:
+    """Whether some row on a GPU fails to rise. Unlike CuPy's test, it is safe with any `starts`, and does not wait."""
+    falls = sys.modules["cupy"].zeros(len(indices) + 1, bool)
+    np.less_equal(indices[1:], indices[:-1], out=falls[1:-1])
+    falls.put(starts, False, mode="clip")
+    return falls.any()[None]
+
+
+def _check_indices(name: str, A: Any) -> bool:
+    """Of a CSR or CSC matrix: the kernels trust them. Returns whether that also showed it to be canonical."""
+    starts, indices = A.indptr, A.indices
+    lines, width = A.shape if A.format == "csr" else A.shape[::-1]
+    sizes: tuple[Any, ...] = (starts[:1], starts[-1:], (starts[1:] < starts[:-1]).any()[None])
+    sizes += (indices.min()[None], indices.max()[None]) if len(indices) else ()
+    sizes += (_disordered(starts, indices),) if on_gpu(A) else ()
+    figures = np.concatenate([size.astype(np.int64) for size in sizes]).tolist()  # on a GPU, in one wait
+    if len(starts) != lines + 1 or figures[0] or figures[2] or figures[1] > min(len(indices), len(A.data)):
+        raise ValueError(f"{name}.indptr does not rise from 0 to the number of stored entries")
+    if len(indices) and (figures[3] < 0 or figures[4] >= width):
+        raise ValueError(f"{name}.indices has an entry outside 0 … {width - 1}")
+    return on_gpu(A) and not figures[-1]
+
+
 def _canonical_csr(name: str, A: Any) -> Any:
-    """A as CSR with no duplicates. The kernels trust its indices, so they are checked here."""
+    """A as CSR with no duplicates."""
     if A.ndim != 2:
         raise ValueError(f"{name} is sparse, so it must have 2 dimensions, not {A.ndim}")
-    if A.format in ("csr", "csc"):
-        starts, indices = A.indptr, A.indices
-        lines, width = A.shape if A.format == "csr" else A.shape[::-1]
-        sizes: tuple[Any, ...] = (starts[:1], starts[-1:], (starts[1:] < starts[:-1]).any()[None])
-        sizes += (indices.min()[None], indices.max()[None]) if len(indices) else ()
-        figures = np.concatenate([size.astype(np.int64) for size in sizes]).tolist()  # on a GPU, in one wait
-        if len(starts) != lines + 1 or figures[0] or figures[2] or figures[1] > min(len(indices), len(A.data)):
-            raise ValueError(f"{name}.indptr does not rise from 0 to the number of stored entries")
-        if len(indices) and (figures[3] < 0 or figures[4] >= width):
-            raise ValueError(f"{name}.indices has an entry outside 0 … {width - 1}")
-    if _sums_flush(A) and not (A.format in ("csr", "csc") and A.has_canonical_format):
+    canonical = A.format in ("csr", "csc") and _check_indices(name, A)
+    if _sums_flush(A) and not canonical:
         return sys.modules["cupyx.scipy.sparse"].csr_matrix(_canonical_csr(name, A.get()))
     csr = A.astype(stored_dtype(A.dtype)) if A.dtype != stored_dtype(A.dtype) else A
     csr = csr.tocsr()
-    if not csr.has_canonical_format:
+    if not ((canonical and csr is A) or csr.has_canonical_format):
         csr = csr.copy() if csr is A else csr
         csr.sum_duplicates()
     return csr if on_gpu(csr) else to_host(csr)

@@ -66,7 +66,7 @@ def load_matrix(
         # The reference handles a rank with no rows, so that no kernel has to.
         empty = np.empty((1, 0, n), held[0][3])
         op = _operator(backend, A, reserve(A), in_place) if m else reference.NumpyBackend().operator(empty)
-    matrix = Matrix(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
+        matrix = Matrix(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
     matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
     if group.distributed:  # what the planner goes by has to be the same everywhere
         direct, streamed, runs, seeks = zip(

@@ -32,9 +32,9 @@ from ..backends.base import (
     Sweep,
     on_gpu,
 )
-from ..backends.conjugate import Descent, Product, Reduced, Trace
+from ..backends.conjugate import Descent, Product, Reduced
 from ..backends.linalg import power_of_two, stack_triangle
-from ..backends.primitives import Operator
+from ..backends.primitives import Later, Operator
 from . import containers
 from .budget import has_room_for_factor
 from .group import Group
@@ -67,7 +67,8 @@ class Matrix(Shard):
         self.damp = np.zeros(1)
         self.rcond: float | None = None
         self.passes = 0.0
-        self.row_squares: Array | None = None  # once this call has found them
+        #: The sum of the rows' squares, and the least that is not zero; once this call has found them.
+        self.row_figures: Later | None = None
         self._spread: Array | None = None
 
     def active(self) -> AbstractContextManager[Any]:
@@ -173,13 +174,18 @@ class Matrix(Shard):
 
         return conjugate.product(sweep, damp, self.space.put)
 
-    def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
-        """Up to that many steps of conjugate gradients; see `Operator.descend`."""
+    def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Later]:
+        """Up to that many steps of conjugate gradients; see `Operator.descend`. Read the trace once, to count them."""
         if self.group.distributed:
-            return conjugate.descend(state, diagonal, cuts, steps, self.product(damp))
-        state, trace = self.op.descend(state, self.weights, diagonal, damp, cuts, steps)
-        self.passes += len(trace.slope)
-        return state, trace
+            state, trace = conjugate.descend(state, diagonal, cuts, steps, self.product(damp))
+            return state, lambda: list(trace)
+        state, arriving = self.op.descend(state, self.weights, diagonal, damp, cuts, steps)
+
+        def counted() -> list[Host]:
+            self.passes += len((parts := arriving())[0])
+            return parts
+
+        return state, counted
 
     @property
     def block_width(self) -> int:
@@ -278,13 +284,14 @@ class Matrix(Shard):
             self.backend.operator(chosen(self.op.A, self.backend.put)),
             chosen(self.weights, self.backend.put),
         )
-        part.row_squares = part._spread = None
+        part.row_figures = part._spread = None
         part.batch, part.weight_unit, part.damp = len(systems), chosen(self.weight_unit), chosen(self.damp)
         return part
 
     def scan(self, scale: Host) -> Scan:
         self.passes += 1
         scan = self.op.scan(self.weights, scale)
+        self.row_figures = self.figures(sums=[scan.row_squares], minima=[scan.row_squares])
         return Scan(scan.row_squares, *self.group.sum(*self.backend.fetch(*scan[1:])))
 
     def row_terms(self, scale: Array) -> Array:
@@ -307,7 +314,6 @@ class Matrix(Shard):
         if size.max() > SAFE or ((size < 1 / SAFE) & (size > 0)).any():
             scale = 1 / power_of_two(size)
             scan = self.scan(scale)
-        self.row_squares = scan.row_squares
         return Norms(scale, scan.row_squares, scan.column_squares)
 
     def row_norms(self) -> tuple[Host, Array, Host]:

@@ -10,8 +10,8 @@ import numpy as np
 from ..backends.base import Host, spans
 from .matrix import Matrix
 
-#: Rows whose reach stands for all, and the entries that are looked at at once.
-_SAMPLED_ROWS, _ENTRIES = 256, 1 << 21
+#: The entries that are looked at at once.
+_ENTRIES = 1 << 21
 #: The last bits of a double, in which rows that are alike may differ.
 _UNTOLD_BITS = 20
 
@@ -22,17 +22,7 @@ class Profile(NamedTuple):
 
 
 def profile(matrix: Matrix) -> Profile:
-    op, xp = matrix.op, matrix.xp
-    squares, reach = float(op.m) * op.n**2, op.n * bool(op.m)
-    if op.sparse and op.entries:
-        starts, indices = op.A.indptr, op.A.indices
-        xp = np if isinstance(starts, np.ndarray) else xp
-        lengths, rows = (starts[1:] - starts[:-1]).astype(float), xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))
-        ends = (indices.take(xp.clip(at, 0, op.entries - 1)) for at in (starts.take(rows + 1) - 1, starts.take(rows)))
-        reaches = (next(ends) - next(ends)) * (lengths.take(rows) > 0)
-        lengths *= lengths
-        squares, reach = op.backend.get(xp.stack([lengths.sum(), reaches.max()])).tolist()
-    shards = matrix.group.share((squares, reach))
+    shards = matrix.group.share(matrix.extent()[0].tolist())
     return Profile((sum(shard[0] for shard in shards) + matrix.entries) / 2, int(max(shard[1] for shard in shards)))
 
 

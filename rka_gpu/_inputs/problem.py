@@ -145,9 +145,9 @@ class Problem:
         limits = np.finfo(self.dtype)
         return (most * self.unit <= limits.max) & ((least * self.unit >= limits.tiny) | (most == 0))
 
-    def surely_in_range(self, lengths: Host) -> bool:
-        """Whether all do, by their 2-norms. Their squares may have underflowed, so zero proves nothing."""
-        return bool(lengths.all() and self._within_range(lengths / self.matrix.n**0.5, lengths).all())
+    def surely_in_range(self, lengths: Host) -> Host:
+        """The same from their 2-norms. Their squares may have underflowed, so zero proves nothing."""
+        return (lengths != 0) & self._within_range(lengths / self.matrix.n**0.5, lengths)
 
     def representable(self, x: Array) -> Host:
         """Whether each of the (B, k) solutions does."""

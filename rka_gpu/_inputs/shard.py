@@ -18,6 +18,21 @@ from .labels import Labels
 
 #: This over any positive double is finite.
 _TINY = 1e-100
+#: Rows whose reach stands for all.
+_SAMPLED_ROWS = 256
+
+
+def _extent(op: Operator) -> tuple[Array]:
+    """The sum of the squares of the rows' lengths, and about the longest distance between two columns of a row."""
+    if not (op.sparse and op.entries):
+        return (np.array([float(op.m) * op.n**2, op.n * bool(op.m)]),)
+    starts, indices = op.A.indptr, op.A.indices
+    xp = np if isinstance(starts, np.ndarray) else op.backend.xp
+    lengths, rows = (starts[1:] - starts[:-1]).astype(float), xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))
+    ends = (indices.take(xp.clip(at, 0, op.entries - 1)) for at in (starts.take(rows + 1) - 1, starts.take(rows)))
+    reaches = (next(ends) - next(ends)) * (lengths.take(rows) > 0)
+    lengths *= lengths
+    return (xp.stack([lengths.sum(), reaches.max()]),)
 
 
 class Shard:
@@ -28,6 +43,8 @@ class Shard:
         self.space = HOST if group.distributed else op.backend
         self.batch: int | None = None
         self.labels = Labels()
+        #: For the planner. From a GPU it arrives with the first wait.
+        self.extent = op.backend.later(partial(_extent, op))
 
     def per_row(self, name: str, given: Any) -> Array:
         """The caller's non-negative number for each row, as an (L, m) array of the back end."""
@@ -52,17 +69,18 @@ class Shard:
     def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:
         """Over all rows of (L, m) arrays. Maxima and minima are of the positive entries, and 0 if there is none."""
         kinds = [Reduction.SUM] * len(sums) + [Reduction.MAX] * (len(maxima) + len(minima))
+        backend, group = self.backend, self.group  # so that a shard can keep the result without a cycle
 
         def reduced() -> Iterator[Array]:
             for values, how in zip([*sums, *maxima, *(ratio(_TINY, v) for v in minima)], kinds, strict=True):
-                yield self.backend.reduce(values[:, :, None], how)[:, 0]
+                yield backend.reduce(values[:, :, None], how)[:, 0]
 
         def combined(local: Later) -> list[Host]:
             pairs, first = zip(local(), kinds, strict=True), len(kinds) - len(minima)
-            found = [self.group.max(v) if how else self.group.sum(v)[0] for v, how in pairs]
+            found = [group.max(v) if how else group.sum(v)[0] for v, how in pairs]
             return found[:first] + [ratio(1.0, v) * _TINY for v in found[first:]]
 
-        return partial(combined, self.backend.later(reduced))
+        return partial(combined, backend.later(reduced))
 
     def total(self, per_row: Array) -> Host:
         return self.figures(sums=[per_row])()[0]

@@ -7,8 +7,9 @@ import numpy as np
 from .._monitor import Monitor
 from ..backends import conjugate
 from ..backends.base import Array, Host
-from ..backends.conjugate import Descent, Trace
+from ..backends.conjugate import Descent
 from ..backends.linalg import EPS, norm
+from ..backends.primitives import Later
 from .costs import Costs
 
 #: A call takes at least this many steps, and enough of them to last this many times the call's own cost.
@@ -27,7 +28,10 @@ def deepest_cut(m: int) -> float:
 
 
 class ConjugateGradients:
-    """Builds a correction d with (AᴴA + damp²) d = gradient. `damp` is the matrix's, or one for each vector."""
+    """Builds a correction d with (AᴴA + damp²) d = gradient. `damp` is the matrix's, or one for each vector.
+
+    Steps are not waited for. Each call of `step` or `descend` has to be followed by `fetch`, which counts them.
+    """
 
     #: The passes that a call of `descend` may take beside its steps.
     extra_passes = 0
@@ -37,40 +41,37 @@ class ConjugateGradients:
         self.state, self.steps = Descent.start(self.matrix.space.xp, gradient), 0
         self.damp = np.broadcast_to(self.matrix.damp[:, None] if damp is None else damp, self.shape)
         self._drop, self._reach, self._weight = np.zeros((3, *self.shape))
-        self._traces: list[Trace] = []
+        self._trace: Later | None = None
 
     def step(self, direction: Array, active: Host) -> None:
         chosen = None if active.all() else self.matrix.space.put(active)
-        self._took(*conjugate.step(self.state, direction, chosen, self.matrix.product(self.damp)))
+        self.state, trace = conjugate.step(self.state, direction, chosen, self.matrix.product(self.damp))
+        self._trace = self.matrix.space.later(lambda: trace)
 
-    def descend(self, diagonal: Array, cuts: Host, costs: Costs) -> int:
+    def descend(self, diagonal: Array, cuts: Host, costs: Costs) -> None:
         """Steps with a diagonal M, until each measure has fallen to its share of `cuts`, or it is time to look."""
-        monitor, before = self.monitor, self.steps
-        seconds = costs.fused_step(self.shape[1])
-        steps = min(max(_FEWEST_STEPS, _CALLS * costs.speeds.call / seconds, before / 2), _LONGEST_SECONDS / seconds)
+        monitor, seconds = self.monitor, costs.fused_step(self.shape[1])
+        steps = min(
+            max(_FEWEST_STEPS, _CALLS * costs.speeds.call / seconds, self.steps / 2), _LONGEST_SECONDS / seconds
+        )
         left = monitor.max_passes - self.matrix.passes - 1 - self.extra_passes
         self._descend(diagonal, cuts, 1 if monitor.watched else max(int(min(steps, left)), 1))
-        return self.steps - before
 
     def _descend(self, diagonal: Array, cuts: Host, steps: int) -> None:
-        self._took(*self.matrix.descend(self.state, diagonal, self.damp, cuts, steps))
-
-    def _took(self, state: Descent, trace: Trace) -> None:
-        self.state = state
-        self._traces.append(trace)
-        self.steps += len(trace.slope)
-        self.monitor.iterations += len(trace.slope)
+        self.state, self._trace = self.matrix.descend(self.state, diagonal, self.damp, cuts, steps)
 
     def fetch(self, *figures: Array) -> list[Host]:
-        """Those figures on the host, in the same wait that brings `drop` and `reach` up to date."""
-        fetched = self.matrix.space.fetch(*figures, *(part for trace in self._traces for part in trace))
-        traces, self._traces = fetched[len(figures) :], []
-        for shares, lengths, slopes in zip(traces[::3], traces[1::3], traces[2::3], strict=True):
+        """Those figures on the host, in the same wait that brings `steps`, `drop` and `reach` up to date."""
+        fetched = self.matrix.space.fetch(*figures)
+        if self._trace is not None:
+            (shares, lengths, slopes), self._trace = self._trace(), None
+            self.steps += len(slopes)
+            self.monitor.iterations += len(slopes)
             self._drop = self._drop + (lengths * slopes).sum(axis=0)
             for share, length in zip(shares, lengths, strict=True):
                 self._weight = 1 + share * self._weight  # the direction's polynomial at zero
                 self._reach = self._reach + length * self._weight
-        return fetched[: len(figures)]
+        return fetched
 
     @property
     def drop(self) -> Host:

@@ -52,7 +52,8 @@ class Eliminating(ConjugateGradients):
             inside -= reduced.inward(end.correction)
             self.matrix.passes += len(trace.slope) + 1
         correction = state.correction + self._whole(end.correction, scale * inside)
-        self._took(end._replace(correction=correction, gradient=self._whole(end.gradient, 0 * inside)), trace)
+        self.state = end._replace(correction=correction, gradient=self._whole(end.gradient, 0 * inside))
+        self._trace = lambda: list(trace)
 
     def inverse_bound(self, iterated: float) -> float:
         """With C = UᵀR and S for what is left, the inverse is diag(I, 0) + [−C; I] S⁺ [−Cᵀ, I].

@@ -38,10 +38,10 @@ _LONGEST_SECONDS = 120
 def _lightest(situation: Situation, norms: Array) -> float:
     """The least norm of a nonzero row, over that of A; 0 if no row may be read to find out."""
     matrix, monitor = situation.run.matrix, situation.run.monitor
-    if matrix.row_squares is None and matrix.entries * matrix.systems <= _SCANNED_ENTRIES and monitor.affords(2):
+    if matrix.row_figures is None and matrix.entries * matrix.systems <= _SCANNED_ENTRIES and monitor.affords(2):
         matrix.norms(by_column=False)
-    if matrix.row_squares is not None:
-        total, least = matrix.figures(sums=[matrix.row_squares], minima=[matrix.row_squares])()
+    if matrix.row_figures is not None:
+        total, least = matrix.row_figures()
         return float(np.sqrt(ratio(least, total).min()))
     spare = (monitor.max_passes - matrix.passes) * matrix.m / 2
     if not (count := int(min(_SAMPLED_ROWS, _SCANNED_ENTRIES / matrix.n + 1, spare))) > 0:

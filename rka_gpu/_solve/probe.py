@@ -79,28 +79,41 @@ class Probe:
         run, k, solver = self.run, self.k, self._solver
         if solver is not None and self.steps > self._plain:
             self._z, self._x = self._z + solver.state.correction[:, k:], self._moved(solver)
-        gradient, squares = run.matrix.product(self._damp[:, k:])(self._z)
-        if k and (with_x or solver is None):
-            if self._x is not run.x:
-                run.move(self._x)
-            now = run.evaluate(exact=True)
-            self._x, self._objective, with_x = run.x, now.objective, True
-            gradient = np.concatenate([now.gradient, gradient], axis=1)
-        elif k and solver is not None:
-            gradient = np.concatenate([solver.state.gradient[:, :k], gradient], axis=1)
-        if solver is None or self.steps == self._plain:
-            solver = self._solver = conjugate_gradients(run.monitor, gradient, self._damp, self.reduced)
+        of_probes, squares = run.matrix.product(self._damp[:, k:])(self._z)
+
+        def figures(of_x: Array) -> list[Array]:
+            nonlocal solver
+            gradient = np.concatenate([of_x, of_probes], axis=1) if k else of_probes
+            if solver is None or self.steps == self._plain:
+                solver = self._solver = conjugate_gradients(run.monitor, gradient, self._damp, self.reduced)
+            else:
+                solver.rebase(gradient, self.scale)
+            sizes = norm(self._z * self._norms), norm(self._x * self._norms)
+            return [norm(gradient * self.scale), *sizes, squares, *self._along(gradient, self._z)]
+
+        if with_x := bool(k) and (with_x or solver is None):
+            fetched = self._swept(figures)
         else:
-            solver.rebase(gradient, self.scale)
-        figures = norm(gradient * self.scale), norm(self._z * self._norms), norm(self._x * self._norms), squares
-        self._measure, self._sizes, self._size, squares, *along = solver.fetch(
-            *figures, *self._along(gradient, self._z)
-        )
+            fetched = run.space.fetch(*figures(solver and solver.state.gradient[:, :k]))
+        self._measure, self._sizes, self._size, fits, *along = fetched
         self._note(along)
-        self._fit, self._true = np.sqrt(squares), True
+        self._fit, self._true = np.sqrt(fits), True
         self._base = np.concatenate([(self._measure if with_x else self._base)[:, :k], self._measure[:, k:]], axis=1)
+        assert solver is not None
         self._look(solver)
         return solver
+
+    def _swept(self, figures: Callable[[Array], list[Array]]) -> list[Host]:
+        """Sweep at x, and fetch figures of its gradient in the same wait."""
+        run = self.run
+        if self._x is not run.x:
+            run.move(self._x)
+        while True:
+            gradient, self._x = run.gradient(exact=True), run.x
+            fetched = run.space.fetch(*figures(gradient))
+            if (now := run.evaluate(exact=True)).gradient is gradient:
+                self._objective = now.objective
+                return fetched
 
     def _along(self, gradient: Array, z: Array) -> list[Array]:
         """The part of x's gradient along each probe, as (1, k, probes)."""
@@ -144,7 +157,7 @@ class Probe:
             solver.descend(self.scale * self.scale, np.nan_to_num(cuts, nan=1.0, posinf=1.0), self.costs)
         else:
             solver.step(self.precondition(solver.state.gradient), self._measure > aims)
-        self.steps, self._true = self.steps + solver.steps - before, False
+        self._true = False
         if self.found:
             (self._measure,) = solver.fetch(norm(solver.state.gradient * self.scale))
         else:
@@ -153,6 +166,7 @@ class Probe:
             self._measure, self._sizes, *along = solver.fetch(*figures)
             self._note(along)
             self._look(solver)
+        self.steps += solver.steps - before
         if k:
             run.estimate, run.in_row_space = np.fmin(run.estimate, self._measure[:, :k]), False
         run.monitor.report(self._moved(solver) if run.monitor.watched else run.x, run.estimate if k else run.error)
@@ -205,15 +219,16 @@ class Probe:
         run, k = self.run, self.k
         solver.keep(slice(k))
         self._measure, self._base = self._measure[:, :k], self._base[:, :k]
+
+        def figures(gradient: Array) -> list[Array]:
+            solver.rebase(gradient, self.scale)
+            along = self._along(gradient, self._z) if self.found and self.found.null is not None else []
+            return [norm(gradient * self.scale), norm(self._x * self._norms), *along]
+
         while (self._measure > (aims := self._aims(solver))).any() and run.affords(3):
             if ((self._measure <= _REBASE * self._base) & (self._cut * self._base > aims)).any():
-                run.move(self._moved(solver))
-                now = run.evaluate(exact=True)
-                solver.rebase(now.gradient, self.scale)
-                self._x, self._objective = run.x, now.objective
-                along = self._along(now.gradient, self._z) if self.found and self.found.null is not None else []
-                figures = norm(now.gradient * self.scale), norm(run.x * self._norms)
-                self._base, self._size, *along = solver.fetch(*figures, *along)
+                self._x = self._moved(solver)
+                self._base, self._size, *along = self._swept(figures)
                 self._measure = self._base
                 self._note(along)
             if not self._advance(solver, aims):

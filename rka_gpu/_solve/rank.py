@@ -55,9 +55,14 @@ def least_proved(matrix: Matrix, rounding: float = 0.0) -> float:
     return max(max(rounding, qr_rounding(matrix.n), rcond_of(matrix)) * matrix.n**0.5, _resolution(matrix))
 
 
+def needs_rank(matrix: Matrix, amplification: Host) -> Host:
+    """Whether the rank has to be found, even if the damping leaves it open."""
+    return (amplification > _DAMPED_AMPLIFICATION) | (matrix.rcond is not None)
+
+
 def hides_rank(matrix: Matrix, rank: Host, amplification: Host | float) -> Host:
     """Whether a rank that the damping left open has to be found."""
-    return (rank < 0) & ((np.ravel(amplification) > _DAMPED_AMPLIFICATION) | (matrix.rcond is not None))
+    return (rank < 0) & needs_rank(matrix, np.ravel(amplification))
 
 
 class Cut(NamedTuple):

@@ -94,7 +94,7 @@ def _look(run: Run, bound: ErrorBound) -> tuple[Evaluation, Array, Array, Readin
         length = run.space.later(partial(_length, x))
         figures = run.space.fetch(measure, bound.size(x), step_size)
         if (now := run.evaluate()).gradient is swept:
-            run.in_range = on_gpu(x) and run.problem.surely_in_range(*length())
+            run.in_range = on_gpu(x) and bool(run.problem.surely_in_range(*length()).all())
             peak = now.residual if run.matrix.sparse else now.peak
             return now, gradient, step, Reading(now.objective, peak, *figures)
 
@@ -129,7 +129,7 @@ def _exact_step(
         if np.where(active, converged, run.converged).all():
             objective, residual = np.where(active, objective, now.objective), np.where(active, residual, now.residual)
             run.accept(Evaluation(now.gradient, objective, residual, residual), np.where(active, error, verdict.error))
-            run.in_range = on_gpu(x) and problem.surely_in_range(*length())
+            run.in_range = on_gpu(x) and bool(problem.surely_in_range(*length()).all())
     return uncertainty
 
 
@@ -155,13 +155,12 @@ class _Cycle:
         attainable = known.attainable(self.criterion.aim_eps, size, objective)
         return np.maximum(np.maximum(wanted, noise), _BELOW_ATTAINABLE * attainable), noise
 
-    def _advance(self, step: Array, directions: Directions, cuts: Host) -> bool:
-        """Returns whether it moved."""
+    def _advance(self, step: Array, directions: Directions, cuts: Host) -> None:
         if self.costs is None or self.preconditioner.diagonal is None:
             self.solver.step(directions.suggest(self.solver.state.gradient, step), self.active)
-            return True
-        cuts = np.where(self.active, _BELOW_GOAL * np.fmin(cuts, 1), 1)
-        return self.solver.descend(self.preconditioner.diagonal**2, cuts, self.costs) > 0
+        else:
+            cuts = np.where(self.active, _BELOW_GOAL * np.fmin(cuts, 1), 1)
+            self.solver.descend(self.preconditioner.diagonal**2, cuts, self.costs)
 
     def run(self, step: Array, directions: Directions, wanted: Host, patience: float) -> Host:
         """Moves x. Returns the uncertainty of the correction: infinite where progress was too slow."""
@@ -169,14 +168,14 @@ class _Cycle:
         bound, measure, largest, objective = self.preconditioner.bound, start.measure, start.size, start.objective
         uncertainty, too_slow = measure, np.zeros_like(self.active)
         aim = self._aim(wanted, start.size, largest, objective)[0]
-        while (
-            self.active.any()
-            and run.affords(1 + solver.extra_passes)
-            and self._advance(step, directions, aim / measure)
-        ):
-            x, before = run.x + solver.state.correction, measure
-            step, measure, step_size = bound.read(solver.state.gradient)
-            measure, size, step_size = solver.fetch(measure, bound.size(x), step_size)
+        while self.active.any() and run.affords(1 + solver.extra_passes):
+            taken, before = solver.steps, measure
+            self._advance(step, directions, aim / measure)
+            x, (step, *read) = run.x + solver.state.correction, bound.read(solver.state.gradient)
+            figures = solver.fetch(*read, bound.size(x))
+            if solver.steps == taken:
+                break
+            measure, step_size, size = figures
             directions.observe((measure / before)[self.active])
             objective = np.sqrt(np.maximum(start.objective**2 - solver.drop, (_RECURSION_FLOOR * start.objective) ** 2))
             largest = np.maximum(largest, size)

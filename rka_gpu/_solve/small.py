@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..backends.base import FEW_VECTORS, Host
-from ..backends.linalg import EPS, norm
+from ..backends.base import FEW_VECTORS, Array, Fits, Host
+from ..backends.linalg import EPS
 from . import precise
 from .bounds import Conditioning
 from .graded import LIGHT
 from .preconditioners.base import WORST_OVER_LIKELY
 from .preconditioners.factors import ILL_CONDITIONED, LARGEST_DEFECT, defect
-from .rank import hides_rank, least_proved
+from .rank import least_proved, needs_rank
 from .run import Evaluation, Run
 from .situation import Setup
 from .stopping import Criterion, Reading
 
 #: The systems that the kernel could not settle are copied and solved apart, unless they are more than this share.
 _MOST_COPIED = 0.25
+#: A number times this is no smaller in single precision.
+_ROUNDED_UP = 1 + 2.0**-23
 
 
 def suits(run: Run) -> bool:
@@ -36,42 +39,51 @@ def suits(run: Run) -> bool:
     )
 
 
-def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> None:
-    """`otherwise` gets the systems that are too ill-conditioned, or too badly scaled, for their Gram matrices."""
-    matrix, problem, (_, _, n) = run.matrix, run.problem, run.problem.shape
-    run.monitor.enter("fused")
-    fits = matrix.solve_small(problem.b, single=problem.eps > EPS)
-    damp, as_it_is = matrix.damp[:, None], problem.eps == EPS and (problem.unit == 1).all()
-    lengths = run.space.later(lambda: (norm(fits.x),)) if damp.any() or not as_it_is else None
-    shortest = run.space.later(lambda: (fits.norms.min(axis=1, keepdims=True),)) if damp.any() else None
-    residual, measure, size, step_size, amplification = run.space.fetch(*fits[2:])
-    objective = np.hypot(residual, damp * lengths()[0]) if lengths and damp.any() else residual
+def _judge(run: Run, *evidence: Array) -> tuple[Any, ...]:
+    """For each solution: its error bound, and whether it is settled, has full rank, and is surely in range.
 
-    error = EPS * (matrix.m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
-    limit = min(np.sqrt(LARGEST_DEFECT / defect(error, 1.0)), 1 / least_proved(matrix))
+    This is a `pointwise` formula. The bound is rounded up to single precision, which is less to fetch.
+    """
+    matrix, problem, n, fits = run.matrix, run.problem, run.matrix.n, Fits(None, *evidence)
+    amplification, damp = fits.amplification, matrix.damp[:, None]
+    rounding = EPS * (matrix.m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
+    limit = min(np.sqrt(LARGEST_DEFECT / defect(rounding, 1.0)), 1 / least_proved(matrix))
     if precise.suits(problem):
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
-    sound, rank = amplification < min(limit, 1 / LIGHT), np.full(len(residual), n)
-    if shortest:  # see `Factor.rank`
-        rank = np.where((amplification * damp < 0.7 * shortest()[0])[:, 0], n, -1)
-        sound &= ~hides_rank(matrix, rank, amplification[:, 0])[:, None]
-    if np.isnan(amplification).any() and not np.isfinite(run.space.get(fits.norms.max())) and run.affords(1):
-        matrix.require_finite()
-    conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))
-    reading = Reading(objective, residual, measure, size, np.full(1, np.inf))
-    verdict = Criterion(conditioning, problem.b_norm, run.tol, problem.eps).judge(
-        reading, error * amplification * step_size
-    )
-    settled: Any = (sound & verdict.converged).all(axis=1)
-    run.monitor.iterations += 1
+    sound, objective, ranked = amplification < min(limit, 1 / LIGHT), fits.residual, np.True_
+    if damp.any():  # see `Factor.rank`
+        objective, ranked = np.hypot(objective, damp * fits.length), amplification * damp < 0.7 * fits.shortest
+        sound = sound & (ranked | ~needs_rank(matrix, amplification))
 
+    conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))
+    criterion = Criterion(conditioning, fits.b_norm, run.tol, problem.eps)
+    reading = Reading(objective, fits.residual, fits.measure, fits.size, np.full(1, np.inf))
+    verdict = criterion.judge(reading, rounding * amplification * fits.step_size)
+    error = (verdict.error * _ROUNDED_UP).astype(np.float32)
+    settled = sound & (verdict.converged if run.tol is None else error <= criterion.goal)
+    as_it_is = problem.eps == EPS and (problem.unit == 1).all()
+    return error, settled, ranked, np.True_ if as_it_is else problem.surely_in_range(fits.length)
+
+
+def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> None:
+    """`otherwise` gets the systems that are too ill-conditioned, or too badly scaled, for their Gram matrices."""
+    matrix, problem, space = run.matrix, run.problem, run.space
+    run.monitor.enter("fused")
+    run.monitor.iterations += 1
+    fits = matrix.solve_small(problem.b, single=problem.eps > EPS)
+    judged = space.pointwise(partial(_judge, run), *fits[1:])
+    residual, error, settled, ranked, in_range = space.fetch(fits.residual, *judged)
+    settled = np.asarray(settled.all(axis=1))
+
+    if not settled.all() and np.isnan(space.get(fits.shortest.max())) and run.affords(1):
+        matrix.require_finite()
     if settled.mean() < 1 - _MOST_COPIED:
         return otherwise(run, setup)
     run.move(fits.x)
-    run.rank = rank
-    run.accept(Evaluation(None, objective, residual, residual), verdict.error, settled[:, None])
+    run.rank = np.where(np.broadcast_to(ranked, residual.shape)[:, 0], matrix.n, -1)
+    run.accept(Evaluation(None, residual, residual, residual), error.astype(float), settled[:, None])
     if settled.all():
-        run.in_range = as_it_is or bool(lengths and problem.surely_in_range(*lengths()))
+        run.in_range = bool(in_range.all())
     else:
         _solve_apart(run, np.flatnonzero(~settled), Setup(setup.seed, reused=False), otherwise)
     run.monitor.report(run.x, run.error)

@@ -73,12 +73,14 @@ class Fits(NamedTuple):
     """Solutions of small systems, and the evidence on them. D holds the column norms, and QᴴQ inverts AᴴA + damp²."""
 
     x: Array  # (B, k, n)
-    norms: Array  # (B, n): D
     residual: Array  # (B, k): ‖b − Ax‖
     measure: Array  # (B, k): ‖Q g‖ for the gradient g at x
     size: Array  # (B, k): ‖Dx‖
     step_size: Array  # (B, k): that of the last correction
     amplification: Array  # (B, k): ‖Q D‖_F; NaN where there is no Q, or D is not within `SAFE`
+    b_norm: Array  # (B, k)
+    length: Array  # (B, k): ‖x‖
+    shortest: Array  # (B, k): the least entry of D; NaN unless all are finite
 
 
 class Speeds(NamedTuple):

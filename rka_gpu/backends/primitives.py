@@ -31,7 +31,7 @@ from .base import (
     stored_dtype,
     work_dtype,
 )
-from .conjugate import Descent, Trace
+from .conjugate import Descent
 from .linalg import Array, Host, adjoint_times, norm, times
 from .products import adjoint_product, compensated_sum
 
@@ -96,6 +96,13 @@ class Backend(ABC):
             return found
 
         return get
+
+    def pointwise(self, formula: Callable[..., Iterable[Any]], *arrays: Array) -> list[Any]:
+        """The results of a formula on float64 arrays, entry by entry. A GPU works them all out in one launch.
+
+        It may use arithmetic, comparisons, logic, `np.where` and `astype`, with numbers and host arrays too.
+        """
+        return list(formula(*arrays))
 
     def put_scale(self, scale: Array) -> Array:
         """`put` for an array whose entries are often all the same."""
@@ -286,7 +293,7 @@ class Operator(ABC):
         """Whether a sparse A is squared sooner pair by pair than in dense blocks."""
         return PAIRED_SHARE * self.entries < self.m * self.n
 
-    def _paired_gram(self, weights: Array | None, scale: Host) -> Host | None:
+    def _paired_gram(self, weights: Array | None, scale: Array) -> Array | None:
         """`sparse_gram` as a dense matrix."""
         found = self.sparse_gram(weights, scale, np.inf)
         return None if found is None else found.toarray()
@@ -306,7 +313,7 @@ class Operator(ABC):
             return self._adjoint_product(block, block)
 
         if rows is None and self.sparse and self._pairs_pay():
-            matrix = self._paired_gram(weights, self.backend.get(scale))
+            matrix = self._paired_gram(weights, scale)
         if matrix is None:
             matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))
         else:
@@ -333,10 +340,14 @@ class Operator(ABC):
 
     def descend(
         self, state: Descent, weights: Array | None, diagonal: Array, damp: Host, cuts: Host, steps: int
-    ) -> tuple[Descent, Trace]:
-        """`conjugate.descend` with a (1, 1, n) diagonal for M, and a damping for each of the (1, k) vectors."""
+    ) -> tuple[Descent, Later]:
+        """`conjugate.descend` with a (1, 1, n) diagonal for M, and a damping for each of the (1, k) vectors.
+
+        The `Trace` comes later, so that a kernel need not be waited for.
+        """
         product = conjugate.product(lambda p: self.sweep(p, None, weights)[:2], damp, self.backend.put)
-        return conjugate.descend(state, diagonal, self.backend.put(cuts), steps, product)
+        state, trace = conjugate.descend(state, diagonal, self.backend.put(cuts), steps, product)
+        return state, self.backend.later(lambda: trace)
 
     @property
     def block_width(self) -> int:
@@ -377,6 +388,7 @@ class Operator(ABC):
         step = adjoint_times(Q, half_step(x))
         x = (x + step).astype(narrow_dtype(x.dtype) if single else x.dtype).astype(x.dtype)
         safe = ((norms > 1 / SAFE) & (norms < SAFE)).all(axis=2)
-        amplification = np.broadcast_to(np.where(safe, norm((Q * norms).reshape(len(Q), 1, -1)), np.nan), x.shape[:2])
+        amplification = np.where(safe, norm((Q * norms).reshape(len(Q), 1, -1)), np.nan)
+        shortest = np.where(np.isfinite(norms).all(axis=2), norms.min(axis=2), np.nan)
         evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
-        return Fits(x, np.broadcast_to(norms[:, 0], (len(x), self.n)), *evidence)
+        return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest)])

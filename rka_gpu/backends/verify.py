@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .base import BANDS, Host, Keep, Reduction, Scan, Sieve, Step
-from .conjugate import Descent
+from .conjugate import Descent, Trace
 from .numpy import NumpyBackend
 from .primitives import Backend, Operator
 
@@ -41,6 +41,13 @@ def agrees(found: Host, expected: Host, tolerance: float = ROUNDING) -> bool:
     return found.shape == expected.shape and bool(abs(found - expected).max(initial=0) <= tolerance * size)
 
 
+def _formula(u: Any, v: Any) -> tuple[Any, ...]:
+    """It takes every operation that `Backend.pointwise` allows."""
+    extremes = (choose(*pair) for choose in (np.fmin, np.minimum, np.maximum) for pair in ((u, v), (v, u)))
+    truths = (u < v) & ~(u >= 0.5), (u > v) | (u <= -1), u == v, u != v
+    return *extremes, *truths, np.where(u < v, np.hypot(u, v), np.sqrt(u * u + 1) / 3 - u), u.astype(np.float32)
+
+
 def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str, Host]:
     """The result of each primitive, for inputs that depend on nothing but the shapes."""
     backend, m, n, rng = op.backend, op.m, op.n, np.random.default_rng(5)
@@ -62,6 +69,8 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     found["narrow"] = 1e40 * get(backend.narrow(put(np.array([1e-44, -1e-40, 3e-38])), np.float32)).astype(float)
     G, v = np.cov(normal(rng, (5, 20)))[None], normal(rng, (7, 5))
     found["solve free"] = backend.solve_free(put(G), put(v < 0.5), put(v))
+    for number, result in enumerate(backend.pointwise(_formula, put(v), put(np.where(v > 1, np.nan, v[::-1])))):
+        found[f"pointwise {number}"] = np.nan_to_num(get(result).astype(float), nan=9)
     found["draw of a subset"] = backend.subset(2**63 + 11, 7 * m + 3, m)
     scan = Scan(*map(get, op.scan(weights, scale)))
     found["row squares"], found["column squares"] = scan.row_squares, scan.column_squares
@@ -94,12 +103,10 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
                 state, weights, put(scale[None]), rng.uniform(1, 2, (1, k)) * (m + n) ** 0.5 / 2, cuts, steps
             )
         keep("descent", state)
-        keep("descent's", trace)
+        keep("descent's", Trace(*trace()))
     if small:
         fits = op.solve_small(b, weights, rng.uniform(0.5, 1, systems), False)
-        found |= {
-            f"small {field}": getattr(fits, field) for field in ("x", "norms", "residual", "size", "amplification")
-        }
+        keep("small", fits._replace(measure=scale, step_size=scale))  # those two are mere rounding errors
         rounded = op.solve_small(b, None, np.ones(1), True)
         found["single small x"], found["single small measure"] = rounded.x, 1e5 * get(rounded.measure) + 1
 

@@ -60,12 +60,11 @@ class Projected:
         run, solver, scale = self.run, ConjugateGradients(self.run.monitor, gradient), self._scale * free
         (start,) = measure = solver.fetch(norm(gradient * scale))
         while (measure[0] > cut * start).all() and run.affords(2):
-            if not solver.descend(scale * scale, cut * start / measure[0], self.costs):
-                break
-            moved = x + solver.state.correction
+            solver.descend(scale * scale, cut * start / measure[0], self.costs)
+            moved, taken = x + solver.state.correction, solver.steps
             measure = solver.fetch(norm(solver.state.gradient * scale), (box.clip(moved) != moved).any())
             run.monitor.check()
-            if measure[1] and solver.steps >= _STEPS_OUTSIDE * (1 + self._searches):
+            if solver.steps == taken or (measure[1] and solver.steps >= _STEPS_OUTSIDE * (1 + self._searches)):
                 break
         return solver.state.correction
 

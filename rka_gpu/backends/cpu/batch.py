@@ -20,6 +20,7 @@ class Workspace(NamedTuple):
     tile: Any  # (threads, n + 2, padded m): √weights · A transposed, one column of √weights · b, and its residual
     factor: Any  # (threads, n + 3, n): the Gram matrix, then L, then L⁻¹; and x, the gradient, and L⁻¹ g
     roots: Any  # (threads, m)
+    norms: Any  # (threads, n), and a gap between threads
 
 
 @inlined
@@ -92,12 +93,12 @@ def _step(factor: Any, norms: Any, single: bool) -> tuple[float, float]:
 @kernel
 def solve_small(
     worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, weights: Any, damps: Any, single: bool, x: Any,
-    norms: Any, evidence: Any, workspace: Workspace,
+    evidence: Any, workspace: Workspace,
 ) -> None:  # fmt: skip
-    """A is (L, m, n) with any strides, `norms` is (B, n), and `evidence` is (5, B, k), in the order of `Fits`."""
+    """A is (L, m, n) with any strides, and `evidence` is (8, B, k), in the order of `Fits`."""
     (_, k, n), m = x.shape, A.shape[1]
     tile, factor, roots = workspace.tile[worker], workspace.factor[worker], workspace.roots[worker]
-    ticket = -1
+    norms, ticket = workspace.norms[worker][:n], -1
     while True:
         ticket = next_ticket(counters, ticket, stop - start)
         if ticket >= stop - start:
@@ -109,20 +110,29 @@ def solve_small(
         for r in range(m):
             for j in range(n):
                 tile[j, r] = rows[r, j] * roots[r]
-        amplification = _invert_cholesky(tile, damp, factor, norms[s])
+        amplification = _invert_cholesky(tile, damp, factor, norms)
+        shortest = np.inf
+        for j in range(n):
+            shortest = norms[j] if norms[j] < shortest else shortest
+            shortest = shortest if norms[j] < np.inf else np.nan
         for c in range(k):
             for r in range(m):
                 tile[n, r] = b[s, r, c] * roots[r]
             for j in range(n):
                 factor[n, j] = 0
             for sweeps in range(2):
-                _evaluate(tile, damp, factor, sweeps == 0)
-                step_size, size = _step(factor, norms[s], single and sweeps == 1)
+                squares, _ = _evaluate(tile, damp, factor, sweeps == 0)
+                if sweeps == 0:
+                    evidence[5, s, c] = np.sqrt(squares)
+                step_size, size = _step(factor, norms, single and sweeps == 1)
             squares, measure = _evaluate(tile, damp, factor, False)
+            length = 0.0
             for j in range(n):
                 x[s, c, j] = factor[n, j]
+                length += _square(factor[n, j])
             evidence[0, s, c], evidence[1, s, c], evidence[2, s, c] = np.sqrt(squares), np.sqrt(measure), np.sqrt(size)
             evidence[3, s, c], evidence[4, s, c] = np.sqrt(step_size), amplification
+            evidence[6, s, c], evidence[7, s, c] = np.sqrt(length), shortest
 
 
 @kernel

@@ -193,12 +193,12 @@ class Launcher:
 
     def solve_small(self, b: Host, weights: Host | None, damp: Host, single: bool) -> Fits:
         (systems, m, k), n = b.shape, self.n
-        x, norms, evidence = np.empty((systems, k, n), self.work), np.empty((systems, n)), np.empty((5, systems, k))
+        x, evidence = np.empty((systems, k, n), self.work), np.empty((len(Fits._fields) - 1, systems, k))
         work = (m + n) * (n + 8) * (n / 8 + 2 * k)
         threads = threads_for(systems * work)
         tile, factor = private(threads, (n + 2, padded(m, 16)), self.work), private(threads, (n + 8, n), self.work)
-        workspace = batch.Workspace(tile, factor, np.ones((threads, padded(m, 16))))
+        workspace = batch.Workspace(tile, factor, np.ones((threads, padded(m, 16))), np.empty((threads, n + 16)))
         arrays = frozen(self.A), given(b, self.work, 3), given(weights, np.float64, 2), given(damp, np.float64, 1)
         for call in spans(systems, int(threads * CALL_WORK / work)):
-            team.run(batch.solve_small, threads, call.start, call.stop, *arrays, single, x, norms, evidence, workspace)
-        return Fits(x, norms, *evidence)
+            team.run(batch.solve_small, threads, call.start, call.stop, *arrays, single, x, evidence, workspace)
+        return Fits(x, *evidence)

@@ -9,7 +9,8 @@ import numpy as np
 
 from .. import pairs as table
 from ..base import Host, Sweep, spans
-from ..conjugate import Descent, Reduced, Trace
+from ..conjugate import Descent, Reduced
+from ..primitives import Later
 from . import descend, pairs, project, quads, team
 from .buffers import affordable_parts, given, padded, partial_sums, threads_for
 from .launch import CALL_WORK
@@ -50,12 +51,13 @@ class SparseOperator(CpuOperator):
 
     def descend(
         self, state: Descent, weights: Host | None, diagonal: Host, damp: Host, cuts: Host, steps: int
-    ) -> tuple[Descent, Trace]:
+    ) -> tuple[Descent, Later]:
         launcher = self.launcher
         storage = Quads(*self.storage) if self._packed(cuts.shape[1]) else self.storage
         task, scratch = launcher.task(None, None, weights), partial(launcher.scratch, k=1)
         matrix = descend.Subject(storage, task, scratch, self.m * launcher.row_work, self.entries)
-        return descend.run(matrix, state, diagonal, damp, cuts, steps)
+        state, trace = descend.run(matrix, state, diagonal, damp, cuts, steps)
+        return state, lambda: list(trace)
 
     @cached_property
     def block_width(self) -> int:

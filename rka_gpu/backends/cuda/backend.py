@@ -24,7 +24,7 @@ from ..base import (
 )
 from ..primitives import Later, Operator
 from ..row_source import RowSource
-from . import source, transfer
+from . import pointwise, source, transfer
 from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above
 from .libraries import Libraries
 from .offload import OffloadedOperator
@@ -156,10 +156,14 @@ class CudaBackend(Libraries):
         return self.xp.full(scale.shape, float(scale.flat[0])) if constant else self.put(scale)
 
     def fetch(self, *arrays: Array) -> list[Host]:
-        return _Download(self, arrays)() if any(map(on_gpu, arrays)) else list(arrays)
+        return self.later(lambda: arrays)()
 
     def later(self, figures: Callable[[], Iterable[Array]]) -> Later:
-        return _Download(self, figures())
+        arrays = list(figures())
+        return _Download(self, arrays) if any(map(on_gpu, arrays)) else lambda: arrays
+
+    def pointwise(self, formula: Callable[..., Iterable[Any]], *arrays: Array) -> list[Any]:
+        return pointwise.run(self.xp, self.put, formula, arrays)
 
     def accept(self, name: str, array: Array) -> Array:
         if not isinstance(array, np.ndarray) and array.device.id != self.device.id:

@@ -157,7 +157,7 @@ class CudaOperator(Operator):
 
     def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
         (systems, m, k), n, xp = b.shape, self.n, self.xp
-        x, norms, evidence = xp.empty((systems, k, n), self.work), xp.empty((systems, n)), xp.empty((5, systems, k))
+        x, evidence = xp.empty((systems, k, n), self.work), xp.empty((len(Fits._fields) - 1, systems, k))
         damps, threads = (
             self.backend.put(damp) if len(damp) > 1 and damp.any() else None,
             min(power_above(max(m, WARP)), _SMALL_THREADS),
@@ -165,8 +165,8 @@ class CudaOperator(Operator):
         args = (self._tiling().layout, i32(k), b, weights, stride(weights), np.float64(damp[0]), damps, i32(single))
         shared_bytes = (m + n) * (n + 3) * self.work.itemsize
         kernel = self._kernel("rka_solve_small")
-        kernel((systems,), (threads,), (self._arrays[0], *args, x, norms, evidence), shared_mem=shared_bytes)
-        return Fits(x, norms, *evidence)
+        kernel((systems,), (threads,), (self._arrays[0], *args, x, evidence), shared_mem=shared_bytes)
+        return Fits(x, *evidence)
 
     def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
         energies = self.xp.empty((len(x), self.m if rows is None else rows.shape[1]))

@@ -9,6 +9,7 @@ import numpy as np
 from .. import pairs
 from ..base import Array, Host
 from ..conjugate import Descent, Sum, Trace
+from ..primitives import Later
 from .operator import CudaOperator, i32, i64
 
 #: A table may take this share of the free memory. Its used slots are copied once more.
@@ -18,8 +19,8 @@ _TABLE_SHARE = 0.4
 class SparseOperator(CudaOperator):
     def descend(
         self, state: Descent, weights: Array | None, diagonal: Array, damp: Host, cuts: Host, steps: int
-    ) -> tuple[Descent, Trace]:
-        """One launch and one wait, whatever the number of steps."""
+    ) -> tuple[Descent, Later]:
+        """One launch and no wait, whatever the number of steps."""
         backend, k, stages = self.backend, cuts.shape[1], 3 * steps + 1
         plan, kernel = self._tiling(k), self._kernel("rka_descend")
         blocks = self._parts(kernel, plan.shared_bytes, 1, max(self.m, self.n // 8), plan.tile_rows)
@@ -27,23 +28,35 @@ class SparseOperator(CudaOperator):
         vectors, sums = backend.put(self.xp.concatenate(state[:4])), self.xp.zeros((steps + 2, len(Sum), k))
         sums[0, Sum.CURVATURE] = state.curvature[0]
         inputs = plan.layout, weights, backend.put(diagonal), backend.put(np.concatenate([damp**2, cuts])), i32(k)
-        outputs = vectors, sums, self.xp.zeros((blocks, 2, k))
+        curvature = self.xp.empty((1, k))
+        outputs = vectors, curvature, sums, self.xp.zeros((blocks, 2, k))
         for first, last in launches:
             args = (*self._arrays, *inputs, i32(first), i32(last), *outputs)
             kernel((blocks,), (backend.threads,), args, shared_mem=plan.shared_bytes)
-        trace = Trace.of(backend.get(sums))
-        return Descent._make([*vectors[:, None], sums[len(trace.slope), Sum.CURVATURE][None]]), trace
+        arriving = backend.later(lambda: (sums,))
+        return Descent._make([*vectors[:, None], curvature]), lambda: list(Trace.of(*arriving()))
+
+    def _add_pairs(self, weights: Array | None, scale: Array, table: Array, full: Array | None) -> None:
+        backend, plan = self.backend, self._tiling()
+        args = plan.layout, weights, backend.put_scale(scale), i64(len(table)), i32(pairs.TRIES), table, full
+        backend.launch_flat(self._kernel("rka_pairs"), self.m * plan.lanes, *self._arrays, *args)
+
+    def _paired_gram(self, weights: Array | None, scale: Array) -> Array:
+        """It stays on the device, with no wait."""
+        table = self.xp.zeros((self.n, self.n, 2), self.work)
+        self._add_pairs(weights, scale, table, None)
+        upper = table[:, :, 0] + table[:, :, 1]
+        return upper + self.xp.triu(upper, 1).conj().T
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
-        backend, plan = self.backend, self._tiling()
+        backend = self.backend
         room = _TABLE_SHARE * backend.spare_bytes() / (3 * self.work.itemsize)
 
         def fill(capacity: int) -> Host | None:
             if capacity > room:
                 return None
             table, full = self.xp.zeros((capacity, 3), self.work), self.xp.zeros(1, np.int32)
-            args = plan.layout, weights, backend.put(scale), i64(capacity), i32(pairs.TRIES), table, full
-            backend.launch_flat(self._kernel("rka_pairs"), self.m * plan.lanes, *self._arrays, *args)
+            self._add_pairs(weights, scale, table, full)
             return None if backend.get(full)[0] else backend.get(table.take(self.xp.flatnonzero(table[:, 0] != 0), 0))
 
         return pairs.summed(self.n, self.m, self.entries, most, fill)

@@ -1,15 +1,18 @@
 """Sparse solves on the `cuda` back end: what they ask of the GPU, and what they leave to the host."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 from bench.planner import taking
-from rka_gpu import backends, solve
+from rka_gpu import Solver, backends, solve
 from rka_gpu._inputs import arrays
+from rka_gpu._solve import bases
 
 from .problems import distance, normal, random_sparse
-from .structures import grid, least_norm
+from .structures import differences, grid, least_norm
 
 
 @pytest.mark.parametrize("cooperative", [True, False])
@@ -64,3 +67,20 @@ def test_rows_on_the_device_may_be_unsorted_or_repeat_a_column(cupy, dtype, indi
     adopted, expected = arrays.adopt("A", A, sparse=True), scipy.sparse.csr_array(parts, (5, 3)).toarray()
     assert (adopted is A) == (indices == [0, 1, 1, 2, 0]) and A.indices.tolist() == indices
     assert distance(solve(A, b).x.get(), np.linalg.lstsq(expected.astype(float), b)[0]) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", "dD")
+@pytest.mark.parametrize(("pieces", "form"), [(12, bases.Product), (300, bases.Entries)])
+def test_a_null_space_of_many_components_is_removed_on_the_device(gpu, cupy, pieces, form, dtype):
+    rng, starts = np.random.default_rng(0), 3 * np.arange(pieces)
+    A = differences(np.r_[starts, starts + 1, starts], np.r_[starts + 1, starts + 2, starts + 2], 3 * pieces)
+    A = scipy.sparse.csr_array(A * (2 + np.tanh(abs(normal(rng, 3 * pieces))) * (1j if dtype == "D" else 1)))
+    b, solver = normal(rng, (3 * pieces, 8), dtype), Solver(A, seed=0, backend="cuda")
+    with taking("columns"):
+        solver.solve(b[:, 0])
+        copy, on_device = pickle.loads(pickle.dumps(solver)), cupy.asarray(b)
+        counts = gpu.recount()
+        result = copy.solve(on_device)
+    assert isinstance(copy._system.setup.built["evidence"].spanned.null_space.basis, form)
+    assert result.converged.all() and result.rank == 2 * pieces and result.x.nbytes not in counts.downloads
+    assert distance(result.x.get(), np.linalg.pinv(A.toarray(), 1e-10) @ b) < 1e-12

@@ -13,7 +13,7 @@ import numpy as np
 from ..backends.base import Host, Sweep
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import inverse_cholesky, norm
-from .nested import Product
+from .bases import Product
 from .null_space import SparseNullSpace
 from .probe import NULL
 from .run import Run

@@ -6,7 +6,7 @@ can be merged into one column, and the null space is that of a small matrix. The
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,24 +19,6 @@ from ..backends.linalg import EPS, interruptibly, norm
 _ALIKE = 4
 #: An eigenvalue of the merged Gram matrix below this share of the largest, or of 1, is taken for zero.
 _ZERO = 1e3 * EPS
-
-
-class Product(NamedTuple):
-    """A matrix as two factors, with as much of an array's interface as a projection needs."""
-
-    left: Any
-    right: Any
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.left.shape[0], self.right.shape[1]
-
-    @property
-    def T(self) -> Product:
-        return Product(self.right.T, self.left.T)
-
-    def dot(self, columns: Host) -> Host:
-        return self.left.dot(self.right.dot(columns))
 
 
 def classes(vectors: Host, involved: Host, noise: float) -> Any:

@@ -15,12 +15,13 @@ import numpy as np
 
 from .._inputs import pattern
 from .._inputs.matrix import Matrix
-from ..backends.base import Array, Host, on_gpu
+from ..backends.base import Array, Host
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import adjoint, interruptibly, norm, ratio
 from ..backends.numpy import HOST
 from ..backends.primitives import Backend
 from . import nested
+from .bases import Product, placed
 from .rank import GRADED, orthonormal, separate
 
 #: A random vector has a part this small in one direction of the null space about this rarely.
@@ -51,10 +52,7 @@ def _without(basis: Any, columns: Host) -> Host:
 
 @dataclass(frozen=True)
 class SparseNullSpace:
-    """Two sets of orthonormal rows that span it: as it is, and with the columns scaled.
-
-    They are in `space` if they are dense, and else on the host.
-    """
+    """Two sets of orthonormal rows that span it, in `space`: as it is, and with the columns scaled."""
 
     space: Backend
     nonzero: Array  # (n,)
@@ -64,12 +62,11 @@ class SparseNullSpace:
 
     @classmethod
     def of(cls, space: Backend, nonzero: Host, *bases: Any) -> SparseNullSpace:
-        site = space if all(isinstance(basis, np.ndarray) for basis in bases) else HOST
-        basis, scaled = (site.put(basis) if isinstance(basis, np.ndarray) else basis for basis in bases)
-        return cls(space, site.put(nonzero), basis, scaled, np.array([basis.shape[0] + (~nonzero).sum()]))
+        basis, scaled = (placed(space, basis) for basis in bases)
+        return cls(space, space.put(nonzero), basis, scaled, np.array([basis.shape[0] + (~nonzero).sum()]))
 
     def _applied(self, projection: Callable[[Any, Array], Array], basis: Any, x: Array) -> Array:
-        columns = ((x if on_gpu(self.basis) else self.space.get(x))[0] * self.nonzero).T
+        columns = (x[0] * self.nonzero).T
         with threads_for(10.0 * columns.size * basis.shape[0], threaded=False):
             return self.space.put(projection(basis, columns).T[None])
 
@@ -193,7 +190,7 @@ def _by_classes(source: Source, vectors: Host, noise: float, merging: Any) -> Sp
     """None unless random null vectors lie in the guess, and random vectors of the guess are null."""
     matrix, scale = source.matrix, source.scale
     mix = nested.null_rows(matrix, merging, scale)
-    scaled = nested.Product(mix, merging)
+    scaled = Product(mix, merging)
     contained = len(mix) and norm(_without(scaled, vectors.T).T).max() <= _CONTAINED * noise
     if not (matrix.group.from_first(contained) and source.is_null(partial(_within, scaled))):
         return None
@@ -202,7 +199,7 @@ def _by_classes(source: Source, vectors: Host, noise: float, merging: Any) -> Sp
     lengths = np.hypot.reduceat(abs(unscaled.data), merging.indptr[:-1])
     unscaled.data /= lengths.repeat(counts)
     rows = _unscaled(_Pieces(np.arange(len(counts))[None], mix[None], np.array([len(mix)])), lengths, noise).rows[0]
-    return matrix.group.from_first(SparseNullSpace.of(matrix.space, scale > 0, nested.Product(rows, unscaled), scaled))
+    return matrix.group.from_first(SparseNullSpace.of(matrix.space, scale > 0, Product(rows, unscaled), scaled))
 
 
 def span(source: Source, first: tuple[Host, float], most: Callable[[Host], float]) -> Spanned:

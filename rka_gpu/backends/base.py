@@ -10,7 +10,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -172,10 +172,13 @@ def is_sparse(A: Any) -> bool:
     return hasattr(type(A), "nnz") and hasattr(A, "format")
 
 
+@lru_cache(64)
+def _from_cupy(kind: type) -> bool:
+    return any(base.__module__.partition(".")[0] in ("cupy", "cupyx") for base in kind.__mro__)
+
+
 def on_gpu(array: Any) -> bool:
-    if isinstance(array, np.ndarray):
-        return False
-    return any(kind.__module__.partition(".")[0] in ("cupy", "cupyx") for kind in type(array).__mro__)
+    return _from_cupy(array.__class__)
 
 
 def gpu_index(array: Any) -> int:

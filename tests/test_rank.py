@@ -187,3 +187,16 @@ def test_rows_with_a_weight_at_the_level_of_rounding_are_not_light_by_chance(wei
     A, x = dummies(workers, firms).toarray(), normal(rng, 110)
     result = solve(A, A @ x, sample_weight=np.where(np.arange(2000) < 9, weight, 1), seed=0, backend="numpy")
     assert result.converged and result.rank == 109 and distance(A @ result.x, A @ x) < 1e-9
+
+
+@pytest.mark.parametrize("dtype", ["d", slow("D")])
+@pytest.mark.parametrize("copies", [20, 33, 70])
+def test_many_repeated_columns_in_very_different_units(backend, copies, dtype):
+    """Each column shares its coefficient with its own copy, and with no other."""
+    rng = np.random.default_rng(0)
+    B, b, units = normal(rng, (150, copies), dtype), normal(rng, 150, dtype), 2.0 ** rng.integers(-18, 18, copies)
+    y = np.linalg.lstsq(B, b)[0]
+    with taking("qr"):
+        result = solve(np.c_[B * units, 2 * B * units], b, seed=0, backend=backend)
+    assert result.converged and result.rank == copies
+    assert_close(result.x * np.r_[units, units], np.r_[y, 2 * y] / 5, 1e-12)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from ..backends.base import Array, Host
+from ..backends.base import Array, Host, spans
 from ..backends.linalg import EPS, adjoint, adjoint_times, interruptibly, norm, ratio, times
 from ..backends.primitives import Backend
 
@@ -27,8 +27,8 @@ _ENTRY_ROUNDING = 4
 _DAMPED_AMPLIFICATION = 1e4
 #: No more than this is taken for a trace of rounding in a null vector, whatever rcond is.
 _LARGEST_TRACE = 1e-6
-#: Up to this many null vectors are separated from each other, at a cost that grows with their square.
-_MOST_SEPARATED = 64
+#: This many null vectors are separated from each other at a time, and then from the rest by a matrix product.
+_PANEL = 32
 #: Projecting Q may change A Qᴴ by this much, which the slack of a QR factor allows for.
 _MOST_DISTURBANCE = 0.25
 #: Column norms further apart than this make the row space of a wide A sensitive to rounding.
@@ -222,13 +222,17 @@ def _clean_null_vectors(
 
 def separate(found: Array, cut: Array) -> Array:
     """Gauss-Jordan elimination, in place, separates dependencies that share no column. What is below `cut` is noise."""
-    if found.shape[1] <= _MOST_SEPARATED:
-        systems = np.arange(len(found), like=found)
-        for row in range(found.shape[1]):
-            pivot = abs(found[:, row]).argmax(axis=1)
-            unit = ratio(found[:, row], found[systems, row, pivot][:, None])
-            found -= found[systems, :, pivot][:, :, None] * unit[:, None, :]
-            found[:, row] = unit
+    systems = np.arange(len(found), like=found)
+    for span in spans(found.shape[1], _PANEL):
+        panel, pivots = found[:, span].copy(), []
+        for row in range(panel.shape[1]):
+            pivots.append(pivot := abs(panel[:, row]).argmax(axis=1))
+            unit = ratio(panel[:, row], panel[systems, row, pivot][:, None])
+            panel -= panel[systems, :, pivot][:, :, None] * unit[:, None, :]
+            panel[:, row] = unit
+        if found.shape[1] > _PANEL:
+            found -= times(panel.swapaxes(1, 2), np.take_along_axis(found, np.stack(pivots, axis=1)[:, None], axis=2))
+        found[:, span] = panel
     return found * (abs(found) > cut[:, :, None] / 4)
 
 

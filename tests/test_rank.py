@@ -200,3 +200,25 @@ def test_many_repeated_columns_in_very_different_units(backend, copies, dtype):
         result = solve(np.c_[B * units, 2 * B * units], b, seed=0, backend=backend)
     assert result.converged and result.rank == copies
     assert_close(result.x * np.r_[units, units], np.r_[y, 2 * y] / 5, 1e-12)
+
+
+@pytest.mark.parametrize("n", [20, 70])
+def test_heavy_complex_rows_beside_a_zero_column(n):
+    rng = np.random.default_rng(0)
+    A, x = normal(rng, (3 * n, n), "D"), normal(rng, n, "D")
+    A[:, 0], A[:, 1], x[0], x[1] = 0, A[:, 2], 0, x[2]
+    result = solve(A, A @ x, sample_weight=np.r_[1e30, np.ones(3 * n - 1)], seed=0, backend="numpy")
+    assert result.converged and result.rank == n - 2 and "sorted QR" in result.method
+    assert_close(result.x, x, 1e-12)
+
+
+def test_damping_that_only_the_short_columns_feel():
+    """The probes leave it out, and finish long before x would."""
+    rng = np.random.default_rng(0)
+    B, units = normal(rng, (900, 150)) * (rng.random((900, 150)) < 0.05), 2.0 ** rng.integers(-16, 30, 150)
+    b = normal(rng, 900)
+    with taking("columns"):
+        result = solve(sp.csr_array(np.c_[B * units, 4 * B * units]), b, damp=1e-3, seed=0)
+    y = np.linalg.lstsq(np.r_[B, np.diag(1e-3 / 17**0.5 / units)], np.pad(b, (0, 150)))[0] / units
+    assert result.converged
+    assert_close(result.x, np.r_[y, 4 * y] / 17, 1e-11)

@@ -39,6 +39,8 @@ _BELOW = 0.5
 _TRIAL_STEPS, _TRIAL_SHARE = 12, 1 / 4
 #: Conjugate gradients speed up, and take about this share of the steps that their progress so far suggests.
 _SPEEDING_UP = 0.6
+#: x may take this many times the steps of the probes.
+_X_LAGS = 3
 #: With a factor, up to this many steps go without a line search, as long as each cuts the gradient by this much.
 _PLAIN_STEPS, _PLAIN_CUT = 4, 1e-3
 
@@ -215,8 +217,11 @@ class Probe:
         return self.found
 
     def _finish(self, solver: ConjugateGradients) -> None:
-        """x alone goes on along the same directions, which a restart would lose."""
-        run, k = self.run, self.k
+        """x alone goes on along the same directions, which a restart would lose.
+
+        It is left to the loop if it is far slower than the probes, as damping that they do not feel can make it.
+        """
+        run, k, most_steps = self.run, self.k, _X_LAGS * (self.steps + _TRIAL_STEPS)
         solver.keep(slice(k))
         self._measure, self._base = self._measure[:, :k], self._base[:, :k]
 
@@ -225,7 +230,7 @@ class Probe:
             along = self._along(gradient, self._z) if self.found and self.found.null is not None else []
             return [norm(gradient * self.scale), norm(self._x * self._norms), *along]
 
-        while (self._measure > (aims := self._aims(solver))).any() and run.affords(3):
+        while (self._measure > (aims := self._aims(solver))).any() and self.steps < most_steps and run.affords(3):
             if ((self._measure <= _REBASE * self._base) & (self._cut * self._base > aims)).any():
                 self._x = self._moved(solver)
                 self._base, self._size, *along = self._swept(figures)

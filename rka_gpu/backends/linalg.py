@@ -132,13 +132,13 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
         )
     from scipy.linalg import get_lapack_funcs
 
-    (tpqrt,) = get_lapack_funcs(("tpqrt",), (block,))
-    top = np.zeros((n, n), block.dtype, order="F")
+    top = np.zeros((n, n), block.dtype if R is None else np.result_type(R, block), order="F")
+    (tpqrt,) = get_lapack_funcs(("tpqrt",), (top,))
     if R is not None:
         top[:above] = R[0]
     height = max(64, min(1024, int(_QUICK_FLOPS / n**2)))
     for start in range(0, rows, height):
-        part = np.array(block[0, start : start + height], order="F")
+        part = np.array(block[0, start : start + height], top.dtype, order="F")
         with threads_for(2.0 * rows * n * n):
             top, _, _, info = tpqrt(0, 32, top, part, overwrite_a=True, overwrite_b=True)
         if info:

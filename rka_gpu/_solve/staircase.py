@@ -69,7 +69,8 @@ def _steps(bands: list[Host]) -> tuple[Host, list[int]]:
         stacks.append(stack_triangle(None, np.concatenate([stacks[-1], band])[None])[0])
     size = bands[0].shape[1]
     turn, widths = np.eye(size, dtype=bands[0].dtype), [size]
-    for stack, lighter in zip(stacks[::-1], bands[:0:-1], strict=False):  # so that errors in a span do not add up
+    # From the lightest, so that errors in a span do not add up. A band adds no more directions than it has rows.
+    for stack, lighter in zip(stacks[::-1], bands[:0:-1], strict=False):
         width = widths[0]
         inside = np.pad(stack @ turn[:, :width], ((0, max(width - len(stack), 0)), (0, 0)))
         sigma, vectors = (part[0] for part in right_singular(inside[None]))

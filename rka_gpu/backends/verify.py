@@ -106,7 +106,8 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         keep("descent's", Trace(*trace()))
     if small:
         fits = op.solve_small(b, weights, rng.uniform(0.5, 1, systems), False)
-        keep("small", fits._replace(measure=scale, step_size=scale))  # those two are mere rounding errors
+        keep("small", fits)
+        del found["small measure"], found["small step_size"]  # they are mere rounding errors
         rounded = op.solve_small(b, None, np.ones(1), True)
         found["single small x"], found["single small measure"] = rounded.x, 1e5 * get(rounded.measure) + 1
 

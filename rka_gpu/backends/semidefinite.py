@@ -12,6 +12,9 @@ from . import cholesky
 from .blas_threads import threads_for
 from .linalg import Host, interruptibly
 
+#: OpenBLAS shares out a triangular solve from 1024 entries on, however small the triangle is.
+_LEAST_FLOPS_AN_ENTRY = 100
+
 
 class Split(NamedTuple):
     #: The inverse on the independent columns, for (n, count) vectors. The others get zeros.
@@ -20,20 +23,23 @@ class Split(NamedTuple):
     null: Host
 
 
-def _pivoted_solve(L: Host, order: Host, rank: int, vectors: Host) -> Host:
-    from scipy.linalg.lapack import dtrtrs
+def _by_triangle(L: Host, vectors: Host, transposed: bool) -> Host:
+    """Not by `trtrs`, for which OpenBLAS wakes its threads at any size. It may overwrite the vectors."""
+    from scipy.linalg.blas import dtrsm
 
-    with threads_for(2.0 * L.size * vectors.shape[1], threaded=False):
-        half = dtrtrs(L, vectors.take(order, axis=0), lower=True, overwrite_b=True)[0]
-        half[rank:] = 0
-        solved = np.empty(vectors.shape)
-        solved[order] = dtrtrs(L, half, lower=True, trans=1, overwrite_b=True)[0]
+    with threads_for(max(len(L), _LEAST_FLOPS_AN_ENTRY) * vectors.size):
+        return dtrsm(1.0, L, vectors, lower=True, trans_a=transposed, overwrite_b=True)
+
+
+def _pivoted_solve(L: Host, order: Host, rank: int, vectors: Host) -> Host:
+    half, solved = _by_triangle(L, vectors.take(order, axis=0), False), np.empty(vectors.shape)
+    half[rank:] = 0
+    solved[order] = _by_triangle(L, half, True)
     return solved
 
 
 def of_dense(S: Host, least: float) -> Split:
     """From the upper triangle of a real matrix, which it overwrites. Columns with pivots below `least` depend."""
-    from scipy.linalg.blas import dtrsm
     from scipy.linalg.lapack import dpstrf
 
     def split() -> Split:
@@ -41,7 +47,7 @@ def of_dense(S: Host, least: float) -> Split:
         order, rank = order - 1, rank * int(L[0, 0] ** 2 > least)  # LAPACK does not test the first pivot
         null, units = np.empty((len(S), len(S) - rank)), np.eye(len(S), len(S) - rank, -rank, order="F")
         L[rank:, rank:] = units[rank:]
-        null[order] = dtrsm(1.0, L, units, lower=True, trans_a=True, overwrite_b=True)
+        null[order] = _by_triangle(L, units, True)
         return Split(partial(_pivoted_solve, L, order, rank), null)
 
     return interruptibly(len(S) ** 3 / 3, split)

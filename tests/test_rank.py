@@ -137,6 +137,29 @@ def test_rcond_cuts_the_singular_values(native, form, shape, options):
         )
 
 
+@pytest.mark.parametrize("m", [200, 20_000])
+@pytest.mark.parametrize("rcond", [1e-2, 1e-4, 1e-8])
+def test_light_rows_do_not_undo_rcond(backend, m, rcond):
+    """A sum of decays, whose late rows are nearly zero."""
+    A = np.exp(-np.outer(np.linspace(0, 30, m), np.geomspace(0.3, 10, 30)))
+    A /= np.linalg.norm(A, axis=0)
+    b = A.sum(axis=1) + 1e-4 * normal(np.random.default_rng(0), m)
+    exact, _, rank, _ = np.linalg.lstsq(A, b, rcond=rcond)
+    result = solve(A, b, rcond=rcond, seed=0, backend=backend)
+    assert result.converged and result.rank == rank and distance(result.x, exact) < 1e-6
+
+
+def test_light_rows_are_heard_where_rcond_drops_nothing(backend):
+    weights = np.array([[1, 1, 1e20], [1, 1, 1e28], [1, 1, 1e40]])
+    result = solve(np.stack([T] * 3), np.stack([T_B] * 3), sample_weight=weights, rcond=1e-12, backend=backend)
+    assert result.converged.all() and result.rank.tolist() == [2, 1, 1]
+    assert_close(result.x, [[1.5, 2.5], [2, 2], [2, 2]], 1e-14)
+
+
+def test_an_rcond_of_zero_lets_light_rows_decide(backend):
+    assert_close(solve(T, T_B, sample_weight=[1, 1, 1e40], rcond=0, backend=backend).x, [1.5, 2.5], 1e-14)
+
+
 def test_rcond_is_blind_to_the_units_of_the_columns(backend):
     A, b = system(40, 3, noise=0.1)
     result = Solver(A * [1, 1e-9, 1e9], rcond=1e-3, backend=backend).solve(b)

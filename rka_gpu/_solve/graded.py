@@ -13,6 +13,7 @@ from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm, ratio
 from . import precise, staircase
 from .preconditioners.base import Preconditioner
+from .rank import truncates
 from .situation import Situation
 
 #: A row is light below this share of the heaviest, and a direction is weak beyond the reciprocal amplification.
@@ -88,9 +89,10 @@ def _hiding(situation: Situation, preconditioner: Preconditioner) -> Host | None
     """For each system. None if there may be such rows, and no way to find out."""
     run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
     known, nowhere = bound.conditioning, np.zeros(1, bool)
-    singular = null_space is not None and null_space.basis is not None
+    singular = null_space is not None and null_space.basis is not None and not truncates(run.matrix)
     weak = preconditioner.diagonal is None and np.max(known.amplification) * _light(situation) > 1
-    if not (singular or weak) and preconditioner.rank_known:
+    whole = ~(preconditioner.dropped.directions[:, 0] > 0) if preconditioner.dropped and truncates(run.matrix) else True
+    if not ((singular or weak) and np.any(whole) if preconditioner.rank_known else not truncates(run.matrix)):
         return nowhere
     lightest = _known_lightest(situation, bound.norms)
     if not preconditioner.rank_known:
@@ -111,7 +113,7 @@ def _hiding(situation: Situation, preconditioner: Preconditioner) -> Host | None
     if weak:
         direction = bound.step(random * norms[:, None, :])
         hiding |= _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)
-    return hiding
+    return hiding & whole
 
 
 def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> bool:

@@ -46,6 +46,11 @@ def rcond_of(matrix: Matrix) -> float:
     return EPS * min(max(matrix.m, matrix.n), _LONGEST_SIDE) if matrix.rcond is None else matrix.rcond
 
 
+def truncates(matrix: Matrix) -> bool:
+    """Whether the caller's rcond drops more than the arithmetic does. Then it alone decides the rank."""
+    return matrix.rcond is not None and matrix.rcond > qr_rounding(matrix.n)
+
+
 def _resolution(matrix: Matrix) -> float:
     return _ENTRY_ROUNDING * float(np.finfo(matrix.op.dtype).eps) * (matrix.rcond is None)
 

@@ -18,7 +18,7 @@ from ..backends.base import Host, spans
 from ..backends.linalg import adjoint, interruptibly, norm, power_of_two, ratio, right_singular, stack_triangle
 from ..backends.numpy import HOST
 from .bounds import ErrorBound
-from .rank import Cut, decide, qr_rounding, squared_up
+from .rank import Cut, decide, qr_rounding, squared_up, truncates
 from .run import Run
 
 #: A band's rows are within this many bits of each other.
@@ -105,7 +105,7 @@ def _solve_one(problem: Problem) -> tuple[Host, int, bool, bool]:
     if R.shape[1] == n and not norms.all():
         R = stack_triangle(R, np.diag(1.0 * (norms[0] == 0))[None])
     cut = Cut.of(matrix, qr_rounding(n) * len(bands) ** 0.5, np.full_like(norms, np.inf))
-    found = decide(HOST, R, norms, norms, cut)
+    found = decide(HOST, R, norms, norms, cut._replace(rcond=0.0) if cut.chosen else cut)
 
     rows = np.flatnonzero(found.kept[0])
     spanned = adjoint(found.vectors[0, rows]) * (norms[0, :, None] > 0)
@@ -128,18 +128,17 @@ def _solve_one(problem: Problem) -> tuple[Host, int, bool, bool]:
 
 
 def solve(run: Run, chosen: Host, bound: ErrorBound) -> None:
-    """Replace x in the chosen systems. The bound is that of the ordinary factor."""
+    """Replace x in the chosen systems, unless that would undo rcond's cut. The bound is that of the ordinary factor."""
     problem, matrix, systems = run.problem, run.matrix, run.x.shape[0]
     run.monitor.enter("sorted QR")
-    chosen, x = np.broadcast_to(chosen, systems), run.space.get(run.x).copy()
+    chosen, x = np.broadcast_to(chosen, systems).copy(), run.space.get(run.x).copy()
     rank, (proved, plausible) = np.broadcast_to(run.rank, systems).copy(), np.ones((2, systems, 1), bool)
     for system in np.flatnonzero(chosen):
         part = problem if matrix.batch is None else problem.part(np.array([system]))
-        passes, x[system], rank[system], proved[system], plausible[system] = (
-            matrix.passes,
-            *matrix.group.from_first(_solve_one(part)),
-        )
-        matrix.passes = passes
+        passes, found = matrix.passes, matrix.group.from_first(_solve_one(part))
+        matrix.passes, chosen[system] = passes, found[1] == rank[system] or not truncates(matrix)
+        if chosen[system]:
+            x[system], rank[system], proved[system], plausible[system] = found
     matrix.passes += 2
 
     before, chosen = (run.error, run.converged), chosen[:, None]

@@ -6,14 +6,16 @@ tell, and neither can a gradient: the heavy rows' rounding errors swamp all that
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._kaczmarz.sampling import Stream, generator, key
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm, ratio
-from . import precise, staircase
+from . import precise, second_solve
 from .preconditioners.base import Preconditioner
-from .rank import truncates
+from .rank import held_down, truncates
 from .situation import Situation
 
 #: A row is light below this share of the heaviest, and a direction is weak beyond the reciprocal amplification.
@@ -34,6 +36,13 @@ _SCANNED_ENTRIES, _SAMPLED_ROWS = 1 << 20, 128
 _OVERLOOKED = 64
 #: A sparse A is made dense, a block at a time, if that takes no longer than this.
 _LONGEST_SECONDS = 120
+
+
+class _Hiding(NamedTuple):
+    """For each system, whether light rows feel a weak or null direction; and whether a null one."""
+
+    any_direction: Host
+    null_direction: Host
 
 
 def _lightest(situation: Situation, norms: Array) -> float:
@@ -85,14 +94,14 @@ def _felt_by_light_rows(situation: Situation, direction: Array, norms: Array, sh
     return (count > 0) & ~by_chance
 
 
-def _hiding(situation: Situation, preconditioner: Preconditioner) -> Host | None:
-    """For each system. None if there may be such rows, and no way to find out."""
+def _hiding(situation: Situation, preconditioner: Preconditioner) -> _Hiding | None:
+    """None if there may be such rows, and no way to find out."""
     run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
-    known, nowhere = bound.conditioning, np.zeros(1, bool)
-    singular = null_space is not None and null_space.basis is not None and not truncates(run.matrix)
-    weak = preconditioner.diagonal is None and np.max(known.amplification) * _light(situation) > 1
-    whole = ~(preconditioner.dropped.directions[:, 0] > 0) if preconditioner.dropped and truncates(run.matrix) else True
-    if not ((singular or weak) and np.any(whole) if preconditioner.rank_known else not truncates(run.matrix)):
+    known, cut, nowhere = bound.conditioning, truncates(run.matrix), _Hiding(*np.zeros((2, 1), bool))
+    singular = null_space is not None and null_space.basis is not None and not cut
+    whole = preconditioner.dropped.directions[:, 0] == 0 if cut and preconditioner.dropped else np.ones(1, bool)
+    weak = preconditioner.diagonal is None and bool(np.max(known.amplification) * _light(situation) > 1 and whole.any())
+    if not (singular or weak if preconditioner.rank_known else not cut):
         return nowhere
     lightest = _known_lightest(situation, bound.norms)
     if not preconditioner.rank_known:
@@ -101,35 +110,36 @@ def _hiding(situation: Situation, preconditioner: Preconditioner) -> Host | None
         return nowhere
     if not run.affords(2 * (singular + weak) + 1):
         return None
-    norms = bound.norms
-    shape, hiding = (len(norms), 1, run.matrix.n), np.zeros(len(norms), bool)
-    random = run.space.put(
-        generator(situation.setup.seed, Stream.PROBE).standard_normal(shape).astype(run.matrix.op.work)
-    )
+    norms, (in_null, in_weak) = bound.norms, nowhere
+    random = generator(situation.setup.seed, Stream.PROBE).standard_normal((len(norms), 1, run.matrix.n))
+    random = run.space.put(random.astype(run.matrix.op.work))
     if singular and null_space:
         direction = null_space.null_part(null_space.null_part(ratio(random, norms[:, None, :])))
         felt = max(_FELT_NULL, _FELT_EPS * float(np.finfo(run.matrix.op.dtype).eps))
-        hiding |= _felt_by_light_rows(situation, direction, norms, _IN_NULL_VECTOR, felt)
+        in_null = _felt_by_light_rows(situation, direction, norms, _IN_NULL_VECTOR, felt)
     if weak:
         direction = bound.step(random * norms[:, None, :])
-        hiding |= _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)
-    return hiding & whole
+        in_weak = whole & _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)
+    return _Hiding(in_null | in_weak, in_null)
 
 
 def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> bool:
     """Solve again where heavy rows hide light ones. Returns whether they do, so that no other offer would help."""
-    run, matrix, key = situation.run, situation.run.matrix, ("hiding", situation.tried[-1])
+    run, matrix, key = situation.run, situation.run.matrix, ("light rows", situation.tried[-1])
     hiding = situation.setup.built[key] if key in situation.setup.built else _hiding(situation, preconditioner)
     if hiding is not None:
         situation.setup.built[key] = hiding
-        if not hiding.any():
+        if not hiding.any_direction.any():
             return False
+    doubtful, in_null = hiding or np.ones((2, 1), bool)
     affordable = not matrix.sparse or (matrix.has_room_for_factor and situation.costs.qr(matrix.m) < _LONGEST_SECONDS)
     if affordable and run.affords(2):
-        staircase.solve(run, np.ones(1, bool) if hiding is None else hiding, preconditioner.bound)
-    elif run.tol is None:
-        run.converged &= False if hiding is None else ~hiding[:, None]
-        run.rank, run.rows_in_doubt = np.full(1, -1), not affordable
+        stands = ~in_null | held_down(matrix, run.space.get(preconditioner.bound.norms))
+        doubtful = doubtful & ~stands & ~second_solve.replace(run, doubtful, stands, preconditioner.bound)
+        run.rank_in_doubt |= bool(doubtful.any())
     else:
-        run.rank = np.full(1, -1)
+        run.rows_in_doubt = not affordable and run.tol is None
+    run.rank = np.where(doubtful, -1, run.rank)
+    if run.tol is None:
+        run.converged &= ~doubtful[:, None]
     return True

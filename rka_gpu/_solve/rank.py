@@ -51,6 +51,11 @@ def truncates(matrix: Matrix) -> bool:
     return matrix.rcond is not None and matrix.rcond > qr_rounding(matrix.n)
 
 
+def held_down(matrix: Matrix, norms: Host) -> Host:
+    """For each system, whether the damping is so strong that singular values at the noise do not matter to x."""
+    return matrix.damp > _HELD * qr_rounding(matrix.n) * norms.max(axis=1)
+
+
 def _resolution(matrix: Matrix) -> float:
     return _ENTRY_ROUNDING * float(np.finfo(matrix.op.dtype).eps) * (matrix.rcond is None)
 
@@ -188,8 +193,12 @@ def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decisi
     projected = project((half * scale[:, None, :]).conj(), basis, wide).conj() * D[:, None, :]
 
     # Projection must leave the fit alone, which extreme scales can prevent.
-    disturbance = space.later(lambda: (norm((R @ adjoint(projected - half)).reshape(len(R), -1)),))
-    exact = dropped <= noise[:, 0]
+    moved = projected - half
+    disturbance = space.later(lambda: (norm((R @ adjoint(moved)).reshape(len(R), -1)),))
+    exact, half = dropped <= noise[:, 0], projected + (whole - half)
+    if rule.chosen and (lossy := graded & ~exact).any():
+        spanning = _kept_directions(space, vectors * keep[:, :, None], kept.sum(axis=1), D, basis, wide)
+        half = np.where(put(lossy[:, None, None]), spanning, half)
     clear, held = (least_kept > _GAP * dropped) | rule.chosen, rule.damping[:, 0] > _HELD * noise[:, 0]
 
     def trust() -> tuple[Host, Host]:
@@ -198,7 +207,19 @@ def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decisi
         return plausible & (exact | rule.chosen), plausible
 
     rank = np.where(clear | ~held, kept.sum(axis=1) - (norms == 0).sum(axis=1) * (not wide), -1)
-    return Decision(sigma, vectors, kept, projected + (whole - half), basis, rank, trust, rule)
+    return Decision(sigma, vectors, kept, half, basis, rank, trust, rule)
+
+
+def _kept_directions(space: Backend, rows: Array, count: Host, D: Array, basis: Array, wide: bool) -> Array:
+    """Scaled unit rows that span what is left of x, for `factors.restricted` to make an inverse of.
+
+    Projecting the inverse itself would cancel all its digits if the columns are far apart in size.
+    """
+    weights = D if wide else np.where(D > 0, D, D.max(axis=1, keepdims=True))
+    rows = basis if wide else project(orthonormal(space, rows, weights, count).conj(), basis, onto=False).conj()
+    rows = rows * weights[:, None, :]
+    rows = ratio(rows, abs(rows).max(axis=2, keepdims=True))  # so that no square underflows
+    return ratio(rows, norm(rows)[:, :, None])
 
 
 def _clean_null_vectors(

@@ -57,7 +57,9 @@ def refine(run: Run, preconditioner: Preconditioner, patience: float) -> bool:
             nothing = verdict.converged & (reading.measure == 0)
             verdict = verdict._replace(converged=nothing, at_limit=nothing)
         run.error, run.converged = verdict.error, verdict.converged | (run.converged & finished)
-        finished |= run.converged | verdict.at_limit | (verdict.estimate <= run.goal) | stalls.give_up(reading.measure)
+        if (stalled := stalls.give_up(reading.measure)).any() and preconditioner.conclusive:
+            run.converged = run.converged | (stalled & criterion.as_by_qr(reading, uncertainty))
+        finished |= run.converged | verdict.at_limit | (verdict.estimate <= run.goal) | stalled
         run.estimate = np.fmin(run.estimate, bound.conditioning.likely * reading.measure)
         run.monitor.report(run.x, verdict.estimate)
         if finished.all() or not run.affords(0 if preconditioner.exact else 1):

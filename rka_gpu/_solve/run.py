@@ -138,13 +138,10 @@ class Run:
         self.gradient(exact=True)
         return self._checked()
 
-    def insist_on(self, x: Array) -> Evaluation:
-        """Move to x and sweep, however it fits: rounding x can spoil the fit of a very heavy row."""
+    def insist_on(self, x: Array, now: Evaluation) -> None:
+        """Move to x, however it fits: rounding x can spoil the fit of a very heavy row."""
         self.move(x)
-        self.round()
-        self._evaluation = now = self._read(*self._begin(self.sweep_at(self.x)))
-        self._best = _Best(self.x, now.objective, now.residual)
-        return now
+        self._evaluation, self._best = now, _Best(x, now.objective, now.residual)
 
     def round(self) -> None:
         """Give x the digits that the caller will get."""

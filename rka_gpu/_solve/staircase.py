@@ -9,6 +9,7 @@ row (A. J. Cox and N. J. Higham, *Stability of Householder QR factorization for 
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,22 @@ from .._inputs.problem import Problem
 from ..backends.base import Host, spans
 from ..backends.linalg import adjoint, interruptibly, norm, power_of_two, ratio, right_singular, stack_triangle
 from ..backends.numpy import HOST
-from .bounds import ErrorBound
-from .rank import Cut, decide, qr_rounding, squared_up, truncates
-from .run import Run
+from .rank import Cut, decide, qr_rounding, squared_up
 
 #: A band's rows are within this many bits of each other.
 _BITS = 4
 #: The entries of a block of rows, and of the sample that sets the columns' scale in this many rounds.
 _BLOCK_ENTRIES, _ROUNDS = 1 << 20, 12
+#: No scale or level has a larger exponent, so that its reciprocal is in range too.
+_WIDEST = 1020
+
+
+class Solution(NamedTuple):
+    x: Host  # (k, n)
+    rank: int
+    #: Whether the rank holds for the stored numbers, and whether it holds for their dtype.
+    proved: bool
+    plausible: bool
 
 
 def _column_scale(matrix: Matrix) -> Host:
@@ -35,11 +44,11 @@ def _column_scale(matrix: Matrix) -> Host:
     for _ in range(_ROUNDS):
         by_row = ratio(((logs - columns) * present).sum(axis=1), present.sum(axis=1))
         columns = ratio(((logs - by_row[:, None]) * present).sum(axis=0), present.sum(axis=0))
-    return np.exp2(-np.round(columns))
+    return np.exp2(-np.round(columns.clip(-_WIDEST, _WIDEST)))
 
 
 def _bands(problem: Problem, scale: Host) -> dict[int, Host]:
-    """For each level, the first n rows of the QR factor of [A scale, b] / 2^level. The heaviest comes first."""
+    """For each level, the first n rows of the QR factor of [A scale / 2^level, b]. The heaviest comes first."""
     matrix, n, get = problem.matrix, problem.matrix.n, problem.matrix.backend.get
     bands: dict[int, Host] = {}
 
@@ -51,10 +60,10 @@ def _bands(problem: Problem, scale: Host) -> dict[int, Host]:
         rows = get(matrix.op.gather(matrix.backend.put(np.arange(span.start, span.stop)), matrix.weights))[0] * scale
         b = get(problem.b[0, span]) * (1 if matrix.weights is None else np.sqrt(get(matrix.weights[0, span, None])))
         peaks = abs(rows).max(axis=1)
-        levels = np.frexp(peaks)[1] // _BITS * _BITS
+        levels = np.frexp(peaks)[1].clip(-_WIDEST, _WIDEST) // _BITS * _BITS
         for level in np.unique(levels[peaks > 0]).tolist():
             chosen = (levels == level) & (peaks > 0)
-            add(level, np.hstack([rows[chosen], b[chosen]]) * 2.0**-level)
+            add(level, np.hstack([rows[chosen] * 2.0**-level, b[chosen]]))
     if matrix.group.distributed:
         shards, bands = matrix.group.share(bands), {}
         for level, rows in (item for shard in shards for item in shard.items()):
@@ -93,12 +102,19 @@ def _least_squares(steps: list[tuple[Host, Host]]) -> Host:
     return solve_triangular(upper, c, check_finite=False)[np.argsort(pivots)]
 
 
-def _solve_one(problem: Problem) -> tuple[Host, int, bool, bool]:
-    """x as (k, n), the rank, and whether that is proved and plausible."""
+def _drowns_b(bands: dict[int, Host], scaled: Host, eps: float) -> bool:
+    """Whether rounding x would spoil the fit of the bands that hold most of b."""
+    n = len(scaled)
+    held = np.array([norm(band[:, n:].T) for band in bands.values()])
+    terms = np.array([2.0**level * (abs(band[:, :n]) @ abs(scaled)).max(axis=0) for level, band in bands.items()])
+    return bool((2 * (held**2 * ~(eps * terms <= held)).sum(axis=0) > (held**2).sum(axis=0)).any())
+
+
+def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host) -> Solution | None:
     matrix, n = problem.matrix, problem.matrix.n
-    scale = _column_scale(matrix)
-    bands = _bands(problem, scale)
     R = stack_triangle(None, np.concatenate([band[:, :n] for band in bands.values()])[None])
+    if not np.isfinite(R).all():
+        return None
     unit = power_of_two(abs(R).max(axis=1))
     lengths = norm((R / unit).swapaxes(1, 2)) * unit
     R, norms = squared_up(ratio(R, lengths), np), lengths / scale
@@ -120,34 +136,25 @@ def _solve_one(problem: Problem) -> tuple[Host, int, bool, bool]:
     x = np.zeros((n, problem.shape[1]), matrix.op.work)
     # The turns mix large entries of x into small ones. A second solve, for the residual, gives those their digits back.
     for _ in range(1 + (found.rank[0] == n)):
-        rights = [2.0**level * (band[:, n:] - band[:, :n] @ (x / scale[:, None])) for level, band in bands.items()]
+        rights = [band[:, n:] - 2.0**level * (band[:, :n] @ (x / scale[:, None])) for level, band in bands.items()]
         rights += [-matrix.damp[0] * x] * bool(matrix.damp[0])
+        if not all(np.isfinite(block).all() for block in steps + rights):
+            return None
         x = x + to_x @ (turn @ _least_squares(list(zip(steps, rights, strict=True))))
+    if not np.isfinite(x).all() or _drowns_b(bands, x / scale[:, None], problem.eps):
+        return None
     proved, plausible = found.trust()
-    return x.T, int(found.rank[0]), bool(proved[0]), bool(plausible[0])
+    return Solution(x.T, int(found.rank[0]), bool(proved[0]), bool(plausible[0]))
 
 
-def solve(run: Run, chosen: Host, bound: ErrorBound) -> None:
-    """Replace x in the chosen systems, unless that would undo rcond's cut. The bound is that of the ordinary factor."""
-    problem, matrix, systems = run.problem, run.matrix, run.x.shape[0]
-    run.monitor.enter("sorted QR")
-    chosen, x = np.broadcast_to(chosen, systems).copy(), run.space.get(run.x).copy()
-    rank, (proved, plausible) = np.broadcast_to(run.rank, systems).copy(), np.ones((2, systems, 1), bool)
-    for system in np.flatnonzero(chosen):
-        part = problem if matrix.batch is None else problem.part(np.array([system]))
-        passes, found = matrix.passes, matrix.group.from_first(_solve_one(part))
-        matrix.passes, chosen[system] = passes, found[1] == rank[system] or not truncates(matrix)
-        if chosen[system]:
-            x[system], rank[system], proved[system], plausible[system] = found
-    matrix.passes += 2
+def solve(problem: Problem) -> Solution | None:
+    """For one system. None if x is of no use in floating point. Any other still has to be checked against A.
 
-    before, chosen = (run.error, run.converged), chosen[:, None]
-    now, known = run.insist_on(run.space.put(x)), bound.conditioning
-    size = run.space.get(bound.size(run.x))
-    in_residual, in_measure = known.hidden(size, problem.b_norm, now.residual if matrix.sparse else now.peak)
-    error = run.residual_bound(now.objective) + in_residual
-    estimate = known.slack * run.space.get(bound.read(now.gradient)[1]) + in_measure
-    error = np.where(proved & known.proved, np.fmin(estimate, error), error)
-    converged = np.isfinite(error) & (plausible if run.tol is None else error <= run.goal)
-    run.error, run.converged = np.where(chosen, error, before[0]), np.where(chosen, converged, before[1])
-    run.rank, run.rank_in_doubt = np.where(plausible[:, 0], rank, -1), not plausible.all()
+    One scale for each column has to suit all bands, which it cannot if they decay at very different rates.
+    """
+    scale = _column_scale(problem.matrix)
+    bands = _bands(problem, scale)
+    try:
+        return _from_bands(problem, bands, scale)
+    except np.linalg.LinAlgError:  # a band has underflowed
+        return None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +90,12 @@ class Criterion:
         else:
             converged = error <= self.goal
         return Verdict(error, estimate, converged, at_limit, explained, in_measure)
+
+    def as_by_qr(self, reading: Reading, uncertainty: Host) -> Host:
+        """Whether x keeps the promise. The loop aims lower for the sake of light rows, and may stall short of that."""
+        return (
+            replace(self, conditioning=replace(self.conditioning, evenness=1.0)).judge(reading, uncertainty).converged
+        )
 
     def after_negligible_step(self, before: Reading, verdict: Verdict, uncertainty: Host, done: Host) -> Host | None:
         """The error bound, if every correction was at the level of rounding, which no sweep could see."""

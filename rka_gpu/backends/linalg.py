@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 EPS = float(np.finfo(np.float64).eps)
 _QUICK_FLOPS = 4e9  # a LAPACK call of this size returns well within a second
+_INVERTED_COLUMNS = 256
 
 
 def inner(u: Array, v: Array) -> Array:
@@ -175,17 +176,31 @@ def inverse_cholesky(G: Host) -> Host | None:
     return inverse
 
 
-def invert_triangle(R: Host) -> Host:
-    """The inverses of upper triangular matrices; a singular one gets non-finite entries."""
-    systems, n, _ = R.shape
-    if systems == 1 and n < 64:
-        return np.linalg.inv(R) if R[0].diagonal().all() else np.full_like(R, np.nan)
-    if systems == 1:
-        from scipy.linalg import get_lapack_funcs
+def _invert_by_columns(R: Host) -> Host:
+    """A block of columns at a time, which skips the zeros below it."""
+    from scipy.linalg import get_blas_funcs
 
-        (trtri,) = get_lapack_funcs(("trtri",), (R,))
-        inverse, info = interruptibly(n**3 / 3, lambda: trtri(R[0]))
-        return np.full_like(R, np.nan) if info else inverse[None]
+    (trsm,), inverse = get_blas_funcs(("trsm",), (R,)), np.zeros_like(R, order="F")
+    for start in range(0, len(R), _INVERTED_COLUMNS):
+        stop = min(start + _INVERTED_COLUMNS, len(R))
+        units = np.eye(stop, stop - start, -start, R.dtype, "F")
+        inverse[:stop, start:stop] = trsm(1.0, R[:stop, :stop], units, overwrite_b=True)
+    return inverse
+
+
+def invert_triangle(R: Host) -> Host:
+    """The inverses of upper triangular matrices; a singular one gets non-finite entries.
+
+    Each X is solved from R X = I, so that A X has orthonormal columns. LAPACK's `trtri` makes X R − I small instead,
+    and R X − I can then be larger by the condition number.
+    """
+    systems, n, _ = R.shape
+    if systems == 1 and not R[0].diagonal().all():
+        return np.full_like(R, np.nan)
+    if systems == 1 and n < 64:
+        return np.linalg.inv(R)
+    if systems == 1:
+        return interruptibly(n**3 / 2, lambda: _invert_by_columns(R[0]))[None]
     # Back substitution with the systems along the last axis, so that each operation covers all of them.
     rows = np.ascontiguousarray(R.transpose(1, 2, 0))
     inverse = np.zeros_like(rows)

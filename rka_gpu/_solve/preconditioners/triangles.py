@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._inputs.matrix import Matrix
 from ...backends.base import Array, Host
-from ...backends.linalg import adjoint, ratio
+from ...backends.linalg import EPS, adjoint, ratio
 from ..bounds import ErrorBound
 from ..rank import Cut, Dropped, NullSpace, decide, hides_rank, least_proved, squared_up
 from .factors import Factor, appraise, evenness, restricted
@@ -93,6 +93,7 @@ def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) ->
         found = appraise(matrix, *(restricted(matrix, half, D, R) if damped or cut_by_caller else (half, D)))
     if basis is not None:
         proved[doubtful, 0], plausible[doubtful, 0] = decision.trust()
+        proved, plausible = (trust & (found.amplification * EPS < 1) for trust in (proved, plausible))
     null_space = NullSpace.of(space, norms, basis, spans_rows=R.shape[1] < matrix.n)
     return Inverse(found.bound(matrix, slack, even, proved=proved, plausible=plausible), rank, null_space, dropped)
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 from numpy.linalg import norm
 
 from rka_gpu import ConvergenceWarning, solve
@@ -82,6 +83,16 @@ def test_without_either_no_worse_fit_is_called_converged(seed):
         result = solve(A, b, seed=0, backend="numpy")
     ours, theirs = (norm(A @ x - b) / norm(b) for x in (result.x, scipy.linalg.lstsq(A, b, 1e-10)[0]))
     assert ours <= theirs * (1 + 1e-6) + 1e-11 + (0 if result.converged else result.error_estimate)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_non_negative_fits_do_not_crawl(seed):
+    _, A, b = drawn(seed, tuple(KERNELS)[:-1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = solve(A, b, bounds=(0, None), max_passes=100, backend="numpy")
+    assert result.status.name != "PASS_LIMIT"
+    assert norm(A @ result.x - b) <= scipy.optimize.nnls(A, b, maxiter=10**5)[1] * (1 + 1e-6) + 1e-13 * norm(b)
 
 
 @pytest.mark.parametrize("n", [40, 150, 300])

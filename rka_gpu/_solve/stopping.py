@@ -85,11 +85,14 @@ class Criterion:
         )
         at_limit = (measure <= attainable) | (explained & settled)
         if self.tol is None:
-            terms = np.minimum(size, _MOST_CANCELLED * self.b_norm) + self.b_norm
-            converged = at_limit & (self.trusted | (objective <= _EXACT_FIT * self.eps * terms))
+            converged = at_limit & (self.trusted | self.fits_exactly(reading))
         else:
             converged = error <= self.goal
         return Verdict(error, estimate, converged, at_limit, explained, in_measure)
+
+    def fits_exactly(self, reading: Reading) -> Host:
+        terms = np.minimum(reading.size, _MOST_CANCELLED * self.b_norm) + self.b_norm
+        return reading.objective <= _EXACT_FIT * self.eps * terms
 
     def as_by_qr(self, reading: Reading, uncertainty: Host) -> Host:
         """Whether x keeps the promise. The loop aims lower for the sake of light rows, and may stall short of that."""

@@ -33,5 +33,5 @@ class Stepper(Protocol):
         If A is singular, also the part of that which the bound cannot see, with the columns scaled.
         """
 
-    def advance(self, x: Array, active: Host) -> Array:
-        """A better x within the box, after `reduce`."""
+    def advance(self, x: Array, active: Host, unexplained: Host) -> Array:
+        """A better x within the box, after `reduce`. `unexplained` is the residual as a share of its terms."""

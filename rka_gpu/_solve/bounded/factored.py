@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends.base import Array, Host, spans
-from ...backends.linalg import adjoint, adjoint_times, ratio, times
+from ...backends.linalg import EPS, adjoint, adjoint_times, ratio, times
 from ..bounds import ErrorBound
 from ..preconditioners import gram, triangles
 from ..preconditioners.factors import appraise, defect, gram_error
@@ -25,7 +25,8 @@ _QR_SECONDS = 3
 #: Up to this amplification, the Gram matrix is the model.
 _MOST_SQUARED = 1e5
 #: For a singular A, δ starts at this share of the least nonzero singular value. It falls by the second figure in each
-#: round, down to the third, below which rounding errors would drive x along the null space.
+#: round, down to the third times the root of the share that is unexplained. Below that, the gradient's rounding errors
+#: would drive x along the null space.
 _FIRST_DELTA, _SHRINK, _LEAST_DELTA = 1e-3, 0.1, 1e-7
 #: The factors that are held at once fill this many of the back end's blocks.
 _FACTOR_BLOCKS = 2
@@ -87,6 +88,7 @@ class Factored:
     def __init__(self, situation: Situation, found: Model, box: Box) -> None:
         self.run, self.model, self.box, self.bound = situation.run, found, box, found.bound
         self._delta = found.singular * _FIRST_DELTA / max(found.amplification, 1)
+        self._least_delta = found.singular * _LEAST_DELTA
         self._D, self._rounds = found.bound.norms[:, None, :], 0
         self._scale, self.exact = ratio(1.0, self._D), found.amplification < _MOST_SQUARED and not found.singular
 
@@ -100,7 +102,7 @@ class Factored:
 
     def _minimise(self, active: Host, *arrays: Array) -> Array:
         space, (_, k, n), R = self.run.space, arrays[0].shape, self.model.R
-        delta = max(self._delta * _SHRINK**self._rounds, _LEAST_DELTA * self.model.singular)
+        delta = max(self._delta * _SHRINK**self._rounds, self._least_delta)
         squared = delta * _MOST_SQUARED >= 1 if delta else self.exact
         whole = Quadratic(space, R, delta, self._gram + delta**2 * space.xp.eye(n) if squared else None)
         d, chosen, rows = space.xp.zeros((active.size, n)), np.flatnonzero(active), [a.reshape(-1, n) for a in arrays]
@@ -123,7 +125,8 @@ class Factored:
         g = np.where(box.holds(x, g - push), push, g)
         return g * self._D, project(g, self.model.row_space, onto=False) if self.model.singular else None
 
-    def advance(self, x: Array, active: Host) -> Array:
+    def advance(self, x: Array, active: Host, unexplained: Host) -> Array:
+        self._least_delta = self.model.singular * _LEAST_DELTA * float(unexplained[active].max().clip(EPS, 1)) ** 0.5
         d, (lower, upper) = self._d, self.box
         moved = np.where(d == self._low, lower, np.where(d == self._high, upper, self.box.clip(x + d * self._scale)))
         return np.where(abs(d) > 0, moved, x)

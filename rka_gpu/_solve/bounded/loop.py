@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._inputs import box as boxes
 from ...backends.base import Array, Host
-from ...backends.linalg import EPS, norm
+from ...backends.linalg import EPS, norm, ratio
 from ..bounds import HIDDEN_IN_RESIDUAL
 from ..costs import Costs
 from ..run import Evaluation, Run
@@ -51,15 +51,17 @@ def _iterate(run: Run, stepper: Stepper, x: Array) -> tuple[Array, Evaluation, H
         reading = Reading(now.objective, now.residual if run.matrix.sparse else now.peak, measure, size, step_size)
         verdict = criterion.judge(reading, np.where(explained, 0, np.inf))  # a step from there left only rounding
         error, explained = np.where(active, verdict.error, error), verdict.explained
-        run.converged |= active & verdict.converged
-        stalls.count *= ~(now.objective < (1 - _REAL_FALL) * before)
-        active, before = active & ~(verdict.converged | verdict.at_limit | stalls.give_up(measure)), now.objective
+        exact = criterion.fits_exactly(reading) & (unseen is not None)  # then any x that does is as good as another
+        run.converged |= active & (verdict.converged | (exact & (run.tol is None)))
+        stalls.count *= ~(now.objective < (1 - _REAL_FALL) * before - EPS * size * (unseen is not None))
+        active = active & ~(verdict.converged | verdict.at_limit | exact | stalls.give_up(measure))
+        before = now.objective
         run.monitor.report(x, np.where(active, verdict.estimate, error))
         if not active.any() or not run.affords(run.problem.eps > EPS):
             return x, now, error
         run.monitor.enter("bounds")
         run.monitor.iterations += isinstance(stepper, factored.Factored)
-        x = run.where(active, stepper.advance(x, active), x)
+        x = run.where(active, stepper.advance(x, active, ratio(now.objective, size + b_norm)), x)
         if stepper.exact and run.tol is None and explained[active].all():
             run.converged |= active  # the step was at the level of rounding, which no sweep could see
             return x, now, error + verdict.hidden * active

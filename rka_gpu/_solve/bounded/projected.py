@@ -85,7 +85,7 @@ class Projected:
         self._searches += length < 1
         return np.where(reach <= length, edge, box.clip(x + length * step))
 
-    def advance(self, x: Array, active: Host) -> Array:
+    def advance(self, x: Array, active: Host, unexplained: Host) -> Array:
         """Each right-hand side has its own free variables, and so its own sweeps."""
         x = x.copy()
         for column in np.flatnonzero(active[0]).tolist():

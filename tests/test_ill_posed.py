@@ -59,6 +59,20 @@ def test_rows_that_decay_to_nothing(backend, name, n, far, share):
     check_ridge(*kernel(name, 200, n, far), share, backend)
 
 
+def test_damping_at_the_resolution_of_single_precision():
+    A, b = (array.astype(np.float32) for array in kernel("bumps beyond the data", 3000, 150, 2))
+    damp, n = 2e-7 * float(norm(A, 2)), 150
+    result = solve(A, b, damp=damp, seed=0, backend="numpy")
+    exact = scipy.linalg.lstsq(np.vstack([A, damp * np.eye(n)]), np.pad(b, (0, n)).astype(float), 1e-16)[0]
+    assert result.converged and distance(result.x, exact) < 1e-3
+
+
+def test_a_solution_that_rounding_would_ruin_is_not_taken():
+    A, b = kernel("decays", 200, 8, 1.5)
+    result = solve(A, b, backend="numpy")
+    assert norm(A @ result.x - b) <= 1.001 * norm(A @ scipy.linalg.lstsq(A, b)[0] - b)
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_truncated_fits(seed):
     rng, A, b = drawn(seed)

@@ -31,11 +31,16 @@ def _candidates(run: Run, chosen: Host) -> _Candidates:
     problem, matrix, x = run.problem, run.matrix, run.space.get(run.x).copy()
     rank, passes = np.broadcast_to(run.rank[:, None], (len(x), 1)).copy(), matrix.passes
     found, proved, plausible = np.zeros((3, len(x), 1), bool)
+    harmless = np.maximum(
+        run.evaluate().objective, problem.eps**0.5 * problem.b_norm
+    )  # for rounding x to add to the fit
     for system in np.flatnonzero(np.broadcast_to(chosen, len(x))):
         part = problem if matrix.batch is None else problem.part(np.array([system]))
         new = matrix.group.from_first(staircase.solve(part))
-        if new and (new.rank == rank[system, 0] or not truncates(matrix)):
-            found[system], (x[system], rank[system], proved[system], plausible[system]) = True, new
+        useful = new is not None and (problem.eps * new.terms <= harmless[system]).all()
+        if new and useful and (new.rank == rank[system, 0] or not truncates(matrix)):
+            x[system], rank[system], proved[system], plausible[system] = new.x, new.rank, new.proved, new.plausible
+            found[system] = True
     matrix.passes = passes + 2
     return _Candidates(problem.rounded(run.space.put(x)), found, rank, proved, plausible)
 

@@ -30,6 +30,8 @@ _WIDEST = 1020
 
 class Solution(NamedTuple):
     x: Host  # (k, n)
+    #: (k,): the size of what cancels in Ax. Bands in which b is zero, such as constraints, are left out.
+    terms: Host
     rank: int
     #: Whether the rank holds for the stored numbers, and whether it holds for their dtype.
     proved: bool
@@ -102,12 +104,13 @@ def _least_squares(steps: list[tuple[Host, Host]]) -> Host:
     return solve_triangular(upper, c, check_finite=False)[np.argsort(pivots)]
 
 
-def _drowns_b(bands: dict[int, Host], scaled: Host, eps: float) -> bool:
-    """Whether rounding x would spoil the fit of the bands that hold most of b."""
+def _terms(bands: dict[int, Host], scaled: Host) -> Host:
     n = len(scaled)
-    held = np.array([norm(band[:, n:].T) for band in bands.values()])
-    terms = np.array([2.0**level * (abs(band[:, :n]) @ abs(scaled)).max(axis=0) for level, band in bands.items()])
-    return bool((2 * (held**2 * ~(eps * terms <= held)).sum(axis=0) > (held**2).sum(axis=0)).any())
+    by_band = [
+        2.0**level * (abs(band[:, :n]) @ abs(scaled)).max(axis=0) * band[:, n:].any(axis=0)
+        for level, band in bands.items()
+    ]
+    return np.max(by_band, axis=0)
 
 
 def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host) -> Solution | None:
@@ -141,14 +144,14 @@ def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host) -> Soluti
         if not all(np.isfinite(block).all() for block in steps + rights):
             return None
         x = x + to_x @ (turn @ _least_squares(list(zip(steps, rights, strict=True))))
-    if not np.isfinite(x).all() or _drowns_b(bands, x / scale[:, None], problem.eps):
+    if not np.isfinite(x).all():
         return None
     proved, plausible = found.trust()
-    return Solution(x.T, int(found.rank[0]), bool(proved[0]), bool(plausible[0]))
+    return Solution(x.T, _terms(bands, x / scale[:, None]), int(found.rank[0]), bool(proved[0]), bool(plausible[0]))
 
 
 def solve(problem: Problem) -> Solution | None:
-    """For one system. None if x is of no use in floating point. Any other still has to be checked against A.
+    """For one system. None if x is out of range. Any other still has to be checked against A.
 
     One scale for each column has to suit all bands, which it cannot if they decay at very different rates.
     """

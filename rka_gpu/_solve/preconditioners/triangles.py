@@ -10,7 +10,7 @@ from ..._inputs.matrix import Matrix
 from ...backends.base import Array, Host
 from ...backends.linalg import EPS, adjoint, ratio
 from ..bounds import ErrorBound
-from ..rank import Cut, Dropped, NullSpace, decide, hides_rank, least_proved, squared_up
+from ..rank import Cut, Dropped, NullSpace, decide, held_down, hides_rank, least_proved, squared_up
 from .factors import Factor, appraise, evenness, restricted
 
 #: A wide A gets a square factor, as a last resort, if it has no more columns than this.
@@ -68,11 +68,14 @@ def full(matrix: Matrix, factor: Factor, rounding: float) -> Host:
 
 
 def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse | None:
-    """With the damping as further rows, if they leave no doubt."""
+    """With the damping as further rows, if they are above the cut, or far above the arithmetic's noise."""
     R, norms = completed(matrix, factor, matrix.damp)
     even = evenness(matrix, D := matrix.space.put(norms))
     found = appraise(matrix, inverse(matrix, R), D)
-    return Inverse(found.bound(matrix, slack, even), found.rank) if full(matrix, found, rounding).all() else None
+    resolved = (
+        full(matrix, found, rounding) | (held_down(matrix, norms) & np.isfinite(found.amplification[:, 0]))
+    ).all()
+    return Inverse(found.bound(matrix, slack, even), found.rank) if resolved else None
 
 
 def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
@@ -106,8 +109,11 @@ def invert_at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: flo
     damped, square = None, factor.R.shape[1] == matrix.n
     if matrix.damp.any() and square:
         damped = _damped(matrix, factor, rounding, slack)
-        if damped and not hides_rank(matrix, damped.rank, damped.bound.conditioning.amplification).any():
-            return matrix.group.from_first(damped)
+        if damped:
+            amplification = damped.bound.conditioning.amplification
+            above_the_cut = np.all(amplification * least_proved(matrix, rounding) < 1)
+            if above_the_cut and not hides_rank(matrix, damped.rank, amplification).any():
+                return matrix.group.from_first(damped)
     found = _at_rank(matrix, factor, rounding, slack)
     if matrix.damp.any() and matrix.rcond is None and not np.all(found.bound.conditioning.plausible):
         if not square and matrix.n <= _WIDEST_SQUARED:

@@ -73,6 +73,18 @@ def test_a_solution_that_rounding_would_ruin_is_not_taken():
     assert norm(A @ result.x - b) <= 1.001 * norm(A @ scipy.linalg.lstsq(A, b)[0] - b)
 
 
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-1}])
+@pytest.mark.parametrize(("first", "last", "degree"), [(1990, 2020, 25), (0, 1000, 40)])
+def test_a_polynomial_in_raw_units_fits_well_where_its_least_norm_is_out_of_reach(
+    backend, first, last, degree, options
+):
+    A = np.vander(np.linspace(first, last, 100), degree + 1)
+    b = np.sin(np.linspace(0, 4, 100)) + 0.01 * normal(np.random.default_rng(0), 100)
+    with pytest.warns(ConvergenceWarning, match="rank is in doubt"):
+        result = solve(A, b, seed=0, backend=backend, **options)
+    assert norm(A @ result.x - b) < (0.02 + options.get("tol", 0)) * norm(b)
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_truncated_fits(seed):
     rng, A, b = drawn(seed)

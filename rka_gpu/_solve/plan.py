@@ -164,7 +164,7 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
     if run.matrix.sparse and patience < np.inf:  # the next offer needs passes too
         patience = min(patience, (run.monitor.max_passes - run.matrix.passes) / 2)
     at_limit = refine(run, preconditioner, _MOST_STEPS if preconditioner.conclusive else patience)
-    run.converged &= preconditioner.rank_known or run.in_row_space
+    run.converged &= (preconditioner.rank_known or run.in_row_space) & preconditioner.least_norm
     situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.problem.b_norm))))
     situation.warm = True
     if not (preconditioner.conclusive or run.converged.any()):

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host, spans
+from ..backends.blas_threads import threads_for
 from ..backends.linalg import EPS, adjoint, adjoint_times, interruptibly, norm, ratio, times
 from ..backends.primitives import Backend
 
@@ -31,6 +32,8 @@ _LARGEST_TRACE = 1e-6
 _PANEL = 32
 #: Projecting Q may change A Qᴴ by this much, which the slack of a QR factor allows for.
 _MOST_DISTURBANCE = 0.25
+#: Beyond this the loop could not even find a good fit. Q is then left as it is, and x is not the one of least norm.
+_HOPELESS = 1e3
 #: Column norms further apart than this make the row space of a wide A sensitive to rounding.
 GRADED = 100.0
 #: A column takes part in a null vector if it has this share of it, however close the next singular value is.
@@ -141,6 +144,12 @@ class Dropped(NamedTuple):
     by_rounding: Host  # whether rounding A's entries could have made them all
 
 
+class Trust(NamedTuple):
+    proved: Host  # the rank holds for the stored numbers, or is the caller's choice
+    plausible: Host  # it holds for their dtype
+    least_norm: Host  # the inverse keeps x out of the null space
+
+
 class Decision(NamedTuple):
     sigma: Host
     vectors: Array
@@ -148,8 +157,7 @@ class Decision(NamedTuple):
     half: Array  # Q D. It inverts the unit columns too, so that its rows stay independent
     basis: Array  # of the null space of a square R, and of the row space of a wide one
     rank: Host
-    #: Whether the rank holds for the stored numbers, or is the caller's choice; and whether it holds for their dtype.
-    trust: Callable[[], tuple[Host, Host]]
+    trust: Callable[[], Trust]
     cut: Cut
 
     def dropped(self, space: Backend, half: Array, D: Array, systems: Host) -> Dropped | None:
@@ -193,18 +201,19 @@ def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decisi
     projected = project((half * scale[:, None, :]).conj(), basis, wide).conj() * D[:, None, :]
 
     # Projection must leave the fit alone, which extreme scales can prevent.
-    moved = projected - half
-    disturbance = space.later(lambda: (norm((R @ adjoint(moved)).reshape(len(R), -1)),))
-    exact, half = dropped <= noise[:, 0], projected + (whole - half)
-    if rule.chosen and (lossy := graded & ~exact).any():
+    with threads_for(2.0 * R.size * R.shape[1]):
+        moved = norm((R @ adjoint(projected - half)).reshape(len(R), -1))
+    disturbance, exact = space.later(lambda: (moved,)), dropped <= noise[:, 0]
+    half = np.where(moved[:, None, None] < _HOPELESS, projected + (whole - half), whole)
+    if (lossy := graded & ~exact & rule.chosen).any():
         spanning = _kept_directions(space, vectors * keep[:, :, None], kept.sum(axis=1), D, basis, wide)
         half = np.where(put(lossy[:, None, None]), spanning, half)
     clear, held = (least_kept > _GAP * dropped) | rule.chosen, rule.damping[:, 0] > _HELD * noise[:, 0]
 
-    def trust() -> tuple[Host, Host]:
-        intact = disturbance()[0] < _MOST_DISTURBANCE
-        plausible = (intact | ~exact) if rule.chosen else intact & (clear | held)
-        return plausible & (exact | rule.chosen), plausible
+    def trust() -> Trust:
+        intact, least_norm = disturbance()[0] < _MOST_DISTURBANCE, lossy | (disturbance()[0] < _HOPELESS)
+        plausible = (intact | (~exact & least_norm)) if rule.chosen else intact & (clear | held)
+        return Trust(plausible & (exact | rule.chosen), plausible, least_norm)
 
     rank = np.where(clear | ~held, kept.sum(axis=1) - (norms == 0).sum(axis=1) * (not wide), -1)
     return Decision(sigma, vectors, kept, half, basis, rank, trust, rule)

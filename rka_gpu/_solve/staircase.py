@@ -146,7 +146,7 @@ def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host) -> Soluti
         x = x + to_x @ (turn @ _least_squares(list(zip(steps, rights, strict=True))))
     if not np.isfinite(x).all():
         return None
-    proved, plausible = found.trust()
+    proved, plausible, _ = found.trust()
     return Solution(x.T, _terms(bands, x / scale[:, None]), int(found.rank[0]), bool(proved[0]), bool(plausible[0]))
 
 

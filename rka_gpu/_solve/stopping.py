@@ -84,10 +84,7 @@ class Criterion:
             step_size <= known.attainable_step(self.aim_eps, size)
         )
         at_limit = (measure <= attainable) | (explained & settled)
-        if self.tol is None:
-            converged = at_limit & (self.trusted | self.fits_exactly(reading))
-        else:
-            converged = error <= self.goal
+        converged = at_limit & (self.trusted | self.fits_exactly(reading)) if self.tol is None else error <= self.goal
         return Verdict(error, estimate, converged, at_limit, explained, in_measure)
 
     def fits_exactly(self, reading: Reading) -> Host:

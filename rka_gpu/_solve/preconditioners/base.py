@@ -49,6 +49,8 @@ class Preconditioner:
     null_space: NullSpace | SparseNullSpace | None = None
     #: Whether steps enter that null space, and have to be brought back.
     strays: bool = False
+    #: For each system, whether they are kept out of it at all. If not, x is only a good fit.
+    least_norm: Host | bool = True
     rank_known: bool = True
     #: That of each system, and −1 where the damping made it needless to find out.
     rank: Host | None = None

@@ -27,6 +27,7 @@ class Inverse(NamedTuple):
     rank: Host
     null_space: NullSpace | None = None
     dropped: Dropped | None = None
+    least_norm: Host | bool = True
 
 
 def _with_diagonal(matrix: Matrix, R: Array, diagonal: Host) -> Array:
@@ -83,7 +84,7 @@ def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) ->
     D, damped = space.put(norms), bool(matrix.damp.any())
     even = evenness(matrix, np.hypot(D, space.put(matrix.damp[:, None])) if damped else D)
     found = appraise(matrix, half := inverse(matrix, R), D)
-    rank, (proved, plausible) = (norms > 0).sum(axis=1), np.ones((2, len(R), 1), bool)
+    rank, (proved, plausible, least_norm) = (norms > 0).sum(axis=1), np.ones((3, len(R), 1), bool)
     basis = dropped = None
     if len(doubtful := np.flatnonzero(~full(matrix, found, rounding))):  # singular values decide
         chosen, rule = space.put(doubtful), Cut.of(matrix, rounding, norms).part(doubtful)
@@ -95,10 +96,11 @@ def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) ->
         cut_by_caller = matrix.rcond is not None and basis is not None
         found = appraise(matrix, *(restricted(matrix, half, D, R) if damped or cut_by_caller else (half, D)))
     if basis is not None:
-        proved[doubtful, 0], plausible[doubtful, 0] = decision.trust()
+        proved[doubtful, 0], plausible[doubtful, 0], least_norm[doubtful, 0] = decision.trust()
         proved, plausible = (trust & (found.amplification * EPS < 1) for trust in (proved, plausible))
     null_space = NullSpace.of(space, norms, basis, spans_rows=R.shape[1] < matrix.n)
-    return Inverse(found.bound(matrix, slack, even, proved=proved, plausible=plausible), rank, null_space, dropped)
+    bound = found.bound(matrix, slack, even, proved=proved, plausible=plausible)
+    return Inverse(bound, rank, null_space, dropped, least_norm)
 
 
 def invert_at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from bench.planner import taking
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
+from rka_gpu._solve import staircase
 
 from . import promise_exact
 from .problems import assert_close, distance, normal, slow, system
@@ -158,6 +159,42 @@ def test_light_rows_are_heard_where_rcond_drops_nothing(backend):
 
 def test_an_rcond_of_zero_lets_light_rows_decide(backend):
     assert_close(solve(T, T_B, sample_weight=[1, 1, 1e40], rcond=0, backend=backend).x, [1.5, 2.5], 1e-14)
+
+
+@pytest.mark.parametrize("tol", [1e-8, 1e-10, 1e-12])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_nearly_parallel_columns_before_those_that_explain_them(native, form, tol):
+    """A is well conditioned, but its first independent columns are not."""
+    rng = np.random.default_rng(0)
+    spanning, b = rng.integers(-9, 10, (5000, 20)).astype(float), normal(rng, 5000)
+    A = np.hstack([spanning[:, :1] + spanning / 2**12, spanning])
+    b += spanning @ normal(rng, 20)
+    with taking("gram"):
+        result = solve(form(A), b, tol=tol, seed=0, backend=native)
+    error = np.linalg.norm(A @ result.x - spanning @ np.linalg.lstsq(spanning, b)[0]) / np.linalg.norm(b)
+    assert result.converged and result.rank == 20 and error <= min(tol, result.error_estimate + 1e-14)
+
+
+@pytest.mark.parametrize(("n", "order", "penalty"), [(1000, 2, 1e10), (50_000, 2, 1e7), (50_000, 3, 1e12)])
+def test_a_stiff_smoother_needs_no_second_solve(n, order, penalty):
+    """It leaves a polynomial of lower degree as it is."""
+    rough = sp.eye_array(n, format="csr")
+    for _ in range(order):
+        rough = rough[1:] - rough[:-1]
+    A, line = sp.vstack([sp.eye_array(n), penalty**0.5 * rough], format="csr"), np.linspace(1, 2, n)
+    result = solve(A, np.pad(line, (0, n - order)), seed=0, backend="cpu")
+    assert result.converged and "sorted QR" not in result.method and distance(result.x, line) < 1e-8
+
+
+def test_a_second_solve_that_strays_into_the_null_space_is_not_taken(monkeypatch):
+    def strayed(problem, real=staircase.solve):
+        found = real(problem)
+        return found._replace(x=found.x + np.array([1, -1, 0]))
+
+    monkeypatch.setattr(staircase, "solve", strayed)
+    result = solve(T[:, [0, 0, 1]], T_B, sample_weight=[1, 1, 1e12], backend="numpy")
+    assert result.converged and "sorted QR" in result.method
+    assert_close(result.x, [0.75, 0.75, 2.5], 1e-8)
 
 
 def test_rcond_is_blind_to_the_units_of_the_columns(backend):

@@ -14,8 +14,10 @@ from .._kaczmarz.sampling import Stream, generator, key
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm, ratio
 from . import precise, second_solve
+from .bounds import ErrorBound
 from .preconditioners.base import Preconditioner
 from .rank import held_down, truncates
+from .run import Run
 from .situation import Situation
 
 #: A row is light below this share of the heaviest, and a direction is weak beyond the reciprocal amplification.
@@ -34,6 +36,8 @@ _IN_NULL_VECTOR, _IN_WEAK_DIRECTION = 1e-9, 1e-3
 _SCANNED_ENTRIES, _SAMPLED_ROWS = 1 << 20, 128
 #: Where the rank is unknown, a row below this many eps of A may have been overlooked.
 _OVERLOOKED = 64
+#: With more columns than this a second solve is dear. It is spared where x is likely to be right to this share.
+_FEW_COLUMNS, _GOOD_ENOUGH = 256, 1e-6
 #: A sparse A is made dense, a block at a time, if that takes no longer than this.
 _LONGEST_SECONDS = 120
 
@@ -94,13 +98,30 @@ def _felt_by_light_rows(situation: Situation, direction: Array, norms: Array, sh
     return (count > 0) & ~by_chance
 
 
-def _hiding(situation: Situation, preconditioner: Preconditioner) -> _Hiding | None:
-    """None if there may be such rows, and no way to find out."""
+def _good_enough(run: Run, bound: ErrorBound) -> bool:
+    """Whether x has converged, and the errors of a sweep leave it many digits even so."""
+    if not run.done or run.tol is not None:
+        return run.done
+    size, known = run.space.get(bound.size(run.x)), bound.conditioning
+    error = known.attainable_step(EPS, size) + EPS * known.amplification**2 * run.evaluate().objective
+    return bool(run.matrix.group.from_first((error <= _GOOD_ENOUGH * size).all()))
+
+
+def _weak(situation: Situation, preconditioner: Preconditioner) -> Host:
+    """For each system, whether it has weak directions that are worth a second solve if light rows feel them."""
+    run, bound, dropped = situation.run, preconditioner.bound, preconditioner.dropped
+    weak = preconditioner.diagonal is None and np.max(bound.conditioning.amplification) * _light(situation) > 1
+    if not weak or (run.matrix.n > _FEW_COLUMNS and _good_enough(run, bound)):
+        return np.zeros(1, bool)
+    return dropped.directions[:, 0] == 0 if dropped and truncates(run.matrix) else np.ones(1, bool)
+
+
+def _hiding(situation: Situation, preconditioner: Preconditioner, wanted: Host) -> _Hiding | None:
+    """None if there may be such rows, and no way to find out. Weak directions are tested where that is `wanted`."""
     run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
     known, cut, nowhere = bound.conditioning, truncates(run.matrix), _Hiding(*np.zeros((2, 1), bool))
     singular = null_space is not None and null_space.basis is not None and not cut
-    whole = preconditioner.dropped.directions[:, 0] == 0 if cut and preconditioner.dropped else np.ones(1, bool)
-    weak = preconditioner.diagonal is None and bool(np.max(known.amplification) * _light(situation) > 1 and whole.any())
+    weak = bool(wanted.any())
     if not (singular or weak if preconditioner.rank_known else not cut):
         return nowhere
     lightest = _known_lightest(situation, bound.norms)
@@ -119,23 +140,24 @@ def _hiding(situation: Situation, preconditioner: Preconditioner) -> _Hiding | N
         in_null = _felt_by_light_rows(situation, direction, norms, _IN_NULL_VECTOR, felt)
     if weak:
         direction = bound.step(random * norms[:, None, :])
-        in_weak = whole & _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)
+        in_weak = wanted & _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)
     return _Hiding(in_null | in_weak, in_null)
 
 
 def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> bool:
     """Solve again where heavy rows hide light ones. Returns whether they do, so that no other offer would help."""
-    run, matrix, key = situation.run, situation.run.matrix, ("light rows", situation.tried[-1])
-    hiding = situation.setup.built[key] if key in situation.setup.built else _hiding(situation, preconditioner)
-    if hiding is not None:
-        situation.setup.built[key] = hiding
+    run, matrix, built = situation.run, situation.run.matrix, situation.setup.built
+    weak = _weak(situation, preconditioner)
+    key = "light rows", situation.tried[-1], bool(weak.any())
+    if (hiding := built.get(key) or _hiding(situation, preconditioner, weak)) is not None:
+        built[key] = hiding
         if not hiding.any_direction.any():
             return False
     doubtful, in_null = hiding or np.ones((2, 1), bool)
     affordable = not matrix.sparse or (matrix.has_room_for_factor and situation.costs.qr(matrix.m) < _LONGEST_SECONDS)
     if affordable and run.affords(2):
         stands = ~in_null | held_down(matrix, run.space.get(preconditioner.bound.norms))
-        doubtful = doubtful & ~stands & ~second_solve.replace(run, doubtful, stands, preconditioner.bound)
+        doubtful = doubtful & ~stands & ~second_solve.replace(run, doubtful, stands, preconditioner)
         run.rank_in_doubt |= bool(doubtful.any())
     else:
         run.rows_in_doubt = not affordable and run.tol is None

@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.base import Array, Host
-from ..backends.linalg import EPS
+from ..backends.linalg import EPS, norm
 from . import staircase
-from .bounds import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL, ErrorBound
+from .bounds import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
+from .preconditioners.base import Preconditioner
 from .rank import truncates
 from .run import Evaluation, Run
 
 #: The new x has to minimise the residual to within this many times what rounding can hide.
 _LEEWAY = 16
+#: It may have this share in a null space that is not in question.
+_MOST_ASTRAY = 1e-3
 
 
 class _Candidates(NamedTuple):
@@ -45,14 +48,19 @@ def _candidates(run: Run, chosen: Host) -> _Candidates:
     return _Candidates(problem.rounded(run.space.put(x)), found, rank, proved, plausible)
 
 
-def replace(run: Run, chosen: Host, stands: Host, bound: ErrorBound) -> Host:
-    """In the chosen systems, where A confirms the new x. Returns where it did. The bound is the ordinary factor's.
+def replace(run: Run, chosen: Host, stands: Host, ordinary: Preconditioner) -> Host:
+    """In the chosen systems, where A confirms the new x. Returns where it did.
 
     If the ordinary x `stands`, as it does unless its rank is in question, only a converged one takes its place.
     """
     run.monitor.enter("sorted QR")
     before, (old, old_error, old_converged) = run.evaluate(), (run.x, run.error, run.converged)
-    new, known, b_norm = _candidates(run, chosen), bound.conditioning, run.problem.b_norm
+    new, bound, known, b_norm = (
+        _candidates(run, chosen),
+        ordinary.bound,
+        ordinary.bound.conditioning,
+        run.problem.b_norm,
+    )
     if not new.found.any():
         return new.found[:, 0]
     now = run.inspect(new.x)
@@ -65,6 +73,9 @@ def replace(run: Run, chosen: Host, stands: Host, bound: ErrorBound) -> Host:
     blur = _LEEWAY * (run.problem.eps * known.n**0.5 * size + in_residual + HIDDEN_IN_RESIDUAL * EPS * old_size)
     fits = now.objective <= before.objective * (1 + HIDDEN_IN_NORM) + blur
     sound = new.found & fits & np.isfinite(blur) & ~(measure > _LEEWAY * in_measure + blur)
+    if ordinary.null_space is not None and ordinary.null_space.basis is not None:
+        astray, length = run.space.fetch(norm(ordinary.null_space.null_part(new.x)), norm(new.x))
+        sound &= ~stands[:, None] | (astray <= _MOST_ASTRAY * length)
     preferred = ~(stands[:, None] & old_converged) & (new.plausible | (now.objective <= before.objective))
     taken = (sound & (converged | preferred)).all(axis=1, keepdims=True)
 

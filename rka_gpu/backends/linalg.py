@@ -77,7 +77,7 @@ def times(M: Array, v: Array) -> Array:
         if v.shape[1] > 1 and v.strides[1] < v.strides[2]:  # many right-hand sides stay side by side in memory
             return (M @ v.swapaxes(1, 2)).swapaxes(1, 2)
         if len(M) == 1:
-            return (v.reshape(-1, v.shape[2]) @ M[0].T).reshape(*v.shape[:2], -1)
+            return (v.reshape(-1, v.shape[2]) @ M[0].T).reshape(*v.shape[:2], M.shape[1])
         return v @ M.swapaxes(1, 2)
 
 

@@ -140,9 +140,12 @@ def _build(situation: Situation, single: bool) -> Preconditioner | None:
     if not found or not (np.isfinite(found.norms) & np.isfinite(ratio(1.0, found.norms))).all():
         return None
     correlation = attempt.correlation()[0].max() / matrix.n + np.sqrt(matrix.gram_run / matrix.m)
+    contraction = float(np.max(worst)) / WORST_OVER_LIKELY
+    # The independent columns can be far worse conditioned than A, and their errors outlast the projection.
+    inherited = contraction / float(found.amplification.max()) if deflated else 0.0
     preconditioner = Preconditioner(
-        "gram", found.bound(matrix, 1 / np.sqrt(1 - worst), attempt.evenness), float(np.max(worst)) / WORST_OVER_LIKELY,
-        gram_error=error, correlation=min(correlation, 1.0), conclusive=not single, null_space=null_space,
+        "gram", found.bound(matrix, 1 / np.sqrt(1 - worst), attempt.evenness), contraction, gram_error=error,
+        column_error=inherited, correlation=min(correlation, 1.0), conclusive=not single, null_space=null_space,
         rank=found.rank,
     )  # fmt: skip
     return matrix.group.from_first(preconditioner)

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsqr, spsolve
 
 from bench.planner import taking
@@ -13,7 +14,7 @@ from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, backends, rka, solve
 from rka_gpu._inputs.matrix import Matrix
 from rka_gpu._solve import evidence, nested, plan
-from rka_gpu._solve.preconditioners import diagonal, sparse
+from rka_gpu._solve.preconditioners import diagonal, householder, sparse
 from rka_gpu.backends import cholesky
 
 from . import promise_sparse
@@ -289,6 +290,16 @@ def test_a_full_gram_matrix_needs_no_hash_table(monkeypatch, dtype, length):
     dense = np.sqrt(weights)[:, None] * A.toarray() * scale
     found = op.gram(weights[None], scale[None], None, False, None, None).matrix[0]
     assert distance(found, dense.conj().T @ dense) < 1e-14
+
+
+def test_probes_that_would_outlast_the_passes_leave_them_to_a_dearer_factor(monkeypatch):
+    """Splines with few points at the ends."""
+    monkeypatch.setattr(plan, "PRECONDITIONERS", (householder, diagonal))
+    monkeypatch.setattr(plan.Costs, "qr", lambda costs, rows: 10.0)
+    points = np.random.default_rng(0).beta(3, 8, 600)
+    A = BSpline.design_matrix(points, np.r_[0, 0, 0, np.linspace(0, 1, 298), 1, 1, 1], 3)
+    result = solve(A, np.sin(9 * points), max_passes=4000, seed=0, backend="cpu")
+    assert result.converged and "factor A" in result.method and result.passes < 3000
 
 
 def test_a_band_keeps_the_given_order_if_that_is_narrower():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,8 @@ class Inquiry:
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
         self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
         self.reduced = situation.reduced if precondition is None and self.damp == run.matrix.damp[0] else None
+        #: Whether the probes were left for want of passes, however cheap those are. Every other offer then comes first.
+        self.starved = False
         self.first = self._probe(PROBES, rides=precondition is None)
 
     def draw(self, count: int) -> Host:
@@ -78,11 +81,12 @@ class Inquiry:
                 error = min(error, 2 * found.slack**2 * step)
         return found.null, error + 16 * EPS * norm(found.null).max()
 
-    def _more(self, count: int) -> tuple[Host, float] | None:
+    def _more(self, last_pass: float, count: int) -> tuple[Host, float] | None:
         matrix, parts = self.situation.run.matrix, []
         width = 4 * int(np.clip(max(matrix.entries / 4, _FEW_ENTRIES) / (4 * matrix.n), 1, _WIDEST_GROUP / 4))
         for group in spans(-(-count // 4) * 4, width):
-            found = self._probe(group.stop - group.start).pursue(np.inf, _LATER_STEPS * self.first.steps + 20)
+            steps = min(_LATER_STEPS * self.first.steps + 20, last_pass - matrix.passes)
+            found = self._probe(group.stop - group.start).pursue(np.inf, steps)
             if found is None or found.null is None:
                 return None
             parts.append(self._vectors(found))
@@ -102,7 +106,9 @@ class Inquiry:
         matrix, scale, spanned = self.situation.run.matrix, ratio(1.0, self.norms), None
         rank = np.array([np.count_nonzero(scale)])
         if found.null is not None:
-            source = Source(matrix, scale, self._more, self._is_null, self.situation.run.monitor.affords(5))
+            monitor, rivalled = self.situation.run.monitor, self.situation.patience < np.inf
+            last_pass = (matrix.passes + monitor.max_passes) / 2 if rivalled else np.inf  # the next offer needs some
+            source = Source(matrix, scale, partial(self._more, last_pass), self._is_null, monitor.affords(5))
             spanned = span(source, self._vectors(found), most_vectors)
             rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
         return Evidence(found.slack, spanned, None if self.damp else rank)

@@ -67,7 +67,8 @@ def offers(situation: Situation) -> Iterator[Offer]:
     )
     unproved = steps(situation.noise, situation.target(), _USUAL_CONTRACTION) * costs.fused_step(costs.k) + overhead
     if matrix.batch is None:
-        needed = situation.inquiry.first.forecast if situation.inquiry else needed
+        if inquiry := situation.inquiry:
+            needed = np.inf if inquiry.starved else inquiry.first.forecast
         seconds = needed * costs.fused_step(costs.k + PROBES * ("evidence" not in built)) + overhead
         seconds = max(seconds, unproved) if without_proof else seconds
         if not without_proof or "rows" in situation.tried:
@@ -140,6 +141,7 @@ def _evidence(situation: Situation) -> Evidence | None:
     found = inquiry.pursue(min(patience, left / 2) if rivalled else np.inf, most_steps, most_vectors)
     if found is None and rivalled and inquiry.first.steps < most_steps:
         situation.reopened.add("columns")
+        inquiry.starved = left / 2 < patience
     return found
 
 

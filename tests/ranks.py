@@ -94,6 +94,11 @@ def check_rank(backend):
     assert_close(same_everywhere(solver.solve(b)).x, [1.5, 2.5], 1e-15)
     with pytest.raises(TypeError, match="comm cannot be pickled"):
         pickle.dumps(solver)
+    A, b = system(3000, 100, condition=1e6, noise=0.1)
+    weights = 0.9 ** np.arange(3000)
+    held = slice(None if WORLD.rank == WORLD.size - 1 else 0)  # light rows are sought on ranks that have no rows
+    result = same_everywhere(solve(A[held], b[held], sample_weight=weights[held], comm=WORLD, backend=backend))
+    assert result.converged and result.rank == 100
     A, b = mine(np.array([[1, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]), np.array([1, 2, 4, 7.3]))
     result = same_everywhere(solve(A, b, damp=1e-9, rcond=1e-6, comm=WORLD, backend=backend))
     assert_close(3 * result.x, [7.15, -2.65, 9.8], 1e-14)

@@ -19,7 +19,7 @@ TRAP, TRAP_B = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]), np.arra
 
 
 @pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
-@pytest.mark.parametrize("seed", [*range(150), 4339, 4757])  # the last two have rows that are only a little light
+@pytest.mark.parametrize("seed", [*range(150), 2243, 4339, 4757])  # these have rows that are only a little light
 def test_the_promise_holds_against_exact_arithmetic(seed, backend):
     assert promise_exact.trial(seed, backend).over_qr < 1000
 

@@ -16,7 +16,7 @@ from ..backends.linalg import EPS, norm, ratio
 from . import precise, second_solve
 from .bounds import ErrorBound
 from .preconditioners.base import Preconditioner
-from .rank import held_down, truncates
+from .rank import truncates
 from .run import Run
 from .situation import Situation
 
@@ -156,8 +156,7 @@ def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> boo
     doubtful, in_null = hiding or np.ones((2, 1), bool)
     affordable = not matrix.sparse or (matrix.has_room_for_factor and situation.costs.qr(matrix.m) < _LONGEST_SECONDS)
     if affordable and run.affords(2):
-        stands = ~in_null | held_down(matrix, run.space.get(preconditioner.bound.norms))
-        doubtful = doubtful & ~stands & ~second_solve.replace(run, doubtful, stands, preconditioner)
+        doubtful = second_solve.replace(run, doubtful, in_null, preconditioner)
         run.rank_in_doubt |= bool(doubtful.any())
     else:
         run.rows_in_doubt = not affordable and run.tol is None

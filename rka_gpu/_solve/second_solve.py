@@ -11,7 +11,7 @@ from ..backends.linalg import EPS, norm
 from . import staircase
 from .bounds import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
 from .preconditioners.base import Preconditioner
-from .rank import truncates
+from .rank import held_down, truncates
 from .run import Evaluation, Run
 
 #: The new x has to minimise the residual to within this many times what rounding can hide.
@@ -34,9 +34,8 @@ def _candidates(run: Run, chosen: Host) -> _Candidates:
     problem, matrix, x = run.problem, run.matrix, run.space.get(run.x).copy()
     rank, passes = np.broadcast_to(run.rank[:, None], (len(x), 1)).copy(), matrix.passes
     found, proved, plausible = np.zeros((3, len(x), 1), bool)
-    harmless = np.maximum(
-        run.evaluate().objective, problem.eps**0.5 * problem.b_norm
-    )  # for rounding x to add to the fit
+    # What rounding x may add to the residual.
+    harmless = np.maximum(run.evaluate().objective, problem.eps**0.5 * problem.b_norm)
     for system in np.flatnonzero(np.broadcast_to(chosen, len(x))):
         part = problem if matrix.batch is None else problem.part(np.array([system]))
         new = matrix.group.from_first(staircase.solve(part))
@@ -48,21 +47,19 @@ def _candidates(run: Run, chosen: Host) -> _Candidates:
     return _Candidates(problem.rounded(run.space.put(x)), found, rank, proved, plausible)
 
 
-def replace(run: Run, chosen: Host, stands: Host, ordinary: Preconditioner) -> Host:
-    """In the chosen systems, where A confirms the new x. Returns where it did.
+def replace(run: Run, chosen: Host, in_null: Host, ordinary: Preconditioner) -> Host:
+    """In the chosen systems, where A confirms the new x. Returns those whose rank stays in doubt.
 
-    If the ordinary x `stands`, as it does unless its rank is in question, only a converged one takes its place.
+    The ordinary x stands, and yields only to a converged one, unless light rows feel one of its null vectors
+    (`in_null`) and no damping holds that down.
     """
+    bound = ordinary.bound
+    stands = ~in_null | held_down(run.matrix, run.space.get(bound.norms))
     run.monitor.enter("sorted QR")
     before, (old, old_error, old_converged) = run.evaluate(), (run.x, run.error, run.converged)
-    new, bound, known, b_norm = (
-        _candidates(run, chosen),
-        ordinary.bound,
-        ordinary.bound.conditioning,
-        run.problem.b_norm,
-    )
+    new, known, b_norm = _candidates(run, chosen), bound.conditioning, run.problem.b_norm
     if not new.found.any():
-        return new.found[:, 0]
+        return chosen & ~stands
     now = run.inspect(new.x)
     size, old_size, measure = run.space.fetch(bound.size(new.x), bound.size(old), bound.read(now.gradient)[1])
     in_residual, in_measure = known.hidden(size, b_norm, now.residual if run.matrix.sparse else now.peak)
@@ -75,7 +72,7 @@ def replace(run: Run, chosen: Host, stands: Host, ordinary: Preconditioner) -> H
     sound = new.found & fits & np.isfinite(blur) & ~(measure > _LEEWAY * in_measure + blur)
     if ordinary.null_space is not None and ordinary.null_space.basis is not None:
         astray, length = run.space.fetch(norm(ordinary.null_space.null_part(new.x)), norm(new.x))
-        sound &= ~stands[:, None] | (astray <= _MOST_ASTRAY * length)
+        sound &= in_null[:, None] | (astray <= _MOST_ASTRAY * length)
     preferred = ~(stands[:, None] & old_converged) & (new.plausible | (now.objective <= before.objective))
     taken = (sound & (converged | preferred)).all(axis=1, keepdims=True)
 
@@ -84,4 +81,4 @@ def replace(run: Run, chosen: Host, stands: Host, ordinary: Preconditioner) -> H
     run.error, run.converged = np.where(taken, error, old_error), np.where(taken, converged, old_converged)
     run.rank = np.where(taken, np.where(new.plausible, new.rank, -1), run.rank[:, None])[:, 0]
     run.rank_in_doubt = bool(np.where(taken, ~new.plausible, run.rank_in_doubt).any())
-    return taken[:, 0]
+    return chosen & ~stands & ~taken[:, 0]

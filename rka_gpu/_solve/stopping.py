@@ -93,9 +93,8 @@ class Criterion:
 
     def as_by_qr(self, reading: Reading, uncertainty: Host) -> Host:
         """Whether x keeps the promise. The loop aims lower for the sake of light rows, and may stall short of that."""
-        return (
-            replace(self, conditioning=replace(self.conditioning, evenness=1.0)).judge(reading, uncertainty).converged
-        )
+        plain = replace(self, conditioning=replace(self.conditioning, evenness=1.0))
+        return plain.judge(reading, uncertainty).converged
 
     def after_negligible_step(self, before: Reading, verdict: Verdict, uncertainty: Host, done: Host) -> Host | None:
         """The error bound, if every correction was at the level of rounding, which no sweep could see."""

@@ -106,8 +106,7 @@ class Inquiry:
         matrix, scale, spanned = self.situation.run.matrix, ratio(1.0, self.norms), None
         rank = np.array([np.count_nonzero(scale)])
         if found.null is not None:
-            monitor, rivalled = self.situation.run.monitor, self.situation.patience < np.inf
-            last_pass = (matrix.passes + monitor.max_passes) / 2 if rivalled else np.inf  # the next offer needs some
+            monitor, last_pass = self.situation.run.monitor, matrix.passes + self.situation.spare_passes
             source = Source(matrix, scale, partial(self._more, last_pass), self._is_null, monitor.affords(5))
             spanned = span(source, self._vectors(found), most_vectors)
             rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)

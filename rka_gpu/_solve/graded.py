@@ -43,10 +43,10 @@ _LONGEST_SECONDS = 120
 
 
 class _Hiding(NamedTuple):
-    """For each system, whether light rows feel a weak or null direction; and whether a null one."""
+    """For each system, whether light rows feel a null direction, and whether a weak one."""
 
-    any_direction: Host
-    null_direction: Host
+    in_null: Host
+    in_weak: Host
 
 
 def _lightest(situation: Situation, norms: Array) -> float:
@@ -122,7 +122,8 @@ def _hiding(situation: Situation, preconditioner: Preconditioner, wanted: Host) 
     known, cut, nowhere = bound.conditioning, truncates(run.matrix), _Hiding(*np.zeros((2, 1), bool))
     singular = null_space is not None and null_space.basis is not None and not cut
     weak = bool(wanted.any())
-    if not (singular or weak if preconditioner.rank_known else not cut):
+    in_question = (singular or weak) if preconditioner.rank_known else not cut
+    if not in_question:
         return nowhere
     lightest = _known_lightest(situation, bound.norms)
     if not preconditioner.rank_known:
@@ -141,7 +142,7 @@ def _hiding(situation: Situation, preconditioner: Preconditioner, wanted: Host) 
     if weak:
         direction = bound.step(random * norms[:, None, :])
         in_weak = wanted & _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)
-    return _Hiding(in_null | in_weak, in_null)
+    return _Hiding(in_null, in_weak)
 
 
 def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> bool:
@@ -151,9 +152,9 @@ def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> boo
     key = "light rows", situation.tried[-1], bool(weak.any())
     if (hiding := built.get(key) or _hiding(situation, preconditioner, weak)) is not None:
         built[key] = hiding
-        if not hiding.any_direction.any():
-            return False
-    doubtful, in_null = hiding or np.ones((2, 1), bool)
+    in_null, in_weak = hiding or np.ones((2, 1), bool)
+    if not (doubtful := in_null | in_weak).any():
+        return False
     affordable = not matrix.sparse or (matrix.has_room_for_factor and situation.costs.qr(matrix.m) < _LONGEST_SECONDS)
     if affordable and run.affords(2):
         doubtful = second_solve.replace(run, doubtful, in_null, preconditioner)

@@ -22,7 +22,7 @@ from ..backends.numpy import HOST
 from ..backends.primitives import Backend
 from . import nested
 from .bases import Product, placed
-from .rank import GRADED, orthonormal, separate
+from .rank import GRADED, orthonormal, separate, unit_rows
 
 #: A random vector has a part this small in one direction of the null space about this rarely.
 _LEAST_PART = 1e-7
@@ -126,9 +126,7 @@ def _unscaled(pieces: _Pieces, scale: Host, cut: float) -> _Pieces:
     weights = np.append(scale, 0)[pieces.columns]
     rows, smallest = pieces.rows, np.where(weights > 0, weights, np.inf).min(axis=1)
     if rows.shape[1] == 1:
-        rows = rows * (weights / weights.max(axis=1, keepdims=True))[:, None, :]
-        rows = ratio(rows, abs(rows).max(axis=2, keepdims=True))  # so that no square underflows
-        return pieces._replace(rows=ratio(rows, norm(rows)[:, :, None]))
+        return pieces._replace(rows=unit_rows(rows * (weights / weights.max(axis=1, keepdims=True))[:, None, :]))
     if (weights.max(axis=1) > GRADED * smallest).any():
         rows = separate(rows.copy(), np.full((len(rows), 1), cut))
     return pieces._replace(rows=orthonormal(HOST, rows, weights, pieces.rank))

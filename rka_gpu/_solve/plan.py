@@ -161,8 +161,8 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
         averaged_start(run, preconditioner, start_rows)
 
     patience = situation.patience if bound.factor is None else min(situation.patience, _MOST_STEPS)
-    if run.matrix.sparse and patience < np.inf:  # the next offer needs passes too
-        patience = min(patience, (run.monitor.max_passes - run.matrix.passes) / 2)
+    if run.matrix.sparse:
+        patience = min(patience, situation.spare_passes)
     at_limit = refine(run, preconditioner, _MOST_STEPS if preconditioner.conclusive else patience)
     run.converged &= (preconditioner.rank_known or run.in_row_space) & preconditioner.least_norm
     situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.problem.b_norm))))

@@ -109,6 +109,11 @@ def squared_up(R: Array, xp: Any) -> Array:
     return np.concatenate([R, xp.zeros((systems, n - rows, n), R.dtype)], axis=1) if rows < n <= 2 * rows else R
 
 
+def unit_rows(rows: Array) -> Array:
+    rows = ratio(rows, abs(rows).max(axis=2, keepdims=True))  # so that no square underflows
+    return ratio(rows, norm(rows)[:, :, None])
+
+
 def project(x: Array, basis: Array, onto: bool) -> Array:
     """Project x onto, or away from, the span of the conjugates of orthonormal rows."""
     part = adjoint_times(basis, times(basis, x))
@@ -226,9 +231,7 @@ def _kept_directions(space: Backend, rows: Array, count: Host, D: Array, basis: 
     """
     weights = D if wide else np.where(D > 0, D, D.max(axis=1, keepdims=True))
     rows = basis if wide else project(orthonormal(space, rows, weights, count).conj(), basis, onto=False).conj()
-    rows = rows * weights[:, None, :]
-    rows = ratio(rows, abs(rows).max(axis=2, keepdims=True))  # so that no square underflows
-    return ratio(rows, norm(rows)[:, :, None])
+    return unit_rows(rows * weights[:, None, :])
 
 
 def _clean_null_vectors(

@@ -112,6 +112,11 @@ class Situation:
     def doubtful(self) -> bool:
         return "gram" in self.tried or self.run.matrix.m < self.run.matrix.n
 
+    @property
+    def spare_passes(self) -> float:
+        """What the present offer may take. If there is a next one, that needs passes too."""
+        return (self.run.monitor.max_passes - self.run.matrix.passes) / 2 if self.patience < np.inf else np.inf
+
     def shared(self, seconds: float) -> float:
         """This call's share of the price of something that is kept."""
         return seconds / (_CALLS_OF_A_SOLVER if self.setup.reused else 1)

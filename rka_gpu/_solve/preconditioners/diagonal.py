@@ -130,18 +130,17 @@ def _evidence(situation: Situation) -> Evidence | None:
     run, costs, norms = situation.run, situation.costs, situation.column_norms
     inquiry = situation.inquiry = situation.inquiry or Inquiry(situation, norms)
     patience = situation.patience * costs.bare_step / costs.fused_step(costs.k + PROBES)
-    left = run.monitor.max_passes - run.matrix.passes
+    left, spare = run.monitor.max_passes - run.matrix.passes, situation.spare_passes
 
     def most_vectors(involved: Host) -> float:
         spread = norms[0, involved].max(initial=0) / norms[0, involved].min(initial=np.inf)
         return max(_PROBES_A_SOLVE * spread, _AFFORDABLE_PROBES)
 
-    rivalled = patience < np.inf
     most_steps = inquiry.first.steps + (1 - _LEFT_OVER) * left
-    found = inquiry.pursue(min(patience, left / 2) if rivalled else np.inf, most_steps, most_vectors)
-    if found is None and rivalled and inquiry.first.steps < most_steps:
+    found = inquiry.pursue(min(patience, spare), most_steps, most_vectors)
+    if found is None and patience < np.inf and inquiry.first.steps < most_steps:
         situation.reopened.add("columns")
-        inquiry.starved = left / 2 < patience
+        inquiry.starved = spare < patience
     return found
 
 

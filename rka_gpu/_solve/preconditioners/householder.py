@@ -38,11 +38,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
 
 
 def _build(matrix: Matrix) -> Preconditioner:
-    bound, rank, null_space, dropped, least_norm = invert_at_rank(
-        matrix, triangle(matrix, matrix), qr_rounding(matrix.n), SLACK
-    )
-    exact = (null_space is None or null_space.basis is None) and np.max(bound.conditioning.amplification) < _MOST_EXACT
-    return Preconditioner(
-        "factor A", bound, 0.0, column_error=_COLUMN_ERROR * exact, conclusive=True, null_space=null_space,
-        rank=rank, dropped=dropped, least_norm=least_norm,
-    )  # fmt: skip
+    found = invert_at_rank(matrix, triangle(matrix, matrix), qr_rounding(matrix.n), SLACK)
+    projected = found.null_space is not None and found.null_space.basis is not None
+    exact = not projected and np.max(found.bound.conditioning.amplification) < _MOST_EXACT
+    return found.preconditioner("factor A", 0.0, column_error=_COLUMN_ERROR * exact)

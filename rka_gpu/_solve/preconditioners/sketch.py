@@ -58,12 +58,9 @@ def _build(matrix: Matrix, setup: Setup) -> Preconditioner:
     height, n = _height(matrix), matrix.n
     factor = triangle(matrix, matrix.sketch(key(setup.seed, Stream.SKETCH), height))
     rounding = qr_rounding(n) + EPS * np.sqrt(BANDS * matrix.m / height)  # each entry is a sum of that many
-    bound, rank, null_space, dropped, least_norm = invert_at_rank(matrix, factor, rounding, _SLACK)
-    distortion = np.sqrt(n / height)
-    return Preconditioner(
-        "sketch", bound, distortion, conclusive=True, null_space=null_space, rank=rank, dropped=dropped,
-        least_norm=least_norm, draws=partial(_draws, setup, bound), distortion=distortion, leverage=n, seed=setup.seed,
-    )  # fmt: skip
+    found, distortion = invert_at_rank(matrix, factor, rounding, _SLACK), np.sqrt(n / height)
+    draws = partial(_draws, setup, found.bound)
+    return found.preconditioner("sketch", distortion, draws=draws, distortion=distortion, leverage=n, seed=setup.seed)
 
 
 def _draws(setup: Setup, bound: ErrorBound, run: Run) -> tuple[Distribution, Array] | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...backends.base import Array, Host
 from ...backends.linalg import EPS, adjoint, ratio
 from ..bounds import ErrorBound
 from ..rank import Cut, Dropped, NullSpace, decide, held_down, hides_rank, least_proved, squared_up
+from .base import Preconditioner
 from .factors import Factor, appraise, evenness, restricted
 
 #: A wide A gets a square factor, as a last resort, if it has no more columns than this.
@@ -28,6 +29,9 @@ class Inverse(NamedTuple):
     null_space: NullSpace | None = None
     dropped: Dropped | None = None
     least_norm: Host | bool = True
+
+    def preconditioner(self, stage: str, contraction: float, **more: Any) -> Preconditioner:
+        return Preconditioner(stage, contraction=contraction, conclusive=True, **self._asdict(), **more)
 
 
 def _with_diagonal(matrix: Matrix, R: Array, diagonal: Host) -> Array:
@@ -63,9 +67,13 @@ def inverse(matrix: Matrix, R: Array) -> Array:
     return matrix.space.put(adjoint(matrix.space.invert_triangle(R)))
 
 
+def _above_the_cut(matrix: Matrix, amplification: Host | float, rounding: float) -> Host:
+    return np.ravel(amplification) * least_proved(matrix, rounding) < 1
+
+
 def full(matrix: Matrix, factor: Factor, rounding: float) -> Host:
     """For which systems that inverse leaves no doubt that the rank is full."""
-    return (factor.half.shape[1] == matrix.n) & (factor.amplification[:, 0] * least_proved(matrix, rounding) < 1)
+    return (factor.half.shape[1] == matrix.n) & _above_the_cut(matrix, factor.amplification, rounding)
 
 
 def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse | None:
@@ -113,8 +121,8 @@ def invert_at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: flo
         damped = _damped(matrix, factor, rounding, slack)
         if damped:
             amplification = damped.bound.conditioning.amplification
-            above_the_cut = np.all(amplification * least_proved(matrix, rounding) < 1)
-            if above_the_cut and not hides_rank(matrix, damped.rank, amplification).any():
+            hidden = hides_rank(matrix, damped.rank, amplification)
+            if _above_the_cut(matrix, amplification, rounding).all() and not hidden.any():
                 return matrix.group.from_first(damped)
     found = _at_rank(matrix, factor, rounding, slack)
     if matrix.damp.any() and matrix.rcond is None and not np.all(found.bound.conditioning.plausible):

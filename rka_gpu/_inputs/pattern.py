@@ -35,13 +35,21 @@ def _runs(matrix: Matrix) -> Iterator[tuple[slice, slice, Host]]:
 
 
 def _pieces(matrix: Matrix) -> Iterator[tuple[Host, Host]]:
-    """This rank's column indices on the host, some rows at a time, and the lengths of those rows."""
+    """This rank's column indices on the host, some rows at a time, and the lengths of those rows.
+
+    Stored zeros are left out, and so are the entries of rows with no weight.
+    """
     op, get = matrix.op, matrix.backend.get
     if not op.sparse:
         yield np.arange(op.n * bool(op.m)), np.array([op.n * bool(op.m)])
         return
-    for _, entries, starts in _runs(matrix):
-        yield get(op.A.indices[entries]), np.diff(starts)
+    for span, entries, starts in _runs(matrix):
+        indices, present = get(op.A.indices[entries]), get(op.A.data[entries] != 0)
+        if matrix.weights is not None:
+            present &= get(matrix.weights[0, span] > 0).repeat(np.diff(starts))
+        if not present.all():
+            indices, starts = indices[present], np.concatenate([[0], np.cumsum(present)])[starts]
+        yield indices, np.diff(starts)
 
 
 def _pooled(rows: Any, marks: Host, weights: Host) -> Any:

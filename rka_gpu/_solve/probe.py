@@ -183,6 +183,11 @@ class Probe:
         needed = left * (steps - then) / (more - left) if more > left else 4.0 * steps
         self.forecast = max(_SPEEDING_UP * min(needed, 30.0 * steps), steps / 2) * (steps >= _TRIAL_STEPS)
 
+    @property
+    def worth(self) -> float:
+        """The steps to price it at. A forecast counts only once a share of it has been spent."""
+        return min(self.forecast, self.steps / _TRIAL_SHARE)
+
     def pursue(self, patience: float, most_steps: float = np.inf) -> Probed | None:
         """None if the call's limits or those steps run out, or once more than `patience` steps are foreseen."""
         run, k, idle = self.run, self.k, 0

@@ -68,7 +68,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
     unproved = steps(situation.noise, situation.target(), _USUAL_CONTRACTION) * costs.fused_step(costs.k) + overhead
     if matrix.batch is None:
         if inquiry := situation.inquiry:
-            needed = np.inf if inquiry.starved else inquiry.first.forecast
+            needed = np.inf if inquiry.starved else inquiry.first.worth
         seconds = needed * costs.fused_step(costs.k + PROBES * ("evidence" not in built)) + overhead
         seconds = max(seconds, unproved) if without_proof else seconds
         if not without_proof or "rows" in situation.tried:

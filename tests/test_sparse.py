@@ -14,7 +14,7 @@ from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, backends, rka, solve
 from rka_gpu._inputs.matrix import Matrix
 from rka_gpu._solve import evidence, nested, plan
-from rka_gpu._solve.preconditioners import diagonal, householder, sparse
+from rka_gpu._solve.preconditioners import diagonal, householder, schur, sparse
 from rka_gpu.backends import cholesky
 
 from . import promise_sparse
@@ -223,6 +223,32 @@ def test_a_gram_matrix_that_would_be_too_full_is_not_begun(backend, monkeypatch,
     assert bool(calls) == begun
 
 
+@pytest.mark.parametrize("by_weight", [True, False])
+def test_rows_that_count_for_nothing_join_no_components(by_weight):
+    rng, n = np.random.default_rng(0), 1200
+    A, b = differences(np.arange(n - 1), np.arange(1, n), n), normal(rng, n - 1)
+    kept, exact = np.arange(n - 1) % 4 < 3, np.cumsum(np.r_[0, b * A[0, 1]]).reshape(-1, 4)
+    A.data *= (kept | by_weight).repeat(2)
+    with taking("sparse gram"):
+        result = solve(A, b, sample_weight=kept if by_weight else None, seed=0, backend="cpu")
+    assert result.converged and result.rank == 900 and result.passes < 12
+    assert distance(result.x, (exact - exact.mean(axis=1, keepdims=True)).ravel()) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("method", "damp"), [(diagonal, 1e-7), (diagonal, 1e-3), (schur, 1e-7), (schur, 1e-3), (sparse, 1e-4)]
+)
+def test_slight_damping_keeps_the_rank_and_the_least_norm(monkeypatch, method, damp):
+    monkeypatch.setattr(plan, "PRECONDITIONERS", (method,))
+    rng = np.random.default_rng(0)
+    A = sp.hstack([dummies(*rng.integers([[200], [30]], size=(2, 2000))), sp.csr_array((2000, 1))], format="csr")
+    A = sp.hstack([A, 2.0**12 * A[:, 200:] @ rng.integers(9, size=(31, 1))], format="csr")
+    b, (left, sigma, right) = normal(rng, 2000), np.linalg.svd(A.toarray(), full_matrices=False)
+    result = solve(A, b, damp=damp, x0=np.ones(232), seed=0, backend="cpu")
+    assert result.converged and result.rank == 229 and result.passes < (100 if method is diagonal else 30)
+    assert distance(result.x, (b @ left * sigma / (sigma**2 + damp**2))[:229] @ right[:229]) < 1e-10
+
+
 @pytest.mark.parametrize("offer", ["columns", "sparse gram"])
 def test_hundreds_of_components(backend, offer):
     rng, n = np.random.default_rng(0), 1200
@@ -268,6 +294,14 @@ def test_a_forest_with_fewer_rows_than_columns(native):
     assert result.converged and result.passes < 40 and distance(result.x, least_norm(A, b)[0]) < 1e-11
 
 
+def test_a_wide_matrix_is_not_made_dense_where_its_singular_values_are_dear():
+    rng = np.random.default_rng(0)
+    A, b = random_sparse(rng, 700, 1400, 5), normal(rng, 700)
+    result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and "factor A" not in result.method
+    assert distance(result.x, A.T @ spsolve((A @ A.T).tocsc(), b)) < 1e-12
+
+
 def test_an_answer_without_a_proof_says_how_far_it_got(large, no_factor):
     A, b, x = large
     weak = sp.hstack([A[:, :3000], A[:, 3000:] @ curvature(2002)[:, :2000]], format="csr")
@@ -300,6 +334,17 @@ def test_probes_that_would_outlast_the_passes_leave_them_to_a_dearer_factor(monk
     A = BSpline.design_matrix(points, np.r_[0, 0, 0, np.linspace(0, 1, 298), 1, 1, 1], 3)
     result = solve(A, np.sin(9 * points), max_passes=4000, seed=0, backend="cpu")
     assert result.converged and "factor A" in result.method and result.passes < 3000
+
+
+def test_ordering_and_factoring_leave_unsorted_rows_intact():
+    rng = np.random.default_rng(0)
+    A = random_sparse(rng, 300, 60, 3)
+    G = sp.csr_array(A.T) @ A
+    dense, v = G.toarray(), normal(rng, (1, 60))
+    assert not G.has_sorted_indices
+    for order in (cholesky.by_degree(G, np.inf, cholesky.count_fill, 0), cholesky.Order(None, 0, 0)):
+        assert distance(cholesky.factor(G, order)(v.copy()) @ dense, v) < 1e-13
+        assert np.array_equal(G.toarray(), dense)
 
 
 def test_a_band_keeps_the_given_order_if_that_is_narrower():

@@ -191,14 +191,14 @@ class Matrix(Shard):
     def block_width(self) -> int:
         return 0 if self.group.distributed else self.op.block_width
 
-    def reduced(self, scale: Host) -> Reduced | None:
+    def reduced(self, scale: Host, damp: float) -> Reduced | None:
         """See `Operator.reduced`. A block's columns would have rows on several ranks, so those do without.
 
         So do columns whose scale cannot be squared.
         """
         if self.group.distributed or scale.max() > SAFE or scale.min(where=scale > 0, initial=1) < 1 / SAFE:
             return None
-        reduced, reads = self.op.reduced(self.weights, scale, float(self.damp[0]))
+        reduced, reads = self.op.reduced(self.weights, scale, damp)
         self.passes += reads
         return reduced
 
@@ -325,10 +325,10 @@ class Matrix(Shard):
             total = self.total(squares)
         return scale, squares, total
 
-    def column_norms(self, rows: Matrix | None = None, damped: bool = True) -> Host:
-        """Those of the weighted and damped A, or as other `rows` that stand for A's show them."""
+    def column_norms(self, rows: Matrix | None = None) -> Host:
+        """Those of the weighted A without its damping, or as other `rows` that stand for A's show them."""
         scan = (rows or self).norms(by_column=True, source=self)
-        return np.hypot(np.sqrt(scan.column_squares) / scan.scale, damped * self.damp[:, None])
+        return np.sqrt(scan.column_squares) / scan.scale
 
     def require_finite(self) -> None:
         """Find and name a non-finite entry. Only call this on a hint of one: it costs a pass."""

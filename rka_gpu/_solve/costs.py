@@ -37,6 +37,8 @@ _SKETCH_ROWS = 4
 _QR_ROWS = 4
 #: Beyond this many columns, more of a QR factor's work is in matrix products, and its speed grows as the cube root.
 _QR_COLUMNS = 500
+#: The singular vectors of an n × n factor take as long as this many times n³ flops.
+_SINGULAR_FLOPS = 5
 #: NumPy's time for a random integer between its own two limits.
 _CHOICE_SECONDS = 4e-8
 
@@ -121,6 +123,11 @@ class Costs:
         reads = 2 * self._read(rows) + _QR_ROWS * rows * self.speeds.row
         speed = min(self.speeds.lapack * max(short / _QR_COLUMNS, 1) ** (1 / 3), self.speeds.double)
         return self.matrix.systems * (flops / speed + copies + reads) + 2 * self._around_factor
+
+    def wide_rank(self) -> float:
+        """The singular values that a wide A always needs beside its QR factor; 0 for any other."""
+        flops = _SINGULAR_FLOPS * min(2 * self.m, self.n) ** 2 * self.n * self._real_flops
+        return (self.m < self.n) * flops / self.speeds.lapack
 
     def sketch(self, height: int) -> float:
         added = BANDS * (_SKETCH_READS * self._read(self.m) + _SKETCH_ROWS * self.m * self.speeds.row)

@@ -51,19 +51,22 @@ class Inquiry:
     ) -> None:
         self.situation, self.norms, self.precondition = situation, norms[0], precondition
         self.least = least  # the smallest singular value of M^−½, with the columns scaled
-        run, damp = situation.run, float(situation.run.matrix.damp[0]) * (situation.run.matrix.rcond is None)
+        run = situation.run
+        #: The damping of the steps on x, and that of the probes.
+        self._of_x = situation.inner_damp if precondition is None else float(run.matrix.damp[0])
+        damp = self._of_x * (run.matrix.rcond is None)
         self.random = generator(situation.setup.seed, Stream.PROBE)
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
         self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
-        self.reduced = situation.reduced if precondition is None and self.damp == run.matrix.damp[0] else None
+        self.reduced = situation.reduced if precondition is None and self.damp == self._of_x else None
         #: Whether the probes were left for want of passes, however cheap those are. Every other offer then comes first.
         self.starved = False
-        self.first = self._probe(PROBES, rides=precondition is None)
+        self.first = self._probe(PROBES, self._of_x if precondition is None else None)
 
     def draw(self, count: int) -> Host:
         return self.random.standard_normal((count, len(self.norms)))
 
-    def _probe(self, count: int, rides: bool = False) -> Probe:
+    def _probe(self, count: int, rides: float | None = None) -> Probe:
         run, costs = self.situation.run, self.situation.costs
         return Probe(
             run, costs, self.scale, self.draw(count), rides=rides, damp=self.damp, precondition=self.precondition,
@@ -107,7 +110,8 @@ class Inquiry:
         rank = np.array([np.count_nonzero(scale)])
         if found.null is not None:
             monitor, last_pass = self.situation.run.monitor, matrix.passes + self.situation.spare_passes
-            source = Source(matrix, scale, partial(self._more, last_pass), self._is_null, monitor.affords(5))
+            more, orthogonal = partial(self._more, last_pass), self.precondition is None or not matrix.damp.any()
+            source = Source(matrix, scale, more, self._is_null, monitor.affords(5), orthogonal)
             spanned = span(source, self._vectors(found), most_vectors)
             rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
         return Evidence(found.slack, spanned, None if self.damp else rank)

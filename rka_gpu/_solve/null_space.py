@@ -95,6 +95,8 @@ class Source(NamedTuple):
     more: Callable[[int], tuple[Host, float] | None]  # that many scaled null vectors, and a bound on their errors
     is_null: Callable[[Callable[[Host], Host]], bool]  # whether a projection of (n, count) columns makes them so
     spare_passes: bool
+    #: Whether the vectors' lengths show the dimension. A damped factor projects them obliquely, which stretches them.
+    orthogonal: bool
 
 
 class _Pieces(NamedTuple):
@@ -230,7 +232,7 @@ def span(source: Source, first: tuple[Host, float], most: Callable[[Host], float
             found = matrix.group.from_first(_span(matrix, vectors * involved, scale, noise, *division(level)))
             if isinstance(found, SparseNullSpace):
                 return Spanned(found, involved)
-            needed = min(needed, found)
+            needed = min(needed, found if source.orthogonal else 2 * len(vectors))
             if mergeable and merging().shape[0] <= most_classes[level]:
                 if guess := _by_classes(source, vectors * involved, noise, merging()):
                     return Spanned(guess, involved)

@@ -53,24 +53,26 @@ class Probed(NamedTuple):
 
 
 class Probe:
-    """Conjugate gradients on some probes, and in the same sweeps on x if it `rides`. It can be left and taken up again.
+    """Conjugate gradients on some probes, and in the same sweeps on x. It can be left and taken up again.
 
+    `rides` is the damping for x, or None if x stays behind; `damp` is that for the probes.
     `precondition` is M, or None for `scale`², and `scale` is the reciprocal of the column norms. With those the steps
     can be taken on the `reduced` matrix.
     """
 
     def __init__(
-        self, run: Run, costs: Costs, scale: Array, start: Host, *, rides: bool, damp: float,
+        self, run: Run, costs: Costs, scale: Array, start: Host, *, rides: float | None, damp: float,
         precondition: Callable[[Array], Array] | None = None, reduced: Reduced | None = None,
     ) -> None:  # fmt: skip
         self.reduced = reduced
         self.run, self.costs, self.scale, self.precondition = run, costs, scale, precondition
-        self.k, self._norms = run.x.shape[1] * rides, ratio(1.0, scale)
+        self.k, self._norms = run.x.shape[1] * (rides is not None), ratio(1.0, scale)
         self.found: Probed | None = None
         #: The steps so far, and those that are foreseen.
         self.steps, self.forecast = 0, 0.0
         self._z, self._x = run.space.put(start[None].astype(run.matrix.op.work)) * scale, run.x
-        self._damp = np.array([[run.matrix.damp[0]] * self.k + [damp] * len(start)])
+        self._damp = np.array([[rides] * self.k + [damp] * len(start)])
+        self._omitted = 0.0 if rides is None else run.matrix.damp[0] - rides
         self._solver: ConjugateGradients | None = None
         self._history: list[tuple[int, float]] = []
         self._plain, self._base = 0, np.zeros(self._damp.shape)
@@ -111,8 +113,8 @@ class Probe:
         if self._x is not run.x:
             run.move(self._x)
         while True:
-            gradient, self._x = run.gradient(exact=True), run.x
-            fetched = run.space.fetch(*figures(gradient))
+            gradient, self._x, omitted = run.gradient(exact=True), run.x, self._omitted
+            fetched = run.space.fetch(*figures(gradient + omitted * (omitted * run.x) if omitted else gradient))
             if (now := run.evaluate(exact=True)).gradient is gradient:
                 self._objective = now.objective
                 return fetched
@@ -244,7 +246,8 @@ class Probe:
             if not self._advance(solver, aims):
                 break
         run.move(self._moved(solver))
-        run.uncertainty = np.maximum(self._measure, self._cut * self._base)
+        if not self._omitted:
+            run.uncertainty = np.maximum(self._measure, self._cut * self._base)
 
 
 def amplification(run: Run, precondition: Callable[[Array], Array], scale: Array, start: Host) -> float:

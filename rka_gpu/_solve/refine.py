@@ -24,6 +24,8 @@ _BELOW_GOAL, _BELOW_ATTAINABLE, _LOWER_AFTER_STALL = 0.9, 0.5, 10.0
 _RECURSION_FLOOR = 1e-7
 #: Progress is judged after this many steps, or after this share of the patience if that is more.
 _TRIAL_STEPS, _TRIAL_SHARE = 2, 1 / 8
+#: Damping that the steps omit is likely to leave this share of its bound.
+_LIKELY_OMITTED = 1e-3
 #: A measure of this many eps of the size shows that nothing but rounding has touched x since its last correction.
 _UNDISTURBED = 32
 
@@ -144,7 +146,8 @@ class _Cycle:
     ) -> None:  # fmt: skip
         self.state, self.preconditioner, self.criterion = run, preconditioner, criterion
         self.start, self.active = start, active
-        self.solver = conjugate_gradients(run.monitor, gradient, None, preconditioner.reduced)
+        damp = np.zeros((1, 1)) if preconditioner.omitted else None
+        self.solver = conjugate_gradients(run.monitor, gradient, damp, preconditioner.reduced)
         #: Set if steps with a diagonal are to go many to a call. A dense A has epochs between them.
         self.costs = Costs(run.problem) if run.matrix.sparse else None
 
@@ -155,6 +158,7 @@ class _Cycle:
         if self.preconditioner.strays and self.preconditioner.diagonal is not None:
             noise = np.maximum(noise, deepest_cut(known.m) * start.measure)
         attainable = known.attainable(self.criterion.aim_eps, size, objective)
+        wanted = np.maximum(wanted, _LIKELY_OMITTED * self.preconditioner.omitted * start.measure)
         return np.maximum(np.maximum(wanted, noise), _BELOW_ATTAINABLE * attainable), noise
 
     def _advance(self, step: Array, directions: Directions, cuts: Host) -> None:
@@ -197,4 +201,4 @@ class _Cycle:
         disturbed = run.problem.eps > EPS or run.matrix.damp.any() or self.preconditioner.strays
         if not disturbed and (error := self.criterion.after_recursion(start, measure, largest, objective)) is not None:
             run.accept(Evaluation(solver.state.gradient, objective, objective, objective), error)
-        return np.where(too_slow, np.inf, uncertainty)
+        return np.where(too_slow, np.inf, np.maximum(uncertainty, self.preconditioner.omitted * start.measure))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -29,6 +30,8 @@ _DEDUCIBLE = 1e-3
 _MARGIN = 0.7
 #: Seconds.
 _CHEAP_FACTOR = 0.4
+#: Damping is slight up to this share of the shortest column.
+_SLIGHT = 1e-3
 #: With fewer passes left, eliminating columns would take more than it saves.
 PASSES_FOR_A_COPY = 20
 
@@ -87,8 +90,30 @@ class Situation:
     patience: float = np.inf
 
     @property
-    def column_norms(self) -> Host:
+    def _undamped_norms(self) -> Host:
         return self.setup.once("column norms", self.run.matrix.column_norms)
+
+    @cached_property
+    def damped_norms(self) -> Host:
+        damp = self.run.matrix.damp
+        return np.hypot(self._undamped_norms, damp[:, None]) if damp.any() else self._undamped_norms
+
+    @cached_property
+    def omitted_damp(self) -> float:
+        """Slight damping is left to the true sweeps. It would turn a null space into many tiny singular values."""
+        matrix, norms = self.run.matrix, self._undamped_norms
+        slight = matrix.sparse and matrix.damp[0] <= _SLIGHT * norms.min(where=norms > 0, initial=np.inf) < np.inf
+        return float(matrix.damp[0]) if slight else 0.0
+
+    @property
+    def inner_damp(self) -> float:
+        """That of the elimination, and of the steps that go with the probes."""
+        return float(self.run.matrix.damp[0]) - self.omitted_damp
+
+    @property
+    def column_norms(self) -> Host:
+        """With that damping."""
+        return self._undamped_norms if self.omitted_damp else self.damped_norms
 
     @property
     def profile(self) -> Profile:
@@ -99,7 +124,8 @@ class Situation:
         """A with a block of columns eliminated, if it has one and the passes allow for the copy."""
         if not self.run.monitor.affords(PASSES_FOR_A_COPY):
             return None
-        return self.setup.once("reduced", lambda: self.run.matrix.reduced(ratio(1.0, self.column_norms)))
+        matrix = self.run.matrix
+        return self.setup.once("reduced", lambda: matrix.reduced(ratio(1.0, self.column_norms), self.inner_damp))
 
     @property
     def iterates(self) -> bool:

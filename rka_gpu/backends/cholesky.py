@@ -97,7 +97,7 @@ def by_degree(G: Any, most: float, count: Callable[..., bool], flops: float) -> 
 
     def arrange(G: Any) -> Host:
         """SciPy only gives the order with a factor, so this asks for one that drops every entry."""
-        pattern = type(G)((np.ones(G.nnz), G.indices, G.indptr), G.shape).T
+        pattern = type(G)((np.ones(G.nnz), G.indices.copy(), G.indptr), G.shape).T  # SuperLU's caller sorts them
         diagonal = pattern.indices == np.repeat(np.arange(G.shape[0], dtype=np.int32), np.diff(G.indptr))
         pattern.data[diagonal] = G.shape[0]
         return _places(spilu(pattern, np.inf, 1, permc_spec="MMD_AT_PLUS_A", panel_size=1, **_SYMMETRIC).perm_c)
@@ -129,8 +129,8 @@ def _general(G: Any, order: Order, place: Host | None) -> _Factored:
     from scipy.sparse.linalg import splu
 
     rows = G if place is None else G[order.columns]
-    indices = rows.indices if place is None else place.astype(rows.indices.dtype)[rows.indices]
-    permuted = csc_array((rows.data.conj(), indices, rows.indptr), G.shape)
+    indices = rows.indices.copy() if place is None else place.astype(rows.indices.dtype)[rows.indices]
+    permuted = csc_array((np.conj(rows.data), indices, rows.indptr), G.shape)
     panel = _PANEL if order.flops > _PANEL_FLOPS * order.fill else 1
     LU = splu(permuted, "MMD_AT_PLUS_A" if place is None else "NATURAL", panel_size=panel, **_SYMMETRIC)
     return _Factored(LU.solve, lambda: LU.U.diagonal()[LU.perm_c])

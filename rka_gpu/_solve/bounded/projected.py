@@ -27,10 +27,10 @@ _PROBING_SHARE = 0.5
 def _evidence(situation: Situation, scale: Array) -> tuple[float | None, bool]:
     """The reciprocal of the least nonzero singular value, if it was found, and whether A may be singular."""
     run, damp = situation.run, float(situation.run.matrix.damp[0])
-    if damp > STRONG_DAMPING * situation.column_norms.max():
-        return situation.column_norms.max() / damp, False
+    if damp > STRONG_DAMPING * situation.damped_norms.max():
+        return situation.damped_norms.max() / damp, False
     start = generator(situation.setup.seed, Stream.PROBE).standard_normal((PROBES, run.matrix.n))
-    probe = Probe(run, situation.costs, scale, start, rides=False, damp=damp)
+    probe = Probe(run, situation.costs, scale, start, rides=None, damp=damp)
     found = probe.pursue(np.inf, _PROBING_SHARE * run.monitor.max_passes)
     return (found.slack, found.null is not None) if found else (None, True)
 
@@ -40,7 +40,7 @@ class Projected:
 
     def __init__(self, situation: Situation, box: Box) -> None:
         self.run, self.costs, self.box = situation.run, situation.costs, box
-        matrix, built, D = self.run.matrix, situation.setup.built, self.run.space.put(situation.column_norms)
+        matrix, built, D = self.run.matrix, situation.setup.built, self.run.space.put(situation.damped_norms)
         self._scale = ratio(1.0, D)[:, None, :]
         self._free: Array = None
         self._searches = 0  # that had to shorten their step

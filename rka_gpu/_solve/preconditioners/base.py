@@ -36,6 +36,8 @@ class Preconditioner:
     diagonal: Array | None = None
     #: The matrix on which steps with that diagonal are better taken.
     reduced: Reduced | None = None
+    #: If the steps omit the damping: the share of the error that they may leave for that reason.
+    omitted: float = 0.0
     #: If M is the inverse but for rounding: the likely relative error of the Gram matrix, or of the columns of A,
     #: that it inverts exactly.
     gram_error: float = 0.0
@@ -81,7 +83,7 @@ class Preconditioner:
         """How far an exact step is from the true correction, in the measure: likely, and at worst."""
         amplification = self.bound.conditioning.amplification
         by_columns, by_gram = (
-            (amplification * self.column_error) * measure,
+            (amplification * self.column_error + self.omitted) * measure,
             (amplification * self.gram_error) * step_size,
         )
         return by_columns + self.correlation * by_gram, WORST_OVER_LIKELY * (by_columns + by_gram)

@@ -76,7 +76,7 @@ def _hoped_seconds(situation: Situation, n: int, products: float) -> float:
 
 def _ridge(situation: Situation, extension: Extension) -> Host:
     """What the diagonal of S gets for the damping, and for a zero column."""
-    return (situation.run.matrix.damp[0] * extension.scale) ** 2 + (extension.scale == 0)
+    return (situation.inner_damp * extension.scale) ** 2 + (extension.scale == 0)
 
 
 def _extend(situation: Situation, reduced: Reduced) -> Extension:

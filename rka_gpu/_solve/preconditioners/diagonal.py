@@ -34,6 +34,8 @@ _CROSSINGS = 3
 GUESSED_SLACK = 16.0
 #: Damping of this share of the largest column norm makes the answer unique; of the second, it gives a good bound.
 _SOME_DAMPING, STRONG_DAMPING = 1e-4, 0.01
+#: Steps omit slight damping if it adds no more than this share to any eigenvalue.
+_MOST_OMITTED = 0.1
 #: A mean inverse eigenvalue beyond this says too little about the contraction.
 _MOST_INFLATION = 3.0
 #: A residual below this share of ‖b‖ suggests that it will prove the answer by itself.
@@ -104,11 +106,14 @@ def _preconditioner(
         conditioning,
         clear=null_space.clear if null_space else None,
     )
+    omitted = float(np.max(situation.omitted_damp * ratio(conditioning.slack, norms))) ** 2
+    omitted *= proved and flat is None and omitted < _MOST_OMITTED
+    eliminates = flat is None and (omitted or not situation.omitted_damp)
     return Preconditioner(
         "", bound, _USUAL_CONTRACTION, diagonal=matrix.space.put(ratio(1.0, search)[:, None, :]),
         null_space=null_space or NullSpace.of(matrix.space, norms, None), strays=null_space is not None,
         rank_known=flat is None, keeps_row_space=flat is not None, rank=rank,
-        reduced=situation.reduced if flat is None else None,
+        reduced=situation.reduced if eliminates else None, omitted=omitted,
     )  # fmt: skip
 
 

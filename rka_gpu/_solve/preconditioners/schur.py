@@ -31,6 +31,8 @@ _PASSES = 6
 _OVERRUN, _FEW_CALLS = 1.5, 100
 #: The trace of S⁻¹ is estimated from this many random vectors. It exceeds that so many times with probability 10⁻⁶.
 _PROBES, _UNDERRATED = 16, 11.5
+#: Damping that the factor omits may add this share to the eigenvalues, summed over them all.
+_MOST_OMITTED = 0.2
 #: No larger share of a null vector is taken for a rounding error on a guess.
 _LARGEST_NOISE = 1e-7
 
@@ -86,9 +88,13 @@ def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
     if not (0 <= defect <= LARGEST_DEFECT and steepest * least_proved(matrix) < 1):
         return None
 
-    amplification, damp = np.sqrt(len(reduced.sizes) + 2 * stretch * trace), matrix.damp[0]
+    amplification, damp = np.sqrt(len(reduced.sizes) + 2 * stretch * trace), situation.inner_damp
     rank = np.array([np.count_nonzero(scale) - Z.shape[1] if steepest * damp * scale.max() < 0.7 else -1])
-    if hides_rank(matrix, rank, amplification).any() or (Z.size and damp):
+    inverse, omitted = _Inverse(inside, E, E.T, solve), 0.0
+    if situation.omitted_damp:
+        probes = random.standard_normal((1, _PROBES, matrix.n)) * (situation.omitted_damp * scale)
+        omitted = float((probes * inverse(probes)).sum()) / _PROBES
+    if hides_rank(matrix, rank, amplification).any() or (Z.size and damp) or omitted > _MOST_OMITTED:
         return None
     null_space: NullSpace | SparseNullSpace | None = NullSpace.of(run.space, norms, None)
     likely = error / WORST_OVER_LIKELY
@@ -98,8 +104,8 @@ def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
             return None
         null_space, likely = found[0], likely + found[1]
     conditioning = Conditioning(matrix.m, matrix.n, amplification, (1 - defect) ** -0.5)
+    gram_error = exact_error(likely, amplification)
     return Preconditioner(
-        "schur", ErrorBound(norms, None, conditioning, _Inverse(inside, E, E.T, solve)), 0.0,
-        gram_error=exact_error(likely, amplification), conclusive=True, null_space=null_space, strays=bool(Z.size),
-        rank=rank,
+        "schur", ErrorBound(norms, None, conditioning, inverse), 0.0, gram_error=gram_error, conclusive=True,
+        null_space=null_space, strays=bool(Z.size), rank=rank, omitted=omitted,
     )  # fmt: skip

@@ -121,7 +121,7 @@ def _usual_degree(matrix: Matrix, scale: Host) -> float:
 def _gram(situation: Situation) -> _Gram | None:
     from scipy.sparse import diags_array
 
-    matrix, norms = situation.run.matrix, situation.column_norms
+    matrix, norms = situation.run.matrix, situation.damped_norms
     scale, most = ratio(1.0, norms), max(_GRAM_SHARE * matrix.entries, _GRAM_ENTRIES)
     hopeless, (pairs, reach) = _HOPELESS * most, situation.profile
     if min(pairs, matrix.n * (2.0 * reach + 1)) > hopeless and matrix.n * _usual_degree(matrix, scale) > hopeless:
@@ -148,7 +148,7 @@ class _Inverse:
 
 
 def _build(situation: Situation, gram: _Gram, order: cholesky.Order) -> Preconditioner | None:
-    run, norms = situation.run, situation.column_norms
+    run, norms = situation.run, situation.damped_norms
     matrix, factor = run.matrix, cholesky.factor(gram.G, order)
     if any(matrix.group.share(factor is None)) or factor is None:
         return None

@@ -44,7 +44,7 @@ def _with_diagonal(matrix: Matrix, R: Array, diagonal: Host) -> Array:
 
 def triangle(matrix: Matrix, source: Matrix) -> Triangle:
     """The QR factor of `source`, which stands for the rows of `matrix`."""
-    norms = matrix.column_norms(source, damped=False)
+    norms = matrix.column_norms(source)
     scale = ratio(1.0, norms)
     if not (np.isfinite(norms) & np.isfinite(scale)).all():
         raise ValueError("A has a column whose norm is outside the range of float64; rescale it")

@@ -75,6 +75,10 @@ class Monitor:
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 
+    def late(self) -> bool:
+        """Whether to break off a long piece of work. Ranks never do, since their clocks differ."""
+        return not self.matrix.group.distributed and self.elapsed > self.time_limit
+
     @cached_property
     def watched(self) -> bool:
         """Whether some rank has a callback, which has to hear of every pass."""

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from bench.planner import taking
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
+from rka_gpu._monitor import Monitor
 from rka_gpu._solve import staircase
 
 from . import promise_exact
@@ -187,14 +188,21 @@ def test_a_stiff_smoother_needs_no_second_solve(n, order, penalty):
 
 
 def test_a_second_solve_that_strays_into_the_null_space_is_not_taken(monkeypatch):
-    def strayed(problem, real=staircase.solve):
-        found = real(problem)
+    def strayed(problem, late, real=staircase.solve):
+        found = real(problem, late)
         return found._replace(x=found.x + np.array([1, -1, 0]))
 
     monkeypatch.setattr(staircase, "solve", strayed)
     result = solve(T[:, [0, 0, 1]], T_B, sample_weight=[1, 1, 1e12], backend="numpy")
     assert result.converged and "sorted QR" in result.method
     assert_close(result.x, [0.75, 0.75, 2.5], 1e-8)
+
+
+def test_the_time_limit_ends_a_second_solve(monkeypatch):
+    monkeypatch.setattr(Monitor, "elapsed", property(lambda monitor: 9.0 * ("sorted QR" in monitor.stages)))
+    with pytest.warns(ConvergenceWarning):
+        result = solve(T, T_B, sample_weight=[1, 1, 1e40], time_limit=1, backend="numpy")
+    assert result.status.name == "TIME_LIMIT" and "sorted QR" in result.method and result.rank is None
 
 
 def test_rcond_is_blind_to_the_units_of_the_columns(backend):

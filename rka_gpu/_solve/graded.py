@@ -13,7 +13,7 @@ import numpy as np
 from .._kaczmarz.sampling import Stream, generator, key
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm, ratio
-from . import precise, second_solve
+from . import precise, second_solve, staircase
 from .bounds import ErrorBound
 from .preconditioners.base import Preconditioner
 from .rank import truncates
@@ -155,10 +155,14 @@ def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> boo
     in_null, in_weak = hiding or np.ones((2, 1), bool)
     if not (doubtful := in_null | in_weak).any():
         return False
-    affordable = not matrix.sparse or (matrix.has_room_for_factor and situation.costs.qr(matrix.m) < _LONGEST_SECONDS)
+    seconds = situation.costs.qr(matrix.m) + staircase.FLOPS * matrix.n**3 / matrix.speeds.lapack
+    affordable = not matrix.sparse or (matrix.has_room_for_factor and seconds < _LONGEST_SECONDS)
     if affordable and run.affords(2):
-        doubtful = second_solve.replace(run, doubtful, in_null, preconditioner)
-        run.rank_in_doubt |= bool(doubtful.any())
+        try:
+            doubtful = second_solve.replace(run, doubtful, in_null, preconditioner)
+            run.rank_in_doubt |= bool(doubtful.any())
+        except TimeoutError:
+            run.monitor.check()
     else:
         run.rows_in_doubt = not affordable and run.tol is None
     run.rank = np.where(doubtful, -1, run.rank)

@@ -38,7 +38,7 @@ def _candidates(run: Run, chosen: Host) -> _Candidates:
     harmless = np.maximum(run.evaluate().objective, problem.eps**0.5 * problem.b_norm)
     for system in np.flatnonzero(np.broadcast_to(chosen, len(x))):
         part = problem if matrix.batch is None else problem.part(np.array([system]))
-        new = matrix.group.from_first(staircase.solve(part))
+        new = matrix.group.from_first(staircase.solve(part, run.monitor.late))
         useful = new is not None and (problem.eps * new.terms <= harmless[system]).all()
         if new and useful and (new.rank == rank[system, 0] or not truncates(matrix)):
             x[system], rank[system], proved[system], plausible[system] = new.x, new.rank, new.proved, new.plausible

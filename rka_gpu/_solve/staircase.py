@@ -8,8 +8,9 @@ row (A. J. Cox and N. J. Higham, *Stability of Householder QR factorization for 
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,11 @@ from ..backends.linalg import adjoint, interruptibly, norm, power_of_two, ratio,
 from ..backends.numpy import HOST
 from .rank import Cut, decide, qr_rounding, squared_up
 
+T = TypeVar("T")
+Late = Callable[[], bool]
+
+#: Its singular values and pivoted factors take about this many times n³ flops, beside a QR factor of the rows.
+FLOPS = 20
 #: A band's rows are within this many bits of each other.
 _BITS = 4
 #: The entries of a block of rows, and of the sample that sets the columns' scale in this many rounds.
@@ -38,6 +44,13 @@ class Solution(NamedTuple):
     plausible: bool
 
 
+def _timed(items: Iterable[T], late: Late) -> Iterator[T]:
+    for item in items:
+        if late():
+            raise TimeoutError
+        yield item
+
+
 def _column_scale(matrix: Matrix) -> Host:
     """Curtis and Reid's scaling, by the logarithms of the entries. The rows' own sizes have no effect on it."""
     rows = np.unique(np.linspace(0, matrix.m - 1, max(_BLOCK_ENTRIES // 8 // matrix.n, 2)).astype(np.int64))
@@ -49,7 +62,7 @@ def _column_scale(matrix: Matrix) -> Host:
     return np.exp2(-np.round(columns.clip(-_WIDEST, _WIDEST)))
 
 
-def _bands(problem: Problem, scale: Host) -> dict[int, Host]:
+def _bands(problem: Problem, scale: Host, late: Late) -> dict[int, Host]:
     """For each level, the first n rows of the QR factor of [A scale / 2^level, b]. The heaviest comes first."""
     matrix, n, get = problem.matrix, problem.matrix.n, problem.matrix.backend.get
     bands: dict[int, Host] = {}
@@ -63,7 +76,7 @@ def _bands(problem: Problem, scale: Host) -> dict[int, Host]:
         b = get(problem.b[0, span]) * (1 if matrix.weights is None else np.sqrt(get(matrix.weights[0, span, None])))
         peaks = abs(rows).max(axis=1)
         levels = np.frexp(peaks)[1].clip(-_WIDEST, _WIDEST) // _BITS * _BITS
-        for level in np.unique(levels[peaks > 0]).tolist():
+        for level in _timed(np.unique(levels[peaks > 0]).tolist(), late):
             chosen = (levels == level) & (peaks > 0)
             add(level, np.hstack([rows[chosen] * 2.0**-level, b[chosen]]))
     if matrix.group.distributed:
@@ -73,7 +86,7 @@ def _bands(problem: Problem, scale: Host) -> dict[int, Host]:
     return dict(sorted(bands.items(), reverse=True))
 
 
-def _steps(bands: list[Host]) -> tuple[Host, list[int]]:
+def _steps(bands: list[Host], late: Late) -> tuple[Host, list[int]]:
     """Orthonormal columns, and how many of the first ones span each band together with the heavier ones."""
     stacks = [bands[0]]
     for band in bands[1:-1]:
@@ -81,7 +94,7 @@ def _steps(bands: list[Host]) -> tuple[Host, list[int]]:
     size = bands[0].shape[1]
     turn, widths = np.eye(size, dtype=bands[0].dtype), [size]
     # From the lightest, so that errors in a span do not add up. A band adds no more directions than it has rows.
-    for stack, lighter in zip(stacks[::-1], bands[:0:-1], strict=False):
+    for stack, lighter in _timed(zip(stacks[::-1], bands[:0:-1], strict=False), late):
         width = widths[0]
         inside = np.pad(stack @ turn[:, :width], ((0, max(width - len(stack), 0)), (0, 0)))
         sigma, vectors = (part[0] for part in right_singular(inside[None]))
@@ -90,12 +103,12 @@ def _steps(bands: list[Host]) -> tuple[Host, list[int]]:
     return turn, widths
 
 
-def _least_squares(steps: list[tuple[Host, Host]]) -> Host:
+def _least_squares(steps: list[tuple[Host, Host]], late: Late) -> Host:
     """For blocks of rows and their right-hand sides. No block has fewer columns than the one before it."""
     from scipy.linalg import qr_multiply, solve_triangular
 
     R, c = steps[0][0][:0], steps[0][1][:0]
-    for rows, right in steps:
+    for rows, right in _timed(steps, late):
         stacked = np.concatenate([np.pad(R, ((0, 0), (0, rows.shape[1] - R.shape[1]))), rows])
         order = np.argsort(-abs(stacked).max(axis=1), kind="stable")
         factor = partial(qr_multiply, stacked[order], np.concatenate([c, right])[order].T, "right", True, True)
@@ -113,7 +126,7 @@ def _terms(bands: dict[int, Host], scaled: Host) -> Host:
     return np.max(by_band, axis=0)
 
 
-def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host) -> Solution | None:
+def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host, late: Late) -> Solution | None:
     matrix, n = problem.matrix, problem.matrix.n
     R = stack_triangle(None, np.concatenate([band[:, :n] for band in bands.values()])[None])
     if not np.isfinite(R).all():
@@ -133,7 +146,7 @@ def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host) -> Soluti
         mix = adjoint(right_singular(spanned[None])[1][0, : found.rank[0]])
         spanned, to_x = spanned @ mix, to_x @ mix
     turned = [ratio(band[:, :n], lengths) @ spanned for band in bands.values()]
-    turn, widths = _steps(turned)
+    turn, widths = _steps(turned, late)
     steps = [2.0**level * (rows @ turn[:, :width]) for level, rows, width in zip(bands, turned, widths, strict=True)]
     steps += [matrix.damp[0] * (to_x @ turn)] * bool(matrix.damp[0])
     x = np.zeros((n, problem.shape[1]), matrix.op.work)
@@ -143,21 +156,22 @@ def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host) -> Soluti
         rights += [-matrix.damp[0] * x] * bool(matrix.damp[0])
         if not all(np.isfinite(block).all() for block in steps + rights):
             return None
-        x = x + to_x @ (turn @ _least_squares(list(zip(steps, rights, strict=True))))
+        x = x + to_x @ (turn @ _least_squares(list(zip(steps, rights, strict=True)), late))
     if not np.isfinite(x).all():
         return None
     proved, plausible, _ = found.trust()
     return Solution(x.T, _terms(bands, x / scale[:, None]), int(found.rank[0]), bool(proved[0]), bool(plausible[0]))
 
 
-def solve(problem: Problem) -> Solution | None:
+def solve(problem: Problem, late: Late) -> Solution | None:
     """For one system. None if x is out of range. Any other still has to be checked against A.
 
     One scale for each column has to suit all bands, which it cannot if they decay at very different rates.
+    Raises `TimeoutError` between two factorisations if it is `late`.
     """
     scale = _column_scale(problem.matrix)
-    bands = _bands(problem, scale)
+    bands = _bands(problem, scale, late)
     try:
-        return _from_bands(problem, bands, scale)
+        return _from_bands(problem, bands, scale, late)
     except np.linalg.LinAlgError:  # a band has underflowed
         return None

@@ -96,10 +96,6 @@ class Factored:
     def _gram(self) -> Array:
         return adjoint(self.model.R) @ self.model.R
 
-    def _late(self) -> bool:
-        monitor = self.run.monitor
-        return not self.run.matrix.group.distributed and monitor.elapsed > monitor.time_limit
-
     def _minimise(self, active: Host, *arrays: Array) -> Array:
         space, (_, k, n), R = self.run.space, arrays[0].shape, self.model.R
         delta = max(self._delta * _SHRINK**self._rounds, self._least_delta)
@@ -111,7 +107,7 @@ class Factored:
         ):
             places = space.put(chosen[span])
             g, low, high, fixed = map(partial(np.take, indices=places, axis=0), rows)
-            d[places] = whole.of(places // k).minimise(g, low, high, fixed, self._late)
+            d[places] = whole.of(places // k).minimise(g, low, high, fixed, self.run.monitor.late)
         return self.run.matrix.group.from_first(d.reshape(arrays[0].shape))
 
     def reduce(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:

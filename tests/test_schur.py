@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
 
 from bench.planner import taking
 from rka_gpu import Solver, solve
@@ -49,7 +50,7 @@ def test_the_kernels_invert_the_gram_matrix(others, m, damp, monkeypatch):
     dense = np.sqrt(weights)[:, None] * A.toarray()
     scale = 1 / np.hypot(np.linalg.norm(dense, axis=0), damp)
     reduced, _ = CpuBackend().operator(A).reduced(weights[None], scale[None], damp)
-    E, inside, powers = extension = reduced.extension(scale)
+    E, inside, powers, _ = extension = reduced.extension(scale)
     upper, R = reduced.complement(extension), np.delete(dense, reduced.block, axis=1)
     S = upper + np.triu(upper, 1).T + np.diag((damp * powers) ** 2)
     G = (dense.T @ dense + damp**2 * np.eye(len(scale))) * scale * scale[:, None]
@@ -177,6 +178,43 @@ def test_a_short_call_keeps_its_limit_and_spoils_no_later_one(form, limit):
         assert solver.solve(b, max_passes=limit).passes <= limit
         result = solver.solve(b)
     assert result.converged and result.method.startswith("schur")
+
+
+def interaction(rng, levels=1500):
+    """a * b + c, as a formula would expand it with no column dropped."""
+    a, b, c = rng.integers([[levels], [3], [20]], size=(3, 12 * levels))
+    return dummies(a, b, c, 3 * a + b)
+
+
+@FORMS
+@pytest.mark.parametrize("levels", [250, 1500])
+def test_main_effects_beside_their_interaction_stay_out_of_the_complement(form, levels, monkeypatch):
+    rng, sizes = np.random.default_rng(9), []
+    A, b = interaction(rng, levels), normal(rng, 12 * levels)
+    monkeypatch.setattr(
+        schur, "_build", lambda *given, real=schur._build: sizes.append(len(given[1].split.null)) or real(*given)
+    )
+    result = solved(form, A, b)
+    exact = lsmr(A, b, atol=1e-15, btol=1e-15, conlim=0, maxiter=10**4)[0]
+    assert result.converged and result.method.startswith("schur") and sizes == [20]
+    assert result.rank == A[:, levels + 23 :].sum(axis=0).astype(bool).sum() + 19 and distance(result.x, exact) < 1e-10
+
+
+def test_a_column_that_the_block_nearly_explains_is_not_taken_for_a_null_vector():
+    rng = np.random.default_rng(9)
+    A = interaction(rng, 250)
+    hidden = normal(rng, 3000)
+    A = sp.hstack([A, A[:, 273:] @ normal(rng, (A.shape[1] - 273, 1)) + 1e-6 * hidden[:, None]], format="csr")
+    result = solve(A, hidden, seed=0, backend="cpu")
+    assert result.converged and result.residual_norm < 1e-7
+
+
+def test_a_solver_keeps_a_large_null_space_through_a_pickle():
+    rng = np.random.default_rng(9)
+    solver, b = Solver(interaction(rng), seed=0, backend="cpu"), normal(rng, 18_000)
+    first, again = solver.solve(b), pickle.loads(pickle.dumps(solver)).solve(b)
+    assert again.converged and again.method.startswith("schur") and again.passes < 5
+    assert distance(again.x, first.x) < 1e-12
 
 
 def test_the_planner_iterates_where_the_complement_would_fill_in():

@@ -286,6 +286,26 @@ def test_a_wrong_guess_at_the_null_space_is_not_believed(monkeypatch, wrong):
     assert result.converged and result.rank == 79 and distance(result.x, least_norm(A, b)[0]) < 1e-12
 
 
+def test_unscaled_steps_are_taken_up_again_where_the_null_space_is_too_large_to_hold(monkeypatch):
+    monkeypatch.setattr(plan, "PRECONDITIONERS", (sparse, diagonal))
+    rng = np.random.default_rng(0)
+    a, c = (3000 * rng.random(30_000) ** 3).astype(int), rng.integers(3, size=30_000)
+    A, b = dummies(a, c, 3 * a + c, rng.integers(200, size=30_000)), normal(rng, 30_000)
+    result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and "sparse gram" not in result.method
+    assert distance(result.x, lsqr(A, b, atol=1e-15, btol=1e-15, iter_lim=10**4)[0]) < 1e-9
+
+
+def test_a_few_full_columns_do_not_hide_many_components():
+    rng, n = np.random.default_rng(0), 4000
+    first = np.repeat(np.arange(n), 3)
+    A = differences(first, first // 4 * 4 + (first + np.tile([1, 2, 3], n)) % 4, n)
+    A, b = sp.hstack([A, dummies(*rng.integers(3, size=(5, 3 * n)))], format="csr"), normal(rng, 3 * n)
+    with taking("columns"):
+        result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and result.rank == 3000 + 11
+
+
 def test_a_forest_with_fewer_rows_than_columns(native):
     rng = np.random.default_rng(0)
     links = np.flatnonzero(rng.random(8999) > 0.002)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.base import Array
+from ..backends.base import Array, Host
 from ..backends.primitives import Backend
 
 
@@ -26,6 +27,24 @@ class Product(NamedTuple):
 
     def dot(self, columns: Array) -> Array:
         return self.left.dot(self.right.dot(columns))
+
+
+class Spanning(NamedTuple):
+    """Rows on the host that are not orthonormal, with the inverse of their Gram matrix, which `dot` applies too."""
+
+    rows: Any
+    solve: Callable[[Host], Host]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape
+
+    @property
+    def T(self) -> Any:
+        return self.rows.T
+
+    def dot(self, columns: Host) -> Host:
+        return self.solve(self.rows.dot(columns).T).T
 
 
 class Entries(NamedTuple):

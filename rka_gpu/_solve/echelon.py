@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends import cholesky
 from ..backends.base import Host, Sweep
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import inverse_cholesky, norm
-from .bases import Product
+from .bases import Product, Spanning
 from .null_space import SparseNullSpace
+from .preconditioners import fill
 from .probe import NULL
 from .run import Run
 
@@ -24,6 +26,8 @@ _FEW = 4
 _MOST_TEAMS = 128
 #: Vectors are orthonormalised through their Gram matrix, which may magnify their errors this many times.
 _MOST_MAGNIFIED = 1e3
+#: That of more vectors than this stays sparse.
+_MOST_DENSE = 400
 
 
 class Dependence(NamedTuple):
@@ -35,6 +39,7 @@ class Dependence(NamedTuple):
     #: The error of an entry, as a share of its vector: a generous guess; and a bound, once the vector fits to rounding.
     likely: float
     noise: float
+    explained: Any  # further vectors, as a sparse matrix, or None
 
 
 def _extended(E: Any, Z: Host, noise: float) -> Any:
@@ -72,7 +77,7 @@ class _Checker(NamedTuple):
         return self.run.matrix.sweep((columns.T * self.scale)[None], None, self.run.matrix.weights)
 
     def check(self, N: Any) -> tuple[bool, Sweep]:
-        columns = N if N.shape[1] <= _FEW else N @ self.random.standard_normal((N.shape[1], _FEW))
+        columns = N if isinstance(N, np.ndarray) else N @ self.random.standard_normal((N.shape[1], _FEW))
         sweep = self.sweep(columns)
         return bool((np.sqrt(sweep.squares[0]) < NULL * norm(columns.T)).all()), sweep
 
@@ -97,21 +102,44 @@ class _Checker(NamedTuple):
         Z *= abs(Z) > found.noise
         return N if self.check(N := _extended(E, Z, found.noise))[0] else None
 
+    def all_confirmed(self, found: Dependence) -> Any:
+        from scipy.sparse import csr_array, hstack
 
-def _orthonormal(N: Any, scale: Host) -> tuple[Any, float] | None:
+        if found.explained is None:
+            return self.confirmed(found)
+        parts = [found.explained, *([self.confirmed(found)] if found.Z.size else [])]
+        if parts[-1] is None or not self.check(parts[0])[0]:
+            return None
+        return hstack([csr_array(part) for part in parts], format="csr")
+
+
+def _by_sparse_factor(run: Run, rows: Any, G: Any, random: np.random.Generator) -> tuple[Any, float] | None:
+    """For rows of unit length, and their Gram matrix."""
+    order = cholesky.by_degree(G, fill.most(run.matrix.entries), run.space.fill_counter(), 1e3 * G.nnz)
+    if order is None or (factor := cholesky.factor(G, order)) is None:
+        return None
+    solved = factor(probes := random.standard_normal((_FEW, G.shape[0])))
+    return Spanning(rows, factor), float(np.sqrt((solved**2).sum() / abs((solved * probes).sum())))
+
+
+def _basis(run: Run, N: Any, scale: Host, random: np.random.Generator) -> tuple[Any, float] | None:
     """Rows that span the unscaled vectors, and by how much they magnify the vectors' errors."""
     if isinstance(N, np.ndarray):
         N = N * scale[:, None]
         G = (rows := N.T) @ N
     else:
         N.data *= scale.repeat(np.diff(N.indptr))
-        G = ((rows := N.T.tocsr()) @ N).toarray()
+        N.data /= np.sqrt(np.bincount(N.indices, N.data**2))[N.indices]
+        G = (rows := N.T.tocsr()) @ N
+        if N.shape[1] > _MOST_DENSE:
+            return _by_sparse_factor(run, rows, G, random)
+        G = G.toarray()
     lengths = np.sqrt(G.diagonal())
     half = inverse_cholesky((G / lengths / lengths[:, None])[None]) if len(G) > 1 else np.ones((1, 1, 1))
-    if half is None or not (magnified := float(norm(half).max())) <= _MOST_MAGNIFIED:
+    if half is None:
         return None
     mix = half[0] / lengths
-    return mix @ rows if isinstance(N, np.ndarray) else Product(mix, rows), magnified
+    return mix @ rows if isinstance(N, np.ndarray) else Product(mix, rows), float(norm(half).max())
 
 
 def null_space(
@@ -122,10 +150,10 @@ def null_space(
     The Gram matrix cannot tell a small singular value from zero, and its vectors are less accurate than A allows.
     """
     with threads_for(10.0 * len(scale) * found.Z.shape[1], threaded=False):
-        if (N := _Checker(run, scale, random).confirmed(found)) is None:
+        if (N := _Checker(run, scale, random).all_confirmed(found)) is None:
             return None
         involved = scale[N.any(axis=1) if isinstance(N, np.ndarray) else np.diff(N.indptr) > 0]
-        if (spanning := _orthonormal(N, scale)) is None:
+        if (spanning := _basis(run, N, scale, random)) is None or not spanning[1] <= _MOST_MAGNIFIED:
             return None
     space = SparseNullSpace(run.space, scale > 0, spanning[0], None, np.array([N.shape[1] + (scale == 0).sum()]))
     return space, NULL * spanning[1] * involved.max() / involved.min()

@@ -59,8 +59,8 @@ class Inquiry:
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
         self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
         self.reduced = situation.reduced if precondition is None and self.damp == self._of_x else None
-        #: Whether the probes were left for want of passes, however cheap those are. Every other offer then comes first.
-        self.starved = False
+        #: The steps to price it at, once it has been left for another offer.
+        self.worth = 0.0
         self.first = self._probe(PROBES, self._of_x if precondition is None else None)
 
     def draw(self, count: int) -> Host:
@@ -103,7 +103,7 @@ class Inquiry:
 
     def pursue(self, patience: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
         """See `Probe.pursue` and `null_space.span`."""
-        found = self.first.pursue(patience, most_steps)
+        found = self.first.found or self.first.pursue(patience, most_steps)
         if found is None:
             return None
         matrix, scale, spanned = self.situation.run.matrix, ratio(1.0, self.norms), None

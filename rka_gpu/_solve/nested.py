@@ -21,7 +21,7 @@ _ALIKE = 4
 _ZERO = 1e3 * EPS
 
 
-def classes(vectors: Host, involved: Host, noise: float) -> Any:
+def classes(vectors: Host, involved: Host, noise: float, scale: Host) -> Any:
     """A sparse row of unit length for each set of involved columns on which the vectors are proportional."""
     from scipy.sparse import csr_array
 
@@ -37,7 +37,12 @@ def classes(vectors: Host, involved: Host, noise: float) -> Any:
     counts = np.diff(starts)
     leaders = directions.take(order[starts[:-1]], axis=1).repeat(counts, axis=1)
     values = (leaders.conj() * entries.take(order, axis=1)).sum(axis=0)
-    values /= np.sqrt(np.add.reduceat(abs(values) ** 2, starts[:-1])).repeat(counts)
+    lengths = np.sqrt(np.add.reduceat(abs(values) ** 2, starts[:-1]))
+    # Without the scaling, the entries of a class of dummies are equal. That is known better than the vectors show it.
+    equal = 1 / scale[columns[order]]
+    equal /= np.hypot.reduceat(equal, starts[:-1]).repeat(counts)
+    fits = np.maximum.reduceat(abs(values - equal * lengths.repeat(counts)), starts[:-1]) <= noise
+    values = np.where(fits.repeat(counts), equal, values / lengths.repeat(counts))
     return csr_array((values, columns[order], starts), shape=(len(counts), len(involved)))
 
 

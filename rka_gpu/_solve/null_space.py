@@ -85,6 +85,9 @@ class SparseNullSpace:
 class Spanned(NamedTuple):
     null_space: SparseNullSpace | None  # None if it is too large, or unclear
     involved: Host  # (n,): the columns that take part in it
+    #: If more vectors were not drawn: how many it would take, and whether there is no room for those.
+    wanted: float = np.inf
+    too_large: bool = False
 
 
 class Source(NamedTuple):
@@ -174,7 +177,7 @@ def _span(
         mix, sigma, _ = np.linalg.svd(vectors[:, hubs], full_matrices=hubs.sum() < count)
         shared, vectors = np.split(adjoint(mix) @ vectors, [(sigma > noise * count**0.5).sum()])
     if not len(vectors):
-        return float((abs(shared) ** 2).sum()) / count
+        return min(float((abs(shared) ** 2).sum()) / count, 2.0 * count)  # most of it may lie in pieces
     found = list(_pieces(vectors, labels, chosen, max(noise * count**0.5, _LEAST_PART)))
     if any(pieces.rank.max() == len(vectors) for pieces in found):
         # A vector's mean square is the dimension, though the largest of many is large by chance.
@@ -206,7 +209,8 @@ def span(source: Source, first: tuple[Host, float], most: Callable[[Host], float
     """From scaled null vectors and a bound on their errors. It draws others, up to `most(involved)`."""
     (vectors, noise), matrix, scale = first, source.matrix, source.scale
     involved = abs(vectors).max(axis=0) > noise
-    room = min(most(involved), _MOST_VECTORS, max(_MOST_ENTRIES, 2 * matrix.entries) / matrix.n)
+    capacity = min(_MOST_VECTORS, max(_MOST_ENTRIES, 2 * matrix.entries) / matrix.n)
+    room = min(most(involved), capacity)
 
     @cache
     def division(level: int) -> tuple[Host, Host, Host]:
@@ -222,7 +226,7 @@ def span(source: Source, first: tuple[Host, float], most: Callable[[Host], float
 
     @cache
     def merging() -> Any:
-        return matrix.group.from_first(nested.classes(vectors, involved, noise))
+        return matrix.group.from_first(nested.classes(vectors, involved, noise, scale))
 
     levels, mergeable = [0, 1, 2], source.spare_passes and all(matrix.group.share(matrix.op.sparse or not matrix.op.m))
     most_classes = [_FEW_CLASSES, 0, min(_MOST_CLASSES, _CLASSES_A_ROOT * matrix.entries**0.5)]
@@ -238,8 +242,8 @@ def span(source: Source, first: tuple[Host, float], most: Callable[[Host], float
                     return Spanned(guess, involved)
                 mergeable = False
         levels = [1, 2]
-        if max(needed, len(vectors) + 1) > room:
-            break
+        if (needed := max(needed, len(vectors) + 1)) > room:
+            return Spanned(None, involved, needed if needed <= capacity else np.inf, needed > 2 * capacity)
         if (drawn := source.more(max(int(min(_SURPLUS * needed, room)) - len(vectors), 1) + _SPARE)) is None:
             break
         vectors, noise = np.concatenate([vectors, drawn[0]]), max(noise, drawn[1])

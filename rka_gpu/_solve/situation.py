@@ -84,6 +84,8 @@ class Situation:
     #: The probes of column scaling, while they are unfinished; and the offers that were left for cheaper ones.
     inquiry: Any = None
     reopened: set[str] = field(default_factory=set)
+    #: What steps with unscaled columns are taken to cost, once they have been left for another offer.
+    flat_seconds: float = 0.0
     #: The price of the best offer so far. One that costs more just to build need not be priced with care.
     cheapest: float = np.inf
     #: The steps after which the next offer would have been the cheaper.

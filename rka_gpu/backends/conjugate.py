@@ -68,6 +68,7 @@ class Extension(NamedTuple):
     E: Any  # CSR (n, columns of R): it extends values for R to the whole x that fits best
     inside: Host  # (n,): 0 outside the block, and about 1 in it
     scale: Host  # those powers of two; 0 for a zero column
+    kept: Host | None = None  # the columns of R that all this covers, if not every one
 
 
 class Reduced(ABC):
@@ -94,8 +95,13 @@ class Reduced(ABC):
         """`descend` on what is left."""
 
     @abstractmethod
-    def rest(self) -> Any:
-        """R as a SciPy CSR array, with its rows in some order. They may end in zeros, which are out of order."""
+    def rest(self, kept: Host | None = None) -> Any:
+        """Those columns of R as a SciPy CSR array, with the rows in some order. Zeros in a row may be out of order."""
+
+    @property
+    @abstractmethod
+    def nests(self) -> bool:
+        """Whether many columns of R seem to be sums of columns of U, as main effects are of their interaction."""
 
     @abstractmethod
     def extension(self, scale: Host) -> Extension:

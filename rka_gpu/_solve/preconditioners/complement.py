@@ -30,6 +30,9 @@ _SHARE, _ENTRIES = 0.5, 1 << 23
 _REPEATED = 4
 #: A column is taken to depend on others once its pivot is below this. A has to confirm that.
 _LEAST_PIVOT = 1e-10
+#: With more columns than this, those that the block explains are left out of S. Its price allows for that from these
+#: seconds on.
+_FEW_COLUMNS, _WORTH_A_LOOK = 200, 0.005
 #: So that a singular sparse S has a factor too. It raises such a pivot by at most about m times as much.
 _SHIFT = 32 * EPS
 
@@ -45,6 +48,12 @@ class Factored(NamedTuple):
     error: float  # what summing the products of S, and shifting it, add to its errors at worst
 
 
+class Extended(NamedTuple):
+    extension: Extension
+    #: A sparse (n, count) matrix with a scaled null vector for each column that the block explains, and S leaves out.
+    explained: Any = None
+
+
 class _Sparse(NamedTuple):
     S: Any
     band: cholesky.Order
@@ -57,7 +66,7 @@ def _room(situation: Situation) -> float:
 
 def _dense_seconds(situation: Situation, n: int, products: float) -> float:
     costs, speeds = situation.costs, situation.costs.speeds
-    forming = (_PRODUCT_BYTES * products + _ENTRY_BYTES * n * n) / speeds.bytes + n**3 / 2 / speeds.lapack
+    forming = (_PRODUCT_BYTES * products + _ENTRY_BYTES * n * n) / speeds.bytes + n**3 / 3 / speeds.double
     return situation.shared(forming) + 4 * n * n * costs.k / speeds.double if n * n <= _room(situation) else np.inf
 
 
@@ -79,9 +88,21 @@ def _ridge(situation: Situation, extension: Extension) -> Host:
     return (situation.inner_damp * extension.scale) ** 2 + (extension.scale == 0)
 
 
-def _extend(situation: Situation, reduced: Reduced) -> Extension:
+def _nests(situation: Situation, reduced: Reduced) -> bool:
+    return situation.run.matrix.n - len(reduced.sizes) > _FEW_COLUMNS and not situation.inner_damp and reduced.nests
+
+
+def _extend(situation: Situation, reduced: Reduced) -> Extended:
     situation.run.matrix.passes += 1
-    return reduced.extension(ratio(1.0, situation.column_norms[0]))
+    E, inside, scale, _ = whole = reduced.extension(ratio(1.0, situation.column_norms[0]))
+    if not _nests(situation, reduced):
+        return Extended(whole)
+    signs = np.where(inside > 0, -ratio(1.0, inside), 1).repeat(np.diff(E.indptr))
+    kept = (np.bincount(E.indices, signs * E.data**2, len(scale)) > _LEAST_PIVOT) | (scale == 0)  # S's diagonal
+    kept[0] |= not kept.any()
+    if kept.all():
+        return Extended(whole)
+    return Extended(Extension(E[:, np.flatnonzero(kept)], inside, scale[kept], kept), E[:, np.flatnonzero(~kept)])
 
 
 def _split_dense(situation: Situation, reduced: Reduced, extension: Extension) -> Factored:
@@ -94,9 +115,9 @@ def _split_dense(situation: Situation, reduced: Reduced, extension: Extension) -
 def _form_sparse(situation: Situation, reduced: Reduced, extension: Extension) -> _Sparse | None:
     from scipy.sparse import diags_array
 
-    matrix, (E, inside, scale), block = situation.run.matrix, extension, reduced.block
+    matrix, (E, inside, scale, kept), block = situation.run.matrix, extension, reduced.block
     matrix.passes += 1
-    whole = matrix.backend.operator(reduced.rest()).sparse_gram(None, scale[None], _room(situation))
+    whole = matrix.backend.operator(reduced.rest(kept)).sparse_gram(None, scale[None], _room(situation))
     weights, ones = ratio(1.0, inside[None, block]), np.ones((1, len(scale)))
     entries, starts = slice(E.indptr[block.start], E.indptr[block.stop]), E.indptr[block.start : block.stop + 1]
     C = type(E)((E.data[entries], E.indices[entries], starts - starts[0]), (len(starts) - 1, len(scale)))  # no copy
@@ -138,9 +159,12 @@ def _stages(situation: Situation) -> Iterator[Stage]:
     if "extension" not in built:
         products = rows + float(np.square(np.minimum(reduced.sizes, n), dtype=float).sum()) / 2 / _REPEATED
         seconds = min(_dense_seconds(situation, n, rows), _hoped_seconds(situation, n, products))
+        if seconds > _WORTH_A_LOOK and _nests(situation, reduced):
+            seconds = min(seconds, _dense_seconds(situation, _FEW_COLUMNS, rows))
         yield Stage(seconds, "extension", partial(_extend, situation, reduced))
         return
-    extension = built["extension"]
+    extension = built["extension"].extension
+    n = len(extension.scale)
     products = rows + float(np.square(np.diff(extension.E.indptr), dtype=float).sum()) / 2
     yield Stage(_dense_seconds(situation, n, products), "split", partial(_split_dense, situation, reduced, extension))
     if "complement" not in built:

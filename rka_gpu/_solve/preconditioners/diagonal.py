@@ -42,6 +42,10 @@ _MOST_INFLATION = 3.0
 _CONSISTENT = 1e-6
 #: This many probes cost about one solve. Unscaled steps cost as many solves as the column norms are spread.
 _PROBES_A_SOLVE, _AFFORDABLE_PROBES = 4, 32
+#: This many are drawn whatever the next offer costs. More may cost this many times as much, since that may fail.
+_FEW_PROBES, _OVERRUN = 16, 2
+#: A null space that is known to be large is taken to cost this many solves.
+_SOLVES_IF_NESTED = 5
 #: With nothing to move on to, the probes leave this share of the passes to an iteration that needs none.
 _LEFT_OVER = 0.25
 
@@ -63,6 +67,8 @@ def offers(situation: Situation) -> Iterator[Offer]:
     needed = _USUAL_STEPS if situation.iterates else np.inf
     if situation.iterates:
         needed = max(needed, _CROSSINGS * matrix.n / (situation.profile.reach + 1))
+    if (extended := built.get("extension")) and extended.explained is not None:
+        needed *= min(1 + extended.explained.shape[1] / _FEW_PROBES, _SOLVES_IF_NESTED)
     overhead = _CALLS * costs.speeds.call
     without_proof = matrix.rcond is None and (
         matrix.m < matrix.n or (run.in_row_space and situation.noise < _CONSISTENT)
@@ -70,9 +76,9 @@ def offers(situation: Situation) -> Iterator[Offer]:
     unproved = steps(situation.noise, situation.target(), _USUAL_CONTRACTION) * costs.fused_step(costs.k) + overhead
     if matrix.batch is None:
         if inquiry := situation.inquiry:
-            needed = np.inf if inquiry.starved else inquiry.first.worth
+            needed = inquiry.worth
         seconds = needed * costs.fused_step(costs.k + PROBES * ("evidence" not in built)) + overhead
-        seconds = max(seconds, unproved) if without_proof else seconds
+        seconds = max(seconds, unproved * without_proof, situation.flat_seconds)
         if not without_proof or "rows" in situation.tried:
             yield Offer("columns", None, seconds, 2 + 6 * ("evidence" not in built), partial(_probed, situation))
     yield Offer(
@@ -137,16 +143,24 @@ def _evidence(situation: Situation) -> Evidence | None:
     patience = situation.patience * costs.bare_step / costs.fused_step(costs.k + PROBES)
     left, spare = run.monitor.max_passes - run.matrix.passes, situation.spare_passes
 
-    def most_vectors(involved: Host) -> float:
+    def by_spread(involved: Host) -> float:
         spread = norms[0, involved].max(initial=0) / norms[0, involved].min(initial=np.inf)
         return max(_PROBES_A_SOLVE * spread, _AFFORDABLE_PROBES)
+
+    def most_vectors(involved: Host) -> float:
+        by_price = _OVERRUN * _PROBES_A_SOLVE * patience / max(inquiry.first.steps, 1)
+        return min(by_spread(involved), max(by_price, _FEW_PROBES))
 
     most_steps = inquiry.first.steps + (1 - _LEFT_OVER) * left
     found = inquiry.pursue(min(patience, spare), most_steps, most_vectors)
     if found is None and patience < np.inf and inquiry.first.steps < most_steps:
-        situation.reopened.add("columns")
-        inquiry.starved = spare < patience
-    return found
+        inquiry.worth = np.inf if spare < patience else inquiry.first.worth  # passes ran short, however cheap they are
+    elif found and found.spanned and found.spanned.wanted <= by_spread(found.spanned.involved):
+        inquiry.worth = found.spanned.wanted / _PROBES_A_SOLVE * max(inquiry.first.steps, 1)
+    else:
+        return found
+    situation.reopened.add("columns")
+    return None
 
 
 def _probed(situation: Situation) -> Preconditioner | None:
@@ -162,4 +176,7 @@ def _probed(situation: Situation) -> Preconditioner | None:
         return None
     if spanned is None or spanned.null_space:
         return _preconditioner(situation, slack, null_space=spanned and spanned.null_space, rank=rank)
+    if situation.patience < np.inf:  # if the loop gives up for the next offer, that may fail too
+        situation.reopened.add("columns")
+        situation.flat_seconds = _OVERRUN * situation.patience * situation.costs.bare_step
     return _preconditioner(situation, slack, flat=spanned.involved)

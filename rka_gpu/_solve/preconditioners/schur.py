@@ -79,7 +79,9 @@ class _Inverse:
 
 def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
     run, norms, built, (solve, Z) = situation.run, situation.column_norms, situation.setup.built, factored.split
-    matrix, scale, reduced, (E, inside, _) = run.matrix, ratio(1.0, norms[0]), built["reduced"], built["extension"]
+    matrix, scale, reduced = run.matrix, ratio(1.0, norms[0]), built["reduced"]
+    (E, inside, *_), explained = built["extension"]
+    nullity = matrix.n - len(reduced.sizes) - len(Z) + Z.shape[1]
     random, stretch = generator(situation.setup.seed, Stream.PROBE), 1 + reduced.longest_row  # ‖E‖², at most
     probes = random.standard_normal((len(Z), _PROBES))
     trace = float((probes * solve(probes)).sum()) / _PROBES
@@ -89,17 +91,17 @@ def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
         return None
 
     amplification, damp = np.sqrt(len(reduced.sizes) + 2 * stretch * trace), situation.inner_damp
-    rank = np.array([np.count_nonzero(scale) - Z.shape[1] if steepest * damp * scale.max() < 0.7 else -1])
+    rank = np.array([np.count_nonzero(scale) - nullity if steepest * damp * scale.max() < 0.7 else -1])
     inverse, omitted = _Inverse(inside, E, E.T, solve), 0.0
     if situation.omitted_damp:
         probes = random.standard_normal((1, _PROBES, matrix.n)) * (situation.omitted_damp * scale)
         omitted = float((probes * inverse(probes)).sum()) / _PROBES
-    if hides_rank(matrix, rank, amplification).any() or (Z.size and damp) or omitted > _MOST_OMITTED:
+    if hides_rank(matrix, rank, amplification).any() or (nullity and damp) or omitted > _MOST_OMITTED:
         return None
     null_space: NullSpace | SparseNullSpace | None = NullSpace.of(run.space, norms, None)
     likely = error / WORST_OVER_LIKELY
-    if Z.size:
-        dependence = echelon.Dependence(E, Z, solve, min(error * trace, _LARGEST_NOISE), NULL * steepest)
+    if nullity:
+        dependence = echelon.Dependence(E, Z, solve, min(error * trace, _LARGEST_NOISE), NULL * steepest, explained)
         if (found := echelon.null_space(run, dependence, scale, random)) is None:
             return None
         null_space, likely = found[0], likely + found[1]
@@ -107,5 +109,5 @@ def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
     gram_error = exact_error(likely, amplification)
     return Preconditioner(
         "schur", ErrorBound(norms, None, conditioning, inverse), 0.0, gram_error=gram_error, conclusive=True,
-        null_space=null_space, strays=bool(Z.size), rank=rank, omitted=omitted,
+        null_space=null_space, strays=bool(nullity), rank=rank, omitted=omitted,
     )  # fmt: skip

@@ -69,6 +69,8 @@ def offers(situation: Situation) -> Iterator[Offer]:
     matrix, built, once = situation.run.matrix, situation.setup.built, situation.setup.once
     if not matrix.sparse or not 1 < matrix.n <= MOST_COLUMNS or not situation.iterates:
         return
+    if (evidence := built.get("evidence")) and evidence.spanned and evidence.spanned.too_large:
+        return
     most, n = fill.most(matrix.entries), matrix.n
 
     def stage(name: str, seconds: float, passes: float, build: Callable[[], Any]) -> Offer:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,8 @@ _LOOSE_ROWS = 256
 _MOST_PADDED = 1.3
 #: Work for a row, and for an entry, in entries of a dense A.
 _ROW_WORK, _ENTRY_WORK = 8, 3
+#: Nesting is sought in about this many groups, of at least the second number of rows, and in no more than the third.
+_SAMPLED_GROUPS, _TELLING_ROWS, _SAMPLED_HEIGHT = 48, 3, 16
 #: A thread gets a table of its own for this much work an entry, and about this many parts of the rows.
 _WORK_A_SUM, _PARTS = 4, 4
 
@@ -97,11 +101,26 @@ class CpuReduced(Reduced):
         matrix = descend.Subject(self._storage, task_of("d"), scratch, self._work, len(self._arrays[0]))
         return descend.run(matrix, state, diagonal, damp, cuts, steps)
 
-    def rest(self) -> Any:
+    def rest(self, kept: Host | None = None) -> Any:
         from scipy.sparse import csr_array
 
         values, indices, starts = self._arrays[:3]
-        return csr_array((values, indices.view(np.int32), starts.view(np.int32)), (len(starts) - 1, self._n))
+        whole = csr_array((values, indices.view(np.int32), starts.view(np.int32)), (len(starts) - 1, self._n))
+        return whole if kept is None else whole[:, np.flatnonzero(kept)]
+
+    @cached_property
+    def nests(self) -> bool:
+        """Such a column is in every row of a group, or in none."""
+        values, indices, starts, _, firsts, _ = self._arrays
+        heights = np.diff(firsts[: len(self.sizes) + 1])
+        tall = np.flatnonzero((heights >= _TELLING_ROWS) & (self.sizes > 0))
+        found: set[int] = set()
+        for group in tall[:: len(tall) // _SAMPLED_GROUPS + 1].tolist():
+            rows = min(heights[group], _SAMPLED_HEIGHT)
+            entries = slice(starts[firsts[group]], starts[firsts[group] + rows])
+            counts = Counter(indices[entries][values[entries] != 0].tolist())
+            found.update(column for column, count in counts.items() if count == rows)
+        return len(found) > self.longest_row + _SAMPLED_GROUPS / 4
 
     def extension(self, scale: Host) -> Extension:
         from scipy.sparse import csr_array
@@ -116,7 +135,11 @@ class CpuReduced(Reduced):
         return Extension(csr_array(out, (len(scale), n)), ratio(1.0, squares), powers)
 
     def complement(self, extension: Extension) -> Host:
-        (E, inside, scale), A, n, block = extension, self._storage, self._n, self.block
+        (E, inside, scale, kept), A, n, block = extension, self._storage, len(extension.scale), self.block
+        if kept is not None:
+            rest = self.rest(kept)
+            indices, starts = (part.astype(np.uint32) for part in (rest.indices, rest.indptr))
+            A = A._replace(values=rest.data, indices=indices, starts=starts)
         starts = E.indptr[block.start : block.stop + 1]
         terms = np.cumsum(np.diff(starts) ** 2.0) / 2
         work = 2 * (terms[-1] + len(A.values) * (self.longest_row + 3) / 2)

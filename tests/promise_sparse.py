@@ -11,18 +11,15 @@ from .promise import Case, Outcome, run_many, solve_case
 
 #: The offers to force, with their probabilities.
 OFFERS = {"columns": 0.45, "schur": 0.1, "sparse gram": 0.3, "gram": 0.1, "sketch": 0.05}
-#: The structures whose factors fill in, which makes the reference slow.
-FILLING = (structures.scattered, structures.factors, structures.nested, structures.components)
+#: The structures whose factors fill in, which makes the reference slow. The first three do so most.
+FILLING = (structures.scattered, structures.nested, structures.interactions, structures.factors, structures.components)
 
 
 def make_case(rng):
     kind = structures.KINDS[rng.integers(len(structures.KINDS))]
     largest = 1200 if kind in FILLING else 3000
     n = int(np.exp(rng.uniform(np.log(12), np.log(largest))))
-    if rng.random() < 0.05 and kind not in (
-        structures.scattered,
-        structures.nested,
-    ):  # too large for a dense factor to pay, or to fit
+    if rng.random() < 0.05 and kind not in FILLING[:3]:  # too large for a dense factor to pay, or to fit
         n = int(rng.integers(3000, 5000) if largest < 3000 else rng.integers(4000, 12_000))
     A = sp.csr_array(kind(rng, n))
     if rng.random() < 0.25:
@@ -39,7 +36,7 @@ def make_case(rng):
         "tol": (0.35, 10 ** rng.uniform(-5 if A.dtype.char == "f" else -12, -2)),
         "max_passes": (0.1, int(10 ** rng.uniform(0, 2.5))),
         "x0": (0.15, (normal(rng, n, A.dtype) / np.maximum(scale, 1)).astype(A.dtype)),
-        "sample_weight": (0.15, 4.0 ** rng.integers(-2, 3, m)),
+        "sample_weight": (0.15, 4.0 ** rng.integers(-2, 3, m) * (rng.random(m) >= rng.choice([0, 0.3]))),
         "damp": (0.12, 10 ** rng.uniform(-3, 1)),
     }
     return Case(A, b, None, None, {name: value for name, (share, value) in drawn.items() if rng.random() < share})

@@ -34,6 +34,13 @@ def nested(rng, n):
     return dummies(*crossed, *(rng.integers(max(n // rng.choice([6, 40]), 1), size=levels)[codes] for codes in crossed))
 
 
+def interactions(rng, n):
+    """Two factors, their cells, and a third factor."""
+    m, sides = n * int(rng.choice([3, 12])), int(rng.integers(1, 4))
+    first, second, third = rng.integers([[max(n // (1 + sides), 2)], [sides], [max(n // 30, 2)]], size=(3, m))
+    return dummies(first, second, first * sides + second, third)
+
+
 def panel(rng, workers, firms, years, moving):
     """Each year that share of the workers moves to a neighbouring firm."""
     moves = (rng.random((workers, years)) < moving) * rng.choice([-1, 1], (workers, years))
@@ -71,7 +78,7 @@ def scattered(rng, n):
     return sp.hstack([A, A[:, rng.integers(n, size=rng.choice([0, 1, 5]))]])
 
 
-KINDS = (factors, nested, movers, chains, components, grid, smoothing, scattered)
+KINDS = (factors, nested, interactions, movers, chains, components, grid, smoothing, scattered)
 
 
 def least_norm(A, b, damp=0.0):

@@ -71,6 +71,8 @@ def offers(situation: Situation) -> Iterator[Offer]:
         return
     if (evidence := built.get("evidence")) and evidence.spanned and evidence.spanned.too_large:
         return
+    if built.get("complement") and "schur" not in built:  # which is what this factor would begin with
+        return
     most, n = fill.most(matrix.entries), matrix.n
 
     def stage(name: str, seconds: float, passes: float, build: Callable[[], Any]) -> Offer:

@@ -22,6 +22,8 @@ from .task import Scratch
 _SAMPLED_ROWS = 2048
 #: A block is worth a copy of A if it reaches this share of the rows. No group may exceed the second, to divide well.
 _LEAST_COVERED, _LARGEST_GROUP = 0.5, 0.25
+#: With this many groups it is worth the threads' waiting for a large one.
+_MANY_GROUPS = 64
 #: Rows that miss the block go in groups of this many.
 _LOOSE_ROWS = 256
 #: Rows are filled up to one length if that leaves at most this many times the entries.
@@ -39,7 +41,8 @@ def find_block(A: Csr, n: int, stride: int) -> tuple[slice, Host] | None:
     counts, rows = np.zeros(n, np.int64), len(range(0, len(A.starts) - 1, stride))
     block = slice(*groups.widest_block(A, stride, np.full(n, n), counts))
     inside = counts[block]
-    worthy = len(inside) < n and inside.sum() >= _LEAST_COVERED * rows and inside.max() <= _LARGEST_GROUP * rows
+    divides = len(inside) >= _MANY_GROUPS or inside.max(initial=0) <= _LARGEST_GROUP * rows
+    worthy = len(inside) < n and inside.sum() >= _LEAST_COVERED * rows and divides
     return (block, inside) if worthy else None
 
 

@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsmr
 
 from bench.planner import taking
@@ -207,6 +208,23 @@ def test_a_column_that_the_block_nearly_explains_is_not_taken_for_a_null_vector(
     A = sp.hstack([A, A[:, 273:] @ normal(rng, (A.shape[1] - 273, 1)) + 1e-6 * hidden[:, None]], format="csr")
     result = solve(A, hidden, seed=0, backend="cpu")
     assert result.converged and result.residual_norm < 1e-7
+
+
+def test_splines_of_the_eliminated_factor_keep_their_tails():
+    rng = np.random.default_rng(9)
+    points, codes = np.r_[0.5 + 1e-5, rng.random(1499)], rng.integers(1500, size=9000)
+    splines = BSpline.design_matrix(points[codes], np.r_[0, 0, 0, np.linspace(0, 1, 11), 1, 1, 1], 3)
+    A, b = sp.hstack([splines, dummies(codes)], format="csr"), normal(rng, 9000)
+    result = solved("dense", A, b)
+    assert result.converged and result.method.startswith("schur") and result.rank == len(set(codes))
+    assert distance(result.x, lsmr(A, b, atol=1e-15, btol=1e-15)[0]) < 1e-11
+
+
+def test_a_factor_with_one_large_level_is_eliminated():
+    rng = np.random.default_rng(9)
+    A = dummies(rng.integers(40, size=9000), rng.integers(900, size=9000) * (rng.random(9000) < 0.4))
+    result = solve(A, b := normal(rng, 9000), seed=0, backend="cpu")
+    assert result.converged and result.method.startswith("schur") and distance(result.x, least_norm(A, b)[0]) < 1e-12
 
 
 def test_a_solver_keeps_a_large_null_space_through_a_pickle():

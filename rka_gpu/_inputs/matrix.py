@@ -188,6 +188,10 @@ class Matrix(Shard):
         return state, counted
 
     @property
+    def pairs_pay(self) -> bool:
+        return self.sparse and all(self.group.share(not self.op.m or self.op.pairs_pay()))
+
+    @property
     def block_width(self) -> int:
         return 0 if self.group.distributed else self.op.block_width
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..backends import cholesky
 from ..backends.base import Host, Sweep
 from ..backends.blas_threads import threads_for
-from ..backends.linalg import inverse_cholesky, norm
+from ..backends.linalg import EPS, inverse_cholesky, norm
 from .bases import Product, Spanning
 from .null_space import SparseNullSpace
 from .preconditioners import fill
@@ -24,6 +24,8 @@ from .run import Run
 _FEW = 4
 #: More are refined in at most this many teams.
 _MOST_TEAMS = 128
+#: With column norms within this factor, small entries do no harm, and are kept if they turn out to be real.
+_MILD_SPREAD = 1e3
 #: Vectors are orthonormalised through their Gram matrix, which may magnify their errors this many times.
 _MOST_MAGNIFIED = 1e3
 #: That of more vectors than this stays sparse.
@@ -90,6 +92,9 @@ class _Checker(NamedTuple):
         Z *= abs(Z) > max(found.likely, found.noise)
         null, sweep = self.check(N := _extended(E, Z, found.noise))
         if null:
+            return N
+        mild = self.scale.max() <= _MILD_SPREAD * self.scale[self.scale > 0].min()
+        if mild and self.run.affords(3) and self.check(N := _extended(E, Z, EPS))[0]:  # as with the tails of splines
             return N
         if Z.shape[1] <= _FEW:
             Z += self.correction(found, sweep)

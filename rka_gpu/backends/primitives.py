@@ -289,7 +289,7 @@ class Operator(ABC):
         columns = self.backend.put_scale(scale[:, None, :])
         return self.backend.triangle(block * columns for _, block in self.blocks(weights, None, least=self.n))
 
-    def _pairs_pay(self) -> bool:
+    def pairs_pay(self) -> bool:
         """Whether a sparse A is squared sooner pair by pair than in dense blocks."""
         return PAIRED_SHARE * self.entries < self.m * self.n
 
@@ -312,7 +312,7 @@ class Operator(ABC):
             block = (block if plain else block * columns).astype(dtype if single else self.work, copy=False)
             return self._adjoint_product(block, block)
 
-        if rows is None and self.sparse and self._pairs_pay():
+        if rows is None and self.sparse and self.pairs_pay():
             matrix = self._paired_gram(weights, scale)
         if matrix is None:
             matrix = compensated_sum(square(block) for _, block in self.blocks(weights, rows, least=self.n))

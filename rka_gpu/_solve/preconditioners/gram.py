@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._inputs.matrix import Matrix
-from ...backends.base import PAIRED_SHARE, SAFE, Array, Host
+from ...backends.base import SAFE, Array, Host
 from ...backends.linalg import adjoint, norm, power_of_two, ratio, times
 from ...backends.primitives import Later
 from ..rank import NullSpace, hides_rank, orthonormal, qr_rounding
@@ -60,7 +60,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
                 continue
             amplification = _USUAL_AMPLIFICATION * matrix.n**0.5
         loop, from_zero = situation.exact_loop(error * amplification**2 / matrix.n**0.5)
-        pairs = situation.profile.pairs if matrix.sparse and PAIRED_SHARE * matrix.entries < matrix.m * matrix.n else 0
+        pairs = situation.profile.pairs if matrix.pairs_pay else 0
         forming = costs.cholesky(0 if pairs else matrix.m, single, swept=not setup.reused) + costs.pairs(pairs)
         seconds = situation.build_price(name, forming) + loop
         seconds *= _ODDS_AGAINST if situation.ill_conditioned and name not in setup.built else 1

@@ -25,6 +25,8 @@ _TERMS_A_SLOT, _FEW_SLOTS = 2, 1 << 22
 _SHORT_COLUMN = 40
 #: Rows of this mean length are sorted, so that like ones meet, and up to this many are multiplied out together.
 _SORTED_LENGTH, _RUN = 6, 40
+#: An entry of a dense copy costs as much as this many pairs.
+_PAIRS_AN_ENTRY = 6
 
 
 class SparseOperator(CpuOperator):
@@ -69,10 +71,8 @@ class SparseOperator(CpuOperator):
         found = find_block(self.storage, self.n, 1)
         return (None, 1) if found is None else (CpuReduced(self.storage, *found, weights, scale, damp), 3)
 
-    def _pairs_pay(self) -> bool:
-        """Here a pair costs no more than an entry of a dense copy."""
-        length = self.entries / self.m
-        return length * (length + 1) / 2 <= self.n or super()._pairs_pay()
+    def pairs_pay(self) -> bool:
+        return self._terms <= _PAIRS_AN_ENTRY * self.m * self.n or super().pairs_pay()
 
     def _squared(self, weights: Host | None, scale: Host) -> Any:
         indices, starts = self.A.indices[: self.entries], self.A.indptr

@@ -168,6 +168,12 @@ def _with_rest(local: Any, vectors: Host, weights: Host) -> Any:
     return vstack([csr_array(local), csr_array(rest)], format="csr")
 
 
+def _largest_dimension(vectors: Host, labels: Host, chosen: Host) -> float:
+    """Of any piece. A vector's mean square is the dimension, though the largest of many is large by chance."""
+    squares = np.bincount(labels[chosen], (abs(vectors[:, chosen]) ** 2).mean(axis=0), 1)
+    return float(squares.max() - 3 * np.log(np.count_nonzero(squares) or 1) / len(vectors))
+
+
 def _span(
     matrix: Matrix, vectors: Host, scale: Host, noise: float, labels: Host, chosen: Host, hubs: Host
 ) -> SparseNullSpace | float:
@@ -177,12 +183,11 @@ def _span(
         mix, sigma, _ = np.linalg.svd(vectors[:, hubs], full_matrices=hubs.sum() < count)
         shared, vectors = np.split(adjoint(mix) @ vectors, [(sigma > noise * count**0.5).sum()])
     if not len(vectors):
-        return min(float((abs(shared) ** 2).sum()) / count, 2.0 * count)  # most of it may lie in pieces
+        in_hubs = min(float((abs(shared) ** 2).sum()) / count, 2.0 * count)  # the rest may lie in pieces
+        return max(in_hubs, _largest_dimension(shared, labels, chosen))
     found = list(_pieces(vectors, labels, chosen, max(noise * count**0.5, _LEAST_PART)))
     if any(pieces.rank.max() == len(vectors) for pieces in found):
-        # A vector's mean square is the dimension, though the largest of many is large by chance.
-        squares = np.bincount(labels[chosen], (abs(vectors[:, chosen]) ** 2).mean(axis=0))
-        return len(shared) + max(squares.max() - 3 * np.log(np.count_nonzero(squares)) / len(vectors), len(vectors))
+        return len(shared) + max(_largest_dimension(vectors, labels, chosen), len(vectors))
     local = _stacked([_unscaled(pieces, scale, noise) for pieces in found], matrix.n, vectors.dtype)
     involved = 1.0 * (chosen | hubs)
     scaled = _with_rest(_stacked(found, matrix.n, vectors.dtype), shared, involved)
@@ -231,18 +236,19 @@ def span(source: Source, first: tuple[Host, float], most: Callable[[Host], float
     levels, mergeable = [0, 1, 2], source.spare_passes and all(matrix.group.share(matrix.op.sparse or not matrix.op.m))
     most_classes = [_FEW_CLASSES, 0, min(_MOST_CLASSES, _CLASSES_A_ROOT * matrix.entries**0.5)]
     while noise < _MOST_NOISE and involved.any():
-        needed = np.inf
+        wanted = {}
         for level in levels:
             found = matrix.group.from_first(_span(matrix, vectors * involved, scale, noise, *division(level)))
             if isinstance(found, SparseNullSpace):
                 return Spanned(found, involved)
-            needed = min(needed, found if source.orthogonal else 2 * len(vectors))
+            wanted[level] = found if source.orthogonal else 2 * len(vectors)
             if mergeable and merging().shape[0] <= most_classes[level]:
                 if guess := _by_classes(source, vectors * involved, noise, merging()):
                     return Spanned(guess, involved)
                 mergeable = False
-        levels = [1, 2]
-        if (needed := max(needed, len(vectors) + 1)) > room:
+        needed = max(min(wanted.values()), len(vectors) + 1)
+        levels = [level for level in levels if level == 2 or (level and wanted[level] <= 2 * needed)]
+        if needed > room:
             return Spanned(None, involved, needed if needed <= capacity else np.inf, needed > 2 * capacity)
         if (drawn := source.more(max(int(min(_SURPLUS * needed, room)) - len(vectors), 1) + _SPARE)) is None:
             break

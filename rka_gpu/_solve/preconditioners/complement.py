@@ -24,7 +24,7 @@ _SWEEPS, _CALLS = 6, 10
 _PRODUCT_BYTES, _ENTRY_BYTES = 16, 300
 #: The solves of a call, counting the probes of the trace.
 _SOLVES = 5
-#: S may have this share of A's entries, or this many. So may the null vectors of a sparse one.
+#: A sparse S may have this share of A's entries, or this many. So may its null vectors.
 _SHARE, _ENTRIES = 0.5, 1 << 23
 #: Before E shows them, its products are taken to be this many times fewer than they could be.
 _REPEATED = 4
@@ -67,7 +67,8 @@ def _room(situation: Situation) -> float:
 def _dense_seconds(situation: Situation, n: int, products: float) -> float:
     costs, speeds = situation.costs, situation.costs.speeds
     forming = (_PRODUCT_BYTES * products + _ENTRY_BYTES * n * n) / speeds.bytes + n**3 / 3 / speeds.double
-    return situation.shared(forming) + 4 * n * n * costs.k / speeds.double if n * n <= _room(situation) else np.inf
+    fits = 2 * n * n <= fill.most(situation.run.matrix.entries)  # with the tables that it is summed in
+    return situation.shared(forming) + 4 * n * n * costs.k / speeds.double if fits else np.inf
 
 
 def _sparse_seconds(situation: Situation, n: int, order: cholesky.Order) -> float:

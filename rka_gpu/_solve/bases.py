@@ -30,10 +30,11 @@ class Product(NamedTuple):
 
 
 class Spanning(NamedTuple):
-    """Rows on the host that are not orthonormal, with the inverse of their Gram matrix, which `dot` applies too."""
+    """Rows that are not orthonormal. `dot` also solves with their Gram matrix, on the host."""
 
     rows: Any
     solve: Callable[[Host], Host]
+    space: Backend
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,8 +44,8 @@ class Spanning(NamedTuple):
     def T(self) -> Any:
         return self.rows.T
 
-    def dot(self, columns: Host) -> Host:
-        return self.solve(self.rows.dot(columns).T).T
+    def dot(self, columns: Array) -> Array:
+        return self.space.put(self.solve(self.space.get(self.rows.dot(columns)).T).T)
 
 
 class Entries(NamedTuple):
@@ -67,7 +68,9 @@ class Entries(NamedTuple):
 
 
 def placed(space: Backend, basis: Any) -> Any:
-    """A host array, a SciPy sparse array or a `Product` of those, in `space`."""
+    """A host array, a SciPy sparse array or one of the forms above, in `space`."""
+    if isinstance(basis, Spanning):
+        return basis._replace(rows=placed(space, basis.rows))
     if isinstance(basis, Product):
         return Product(placed(space, basis.left), placed(space, basis.right))
     if isinstance(basis, np.ndarray):

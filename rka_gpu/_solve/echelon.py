@@ -14,7 +14,7 @@ from ..backends import cholesky
 from ..backends.base import Host, Sweep
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import EPS, inverse_cholesky, norm
-from .bases import Product, Spanning
+from .bases import Product, Spanning, placed
 from .null_space import SparseNullSpace
 from .preconditioners import fill
 from .probe import NULL
@@ -76,7 +76,8 @@ class _Checker(NamedTuple):
     random: np.random.Generator
 
     def sweep(self, columns: Host) -> Sweep:
-        return self.run.matrix.sweep((columns.T * self.scale)[None], None, self.run.matrix.weights)
+        matrix, space = self.run.matrix, self.run.space
+        return Sweep(*space.fetch(*matrix.sweep(space.put((columns.T * self.scale)[None]), None, matrix.weights)))
 
     def check(self, N: Any) -> tuple[bool, Sweep]:
         columns = N if isinstance(N, np.ndarray) else N @ self.random.standard_normal((N.shape[1], _FEW))
@@ -124,7 +125,7 @@ def _by_sparse_factor(run: Run, rows: Any, G: Any, random: np.random.Generator) 
     if order is None or (factor := cholesky.factor(G, order)) is None:
         return None
     solved = factor(probes := random.standard_normal((_FEW, G.shape[0])))
-    return Spanning(rows, factor), float(np.sqrt((solved**2).sum() / abs((solved * probes).sum())))
+    return Spanning(rows, factor, run.space), float(np.sqrt((solved**2).sum() / abs((solved * probes).sum())))
 
 
 def _basis(run: Run, N: Any, scale: Host, random: np.random.Generator) -> tuple[Any, float] | None:
@@ -160,5 +161,6 @@ def null_space(
         involved = scale[N.any(axis=1) if isinstance(N, np.ndarray) else np.diff(N.indptr) > 0]
         if (spanning := _basis(run, N, scale, random)) is None or not spanning[1] <= _MOST_MAGNIFIED:
             return None
-    space = SparseNullSpace(run.space, scale > 0, spanning[0], None, np.array([N.shape[1] + (scale == 0).sum()]))
+    dimension = np.array([N.shape[1] + (scale == 0).sum()])
+    space = SparseNullSpace(run.space, run.space.put(scale > 0), placed(run.space, spanning[0]), None, dimension)
     return space, NULL * spanning[1] * involved.max() / involved.min()

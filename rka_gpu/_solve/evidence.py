@@ -61,6 +61,7 @@ class Inquiry:
         self.reduced = situation.reduced if precondition is None and self.damp == self._of_x else None
         #: The steps to price it at, once it has been left for another offer.
         self.worth = 0.0
+        self.spanned: Spanned | None = None
         self.first = self._probe(PROBES, self._of_x if precondition is None else None)
 
     def draw(self, count: int) -> Host:
@@ -112,6 +113,6 @@ class Inquiry:
             monitor, last_pass = self.situation.run.monitor, matrix.passes + self.situation.spare_passes
             more, orthogonal = partial(self._more, last_pass), self.precondition is None or not matrix.damp.any()
             source = Source(matrix, scale, more, self._is_null, monitor.affords(5), orthogonal)
-            spanned = span(source, self._vectors(found), most_vectors)
+            spanned = self.spanned = span(source, self._vectors(found), most_vectors)
             rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
         return Evidence(found.slack, spanned, None if self.damp else rank)

@@ -13,8 +13,10 @@ from .._inputs.pattern import Profile, profile
 from ..backends.base import FEW_VECTORS, Host
 from ..backends.conjugate import Reduced
 from ..backends.linalg import EPS, ratio
+from ..backends.primitives import Operator
 from .bounds import qr_growth
 from .costs import Costs, steps
+from .null_space import Spanned
 from .preconditioners.base import Preconditioner
 from .run import Run
 
@@ -122,12 +124,33 @@ class Situation:
         return self.setup.once("profile", lambda: profile(self.run.matrix))
 
     @property
-    def reduced(self) -> Reduced | None:
-        """A with a block of columns eliminated, if it has one and the passes allow for the copy."""
-        if not self.run.monitor.affords(PASSES_FOR_A_COPY):
+    def unspanned(self) -> Spanned | None:
+        """What the probes of column scaling showed of a null space, if they have not spanned it."""
+        spanned = (probes := self.inquiry or self.setup.built.get("evidence")) and probes.spanned
+        return None if spanned is None or spanned.null_space else spanned
+
+    @cached_property
+    def _host_copy(self) -> Operator | None:
+        return self.run.matrix.host_copy()
+
+    @property
+    def eliminator(self) -> Operator | None:
+        """What can eliminate a block of columns. A GPU asks the host, but only for the sake of such a null space."""
+        if self.run.matrix.block_width:
+            return self.run.matrix.op
+        return self._host_copy if self.unspanned and self._host_copy and self._host_copy.block_width else None
+
+    def eliminate(self) -> Reduced | None:
+        """A without that block, if it has one and the passes allow for the copy."""
+        matrix, op = self.run.matrix, self.eliminator
+        if op is None or not self.run.monitor.affords(PASSES_FOR_A_COPY):
             return None
-        matrix = self.run.matrix
-        return self.setup.once("reduced", lambda: matrix.reduced(ratio(1.0, self.column_norms), self.inner_damp))
+        return self.setup.once("reduced", lambda: matrix.reduced(op, ratio(1.0, self.column_norms), self.inner_damp))
+
+    @property
+    def reduced(self) -> Reduced | None:
+        """The same, if steps can be taken on it."""
+        return self.eliminate() if self.run.matrix.block_width else None
 
     @property
     def iterates(self) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import cholesky, semidefinite
+from ...backends import cholesky, select, semidefinite
 from ...backends.base import Host
 from ...backends.conjugate import Extension, Reduced
 from ...backends.linalg import EPS, ratio
@@ -118,11 +118,12 @@ def _form_sparse(situation: Situation, reduced: Reduced, extension: Extension) -
 
     matrix, (E, inside, scale, kept), block = situation.run.matrix, extension, reduced.block
     matrix.passes += 1
-    whole = matrix.backend.operator(reduced.rest(kept)).sparse_gram(None, scale[None], _room(situation))
+    operator = select("cpu").operator
+    whole = operator(reduced.rest(kept)).sparse_gram(None, scale[None], _room(situation))
     weights, ones = ratio(1.0, inside[None, block]), np.ones((1, len(scale)))
     entries, starts = slice(E.indptr[block.start], E.indptr[block.stop]), E.indptr[block.start : block.stop + 1]
     C = type(E)((E.data[entries], E.indices[entries], starts - starts[0]), (len(starts) - 1, len(scale)))  # no copy
-    explained = matrix.backend.operator(C).sparse_gram(weights, ones, _room(situation))
+    explained = operator(C).sparse_gram(weights, ones, _room(situation))
     if whole is None or explained is None:
         return None
     S = (whole - explained + diags_array(_ridge(situation, extension) + _SHIFT)).tocsr()
@@ -150,10 +151,10 @@ def _sparse_stages(situation: Situation, formed: _Sparse) -> Iterator[Stage]:
 
 def _stages(situation: Situation) -> Iterator[Stage]:
     matrix, built = situation.run.matrix, situation.setup.built
-    if "reduced" not in built:
-        n = matrix.n - matrix.block_width
+    if "reduced" not in built and situation.eliminator:
+        n = matrix.n - situation.eliminator.block_width
         seconds = min(_dense_seconds(situation, n, 0), _hoped_seconds(situation, n, 0))
-        yield Stage(seconds, "reduced", lambda: situation.reduced)
+        yield Stage(seconds, "reduced", situation.eliminate)
     if not (reduced := built.get("reduced")):
         return
     n, rows = matrix.n - len(reduced.sizes), float(reduced.sizes.sum()) * (reduced.longest_row + 1) / 2

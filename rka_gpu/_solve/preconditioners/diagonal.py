@@ -167,6 +167,7 @@ def _probed(situation: Situation) -> Preconditioner | None:
     built, damping = situation.setup.built, _damping(situation)
     if (damping > STRONG_DAMPING).all():
         return _preconditioner(situation, 1 / damping)
+    fresh = "evidence" not in built
     if (evidence := built.get("evidence") or _evidence(situation)) is None:
         return None
     situation.inquiry, (slack, spanned, rank) = None, evidence
@@ -176,6 +177,9 @@ def _probed(situation: Situation) -> Preconditioner | None:
         return None
     if spanned is None or spanned.null_space:
         return _preconditioner(situation, slack, null_space=spanned and spanned.null_space, rank=rank)
+    if fresh and situation.unspanned:  # that changes the other offers
+        situation.reopened.add("columns")
+        return None
     if situation.patience < np.inf:  # if the loop gives up for the next offer, that may fail too
         situation.reopened.add("columns")
         situation.flat_seconds = _OVERRUN * situation.patience * situation.costs.bare_step

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..._kaczmarz.sampling import Stream, generator
-from ...backends.base import Host
+from ...backends.base import Array, Host
 from ...backends.linalg import EPS, ratio
+from ...backends.primitives import Backend
 from .. import echelon, precise
 from ..bounds import Conditioning, ErrorBound
 from ..null_space import SparseNullSpace
@@ -42,7 +43,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if "schur" in built:
         if built["schur"]:
             yield Offer("schur", None, 2 * situation.costs.bare_step, 0, lambda: built["schur"])
-    elif run.matrix.block_width and not precise.suits(run.problem) and (stage := next_stage(situation)):
+    elif situation.eliminator and not precise.suits(run.problem) and (stage := next_stage(situation)):
         passes = _PASSES if "reduced" in built else PASSES_FOR_A_COPY
         yield Offer("schur", None, stage.seconds, passes, partial(_advance, situation, stage.seconds))
 
@@ -66,14 +67,18 @@ def _advance(situation: Situation, quoted: float) -> Preconditioner | None:
 
 @dataclass(frozen=True)
 class _Inverse:
-    """On scaled vectors. The dependent columns get zeros."""
+    """On scaled vectors of `space`. The dependent columns get zeros."""
 
+    space: Backend
     inside: Host
     E: Any
     transposed: Any
     solve: Callable[[Host], Host]
 
-    def __call__(self, scaled: Host) -> Host:
+    def __call__(self, scaled: Array) -> Array:
+        return self.space.put(self.on_host(self.space.get(scaled)))
+
+    def on_host(self, scaled: Host) -> Host:
         return self.inside * scaled + (self.E @ self.solve(self.transposed @ scaled[0].T)).T
 
 
@@ -92,10 +97,10 @@ def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
 
     amplification, damp = np.sqrt(len(reduced.sizes) + 2 * stretch * trace), situation.inner_damp
     rank = np.array([np.count_nonzero(scale) - nullity if steepest * damp * scale.max() < 0.7 else -1])
-    inverse, omitted = _Inverse(inside, E, E.T, solve), 0.0
+    inverse, omitted = _Inverse(run.space, inside, E, E.T, solve), 0.0
     if situation.omitted_damp:
         probes = random.standard_normal((1, _PROBES, matrix.n)) * (situation.omitted_damp * scale)
-        omitted = float((probes * inverse(probes)).sum()) / _PROBES
+        omitted = float((probes * inverse.on_host(probes)).sum()) / _PROBES
     if hides_rank(matrix, rank, amplification).any() or (nullity and damp) or omitted > _MOST_OMITTED:
         return None
     null_space: NullSpace | SparseNullSpace | None = NullSpace.of(run.space, norms, None)
@@ -108,6 +113,6 @@ def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
     conditioning = Conditioning(matrix.m, matrix.n, amplification, (1 - defect) ** -0.5)
     gram_error = exact_error(likely, amplification)
     return Preconditioner(
-        "schur", ErrorBound(norms, None, conditioning, inverse), 0.0, gram_error=gram_error, conclusive=True,
-        null_space=null_space, strays=bool(nullity), rank=rank, omitted=omitted,
+        "schur", ErrorBound(run.space.put(norms), None, conditioning, inverse), 0.0, gram_error=gram_error,
+        conclusive=True, null_space=null_space, strays=bool(nullity), rank=rank, omitted=omitted,
     )  # fmt: skip

@@ -69,7 +69,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
     matrix, built, once = situation.run.matrix, situation.setup.built, situation.setup.once
     if not matrix.sparse or not 1 < matrix.n <= MOST_COLUMNS or not situation.iterates:
         return
-    if (evidence := built.get("evidence")) and evidence.spanned and evidence.spanned.too_large:
+    if situation.unspanned and situation.unspanned.too_large:
         return
     if built.get("complement") and "schur" not in built:  # which is what this factor would begin with
         return

@@ -11,15 +11,16 @@ from .promise import Case, Outcome, run_many, solve_case
 
 #: The offers to force, with their probabilities.
 OFFERS = {"columns": 0.45, "schur": 0.1, "sparse gram": 0.3, "gram": 0.1, "sketch": 0.05}
-#: The structures whose factors fill in, which makes the reference slow. The first three do so most.
-FILLING = (structures.scattered, structures.nested, structures.interactions, structures.factors, structures.components)
+#: The structures whose factors fill in, which makes the reference slow; and those that do so most.
+MOST_FILLING = (structures.scattered, structures.nested, structures.interactions, structures.gravity)
+FILLING = (*MOST_FILLING, structures.factors, structures.components)
 
 
 def make_case(rng):
     kind = structures.KINDS[rng.integers(len(structures.KINDS))]
     largest = 1200 if kind in FILLING else 3000
     n = int(np.exp(rng.uniform(np.log(12), np.log(largest))))
-    if rng.random() < 0.05 and kind not in FILLING[:3]:  # too large for a dense factor to pay, or to fit
+    if rng.random() < 0.05 and kind not in MOST_FILLING:  # too large for a dense factor to pay, or to fit
         n = int(rng.integers(3000, 5000) if largest < 3000 else rng.integers(4000, 12_000))
     A = sp.csr_array(kind(rng, n))
     if rng.random() < 0.25:

@@ -82,6 +82,7 @@ def check_rank(backend):
     for A, offer in (
         (structures.components(rng, 600), "columns"),
         (nested, "columns"),
+        (structures.gravity(rng, 600), "columns"),
         (structures.grid(rng, 600), "sparse gram"),
     ):
         b = normal(rng, A.shape[0])

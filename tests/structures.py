@@ -41,6 +41,13 @@ def interactions(rng, n):
     return dummies(first, second, first * sides + second, third)
 
 
+def gravity(rng, n, share=0.7):
+    """Exporter by year, importer by year, and the pair; for that share of all flows."""
+    side, years = max(int(n**0.5 * 0.8), 3), max(int(n**0.5 / 5), 2)
+    exporter, importer, year = np.nonzero(rng.random((side, side, years)) < share)
+    return dummies(exporter * years + year, importer * years + year, exporter * side + importer)
+
+
 def panel(rng, workers, firms, years, moving):
     """Each year that share of the workers moves to a neighbouring firm."""
     moves = (rng.random((workers, years)) < moving) * rng.choice([-1, 1], (workers, years))
@@ -78,7 +85,7 @@ def scattered(rng, n):
     return sp.hstack([A, A[:, rng.integers(n, size=rng.choice([0, 1, 5]))]])
 
 
-KINDS = (factors, nested, interactions, movers, chains, components, grid, smoothing, scattered)
+KINDS = (factors, nested, interactions, gravity, movers, chains, components, grid, smoothing, scattered)
 
 
 def least_norm(A, b, damp=0.0):

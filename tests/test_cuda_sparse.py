@@ -54,7 +54,7 @@ def test_the_host_eliminates_a_factor_where_probes_cannot_span_the_null_space(gp
     monkeypatch.setattr(plan, "PRECONDITIONERS", (schur, diagonal))
     rng = np.random.default_rng(0)
     first, (second, third) = np.arange(4800) // 8, rng.integers([[2], [250]], size=(2, 4800))
-    A = scipy.sparse.hstack([dummies(first, 2 * first + second, third), 64.0 * first[:, None]], format="csr")
+    A = scipy.sparse.hstack([2 * dummies(first), dummies(2 * first + second, third), 64.0 * first[:, None]], "csr")
     b, weights = normal(rng, 4800), rng.uniform(1, 2, 4800)
     solver = Solver(cupyx.scipy.sparse.csr_matrix(A) if on_device else A, sample_weight=weights, seed=0, backend="cuda")
     result = solver.solve(b)

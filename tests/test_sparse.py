@@ -13,7 +13,7 @@ from bench.planner import taking
 from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, backends, rka, solve
 from rka_gpu._inputs.matrix import Matrix
-from rka_gpu._solve import evidence, nested, plan
+from rka_gpu._solve import plan
 from rka_gpu._solve.preconditioners import diagonal, householder, schur, sparse
 from rka_gpu.backends import cholesky
 
@@ -247,63 +247,6 @@ def test_slight_damping_keeps_the_rank_and_the_least_norm(monkeypatch, method, d
     result = solve(A, b, damp=damp, x0=np.ones(232), seed=0, backend="cpu")
     assert result.converged and result.rank == 229 and result.passes < (100 if method is diagonal else 30)
     assert distance(result.x, (b @ left * sigma / (sigma**2 + damp**2))[:229] @ right[:229]) < 1e-10
-
-
-@pytest.mark.parametrize("offer", ["columns", "sparse gram"])
-def test_hundreds_of_components(backend, offer):
-    rng, n = np.random.default_rng(0), 1200
-    first = np.repeat(np.arange(n), 2)
-    A = differences(first, first // 4 * 4 + (first + np.tile([1, 2], n)) % 4, n) @ sp.diags_array(rng.uniform(1, 9, n))
-    b = normal(rng, 2 * n)
-    with taking(offer):
-        result = solve(A, b, seed=0, backend=backend)
-    exact, nullity, _ = least_norm(A, b)
-    assert nullity == 300 and result.converged and distance(result.x, exact) < 1e-12
-
-
-@pytest.mark.parametrize("offer", ["columns", "sparse gram"])
-@pytest.mark.parametrize("dtype", [float, slow(complex)])
-def test_nested_factors_need_no_probe_for_each_null_vector(backend, monkeypatch, offer, dtype):
-    rng = np.random.default_rng(0)
-    viewers, films = rng.integers(50, size=3000), rng.integers(300, size=3000)
-    A = dummies(viewers, films, films % 40) @ sp.diags_array(normal(rng, 390, dtype) + 5)
-    b, weights = normal(rng, 3000), rng.uniform(1, 4, 3000)
-    monkeypatch.setattr(evidence.Inquiry, "_more", lambda *args: pytest.fail("more probes were drawn"))
-    with taking(offer):
-        result = solve(A, b, sample_weight=weights**2, seed=0, backend=backend)
-    exact = least_norm(sp.diags_array(weights) @ A, weights * b)[0]
-    assert result.converged and result.rank == 349 and distance(result.x, exact) < 1e-12
-
-
-@pytest.mark.parametrize("wrong", [lambda rows: rows[1:], lambda rows: np.eye(rows.shape[1])])
-def test_a_wrong_guess_at_the_null_space_is_not_believed(monkeypatch, wrong):
-    rng, honest = np.random.default_rng(0), nested.null_rows
-    viewers, films = rng.integers(20, size=900), rng.integers(60, size=900)
-    A, b = dummies(viewers, films, films % 6), normal(rng, 900)
-    monkeypatch.setattr(nested, "null_rows", lambda *args: wrong(honest(*args)))
-    with taking("columns"):
-        result = solve(A, b, seed=0, backend="numpy")
-    assert result.converged and result.rank == 79 and distance(result.x, least_norm(A, b)[0]) < 1e-12
-
-
-def test_unscaled_steps_are_taken_up_again_where_the_null_space_is_too_large_to_hold(monkeypatch):
-    monkeypatch.setattr(plan, "PRECONDITIONERS", (sparse, diagonal))
-    rng = np.random.default_rng(0)
-    a, c = (3000 * rng.random(30_000) ** 3).astype(int), rng.integers(3, size=30_000)
-    A, b = dummies(a, c, 3 * a + c, rng.integers(200, size=30_000)), normal(rng, 30_000)
-    result = solve(A, b, seed=0, backend="cpu")
-    assert result.converged and "sparse gram" not in result.method
-    assert distance(result.x, lsqr(A, b, atol=1e-15, btol=1e-15, iter_lim=10**4)[0]) < 1e-9
-
-
-def test_a_few_full_columns_do_not_hide_many_components():
-    rng, n = np.random.default_rng(0), 4000
-    first = np.repeat(np.arange(n), 3)
-    A = differences(first, first // 4 * 4 + (first + np.tile([1, 2, 3], n)) % 4, n)
-    A, b = sp.hstack([A, dummies(*rng.integers(3, size=(5, 3 * n)))], format="csr"), normal(rng, 3 * n)
-    with taking("columns"):
-        result = solve(A, b, seed=0, backend="cpu")
-    assert result.converged and result.rank == 3000 + 11
 
 
 def test_a_forest_with_fewer_rows_than_columns(native):

@@ -1,4 +1,4 @@
-"""Where a sparse matrix has its entries: how long its rows are, and which columns they tie together."""
+"""Where a sparse matrix has its entries: how long its rows are, and its entries on the host."""
 
 from __future__ import annotations
 
@@ -34,22 +34,21 @@ def _runs(matrix: Matrix) -> Iterator[tuple[slice, slice, Host]]:
         yield span, slice(int(starts[0]), int(starts[-1])), starts - starts[0]
 
 
-def _pieces(matrix: Matrix) -> Iterator[tuple[Host, Host]]:
-    """This rank's column indices on the host, some rows at a time, and the lengths of those rows.
+def entries_of(matrix: Matrix) -> Iterator[tuple[Host, Host, Host]]:
+    """The columns, values and rows of this rank's entries, some rows at a time, each time counted from zero.
 
-    Stored zeros are left out, and so are the entries of rows with no weight.
+    Stored zeros are left out, and so are the entries of rows with no weight. One full row stands for a dense A.
     """
     op, get = matrix.op, matrix.backend.get
     if not op.sparse:
-        yield np.arange(op.n * bool(op.m)), np.array([op.n * bool(op.m)])
+        yield (columns := np.arange(op.n * bool(op.m))), columns + 1.0, 0 * columns
         return
     for span, entries, starts in _runs(matrix):
-        indices, present = get(op.A.indices[entries]), get(op.A.data[entries] != 0)
+        indices, values = get(op.A.indices[entries]), get(op.A.data[entries])
+        rows, present = np.arange(len(starts) - 1, dtype=np.int32).repeat(np.diff(starts)), values != 0
         if matrix.weights is not None:
-            present &= get(matrix.weights[0, span] > 0).repeat(np.diff(starts))
-        if not present.all():
-            indices, starts = indices[present], np.concatenate([[0], np.cumsum(present)])[starts]
-        yield indices, np.diff(starts)
+            present &= get(matrix.weights[0, span] > 0).take(rows)
+        yield (indices, values, rows) if present.all() else (indices[present], values[present], rows[present])
 
 
 def _pooled(rows: Any, marks: Host, weights: Host) -> Any:
@@ -83,32 +82,5 @@ def merged_gram(matrix: Matrix, merging: Any) -> Host:
 
 
 def column_counts(matrix: Matrix) -> Host:
-    counts = sum(np.bincount(indices, minlength=matrix.n) for indices, _ in _pieces(matrix))
+    counts = sum(np.bincount(indices, minlength=matrix.n) for indices, _, _ in entries_of(matrix))
     return matrix.group.sum(np.asarray(counts, float), once=True)[0]
-
-
-def _joined(labels: Host, left: Host, right: Host) -> Host:
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
-
-    left, right, n = labels[left], labels[right], len(labels)
-    apart = left != right
-    graph = csr_array((np.ones(apart.sum()), (left[apart], right[apart])), shape=(n, n))
-    return connected_components(graph, directed=False)[1][labels]
-
-
-def components(matrix: Matrix, chosen: Host) -> Host:
-    """A label for each column. Two chosen ones share it if a chain of rows links them through chosen columns."""
-    labels = np.arange(matrix.n, dtype=np.int32)
-    for indices, lengths in _pieces(matrix):
-        kept = chosen[indices]
-        rows, columns = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)[kept], indices[kept]
-        linked = rows[1:] == rows[:-1]
-        labels = _joined(labels, columns[1:][linked], columns[:-1][linked])
-    if matrix.group.distributed:
-        shards, labels = matrix.group.share(labels), np.arange(matrix.n, dtype=np.int32)
-        for theirs in shards:
-            order = np.argsort(theirs)
-            linked = theirs[order[1:]] == theirs[order[:-1]]
-            labels = _joined(labels, order[1:][linked], order[:-1][linked])
-    return labels

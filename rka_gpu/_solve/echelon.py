@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import cholesky
 from ..backends.base import Host, Sweep
 from ..backends.blas_threads import threads_for
-from ..backends.linalg import EPS, inverse_cholesky, norm
-from .bases import Product, Spanning, placed
+from ..backends.linalg import EPS, norm
+from .bases import of_rows, placed
 from .null_space import SparseNullSpace
-from .preconditioners import fill
 from .probe import NULL
 from .run import Run
 
@@ -26,10 +24,6 @@ _FEW = 4
 _MOST_TEAMS = 128
 #: With column norms within this factor, small entries do no harm, and are kept if they turn out to be real.
 _MILD_SPREAD = 1e3
-#: Vectors are orthonormalised through their Gram matrix, which may magnify their errors this many times.
-_MOST_MAGNIFIED = 1e3
-#: That of more vectors than this stays sparse.
-_MOST_DENSE = 400
 
 
 class Dependence(NamedTuple):
@@ -119,35 +113,6 @@ class _Checker(NamedTuple):
         return hstack([csr_array(part) for part in parts], format="csr")
 
 
-def _by_sparse_factor(run: Run, rows: Any, G: Any, random: np.random.Generator) -> tuple[Any, float] | None:
-    """For rows of unit length, and their Gram matrix."""
-    order = cholesky.by_degree(G, fill.most(run.matrix.entries), run.space.fill_counter(), 1e3 * G.nnz)
-    if order is None or (factor := cholesky.factor(G, order)) is None:
-        return None
-    solved = factor(probes := random.standard_normal((_FEW, G.shape[0])))
-    return Spanning(rows, factor, run.space), float(np.sqrt((solved**2).sum() / abs((solved * probes).sum())))
-
-
-def _basis(run: Run, N: Any, scale: Host, random: np.random.Generator) -> tuple[Any, float] | None:
-    """Rows that span the unscaled vectors, and by how much they magnify the vectors' errors."""
-    if isinstance(N, np.ndarray):
-        N = N * scale[:, None]
-        G = (rows := N.T) @ N
-    else:
-        N.data *= scale.repeat(np.diff(N.indptr))
-        N.data /= np.sqrt(np.bincount(N.indices, N.data**2))[N.indices]
-        G = (rows := N.T.tocsr()) @ N
-        if N.shape[1] > _MOST_DENSE:
-            return _by_sparse_factor(run, rows, G, random)
-        G = G.toarray()
-    lengths = np.sqrt(G.diagonal())
-    half = inverse_cholesky((G / lengths / lengths[:, None])[None]) if len(G) > 1 else np.ones((1, 1, 1))
-    if half is None:
-        return None
-    mix = half[0] / lengths
-    return mix @ rows if isinstance(N, np.ndarray) else Product(mix, rows), float(norm(half).max())
-
-
 def null_space(
     run: Run, found: Dependence, scale: Host, random: np.random.Generator
 ) -> tuple[SparseNullSpace, float] | None:
@@ -159,8 +124,8 @@ def null_space(
         if (N := _Checker(run, scale, random).all_confirmed(found)) is None:
             return None
         involved = scale[N.any(axis=1) if isinstance(N, np.ndarray) else np.diff(N.indptr) > 0]
-        if (spanning := _basis(run, N, scale, random)) is None or not spanning[1] <= _MOST_MAGNIFIED:
+        if (made := of_rows(run.matrix, N.T if isinstance(N, np.ndarray) else N.T.tocsr(), scale)) is None:
             return None
     dimension = np.array([N.shape[1] + (scale == 0).sum()])
-    space = SparseNullSpace(run.space, run.space.put(scale > 0), placed(run.space, spanning[0]), None, dimension)
-    return space, NULL * spanning[1] * involved.max() / involved.min()
+    space = SparseNullSpace(run.space, run.space.put(scale > 0), placed(run.space, made.basis), None, dimension)
+    return space, NULL * made.magnified * involved.max() / involved.min()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,11 @@ import numpy as np
 from .._kaczmarz.sampling import Stream, generator
 from ..backends.base import Array, Host, spans
 from ..backends.linalg import EPS, norm, ratio
-from .null_space import Source, Spanned, span
+from .null_space import Source
 from .probe import NULL, PROBES, Probe, Probed
 from .rank import rcond_of
 from .run import Run
+from .search import Search, Spanned
 from .situation import Situation
 
 #: Damping of this share of a typical column's norm is probed with A. Less would only blur A's own null space.
@@ -61,6 +61,8 @@ class Inquiry:
         self.reduced = situation.reduced if precondition is None and self.damp == self._of_x else None
         #: The steps to price it at, once it has been left for another offer.
         self.worth = 0.0
+        self._search: Search | None = None
+        self._last_pass = np.inf
         self.spanned: Spanned | None = None
         self.first = self._probe(PROBES, self._of_x if precondition is None else None)
 
@@ -85,11 +87,11 @@ class Inquiry:
                 error = min(error, 2 * found.slack**2 * step)
         return found.null, error + 16 * EPS * norm(found.null).max()
 
-    def _more(self, last_pass: float, count: int) -> tuple[Host, float] | None:
+    def _more(self, count: int) -> tuple[Host, float] | None:
         matrix, parts = self.situation.run.matrix, []
         width = 4 * int(np.clip(max(matrix.entries / 4, _FEW_ENTRIES) / (4 * matrix.n), 1, _WIDEST_GROUP / 4))
         for group in spans(-(-count // 4) * 4, width):
-            steps = min(_LATER_STEPS * self.first.steps + 20, last_pass - matrix.passes)
+            steps = min(_LATER_STEPS * self.first.steps + 20, self._last_pass - matrix.passes)
             found = self._probe(group.stop - group.start).pursue(np.inf, steps)
             if found is None or found.null is None:
                 return None
@@ -103,16 +105,18 @@ class Inquiry:
         return bool((np.sqrt(matrix.space.get(squares)[0]) <= _PIECED * NULL * norm(vectors)).all())
 
     def pursue(self, patience: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
-        """See `Probe.pursue` and `null_space.span`."""
+        """See `Probe.pursue` and `Search.pursue`."""
         found = self.first.found or self.first.pursue(patience, most_steps)
         if found is None:
             return None
         matrix, scale, spanned = self.situation.run.matrix, ratio(1.0, self.norms), None
         rank = np.array([np.count_nonzero(scale)])
         if found.null is not None:
-            monitor, last_pass = self.situation.run.monitor, matrix.passes + self.situation.spare_passes
-            more, orthogonal = partial(self._more, last_pass), self.precondition is None or not matrix.damp.any()
-            source = Source(matrix, scale, more, self._is_null, monitor.affords(5), orthogonal)
-            spanned = self.spanned = span(source, self._vectors(found), most_vectors)
+            self._last_pass = matrix.passes + self.situation.spare_passes
+            if self._search is None:
+                spare, orthogonal = self.situation.run.monitor.affords(5), not (self.precondition and matrix.damp.any())
+                source = Source(matrix, scale, self._more, self._is_null, spare, orthogonal)
+                self._search = Search(source, *self._vectors(found))
+            spanned = self.spanned = self._search.pursue(most_vectors(self._search.involved))
             rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
         return Evidence(found.slack, spanned, None if self.damp else rank)

@@ -1,11 +1,12 @@
 """A guess at a large null space from a few vectors in it, where many columns move together.
 
 If films are nested in years, all films of a year have proportional entries in every null vector. So each such class
-can be merged into one column, and the null space is that of a small matrix. The caller has to check the guess.
+can be merged into one column, and the null space is that of a small matrix.
 """
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,16 @@ from .._inputs import pattern
 from .._inputs.matrix import Matrix
 from ..backends.base import Host
 from ..backends.linalg import EPS, interruptibly, norm
+from . import pieces
+from .bases import Product, within, without
+from .null_space import Source, SparseNullSpace
 
 #: Directions within this many times their errors are the same.
 _ALIKE = 4
 #: An eigenvalue of the merged Gram matrix below this share of the largest, or of 1, is taken for zero.
 _ZERO = 1e3 * EPS
+#: A guess has to contain the vectors to within this many times their errors.
+_CONTAINED = 4
 
 
 def classes(vectors: Host, involved: Host, noise: float, scale: Host) -> Any:
@@ -51,3 +57,20 @@ def null_rows(matrix: Matrix, merging: Any, scale: Host) -> Host:
     G = pattern.merged_gram(matrix, (merging * scale).T.tocsr())
     values, vectors = interruptibly(10.0 * len(G) ** 3, lambda: np.linalg.eigh(G))
     return matrix.group.from_first(vectors[:, values <= _ZERO * max(values[-1], 1)].T)
+
+
+def guess(source: Source, vectors: Host, noise: float, merging: Any) -> SparseNullSpace | None:
+    """None unless random null vectors lie in the guess, and random vectors of the guess are null."""
+    matrix, scale = source.matrix, source.scale
+    mix = null_rows(matrix, merging, scale)
+    scaled = Product(mix, merging)
+    contained = len(mix) and norm(without(scaled, vectors.T).T).max() <= _CONTAINED * noise
+    if not (matrix.group.from_first(contained) and source.is_null(partial(within, scaled))):
+        return None
+    unscaled, counts = merging.copy(), np.diff(merging.indptr)
+    unscaled.data *= scale[merging.indices]
+    lengths = np.hypot.reduceat(abs(unscaled.data), merging.indptr[:-1])
+    unscaled.data /= lengths.repeat(counts)
+    merged = pieces.Pieces(np.arange(len(counts))[None], mix[None], np.array([len(mix)]))
+    rows = pieces.unscaled(merged, lengths, noise).rows[0]
+    return matrix.group.from_first(SparseNullSpace.of(matrix.space, scale > 0, Product(rows, unscaled), scaled))

@@ -16,9 +16,9 @@ from ..backends.linalg import EPS, ratio
 from ..backends.primitives import Operator
 from .bounds import qr_growth
 from .costs import Costs, steps
-from .null_space import Spanned
 from .preconditioners.base import Preconditioner
 from .run import Run
+from .search import Spanned
 
 T = TypeVar("T")
 

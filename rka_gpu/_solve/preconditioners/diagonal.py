@@ -44,8 +44,6 @@ _CONSISTENT = 1e-6
 _PROBES_A_SOLVE, _AFFORDABLE_PROBES = 4, 32
 #: This many are drawn whatever the next offer costs. More may cost this many times as much, since that may fail.
 _FEW_PROBES, _OVERRUN = 16, 2
-#: A null space that is known to be large is taken to cost this many solves.
-_SOLVES_IF_NESTED = 5
 #: With nothing to move on to, the probes leave this share of the passes to an iteration that needs none.
 _LEFT_OVER = 0.25
 
@@ -67,8 +65,6 @@ def offers(situation: Situation) -> Iterator[Offer]:
     needed = _USUAL_STEPS if situation.iterates else np.inf
     if situation.iterates:
         needed = max(needed, _CROSSINGS * matrix.n / (situation.profile.reach + 1))
-    if (extended := built.get("extension")) and extended.explained is not None:
-        needed *= min(1 + extended.explained.shape[1] / _FEW_PROBES, _SOLVES_IF_NESTED)
     overhead = _CALLS * costs.speeds.call
     without_proof = matrix.rcond is None and (
         matrix.m < matrix.n or (run.in_row_space and situation.noise < _CONSISTENT)
@@ -155,7 +151,11 @@ def _evidence(situation: Situation) -> Evidence | None:
     found = inquiry.pursue(min(patience, spare), most_steps, most_vectors)
     if found is None and patience < np.inf and inquiry.first.steps < most_steps:
         inquiry.worth = np.inf if spare < patience else inquiry.first.worth  # passes ran short, however cheap they are
-    elif found and found.spanned and found.spanned.wanted <= by_spread(found.spanned.involved):
+    elif (
+        found
+        and found.spanned
+        and found.spanned.wanted <= min(by_spread(found.spanned.involved), found.spanned.capacity)
+    ):
         inquiry.worth = found.spanned.wanted / _PROBES_A_SOLVE * max(inquiry.first.steps, 1)
     else:
         return found

@@ -1,0 +1,169 @@
+"""Large null spaces of sparse matrices, by each way of spanning them."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
+
+from bench.planner import taking
+from rka_gpu import Solver, solve
+from rka_gpu._inputs import links, pattern
+from rka_gpu._solve import bases, evidence, nested, plan, search
+from rka_gpu._solve.preconditioners import diagonal, sparse
+
+from .problems import distance, normal, slow
+from .structures import differences, dummies, gravity, least_norm
+
+
+@pytest.fixture
+def first_probes(monkeypatch):
+    monkeypatch.setattr(evidence.Inquiry, "_more", lambda *args: pytest.fail("more probes were drawn"))
+
+
+@pytest.fixture
+def no_classes(monkeypatch):
+    monkeypatch.setattr(search.Search, "_by_classes", lambda *args: np.inf)
+
+
+def assert_least_norm(result, A, b):
+    exact, nullity, _ = least_norm(A, b)
+    lengths = sp.linalg.norm(A, axis=0)
+    assert result.converged and result.rank == A.shape[1] - nullity
+    assert distance(result.x * lengths, exact * lengths) < 1e-11
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_links_give_the_components(seed):
+    rng = np.random.default_rng(seed)
+    n, labels = 300, np.arange(300, dtype=np.int32)
+    left, right = rng.integers(n, size=(2, rng.choice([0, 100, 200, 5000]))) if seed else (labels[1:], labels[:-1])
+    found = links._joined(links._joined(labels, left[:50], right[:50]), left[50:], right[50:])
+    count, exact = connected_components(sp.coo_array((np.ones(len(left)), (left, right)), (n, n)), directed=False)
+    assert len({*zip(found, exact, strict=True)}) == found.max() + 1 == count
+
+
+def as_a_formula(A, rng):
+    """An intercept, and each factor without its first level."""
+    return sp.hstack([np.ones((A.shape[0], 1)), A[:, np.setdiff1d(np.arange(A.shape[1]), [0, 76, 152])]])
+
+
+def rows_scaled(A, rng):
+    return sp.diags_array(normal(rng, A.shape[0], complex) + 4) @ A
+
+
+def with_covariates(A, rng):
+    """A huge one that the pairs explain, and a tiny one."""
+    explained = A[:, 152:] @ rng.integers(9, size=(A.shape[1] - 152, 1))
+    return sp.hstack([2.0**20 * explained, A, 1e-9 * normal(rng, (A.shape[0], 1))])
+
+
+@pytest.mark.parametrize("offer", ["columns", "sparse gram"])
+@pytest.mark.parametrize("form", [as_a_formula, rows_scaled, with_covariates])
+def test_pairs_of_factors_show_the_null_space(monkeypatch, first_probes, no_classes, form, offer):
+    monkeypatch.setattr(pattern, "_ENTRIES", 1000)
+    monkeypatch.setattr(bases, "_MOST_DENSE", 0 if offer == "columns" else 400)
+    rng = np.random.default_rng(0)
+    A = sp.csr_array(form(gravity(rng, 600, 1 if form is as_a_formula else 0.9), rng))
+    b = normal(rng, A.shape[0])
+    with taking(offer):
+        assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
+
+
+def test_a_tiny_covariate_that_is_given_twice_is_halved(first_probes, no_classes):
+    rng = np.random.default_rng(0)
+    A = sp.csr_array(with_covariates(gravity(rng, 600), rng))
+    b = normal(rng, A.shape[0])
+    with taking("columns"):
+        x = solve(sp.hstack([A, A[:, [-1]]]), b, seed=0, backend="numpy").x
+    exact = least_norm(A, b)[0]
+    assert distance(x[:-2], exact[:-1]) < 1e-11 and distance(x[-2:], exact[[-1, -1]] / 2) < 1e-11
+
+
+def test_a_solver_keeps_what_pairs_show_through_a_pickle(backend, monkeypatch, first_probes, no_classes):
+    monkeypatch.setattr(bases, "_MOST_DENSE", 0)
+    rng = np.random.default_rng(0)
+    A = sp.csr_array(with_covariates(gravity(rng, 600, 1), rng))
+    b, kept = normal(rng, A.shape[0]), A[:, [5]].toarray()[:, 0] == 0
+    with taking("columns"):
+        solver = Solver(A, sample_weight=kept, seed=0, backend=backend)
+        solver.solve(b + 1)
+        assert_least_norm(pickle.loads(pickle.dumps(solver)).solve(b), A[kept], b[kept])
+
+
+def test_probes_are_drawn_for_what_pairs_do_not_show(monkeypatch, no_classes):
+    rng, drawn = np.random.default_rng(0), []
+    A, more = gravity(rng, 600), evidence.Inquiry._more
+    A, b = sp.hstack([A, A @ rng.integers(3, size=(A.shape[1], 6))], format="csr"), normal(rng, A.shape[0])
+    monkeypatch.setattr(evidence.Inquiry, "_more", lambda self, count: drawn.append(count) or more(self, count))
+    with taking("sparse gram"):
+        assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
+    assert 3 < sum(drawn) < 16
+
+
+def test_pairs_are_not_believed_without_a_sweep(monkeypatch, no_classes):
+    rng, honest = np.random.default_rng(0), links.pairs
+    A = gravity(rng, 200)
+    A.data[0], b = 2, normal(rng, A.shape[0])
+    monkeypatch.setattr(links, "pairs", lambda *args: [p._replace(unequal=p.unequal & False) for p in honest(*args)])
+    with taking("sparse gram"):
+        assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
+
+
+@pytest.mark.parametrize("offer", ["columns", "sparse gram"])
+def test_hundreds_of_components(backend, offer):
+    rng, n = np.random.default_rng(0), 1200
+    first = np.repeat(np.arange(n), 2)
+    A = differences(first, first // 4 * 4 + (first + np.tile([1, 2], n)) % 4, n) @ sp.diags_array(rng.uniform(1, 9, n))
+    b = normal(rng, 2 * n)
+    with taking(offer):
+        result = solve(A, b, seed=0, backend=backend)
+    exact, nullity, _ = least_norm(A, b)
+    assert nullity == 300 and result.converged and distance(result.x, exact) < 1e-12
+
+
+@pytest.mark.parametrize("offer", ["columns", "sparse gram"])
+@pytest.mark.parametrize("dtype", [float, slow(complex)])
+def test_nested_factors_need_no_probe_for_each_null_vector(backend, first_probes, offer, dtype):
+    rng = np.random.default_rng(0)
+    viewers, films = rng.integers(50, size=3000), rng.integers(300, size=3000)
+    A = dummies(viewers, films, films % 40) @ sp.diags_array(normal(rng, 390, dtype) + 5)
+    b, weights = normal(rng, 3000), rng.uniform(1, 4, 3000)
+    with taking(offer):
+        result = solve(A, b, sample_weight=weights**2, seed=0, backend=backend)
+    exact = least_norm(sp.diags_array(weights) @ A, weights * b)[0]
+    assert result.converged and result.rank == 349 and distance(result.x, exact) < 1e-12
+
+
+@pytest.mark.parametrize("wrong", [lambda rows: rows[1:], lambda rows: np.eye(rows.shape[1])])
+def test_a_wrong_guess_at_the_null_space_is_not_believed(monkeypatch, wrong):
+    rng, honest = np.random.default_rng(0), nested.null_rows
+    viewers, films = rng.integers(20, size=900), rng.integers(60, size=900)
+    A, b = dummies(viewers, films, films % 6), normal(rng, 900)
+    monkeypatch.setattr(nested, "null_rows", lambda *args: wrong(honest(*args)))
+    with taking("columns"):
+        result = solve(A, b, seed=0, backend="numpy")
+    assert result.converged and result.rank == 79 and distance(result.x, least_norm(A, b)[0]) < 1e-12
+
+
+def test_unscaled_steps_are_taken_up_again_where_the_null_space_is_too_large_to_hold(monkeypatch):
+    monkeypatch.setattr(plan, "PRECONDITIONERS", (sparse, diagonal))
+    rng = np.random.default_rng(0)
+    a, c = (3000 * rng.random(30_000) ** 3).astype(int), rng.integers(3, size=30_000)
+    A, b = dummies(a, c, 3 * a + c, rng.integers(200, size=30_000)), normal(rng, 30_000)
+    A = A[:, rng.permutation(A.shape[1])]  # which hides the factors
+    result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and result.rank is None and "sparse gram" not in result.method
+    assert distance(result.x, lsqr(A, b, atol=1e-15, btol=1e-15, iter_lim=10**4)[0]) < 1e-9
+
+
+def test_a_few_full_columns_do_not_hide_many_components():
+    rng, n = np.random.default_rng(0), 4000
+    first = np.repeat(np.arange(n), 3)
+    A = differences(first, first // 4 * 4 + (first + np.tile([1, 2, 3], n)) % 4, n)
+    A, b = sp.hstack([A, dummies(*rng.integers(3, size=(5, 3 * n)))], format="csr"), normal(rng, 3 * n)
+    with taking("columns"):
+        result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and result.rank == 3000 + 11

@@ -1,9 +1,14 @@
 """The promise on sparse structures. `python -m tests.promise_sparse FIRST LAST [BACKEND]` runs many trials."""
 
+from contextlib import contextmanager, nullcontext
+from unittest import mock
+
 import numpy as np
 import scipy.sparse as sp
 
+from rka_gpu._solve.preconditioners import complement, splitting
 from rka_gpu._solve.probe import NULL
+from rka_gpu.backends import peeling
 
 from . import structures
 from .problems import distance, extended, normal, with_noise
@@ -14,6 +19,17 @@ OFFERS = {"columns": 0.45, "schur": 0.1, "sparse gram": 0.3, "gram": 0.1, "sketc
 #: The structures whose factors fill in, which makes the reference slow; and those that do so most.
 MOST_FILLING = (structures.scattered, structures.nested, structures.interactions, structures.gravity)
 FILLING = (*MOST_FILLING, structures.factors, structures.components)
+
+
+@contextmanager
+def peeled():
+    """Any sparse Gram matrix or complement is peeled, however small it is."""
+    with (
+        mock.patch.multiple(peeling, _FLOPS_AN_ENTRY=0, _FLOPS_A_ROUND=0),
+        mock.patch.object(splitting, "peeled_seconds", lambda *_: 0.0),
+        mock.patch.object(complement, "_dense_seconds", lambda *_: np.inf),
+    ):
+        yield
 
 
 def make_case(rng):
@@ -47,7 +63,8 @@ def trial(seed, backend):
     """Assert the promise for one case, and that x is the one of least norm."""
     rng = np.random.default_rng([1, seed])
     A, b, _, _, options = case = make_case(rng)
-    x, estimate, _, status, used = solve_case(rng, case, backend, seed, OFFERS)
+    with peeled() if seed % 3 == 0 else nullcontext():
+        x, estimate, _, status, used = solve_case(rng, case, backend, seed, OFFERS)
     converged, eps, wide = status.name == "CONVERGED", np.finfo(A.dtype).eps, np.result_type(A.dtype, float)
 
     roots = np.sqrt(options.get("sample_weight", np.ones(len(b))))

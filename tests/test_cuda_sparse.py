@@ -9,11 +9,10 @@ import scipy.sparse
 from bench.planner import taking
 from rka_gpu import Solver, backends, solve
 from rka_gpu._inputs import arrays
-from rka_gpu._solve import bases, plan
-from rka_gpu._solve.preconditioners import diagonal, schur
+from rka_gpu._solve import bases
 
 from .problems import distance, normal, random_sparse
-from .structures import differences, dummies, grid, least_norm
+from .structures import differences, grid, least_norm
 
 
 @pytest.mark.parametrize("cooperative", [True, False])
@@ -45,23 +44,6 @@ def test_a_sparse_factor_is_made_on_the_host(gpu, cupy, room):
     cupy.get_default_memory_pool().set_limit(0)
     assert result.converged and distance(result.x, least_norm(A, b)[0]) < 1e-12
     assert result.method.endswith("(streamed)") != room
-
-
-@pytest.mark.parametrize("on_device", [True, False])
-def test_the_host_eliminates_a_factor_where_probes_cannot_span_the_null_space(gpu, cupy, monkeypatch, on_device):
-    import cupyx.scipy.sparse
-
-    monkeypatch.setattr(plan, "PRECONDITIONERS", (schur, diagonal))
-    rng = np.random.default_rng(0)
-    first, (second, third) = np.arange(4800) // 8, rng.integers([[2], [250]], size=(2, 4800))
-    A = scipy.sparse.hstack([2 * dummies(first), dummies(2 * first + second, third), 64.0 * first[:, None]], "csr")
-    b, weights = normal(rng, 4800), rng.uniform(1, 2, 4800)
-    solver = Solver(cupyx.scipy.sparse.csr_matrix(A) if on_device else A, sample_weight=weights, seed=0, backend="cuda")
-    result = solver.solve(b)
-    again, exact = pickle.loads(pickle.dumps(solver)).solve(b), solve(A, b, sample_weight=weights, backend="cpu")
-    assert result.converged and "schur" in result.method and result.rank == exact.rank and result.passes < 200
-    assert again.converged and again.method.startswith("schur")
-    assert max(distance(cupy.asnumpy(found.x), exact.x) for found in (result, again)) < 1e-9
 
 
 def test_a_gram_matrix_that_outgrows_its_table(gpu, monkeypatch):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsqr, spsolve
 
-from bench.planner import taking
+from bench.planner import forced, taking
 from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, backends, rka, solve
 from rka_gpu._inputs.matrix import Matrix
@@ -179,6 +179,15 @@ def test_strong_smoothing(native):
     A, data = sp.vstack([sp.eye_array(6000), 300 * curvature(6000)]), normal(np.random.default_rng(0), 6000)
     result = solve(A, np.pad(data, (0, 5998)), seed=0, backend=native)
     assert result.converged and result.passes < 30 and distance(result.x, spsolve((A.T @ A).tocsc(), data)) < 1e-9
+
+
+@pytest.mark.parametrize(("limit", "offered"), [(None, True), (0.5, False)])
+def test_a_factor_that_would_far_outlast_the_time_limit_is_not_offered(limit, offered):
+    rng, names = np.random.default_rng(0), []
+    A, b = random_sparse(rng, 20_000, 2500, 4), normal(rng, 20_000)
+    with forced(lambda found: names.extend(offer.name for offer in found)), warnings.catch_warnings(action="ignore"):
+        solve(A, b, seed=0, time_limit=limit, backend="numpy")
+    assert "columns" in names and ("qr" in names) == offered
 
 
 def test_probes_keep_to_the_pass_limit():

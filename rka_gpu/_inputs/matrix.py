@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import conjugate, pairs, select
+from ..backends import conjugate, pairs
 from ..backends import numpy as reference
 from ..backends.base import (
     BANDS,
@@ -36,7 +36,6 @@ from ..backends.conjugate import Descent, Product, Reduced
 from ..backends.linalg import power_of_two, stack_triangle
 from ..backends.primitives import Later, Operator
 from . import containers
-from .arrays import to_host
 from .budget import has_room_for_factor
 from .group import Group
 from .shard import Shard
@@ -197,16 +196,11 @@ class Matrix(Shard):
         """A block's columns would have rows on several ranks, so those do without."""
         return 0 if self.group.distributed else self.op.block_width
 
-    def host_copy(self) -> Operator | None:
-        """A sparse A that one GPU works on, for the `cpu` back end."""
-        copied = self.sparse and self.backend_name == "cuda" and not self.group.distributed
-        return select("cpu").operator(to_host(self.source)) if copied else None
-
-    def reduced(self, op: Operator, scale: Host, damp: float) -> Reduced | None:
-        """By its own operator or a copy; see `Operator.reduced`. None if the columns' scale cannot be squared."""
+    def reduced(self, scale: Host, damp: float) -> Reduced | None:
+        """See `Operator.reduced`. None if the columns' scale cannot be squared."""
         if scale.max() > SAFE or scale.min(where=scale > 0, initial=1) < 1 / SAFE:
             return None
-        reduced, reads = op.reduced(None if self.weights is None else self.backend.get(self.weights), scale, damp)
+        reduced, reads = self.op.reduced(self.weights, scale, damp)
         self.passes += reads
         return reduced
 

@@ -136,11 +136,12 @@ def with_rest(basis: Any, vectors: Host, weights: Host, noise: float) -> Any:
     """It, and orthonormal rows for what the vectors, with those errors and times the weights, add to it."""
     if not len(vectors):
         return basis
-    vectors, weights = vectors * (weights > 0), np.where(weights > 0, weights, weights.max())[None]
-    if weights.max() > GRADED * weights.min():
+    vectors, least = vectors * (weights > 0), weights[weights > 0].min()
+    weights = np.maximum(weights, least)[None]
+    if weights.max() > GRADED * least:
         vectors = separate(vectors[None], np.full((1, 1), noise))[0]
     rest = without(basis, without(basis, (vectors * weights).T)).T / weights
-    return Stacked(basis, orthonormal(HOST, rest[None], weights, np.array([len(vectors)]))[0])
+    return Stacked(basis, orthonormal(HOST, rest[None], weights, np.array([len(vectors)]))[0] * rest.any(axis=0))
 
 
 class Made(NamedTuple):

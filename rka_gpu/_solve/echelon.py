@@ -13,6 +13,7 @@ import numpy as np
 from ..backends.base import Host, Sweep
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import EPS, norm
+from ..backends.semidefinite import above
 from .bases import of_rows, placed
 from .null_space import SparseNullSpace
 from .probe import NULL
@@ -30,7 +31,7 @@ class Dependence(NamedTuple):
     """The scaled null vectors are about E Z."""
 
     E: Any  # sparse (n, others)
-    Z: Host  # (others, dimension)
+    Z: Any  # dense or CSR (others, dimension)
     solve: Callable[[Host], Host]  # with what the elimination left of the Gram matrix
     #: The error of an entry, as a share of its vector: a generous guess; and a bound, once the vector fits to rounding.
     likely: float
@@ -38,30 +39,30 @@ class Dependence(NamedTuple):
     explained: Any  # further vectors, as a sparse matrix, or None
 
 
-def _extended(E: Any, Z: Host, noise: float) -> Any:
-    """Rounding leaves a trace of every column, and undoing the scaling could make that the main part."""
+def _trimmed(Z: Any, cut: float) -> Any:
+    """The vectors at unit length, without their entries up to that size: dense if they are few, and else as CSR."""
     from scipy.sparse import csr_array
 
+    if not isinstance(Z, np.ndarray):
+        Z.data /= np.sqrt(np.bincount(Z.indices, Z.data**2))[Z.indices]
+        return above(Z.toarray() if Z.shape[1] <= _FEW else Z, cut)
+    Z = above(Z / norm(Z.T), cut)
     if Z.shape[1] <= _FEW:
-        N = E @ Z
-        return N * (abs(N) > noise)
-    places = np.flatnonzero(Z != 0)
+        return Z
+    places = np.flatnonzero(Z != 0)  # which is quicker than SciPy's conversion
     starts = np.searchsorted(places, Z.shape[1] * np.arange(len(Z) + 1)).astype(np.int32)
-    N = E @ csr_array((Z.take(places), (places % Z.shape[1]).astype(np.int32), starts), Z.shape)
-    N.data *= abs(N.data) > noise
-    N.eliminate_zeros()
-    return N
+    return csr_array((Z.take(places), (places % Z.shape[1]).astype(np.int32), starts), Z.shape)
 
 
-def _teams(support: Host) -> Host | None:
-    """A (vectors, teams) matrix with a 1 in each row. Those of a team share no column, so their sum shows them all."""
-    taken, teams = np.zeros((len(support), _MOST_TEAMS), bool), []
-    for columns in map(np.flatnonzero, np.ascontiguousarray(support.T)):
+def _teams(Z: Any) -> Host | None:
+    """A number for each vector of a CSC array. Those of a team share no column, so their sum shows them all."""
+    taken, teams = np.zeros((Z.shape[0], _MOST_TEAMS), bool), []
+    for columns in np.split(Z.indices, Z.indptr[1:-1]):
         if (clashes := taken[columns].any(axis=0)).all():
             return None
         teams.append(int(clashes.argmin()))
         taken[columns, teams[-1]] = True
-    return np.eye(max(teams) + 1)[teams]
+    return np.array(teams)
 
 
 class _Checker(NamedTuple):
@@ -81,33 +82,43 @@ class _Checker(NamedTuple):
     def correction(self, found: Dependence, sweep: Sweep) -> Host:
         return found.solve(found.E.T @ (sweep.gradient[0] * self.scale).T)
 
+    def refined(self, found: Dependence, Z: Any) -> Any:
+        """Many vectors after a step of refinement, with no new entries. None if that would take too many passes."""
+        teams = _teams(Z.tocsc())
+        if teams is None or not self.run.affords((count := teams.max() + 1) / _FEW + 2):
+            return None
+        places = np.arange(Z.shape[0]).repeat(np.diff(Z.indptr)), teams[Z.indices]
+        sums = np.zeros((Z.shape[0], count))
+        sums[places] = Z.data
+        parts = np.split(sums, range(_FEW, count, _FEW), axis=1)
+        Z.data += np.hstack([self.correction(found, self.sweep(found.E @ part)) for part in parts])[places]
+        return Z
+
     def confirmed(self, found: Dependence) -> Any:
-        """The vectors, if A takes them to zero, if need be after a step of refinement. Else None."""
-        E, Z = found.E, found.Z / norm(found.Z.T)
-        Z *= abs(Z) > max(found.likely, found.noise)
-        null, sweep = self.check(N := _extended(E, Z, found.noise))
+        """The vectors, if A takes them to zero, if need be after a step of refinement. Else None.
+
+        Rounding leaves a trace of every column in them, and undoing the scaling could make that the main part.
+        """
+        E, Z = found.E, _trimmed(found.Z, max(found.likely, found.noise))
+        fine = above(E @ Z, EPS)
+        null, sweep = self.check(N := above(fine.copy(), found.noise))
         if null:
             return N
         mild = self.scale.max() <= _MILD_SPREAD * self.scale[self.scale > 0].min()
-        if mild and self.run.affords(3) and self.check(N := _extended(E, Z, EPS))[0]:  # as with the tails of splines
-            return N
-        if Z.shape[1] <= _FEW:
-            Z += self.correction(found, sweep)
-        else:
-            teams = _teams(Z != 0)
-            if teams is None or not self.run.affords(teams.shape[1] / _FEW + 2):
-                return None
-            sums = np.split(Z @ teams, range(_FEW, teams.shape[1], _FEW), axis=1)
-            Z += (np.hstack([self.correction(found, self.sweep(E @ part)) for part in sums]) @ teams.T) * (Z != 0)
-        Z *= abs(Z) > found.noise
-        return N if self.check(N := _extended(E, Z, found.noise))[0] else None
+        had_tails = (fine != 0).sum() > (N != 0).sum()  # as splines do
+        if mild and had_tails and self.run.affords(3) and self.check(fine)[0]:
+            return fine
+        Z = Z + self.correction(found, sweep) if isinstance(Z, np.ndarray) else self.refined(found, Z)
+        if Z is None:
+            return None
+        return N if self.check(N := above(E @ above(Z, found.noise), found.noise))[0] else None
 
     def all_confirmed(self, found: Dependence) -> Any:
         from scipy.sparse import csr_array, hstack
 
         if found.explained is None:
             return self.confirmed(found)
-        parts = [found.explained, *([self.confirmed(found)] if found.Z.size else [])]
+        parts = [found.explained, *([self.confirmed(found)] if found.Z.shape[1] else [])]
         if parts[-1] is None or not self.check(parts[0])[0]:
             return None
         return hstack([csr_array(part) for part in parts], format="csr")

@@ -63,10 +63,11 @@ def completed(source: Source, part: Known, vectors: Host, noise: float) -> Spars
     with threads_for(flops, threaded=False):
         rest = bases.without(part.scaled, bases.without(part.scaled, vectors.T))
     left, sigma, _ = interruptibly(flops, partial(np.linalg.svd, rest, full_matrices=False))
-    count = int((sigma > max(noise * len(vectors) ** 0.5, LEAST_PART)).sum())
+    involved = abs(rest).max(axis=1) > noise
+    count = int((sigma > max(noise * len(vectors) ** 0.5, LEAST_PART)).sum()) * involved.any()
     if count == len(vectors):
         return max(float((sigma**2).mean()), count)
-    rows, (basis, scaled) = left[:, :count].T * (involved := abs(rest).max(axis=1) > noise), part
+    rows, (basis, scaled) = left[:, :count].T * involved, part
     if count:
         basis, scaled = bases.with_rest(basis, rows, source.scale * involved, noise), bases.Stacked(scaled, rows)
     return SparseNullSpace.of(source.matrix.space, source.scale > 0, basis, scaled)

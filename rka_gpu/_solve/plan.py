@@ -43,6 +43,8 @@ _NOT_WORTH_PRICING, _FEW_PASSES = 100, 10
 _MOST_STEPS = 400
 #: See `_open`. It is also allowed the time that `max_passes` sweeps would take.
 _LONGEST_SECONDS = 120
+#: A quick machine may beat a price by this factor.
+_OVERPRICED = 3
 
 
 def solve(run: Run, setup: Setup) -> None:
@@ -70,9 +72,11 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer]:
 
 
 def _open(situation: Situation, offer: Offer) -> bool:
-    """A dense factor of a sparse A is out of reach if it would take longer than a call should before it gives up."""
-    reach = max(_LONGEST_SECONDS, situation.run.monitor.max_passes * situation.costs.bare_step)
-    affordable = not situation.run.matrix.sparse or not reach < offer.seconds < np.inf or offer.name == "columns"
+    """A factor of a sparse A is out of reach if it would take longer than the call may. LAPACK hears no limit."""
+    monitor, iterates = situation.run.monitor, offer.name in ("columns", "rows")
+    reach = max(_LONGEST_SECONDS, monitor.max_passes * situation.costs.bare_step)
+    reach = min(reach, _OVERPRICED * monitor.time_limit)
+    affordable = not situation.run.matrix.sparse or iterates or not reach < offer.seconds < np.inf
     return affordable and (offer.name not in situation.tried or offer.name in situation.reopened)
 
 

@@ -13,7 +13,6 @@ from .._inputs.pattern import Profile, profile
 from ..backends.base import FEW_VECTORS, Host
 from ..backends.conjugate import Reduced
 from ..backends.linalg import EPS, ratio
-from ..backends.primitives import Operator
 from .bounds import qr_growth
 from .costs import Costs, steps
 from .preconditioners.base import Preconditioner
@@ -129,28 +128,13 @@ class Situation:
         spanned = (probes := self.inquiry or self.setup.built.get("evidence")) and probes.spanned
         return None if spanned is None or spanned.null_space else spanned
 
-    @cached_property
-    def _host_copy(self) -> Operator | None:
-        return self.run.matrix.host_copy()
-
-    @property
-    def eliminator(self) -> Operator | None:
-        """What can eliminate a block of columns. A GPU asks the host, but only for the sake of such a null space."""
-        if self.run.matrix.block_width:
-            return self.run.matrix.op
-        return self._host_copy if self.unspanned and self._host_copy and self._host_copy.block_width else None
-
-    def eliminate(self) -> Reduced | None:
-        """A without that block, if it has one and the passes allow for the copy."""
-        matrix, op = self.run.matrix, self.eliminator
-        if op is None or not self.run.monitor.affords(PASSES_FOR_A_COPY):
-            return None
-        return self.setup.once("reduced", lambda: matrix.reduced(op, ratio(1.0, self.column_norms), self.inner_damp))
-
     @property
     def reduced(self) -> Reduced | None:
-        """The same, if steps can be taken on it."""
-        return self.eliminate() if self.run.matrix.block_width else None
+        """A without a block of columns that can be eliminated, if it has one and the passes allow for the copy."""
+        matrix = self.run.matrix
+        if not matrix.block_width or not self.run.monitor.affords(PASSES_FOR_A_COPY):
+            return None
+        return self.setup.once("reduced", lambda: matrix.reduced(ratio(1.0, self.column_norms), self.inner_damp))
 
     @property
     def iterates(self) -> bool:

@@ -19,8 +19,19 @@ _LEAST_FLOPS_AN_ENTRY = 100
 class Split(NamedTuple):
     #: The inverse on the independent columns, for (n, count) vectors. The others get zeros.
     solve: Callable[[Host], Host]
-    #: (n, dependent columns): each of them, less its fit by the independent ones.
-    null: Host
+    #: Each dependent column, less its fit by the independent ones, as a dense or CSR array. It may leave out entries
+    #: up to a given size, and is None if too many are left.
+    null: Callable[[float], Any]
+    shape: tuple[int, int]  # of that array
+
+
+def above(Z: Any, cut: float) -> Any:
+    """A dense or sparse array without its entries up to that size. It may overwrite it."""
+    if isinstance(Z, np.ndarray):
+        return Z * (abs(Z) > cut)
+    Z.data *= abs(Z.data) > cut
+    Z.eliminate_zeros()
+    return Z
 
 
 def _by_triangle(L: Host, vectors: Host, transposed: bool) -> Host:
@@ -48,7 +59,7 @@ def of_dense(S: Host, least: float) -> Split:
         null, units = np.empty((len(S), len(S) - rank)), np.eye(len(S), len(S) - rank, -rank, order="F")
         L[rank:, rank:] = units[rank:]
         null[order] = _by_triangle(L, units, True)
-        return Split(partial(_pivoted_solve, L, order, rank), null)
+        return Split(partial(_pivoted_solve, L, order, rank), lambda cut: null, null.shape)
 
     return interruptibly(len(S) ** 3 / 3, split)
 
@@ -73,4 +84,4 @@ def of_sparse(S: Any, order: cholesky.Order, shift: float, least: float, room: f
     solve = partial(_masked_solve, factor, kept)
     null = -solve(S[dependent].toarray().T) if len(dependent) else np.empty((len(kept), 0))
     null[dependent, np.arange(len(dependent))] = 1
-    return Split(solve, null)
+    return Split(solve, lambda cut: null, null.shape)

@@ -8,6 +8,8 @@ from ...backends.cholesky import Order
 #: width, with which minimum degree slows down on a well-connected graph; and in SuperLU, for an entry of L, for a flop,
 #: and for an entry in a solve.
 BY_BAND, _BY_DEGREE, _BY_WIDTH, _FILL, _FLOP, _SOLVE = 1e-7, 4e-7, 2e-7, 1.5e-7, 2e-10, 1.2e-8
+#: The same for all rounds of peeling, and for an entry in them; and in a dense factor, for a flop and for an entry.
+_ROUNDS, _PEELED, _DENSE_FLOP, _DENSE_ENTRY = 8e-3, 4e-7, 4.5e-11, 1.5e-8
 #: LAPACK's share of that time, on a band.
 _BANDED = 0.15
 #: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries, at this
@@ -36,6 +38,14 @@ def factor_seconds(order: Order, n: int) -> float:
     if order.band:
         return _BANDED * (_FILL * (order.fill + 2 * n) + _FLOP * 2 * order.flops)
     return _FILL * (order.fill + 2 * n) + _FLOP * order.flops
+
+
+def peel_seconds(entries: float) -> float:
+    return _ROUNDS + _PEELED * entries
+
+
+def dense_seconds(n: float) -> float:
+    return _DENSE_FLOP * n**3 / 3 + _DENSE_ENTRY * n * n
 
 
 def solve_seconds(order: Order, n: int, k: int) -> float:

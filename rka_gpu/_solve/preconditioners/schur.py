@@ -23,8 +23,9 @@ from ..probe import NULL
 from ..rank import NullSpace, hides_rank, least_proved
 from ..situation import PASSES_FOR_A_COPY, Offer, Situation
 from .base import WORST_OVER_LIKELY, Preconditioner, exact_error
-from .complement import Factored, next_stage
+from .complement import next_stage
 from .factors import LARGEST_DEFECT
+from .splitting import Factored
 
 #: The passes of all that follows the copy of A: E, S twice, and the null space.
 _PASSES = 6
@@ -43,8 +44,8 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if "schur" in built:
         if built["schur"]:
             yield Offer("schur", None, 2 * situation.costs.bare_step, 0, lambda: built["schur"])
-    elif situation.eliminator and not precise.suits(run.problem) and (stage := next_stage(situation)):
-        passes = _PASSES if "reduced" in built else PASSES_FOR_A_COPY
+    elif run.matrix.sparse and not precise.suits(run.problem) and (stage := next_stage(situation)):
+        passes = PASSES_FOR_A_COPY if stage.key == "reduced" else _PASSES
         yield Offer("schur", None, stage.seconds, passes, partial(_advance, situation, stage.seconds))
 
 
@@ -83,19 +84,21 @@ class _Inverse:
 
 
 def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
-    run, norms, built, (solve, Z) = situation.run, situation.column_norms, situation.setup.built, factored.split
-    matrix, scale, reduced = run.matrix, ratio(1.0, norms[0]), built["reduced"]
-    (E, inside, *_), explained = built["extension"]
-    nullity = matrix.n - len(reduced.sizes) - len(Z) + Z.shape[1]
-    random, stretch = generator(situation.setup.seed, Stream.PROBE), 1 + reduced.longest_row  # ‖E‖², at most
-    probes = random.standard_normal((len(Z), _PROBES))
+    run, norms, built = situation.run, situation.column_norms, situation.setup.built
+    solve, null_vectors, (size, dependent) = factored.split
+    matrix, scale, reduced = run.matrix, ratio(1.0, norms[0]), built.get("reduced")
+    (E, inside, *_), explained, _ = built["extension"]
+    block, stretch = (len(reduced.sizes), 1 + reduced.longest_row) if reduced else (0, 1)  # ‖E‖², at most
+    nullity = matrix.n - block - size + dependent
+    random = generator(situation.setup.seed, Stream.PROBE)
+    probes = random.standard_normal((size, _PROBES))
     trace = float((probes * solve(probes)).sum()) / _PROBES
-    error = factored.error + EPS * (8 * stretch + len(Z) / 32)  # of S and its factor, at worst
+    error = factored.error + EPS * (8 * stretch + size / 32)  # of S and its factor, at worst
     defect, steepest = error * _UNDERRATED * trace, np.sqrt(1 + _UNDERRATED * stretch * trace)  # 1 / σ, at most
     if not (0 <= defect <= LARGEST_DEFECT and steepest * least_proved(matrix) < 1):
         return None
 
-    amplification, damp = np.sqrt(len(reduced.sizes) + 2 * stretch * trace), situation.inner_damp
+    amplification, damp = np.sqrt(block + 2 * stretch * trace), situation.inner_damp
     rank = np.array([np.count_nonzero(scale) - nullity if steepest * damp * scale.max() < 0.7 else -1])
     inverse, omitted = _Inverse(run.space, inside, E, E.T, solve), 0.0
     if situation.omitted_damp:
@@ -106,8 +109,9 @@ def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
     null_space: NullSpace | SparseNullSpace | None = NullSpace.of(run.space, norms, None)
     likely = error / WORST_OVER_LIKELY
     if nullity:
-        dependence = echelon.Dependence(E, Z, solve, min(error * trace, _LARGEST_NOISE), NULL * steepest, explained)
-        if (found := echelon.null_space(run, dependence, scale, random)) is None:
+        Z = null_vectors(noise := NULL * steepest)
+        dependence = echelon.Dependence(E, Z, solve, min(error * trace, _LARGEST_NOISE), noise, explained)
+        if Z is None or (found := echelon.null_space(run, dependence, scale, random)) is None:
             return None
         null_space, likely = found[0], likely + found[1]
     conditioning = Conditioning(matrix.m, matrix.n, amplification, (1 - defect) ** -0.5)

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,8 +24,9 @@ from ..bounds import Conditioning, ErrorBound
 from ..evidence import Inquiry
 from ..rank import NullSpace
 from ..situation import Offer, Situation
-from . import fill
+from . import complement, fill
 from .base import Preconditioner, exact_error
+from .splitting import Shifted
 
 #: At best, this many rows share a pair of columns, and a column meets this many others that matter.
 _SHARED, _USUAL_DEGREE = 16, 7
@@ -33,9 +34,7 @@ _SHARED, _USUAL_DEGREE = 16, 7
 _ODDS_AGAINST = 4
 #: The solves, the sweeps and the calls that the probes and the loop take with a factor.
 _SOLVES, _SWEEPS, _CALLS = 10, 12, 80
-#: A graph is flat if the square of its band's width is within this many times n.
-_FLAT = 2
-#: For any other graph the guess at the fill is a lower bound, and the price is this many times higher.
+#: Unless the graph is flat, the guess at the fill is a lower bound, and the price is this many times higher.
 _UNSURE = 2
 #: The Gram matrix may have this share of A's entries, or this many.
 _GRAM_SHARE, _GRAM_ENTRIES = 0.3, 1 << 24
@@ -45,13 +44,6 @@ _SAMPLED_COLUMNS, _HOPELESS = 8, 4
 _SHIFT = 16
 #: The probes take two or three steps, and one more for each singular value that the shift hides.
 _MOST_STEPS = 200
-
-
-class _Gram(NamedTuple):
-    G: Any  # with a unit diagonal, and the shift
-    shift: float
-    band: cholesky.Order
-    width: float
 
 
 def _factor_seconds(situation: Situation, order: cholesky.Order) -> float:
@@ -69,10 +61,11 @@ def offers(situation: Situation) -> Iterator[Offer]:
     matrix, built, once = situation.run.matrix, situation.setup.built, situation.setup.once
     if not matrix.sparse or not 1 < matrix.n <= MOST_COLUMNS or not situation.iterates:
         return
-    if situation.unspanned and situation.unspanned.too_large:
-        return
-    if built.get("complement") and "schur" not in built:  # which is what this factor would begin with
-        return
+    if built.get("complement") and "schur" not in built and complement.next_stage(situation):
+        return  # that is what this factor would begin with
+    too_large = situation.unspanned and situation.unspanned.too_large
+    if too_large and ("sparse gram" in built or not complement.takes_gram(situation)):
+        return  # its probes could not span that null space either
     most, n = fill.most(matrix.entries), matrix.n
 
     def stage(name: str, seconds: float, passes: float, build: Callable[[], Any]) -> Offer:
@@ -99,18 +92,18 @@ def offers(situation: Situation) -> Iterator[Offer]:
         )
     elif gram := built["sparse gram"]:
         orders = [order for order in (gram.band, built.get("order")) if order and order.fill <= most]
-        flat = gram.band.fill <= most and gram.width**2 <= _FLAT * n and not cholesky.dense_columns(gram.G).any()
+        flat = gram.band.fill <= most and gram.flat and not cholesky.dense_columns(gram.S).any()
         if flat:  # the band already bounds the fill, and a separate order would only cost time
-            orders.append(fill.guessed(gram.G.nnz, gram.width))
+            orders.append(fill.guessed(gram.S.nnz, gram.width))
         prices = [(_factor_seconds(situation, order), number) for number, order in enumerate(orders)]
         if prices:
             seconds, number = min(prices)
             seconds = _factor_seconds(situation, cholesky.Order(None, 0, 0)) if built.get("cholesky") else seconds
             yield stage("cholesky", seconds, _SWEEPS, partial(_build, situation, gram, orders[number]))
         if not flat and "order" not in built and "cholesky" not in built:
-            flops = 1e10 * fill.order_seconds(gram.G.nnz, gram.width)
-            order = partial(cholesky.by_degree, gram.G, most, matrix.space.fill_counter(), flops)
-            yield stage("order", _UNSURE * _by_degree_seconds(situation, gram.G.nnz, gram.width), _SWEEPS, order)
+            flops = 1e10 * fill.order_seconds(gram.S.nnz, gram.width)
+            order = partial(cholesky.by_degree, gram.S, most, matrix.space.fill_counter(), flops)
+            yield stage("order", _UNSURE * _by_degree_seconds(situation, gram.S.nnz, gram.width), _SWEEPS, order)
 
 
 def _usual_degree(matrix: Matrix, scale: Host) -> float:
@@ -122,9 +115,7 @@ def _usual_degree(matrix: Matrix, scale: Host) -> float:
     return float(np.median(np.count_nonzero(matrix.space.get(rows), axis=2)))
 
 
-def _gram(situation: Situation) -> _Gram | None:
-    from scipy.sparse import diags_array
-
+def _gram(situation: Situation) -> Shifted | None:
     matrix, norms = situation.run.matrix, situation.damped_norms
     scale, most = ratio(1.0, norms), max(_GRAM_SHARE * matrix.entries, _GRAM_ENTRIES)
     hopeless, (pairs, reach) = _HOPELESS * most, situation.profile
@@ -134,8 +125,7 @@ def _gram(situation: Situation) -> _Gram | None:
     if G is None or not np.isfinite(G.data).all():
         return None
     shift = _SHIFT * EPS * max(abs(G).sum(axis=1).max(), 1)
-    G = (G + diags_array(np.where(norms > 0, (matrix.damp[0] * scale) ** 2, 1)[0] + shift)).tocsr()
-    return _Gram(G, shift, *cholesky.by_band(G))
+    return Shifted.of(G, shift, np.where(norms > 0, (matrix.damp[0] * scale) ** 2, 1)[0])
 
 
 @dataclass(frozen=True)
@@ -151,9 +141,9 @@ class _Inverse:
         return clear(space.put(self.matrix.group.from_first(self.factor(space.get(clear(scaled))[0]))[None]))
 
 
-def _build(situation: Situation, gram: _Gram, order: cholesky.Order) -> Preconditioner | None:
+def _build(situation: Situation, gram: Shifted, order: cholesky.Order) -> Preconditioner | None:
     run, norms = situation.run, situation.damped_norms
-    matrix, factor = run.matrix, cholesky.factor(gram.G, order)
+    matrix, factor = run.matrix, cholesky.factor(gram.S, order)
     if any(matrix.group.share(factor is None)) or factor is None:
         return None
     run.monitor.enter("sparse gram")

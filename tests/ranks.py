@@ -79,6 +79,7 @@ def check_rank(backend):
     rng = np.random.default_rng(0)
     viewers, films = rng.integers(60, size=(2, 2000))
     nested = structures.dummies(viewers, films, films % 9)
+    nested = nested @ scipy.sparse.diags_array(rng.uniform(1, 2, nested.shape[1]))
     for A, offer in (
         (structures.components(rng, 600), "columns"),
         (nested, "columns"),

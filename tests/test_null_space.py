@@ -141,7 +141,7 @@ def test_nested_factors_need_no_probe_for_each_null_vector(backend, first_probes
 def test_a_wrong_guess_at_the_null_space_is_not_believed(monkeypatch, wrong):
     rng, honest = np.random.default_rng(0), nested.null_rows
     viewers, films = rng.integers(20, size=900), rng.integers(60, size=900)
-    A, b = dummies(viewers, films, films % 6), normal(rng, 900)
+    A, b = dummies(viewers, films, films % 6) @ sp.diags_array(rng.uniform(1, 2, 86)), normal(rng, 900)
     monkeypatch.setattr(nested, "null_rows", lambda *args: wrong(honest(*args)))
     with taking("columns"):
         result = solve(A, b, seed=0, backend="numpy")

@@ -66,11 +66,11 @@ class Search:
         by_pieces = partial(self._alike, pieces.span)
         yield by_pieces(pieces.whole(involved))
         may_guess = source.spare_passes and all(matrix.group.share(matrix.op.sparse or not matrix.op.m))
+        if may_guess and (known := pairwise.known(source)):
+            yield self._alike(pairwise.completed, known)
         classes = self._classes.shape[0] if may_guess else np.inf
         if classes <= _FEW_CLASSES:
             yield self._by_classes
-        if may_guess and (known := pairwise.known(source)):
-            yield self._alike(pairwise.completed, known)
         yield by_pieces(pieces.components(matrix, involved))
         if division := pieces.without_hubs(matrix, involved):
             yield by_pieces(division)

@@ -48,15 +48,17 @@ def _apart(S: Any, random: np.random.Generator) -> Host:
 
 
 def _eliminated(S: Any, chosen: Host, least: float) -> tuple[Round, Any]:
-    from scipy.sparse import diags_array, eye_array, vstack
+    from scipy.sparse import diags_array, eye_array, hstack, vstack
 
     first, rest, diagonal = np.flatnonzero(chosen), np.flatnonzero(~chosen), S.diagonal()
     inside = ratio(1.0 * (chosen & (diagonal > least)), diagonal)
     roots = diags_array(np.sqrt(inside[first]))
     half = roots @ S[first][:, rest]
     places = np.where(chosen, np.cumsum(chosen), len(first) + np.cumsum(~chosen)) - 1
-    E = vstack([-roots @ half, eye_array(len(rest), format="csr")], format="csr")[places]
-    return Round(inside, E, first[inside[first] == 0]), S[rest][:, rest] - half.T.tocsr() @ half
+    E = vstack([-roots @ half, same := eye_array(len(rest), format="csr")], format="csr")[places]
+    # One product is quicker than a difference, and is symmetric too: each sum has its terms in the same order.
+    left = hstack([S[rest][:, rest], -half.T.tocsr()], format="csr") @ vstack([same, half], format="csr")
+    return Round(inside, E, first[inside[first] == 0]), left
 
 
 def peel(S: Any, least: float, room: float) -> tuple[list[Round], Any]:

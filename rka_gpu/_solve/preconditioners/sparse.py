@@ -34,7 +34,9 @@ _SHARED, _USUAL_DEGREE = 16, 7
 _ODDS_AGAINST = 4
 #: The solves, the sweeps and the calls that the probes and the loop take with a factor.
 _SOLVES, _SWEEPS, _CALLS = 10, 12, 80
-#: Unless the graph is flat, the guess at the fill is a lower bound, and the price is this many times higher.
+#: A graph is flat if the square of its band's width is within this many times n.
+_FLAT = 2
+#: For any other graph the guess at the fill is a lower bound, and the price is this many times higher.
 _UNSURE = 2
 #: The Gram matrix may have this share of A's entries, or this many.
 _GRAM_SHARE, _GRAM_ENTRIES = 0.3, 1 << 24
@@ -92,7 +94,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
         )
     elif gram := built["sparse gram"]:
         orders = [order for order in (gram.band, built.get("order")) if order and order.fill <= most]
-        flat = gram.band.fill <= most and gram.flat and not cholesky.dense_columns(gram.S).any()
+        flat = gram.band.fill <= most and gram.width**2 <= _FLAT * n and not cholesky.dense_columns(gram.S).any()
         if flat:  # the band already bounds the fill, and a separate order would only cost time
             orders.append(fill.guessed(gram.S.nnz, gram.width))
         prices = [(_factor_seconds(situation, order), number) for number, order in enumerate(orders)]

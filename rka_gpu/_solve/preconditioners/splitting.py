@@ -21,10 +21,10 @@ _SOLVES = 5
 _SHARE, _ENTRIES = 0.5, 1 << 23
 #: A column is taken to depend on others once its pivot is below this. A has to confirm that.
 LEAST_PIVOT = 1e-10
-#: Peeling leaves about this many columns for each diagonal of the band.
-_CORE = 1.2
-#: A graph is flat if the square of its band's width is within this many times n.
-_FLAT = 2
+#: Peeling leaves about this many columns of a network for each diagonal of its band, and this share of a mesh.
+_CORE, _CORE_OF_A_MESH = 1.2, 0.25
+#: A graph is taken for a mesh if its band's width is within this many times n^⅔.
+_SOLID = 1.5
 
 
 class Stage(NamedTuple):
@@ -62,11 +62,6 @@ class Shifted(NamedTuple):
 
         return self.S - self.shift * eye_array(self.S.shape[0], format="csr")
 
-    @property
-    def flat(self) -> bool:
-        """Like a chain or a grid."""
-        return self.width**2 <= _FLAT * self.S.shape[0]
-
 
 def room(situation: Situation) -> float:
     return max(_SHARE * situation.run.matrix.entries, _ENTRIES)
@@ -84,9 +79,8 @@ def _dense_seconds(situation: Situation, n: float) -> float:
 
 
 def peeled_seconds(situation: Situation, formed: Shifted) -> float:
-    if formed.flat:
-        return np.inf
-    core = min(_CORE * formed.width, formed.S.shape[0])
+    n = formed.S.shape[0]
+    core = min(_CORE * formed.width, n) if formed.width > _SOLID * n ** (2 / 3) else _CORE_OF_A_MESH * n
     return situation.shared(fill.peel_seconds(formed.S.nnz)) + _dense_seconds(situation, core)
 
 

@@ -38,7 +38,7 @@ def test_a_sparse_factor_is_made_on_the_host(gpu, cupy, room):
     if not room:
         cupy.get_default_memory_pool().set_limit(400_000)
     backend = backends.select("cuda")
-    assert backends.place(backend, A, 10**6, True).backend.fill_counter() is backends.select("cpu").fill_counter()
+    assert backends.place(backend, A, 10**6, True).backend.compiled(distance).py_func is distance
     with taking("sparse gram"):
         result = solve(A, b, seed=0, backend="cuda")
     cupy.get_default_memory_pool().set_limit(0)

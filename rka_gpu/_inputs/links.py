@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backends import forest
 from ..backends.base import Host
 from .matrix import Matrix
 from .pattern import entries_of
@@ -83,37 +83,21 @@ class Pair(NamedTuple):
     unequal: Host
 
 
-def _tables(matrix: Matrix, ranges: list[range]) -> Iterator[tuple[Host, Host]]:
-    """For some rows at a time, the column and the entry that each factor has in each. Both are 0 if it has none."""
-    places = np.full(matrix.n, len(ranges), np.intp)
-    for number, columns in enumerate(ranges):
-        places[columns.start : columns.stop] = number
-    for indices, values, rows in entries_of(matrix):
-        shape = len(ranges) + 1, int(rows.max(initial=-1)) + 1
-        levels, entries, at = np.zeros(shape, np.int32), np.zeros(shape, values.dtype), places.take(indices)
-        at *= shape[1]
-        at += rows
-        levels.reshape(-1)[at], entries.reshape(-1)[at] = indices, values
-        yield levels, entries
-
-
 def pairs(matrix: Matrix, ranges: list[range]) -> list[Pair]:
     """Each two of those factors. A row links their columns if it has the same entry in both."""
-    found = {
-        (i, j): Pair(first, second, np.arange(size := len(first) + len(second), dtype=np.int32), np.zeros(size, bool))
-        for (i, first), (j, second) in combinations(enumerate(ranges), 2)
-    }
-    for levels, entries in _tables(matrix, ranges):
-        present = entries != 0
-        for (i, j), pair in found.items():
-            left, right = levels[i] - pair.first.start, levels[j] - (pair.second.start - len(pair.first))
-            if not (equal := (entries[i] == entries[j]) & present[i]).all():
-                pair.unequal[left[present[i] & ~equal]] = pair.unequal[right[present[j] & ~equal]] = True
-                left, right = left[equal], right[equal]
-            pair.labels[:] = _joined(pair.labels, left, right)
-    return [
-        pair._replace(
-            labels=_across_ranks(matrix, pair.labels), unequal=np.any(matrix.group.share(pair.unequal), axis=0)
-        )
-        for pair in found.values()
-    ]
+    count, nodes, spans = len(ranges), 0, []
+    places, offsets = np.full(matrix.n, count, np.uint8), np.zeros((count, count), np.int64)
+    for (i, first), (j, second) in combinations(enumerate(ranges), 2):
+        places[first.start : first.stop], places[second.start : second.stop] = i, j
+        offsets[i, j], offsets[j, i] = nodes - first.start, nodes + len(first) - second.start
+        spans.append((first, second, slice(nodes, nodes := nodes + len(first) + len(second))))
+    grown = forest.Forest(places, offsets, np.arange(nodes), np.zeros(nodes, bool))
+    for columns, values, rows in entries_of(matrix):
+        columns, values = columns.astype(np.int64), values.astype(matrix.op.work)  # so that it is compiled once
+        scratch = np.zeros(count + 1, np.int64), np.zeros(count + 1, values.dtype)
+        matrix.space.compiled(forest.link)(columns, values, rows, grown, *scratch)
+    roots, unequal = grown.parents, np.any(matrix.group.share(grown.unequal), axis=0)
+    while ((above := roots.take(roots)) != roots).any():
+        roots = above
+    labels = _across_ranks(matrix, roots)
+    return [Pair(first, second, labels[span] - labels[span].min(), unequal[span]) for first, second, span in spans]

@@ -162,7 +162,8 @@ def _unit_rows(rows: Any, weights: Host | None = None) -> Any:
 def _factor(matrix: Matrix, G: Any) -> cholesky.Factor | None:
     order: cholesky.Order | None = cholesky.by_band(G)[0]
     if not (order and order.band and order.fill <= _BAND_FILL * G.nnz):
-        order = cholesky.by_degree(G, fill.most(matrix.entries), matrix.space.fill_counter(), 1e3 * G.nnz)
+        count = matrix.space.compiled(cholesky.count_fill)
+        order = cholesky.by_degree(G, fill.most(matrix.entries), count, 1e3 * G.nnz)
     return order and cholesky.factor(G, order)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from . import cholesky, conjugate, linalg, pairs, philox
+from . import conjugate, linalg, pairs, philox
 from .base import (
     NARROW,
     PAIRED_SHARE,
@@ -176,9 +176,9 @@ class Backend(ABC):
         """That many distinct rows of m, in order. `philox.subset` defines them."""
         return philox.subset(key, m, count)
 
-    def fill_counter(self) -> Callable[..., bool]:
-        """`cholesky.count_fill`, compiled if this back end has Numba."""
-        return cholesky.count_fill
+    def compiled(self, loops: Callable[..., Any]) -> Callable[..., Any]:
+        """That function on host arrays, compiled if this back end has Numba."""
+        return loops
 
     @abstractmethod
     def speeds(self) -> Speeds: ...

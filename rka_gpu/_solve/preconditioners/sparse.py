@@ -104,7 +104,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
             yield stage("cholesky", seconds, _SWEEPS, partial(_build, situation, gram, orders[number]))
         if not flat and "order" not in built and "cholesky" not in built:
             flops = 1e10 * fill.order_seconds(gram.S.nnz, gram.width)
-            order = partial(cholesky.by_degree, gram.S, most, matrix.space.fill_counter(), flops)
+            order = partial(cholesky.by_degree, gram.S, most, matrix.space.compiled(cholesky.count_fill), flops)
             yield stage("order", _UNSURE * _by_degree_seconds(situation, gram.S.nnz, gram.width), _SWEEPS, order)
 
 

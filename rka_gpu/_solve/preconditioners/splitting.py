@@ -121,5 +121,5 @@ def stages(situation: Situation, formed: Shifted, as_it_stands: bool = True) -> 
     if key not in built:
         seconds = fill.order_seconds(S.nnz, formed.width)
         rest = sparse_seconds(situation, n, fill.guessed(S.nnz / 4, formed.width))
-        by_degree = partial(cholesky.by_degree, S, most, matrix.space.fill_counter(), 1e10 * seconds)
+        by_degree = partial(cholesky.by_degree, S, most, matrix.space.compiled(cholesky.count_fill), 1e10 * seconds)
         yield Stage(situation.shared(seconds) + rest, key, by_degree)

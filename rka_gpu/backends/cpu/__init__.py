@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..base import Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..primitives import Backend, Operator
-from . import batch, draws, pairs, survey, team
+from . import batch, draws, survey, team
 from .buffers import given, spare, threads_for
+from .jit import kernel
 from .operator import ColumnOperator, CpuOperator
 from .sparse import SparseOperator
 from .vector import LANES
@@ -21,6 +23,8 @@ _CORE_BYTES, _CORE_FLOPS_A_LANE, _LAPACK_FLOPS_A_LANE = 6e9, 3e9, 1.2e9
 _CORES_ON_THE_BUS = 12
 #: Up to this many variables, plain loops solve a system sooner than LAPACK inverts its factor.
 _WIDEST_FREE = 128
+
+_compiled = cache(kernel)
 
 
 class CpuBackend(Backend):
@@ -49,8 +53,8 @@ class CpuBackend(Backend):
         team.run(batch.solve_free, threads, given(G, float, 3), given(free, bool, 2), given(v, float, 2), out, *room)
         return out
 
-    def fill_counter(self) -> Callable[..., bool]:
-        return pairs.count_fill
+    def compiled(self, loops: Callable[..., Any]) -> Callable[..., Any]:
+        return _compiled(loops)
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
         rows = np.empty((systems, count), np.int64)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import cholesky
 from ..pairs import TRIES
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
 from .project import two_sum
@@ -18,8 +17,6 @@ from .vector import prefetch
 _GOLDEN = 0x9E3779B97F4A7C15
 #: Sorted rows are prefetched this many ahead.
 _AHEAD = 4
-
-count_fill = kernel(cholesky.count_fill)
 
 
 @inlined

@@ -219,8 +219,8 @@ class CudaBackend(Libraries):
     def operator(self, A: Any) -> Operator:
         return (SparseOperator if is_sparse(A) else CudaOperator)(self, transfer.resident(self.xp, A))
 
-    def fill_counter(self) -> Callable[..., bool]:
-        return importlib.import_module("..cpu", __package__).CpuBackend().fill_counter()
+    def compiled(self, loops: Callable[..., Any]) -> Callable[..., Any]:
+        return importlib.import_module("..cpu", __package__).CpuBackend().compiled(loops)
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
         rows = self.xp.empty((systems, count), np.int64)

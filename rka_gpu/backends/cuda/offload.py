@@ -44,8 +44,8 @@ class Offloading(Backend):
     def speeds(self) -> Speeds:
         return self.gpu.speeds()._replace(bytes=_BUS_BYTES, lapack=self.host.speeds().lapack, busy_entries=0)
 
-    def fill_counter(self) -> Callable[..., bool]:
-        return self.host.fill_counter()
+    def compiled(self, loops: Callable[..., Any]) -> Callable[..., Any]:
+        return self.host.compiled(loops)
 
     def operator(self, A: Any) -> Operator:
         return self.host.operator(A)

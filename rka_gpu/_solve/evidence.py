@@ -59,11 +59,8 @@ class Inquiry:
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
         self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
         self.reduced = situation.reduced if precondition is None and self.damp == self._of_x else None
-        #: The steps to price it at, once it has been left for another offer.
-        self.worth = 0.0
         self._search: Search | None = None
         self._last_pass = np.inf
-        self.spanned: Spanned | None = None
         self.first = self._probe(PROBES, self._of_x if precondition is None else None)
 
     def draw(self, count: int) -> Host:
@@ -117,6 +114,6 @@ class Inquiry:
                 spare, orthogonal = self.situation.run.monitor.affords(5), not (self.precondition and matrix.damp.any())
                 source = Source(matrix, scale, self._more, self._is_null, spare, orthogonal)
                 self._search = Search(source, *self._vectors(found))
-            spanned = self.spanned = self._search.pursue(most_vectors(self._search.involved))
+            spanned = self._search.pursue(most_vectors(self._search.involved))
             rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
         return Evidence(found.slack, spanned, None if self.damp else rank)

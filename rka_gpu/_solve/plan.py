@@ -90,7 +90,7 @@ def _by_offers(run: Run, setup: Setup) -> None:
         if offer is None:
             return
         situation.tried.append(offer.name)
-        situation.reopened.discard(offer.name)
+        situation.reopened.pop(offer.name, None)
         rivals = (
             other.seconds for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3)
         )

@@ -17,7 +17,6 @@ from .bounds import qr_growth
 from .costs import Costs, steps
 from .preconditioners.base import Preconditioner
 from .run import Run
-from .search import Spanned
 
 T = TypeVar("T")
 
@@ -82,11 +81,10 @@ class Situation:
     ill_conditioned: bool = False
     #: Whether x is better than a sample's solution, being the caller's or the loop's.
     warm: bool = False
-    #: The probes of column scaling, while they are unfinished; and the offers that were left for cheaper ones.
+    #: The probes of column scaling, while they are unfinished.
     inquiry: Any = None
-    reopened: set[str] = field(default_factory=set)
-    #: What steps with unscaled columns are taken to cost, once they have been left for another offer.
-    flat_seconds: float = 0.0
+    #: The offers that were left for cheaper ones, each with the price of the rest unless that is worked out anew.
+    reopened: dict[str, float | None] = field(default_factory=dict)
     #: The price of the best offer so far. One that costs more just to build need not be priced with care.
     cheapest: float = np.inf
     #: The steps after which the next offer would have been the cheaper.
@@ -123,10 +121,10 @@ class Situation:
         return self.setup.once("profile", lambda: profile(self.run.matrix))
 
     @property
-    def unspanned(self) -> Spanned | None:
-        """What the probes of column scaling showed of a null space, if they have not spanned it."""
-        spanned = (probes := self.inquiry or self.setup.built.get("evidence")) and probes.spanned
-        return None if spanned is None or spanned.null_space else spanned
+    def beyond_probes(self) -> bool:
+        """Whether the probes of column scaling have met a null space that is too large for any probes to span."""
+        spanned = (evidence := self.setup.built.get("evidence")) and evidence.spanned
+        return bool(spanned and not spanned.null_space and spanned.too_large)
 
     @property
     def reduced(self) -> Reduced | None:

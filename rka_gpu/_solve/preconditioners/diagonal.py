@@ -16,12 +16,13 @@ from ...backends.base import Host
 from ...backends.linalg import ratio
 from ..bounds import ErrorBound, of_scaling
 from ..costs import steps
-from ..evidence import Evidence, Inquiry
+from ..evidence import Evidence
 from ..null_space import SparseNullSpace
 from ..probe import PROBES
 from ..rank import NullSpace
 from ..sampled import cheapest_loop
 from ..situation import Offer, Situation
+from . import patience
 from .base import Preconditioner
 
 #: Column norms from a sample are noisy, and are used only if they differ by more than this factor.
@@ -40,12 +41,6 @@ _MOST_OMITTED = 0.1
 _MOST_INFLATION = 3.0
 #: A residual below this share of ‖b‖ suggests that it will prove the answer by itself.
 _CONSISTENT = 1e-6
-#: This many probes cost about one solve. Unscaled steps cost as many solves as the column norms are spread.
-_PROBES_A_SOLVE, _AFFORDABLE_PROBES = 4, 32
-#: This many are drawn whatever the next offer costs. More may cost this many times as much, since that may fail.
-_FEW_PROBES, _OVERRUN = 16, 2
-#: With nothing to move on to, the probes leave this share of the passes to an iteration that needs none.
-_LEFT_OVER = 0.25
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
@@ -71,10 +66,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
     )
     unproved = steps(situation.noise, situation.target(), _USUAL_CONTRACTION) * costs.fused_step(costs.k) + overhead
     if matrix.batch is None:
-        if inquiry := situation.inquiry:
-            needed = inquiry.worth
-        seconds = needed * costs.fused_step(costs.k + PROBES * ("evidence" not in built)) + overhead
-        seconds = max(seconds, unproved * without_proof, situation.flat_seconds)
+        seconds = max(situation.reopened.get("columns") or _steps_seconds(situation, needed), unproved * without_proof)
         if not without_proof or "rows" in situation.tried:
             yield Offer("columns", None, seconds, 2 + 6 * ("evidence" not in built), partial(_probed, situation))
     yield Offer(
@@ -132,43 +124,21 @@ def _unprobed(situation: Situation) -> Preconditioner:
     return _preconditioner(situation, None, flat=np.ones(situation.run.matrix.n, bool))
 
 
-def _evidence(situation: Situation) -> Evidence | None:
-    """x makes its way in the probes' sweeps. If they are left for a cheaper offer, this one stays open."""
-    run, costs, norms = situation.run, situation.costs, situation.column_norms
-    inquiry = situation.inquiry = situation.inquiry or Inquiry(situation, norms)
-    patience = situation.patience * costs.bare_step / costs.fused_step(costs.k + PROBES)
-    left, spare = run.monitor.max_passes - run.matrix.passes, situation.spare_passes
-
-    def by_spread(involved: Host) -> float:
-        spread = norms[0, involved].max(initial=0) / norms[0, involved].min(initial=np.inf)
-        return max(_PROBES_A_SOLVE * spread, _AFFORDABLE_PROBES)
-
-    def most_vectors(involved: Host) -> float:
-        by_price = _OVERRUN * _PROBES_A_SOLVE * patience / max(inquiry.first.steps, 1)
-        return min(by_spread(involved), max(by_price, _FEW_PROBES))
-
-    most_steps = inquiry.first.steps + (1 - _LEFT_OVER) * left
-    found = inquiry.pursue(min(patience, spare), most_steps, most_vectors)
-    if found is None and patience < np.inf and inquiry.first.steps < most_steps:
-        inquiry.worth = np.inf if spare < patience else inquiry.first.worth  # passes ran short, however cheap they are
-    elif (
-        found
-        and found.spanned
-        and found.spanned.wanted <= min(by_spread(found.spanned.involved), found.spanned.capacity)
-    ):
-        inquiry.worth = found.spanned.wanted / _PROBES_A_SOLVE * max(inquiry.first.steps, 1)
-    else:
-        return found
-    situation.reopened.add("columns")
-    return None
+def _steps_seconds(situation: Situation, count: float) -> float:
+    costs, probes = situation.costs, PROBES * ("evidence" not in situation.setup.built)
+    return count * costs.fused_step(costs.k + probes) + _CALLS * costs.speeds.call
 
 
 def _probed(situation: Situation) -> Preconditioner | None:
+    """Wherever it gives way to another offer, it stays open, at what the rest should cost."""
     built, damping = situation.setup.built, _damping(situation)
     if (damping > STRONG_DAMPING).all():
         return _preconditioner(situation, 1 / damping)
     fresh = "evidence" not in built
-    if (evidence := built.get("evidence") or _evidence(situation)) is None:
+    evidence = patience.pursue(situation) if fresh else built["evidence"]
+    if not isinstance(evidence, Evidence):
+        if evidence is not None:
+            situation.reopened["columns"] = _steps_seconds(situation, evidence)
         return None
     situation.inquiry, (slack, spanned, rank) = None, evidence
     if spanned is None or spanned.null_space or situation.run.affords(8):  # else a later call may get further
@@ -177,10 +147,9 @@ def _probed(situation: Situation) -> Preconditioner | None:
         return None
     if spanned is None or spanned.null_space:
         return _preconditioner(situation, slack, null_space=spanned and spanned.null_space, rank=rank)
-    if fresh and situation.unspanned:  # that changes the other offers
-        situation.reopened.add("columns")
+    if fresh and situation.beyond_probes:  # that changes the other offers
+        situation.reopened["columns"] = None
         return None
-    if situation.patience < np.inf:  # if the loop gives up for the next offer, that may fail too
-        situation.reopened.add("columns")
-        situation.flat_seconds = _OVERRUN * situation.patience * situation.costs.bare_step
+    if situation.patience < np.inf:
+        situation.reopened["columns"] = patience.OVERRUN * situation.patience * situation.costs.bare_step
     return _preconditioner(situation, slack, flat=spanned.involved)

@@ -55,7 +55,7 @@ def _advance(situation: Situation, quoted: float) -> Preconditioner | None:
     rival = situation.patience * costs.bare_step if situation.patience < np.inf else 0.0
     while stage := next_stage(situation):
         if stage.seconds > max(rival, _OVERRUN * quoted, _FEW_CALLS * costs.speeds.call):
-            situation.reopened.add("schur")
+            situation.reopened["schur"] = None
             return None
         if stage.key == "split":
             return setup.once("schur", lambda: (factored := stage.build()) and _build(situation, factored))

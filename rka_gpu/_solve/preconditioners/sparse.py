@@ -65,9 +65,8 @@ def offers(situation: Situation) -> Iterator[Offer]:
         return
     if built.get("complement") and "schur" not in built and complement.next_stage(situation):
         return  # that is what this factor would begin with
-    too_large = situation.unspanned and situation.unspanned.too_large
-    if too_large and ("sparse gram" in built or not complement.takes_gram(situation)):
-        return  # its probes could not span that null space either
+    if situation.beyond_probes and ("sparse gram" in built or not complement.takes_gram(situation)):
+        return  # only the Gram matrix is of use then, to be peeled
     most, n = fill.most(matrix.entries), matrix.n
 
     def stage(name: str, seconds: float, passes: float, build: Callable[[], Any]) -> Offer:

@@ -19,8 +19,9 @@ _COPIED, _GATHERED = 3, 25
 _SPARSE_ENTRY_BYTES = 20
 #: Each four vectors of a sparse sweep add this share of its time, and a term of the Gram matrix costs this many bytes.
 _FOUR_VECTORS, _PAIR_BYTES = 0.6, 70
-#: The reads of an array of x's size in a step of conjugate gradients that a kernel takes.
-_FUSED_READS = 6
+#: The reads of an array of x's size in a step of conjugate gradients that a kernel takes, and its share of a sweep's
+#: time for a row.
+_FUSED_READS, _FUSED_ROW = 6, 0.25
 #: The share of a matrix product's speed that a sweep with few right-hand sides reaches, and one with many.
 _FEW_SPEED, _MANY_SPEED = 0.45, 0.8
 #: The calls, and the reads of an array of x's size, that the loop spends on a step beside its sweep.
@@ -81,12 +82,14 @@ class Costs:
         """Picking that many distinct rows, which one host thread does."""
         return rows * _CHOICE_SECONDS
 
+    def _sparse(self, rows: float, k: int, row_share: float = 1.0) -> float:
+        one = self._read(rows) + row_share * rows * self.speeds.row
+        return (1 + _FOUR_VECTORS * (k > 1) * math.ceil(k / 4)) * one
+
     def sweep(self, rows: float | None = None, k: int | None = None, by_products: bool = True) -> float:
         rows, k, speeds = self.m if rows is None else rows, k or self.k, self.speeds
         if self.matrix.sparse:
-            return speeds.call + (1 + _FOUR_VECTORS * (k > 1) * math.ceil(k / 4)) * (
-                self._read(rows) + rows * speeds.row
-            )
+            return speeds.call + self._sparse(rows, k)
         speed = speeds.double * max(_FEW_SPEED, by_products * _MANY_SPEED * k / (k + _PADDING))
         memory = self._read(rows) + rows * k * self._item / speeds.bytes
         arithmetic = rows * (4 * self.n * k * self._real_flops / speed + speeds.row * min(k, FEW_VECTORS))
@@ -94,12 +97,8 @@ class Costs:
 
     def fused_step(self, k: int) -> float:
         """One of many steps with a diagonal, in one call."""
-        return (
-            self.sweep(k=k)
-            - self.speeds.call
-            + _FUSED_READS * k * self.n * self._item / self.speeds.bytes
-            + self.speeds.call / 20
-        )
+        sweep = self._sparse(self.m, k, _FUSED_ROW) if self.matrix.sparse else self.sweep(k=k) - self.speeds.call
+        return sweep + _FUSED_READS * k * self.n * self._item / self.speeds.bytes + self.speeds.call / 20
 
     def pairs(self, terms: float) -> float:
         """A sparse Gram matrix."""

@@ -16,7 +16,7 @@ from ..backends.linalg import EPS, norm
 from ..backends.semidefinite import above
 from .bases import of_rows, placed
 from .null_space import SparseNullSpace
-from .probe import NULL
+from .probe import NULL, group_width
 from .run import Run
 
 #: Up to this many vectors stay dense, and are checked as they are. As many random combinations stand for more.
@@ -84,13 +84,13 @@ class _Checker(NamedTuple):
 
     def refined(self, found: Dependence, Z: Any) -> Any:
         """Many vectors after a step of refinement, with no new entries. None if that would take too many passes."""
-        teams = _teams(Z.tocsc())
-        if teams is None or not self.run.affords((count := teams.max() + 1) / _FEW + 2):
+        teams, width = _teams(Z.tocsc()), group_width(self.run.matrix)
+        if teams is None or not self.run.affords((count := teams.max() + 1) / width + 2):
             return None
         places = np.arange(Z.shape[0]).repeat(np.diff(Z.indptr)), teams[Z.indices]
         sums = np.zeros((Z.shape[0], count))
         sums[places] = Z.data
-        parts = np.split(sums, range(_FEW, count, _FEW), axis=1)
+        parts = np.split(sums, range(width, count, width), axis=1)
         Z.data += np.hstack([self.correction(found, self.sweep(found.E @ part)) for part in parts])[places]
         return Z
 

@@ -11,7 +11,7 @@ from .._kaczmarz.sampling import Stream, generator
 from ..backends.base import Array, Host, spans
 from ..backends.linalg import EPS, norm, ratio
 from .null_space import Source
-from .probe import NULL, PROBES, Probe, Probed
+from .probe import NULL, PROBES, Probe, Probed, group_width
 from .rank import rcond_of
 from .run import Run
 from .search import Search, Spanned
@@ -19,8 +19,6 @@ from .situation import Situation
 
 #: Damping of this share of a typical column's norm is probed with A. Less would only blur A's own null space.
 _FELT_DAMPING = 1e-4
-#: Further probes go in groups of four up to this many. Their vectors take no more room than A, or than these entries.
-_WIDEST_GROUP, _FEW_ENTRIES = 32, 1 << 20
 #: They may take this many times the steps of the first.
 _LATER_STEPS = 3
 #: Vectors that are put together from parts of null vectors may fit this many times worse than those do.
@@ -86,8 +84,7 @@ class Inquiry:
 
     def _more(self, count: int) -> tuple[Host, float] | None:
         matrix, parts = self.situation.run.matrix, []
-        width = 4 * int(np.clip(max(matrix.entries / 4, _FEW_ENTRIES) / (4 * matrix.n), 1, _WIDEST_GROUP / 4))
-        for group in spans(-(-count // 4) * 4, width):
+        for group in spans(-(-count // 4) * 4, group_width(matrix)):
             steps = min(_LATER_STEPS * self.first.steps + 20, self._last_pass - matrix.passes)
             found = self._probe(group.stop - group.start).pursue(np.inf, steps)
             if found is None or found.null is None:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host
 from ..backends.conjugate import Reduced
 from ..backends.linalg import EPS, inner, norm, ratio
@@ -43,6 +44,12 @@ _SPEEDING_UP = 0.6
 _X_LAGS = 3
 #: With a factor, up to this many steps go without a line search, as long as each cuts the gradient by this much.
 _PLAIN_STEPS, _PLAIN_CUT = 4, 1e-3
+#: Many vectors go in groups of four up to this many. A group takes no more room than A, or than these entries.
+_WIDEST_GROUP, _FEW_ENTRIES = 32, 1 << 20
+
+
+def group_width(matrix: Matrix) -> int:
+    return 4 * int(np.clip(max(matrix.entries / 4, _FEW_ENTRIES) / (4 * matrix.n), 1, _WIDEST_GROUP / 4))
 
 
 class Probed(NamedTuple):

@@ -15,7 +15,7 @@ from .linalg import Host, ratio
 from .semidefinite import Split, above
 
 #: A round draws on this share of the columns, the sparsest, and on none that meets more than the second share.
-_SPARSEST, _FULLEST = 0.6, 1 / 8
+_SPARSEST, FULLEST = 0.6, 1 / 8
 #: It looks this many times for columns that meet no chosen one.
 _LOOKS = 3
 #: It costs as much as this many flops of a dense factor for each entry, and this many in all.
@@ -37,7 +37,7 @@ def _apart(S: Any, random: np.random.Generator) -> Host:
     n, counts = S.shape[0], np.diff(S.indptr)
     places = counts.astype(np.int64) * n + random.permutation(n)
     chosen = counts == 0
-    free = ~chosen & (counts <= min(np.quantile(counts, _SPARSEST), _FULLEST * n + 1))
+    free = ~chosen & (counts <= min(np.quantile(counts, _SPARSEST), FULLEST * n + 1))
     for _ in range(_LOOKS):
         if not len(columns := np.flatnonzero(free)):
             break

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import cholesky, semidefinite
+from ...backends import cholesky, peeling, semidefinite
 from ...backends.base import Host
 from ...backends.conjugate import Extension, Reduced
 from ...backends.linalg import EPS, ratio
@@ -24,6 +24,10 @@ from .splitting import LEAST_PIVOT, Factored, Shifted, Stage
 _SWEEPS, _CALLS = 6, 10
 #: A product of two entries costs as much as this many bytes, and an entry of a dense S the second number.
 _PRODUCT_BYTES, _ENTRY_BYTES = 16, 300
+#: Seconds to sum, sort and order an entry of a sparse S.
+_FORMED = 2.5e-7
+#: This many rows of S show what share it has of the entries that it could. That is seldom below the second number.
+_SAMPLED_ROWS, _LEAST_SHARE = 16, 0.05
 #: Before E shows them, its products are taken to be this many times fewer than they could be.
 _REPEATED = 4
 #: With more columns than this, those that the block explains are left out of S. Its price is worked out with care
@@ -48,17 +52,42 @@ def _dense_seconds(situation: Situation, n: int, products: float) -> float:
     return situation.shared(forming) + 4 * n * n * costs.k / speeds.double if fits else np.inf
 
 
-def _hoped_seconds(situation: Situation, n: int, products: float, entries: float) -> float:
-    """For a sparse S that is not formed yet. Its factor is hoped to be thin."""
+def _hoped_seconds(situation: Situation, n: int, products: float, entries: float, core: int = 0) -> float:
+    """For a sparse S that is not formed yet. Its factor is hoped to be thin, but for a dense core."""
     costs, entries = situation.costs, min(entries, n * n)
-    forming = situation.shared(costs.pairs(products) + fill.BY_BAND * entries + _CALLS * costs.speeds.call)
-    return forming + splitting.sparse_seconds(situation, n, cholesky.Order(None, 4 * n, 0))
+    forming = costs.pairs(products) + _FORMED * entries + _CALLS * costs.speeds.call
+    rest = fill.PEELED * entries + fill.dense_seconds(core) if core else 0.0
+    return situation.shared(forming + rest) + splitting.sparse_seconds(situation, n, cholesky.Order(None, 4 * n, 0))
 
 
-def _entries(E: Any) -> float:
-    """Those in half of S, at most. Most products may fall into the rows of a few columns, such as years."""
+def _most_degrees(E: Any) -> Host:
+    """The entries in each row of S, at most."""
     lengths = np.diff(E.indptr)
-    return float(np.minimum(np.bincount(E.indices, lengths.repeat(lengths)), E.shape[1]).sum()) / 2
+    return np.minimum(np.bincount(E.indices, lengths.repeat(lengths), E.shape[1]), E.shape[1])
+
+
+def _share_of(E: Any, most: Host) -> float:
+    """The share of those that S has, as a few of its rows show it."""
+    ends = np.cumsum(most)
+    rows = np.searchsorted(ends, (np.arange(_SAMPLED_ROWS) + 0.5) * ends[-1] / _SAMPLED_ROWS)
+    return float(np.mean(ratio(np.diff((E[:, rows].T.tocsr() @ E).indptr), most[rows])))
+
+
+def _sparse_seconds(situation: Situation, E: Any, products: float, rival: float) -> float:
+    """The same once E is known. It looks no closer than it takes to tell whether that beats the rival price."""
+    n, once = E.shape[1], situation.setup.once
+    if rival < _WORTH_A_LOOK:
+        return _hoped_seconds(situation, n, products, products)
+
+    def seconds(share: float) -> float:
+        core = np.count_nonzero(most * share**0.5 >= peeling.FULLEST * np.arange(1, n + 1))
+        entries = share * most.sum()
+        return _hoped_seconds(situation, n, products, entries, core) if entries <= splitting.room(situation) else np.inf
+
+    unsorted = once("most degrees", partial(_most_degrees, E))
+    most = np.sort(unsorted)[::-1]
+    at_best = seconds(_LEAST_SHARE)
+    return at_best if at_best > rival else seconds(once("share of degrees", partial(_share_of, E, unsorted)))
 
 
 def _ridge(situation: Situation, extension: Extension) -> Host:
@@ -144,7 +173,7 @@ def _stages(situation: Situation) -> Iterator[Stage]:
     n, rows = matrix.n - len(reduced.sizes), float(reduced.sizes.sum()) * (reduced.longest_row + 1) / 2
     if "extension" not in built:
         products = rows + float(np.square(np.minimum(reduced.sizes, n), dtype=float).sum()) / 2 / _REPEATED
-        seconds = min(_dense_seconds(situation, n, rows), _hoped_seconds(situation, n, products, products))
+        seconds = min(_dense_seconds(situation, n, rows), _hoped_seconds(situation, n, products, products / 2))
         if seconds > _WORTH_A_LOOK and _nests(situation, reduced):
             seconds = min(seconds, _dense_seconds(situation, _FEW_COLUMNS, rows))
         yield Stage(seconds, "extension", partial(_extend, situation, reduced))
@@ -155,8 +184,7 @@ def _stages(situation: Situation) -> Iterator[Stage]:
     dense = _dense_seconds(situation, n, products)
     yield Stage(dense, "split", partial(_split_dense, situation, reduced, extension))
     if "complement" not in built:
-        entries = products if dense < _WORTH_A_LOOK else situation.setup.once("entries", partial(_entries, extension.E))
-        seconds = _hoped_seconds(situation, n, products, entries)
+        seconds = _sparse_seconds(situation, extension.E, products, dense)
         yield Stage(seconds, "complement", partial(_form_sparse, situation, reduced, extension))
     elif built["complement"]:
         yield from splitting.stages(situation, built["complement"])

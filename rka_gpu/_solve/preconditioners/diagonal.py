@@ -28,9 +28,9 @@ from .base import Preconditioner
 #: Column norms from a sample are noisy, and are used only if they differ by more than this factor.
 _UNEVEN_IN_A_SAMPLE = 1.5
 #: The steps that the price assumes where nothing has shown the conditioning, their contraction, and the other calls.
-_USUAL_STEPS, _USUAL_CONTRACTION, _CALLS = 40, 0.4, 60
+_USUAL_STEPS, _USUAL_CONTRACTION, _CALLS = 75, 0.4, 60
 #: Where each row reaches over few columns, the steps are at least this many times those that cross all n.
-_CROSSINGS = 3
+_CROSSINGS = 6
 #: The slack that tells when to stop and look, where none is proved.
 GUESSED_SLACK = 16.0
 #: Damping of this share of the largest column norm makes the answer unique; of the second, it gives a good bound.

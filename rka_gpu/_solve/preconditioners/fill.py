@@ -9,7 +9,7 @@ from ...backends.cholesky import Order
 #: and for an entry in a solve.
 BY_BAND, _BY_DEGREE, _BY_WIDTH, _FILL, _FLOP, _SOLVE = 1e-7, 4e-7, 2e-7, 1.5e-7, 2e-10, 1.2e-8
 #: The same for all rounds of peeling, and for an entry in them; and in a dense factor, for a flop and for an entry.
-_ROUNDS, _PEELED, _DENSE_FLOP, _DENSE_ENTRY = 8e-3, 4e-7, 4.5e-11, 1.5e-8
+_ROUNDS, PEELED, _DENSE_FLOP, _DENSE_ENTRY = 8e-3, 4e-7, 4.5e-11, 1.5e-8
 #: LAPACK's share of that time, on a band.
 _BANDED = 0.15
 #: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries, at this
@@ -41,7 +41,7 @@ def factor_seconds(order: Order, n: int) -> float:
 
 
 def peel_seconds(entries: float) -> float:
-    return _ROUNDS + _PEELED * entries
+    return _ROUNDS + PEELED * entries
 
 
 def dense_seconds(n: float) -> float:

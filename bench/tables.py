@@ -109,8 +109,8 @@ def seasons() -> Any:
 
 
 def networks() -> Any:
-    """nycflights13's flights: the arrival delay, on each interaction of two of aircraft, destination and month."""
-    return _effects("nycflights13", "flights", "arr_delay", [], ["tailnum:month", "dest:month", "tailnum:dest"])
+    """nycflights13's flights: the arrival delay, on each two of carrier, destination and day, as in a gravity model."""
+    return _effects("nycflights13", "flights", "arr_delay", [], ["carrier:month:day", "dest:month:day", "carrier:dest"])
 
 
 def batters() -> Any:

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import scipy.sparse as sp
 
-from rka_gpu._solve.preconditioners import complement, splitting
+from rka_gpu._solve.preconditioners import forecast, splitting
 from rka_gpu._solve.probe import NULL
 from rka_gpu.backends import peeling
 
@@ -27,7 +27,7 @@ def peeled():
     with (
         mock.patch.multiple(peeling, _FLOPS_AN_ENTRY=0, _FLOPS_A_ROUND=0),
         mock.patch.object(splitting, "peeled_seconds", lambda *_: 0.0),
-        mock.patch.object(complement, "_dense_seconds", lambda *_: np.inf),
+        mock.patch.object(forecast, "dense_seconds", lambda *_: np.inf),
     ):
         yield
 

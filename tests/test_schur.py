@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsmr
 
 from bench.planner import taking
 from rka_gpu import Solver, solve
-from rka_gpu._solve.preconditioners import complement, schur
+from rka_gpu._solve.preconditioners import forecast, schur
 from rka_gpu.backends import cholesky, semidefinite
 from rka_gpu.backends.cpu import CpuBackend, team
 
@@ -26,10 +26,10 @@ FORMS = pytest.mark.parametrize("form", ["dense", "sparse", "peeled"])
 
 @contextmanager
 def eliminating(form):
-    other = "_hoped_seconds" if form == "dense" else "_dense_seconds"
+    other = "hoped_seconds" if form == "dense" else "dense_seconds"
     with (
         taking("schur"),
-        mock.patch.object(complement, other, lambda *_: np.inf),
+        mock.patch.object(forecast, other, lambda *_: np.inf),
         mock.patch.object(schur, "_FEW_CALLS", np.inf),
         peeled() if form == "peeled" else nullcontext(),
     ):

@@ -156,7 +156,7 @@ def _unit_rows(rows: Any, weights: Host | None = None) -> Any:
         return rows / norm(rows)[:, None]
     values = rows.data if weights is None else rows.data * weights.take(rows.indices)
     lengths = np.sqrt(np.add.reduceat(values * values, rows.indptr[:-1]))
-    return type(rows)((values / lengths.repeat(np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape)
+    return type(rows)((values / lengths.repeat(np.diff(rows.indptr)), rows.indices.copy(), rows.indptr), rows.shape)
 
 
 def _factor(matrix: Matrix, G: Any) -> cholesky.Factor | None:

@@ -12,27 +12,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import cholesky, peeling, semidefinite
+from ...backends import semidefinite
 from ...backends.base import Host
 from ...backends.conjugate import Extension, Reduced
 from ...backends.linalg import EPS, ratio
 from ..situation import Situation
-from . import fill, splitting
+from . import forecast, splitting
 from .splitting import LEAST_PIVOT, Factored, Shifted, Stage
 
 #: The sweeps and the calls that all stages take, beside the products and the factor.
 _SWEEPS, _CALLS = 6, 10
-#: A product of two entries costs as much as this many bytes, and an entry of a dense S the second number.
-_PRODUCT_BYTES, _ENTRY_BYTES = 16, 300
-#: Seconds to sum, sort and order an entry of a sparse S.
-_FORMED = 2.5e-7
-#: This many rows of S show what share it has of the entries that it could. That is seldom below the second number.
-_SAMPLED_ROWS, _LEAST_SHARE = 16, 0.05
 #: Before E shows them, its products are taken to be this many times fewer than they could be.
 _REPEATED = 4
-#: With more columns than this, those that the block explains are left out of S. Its price is worked out with care
-#: from these seconds on.
-_FEW_COLUMNS, _WORTH_A_LOOK = 200, 0.005
+#: With more columns than this, those that the block explains are left out of S.
+_FEW_COLUMNS = 200
 #: The rounding error of a sparse S.
 _SHIFT = 32 * EPS
 
@@ -43,51 +36,6 @@ class Extended(NamedTuple):
     explained: Any = None
     #: S, if it is the whole Gram matrix.
     whole: Shifted | None = None
-
-
-def _dense_seconds(situation: Situation, n: int, products: float) -> float:
-    costs, speeds = situation.costs, situation.costs.speeds
-    forming = (_PRODUCT_BYTES * products + _ENTRY_BYTES * n * n) / speeds.bytes + n**3 / 3 / speeds.double
-    fits = 2 * n * n <= fill.most(situation.run.matrix.entries)  # with the tables that it is summed in
-    return situation.shared(forming) + 4 * n * n * costs.k / speeds.double if fits else np.inf
-
-
-def _hoped_seconds(situation: Situation, n: int, products: float, entries: float, core: int = 0) -> float:
-    """For a sparse S that is not formed yet. Its factor is hoped to be thin, but for a dense core."""
-    costs, entries = situation.costs, min(entries, n * n)
-    forming = costs.pairs(products) + _FORMED * entries + _CALLS * costs.speeds.call
-    rest = fill.PEELED * entries + fill.dense_seconds(core) if core else 0.0
-    return situation.shared(forming + rest) + splitting.sparse_seconds(situation, n, cholesky.Order(None, 4 * n, 0))
-
-
-def _most_degrees(E: Any) -> Host:
-    """The entries in each row of S, at most."""
-    lengths = np.diff(E.indptr)
-    return np.minimum(np.bincount(E.indices, lengths.repeat(lengths), E.shape[1]), E.shape[1])
-
-
-def _share_of(E: Any, most: Host) -> float:
-    """The share of those that S has, as a few of its rows show it."""
-    ends = np.cumsum(most)
-    rows = np.searchsorted(ends, (np.arange(_SAMPLED_ROWS) + 0.5) * ends[-1] / _SAMPLED_ROWS)
-    return float(np.mean(ratio(np.diff((E[:, rows].T.tocsr() @ E).indptr), most[rows])))
-
-
-def _sparse_seconds(situation: Situation, E: Any, products: float, rival: float) -> float:
-    """The same once E is known. It looks no closer than it takes to tell whether that beats the rival price."""
-    n, once = E.shape[1], situation.setup.once
-    if rival < _WORTH_A_LOOK:
-        return _hoped_seconds(situation, n, products, products)
-
-    def seconds(share: float) -> float:
-        core = np.count_nonzero(most * share**0.5 >= peeling.FULLEST * np.arange(1, n + 1))
-        entries = share * most.sum()
-        return _hoped_seconds(situation, n, products, entries, core) if entries <= splitting.room(situation) else np.inf
-
-    unsorted = once("most degrees", partial(_most_degrees, E))
-    most = np.sort(unsorted)[::-1]
-    at_best = seconds(_LEAST_SHARE)
-    return at_best if at_best > rival else seconds(once("share of degrees", partial(_share_of, E, unsorted)))
 
 
 def _ridge(situation: Situation, extension: Extension) -> Host:
@@ -164,7 +112,7 @@ def _stages(situation: Situation) -> Iterator[Stage]:
     matrix, built = situation.run.matrix, situation.setup.built
     if "reduced" not in built and matrix.block_width:
         n = matrix.n - matrix.block_width
-        seconds = min(_dense_seconds(situation, n, 0), _hoped_seconds(situation, n, 0, 0))
+        seconds = min(forecast.dense_seconds(situation, n, 0), forecast.hoped_seconds(situation, n, 0, 0))
         yield Stage(seconds, "reduced", lambda: situation.reduced)
     elif takes_gram(situation):
         yield from _whole_stages(situation)
@@ -173,18 +121,19 @@ def _stages(situation: Situation) -> Iterator[Stage]:
     n, rows = matrix.n - len(reduced.sizes), float(reduced.sizes.sum()) * (reduced.longest_row + 1) / 2
     if "extension" not in built:
         products = rows + float(np.square(np.minimum(reduced.sizes, n), dtype=float).sum()) / 2 / _REPEATED
-        seconds = min(_dense_seconds(situation, n, rows), _hoped_seconds(situation, n, products, products / 2))
-        if seconds > _WORTH_A_LOOK and _nests(situation, reduced):
-            seconds = min(seconds, _dense_seconds(situation, _FEW_COLUMNS, rows))
+        sparse = forecast.hoped_seconds(situation, n, products, products / 2)
+        seconds = min(forecast.dense_seconds(situation, n, rows), sparse)
+        if seconds > forecast.WORTH_A_LOOK and _nests(situation, reduced):
+            seconds = min(seconds, forecast.dense_seconds(situation, _FEW_COLUMNS, rows))
         yield Stage(seconds, "extension", partial(_extend, situation, reduced))
         return
     extension = built["extension"].extension
     n = len(extension.scale)
     products = rows + float(np.square(np.diff(extension.E.indptr), dtype=float).sum()) / 2
-    dense = _dense_seconds(situation, n, products)
+    dense = forecast.dense_seconds(situation, n, products)
     yield Stage(dense, "split", partial(_split_dense, situation, reduced, extension))
     if "complement" not in built:
-        seconds = _sparse_seconds(situation, extension.E, products, dense)
+        seconds = forecast.sparse_seconds(situation, extension.E, products, dense)
         yield Stage(seconds, "complement", partial(_form_sparse, situation, reduced, extension))
     elif built["complement"]:
         yield from splitting.stages(situation, built["complement"])

@@ -81,7 +81,7 @@ def routes() -> Any:
 
 def _effects(package: str, name: str, target: str, numbers: list[str], categories: list[str]) -> Any:
     """A sparse column for every level of each category, so that the matrix is rank-deficient. "a:b" has their cells."""
-    table = _table(package, name, [target, *numbers, *(c for c in categories if ":" not in c)])
+    table = _table(package, name, [target, *numbers, *dict.fromkeys(":".join(categories).split(":"))])
     rows, codes = np.arange(len(table)), (table.groupby(c.split(":"), sort=False).ngroup() for c in categories)
     levels = [scipy.sparse.csr_array((np.ones(len(rows)), (rows, column))) for column in codes]
     A = scipy.sparse.hstack([*levels, scipy.sparse.csr_array(table[numbers].to_numpy(float))], format="csr")

@@ -75,7 +75,8 @@ def _open(situation: Situation, offer: Offer) -> bool:
     """A factor of a sparse A is out of reach if it would take longer than the call may. LAPACK hears no limit."""
     monitor, iterates = situation.run.monitor, offer.name in ("columns", "rows")
     reach = max(_LONGEST_SECONDS, monitor.max_passes * situation.costs.bare_step)
-    reach = min(reach, _OVERPRICED * monitor.time_limit)
+    if not situation.run.matrix.group.distributed:  # ranks may have different limits, and have to plan alike
+        reach = min(reach, _OVERPRICED * monitor.time_limit)
     affordable = not situation.run.matrix.sparse or iterates or not reach < offer.seconds < np.inf
     return affordable and (offer.name not in situation.tried or offer.name in situation.reopened)
 

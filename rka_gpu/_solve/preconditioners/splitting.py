@@ -23,6 +23,8 @@ _SHARE, _ENTRIES = 0.5, 1 << 23
 LEAST_PIVOT = 1e-10
 #: Peeling leaves about this many columns of a network for each diagonal of its band, and this share of a mesh.
 _CORE, _CORE_OF_A_MESH = 1.2, 0.25
+#: A network's core may turn out this many times smaller. Peeling shows that, and is bought at odds of one in so many.
+_DOUBT, _ODDS_AGAINST = 2, 6
 #: A graph is taken for a mesh if its band's width is within this many times n^⅔.
 _SOLID = 1.5
 
@@ -79,9 +81,12 @@ def _dense_seconds(situation: Situation, n: float) -> float:
 
 
 def peeled_seconds(situation: Situation, formed: Shifted) -> float:
-    n = formed.S.shape[0]
-    core = min(_CORE * formed.width, n) if formed.width > _SOLID * n ** (2 / 3) else _CORE_OF_A_MESH * n
-    return situation.shared(fill.peel_seconds(formed.S.nnz)) + _dense_seconds(situation, core)
+    n, peel = formed.S.shape[0], situation.shared(fill.peel_seconds(formed.S.nnz))
+    if formed.width <= _SOLID * n ** (2 / 3):
+        return peel + _dense_seconds(situation, _CORE_OF_A_MESH * n)
+    core = min(_CORE * formed.width, n)
+    worth_a_try = _dense_seconds(situation, core / _DOUBT) < np.inf and core < n / 2
+    return peel + min(_dense_seconds(situation, core), _ODDS_AGAINST * peel if worth_a_try else np.inf)
 
 
 def _least_pivot(situation: Situation, formed: Shifted) -> float:

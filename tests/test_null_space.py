@@ -1,6 +1,7 @@
 """Large null spaces of sparse matrices, by each way of spanning them."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -26,6 +27,11 @@ def first_probes(monkeypatch):
 @pytest.fixture
 def no_classes(monkeypatch):
     monkeypatch.setattr(search.Search, "_by_classes", lambda *args: np.inf)
+
+
+def only(offer):
+    """So that no other preconditioner takes over after the first stage."""
+    return mock.patch.object(plan, "PRECONDITIONERS", ({"columns": diagonal, "sparse gram": sparse}[offer],))
 
 
 def assert_least_norm(result, A, b):
@@ -68,7 +74,7 @@ def test_pairs_of_factors_show_the_null_space(monkeypatch, first_probes, no_clas
     rng = np.random.default_rng(0)
     A = sp.csr_array(form(gravity(rng, 600, 1 if form is as_a_formula else 0.9), rng))
     b = normal(rng, A.shape[0])
-    with taking(offer):
+    with only(offer):
         assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
 
 
@@ -76,7 +82,7 @@ def test_a_tiny_covariate_that_is_given_twice_is_halved(first_probes, no_classes
     rng = np.random.default_rng(0)
     A = sp.csr_array(with_covariates(gravity(rng, 600), rng))
     b = normal(rng, A.shape[0])
-    with taking("columns"):
+    with only("columns"):
         x = solve(sp.hstack([A, A[:, [-1]]]), b, seed=0, backend="numpy").x
     exact = least_norm(A, b)[0]
     assert distance(x[:-2], exact[:-1]) < 1e-11 and distance(x[-2:], exact[[-1, -1]] / 2) < 1e-11
@@ -87,7 +93,7 @@ def test_a_solver_keeps_what_pairs_show_through_a_pickle(backend, monkeypatch, f
     rng = np.random.default_rng(0)
     A = sp.csr_array(with_covariates(gravity(rng, 600, 1), rng))
     b, kept = normal(rng, A.shape[0]), A[:, [5]].toarray()[:, 0] == 0
-    with taking("columns"):
+    with only("columns"):
         solver = Solver(A, sample_weight=kept, seed=0, backend=backend)
         solver.solve(b + 1)
         assert_least_norm(pickle.loads(pickle.dumps(solver)).solve(b), A[kept], b[kept])
@@ -98,7 +104,7 @@ def test_probes_are_drawn_for_what_pairs_do_not_show(monkeypatch, no_classes):
     A, more = gravity(rng, 600), evidence.Inquiry._more
     A, b = sp.hstack([A, A @ rng.integers(3, size=(A.shape[1], 6))], format="csr"), normal(rng, A.shape[0])
     monkeypatch.setattr(evidence.Inquiry, "_more", lambda self, count: drawn.append(count) or more(self, count))
-    with taking("sparse gram"):
+    with only("sparse gram"):
         assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
     assert 3 < sum(drawn) < 16
 
@@ -108,7 +114,7 @@ def test_pairs_are_not_believed_without_a_sweep(monkeypatch, no_classes):
     A = gravity(rng, 200)
     A.data[0], b = 2, normal(rng, A.shape[0])
     monkeypatch.setattr(links, "pairs", lambda *args: [p._replace(unequal=p.unequal & False) for p in honest(*args)])
-    with taking("sparse gram"):
+    with only("sparse gram"):
         assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
 
 

@@ -64,6 +64,7 @@ def test_a_gram_matrix_with_no_block_is_peeled_whole(backend, damp):
         assert distance(found.x, (b @ left * sigma)[:rank] / (sigma**2 + damp**2)[:rank] @ right[:rank]) < 1e-10
 
 
+@pytest.mark.slow
 def test_the_planner_peels_a_network_of_rare_levels(native):
     rng = np.random.default_rng(0)
     A = rare_levels(rng, 3000)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 
 from bench.planner import taking
 from rka_gpu import Solver, solve
-from rka_gpu._inputs import links, pattern
+from rka_gpu._inputs import factors, links, pattern
 from rka_gpu._solve import bases, evidence, nested, plan, search
 from rka_gpu._solve.preconditioners import diagonal, sparse
 
@@ -51,6 +51,22 @@ def test_links_give_the_components(seed):
     assert len({*zip(found, exact, strict=True)}) == found.max() + 1 == count
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_two_factors_cancel_in_their_whole_null_space(seed):
+    """Trees cancel whatever their entries, and cycles only if their scales are those of rows and columns."""
+    rng = np.random.default_rng(seed)
+    A = sp.csr_array(all_scaled(dummies(*rng.integers(40, size=(2, 30 + 3 * seed))), rng))
+    A.data[rng.integers(A.nnz, size=seed % 3)] *= rng.choice([0, 1 + 1e-7])
+    A = sp.csr_array(A[:, sp.linalg.norm(A, axis=0) > 0])
+    A.sort_indices()
+    split = 1 + A.indices[A.indptr[:-1][np.diff(A.indptr) == 2]].max()
+    matrix = Solver(A, backend="numpy")._system.matrix
+    values, rows, columns = factors.cancelling(matrix, [range(split), range(split, A.shape[1])])
+    null, lengths = sp.csr_array((values, (rows, columns)), (rows.max() + 1, A.shape[1])), sp.linalg.norm(A, axis=0)
+    assert null.shape[0] == A.shape[1] - np.linalg.matrix_rank(A.toarray() / lengths, 1e-12)
+    assert (sp.linalg.norm(A @ null.T, axis=0) < 1e-14 * sp.linalg.norm(null * lengths, axis=1)).all()
+
+
 def as_a_formula(A, rng):
     """An intercept, and each factor without its first level."""
     return sp.hstack([np.ones((A.shape[0], 1)), A[:, np.setdiff1d(np.arange(A.shape[1]), [0, 76, 152])]])
@@ -60,6 +76,16 @@ def rows_scaled(A, rng):
     return sp.diags_array(normal(rng, A.shape[0], complex) + 4) @ A
 
 
+def all_scaled(A, rng):
+    rows, columns = (sp.diags_array(rng.choice([-1, 1], size) * 10 ** rng.uniform(-1, 1, size)) for size in A.shape)
+    return rows @ A @ columns
+
+
+def with_slopes(A, rng):
+    """On a covariate that is constant within each level."""
+    return sp.hstack([A, A[:, 152:] @ sp.diags_array(rng.uniform(1, 9, A.shape[1] - 152))])
+
+
 def with_covariates(A, rng):
     """A huge one that the pairs explain, and a tiny one."""
     explained = A[:, 152:] @ rng.integers(9, size=(A.shape[1] - 152, 1))
@@ -67,7 +93,7 @@ def with_covariates(A, rng):
 
 
 @pytest.mark.parametrize("offer", ["columns", "sparse gram"])
-@pytest.mark.parametrize("form", [as_a_formula, rows_scaled, with_covariates])
+@pytest.mark.parametrize("form", [as_a_formula, rows_scaled, all_scaled, with_slopes, with_covariates])
 def test_pairs_of_factors_show_the_null_space(monkeypatch, first_probes, no_classes, form, offer):
     monkeypatch.setattr(pattern, "_ENTRIES", 1000)
     monkeypatch.setattr(bases, "_MOST_DENSE", 0 if offer == "columns" else 400)
@@ -110,10 +136,10 @@ def test_probes_are_drawn_for_what_pairs_do_not_show(monkeypatch, no_classes):
 
 
 def test_pairs_are_not_believed_without_a_sweep(monkeypatch, no_classes):
-    rng, honest = np.random.default_rng(0), links.pairs
+    rng, honest = np.random.default_rng(0), factors._sets
     A = gravity(rng, 200)
     A.data[0], b = 2, normal(rng, A.shape[0])
-    monkeypatch.setattr(links, "pairs", lambda *args: [p._replace(unequal=p.unequal & False) for p in honest(*args)])
+    monkeypatch.setattr(factors, "_sets", lambda *args: (sets := honest(*args))._replace(forced=sets.forced & False))
     with only("sparse gram"):
         assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
 
@@ -135,7 +161,7 @@ def test_hundreds_of_components(backend, offer):
 def test_nested_factors_need_no_probe_for_each_null_vector(backend, first_probes, offer, dtype):
     rng = np.random.default_rng(0)
     viewers, films = rng.integers(50, size=3000), rng.integers(300, size=3000)
-    A = dummies(viewers, films, films % 40) @ sp.diags_array(normal(rng, 390, dtype) + 5)
+    A = dummies(viewers, films, films % 40)[:, rng.permutation(390)] @ sp.diags_array(normal(rng, 390, dtype) + 5)
     b, weights = normal(rng, 3000), rng.uniform(1, 4, 3000)
     with taking(offer):
         result = solve(A, b, sample_weight=weights**2, seed=0, backend=backend)
@@ -147,7 +173,7 @@ def test_nested_factors_need_no_probe_for_each_null_vector(backend, first_probes
 def test_a_wrong_guess_at_the_null_space_is_not_believed(monkeypatch, wrong):
     rng, honest = np.random.default_rng(0), nested.null_rows
     viewers, films = rng.integers(20, size=900), rng.integers(60, size=900)
-    A, b = dummies(viewers, films, films % 6) @ sp.diags_array(rng.uniform(1, 2, 86)), normal(rng, 900)
+    A, b = dummies(viewers, films, films % 6)[:, rng.permutation(86)], normal(rng, 900)
     monkeypatch.setattr(nested, "null_rows", lambda *args: wrong(honest(*args)))
     with taking("columns"):
         result = solve(A, b, seed=0, backend="numpy")

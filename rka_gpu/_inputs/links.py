@@ -1,19 +1,13 @@
-"""The sets of columns that chains of rows link: among any chosen columns, and between two factors."""
+"""The sets of columns that chains of rows link."""
 
 from __future__ import annotations
 
-from itertools import combinations
-from typing import NamedTuple
-
 import numpy as np
 
-from ..backends import forest
 from ..backends.base import Host
 from .matrix import Matrix
 from .pattern import entries_of
 
-#: Of this many ranges of columns, the widest few are taken for factors.
-_MOST_RANGES, _MOST_FACTORS = 256, 8
 #: Where there are more links than this many for each set, so few are followed first. Most others then join nothing.
 _LINKS_A_SET = 4
 
@@ -55,49 +49,3 @@ def components(matrix: Matrix, chosen: Host) -> Host:
         linked = rows[1:] == rows[:-1]
         labels = _joined(labels, columns[1:][linked], columns[:-1][linked])
     return _across_ranks(matrix, labels)
-
-
-def factors(matrix: Matrix) -> list[range]:
-    """Ranges of columns in which no two share a row, as the dummies of one factor do not.
-
-    They are sought from the right, since a factor that lacks its first level may seem to go on into the next.
-    """
-    before = np.full(matrix.n, -1, np.int32)
-    for indices, _, rows in entries_of(matrix):
-        np.maximum.at(before, indices[1:], np.where(rows[1:] == rows[:-1], indices[:-1], -1).astype(np.int32))
-    before = np.maximum.accumulate(np.max(matrix.group.share(before), axis=0))
-    found: list[range] = []
-    stop = matrix.n
-    while stop and len(found) < _MOST_RANGES:
-        found.append(range(min(int(before[stop - 1]) + 1, stop - 1), stop))
-        stop = found[-1].start
-    return [] if stop else [columns for columns in sorted(found, key=len)[::-1][:_MOST_FACTORS] if len(columns) > 1]
-
-
-class Pair(NamedTuple):
-    """Two factors, and for the columns of both in turn: the set, and whether it has a row in which they differ."""
-
-    first: range
-    second: range
-    labels: Host
-    unequal: Host
-
-
-def pairs(matrix: Matrix, ranges: list[range]) -> list[Pair]:
-    """Each two of those factors. A row links their columns if it has the same entry in both."""
-    count, nodes, spans = len(ranges), 0, []
-    places, offsets = np.full(matrix.n, count, np.uint8), np.zeros((count, count), np.int64)
-    for (i, first), (j, second) in combinations(enumerate(ranges), 2):
-        places[first.start : first.stop], places[second.start : second.stop] = i, j
-        offsets[i, j], offsets[j, i] = nodes - first.start, nodes + len(first) - second.start
-        spans.append((first, second, slice(nodes, nodes := nodes + len(first) + len(second))))
-    grown = forest.Forest(places, offsets, np.arange(nodes), np.zeros(nodes, bool))
-    for columns, values, rows in entries_of(matrix):
-        columns, values = columns.astype(np.int64), values.astype(matrix.op.work)  # so that it is compiled once
-        scratch = np.zeros(count + 1, np.int64), np.zeros(count + 1, values.dtype)
-        matrix.space.compiled(forest.link)(columns, values, rows, grown, *scratch)
-    roots, unequal = grown.parents, np.any(matrix.group.share(grown.unequal), axis=0)
-    while ((above := roots.take(roots)) != roots).any():
-        roots = above
-    labels = _across_ranks(matrix, roots)
-    return [Pair(first, second, labels[span] - labels[span].min(), unequal[span]) for first, second, span in spans]

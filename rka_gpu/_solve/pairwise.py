@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs import links
+from .._inputs import factors
 from ..backends.base import Host
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import interruptibly, ratio
@@ -26,23 +26,12 @@ class Known(NamedTuple):
     scaled: Any
 
 
-def _vectors(pair: links.Pair, n: int) -> Any:
+def _bases(source: Source, cancelling: factors.Cancelling) -> Known | None:
     from scipy.sparse import csr_array
 
-    first, second, labels, unequal = pair
-    null = np.bincount(labels) > 1
-    null[labels[unequal]] = False
-    members = np.flatnonzero(null[labels])
-    signs = np.where(members < len(first), 1.0, -1.0)
-    columns = members + np.where(signs > 0, first.start, second.start - len(first))
-    return csr_array((signs, ((np.cumsum(null) - 1)[labels[members]], columns)), (null.sum(), n))
-
-
-def _bases(source: Source, pairs: list[links.Pair]) -> Known | None:
-    from scipy.sparse import vstack
-
-    matrix, rows = source.matrix, vstack([_vectors(pair, source.matrix.n) for pair in pairs], format="csr")
-    if not rows.shape[0] or (rows := bases.independent(matrix, rows)) is None:
+    matrix, (values, numbers, columns) = source.matrix, cancelling
+    rows = csr_array((values, (numbers, columns)), (numbers.max(initial=-1) + 1, matrix.n))
+    if not rows.nnz or (rows := bases.independent(matrix, rows)) is None:
         return None
     plain, scaled = bases.of_rows(matrix, rows), bases.of_rows(matrix, rows, ratio(1.0, source.scale))
     return plain and scaled and Known(plain.basis, scaled.basis)
@@ -51,9 +40,9 @@ def _bases(source: Source, pairs: list[links.Pair]) -> Known | None:
 def known(source: Source) -> Known | None:
     """None if there are none, or if a sweep does not confirm them."""
     matrix = source.matrix
-    if len(ranges := links.factors(matrix)) < 2:
+    if len(ranges := factors.ranges(matrix)) < 2:
         return None
-    found = matrix.group.from_first(_bases(source, links.pairs(matrix, ranges)))
+    found = matrix.group.from_first(_bases(source, factors.cancelling(matrix, ranges)))
     return found if found and source.is_null(partial(bases.within, found.scaled)) else None
 
 

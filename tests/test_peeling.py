@@ -16,21 +16,25 @@ from .promise_sparse import peeled
 from .structures import dummies, least_norm
 
 
-def split_of(S, room=np.inf):
+def split_of(S):
     with peeled():
         rounds, core = peeling.peel(S, 1e-10, np.inf)
-    return rounds, peeling.whole(rounds, semidefinite.of_dense(core.toarray(), 1e-10), room)
+    return peeling.Peeled(rounds, semidefinite.of_dense(core.toarray(), 1e-10))
 
 
 @pytest.mark.parametrize("kind", [kind for kind in structures.KINDS if kind is not structures.scattered])
 def test_the_rounds_find_the_null_space_and_invert_the_rest(kind):
     A = sp.csr_array(kind(np.random.default_rng(0), 150))
     A = A @ sp.diags_array(1 / np.maximum(sp.linalg.norm(A, axis=0), 1))
-    rounds, (inverse, vectors, shape) = split_of(S := (A.T @ A).tocsr())
-    S, null = S.toarray(), sp.csr_array(vectors(1e-13)).toarray()
-    assert rounds and null.shape == shape == (len(S), len(S) - np.linalg.matrix_rank(S, 1e-11))
-    assert not null.size or (abs(S @ null).max() < 1e-11 and np.linalg.matrix_rank(null) == shape[1])
-    assert_close(S @ inverse(S), S, 1e-11)
+    split = split_of(S := (A.T @ A).tocsr())
+    S, null = S.toarray(), sp.csr_array(split.null(1e-13, np.inf)).toarray()
+    assert split.rounds and null.shape == (split.size, split.nullity)
+    assert null.shape == (
+        len(S),
+        len(S) - np.linalg.matrix_rank(S, 1e-11),
+    )
+    assert not null.size or (abs(S @ null).max() < 1e-11 and np.linalg.matrix_rank(null) == split.nullity)
+    assert_close(S @ split.solve(S), S, 1e-11)
 
 
 def test_neither_the_rounds_nor_the_null_vectors_outgrow_their_room():
@@ -39,7 +43,7 @@ def test_neither_the_rounds_nor_the_null_vectors_outgrow_their_room():
     with peeled():
         rounds, core = peeling.peel(S, 1e-10, 3 * S.nnz)
         assert 0 < len(rounds) < len(peeling.peel(S, 1e-10, np.inf)[0]) and core.nnz <= 3 * S.nnz
-    assert split_of(S, 899)[1].null(1e-13) is None and split_of(S, 900)[1].null(1e-13).nnz == 900
+    assert split_of(S).null(1e-13, 899) is None and split_of(S).null(1e-13, 900).nnz == 900
 
 
 def rare_levels(rng, m):

@@ -72,11 +72,10 @@ def test_a_split_finds_the_null_space_and_inverts_the_rest(way):
     order = cholesky.by_band(shifted)[0] if way == "band" else cholesky.by_degree(shifted, 1e9, cholesky.count_fill, 0)
     assert bool(order.band) == (way == "band")
     if way == "dense":
-        inverse, vectors, _ = semidefinite.of_dense(np.triu(S), 1e-10)
+        inverse, null = semidefinite.of_dense(np.triu(S), 1e-10)
     else:
         assert semidefinite.of_sparse(shifted, order, 1e-14, 1e-10, room=73) is None
-        inverse, vectors, _ = semidefinite.of_sparse(shifted, order, 1e-14, 1e-10, np.inf)
-    null = vectors(0)
+        inverse, null = semidefinite.of_sparse(shifted, order, 1e-14, 1e-10, np.inf)
     assert null.shape[1] == np.linalg.matrix_rank(null) == 73 - np.linalg.matrix_rank(S)
     assert abs(S @ null).max() < 1e-12
     assert_close(S @ inverse(S), S, 1e-12)
@@ -196,7 +195,7 @@ def test_main_effects_beside_their_interaction_stay_out_of_the_complement(form, 
     rng, sizes = np.random.default_rng(9), []
     A, b = interaction(rng, levels), normal(rng, 12 * levels)
     monkeypatch.setattr(
-        schur, "_build", lambda *given, real=schur._build: sizes.append(given[1].split.shape[0]) or real(*given)
+        schur, "_build", lambda *given, real=schur._build: sizes.append(given[1].split.size) or real(*given)
     )
     result = solved(form, A, b)
     exact = lsmr(A, b, atol=1e-15, btol=1e-15, conlim=0, maxiter=10**4)[0]

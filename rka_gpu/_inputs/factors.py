@@ -68,7 +68,7 @@ def _across_ranks(matrix: Matrix, own: Sets) -> Sets:
         (np.c_[nodes, count + roots].ravel(), np.c_[-np.ones(count), coefficients].ravel(), nodes.repeat(2))
         for roots, coefficients, _ in shared
     )
-    whole = _sets(matrix, np.uint8([0, 1]).repeat(count), np.array([[0, 0], [-count, 0]]), count, runs)
+    whole = _sets(matrix, np.arange(2, dtype=np.uint8).repeat(count), np.array([[0, 0], [-count, 0]]), count, runs)
     return whole._replace(forced=whole.forced | np.any([each.forced for each in shared], axis=0))
 
 

@@ -40,6 +40,8 @@ _QR_ROWS = 4
 _QR_COLUMNS = 500
 #: The singular vectors of an n × n factor take as long as this many times n³ flops.
 _SINGULAR_FLOPS = 5
+#: The same for those of the staircase, with its pivoted factors.
+_STAIRCASE_FLOPS = 20
 #: NumPy's time for a random integer between its own two limits.
 _CHOICE_SECONDS = 4e-8
 
@@ -122,6 +124,10 @@ class Costs:
         reads = 2 * self._read(rows) + _QR_ROWS * rows * self.speeds.row
         speed = min(self.speeds.lapack * max(short / _QR_COLUMNS, 1) ** (1 / 3), self.speeds.double)
         return self.matrix.systems * (flops / speed + copies + reads) + 2 * self._around_factor
+
+    def staircase(self) -> float:
+        """The direct solve where heavy rows hide light ones."""
+        return self.qr(self.m) + _STAIRCASE_FLOPS * self.n**3 / self.speeds.lapack
 
     def wide_rank(self) -> float:
         """The singular values that a wide A always needs beside its QR factor; 0 for any other."""

@@ -100,14 +100,13 @@ class _Checker(NamedTuple):
         Rounding leaves a trace of every column in them, and undoing the scaling could make that the main part.
         """
         E, Z = found.E, _trimmed(found.Z, max(found.likely, found.noise))
-        fine = above(E @ Z, EPS)
-        null, sweep = self.check(N := above(fine.copy(), found.noise))
+        null, sweep = self.check(N := above(E @ Z, found.noise))
         if null:
             return N
-        mild = self.scale.max() <= _MILD_SPREAD * self.scale[self.scale > 0].min()
-        had_tails = (fine != 0).sum() > (N != 0).sum()  # as splines do
-        if mild and had_tails and self.run.affords(3) and self.check(fine)[0]:
-            return fine
+        if self.scale.max() <= _MILD_SPREAD * self.scale[self.scale > 0].min() and self.run.affords(3):
+            with_tails = above(E @ Z, EPS)  # which splines have
+            if (with_tails != 0).sum() > (N != 0).sum() and self.check(with_tails)[0]:
+                return with_tails
         Z = Z + self.correction(found, sweep) if isinstance(Z, np.ndarray) else self.refined(found, Z)
         if Z is None:
             return None

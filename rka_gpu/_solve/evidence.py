@@ -19,7 +19,7 @@ from .situation import Situation
 
 #: Damping of this share of a typical column's norm is probed with A. Less would only blur A's own null space.
 _FELT_DAMPING = 1e-4
-#: They may take this many times the steps of the first.
+#: Later probes may take this many times the steps of the first.
 _LATER_STEPS = 3
 #: Vectors that are put together from parts of null vectors may fit this many times worse than those do.
 _PIECED = 8

@@ -13,7 +13,7 @@ import numpy as np
 from .._kaczmarz.sampling import Stream, generator, key
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm, ratio
-from . import precise, second_solve, staircase
+from . import precise, second_solve
 from .bounds import ErrorBound
 from .preconditioners.base import Preconditioner
 from .rank import truncates
@@ -155,8 +155,7 @@ def hear_light_rows(situation: Situation, preconditioner: Preconditioner) -> boo
     in_null, in_weak = hiding or np.ones((2, 1), bool)
     if not (doubtful := in_null | in_weak).any():
         return False
-    seconds = situation.costs.qr(matrix.m) + staircase.FLOPS * matrix.n**3 / matrix.speeds.lapack
-    affordable = not matrix.sparse or (matrix.has_room_for_factor and seconds < _LONGEST_SECONDS)
+    affordable = not matrix.sparse or (matrix.has_room_for_factor and situation.costs.staircase() < _LONGEST_SECONDS)
     if affordable and run.affords(2):
         try:
             doubtful = second_solve.replace(run, doubtful, in_null, preconditioner)

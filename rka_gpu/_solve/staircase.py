@@ -24,8 +24,6 @@ from .rank import Cut, decide, qr_rounding, squared_up
 T = TypeVar("T")
 Late = Callable[[], bool]
 
-#: Its singular values and pivoted factors take about this many times n³ flops, beside a QR factor of the rows.
-FLOPS = 20
 #: A band's rows are within this many bits of each other.
 _BITS = 4
 #: The entries of a block of rows, and of the sample that sets the columns' scale in this many rounds.

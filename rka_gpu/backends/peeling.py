@@ -5,8 +5,7 @@ A few such rounds leave a small, well-connected core of a network. SuperLU takes
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,27 +75,33 @@ def peel(S: Any, least: float, room: float) -> tuple[list[Round], Any]:
         rounds.append(done)
 
 
-def _solve(rounds: Sequence[Round], core: Callable[[Host], Host], vectors: Host) -> Host:
-    if not rounds:
-        return core(vectors)
-    inside, E, _ = rounds[0]
-    return inside[:, None] * vectors + E @ _solve(rounds[1:], core, E.T @ vectors)
+class Peeled(NamedTuple):
+    """A `Split` of a matrix: any rounds, and that of the core which they leave."""
 
+    rounds: Sequence[Round]
+    core: Split
 
-def _null(rounds: Sequence[Round], core: Split, room: float, cut: float) -> Any:
-    from scipy.sparse import csr_array, eye_array, hstack
+    @property
+    def size(self) -> int:
+        return len(self.rounds[0].inside if self.rounds else self.core.null)
 
-    Z = csr_array(above(core.null(cut), cut))
-    for _, E, dependent in rounds[::-1]:
-        Z = hstack([above(E @ Z, cut), eye_array(E.shape[0], format="csr")[:, dependent]], format="csr")
-        if Z.nnz > room:
-            return None
-    return Z
+    @property
+    def nullity(self) -> int:
+        return self.core.null.shape[1] + sum(len(each.dependent) for each in self.rounds)
 
+    def solve(self, vectors: Host) -> Host:
+        if not self.rounds:
+            return self.core.solve(vectors)
+        inside, E, _ = self.rounds[0]
+        return inside[:, None] * vectors + E @ Peeled(self.rounds[1:], self.core).solve(E.T @ vectors)
 
-def whole(rounds: Sequence[Round], core: Split, room: float) -> Split:
-    """That of the matrix, from that of what the rounds left. The null vectors may have `room` entries."""
-    if not rounds:
-        return core
-    shape = len(rounds[0].inside), core.shape[1] + sum(len(each.dependent) for each in rounds)
-    return Split(partial(_solve, rounds, core.solve), partial(_null, rounds, core, room), shape)
+    def null(self, cut: float, room: float) -> Any:
+        """After rounds they are CSR, without their entries up to `cut`, and None if more than `room` are left."""
+        from scipy.sparse import csr_array, eye_array, hstack
+
+        Z = csr_array(above(self.core.null, cut)) if self.rounds else self.core.null
+        for _, E, dependent in self.rounds[::-1]:
+            Z = hstack([above(E @ Z, cut), eye_array(E.shape[0], format="csr")[:, dependent]], format="csr")
+            if Z.nnz > room:
+                return None
+        return Z

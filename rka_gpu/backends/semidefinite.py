@@ -19,10 +19,8 @@ _LEAST_FLOPS_AN_ENTRY = 100
 class Split(NamedTuple):
     #: The inverse on the independent columns, for (n, count) vectors. The others get zeros.
     solve: Callable[[Host], Host]
-    #: Each dependent column, less its fit by the independent ones, as a dense or CSR array. It may leave out entries
-    #: up to a given size, and is None if too many are left.
-    null: Callable[[float], Any]
-    shape: tuple[int, int]  # of that array
+    #: (n, dependent): each dependent column, less its fit by the independent ones.
+    null: Host
 
 
 def above(Z: Any, cut: float) -> Any:
@@ -59,7 +57,7 @@ def of_dense(S: Host, least: float) -> Split:
         null, units = np.empty((len(S), len(S) - rank)), np.eye(len(S), len(S) - rank, -rank, order="F")
         L[rank:, rank:] = units[rank:]
         null[order] = _by_triangle(L, units, True)
-        return Split(partial(_pivoted_solve, L, order, rank), lambda cut: null, null.shape)
+        return Split(partial(_pivoted_solve, L, order, rank), null)
 
     return interruptibly(len(S) ** 3 / 3, split)
 
@@ -84,4 +82,4 @@ def of_sparse(S: Any, order: cholesky.Order, shift: float, least: float, room: f
     solve = partial(_masked_solve, factor, kept)
     null = -solve(S[dependent].toarray().T) if len(dependent) else np.empty((len(kept), 0))
     null[dependent, np.arange(len(dependent))] = 1
-    return Split(solve, lambda cut: null, null.shape)
+    return Split(solve, null)

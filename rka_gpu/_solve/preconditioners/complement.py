@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import semidefinite
+from ...backends import peeling, semidefinite
 from ...backends.base import Host
 from ...backends.conjugate import Extension, Reduced
 from ...backends.linalg import EPS, ratio
@@ -64,7 +64,7 @@ def _split_dense(situation: Situation, reduced: Reduced, extension: Extension) -
     situation.run.matrix.passes += 1
     S = reduced.complement(extension)
     S.reshape(-1)[:: len(S) + 1] += _ridge(situation, extension)
-    return Factored(semidefinite.of_dense(S, LEAST_PIVOT), EPS * situation.run.matrix.entries / 512)
+    return Factored(peeling.Peeled((), semidefinite.of_dense(S, LEAST_PIVOT)), EPS * situation.run.matrix.entries / 512)
 
 
 def _form_sparse(situation: Situation, reduced: Reduced, extension: Extension) -> Shifted | None:

@@ -16,9 +16,7 @@ from ...backends.base import Host
 from ...backends.linalg import ratio
 from ..bounds import ErrorBound, of_scaling
 from ..costs import steps
-from ..evidence import Evidence
 from ..null_space import SparseNullSpace
-from ..probe import PROBES
 from ..rank import NullSpace
 from ..sampled import cheapest_loop
 from ..situation import Offer, Situation
@@ -27,8 +25,8 @@ from .base import Preconditioner
 
 #: Column norms from a sample are noisy, and are used only if they differ by more than this factor.
 _UNEVEN_IN_A_SAMPLE = 1.5
-#: The steps that the price assumes where nothing has shown the conditioning, their contraction, and the other calls.
-_USUAL_STEPS, _USUAL_CONTRACTION, _CALLS = 75, 0.4, 60
+#: The steps that the price assumes where nothing has shown the conditioning, and their contraction.
+_USUAL_STEPS, _USUAL_CONTRACTION = 75, 0.4
 #: Where each row reaches over few columns, the steps are at least this many times those that cross all n.
 _CROSSINGS = 6
 #: The slack that tells when to stop and look, where none is proved.
@@ -44,7 +42,7 @@ _CONSISTENT = 1e-6
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
-    run, costs, survey = situation.run, situation.costs, situation.survey
+    run, survey = situation.run, situation.survey
     matrix, built = run.matrix, situation.setup.built
     if survey is not None and situation.amplification**2 < _MOST_INFLATION * matrix.n:
         # If the eigenvalues follow the Marchenko-Pastur law, their mean inverse gives the contraction.
@@ -60,15 +58,16 @@ def offers(situation: Situation) -> Iterator[Offer]:
     needed = _USUAL_STEPS if situation.iterates else np.inf
     if situation.iterates:
         needed = max(needed, _CROSSINGS * matrix.n / (situation.profile.reach + 1))
-    overhead = _CALLS * costs.speeds.call
     without_proof = matrix.rcond is None and (
         matrix.m < matrix.n or (run.in_row_space and situation.noise < _CONSISTENT)
     )
-    unproved = steps(situation.noise, situation.target(), _USUAL_CONTRACTION) * costs.fused_step(costs.k) + overhead
+    unproved = patience.steps_seconds(situation, steps(situation.noise, situation.target(), _USUAL_CONTRACTION), False)
     if matrix.batch is None:
-        seconds = max(situation.reopened.get("columns") or _steps_seconds(situation, needed), unproved * without_proof)
+        probing = "evidence" not in built
+        seconds = situation.reopened.get("columns") or patience.steps_seconds(situation, needed, probing)
+        seconds = max(seconds, unproved * without_proof)
         if not without_proof or "rows" in situation.tried:
-            yield Offer("columns", None, seconds, 2 + 6 * ("evidence" not in built), partial(_probed, situation))
+            yield Offer("columns", None, seconds, 2 + 6 * probing, partial(_probed, situation))
     yield Offer(
         "rows", None, unproved if without_proof and situation.iterates else np.inf, 2, partial(_unprobed, situation)
     )
@@ -124,11 +123,6 @@ def _unprobed(situation: Situation) -> Preconditioner:
     return _preconditioner(situation, None, flat=np.ones(situation.run.matrix.n, bool))
 
 
-def _steps_seconds(situation: Situation, count: float) -> float:
-    costs, probes = situation.costs, PROBES * ("evidence" not in situation.setup.built)
-    return count * costs.fused_step(costs.k + probes) + _CALLS * costs.speeds.call
-
-
 def _probed(situation: Situation) -> Preconditioner | None:
     """Wherever it gives way to another offer, it stays open, at what the rest should cost."""
     built, damping = situation.setup.built, _damping(situation)
@@ -136,9 +130,7 @@ def _probed(situation: Situation) -> Preconditioner | None:
         return _preconditioner(situation, 1 / damping)
     fresh = "evidence" not in built
     evidence = patience.pursue(situation) if fresh else built["evidence"]
-    if not isinstance(evidence, Evidence):
-        if evidence is not None:
-            situation.reopened["columns"] = _steps_seconds(situation, evidence)
+    if evidence is None:
         return None
     situation.inquiry, (slack, spanned, rank) = None, evidence
     if spanned is None or spanned.null_space or situation.run.affords(8):  # else a later call may get further

@@ -65,6 +65,6 @@ def sparse_seconds(situation: Situation, E: Any, products: float, rival: float) 
         return hoped_seconds(situation, n, products, entries, core) if entries <= splitting.room(situation) else np.inf
 
     unsorted = once("most degrees", partial(_most_degrees, E))
-    most = np.sort(unsorted)[::-1]
+    most = once("sorted degrees", lambda: np.sort(unsorted)[::-1])
     at_best = seconds(_LEAST_SHARE)
     return at_best if at_best > rival else seconds(once("share of degrees", partial(_share_of, E, unsorted)))

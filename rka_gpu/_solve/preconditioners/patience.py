@@ -17,12 +17,19 @@ _FEW_PROBES = 16
 OVERRUN = 2
 #: With nothing to move on to, the probes leave this share of the passes to an iteration that needs none.
 _LEFT_OVER = 0.25
+#: The calls that surround the steps.
+_CALLS = 60
 
 
-def pursue(situation: Situation) -> Evidence | float | None:
-    """What the probes show, or None if they fail. If they are left for a cheaper offer: the steps that they still need.
+def steps_seconds(situation: Situation, count: float, probing: bool = True) -> float:
+    costs = situation.costs
+    return count * costs.fused_step(costs.k + PROBES * probing) + _CALLS * costs.speeds.call
 
-    x makes its way in their sweeps.
+
+def pursue(situation: Situation) -> Evidence | None:
+    """What the probes show; x makes its way in their sweeps. None if they fail, or are left for a cheaper offer.
+
+    If they are left, their offer stays open, at the price of the steps that they still need.
     """
     run, costs, norms = situation.run, situation.costs, situation.column_norms
     inquiry = situation.inquiry = situation.inquiry or Inquiry(situation, norms)
@@ -40,7 +47,10 @@ def pursue(situation: Situation) -> Evidence | float | None:
     most_steps = first.steps + (1 - _LEFT_OVER) * left
     found = inquiry.pursue(min(patience, spare), most_steps, most_vectors)
     if found is None and patience < np.inf and first.steps < most_steps:
-        return np.inf if spare < patience else first.worth  # passes ran short, however cheap they are
-    if (spanned := found and found.spanned) and spanned.wanted <= min(by_spread(spanned.involved), spanned.capacity):
-        return spanned.wanted / _PROBES_A_SOLVE * max(first.steps, 1)
-    return found
+        needed = np.inf if spare < patience else first.worth  # passes ran short, however cheap they are
+    elif (spanned := found and found.spanned) and spanned.wanted <= min(by_spread(spanned.involved), spanned.capacity):
+        needed = spanned.wanted / _PROBES_A_SOLVE * max(first.steps, 1)
+    else:
+        return found
+    situation.reopened["columns"] = steps_seconds(situation, needed)
+    return None

@@ -25,7 +25,7 @@ from ..situation import PASSES_FOR_A_COPY, Offer, Situation
 from .base import WORST_OVER_LIKELY, Preconditioner, exact_error
 from .complement import next_stage
 from .factors import LARGEST_DEFECT
-from .splitting import Factored
+from .splitting import Factored, room
 
 #: The passes of all that follows the copy of A: E, S twice, and the null space.
 _PASSES = 6
@@ -85,11 +85,11 @@ class _Inverse:
 
 def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
     run, norms, built = situation.run, situation.column_norms, situation.setup.built
-    solve, null_vectors, (size, dependent) = factored.split
+    split, solve, size = factored.split, factored.split.solve, factored.split.size
     matrix, scale, reduced = run.matrix, ratio(1.0, norms[0]), built.get("reduced")
     (E, inside, *_), explained, _ = built["extension"]
     block, stretch = (len(reduced.sizes), 1 + reduced.longest_row) if reduced else (0, 1)  # ‖E‖², at most
-    nullity = matrix.n - block - size + dependent
+    nullity = matrix.n - block - size + split.nullity
     random = generator(situation.setup.seed, Stream.PROBE)
     probes = random.standard_normal((size, _PROBES))
     trace = float((probes * solve(probes)).sum()) / _PROBES
@@ -109,7 +109,7 @@ def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
     null_space: NullSpace | SparseNullSpace | None = NullSpace.of(run.space, norms, None)
     likely = error / WORST_OVER_LIKELY
     if nullity:
-        Z = null_vectors(noise := NULL * steepest)
+        Z = split.null(noise := NULL * steepest, room(situation))
         dependence = echelon.Dependence(E, Z, solve, min(error * trace, _LARGEST_NOISE), noise, explained)
         if Z is None or (found := echelon.null_space(run, dependence, scale, random)) is None:
             return None

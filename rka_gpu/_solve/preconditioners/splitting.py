@@ -36,7 +36,7 @@ class Stage(NamedTuple):
 
 
 class Factored(NamedTuple):
-    split: semidefinite.Split
+    split: peeling.Peeled
     error: float  # what summing the matrix's products, and shifting it, add to its errors at worst
 
 
@@ -101,12 +101,12 @@ def _peel(situation: Situation, formed: Shifted) -> Shifted:
 
 def _split(situation: Situation, formed: Shifted, order: cholesky.Order | None) -> Factored | None:
     """Densely if there is no order."""
-    least, most = _least_pivot(situation, formed), room(situation)
+    least = _least_pivot(situation, formed)
     if order is None:
         split: semidefinite.Split | None = semidefinite.of_dense(formed.unshifted().toarray(), least)
     else:
-        split = semidefinite.of_sparse(formed.S, order, formed.shift, least, most)
-    return split and Factored(peeling.whole(formed.rounds, split, most), 2 * formed.shift)
+        split = semidefinite.of_sparse(formed.S, order, formed.shift, least, room(situation))
+    return split and Factored(peeling.Peeled(formed.rounds, split), 2 * formed.shift)
 
 
 def stages(situation: Situation, formed: Shifted, as_it_stands: bool = True) -> Iterator[Stage]:

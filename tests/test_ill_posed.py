@@ -126,3 +126,15 @@ def test_the_inverse_of_a_triangle_makes_its_columns_orthonormal(backend, n):
     A, space = kernel("damped waves", 400, n, 0)[0], select(backend)
     R = np.linalg.qr(np.vstack([A, 1e-8 * np.eye(n)]), "r")
     assert norm(R @ space.get(space.invert_triangle(space.put(R[None])))[0] - np.eye(n), 2) < 1e-4
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(300, float), (300, complex), (600, float), (600, complex)])
+def test_the_inverse_of_a_cholesky_factor_loses_no_more_than_the_gram_matrix_did(n, dtype):
+    A = np.vstack([kernel("bumps, with data beyond them", 2 * n, n, 0)[0], 2e-5 * np.eye(n)])
+    A = A * normal(np.random.default_rng(0), n, dtype)
+    A /= norm(A, axis=0)
+    host, G = select("numpy"), (A.conj().T @ A)[None]
+    half = host.inverse_cholesky(G)[0]
+    Q = A @ half.conj().T
+    assert norm(Q.conj().T @ Q - np.eye(n), 2) < np.finfo(float).eps * norm(half) ** 2 < 0.1
+    assert host.inverse_cholesky(G - 1e-6 * np.eye(n)) is None

@@ -26,6 +26,10 @@ T = TypeVar("T")
 EPS = float(np.finfo(np.float64).eps)
 _QUICK_FLOPS = 4e9  # a LAPACK call of this size returns well within a second
 _INVERTED_COLUMNS = 256
+#: From this many columns on, SciPy inverts a Cholesky factor. It is up to twice as quick.
+_WORTH_AN_IMPORT = 600
+#: A block of an inverse is refined if the rows above it enter with a weight beyond this.
+_MILD_COUPLING = 4
 
 
 def inner(u: Array, v: Array) -> Array:
@@ -163,17 +167,35 @@ def _invert_by_halves(L: Host, inverse: Host) -> None:
     top, bottom = inverse[:, :half, :half], inverse[:, half:, half:]
     _invert_by_halves(L[:, :half, :half], top)
     _invert_by_halves(L[:, half:, half:], bottom)
-    inverse[:, half:, :half] = -(bottom @ L[:, half:, :half]) @ top
+    coupling = -bottom @ L[:, half:, :half]
+    corner = inverse[:, half:, :half] = coupling @ top
+    if not abs(coupling).max() < _MILD_COUPLING:  # it has magnified the errors of `top`, and each level would again
+        inverse[:, half:, :half] += (coupling - corner @ L[:, :half, :half]) @ top
+
+
+def _by_lapack(G: Host) -> Host:
+    from scipy.linalg import get_lapack_funcs
+
+    potrf, trtri = get_lapack_funcs(("potrf", "trtri"), (G,))
+    upper, failed = potrf(G.T)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return trtri(upper, overwrite_c=True)[0].T
 
 
 def inverse_cholesky(G: Host) -> Host | None:
     """L⁻¹ with L Lᴴ = G, for each system; None unless all are positive definite."""
-    inverse = np.zeros_like(G)
+
+    def invert() -> Host:
+        if len(G) == 1 and G.shape[1] >= _WORTH_AN_IMPORT:
+            return _by_lapack(G[0])[None]
+        _invert_by_halves(np.linalg.cholesky(G), inverse := np.zeros_like(G))
+        return inverse
+
     try:
-        interruptibly(G.size * G.shape[1], lambda: _invert_by_halves(np.linalg.cholesky(G), inverse))
+        return interruptibly(G.size * G.shape[1], invert)
     except np.linalg.LinAlgError:
         return None
-    return inverse
 
 
 def _invert_by_columns(R: Host) -> Host:

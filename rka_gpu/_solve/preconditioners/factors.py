@@ -131,12 +131,16 @@ def split_columns(matrix: Matrix, G: Array, error: float) -> tuple[Host, Array, 
     None unless there is a clear gap between the two kinds, as there is not if A is merely ill-conditioned.
     """
     space, shift = matrix.space, WORST_OVER_LIKELY * error * matrix.n**0.5
-    identity = space.xp.eye(matrix.n)
-    shifted = space.inverse_cholesky(G + shift * identity)
+    changed = G.copy()
+    diagonal = changed.reshape(-1)[:: matrix.n + 1]
+    diagonal += shift
+    shifted = space.inverse_cholesky(changed)
     if shifted is None or surely_none(dependent := norm(shifted)[0] ** 2 * shift > _DEPENDENT):
         return None
-    kept = 1.0 * ~dependent
-    half = space.inverse_cholesky(G * kept[:, None] * kept + identity * (1 - kept))
+    changed *= (kept := 1.0 * ~dependent)
+    changed *= kept[:, None]
+    diagonal[:] = 1
+    half = space.inverse_cholesky(changed)
     if half is None:
         return None
     dependent, amplification = space.fetch(dependent, frobenius(half))

@@ -143,6 +143,7 @@ def test_each_thread_count(monkeypatch, threads, kind):
     rng, systems = np.random.default_rng(4), 3 if kind == "batch" else 1
     A = ragged_sparse(rng, 597, 23, float, np.int32) if kind == "sparse" else normal(rng, (systems, 597, 23))
     with cpu.team.limited_to(threads):
+        compare("cpu", A, systems, k=1, q=203)
         compare("cpu", A, systems, k=2, q=101)
         compare("cpu", A, systems, k=31, q=5)
 

@@ -83,7 +83,8 @@ def longest_chunk(matrix: Matrix, shape: tuple[int, ...], q: int) -> int:
     """The most iterations for one call to the back end, on x of this (B, k, n) shape."""
     systems, k, n = shape
     limits = Backend if matrix.group.distributed else matrix.backend  # ranks must agree, whatever they run on
-    rows = max(limits.chunk_rows, min(64 * systems * q, 1 << 22))
+    # The more draws there are for each row, the more often they find their part of the table in cache.
+    rows = max(limits.chunk_rows, min(max(64 * systems * q, matrix.m // 2), 1 << 22))
     entries = systems * k * (q * matrix.entries / matrix.m + 4 * n)
     longest = min(rows // (systems * q), limits.chunk_entries / entries, 1 << 14)
     if not matrix.group.distributed:  # the draws and the history of a chunk take at most a quarter of the memory

@@ -19,6 +19,8 @@ from .storage import Columns, Csr, Rows
 
 #: Work, in entries of A, that repays two threads meeting twice in an iteration.
 PHASE_WORK = 8_192
+#: A drawn row of an A of more than these bytes comes from memory, which adds this much work.
+_CACHED_BYTES, _MISS_WORK = 32 << 20, 48
 #: A small system, in double precision, stays in L2.
 _SMALL_BYTES = 256 << 10
 #: Rows of a matrix in column order are put in row order in pieces of this size.
@@ -111,7 +113,8 @@ class CpuOperator(_Compiled):
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
         systems, k, n = x.shape
         _, iterations, q = rows.shape
-        work = q * self.launcher.row_work * (1 + k // 4)
+        missed = _MISS_WORK * (self.entries * self.dtype.itemsize > _CACHED_BYTES)
+        work = q * (self.launcher.row_work * (1 + k // 4) + missed)
         threads = threads_for(systems * iterations * work)
         parts = 1
         if systems == 1:  # each part also passes a vector of length n to the other cores

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from .csr import project_quads, project_sparse
 from .groups import project_groups
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
-from .relay import PAGES_AHEAD, relayed
+from .relay import relayed
 from .simd import TILE_ROWS
 from .storage import Rows, axpys, by_storage, dots, locate
 from .task import Scratch, Task, measures, of_system, of_worker, row_at, upcoming, weigh
@@ -19,6 +19,8 @@ from .vector import prefetch
 
 #: This many rows repay the half-used first and last tiles of `relay`.
 _RELAYED = 4 * TILE_ROWS
+#: How many rows ahead of their prefetch the pages of listed rows are looked up.
+_PAGES_AHEAD = 12
 
 
 class Sums(NamedTuple):
@@ -34,8 +36,8 @@ def _project_dense(
     rows, b, weights, gap = task.rows, task.b, task.weights, task.gap
     offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
-    suited = k == 1 and stop - start >= _RELAYED and not measures(task)
-    if suited and relayed(A, system, task, start, stop, limit, max(block, 2 * TILE_ROWS), x[0], gradient[0], sums):
+    suited = k == 1 and stop - start >= _RELAYED and not len(task.energies)
+    if suited and relayed(A, system, task, start, stop, limit, x[0], gradient[0], sums, scratch):
         return
     for first in range(start, stop, block):
         count = min(block, stop - first)
@@ -44,7 +46,7 @@ def _project_dense(
             now = row_at(task, first + min(r, count - 1))
             soon = row_at(task, upcoming(first + count + r, stop, gap, limit))
             if listed:  # a row's ends are asked for early, so that its pages are found by the time it is prefetched
-                far = locate(A, system, rows[U(upcoming(first + count + r + PAGES_AHEAD, stop, gap, limit))])
+                far = locate(A, system, rows[U(upcoming(first + count + r + _PAGES_AHEAD, stop, gap, limit))])
                 prefetch(A.first, far)
                 prefetch(A.first, far + len(A.first) - 1)
                 prefetch(b, soon * k)
@@ -85,7 +87,7 @@ def _project_columns(
     scratch: Scratch,
 ) -> None:  # fmt: skip
     """The same two loops as for rows, on the transpose of a block: first the sum of columns, then their products."""
-    (offsets, scalars, residuals), k = scratch, len(x)
+    (offsets, scalars, residuals, _), k = scratch, len(x)
     block, padded, residuals = residuals.shape[1], scalars.shape[1], residuals[:k]
     for first in range(start, stop, block):
         count = min(block, stop - first)

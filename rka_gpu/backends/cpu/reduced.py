@@ -99,7 +99,7 @@ class CpuReduced(Reduced):
     def descend(self, state: Descent, diagonal: Host, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
         def scratch(parts: int) -> Scratch:
             room = private(parts, (1, quads.WIDTH * (self._largest + 2)), "d")
-            return Scratch(np.zeros((parts, 0), np.int64), room, room)
+            return Scratch(np.zeros((parts, 0), np.int64), room, room, room)
 
         matrix = descend.Subject(self._storage, task_of("d"), scratch, self._work, len(self._arrays[0]))
         return descend.run(matrix, state, diagonal, damp, cuts, steps)

@@ -15,14 +15,14 @@ from numba.extending import intrinsic, overload
 from .jit import OPTIONS, U, data_pointer, inlined
 from .simd import TILE_ROWS
 from .storage import locate
-from .task import Task, row_at, upcoming, weigh
+from .task import Scratch, Task, row_at, upcoming
 from .vector import I64, LANES, ZERO, Emitter, prefetch
 
 _LINE_BYTES = 64
 #: Consecutive rows are a stream that the processor follows by itself, so they are asked for only this far ahead.
 _LEAD_BYTES = 512
-#: How many more rows ahead their pages are looked up.
-PAGES_AHEAD = 12
+#: Listed rows are asked for this many ahead, and looked up in blocks of this many.
+_ROWS_AHEAD, RELAYED_ROWS = 8, 32
 
 
 @intrinsic
@@ -64,48 +64,64 @@ def _relay(typer: Any, values: Any, x: Any, gradient: Any, now: Any, before: Any
 
 
 @inlined
-def _later(A: Any, system: int, task: Task, position: int, stop: int, limit: int) -> int:
-    """Its offset. The row after next is asked for early, so that its page is found by the time it is prefetched."""
-    soon = task.rows[U(upcoming(position, stop, task.gap, limit))]
-    prefetch(task.b, soon)
-    prefetch(task.weights, soon)
-    prefetch(A.first, locate(A, system, task.rows[U(upcoming(position + PAGES_AHEAD, stop, task.gap, limit))]))
-    return locate(A, system, soon)
+def _look_up(A: Any, system: int, task: Task, first: int, stop: int, limit: int, scratch: Scratch) -> None:
+    """The offsets, b and weights of a block, filled up to whole tiles; then the offsets of the listed rows that follow.
+
+    Between two tiles, this would hold up the requests for rows.
+    """
+    rows, b, weights, offsets, terms = task.rows, task.b, task.weights, scratch.offsets, scratch.terms
+    count = min(RELAYED_ROWS, stop - first)
+    for r in range(count):
+        i = row_at(task, first + r)
+        offsets[U(r)] = locate(A, system, i)
+        terms[0, U(r)], terms[1, U(r)] = b[U(i), 0] if len(b) else 0.0, weights[U(i)] if len(weights) else 1.0
+    for r in range(RELAYED_ROWS if len(rows) else 0):
+        soon = rows[U(upcoming(first + count + r, stop, task.gap, limit))]
+        offsets[U(count + r)] = locate(A, system, soon)
+        prefetch(A.first, offsets[U(count + r)])  # so that its page is found by the time the rest is asked for
+        prefetch(b, soon)
+        prefetch(weights, soon)
+    for r in range(count, count + -count % TILE_ROWS):
+        offsets[U(r)], terms[0, U(r)], terms[1, U(r)] = offsets[0], 0.0, 0.0
 
 
 @inlined
-def _factor(product: float, position: int, stop: int, task: Task) -> tuple[float, float]:
-    return weigh(product, row_at(task, position), position, 0, task) if position < stop else (0.0, 0.0)
+def _tile(offsets: Any, r: int, lead: int) -> tuple[int, int, int, int]:
+    return offsets[U(r)] + lead, offsets[U(r + 1)] + lead, offsets[U(r + 2)] + lead, offsets[U(r + 3)] + lead
+
+
+@inlined
+def _factor(product: float, r: int, terms: Any) -> tuple[float, float]:
+    residual = terms[0, U(r)] - product
+    return terms[1, U(r)] * residual, terms[1, U(r)] * residual * residual
 
 
 def _real(
-    A: Any, system: int, task: Task, start: int, stop: int, limit: int, ahead: int, x: Any, gradient: Any, sums: Any
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    scratch: Scratch,
 ) -> bool:  # fmt: skip
-    last, squares, fourths = stop - 1, 0.0, 0.0
-    offset, lead = locate(A, system, row_at(task, start)), _LEAD_BYTES // A.first.itemsize
+    offsets, terms, squares, fourths = scratch.offsets, scratch.terms, 0.0, 0.0
+    ahead, lead = (_ROWS_AHEAD, 0) if len(task.rows) else (0, _LEAD_BYTES // A.first.itemsize)
+    offset = locate(A, system, row_at(task, start))
     before, factors = (offset, offset, offset, offset), (0.0, 0.0, 0.0, 0.0)
-    for i in range(start, stop + TILE_ROWS, TILE_ROWS):
-        now = (
-            locate(A, system, row_at(task, min(i, last))), locate(A, system, row_at(task, min(i + 1, last))),
-            locate(A, system, row_at(task, min(i + 2, last))), locate(A, system, row_at(task, min(i + 3, last))),
-        )  # fmt: skip
-        soon = (
-            _later(A, system, task, i + ahead, stop, limit), _later(A, system, task, i + ahead + 1, stop, limit),
-            _later(A, system, task, i + ahead + 2, stop, limit), _later(A, system, task, i + ahead + 3, stop, limit),
-        ) if len(task.rows) else (now[0] + lead, now[1] + lead, now[2] + lead, now[3] + lead)  # fmt: skip
-        p = _relay(A.first, x, gradient, now, before, factors, soon)
-        (f0, s0), (f1, s1) = _factor(p[0], i, stop, task), _factor(p[1], i + 1, stop, task)
-        (f2, s2), (f3, s3) = _factor(p[2], i + 2, stop, task), _factor(p[3], i + 3, stop, task)
-        before, factors = now, (f0, f1, f2, f3)
-        squares += s0 + s1 + s2 + s3
-        fourths += s0 * s0 + s1 * s1 + s2 * s2 + s3 * s3
+    for first in range(start, stop, RELAYED_ROWS):
+        _look_up(A, system, task, first, stop, limit, scratch)
+        for r in range(0, min(RELAYED_ROWS, stop - first), TILE_ROWS):
+            now = _tile(offsets, r, 0)
+            p = _relay(A.first, x, gradient, now, before, factors, _tile(offsets, r + ahead, lead))
+            (f0, s0), (f1, s1) = _factor(p[0], r, terms), _factor(p[1], r + 1, terms)
+            (f2, s2), (f3, s3) = _factor(p[2], r + 2, terms), _factor(p[3], r + 3, terms)
+            before, factors = now, (f0, f1, f2, f3)
+            squares += s0 + s1 + s2 + s3
+            fourths += s0 * s0 + s1 * s1 + s2 * s2 + s3 * s3
+    _relay(A.first, x, gradient, before, before, factors, before)
     sums[0, 0] += squares
     sums[1, 0] += fourths
     return True
 
 
 def relayed(A: Any, *args: Any) -> bool:
-    """`project`, prefetching listed rows that many `ahead`. Returns false, and does nothing, if A is complex."""
+    """`project` for one vector and no energies. Returns false, and does nothing, if A is complex."""
     raise TypeError("only compiled kernels can call this")
 
 

@@ -64,12 +64,15 @@ def test_the_kernels_invert_the_gram_matrix(others, m, damp, monkeypatch):
         assert np.array_equal(reduced.complement(extension), upper)
 
 
-@pytest.mark.parametrize("way", ["dense", "band", "degree"])
+@pytest.mark.parametrize("way", ["dense", "band", "degree", "sparsest_first"])
 def test_a_split_finds_the_null_space_and_inverts_the_rest(way):
     rng = np.random.default_rng(1)
     A = sp.block_diag([chains(rng, 40), chains(rng, 30), np.ones((1, 3))], format="csr")
     S, shifted = (A.T @ A).toarray(), (A.T @ A + 1e-14 * sp.eye_array(73)).tocsr()
-    order = cholesky.by_band(shifted)[0] if way == "band" else cholesky.by_degree(shifted, 1e9, cholesky.count_fill, 0)
+    order = {
+        "band": cholesky.by_band(shifted)[0],
+        "sparsest_first": cholesky.sparsest_first(shifted, 1e9, cholesky.count_fill),
+    }.get(way) or cholesky.by_degree(shifted, 1e9, cholesky.count_fill, 0)
     assert bool(order.band) == (way == "band")
     if way == "dense":
         inverse, null = semidefinite.of_dense(np.triu(S), 1e-10)

@@ -18,8 +18,8 @@ from .rank import GRADED, orthonormal, separate
 
 #: Rows are made orthonormal through their Gram matrix, which may magnify their errors this many times.
 _MOST_MAGNIFIED = 1e3
-#: That of more rows than this stays sparse. It is factored as a band if that has at most this many times its entries.
-_MOST_DENSE, _BAND_FILL = 400, 4
+#: That of more rows than this stays sparse. No better order is sought for a factor with this many times its entries.
+_MOST_DENSE, _SLIGHT_FILL = 400, 4
 #: The random vectors that estimate the magnification then.
 _PROBES = 4
 #: With this shift a Gram matrix of dependent rows has a factor too, and they are those with a pivot below the second.
@@ -160,10 +160,9 @@ def _unit_rows(rows: Any, weights: Host | None = None) -> Any:
 
 
 def _factor(matrix: Matrix, G: Any) -> cholesky.Factor | None:
-    order: cholesky.Order | None = cholesky.by_band(G)[0]
-    if not (order and order.band and order.fill <= _BAND_FILL * G.nnz):
-        count = matrix.space.compiled(cholesky.count_fill)
-        order = cholesky.by_degree(G, fill.most(matrix.entries), count, 1e3 * G.nnz)
+    count = matrix.space.compiled(cholesky.count_fill)
+    order = cholesky.sparsest_first(G, _SLIGHT_FILL * G.nnz, count)
+    order = order or cholesky.by_degree(G, fill.most(matrix.entries), count, 1e3 * G.nnz)
     return order and cholesky.factor(G, order)
 
 

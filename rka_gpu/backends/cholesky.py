@@ -91,6 +91,18 @@ def by_band(G: Any) -> tuple[Order, float]:
     return Order(order, widths.sum(), (heights * heights).sum()), widths.mean()
 
 
+def _counted(G: Any, order: Host, most: float, count: Callable[..., bool]) -> Order | None:
+    counts, parents, seen = np.ones(len(order)), np.full(len(order), -1), np.full(len(order), -1)
+    if not count(G.indptr, G.indices, order, _places(order), float(most), parents, seen, counts):
+        return None
+    return Order(order, counts.sum(), (counts * counts).sum())
+
+
+def sparsest_first(G: Any, most: float, count: Callable[..., bool]) -> Order | None:
+    """Like `by_degree`, but by the degrees at the start. That suits leaves on a few hubs, where the other is slow."""
+    return _counted(G, np.argsort(np.diff(G.indptr), kind="stable").astype(np.int64), most, count)
+
+
 def by_degree(G: Any, most: float, count: Callable[..., bool], flops: float) -> Order | None:
     """The minimum degree order, with its exact fill; None if that is more than `most`. `count` is `count_fill`."""
     from scipy.sparse.linalg import spilu
@@ -102,11 +114,7 @@ def by_degree(G: Any, most: float, count: Callable[..., bool], flops: float) -> 
         pattern.data[diagonal] = G.shape[0]
         return _places(spilu(pattern, np.inf, 1, permc_spec="MMD_AT_PLUS_A", panel_size=1, **_SYMMETRIC).perm_c)
 
-    order, n = interruptibly(flops, lambda: _dense_last(G, arrange)), G.shape[0]
-    counts = np.ones(n)
-    if not count(G.indptr, G.indices, order, _places(order), float(most), np.full(n, -1), np.full(n, -1), counts):
-        return None
-    return Order(order, counts.sum(), (counts * counts).sum())
+    return _counted(G, interruptibly(flops, lambda: _dense_last(G, arrange)), most, count)
 
 
 class _Factored(NamedTuple):

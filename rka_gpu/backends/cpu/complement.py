@@ -20,6 +20,7 @@ class Room(NamedTuple):
 
     sums: Any  # (columns of R, 2): a sum, and what it rounded away
     touched: Any  # a bit for each of those columns
+    words: Any  # a bit for each word of those bits
 
 
 @helper
@@ -35,6 +36,7 @@ def _sum_group(A: Groups, group: int, room: Room) -> float:
             room.sums[j, 0], error = two_sum(room.sums[j, 0], lead * A.values[at])
             room.sums[j, 1] += error
             room.touched[j >> U(6)] |= np.int64(1) << np.int64(j & U(63))
+            room.words[j >> U(12)] |= np.int64(1) << np.int64(j >> U(6) & U(63))
     return square + lost
 
 
@@ -46,10 +48,12 @@ def extend(A: Groups, low: int, scale: Any, units: Any, room: Room, squares: Any
         if low <= row < high:
             squares[row - low] = square = _sum_group(A, row - low, room)
             factor = -1 / square if square else 0.0
-            for word in range(len(room.touched)):
-                bits, room.touched[word] = room.touched[word], 0
-                while bits:
-                    j, bits = U(64 * word + trailing_zeros(bits)), bits & (bits - 1)
+            for span in range(len(room.words)):
+                while room.words[span]:
+                    word = 64 * span + trailing_zeros(room.words[span])
+                    j = U(64 * word + trailing_zeros(room.touched[word]))
+                    room.touched[word] &= room.touched[word] - 1
+                    room.words[span] &= room.words[span] - (room.touched[word] == 0)
                     out.values[to], out.indices[to] = (room.sums[j, 0] + room.sums[j, 1]) * scale[j] * factor, j
                     room.sums[j, 0] = room.sums[j, 1] = 0
                     to += U(out.values[to] != 0)

@@ -12,7 +12,7 @@ from ..base import Host
 from ..conjugate import Descent, Extension, Reduced, Trace
 from ..linalg import power_of_two, ratio
 from . import complement, descend, groups, quads, team
-from .buffers import affordable_parts, given, padded, partial_sums, private, threads_for
+from .buffers import affordable_parts, given, partial_sums, private, threads_for
 from .csr import CACHED
 from .launch import CALL_WORK, task_of
 from .storage import Csr, Groups
@@ -133,7 +133,7 @@ class CpuReduced(Reduced):
         powers, squares = power_of_two(others) / 2 * (others > 0), np.zeros(len(scale))
         size = int(np.minimum(self.sizes, n).sum()) + n + 1
         out = Csr(np.empty(size), np.empty(size, np.int32), np.zeros(len(scale) + 1, np.int32))
-        room = complement.Room(np.zeros((n, 2)), np.zeros(padded(n, 64) // 64, np.int64))
+        room = complement.Room(np.zeros((n, 2)), *(np.zeros(n // bits + 1, np.int64) for bits in (64, 64 * 64)))
         complement.extend(self._storage, block.start, powers, ratio(powers, others), room, squares[block], out)
         return Extension(csr_array(out, (len(scale), n)), ratio(1.0, squares), powers)
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsqr
 from bench.planner import taking
 from rka_gpu import Solver, solve
 from rka_gpu._inputs import factors, links, pattern
-from rka_gpu._solve import bases, evidence, nested, plan, search
+from rka_gpu._solve import bases, evidence, nested, plan, search, spanning
 from rka_gpu._solve.preconditioners import diagonal, sparse
 
 from .problems import distance, normal, slow
@@ -67,6 +67,20 @@ def test_two_factors_cancel_in_their_whole_null_space(seed):
     assert (sp.linalg.norm(A @ null.T, axis=0) < 1e-14 * sp.linalg.norm(null * lengths, axis=1)).all()
 
 
+@pytest.mark.parametrize("most_dense", [0, 400])
+@pytest.mark.parametrize("heavy", [[1e12, 1], [1e12, 1e6]])
+def test_rows_that_share_heavy_columns_keep_their_light_entries(monkeypatch, heavy, most_dense):
+    monkeypatch.setattr(spanning, "_MOST_DENSE", most_dense)
+    rng, matrix = np.random.default_rng(0), Solver(sp.eye_array(2), backend="numpy")._system.matrix
+    shared, weights = rng.integers(1, 9, (30, 2)), np.r_[heavy, rng.uniform(1, 2, 30)]
+    rows = sp.csr_array(np.c_[shared, np.eye(30)])
+    across = np.r_[np.eye(2), -shared] / weights[:, None]  # at right angles to them all
+    made, x = spanning.of_rows(matrix, rows, weights), normal(rng, (32, 1))
+    Q = np.linalg.qr(across[::-1])[0][::-1]
+    assert distance(bases.without(made.basis, x), Q @ (Q.T @ x)) < 1e-11
+    assert spanning.of_rows(matrix, sp.vstack([rows, rows[[3]] + rows[[4]]], format="csr"), weights) is None
+
+
 def as_a_formula(A, rng):
     """An intercept, and each factor without its first level."""
     return sp.hstack([np.ones((A.shape[0], 1)), A[:, np.setdiff1d(np.arange(A.shape[1]), [0, 76, 152])]])
@@ -96,7 +110,7 @@ def with_covariates(A, rng):
 @pytest.mark.parametrize("form", [as_a_formula, rows_scaled, all_scaled, with_slopes, with_covariates])
 def test_pairs_of_factors_show_the_null_space(monkeypatch, first_probes, no_classes, form, offer):
     monkeypatch.setattr(pattern, "_ENTRIES", 1000)
-    monkeypatch.setattr(bases, "_MOST_DENSE", 0 if offer == "columns" else 400)
+    monkeypatch.setattr(spanning, "_MOST_DENSE", 0 if offer == "columns" else 400)
     rng = np.random.default_rng(0)
     A = sp.csr_array(form(gravity(rng, 600, 1 if form is as_a_formula else 0.9), rng))
     b = normal(rng, A.shape[0])
@@ -115,7 +129,7 @@ def test_a_tiny_covariate_that_is_given_twice_is_halved(first_probes, no_classes
 
 
 def test_a_solver_keeps_what_pairs_show_through_a_pickle(backend, monkeypatch, first_probes, no_classes):
-    monkeypatch.setattr(bases, "_MOST_DENSE", 0)
+    monkeypatch.setattr(spanning, "_MOST_DENSE", 0)
     rng = np.random.default_rng(0)
     A = sp.csr_array(with_covariates(gravity(rng, 600, 1), rng))
     b, kept = normal(rng, A.shape[0]), A[:, [5]].toarray()[:, 0] == 0

@@ -99,6 +99,12 @@ def graded(rng):
     return sp.hstack([1e-9 * (normal(rng, (4000, 1)) + 5), A, 2.0**12 * A[:, 40:] @ rng.integers(9, size=(300, 1))])
 
 
+def tiny_level(rng):
+    """Each null vector has it, so that without the scaling they are nearly parallel."""
+    A = crossed(rng)
+    return sp.hstack([A, A[:, [45]].toarray() + A[:, 50:56].toarray()]) @ sp.diags_array(1e-5 ** (np.arange(346) == 45))
+
+
 def unused(rng):
     return crossed(rng) @ sp.diags_array(1.0 * (np.arange(340) % 17 > 0))
 
@@ -115,7 +121,7 @@ def movers(rng):
 
 
 @FORMS
-@pytest.mark.parametrize("kind", [crossed, nested, slopes, graded, unused, alone, movers])
+@pytest.mark.parametrize("kind", [crossed, nested, slopes, graded, tiny_level, unused, alone, movers])
 def test_it_finds_the_rank_and_the_least_norm(form, kind):
     rng = np.random.default_rng(2)
     A = sp.csr_array(kind(rng))

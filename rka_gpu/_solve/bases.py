@@ -1,4 +1,4 @@
-"""Bases of a large null space: their forms, each with what a projection needs of an array, and how they are made."""
+"""Bases of a large null space: their forms, each with what a projection needs of an array."""
 
 from __future__ import annotations
 
@@ -7,23 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs.matrix import Matrix
-from ..backends import cholesky
 from ..backends.base import Array, Host
-from ..backends.linalg import inverse_cholesky, norm
 from ..backends.numpy import HOST
 from ..backends.primitives import Backend
-from .preconditioners import fill
 from .rank import GRADED, orthonormal, separate
-
-#: Rows are made orthonormal through their Gram matrix, which may magnify their errors this many times.
-_MOST_MAGNIFIED = 1e3
-#: That of more rows than this stays sparse. No better order is sought for a factor with this many times its entries.
-_MOST_DENSE, _SLIGHT_FILL = 400, 4
-#: The random vectors that estimate the magnification then.
-_PROBES = 4
-#: With this shift a Gram matrix of dependent rows has a factor too, and they are those with a pivot below the second.
-_SHIFT, _LEAST_PIVOT = 1e-13, 1e-6
 
 
 class Product(NamedTuple):
@@ -142,51 +129,3 @@ def with_rest(basis: Any, vectors: Host, weights: Host, noise: float) -> Any:
         vectors = separate(vectors[None], np.full((1, 1), noise))[0]
     rest = without(basis, without(basis, (vectors * weights).T)).T / weights
     return Stacked(basis, orthonormal(HOST, rest[None], weights, np.array([len(vectors)]))[0] * rest.any(axis=0))
-
-
-class Made(NamedTuple):
-    basis: Any
-    magnified: float  # the errors of the rows that it was made from
-
-
-def _unit_rows(rows: Any, weights: Host | None = None) -> Any:
-    """A copy of dense or CSR rows, none of them zero, with the columns times the weights."""
-    if isinstance(rows, np.ndarray):
-        rows = rows if weights is None else rows * weights
-        return rows / norm(rows)[:, None]
-    values = rows.data if weights is None else rows.data * weights.take(rows.indices)
-    lengths = np.sqrt(np.add.reduceat(values * values, rows.indptr[:-1]))
-    return type(rows)((values / lengths.repeat(np.diff(rows.indptr)), rows.indices.copy(), rows.indptr), rows.shape)
-
-
-def _factor(matrix: Matrix, G: Any) -> cholesky.Factor | None:
-    count = matrix.space.compiled(cholesky.count_fill)
-    order = cholesky.sparsest_first(G, _SLIGHT_FILL * G.nnz, count)
-    order = order or cholesky.by_degree(G, fill.most(matrix.entries), count, 1e3 * G.nnz)
-    return order and cholesky.factor(G, order)
-
-
-def independent(matrix: Matrix, rows: Any) -> Any:
-    """Those of some real CSR rows that are clearly no combination of earlier ones, in an order that suits a factor."""
-    from scipy.sparse import eye_array
-
-    unit = _unit_rows(rows)
-    factor = _factor(matrix, (unit @ unit.T + _SHIFT * eye_array(rows.shape[0], format="csr")).tocsr())
-    return factor and rows[np.flatnonzero(factor.pivots() > _LEAST_PIVOT)]
-
-
-def of_rows(matrix: Matrix, rows: Any, weights: Host | None = None) -> Made | None:
-    """From real rows, dense or CSR, with the columns times the weights. None if they are too close to dependent."""
-    rows = _unit_rows(rows, weights)
-    G, dense = rows @ rows.T, isinstance(rows, np.ndarray)
-    if dense or G.shape[0] <= _MOST_DENSE:
-        half = inverse_cholesky((G if dense else G.toarray())[None]) if G.shape[0] > 1 else np.ones((1, 1, 1))
-        if half is None:
-            return None
-        made = Made(half[0] @ rows if dense else Product(half[0], rows), float(norm(half).max()))
-    elif factor := _factor(matrix, G):
-        solved = factor(probes := np.random.default_rng(0).standard_normal((_PROBES, G.shape[0])))
-        made = Made(Spanning(rows, factor), float(np.sqrt((solved**2).sum() / abs((solved * probes).sum()))))
-    else:
-        return None
-    return made if made.magnified <= _MOST_MAGNIFIED else None

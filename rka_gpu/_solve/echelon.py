@@ -14,10 +14,11 @@ from ..backends.base import Host, Sweep
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import EPS, norm
 from ..backends.semidefinite import above
-from .bases import of_rows, placed
+from .bases import placed
 from .null_space import SparseNullSpace
 from .probe import NULL, group_width
 from .run import Run
+from .spanning import of_rows
 
 #: Up to this many vectors stay dense, and are checked as they are. As many random combinations stand for more.
 _FEW = 4

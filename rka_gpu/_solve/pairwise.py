@@ -15,7 +15,7 @@ from .._inputs import factors
 from ..backends.base import Host
 from ..backends.blas_threads import threads_for
 from ..backends.linalg import interruptibly, ratio
-from . import bases
+from . import bases, spanning
 from .null_space import LEAST_PART, Source, SparseNullSpace
 
 
@@ -29,11 +29,11 @@ class Known(NamedTuple):
 def _bases(source: Source, cancelling: factors.Cancelling) -> Known | None:
     from scipy.sparse import csr_array
 
-    matrix, (values, numbers, columns) = source.matrix, cancelling
+    matrix, norms, (values, numbers, columns) = source.matrix, ratio(1.0, source.scale), cancelling
     rows = csr_array((values, (numbers, columns)), (numbers.max(initial=-1) + 1, matrix.n))
-    if not rows.nnz or (rows := bases.independent(matrix, rows)) is None:
+    if not rows.nnz or (rows := spanning.independent(matrix, rows, norms)) is None:
         return None
-    plain, scaled = bases.of_rows(matrix, rows), bases.of_rows(matrix, rows, ratio(1.0, source.scale))
+    plain, scaled = spanning.of_rows(matrix, rows), spanning.of_rows(matrix, rows, norms)
     return plain and scaled and Known(plain.basis, scaled.basis)
 
 

@@ -199,7 +199,7 @@ def interaction(rng, levels=1500):
 
 
 @FORMS
-@pytest.mark.parametrize("levels", [250, 1500])
+@pytest.mark.parametrize("levels", [250, 4200])
 def test_main_effects_beside_their_interaction_stay_out_of_the_complement(form, levels, monkeypatch):
     rng, sizes = np.random.default_rng(9), []
     A, b = interaction(rng, levels), normal(rng, 12 * levels)

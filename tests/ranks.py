@@ -82,10 +82,11 @@ def check_rank(backend):
     viewers, films = rng.integers(60, size=(2, 2000))
     nested, gravity = structures.dummies(viewers, films, films % 9), structures.gravity(rng, 600)
     nested = nested[:, rng.permutation(nested.shape[1])]  # which hides the factors
+    nested, gravity = (A @ scipy.sparse.diags_array(rng.uniform(1, 2, A.shape[1])) for A in (nested, gravity))
     for A, offer in (
         (structures.components(rng, 600), "columns"),
         (nested, "columns"),
-        (gravity @ scipy.sparse.diags_array(rng.uniform(1, 2, gravity.shape[1])), "columns"),
+        (gravity, "columns"),
         (structures.grid(rng, 600), "sparse gram"),
     ):
         b = normal(rng, A.shape[0])

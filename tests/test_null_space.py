@@ -187,10 +187,12 @@ def test_nested_factors_need_no_probe_for_each_null_vector(backend, first_probes
 def test_a_wrong_guess_at_the_null_space_is_not_believed(monkeypatch, wrong):
     rng, honest = np.random.default_rng(0), nested.null_rows
     viewers, films = rng.integers(20, size=900), rng.integers(60, size=900)
-    A, b = dummies(viewers, films, films % 6)[:, rng.permutation(86)], normal(rng, 900)
-    monkeypatch.setattr(nested, "null_rows", lambda *args: wrong(honest(*args)))
+    A = dummies(viewers, films, films % 6)[:, rng.permutation(86)] @ sp.diags_array(rng.uniform(1, 2, 86))
+    b, guess = normal(rng, 900), mock.Mock(side_effect=lambda *args: wrong(honest(*args)))
+    monkeypatch.setattr(nested, "null_rows", guess)
     with taking("columns"):
         result = solve(A, b, seed=0, backend="numpy")
+    assert guess.called
     assert result.converged and result.rank == 79 and distance(result.x, least_norm(A, b)[0]) < 1e-12
 
 

@@ -29,10 +29,7 @@ def test_the_rounds_find_the_null_space_and_invert_the_rest(kind):
     split = split_of(S := (A.T @ A).tocsr())
     S, null = S.toarray(), sp.csr_array(split.null(1e-13, np.inf)).toarray()
     assert split.rounds and null.shape == (split.size, split.nullity)
-    assert null.shape == (
-        len(S),
-        len(S) - np.linalg.matrix_rank(S, 1e-11),
-    )
+    assert null.shape == (len(S), len(S) - np.linalg.matrix_rank(S, 1e-11))
     assert not null.size or (abs(S @ null).max() < 1e-11 and np.linalg.matrix_rank(null) == split.nullity)
     assert_close(S @ split.solve(S), S, 1e-11)
 

@@ -71,8 +71,9 @@ def test_a_split_finds_the_null_space_and_inverts_the_rest(way):
     S, shifted = (A.T @ A).toarray(), (A.T @ A + 1e-14 * sp.eye_array(73)).tocsr()
     order = {
         "band": cholesky.by_band(shifted)[0],
+        "degree": cholesky.by_degree(shifted, 1e9, cholesky.count_fill, 0),
         "sparsest_first": cholesky.sparsest_first(shifted, 1e9, cholesky.count_fill),
-    }.get(way) or cholesky.by_degree(shifted, 1e9, cholesky.count_fill, 0)
+    }["degree" if way == "dense" else way]
     assert bool(order.band) == (way == "band")
     if way == "dense":
         inverse, null = semidefinite.of_dense(np.triu(S), 1e-10)
@@ -199,7 +200,7 @@ def interaction(rng, levels=1500):
 
 
 @FORMS
-@pytest.mark.parametrize("levels", [250, 4200])
+@pytest.mark.parametrize("levels", [250, 1500, 4200])
 def test_main_effects_beside_their_interaction_stay_out_of_the_complement(form, levels, monkeypatch):
     rng, sizes = np.random.default_rng(9), []
     A, b = interaction(rng, levels), normal(rng, 12 * levels)

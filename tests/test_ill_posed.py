@@ -85,6 +85,15 @@ def test_a_polynomial_in_raw_units_fits_well_where_its_least_norm_is_out_of_reac
     assert norm(A @ result.x - b) < (0.02 + options.get("tol", 0)) * norm(b)
 
 
+@pytest.mark.filterwarnings("ignore::rka_gpu.ConvergenceWarning")
+@pytest.mark.parametrize(("first", "last"), [(1990, 2020), (0, 1000), (1, 50), (100, 200), (0, 10)])
+def test_a_polynomial_in_raw_units_fits_well_at_every_degree(first, last):
+    b = np.sin(np.linspace(0, 4, 100)) + 0.01 * normal(np.random.default_rng(0), 100)
+    for degree in range(8, 45):
+        A = np.vander(np.linspace(first, last, 100), degree + 1)
+        assert norm(A @ solve(A, b, seed=0, backend="numpy").x - b) < 0.02 * norm(b), degree
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_truncated_fits(seed):
     rng, A, b = drawn(seed)

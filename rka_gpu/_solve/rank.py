@@ -30,10 +30,11 @@ _DAMPED_AMPLIFICATION = 1e4
 _LARGEST_TRACE = 1e-6
 #: This many null vectors are separated from each other at a time, and then from the rest by a matrix product.
 _PANEL = 32
-#: Projecting Q may change A Qᴴ by this much, which the slack of a QR factor allows for.
+#: Projecting Q may change A Qᴴ by this much, which the slack of a QR factor allows for. Beyond it the loop may not even
+#: find a good fit. Q is then left as it is, and x is not the one of least norm.
 _MOST_DISTURBANCE = 0.25
-#: Beyond this the loop could not even find a good fit. Q is then left as it is, and x is not the one of least norm.
-_HOPELESS = 1e3
+#: The same with the caller's rcond, where the projected Q is made an inverse again.
+_MOST_REPAIRED = 1e3
 #: Column norms further apart than this make the row space of a wide A sensitive to rounding.
 GRADED = 100.0
 #: A column takes part in a null vector if it has this share of it, however close the next singular value is.
@@ -209,14 +210,15 @@ def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decisi
     with threads_for(2.0 * R.size * R.shape[1]):
         moved = norm((R @ adjoint(projected - half)).reshape(len(R), -1))
     disturbance, exact = space.later(lambda: (moved,)), dropped <= noise[:, 0]
-    half = np.where(moved[:, None, None] < _HOPELESS, projected + (whole - half), whole)
+    bearable = _MOST_REPAIRED if rule.chosen else _MOST_DISTURBANCE
+    half = np.where(moved[:, None, None] < bearable, projected + (whole - half), whole)
     if (lossy := graded & ~exact & rule.chosen).any():
         spanning = _kept_directions(space, vectors * keep[:, :, None], kept.sum(axis=1), D, basis, wide)
         half = np.where(put(lossy[:, None, None]), spanning, half)
     clear, held = (least_kept > _GAP * dropped) | rule.chosen, rule.damping[:, 0] > _HELD * noise[:, 0]
 
     def trust() -> Trust:
-        intact, least_norm = disturbance()[0] < _MOST_DISTURBANCE, lossy | (disturbance()[0] < _HOPELESS)
+        intact, least_norm = disturbance()[0] < _MOST_DISTURBANCE, lossy | (disturbance()[0] < bearable)
         plausible = (intact | (~exact & least_norm)) if rule.chosen else intact & (clear | held)
         return Trust(plausible & (exact | rule.chosen), plausible, least_norm)
 

@@ -9,15 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import Array, Host, Reduction
-from ..backends.linalg import ratio
 from ..backends.numpy import HOST
 from ..backends.primitives import Later, Operator
 from . import arrays, containers
 from .group import Group
 from .labels import Labels
 
-#: This over any positive double is finite.
-_TINY = 1e-100
 #: Rows whose reach stands for all.
 _SAMPLED_ROWS = 256
 
@@ -33,6 +30,13 @@ def _extent(op: Operator) -> tuple[Array]:
     reaches = (next(ends) - next(ends)) * (lengths.take(rows) > 0)
     lengths *= lengths
     return (xp.stack([lengths.sum(), reaches.max()]),)
+
+
+def _over_ranks(group: Group, values: Host, how: Reduction) -> Host:
+    if how != Reduction.LEAST:
+        return group.max(values) if how == Reduction.MAX else group.sum(values)[0]
+    least = -group.max(-values)
+    return np.where(least == np.inf, 0, least)
 
 
 class Shard:
@@ -59,26 +63,24 @@ class Shard:
         if array.shape not in shapes:
             raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}")
         values = self.backend.widen(array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
-        high, low = self.backend.fetch(*(self.backend.reduce(v, Reduction.MAX) for v in (values, -values)))
-        if not (high < np.inf).all() or low.any():
+        high, low = self.backend.fetch(*(self.backend.reduce(values, how) for how in (Reduction.MAX, Reduction.LEAST)))
+        if not ((high < np.inf) & (low > 0)).all():
             array = self.backend.get(array)
             arrays.require_finite(name, array)
             raise ValueError(f"{name}{containers.position(containers.first_true(array < 0))} is negative")
         return values[:, :, 0], high[:, 0]
 
     def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:
-        """Over all rows of (L, m) arrays. Maxima and minima are of the positive entries, and 0 if there is none."""
-        kinds = [Reduction.SUM] * len(sums) + [Reduction.MAX] * (len(maxima) + len(minima))
+        """Over all rows of (L, m) arrays that are not negative. Minima pass over zeros, unless there is no more."""
+        kinds = [Reduction.SUM] * len(sums) + [Reduction.MAX] * len(maxima) + [Reduction.LEAST] * len(minima)
         backend, group = self.backend, self.group  # so that a shard can keep the result without a cycle
 
         def reduced() -> Iterator[Array]:
-            for values, how in zip([*sums, *maxima, *(ratio(_TINY, v) for v in minima)], kinds, strict=True):
+            for values, how in zip([*sums, *maxima, *minima], kinds, strict=True):
                 yield backend.reduce(values[:, :, None], how)[:, 0]
 
         def combined(local: Later) -> list[Host]:
-            pairs, first = zip(local(), kinds, strict=True), len(kinds) - len(minima)
-            found = [group.max(v) if how else group.sum(v)[0] for v, how in pairs]
-            return found[:first] + [ratio(1.0, v) * _TINY for v in found[first:]]
+            return [_over_ranks(group, values, how) for values, how in zip(local(), kinds, strict=True)]
 
         return partial(combined, backend.later(reduced))
 

@@ -43,8 +43,9 @@ class Reduction(enum.IntEnum):
 
     SUM = 0
     MAX = 1  # or 0 if that is larger
-    SQUARES = 2  # Σ |v|²
-    PEAK = 3  # the largest magnitude of a real or imaginary part
+    LEAST = 2  # of the entries that are not zero; infinite if there is none
+    SQUARES = 3  # Σ |v|²
+    PEAK = 4  # the largest magnitude of a real or imaginary part
 
 
 class Scan(NamedTuple):

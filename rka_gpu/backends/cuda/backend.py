@@ -189,7 +189,7 @@ class CudaBackend(Libraries):
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
         parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)
         if parts.shape[1] > 1:
-            parts = self._reduce_parts(parts, Reduction(how % 2), None, 1)
+            parts = self._reduce_parts(parts, Reduction(how % Reduction.SQUARES), None, 1)
         return join_parts(parts[:, 0], how, values.dtype)
 
     def _reduce_parts(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:

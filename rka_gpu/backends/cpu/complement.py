@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import U, helper, kernel, next_ticket, trailing_zeros
+from .groups import row_of
+from .jit import U, helper, inlined, kernel, next_ticket, trailing_zeros
 from .pairs import before_row
 from .project import two_sum
 from .storage import Csr, Groups
+from .vector import LANES
 
 #: No sum of the scaled products exceeds 1, so they are added as integers in this unit, and the order does not matter.
 UNIT = 2.0**-62
+#: A row of at least this many entries is multiplied out as a dense one if they fill this share of its span. That is
+#: far quicker where the processor can turn a vector of doubles into integers.
+_LONG_ROW, _DENSE_SHARE = 12, 0.3 if LANES == 8 else 0.9
 
 
 class Room(NamedTuple):
@@ -64,18 +69,48 @@ def extend(A: Groups, low: int, scale: Any, units: Any, room: Room, squares: Any
         out.starts[row + 1] = to
 
 
+@inlined
+def _add_sparse(indices: Any, start: Any, length: Any, weight: float, row: Any, n: int, table: Any) -> None:
+    """The packed upper triangle of the weighted outer product of a row. Its zeros may be out of order."""
+    for left in range(length):
+        factor, before = row[left] * weight, U(before_row(np.int64(indices[start + left]), n))
+        for right in range(left, length):
+            table[before + U(indices[start + right])] += np.int64(np.rint(factor * row[right]))
+
+
 @helper
-def _add_squares(A: Any, first: int, last: int, weights: Any, scale: Any, row: Any, n: int, table: Any) -> None:
-    """The packed upper triangle of the weighted outer products of those rows. Zeros may be out of order."""
-    for i in range(U(first), U(last)):
-        start, weight = U(A.starts[i]), (weights[i] if len(weights) else 1.0) / UNIT
-        length = U(A.starts[i + U(1)]) - start
-        for at in range(length):
-            row[at] = A.values[start + at] * (scale[U(A.indices[start + at])] if len(scale) else 1.0)
-        for left in range(length):
-            factor, sums = row[left] * weight, table[before_row(np.int64(A.indices[start + left]), n) :]
-            for right in range(left, length):
-                sums[U(A.indices[start + right])] += np.int64(np.rint(factor * row[right]))
+def _add_dense(first: int, weight: float, row: Any, n: int, table: Any) -> None:
+    """The same for a row whose entries are those from column `first` on."""
+    for left in range(len(row)):
+        factor, sums, rest = row[left] * weight, table[before_row(first + left, n) + first + left :], row[left:]
+        for right in range(len(rest) if factor else 0):
+            sums[right] += np.int64(np.rint(factor * rest[right]))
+
+
+@inlined
+def _add_rows(A: Groups, first: int, last: int, scale: Any, row: Any, table: Any, width: int) -> None:
+    """Those of R. `width` is a constant, and nothing is done unless it is theirs, or 0 for any beyond 3."""
+    for i in range(first, last if A.width * (A.width <= 3) == width else first):
+        low, high = row_of(A, i, width)
+        for at in range(high - low):
+            row[at] = A.values[low + at] * scale[U(A.indices[low + at])]
+        _add_sparse(A.indices, low, high - low, 1 / UNIT, row, len(scale), table)
+
+
+@helper
+def _add_groups(C: Csr, first: int, last: int, weights: Any, row: Any, n: int, table: Any) -> None:
+    """The rows of C, which are sorted."""
+    for i in range(first, last):
+        start, stop, weight = C.starts[i], C.starts[i + 1], weights[i] / UNIT
+        span = C.indices[stop - 1] + 1 - C.indices[start] if stop - start >= _LONG_ROW else 0
+        if not 0 < _DENSE_SHARE * span <= stop - start:
+            _add_sparse(C.indices, U(start), U(stop - start), weight, C.values[start:stop], n, table)
+            continue
+        for j in range(span):
+            row[j] = 0
+        for at in range(U(start), U(stop)):
+            row[U(C.indices[at] - C.indices[start])] = C.values[at]
+        _add_dense(C.indices[start], weight, row[:span], n, table)
 
 
 @kernel
@@ -86,8 +121,12 @@ def square(
     parts, table, row = edges.shape[1] - 1, tables[worker], rows[worker]
     part = next_ticket(counters, -1, parts)
     while part < parts:
-        _add_squares(A, edges[0, part], edges[0, part + 1], weights[:0], scale, row, len(scale), table)
-        _add_squares(C, edges[1, part], edges[1, part + 1], weights, scale[:0], row, len(scale), table)
+        first, last = edges[0, part], edges[0, part + 1]
+        _add_rows(A, first, last, scale, row, table, 0)
+        _add_rows(A, first, last, scale, row, table, 1)
+        _add_rows(A, first, last, scale, row, table, 2)
+        _add_rows(A, first, last, scale, row, table, 3)
+        _add_groups(C, edges[1, part], edges[1, part + 1], weights, row, len(scale), table)
         part = next_ticket(counters, part, parts)
 
 

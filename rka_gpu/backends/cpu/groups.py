@@ -108,7 +108,7 @@ def couple(worker: int, counters: Any, A: Groups, edges: Any, inward: bool, othe
 
 
 @inlined
-def _row_of(A: Any, i: int, width: int) -> tuple[Any, Any]:
+def row_of(A: Any, i: int, width: int) -> tuple[Any, Any]:
     return (U(i * width), U(i * width) + U(width)) if width else (U(A.starts[U(i)]), U(A.starts[U(i + 1)]))
 
 
@@ -121,7 +121,7 @@ def _group_rows(A: Any, group: int, vector: Any, total: Any, room: Any, width: i
     first, last, rest = A.firsts[group], A.firsts[group + 1], A.rests[group]
     along = again = squares = zero = load_some(vector, 0, 0)
     for i in range(first, last):
-        low, high = _row_of(A, i, width)
+        low, high = row_of(A, i, width)
         if not width:
             look_ahead(A, low, high, vector, total, WIDTH)
         residual = subtract_row(A, low, high, vector, zero)
@@ -135,7 +135,7 @@ def _group_rows(A: Any, group: int, vector: Any, total: Any, room: Any, width: i
     for i in range(first, last):
         residual = load(A, room, i - first) - A.leads[U(i)] * again
         squares = squares + residual * residual
-        low, high = _row_of(A, i, width)
+        low, high = row_of(A, i, width)
         add_row(A, low, high, residual, total)
     return squares + rest * along * along
 

@@ -142,7 +142,7 @@ class CpuReduced(Reduced):
         if kept is not None:
             rest = self.rest(kept)
             indices, starts = (part.astype(np.uint32) for part in (rest.indices, rest.indptr))
-            A = A._replace(values=rest.data, indices=indices, starts=starts)
+            A = A._replace(values=rest.data, indices=indices, starts=starts, width=0)
         starts = E.indptr[block.start : block.stop + 1]
         terms = np.cumsum(np.diff(starts) ** 2.0) / 2
         work = 2 * (terms[-1] + len(A.values) * (self.longest_row + 3) / 2)

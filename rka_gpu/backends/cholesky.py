@@ -75,16 +75,18 @@ def _dense_last(G: Any, arrange: Callable[[Any], Host]) -> Host:
 def by_band(G: Any) -> tuple[Order, float]:
     """The reverse Cuthill-McKee order, with its envelope as the fill; and the band's mean width.
 
-    The columns stay as they are if that gives a narrower band, as it does for a product of splines.
+    The columns stay as they are if that gives a narrower band, as it does for a product of splines, or a full one.
     """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    order = _dense_last(G, lambda G: reverse_cuthill_mckee(G, symmetric_mode=True))
-    place = _places(order)
-    widths = place + 1.0 - np.minimum.reduceat(place[G.indices], G.indptr[:-1])
-    given = np.arange(1.0, len(order) + 1) - np.minimum.reduceat(G.indices, G.indptr[:-1])
-    if given.max() < widths.max() and given.sum() < widths.sum():
-        order, place, widths = np.arange(len(order)), np.arange(len(order)), given
+    order = place = np.arange(G.shape[0])
+    widths = place + 1.0 - np.minimum.reduceat(G.indices, G.indptr[:-1])
+    if widths.max() > G.nnz / len(order):
+        other = _dense_last(G, lambda G: reverse_cuthill_mckee(G, symmetric_mode=True))
+        placed = _places(other)
+        narrowed = placed + 1.0 - np.minimum.reduceat(placed.take(G.indices), G.indptr[:-1])
+        if not (widths.max() < narrowed.max() and widths.sum() < narrowed.sum()):
+            order, place, widths = other, placed, narrowed
     if (band := int(widths.max())) <= min(_WIDEST_BAND, 4 * widths.mean()):
         return Order(order, band * len(order), band**2 * len(order), band), widths.mean()
     heights = np.cumsum(np.bincount((place + 1 - widths).astype(np.int64), minlength=len(order)) - 1) + 1.0
@@ -122,14 +124,26 @@ class _Factored(NamedTuple):
     pivots: Callable[[], Host]
 
 
+def _tridiagonal(band: Host) -> _Factored:
+    """A real one. The routines for any band would call BLAS for each column."""
+    from scipy.linalg.lapack import dpttrf, dpttrs
+
+    pivots, below, failed = dpttrf(band[0], band[1, :-1])
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return _Factored(lambda columns: dpttrs(pivots, below, columns)[0], lambda: pivots)
+
+
 def _banded(G: Any, order: Order, place: Host) -> _Factored:
     from scipy.linalg import cho_solve_banded, cholesky_banded
 
     rows, columns = np.repeat(place, np.diff(G.indptr)), place[G.indices]
     band, lower = np.zeros((order.band, len(place)), G.dtype, order="F"), np.flatnonzero(rows >= columns)
     band[(rows - columns)[lower], columns[lower]] = G.data[lower]
+    if order.band == 2 and G.dtype == np.float64:
+        return _tridiagonal(band)
     L = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
-    return _Factored(partial(cho_solve_banded, (L, True), overwrite_b=True, check_finite=False), lambda: L[0] ** 2)
+    return _Factored(partial(cho_solve_banded, (L, True), check_finite=False), lambda: L[0] ** 2)
 
 
 def _general(G: Any, order: Order, place: Host | None) -> _Factored:
@@ -149,6 +163,7 @@ class Factor:
 
     def __init__(self, G: Any, order: Order) -> None:
         self._G, self._order, self._place = G, order, None if order.columns is None else _places(order.columns)
+        self._moved = self._place is not None and bool((self._place[1:] < self._place[:-1]).any())
         method: Callable[..., Any] = _banded if order.band else _general
         flops = order.flops + _FLOPS_AN_ENTRY * order.fill * (not order.band)
         self._inverse, self._pivots = interruptibly(flops, partial(method, G, order, self._place), threaded=False)
@@ -162,9 +177,9 @@ class Factor:
 
     def __call__(self, vectors: Host) -> Host:
         with threads_for(np.inf, threaded=False):
-            if self._place is None or self._order.columns is None:
+            if not self._moved:
                 return self._inverse(vectors.T).T
-            return self._inverse(vectors.take(self._order.columns, axis=1).T).T.take(self._place, axis=1)
+            return self._inverse(np.take(vectors, self._order.columns, axis=1).T).T.take(self._place, axis=1)
 
 
 def factor(G: Any, order: Order) -> Factor | None:

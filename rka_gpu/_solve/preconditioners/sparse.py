@@ -125,7 +125,8 @@ def _gram(situation: Situation) -> Shifted | None:
     G = matrix.sparse_gram(scale, most)
     if G is None or not np.isfinite(G.data).all():
         return None
-    shift = _SHIFT * EPS * max(abs(G).sum(axis=1).max(), 1)
+    sizes = type(G)((abs(G.data), G.indices, G.indptr), G.shape)  # abs(G) would sort and copy the indices
+    shift = _SHIFT * EPS * max((sizes @ np.ones(matrix.n)).max(), 1)
     return Shifted.of(G, shift, np.where(norms > 0, (matrix.damp[0] * scale) ** 2, 1)[0])
 
 

@@ -14,6 +14,8 @@ from .costs import Costs
 
 #: A call takes at least this many steps, and enough of them to last this many times the call's own cost.
 _FEWEST_STEPS, _CALLS = 16, 200
+#: This many times will do if the caller wants to look sooner.
+_FEWEST_CALLS = 20
 #: But it lasts no longer than this, so that `time_limit` and Ctrl-C are heard.
 _LONGEST_SECONDS = 1.0
 #: Directions are no longer conjugate once the gradient changes by this share.
@@ -48,12 +50,15 @@ class ConjugateGradients:
         self.state, trace = conjugate.step(self.state, direction, chosen, self.matrix.product(self.damp))
         self._trace = self.matrix.space.later(lambda: trace)
 
-    def descend(self, diagonal: Array, cuts: Host, costs: Costs) -> None:
-        """Steps with a diagonal M, until each measure has fallen to its share of `cuts`, or it is time to look."""
+    def descend(self, diagonal: Array, cuts: Host, costs: Costs, wanted: float = np.inf) -> None:
+        """Steps with a diagonal M, until each measure has fallen to its share of `cuts`, or it is time to look.
+
+        The caller would like to look after the `wanted` steps.
+        """
         monitor, seconds = self.monitor, costs.fused_step(self.shape[1])
-        steps = min(
-            max(_FEWEST_STEPS, _CALLS * costs.speeds.call / seconds, self.steps / 2), _LONGEST_SECONDS / seconds
-        )
+        a_call = costs.speeds.call / seconds
+        steps = max(min(_CALLS * a_call, wanted), _FEWEST_CALLS * a_call, _FEWEST_STEPS, self.steps / 2)
+        steps = min(steps, _LONGEST_SECONDS / seconds)
         left = monitor.max_passes - self.matrix.passes - 1 - self.extra_passes
         self._descend(diagonal, cuts, 1 if monitor.watched else max(int(min(steps, left)), 1))
 

@@ -160,12 +160,13 @@ class Probe:
             null = None if vanished else self.run.space.get(self._z * self._norms)[0]
             self.found = Probed(self._slack(solver), null, solver.state.gradient[:, self.k :], self._fit.max())
 
-    def _advance(self, solver: ConjugateGradients, aims: Host) -> bool:
-        """Returns whether it moved."""
+    def _advance(self, solver: ConjugateGradients, aims: Host, patience: float = np.inf) -> bool:
+        """Returns whether it moved. Giving up takes two forecasts, which should fit in the trial."""
         run, k, before = self.run, self.k, solver.steps
         if self.precondition is None:
             cuts = np.maximum(aims, self._cut * self._base) / self._measure
-            solver.descend(self.scale * self.scale, np.nan_to_num(cuts, nan=1.0, posinf=1.0), self.costs)
+            cuts = np.where(cuts < np.inf, cuts, 1.0)
+            solver.descend(self.scale * self.scale, cuts, self.costs, _TRIAL_SHARE * patience / 2)
         else:
             solver.step(self.precondition(solver.state.gradient), self._measure > aims)
         self._true = False
@@ -215,7 +216,7 @@ class Probe:
             self._foresee()
             if min(self.forecast, earlier) > patience and self.steps >= _TRIAL_SHARE * patience:
                 break
-            idle = 0 if self._advance(solver, self._aims(solver)) else idle + 1
+            idle = 0 if self._advance(solver, self._aims(solver), patience) else idle + 1
             if not self.found:
                 aims = self._aims(solver)
                 spent = (self._measure <= _REBASE * self._base) & (self._cut * self._base > aims)

@@ -66,7 +66,7 @@ def _pieces(vectors: Host, labels: Host, chosen: Host, cut: float) -> Iterator[P
         first, size = starts[classes == kind, None], sizes[classes == kind, None]
         offsets = np.arange(size.max())
         members = np.where(offsets < size, columns[np.minimum(first + offsets, len(columns) - 1)], len(chosen))
-        block = padded[:, members].transpose(1, 2, 0)
+        block = padded.take(members, axis=1).transpose(1, 2, 0)
         flops = 8.0 * block.size * len(vectors)
         left, sigma, _ = interruptibly(flops, partial(np.linalg.svd, block, full_matrices=False))
         rank = (sigma > cut).sum(axis=1)

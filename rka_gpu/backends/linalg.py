@@ -61,14 +61,14 @@ def surely_none(mask: Array) -> bool:
 
 def ratio(top: Any, bottom: Array) -> Array:
     """top / bottom, and 0 where bottom is 0."""
-    if not isinstance(top, np.ndarray) and np.iscomplexobj(top):  # CuPy's complex division by infinity gives NaN
+    if not isinstance(top, (float, np.ndarray)) and np.iscomplexobj(top):  # CuPy's division by infinity gives NaN
         return top * (bottom != 0) / np.where(bottom != 0, bottom, 1)
     return top / np.where(bottom != 0, bottom, np.inf)
 
 
 def power_of_two(size: Array) -> Array:
     """The power of two next above `size` (1 for 0). Scaling by it is exact."""
-    return np.ldexp(1.0, np.clip(np.frexp(np.minimum(size, 1e308))[1], -1021, 1021))
+    return np.ldexp(1.0, np.maximum(np.frexp(np.minimum(size, 2.0**1020))[1], -1021))
 
 
 def adjoint(M: Array) -> Array:

@@ -34,8 +34,10 @@ def above(Z: Any, cut: float) -> Any:
 
 def _by_triangle(L: Host, vectors: Host, transposed: bool) -> Host:
     """Not by `trtrs`, for which OpenBLAS wakes its threads at any size. It may overwrite the vectors."""
-    from scipy.linalg.blas import dtrsm
+    from scipy.linalg.blas import dtrsm, dtrsv
 
+    if vectors.shape[1] == 1:  # `trsm` would copy the triangle first
+        return dtrsv(L, vectors[:, 0], lower=True, trans=transposed, overwrite_x=True)[:, None]
     with threads_for(max(len(L), _LEAST_FLOPS_AN_ENTRY) * vectors.size):
         return dtrsm(1.0, L, vectors, lower=True, trans_a=transposed, overwrite_b=True)
 

@@ -58,6 +58,8 @@ def sparse_seconds(situation: Situation, E: Any, products: float, rival: float) 
     n, once = E.shape[1], situation.setup.once
     if rival < WORTH_A_LOOK:
         return hoped_seconds(situation, n, products, products)
+    if (forming := hoped_seconds(situation, n, products, 0)) > rival:
+        return forming
 
     def seconds(share: float) -> float:
         core = int(np.count_nonzero(most * share**0.5 >= peeling.FULLEST * np.arange(1, n + 1)))

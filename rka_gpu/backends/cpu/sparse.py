@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ _SHORT_COLUMN = 40
 _SORTED_LENGTH, _RUN = 6, 40
 #: An entry of a dense copy costs as much as this many pairs.
 _PAIRS_AN_ENTRY = 6
+#: With one vector, rows that are read in order take this share of the work of drawn ones.
+_IN_ORDER = 0.4
 
 
 class SparseOperator(CpuOperator):
@@ -38,7 +41,7 @@ class SparseOperator(CpuOperator):
         if rows is not None:
             return super().sweep(x, b, weights, rows)
         groups = quads.interleaved(x[0]) if packed else np.require(x[0], None, ["C", "W"])
-        threads, _, calls = launcher.split(1, self.m, launcher.row_work * len(groups))
+        threads, _, calls = launcher.split(1, self.m, launcher.row_work * (len(groups) if packed else k * _IN_ORDER))
         parts = affordable_parts(threads, self.entries, k * self.n)
         banked = self.m > parts * launcher.period  # else no sum is long enough to need compensation
         totals = np.zeros((2, 1, parts, len(groups), groups.shape[1] * banked), self.work)
@@ -47,7 +50,7 @@ class SparseOperator(CpuOperator):
         arguments = launcher.period, groups[None], sums, launcher.scratch(parts, 1)
         for call in calls:
             team.run(project.sweep, parts, storage, task, call.start, call.stop, *arguments)
-        gradient = totals.sum(axis=(0, 1, 2)) if banked else sums.recent.sum(axis=0)[:, : groups.shape[1]]
+        gradient = totals.sum(axis=(0, 1, 2)) if banked else reduce(iadd, sums.recent)[:, : groups.shape[1]]
         squares, fourths = sums.moments.sum(axis=1).swapaxes(0, 1)[:, :, :k]
         return Sweep(np.ascontiguousarray(quads.apart(gradient, k) if packed else gradient)[None], squares, fourths)
 

@@ -129,6 +129,16 @@ def test_a_batch_of_small_systems(gpu, shape, dtype, damp):
     assert_close(result.x.get(), solve(A, b, damp=damp, backend="numpy").x, 1000 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize(("option", "shape", "waits"), [("x0", (60, 4), 2), ("sample_weight", (60, 20), 3)])
+def test_a_batch_with_a_start_or_with_weights(gpu, option, shape, waits):
+    rng = np.random.default_rng(0)
+    A, b, options = normal(rng, (60, 20, 4)), normal(rng, (60, 20)), {option: rng.random(shape)}
+    result, counts = counted(gpu, solve, A, b, **options)
+    assert result.converged.all() and len(counts.launches) <= 6
+    assert counts.waits <= waits and counts.bus <= 2 * result.x.nbytes
+    assert_close(result.x.get(), solve(A, b, backend="numpy", **options).x, 1e-13)
+
+
 def test_a_sparse_solve(gpu):
     rng = np.random.default_rng(0)
     A = grid(rng, 900)

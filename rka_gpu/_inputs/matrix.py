@@ -112,7 +112,7 @@ class Matrix(Shard):
             weights, largest = self._per_row("sample_weight", given)
             self.weight_unit = power_of_two(np.sqrt(self.group.max(largest)))
             unit = self.backend.put(self.weight_unit[:, None])
-            self.weights = weights / unit / unit
+            (self.weights,) = self.backend.pointwise(lambda weights, unit: [weights / unit / unit], weights, unit)
         self.damp = damp / self.weight_unit
 
     def _local(self, x: Array) -> Array:

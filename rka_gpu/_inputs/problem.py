@@ -10,6 +10,7 @@ import numpy as np
 from ..backends.base import Array, Host, Reduction, gpu_index, on_gpu, stored_dtype, work_dtype
 from ..backends.linalg import power_of_two
 from ..backends.numpy import HOST
+from ..backends.primitives import Later
 from . import arrays
 from .matrix import Matrix
 
@@ -20,12 +21,12 @@ _SPLITTER = 2.0**29 + 1
 
 
 class Problem:
-    """A and b. Inside, each column of b and its x are divided by a power of two, `unit`.
+    """A, b and x0. Inside, each column of b and its x are divided by a power of two, `unit`.
 
     A complex b with a real A counts as twice as many real columns, so A is never converted.
     """
 
-    def __init__(self, matrix: Matrix, given: Any, b: Any) -> None:
+    def __init__(self, matrix: Matrix, given: Any, b: Any, x0: Any = None) -> None:
         self.matrix = matrix
         op, backend = matrix.op, matrix.backend
         rows = (op.m,) if matrix.batch is None else (matrix.batch, op.m)
@@ -47,6 +48,7 @@ class Problem:
             self.b = self.b.view(np.float64)
         self.shape = (self.b.shape[0], self.b.shape[2], op.n)
         self.unit = np.ones(self.shape[:2])
+        self._start = self._read_start(x0)  # whose figures arrive with the norm
         self.b_norm = self._norm()
         if not ((self.b_norm > 1 / _ORDINARY) & (self.b_norm < _ORDINARY)).all():
             if not np.isfinite(backend.get(backend.reduce(self.b, Reduction.PEAK))).all():
@@ -86,7 +88,7 @@ class Problem:
     def pack(self, name: str, x: Array) -> Array:
         """A caller's x, or one vector for all systems and columns, as (B, k, n) and in the caller's units.
 
-        It stays where it is: on the host, or on the device of `space`.
+        It stays where it is: on the host, or on the device of `space`. It may be a view of the caller's.
         """
         n, site = self.matrix.n, self.matrix.space if on_gpu(x) else HOST
         if x.shape not in (self.x_shape, (n,)):
@@ -96,23 +98,33 @@ class Problem:
         columns = site.widen(x, work_dtype(self.dtype)).reshape(1 if x.ndim == 1 else self.shape[0], n, -1)
         if self.split:
             columns = site.put(np.broadcast_to(columns, (len(columns), n, self.shape[1] // 2))).view(np.float64)
-        return np.broadcast_to(columns.swapaxes(1, 2), self.shape).copy(order="C")
+        return site.put(np.broadcast_to(columns.swapaxes(1, 2), self.shape))
 
-    def start(self, x0: Any) -> tuple[Array, Host]:
-        """x0, checked and packed, in `space`; and the largest magnitude in each solution."""
-        space, nothing = self.matrix.space, np.zeros(self.shape[:2])
+    def _read_start(self, x0: Any) -> tuple[Array, Array, Later] | None:
+        space = self.matrix.space
         self.matrix.labels.compare_columns("x0", x0)
         x0 = None if x0 is None else arrays.adopt("x0", x0)
         if on_gpu(x0) and (space.xp is np or gpu_index(x0) != gpu_index(self.b)):
             x0 = arrays.to_host(x0)
         self.matrix.group.require_same(x0=x0)
         if x0 is None:
-            return space.xp.zeros(self.shape, self.matrix.op.work), nothing
+            return None
         x = self.pack("x0", x0)
-        peaks = space.get(abs(x).max(axis=2))
-        if not np.isfinite(peaks).all():
+        site, solutions = space if on_gpu(x) else HOST, x.reshape(-1, self.matrix.n, 1)
+        return x0, x, site.later(lambda: (site.reduce(solutions, Reduction.PEAK),))
+
+    def start(self) -> tuple[Array, Host]:
+        """x0, checked and packed, in `space`; and the largest real or imaginary part of each solution, in magnitude.
+
+        It may be a view of the caller's, and is given only once.
+        """
+        space, start, self._start = self.matrix.space, self._start, None
+        if start is None:
+            return space.xp.zeros(self.shape, self.matrix.op.work), np.zeros(self.shape[:2])
+        x0, x, figures = start
+        if not np.isfinite(peaks := figures()[0]).all():
             arrays.require_finite("x0", space.get(x0))
-        return space.put(x), peaks
+        return space.put(x), peaks.reshape(self.shape[:2])
 
     def unpack(self, x: Array) -> Array:
         """A copy of (…, B, k, n) iterates in the caller's shape, units and dtype. On a device it may be x itself."""

@@ -138,9 +138,9 @@ def rka(
         )  # fmt: skip
 
         with matrix.active():
-            problem = Problem(matrix, b, rhs)
+            problem = Problem(matrix, b, rhs, x0)
             monitor = Monitor(problem, started, callback)
-            (x, peaks), limits = problem.start(x0), box.read(problem, bounds)
+            (x, peaks), limits = problem.start(), box.read(problem, bounds)
             scheme = Scheme(matrix, sampling, weights)
             sieve = Sieve(int(rank(quantile, q)), scheme.inverse_squares) if quantile else None
             coupled, alphas = scheme.is_coupled(), scheme.alpha(alpha, sieve.rank + 1 if sieve else q, seed)

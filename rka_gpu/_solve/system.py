@@ -63,11 +63,11 @@ def _advice(run: Run, error: Host) -> str:
     )
 
 
-def _start(problem: Problem, x0: Any) -> Array | None:
+def _start(problem: Problem) -> Array | None:
     """x0 in the problem's units. None stands for zero."""
-    x, peaks = problem.start(x0)
+    x, peaks = problem.start()
     scale = (peaks / problem.unit < np.inf) / problem.unit
-    return x * problem.matrix.space.put(scale[:, :, None]) if (peaks * scale).any() else None
+    return x * problem.matrix.space.put_scale(scale[:, :, None]) if (peaks * scale).any() else None
 
 
 def _sides(problem: Problem, bounds: Any) -> Host | None:
@@ -119,9 +119,9 @@ class System:
         self.group.require_same(tol=limits.tol, q=limits.q, max_passes=limits.max_passes)
         matrix = self.load(rhs).fresh()
         with matrix.active():
-            problem = Problem(matrix, b, rhs)
+            problem = Problem(matrix, b, rhs, x0)
             monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)
-            run = Run(monitor, _start(problem, x0), limits.tol, limits.q)
+            run = Run(monitor, _start(problem), limits.tol, limits.q)
             with monitor.progress_bar(progress, None, limits.tol or problem.eps) as bar:
                 if (sides := _sides(problem, bounds)) is None:
                     plan.solve(run, self.setup)

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsqr, spsolve
+from scipy.spatial import KDTree
 
 from bench.planner import forced, taking
 from examples import ct
@@ -232,6 +233,31 @@ def test_a_gram_matrix_that_would_be_too_full_is_not_begun(backend, monkeypatch,
     assert bool(calls) == begun
 
 
+@pytest.mark.parametrize(("length", "begun"), [(2, True), (6, False)])
+def test_a_few_rows_of_the_gram_matrix_can_make_it_dearer_than_iterating(monkeypatch, length, begun):
+    """The steps are made to look as dear as the best case of a factor."""
+    rng, formed, honest = np.random.default_rng(0), [], plan.offers
+
+    def offers(situation, hurried=False):
+        found = {offer.name: offer for offer in honest(situation)}
+        if situation.tried:
+            return list(found.values())
+        return [first := found["sparse gram"], found["columns"]._replace(seconds=1.1 * first.seconds)]
+
+    monkeypatch.setattr(plan, "offers", offers)
+    monkeypatch.setattr(Matrix, "sparse_gram", lambda *arguments: formed.append(arguments))
+    assert solve(random_sparse(rng, 30_000, 6000, length), normal(rng, 30_000), seed=0, backend="cpu").converged
+    assert bool(formed) == begun
+
+
+def test_a_mesh_in_no_order_soon_gets_a_factor():
+    rng = np.random.default_rng(0)
+    points = rng.random((20_000, 2))
+    A = differences(np.arange(20_000).repeat(6), KDTree(points).query(points, range(2, 8))[1].ravel(), 20_000)
+    result = solve(A, b := normal(rng, A.shape[0]), seed=0, backend="cpu")
+    assert result.converged and result.passes < 80 and distance(result.x, least_norm(A, b)[0]) < 1e-11
+
+
 @pytest.mark.parametrize("by_weight", [True, False])
 def test_rows_that_count_for_nothing_join_no_components(by_weight):
     rng, n = np.random.default_rng(0), 1200
@@ -326,3 +352,19 @@ def test_a_band_keeps_the_given_order_if_that_is_narrower():
     order, v = cholesky.by_band(G)[0], normal(np.random.default_rng(0), (2, 900))
     assert order.band == 3 * 30 + 4
     assert distance(cholesky.factor(G, order)(v) @ G, v) < 1e-14
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("band", [2, 3])
+def test_a_narrow_band_in_any_order(band, shuffled, dtype):
+    rng = np.random.default_rng(0)
+    A = sp.diags_array(normal(rng, (band, 52 - band), dtype), offsets=range(band), shape=(52 - band, 51), format="csr")
+    A = A[:, rng.permutation(51)] if shuffled else A
+    G, v = (A.conj().T @ A + sp.eye_array(51)).tocsr(), normal(rng, (3, 51), dtype)
+    order, given = cholesky.by_band(G)[0], v.copy()
+    factor = cholesky.factor(G, order)
+    assert order.band <= band + shuffled * (band - 2) and distance(G @ factor(v).T, given.T) < 1e-14
+    assert np.array_equal(v, given)
+    assert np.isclose(np.log(factor.pivots()).sum(), np.linalg.slogdet(G.toarray())[1])
+    assert cholesky.factor((G - 3 * sp.eye_array(51)).tocsr(), order) is None

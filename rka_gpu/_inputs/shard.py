@@ -25,7 +25,7 @@ def _extent(op: Operator) -> tuple[Array]:
         return (np.array([float(op.m) * op.n**2, op.n * bool(op.m)]),)
     starts, indices = op.A.indptr, op.A.indices
     xp = np if isinstance(starts, np.ndarray) else op.backend.xp
-    lengths, rows = (starts[1:] - starts[:-1]).astype(float), xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))
+    lengths, rows = xp.subtract(starts[1:], starts[:-1], dtype=float), xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))
     ends = (indices.take(xp.clip(at, 0, op.entries - 1)) for at in (starts.take(rows + 1) - 1, starts.take(rows)))
     reaches = (next(ends) - next(ends)) * (lengths.take(rows) > 0)
     lengths *= lengths

@@ -25,9 +25,9 @@ from .base import Preconditioner
 
 #: Column norms from a sample are noisy, and are used only if they differ by more than this factor.
 _UNEVEN_IN_A_SAMPLE = 1.5
-#: The steps that the price assumes where nothing has shown the conditioning, and their contraction.
-_USUAL_STEPS, _USUAL_CONTRACTION = 75, 0.4
-#: Where each row reaches over few columns, the steps are at least this many times those that cross all n.
+#: The contraction of a step, where nothing has shown the conditioning.
+_USUAL_CONTRACTION = 0.4
+#: Where each row reaches over few columns, in some order, the steps are at least this many times those that cross all n.
 _CROSSINGS = 6
 #: The slack that tells when to stop and look, where none is proved.
 GUESSED_SLACK = 16.0
@@ -55,9 +55,9 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if any(isinstance(kept, Preconditioner) and kept.conclusive for kept in built.values()):
         return
     # For a dense A these are a last resort, when there are too few passes or there is no room for a factor.
-    needed = _USUAL_STEPS if situation.iterates else np.inf
+    needed, gram = np.inf, built.get("sparse gram")
     if situation.iterates:
-        needed = max(needed, _CROSSINGS * matrix.n / (situation.profile.reach + 1))
+        needed = max(patience.USUAL_STEPS, _CROSSINGS * matrix.n / (situation.profile.reach + 1))
     without_proof = matrix.rcond is None and (
         matrix.m < matrix.n or (run.in_row_space and situation.noise < _CONSISTENT)
     )
@@ -65,6 +65,8 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if matrix.batch is None:
         probing = "evidence" not in built
         seconds = situation.reopened.get("columns") or patience.steps_seconds(situation, needed, probing)
+        if gram and probing:
+            seconds = max(seconds, patience.steps_seconds(situation, _CROSSINGS * matrix.n / (2 * gram.width)))
         seconds = max(seconds, unproved * without_proof)
         if not without_proof or "rows" in situation.tried:
             yield Offer("columns", None, seconds, 2 + 6 * probing, partial(_probed, situation))

@@ -17,6 +17,8 @@ _FEW_PROBES = 16
 OVERRUN = 2
 #: With nothing to move on to, the probes leave this share of the passes to an iteration that needs none.
 _LEFT_OVER = 0.25
+#: The steps that a price assumes where nothing has shown the conditioning.
+USUAL_STEPS = 75
 #: The calls that surround the steps.
 _CALLS = 60
 

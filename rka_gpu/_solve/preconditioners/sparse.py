@@ -24,14 +24,17 @@ from ..bounds import Conditioning, ErrorBound
 from ..evidence import Inquiry
 from ..rank import NullSpace
 from ..situation import Offer, Situation
-from . import complement, fill
+from . import complement, fill, patience
 from .base import Preconditioner, exact_error
 from .splitting import Shifted
 
 #: At best, this many rows share a pair of columns, and a column meets this many others that matter.
 _SHARED, _USUAL_DEGREE = 16, 7
-#: Unless rows reach over few columns, the Gram matrix is formed at odds of one in this many.
-_ODDS_AGAINST = 4
+#: Once its degree has been seen, at least this share of that matters.
+_MATTERING = 0.5
+#: If rows reach over more than one in this many columns, the Gram matrix is formed at odds of one in the second number;
+#: unless no more than the third can meet in a column, on average.
+_FAR, _ODDS_AGAINST, _THIN = 8, 4, 16
 #: The solves, the sweeps and the calls that the probes and the loop take with a factor.
 _SOLVES, _SWEEPS, _CALLS = 10, 12, 80
 #: A graph is flat if the square of its band's width is within this many times n.
@@ -59,6 +62,27 @@ def _by_degree_seconds(situation: Situation, entries: float, width: float) -> fl
     return ordering + _factor_seconds(situation, fill.guessed(entries, width))
 
 
+def _most_entries(situation: Situation) -> float:
+    (pairs, reach), matrix = situation.profile, situation.run.matrix
+    return min(2 * (pairs - matrix.entries) + matrix.n, matrix.n * (2.0 * reach + 1))
+
+
+def _unformed_seconds(situation: Situation) -> float:
+    """Rows often share their pairs, so this is the price of the best case, until some rows show a worse one."""
+    matrix, (pairs, reach), n = situation.run.matrix, situation.profile, situation.run.matrix.n
+    seen = n * situation.setup.built.get("degree", 0)
+    entries = min(most := _most_entries(situation), max(matrix.entries, pairs / _SHARED, seen))
+    band = cholesky.Order(None, n * (reach + 1.0), n * (reach + 1.0) ** 2, reach + 1)
+    meshed = min(entries, max(_USUAL_DEGREE * n, _MATTERING * seen))
+    rest = min(_factor_seconds(situation, band), _by_degree_seconds(situation, meshed, min(reach, n**0.5)))
+    forming = situation.shared(situation.costs.pairs(pairs) + fill.BY_BAND * entries)
+    if not _FAR * reach > n:
+        return forming + rest
+    if most <= _THIN * n:  # its band will tell both the fill and the steps, which makes it worth a stall of the probes
+        return forming + min(rest, patience.steps_seconds(situation, patience.USUAL_STEPS))
+    return forming + max(rest, _ODDS_AGAINST * forming)
+
+
 def offers(situation: Situation) -> Iterator[Offer]:
     matrix, built, once = situation.run.matrix, situation.setup.built, situation.setup.once
     if not matrix.sparse or not 1 < matrix.n <= MOST_COLUMNS or not situation.iterates:
@@ -79,18 +103,8 @@ def offers(situation: Situation) -> Iterator[Offer]:
         )
 
     if "sparse gram" not in built:
-        pairs, reach = situation.profile
-        # Rows often share their pairs, and the stage is cheap, so it is priced for the best case.
-        entries = min(2 * (pairs - matrix.entries) + n, n * (2.0 * reach + 1), max(matrix.entries, pairs / _SHARED))
-        banded = _factor_seconds(situation, cholesky.Order(None, n * (reach + 1.0), n * (reach + 1.0) ** 2, reach + 1))
-        rest = min(banded, _by_degree_seconds(situation, min(entries, _USUAL_DEGREE * n), min(reach, n**0.5)))
-        forming = situation.shared(situation.costs.pairs(pairs) + fill.BY_BAND * entries)
-        yield stage(
-            "sparse gram",
-            forming + max(rest, _ODDS_AGAINST * forming * (8 * reach > n)),
-            2 + _SWEEPS,
-            partial(_gram, situation),
-        )
+        seconds = _unformed_seconds(situation)
+        yield Offer("sparse gram", None, seconds, 2 + _SWEEPS, partial(_begin, situation, seconds))
     elif gram := built["sparse gram"]:
         orders = [order for order in (gram.band, built.get("order")) if order and order.fill <= most]
         flat = gram.band.fill <= most and gram.width**2 <= _FLAT * n and not cholesky.dense_columns(gram.S).any()
@@ -116,13 +130,23 @@ def _usual_degree(matrix: Matrix, scale: Host) -> float:
     return float(np.median(np.count_nonzero(matrix.space.get(rows), axis=2)))
 
 
-def _gram(situation: Situation) -> Shifted | None:
+def _begin(situation: Situation, quoted: float) -> None:
+    """Form the Gram matrix, unless a few of its rows show that another offer is cheaper. This one then stays open."""
+    matrix, setup, possible = situation.run.matrix, situation.setup, _most_entries(situation)
+    most = max(_GRAM_SHARE * matrix.entries, _GRAM_ENTRIES)
+    if possible > (_THIN * matrix.n if _FAR * situation.profile.reach > matrix.n else _HOPELESS * most):
+        degree = setup.once("degree", lambda: _usual_degree(matrix, ratio(1.0, situation.damped_norms)))
+        if degree * matrix.n > _HOPELESS * most:
+            setup.built["sparse gram"] = None
+        elif _unformed_seconds(situation) > max(quoted, situation.patience * situation.costs.bare_step):
+            situation.reopened["sparse gram"] = None
+            return
+    setup.once("sparse gram", partial(_gram, situation, most))
+
+
+def _gram(situation: Situation, most: float) -> Shifted | None:
     matrix, norms = situation.run.matrix, situation.damped_norms
-    scale, most = ratio(1.0, norms), max(_GRAM_SHARE * matrix.entries, _GRAM_ENTRIES)
-    hopeless, (pairs, reach) = _HOPELESS * most, situation.profile
-    if min(pairs, matrix.n * (2.0 * reach + 1)) > hopeless and matrix.n * _usual_degree(matrix, scale) > hopeless:
-        return None
-    G = matrix.sparse_gram(scale, most)
+    G = matrix.sparse_gram(scale := ratio(1.0, norms), most)
     if G is None or not np.isfinite(G.data).all():
         return None
     sizes = type(G)((abs(G.data), G.indices, G.indptr), G.shape)  # abs(G) would sort and copy the indices

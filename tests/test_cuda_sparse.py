@@ -9,7 +9,7 @@ import scipy.sparse
 from bench.planner import taking
 from rka_gpu import Solver, backends, solve
 from rka_gpu._inputs import arrays
-from rka_gpu._solve import bases
+from rka_gpu._solve import bases, nested
 
 from .problems import distance, normal, random_sparse
 from .structures import differences, grid, least_norm
@@ -71,7 +71,9 @@ def test_rows_on_the_device_may_be_unsorted_or_repeat_a_column(cupy, dtype, indi
 
 @pytest.mark.parametrize("dtype", "dD")
 @pytest.mark.parametrize(("pieces", "form"), [(12, bases.Product), (300, bases.Entries)])
-def test_a_null_space_of_many_components_is_removed_on_the_device(gpu, cupy, pieces, form, dtype):
+def test_a_null_space_of_many_components_is_removed_on_the_device(gpu, cupy, monkeypatch, pieces, form, dtype):
+    if form is bases.Product:  # which combinations of classes give
+        monkeypatch.setattr(nested, "each_alone", lambda *args: None)
     rng, starts = np.random.default_rng(0), 3 * np.arange(pieces)
     A = differences(np.r_[starts, starts + 1, starts], np.r_[starts + 1, starts + 2, starts + 2], 3 * pieces)
     A = scipy.sparse.csr_array(A * (2 + np.tanh(abs(normal(rng, 3 * pieces))) * (1j if dtype == "D" else 1)))

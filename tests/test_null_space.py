@@ -15,7 +15,7 @@ from rka_gpu._inputs import factors, links, pattern
 from rka_gpu._solve import bases, evidence, nested, plan, search, spanning
 from rka_gpu._solve.preconditioners import diagonal, sparse
 
-from .problems import distance, normal, slow
+from .problems import distance, normal, random_sparse, slow
 from .structures import differences, dummies, gravity, least_norm
 
 
@@ -26,6 +26,7 @@ def first_probes(monkeypatch):
 
 @pytest.fixture
 def no_classes(monkeypatch):
+    monkeypatch.setattr(search.Search, "_by_single_classes", lambda *args: np.inf)
     monkeypatch.setattr(search.Search, "_by_classes", lambda *args: np.inf)
 
 
@@ -61,8 +62,7 @@ def test_two_factors_cancel_in_their_whole_null_space(seed):
     A.sort_indices()
     split = 1 + A.indices[A.indptr[:-1][np.diff(A.indptr) == 2]].max()
     matrix = Solver(A, backend="numpy")._system.matrix
-    values, rows, columns = factors.cancelling(matrix, [range(split), range(split, A.shape[1])])
-    null, lengths = sp.csr_array((values, (rows, columns)), (rows.max() + 1, A.shape[1])), sp.linalg.norm(A, axis=0)
+    null, lengths = factors.cancelling(matrix, [range(split), range(split, A.shape[1])]), sp.linalg.norm(A, axis=0)
     assert null.shape[0] == A.shape[1] - np.linalg.matrix_rank(A.toarray() / lengths, 1e-12)
     assert (sp.linalg.norm(A @ null.T, axis=0) < 1e-14 * sp.linalg.norm(null * lengths, axis=1)).all()
 
@@ -158,8 +158,12 @@ def test_pairs_are_not_believed_without_a_sweep(monkeypatch, no_classes):
         assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
 
 
-@pytest.mark.parametrize("offer", ["columns", "sparse gram"])
-def test_hundreds_of_components(backend, offer):
+@pytest.mark.parametrize(("offer", "by_links"), [("columns", False), ("columns", True), ("sparse gram", True)])
+def test_hundreds_of_components(backend, request, monkeypatch, first_probes, offer, by_links):
+    if by_links:
+        request.getfixturevalue("no_classes")
+    else:
+        monkeypatch.setattr(links, "components", lambda *args: pytest.fail("the links were followed"))
     rng, n = np.random.default_rng(0), 1200
     first = np.repeat(np.arange(n), 2)
     A = differences(first, first // 4 * 4 + (first + np.tile([1, 2], n)) % 4, n) @ sp.diags_array(rng.uniform(1, 9, n))
@@ -181,6 +185,27 @@ def test_nested_factors_need_no_probe_for_each_null_vector(backend, first_probes
         result = solve(A, b, sample_weight=weights**2, seed=0, backend=backend)
     exact = least_norm(sp.diags_array(weights) @ A, weights * b)[0]
     assert result.converged and result.rank == 349 and distance(result.x, exact) < 1e-12
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_repeated_columns_need_no_gram_matrix_of_their_classes(monkeypatch, first_probes, dtype):
+    monkeypatch.setattr(nested, "null_rows", lambda *args: pytest.fail("the classes were merged"))
+    rng = np.random.default_rng(0)
+    A = random_sparse(rng, 4000, 300, 4)
+    A = sp.hstack([A, A[:, 10:290:20]]) @ sp.diags_array(normal(rng, 314, dtype) + 5)
+    with only("columns"):
+        assert_least_norm(solve(A, b := normal(rng, 4000), seed=0, backend="numpy"), A, b)
+
+
+def test_classes_that_only_cancel_together_are_not_taken_for_null_vectors(monkeypatch, first_probes):
+    rng, tried = np.random.default_rng(0), mock.Mock(wraps=nested.each_alone)
+    monkeypatch.setattr(nested, "each_alone", tried)
+    monkeypatch.setattr(search.pairwise, "known", lambda source: None)
+    groups = rng.integers(6, size=3000)  # in which three factors each have four levels of their own
+    A, b = dummies(*(4 * groups + rng.integers(4, size=(3, 3000)))), normal(rng, 3000)
+    with only("columns"):
+        assert_least_norm(solve(A, b, seed=0, backend="numpy"), A, b)
+    assert tried.called
 
 
 @pytest.mark.parametrize("wrong", [lambda rows: rows[1:], lambda rows: np.eye(rows.shape[1])])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,10 +49,10 @@ class Sets(NamedTuple):
 def _sets(matrix: Matrix, factors: Host, offsets: Host, nodes: int, runs: Iterable[tuple[Host, Host, Host]]) -> Sets:
     """See `Forest` and `entries_of`."""
     roots, gains, forced = np.arange(nodes), np.ones(nodes, matrix.op.work), np.zeros(nodes, bool)
-    for columns, values, rows in runs:
-        columns, values = columns.astype(np.int64), values.astype(gains.dtype)  # so that it is compiled once
-        scratch = np.zeros(len(offsets) + 1, np.int64), np.zeros(len(offsets) + 1, gains.dtype)
-        grown = forest.Forest(factors, offsets, roots, gains, forced)
+    grown = forest.Forest(factors, offsets, roots, gains, forced)
+    scratch = np.zeros(len(offsets) + 1, np.int64), np.zeros(len(offsets) + 1, gains.dtype)
+    for columns, values, rows in runs:  # in one form, so that it is compiled once
+        columns, values = np.require(columns, np.int64, "CAW"), np.require(values, gains.dtype, "CAW")
         matrix.space.compiled(forest.link)(columns, values, rows, grown, *scratch)
     while ((above := roots.take(roots)) != roots).any():
         roots, gains = above, gains * gains.take(roots)
@@ -72,16 +72,13 @@ def _across_ranks(matrix: Matrix, own: Sets) -> Sets:
     return whole._replace(forced=whole.forced | np.any([each.forced for each in shared], axis=0))
 
 
-class Cancelling(NamedTuple):
-    """Real combinations of columns, as the entries of a sparse matrix with a row for each."""
+def cancelling(matrix: Matrix, factors: list[range]) -> Any:
+    """Real combinations of columns, as the rows of a CSR array.
 
-    values: Host
-    rows: Host
-    columns: Host
+    There is one for each set of columns of two factors that rows link to no others, if they depend on each other.
+    """
+    from scipy.sparse import csr_array
 
-
-def cancelling(matrix: Matrix, factors: list[range]) -> Cancelling:
-    """One for each set of columns of two factors that rows link to no others, if its columns depend on each other."""
     count, nodes, columns = len(factors), 0, []
     places, offsets = np.full(matrix.n, count, np.uint8), np.zeros((count, count), np.int64)
     for (i, first), (j, second) in combinations(enumerate(factors), 2):
@@ -94,4 +91,5 @@ def cancelling(matrix: Matrix, factors: list[range]) -> Cancelling:
     null = np.bincount(roots) > 1
     null[roots[forced | ~usable]] = False
     members = np.flatnonzero(null[roots])
-    return Cancelling(values.real[members], (np.cumsum(null) - 1)[roots[members]], np.concatenate(columns)[members])
+    where = (np.cumsum(null) - 1)[roots[members]], np.concatenate(columns)[members]
+    return csr_array((values.real[members], where), (np.count_nonzero(null), matrix.n))

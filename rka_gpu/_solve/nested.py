@@ -59,18 +59,36 @@ def null_rows(matrix: Matrix, merging: Any, scale: Host) -> Host:
     return matrix.group.from_first(vectors[:, values <= _ZERO * max(values[-1], 1)].T)
 
 
-def guess(source: Source, vectors: Host, noise: float, merging: Any) -> SparseNullSpace | None:
-    """None unless random null vectors lie in the guess, and random vectors of the guess are null."""
-    matrix, scale = source.matrix, source.scale
-    mix = null_rows(matrix, merging, scale)
-    scaled = Product(mix, merging)
-    contained = len(mix) and norm(without(scaled, vectors.T).T).max() <= _CONTAINED * noise
-    if not (matrix.group.from_first(contained) and source.is_null(partial(within, scaled))):
-        return None
-    unscaled, counts = merging.copy(), np.diff(merging.indptr)
+def _confirmed(source: Source, scaled: Any, vectors: Host, noise: float) -> bool:
+    """Whether random null vectors lie in the span of those rows, and random vectors of that span are null."""
+    contained = scaled.shape[0] and norm(without(scaled, vectors.T).T).max() <= _CONTAINED * noise
+    return bool(source.matrix.group.from_first(contained) and source.is_null(partial(within, scaled)))
+
+
+def _unscaled(merging: Any, scale: Host) -> tuple[Any, Host]:
+    """The classes without the scaling, at unit length again; and the lengths that they had."""
+    unscaled = merging.copy()
     unscaled.data *= scale[merging.indices]
     lengths = np.hypot.reduceat(abs(unscaled.data), merging.indptr[:-1])
-    unscaled.data /= lengths.repeat(counts)
-    merged = pieces.Pieces(np.arange(len(counts))[None], mix[None], np.array([len(mix)]))
+    unscaled.data /= lengths.repeat(np.diff(merging.indptr))
+    return unscaled, lengths
+
+
+def each_alone(source: Source, vectors: Host, noise: float, merging: Any) -> SparseNullSpace | None:
+    """The guess that each class is a null vector by itself, as a graph's component or a repeated column is."""
+    if not _confirmed(source, merging, vectors, noise):
+        return None
+    matrix, scale = source.matrix, source.scale
+    return matrix.group.from_first(SparseNullSpace.of(matrix.space, scale > 0, _unscaled(merging, scale)[0], merging))
+
+
+def guess(source: Source, vectors: Host, noise: float, merging: Any) -> SparseNullSpace | None:
+    """The combinations of classes that their Gram matrix proposes. None unless A confirms them."""
+    matrix, scale = source.matrix, source.scale
+    mix = null_rows(matrix, merging, scale)
+    if not _confirmed(source, scaled := Product(mix, merging), vectors, noise):
+        return None
+    unscaled, lengths = _unscaled(merging, scale)
+    merged = pieces.Pieces(np.arange(len(lengths))[None], mix[None], np.array([len(mix)]))
     rows = pieces.unscaled(merged, lengths, noise).rows[0]
     return matrix.group.from_first(SparseNullSpace.of(matrix.space, scale > 0, Product(rows, unscaled), scaled))

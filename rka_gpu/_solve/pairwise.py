@@ -26,11 +26,8 @@ class Known(NamedTuple):
     scaled: Any
 
 
-def _bases(source: Source, cancelling: factors.Cancelling) -> Known | None:
-    from scipy.sparse import csr_array
-
-    matrix, norms, (values, numbers, columns) = source.matrix, ratio(1.0, source.scale), cancelling
-    rows = csr_array((values, (numbers, columns)), (numbers.max(initial=-1) + 1, matrix.n))
+def _bases(source: Source, rows: Any) -> Known | None:
+    matrix, norms = source.matrix, ratio(1.0, source.scale)
     if not rows.nnz or (rows := spanning.independent(matrix, rows, norms)) is None:
         return None
     plain, scaled = spanning.of_rows(matrix, rows), spanning.of_rows(matrix, rows, norms)

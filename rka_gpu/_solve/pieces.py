@@ -15,7 +15,7 @@ import numpy as np
 from .._inputs import links, pattern
 from .._inputs.matrix import Matrix
 from ..backends.base import Host
-from ..backends.linalg import adjoint, interruptibly
+from ..backends.linalg import adjoint, inner, interruptibly
 from ..backends.numpy import HOST
 from .bases import with_rest
 from .null_space import LEAST_PART, Source, SparseNullSpace
@@ -24,6 +24,8 @@ from .rank import GRADED, orthonormal, separate, unit_rows
 #: A column with entries in this share of the rows, and in this many times more than is usual, is a hub: an intercept,
 #: or a year. A few of them tie everything together.
 _HUB_SHARE, _HUB_RATIO = 1 / 200, 8
+#: Where the vectors' lengths suggest this many dimensions for each, their rank is not worth a look.
+_FAR_TOO_FEW = 5
 
 
 class Division(NamedTuple):
@@ -103,7 +105,7 @@ def _stacked(all_pieces: list[Pieces], n: int, dtype: Any) -> Any:
 
 def _largest_dimension(vectors: Host, labels: Host, chosen: Host) -> float:
     """Of any piece. A vector's mean square is the dimension, though the largest of many is large by chance."""
-    squares = np.bincount(labels[chosen], (abs(vectors[:, chosen]) ** 2).mean(axis=0), 1)
+    squares = np.bincount(labels, chosen * inner(vectors.T, vectors.T).real) / len(vectors)
     return float(squares.max() - 3 * np.log(np.count_nonzero(squares) or 1) / len(vectors))
 
 
@@ -117,9 +119,11 @@ def span(source: Source, division: Division, vectors: Host, noise: float) -> Spa
     if not len(vectors):
         in_hubs = min(float((abs(shared) ** 2).sum()) / count, 2.0 * count)  # the rest may lie in pieces
         return max(in_hubs, _largest_dimension(shared, labels, chosen))
-    found = list(_pieces(vectors, labels, chosen, max(noise * count**0.5, LEAST_PART)))
-    if any(pieces.rank.max() == len(vectors) for pieces in found):
-        return len(shared) + max(_largest_dimension(vectors, labels, chosen), len(vectors))
+    largest = _largest_dimension(vectors, labels, chosen)
+    hopeless = source.orthogonal and largest > _FAR_TOO_FEW * count
+    found = [] if hopeless else list(_pieces(vectors, labels, chosen, max(noise * count**0.5, LEAST_PART)))
+    if hopeless or any(pieces.rank.max() == len(vectors) for pieces in found):
+        return len(shared) + max(largest, len(vectors))
     local = _stacked([unscaled(pieces, scale, noise) for pieces in found], matrix.n, vectors.dtype)
     involved = 1.0 * (chosen | hubs)
     scaled = with_rest(_stacked(found, matrix.n, vectors.dtype), shared, involved, noise)

@@ -53,6 +53,9 @@ class Search:
         source = self.source
         return source.matrix.group.from_first(nested.classes(self._vectors, self.involved, self._noise, source.scale))
 
+    def _by_single_classes(self, vectors: Host, noise: float) -> SparseNullSpace | float:
+        return nested.each_alone(self.source, vectors, noise, self._classes) or np.inf
+
     def _by_classes(self, vectors: Host, noise: float) -> SparseNullSpace | float:
         return nested.guess(self.source, vectors, noise, self._classes) or np.inf
 
@@ -69,6 +72,8 @@ class Search:
         if may_guess and (known := pairwise.known(source)):
             yield self._alike(pairwise.completed, known)
         classes = self._classes.shape[0] if may_guess else np.inf
+        if may_guess and np.diff(self._classes.indptr).min() > 1:  # a column that is not zero is not null either
+            yield self._by_single_classes
         if classes <= _FEW_CLASSES:
             yield self._by_classes
         yield by_pieces(pieces.components(matrix, involved))

@@ -39,7 +39,7 @@ def pursue(situation: Situation) -> Evidence | None:
     left, spare, first = run.monitor.max_passes - run.matrix.passes, situation.spare_passes, inquiry.first
 
     def by_spread(involved: Host) -> float:
-        spread = norms[0, involved].max(initial=0) / norms[0, involved].min(initial=np.inf)
+        spread = (theirs := norms[0].compress(involved)).max(initial=0) / theirs.min(initial=np.inf)
         return max(_PROBES_A_SOLVE * spread, _AFFORDABLE_PROBES)
 
     def most_vectors(involved: Host) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.interpolate import BSpline
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr, spsolve
 from scipy.spatial import KDTree
 
@@ -256,6 +257,23 @@ def test_a_mesh_in_no_order_soon_gets_a_factor():
     A = differences(np.arange(20_000).repeat(6), KDTree(points).query(points, range(2, 8))[1].ravel(), 20_000)
     result = solve(A, b := normal(rng, A.shape[0]), seed=0, backend="cpu")
     assert result.converged and result.passes < 80 and distance(result.x, least_norm(A, b)[0]) < 1e-11
+
+
+def test_small_components_are_not_taken_for_one_long_band():
+    rng, n = np.random.default_rng(0), 24_000
+    first = rng.integers(n, size=4 * n)
+    A, b = differences(first, first // 150 * 150 + rng.integers(150, size=4 * n), n), normal(rng, 4 * n)
+    result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and "gram" not in result.method and result.passes < 100
+    means = np.bincount(labels := connected_components(A.T @ A)[1], result.x) / np.bincount(labels)
+    assert abs(means).max() < 1e-13 and abs(A.T @ (b - A @ result.x)).max() < 1e-11
+
+
+def test_a_chain_that_is_measured_once_gets_its_band_at_once():
+    A, b = differences(np.arange(1, 5000), np.arange(4999), 5000), normal(np.random.default_rng(0), 4999)
+    result, heights = solve(A, b, seed=0, backend="cpu"), np.cumsum(np.r_[0, b])
+    assert result.converged and result.method.startswith("sparse gram") and result.passes < 12
+    assert distance(result.x, heights - heights.mean()) < 1e-11
 
 
 @pytest.mark.parametrize("by_weight", [True, False])

@@ -52,7 +52,7 @@ def _sets(matrix: Matrix, factors: Host, offsets: Host, nodes: int, runs: Iterab
     grown = forest.Forest(factors, offsets, roots, gains, forced)
     scratch = np.zeros(len(offsets) + 1, np.int64), np.zeros(len(offsets) + 1, gains.dtype)
     for columns, values, rows in runs:  # in one form, so that it is compiled once
-        columns, values = np.require(columns, np.int64, "CAW"), np.require(values, gains.dtype, "CAW")
+        columns, values = np.require(columns, np.int64, ["A", "W"]), np.require(values, gains.dtype, ["A", "W"])
         matrix.space.compiled(forest.link)(columns, values, rows, grown, *scratch)
     while ((above := roots.take(roots)) != roots).any():
         roots, gains = above, gains * gains.take(roots)

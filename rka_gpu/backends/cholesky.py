@@ -72,8 +72,8 @@ def _dense_last(G: Any, arrange: Callable[[Any], Host]) -> Host:
     return np.concatenate([rest[arrange(G[rest][:, rest])], np.flatnonzero(dense)])
 
 
-def by_band(G: Any) -> tuple[Order, float]:
-    """The reverse Cuthill-McKee order, with its envelope as the fill; and the band's mean width.
+def by_band(G: Any) -> tuple[Order, float, int]:
+    """The reverse Cuthill-McKee order, with its envelope as the fill; the band's mean width; and its longest block.
 
     The columns stay as they are if that gives a narrower band, as it does for a product of splines, or a full one.
     """
@@ -87,10 +87,11 @@ def by_band(G: Any) -> tuple[Order, float]:
         narrowed = placed + 1.0 - np.minimum.reduceat(placed.take(G.indices), G.indptr[:-1])
         if not (widths.max() < narrowed.max() and widths.sum() < narrowed.sum()):
             order, place, widths = other, placed, narrowed
-    if (band := int(widths.max())) <= min(_WIDEST_BAND, 4 * widths.mean()):
-        return Order(order, band * len(order), band**2 * len(order), band), widths.mean()
     heights = np.cumsum(np.bincount((place + 1 - widths).astype(np.int64), minlength=len(order)) - 1) + 1.0
-    return Order(order, widths.sum(), (heights * heights).sum()), widths.mean()
+    longest = int(np.diff(np.flatnonzero(heights == 1), prepend=-1).max())
+    if (band := int(widths.max())) <= min(_WIDEST_BAND, 4 * widths.mean()):
+        return Order(order, band * len(order), band**2 * len(order), band), widths.mean(), longest
+    return Order(order, widths.sum(), (heights * heights).sum()), widths.mean(), longest
 
 
 def _counted(G: Any, order: Host, most: float, count: Callable[..., bool]) -> Order | None:
@@ -177,9 +178,9 @@ class Factor:
 
     def __call__(self, vectors: Host) -> Host:
         with threads_for(np.inf, threaded=False):
-            if not self._moved:
+            if self._order.columns is None or self._place is None or not self._moved:
                 return self._inverse(vectors.T).T
-            return self._inverse(np.take(vectors, self._order.columns, axis=1).T).T.take(self._place, axis=1)
+            return self._inverse(vectors.take(self._order.columns, axis=1).T).T.take(self._place, axis=1)
 
 
 def factor(G: Any, order: Order) -> Factor | None:

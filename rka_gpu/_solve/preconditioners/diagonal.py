@@ -27,7 +27,7 @@ from .base import Preconditioner
 _UNEVEN_IN_A_SAMPLE = 1.5
 #: The contraction of a step, where nothing has shown the conditioning.
 _USUAL_CONTRACTION = 0.4
-#: Where each row reaches over few columns, in some order, the steps are at least this many times those that cross all n.
+#: Where each row reaches over few columns, the steps are at least this many times those that cross all linked ones.
 _CROSSINGS = 6
 #: The slack that tells when to stop and look, where none is proved.
 GUESSED_SLACK = 16.0
@@ -39,6 +39,12 @@ _MOST_OMITTED = 0.1
 _MOST_INFLATION = 3.0
 #: A residual below this share of ‖b‖ suggests that it will prove the answer by itself.
 _CONSISTENT = 1e-6
+
+
+def _crossings(situation: Situation) -> float:
+    if gram := situation.setup.built.get("sparse gram"):
+        return _CROSSINGS * gram.longest / min(2 * gram.width, situation.profile.reach + 1)
+    return _CROSSINGS * situation.run.matrix.n / (situation.profile.reach + 1)
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
@@ -55,18 +61,19 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if any(isinstance(kept, Preconditioner) and kept.conclusive for kept in built.values()):
         return
     # For a dense A these are a last resort, when there are too few passes or there is no room for a factor.
-    needed, gram = np.inf, built.get("sparse gram")
-    if situation.iterates:
-        needed = max(patience.USUAL_STEPS, _CROSSINGS * matrix.n / (situation.profile.reach + 1))
+    gram = built.get("sparse gram")
+    needed = max(patience.USUAL_STEPS, _crossings(situation)) if situation.iterates else np.inf
     without_proof = matrix.rcond is None and (
         matrix.m < matrix.n or (run.in_row_space and situation.noise < _CONSISTENT)
     )
-    unproved = patience.steps_seconds(situation, steps(situation.noise, situation.target(), _USUAL_CONTRACTION), False)
+    plain = steps(situation.noise, situation.target(), _USUAL_CONTRACTION)
+    crossings = _crossings(situation) if situation.iterates and situation.noise >= _CONSISTENT else 0
+    unproved = patience.steps_seconds(situation, max(plain, crossings), False)
     if matrix.batch is None:
         probing = "evidence" not in built
         seconds = situation.reopened.get("columns") or patience.steps_seconds(situation, needed, probing)
         if gram and probing:
-            seconds = max(seconds, patience.steps_seconds(situation, _CROSSINGS * matrix.n / (2 * gram.width)))
+            seconds = max(seconds, patience.steps_seconds(situation, _crossings(situation)))
         seconds = max(seconds, unproved * without_proof)
         if not without_proof or "rows" in situation.tried:
             yield Offer("columns", None, seconds, 2 + 6 * probing, partial(_probed, situation))

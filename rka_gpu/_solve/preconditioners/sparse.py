@@ -85,7 +85,7 @@ def _unformed_seconds(situation: Situation) -> float:
 
 def offers(situation: Situation) -> Iterator[Offer]:
     matrix, built, once = situation.run.matrix, situation.setup.built, situation.setup.once
-    if not matrix.sparse or not 1 < matrix.n <= MOST_COLUMNS or not situation.iterates:
+    if not matrix.sparse or not 1 < matrix.n <= MOST_COLUMNS or not (situation.iterates or "sparse gram" in built):
         return
     if built.get("complement") and "schur" not in built and complement.next_stage(situation):
         return  # that is what this factor would begin with

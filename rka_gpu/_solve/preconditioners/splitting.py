@@ -47,6 +47,7 @@ class Shifted(NamedTuple):
     shift: float
     band: cholesky.Order
     width: float
+    longest: int  # the most columns that are linked, as far as the band shows
     #: Those that left it of a larger one.
     rounds: Sequence[peeling.Round] = ()
 

@@ -146,7 +146,7 @@ def test_a_sparse_solve(gpu):
     assert result.converged and counts.waits <= min(result.iterations / 8, 12)
 
 
-@pytest.mark.parametrize(("singular", "waits"), [(False, 8), (True, 10)])
+@pytest.mark.parametrize(("singular", "waits"), [(False, 8), (True, 9)])
 def test_a_short_sparse_solve(gpu, singular, waits):
     rng = np.random.default_rng(0)
     A = dummies(*rng.integers(100, size=(2, 2000))) if singular else random_sparse(rng, 2000, 200, 6)

@@ -53,10 +53,10 @@ class ConjugateGradients:
     def descend(self, diagonal: Array, cuts: Host, costs: Costs, wanted: float = np.inf) -> None:
         """Steps with a diagonal M, until each measure has fallen to its share of `cuts`, or it is time to look.
 
-        The caller would like to look after the `wanted` steps.
+        The caller would like to look after the `wanted` steps. A GPU is not stopped for that.
         """
         monitor, seconds = self.monitor, costs.fused_step(self.shape[1])
-        a_call = costs.speeds.call / seconds
+        a_call, wanted = costs.speeds.call / seconds, wanted if self.matrix.xp is np else np.inf
         steps = max(min(_CALLS * a_call, wanted), _FEWEST_CALLS * a_call, _FEWEST_STEPS, self.steps / 2)
         steps = min(steps, _LONGEST_SECONDS / seconds)
         left = monitor.max_passes - self.matrix.passes - 1 - self.extra_passes

@@ -20,6 +20,7 @@ from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host
 from ..backends.conjugate import Reduced
 from ..backends.linalg import EPS, inner, norm, ratio
+from ..backends.primitives import Later
 from .bounds import of_scaling
 from .conjugate import ConjugateGradients, deepest_cut
 from .costs import Costs
@@ -85,12 +86,16 @@ class Probe:
         self._plain, self._base = 0, np.zeros(self._damp.shape)
         self._cut, self._stray = max(_DEEPEST_CUT, deepest_cut(run.matrix.m)), np.zeros((1, self.k))
 
-    def _rebase(self, with_x: bool) -> ConjugateGradients:
-        """Add the correction, and sweep for the true gradients: the probes', and perhaps that of x."""
+    def _rebase(self, with_x: bool, arrived: bool = False) -> ConjugateGradients:
+        """Add the correction, and sweep for the true gradients: the probes', and perhaps that of x.
+
+        Probes that seem to have `arrived` in the null space are fetched in the same wait.
+        """
         run, k, solver = self.run, self.k, self._solver
         if solver is not None and self.steps > self._plain:
             self._z, self._x = self._z + solver.state.correction[:, k:], self._moved(solver)
         of_probes, squares = run.matrix.product(self._damp[:, k:])(self._z)
+        vectors = run.space.later(lambda: [self._z * self._norms]) if arrived else None
 
         def figures(of_x: Array) -> list[Array]:
             nonlocal solver
@@ -111,7 +116,7 @@ class Probe:
         self._fit, self._true = np.sqrt(fits), True
         self._base = np.concatenate([(self._measure if with_x else self._base)[:, :k], self._measure[:, k:]], axis=1)
         assert solver is not None
-        self._look(solver)
+        self._look(solver, vectors)
         return solver
 
     def _swept(self, figures: Callable[[Array], list[Array]]) -> list[Host]:
@@ -154,10 +159,10 @@ class Probe:
             aims.insert(0, np.maximum(aim, self._stray))
         return np.concatenate(aims, axis=1)
 
-    def _look(self, solver: ConjugateGradients) -> None:
+    def _look(self, solver: ConjugateGradients, vectors: Later | None = None) -> None:
         vanished = bool((self._sizes <= _RISK / 4).all())
         if vanished or (self._true and (self._fit <= NULL * self._sizes).all()):
-            null = None if vanished else self.run.space.get(self._z * self._norms)[0]
+            null = None if vanished else (vectors() if vectors else self.run.space.fetch(self._z * self._norms))[0][0]
             self.found = Probed(self._slack(solver), null, solver.state.gradient[:, self.k :], self._fit.max())
 
     def _advance(self, solver: ConjugateGradients, aims: Host, patience: float = np.inf) -> bool:
@@ -220,8 +225,9 @@ class Probe:
             if not self.found:
                 aims = self._aims(solver)
                 spent = (self._measure <= _REBASE * self._base) & (self._cut * self._base > aims)
-                if (spent.any() or (self._measure <= aims)[:, k:].all() or idle) and run.affords(2):
-                    solver = self._rebase(bool(spent[:, :k].any()))
+                arrived = bool((self._measure <= aims)[:, k:].all())
+                if (spent.any() or arrived or idle) and run.affords(2):
+                    solver = self._rebase(bool(spent[:, :k].any()), arrived)
         if k and self.found:
             self._stray = self._stray * (self.found.null is not None)
             self._finish(solver)

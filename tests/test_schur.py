@@ -64,6 +64,20 @@ def test_the_kernels_invert_the_gram_matrix(others, m, damp, monkeypatch):
         assert np.array_equal(reduced.complement(extension), upper)
 
 
+@pytest.mark.parametrize("present", [1.0, 0.95, 0.5])
+def test_the_complement_of_a_nearly_balanced_panel(present):
+    """Its long rows are multiplied out as dense ones."""
+    rng = np.random.default_rng(0)
+    person, year = np.nonzero(rng.random((80, 30)) < present)
+    A, weights = dummies(year, person), rng.uniform(0.5, 2, len(year))
+    dense = np.sqrt(weights)[:, None] * A.toarray()
+    scale = 1 / np.linalg.norm(dense, axis=0)
+    reduced, _ = CpuBackend().operator(A).reduced(weights[None], scale[None], 0.0)
+    extension, R, U = reduced.extension(scale), dense[:, :30], dense[:, 30:] * scale[30:]
+    R = R * extension[2]
+    assert_close(reduced.complement(extension), np.triu(R.T @ R - R.T @ U @ U.T @ R), 1e-13)
+
+
 @pytest.mark.parametrize("way", ["dense", "band", "degree", "sparsest_first"])
 def test_a_split_finds_the_null_space_and_inverts_the_rest(way):
     rng = np.random.default_rng(1)

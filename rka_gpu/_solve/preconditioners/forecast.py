@@ -27,7 +27,7 @@ WORTH_A_LOOK = 0.005
 
 def dense_seconds(situation: Situation, n: int, products: float) -> float:
     costs, speeds = situation.costs, situation.costs.speeds
-    forming = (_PRODUCT_BYTES * products + _ENTRY_BYTES * n * n) / speeds.bytes + n**3 / 3 / speeds.double
+    forming = (_PRODUCT_BYTES * products + _ENTRY_BYTES * n * n) / speeds.bytes + n**3 / 3 / speeds.lapack
     fits = 2 * n * n <= fill.most(situation.run.matrix.entries)  # with the tables that it is summed in
     return situation.shared(forming) + 4 * n * n * costs.k / speeds.double if fits else np.inf
 

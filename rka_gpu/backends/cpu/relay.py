@@ -23,6 +23,8 @@ _LINE_BYTES = 64
 _LEAD_BYTES = 512
 #: Listed rows are asked for this many ahead, and looked up in blocks of this many.
 _ROWS_AHEAD, RELAYED_ROWS = 8, 32
+#: A row's first line is asked for earlier, so that its page is found in time. A block's at once would stall the core.
+_PAGES_AHEAD = 24
 
 
 @intrinsic
@@ -78,7 +80,6 @@ def _look_up(A: Any, system: int, task: Task, first: int, stop: int, limit: int,
     for r in range(RELAYED_ROWS if len(rows) else 0):
         soon = rows[U(upcoming(first + count + r, stop, task.gap, limit))]
         offsets[U(count + r)] = locate(A, system, soon)
-        prefetch(A.first, offsets[U(count + r)])  # so that its page is found by the time the rest is asked for
         prefetch(b, soon)
         prefetch(weights, soon)
     for r in range(count, count + -count % TILE_ROWS):
@@ -108,6 +109,8 @@ def _real(
         _look_up(A, system, task, first, stop, limit, scratch)
         for r in range(0, min(RELAYED_ROWS, stop - first), TILE_ROWS):
             now = _tile(offsets, r, 0)
+            for t in range(TILE_ROWS if ahead else 0):
+                prefetch(A.first, offsets[U(r + t + _PAGES_AHEAD)])
             p = _relay(A.first, x, gradient, now, before, factors, _tile(offsets, r + ahead, lead))
             (f0, s0), (f1, s1) = _factor(p[0], r, terms), _factor(p[1], r + 1, terms)
             (f2, s2), (f3, s3) = _factor(p[2], r + 2, terms), _factor(p[3], r + 3, terms)

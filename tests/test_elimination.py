@@ -33,7 +33,7 @@ def test_the_kernels_match_the_dense_schur_complement(others, m, k, damp):
     dense = np.sqrt(weights)[:, None] * A.toarray()
     scale = 1 / np.hypot(np.linalg.norm(dense, axis=0), damp)
     reduced, _ = CpuBackend().operator(A).reduced(weights[None], scale[None], damp)
-    assert reduced.block == slice(9, 69)
+    assert list(reduced.block) == list(range(9, 69))
     U, R = (dense * scale)[:, 9:69], np.delete(dense, reduced.block, axis=1)
     assert reduced.longest_row == np.count_nonzero(R, axis=1).max()
     C, n = U.T @ R, R.shape[1]
@@ -54,7 +54,7 @@ def test_no_block_is_taken_from_a_sample_alone():
     A[1, [100, 101]] = 1  # in a row that the sample skips
     scale = 1 / sp.linalg.norm(A := A.tocsr(), axis=0)
     reduced, _ = CpuBackend().operator(A).reduced(None, scale[None], 0.0)
-    assert reduced.block.stop == 500 and np.diff(A[:, reduced.block].indptr).max() == 1
+    assert reduced.block[-1] == 499 and np.diff(A[:, reduced.block].indptr).max() == 1
     assert CpuBackend().operator(random_sparse(rng, 9000, 500, 8)).reduced(None, scale[None, :500], 0.0) == (None, 0)
 
 

@@ -23,22 +23,21 @@ class Eliminating(ConjugateGradients):
     def __init__(self, monitor: Monitor, gradient: Array, damp: Host | None, reduced: Reduced) -> None:
         super().__init__(monitor, gradient, damp)
         self.reduced, self._settled = reduced, False
+        self._places = np.argsort(np.concatenate([reduced.others, reduced.block]), kind="stable")  # which only merges
         none = self._others(self.state.correction)
         self.state = self.state._replace(direction=none, pushback=none)
 
     def _others(self, whole: Array) -> Array:
-        block = self.reduced.block
-        return np.concatenate([whole[:, :, : block.start], whole[:, :, block.stop :]], axis=2)
+        return whole.take(self.reduced.others, axis=2)
 
     def _whole(self, others: Array, inside: Array) -> Array:
-        start = self.reduced.block.start
-        return np.concatenate([others[:, :, :start], inside, others[:, :, start:]], axis=2)
+        return np.concatenate([others, inside], axis=2).take(self._places, axis=2)
 
     def _descend(self, diagonal: Array, cuts: Host, steps: int) -> None:
         reduced, state = self.reduced, self.state
-        scale, diagonal = np.sqrt(diagonal[:, :, reduced.block]), self._others(diagonal)
+        scale, diagonal = np.sqrt(diagonal.take(reduced.block, axis=2)), self._others(diagonal)
         gradient = self._others(state.gradient)
-        inside = scale * state.gradient[:, :, reduced.block]
+        inside = scale * state.gradient.take(reduced.block, axis=2)
         if not self._settled:  # a first step solves for the block alone, which leaves it no gradient
             roots, self._settled = np.sqrt(diagonal), True
             aims = cuts * np.hypot(norm(inside), norm(gradient * roots))

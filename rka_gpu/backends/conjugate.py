@@ -78,7 +78,8 @@ class Reduced(ABC):
     its unknowns follow from the others, for which Rᵀ (I − U Uᵀ) R + damp² is left. Vectors are (1, k, columns).
     """
 
-    block: slice
+    block: Host  # its columns, in ascending order
+    others: Host  # and those of R
     longest_row: int  # of R
     sizes: Host  # the entries of R in the rows of each column of U
 

@@ -68,14 +68,11 @@ def _split_dense(situation: Situation, reduced: Reduced, extension: Extension) -
 
 
 def _form_sparse(situation: Situation, reduced: Reduced, extension: Extension) -> Shifted | None:
-    matrix, (E, inside, scale, kept), block = situation.run.matrix, extension, reduced.block
+    matrix, (E, inside, scale, kept) = situation.run.matrix, extension
     matrix.passes += 1
     operator = matrix.backend.operator
     whole = operator(reduced.rest(kept)).sparse_gram(None, scale[None], splitting.room(situation))
-    weights, ones = ratio(1.0, inside[None, block]), np.ones((1, len(scale)))
-    entries, starts = slice(E.indptr[block.start], E.indptr[block.stop]), E.indptr[block.start : block.stop + 1]
-    C = type(E)((E.data[entries], E.indices[entries], starts - starts[0]), (len(starts) - 1, len(scale)))  # no copy
-    explained = operator(C).sparse_gram(weights, ones, splitting.room(situation))
+    explained = operator(E).sparse_gram(ratio(1.0, inside[None]), np.ones((1, len(scale))), splitting.room(situation))
     if whole is None or explained is None:
         return None
     return Shifted.of(whole - explained, _SHIFT, _ridge(situation, extension))

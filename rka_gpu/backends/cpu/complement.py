@@ -46,12 +46,12 @@ def _sum_group(A: Groups, group: int, room: Room) -> float:
 
 
 @kernel
-def extend(A: Groups, low: int, scale: Any, units: Any, room: Room, squares: Any, out: Csr) -> None:
-    """Write E, with its rows sorted, and the `squares` of U's columns. The block starts at column `low`."""
-    to, high = U(0), low + len(squares)
-    for row in range(len(out.starts) - 1):
-        if low <= row < high:
-            squares[row - low] = square = _sum_group(A, row - low, room)
+def extend(A: Groups, numbers: Any, scale: Any, units: Any, room: Room, squares: Any, out: Csr) -> None:
+    """Write E, with its rows sorted, and the `squares` of U's columns. See `groups.py` for the `numbers`."""
+    to = U(0)
+    for row in range(len(numbers)):
+        if numbers[row] < 0:
+            squares[row] = square = _sum_group(A, ~np.int64(numbers[row]), room)
             factor = -1 / square if square else 0.0
             for span in range(len(room.words)):
                 while room.words[span]:
@@ -63,7 +63,7 @@ def extend(A: Groups, low: int, scale: Any, units: Any, room: Room, squares: Any
                     room.sums[j, 0] = room.sums[j, 1] = 0
                     to += U(out.values[to] != 0)
         else:
-            j = U(row if row < low else row - len(squares))
+            j = U(numbers[row])
             out.values[to], out.indices[to] = units[j], j
             to += U(1)
         out.starts[row + 1] = to

@@ -1,6 +1,6 @@
-"""Kernels that find a block of columns that share no row, copy the others in its order, and read the copy.
+"""Kernels that copy the columns outside a block in the block's order, and read the copy.
 
-`storage.Groups` describes it.
+`storage.Groups` describes it. `numbers` has each column's number among those outside, or ~ its number in the block.
 """
 
 from __future__ import annotations
@@ -22,47 +22,27 @@ WIDEST_EVEN = 6
 
 
 @kernel
-def widest_block(A: Csr, stride: int, beside: Any, counts: Any) -> tuple[int, int]:
-    """The longest range of columns in which no two share one of the rows at that stride.
-
-    `beside` is n numbers that start at n. `counts` starts at zero, and gets each column's entries.
-    """
-    for i in range(0, len(A.starts) - 1, stride):
-        following = len(beside)
-        for at in range(A.starts[i + 1] - 1, A.starts[i] - 1, -1):
-            column = A.indices[U(at)]
-            beside[U(column)], following = min(beside[U(column)], following), column
-            counts[U(column)] += 1
-    low, high, end = 0, 0, len(beside)
-    for j in range(len(beside) - 1, -1, -1):
-        end = min(end, beside[j])
-        if end - j >= high - low:
-            low, high = j, end
-    return low, high
-
-
-@kernel
-def sort_rows(A: Csr, low: int, high: int, places: Any, order: Any, lengths: Any) -> None:
+def sort_rows(A: Csr, numbers: Any, places: Any, order: Any, lengths: Any) -> None:
     """Order the rows by their column in the block, and count their other entries, from lengths[1] on.
 
     `places` has the first position for each column, and then for the rows that miss the block.
     """
     for i in range(len(order)):
-        group = high - low
+        group = loose = len(places) - 1
         for at in range(U(A.starts[i]), U(A.starts[i + 1])):
-            j = A.indices[at]
-            group = j - low if low <= j < high else group
+            j = numbers[U(A.indices[at])]
+            group = ~j if j < 0 else group
         place = U(places[U(group)])
-        order[place], lengths[place + U(1)] = i, A.starts[i + 1] - A.starts[i] - (group < high - low)
+        order[place], lengths[place + U(1)] = i, A.starts[i + 1] - A.starts[i] - (group < loose)
         places[U(group)] += 1
 
 
 @kernel
 def copy_rows(
-    worker: int, counters: Any, A: Csr, weights: Any, scale: Any, low: int, order: Any, parts: int, out: Groups
+    worker: int, counters: Any, A: Csr, weights: Any, scale: Any, numbers: Any, order: Any, parts: int, out: Groups
 ) -> None:
     """`scale` has an entry for each column of the block. The leads start at zero."""
-    ticket, last, high = next_ticket(counters, -1, parts), len(order) - 1, low + len(scale)
+    ticket, last = next_ticket(counters, -1, parts), len(order) - 1
     while ticket < parts:
         first, stop = share(len(order), ticket, parts)
         for row in range(first, stop):
@@ -73,11 +53,11 @@ def copy_rows(
             i, to = U(order[row]), U(out.starts[row])
             root = np.sqrt(weights[i]) if len(weights) else 1.0
             for at in range(U(A.starts[i]), U(A.starts[i + U(1)])):
-                j, value = A.indices[at], root * A.values[at]
-                if low <= j < high:
-                    out.leads[row] = value * scale[U(j - low)]
+                j, value = numbers[U(A.indices[at])], root * A.values[at]
+                if j < 0:
+                    out.leads[row] = value * scale[U(~j)]
                 else:
-                    out.values[to], out.indices[to] = value, j if j < low else j - len(scale)
+                    out.values[to], out.indices[to] = value, j
                     to += U(1)
         ticket = next_ticket(counters, ticket, parts)
 

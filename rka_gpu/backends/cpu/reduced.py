@@ -12,18 +12,13 @@ from ..base import Host
 from ..conjugate import Descent, Extension, Reduced, Trace
 from ..linalg import power_of_two, ratio
 from . import complement, descend, groups, quads, team
+from .blocks import Block
 from .buffers import affordable_parts, given, partial_sums, private, threads_for
 from .csr import CACHED
 from .launch import CALL_WORK, task_of
 from .storage import Csr, Groups
 from .task import Scratch
 
-#: The rows that are looked at first, to spare a pass where there is no block.
-_SAMPLED_ROWS = 2048
-#: A block is worth a copy of A if it reaches this share of the rows. No group may exceed the second, to divide well.
-_LEAST_COVERED, _LARGEST_GROUP = 0.5, 0.25
-#: With this many groups it is worth the threads' waiting for a large one.
-_MANY_GROUPS = 64
 #: Rows that miss the block go in groups of this many.
 _LOOSE_ROWS = 256
 #: Rows are filled up to one length if that leaves at most this many times the entries.
@@ -36,28 +31,16 @@ _SAMPLED_GROUPS, _TELLING_ROWS, _SAMPLED_HEIGHT = 48, 3, 16
 _WORK_A_SUM, _PARTS = 4, 4
 
 
-def find_block(A: Csr, n: int, stride: int) -> tuple[slice, Host] | None:
-    """Its columns, and their entries in the rows at that stride. None if those show none worth eliminating."""
-    counts, rows = np.zeros(n, np.int64), len(range(0, len(A.starts) - 1, stride))
-    block = slice(*groups.widest_block(A, stride, np.full(n, n), counts))
-    inside = counts[block]
-    divides = len(inside) >= _MANY_GROUPS or inside.max(initial=0) <= _LARGEST_GROUP * rows
-    worthy = len(inside) < n and inside.sum() >= _LEAST_COVERED * rows and divides
-    return (block, inside) if worthy else None
-
-
-def likely_block(A: Csr, n: int) -> int:
-    """Its width as some rows show it, which is no less than the true one; or 0."""
-    found = find_block(A, n, max(len(A.starts) // _SAMPLED_ROWS, 1))
-    return 0 if found is None else len(found[1])
-
-
 class CpuReduced(Reduced):
-    def __init__(self, A: Csr, block: slice, counts: Host, weights: Host | None, scale: Host, damp: float) -> None:
-        m, scale = len(A.starts) - 1, scale[0]
+    def __init__(self, A: Csr, found: Block, weights: Host | None, scale: Host, damp: float) -> None:
+        m, scale, (block, counts) = len(A.starts) - 1, scale[0], found
+        self._numbers = numbers = np.zeros(len(scale), np.int32)
+        numbers[block] = ~np.arange(len(block))
+        self.others = np.flatnonzero(numbers == 0)
+        numbers[self.others] = np.arange(len(self.others))
         ends, order, starts = np.cumsum(counts), np.empty(m, np.int64), np.zeros(m + 1, np.uint32)
         firsts = np.concatenate([[0], ends[:-1], np.arange(ends[-1], m, _LOOSE_ROWS), [m]])
-        groups.sort_rows(A, block.start, block.stop, np.concatenate([[0], ends]), order, starts)
+        groups.sort_rows(A, numbers, np.concatenate([[0], ends]), order, starts)
         rests = np.zeros(len(firsts) - 1)
         rests[: len(counts)] = (damp * scale[block]) ** 2
         self._n, self.block, self.longest_row = len(scale) - len(counts), block, int(starts.max())
@@ -69,7 +52,7 @@ class CpuReduced(Reduced):
         self._arrays = values, np.zeros(starts[-1], np.uint32), starts, np.zeros(m), firsts, rests
         self._work, self._largest = _ROW_WORK * m + _ENTRY_WORK * int(starts[-1]), int(np.diff(firsts).max())
         threads, inputs = threads_for(self._work), (given(weights, np.float64, 2)[0], given(scale[block], "d", 1))
-        team.run(groups.copy_rows, threads, A, *inputs, block.start, order, 4 * threads, self._storage)
+        team.run(groups.copy_rows, threads, A, *inputs, numbers, order, 4 * threads, self._storage)
 
     @property
     def _storage(self) -> Groups:
@@ -86,7 +69,7 @@ class CpuReduced(Reduced):
 
     def inward(self, others: Host) -> Host:
         packed = quads.interleaved(others[0])
-        block = np.zeros((len(packed), quads.WIDTH * (self.block.stop - self.block.start)))
+        block = np.zeros((len(packed), quads.WIDTH * len(self.block)))
         self._couple(True, packed[None], block)
         return quads.apart(block, others.shape[1])[None]
 
@@ -128,31 +111,29 @@ class CpuReduced(Reduced):
     def extension(self, scale: Host) -> Extension:
         from scipy.sparse import csr_array
 
-        block, n = self.block, self._n
-        others = np.concatenate([scale[: block.start], scale[block.stop :]])
+        n, others, numbers = self._n, scale.take(self.others), np.require(self._numbers, None, ["A", "W"])
         powers, squares = power_of_two(others) / 2 * (others > 0), np.zeros(len(scale))
         size = int(np.minimum(self.sizes, n).sum()) + n + 1
         out = Csr(np.empty(size), np.empty(size, np.int32), np.zeros(len(scale) + 1, np.int32))
         room = complement.Room(np.zeros((n, 2)), *(np.zeros(n // bits + 1, np.int64) for bits in (64, 64 * 64)))
-        complement.extend(self._storage, block.start, powers, ratio(powers, others), room, squares[block], out)
+        complement.extend(self._storage, numbers, powers, ratio(powers, others), room, squares, out)
         return Extension(csr_array(out, (len(scale), n)), ratio(1.0, squares), powers)
 
     def complement(self, extension: Extension) -> Host:
-        (E, inside, scale, kept), A, n, block = extension, self._storage, len(extension.scale), self.block
+        (E, inside, scale, kept), A, n = extension, self._storage, len(extension.scale)
         if kept is not None:
             rest = self.rest(kept)
             indices, starts = (part.astype(np.uint32) for part in (rest.indices, rest.indptr))
             A = A._replace(values=rest.data, indices=indices, starts=starts, width=0)
-        starts = E.indptr[block.start : block.stop + 1]
-        terms = np.cumsum(np.diff(starts) ** 2.0) / 2
+        terms = np.cumsum(np.diff(E.indptr) ** 2.0) / 2
         work = 2 * (terms[-1] + len(A.values) * (self.longest_row + 3) / 2)
         threads = max(min(threads_for(work), int(work / _WORK_A_SUM / n**2)), 1)
         parts, calls = _PARTS * threads, int(work / threads / CALL_WORK) + 1
         shares = np.arange(parts * calls + 1) / (parts * calls)
         edges = np.array([shares * len(A.leads), np.searchsorted(terms, shares * terms[-1], "right")], np.int64)
         edges[1, 0], tables = 0, np.zeros((threads, n * (n + 1) // 2 + 16), np.int64)
-        C = Csr(given(E.data, "d", 1), given(E.indices, np.int32, 1), given(starts, np.int32, 1))
-        inputs = given(scale, "d", 1), C, -ratio(1.0, inside[block])
+        C = Csr(given(E.data, "d", 1), given(E.indices, np.int32, 1), given(E.indptr, np.int32, 1))
+        inputs = given(scale, "d", 1), C, -ratio(1.0, inside)
         rows = np.empty((threads, n + self.longest_row + 16))
         for first in range(0, parts * calls, parts):
             team.run(complement.square, threads, A, *inputs, edges[:, first : first + parts + 1].copy(), rows, tables)

@@ -12,11 +12,11 @@ from .. import pairs as table
 from ..base import Host, Sweep, spans
 from ..conjugate import Descent, Reduced
 from ..primitives import Later
-from . import descend, pairs, project, quads, team
+from . import blocks, descend, pairs, project, quads, team
 from .buffers import affordable_parts, given, padded, partial_sums, threads_for
 from .launch import CALL_WORK
 from .operator import CpuOperator
-from .reduced import CpuReduced, find_block, likely_block
+from .reduced import CpuReduced
 from .storage import Quads
 
 #: A thread gets a table of its own if it has this many terms to add for each slot. All tables together have no
@@ -66,13 +66,14 @@ class SparseOperator(CpuOperator):
 
     @cached_property
     def block_width(self) -> int:
-        return 0 if self.work.kind == "c" or self.n + self.entries >= 2**31 else likely_block(self.storage, self.n)
+        suits = self.work.kind != "c" and self.n + self.entries < 2**31
+        return blocks.likely_width(self.storage, self.n) if suits else 0
 
     def reduced(self, weights: Host | None, scale: Host, damp: float) -> tuple[Reduced | None, int]:
         if not self.block_width:
             return None, 0
-        found = find_block(self.storage, self.n, 1)
-        return (None, 1) if found is None else (CpuReduced(self.storage, *found, weights, scale, damp), 3)
+        found, reads = blocks.find(self.storage, self.n)
+        return (None, reads) if found is None else (CpuReduced(self.storage, found, weights, scale, damp), reads + 2)
 
     def pairs_pay(self) -> bool:
         return self._terms <= _PAIRS_AN_ENTRY * self.m * self.n or super().pairs_pay()

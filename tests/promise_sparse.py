@@ -56,7 +56,11 @@ def make_case(rng):
         "sample_weight": (0.15, 4.0 ** rng.integers(-2, 3, m) * (rng.random(m) >= rng.choice([0, 0.3]))),
         "damp": (0.12, 10 ** rng.uniform(-3, 1)),
     }
-    return Case(A, b, None, None, {name: value for name, (share, value) in drawn.items() if rng.random() < share})
+    options = {name: value for name, (share, value) in drawn.items() if rng.random() < share}
+    if (own := rng.spawn(1)[0]).random() < 0.25:
+        A = A[:, order := own.permutation(n)].sorted_indices()
+        options |= {"x0": options["x0"][order]} if "x0" in options else {}
+    return Case(A, b, None, None, options)
 
 
 def trial(seed, backend):

@@ -12,7 +12,7 @@ from rka_gpu.backends.conjugate import Descent
 from rka_gpu.backends.cpu import CpuBackend, SparseOperator
 
 from .problems import assert_close, distance, normal, random_sparse
-from .structures import dummies, least_norm
+from .structures import chains, dummies, grid, least_norm
 
 
 def table(rng, m, others, levels=60):
@@ -56,6 +56,41 @@ def test_no_block_is_taken_from_a_sample_alone():
     reduced, _ = CpuBackend().operator(A).reduced(None, scale[None], 0.0)
     assert reduced.block[-1] == 499 and np.diff(A[:, reduced.block].indptr).max() == 1
     assert CpuBackend().operator(random_sparse(rng, 9000, 500, 8)).reduced(None, scale[None, :500], 0.0) == (None, 0)
+
+
+def crossed(rng, m=12_000):
+    """Some films have more rows than most viewers, so the rarest column of a row is not always its film."""
+    films = np.r_[np.arange(1500), (1500 * rng.random(m - 1500) ** 4).astype(int)]
+    return dummies(films, rng.integers(200, size=m), rng.integers(7, size=m))
+
+
+def test_a_factor_is_found_in_any_order_of_the_columns():
+    rng = np.random.default_rng(3)
+    A, order = crossed(rng), rng.permutation(1707)
+    A = A[:, order].sorted_indices()
+    reduced, reads = CpuBackend().operator(A).reduced(None, np.ones((1, 1707)), 0.0)
+    assert np.diff(A[:, reduced.block].indptr).max() == 1 and len(reduced.block) >= 0.99 * 1500 and reads <= 7
+    vectors = normal(rng, (1, 2, len(reduced.others)))
+    assert_close(reduced.inward(vectors)[0].T, A[:, reduced.block].T @ (A[:, reduced.others] @ vectors[0].T), 1e-13)
+
+
+@pytest.mark.parametrize("kind", [chains, grid])
+def test_every_other_point_of_a_mesh_is_no_block(kind):
+    A = sp.csr_array(kind(np.random.default_rng(0), 5000)).sorted_indices()
+    assert CpuBackend().operator(A).reduced(None, np.ones((1, 5000)), 0.0) == (None, 0)
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.5])
+@pytest.mark.parametrize("offer", ["columns", "schur"])
+def test_hashed_columns_take_hardly_more_passes(offer, damp):
+    """Most of them are empty."""
+    rng = np.random.default_rng(4)
+    A, b, places = crossed(rng), normal(rng, 12_000), rng.permutation(6000)[:1707]
+    hashed = sp.csr_array((A.data, places[A.indices], A.indptr), (12_000, 6000))
+    with taking(offer):
+        plain, result = (solve(M, b, damp=damp, seed=0, backend="cpu") for M in (A, hashed))
+    assert result.converged and result.rank == (None if damp else 1705) and result.passes <= 1.1 * plain.passes + 4
+    assert distance(result.x, least_norm(hashed, b, damp)[0]) < 1e-9
 
 
 @pytest.fixture(scope="module")

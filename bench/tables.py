@@ -118,6 +118,12 @@ def batters() -> Any:
     return _effects("plyr", "baseball", "h", ["ab"], ["id", "team", "year"])
 
 
+def hashed() -> Any:
+    """`batters`, with its columns in a random order, as hashing would leave them."""
+    A, b = batters()
+    return A[:, np.random.default_rng(0).permutation(A.shape[1])].sorted_indices(), b
+
+
 def countries() -> Any:
     """dslabs' gapminder: life expectancy, on the country and the year. The panel is balanced."""
     return _effects("dslabs", "gapminder", "life_expectancy", [], ["country", "year"])
@@ -139,4 +145,4 @@ def airports() -> Any:
 
 
 TABLES = (diamonds, wages, fertility, military, flights, delays, ratings, routes)
-SPARSE_TABLES = (countries, batters, pupils, schools, lectures, viewers, aircraft, seasons, networks, airports)
+SPARSE_TABLES = (countries, batters, hashed, pupils, schools, lectures, viewers, aircraft, seasons, networks, airports)

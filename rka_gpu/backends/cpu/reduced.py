@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from functools import cached_property
 from typing import Any
 
@@ -100,12 +99,13 @@ class CpuReduced(Reduced):
         values, indices, starts, _, firsts, _ = self._arrays
         heights = np.diff(firsts[: len(self.sizes) + 1])
         tall = np.flatnonzero((heights >= _TELLING_ROWS) & (self.sizes > 0))
-        found: set[int] = set()
-        for group in tall[:: len(tall) // _SAMPLED_GROUPS + 1].tolist():
-            rows = min(heights[group], _SAMPLED_HEIGHT)
-            entries = slice(starts[firsts[group]], starts[firsts[group] + rows])
-            counts = Counter(indices[entries][values[entries] != 0].tolist())
-            found.update(column for column, count in counts.items() if count == rows)
+        chosen = tall[:: len(tall) // _SAMPLED_GROUPS + 1]
+        rows, first = np.minimum(heights[chosen], _SAMPLED_HEIGHT), firsts[chosen]
+        low, high = starts[first].astype(np.int64), starts[first + rows].astype(np.int64)
+        group = np.arange(len(chosen)).repeat(high - low)
+        entries = np.arange(len(group)) + (high - np.cumsum(high - low))[group]
+        cells, counts = np.unique((group * self._n + indices[entries])[values[entries] != 0], return_counts=True)
+        found = np.unique(cells[counts == rows[cells // self._n]] % self._n)
         return len(found) > self.longest_row + _SAMPLED_GROUPS / 4
 
     def extension(self, scale: Host) -> Extension:

@@ -116,6 +116,7 @@ def test_it_saves_passes_and_keeps_the_least_norm(effects, monkeypatch, damp):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_single_precision_entries_lose_nothing_in_the_copy(effects, weighted):
     A, b = effects[0].astype(np.float32), effects[1]
     weights = np.linspace(1, 3, len(b)) if weighted else None

@@ -97,6 +97,7 @@ def test_work_runs_only_when_something_waits_for_it(gpu, cupy):
     assert array.get().tolist() == [2] * 4
 
 
+@pytest.mark.slow
 def test_unordered_work_runs_in_a_seeded_order(pose):
     def last_writer(seed):
         with pose(seed=seed):

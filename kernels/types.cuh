@@ -56,6 +56,7 @@ __device__ inline complex128 operator*(double s, complex128 v) { return {s * v.r
 __device__ inline complex128 operator*(complex128 u, complex128 v) {
     return {u.re * v.re - u.im * v.im, u.re * v.im + u.im * v.re};
 }
+__device__ inline complex128 operator/(complex128 v, double s) { return {v.re / s, v.im / s}; }
 __device__ inline void operator+=(complex128& u, complex128 v) { u = u + v; }
 
 __device__ inline double conjugate(double v) { return v; }
@@ -64,6 +65,8 @@ __device__ inline double& real_part(double& v) { return v; }
 __device__ inline double& real_part(complex128& v) { return v.re; }
 __device__ inline double squared(double v) { return v * v; }
 __device__ inline double squared(complex128 v) { return v.re * v.re + v.im * v.im; }
+__device__ inline double modulus(double v) { return fabs(v); }
+__device__ inline double modulus(complex128 v) { return hypot(v.re, v.im); }
 __device__ inline double magnitude(double v) { return fabs(v); }
 __device__ inline double magnitude(complex128 v) { return fabs(v.re) + fabs(v.im); }
 

@@ -70,10 +70,10 @@ def load_matrix(
     matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
     if group.distributed:  # what the planner goes by has to be the same everywhere
         direct, streamed, runs, seeks = zip(
-            *group.share((op.direct, op.streamed, op.gram_run, matrix.seek_bytes)), strict=True
+            *group.share((op.direct, op.streamed, matrix.gram_run, matrix.seek_bytes)), strict=True
         )
-        matrix.direct, matrix.streamed, matrix.gram_run = all(direct), any(streamed), max(runs)
-        matrix.seek_bytes = max(seeks)
+        matrix.direct, matrix.streamed, matrix.seek_bytes = all(direct), any(streamed), max(seeks)
+        matrix.gram_run = {single: max(run[single] for run in runs) for single in (False, True)}
     matrix.batch = A.shape[0] if A.ndim == 3 else None
     matrix.export, matrix.source, matrix.remedy = arrays.exporter(given, A), A, remedy
     matrix.labels = Labels.of(given)

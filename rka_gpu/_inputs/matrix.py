@@ -55,7 +55,9 @@ class Matrix(Shard):
     def __init__(self, op: Operator, group: Group, heights: list[int], entries: int) -> None:
         super().__init__(op, group, heights)
         self.n, self.entries = op.n, entries
-        self.sparse, self.streamed, self.direct, self.gram_run = op.sparse, op.streamed, op.direct, op.gram_run
+        self.sparse, self.streamed, self.direct = op.sparse, op.streamed, op.direct
+        #: `Operator.gram_run`, by whether the precision is single.
+        self.gram_run = {single: op.gram_run(single) for single in (False, True)}
         #: If A, on some rank, is a `RowSource`: the bytes that it costs to reach a listed row.
         self.seek_bytes: float = getattr(op.A, "seek_bytes", 0)
         self.backend_name = op.backend.name

@@ -38,9 +38,7 @@ _SKETCH_ROWS = 4
 _QR_ROWS = 4
 #: Beyond this many columns, more of a QR factor's work is in matrix products, and its speed grows as the cube root.
 _QR_COLUMNS = 500
-#: The singular vectors of an n × n factor take as long as this many times n³ flops.
-_SINGULAR_FLOPS = 5
-#: The same for those of the staircase, with its pivoted factors.
+#: The staircase, with its pivoted factors and singular vectors, takes as long as this many times n³ flops.
 _STAIRCASE_FLOPS = 20
 #: NumPy's time for a random integer between its own two limits.
 _CHOICE_SECONDS = 4e-8
@@ -129,10 +127,10 @@ class Costs:
         """The direct solve where heavy rows hide light ones."""
         return self.qr(self.m) + _STAIRCASE_FLOPS * self.n**3 / self.speeds.lapack
 
-    def wide_rank(self) -> float:
-        """The singular values that a wide A always needs beside its QR factor; 0 for any other."""
-        flops = _SINGULAR_FLOPS * min(2 * self.m, self.n) ** 2 * self.n * self._real_flops
-        return (self.m < self.n) * flops / self.speeds.lapack
+    def singular_values(self) -> float:
+        """Those of a QR factor, with their vectors, for the decision on the rank."""
+        flops = self.speeds.singular * min(2 * self.m, self.n) ** 2 * self.n * self._real_flops
+        return flops / self.speeds.lapack
 
     def sketch(self, height: int) -> float:
         added = BANDS * (_SKETCH_READS * self._read(self.m) + _SKETCH_ROWS * self.m * self.speeds.row)

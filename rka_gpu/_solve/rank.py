@@ -39,6 +39,8 @@ _MOST_REPAIRED = 1e3
 GRADED = 100.0
 #: A column takes part in a null vector if it has this share of it, however close the next singular value is.
 _SURELY_INVOLVED = 1e-3
+#: Each step towards the null vectors of fewer columns cuts their error by about eps times the condition number.
+_CLEANING_STEPS = 3
 
 
 def qr_rounding(n: int) -> float:
@@ -245,19 +247,26 @@ def _clean_null_vectors(
     that trace the main part.
     """
     count, put = max(int(null.sum(axis=1).max()), 1), space.put
-    marked = put(null)
-
-    def last(rows: Array) -> Array:
-        return (rows * marked[:, :, None])[:, ::-1][:, :count]
-
-    found = last(vectors)
+    found = (vectors * put(null)[:, :, None])[:, ::-1][:, :count]
     involved = norm(found.swapaxes(1, 2)) > put(np.clip(trace / least_kept[:, None], trace, _SURELY_INVOLVED))
-    # Look again among the involved columns alone, with unit columns in place of the others.
+    cleaned = _among(space, R, found, involved)
+    still_null = (norm(times(R, cleaned.conj())) <= put(cut) * norm(cleaned)).all(axis=1)
+    return separate(np.where(still_null[:, None, None], cleaned, found), put(trace))
+
+
+def _among(space: Backend, R: Array, found: Array, involved: Array) -> Array:
+    """Null vectors of the involved columns alone, from those of all. As there, the rows are their conjugates.
+
+    Each is cut down to a z on those columns, and gets the c that minimises ‖R (z + c)‖² + ‖Zᴴc‖², where Z holds them
+    all. That problem has full rank, so a QR factor solves it, at a fraction of the price of more singular vectors.
+    """
+    R, found = R * involved[:, None, :], found * involved[:, None, :]
     others = ~involved[:, :, None] * space.xp.eye(R.shape[2], dtype=R.dtype)
-    sigma, vectors = space.right_singular(np.concatenate([R * involved[:, None, :], others], 1))
-    same_rank = ((sigma <= put(cut)) == marked).all(axis=1)
-    found = np.where(same_rank[:, None, None], last(vectors) * involved[:, None, :], found)
-    return separate(found, put(trace))
+    inverse = space.invert_triangle(space.triangle(iter([np.concatenate([R, others, found], axis=1)])))
+    z = found.conj()
+    for _ in range(_CLEANING_STEPS):
+        z = z - times(inverse, adjoint_times(inverse, adjoint_times(R, times(R, z))))
+    return z.conj() * involved[:, None, :]
 
 
 def separate(found: Array, cut: Array) -> Array:

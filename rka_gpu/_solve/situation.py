@@ -146,6 +146,13 @@ class Situation:
         return "gram" in self.tried or self.run.matrix.m < self.run.matrix.n
 
     @property
+    def rank_price(self) -> float:
+        """That of the singular values beside a QR factor. A wide A needs them. So, as a rule, does one whose Gram
+        matrix has failed, unless a survey has shown its rank to be full.
+        """
+        return self.costs.singular_values() if self.doubtful and self.survey is None else 0.0
+
+    @property
     def spare_passes(self) -> float:
         """What the present offer may take. If there is a next one, that needs passes too."""
         return (self.run.monitor.max_passes - self.run.matrix.passes) / 2 if self.patience < np.inf else np.inf

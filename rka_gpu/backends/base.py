@@ -94,6 +94,7 @@ class Speeds(NamedTuple):
     row: float  # seconds for a row, apart from its entries
     call: float  # seconds to launch a primitive and wait for its result
     busy_entries: float = 0  # of A, that an iteration of RKA needs to keep every lane at work
+    singular: float = 5  # the singular vectors of an n × n matrix take as long as this many times n³ flops at `lapack`
 
 
 class Sieve(NamedTuple):
@@ -167,6 +168,11 @@ def join_parts(results: Host, how: Reduction, dtype: np.dtype) -> Host:
     """The results for columns of that dtype, from those for their real and imaginary parts."""
     join = np.add if how == Reduction.SQUARES else np.maximum
     return join(results[:, ::2], results[:, 1::2]) if dtype.kind == "c" else results
+
+
+def all_ones(scale: Array) -> bool:
+    """Whether a scale changes nothing, if that shows without waiting for a device."""
+    return isinstance(scale, np.ndarray) and bool((scale == 1).all())
 
 
 def is_sparse(A: Any) -> bool:

@@ -23,6 +23,7 @@ from .base import (
     Speeds,
     Step,
     Sweep,
+    all_ones,
     is_sparse,
     join_parts,
     narrow_dtype,
@@ -33,7 +34,7 @@ from .base import (
 )
 from .conjugate import Descent
 from .linalg import Array, Host, adjoint_times, norm, times
-from .products import adjoint_product, compensated_sum
+from .products import adjoint_product, compensated_sum, short_run
 
 #: A block of rows is copied several times, so it is at most this share of A. But a QR factorisation by blocks wastes
 #: work unless they have this many rows for each column, and there is no call for blocks below this size.
@@ -67,6 +68,10 @@ class Backend(ABC):
     def block_bytes(self) -> int:
         """The size of the dense blocks of rows that go to a library routine."""
         return 2 << 20
+
+    def gram_run(self, m: int, n: int, single: bool) -> int:
+        """The rows that a Gram matrix of m rows sums without compensation. It does not fall as m grows."""
+        return short_run(n)
 
     def put(self, array: Array) -> Array:
         """`array` as a C-ordered array of this back end, copied only if it has to be."""
@@ -216,10 +221,9 @@ class Operator(ABC):
         self.dtype = stored_dtype(A.dtype)
         self.work = work_dtype(self.dtype)
 
-    @property
-    def gram_run(self) -> int:
-        """The rows that `gram` sums without compensation, which sets its rounding error."""
-        return max(self.n, 128)
+    def gram_run(self, single: bool) -> int:
+        """The most rows that `gram` sums without compensation, which sets its rounding error."""
+        return self.backend.gram_run(self.m, self.n, single)
 
     def settle(self) -> None:
         """Finish whatever was put off until A is first read."""
@@ -284,8 +288,9 @@ class Operator(ABC):
         """`gather` for consecutive rows. It may give a view."""
         return self.gather(numbers, weights)
 
-    def _adjoint_product(self, U: Array, V: Array) -> Array:
-        return adjoint_product(U, V, self.gram_run)
+    def _square(self, block: Array, run: int) -> Array:
+        """The Gram matrices of an (L, rows, n) block, summed in runs of that many rows."""
+        return adjoint_product(block, block, run)
 
     def triangle(self, weights: Array | None, scale: Host) -> Array:
         """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
@@ -308,12 +313,12 @@ class Operator(ABC):
 
         With `single` the products are in single precision. With x it comes with the sweep at x over the same rows.
         """
-        plain, dtype, matrix = isinstance(scale, np.ndarray) and (scale == 1).all(), narrow_dtype(self.work), None
+        plain, dtype, matrix = all_ones(scale), narrow_dtype(self.work), None
         columns = None if plain else self.backend.put(scale[:, None, :])
 
         def square(block: Array) -> Array:
             block = (block if plain else block * columns).astype(dtype if single else self.work, copy=False)
-            return self._adjoint_product(block, block)
+            return self._square(block, self.backend.gram_run(block.shape[1], self.n, single))
 
         if rows is None and self.sparse and self.pairs_pay():
             matrix = self._paired_gram(weights, scale)

@@ -12,6 +12,11 @@ from .linalg import adjoint
 Array = Any
 
 
+def short_run(n: int) -> int:
+    """The rows of n columns that one product sums. The products of fewer would be larger than the rows themselves."""
+    return max(n, 128)
+
+
 def adjoint_product(U: Array, V: Array, run: int) -> Array:
     """UᴴV in double precision, for (L, rows, ·) blocks. BLAS sums `run` rows at a time.
 

@@ -69,6 +69,9 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     found["narrow"] = 1e40 * get(backend.narrow(put(np.array([1e-44, -1e-40, 3e-38])), np.float32)).astype(float)
     G, v = np.cov(normal(rng, (5, 20)))[None], normal(rng, (7, 5))
     found["solve free"] = backend.solve_free(put(G), put(v < 0.5), put(v))
+    M = normal(rng, (3, 37, 10), op.work) * np.geomspace(1, 1e-200, 10)
+    Q, wide = get(backend.basis(put(M))), np.triu(get(backend.triangle(iter([put(M.mT[:, :2]), put(M.mT[:, 2:])]))))
+    found["basis"], found["wide triangle"] = Q @ Q.conj().mT, wide.conj().mT @ wide
     for number, result in enumerate(backend.pointwise(_formula, put(v), put(np.where(v > 1, np.nan, v[::-1])))):
         found[f"pointwise {number}"] = np.nan_to_num(get(result).astype(float), nan=9)
     found["draw of a subset"] = backend.subset(2**63 + 11, 7 * m + 3, m)
@@ -94,6 +97,7 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         found["triangle"] = R.conj().swapaxes(1, 2) @ R
         found["gram"], sweep, _ = op.gram(weights, scale, None, False, x, b)
         keep("gram's sweep", sweep)
+        found["plain gram"] = op.gram(None, np.ones((1, n)), None, False, None, None).matrix
         found["single gram"] = op.gram(None, scale[:1], rows[:1], True, None, None).matrix
     if op.sparse:
         found["sparse gram"] = op.sparse_gram(weights, scale, np.inf).toarray() if n <= _WIDEST_SQUARED else scale

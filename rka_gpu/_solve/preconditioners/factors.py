@@ -32,7 +32,7 @@ def gram_error(matrix: Matrix, single: bool) -> float:
     At worst, each addition in an uncompensated run rounds the same way, as it can for a constant column.
     """
     unit = float(np.finfo(np.float32 if single else np.float64).eps) / 2
-    return (unit * matrix.gram_run / 2 + EPS * matrix.n / 32) / WORST_OVER_LIKELY
+    return (unit * matrix.gram_run[single] / 2 + EPS * matrix.n / 32) / WORST_OVER_LIKELY
 
 
 def defect(error: float, amplification: Host | float) -> Host | float:

@@ -139,7 +139,7 @@ def _build(situation: Situation, single: bool) -> Preconditioner | None:
         null_space, worst = NullSpace.of(matrix.space, found.norms, None), defect(error, found.amplification)
     if not found or not (np.isfinite(found.norms) & np.isfinite(ratio(1.0, found.norms))).all():
         return None
-    correlation = attempt.correlation()[0].max() / matrix.n + np.sqrt(matrix.gram_run / matrix.m)
+    correlation = attempt.correlation()[0].max() / matrix.n + np.sqrt(matrix.gram_run[single] / matrix.m)
     contraction = float(np.max(worst)) / WORST_OVER_LIKELY
     # The independent columns can be far worse conditioned than A, and their errors outlast the projection.
     inherited = contraction / float(found.amplification.max()) if deflated else 0.0

@@ -29,7 +29,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if matrix.has_room_for_factor:
         amplification = situation.amplification or (_DOUBTED if situation.ill_conditioned else matrix.n)
         loop, from_zero = situation.exact_loop(_COLUMN_ERROR * amplification)
-        seconds = situation.build_price("qr", costs.qr(matrix.m) + costs.wide_rank()) + loop
+        seconds = situation.build_price("qr", costs.qr(matrix.m) + situation.rank_price) + loop
         passes = 0 if "qr" in situation.setup.built else 3
         build = partial(situation.setup.once, "qr", partial(_build, matrix))
         yield Offer("qr", None, seconds, passes, build, from_zero=from_zero)

@@ -44,7 +44,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
     run, costs, setup = situation.run, situation.costs, situation.setup
     matrix, height = run.matrix, _height(run.matrix)
     if matrix.has_room_for_factor and matrix.m > 2 * height and (matrix.rcond or 0) <= _LARGEST_RCOND:
-        seconds = situation.build_price("sketch", costs.sketch(height) + costs.qr(height))
+        seconds = situation.build_price("sketch", costs.sketch(height) + costs.qr(height) + situation.rank_price)
         distortion = (matrix.n / height) ** 0.5
         loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), 0)
         if seconds + costs.step < situation.cheapest:

@@ -43,8 +43,7 @@ class _Compiled(Operator):
 
     launcher: Launcher
 
-    @property
-    def gram_run(self) -> int:
+    def gram_run(self, single: bool) -> int:
         return DEPTH
 
     def small_bytes(self) -> int:

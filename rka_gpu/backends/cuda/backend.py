@@ -23,6 +23,7 @@ from ..base import (
     work_dtype,
 )
 from ..primitives import Later, Operator
+from ..products import short_run
 from ..row_source import RowSource
 from . import pointwise, source, transfer
 from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above
@@ -46,6 +47,12 @@ _COLUMN_PIECE_BYTES = 256 << 20
 _EFFICIENCY, _MOST_LAPACK_FLOPS, _CALL_SECONDS = 0.8, 5e11, 1e-4
 #: The rows that each group of lanes should get in an iteration, so that they outweigh its two grid barriers.
 _BUSY_ROUNDS = 8
+#: The compute capabilities, those of the A100 and the H100, whose matrix units double the rate of products in float64.
+_DOUBLE_MATRIX_UNITS = (80, 90)
+#: cuSOLVER's `gesvd` is reported to take about as long as this many times n³ flops of a factorisation.
+_SINGULAR_FLOPS = 80
+#: A run of a Gram matrix has up to this many rows for each column, while there are this many runs to fill the device.
+_RUN_ROWS_A_COLUMN, _FEWEST_RUNS = 8, 256
 
 
 class _Download:
@@ -87,13 +94,18 @@ class CudaBackend(Libraries):
     def speeds(self) -> Speeds:
         """Peak figures from the card's attributes, less what good code loses."""
         card = self.device.attributes
-        lanes = 64 if int(self.device.compute_capability) <= 80 else 128
+        capability = int(self.device.compute_capability)
+        lanes = 64 if capability <= 80 else 128
         single = _EFFICIENCY * 2 * lanes * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
         double = single / card.get("SingleToDoublePrecisionPerfRatio", 32)
         memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
         lapack, busy = min(double / 4, _MOST_LAPACK_FLOPS), _BUSY_ROUNDS * self.processors * STAGED_BYTES / 8
-        # A general product does twice the work that a Gram matrix needs.
-        return Speeds(memory, double / 2, single / 2, lapack, row=0, call=_CALL_SECONDS, busy_entries=busy)
+        double *= 2 if capability in _DOUBLE_MATRIX_UNITS else 1
+        return Speeds(memory, double, single, lapack, 0, _CALL_SECONDS, busy_entries=busy, singular=_SINGULAR_FLOPS)
+
+    def gram_run(self, m: int, n: int, single: bool) -> int:
+        """Each run leaves n² sums to write and fold. Double precision can afford runs that make those few."""
+        return max(short_run(n), 0 if single else min(m // _FEWEST_RUNS, _RUN_ROWS_A_COLUMN * n))
 
     @contextmanager
     def active(self, remedy: str = "") -> Iterator[None]:
@@ -185,6 +197,21 @@ class CudaBackend(Libraries):
         wide, out = self.put(array).view(np.float64), self.xp.empty(array.shape, dtype)
         self.launch_flat(self.kernel("rka_narrow"), wide.size, wide, np.int64(wide.size), out.view(np.float32))
         return out
+
+    def fold(self, partials: Array) -> Array:
+        """The compensated sum of a (systems, copies, width) array over its copies."""
+        reals = partials.view(np.float64)
+        systems, copies, width = reals.shape
+        out, sizes = self.xp.empty((systems, width)), (np.int64(systems), np.int32(copies), np.int64(width))
+        self.launch_flat(self.kernel("rka_fold"), out.size, reals, *sizes, out)
+        return out.view(partials.dtype)
+
+    def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
+        (systems, m, n), rank, xp = M.shape, min(M.shape[1:]), self.xp
+        R, Q = xp.zeros((systems, rank, n), M.dtype), xp.zeros((systems, rank, m), M.dtype) if with_basis else None
+        args = M.swapaxes(1, 2).copy(), np.int32(m), np.int32(n), R, Q
+        self.kernel("rka_householder", M.dtype)((systems,), (min(WARP * n, self.threads),), args)
+        return None if Q is None else Q.swapaxes(1, 2), R
 
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
         parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)

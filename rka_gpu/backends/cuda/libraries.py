@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -15,7 +16,8 @@ from ..primitives import Backend
 
 #: A factorisation has failed if it misses an identity by this share.
 _FAILED = 1e-8
-_LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}
+#: While cuSOLVER is called for one matrix of a batch, a block of our own QR kernel does about this many multiply-adds.
+_WORK_OF_A_CALL = 1e6
 
 
 def _each(routine: Callable[..., Array], *stacks: Array) -> Array:
@@ -23,21 +25,18 @@ def _each(routine: Callable[..., Array], *stacks: Array) -> Array:
     return routine(*(stack[0] for stack in stacks))[None] if len(stacks[0]) == 1 else routine(*stacks)
 
 
+def _many_small(M: Array) -> bool:
+    """Whether a block for each matrix factors a batch sooner than CuPy, which calls cuSOLVER for each in turn."""
+    systems, m, n = M.shape
+    return systems > 1 and m * n * min(m, n) <= systems * _WORK_OF_A_CALL
+
+
 class Libraries(Backend):
     cupyx: Any
 
-    def run_products(self, U: Array, V: Array) -> Array:
-        """UᴴV for each of (runs, rows, ·) blocks. CuPy's `matmul` would first copy the transposes."""
-        U, V, cublas = self.put(U), self.put(V), importlib.import_module("cupy_backends.cuda.libs.cublas")
-        (runs, rows, n), k = U.shape, V.shape[2]
-        out, one, zero = self.xp.empty((runs, n, k), U.dtype), np.ones(1, U.dtype), np.zeros(1, U.dtype)
-        multiply = getattr(cublas, _LETTERS[U.dtype.char] + "gemmStridedBatched")
-        multiply(  # in column order, this is V times the adjoint of U
-            self.xp.cuda.device.get_cublas_handle(), cublas.CUBLAS_OP_N, cublas.CUBLAS_OP_C, k, n, rows,
-            one.ctypes.data, V.data.ptr, k, rows * k, U.data.ptr, n, rows * n,
-            zero.ctypes.data, out.data.ptr, k, n * k, runs,
-        )  # fmt: skip
-        return out
+    @abstractmethod
+    def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
+        """Q, if it is wanted, and R of each of a batch of matrices, in one launch."""
 
     def _invert(self, T: Array, lower: bool) -> Array:
         solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
@@ -58,10 +57,13 @@ class Libraries(Backend):
     def triangle(self, blocks: Iterator[Array]) -> Array:
         R = None
         for block in blocks:
-            R = self.xp.linalg.qr(block if R is None else self.xp.concatenate([R, block], axis=1), mode="r")
+            M = block if R is None else self.xp.concatenate([R, block], axis=1)
+            R = self.householder(M, with_basis=False)[1] if _many_small(M) else self.xp.linalg.qr(M, mode="r")
         return R
 
     def basis(self, M: Array) -> Array:
+        if _many_small(M):
+            return self.householder(M, with_basis=True)[0]
         return _each(lambda M: self.xp.linalg.qr(M)[0], M)
 
     def right_singular(self, M: Array) -> tuple[Array, Array]:

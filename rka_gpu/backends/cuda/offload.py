@@ -42,7 +42,11 @@ class Offloading(Backend):
         return self.gpu.active(remedy)
 
     def speeds(self) -> Speeds:
-        return self.gpu.speeds()._replace(bytes=_BUS_BYTES, lapack=self.host.speeds().lapack, busy_entries=0)
+        host = self.host.speeds()
+        return self.gpu.speeds()._replace(bytes=_BUS_BYTES, lapack=host.lapack, busy_entries=0, singular=host.singular)
+
+    def gram_run(self, m: int, n: int, single: bool) -> int:
+        return self.gpu.gram_run(m, n, single)
 
     def compiled(self, loops: Callable[..., Any]) -> Callable[..., Any]:
         return self.host.compiled(loops)

@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base import BANDS, FEW_VECTORS, Array, Fits, Host, Iterates, Keep, Reduction, Scan, Step, Sweep
+from ..base import (
+    BANDS,
+    FEW_VECTORS,
+    Array,
+    Fits,
+    Gram,
+    Host,
+    Iterates,
+    Keep,
+    Reduction,
+    Scan,
+    Step,
+    Sweep,
+    all_ones,
+    spans,
+)
 from ..numpy import add_sweeps
 from ..primitives import Operator
+from ..products import adjoint_product, compensated_sum, short_run
+from . import products
 from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, tiling
 from .source import Variant
 
@@ -23,8 +39,6 @@ _TRIANGLE_TILE_ROWS = 64
 #: The most threads for one small system.
 _SMALL_THREADS = 128
 _NEVER = 1 << 62
-#: Sums that are enough for all threads of a device.
-_FOLDED_ENTRIES = 1 << 16
 
 
 def stride(array: Array | None) -> np.int64:
@@ -75,16 +89,6 @@ class CudaOperator(Operator):
             return self._kernel(name, variant), [(stage, stage + 1) for stage in range(stages)]
         return self._kernel(name, variant, cooperative=parts > 1), [(0, stages)]
 
-    def _fold(self, partials: Array) -> Array:
-        """The sum of a (systems, copies, width) array over its copies."""
-        reals = partials.view(np.float64)
-        systems, copies, width = reals.shape
-        out = self.xp.empty((systems, width))
-        self.backend.launch_flat(
-            self.backend.kernel("rka_fold"), out.size, reals, i64(systems), i32(copies), i64(width), out
-        )
-        return out.view(partials.dtype)
-
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), self.backend.put_scale(scale)
         parts = self._parts(kernel, 0, systems, self.m, 64)
@@ -101,7 +105,7 @@ class CudaOperator(Operator):
             columns,
         )
         kernel((systems * parts,), (self.backend.threads,), (*self._arrays, *args))
-        return Scan(row_squares, *self._fold(columns).reshape(systems, 2, self.n).swapaxes(0, 1))
+        return Scan(row_squares, *self.backend.fold(columns).reshape(systems, 2, self.n).swapaxes(0, 1))
 
     def _sweep(self, x: Array, b: Array, weights: Array, rows: Array, energies: Array) -> tuple[Array, Array]:
         systems, k, n = x.shape
@@ -124,7 +128,7 @@ class CudaOperator(Operator):
         if x.shape[1] > FEW_VECTORS and not self.sparse and (rows is None or len(rows) == 1):
             blocks = self.blocks(None, rows, width=x.shape[1] * len(x) // self.systems)
             return add_sweeps(self._sweep_by_products(*block, x, b, weights) for block in blocks)
-        gradient, moments = map(self._fold, self._sweep(x, b, weights, rows, None))
+        gradient, moments = map(self.backend.fold, self._sweep(x, b, weights, rows, None))
         return Sweep(gradient.reshape(x.shape), *moments.reshape(len(x), 2, -1).swapaxes(0, 1))
 
     def _block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
@@ -133,17 +137,29 @@ class CudaOperator(Operator):
         self.settle()
         return self.A[:, span]
 
+    def _square(self, block: Array, run: int) -> Array:
+        if len(block) > 1:
+            return super()._square(block, run)
+        return products.gram(self.backend, self.backend.put(block[0]), run)[None]
+
+    def gram(
+        self, weights: Array | None, scale: Array, rows: Array | None, single: bool, x: Array | None, b: Array | None
+    ) -> Gram:
+        """Rows that need no change are multiplied where they are, as many at once as their runs' products fit."""
+        unchanged = weights is None and rows is None and not single and all_ones(scale) and self.dtype == self.work
+        if not unchanged or self.sparse or self.systems > 1 or not products.readable(self.A):
+            return super().gram(weights, scale, rows, single, x, b)
+        self.settle()
+        backend, run = self.backend, self.gram_run(single)
+        height = run * max(backend.block_bytes() // (self.n**2 * self.work.itemsize), 1)
+        matrix = compensated_sum(products.gram(backend, self.A[0, span], run) for span in spans(self.m, height))
+        return Gram(matrix[None], None if x is None else self.sweep(x, b, None), 1 + (x is not None))
+
     def _adjoint_product(self, U: Array, V: Array) -> Array:
-        """The runs' products add up in several streams if they are too small to keep the device busy in one."""
-        run, shape = self.gram_run, (1, U.shape[2], V.shape[2])
-        if max(len(U), len(V)) > 1 or U.shape[1] < 2 * run:
-            return super()._adjoint_product(U, V)
-        streams = max(min(_FOLDED_ENTRIES // (shape[1] * shape[2]), math.isqrt(U.shape[1] // run)), 1)
-        whole = U.shape[1] // (run * streams) * run * streams
-        parts = self.backend.run_products(*(M[0, :whole].reshape(-1, run, M.shape[2]) for M in (U, V)))
-        parts = self.backend.widen(parts, self.work).reshape(1, whole // (run * streams), -1)
-        total = self._fold(self._fold(parts).reshape(1, streams, -1)).reshape(shape)
-        return total if whole == U.shape[1] else total + self._adjoint_product(U[:, whole:], V[:, whole:])
+        if max(len(U), len(V)) > 1:
+            return adjoint_product(U, V, short_run(self.n))
+        pair = self.backend.put(U[0]), self.backend.put(V[0])
+        return products.adjoint_products(self.backend, [pair], short_run(self.n))[0][None]
 
     def _sweep_by_products(self, rows: Array, A: Array, x: Array, b: Array | None, weights: Array | None) -> Sweep:
         residual = -(A @ x.swapaxes(1, 2)) if b is None else b.take(rows, axis=1) - A @ x.swapaxes(1, 2)

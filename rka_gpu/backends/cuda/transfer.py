@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import importlib
+import os
 import weakref
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..base import Array, Host, is_sparse, stored_dtype
+from ..base import Array, Host, is_sparse, spans, stored_dtype
 
 UPLOAD_BYTES = 64 << 20
+#: One core copies into pinned memory far more slowly than the bus takes it from there. So up to this many threads
+#: share a piece, if each gets this many bytes.
+_STAGING_THREADS, _THREAD_BYTES = min(os.cpu_count() or 1, 16), 2 << 20
 
 
 @dataclass
@@ -51,6 +56,19 @@ def _assemble(A: Any, arrays: list[Array]) -> Any:
     return DeviceCsr(arrays[0], arrays[1], arrays[2], A.shape) if is_sparse(A) else arrays[0]
 
 
+def _stage(pool: ThreadPoolExecutor, pinned: Host, source: Host) -> None:
+    """pinned[...] = source, in parts along the first axis that has some. NumPy releases the GIL while it copies."""
+    parts = min(_STAGING_THREADS, pinned.nbytes // _THREAD_BYTES)
+    if parts < 2:
+        pinned[...] = source
+    elif len(pinned) == 1:
+        _stage(pool, pinned[0], source[0])
+    else:
+        list(
+            pool.map(lambda span: pinned.__setitem__(span, source[span]), spans(len(pinned), -(-len(pinned) // parts)))
+        )
+
+
 class Upload:
     """A host array on its way to the device: through two pinned buffers in turn, on a stream of its own.
 
@@ -66,7 +84,7 @@ class Upload:
         self._arrived = 0
         self.height = max(UPLOAD_BYTES * len(self._to) // self.target.nbytes, 1)
         self._buffers: list[tuple[Host, Any]] = []
-        self._copier = cupy.cuda.Stream(non_blocking=True)
+        self._copier, self._pool = cupy.cuda.Stream(non_blocking=True), ThreadPoolExecutor(_STAGING_THREADS)
         self._copier.wait_event(cupy.cuda.get_current_stream().record())  # the target's last user is done with it
         weakref.finalize(self, _release, self._copier, self._buffers, self.target).atexit = False
 
@@ -85,12 +103,13 @@ class Upload:
                 pinned, emptied = self._buffers.pop(0)
                 emptied.synchronize()
             piece = pinned[: span.stop - span.start]
-            piece[...] = self._from[span]
+            _stage(self._pool, piece, self._from[span])
             self._to[span].set(piece, stream=self._copier)
             self._buffers.append((pinned, self._copier.record()))
             self.cupy.cuda.get_current_stream().wait_event(self._buffers[-1][1])
             self._arrived = span.stop
             if self.done:
+                self._pool.shutdown()
                 _release(self._copier, self._buffers)
 
 
@@ -132,7 +151,7 @@ class _Slot:
     copied: Any = None
     piece: Any = None
 
-    def fill(self, cupy: Any, cupyx: Any, piece: Any, copier: Any) -> None:
+    def fill(self, cupy: Any, cupyx: Any, piece: Any, copier: Any, pool: ThreadPoolExecutor) -> None:
         if self.copied is not None:
             self.copied.synchronize()  # the pinned buffers are free again
         staged = []
@@ -142,7 +161,7 @@ class _Slot:
                 length = max(array.size, 1)
                 held = self.buffers[number] = cupyx.empty_pinned(length, dtype), cupy.empty(length, dtype)
             pinned, device = (buffer[: array.size].reshape(array.shape) for buffer in held)
-            pinned[...] = array
+            _stage(pool, pinned, array)
             staged.append((pinned, device))
         copier.wait_event(cupy.cuda.get_current_stream().record())  # kernels are done with the device buffers
         for pinned, device in staged:
@@ -156,14 +175,15 @@ class _Slot:
 
 def prefetched(cupy: Any, cupyx: Any, pieces: Iterator[Any]) -> Iterator[Any]:
     """Each host piece on the device. The next one's copy, on a stream of its own, is already under way."""
-    copier = cupy.cuda.Stream(non_blocking=True)
+    copier, pool = cupy.cuda.Stream(non_blocking=True), ThreadPoolExecutor(_STAGING_THREADS)
     current, following = _Slot(), _Slot()
     try:
         for piece in pieces:
-            following.fill(cupy, cupyx, piece, copier)
+            following.fill(cupy, cupyx, piece, copier, pool)
             if current.piece is not None:
                 yield current.ready(cupy)
             current, following = following, current
         yield current.ready(cupy)
     finally:
+        pool.shutdown()
         copier.synchronize()  # before the buffers go back to their pools

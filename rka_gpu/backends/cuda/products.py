@@ -1,0 +1,77 @@
+"""Products UᴴV of tall matrices, by cuBLAS.
+
+One product over all rows would leave most of the GPU idle, and its rounding error would grow with their number. So the
+rows are cut into runs, one batched call multiplies them all, and `rka_fold` adds the runs up with compensation.
+"""
+
+from __future__ import annotations
+
+import importlib
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..base import Array, spans, work_dtype
+
+if TYPE_CHECKING:
+    from .backend import CudaBackend
+
+_LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}
+#: Sums that are enough for all threads of a device.
+_FOLDED_ENTRIES = 1 << 16
+#: A Gram matrix is formed in up to this many panels of columns. Each panel reads the columns to its right again, so
+#: it has to be a multiple of this width for the arithmetic to outweigh those reads.
+_MOST_PANELS, _PANEL_WIDTH = 8, 64
+
+
+def readable(M: Array) -> bool:
+    """Whether cuBLAS can read the rows of a matrix where they are."""
+    return bool(M.strides[-1] == M.itemsize and M.shape[-1] <= M.strides[-2] // M.itemsize < 2**31)
+
+
+def _multiply_runs(backend: CudaBackend, U: Array, V: Array, run: int, out: Array) -> None:
+    """Row r of `out` gets the entries of UᴴV over run r. CuPy's `matmul` would first copy the transposes."""
+    cublas = importlib.import_module("cupy_backends.cuda.libs.cublas")
+    multiply = getattr(cublas, _LETTERS[U.dtype.char] + "gemmStridedBatched")
+    (rows, n), k, one, zero = U.shape, V.shape[1], np.ones(1, U.dtype), np.zeros(1, U.dtype)
+    u_pitch, v_pitch, out_pitch = (max(M.strides[0] // M.itemsize, M.shape[1]) for M in (U, V, out))
+    whole, rest = divmod(rows, run)
+    for first, count, length in ((0, whole, run), (whole, 1, rest)):
+        if count and length:
+            multiply(  # in column order, this is V times the adjoint of U
+                backend.xp.cuda.device.get_cublas_handle(), cublas.CUBLAS_OP_N, cublas.CUBLAS_OP_C, k, n, length,
+                one.ctypes.data, V[first * run :].data.ptr, v_pitch, run * v_pitch,
+                U[first * run :].data.ptr, u_pitch, run * u_pitch,
+                zero.ctypes.data, out[first:].data.ptr, k, out_pitch, count,
+            )  # fmt: skip
+
+
+def adjoint_products(backend: CudaBackend, pairs: list[tuple[Array, Array]], run: int) -> list[Array]:
+    """UᴴV in double precision for each pair (U, V). All are `readable`, and have the same rows and dtype."""
+    edges = np.cumsum([0, *(U.shape[1] * V.shape[1] for U, V in pairs)]).tolist()
+    places, (rows, _), dtype = list(map(slice, edges, edges[1:])), pairs[0][0].shape, pairs[0][0].dtype
+    runs = -(-rows // run)
+    # Small products have too few entries to keep the device busy, so they are added up in several groups first.
+    groups = max(min(_FOLDED_ENTRIES // edges[-1], math.isqrt(runs)), 1)
+    parts = backend.xp.empty((-(-runs // groups) * groups, edges[-1]), dtype)
+    parts[runs:].fill(0)
+    for (U, V), place in zip(pairs, places, strict=True):
+        _multiply_runs(backend, U, V, run, parts[:, place])
+    total = backend.fold(backend.widen(parts, work_dtype(dtype)).reshape(1, len(parts) // groups, -1))
+    if groups > 1:
+        total = backend.fold(total.reshape(1, groups, -1))
+    return [total[0, place].reshape(U.shape[1], V.shape[1]) for (U, V), place in zip(pairs, places, strict=True)]
+
+
+def gram(backend: CudaBackend, M: Array, run: int) -> Array:
+    """MᴴM. Only the panels on and above the diagonal are multiplied: with eight, that is 9/16 of the flops."""
+    xp, n = backend.xp, M.shape[1]
+    panels = list(spans(n, _PANEL_WIDTH * -(-n // (_PANEL_WIDTH * _MOST_PANELS))))
+    products = adjoint_products(backend, [(M[:, panel], M[:, panel.start :]) for panel in panels], run)
+    if len(panels) == 1:
+        return products[0]
+    upper = xp.empty((n, n), products[0].dtype)
+    for panel, product in zip(panels, products, strict=True):
+        upper[panel, panel.start :] = product
+    return xp.where(xp.tri(n, k=-1, dtype=bool), upper.conj().T, upper)

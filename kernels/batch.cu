@@ -4,7 +4,7 @@
 // There are at most 32 columns, so each has a lane of the first warp.
 #include "types.cuh"
 
-constexpr double SAFE = 0x1p200;  // as in backends/base.py
+constexpr double SAFE = 0x1p200, DEPENDENT = 1e-10;  // as in backends/base.py
 #define NOT_A_NUMBER __longlong_as_double(-1)
 
 // The layout of shared memory: (m + n) (n + 3) numbers at most.
@@ -22,7 +22,8 @@ __device__ inline Work warp_inner(const Work* u, const Work* v, int m) {
     return lane_sum(sum, WARP);
 }
 
-// Leaves L^-1 in S.Q, with 1 / L_jj on the way where L_jj would be. Thread j returns the norm of column j.
+// Leaves L^-1 in S.Q, with 1 / L_jj on the way where L_jj would be. That is 0 for a dependent column, which
+// leaves zeros in its row and column. Thread j returns the norm of column j.
 __device__ inline double invert_cholesky(const System& S, double damp) {
     const int n = S.n, me = threadIdx.x;
     for (int e = me; e < n * n; e += blockDim.x) {  // a thread for each entry; they start at different rows, and banks
@@ -43,7 +44,7 @@ __device__ inline double invert_cholesky(const System& S, double damp) {
         }
         if (me == j) {
             S.Q[j * n + j] = Work{};
-            real_part(S.Q[j * n + j]) = 1 / sqrt(real_part(entry));
+            real_part(S.Q[j * n + j]) = real_part(entry) > DEPENDENT * norm * norm ? 1 / sqrt(real_part(entry)) : 0;
         }
         __syncthreads();  // the pivot is there
         if (me > j && me < n) S.Q[me * n + j] = real_part(S.Q[j * n + j]) * entry;
@@ -81,7 +82,7 @@ __device__ inline void evaluate(const System& S, double damp) {
     __syncthreads();  // half is complete
 }
 
-// x is (systems, k, n), and evidence is (8, systems, k), in the order of `Fits`.
+// x is (systems, k, n), and evidence is (9, systems, k), in the order of `Fits`.
 // damps is null if all systems have one_damp.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_solve_small(const Scalar* values, const Layout layout, int k, const Work* b, const double* weights,
@@ -101,11 +102,16 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     const double norm = invert_cholesky(S, damp);
     double amplification = 0;
     for (int i = me; i < n; ++i) amplification += squared(norm * Q[i * n + me]);
-    if (me < n && !(norm > 1 / SAFE && norm < SAFE)) amplification = NOT_A_NUMBER;
+    if (me < n && !((norm > 1 / SAFE || norm == 0) && norm < SAFE)) amplification = NOT_A_NUMBER;
     double shortest = me < n ? norm : SAFE;
     for (int distance = WARP / 2; distance > 0; distance /= 2)
         shortest = fmin(shortest, __shfl_xor_sync(WHOLE_WARP, shortest, distance));
     shortest += 0 * lane_sum(norm, WARP);  // NaN unless all are finite
+    const double rank = lane_sum(me < n && real_part(Q[me * n + me]) > 0 ? 1.0 : 0.0, WARP);
+    for (int c = me; c < k && me < WARP; c += WARP) {
+        evidence[7 * all + s * k + c] = shortest;
+        evidence[8 * all + s * k + c] = rank;
+    }
 
     for (int c = 0; c < k; ++c) {
         for (int r = me; r < m; r += blockDim.x) S.b[r] = root_weight(weight, r) * b[(s * m + r) * k + c];
@@ -131,7 +137,35 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
                                lane_sum(squared(norm * step), WARP), lane_sum(amplification, WARP), given,
                                lane_sum(squared(entry), WARP)};
 #pragma unroll
-        for (int field = 0; field < 8; ++field)
-            if (me == 0) evidence[field * all + s * k + c] = field < 7 ? sqrt(sums[field % 7]) : shortest;
+        for (int field = 0; field < 7; ++field)
+            if (me == 0) evidence[field * all + s * k + c] = sqrt(sums[field]);
+    }
+}
+
+// total += a b, keeping what the product and the sum round away in carry. The compiler must not fuse the two.
+__device__ inline void add_product(double& total, double& carry, double a, double b) {
+    const double product = __dmul_rn(a, b);
+    carry += fma(a, b, -product);
+    add_compensated(total, carry, product);
+}
+__device__ inline void add_product(complex128& total, complex128& carry, complex128 a, complex128 b) {
+    add_product(total.re, carry.re, a.re, b.re);
+    add_product(total.re, carry.re, -a.im, b.im);
+    add_product(total.im, carry.im, a.re, b.im);
+    add_product(total.im, carry.im, a.im, b.re);
+}
+
+// out (systems, m, count) = rows (systems, m, n) times vectors (systems, count, n), in twice the precision of a double.
+// A thread owns an entry. Only small problems come here.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
+    rka_precise_product(const Work* rows, i64 rows_stride, const Work* vectors, i64 vectors_stride, i64 systems, i64 m,
+                        i64 count, i64 n, Work* out) {
+    const i64 threads = i64(gridDim.x) * blockDim.x;
+    for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < systems * m * count; e += threads) {
+        const i64 s = e / count / m;
+        const Work *row = rows + s * rows_stride + e / count % m * n, *v = vectors + s * vectors_stride + e % count * n;
+        Work total{}, carry{};
+        for (i64 j = 0; j < n; ++j) add_product(total, carry, row[j], v[j]);
+        out[e] = total + carry;
     }
 }

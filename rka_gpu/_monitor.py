@@ -15,14 +15,14 @@ import numpy as np
 from ._inputs.group import Group
 from ._inputs.problem import Problem
 from ._progress import Bar
-from ._result import ConvergenceWarning, Progress, Result, Status
+from ._result import ConvergenceWarning, Deferred, Progress, Result, Status
 from .backends.base import Array, Host
 
 Callback = Callable[[Progress], Any]
 
 _STATUSES = np.array(list(Status), object)
-#: Statuses are held as integers while a call runs, so that a batch needs no loop.
-CODE = {status: code for code, status in enumerate(Status)}
+#: Statuses are held as integers while a call runs, so that a batch needs no loop. `CONVERGED` is 0.
+CODE = {status: np.int8(code) for code, status in enumerate(Status)}
 
 
 @contextmanager
@@ -101,11 +101,11 @@ class Monitor:
         """Tell the caller how far the run is, and learn whether any rank wants to stop it."""
         stopped = False
         if self._bar is not None:
-            self._bar.advance(self.iterations, self.matrix.passes, float(np.max(self.problem.relative(error))))
+            self._bar.advance(self.iterations, self.matrix.passes, float(np.max(self.problem.units.relative(error))))
         if self.halted is not None:
             return
         if self.callback is not None:
-            unpacked, estimate = self.problem.unpack(self.matrix.space.get(x)), self.problem.relative(error)
+            unpacked, estimate = self.problem.unpack(self.matrix.space.get(x)), self.problem.units.relative(error)
             stopped = bool(
                 self.callback(Progress(unpacked, estimate, self.iterations, self.matrix.passes, self.elapsed))
             )
@@ -119,26 +119,38 @@ class Monitor:
             self.halted = Status.STOPPED if stopped else Status.TIME_LIMIT
 
     def result(
-        self, x: Array, codes: Host, residual: Host, error: Host, in_range: bool = False, **fields: Any
-    ) -> Result:
-        """The `Result` for (B, k) status codes, residual norms and error bounds. x may be known to be `in_range`."""
+        self, x: Array, codes: Host, residual: Host, error: Host, in_range: bool = False, rank: Host | None = None,
+        **fields: Any,
+    ) -> Result:  # fmt: skip
+        """The `Result` for (B, k) status codes, residual norms and error bounds. x may be known to be `in_range`.
+
+        A large batch's figures would take longer than its kernel, so they are left until they are read.
+        """
         problem, matrix, x = self.problem, self.matrix, self.problem.for_caller(x)
-        lost = (not in_range and ~problem.representable(x)) & (codes != CODE[Status.DIVERGED])
-        codes, error = np.where(lost, CODE[Status.OUT_OF_RANGE], codes), np.where(lost, np.inf, error)
+        if not in_range:
+            lost = ~problem.representable(x) & (codes != CODE[Status.DIVERGED])
+            codes, error = np.where(lost, CODE[Status.OUT_OF_RANGE], codes), np.where(lost, np.inf, error)
         if problem.split:  # converged only if both the real and the imaginary part are
             codes = np.maximum(codes[:, ::2], codes[:, 1::2])
-        alpha = np.broadcast_to(self.alpha, problem.shape[:1])
-        solution = problem.unpack(x)
+        units, solution = problem.units, problem.unpack(x)
+
+        def figure(compute: Callable[[], Any]) -> Any:
+            return compute() if matrix.batch is None else Deferred(compute)
+
+        def of_each_system(values: Host) -> Any:
+            return values[0].item() if matrix.batch is None else Deferred(np.broadcast_to(values, matrix.batch).copy)
+
         return Result(
             x=problem.export(solution) if problem.export else solution,
-            converged=problem.per_system(codes == CODE[Status.CONVERGED]),
-            status=problem.per_system(_STATUSES[codes]),
-            residual_norm=problem.per_system(problem.norms(residual)),
-            error_estimate=problem.relative(error),
+            converged=units.per_system(codes == CODE[Status.CONVERGED]),
+            status=figure(lambda: units.per_system(_STATUSES[codes])),
+            residual_norm=figure(lambda: units.norms(residual)),
+            error_estimate=figure(lambda: units.relative(error)),
+            rank=None if rank is None or rank.min() < 0 else of_each_system(rank),
             iterations=self.iterations,
             passes=matrix.passes,
             q=self.q,
-            alpha=float(alpha[0]) if matrix.batch is None else alpha.copy(),
+            alpha=of_each_system(np.asarray(self.alpha, float)),
             method=" + ".join(self.stages or ["sweep"]) + (" (streamed)" if matrix.streamed else ""),
             backend=matrix.backend_name,
             elapsed=self.elapsed,

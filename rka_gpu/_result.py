@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +44,13 @@ class Status(enum.Enum):
 
     def __repr__(self) -> str:
         return f"Status.{self.name}"
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """In place of a field of a `Result`, until that is first read."""
+
+    compute: Callable[[], Any]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -99,6 +107,19 @@ class Result:
     history: Any
     elapsed: float
     rank: Any = None  # which also serves a result that was pickled without one
+
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        if isinstance(value, Deferred):
+            with np.errstate(all="ignore"):
+                object.__setattr__(self, name, value := value.compute())
+        elif name == "__dict__":
+            for field in list(value):
+                getattr(self, field)
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     def __repr__(self) -> str:
         if isinstance(self.status, Status):

@@ -92,7 +92,7 @@ def test_cards_state_their_own_figures(pose):
             from rka_gpu.backends.cuda.backend import CudaBackend
 
             speeds.append(CudaBackend(cupy, gpu.current).speeds())
-    assert [speed.single / speed.double for speed in speeds] == [2, 64]
+    assert [speed.single / speed.double for speed in speeds] == [1, 64]  # the H100 has matrix units for both
     assert speeds[0].bytes / speeds[1].bytes == pytest.approx(3352 / 1008, rel=0.01)
 
 

@@ -1,7 +1,10 @@
 """Pickles and copies: a `Solver` on its way to a worker, and what earlier releases stored."""
 
 import copy
+import dataclasses
+import gc
 import pickle
+import weakref
 from pathlib import Path
 
 import cloudpickle
@@ -11,7 +14,7 @@ import pytest
 import scipy.sparse as sp
 
 from bench.planner import taking
-from rka_gpu import Solver, Status
+from rka_gpu import Solver, Status, solve
 from rka_gpu._solve import state
 
 from .problems import assert_close, normal, system
@@ -97,3 +100,22 @@ def test_results_from_before_they_had_a_rank():
     assert one.rank is two.rank is None and one.status is Status.CONVERGED and two.converged.all()
     assert_close(two.x, np.outer([4 / 3, 7 / 3], [1, 2]), 1e-15)
     assert repr(one).startswith("Result(CONVERGED") and repr(two).startswith("Result(2 CONVERGED")
+
+
+def test_the_figures_of_a_batch_are_whole_however_they_are_read(backend):
+    """They are only worked out then, and must not keep A alive until that."""
+    rng = np.random.default_rng(0)
+    A, b = normal(rng, (3, 20, 2)), normal(rng, (3, 20))
+    readers = [vars, dataclasses.asdict, *(lambda r, c=c: vars(c(r)) for c in (*COPIERS, dataclasses.replace))]
+    results, gone = [solve(A, b, backend=backend) for _ in readers], weakref.ref(A)
+    residuals = np.linalg.norm(b - (A @ results[0].x[..., None])[..., 0], axis=1)
+    del A
+    gc.collect()
+    assert gone() is None
+    for fields in (read(result) for read, result in zip(readers, results, strict=True)):
+        assert list(fields["status"]) == [Status.CONVERGED] * 3 and fields["rank"].tolist() == [2] * 3
+        assert fields["alpha"].tolist() == [0] * 3 and (fields["error_estimate"] < 1e-14).all()
+        assert_close(fields["residual_norm"], residuals, 1e-14)
+    assert results[0].status is results[0].status and b"Deferred" not in pickle.dumps(
+        solve(b[..., None], b, backend=backend)
+    )

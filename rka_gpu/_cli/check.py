@@ -47,7 +47,7 @@ def _public_calls(backend: Backend) -> list[str]:
     ]
 
 
-def _cases(backend: Backend) -> Iterator[tuple[str, Callable[[], list[str]]]]:
+def cases(backend: Backend) -> Iterator[tuple[str, Callable[[], list[str]]]]:
     """Every instantiation and launch shape, in matrices of a few rows."""
     rng = np.random.default_rng(0)
     compare = partial(mismatches, backend)
@@ -70,7 +70,7 @@ def _cases(backend: Backend) -> Iterator[tuple[str, Callable[[], list[str]]]]:
 
 def _passes(backend: Backend) -> bool:
     good = True
-    for label, case in _cases(backend):
+    for label, case in cases(backend):
         started = time.perf_counter()
         wrong = case()
         verdict = f"MISMATCH in {', '.join(wrong)}" if wrong else "ok"

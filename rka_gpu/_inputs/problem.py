@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..backends.numpy import HOST
 from ..backends.primitives import Later
 from . import arrays
 from .matrix import Matrix
+from .units import Units
 
 #: A b within this factor of 1 is used in place; any other is scaled, so that its fourth powers stay in range.
 _ORDINARY = 2.0**40
@@ -47,10 +49,12 @@ class Problem:
         if self.split:
             self.b = self.b.view(np.float64)
         self.shape = (self.b.shape[0], self.b.shape[2], op.n)
-        self.unit = np.ones(self.shape[:2])
         self._start = self._read_start(x0)  # whose figures arrive with the norm
-        self.b_norm = self._norm()
-        if not ((self.b_norm > 1 / _ORDINARY) & (self.b_norm < _ORDINARY)).all():
+        squares, shape = self._squares(), (*self._systems_shape, *self._columns_shape)
+        self.units = Units(shape, self.split, np.broadcast_to(1.0, squares.shape), matrix.weight_unit, squares)
+        #: Whether `unit` may be other than 1. Until then, no column of b is zero.
+        self.rescaled = False
+        if not (squares.min() > _ORDINARY**-2 and squares.max() < _ORDINARY**2):
             if not np.isfinite(backend.get(backend.reduce(self.b, Reduction.PEAK))).all():
                 arrays.require_finite("b", backend.get(b))
             matrix.group.share(None)
@@ -60,14 +64,29 @@ class Problem:
         """A copy of some systems of a batch."""
         part = copy.copy(self)
         part.matrix, part.b = self.matrix.part(systems), self.b[self.matrix.backend.put(systems)]
-        part.shape, part.unit, part.b_norm = (len(systems), *self.shape[1:]), self.unit[systems], self.b_norm[systems]
+        part.shape, shape = (len(systems), *self.shape[1:]), (len(systems), *self._columns_shape)
+        part.units = Units(
+            shape, self.split, self.unit[systems], part.matrix.weight_unit, self.units.b_squares[systems]
+        )
         return part
 
-    def _norm(self) -> Host:
-        return np.sqrt(self.matrix.group.sum(self._reduced(Reduction.SQUARES))[0])
+    @property
+    def unit(self) -> Host:
+        return self.units.unit
+
+    @property
+    def b_norm(self) -> Host:
+        return self.units.b_norm
+
+    @property
+    def is_zero(self) -> bool:
+        return self.rescaled and not self.b_norm.any()
+
+    def _squares(self) -> Host:
+        return self.matrix.group.sum(self._reduced(Reduction.SQUARES))[0]
 
     def _reduced(self, how: Reduction) -> Host:
-        return self.matrix.backend.get(self.matrix.backend.reduce(self.b, how, self.matrix.weights))
+        return self.matrix.backend.fetch(self.matrix.backend.reduce(self.b, how, self.matrix.weights))[0]
 
     def _normalise(self) -> None:
         matrix = self.matrix
@@ -77,9 +96,8 @@ class Problem:
 
     def rescale(self, factor: Host) -> None:
         """Multiply the unit by a (B, k) array of powers of two."""
-        self.unit = self.unit * factor
         self.b = self.matrix.backend.put(self.b * self.matrix.backend.put(1 / factor[:, None, :]))
-        self.b_norm = self._norm()
+        self.units, self.rescaled = replace(self.units, unit=self.unit * factor, b_squares=self._squares()), True
 
     @property
     def x_shape(self) -> tuple[int, ...]:
@@ -129,7 +147,7 @@ class Problem:
     def unpack(self, x: Array) -> Array:
         """A copy of (…, B, k, n) iterates in the caller's shape, units and dtype. On a device it may be x itself."""
         site = self.matrix.space if on_gpu(x) else HOST
-        if site is HOST or (self.unit != 1).any():
+        if site is HOST or self.rescaled:
             x = x * site.put(self.unit[:, :, None])
         columns = site.put(x.swapaxes(-1, -2))
         if self.split:
@@ -154,8 +172,8 @@ class Problem:
 
     def _within_range(self, least: Host, most: Host) -> Host:
         """Whether solutions survive `unpack` without overflow or underflow, from bounds on their largest entries."""
-        limits = np.finfo(self.dtype)
-        return (most * self.unit <= limits.max) & ((least * self.unit >= limits.tiny) | (most == 0))
+        limits, unit = np.finfo(self.dtype), self.unit if self.rescaled else 1.0
+        return (most * unit <= limits.max) & ((least * unit >= limits.tiny) | (most == 0))
 
     def surely_in_range(self, lengths: Host) -> Host:
         """The same from their 2-norms. Their squares may have underflowed, so zero proves nothing."""
@@ -169,22 +187,3 @@ class Problem:
                 return sure
         peaks = self.matrix.space.get(abs(x).max(axis=2))
         return self._within_range(peaks, peaks)
-
-    def norms(self, values: Host) -> Host:
-        """(B, k) norms of residuals in the caller's units, one for each of the caller's columns."""
-        values = values * self.unit * self.matrix.weight_unit[:, None]
-        return np.hypot(values[:, ::2], values[:, 1::2]) if self.split else values
-
-    def relative(self, errors: Host) -> Any:
-        """(B, k) errors as fractions of ‖b‖, in the caller's shape."""
-        if self.split:
-            share = self.unit / np.maximum(self.unit[:, ::2], self.unit[:, 1::2]).repeat(2, axis=1)
-            errors, size = (np.hypot((v * share)[:, ::2], (v * share)[:, 1::2]) for v in (errors, self.b_norm))
-        else:
-            size = self.b_norm
-        return self.per_system(np.where(errors == 0, 0.0, errors / size))
-
-    def per_system(self, values: Host) -> Any:
-        """One value for each of the caller's systems and columns: a Python scalar if there is just one."""
-        shaped = values.reshape((*self._systems_shape, *self._columns_shape))
-        return shaped if shaped.ndim else shaped.item()

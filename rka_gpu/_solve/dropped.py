@@ -21,16 +21,16 @@ from .rank import Dropped, NullSpace
 from .run import Run
 
 #: A precise product tells singular values above this from zero, and errs by this share of it.
-_RESOLVED, _BLUR = 4e-3 * EPS, 0.1
+RESOLVED, BLUR = 4e-3 * EPS, 0.1
 #: Rows are looked at again with equal weight if one is below this share of another.
 _UNEVEN = 1e-2
 #: A Gram matrix resolves singular values down to this share of the largest.
 _SQUARED_RESOLUTION = 1e-7
 #: b depends on the directions if chance would explain as much of the residual only this rarely. If rounding the entries
 #: could have made them, they also have to explain this share of its square: rounding can follow a discrete covariate.
-_CHANCE, _NEARLY_ALL = 1e-6, 0.99
+_CHANCE, NEARLY_ALL = 1e-6, 0.99
 #: A gain within this many times the cut, or eps, of the terms in Ax is what rounding b would cause.
-_NEGLIGIBLE = 16
+NEGLIGIBLE = 16
 
 
 class _Gain(NamedTuple):
@@ -62,7 +62,7 @@ def _singular(space: Backend, images: Array) -> tuple[Array, Array]:
     """Their singular values, with zeros for those that are not resolved, and the adjoint of their right vectors."""
     squares, mix = space.right_singular(np.nan_to_num(adjoint(images) @ images))
     sigma = np.sqrt(squares)
-    return sigma * (sigma > np.maximum(_RESOLVED, _SQUARED_RESOLUTION * sigma[:, :1])), mix
+    return sigma * (sigma > np.maximum(RESOLVED, _SQUARED_RESOLUTION * sigma[:, :1])), mix
 
 
 def _by_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace, seed: int) -> _Gain:
@@ -77,7 +77,7 @@ def _by_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace, se
 
     rows = matrix.op.gather(space.xp.arange(matrix.m), None)
     roots = 1.0 if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
-    images, residual = precise.product(rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
+    images, residual = space.precise_product(rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
     kept, sizes = (rows * roots) @ adjoint(bound.factor), norm(ratio(rows * roots, bound.norms[:, None, :]))
     new = _beyond(space, kept, images)
     sigma, mix = _singular(space, new)
@@ -86,10 +86,10 @@ def _by_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace, se
     gain, count, blur, largest = space.fetch(
         norm(ratio(mix @ pulls, sigma[:, :, None]).swapaxes(1, 2)),
         (sigma > 0).sum(axis=1, keepdims=True),
-        ratio(_RESOLVED, sigma).max(axis=1, keepdims=True),
-        np.maximum(sigma[:, :1], _RESOLVED) * bound.norms.max(axis=1, keepdims=True),
+        ratio(RESOLVED, sigma).max(axis=1, keepdims=True),
+        np.maximum(sigma[:, :1], RESOLVED) * bound.norms.max(axis=1, keepdims=True),
     )
-    most, (longest, shortest) = gain + _BLUR * blur * residual, extremes()
+    most, (longest, shortest) = gain + BLUR * blur * residual, extremes()
 
     if (shortest < _UNEVEN * longest).any():  # what only light rows see is too small for that
         even = ratio(matrix.m**-0.5, sizes)[:, :, None]
@@ -122,14 +122,14 @@ def allow_for_dropped(run: Run, preconditioner: Preconditioner, seed: int) -> No
     size = run.space.later(lambda: (preconditioner.bound.size(run.x),))
     by_gradient = _by_gradient(run, preconditioner, dropped) if dropped else None
     by_rows = _by_rows(run, preconditioner, null_space, seed) if small else None
-    floor = _NEGLIGIBLE * np.maximum(run.problem.eps, dropped.cut if dropped else 0) * (size()[0] + run.problem.b_norm)
+    floor = NEGLIGIBLE * np.maximum(run.problem.eps, dropped.cut if dropped else 0) * (size()[0] + run.problem.b_norm)
     resolved = unresolved = np.zeros(run.error.shape)
     needed = np.zeros(run.error.shape, bool)
     if dropped and by_gradient:
         resolved = by_gradient.most
-        needed = _beyond_chance(run, by_gradient, rank, _NEARLY_ALL * dropped.by_rounding, floor)
+        needed = _beyond_chance(run, by_gradient, rank, NEARLY_ALL * dropped.by_rounding, floor)
     if by_rows:
-        unresolved, needed = by_rows.most, needed | _beyond_chance(run, by_rows, rank, _NEARLY_ALL, floor)
+        unresolved, needed = by_rows.most, needed | _beyond_chance(run, by_rows, rank, NEARLY_ALL, floor)
 
     by_residual = np.maximum(run.error, run.residual_bound(now.objective))
     run.error = np.fmin(np.maximum(run.error, resolved), by_residual)

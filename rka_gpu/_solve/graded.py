@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._inputs.matrix import Matrix
 from .._kaczmarz.sampling import Stream, generator, key
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, norm, ratio
@@ -47,6 +48,11 @@ class _Hiding(NamedTuple):
 
     in_null: Host
     in_weak: Host
+
+
+def felt_null(matrix: Matrix) -> float:
+    """A row feels a null vector if this share of its terms does not cancel."""
+    return max(_FELT_NULL, _FELT_EPS * float(np.finfo(matrix.op.dtype).eps))
 
 
 def _lightest(situation: Situation, norms: Array) -> float:
@@ -137,8 +143,7 @@ def _hiding(situation: Situation, preconditioner: Preconditioner, wanted: Host) 
     random = run.space.put(random.astype(run.matrix.op.work))
     if singular and null_space:
         direction = null_space.null_part(null_space.null_part(ratio(random, norms[:, None, :])))
-        felt = max(_FELT_NULL, _FELT_EPS * float(np.finfo(run.matrix.op.dtype).eps))
-        in_null = _felt_by_light_rows(situation, direction, norms, _IN_NULL_VECTOR, felt)
+        in_null = _felt_by_light_rows(situation, direction, norms, _IN_NULL_VECTOR, felt_null(run.matrix))
     if weak:
         direction = bound.step(random * norms[:, None, :])
         in_weak = wanted & _felt_by_light_rows(situation, direction, norms, _IN_WEAK_DIRECTION, _FELT)

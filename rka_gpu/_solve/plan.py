@@ -48,7 +48,7 @@ _OVERPRICED = 3
 
 
 def solve(run: Run, setup: Setup) -> None:
-    if not run.problem.b_norm.any():
+    if run.problem.is_zero:
         run.restart(run.zero)
         run.converged = run.evaluate().objective == 0
         return

@@ -11,9 +11,8 @@ from .._inputs.budget import SMALL_ENTRIES
 from .._inputs.problem import Problem
 from ..backends.base import Array, Sweep
 from ..backends.linalg import power_of_two
+from ..backends.products import split
 
-#: Adding this to a number below 1 rounds it to 17 bits; 2¹⁷ complex products of such numbers fit in 53.
-_ANCHOR = 1.5 * 2.0**35
 #: The loop aims this much lower with these sweeps. They would allow more, but x itself has to be rounded.
 GAIN = 1e-3
 
@@ -23,29 +22,15 @@ def suits(problem: Problem) -> bool:
     return systems * k * n * matrix.m <= SMALL_ENTRIES and not (matrix.group.distributed or matrix.streamed)
 
 
-def _split(values: Array, unit: Array | float) -> tuple[Array, Array]:
-    anchor = _ANCHOR * unit * (1 + 1j if values.dtype.kind == "c" else 1)
-    coarse = (values + anchor) - anchor
-    return coarse, values - coarse
-
-
-def product(rows: Array, columns: Array) -> Array:
-    """(L, m, n) times (L, n, count)."""
-    unit = power_of_two(abs(rows).max(axis=1, keepdims=True))
-    (coarse, rest), columns = _split(rows / unit, 1.0), columns * unit.swapaxes(1, 2)
-    high, low = _split(columns, power_of_two(abs(columns).max(axis=1, keepdims=True)))
-    return coarse @ high + (coarse @ low + rest @ columns)
-
-
 def sweep(problem: Problem, column_norms: Array, x: Array) -> Sweep:
     matrix = problem.matrix
     matrix.passes += 1
     unit = power_of_two(column_norms)[:, None, :]
     rows = matrix.op.gather(matrix.xp.arange(matrix.m), None) / unit
-    coarse, rest = _split(rows[:, None], 1.0)  # (L, 1, m, n)
+    coarse, rest = split(rows[:, None], 1.0)  # (L, 1, m, n)
 
     def dot(coarse: Array, rest: Array, v: Array, axis: int) -> tuple[Array, Array]:
-        high, low = _split(v, power_of_two(abs(v).max(axis=axis, keepdims=True)))
+        high, low = split(v, power_of_two(abs(v).max(axis=axis, keepdims=True)))
         return (coarse * high).sum(axis=axis), (coarse * low + rest * v).sum(axis=axis)
 
     exact, small = dot(coarse, rest, (x * unit)[:, :, None, :], 3)

@@ -19,7 +19,7 @@ from ..backends.primitives import Backend
 
 #: Kept and dropped singular values closer than this factor leave the rank in doubt. That does not matter to x if
 #: the damping is the second factor above the noise.
-_GAP, _HELD = 30.0, 1e6
+GAP, _HELD = 30.0, 1e6
 #: The default rcond is eps times the longer side of A, as in NumPy; but no more than eps times this.
 _LONGEST_SIDE = 1024
 #: Rounding the entries to their dtype moves a singular value by up to this many of its eps.
@@ -38,7 +38,7 @@ _MOST_REPAIRED = 1e3
 #: Column norms further apart than this make the row space of a wide A sensitive to rounding.
 GRADED = 100.0
 #: A column takes part in a null vector if it has this share of it, however close the next singular value is.
-_SURELY_INVOLVED = 1e-3
+SURELY_INVOLVED = 1e-3
 #: Each step towards the null vectors of fewer columns cuts their error by about eps times the condition number.
 _CLEANING_STEPS = 3
 
@@ -62,13 +62,13 @@ def held_down(matrix: Matrix, norms: Host) -> Host:
     return matrix.damp > _HELD * qr_rounding(matrix.n) * norms.max(axis=1)
 
 
-def _resolution(matrix: Matrix) -> float:
+def resolution(matrix: Matrix) -> float:
     return _ENTRY_ROUNDING * float(np.finfo(matrix.op.dtype).eps) * (matrix.rcond is None)
 
 
 def least_proved(matrix: Matrix, rounding: float = 0.0) -> float:
     """If no singular value is below this, none is below the cut: the largest is at most √n."""
-    return max(max(rounding, qr_rounding(matrix.n), rcond_of(matrix)) * matrix.n**0.5, _resolution(matrix))
+    return max(max(rounding, qr_rounding(matrix.n), rcond_of(matrix)) * matrix.n**0.5, resolution(matrix))
 
 
 def needs_rank(matrix: Matrix, amplification: Host) -> Host:
@@ -95,7 +95,7 @@ class Cut(NamedTuple):
     @classmethod
     def of(cls, matrix: Matrix, rounding: float, norms: Host) -> Cut:
         damping = ratio(matrix.damp[:, None], norms.max(axis=1, keepdims=True)) * (matrix.rcond is None)
-        return cls(rounding, rcond_of(matrix), _resolution(matrix), damping, matrix.rcond is not None)
+        return cls(rounding, rcond_of(matrix), resolution(matrix), damping, matrix.rcond is not None)
 
     def part(self, systems: Host) -> Cut:
         return self._replace(damping=self.damping[systems])
@@ -217,7 +217,7 @@ def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decisi
     if (lossy := graded & ~exact & rule.chosen).any():
         spanning = _kept_directions(space, vectors * keep[:, :, None], kept.sum(axis=1), D, basis, wide)
         half = np.where(put(lossy[:, None, None]), spanning, half)
-    clear, held = (least_kept > _GAP * dropped) | rule.chosen, rule.damping[:, 0] > _HELD * noise[:, 0]
+    clear, held = (least_kept > GAP * dropped) | rule.chosen, rule.damping[:, 0] > _HELD * noise[:, 0]
 
     def trust() -> Trust:
         intact, least_norm = disturbance()[0] < _MOST_DISTURBANCE, lossy | (disturbance()[0] < bearable)
@@ -248,7 +248,7 @@ def _clean_null_vectors(
     """
     count, put = max(int(null.sum(axis=1).max()), 1), space.put
     found = (vectors * put(null)[:, :, None])[:, ::-1][:, :count]
-    involved = norm(found.swapaxes(1, 2)) > put(np.clip(trace / least_kept[:, None], trace, _SURELY_INVOLVED))
+    involved = norm(found.swapaxes(1, 2)) > put(np.clip(trace / least_kept[:, None], trace, SURELY_INVOLVED))
     cleaned = _among(space, R, found, involved)
     still_null = (norm(times(R, cleaned.conj())) <= put(cut) * norm(cleaned)).all(axis=1)
     return separate(np.where(still_null[:, None, None], cleaned, found), put(trace))

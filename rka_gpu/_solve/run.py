@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,19 +40,25 @@ class Run:
         self.monitor, self.problem, self.matrix = monitor, monitor.problem, monitor.matrix
         problem, matrix = self.problem, self.matrix
         self.space, self.tol, self.q = matrix.space, tol, q
-        self.goal = (tol or 0.0) * problem.b_norm
         self.out_of_passes = False
         #: That of each system, or −1; and why a result may fall short.
         self.rank, self.rank_in_doubt, self.rows_in_doubt = np.full(1, -1), False, False
         #: The least error that the iteration itself has seen, with no proof.
-        self.estimate = np.full(problem.b_norm.shape, np.inf)
+        self.estimate = self._unknown = np.broadcast_to(np.inf, problem.shape[:2])
         self.sweep_at: Callable[[Array], Sweep] = lambda x: matrix.sweep(x, problem.b, matrix.weights)
         #: ‖Dx‖, once the column norms D are known.
         self.size_of: Callable[[Array], Array] = lambda x: np.zeros(x.shape[:2])
         systems, k, n = problem.shape
         self.zero = self.space.xp.zeros((systems, n, k), matrix.op.work).swapaxes(1, 2)  # as a wide sweep lays x out
-        self._best = _Best(self.zero, problem.b_norm, problem.b_norm)
         self.restart(self.zero if x0 is None else x0)
+
+    @cached_property
+    def goal(self) -> Host:
+        return (self.tol or 0.0) * self.problem.b_norm
+
+    @cached_property
+    def _best(self) -> _Best:
+        return _Best(self.zero, self.problem.b_norm, self.problem.b_norm)
 
     def restart(self, x: Array) -> None:
         """Forget what was proved, and go on from x."""
@@ -61,13 +68,13 @@ class Run:
         self.move(x)
 
     def move(self, x: Array) -> None:
-        self.x, self.error = x, np.full(x.shape[:2], np.inf)
+        self.x, self.error = x, self._unknown
         self._evaluation: Evaluation | None = None
         self._pending: tuple[Array, Later] | None = None
         #: Whether x is known to survive its conversion to the caller's dtype.
         self.in_range = False
         #: How far, in the measure, the correction that led here may have been from the true one.
-        self.uncertainty = self.error.copy()
+        self.uncertainty = self._unknown
 
     def where(self, chosen: Array, x: Array, otherwise: Array) -> Array:
         """x for the chosen (B, k) solutions."""

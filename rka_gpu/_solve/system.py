@@ -53,8 +53,7 @@ def _advice(run: Run, error: Host) -> str:
             " The rank is in doubt: some columns nearly depend on others. Pass a larger rcond to drop what tells them"
             " apart, or a smaller one to keep it."
         )
-    ahead = ~run.converged & (run.estimate < _FAR_AHEAD * error)
-    if not ahead.any():
+    if run.done or not (ahead := ~run.converged & (run.estimate < _FAR_AHEAD * error)).any():
         return ""
     reached = ratio(run.estimate, run.problem.b_norm)[ahead].max()
     return (
@@ -78,12 +77,6 @@ def _sides(problem: Problem, bounds: Any) -> Host | None:
     if problem.matrix.rcond is not None:
         raise ValueError("rcond confines x to some directions, and bounds to a box; pass only one of them, or use damp")
     return sides
-
-
-def _rank(run: Run) -> Any:
-    if (run.rank < 0).any():
-        return None
-    return int(run.rank[0]) if run.matrix.batch is None else np.broadcast_to(run.rank, run.matrix.batch).copy()
 
 
 class System:
@@ -121,17 +114,16 @@ class System:
         with matrix.active():
             problem = Problem(matrix, b, rhs, x0)
             monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)
-            run = Run(monitor, _start(problem), limits.tol, limits.q)
+            run = Run(monitor, None if x0 is None else _start(problem), limits.tol, limits.q)
             with monitor.progress_bar(progress, None, limits.tol or problem.eps) as bar:
                 if (sides := _sides(problem, bounds)) is None:
                     plan.solve(run, self.setup)
                 x, residual, error = run.outcome() if sides is None else bounded.solve(run, self.setup, sides)
                 if bar and run.done:
-                    bar.advance(monitor.iterations, matrix.passes, float(np.max(problem.relative(error))))
+                    bar.advance(monitor.iterations, matrix.passes, float(np.max(problem.units.relative(error))))
                     bar.finish()
             if not self._reused:
                 self.setup.built.clear()  # a sketch refers back to it, and would wait for the garbage collector
             short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
-            codes = np.where(run.converged, CODE[Status.CONVERGED], CODE[short])
-            fields = {"seed": self.given.seed, "history": None, "rank": _rank(run)}
-            return monitor.result(x, codes, residual, error, run.in_range, **fields), _advice(run, error)
+            codes, fields = ~run.converged * CODE[short], {"seed": self.given.seed, "history": None}
+            return monitor.result(x, codes, residual, error, run.in_range, run.rank, **fields), _advice(run, error)

@@ -30,6 +30,8 @@ FEW_VECTORS = 8
 PAIRED_SHARE = 12
 #: Magnitudes within this factor of 1 can be squared and summed without overflow or underflow.
 SAFE = 2.0**200
+#: The fused kernel leaves a column out if the earlier ones explain all but this share of its square.
+DEPENDENT = 1e-10
 #: Squared distances within this factor are tied, as those of a row that is drawn twice are but for rounding.
 TIED = 1 + 1e-9
 #: A matrix in column order that is smaller than this is simply copied into row order.
@@ -71,17 +73,21 @@ class Gram(NamedTuple):
 
 
 class Fits(NamedTuple):
-    """Solutions of small systems, and the evidence on them. D holds the column norms, and QᴴQ inverts AᴴA + damp²."""
+    """Solutions of small systems, and the evidence on them. D holds the column norms, and QᴴQ inverts AᴴA + damp².
+
+    A column that is `DEPENDENT` has zeros in Q and in x.
+    """
 
     x: Array  # (B, k, n)
     residual: Array  # (B, k): ‖b − Ax‖
     measure: Array  # (B, k): ‖Q g‖ for the gradient g at x
     size: Array  # (B, k): ‖Dx‖
     step_size: Array  # (B, k): that of the last correction
-    amplification: Array  # (B, k): ‖Q D‖_F; NaN where there is no Q, or D is not within `SAFE`
+    amplification: Array  # (B, k): ‖Q D‖_F; NaN unless each entry of D is zero or within `SAFE`
     b_norm: Array  # (B, k)
     length: Array  # (B, k): ‖x‖
     shortest: Array  # (B, k): the least entry of D; NaN unless all are finite
+    rank: Array  # (B, k): the columns that were not left out
 
 
 class Speeds(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 
 from . import conjugate, linalg, pairs, philox
 from .base import (
+    DEPENDENT,
     NARROW,
     PAIRED_SHARE,
     SAFE,
@@ -34,7 +35,7 @@ from .base import (
 )
 from .conjugate import Descent
 from .linalg import Array, Host, adjoint_times, norm, times
-from .products import adjoint_product, compensated_sum, short_run
+from .products import adjoint_product, compensated_sum, precise_product, short_run
 
 #: A block of rows is copied several times, so it is at most this share of A. But a QR factorisation by blocks wastes
 #: work unless they have this many rows for each column, and there is no call for blocks below this size.
@@ -179,6 +180,10 @@ class Backend(ABC):
     def basis(self, M: Array) -> Array:
         """Q of the QR factorisation, for matrices that are not wide."""
         return linalg.interruptibly(4.0 * M.size * M.shape[2], lambda: np.linalg.qr(M)[0])
+
+    def precise_product(self, rows: Array, columns: Array) -> Array:
+        """(L, m, n) times (L, n, count), with at least 17 more bits than double precision until it is rounded."""
+        return precise_product(rows, columns)
 
     def subset(self, key: int, m: int, count: int) -> Array:
         """That many distinct rows of m, in order. `philox.subset` defines them."""
@@ -373,8 +378,8 @@ class Operator(ABC):
         """The room that `solve_small` has for one system's (m + n) × (n + 3) numbers; 0 if it has no kernel."""
         return 0
 
-    def solves_small(self) -> bool:
-        fits = (self.m + self.n) * (self.n + 3) * self.work.itemsize <= self.small_bytes()
+    def solves_small(self, more_rows: int = 0) -> bool:
+        fits = (self.m + more_rows + self.n) * (self.n + 3) * self.work.itemsize <= self.small_bytes()
         return fits and self.n <= NARROW and not self.sparse
 
     def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
@@ -385,8 +390,7 @@ class Operator(ABC):
         A, damp = self.gather(np.arange(self.m), weights), damp[:, None, None]
         b = b.swapaxes(1, 2) * (1 if weights is None else np.sqrt(weights[:, None, :]))
         G = linalg.adjoint(A) @ A + damp**2 * np.eye(self.n)
-        inverses = (linalg.inverse_cholesky(one[None]) for one in G)
-        Q = np.concatenate([np.full_like(G[:1], np.nan) if one is None else one for one in inverses])
+        Q = _independent_inverse(G)
         norms = np.sqrt(np.einsum("sii->si", G).real)[:, None, :]
 
         def half_step(x: Host) -> Host:
@@ -395,8 +399,20 @@ class Operator(ABC):
         x = adjoint_times(Q, times(Q, adjoint_times(A, b)))
         step = adjoint_times(Q, half_step(x))
         x = (x + step).astype(narrow_dtype(x.dtype) if single else x.dtype).astype(x.dtype)
-        safe = ((norms > 1 / SAFE) & (norms < SAFE)).all(axis=2)
+        safe = (((norms > 1 / SAFE) | (norms == 0)) & (norms < SAFE)).all(axis=2)
         amplification = np.where(safe, norm((Q * norms).reshape(len(Q), 1, -1)), np.nan)
         shortest = np.where(np.isfinite(norms).all(axis=2), norms.min(axis=2), np.nan)
         evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
-        return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest)])
+        rank = 1.0 * Q.any(axis=2).sum(axis=1, keepdims=True)
+        return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest, rank)])
+
+
+def _independent_inverse(G: Host) -> Host:
+    """L⁻¹ for the Cholesky factor of each G, row by row, with zeros for the columns that are `DEPENDENT`."""
+    Q, identity = np.zeros_like(G), np.eye(G.shape[1])
+    for j in range(G.shape[1]):
+        row = times(Q, G[:, None, :, j]).conj()  # of L, before the diagonal
+        pivot = G[:, j, j, None].real - norm(row) ** 2
+        independent = pivot > DEPENDENT * G[:, j, j, None].real
+        Q[:, j] = (identity[j] - (row @ Q)[:, 0]) * independent / np.sqrt(np.where(independent, pivot, 1))
+    return Q

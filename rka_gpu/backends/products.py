@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .linalg import adjoint
+from .linalg import adjoint, power_of_two
 
 Array = Any
+
+#: Adding this to a number below 1 rounds it to 17 bits; 2¹⁷ complex products of such numbers fit in 53.
+_ANCHOR = 1.5 * 2.0**35
 
 
 def short_run(n: int) -> int:
@@ -40,3 +43,18 @@ def compensated_sum(terms: Iterator[Array]) -> Array:
         lost = (before - (total - added)) + (term - added)
         carry = lost if carry is None else carry + lost
     return total if carry is None else total + carry
+
+
+def split(values: Array, unit: Array | float) -> tuple[Array, Array]:
+    """Values below a power of two, as a part on a coarse grid and a small rest. Coarse products add up exactly."""
+    anchor = _ANCHOR * unit * (1 + 1j if values.dtype.kind == "c" else 1)
+    coarse = (values + anchor) - anchor
+    return coarse, values - coarse
+
+
+def precise_product(rows: Array, columns: Array) -> Array:
+    """`Backend.precise_product`, by splitting both factors."""
+    unit = power_of_two(abs(rows).max(axis=1, keepdims=True))
+    (coarse, rest), columns = split(rows / unit, 1.0), columns * unit.swapaxes(1, 2)
+    high, low = split(columns, power_of_two(abs(columns).max(axis=1, keepdims=True)))
+    return coarse @ high + (coarse @ low + rest @ columns)

@@ -72,6 +72,9 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     M = normal(rng, (3, 37, 10), op.work) * np.geomspace(1, 1e-200, 10)
     Q, wide = get(backend.basis(put(M))), np.triu(get(backend.triangle(iter([put(M.mT[:, :2]), put(M.mT[:, 2:])]))))
     found["basis"], found["wide triangle"] = Q @ Q.conj().mT, wide.conj().mT @ wide
+    row = normal(rng, (1, 1, 5), op.work)
+    cancelling = np.linalg.qr(row.conj().mT, "complete")[0][:, :, 1:]
+    found["precise product"] = 1e-7 + get(backend.precise_product(put(row), put(cancelling)))  # so, to within 1e-19
     for number, result in enumerate(backend.pointwise(_formula, put(v), put(np.where(v > 1, np.nan, v[::-1])))):
         found[f"pointwise {number}"] = np.nan_to_num(get(result).astype(float), nan=9)
     found["draw of a subset"] = backend.subset(2**63 + 11, 7 * m + 3, m)
@@ -114,6 +117,9 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         del found["small measure"], found["small step_size"]  # they are mere rounding errors
         rounded = op.solve_small(b, None, np.ones(1), True)
         found["single small x"], found["single small measure"] = rounded.x, 1e5 * get(rounded.measure) + 1
+        dependent = normal(rng, (2, 9, 3), op.dtype)[:, :, [0, 1, 0, 2, 2]] * np.array([1, 1, 2, 0, 1], op.dtype)
+        fits = backend.operator(dependent).solve_small(put(normal(rng, (2, 9, 1), op.work)), None, np.zeros(1), False)
+        found["singular x"], found["singular rank"] = fits.x, fits.rank
 
     gain = rng.uniform(0.5, 1, systems) / (q * n)
     bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))

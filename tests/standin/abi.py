@@ -5,6 +5,7 @@ import gc
 import inspect
 import re
 import threading
+import time
 import traceback
 
 from .machine import CudaError, machine
@@ -48,7 +49,7 @@ def callback(name, failure=None):
 
     def guarded(*arguments):
         with _one_at_a_time:
-            collecting = gc.isenabled()
+            collecting, started = gc.isenabled(), time.perf_counter()
             gc.disable()  # a destructor would call back in, in the middle of this call
             try:
                 return function(*arguments) or 0
@@ -60,6 +61,7 @@ def callback(name, failure=None):
                 machine.last_error.value = traceback.format_exc().encode()[-1999:]
                 return failure or _UNKNOWN_ERROR
             finally:
+                machine.counts.seconds += time.perf_counter() - started
                 if collecting:
                     gc.enable()
 

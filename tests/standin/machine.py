@@ -45,6 +45,7 @@ class Counts:
     downloads: list = field(default_factory=list)
     pageable: int = 0  # bytes uploaded from memory that is not pinned
     peak: int = 0  # bytes of device memory
+    seconds: float = 0.0  # that the stand-in itself took
 
     @property
     def bus(self):

@@ -1,9 +1,12 @@
 """Holds the arguments of each launch of the project's kernels against their declarations. CuPy checks nothing."""
 
 import re
+import time
 from functools import cache
 
 import numpy as np
+
+from .machine import machine
 
 _PLAIN = {"int": "i4", "i64": "i8", "u64": "u8", "float": "f4", "double": "f8", "complex64": "c8", "complex128": "c16"}
 
@@ -37,12 +40,13 @@ def checking(cupy):
 
     class RawKernel(cupy.RawKernel):
         def __call__(self, grid, block, args, **options):
-            declared = _declared(self.code, self.name, self.options)
+            started, declared = time.perf_counter(), _declared(self.code, self.name, self.options)
             if len(args) != len(declared):
                 raise TypeError(f"{self.name} takes {len(declared)} arguments, not {len(args)}")
             for position, (value, parameter) in enumerate(zip(args, declared, strict=True)):
                 if problem := _problem(cupy, value, *parameter):
                     raise TypeError(f"argument {position} of {self.name} {problem}")
+            machine.counts.seconds += time.perf_counter() - started
             super().__call__(grid, block, args, **options)
 
     return RawKernel

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base import SAFE
+from ..base import DEPENDENT, SAFE
 from .jit import helper, inlined, kernel, next_ticket
 from .survey import inner, subtract
 
@@ -30,7 +30,7 @@ def _square(value: Any) -> float:
 
 @helper
 def _invert_cholesky(tile: Any, damp: float, Q: Any, norms: Any) -> float:
-    """Q = L⁻¹ for the Cholesky factor L of AᴴA + damp². Returns ‖Q D‖_F, which is NaN if there is no factor."""
+    """Q = L⁻¹ for the Cholesky factor L of AᴴA + damp². A dependent column gets zeros. Returns ‖Q D‖_F."""
     n = len(norms)
     for i in range(n):
         for j in range(i + 1):
@@ -40,7 +40,10 @@ def _invert_cholesky(tile: Any, damp: float, Q: Any, norms: Any) -> float:
                 norms[i] = np.sqrt(entry.real)
             for p in range(j):
                 entry -= Q[i, p] * Q[j, p].conjugate()
-            Q[i, j] = 1 / np.sqrt(entry.real) if i == j else entry * Q[j, j].real
+            if i > j:
+                Q[i, j] = entry * Q[j, j].real
+            else:
+                Q[i, i] = 1 / np.sqrt(entry.real) if entry.real > DEPENDENT * norms[i] ** 2 else 0.0
     amplification = 0.0
     for i in range(n):
         for j in range(i):
@@ -50,7 +53,7 @@ def _invert_cholesky(tile: Any, damp: float, Q: Any, norms: Any) -> float:
             Q[i, j] = -entry * Q[i, i].real
         for j in range(i + 1):
             amplification += _square(Q[i, j] * norms[j])
-        amplification = amplification if 1 / SAFE < norms[i] < SAFE else np.nan
+        amplification = amplification if 1 / SAFE < norms[i] < SAFE or norms[i] == 0 else np.nan
     return np.sqrt(amplification)
 
 
@@ -95,7 +98,7 @@ def solve_small(
     worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, weights: Any, damps: Any, single: bool, x: Any,
     evidence: Any, workspace: Workspace,
 ) -> None:  # fmt: skip
-    """A is (L, m, n) with any strides, and `evidence` is (8, B, k), in the order of `Fits`."""
+    """A is (L, m, n) with any strides, and `evidence` is (9, B, k), in the order of `Fits`."""
     (_, k, n), m = x.shape, A.shape[1]
     tile, factor, roots = workspace.tile[worker], workspace.factor[worker], workspace.roots[worker]
     norms, ticket = workspace.norms[worker][:n], -1
@@ -111,8 +114,9 @@ def solve_small(
             for j in range(n):
                 tile[j, r] = rows[r, j] * roots[r]
         amplification = _invert_cholesky(tile, damp, factor, norms)
-        shortest = np.inf
+        shortest, rank = np.inf, 0
         for j in range(n):
+            rank += factor[j, j].real > 0
             shortest = norms[j] if norms[j] < shortest else shortest
             shortest = shortest if norms[j] < np.inf else np.nan
         for c in range(k):
@@ -132,7 +136,7 @@ def solve_small(
                 length += _square(factor[n, j])
             evidence[0, s, c], evidence[1, s, c], evidence[2, s, c] = np.sqrt(squares), np.sqrt(measure), np.sqrt(size)
             evidence[3, s, c], evidence[4, s, c] = np.sqrt(step_size), amplification
-            evidence[6, s, c], evidence[7, s, c] = np.sqrt(length), shortest
+            evidence[6, s, c], evidence[7, s, c], evidence[8, s, c] = np.sqrt(length), shortest, rank
 
 
 @kernel

@@ -70,7 +70,7 @@ class _Download:
     def __call__(self) -> list[Host]:
         if not self._copied.done:
             self._stream.synchronize()
-        return [array.copy() for array in self._arrays]
+        return self._arrays
 
 
 class CudaBackend(Libraries):
@@ -212,6 +212,13 @@ class CudaBackend(Libraries):
         args = M.swapaxes(1, 2).copy(), np.int32(m), np.int32(n), R, Q
         self.kernel("rka_householder", M.dtype)((systems,), (min(WARP * n, self.threads),), args)
         return None if Q is None else Q.swapaxes(1, 2), R
+
+    def precise_product(self, rows: Array, columns: Array) -> Array:
+        rows, vectors = self.put(rows), self.put(columns.swapaxes(1, 2))
+        out = self.xp.empty((max(len(rows), len(vectors)), rows.shape[1], vectors.shape[1]), rows.dtype)
+        args = rows, stride(rows), vectors, stride(vectors), *map(np.int64, (*out.shape, rows.shape[2])), out
+        self.launch_flat(self.kernel("rka_precise_product", rows.dtype), out.size, *args)
+        return out
 
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
         parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)

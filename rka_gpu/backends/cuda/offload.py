@@ -25,7 +25,7 @@ _COPIES_OF_X = 10
 #: Likewise the n × n arrays in forming a Gram matrix or a QR factor.
 _COPIES_OF_A_FACTOR = 8
 #: Bytes a second over PCIe 3.0 × 16, for the planner.
-_BUS_BYTES = 12e9
+BUS_BYTES = 12e9
 
 
 class Offloading(Backend):
@@ -43,7 +43,7 @@ class Offloading(Backend):
 
     def speeds(self) -> Speeds:
         host = self.host.speeds()
-        return self.gpu.speeds()._replace(bytes=_BUS_BYTES, lapack=host.lapack, busy_entries=0, singular=host.singular)
+        return self.gpu.speeds()._replace(bytes=BUS_BYTES, lapack=host.lapack, busy_entries=0, singular=host.singular)
 
     def gram_run(self, m: int, n: int, single: bool) -> int:
         return self.gpu.gram_run(m, n, single)

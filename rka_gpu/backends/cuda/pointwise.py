@@ -68,7 +68,9 @@ class _Program:
     def symbol(self, value: Any) -> _Symbol:
         if isinstance(value, _Symbol):
             return value
-        if not on_gpu(value):
+        if isinstance(value, float | int):
+            value = float(value)
+        elif not on_gpu(value):
             value = np.asarray(value, float)
             value = value.flat[0] if (value == value.flat[0]).all() else self.put(value)
         self.arguments.append(value)
@@ -82,7 +84,7 @@ class _Program:
     def apply(self, function: Any, operands: Any) -> Any:
         if (text := _NUMBERS.get(function) or _TRUTHS.get(function)) is None:
             return NotImplemented
-        names = (self.symbol(operand).name for operand in operands)
+        names = [self.symbol(operand).name for operand in operands]
         return self.define(text.format(*names), "bool" if function in _TRUTHS else "float64")
 
 

@@ -2,29 +2,46 @@
 
 from __future__ import annotations
 
+import os
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 SHAPES = [(200_000, 500), (1_000_000, 100), (100_000, 2000)]
+#: Threads draw a matrix in blocks of about this size, each from a stream of its own.
+_BLOCK_ENTRIES = 1 << 22
 
 
 def planted(
     m: int, n: int, condition: float = 1, noise: float = 0, k: int = 0, dtype: Any = np.float64
 ) -> tuple[Any, Any]:
     """Gaussian rows with geometric singular values, and b with that share of noise; k columns of it, if not 0."""
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((m, n), dtype)
-    if condition > 1:
-        A = A @ (np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]).astype(
-            dtype
-        )
+    rng, A = np.random.default_rng(0), np.empty((m, n), dtype)
+    mix = (np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]).astype(dtype)
+
+    def fill(block: Any, own: np.random.Generator) -> None:
+        rows = own.standard_normal(block.shape, dtype)
+        block[...] = rows @ mix if condition > 1 else rows
+
+    blocks = np.array_split(A, 1 + A.size // _BLOCK_ENTRIES)
+    with threadpool_limits(1), ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(fill, blocks, rng.spawn(len(blocks))))
     fit = A @ rng.standard_normal((n, k) if k else n, dtype)
     return A, fit + float(noise * fit.std()) * rng.standard_normal(fit.shape, dtype)
+
+
+def batch(systems: int, m: int, n: int, dtype: Any = np.float64, singular: bool = False) -> tuple[Any, Any]:
+    """Gaussian systems with 10% noise. If they are `singular`, the last column is the sum of the first two."""
+    A, b = planted(systems * m, n, noise=0.1, dtype=dtype)
+    if singular:
+        A[:, -1] = A[:, 0] + A[:, 1]
+    return A.reshape(systems, m, n), b.reshape(systems, m)
 
 
 def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]:

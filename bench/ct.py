@@ -69,7 +69,7 @@ def contestants(backend: str) -> tuple[dict[str, Callable[[], Any]], Callable[[A
         return float(np.linalg.norm(getattr(found, "x", found) - image) / np.linalg.norm(image))
 
     def shortest(run: Callable[[int], Any]) -> Any:
-        return fewest_iterations(run, lambda found: error(found) / GOAL, first=1)
+        return partial(run, fewest_iterations(run, lambda found: error(found) / GOAL, first=1))
 
     given = shortest(partial(ours, lambda: A))
     calls = {"rka, given A": given, "rka, building A": partial(ours, system_matrix, given.args[-1])}

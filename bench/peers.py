@@ -1,4 +1,4 @@
-"""The other solvers, each with its best fair settings."""
+"""The other solvers on a CPU, each with its best fair settings."""
 
 from __future__ import annotations
 
@@ -58,10 +58,10 @@ def batched_normal_equations(A: Any, b: Any) -> Any:
     return np.squeeze(x, -1)
 
 
-def fewest_iterations(run: Callable[[int], Any], miss: Miss, first: int = 4) -> Call:
-    """A run of just the iterations that reach the goal, to within 5%: as if it knew when to stop.
+def fewest_iterations(run: Callable[[int], Any], miss: Miss, patience: float = PATIENCE, first: int = 4) -> int:
+    """Just those that reach the goal, to within 5%: as if the solver knew when to stop.
 
-    If the goal is out of reach, the run that came closest.
+    If the goal is out of reach, those that came closest.
     """
     low, high, closest = 0, first, (np.inf, first)
     while True:
@@ -69,13 +69,13 @@ def fewest_iterations(run: Callable[[int], Any], miss: Miss, first: int = 4) -> 
         closest = min(closest, (miss(run(high)), high))
         if closest[0] <= 1:
             break
-        if time.perf_counter() - started > PATIENCE / 2:
-            return partial(run, closest[1])
+        if time.perf_counter() - started > patience / 2:
+            return closest[1]
         low, high = high, 2 * high
     while high - low > max(1, high // 20):
         middle = (low + high) // 2
         low, high = (low, middle) if miss(run(middle)) <= 1 else (middle, high)
-    return partial(run, high)
+    return high
 
 
 def _column_squares(A: Any) -> Any:
@@ -90,7 +90,7 @@ def scaled_lsmr(A: Any, b: Any, miss: Miss, scaled: bool) -> Call:
         operator = LinearOperator(A.shape, lambda x: A @ (scale * x), lambda r: scale * (A.T @ r), dtype=A.dtype)
         return scale * lsmr(operator, b, atol=0, btol=0, conlim=0, maxiter=iterations)[0]
 
-    return fewest_iterations(run, miss)
+    return partial(run, fewest_iterations(run, miss))
 
 
 def each_nnls(pairs: list[tuple[Any, Any]]) -> list[float]:
@@ -104,26 +104,3 @@ def on_cpu(A: Any, b: Any, miss: Miss, scaled: bool) -> dict[str, Call]:
     peers = {"lsmr": scaled_lsmr(A, b, miss, scaled)} if b.ndim == 1 else {}
     fills_in = scipy.sparse.issparse(A) and A.shape[1] > _MOST_FACTORED and A.nnz > 100 * A.shape[1]
     return peers if fills_in else {"refined Cholesky": partial(refined_cholesky, A, b), **peers}
-
-
-def on_gpu(A: Any, b: Any, miss: Miss) -> dict[str, Call]:
-    """For device arrays. Each call ends by fetching x, which waits for the GPU."""
-    import cupy
-    import cupyx
-    from cupyx.scipy.linalg import solve_triangular
-    from cupyx.scipy.sparse.linalg import lsmr as device_lsmr
-
-    def cholesky() -> Any:
-        with cupyx.errstate(linalg="raise"):
-            lower = cupy.linalg.cholesky(A.T @ A)
-        return solve_triangular(lower.T, solve_triangular(lower, A.T @ b, lower=True)).get()
-
-    peers = {
-        "CuPy lsmr": fewest_iterations(lambda k: device_lsmr(A, b, atol=0, btol=0, conlim=0, maxiter=k)[0].get(), miss)
-    }
-    if isinstance(A, cupy.ndarray):
-        peers |= {
-            "CuPy lstsq": lambda: cupy.linalg.lstsq(A, b, rcond=None)[0].get(),
-            "CuPy Cholesky": cholesky,
-        }
-    return peers

@@ -18,36 +18,41 @@ from rka_gpu import solve
 from rka_gpu._inputs.arrays import to_host
 
 from . import peers, tables
-from .common import duration, planted, slopes, smoothing, sparse_system, timed
+from .common import batch, duration, planted, slopes, smoothing, sparse_system, timed
+from .gpu import clock
+from .gpu import peers as gpu_peers
 
 #: How close two fits must be, as a share of ‖b‖, where no tol is given. QR would come a hundred times closer.
-_AGREEMENT = {"d": 1e-11, "f": 1e-5}
+AGREEMENT = {"d": 1e-11, "f": 1e-5}
 
 
 def race(title: str, A: Any, b: Any, backend: str, tol: float | None = None, scaled: bool = False) -> None:
-    system = A, b
-    if backend == "cuda":
-        import cupy
-        import cupyx.scipy.sparse
-
-        system = cupyx.scipy.sparse.csr_matrix(A) if scipy.sparse.issparse(A) else cupy.asarray(A), cupy.asarray(b)
+    system = (gpu_peers.upload(A), gpu_peers.upload(b)) if backend == "cuda" else (A, b)
     reference = to_host(solve(*system, seed=1, backend=backend).x)
 
     def miss(x: Any) -> float:
-        gap = (x - reference).astype(A.dtype)
+        gap = (to_host(x) - reference).astype(A.dtype)
         fit = A @ (gap[..., None] if A.ndim == 3 else gap)
-        return float(np.linalg.norm(fit) / np.linalg.norm(b)) / (tol or _AGREEMENT[A.dtype.char])
+        return float(np.linalg.norm(fit) / np.linalg.norm(b)) / (tol or AGREEMENT[A.dtype.char])
 
-    others = peers.on_gpu(*system, miss) if backend == "cuda" else peers.on_cpu(A, b, miss, scaled)
-    ours, result = timed(partial(solve, *system, tol=tol, seed=0, backend=backend))
-    assert np.all(result.converged) and miss(to_host(result.x)) <= 1
+    def on_gpu(set_up: Callable[[], gpu_peers.Solver]) -> tuple[float, Any]:
+        return clock.timed(partial(set_up(), *system))
+
+    if backend == "cuda":
+        others = {name: partial(on_gpu, set_up) for name, set_up in gpu_peers.contestants(*system, miss).items()}
+    else:
+        others = {name: partial(timed, call) for name, call in peers.on_cpu(A, b, miss, scaled).items()}
+    ours, result = (clock.timed if backend == "cuda" else timed)(
+        partial(solve, *system, tol=tol, seed=0, backend=backend)
+    )
+    assert np.all(result.converged) and miss(result.x) <= 1
     ratios = []
-    for name, call in others.items():
+    for name, measure in others.items():
         try:
-            seconds, x = timed(call)
+            seconds, x = measure()
             ratios.append(f"{name} {seconds / ours:.2f}x{'†' * (not miss(x) <= 1)}")
-        except np.linalg.LinAlgError:
-            ratios.append(f"{name} fails")
+        except Exception as error:
+            ratios.append(f"{name} fails ({type(error).__name__})")
     shape = " x ".join(f"{length:,}" for length in A.shape)
     print(
         f"{title:28} {shape:20} {duration(ours):>8} {result.passes:5.1f} passes  {result.method:24}",
@@ -84,6 +89,7 @@ def shapes(backend: str) -> None:
         ("small", 100, 10, {}),
     ):
         race(title, *planted(m, n, 30, 0.1, **options), backend)
+    race("a batch", *batch(100_000, 64, 8), backend)
 
 
 def tolerances(backend: str) -> None:

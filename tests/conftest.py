@@ -1,8 +1,10 @@
+import gc
 import json
 import os
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores; BLAS's own threads would only spin
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # JAX would take most of the GPU
 
 import pytest
 
@@ -11,8 +13,19 @@ from rka_gpu.backends.cuda import device
 
 from . import standin
 
-if not standin.obstacle():
+if standin.AS_GPU in os.environ:
+    standin.replace_gpu()
+elif not standin.obstacle():
     standin.install()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`-m gpu` picks the tests of the `cuda` back end."""
+    for item in items:
+        values = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if {"cuda", "pose"} & {*item.fixturenames} or any(type(value) is str and value == "gpu" for value in values):
+            item.add_marker("gpu")
 
 
 @pytest.fixture
@@ -31,8 +44,35 @@ def gpu(pose):
         yield machine
 
 
+def _require_gpu():
+    if not device.present():
+        pytest.skip("this machine has no GPU")
+    try:
+        backends.select("cuda")
+    except BackendUnavailableError as error:
+        pytest.fail(f"there is a GPU, but: {error}")
+
+
 @pytest.fixture
-def cupy(gpu):
+def cuda(request):
+    """A device for the `cuda` back end. It is the stand-in's machine, or None for a real GPU, which counts nothing."""
+    if not standin.obstacle():
+        yield request.getfixturevalue("gpu")
+        return
+    _require_gpu()
+    import cupy
+
+    pool = cupy.get_default_memory_pool()
+    gc.collect()
+    pool.free_all_blocks()
+    yield None
+    pool.set_limit(0)
+    device._opened.cache_clear()  # the test may have changed the back end
+    cupy.cuda.Device().synchronize()
+
+
+@pytest.fixture
+def cupy(cuda):
     import cupy
 
     return cupy
@@ -43,12 +83,7 @@ def _named(request):
     if request.param == "standin":
         request.getfixturevalue("gpu")
     elif request.param == "gpu":
-        if not device.present():
-            pytest.skip("this machine has no GPU")
-        try:
-            backends.select("cuda")
-        except BackendUnavailableError as error:
-            pytest.fail(f"there is a GPU, but: {error}")
+        _require_gpu()
     return "cuda" if request.param in ("standin", "gpu") else request.param
 
 

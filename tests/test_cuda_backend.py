@@ -44,7 +44,7 @@ def test_long_arrays_stay_on_the_device_and_are_read_by_many_blocks(gpu, cupy):
 
 
 @pytest.mark.parametrize("shape", [(1, 5000, 1), (1, 700, 5), (3, 9, 300), (2, 0, 3)])
-def test_reductions_down_the_rows(gpu, shape):
+def test_reductions_down_the_rows(cuda, shape):
     rng, backend, reference = np.random.default_rng(0), backends.select("cuda"), backends.select("numpy")
     values, weights = normal(rng, shape), rng.random((1, shape[1]))
     values[-1, -1:, 1:2] = np.nan
@@ -89,13 +89,13 @@ def test_real_cards_get_two_blocks_on_each_sm(pose, card):
         assert max(launch.blocks for launch in gpu.counts.launches if launch.name == name) == 2 * card.processors
 
 
-def test_the_device_qr_takes_blocks_as_tall_as_memory_allows(gpu):
+def test_the_device_qr_takes_blocks_as_tall_as_memory_allows(cuda):
     A = normal(np.random.default_rng(0), (1, 9000, 600))
     backend = backends.select("cuda")
-    counts = gpu.recount()
+    counts = cuda and cuda.recount()
     R = backend.get(backend.operator(A).triangle(None, np.ones((1, 600))))[0]
     assert_close(R.T @ R, A[0].T @ A[0], 1e-13)
-    assert counts.library_calls == [("geqrf", (9000, 600))]
+    assert not counts or counts.library_calls == [("geqrf", (9000, 600))]
 
 
 def test_a_column_beyond_two_to_the_31_keeps_its_index(cupy):
@@ -106,32 +106,34 @@ def test_a_column_beyond_two_to_the_31_keeps_its_index(cupy):
 
 
 @pytest.mark.parametrize("systems", [1, 3])
-def test_a_failed_cholesky_factorisation_is_not_silent(gpu, systems):
+def test_a_failed_cholesky_factorisation_is_not_silent(cuda, systems):
     backend, G = backends.select("cuda"), np.tile([[4.0, 2], [2, 2]], (systems, 1, 1))
     assert_close(backend.get(backend.inverse_cholesky(backend.put(G))), np.linalg.inv(np.linalg.cholesky(G)), 1e-15)
     G[-1, 1, 1] = 0.5
     assert np.isnan(backend.inverse_cholesky(backend.put(G)).get()[-1]).any()
 
 
-def test_a_singular_batch_gets_its_singular_values_from_the_host(gpu):
+def test_a_singular_batch_gets_its_singular_values_from_the_host(cuda):
     A = normal(np.random.default_rng(0), (2, 40, 4))
     A[1, :, 3] = A[1, :, 0]
-    result = solve(A[[0, 1, 1]], np.stack([B] * 3), backend="cuda")
-    assert result.converged.all() and result.rank.tolist() == [4, 3, 3]
+    result = solve(A[[0, 1, 1]], np.stack([B] * 3), rcond=1e-10, backend="cuda")
+    assert result.converged.all() and "factor A" in result.method and result.rank.tolist() == [4, 3, 3]
     assert_close(result.x[1], np.linalg.lstsq(A[1], B)[0], 1e-13)
 
 
-def test_dense_results_repeat_bit_for_bit(gpu):
+def test_dense_results_repeat_bit_for_bit(cuda):
     A, b = system(300, 40, noise=0.1)
     first, second = (rka(A, b, q=300, iterations=5, seed=0, backend="cuda").x for _ in range(2))
-    assert any(launch.cooperative for launch in gpu.counts.launches) and np.array_equal(first, second)
+    assert np.array_equal(first, second)
+    assert not cuda or any(launch.cooperative for launch in cuda.counts.launches)
 
 
 @pytest.mark.parametrize("name", ["cuda", "auto", "cpu"])
-def test_device_arrays_come_back_on_their_own_device(gpu, cupy, name):
+def test_device_arrays_come_back_on_their_own_device(cuda, cupy, name):
     import cupyx.scipy.sparse as sparse
 
-    with cupy.cuda.Device(1):
+    own = min(cupy.cuda.runtime.getDeviceCount() - 1, 1)
+    with cupy.cuda.Device(own):
         forms = [cupy.asarray(A), cupy.asarray(A.T.copy()).T, A]
         forms += [
             make(scipy.sparse.csr_matrix(A)) for make in (sparse.csr_matrix, sparse.csc_matrix, sparse.coo_matrix)
@@ -139,45 +141,46 @@ def test_device_arrays_come_back_on_their_own_device(gpu, cupy, name):
         b, ones = cupy.asarray(B), cupy.asarray(np.ones(40))
     for form in forms:
         result = solve(form, b, sample_weight=ones, backend=name)
-        assert isinstance(result.x, cupy.ndarray) and result.x.device.id == 1
+        assert isinstance(result.x, cupy.ndarray) and result.x.device.id == own
         assert_close(result.x.get(), X, 1e-14)
-    ours = {launch.device for launch in gpu.counts.launches if launch.name.startswith("rka_")}
-    assert ours == (set() if name == "cpu" else {1}) and gpu.current == 0
+    assert cupy.cuda.Device().id == 0
+    if cuda:
+        ours = {launch.device for launch in cuda.counts.launches if launch.name.startswith("rka_")}
+        assert ours == (set() if name == "cpu" else {1})
 
 
-def test_work_follows_the_current_stream(cupy):
-    with cupy.cuda.Stream(non_blocking=True):
-        x = solve(cupy.asarray(A) + 0, cupy.asarray(B) + 0).x
-        assert_close(x.get(), X, 1e-14)
-
-
-def test_a_foreign_device_array_goes_through_dlpack(cupy, monkeypatch):
-    class Tensor:
-        __module__ = "tensors"
-
-        def __init__(self, data):
-            self.data, self.__dlpack__, self.__dlpack_device__ = data, data.__dlpack__, data.__dlpack_device__
-
-    monkeypatch.setitem(sys.modules, "tensors", SimpleNamespace(from_dlpack=Tensor))
-    x = solve(Tensor(cupy.asarray(A)), B).x
-    assert isinstance(x, Tensor)
-    assert_close(x.data.get(), X, 1e-14)
-
-
-def test_arrays_on_different_devices(gpu, cupy):
+def test_arrays_on_different_devices(cupy):
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("it needs two GPUs")
     with cupy.cuda.Device(1):
         elsewhere = cupy.asarray(abs(B))
     with pytest.raises(ValueError, match="A is on GPU 0 and b is on GPU 1"):
         solve(cupy.asarray(A), elsewhere)
     with pytest.raises(ValueError, match="sample_weight is on GPU 1"):
         solve(cupy.asarray(A), B, sample_weight=elsewhere)
-    gpu.visible = 2
-    assert backends.select("cuda", local_rank=lambda: 3).device.id == 1
+    rank = cupy.cuda.runtime.getDeviceCount() + 1
+    assert backends.select("cuda", local_rank=lambda: rank).device.id == 1
 
 
 def test_a_bad_value_on_the_device_is_named(cupy):
     with pytest.raises(ValueError, match=r"b\[3\] is inf"):
         solve(A, cupy.asarray(np.where(np.arange(40) == 3, np.inf, B)))
+
+
+@pytest.mark.slow
+def test_cupys_own_reductions_by_cub(gpu, cupy):
+    """As by default on a GPU. They check the indices of a sparse A."""
+    import cupyx.scipy.sparse as sparse
+    from cupy._core import _accelerator
+
+    A, b = system(300, 6, noise=0.1)
+    _accelerator.set_reduction_accelerators(["cub"])
+    try:
+        x = solve(sparse.csr_matrix(scipy.sparse.csr_matrix(A)), b).x.get()
+    finally:
+        _accelerator.set_reduction_accelerators([])
+    assert_close(x, np.linalg.lstsq(A, b)[0], 1e-13)
+    assert any("cub" in launch.name for launch in gpu.counts.launches)
 
 
 def missing_library(*args, **kwargs):
@@ -227,13 +230,14 @@ def test_cupy_without_any_driver(pose):
     assert done.stdout == "cpu\n" and ("no NVIDIA driver" in done.stderr or "no GPU is visible" in done.stderr)
 
 
-def test_a_formula_is_one_launch_and_compiles_once_for_all_constants(gpu, cupy):
+def test_a_formula_is_one_launch_and_compiles_once_for_all_constants(cuda, cupy):
     backend, u, kernels = backends.select("cuda"), np.linspace(-1, 1, 12).reshape(6, 2), pointwise._kernel.cache_info
     on_device, compiled = cupy.asarray(u), kernels().currsize
     for shift in (2.0, np.full((6, 1), 3.0), np.arange(6.0)[:, None]):
-        counts = gpu.recount()
+        counts = cuda and cuda.recount()
         found, constant = backend.pointwise(lambda v, shift=shift: (v * v + shift, 7), on_device)
-        assert len(counts.launches) == 1 and sum(counts.uploads) == 48 * (np.ptp(shift) > 0) and constant == 7
+        assert not counts or (len(counts.launches), sum(counts.uploads)) == (1, 48 * (np.ptp(shift) > 0))
+        assert constant == 7
         assert_close(found.get(), u * u + shift, 1e-15)
     assert kernels().currsize == compiled + 1
 

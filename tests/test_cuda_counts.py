@@ -10,16 +10,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bench.planner import taking
+from bench.planner import forced, taking
 from rka_gpu import backends, rka, solve
 
+from . import host_work
 from .problems import assert_close, normal, random_sparse, slow, system
 from .standin import H100, RTX_4090
 from .structures import dummies, grid, least_norm
 
 
-def counted(gpu, call, *arrays, offer=None, **options):
-    """The result for those arrays on the device, and the counts."""
+def counted(cuda, call, *arrays, offer=None, **options):
+    """The result for those arrays on the device, and the counts; None on a real GPU."""
     import cupy
     import cupyx.scipy.sparse
 
@@ -31,10 +32,11 @@ def counted(gpu, call, *arrays, offer=None, **options):
     backends.select("cuda")
     arrays, options = list(map(put, arrays)), {name: put(value) for name, value in options.items()}
     cupy.cuda.Device().synchronize()
-    counts = gpu.recount()
+    counts = cuda and cuda.recount()
     with taking(offer) if offer else nullcontext():
         result = call(*arrays, seed=0, **options)
-    gpu.recount()
+    if cuda:
+        cuda.recount()
     return result, counts
 
 
@@ -63,12 +65,13 @@ def dense(kind, dtype=float, m=9000, n=60):
         slow("noisy", "sample", "D"),
     ],
 )
-def test_one_dense_system(gpu, kind, offer, dtype):
+def test_one_dense_system(cuda, kind, offer, dtype):
     A, b = dense(kind, np.dtype(dtype))
-    result, counts = counted(gpu, solve, A, b, offer=offer, tol=1e-8 if kind == "consistent" else None)
+    result, counts = counted(cuda, solve, A, b, offer=offer, tol=1e-8 if kind == "consistent" else None)
     assert result.converged and result.rank in (None, 40 if kind == "singular" else 60)
-    assert counts.waits <= 8 + result.passes and counts.bus <= 30 * result.x.nbytes
-    assert max(counts.downloads + counts.uploads) <= 8 * 60
+    if counts:
+        assert counts.waits <= 8 + result.passes and counts.bus <= 30 * result.x.nbytes
+        assert max(counts.downloads + counts.uploads) <= 8 * 60
     assert_close(A @ result.x.get(), A @ solve(A, b, seed=0, backend="numpy").x, 1e-5 if dtype == "f" else 1e-6)
 
 
@@ -100,12 +103,12 @@ def test_the_host_never_holds_a_factor(gpu, monkeypatch, offer):
 
 
 @pytest.mark.parametrize("call", [solve, rka])
-def test_x_stays_on_the_device(gpu, call):
+def test_x_stays_on_the_device(cuda, call):
     """With many right-hand sides, x is larger than all else that crosses the bus."""
     A, b = system(400, 60, noise=0.1)
     b, options = np.outer(b, np.arange(1, 8)), {"q": 9, "iterations": 20} if call is rka else {}
-    result, counts = counted(gpu, call, A, b, x0=np.ones((60, 7)), **options)
-    assert max(counts.downloads + counts.uploads) < result.x.nbytes / 3
+    result, counts = counted(cuda, call, A, b, x0=np.ones((60, 7)), **options)
+    assert not counts or max(counts.downloads + counts.uploads) < result.x.nbytes / 3
     assert_close(result.x.get(), call(A, b, x0=np.ones((60, 7)), seed=0, backend="numpy", **options).x, 1e-11)
 
 
@@ -120,45 +123,131 @@ def test_x_stays_on_the_device(gpu, call):
         slow((30, 1), "D", 0),
     ],
 )
-def test_a_batch_of_small_systems(gpu, shape, dtype, damp):
+def test_a_batch_of_small_systems(cuda, shape, dtype, damp):
     rng = np.random.default_rng(0)
     A, b = normal(rng, (60, *shape), dtype), normal(rng, (60, shape[0]), dtype)
-    result, counts = counted(gpu, solve, A, b, damp=damp)
-    assert result.converged.all() and len(counts.launches) <= 6 and not counts.library_calls
-    assert counts.waits <= 2 and counts.bus <= 2 * result.x.nbytes
+    result, counts = counted(cuda, solve, A, b, damp=damp)
+    assert result.converged.all()
+    if counts:
+        assert len(counts.launches) <= 6 and not counts.library_calls
+        assert counts.waits <= 2 and counts.bus <= 2 * result.x.nbytes
     assert_close(result.x.get(), solve(A, b, damp=damp, backend="numpy").x, 1000 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize(("option", "shape", "waits"), [("x0", (60, 4), 2), ("sample_weight", (60, 20), 3)])
-def test_a_batch_with_a_start_or_with_weights(gpu, option, shape, waits):
+def test_a_batch_with_a_start_or_with_weights(cuda, option, shape, waits):
     rng = np.random.default_rng(0)
     A, b, options = normal(rng, (60, 20, 4)), normal(rng, (60, 20)), {option: rng.random(shape)}
-    result, counts = counted(gpu, solve, A, b, **options)
-    assert result.converged.all() and len(counts.launches) <= 6
-    assert counts.waits <= waits and counts.bus <= 2 * result.x.nbytes
+    result, counts = counted(cuda, solve, A, b, **options)
+    assert result.converged.all()
+    if counts:
+        assert len(counts.launches) <= 6 and counts.waits <= waits and counts.bus <= 2 * result.x.nbytes
     assert_close(result.x.get(), solve(A, b, backend="numpy", **options).x, 1e-13)
 
 
-def test_a_sparse_solve(gpu):
+def work(counts):
+    return len(counts.launches) + len(counts.library_calls)
+
+
+def singular_batch(systems):
+    rng = np.random.default_rng(0)
+    A = normal(rng, (systems, 48, 6))
+    A[:, :, 5] = A[:, :, 0] + A[:, :, 1]
+    return A, normal(rng, (systems, 48))
+
+
+@pytest.mark.parametrize("sizes", [(3, 12), slow((150, 600))])
+def test_a_singular_batch_takes_few_launches_at_any_size(pose, sizes):
+    with pose(H100) as gpu:
+        (first, few), (second, more) = (counted(gpu, solve, *singular_batch(systems)) for systems in sizes)
+    assert first.converged.all() and second.converged.all() and {*first.rank, *second.rank} == {5}
+    assert work(more) <= work(few) <= 40
+
+
+def test_nor_do_the_planners_launches_grow_with_a_batch(gpu):
+    """With an rcond, the singular values decide. The larger batch repeats the smaller, so it takes the same steps."""
+    batches = ([np.concatenate([array] * copies) for array in singular_batch(3)] for copies in (1, 4))
+    (_, few), (result, more) = (counted(gpu, solve, *batch, rcond=1e-9) for batch in batches)
+    assert result.converged.all() and "factor A" in result.method and work(more) == work(few)
+
+
+def test_a_large_batch_leaves_the_host_no_arrays_to_fill(gpu):
+    """Beside the downloads, which are in pinned memory."""
+    call, first = host_work.replayed(gpu, 100_000)
+    call()
+    tracemalloc.start()
+    result, _ = call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 100_000
+    for field in ("converged", "status", "residual_norm", "error_estimate", "rank", "alpha"):
+        assert np.array_equal(getattr(result, field), np.tile(getattr(first, field), 1000))
+
+
+def test_an_h100_forms_half_of_the_gram_matrix_in_double_precision(pose):
+    A, b = system(1500, 512, condition=10, noise=0.1)
+    with pose(H100) as gpu:
+        result, counts = counted(gpu, solve, A, b)
+        assert_close(result.x.get(), np.linalg.lstsq(A, b)[0], 1e-13)
+    flops = sum(np.prod(sizes) for name, sizes in counts.library_calls if name == "gemm")
+    assert result.method.startswith("gram") and set(counts.items) == {8} and 0.5 < flops / (1500 * 512**2) < 0.58
+
+
+def test_single_precision_saves_an_h100_nothing(pose):
+    """The prices of the two Gram matrices, after a survey."""
+    A, b = system(20_000, 64, condition=3, noise=0.1)
+    prices = {}
+
+    def note(offers):
+        prices.update({offer.name: offer.seconds for offer in offers})
+
+    with pose(H100) as gpu, forced(note, survey=True):
+        counted(gpu, solve, A, b)
+    assert prices["gram"] <= prices["single gram"]
+
+
+def test_rows_that_need_no_copy_are_squared_at_once(gpu):
+    A, backend = normal(np.random.default_rng(0), (1, 300_000, 16)), backends.select("cuda")
+    op = backend.operator(A)
+    counts = gpu.recount()
+    assert_close(op.gram(None, np.ones((1, 16)), None, False, None, None).matrix.get(), A.mT @ A, 1e-14)
+    assert work(counts) <= 4
+
+
+def test_the_products_of_runs_are_far_fewer_than_the_rows(gpu):
+    A, backend = normal(np.random.default_rng(0), (1, 150_000, 70)), backends.select("cuda")
+    op = backend.operator(A)
+    counts = gpu.recount()
+    assert_close(op.gram(None, np.ones((1, 70)), None, False, None, None).matrix.get(), A.mT @ A, 1e-14)
+    assert sum(launch.loaded for launch in counts.launches) < A.nbytes / 7
+
+
+def test_the_rank_takes_one_svd(gpu):
+    result, counts = counted(gpu, solve, *dense("singular"), offer="qr")
+    assert result.rank == 40 and [name for name, _ in counts.library_calls].count("gesvd") == 1
+
+
+def test_a_sparse_solve(cuda):
     rng = np.random.default_rng(0)
     A = grid(rng, 900)
-    result, counts = counted(gpu, solve, A, normal(rng, A.shape[0]), offer="columns")
-    assert result.converged and counts.waits <= min(result.iterations / 8, 12)
+    result, counts = counted(cuda, solve, A, normal(rng, A.shape[0]), offer="columns")
+    assert result.converged and (not counts or counts.waits <= min(result.iterations / 8, 12))
 
 
 @pytest.mark.parametrize(("singular", "waits"), [(False, 8), (True, 9)])
-def test_a_short_sparse_solve(gpu, singular, waits):
+def test_a_short_sparse_solve(cuda, singular, waits):
     rng = np.random.default_rng(0)
     A = dummies(*rng.integers(100, size=(2, 2000))) if singular else random_sparse(rng, 2000, 200, 6)
-    result, counts = counted(gpu, solve, A, normal(rng, 2000), offer="columns")
-    assert result.converged and result.rank == 200 - singular and counts.waits <= waits
+    result, counts = counted(cuda, solve, A, normal(rng, 2000), offer="columns")
+    assert result.converged and result.rank == 200 - singular and (not counts or counts.waits <= waits)
 
 
-def test_the_dense_factor_of_a_sparse_matrix_stays_on_the_device(gpu):
+def test_the_dense_factor_of_a_sparse_matrix_stays_on_the_device(cuda):
     rng = np.random.default_rng(0)
     A, b = dummies(*rng.integers(50, size=(2, 2000))), normal(rng, 2000)
-    result, counts = counted(gpu, solve, A, b, offer="gram")
-    assert result.converged and counts.waits <= 8 + result.passes and counts.bus <= 30 * result.x.nbytes
+    result, counts = counted(cuda, solve, A, b, offer="gram")
+    assert result.converged
+    assert not counts or (counts.waits <= 8 + result.passes and counts.bus <= 30 * result.x.nbytes)
     assert_close(result.x.get(), least_norm(A, b)[0], 1e-12)
 
 

@@ -1,5 +1,7 @@
 """The `cuda` back end stays within the device's memory, and orders its copies."""
 
+import threading
+
 import numpy as np
 import pytest
 
@@ -30,10 +32,11 @@ def solve_within(cupy, shape, share, k, condition=1e3, **options):
 
 
 @pytest.mark.parametrize(("share", "k"), [(1 / 0.7, 20), (0.2, 1), (0.2, 19), (2, 1)])
-def test_a_host_matrix_is_solved_at_any_pool_limit(gpu, cupy, share, k):
+def test_a_host_matrix_is_solved_at_any_pool_limit(cuda, cupy, share, k):
     solve_within(cupy, (4000, 100), share, k)
-    read = {launch.name for launch in gpu.counts.launches} | {name for name, _ in gpu.counts.library_calls}
-    assert {"rka_sweep", "gemm"} & read  # the GPU did read A
+    if cuda:
+        read = {launch.name for launch in cuda.counts.launches} | {name for name, _ in cuda.counts.library_calls}
+        assert {"rka_sweep", "gemm"} & read  # the GPU did read A
 
 
 @pytest.mark.slow
@@ -79,7 +82,7 @@ def test_the_draws_and_history_of_rka_fit_too(cupy):
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
-def test_a_matrix_four_times_the_device_is_streamed(pose, kind):
+def test_a_matrix_four_times_the_device_is_streamed(cuda, cupy, kind):
     A, b = system(12_000, 100, condition=1e4, noise=0.1)
     if kind == "sparse":
         A = random_sparse(np.random.default_rng(0), 2000, 900, 200)
@@ -87,11 +90,12 @@ def test_a_matrix_four_times_the_device_is_streamed(pose, kind):
     size = A.data.nbytes + A.indices.nbytes if kind == "sparse" else A.nbytes
     calls = [lambda: rka(A, b, q=40, iterations=12, alpha=2, seed=0, record_every=5, backend="cuda")]
     calls += [lambda: solve(A, b, seed=0, backend="cuda")] * (kind == "dense")
-    with pose():
-        resident = [call() for call in calls]
-    with pose(memory=size // 4) as gpu:
-        streamed = [call() for call in calls]
-    assert gpu.counts.peak <= size // 4 and gpu.counts.pageable < sum(gpu.counts.uploads) / 20
+    resident = [call() for call in calls]
+    limit_pool(cupy, 0 if cuda else size // 4)
+    if cuda:  # the card itself is that small
+        cuda.memory, counts = size // 4, cuda.recount()
+    streamed = [call() for call in calls]
+    assert not cuda or (counts.peak <= size // 4 and counts.pageable < sum(counts.uploads) / 20)
     for ours, theirs in zip(streamed, resident, strict=True):
         assert ours.method.endswith(" (streamed)") and ours.status is theirs.status
         assert_close(ours.x, theirs.x, 1e-11)
@@ -99,14 +103,36 @@ def test_a_matrix_four_times_the_device_is_streamed(pose, kind):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("read", ["copy", "get"])
-def test_pieces_arrive_whole_whether_or_not_their_reader_waits(pose, read, seed):
-    pieces = [np.full(64, float(number)) for number in range(1, 9)]
-    with pose(seed=seed):
-        import cupy
-        import cupyx
+def test_pieces_arrive_whole_whether_or_not_their_reader_waits(cuda, cupy, read, seed):
+    import cupyx
 
-        copies = [getattr(piece, read)() for piece in transfer.prefetched(cupy, cupyx, iter(pieces))]
-        assert np.array_equal([cupy.asnumpy(copy) for copy in copies], pieces)
+    if cuda:
+        cuda.streams.order.seed(seed)
+    length = 64 if cuda else 1 << 20 + seed  # a real copy has to last long enough to be overtaken
+    pieces = [np.full(length, float(number)) for number in range(1, 9)]
+    copies = [getattr(piece, read)() for piece in transfer.prefetched(cupy, cupyx, iter(pieces))]
+    assert np.array_equal([cupy.asnumpy(copy) for copy in copies], pieces)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("way", ["upload", "pieces"])
+def test_several_threads_stage_a_host_matrix(cupy, monkeypatch, way, order):
+    import cupyx
+
+    class Watched(np.ndarray):
+        def __getitem__(self, where):
+            readers.add(threading.current_thread())
+            return super().__getitem__(where)
+
+    monkeypatch.setattr(transfer, "UPLOAD_BYTES", 5 << 20)
+    monkeypatch.setattr(transfer, "_STAGING_THREADS", 3)
+    A, readers = np.arange(1001 * 1300, dtype=np.int32).reshape((1, 1001, 1300), order=order), set()
+    if way == "upload":
+        found = transfer.resident(cupy, A.view(Watched)).get()
+    else:
+        (found,) = (piece.get() for piece in transfer.prefetched(cupy, cupyx, iter([A.view(Watched)])))
+    helpers = readers - {threading.current_thread()}
+    assert np.array_equal(found, A) and helpers and not any(thread.is_alive() for thread in helpers)
 
 
 def test_an_abandoned_stream_leaves_no_copy_in_flight(cupy):
@@ -122,11 +148,11 @@ def test_an_abandoned_stream_leaves_no_copy_in_flight(cupy):
 
 
 @pytest.mark.parametrize(("offer", "order"), [("gram", "C"), ("sample", "F"), ("qr", "C")])
-def test_a_host_matrix_is_uploaded_from_pinned_memory_during_the_first_pass(gpu, monkeypatch, offer, order):
+def test_a_host_matrix_is_uploaded_from_pinned_memory_during_the_first_pass(cuda, monkeypatch, offer, order):
     (A, b), launched, through = system(20_000, 34, noise=0.1), [], transfer.Upload.through
 
     def counted(upload, *stop):
-        launched.extend([len(gpu.counts.launches)] * (not upload.done))
+        launched.extend([cuda and len(cuda.counts.launches)] * (not upload.done))
         through(upload, *stop)
 
     monkeypatch.setattr(transfer, "UPLOAD_BYTES", A.nbytes // 5 + 999)
@@ -135,15 +161,16 @@ def test_a_host_matrix_is_uploaded_from_pinned_memory_during_the_first_pass(gpu,
         result = solve(np.asarray(A, order=order), b, seed=0, backend="cuda")
     assert result.converged and "streamed" not in result.method
     assert_close(result.x, np.linalg.lstsq(A, b)[0], 1e-13)
-    assert sum(gpu.counts.uploads) < 1.5 * A.nbytes and gpu.counts.pageable < A.nbytes / 100
-    assert offer == "sample" or len(set(launched)) == 5  # kernels were queued between any two pieces
+    if cuda:
+        assert sum(cuda.counts.uploads) < 1.5 * A.nbytes and cuda.counts.pageable < A.nbytes / 100
+        assert offer == "sample" or len(set(launched)) == 5  # kernels were queued between any two pieces
 
 
-def test_a_solver_and_rka_upload_at_once(gpu, monkeypatch):
+def test_a_solver_and_rka_upload_at_once(cuda, monkeypatch):
     A, b = system(3000, 34)
     monkeypatch.setattr(transfer, "UPLOAD_BYTES", A.nbytes // 3)
     solver = Solver(A, backend="cuda")
-    assert sum(gpu.counts.uploads) >= A.nbytes
+    assert not cuda or sum(cuda.counts.uploads) >= A.nbytes
     assert_close(solver.solve(b).x, np.linalg.lstsq(A, b)[0], 1e-13)
     options = {"q": 7, "iterations": 3, "seed": 0}
     assert_close(rka(A, b, backend="cuda", **options).x, rka(A, b, backend="numpy", **options).x, 1e-12)
@@ -155,7 +182,10 @@ def test_running_out_of_memory_gives_figures_and_advice_that_fit(gpu, cupy):
     gpu.memory = gpu.used[0] + 100
     with pytest.raises(MemoryError, match=r"512 more bytes .* 100 are free; free some, pass A as a host array, or use"):
         solve(on_device, B, backend="cuda")
-    gpu.memory, hoard = 1 << 30, []
+
+
+def test_a_pool_that_runs_out_during_a_call_is_named(cupy):
+    hoard = []
 
     def crowd(progress):
         hoard.append(cupy.empty(1 << 20))

@@ -16,20 +16,20 @@ from .structures import differences, grid, least_norm
 
 
 @pytest.mark.parametrize("cooperative", [True, False])
-def test_many_steps_share_a_wait(gpu, cooperative):
+def test_many_steps_share_a_wait(cuda, cooperative):
     rng = np.random.default_rng(0)
     A = grid(rng, 400)
     b = normal(rng, A.shape[0])
     backends.select("cuda").cooperative = cooperative
-    counts = gpu.recount()
+    counts = cuda and cuda.recount()
     with taking("columns"):
         result = solve(A, b, seed=0, backend="cuda")
     assert result.converged and result.rank == 399 and distance(result.x, least_norm(A, b)[0]) < 1e-12
-    assert counts.waits < result.iterations
+    assert not counts or counts.waits < result.iterations
 
 
 @pytest.mark.parametrize("room", [True, False])
-def test_a_sparse_factor_is_made_on_the_host(gpu, cupy, room):
+def test_a_sparse_factor_is_made_on_the_host(cupy, room):
     """Without room, A stays on the host too. The hub rules out a band."""
     rng = np.random.default_rng(0)
     A = grid(rng, 400)
@@ -46,7 +46,7 @@ def test_a_sparse_factor_is_made_on_the_host(gpu, cupy, room):
     assert result.method.endswith("(streamed)") != room
 
 
-def test_a_gram_matrix_that_outgrows_its_table(gpu, monkeypatch):
+def test_a_gram_matrix_that_outgrows_its_table(cuda, monkeypatch):
     A, backend = random_sparse(np.random.default_rng(0), 3000, 300, 3), backends.select("cuda")
     with backend.active():
         op, scale = backend.operator(A), np.ones((1, 300))
@@ -71,7 +71,7 @@ def test_rows_on_the_device_may_be_unsorted_or_repeat_a_column(cupy, dtype, indi
 
 @pytest.mark.parametrize("dtype", "dD")
 @pytest.mark.parametrize(("pieces", "form"), [(12, bases.Product), (300, bases.Entries)])
-def test_a_null_space_of_many_components_is_removed_on_the_device(gpu, cupy, monkeypatch, pieces, form, dtype):
+def test_a_null_space_of_many_components_is_removed_on_the_device(cuda, cupy, monkeypatch, pieces, form, dtype):
     if form is bases.Product:  # which combinations of classes give
         monkeypatch.setattr(nested, "each_alone", lambda *args: None)
     rng, starts = np.random.default_rng(0), 3 * np.arange(pieces)
@@ -81,8 +81,9 @@ def test_a_null_space_of_many_components_is_removed_on_the_device(gpu, cupy, mon
     with taking("columns"):
         solver.solve(b[:, 0])
         copy, on_device = pickle.loads(pickle.dumps(solver)), cupy.asarray(b)
-        counts = gpu.recount()
+        counts = cuda and cuda.recount()
         result = copy.solve(on_device)
     assert isinstance(copy._system.setup.built["evidence"].spanned.null_space.basis, form)
-    assert result.converged.all() and result.rank == 2 * pieces and result.x.nbytes not in counts.downloads
+    assert result.converged.all() and result.rank == 2 * pieces
+    assert not counts or result.x.nbytes not in counts.downloads
     assert distance(result.x.get(), np.linalg.pinv(A.toarray(), 1e-10) @ b) < 1e-12

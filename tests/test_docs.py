@@ -7,6 +7,7 @@ import doctest
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -24,6 +25,9 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     text = page.read_text(encoding="utf-8")
+    for command in {"rka-gpu", "mpiexec"} & {*re.findall(r"^\$ (\S+)", text, re.MULTILINE)}:
+        if not shutil.which(command):
+            pytest.skip(f"{command} is not installed")
     assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python" and not block.startswith(">>>"):

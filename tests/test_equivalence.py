@@ -1,5 +1,7 @@
 """One suite for every back end: the same rows from one seed, and the same numbers to rounding."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -66,7 +68,7 @@ def test_column_order_is_read_in_place(dtype, systems, k):
     compare("cpu", A, systems, k)
 
 
-def test_column_order_on_the_device(gpu, cupy):
+def test_column_order_on_the_device(cupy):
     A = np.asfortranarray(normal(np.random.default_rng(0), (3000, 12)))[None]
     on_device = cupy.asarray(A[0])[None]
     op = backends.select("cuda").in_place(on_device)
@@ -75,7 +77,7 @@ def test_column_order_on_the_device(gpu, cupy):
     compare("cuda", A, wrap=lambda on, A: op)
 
 
-def test_sums_over_many_rows_are_compensated(gpu):
+def test_sums_over_many_rows_are_compensated(cuda):
     """Huge terms that cancel, in parts of their own, must not swallow the small ones between them."""
     backend, b = backends.select("cuda"), np.zeros((1, 40_960, 1))
     b[0, 0], b[0, 1000:-1000:1000], b[0, -1] = 2.0**70, 1, -(2.0**70)
@@ -129,10 +131,35 @@ def test_sparse_primitives(compiled, dtype, n, k, index):
 
 
 @pytest.mark.parametrize("shape", LAUNCH_SHAPES)
-def test_each_launch_shape(pose, shape):
+def test_each_launch_shape(request, cuda, shape):
     card, (m, n), systems, k, q = LAUNCH_SHAPES[shape]
-    with pose(**card):
+    with request.getfixturevalue("pose")(**card) if cuda else nullcontext():
+        if not cuda:  # a real card is asked for less than it could do
+            backend = backends.select("cuda")
+            backend.cooperative &= card.get("cooperative", True)
+            backend.shared_limit = card.get("shared_per_block", backend.shared_limit)
         compare("cuda", normal(np.random.default_rng(3), (systems, m, n)), systems, k, q)
+
+
+@pytest.mark.parametrize("shape", [(3, 70, 5), (2, 4, 40), (2, 33, 33), (40, 1, 1)])
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.complex128)])
+def test_the_qr_factors_of_a_batch(cuda, dtype, shape):
+    """With a zero column, and one whose squares underflow."""
+    M, backend = normal(np.random.default_rng(0), shape, dtype), backends.select("cuda")
+    M[0, :, 0], sizes = 0, np.where(np.arange(shape[2]) == 1, 1e-200, 1)
+    Q, R = (factor.get() for factor in backend.householder(backend.put(M * sizes), with_basis=True))
+    assert_close(Q @ (R / sizes), M, 1e-14)
+    assert_close(Q.conj().mT @ Q, np.tile(np.eye(min(shape[1:])), (len(M), 1, 1)), 1e-14)
+    assert not np.tril(R, -1).any()
+
+
+@pytest.mark.parametrize(("rows", "dtype"), [(slice(None), "d"), (slice(1, None, 2), "d"), slow(slice(None), "D")])
+def test_a_gram_matrix_in_panels_and_in_blocks(cupy, monkeypatch, rows, dtype):
+    """Of a view whose rows are padded, with room for the products of two runs at a time."""
+    A, backend = normal(np.random.default_rng(0), (1, 1501, 150), dtype), backends.select("cuda")
+    monkeypatch.setattr(backend, "block_bytes", lambda: 2 * 150**2 * A.itemsize)
+    op, A = backend.operator(cupy.asarray(A)[:, rows, 1:-2]), A[:, rows, 1:-2]
+    assert_close(op.gram(None, np.ones((1, 147)), None, False, None, None).matrix.get(), A.conj().mT @ A, 1e-14)
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
@@ -158,16 +185,17 @@ def test_streamed_primitives(backend, kind, q):
 
 @pytest.mark.parametrize("room", [200_000, 12_000])
 @pytest.mark.parametrize("kind", ["dense", "batch", "sparse"])
-def test_offloaded_primitives(gpu, cupy, kind, room):
+def test_offloaded_primitives(cuda, cupy, kind, room):
     """With little room, some primitives no longer fit on the device, and run on the host."""
     rng, systems = np.random.default_rng(5), 2 if kind == "batch" else 1
     A = ragged_sparse(rng, 400, 12, float, np.int32) if kind == "sparse" else normal(rng, (systems, 400, 12))
     offloaded = OffloadedOperator(backends.select("cuda"), A)
     cupy.get_default_memory_pool().free_all_blocks()
     cupy.get_default_memory_pool().set_limit(room)
-    counts = gpu.recount()
+    counts = cuda and cuda.recount()
     assert not mismatches(offloaded.backend, A, systems, 2, 5, lambda on, A: offloaded)
-    assert room < 100_000 or {"rka_sweep", "rka_iterate", "rka_sketch"} <= {launch.name for launch in counts.launches}
+    if counts and room > 100_000:
+        assert {"rka_sweep", "rka_iterate", "rka_sketch"} <= {launch.name for launch in counts.launches}
 
 
 @pytest.mark.parametrize("kind", ["single", "columns", "batch", "sparse"])

@@ -21,6 +21,7 @@ def run(*command, **options):
 
 @pytest.mark.parametrize("origin", ["wheel", slow("git")])
 def test_an_installed_copy_has_its_kernels_and_runs_the_demo(tmp_path, origin):
+    pytest.importorskip("hatchling")
     project, site = tmp_path / "project", tmp_path / "site"
     shutil.copytree(ROOT, project, ignore=shutil.ignore_patterns(".git", ".venv*", "build", "__pycache__", ".*_cache"))
     if origin == "wheel":

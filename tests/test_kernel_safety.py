@@ -46,7 +46,7 @@ def test_the_structs_are_laid_out_as_the_host_fills_them(cupy):
     assert found.tolist() == [[structs[s].fields[field][1], structs[s][field].itemsize] for s, field in fields]
 
 
-@pytest.mark.parametrize("name", ["cpu", "cuda"])
+@pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def test_rows_beyond_element_two_to_the_32(request, name):
     """Three rows, 2³¹ + 2 elements apart, in an address range that is otherwise never touched."""
     n, stride = 24, 2**31 + 2
@@ -56,7 +56,14 @@ def test_rows_beyond_element_two_to_the_32(request, name):
     given = A
     if name == "cuda":
         cupy = request.getfixturevalue("cupy")
-        pointer = cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(A.ctypes.data, len(memory), memory, 0), 0)
+        if request.getfixturevalue("cuda"):  # the stand-in's kernels can read the host's memory
+            pointer = cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(A.ctypes.data, len(memory), memory, 0), 0)
+        elif cupy.cuda.Device().mem_info[0] > 2 * len(memory):
+            pointer = cupy.cuda.alloc(len(memory))
+        else:
+            pytest.skip("it needs 32 GB of free device memory")
         given = cupy.ndarray(A.shape, A.dtype, pointer, A.strides)
+        for row in range(3 * (given.data.ptr != A.ctypes.data)):
+            given[0, row].set(A[0, row])
     compare(name, A.copy(), k=2, wrap=lambda on, _: on.operator(given))
     compare(name, A[:, :, :2].copy(), wrap=lambda on, _: on.operator(given[:, :, :2]))  # tall, for the QR kernel

@@ -22,6 +22,8 @@ def test_under_mpiexec(request, ranks, backend):
         request.getfixturevalue("pose")
     pytest.importorskip("mpi4py")
     launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+    if launcher is None:
+        pytest.skip("mpiexec is not installed")
     done = subprocess.run(
         [launcher, "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "tests.ranks", backend],
         cwd=Path(__file__).parents[1],

@@ -1,16 +1,14 @@
 """The tests of the CUDA path can fail: each fault is planted in a copy of the project, and one of them catches it."""
 
 import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
+from .planting import planted
 from .standin import native
 
-ROOT = Path(__file__).parents[1]
 CUDA = "rka_gpu/backends/cuda/"
 GRID = "unaligned rows, cooperative grid"
 
@@ -93,6 +91,14 @@ FAULTS = {
         "kernels/random.cu", "k1 = key >> 32;", "k1 = key >> 33;",
         by_test("equivalence", "launch_shape"),
     ),
+    "no barrier after a reflector": (
+        "kernels/householder.cu", "__syncthreads();  // the reflector is complete", "",
+        by_test("equivalence", "qr_factors_of_a_batch and float64"),
+    ),
+    "a precise product drops what its multiplications round away": (
+        "kernels/batch.cu", "carry += fma(a, b, -product);", "",
+        by_test("equivalence", "launch_shape"),
+    ),
     "a maximum drops NaN": (
         "kernels/vectors.cu", "v > u || v != v ?", "v > u ?",
         by_test("cuda_backend", "reductions"),
@@ -128,20 +134,11 @@ FAULTS = {
 }  # fmt: skip
 
 
-def planted(folder, file, old, new):
-    for part in ("kernels", "rka_gpu", "tests", "bench"):
-        shutil.copytree(ROOT / part, folder / part)
-    shutil.copy(ROOT / "pyproject.toml", folder)
-    text = (folder / file).read_text()
-    assert text.count(old) == 1
-    (folder / file).write_text(text.replace(old, new))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_it_is_caught(pose, tmp_path, fault):
     *change, (sanitizer, command, report) = FAULTS[fault]
-    planted(tmp_path, *change)
+    planted(tmp_path, change)
     environment = (native.sanitized(sanitizer) if sanitizer else os.environ) | {"STANDIN_CACHE": str(native.CACHE)}
     done = subprocess.run(
         [sys.executable, "-m", *command], env=environment, cwd=tmp_path, capture_output=True, text=True

@@ -37,19 +37,26 @@ def test_as_accurate_as_qr(condition, noise):
 
 
 @pytest.mark.parametrize(("condition", "noise"), KINDS)
-def test_as_accurate_as_qr_on_the_standin(gpu, condition, noise):
+def test_as_accurate_as_qr_on_the_device(cuda, condition, noise):
     assert_like_qr(*system(4200, 34, condition=condition, noise=noise), ["cuda"])
 
 
-def test_diamonds(gpu):
-    A, b = tables.diamonds()
+def public(table):
+    try:
+        return table()
+    except ModuleNotFoundError as error:
+        pytest.skip(str(error))
+
+
+def test_diamonds(cuda):
+    A, b = public(tables.diamonds)
     assert_like_qr(A, b, ["numpy", "cpu"])
     assert_like_qr(A[::100].copy(), b[::100].copy(), ["cuda"])
 
 
 @pytest.mark.slow
-def test_flights_gives_the_least_norm_solution(gpu):
-    A, b = tables.flights()
+def test_flights_gives_the_least_norm_solution(cuda):
+    A, b = public(tables.flights)
     assert A.shape == (327_346, 127)
     for rows, backends in ((slice(None), ["numpy", "cpu"]), (slice(None, None, 400), ["cuda"])):
         expected = np.linalg.lstsq(A[rows], b[rows], rcond=1e-12)[0]

@@ -26,6 +26,12 @@ extern "C" __global__ void __launch_bounds__(64, 2) rka_toy(int mode, double* ou
 
 
 @pytest.fixture
+def cupy(gpu, cupy):
+    """Never on a real GPU."""
+    return cupy
+
+
+@pytest.fixture
 def toy(cupy):
     def run(mode, blocks=1, threads=64, shared=512, out=None, cooperative=False):
         out = cupy.empty(64) if out is None else out

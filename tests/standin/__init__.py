@@ -21,8 +21,10 @@ from . import abi, kernels, libraries, native, runtime, signatures
 from .cards import H100, RTX_4090, SMALL, T4
 from .machine import DEVICES, NO_DEVICE, machine
 
-__all__ = ["H100", "RTX_4090", "SMALL", "T4", "install", "kernels", "obstacle", "posing", "runtime"]
+__all__ = ["H100", "RTX_4090", "SMALL", "T4", "install", "kernels", "obstacle", "posing", "replace_gpu", "runtime"]
 
+#: Set in the environment by `replace_gpu`.
+AS_GPU = "STANDIN_AS_GPU"
 #: The library that each of CuPy's modules links to, and its code for an internal error.
 _LIBRARIES = {
     "cublas": ("libcublas.so.13", 14),
@@ -36,8 +38,9 @@ def obstacle():
     """Why the stand-in cannot run here, or None."""
     if (sys.platform, platform.machine()) != ("linux", "x86_64"):
         return "the stand-in driver needs Linux on x86-64"
-    if any(map(os.path.exists, ("/dev/nvidiactl", "/dev/dxg"))) and os.environ.get("CUDA_VISIBLE_DEVICES") != "":
-        return "the real GPU is in use; set CUDA_VISIBLE_DEVICES= to test on the stand-in driver"
+    real = any(map(os.path.exists, ("/dev/nvidiactl", "/dev/dxg"))) and os.environ.get("CUDA_VISIBLE_DEVICES") != ""
+    if real or AS_GPU in os.environ:
+        return "it needs the stand-in driver's counts or cards; set CUDA_VISIBLE_DEVICES= to test on that"
     if not any(importlib.metadata.distributions(name="cupy-cuda13x")):
         return "the stand-in driver needs cupy-cuda13x, which the test extra installs"
     return None
@@ -62,7 +65,8 @@ def _replace_runtime():
 @cache
 def install():
     assert "cupy" not in sys.modules, "the stand-in has to be installed before CuPy is imported"
-    # CUB's reductions, like Thrust's sorts, come as machine code. Without them CuPy compiles its own.
+    # CUB's device-wide routines come as machine code. Its block reductions do run here, but each takes NVRTC several
+    # seconds, so only one test turns them on. Without CUB, CuPy compiles reductions of its own.
     settings = {"CUPY_COMPILE_WITH_PTX": "1", "CUPY_ACCELERATORS": "", "CUPY_CACHE_DIR": str(native.CACHE / "cupy")}
     os.environ.update(settings)
     native.library("libcuda.so.1", {name: abi.callback(name) for name in abi.registered("cu[A-Z]")})
@@ -80,6 +84,15 @@ def install():
     machine.status = 0
     cupy.get_default_memory_pool().used_bytes()  # sizes its table of devices
     machine.status = NO_DEVICE
+
+
+def replace_gpu():
+    """Be this process's one GPU for good. The tests that it starts then take it for a real one, and count nothing."""
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        raise RuntimeError(obstacle())
+    os.environ[AS_GPU] = "1"
+    install()
+    machine.status, machine.visible = 0, 1
 
 
 @contextmanager

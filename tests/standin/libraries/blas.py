@@ -1,9 +1,12 @@
-"""cuBLAS: matrix products and triangular solves."""
+"""cuBLAS: matrix products, triangular solves, and the norms that CuPy's LSMR takes."""
+
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from ..abi import entry, store_int
+from ..machine import machine
 from .common import BY_CUDA_TYPE, enqueue, host_scalar, matrices, matrix, typed, vector
 
 _TRANSPOSED, _ADJOINT, _LOWER, _LEFT = 1, 2, 0, 0
@@ -14,14 +17,34 @@ def version(handle, number):
     store_int(number, 130000)
 
 
-@entry("cublasGetMathMode", "cublasGetPointerMode")
+@entry("cublasGetMathMode")
 def default_mode(handle, mode):
     store_int(mode, 0)
 
 
-@entry("cublasSetMathMode", "cublasSetPointerMode")
+@entry("cublasSetMathMode")
 def keep_default_mode(handle, mode: int):
-    assert mode == 0, "only cuBLAS's default modes are stood in for"
+    assert mode == 0, "only cuBLAS's default math mode is stood in for"
+
+
+@entry("cublasGetPointerMode")
+def pointer_mode(handle, mode):
+    store_int(mode, machine.objects[handle].scalars_on_device)
+
+
+@entry("cublasSetPointerMode")
+def set_pointer_mode(handle, mode: int):
+    machine.objects[handle].scalars_on_device = mode
+
+
+def _length(handle, n: int, x, step: int, result, *, dtype):
+    assert step == 1 and machine.objects[handle].scalars_on_device
+    x, result = vector(x, n, dtype), vector(result, 1, dtype)
+    enqueue(handle, "nrm2", (n,), lambda: result.fill(np.linalg.norm(x)), x.itemsize)
+
+
+entry("cublasSnrm2")(partial(_length, dtype="f"))
+entry("cublasDnrm2")(partial(_length, dtype="d"))
 
 
 def _operand(operation, address, rows, columns, pitch, dtype, count, stride):
@@ -38,6 +61,7 @@ def products(
     handle, op_a: int, op_b: int, m: int, n: int, k: int, alpha, a, lda: int, stride_a, b, ldb: int, stride_b,
     beta, c, ldc: int, stride_c, count: int, *, dtype,
 ):  # fmt: skip
+    assert not machine.objects[handle].scalars_on_device
     left = _operand(op_a, a, m, k, lda, dtype, count, stride_a)
     right = _operand(op_b, b, k, n, ldb, dtype, count, stride_b)
     out = matrices(c, m, n, ldc, dtype, count, stride_c)

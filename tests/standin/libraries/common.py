@@ -28,7 +28,7 @@ def typed(pattern, complex_pattern=None):
 
 @entry("cublasCreate", "cusolverDnCreate", "cusparseCreate", "cusparseCreateMatDescr", "cusolverDnCreateParams")
 def create(handle):
-    store(handle, machine.register(SimpleNamespace(stream=0)))
+    store(handle, machine.register(SimpleNamespace(stream=0, scalars_on_device=0)))
 
 
 @entry("cublasDestroy", "cusolverDnDestroy", "cusparseDestroy", "cusparseDestroyMatDescr", "cusolverDnDestroyParams")

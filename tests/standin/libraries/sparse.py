@@ -1,13 +1,15 @@
-"""cuSPARSE's changes of format, and Thrust's sorts, which CuPy ships as machine code for the GPU."""
+"""cuSPARSE's changes of format and its product with a vector; and Thrust's sorts, which CuPy ships as machine code."""
+
+import ctypes
 
 import numpy as np
 import scipy.sparse
 
 from ..abi import entry, store, store_int
 from ..machine import machine
-from .common import BY_CUDA_TYPE, INDEX, enqueue, vector
+from .common import BY_CUDA_TYPE, INDEX, enqueue, host_scalar, vector
 
-_WORKSPACE_BYTES = 512
+_WORKSPACE_BYTES, _INDEX_32 = 512, 2
 
 
 @entry()
@@ -49,6 +51,44 @@ def cusparseCsr2cscEx2(
         new[0][:], new[1][:], new[2][:] = turned.data, turned.indices, turned.indptr
 
     enqueue(handle, "csr2csc", (nnz,), run)
+
+
+@entry("cusparseGetErrorName", "cusparseGetErrorString")
+def describe_error(code: int):
+    return ctypes.addressof(machine.last_error)
+
+
+@entry()
+def cusparseCreateCsr(
+    descriptor, m, n, nnz, starts, indices, values, start_kind: int, index_kind: int, base: int, kind: int
+):
+    assert start_kind == index_kind == _INDEX_32
+    arrays = vector(values, nnz, BY_CUDA_TYPE[kind]), vector(indices, nnz, INDEX), vector(starts, m + 1, INDEX)
+    store(descriptor, machine.register(lambda: scipy.sparse.csr_array(arrays, shape=(m, n))))
+
+
+@entry()
+def cusparseCreateDnVec(descriptor, size, values, kind: int):
+    store(descriptor, machine.register(vector(values, size, BY_CUDA_TYPE[kind])))
+
+
+@entry("cusparseDestroySpMat", "cusparseDestroyDnVec")
+def destroy_descriptor(descriptor):
+    del machine.objects[descriptor]
+
+
+@entry()
+def cusparseSpMV_bufferSize(handle, transposed: int, alpha, A, x, beta, y, kind: int, algorithm: int, size):
+    store(size, _WORKSPACE_BYTES)
+
+
+@entry()
+def cusparseSpMV(handle, transposed: int, alpha, A, x, beta, y):
+    read, x, y = (machine.objects[descriptor] for descriptor in (A, x, y))
+    alpha, beta = host_scalar(alpha, y.dtype), host_scalar(beta, y.dtype)
+    enqueue(
+        handle, "spmv", (len(y),), lambda: np.copyto(y, alpha * ((read().T if transposed else read()) @ x) + beta * y)
+    )
 
 
 def _on_current_stream(name, size, action):

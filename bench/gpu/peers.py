@@ -1,0 +1,114 @@
+"""The other solvers on a GPU. Each takes CuPy arrays and returns x as one, without waiting for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..peers import Miss, fewest_iterations
+
+Solver = Callable[[Any, Any], Any]
+
+#: Seconds after which LSMR is cut off, and reported with the error that it has reached.
+_PATIENCE = 0.4
+
+
+def upload(array: Any) -> Any:
+    import cupy
+    import cupyx.scipy.sparse
+
+    if not scipy.sparse.issparse(array):
+        return cupy.asarray(array)
+    indices = (cupy.asarray(part, np.int32) for part in (array.indices, array.indptr))  # with which cuSPARSE is quicker
+    return cupyx.scipy.sparse.csr_matrix((cupy.asarray(array.data), *indices), array.shape)
+
+
+def as_columns(A: Any, v: Any) -> Any:
+    """x or b with an axis for the right-hand sides."""
+    return v[..., None] if v.ndim < A.ndim else v
+
+
+def _shaped_for(b: Any, A: Any, x: Any) -> Any:
+    return x[..., 0] if b.ndim < A.ndim else x
+
+
+def torch_lstsq(A: Any, b: Any, on_host: bool = False) -> Any:
+    """On a GPU it is a QR solve, which assumes full rank. PyTorch cannot use the stand-in driver, so a rehearsal is
+    `on_host`.
+    """
+    import cupy
+    import torch
+
+    tensors = (torch.from_dlpack(array.get() if on_host else array) for array in (A, as_columns(A, b)))
+    x = torch.linalg.lstsq(*tensors, driver="gels").solution
+    return _shaped_for(b, A, cupy.asarray(x.numpy()) if on_host else cupy.from_dlpack(x))
+
+
+def cupy_lstsq(A: Any, b: Any) -> Any:
+    import cupy
+
+    return cupy.linalg.lstsq(A, b, rcond=None)[0]
+
+
+def refined_normal_equations(A: Any, b: Any) -> Any:
+    """With unit columns, a tiny ridge if they are singular, and refinement until it settles. It takes a batch too."""
+    import cupy
+    import cupyx
+    from cupyx.scipy.linalg import solve_triangular
+
+    At, B, limits = A.swapaxes(-1, -2), as_columns(A, b), np.finfo(A.dtype)
+    gram = At @ A
+    scale = 1 / cupy.sqrt(cupy.maximum(gram.diagonal(0, -2, -1), limits.tiny))[..., None]
+    gram = gram * scale * scale.swapaxes(-1, -2)
+    with cupyx.errstate(linalg="raise"):
+        try:
+            lower = cupy.linalg.cholesky(gram)
+        except np.linalg.LinAlgError:
+            lower = cupy.linalg.cholesky(gram + max(1e-12, 100 * limits.eps) * cupy.eye(A.shape[-1], dtype=A.dtype))
+    scaled_x, residual = 0, B
+    for _ in range(10):
+        half = solve_triangular(lower, scale * (At @ residual), lower=True)
+        correction = solve_triangular(lower.swapaxes(-1, -2), half)
+        scaled_x = scaled_x + correction
+        if cupy.linalg.norm(correction) <= np.sqrt(limits.eps) * cupy.linalg.norm(scaled_x):
+            break
+        residual = B - A @ (scale * scaled_x)
+    return _shaped_for(b, A, scale * scaled_x)
+
+
+def scaled_lsmr(A: Any, b: Any, iterations: int) -> Any:
+    """With unit columns, no stopping test of its own, and products in A's precision."""
+    import cupy
+    from cupyx.scipy.sparse.linalg import LinearOperator, lsmr
+
+    dense, At = isinstance(A, cupy.ndarray), A.T
+    squares = (A * A).sum(axis=0) if dense else cupy.bincount(A.indices, A.data**2, A.shape[1])
+    scale = 1 / cupy.sqrt(cupy.where(squares > 0, squares, 1))
+    operator = LinearOperator(
+        A.shape, lambda x: A @ (scale * x).astype(A.dtype), lambda r: scale * (At @ r.astype(A.dtype)), dtype=A.dtype
+    )
+    return scale * lsmr(operator, b, atol=0, btol=0, conlim=0, maxiter=iterations)[0]
+
+
+def _tuned_lsmr(A: Any, b: Any, miss: Miss) -> Solver:
+    scaled_lsmr(A, b, 2)  # which compiles
+    return partial(scaled_lsmr, iterations=fewest_iterations(partial(scaled_lsmr, A, b), miss, _PATIENCE))
+
+
+def contestants(A: Any, b: Any, miss: Miss, rehearsal: bool = False) -> dict[str, Callable[[], Solver]]:
+    """For each peer that takes this kind of system on the device: what sets it up, which may fail as well."""
+    import cupy
+
+    found: dict[str, Callable[[], Solver]] = {}
+    if isinstance(A, cupy.ndarray):
+        found["normal equations"] = lambda: refined_normal_equations
+        found["torch lstsq"] = lambda: partial(torch_lstsq, on_host=rehearsal)
+        if A.ndim == 2:
+            found["CuPy lstsq"] = lambda: cupy_lstsq
+    if b.ndim == 1:
+        found["CuPy lsmr"] = partial(_tuned_lsmr, A, b, miss)
+    return found

@@ -1,0 +1,117 @@
+"""The process of one stage: python -m bench.gpu.stage NAME LINES SECONDS [rehearsal]
+
+A stage is a module with `run(stage)`. It records each result as a row, which goes at once into the file of JSON lines.
+"""
+
+from __future__ import annotations
+
+import faulthandler
+import importlib
+import json
+import multiprocessing
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+Row = dict[str, Any]
+
+#: The device memory for each process that works beside others: its context, the libraries' handles, and its arrays.
+_WORKER_BYTES = 3 << 30
+
+
+def cause(error: BaseException) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+
+def verdict(passed: Any) -> str:
+    return "passed" if passed else "failed"
+
+
+def attempt(work: Callable[[], Row]) -> Row:
+    """The row of that work, or of its failure. A package that is not installed only skips it."""
+    try:
+        return work()
+    except ModuleNotFoundError as error:
+        return {"outcome": "skipped", "cause": str(error)}
+    except Exception as error:
+        traceback.print_exc()
+        return {"outcome": "failed", "cause": cause(error)}
+
+
+def _for_json(value: Any, blank: bool) -> Any:
+    """Plain values, with None for what is not finite. With `blank`, so is every figure under a key "measured"."""
+    if isinstance(value, dict):
+        return {
+            key: dict.fromkeys(item) if blank and key == "measured" else _for_json(item, blank)
+            for key, item in value.items()
+        }
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _begin(rehearsal: bool) -> None:
+    faulthandler.enable()
+    log = os.dup(sys.stderr.fileno())  # which pytest's capture leaves alone
+    faulthandler.register(signal.SIGTERM, log, chain=True)  # the log then shows where a stage hung
+    if rehearsal:
+        importlib.import_module("tests.standin").replace_gpu()
+
+
+def _begin_worker(rehearsal: bool) -> None:
+    _begin(rehearsal)
+    threadpool_limits(1)
+
+
+@dataclass(frozen=True)
+class Stage:
+    lines: Path
+    deadline: float
+    rehearsal: bool
+
+    def record(self, name: str, row: Row) -> None:
+        """`row` has an "outcome": passed, failed or skipped. Whatever rests on a clock has to be under "measured"."""
+        line = json.dumps(_for_json({"name": name, **row}, self.rehearsal))
+        with self.lines.open("a", encoding="utf-8") as file:
+            file.write(line + "\n")
+
+    def do(self, name: str, work: Callable[[], Row]) -> None:
+        print(name)
+        self.record(name, attempt(work))
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    @property
+    def workers(self) -> int:
+        import cupy
+
+        return max(1, min(os.cpu_count() or 1, cupy.cuda.Device().mem_info[0] // _WORKER_BYTES))
+
+    def do_together(self, *rounds: Mapping[str, Callable[[], Row]]) -> None:
+        """Named pieces of work on all cores, a round at a time. They have to be picklable, and time nothing."""
+        spawn = multiprocessing.get_context("spawn")  # CUDA does not survive a fork
+        with ProcessPoolExecutor(self.workers, spawn, partial(_begin_worker, self.rehearsal)) as pool:
+            for works in rounds:
+                names = {pool.submit(attempt, work): name for name, work in works.items()}
+                for future in as_completed(names):
+                    print(names[future], future.result()["outcome"])
+                    self.record(names[future], future.result())
+
+
+if __name__ == "__main__":
+    name, lines, seconds, *rehearsal = sys.argv[1:]
+    stage = Stage(Path(lines), time.monotonic() + float(seconds), bool(rehearsal))
+    _begin(stage.rehearsal)
+    importlib.import_module(f"bench.gpu.stages.{name}").run(stage)

@@ -1,0 +1,1 @@
+"""The stages, one a module. `driver.PLANNED_SECONDS` has their order."""

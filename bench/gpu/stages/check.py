@@ -1,0 +1,63 @@
+"""Every kernel against the reference. It first compiles them all, on all cores, into CuPy's cache for the rest."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from rka_gpu import backends
+from rka_gpu._cli.check import cases
+from rka_gpu.backends.base import work_dtype
+from rka_gpu.backends.cuda import device, layout, source
+from rka_gpu.backends.cuda.backend import CudaBackend
+from rka_gpu.backends.verify import mismatches, normal
+
+from ..stage import Row, Stage, verdict
+
+_REHEARSED = ("dense float64", "sparse float64", "batch", "streamed", "rka and solve")
+
+
+def _compile(dtype: np.dtype, sparse: bool, variant: source.Variant) -> Row:
+    """Opening the back end would have every process compile the same kernels first."""
+    cupy = device.import_cupy()
+    kernel = CudaBackend(cupy, cupy.cuda.Device().id).kernel("rka_iterate", dtype, sparse, variant)
+    kernel.compile()
+    return {"outcome": "passed"}
+
+
+def _row(wrong: list[str]) -> Row:
+    return {"outcome": verdict(not wrong)} | ({"cause": f"differs in {', '.join(wrong)}"} if wrong else {})
+
+
+def _case(label: str) -> Row:
+    return _row(dict(cases(backends.select("cuda")))[label]())
+
+
+def _width(dtype: np.dtype, width: source.Width) -> Row:
+    """On the widest rows that those lanes hold. With one column less, they are off the 16-byte boundaries."""
+    n = width.lanes * layout.HELD_BYTES // work_dtype(dtype).itemsize - (not width.packed)
+    return _row(mismatches(backends.select("cuda"), normal(np.random.default_rng(n), (1, 43, n), dtype), 1, 1, 300))
+
+
+def run(stage: Stage) -> None:
+    dtypes = [np.dtype(letter) for letter in ("d" if stage.rehearsal else "dfDF")]
+    lanes = [2] if stage.rehearsal else [2**power for power in range(layout.MAX_THREADS.bit_length())]
+    compiling: dict[str, Callable[[], Row]] = {}
+    for sieve, dtype, sparse in itertools.product((False, True), dtypes, (False, True)):
+        name = f"compile {'sparse' if sparse else 'dense'} {dtype}{' with quantile' * sieve}"
+        compiling[name] = partial(_compile, dtype, sparse, "sieve" if sieve else None)
+
+    labels = _REHEARSED if stage.rehearsal else [label for label, _ in cases(backends.select("numpy"))]
+    comparing: dict[str, Callable[[], Row]] = {label: partial(_case, label) for label in labels}
+    for dtype, count, packed in itertools.product(dtypes, lanes, (True, False)):
+        if packed or dtype.itemsize < 16:  # whose rows are always aligned
+            name, width = (
+                f"{dtype} in {count} lanes, {'aligned' if packed else 'unaligned'}",
+                source.Width(count, packed),
+            )
+            compiling[f"compile {name}"] = partial(_compile, dtype, False, width)
+            comparing[name] = partial(_width, dtype, width)
+    stage.do_together(compiling, comparing)

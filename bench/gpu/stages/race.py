@@ -1,0 +1,105 @@
+"""`solve` at its default settings against the peers, with A on the device and on the host."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from rka_gpu import solve
+
+from ...race import AGREEMENT
+from .. import peers, problems
+from ..clock import timed
+from ..stage import Row, Stage, attempt, cause, verdict
+
+#: Our x counts as wrong if ‖Aᵀ(b − Ax)‖ is beyond this many times the agreement, as a share of ‖A‖_F ‖b‖.
+_GRADIENT_MARGIN = 10
+#: No problem is begun with less time left than this. The largest takes the second figure.
+_RESERVE_SECONDS, _LARGEST_SECONDS = 12, 45
+
+
+def _release_memory() -> None:
+    """CuPy and PyTorch each keep what they have freed, where the other cannot get it."""
+    sys.modules["cupy"].get_default_memory_pool().free_all_blocks()
+    if torch := sys.modules.get("torch"):
+        torch.cuda.empty_cache()
+
+
+class _Race:
+    def __init__(self, stage: Stage, A: Any, b: Any) -> None:
+        import cupy
+
+        self.stage, self.cupy, self.repeats = stage, cupy, 1 if stage.rehearsal else 7
+        self.systems = {"device": (peers.upload(A), peers.upload(b)), "host": (A, b)}
+        self.A, self.b = self.systems["device"]
+        self.agreement, self.b_norm = AGREEMENT[A.dtype.char], float(np.linalg.norm(b))
+        contestants = peers.contestants(self.A, self.b, self._miss, stage.rehearsal)
+        self.peers = {name: cache(set_up) for name, set_up in contestants.items()}
+
+    def _times_A(self, x: Any) -> Any:
+        x = self.cupy.asarray(x).astype(self.A.dtype)
+        return self.A @ (x if self.A.ndim == 2 else peers.as_columns(self.A, x))
+
+    def _miss(self, x: Any) -> float:
+        """The distance of a fit from ours, over what counts as agreement."""
+        return float(self.cupy.linalg.norm(self._times_A(self.cupy.asarray(x) - self.x))) / self.b_norm / self.agreement
+
+    def _is_least_squares(self) -> bool:
+        """By CuPy's own products, so that it owes nothing to our kernels."""
+        A, fit, norm = self.A, self._times_A(self.x), self.cupy.linalg.norm
+        dense = isinstance(A, self.cupy.ndarray)
+        gradient = (A.swapaxes(-1, -2) if dense else A.T) @ (self.b.reshape(fit.shape) - fit)
+        return bool(norm(gradient) <= _GRADIENT_MARGIN * self.agreement * norm(A if dense else A.data) * self.b_norm)
+
+    def _peer(self, set_up: Callable[[], peers.Solver], place: str, ours: float) -> Row:
+        """With A on the host, a peer's time includes the copies both ways, as ours does."""
+        try:
+            solver, system = set_up(), self.systems[place]
+            call = partial(solver, *system) if place == "device" else lambda: solver(*map(peers.upload, system)).get()
+            seconds, x = timed(call, self.repeats, warm=place == "host")
+            miss = self._miss(x)
+        except Exception as error:
+            return {"outcome": "failed", "cause": cause(error)}
+        finally:
+            _release_memory()
+        measured = {"seconds": seconds, "over_ours": seconds / ours}
+        return {"outcome": "agrees" if miss <= 1 else "inaccurate", "gap": miss * self.agreement, "measured": measured}
+
+    def run(self, name: str, place: str) -> Row:
+        seconds, result = timed(partial(solve, *self.systems[place], seed=0, backend="cuda"), self.repeats)
+        self.x, converged = self.cupy.asarray(result.x), bool(np.all(result.converged))
+        row: Row = {"outcome": verdict(right := converged and self._is_least_squares()), "A_on": place}
+        if not right:
+            row["cause"] = "x is called converged, but is not the solution" if converged else "it did not converge"
+        row |= {"shape": self.A.shape, "dtype": self.A.dtype.name, "method": result.method, "passes": result.passes}
+        row |= {"measured": {"seconds": seconds}, "peers": {}}
+        _release_memory()
+        for peer, set_up in self.peers.items():
+            self.stage.record(name, row)  # a peer may crash or hang
+            row["peers"][peer] = self._peer(set_up, place, seconds)
+        return row
+
+
+def _race(stage: Stage, title: str, problem: problems.Problem) -> Row:
+    """Records the row with A on the device, and returns the other."""
+    race = _Race(stage, *problem())
+    stage.do(title, partial(race.run, title, "device"))
+    return race.run(f"{title}, from the host", "host")
+
+
+def run(stage: Stage) -> None:
+    import cupy
+
+    first, rest = problems.made_up(cupy.cuda.Device().mem_info[1], stage.rehearsal)
+    everything = first | problems.real(stage.rehearsal) | rest
+    for title, problem in everything.items():
+        if stage.seconds_left < (_LARGEST_SECONDS if title == [*everything][-1] else _RESERVE_SECONDS):
+            stage.record(title, {"outcome": "skipped", "cause": "no time was left"})
+            continue
+        row = attempt(partial(_race, stage, title, problem))
+        stage.record(title if row["outcome"] == "skipped" else f"{title}, from the host", row)
+        _release_memory()

@@ -1,0 +1,106 @@
+"""The card's rates, beside those that the planner assumes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rka_gpu import backends
+from rka_gpu.backends.cuda.offload import BUS_BYTES
+
+from ..clock import copy_rate, filled, large_bytes, timed
+from ..stage import Row, Stage
+
+_COLUMNS = 512
+_LAUNCHES = 200
+
+
+def _row(unit: str, assumed: float | None, measure: Callable[[], float]) -> Row:
+    value = measure()
+    measured = {"value": value, "over_assumed": assumed and value / assumed}
+    return {"outcome": "passed", "unit": unit, "assumed": assumed, "measured": measured}
+
+
+class _Rates:
+    """Each method measures one. Flops are counted as the planner counts them."""
+
+    def __init__(self, rehearsal: bool) -> None:
+        self.backend: Any = backends.select("cuda")
+        self.bytes, self.side, self.launches = large_bytes(rehearsal), *((32, 2) if rehearsal else (4096, _LAUNCHES))
+
+    def _tall(self, dtype: Any) -> Any:
+        return filled((self.bytes // (_COLUMNS * np.dtype(dtype).itemsize), _COLUMNS), dtype)[None]
+
+    def sweep(self, dtype: Any) -> float:
+        A, xp = self._tall(dtype), self.backend.xp
+        x, b, op = xp.ones((1, 1, _COLUMNS)), xp.ones((1, A.shape[1], 1)), self.backend.operator(A)
+        return A.nbytes / timed(lambda: op.sweep(x, b, None))[0]
+
+    def product(self, dtype: Any) -> float:
+        M = filled((self.side, self.side), dtype)
+        return 2 * self.side**3 / timed(lambda: M @ M)[0]
+
+    def gram(self, dtype: Any) -> float:
+        op, scale = self.backend.operator(self._tall(dtype)), np.ones((1, _COLUMNS))
+        return op.m * op.n**2 / timed(lambda: op.gram(None, scale, None, dtype == np.float32, None, None))[0]
+
+    def _square(self, side: int) -> Any:
+        M = filled((2 * side, side), np.float64)
+        return (M.T @ M)[None]
+
+    def cholesky(self) -> float:
+        G = self._square(self.side // 2)
+        return 0.7 * G.shape[1] ** 3 / timed(lambda: self.backend.inverse_cholesky(G))[0]
+
+    def qr(self) -> float:
+        M = filled((self.side, self.side // 8), np.float64)[None]
+        return 2 * M.size * M.shape[2] / timed(lambda: self.backend.triangle(iter([M])))[0]
+
+    def singular(self) -> float:
+        G = self._square(self.side // 4)
+        return G.shape[1] ** 3 / timed(lambda: self.backend.right_singular(G), repeats=2)[0]
+
+    def launch(self, wait: bool) -> float:
+        backend, few = self.backend, self.backend.xp.ones((1, 2, 2))
+
+        def calls() -> None:
+            for _ in range(self.launches):
+                total = backend.fold(few)
+                if wait:
+                    backend.fetch(total)
+
+        return timed(calls)[0] / self.launches
+
+    def pinned_upload(self) -> float:
+        pinned = self.backend.cupyx.zeros_pinned(self.bytes // 64)
+        target = self.backend.xp.empty_like(pinned)
+        return pinned.nbytes / timed(lambda: target.set(pinned))[0]
+
+    def upload(self) -> float:
+        A = np.ones((1, self.bytes // (16 * _COLUMNS), _COLUMNS))
+        return A.nbytes / timed(lambda: self.backend.operator(A))[0]
+
+
+def run(stage: Stage) -> None:
+    rates = _Rates(stage.rehearsal)
+    assumed = rates.backend.speeds()
+    for name, unit, figure, measure in (
+        ("copy", "B/s", assumed.bytes, partial(copy_rate, stage.rehearsal)),
+        ("sweep, float64", "B/s", assumed.bytes, partial(rates.sweep, np.float64)),
+        ("sweep, float32", "B/s", assumed.bytes, partial(rates.sweep, np.float32)),
+        ("product, float64", "flop/s", assumed.double, partial(rates.product, np.float64)),
+        ("product, float32", "flop/s", assumed.single, partial(rates.product, np.float32)),
+        ("Gram matrix, float64", "flop/s", assumed.double, partial(rates.gram, np.float64)),
+        ("Gram matrix, float32", "flop/s", assumed.single, partial(rates.gram, np.float32)),
+        ("launch", "s", None, partial(rates.launch, wait=False)),
+        ("launch and wait", "s", assumed.call, partial(rates.launch, wait=True)),
+        ("Cholesky and inverse", "flop/s", assumed.lapack, rates.cholesky),
+        ("QR", "flop/s", assumed.lapack, rates.qr),
+        ("SVD", "n³/s", assumed.lapack / assumed.singular, rates.singular),
+        ("pinned upload", "B/s", BUS_BYTES, rates.pinned_upload),
+        ("upload of a host A", "B/s", BUS_BYTES, rates.upload),
+    ):
+        stage.do(name, partial(_row, unit, figure, measure))

@@ -1,0 +1,64 @@
+"""The tests of the `cuda` back end, on the device."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+from collections import Counter
+from typing import Any
+
+from ..stage import Stage, verdict
+
+#: A rehearsal collects every test, and runs the quick ones with these words.
+_REHEARSED = "stream or dlpack or offloaded or views or failed or pytorch or jax or diamonds"
+#: A test that takes this share of the stage's time has hung.
+_TEST_SHARE = 0.6
+
+
+class _Tally:
+    """A pytest plugin that records each failure, and the totals so far."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.outcomes, self.reasons = stage, Counter[str](), Counter[str]()
+
+    def pytest_collectreport(self, report: Any) -> None:
+        if not report.passed:
+            self._count(report)
+
+    def pytest_runtest_logreport(self, report: Any) -> None:
+        if report.when == "call" or not report.passed:
+            self._count(report)
+
+    def _count(self, report: Any) -> None:
+        self.outcomes[report.outcome] += 1
+        if report.skipped:
+            self.reasons[report.longrepr[2].removeprefix("Skipped: ")] += 1
+        if report.failed:
+            print(f"\n{report.nodeid}\n{report.longreprtext}")  # now, since the stage may not get to its end
+            crash = getattr(report.longrepr, "reprcrash", None)
+            cause = crash.message if crash else report.longreprtext.strip().splitlines()[-1]
+            self.stage.record(report.nodeid, {"outcome": "failed", "cause": cause[:300]})
+        self.record_totals(not self.outcomes["failed"])
+
+    def record_totals(self, passed: bool) -> None:
+        totals = {"counts": dict(self.outcomes), "reasons_to_skip": dict(self.reasons)}
+        self.stage.record("totals", {"outcome": verdict(passed and self.outcomes["passed"]), **totals})
+
+
+def run(stage: Stage) -> None:
+    import pytest
+
+    os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"  # a machine's other plugins only slow each worker's start
+    arguments = ["-q", "--tb=short", "--no-summary", "-p", "no:cacheprovider", "--continue-on-collection-errors"]
+    arguments += ["-m", "gpu and not slow", "-k", _REHEARSED] if stage.rehearsal else ["-m", "gpu"]
+    if importlib.util.find_spec("xdist"):
+        arguments += ["-p", "xdist.plugin", "-n", str(stage.workers), "--dist", "worksteal"]
+    if importlib.util.find_spec("pytest_timeout"):  # no signal reaches a process that waits for a kernel
+        arguments += [
+            "-p",
+            "pytest_timeout",
+            "--timeout-method=thread",
+            f"--timeout={_TEST_SHARE * stage.seconds_left}",
+        ]
+    tally = _Tally(stage)
+    tally.record_totals(pytest.main(arguments, [tally]) == 0)

@@ -1,7 +1,7 @@
 """Comparing a back end's primitives with the reference, at every launch shape."""
 
 from rka_gpu import backends
-from rka_gpu.backends.verify import mismatches
+from rka_gpu._verify import mismatches
 
 
 def compare(name, A, systems=1, k=1, q=7, wrap=None):

@@ -9,7 +9,7 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse
 
-from rka_gpu.backends.verify import normal
+from rka_gpu._verify import normal
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 

@@ -10,7 +10,7 @@ import sys
 import numpy as np
 
 from rka_gpu import backends
-from rka_gpu.backends.verify import normal, ragged_sparse
+from rka_gpu._verify import normal, ragged_sparse
 
 from . import standin
 from .primitives import LAUNCH_SHAPES, compare

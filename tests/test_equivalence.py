@@ -1,17 +1,21 @@
 """One suite for every back end: the same rows from one seed, and the same numbers to rounding."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse
 
 from rka_gpu import backends, rka, solve
+from rka_gpu._inputs.group import Group
+from rka_gpu._inputs.loading import load_matrix
+from rka_gpu._kaczmarz import algorithm1
+from rka_gpu._verify import agrees, mismatches, ragged_sparse
 from rka_gpu.backends import cpu
 from rka_gpu.backends.base import Keep, Reduction, Step
 from rka_gpu.backends.cuda.offload import OffloadedOperator
 from rka_gpu.backends.streamed import StreamedOperator
-from rka_gpu.backends.verify import agrees, mismatches, ragged_sparse
 
 from .primitives import LAUNCH_SHAPES, compare
 from .problems import assert_close, normal, slow, system
@@ -96,10 +100,11 @@ def test_norms_of_many_long_columns(dtype):
 
 
 def test_bounds_do_not_hide_a_nan(backend):
-    on, ones = backends.select(backend), np.ones((1, 1, 2))
-    step = Step(None, None, np.ones(1), ones[0], np.zeros(1), bounds=np.stack([-ones, ones]))
-    x = on.operator(ones).iterate(on.put(ones * np.nan), on.put(np.zeros((1, 1, 1), np.int64)), step, Keep(9)).x
-    assert np.isnan(on.get(x)).all()
+    ones = np.ones((1, 1, 2))
+    A, step = load_matrix(ones, backend, Group(), {}), Step(None, None, np.ones(1), ones[0], np.zeros(1))
+    x, draws = A.space.put(ones * np.nan), A.space.put(np.zeros((1, 1, 1), np.int64))
+    x = algorithm1.run(A, x, draws, replace(step, bounds=np.stack([-ones, ones])), Keep(9)).x
+    assert np.isnan(A.space.get(x)).all()
 
 
 @pytest.mark.parametrize("dtype", MOSTLY_DOUBLE)

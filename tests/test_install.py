@@ -4,9 +4,13 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from rka_gpu import solve
 
 from .problems import slow
 
@@ -50,3 +54,24 @@ def test_importing_loads_no_compiler():
         "import sys, rka_gpu; rka_gpu.solve([[1]], [1], backend='numpy'); print({'numba', 'cupy'} & {*sys.modules})"
     )
     assert run(sys.executable, "-c", script, cwd=ROOT) == "set()\n"
+
+
+def test_without_the_private_names_of_numba_it_runs_uncached(tmp_path):
+    script = """
+import numba.core.caching
+del numba.core.caching.FunctionCache
+from rka_gpu import backends
+print(backends.select("cpu").draw(0, 1, 0, 3, 1, None))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert run(sys.executable, "-c", script, cwd=ROOT, env=environment) == "[[0 0 0]]\n"
+    assert not list(tmp_path.rglob("*.nb?"))
+    run(sys.executable, "-c", script.replace("del ", ""), cwd=ROOT, env=environment)
+    assert list(tmp_path.rglob("*.nb?"))
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="this system has no affinities")
+def test_no_thread_is_tied_to_cores():
+    A = np.random.default_rng(0).standard_normal((50_000, 40))
+    assert solve(A, A[:, 0] + 1, backend="cpu").converged
+    assert all(os.sched_getaffinity(thread.native_id) == os.sched_getaffinity(0) for thread in threading.enumerate())

@@ -52,21 +52,25 @@ def test_a_memory_map_is_never_copied_whole(tmp_path, monkeypatch, dtype, order)
         assert_close(result.x, expected.x, 1e-8)
 
 
-def test_the_process_ends_after_an_interrupted_factorisation():
+def test_ctrl_c_reaches_the_caller_during_a_factorisation_and_the_process_ends_as_usual():
     program = """
-import itertools, signal, sys, numpy as np
-from functools import partial
+import atexit, signal, sys, threading, numpy as np
 from rka_gpu.backends.linalg import interruptibly
-A = np.random.default_rng(0).standard_normal((1500, 1500))
-endless = partial(any, (qr(M) is None for qr, M in itertools.repeat((np.linalg.qr, A))))
+A, heard = np.random.default_rng(0).standard_normal((600, 600)), threading.Event()
+def factor():
+    signal.setitimer(signal.ITIMER_REAL, 0.1)
+    while not heard.is_set():
+        np.linalg.qr(A)
+    np.linalg.qr(A)
+    print("finished")
 signal.signal(signal.SIGALRM, signal.default_int_handler)
-signal.setitimer(signal.ITIMER_REAL, 0.5)
-print("kept", end="")
+atexit.register(print, "cleaned up")
 try:
-    interruptibly(np.inf, endless)
+    interruptibly(np.inf, factor)
 except KeyboardInterrupt:
+    heard.set()
     sys.exit(7)
 """
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
     ended = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True, timeout=60)
-    assert (ended.returncode, ended.stdout) == (7, "kept")
+    assert (ended.returncode, ended.stdout) == (7, "finished\ncleaned up\n")

@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -213,30 +212,9 @@ class Matrix(Shard):
         damp = self.space.put(self.damp[:, None, None])
         return gradient - damp * (damp * x)
 
-    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
-        if step.sieve and x.shape[1] > 1:  # each right-hand side keeps other rows
-            parts = (self.iterate(x[:, c : c + 1], rows, self._column(step, c), keep) for c in range(x.shape[1]))
-            return Iterates._make(np.concatenate(arrays, axis=-2) for arrays in zip(*parts, strict=True))
-        if not self.group.distributed:
-            self.passes += rows.shape[1] * rows.shape[2] / self.m
-            return self.op.iterate(self._local(x), rows, step, keep)
-        sieve = step.sieve
-        weights = self.xp.zeros((1, self.op.m)) if sieve else step.weights
-
-        def project(x: Host, k: int) -> Host:
-            """One reduction, and another for a sieve."""
-            if sieve and weights is not None and step.weights is not None:
-                factors = reference.sifted(self.distances(x, step.b, sieve.inverse_squares, rows[:, k]), sieve.rank)
-                mine = self.mine(rows[:, k])[0]
-                weights[0, mine] = step.weights[0, mine] * self.backend.put(factors[rows[:, k] >= 0])
-            return self.sweep(x, step.b, weights, rows[:, k]).gradient
-
-        return reference.iterate(x, rows.shape[1], project, step, keep, self.space)
-
-    def _column(self, step: Step, c: int) -> Step:
-        assert step.b is not None
-        bounds = None if step.bounds is None else step.bounds[:, :, c : c + 1]
-        return replace(step, b=self.backend.put(step.b[:, :, c : c + 1]), bounds=bounds)
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
+        """The back end's kernel for Algorithm 1. Ranks have none, since they add up their sums in every iteration."""
+        return None if self.group.distributed else self.op.iterate(self._local(x), rows, step, keep)
 
     def distances(self, x: Array, b: Array | None, inverse_squares: Array, rows: Array | None = None) -> Host:
         """The squared distances of x from all rows or the listed ones, for one right-hand side."""

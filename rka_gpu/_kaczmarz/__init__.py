@@ -1,1 +1,1 @@
-"""The paper: Algorithm 1, its sampling, weights and α, and the engine that `solve` borrows."""
+"""The paper. Start with `algorithm1`; `rka` is its public form, and `engine` the one that `solve` uses."""

@@ -11,6 +11,7 @@ import numpy as np
 from .._monitor import CODE, Monitor
 from .._result import Status
 from ..backends.base import Array, Host, Keep, Step
+from . import algorithm1
 from .quantile import Within
 from .sampling import Stream, generator, key, longest_chunk, watcher
 
@@ -58,7 +59,7 @@ class ChunkedRun:
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
             done = monitor.iterations
             span = slice(done, min(done + min(max(8, int(done * growth)), longest), self.iterations))
-            chunk = matrix.iterate(x, self.draw(span), self.step, keep.within(span))
+            chunk = algorithm1.run(matrix, x, self.draw(span), self.step, keep.within(span))
             monitor.iterations, swept = span.stop, None
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1

@@ -9,6 +9,7 @@ import numpy as np
 from .._monitor import Monitor
 from ..backends.base import Array, Host, Keep, Step, spans
 from ..backends.linalg import norm, power_of_two, times
+from . import algorithm1
 from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
 from .spectrum import ritz_values, stable_alpha
 
@@ -58,7 +59,8 @@ class Engine:
             count = (span.stop - span.start) * self.q
             rows = self.distribution.draw(matrix, self.key, len(x), self._drawn, count)
             self._drawn += count
-            x, tail_sum, _ = matrix.iterate(x, rows.reshape(len(x), -1, self.q), step, Keep(burn_in).within(span))
+            draws = rows.reshape(len(x), -1, self.q)
+            x, tail_sum, _ = algorithm1.run(matrix, x, draws, step, Keep(burn_in).within(span))
             total += tail_sum
         monitor.iterations += iterations
         return total / (iterations - burn_in)

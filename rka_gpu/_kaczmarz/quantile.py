@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._inputs.problem import Problem
-from ..backends.base import TIED, Array, Host
+from ..backends.base import TIED, Array, Host, pick
 from ..backends.linalg import EPS, norm, ratio
-from ..backends.numpy import pick
 
 #: Beside the largest entry of a rescaled b, smaller ones have residuals whose squares underflow.
 _LEAST_SHARE = 1e-130

@@ -205,6 +205,13 @@ def in_column_order(A: Any) -> bool:
     return bool(A.shape[2] > 1 and A.strides[1] == A.itemsize != A.strides[2])
 
 
+def pick(array: Any, rows: Any, xp: Any = np) -> Any:
+    """array[s, rows[s]] for each system s."""
+    if isinstance(rows, slice):
+        return array[:, rows]
+    return array[xp.arange(array.shape[0])[:, None], rows]
+
+
 def spans(total: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` items that cover range(total)."""
     size = max(size, 1)

@@ -5,8 +5,6 @@ What takes an `Array` works on any back end's; what takes a `Host` calls LAPACK.
 
 from __future__ import annotations
 
-import atexit
-import ctypes
 import sys
 import threading
 from collections.abc import Callable
@@ -90,7 +88,10 @@ def adjoint_times(M: Array, v: Array) -> Array:
 
 
 def interruptibly(flops: float, compute: Callable[[], T], threaded: bool = True) -> T:
-    """Run a LAPACK call; a long one runs on another thread, so that Ctrl-C still reaches this one."""
+    """Run a LAPACK call. A long one runs on another thread, so that Ctrl-C still reaches this one.
+
+    LAPACK cannot be stopped, so an interrupted call runs on, and Python waits for it before it exits.
+    """
     if flops < _QUICK_FLOPS:
         with threads_for(flops, threaded):
             return compute()
@@ -103,27 +104,8 @@ def interruptibly(flops: float, compute: Callable[[], T], threaded: bool = True)
         except BaseException as error:
             future.set_exception(error)
 
-    thread = threading.Thread(target=run, daemon=True)
-    try:
-        thread.start()
-        return future.result()
-    finally:
-        if not future.done():
-            atexit.register(_leave_behind, thread)
-
-
-def _leave_behind(thread: threading.Thread) -> None:
-    """At exit, BLAS waits for its own threads, and can hang if they are at work for an interrupted call.
-
-    With glibc the process ends, with its status, once Python has cleaned up and before BLAS would. Elsewhere it waits.
-    """
-    if not thread.is_alive():
-        return
-    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
-    if libc is not None and hasattr(libc, "on_exit"):
-        libc.on_exit(libc._exit, None)
-    else:
-        thread.join()
+    threading.Thread(target=run).start()
+    return future.result()
 
 
 def stack_triangle(R: Host | None, block: Host) -> Host:

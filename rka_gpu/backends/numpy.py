@@ -2,80 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from . import philox
-from .base import BANDS, TIED, Array, Host, Iterates, Keep, Scan, Speeds, Step, Sweep, spans
+from .base import BANDS, Array, Host, Scan, Speeds, Sweep, pick, spans
 from .primitives import Backend, Operator
 from .products import compensated_sum
 
 #: Rows whose terms are summed without compensation.
 _STRETCH = 32
-
-
-def projections(A: Host, b: Host, w: Host, x: Host) -> Host:
-    """Σ w_i (b_i − A_i x) A_iᴴ over the given rows: the sum in Algorithm 1, with 1 / ‖A_i‖² within w_i."""
-    return _combine(w * (b - x @ A.mT), A.conj())
-
-
-def iterate(
-    x: Array, iterations: int, project: Callable[[Array, int], Array], step: Step, keep: Keep, on: Backend
-) -> Iterates:
-    """Algorithm 1: x ← x + (α / q) Σ w_i (b_i − A_i x) A_iᴴ / ‖A_i‖², over the q rows i of each iteration.
-
-    `project(x, k)` is that sum for iteration k. A row source with no kernel for a chunk brings its own.
-    """
-    alpha_over_q, adapt, clip = on.put(step.gain[:, None, None]), _adaptation(step, on), _clipping(step, on)
-    tail_sum, history = on.xp.zeros_like(x), on.xp.empty((len(keep.recorded), *x.shape), x.dtype)
-    for k in range(iterations):
-        x = clip(x + alpha_over_q * adapt(project(x, k), x))
-        if k >= keep.tail_from:
-            tail_sum += x
-        if k in keep.recorded:
-            history[keep.recorded.index(k)] = x
-    return Iterates(x, tail_sum, history)
-
-
-def sifted(distances: Host, rank: int) -> Host:
-    """The factor of each of (B, q) rows under a `Sieve`."""
-    near = distances <= TIED * np.partition(distances, rank, axis=1)[:, rank, None]
-    return near * (distances.shape[1] / np.maximum(near.sum(axis=1, keepdims=True), 1))
-
-
-def iterate_by_sweeps(op: Operator, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
-    """`Operator.iterate`, with a sweep for each iteration."""
-    on, sieve, weights = op.backend, step.sieve, step.weights
-    if sieve:
-        weights = on.xp.zeros((len(x), op.m))
-
-    def project(x: Array, k: int) -> Array:
-        tau = on.put(rows[:, k])
-        if sieve and weights is not None:
-            factors = on.put(sifted(on.get(op.row_energies(x, sieve.inverse_squares, step.b, tau)), sieve.rank))
-            given = 1 if step.weights is None else pick(step.weights, tau, on.xp)
-            weights[on.xp.arange(len(x))[:, None], tau] = factors * given
-        return op.sweep(x, step.b, weights, tau).gradient
-
-    return iterate(x, rows.shape[1], project, step, keep, on)
-
-
-def _adaptation(step: Step, on: Backend) -> Callable[[Array, Array], Array]:
-    """What `solve` adds to the paper's sum: damping, forcing and a preconditioner. `rka` only undoes its scaling."""
-    scale, damp = on.put(step.scale[:, None, :]), on.put(step.damp[:, None, None])
-
-    def adapt(total: Array, x: Array) -> Array:
-        total = total - damp * (damp * x) + (0 if step.forcing is None else step.forcing)
-        return scale * (scale * total) if step.factor is None else -step.factor.sweep(total, None, None).gradient
-
-    return adapt
-
-
-def _clipping(step: Step, on: Backend) -> Callable[[Array], Array]:
-    bounds = None if step.bounds is None else on.put(step.bounds)
-    return lambda x: x if bounds is None else np.clip(x, *bounds)
 
 
 def add_sweeps(parts: Iterable[Sweep]) -> Sweep:
@@ -101,13 +39,6 @@ def _combine(scalars: Host, A: Host) -> Host:
         sums.sum(axis=1, dtype=np.result_type(sums, np.longdouble)).astype(sums.dtype)
         + scalars[:, :, whole:] @ A[:, whole:]
     )
-
-
-def pick(array: Any, rows: Any, xp: Any = np) -> Any:
-    """array[s, rows[s]] for each system s."""
-    if isinstance(rows, slice):
-        return array[:, rows]
-    return array[xp.arange(array.shape[0])[:, None], rows]
 
 
 class NumpyBackend(Backend):
@@ -182,20 +113,6 @@ class NumpyOperator(Operator):
             r, weighted = self._residual(self._rows(chosen), x, b, weights, chosen)
             energies[:, span] = (weighted.conj() * r).real.sum(axis=1)
         return energies
-
-    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
-        if step.sieve:
-            return iterate_by_sweeps(self, x, rows, step, keep)
-
-        def project(x: Host, k: int) -> Host:
-            tau = rows[:, k]
-            if self.sparse or len(x) * tau.shape[1] * self.n > 2**22:  # too large to make dense at once
-                return self.sweep(x, step.b, step.weights, tau).gradient
-            b = np.zeros(1) if step.b is None else pick(step.b, tau).mT
-            w = np.ones(1) if step.weights is None else pick(step.weights, tau)[:, None, :]
-            return projections(self._rows(tau), b, w, x)
-
-        return iterate(x, rows.shape[1], project, step, keep, self.backend)
 
     def gather(self, rows: Host, weights: Host | None) -> Host:
         block = self._rows(rows[None])

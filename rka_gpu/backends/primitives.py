@@ -258,9 +258,12 @@ class Operator(ABC):
     def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
         """weights_i Σ_k |b_ik − A_i x_k|² as (B, count), for every row or the (L, count) listed ones."""
 
-    @abstractmethod
-    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
-        """Apply `step` once for each iteration in the (L, iterations, q) array `rows`."""
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
+        """`step` once for each iteration in the (L, iterations, q) array `rows`; None if there is no kernel for that.
+
+        Its reference is `_kaczmarz/algorithm1.py`.
+        """
+        return None
 
     @abstractmethod
     def gather(self, rows: Array, weights: Array | None) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from . import numpy as reference
 from . import pairs
-from .base import Array, Gram, Host, Iterates, Keep, Scan, Sieve, Step, Sweep, spans
+from .base import Array, Gram, Host, Iterates, Keep, Scan, Sieve, Step, Sweep, pick, spans
 from .primitives import Backend, Operator
 from .products import compensated_sum
 from .row_source import RowSource
@@ -64,7 +64,7 @@ class StreamedOperator(Operator):
         return self.backend.get(rows)
 
     def _pick(self, rows: Host) -> Array:
-        return self.A.pick(rows) if isinstance(self.A, RowSource) else reference.pick(self.A, rows)
+        return self.A.pick(rows) if isinstance(self.A, RowSource) else pick(self.A, rows)
 
     def _samples(self, chunks: list[Host], *per_row: Array | None) -> Iterator[Any]:
         """For each (L, count) chunk of rows: an operator on just those, their places in it, and the arrays."""
@@ -75,7 +75,7 @@ class StreamedOperator(Operator):
         for order, rows, piece in zip(orders, ordered, backend.stream(pieces), strict=True):
             places, wanted = np.empty_like(order), backend.put(rows)
             np.put_along_axis(places, order, np.arange(order.shape[1])[None], axis=1)
-            picked = (None if a is None else backend.put(reference.pick(a, wanted, backend.xp)) for a in per_row)
+            picked = (None if a is None else backend.put(pick(a, wanted, backend.xp)) for a in per_row)
             yield piece, backend.put(places), *picked
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
@@ -129,11 +129,11 @@ class StreamedOperator(Operator):
             energies[:, span] = piece.row_energies(x, *arrays)
         return energies
 
-    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
-        rows, sieve = self._listed(rows), step.sieve
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
         systems, iterations, q = rows.shape
-        if q > self._capacity(*x.shape[:2]):  # not even one iteration's rows fit in a piece
-            return reference.iterate_by_sweeps(self, x, rows, step, keep)
+        if q > self._capacity(*x.shape[:2]) or self.backend.name == "numpy":  # no piece has room, or has a kernel
+            return None
+        rows, sieve = self._listed(rows), step.sieve
         ranges = list(spans(iterations, self._capacity(*x.shape[:2]) // q))
         chunks = [rows[:, span].reshape(systems, -1) for span in ranges]
         samples = self._samples(chunks, step.b, step.weights, sieve and sieve.inverse_squares)

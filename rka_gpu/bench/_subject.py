@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .. import _verify as verify
 from .._inputs.group import Group
 from .._inputs.loading import load_matrix
+from .._kaczmarz import algorithm1
 from .._kaczmarz.sampling import longest_chunk
 from .._kaczmarz.scheme import Scheme
-from ..backends import verify
 from ..backends.base import Host, Keep, Step, spans
-from ..backends.numpy import NumpyBackend
 
 _SECONDS_PER_REPEAT = 0.05
 #: The search for the iterations to a given error gives up after this many rows per column, plus 40 steps.
@@ -56,9 +56,11 @@ class Subject:
 
     def verify(self, step: Step, q: int) -> None:
         get, rows = self.matrix.backend.get, self.draw(max(2, min(2048 // q, 16)), q)
-        found = get(self.matrix.iterate(self.zero, rows, step, _NOTHING).x)
+        found = get(algorithm1.run(self.matrix, self.zero, rows, step, _NOTHING).x)
         on_host = Step(self.host_b, get(step.weights), step.gain, step.scale, step.damp)
-        expected = NumpyBackend().operator(self.A[None]).iterate(self.zero, get(rows), on_host, _NOTHING).x
+        expected = algorithm1.iterate(
+            load_matrix(self.A, "numpy", Group(), {}), self.zero, get(rows), on_host, _NOTHING
+        ).x
         if not verify.agrees(found, expected):
             raise RuntimeError(f"the {self.matrix.backend_name} back end disagrees with the reference at q = {q}")
 
@@ -88,7 +90,7 @@ class Subject:
         n, x, done = self.matrix.n, self.zero, 0
         chunk = min(max(n // q, 1), 256)
         while done < _SEARCH_ROWS * n // q + 40:
-            x, _, history = self.matrix.iterate(x, self.draw(chunk, q), step, Keep(chunk, range(chunk)))
+            x, _, history = algorithm1.run(self.matrix, x, self.draw(chunk, q), step, Keep(chunk, range(chunk)))
             close = np.linalg.norm(
                 self.matrix.space.get(history)[:, 0, 0] - self.solution, axis=1
             ) <= error * np.linalg.norm(self.solution)
@@ -104,7 +106,7 @@ class Subject:
         def timed(iterations: int) -> float:
             def work() -> None:
                 for span in spans(iterations, longest):
-                    self.matrix.iterate(self.zero, self.draw(span.stop - span.start, q), step, _NOTHING)
+                    algorithm1.run(self.matrix, self.zero, self.draw(span.stop - span.start, q), step, _NOTHING)
 
             return self.seconds(work) / iterations
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from rka_gpu import backends
 from rka_gpu._cli.check import cases
+from rka_gpu._verify import mismatches, normal
 from rka_gpu.backends.base import work_dtype
 from rka_gpu.backends.cuda import device, layout, source
 from rka_gpu.backends.cuda.backend import CudaBackend
-from rka_gpu.backends.verify import mismatches, normal
 
 from ..stage import Row, Stage, verdict
 

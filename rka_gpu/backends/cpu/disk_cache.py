@@ -1,14 +1,16 @@
-"""Numba's disk cache, with two changes. If Numba's internals move, the stock cache is used instead."""
+"""Keeping compiled kernels on disk.
+
+Numba's own cache watches only a kernel's file, so it would run stale code after a change to a helper or a constant.
+Ours extends it through private names. Where a release of Numba lacks them, the kernels are compiled in each process.
+"""
 
 from __future__ import annotations
 
 import hashlib
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
-
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 
 @cache
@@ -17,21 +19,27 @@ def _sources() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
-class _KernelCache(FunctionCache):
-    def _index_key(self, *args: Any) -> Any:
-        """Numba watches only a kernel's own file, and would miss a change to a helper or a constant."""
-        return (*super()._index_key(*args), _sources())
+def _kernel_cache(function: Any) -> Any:
+    """Raises ImportError or AttributeError if a private name is missing."""
+    from numba.core.caching import FunctionCache
+    from numba.core.runtime import rtsys
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first load all that it can compile, SciPy included: half of a short program's time."""
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+    index_key, load, start_runtime = FunctionCache._index_key, FunctionCache._load_overload, rtsys.initialize
+
+    class KernelCache(FunctionCache):
+        def _index_key(self, *args: Any) -> Any:
+            return (*index_key(self, *args), _sources())
+
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            """Numba would first load all that it can compile, SciPy included: half of a short program's time."""
+            start_runtime(context)
+            with suppress(PermissionError):  # Windows locks a file that another process is writing
+                return load(self, signature, context)
+
+    return KernelCache(function)
 
 
 def enable(dispatcher: Any) -> None:
-    """Raises RuntimeError if no cache directory is writable."""
-    dispatcher.enable_caching()
-    hooks = ("_index_key", "_load_overload", "_guard_against_spurious_io_errors")
-    if type(getattr(dispatcher, "_cache", None)) is FunctionCache and all(hasattr(FunctionCache, h) for h in hooks):
-        dispatcher._cache = _KernelCache(dispatcher.py_func)
+    """It stays uncached if a private name is missing, or if no cache directory is writable."""
+    with suppress(ImportError, AttributeError, RuntimeError):
+        dispatcher._cache = _kernel_cache(dispatcher.py_func)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
@@ -22,10 +21,9 @@ OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapp
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, and cache it on disk if some cache directory is writable."""
+    """Compile an entry point, and keep it on disk."""
     compiled = numba.njit(**OPTIONS)(function)
-    with suppress(RuntimeError):
-        disk_cache.enable(compiled)
+    disk_cache.enable(compiled)
     return compiled
 
 

@@ -8,10 +8,7 @@ calls from several Python threads.
 
 from __future__ import annotations
 
-import ctypes
 import os
-import sys
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -21,41 +18,17 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.np.ufunc import parallel
 
 from .jit import FINISHED
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
-class _Helpers:
-    """A pool whose threads keep off the caller's core.
-
-    Linux tends to wake a thread on the core of its waker, and moves it only after some milliseconds. By then a
-    short kernel has run on one core.
-    """
-
-    def __init__(self) -> None:
-        self._ids: list[int] = []
-        self._steered: tuple[set[int], int] | None = None
-        self._core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
-        self.pool = ThreadPoolExecutor(
-            max(os.cpu_count() or 1, 4), "rka_gpu", initializer=lambda: self._ids.append(threading.get_native_id())
-        )
-
-    def steer(self) -> None:
-        if self._core is None:
-            return
-        with suppress(OSError):  # a sandbox may forbid it
-            allowed = os.sched_getaffinity(0)
-            wanted = allowed - {self._core()} or allowed, len(self._ids)
-            if wanted != self._steered:
-                self._steered = wanted
-                for thread in self._ids:
-                    os.sched_setaffinity(thread, wanted[0])
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(os.cpu_count() or 1, 4), "rka_gpu")
 
 
-_helpers = cache(_Helpers)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_helpers.cache_clear)
 
@@ -64,9 +37,11 @@ def size() -> int:
     """The threads that a call may use: NUMBA_NUM_THREADS, or what numba.set_num_threads chose."""
     if limit := _limit.get():
         return limit
-    # Asking Numba would start its pool, which nobody can have resized before it has started.
-    started = getattr(parallel, "_is_initialized", False)
-    return int(numba.get_num_threads() if started else numba.config.NUMBA_NUM_THREADS)
+    try:
+        numba.threading_layer()
+    except ValueError:  # Numba's pool has not started, so nobody has resized it; `get_num_threads` would start it
+        return int(numba.config.NUMBA_NUM_THREADS)
+    return int(numba.get_num_threads())
 
 
 @contextmanager
@@ -84,10 +59,9 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     if threads == 1:
         return kernel(0, counters, *args)
     jobs, held = [], [counters, *args]  # a cancelled job stays in the queue, and must not keep the arrays
-    _helpers().steer()
     with suppress(RuntimeError):  # no new threads, as at interpreter exit: this one takes all tickets
         for worker in range(1, threads):
-            jobs.append(_helpers().pool.submit(lambda worker: kernel(worker, *held), worker))
+            jobs.append(_helpers().submit(lambda worker: kernel(worker, *held), worker))
     kernel(0, counters, *args)
     for future in jobs:
         if not future.cancel():

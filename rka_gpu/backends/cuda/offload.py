@@ -65,7 +65,7 @@ class Offloading(Backend):
 class _Piece:
     """The primitives of a piece on the GPU, for arguments and results on the host."""
 
-    def __init__(self, op: Operator) -> None:
+    def __init__(self, op: Any) -> None:
         self.op, self.get, self.fetch = op, op.backend.get, op.backend.fetch
 
     def put(self, array: Host | None) -> Any:
@@ -131,7 +131,7 @@ class OffloadedOperator(StreamedOperator):
     def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
         return self._either(x.nbytes, len(x)).row_energies(x, weights, b, rows)
 
-    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
+    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates | None:
         fixed = (_COPIES_OF_X + len(keep.recorded)) * x.nbytes + (step.factor.A.nbytes if step.factor else 0)
         return self._either(fixed, len(x)).iterate(x, rows, step, keep)
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from ..base import Array, Gram, Host, Scan, Sweep, spans
-from ..numpy import pick
+from ..base import Array, Gram, Host, Scan, Sweep, pick, spans
 from ..streamed import StreamedOperator
 from .operator import CudaOperator
 from .transfer import Upload

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .base import BANDS, Host, Keep, Reduction, Scan, Sieve, Step
-from .conjugate import Descent, Trace
-from .numpy import NumpyBackend
-from .primitives import Backend, Operator
+from ._inputs.group import Group
+from ._inputs.matrix import Matrix
+from ._kaczmarz import algorithm1
+from .backends.base import BANDS, Host, Keep, Reduction, Scan, Sieve, Step
+from .backends.conjugate import Descent, Trace
+from .backends.numpy import NumpyBackend
+from .backends.primitives import Backend, Operator
 
 ROUNDING, SINGLE_ROUNDING = 1e-12, 1e-5
 #: Primitives with an n × n result are checked up to this n.
@@ -124,16 +128,15 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     gain = rng.uniform(0.5, 1, systems) / (q * n)
     bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))
     factor = backend.operator(normal(rng, (systems, min(n, 9), n), op.work) / np.sqrt(n))
-    drawn, undamped, damp = rows.reshape(systems, 3, q), np.zeros(1), np.array([0.7])
-    keep(
-        "iterate", op.iterate(x, drawn, Step(b, weights, gain, scale, undamped, bounds=bounds), Keep(1, range(0, 3, 2)))
-    )
-    keep("preconditioned iterate", op.iterate(x, drawn, Step(None, None, gain, scale, damp, factor, x + x), Keep(0)))
+    iterate = partial(algorithm1.run, Matrix(op, Group(), [m], op.entries), x, rows.reshape(systems, 3, q))
+    undamped, damp = np.zeros(1), np.array([0.7])
+    keep("iterate", iterate(Step(b, weights, gain, scale, undamped, bounds=bounds), Keep(1, range(0, 3, 2))))
+    keep("preconditioned iterate", iterate(Step(None, None, gain, scale, damp, factor, x + x), Keep(0)))
     if k == 1:
         step = Step(
             b, weights, gain, scale, undamped, bounds=bounds, sieve=Sieve(q // 2, put(rng.uniform(1, 2, masses.shape)))
         )
-        keep("sieved iterate", op.iterate(x, drawn, step, Keep(1, range(0, 3, 2))))
+        keep("sieved iterate", iterate(step, Keep(1, range(0, 3, 2))))
     return {name: get(value) for name, value in found.items()}
 
 

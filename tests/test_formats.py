@@ -72,12 +72,9 @@ def test_an_index_and_gaps_in_parquet(run):
     assert run("t.parquet", "--target", "y", "--drop-missing", "--drop", "g", "--json")["x"] == pytest.approx([2])
 
 
-@pytest.mark.parametrize(
-    ("module", "start", "extra"), [("pyarrow", b"PAR1\x15", "arrow"), ("h5py", b"\x89HDF\r\n\x1a\n", "hdf5")]
-)
-def test_a_missing_extra(run, monkeypatch, module, start, extra):
-    monkeypatch.setitem(sys.modules, module, None)
-    assert f"pip install '.[{extra}]'" in run("data", "data", files={"data": start}, code=2)
+def test_a_missing_extra(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    assert "pip install '.[hdf5]'" in run("data", "data", files={"data": b"\x89HDF\r\n\x1a\n"}, code=2)
 
 
 def zipped(name):

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rka_gpu._formats import delimited, scanner, text
+from rka_gpu._formats import delimited, text
+from rka_gpu._formats.dialect import Dialect
+from rka_gpu._formats.tables import Selection, read_table
 
 from .problems import assert_close
 
@@ -216,7 +218,7 @@ DAMAGED = ["1e", "1.2.3", "-", "1e999", "x", '"a', 'a"b', '"1"2', "1_0", "--1", 
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_the_compiled_scanner_agrees_with_the_general_reader(run, monkeypatch, seed):
+def test_parsing_by_columns_agrees_with_parsing_by_rows(run, monkeypatch, seed):
     rng = np.random.default_rng(seed)
     delimiter, end = rng.choice(list(",;\t| ")), rng.choice(["\n", "\r\n", "\n\n"])
     pool = [cell.replace(".", ",") if delimiter == ";" else cell for cell in CELLS if cell or delimiter != " "]
@@ -225,27 +227,33 @@ def test_the_compiled_scanner_agrees_with_the_general_reader(run, monkeypatch, s
     if seed % 3 == 0:
         rows[rng.integers(30, 60)][rng.integers(5)] = rng.choice(DAMAGED)
     data = end.join(delimiter.join(row) for row in [['""', "u", "v", "g", "y"], *rows])
-    monkeypatch.setattr(text, "_BLOCK_BYTES", int(rng.integers(300, 900)))
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", int(rng.integers(300, 900)))
     outcomes = []
-    for threshold in (0, np.inf):
-        monkeypatch.setattr(delimited, "_WORTH_COMPILING", threshold)
+    for parser in (delimited.by_columns, lambda *block: None):
+        monkeypatch.setattr(delimited, "by_columns", parser)
         options = "--categorical", "g", "--drop-missing", "--seed", 0
         output = run("t.csv", *FIT, *options, files={"t.csv": data}, code=None if seed % 3 == 0 else 0)
         outcomes.append(re.sub(r"in \S+ s", "", output))
     assert outcomes[0] == outcomes[1]
 
 
-def test_the_compiled_scanner_rounds_as_python_does():
+def test_numbers_are_rounded_as_python_does(tmp_path):
     rng = np.random.default_rng(0)
     values = rng.standard_normal(20_000) * 10.0 ** rng.integers(-300, 300, 20_000) ** rng.integers(2, size=20_000)
     cells = [layout % value for value in values for layout in ("%r", "%.18e", "%.15g", "%.25e", "%.3f")]
     cells = [cell.removeprefix("np.float64(").rstrip(")") for cell in cells]
     cells += [f"{2**53 + k}{zeros}" for k in range(9) for zeros in ("", ".000", "e1", ".00000000000000000000001")]
     cells += ["9999999999999999999", "18446744073709551616", "-0", "0e999", "0.000000000000000000000000123"]
-    found = scanner.scan("\n".join(cells) + "\n", ",", "point", np.ones(1, np.int8))
-    left = np.isnan(found.values[:, 0])
-    assert found.values[~left, 0].tobytes() == np.array(list(map(float, cells)))[~left].tobytes()
-    assert found.cells[0][2] == np.array(cells)[left].tolist() and left.mean() < 0.1
+    (tmp_path / "b.txt").write_text("\n".join(cells))
+    table = read_table(tmp_path / "b.txt", "text", Dialect(), "b", Selection(), drop_missing=False, paired=False)
+    assert table.values.tobytes() == np.array(list(map(float, cells))).tobytes()
+
+
+@pytest.mark.parametrize("filler", [10, 2**21])
+def test_legacy_bytes_that_show_late_keep_categories_apart(run, filler):
+    data = "g,y\n" + "Aarau,1.000\n" * 300 + "# a comment\n" * 3 + f"{' ' * filler}\n" * 9 + "Zürich,2\nZärich,4\n"
+    files = {"t.csv": data.encode("cp1252")}
+    assert run("t.csv", "--target", "y", "--categorical", "g", "--json", files=files)["x"] == pytest.approx([1, 4, 2])
 
 
 def test_a_decimal_mark_that_shows_late(run):

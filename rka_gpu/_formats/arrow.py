@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import Host
-from . import extras
 from .memory import require_memory
 from .source import Cells, Column, Request, Use, label_of
 from .text import first_bytes
@@ -21,14 +20,15 @@ class ArrowTable:
     named = True
 
     def __init__(self, path: Path, kind: str) -> None:
-        purpose = f"reading {kind.title()}"
-        self._arrow = arrow = extras.load("pyarrow", "arrow", purpose)
+        import pyarrow as arrow
+        from pyarrow import feather, parquet
+
+        self._arrow = arrow
         if kind == "parquet":
-            self._file = extras.load("pyarrow.parquet", "arrow", purpose).ParquetFile(path)
+            self._file = parquet.ParquetFile(path)
             schema, self._rows = self._file.schema_arrow, self._file.metadata.num_rows
         else:
             stream = first_bytes(path, 4) == b"\xff" * 4
-            feather = extras.load("pyarrow.feather", "arrow", purpose)
             self._file = arrow.ipc.open_stream(path).read_all() if stream else feather.read_table(path, memory_map=True)
             schema, self._rows = self._file.schema, self._file.num_rows
         index = (schema.pandas_metadata or {}).get("index_columns", [])

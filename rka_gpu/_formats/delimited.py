@@ -6,7 +6,6 @@ Any other cell that is not what its column needs is an error, with its line, its
 
 from __future__ import annotations
 
-import importlib
 import math
 import os
 import re
@@ -21,19 +20,16 @@ import numpy as np
 from tqdm import tqdm
 
 from ..backends.base import Host
-from . import records
 from .dialect import SAMPLE_ROWS, Dialect, Row, all_rows, find_decimal, find_delimiter, tidy, usual_decimal
 from .layout import find_layout
 from .memory import require_memory
 from .numerals import NO_CATEGORY, TRUTH, is_infinite, is_missing, is_number, parse
-from .records import Records
+from .records import Records, by_columns, by_rows
 from .source import Cells, Column, Request, Use, label_of
-from .text import LONGEST_LINE, Block, blocks, warn
+from .text import LONGEST_LINE, Block, blocks, encoding_of, warn
 
 #: The first lines, from which the layout is told: at most this many, and few more than fill these characters.
 _HEAD_LINES, _HEAD_CHARACTERS = 50 * SAMPLE_ROWS, 1 << 18
-#: A shorter text is read before the compiled scanner would have loaded.
-_WORTH_COMPILING = 250_000
 _THREADS = min(os.cpu_count() or 1, 4)
 #: The numbers are held this many times while A is made of them.
 _COPIES = 2
@@ -57,10 +53,11 @@ class TextTable:
 
     def __init__(self, path: Path, dialect: Dialect, known: Collection[str]) -> None:
         self.path, self.dialect = path, dialect
+        self.encoding = dialect.encoding or encoding_of(path)
         source, text = self._blocks(), ""
         while (len(text) < _HEAD_CHARACTERS or len(text.split("\n", 6)) < 7) and (block := next(source, None)):
             text += block.text
-        lines, self._large = _head(text) or [""], len(text) >= _WORTH_COMPILING
+        lines = _head(text) or [""]
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # Excel's own convention
             lines[0], dialect = "", dialect._replace(delimiter=dialect.delimiter or declared[1])
         self.delimiter = find_delimiter(lines, dialect)
@@ -75,7 +72,9 @@ class TextTable:
         self.decimal = dialect.decimal
 
     def _blocks(self) -> Iterator[Block]:
-        return blocks(self.path, self.dialect.encoding, math.inf if self.dialect.delimiter else LONGEST_LINE)
+        """Unless the user named the encoding, a byte that does not fit it is shown by its number, and so is kept."""
+        errors = "strict" if self.dialect.encoding else "backslashreplace"
+        return blocks(self.path, self.encoding, errors, math.inf if self.dialect.delimiter else LONGEST_LINE)
 
     def _body(self) -> Iterator[Block]:
         """Blocks from the first record on."""
@@ -98,29 +97,22 @@ class TextTable:
         self.decimal = find_decimal(self._rows(), numeric, self.delimiter, whole=True)
         return self._read(request)
 
-    def _scanned(self, request: Request) -> Iterator[tuple[Block, Records | None]]:
-        """Each block, with what the compiled scanner makes of it. Threads keep a few blocks ahead."""
-        scanner = None
-        if self._large and self.delimiter in ",;|:\t ":
-            with suppress(ImportError):
-                scanner = importlib.import_module(".scanner", __package__)
-        if scanner is None:
-            yield from ((block, None) for block in self._body())
-            return
-        uses = np.array([scanner.MARGIN] * self.layout.columns.start + request.uses, np.int8)
+    def _regular(self, request: Request) -> Iterator[tuple[Block, Records | None]]:
+        """Each block, with its records if it is regular. Threads keep a few blocks ahead."""
         decimal, ahead = self.decimal or usual_decimal(self.delimiter), deque[Any]()
         with ThreadPoolExecutor(_THREADS) as pool:
             for block in self._body():
-                ahead.append((block, pool.submit(scanner.scan, block.text, self.delimiter, decimal, uses)))
+                job = pool.submit(by_columns, block.text, self.delimiter, decimal, self.layout.columns, request.uses)
+                ahead.append((block, job))
                 if len(ahead) > _THREADS:
                     yield ahead[0][0], ahead.popleft()[1].result()
             yield from ((block, job.result()) for block, job in ahead)
 
     def _records(self, request: Request, used: list[int]) -> Iterator[tuple[Block, Records]]:
         columns, line = self.layout.columns, self._start
-        for block, found in self._scanned(request):
+        for block, found in self._regular(request):
             if found is None:
-                found = records.split(block.text, line, self.delimiter, columns, [columns[j] for j in used])
+                found = by_rows(block.text, line, self.delimiter, columns, [columns[j] for j in used])
             else:
                 found = found._replace(lines=line + found.lines, last_line=line + found.last_line)
             line = found.last_line
@@ -130,7 +122,7 @@ class TextTable:
         used = [j for j, use in enumerate(request.uses) if use]
         levels: dict[int, dict[str, int]] = {j: {} for j in used if request.uses[j] == Use.CATEGORY}
         parts, gaps, skipped = [], [], list(self.layout.titles)
-        count, last_line, held, skips, legacy = 0, self._start, 0, len(skipped), False
+        count, last_line, held, skips = 0, self._start, 0, len(skipped)
         layout = "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
         with tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None) as bar:
             for block, found in self._records(request, used):
@@ -138,13 +130,13 @@ class TextTable:
                 before, lines = np.flatnonzero(found.empties), np.append(last_line, found.lines)
                 gaps.append(np.column_stack([count + before, found.empties[before], lines[before] + 1]))
                 count, last_line, held = count + len(found.lines), lines[-1], held + parts[-1].nbytes
-                skipped, skips, legacy = (skipped + found.comments)[:10], skips + len(found.comments), block.legacy
+                skipped, skips = (skipped + found.comments)[:10], skips + len(found.comments)
                 if len(parts) & (len(parts) - 1) == 0 or len(parts) % 64 == 0:
                     require_memory(_COPIES * held / block.share - held, "this table, to judge by its start,")
                 bar.update(block.share - bar.n)
         if not count:
             raise ValueError(f"line {self._start + 1}, column 1: no row of numbers was found")
-        if legacy:
+        if self.encoding == "cp1252" and not self.dialect.encoding:
             warn(self.path, "it is not UTF-8, so it is read as cp1252; if names look wrong, pass --encoding")
         if skipped:
             listed = ", ".join(map(str, skipped)) + f" and {skips - 10} more" * (skips > 10)

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from .numerals import TRUTH, is_data, is_number, parse
 
 SPACE = " "
+#: What may stand around a cell's content, or in an empty cell.
+BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff"
 _DELIMITERS = ("\t", ";", "|", ",", SPACE)
 SAMPLE_ROWS = 200
 #: The start of a line tells as much about its delimiter as all of it.
@@ -57,7 +59,7 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def tidy(cell: str) -> str:
-    return cell.strip().strip("\u200b\ufeff")
+    return cell.strip(BLANKS)
 
 
 def _words(line: str) -> list[str]:

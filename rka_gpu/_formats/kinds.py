@@ -6,7 +6,7 @@ import re
 import zipfile
 from pathlib import Path
 
-from .text import first_bytes, marked_encoding, reading
+from .text import encoding_of, first_bytes, reading
 
 TABLES = ("text", "parquet", "feather")
 #: These hold variables by name, and so can hold both A and b.
@@ -71,7 +71,7 @@ def kind_of(path: Path) -> str:
         kind = next((kind for kind, magic in _READ.items() if re.match(magic, start, re.DOTALL)), None)
         if kind is None and path.suffix.lower() == ".mat":
             return "mat"  # version 4 has no mark
-        text = start.decode(marked_encoding(start) or "utf-8", errors="ignore").lstrip("\ufeff")
+        text = start.decode(encoding_of(path, len(start)), errors="ignore").lstrip("\ufeff")
         if text.lstrip(" \t\r\n%").lower().startswith("matrixmarket"):
             return "mtx"
         foreign = [_zipped(path)] if kind == "npz" else []

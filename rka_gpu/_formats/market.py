@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .memory import require_memory, require_room
-from .text import LONGEST_LINE, blocks, first_bytes, marked_encoding
+from .text import LONGEST_LINE, blocks, encoding_of
 
 _HEADER = re.compile(r"\s*+(.*\n)(?:\s*+%.*\n)*+\s*+(.*\n)")
 _REAL = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf(?:inity)?))"
@@ -37,8 +37,8 @@ def read(path: Path) -> Any:
     import scipy.io
 
     checked, line, pattern = io.BytesIO(), 1, None
-    for block in blocks(path, marked_encoding(first_bytes(path, 512)) or "latin-1", LONGEST_LINE):
-        text = block.text.removeprefix("ï»¿")
+    for block in blocks(path, encoding_of(path, 4096), "replace", LONGEST_LINE):
+        text = block.text
         if pattern is None:
             if not (header := _HEADER.match(text)):
                 raise ValueError("the line with its sizes is missing")

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
+import io
 import lzma
 import warnings
 from collections.abc import Iterator
@@ -15,29 +15,17 @@ from typing import IO, Any, NamedTuple
 from .memory import require_memory
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_BLOCK_BYTES, LONGEST_LINE = 1 << 20, 1 << 22
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+#: The encoding is told from this many bytes at the start of a file.
+_TELLING_BYTES = 1 << 24
+_BLOCK_CHARACTERS, LONGEST_LINE = 1 << 20, 1 << 22
 #: A line takes this many bytes a character once it is split into cells.
 _SPLIT_BYTES = 100
-
-
-def _as_legacy(error: Any) -> tuple[str, int]:
-    """Only the bytes that are not UTF-8, so that a stray one changes no other cell. Digits are alike in all pages."""
-    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
-
-
-codecs.register_error(_AS_LEGACY := "rka_gpu.cp1252", _as_legacy)
 
 
 class Block(NamedTuple):
     text: str  # whole lines, each of which ends in \n
     share: float  # of the file, up to here
-    legacy: bool  # whether it was not UTF-8, and no encoding was named
 
 
 @contextmanager
@@ -56,40 +44,29 @@ def first_bytes(path: Path, count: int) -> bytes:
         return file.read(count)
 
 
-def marked_encoding(data: bytes) -> str | None:
-    """A wide encoding, by its byte-order mark or by the zero bytes that it gives to digits."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:512:2].count(0), data[1:512:2].count(0)
-    if max(even, odd) > min(len(data), 512) / 8 > min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+def encoding_of(path: Path, count: int = _TELLING_BYTES) -> str:
+    import chardet
+
+    found = chardet.detect(first_bytes(path, count), max_bytes=count, include_encodings=_ENCODINGS, compat_names=False)
+    return found["encoding"] or "utf-8"
 
 
-def _decoded(path: Path, encoding: str | None) -> Iterator[Block]:
-    """Pieces that may end anywhere. The last is empty."""
-    chosen, legacy = encoding or marked_encoding(first_bytes(path, 512)), False
-    try:
-        b"0000".decode(chosen or "utf-8", errors="ignore")
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
-    decoder, size = codecs.getincrementaldecoder(chosen or "utf-8")(), max(path.stat().st_size, 1)
+def _decoded(path: Path, encoding: str, errors: str) -> Iterator[Block]:
+    """Pieces that may end anywhere."""
+    size = max(path.stat().st_size, 1)
     with _opened(path) as (file, raw):
-        while True:
-            data, pending = file.read(_BLOCK_BYTES), decoder.getstate()[0]
-            try:
-                text = decoder.decode(data, final=not data)
-            except UnicodeError as error:
-                if chosen:
-                    raise ValueError(f"it is not valid {chosen} ({error}); pass another --encoding") from None
-                decoder, legacy = codecs.getincrementaldecoder("utf-8")(_AS_LEGACY), True
-                text = decoder.decode(pending + data, final=not data)
-            if "\0" in text:
-                raise ValueError("it is neither text nor a known binary format; save it as CSV, Parquet or .npy")
-            yield Block(text, raw.tell() / size, legacy)
-            if not data:
-                return
+        try:
+            with io.TextIOWrapper(file, encoding, errors, newline="") as reader:
+                while text := reader.read(_BLOCK_CHARACTERS):
+                    if "\0" in text:
+                        raise ValueError(
+                            "it is neither text nor a known binary format; save it as CSV, Parquet or .npy"
+                        )
+                    yield Block(text, raw.tell() / size)
+        except LookupError:
+            raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
+        except UnicodeError as error:
+            raise ValueError(f"it is not valid {encoding} ({error}); pass another --encoding") from None
 
 
 def _last_row_end(text: str) -> int:
@@ -106,9 +83,10 @@ def _unix(text: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def blocks(path: Path, encoding: str | None, longest_line: float = float("inf")) -> Iterator[Block]:
+def blocks(path: Path, encoding: str, errors: str, longest_line: float) -> Iterator[Block]:
+    """Whole rows, about a megabyte at a time. `encoding` and `errors` are those of `open`."""
     rest, first = "", True
-    for piece in _decoded(path, encoding):
+    for piece in _decoded(path, encoding, errors):
         text, first = rest + (piece.text.lstrip("\ufeff") if first else piece.text), False
         held = len(text[-2:]) - len(text[-2:].rstrip("\r"))  # the \n may be in the next piece
         text = _unix(text[: len(text) - held])

@@ -19,7 +19,7 @@ import numpy as np
 
 from rka_gpu import solve
 from rka_gpu._solve import plan
-from rka_gpu._solve.situation import Offer
+from rka_gpu._solve.situation import Offer, Study
 
 from .common import duration
 
@@ -30,15 +30,18 @@ HOPELESS, CLOSE = 2.5, 1.3
 #: Each plan gets the best of up to this many more runs, within about this many seconds for all.
 ROUNDS, SECONDS = 4, 2.0
 
+AFTER_A_SURVEY = ("single gram", "sample", "surveyed jacobi")
+
+Option = Offer | Study
 Way = Callable[[], AbstractContextManager[None]]
 
 
 @contextmanager
-def forced(choose: Callable[[list[Offer]], Offer | None], survey: bool | None = None) -> Iterator[None]:
+def forced(choose: Callable[[list[Option]], Option | None], survey: bool | None = None) -> Iterator[None]:
     """Put the chosen offer first, and never give it up for its price. `survey` decides whether one is taken."""
     honest, look = plan.offers, plan._look
 
-    def offers(situation: Any, hurried: bool = False) -> list[Offer]:
+    def offers(situation: Any, hurried: bool = False) -> list[Option]:
         found = honest(situation)
         chosen = None if situation.tried else choose(found)
         return [chosen, *(offer._replace(seconds=np.inf) for offer in found)] if chosen else found
@@ -50,14 +53,21 @@ def forced(choose: Callable[[list[Offer]], Offer | None], survey: bool | None = 
         yield
 
 
-def taking(name: str, rank: int = 0) -> AbstractContextManager[None]:
-    """Force the offer of that name, if there is one; of several, the cheapest but `rank`."""
+@contextmanager
+def taking(name: str, rank: int = 0) -> Iterator[None]:
+    """Force the offer of that name; of several, the cheapest but `rank`. Raises if the planner never has it."""
+    taken: list[Option] = []
 
-    def choose(found: list[Offer]) -> Offer | None:
-        named = [offer for offer in found if offer.name == name]
-        return named[rank % len(named)] if named else None
+    def choose(found: list[Option]) -> Option | None:
+        if not (named := [offer for offer in found if offer.name == name]):
+            return None
+        taken.append(named[rank % len(named)])
+        return taken[-1]
 
-    return forced(choose, survey=name in ("single gram", "sample", "diagonal") or None)
+    with forced(choose, survey=name in AFTER_A_SURVEY or None):
+        yield
+    if not taken:
+        raise LookupError(f"{name!r} was not on offer")
 
 
 def _run(A: Any, b: Any, way: Way) -> tuple[float, tuple[str, float]]:
@@ -73,17 +83,18 @@ def _choices(A: Any, b: Any, survey: bool) -> list[Offer]:
     """The offers as they stand when the first is taken."""
     seen: list[Offer] = []
 
-    def note(found: list[Offer]) -> Offer:
-        seen[:] = found
-        return found[0]._replace(build=mock.Mock(side_effect=InterruptedError))
+    def note(found: list[Option]) -> Offer:
+        seen[:] = [offer for offer in found if isinstance(offer, Offer)]
+        return seen[0]._replace(build=mock.Mock(side_effect=InterruptedError))
 
     with forced(note, survey), suppress(InterruptedError):
         solve(A, b, seed=0, backend="cpu")
     return seen
 
 
-def _same(offer: Offer, found: list[Offer]) -> Offer | None:
-    return next((other for other in found if (other.name, other.variant) == (offer.name, offer.variant)), None)
+def _same(offer: Offer, found: list[Option]) -> Offer | None:
+    offers = (other for other in found if isinstance(other, Offer))
+    return next((other for other in offers if (other.name, other.variant) == (offer.name, offer.variant)), None)
 
 
 def compare(A: Any, b: Any) -> float:

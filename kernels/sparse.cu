@@ -19,7 +19,7 @@ __device__ inline void add_warp(double* total, double v) {
 // A step has three stages: move along the last direction, turn to the next, and sweep. backends/conjugate.py has the
 // formulas. Each step has its own row of sums, so none has to be cleared. Stages are separated as in rka_iterate.
 //
-// vectors is (4, k, n): the correction, gradient, direction and pushback. figures is damp^2 and the cuts, (2, k).
+// vectors is (4, k, n): the correction, gradient, direction and -H direction. figures is damp^2 and the cuts, (2, k).
 // sums is (steps + 2, SUMS, k), zero but for the curvature in its first row. moments is (blocks, 2, k), zero.
 // curvature is (k), and gets that of the last step which was taken.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
@@ -41,7 +41,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
 
         for (int c = 0; c < k && phase < 2; ++c) {
             Work *correction = vectors + c * n, *gradient = correction + size, *direction = gradient + size;
-            Work* pushback = direction + size;
+            Work* gradient_change = direction + size;
             const double ridge = figures[c], last = before[CURVATURE * k + c];
             const double factor = quotient(phase ? now[TURN * k + c] : before[SLOPE * k + c], last);
             const bool turning = phase && active(c);
@@ -51,13 +51,13 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
                 if (phase) {
                     const Work along = turning ? diagonal[j] * gradient[j] + factor * direction[j] : Work{};
                     direction[j] = along;
-                    pushback[j] = -ridge * along;
+                    gradient_change[j] = -ridge * along;
                     one += real_product(along, gradient[j]);
                     other += real_product(along, ridge * along);
                 } else {
                     correction[j] += factor * direction[j];
-                    gradient[j] += factor * pushback[j];
-                    one += real_product(pushback[j], diagonal[j] * gradient[j]);
+                    gradient[j] += factor * gradient_change[j];
+                    one += real_product(gradient_change[j], diagonal[j] * gradient[j]);
                     other += real_product(gradient[j], diagonal[j] * gradient[j]);
                 }
             }

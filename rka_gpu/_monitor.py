@@ -88,9 +88,11 @@ class Monitor:
         if work and self._bar is not None:
             self._bar.stage(work)
 
-    def enter(self, stage: str) -> None:
+    def enter(self, stage: str, on_host: bool = False) -> None:
+        """Add a stage to `Result.method`. With the cuda back end, one that the host works on says so."""
         self.announce(stage)
-        if stage and stage not in self.stages:
+        stage += " (host)" * (on_host and self.matrix.backend_name == "cuda")
+        if stage not in self.stages:
             self.stages.append(stage)
 
     def affords(self, passes: float) -> bool:

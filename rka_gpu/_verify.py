@@ -11,10 +11,10 @@ import numpy as np
 from ._inputs.group import Group
 from ._inputs.matrix import Matrix
 from ._kaczmarz import algorithm1
-from .backends.base import BANDS, Host, Keep, Reduction, Scan, Sieve, Step
+from .backends.base import BANDS, Access, Host, Keep, Reduction, Scan, Sieve
 from .backends.conjugate import Descent, Trace
-from .backends.numpy import NumpyBackend
-from .backends.primitives import Backend, Operator
+from .backends.interface import Backend, Operator, Step, is_small
+from .backends.reference import NumpyBackend
 
 ROUNDING, SINGLE_ROUNDING = 1e-12, 1e-5
 #: Primitives with an n × n result are checked up to this n.
@@ -69,8 +69,8 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     for how in Reduction:
         weighted = (b, weights) if how >= Reduction.SQUARES else (weights[:, :, None], None)
         found[f"reduce {how.name}"] = backend.reduce(weighted[0], how, weighted[1])
-    found["widen"] = 1e40 * get(backend.widen(put(np.array([1e-44, -1e-40, 3e-38], np.float32)), op.work))
-    found["narrow"] = 1e40 * get(backend.narrow(put(np.array([1e-44, -1e-40, 3e-38])), np.float32)).astype(float)
+    found["widen"] = 1e40 * get(backend.cast(put(np.array([1e-44, -1e-40, 3e-38], np.float32)), op.work))
+    found["narrow"] = 1e40 * get(backend.cast(put(np.array([1e-44, -1e-40, 3e-38])), np.float32)).astype(float)
     G, v = np.cov(normal(rng, (5, 20)))[None], normal(rng, (7, 5))
     found["solve free"] = backend.solve_free(put(G), put(v < 0.5), put(v))
     M = normal(rng, (3, 37, 10), op.work) * np.geomspace(1, 1e-200, 10)
@@ -84,7 +84,6 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     found["draw of a subset"] = backend.subset(2**63 + 11, 7 * m + 3, m)
     scan = Scan(*map(get, op.scan(weights, scale)))
     found["row squares"], found["column squares"] = scan.row_squares, scan.column_squares
-    found["plain row squares"] = op.row_squares()
     found["unweighted scan"] = op.scan(None, scale[:1]).column_squares
     # Back ends may measure a complex entry by its modulus or by |re| + |im|, so only this has to hold.
     found["magnitudes"] = 1.0 * (1.001 * scan.column_magnitudes * scale >= np.sqrt(scan.column_squares))
@@ -92,7 +91,6 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     keep("bare sweep", op.sweep(x, None, None))
     keep("sweep at zero", op.sweep(put(np.zeros(x.shape, op.work)), b, None))
     keep("sampled sweep", op.sweep(x, b, weights, rows))
-    found["misfit"] = op.misfit(x, b)
     found["energies"] = op.row_energies(x, weights)
     found["listed energies"] = op.row_energies(x, weights, b, rows)
     found["gather"] = op.gather(put(rng.integers(m, size=5)), weights)
@@ -150,8 +148,8 @@ def mismatches(
 ) -> list[str]:
     """The results that differ from the reference's by more than rounding. Draws must be identical."""
     with backend.active():
-        op = wrap(backend, A) if wrap else backend.in_place(A)
-        small = op.solves_small()
+        op = wrap(backend, A) if wrap else backend.operator(A, Access.ONE_CALL)
+        small = is_small(op)
         found = outputs(op, systems, k, q, small)
     expected = outputs(NumpyBackend().operator(A), systems, k, q, small)
     tolerances = {name: 0 if "draw" in name else SINGLE_ROUNDING if "single" in name else ROUNDING for name in expected}

@@ -4,21 +4,15 @@ import sys
 import traceback
 import warnings
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import nullcontext
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import scipy.sparse
 
-from bench.planner import taking
-from rka_gpu import ConvergenceWarning, backends, solve
-from rka_gpu._solve import plan
+from rka_gpu import ConvergenceWarning, solve
 
 from .problems import DTYPES, conditioned, distance, exact_solve, extended, normal, qr_solve, with_noise
-
-#: The offers to force, with their probabilities.
-OFFERS = {"gram": 0.1, "single gram": 0.2, "sample": 0.3, "diagonal": 0.2, "sketch": 0.15, "qr": 0.05}
 
 
 class Case(NamedTuple):
@@ -80,27 +74,15 @@ def make_case(rng):
     return Case(scipy.sparse.csr_array(A) if rng.random() < 0.1 else A, b, base, mix, options)
 
 
-def solve_case(rng, case, backend, seed, offers=OFFERS):
-    """The case's x, error estimate and status, whatever else shares its call, and the preconditioners that ran."""
-    A, b, shape, used = case.A, case.b, rng.random(), []
+def solve_case(rng, case, backend, seed, way):
+    """The case's x, error estimate and status, whatever else shares its call, and the stages that ran."""
+    A, b, shape = case.A, case.b, rng.random()
     if shape < 0.1:
         b = np.column_stack([b, *(b[rng.permutation(len(b))] for _ in range(rng.choice([1, 11])))])
     elif shape < 0.2 and not scipy.sparse.issparse(A) and A.size < 100_000:
         A, b = np.stack([A, *normal(rng, (4, *A.shape), A.dtype)]), np.stack([b] * 5)
 
-    def use(situation, preconditioner, start_rows, use=plan._use):
-        used.append(situation.tried[-1])
-        return use(situation, preconditioner, start_rows)
-
-    with ExitStack() as stack:
-        if (way := rng.random()) < 0.4:
-            stack.enter_context(taking(rng.choice(list(offers), p=list(offers.values())), rng.integers(4)))
-        elif way < 0.7:  # a machine with other strengths, on which small problems are already worth sampling
-            kind, flops = type(backends.select(backend)), 10 ** rng.uniform(7.5, 11)
-            speeds = backends.base.Speeds(1e10, flops, 2 * flops, flops / 4, row=0, call=0)
-            stack.enter_context(mock.patch.object(kind, "speeds", lambda self: speeds))
-        stack.enter_context(mock.patch.object(plan, "_use", use))
-        caught = stack.enter_context(warnings.catch_warnings(record=True))
+    with way, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = solve(A, b, backend=backend, seed=seed, **case.options)
     assert [w.category for w in caught] == ([] if np.all(result.converged) else [ConvergenceWarning])
@@ -108,14 +90,14 @@ def solve_case(rng, case, backend, seed, offers=OFFERS):
     assert result.passes <= case.options.get("max_passes", np.inf)
     x = result.x[0] if A.ndim == 3 else result.x[:, 0] if b.ndim == 2 else result.x
     figures = (np.ravel(figure)[0] for figure in (result.error_estimate, result.residual_norm, result.status))
-    return x, *figures, (*used, *{"rka", "fused"} & set(result.method.split()))
+    return x, *figures, tuple(result.method.split(" + "))
 
 
-def trial(seed, backend):
-    """Assert the promise for one case."""
+def trial(seed, backend, way=None):
+    """Assert the promise for one case. `way` is a context for the call."""
     rng = np.random.default_rng(seed)
     _, b, base, mix, options = case = make_case(rng)
-    x, estimate, residual_norm, status, used = solve_case(rng, case, backend, seed)
+    x, estimate, residual_norm, status, used = solve_case(rng, case, backend, seed, way or nullcontext())
     converged, (m, n), double = status.name == "CONVERGED", base.shape, base.dtype.char in "dD"
 
     roots = np.sqrt(options.get("sample_weight", np.ones(m))).astype(base.real.dtype)

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.optimize import lsq_linear, nnls
 
 from rka_gpu import ConvergenceWarning, solve
-from rka_gpu._solve.bounded import factored
+from rka_gpu._solve.box import factored
 
 from .problems import conditioned, exact_solve, extended, normal, with_noise
 from .promise import Outcome, run_many

@@ -1,35 +1,19 @@
 """The promise on sparse structures. `python -m tests.promise_sparse FIRST LAST [BACKEND]` runs many trials."""
 
-from contextlib import contextmanager, nullcontext
-from unittest import mock
+from contextlib import nullcontext
 
 import numpy as np
 import scipy.sparse as sp
-
-from rka_gpu._solve.preconditioners import forecast, splitting
-from rka_gpu._solve.probe import NULL
-from rka_gpu.backends import peeling
 
 from . import structures
 from .problems import distance, extended, normal, with_noise
 from .promise import Case, Outcome, run_many, solve_case
 
-#: The offers to force, with their probabilities.
-OFFERS = {"columns": 0.45, "schur": 0.1, "sparse gram": 0.3, "gram": 0.1, "sketch": 0.05}
+#: The precision of a null vector.
+NULL = 64 * np.finfo(float).eps
 #: The structures whose factors fill in, which makes the reference slow; and those that do so most.
 MOST_FILLING = (structures.scattered, structures.nested, structures.interactions, structures.gravity)
 FILLING = (*MOST_FILLING, structures.factors, structures.components)
-
-
-@contextmanager
-def peeled():
-    """Any sparse Gram matrix or complement is peeled, however small it is."""
-    with (
-        mock.patch.multiple(peeling, _FLOPS_AN_ENTRY=0, _FLOPS_A_ROUND=0),
-        mock.patch.object(splitting, "peeled_seconds", lambda *_: 0.0),
-        mock.patch.object(forecast, "dense_seconds", lambda *_: np.inf),
-    ):
-        yield
 
 
 def make_case(rng):
@@ -63,12 +47,11 @@ def make_case(rng):
     return Case(A, b, None, None, options)
 
 
-def trial(seed, backend):
+def trial(seed, backend, way=None):
     """Assert the promise for one case, and that x is the one of least norm."""
     rng = np.random.default_rng([1, seed])
     A, b, _, _, options = case = make_case(rng)
-    with peeled() if seed % 3 == 0 else nullcontext():
-        x, estimate, _, status, used = solve_case(rng, case, backend, seed, OFFERS)
+    x, estimate, _, status, used = solve_case(rng, case, backend, seed, way or nullcontext())
     converged, eps, wide = status.name == "CONVERGED", np.finfo(A.dtype).eps, np.result_type(A.dtype, float)
 
     roots = np.sqrt(options.get("sample_weight", np.ones(len(b))))

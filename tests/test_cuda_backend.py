@@ -117,7 +117,7 @@ def test_a_singular_batch_gets_its_singular_values_from_the_host(cuda):
     A = normal(np.random.default_rng(0), (2, 40, 4))
     A[1, :, 3] = A[1, :, 0]
     result = solve(A[[0, 1, 1]], np.stack([B] * 3), rcond=1e-10, backend="cuda")
-    assert result.converged.all() and "factor A" in result.method and result.rank.tolist() == [4, 3, 3]
+    assert result.converged.all() and "qr" in result.method and result.rank.tolist() == [4, 3, 3]
     assert_close(result.x[1], np.linalg.lstsq(A[1], B)[0], 1e-13)
 
 

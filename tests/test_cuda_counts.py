@@ -168,7 +168,7 @@ def test_nor_do_the_planners_launches_grow_with_a_batch(gpu):
     """With an rcond, the singular values decide. The larger batch repeats the smaller, so it takes the same steps."""
     batches = ([np.concatenate([array] * copies) for array in singular_batch(3)] for copies in (1, 4))
     (_, few), (result, more) = (counted(gpu, solve, *batch, rcond=1e-9) for batch in batches)
-    assert result.converged.all() and "factor A" in result.method and work(more) == work(few)
+    assert result.converged.all() and "qr" in result.method and work(more) == work(few)
 
 
 def test_a_large_batch_leaves_the_host_no_arrays_to_fill(gpu):
@@ -230,7 +230,7 @@ def test_the_rank_takes_one_svd(gpu):
 def test_a_sparse_solve(cuda):
     rng = np.random.default_rng(0)
     A = grid(rng, 900)
-    result, counts = counted(cuda, solve, A, normal(rng, A.shape[0]), offer="columns")
+    result, counts = counted(cuda, solve, A, normal(rng, A.shape[0]), offer="jacobi")
     assert result.converged and (not counts or counts.waits <= min(result.iterations / 8, 12))
 
 
@@ -238,7 +238,7 @@ def test_a_sparse_solve(cuda):
 def test_a_short_sparse_solve(cuda, singular, waits):
     rng = np.random.default_rng(0)
     A = dummies(*rng.integers(100, size=(2, 2000))) if singular else random_sparse(rng, 2000, 200, 6)
-    result, counts = counted(cuda, solve, A, normal(rng, 2000), offer="columns")
+    result, counts = counted(cuda, solve, A, normal(rng, 2000), offer="jacobi")
     assert result.converged and result.rank == 200 - singular and (not counts or counts.waits <= waits)
 
 

@@ -9,7 +9,6 @@ import scipy.sparse
 from bench.planner import taking
 from rka_gpu import Solver, backends, solve
 from rka_gpu._inputs import arrays
-from rka_gpu._solve import bases, nested
 
 from .problems import distance, normal, random_sparse
 from .structures import differences, grid, least_norm
@@ -22,7 +21,7 @@ def test_many_steps_share_a_wait(cuda, cooperative):
     b = normal(rng, A.shape[0])
     backends.select("cuda").cooperative = cooperative
     counts = cuda and cuda.recount()
-    with taking("columns"):
+    with taking("jacobi"):
         result = solve(A, b, seed=0, backend="cuda")
     assert result.converged and result.rank == 399 and distance(result.x, least_norm(A, b)[0]) < 1e-12
     assert not counts or counts.waits < result.iterations
@@ -37,13 +36,11 @@ def test_a_sparse_factor_is_made_on_the_host(cupy, room):
     b = normal(rng, A.shape[0])
     if not room:
         cupy.get_default_memory_pool().set_limit(400_000)
-    backend = backends.select("cuda")
-    assert backends.place(backend, A, 10**6, True).backend.compiled(distance).py_func is distance
-    with taking("sparse gram"):
+    with taking("cholesky"):
         result = solve(A, b, seed=0, backend="cuda")
     cupy.get_default_memory_pool().set_limit(0)
     assert result.converged and distance(result.x, least_norm(A, b)[0]) < 1e-12
-    assert result.method.endswith("(streamed)") != room
+    assert result.method.startswith("cholesky (host)") and result.method.endswith("(streamed)") != room
 
 
 def test_a_gram_matrix_that_outgrows_its_table(cuda, monkeypatch):
@@ -70,20 +67,17 @@ def test_rows_on_the_device_may_be_unsorted_or_repeat_a_column(cupy, dtype, indi
 
 
 @pytest.mark.parametrize("dtype", "dD")
-@pytest.mark.parametrize(("pieces", "form"), [(12, bases.Product), (300, bases.Entries)])
-def test_a_null_space_of_many_components_is_removed_on_the_device(cuda, cupy, monkeypatch, pieces, form, dtype):
-    if form is bases.Product:  # which combinations of classes give
-        monkeypatch.setattr(nested, "each_alone", lambda *args: None)
+@pytest.mark.parametrize("pieces", [2, 300])
+def test_a_null_space_of_many_components_is_removed_on_the_device(cuda, cupy, pieces, dtype):
     rng, starts = np.random.default_rng(0), 3 * np.arange(pieces)
     A = differences(np.r_[starts, starts + 1, starts], np.r_[starts + 1, starts + 2, starts + 2], 3 * pieces)
     A = scipy.sparse.csr_array(A * (2 + np.tanh(abs(normal(rng, 3 * pieces))) * (1j if dtype == "D" else 1)))
     b, solver = normal(rng, (3 * pieces, 8), dtype), Solver(A, seed=0, backend="cuda")
-    with taking("columns"):
+    with taking("jacobi"):
         solver.solve(b[:, 0])
-        copy, on_device = pickle.loads(pickle.dumps(solver)), cupy.asarray(b)
-        counts = cuda and cuda.recount()
-        result = copy.solve(on_device)
-    assert isinstance(copy._system.setup.built["evidence"].spanned.null_space.basis, form)
+    copy, on_device = pickle.loads(pickle.dumps(solver)), cupy.asarray(b)
+    counts = cuda and cuda.recount()
+    result = copy.solve(on_device)
     assert result.converged.all() and result.rank == 2 * pieces
     assert not counts or result.x.nbytes not in counts.downloads
     assert distance(result.x.get(), np.linalg.pinv(A.toarray(), 1e-10) @ b) < 1e-12

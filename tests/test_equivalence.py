@@ -13,8 +13,9 @@ from rka_gpu._inputs.loading import load_matrix
 from rka_gpu._kaczmarz import algorithm1
 from rka_gpu._verify import agrees, mismatches, ragged_sparse
 from rka_gpu.backends import cpu
-from rka_gpu.backends.base import Keep, Reduction, Step
+from rka_gpu.backends.base import Access, Keep, Reduction
 from rka_gpu.backends.cuda.offload import OffloadedOperator
+from rka_gpu.backends.interface import Step
 from rka_gpu.backends.streamed import StreamedOperator
 
 from .primitives import LAUNCH_SHAPES, compare
@@ -68,14 +69,14 @@ def test_gram_matrices_of_dummy_variables(order):
 )
 def test_column_order_is_read_in_place(dtype, systems, k):
     A = normal(np.random.default_rng(0), (systems, 45, 3003), dtype)[:, :, 2:].swapaxes(1, 2)
-    assert np.shares_memory(backends.select("cpu").in_place(A).A, A)
+    assert np.shares_memory(backends.select("cpu").operator(A, Access.ONE_CALL).A, A)
     compare("cpu", A, systems, k)
 
 
 def test_column_order_on_the_device(cupy):
     A = np.asfortranarray(normal(np.random.default_rng(0), (3000, 12)))[None]
     on_device = cupy.asarray(A[0])[None]
-    op = backends.select("cuda").in_place(on_device)
+    op = backends.select("cuda").operator(on_device, Access.ONE_CALL)
     assert op.A is on_device and not op.streamed
     op.piece_bytes = A.nbytes // 2
     compare("cuda", A, wrap=lambda on, A: op)
@@ -162,7 +163,7 @@ def test_the_qr_factors_of_a_batch(cuda, dtype, shape):
 def test_a_gram_matrix_in_panels_and_in_blocks(cupy, monkeypatch, rows, dtype):
     """Of a view whose rows are padded, with room for the products of two runs at a time."""
     A, backend = normal(np.random.default_rng(0), (1, 1501, 150), dtype), backends.select("cuda")
-    monkeypatch.setattr(backend, "block_bytes", lambda: 2 * 150**2 * A.itemsize)
+    monkeypatch.setattr(backend, "spare_bytes", lambda: 24 * 150**2 * A.itemsize)
     op, A = backend.operator(cupy.asarray(A)[:, rows, 1:-2]), A[:, rows, 1:-2]
     assert_close(op.gram(None, np.ones((1, 147)), None, False, None, None).matrix.get(), A.conj().mT @ A, 1e-14)
 

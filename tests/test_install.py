@@ -59,7 +59,7 @@ def test_importing_loads_no_compiler():
 def test_without_the_private_names_of_numba_it_runs_uncached(tmp_path):
     script = """
 import numba.core.caching
-del numba.core.caching.FunctionCache
+del numba.core.caching.Cache._index_key
 from rka_gpu import backends
 print(backends.select("cpu").draw(0, 1, 0, 3, 1, None))
 """

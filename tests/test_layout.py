@@ -8,19 +8,16 @@ from pathlib import Path
 import rka_gpu
 
 LAYERS = [
-    *("_result", "_nvml", "backends", "_inputs", "_progress", "_monitor", "_kaczmarz", "_verify", "theory", "_solve"),
-    *("_formats", "bench", "_cli", "__main__"),
+    *("_result", "_nvml", "backends", "_sparse", "_inputs", "_progress", "_monitor", "_kaczmarz", "_verify", "theory"),
+    *("_solve", "_formats", "bench", "_cli", "__main__"),
 ]
 ROOT = Path(rka_gpu.__file__).parent
 FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
 
 def imports(module):
-    """The package's modules that this one imports, other than for type checking."""
+    """The package's modules that this one imports, for type checking too."""
     tree = ast.parse(FILES[module].read_text(encoding="utf-8"))
-    tree.body = [
-        node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))
-    ]
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = importlib.util.resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
@@ -41,3 +38,8 @@ def test_no_layer_imports_from_one_above():
         return LAYERS.index("_solve" if name == "__init__" else name)
 
     assert [(module, other) for module in FILES for other in imports(module) if layer(other) > layer(module)] == []
+
+
+def test_only_the_planner_knows_the_preconditioners():
+    users = {module for module in FILES for other in imports(module) if ".preconditioners." in other}
+    assert users == {"rka_gpu._solve.plan"}

@@ -6,8 +6,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from bench.planner import taking
 from rka_gpu import Solver, backends, solve
+from rka_gpu._solve import plan
+from rka_gpu._solve.error_bound import ErrorBound, of_scaling
+from rka_gpu._solve.preconditioner import Preconditioner
+from rka_gpu._solve.situation import Offer
 from rka_gpu.backends.cpu import CpuBackend
 
+from . import routes
 from .problems import assert_close, conditioned, distance, exact_solve, normal, qr_solve, random_sparse, system
 from .standin import H100, RTX_4090
 
@@ -15,20 +20,63 @@ STAGES = {
     "gram": "gram",
     "single gram": "gram",
     "sample": "sample",
-    "diagonal": "sample",
+    "surveyed jacobi": "sample",
     "sketch": "sketch",
-    "qr": "factor A",
+    "qr": "qr",
 }
 
 
 @pytest.mark.parametrize("offer", STAGES)
 def test_each_preconditioner_is_as_accurate_as_qr(backend, offer):
-    A, b = system(4400, 34, condition=1 if offer == "diagonal" else 20, noise=0.1)
+    A, b = system(4400, 34, condition=1 if offer == "surveyed jacobi" else 20, noise=0.1)
     with taking(offer):
         result = solve(A, b, seed=0, backend=backend)
     exact, stages = exact_solve(A, b), result.method.split(" + ")
     assert result.converged and distance(result.x, exact) <= 10 * distance(qr_solve(A, b), exact)
-    assert {"gram", "sketch", "factor A"} & set(stages) <= {STAGES[offer]} <= set(stages)
+    assert {"gram", "sketch", "qr"} & set(stages) <= {STAGES[offer]} <= set(stages)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1100))
+def test_the_promise_holds_on_any_route(seed):
+    assert routes.trial(seed, "cpu" if seed % 4 == 1 else "numpy").over_qr < 100
+
+
+def test_forcing_a_route_that_is_not_on_offer_fails():
+    with pytest.raises(LookupError, match="'schur' was not on offer"), taking("schur"):
+        solve(*system(500, 40), backend="numpy")
+
+
+class Toy:
+    """Column scaling, for a matrix that is known to be well conditioned."""
+
+    class Kept:
+        builds = 0
+
+    def offers(self, situation):
+        yield Offer("toy", seconds=0.0, passes=1, build=lambda: self.build(situation))
+
+    def build(self, situation):
+        self.kept = situation.kept(self.Kept)
+        self.kept.builds += 1
+        matrix, norms = situation.run.matrix, situation.run.space.put(situation.column_norms)
+        bound = ErrorBound(norms, None, of_scaling(matrix.m, matrix.n, slack=2.0))
+        return Preconditioner("toy", bound, contraction=0.5, diagonal=1 / norms[:, None, :])
+
+
+def test_a_preconditioner_can_be_added_from_outside(backend, monkeypatch):
+    monkeypatch.setattr(plan, "PRECONDITIONERS", [toy := Toy(), *plan.PRECONDITIONERS])
+    A, b = system(900, 40, noise=0.1)
+    solver = Solver(A, seed=0, backend=backend)
+    for result in (solver.solve(b), solver.solve(b)):
+        assert result.converged and result.method == "toy + refine" and distance(result.x, exact_solve(A, b)) < 1e-13
+    assert toy.kept.builds == 2
+
+
+def test_the_method_names_the_epochs_of_rka():
+    A, b = system(200_000, 100, condition=1e3, noise=0.1)
+    with taking("sample", rank=-1):
+        result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and result.q and result.method.endswith("refine + rka epochs")
 
 
 def test_the_gram_matrix_finds_the_least_norm_solution(backend):
@@ -54,9 +102,9 @@ def test_a_sample_is_tried_after_the_gram_matrix_fails(monkeypatch):
     """A is too short for a survey to pay beside its Gram matrix, but not beside its QR factor."""
     A, b = system(1800, 300, condition=1e9)
     monkeypatch.setattr(CpuBackend, "speeds", lambda self: backends.base.Speeds(3e10, 4e10, 4e10, 1e10, 0, 0))
-    monkeypatch.setattr("rka_gpu._solve.preconditioners.sample._ENOUGH", 0)
+    monkeypatch.setattr("rka_gpu._solve.factors.of_sample._ENOUGH", 0)
     result, x = solve(A, b, seed=0, backend="cpu"), exact_solve(A, b)
-    assert result.converged and result.method.startswith("sample") and "factor A" not in result.method
+    assert result.converged and result.method.startswith("sample") and "qr" not in result.method
     assert distance(result.x, x) <= 10 * distance(qr_solve(A, b), x)
 
 
@@ -101,7 +149,7 @@ def test_a_consistent_system_needs_no_factor_of_all_rows():
         A, b = system(100_000, 200, condition=condition)
         result = solve(A, b, seed=0, backend="cpu")
         assert result.converged and result.passes < 5 and "sample" in result.method
-        assert not {"gram", "sketch", "factor"} & set(result.method.split())
+        assert not {"gram", "sketch", "qr"} & set(result.method.split())
 
 
 def test_plain_rka_solves_a_consistent_sparse_system_with_many_columns():

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from bench.planner import taking
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
 from rka_gpu._monitor import Monitor
-from rka_gpu._solve import staircase
+from rka_gpu._solve.rank import staircase
 
 from . import promise_exact
 from .problems import assert_close, distance, normal, slow, system
@@ -80,7 +80,7 @@ def test_slight_damping_of_dependent_columns(backend, damp):
 
 
 @pytest.mark.parametrize("damp", [1e-3, 1e-6, 1e-12])
-@pytest.mark.parametrize("offer", ["gram", "sample", "sketch", "qr", "columns", "sparse gram"])
+@pytest.mark.parametrize("offer", ["gram", "sketch", "qr", "jacobi", "cholesky"])
 def test_slight_damping_with_every_preconditioner(offer, damp):
     rng = np.random.default_rng(0)
     A, b = dummies(rng.integers(30, size=20_000), rng.integers(9, size=20_000)), normal(rng, 20_000)
@@ -88,7 +88,7 @@ def test_slight_damping_with_every_preconditioner(offer, damp):
         (A.T @ A).toarray() + damp**2 * np.eye(39) + np.outer(*[np.repeat([1, -1], [30, 9])] * 2), A.T @ b
     )
     with taking(offer):
-        result = solve(A if offer in ("columns", "sparse gram") else A.toarray(), b, damp=damp, seed=0, backend="cpu")
+        result = solve(A if offer in ("jacobi", "cholesky") else A.toarray(), b, damp=damp, seed=0, backend="cpu")
     assert result.converged and distance(result.x, exact) < 1e-12
 
 
@@ -184,7 +184,7 @@ def test_a_stiff_smoother_needs_no_second_solve(n, order, penalty):
         rough = rough[1:] - rough[:-1]
     A, line = sp.vstack([sp.eye_array(n), penalty**0.5 * rough], format="csr"), np.linspace(1, 2, n)
     result = solve(A, np.pad(line, (0, n - order)), seed=0, backend="cpu")
-    assert result.converged and "sorted QR" not in result.method and distance(result.x, line) < 1e-8
+    assert result.converged and "staircase" not in result.method and distance(result.x, line) < 1e-8
 
 
 def test_a_second_solve_that_strays_into_the_null_space_is_not_taken(monkeypatch):
@@ -194,15 +194,15 @@ def test_a_second_solve_that_strays_into_the_null_space_is_not_taken(monkeypatch
 
     monkeypatch.setattr(staircase, "solve", strayed)
     result = solve(T[:, [0, 0, 1]], T_B, sample_weight=[1, 1, 1e12], backend="numpy")
-    assert result.converged and "sorted QR" in result.method
+    assert result.converged and "staircase" in result.method
     assert_close(result.x, [0.75, 0.75, 2.5], 1e-8)
 
 
 def test_the_time_limit_ends_a_second_solve(monkeypatch):
-    monkeypatch.setattr(Monitor, "elapsed", property(lambda monitor: 9.0 * ("sorted QR" in monitor.stages)))
+    monkeypatch.setattr(Monitor, "elapsed", property(lambda monitor: 9.0 * ("staircase" in monitor.stages)))
     with pytest.warns(ConvergenceWarning):
         result = solve(T, T_B, sample_weight=[1, 1, 1e40], time_limit=1, backend="numpy")
-    assert result.status.name == "TIME_LIMIT" and "sorted QR" in result.method and result.rank is None
+    assert result.status.name == "TIME_LIMIT" and "staircase" in result.method and result.rank is None
 
 
 def test_rcond_is_blind_to_the_units_of_the_columns(backend):
@@ -228,7 +228,7 @@ def test_the_rank_of_a_result(backend):
     assert rka(T, T_B, iterations=1, backend=backend).rank is None
 
 
-@pytest.mark.parametrize("offer", ["columns", "sparse gram", None])
+@pytest.mark.parametrize("offer", ["jacobi", "cholesky", None])
 def test_the_rank_of_a_sparse_matrix(offer):
     rng = np.random.default_rng(0)
     A, b = dummies(*rng.integers(400, size=(3, 3000))), normal(rng, 3000)
@@ -276,7 +276,7 @@ def test_heavy_complex_rows_beside_a_zero_column(n):
     A, x = normal(rng, (3 * n, n), "D"), normal(rng, n, "D")
     A[:, 0], A[:, 1], x[0], x[1] = 0, A[:, 2], 0, x[2]
     result = solve(A, A @ x, sample_weight=np.r_[1e30, np.ones(3 * n - 1)], seed=0, backend="numpy")
-    assert result.converged and result.rank == n - 2 and "sorted QR" in result.method
+    assert result.converged and result.rank == n - 2 and "staircase" in result.method
     assert_close(result.x, x, 1e-12)
 
 
@@ -285,7 +285,7 @@ def test_damping_that_only_the_short_columns_feel():
     rng = np.random.default_rng(0)
     B, units = normal(rng, (900, 150)) * (rng.random((900, 150)) < 0.05), 2.0 ** rng.integers(-16, 30, 150)
     b = normal(rng, 900)
-    with taking("columns"):
+    with taking("jacobi"):
         result = solve(sp.csr_array(np.c_[B * units, 4 * B * units]), b, damp=1e-3, seed=0)
     y = np.linalg.lstsq(np.r_[B, np.diag(1e-3 / 17**0.5 / units)], np.pad(b, (0, 150)))[0] / units
     assert result.converged

@@ -1,8 +1,7 @@
-"""The direct solve with a block of columns eliminated."""
+"""The direct solve by block elimination."""
 
 import pickle
 from contextlib import contextmanager, nullcontext
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,27 +11,18 @@ from scipy.sparse.linalg import lsmr
 
 from bench.planner import taking
 from rka_gpu import Solver, solve
-from rka_gpu._solve.preconditioners import forecast, schur
-from rka_gpu.backends import cholesky, semidefinite
-from rka_gpu.backends.cpu import CpuBackend, team
 
-from .problems import assert_close, distance, normal
-from .promise_sparse import peeled
-from .structures import chains, dummies, least_norm, panel
-from .test_elimination import table
+from . import structures
+from .problems import distance, normal
+from .routes import all_rounds
+from .structures import dummies, least_norm, panel
 
-FORMS = pytest.mark.parametrize("form", ["dense", "sparse", "peeled"])
+FORMS = pytest.mark.parametrize("form", ["as it pays", "all rounds"])
 
 
 @contextmanager
 def eliminating(form):
-    other = "hoped_seconds" if form == "dense" else "dense_seconds"
-    with (
-        taking("schur"),
-        mock.patch.object(forecast, other, lambda *_: np.inf),
-        mock.patch.object(schur, "_FEW_CALLS", np.inf),
-        peeled() if form == "peeled" else nullcontext(),
-    ):
+    with taking("schur"), all_rounds() if form == "all rounds" else nullcontext():
         yield
 
 
@@ -43,60 +33,6 @@ def solved(form, A, b, **options):
 
 def crossed(rng, m=4000):
     return dummies(rng.integers(40, size=m), rng.integers(300, size=m))
-
-
-@pytest.mark.parametrize("damp", [0.0, 2.0])
-@pytest.mark.parametrize(("others", "m"), [(1, 700), (3, 700), (None, 700), (5, 60_000)])
-def test_the_kernels_invert_the_gram_matrix(others, m, damp, monkeypatch):
-    rng = np.random.default_rng(0)
-    A, weights = table(rng, m, others), rng.uniform(0.5, 2, m)
-    dense = np.sqrt(weights)[:, None] * A.toarray()
-    scale = 1 / np.hypot(np.linalg.norm(dense, axis=0), damp)
-    reduced, _ = CpuBackend().operator(A).reduced(weights[None], scale[None], damp)
-    E, inside, powers, _ = extension = reduced.extension(scale)
-    upper, R = reduced.complement(extension), np.delete(dense, reduced.block, axis=1)
-    S = upper + np.triu(upper, 1).T + np.diag((damp * powers) ** 2)
-    G = (dense.T @ dense + damp**2 * np.eye(len(scale))) * scale * scale[:, None]
-    assert_close(np.diag(inside) + E @ np.linalg.solve(S, E.T.toarray()), np.linalg.inv(G), 1e-12)
-    assert_close((reduced.rest().T @ reduced.rest()).toarray(), R.T @ R, 1e-13)
-    monkeypatch.setattr("rka_gpu.backends.cpu.reduced.CALL_WORK", m / 3)
-    with team.limited_to(1):
-        assert np.array_equal(reduced.complement(extension), upper)
-
-
-@pytest.mark.parametrize("present", [1.0, 0.95, 0.5])
-def test_the_complement_of_a_nearly_balanced_panel(present):
-    """Its long rows are multiplied out as dense ones."""
-    rng = np.random.default_rng(0)
-    person, year = np.nonzero(rng.random((80, 30)) < present)
-    A, weights = dummies(year, person), rng.uniform(0.5, 2, len(year))
-    dense = np.sqrt(weights)[:, None] * A.toarray()
-    scale = 1 / np.linalg.norm(dense, axis=0)
-    reduced, _ = CpuBackend().operator(A).reduced(weights[None], scale[None], 0.0)
-    extension, R, U = reduced.extension(scale), dense[:, :30], dense[:, 30:] * scale[30:]
-    R = R * extension[2]
-    assert_close(reduced.complement(extension), np.triu(R.T @ R - R.T @ U @ U.T @ R), 1e-13)
-
-
-@pytest.mark.parametrize("way", ["dense", "band", "degree", "sparsest_first"])
-def test_a_split_finds_the_null_space_and_inverts_the_rest(way):
-    rng = np.random.default_rng(1)
-    A = sp.block_diag([chains(rng, 40), chains(rng, 30), np.ones((1, 3))], format="csr")
-    S, shifted = (A.T @ A).toarray(), (A.T @ A + 1e-14 * sp.eye_array(73)).tocsr()
-    order = {
-        "band": cholesky.by_band(shifted)[0],
-        "degree": cholesky.by_degree(shifted, 1e9, cholesky.count_fill, 0),
-        "sparsest_first": cholesky.sparsest_first(shifted, 1e9, cholesky.count_fill),
-    }["degree" if way == "dense" else way]
-    assert bool(order.band) == (way == "band")
-    if way == "dense":
-        inverse, null = semidefinite.of_dense(np.triu(S), 1e-10)
-    else:
-        assert semidefinite.of_sparse(shifted, order, 1e-14, 1e-10, room=73) is None
-        inverse, null = semidefinite.of_sparse(shifted, order, 1e-14, 1e-10, np.inf)
-    assert null.shape[1] == np.linalg.matrix_rank(null) == 73 - np.linalg.matrix_rank(S)
-    assert abs(S @ null).max() < 1e-12
-    assert_close(S @ inverse(S), S, 1e-12)
 
 
 def nested(rng):
@@ -196,7 +132,7 @@ def test_a_solver_keeps_the_factor_through_a_pickle(form):
 
 @pytest.mark.filterwarnings("ignore::rka_gpu.ConvergenceWarning")
 @FORMS
-@pytest.mark.parametrize("limit", [3, 9, 21, 22])
+@pytest.mark.parametrize("limit", [3, 9, 15, 16])
 def test_a_short_call_keeps_its_limit_and_spoils_no_later_one(form, limit):
     rng = np.random.default_rng(7)
     A = movers(rng)
@@ -215,15 +151,12 @@ def interaction(rng, levels=1500):
 
 @FORMS
 @pytest.mark.parametrize("levels", [250, 1500, 4200])
-def test_main_effects_beside_their_interaction_stay_out_of_the_complement(form, levels, monkeypatch):
-    rng, sizes = np.random.default_rng(9), []
+def test_main_effects_beside_their_interaction_depend_on_it(form, levels):
+    rng = np.random.default_rng(9)
     A, b = interaction(rng, levels), normal(rng, 12 * levels)
-    monkeypatch.setattr(
-        schur, "_build", lambda *given, real=schur._build: sizes.append(given[1].split.size) or real(*given)
-    )
     result = solved(form, A, b)
     exact = lsmr(A, b, atol=1e-15, btol=1e-15, conlim=0, maxiter=10**4)[0]
-    assert result.converged and result.method.startswith("schur") and sizes == [20]
+    assert result.converged and result.method.startswith("schur")
     assert result.rank == A[:, levels + 23 :].sum(axis=0).astype(bool).sum() + 19 and distance(result.x, exact) < 1e-10
 
 
@@ -241,7 +174,7 @@ def test_splines_of_the_eliminated_factor_keep_their_tails():
     points, codes = np.r_[0.5 + 1e-5, rng.random(1499)], rng.integers(1500, size=9000)
     splines = BSpline.design_matrix(points[codes], np.r_[0, 0, 0, np.linspace(0, 1, 11), 1, 1, 1], 3)
     A, b = sp.hstack([splines, dummies(codes)], format="csr"), normal(rng, 9000)
-    result = solved("dense", A, b)
+    result = solved("as it pays", A, b)
     assert result.converged and result.method.startswith("schur") and result.rank == len(set(codes))
     assert distance(result.x, lsmr(A, b, atol=1e-15, btol=1e-15)[0]) < 1e-11
 
@@ -249,22 +182,98 @@ def test_splines_of_the_eliminated_factor_keep_their_tails():
 def test_a_factor_with_one_large_level_is_eliminated():
     rng = np.random.default_rng(9)
     A = dummies(rng.integers(40, size=9000), rng.integers(900, size=9000) * (rng.random(9000) < 0.4))
-    result = solve(A, b := normal(rng, 9000), seed=0, backend="cpu")
+    result = solved("as it pays", A, b := normal(rng, 9000))
     assert result.converged and result.method.startswith("schur") and distance(result.x, least_norm(A, b)[0]) < 1e-12
 
 
 def test_a_solver_keeps_a_large_null_space_through_a_pickle():
     rng = np.random.default_rng(9)
     solver, b = Solver(interaction(rng), seed=0, backend="cpu"), normal(rng, 18_000)
-    first, again = solver.solve(b), pickle.loads(pickle.dumps(solver)).solve(b)
+    with taking("schur"):
+        first = solver.solve(b)
+    again = pickle.loads(pickle.dumps(solver)).solve(b)
     assert again.converged and again.method.startswith("schur") and again.passes < 5
     assert distance(again.x, first.x) < 1e-12
 
 
+def test_workers_and_firms_take_few_passes_on_every_back_end(backend):
+    rng = np.random.default_rng(0)
+    firms = np.where(rng.random((4200, 3)) < 0.1, rng.integers(150, size=(4200, 3)), rng.integers(150, size=(4200, 1)))
+    A, b = dummies(np.arange(4200).repeat(3), firms.ravel()), normal(rng, 12_600)
+    result, (exact, nullity, _) = solve(A, b, seed=0, backend=backend), least_norm(A, b)
+    assert result.converged and result.passes <= 20 and result.rank == 4350 - nullity
+    assert result.method.split(" + ")[0] == ("schur (host)" if backend == "cuda" else "schur")
+    assert distance(result.x, exact) < 1e-12
+
+
 def test_the_planner_iterates_where_the_complement_would_fill_in():
     rng = np.random.default_rng(8)
-    b, workers = normal(rng, 60_000), rng.integers(5000, size=60_000)
-    firms = {"probe": rng.integers(3000, size=60_000), "schur": workers * 3 // 5 + (rng.random(60_000) < 0.2)}
-    for method, codes in firms.items():
-        result = solve(dummies(workers, codes), b, seed=0, backend="cpu")
-        assert result.converged and result.method.startswith(method)
+    A = dummies(rng.integers(5000, size=60_000), rng.integers(3000, size=60_000))
+    result = solve(A, normal(rng, 60_000), seed=0, backend="cpu")
+    assert result.converged and result.method.startswith("probe + jacobi")
+
+
+@pytest.mark.parametrize("kind", [structures.gravity, structures.nested])
+def test_a_null_space_that_probes_cannot_span_still_gets_its_rank(kind):
+    rng = np.random.default_rng(0)
+    A = kind(rng, 2000)
+    result, (exact, nullity, _) = solve(A, b := normal(rng, A.shape[0]), seed=0, backend="cpu"), least_norm(A, b)
+    assert result.converged and result.rank == A.shape[1] - nullity and distance(result.x, exact) < 1e-10
+
+
+def rare_levels(rng, m):
+    """Three factors, with hundreds of null vectors that no two of them show."""
+    return dummies(*(m // 2 * rng.random((3, m)) ** 2).astype(int))
+
+
+@pytest.mark.parametrize("damp", [0.0, 1e-6, 0.5])
+def test_a_network_takes_many_rounds(backend, damp):
+    rng = np.random.default_rng(0)
+    A = rare_levels(rng, 500)
+    A = A[:, rng.permutation(A.shape[1])] @ sp.diags_array(rng.uniform(1, 4, A.shape[1]))
+    A, b = sp.vstack([A, A], format="csr"), normal(rng, 1000)
+    left, sigma, right = np.linalg.svd(A.toarray(), full_matrices=False)
+    rank, solver = (sigma > 1e-10).sum(), Solver(A, damp=damp, seed=0, backend=backend)
+    with eliminating("all rounds"):
+        result = solver.solve(b)
+    again = pickle.loads(pickle.dumps(solver)).solve(b)
+    assert result.rank == (rank if damp < 0.1 else None)
+    for found in (result, again):
+        assert found.converged and found.method.startswith("schur") and found.passes < 20
+        assert distance(found.x, (b @ left * sigma)[:rank] / (sigma**2 + damp**2)[:rank] @ right[:rank]) < 1e-10
+
+
+@pytest.mark.slow
+def test_the_planner_eliminates_a_network_of_rare_levels(native):
+    rng = np.random.default_rng(0)
+    A = rare_levels(rng, 3000)
+    A, b = sp.vstack([A, A], format="csr"), normal(rng, 6000)
+    result, (exact, nullity, _) = solve(A, b, seed=0, backend=native), least_norm(A, b)
+    assert result.converged and "schur" in result.method and result.rank == A.shape[1] - nullity
+    assert distance(result.x, exact) < 1e-10
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.5])
+@pytest.mark.parametrize("offer", ["jacobi", "schur"])
+def test_hashed_columns_take_hardly_more_passes(offer, damp):
+    """Most of them are empty."""
+    rng = np.random.default_rng(4)
+    films = np.r_[np.arange(1500), (1500 * rng.random(10_500) ** 4).astype(int)]
+    A = dummies(films, rng.integers(200, size=12_000), rng.integers(7, size=12_000))
+    b, places = normal(rng, 12_000), rng.permutation(6000)[:1707]
+    hashed = sp.csr_array((A.data, places[A.indices], A.indptr), (12_000, 6000))
+    with taking(offer):
+        plain, result = (solve(M, b, damp=damp, seed=0, backend="cpu") for M in (A, hashed))
+    assert result.converged and result.rank == (None if damp else 1705) and result.passes <= 1.1 * plain.passes + 4
+    assert distance(result.x, least_norm(hashed, b, damp)[0]) < 1e-9
+
+
+@pytest.mark.parametrize("offer", ["jacobi", "schur"])
+@pytest.mark.parametrize("size", [1e-200, 1e-158, 1e160, 1e200])
+def test_a_block_of_any_scale(size, offer):
+    rng = np.random.default_rng(3)
+    A, b = dummies(rng.integers(600, size=5000), rng.integers(50, size=5000))[:, :-1], normal(rng, 5000)
+    scales = np.where(np.arange(649) < 600, size, 1)
+    with taking(offer):
+        result = solve(A @ sp.diags_array(scales), b, seed=0, backend="cpu", max_passes=1000)
+    assert result.converged and distance(result.x * scales, least_norm(A, b)[0]) < 1e-12

@@ -15,9 +15,8 @@ from bench.planner import forced, taking
 from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, backends, rka, solve
 from rka_gpu._inputs.matrix import Matrix
-from rka_gpu._solve import plan
-from rka_gpu._solve.preconditioners import diagonal, householder, schur, sparse
-from rka_gpu.backends import cholesky
+from rka_gpu._solve import plan, sparse_gram
+from rka_gpu._solve.preconditioners import cholesky, jacobi, qr, schur
 
 from . import promise_sparse
 from .problems import assert_close, data_matrix, distance, normal, random_sparse, slow
@@ -86,7 +85,7 @@ def test_a_hard_sparse_system_gets_a_factor_after_all():
 
 @pytest.fixture
 def no_factor(monkeypatch):
-    monkeypatch.setattr(plan, "PRECONDITIONERS", (diagonal,))
+    monkeypatch.setattr(plan, "PRECONDITIONERS", (jacobi,))
 
 
 @pytest.fixture(scope="module")
@@ -189,7 +188,7 @@ def test_a_factor_that_would_far_outlast_the_time_limit_is_not_offered(limit, of
     A, b = random_sparse(rng, 20_000, 2500, 4), normal(rng, 20_000)
     with forced(lambda found: names.extend(offer.name for offer in found)), warnings.catch_warnings(action="ignore"):
         solve(A, b, seed=0, time_limit=limit, backend="numpy")
-    assert "columns" in names and ("qr" in names) == offered
+    assert "jacobi" in names and ("qr" in names) == offered
 
 
 def test_probes_keep_to_the_pass_limit():
@@ -198,7 +197,7 @@ def test_probes_keep_to_the_pass_limit():
     A = dummies(rng.integers(40, size=600), rng.integers(30, size=600))
     b = normal(rng, 600)
     for limit in range(8, 45):
-        with taking("columns"), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with taking("jacobi"), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             assert solve(A, b, max_passes=limit, seed=0, backend="numpy").passes <= limit
 
 
@@ -226,29 +225,12 @@ def test_tomography_with_damping(damp):
 
 @pytest.mark.parametrize(("length", "begun"), [(3, True), (40, False)])
 def test_a_gram_matrix_that_would_be_too_full_is_not_begun(backend, monkeypatch, length, begun):
-    monkeypatch.setattr(sparse, "_GRAM_ENTRIES", 20_000)
+    monkeypatch.setattr(sparse_gram, "_ENTRIES", 20_000)
     calls, rng = [], np.random.default_rng(0)
     monkeypatch.setattr(Matrix, "sparse_gram", lambda *arguments: calls.append(arguments))
-    with taking("sparse gram"):
+    with taking("cholesky"):
         assert solve(random_sparse(rng, 2000, 400, length), normal(rng, 2000), backend=backend).converged
     assert bool(calls) == begun
-
-
-@pytest.mark.parametrize(("length", "begun"), [(2, True), (6, False)])
-def test_a_few_rows_of_the_gram_matrix_can_make_it_dearer_than_iterating(monkeypatch, length, begun):
-    """The steps are made to look as dear as the best case of a factor."""
-    rng, formed, honest = np.random.default_rng(0), [], plan.offers
-
-    def offers(situation, hurried=False):
-        found = {offer.name: offer for offer in honest(situation)}
-        if situation.tried:
-            return list(found.values())
-        return [first := found["sparse gram"], found["columns"]._replace(seconds=1.1 * first.seconds)]
-
-    monkeypatch.setattr(plan, "offers", offers)
-    monkeypatch.setattr(Matrix, "sparse_gram", lambda *arguments: formed.append(arguments))
-    assert solve(random_sparse(rng, 30_000, 6000, length), normal(rng, 30_000), seed=0, backend="cpu").converged
-    assert bool(formed) == begun
 
 
 def test_a_mesh_in_no_order_soon_gets_a_factor():
@@ -264,7 +246,7 @@ def test_small_components_are_not_taken_for_one_long_band():
     first = rng.integers(n, size=4 * n)
     A, b = differences(first, first // 150 * 150 + rng.integers(150, size=4 * n), n), normal(rng, 4 * n)
     result = solve(A, b, seed=0, backend="cpu")
-    assert result.converged and "gram" not in result.method and result.passes < 100
+    assert result.converged and "cholesky" not in result.method and result.passes < 100
     means = np.bincount(labels := connected_components(A.T @ A)[1], result.x) / np.bincount(labels)
     assert abs(means).max() < 1e-13 and abs(A.T @ (b - A @ result.x)).max() < 1e-11
 
@@ -272,7 +254,7 @@ def test_small_components_are_not_taken_for_one_long_band():
 def test_a_chain_that_is_measured_once_gets_its_band_at_once():
     A, b = differences(np.arange(1, 5000), np.arange(4999), 5000), normal(np.random.default_rng(0), 4999)
     result, heights = solve(A, b, seed=0, backend="cpu"), np.cumsum(np.r_[0, b])
-    assert result.converged and result.method.startswith("sparse gram") and result.passes < 12
+    assert result.converged and result.method.startswith("cholesky") and result.passes < 12
     assert distance(result.x, heights - heights.mean()) < 1e-11
 
 
@@ -282,14 +264,14 @@ def test_rows_that_count_for_nothing_join_no_components(by_weight):
     A, b = differences(np.arange(n - 1), np.arange(1, n), n), normal(rng, n - 1)
     kept, exact = np.arange(n - 1) % 4 < 3, np.cumsum(np.r_[0, b * A[0, 1]]).reshape(-1, 4)
     A.data *= (kept | by_weight).repeat(2)
-    with taking("sparse gram"):
+    with taking("cholesky"):
         result = solve(A, b, sample_weight=kept if by_weight else None, seed=0, backend="cpu")
     assert result.converged and result.rank == 900 and result.passes < 12
     assert distance(result.x, (exact - exact.mean(axis=1, keepdims=True)).ravel()) < 1e-12
 
 
 @pytest.mark.parametrize(
-    ("method", "damp"), [(diagonal, 1e-7), (diagonal, 1e-3), (schur, 1e-7), (schur, 1e-3), (sparse, 1e-4)]
+    ("method", "damp"), [(jacobi, 1e-7), (jacobi, 1e-3), (schur, 1e-7), (schur, 1e-3), (cholesky, 1e-4)]
 )
 def test_slight_damping_keeps_the_rank_and_the_least_norm(monkeypatch, method, damp):
     monkeypatch.setattr(plan, "PRECONDITIONERS", (method,))
@@ -298,7 +280,7 @@ def test_slight_damping_keeps_the_rank_and_the_least_norm(monkeypatch, method, d
     A = sp.hstack([A, 2.0**12 * A[:, 200:] @ rng.integers(9, size=(31, 1))], format="csr")
     b, (left, sigma, right) = normal(rng, 2000), np.linalg.svd(A.toarray(), full_matrices=False)
     result = solve(A, b, damp=damp, x0=np.ones(232), seed=0, backend="cpu")
-    assert result.converged and result.rank == 229 and result.passes < (100 if method is diagonal else 30)
+    assert result.converged and result.rank == 229 and result.passes < (100 if method is jacobi else 30)
     assert distance(result.x, (b @ left * sigma / (sigma**2 + damp**2))[:229] @ right[:229]) < 1e-10
 
 
@@ -314,7 +296,7 @@ def test_a_wide_matrix_is_not_made_dense_where_its_singular_values_are_dear():
     rng = np.random.default_rng(0)
     A, b = random_sparse(rng, 700, 1400, 5), normal(rng, 700)
     result = solve(A, b, seed=0, backend="cpu")
-    assert result.converged and "factor A" not in result.method
+    assert result.converged and "qr" not in result.method
     assert distance(result.x, A.T @ spsolve((A @ A.T).tocsc(), b)) < 1e-12
 
 
@@ -344,45 +326,30 @@ def test_a_full_gram_matrix_needs_no_hash_table(monkeypatch, dtype, length):
 
 def test_probes_that_would_outlast_the_passes_leave_them_to_a_dearer_factor(monkeypatch):
     """Splines with few points at the ends."""
-    monkeypatch.setattr(plan, "PRECONDITIONERS", (householder, diagonal))
+    monkeypatch.setattr(plan, "PRECONDITIONERS", (qr, jacobi))
     monkeypatch.setattr(plan.Costs, "qr", lambda costs, rows: 10.0)
     points = np.random.default_rng(0).beta(3, 8, 600)
     A = BSpline.design_matrix(points, np.r_[0, 0, 0, np.linspace(0, 1, 298), 1, 1, 1], 3)
     result = solve(A, np.sin(9 * points), max_passes=4000, seed=0, backend="cpu")
-    assert result.converged and "factor A" in result.method and result.passes < 3000
+    assert result.converged and "qr" in result.method and result.passes < 3000
 
 
-def test_ordering_and_factoring_leave_unsorted_rows_intact():
-    rng = np.random.default_rng(0)
-    A = random_sparse(rng, 300, 60, 3)
-    G = sp.csr_array(A.T) @ A
-    dense, v = G.toarray(), normal(rng, (1, 60))
-    assert not G.has_sorted_indices
-    for order in (cholesky.by_degree(G, np.inf, cholesky.count_fill, 0), cholesky.Order(None, 0, 0)):
-        assert distance(cholesky.factor(G, order)(v.copy()) @ dense, v) < 1e-13
-        assert np.array_equal(G.toarray(), dense)
+@pytest.fixture(scope="module")
+def effects():
+    rng = np.random.default_rng(2)
+    workers = rng.integers(3000, size=15_000)
+    firms = (workers // 10 + rng.integers(25, size=len(workers))) % 300
+    return sp.hstack([dummies(firms, workers), normal(rng, (len(workers), 1)) + 5], format="csr"), normal(
+        rng, len(firms)
+    )
 
 
-def test_a_band_keeps_the_given_order_if_that_is_narrower():
-    line = sum(sp.eye_array(30, k=k) for k in range(-3, 4))
-    G = sp.kron(line, line, format="csr") + 50 * sp.eye_array(900)
-    G.eliminate_zeros()
-    order, v = cholesky.by_band(G)[0], normal(np.random.default_rng(0), (2, 900))
-    assert order.band == 3 * 30 + 4
-    assert distance(cholesky.factor(G, order)(v) @ G, v) < 1e-14
-
-
-@pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("shuffled", [False, True])
-@pytest.mark.parametrize("band", [2, 3])
-def test_a_narrow_band_in_any_order(band, shuffled, dtype):
-    rng = np.random.default_rng(0)
-    A = sp.diags_array(normal(rng, (band, 52 - band), dtype), offsets=range(band), shape=(52 - band, 51), format="csr")
-    A = A[:, rng.permutation(51)] if shuffled else A
-    G, v = (A.conj().T @ A + sp.eye_array(51)).tocsr(), normal(rng, (3, 51), dtype)
-    order, given = cholesky.by_band(G)[0], v.copy()
-    factor = cholesky.factor(G, order)
-    assert order.band <= band + shuffled * (band - 2) and distance(G @ factor(v).T, given.T) < 1e-14
-    assert np.array_equal(v, given)
-    assert np.isclose(np.log(factor.pivots()).sum(), np.linalg.slogdet(G.toarray())[1])
-    assert cholesky.factor((G - 3 * sp.eye_array(51)).tocsr(), order) is None
+@pytest.mark.filterwarnings("ignore::rka_gpu.ConvergenceWarning")
+@pytest.mark.parametrize("limit", [21, 24, 27, 30, 45])
+def test_probes_that_a_limit_cuts_short_spoil_no_later_call(effects, limit):
+    A, b = effects
+    with taking("jacobi"):
+        solver = Solver(A, seed=0, backend="cpu")
+        assert solver.solve(b, max_passes=limit).passes <= limit
+        assert solver.solve(b).converged
+        assert solver.solve(-b, max_passes=limit).passes <= limit

@@ -42,15 +42,15 @@ def test_a_copy_gives_the_same_x(backend, form):
         assert_close(result.x, first.x, 1e-14)
 
 
-@pytest.mark.parametrize("offer", ["gram", "sample", "diagonal", "sketch", "qr", "columns", "sparse gram"])
+@pytest.mark.parametrize("offer", ["gram", "sample", "surveyed jacobi", "sketch", "qr", "jacobi", "cholesky"])
 def test_the_set_up_travels_too(offer):
     rng = np.random.default_rng(0)
-    A = grid(rng, 900) if offer in ("columns", "sparse gram") else normal(rng, (20_000, 50))
+    A = grid(rng, 900) if offer in ("jacobi", "cholesky") else normal(rng, (20_000, 50))
     b, solver = normal(rng, A.shape[0]), Solver(A, seed=0, backend="cpu")
     with taking(offer):
         solver.solve(b)
     other = pickle.loads(pickle.dumps(solver))
-    assert other._system.setup.built.keys() == solver._system.setup.built.keys() != set()
+    assert other._system.setup.states.keys() == solver._system.setup.states.keys() != set()
     theirs, ours = other.solve(b), solver.solve(b)
     assert theirs.passes == ours.passes and np.array_equal(theirs.x, ours.x)
 

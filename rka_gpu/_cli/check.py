@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import BackendUnavailableError, __version__, _nvml, backends, rka, solve
 from .._verify import agrees, mismatches, normal, ragged_sparse
-from ..backends.primitives import Backend
+from ..backends.interface import Backend
 from ..backends.streamed import StreamedOperator
 
 _PACKAGES = ("numpy", "scipy", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", "nvidia-ml-py", "mpi4py")

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.base import Host, gpu_index, is_sparse, on_gpu, stored_dtype
+from ..backends.interface import Backend
 from .containers import first_true, library, position, unwrapped
 
 
@@ -124,3 +125,17 @@ def exporter(original: Any, adopted: Any) -> Exporter | None:
     owner = namespace().__name__ if namespace else library(original)
     converts = hasattr(sys.modules.get(owner), "from_dlpack") and not on_gpu(original)
     return Exporter(owner if converts else None, gpu_index(adopted) if on_gpu(adopted) else None)
+
+
+def usable_on(backend: Backend, name: str, array: Any) -> Any:
+    """A caller's array where that back end can work on it, with its layout and dtype as they are."""
+    if backend.xp is np:
+        return backend.get(array)
+    if on_gpu(array) and array.device.id != (current := backend.xp.cuda.Device().id):
+        raise ValueError(f"{name} is on GPU {array.device.id} and A is on GPU {current}; move them to one device")
+    return array
+
+
+def widened(backend: Backend, array: Any, dtype: Any) -> Any:
+    """A caller's array as that back end's, C-ordered, in float64 or complex128, with every value kept."""
+    return backend.put(backend.cast(array, dtype))

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import backends
-from ..backends import numpy as reference
-from ..backends.base import is_sparse, on_gpu, stored_dtype
-from ..backends.primitives import Backend, Operator
+from ..backends import reference
+from ..backends.base import Access, is_sparse, on_gpu, stored_dtype
+from ..backends.interface import Backend, Operator
 from . import arrays, checks
 from .group import Group
 from .labels import Labels
@@ -26,10 +26,10 @@ def _check_shape(A: Any, group: Group) -> None:
         raise ValueError(f"A is empty: its shape is {A.shape}")
 
 
-def _operator(backend: Backend, A: Any, reserve: int, in_place: bool) -> Operator:
+def _operator(backend: Backend, A: Any, reserve: int, access: Access) -> Operator:
     if not is_sparse(A):
         A = A[None] if A.ndim == 2 else A[:1] if A.strides[0] == 0 else A
-    return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), reserve, in_place)
+    return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), reserve, access)
 
 
 def _no_reserve(A: Any) -> int:
@@ -42,12 +42,11 @@ def load_matrix(
     group: Group,
     others: dict[str, Any],
     reserve: Callable[[Any], int] = _no_reserve,
-    in_place: bool = False,
+    access: Access = Access.DRAWS,
 ) -> Matrix:
     """Check the caller's A and hand it to a back end.
 
     `others` are arrays that may pick the GPU. `reserve(A)` is the memory that the call will need beside A.
-    `in_place` is that of `backends.place`.
     """
     A = arrays.adopt("A", given, sparse=True)
     _check_shape(A, group)
@@ -65,15 +64,15 @@ def load_matrix(
     with backend.active(remedy):
         # The reference handles a rank with no rows, so that no kernel has to.
         empty = np.empty((1, 0, n), held[0][3])
-        op = _operator(backend, A, reserve(A), in_place) if m else reference.NumpyBackend().operator(empty)
+        op = _operator(backend, A, reserve(A), access) if m else reference.NumpyBackend().operator(empty)
         matrix = Matrix(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
     matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
     if group.distributed:  # what the planner goes by has to be the same everywhere
         direct, streamed, runs, seeks = zip(
-            *group.share((op.direct, op.streamed, matrix.gram_run, matrix.seek_bytes)), strict=True
+            *group.share((op.direct, op.streamed, op.gram_runs, matrix.seek_bytes)), strict=True
         )
         matrix.direct, matrix.streamed, matrix.seek_bytes = all(direct), any(streamed), max(seeks)
-        matrix.gram_run = {single: max(run[single] for run in runs) for single in (False, True)}
+        matrix.gram_runs = max(run[0] for run in runs), max(run[1] for run in runs)
     matrix.batch = A.shape[0] if A.ndim == 3 else None
     matrix.export, matrix.source, matrix.remedy = arrays.exporter(given, A), A, remedy
     matrix.labels = Labels.of(given)

@@ -14,26 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import conjugate, pairs
-from ..backends import numpy as reference
-from ..backends.base import (
-    BANDS,
-    SAFE,
-    Array,
-    Fits,
-    Gram,
-    Host,
-    Iterates,
-    Keep,
-    Scan,
-    Speeds,
-    Step,
-    Sweep,
-    on_gpu,
-)
-from ..backends.conjugate import Descent, Product, Reduced
+from ..backends import conjugate, pairs, reference
+from ..backends.base import BANDS, SAFE, Array, Fits, Gram, Host, Iterates, Keep, Scan, Speeds, Sweep, on_gpu
+from ..backends.conjugate import Descent, Product
+from ..backends.interface import Later, Operator, Step
 from ..backends.linalg import power_of_two, stack_triangle
-from ..backends.primitives import Later, Operator
 from . import containers
 from .budget import has_room_for_factor
 from .group import Group
@@ -55,8 +40,7 @@ class Matrix(Shard):
         super().__init__(op, group, heights)
         self.n, self.entries = op.n, entries
         self.sparse, self.streamed, self.direct = op.sparse, op.streamed, op.direct
-        #: `Operator.gram_run`, by whether the precision is single.
-        self.gram_run = {single: op.gram_run(single) for single in (False, True)}
+        self.gram_runs = op.gram_runs
         #: If A, on some rank, is a `RowSource`: the bytes that it costs to reach a listed row.
         self.seek_bytes: float = getattr(op.A, "seek_bytes", 0)
         self.backend_name = op.backend.name
@@ -89,7 +73,7 @@ class Matrix(Shard):
     @property
     def systems(self) -> int:
         """How many different matrices there are: 1 for a broadcast batch."""
-        return self.op.count(self.weights)
+        return self.op.systems if self.weights is None else max(self.op.systems, len(self.weights))
 
     @property
     def has_room_for_factor(self) -> bool:
@@ -135,11 +119,6 @@ class Matrix(Shard):
         if not (self.op.m if rows is None else rows.size):
             return Sweep(*self._summed(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2])))
         return Sweep(*self._summed(*self.op.sweep(self._local(x), b, weights, rows)))
-
-    def misfit(self, x: Array, b: Array) -> Array:
-        """‖b − Ax‖² over all ranks, without weights or damping."""
-        self.passes += 1
-        return self._summed(self.op.misfit(self._local(x), b) if self.op.m else np.zeros(x.shape[:2]))[0]
 
     def gram(
         self, scale: Array, rows: Array | None = None, *, single: bool = False, at: tuple[Array, Array] | None = None
@@ -190,20 +169,7 @@ class Matrix(Shard):
 
     @property
     def pairs_pay(self) -> bool:
-        return self.sparse and all(self.group.share(not self.op.m or self.op.pairs_pay()))
-
-    @property
-    def block_width(self) -> int:
-        """A block's columns would have rows on several ranks, so those do without."""
-        return 0 if self.group.distributed else self.op.block_width
-
-    def reduced(self, scale: Host, damp: float) -> Reduced | None:
-        """See `Operator.reduced`. None if the columns' scale cannot be squared."""
-        if scale.max() > SAFE or scale.min(where=scale > 0, initial=1) < 1 / SAFE:
-            return None
-        reduced, reads = self.op.reduced(self.weights, scale, damp)
-        self.passes += reads
-        return reduced
+        return self.sparse and all(self.group.share(not self.op.m or self.op.pairs_pay))
 
     def damped(self, x: Array, gradient: Array) -> Array:
         """A weighted sweep's gradient at x, with the damping rows added."""
@@ -300,8 +266,8 @@ class Matrix(Shard):
 
     def row_norms(self) -> tuple[Host, Array, Host]:
         """For an A without weights: the scale and the row squares of `norms`, and the sum of those."""
-        self.passes += 1
-        scale, total = np.ones((1, self.n)), self.total(squares := self.op.row_squares())
+        scale = np.ones((1, self.n))
+        total = self.total(squares := self.row_terms(scale))
         if not ((total > SAFE**-2) & (total < SAFE**2)).all():
             scale, squares, _ = self.norms(by_column=False)
             total = self.total(squares)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,6 @@ from .matrix import Matrix
 
 #: The entries that are looked at at once.
 _ENTRIES = 1 << 21
-#: The last bits of a double, in which rows that are alike may differ.
-_UNTOLD_BITS = 20
 
 
 class Profile(NamedTuple):
@@ -49,36 +47,6 @@ def entries_of(matrix: Matrix) -> Iterator[tuple[Host, Host, Host]]:
         if matrix.weights is not None:
             present &= get(matrix.weights[0, span] > 0).take(rows)
         yield (indices, values, rows) if present.all() else (indices[present], values[present], rows[present])
-
-
-def _pooled(rows: Any, marks: Host, weights: Host) -> Any:
-    """One row for all that have about the same mark: their weighted mean, times the root of their weight."""
-    keys = np.ascontiguousarray(marks.real).view(np.int64) >> _UNTOLD_BITS
-    order = np.argsort(keys)
-    starts = np.flatnonzero(np.concatenate([[True], np.diff(keys[order]) != 0, [True]]))
-    shares = weights[order].astype(np.longdouble)
-    pooled = type(rows)((shares, order.astype(rows.indices.dtype), starts), (len(starts) - 1, len(order))) @ rows
-    pooled.data /= np.sqrt(np.add.reduceat(shares, starts[:-1])).repeat(np.diff(pooled.indptr))
-    return pooled
-
-
-def merged_gram(matrix: Matrix, merging: Any) -> Host:
-    """The dense Gram matrix of a sparse, weighted A times a sparse matrix. Its sums are long, and so extended.
-
-    Most rows of that product are alike, as their products with a random vector show. Should two that differ be pooled
-    by chance, the result may be singular where it should not be.
-    """
-    from scipy.sparse import csr_array
-
-    op, get, width = matrix.op, matrix.backend.get, merging.shape[1]
-    total, vector = np.zeros((width, width), op.work), merging @ np.random.default_rng(0).uniform(1, 2, width)
-    matrix.passes += 1
-    for span, entries, starts in _runs(matrix):
-        rows = csr_array((get(op.A.data[entries]), get(op.A.indices[entries]), starts), (len(starts) - 1, op.n))
-        weights = np.ones(len(starts) - 1) if matrix.weights is None else get(matrix.weights[0, span])
-        rows = _pooled(rows, rows @ vector, weights) @ merging
-        total += (rows.T.conj(copy=False).tocsr() @ rows).toarray()
-    return matrix.group.sum(total, once=True)[0]
 
 
 def column_counts(matrix: Matrix) -> Host:

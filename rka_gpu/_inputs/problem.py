@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import Array, Host, Reduction, gpu_index, on_gpu, stored_dtype, work_dtype
+from ..backends.interface import Later
 from ..backends.linalg import power_of_two
-from ..backends.numpy import HOST
-from ..backends.primitives import Later
+from ..backends.reference import HOST
 from . import arrays
 from .matrix import Matrix
 from .units import Units
@@ -43,9 +43,9 @@ class Problem:
         self.split = self.dtype.kind == "c" and op.work.kind != "c"
         matrix.labels.compare_rows("b", given)
 
-        b = backend.accept("b", b)
+        b = arrays.usable_on(backend, "b", b)
         wide = np.complex128 if self.dtype.kind == "c" else np.float64
-        self.b = backend.widen(b, wide).reshape(matrix.batch or 1, op.m, *self._columns_shape or (1,))
+        self.b = arrays.widened(backend, b, wide).reshape(matrix.batch or 1, op.m, *self._columns_shape or (1,))
         if self.split:
             self.b = self.b.view(np.float64)
         self.shape = (self.b.shape[0], self.b.shape[2], op.n)
@@ -113,7 +113,7 @@ class Problem:
             raise ValueError(f"{name} must have shape {self.x_shape}, not {x.shape}")
         if self.dtype.kind != "c":
             arrays.require_real(name, x)
-        columns = site.widen(x, work_dtype(self.dtype)).reshape(1 if x.ndim == 1 else self.shape[0], n, -1)
+        columns = arrays.widened(site, x, work_dtype(self.dtype)).reshape(1 if x.ndim == 1 else self.shape[0], n, -1)
         if self.split:
             columns = site.put(np.broadcast_to(columns, (len(columns), n, self.shape[1] // 2))).view(np.float64)
         return site.put(np.broadcast_to(columns.swapaxes(1, 2), self.shape))
@@ -152,7 +152,7 @@ class Problem:
         columns = site.put(x.swapaxes(-1, -2))
         if self.split:
             columns = columns.view(np.complex128)
-        return site.narrow(columns.reshape(*x.shape[:-3], *self.x_shape), self.dtype)
+        return site.cast(columns.reshape(*x.shape[:-3], *self.x_shape), self.dtype)
 
     def for_caller(self, x: Array) -> Array:
         """x on the host, unless it is on the device that the caller will get it on."""

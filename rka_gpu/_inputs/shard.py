@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import Array, Host, Reduction
-from ..backends.numpy import HOST
-from ..backends.primitives import Later, Operator
+from ..backends.interface import Later, Operator
+from ..backends.reference import HOST
 from . import arrays, containers
 from .group import Group
 from .labels import Labels
@@ -57,12 +57,12 @@ class Shard:
     def _per_row(self, name: str, given: Any) -> tuple[Array, Host]:
         """Those, and the largest on this rank."""
         self.labels.compare_rows(name, given)
-        array = self.backend.accept(name, arrays.adopt(name, given))
+        array = arrays.usable_on(self.backend, name, arrays.adopt(name, given))
         arrays.require_real(name, array)
         shapes = [(self.op.m,)] + ([] if self.batch is None else [(self.batch, self.op.m)])
         if array.shape not in shapes:
             raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}")
-        values = self.backend.widen(array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
+        values = arrays.widened(self.backend, array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
         high, low = self.backend.fetch(*(self.backend.reduce(values, how) for how in (Reduction.MAX, Reduction.LEAST)))
         if not ((high < np.inf) & (low > 0)).all():
             array = self.backend.get(array)

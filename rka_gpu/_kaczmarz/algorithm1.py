@@ -16,8 +16,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from ..backends.base import TIED, Array, Iterates, Keep, Step, pick
-from ..backends.primitives import Backend
+from ..backends.base import TIED, Array, Iterates, Keep, pick
+from ..backends.interface import Backend, Step
 
 
 def iterate(A: Matrix, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._monitor import CODE, Monitor
 from .._result import Status
-from ..backends.base import Array, Host, Keep, Step
+from ..backends.base import Array, Host, Keep
+from ..backends.interface import Step
 from . import algorithm1
 from .quantile import Within
 from .sampling import Stream, generator, key, longest_chunk, watcher
@@ -115,4 +116,4 @@ class ChunkedRun:
 
     def _residual(self, x: Array) -> Host:
         matrix = self.monitor.matrix
-        return np.sqrt(matrix.space.get(matrix.misfit(x, self.step.b)))
+        return np.sqrt(matrix.space.get(matrix.sweep(x, self.step.b, None).squares))

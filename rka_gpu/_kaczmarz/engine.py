@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._monitor import Monitor
-from ..backends.base import Array, Host, Keep, Step, spans
+from ..backends.base import Array, Host, Keep, spans
+from ..backends.interface import Step
 from ..backends.linalg import norm, power_of_two, times
 from . import algorithm1
 from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
@@ -49,6 +50,7 @@ class Engine:
 
     def correct(self, gradient: Array, start: Array, iterations: int, burn_in: int) -> Array:
         """Iterate on AᴴA d = gradient. That system is consistent, so noise in b sets no horizon."""
+        self.monitor.enter("rka epochs")
         return self._run(start, replace(self.step, forcing=self.q * gradient), iterations, burn_in)
 
     def _run(self, x: Array, step: Step, iterations: int, burn_in: int) -> Array:

@@ -18,7 +18,8 @@ from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from .._monitor import Callback, Monitor, collective_call, warn_if_short
 from .._result import Result, Status
-from ..backends.base import Array, Host, Sieve, Step
+from ..backends.base import Array, Host, Sieve
+from ..backends.interface import Step
 from ..backends.linalg import power_of_two
 from .chunks import ChunkedRun
 from .quantile import rank

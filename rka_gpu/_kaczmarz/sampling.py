@@ -11,8 +11,8 @@ from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from ..backends import philox
 from ..backends.base import Array
+from ..backends.interface import Backend
 from ..backends.linalg import power_of_two
-from ..backends.primitives import Backend
 
 
 class Stream(enum.IntEnum):

@@ -9,6 +9,7 @@ import numpy as np
 from .._inputs import checks
 from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host
+from ..backends.interface import put_scale
 from ..backends.linalg import ratio
 from .sampling import Distribution, Stream, generator, key
 from .spectrum import exact_spectrum, optimal_alpha, richtarik_takac_alpha, ritz_values, stable_alpha
@@ -125,8 +126,8 @@ class Scheme:
             rows = Distribution(matrix, shares + self._column(trace == 0)).draw(matrix, stream, systems, 0, count)
             variance, weights = trace / count, self._inverse(self.squares)
         start = generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
-        back = matrix.space.put_scale(-scale * (1 if rows is None else variance[:, None, None]))
-        scale = matrix.space.put_scale(scale)
+        back = put_scale(matrix.space, -scale * (1 if rows is None else variance[:, None, None]))
+        scale = put_scale(matrix.space, scale)
         low, high = ritz_values(
             matrix.space, lambda v: back * matrix.sweep(scale * v, None, weights, rows).gradient, start, _LANCZOS_STEPS
         )()

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host
+from ..backends.interface import Backend, Later
 from ..backends.linalg import EPS, inner, interruptibly, norm, ratio
-from ..backends.primitives import Backend, Later
 
 #: The exact spectrum needs dense n × n arrays, and beyond this takes many minutes.
 _MOST_SPARSE_COLUMNS = 4096

@@ -8,8 +8,8 @@ from .._monitor import Monitor
 from ..backends import conjugate
 from ..backends.base import Array, Host
 from ..backends.conjugate import Descent
+from ..backends.interface import Later
 from ..backends.linalg import EPS, norm
-from ..backends.primitives import Later
 from .costs import Costs
 
 #: A call takes at least this many steps, and enough of them to last this many times the call's own cost.
@@ -35,9 +35,6 @@ class ConjugateGradients:
     Steps are not waited for. Each call of `step` or `descend` has to be followed by `fetch`, which counts them.
     """
 
-    #: The passes that a call of `descend` may take beside its steps.
-    extra_passes = 0
-
     def __init__(self, monitor: Monitor, gradient: Array, damp: Host | None = None) -> None:
         self.monitor, self.matrix, self.shape = monitor, monitor.matrix, gradient.shape[:2]
         self.state, self.steps = Descent.start(self.matrix.space.xp, gradient), 0
@@ -59,11 +56,9 @@ class ConjugateGradients:
         a_call, wanted = costs.speeds.call / seconds, wanted if self.matrix.xp is np else np.inf
         steps = max(min(_CALLS * a_call, wanted), _FEWEST_CALLS * a_call, _FEWEST_STEPS, self.steps / 2)
         steps = min(steps, _LONGEST_SECONDS / seconds)
-        left = monitor.max_passes - self.matrix.passes - 1 - self.extra_passes
-        self._descend(diagonal, cuts, 1 if monitor.watched else max(int(min(steps, left)), 1))
-
-    def _descend(self, diagonal: Array, cuts: Host, steps: int) -> None:
-        self.state, self._trace = self.matrix.descend(self.state, diagonal, self.damp, cuts, steps)
+        left = monitor.max_passes - self.matrix.passes - 1
+        count = 1 if monitor.watched else max(int(min(steps, left)), 1)
+        self.state, self._trace = self.matrix.descend(self.state, diagonal, self.damp, cuts, count)
 
     def fetch(self, *figures: Array) -> list[Host]:
         """Those figures on the host, in the same wait that brings `steps`, `drop` and `reach` up to date."""
@@ -87,10 +82,6 @@ class ConjugateGradients:
     def reach(self) -> Host:
         """−p′(0), where the steps have multiplied the error by the polynomial p(M H)."""
         return self._reach
-
-    def inverse_bound(self, iterated: float) -> float:
-        """A bound on the norm of (M H)⁺, from one on that of the matrix which the steps work with."""
-        return iterated
 
     def rebase(self, gradient: Array, scale: Array) -> None:
         """Go on from the true gradient at the corrected point.

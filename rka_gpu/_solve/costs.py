@@ -40,6 +40,10 @@ _QR_ROWS = 4
 _QR_COLUMNS = 500
 #: The staircase, with its pivoted factors and singular vectors, takes as long as this many times n³ flops.
 _STAIRCASE_FLOPS = 20
+#: The steps with a diagonal that a price assumes where nothing has shown the conditioning, and the calls around them.
+USUAL_STEPS, _ITERATING_CALLS = 75, 100
+#: The probes that share those steps. With one right-hand side they fill a vector register.
+PROBES = 3
 #: NumPy's time for a random integer between its own two limits.
 _CHOICE_SECONDS = 4e-8
 
@@ -99,6 +103,10 @@ class Costs:
         """One of many steps with a diagonal, in one call."""
         sweep = self._sparse(self.m, k, _FUSED_ROW) if self.matrix.sparse else self.sweep(k=k) - self.speeds.call
         return sweep + _FUSED_READS * k * self.n * self._item / self.speeds.bytes + self.speeds.call / 20
+
+    def iterating(self, count: float = USUAL_STEPS, probes: int = PROBES) -> float:
+        """That many such steps, on the right-hand sides and those probes, and all that surrounds them."""
+        return count * self.fused_step(self.k + probes) + _ITERATING_CALLS * self.speeds.call
 
     def pairs(self, terms: float) -> float:
         """A sparse Gram matrix."""

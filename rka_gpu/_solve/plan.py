@@ -1,28 +1,34 @@
-"""The planner: it takes the cheapest offer, and moves on with the same x if that one turns out dearer than the next."""
+"""The planner: it chooses a preconditioner, gives x its start, and hands both to the loop.
+
+It takes the cheapest offer, and moves on with the same x if that one turns out dearer than the next.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..backends.base import FEW_VECTORS
 from ..backends.linalg import ratio
-from . import precise, small
+from . import fused, precise
 from .costs import Costs
-from .dropped import allow_for_dropped
-from .graded import has_light_rows, hear_light_rows
-from .preconditioners import diagonal, gram, householder, sample, schur, sketch, sparse
-from .preconditioners.base import Preconditioner
-from .preconditioners.factors import ILL_CONDITIONED
-from .refine import refine
+from .epochs import ROUND_ROWS, WATCHED_ROWS, averaged_start, plain_rka
+from .factors.inverse import ILL_CONDITIONED
+from .factors.of_sample import survey_rows
+from .loop import refine
+from .preconditioner import Preconditioner
+from .preconditioners import cholesky, gram, jacobi, qr, sample, schur, sketch
+from .rank.dropped import allow_for_dropped
+from .rank.graded import has_light_rows, resolve_light_rows
 from .run import Run
-from .sampled import ROUND_ROWS, WATCHED_ROWS, averaged_start, plain_rka
-from .situation import Offer, Setup, Situation
+from .situation import Offer, Setup, Situation, Start, Study
 from .survey import survey_seconds, take_survey
 
-PRECONDITIONERS = (schur, gram, sample, sketch, householder, sparse, diagonal)
+#: Each has `offers(situation)`.
+PRECONDITIONERS: list[Any] = [schur, gram, sample, sketch, qr, cholesky, jacobi]
 
 #: A look at a sample is bought if it costs at most this share of what it would save at best: it is how often, at a
 #: guess, a system is consistent or well conditioned enough for that.
@@ -36,7 +42,7 @@ _RKA_CALLS, _RKA_LOOKS = 25, 10
 #: It makes some sparse rows dense, which takes this many times as long again.
 _DENSE_LOOK = 4
 #: Once it makes progress, it may take this many times as long as a survey, and this many passes.
-_RKA_PATIENCE, _MOST_RKA_PASSES = 3, 20
+_RKA_BUDGET, _MOST_RKA_PASSES = 3, 20
 #: An offer that costs fewer calls than this is taken without pricing the rest, if this many passes are allowed.
 _NOT_WORTH_PRICING, _FEW_PASSES = 100, 10
 #: With nothing to move on to, a factor is given up after this many steps, since it should need a few dozen.
@@ -53,15 +59,15 @@ def solve(run: Run, setup: Setup) -> None:
         run.converged = run.evaluate().objective == 0
         return
     run.monitor.check()
-    if run.monitor.halted is None and small.suits(run):
-        small.solve(run, setup, _by_offers)
+    if run.monitor.halted is None and fused.suits(run):
+        fused.solve(run, setup, _by_offers)
     else:
         _by_offers(run, setup)
 
 
-def offers(situation: Situation, hurried: bool = False) -> list[Offer]:
+def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
     """Those that have not been tried, from the cheapest on. If `hurried`, a very cheap one ends the search."""
-    found: list[Offer] = []
+    found: list[Offer | Study] = []
     situation.cheapest = np.inf
     for method in PRECONDITIONERS:
         found += [offer for offer in method.offers(situation) if _open(situation, offer)]
@@ -71,54 +77,82 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer]:
     return sorted(found, key=lambda offer: offer.seconds)
 
 
-def _open(situation: Situation, offer: Offer) -> bool:
+def _open(situation: Situation, offer: Offer | Study) -> bool:
     """A factor of a sparse A is out of reach if it would take longer than the call may. LAPACK hears no limit."""
-    monitor, iterates = situation.run.monitor, offer.name in ("columns", "rows")
+    if offer.name in situation.tried and not (isinstance(offer, Offer) and offer.lasting):
+        return False
+    if offer.interruptible or not situation.run.matrix.sparse:
+        return True
+    monitor = situation.run.monitor
     reach = max(_LONGEST_SECONDS, monitor.max_passes * situation.costs.bare_step)
     if not situation.run.matrix.group.distributed:  # ranks may have different limits, and have to plan alike
         reach = min(reach, _OVERPRICED * monitor.time_limit)
-    affordable = not situation.run.matrix.sparse or iterates or not reach < offer.seconds < np.inf
-    return affordable and (offer.name not in situation.tried or offer.name in situation.reopened)
+    return not reach < offer.seconds < np.inf
 
 
 def _by_offers(run: Run, setup: Setup) -> None:
     situation = Situation(run, setup, Costs(run.problem))
     known = offers(situation, hurried=run.monitor.affords(_FEW_PASSES))
     looked = _look(situation, _saving(situation, known))
-    while not run.done and run.monitor.halted is None:
-        known = offers(situation) if looked or situation.tried else known
-        offer = next((offer for offer in known if run.affords(offer.passes)), None)
-        if offer is None:
-            return
-        situation.tried.append(offer.name)
-        situation.reopened.pop(offer.name, None)
-        rivals = (
-            other.seconds for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3)
-        )
-        step = situation.costs.bare_step if run.matrix.sparse else situation.costs.step
-        situation.patience = next(rivals, np.inf) / step
-        if offer.from_zero and run.x is not run.zero and not run.evaluated:
-            run.restart(run.zero)
+    if run.done:
+        return
+    if looked:
+        known = offers(situation)
+    while run.monitor.halted is None and (offer := _choose(situation, known)):
         run.monitor.announce(offer.name)
-        preconditioner = offer.build()
-        run.monitor.check()
-        if preconditioner is not None and _use(situation, preconditioner, offer.start_rows):
-            return
-        if preconditioner is None and offer.name == "gram" and not looked:
+        if isinstance(offer, Study):
+            _go_on_from(run, offer.carry_out())
+            run.monitor.check()
+        elif preconditioner := _build(situation, offer):
+            if _use(situation, offer, preconditioner) or run.done:
+                return
+        elif situation.squared and not looked:
+            looked = True
             _look_again(situation)
+        known = offers(situation, hurried=not situation.tried and run.monitor.affords(_FEW_PASSES))
 
 
-def _saving(situation: Situation, known: list[Offer]) -> float:
+def _choose(situation: Situation, known: list[Offer | Study]) -> Offer | Study | None:
+    """The cheapest one that the passes allow. The next cheapest sets how long it may take."""
+    run, costs = situation.run, situation.costs
+    offer = next((offer for offer in known if run.affords(offer.passes)), None)
+    if offer is not None:
+        rivals = (other for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3))
+        rival = next((other.seconds for other in rivals), np.inf)
+        situation.step_budget = rival / (costs.bare_step if run.matrix.sparse else costs.step)
+    return offer
+
+
+def _build(situation: Situation, offer: Offer) -> Preconditioner | None:
+    run = situation.run
+    situation.tried.append(offer.name)
+    if offer.from_zero and run.x is not run.zero and not run.evaluated:
+        run.restart(run.zero)
+    preconditioner = offer.build()
+    run.monitor.check()
+    situation.setup.conclusive |= bool(preconditioner and preconditioner.conclusive)
+    return preconditioner
+
+
+def _go_on_from(run: Run, start: Start | None) -> None:
+    if start is not None:
+        run.move(start.x)
+        run.in_row_space = False
+        if start.uncertainty is not None:
+            run.uncertainty = start.uncertainty
+
+
+def _saving(situation: Situation, known: list[Offer | Study]) -> float:
     """What a single sweep would save. A `Solver` ignores what it has built, so that its calls take the same steps."""
-    if any(isinstance(built, Preconditioner) for built in situation.setup.built.values()):
-        known = offers(replace(situation, setup=replace(situation.setup, built={})))
+    if situation.setup.reused:
+        known = offers(replace(situation, setup=situation.setup.unbuilt()))
     return known[0].seconds - situation.costs.bare_step if known else 0.0
 
 
 def _look(situation: Situation, saving: float) -> bool:
     """Spend a little on sampled rows, where they might bring that saving. Returns whether it did."""
     run, costs, matrix = situation.run, situation.costs, situation.run.matrix
-    count = sample.survey_rows(matrix)
+    count = survey_rows(matrix)
     survey = survey_seconds(situation) if count else np.inf
 
     # Only its residual can prove RKA's answer. That takes a tol, or else a bound, with which a survey does better.
@@ -128,30 +162,33 @@ def _look(situation: Situation, saving: float) -> bool:
         calls = _RKA_CALLS * (1 + _DENSE_LOOK * matrix.sparse) * costs.speeds.call
         by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS / (1 + matrix.sparse) * saving
     if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
-        patience = min(_ODDS * saving, _RKA_PATIENCE * survey) / costs.rka(matrix.m, matrix.n, factored=False)
-        left = plain_rka(run, situation.setup.seed, min(patience, _MOST_RKA_PASSES), rivalled=count > 0)
+        passes = min(_ODDS * saving, _RKA_BUDGET * survey) / costs.rka(matrix.m, matrix.n, factored=False)
+        left = plain_rka(run, situation.setup.seed, min(passes, _MOST_RKA_PASSES), rivalled=count > 0)
         situation.noise = left if matrix.sparse else situation.noise
     saving += costs.bare_step * (costs.k > FEW_VECTORS)  # the Gram matrix then shares no sweep, and a start saves one
     surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
     if surveyed:
-        take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now))))
+        _go_on_from(run, take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now)))))
     return surveyed or situation.noise < 1
 
 
 def _look_again(situation: Situation) -> None:
     """The Gram matrix looked too cheap for a survey to pay, but it has failed."""
-    run, count = situation.run, sample.survey_rows(situation.run.matrix)
+    run, count = situation.run, survey_rows(situation.run.matrix)
     if count and run.matrix.rcond is None and run.affords(4 * count / run.matrix.m):
-        take_survey(situation, lambda now: _SECOND_ODDS * _saving(now, offers(now)), squared=False)
+        _go_on_from(run, take_survey(situation, lambda now: _SECOND_ODDS * _saving(now, offers(now)), squared=False))
 
 
-def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) -> bool:
+def _use(situation: Situation, offer: Offer, preconditioner: Preconditioner) -> bool:
     """Run the loop with it. Returns whether another preconditioner would do no better."""
     run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
-    run.monitor.enter(preconditioner.stage)
+    run.monitor.enter(preconditioner.stage, on_host=preconditioner.on_host)
     run.size_of = bound.size
     if not run.affords(0):
         return True
+    if offer.start and not situation.warm and not run.evaluated:
+        run.move(offer.start(preconditioner))
+        situation.error = situation.noise * preconditioner.distortion
     if not preconditioner.rank_known and preconditioner.keeps_row_space and not run.in_row_space:
         run.restart(run.zero)
     if null_space is not None and run.x is not run.zero and not (run.in_row_space and null_space.basis is None):
@@ -162,13 +199,17 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
 
     if preconditioner.conclusive and precise.suits(run.problem):
         preconditioner = _with_precise_sweeps(situation, preconditioner)
-    if start_rows and not run.evaluated:
-        averaged_start(run, preconditioner, start_rows)
+    if (
+        offer.start_rows
+        and not run.evaluated
+        and (x := averaged_start(run, preconditioner, offer.start_rows)) is not None
+    ):
+        run.move(x)
 
-    patience = situation.patience if bound.factor is None else min(situation.patience, _MOST_STEPS)
+    step_budget = situation.step_budget if bound.factor is None else min(situation.step_budget, _MOST_STEPS)
     if run.matrix.sparse:
-        patience = min(patience, situation.spare_passes)
-    at_limit = refine(run, preconditioner, _MOST_STEPS if preconditioner.conclusive else patience)
+        step_budget = min(step_budget, situation.spare_passes)
+    at_limit = refine(run, preconditioner, _MOST_STEPS if preconditioner.conclusive else step_budget)
     run.converged &= (preconditioner.rank_known or run.in_row_space) & preconditioner.least_norm
     situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.problem.b_norm))))
     situation.warm = True
@@ -177,7 +218,7 @@ def _use(situation: Situation, preconditioner: Preconditioner, start_rows: int) 
     clear = np.reshape(bound.conditioning.plausible, -1)
     run.rank = np.where(clear, -1 if preconditioner.rank is None else preconditioner.rank, -1)
     run.rank_in_doubt |= preconditioner.conclusive and not clear.all()
-    graded = hear_light_rows(situation, preconditioner)
+    graded = resolve_light_rows(situation, preconditioner)
     allow_for_dropped(run, preconditioner, situation.setup.seed)
     return graded or (at_limit and preconditioner.conclusive)
 

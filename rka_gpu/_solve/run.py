@@ -10,9 +10,9 @@ import numpy as np
 
 from .._monitor import Monitor
 from ..backends.base import FEW_VECTORS, Array, Host, Sweep
+from ..backends.interface import Later
 from ..backends.linalg import EPS, norm
-from ..backends.primitives import Later
-from .bounds import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
+from .error_bound import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
 
 #: A relative difference between residual norms that rounding alone never causes.
 _BEYOND_ROUNDING = 1e-6
@@ -100,18 +100,26 @@ class Run:
         self.out_of_passes |= not enough and self.monitor.halted is None
         return enough
 
-    def gradient(self, sweep: Sweep | None = None, exact: bool = False) -> Array:
-        """Sweep at x, unless that was done, or is given. It does not wait, so `evaluate` may yet replace x.
+    def gradient(self, exact: bool = False) -> Array:
+        """Sweep at x, unless that was done. It does not wait, so `evaluate` may yet replace x.
 
         Unless the caller wants the `exact` x, and will move it again, x is first rounded.
         """
         if self._evaluation is not None:
             return self._evaluation.gradient
         if self._pending is None:
-            if sweep is None and not exact:
+            if not exact:
                 self.round()
-            self._pending = self._begin(sweep or self.sweep_at(self.x))
+            self._pending = self._begin(self.sweep_at(self.x))
         return self._pending[0]
+
+    def sweep_with_gram(self, scale: Host, single: bool) -> Array:
+        """`gradient`, in the same read of A as a Gram matrix, which it returns."""
+        self.round()
+        gram, sweep = self.matrix.gram(scale, single=single, at=(self.x, self.problem.b))
+        assert sweep is not None
+        self._pending = self._begin(sweep)
+        return gram
 
     def evaluate(self, exact: bool = False) -> Evaluation:
         """All that this sweep shows. An x that fits worse than zero is replaced by zero."""

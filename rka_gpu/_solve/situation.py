@@ -10,12 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._inputs.pattern import Profile, profile
-from ..backends.base import FEW_VECTORS, Host
-from ..backends.conjugate import Reduced
-from ..backends.linalg import EPS, ratio
-from .bounds import qr_growth
+from ..backends.base import FEW_VECTORS, Array, Host
+from ..backends.linalg import EPS
 from .costs import Costs, steps
-from .preconditioners.base import Preconditioner
+from .error_bound import qr_growth
+from .preconditioner import Preconditioner
 from .run import Run
 
 T = TypeVar("T")
@@ -28,38 +27,70 @@ _FREE_AT_ZERO = 0.4
 _DEDUCIBLE = 1e-3
 #: The plan aims at this share of the error that the loop accepts.
 _MARGIN = 0.7
-#: Seconds.
-_CHEAP_FACTOR = 0.4
+#: A factor that takes no more seconds than this is worth having for the rank alone.
+CHEAP_FACTOR = 0.4
 #: Damping is slight up to this share of the shortest column.
 _SLIGHT = 1e-3
-#: With fewer passes left, eliminating columns would take more than it saves.
-PASSES_FOR_A_COPY = 20
+
+
+def _instance(states: dict[type, Any], kind: type[T]) -> T:
+    if kind not in states:
+        states[kind] = kind()
+    return states[kind]
 
 
 @dataclass
 class Setup:
-    """What has been built for A. It serves every right-hand side, and a `Solver` keeps it."""
+    """What is known of A, and what has been built for it. It serves every right-hand side, and a `Solver` keeps it."""
 
     seed: int
     reused: bool
-    built: dict[Hashable, Any] = field(default_factory=dict)
+    column_norms: Host | None = None
+    profile: Profile | None = None
+    #: Whether there is a preconditioner whose bound no other could much improve on.
+    conclusive: bool = False
+    #: Whether probes have met a null space that is too large for any probes to span.
+    beyond_probes: bool = False
+    #: See `Situation.kept`.
+    states: dict[type, Any] = field(default_factory=dict)
 
-    def once(self, key: Hashable, build: Callable[[], T]) -> T:
-        if key not in self.built:
-            self.built[key] = build()
-        return self.built[key]
+    def unbuilt(self) -> Setup:
+        return Setup(self.seed, self.reused, self.column_norms, self.profile)
+
+
+class Start(NamedTuple):
+    """An x that came as a by-product. The planner goes on from it."""
+
+    x: Array
+    uncertainty: Host | None = None  # see `Run.uncertainty`
 
 
 class Offer(NamedTuple):
-    """A way to finish the call."""
+    """A preconditioner, and the price of finishing the call with it."""
 
     name: str  # once one offer of a name has been tried, the others are not
-    variant: Hashable
     seconds: float
     passes: float  # before the first step
     build: Callable[[], Preconditioner | None]  # None if A turns out not to suit it
-    start_rows: int = 0  # that RKA should average over before the loop
-    from_zero: bool = False  # whether to drop the survey's x
+    variant: Hashable = None
+    #: How to start: from zero, and not from the survey's x; from the x that this gives; by RKA over that many rows.
+    from_zero: bool = False
+    start: Callable[[Preconditioner], Array] | None = None
+    start_rows: int = 0
+    #: Whether all its work is sweeps, which keep to the call's limits.
+    interruptible: bool = False
+    #: Whether it stands even if it has been tried.
+    lasting: bool = False
+
+
+class Study(NamedTuple):
+    """Work that has to come before the offer of that name, and sharpens its price. The planner then asks again."""
+
+    name: str
+    seconds: float  # to the end of the call
+    passes: float
+    carry_out: Callable[[], Start | None]
+    interruptible: bool = False
 
 
 @dataclass
@@ -81,18 +112,27 @@ class Situation:
     ill_conditioned: bool = False
     #: Whether x is better than a sample's solution, being the caller's or the loop's.
     warm: bool = False
-    #: The probes of column scaling, while they are unfinished.
-    inquiry: Any = None
-    #: The offers that were left for cheaper ones, each with the price of the rest unless that is worked out anew.
-    reopened: dict[str, float | None] = field(default_factory=dict)
+    #: Whether a dense Gram matrix in double precision has had its turn.
+    squared: bool = False
     #: The price of the best offer so far. One that costs more just to build need not be priced with care.
     cheapest: float = np.inf
     #: The steps after which the next offer would have been the cheaper.
-    patience: float = np.inf
+    step_budget: float = np.inf
+    _states: dict[type, Any] = field(default_factory=dict)
+
+    def kept(self, kind: type[T]) -> T:
+        """The one instance of that class for this A. Each module keeps what it has built in a class of its own."""
+        return _instance(self.setup.states, kind)
+
+    def of_this_call(self, kind: type[T]) -> T:
+        """Likewise, for what holds only for this call."""
+        return _instance(self._states, kind)
 
     @property
     def _undamped_norms(self) -> Host:
-        return self.setup.once("column norms", self.run.matrix.column_norms)
+        if self.setup.column_norms is None:
+            self.setup.column_norms = self.run.matrix.column_norms()
+        return self.setup.column_norms
 
     @cached_property
     def damped_norms(self) -> Host:
@@ -118,32 +158,19 @@ class Situation:
 
     @property
     def profile(self) -> Profile:
-        return self.setup.once("profile", lambda: profile(self.run.matrix))
-
-    @property
-    def beyond_probes(self) -> bool:
-        """Whether the probes of column scaling have met a null space that is too large for any probes to span."""
-        spanned = (evidence := self.setup.built.get("evidence")) and evidence.spanned
-        return bool(spanned and not spanned.null_space and spanned.too_large)
-
-    @property
-    def reduced(self) -> Reduced | None:
-        """A without a block of columns that can be eliminated, if it has one and the passes allow for the copy."""
-        matrix = self.run.matrix
-        if not matrix.block_width or not self.run.monitor.affords(PASSES_FOR_A_COPY):
-            return None
-        return self.setup.once("reduced", lambda: matrix.reduced(ratio(1.0, self.column_norms), self.inner_damp))
+        self.setup.profile = self.setup.profile or profile(self.run.matrix)
+        return self.setup.profile
 
     @property
     def iterates(self) -> bool:
         """Whether methods with no dense factor compete. Once a dense Gram matrix has failed, a cheap QR factor is
         taken regardless: it finds the rank, and keeps all digits of x.
         """
-        return self.run.matrix.sparse and (self.cheapest > _CHEAP_FACTOR or not self.doubtful)
+        return self.run.matrix.sparse and (self.cheapest > CHEAP_FACTOR or not self.doubtful)
 
     @property
     def doubtful(self) -> bool:
-        return "gram" in self.tried or self.run.matrix.m < self.run.matrix.n
+        return self.squared or self.run.matrix.m < self.run.matrix.n
 
     @property
     def rank_price(self) -> float:
@@ -155,14 +182,11 @@ class Situation:
     @property
     def spare_passes(self) -> float:
         """What the present offer may take. If there is a next one, that needs passes too."""
-        return (self.run.monitor.max_passes - self.run.matrix.passes) / 2 if self.patience < np.inf else np.inf
+        return (self.run.monitor.max_passes - self.run.matrix.passes) / 2 if self.step_budget < np.inf else np.inf
 
-    def shared(self, seconds: float) -> float:
+    def shared(self, seconds: float, built: bool = False) -> float:
         """This call's share of the price of something that is kept."""
-        return seconds / (_CALLS_OF_A_SOLVER if self.setup.reused else 1)
-
-    def build_price(self, key: Hashable, seconds: float) -> float:
-        return 0.0 if key in self.setup.built else self.shared(seconds)
+        return 0.0 if built else seconds / (_CALLS_OF_A_SOLVER if self.setup.reused else 1)
 
     def exact_loop(self, contraction: float) -> tuple[float, bool]:
         """The price of the loop with a factor of all rows, and whether it had better start from zero."""

@@ -19,7 +19,7 @@ from .._inputs.arrays import Exporter
 from .._inputs.labels import Labels
 from .._inputs.matrix import Matrix
 from ..backends.base import is_sparse, on_gpu
-from ..backends.primitives import Backend
+from ..backends.interface import Backend
 from .system import Given, System
 
 VERSION = 1

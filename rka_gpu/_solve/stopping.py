@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backends.base import Host
 from ..backends.linalg import EPS
-from .bounds import HIDDEN_IN_NORM, Conditioning
+from .error_bound import HIDDEN_IN_NORM, Conditioning
 
 #: A correction that is known to within this many times the attainable measure cannot be improved on.
 _NEAR_ATTAINABLE = 4

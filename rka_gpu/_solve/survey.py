@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..backends.linalg import ratio
-from .preconditioners import factors
-from .preconditioners.sample import factor_of, fit_to, survey_rows
-from .sampled import WATCHED_ROWS, watch_of
-from .situation import Situation
+from .epochs import WATCHED_ROWS, watch_of
+from .factors.inverse import gram_error
+from .factors.of_sample import Sampled, factor_of, fit_to, survey_rows
+from .situation import Situation, Start
 
 #: Steps on the survey's own rows, each of which gains what its factor's rounding allows.
 _MOST_STEPS = 4
@@ -21,27 +21,36 @@ _WEAKEST_GAIN = 0.01
 _SURVEY_CALLS = 25
 
 
+@dataclass
+class _Kept:
+    squared: Sampled | None = None
+    by_qr: Sampled | None = None
+
+
 def survey_seconds(situation: Situation) -> float:
     costs, count = situation.costs, survey_rows(situation.run.matrix)
     looks = costs.sweep(count) + costs.apply + costs.sweep(WATCHED_ROWS) + _SURVEY_CALLS * costs.speeds.call
     return situation.shared(costs.cholesky(count, False)) + looks
 
 
-def take_survey(situation: Situation, spare_seconds: Callable[[Situation], float], squared: bool = True) -> None:
+def take_survey(
+    situation: Situation, spare_seconds: Callable[[Situation], float], squared: bool = True
+) -> Start | None:
     """Factor a few rows and solve on them. That shows the conditioning and the noise, and gives x its start.
 
     Where their Gram matrix is too ill-conditioned, or they are not to be `squared`, a QR factor is tried if it takes
     no more than the spare seconds.
     """
     run, setup, matrix = situation.run, situation.setup, situation.run.matrix
-    count = survey_rows(matrix)
-    survey = setup.once("survey", partial(factor_of, situation, count, "double")) if squared else None
-    if not squared or setup.built["ill-conditioned"]:
+    count, kept, found = survey_rows(matrix), situation.kept(_Kept), Sampled(None, ill_conditioned=True)
+    if squared:
+        found = kept.squared = kept.squared or factor_of(situation, count, "double")
+    if found.ill_conditioned:
         situation.ill_conditioned = True
         if situation.shared(situation.costs.qr(count)) <= spare_seconds(situation):
-            survey = setup.once("survey by qr", partial(factor_of, situation, count, "qr"))
-    if survey is None:
-        return
+            found = kept.by_qr = kept.by_qr or factor_of(situation, count, "qr")
+    if (survey := found.factor) is None:
+        return None
     run.monitor.enter("sample")
     amplification = float(np.max(survey.bound.conditioning.amplification))
     situation.survey, situation.leverage, situation.ill_conditioned = survey, survey.leverage, False
@@ -49,18 +58,18 @@ def take_survey(situation: Situation, spare_seconds: Callable[[Situation], float
     situation.amplification = amplification / inflation**0.5
 
     watch, x, left = watch_of(run, setup.seed), run.zero, run.problem.b_norm
-    gain = min(factors.gram_error(matrix, False) * amplification**2, _WEAKEST_GAIN)
+    gain = min(gram_error(matrix, False) * amplification**2, _WEAKEST_GAIN)
     at_start = run.space.later(lambda: (watch(run.x),))
     for _ in range(_MOST_STEPS):
-        x, before = fit_to(situation, survey, count, x), left
+        x, before = fit_to(situation, count, x, survey), left
         left = run.space.get(watch(x))
         if not (left < gain * before).any() or not run.monitor.affords(2):  # what is left is not the factor's fault
             break
     (given,) = at_start()
     # Where a few other rows outweigh the whole sample, its solution can be far off in ways that the watch misses.
     better = left * max(survey.leverage / count, 1) < given
-    run.move(run.where(better, x, run.x))
-    run.in_row_space = False
+    start = run.where(better, x, run.x)
     situation.noise = float(ratio(np.where(better, left, given), run.problem.b_norm).max())
     situation.error = situation.noise * min(survey.distortion / np.sqrt(1 - matrix.n / count), 1)
-    situation.warm = run.x is not x and not (better | (given >= run.problem.b_norm)).all()
+    situation.warm = start is not x and not (better | (given >= run.problem.b_norm)).all()
+    return Start(start)

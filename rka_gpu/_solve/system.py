@@ -15,10 +15,11 @@ from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from .._monitor import CODE, Callback, Monitor
 from .._result import Result, Status
-from ..backends.base import Array, Host
+from ..backends.base import Access, Array, Host
+from ..backends.interface import put_scale
 from ..backends.linalg import ratio
 from . import plan
-from .bounded import loop as bounded
+from .box import loop as bounded
 from .run import Run
 from .situation import Setup
 
@@ -66,7 +67,7 @@ def _start(problem: Problem) -> Array | None:
     """x0 in the problem's units. None stands for zero."""
     x, peaks = problem.start()
     scale = (peaks / problem.unit < np.inf) / problem.unit
-    return x * problem.matrix.space.put_scale(scale[:, :, None]) if (peaks * scale).any() else None
+    return x * put_scale(problem.matrix.space, scale[:, :, None]) if (peaks * scale).any() else None
 
 
 def _sides(problem: Problem, bounds: Any) -> Host | None:
@@ -95,11 +96,11 @@ class System:
         rcond = None if rcond is None else checks.number("rcond", rcond, zero=True, below=1)
         self.group.require_same(damp=damp, rcond=rcond)
         self.given, self.setup = Given(A, damp, sample_weight, rcond, seed, backend), Setup(seed, self._reused)
-        matrix = load_matrix(A, backend, self.group, {"b": b}, reserve, in_place=True)
+        matrix = load_matrix(
+            A, backend, self.group, {"b": b}, reserve, Access.MANY_CALLS if self._reused else Access.ONE_CALL
+        )
         with matrix.active():
             matrix.weigh(sample_weight, damp)
-            if self._reused:
-                matrix.op.settle()
         matrix.rcond, self.matrix = rcond, matrix
         matrix.export, matrix.labels = kept or (matrix.export, matrix.labels)
         return matrix
@@ -123,7 +124,7 @@ class System:
                     bar.advance(monitor.iterations, matrix.passes, float(np.max(problem.units.relative(error))))
                     bar.finish()
             if not self._reused:
-                self.setup.built.clear()  # a sketch refers back to it, and would wait for the garbage collector
+                self.setup.states.clear()
             short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
             codes, fields = ~run.converged * CODE[short], {"seed": self.given.seed, "history": None}
             return monitor.result(x, codes, residual, error, run.in_range, run.rank, **fields), _advice(run, error)

@@ -14,8 +14,8 @@ from numpy import memmap
 
 from .._result import BackendUnavailableError
 from . import base
-from .numpy import NumpyBackend
-from .primitives import Backend, Operator
+from .interface import Backend, Operator
+from .reference import NumpyBackend
 from .row_source import RowSource
 from .streamed import StreamedOperator
 
@@ -31,14 +31,11 @@ def outside() -> int:
     return level
 
 
-def place(backend: Backend, A: Any, reserve: int, in_place: bool) -> Operator:
-    """The operator for a caller's A, whole or streamed, that leaves `reserve` bytes for the call's other arrays.
-
-    Without `in_place`, a matrix in column order is copied, so that drawn rows are quick to read.
-    """
+def place(backend: Backend, A: Any, reserve: int, access: base.Access) -> Operator:
+    """The operator for a caller's A, whole or streamed, that leaves `reserve` bytes for the call's other arrays."""
     if backend.name != "cuda" and isinstance(A, memmap | RowSource):
         return StreamedOperator(backend, A, base.MAPPED_PIECE_BYTES)
-    return backend.offloaded(A, reserve) or (backend.in_place if in_place else backend.operator)(A)
+    return backend.operator(A, access, reserve)
 
 
 def select(name: str, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None) -> Backend:

@@ -9,16 +9,12 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .linalg import Array, Host
-
-if TYPE_CHECKING:
-    from .primitives import Operator
 
 #: Each row of A is added to this many rows of the sketch, one in each band.
 BANDS = 4
@@ -38,6 +34,14 @@ TIED = 1 + 1e-9
 _COPIED_BYTES = 256 << 10
 #: A memory map is read in pieces of this size.
 MAPPED_PIECE_BYTES = 32 << 20
+
+
+class Access(enum.Enum):
+    """How a matrix will be read, which decides whether a back end copies it, and when."""
+
+    DRAWS = enum.auto()  # by drawn rows, which have to be contiguous
+    ONE_CALL = enum.auto()  # mostly in order, so column order will do; the first pass may share an upload
+    MANY_CALLS = enum.auto()  # likewise, but any upload is done at once
 
 
 class Reduction(enum.IntEnum):
@@ -111,28 +115,6 @@ class Sieve(NamedTuple):
 
     rank: int
     inverse_squares: Array  # (L, m): 1 / ‖A_i‖²
-
-
-@dataclass(frozen=True)
-class Step:
-    """One averaged Kaczmarz step on the drawn rows i::
-
-        v = Σ weights_i (b_i − A_i x) A_iᴴ + forcing − damp² x
-        x ← clip(x + gain · M v)
-
-    M is QᴴQ for a `factor` Q, and diag(scale)² otherwise. Algorithm 1 is the case with a constant scale
-    and no forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
-    """
-
-    b: Array | None
-    weights: Array | None
-    gain: Host  # (L,)
-    scale: Host  # (L, n)
-    damp: Host  # (L,)
-    factor: Operator | None = None
-    forcing: Array | None = None  # (B, k, n)
-    bounds: Array | None = None  # (2, B, k, n)
-    sieve: Sieve | None = None
 
 
 class Keep(NamedTuple):

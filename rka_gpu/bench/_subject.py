@@ -14,7 +14,8 @@ from .._inputs.loading import load_matrix
 from .._kaczmarz import algorithm1
 from .._kaczmarz.sampling import longest_chunk
 from .._kaczmarz.scheme import Scheme
-from ..backends.base import Host, Keep, Step, spans
+from ..backends.base import Host, Keep, spans
+from ..backends.interface import Step
 
 _SECONDS_PER_REPEAT = 0.05
 #: The search for the iterations to a given error gives up after this many rows per column, plus 40 steps.

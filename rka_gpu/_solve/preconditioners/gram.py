@@ -7,35 +7,31 @@ win them back.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..._inputs.matrix import Matrix
-from ...backends.base import SAFE, Array, Host
-from ...backends.linalg import adjoint, norm, power_of_two, ratio, times
-from ...backends.primitives import Later
-from ..rank import NullSpace, hides_rank, orthonormal, qr_rounding
-from ..situation import Offer, Situation
-from .base import WORST_OVER_LIKELY, Preconditioner
-from .factors import (
+from ...backends.base import Array, Host
+from ...backends.linalg import adjoint, norm, ratio, times
+from ..factors.inverse import (
     EVENNESS_ROWS,
     LARGEST_DEFECT,
-    Evenness,
     Factor,
     Scaled,
     appraise,
     defect,
-    evenness,
-    frobenius,
     gram_error,
-    has_full_rank,
     restricted,
     split_columns,
     unit_diagonal,
 )
-from .sample import survey_rows
+from ..factors.of_gram import factored
+from ..factors.of_sample import survey_rows
+from ..preconditioner import WORST_OVER_LIKELY, Preconditioner
+from ..rank.cut import NullSpace, hides_rank, orthonormal, qr_rounding
+from ..situation import Offer, Situation
 
 #: With nothing known of A, the price assumes an amplification of this many times √n.
 _USUAL_AMPLIFICATION = 10
@@ -45,6 +41,12 @@ _HOPEFUL = 0.9
 _ODDS_AGAINST = 5
 #: Sweeps that may be spent on making the null vectors exact.
 _NULL_SWEEPS = 3
+
+
+@dataclass
+class _Kept:
+    #: By whether the precision is single; None for one that has failed.
+    built: dict[bool, Preconditioner | None] = field(default_factory=dict)
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
@@ -62,65 +64,19 @@ def offers(situation: Situation) -> Iterator[Offer]:
         loop, from_zero = situation.exact_loop(error * amplification**2 / matrix.n**0.5)
         pairs = situation.profile.pairs if matrix.pairs_pay else 0
         forming = costs.cholesky(0 if pairs else matrix.m, single, swept=not setup.reused) + costs.pairs(pairs)
-        seconds = situation.build_price(name, forming) + loop
-        seconds *= _ODDS_AGAINST if situation.ill_conditioned and name not in setup.built else 1
-        passes = 0 if name in setup.built else 1 + matrix.sparse + min(EVENNESS_ROWS / matrix.m, 1)
-        build = partial(setup.once, name, partial(_build, situation, single))
-        yield Offer(name, None, seconds, passes, build, from_zero=from_zero)
+        built = single in situation.kept(_Kept).built
+        seconds = situation.shared(forming, built) + loop
+        seconds *= _ODDS_AGAINST if situation.ill_conditioned and not built else 1
+        passes = 0 if built else 1 + matrix.sparse + min(EVENNESS_ROWS / matrix.m, 1)
+        yield Offer(name, seconds, passes, partial(_kept_or_built, situation, single), from_zero=from_zero)
 
 
-def _form(situation: Situation, single: bool) -> tuple[Array, Array]:
-    """The Gram matrix and its columns' scale, in the same read of A as the first sweep.
-
-    A `Solver` sweeps apart, so that its calls agree.
-    """
-    run, matrix = situation.run, situation.run.matrix
-    scale = 1 / power_of_two(situation.survey.bound.norms) if single and situation.survey else np.ones((1, matrix.n))
-    fused = not (situation.setup.reused or run.evaluated)
-    if fused:
-        run.round()
-    gram, sweep = matrix.gram(scale, single=single, at=(run.x, run.problem.b) if fused else None)
-    if sweep:
-        run.gradient(sweep)
-    return gram, scale
-
-
-class _Attempt(NamedTuple):
-    formed: tuple[Array, Array]
-    scaled: Scaled
-    evenness: Evenness
-    correlation: Later
-    factor: Factor | None
-
-
-def _attempt(matrix: Matrix, formed: tuple[Array, Array], error: float) -> _Attempt:
-    scaled = unit_diagonal(matrix, *formed)
-    even, correlation = evenness(matrix, scaled.norms), matrix.space.later(lambda: (frobenius(scaled.G),))
-    half = matrix.space.inverse_cholesky(scaled.G)
-    found = matrix.group.from_first(None if half is None else appraise(matrix, half, scaled.norms))
-    return _Attempt(
-        formed,
-        scaled,
-        even,
-        correlation,
-        found if found and has_full_rank(matrix, found.amplification, error) else None,
-    )
-
-
-def factored(situation: Situation, single: bool, error: float) -> _Attempt | None:
-    """Once more with the columns scaled, if their squares were out of range."""
-    run, matrix, formed = situation.run, situation.run.matrix, _form(situation, single)
-    squares = formed[0].diagonal(0, 1, 2).real
-    extremes, attempt = matrix.space.later(lambda: (squares.min(), squares.max())), _attempt(matrix, formed, error)
-    if run.evaluated:
-        run.evaluate()
-    least, most = extremes()
-    if SAFE**-2 < least <= most < SAFE**2:  # which a zero column fails too
-        return attempt
-    if single or not run.affords(3):
-        return None
-    scale = matrix.norms(by_column=True).scale
-    return _attempt(matrix, (matrix.gram(scale)[0], scale), error) if (scale != 1).any() else attempt
+def _kept_or_built(situation: Situation, single: bool) -> Preconditioner | None:
+    built = situation.kept(_Kept).built
+    situation.squared |= not single
+    if single not in built:
+        built[single] = _build(situation, single)
+    return built[single]
 
 
 def _build(situation: Situation, single: bool) -> Preconditioner | None:
@@ -139,7 +95,7 @@ def _build(situation: Situation, single: bool) -> Preconditioner | None:
         null_space, worst = NullSpace.of(matrix.space, found.norms, None), defect(error, found.amplification)
     if not found or not (np.isfinite(found.norms) & np.isfinite(ratio(1.0, found.norms))).all():
         return None
-    correlation = attempt.correlation()[0].max() / matrix.n + np.sqrt(matrix.gram_run[single] / matrix.m)
+    correlation = attempt.correlation()[0].max() / matrix.n + np.sqrt(matrix.gram_runs[single] / matrix.m)
     contraction = float(np.max(worst)) / WORST_OVER_LIKELY
     # The independent columns can be far worse conditioned than A, and their errors outlast the projection.
     inherited = contraction / float(found.amplification.max()) if deflated else 0.0
@@ -163,8 +119,8 @@ def _null_vectors(situation: Situation, scaled: Scaled, dependent: Host, half: A
     for _ in range(_NULL_SWEEPS):
         if not situation.run.affords(2):
             return None
-        pushback, squares = matrix.product(np.zeros((1, 1)))(null * scale)
-        excess = times(half, pushback * scale)
+        gradient_change, squares = matrix.product(np.zeros((1, 1)))(null * scale)
+        excess = times(half, gradient_change * scale)
         null = null + times(adjoint(half), excess)
         length, removed = norm(null), norm(excess)
         # What the independent columns cannot account for; the step has removed the rest, but for the defect.

@@ -1,11 +1,12 @@
-"""The Gram matrix with a block of columns eliminated, such as the dummies of the factor with the most levels.
+"""The sparse Gram matrix by block elimination: for tables of dummy variables, and for networks.
 
-The factor of what is left, the Schur complement S, shows the rank and the null space. So nothing has to be probed.
+`_sparse.elimination` takes Schur complements until what is left fits a dense factor. The pivots show the rank and the
+null space, so nothing has to be probed. Ranks would have to agree on each pivot, so they do without it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,25 +14,35 @@ from typing import Any
 import numpy as np
 
 from ..._kaczmarz.sampling import Stream, generator
+from ..._sparse import elimination, ordering, pivoted
 from ...backends.base import Array, Host
+from ...backends.interface import Backend
 from ...backends.linalg import EPS, ratio
-from ...backends.primitives import Backend
-from .. import echelon, precise
-from ..bounds import Conditioning, ErrorBound
-from ..null_space import SparseNullSpace
-from ..probe import NULL
-from ..rank import NullSpace, hides_rank, least_proved
-from ..situation import PASSES_FOR_A_COPY, Offer, Situation
-from .base import WORST_OVER_LIKELY, Preconditioner, exact_error
-from .complement import next_stage
-from .factors import LARGEST_DEFECT
-from .splitting import Factored, room
+from .. import host_costs, precise, sparse_gram
+from ..error_bound import Conditioning, ErrorBound
+from ..factors.inverse import LARGEST_DEFECT
+from ..preconditioner import WORST_OVER_LIKELY, Preconditioner, exact_error
+from ..rank import echelon
+from ..rank.cut import NullSpace, hides_rank, least_proved
+from ..rank.null_space import SparseNullSpace
+from ..rank.probe import NULL
+from ..situation import Offer, Situation, Study
+from ..sparse_gram import SparseGram
 
-#: The passes of all that follows the copy of A: E, S twice, and the null space.
-_PASSES = 6
-#: It goes on without asking the planner while its price stays within this many times the quote, or this many calls.
-_OVERRUN, _FEW_CALLS = 1.5, 100
-#: The trace of S⁻¹ is estimated from this many random vectors. It exceeds that so many times with probability 10⁻⁶.
+#: The sweeps and the calls that follow the factor: for the null space, and in the loop.
+_SWEEPS, _CALLS = 6, 10
+#: A Schur complement may have this share of A's entries, or this many. So may the null vectors.
+_SHARE, _ENTRIES = 0.5, 1 << 23
+#: A column is taken to depend on others once its pivot is below this. A has to confirm that.
+_LEAST_PIVOT = 1e-10
+#: The rounds leave about this many columns of a network for each diagonal of its band, and this share of a mesh.
+_CORE, _CORE_OF_A_MESH = 1.2, 0.25
+#: A network's core may turn out this many times smaller. The rounds show that, at odds of one in the second number.
+_DOUBT, _ODDS_AGAINST = 2, 6
+#: A graph is taken for a mesh if its band's width is within this many times n^⅔.
+_SOLID = 1.5
+#: The trace of the inverse is estimated from this many random vectors. It exceeds the estimate by the second figure
+#: with probability 10⁻⁶.
 _PROBES, _UNDERRATED = 16, 11.5
 #: Damping that the factor omits may add this share to the eigenvalues, summed over them all.
 _MOST_OMITTED = 0.2
@@ -39,31 +50,78 @@ _MOST_OMITTED = 0.2
 _LARGEST_NOISE = 1e-7
 
 
-def offers(situation: Situation) -> Iterator[Offer]:
-    run, built = situation.run, situation.setup.built
-    if "schur" in built:
-        if built["schur"]:
-            yield Offer("schur", None, 2 * situation.costs.bare_step, 0, lambda: built["schur"])
-    elif run.matrix.sparse and not precise.suits(run.problem) and (stage := next_stage(situation)):
-        passes = PASSES_FOR_A_COPY if stage.key == "reduced" else _PASSES
-        yield Offer("schur", None, stage.seconds, passes, partial(_advance, situation, stage.seconds))
+@dataclass
+class _Kept:
+    block: Host | None = None  # of the first round
+    rounds: list[elimination.Round] | None = None
+    core: Any = None
+    built: Preconditioner | None = None
+    failed: bool = False
 
 
-def _advance(situation: Situation, quoted: float) -> Preconditioner | None:
-    """From stage to stage. If the rest turns out dearer than another offer, this one stays open."""
-    costs, setup = situation.costs, situation.setup
-    rival = situation.patience * costs.bare_step if situation.patience < np.inf else 0.0
-    while stage := next_stage(situation):
-        if stage.seconds > max(rival, _OVERRUN * quoted, _FEW_CALLS * costs.speeds.call):
-            situation.reopened["schur"] = None
-            return None
-        if stage.key == "split":
-            return setup.once("schur", lambda: (factored := stage.build()) and _build(situation, factored))
-        setup.once(stage.key, stage.build)
-        situation.run.monitor.check()
-        if not situation.run.affords(_PASSES - 2):
-            return None
-    return None
+def offers(situation: Situation) -> Iterator[Offer | Study]:
+    matrix, costs = situation.run.matrix, situation.costs
+    if (
+        not matrix.sparse
+        or matrix.op.work.kind == "c"
+        or matrix.group.distributed
+        or (kept := situation.kept(_Kept)).failed
+    ):
+        return
+    loop = _SWEEPS * costs.bare_step + _CALLS * costs.speeds.call
+    if kept.built:
+        yield Offer("schur", 2 * costs.bare_step, 0, lambda: kept.built)
+    elif precise.suits(situation.run.problem):
+        return
+    elif (gram := sparse_gram.formed(situation)) is None:
+        odds = 1 if sparse_gram.is_unbanded(situation) else np.inf  # a band has no large block
+        yield from sparse_gram.study(
+            situation, "schur", lambda entries, _: odds * situation.shared(host_costs.one_round(entries, 0)) + loop
+        )
+    elif kept.rounds is None:
+        if (seconds := situation.shared(_eliminating_seconds(situation, gram, kept))) < np.inf:
+            yield Study("schur", seconds + loop, _SWEEPS, partial(_eliminate, situation, gram, kept))
+    elif (seconds := situation.shared(_core_seconds(situation, kept.core.shape[0]))) < np.inf:
+        yield Offer("schur", seconds + loop, _SWEEPS - 2, partial(_build, situation, gram, kept))
+
+
+def _core_seconds(situation: Situation, n: float) -> float:
+    return host_costs.dense_factor(n) if n * n <= ordering.most_fill(situation.run.matrix.entries) else np.inf
+
+
+def _eliminating_seconds(situation: Situation, gram: SparseGram, kept: _Kept) -> float:
+    """The first block bounds the core. Where that leaves much, the band suggests what further rounds will leave."""
+    G, n, core = gram.G, gram.G.shape[0], float(gram.G.shape[0])
+    rounds, by_block = host_costs.all_rounds(G.nnz), np.inf
+    if sparse_gram.is_unbanded(situation):
+        block = kept.block = elimination.block_of(G) if kept.block is None else kept.block
+        core -= block.sum()
+        by_block = host_costs.one_round(G.nnz, elimination.products(G, block)) + _core_seconds(situation, core)
+    if by_block <= rounds:
+        return by_block
+    if gram.band.width <= _SOLID * n ** (2 / 3):
+        return min(by_block, rounds + _core_seconds(situation, min(_CORE_OF_A_MESH * n, core / _DOUBT)))
+    core = min(_CORE * gram.band.width, core)
+    worth_a_try = _core_seconds(situation, core / _DOUBT) < np.inf and core < n / 2
+    return min(
+        by_block, rounds + min(_core_seconds(situation, core), _ODDS_AGAINST * rounds if worth_a_try else np.inf)
+    )
+
+
+def _room(situation: Situation) -> float:
+    return max(_SHARE * situation.run.matrix.entries, _ENTRIES)
+
+
+def _least_pivot(situation: Situation, gram: SparseGram) -> float:
+    """Errors in the Gram matrix raise a dependent column's pivot by at most about m times their size."""
+    return max(_LEAST_PIVOT, gram.rounding * situation.run.matrix.m)
+
+
+def _eliminate(situation: Situation, gram: SparseGram, kept: _Kept) -> None:
+    damp, scale = situation.inner_damp, ratio(1.0, situation.column_norms[0])
+    G = gram.plus((damp * scale) ** 2) if damp else gram.G
+    block = elimination.block_of(G) if kept.block is None else kept.block
+    kept.rounds, kept.core = elimination.eliminate(G, block, _least_pivot(situation, gram), _room(situation))
 
 
 @dataclass(frozen=True)
@@ -71,52 +129,48 @@ class _Inverse:
     """On scaled vectors of `space`. The dependent columns get zeros."""
 
     space: Backend
-    inside: Host
-    E: Any
-    transposed: Any
-    solve: Callable[[Host], Host]
+    factor: elimination.BlockFactor
 
     def __call__(self, scaled: Array) -> Array:
-        return self.space.put(self.on_host(self.space.get(scaled)))
-
-    def on_host(self, scaled: Host) -> Host:
-        return self.inside * scaled + (self.E @ self.solve(self.transposed @ scaled[0].T)).T
+        return self.space.put(self.factor.solve(self.space.get(scaled)[0].T).T[None])
 
 
-def _build(situation: Situation, factored: Factored) -> Preconditioner | None:
-    run, norms, built = situation.run, situation.column_norms, situation.setup.built
-    split, solve, size = factored.split, factored.split.solve, factored.split.size
-    matrix, scale, reduced = run.matrix, ratio(1.0, norms[0]), built.get("reduced")
-    (E, inside, *_), explained, _ = built["extension"]
-    block, stretch = (len(reduced.sizes), 1 + reduced.longest_row) if reduced else (0, 1)  # ‖E‖², at most
-    nullity = matrix.n - block - size + split.nullity
-    random = generator(situation.setup.seed, Stream.PROBE)
-    probes = random.standard_normal((size, _PROBES))
-    trace = float((probes * solve(probes)).sum()) / _PROBES
-    error = factored.error + EPS * (8 * stretch + size / 32)  # of S and its factor, at worst
-    defect, steepest = error * _UNDERRATED * trace, np.sqrt(1 + _UNDERRATED * stretch * trace)  # 1 / σ, at most
+def _build(situation: Situation, gram: SparseGram, kept: _Kept) -> Preconditioner | None:
+    core = pivoted.factor(kept.core.toarray(), _least_pivot(situation, gram))
+    kept.built = _certified(situation, elimination.BlockFactor(kept.rounds or [], core), gram.rounding)
+    kept.failed, kept.core = kept.built is None, None
+    return kept.built
+
+
+def _certified(situation: Situation, factor: elimination.BlockFactor, rounding: float) -> Preconditioner | None:
+    """The factor with its bound, its rank and its null space. None unless rounding leaves all three clear."""
+    run, matrix, norms, damp = situation.run, situation.run.matrix, situation.column_norms, situation.inner_damp
+    scale, random = ratio(1.0, norms[0]), generator(situation.setup.seed, Stream.PROBE)
+
+    def trace_with(weights: Host | float) -> float:
+        probes = (random.standard_normal((matrix.n, _PROBES)).T * weights).T
+        return float((probes * factor.solve(probes)).sum()) / _PROBES
+
+    trace, error = trace_with(1.0), 2 * rounding + EPS * (8 + matrix.n / 32)  # of the sums and the factor, at worst
+    defect, steepest = error * _UNDERRATED * trace, np.sqrt(1 + _UNDERRATED * abs(trace))  # 1 / σ, at most
     if not (0 <= defect <= LARGEST_DEFECT and steepest * least_proved(matrix) < 1):
         return None
-
-    amplification, damp = np.sqrt(block + 2 * stretch * trace), situation.inner_damp
+    amplification, nullity = np.sqrt(2 * trace), factor.nullity
     rank = np.array([np.count_nonzero(scale) - nullity if steepest * damp * scale.max() < 0.7 else -1])
-    inverse, omitted = _Inverse(run.space, inside, E, E.T, solve), 0.0
-    if situation.omitted_damp:
-        probes = random.standard_normal((1, _PROBES, matrix.n)) * (situation.omitted_damp * scale)
-        omitted = float((probes * inverse.on_host(probes)).sum()) / _PROBES
+    omitted = trace_with(situation.omitted_damp * scale) if situation.omitted_damp else 0.0
     if hides_rank(matrix, rank, amplification).any() or (nullity and damp) or omitted > _MOST_OMITTED:
         return None
     null_space: NullSpace | SparseNullSpace | None = NullSpace.of(run.space, norms, None)
     likely = error / WORST_OVER_LIKELY
     if nullity:
-        Z = split.null(noise := NULL * steepest, room(situation))
-        dependence = echelon.Dependence(E, Z, solve, min(error * trace, _LARGEST_NOISE), noise, explained)
-        if Z is None or (found := echelon.null_space(run, dependence, scale, random)) is None:
+        vectors = partial(factor.null_vectors, room=_room(situation))
+        dependence = echelon.Dependence(vectors, factor.solve, min(error * trace, _LARGEST_NOISE), NULL * steepest)
+        if (found := echelon.null_space(run, dependence, scale, random)) is None:
             return None
         null_space, likely = found[0], likely + found[1]
     conditioning = Conditioning(matrix.m, matrix.n, amplification, (1 - defect) ** -0.5)
-    gram_error = exact_error(likely, amplification)
     return Preconditioner(
-        "schur", ErrorBound(run.space.put(norms), None, conditioning, inverse), 0.0, gram_error=gram_error,
-        conclusive=True, null_space=null_space, strays=bool(nullity), rank=rank, omitted=omitted,
+        "schur", ErrorBound(run.space.put(norms), None, conditioning, _Inverse(run.space, factor)), 0.0,
+        gram_error=exact_error(likely, amplification), conclusive=True, on_host=True, null_space=null_space,
+        enters_null_space=bool(nullity), rank=rank, omitted=omitted,
     )  # fmt: skip

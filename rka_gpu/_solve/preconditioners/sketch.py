@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -12,14 +13,14 @@ from ..._inputs.matrix import Matrix
 from ..._kaczmarz.sampling import Distribution, Stream, generator, key
 from ...backends.base import BANDS, Array
 from ...backends.linalg import EPS, adjoint_times, ratio
-from ..bounds import ErrorBound
 from ..costs import steps
-from ..rank import qr_rounding
+from ..epochs import Loop, cheapest_loop
+from ..error_bound import ErrorBound
+from ..factors.triangles import invert_at_rank, triangle
+from ..preconditioner import Preconditioner
+from ..rank.cut import qr_rounding
 from ..run import Run
-from ..sampled import Loop, cheapest_loop
-from ..situation import Offer, Setup, Situation
-from .base import Preconditioner
-from .triangles import invert_at_rank, triangle
+from ..situation import Offer, Situation
 
 #: No vector is stretched more than this by the sketch; about 1 + √(n / height) is usual.
 _SLACK = 2.0
@@ -35,38 +36,54 @@ _PROBES = 8
 _UNIFORM_SHARE = 0.2
 
 
+@dataclass
+class _Leverages:
+    """What RKA draws from, and the rows' weights under it. They cost a pass, so they wait until they are used."""
+
+    found: tuple[Distribution, Array] | None = None
+
+    def draws(self, bound: ErrorBound, seed: int, run: Run) -> tuple[Distribution, Array] | None:
+        if self.found is None and run.monitor.affords(6):
+            self.found = _by_leverage(run, bound, seed)
+        return self.found
+
+
+@dataclass
+class _Kept:
+    built: Preconditioner | None = None
+    leverages: _Leverages = field(default_factory=_Leverages)
+
+
 def _height(matrix: Matrix) -> int:
     least = (_SPARSE_HEIGHT if matrix.sparse else _DENSE_HEIGHT) * matrix.n
     return max(least, min(SKETCH_ENTRIES // matrix.n, _CHEAP_HEIGHT)) // BANDS * BANDS
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
-    run, costs, setup = situation.run, situation.costs, situation.setup
+    run, costs, kept = situation.run, situation.costs, situation.kept(_Kept)
     matrix, height = run.matrix, _height(run.matrix)
     if matrix.has_room_for_factor and matrix.m > 2 * height and (matrix.rcond or 0) <= _LARGEST_RCOND:
-        seconds = situation.build_price("sketch", costs.sketch(height) + costs.qr(height) + situation.rank_price)
+        seconds = situation.shared(costs.sketch(height) + costs.qr(height) + situation.rank_price, bool(kept.built))
         distortion = (matrix.n / height) ** 0.5
         loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), 0)
         if seconds + costs.step < situation.cheapest:
-            leverage = situation.build_price("leverage", costs.sweep(k=_PROBES) + costs.sweep(k=1))
+            leverage = situation.shared(costs.sweep(k=_PROBES) + costs.sweep(k=1), bool(kept.leverages.found))
             loop = cheapest_loop(situation, situation.error, _SLACK, distortion, matrix.n, setup=leverage)
-        build = partial(setup.once, "sketch", partial(_build, matrix, setup))
-        yield Offer("sketch", None, seconds + loop.seconds, 0 if "sketch" in setup.built else 3, build, loop.start_rows)
+        build = partial(_build, matrix, kept, situation.setup.seed)
+        yield Offer("sketch", seconds + loop.seconds, 0 if kept.built else 3, build, start_rows=loop.start_rows)
 
 
-def _build(matrix: Matrix, setup: Setup) -> Preconditioner:
-    height, n = _height(matrix), matrix.n
-    factor = triangle(matrix, matrix.sketch(key(setup.seed, Stream.SKETCH), height))
-    rounding = qr_rounding(n) + EPS * np.sqrt(BANDS * matrix.m / height)  # each entry is a sum of that many
-    found, distortion = invert_at_rank(matrix, factor, rounding, _SLACK), np.sqrt(n / height)
-    draws = partial(_draws, setup, found.bound)
-    return found.preconditioner("sketch", distortion, draws=draws, distortion=distortion, leverage=n, seed=setup.seed)
-
-
-def _draws(setup: Setup, bound: ErrorBound, run: Run) -> tuple[Distribution, Array] | None:
-    if "leverage" not in setup.built and not run.monitor.affords(6):
-        return None
-    return setup.once("leverage", partial(_by_leverage, run, bound, setup.seed))
+def _build(matrix: Matrix, kept: _Kept, seed: int) -> Preconditioner:
+    if kept.built is None:
+        height, n = _height(matrix), matrix.n
+        factor = triangle(matrix, matrix.sketch(key(seed, Stream.SKETCH), height))
+        rounding = qr_rounding(n) + EPS * np.sqrt(BANDS * matrix.m / height)  # each entry is a sum of that many
+        found, distortion = invert_at_rank(matrix, factor, rounding, _SLACK), np.sqrt(n / height)
+        draws = partial(kept.leverages.draws, found.bound, seed)
+        kept.built = found.preconditioner(
+            "sketch", distortion, draws=draws, distortion=distortion, leverage=n, seed=seed
+        )
+    return kept.built
 
 
 def _by_leverage(run: Run, bound: ErrorBound, seed: int) -> tuple[Distribution, Array]:

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..base import Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
-from ..primitives import Backend, Operator
+from ..base import Access, Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
+from ..interface import Backend, Operator
 from . import batch, draws, survey, team
 from .buffers import given, spare, threads_for
-from .jit import kernel
 from .operator import ColumnOperator, CpuOperator
 from .sparse import SparseOperator
 from .vector import LANES
@@ -23,8 +20,6 @@ _CORE_BYTES, _CORE_FLOPS_A_LANE, _LAPACK_FLOPS_A_LANE = 6e9, 3e9, 1.2e9
 _CORES_ON_THE_BUS = 12
 #: Up to this many variables, plain loops solve a system sooner than LAPACK inverts its factor.
 _WIDEST_FREE = 128
-
-_compiled = cache(kernel)
 
 
 class CpuBackend(Backend):
@@ -37,12 +32,10 @@ class CpuBackend(Backend):
         memory, lapack = _CORE_BYTES * min(threads, _CORES_ON_THE_BUS), LANES * _LAPACK_FLOPS_A_LANE * threads**0.5
         return Speeds(memory, flops, 2 * flops, lapack, row=1.5e-8 / threads, call=1e-4)
 
-    def operator(self, A: Any) -> Operator:
+    def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        if access is not Access.DRAWS and in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned:
+            return ColumnOperator(self, A)
         return (SparseOperator if is_sparse(A) else CpuOperator)(self, A)
-
-    def in_place(self, A: Any) -> Operator:
-        readable = in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned
-        return ColumnOperator(self, A) if readable else self.operator(A)
 
     def solve_free(self, G: Host, free: Host, v: Host) -> Host:
         (count, n), out = v.shape, np.zeros(v.shape)
@@ -52,9 +45,6 @@ class CpuBackend(Backend):
         room = np.empty((threads, n + 1 + spare(n), n)), np.empty((threads, n + 16), np.int64)
         team.run(batch.solve_free, threads, given(G, float, 3), given(free, bool, 2), given(v, float, 2), out, *room)
         return out
-
-    def compiled(self, loops: Callable[..., Any]) -> Callable[..., Any]:
-        return _compiled(loops)
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
         rows = np.empty((systems, count), np.int64)

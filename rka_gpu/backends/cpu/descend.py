@@ -42,7 +42,7 @@ class Vectors(NamedTuple):
     correction: Any  # (groups, n · width)
     gradient: Any
     direction: Any
-    pushback: Any
+    gradient_change: Any
     partials: Any  # (parts, groups, n · width)
 
 
@@ -70,7 +70,12 @@ def _quotient(top: float, bottom: float) -> float:
 @reduction
 def _move(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, moved: bool, lengths: Any, sums: Any) -> None:
     """Take the step whose sweep is in `partials`, if there is one, and add up what the next direction depends on."""
-    correction, gradient, direction, pushback = v.correction[g], v.gradient[g], v.direction[g], v.pushback[g]
+    correction, gradient, direction, gradient_change = (
+        v.correction[g],
+        v.gradient[g],
+        v.direction[g],
+        v.gradient_change[g],
+    )
     length, ridge, turn, measure = (
         load(A, lengths, g),
         load(A, f.ridges, g),
@@ -85,12 +90,12 @@ def _move(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, moved: bo
     for j in range(low, high if moved else low):
         along = load(A, direction, j)
         push = load(A, first, j) - ridge * along
-        store(pushback, j, push)
+        store(gradient_change, j, push)
         store(correction, j, load(A, correction, j) + length * along)
         store(gradient, j, load(A, gradient, j) + length * push)
     for j in range(low, high):
         suggested = f.diagonal[U(j)] * load(A, gradient, j)
-        turn = turn + real_product(load(A, pushback, j), suggested)
+        turn = turn + real_product(load(A, gradient_change, j), suggested)
         measure = measure + real_product(load(A, gradient, j), suggested)
     store(sums[_TURN], g, turn)
     store(sums[_MEASURE], g, measure)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base import FEW_VECTORS, NARROW, Fits, Gram, Host, Sweep, spans
-from ..primitives import Operator
+from ..interface import Operator
 from . import batch, products, project, team
 from .buffers import frozen, given, padded, private, spare, threads_for
 from .panels import STRIP

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base import BANDS, Fits, Gram, Host, Iterates, Keep, Scan, Step, Sweep, spans
+from ..base import BANDS, Fits, Gram, Host, Iterates, Keep, Scan, Sweep, spans
+from ..interface import Backend, Operator, Step
 from ..linalg import stack_triangle
-from ..numpy import NumpyOperator
-from ..primitives import Backend, Operator
+from ..reference import NumpyOperator
 from ..streamed import StreamedOperator
 from . import iterate, random, survey, team
 from .buffers import frozen, given, padded, private, spare, threads_for
@@ -42,12 +42,8 @@ class _Compiled(Operator):
     """The primitives that work in either order."""
 
     launcher: Launcher
-
-    def gram_run(self, single: bool) -> int:
-        return DEPTH
-
-    def small_bytes(self) -> int:
-        return _SMALL_BYTES
+    small_bytes = _SMALL_BYTES
+    gram_runs = (DEPTH, DEPTH)
 
     def solve_small(self, b: Host, weights: Host | None, damp: Host, single: bool) -> Fits:
         return self.launcher.solve_small(b, weights, damp, single)
@@ -70,7 +66,7 @@ class CpuOperator(_Compiled):
         self.launcher = Launcher(self, self.storage)
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
-        systems = self.count(weights)
+        systems = self._count(weights)
         threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work)
         row_squares, columns = np.empty((systems, self.m)), np.zeros((2, systems, parts, self.n + 16 * (parts > 1)))
         inputs = given(weights, np.float64, 2), given(scale, np.float64, 2)
@@ -78,26 +74,8 @@ class CpuOperator(_Compiled):
             team.run(survey.scan, threads, self.storage, call.start, call.stop, *inputs, row_squares, columns)
         return Scan(row_squares, *columns.sum(axis=2)[:, :, : self.n])
 
-    def row_squares(self) -> Host:
-        if self.sparse:
-            return super().row_squares()
-        storage, out = self.launcher.real()[0], np.empty((self.systems, self.m))
-        threads, parts, calls = self.launcher.split(self.systems, self.m, self.launcher.row_work)
-        for call in calls:
-            team.run(survey.row_squares, threads, storage, call.start, call.stop, parts, out)
-        return out
-
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
         return self.launcher.sweep(x, b, weights, rows)
-
-    def misfit(self, x: Host, b: Host) -> Host:
-        if self.sparse or self.work.kind == "c" or x.shape[1] > 1:
-            return super().misfit(x, b)
-        threads, parts, calls = self.launcher.split(len(x), self.m, self.launcher.row_work)
-        inputs, out = (given(x[:, 0], np.float64, 2), given(b[:, :, 0], np.float64, 2)), np.zeros((len(x), parts))
-        for call in calls:
-            team.run(survey.misfit, threads, self.storage, call.start, call.stop, *inputs, out)
-        return out.sum(axis=1, keepdims=True)
 
     def gram(
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
@@ -166,8 +144,8 @@ class CpuOperator(_Compiled):
             np.conjugate(out, out=out)
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
-        systems, n = self.count(weights), self.n
-        if not self.uses_triangle_kernel(systems):
+        systems, n = self._count(weights), self.n
+        if not self._is_narrow(systems):
             return super().triangle(weights, scale)
         threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work * (2 + n // 8))
         Rs = np.zeros((systems, parts, n, n), self.work)

@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from .csr import project_quads, project_sparse
-from .groups import project_groups
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
 from .relay import relayed
 from .simd import TILE_ROWS
@@ -114,7 +113,7 @@ def _project_columns(
 #: gradient += Σ weights_i (b_i − A_i x) A_iᴴ over rows[start:stop], or over start … stop − 1.
 #:
 #: Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the residual.
-project = by_storage(_project_dense, project_sparse, _project_columns, project_quads, project_groups, inline=False)
+project = by_storage(_project_dense, project_sparse, _project_columns, project_quads, inline=False)
 
 
 @inlined

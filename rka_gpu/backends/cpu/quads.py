@@ -1,6 +1,6 @@
 """Four real vectors at once, side by side in memory, so that one index of a sparse row serves all four.
 
-`load` and `store` give and take a `Quad` for a matrix stored as `Quads` or `Groups`, and else a plain number.
+`load` and `store` give and take a `Quad` for a matrix stored as `Quads`, and else a plain number.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from ..base import Host
 from .jit import OPTIONS, U, data_pointer
-from .storage import Groups, Quads
+from .storage import Quads
 from .vector import F64, I32, I64, Emitter
 
 WIDTH = 4
@@ -110,7 +110,7 @@ def real_product(u: Any, v: Any) -> Any:
 
 @overload(load, **_INLINED)
 def _choose_load(A: Any, array: Any, j: Any) -> Any:
-    if A.instance_class in (Quads, Groups):
+    if A.instance_class is Quads:
         return lambda A, array, j: load_some(array, np.intp(j) * WIDTH, WIDTH)
     return lambda A, array, j: array[U(j)]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from operator import iadd
 from typing import Any
 
@@ -10,13 +10,12 @@ import numpy as np
 
 from .. import pairs as table
 from ..base import Host, Sweep, spans
-from ..conjugate import Descent, Reduced
-from ..primitives import Later
-from . import blocks, descend, pairs, project, quads, team
+from ..conjugate import Descent
+from ..interface import Backend, Later
+from . import descend, pairs, project, quads, team
 from .buffers import affordable_parts, given, padded, partial_sums, threads_for
 from .launch import CALL_WORK
 from .operator import CpuOperator
-from .reduced import CpuReduced
 from .storage import Quads
 
 #: A thread gets a table of its own if it has this many terms to add for each slot. All tables together have no
@@ -33,6 +32,11 @@ _IN_ORDER = 0.4
 
 
 class SparseOperator(CpuOperator):
+    def __init__(self, backend: Backend, A: Any) -> None:
+        super().__init__(backend, A)
+        self._terms = self.entries * (self.entries / self.m + 1) / 2
+        self.pairs_pay |= self._terms <= _PAIRS_AN_ENTRY * self.m * self.n
+
     def _packed(self, k: int) -> bool:
         return k > 1 and self.work.kind != "c"
 
@@ -64,20 +68,6 @@ class SparseOperator(CpuOperator):
         state, trace = descend.run(matrix, state, diagonal, damp, cuts, steps)
         return state, lambda: list(trace)
 
-    @cached_property
-    def block_width(self) -> int:
-        suits = self.work.kind != "c" and self.n + self.entries < 2**31
-        return blocks.likely_width(self.storage, self.n) if suits else 0
-
-    def reduced(self, weights: Host | None, scale: Host, damp: float) -> tuple[Reduced | None, int]:
-        if not self.block_width:
-            return None, 0
-        found, reads = blocks.find(self.storage, self.n)
-        return (None, reads) if found is None else (CpuReduced(self.storage, found, weights, scale, damp), reads + 2)
-
-    def pairs_pay(self) -> bool:
-        return self._terms <= _PAIRS_AN_ENTRY * self.m * self.n or super().pairs_pay()
-
     def _squared(self, weights: Host | None, scale: Host) -> Any:
         indices, starts = self.A.indices[: self.entries], self.A.indptr
         values = self.A.data[: self.entries].astype(self.work, copy=False)
@@ -85,10 +75,6 @@ class SparseOperator(CpuOperator):
             values = values * np.repeat(np.sqrt(weights[0]), np.diff(starts))
         rows = type(self.A)((values * scale[0].take(indices), indices, starts), self.A.shape)
         return rows.conj(copy=False).T.tocsr() @ rows
-
-    @property
-    def _terms(self) -> float:
-        return self.entries * (self.entries / self.m + 1) / 2
 
     def _tables(self, weights: Host | None, scale: Host, capacity: int, numbers: int) -> Host | None:
         """A table for each thread, with that many numbers in a slot. None if they are too small."""

@@ -39,18 +39,6 @@ class Quads(NamedTuple):
     starts: Any
 
 
-class Groups(NamedTuple):
-    """(I − U Uᵀ) R, read like `Quads`. Each column of U has its entries in one group of consecutive rows."""
-
-    values: Any  # of R
-    indices: Any
-    starts: Any
-    leads: Any  # (m,): each row's entry of U, or 0
-    firsts: Any  # (groups + 1,): each group's first row
-    rests: Any  # (groups,): what the damping adds to a column's squared length, to make it 1
-    width: int  # the length of every row, if zeros fill them up to one; else 0
-
-
 class Columns(NamedTuple):
     """A real dense matrix whose columns are contiguous. Kernels read consecutive rows of it, never listed ones."""
 
@@ -65,7 +53,6 @@ def by_storage(
     csr: Implementation,
     columns: Implementation = None,
     quads: Implementation = None,
-    groups: Implementation = None,
     inline: bool = True,
 ) -> Any:
     """One name for several implementations."""
@@ -75,7 +62,7 @@ def by_storage(
 
     @overload(any_of_them, jit_options={**OPTIONS, "forceinline": inline}, strict=False)
     def choose(A: Any, *args: Any) -> Any:
-        return {Rows: rows, Csr: csr, Columns: columns, Quads: quads, Groups: groups}[A.instance_class]
+        return {Rows: rows, Csr: csr, Columns: columns, Quads: quads}[A.instance_class]
 
     return any_of_them
 

@@ -52,64 +52,6 @@ def scan(
             row_squares[s, i] = _scan_row(A, locate(A, s, i), root, scale, squares, magnitudes)
 
 
-@reduction
-def _four_squares(A: Any, a: int, b: int, c: int, d: int) -> tuple[float, float, float, float]:
-    first = second = third = fourth = 0.0
-    for j in range(len(A.first)):
-        first += entry(A, a, j)[1] * entry(A, a, j)[1]
-        second += entry(A, b, j)[1] * entry(A, b, j)[1]
-        third += entry(A, c, j)[1] * entry(A, c, j)[1]
-        fourth += entry(A, d, j)[1] * entry(A, d, j)[1]
-    return first, second, third, fourth
-
-
-@kernel
-def row_squares(worker: int, counters: Any, A: Any, start: int, stop: int, parts: int, out: Any) -> None:
-    """For real, dense rows. A ticket reads four stretches side by side, which keeps more loads in flight."""
-    ticket, tickets = -1, len(out) * parts
-    while True:
-        ticket = next_ticket(counters, ticket, tickets)
-        if ticket >= tickets:
-            return
-        s, (low, high) = ticket // parts, share(stop - start, ticket % parts, parts)
-        quarter, last = (high - low + 3) // 4, start + high - 1
-        for i in range(start + low, start + low + quarter):
-            j, k, fourth = min(i + quarter, last), min(i + 2 * quarter, last), min(i + 3 * quarter, last)
-            out[s, i], out[s, j], out[s, k], out[s, fourth] = _four_squares(
-                A, locate(A, s, i), locate(A, s, j), locate(A, s, k), locate(A, s, fourth)
-            )
-
-
-@reduction
-def _four_products(A: Any, a: int, b: int, c: int, d: int, x: Any) -> tuple[float, float, float, float]:
-    first = second = third = fourth = 0.0
-    for j in range(len(x)):
-        first += entry(A, a, j)[1] * x[j]
-        second += entry(A, b, j)[1] * x[j]
-        third += entry(A, c, j)[1] * x[j]
-        fourth += entry(A, d, j)[1] * x[j]
-    return first, second, third, fourth
-
-
-@kernel
-def misfit(worker: int, counters: Any, A: Any, start: int, stop: int, xs: Any, bs: Any, out: Any) -> None:
-    """Add to out (B, parts) the squared residuals of one real vector, read as `row_squares` reads."""
-    ticket, parts = -1, out.shape[1]
-    while True:
-        ticket = next_ticket(counters, ticket, out.size)
-        if ticket >= out.size:
-            return
-        s, (low, high) = ticket // parts, share(stop - start, ticket % parts, parts)
-        b, quarter, last, total = bs[s % len(bs)], (high - low + 3) // 4, start + high - 1, 0.0
-        for i in range(start + low, start + low + quarter):
-            j, k, fourth = min(i + quarter, last), min(i + 2 * quarter, last), min(i + 3 * quarter, last)
-            fits = _four_products(A, locate(A, s, i), locate(A, s, j), locate(A, s, k), locate(A, s, fourth), xs[s])
-            for turn in range(4):
-                row = i + turn * quarter
-                total += (b[U(row)] - fits[turn]) ** 2 if row <= last else 0.0
-        out[s, ticket % parts] += total
-
-
 @kernel
 def squares(worker: int, counters: Any, values: Any, weights: Any, out: Any) -> None:
     """Add the weighted squares of real (m, k) values down the rows. A ticket is one part of them, and of out."""

@@ -1,268 +1,38 @@
-"""One GPU: its memory, its compiled kernels, and the primitives that need no matrix."""
+"""The CUDA back end: a GPU, and the choice of where a matrix lives while it works on it."""
 
 from __future__ import annotations
 
-import importlib
-import weakref
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ..base import (
-    Array,
-    Host,
-    Reduction,
-    Speeds,
-    in_column_order,
-    is_sparse,
-    join_parts,
-    on_gpu,
-    stored_dtype,
-    work_dtype,
-)
-from ..primitives import Later, Operator
-from ..products import short_run
+from ..base import Access, in_column_order, is_sparse, on_gpu, stored_dtype
+from ..interface import Operator, block_bytes
 from ..row_source import RowSource
-from . import pointwise, source, transfer
-from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above
-from .libraries import Libraries
+from . import transfer
+from .gpu import Gpu
 from .offload import OffloadedOperator
-from .operator import CudaOperator, stride
+from .operator import CudaOperator
 from .sources import ArrivingOperator, ColumnOperator
 from .sparse import SparseOperator
 
-#: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
-_USABLE_SHARE = 0.8
-#: A block of rows for cuSOLVER or cuBLAS takes this share of the free memory: CuPy copies it many times.
-_BLOCK_SHARE = 1 / 12
-_LARGEST_BLOCK_BYTES = 1 << 30
-#: The entries that each thread of a reduction should have, before another block is worth its launch.
-_REDUCED_BY_A_THREAD = 8
 #: A device matrix in column order is put in row order in pieces of at most this size.
 _COLUMN_PIECE_BYTES = 256 << 20
-#: For the planner, and reasoned rather than measured: the share of the peak to expect, what latency lets a
-#: factorisation reach, and the time that Python takes to launch a primitive and read its result.
-_EFFICIENCY, _MOST_LAPACK_FLOPS, _CALL_SECONDS = 0.8, 5e11, 1e-4
-#: The rows that each group of lanes should get in an iteration, so that they outweigh its two grid barriers.
-_BUSY_ROUNDS = 8
-#: The compute capabilities, those of the A100 and the H100, whose matrix units double the rate of products in float64.
-_DOUBLE_MATRIX_UNITS = (80, 90)
-#: cuSOLVER's `gesvd` is reported to take about as long as this many times n³ flops of a factorisation.
-_SINGULAR_FLOPS = 80
-#: A run of a Gram matrix has up to this many rows for each column, while there are this many runs to fill the device.
-_RUN_ROWS_A_COLUMN, _FEWEST_RUNS = 8, 256
 
 
-class _Download:
-    """Figures on their way to pinned memory. Calling it waits for them, and for all else that has been queued."""
-
-    def __init__(self, backend: CudaBackend, arrays: Iterable[Array]) -> None:
-        def start(array: Array) -> Host:
-            return array.get(out=backend.cupyx.empty_pinned(array.shape, array.dtype), blocking=False)
-
-        self._arrays = [start(array) if on_gpu(array) else array for array in arrays]
-        self._stream = backend.xp.cuda.get_current_stream()
-        self._copied = self._stream.record()
-        weakref.finalize(self, lambda copied, held: copied.synchronize(), self._copied, self._arrays).atexit = False
-
-    def __call__(self) -> list[Host]:
-        if not self._copied.done:
-            self._stream.synchronize()
-        return self._arrays
-
-
-class CudaBackend(Libraries):
-    """All work goes to the current stream of `device`."""
-
-    name = "cuda"
-    chunk_rows = 1 << 22
-    chunk_entries = 10_000_000_000
-
-    def __init__(self, cupy: Any, index: int) -> None:
-        self.xp, self.cupyx = cupy, importlib.import_module("cupyx")
-        self.device = cupy.cuda.Device(index)
-        limits = self.device.attributes
-        self.threads = MAX_THREADS
-        half_an_sm = limits["MaxSharedMemoryPerMultiprocessor"] // 2 - limits.get("ReservedSharedMemoryPerBlock", 0)
-        self.shared_limit: int = min(limits["MaxSharedMemoryPerBlock"], half_an_sm)
-        self.processors: int = limits["MultiProcessorCount"]
-        self.cooperative = bool(limits["CooperativeLaunch"])
-        self._kernels: dict[Any, Any] = {}
-
-    def speeds(self) -> Speeds:
-        """Peak figures from the card's attributes, less what good code loses."""
-        card = self.device.attributes
-        capability = int(self.device.compute_capability)
-        lanes = 64 if capability <= 80 else 128
-        single = _EFFICIENCY * 2 * lanes * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
-        double = single / card.get("SingleToDoublePrecisionPerfRatio", 32)
-        memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
-        lapack, busy = min(double / 4, _MOST_LAPACK_FLOPS), _BUSY_ROUNDS * self.processors * STAGED_BYTES / 8
-        double *= 2 if capability in _DOUBLE_MATRIX_UNITS else 1
-        return Speeds(memory, double, single, lapack, 0, _CALL_SECONDS, busy_entries=busy, singular=_SINGULAR_FLOPS)
-
-    def gram_run(self, m: int, n: int, single: bool) -> int:
-        """Each run leaves n² sums to write and fold. Double precision can afford runs that make those few."""
-        return max(short_run(n), 0 if single else min(m // _FEWEST_RUNS, _RUN_ROWS_A_COLUMN * n))
-
-    @contextmanager
-    def active(self, remedy: str = "") -> Iterator[None]:
-        with self.device:
-            try:
-                yield
-            except self.xp.cuda.memory.OutOfMemoryError as error:
-                limited = self.xp.get_default_memory_pool().get_limit()
-                remedies = "free some", limited and "raise the limit on CuPy's pool", remedy, "or use backend='cpu'"
-                raise MemoryError(
-                    f"GPU {self.device.id} is out of memory: {error._size:,} more bytes are needed and "
-                    f"{self._free_bytes():,} are free; {', '.join(filter(None, remedies))}"
-                ) from error
-
-    def try_libraries(self) -> None:
-        """Use NVRTC, CuPy's own kernels, cuSOLVER and cuBLAS once, so that a missing one shows before any work."""
-        with self.active():
-            self.get(self.draw(0, 1, 0, WARP, 2, None) + 1)
-            self.invert_triangle(self.triangle(iter([self.put(np.eye(2)[None])])))
-
-    def _free_bytes(self) -> int:
-        pool = self.xp.get_default_memory_pool()
-        free = self.device.mem_info[0] + pool.free_bytes()
-        return max(int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free), 0)
-
-    def spare_bytes(self) -> float:
-        return _USABLE_SHARE * self._free_bytes()
-
-    def block_bytes(self) -> int:
-        return int(min(self.spare_bytes() * _BLOCK_SHARE, _LARGEST_BLOCK_BYTES))
-
-    def kernel(
-        self, name: str, dtype: np.dtype | None = None, sparse: bool = False, variant: source.Variant = None,
-        cooperative: bool = False,
-    ) -> Any:  # fmt: skip
-        key = (name, dtype, sparse, variant, cooperative)
-        if key not in self._kernels:
-            options = source.options(np.dtype(np.float64) if dtype is None else dtype, sparse)
-            code = source.text(source.directory(), variant)
-            self._kernels[key] = self.xp.RawKernel(code, name, options, enable_cooperative_groups=cooperative)
-        return self._kernels[key]
-
-    def resident_blocks(self, kernel: Any, shared_bytes: int) -> int:
-        """How many blocks run at once. CuPy would shrink a larger cooperative grid with only a warning."""
-        occupancy = self.xp.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
-        return self.processors * int(occupancy(kernel.kernel.ptr, self.threads, shared_bytes))
-
-    def launch_flat(self, kernel: Any, threads: int, *args: Any) -> None:
-        """Launch a kernel that strides over the grid and has work for that many threads."""
-        blocks = min(-(-threads // self.threads), 32 * self.processors)
-        kernel((blocks,), (self.threads,), args)
-
-    def put(self, array: Array) -> Array:
-        if isinstance(array, np.ndarray):
-            return self.xp.asarray(np.ascontiguousarray(array))
-        return self.xp.ascontiguousarray(array)
-
-    def put_scale(self, scale: Array) -> Array:
-        constant = isinstance(scale, np.ndarray) and (scale == scale.flat[0]).all()
-        return self.xp.full(scale.shape, float(scale.flat[0])) if constant else self.put(scale)
-
-    def fetch(self, *arrays: Array) -> list[Host]:
-        return self.later(lambda: arrays)()
-
-    def later(self, figures: Callable[[], Iterable[Array]]) -> Later:
-        arrays = list(figures())
-        return _Download(self, arrays) if any(map(on_gpu, arrays)) else lambda: arrays
-
-    def pointwise(self, formula: Callable[..., Iterable[Any]], *arrays: Array) -> list[Any]:
-        return pointwise.run(self.xp, self.put, formula, arrays)
-
-    def accept(self, name: str, array: Array) -> Array:
-        if not isinstance(array, np.ndarray) and array.device.id != self.device.id:
-            raise ValueError(
-                f"{name} is on GPU {array.device.id} and A is on GPU {self.device.id}; move them to one device"
-            )
-        return array
-
-    def widen(self, array: Array, dtype: Any) -> Array:
-        if not isinstance(array, np.ndarray) and array.dtype.char in "fF":
-            narrow, array = self.put(array).view(np.float32), self.xp.empty(array.shape, work_dtype(array.dtype))
-            wide = array.view(np.float64)
-            self.launch_flat(self.kernel("rka_widen"), wide.size, narrow, np.int64(wide.size), wide)
-        return super().widen(array, dtype)
-
-    def narrow(self, array: Array, dtype: Any) -> Array:
-        if array.dtype == dtype:
-            return array
-        wide, out = self.put(array).view(np.float64), self.xp.empty(array.shape, dtype)
-        self.launch_flat(self.kernel("rka_narrow"), wide.size, wide, np.int64(wide.size), out.view(np.float32))
-        return out
-
-    def fold(self, partials: Array) -> Array:
-        """The compensated sum of a (systems, copies, width) array over its copies."""
-        reals = partials.view(np.float64)
-        systems, copies, width = reals.shape
-        out, sizes = self.xp.empty((systems, width)), (np.int64(systems), np.int32(copies), np.int64(width))
-        self.launch_flat(self.kernel("rka_fold"), out.size, reals, *sizes, out)
-        return out.view(partials.dtype)
-
-    def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
-        (systems, m, n), rank, xp = M.shape, min(M.shape[1:]), self.xp
-        R, Q = xp.zeros((systems, rank, n), M.dtype), xp.zeros((systems, rank, m), M.dtype) if with_basis else None
-        args = M.swapaxes(1, 2).copy(), np.int32(m), np.int32(n), R, Q
-        self.kernel("rka_householder", M.dtype)((systems,), (min(WARP * n, self.threads),), args)
-        return None if Q is None else Q.swapaxes(1, 2), R
-
-    def precise_product(self, rows: Array, columns: Array) -> Array:
-        rows, vectors = self.put(rows), self.put(columns.swapaxes(1, 2))
-        out = self.xp.empty((max(len(rows), len(vectors)), rows.shape[1], vectors.shape[1]), rows.dtype)
-        args = rows, stride(rows), vectors, stride(vectors), *map(np.int64, (*out.shape, rows.shape[2])), out
-        self.launch_flat(self.kernel("rka_precise_product", rows.dtype), out.size, *args)
-        return out
-
-    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
-        parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)
-        if parts.shape[1] > 1:
-            parts = self._reduce_parts(parts, Reduction(how % Reduction.SQUARES), None, 1)
-        return join_parts(parts[:, 0], how, values.dtype)
-
-    def _reduce_parts(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:
-        """(systems, parts, width) results, in enough parts to make about that many blocks."""
-        (_, m, width), systems = values.shape, max(len(values), 1 if weights is None else len(weights))
-        lanes = min(power_above(width), self.threads)
-        tiles = systems * -(-width // lanes)
-        parts = max(1, min(-(-blocks // tiles), m * lanes // (_REDUCED_BY_A_THREAD * self.threads)))
-        out = self.xp.empty((systems, parts, width))
-        sizes = stride(values), np.int64(m), np.int64(width), *map(np.int32, (how, lanes, parts))
-        self.kernel("rka_reduce")((tiles * parts,), (self.threads,), (values, *sizes, weights, stride(weights), out))
-        return out
-
-    def offloaded(self, A: Any, reserve: int) -> Operator | None:
+class CudaBackend(Gpu):
+    def _lacks_room(self, A: Any, reserve: int) -> bool:
         if isinstance(A, RowSource):
-            return OffloadedOperator(self, A)
+            return True
         on_host = isinstance(A.data if is_sparse(A) else A, np.ndarray)
-        return OffloadedOperator(self, A) if on_host and transfer.size(A) + reserve > self.spare_bytes() else None
+        return on_host and transfer.size(A) + reserve > self.spare_bytes()
 
-    def in_place(self, A: Any) -> Operator:
-        if on_gpu(A) and in_column_order(A):
-            return ColumnOperator(self, A, min(self.block_bytes(), _COLUMN_PIECE_BYTES))
-        if isinstance(A, np.ndarray) and len(A) == 1 and transfer.size(A) > transfer.UPLOAD_BYTES:
+    def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        if reserve is not None and self._lacks_room(A, reserve):
+            return OffloadedOperator(self, A)
+        if access is not Access.DRAWS and on_gpu(A) and in_column_order(A):
+            return ColumnOperator(self, A, min(block_bytes(self), _COLUMN_PIECE_BYTES))
+        one_host_matrix = isinstance(A, np.ndarray) and len(A) == 1
+        if access is Access.ONE_CALL and one_host_matrix and transfer.size(A) > transfer.UPLOAD_BYTES:
             return ArrivingOperator(self, transfer.Upload(self.xp, A, stored_dtype(A.dtype)))
-        return self.operator(A)
-
-    def operator(self, A: Any) -> Operator:
         return (SparseOperator if is_sparse(A) else CudaOperator)(self, transfer.resident(self.xp, A))
-
-    def compiled(self, loops: Callable[..., Any]) -> Callable[..., Any]:
-        return importlib.import_module("..cpu", __package__).CpuBackend().compiled(loops)
-
-    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
-        rows = self.xp.empty((systems, count), np.int64)
-        sizes = map(np.int64, (systems, start, count, m))
-        self.launch_flat(self.kernel("rka_draw"), rows.size, np.uint64(key), *sizes, table, stride(table), rows)
-        return rows
-
-    def subset(self, key: int, m: int, count: int) -> Array:
-        rows = self.xp.empty(count, np.int64)
-        self.launch_flat(self.kernel("rka_subset"), count, np.uint64(key), np.int64(count), np.int64(m), rows)
-        return rows

@@ -123,3 +123,8 @@ def held(plan: Tiling, shape: Shape, threads: int, shared_limit: int) -> Tiling:
     """That plan for one right-hand side, with the rows in registers if they fit."""
     found = width(shape, threads, shared_limit)
     return Tiling(plan.layout, STAGED_BYTES, found.lanes, threads // found.lanes, found) if found else plan
+
+
+def stride(array: Any) -> np.int64:
+    """The distance between systems in a C-ordered array; 0 if they all share it."""
+    return np.int64(0 if array is None or array.shape[0] == 1 else array.size // array.shape[0])

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .. import linalg
+from ..interface import Backend
 from ..linalg import Array, adjoint, norm
-from ..primitives import Backend
 
 #: A factorisation has failed if it misses an identity by this share.
 _FAILED = 1e-8

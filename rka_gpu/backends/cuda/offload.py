@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ..base import MAPPED_PIECE_BYTES, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Step, Sweep
-from ..primitives import Backend, Operator
+from ..base import MAPPED_PIECE_BYTES, Access, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Sweep
+from ..interface import Backend, Operator, Step
 from ..streamed import StreamedOperator
 from . import transfer
-
-if TYPE_CHECKING:
-    from .backend import CudaBackend
+from .gpu import Gpu
 
 #: A piece takes this share of the free memory. Two are held at once, and a QR factorisation copies one four times.
 _PIECE_SHARE = 1 / 12
@@ -33,10 +31,10 @@ class Offloading(Backend):
 
     name = "cuda"
 
-    def __init__(self, gpu: CudaBackend) -> None:
+    def __init__(self, gpu: Gpu) -> None:
         from ..cpu import CpuBackend
 
-        self.gpu, self.host = gpu, CpuBackend()
+        self.gpu, self.host, self.run_rows_a_column = gpu, CpuBackend(), gpu.run_rows_a_column
 
     def active(self, remedy: str = "") -> AbstractContextManager[Any]:
         return self.gpu.active(remedy)
@@ -45,13 +43,7 @@ class Offloading(Backend):
         host = self.host.speeds()
         return self.gpu.speeds()._replace(bytes=BUS_BYTES, lapack=host.lapack, busy_entries=0, singular=host.singular)
 
-    def gram_run(self, m: int, n: int, single: bool) -> int:
-        return self.gpu.gram_run(m, n, single)
-
-    def compiled(self, loops: Callable[..., Any]) -> Callable[..., Any]:
-        return self.host.compiled(loops)
-
-    def operator(self, A: Any) -> Operator:
+    def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
         return self.host.operator(A)
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
@@ -95,7 +87,7 @@ class _Piece:
 
 
 class OffloadedOperator(StreamedOperator):
-    def __init__(self, gpu: CudaBackend, A: Any) -> None:
+    def __init__(self, gpu: Gpu, A: Any) -> None:
         backend = Offloading(gpu)
         super().__init__(backend, A, 1)
         self._gpu, self._on_host = gpu, StreamedOperator(backend.host, A, MAPPED_PIECE_BYTES)
@@ -111,7 +103,7 @@ class OffloadedOperator(StreamedOperator):
         return _COPIES_OF_A_FACTOR * systems * self.n**2 * self.work.itemsize
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
-        systems = self.count(weights)
+        systems = self._count(weights)
         return self._either(_COPIES_OF_X * 8 * systems * self.n, systems).scan(weights, scale)
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
@@ -120,7 +112,7 @@ class OffloadedOperator(StreamedOperator):
     def gram(
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
     ) -> Gram:
-        systems = self.count(weights) if x is None else len(x)
+        systems = self._count(weights) if x is None else len(x)
         fixed = self._factor_bytes(systems) + (0 if x is None else _COPIES_OF_X * x.nbytes)
         return self._either(fixed, systems).gram(weights, scale, rows, single, x, b)
 
@@ -147,5 +139,5 @@ class OffloadedOperator(StreamedOperator):
         out[...] = self._gpu.get(on_gpu)
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
-        systems = self.count(weights)
+        systems = self._count(weights)
         return self._either(self._factor_bytes(systems), systems).triangle(weights, scale)

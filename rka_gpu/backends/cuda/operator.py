@@ -2,35 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..base import (
-    BANDS,
-    FEW_VECTORS,
-    Array,
-    Fits,
-    Gram,
-    Host,
-    Iterates,
-    Keep,
-    Reduction,
-    Scan,
-    Step,
-    Sweep,
-    all_ones,
-    spans,
-)
-from ..numpy import add_sweeps
-from ..primitives import Operator
+from ..base import BANDS, FEW_VECTORS, Array, Fits, Gram, Host, Iterates, Keep, Reduction, Scan, Sweep, all_ones, spans
+from ..interface import Operator, Step, block_bytes, put_scale
 from ..products import adjoint_product, compensated_sum, short_run
+from ..reference import add_sweeps
 from . import products
-from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, tiling
+from .gpu import Gpu
+from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, stride, tiling
 from .source import Variant
-
-if TYPE_CHECKING:
-    from .backend import CudaBackend
 
 i32, i64 = np.int32, np.int64
 #: Below this many entries an iteration, one block is quicker than a grid and its barriers.
@@ -41,17 +24,12 @@ _SMALL_THREADS = 128
 _NEVER = 1 << 62
 
 
-def stride(array: Array | None) -> np.int64:
-    """The distance between systems in a C-ordered array; 0 if they all share it."""
-    return i64(0 if array is None or array.shape[0] == 1 else array.size // array.shape[0])
-
-
 class CudaOperator(Operator):
-    backend: CudaBackend
+    backend: Gpu
 
-    def __init__(self, backend: CudaBackend, A: Any) -> None:
+    def __init__(self, backend: Gpu, A: Any) -> None:
         super().__init__(backend, A)
-        self.xp = backend.xp
+        self.xp, self.small_bytes = backend.xp, backend.shared_limit
         self._shape = Shape(self.m, self.n, self.dtype, self.entries / self.m, self.sparse)
         if self.sparse:
             self._storage = (A.data, A.indices, A.indptr)
@@ -71,9 +49,12 @@ class CudaOperator(Operator):
         plan = self._tiling(k, sums)
         return held(plan, self._shape, self.backend.threads, self.backend.shared_limit) if k == 1 else plan
 
+    def _await_upload(self) -> None:
+        """A subclass may still be copying A to the device."""
+
     @property
     def _arrays(self) -> tuple[Array, ...]:
-        self.settle()
+        self._await_upload()
         return self._storage
 
     def _kernel(self, name: str, variant: Variant = None, cooperative: bool = False) -> Any:
@@ -90,7 +71,7 @@ class CudaOperator(Operator):
         return self._kernel(name, variant, cooperative=parts > 1), [(0, stages)]
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
-        systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), self.backend.put_scale(scale)
+        systems, kernel, scales = self._count(weights), self._kernel("rka_scan"), put_scale(self.backend, scale)
         parts = self._parts(kernel, 0, systems, self.m, 64)
         row_squares = self.xp.empty((systems, self.m))
         columns = self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
@@ -126,7 +107,7 @@ class CudaOperator(Operator):
 
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
         if x.shape[1] > FEW_VECTORS and not self.sparse and (rows is None or len(rows) == 1):
-            blocks = self.blocks(None, rows, width=x.shape[1] * len(x) // self.systems)
+            blocks = self._dense_blocks(None, rows, width=x.shape[1] * len(x) // self.systems)
             return add_sweeps(self._sweep_by_products(*block, x, b, weights) for block in blocks)
         gradient, moments = map(self.backend.fold, self._sweep(x, b, weights, rows, None))
         return Sweep(gradient.reshape(x.shape), *moments.reshape(len(x), 2, -1).swapaxes(0, 1))
@@ -134,7 +115,7 @@ class CudaOperator(Operator):
     def _block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
         if weights is not None or self.sparse or self.dtype != self.work:
             return super()._block(span, numbers, weights)
-        self.settle()
+        self._await_upload()
         return self.A[:, span]
 
     def _square(self, block: Array, run: int) -> Array:
@@ -149,9 +130,9 @@ class CudaOperator(Operator):
         unchanged = weights is None and rows is None and not single and all_ones(scale) and self.dtype == self.work
         if not unchanged or self.sparse or self.systems > 1 or not products.readable(self.A):
             return super().gram(weights, scale, rows, single, x, b)
-        self.settle()
-        backend, run = self.backend, self.gram_run(single)
-        height = run * max(backend.block_bytes() // (self.n**2 * self.work.itemsize), 1)
+        self._await_upload()
+        backend, run = self.backend, self.gram_runs[single]
+        height = run * max(block_bytes(backend) // (self.n**2 * self.work.itemsize), 1)
         matrix = compensated_sum(products.gram(backend, self.A[0, span], run) for span in spans(self.m, height))
         return Gram(matrix[None], None if x is None else self.sweep(x, b, None), 1 + (x is not None))
 
@@ -167,9 +148,6 @@ class CudaOperator(Operator):
         squares = (weighted.conj() * residual).real
         moments = (self.backend.reduce(squares, how) for how in (Reduction.SUM, Reduction.SQUARES))
         return Sweep(self._adjoint_product(A, weighted).swapaxes(1, 2), *moments)
-
-    def small_bytes(self) -> int:
-        return self.backend.shared_limit
 
     def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
         (systems, m, k), n, xp = b.shape, self.n, self.xp
@@ -210,7 +188,7 @@ class CudaOperator(Operator):
             "rka_iterate", parts, iterations * (4 if factor else 3 if sieve else 2), variant
         )
 
-        coefficients, scales = np.empty((systems, 2)), backend.put_scale(step.scale)
+        coefficients, scales = np.empty((systems, 2)), put_scale(backend, step.scale)
         coefficients[:, 0], coefficients[:, 1] = step.gain, step.damp
         state = self.xp.zeros((2 + len(keep.recorded), *x.shape), self.work)
         state[0] = x
@@ -241,7 +219,7 @@ class CudaOperator(Operator):
         return Iterates(state[0], state[1], state[2:])
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
-        systems, plan = self.count(weights), self._tiling()
+        systems, plan = self._count(weights), self._tiling()
         out = self.xp.zeros((systems, rows.size, self.n), self.work)
         args = (plan.layout, i64(systems), rows, i64(rows.size), weights, stride(weights), out)
         self.backend.launch_flat(self._kernel("rka_gather"), systems * rows.size * plan.lanes, *self._arrays, *args)
@@ -254,13 +232,13 @@ class CudaOperator(Operator):
         self.backend.launch_flat(self._kernel("rka_sketch"), systems * height * plan.lanes, *self._arrays, *args)
 
     def triangle(self, weights: Array | None, scale: Host) -> Array:
-        backend, systems, n = self.backend, self.count(weights), self.n
-        if not self.uses_triangle_kernel(systems):
+        backend, systems, n = self.backend, self._count(weights), self.n
+        if not self._is_narrow(systems):
             return super().triangle(weights, scale)
         threads = min(-(-n // WARP) * WARP, backend.threads)
         resident = backend.processors * max(1, min(16, 1024 // threads))
         parts = max(1, min(resident // systems, self.m // max(8 * n, 256)))
-        blocks, scales = min(systems * parts, resident), backend.put_scale(scale)
+        blocks, scales = min(systems * parts, resident), put_scale(backend, scale)
         Rs = self.xp.zeros((systems, parts * n, n), self.work)
         args = (
             self._tiling().layout, i64(systems), i32(parts), i32(_TRIANGLE_TILE_ROWS), weights, stride(weights),

@@ -8,14 +8,11 @@ from __future__ import annotations
 
 import importlib
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base import Array, spans, work_dtype
-
-if TYPE_CHECKING:
-    from .backend import CudaBackend
+from .gpu import Gpu
 
 _LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}
 #: Sums that are enough for all threads of a device.
@@ -30,7 +27,7 @@ def readable(M: Array) -> bool:
     return bool(M.strides[-1] == M.itemsize and M.shape[-1] <= M.strides[-2] // M.itemsize < 2**31)
 
 
-def _multiply_runs(backend: CudaBackend, U: Array, V: Array, run: int, out: Array) -> None:
+def _multiply_runs(backend: Gpu, U: Array, V: Array, run: int, out: Array) -> None:
     """Row r of `out` gets the entries of UᴴV over run r. CuPy's `matmul` would first copy the transposes."""
     cublas = importlib.import_module("cupy_backends.cuda.libs.cublas")
     multiply = getattr(cublas, _LETTERS[U.dtype.char] + "gemmStridedBatched")
@@ -47,7 +44,7 @@ def _multiply_runs(backend: CudaBackend, U: Array, V: Array, run: int, out: Arra
             )  # fmt: skip
 
 
-def adjoint_products(backend: CudaBackend, pairs: list[tuple[Array, Array]], run: int) -> list[Array]:
+def adjoint_products(backend: Gpu, pairs: list[tuple[Array, Array]], run: int) -> list[Array]:
     """UᴴV in double precision for each pair (U, V). All are `readable`, and have the same rows and dtype."""
     edges = np.cumsum([0, *(U.shape[1] * V.shape[1] for U, V in pairs)]).tolist()
     places, (rows, _), dtype = list(map(slice, edges, edges[1:])), pairs[0][0].shape, pairs[0][0].dtype
@@ -58,13 +55,13 @@ def adjoint_products(backend: CudaBackend, pairs: list[tuple[Array, Array]], run
     parts[runs:].fill(0)
     for (U, V), place in zip(pairs, places, strict=True):
         _multiply_runs(backend, U, V, run, parts[:, place])
-    total = backend.fold(backend.widen(parts, work_dtype(dtype)).reshape(1, len(parts) // groups, -1))
+    total = backend.fold(backend.cast(parts, work_dtype(dtype)).reshape(1, len(parts) // groups, -1))
     if groups > 1:
         total = backend.fold(total.reshape(1, groups, -1))
     return [total[0, place].reshape(U.shape[1], V.shape[1]) for (U, V), place in zip(pairs, places, strict=True)]
 
 
-def gram(backend: CudaBackend, M: Array, run: int) -> Array:
+def gram(backend: Gpu, M: Array, run: int) -> Array:
     """MᴴM. Only the panels on and above the diagonal are multiplied: with eight, that is 9/16 of the flops."""
     xp, n = backend.xp, M.shape[1]
     panels = list(spans(n, _PANEL_WIDTH * -(-n // (_PANEL_WIDTH * _MOST_PANELS))))

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..base import Array, Gram, Host, Scan, Sweep, pick, spans
 from ..streamed import StreamedOperator
+from .gpu import Gpu
 from .operator import CudaOperator
 from .transfer import Upload
-
-if TYPE_CHECKING:
-    from .backend import CudaBackend
 
 #: Until A has arrived, up to this share of its rows are picked on the host.
 _PICKED_SHARE = 1 / 16
@@ -36,7 +34,7 @@ class ColumnOperator(StreamedOperator):
 class _OnItsWay(StreamedOperator):
     """Each piece is read as soon as it is on the device, while the next one is copied."""
 
-    def __init__(self, backend: CudaBackend, upload: Upload) -> None:
+    def __init__(self, backend: Gpu, upload: Upload) -> None:
         super().__init__(backend, upload.source, upload.height * upload.target[0, 0].nbytes)
         self._upload = upload
 
@@ -50,11 +48,11 @@ class _OnItsWay(StreamedOperator):
 class ArrivingOperator(CudaOperator):
     """One host matrix, which is uploaded during the first pass over it."""
 
-    def __init__(self, backend: CudaBackend, upload: Upload) -> None:
+    def __init__(self, backend: Gpu, upload: Upload) -> None:
         super().__init__(backend, upload.target)
         self._upload, self._early = upload, _OnItsWay(backend, upload)
 
-    def settle(self) -> None:
+    def _await_upload(self) -> None:
         self._upload.through()
 
     def _reader(self, listed: int = 0) -> Any:

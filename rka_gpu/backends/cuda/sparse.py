@@ -9,7 +9,7 @@ import numpy as np
 from .. import pairs
 from ..base import Array, Host
 from ..conjugate import Descent, Sum, Trace
-from ..primitives import Later
+from ..interface import Later, put_scale
 from .operator import CudaOperator, i32, i64
 
 #: A table may take this share of the free memory. Its used slots are copied once more.
@@ -38,7 +38,7 @@ class SparseOperator(CudaOperator):
 
     def _add_pairs(self, weights: Array | None, scale: Array, table: Array, full: Array | None) -> None:
         backend, plan = self.backend, self._tiling()
-        args = plan.layout, weights, backend.put_scale(scale), i64(len(table)), i32(pairs.TRIES), table, full
+        args = plan.layout, weights, put_scale(backend, scale), i64(len(table)), i32(pairs.TRIES), table, full
         backend.launch_flat(self._kernel("rka_pairs"), self.m * plan.lanes, *self._arrays, *args)
 
     def _paired_gram(self, weights: Array | None, scale: Array) -> Array:

@@ -1,0 +1,137 @@
+"""Small systems, and batches of them: one kernel reads each once, and solves it in cache."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.base import FEW_VECTORS, Array, Fits, Host, spans
+from ..backends.interface import is_small
+from ..backends.linalg import EPS
+from . import precise
+from .error_bound import Conditioning
+from .factors.inverse import ILL_CONDITIONED, LARGEST_DEFECT, defect
+from .preconditioner import WORST_OVER_LIKELY
+from .rank import singular
+from .rank.cut import least_proved, needs_rank
+from .rank.graded import LIGHT
+from .run import Evaluation, Run
+from .situation import Setup
+from .stopping import Criterion, Reading
+
+#: The systems that the kernel could not settle are copied and solved apart, unless they are more than this share.
+_MOST_COPIED = 0.25
+#: A number times this is no smaller in single precision.
+_ROUNDED_UP = 1 + 2.0**-23
+
+
+class _Solutions(NamedTuple):
+    x: Array
+    residual: Host
+    error: Host
+    settled: Host  # (B, k), or (B, 1)
+    rank: Host  # (B,), or (1,)
+    in_range: Host
+
+
+def suits(run: Run) -> bool:
+    """The kernel factors each system's matrix anew, and takes one right-hand side at a time."""
+    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    alone = not matrix.group.distributed and matrix.systems == systems and run.q is None
+    return (
+        alone and matrix.m >= n and k <= max(FEW_VECTORS, n * (systems > 1)) and is_small(matrix.op) and run.affords(1)
+    )
+
+
+def _judge(run: Run, m: int, *evidence: Array) -> tuple[Any, ...]:
+    """For each solution of m rows: its error bound, and whether it is settled, has full rank, and is surely in range.
+
+    This is a `pointwise` formula. The bound is rounded up to single precision, which is less to fetch.
+    """
+    matrix, problem, n, fits = run.matrix, run.problem, run.matrix.n, Fits(None, *evidence)
+    amplification, damp = fits.amplification, matrix.damp[:, None]
+    rounding = EPS * (m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
+    limit = min(np.sqrt(LARGEST_DEFECT / defect(rounding, 1.0)), 1 / least_proved(matrix))
+    if precise.suits(problem):
+        limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
+    sound, objective, ranked = (amplification < min(limit, 1 / LIGHT)) & (fits.rank == n), fits.residual, np.True_
+    if damp.any():  # see `Factor.rank`
+        objective, ranked = np.hypot(objective, damp * fits.length), amplification * damp < 0.7 * fits.shortest
+        sound = sound & (ranked | ~needs_rank(matrix, amplification))
+
+    conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))
+    criterion = Criterion(conditioning, fits.b_norm, run.tol, problem.eps)
+    reading = Reading(objective, fits.residual, fits.measure, fits.size, np.full(1, np.inf))
+    verdict = criterion.judge(reading, rounding * amplification * fits.step_size)
+    error = (verdict.error * _ROUNDED_UP).astype(np.float32)
+    settled = sound & (verdict.converged if run.tol is None else error <= criterion.goal)
+    as_it_is = problem.eps == EPS and not problem.rescaled
+    return error, settled, ranked, np.True_ if as_it_is else problem.surely_in_range(fits.length)
+
+
+def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> None:
+    """`otherwise` gets the systems that are too ill-conditioned, or too badly scaled, for their Gram matrices."""
+    matrix, problem, space = run.matrix, run.problem, run.space
+    run.monitor.enter("fused")
+    run.monitor.iterations += 1
+    fits = matrix.solve_small(problem.b, single=problem.eps > EPS)
+    judged = space.pointwise(partial(_judge, run, matrix.m), *fits[1:])
+    residual, error, settled, ranked, in_range = space.fetch(fits.residual, *judged)
+    rank = np.full(1, matrix.n) if ranked.all() else np.where(np.broadcast_to(ranked, error.shape)[:, 0], matrix.n, -1)
+    found = _Solutions(fits.x, residual, error, settled, rank, in_range)
+    if not settled.all():
+        found = _with_singular(run, found, *space.fetch(fits.shortest, fits.rank))
+        if found.settled.mean() < 1 - _MOST_COPIED:
+            return otherwise(run, setup)
+    run.move(found.x)
+    run.accept(Evaluation(None, found.residual, found.residual, found.residual), found.error, found.settled)
+    run.rank, run.in_range = found.rank, run.done and bool(found.in_range.all())
+    if not run.done:
+        _solve_apart(run, np.flatnonzero(~found.settled), Setup(setup.seed, reused=False), otherwise)
+    run.monitor.report(run.x, run.error)
+
+
+def _with_singular(run: Run, first: _Solutions, shortest: Host, rank: Host) -> _Solutions:
+    """Settle the singular systems where that is clear. All solutions of a system are then settled, or none is."""
+    matrix, space = run.matrix, run.space
+    if np.isnan(shortest).any() and run.affords(1):
+        matrix.require_finite()
+    found = first._replace(
+        error=first.error.astype(float),
+        settled=np.asarray(first.settled.all(axis=1, keepdims=True)),
+        rank=np.broadcast_to(first.rank, len(rank)).copy(),
+        in_range=np.broadcast_to(first.in_range, rank.shape).copy(),
+    )
+    candidates, passes = np.flatnonzero(rank[:, 0] < matrix.n), matrix.passes
+    if not len(candidates) or not singular.suits(run):
+        return found
+    for span in spans(len(candidates), singular.systems_at_once(run)):
+        chosen, matrix.passes = candidates[span], passes  # together they read A once
+        with run.monitor.part(chosen) as monitor:
+            part = Run(monitor, None, run.tol, run.q)
+            fits, evidence = singular.complete(part)
+        judged = space.pointwise(partial(_judge, part, matrix.m + matrix.n), *fits[1:])
+        found.x[space.put(chosen)] = fits.x
+        error, proved, _, in_range, size, amplification, *seen = space.fetch(
+            *judged, fits.size, fits.amplification, *evidence
+        )
+        evidence = singular.Evidence(*seen)
+        found.error[chosen], clear = singular.judge(part, error.astype(float), size, amplification, evidence)
+        found.settled[chosen, 0], found.in_range[chosen] = (proved & clear).all(axis=1), in_range
+        found.residual[chosen], found.rank[chosen] = evidence.residual, rank[chosen, 0]
+    return found
+
+
+def _solve_apart(run: Run, systems: Host, setup: Setup, solve: Callable[[Run, Setup], None]) -> None:
+    """Replace those systems' results in `run`."""
+    now = run.evaluate()
+    with run.monitor.part(systems) as monitor:
+        part = Run(monitor, None, run.tol, run.q)
+        solve(part, setup)
+        x, now.residual[systems], run.error[systems] = part.outcome()
+    run.x[run.space.put(systems)] = x
+    run.converged[systems], run.rank[systems] = part.converged, part.rank
+    run.out_of_passes, run.rank_in_doubt = part.out_of_passes, part.rank_in_doubt

@@ -1,0 +1,131 @@
+"""Bases of a large null space: their forms, each with what a projection needs of an array."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...backends.base import Array, Host
+from ...backends.interface import Backend
+from ...backends.reference import HOST
+from .cut import GRADED, orthonormal, separate
+
+
+class Product(NamedTuple):
+    """A matrix as two factors."""
+
+    left: Any
+    right: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def T(self) -> Product:
+        return Product(self.right.T, self.left.T)
+
+    def dot(self, columns: Array) -> Array:
+        return self.left.dot(self.right.dot(columns))
+
+
+class Spanning(NamedTuple):
+    """Real rows that are not orthonormal. `dot` also solves with their Gram matrix, on the host."""
+
+    rows: Any
+    solve: Callable[[Host], Host]
+    space: Backend | None = None  # None until it is placed
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape
+
+    @property
+    def T(self) -> Any:
+        return self.rows.T
+
+    def dot(self, columns: Array) -> Array:
+        space, parts = self.space or HOST, self.rows.dot(columns)
+        if parts.dtype.kind == "c":
+            parts = space.get(parts).T
+            return space.put((self.solve(parts.real) + 1j * self.solve(parts.imag)).T)
+        return space.put(self.solve(space.get(parts).T).T)
+
+
+class Stacked(NamedTuple):
+    """Two bases at right angles to each other, one above the other; or if `transposed`, side by side."""
+
+    first: Any
+    second: Any
+    transposed: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        (rows, columns), (more_rows, more_columns) = self.first.shape, self.second.shape
+        return (rows, columns + more_columns) if self.transposed else (rows + more_rows, columns)
+
+    @property
+    def T(self) -> Stacked:
+        return Stacked(self.first.T, self.second.T, not self.transposed)
+
+    def dot(self, columns: Array) -> Array:
+        if self.transposed:
+            return self.first.dot(columns[: self.first.shape[1]]) + self.second.dot(columns[self.first.shape[1] :])
+        return np.concatenate([self.first.dot(columns), self.second.dot(columns)])
+
+
+class Entries(NamedTuple):
+    """A sparse matrix on a GPU. Each entry gets a thread, since one row may hold nearly all of them."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    shape: tuple[int, int]
+
+    @property
+    def T(self) -> Entries:
+        return Entries(self.values, self.columns, self.rows, self.shape[::-1])
+
+    def dot(self, columns: Array) -> Array:
+        terms = self.values[:, None] * columns.take(self.columns, axis=0)
+        sums = np.zeros_like(terms, shape=(self.shape[0], terms.shape[1]), order="C")
+        np.add.at(sums.view(np.float64), self.rows, terms.view(np.float64))  # CuPy scatters no complex numbers
+        return sums
+
+
+def placed(space: Backend, basis: Any) -> Any:
+    """A host array, a SciPy sparse array or one of the forms above, in `space`."""
+    if isinstance(basis, Spanning):
+        return Spanning(placed(space, basis.rows), basis.solve, space)
+    if isinstance(basis, Stacked):
+        return Stacked(placed(space, basis.first), placed(space, basis.second))
+    if isinstance(basis, Product):
+        return Product(placed(space, basis.left), placed(space, basis.right))
+    if isinstance(basis, np.ndarray):
+        return space.put(basis)
+    if space.xp is np:
+        return basis
+    entries = basis.tocoo()
+    return Entries(space.put(entries.data), space.put(entries.row), space.put(entries.col), entries.shape)
+
+
+def within(basis: Any, columns: Array) -> Array:
+    return basis.T.dot(basis.dot(columns.conj()).conj())
+
+
+def without(basis: Any, columns: Array) -> Array:
+    return columns - within(basis, columns)
+
+
+def with_rest(basis: Any, vectors: Host, weights: Host, noise: float) -> Any:
+    """It, and orthonormal rows for what the vectors, with those errors and times the weights, add to it."""
+    if not len(vectors):
+        return basis
+    vectors, least = vectors * (weights > 0), weights[weights > 0].min()
+    weights = np.maximum(weights, least)[None]
+    if weights.max() > GRADED * least:
+        vectors = separate(vectors[None], np.full((1, 1), noise))[0]
+    rest = without(basis, without(basis, (vectors * weights).T)).T / weights
+    return Stacked(basis, orthonormal(HOST, rest[None], weights, np.array([len(vectors)]))[0] * rest.any(axis=0))

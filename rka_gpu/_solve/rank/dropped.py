@@ -1,0 +1,142 @@
+"""What the directions that were taken for null could add to the fit.
+
+`error_estimate` has to cover that. And if b plainly depends on them, they were no rounding errors, and x is not called
+converged unless the caller chose the cut.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kaczmarz.sampling import Stream, generator
+from ...backends.base import Array, Host
+from ...backends.interface import Backend
+from ...backends.linalg import EPS, adjoint, norm, ratio, times
+from .. import precise
+from ..preconditioner import Preconditioner
+from ..run import Run
+from .cut import Dropped, NullSpace
+
+#: A precise product tells singular values above this from zero, and errs by this share of it.
+RESOLVED, BLUR = 4e-3 * EPS, 0.1
+#: Rows are looked at again with equal weight if one is below this share of another.
+_UNEVEN = 1e-2
+#: A Gram matrix resolves singular values down to this share of the largest.
+_SQUARED_RESOLUTION = 1e-7
+#: b depends on the directions if chance would explain as much of the residual only this rarely. If rounding the entries
+#: could have made them, they also have to explain this share of its square: rounding can follow a discrete covariate.
+_CHANCE, NEARLY_ALL = 1e-6, 0.99
+#: A gain within this many times the cut, or eps, of the terms in Ax is what rounding b would cause.
+NEGLIGIBLE = 16
+
+
+class _Gain(NamedTuple):
+    likely: Host  # (B, k)
+    most: Host
+    directions: Host  # (L, 1): how many are not null
+
+
+def _by_gradient(run: Run, preconditioner: Preconditioner, dropped: Dropped) -> _Gain:
+    """For singular values that the factor resolves."""
+    now, bound = run.evaluate(), preconditioner.bound
+    measure, size = run.space.fetch(norm(times(dropped.inverse, now.gradient)), bound.size(run.x))
+    known = replace(bound.conditioning, amplification=dropped.amplification)
+    most = known.slack * measure + known.hidden(size, run.problem.b_norm, now.peak)[1]
+    return _Gain(measure * (dropped.directions > 0), most * (dropped.directions > 0), dropped.directions)
+
+
+def _beyond(space: Backend, kept: Array, images: Array) -> Array:
+    """The columns of `images`, less their part in the span of those of `kept`, which need only be independent."""
+    kept, size = ratio(kept, norm(kept.swapaxes(1, 2))[:, None, :]), kept.shape[2]
+    spare = space.xp.eye(size, dtype=kept.dtype) * (norm(kept.swapaxes(1, 2)) == 0)[:, None, :]
+    kept = kept @ space.invert_triangle(space.triangle(iter([spare, kept])))
+    for _ in range(3):
+        images = images - kept @ (adjoint(kept) @ images)
+    return images
+
+
+def _singular(space: Backend, images: Array) -> tuple[Array, Array]:
+    """Their singular values, with zeros for those that are not resolved, and the adjoint of their right vectors."""
+    squares, mix = space.right_singular(np.nan_to_num(adjoint(images) @ images))
+    sigma = np.sqrt(squares)
+    return sigma * (sigma > np.maximum(RESOLVED, _SQUARED_RESOLUTION * sigma[:, :1])), mix
+
+
+def _by_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace, seed: int) -> _Gain:
+    """For a small system: what A makes of the null vectors in extra precision, less what the other directions can."""
+    matrix, space, bound, null = run.matrix, run.space, preconditioner.bound, null_space.basis
+    assert null is not None and bound.factor is not None and preconditioner.rank is not None
+    if null_space.spans_rows:  # a few random null vectors reach all that the others would
+        shape = len(null), matrix.m - int(preconditioner.rank.min()) + 2, matrix.n
+        random = space.put(generator(seed, Stream.PROBE).standard_normal(shape).astype(null.dtype))
+        null = null_space.null_part(null_space.null_part(random)).conj()
+    null = ratio(null.conj(), bound.size(null)[:, :, None])
+
+    rows = matrix.op.gather(space.xp.arange(matrix.m), None)
+    roots = 1.0 if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
+    images, residual = space.precise_product(rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
+    kept, sizes = (rows * roots) @ adjoint(bound.factor), norm(ratio(rows * roots, bound.norms[:, None, :]))
+    new = _beyond(space, kept, images)
+    sigma, mix = _singular(space, new)
+    pulls = adjoint(new) @ ((run.problem.b - rows @ run.x.swapaxes(1, 2)) * roots)
+    extremes = matrix.figures(maxima=[sizes], minima=[sizes])
+    gain, count, blur, largest = space.fetch(
+        norm(ratio(mix @ pulls, sigma[:, :, None]).swapaxes(1, 2)),
+        (sigma > 0).sum(axis=1, keepdims=True),
+        ratio(RESOLVED, sigma).max(axis=1, keepdims=True),
+        np.maximum(sigma[:, :1], RESOLVED) * bound.norms.max(axis=1, keepdims=True),
+    )
+    most, (longest, shortest) = gain + BLUR * blur * residual, extremes()
+
+    if (shortest < _UNEVEN * longest).any():  # what only light rows see is too small for that
+        even = ratio(matrix.m**-0.5, sizes)[:, :, None]
+        inexact = space.get((_singular(space, _beyond(space, kept * even, images * even))[0] > 0).sum(axis=1))
+        most = np.where(inexact[:, None] > count, residual, most)
+    felt = np.fmin(largest / matrix.damp[:, None], 1)  # despite the damping
+    return _Gain(gain * felt, most * felt, count)
+
+
+def _beyond_chance(run: Run, gain: _Gain, rank: Host, least_share: Host | float, floor: Host) -> Host:
+    """An F test, on the share of the residual's square that the directions explain."""
+    share = np.minimum(ratio(gain.likely, run.evaluate().objective) ** 2, 1)
+    freedom = run.matrix.m - rank[:, None] - gain.directions
+    candidate = (gain.likely > floor) & (share > least_share) & (freedom > 0) & (gain.directions > 0)
+    if not candidate.any():
+        return candidate
+    from scipy.special import betainc
+
+    return candidate & (betainc(np.maximum(freedom, 1) / 2, np.maximum(gain.directions, 1) / 2, 1 - share) < _CHANCE)
+
+
+def allow_for_dropped(run: Run, preconditioner: Preconditioner, seed: int) -> None:
+    null_space, dropped, rank = preconditioner.null_space, preconditioner.dropped, preconditioner.rank
+    if not isinstance(null_space, NullSpace) or null_space.basis is None or rank is None or rank.min() < 0:
+        return
+    small = precise.suits(run.problem) and rank.min() < run.matrix.m
+    if not (small or dropped):
+        return
+    now, chosen = run.evaluate(), run.matrix.rcond is not None
+    size = run.space.later(lambda: (preconditioner.bound.size(run.x),))
+    by_gradient = _by_gradient(run, preconditioner, dropped) if dropped else None
+    by_rows = _by_rows(run, preconditioner, null_space, seed) if small else None
+    floor = NEGLIGIBLE * np.maximum(run.problem.eps, dropped.cut if dropped else 0) * (size()[0] + run.problem.b_norm)
+    resolved = unresolved = np.zeros(run.error.shape)
+    needed = np.zeros(run.error.shape, bool)
+    if dropped and by_gradient:
+        resolved = by_gradient.most
+        needed = _beyond_chance(run, by_gradient, rank, NEARLY_ALL * dropped.by_rounding, floor)
+    if by_rows:
+        unresolved, needed = by_rows.most, needed | _beyond_chance(run, by_rows, rank, NEARLY_ALL, floor)
+
+    by_residual = np.maximum(run.error, run.residual_bound(now.objective))
+    run.error = np.fmin(np.maximum(run.error, resolved), by_residual)
+    if not chosen:
+        run.converged = run.converged & (~needed if run.tol is None else run.error <= run.goal)
+        run.converged &= ~needed | (by_residual <= run.goal)
+        run.rank_in_doubt |= bool((~run.converged & (needed | (resolved > 0))).any())
+    # tol refers to the solution in which singular values at the level of double rounding are zero.
+    covered = np.fmin(run.error + unresolved, by_residual)
+    run.error = np.where(run.converged & (covered > run.goal), run.error, covered) if run.tol else covered

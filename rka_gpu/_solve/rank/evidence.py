@@ -1,0 +1,107 @@
+"""What the probes prove for a preconditioner that proves nothing itself: a bound, and the whole null space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kaczmarz.sampling import Stream, generator
+from ...backends.base import Array, Host, spans
+from ...backends.linalg import EPS, norm, ratio
+from ..costs import PROBES
+from ..run import Run
+from ..situation import Situation
+from .cut import rcond_of
+from .null_space import Source
+from .probe import Probe, Probed, group_width
+from .search import Search, Spanned
+
+#: Damping of this share of a typical column's norm is probed with A. Less would only blur A's own null space.
+_FELT_DAMPING = 1e-4
+#: Later probes may take this many times the steps of the first.
+_LATER_STEPS = 3
+
+
+class Evidence(NamedTuple):
+    slack: float
+    spanned: Spanned | None  # None if the rank is full, but for zero columns
+    rank: Host | None
+
+    def clears_cut(self, run: Run) -> bool:
+        """Whether the nonzero singular values are surely above it. Probes cannot drop any that are not."""
+        clear = self.slack * rcond_of(run.matrix) * run.matrix.n**0.5 < 1
+        run.rank_in_doubt |= not clear
+        return clear
+
+
+class Probes:
+    """The probes of one preconditioner: M, or None for column scaling, with which x shares their sweeps."""
+
+    def __init__(
+        self,
+        situation: Situation,
+        norms: Host,
+        precondition: Callable[[Array], Array] | None = None,
+        least: float = 1.0,
+    ) -> None:
+        self.situation, self.norms, self.precondition = situation, norms[0], precondition
+        self.least = least  # the smallest singular value of M^−½, with the columns scaled
+        run = situation.run
+        #: The damping of the steps on x, and that of the probes.
+        self._of_x = situation.inner_damp if precondition is None else float(run.matrix.damp[0])
+        damp = self._of_x * (run.matrix.rcond is None)
+        self.random = generator(situation.setup.seed, Stream.PROBE)
+        self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
+        self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
+        self._search: Search | None = None
+        self._last_pass = np.inf
+        self.first = self._probe(PROBES, self._of_x if precondition is None else None)
+
+    def draw(self, count: int) -> Host:
+        return self.random.standard_normal((count, len(self.norms)))
+
+    def _probe(self, count: int, x_damp: float | None = None) -> Probe:
+        run, costs = self.situation.run, self.situation.costs
+        return Probe(
+            run, costs, self.scale, self.draw(count), x_damp=x_damp, damp=self.damp, precondition=self.precondition
+        )
+
+    def _vectors(self, found: Probed) -> tuple[Host, float]:
+        """The null vectors, and a generous bound on the error of any entry."""
+        assert found.null is not None
+        error = found.slack * found.fit
+        if self.precondition is not None:
+            error /= self.least
+            if not (abs(found.null).max(axis=0) > error).all():  # a solve gives a closer one
+                step = self.situation.run.space.get(norm(ratio(self.precondition(found.gradient), self.scale))).max()
+                error = min(error, 2 * found.slack**2 * step)
+        return found.null, error + 16 * EPS * norm(found.null).max()
+
+    def _more(self, count: int) -> tuple[Host, float] | None:
+        matrix, parts = self.situation.run.matrix, []
+        for group in spans(-(-count // 4) * 4, group_width(matrix)):
+            steps = min(_LATER_STEPS * self.first.steps + 20, self._last_pass - matrix.passes)
+            found = self._probe(group.stop - group.start).pursue(np.inf, steps)
+            if found is None or found.null is None:
+                return None
+            parts.append(self._vectors(found))
+        return np.concatenate([part[0] for part in parts]), max(part[1] for part in parts)
+
+    def pursue(self, step_budget: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
+        """See `Probe.pursue` and `Search.pursue`."""
+        found = self.first.found or self.first.pursue(step_budget, most_steps)
+        if found is None:
+            return None
+        matrix, scale, spanned = self.situation.run.matrix, ratio(1.0, self.norms), None
+        rank = np.array([np.count_nonzero(scale)])
+        if found.null is not None:
+            self._last_pass = matrix.passes + self.situation.spare_passes
+            if self._search is None:
+                orthogonal = not (self.precondition and matrix.damp.any())
+                source = Source(matrix, scale, self._more, orthogonal)
+                self._search = Search(source, *self._vectors(found))
+            spanned = self._search.pursue(most_vectors(self._search.involved))
+            rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
+        return Evidence(found.slack, spanned, None if self.damp else rank)

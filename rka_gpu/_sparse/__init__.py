@@ -1,0 +1,1 @@
+"""Direct methods for sparse symmetric matrices. They run on the host, whatever the back end."""

@@ -1,0 +1,212 @@
+"""One GPU: its memory, its compiled kernels, and the primitives that need no matrix."""
+
+from __future__ import annotations
+
+import importlib
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..base import (
+    Array,
+    Host,
+    Reduction,
+    Speeds,
+    join_parts,
+    on_gpu,
+    work_dtype,
+)
+from ..interface import Later
+from . import pointwise, source
+from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above, stride
+from .libraries import Libraries
+
+#: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
+_USABLE_SHARE = 0.8
+#: The entries that each thread of a reduction should have, before another block is worth its launch.
+_REDUCED_BY_A_THREAD = 8
+#: For the planner, and reasoned rather than measured: the share of the peak to expect, what latency lets a
+#: factorisation reach, and the time that Python takes to launch a primitive and read its result.
+_EFFICIENCY, _MOST_LAPACK_FLOPS, _CALL_SECONDS = 0.8, 5e11, 1e-4
+#: The rows that each group of lanes should get in an iteration, so that they outweigh its two grid barriers.
+_BUSY_ROUNDS = 8
+#: The compute capabilities, those of the A100 and the H100, whose matrix units double the rate of products in float64.
+_DOUBLE_MATRIX_UNITS = (80, 90)
+#: cuSOLVER's `gesvd` is reported to take about as long as this many times n³ flops of a factorisation.
+_SINGULAR_FLOPS = 80
+
+
+class _Download:
+    """Figures on their way to pinned memory. Calling it waits for them, and for all else that has been queued."""
+
+    def __init__(self, backend: Gpu, arrays: Iterable[Array]) -> None:
+        def start(array: Array) -> Host:
+            return array.get(out=backend.cupyx.empty_pinned(array.shape, array.dtype), blocking=False)
+
+        self._arrays = [start(array) if on_gpu(array) else array for array in arrays]
+        self._stream = backend.xp.cuda.get_current_stream()
+        self._copied = self._stream.record()
+        weakref.finalize(self, lambda copied, held: copied.synchronize(), self._copied, self._arrays).atexit = False
+
+    def __call__(self) -> list[Host]:
+        if not self._copied.done:
+            self._stream.synchronize()
+        return self._arrays
+
+
+class Gpu(Libraries):
+    """All work goes to the current stream of `device`."""
+
+    name = "cuda"
+    chunk_rows = 1 << 22
+    chunk_entries = 10_000_000_000
+    run_rows_a_column = 8
+
+    def __init__(self, cupy: Any, index: int) -> None:
+        self.xp, self.cupyx = cupy, importlib.import_module("cupyx")
+        self.device = cupy.cuda.Device(index)
+        limits = self.device.attributes
+        self.threads = MAX_THREADS
+        half_an_sm = limits["MaxSharedMemoryPerMultiprocessor"] // 2 - limits.get("ReservedSharedMemoryPerBlock", 0)
+        self.shared_limit: int = min(limits["MaxSharedMemoryPerBlock"], half_an_sm)
+        self.processors: int = limits["MultiProcessorCount"]
+        self.cooperative = bool(limits["CooperativeLaunch"])
+        self._kernels: dict[Any, Any] = {}
+
+    def speeds(self) -> Speeds:
+        """Peak figures from the card's attributes, less what good code loses."""
+        card = self.device.attributes
+        capability = int(self.device.compute_capability)
+        lanes = 64 if capability <= 80 else 128
+        single = _EFFICIENCY * 2 * lanes * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
+        double = single / card.get("SingleToDoublePrecisionPerfRatio", 32)
+        memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
+        lapack, busy = min(double / 4, _MOST_LAPACK_FLOPS), _BUSY_ROUNDS * self.processors * STAGED_BYTES / 8
+        double *= 2 if capability in _DOUBLE_MATRIX_UNITS else 1
+        return Speeds(memory, double, single, lapack, 0, _CALL_SECONDS, busy_entries=busy, singular=_SINGULAR_FLOPS)
+
+    @contextmanager
+    def active(self, remedy: str = "") -> Iterator[None]:
+        with self.device:
+            try:
+                yield
+            except self.xp.cuda.memory.OutOfMemoryError as error:
+                limited = self.xp.get_default_memory_pool().get_limit()
+                remedies = "free some", limited and "raise the limit on CuPy's pool", remedy, "or use backend='cpu'"
+                raise MemoryError(
+                    f"GPU {self.device.id} is out of memory: {error._size:,} more bytes are needed and "
+                    f"{self._free_bytes():,} are free; {', '.join(filter(None, remedies))}"
+                ) from error
+
+    def try_libraries(self) -> None:
+        """Use NVRTC, CuPy's own kernels, cuSOLVER and cuBLAS once, so that a missing one shows before any work."""
+        with self.active():
+            self.get(self.draw(0, 1, 0, WARP, 2, None) + 1)
+            self.invert_triangle(self.triangle(iter([self.put(np.eye(2)[None])])))
+
+    def _free_bytes(self) -> int:
+        pool = self.xp.get_default_memory_pool()
+        free = self.device.mem_info[0] + pool.free_bytes()
+        return max(int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free), 0)
+
+    def spare_bytes(self) -> float:
+        return _USABLE_SHARE * self._free_bytes()
+
+    def kernel(
+        self, name: str, dtype: np.dtype | None = None, sparse: bool = False, variant: source.Variant = None,
+        cooperative: bool = False,
+    ) -> Any:  # fmt: skip
+        key = (name, dtype, sparse, variant, cooperative)
+        if key not in self._kernels:
+            options = source.options(np.dtype(np.float64) if dtype is None else dtype, sparse)
+            code = source.text(source.directory(), variant)
+            self._kernels[key] = self.xp.RawKernel(code, name, options, enable_cooperative_groups=cooperative)
+        return self._kernels[key]
+
+    def resident_blocks(self, kernel: Any, shared_bytes: int) -> int:
+        """How many blocks run at once. CuPy would shrink a larger cooperative grid with only a warning."""
+        occupancy = self.xp.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
+        return self.processors * int(occupancy(kernel.kernel.ptr, self.threads, shared_bytes))
+
+    def launch_flat(self, kernel: Any, threads: int, *args: Any) -> None:
+        """Launch a kernel that strides over the grid and has work for that many threads."""
+        blocks = min(-(-threads // self.threads), 32 * self.processors)
+        kernel((blocks,), (self.threads,), args)
+
+    def put(self, array: Array) -> Array:
+        if isinstance(array, np.ndarray):
+            return self.xp.asarray(np.ascontiguousarray(array))
+        return self.xp.ascontiguousarray(array)
+
+    def fetch(self, *arrays: Array) -> list[Host]:
+        return self.later(lambda: arrays)()
+
+    def later(self, figures: Callable[[], Iterable[Array]]) -> Later:
+        arrays = list(figures())
+        return _Download(self, arrays) if any(map(on_gpu, arrays)) else lambda: arrays
+
+    def pointwise(self, formula: Callable[..., Iterable[Any]], *arrays: Array) -> list[Any]:
+        return pointwise.run(self.xp, self.put, formula, arrays)
+
+    def cast(self, array: Array, dtype: Any) -> Array:
+        single = array.dtype.char in "fF"
+        if not on_gpu(array) or array.dtype == dtype or not (single or np.dtype(dtype).char in "fF"):
+            return super().cast(array, dtype)
+        given, out = self.put(array), self.xp.empty(array.shape, work_dtype(array.dtype) if single else dtype)
+        reals, results = (each.view(each.real.dtype) for each in (given, out))
+        kernel = self.kernel("rka_widen" if single else "rka_narrow")
+        self.launch_flat(kernel, reals.size, reals, np.int64(reals.size), results)
+        return super().cast(out, dtype)
+
+    def fold(self, partials: Array) -> Array:
+        """The compensated sum of a (systems, copies, width) array over its copies."""
+        reals = partials.view(np.float64)
+        systems, copies, width = reals.shape
+        out, sizes = self.xp.empty((systems, width)), (np.int64(systems), np.int32(copies), np.int64(width))
+        self.launch_flat(self.kernel("rka_fold"), out.size, reals, *sizes, out)
+        return out.view(partials.dtype)
+
+    def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
+        (systems, m, n), rank, xp = M.shape, min(M.shape[1:]), self.xp
+        R, Q = xp.zeros((systems, rank, n), M.dtype), xp.zeros((systems, rank, m), M.dtype) if with_basis else None
+        args = M.swapaxes(1, 2).copy(), np.int32(m), np.int32(n), R, Q
+        self.kernel("rka_householder", M.dtype)((systems,), (min(WARP * n, self.threads),), args)
+        return None if Q is None else Q.swapaxes(1, 2), R
+
+    def precise_product(self, rows: Array, columns: Array) -> Array:
+        rows, vectors = self.put(rows), self.put(columns.swapaxes(1, 2))
+        out = self.xp.empty((max(len(rows), len(vectors)), rows.shape[1], vectors.shape[1]), rows.dtype)
+        args = rows, stride(rows), vectors, stride(vectors), *map(np.int64, (*out.shape, rows.shape[2])), out
+        self.launch_flat(self.kernel("rka_precise_product", rows.dtype), out.size, *args)
+        return out
+
+    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
+        parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)
+        if parts.shape[1] > 1:
+            parts = self._reduce_parts(parts, Reduction(how % Reduction.SQUARES), None, 1)
+        return join_parts(parts[:, 0], how, values.dtype)
+
+    def _reduce_parts(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:
+        """(systems, parts, width) results, in enough parts to make about that many blocks."""
+        (_, m, width), systems = values.shape, max(len(values), 1 if weights is None else len(weights))
+        lanes = min(power_above(width), self.threads)
+        tiles = systems * -(-width // lanes)
+        parts = max(1, min(-(-blocks // tiles), m * lanes // (_REDUCED_BY_A_THREAD * self.threads)))
+        out = self.xp.empty((systems, parts, width))
+        sizes = stride(values), np.int64(m), np.int64(width), *map(np.int32, (how, lanes, parts))
+        self.kernel("rka_reduce")((tiles * parts,), (self.threads,), (values, *sizes, weights, stride(weights), out))
+        return out
+
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
+        rows = self.xp.empty((systems, count), np.int64)
+        sizes = map(np.int64, (systems, start, count, m))
+        self.launch_flat(self.kernel("rka_draw"), rows.size, np.uint64(key), *sizes, table, stride(table), rows)
+        return rows
+
+    def subset(self, key: int, m: int, count: int) -> Array:
+        rows = self.xp.empty(count, np.int64)
+        self.launch_flat(self.kernel("rka_subset"), count, np.uint64(key), np.int64(count), np.int64(m), rows)
+        return rows

@@ -1,0 +1,423 @@
+"""What a back end supplies. `base` has the shapes, and the values that the primitives take and give.
+
+A primitive with a body here is its own reference. Those that are abstract have theirs in `reference`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import conjugate, linalg, pairs, philox
+from .base import (
+    DEPENDENT,
+    NARROW,
+    PAIRED_SHARE,
+    SAFE,
+    Access,
+    Fits,
+    Gram,
+    Iterates,
+    Keep,
+    Reduction,
+    Scan,
+    Sieve,
+    Speeds,
+    Sweep,
+    all_ones,
+    is_sparse,
+    join_parts,
+    narrow_dtype,
+    on_gpu,
+    spans,
+    stored_dtype,
+    work_dtype,
+)
+from .conjugate import Descent
+from .linalg import Array, Host, adjoint_times, norm, times
+from .products import adjoint_product, compensated_sum, precise_product, short_run
+
+#: A block of rows is copied several times, so it is at most this share of A. But a QR factorisation by blocks wastes
+#: work unless they have this many rows for each column, and there is no call for blocks below this size.
+_FEWEST_BLOCKS, _BLOCK_ROWS_A_COLUMN, _SMALL_BLOCK_BYTES = 16, 16, 1 << 20
+#: A block for a library routine has this size on the host. On a device it takes a share of the free memory, within a
+#: limit, since CuPy copies it many times.
+_HOST_BLOCK_BYTES, _BLOCK_SHARE, _LARGEST_BLOCK_BYTES = 2 << 20, 1 / 12, 1 << 30
+#: A Gram matrix takes longer runs of rows only while there are this many runs, which fill a device.
+_FEWEST_RUNS = 256
+#: Sparse rows that the reference squares at once.
+_SQUARED_ROWS = 1 << 16
+
+Later = Callable[[], list[Host]]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One averaged Kaczmarz step on the drawn rows i::
+
+        v = Σ weights_i (b_i − A_i x) A_iᴴ + forcing − damp² x
+        x ← clip(x + gain · M v)
+
+    M is QᴴQ for a `factor` Q, and diag(scale)² otherwise. Algorithm 1 is the case with a constant scale
+    and no forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
+    """
+
+    b: Array | None
+    weights: Array | None
+    gain: Host  # (L,)
+    scale: Host  # (L, n)
+    damp: Host  # (L,)
+    factor: Operator | None = None
+    forcing: Array | None = None  # (B, k, n)
+    bounds: Array | None = None  # (2, B, k, n)
+    sieve: Sieve | None = None
+
+
+class Backend(ABC):
+    """A place where arrays live and kernels run. The defaults serve host memory."""
+
+    name: str
+    xp: Any = np
+    #: The most rows to draw, and entries of A to read, in one call: these bound memory and Ctrl-C's delay.
+    chunk_rows = 1 << 16
+    chunk_entries = 300_000_000
+    #: A Gram matrix in double precision may sum this many rows for each column without compensation.
+    run_rows_a_column = 0
+
+    def active(self, remedy: str = "") -> AbstractContextManager[Any]:
+        """The context in which all other methods, and those of the operators, are called.
+
+        `remedy` is what the caller could change, should the device run out of memory.
+        """
+        return nullcontext()
+
+    def spare_bytes(self) -> float:
+        """The memory that is still to be had. The host's is not rationed."""
+        return np.inf
+
+    def put(self, array: Array) -> Array:
+        """`array` as a C-ordered array of this back end, copied only if it has to be."""
+        return np.ascontiguousarray(self.get(array))
+
+    def get(self, array: Array) -> Host:
+        """`array` in host memory."""
+        return array.get() if on_gpu(array) else array
+
+    def fetch(self, *arrays: Array) -> list[Host]:
+        """Several arrays in host memory, for the price of one wait."""
+        return [self.get(array) for array in arrays]
+
+    def later(self, figures: Callable[[], Iterable[Array]]) -> Later:
+        """What gives those figures on the host, should they be wanted.
+
+        The host works them out only then. A GPU does so at once, and they arrive with whatever is fetched next.
+        """
+        found: list[Host] = []
+
+        def get() -> list[Host]:
+            found[:] = found or self.fetch(*figures())
+            return found
+
+        return get
+
+    def pointwise(self, formula: Callable[..., Iterable[Any]], *arrays: Array) -> list[Any]:
+        """The results of a formula on float64 arrays, entry by entry. A GPU works them all out in one launch.
+
+        It may use arithmetic, comparisons, logic, `np.where` and `astype`, with numbers and host arrays too.
+        """
+        return list(formula(*arrays))
+
+    def cast(self, array: Array, dtype: Any) -> Array:
+        """`astype`, but subnormal numbers in single precision are kept, which CuPy would flush to zero."""
+        return array.astype(dtype, copy=False)
+
+    def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
+        """(B, k) results for (B, m, k) values in double precision. NaN spreads."""
+        if how <= Reduction.MAX:
+            return values.sum(axis=1) if how == Reduction.SUM else values.max(axis=1, initial=0)
+        if how == Reduction.LEAST:
+            least = values.min(axis=1, initial=np.inf)
+            return least if least.all() else np.where(values == 0, np.inf, values).min(axis=1)
+        reals = values.view(np.float64)
+        if how == Reduction.PEAK:
+            sizes = abs(reals) if weights is None else abs(reals) * np.sqrt(weights)[:, :, None]
+            return join_parts(sizes.max(axis=1, initial=0), how, values.dtype)
+        factors = (reals, reals) if weights is None else (reals, weights[:, :, None], reals)
+        return join_parts(np.einsum(",".join(["smk"] * len(factors)) + "->sk", *factors), how, values.dtype)
+
+    def stream(self, pieces: Iterator[Any]) -> Iterator[Operator]:
+        """An operator for each host piece, valid until the next one is taken."""
+        return map(self.operator, pieces)
+
+    def inverse_cholesky(self, G: Array) -> Array | None:
+        """L⁻¹ with L Lᴴ = G, for each system. Unless all are positive definite, it is None or has NaN in it."""
+        return linalg.inverse_cholesky(G)
+
+    def solve_free(self, G: Array, free: Array, v: Array) -> Array:
+        """For each row of the real (count, n) v: d with G d = v in its `free` entries, and zeros in the others.
+
+        G is positive definite, and (1 or count, n, n).
+        """
+        mask = free[:, None, :]
+        half = self.inverse_cholesky(np.where(mask & mask.swapaxes(1, 2), G, self.xp.eye(v.shape[1])))
+        return v * np.nan if half is None else adjoint_times(half, times(half, (v * free)[:, None]))[:, 0]
+
+    def invert_triangle(self, R: Array) -> Array:
+        """The inverses of upper triangular matrices; a singular one gets non-finite entries."""
+        return linalg.invert_triangle(R)
+
+    def triangle(self, blocks: Iterator[Array]) -> Array:
+        """R of the QR factorisation of the stacked (L, rows, n) blocks."""
+        R = None
+        for block in blocks:
+            R = linalg.stack_triangle(R, block)
+        assert R is not None
+        return R
+
+    def right_singular(self, M: Array) -> tuple[Array, Array]:
+        """The singular values from the largest on, and the conjugates of the right singular vectors as rows."""
+        return linalg.right_singular(M)
+
+    def basis(self, M: Array) -> Array:
+        """Q of the QR factorisation, for matrices that are not wide."""
+        return linalg.interruptibly(4.0 * M.size * M.shape[2], lambda: np.linalg.qr(M)[0])
+
+    def precise_product(self, rows: Array, columns: Array) -> Array:
+        """(L, m, n) times (L, n, count), with at least 17 more bits than double precision until it is rounded."""
+        return precise_product(rows, columns)
+
+    def subset(self, key: int, m: int, count: int) -> Array:
+        """That many distinct rows of m, in order. `philox.subset` defines them."""
+        return philox.subset(key, m, count)
+
+    @abstractmethod
+    def speeds(self) -> Speeds: ...
+
+    @abstractmethod
+    def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        """Wrap a dense (L, m, n) array, or a CSR matrix without duplicates.
+
+        With a `reserve`, a host matrix is streamed if the device has no room for it and that many more bytes.
+        """
+
+    @abstractmethod
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
+        """Draws start … start + count − 1 of each system's stream, as (systems, count) row numbers.
+
+        `table` holds (L, m) cumulative weights; None draws uniformly from m rows.
+        """
+
+
+class Operator(ABC):
+    """The rows of A on one back end."""
+
+    #: Whether A is read in pieces from somewhere slower than the back end's memory.
+    streamed = False
+    #: Whether listed rows can be read where they are.
+    direct = True
+    #: The room that `solve_small` has for one system's (m + n) × (n + 3) numbers; 0 if it has no kernel.
+    small_bytes = 0
+
+    def __init__(self, backend: Backend, A: Any) -> None:
+        self.backend, self.A = backend, A
+        self.sparse = is_sparse(A)
+        self.systems: int = 1 if self.sparse else A.shape[0]
+        self.m: int = A.shape[-2]
+        self.n: int = A.shape[-1]
+        self.entries: int = int(A.nnz) if self.sparse else self.m * self.n
+        self.dtype = stored_dtype(A.dtype)
+        self.work = work_dtype(self.dtype)
+        #: Whether a sparse A is squared sooner pair by pair than in dense blocks.
+        self.pairs_pay = self.sparse and PAIRED_SHARE * self.entries < self.m * self.n
+
+    @cached_property
+    def gram_runs(self) -> tuple[int, int]:
+        """The most rows that `gram` sums without compensation, in double and in single precision."""
+        return _gram_run(self.backend, self.m, self.n, False), _gram_run(self.backend, self.m, self.n, True)
+
+    def _count(self, weights: Array | None) -> int:
+        """How many different weighted matrices there are."""
+        return self.systems if weights is None else max(self.systems, weights.shape[0])
+
+    @abstractmethod
+    def scan(self, weights: Array | None, scale: Host) -> Scan:
+        """Row and column sums in one read of A. A non-finite entry spoils its row's sum."""
+
+    @abstractmethod
+    def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
+        """Residual and gradient in one read of all rows, or of the (L, count) listed ones."""
+
+    @abstractmethod
+    def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
+        """weights_i Σ_k |b_ik − A_i x_k|² as (B, count), for every row or the (L, count) listed ones."""
+
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
+        """`step` once for each iteration in the (L, iterations, q) array `rows`; None if there is no kernel for that.
+
+        Its reference is `_kaczmarz/algorithm1.py`.
+        """
+        return None
+
+    @abstractmethod
+    def gather(self, rows: Array, weights: Array | None) -> Array:
+        """The listed rows of √weights · A, dense and in double precision, as (L, count, n)."""
+
+    @abstractmethod
+    def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:
+        """Add S √weights A to the (L, BANDS · slots, n) array `out`; `philox.placement` defines S."""
+
+    def _is_narrow(self, systems: int) -> bool:
+        """Whether a back end's own QR beats the library's: for narrow matrices, and batches of small ones."""
+        small = self.n <= (NARROW if systems == 1 else 8 * NARROW)
+        return small and not self.sparse and (self.m >= self.n or (systems > 1 and self.n <= NARROW))
+
+    def _dense_blocks(
+        self, weights: Array | None, rows: Array | None, width: int = 0, least: int = 1
+    ) -> Iterator[tuple[Array, Array]]:
+        """(row numbers, dense weighted rows) through all rows or the (1, count) listed ones.
+
+        The blocks are as tall as the back end likes, if each row needs `width` more entries beside it.
+        """
+        backend, row_bytes = self.backend, self._count(weights) * (self.n + width) * self.work.itemsize
+        enough = max(self.m // _FEWEST_BLOCKS, _BLOCK_ROWS_A_COLUMN * self.n, _SMALL_BLOCK_BYTES // row_bytes)
+        height = max(min(block_bytes(backend) // row_bytes, enough), least)
+        for span in spans(self.m if rows is None else rows.shape[1], height):
+            numbers = backend.xp.arange(span.start, span.stop, dtype=np.int64) if rows is None else rows[0, span]
+            yield numbers, self._block(span, numbers, weights) if rows is None else self.gather(numbers, weights)
+
+    def _block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
+        """`gather` for consecutive rows. It may give a view."""
+        return self.gather(numbers, weights)
+
+    def _square(self, block: Array, run: int) -> Array:
+        """The Gram matrices of an (L, rows, n) block, summed in runs of that many rows."""
+        return adjoint_product(block, block, run)
+
+    def triangle(self, weights: Array | None, scale: Host) -> Array:
+        """An (L, at most n, n) R with RᴴR equal to the Gram matrix of √weights · A · diag(scale)."""
+        columns = put_scale(self.backend, scale[:, None, :])
+        return self.backend.triangle(block * columns for _, block in self._dense_blocks(weights, None, least=self.n))
+
+    def _paired_gram(self, weights: Array | None, scale: Array) -> Array | None:
+        """`sparse_gram` as a dense matrix."""
+        found = self.sparse_gram(weights, scale, np.inf)
+        return None if found is None else found.toarray()
+
+    def gram(
+        self, weights: Array | None, scale: Array, rows: Array | None, single: bool, x: Array | None, b: Array | None
+    ) -> Gram:
+        """MᴴM for M = √weights · A · diag(scale), on all rows or the (1, count) listed ones.
+
+        With `single` the products are in single precision. With x it comes with the sweep at x over the same rows.
+        """
+        plain, dtype, matrix = all_ones(scale), narrow_dtype(self.work), None
+        columns = None if plain else self.backend.put(scale[:, None, :])
+
+        def square(block: Array) -> Array:
+            block = (block if plain else block * columns).astype(dtype if single else self.work, copy=False)
+            return self._square(block, _gram_run(self.backend, block.shape[1], self.n, single))
+
+        if rows is None and self.pairs_pay:
+            matrix = self._paired_gram(weights, scale)
+        if matrix is None:
+            matrix = compensated_sum(square(block) for _, block in self._dense_blocks(weights, rows, least=self.n))
+        else:
+            matrix = self.backend.put(matrix[None])
+        return Gram(matrix, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
+
+    def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
+        """The Gram matrix of one system as a SciPy CSR array, with each entry right to about eps.
+
+        None if it has more than about `most` entries. This is the reference for the kernels.
+        """
+        from scipy.sparse import csr_array, diags_array
+
+        get, wide = self.backend.get, np.result_type(self.work, np.longdouble)
+        roots = np.ones(self.m) if weights is None else np.sqrt(get(weights)[0])
+
+        def square(span: slice) -> Any:
+            rows = csr_array(self.A[span] if self.sparse else get(self.A[0, span]), dtype=wide)
+            rows = diags_array(roots[span]) @ rows @ diags_array(scale[0])
+            return csr_array(rows.conj().T @ rows)
+
+        total = pairs.added(map(square, spans(self.m, max(_SQUARED_ROWS, self.n))), most)
+        return None if total is None else total.astype(self.work)
+
+    def descend(
+        self, state: Descent, weights: Array | None, diagonal: Array, damp: Host, cuts: Host, steps: int
+    ) -> tuple[Descent, Later]:
+        """`conjugate.descend` with a (1, 1, n) diagonal for M, and a damping for each of the (1, k) vectors.
+
+        The `Trace` comes later, so that a kernel need not be waited for.
+        """
+        product = conjugate.product(lambda p: self.sweep(p, None, weights)[:2], damp, self.backend.put)
+        state, trace = conjugate.descend(state, diagonal, self.backend.put(cuts), steps, product)
+        return state, self.backend.later(lambda: trace)
+
+    def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
+        """Solve each system by its Cholesky factor, refine once, and evaluate the result.
+
+        With `single`, x is rounded to single precision before that evaluation. This is the reference for the kernels.
+        """
+        A, damp = self.gather(np.arange(self.m), weights), damp[:, None, None]
+        b = b.swapaxes(1, 2) * (1 if weights is None else np.sqrt(weights[:, None, :]))
+        G = linalg.adjoint(A) @ A + damp**2 * np.eye(self.n)
+        Q = _independent_inverse(G)
+        norms = np.sqrt(np.einsum("sii->si", G).real)[:, None, :]
+
+        def half_step(x: Host) -> Host:
+            return times(Q, adjoint_times(A, b - times(A, x)) - damp**2 * x)
+
+        x = adjoint_times(Q, times(Q, adjoint_times(A, b)))
+        step = adjoint_times(Q, half_step(x))
+        x = (x + step).astype(narrow_dtype(x.dtype) if single else x.dtype).astype(x.dtype)
+        safe = (((norms > 1 / SAFE) | (norms == 0)) & (norms < SAFE)).all(axis=2)
+        amplification = np.where(safe, norm((Q * norms).reshape(len(Q), 1, -1)), np.nan)
+        shortest = np.where(np.isfinite(norms).all(axis=2), norms.min(axis=2), np.nan)
+        evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
+        rank = 1.0 * Q.any(axis=2).sum(axis=1, keepdims=True)
+        return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest, rank)])
+
+
+def block_bytes(backend: Backend) -> int:
+    """The size of the dense blocks of rows that go to a library routine."""
+    if backend.xp is np:
+        return _HOST_BLOCK_BYTES
+    return int(min(backend.spare_bytes() * _BLOCK_SHARE, _LARGEST_BLOCK_BYTES))
+
+
+def put_scale(backend: Backend, scale: Array) -> Array:
+    """`put` for an array whose entries are often all the same. A device then fills it in, and nothing is uploaded."""
+    constant = backend.xp is not np and isinstance(scale, np.ndarray) and (scale == scale.flat[0]).all()
+    return backend.xp.full(scale.shape, float(scale.flat[0])) if constant else backend.put(scale)
+
+
+def is_small(op: Operator, more_rows: int = 0) -> bool:
+    """Whether `solve_small` takes that matrix, with those rows below it."""
+    fits = (op.m + more_rows + op.n) * (op.n + 3) * op.work.itemsize <= op.small_bytes
+    return fits and op.n <= NARROW and not op.sparse
+
+
+def _gram_run(backend: Backend, m: int, n: int, single: bool) -> int:
+    """The rows that a Gram matrix of m rows sums without compensation. It does not fall as m grows.
+
+    Each run leaves n² sums to write and fold. Double precision can afford runs that make those few.
+    """
+    return max(short_run(n), 0 if single else min(m // _FEWEST_RUNS, backend.run_rows_a_column * n))
+
+
+def _independent_inverse(G: Host) -> Host:
+    """L⁻¹ for the Cholesky factor of each G, row by row, with zeros for the columns that are `DEPENDENT`."""
+    Q, identity = np.zeros_like(G), np.eye(G.shape[1])
+    for j in range(G.shape[1]):
+        row = times(Q, G[:, None, :, j]).conj()  # of L, before the diagonal
+        pivot = G[:, j, j, None].real - norm(row) ** 2
+        independent = pivot > DEPENDENT * G[:, j, j, None].real
+        Q[:, j] = (identity[j] - (row @ Q)[:, 0]) * independent / np.sqrt(np.where(independent, pivot, 1))
+    return Q

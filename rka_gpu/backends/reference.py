@@ -1,0 +1,137 @@
+"""The reference back end: each primitive in plain NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from . import philox
+from .base import BANDS, Access, Array, Host, Scan, Speeds, Sweep, pick, spans
+from .interface import Backend, Operator
+from .products import compensated_sum
+
+#: Rows whose terms are summed without compensation.
+_STRETCH = 32
+
+
+def add_sweeps(parts: Iterable[Sweep]) -> Sweep:
+    """At least one. The gradient is a small difference of large terms, so its parts add up with compensation."""
+    moments: list[Array] = []
+
+    def gradient(part: Sweep) -> Array:
+        moments[:] = [old + new for old, new in zip(moments, part[1:], strict=False)] or part[1:]
+        return part.gradient
+
+    return Sweep(compensated_sum(map(gradient, parts)), *moments)
+
+
+def _combine(scalars: Host, A: Host) -> Host:
+    """scalars @ A, in stretches: the rounding error of a plain sum grows with its length."""
+    stretches = A.shape[1] // _STRETCH
+    if stretches < 2:
+        return scalars @ A
+    whole = stretches * _STRETCH
+    left = scalars[:, :, :whole].reshape(*scalars.shape[:2], stretches, _STRETCH).swapaxes(1, 2)
+    sums = left @ A[:, :whole].reshape(len(A), stretches, _STRETCH, -1)
+    return (
+        sums.sum(axis=1, dtype=np.result_type(sums, np.longdouble)).astype(sums.dtype)
+        + scalars[:, :, whole:] @ A[:, whole:]
+    )
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+
+    def speeds(self) -> Speeds:
+        return Speeds(bytes=2e9, double=2e10, single=3e10, lapack=1e10, row=2e-8, call=1e-4)
+
+    def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        return NumpyOperator(self, A)
+
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
+        u = philox.uniforms(key, systems, start, count)
+        if table is None:
+            return (u * m).astype(np.int64)
+        target = u * table[:, -1:]
+        if len(table) == 1:
+            return np.searchsorted(table[0], target, side="right")
+        rows = np.zeros(u.shape, np.int64)  # the same search, in every table at once
+        for bit in reversed(range(m.bit_length())):
+            further = np.minimum(rows + (1 << bit), m)
+            rows = np.where(pick(table, further - 1) <= target, further, rows)
+        return rows
+
+
+class NumpyOperator(Operator):
+    def _blocks(self, count: int, systems: int) -> Any:
+        """Row ranges small enough that no temporary is the size of A."""
+        width = systems * max(self.entries // max(self.m, 1), 1)
+        return spans(count, max(2**16 // width, 256 // systems, self.n // width))
+
+    def _rows(self, rows: Any) -> Any:
+        """Dense rows as (L, count, n); sparse ones as (count, n)."""
+        block = self.A[rows if isinstance(rows, slice) else rows[0]] if self.sparse else pick(self.A, rows)
+        return block.astype(self.work, copy=False)
+
+    def _residual(self, A: Any, x: Host, b: Host | None, weights: Host | None, rows: Any) -> tuple[Host, Host]:
+        """b_i − A_i x for the given rows of A, without and with their weights, as (B, k, count)."""
+        r = -(A @ x[0].T).T[None] if self.sparse else -(x @ A.swapaxes(1, 2))
+        if b is not None:
+            r += pick(b, rows).swapaxes(1, 2)
+        return r, r if weights is None else r * pick(weights, rows)[:, None, :]
+
+    def _project(self, x: Host, b: Host | None, weights: Host | None, rows: Any) -> Sweep:
+        A = self._rows(rows)
+        r, weighted = self._residual(A, x, b, weights, rows)
+        gradient = (A.T @ weighted[0].conj().T).T[None] if self.sparse else _combine(weighted.conj(), A)
+        squares = (weighted.conj() * r).real
+        return Sweep(gradient.conj(), squares.sum(axis=2), (squares * squares).sum(axis=2))
+
+    def scan(self, weights: Host | None, scale: Host) -> Scan:
+        systems = self._count(weights)
+        scan = Scan(np.empty((systems, self.m)), np.zeros((systems, self.n)), np.zeros((systems, self.n)))
+        for span in self._blocks(self.m, systems):
+            size = abs(self._rows(span))
+            if weights is not None:
+                size = size * np.sqrt(weights[0, span, None] if self.sparse else weights[:, span, None])
+            squares = (size * (scale[0] if self.sparse else scale[:, None, :])) ** 2
+            scan.row_squares[:, span] = squares.sum(axis=-1)
+            scan.column_squares[:] += squares.sum(axis=-2)
+            scan.column_magnitudes[:] += size.sum(axis=-2)
+        return scan
+
+    def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
+        blocks = self._blocks(self.m if rows is None else rows.shape[1], len(x))
+        return add_sweeps(self._project(x, b, weights, s if rows is None else rows[:, s]) for s in blocks)
+
+    def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
+        energies = np.empty((len(x), self.m if rows is None else rows.shape[1]))
+        for span in self._blocks(energies.shape[1], len(x)):
+            chosen = span if rows is None else rows[:, span]
+            r, weighted = self._residual(self._rows(chosen), x, b, weights, chosen)
+            energies[:, span] = (weighted.conj() * r).real.sum(axis=1)
+        return energies
+
+    def gather(self, rows: Host, weights: Host | None) -> Host:
+        block = self._rows(rows[None])
+        if self.sparse:
+            block = block.toarray()[None]
+        return block if weights is None else block * np.sqrt(weights[:, rows, None])
+
+    def sketch(self, out: Host, key: int, first_row: int, weights: Host | None) -> None:
+        slots = out.shape[1] // BANDS
+        for span in spans(self.m, min(slots, 2**20 // (len(out) * self.n))):
+            rows = np.arange(span.start, span.stop)
+            block = self.gather(rows, weights)
+            for band in range(BANDS):
+                slot, sign = philox.placement(key, first_row + rows, band, slots)
+                # A span can straddle two runs of rows, and only within a run are the slots distinct.
+                run = (first_row + rows) // slots
+                for part in (run == run[0], run != run[0]):
+                    out[:, band * slots + slot[part]] += sign[part, None] * block[:, part]
+
+
+#: For arrays that are in host memory whatever the back end.
+HOST = NumpyBackend()

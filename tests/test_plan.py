@@ -74,7 +74,7 @@ def test_a_preconditioner_can_be_added_from_outside(backend, monkeypatch):
 
 def test_the_method_names_the_epochs_of_rka():
     A, b = system(200_000, 100, condition=1e3, noise=0.1)
-    with taking("sample", rank=-1):
+    with taking("sketch"):
         result = solve(A, b, seed=0, backend="cpu")
     assert result.converged and result.q and result.method.endswith("refine + rka epochs")
 

@@ -59,9 +59,19 @@ def surely_none(mask: Array) -> bool:
 
 def ratio(top: Any, bottom: Array) -> Array:
     """top / bottom, and 0 where bottom is 0."""
+    if hasattr(bottom, "__cuda_array_interface__") and bottom.dtype == getattr(top, "dtype", float) == float:
+        return _device_ratio()(top, bottom)
     if not isinstance(top, (float, np.ndarray)) and np.iscomplexobj(top):  # CuPy's division by infinity gives NaN
         return top * (bottom != 0) / np.where(bottom != 0, bottom, 1)
     return top / np.where(bottom != 0, bottom, np.inf)
+
+
+@cache
+def _device_ratio() -> Any:
+    """One launch, where the general way takes three."""
+    return sys.modules["cupy"].ElementwiseKernel(
+        "float64 top, float64 bottom", "float64 y", "y = bottom != 0 ? top / bottom : top * 0", "ratio"
+    )
 
 
 def power_of_two(size: Array) -> Array:

@@ -35,8 +35,10 @@ _SWEEPS, _CALLS = 6, 10
 _SHARE, _ENTRIES = 0.5, 1 << 23
 #: A column is taken to depend on others once its pivot is below this. A has to confirm that.
 _LEAST_PIVOT = 1e-10
-#: The rounds leave about this many columns of a network for each diagonal of its band, and this share of a mesh.
-_CORE, _CORE_OF_A_MESH = 1.2, 0.25
+#: The rounds leave about this many columns of a network for each diagonal of its band.
+_CORE = 1.2
+#: They take this share of a mesh whose columns have up to this many entries, and less of one whose columns have more.
+_TAKEN_OF_A_MESH, _MESH_DEGREE = 0.75, 7
 #: A network's core may turn out this many times smaller. The rounds show that, at odds of one in the second number.
 _DOUBT, _ODDS_AGAINST = 2, 6
 #: A graph is taken for a mesh if its band's width is within this many times n^⅔.
@@ -100,7 +102,8 @@ def _eliminating_seconds(situation: Situation, gram: SparseGram, kept: _Kept) ->
     if by_block <= rounds:
         return by_block
     if gram.band.width <= _SOLID * n ** (2 / 3):
-        return min(by_block, rounds + _core_seconds(situation, min(_CORE_OF_A_MESH * n, core / _DOUBT)))
+        taken = _TAKEN_OF_A_MESH * min(_MESH_DEGREE * n / G.nnz, 1)
+        return min(by_block, rounds + _core_seconds(situation, (1 - taken) * core))
     core = min(_CORE * gram.band.width, core)
     worth_a_try = _core_seconds(situation, core / _DOUBT) < np.inf and core < n / 2
     return min(

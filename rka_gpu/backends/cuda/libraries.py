@@ -31,6 +31,12 @@ def _many_small(M: Array) -> bool:
     return systems > 1 and m * n * min(m, n) <= systems * _WORK_OF_A_CALL
 
 
+def _one_if_sound(pivots: Array, lengths: Array, squares: Array) -> list[Array]:
+    """NaN for a row of L whose pivot is not positive, or whose length does not give G's diagonal entry."""
+    share = lengths / np.sqrt(squares)
+    return [np.where((pivots > 0) & (share > 1 - _FAILED) & (share < 1 + _FAILED), 1.0, np.nan)]
+
+
 class Libraries(Backend):
     cupyx: Any
 
@@ -50,9 +56,8 @@ class Libraries(Backend):
         """Whatever a failure leaves in its row, that cannot both have a positive pivot and give G's diagonal."""
         with self.cupyx.errstate(linalg="ignore"):
             L = _each(self.xp.linalg.cholesky, G)
-        pivots, lengths = L.diagonal(0, 1, 2).real, np.sqrt(G.diagonal(0, 1, 2).real)
-        sound = (pivots > 0) & (abs(norm(L) - lengths) < _FAILED * lengths)
-        return self._invert(L, lower=True) * np.where(sound, 1.0, np.nan)[:, :, None]
+        (sound,) = self.pointwise(_one_if_sound, L.diagonal(0, 1, 2).real, norm(L), G.diagonal(0, 1, 2).real)
+        return self._invert(L, lower=True) * sound[:, :, None]
 
     def triangle(self, blocks: Iterator[Array]) -> Array:
         R = None

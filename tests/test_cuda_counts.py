@@ -184,6 +184,12 @@ def test_a_large_batch_leaves_the_host_no_arrays_to_fill(gpu):
         assert np.array_equal(getattr(result, field), np.tile(getattr(first, field), 1000))
 
 
+def test_a_plain_dense_solve_takes_few_launches(pose):
+    with pose(H100) as gpu:
+        result, counts = counted(gpu, solve, *system(30_000, 40, condition=10, noise=0.1))
+    assert result.converged and work(counts) <= 60
+
+
 def test_an_h100_forms_half_of_the_gram_matrix_in_double_precision(pose):
     A, b = system(1500, 512, condition=10, noise=0.1)
     with pose(H100) as gpu:

@@ -73,6 +73,15 @@ def slopes(side: int) -> tuple[Any, Any]:
     return A, np.random.default_rng(0).standard_normal(A.shape[0])
 
 
+def workers_and_firms(workers: int, firms: int, years: int = 3) -> tuple[Any, Any]:
+    """The dummies of a panel, in which a tenth of the rows are at another firm than the worker's own."""
+    rng, m = np.random.default_rng(0), workers * years
+    firm = np.where(rng.random(m) < 0.1, rng.integers(firms, size=m), rng.integers(firms, size=workers).repeat(years))
+    columns = np.column_stack([np.arange(m) // years, workers + firm]).ravel()
+    A = scipy.sparse.csr_array((np.ones(2 * m), columns, 2 * np.arange(m + 1)), (m, workers + firms))
+    return A, rng.standard_normal(m)
+
+
 def timed(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> tuple[float, Any]:
     """The median seconds of warm calls, and the answer. A call that takes the whole budget runs once."""
     times: list[float] = []

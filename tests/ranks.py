@@ -3,6 +3,7 @@
 import pickle
 import sys
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -83,11 +84,11 @@ def check_rank(backend):
     for A, offer in (
         (structures.components(rng, 600), "jacobi"),
         (nested, "jacobi"),
-        (gravity, "jacobi"),
+        (gravity, None),
         (structures.grid(rng, 600), "cholesky"),
     ):
         b = normal(rng, A.shape[0])
-        with taking(offer):
+        with taking(offer) if offer else nullcontext():
             result = same_everywhere(solve(*mine(A, b), comm=WORLD, backend=backend))
         exact, nullity, _ = structures.least_norm(A, b)
         assert result.converged and result.rank == A.shape[1] - nullity and distance(result.x, exact) < 1e-11

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from rka_gpu import ConvergenceWarning, Solver, Status, solve
 
 from . import promise_bounded
-from .problems import assert_close, normal, random_sparse, slow, system
+from .problems import assert_close, normal, random_sparse, system
 from .structures import dummies
 
 T, T_B = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
@@ -82,7 +82,8 @@ def test_a_solver_keeps_its_factor_and_serves_both_kinds_of_call():
     assert_close(free.x, np.linalg.lstsq(A, b)[0], 1e-13)
 
 
-@pytest.mark.parametrize("kind", [slow("scattered"), slow("effects"), "few effects"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["scattered", "effects", "few effects"])
 def test_a_large_sparse_system_meets_the_optimality_conditions(native, kind):
     rng = np.random.default_rng(0)
     A = dummies(*rng.integers(480 if kind == "few effects" else 2500, size=(2, 40_000)))

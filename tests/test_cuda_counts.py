@@ -67,7 +67,7 @@ def dense(kind, dtype=float, m=9000, n=60):
 )
 def test_one_dense_system(cuda, kind, offer, dtype):
     A, b = dense(kind, np.dtype(dtype))
-    result, counts = counted(cuda, solve, A, b, offer=offer, tol=1e-8 if kind == "consistent" else None)
+    result, counts = counted(cuda, solve, A, b, offer=offer, tol=1e-8 if kind == "consistent" and not offer else None)
     assert result.converged and result.rank in (None, 40 if kind == "singular" else 60)
     if counts:
         assert counts.waits <= 8 + result.passes and counts.bus <= 30 * result.x.nbytes

@@ -10,7 +10,7 @@ from bench.planner import taking
 from rka_gpu import Solver, backends, solve
 from rka_gpu._inputs import arrays
 
-from .problems import distance, normal, random_sparse
+from .problems import distance, normal, random_sparse, slow
 from .structures import differences, grid, least_norm
 
 
@@ -53,7 +53,7 @@ def test_a_gram_matrix_that_outgrows_its_table(cuda, monkeypatch):
         assert op.sparse_gram(None, scale, np.inf) is None
 
 
-@pytest.mark.parametrize("dtype", "df")
+@pytest.mark.parametrize("dtype", ["d", slow("f")])
 @pytest.mark.parametrize("indices", [[0, 1, 1, 2, 0], [0, 1, 2, 2, 0], [1, 0, 1, 2, 0]])
 def test_rows_on_the_device_may_be_unsorted_or_repeat_a_column(cupy, dtype, indices):
     """Between rows the indices may fall, or repeat."""
@@ -66,7 +66,7 @@ def test_rows_on_the_device_may_be_unsorted_or_repeat_a_column(cupy, dtype, indi
     assert distance(solve(A, b).x.get(), np.linalg.lstsq(expected.astype(float), b)[0]) < 1e-6
 
 
-@pytest.mark.parametrize("dtype", "dD")
+@pytest.mark.parametrize("dtype", ["d", slow("D")])
 @pytest.mark.parametrize("pieces", [2, 300])
 def test_a_null_space_of_many_components_is_removed_on_the_device(cuda, cupy, pieces, dtype):
     rng, starts = np.random.default_rng(0), 3 * np.arange(pieces)

@@ -55,7 +55,7 @@ def test_gram_matrices_of_many_rows(n):
     compare("cpu", normal(np.random.default_rng(n), (1, 9001, n)))
 
 
-@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("order", ["C", slow("F")])
 def test_gram_matrices_of_dummy_variables(order):
     """Most blocks have few nonzero entries in every row. One has a full row, and one a full first row."""
     rng = np.random.default_rng(0)
@@ -205,7 +205,7 @@ def test_offloaded_primitives(cuda, cupy, kind, room):
 
 
 @pytest.mark.parametrize("kind", ["single", "columns", "batch", "sparse"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), slow(np.complex128)])
+@pytest.mark.parametrize("dtype", MOSTLY_DOUBLE)
 def test_public_calls(compiled, dtype, kind):
     rng = np.random.default_rng(6)
     A = normal(rng, (3, 40, 5) if kind == "batch" else (40, 5), dtype)

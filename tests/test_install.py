@@ -12,8 +12,6 @@ import pytest
 
 from rka_gpu import solve
 
-from .problems import slow
-
 ROOT = Path(__file__).parents[1]
 
 
@@ -23,7 +21,8 @@ def run(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("origin", ["wheel", slow("git")])
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_copy_has_its_kernels_and_runs_the_demo(tmp_path, origin):
     pytest.importorskip("hatchling")
     project, site = tmp_path / "project", tmp_path / "site"
@@ -56,6 +55,7 @@ def test_importing_loads_no_compiler():
     assert run(sys.executable, "-c", script, cwd=ROOT) == "set()\n"
 
 
+@pytest.mark.slow
 def test_without_the_private_names_of_numba_it_runs_uncached(tmp_path):
     script = """
 import numba.core.caching

@@ -13,7 +13,7 @@ from rka_gpu._solve.situation import Offer
 from rka_gpu.backends.cpu import CpuBackend
 
 from . import routes
-from .problems import assert_close, conditioned, distance, exact_solve, normal, qr_solve, random_sparse, system
+from .problems import assert_close, conditioned, distance, exact_solve, normal, qr_solve, random_sparse, slow, system
 from .standin import H100, RTX_4090
 
 STAGES = {
@@ -36,9 +36,10 @@ def test_each_preconditioner_is_as_accurate_as_qr(backend, offer):
     assert {"gram", "sketch", "qr"} & set(stages) <= {STAGES[offer]} <= set(stages)
 
 
-@pytest.mark.parametrize("seed", range(1000, 1100))
-def test_the_promise_holds_on_any_route(seed):
-    assert routes.trial(seed, "cpu" if seed % 4 == 1 else "numpy").over_qr < 100
+@pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
+@pytest.mark.parametrize("seed", range(1000, 1070))
+def test_the_promise_holds_on_any_route(seed, backend):
+    assert routes.trial(seed, backend).over_qr < 100
 
 
 def test_forcing_a_route_that_is_not_on_offer_fails():

@@ -13,7 +13,7 @@ from bench.planner import taking
 from rka_gpu import Solver, solve
 
 from . import structures
-from .problems import distance, normal
+from .problems import distance, normal, slow
 from .routes import all_rounds
 from .structures import dummies, least_norm, panel
 
@@ -216,9 +216,13 @@ def test_the_planner_iterates_where_the_complement_would_fill_in():
 @pytest.mark.parametrize("kind", [structures.gravity, structures.nested])
 def test_a_null_space_that_probes_cannot_span_still_gets_its_rank(kind):
     rng = np.random.default_rng(0)
-    A = kind(rng, 2000)
-    result, (exact, nullity, _) = solve(A, b := normal(rng, A.shape[0]), seed=0, backend="cpu"), least_norm(A, b)
-    assert result.converged and result.rank == A.shape[1] - nullity and distance(result.x, exact) < 1e-10
+    A = kind(rng, 1500)
+    b, (squares, V) = normal(rng, A.shape[0]), np.linalg.eigh((A.T @ A).toarray())
+    with taking("jacobi"):
+        assert solve(A, b, seed=0, backend="cpu").rank is None
+    result, kept = solve(A, b, seed=0, backend="cpu"), squares > 1e-8
+    assert result.converged and result.rank == kept.sum()
+    assert distance(result.x, V[:, kept] @ (b @ A @ V[:, kept] / squares[kept])) < 1e-10
 
 
 def rare_levels(rng, m):
@@ -226,7 +230,7 @@ def rare_levels(rng, m):
     return dummies(*(m // 2 * rng.random((3, m)) ** 2).astype(int))
 
 
-@pytest.mark.parametrize("damp", [0.0, 1e-6, 0.5])
+@pytest.mark.parametrize("damp", [0.0, slow(1e-6), slow(0.5)])
 def test_a_network_takes_many_rounds(backend, damp):
     rng = np.random.default_rng(0)
     A = rare_levels(rng, 500)

@@ -14,7 +14,7 @@ from bench.planner import taking
 from rka_gpu import ConvergenceWarning, Solver, Status, solve
 
 from . import promise
-from .problems import NIST, assert_close, distance, exact_solve, nist, normal, qr_solve, system
+from .problems import NIST, assert_close, distance, exact_solve, nist, normal, qr_solve, slow, system
 
 KINDS = [(1, 0), (1, 0.1), (1e6, 0.1), (1e10, 0), (1e10, 0.1)]
 
@@ -31,6 +31,7 @@ def assert_like_qr(A, b, backends):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("condition", "noise"), KINDS)
 def test_as_accurate_as_qr(condition, noise):
     assert_like_qr(*system(100_000, 100, condition=condition, noise=noise), ["numpy", "cpu"])
@@ -74,7 +75,7 @@ def test_nist(backend, name, qr_digits):
 
 @pytest.mark.parametrize(
     ("condition", "noise", "most"),
-    [(1, 0, 2.3), (1e2, 0, 2.5), (1e5, 0, 2.5), (1e9, 0, 2.5), (1, 0.1, 9), (1e6, 0.1, 17)],
+    [(1, 0, 2.3), slow(1e2, 0, 2.5), slow(1e5, 0, 2.5), (1e9, 0, 2.5), (1, 0.1, 9), slow(1e6, 0.1, 17)],
 )
 def test_passes(condition, noise, most):
     A, b = system(200_000, 500, condition=condition, noise=noise)
@@ -83,9 +84,10 @@ def test_passes(condition, noise, most):
     assert noise or result.method == ("rka" if condition == 1 else "sample")
 
 
+@pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
 @pytest.mark.parametrize("seed", range(150))
-def test_the_promise_holds(seed):
-    assert promise.trial(seed, "cpu" if seed % 3 else "numpy").over_qr < 100
+def test_the_promise_holds(seed, backend):
+    assert promise.trial(seed, backend).over_qr < 100
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-8])
@@ -154,7 +156,7 @@ def test_solver_keeps_its_setup(capsys):
     assert_close(solver.solve(A[:, 0]).x, np.eye(50)[0], 1e-9)
 
 
-@pytest.mark.parametrize("backend", ["numpy", "cpu"])
+@pytest.mark.parametrize("backend", [slow("numpy"), "cpu"])
 @pytest.mark.parametrize(
     ("dtype", "order", "condition"), [("f", "C", 1e3), ("d", "C", 1e3), ("d", "F", 1e3), ("d", "F", 1e9)]
 )

@@ -26,7 +26,9 @@ from .structures import curvature, differences, dummies, least_norm, panel
 UNTIDY = (np.array([2.0, 1, 3, 0, 4, 5, -1]), np.array([1, 0, 1, 0, 1, 1, 0]), np.array([0, 3, 5, 5, 7]))
 
 
-@pytest.mark.parametrize("form", ["untidy", "int64", "matrix", "csc", "coo", "lil", "dok", "dia", "bsr", "integer"])
+@pytest.mark.parametrize(
+    "form", ["untidy", slow("int64"), "matrix", "csc", "coo", "lil", "dok", "dia", "bsr", "integer"]
+)
 def test_every_form_gives_the_dense_answer(backend, form):
     A = sp.csr_array(tuple(a.astype(np.int32) if a.dtype.kind == "i" else a.copy() for a in UNTIDY), shape=(4, 2))
     dense, b = A.toarray(), np.array([1.0, 2, 3, 4])

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import tables
-from ..common import batch, planted, slopes, sparse_system
+from ..common import batch, planted, slopes, sparse_system, workers_and_firms
 
 Problem = Callable[[], tuple[Any, Any]]
 
@@ -59,6 +59,7 @@ def made_up(memory: int, rehearsal: bool) -> tuple[dict[str, Problem], dict[str,
         "wide": tall(100_000, 2000),
         "batch, float32": many(100_000, 64, 8, dtype=np.float32),
         "slopes on a grid": partial(slopes, 6 if rehearsal else 300),
+        "workers and firms": partial(workers_and_firms, *((300, 20) if rehearsal else (4200, 150))),
         "very tall": tall(4_000_000, 512),
     }
     return first, rest

@@ -12,7 +12,7 @@ from .._kaczmarz.engine import Engine, uniform_engine
 from .._kaczmarz.sampling import Distribution, Stream, filling_q, key, watcher
 from ..backends.base import Array, Host
 from ..backends.interface import Step
-from ..backends.linalg import EPS, norm, ratio
+from ..backends.linalg import EPS
 from .costs import Costs, steps
 from .preconditioner import Preconditioner
 from .run import Run
@@ -53,16 +53,24 @@ def watch_of(run: Run, seed: int) -> Callable[[Array], Array]:
     return lambda x: run.problem.b_norm if x is run.zero else estimate(x)
 
 
-def plain_rka(run: Run, seed: int, most_passes: float, rivalled: bool) -> float:
+class Trial(NamedTuple):
+    """What plain RKA has reached."""
+
+    x: Array
+    residual: Host  # its norm, as the watched rows show it
+    largest: Host  # about the largest entry of A
+
+
+def plain_rka(run: Run, seed: int, most_passes: float, rivalled: bool) -> Trial | None:
     """Algorithm 1, until the watched rows meet the goal, or would need more than `most_passes` passes to.
 
-    If it is `rivalled` by a survey, it only runs on an A that looks well conditioned. Returns the residual over ‖b‖.
+    If it is `rivalled` by a survey, it only runs on an A that looks well conditioned.
     """
     matrix, problem, monitor = run.matrix, run.problem, run.monitor
     share = _RANK_SHARE if rivalled else _HOPELESS_SHARE * matrix.sparse
     engine = uniform_engine(monitor, run.q, seed, share * matrix.n * (run.q is None))
     if engine is None:
-        return 1.0
+        return None
     watch = watch_of(run, seed)
     start = run.space.get(watch(run.x))
     x, before = run.where(start < problem.b_norm, run.x, run.zero), np.fmin(start, problem.b_norm)
@@ -82,17 +90,7 @@ def plain_rka(run: Run, seed: int, most_passes: float, rivalled: bool) -> float:
         monitor.report(x, before)
         if not promising.any():
             break
-    run.move(x)
-
-    # The residual bounds the error of the fit, whatever the conditioning.
-    if run.in_row_space and (before <= run.goal).all():
-        run.gradient()
-        length = run.space.get(norm(x))
-        run.error = run.evaluate().objective + 8 * EPS * (
-            problem.b_norm + length / engine.step.scale[:, :1] * np.sqrt(matrix.m)
-        )
-        run.converged = run.error <= run.goal
-    return float(ratio(before, problem.b_norm).max())
+    return Trial(x, before, 1 / engine.step.scale[:, :1])
 
 
 def epoch_rows(matrix: Matrix) -> int:

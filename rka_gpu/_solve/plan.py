@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import FEW_VECTORS
-from ..backends.linalg import ratio
+from ..backends.linalg import EPS, norm, ratio
 from . import fused, precise
 from .costs import Costs
-from .epochs import ROUND_ROWS, WATCHED_ROWS, averaged_start, plain_rka
+from .epochs import ROUND_ROWS, WATCHED_ROWS, Trial, averaged_start, plain_rka
 from .factors.inverse import ILL_CONDITIONED
 from .factors.of_sample import survey_rows
 from .loop import refine
@@ -163,13 +163,26 @@ def _look(situation: Situation, saving: float) -> bool:
         by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS / (1 + matrix.sparse) * saving
     if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
         passes = min(_ODDS * saving, _RKA_BUDGET * survey) / costs.rka(matrix.m, matrix.n, factored=False)
-        left = plain_rka(run, situation.setup.seed, min(passes, _MOST_RKA_PASSES), rivalled=count > 0)
-        situation.noise = left if matrix.sparse else situation.noise
+        if trial := plain_rka(run, situation.setup.seed, min(passes, _MOST_RKA_PASSES), rivalled=count > 0):
+            _take_trial(situation, trial)
     saving += costs.bare_step * (costs.k > FEW_VECTORS)  # the Gram matrix then shares no sweep, and a start saves one
     surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
     if surveyed:
         _go_on_from(run, take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now)))))
     return surveyed or situation.noise < 1
+
+
+def _take_trial(situation: Situation, trial: Trial) -> None:
+    """Go on from RKA's x. Its residual bounds the error of the fit whatever the conditioning, and may prove it."""
+    run, b_norm = situation.run, situation.run.problem.b_norm
+    run.move(trial.x)
+    if run.matrix.sparse:
+        situation.noise = float(ratio(trial.residual, b_norm).max())
+    if run.in_row_space and (trial.residual <= run.goal).all():
+        run.gradient()
+        terms = b_norm + run.space.get(norm(trial.x)) * trial.largest * np.sqrt(run.matrix.m)
+        run.error = run.evaluate().objective + 8 * EPS * terms
+        run.converged = run.error <= run.goal
 
 
 def _look_again(situation: Situation) -> None:

@@ -59,7 +59,7 @@ def surely_none(mask: Array) -> bool:
 
 def ratio(top: Any, bottom: Array) -> Array:
     """top / bottom, and 0 where bottom is 0."""
-    if hasattr(bottom, "__cuda_array_interface__") and bottom.dtype == getattr(top, "dtype", float) == float:
+    if hasattr(bottom, "__cuda_array_interface__") and bottom.dtype == getattr(top, "dtype", "d") == "d":
         return _device_ratio()(top, bottom)
     if not isinstance(top, (float, np.ndarray)) and np.iscomplexobj(top):  # CuPy's division by infinity gives NaN
         return top * (bottom != 0) / np.where(bottom != 0, bottom, 1)

@@ -162,7 +162,7 @@ class Monitor:
 
 def warn_if_short(result: Result, expected: tuple[Status, ...], advice: str = "") -> None:
     """Warn the caller of a public function about any status but the `expected` ones."""
-    if np.all(result.converged):
+    if result.converged is True or np.all(result.converged):
         return
     statuses = np.ravel(np.array(result.status, object))
     short = ~np.isin(statuses, np.array(expected, object))

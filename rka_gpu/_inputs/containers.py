@@ -227,7 +227,7 @@ def unwrapped(name: str, value: Any) -> Any:
 
     An A that gives its rows on demand becomes a `RowSource`, unless it is small.
     """
-    if isinstance(value, RowSource):
+    if isinstance(value, RowSource) or (type(value) is np.ndarray and value.dtype.char in "fdFD"):
         return value
     if name == "A" and _gives_rows(value):
         source = RowSource(value, _whole)

@@ -40,6 +40,7 @@ class Problem:
         kinds = matrix.group.share(stored_dtype(b.dtype) if op.m else op.dtype)
         self.export, dtype = matrix.export or arrays.exporter(given, b), np.result_type(op.dtype, *kinds)
         self.dtype = min(matrix.group.share(self.export.dtype(dtype) if self.export else dtype))
+        self.eps = float(np.finfo(self.dtype).eps)
         self.split = self.dtype.kind == "c" and op.work.kind != "c"
         matrix.labels.compare_rows("b", given)
 
@@ -158,10 +159,6 @@ class Problem:
         """x on the host, unless it is on the device that the caller will get it on."""
         stays = on_gpu(x) and self.export and self.export.gpu == gpu_index(x)
         return x if stays else self.matrix.space.get(x)
-
-    @property
-    def eps(self) -> float:
-        return float(np.finfo(self.dtype).eps)
 
     def rounded(self, x: Array) -> Array:
         """x with the digits that the caller will get, so that what is verified is what is returned."""

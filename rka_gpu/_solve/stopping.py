@@ -74,7 +74,7 @@ class Criterion:
         in_residual, in_measure = known.hidden(size, self.b_norm, peak)
         by_residual = objective * (1 + HIDDEN_IN_NORM) + in_residual
         estimate = np.fmin(known.slack * measure + in_measure, by_residual)
-        error = estimate if np.all(known.plausible) else np.where(known.plausible, estimate, by_residual)
+        error = estimate if known.plausible is True else np.where(known.plausible, estimate, by_residual)
 
         # x is as good as it gets if the measure is at the level of rounding. So it is if rounding x and this sweep
         # explains the measure, and the last correction was solved for to that level, or the next would be too small.

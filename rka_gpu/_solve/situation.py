@@ -114,6 +114,8 @@ class Situation:
     warm: bool = False
     #: Whether a dense Gram matrix in double precision has had its turn.
     squared: bool = False
+    #: Whether probes have met a null space that a few of them do not span. Nested factors are the usual cause.
+    nested: bool = False
     #: The price of the best offer so far. One that costs more just to build need not be priced with care.
     cheapest: float = np.inf
     #: The steps after which the next offer would have been the cheaper.

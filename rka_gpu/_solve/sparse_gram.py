@@ -22,7 +22,8 @@ from .situation import Situation, Study
 #: At best, this many rows share a pair of columns.
 _SHARED = 16
 #: A is unbanded if its rows reach over more than one in this many columns. Its factor may then fill in, so the Gram
-#: matrix is formed at odds of one in the second number, once that takes more than the third number of calls.
+#: matrix is formed at odds of one in the second number, once that takes more than the third number of calls. Nested
+#: factors make elimination a fair bet.
 _UNBANDED, _ODDS_AGAINST, _FEW_CALLS = 8, 4, 100
 #: The Gram matrix is thin if no more than this many columns can meet in one, on average.
 _THIN = 16
@@ -85,7 +86,7 @@ def study(situation: Situation, name: str, rest: Callable[[float, float], float]
     doubtful = possible > _HOPELESS * room
     if is_unbanded(situation) and possible <= _THIN * matrix.n:
         after = min(after, costs.iterating())  # its band tells both the fill and the steps, so it is never a waste
-    elif is_unbanded(situation) and forming > _FEW_CALLS * costs.speeds.call:
+    elif is_unbanded(situation) and not situation.nested and forming > _FEW_CALLS * costs.speeds.call:
         after, doubtful = max(after, _ODDS_AGAINST * forming), True
     step = _sample_degree if doubtful and kept.degree is None else _form
     yield Study(name, forming + after, _PASSES, partial(step, situation, room))

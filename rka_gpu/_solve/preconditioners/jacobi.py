@@ -195,11 +195,13 @@ def _probe(situation: Situation, probing: _Probing) -> Start | None:
         return max(_PROBES_A_SOLVE * spread, _AFFORDABLE_PROBES)
 
     def most_vectors(involved: Host) -> float:
-        by_price = _OVERRUN * _PROBES_A_SOLVE * step_budget / max(first.steps, 1)
+        """Only a few, until the other offers have been priced for such a null space."""
+        by_price = _OVERRUN * _PROBES_A_SOLVE * step_budget / max(first.steps, 1) if situation.nested else 0
         return min(by_spread(involved), max(by_price, _FEW_PROBES))
 
     found = probes.pursue(min(step_budget, spare), most_steps, most_vectors)
     spanned = found and found.spanned
+    situation.nested |= bool(spanned and not spanned.null_space)
     if found is None and step_budget < np.inf and first.steps < most_steps:
         probing.seconds = costs.iterating(np.inf if spare < step_budget else first.worth)  # or else passes ran short
     elif spanned and spanned.wanted <= min(by_spread(spanned.involved), spanned.capacity):

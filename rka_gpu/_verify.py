@@ -84,6 +84,7 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     found["draw of a subset"] = backend.subset(2**63 + 11, 7 * m + 3, m)
     scan = Scan(*map(get, op.scan(weights, scale)))
     found["row squares"], found["column squares"] = scan.row_squares, scan.column_squares
+    found["plain row squares"] = op.row_squares()
     found["unweighted scan"] = op.scan(None, scale[:1]).column_squares
     # Back ends may measure a complex entry by its modulus or by |re| + |im|, so only this has to hold.
     found["magnitudes"] = 1.0 * (1.001 * scan.column_magnitudes * scale >= np.sqrt(scan.column_squares))

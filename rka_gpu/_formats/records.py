@@ -75,10 +75,15 @@ def by_columns(text: str, delimiter: str, decimal: str, columns: range, uses: li
     if (parsed := _text_columns(text, delimiter)) is None or len(parsed[0]) < columns.stop:
         return None
     cells, lengths = parsed
-    filled = np.array([pc.binary_length(pc.utf8_trim(column, BLANKS)).to_numpy() > 0 for column in cells])
-    kept = filled.any(axis=0)
-    outside = filled[: columns.start].any() or filled[columns.stop :].any()
-    gapped = delimiter == SPACE and not filled[:, kept].all()
+
+    def filled(chosen: list[Any]) -> Host:
+        sizes = [pc.binary_length(pc.utf8_trim(column, BLANKS)).to_numpy() for column in chosen]
+        return np.reshape(sizes, (len(chosen), len(lengths))) > 0
+
+    kept = filled([cells[columns.start]])[0]
+    kept = kept if kept.all() else np.asarray(filled(cells).any(axis=0))
+    outside = filled(cells[: columns.start] + cells[columns.stop :]).any()
+    gapped = delimiter == SPACE and '"' in text and not filled(cells)[:, kept].all()
     commented = ("#" in text or "%" in text) and pc.any(pc.match_substring_regex(cells[0], r"^\s*[#%]")).as_py()
     if outside or gapped or commented:
         return None

@@ -266,8 +266,8 @@ class Matrix(Shard):
 
     def row_norms(self) -> tuple[Host, Array, Host]:
         """For an A without weights: the scale and the row squares of `norms`, and the sum of those."""
-        scale = np.ones((1, self.n))
-        total = self.total(squares := self.row_terms(scale))
+        self.passes += 1
+        scale, total = np.ones((1, self.n)), self.total(squares := self.op.row_squares())
         if not ((total > SAFE**-2) & (total < SAFE**2)).all():
             scale, squares, _ = self.norms(by_column=False)
             total = self.total(squares)

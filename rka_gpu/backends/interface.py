@@ -249,6 +249,10 @@ class Operator(ABC):
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         """Row and column sums in one read of A. A non-finite entry spoils its row's sum."""
 
+    def row_squares(self) -> Array:
+        """Those of a plain scan, which is all that Algorithm 1 needs of it."""
+        return self.scan(None, np.ones((1, self.n))).row_squares
+
     @abstractmethod
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
         """Residual and gradient in one read of all rows, or of the (L, count) listed ones."""

@@ -74,6 +74,15 @@ class CpuOperator(_Compiled):
             team.run(survey.scan, threads, self.storage, call.start, call.stop, *inputs, row_squares, columns)
         return Scan(row_squares, *columns.sum(axis=2)[:, :, : self.n])
 
+    def row_squares(self) -> Host:
+        if self.sparse:
+            return super().row_squares()
+        storage, out = self.launcher.real()[0], np.empty((self.systems, self.m))
+        threads, parts, calls = self.launcher.split(self.systems, self.m, self.launcher.row_work)
+        for call in calls:
+            team.run(survey.row_squares, threads, storage, call.start, call.stop, parts, out)
+        return out
+
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
         return self.launcher.sweep(x, b, weights, rows)
 

@@ -1,4 +1,4 @@
-"""The CPU kernels that describe a matrix: the scan, the misfit, some rows, and the QR factorisation of a narrow one."""
+"""The CPU kernels that describe a matrix: its norms, some rows, and the QR factorisation of a narrow one."""
 
 from __future__ import annotations
 
@@ -50,6 +50,34 @@ def scan(
         for i in range(start + low, start + high):
             root = np.sqrt(weight[i]) if len(weight) else 1.0
             row_squares[s, i] = _scan_row(A, locate(A, s, i), root, scale, squares, magnitudes)
+
+
+@reduction
+def _four_squares(A: Any, a: int, b: int, c: int, d: int) -> tuple[float, float, float, float]:
+    first = second = third = fourth = 0.0
+    for j in range(len(A.first)):
+        first += entry(A, a, j)[1] * entry(A, a, j)[1]
+        second += entry(A, b, j)[1] * entry(A, b, j)[1]
+        third += entry(A, c, j)[1] * entry(A, c, j)[1]
+        fourth += entry(A, d, j)[1] * entry(A, d, j)[1]
+    return first, second, third, fourth
+
+
+@kernel
+def row_squares(worker: int, counters: Any, A: Any, start: int, stop: int, parts: int, out: Any) -> None:
+    """For real, dense rows. A ticket reads four stretches side by side, which keeps more loads in flight."""
+    ticket, tickets = -1, len(out) * parts
+    while True:
+        ticket = next_ticket(counters, ticket, tickets)
+        if ticket >= tickets:
+            return
+        s, (low, high) = ticket // parts, share(stop - start, ticket % parts, parts)
+        quarter, last = (high - low + 3) // 4, start + high - 1
+        for i in range(start + low, start + low + quarter):
+            j, k, fourth = min(i + quarter, last), min(i + 2 * quarter, last), min(i + 3 * quarter, last)
+            out[s, i], out[s, j], out[s, k], out[s, fourth] = _four_squares(
+                A, locate(A, s, i), locate(A, s, j), locate(A, s, k), locate(A, s, fourth)
+            )
 
 
 @kernel

@@ -1,4 +1,4 @@
-// A batch of small systems in one launch. `Operator.solve_small` in backends/primitives.py says what it computes.
+// A batch of small systems in one launch. `Operator.solve_small` in backends/interface.py says what it computes.
 //
 // A block takes one system, reads it from device memory once, and does everything else in shared memory.
 // There are at most 32 columns, so each has a lane of the first warp.

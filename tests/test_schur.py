@@ -281,3 +281,10 @@ def test_a_block_of_any_scale(size, offer):
     with taking(offer):
         result = solve(A @ sp.diags_array(scales), b, seed=0, backend="cpu", max_passes=1000)
     assert result.converged and distance(result.x * scales, least_norm(A, b)[0]) < 1e-12
+
+
+@pytest.mark.parametrize("limit", range(8, 17))
+def test_with_too_few_passes_for_it_another_route_is_taken(limit):
+    rng = np.random.default_rng(0)
+    result = solve(crossed(rng), normal(rng, 4000), max_passes=limit, seed=0, backend="numpy")
+    assert result.converged and result.rank == 339 and result.passes <= limit

@@ -72,9 +72,14 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
     for method in PRECONDITIONERS:
         found += [offer for offer in method.offers(situation) if _open(situation, offer)]
         situation.cheapest = min((offer.seconds for offer in found), default=np.inf)
-        if hurried and situation.cheapest < _NOT_WORTH_PRICING * situation.costs.speeds.call:
+        if hurried and any(_beyond_question(situation, offer) for offer in found):
             break
     return sorted(found, key=lambda offer: offer.seconds)
+
+
+def _beyond_question(situation: Situation, offer: Offer | Study) -> bool:
+    cheap = offer.seconds < _NOT_WORTH_PRICING * situation.costs.speeds.call
+    return cheap and situation.run.monitor.affords(max(offer.passes + 1, _FEW_PASSES))
 
 
 def _open(situation: Situation, offer: Offer | Study) -> bool:
@@ -92,7 +97,7 @@ def _open(situation: Situation, offer: Offer | Study) -> bool:
 
 def _by_offers(run: Run, setup: Setup) -> None:
     situation = Situation(run, setup, Costs(run.problem))
-    known = offers(situation, hurried=run.monitor.affords(_FEW_PASSES))
+    known = offers(situation, hurried=True)
     looked = _look(situation, _saving(situation, known))
     if run.done:
         return
@@ -109,7 +114,7 @@ def _by_offers(run: Run, setup: Setup) -> None:
         elif situation.squared and not looked:
             looked = True
             _look_again(situation)
-        known = offers(situation, hurried=not situation.tried and run.monitor.affords(_FEW_PASSES))
+        known = offers(situation, hurried=not situation.tried)
 
 
 def _choose(situation: Situation, known: list[Offer | Study]) -> Offer | Study | None:

@@ -41,6 +41,12 @@ def _combine(scalars: Host, A: Host) -> Host:
     )
 
 
+def _combine_sparse(scalars: Host, A: Any) -> Host:
+    """The same for a sparse A. Where its columns are long, the sums are in extended precision."""
+    wide = np.result_type(scalars, np.longdouble) if A.nnz > _STRETCH * A.shape[1] else scalars.dtype
+    return (A.T @ scalars[0].T.astype(wide, copy=False)).T[None].astype(scalars.dtype, copy=False)
+
+
 class NumpyBackend(Backend):
     name = "numpy"
 
@@ -85,7 +91,7 @@ class NumpyOperator(Operator):
     def _project(self, x: Host, b: Host | None, weights: Host | None, rows: Any) -> Sweep:
         A = self._rows(rows)
         r, weighted = self._residual(A, x, b, weights, rows)
-        gradient = (A.T @ weighted[0].conj().T).T[None] if self.sparse else _combine(weighted.conj(), A)
+        gradient = (_combine_sparse if self.sparse else _combine)(weighted.conj(), A)
         squares = (weighted.conj() * r).real
         return Sweep(gradient.conj(), squares.sum(axis=2), (squares * squares).sum(axis=2))
 

@@ -68,7 +68,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*$(if $(CUDA),$(COMMA)$(CUDA))]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*$(if $(CUDA),$(COMMA)$(CUDA))]'
 	touch $@
 
 .venv-%/ready: pyproject.toml

@@ -55,6 +55,7 @@ def test_bounds_may_differ_between_right_hand_sides_and_fix_a_variable():
     assert_close(solve(T, np.column_stack([T_B, T_B]), bounds=(lower, upper)).x, np.array([[3, 2.5], [1.5, 0]]), 1e-15)
 
 
+@pytest.mark.slow
 def test_single_precision_stays_inside_a_bound_that_it_cannot_hold():
     result = solve(T.astype("f"), T_B.astype("f"), bounds=([1.9, -1], [5, 0.1]))
     assert result.converged and result.x.dtype == "f" and 0.1 - 1e-8 < float(result.x[1]) <= 0.1

@@ -36,7 +36,7 @@ def test_rka_on_awkward_shapes(compiled, n, q):
 
 
 @pytest.mark.parametrize(("systems", "k"), [(1, 1), (1, 5), (3, 1), (2, 2)])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), slow(np.complex128)])
+@pytest.mark.parametrize("dtype", MOSTLY_DOUBLE)
 def test_dense_primitives(compiled, dtype, systems, k):
     rng = np.random.default_rng(0)
     compare(compiled, normal(rng, (systems, 97, 20 if k == 1 else 43), dtype), systems, k, q=33)
@@ -114,7 +114,7 @@ def test_padded_reversed_and_shared_rows(compiled, dtype):
     compare(compiled, padded[:, ::-1, 1:17], systems=3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, slow(np.complex64), slow(np.complex128)])
+@pytest.mark.parametrize("dtype", MOSTLY_DOUBLE)
 def test_views_of_device_arrays_are_read_in_place(cupy, dtype):
     """Only the start, the rows or the systems are off a 16-byte boundary, each in turn."""
     flat = normal(np.random.default_rng(1), 3000, dtype)

@@ -11,7 +11,7 @@ from numpy.linalg import norm
 from rka_gpu import ConvergenceWarning, solve
 from rka_gpu.backends import select
 
-from .problems import distance, normal
+from .problems import distance, normal, slow
 
 KERNELS = {
     "decays": lambda t, s, far: np.exp(-t * 10 ** (1 + far) * 30 ** (s - 0.3)),
@@ -53,7 +53,7 @@ def test_ridge_fits(seed):
 
 @pytest.mark.parametrize(
     ("name", "n", "far", "share"),
-    [("decays", 8, 1.5, 1e-7), ("bumps, with data beyond them", 20, 2, 1e-7), ("damped waves", 20, 2, 1e-4)],
+    [("decays", 8, 1.5, 1e-7), ("bumps, with data beyond them", 20, 2, 1e-7), slow("damped waves", 20, 2, 1e-4)],
 )
 def test_rows_that_decay_to_nothing(backend, name, n, far, share):
     check_ridge(*kernel(name, 200, n, far), share, backend)
@@ -130,7 +130,7 @@ def test_non_negative_fits_do_not_crawl(seed):
     assert norm(A @ result.x - b) <= scipy.optimize.nnls(A, b, maxiter=10**5)[1] * (1 + 1e-6) + 1e-13 * norm(b)
 
 
-@pytest.mark.parametrize("n", [40, 150, 300])
+@pytest.mark.parametrize("n", [40, 150, slow(300)])
 def test_the_inverse_of_a_triangle_makes_its_columns_orthonormal(backend, n):
     A, space = kernel("damped waves", 400, n, 0)[0], select(backend)
     R = np.linalg.qr(np.vstack([A, 1e-8 * np.eye(n)]), "r")

@@ -13,13 +13,13 @@ from rka_gpu.backends.cuda import layout, source
 
 from . import nvrtc
 from .primitives import LAUNCH_SHAPES, compare
-from .problems import slow
 from .standin.native import sanitized
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize(("dtype", "sparse", "architecture"), [("d", False, "80"), slow("F", True, "120")])
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "sparse", "architecture"), [("d", False, "80"), ("F", True, "120")])
 def test_nvrtc_compiles_every_kernel_without_spills(dtype, sparse, architecture):
     pytest.importorskip("cupy")
     script = f"from tests import nvrtc; print(*nvrtc.spills({dtype!r}, {sparse}, None, {architecture!r}))"

@@ -13,10 +13,11 @@ import pytest
 from rka_gpu import rka, solve
 from rka_gpu.backends import base
 
-from .problems import assert_close, slow, system
+from .problems import assert_close, system
 
 
-@pytest.mark.parametrize(("ranks", "backend"), [slow(1, "cpu"), slow(2, "cpu"), (3, "cpu"), slow(3, "cuda")])
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "backend"), [(1, "cpu"), (2, "cpu"), (3, "cpu"), (3, "cuda")])
 def test_under_mpiexec(request, ranks, backend):
     if backend == "cuda":
         request.getfixturevalue("pose")

@@ -37,7 +37,7 @@ def test_each_preconditioner_is_as_accurate_as_qr(backend, offer):
 
 
 @pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
-@pytest.mark.parametrize("seed", range(1000, 1070))
+@pytest.mark.parametrize("seed", [*range(1000, 1040), *map(slow, range(1040, 1100))])
 def test_the_promise_holds_on_any_route(seed, backend):
     assert routes.trial(seed, backend).over_qr < 100
 

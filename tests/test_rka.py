@@ -44,6 +44,7 @@ def test_each_scheme_follows_the_formula(backend, small, sampling, weights):
     assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
 
 
+@pytest.mark.slow
 def test_complex_rows_are_conjugated(backend):
     A, b = system(20, 3, dtype=complex)
     rows = np.arange(20).reshape(10, 2)

@@ -147,7 +147,7 @@ def test_a_hidden_direction_without_a_factor(large, no_factor, gap):
 
 
 @pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [slow(seed) if seed == 12 else seed for seed in range(40)])  # its reference is slow
 def test_the_promise_holds_on_sparse_structures(seed, backend):
     assert promise_sparse.trial(seed, backend).over_qr < 100
 

@@ -117,10 +117,10 @@ def test_hundreds_of_components(backend, first_probes, offer):
 
 @pytest.mark.parametrize("offer", ["jacobi", "cholesky"])
 @pytest.mark.parametrize("dtype", [float, slow(complex)])
-def test_nested_factors(native, offer, dtype):
+def test_a_few_nested_levels_take_a_probe_each(native, offer, dtype):
     rng = np.random.default_rng(0)
     viewers, films = rng.integers(50, size=3000), rng.integers(300, size=3000)
-    A = dummies(viewers, films, films % 40)[:, rng.permutation(390)] @ sp.diags_array(normal(rng, 390, dtype) + 5)
+    A = dummies(viewers, films, films % 20)[:, rng.permutation(370)] @ sp.diags_array(normal(rng, 370, dtype) + 5)
     b, weights = normal(rng, 3000), rng.uniform(1, 4, 3000)
     with taking(offer):
         result = solve(A, b, sample_weight=weights**2, seed=0, backend=native)

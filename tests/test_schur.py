@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsmr
 
+from bench.common import workers_and_firms
 from bench.planner import taking
 from rka_gpu import Solver, solve
 
@@ -197,9 +198,7 @@ def test_a_solver_keeps_a_large_null_space_through_a_pickle():
 
 
 def test_workers_and_firms_take_few_passes_on_every_back_end(backend):
-    rng = np.random.default_rng(0)
-    firms = np.where(rng.random((4200, 3)) < 0.1, rng.integers(150, size=(4200, 3)), rng.integers(150, size=(4200, 1)))
-    A, b = dummies(np.arange(4200).repeat(3), firms.ravel()), normal(rng, 12_600)
+    A, b = workers_and_firms(4200, 150)
     result, (exact, nullity, _) = solve(A, b, seed=0, backend=backend), least_norm(A, b)
     assert result.converged and result.passes <= 20 and result.rank == 4350 - nullity
     assert result.method.split(" + ")[0] == ("schur (host)" if backend == "cuda" else "schur")

@@ -71,11 +71,11 @@ def kind_of(path: Path) -> str:
         kind = next((kind for kind, magic in _READ.items() if re.match(magic, start, re.DOTALL)), None)
         if kind is None and path.suffix.lower() == ".mat":
             return "mat"  # version 4 has no mark
-        text = start.decode(encoding_of(path, len(start)), errors="ignore").lstrip("\ufeff")
-        if text.lstrip(" \t\r\n%").lower().startswith("matrixmarket"):
-            return "mtx"
         foreign = [_zipped(path)] if kind == "npz" else []
         if kind is None:
+            text = start.decode(encoding_of(path, len(start)), errors="ignore").lstrip("\ufeff")
+            if text.lstrip(" \t\r\n%").lower().startswith("matrixmarket"):
+                return "mtx"
             foreign += [(name, remedy) for magic, name, remedy in _BINARY if re.match(magic, start, re.DOTALL)]
             foreign += [(name, remedy) for pattern, name, remedy in _TEXT if re.match(pattern, text)]
         if foreign and foreign[0]:

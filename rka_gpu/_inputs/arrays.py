@@ -131,8 +131,8 @@ def usable_on(backend: Backend, name: str, array: Any) -> Any:
     """A caller's array where that back end can work on it, with its layout and dtype as they are."""
     if backend.xp is np:
         return backend.get(array)
-    if on_gpu(array) and array.device.id != (current := backend.xp.cuda.Device().id):
-        raise ValueError(f"{name} is on GPU {array.device.id} and A is on GPU {current}; move them to one device")
+    if on_gpu(array) and gpu_index(array) != (current := backend.xp.cuda.Device().id):
+        raise ValueError(f"{name} is on GPU {gpu_index(array)} and A is on GPU {current}; move them to one device")
     return array
 
 

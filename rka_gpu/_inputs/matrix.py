@@ -73,7 +73,7 @@ class Matrix(Shard):
     @property
     def systems(self) -> int:
         """How many different matrices there are: 1 for a broadcast batch."""
-        return self.op.systems if self.weights is None else max(self.op.systems, len(self.weights))
+        return self.op.count(self.weights)
 
     @property
     def has_room_for_factor(self) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._sparse import ordering
+from .._sparse import elimination, ordering
 from ..backends.base import Host
 from ..backends.linalg import EPS, ratio
 from ..backends.pairs import MOST_COLUMNS
@@ -50,6 +50,11 @@ class SparseGram:
     @cached_property
     def band(self) -> ordering.Band:
         return ordering.by_band(self.G)
+
+    @cached_property
+    def block(self) -> Host:
+        """The columns that a first round of elimination would take."""
+        return elimination.block_of(self.G)
 
 
 @dataclass

@@ -241,7 +241,7 @@ class Operator(ABC):
         """The most rows that `gram` sums without compensation, in double and in single precision."""
         return _gram_run(self.backend, self.m, self.n, False), _gram_run(self.backend, self.m, self.n, True)
 
-    def _count(self, weights: Array | None) -> int:
+    def count(self, weights: Array | None) -> int:
         """How many different weighted matrices there are."""
         return self.systems if weights is None else max(self.systems, weights.shape[0])
 
@@ -288,7 +288,7 @@ class Operator(ABC):
 
         The blocks are as tall as the back end likes, if each row needs `width` more entries beside it.
         """
-        backend, row_bytes = self.backend, self._count(weights) * (self.n + width) * self.work.itemsize
+        backend, row_bytes = self.backend, self.count(weights) * (self.n + width) * self.work.itemsize
         enough = max(self.m // _FEWEST_BLOCKS, _BLOCK_ROWS_A_COLUMN * self.n, _SMALL_BLOCK_BYTES // row_bytes)
         height = max(min(block_bytes(backend) // row_bytes, enough), least)
         for span in spans(self.m if rows is None else rows.shape[1], height):

@@ -96,7 +96,7 @@ class NumpyOperator(Operator):
         return Sweep(gradient.conj(), squares.sum(axis=2), (squares * squares).sum(axis=2))
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
-        systems = self._count(weights)
+        systems = self.count(weights)
         scan = Scan(np.empty((systems, self.m)), np.zeros((systems, self.n)), np.zeros((systems, self.n)))
         for span in self._blocks(self.m, systems):
             size = abs(self._rows(span))

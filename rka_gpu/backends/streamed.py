@@ -49,7 +49,7 @@ class StreamedOperator(Operator):
 
     def _pieces(self, k: int, *per_row: Array | None) -> Iterator[Any]:
         """(row range, its operator, its part of each per-row array), through all of A in order."""
-        ranges = self._spans(max(map(self._count, per_row)), k)
+        ranges = self._spans(max(map(self.count, per_row)), k)
         pieces = (self.A[span] if self.sparse else self.A[:, span] for span in ranges)
         for span, piece in zip(ranges, self.backend.stream(pieces), strict=True):
             yield (
@@ -78,7 +78,7 @@ class StreamedOperator(Operator):
             yield piece, backend.put(places), *picked
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
-        systems = self._count(weights)
+        systems = self.count(weights)
         row_squares, columns = self.backend.xp.empty((systems, self.m)), self.backend.xp.zeros((2, systems, self.n))
         for span, piece, w in self._pieces(1, weights):
             part = piece.scan(w, scale)
@@ -111,7 +111,7 @@ class StreamedOperator(Operator):
             sweeps[:] = [reference.add_sweeps([*sweeps, part.sweep])] if part.sweep else []
             return part.matrix
 
-        pieces = self._through(rows, *((self._count(weights), 1) if x is None else x.shape[:2]), b, weights)
+        pieces = self._through(rows, *((self.count(weights), 1) if x is None else x.shape[:2]), b, weights)
         return Gram(compensated_sum(starmap(square, pieces)), sweeps[0] if sweeps else None, 1)
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:

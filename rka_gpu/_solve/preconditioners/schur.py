@@ -54,7 +54,6 @@ _LARGEST_NOISE = 1e-7
 
 @dataclass
 class _Kept:
-    block: Host | None = None  # of the first round
     rounds: list[elimination.Round] | None = None
     core: Any = None
     built: Preconditioner | None = None
@@ -81,7 +80,7 @@ def offers(situation: Situation) -> Iterator[Offer | Study]:
             situation, "schur", lambda entries, _: odds * situation.shared(host_costs.one_round(entries, 0)) + loop
         )
     elif kept.rounds is None:
-        if (seconds := situation.shared(_eliminating_seconds(situation, gram, kept))) < np.inf:
+        if (seconds := situation.shared(_eliminating_seconds(situation, gram))) < np.inf:
             yield Study("schur", seconds + loop, _SWEEPS, partial(_eliminate, situation, gram, kept))
     elif (seconds := situation.shared(_core_seconds(situation, kept.core.shape[0]))) < np.inf:
         yield Offer("schur", seconds + loop, _SWEEPS - 2, partial(_build, situation, gram, kept))
@@ -91,14 +90,13 @@ def _core_seconds(situation: Situation, n: float) -> float:
     return host_costs.dense_factor(n) if n * n <= ordering.most_fill(situation.run.matrix.entries) else np.inf
 
 
-def _eliminating_seconds(situation: Situation, gram: SparseGram, kept: _Kept) -> float:
+def _eliminating_seconds(situation: Situation, gram: SparseGram) -> float:
     """The first block bounds the core. Where that leaves much, the band suggests what further rounds will leave."""
     G, n, core = gram.G, gram.G.shape[0], float(gram.G.shape[0])
     rounds, by_block = host_costs.all_rounds(G.nnz), np.inf
     if sparse_gram.is_unbanded(situation):
-        block = kept.block = elimination.block_of(G) if kept.block is None else kept.block
-        core -= block.sum()
-        by_block = host_costs.one_round(G.nnz, elimination.products(G, block)) + _core_seconds(situation, core)
+        core -= gram.block.sum()
+        by_block = host_costs.one_round(G.nnz, elimination.products(G, gram.block)) + _core_seconds(situation, core)
     if by_block <= rounds:
         return by_block
     if gram.band.width <= _SOLID * n ** (2 / 3):
@@ -123,8 +121,7 @@ def _least_pivot(situation: Situation, gram: SparseGram) -> float:
 def _eliminate(situation: Situation, gram: SparseGram, kept: _Kept) -> None:
     damp, scale = situation.inner_damp, ratio(1.0, situation.column_norms[0])
     G = gram.plus((damp * scale) ** 2) if damp else gram.G
-    block = elimination.block_of(G) if kept.block is None else kept.block
-    kept.rounds, kept.core = elimination.eliminate(G, block, _least_pivot(situation, gram), _room(situation))
+    kept.rounds, kept.core = elimination.eliminate(G, gram.block, _least_pivot(situation, gram), _room(situation))
 
 
 @dataclass(frozen=True)

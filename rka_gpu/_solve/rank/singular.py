@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._inputs.arrays import widened
 from ...backends.base import Array, Fits, Host
 from ...backends.interface import block_bytes, is_small
 from ...backends.linalg import EPS, norm
@@ -110,7 +111,7 @@ def complete(run: Run) -> tuple[Fits, Evidence]:
     matrix, problem, space = run.matrix, run.problem, run.space
     (systems, k, n), m, work = problem.shape, matrix.m, matrix.op.work
     matrix.passes += 1
-    rows = space.put(space.cast(np.broadcast_to(matrix.op.A, (systems, m, n)), work))
+    rows = widened(space, np.broadcast_to(matrix.op.A, (systems, m, n)), work)
     roots = None if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
 
     def weighted(array: Array) -> Array:

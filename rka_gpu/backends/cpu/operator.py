@@ -66,7 +66,7 @@ class CpuOperator(_Compiled):
         self.launcher = Launcher(self, self.storage)
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
-        systems = self._count(weights)
+        systems = self.count(weights)
         threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work)
         row_squares, columns = np.empty((systems, self.m)), np.zeros((2, systems, parts, self.n + 16 * (parts > 1)))
         inputs = given(weights, np.float64, 2), given(scale, np.float64, 2)
@@ -153,7 +153,7 @@ class CpuOperator(_Compiled):
             np.conjugate(out, out=out)
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
-        systems, n = self._count(weights), self.n
+        systems, n = self.count(weights), self.n
         if not self._is_narrow(systems):
             return super().triangle(weights, scale)
         threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work * (2 + n // 8))

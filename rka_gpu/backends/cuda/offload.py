@@ -103,7 +103,7 @@ class OffloadedOperator(StreamedOperator):
         return _COPIES_OF_A_FACTOR * systems * self.n**2 * self.work.itemsize
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
-        systems = self._count(weights)
+        systems = self.count(weights)
         return self._either(_COPIES_OF_X * 8 * systems * self.n, systems).scan(weights, scale)
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
@@ -112,7 +112,7 @@ class OffloadedOperator(StreamedOperator):
     def gram(
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
     ) -> Gram:
-        systems = self._count(weights) if x is None else len(x)
+        systems = self.count(weights) if x is None else len(x)
         fixed = self._factor_bytes(systems) + (0 if x is None else _COPIES_OF_X * x.nbytes)
         return self._either(fixed, systems).gram(weights, scale, rows, single, x, b)
 
@@ -139,5 +139,5 @@ class OffloadedOperator(StreamedOperator):
         out[...] = self._gpu.get(on_gpu)
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
-        systems = self._count(weights)
+        systems = self.count(weights)
         return self._either(self._factor_bytes(systems), systems).triangle(weights, scale)

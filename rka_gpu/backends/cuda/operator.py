@@ -71,7 +71,7 @@ class CudaOperator(Operator):
         return self._kernel(name, variant, cooperative=parts > 1), [(0, stages)]
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
-        systems, kernel, scales = self._count(weights), self._kernel("rka_scan"), put_scale(self.backend, scale)
+        systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), put_scale(self.backend, scale)
         parts = self._parts(kernel, 0, systems, self.m, 64)
         row_squares = self.xp.empty((systems, self.m))
         columns = self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
@@ -219,7 +219,7 @@ class CudaOperator(Operator):
         return Iterates(state[0], state[1], state[2:])
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
-        systems, plan = self._count(weights), self._tiling()
+        systems, plan = self.count(weights), self._tiling()
         out = self.xp.zeros((systems, rows.size, self.n), self.work)
         args = (plan.layout, i64(systems), rows, i64(rows.size), weights, stride(weights), out)
         self.backend.launch_flat(self._kernel("rka_gather"), systems * rows.size * plan.lanes, *self._arrays, *args)
@@ -232,7 +232,7 @@ class CudaOperator(Operator):
         self.backend.launch_flat(self._kernel("rka_sketch"), systems * height * plan.lanes, *self._arrays, *args)
 
     def triangle(self, weights: Array | None, scale: Host) -> Array:
-        backend, systems, n = self.backend, self._count(weights), self.n
+        backend, systems, n = self.backend, self.count(weights), self.n
         if not self._is_narrow(systems):
             return super().triangle(weights, scale)
         threads = min(-(-n // WARP) * WARP, backend.threads)

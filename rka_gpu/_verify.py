@@ -11,6 +11,7 @@ import numpy as np
 from ._inputs.group import Group
 from ._inputs.matrix import Matrix
 from ._kaczmarz import algorithm1
+from .backends.active_set import Programmes
 from .backends.base import BANDS, Access, Host, Keep, Reduction, Scan, Sieve
 from .backends.conjugate import Descent, Trace
 from .backends.interface import Backend, Operator, Step, is_small
@@ -52,6 +53,15 @@ def _formula(u: Any, v: Any) -> tuple[Any, ...]:
     return *extremes, *truths, np.where(u < v, np.hypot(u, v), np.sqrt(u * u + 1) / 3 - u), u.astype(np.float32)
 
 
+def _programmes(backend: Backend, rng: np.random.Generator, heavy: bool) -> Programmes:
+    """Two systems, with one programme that is skipped."""
+    M, shape = normal(rng, (2, 7, 9)) * np.where(heavy & (np.arange(7) == 3), 1e20, 1)[:, None], (2, 2, 9)
+    start, floor = rng.uniform(-0.1, 0.3, shape).clip(0), np.array([[0, np.inf], [0, 0]])
+    arrays = start, np.zeros(shape), np.full(shape, 0.3), start > 0, normal(rng, (2, 2, 7)), floor
+    terms, scale = backend.put(abs(M)) if heavy else None, backend.put(1 / np.linalg.norm(M, axis=1))
+    return Programmes(backend.put(M), scale, terms, 1e-14, *map(backend.put, arrays))
+
+
 def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str, Host]:
     """The result of each primitive, for inputs that depend on nothing but the shapes."""
     backend, m, n, rng = op.backend, op.m, op.n, np.random.default_rng(5)
@@ -71,8 +81,11 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         found[f"reduce {how.name}"] = backend.reduce(weighted[0], how, weighted[1])
     found["widen"] = 1e40 * get(backend.cast(put(np.array([1e-44, -1e-40, 3e-38], np.float32)), op.work))
     found["narrow"] = 1e40 * get(backend.cast(put(np.array([1e-44, -1e-40, 3e-38])), np.float32)).astype(float)
-    G, v = np.cov(normal(rng, (5, 20)))[None], normal(rng, (7, 5))
-    found["solve free"] = backend.solve_free(put(G), put(v < 0.5), put(v))
+    for heavy in (False, True):
+        minimisers = backend.minimise(_programmes(backend, rng, heavy), bool)
+        found[f"minimisers, heavy {heavy}"], found[f"finished, heavy {heavy}"] = minimisers[:2]
+        found[f"amplification, heavy {heavy}"] = minimisers.amplification
+    v = normal(rng, (7, 5))
     M = normal(rng, (3, 37, 10), op.work) * np.geomspace(1, 1e-200, 10)
     Q, wide = get(backend.basis(put(M))), np.triu(get(backend.triangle(iter([put(M.mT[:, :2]), put(M.mT[:, 2:])]))))
     found["basis"], found["wide triangle"] = Q @ Q.conj().mT, wide.conj().mT @ wide

@@ -42,9 +42,30 @@ class Exact:
         sums = (rows.T * weights) @ rows * Fraction(2) ** (2 * unit + weight_unit)
         self.gram, g, self.b_squares = mix.T @ sums[:-1, :-1] @ mix, mix.T @ sums[:-1, -1], sums[-1, -1]
         H = self.gram + Fraction(damp) ** 2 * np.eye(len(g), dtype=int)
+        self._H, self._g = H, g
         self.x, self.rank = _eliminate(H, g)[0], _eliminate(self.gram, g)[1]
         if self.rank < len(H) and not damp:
             self.x = H @ _eliminate(H @ H, g)[0]
+
+    def confine(self, lower, upper):
+        """Make x a minimiser over that box, by the active-set method."""
+        H, x, free = self._H, rational(np.clip(0, lower, upper)), []
+        while True:
+            g = self._g - H @ x
+            inward = [j for j in range(len(x)) if (g[j] > 0 and x[j] < upper[j]) or (g[j] < 0 and x[j] > lower[j])]
+            if not inward:
+                self.x = x
+                return
+            free.append(inward[0])
+            while free:
+                step = _eliminate(H[np.ix_(free, free)], (self._g - H @ x)[free])[0]
+                edges = [(j, d, upper[j] if d > 0 else lower[j]) for j, d in zip(free, step, strict=True) if d]
+                reaches = [((Fraction(edge) - x[j]) / d, j) for j, d, edge in edges if np.isfinite(edge)]
+                length, blocked = min([*reaches, (1, -1)])
+                x[free] += length * step
+                if blocked < 0:
+                    break
+                free.remove(blocked)
 
     def fit_error(self, x):
         """‖A(x − x*)‖ / ‖b‖"""

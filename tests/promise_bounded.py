@@ -1,7 +1,7 @@
 """The promise within a box, against SciPy. `python -m tests.promise_bounded FIRST LAST [BACKEND]` runs many trials."""
 
 import warnings
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 from unittest import mock
 
@@ -10,10 +10,24 @@ import scipy.sparse
 from scipy.optimize import lsq_linear, nnls
 
 from rka_gpu import ConvergenceWarning, solve
-from rka_gpu._solve.box import factored
+from rka_gpu._solve import precise
+from rka_gpu._solve.box import plan
 
 from .problems import conditioned, exact_solve, extended, normal, with_noise
 from .promise import Outcome, run_many
+
+
+def as_if_large():
+    """A small system would skip the Gram matrix."""
+    return mock.patch.object(plan, "_SMALL_WORK", 0)
+
+
+@contextmanager
+def without_factors():
+    """As for a system that is too large for the active-set method."""
+    with as_if_large(), mock.patch.object(plan, "has_room_for_tableau", lambda *_: False):
+        with mock.patch.object(precise, "SMALL_ENTRIES", 0):
+            yield
 
 
 class Case(NamedTuple):
@@ -83,7 +97,7 @@ def trial(seed, backend):
     elif shape > 0.7:
         given = scipy.sparse.csr_array(A), *given[1:]
     with (
-        mock.patch.object(factored, "suits", lambda situation: False) if iterating else nullcontext(),
+        without_factors() if iterating else as_if_large() if seed % 2 else nullcontext(),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")

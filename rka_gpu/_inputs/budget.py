@@ -22,6 +22,8 @@ _FACTORS = 32
 SKETCH_ENTRIES = 1 << 17
 #: A dense factor that is larger than A may take this much memory, with its copies; on the host they are fewer.
 _MOST_FACTOR_BYTES, _FACTORS_ON_THE_HOST = 8 << 30, 12
+#: The active-set method holds its matrix, the sizes of its errors, a tableau for each, and copies while it makes them.
+_TABLEAUX = 6
 #: Vectors that share the sweeps of a sparse A, for the proof.
 _PROBES = 3
 #: A problem of up to this many entries may be held in several parts, for extra precision.
@@ -40,6 +42,11 @@ def has_room_for_factor(n: int, item: int, entries: int, spare_bytes: Callable[[
     return _reserved(n, entries) or (
         _FACTORS_ON_THE_HOST * size <= _MOST_FACTOR_BYTES and _FACTORS * size <= spare_bytes()
     )
+
+
+def has_room_for_tableau(entries: int, spare_bytes: Callable[[], float]) -> bool:
+    """For the active-set method on a dense matrix of that many entries."""
+    return _TABLEAUX * 8 * entries <= min(_MOST_FACTOR_BYTES, spare_bytes())
 
 
 def working_bytes(b: Any, A: Any, *, factored: bool) -> int:

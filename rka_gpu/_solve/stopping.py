@@ -13,8 +13,8 @@ from .error_bound import HIDDEN_IN_NORM, Conditioning
 
 #: A correction that is known to within this many times the attainable measure cannot be improved on.
 _NEAR_ATTAINABLE = 4
-#: A residual within this many eps of its terms is zero, for all that rounding lets one tell. Terms beyond this many
-#: times b do not count: an x that is far too large would otherwise excuse its own residual.
+#: A residual within this many eps of its terms is zero. Terms beyond this many times b do not count: an x that is
+#: far too large would otherwise excuse its own residual.
 _EXACT_FIT, _MOST_CANCELLED = 4, 100
 #: Rounding x moves it by at most this many eps.
 _ROUNDING_OF_X = 2
@@ -25,6 +25,11 @@ _DEDUCED_RESIDUAL = 1e-10
 _BELIEVED_DRIFT, _BELIEVED_RESIDUAL = 0.01, 0.1
 #: A system is given up after this many rounds in which its measure did not halve.
 _MOST_STALLS = 3
+
+
+def exact_fit(eps: float, size: Host | float, b_norm: Host) -> Host:
+    """The largest residual norm that is zero, for all that rounding lets one tell."""
+    return _EXACT_FIT * eps * (np.minimum(size, _MOST_CANCELLED * b_norm) + b_norm)
 
 
 class Reading(NamedTuple):
@@ -88,8 +93,7 @@ class Criterion:
         return Verdict(error, estimate, converged, at_limit, explained, in_measure)
 
     def fits_exactly(self, reading: Reading) -> Host:
-        terms = np.minimum(reading.size, _MOST_CANCELLED * self.b_norm) + self.b_norm
-        return reading.objective <= _EXACT_FIT * self.eps * terms
+        return reading.objective <= exact_fit(self.eps, reading.size, self.b_norm)
 
     def as_by_qr(self, reading: Reading, uncertainty: Host) -> Host:
         """Whether x keeps the promise. The loop aims lower for the sake of light rows, and may stall short of that."""

@@ -19,7 +19,7 @@ from ..backends.base import Access, Array, Host
 from ..backends.interface import put_scale
 from ..backends.linalg import ratio
 from . import plan
-from .box import loop as bounded
+from .box import plan as bounded
 from .run import Run
 from .situation import Setup
 

@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from . import conjugate, linalg, pairs, philox
+from . import active_set, conjugate, linalg, pairs, philox
+from .active_set import Minimisers, Programmes
 from .base import (
     DEPENDENT,
     NARROW,
@@ -159,14 +160,9 @@ class Backend(ABC):
         """L⁻¹ with L Lᴴ = G, for each system. Unless all are positive definite, it is None or has NaN in it."""
         return linalg.inverse_cholesky(G)
 
-    def solve_free(self, G: Array, free: Array, v: Array) -> Array:
-        """For each row of the real (count, n) v: d with G d = v in its `free` entries, and zeros in the others.
-
-        G is positive definite, and (1 or count, n, n).
-        """
-        mask = free[:, None, :]
-        half = self.inverse_cholesky(np.where(mask & mask.swapaxes(1, 2), G, self.xp.eye(v.shape[1])))
-        return v * np.nan if half is None else adjoint_times(half, times(half, (v * free)[:, None]))[:, 0]
+    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+        """Least squares within a box, by the active-set method. Once it is `late`, it returns the x that it has."""
+        return active_set.minimise(programmes, late)
 
     def invert_triangle(self, R: Array) -> Array:
         """The inverses of upper triangular matrices; a singular one gets non-finite entries."""

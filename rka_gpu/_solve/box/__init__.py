@@ -1,1 +1,1 @@
-"""`solve` within a box: the loop, and its steps with a dense factor and without one."""
+"""`solve` within a box. `plan.py` chooses among the direct solve, and the loop with a Gram matrix or without one."""

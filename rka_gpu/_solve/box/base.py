@@ -1,13 +1,17 @@
-"""What the bounded loop needs of a way to take steps."""
+"""The box, and what each way of solving within it gives."""
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from ...backends.base import Array, Host
-from ..error_bound import ErrorBound
+
+#: Up to this amplification, a gradient's rounding errors leave x most of its digits.
+MOST_SQUARED = 1e5
+#: The active-set method covers a tableau's entry in the time that this many bytes take to read.
+_BYTES_AN_ENTRY = 6
 
 
 class Box(NamedTuple):
@@ -15,23 +19,27 @@ class Box(NamedTuple):
     upper: Array
 
     def clip(self, x: Array) -> Array:
-        return np.clip(x, self.lower, self.upper)
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def inside(self, x: Array) -> Array:
+        return (self.lower < x) & (x < self.upper)
 
     def holds(self, x: Array, force: Array) -> Array:
         """Where x is at a bound that the force presses it against."""
         return x == np.where(force > 0, self.upper, self.lower)
 
 
-class Stepper(Protocol):
-    bound: ErrorBound
-    #: Whether a step leads to the minimum, but for a small share of its length.
-    exact: bool
+class Outcome(NamedTuple):
+    """A point of the box. Figures are (B, k), and on the host."""
 
-    def reduce(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:
-        """The gradient less a force that the bounds could exert at x.
+    x: Array
+    residual: Host
+    objective: Host  # the residual norm with the damping term
+    error: Host
+    converged: Host
+    norms: Array | None = None  # (L, n): those of the columns, if they were found
 
-        If A is singular, also the part of that which the bound cannot see, with the columns scaled.
-        """
 
-    def advance(self, x: Array, active: Host, unexplained: Host) -> Array:
-        """A better x within the box, after `reduce`. `unexplained` is the residual as a share of its terms."""
+def step_seconds(rows: int, n: int, bytes_a_second: float) -> float:
+    """The price of one step of the active-set method."""
+    return rows * n * _BYTES_AN_ENTRY / bytes_a_second

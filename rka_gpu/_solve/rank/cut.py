@@ -25,7 +25,7 @@ _LONGEST_SIDE = 1024
 #: Rounding the entries to their dtype moves a singular value by up to this many of its eps.
 _ENTRY_ROUNDING = 4
 #: Beyond this amplification, rounding errors in a null space that only the damping holds down would show in x.
-_DAMPED_AMPLIFICATION = 1e4
+DAMPED_AMPLIFICATION = 1e4
 #: No more than this is taken for a trace of rounding in a null vector, whatever rcond is.
 _LARGEST_TRACE = 1e-6
 #: This many null vectors are separated from each other at a time, and then from the rest by a matrix product.
@@ -73,7 +73,7 @@ def least_proved(matrix: Matrix, rounding: float = 0.0) -> float:
 
 def needs_rank(matrix: Matrix, amplification: Host) -> Host:
     """Whether the rank has to be found, even if the damping leaves it open."""
-    return (amplification > _DAMPED_AMPLIFICATION) | (matrix.rcond is not None)
+    return (amplification > DAMPED_AMPLIFICATION) | (matrix.rcond is not None)
 
 
 def hides_rank(matrix: Matrix, rank: Host, amplification: Host | float) -> Host:

@@ -26,7 +26,7 @@ from .cut import truncates
 #: A row is light below this share of the heaviest, and a direction is weak beyond the reciprocal amplification.
 LIGHT = 1e-5
 #: The same for a small system, where the remedy costs little.
-_LIGHT_IF_SMALL = 3e-3
+LIGHT_IF_SMALL = 3e-3
 #: A row feels a weak direction if this share of its terms does not cancel. For a null vector it takes the second
 #: share, and the third number of eps.
 _FELT, _FELT_NULL, _FELT_EPS = 1e-3, 1e-6, 1e3
@@ -84,7 +84,7 @@ def _lightest(situation: Situation, norms: Array) -> float:
 
 
 def _light(situation: Situation) -> float:
-    return _LIGHT_IF_SMALL if precise.suits(situation.run.problem) else LIGHT
+    return LIGHT_IF_SMALL if precise.suits(situation.run.problem) else LIGHT
 
 
 def _known_lightest(situation: Situation, norms: Array) -> float:

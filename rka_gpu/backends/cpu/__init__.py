@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..active_set import Minimisers, Programmes
 from ..base import Access, Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..interface import Backend, Operator
-from . import batch, draws, survey, team
-from .buffers import given, spare, threads_for
+from . import active_set, draws, survey, team
+from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator
 from .sparse import SparseOperator
 from .vector import LANES
@@ -18,8 +20,6 @@ from .vector import LANES
 _CORE_BYTES, _CORE_FLOPS_A_LANE, _LAPACK_FLOPS_A_LANE = 6e9, 3e9, 1.2e9
 #: Cores that saturate a socket's memory.
 _CORES_ON_THE_BUS = 12
-#: Up to this many variables, plain loops solve a system sooner than LAPACK inverts its factor.
-_WIDEST_FREE = 128
 
 
 class CpuBackend(Backend):
@@ -37,14 +37,8 @@ class CpuBackend(Backend):
             return ColumnOperator(self, A)
         return (SparseOperator if is_sparse(A) else CpuOperator)(self, A)
 
-    def solve_free(self, G: Host, free: Host, v: Host) -> Host:
-        (count, n), out = v.shape, np.zeros(v.shape)
-        if n > _WIDEST_FREE:
-            return super().solve_free(G, free, v)
-        threads = threads_for(count * n * n * (2 + n / 16))
-        room = np.empty((threads, n + 1 + spare(n), n)), np.empty((threads, n + 16), np.int64)
-        team.run(batch.solve_free, threads, given(G, float, 3), given(free, bool, 2), given(v, float, 2), out, *room)
-        return out
+    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+        return active_set.minimise(programmes, late)
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
         rows = np.empty((systems, count), np.int64)

@@ -137,28 +137,3 @@ def solve_small(
             evidence[0, s, c], evidence[1, s, c], evidence[2, s, c] = np.sqrt(squares), np.sqrt(measure), np.sqrt(size)
             evidence[3, s, c], evidence[4, s, c] = np.sqrt(step_size), amplification
             evidence[6, s, c], evidence[7, s, c], evidence[8, s, c] = np.sqrt(length), shortest, rank
-
-
-@kernel
-def solve_free(worker: int, counters: Any, Gs: Any, free: Any, v: Any, out: Any, factors: Any, places: Any) -> None:
-    """`Backend.solve_free`, where `out` starts as zeros. A thread has (n + 1, n) `factors`, and n `places`."""
-    L, chosen, ticket = factors[worker], places[worker], -1
-    while True:
-        ticket = next_ticket(counters, ticket, len(v))
-        if ticket >= len(v):
-            return
-        G, size = Gs[ticket % len(Gs)], 0
-        for j in range(v.shape[1]):
-            chosen[size] = j
-            size += free[ticket, j]
-        for i in range(size + 1):  # v is one more row, so that it is solved for on the way. The diagonal is inverted
-            given = G[chosen[i]] if i < size else v[ticket]
-            for j in range(min(i + 1, size)):
-                entry = given[chosen[j]]
-                for p in range(j):
-                    entry -= L[i, p] * L[j, p]
-                L[i, j] = 1 / np.sqrt(entry) if i == j else entry * L[j, j]
-        for j in range(size - 1, -1, -1):
-            out[ticket, chosen[j]] = entry = L[size, j] * L[j, j]
-            for p in range(j):
-                L[size, p] -= entry * L[j, p]

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..active_set import Minimisers, Programmes
 from ..base import Access, in_column_order, is_sparse, on_gpu, stored_dtype
 from ..interface import Operator, block_bytes
 from ..row_source import RowSource
-from . import transfer
+from . import active_set, transfer
 from .gpu import Gpu
 from .offload import OffloadedOperator
 from .operator import CudaOperator
@@ -21,6 +23,9 @@ _COLUMN_PIECE_BYTES = 256 << 20
 
 
 class CudaBackend(Gpu):
+    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+        return active_set.minimise(self, programmes, late)
+
     def _lacks_room(self, A: Any, reserve: int) -> bool:
         if isinstance(A, RowSource):
             return True

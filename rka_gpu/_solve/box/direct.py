@@ -1,0 +1,101 @@
+"""The active-set method on A's own rows, or on their QR factor. It suits any shape, rank and weights.
+
+A run is backward stable. Each further run starts from the true residual with a new tableau, so it refines x and tests
+every bound again. x has converged once a run moves the fit by no more than rounding explains.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...backends.active_set import Programmes
+from ...backends.base import Array, Host
+from ...backends.linalg import EPS, norm, ratio, times
+from ..error_bound import HIDDEN_IN_NORM
+from ..rank.cut import qr_rounding, resolution
+from ..run import Run
+from ..stopping import exact_fit
+from .base import Box, Outcome
+from .reduction import Reduced
+
+_MOST_RUNS = 8
+#: A column's sums are not compensated. They err by up to this share of eps for each row, and have at most this many.
+_LONG_SUMS, _LONGEST_SUM = 1 / 4, 1024
+
+
+class Found(NamedTuple):
+    outcome: Outcome
+    forgone: Host  # see `Minimisers`
+
+
+class Direct:
+    def __init__(self, run: Run, system: Reduced, box: Box) -> None:
+        self.run, self.system, self.box = run, system, box
+        self._rounding = qr_rounding(run.matrix.n) + EPS * _LONG_SUMS * min(run.matrix.m, _LONGEST_SUM)
+
+    def residual(self, x: Array) -> Array:
+        return self.system.c if x is self.run.zero else self.system.c - times(self.system.M, x)
+
+    def _error(self, objective: Host, terms: Host, amplification: Host) -> Host:
+        """What rounding errors in A do to the fit: to first order, or, where that is less, through the objective."""
+        by_residual = np.fmin(amplification * objective, np.sqrt(objective * terms / self._rounding))
+        return self._rounding * (terms + by_residual)
+
+    def _runs(self, x: Array, cut: float, active: Host) -> Found:
+        run, space, box, (M, _, D, heavy, undamped) = self.run, self.run.space, self.box, self.system
+        scale, residual, b_norm = ratio(1.0, D), self.residual(x), run.problem.b_norm
+        error, forgone, settled = np.full(active.shape, np.inf), np.zeros(active.shape), np.zeros(active.shape, bool)
+        floor = exact_fit(EPS, 0.0, b_norm) / 2
+        for number in range(_MOST_RUNS):
+            floor = space.put(np.where(active, floor * (heavy is None), np.inf))
+            programmes = Programmes(M, scale, heavy, cut, x, *box, box.inside(x) & (x != 0), residual, floor)
+            found = run.matrix.group.from_first(space.minimise(programmes, run.monitor.late))
+            x, before, residual = found.x, residual, self.residual(found.x)
+            figures = space.fetch(norm(residual), norm(residual - before), norm(x * D[:, None, :]), *found[1:])
+            objective, moved, size, finished, amplification, lost = run.matrix.group.from_first(figures)
+
+            noise, floor = self._error(objective, size + b_norm, amplification), exact_fit(EPS, size, b_norm)
+            still = (finished > 0) & (moved <= noise) & (number > 0)
+            settled = settled | (active & (still | ((objective <= floor) & (heavy is None))))
+            by_residual = objective * (1 + HIDDEN_IN_NORM) + self._rounding * (size + b_norm)
+            error = np.where(active, np.fmin(np.where(still, noise + moved, np.inf), by_residual), error)
+            forgone, active = np.where(active, lost, forgone), active & ~settled
+            run.monitor.iterations += 1
+            run.monitor.report(x, error)
+            if run.monitor.halted or not active.any():
+                break
+        misfit = objective if undamped is None else space.get(norm(residual * undamped))
+        return Found(Outcome(x, misfit, objective, error, settled, D), forgone)
+
+    def solve(self, start: Array | None) -> Found:
+        """From that point of the box, where it fits better than the one nearest to zero."""
+        run, matrix, D = self.run, self.run.matrix, self.system.norms
+        x = self.box.clip(run.zero)
+        if start is not None:
+            better = norm(self.residual(start)) <= norm(self.residual(x))
+            x = np.where(better[:, :, None] & (D > 0)[:, None, :], start, x)
+        # As in `Cut`, columns that only the rounding of A's dtype tells apart count as one, unless damping is stronger.
+        coarse = (
+            resolution(matrix) > self._rounding and (matrix.damp < resolution(matrix) * run.space.get(D).max()).all()
+        )
+        found = self._runs(x, resolution(matrix) if coarse else self._rounding, np.ones(x.shape[:2], bool))
+        if coarse and (found.forgone > 0).any():
+            found = self._with_stored_numbers(found)
+        if run.tol is None:
+            return found
+        return found._replace(outcome=found.outcome._replace(converged=found.outcome.error <= run.goal))
+
+    def _with_stored_numbers(self, found: Found) -> Found:
+        """The error bound has to cover the minimiser for A as it is stored. Where tol demands it, that is taken."""
+        run, coarse, doubtful = self.run, found.outcome, found.forgone > 0
+        exact = self._runs(coarse.x, self._rounding, doubtful).outcome
+        apart = run.space.get(norm(times(self.system.M, exact.x - coarse.x)))
+        error = np.where(doubtful, apart + exact.error, coarse.error)
+        rounding = run.problem.eps * run.space.get(norm(exact.x * self.system.norms[:, None, :]))
+        taken = doubtful & (error > run.goal) & (rounding < run.goal)
+        figures = zip((exact.residual, exact.objective, exact.error), (*coarse[1:3], error), strict=True)
+        residual, objective, error = (np.where(taken, *pair) for pair in figures)
+        x = run.where(taken, exact.x, coarse.x)
+        return found._replace(outcome=coarse._replace(x=x, residual=residual, objective=objective, error=error))

@@ -1,0 +1,127 @@
+"""The choice of a method within a box. One that falls short hands its x to the next."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from ..._inputs import box as boxes
+from ..._inputs.budget import has_room_for_tableau
+from ...backends.base import Array, Host
+from ...backends.linalg import EPS
+from .. import plan as free
+from ..costs import Costs
+from ..error_bound import HIDDEN_IN_RESIDUAL
+from ..rank.dropped import NEARLY_ALL
+from ..run import Run
+from ..situation import Setup, Situation
+from . import factored, projected
+from .base import Box, Outcome, step_seconds
+from .direct import Direct
+from .loop import iterate, tamed
+from .reduction import reduce
+
+#: A QR factor of up to this many multiply-adds, with b beside it, is ready before the loop has been set up.
+_SMALL_WORK = 3e6
+#: A factor pays for its calls once the tableaux would have this many rows in all, and it halves them.
+_FEWEST_ROWS = 500
+#: An ill-conditioned fit frees few columns. Its steps take as long as a QR factor of this many columns would.
+_COLUMNS_A_RUN = 250
+#: A sparse A is first given the time that the active-set method would take, if that is more than the first number of
+#: seconds. Beyond the second, it has no other method.
+_QUICK_SECONDS, _LONGEST_SECONDS = 0.1, 120
+
+
+def _direct(run: Run, setup: Setup, box: Box, start: Array | None) -> Iterator[Outcome]:
+    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    worth = k * systems * matrix.m >= _FEWEST_ROWS * matrix.systems and n <= _COLUMNS_A_RUN * k
+    copied = has_room_for_tableau(matrix.systems * (matrix.m + n) * n, matrix.space.spare_bytes)
+    factor = matrix.group.from_first(matrix.m >= 2 * n and (worth or matrix.sparse or matrix.streamed or not copied))
+    if not run.affords(1 + (run.problem.eps > EPS)):
+        return
+    with suppress(TimeoutError):
+        system = reduce(run, factor)
+        run.monitor.enter("qr" if factor else "active set")
+        run.monitor.enter("active set")
+        outcome, forgone = Direct(run, system, box).solve(start)
+        needed = (forgone**2 > NEARLY_ALL * outcome.objective**2) & (forgone > outcome.error) & (matrix.m > n)
+        if needed.any() and _rank_in_doubt(run, setup):
+            run.rank_in_doubt, error = True, run.residual_bound(outcome.objective)
+            outcome = outcome._replace(
+                error=np.where(needed, error, outcome.error), converged=outcome.converged & ~needed
+            )
+        yield outcome
+    run.monitor.check()
+
+
+def _rank_in_doubt(run: Run, setup: Setup) -> bool:
+    """A column that was taken for dependent would explain the residual. The free solve can tell that from chance."""
+    quiet = copy.copy(run.monitor)
+    quiet.callback, quiet.stages = None, []
+    free.solve(other := Run(quiet, None, None, None), setup)
+    return other.rank_in_doubt
+
+
+def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Outcome]:
+    """The caller stops asking once one has converged."""
+    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    rows = min(matrix.m, 2 * n) + n * bool(matrix.damp.any())
+    if systems * matrix.m * n * (min(matrix.m, n) + k) <= _SMALL_WORK:
+        yield from _direct(run, setup, box, x)
+        return
+    situation, tall = Situation(run, setup, Costs(run.problem)), matrix.m >= n
+    dense = matrix.batch is not None or (tall and not matrix.sparse)
+    roomy = dense or matrix.group.from_first(has_room_for_tableau(rows * n, matrix.space.spare_bytes))
+    steps = k * min(rows, n) * step_seconds(rows, n, matrix.speeds.bytes)
+    seconds = situation.costs.qr(matrix.m) * tall + steps if matrix.sparse else 0.0
+    roomy = roomy and seconds <= _LONGEST_SECONDS * k
+    if not roomy or seconds > _QUICK_SECONDS:
+        passes = min(seconds / situation.costs.fused_step(1), run.monitor.max_passes / 2) if roomy else np.inf
+        if outcome := projected.solve(situation, box, box.clip(run.zero) if x is None else x, passes):
+            x = outcome.x
+            yield outcome
+    if roomy and tall and (model := factored.model(situation)):
+        run.monitor.enter("gram")
+        stepper = factored.Factored(situation, model, box)
+        yield iterate(run, stepper, box.clip(run.zero) if x is None else tamed(run, stepper, x))
+    elif roomy:
+        yield from _direct(run, setup, box, x)
+
+
+def _rounded(run: Run, outcome: Outcome, box: Box) -> Outcome:
+    """The steps are in double precision, and rounding x moves the fit."""
+    problem, x = run.problem, box.clip(run.problem.rounded(outcome.x))
+    assert outcome.norms is not None
+    moved = run.space.get((abs(x - outcome.x) * outcome.norms[:, None, :]).sum(axis=2))
+    error, harmless = outcome.error + moved, moved <= problem.eps**0.5 * (problem.b_norm + outcome.objective)
+    now = run.inspect(x)
+    return Outcome(
+        x, now.residual, now.objective, error, outcome.converged & (harmless if run.tol is None else error <= run.goal)
+    )
+
+
+def solve(run: Run, setup: Setup, limits: Host) -> tuple[Array, Host, Host]:
+    """x, its residual norm and its error bound, for (2, B, k, n) limits in the caller's units."""
+    problem, put = run.problem, run.space.put
+
+    def in_units(sides: Host) -> Box:
+        return Box(*put(sides / problem.unit[:, :, None] if problem.rescaled else sides))
+
+    box, outcome = in_units(limits), None
+    start = None if run.x is run.zero else box.clip(run.x)
+    run.move(run.zero)  # where a Gram matrix's sweep costs least
+    run.monitor.check()
+    for outcome in _outcomes(run, setup, box, start):
+        if outcome.converged.all():
+            break
+    if outcome is None:
+        x = in_units(boxes.inside(limits, problem.dtype)).clip(problem.rounded(run.zero if start is None else start))
+        now = run.inspect(x)
+        return x, now.residual, run.residual_bound(now.objective) * (1 + HIDDEN_IN_RESIDUAL * problem.eps)
+    if problem.eps > EPS:
+        outcome = _rounded(run, outcome, in_units(boxes.inside(limits, problem.dtype)))
+    run.converged = outcome.converged
+    return outcome.x, outcome.residual, outcome.error

@@ -1,0 +1,153 @@
+"""A dense system with the same residual norm as A's at every x: its weighted rows, or their QR factor with b beside it.
+
+Where some rows are far heavier than others, each band of rows of about one size gets a factor of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._inputs.matrix import Norms
+from ...backends.base import Array, Host, spans
+from ...backends.blas_threads import threads_for
+from ...backends.interface import Backend, block_bytes
+from ...backends.linalg import adjoint, norm, ratio
+from ..rank.cut import DAMPED_AMPLIFICATION
+from ..rank.graded import LIGHT_IF_SMALL
+from ..run import Run
+
+#: The squared norms of a band's rows are within this many bits of each other.
+_BITS = 10
+#: Damping below this share of every row and column only picks among the best fits. It is raised to that share, at
+#: which its square does not underflow.
+_LEAST_DAMPING = 1e-100
+#: A block has at least this many rows for each column, since the factor so far is factored again with it.
+_ROWS_A_COLUMN = 4
+
+
+class Band(NamedTuple):
+    rows: Array  # (L, r, n)
+    right: Array  # (B, r, k)
+    factored: bool
+
+
+class Reduced(NamedTuple):
+    """‖c − M x‖ is the objective, and its entries in A's rows give the residual norm."""
+
+    M: Array  # (L, r, n)
+    c: Array  # (B, k, r)
+    norms: Array  # (L, n): those of M's columns
+    terms: Array | None  # see `Programmes`
+    undamped: Array | None  # (L, 1, r): true for those rows; None if there are no others
+
+
+def _blocks(run: Run, listed: Array | None, chosen: Array | None) -> Iterator[tuple[Array, Array]]:
+    """This rank's weighted rows and their b: all, or the listed ones. Those that are not `chosen` are zero."""
+    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    height = max(block_bytes(matrix.backend) // (8 * (matrix.systems * n + systems * k)), _ROWS_A_COLUMN * n)
+    for span in spans(matrix.op.m if listed is None else len(listed), height):
+        if span.start and run.monitor.late():
+            raise TimeoutError
+        numbers = matrix.xp.arange(span.start, span.stop) if listed is None else listed[span]
+        at = span if listed is None else numbers
+        rows, right = matrix.op.gather(numbers, matrix.weights), run.problem.b[:, at]
+        if matrix.weights is not None:
+            right = right * np.sqrt(matrix.weights[:, at, None])
+        yield (rows, right) if chosen is None else (rows * chosen[:, at, None], right * chosen[:, at, None])
+
+
+def _joined(parts: list[Array], axis: int = 1) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
+
+
+def _factored(backend: Backend, blocks: Iterator[tuple[Array, Array]], n: int, beside: bool) -> Band:
+    """R and Qᵀb, above a zero row that holds the norm of the rest of b.
+
+    A few right-hand sides are factored `beside` A. For many, it is quicker to form Q.
+    """
+    if beside:
+        R = backend.triangle(np.concatenate(block, axis=2) for block in blocks)
+        R, c, rest = R[:, :n, :n], R[:, :n, n:], norm(R[:, n:, n:].swapaxes(1, 2))
+    else:
+        R = c = rest = None
+        for rows, right in blocks:
+            if R is not None:
+                rows, right = _joined([R, rows]), _joined([c, right])
+            Q = backend.basis(rows)
+            with threads_for(4.0 * right.size * n):
+                R, c = np.triu(adjoint(Q) @ rows), adjoint(Q) @ right
+                left = norm((right - Q @ c).swapaxes(1, 2))
+            rest = left if rest is None else np.hypot(rest, left)
+    assert R is not None and rest is not None
+    return Band(_joined([R, backend.xp.zeros((len(R), 1, n))]), _joined([c, rest[:, None]]), True)
+
+
+def _band(run: Run, scale: Host, factor: bool, chosen: Array | None = None) -> Band:
+    """Of all this rank's rows, or of the (L, m) chosen ones. `scale` keeps the columns' squares in range."""
+    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    listed = None if chosen is None else np.flatnonzero(chosen.any(axis=0))
+    blocks = _blocks(run, listed, chosen)
+    if not factor or (matrix.op.m if listed is None else len(listed)) <= n:
+        rows, right = map(list, zip(*blocks, strict=True))
+        return Band(_joined(rows), _joined(right), False)
+    beside = matrix.systems == systems and k <= n
+    if (scale == 1).all():
+        return _factored(matrix.backend, blocks, n, beside)
+    columns = matrix.backend.put(scale[:, None, :])
+    band = _factored(matrix.backend, ((rows * columns, right) for rows, right in blocks), n, beside)
+    return band._replace(rows=band.rows / columns)
+
+
+def _bands(run: Run, scan: Norms, factor: bool, graded: bool) -> list[Band]:
+    matrix = run.matrix
+    if not matrix.op.m:
+        bands = []
+    elif factor and (graded or not scan.row_squares.all()):  # b may be huge in a zero row, so those are a band too
+        levels = np.where(scan.row_squares > 0, np.frexp(scan.row_squares)[1] // _BITS * graded, np.iinfo(np.int32).min)
+        bands = [_band(run, scan.scale, True, levels == level) for level in np.unique(levels).tolist()[::-1]]
+    else:
+        bands = [_band(run, scan.scale, factor)]
+    matrix.passes += 1
+    if not matrix.group.distributed:
+        return bands
+    fetched = [Band(matrix.backend.get(band.rows), matrix.backend.get(band.right), band.factored) for band in bands]
+    return [band for shard in matrix.group.share(fetched) for band in shard]
+
+
+def _terms(band: Band, norms: Array) -> Array:
+    """A factor's rounding errors are in proportion to its columns."""
+    if not band.factored:
+        return abs(band.rows)
+    lengths = norm(ratio(band.rows, norms[:, None, :]).swapaxes(1, 2)) * norms
+    return lengths[:, None, :] * band.rows.any(axis=1, keepdims=True) + 0 * band.rows
+
+
+def reduce(run: Run, factor: bool) -> Reduced:
+    """In two passes. Raises `TimeoutError` between two blocks if the time is up."""
+    matrix, space, (systems, k, n) = run.matrix, run.space, run.problem.shape
+    scan = matrix.norms(by_column=True)
+    norms = np.sqrt(scan.column_squares) / scan.scale
+    if not np.isfinite(norms + ratio(1.0, norms)).all():
+        raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
+    most, least = matrix.figures(maxima=[scan.row_squares], minima=[scan.row_squares])()
+    heavy = bool((least < LIGHT_IF_SMALL**2 * most).any())
+    bands = _bands(run, scan, factor, heavy)
+    data_rows = sum(band.rows.shape[1] for band in bands)
+    if matrix.damp.any():
+        shortest = np.minimum(np.where(norms > 0, norms, np.inf).min(axis=1), np.sqrt(least) / scan.scale.max(axis=1))
+        damp = np.maximum(matrix.damp, _LEAST_DAMPING * shortest)[:, None]
+        norms, heavy = np.hypot(norms, damp), heavy or bool((damp * DAMPED_AMPLIFICATION < norms).any())
+        bands.append(Band(space.put(damp[:, None]) * space.xp.eye(n), space.xp.zeros((systems, n, k)), False))
+    D, c = space.put(norms), space.put(_joined([band.right for band in bands]).swapaxes(1, 2))
+    M = space.put(_joined([band.rows for band in bands]))
+    undamped = (space.xp.arange(M.shape[1]) < data_rows)[None, None] if M.shape[1] > data_rows else None
+    if not heavy:
+        return Reduced(M, c, D, None, undamped)
+    terms = _joined([_terms(band, D) for band in bands])
+    order = np.argsort(-terms.max(axis=2), axis=1, kind="stable")  # the heaviest first
+    M, terms = (np.take_along_axis(rows, order[:, :, None], axis=1) for rows in (M, terms))
+    c = np.take_along_axis(c, order[:, None, :], axis=2)
+    return Reduced(M, c, D, terms, None if undamped is None else order[:, None, :] < data_rows)

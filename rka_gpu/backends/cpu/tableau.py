@@ -1,0 +1,126 @@
+"""Givens rotations of the tableau of `backends/active_set.py`.
+
+A tableau is flat. It is cut into strips of `LANES` columns, and each strip holds its rows one after another, so a
+chain of rotations reads it from memory once.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import U, helper, inlined
+from .lanes import add_scaled, load, product, splat, store
+from .vector import LANES
+
+
+class Tableau(NamedTuple):
+    T: Any  # r × (n + 1); the last column is the residual
+    variance: Any  # in the same layout, or empty
+    r: int
+    n: int
+    pitch: int  # of a strip
+    rows: Any  # (r,): where in a strip the rows that take part begin
+    u: Any  # (r,): a column, and then the sine for each of those rows
+    cosines: Any  # (r,)
+
+
+@inlined
+def at(S: Tableau, i: int, j: int) -> Any:
+    return U(j) // U(LANES) * U(S.pitch) + U(i * LANES) + U(j) % U(LANES)
+
+
+@helper
+def fill(S: Tableau, T: Any, M: Any, scale: Any, squared: bool) -> None:
+    """T = M · diag(scale), or the squares of that, with zeros in the rest of the last strip."""
+    whole = S.n // LANES * LANES
+    for j in range(0, whole, LANES):
+        start, factors = np.int64(at(S, 0, j)), load(scale, j)
+        for i in range(S.r):
+            entries = product(load(M, i * S.n + j), factors)
+            store(T, start + i * LANES, product(entries, entries) if squared else entries)
+    for i in range(S.r):
+        store(T, np.int64(at(S, i, whole)), splat(0.0))
+        for j in range(whole, S.n):
+            entry = M[U(i), U(j)] * scale[U(j)]
+            T[at(S, i, j)] = entry * entry if squared else entry
+
+
+@helper
+def slopes_at(S: Tableau, first: int, slopes: Any) -> float:
+    """Each column's product with the residual, from that row on. Returns the norm of the residual there."""
+    T, rows, u, count, squares = S.T, S.rows, S.u, 0, 0.0
+    for i in range(first, S.r):
+        rows[U(count)], u[U(count)] = i * LANES, T[at(S, i, S.n)]
+        squares += u[U(count)] ** 2
+        count += u[U(count)] != 0
+    for j in range(0, S.n, LANES):
+        start = np.int64(at(S, 0, j))
+        a = b = c = d = splat(0.0)  # four sums hide each other's latency
+        for i in range(0, count - 3, 4):
+            a = add_scaled(a, u[U(i)], load(T, start + rows[U(i)]))
+            b = add_scaled(b, u[U(i + 1)], load(T, start + rows[U(i + 1)]))
+            c = add_scaled(c, u[U(i + 2)], load(T, start + rows[U(i + 2)]))
+            d = add_scaled(d, u[U(i + 3)], load(T, start + rows[U(i + 3)]))
+        for i in range(count & -4, count):
+            a = add_scaled(a, u[U(i)], load(T, start + rows[U(i)]))
+        store(slopes, j, add_scaled(add_scaled(a, 1.0, b), 1.0, add_scaled(c, 1.0, d)))
+    return np.sqrt(squares)
+
+
+@inlined
+def _turn(T: Any, place: int, pivot: Any, cosine: float, sine: float, back: float) -> Any:
+    """Rotate the vector at that place with the pivot's, and return the new pivot."""
+    row = load(T, place)
+    store(T, place, add_scaled(product(splat(cosine), row), back, pivot))
+    return add_scaled(product(splat(sine), row), cosine, pivot)
+
+
+@inlined
+def _chain(S: Tableau, T: Any, first: int, count: int, sign: float) -> None:
+    """Two strips go together, since each rotation has to wait for the last."""
+    rows, cosines, sines, pitch, top = S.rows, S.cosines, S.u, S.pitch, first * LANES
+    for start in range(0, len(T) - pitch, 2 * pitch):
+        a, b = load(T, start + top), load(T, start + pitch + top)
+        for i in range(count):
+            place, cosine, sine = start + rows[U(i)], cosines[U(i)], sines[U(i)]
+            a = _turn(T, place, a, cosine, sine, sign * sine)
+            b = _turn(T, place + pitch, b, cosine, sine, sign * sine)
+        store(T, start + top, a)
+        store(T, start + pitch + top, b)
+    if (S.n // LANES) % 2 == 0:
+        start = len(T) - pitch
+        a = load(T, start + top)
+        for i in range(count):
+            a = _turn(T, start + rows[U(i)], a, cosines[U(i)], sines[U(i)], sign * sines[U(i)])
+        store(T, start + top, a)
+
+
+@helper
+def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
+    """Gather column j, whose entries in those rows are in u, into the first of them.
+
+    Until a row has an entry, each rotation is a swap, so the rows keep their order.
+    """
+    u, count, length = S.u, 0, S.u[U(first)]
+    squares = length * length
+    for i in range(first + 1, stop):
+        entry = u[U(i)]
+        if entry != 0 or squares == 0:
+            squares += entry * entry
+            before, length = length, np.sqrt(squares)
+            inverse = 1 / length if squares else 0.0
+            S.rows[U(count)], S.cosines[U(count)] = i * LANES, before * inverse
+            u[U(count)] = entry * inverse if squares else 1.0
+            count += 1
+    _chain(S, S.T, first, count, -1.0)
+    for i in range(first, stop):
+        S.T[at(S, i, j)] = 0
+    S.T[at(S, first, j)] = length
+    if len(S.variance):
+        for i in range(count):
+            S.cosines[U(i)], u[U(i)] = S.cosines[U(i)] ** 2, u[U(i)] ** 2
+        _chain(S, S.variance, first, count, 1.0)
+        for c in range(S.n):
+            S.variance[at(S, first, c)] = max(S.variance[at(S, first, c)], S.T[at(S, first, c)] ** 2)

@@ -25,9 +25,9 @@ def as_if_large():
 @contextmanager
 def without_factors():
     """As for a system that is too large for the active-set method."""
-    with as_if_large(), mock.patch.object(plan, "has_room_for_tableau", lambda *_: False):
-        with mock.patch.object(precise, "SMALL_ENTRIES", 0):
-            yield
+    no_room = mock.patch.object(plan, "has_room_for_tableau", lambda *_: False)
+    with as_if_large(), no_room, mock.patch.object(precise, "SMALL_ENTRIES", 0):
+        yield
 
 
 class Case(NamedTuple):

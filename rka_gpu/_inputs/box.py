@@ -2,13 +2,36 @@
 
 from __future__ import annotations
 
+import reprlib
 from typing import Any
 
 import numpy as np
 
-from ..backends.base import Host
+from ..backends.base import Host, on_gpu
 from . import arrays
 from .problem import Problem
+
+
+def _pair(bounds: Any) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, which holds a scalar as an array of one
+        bounds = [np.ravel(side)[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)]
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError):
+        raise TypeError(f"bounds must be a pair (lower, upper), not {reprlib.repr(bounds)}") from None
+    return lower, upper
+
+
+def _side(problem: Problem, side: Any, absent: float) -> Host | float:
+    """None, for the whole side or for an entry, is no bound."""
+    if side is None or isinstance(side, float) or (type(side) is int and side.bit_length() < 64):
+        return absent if side is None else float(side)
+    problem.matrix.labels.compare_columns("bounds", side)
+    values = arrays.to_host(arrays.adopt("bounds", side))
+    if values.dtype.kind == "f" and (unset := np.isnan(values)).any() and not on_gpu(side):
+        values = np.where(unset & np.equal(np.asarray(side, object), np.array(None)), absent, values)
+    arrays.require_real("bounds", values)
+    return problem.pack("bounds", values) if values.ndim else values
 
 
 def read(problem: Problem, bounds: Any) -> Host | None:
@@ -17,17 +40,10 @@ def read(problem: Problem, bounds: Any) -> Host | None:
     if bounds is not None:
         if problem.dtype.kind == "c":
             raise TypeError("bounds need a real system, and this one is complex")
-        try:
-            lower, upper = bounds
-        except (TypeError, ValueError):
-            raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}") from None
-        sides = []
-        for side, absent in ((lower, -np.inf), (upper, np.inf)):
-            problem.matrix.labels.compare_columns("bounds", side)
-            values = arrays.to_host(arrays.adopt("bounds", absent if side is None else side))
-            sides.append(problem.pack("bounds", values if values.ndim else np.full(problem.matrix.n, values)))
-        limits = np.stack(sides)
-        if (bad := ~((limits[0] <= limits[1]) & (limits[0] < np.inf) & (limits[1] > -np.inf))).any():
+        (lower, upper), limits = _pair(bounds), np.empty((2, *problem.shape))
+        limits[0], limits[1] = lower, upper = _side(problem, lower, -np.inf), _side(problem, upper, np.inf)
+        if not np.all(valid := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+            bad = ~np.broadcast_to(valid, problem.shape)
             raise ValueError(
                 "bounds must have lower ≤ upper with a finite number between them, and no NaN; for column "
                 f"{np.nonzero(bad)[2][0]} of A they are {limits[0][bad][0]} and {limits[1][bad][0]}"

@@ -26,10 +26,11 @@ def _check_shape(A: Any, group: Group) -> None:
         raise ValueError(f"A is empty: its shape is {A.shape}")
 
 
-def _operator(backend: Backend, A: Any, reserve: int, access: Access) -> Operator:
+def _operator(backend: Backend, A: Any, reserve: Callable[[Any], int], access: Access) -> Operator:
+    room = reserve(A) if backend.name == "cuda" else 0  # the host's memory is not rationed
     if not is_sparse(A):
         A = A[None] if A.ndim == 2 else A[:1] if A.strides[0] == 0 else A
-    return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), reserve, access)
+    return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), room, access)
 
 
 def _no_reserve(A: Any) -> int:
@@ -64,7 +65,7 @@ def load_matrix(
     with backend.active(remedy):
         # The reference handles a rank with no rows, so that no kernel has to.
         empty = np.empty((1, 0, n), held[0][3])
-        op = _operator(backend, A, reserve(A), access) if m else reference.NumpyBackend().operator(empty)
+        op = _operator(backend, A, reserve, access) if m else reference.NumpyBackend().operator(empty)
         matrix = Matrix(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
     matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
     if group.distributed:  # what the planner goes by has to be the same everywhere

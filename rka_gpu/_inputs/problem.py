@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends.base import Array, Host, Reduction, gpu_index, on_gpu, stored_dtype, work_dtype
 from ..backends.interface import Later
-from ..backends.linalg import power_of_two
+from ..backends.linalg import constant, power_of_two
 from ..backends.reference import HOST
 from . import arrays
 from .matrix import Matrix
@@ -52,7 +52,7 @@ class Problem:
         self.shape = (self.b.shape[0], self.b.shape[2], op.n)
         self._start = self._read_start(x0)  # whose figures arrive with the norm
         squares, shape = self._squares(), (*self._systems_shape, *self._columns_shape)
-        self.units = Units(shape, self.split, np.broadcast_to(1.0, squares.shape), matrix.weight_unit, squares)
+        self.units = Units(shape, self.split, constant(1.0, squares.shape), matrix.weight_unit, squares)
         #: Whether `unit` may be other than 1. Until then, no column of b is zero.
         self.rescaled = False
         if not (squares.min() > _ORDINARY**-2 and squares.max() < _ORDINARY**2):

@@ -11,7 +11,7 @@ import numpy as np
 from .._monitor import Monitor
 from ..backends.base import FEW_VECTORS, Array, Host, Sweep
 from ..backends.interface import Later
-from ..backends.linalg import EPS, norm
+from ..backends.linalg import EPS, constant, norm
 from .error_bound import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
 
 #: A relative difference between residual norms that rounding alone never causes.
@@ -44,7 +44,7 @@ class Run:
         #: That of each system, or −1; and why a result may fall short.
         self.rank, self.rank_in_doubt, self.rows_in_doubt = np.full(1, -1), False, False
         #: The least error that the iteration itself has seen, with no proof.
-        self.estimate = self._unknown = np.broadcast_to(np.inf, problem.shape[:2])
+        self.estimate = self._unknown = constant(np.inf, problem.shape[:2])
         self.sweep_at: Callable[[Array], Sweep] = lambda x: matrix.sweep(x, problem.b, matrix.weights)
         #: ‖Dx‖, once the column norms D are known.
         self.size_of: Callable[[Array], Array] = lambda x: np.zeros(x.shape[:2])

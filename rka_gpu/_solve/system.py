@@ -111,7 +111,7 @@ class System:
         """The result, and what a warning should add."""
         rhs = arrays.adopt("b", b)
         self.group.require_same(tol=limits.tol, q=limits.q, max_passes=limits.max_passes)
-        matrix = self.load(rhs).fresh()
+        matrix = self.load(rhs).fresh() if self._reused else self.load(rhs)
         with matrix.active():
             problem = Problem(matrix, b, rhs, x0)
             monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)

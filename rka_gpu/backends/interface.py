@@ -289,10 +289,12 @@ class Operator(ABC):
         height = max(min(block_bytes(backend) // row_bytes, enough), least)
         for span in spans(self.m if rows is None else rows.shape[1], height):
             numbers = backend.xp.arange(span.start, span.stop, dtype=np.int64) if rows is None else rows[0, span]
-            yield numbers, self._block(span, numbers, weights) if rows is None else self.gather(numbers, weights)
+            yield numbers, self.block(span, numbers, weights) if rows is None else self.gather(numbers, weights)
 
-    def _block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
+    def block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
         """`gather` for consecutive rows. It may give a view."""
+        if weights is None and isinstance(self.A, np.ndarray) and self.backend.xp is np:
+            return np.asarray(self.A[:, span], self.work)
         return self.gather(numbers, weights)
 
     def _square(self, block: Array, run: int) -> Array:

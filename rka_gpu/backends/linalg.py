@@ -79,6 +79,11 @@ def power_of_two(size: Array) -> Array:
     return np.ldexp(1.0, np.maximum(np.frexp(np.minimum(size, 2.0**1020))[1], -1021))
 
 
+def constant(value: float, shape: tuple[int, ...]) -> Host:
+    """A read-only array of one value, which costs the same at any size. `np.broadcast_to` takes ten times as long."""
+    return np.ndarray(shape, float, np.float64(value).tobytes(), strides=(0,) * len(shape))
+
+
 def adjoint(M: Array) -> Array:
     return M.conj().swapaxes(-1, -2)
 

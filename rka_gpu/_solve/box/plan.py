@@ -24,8 +24,9 @@ from .direct import Direct
 from .loop import iterate, tamed
 from .reduction import reduce
 
-#: A QR factor of up to this many multiply-adds, with b beside it, is ready before the loop has been set up.
-_SMALL_WORK = 3e6
+#: A QR factor of up to this many multiply-adds, with b beside it, is ready before the loop has been set up. A row
+#: costs the second number, apart from its entries.
+_SMALL_WORK, _ROW_WORK = 4e6, 150
 #: A factor pays for its calls once the tableaux would have this many rows in all, and it halves them.
 _FEWEST_ROWS = 500
 #: An ill-conditioned fit frees few columns. Its steps take as long as a QR factor of this many columns would.
@@ -69,7 +70,7 @@ def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Out
     """The caller stops asking once one has converged."""
     matrix, (systems, k, n) = run.matrix, run.problem.shape
     rows = min(matrix.m, 2 * n) + n * bool(matrix.damp.any())
-    if systems * matrix.m * n * (min(matrix.m, n) + k) <= _SMALL_WORK:
+    if systems * matrix.m * (n * (min(matrix.m, n) + k) + _ROW_WORK) <= _SMALL_WORK:
         yield from _direct(run, setup, box, x)
         return
     situation, tall = Situation(run, setup, Costs(run.problem)), matrix.m >= n

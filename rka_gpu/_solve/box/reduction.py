@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._inputs.matrix import Norms
-from ...backends.base import Array, Host, spans
+from ...backends.base import NARROW, Array, Host, spans
 from ...backends.blas_threads import threads_for
 from ...backends.interface import Backend, block_bytes
 from ...backends.linalg import adjoint, norm, ratio
@@ -26,6 +26,8 @@ _BITS = 10
 _LEAST_DAMPING = 1e-100
 #: A block has at least this many rows for each column, since the factor so far is factored again with it.
 _ROWS_A_COLUMN = 4
+#: A block of fewer entries does not repay the call of a kernel.
+_LONG_BLOCK = 30_000
 
 
 class Band(NamedTuple):
@@ -46,14 +48,15 @@ class Reduced(NamedTuple):
 
 def _blocks(run: Run, listed: Array | None, chosen: Array | None) -> Iterator[tuple[Array, Array]]:
     """This rank's weighted rows and their b: all, or the listed ones. Those that are not `chosen` are zero."""
-    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    matrix, op, (systems, k, n) = run.matrix, run.matrix.op, run.problem.shape
     height = max(block_bytes(matrix.backend) // (8 * (matrix.systems * n + systems * k)), _ROWS_A_COLUMN * n)
-    for span in spans(matrix.op.m if listed is None else len(listed), height):
+    for span in spans(op.m if listed is None else len(listed), height):
         if span.start and run.monitor.late():
             raise TimeoutError
         numbers = matrix.xp.arange(span.start, span.stop) if listed is None else listed[span]
         at = span if listed is None else numbers
-        rows, right = matrix.op.gather(numbers, matrix.weights), run.problem.b[:, at]
+        rows = op.block(span, numbers, matrix.weights) if listed is None else op.gather(numbers, matrix.weights)
+        right = run.problem.b[:, at]
         if matrix.weights is not None:
             right = right * np.sqrt(matrix.weights[:, at, None])
         yield (rows, right) if chosen is None else (rows * chosen[:, at, None], right * chosen[:, at, None])
@@ -63,13 +66,20 @@ def _joined(parts: list[Array], axis: int = 1) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
 
 
+def _shortened(backend: Backend, block: Array) -> Array:
+    """A back end's own kernel factors a long, narrow block several times as quickly as a library does."""
+    if block.shape[2] > NARROW or block.size < _LONG_BLOCK:
+        return block
+    return backend.operator(block).triangle(None, np.ones((1, block.shape[2])))
+
+
 def _factored(backend: Backend, blocks: Iterator[tuple[Array, Array]], n: int, beside: bool) -> Band:
     """R and Qᵀb, above a zero row that holds the norm of the rest of b.
 
     A few right-hand sides are factored `beside` A. For many, it is quicker to form Q.
     """
     if beside:
-        R = backend.triangle(np.concatenate(block, axis=2) for block in blocks)
+        R = backend.triangle(_shortened(backend, np.concatenate(block, axis=2)) for block in blocks)
         R, c, rest = R[:, :n, :n], R[:, :n, n:], norm(R[:, n:, n:].swapaxes(1, 2))
     else:
         R = c = rest = None

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+from ..active_set import Minimisers, Programmes
 from ..base import MAPPED_PIECE_BYTES, Access, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Sweep
 from ..interface import Backend, Operator, Step
 from ..streamed import StreamedOperator
@@ -48,6 +49,9 @@ class Offloading(Backend):
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
         return self.host.draw(key, systems, start, count, m, table)
+
+    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+        return self.host.minimise(programmes, late)
 
     def stream(self, pieces: Iterator[Any]) -> Iterator[Any]:
         gpu = self.gpu

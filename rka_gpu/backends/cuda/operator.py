@@ -112,9 +112,9 @@ class CudaOperator(Operator):
         gradient, moments = map(self.backend.fold, self._sweep(x, b, weights, rows, None))
         return Sweep(gradient.reshape(x.shape), *moments.reshape(len(x), 2, -1).swapaxes(0, 1))
 
-    def _block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
+    def block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
         if weights is not None or self.sparse or self.dtype != self.work:
-            return super()._block(span, numbers, weights)
+            return super().block(span, numbers, weights)
         self._await_upload()
         return self.A[:, span]
 

@@ -10,8 +10,6 @@ from ...backends.base import Array, Host
 
 #: Up to this amplification, a gradient's rounding errors leave x most of its digits.
 MOST_SQUARED = 1e5
-#: The active-set method covers a tableau's entry in the time that this many bytes take to read.
-_BYTES_AN_ENTRY = 6
 
 
 class Box(NamedTuple):
@@ -38,8 +36,3 @@ class Outcome(NamedTuple):
     error: Host
     converged: Host
     norms: Array | None = None  # (L, n): those of the columns, if they were found
-
-
-def step_seconds(rows: int, n: int, bytes_a_second: float) -> float:
-    """The price of one step of the active-set method."""
-    return rows * n * _BYTES_AN_ENTRY / bytes_a_second

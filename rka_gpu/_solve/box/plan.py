@@ -19,7 +19,7 @@ from ..rank.dropped import NEARLY_ALL
 from ..run import Run
 from ..situation import Setup, Situation
 from . import factored, projected
-from .base import Box, Outcome, step_seconds
+from .base import Box, Outcome
 from .direct import Direct
 from .loop import iterate, tamed
 from .reduction import reduce
@@ -31,6 +31,8 @@ _SMALL_WORK, _ROW_WORK = 4e6, 150
 _FEWEST_ROWS = 500
 #: An ill-conditioned fit frees few columns. Its steps take as long as a QR factor of this many columns would.
 _COLUMNS_A_RUN = 250
+#: For each column that it may free, the active-set method takes as long as reading this many bytes for each entry.
+_BYTES_AN_ENTRY = 20
 #: A sparse A is first given the time that the active-set method would take, if that is more than the first number of
 #: seconds. Beyond the second, it has no other method.
 _QUICK_SECONDS, _LONGEST_SECONDS = 0.1, 120
@@ -76,7 +78,7 @@ def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Out
     situation, tall = Situation(run, setup, Costs(run.problem)), matrix.m >= n
     dense = matrix.batch is not None or (tall and not matrix.sparse)
     roomy = dense or matrix.group.from_first(has_room_for_tableau(rows * n, matrix.space.spare_bytes))
-    steps = k * min(rows, n) * step_seconds(rows, n, matrix.speeds.bytes)
+    steps = k * min(rows, n) * rows * n * _BYTES_AN_ENTRY / matrix.speeds.bytes
     seconds = situation.costs.qr(matrix.m) * tall + steps if matrix.sparse else 0.0
     roomy = roomy and seconds <= _LONGEST_SECONDS * k
     if not roomy or seconds > _QUICK_SECONDS:

@@ -1,4 +1,7 @@
-"""Steps with no factor: conjugate gradients on the variables that no bound holds, and a search along the projection.
+"""Steps with no factor: conjugate gradients on the variables that no bound holds, projected onto the box.
+
+A step that leaves the box is clipped, and the next direction is conjugate to the clipped step. Many bounds can thus
+change at once with no restart. Once they stay, it is plain conjugate gradients.
 
 The proof comes last, and leaves out the columns that their bounds hold firmly. If x is nearer to the minimiser over
 the others than the least of those forces, that minimiser is x*. So A as a whole may be wide or ill-conditioned.
@@ -7,13 +10,13 @@ the others than the least of those forces, that minimiser is x*. So A as a whole
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._kaczmarz.sampling import Stream, generator
 from ...backends.base import Array, Host
-from ...backends.linalg import inner, norm, ratio
-from ..conjugate import ConjugateGradients
+from ...backends.linalg import EPS, inner, norm, ratio
 from ..costs import PROBES
 from ..error_bound import ErrorBound, of_scaling
 from ..preconditioner import GUESSED_SLACK, STRONG_DAMPING
@@ -23,28 +26,32 @@ from ..situation import Situation
 from .base import MOST_SQUARED, Box, Outcome
 from .loop import iterate, tamed
 
-#: A run of conjugate gradients cuts the gradient by this much while bounds come and go, and this much once they stay.
-_ROUGH, _DEEP = 0.1, 1e-4
-#: It ends sooner once it has taken this many steps, and has left the box.
-_STEPS_OUTSIDE = 16
-#: The search shortens a step by this factor until it gains this share of what its slope promises.
-_SHORTER, _ENOUGH = 0.3, 1e-2
+#: Between two true gradients it takes this many steps, or this share of all so far, unless the gradient falls this much.
+_FEWEST_STEPS, _ROUND_SHARE, _DEEPEST_CUT = 16, 1 / 4, 1e-4
+#: A clipped step is shortened by this factor, at most this often, until it gains this share of its slope.
+_SHORTER, _MOST_SHORTENINGS, _ENOUGH = 0.3, 24, 1e-2
 #: A bound is firm if its force is this share of the terms in the residual, or this many times tol.
 _FIRM, _FIRM_TOLS = 1e-8, 4
+
+
+class _Step(NamedTuple):
+    direction: Array
+    change: Array  # of the gradient along it: −(AᵀA + damp²) times the direction
+    curvature: Array
 
 
 class Projected:
     exact = False
 
     def __init__(self, situation: Situation, box: Box) -> None:
-        self.run, self.costs, self.box = situation.run, situation.costs, box
+        self.run, self.box = situation.run, box
         matrix, D = self.run.matrix, self.run.space.put(situation.damped_norms)
         self.scale, self.singular = ratio(1.0, D)[:, None, :], False
         self.bound = ErrorBound(D, None, of_scaling(matrix.m, matrix.n, GUESSED_SLACK, proved=False))
         #: The force with which each variable is held at its bound, with the columns scaled.
         self.forces: Array = None
-        self._free: Array = None
-        self._searches = 0  # that had to shorten their step
+        self._last: _Step | None = None
+        self._steps = 0
 
     def take(self, slack: float, singular: bool) -> None:
         """What has been proved of the columns that the steps use."""
@@ -52,53 +59,66 @@ class Projected:
         self.bound = replace(self.bound, conditioning=of_scaling(matrix.m, matrix.n, slack))
 
     def reduce(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:
-        free = ~self.box.holds(x, gradient)
-        settled = np.zeros(active.shape, bool) if self._free is None else (free == self._free).all(axis=2)
-        self._free, self._settled, self._gradient = free, self.run.space.get(settled), gradient * free
-        self.forces = abs(gradient) * self.scale * ~free
-        return self._gradient, self._gradient * self.scale if self.singular else None
+        held = self.box.holds(x, gradient)
+        self._gradient, self.forces = gradient, abs(gradient) * self.scale * held
+        return (reduced := gradient * ~held), reduced * self.scale if self.singular else None
 
-    def _direction(self, x: Array, box: Box, gradient: Array, free: Array, cut: float) -> Array:
-        run, solver, scale = self.run, ConjugateGradients(self.run.monitor, gradient), self.scale * free
-        (start,) = measure = solver.fetch(norm(gradient * scale))
-        while (measure[0] > cut * start).all() and run.affords(2):
-            solver.descend(scale * scale, cut * start / measure[0], self.costs)
-            moved, taken = x + solver.state.correction, solver.steps
-            measure = solver.fetch(norm(solver.state.gradient * scale), (box.clip(moved) != moved).any())
-            run.monitor.check()
-            if solver.steps == taken or (measure[1] and solver.steps >= _STEPS_OUTSIDE * (1 + self._searches)):
+    def _along(self, direction: Array) -> _Step:
+        return _Step(direction, *self.run.matrix.product(self.run.matrix.damp[:, None])(direction))
+
+    def _direction(self, x: Array, gradient: Array, free: Array) -> Array:
+        steepest, last = gradient * self.scale**2 * free, self._last
+        if last is None:
+            return steepest
+        direction = (steepest + ratio(inner(steepest, last.change), last.curvature)[:, :, None] * last.direction) * free
+        direction *= ~self.box.holds(x, direction)
+        return np.where((inner(direction, gradient) > 0)[:, :, None], direction, steepest)
+
+    def _clipped(self, x: Array, gradient: Array, step: Array) -> tuple[Array, _Step]:
+        """A point on the projected step that improves the fit. It is found even if the time is up."""
+        run = self.run
+        for _ in range(_MOST_SHORTENINGS):
+            moved = self.box.clip(x + step)
+            taken = self._along(moved - x)
+            poor = taken.curvature / 2 > (1 - _ENOUGH) * inner(gradient, taken.direction)
+            if not run.matrix.group.from_first(run.space.get(poor).any()):
+                return moved, taken
+            if not self._affords(1):
                 break
-        return solver.state.correction
+            step = np.where(poor[:, :, None], _SHORTER * step, step)
+        good = ~poor[:, :, None]
+        return np.where(good, moved, x), _Step(taken.direction * good, taken.change * good, taken.curvature)
 
-    def _search(self, x: Array, box: Box, gradient: Array, step: Array) -> Array:
-        """It goes at least to the first bound that the step meets, since the fit improves all the way there.
-
-        It goes on even if the time is up, or the whole step would be lost.
-        """
-        run, edge = self.run, np.where(step < 0, box.lower, box.upper)
-        reach = np.where(step != 0, (edge - x) / step, np.inf)
-        least, length = min(float(reach.min()), 1.0), 1.0
-        while length > least and length > 1e-12 and run.matrix.passes + 3 <= run.monitor.max_passes:
-            move = box.clip(x + length * step) - x
-            curvature = run.matrix.product(run.matrix.damp[:, None])(move)[1]
-            slope, curvature = run.space.fetch(inner(gradient, move), curvature)
-            if (slope > 0).all() and (curvature / 2 <= (1 - _ENOUGH) * slope).all():
-                break
-            length *= _SHORTER
-        else:
-            length = least
-        self._searches += length < 1
-        return np.where(reach <= length, edge, box.clip(x + length * step))
+    def _affords(self, passes: int) -> bool:
+        """Beside the sweeps that have to close the call."""
+        run = self.run
+        enough = run.matrix.passes + passes + 1 + (run.problem.eps > EPS) <= run.monitor.max_passes
+        run.out_of_passes |= not enough
+        return enough
 
     def advance(self, x: Array, active: Host) -> Array:
-        """Each right-hand side has its own free variables, and so its own sweeps."""
-        x = x.copy()
-        for column in np.flatnonzero(active[0]).tolist():
-            one = np.s_[:, column : column + 1]
-            box, gradient = Box(self.box.lower[one], self.box.upper[one]), self._gradient[one]
-            cut = _DEEP if self._settled[0, column] else _ROUGH
-            x[one] = self._search(x[one], box, gradient, self._direction(x[one], box, gradient, self._free[one], cut))
-        return self.run.matrix.group.from_first(x)
+        """All right-hand sides share the sweeps."""
+        run, gradient, going, aim = self.run, self._gradient, self.run.space.put(active), None
+        for _ in range(max(_FEWEST_STEPS, int(_ROUND_SHARE * self._steps)) if self._affords(2) else 0):
+            free = ~self.box.holds(x, gradient)
+            measure = norm(gradient * self.scale * free)
+            aim = _DEEPEST_CUT * measure if aim is None else aim
+            going = going & (measure > aim)
+            self._last = step = self._along(self._direction(x, gradient, free & going[:, :, None]))
+            length = ratio(inner(gradient, step.direction), step.curvature)[:, :, None]
+            moved, change = x + length * step.direction, length * step.change
+            outside, more = run.matrix.group.from_first(
+                run.space.fetch((self.box.clip(moved) != moved).any(), going.any())
+            )
+            if outside:
+                moved, self._last = self._clipped(x, gradient, length * step.direction)
+                change = self._last.change
+            x, gradient, self._steps = moved, gradient + change, self._steps + 1
+            run.monitor.iterations += 1
+            run.monitor.check()
+            if not more or run.monitor.halted or not self._affords(2):
+                break
+        return run.matrix.group.from_first(x)
 
 
 def _probed(situation: Situation, scale: Array, most_passes: float) -> tuple[float, bool] | None:
@@ -126,7 +146,11 @@ def solve(situation: Situation, box: Box, x: Array, passes: float) -> Outcome | 
     terms = stepper.bound.size(outcome.x) + run.space.put(run.problem.b_norm)
     margin = np.maximum(_FIRM * terms, run.space.put(_FIRM_TOLS * run.goal))
     firm = (stepper.forces > margin[:, :, None]).all(axis=1, keepdims=True)
-    found = _probed(situation, stepper.scale * ~firm, most_passes) if run.matrix.passes < most_passes else None
+    found = (
+        _probed(situation, stepper.scale * ~firm, most_passes)
+        if run.matrix.passes < most_passes and run.affords(3)
+        else None
+    )
     if found is None or not run.affords(1):
         return outcome._replace(converged=outcome.converged & (not stiff))
     stepper.take(*found)

@@ -117,7 +117,10 @@ def _bands(run: Run, scan: Norms, factor: bool, graded: bool) -> list[Band]:
         bands = []
     elif factor and (graded or not scan.row_squares.all()):  # b may be huge in a zero row, so those are a band too
         levels = np.where(scan.row_squares > 0, np.frexp(scan.row_squares)[1] // _BITS * graded, np.iinfo(np.int32).min)
-        bands = [_band(run, scan.scale, True, levels == level) for level in np.unique(levels).tolist()[::-1]]
+        bands = [
+            _band(run, scan.scale, True, levels == level)
+            for level in np.unique(matrix.backend.get(levels)).tolist()[::-1]
+        ]
     else:
         bands = [_band(run, scan.scale, factor)]
     matrix.passes += 1

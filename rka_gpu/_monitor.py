@@ -103,7 +103,9 @@ class Monitor:
         """Tell the caller how far the run is, and learn whether any rank wants to stop it."""
         stopped = False
         if self._bar is not None:
-            self._bar.advance(self.iterations, self.matrix.passes, float(np.max(self.problem.units.relative(error))))
+            self._bar.advance(
+                self.iterations, self.matrix.passes, float(np.max(self.problem.units.relative(error), initial=0))
+            )
         if self.halted is not None:
             return
         if self.callback is not None:
@@ -160,14 +162,18 @@ class Monitor:
         )
 
 
-def warn_if_short(result: Result, expected: tuple[Status, ...], advice: str = "") -> None:
-    """Warn the caller of a public function about any status but the `expected` ones."""
+def warn_if_short(
+    result: Result, expected: tuple[Status, ...], advice: str = "", messages: dict[Status, str] | None = None
+) -> None:
+    """Warn the caller of a public function about any status but the `expected` ones. `messages` replace their own."""
     if result.converged is True or np.all(result.converged):
         return
     statuses = np.ravel(np.array(result.status, object))
     short = ~np.isin(statuses, np.array(expected, object))
     if short.any():
         which = f"{short.sum()} of {short.size} solutions did not converge. " if short.size > 1 else ""
-        causes = " ".join(status.message for status in Status if status in set(statuses[short]))
+        causes = " ".join(
+            (messages or {}).get(status, status.message) for status in Status if status in set(statuses[short])
+        )
         worst = np.max(np.ravel(result.error_estimate)[short])
         warnings.warn(f"{which}{causes} (error estimate {worst:.1e}){advice}", ConvergenceWarning, stacklevel=3)

@@ -129,8 +129,8 @@ class Result:
             status, worst = ", ".join(f"{count} {name}" for name, count in counts.items()), "largest "
         return (
             f"Result({status}: x of shape {tuple(self.x.shape)}, "
-            f"{worst}residual_norm={np.max(self.residual_norm):.6g}, "
-            f"{worst}error_estimate={np.max(self.error_estimate):.2g},\n"
+            f"{worst}residual_norm={np.max(self.residual_norm, initial=0):.6g}, "
+            f"{worst}error_estimate={np.max(self.error_estimate, initial=0):.2g},\n"
             f"       method={self.method!r}, backend={self.backend!r}, iterations={self.iterations}, "
             f"passes={self.passes:.3g}, elapsed={self.elapsed:.3g} s)"
         )

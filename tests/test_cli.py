@@ -67,7 +67,7 @@ def test_a_table_as_people_save_it(run, data):
         ("x,y,z\n1,2,\n3,4,\n", "line 2, column 3: the cell is empty"),
         ("x\ty\n1,234\t5\n2,500\t6\n", "line 2, column 1.*--decimal"),
         ("x;y\n1,5;2\n2.5;3\n3,5;1\n", "line 3, column 1: '2.5'"),
-        ("0,1,2\n1.5,2,3\n4,5,6\n", "line 1, column 1.*--header"),
+        ("0,1,2\n1.5,2,3\n4,5,6\n", "--header yes, if line 1 holds names"),
         ("x,y\n", "no row of numbers"),
         ("a,b\n1,2.5\n", "no column is called 'y'.*a, b"),
         ("y,y\n1,2.5\n", "several columns"),

@@ -1,11 +1,14 @@
 """`rka` on a b with gross errors."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 from rka_gpu import ConvergenceWarning, rka
 
+from . import promise_quantile
 from .problems import assert_close, distance, normal
 
 
@@ -69,11 +72,74 @@ def test_what_it_cannot_recover_is_not_called_converged(share, size):
 
 
 @pytest.mark.parametrize("x", [[0, 0, 0, 5], [1, 1, 1, 1e6]])
-def test_rows_that_leave_a_column_out_prove_nothing(backend, x):
+def test_a_column_that_the_quantile_leaves_out_is_fitted_again(backend, x):
     A = np.eye(4).repeat(50, axis=0)
-    with pytest.warns(ConvergenceWarning):
-        result = rka(A, A @ x, quantile=0.6, tol=1e-8, q=256, iterations=40, seed=0, backend=backend)
-    assert not result.converged and result.error_estimate == np.inf and result.x[3] == 0
+    result = rka(A, A @ x, quantile=0.6, tol=1e-8, q=256, iterations=40, seed=0, backend=backend)
+    assert result.converged and result.x == pytest.approx(x, 1e-8)
+
+
+def common_dummy(m=5000):
+    rng = np.random.default_rng(0)
+    A = np.column_stack([np.ones(m), rng.random(m) < 0.85, normal(rng, m)])
+    return A, A @ [1, 2, 3]
+
+
+@pytest.mark.parametrize("share", [0, 0.2])
+def test_the_rows_of_a_small_category_are_not_taken_for_errors(share):
+    A, b = common_dummy()
+    b[: int(share * len(b))] = 0
+    result = rka(A, np.column_stack([b, 2 * b]), quantile=0.6, tol=1e-8, seed=0, backend="cpu")
+    assert result.converged.all() and result.x == pytest.approx(np.outer([1, 2, 3], [1, 2]), 1e-7)
+
+
+@pytest.mark.parametrize("errors", [[7], [0, 7], [0, 5, 7]])
+def test_a_category_whose_rows_do_not_agree_proves_nothing(errors):
+    A, b, _ = corrupted(2000, 3, 0.1)
+    A = np.column_stack([A, np.arange(2000) < len(errors)])
+    b[: len(errors)] += 3 + np.array(errors)
+    with pytest.warns(ConvergenceWarning, match="do not determine x"):
+        result = rka(A, b, quantile=0.6, tol=1e-8, iterations=200, seed=0, backend="cpu")
+    assert not result.converged and result.error_estimate == np.inf
+
+
+def test_without_tol_a_lost_category_gets_a_warning():
+    with pytest.warns(ConvergenceWarning, match="do not determine x"):
+        rka(*common_dummy(), quantile=0.6, seed=0, backend="cpu")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_wide_system_is_checked_with_no_factor(lost):
+    groups = np.arange(2100).repeat(12)
+    A = scipy.sparse.csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
+    A = scipy.sparse.hstack([A[:, 1:], A[:, [0]] + A[:, [1]]], format="csr")  # every column has rows that fit
+    x = np.ones(2100)
+    start, b = x + lost * (np.eye(2100)[-1] - np.eye(2100)[0]), A @ x
+    with pytest.warns(ConvergenceWarning) if lost else nullcontext():
+        result = rka(A, b, x0=start, quantile=0.6, tol=1e-8, iterations=1, seed=0, backend="cpu")
+    assert result.converged != lost
+
+
+@pytest.mark.parametrize("tol", [None, 1e-8])
+def test_unscaled_columns_get_a_warning_with_a_robust_remedy(tol):
+    rng, t = np.random.default_rng(0), np.linspace(0, 100, 1000)
+    b, options = 3 + 2 * t + 50 * normal(rng, 1000) * (rng.random(1000) < 0.1), {"quantile": 0.78, "seed": 0}
+    with pytest.warns(ConvergenceWarning, match="Centre the columns") as caught:
+        rka(np.column_stack([t**0, t]), b, tol=tol, iterations=tol and 500, backend="cpu", **options)
+    assert "solve" not in str(caught[0].message)
+    x = rka(np.column_stack([t**0, (t - 50) / 30]), b, tol=tol, backend="cpu", **options).x
+    assert x == pytest.approx([103, 60], 1e-7)
+
+
+def test_noise_alone_gets_no_warning():
+    A, b, x = corrupted(20_000, 50, 0.2)
+    b += 0.01 * normal(np.random.default_rng(1), len(b))
+    assert distance(rka(A, b, quantile=0.6, seed=0, backend="cpu").x, x) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_converged_means_recovered(seed):
+    assert promise_quantile.trial(seed, "cpu").status in ("CONVERGED", "ITERATION_LIMIT", "CONSISTENT")
 
 
 def test_a_broadcast_batch_meets_tol_and_zero_can_be_the_answer():

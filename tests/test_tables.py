@@ -33,7 +33,7 @@ def coefficients(report):
         FRAME.to_csv(index_label=False),
         *(FRAME.to_csv(index_label=name) for name in ("index", "Unnamed: 0", "rownames", "...1", "id", "level_0")),
         FRAME.reset_index().to_csv(),
-        FRAME.set_axis([7, 7, 0.5, 1]).to_csv(),
+        FRAME.set_axis([7, 7, 5, 1]).to_csv(),
         FRAME.set_axis(["Mazda RX4", "Fiat 128", "a, b", "#4"]).to_csv(),
         FRAME.set_axis(["Mazda 3", "Fiat 128", "Merc 230", "Volvo 142"]).to_csv(sep="\t"),
         FRAME.set_axis(list("abcd")).to_csv(index_label="index"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from .. import ConvergenceWarning, Progress, solve
 from .._formats import figures, solutions
+from .._formats.design import with_free_intercept
 from .._formats.dialect import Dialect
 from .._formats.files import check_destination
 from .._formats.system import Files, read_per_column, read_system
@@ -28,6 +30,12 @@ def _number_or_file(word: str) -> float | Path:
         return Path(word)
 
 
+def _per_column(values: Any, unit: Any, dimensions: int) -> Any:
+    """A number, or an array with A's columns on the axis that x has them on, divided by their units."""
+    trailing = max(np.ndim(values) - (dimensions - 1), 0)
+    return values / unit.reshape(-1, *[1] * trailing)
+
+
 def describe(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Exit codes: 0 converged, 1 not converged, 2 bad input, 3 could not run, 130 interrupted."
     add = parser.add_argument
@@ -40,6 +48,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the regression", "A COLUMN is a name, or a number from 1.").add_argument
     add("--target", metavar="COLUMN", help="the table's column to fit")
     add("--intercept", action="store_true", help="add a first column of ones")
+    add("--free-intercept", action="store_true", help="add that column, and leave its coefficient out of --damp")
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     add("--columns", **several, help="fit with these columns alone; separate them by commas or spaces")
     add("--drop", **several, help="leave out these columns")
@@ -77,7 +86,10 @@ def run(arguments: argparse.Namespace) -> int:
     header = arguments.header and arguments.header == "yes"
     dialect = Dialect(arguments.encoding, arguments.delimiter, arguments.decimal, header)
     selection = Selection(arguments.target, arguments.columns, arguments.drop, arguments.categorical)
-    system = read_system(files, dialect, selection, arguments.intercept, arguments.drop_missing)
+    intercept = arguments.intercept or arguments.free_intercept
+    system = read_system(files, dialect, selection, intercept, arguments.drop_missing)
+    if arguments.damp > 0 and intercept and not arguments.free_intercept:
+        warnings.warn("--damp shrinks the intercept too; to leave it free, pass --free-intercept", stacklevel=1)
     if arguments.drop_missing:
         rows = system.dropped_rows + system.A.shape[0]
         print(f"rka-gpu: dropped {system.dropped_rows:,} of {rows:,} rows for missing values", file=sys.stderr)
@@ -88,6 +100,10 @@ def run(arguments: argparse.Namespace) -> int:
         for role in ("x0", "lower", "upper")
     )
 
+    A, unit = system.A, None
+    if arguments.free_intercept and 0 < arguments.damp < np.inf:
+        A, unit = with_free_intercept(A, arguments.damp, system.sample_weight)
+        x0, lower, upper = (None if given is None else _per_column(given, unit, A.ndim) for given in (x0, lower, upper))
     curve: list[tuple[float, float]] = []
 
     def record(progress: Progress) -> None:
@@ -96,11 +112,13 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", ConvergenceWarning)  # it adds the cause and the remedy to the summary
         result = solve(
-            system.A, system.b, sample_weight=system.sample_weight, x0=x0,
+            A, system.b, sample_weight=system.sample_weight, x0=x0,
             bounds=None if lower is None and upper is None else (lower, upper),
             callback=record if arguments.plot else None, progress=sys.stderr.isatty(),
             **{name: getattr(arguments, name) for name in _PASSED_ON},
         )  # fmt: skip
+    if unit is not None:
+        result = replace(result, x=_per_column(result.x, 1 / unit, A.ndim).astype(result.x.dtype))
     if arguments.output:
         solutions.write(arguments.output, result.x, system.names if len(system.A.shape) == 2 else None)
     if arguments.plot:

@@ -37,6 +37,19 @@ class ArrowTable:
             for j, field in enumerate(schema, 1)
         ]
 
+    def _last_text(self) -> tuple[str, ...]:
+        table = self._file
+        if not isinstance(table, self._arrow.Table):
+            table = table.read_row_group(
+                table.num_row_groups - 1, [column.name for column in self.columns if column.text]
+            )
+        return tuple(
+            cell
+            for row in table.slice(max(len(table) - 1, 0)).to_pylist()
+            for cell in row.values()
+            if isinstance(cell, str)
+        )
+
     def _is_numeric(self, kind: Any) -> bool:
         types = self._arrow.types
         tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null
@@ -74,4 +87,4 @@ class ArrowTable:
                 raise ValueError(f"{place}: the cell is empty{request.missing(j, column)}")
             if not request.takes_infinity and (infinite := np.isinf(numbers)).any():
                 raise ValueError(f"row {infinite.argmax() + 1}, column {column.position}: {column.title!r} is infinite")
-        return Cells(values, levels)
+        return Cells(values, levels, last=self._last_text())

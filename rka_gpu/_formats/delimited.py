@@ -20,19 +20,23 @@ import numpy as np
 from tqdm import tqdm
 
 from ..backends.base import Host
-from .dialect import SAMPLE_ROWS, Dialect, Row, all_rows, find_decimal, find_delimiter, tidy, usual_decimal
+from .dialect import SAMPLE_ROWS, Dialect, Row, all_rows, find_decimal, find_delimiter, split_rows, tidy, usual_decimal
 from .layout import find_layout
 from .memory import require_memory
-from .numerals import NO_CATEGORY, TRUTH, is_infinite, is_missing, is_number, parse
+from .numerals import NO_CATEGORY, TRUTH, is_infinite, is_missing, is_number, parse, unit_sign
 from .records import Records, by_columns, by_rows
 from .source import Cells, Column, Request, Use, label_of
-from .text import LONGEST_LINE, Block, blocks, encoding_of, warn
+from .text import LONGEST_LINE, MOST_PADDING, Block, blocks, encoding_of, warn
 
 #: The first lines, from which the layout is told: at most this many, and few more than fill these characters.
 _HEAD_LINES, _HEAD_CHARACTERS = 50 * SAMPLE_ROWS, 1 << 18
+#: The last record is looked for among this many lines.
+_LAST_LINES = 50
 _THREADS = min(os.cpu_count() or 1, 4)
 #: The numbers are held this many times while A is made of them.
 _COPIES = 2
+#: An empty line or a comment counts as this many characters of padding, and each record allows for the second number.
+_SKIPPED_LINE, _PADDING_A_RECORD = 32, 256
 
 
 class _OtherMark(Exception):
@@ -46,6 +50,17 @@ def _head(text: str) -> list[str]:
         if size > _HEAD_CHARACTERS and filled > 5:
             return lines[:count]
     return lines
+
+
+def _with_fractions(records: list[Row], lines: list[str]) -> set[int]:
+    """The columns in which some of those have a fraction. R quotes row names, and calls a repeated row "1.1"."""
+    found = set()
+    for row in records:
+        line = lines[row.line - 1]
+        for j, cell in list(enumerate(row.cells))[line.startswith('"') and not line.endswith('"') :]:
+            value = parse(cell, "point") or parse(cell, "comma")
+            found |= {j} if value and value.real % 1 else set()
+    return found
 
 
 class TextTable:
@@ -64,8 +79,9 @@ class TextTable:
         self.layout = layout = find_layout(lines, self.delimiter, dialect.header, known)
         self._start, self.named = max(layout.start, bool(declared)), layout.names is not None
         names = layout.names or [""] * len(layout.columns)
+        margin, fractions = layout.columns.start * (not self.named), _with_fractions(layout.records, lines)
         self.columns = [
-            Column(" ".join(name.split()), j + 1, j in layout.text, layout.columns.start * (not self.named))
+            Column(" ".join(name.split()), j + 1, j in layout.text, margin, fractions=j in fractions)
             for j, name in zip(layout.columns, names, strict=True)
         ]
         #: None while nothing has shown it.
@@ -109,13 +125,17 @@ class TextTable:
             yield from ((block, job.result()) for block, job in ahead)
 
     def _records(self, request: Request, used: list[int]) -> Iterator[tuple[Block, Records]]:
-        columns, line = self.layout.columns, self._start
+        columns, line, padding = self.layout.columns, self._start, 0
         for block, found in self._regular(request):
             if found is None:
                 found = by_rows(block.text, line, self.delimiter, columns, [columns[j] for j in used])
             else:
                 found = found._replace(lines=line + found.lines, last_line=line + found.last_line)
-            line = found.last_line
+            skipped = found.last_line - line - len(found.lines)
+            padding += max(_SKIPPED_LINE * skipped, len(block.text) * (not len(found.lines)))
+            padding, line = padding - _PADDING_A_RECORD * len(found.lines), found.last_line
+            if padding > MOST_PADDING:
+                raise ValueError(f"line {line:,}: nearly all lines up to here are empty or comments; remove them")
             yield block, found
 
     def _read(self, request: Request) -> Cells:
@@ -123,7 +143,7 @@ class TextTable:
         levels: dict[int, dict[str, int]] = {j: {} for j in used if request.uses[j] == Use.CATEGORY}
         parts, gaps, skipped = [], [], list(self.layout.titles)
         count, last_line, held, skips = 0, self._start, 0, len(skipped)
-        layout = "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
+        last, layout = "", "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
         with tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None) as bar:
             for block, found in self._records(request, used):
                 parts.append(self._converted(found, request, used, levels, first=not count))
@@ -133,6 +153,7 @@ class TextTable:
                 skipped, skips = (skipped + found.comments)[:10], skips + len(found.comments)
                 if len(parts) & (len(parts) - 1) == 0 or len(parts) % 64 == 0:
                     require_memory(_COPIES * held / block.share - held, "this table, to judge by its start,")
+                last = block.text if len(found.lines) else last
                 bar.update(block.share - bar.n)
         if not count:
             raise ValueError(f"line {self._start + 1}, column 1: no row of numbers was found")
@@ -141,7 +162,9 @@ class TextTable:
         if skipped:
             listed = ", ".join(map(str, skipped)) + f" and {skips - 10} more" * (skips > 10)
             warn(self.path, f"skipped as a title or comment: line {listed}")
-        return Cells(np.concatenate(parts), {j: list(names) for j, names in levels.items()}, np.concatenate(gaps))
+        ending = [row.cells for row in split_rows(last.split("\n")[-_LAST_LINES:], self.delimiter) if not row.comment]
+        named = {j: list(names) for j, names in levels.items()}
+        return Cells(np.concatenate(parts), named, np.concatenate(gaps), tuple(ending[-1]) if ending else ())
 
     def _number(self, cell: str, request: Request) -> float | complex | None:
         decimal = self.decimal or usual_decimal(self.delimiter)
@@ -186,6 +209,8 @@ class TextTable:
         column, cause = self.columns[j], f"{cell[:40]!r} is not a finite number"
         if is_missing(cell):
             return (f"{cell!r} marks a gap" if cell else "the cell is empty") + request.missing(j, column)
+        if sign := unit_sign(cell):
+            return f"{cause}, because of its {sign!r} sign; save {column.title!r} as plain numbers"
         if is_number(cell):
             return f"{cause} with a decimal {self.decimal}, as the rest of {column.title!r} is read; check --decimal"
         return (

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Host, is_sparse, spans
+from ..backends.base import Host, is_sparse, spans, stored_dtype
+from ..backends.linalg import power_of_two
 from .memory import require_memory, require_room
 from .numerals import parse
 from .tables import Table
 
 #: With this many columns for each entry of a row, A is made sparse.
 _SPARSE_RATIO = 16
+#: A column this many times as long as the damping is shrunk by less than eps.
+_BEYOND_DAMPING = 1e8
 
 
 def _dummies(codes: Host, levels: list[str], baseline: bool) -> tuple[Host, list[str]]:
@@ -83,3 +86,15 @@ def with_intercept(A: Any) -> tuple[Any, list[str]]:
     A, names = in_memory(A, "--intercept"), ["intercept", *(f"column {j + 1}" for j in range(A.shape[-1]))]
     ones = np.ones((*A.shape[:-1], 1), A.dtype)
     return hstack([csr_array(ones), A], format="csr") if is_sparse(A) else np.concatenate([ones, A], axis=-1), names
+
+
+def with_free_intercept(A: Any, damp: float, sample_weight: Any) -> tuple[Any, Host]:
+    """A with its first column so long that the damping changes no digit of its term; and each column's factor.
+
+    Centring the other columns would do the same, but would fill a sparse A.
+    """
+    weights = np.ones(A.shape[-2]) if sample_weight is None else np.asarray(sample_weight, float)
+    length, unit = np.sqrt(abs(weights).sum(axis=-1).min()) or 1.0, np.ones(A.shape[-1])
+    unit[0] = max(power_of_two(_BEYOND_DAMPING * damp / length), 1)
+    unit = unit.astype(np.finfo(stored_dtype(A.dtype)).dtype)
+    return A.multiply(unit).tocsr() if is_sparse(A) else A * unit, unit

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import secrets
 import shutil
@@ -34,16 +35,20 @@ def check_destination(path: Path, suffixes: Collection[str], inputs: Collection[
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    path = path.resolve()  # through a link, not over it
+def replacing(given: Path) -> Iterator[IO[bytes]]:
+    """What is written is held in memory first, since a library that writes to a full disk may not say so."""
+    yield (content := io.BytesIO())
+    path = given.resolve()  # through a link, not over it
     partial = _beside(path)
     try:
         with open(partial, "xb") as file:
-            yield file
+            file.write(content.getbuffer())
             file.flush()
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, partial)
         partial.replace(path)
+    except OSError as error:
+        raise OSError(f"{given}: it cannot be written ({error.strerror or error})") from None
     finally:
         partial.unlink(missing_ok=True)

@@ -151,8 +151,5 @@ def find_layout(lines: list[str], delimiter: str, wanted: bool | None, known: Co
                 f"line {top.line}, column {words[0] + 1}: {records[0].cells[words[0]][:40]!r} could be a name or data;"
                 " pass --header yes or no"
             )
-    marks = columns.stop > 2 and any("." in cell or "," in cell for row in records for cell in row.cells)
-    if counting and (marks or (columns.stop == 2 and like_floats(records))):
-        raise ValueError(f"line {first.line}, column 1: 0, 1, … could be names or data; pass --header yes or no")
     titles = [row.line for row in rows if row.line <= start and row is not header]
     return Layout(columns, names[columns.start :] if names else None, start, titles, text, records, counting)

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from .memory import require_memory, require_room
-from .text import LONGEST_LINE, blocks, encoding_of
+from .text import LONGEST_LINE, MOST_PADDING, blocks, encoding_of
 
 _HEADER = re.compile(r"\s*+(.*\n)(?:\s*+%.*\n)*+\s*+(.*\n)")
 _REAL = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf(?:inity)?))"
+#: No line of an entry needs more.
+_ENTRY_CHARACTERS = 1024
 
 
-def _entry_pattern(header: bytes) -> tuple[re.Pattern[str], str]:
-    """What finds a line that is no entry, and the kind of matrix. Raises if the sizes cannot be."""
+def _entry_pattern(header: bytes) -> tuple[re.Pattern[str], str, int]:
+    """What finds a line that is no entry, the kind of matrix, and its entries. Raises if the sizes cannot be."""
     import scipy.io
 
     rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(header))
@@ -30,21 +32,23 @@ def _entry_pattern(header: bytes) -> tuple[re.Pattern[str], str]:
     number = r"[+-]?\d+" if "integer" in field else _REAL
     cells = [r"\d+"] * (2 * (layout != "array")) + [number] * {"pattern": 0, "complex": 2}.get(field, 1)
     entry = r"[ \t]+".join(cells)
-    return re.compile(rf"(?:\s*+{entry}[ \t]*\n)*+\s*+(.*)", re.ASCII), f"{field} {layout}"
+    return re.compile(rf"(?:\s*+{entry}[ \t]*\n)*+\s*+(.*)", re.ASCII), f"{field} {layout}", entries
 
 
 def read(path: Path) -> Any:
     import scipy.io
 
-    checked, line, pattern = io.BytesIO(), 1, None
+    checked, line, pattern, characters = io.BytesIO(), 1, None, 0
     for block in blocks(path, encoding_of(path, 4096), "replace", LONGEST_LINE):
         text = block.text
         if pattern is None:
             if not (header := _HEADER.match(text)):
                 raise ValueError("the line with its sizes is missing")
             checked.write("".join(header.groups()).encode("ascii", errors="replace"))
-            pattern, kind = _entry_pattern(checked.getvalue())
+            pattern, kind, claimed = _entry_pattern(checked.getvalue())
             text, line = text[header.end() :], line + header[0].count("\n")
+        if (characters := characters + len(text)) > MOST_PADDING + _ENTRY_CHARACTERS * claimed:
+            raise ValueError(f"it is far longer than the {claimed:,} entries that its header claims")
         if (found := pattern.match(text)) and found[1]:
             line += text.count("\n", 0, found.start(1))
             raise ValueError(f"line {line}: {found[1][:60]!r} is not an entry of a {kind} matrix")

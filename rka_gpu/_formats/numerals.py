@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from contextlib import suppress
 from functools import lru_cache
 
@@ -41,6 +42,12 @@ def parse(cell: str, decimal: str) -> float | complex | None:
 
 def is_number(cell: str) -> bool:
     return parse(cell, "point") is not None or parse(cell, "comma") is not None
+
+
+def unit_sign(cell: str) -> str:
+    """The per cent or currency sign without which the cell would be a number, or nothing."""
+    signs = [c for c in cell if c in "%‰" or unicodedata.category(c) == "Sc"]
+    return signs[0] if len(signs) == 1 and is_number("".join(cell.replace(signs[0], "").split()).strip("()")) else ""
 
 
 def is_missing(cell: str) -> bool:

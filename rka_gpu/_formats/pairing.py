@@ -37,6 +37,16 @@ def _mismatch(parts: list[Part], header: bool | None) -> ValueError:
     return ValueError(f"{counts}, and they have to match{hint}")
 
 
+def _refuse_made_up_names(parts: list[Part]) -> None:
+    """pandas calls columns 0, 1, …. Where only some files start like that, their lengths show what it is."""
+    tables = [part.table for part in parts if part.table and part.table.counting]
+    if len(tables) < len(parts):
+        return
+    wide = any(table.like_pandas and table.values.shape[1] > 1 for table in tables)
+    if wide or (len(tables) > 1 and all(table.like_pandas for table in tables)):
+        raise ValueError(f"{parts[0].path}: line 1, column 1: 0, 1, … could be names or data; pass --header yes or no")
+
+
 def _compare_labels(parts: list[Part]) -> None:
     labelled = [(part.path, part.table.labels) for part in parts if part.table and part.table.labels is not None]
     for path, labels in labelled[1:]:
@@ -84,8 +94,7 @@ def _complete(part: Part) -> Host:
 
 def pair(parts: list[Part], header: bool | None, drop_missing: bool) -> tuple[list[Any], int]:
     """Each part's values in the rows that all have, and the number of rows that went."""
-    if len(parts) > 1 and all(part.table and part.table.zero_first for part in parts):
-        raise ValueError(f"{parts[0].path}: line 1, column 1: 0 could be a name or data; pass --header yes or no")
+    _refuse_made_up_names(parts)
     _compare_labels(parts)
     plain = not any(part.table and len(part.table.gaps) for part in parts) or len(parts) == 1
     if plain and not drop_missing and len({part.values.shape[0] for part in parts}) == 1:

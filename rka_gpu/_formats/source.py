@@ -24,6 +24,7 @@ class Column(NamedTuple):
     text: bool = False  # whether it seems to hold something other than numbers
     margin: int = 0  # columns that the number in its title does not count
     labels: bool = False  # whether the file says that it is an index
+    fractions: bool = False  # whether its first cells hold numbers that are not whole
 
     @property
     def title(self) -> str:
@@ -65,6 +66,7 @@ class Cells(NamedTuple):
     levels: dict[int, list[str]]  # for each column of categories
     #: For each run of empty rows: the records before it, its length and its first line.
     gaps: Host = np.zeros((0, 3), int)
+    last: tuple[str, ...] = ()  # the text in the last record, in any column
 
 
 class Source(Protocol):

@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.base import Host
+from . import index as indexes
 from .arrow import ArrowTable
+from .categories import gaps_among_codes, look_alikes
 from .delimited import TextTable
-from .dialect import Dialect
+from .dialect import SPACE, Dialect
 from .layout import like_floats
 from .source import Column, Request, Source, Use
 from .text import reading, warn
 
-#: What pandas, R and Arrow call an index. Some of these only arise when a saved table is read and saved again.
-_INDEX = re.compile(r"unnamed: ?0(\.\d+)*|row[._ ]?names?|\.\.\.1|__index_level_\d+__|__null_dask_index__", re.I)
-#: These are one if they hold text, or whole numbers that all differ; the second kind only in the latter case.
-_RESET_INDEX = re.compile(r"index|level_\d+|rn", re.I)
-_NUMBERING = re.compile(r"id|idx|row|row[._ ]?(id|nr|num|number|index)", re.I)
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.I)
+#: A warning names this many groups of levels.
+_MOST_NAMED = 5
 
 
 class Selection(NamedTuple):
@@ -46,8 +46,9 @@ class Table(NamedTuple):
     gaps: Host  # see `Cells`
     named: bool
     decimal_comma: bool
-    #: Whether it is one column of fractions below a 0, which may be the name that pandas gives a Series.
-    zero_first: bool
+    #: Whether its first row is 0, 1, …, like the names that pandas makes up; and whether the rest is like its too.
+    counting: bool
+    like_pandas: bool
 
 
 def _matches(columns: list[Column], word: str) -> list[int]:
@@ -70,26 +71,9 @@ def _find(columns: list[Column], option: str, entries: Sequence[str]) -> list[in
     return list(dict.fromkeys(found))
 
 
-def _sure_index(source: Source) -> list[int]:
-    columns = source.columns
-    if not source.named or len(columns) == 1:
-        return []
-    unnamed = next((j for j, column in enumerate(columns) if column.name), 1)
-    return [
-        j
-        for j, column in enumerate(columns)
-        if j < unnamed
-        or column.labels
-        or _INDEX.fullmatch(column.name)
-        or (column.text and _RESET_INDEX.fullmatch(column.name))
-    ]
-
-
-def _numbers_rows(values: Host) -> bool:
-    return values.dtype.kind == "f" and not (values % 1).any() and len(np.unique(values)) == len(values) > 1
-
-
-def _choose(source: Source, selection: Selection) -> tuple[int | None, list[int], list[int], list[int], set[int]]:
+def _choose(
+    source: Source, selection: Selection, role: str
+) -> tuple[int | None, list[int], list[int], list[int], set[int]]:
     """The target, the predictors, the categories and the index; and the columns that the user asked for."""
     columns = source.columns
     target = None if selection.target is None else _find(columns, "--target", [selection.target])[0]
@@ -99,9 +83,24 @@ def _choose(source: Source, selection: Selection) -> tuple[int | None, list[int]
     if target in (*dropped, *categories):
         raise ValueError(f"{columns[target or 0].title!r} is the target, so it cannot be dropped or be categorical")
     asked, left_out = {*chosen, *categories}, {target, *dropped}
-    index = [j for j in _sure_index(source) if j not in asked | left_out]
+    index = [j for j in indexes.before_reading(source, role == "A") if j not in asked | left_out]
     candidates = dict.fromkeys(chosen + categories) if chosen else range(len(columns))
     return target, [j for j in candidates if j not in left_out and j not in index], categories, index, asked
+
+
+def _check_levels(path: Path, column: Column, levels: list[str], codes: Host, drop_missing: bool) -> None:
+    """With `drop_missing`, the codes of a level that marks a gap become NaN."""
+    if (gaps := gaps_among_codes(levels)) and drop_missing:
+        codes[np.isin(codes, gaps)] = np.nan
+    elif gaps:
+        warn(path, f"{levels[gaps[0]]!r} is a level of {column.title!r}; if it marks a gap, pass --drop-missing")
+    if groups := look_alikes(levels):
+        named = "; ".join(" and ".join(map(repr, group)) for group in groups[:_MOST_NAMED])
+        warn(
+            path,
+            f"{column.title!r} has levels that look alike, and are fitted apart: {named}"
+            + "; …" * (len(groups) > _MOST_NAMED),
+        )
 
 
 def read_table(
@@ -110,30 +109,37 @@ def read_table(
     """If its rows are to be `paired` with another file's, its index is read too."""
     with reading(path):
         source = TextTable(path, dialect, selection.words()) if kind == "text" else ArrowTable(path, kind)
-        columns, (target, predictors, categories, index, asked) = source.columns, _choose(source, selection)
+        columns, (target, predictors, categories, index, asked) = source.columns, _choose(source, selection, role)
         uses = dict.fromkeys(predictors + ([] if target is None else [target]), Use.NUMBER)
         uses |= {j: Use.CATEGORY for j in categories if j in uses} | dict.fromkeys(index[:paired], Use.LABEL)
         optional = set(predictors if role == "A" else ())
         cells = source.read(Request([uses.get(j, Use.SKIP) for j in range(len(columns))], optional, role, drop_missing))
-    place = {j: slot for slot, j in enumerate(sorted(uses))}
-    for j in [j for j in predictors if columns[j].name and j not in asked]:
-        name, usual = columns[j].name, _RESET_INDEX.fullmatch(columns[j].name) or _NUMBERING.fullmatch(columns[j].name)
-        if len(predictors) > 1 and (usual or name in ("X", "V1")) and _numbers_rows(cells.values[:, place[j]]):
-            if usual:
-                predictors.remove(j)
-                index.append(j)
-            elif j <= len(index) and np.ptp(cells.values[:, place[j]]) == len(cells.values) - 1:
-                warn(path, f"{name!r} numbers the rows, and is fitted; if it is an index, pass --drop {name}")
+    place, nameless = {j: slot for slot, j in enumerate(sorted(uses))}, indexes.without_name(source)
+    for j in [j for j in predictors if j not in asked and len(predictors) > 1]:
+        column, values = columns[j], cells.values[:, place[j]]
+        usual = indexes.has_usual_name(column) and indexes.all_differ(values)
+        if usual and (role != "A" or (indexes.numbers_rows(values) and not indexes.is_coordinate(column, columns))):
+            predictors.remove(j)
+            index.append(j)
+        elif column.name in ("X", "V1") and j <= len(index) and indexes.numbers_rows(values):
+            warn(path, f"{column.name!r} numbers the rows, and is fitted; if it is an index, pass --drop {column.name}")
+        elif usual or j in nameless:
+            warn(path, f"{column.title!r} is fitted; if it is an index, pass --drop {column.argument}")
+    for j, levels in cells.levels.items():
+        _check_levels(path, columns[j], levels, cells.values[:, place[j]], drop_missing)
+    if (total := next(filter(_TOTAL.fullmatch, cells.last), None)) and not np.isnan(cells.values[-1]).any():
+        warn(path, f"its last row is labelled {total!r}, and is fitted like any other; if it is a sum, delete it")
     if index and not selection.columns:
         titles = ", ".join(repr(columns[j].title) for j in index)
         warn(path, f"skipped as an index: {titles}" + "; to fit it, list it in --columns" * (role == "A"))
     text = source if isinstance(source, TextTable) else None
-    counting = bool(text and text.layout.counting)
-    if counting and len(columns) > 2:
-        warn(path, "its first row, 0, 1, 2, …, is read as data; if those are names, pass --header yes")
+    counting, floats = bool(text and text.layout.counting), bool(text and like_floats(text.layout.records))
+    if counting and (len(columns) > 2 or (len(columns) == 2 and floats)):
+        warn(path, "its first row, 0, 1, …, is read as data; if those are names, pass --header yes")
     return Table(
         cells.values, {place[j]: columns[j].title for j in predictors},
         {place[j]: names for j, names in cells.levels.items()}, None if target is None else place[target],
         cells.values[:, place[index[0]]] if paired and index else None, cells.gaps, source.named,
-        bool(text and text.decimal == "comma"), bool(text and counting and like_floats(text.layout.records)),
+        bool(text and text.decimal == "comma"), counting,
+        bool(text and floats and (len(columns) == 1 or text.delimiter != SPACE)),
     )  # fmt: skip

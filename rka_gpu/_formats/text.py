@@ -19,6 +19,8 @@ _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 #: The encoding is told from this many bytes at the start of a file.
 _TELLING_BYTES = 1 << 24
 _BLOCK_CHARACTERS, LONGEST_LINE = 1 << 20, 1 << 22
+#: The characters of empty lines and comments that a file may have, beyond those in proportion to its data.
+MOST_PADDING = 1 << 26
 #: A line takes this many bytes a character once it is split into cells.
 _SPLIT_BYTES = 100
 

@@ -44,6 +44,11 @@ def has_room_for_factor(n: int, item: int, entries: int, spare_bytes: Callable[[
     )
 
 
+def has_room_beside_stream(n: int, item: int, entries: int) -> bool:
+    """A streamed A need not fit in memory, so a factor with its copies is no larger than A, or than the limit."""
+    return _FACTORS_ON_THE_HOST * n * min(n, entries // n) * item <= max(entries * item, _MOST_FACTOR_BYTES)
+
+
 def has_room_for_tableau(entries: int, spare_bytes: Callable[[], float]) -> bool:
     """For the active-set method on a dense matrix of that many entries."""
     return _TABLEAUX * 8 * entries <= min(_MOST_FACTOR_BYTES, spare_bytes())

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numbers
 import operator
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..backends import outside
 from ..backends.base import Host, is_sparse, on_gpu, stored_dtype
 from ..backends.row_source import RowSource
 from .budget import SMALL_ENTRIES
@@ -37,8 +39,9 @@ def first_true(mask: Any) -> tuple[Any, ...]:
 
 def _refuse_masked(name: str, value: Any, within: tuple[int, ...] = ()) -> None:
     """Also inside lists and object arrays, where NumPy would uncover the hidden values."""
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        where = position(within + first_true(np.ma.getmaskarray(value)))
+    mask = getattr(value, "mask", None) if isinstance(value, np.ndarray) else None  # NumPy's, or astropy's
+    if getattr(mask, "dtype", None) == np.bool_ and np.any(mask):
+        where = position(within + first_true(np.broadcast_to(np.asarray(mask), value.shape)))
         raise ValueError(f"{name}{where} is masked; drop or fill it")
     nested = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim)
     if nested and len(within) < 3 and any(not issubclass(kind, numbers.Number) for kind in set(map(type, value))):
@@ -73,7 +76,7 @@ def _from_host(name: str, value: Any) -> Host:
     except (TypeError, ValueError, OverflowError, RuntimeError) as error:
         kind = ValueError if isinstance(error, ValueError | OverflowError) else TypeError
         raise kind(f"{name} must be a rectangular array of numbers: {error}") from None
-    if isinstance(array, np.ma.MaskedArray):
+    if array is not value and hasattr(array, "mask"):
         _refuse_masked(name, array)
     return plain.astype(np.float32) if _is_short(plain.dtype) else plain
 
@@ -107,6 +110,11 @@ def _torch(name: str, tensor: Any) -> Any:
         raise TypeError(f"{name} is a {type(tensor).__name__}; pass one rectangular tensor")
     if str(tensor.layout) != "torch.strided":
         raise TypeError(f"{name} is a sparse tensor; {_SCIPY}")
+    if tensor.requires_grad and sys.modules["torch"].is_grad_enabled():
+        warnings.warn(
+            f"{name} requires grad, but no gradient flows through the solution; pass {name}.detach() if that is meant",
+            stacklevel=outside(),
+        )
     tensor = tensor.dequantize() if tensor.is_quantized else tensor.detach().resolve_conj().resolve_neg()
     if tensor.dtype.is_complex and tensor.dtype.itemsize < 8:
         tensor = tensor.cfloat()

@@ -20,7 +20,7 @@ from ..backends.conjugate import Descent, Product
 from ..backends.interface import Later, Operator, Step
 from ..backends.linalg import power_of_two, stack_triangle
 from . import containers
-from .budget import has_room_for_factor
+from .budget import has_room_beside_stream, has_room_for_factor
 from .group import Group
 from .shard import Shard
 
@@ -48,6 +48,7 @@ class Matrix(Shard):
         self.source: Any = None  # the caller's A
         self.remedy = ""  # for a lack of device memory
         self.weights: Array | None = None
+        self.some_weightless = False  # on this rank
         self.weight_unit = np.ones(1)  # the caller's √weights are this much larger than ours
         self.damp = np.zeros(1)
         self.rcond: float | None = None
@@ -78,6 +79,8 @@ class Matrix(Shard):
     @property
     def has_room_for_factor(self) -> bool:
         """Whether the n × n arrays of a dense factor are no larger than A, or else fit in memory."""
+        if self.streamed and not self.sparse:
+            return has_room_beside_stream(self.n, self.op.work.itemsize, self.entries)
         return not self.sparse or has_room_for_factor(
             self.n, self.op.work.itemsize, self.entries, self.space.spare_bytes
         )
@@ -95,6 +98,7 @@ class Matrix(Shard):
         if any(self.group.share(sample_weight is not None)):
             given = np.ones(self.op.m) if sample_weight is None else sample_weight
             weights, largest = self._per_row("sample_weight", given)
+            self.some_weightless = not weights.all()
             self.weight_unit = power_of_two(np.sqrt(self.group.max(largest)))
             unit = self.backend.put(self.weight_unit[:, None])
             (self.weights,) = self.backend.pointwise(lambda weights, unit: [weights / unit / unit], weights, unit)

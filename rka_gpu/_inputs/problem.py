@@ -32,7 +32,7 @@ class Problem:
         self.matrix = matrix
         op, backend = matrix.op, matrix.backend
         rows = (op.m,) if matrix.batch is None else (matrix.batch, op.m)
-        if b.shape[: len(rows)] != rows or b.ndim > len(rows) + 1 or 0 in b.shape[len(rows) :]:
+        if b.shape[: len(rows)] != rows or b.ndim > len(rows) + 1:
             with_columns = f"({', '.join(map(str, rows))}, k)"
             raise ValueError(f"b must have shape {rows} or {with_columns} to match A, not {b.shape}")
         self._systems_shape, self._columns_shape = rows[:-1], b.shape[len(rows) :]
@@ -44,9 +44,11 @@ class Problem:
         self.split = self.dtype.kind == "c" and op.work.kind != "c"
         matrix.labels.compare_rows("b", given)
 
-        b = arrays.usable_on(backend, "b", b)
+        #: With no right-hand side, one of zeros is solved for and left out of the result.
+        self.empty = self._columns_shape == (0,)
+        b = np.zeros((*rows, 1)) if self.empty else arrays.usable_on(backend, "b", b)
         wide = np.complex128 if self.dtype.kind == "c" else np.float64
-        self.b = arrays.widened(backend, b, wide).reshape(matrix.batch or 1, op.m, *self._columns_shape or (1,))
+        self.b = arrays.widened(backend, b, wide).reshape(matrix.batch or 1, op.m, *b.shape[len(rows) :] or (1,))
         if self.split:
             self.b = self.b.view(np.float64)
         self.shape = (self.b.shape[0], self.b.shape[2], op.n)
@@ -112,6 +114,8 @@ class Problem:
         n, site = self.matrix.n, self.matrix.space if on_gpu(x) else HOST
         if x.shape not in (self.x_shape, (n,)):
             raise ValueError(f"{name} must have shape {self.x_shape}, not {x.shape}")
+        if not x.size:
+            return site.xp.zeros(self.shape)
         if self.dtype.kind != "c":
             arrays.require_real(name, x)
         columns = arrays.widened(site, x, work_dtype(self.dtype)).reshape(1 if x.ndim == 1 else self.shape[0], n, -1)
@@ -153,6 +157,7 @@ class Problem:
         columns = site.put(x.swapaxes(-1, -2))
         if self.split:
             columns = columns.view(np.complex128)
+        columns = columns[..., :0] if self.empty else columns
         return site.cast(columns.reshape(*x.shape[:-3], *self.x_shape), self.dtype)
 
     def for_caller(self, x: Array) -> Array:

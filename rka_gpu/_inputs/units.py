@@ -41,5 +41,5 @@ class Units:
 
     def per_system(self, values: Host) -> Any:
         """One value for each of the caller's systems and columns: a Python scalar if there is just one."""
-        shaped = values.reshape(self.shape)
+        shaped = (values[:, :0] if 0 in self.shape else values).reshape(self.shape)
         return shaped if shaped.ndim else shaped.item()

@@ -13,6 +13,7 @@ from .._result import Status
 from ..backends.base import Array, Host, Keep
 from ..backends.interface import Step
 from . import algorithm1
+from .inliers import Inliers
 from .quantile import Within
 from .sampling import Stream, generator, key, longest_chunk, watcher
 
@@ -21,6 +22,8 @@ _RUNAWAY, _GROWN = 1e12, 10.0
 _WATCHED_ROWS = 256
 #: A chunk has this many times the iterations so far: few if someone may stop the run, or follows its course.
 _WATCHED_GROWTH, _GROWTH = 0.25, 3
+#: After an x that meets tol has been refused, the next look waits this many times as long.
+_LONGER_PAUSE = 4
 _RUNNING = -1
 
 
@@ -54,7 +57,7 @@ class ChunkedRun:
         codes = np.full(x.shape[:2], _RUNNING)
         goal = -np.inf if self.tol is None else self.tol * problem.b_norm
         watch, longest = watcher(problem, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
-        watch_within, swept, confirmed_at, pause = self._within(_WATCHED_ROWS), None, 0, 0
+        watch_within, swept, confirmed_at, pause = self._within(_WATCHED_ROWS), None, 0, 0.0
         growth = _WATCHED_GROWTH if self.tol is not None or every or monitor.watched else _GROWTH
 
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
@@ -84,12 +87,13 @@ class ChunkedRun:
             # A few rows cannot prove tol. Sweep when they suggest it, but not more than once a pass.
             since = (span.stop - confirmed_at) * self.q / matrix.m
             hopeful = ((estimate <= goal) & (codes == _RUNNING)).any() and since >= pause
-            if self.tol is not None and (hopeful or since >= 16):
-                swept, confirmed_at, pause = self._error(answer), span.stop, 1
+            if self.tol is not None and (hopeful or since >= max(16, pause)):
+                (answer, swept), confirmed_at = self._error(answer), span.stop
+                pause = max(_LONGER_PAUSE * since * np.isinf(swept).any(), 1)
                 codes[(codes == _RUNNING) & (swept <= goal)] = CODE[Status.CONVERGED]
             monitor.report(answer, estimate)
 
-        error = self._error(answer) if swept is None else swept
+        answer, error = self._error(answer) if swept is None else (answer, swept)
         residual = self._residual(answer) if self.quantile else error
         unfinished = monitor.halted or (Status.COMPLETED if self.tol is None else Status.ITERATION_LIMIT)
         endings = [codes != _RUNNING, error <= goal, ~(residual <= _GROWN * self.reach)]
@@ -107,12 +111,23 @@ class ChunkedRun:
     def _all_within(self) -> Within | None:
         return self._within(None)
 
-    def _error(self, x: Array) -> Host:
-        """What `tol` limits, times ‖b‖."""
-        if self._all_within is None:
-            return self._residual(x)
-        vector = generator(self.seed, Stream.PROBE).standard_normal((len(x), 1, x.shape[2])) * self.step.scale[:, None]
-        return self._all_within(x, self.tol, vector.astype(x.dtype)) * self.monitor.problem.b_norm
+    @cached_property
+    def _inliers(self) -> Inliers:
+        return Inliers(self.monitor.problem, self.step.scale)
+
+    def _error(self, x: Array) -> tuple[Array, Host]:
+        """x, which a quantile may have had to mend, and what `tol` limits, times ‖b‖."""
+        within, problem = self._all_within, self.monitor.problem
+        if within is None or self.tol is None:
+            return x, self._residual(x) if within is None else within(x) * problem.b_norm
+        probe = generator(self.seed, Stream.PROBE).standard_normal((len(x), 1, x.shape[2])).astype(x.dtype)
+        x, shares = within.confirm(x, self.tol, lambda: self._inliers, probe, self.step.bounds)
+        return x, shares * problem.b_norm
+
+    def doubt(self, x: Array) -> str:
+        """Why the x of a run with a quantile may be wrong; nothing if no sign of that shows."""
+        within = self._all_within
+        return "" if within is None else within.doubt(x, lambda: self._inliers, self.step.bounds is not None)
 
     def _residual(self, x: Array) -> Host:
         matrix = self.monitor.matrix

@@ -2,14 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from .._inputs.problem import Problem
 from ..backends.base import TIED, Array, Host, pick
-from ..backends.linalg import EPS, norm, ratio
+from ..backends.linalg import norm, ratio
+from .inliers import Inliers
 
 #: Beside the largest entry of a rescaled b, smaller ones have residuals whose squares underflow.
 _LEAST_SHARE = 1e-130
+#: A row beyond the quantile fits too if its distance is within this many times tol of a usual b's.
+_FITTING = 30
+#: A run has not settled if its residual is above the first share of b, and a step could remove the second.
+_SETTLED, _MOST_REMOVABLE = 1e-6, 0.75
+
+UNSETTLED = (
+    "The rows within the quantile are not fitted yet. Centre the columns and scale them to like sizes, raise"
+    " iterations, or, if b has noise or more errors than the quantile leaves out, loosen tol or lower quantile."
+)
+UNDETERMINED = (
+    "The rows within the quantile do not determine x: they leave out a small category, or its rows disagree. With tol,"
+    " such columns are fitted again if most of their rows agree. Otherwise raise quantile, or drop those columns."
+)
+
+
+class _Look(NamedTuple):
+    share: Host  # (B,)
+    fitting: Host  # (B, rows)
 
 
 def rank(quantile: float, count: Host | int) -> Host:
@@ -31,32 +53,60 @@ class Within:
         count = np.count_nonzero(self._squares, axis=1)
         self._places = (self._squares.shape[1] - np.maximum(count, 1) + rank(quantile, count))[:, None]
 
-    def _touched(self, chosen: Host, vector: Host) -> Host:
-        """The (B, n) columns in which those of all rows have an entry, as their products with a random vector show."""
-        matrix = self.problem.matrix
-        mine = matrix.backend.put(1.0 * chosen[:, matrix.first_row : matrix.first_row + matrix.op.m])
-        gradient = matrix.sweep(matrix.space.put(vector), None, mine * self.inverse_squares).gradient
-        return matrix.space.get(gradient)[:, 0] != 0
+    def _column(self, c: int) -> Array:
+        return self.problem.matrix.backend.put(self.problem.b[:, :, c : c + 1])
 
-    def __call__(self, x: Array, tol: float | None = None, vector: Host | None = None) -> Host:
-        """The (B, k) residual norms there, as shares of the norm of b there.
+    def _look(self, x: Array, c: int, tol: float = 0.0) -> _Look:
+        """For the (B, 1, n) x of that right-hand side."""
+        b, distances = self._b[c], self.problem.matrix.distances(x, self._column(c), self.inverse_squares, self.rows)
+        cut = np.take_along_axis(np.partition(distances, np.unique(self._places), axis=1), self._places, axis=1)
+        near = ~(distances > TIED * cut) & (self._squares > 0)
+        residual, peak = np.sqrt(np.where(near, distances * self._squares, 0).sum(axis=1)), (b * near).max(axis=1)
+        share = np.where(residual == 0, 0, residual / norm(b * near))
+        usual = ratio(norm(b * near) ** 2, (self._squares * near).sum(axis=1))[:, None]
+        fitting = near | (distances <= min((_FITTING * max(tol, self.problem.eps)) ** 2, tol) * usual)
+        return _Look(np.where((peak > 0) & (peak < _LEAST_SHARE), np.inf, share), fitting)
 
-        With a random (B, 1, n) `vector`, one that meets `tol` is infinite if the rows that fit leave out some column
-        of A. They then say nothing of that entry of x: where most of b is zero, they all fit x = 0.
+    def __call__(self, x: Array) -> Host:
+        """The (B, k) residual norms there, as shares of the norm of b there."""
+        return np.stack([self._look(x[:, c : c + 1], c).share for c in range(x.shape[1])], axis=1)
+
+    def confirm(
+        self, x: Array, tol: float, inliers: Callable[[], Inliers], probe: Host, bounds: Array | None
+    ) -> tuple[Array, Host]:
+        """x and those shares, for all rows. One that meets `tol` is infinite unless the rows that fit determine x.
+
+        Where they do not, or not by a majority, a refitted x is taken if it passes.
         """
-        problem, matrix, shares = self.problem, self.problem.matrix, []
-        for c, b in enumerate(self._b):
-            column = matrix.backend.put(problem.b[:, :, c : c + 1])
-            distances = matrix.distances(x[:, c : c + 1], column, self.inverse_squares, self.rows)
-            cut = np.take_along_axis(np.partition(distances, np.unique(self._places), axis=1), self._places, axis=1)
-            near = ~(distances > TIED * cut) & (self._squares > 0)
-            residual, peak = np.sqrt(np.where(near, distances * self._squares, 0).sum(axis=1)), (b * near).max(axis=1)
-            share = np.where(residual == 0, 0, residual / norm(b * near))
-            share = np.where((peak > 0) & (peak < _LEAST_SHARE), np.inf, share)
-            if tol is not None and vector is not None and (share <= tol).any():
-                usual = ratio(norm(b * near) ** 2, (self._squares * near).sum(axis=1))[:, None]
-                fitting = near | (distances <= max(tol, EPS) * usual)
-                lost = self._touched(np.ones_like(fitting), vector) & ~self._touched(fitting, vector)
-                share = np.where(lost.any(axis=1) & (share <= tol), np.inf, share)
-            shares.append(share)
-        return np.stack(shares, axis=1)
+        space, x, shares = self.problem.matrix.space, x.copy(), []
+        for c in range(x.shape[1]):
+            old = x[:, c : c + 1]
+            share, fitting = self._look(old, c, tol)
+            met = share <= tol
+            determined, proved = inliers().judge(fitting, probe) if met.any() else (met, met)
+            if (met & ~proved).any() and inliers().exact:
+                new = inliers().refit(old, self._column(c), fitting)
+                new = self.problem.rounded(new if bounds is None else np.clip(new, *bounds[:, :, c : c + 1]))
+                again = self._look(new, c, tol)
+                kept = (fitting & ~again.fitting).sum(axis=1) == 0  # the deviations confirm x
+                taken = (
+                    met
+                    & ~proved
+                    & (again.share <= tol)
+                    & (inliers().judge(again.fitting, probe)[1] | (determined & kept))
+                )
+                x[:, c : c + 1] = np.where(space.put(taken[:, None, None]), new, old)
+                share, proved = np.where(taken, again.share, share), proved | taken
+            shares.append(np.where(met & ~proved, np.inf, share))
+        return x, np.stack(shares, axis=1)
+
+    def doubt(self, x: Array, inliers: Callable[[], Inliers], bounded: bool) -> str:
+        """What speaks against an x that no `tol` vouches for, or nothing."""
+        for c in range(x.shape[1] if inliers().exact else 0):
+            share, fitting = self._look(x[:, c : c + 1], c, _SETTLED)
+            lost, removable = inliers().shortfall(x[:, c : c + 1], self._column(c), fitting)
+            if not bounded and ((share > _SETTLED) & (removable > _MOST_REMOVABLE)).any():
+                return UNSETTLED
+            if lost.any():
+                return UNDETERMINED
+        return ""

@@ -16,13 +16,13 @@ from .._inputs.group import group_of
 from .._inputs.loading import load_matrix
 from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
-from .._monitor import Callback, Monitor, collective_call, warn_if_short
-from .._result import Result, Status
+from .._monitor import CODE, Callback, Monitor, collective_call, warn_if_short
+from .._result import ConvergenceWarning, Result, Status
 from ..backends.base import Array, Host, Sieve
 from ..backends.interface import Step
 from ..backends.linalg import power_of_two
 from .chunks import ChunkedRun
-from .quantile import rank
+from .quantile import UNDETERMINED, UNSETTLED, rank
 from .sampling import Stream, key
 from .scheme import EXACT, Scheme, check_alpha
 
@@ -129,6 +129,7 @@ def rka(
             rows = _given_rows(matrix, rows, q, iterations)
             iterations, q = rows.shape[1:]
         q = q or max(_QUANTILE_Q if quantile else 256, matrix.n // 8)
+        by_default = iterations is None
         if iterations is None:
             iterations = max(1000, (1000 if quantile else 200) * matrix.n // q) * (1 if tol is None else 10)
         if average_from is not None and average_from > iterations:
@@ -151,6 +152,7 @@ def rka(
             run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed, quantile)
             with monitor.progress_bar(progress, iterations):
                 x, codes, residual, error, history = run.from_start(x)
+            doubt = run.doubt(x) if by_default and (codes == CODE[Status.COMPLETED]).all() else ""
             monitor.q, monitor.alpha = q, alphas
             result = monitor.result(x, codes, residual, error, seed=seed, history=history)
     if not coupled:
@@ -159,7 +161,10 @@ def rka(
             "tend to a weighted least-squares solution; use weights=None and a p_i > 0 for every nonzero row",
             stacklevel=2,
         )
-    warn_if_short(result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED))
+    if doubt:
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+    robust = {Status.ITERATION_LIMIT: UNDETERMINED if np.isinf(error).any() else UNSETTLED} if quantile else {}
+    warn_if_short(result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED), messages=robust)
     return result
 
 

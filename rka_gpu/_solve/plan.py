@@ -204,6 +204,9 @@ def _use(situation: Situation, offer: Offer, preconditioner: Preconditioner) -> 
     run.size_of = bound.size
     if not run.affords(0):
         return True
+    hidden = run.matrix.damp.any() and (preconditioner.rank is None or preconditioner.rank.min() < 0)
+    if hidden and run.guessed and run.tol is not None and preconditioner.diagonal is None:
+        run.restart(run.zero)  # x0 could meet tol with a part in the null space, and a factor needs no start
     if offer.start and not situation.warm and not run.evaluated:
         run.move(offer.start(preconditioner))
         situation.error = situation.noise * preconditioner.distortion

@@ -65,6 +65,8 @@ class Run:
         self.converged = np.zeros(x.shape[:2], bool)
         #: Whether x is a combination of rows. Then it needs no knowledge of the rank to be the least-norm x.
         self.in_row_space = x is self.zero
+        #: Whether x comes from the caller, and so may have any part in the null space.
+        self.guessed = x is not self.zero
         self.move(x)
 
     def move(self, x: Array) -> None:

@@ -13,6 +13,7 @@ from .._inputs.group import group_of
 from .._inputs.loading import load_matrix
 from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
+from .._inputs.weightless import without_huge_weightless_rows
 from .._monitor import CODE, Callback, Monitor
 from .._result import Result, Status
 from ..backends.base import Access, Array, Host
@@ -51,8 +52,9 @@ def _advice(run: Run, error: Host) -> str:
         return " Some rows are too light to count beside the heaviest; narrow the range of their weights, or set tol."
     if run.rank_in_doubt:
         return (
-            " The rank is in doubt: some columns nearly depend on others. Pass a larger rcond to drop what tells them"
-            " apart, or a smaller one to keep it."
+            " The rank is in doubt: some columns nearly depend on others. If they are powers of a number far from zero,"
+            " such as a time, centre it first. Or pass a larger rcond to drop what tells them apart, or a smaller one"
+            " to keep it."
         )
     if run.done or not (ahead := ~run.converged & (run.estimate < _FAR_AHEAD * error)).any():
         return ""
@@ -96,13 +98,14 @@ class System:
         rcond = None if rcond is None else checks.number("rcond", rcond, zero=True, below=1)
         self.group.require_same(damp=damp, rcond=rcond)
         self.given, self.setup = Given(A, damp, sample_weight, rcond, seed, backend), Setup(seed, self._reused)
-        matrix = load_matrix(
-            A, backend, self.group, {"b": b}, reserve, Access.MANY_CALLS if self._reused else Access.ONE_CALL
-        )
-        with matrix.active():
-            matrix.weigh(sample_weight, damp)
+        access = Access.MANY_CALLS if self._reused else Access.ONE_CALL
+        while A is not None:
+            matrix = load_matrix(A, backend, self.group, {"b": b}, reserve, access)
+            matrix.export, matrix.labels = kept = kept or (matrix.export, matrix.labels)
+            with matrix.active():
+                matrix.weigh(sample_weight, damp)
+                A = without_huge_weightless_rows(matrix)
         matrix.rcond, self.matrix = rcond, matrix
-        matrix.export, matrix.labels = kept or (matrix.export, matrix.labels)
         return matrix
 
     def solve(
@@ -121,7 +124,9 @@ class System:
                     plan.solve(run, self.setup)
                 x, residual, error = run.outcome() if sides is None else bounded.solve(run, self.setup, sides)
                 if bar and run.done:
-                    bar.advance(monitor.iterations, matrix.passes, float(np.max(problem.units.relative(error))))
+                    bar.advance(
+                        monitor.iterations, matrix.passes, float(np.max(problem.units.relative(error), initial=0))
+                    )
                     bar.finish()
             if not self._reused:
                 self.setup.states.clear()

@@ -15,7 +15,6 @@ from ...backends.linalg import EPS
 from .. import plan as free
 from ..costs import Costs
 from ..error_bound import HIDDEN_IN_RESIDUAL
-from ..rank.dropped import NEARLY_ALL
 from ..run import Run
 from ..situation import Setup, Situation
 from . import factored, projected
@@ -33,6 +32,8 @@ _FEWEST_ROWS = 500
 _COLUMNS_A_RUN = 250
 #: For each column that it may free, the active-set method takes as long as reading this many bytes for each entry.
 _BYTES_AN_ENTRY = 20
+#: By chance, a column explains up to this many times a row's share of the residual's square.
+_BY_CHANCE = 25
 #: A sparse A is first given the time that the active-set method would take, if that is more than the first number of
 #: seconds. Beyond the second, it has no other method.
 _QUICK_SECONDS, _LONGEST_SECONDS = 0.1, 120
@@ -50,7 +51,7 @@ def _direct(run: Run, setup: Setup, box: Box, start: Array | None) -> Iterator[O
         run.monitor.enter("qr" if factor else "active set")
         run.monitor.enter("active set")
         outcome, forgone = Direct(run, system, box).solve(start)
-        needed = (forgone**2 > NEARLY_ALL * outcome.objective**2) & (forgone > outcome.error) & (matrix.m > n)
+        needed = (forgone**2 * (matrix.m - n) > _BY_CHANCE * outcome.objective**2) & (forgone > outcome.error)
         if needed.any() and _rank_in_doubt(run, setup):
             run.rank_in_doubt, error = True, run.residual_bound(outcome.objective)
             outcome = outcome._replace(
@@ -76,7 +77,7 @@ def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Out
         yield from _direct(run, setup, box, x)
         return
     situation, tall = Situation(run, setup, Costs(run.problem)), matrix.m >= n
-    dense = matrix.batch is not None or (tall and not matrix.sparse)
+    dense = matrix.batch is not None or (tall and not matrix.sparse and matrix.has_room_for_factor)
     roomy = dense or matrix.group.from_first(has_room_for_tableau(rows * n, matrix.space.spare_bytes))
     steps = k * min(rows, n) * rows * n * _BYTES_AN_ENTRY / matrix.speeds.bytes
     seconds = situation.costs.qr(matrix.m) * tall + steps if matrix.sparse else 0.0

@@ -26,7 +26,7 @@ from ..situation import Situation
 from .base import MOST_SQUARED, Box, Outcome
 from .loop import iterate, tamed
 
-#: Between two true gradients it takes this many steps, or this share of all so far, unless the gradient falls this much.
+#: A round takes this many steps, or this share of all so far, unless the gradient falls this much sooner.
 _FEWEST_STEPS, _ROUND_SHARE, _DEEPEST_CUT = 16, 1 / 4, 1e-4
 #: A clipped step is shortened by this factor, at most this often, until it gains this share of its slope.
 _SHORTER, _MOST_SHORTENINGS, _ENOUGH = 0.3, 24, 1e-2

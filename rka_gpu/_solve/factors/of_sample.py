@@ -50,7 +50,8 @@ def survey_rows(matrix: Matrix) -> int:
     """0 if A is no matter for a sample."""
     m, n = matrix.m, matrix.n
     count = int(max(min(max(_SURVEY_SHARE * m, _FEWEST * n), _MOST * n), _ENOUGH, m * min(_FREE_SHARE, _MOST / n)))
-    return count * (count <= LARGEST_SHARE * matrix.m and not matrix.sparse and matrix.batch is None)
+    dense = not matrix.sparse and matrix.has_room_for_factor
+    return count * (count <= LARGEST_SHARE * matrix.m and dense and matrix.batch is None)
 
 
 def _rows(situation: Situation, count: int) -> Array:

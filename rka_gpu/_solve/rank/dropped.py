@@ -16,9 +16,10 @@ from ...backends.base import Array, Host
 from ...backends.interface import Backend
 from ...backends.linalg import EPS, adjoint, norm, ratio, times
 from .. import precise
+from ..factors.inverse import ILL_CONDITIONED
 from ..preconditioner import Preconditioner
 from ..run import Run
-from .cut import Dropped, NullSpace
+from .cut import Dropped, NullSpace, resolution
 
 #: A precise product tells singular values above this from zero, and errs by this share of it.
 RESOLVED, BLUR = 4e-3 * EPS, 0.1
@@ -31,6 +32,8 @@ _SQUARED_RESOLUTION = 1e-7
 _CHANCE, NEARLY_ALL = 1e-6, 0.99
 #: A gain within this many times the cut, or eps, of the terms in Ax is what rounding b would cause.
 NEGLIGIBLE = 16
+#: A sample has two rows for each column, and this many more. One of this many entries costs next to nothing.
+_SPARE_ROWS, _CHEAP_ENTRIES = 256, 1 << 13
 
 
 class _Gain(NamedTuple):
@@ -65,16 +68,21 @@ def _singular(space: Backend, images: Array) -> tuple[Array, Array]:
     return sigma * (sigma > np.maximum(RESOLVED, _SQUARED_RESOLUTION * sigma[:, :1])), mix
 
 
-def _by_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace, seed: int) -> _Gain:
-    """For a small system: what A makes of the null vectors in extra precision, less what the other directions can."""
-    matrix, space, bound, null = run.matrix, run.space, preconditioner.bound, null_space.basis
-    assert null is not None and bound.factor is not None and preconditioner.rank is not None
+def _null_vectors(run: Run, preconditioner: Preconditioner, null_space: NullSpace, seed: int) -> Array:
+    """Each of size 1."""
+    matrix, null = run.matrix, null_space.basis
+    assert null is not None and preconditioner.rank is not None
     if null_space.spans_rows:  # a few random null vectors reach all that the others would
         shape = len(null), matrix.m - int(preconditioner.rank.min()) + 2, matrix.n
-        random = space.put(generator(seed, Stream.PROBE).standard_normal(shape).astype(null.dtype))
+        random = run.space.put(generator(seed, Stream.PROBE).standard_normal(shape).astype(null.dtype))
         null = null_space.null_part(null_space.null_part(random)).conj()
-    null = ratio(null.conj(), bound.size(null)[:, :, None])
+    return ratio(null.conj(), preconditioner.bound.size(null)[:, :, None])
 
+
+def _by_rows(run: Run, preconditioner: Preconditioner, null: Array) -> _Gain:
+    """For a small system: what A makes of the null vectors in extra precision, less what the other directions can."""
+    matrix, space, bound = run.matrix, run.space, preconditioner.bound
+    assert bound.factor is not None
     rows = matrix.op.gather(space.xp.arange(matrix.m), None)
     roots = 1.0 if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
     images, residual = space.precise_product(rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
@@ -99,16 +107,53 @@ def _by_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace, se
     return _Gain(gain * felt, most * felt, count)
 
 
-def _beyond_chance(run: Run, gain: _Gain, rank: Host, least_share: Host | float, floor: Host) -> Host:
+def _beyond_chance(share: Host, freedom: Host, directions: Host, candidate: Host) -> Host:
     """An F test, on the share of the residual's square that the directions explain."""
-    share = np.minimum(ratio(gain.likely, run.evaluate().objective) ** 2, 1)
-    freedom = run.matrix.m - rank[:, None] - gain.directions
-    candidate = (gain.likely > floor) & (share > least_share) & (freedom > 0) & (gain.directions > 0)
+    candidate = candidate & (freedom > 0) & (directions > 0)
     if not candidate.any():
         return candidate
     from scipy.special import betainc
 
-    return candidate & (betainc(np.maximum(freedom, 1) / 2, np.maximum(gain.directions, 1) / 2, 1 - share) < _CHANCE)
+    return candidate & (
+        betainc(np.maximum(freedom, 1) / 2, np.maximum(directions, 1) / 2, 1 - share.clip(0, 1)) < _CHANCE
+    )
+
+
+def _needed(run: Run, gain: _Gain, rank: Host, least_share: Host | float, floor: Host) -> Host:
+    share, freedom = ratio(gain.likely, run.evaluate().objective) ** 2, run.matrix.m - rank[:, None] - gain.directions
+    return _beyond_chance(share, freedom, gain.directions, (gain.likely > floor) & (share > least_share))
+
+
+def _needed_by_sample(run: Run, preconditioner: Preconditioner, null: Array, count: int, floor: Host) -> Host:
+    """For a large system, the same on that many of this rank's rows."""
+    matrix, space, factor = run.matrix, run.space, preconditioner.bound.factor
+    assert factor is not None
+    drawn = matrix.backend.subset(count, matrix.op.m, count)
+    roots = matrix.xp.ones((1, count, 1)) if matrix.weights is None else np.sqrt(matrix.weights[:, drawn, None])
+    rows, b, roots = map(space.put, (matrix.op.gather(drawn, None), run.problem.b[:, drawn], roots))
+    kept = space.basis((rows * roots) @ adjoint(factor))
+    both = space.precise_product(rows, null.swapaxes(1, 2)) * roots, (b - rows @ run.x.swapaxes(1, 2)) * roots
+    for _ in range(2):
+        new, residual = both = tuple(part - kept @ (adjoint(kept) @ part) for part in both)
+    stretch = (matrix.m / count) ** 0.5
+    sigma, mix = _singular(space, stretch * new)
+    gain, total, sigma, heaviest = space.fetch(
+        stretch * norm(ratio(mix @ (adjoint(stretch * new) @ residual), sigma[:, :, None]).swapaxes(1, 2)),
+        stretch * norm(residual.swapaxes(1, 2)), sigma, preconditioner.bound.norms.max(axis=1, keepdims=True),
+    )  # fmt: skip
+    share, directions = ratio(gain, total) ** 2, (sigma > 0).sum(axis=1, keepdims=True)
+    real = (share > NEARLY_ALL) | (sigma[:, :1] > resolution(matrix))  # rounding the entries cannot have made it
+    felt = (gain > floor) & (sigma[:, :1] * heaviest > matrix.damp[:, None])
+    return _beyond_chance(share, count - factor.shape[1] - directions, directions, real & felt)
+
+
+def _sampled_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace) -> int:
+    """0 unless they cost little, or A is ill-conditioned apart from its null space, as raw polynomials are."""
+    matrix, count = run.matrix, 2 * run.matrix.n + _SPARE_ROWS
+    suspect = np.max(preconditioner.bound.conditioning.amplification) > ILL_CONDITIONED**2
+    worth = suspect or matrix.systems * count * matrix.n <= _CHEAP_ENTRIES
+    tall = not null_space.spans_rows and preconditioner.bound.factor is not None and matrix.m > matrix.n
+    return count * (worth and tall and matrix.rcond is None)
 
 
 def allow_for_dropped(run: Run, preconditioner: Preconditioner, seed: int) -> None:
@@ -116,20 +161,29 @@ def allow_for_dropped(run: Run, preconditioner: Preconditioner, seed: int) -> No
     if not isinstance(null_space, NullSpace) or null_space.basis is None or rank is None or rank.min() < 0:
         return
     small = precise.suits(run.problem) and rank.min() < run.matrix.m
-    if not (small or dropped):
+    sampled = 0 if small else _sampled_rows(run, preconditioner, null_space)
+    if not (small or dropped or sampled):
         return
     now, chosen = run.evaluate(), run.matrix.rcond is not None
     size = run.space.later(lambda: (preconditioner.bound.size(run.x),))
     by_gradient = _by_gradient(run, preconditioner, dropped) if dropped else None
-    by_rows = _by_rows(run, preconditioner, null_space, seed) if small else None
+    by_rows = _by_rows(run, preconditioner, _null_vectors(run, preconditioner, null_space, seed)) if small else None
     floor = NEGLIGIBLE * np.maximum(run.problem.eps, dropped.cut if dropped else 0) * (size()[0] + run.problem.b_norm)
     resolved = unresolved = np.zeros(run.error.shape)
     needed = np.zeros(run.error.shape, bool)
     if dropped and by_gradient:
         resolved = by_gradient.most
-        needed = _beyond_chance(run, by_gradient, rank, NEARLY_ALL * dropped.by_rounding, floor)
+        needed = _needed(run, by_gradient, rank, NEARLY_ALL * dropped.by_rounding, floor)
     if by_rows:
-        unresolved, needed = by_rows.most, needed | _beyond_chance(run, by_rows, rank, NEARLY_ALL, floor)
+        unresolved, needed = by_rows.most, needed | _needed(run, by_rows, rank, NEARLY_ALL, floor)
+    if sampled:
+        count, mine = min(sampled, run.matrix.op.m), np.zeros_like(needed)
+        if count > run.matrix.n:
+            mine = _needed_by_sample(
+                run, preconditioner, _null_vectors(run, preconditioner, null_space, seed), count, floor
+            )
+        found = np.any(run.matrix.group.share(mine), axis=0)
+        unresolved, needed = found * now.objective, needed | found
 
     by_residual = np.maximum(run.error, run.residual_bound(now.objective))
     run.error = np.fmin(np.maximum(run.error, resolved), by_residual)

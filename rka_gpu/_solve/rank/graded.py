@@ -169,7 +169,7 @@ def resolve_light_rows(situation: Situation, preconditioner: Preconditioner) -> 
     in_null, in_weak = hiding or np.ones((2, 1), bool)
     if not (doubtful := in_null | in_weak).any():
         return False
-    affordable = not matrix.sparse or (matrix.has_room_for_factor and situation.costs.staircase() < _LONGEST_SECONDS)
+    affordable = matrix.has_room_for_factor and (not matrix.sparse or situation.costs.staircase() < _LONGEST_SECONDS)
     if affordable and run.affords(2):
         try:
             doubtful = second_solve.replace(run, doubtful, in_null, preconditioner)

@@ -33,8 +33,17 @@ def _kernel_cache(function: Any) -> Any:
         def load_overload(self, signature: Any, context: Any) -> Any:
             """Numba would first load all that it can compile, SciPy included: half of a short program's time."""
             start_runtime(context)
-            with suppress(PermissionError):  # Windows locks a file that another process is writing
+            try:
                 return load(self, signature, context)
+            except OSError:  # such as a file that another process has locked
+                return None
+            except Exception:  # a damaged file, which could not be written to either
+                with suppress(OSError):
+                    self.flush()
+
+        def save_overload(self, *args: Any) -> None:
+            with suppress(OSError):  # such as a full disk
+                super().save_overload(*args)
 
     return KernelCache(function)
 

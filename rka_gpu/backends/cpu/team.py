@@ -11,7 +11,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -59,9 +59,16 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     if threads == 1:
         return kernel(0, counters, *args)
     jobs, held = [], [counters, *args]  # a cancelled job stays in the queue, and must not keep the arrays
-    with suppress(RuntimeError):  # no new threads, as at interpreter exit: this one takes all tickets
+    pool = _helpers()
+    try:
         for worker in range(1, threads):
-            jobs.append(_helpers().submit(lambda worker: kernel(worker, *held), worker))
+            jobs.append(pool.submit(lambda worker: kernel(worker, *held), worker))
+    except RuntimeError:  # no new threads, as at interpreter exit: this one takes all tickets
+        pass
+    except BaseException:  # Ctrl-C can leave a new thread unknown to the pool, and exit would wait for it
+        _helpers.cache_clear()
+        pool.shutdown(wait=False)
+        raise
     kernel(0, counters, *args)
     for future in jobs:
         if not future.cancel():

@@ -18,7 +18,7 @@ ARCHITECTURES = ["75", "80", "86", "89", "90", "100", "120"]
 INSTANTIATIONS = list(itertools.product("fdFD", [False, True], [None]))
 #: Of the widths, those that need the most registers: a lane, and several warps, to a row.
 INSTANTIATIONS += itertools.product("fdFD", [False], [source.Width(1, False), source.Width(256, True)])
-INSTANTIATIONS += [("f", False, "sieve"), ("D", False, "sieve"), ("d", True, "sieve")]
+INSTANTIATIONS += [("f", False, "sieve"), ("D", False, "sieve"), ("d", True, "sieve"), ("d", False, "active set")]
 ONLY_SPARSE = {"rka_descend", "rka_pairs"}
 
 
@@ -72,7 +72,7 @@ def main(architectures):
     jobs = [(*instantiation, arch) for arch in architectures for instantiation in INSTANTIATIONS]
     with ProcessPoolExecutor() as pool:
         reports = list(pool.map(compile_kernels, *zip(*jobs, strict=True)))
-    for name in sorted(kernel_names()):
+    for name in sorted({name for report in reports for name in report}):
         registers = [report[name][0] for report in reports if name in report]
         print(f"  {name:13} {min(registers)} to {max(registers)} registers")
     spilled = [

@@ -20,7 +20,7 @@ _SHARED_BYTES = 16
 
 def minimise(gpu: Gpu, P: Programmes, late: Callable[[], bool]) -> Minimisers:
     (systems, r, n), count, xp, put = P.M.shape, P.floor.size, gpu.xp, gpu.put
-    kernel, warps = gpu.kernel("rka_active_set"), min(n // WARP + 1, gpu.threads // WARP)
+    kernel, warps = gpu.kernel("rka_active_set", variant="active set"), min(n // WARP + 1, gpu.threads // WARP)
     room = r * (n + 1) * (1 + (P.terms is not None)) + 3 * r + 2 * n
     resident = gpu.resident_blocks(kernel, 0) * (gpu.threads // (warps * WARP))
     blocks = max(min(count, resident, int(_MEMORY_SHARE * gpu.spare_bytes() / (8 * room))), 1)

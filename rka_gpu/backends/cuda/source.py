@@ -10,6 +10,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 _SCALARS = {"f": "float", "d": "double", "F": "complex64", "D": "complex128"}
+#: It is the same for every kind of matrix, and only calls with bounds need it.
+_ACTIVE_SET = "active_set.cu"
 
 
 def directory() -> Path:
@@ -25,12 +27,12 @@ class Width(NamedTuple):
     packed: bool
 
 
-Variant = Width | Literal["sieve"] | None
+Variant = Width | Literal["sieve", "active set"] | None
 
 
 @cache
 def text(folder: Path, variant: Variant = None) -> str:
-    """All kernels as one unit, or those that the variant concerns.
+    """The usual kernels as one unit, or those that the variant concerns.
 
     Headers are pasted in, because CuPy's cache would not notice their changes.
     """
@@ -44,7 +46,9 @@ def text(folder: Path, variant: Variant = None) -> str:
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), code)
 
     if variant is None:
-        return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")))
+        return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")) if path.name != _ACTIVE_SET)
+    if variant == "active set":
+        return expand(_ACTIVE_SET)
     if not isinstance(variant, Width):
         return "#define RKA_SIEVE\n" + expand("iterate.cu")
     defines = f"#define RKA_LANES {variant.lanes}\n#define RKA_PACKED {str(variant.packed).lower()}\n"

@@ -18,6 +18,7 @@ from rka_gpu import solve
 from rka_gpu._inputs.arrays import to_host
 
 from . import peers, tables
+from .bounds import bounds
 from .common import batch, duration, planted, slopes, smoothing, sparse_system, timed
 from .gpu import clock
 from .gpu import peers as gpu_peers
@@ -108,35 +109,6 @@ def sparse(backend: str) -> None:
         race(f"scattered, noise {noise}", *sparse_system(2_000_000, 50_000, 10, noise), backend)
     race("smoothing", *smoothing(200_000), backend, scaled=True)
     race("slopes on a grid", *slopes(300), backend, scaled=True)
-
-
-def bounds(backend: str) -> None:
-    """Non-negative least squares, against SciPy's `nnls` on each right-hand side."""
-    rng, (table, prices) = np.random.default_rng(0), tables.diamonds()
-    for title, A, b in (
-        ("20,000 right-hand sides", *planted(200, 10, noise=0.1, k=20_000)),
-        (
-            "20,000 mixtures of spectra",
-            (spectra := rng.random((200, 10))),
-            spectra @ rng.dirichlet([0.3] * 10, 20_000).T + 0.05 * rng.standard_normal((200, 20_000)),
-        ),
-        ("a batch", rng.standard_normal((10_000, 200, 10)), rng.standard_normal((10_000, 200))),
-        ("one system", *planted(100_000, 200, noise=0.1)),
-        ("one system, condition 1e6", *planted(100_000, 200, 1e6, 0.1)),
-        ("diamonds", table, prices),
-    ):
-        pairs = (
-            list(zip(A, b, strict=True)) if A.ndim == 3 else [(A, c) for c in np.ascontiguousarray(np.atleast_2d(b.T))]
-        )
-        solve(A, b, bounds=(0, None), backend=backend)  # compile
-        ours, result = timed(partial(solve, A, b, bounds=(0, None), seed=0, backend=backend))
-        theirs, residuals = timed(partial(peers.each_nnls, pairs))
-        assert np.all(result.converged) and np.allclose(result.residual_norm, residuals, rtol=1e-9)
-        shape = " x ".join(f"{length:,}" for length in A.shape)
-        print(
-            f"{title:28} {shape:20} {duration(ours):>8} {result.passes:5.1f} passes  nnls {theirs / ours:.2f}x",
-            flush=True,
-        )
 
 
 def memory(backend: str) -> None:

@@ -4,7 +4,7 @@
 // All threads take the same branches. The block's state is in global memory, so a launch can stop after any step.
 #include "types.cuh"
 
-constexpr double EPS = 0x1p-52, DOUBT = 16 * EPS, SUSPECT = 1e-10, TINY = 1e-150;  // as in backends/active_set.py
+constexpr double EPS = 0x1p-52, DOUBT = 16 * EPS, FITTED = 4 * EPS, SUSPECT = 1e-10, TINY = 1e-150;  // as in backends/active_set.py
 constexpr int STEPS_A_VARIABLE = 40;
 #define UNBOUNDED __longlong_as_double(0x7ff0000000000000)
 
@@ -174,13 +174,19 @@ __device__ inline double inward_slope(const Tableau& S, double slope, int j) {
 // Fills in `slopes`, and returns the residual's norm.
 __device__ inline double find_slopes(const Tableau& S, int p) {
     double squares = 0;
-    for (int i = p + threadIdx.x; i < S.r; i += blockDim.x) squares += squared(S.T[S.at(i, S.n)]);
+    for (int i = p + threadIdx.x; i < S.r; i += blockDim.x) {
+        double& residual = S.T[S.at(i, S.n)];
+        if (S.variance && !(residual * residual > FITTED * FITTED * S.variance[S.at(i, S.n)])) residual = 0;
+        squares += residual * residual;
+    }
+    squares = block_sum(squares);
     for (int c = threadIdx.x; c < S.n; c += blockDim.x) {
         double sum = 0;
         for (int i = p; i < S.r; ++i) sum += S.T[S.at(i, S.n)] * S.T[S.at(i, c)];
         S.slopes[c] = S.chosen[c] ? -UNBOUNDED : inward_slope(S, sum, c);
     }
-    return sqrt(block_sum(squares));
+    __syncthreads();  // all have read the residual
+    return sqrt(squares);
 }
 
 // The steepest column that has not been examined, or -1.
@@ -195,15 +201,19 @@ __device__ inline int take_steepest(const Tableau& S) {
 // The tableau at x, before any column is freed.
 __device__ inline void load_tableau(const Tableau& S, const double* M, const double* terms, const double* start, const double* residual, bool moved) {
     __syncthreads();  // all have left the last tableau
-    for (int c = threadIdx.x; c <= S.n; c += blockDim.x)
+    for (int c = threadIdx.x; c < S.n; c += blockDim.x)
         for (int i = 0; i < S.r; ++i) {
-            if (c < S.n) S.T[S.at(i, c)] = M[i64(i) * S.n + c] * S.scale[c];
-            if (terms) S.variance[S.at(i, c)] = c < S.n ? squared(terms[i64(i) * S.n + c] * S.scale[c]) : 0;
+            S.T[S.at(i, c)] = M[i64(i) * S.n + c] * S.scale[c];
+            if (terms) S.variance[S.at(i, c)] = squared(terms[i64(i) * S.n + c] * S.scale[c]);
         }
     for (int i = threadIdx.x; i < S.r; i += blockDim.x) {
         double entry = residual[i];
         for (int c = 0; moved && c < S.n; ++c) entry -= M[i64(i) * S.n + c] * (S.x[c] - start[c]);
         S.T[S.at(i, S.n)] = entry;
+        if (!terms) continue;
+        entry = fabs(entry);
+        for (int c = 0; c < S.n; ++c) entry += terms[i64(i) * S.n + c] * fabs(S.x[c]);
+        S.variance[S.at(i, S.n)] = entry * entry;
     }
     __syncthreads();  // it is loaded
 }

@@ -1,12 +1,12 @@
 // The kernels for long arrays other than A, such as b and the weights.
 #include "types.cuh"
 
-enum Reduction { SUM, MAX, LEAST, SQUARES, PEAK };  // as in backends/base.py
+enum Reduction { SUM, MAX, LEAST, MIN, SQUARES, PEAK };  // as in backends/base.py
 
 // A maximum keeps NaN, and so does a minimum.
 __device__ inline double combine(int how, double u, double v) {
     if (how == SUM || how == SQUARES) return u + v;
-    if (how == LEAST) return v != 0 && (v < u || v != v) ? v : u;
+    if (how == LEAST || how == MIN) return (v != 0 || how == MIN) && (v < u || v != v) ? v : u;
     return v > u || v != v ? v : u;
 }
 
@@ -20,7 +20,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     const i64 tiles = (width + lanes - 1) / lanes, s = blockIdx.x / tiles / parts, part = blockIdx.x / tiles % parts;
     const i64 j = blockIdx.x % tiles * lanes + threadIdx.x % lanes, last = j < width ? share(m, part + 1, parts) : 0;
     const double *column = values + s * values_stride + j, *weight = of_system(weights, weights_stride, s);
-    double result = how == LEAST ? __longlong_as_double(0x7ff0000000000000) : 0;  // infinity
+    double result = how == LEAST || how == MIN ? __longlong_as_double(0x7ff0000000000000) : 0;  // infinity
 #pragma unroll 4
     for (i64 i = share(m, part, parts) + threadIdx.x / lanes; i < last; i += blockDim.x / lanes) {
         double v = column[i * width];

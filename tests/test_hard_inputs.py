@@ -227,7 +227,6 @@ BAD_FOR_BOTH = [
     {"A": None},
     {"A": T.astype(np.longdouble)},
     {"b": [1, 2]},
-    {"b": np.empty((3, 0))},
     {"b": 1.0},
     {"x0": [1, 2, 3]},
     {"x0": [1j, 2]},

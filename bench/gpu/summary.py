@@ -48,8 +48,9 @@ def _throughput(report: Report) -> Iterator[str]:
 
 
 def _against_the_best(row: Any) -> float | None:
-    """The time of the quickest peer that agrees with us, over ours."""
-    ratios = [peer["measured"]["over_ours"] for peer in row["peers"].values() if peer["outcome"] == "agrees"]
+    """The time of the quickest GPU peer that agrees with us, over ours."""
+    on_gpu = (peer for name, peer in row["peers"].items() if name != "nnls")
+    ratios = [peer["measured"]["over_ours"] for peer in on_gpu if peer["outcome"] == "agrees"]
     return min(filter(None, ratios), default=None)
 
 

@@ -97,8 +97,7 @@ class Matrix(Shard):
     def weigh(self, sample_weight: Any, damp: float) -> None:
         if any(self.group.share(sample_weight is not None)):
             given = np.ones(self.op.m) if sample_weight is None else sample_weight
-            weights, largest = self._per_row("sample_weight", given)
-            self.some_weightless = not weights.all()
+            weights, largest, self.some_weightless = self._per_row("sample_weight", given)
             self.weight_unit = power_of_two(np.sqrt(self.group.max(largest)))
             unit = self.backend.put(self.weight_unit[:, None])
             (self.weights,) = self.backend.pointwise(lambda weights, unit: [weights / unit / unit], weights, unit)

@@ -54,8 +54,8 @@ class Shard:
         """The caller's non-negative number for each row, as an (L, m) array of the back end."""
         return self._per_row(name, given)[0]
 
-    def _per_row(self, name: str, given: Any) -> tuple[Array, Host]:
-        """Those, and the largest on this rank."""
+    def _per_row(self, name: str, given: Any) -> tuple[Array, Host, bool]:
+        """Those; and on this rank the largest, and whether any is zero."""
         self.labels.compare_rows(name, given)
         array = arrays.usable_on(self.backend, name, arrays.adopt(name, given))
         arrays.require_real(name, array)
@@ -63,12 +63,12 @@ class Shard:
         if array.shape not in shapes:
             raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}")
         values = arrays.widened(self.backend, array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
-        high, low = self.backend.fetch(*(self.backend.reduce(values, how) for how in (Reduction.MAX, Reduction.LEAST)))
-        if not ((high < np.inf) & (low > 0)).all():
+        high, low = self.backend.fetch(*(self.backend.reduce(values, how) for how in (Reduction.MAX, Reduction.MIN)))
+        if not ((high < np.inf) & (low >= 0)).all():
             array = self.backend.get(array)
             arrays.require_finite(name, array)
             raise ValueError(f"{name}{containers.position(containers.first_true(array < 0))} is negative")
-        return values[:, :, 0], high[:, 0]
+        return values[:, :, 0], high[:, 0], not low.all()
 
     def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:
         """Over all rows of (L, m) arrays that are not negative. Minima pass over zeros, unless there is no more."""

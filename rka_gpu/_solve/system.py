@@ -99,12 +99,13 @@ class System:
         self.group.require_same(damp=damp, rcond=rcond)
         self.given, self.setup = Given(A, damp, sample_weight, rcond, seed, backend), Setup(seed, self._reused)
         access = Access.MANY_CALLS if self._reused else Access.ONE_CALL
-        while A is not None:
+        while True:
             matrix = load_matrix(A, backend, self.group, {"b": b}, reserve, access)
             matrix.export, matrix.labels = kept = kept or (matrix.export, matrix.labels)
             with matrix.active():
                 matrix.weigh(sample_weight, damp)
-                A = without_huge_weightless_rows(matrix)
+                if (A := without_huge_weightless_rows(matrix)) is None:
+                    break
         matrix.rcond, self.matrix = rcond, matrix
         return matrix
 

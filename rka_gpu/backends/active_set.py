@@ -24,6 +24,8 @@ from .linalg import EPS, Array, Host
 STEPS_A_VARIABLE = 40
 #: With heavy rows, the sign of a slope is in doubt within this share of its terms.
 DOUBT = 16 * EPS
+#: And a row's residual is zero within this share of its terms, or the steps would chase its rounding error.
+FITTED = 4 * EPS
 #: A drop has no time to find how far the free columns magnify an entry's error. It suspects any below this share.
 SUSPECT = 1e-10
 #: Smaller entries are zero, since their squares would underflow.
@@ -74,13 +76,16 @@ class _Tableau:
         self.x, self.lower, self.upper = given.start[at].copy(), given.lower[at], given.upper[at]
         self.free: list[int] = np.flatnonzero(given.free[at]).tolist()
         self.amplification = self.forgone = 0.0
+        self.variance = np.zeros(0)
         self.build()
 
     def build(self) -> None:
         """At x, for the columns that are free."""
         given, M = self.given, self.given.M[self.system]
         self.T = np.column_stack([M * self.scale, given.residual[self.at] - M @ (self.x - given.start[self.at])])
-        self.variance = np.zeros(0) if given.terms is None else (given.terms[self.system] * self.scale) ** 2
+        if given.terms is not None:
+            terms = given.terms[self.system]
+            self.variance = np.column_stack([terms * self.scale, abs(self.T[:, -1]) + terms @ abs(self.x)]) ** 2
         wanted, self.free, self.dropped, self.amplification = sorted(self.free), [], False, 0.0
         for j in wanted:
             if (left := self._remainder(j)).length:
@@ -125,7 +130,7 @@ class _Tableau:
         self.T[first, j], self.T[first + 1 :, j] = lengths[-1, 0], 0
         if self.heavy:
             pivot = np.cumsum(u**2 * self.variance[rows], axis=0) / shares**2
-            gathered = np.maximum(pivot[-1], self.T[first, :-1] ** 2)  # it rounds in proportion to its sums
+            gathered = np.maximum(pivot[-1], self.T[first] ** 2)  # it rounds in proportion to its sums
             self.variance[rows] = np.vstack([gathered, cosines**2 * self.variance[rows[1:]] + sines**2 * pivot[:-1]])
 
     def _add(self, j: int, left: _Remainder) -> None:
@@ -171,6 +176,8 @@ class _Tableau:
         """
         p, self.forgone = len(self.free), 0.0
         residual = self.T[p:, -1]
+        if self.heavy:
+            residual *= residual**2 > FITTED**2 * self.variance[p:, -1]
         if not np.linalg.norm(residual) > floor:
             return False
         slopes = self._inward(residual @ self.T[p:, :-1], slice(None))

@@ -50,8 +50,9 @@ class Reduction(enum.IntEnum):
     SUM = 0
     MAX = 1  # or 0 if that is larger
     LEAST = 2  # of the entries that are not zero; infinite if there is none
-    SQUARES = 3  # Σ |v|²
-    PEAK = 4  # the largest magnitude of a real or imaginary part
+    MIN = 3  # infinite if there is no entry
+    SQUARES = 4  # Σ |v|²
+    PEAK = 5  # the largest magnitude of a real or imaginary part
 
 
 class Scan(NamedTuple):

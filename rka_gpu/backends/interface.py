@@ -142,9 +142,9 @@ class Backend(ABC):
         """(B, k) results for (B, m, k) values in double precision. NaN spreads."""
         if how <= Reduction.MAX:
             return values.sum(axis=1) if how == Reduction.SUM else values.max(axis=1, initial=0)
-        if how == Reduction.LEAST:
+        if how <= Reduction.MIN:
             least = values.min(axis=1, initial=np.inf)
-            return least if least.all() else np.where(values == 0, np.inf, values).min(axis=1)
+            return least if how == Reduction.MIN or least.all() else np.where(values == 0, np.inf, values).min(axis=1)
         reals = values.view(np.float64)
         if how == Reduction.PEAK:
             sizes = abs(reals) if weights is None else abs(reals) * np.sqrt(weights)[:, :, None]

@@ -17,6 +17,9 @@ import sparse
 import torch
 import xarray as xr
 import zarr
+from astropy import units
+from astropy.table import QTable, Table
+from astropy.utils.masked import Masked
 from jax.experimental import sparse as jsparse
 
 import rka_gpu
@@ -58,7 +61,7 @@ MATRICES = {
     "COO": lambda: sparse.COO(A),
     "GCXS": lambda: sparse.GCXS(A),
     "DOK": lambda: sparse.DOK(A),
-    "PyTorch": lambda: torch.tensor(A, requires_grad=True),
+    "PyTorch": lambda: torch.tensor(A),
     "PyTorch bfloat16": lambda: torch.tensor(A).bfloat16(),
     "PyTorch float8": lambda: torch.tensor(A).to(torch.float8_e4m3fn),
     "PyTorch, rows in a list": lambda: list(torch.tensor(A)),
@@ -102,6 +105,23 @@ def test_vectors(kind):
 )
 def test_sparse_stays_sparse(kind):
     assert sp.issparse(adopt("A", MATRICES[kind](), sparse=True))
+
+
+def test_a_tensor_that_requires_grad_gets_a_warning():
+    tensor = torch.tensor(A, requires_grad=True)
+    with pytest.warns(UserWarning, match="A requires grad"):
+        assert np.asarray(solve(tensor, b).x) == pytest.approx(X)
+    with torch.no_grad():
+        assert solve(tensor, b).converged
+
+
+def test_astropy_masks_are_named():
+    column = Masked(np.array(b, float), mask=np.arange(len(b)) == 1)
+    for given in (column, QTable({"b": column * units.m})["b"], Table({"b": column.unmasked}, masked=True)["b"]):
+        given.mask = column.mask
+        with pytest.raises(ValueError, match=r"b\[1\] is masked"):
+            solve(A, given)
+    assert solve(A, Masked(np.array(b, float))).x == pytest.approx(X)
 
 
 def test_sparse_dummies_are_never_made_dense():

@@ -92,6 +92,7 @@ def test_every_peer_runs_in_both_places(rehearsed):
     outcomes = {(row["A_on"], name, peer["outcome"]) for row in rows for name, peer in row["peers"].items()}
     peers = ("normal equations", "torch lstsq", "CuPy lstsq", "CuPy lsmr")
     assert outcomes >= {(place, name, "agrees") for place in ("device", "host") for name in peers}
+    assert ("device", "nnls", "agrees") in outcomes
     assert "failed" not in {outcome for *_, outcome in outcomes}
 
 

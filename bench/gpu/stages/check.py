@@ -23,7 +23,8 @@ _REHEARSED = ("dense float64", "sparse float64", "batch", "streamed", "rka and s
 def _compile(dtype: np.dtype, sparse: bool, variant: source.Variant) -> Row:
     """Opening the back end would have every process compile the same kernels first."""
     cupy = device.import_cupy()
-    kernel = CudaBackend(cupy, cupy.cuda.Device().id).kernel("rka_iterate", dtype, sparse, variant)
+    name = "rka_active_set" if variant == "active set" else "rka_iterate"
+    kernel = CudaBackend(cupy, cupy.cuda.Device().id).kernel(name, dtype, sparse, variant)
     kernel.compile()
     return {"outcome": "passed"}
 
@@ -45,7 +46,9 @@ def _width(dtype: np.dtype, width: source.Width) -> Row:
 def run(stage: Stage) -> None:
     dtypes = [np.dtype(letter) for letter in ("d" if stage.rehearsal else "dfDF")]
     lanes = [2] if stage.rehearsal else [2**power for power in range(layout.MAX_THREADS.bit_length())]
-    compiling: dict[str, Callable[[], Row]] = {}
+    compiling: dict[str, Callable[[], Row]] = {
+        "compile the active-set method": partial(_compile, dtypes[0], False, "active set")
+    }
     for sieve, dtype, sparse in itertools.product((False, True), dtypes, (False, True)):
         name = f"compile {'sparse' if sparse else 'dense'} {dtype}{' with quantile' * sieve}"
         compiling[name] = partial(_compile, dtype, sparse, "sieve" if sieve else None)

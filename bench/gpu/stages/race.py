@@ -11,6 +11,8 @@ import numpy as np
 
 from rka_gpu import solve
 
+from ... import bounds
+from ...peers import each_nnls
 from ...race import AGREEMENT
 from .. import peers, problems
 from ..clock import timed
@@ -20,6 +22,8 @@ from ..stage import Row, Stage, attempt, cause, verdict
 _GRADIENT_MARGIN = 10
 #: No problem is begun with less time left than this. The largest takes the second figure.
 _RESERVE_SECONDS, _LARGEST_SECONDS = 12, 45
+#: For each kind of non-negative fit: m, n and the right-hand sides.
+_BOUNDED = {"normal": (200, 10, 20_000), "decays": (48, 60, 5000), "bumps": (150, 1200, 1)}
 
 
 def _release_memory() -> None:
@@ -91,9 +95,24 @@ def _race(stage: Stage, title: str, problem: problems.Problem) -> Row:
     return race.run(f"{title}, from the host", "host")
 
 
+def _bounded(stage: Stage, kind: str, m: int, n: int, k: int) -> Row:
+    """Non-negative least squares, against a loop over SciPy's `nnls` on the host."""
+    A, b = bounds.made_up(kind, *((12, 5, 3) if stage.rehearsal else (m, n, k)))
+    seconds, result = timed(partial(solve, *map(peers.upload, (A, b)), bounds=(0, None), backend="cuda"), 3)
+    theirs, residuals = timed(partial(each_nnls, bounds.pairs(A, b)), 1, warm=True)
+    gap = float(abs(result.residual_norm - residuals).max() / abs(b).max())
+    row: Row = {"outcome": verdict(right := bool(result.converged.all()) and gap <= AGREEMENT["d"]), "A_on": "device"}
+    row |= {} if right else {"cause": "it did not converge to the fit of nnls"}
+    peer = {"outcome": "agrees", "gap": gap, "measured": {"seconds": theirs, "over_ours": theirs / seconds}}
+    row |= {"shape": A.shape, "dtype": A.dtype.name, "method": result.method, "passes": result.passes}
+    return row | {"measured": {"seconds": seconds}, "peers": {"nnls": peer} if right else {}}
+
+
 def run(stage: Stage) -> None:
     import cupy
 
+    for kind, shape in _BOUNDED.items():
+        stage.do(f"{kind}, x >= 0", partial(_bounded, stage, kind, *shape))
     first, rest = problems.made_up(cupy.cuda.Device().mem_info[1], stage.rehearsal)
     everything = first | problems.real(stage.rehearsal) | rest
     for title, problem in everything.items():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.active_set import Programmes
+from ...backends.active_set import Minimisers, Programmes
 from ...backends.base import Array, Host
 from ...backends.linalg import EPS, norm, ratio, times
 from ..error_bound import HIDDEN_IN_NORM
@@ -43,21 +43,26 @@ class Direct:
         by_residual = np.fmin(amplification * objective, np.sqrt(objective * terms / self._rounding))
         return self._rounding * (terms + by_residual)
 
+    def _minimise(self, x: Array, residual: Array, cut: float, floor: Host, heavy: Array | None) -> Minimisers:
+        run, box, scale = self.run, self.box, ratio(1.0, self.system.norms)
+        free, floor = box.inside(x) & (x != 0), run.space.put(floor)
+        programmes = Programmes(self.system.M, scale, heavy, cut, x, *box, free, residual, floor)
+        return run.matrix.group.from_first(run.space.minimise(programmes, run.monitor.late))
+
     def _runs(self, x: Array, cut: float, active: Host) -> Found:
-        run, space, box, (M, _, D, heavy, undamped) = self.run, self.run.space, self.box, self.system
-        scale, residual, b_norm = ratio(1.0, D), self.residual(x), run.problem.b_norm
+        run, space, (_, _, D, heavy, undamped) = self.run, self.run.space, self.system
+        residual, b_norm = self.residual(x), run.problem.b_norm
         error, forgone, settled = np.full(active.shape, np.inf), np.zeros(active.shape), np.zeros(active.shape, bool)
         floor = exact_fit(EPS, 0.0, b_norm) / 2
         for number in range(_MOST_RUNS):
-            floor = space.put(np.where(active, floor * (heavy is None), np.inf))
-            programmes = Programmes(M, scale, heavy, cut, x, *box, box.inside(x) & (x != 0), residual, floor)
-            found = run.matrix.group.from_first(space.minimise(programmes, run.monitor.late))
+            terms = heavy if number else None  # the first run needs no such care, and is several times as quick without
+            found = self._minimise(x, residual, cut, np.where(active, floor * (terms is None), np.inf), terms)
             x, before, residual = found.x, residual, self.residual(found.x)
             figures = space.fetch(norm(residual), norm(residual - before), norm(x * D[:, None, :]), *found[1:])
             objective, moved, size, finished, amplification, lost = run.matrix.group.from_first(figures)
 
             noise, floor = self._error(objective, size + b_norm, amplification), exact_fit(EPS, size, b_norm)
-            still = (finished > 0) & (moved <= noise) & (number > 0)
+            still = (finished > 0) & (moved <= noise) & (number > (heavy is not None))
             settled = settled | (active & (still | ((objective <= floor) & (heavy is None))))
             by_residual = objective * (1 + HIDDEN_IN_NORM) + self._rounding * (size + b_norm)
             error = np.where(active, np.fmin(np.where(still, noise + moved, np.inf), by_residual), error)

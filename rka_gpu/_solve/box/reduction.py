@@ -10,17 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._inputs.matrix import Norms
+from ..._inputs.matrix import Matrix, Norms
 from ...backends.base import NARROW, Array, Host, spans
 from ...backends.blas_threads import threads_for
 from ...backends.interface import Backend, block_bytes
 from ...backends.linalg import adjoint, norm, ratio
 from ..rank.cut import DAMPED_AMPLIFICATION
-from ..rank.graded import LIGHT_IF_SMALL
+from ..rank.graded import LIGHT, LIGHT_IF_SMALL
 from ..run import Run
 
 #: The squared norms of a band's rows are within this many bits of each other.
 _BITS = 10
+#: Rows stand above a gap if the next is below this share of their size.
+_GAP = 0.03
 #: Damping below this share of every row and column only picks among the best fits. It is raised to that share, at
 #: which its square does not underflow.
 _LEAST_DAMPING = 1e-100
@@ -138,6 +140,17 @@ def _terms(band: Band, norms: Array) -> Array:
     return lengths[:, None, :] * band.rows.any(axis=1, keepdims=True) + 0 * band.rows
 
 
+def _set_apart(matrix: Matrix, squares: Array) -> bool:
+    """Whether heavy rows are so by their weights, or stand above a gap. Those of a kernel merely decay to nothing."""
+    if matrix.weights is not None:
+        most, least = matrix.figures(maxima=[matrix.weights], minima=[matrix.weights])()
+        if (least < LIGHT_IF_SMALL**2 * most).any():
+            return True
+    rising = np.sort(matrix.whole(squares), axis=1)
+    below, above = rising[:, :-1], rising[:, 1:]
+    return bool(((below > 0) & (below < _GAP**2 * above) & (above > LIGHT**2 * rising[:, -1:])).any())
+
+
 def reduce(run: Run, factor: bool) -> Reduced:
     """In two passes. Raises `TimeoutError` between two blocks if the time is up."""
     matrix, space, (systems, k, n) = run.matrix, run.space, run.problem.shape
@@ -146,7 +159,7 @@ def reduce(run: Run, factor: bool) -> Reduced:
     if not np.isfinite(norms + ratio(1.0, norms)).all():
         raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
     most, least = matrix.figures(maxima=[scan.row_squares], minima=[scan.row_squares])()
-    heavy = bool((least < LIGHT_IF_SMALL**2 * most).any())
+    heavy = bool((least < LIGHT_IF_SMALL**2 * most).any()) and _set_apart(run.matrix, scan.row_squares)
     bands = _bands(run, scan, factor, heavy)
     data_rows = sum(band.rows.shape[1] for band in bands)
     if matrix.damp.any():

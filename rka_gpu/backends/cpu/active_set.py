@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..active_set import DOUBT, STEPS_A_VARIABLE, SUSPECT, TINY, Minimisers, Programmes
+from ..active_set import DOUBT, FITTED, STEPS_A_VARIABLE, SUSPECT, TINY, Minimisers, Programmes
 from ..linalg import EPS
 from . import team
 from .buffers import given, padded, private, threads_for
@@ -154,6 +154,8 @@ def _inward(V: _Variables, slope: float, j: int) -> float:
 @inlined
 def _free_one(S: Tableau, V: _Variables) -> bool:
     p, heavy, slopes, V.figures[_FORGONE] = V.state[_FREE], len(S.variance) > 0, V.slopes, 0.0
+    for i in range(p, S.r if heavy else 0):
+        S.T[at(S, i, S.n)] *= S.T[at(S, i, S.n)] ** 2 > FITTED**2 * S.variance[at(S, i, S.n)]
     if not slopes_at(S, p, slopes) > V.floor:
         return False
     for j in range(S.n):
@@ -188,6 +190,11 @@ def _load(S: Tableau, V: _Variables, P: Any, g: int, system: int) -> None:
         moved = (V.x[j] - P.start[g, j]) / V.scale[j] if V.scale[j] else 0.0
         for i in range(S.r if moved else 0):
             S.T[at(S, i, S.n)] -= S.T[at(S, i, j)] * moved
+    for i in range(S.r if len(S.variance) else 0):
+        terms = abs(S.T[at(S, i, S.n)])
+        for j in range(S.n):
+            terms += P.terms[system, i, U(j)] * abs(V.x[U(j)])
+        S.variance[at(S, i, S.n)] = terms * terms
     V.state[_FREE] = V.state[_SETTLED] = V.state[_DROPPED] = 0
     V.figures[_AMPLIFICATION] = 0
 

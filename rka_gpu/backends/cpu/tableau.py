@@ -122,5 +122,5 @@ def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
         for i in range(count):
             S.cosines[U(i)], u[U(i)] = S.cosines[U(i)] ** 2, u[U(i)] ** 2
         _chain(S, S.variance, first, count, 1.0)
-        for c in range(S.n):
+        for c in range(S.n + 1):
             S.variance[at(S, first, c)] = max(S.variance[at(S, first, c)], S.T[at(S, first, c)] ** 2)

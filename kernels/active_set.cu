@@ -4,7 +4,7 @@
 // All threads take the same branches. The block's state is in global memory, so a launch can stop after any step.
 #include "types.cuh"
 
-constexpr double EPS = 0x1p-52, DOUBT = 16 * EPS, FITTED = 4 * EPS, SUSPECT = 1e-10, TINY = 1e-150;  // as in backends/active_set.py
+constexpr double EPS = 0x1p-52, DOUBT = 16 * EPS, FITTED = 4 * EPS, SPOILT = 1e3 * EPS, SUSPECT = 1e-10, TINY = 1e-150;  // as in backends/active_set.py
 constexpr int STEPS_A_VARIABLE = 40;
 #define UNBOUNDED __longlong_as_double(0x7ff0000000000000)
 
@@ -198,8 +198,9 @@ __device__ inline int take_steepest(const Tableau& S) {
     return j;
 }
 
-// The tableau at x, before any column is freed.
-__device__ inline void load_tableau(const Tableau& S, const double* M, const double* terms, const double* start, const double* residual, bool moved) {
+// The tableau at x, before any column is freed. Returns whether the fit is spoilt.
+__device__ inline bool load_tableau(const Tableau& S, const double* M, const double* terms, const double* start, const double* residual, bool moved) {
+    double before = 0, after = 0, variance = 0;
     __syncthreads();  // all have left the last tableau
     for (int c = threadIdx.x; c < S.n; c += blockDim.x)
         for (int i = 0; i < S.r; ++i) {
@@ -211,11 +212,12 @@ __device__ inline void load_tableau(const Tableau& S, const double* M, const dou
         for (int c = 0; moved && c < S.n; ++c) entry -= M[i64(i) * S.n + c] * (S.x[c] - start[c]);
         S.T[S.at(i, S.n)] = entry;
         if (!terms) continue;
-        entry = fabs(entry);
-        for (int c = 0; c < S.n; ++c) entry += terms[i64(i) * S.n + c] * fabs(S.x[c]);
-        S.variance[S.at(i, S.n)] = entry * entry;
+        before += squared(residual[i]), after += entry * entry, entry = fabs(entry);
+        for (int c = 0; c < S.n; ++c) entry += terms[i64(i) * S.n + c] * fmax(fabs(S.x[c]), fabs(start[c]));
+        S.variance[S.at(i, S.n)] = entry * entry, variance += entry * entry;
     }
     __syncthreads();  // it is loaded
+    return terms && sqrt(block_sum(after)) - sqrt(block_sum(before)) > SPOILT * sqrt(block_sum(variance));
 }
 
 // Block s takes programmes s, s + blocks, and so on, for at most `steps` steps. Its `integers` are its state and n more.
@@ -236,7 +238,8 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1) rka_active_set(cons
         bool over = !(floors[g] < UNBOUNDED);
         while (!over && steps > 0) {
             if (next == 0) {
-                load_tableau(S, Ms + system * r * n, of_system(terms, i64(r) * n, system), starts + g * n, residuals + g * r, taken > 0);
+                over = load_tableau(S, Ms + system * r * n, of_system(terms, i64(r) * n, system), starts + g * n, residuals + g * r, taken > 0);
+                if (over) break;
                 p = settled = dropped = 0;
                 if (threadIdx.x == 0) figures[3 * g + 1] = 0;
             }

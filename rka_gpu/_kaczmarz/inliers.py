@@ -153,8 +153,10 @@ class Inliers:
         return start + self.matrix.space.put((step - null @ (np.linalg.pinv(null) @ step)).swapaxes(1, 2))
 
     def shortfall(self, x: Array, b: Array, near: Host) -> tuple[Host, Host]:
-        """For each system: whether those rows lose a direction, and the share of their squares that x could remove."""
+        """For each system: whether those rows lose a direction, and the share of their residual's square that a step
+        could remove, less what chance explains.
+        """
         gram, gradient, squares = self._normal(near, (x, b))
         support, directions = self._support(gram)
         owed = (abs(adjoint(directions) @ gradient)[:, :, 0] ** 2 / support.clip(_NULL)).sum(axis=1)
-        return support[:, 0] < _LOST**2, ratio(owed, squares[:, 0])
+        return support[:, 0] < _LOST**2, ratio(owed, squares[:, 0]) - ratio(2.0 * self.matrix.n, near.sum(axis=1))

@@ -17,7 +17,7 @@ _LEAST_SHARE = 1e-130
 #: A row beyond the quantile fits too if its distance is within this many times tol of a usual b's.
 _FITTING = 30
 #: A run has not settled if its residual is above the first share of b, and a step could remove the second.
-_SETTLED, _MOST_REMOVABLE = 1e-6, 0.75
+_SETTLED, _MOST_REMOVABLE = 1e-6, 0.3
 
 UNSETTLED = (
     "The rows within the quantile are not fitted yet. Centre the columns and scale them to like sizes, raise"

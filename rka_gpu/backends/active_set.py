@@ -26,6 +26,8 @@ STEPS_A_VARIABLE = 40
 DOUBT = 16 * EPS
 #: And a row's residual is zero within this share of its terms, or the steps would chase its rounding error.
 FITTED = 4 * EPS
+#: Where dependence is not exact, the zeros spoil the fit. A run is given up once that exceeds this share of the terms.
+SPOILT = 1e3 * EPS
 #: A drop has no time to find how far the free columns magnify an entry's error. It suspects any below this share.
 SUSPECT = 1e-10
 #: Smaller entries are zero, since their squares would underflow.
@@ -53,7 +55,7 @@ class Minimisers(NamedTuple):
     """Figures are (B, k)."""
 
     x: Array
-    finished: Array  # 1 where x is the minimiser, and 0 where the steps or the time ran out
+    finished: Array  # 1 where x is the minimiser, and 0 where the steps or the time ran out, or the fit was spoilt
     amplification: Array  # of rounding errors, by the inverse of the free columns' factor
     forgone: Array  # the most that a column which was taken for dependent would have moved the fit
 
@@ -76,7 +78,7 @@ class _Tableau:
         self.x, self.lower, self.upper = given.start[at].copy(), given.lower[at], given.upper[at]
         self.free: list[int] = np.flatnonzero(given.free[at]).tolist()
         self.amplification = self.forgone = 0.0
-        self.variance = np.zeros(0)
+        self.variance, self.spoilt = np.zeros(0), False
         self.build()
 
     def build(self) -> None:
@@ -84,8 +86,10 @@ class _Tableau:
         given, M = self.given, self.given.M[self.system]
         self.T = np.column_stack([M * self.scale, given.residual[self.at] - M @ (self.x - given.start[self.at])])
         if given.terms is not None:
-            terms = given.terms[self.system]
-            self.variance = np.column_stack([terms * self.scale, abs(self.T[:, -1]) + terms @ abs(self.x)]) ** 2
+            terms, sizes = given.terms[self.system], np.maximum(abs(self.x), abs(given.start[self.at]))
+            self.variance = np.column_stack([terms * self.scale, abs(self.T[:, -1]) + terms @ sizes]) ** 2
+            rise = np.linalg.norm(self.T[:, -1]) - np.linalg.norm(given.residual[self.at])
+            self.spoilt = rise > SPOILT * np.sqrt(self.variance[:, -1].sum())
         wanted, self.free, self.dropped, self.amplification = sorted(self.free), [], False, 0.0
         for j in wanted:
             if (left := self._remainder(j)).length:
@@ -201,8 +205,8 @@ def minimise(given: Programmes, late: Callable[[], bool]) -> Minimisers:
     for at in map(tuple, np.argwhere(given.floor < np.inf)):
         tableau = _Tableau(given, at)
         for step in range(STEPS_A_VARIABLE * (len(tableau.x) + 1)):
-            found.finished[at] = tableau.move() and not tableau.free_one(given.floor[at])
-            if found.finished[at] or (step and late()):
+            found.finished[at] = tableau.move() and not (tableau.spoilt or tableau.free_one(given.floor[at]))
+            if found.finished[at] or tableau.spoilt or (step and late()):
                 break
         found.x[at], found.amplification[at], found.forgone[at] = tableau.x, tableau.amplification, tableau.forgone
         if late():

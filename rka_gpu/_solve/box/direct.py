@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.active_set import Minimisers, Programmes
+from ...backends.active_set import SPOILT, Programmes
 from ...backends.base import Array, Host
 from ...backends.linalg import EPS, norm, ratio, times
 from ..error_bound import HIDDEN_IN_NORM
@@ -21,6 +21,8 @@ from .base import Box, Outcome
 from .reduction import Reduced
 
 _MOST_RUNS = 8
+#: Damping of this many times the cut keeps every column apart from the others.
+_CLEAR = 10
 #: A column's sums are not compensated. They err by up to this share of eps for each row, and have at most this many.
 _LONG_SUMS, _LONGEST_SUM = 1 / 4, 1024
 
@@ -28,6 +30,7 @@ _LONG_SUMS, _LONGEST_SUM = 1 / 4, 1024
 class Found(NamedTuple):
     outcome: Outcome
     forgone: Host  # see `Minimisers`
+    terms: Host  # the size of what cancels in the residual
 
 
 class Direct:
@@ -43,36 +46,55 @@ class Direct:
         by_residual = np.fmin(amplification * objective, np.sqrt(objective * terms / self._rounding))
         return self._rounding * (terms + by_residual)
 
-    def _minimise(self, x: Array, residual: Array, cut: float, floor: Host, heavy: Array | None) -> Minimisers:
-        run, box, scale = self.run, self.box, ratio(1.0, self.system.norms)
-        free, floor = box.inside(x) & (x != 0), run.space.put(floor)
-        programmes = Programmes(self.system.M, scale, heavy, cut, x, *box, free, residual, floor)
-        return run.matrix.group.from_first(run.space.minimise(programmes, run.monitor.late))
-
-    def _runs(self, x: Array, cut: float, active: Host) -> Found:
-        run, space, (_, _, D, heavy, undamped) = self.run, self.run.space, self.system
-        residual, b_norm = self.residual(x), run.problem.b_norm
+    def _runs(self, x: Array, cut: float, active: Host, heavy: Array | None = None, most: int = _MOST_RUNS) -> Found:
+        run, space, box, (M, _, D, _, undamped, _) = self.run, self.run.space, self.box, self.system
+        scale, residual, b_norm = ratio(1.0, D), self.residual(x), run.problem.b_norm
         error, forgone, settled = np.full(active.shape, np.inf), np.zeros(active.shape), np.zeros(active.shape, bool)
         floor = exact_fit(EPS, 0.0, b_norm) / 2
-        for number in range(_MOST_RUNS):
-            terms = heavy if number else None  # the first run needs no such care, and is several times as quick without
-            found = self._minimise(x, residual, cut, np.where(active, floor * (terms is None), np.inf), terms)
+        for number in range(most):
+            floor = space.put(np.where(active, floor * (heavy is None), np.inf))
+            programmes = Programmes(M, scale, heavy, cut, x, *box, box.inside(x) & (x != 0), residual, floor)
+            found = run.matrix.group.from_first(space.minimise(programmes, run.monitor.late))
             x, before, residual = found.x, residual, self.residual(found.x)
             figures = space.fetch(norm(residual), norm(residual - before), norm(x * D[:, None, :]), *found[1:])
             objective, moved, size, finished, amplification, lost = run.matrix.group.from_first(figures)
 
             noise, floor = self._error(objective, size + b_norm, amplification), exact_fit(EPS, size, b_norm)
-            still = (finished > 0) & (moved <= noise) & (number > (heavy is not None))
+            still = (finished > 0) & (moved <= noise) & (number > 0)
             settled = settled | (active & (still | ((objective <= floor) & (heavy is None))))
             by_residual = objective * (1 + HIDDEN_IN_NORM) + self._rounding * (size + b_norm)
             error = np.where(active, np.fmin(np.where(still, noise + moved, np.inf), by_residual), error)
-            forgone, active = np.where(active, lost, forgone), active & ~settled
+            forgone, active = np.where(active, lost, forgone), active & ~settled & ((finished > 0) | (heavy is None))
             run.monitor.iterations += 1
             run.monitor.report(x, error)
             if run.monitor.halted or not active.any():
                 break
         misfit = objective if undamped is None else space.get(norm(residual * undamped))
-        return Found(Outcome(x, misfit, objective, error, settled, D), forgone)
+        return Found(Outcome(x, misfit, objective, error, settled, D), forgone, size + b_norm)
+
+    def _either(self, chosen: Host, first: Found, second: Found) -> Found:
+        """The first where it is chosen."""
+        figures = ((*found.outcome[1:5], *found[1:]) for found in (first, second))
+        residual, objective, error, converged, forgone, terms = (
+            np.where(chosen, *pair) for pair in zip(*figures, strict=True)
+        )
+        x = self.run.where(chosen, first.outcome.x, second.outcome.x)
+        return Found(Outcome(x, residual, objective, error, converged, self.system.norms), forgone, terms)
+
+    def _minimise(self, x: Array, cut: float, active: Host) -> Found:
+        """Light rows get their turn last, since runs that allow for them are several times as slow.
+
+        Those spoil the fit if columns nearly depend on others, but not exactly, as a kernel's do. The first x then
+        stands, and has converged if only damping is light, and is clear of the arithmetic's noise.
+        """
+        heavy, damped = self.system.terms, self.system.damping > _CLEAR * cut
+        plain = self._runs(x, cut, active, None, _MOST_RUNS if heavy is None or damped.any() else 1)
+        if heavy is None:
+            return plain
+        careful = self._runs(plain.outcome.x, cut, active, heavy)
+        spoilt = careful.outcome.objective > plain.outcome.objective + SPOILT / 2 * plain.terms
+        plain = plain._replace(outcome=plain.outcome._replace(converged=plain.outcome.converged & damped))
+        return self._either(spoilt, plain, careful)
 
     def solve(self, start: Array | None) -> Found:
         """From that point of the box, where it fits better than the one nearest to zero."""
@@ -85,22 +107,18 @@ class Direct:
         coarse = (
             resolution(matrix) > self._rounding and (matrix.damp < resolution(matrix) * run.space.get(D).max()).all()
         )
-        found = self._runs(x, resolution(matrix) if coarse else self._rounding, np.ones(x.shape[:2], bool))
+        found = self._minimise(x, resolution(matrix) if coarse else self._rounding, np.ones(x.shape[:2], bool))
         if coarse and (found.forgone > 0).any():
             found = self._with_stored_numbers(found)
         if run.tol is None:
             return found
         return found._replace(outcome=found.outcome._replace(converged=found.outcome.error <= run.goal))
 
-    def _with_stored_numbers(self, found: Found) -> Found:
+    def _with_stored_numbers(self, coarse: Found) -> Found:
         """The error bound has to cover the minimiser for A as it is stored. Where tol demands it, that is taken."""
-        run, coarse, doubtful = self.run, found.outcome, found.forgone > 0
-        exact = self._runs(coarse.x, self._rounding, doubtful).outcome
-        apart = run.space.get(norm(times(self.system.M, exact.x - coarse.x)))
-        error = np.where(doubtful, apart + exact.error, coarse.error)
-        rounding = run.problem.eps * run.space.get(norm(exact.x * self.system.norms[:, None, :]))
-        taken = doubtful & (error > run.goal) & (rounding < run.goal)
-        figures = zip((exact.residual, exact.objective, exact.error), (*coarse[1:3], error), strict=True)
-        residual, objective, error = (np.where(taken, *pair) for pair in figures)
-        x = run.where(taken, exact.x, coarse.x)
-        return found._replace(outcome=coarse._replace(x=x, residual=residual, objective=objective, error=error))
+        run, x, doubtful = self.run, coarse.outcome.x, coarse.forgone > 0
+        exact = self._minimise(x, self._rounding, doubtful)
+        apart = run.space.get(norm(times(self.system.M, exact.outcome.x - x)))
+        error = np.where(doubtful, apart + exact.outcome.error, coarse.outcome.error)
+        taken = doubtful & (error > run.goal) & (run.problem.eps * exact.terms < run.goal)
+        return self._either(taken, exact, coarse._replace(outcome=coarse.outcome._replace(error=error)))

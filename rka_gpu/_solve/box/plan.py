@@ -50,7 +50,7 @@ def _direct(run: Run, setup: Setup, box: Box, start: Array | None) -> Iterator[O
         system = reduce(run, factor)
         run.monitor.enter("qr" if factor else "active set")
         run.monitor.enter("active set")
-        outcome, forgone = Direct(run, system, box).solve(start)
+        outcome, forgone, _ = Direct(run, system, box).solve(start)
         needed = (forgone**2 * (matrix.m - n) > _BY_CHANCE * outcome.objective**2) & (forgone > outcome.error)
         if needed.any() and _rank_in_doubt(run, setup):
             run.rank_in_doubt, error = True, run.residual_bound(outcome.objective)

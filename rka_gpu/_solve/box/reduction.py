@@ -46,6 +46,8 @@ class Reduced(NamedTuple):
     norms: Array  # (L, n): those of M's columns
     terms: Array | None  # see `Programmes`
     undamped: Array | None  # (L, 1, r): true for those rows; None if there are no others
+    #: (L, 1): the least share of a column that the damping has; 0 if some of A's own rows are light.
+    damping: Host
 
 
 def _blocks(run: Run, listed: Array | None, chosen: Array | None) -> Iterator[tuple[Array, Array]]:
@@ -162,18 +164,20 @@ def reduce(run: Run, factor: bool) -> Reduced:
     heavy = bool((least < LIGHT_IF_SMALL**2 * most).any()) and _set_apart(run.matrix, scan.row_squares)
     bands = _bands(run, scan, factor, heavy)
     data_rows = sum(band.rows.shape[1] for band in bands)
+    damping = np.zeros((1, 1))
     if matrix.damp.any():
         shortest = np.minimum(np.where(norms > 0, norms, np.inf).min(axis=1), np.sqrt(least) / scan.scale.max(axis=1))
         damp = np.maximum(matrix.damp, _LEAST_DAMPING * shortest)[:, None]
+        damping = ratio(damp, norms.max(axis=1, keepdims=True)) * (not heavy)
         norms, heavy = np.hypot(norms, damp), heavy or bool((damp * DAMPED_AMPLIFICATION < norms).any())
         bands.append(Band(space.put(damp[:, None]) * space.xp.eye(n), space.xp.zeros((systems, n, k)), False))
     D, c = space.put(norms), space.put(_joined([band.right for band in bands]).swapaxes(1, 2))
     M = space.put(_joined([band.rows for band in bands]))
     undamped = (space.xp.arange(M.shape[1]) < data_rows)[None, None] if M.shape[1] > data_rows else None
     if not heavy:
-        return Reduced(M, c, D, None, undamped)
+        return Reduced(M, c, D, None, undamped, damping)
     terms = _joined([_terms(band, D) for band in bands])
     order = np.argsort(-terms.max(axis=2), axis=1, kind="stable")  # the heaviest first
     M, terms = (np.take_along_axis(rows, order[:, :, None], axis=1) for rows in (M, terms))
     c = np.take_along_axis(c, order[:, None, :], axis=2)
-    return Reduced(M, c, D, terms, None if undamped is None else order[:, None, :] < data_rows)
+    return Reduced(M, c, D, terms, None if undamped is None else order[:, None, :] < data_rows, damping)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..active_set import DOUBT, FITTED, STEPS_A_VARIABLE, SUSPECT, TINY, Minimisers, Programmes
+from ..active_set import DOUBT, FITTED, SPOILT, STEPS_A_VARIABLE, SUSPECT, TINY, Minimisers, Programmes
 from ..linalg import EPS
 from . import team
 from .buffers import given, padded, private, threads_for
@@ -180,7 +180,8 @@ def _free_one(S: Tableau, V: _Variables) -> bool:
 
 
 @inlined
-def _load(S: Tableau, V: _Variables, P: Any, g: int, system: int) -> None:
+def _load(S: Tableau, V: _Variables, P: Any, g: int, system: int) -> bool:
+    """Returns whether the fit is spoilt."""
     fill(S, S.T, P.M[system], V.scale, False)
     if len(S.variance):
         fill(S, S.variance, P.terms[system], V.scale, True)
@@ -190,13 +191,16 @@ def _load(S: Tableau, V: _Variables, P: Any, g: int, system: int) -> None:
         moved = (V.x[j] - P.start[g, j]) / V.scale[j] if V.scale[j] else 0.0
         for i in range(S.r if moved else 0):
             S.T[at(S, i, S.n)] -= S.T[at(S, i, j)] * moved
+    before = after = variance = 0.0
     for i in range(S.r if len(S.variance) else 0):
         terms = abs(S.T[at(S, i, S.n)])
         for j in range(S.n):
-            terms += P.terms[system, i, U(j)] * abs(V.x[U(j)])
+            terms += P.terms[system, i, U(j)] * max(abs(V.x[U(j)]), abs(P.start[g, U(j)]))
         S.variance[at(S, i, S.n)] = terms * terms
+        before, after, variance = before + P.residual[g, i] ** 2, after + S.T[at(S, i, S.n)] ** 2, variance + terms**2
     V.state[_FREE] = V.state[_SETTLED] = V.state[_DROPPED] = 0
     V.figures[_AMPLIFICATION] = 0
+    return np.sqrt(after) - np.sqrt(before) > SPOILT * np.sqrt(variance)
 
 
 @inlined
@@ -205,8 +209,8 @@ def _advance(S: Tableau, V: _Variables, P: Programmes, g: int, system: int, step
     state = V.state
     while steps > 0 and state[_STEPS] < STEPS_A_VARIABLE * (S.n + 1):
         j = state[_NEXT]
-        if j == 0:
-            _load(S, V, P, g, system)
+        if j == 0 and _load(S, V, P, g, system):
+            break
         if j < S.n:
             state[_NEXT] += 1
             if V.chosen[j]:

@@ -25,8 +25,10 @@ pytestmark = pytest.mark.filterwarnings("always")
     [
         ("ID,OD,y", [52, 41, 78, 102, 63], "ID"),
         ("index,c,y", [100, 104, 103, 110, 118], "index"),
+        ("index,c,y", [100, 101, 102, 103, 104], "index"),
         ("row,col,y", [0, 1, 2, 3, 4], "row"),
         (",c,y", [0.5, 1.25, 3, 4, 0.1], "1"),
+        (",c,y", [3, 3, 5, 3, 5], "1"),
     ],
 )
 def test_a_column_that_may_be_data_is_fitted_with_a_warning(run, header, first, drop):

@@ -37,6 +37,10 @@ class ArrowTable:
             for j, field in enumerate(schema, 1)
         ]
 
+    def first_numbers(self, j: int) -> list[float]:
+        """Here a column has a made-up name only if it was an index."""
+        return []
+
     def _last_text(self) -> tuple[str, ...]:
         table = self._file
         if not isinstance(table, self._arrow.Table):

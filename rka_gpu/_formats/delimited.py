@@ -52,17 +52,6 @@ def _head(text: str) -> list[str]:
     return lines
 
 
-def _with_fractions(records: list[Row], lines: list[str]) -> set[int]:
-    """The columns in which some of those have a fraction. R quotes row names, and calls a repeated row "1.1"."""
-    found = set()
-    for row in records:
-        line = lines[row.line - 1]
-        for j, cell in list(enumerate(row.cells))[line.startswith('"') and not line.endswith('"') :]:
-            value = parse(cell, "point") or parse(cell, "comma")
-            found |= {j} if value and value.real % 1 else set()
-    return found
-
-
 class TextTable:
     """`known` are names that the header should have."""
 
@@ -79,13 +68,22 @@ class TextTable:
         self.layout = layout = find_layout(lines, self.delimiter, dialect.header, known)
         self._start, self.named = max(layout.start, bool(declared)), layout.names is not None
         names = layout.names or [""] * len(layout.columns)
-        margin, fractions = layout.columns.start * (not self.named), _with_fractions(layout.records, lines)
+        margin, self._lines = layout.columns.start * (not self.named), lines
         self.columns = [
-            Column(" ".join(name.split()), j + 1, j in layout.text, margin, fractions=j in fractions)
+            Column(" ".join(name.split()), j + 1, j in layout.text, margin)
             for j, name in zip(layout.columns, names, strict=True)
         ]
         #: None while nothing has shown it.
         self.decimal = dialect.decimal
+
+    def first_numbers(self, j: int) -> list[float]:
+        """R quotes row names, and calls a repeated row "1.1", so those do not count."""
+        records, j = self.layout.records, self.layout.columns[j]
+        lines = (self._lines[row.line - 1] for row in records)
+        if not j and any(line.startswith('"') and not line.endswith('"') for line in lines):
+            return []
+        cells = (cell for row in records for cell in row.cells[j : j + 1] if is_number(cell))
+        return [(parse(cell, "point") or parse(cell, "comma") or 0).real for cell in cells]
 
     def _blocks(self) -> Iterator[Block]:
         """Unless the user named the encoding, a byte that does not fit it is shown by its number, and so is kept."""

@@ -24,7 +24,6 @@ class Column(NamedTuple):
     text: bool = False  # whether it seems to hold something other than numbers
     margin: int = 0  # columns that the number in its title does not count
     labels: bool = False  # whether the file says that it is an index
-    fractions: bool = False  # whether its first cells hold numbers that are not whole
 
     @property
     def title(self) -> str:
@@ -72,6 +71,9 @@ class Cells(NamedTuple):
 class Source(Protocol):
     columns: list[Column]
     named: bool
+
+    def first_numbers(self, j: int) -> list[float]:
+        """Those in the first rows of column j, if they may tell data from an index."""
 
     def read(self, request: Request) -> Cells: ...
 

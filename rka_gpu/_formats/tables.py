@@ -118,10 +118,12 @@ def read_table(
     for j in [j for j in predictors if j not in asked and len(predictors) > 1]:
         column, values = columns[j], cells.values[:, place[j]]
         usual = indexes.has_usual_name(column) and indexes.all_differ(values)
-        if usual and (role != "A" or (indexes.numbers_rows(values) and not indexes.is_coordinate(column, columns))):
+        if usual and (
+            role != "A" or (indexes.numbers_rows(column, values) and not indexes.is_coordinate(column, columns))
+        ):
             predictors.remove(j)
             index.append(j)
-        elif column.name in ("X", "V1") and j <= len(index) and indexes.numbers_rows(values):
+        elif column.name in ("X", "V1") and j <= len(index) and indexes.numbers_rows(column, values):
             warn(path, f"{column.name!r} numbers the rows, and is fitted; if it is an index, pass --drop {column.name}")
         elif usual or j in nameless:
             warn(path, f"{column.title!r} is fitted; if it is an index, pass --drop {column.argument}")

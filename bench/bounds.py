@@ -17,6 +17,8 @@ Problem = Callable[[], tuple[Any, Any]]
 
 #: One system may take this many times `nnls`'s time, and these seconds. Many have to be this many times as quick.
 _TIMES, _SECONDS, _MANY_TIMES = 3, 1e-3, 1.5
+#: Calls on fewer entries take about a millisecond, and a steady median needs this many.
+_SHORT_ENTRIES, _SHORT_REPEATS = 300_000, 101
 _SHAPES = (
     (20, 5), (2000, 5), (100_000, 5), (100, 100), (5000, 20), (100_000, 50), (20, 2000), (30, 700), (200, 500),
     (150, 1200), (1000, 1000), (20_000, 300), (500, 2000), (4000, 2000),
@@ -60,8 +62,9 @@ def pairs(A: Any, b: Any) -> list[tuple[Any, Any]]:
 def bounds(backend: str) -> None:
     for title, problem in _problems():
         A, b = problem()
-        ours, result = timed(partial(solve, A, b, bounds=(0, None), seed=0, backend=backend))
-        theirs, residuals = timed(partial(peers.each_nnls, each := pairs(A, b)))
+        repeats = _SHORT_REPEATS if A.size * max(b.size // len(b), 1) < _SHORT_ENTRIES else 5
+        ours, result = timed(partial(solve, A, b, bounds=(0, None), seed=0, backend=backend), repeats)
+        theirs, residuals = timed(partial(peers.each_nnls, each := pairs(A, b)), repeats)
         assert np.all(result.converged) and np.allclose(result.residual_norm, residuals, 1e-9, 1e-12 * abs(b).max())
         met = ours <= (_TIMES * theirs + _SECONDS if len(each) == 1 else theirs / _MANY_TIMES)
         shape = " x ".join(f"{length:,}" for length in A.shape[-2:])

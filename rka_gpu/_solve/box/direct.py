@@ -59,18 +59,23 @@ class Direct:
             figures = space.fetch(norm(residual), norm(residual - before), norm(x * D[:, None, :]), *found[1:])
             objective, moved, size, finished, amplification, lost = run.matrix.group.from_first(figures)
 
-            noise, floor = self._error(objective, size + b_norm, amplification), exact_fit(EPS, size, b_norm)
-            still = (finished > 0) & (moved <= noise) & (number > 0)
-            settled = settled | (active & (still | ((objective <= floor) & (heavy is None))))
-            by_residual = objective * (1 + HIDDEN_IN_NORM) + self._rounding * (size + b_norm)
-            error = np.where(active, np.fmin(np.where(still, noise + moved, np.inf), by_residual), error)
+            floor, terms = exact_fit(EPS, size, b_norm), size + b_norm
+            bound, done = (
+                objective * (1 + HIDDEN_IN_NORM) + self._rounding * terms,
+                (objective <= floor) & (heavy is None),
+            )
+            if number:
+                noise = self._error(objective, terms, amplification)
+                still = (finished > 0) & (moved <= noise)
+                bound, done = np.fmin(bound, np.where(still, noise + moved, np.inf)), done | still
+            error, settled = np.where(active, bound, error), settled | (active & done)
             forgone, active = np.where(active, lost, forgone), active & ~settled & ((finished > 0) | (heavy is None))
             run.monitor.iterations += 1
             run.monitor.report(x, error)
             if run.monitor.halted or not active.any():
                 break
         misfit = objective if undamped is None else space.get(norm(residual * undamped))
-        return Found(Outcome(x, misfit, objective, error, settled, D), forgone, size + b_norm)
+        return Found(Outcome(x, misfit, objective, error, settled, D), forgone, terms)
 
     def _either(self, chosen: Host, first: Found, second: Found) -> Found:
         """The first where it is chosen."""

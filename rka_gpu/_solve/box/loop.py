@@ -79,6 +79,8 @@ def iterate(run: Run, stepper: Stepper, x: Array, most_passes: float = np.inf) -
         run.monitor.enter("bounds")
         run.monitor.iterations += stepper.exact
         x, moved = run.where(active, stepper.advance(x, active), x), True
-        if stepper.exact and run.tol is None and explained[active].all():
-            error = error + verdict.hidden * active  # the step was at the level of rounding, which no sweep could see
-            return Outcome(x, now.residual, now.objective, error, converged | active, bound.norms)
+        if stepper.exact and run.tol is None:
+            done = active & explained  # the step was at the level of rounding, which no sweep could see
+            error, converged, active = error + verdict.hidden * done, converged | done, active & ~done
+            if not active.any():
+                return Outcome(x, now.residual, now.objective, error, converged, bound.norms)

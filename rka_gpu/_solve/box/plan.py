@@ -90,8 +90,9 @@ def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Out
     if roomy and tall and (model := factored.model(situation)):
         run.monitor.enter("gram")
         stepper = factored.Factored(situation, model, box)
-        yield iterate(run, stepper, box.clip(run.zero) if x is None else tamed(run, stepper, x))
-    elif roomy:
+        yield (outcome := iterate(run, stepper, box.clip(run.zero) if x is None else tamed(run, stepper, x)))
+        x, roomy = outcome.x, run.tol is None  # a tol that rounding hides would be hidden there too
+    if roomy:
         yield from _direct(run, setup, box, x)
 
 

@@ -45,9 +45,9 @@ constexpr bool SPARSE = RKA_SPARSE;
 // Blocks that the projecting kernels have to fit on an SM. With half the registers, complex arithmetic would
 // spill, and so would any on Volta, the rows that registers.cuh holds, and a sieve.
 #if __CUDA_ARCH__ == 700 || defined(RKA_LANES) || defined(RKA_SIEVE)
-constexpr int MIN_BLOCKS = 1;
+[[maybe_unused]] constexpr int MIN_BLOCKS = 1;
 #else
-constexpr int MIN_BLOCKS = sizeof(Work) == 8 ? 2 : 1;
+[[maybe_unused]] constexpr int MIN_BLOCKS = sizeof(Work) == 8 ? 2 : 1;
 #endif
 
 __device__ inline complex128 operator+(complex128 u, complex128 v) { return {u.re + v.re, u.im + v.im}; }

@@ -4,7 +4,8 @@
 // All threads take the same branches. The block's state is in global memory, so a launch can stop after any step.
 #include "types.cuh"
 
-constexpr double EPS = 0x1p-52, DOUBT = 16 * EPS, FITTED = 4 * EPS, SPOILT = 1e3 * EPS, SUSPECT = 1e-10, TINY = 1e-150;  // as in backends/active_set.py
+// As in backends/active_set.py.
+constexpr double EPS = 0x1p-52, DOUBT = 16 * EPS, FITTED = 4 * EPS, SPOILT = 1e3 * EPS, SUSPECT = 1e-10, TINY = 1e-150;
 constexpr int STEPS_A_VARIABLE = 40;
 #define UNBOUNDED __longlong_as_double(0x7ff0000000000000)
 
@@ -199,7 +200,8 @@ __device__ inline int take_steepest(const Tableau& S) {
 }
 
 // The tableau at x, before any column is freed. Returns whether the fit is spoilt.
-__device__ inline bool load_tableau(const Tableau& S, const double* M, const double* terms, const double* start, const double* residual, bool moved) {
+__device__ inline bool load_tableau(const Tableau& S, const double* M, const double* terms, const double* start,
+                                    const double* residual, bool moved) {
     double before = 0, after = 0, variance = 0;
     __syncthreads();  // all have left the last tableau
     for (int c = threadIdx.x; c < S.n; c += blockDim.x)
@@ -225,7 +227,11 @@ __device__ inline bool load_tableau(const Tableau& S, const double* M, const dou
 // whether x is at the minimum over the free variables, whether a column has been dropped since, and the steps so far.
 // Its `reals` are its tableau, its variances if there are `terms`, and 3 r + 2 n more.
 // `figures` are those of `Minimisers`, but the amplification is squared.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1) rka_active_set(const double* Ms, const double* scales, const double* terms, double cut, const double* starts, const double* lowers, const double* uppers, int* chosen, const double* residuals, const double* floors, int r, int n, i64 count, i64 per_system, i64 steps, double* xs, double* figures, double* reals, int* integers) {
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1)
+    rka_active_set(const double* Ms, const double* scales, const double* terms, double cut, const double* starts,
+                   const double* lowers, const double* uppers, int* chosen, const double* residuals,
+                   const double* floors, int r, int n, i64 count, i64 per_system, i64 steps, double* xs,
+                   double* figures, double* reals, int* integers) {
     const i64 entries = i64(r) * (n + 1), both = terms ? 2 * entries : entries;
     double *const room = reals + blockIdx.x * (both + 3 * r + 2 * n), *const rest = room + both;
     int* const state = integers + i64(blockIdx.x) * (6 + n);
@@ -238,7 +244,8 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1) rka_active_set(cons
         bool over = !(floors[g] < UNBOUNDED);
         while (!over && steps > 0) {
             if (next == 0) {
-                over = load_tableau(S, Ms + system * r * n, of_system(terms, i64(r) * n, system), starts + g * n, residuals + g * r, taken > 0);
+                over = load_tableau(S, Ms + system * r * n, of_system(terms, i64(r) * n, system),
+                                    starts + g * n, residuals + g * r, taken > 0);
                 if (over) break;
                 p = settled = dropped = 0;
                 if (threadIdx.x == 0) figures[3 * g + 1] = 0;

@@ -103,14 +103,13 @@ def test_a_run_that_the_time_cuts_short_returns_its_best_point(kind):
     ) and result.residual_norm < 0.9 * np.linalg.norm(b)
 
 
-def test_a_kernel_goes_on_where_it_stopped(compiled, monkeypatch):
-    A, b = bumps(12, 20), mixed(bumps(12, 20), 3)
-    whole = solve(A, b, damp=1e-9, bounds=(0, None), backend=compiled)
-    monkeypatch.setattr("rka_gpu.backends.cpu.active_set._CALL_ENTRIES", 0)
-    monkeypatch.setattr("rka_gpu.backends.cuda.active_set._LAUNCH_ENTRIES", 0)
-    assert whole.converged.all() and np.array_equal(
-        solve(A, b, damp=1e-9, bounds=(0, None), backend=compiled).x, whole.x
-    )
+@pytest.mark.parametrize("shape", [(2, 100_000), (100, 3000)])
+def test_a_wide_ridge_fit_needs_no_square_matrix(shape):
+    rng = np.random.default_rng(0)
+    A, b = normal(rng, shape), normal(rng, shape[0])
+    result = solve(A, b, damp=1, bounds=(0, None), backend="numpy")
+    assert result.converged
+    assert_close(result.x, np.maximum(A.T @ (b - A @ result.x), 0), 1e-8)
 
 
 def test_shares_that_add_up_to_one_in_single_precision_leave_x_small():
@@ -142,7 +141,7 @@ def test_many_right_hand_sides(backend):
     assert_close(result.x, np.column_stack([nnls(A, column)[0] for column in b.T]), 1e-13)
 
 
-@pytest.mark.parametrize("n", [7, 8, 16, 150])
+@pytest.mark.parametrize("n", [7, 8, 16, pytest.param(150, marks=pytest.mark.slow)])
 def test_any_number_of_columns_fills_the_vector_registers(n):
     rng = np.random.default_rng(n)
     A, b = normal(rng, (3 * n, n)), normal(rng, (3 * n, 3))

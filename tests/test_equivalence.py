@@ -222,3 +222,12 @@ def test_nan_fails_the_comparison():
     assert not agrees(np.array([1.0, np.nan]), np.array([1.0, np.nan]))
     with pytest.raises(AssertionError):
         assert_close(np.array([1.0, np.nan]), np.array([1.0, np.nan]), 1.0)
+
+
+def test_the_active_set_kernel_goes_on_where_it_stopped(compiled, monkeypatch):
+    rng = np.random.default_rng(0)
+    A, b, options = rng.random((6, 10)), rng.random((6, 3)), {"damp": 1e-9, "bounds": (0, None), "backend": compiled}
+    whole = solve(A, b, **options)
+    monkeypatch.setattr("rka_gpu.backends.cpu.active_set._CALL_ENTRIES", 0)
+    monkeypatch.setattr("rka_gpu.backends.cuda.active_set._LAUNCH_ENTRIES", 0)
+    assert whole.converged.all() and np.array_equal(solve(A, b, **options).x, whole.x)

@@ -185,6 +185,7 @@ def test_one_bad_value_is_found_and_named(native, call, name, index, value):
         call(**arguments, backend=native)
 
 
+@pytest.mark.slow
 def test_twenty_million_float32_rows():
     rng = np.random.default_rng(0)
     A = rng.random((20_000_000, 2), np.float32)

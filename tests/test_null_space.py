@@ -103,7 +103,7 @@ def test_a_tiny_covariate_that_is_given_twice_is_halved():
     assert distance(x[:-2], exact[:-1]) < 1e-11 and distance(x[-2:], exact[[-1, -1]] / 2) < 1e-11
 
 
-@pytest.mark.parametrize("offer", ["jacobi", "cholesky"])
+@pytest.mark.parametrize("offer", [slow("jacobi"), "cholesky"])
 def test_hundreds_of_components(backend, first_probes, offer):
     rng, n = np.random.default_rng(0), 1200
     first = np.repeat(np.arange(n), 2)
@@ -115,7 +115,7 @@ def test_hundreds_of_components(backend, first_probes, offer):
     assert nullity == 300 and result.converged and distance(result.x, exact) < 1e-12
 
 
-@pytest.mark.parametrize("offer", ["jacobi", "cholesky"])
+@pytest.mark.parametrize("offer", [slow("jacobi"), "cholesky"])
 @pytest.mark.parametrize("dtype", [float, slow(complex)])
 def test_a_few_nested_levels_take_a_probe_each(native, offer, dtype):
     rng = np.random.default_rng(0)

@@ -18,8 +18,8 @@ def test_a_fit_that_lies_in_a_dropped_direction_is_not_called_converged(m, noise
     u = np.sort(rng.uniform(-1, 1, m))
     b = u * u + noise * normal(rng, m)
     with pytest.warns(ConvergenceWarning, match="centre it"):
-        result = solve(np.vander(1.7e9 + 300 * u, 3), b, bounds=bounds, backend="cpu")
-    centred = solve(np.vander(u, 3), b, backend="cpu")
+        result = solve(np.vander(1.7e9 + 300 * u, 3), b, bounds=bounds, backend="numpy")
+    centred = solve(np.vander(u, 3), b, backend="numpy")
     assert not result.converged and centred.converged
     assert result.error_estimate * np.linalg.norm(b) > np.sqrt(result.residual_norm**2 - centred.residual_norm**2)
 

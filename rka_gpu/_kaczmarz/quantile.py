@@ -89,12 +89,8 @@ class Within:
                 new = self.problem.rounded(new if bounds is None else np.clip(new, *bounds[:, :, c : c + 1]))
                 again = self._look(new, c, tol)
                 kept = (fitting & ~again.fitting).sum(axis=1) == 0  # the deviations confirm x
-                taken = (
-                    met
-                    & ~proved
-                    & (again.share <= tol)
-                    & (inliers().judge(again.fitting, probe)[1] | (determined & kept))
-                )
+                passes = inliers().judge(again.fitting, probe)[1] | (determined & kept)
+                taken = met & ~proved & (again.share <= tol) & passes
                 x[:, c : c + 1] = np.where(space.put(taken[:, None, None]), new, old)
                 share, proved = np.where(taken, again.share, share), proved | taken
             shares.append(np.where(met & ~proved, np.inf, share))

@@ -72,8 +72,8 @@ def iterate(run: Run, stepper: Stepper, x: Array, most_passes: float = np.inf) -
         active, before = active & ~(reached | stalls.give_up(measure)), now.objective
         run.monitor.report(x, np.where(active, verdict.estimate, error))
 
-        # An exact step has been paid for by now. The first is taken even if the time is up, or all would be lost.
-        owed = stepper.exact and not moved and run.monitor.late() and run.matrix.passes + 2 <= run.monitor.max_passes
+        # The first step is taken even if the time is up, or all the work so far would be lost.
+        owed = not moved and run.monitor.late() and run.matrix.passes + 2 <= run.monitor.max_passes
         if not active.any() or run.matrix.passes >= most_passes or not (owed or run.affords(run.problem.eps > EPS)):
             return Outcome(x, now.residual, now.objective, error, converged, bound.norms)
         run.monitor.enter("bounds")

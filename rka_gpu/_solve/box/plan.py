@@ -34,8 +34,8 @@ _COLUMNS_A_RUN = 250
 _BYTES_AN_ENTRY = 20
 #: By chance, a column explains up to this many times a row's share of the residual's square.
 _BY_CHANCE = 25
-#: A sparse A is first given the time that the active-set method would take, if that is more than the first number of
-#: seconds. Beyond the second, it has no other method.
+#: Conjugate gradients first get the time that the active-set method would take, if that is beyond the first number
+#: of seconds. Beyond the second, a sparse A has no other method.
 _QUICK_SECONDS, _LONGEST_SECONDS = 0.1, 120
 
 
@@ -48,8 +48,8 @@ def _direct(run: Run, setup: Setup, box: Box, start: Array | None) -> Iterator[O
         return
     with suppress(TimeoutError):
         system = reduce(run, factor)
-        run.monitor.enter("qr" if factor else "active set")
-        run.monitor.enter("active set")
+        for stage in ["qr"] * factor + ["active set"]:
+            run.monitor.enter(stage)
         outcome, forgone, _ = Direct(run, system, box).solve(start)
         needed = (forgone**2 * (matrix.m - n) > _BY_CHANCE * outcome.objective**2) & (forgone > outcome.error)
         if needed.any() and _rank_in_doubt(run, setup):
@@ -72,8 +72,9 @@ def _rank_in_doubt(run: Run, setup: Setup) -> bool:
 def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Outcome]:
     """The caller stops asking once one has converged."""
     matrix, (systems, k, n) = run.matrix, run.problem.shape
-    rows = min(matrix.m, 2 * n) + n * bool(matrix.damp.any())
-    if systems * matrix.m * (n * (min(matrix.m, n) + k) + _ROW_WORK) <= _SMALL_WORK:
+    damping_rows = n * bool(matrix.damp.any())
+    rows = min(matrix.m, 2 * n) + damping_rows
+    if systems * (matrix.m + damping_rows) * (n * (min(rows, n) + k) + _ROW_WORK) <= _SMALL_WORK:
         yield from _direct(run, setup, box, x)
         return
     situation, tall = Situation(run, setup, Costs(run.problem)), matrix.m >= n
@@ -82,6 +83,8 @@ def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Out
     steps = k * min(rows, n) * rows * n * _BYTES_AN_ENTRY / matrix.speeds.bytes
     seconds = situation.costs.qr(matrix.m) * tall + steps if matrix.sparse else 0.0
     roomy = roomy and seconds <= _LONGEST_SECONDS * k
+    if not (tall or dense) and steps > _QUICK_SECONDS and projected.strongly_damped(situation):
+        seconds = steps  # most columns will be free
     if not roomy or seconds > _QUICK_SECONDS:
         passes = min(seconds / situation.costs.fused_step(1), run.monitor.max_passes / 2) if roomy else np.inf
         if outcome := projected.solve(situation, box, box.clip(run.zero) if x is None else x, passes):

@@ -130,13 +130,23 @@ def _probed(situation: Situation, scale: Array, most_passes: float) -> tuple[flo
     return found and (found.slack, found.null is not None)
 
 
+def strongly_damped(situation: Situation) -> bool:
+    """Whether the damping alone gives a good bound, and quick convergence."""
+    run = situation.run
+    return bool(
+        run.matrix.damp[0]
+        and run.monitor.affords(2)
+        and run.matrix.damp[0] > STRONG_DAMPING * situation.damped_norms.max()
+    )
+
+
 def solve(situation: Situation, box: Box, x: Array, passes: float) -> Outcome | None:
     """It gives up after about that many passes. None if the call's limits allow no step."""
     run, damp = situation.run, float(situation.run.matrix.damp[0])
     if not run.affords(4):
         return None
     stepper, most_passes = Projected(situation, box), run.matrix.passes + passes
-    if strong := damp > STRONG_DAMPING * situation.damped_norms.max():
+    if strong := strongly_damped(situation):
         stepper.take(situation.damped_norms.max() / damp, False)
     outcome = iterate(run, stepper, tamed(run, stepper, x), most_passes)
     stiff = run.tol is None and (damp > 0 or has_light_rows(situation, stepper.bound.norms))
@@ -146,11 +156,8 @@ def solve(situation: Situation, box: Box, x: Array, passes: float) -> Outcome | 
     terms = stepper.bound.size(outcome.x) + run.space.put(run.problem.b_norm)
     margin = np.maximum(_FIRM * terms, run.space.put(_FIRM_TOLS * run.goal))
     firm = (stepper.forces > margin[:, :, None]).all(axis=1, keepdims=True)
-    found = (
-        _probed(situation, stepper.scale * ~firm, most_passes)
-        if run.matrix.passes < most_passes and run.affords(3)
-        else None
-    )
+    in_time = run.matrix.passes < most_passes and run.affords(3)
+    found = _probed(situation, stepper.scale * ~firm, most_passes) if in_time else None
     if found is None or not run.affords(1):
         return outcome._replace(converged=outcome.converged & (not stiff))
     stepper.take(*found)

@@ -55,8 +55,6 @@ def _blocks(run: Run, listed: Array | None, chosen: Array | None) -> Iterator[tu
     matrix, op, (systems, k, n) = run.matrix, run.matrix.op, run.problem.shape
     height = max(block_bytes(matrix.backend) // (8 * (matrix.systems * n + systems * k)), _ROWS_A_COLUMN * n)
     for span in spans(op.m if listed is None else len(listed), height):
-        if span.start and run.monitor.late():
-            raise TimeoutError
         numbers = matrix.xp.arange(span.start, span.stop) if listed is None else listed[span]
         at = span if listed is None else numbers
         rows = op.block(span, numbers, matrix.weights) if listed is None else op.gather(numbers, matrix.weights)
@@ -64,6 +62,13 @@ def _blocks(run: Run, listed: Array | None, chosen: Array | None) -> Iterator[tu
         if matrix.weights is not None:
             right = right * np.sqrt(matrix.weights[:, at, None])
         yield (rows, right) if chosen is None else (rows * chosen[:, at, None], right * chosen[:, at, None])
+
+
+def _in_time(run: Run, blocks: Iterator[tuple[Array, Array]]) -> Iterator[tuple[Array, Array]]:
+    for number, block in enumerate(blocks):
+        if number and run.monitor.late():
+            raise TimeoutError
+        yield block
 
 
 def _joined(parts: list[Array], axis: int = 1) -> Array:
@@ -107,6 +112,7 @@ def _band(run: Run, scale: Host, factor: bool, chosen: Array | None = None) -> B
     if not factor or (matrix.op.m if listed is None else len(listed)) <= n:
         rows, right = map(list, zip(*blocks, strict=True))
         return Band(_joined(rows), _joined(right), False)
+    blocks = _in_time(run, blocks)
     beside = matrix.systems == systems and k <= n
     if (scale == 1).all():
         return _factored(matrix.backend, blocks, n, beside)
@@ -154,7 +160,7 @@ def _set_apart(matrix: Matrix, squares: Array) -> bool:
 
 
 def reduce(run: Run, factor: bool) -> Reduced:
-    """In two passes. Raises `TimeoutError` between two blocks if the time is up."""
+    """In two passes. Raises `TimeoutError` if the time is up before a block is factored."""
     matrix, space, (systems, k, n) = run.matrix, run.space, run.problem.shape
     scan = matrix.norms(by_column=True)
     norms = np.sqrt(scan.column_squares) / scan.scale

@@ -79,6 +79,8 @@ def test_a_full_stop_among_numeric_codes_is_a_gap(run):
     names, _, said = fit(run, text, *options, "--drop-missing")
     assert names == ["intercept", "g=2", "c"] and "dropped 1 of 5" in said
     assert "'.' is a level of 'g'" in fit(run, text, *options)[2]
+    names, _, said = fit(run, text.replace("\n.,", "\nNone,"), *options, "--drop-missing")
+    assert "g=None" in names and "'None' is a level of 'g'" in said
 
 
 @pytest.mark.parametrize("pair", [("Bern", "bern"), ("Z\xfcrich", "Zu\u0308rich"), ("U.S.", "US"), ("1", "1.0")])

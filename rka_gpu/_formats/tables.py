@@ -89,11 +89,13 @@ def _choose(
 
 
 def _check_levels(path: Path, column: Column, levels: list[str], codes: Host, drop_missing: bool) -> None:
-    """With `drop_missing`, the codes of a level that marks a gap become NaN."""
-    if (gaps := gaps_among_codes(levels)) and drop_missing:
-        codes[np.isin(codes, gaps)] = np.nan
-    elif gaps:
-        warn(path, f"{levels[gaps[0]]!r} is a level of {column.title!r}; if it marks a gap, pass --drop-missing")
+    """With `drop_missing`, a full stop among numeric codes becomes NaN. "None" or "-" may well be a level."""
+    for code in gaps_among_codes(levels):
+        if levels[code] == "." and drop_missing:
+            codes[codes == code] = np.nan
+        else:
+            remedy = "pass --drop-missing" if levels[code] == "." else "write NA there and pass --drop-missing"
+            warn(path, f"{levels[code]!r} is a level of {column.title!r}; if it marks a gap, {remedy}")
     if groups := look_alikes(levels):
         named = "; ".join(" and ".join(map(repr, group)) for group in groups[:_MOST_NAMED])
         warn(

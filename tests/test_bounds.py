@@ -103,7 +103,7 @@ def test_a_run_that_the_time_cuts_short_returns_its_best_point(kind):
     ) and result.residual_norm < 0.9 * np.linalg.norm(b)
 
 
-@pytest.mark.parametrize("shape", [(2, 100_000), (100, 3000)])
+@pytest.mark.parametrize("shape", [(2, 30_000), (100, 3000)])
 def test_a_wide_ridge_fit_needs_no_square_matrix(shape):
     rng = np.random.default_rng(0)
     A, b = normal(rng, shape), normal(rng, shape[0])

@@ -1,7 +1,8 @@
 """Steps with no factor: conjugate gradients on the variables that no bound holds, projected onto the box.
 
-A step that leaves the box is clipped, and the next direction is conjugate to the clipped step. Many bounds can thus
-change at once with no restart. Once they stay, it is plain conjugate gradients.
+A round is of one of two kinds, whichever last gained more for each pass. One clips every step that leaves the box, and
+makes the next direction conjugate to the clipped step; that suits free columns that are singular. The other clips only
+the sum of its steps, as a Newton method would; that suits a few large singular values, which each clipping excites.
 
 The proof comes last, and leaves out the columns that their bounds hold firmly. If x is nearer to the minimiser over
 the others than the least of those forces, that minimiser is x*. So A as a whole may be wide or ill-conditioned.
@@ -28,6 +29,8 @@ from .loop import iterate, tamed
 
 #: A round takes this many steps, or this share of all so far, unless the gradient falls this much sooner.
 _FEWEST_STEPS, _ROUND_SHARE, _DEEPEST_CUT = 16, 1 / 4, 1e-4
+#: A round that clips last ends once it is outside the box, and the gradient has fallen by this much.
+_ROUGH_CUT = 0.1
 #: A clipped step is shortened by this factor, at most this often, until it gains this share of its slope.
 _SHORTER, _MOST_SHORTENINGS, _ENOUGH = 0.3, 24, 1e-2
 #: A bound is firm if its force is this share of the terms in the residual, or this many times tol.
@@ -52,6 +55,8 @@ class Projected:
         self.forces: Array = None
         self._last: _Step | None = None
         self._steps = 0
+        #: For each kind of round, by whether it clips every step: the fall of the objective for each pass.
+        self._gains = {False: np.inf, True: np.inf}
 
     def take(self, slack: float, singular: bool) -> None:
         """What has been proved of the columns that the steps use."""
@@ -66,12 +71,13 @@ class Projected:
     def _along(self, direction: Array) -> _Step:
         return _Step(direction, *self.run.matrix.product(self.run.matrix.damp[:, None])(direction))
 
-    def _direction(self, x: Array, gradient: Array, free: Array) -> Array:
+    def _direction(self, x: Array | None, gradient: Array, free: Array) -> Array:
+        """With an x, it keeps clear of the bounds that x is at."""
         steepest, last = gradient * self.scale**2 * free, self._last
         if last is None:
             return steepest
         direction = (steepest + ratio(inner(steepest, last.change), last.curvature)[:, :, None] * last.direction) * free
-        direction *= ~self.box.holds(x, direction)
+        direction = direction if x is None else direction * ~self.box.holds(x, direction)
         return np.where((inner(direction, gradient) > 0)[:, :, None], direction, steepest)
 
     def _clipped(self, x: Array, gradient: Array, step: Array) -> tuple[Array, _Step]:
@@ -96,21 +102,23 @@ class Projected:
         run.out_of_passes |= not enough
         return enough
 
-    def advance(self, x: Array, active: Host) -> Array:
-        """All right-hand sides share the sweeps."""
-        run, gradient, going, aim = self.run, self._gradient, self.run.space.put(active), None
-        for _ in range(max(_FEWEST_STEPS, int(_ROUND_SHARE * self._steps)) if self._affords(2) else 0):
-            free = ~self.box.holds(x, gradient)
-            measure = norm(gradient * self.scale * free)
-            aim = _DEEPEST_CUT * measure if aim is None else aim
-            going = going & (measure > aim)
-            self._last = step = self._along(self._direction(x, gradient, free & going[:, :, None]))
+    def _round(self, start: Array, active: Host, clipping: bool) -> tuple[Array, Array]:
+        """The new x and its gradient. All right-hand sides share the sweeps."""
+        run, x, gradient, going = self.run, start, self._gradient, self.run.space.put(active)
+        free, outside = ~self.box.holds(x, gradient), False
+        first = norm(gradient * self.scale * free)
+        for _ in range(max(_FEWEST_STEPS, int(_ROUND_SHARE * self._steps))):
+            free = ~self.box.holds(x, gradient) if clipping else free
+            cut = _ROUGH_CUT if outside and not clipping else _DEEPEST_CUT
+            going = going & (norm(gradient * self.scale * free) > cut * first)
+            self._last = step = self._along(
+                self._direction(x if clipping else None, gradient, free & going[:, :, None])
+            )
             length = ratio(inner(gradient, step.direction), step.curvature)[:, :, None]
             moved, change = x + length * step.direction, length * step.change
-            outside, more = run.matrix.group.from_first(
-                run.space.fetch((self.box.clip(moved) != moved).any(), going.any())
-            )
-            if outside:
+            flags = run.space.fetch((self.box.clip(moved) != moved).any(), going.any())
+            outside, more = map(bool, run.matrix.group.from_first(flags))
+            if outside and clipping:
                 moved, self._last = self._clipped(x, gradient, length * step.direction)
                 change = self._last.change
             x, gradient, self._steps = moved, gradient + change, self._steps + 1
@@ -118,7 +126,20 @@ class Projected:
             run.monitor.check()
             if not more or run.monitor.halted or not self._affords(2):
                 break
-        return run.matrix.group.from_first(x)
+        if outside and not clipping:
+            x, self._last = self._clipped(start, self._gradient, x - start)
+            gradient = self._gradient + self._last.change
+        return x, gradient
+
+    def advance(self, x: Array, active: Host) -> Array:
+        matrix, clipping = self.run.matrix, max(self._gains, key=self._gains.__getitem__)
+        if not self._affords(2):
+            return x
+        passes, self._last = matrix.passes, self._last if clipping else None
+        moved, gradient = self._round(x, active, clipping)
+        gain = self.run.space.get(inner(self._gradient + gradient, moved - x))
+        self._gains[clipping] = matrix.group.from_first(max(float(gain.sum()), 0) / (matrix.passes - passes))
+        return matrix.group.from_first(moved)
 
 
 def _probed(situation: Situation, scale: Array, most_passes: float) -> tuple[float, bool] | None:

@@ -58,6 +58,11 @@ class Inliers:
         view.passes = 0
         return view
 
+    @cached_property
+    def _all_rows(self) -> Array:
+        """`_unit` for this rank's rows, on the back end."""
+        return self._weighted(np.ones(1)).weights
+
     def _normal(self, weights: Host, at: tuple[Array, Array] | None = None) -> tuple[Host, Host, Host]:
         """In the coordinates of `_basis`: the Gram matrix, and at an (x, b) the gradient and the residual's square."""
         view, get, W = self._weighted(weights), self.matrix.space.get, self._basis
@@ -89,12 +94,12 @@ class Inliers:
         return self.matrix.space.put((self._basis @ coordinates).swapaxes(1, 2) * self._scale[:, None])
 
     def _distances(self, x: Array, b: Array) -> Host:
-        return np.sqrt(self.matrix.distances(x, b, self._weighted(np.ones(1)).weights))
+        return np.sqrt(self.matrix.distances(x, b, self._all_rows))
 
     def _survives(self, fitting: Host, start: Host) -> Host:
         """Whether some of a random vector outlasts conjugate gradients on the fitting rows, though A sees it."""
         matrix, space, view = self.matrix, self.matrix.space, self._weighted(fitting)
-        everywhere, scale = self._weighted(np.ones(1)).weights, space.put(self._scale[:, None])
+        everywhere, scale = self._all_rows, space.put(self._scale[:, None])
         z, none = space.put(start) * scale, np.zeros((len(start), 1))
         state = Descent.start(space.xp, view.sweep(z, None, view.weights).gradient)
         first = space.get(matrix.sweep(z, None, everywhere).squares)

@@ -15,6 +15,7 @@ from ...backends.base import NARROW, Array, Host, spans
 from ...backends.blas_threads import threads_for
 from ...backends.interface import Backend, block_bytes
 from ...backends.linalg import adjoint, norm, ratio
+from ..factors.triangles import require_in_range
 from ..rank.cut import DAMPED_AMPLIFICATION
 from ..rank.graded import LIGHT, LIGHT_IF_SMALL
 from ..run import Run
@@ -71,8 +72,8 @@ def _in_time(run: Run, blocks: Iterator[tuple[Array, Array]]) -> Iterator[tuple[
         yield block
 
 
-def _joined(parts: list[Array], axis: int = 1) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def _shortened(backend: Backend, block: Array) -> Array:
@@ -164,8 +165,7 @@ def reduce(run: Run, factor: bool) -> Reduced:
     matrix, space, (systems, k, n) = run.matrix, run.space, run.problem.shape
     scan = matrix.norms(by_column=True)
     norms = np.sqrt(scan.column_squares) / scan.scale
-    if not np.isfinite(norms + ratio(1.0, norms)).all():
-        raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
+    require_in_range(norms)
     most, least = matrix.figures(maxima=[scan.row_squares], minima=[scan.row_squares])()
     heavy = bool((least < LIGHT_IF_SMALL**2 * most).any()) and _set_apart(run.matrix, scan.row_squares)
     bands = _bands(run, scan, factor, heavy)

@@ -44,13 +44,17 @@ def _with_diagonal(matrix: Matrix, R: Array, diagonal: Host) -> Array:
     return matrix.space.triangle(iter([R, below.reshape(-1, matrix.n, matrix.n)]))
 
 
+def require_in_range(norms: Host) -> None:
+    """The columns' norms and their reciprocals have to be finite."""
+    if not (np.isfinite(norms) & np.isfinite(ratio(1.0, norms))).all():
+        raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
+
+
 def triangle(matrix: Matrix, source: Matrix) -> Triangle:
     """The QR factor of `source`, which stands for the rows of `matrix`."""
     norms = matrix.column_norms(source)
-    scale = ratio(1.0, norms)
-    if not (np.isfinite(norms) & np.isfinite(scale)).all():
-        raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
-    return Triangle(squared_up(source.triangle(scale), matrix.space.xp), norms)
+    require_in_range(norms)
+    return Triangle(squared_up(source.triangle(ratio(1.0, norms)), matrix.space.xp), norms)
 
 
 def completed(matrix: Matrix, factor: Triangle, damp: Host | float = 0.0) -> Triangle:

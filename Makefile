@@ -42,6 +42,7 @@ coverage: .venv/with-$(TEST)
 bench: .venv/with-bench
 	$(BIN)/python -m bench.scaling
 	$(BIN)/python -m bench.race
+	$(BIN)/python -m bench.momentum
 	$(BIN)/python -m bench.planner
 	$(BIN)/python -m bench.reading
 

@@ -56,6 +56,13 @@ def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]
     return A, fit + noise * np.linalg.norm(fit) / np.sqrt(m) * rng.standard_normal(m)
 
 
+def scanned(size: int, views: int) -> tuple[Any, Any]:
+    """A parallel-beam CT scan as a sparse matrix."""
+    from examples.ct import phantom, scanner
+
+    return (A := scanner()), A @ phantom(size).ravel()
+
+
 def _differences(n: int) -> Any:
     return scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
 

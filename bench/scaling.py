@@ -19,7 +19,8 @@ import numpy as np
 from rka_gpu import rka, solve
 from rka_gpu.backends.base import spans
 from rka_gpu.backends.cpu import team
-from rka_gpu.bench._subject import Subject
+from rka_gpu.bench._subject import Subject, Trial
+from rka_gpu.bench._systems import made_up
 
 from .common import SHAPES, duration, planted, timed
 
@@ -30,16 +31,16 @@ ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
 def kernels() -> None:
     """The contestants take turns, and ratios are taken within a round, so that a busy moment hits all."""
     for m, n in SHAPES:
-        ours, reference = (Subject(m, n, "float64", backend, 0) for backend in ("cpu", "numpy"))
-        step, rounds = ours.step(256), []
+        system = made_up(m, n, "float64", 1, 0)
+        ours, reference = (Subject(system, backend, 0) for backend in ("cpu", "numpy"))
+        trials, rounds = [Trial(*pair, False) for pair in ((ours, 256), (ours, 4096), (reference, 256))], []
         for _ in range(15):
             product = ours.seconds(partial(np.dot, ours.A, ours.solution))
             time.sleep(0.2)
             sweep = ours.seconds(partial(ours.matrix.sweep, ours.zero, ours.b, None))
-            both, wide = (np.median(ours.iteration_times(ours.step(q), q, 3)[0]) * m / q for q in (256, 4096))
+            both, wide, plain = (np.median(trial.iteration_times(3)) * m / trial.q for trial in trials)
             with team.limited_to(1):
-                one = np.median(ours.iteration_times(step, 256, 3)[0]) * m / 256
-            plain = np.median(reference.iteration_times(step, 256, 3)[0]) * m / 256
+                one = np.median(trials[0].iteration_times(3)) * m / 256
             rounds.append(
                 [
                     ours.A.nbytes / product / 1e9,

@@ -5,6 +5,7 @@
 //   1. the blocks share out the entries of x, add up the partial sums in a fixed order, and step;
 //   2, 3. the same again on the rows of Q, which applies Q^H Q.
 // With RKA_SIEVE there is no Q, and a stage -1 in which every block measures the distances of its rows.
+// Momentum adds no stage: the rows are projected on at y, which the thread that steps an entry of x also writes.
 // With one part, stages are separated by a block barrier, and a launch serves a whole batch. With several,
 // by a grid barrier. A device without cooperative launch gets one launch for each stage instead.
 //
@@ -14,6 +15,8 @@
 #include "registers.cuh"
 #include "sieve.cuh"
 #include "tiles.cuh"
+
+constexpr double LOOK_AHEAD = 0.25;  // see `Momentum` in backends/base.py
 
 // Counts and strides of one launch. The host fills it in (cuda/layout.py).
 struct Schedule {
@@ -27,19 +30,22 @@ struct Schedule {
 };
 
 struct Update {
-    const double *coefficients, *scale;  // gain and damp; the n column scales
+    const double *coefficients, *scale;  // gain, damp and beta for each right-hand side; the n column scales
     const Work* forcing;
     const double *lower, *upper;
-    Work *x, *delta, *tail_sum, *record;  // the last two are null if this iterate is not kept there
+    Work *x, *y, *delta;      // y is x itself, unless there is momentum
+    Work *tail_sum, *record;  // null if this iterate is not kept there
 };
 
 // v is the summed projections in stage 1, and -Q^H Q delta in stage 3.
 __device__ inline void step_entry(const Update& u, i64 e, i64 n, Work v, int stage, bool preconditioned) {
-    const double gain = u.coefficients[0], damp = u.coefficients[1], scale = u.scale[e % n];
-    Work x = u.x[e];
+    const i64 c = e / n;
+    const double gain = u.coefficients[3 * c], damp = u.coefficients[3 * c + 1], scale = u.scale[e - c * n];
+    const Work before = u.x[e], y = u.y[e];
+    Work x = u.y == u.x ? before : before + (1 / LOOK_AHEAD) * (y - before);
     if (stage == 1) {
         if (u.forcing) v += u.forcing[e];
-        v = v - damp * (damp * x);
+        v = v - damp * (damp * y);
         if (preconditioned) {
             u.delta[e] = v;
             return;
@@ -53,6 +59,7 @@ __device__ inline void step_entry(const Update& u, i64 e, i64 n, Work v, int sta
         value = value < u.lower[e] ? u.lower[e] : value > u.upper[e] ? u.upper[e] : value;
     }
     u.x[e] = x;
+    if (u.y != u.x) u.y[e] = x + (LOOK_AHEAD * u.coefficients[3 * c + 2]) * (x - before);
     if (u.tail_sum) u.tail_sum[e] += x;
     if (u.record) u.record[e] = x;
 }
@@ -73,18 +80,18 @@ __device__ inline void advance(const Update& u, const Schedule& S, Work* partial
     }
 }
 
-// state is (2 + records, systems, k, n): x, the tail sum, and the history.
+// state is (2 + records, systems, k, n): x, the tail sum, and the history. ys is (systems, k, n).
 // scratch is (systems, copies + 1, k, n), zero on entry: the partial sums, and delta. distances is (systems, q).
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_iterate(const Scalar* values, const void* indices, const void* starts, const Layout layout,
                 const Work* factor, const Layout factor_layout, const Schedule schedule, const i64* rows,
                 const Work* b, const double* weights, const double* coefficients, const double* scales,
-                const Work* forcing, const double* bounds, Work* state, Work* scratch,
+                const Work* forcing, const double* bounds, Work* state, Work* ys, Work* scratch,
                 const double* inverse_squares, double* distances) {
     const Schedule& S = schedule;
     const int part = blockIdx.x % S.parts;
     const i64 s = blockIdx.x / S.parts, size = S.k * layout.n, all = gridDim.x / S.parts * size;
-    Work* const x = state + s * size;
+    Work* const y = ys + s * size;
     Work* const partials = scratch + s * (S.copies + 1) * size;
     Work* const delta = partials + S.copies * size;
 
@@ -99,7 +106,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             const double near = stage ? 0 : count_if(measured, S.q, [=](double d) { return d <= cut; });
             project(Matrix(values, indices, starts, layout, s),
                     {rows + s * S.rows_stride + iteration * S.q, share(S.q, part, S.parts),
-                     share(S.q, part + 1, S.parts), 1, x, of_system(b, S.b_stride, s),
+                     share(S.q, part + 1, S.parts), 1, y, of_system(b, S.b_stride, s),
                      stage ? inverse_squares + s * S.sieve_stride : of_system(weights, S.weights_stride, s), mine,
                      nullptr, nullptr, stage ? measured : nullptr, stage ? nullptr : measured, cut, S.q / fmax(near, 1.0)});
 #else
@@ -108,7 +115,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
         if (stage == 0) {
             project(Matrix(values, indices, starts, layout, s),
                     {rows + s * S.rows_stride + iteration * S.q, share(S.q, part, S.parts),
-                     share(S.q, part + 1, S.parts), S.k, x, of_system(b, S.b_stride, s),
+                     share(S.q, part + 1, S.parts), S.k, y, of_system(b, S.b_stride, s),
                      of_system(weights, S.weights_stride, s), mine, nullptr, nullptr, nullptr});
         } else if (stage == 2) {
             project(Rows<Work, false>(factor, nullptr, nullptr, factor_layout, s),
@@ -119,8 +126,9 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             const i64 since = iteration - S.record_from;
             const bool recorded = since >= 0 && since % S.record_every == 0;
             const double* lower = of_system(bounds, size, s);
-            advance({coefficients + 2 * s, scales + (S.scales_stride ? s : 0) * layout.n, of_system(forcing, size, s),
-                     lower, of_system(lower, all, 1), x, delta,
+            Work* const x = state + s * size;
+            advance({coefficients + 3 * S.k * s, scales + (S.scales_stride ? s : 0) * layout.n,
+                     of_system(forcing, size, s), lower, of_system(lower, all, 1), x, y, delta,
                      iteration >= S.tail_from ? x + all : nullptr,
                      recorded ? x + (2 + since / S.record_every) * all : nullptr},
                     S, partials, layout.n, part, stage, factor != nullptr);

@@ -19,25 +19,56 @@ __device__ inline double uniform(u64 key, u64 system, u64 draw) {
     return double((u64(c0) << 32 | c1) >> 11) * 0x1p-53;
 }
 
+__device__ inline u64 mix(u64 key, u64 counter) {
+    u64 z = counter * GOLDEN + key;
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ull;
+    z = (z ^ z >> 27) * 0x94D049BB133111EBull;
+    return z ^ z >> 31;
+}
+
+__device__ inline unsigned scramble(unsigned value, u64 key) {
+    u64 product = u64(value ^ unsigned(key)) * 0xD2511F53u;
+    product = u64(unsigned(product ^ (product ^ key) >> 32)) * 0xCD9E8D57u;
+    return product ^ product >> 32;
+}
+
+// The place of a draw in its pass's permutation of m, by a Feistel network on a grid of 2^bits columns.
+__device__ inline i64 shuffle(u64 key, u64 system, u64 draw, u64 m, int bits) {
+    const u64 own = mix(mix(key, system), draw / m), last_column = (1ull << bits) - 1, height = (m - 1 >> bits) + 1;
+    u64 place = draw % m;
+    do {
+        u64 row = place >> bits, column = place & last_column;
+#pragma unroll
+        for (int turn = 0; turn < 3; ++turn) {
+            row += scramble(column, own + (2 * turn + 1) * GOLDEN) * height >> 32;
+            row -= row >= height ? height : 0;
+            column = column + scramble(row, own + (2 * turn + 2) * GOLDEN) & last_column;
+        }
+        place = row << bits | column;
+    } while (place >= m);
+    return place;
+}
+
 // A thread makes one draw, and finds it in the cumulative table by binary search. A null table is uniform.
+// The draws are independent if bits is negative, and else shuffled.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
-    rka_draw(u64 key, i64 systems, i64 start, i64 count, i64 m, const double* tables, i64 table_stride, i64* rows) {
+    rka_draw(u64 key, i64 systems, i64 start, i64 count, i64 m, i64 bits, const double* tables, i64 table_stride,
+             i64* rows) {
     const i64 threads = i64(gridDim.x) * blockDim.x;
     for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < systems * count; e += threads) {
         const double* table = of_system(tables, table_stride, e / count);
-        const double target = uniform(key, e / count, start + e % count) * (table ? table[m - 1] : double(m));
-        i64 row = table ? 0 : i64(target);
+        const i64 draw = start + e % count, place = bits < 0 ? draw : shuffle(key, e / count, draw, m, bits);
+        double u = uniform(key, e / count, place);
+        if (bits >= 0) {
+            u += double(draw / m * GOLDEN >> 11) * 0x1p-53;
+            u = fmin((place + (u - (u >= 1))) / m, 1 - 0x1p-53);
+        }
+        const double target = u * (table ? table[m - 1] : double(m));
+        i64 row = table ? 0 : bits < 0 ? i64(target) : place;
         for (i64 length = table ? m : 0; length > 1; length -= length / 2)
             if (table[row + length / 2 - 1] <= target) row += length / 2;
         rows[e] = row;
     }
-}
-
-__device__ inline u64 mix(u64 key, u64 counter) {
-    u64 z = counter * 0x9E3779B97F4A7C15ull + key;
-    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ull;
-    z = (z ^ z >> 27) * 0x94D049BB133111EBull;
-    return z ^ z >> 31;
 }
 
 // One row from each of `count` equal stretches of m.

@@ -81,7 +81,6 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     }
 }
 
-constexpr u64 GOLDEN = 0x9E3779B97F4A7C15ull;
 
 // sum += term, with what that rounds away added to carry. The atomic returns the very number that it added to.
 __device__ inline void add_with_carry(double* sum, double* carry, double term) {

@@ -10,6 +10,7 @@ using u64 = unsigned long long;
 constexpr int WARP = 32;
 constexpr int MAX_THREADS = 256;
 constexpr unsigned WHOLE_WARP = 0xffffffffu;
+[[maybe_unused]] constexpr u64 GOLDEN = 0x9E3779B97F4A7C15ull;  // 2^64 over the golden ratio, for hashing
 
 extern __shared__ __align__(16) unsigned char shared_memory[];
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from ._inputs.group import Group
 from ._inputs.matrix import Matrix
 from ._kaczmarz import algorithm1
 from .backends.active_set import Programmes
-from .backends.base import BANDS, Access, Host, Keep, Reduction, Scan, Sieve
+from .backends.base import BANDS, Access, Host, Keep, Momentum, Reduction, Scan, Sieve
 from .backends.conjugate import Descent, Trace
 from .backends.interface import Backend, Operator, Step, is_small
 from .backends.reference import NumpyBackend
@@ -70,8 +71,10 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     masses = rng.random((systems, m)) * (rng.random((systems, m)) < 0.9)
     masses[:, 2 % m] = 1
     weights, scale = put(masses), rng.uniform(0.5, 1, (systems, n))
-    rows = backend.draw(2**63 + 11, systems, 2**32 - 5, 3 * q, m, put(np.cumsum(masses, axis=1)))
-    found = {"draw": rows, "uniform draw": backend.draw(3, systems, 0, q, m, None)}
+    draw, table = partial(backend.draw, 2**63 + 11, systems, 2**32 - 5, 3 * q, m), put(np.cumsum(masses, axis=1))
+    rows = draw(table, False)
+    found = {"draw": rows, "uniform draw": draw(None, False)}
+    found |= {"shuffled draw": draw(table, True), "shuffled uniform draw": draw(None, True)}
 
     def keep(name: str, results: Any) -> None:
         found.update({f"{name} {field}": value for field, value in results._asdict().items()})
@@ -137,17 +140,18 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         fits = backend.operator(dependent).solve_small(put(normal(rng, (2, 9, 1), op.work)), None, np.zeros(1), False)
         found["singular x"], found["singular rank"] = fits.x, fits.rank
 
-    gain = rng.uniform(0.5, 1, systems) / (q * n)
+    gain = rng.uniform(0.5, 1, (systems, k)) / (q * n)
     bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))
     factor = backend.operator(normal(rng, (systems, min(n, 9), n), op.work) / np.sqrt(n))
     iterate = partial(algorithm1.run, Matrix(op, Group(), [m], op.entries), x, rows.reshape(systems, 3, q))
     undamped, damp = np.zeros(1), np.array([0.7])
     keep("iterate", iterate(Step(b, weights, gain, scale, undamped, bounds=bounds), Keep(1, range(0, 3, 2))))
     keep("preconditioned iterate", iterate(Step(None, None, gain, scale, damp, factor, x + x), Keep(0)))
+    momentum = Momentum(rng.random((systems, k)), x + put(normal(rng, x.shape, op.work)) / 8)
+    step = Step(b, weights, gain, scale, damp, bounds=bounds, momentum=momentum)
+    keep("iterate with momentum", iterate(step, Keep(1, range(0, 3, 2))))
     if k == 1:
-        step = Step(
-            b, weights, gain, scale, undamped, bounds=bounds, sieve=Sieve(q // 2, put(rng.uniform(1, 2, masses.shape)))
-        )
+        step = replace(step, sieve=Sieve(q // 2, put(rng.uniform(1, 2, masses.shape))))
         keep("sieved iterate", iterate(step, Keep(1, range(0, 3, 2))))
     return {name: get(value) for name, value in found.items()}
 

@@ -119,6 +119,8 @@ def check_rka(backend, m=5000):
         ),
         (A, {"q": 9, "iterations": 20, "sampling": p}, {"sampling": mine(p)[0]}),
         (A, {"q": 30, "iterations": 20, "quantile": 0.6}, {}),
+        (A * np.geomspace(1, 0.1, 6), {"q": 40, "iterations": 40, "momentum": True, "average_from": 5}, {}),
+        (A, {"q": 9, "iterations": 20, "momentum": 0.5, "sampling": "shuffled"}, {}),
         (A, {"rows": np.arange(0, m, m // 20).reshape(10, 2), "alpha": 1}, {}),
     ):
         options = {"seed": 4, "record_every": 1, "backend": backend, **shared}
@@ -129,6 +131,8 @@ def check_rka(backend, m=5000):
         assert_close(ours.history, expected.history, 1e-12)
         assert_close(ours.x, expected.x, 1e-12)
         assert ours.error_estimate == pytest.approx(expected.error_estimate, 1e-10)
+    A, b = system(m, 6, condition=30)
+    assert same_everywhere(rka(*mine(A, b), momentum=True, tol=1e-6, comm=WORLD, backend="numpy", seed=0)).converged
 
 
 def check_reductions():

@@ -102,7 +102,7 @@ def test_norms_of_many_long_columns(dtype):
 
 def test_bounds_do_not_hide_a_nan(backend):
     ones = np.ones((1, 1, 2))
-    A, step = load_matrix(ones, backend, Group(), {}), Step(None, None, np.ones(1), ones[0], np.zeros(1))
+    A, step = load_matrix(ones, backend, Group(), {}), Step(None, None, np.ones((1, 1)), ones[0], np.zeros(1))
     x, draws = A.space.put(ones * np.nan), A.space.put(np.zeros((1, 1, 1), np.int64))
     x = algorithm1.run(A, x, draws, replace(step, bounds=np.stack([-ones, ones])), Keep(9)).x
     assert np.isnan(A.space.get(x)).all()

@@ -40,7 +40,7 @@ def test_ctrl_c_while_a_thread_starts_lets_the_process_end():
 
 _DRAW = """
     from rka_gpu.backends.cpu import CpuBackend
-    print(CpuBackend().draw(1, 1, 0, 4, 100, None))
+    print(CpuBackend().draw(1, 1, 0, 4, 100, None, False))
 """
 
 

@@ -61,7 +61,7 @@ def test_without_the_private_names_of_numba_it_runs_uncached(tmp_path):
 import numba.core.caching
 del numba.core.caching.Cache._index_key
 from rka_gpu import backends
-print(backends.select("cpu").draw(0, 1, 0, 3, 1, None))
+print(backends.select("cpu").draw(0, 1, 0, 3, 1, None, False))
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert run(sys.executable, "-c", script, cwd=ROOT, env=environment) == "[[0 0 0]]\n"

@@ -63,3 +63,25 @@ def test_the_sketch_keeps_lengths_even_if_single_rows_matter(kind, seed):
     sketch = load_matrix(basis, "cpu", Group(), {}).sketch(seed, 8 * n).op.A[0]
     sigma = np.linalg.svd(sketch, compute_uv=False)
     assert sigma[-1] > 0.4 and sigma[0] < 1.6
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 17, 64, 1000, 4097])
+def test_each_shuffled_pass_is_a_new_permutation(backend, m):
+    matrix = load_matrix(np.ones((m, 1)), backend, Group(), {})
+    draw = Distribution(matrix, shuffled=True).draw
+    rows = matrix.backend.get(draw(matrix, 9, 2, 0, 3 * m))
+    passes = rows.reshape(6, m)
+    assert (np.sort(passes) == np.arange(m)).all()
+    assert np.array_equal(matrix.backend.get(draw(matrix, 9, 2, m // 2, m)), rows[:, m // 2 : m // 2 + m])
+    if m >= 1000:
+        others = np.vstack([passes, np.roll(passes[0], 1), np.arange(m)])
+        assert abs(np.corrcoef(others) - np.eye(8)).max() < 4 / np.sqrt(m)
+
+
+def test_a_shuffled_pass_gives_each_row_its_due(backend):
+    masses = np.random.default_rng(0).lognormal(0, 2, 500) * (np.arange(500) % 7 > 0)
+    matrix = load_matrix(np.ones((500, 1)), backend, Group(), {})
+    rows = Distribution(matrix, matrix.backend.put(masses[None]), shuffled=True).draw(matrix, 9, 200, 0, 500)
+    counts = np.array([np.bincount(each, minlength=500) for each in matrix.backend.get(rows)])
+    errors = counts - 500 * masses / masses.sum()
+    assert abs(errors).max() < 2 and abs(errors.mean(axis=0)).max() < 0.2 and not counts[:, masses == 0].any()

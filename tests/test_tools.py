@@ -3,9 +3,12 @@
 import json
 import re
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import scipy.sparse
 
 from rka_gpu import bench
 from rka_gpu._cli import main
@@ -70,7 +73,58 @@ def test_bench_writes_a_table_json_and_a_plot(tmp_path, capsys):
     ]
     assert points[0]["iterations_to_error"] > 10 * points[2]["iterations_to_error"]
     assert points[2]["gb_per_s"] == pytest.approx(points[2]["iterations_per_s"] * 64 * 20 * 8 / 1e9)
-    assert f"Best q: {report['best_q']}" in capsys.readouterr().out and (tmp_path / "run.png").exists()
+    verdict = "too noisy" if report["too_noisy"] else f"Best q: {report['best_q']}"
+    assert verdict in capsys.readouterr().out and (tmp_path / "run.png").exists()
+
+
+def test_bench_sets_momentum_beside_the_plain_method_and_the_theory(tmp_path, capsys):
+    arguments = "bench --rows 4000 --columns 20 --condition 20 --momentum --q 32 512 --threads 1 --repeats 1 -o".split()
+    assert main([*arguments, str(tmp_path / "run.json"), "--backend", "cpu"]) == 0
+    report = json.loads((tmp_path / "run.json").read_text())
+    plain, quick = ([p["iterations_to_error"] for p in report[name]] for name in ("points", "points_with_momentum"))
+    assert plain[1] > 0.7 * plain[0] and quick[1] < plain[1] / 8 and report["condition"] == 20
+    for point in report["points"] + report["points_with_momentum"]:
+        assert 0.5 < point["iterations_in_theory"] / point["iterations_to_error"] < 4
+    assert f"Best q with momentum: {report['best_q_with_momentum']}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["A.csv", "A.npy", "A.npz"])
+def test_bench_takes_a_matrix_of_deficient_rank(tmp_path, capsys, name):
+    A, path = np.random.default_rng(0).standard_normal((300, 4))[:, [0, 1, 2, 3, 3]], tmp_path / name
+    np.save(tmp_path / "A.npy", A)
+    np.savetxt(tmp_path / "A.csv", A, delimiter=",", header="a,b,c,d,e", comments="")
+    scipy.sparse.save_npz(tmp_path / "A.npz", scipy.sparse.csr_array(A))
+    report = bench.run(matrix=path, qs=[8], repeats=1, backend="numpy")
+    assert (report["m"], report["n"], report["condition"]) == (300, 5, None)
+    assert 5 < report["points"][0]["iterations_to_error"] < 100
+    arguments = ["bench", "--matrix", str(path), *"--q 8 --repeats 1 --backend numpy -o".split(), f"{tmp_path}/o.json"]
+    assert main(arguments) == 0 and capsys.readouterr().out.startswith("300 x 5 float64")
+    assert main([*arguments, "--rows", "5"]) == 2 and "--matrix excludes" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"matrix": np.zeros((5, 2))}, "matrix is zero"),
+        ({"matrix": np.ones((2, 5, 2))}, "matrix must have shape"),
+        ({"matrix": [[1, 2], [3, np.nan]]}, r"A\[1, 1\] is nan"),
+        ({"matrix": np.eye(2), "condition": 3}, "condition"),
+        ({"condition": 0.5}, "condition must be at least 1"),
+        ({"momentum": 1.0}, "momentum must be below 1"),
+    ],
+)
+def test_bench_refuses(options, words):
+    with pytest.raises(ValueError, match=words):
+        bench.run(backend="numpy", **options)
+
+
+def test_a_stored_report_opens_and_noise_is_not_taken_for_a_result(tmp_path):
+    report = json.loads((Path(__file__).parent / "stored/bench-1.json").read_text())
+    assert f"Best q: {report['best_q']}" in bench.table(report)
+    bench.plot(report, tmp_path / "old.png")
+    assert (tmp_path / "old.png").stat().st_size > 10_000
+    next(point for point in report["points"] if point["q"] == report["best_q"])["spread"] = 9.92
+    assert "too noisy" in bench.table(report) and "Best q" not in bench.table(report)
 
 
 def test_bench_reads_nvml_and_survives_what_is_unsupported(gpu, nvml):

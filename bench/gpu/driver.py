@@ -22,7 +22,16 @@ from . import summary
 VERSION = 1
 ROOT = Path(__file__).parents[2]
 #: Each stage's share of the time, in their order, on a machine with this many cores. Time left over is passed on.
-PLANNED_SECONDS = {"machine": 30, "check": 70, "tests": 120, "rates": 20, "throughput": 50, "tables": 50, "race": 130}
+PLANNED_SECONDS = {
+    "machine": 30,
+    "check": 70,
+    "tests": 120,
+    "rates": 20,
+    "throughput": 50,
+    "momentum": 20,
+    "tables": 50,
+    "race": 120,
+}
 PLANNED_CORES = 16
 #: A stage that is told to end has this long to write its stack into the log.
 _GRACE_SECONDS = 1

@@ -47,6 +47,16 @@ def _throughput(report: Report) -> Iterator[str]:
             yield f"  rka, {dtype}: {share:.0%} of the copy's bandwidth at q = {best['q']:,}; {joules} J a row"
 
 
+def _momentum(report: Report) -> Iterator[str]:
+    for momentum in (False, True):
+        rows = [row for row in _rows(report, "momentum") if row["momentum"] == momentum and row["measured"]["seconds"]]
+        best = min(rows, key=lambda row: row["measured"]["seconds"], default=None)
+        for row in (row for row in rows if row is best or row["automatic"]):
+            labels = ["the best"] * (row is best) + ["automatic"] * row["automatic"]
+            kind = f"rka {'with' if momentum else 'without'} momentum"
+            yield f"  {kind}: {duration(row['measured']['seconds'])} at q = {row['q']:,}, {' and '.join(labels)}"
+
+
 def _against_the_best(row: Any) -> float | None:
     """The time of the quickest GPU peer that agrees with us, over ours."""
     on_gpu = (peer for name, peer in row["peers"].items() if name != "nnls")
@@ -96,7 +106,9 @@ def _title(report: Report) -> str:
 def table(report: Report) -> str:
     """The verdicts come last, where the end of a long output still shows them."""
     statuses = (line for item in report["stages"].items() for line in _status(*item))
-    return "\n".join(["", _title(report), *_rates(report), *_throughput(report), *_race(report), "", *statuses])
+    return "\n".join(
+        ["", _title(report), *_rates(report), *_throughput(report), *_momentum(report), *_race(report), "", *statuses]
+    )
 
 
 def plot(report: Report, path: Path) -> None:

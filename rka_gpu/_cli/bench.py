@@ -1,4 +1,4 @@
-"""Measure throughput against q and the number of threads."""
+"""Measure throughput and time to solution against q and the number of threads."""
 
 from __future__ import annotations
 
@@ -9,14 +9,26 @@ from pathlib import Path
 from .. import bench
 from .._formats import figures
 from .._formats.files import check_destination
+from .._formats.system import read_matrix
+from . import reading
+
+_MADE_UP = {"rows": "m", "columns": "n", "dtype": "dtype", "condition": "condition"}
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--rows", type=int, default=100_000, help="of the made-up system; default: 100000")
-    parser.add_argument("--columns", type=int, default=500, help="default: 500")
+    add = parser.add_argument_group("a made-up A").add_argument
+    add("--rows", type=int, help="default: 100000")
+    add("--columns", type=int, help="default: 500")
+    add("--dtype", choices=["float32", "float64", "complex64", "complex128"], help="default: float64")
+    add("--condition", type=float, help="the factor by which its singular values fall; default: 1")
+    add = parser.add_argument_group("your own A", "A COLUMN is a name, or a number from 1.").add_argument
+    add("--matrix", type=Path, metavar="FILE", help="any file that `rka-gpu solve` takes as A")
+    reading.describe_columns(add, listed=False)
+    reading.describe_text(parser)
     parser.add_argument(
-        "--dtype", choices=["float32", "float64", "complex64", "complex128"], default="float64", help="default: float64"
-    )
+        "--momentum", type=float, nargs="?", const=True, default=False, metavar="BETA",
+        help="also run with momentum: tuned, or with this beta",
+    )  # fmt: skip
     parser.add_argument("--q", type=int, nargs="+", help="default: 1, 2, 4, ... 65536")
     parser.add_argument("--threads", type=int, nargs="+", help="for the cpu back end; default: one, half and all")
     parser.add_argument("--error", type=float, default=1e-6, help="relative error of x for the time to solution")
@@ -26,15 +38,23 @@ def describe(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    check_destination(arguments.output, [".json"])
+    made_up = {name: value for flag, name in _MADE_UP.items() if (value := getattr(arguments, flag)) is not None}
+    if arguments.matrix and made_up:
+        raise ValueError("--rows, --columns, --dtype and --condition describe a made-up A, so --matrix excludes them")
+    check_destination(arguments.output, [".json"], [arguments.matrix] * bool(arguments.matrix))
     picture = arguments.plot or arguments.output.with_suffix(".png")
     if arguments.plot or figures.available():
         figures.require()
         check_destination(picture, figures.SUFFIXES)
     else:
         warnings.warn(f"no plot will be drawn; for one, {figures.ADVICE}", stacklevel=1)
+    matrix = None
+    if arguments.matrix:
+        matrix, dropped = read_matrix(arguments.matrix, *reading.choices(arguments, None, []), arguments.drop_missing)
+        if arguments.drop_missing:
+            reading.report_dropped(dropped, matrix)
     report = bench.run(
-        arguments.rows, arguments.columns, dtype=arguments.dtype, backend=arguments.backend, qs=arguments.q,
+        **made_up, matrix=matrix, momentum=arguments.momentum, backend=arguments.backend, qs=arguments.q,
         threads=arguments.threads, error=arguments.error, repeats=arguments.repeats,
     )  # fmt: skip
     bench.save(report, arguments.output)

@@ -14,11 +14,9 @@ import numpy as np
 from .. import ConvergenceWarning, Progress, solve
 from .._formats import figures, solutions
 from .._formats.design import with_free_intercept
-from .._formats.dialect import Dialect
 from .._formats.files import check_destination
 from .._formats.system import Files, read_per_column, read_system
-from .._formats.tables import Selection
-from . import summary
+from . import reading, summary
 
 _PASSED_ON = ("tol", "damp", "rcond", "q", "max_passes", "time_limit", "seed", "backend")
 
@@ -49,11 +47,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--target", metavar="COLUMN", help="the table's column to fit")
     add("--intercept", action="store_true", help="add a first column of ones")
     add("--free-intercept", action="store_true", help="add that column, and leave its coefficient out of --damp")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
-    add("--columns", **several, help="fit with these columns alone; separate them by commas or spaces")
-    add("--drop", **several, help="leave out these columns")
-    add("--categorical", **several, help="turn these columns into dummies")
-    add("--drop-missing", action="store_true", help="leave out each row that lacks a value in A, b or the weights")
+    reading.describe_columns(add)
 
     add = parser.add_argument_group("options of solve()").add_argument
     add("--tol", type=float, help="the error of the fit to prove, over the norm of b; default: as accurate as QR")
@@ -68,11 +62,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, not counting the reading")
     add("--seed", type=int, help="repeats a run")
 
-    add = parser.add_argument_group("text tables, where a file is ambiguous").add_argument
-    add("--delimiter", help="one character, 'tab' or 'space'")
-    add("--decimal", choices=["point", "comma"], help="the decimal mark")
-    add("--header", choices=["yes", "no"], help="whether the first full row of each file holds names")
-    add("--encoding", help="default: by its byte-order mark, else UTF-8, else cp1252")
+    reading.describe_text(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -83,16 +73,13 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         figures.require()
         check_destination(arguments.plot, figures.SUFFIXES, inputs)
-    header = arguments.header and arguments.header == "yes"
-    dialect = Dialect(arguments.encoding, arguments.delimiter, arguments.decimal, header)
-    selection = Selection(arguments.target, arguments.columns, arguments.drop, arguments.categorical)
+    dialect, selection = reading.choices(arguments, arguments.target, arguments.columns)
     intercept = arguments.intercept or arguments.free_intercept
     system = read_system(files, dialect, selection, intercept, arguments.drop_missing)
     if arguments.damp > 0 and intercept and not arguments.free_intercept:
         warnings.warn("--damp shrinks the intercept too; to leave it free, pass --free-intercept", stacklevel=1)
     if arguments.drop_missing:
-        rows = system.dropped_rows + system.A.shape[0]
-        print(f"rka-gpu: dropped {system.dropped_rows:,} of {rows:,} rows for missing values", file=sys.stderr)
+        reading.report_dropped(system.dropped_rows, system.A)
     if arguments.output and system.b.ndim > 2 and arguments.output.suffix.lower() != ".npy":
         raise ValueError(f"{arguments.output}: x will have three dimensions, which only .npy can hold")
     x0, lower, upper = (

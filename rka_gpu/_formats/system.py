@@ -31,17 +31,15 @@ class System(NamedTuple):
     dialect: Dialect  # for further files
 
 
-def _read_matrix(files: Files, dialect: Dialect, selection: Selection, drop_missing: bool) -> Part:
+def _read_matrix(files: Files, dialect: Dialect, selection: Selection, drop_missing: bool, alone: bool) -> Part:
     path, kind = files.A, kind_of(files.A)
-    if files.b is None and selection.target is None and kind not in ARCHIVES:
-        raise ValueError("give either a file for b, or --target COLUMN")
     if kind in TABLES:
         dialect, paired = dialect._replace(likely_decimal="point"), bool(files.b or files.sample_weight)
         table = read_table(path, kind, dialect, "A", selection, drop_missing=drop_missing, paired=paired)
         return Part(path, table.values, table)
     if option := next((name for name, given in selection._asdict().items() if given), None):
         raise ValueError(f"{path}: --{option} needs a text, Parquet or Feather table, and this is a plain array")
-    A = read_array(path, kind, "A", alone=files.b is not None)
+    A = read_array(path, kind, "A", alone)
     if drop_missing and A.ndim == 3:
         raise ValueError(f"{path}: --drop-missing cannot drop rows from a batch; give them a --sample-weight of 0")
     with reading(path):
@@ -64,9 +62,9 @@ def _read_vectors(
 
 
 def read_system(files: Files, dialect: Dialect, selection: Selection, intercept: bool, drop_missing: bool) -> System:
-    if files.b is not None and selection.target is not None:
+    if (files.b is None) == (selection.target is None) and (files.b or kind_of(files.A) not in ARCHIVES):
         raise ValueError("give either a file for b, or --target COLUMN")
-    parts = [first := _read_matrix(files, dialect, selection, drop_missing)]
+    parts = [first := _read_matrix(files, dialect, selection, drop_missing, alone=files.b is not None)]
     table, m = first.table, first.values.shape[-2]
     dialect = dialect._replace(likely_decimal="comma" if table and table.decimal_comma else None)
     if selection.target is None:
@@ -84,6 +82,14 @@ def read_system(files: Files, dialect: Dialect, selection: Selection, intercept:
         elif intercept:
             A, names = design.with_intercept(A)
     return System(A, others[0], others[1] if files.sample_weight else None, names, dropped, dialect)
+
+
+def read_matrix(path: Path, dialect: Dialect, selection: Selection, drop_missing: bool) -> tuple[Any, int]:
+    """A without a b, and the number of rows that were dropped."""
+    part = _read_matrix(Files(path, None, None), dialect, selection, drop_missing, alone=True)
+    (A,), dropped = ([part.values], 0) if len(part.values.shape) == 3 else pair([part], dialect.header, drop_missing)
+    with reading(path):
+        return design.from_table(part.table._replace(values=A), False)[0] if part.table else A, dropped
 
 
 def read_per_column(path: Path, role: str, system: System) -> Any:

@@ -26,11 +26,19 @@ def integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, *, zero: bool = False, infinite: bool = False, below: float | None = None) -> float:
+def number(
+    name: str,
+    value: Any,
+    *,
+    zero: bool = False,
+    infinite: bool = False,
+    below: float | None = None,
+    otherwise: str = "",
+) -> float:
     """A positive real number; the flags admit zero and infinity."""
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}")
+        raise TypeError(f"{name} must be {otherwise}a real number, not {value!r}")
     result = float(value)
     if not (result > 0 or (zero and result == 0)) or (math.isinf(result) and not infinite):
         wanted = ("zero or positive" if zero else "positive") + ("" if infinite else " and finite")

@@ -6,6 +6,9 @@
 
 `iterate` is that loop, and the reference for the kernels that run it in one call. The rest of this package makes its
 arguments: `sampling` draws the rows, and `scheme` chooses the weights w_i and their relaxation α.
+
+With momentum, x also coasts on by β (x − x_before), and the residuals are those of a point y a little way ahead.
+Without it, y is x. `momentum` chooses β.
 """
 
 from __future__ import annotations
@@ -16,26 +19,35 @@ from dataclasses import replace
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from ..backends.base import TIED, Array, Iterates, Keep, pick
+from ..backends.base import LOOK_AHEAD, TIED, Array, Iterates, Keep, Momentum, pick
 from ..backends.interface import Backend, Step
+
+#: `run` on some matrix, or what does the same with momentum.
+Method = Callable[[Array, Array, Step, Keep], Iterates]
 
 
 def iterate(A: Matrix, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:
     """One iteration for each row of the (B, iterations, q) draws. The step's weights are w_i / (α ‖A_i‖²)."""
-    space, alpha_over_q = A.space, A.space.put(step.gain[:, None, None])
+    space, alpha_over_q = A.space, A.space.put(step.gain[:, :, None])
     weights, precondition, clip = _weighting(A, len(x), step), _preconditioning(space, step), _clipping(space, step)
     tail_sum, history = space.xp.zeros_like(x), space.xp.empty((len(keep.recorded), *x.shape), x.dtype)
+    beta, y = (space.put(step.momentum.beta[:, :, None]), step.momentum.y) if step.momentum else (None, x)
 
     for k in range(draws.shape[1]):
         tau = space.put(draws[:, k])
-        projections = A.sweep(x, step.b, weights(x, tau), tau).gradient  # Σ weights_i (b_i − A_i x) A_iᴴ
-        x = clip(x + alpha_over_q * precondition(projections, x))
+        projections = A.sweep(y, step.b, weights(y, tau), tau).gradient  # Σ weights_i (b_i − A_i y) A_iᴴ
+        move = alpha_over_q * precondition(projections, y)
+        if beta is None:
+            x = y = clip(x + move)
+        else:
+            before, x = x, clip(x + (y - x) / LOOK_AHEAD + move)
+            y = x + LOOK_AHEAD * beta * (x - before)
 
         if k >= keep.tail_from:
             tail_sum += x
         if k in keep.recorded:
             history[keep.recorded.index(k)] = x
-    return Iterates(x, tail_sum, history)
+    return Iterates(x, tail_sum, history, y)
 
 
 def run(A: Matrix, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:
@@ -47,6 +59,11 @@ def run(A: Matrix, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:
     iterates = A.iterate(x, draws, step, keep) or iterate(A, x, draws, step, keep)
     A.passes = passes
     return iterates
+
+
+def stage(momentum: bool) -> str:
+    """Its name in `Result.method`."""
+    return "rka with momentum" if momentum else "rka"
 
 
 def _weighting(A: Matrix, systems: int, step: Step) -> Callable[[Array, Array], Array | None]:
@@ -85,5 +102,7 @@ def _clipping(space: Backend, step: Step) -> Callable[[Array], Array]:
 def _column(A: Matrix, step: Step, c: int) -> Step:
     """The step for right-hand side c alone."""
     assert step.b is not None
-    bounds = None if step.bounds is None else step.bounds[:, :, c : c + 1]
-    return replace(step, b=A.backend.put(step.b[:, :, c : c + 1]), bounds=bounds)
+    one, gain = slice(c, c + 1), np.broadcast_to(step.gain, (len(step.gain), step.b.shape[2]))
+    bounds = None if step.bounds is None else step.bounds[:, :, one]
+    momentum = step.momentum and Momentum(step.momentum.beta[:, one], step.momentum.y[:, one])
+    return replace(step, b=A.backend.put(step.b[:, :, one]), gain=gain[:, one], bounds=bounds, momentum=momentum)

@@ -12,7 +12,7 @@ from .._monitor import CODE, Monitor
 from .._result import Status
 from ..backends.base import Array, Host, Keep
 from ..backends.interface import Step
-from . import algorithm1
+from .algorithm1 import Method
 from .inliers import Inliers
 from .quantile import Within
 from .sampling import Stream, generator, key, longest_chunk, watcher
@@ -33,6 +33,7 @@ class ChunkedRun:
 
     monitor: Monitor
     step: Step
+    method: Method
     draw: Callable[[slice], Array]
     q: int
     iterations: int
@@ -46,7 +47,6 @@ class ChunkedRun:
     def from_start(self, x: Array) -> tuple[Array, Host, Host, Host, Host | None]:
         """The answer, status codes, residual norms, error bounds and history."""
         monitor, problem, matrix = self.monitor, self.monitor.problem, self.monitor.matrix
-        monitor.enter("rka")
         first_averaged = self.iterations + 1 if self.average_from is None else self.average_from
         every = self.record_every
         keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
@@ -63,7 +63,7 @@ class ChunkedRun:
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
             done = monitor.iterations
             span = slice(done, min(done + min(max(8, int(done * growth)), longest), self.iterations))
-            chunk = algorithm1.run(matrix, x, self.draw(span), self.step, keep.within(span))
+            chunk = self.method(x, self.draw(span), self.step, keep.within(span))
             monitor.iterations, swept = span.stop, None
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from ..backends.base import Array, Host, Keep, spans
 from ..backends.interface import Step
 from ..backends.linalg import norm, power_of_two, times
 from . import algorithm1
+from .lanes import best_q, idle_rows
+from .momentum import MEASURED_ROWS, Accelerated, contraction, tuned
 from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
-from .spectrum import ritz_values, stable_alpha
+from .spectrum import Spectrum, ritz_values, stable_alpha
 
 #: With one column this much larger than most, RKA without column scaling is not worth trying.
 _UNEVEN = 30
@@ -26,6 +29,8 @@ _LARGEST_SHARE = 1 / 128
 _LANCZOS_STEPS, _LANCZOS_MARGIN = 6, 1.1
 #: In a sparse sample a column has one entry or so, and those differ this many times more by chance.
 _SCATTER = 10
+#: Momentum has to promise this gain, since the promise leaves out the noise of the draws and the choosing of β.
+_LEAST_GAIN = 1.5
 
 
 @dataclass
@@ -38,6 +43,7 @@ class Engine:
     q: int
     alpha: Host
     key: int
+    accelerated: Accelerated | None = None
     _drawn: int = field(default=0, init=False)
 
     def passes(self, iterations: int) -> float:
@@ -45,7 +51,7 @@ class Engine:
 
     def fit(self, x: Array, iterations: int, burn_in: int) -> Array:
         """Iterate on Ax = b, and return the mean of the iterates after `burn_in`."""
-        self.monitor.enter("rka")
+        self.monitor.enter(algorithm1.stage(self.accelerated is not None))
         return self._run(x, replace(self.step, b=self.monitor.problem.b), iterations, burn_in)
 
     def correct(self, gradient: Array, start: Array, iterations: int, burn_in: int) -> Array:
@@ -56,13 +62,14 @@ class Engine:
     def _run(self, x: Array, step: Step, iterations: int, burn_in: int) -> Array:
         monitor, matrix = self.monitor, self.monitor.matrix
         monitor.q, monitor.alpha = self.q, self.alpha
+        method = self.accelerated.run if self.accelerated else partial(algorithm1.run, matrix)
         total = matrix.space.xp.zeros_like(x)
         for span in spans(iterations, longest_chunk(matrix, x.shape, self.q)):
             count = (span.stop - span.start) * self.q
             rows = self.distribution.draw(matrix, self.key, len(x), self._drawn, count)
             self._drawn += count
             draws = rows.reshape(len(x), -1, self.q)
-            x, tail_sum, _ = algorithm1.run(matrix, x, draws, step, Keep(burn_in).within(span))
+            x, tail_sum, *_ = method(x, draws, step, Keep(burn_in).within(span))
             total += tail_sum
         monitor.iterations += iterations
         return total / (iterations - burn_in)
@@ -78,15 +85,21 @@ def _pair_sums(rows: Array) -> Array:
     return np.stack([(lengths * lengths[:, None] * apart).sum(), (products * products * apart).sum()])
 
 
-def uniform_engine(monitor: Monitor, q: int | None, seed: int, least_rank: float) -> Engine | None:
-    """Algorithm 1, tuned on a sample; None if the sample gives no hope.
+def _rows_a_digit(monitor: Monitor, q: int, alpha: Host, beta: Host | float, s_min: Host) -> float:
+    """The time in which the error should fall by a factor of e, in rows."""
+    idle = idle_rows(monitor.matrix, 1, monitor.problem.shape[1], bool(np.any(beta)))
+    return float((q + idle) / -np.log(contraction(alpha, beta, s_min)).item())
+
+
+def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank: float) -> Engine | None:
+    """Algorithm 1, tuned on a sample, and with momentum if that is cheaper; None if the sample gives no hope.
 
     Draws are uniform and the weights are coupled, so the row norms cancel and A needs no scan first. Its progress
     goes with the effective rank of A, which has to be at least `least_rank`.
     """
     matrix, (m, n) = monitor.matrix, (monitor.matrix.m, monitor.matrix.n)
     group, space = matrix.group, matrix.space
-    q = q or filling_q(matrix, max(256, 2 * n if group.distributed else n // 2), _LARGEST_SHARE * m)
+    q = given_q or filling_q(matrix, max(256, 2 * n if group.distributed else n // 2), _LARGEST_SHARE * m)
     few = matrix.subset(key(seed, Stream.MEASURED_ROWS), max(16, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n)))
     rows = matrix.gather(few)[0]
     sizes = group.max(abs(rows).max(axis=0) if len(rows) else np.zeros(n))
@@ -103,7 +116,7 @@ def uniform_engine(monitor: Monitor, q: int | None, seed: int, least_rank: float
         return ridge * v - unit * matrix.sweep(unit * v, None, matrix.weights, placed).gradient / len(sample)
 
     start = generator(seed, Stream.SPECTRUM).standard_normal((1, 1, n)).astype(matrix.op.work)
-    spectrum = ritz_values(space, mean_step, start, _LANCZOS_STEPS)
+    ritz = ritz_values(space, mean_step, start, _LANCZOS_STEPS)
 
     peaks, heaviest, total = look()
     usual = _SCATTER * np.median(peaks[peaks > 0]) if matrix.sparse and peaks.any() else np.median(peaks)
@@ -112,8 +125,17 @@ def uniform_engine(monitor: Monitor, q: int | None, seed: int, least_rank: float
     heaviest = group.max(heaviest)
     if not 0 < heaviest[0] < np.inf or (least_rank and np.divide(*group.sum(*pairs())[0]) < least_rank):
         return None
-    low, high = spectrum()
-    gain, scale = stable_alpha(q, low, high, heaviest, _LANCZOS_MARGIN * high), 1 / power_of_two(peaks.max())
-    step = Step(None, matrix.weights, gain / q, np.full((1, n), scale), matrix.damp * np.sqrt(q / m))
-    alpha = gain * group.sum(total)[0] / len(few)  # in the paper's scaling
-    return Engine(monitor, Distribution(matrix), step, q, alpha, key(seed, Stream.ROWS))
+    (low, high), mean_square = ritz(), group.sum(total)[0] / len(few)
+    spectrum = Spectrum.of(low, high, _LANCZOS_MARGIN * high, heaviest, mean_square, n, len(sample))
+    distribution, gain, accelerated = Distribution(matrix), stable_alpha(q, spectrum), None
+
+    lanes = given_q or best_q(matrix, spectrum, 1, monitor.problem.shape[1], momentum=True)
+    coasting = _rows_a_digit(monitor, lanes, *tuned(lanes, spectrum, spectrum.least), spectrum.least)
+    if _LEAST_GAIN * coasting < _rows_a_digit(monitor, q, gain, 0.0, spectrum.least):
+        measured = distribution.draw(matrix, key(seed, Stream.MOMENTUM), 1, 0, MEASURED_ROWS)
+        accelerated = Accelerated(matrix, spectrum, lanes, measured)
+        q, gain = lanes, accelerated.alpha
+    scale = np.full((1, n), 1 / power_of_two(peaks.max()))
+    step = Step(None, matrix.weights, gain / q, scale, matrix.damp * np.sqrt(q / m))
+    alpha = gain[0] * mean_square  # in the paper's scaling
+    return Engine(monitor, distribution, step, q, alpha, key(seed, Stream.ROWS), accelerated)

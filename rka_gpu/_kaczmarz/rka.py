@@ -21,20 +21,20 @@ from .._result import ConvergenceWarning, Result, Status
 from ..backends.base import Array, Host, Sieve
 from ..backends.interface import Step
 from ..backends.linalg import power_of_two
+from .algorithm1 import stage
 from .chunks import ChunkedRun
 from .quantile import UNDETERMINED, UNSETTLED, rank
 from .sampling import Stream, key
 from .scheme import EXACT, Scheme, check_alpha
-
-#: With fewer rows, the corrupted share of a draw would too often stray beyond the quantile.
-_QUANTILE_Q = 1024
+from .tuning import Tuning, check_momentum, check_q
 
 
 def rka(
     A: Any,
     b: Any,
     *,
-    q: int | None = None,
+    q: int | str | None = None,
+    momentum: bool | float = False,
     iterations: int | None = None,
     alpha: float | str = "auto",
     sampling: Any = "row-norm",
@@ -65,14 +65,21 @@ def rka(
     ----------
     A : array (m, n) or (B, m, n), or sparse matrix
     b : array (m,) or (m, k); (B, m) or (B, m, k) for a batch
-    q : int, optional
-        Rows averaged per iteration. Default: ``max(256, n // 8)``, and at least 1024 with `quantile`.
+    q : int or "auto", optional
+        Rows averaged per iteration. "auto" picks the quickest for this A and back end, and is the default with
+        momentum. Otherwise the default is ``max(256, n // 8)``. Both are at least 1024 with `quantile`.
+    momentum : bool, or a float from 0 to below 1
+        Let x coast on by β times its last move, which takes far fewer iterations on an ill-conditioned A if q is
+        large. True tunes β and α as the run goes; a number is β. The draws are then stratified: each pass of m
+        has every row about as often as `sampling` says.
     iterations : int, optional
-        Default: ``max(1000, 200 n / q)``, with 1000 n / q for `quantile`; and ten times that with `tol`.
+        Default: ``max(1000, 200 n / q)``, with 1000 n / q for `quantile`, and 256,000 rows or more for an automatic
+        q. With `tol` it is ten times that, or 40 times with momentum.
     alpha : float, "auto", "optimal" or "richtarik-takac"
         The relaxation. "auto" is near Theorem 2's value, with a margin that keeps it stable. The other two
-        names compute the exact spectrum, at the cost of a QR factorisation.
-    sampling : "row-norm", "uniform" or m probabilities
+        names compute the exact spectrum, at the cost of a QR factorisation, and are not for momentum.
+    sampling : "row-norm", "uniform", "shuffled" or m probabilities
+        "shuffled" visits each row once in each pass of m draws, with the weights of "uniform".
     weights : None, "uniform" or m numbers u
         None couples them to the sampling: w_i = α ‖A_i‖² / (p_i ‖A‖_F²). Otherwise w_i = α or w_i = α u_i,
         with a warning if that is uncoupled.
@@ -110,14 +117,14 @@ def rka(
     started, group = time.perf_counter(), group_of(comm)
     with collective_call(group):
         alpha, seed = check_alpha(alpha), group.from_first(checks.seed(seed))
+        q, momentum = check_q(q), check_momentum(momentum, alpha)
         tol = None if tol is None else checks.number("tol", tol, zero=True)
         quantile = None if quantile is None else checks.number("quantile", quantile)
         if quantile is not None and quantile > 1:
             raise ValueError(f"quantile must be above 0 and at most 1, not {quantile}")
-        q, iterations, average_from, record_every = (
+        iterations, average_from, record_every = (
             None if value is None else checks.integer(name, value, least)
             for name, value, least in (
-                ("q", q, 1),
                 ("iterations", iterations, 0),
                 ("average_from", average_from, 0),
                 ("record_every", record_every, 1),
@@ -126,16 +133,11 @@ def rka(
         rhs = arrays.adopt("b", b)
         matrix = load_matrix(A, backend, group, {"b": rhs}, partial(working_bytes, rhs, factored=alpha in EXACT))
         if rows is not None:
-            rows = _given_rows(matrix, rows, q, iterations)
+            rows = _given_rows(matrix, rows, q if isinstance(q, int) else None, iterations)
             iterations, q = rows.shape[1:]
-        q = q or max(_QUANTILE_Q if quantile else 256, matrix.n // 8)
-        by_default = iterations is None
-        if iterations is None:
-            iterations = max(1000, (1000 if quantile else 200) * matrix.n // q) * (1 if tol is None else 10)
-        if average_from is not None and average_from > iterations:
-            raise ValueError(f"average_from is {average_from}, beyond the last of {iterations} iterations")
+        _require_tail(average_from, iterations)
         group.require_same(
-            q=q, iterations=iterations, alpha=alpha, tol=tol, rows=rows, average_from=average_from,
+            q=q, momentum=momentum, iterations=iterations, alpha=alpha, tol=tol, rows=rows, average_from=average_from,
             record_every=record_every, quantile=quantile, sampling=_kind(sampling), weights=_kind(weights),
         )  # fmt: skip
 
@@ -143,17 +145,35 @@ def rka(
             problem = Problem(matrix, b, rhs, x0)
             monitor = Monitor(problem, started, callback)
             (x, peaks), limits = problem.start(), box.read(problem, bounds)
-            scheme = Scheme(matrix, sampling, weights)
+            scheme = Scheme(matrix, sampling, weights, shuffled=bool(momentum))
+            coupled, tuning = scheme.is_coupled(), Tuning(scheme, x.shape, q, alpha, momentum, quantile, seed)
+            q, by_default = tuning.q, iterations is None
+            iterations = tuning.iterations(tol is not None) if iterations is None else iterations
+            _require_tail(average_from, iterations)
             sieve = Sieve(int(rank(quantile, q)), scheme.inverse_squares) if quantile else None
-            coupled, alphas = scheme.is_coupled(), scheme.alpha(alpha, sieve.rank + 1 if sieve else q, seed)
             x, limits, reach = _in_units(problem, scheme, x, peaks, limits)
-            step = Step(problem.b, scheme.factors, alphas / q, scheme.scale, np.zeros(1), bounds=limits, sieve=sieve)
+            gain = tuning.alpha / q
+            step = Step(problem.b, scheme.factors, gain, scheme.scale, np.zeros(1), bounds=limits, sieve=sieve)
             draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
-            run = ChunkedRun(monitor, step, draw, q, iterations, average_from, record_every, tol, reach, seed, quantile)
+            run = ChunkedRun(
+                monitor,
+                step,
+                tuning.method,
+                draw,
+                q,
+                iterations,
+                average_from,
+                record_every,
+                tol,
+                reach,
+                seed,
+                quantile,
+            )
+            monitor.enter(stage(bool(momentum)))
             with monitor.progress_bar(progress, iterations):
                 x, codes, residual, error, history = run.from_start(x)
             doubt = run.doubt(x) if by_default and (codes == CODE[Status.COMPLETED]).all() else ""
-            monitor.q, monitor.alpha = q, alphas
+            monitor.q, monitor.alpha = q, tuning.alpha.mean(axis=1)
             result = monitor.result(x, codes, residual, error, seed=seed, history=history)
     if not coupled:
         warnings.warn(
@@ -166,6 +186,11 @@ def rka(
     robust = {Status.ITERATION_LIMIT: UNDETERMINED if np.isinf(error).any() else UNSETTLED} if quantile else {}
     warn_if_short(result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED), messages=robust)
     return result
+
+
+def _require_tail(average_from: int | None, iterations: int | None) -> None:
+    if average_from is not None and iterations is not None and average_from > iterations:
+        raise ValueError(f"average_from is {average_from}, beyond the last of {iterations} iterations")
 
 
 def _kind(argument: Any) -> str | None:

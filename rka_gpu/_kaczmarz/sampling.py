@@ -13,6 +13,7 @@ from ..backends import philox
 from ..backends.base import Array
 from ..backends.interface import Backend
 from ..backends.linalg import power_of_two
+from ..backends.reference import HOST
 
 
 class Stream(enum.IntEnum):
@@ -27,6 +28,7 @@ class Stream(enum.IntEnum):
     EPOCHS = 6
     PROBE = 7
     MEASURED_ROWS = 8
+    MOMENTUM = 9
 
 
 def key(seed: int, stream: Stream) -> int:
@@ -51,10 +53,14 @@ def filling_q(matrix: Matrix, q: int, most: float) -> int:
 
 
 class Distribution:
-    """Rows in proportion to (L, m) masses, or uniformly. Each system needs some mass above zero."""
+    """Rows in proportion to (L, m) masses, or uniformly. Each system needs some mass above zero.
 
-    def __init__(self, matrix: Matrix, masses: Array | None = None) -> None:
-        self.table = None
+    The draws are independent, or `shuffled`. A pass of m shuffled draws has each row as often as is its due, give or
+    take less than two, so the noise in b mostly cancels. Uniform ones have each row exactly once.
+    """
+
+    def __init__(self, matrix: Matrix, masses: Array | None = None, shuffled: bool = False) -> None:
+        self.table, self.shuffled = None, shuffled
         if masses is None:
             return
         # Whole numbers with a sum below 2⁵³ add up exactly in any order. So even a parallel scan gives a
@@ -71,10 +77,10 @@ class Distribution:
     def draw(self, matrix: Matrix, key: int, systems: int, start: int, count: int) -> Array:
         """Draws start … start + count − 1 of each system, as (systems, count)."""
         if not matrix.group.distributed:
-            return matrix.backend.draw(key, systems, start, count, matrix.m, self.table)
-        u = philox.uniforms(key, systems, start, count)
+            return matrix.backend.draw(key, systems, start, count, matrix.m, self.table, self.shuffled)
         if self.table is None:
-            return matrix.place((u * matrix.m).astype(np.int64))
+            return matrix.place(HOST.draw(key, systems, start, count, matrix.m, None, self.shuffled))
+        u = philox.fractions(key, systems, start, count, matrix.m, self.shuffled)
         rows = np.searchsorted(self.table, u * self._total, side="right") - 1
         return np.where(rows < matrix.op.m, rows, -1)
 

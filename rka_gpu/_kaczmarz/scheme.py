@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..backends.base import Array, Host
 from ..backends.interface import put_scale
 from ..backends.linalg import ratio
 from .sampling import Distribution, Stream, generator, key
-from .spectrum import exact_spectrum, optimal_alpha, richtarik_takac_alpha, ritz_values, stable_alpha
+from .spectrum import Spectrum, exact_spectrum, optimal_alpha, richtarik_takac_alpha, ritz_values, stable_alpha
 
 _LANCZOS_STEPS = 10
 #: The choices of α that need a QR factorisation of A.
@@ -28,12 +29,12 @@ def check_alpha(alpha: Any) -> str | float:
 class Scheme:
     """p, and `factors` = w_i / (α ‖A_i‖²), which multiplies a row's residual. Zero rows get the factor 0."""
 
-    def __init__(self, matrix: Matrix, sampling: Any, weights: Any) -> None:
+    def __init__(self, matrix: Matrix, sampling: Any, weights: Any, shuffled: bool = False) -> None:
         self.matrix = matrix
         xp = matrix.xp
         p = u = None
         if isinstance(sampling, str):
-            checks.choice("sampling", sampling, ("row-norm", "uniform"), "an array of m probabilities")
+            checks.choice("sampling", sampling, ("row-norm", "uniform", "shuffled"), "an array of m probabilities")
         else:
             p = self._probabilities(sampling)
         if isinstance(weights, str):
@@ -44,13 +45,13 @@ class Scheme:
         self.scale, self.squares, self.frobenius_squared = matrix.row_norms()
         squares, total = self.squares, self._column(self.frobenius_squared)
         if p is not None:
-            self.distribution = Distribution(matrix, p)
-        elif sampling == "uniform":
-            self.distribution, p = Distribution(matrix), xp.full((1, matrix.op.m), 1 / matrix.m)
+            self.distribution = Distribution(matrix, p, shuffled)
+        elif sampling != "row-norm":
+            self.distribution = Distribution(matrix, None, shuffled or sampling == "shuffled")
+            p = xp.full((1, matrix.op.m), 1 / matrix.m)
         else:  # the rows of a zero matrix are as good as each other
-            self.distribution = Distribution(
-                matrix, squares if self.frobenius_squared.all() else squares + (total == 0)
-            )
+            masses = squares if self.frobenius_squared.all() else squares + (total == 0)
+            self.distribution = Distribution(matrix, masses, shuffled)
             p = None if weights is None else squares * self._inverse(total)
         #: None for the paper's usual choice, row norms with coupled weights, of which much is known beforehand.
         self.p = p
@@ -88,30 +89,34 @@ class Scheme:
         weaker = (pull < strongest * (1 - 1e-5)) & (self.squares > 1e-290)
         return not self.matrix.total(weaker.astype(float)).any()
 
-    def alpha(self, choice: str | float, q: int, seed: int) -> Host:
-        """α for each system."""
+    def alpha(self, choice: str | float, q: int, spectrum: Callable[[], Spectrum]) -> Host:
+        """α for each system, without momentum, as an (L, 1) array."""
         if not isinstance(choice, str):
-            return np.array([choice])
+            return np.full((1, 1), choice)
         if choice == "auto":
-            alpha = self._estimated_alpha(q, seed)
-            return np.where(alpha > 0, alpha, 1.0)  # 0: no row moves x
+            alpha = stable_alpha(q, spectrum())
+            return np.where(alpha > 0, alpha, 1.0)
         s_min, s_max = exact_spectrum(self.matrix, self.scale)
-        return optimal_alpha(q, s_min, s_max) if choice == "optimal" else richtarik_takac_alpha(q, s_max)
+        return (optimal_alpha(q, s_min, s_max) if choice == "optimal" else richtarik_takac_alpha(q, s_max))[:, None]
 
-    def _estimated_alpha(self, q: int, seed: int) -> Host:
-        """A stable α from a few Lanczos steps on the mean step, H = Σ p_i factors_i A_iᴴA_i.
+    def sample_size(self, q: int) -> int:
+        """The rows that show the spectrum closely enough for that q."""
+        return min(max(2048, min(8 * q, 32 * self.matrix.n)), self.matrix.m)
+
+    def spectrum(self, q: int, seed: int) -> Spectrum:
+        """From a few Lanczos steps on the mean step, H = Σ p_i factors_i A_iᴴA_i.
 
         A large A is represented by rows drawn in proportion to their share of H's trace. No row that
         matters is then rare, and the sampling error of the largest eigenvalue is binomial at worst.
         """
         matrix, scale, rows = self.matrix, self.scale[:, None, :], None
-        count, variance, stream = max(2048, min(8 * q, 32 * matrix.n)), np.zeros(1), key(seed, Stream.SPECTRUM)
+        count, variance, stream = self.sample_size(q), np.zeros(1), key(seed, Stream.SPECTRUM)
         if self.p is None:
             heaviest = trace = 1.0 * (self.frobenius_squared > 1e-300)
             systems, weights = matrix.systems, self._inverse(self._column(self.frobenius_squared))
         else:
             heaviest, weights = matrix.largest(self.factors * self.squares * (self.p > 0)), self.p * self.factors
-            systems = max(len(weights), matrix.systems)
+            systems, trace = max(len(weights), matrix.systems), matrix.total(shares := weights * self.squares)
         if count >= matrix.m:
             weights = weights * (self.squares > 0)
         elif self.p is None:
@@ -121,8 +126,6 @@ class Scheme:
                 self.factors,
             )
         else:
-            shares = weights * self.squares
-            trace = matrix.total(shares)
             rows = Distribution(matrix, shares + self._column(trace == 0)).draw(matrix, stream, systems, 0, count)
             variance, weights = trace / count, self._inverse(self.squares)
         start = generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
@@ -132,4 +135,4 @@ class Scheme:
             matrix.space, lambda v: back * matrix.sweep(scale * v, None, weights, rows).gradient, start, _LANCZOS_STEPS
         )()
         ceiling = 1.05 * high + 3 * np.sqrt(high * variance * np.maximum(1 - ratio(high, variance * count), 0))
-        return stable_alpha(q, low, high, heaviest, ceiling)
+        return Spectrum.of(low, high, ceiling, heaviest, trace, matrix.n, np.inf if rows is None else count)

@@ -4,17 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from ..backends.base import Array, Host
+from ..backends.base import LOOK_AHEAD, Array, Host
 from ..backends.interface import Backend, Later
 from ..backends.linalg import EPS, inner, interruptibly, norm, ratio
 
 #: The exact spectrum needs dense n × n arrays, and beyond this takes many minutes.
 _MOST_SPARSE_COLUMNS = 4096
+#: With β near 1, a row may move x by up to 1 + this much of its projection in the end. At 2 that would diverge.
+_OVER_RELAXED = 0.4
+
+
+class Spectrum(NamedTuple):
+    """Estimates for the mean step H = Σ p_i w_i A_iᴴA_i / (α ‖A_i‖²), as (L, 1) arrays.
+
+    With row-norm sampling and coupled weights, its eigenvalues run from s_min to s_max, and `heaviest` is 1.
+    """
+
+    low: Host  # Ritz values, of a sample if A is large
+    high: Host
+    ceiling: Host  # an overestimate of the largest eigenvalue
+    heaviest: Host  # the largest w_i / α
+    least: Host  # `low`, corrected for the sampling. It is an estimate from above
+    spread: Host  # the largest eigenvalue over their mean, corrected likewise
+
+    @classmethod
+    def of(cls, low: Host, high: Host, ceiling: Host, heaviest: Host, trace: Host, n: int, sampled: float) -> Spectrum:
+        """From (L,) arrays. By the law of Marchenko and Pastur, a finite number of `sampled` rows widens a spectrum."""
+        least = np.fmin(low / max(1 - np.sqrt(n / sampled), 0) ** 2, np.maximum(low, trace / n))
+        top = np.maximum(np.sqrt(high) - np.sqrt(trace / sampled), 0) ** 2
+        figures = np.broadcast_arrays(low, high, ceiling, heaviest, least, np.maximum(ratio(n * top, trace), 1))
+        return cls._make(figure[:, None] for figure in figures)
+
+    @property
+    def condition(self) -> Host:
+        """A guess at σ_max / σ_min, which a few Lanczos steps understate.
+
+        It is at most spread^1.5, as for singular values that fall geometrically by a factor of up to 30.
+        """
+        return np.fmin(2 * np.sqrt(self.high / self.least), self.spread**1.5)
 
 
 def exact_spectrum(matrix: Matrix, scale: Host) -> tuple[Host, Host]:
@@ -71,12 +103,23 @@ def richtarik_takac_alpha(q: Any, s_max: Host) -> Host:
     return q / (1 + (q - 1) * s_max)
 
 
-def stable_alpha(q: int, low: Host, high: Host, heaviest: Host, ceiling: Host) -> Host:
-    """Theorem 2's α for any sampling and weights, kept a tenth below the edge of stability.
+def stable_alpha(q: int, spectrum: Spectrum, beta: Host | float = 0.0) -> Host:
+    """Theorem 2's α for any sampling and weights, kept a tenth below the edge of stability; 0 if no row moves x.
 
-    One row's step has norm at most α · heaviest, and the mean step has eigenvalues α · [low, high], of which
-    `ceiling` is an overestimate. By Lemma 1 the mean squared error then contracts in every direction if
-    α < 2q / (heaviest + (q − 1) ceiling). Theorem 2's value tends to that very edge as low → 0.
+    One row's step has norm at most α · heaviest. By Lemma 1 the mean squared error then contracts in every direction if
+    α (heaviest + (q − 1) ceiling) < 2q. Theorem 2's value tends to that very edge as low → 0.
+
+    Momentum scales both terms, differently at the two ends of the spectrum; docs/tuning.md has the conditions. That at
+    the top is quadratic in α.
     """
-    best = np.minimum(ratio(q, heaviest + (q - 1) * low), ratio(2 * q, heaviest + (q - 1) * (low + high)))
-    return np.minimum(best, ratio(0.9 * 2 * q, heaviest + (q - 1) * ceiling))
+    low, high, ceiling, heaviest, *_ = spectrum
+    stiffness, damping = (1 + 2 * LOOK_AHEAD * beta) / (1 + beta), LOOK_AHEAD * beta * ceiling
+
+    def largest(top: Host, limit: float) -> Host:
+        mean = (q - 1) * stiffness * top
+        square, linear = damping * (heaviest * stiffness + mean), heaviest + mean * (1 - beta) - limit * damping
+        return ratio(2 * limit * (1 - beta), linear + np.hypot(linear, 2 * np.sqrt(square * limit * (1 - beta))))
+
+    alpha = np.minimum(largest(low + high, 2 * q), largest(ceiling, 0.9 * 2 * q))
+    slow_noise = heaviest / (1 - beta) / (1 + _OVER_RELAXED * beta)
+    return np.minimum(alpha, ratio(q, slow_noise + (q - 1) * low / (1 + beta)))

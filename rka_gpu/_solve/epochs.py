@@ -25,7 +25,7 @@ WATCHED_ROWS = 512
 ROUND_ROWS, _LEAST_PROGRESS = 8, 0.8
 #: Rounds are joined until they take as long as this many calls.
 _CALLS_A_ROUND = 8
-#: An effective rank below this share of n shows that plain RKA would be slow; the second, that it is hopeless.
+#: RKA is always worth a trial at an effective rank above this share of n, and never below the second.
 _RANK_SHARE, _HOPELESS_SHARE = 0.6, 0.02
 #: The watched rows have to show this share of the goal before a sweep is spent on checking it.
 _BELOW_GOAL = 0.5
@@ -61,13 +61,26 @@ class Trial(NamedTuple):
     largest: Host  # about the largest entry of A
 
 
-def plain_rka(run: Run, seed: int, most_passes: float, rivalled: bool) -> Trial | None:
-    """Algorithm 1, until the watched rows meet the goal, or would need more than `most_passes` passes to.
+def _least_rank_share(run: Run, seconds: float) -> float:
+    """The effective rank, over n, from which RKA with momentum should reach the goal within those seconds.
 
-    If it is `rivalled` by a survey, it only runs on an A that looks well conditioned.
+    If A's singular values fall geometrically by a factor of e^L, that share is tanh(L) / L, and n s_min is
+    2L / (e^2L − 1). Each factor of e in the error takes about 2n + 0.6 / s_min rows.
+    """
+    problem, costs, n, L = run.problem, Costs(run.problem), run.matrix.n, np.linspace(0.1, 6, 60)
+    digits = -np.log(max(run.tol or 0, problem.eps))
+    rows = digits * n * (2 + 0.6 * np.expm1(2 * L) / (2 * L))
+    afforded = seconds / costs.rka(run.matrix.m, n, factored=False) * run.matrix.m
+    return min(float(np.interp(afforded, rows, np.tanh(L) / L)), _RANK_SHARE)
+
+
+def plain_rka(run: Run, seed: int, most_passes: float, survey: float) -> Trial | None:
+    """RKA with no preconditioner, until the watched rows meet the goal, or would need more than `most_passes` to.
+
+    If a `survey` of that many seconds is on offer, it only runs on an A that looks well enough conditioned to beat it.
     """
     matrix, problem, monitor = run.matrix, run.problem, run.monitor
-    share = _RANK_SHARE if rivalled else _HOPELESS_SHARE * matrix.sparse
+    share = _least_rank_share(run, survey) if survey < np.inf else _HOPELESS_SHARE * matrix.sparse
     engine = uniform_engine(monitor, run.q, seed, share * matrix.n * (run.q is None))
     if engine is None:
         return None
@@ -165,7 +178,7 @@ def preconditioned_engine(run: Run, preconditioner: Preconditioner, seed: int) -
     low, high = (1 + preconditioner.distortion) ** -2, (1 - preconditioner.distortion) ** -2
     gain = np.array([1.8 / (low + high + 3 * preconditioner.leverage / q)])  # a tenth below the edge of stability
     factor = run.space.operator(preconditioner.bound.factor)
-    step = Step(None, weights, gain / q, np.ones((1, matrix.n)), matrix.damp * np.sqrt(q), factor)
+    step = Step(None, weights, gain[:, None] / q, np.ones((1, matrix.n)), matrix.damp * np.sqrt(q), factor)
     return Engine(run.monitor, distribution, step, q, gain * matrix.n, key(seed, Stream.EPOCHS))
 
 

@@ -168,7 +168,7 @@ def _look(situation: Situation, saving: float) -> bool:
         by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS / (1 + matrix.sparse) * saving
     if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
         passes = min(_ODDS * saving, _RKA_BUDGET * survey) / costs.rka(matrix.m, matrix.n, factored=False)
-        if trial := plain_rka(run, situation.setup.seed, min(passes, _MOST_RKA_PASSES), rivalled=count > 0):
+        if trial := plain_rka(run, situation.setup.seed, min(passes, _MOST_RKA_PASSES), survey):
             _take_trial(situation, trial)
     saving += costs.bare_step * (costs.k > FEW_VECTORS)  # the Gram matrix then shares no sweep, and a start saves one
     surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)

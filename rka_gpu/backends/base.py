@@ -30,6 +30,9 @@ SAFE = 2.0**200
 DEPENDENT = 1e-10
 #: Squared distances within this factor are tied, as those of a row that is drawn twice are but for rounding.
 TIED = 1 + 1e-9
+#: With momentum, the rows are projected on at this share of the way that x would coast. Polyak's heavy ball has 0 and
+#: Nesterov's method 1. A little damps the large singular directions, which carry the noise, and keeps most of α.
+LOOK_AHEAD = 0.25
 #: A matrix in column order that is smaller than this is simply copied into row order.
 _COPIED_BYTES = 256 << 10
 #: A memory map is read in pieces of this size.
@@ -105,6 +108,7 @@ class Speeds(NamedTuple):
     row: float  # seconds for a row, apart from its entries
     call: float  # seconds to launch a primitive and wait for its result
     busy_entries: float = 0  # of A, that an iteration of RKA needs to keep every lane at work
+    iteration: float = 1e-4  # seconds for one of RKA, apart from its rows and from x
     singular: float = 5  # the singular vectors of an n × n matrix take as long as this many times n³ flops at `lapack`
 
 
@@ -116,6 +120,13 @@ class Sieve(NamedTuple):
 
     rank: int
     inverse_squares: Array  # (L, m): 1 / ‖A_i‖²
+
+
+class Momentum(NamedTuple):
+    """x coasts on by β (x − x_before). That is held as y = x + `LOOK_AHEAD` β (x − x_before)."""
+
+    beta: Host  # (B, k)
+    y: Array  # (B, k, n)
 
 
 class Keep(NamedTuple):
@@ -135,6 +146,7 @@ class Iterates(NamedTuple):
     x: Array  # (B, k, n)
     tail_sum: Array  # (B, k, n)
     history: Array  # (records, B, k, n)
+    y: Array  # (B, k, n): see `Momentum`; x if there is none
 
 
 def work_dtype(dtype: np.dtype) -> np.dtype:

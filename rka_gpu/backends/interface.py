@@ -26,6 +26,7 @@ from .base import (
     Gram,
     Iterates,
     Keep,
+    Momentum,
     Reduction,
     Scan,
     Sieve,
@@ -62,22 +63,23 @@ Later = Callable[[], list[Host]]
 class Step:
     """One averaged Kaczmarz step on the drawn rows i::
 
-        v = Σ weights_i (b_i − A_i x) A_iᴴ + forcing − damp² x
-        x ← clip(x + gain · M v)
+        v = Σ weights_i (b_i − A_i y) A_iᴴ + forcing − damp² y
+        x ← clip(x + β (x − x_before) + gain · M v)
 
-    M is QᴴQ for a `factor` Q, and diag(scale)² otherwise. Algorithm 1 is the case with a constant scale
-    and no forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
+    M is QᴴQ for a `factor` Q, and diag(scale)² otherwise. Without `momentum`, β = 0 and y = x. Algorithm 1 is that
+    case with a constant scale and no forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
     """
 
     b: Array | None
     weights: Array | None
-    gain: Host  # (L,)
+    gain: Host  # (L, 1), or (B, k)
     scale: Host  # (L, n)
     damp: Host  # (L,)
     factor: Operator | None = None
     forcing: Array | None = None  # (B, k, n)
     bounds: Array | None = None  # (2, B, k, n)
     sieve: Sieve | None = None
+    momentum: Momentum | None = None
 
 
 class Backend(ABC):
@@ -203,10 +205,13 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
+    def draw(
+        self, key: int, systems: int, start: int, count: int, m: int, table: Array | None, shuffled: bool
+    ) -> Array:
         """Draws start … start + count − 1 of each system's stream, as (systems, count) row numbers.
 
-        `table` holds (L, m) cumulative weights; None draws uniformly from m rows.
+        `table` holds (L, m) cumulative weights; None draws uniformly from m rows. The draws are independent, or
+        `shuffled`: see `philox.fractions`.
         """
 
 

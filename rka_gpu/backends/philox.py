@@ -10,6 +10,9 @@ MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 MIXERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 LOW = 0xFFFFFFFF
+#: The double rounds of the Feistel network that shuffles rows. With two, neighbours are measurably correlated.
+ROUNDS = 3
+BELOW_ONE = 1 - 2.0**-53
 
 
 def philox(counter: list[Host], key: int) -> list[Host]:
@@ -23,20 +26,65 @@ def philox(counter: list[Host], key: int) -> list[Host]:
     return [c0, c1, c2, c3]
 
 
-def uniforms(key: int, systems: int, start: int, count: int) -> Host:
-    """(systems, count) numbers in [0, 1) with 53 random bits. Draw t of system s has counter (t, s)."""
-    draw = np.arange(start, start + count, dtype=np.uint64)[None, :]
-    system = np.arange(systems, dtype=np.uint64)[:, None]
+def uniforms(key: int, draws: Host) -> Host:
+    """Numbers in [0, 1) with 53 random bits, for (systems, count) draws. Draw t of system s has counter (t, s)."""
+    draw, system = draws.astype(np.uint64), np.arange(len(draws), dtype=np.uint64)[:, None]
     high, low, _, _ = philox([draw & LOW, draw >> 32, system & LOW, system >> 32], key)
     return ((high << 32 | low) >> 11) * 2.0**-53
 
 
-def mix(key: int, counter: Host) -> Host:
+def mix(key: int | Host, counter: Host) -> Host:
     """Output number `counter` of SplitMix64: cheap enough to recompute for every entry of a sketch."""
     z = counter.astype(np.uint64) * MIXERS[0] + key
     z = (z ^ z >> 30) * MIXERS[1]
     z = (z ^ z >> 27) * MIXERS[2]
     return z ^ z >> 31
+
+
+def column_bits(m: int) -> int:
+    """The grid of `shuffle` is about square, and has 2 to this power columns."""
+    return (m - 1).bit_length() // 2
+
+
+def _scramble(value: Host, key: Host) -> Host:
+    """32 bits from 32, by products that vector units have."""
+    product = (value ^ key & LOW) * MULTIPLIERS[0]
+    product = ((product ^ (product ^ key) >> 32) & LOW) * MULTIPLIERS[1]
+    return (product ^ product >> 32) & LOW
+
+
+def shuffle(key: int, systems: int, start: int, count: int, m: int) -> Host:
+    """(systems, count) numbers below m. Each pass of m draws is a new permutation of them.
+
+    It is a Feistel network on a grid of at least m cells. A number that lands beyond m goes through again.
+    """
+    bits = column_bits(m)
+    last_column, height = (1 << bits) - 1, (m - 1 >> bits) + 1
+    draw = np.arange(start, start + count, dtype=np.uint64)
+    keys = mix(mix(key, np.arange(systems))[:, None], draw // m)
+    place, pending = np.tile(draw % m, (systems, 1)), np.ones(keys.shape, bool)
+    while pending.any():
+        own, row, column = keys[pending], place[pending] >> bits, place[pending] & last_column
+        for _ in range(ROUNDS):
+            row = (row + (_scramble(column, own := own + MIXERS[0]) * height >> 32)) % height
+            column = column + _scramble(row, own := own + MIXERS[0]) & last_column
+        place[pending] = row << bits | column
+        pending = place >= m
+    return place.astype(np.int64)
+
+
+def fractions(key: int, systems: int, start: int, count: int, m: int, shuffled: bool) -> Host:
+    """Draws start … start + count − 1 of each system, as numbers in [0, 1).
+
+    If they are `shuffled`, each pass of m has one in each of m equal intervals. Its place within an interval starts at
+    random, and moves on by the golden ratio with each pass, which covers the interval evenly.
+    """
+    draw = np.arange(start, start + count, dtype=np.uint64)
+    if not shuffled:
+        return uniforms(key, np.broadcast_to(draw, (systems, count)))
+    interval = shuffle(key, systems, start, count, m)
+    within = uniforms(key, interval) + (draw // m * MIXERS[0] >> 11) * 2.0**-53
+    return np.minimum((interval + (within - (within >= 1))) / m, BELOW_ONE)
 
 
 def subset(key: int, m: int, count: int) -> Host:

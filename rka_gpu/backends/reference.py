@@ -56,8 +56,10 @@ class NumpyBackend(Backend):
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
         return NumpyOperator(self, A)
 
-    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
-        u = philox.uniforms(key, systems, start, count)
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
+        if shuffled and table is None:
+            return philox.shuffle(key, systems, start, count, m)
+        u = philox.fractions(key, systems, start, count, m, shuffled)
         if table is None:
             return (u * m).astype(np.int64)
         target = u * table[:, -1:]

@@ -139,10 +139,11 @@ class StreamedOperator(Operator):
         tail_sum, history = self.backend.xp.zeros_like(x), []
         for span, (piece, places, b, weights, inverse_squares) in zip(ranges, samples, strict=True):
             local = replace(step, b=b, weights=weights, sieve=sieve and Sieve(sieve.rank, inverse_squares))
-            x, tail, recorded = piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))
+            x, tail, recorded, y = piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))
+            step = replace(step, momentum=step.momentum and step.momentum._replace(y=y))
             tail_sum += tail
             history.append(recorded)
-        return Iterates(x, tail_sum, np.concatenate(history))
+        return Iterates(x, tail_sum, np.concatenate(history), y)
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
         ((piece, places, w),) = self._samples([self._listed(rows)[None]], weights)

@@ -1,4 +1,4 @@
-"""Threads against throughput: how fast the RKA kernel runs for each q. ``rka-gpu bench`` calls this.
+"""Threads against throughput: how fast RKA runs, and how soon it arrives, for each q. ``rka-gpu bench`` calls this.
 
 A report is a dictionary that maps onto JSON. docs/performance.md lists its fields.
 """
@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import platform
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,10 @@ import numpy as np
 
 from .. import __version__, _nvml
 from .._inputs import checks
-from ._report import plot, save, table
-from ._subject import Subject
+from .._kaczmarz.tuning import check_momentum
+from . import _systems
+from ._report import plot, quickest, save, table, too_noisy
+from ._subject import Subject, Trial
 
 __all__ = ["plot", "run", "save", "table"]
 
@@ -30,6 +32,9 @@ def run(
     n: int = 500,
     *,
     dtype: Any = "float64",
+    condition: float = 1.0,
+    matrix: Any = None,
+    momentum: bool | float = False,
     backend: str = "auto",
     qs: Iterable[int] | None = None,
     threads: Iterable[int] | None = None,
@@ -41,6 +46,12 @@ def run(
 
     Parameters
     ----------
+    condition : float
+        The factor by which the singular values of the made-up A fall.
+    matrix : array, sparse matrix or path, optional
+        An A of your own, in place of one made from `m`, `n`, `dtype` and `condition`.
+    momentum : bool or float
+        Also time `rka`'s `momentum`.
     qs : integers, optional
         Default: 1, 2, 4, … 65,536.
     threads : integers, optional
@@ -55,68 +66,89 @@ def run(
     error, seed = checks.number("error", error), checks.integer("seed", seed, 0)
     if np.dtype(dtype).char not in "fdFD":
         raise ValueError(f"dtype must be float32, float64, complex64 or complex128, not {dtype}")
-    if not qs or m < n:
-        raise ValueError("qs is empty" if m >= n else f"m must be at least n, not {m} < {n}")
+    condition, momentum = checks.number("condition", condition), check_momentum(momentum, "auto")
+    if condition < 1 or (condition > 1 and matrix is not None):
+        raise ValueError(
+            f"condition must be at least 1, and is for a made-up A, not {condition}"
+            + " with a matrix" * (condition > 1)
+        )
+    if not qs or (m < n and matrix is None):
+        raise ValueError(f"m must be at least n, not {m} < {n}" if qs else "qs is empty")
     # A small matrix first: it checks the back end, and its time is that of compiling or loading the kernels.
+    given = None if matrix is None else _systems.on_matrix(matrix, backend, seed)
     started = time.perf_counter()
-    warm = Subject(4, 2, dtype, backend, seed)
+    warm = Subject(_systems.made_up(4, 2, given.A.dtype if given else dtype, 1, seed), backend, seed)
     limits = _thread_limits(warm.matrix.backend_name, threads)
-    with warm.matrix.backend.active():
-        warm.verify(warm.step(2), 2)
+    with warm.matrix.backend.active(), np.errstate(all="ignore"):
+        Trial(warm, 2, False).verify()
     compile_seconds = time.perf_counter() - started
 
-    subject = Subject(m, n, dtype, backend, seed)
+    with np.errstate(all="ignore"):
+        subject = Subject(given or _systems.made_up(m, n, dtype, condition, seed), backend, seed)
     device = getattr(subject.matrix.backend, "device", None)
     with (
         subject.matrix.backend.active(),
         _nvml.opened() if device else nullcontext() as nvml,
         np.errstate(all="ignore"),
     ):
-        handle = nvml and device and nvml.handle(device.pci_bus_id)
-        bandwidth, points = subject.bandwidth(repeats), []
-        for q in qs:
-            step = subject.step(q)
-            needed = subject.iterations_to(error, step, q)
-            for limit in limits:
-                with _limited_to(limit):
-                    subject.verify(step, q)
-                    before = nvml.energy(handle) if nvml else None
-                    times, rows = subject.iteration_times(step, q, repeats)
-                rate = 1 / float(np.median(times))
-                speed = rate * q * n * subject.A.itemsize / 1e9
-                point = {
-                    "q": q,
-                    "threads": limit,
-                    "iterations_per_s": rate,
-                    "rows_per_s": rate * q,
-                    "gb_per_s": speed,
-                    "bandwidth_share": speed / bandwidth,
-                    "spread": float(np.ptp(times)) * rate,
-                    "iterations_to_error": needed,
-                    "seconds_to_error": None if needed is None else needed / rate,
-                }
-                if nvml:
-                    after = nvml.energy(handle)
-                    used = None if before is None or after is None else (after - before) / rows
-                    point["gpu"] = nvml.describe(handle) | {"joules_per_row": used}
-                points.append(point)
-    reached = [point for point in points if point["seconds_to_error"] is not None]
+        meter = nvml and device and (nvml, nvml.handle(device.pci_bus_id))
+        bandwidth, points, with_momentum = subject.bandwidth(repeats), list[Any](), list[Any]()
+        for q in qs:  # the two methods take turns, so that a drift of the machine's speed meets both
+            points += _points(Trial(subject, q, False), limits, error, repeats, bandwidth, meter)
+            if momentum:
+                with_momentum += _points(Trial(subject, q, momentum), limits, error, repeats, bandwidth, meter)
+    best, best_with_momentum = quickest(points), quickest(with_momentum)
     return {
         "version": _FORMAT_VERSION,
         "rka_gpu": __version__,
         "backend": subject.matrix.backend_name,
         "hardware": (points[0]["gpu"]["name"] or "GPU of unknown name") if device else _processor(),
-        "m": m,
-        "n": n,
-        "dtype": np.dtype(dtype).name,
+        "m": subject.matrix.m,
+        "n": subject.matrix.n,
+        "dtype": subject.A.dtype.name,
+        "condition": None if given else condition,
+        "momentum": momentum,
         "error": error,
         "repeats": repeats,
         "compile_seconds": compile_seconds,
         "transfer_seconds": subject.transfer_seconds,
         "bandwidth_gb_per_s": bandwidth,
-        "best_q": min(reached, key=lambda point: point["seconds_to_error"])["q"] if reached else None,
+        "best_q": best and best["q"],
+        "best_q_with_momentum": best_with_momentum and best_with_momentum["q"],
+        "too_noisy": too_noisy(points) or too_noisy(with_momentum),
         "points": points,
+        "points_with_momentum": with_momentum,
     }
+
+
+def _points(
+    trial: Trial, limits: list[Any], error: float, repeats: int, bandwidth: float, meter: Any
+) -> Iterator[dict[str, Any]]:
+    """One for each limit on the threads. `meter` is NVML with the device's handle, if there is one."""
+    needed, (nvml, handle) = trial.iterations_to(error), meter or (None, None)
+    for limit in limits:
+        with _limited_to(limit):
+            trial.verify()
+            before, drawn = nvml.energy(handle) if nvml else None, trial.drawn
+            times = trial.iteration_times(repeats)
+        rate = 1 / float(np.median(times))
+        speed = rate * trial.q * trial.subject.bytes / trial.matrix.m / 1e9
+        point = {
+            "q": trial.q,
+            "threads": limit,
+            "iterations_per_s": rate,
+            "rows_per_s": rate * trial.q,
+            "gb_per_s": speed,
+            "bandwidth_share": speed / bandwidth,
+            "spread": float(np.ptp(times)) * rate,
+            "iterations_to_error": needed,
+            "seconds_to_error": None if needed is None else needed / rate,
+        }
+        if nvml:
+            after = nvml.energy(handle)
+            used = None if before is None or after is None else (after - before) / (trial.drawn - drawn)
+            point["gpu"] = nvml.describe(handle) | {"joules_per_row": used}
+        yield point | {"iterations_in_theory": trial.iterations_in_theory(error)}
 
 
 def _processor() -> str:

@@ -12,34 +12,71 @@ import numpy as np
 from .._formats import figures
 from .._formats.files import replacing
 
+Point = dict[str, Any]
+
+#: Timings whose range is beyond this share of their median cannot be trusted.
+_NOISY_SPREAD = 0.5
+
+
+def quickest(points: list[Point]) -> Point | None:
+    reached = (point for point in points if point["seconds_to_error"] is not None)
+    return min(reached, key=lambda point: point["seconds_to_error"], default=None)
+
+
+def too_noisy(points: list[Point]) -> bool:
+    """Whether the quickest point has a wide spread, or a wide spread leaves room for another to be quicker."""
+    best = quickest(points)
+    wide = (point for point in points if point["spread"] > _NOISY_SPREAD and point["seconds_to_error"] is not None)
+    return best is not None and any(p["seconds_to_error"] / (1 + p["spread"]) < best["seconds_to_error"] for p in wide)
+
+
+def _methods(report: dict[str, Any]) -> dict[str, list[Point]]:
+    """The points of each, under the words that follow "best q". Older reports have no field for momentum."""
+    found = {"": report["points"], " with momentum": report.get("points_with_momentum", [])}
+    return {label: points for label, points in found.items() if points}
+
+
+def _cell(value: float | None, layout: str, unit: float = 1) -> str:
+    return "-" if value is None else format(value * unit, layout)
+
+
+def _rows(points: list[Point], error: float) -> list[str]:
+    rows = [["q", "threads", "iterations/s", "rows/s", "GB/s", "of A @ x", "spread", "iterations", f"ms to {error:g}"]]
+    rows[0] += ["SM MHz", "W", "nJ/row"] * ("gpu" in points[0])
+    for p in points:
+        rows.append([str(p["q"]), _cell(p["threads"], "d"), f"{p['iterations_per_s']:,.0f}", f"{p['rows_per_s']:,.0f}"])
+        rows[-1] += [f"{p['gb_per_s']:.2f}", f"{p['bandwidth_share']:.0%}", f"{p['spread']:.0%}"]
+        rows[-1] += [_cell(p["iterations_to_error"], ",d"), _cell(p["seconds_to_error"], ".2f", 1e3)]
+        if gpu := p.get("gpu"):
+            rows[-1] += [
+                _cell(gpu["sm_mhz"], "d"),
+                _cell(gpu["watts"], ".0f"),
+                _cell(gpu["joules_per_row"], ".0f", 1e9),
+            ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)) for row in rows]
+
+
+def _verdict(label: str, points: list[Point]) -> str:
+    if (best := quickest(points)) is None:
+        return f"No q reached the error{label} in time; raise the error, or take a better conditioned A."
+    if too_noisy(points):
+        return (
+            f"The machine is too noisy to tell which q is quickest{label}: see the spreads, and repeat when it is idle."
+        )
+    return f"Best q{label}: {best['q']}"
+
 
 def table(report: dict[str, Any]) -> str:
     """The report as text."""
-
-    def cell(value: float | None, layout: str, unit: float = 1) -> str:
-        return "-" if value is None else format(value * unit, layout)
-
-    rows = [["q", "threads", "iterations/s", "rows/s", "GB/s", "of A @ x", "spread", f"ms to {report['error']:g}"]]
-    rows[0] += ["SM MHz", "W", "nJ/row"] * ("gpu" in report["points"][0])
-    for p in report["points"]:
-        rows.append([str(p["q"]), cell(p["threads"], "d"), f"{p['iterations_per_s']:,.0f}", f"{p['rows_per_s']:,.0f}"])
-        rows[-1] += [f"{p['gb_per_s']:.2f}", f"{p['bandwidth_share']:.0%}", f"{p['spread']:.0%}"]
-        rows[-1].append(cell(p["seconds_to_error"], ".2f", 1e3))
-        if gpu := p.get("gpu"):
-            rows[-1] += [
-                cell(gpu["sm_mhz"], "d"),
-                cell(gpu["watts"], ".0f"),
-                cell(gpu["joules_per_row"], ".0f", 1e9),
-            ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    best = report["best_q"]
-    return "\n".join([
+    lines = [
         f"{report['m']:,} x {report['n']:,} {report['dtype']}, back end {report['backend']}, {report['hardware']}",
         f"A @ x: {report['bandwidth_gb_per_s']:.1f} GB/s. Not in the timings: compilation "
         f"{report['compile_seconds']:.2f} s, transfer {report['transfer_seconds']:.2f} s.",
-        *("  ".join(map(str.rjust, row, widths)) for row in rows),
-        f"Best q: {best}" if best else "No q reached the error; raise it, or make m larger.",
-    ])  # fmt: skip
+    ]
+    for label, points in _methods(report).items():
+        lines += ["", "With momentum:"] * bool(label) + _rows(points, report["error"]) + [_verdict(label, points)]
+    return "\n".join(lines)
 
 
 def save(report: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -48,18 +85,39 @@ def save(report: dict[str, Any], path: str | os.PathLike[str]) -> None:
         file.write(json.dumps(report, indent=1).encode() + b"\n")
 
 
+def _draw(panels: Any, points: list[Point], label: str, colour: str) -> None:
+    """One method. Fewer threads are paler."""
+    (iterations, duration, speed), limits = panels, list(dict.fromkeys(point["threads"] for point in points))
+    for number, limit in enumerate(limits, 1):
+        own = [point for point in points if point["threads"] == limit]
+        fields = "q", "iterations_to_error", "iterations_in_theory", "seconds_to_error", "gb_per_s", "spread"
+        qs, needed, theory, seconds, rates, spreads = np.array([[p.get(name) for p in own] for name in fields], float)
+        style = {"color": colour, "marker": "o", "markersize": 4, "alpha": (number / len(limits)) ** 1.5}
+        name = label if limit is None else f"{label}, {limit} thread{'s' * (limit > 1)}"
+        duration.plot(qs, 1e3 * seconds, label=name, **style)
+        speed.errorbar(qs, rates, rates * np.minimum(spreads / 2, 1), **style)
+    iterations.plot(qs, needed, label=label, **style)
+    if np.isfinite(theory).any():
+        iterations.plot(qs, theory, color=colour, linestyle=":", label="in theory")
+
+
 def plot(report: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """Draw throughput and time to solution against q. Needs Matplotlib."""
-    with figures.figure(Path(path), 2) as (speed, duration):
-        for limit in dict.fromkeys(point["threads"] for point in report["points"]):
-            points = [point for point in report["points"] if point["threads"] == limit]
-            qs, rates = [p["q"] for p in points], np.array([p["gb_per_s"] for p in points])
-            label = report["backend"] if limit is None else f"{limit} thread{'s' * (limit > 1)}"
-            speed.errorbar(qs, rates, rates * [p["spread"] / 2 for p in points], marker="o", label=label)
-            duration.plot(qs, [1e3 * (p["seconds_to_error"] or np.nan) for p in points], marker="o")
+    """Draw iterations, time to solution and throughput against q. Needs Matplotlib."""
+    methods = _methods(report)
+    with figures.figure(Path(path), 3) as panels:
+        iterations, duration, speed = panels
+        for number, (label, points) in enumerate(methods.items()):
+            _draw(panels, points, f"RKA{label}", f"C{number}")
+        scale = "log" if any(map(quickest, methods.values())) else "linear"
+        iterations.set(yscale=scale, ylabel=f"iterations to an error of {report['error']:g}")
+        duration.set(yscale=scale, ylabel=f"ms to an error of {report['error']:g}")
         speed.axhline(report["bandwidth_gb_per_s"], color="grey", linestyle="--", label="A @ x")
-        speed.set(xscale="log", xlabel="q", ylabel="GB/s of A", ylim=(0, None))
-        duration.set(xscale="log", xlabel="q", ylabel=f"ms to an error of {report['error']:g}")
-        duration.set_yscale("log" if report["best_q"] else "linear")
-        speed.legend()
-        speed.figure.suptitle(f"{report['m']:,} × {report['n']:,} {report['dtype']} on {report['hardware']}")
+        speed.set(ylabel="GB/s of A", ylim=(0, None))
+        qs = [point["q"] for point in report["points"]]
+        for panel in panels:
+            panel.set(xlim=(min(qs) / 1.5, max(qs) * 1.5), xlabel="q, the rows in an iteration")
+            panel.set_xscale("log")
+            panel.legend()
+        condition = f", condition {report['condition']:g}," if (report.get("condition") or 1) > 1 else ""
+        title = f"{report['m']:,} × {report['n']:,} {report['dtype']}{condition} on {report['hardware']}"
+        speed.figure.suptitle(title + " (too noisy to tell the best q)" * any(map(too_noisy, methods.values())))

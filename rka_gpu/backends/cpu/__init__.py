@@ -10,6 +10,7 @@ import numpy as np
 from ..active_set import Minimisers, Programmes
 from ..base import Access, Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..interface import Backend, Operator
+from ..philox import column_bits
 from . import active_set, draws, survey, team
 from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator
@@ -30,7 +31,7 @@ class CpuBackend(Backend):
         threads = team.size()
         flops = threads * LANES * _CORE_FLOPS_A_LANE
         memory, lapack = _CORE_BYTES * min(threads, _CORES_ON_THE_BUS), LANES * _LAPACK_FLOPS_A_LANE * threads**0.5
-        return Speeds(memory, flops, 2 * flops, lapack, row=1.5e-8 / threads, call=1e-4)
+        return Speeds(memory, flops, 2 * flops, lapack, row=1.5e-8 / threads, call=1e-4, iteration=5e-7 * threads)
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
         if access is not Access.DRAWS and in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned:
@@ -40,11 +41,12 @@ class CpuBackend(Backend):
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
         return active_set.minimise(programmes, late)
 
-    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
         rows = np.empty((systems, count), np.int64)
-        threads = threads_for(rows.size * (4 if table is None else 40))
+        threads = threads_for(rows.size * (4 + 36 * (table is not None) + 12 * shuffled))
         rooms = draws.rooms(threads, 0 if table is None else rows.size // len(table), m)
-        team.run(draws.draw, threads, np.uint64(key), start, m, given(table, np.float64, 2), rows, *rooms)
+        tables = given(table, np.float64, 2)
+        team.run(draws.draw, threads, np.uint64(key), start, m, shuffled, column_bits(m), tables, rows, *rooms)
         return rows
 
     def reduce(self, values: Host, how: Reduction, weights: Host | None = None) -> Host:

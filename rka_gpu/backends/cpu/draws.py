@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from .buffers import padded
 from .jit import U, data_pointer, helper, kernel, next_ticket
-from .random import uniform
+from .random import shuffle, uniform
 from .vector import F64, I64, Emitter, prefetch
 
 _DRAWS_PER_TICKET = 4096
@@ -116,8 +116,8 @@ def _search(table: Any, block: int, cells: int, found: Any, room: Room) -> None:
 
 @kernel
 def draw(
-    worker: int, counters: Any, key: Any, start: int, m: int, tables: Any, rows: Any, block: int, cells: int,
-    shared: Room,
+    worker: int, counters: Any, key: Any, start: int, m: int, shuffled: bool, bits: int, tables: Any, rows: Any,
+    block: int, cells: int, shared: Room,
 ) -> None:  # fmt: skip
     """Fill the (systems, count) rows. Tables without entries stand for uniform draws."""
     (systems, count), (edges, guide, targets, firsts, missed) = rows.shape, shared
@@ -135,9 +135,11 @@ def draw(
             charted = s % len(tables)
         for first in range(low, min(low + _DRAWS_PER_TICKET, count), _SEARCHES):
             found = rows[s, first : first + _SEARCHES]
-            for t in range(len(found)):
+            if shuffled:
+                shuffle(key, s, start + first, m, bits, found, uniforms[: len(uniforms) * (len(table) > 0)])
+            for t in range(0 if shuffled else len(found)):
                 uniforms[t] = uniform(key, U(s), U(start + first + t))
             if len(table):
                 _search(table, block, cells, found, room)
-            for t in range(0 if len(table) else len(found)):
+            for t in range(0 if len(table) or shuffled else len(found)):
                 found[t] = int(uniforms[t] * m)

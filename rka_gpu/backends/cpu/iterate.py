@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base import TIED
+from ..base import LOOK_AHEAD, TIED
 from .jit import FINISHED, claim, fetch_add, helper, kernel, load_acquire, next_ticket, share, wait_for
 from .project import project
 from .storage import Rows
@@ -15,6 +15,7 @@ from .task import Scratch, Task, of_system, of_worker
 
 class State(NamedTuple):
     x: Any  # (B, k, n)
+    y: Any  # where the rows are projected on: x itself, unless there is momentum
     tail_sum: Any  # (B, k, n)
     tail_from: int
     history: Any  # (records, B, k, n)
@@ -25,7 +26,8 @@ class State(NamedTuple):
 class Update(NamedTuple):
     """The arrays of a `Step`."""
 
-    gains: Any  # (L,)
+    gains: Any  # (B, k)
+    betas: Any  # (B, k)
     scales: Any  # (L, n)
     damps: Any  # (L,)
     forcing: Any  # (B, k, n)
@@ -61,11 +63,11 @@ def _collect(partials: Any, delta: Any, low: int, high: int) -> None:
 @helper
 def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: State, update: Update) -> None:
     """Columns low … high − 1 of `Step`, from the summed projections (phase 1) or from −M v (phase 3)."""
-    xs, tail_sum, tail_from, history, record_from, record_every = state
-    gains, scales, damps, forcing, bounds, _, rank, _, _ = update
-    gain, damp, scale = gains[s % len(gains)], damps[s % len(damps)], scales[s % len(scales), low:high]
+    xs, ys, tail_sum, tail_from, history, record_from, record_every = state
+    gains, betas, scales, damps, forcing, bounds, _, rank, _, _ = update
+    damp, scale = damps[s % len(damps)], scales[s % len(scales), low:high]
     for c in range(len(delta)):
-        x, v = xs[s, c, low:high], delta[c, low:high]
+        x, y, v, gain = xs[s, c, low:high], ys[s, c, low:high], delta[c, low:high], gains[s, c]
         if phase == 1:
             if len(forcing):
                 push = forcing[s, c, low:high]
@@ -73,9 +75,13 @@ def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any
                     v[j] += push[j]
             if damp:
                 for j in range(len(x)):
-                    v[j] -= damp * (damp * x[j])
+                    v[j] -= damp * (damp * y[j])
             if rank:
                 continue
+        if len(betas):  # x coasts, and y holds the old x for now
+            for j in range(len(x)):
+                x[j], y[j] = x[j] + (y[j] - x[j]) * (1 / LOOK_AHEAD), x[j]
+        if phase == 1:
             for j in range(len(x)):
                 x[j] += gain * (scale[j] * (scale[j] * v[j]))
         else:
@@ -85,6 +91,10 @@ def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any
             lower, upper = bounds[0, s, c, low:high], bounds[1, s, c, low:high]
             for j in range(len(x)):
                 x[j] = lower[j] if x[j].real < lower[j] else upper[j] if x[j].real > upper[j] else x[j]
+        if len(betas):
+            ahead = LOOK_AHEAD * betas[s, c]
+            for j in range(len(x)):
+                y[j] = x[j] + ahead * (x[j] - y[j])
         if iteration >= tail_from:
             tail = tail_sum[s, c, low:high]
             for j in range(len(x)):
@@ -124,7 +134,7 @@ def _stage(
 
     The phases are: with a sieve, measure (−1); project; advance; and with a factor, project on it and advance.
     """
-    x, rank, partials, sieved = state.x[s], update.rank, sums.parts[team], update.place >= 0
+    x, rank, partials, sieved = state.y[s], update.rank, sums.parts[team], update.place >= 0
     iteration, phase, parts = stage // _phases(update), stage % _phases(update) - sieved, len(partials)
     partial, delta = partials[part, : len(x)], sums.deltas[team, : len(x)]
     if phase <= 0:

@@ -111,11 +111,14 @@ class CpuOperator(_Compiled):
         teams = threads if parts == 1 else 1
 
         history = np.empty((len(keep.recorded), *x.shape), self.work)
-        out = Iterates(np.array(x, self.work, order="C"), np.zeros(x.shape, self.work), history)
-        state = iterate.State(out.x, out.tail_sum, keep.tail_from, history, keep.recorded.start, keep.recorded.step)
+        x, momentum = np.array(x, self.work, order="C"), step.momentum
+        y = np.array(momentum.y, self.work, order="C") if momentum else x
+        out = Iterates(x, np.zeros(x.shape, self.work), history, y)
+        state = iterate.State(x, y, out.tail_sum, keep.tail_from, history, keep.recorded.start, keep.recorded.step)
         factor = step.factor if isinstance(step.factor, CpuOperator) else None
         update = iterate.Update(
-            given(step.gain, np.float64, 1),
+            given(np.broadcast_to(step.gain, (systems, k)), np.float64, 2),
+            given(momentum.beta if momentum else np.empty((0, 0)), np.float64, 2),
             given(step.scale, np.float64, 2),
             given(step.damp, np.float64, 1),
             given(np.empty((0, 0, 0)) if step.forcing is None else step.forcing, self.work, 3),

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import philox
 from ..base import BANDS
-from .jit import U, inlined, kernel, next_ticket, share
+from .jit import U, helper, inlined, kernel, next_ticket, share
 from .simd import TILE_ROWS
 from .storage import axpys, locate
 
@@ -38,6 +38,44 @@ def _mix(key: Any, counter: int) -> Any:
     z = (z ^ z >> U(30)) * _MIX1
     z = (z ^ z >> U(27)) * _MIX2
     return z ^ z >> U(31)
+
+
+@inlined
+def _scramble(value: Any, key: Any) -> Any:
+    product = ((value ^ key) & _LOW) * _M0
+    product = ((product ^ (product ^ key) >> _HALF) & _LOW) * _M1
+    return (product ^ product >> _HALF) & _LOW
+
+
+@inlined
+def _feistel(place: Any, own: Any, bits: Any, height: Any) -> Any:
+    last_column = (U(1) << bits) - U(1)
+    row, column = place >> bits, place & last_column
+    for _ in range(philox.ROUNDS):
+        row += _scramble(column, own + _GOLDEN) * (height & _LOW) >> _HALF
+        row = min(row, row - height)  # which wraps around unless it has reached the height
+        own += _GOLDEN + _GOLDEN
+        column = column + _scramble(row, own) & last_column
+    return row << bits | column
+
+
+@helper
+def shuffle(key: Any, system: int, start: int, m: int, bits: int, places: Any, fractions: Any) -> None:
+    """Fill in the `places` of the draws from `start` on, and their `fractions` if there is room for any."""
+    done, height = 0, U((m - 1 >> bits) + 1)
+    while done < len(places):
+        number, first = divmod(start + done, m)
+        found, own = places[done : done + m - first], _mix(_mix(key, system), number)
+        for t in range(len(found)):
+            found[t] = _feistel(U(first + t), own, U(bits), height)
+        for t in range(len(found)):
+            while found[t] >= m:
+                found[t] = _feistel(U(found[t]), own, U(bits), height)
+        shares, moved = fractions[done : done + len(found)], np.int64(U(number) * _GOLDEN >> U(11)) * 2.0**-53
+        for t in range(len(shares)):
+            within = uniform(key, U(system), U(found[t])) + moved
+            shares[t] = min((found[t] + (within - (within >= 1))) / m, philox.BELOW_ONE)
+        done += len(found)
 
 
 @kernel

@@ -20,6 +20,7 @@ from ..base import (
     work_dtype,
 )
 from ..interface import Later
+from ..philox import column_bits
 from . import pointwise, source
 from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above, stride
 from .libraries import Libraries
@@ -33,6 +34,8 @@ _REDUCED_BY_A_THREAD = 8
 _EFFICIENCY, _MOST_LAPACK_FLOPS, _CALL_SECONDS = 0.8, 5e11, 1e-4
 #: The rows that each group of lanes should get in an iteration, so that they outweigh its two grid barriers.
 _BUSY_ROUNDS = 8
+#: An iteration's two grid barriers, the latency of its first rows, and the adding up of its blocks' sums.
+_ITERATION_SECONDS = 8e-6
 #: The compute capabilities, those of the A100 and the H100, whose matrix units double the rate of products in float64.
 _DOUBLE_MATRIX_UNITS = (80, 90)
 #: cuSOLVER's `gesvd` is reported to take about as long as this many times n³ flops of a factorisation.
@@ -86,7 +89,7 @@ class Gpu(Libraries):
         memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
         lapack, busy = min(double / 4, _MOST_LAPACK_FLOPS), _BUSY_ROUNDS * self.processors * STAGED_BYTES / 8
         double *= 2 if capability in _DOUBLE_MATRIX_UNITS else 1
-        return Speeds(memory, double, single, lapack, 0, _CALL_SECONDS, busy_entries=busy, singular=_SINGULAR_FLOPS)
+        return Speeds(memory, double, single, lapack, 0, _CALL_SECONDS, busy, _ITERATION_SECONDS, _SINGULAR_FLOPS)
 
     @contextmanager
     def active(self, remedy: str = "") -> Iterator[None]:
@@ -104,7 +107,7 @@ class Gpu(Libraries):
     def try_libraries(self) -> None:
         """Use NVRTC, CuPy's own kernels, cuSOLVER and cuBLAS once, so that a missing one shows before any work."""
         with self.active():
-            self.get(self.draw(0, 1, 0, WARP, 2, None) + 1)
+            self.get(self.draw(0, 1, 0, WARP, 2, None, False) + 1)
             self.invert_triangle(self.triangle(iter([self.put(np.eye(2)[None])])))
 
     def _free_bytes(self) -> int:
@@ -200,9 +203,11 @@ class Gpu(Libraries):
         self.kernel("rka_reduce")((tiles * parts,), (self.threads,), (values, *sizes, weights, stride(weights), out))
         return out
 
-    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Array | None) -> Array:
+    def draw(
+        self, key: int, systems: int, start: int, count: int, m: int, table: Array | None, shuffled: bool
+    ) -> Array:
         rows = self.xp.empty((systems, count), np.int64)
-        sizes = map(np.int64, (systems, start, count, m))
+        sizes = map(np.int64, (systems, start, count, m, column_bits(m) if shuffled else -1))
         self.launch_flat(self.kernel("rka_draw"), rows.size, np.uint64(key), *sizes, table, stride(table), rows)
         return rows
 

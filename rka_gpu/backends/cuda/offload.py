@@ -47,8 +47,8 @@ class Offloading(Backend):
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
         return self.host.operator(A)
 
-    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None) -> Host:
-        return self.host.draw(key, systems, start, count, m, table)
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
+        return self.host.draw(key, systems, start, count, m, table, shuffled)
 
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
         return self.host.minimise(programmes, late)

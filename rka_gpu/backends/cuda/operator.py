@@ -188,14 +188,16 @@ class CudaOperator(Operator):
             "rka_iterate", parts, iterations * (4 if factor else 3 if sieve else 2), variant
         )
 
-        coefficients, scales = np.empty((systems, 2)), put_scale(backend, step.scale)
-        coefficients[:, 0], coefficients[:, 1] = step.gain, step.damp
+        coefficients, scales, momentum = np.empty((systems, k, 3)), put_scale(backend, step.scale), step.momentum
+        coefficients[..., 0], coefficients[..., 1] = step.gain, step.damp[:, None]
+        coefficients[..., 2] = momentum.beta if momentum else 0
         state = self.xp.zeros((2 + len(keep.recorded), *x.shape), self.work)
         state[0] = x
+        y = self.xp.array(momentum.y, self.work, order="C") if momentum else state[0]
         arrays = (
             rows, step.b, step.weights,
             *(None if a is None else backend.put(a) for a in (coefficients, scales, step.forcing, step.bounds)),
-            state, self.xp.zeros((systems, copies + 1, k * n), self.work),
+            state, y, self.xp.zeros((systems, copies + 1, k * n), self.work),
             sieve and sieve.inverse_squares, sieve and self.xp.empty((systems, q)),
         )  # fmt: skip
         for first, last in launches:
@@ -216,7 +218,7 @@ class CudaOperator(Operator):
                 *arrays,
             )
             kernel((systems * parts,), (backend.threads,), args, shared_mem=shared_bytes)
-        return Iterates(state[0], state[1], state[2:])
+        return Iterates(state[0], state[1], state[2:], y)
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
         systems, plan = self.count(weights), self._tiling()

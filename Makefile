@@ -43,6 +43,7 @@ bench: .venv/with-bench
 	$(BIN)/python -m bench.scaling
 	$(BIN)/python -m bench.race
 	$(BIN)/python -m bench.momentum
+	$(BIN)/python -m bench.ct
 	$(BIN)/python -m bench.planner
 	$(BIN)/python -m bench.reading
 

@@ -7,11 +7,15 @@ import statistics
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from threadpoolctl import threadpool_limits
+
+from examples.ct import phantom
+from rka_gpu import tomography
 
 SHAPES = [(200_000, 500), (1_000_000, 100), (100_000, 2000)]
 #: Threads draw a matrix in blocks of about this size, each from a stream of its own.
@@ -57,10 +61,9 @@ def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]
 
 
 def scanned(size: int, views: int) -> tuple[Any, Any]:
-    """A parallel-beam CT scan as a sparse matrix."""
-    from examples.ct import phantom, scanner
-
-    return (A := scanner()), A @ phantom(size).ravel()
+    """A parallel-beam CT scan."""
+    A = tomography.parallel_beam(size, np.linspace(0, np.pi, views, endpoint=False), 3 * size // 2)
+    return A, A @ phantom(size).ravel()
 
 
 def _differences(n: int) -> Any:
@@ -103,3 +106,8 @@ def timed(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> tup
 
 def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])

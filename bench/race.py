@@ -124,19 +124,8 @@ def memory(backend: str) -> None:
         print(f"{name}: host memory beyond A is {peak / size:.2f} times A's\n{result}")
 
 
-def tomography(backend: str) -> None:
-    from .ct import contestants
-
-    calls, error = contestants(backend)
-    print("CT, 128 x 128 pixels, 180 views, 2% noise, to an image error of 0.15")
-    next(iter(calls.values()))()  # compile
-    for name, call in calls.items():
-        seconds, answer = timed(call)
-        print(f"  {name:22} {duration(seconds):>9}  {error(to_host(getattr(answer, 'x', answer)))}", flush=True)
-
-
 RACES: dict[str, Callable[[str], None]] = {
-    run.__name__: run for run in (real, effects, dense, shapes, tolerances, sparse, bounds, memory, tomography)
+    run.__name__: run for run in (real, effects, dense, shapes, tolerances, sparse, bounds, memory)
 }
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from rka_gpu.backends.cpu import team
 from rka_gpu.bench._subject import Subject, Trial
 from rka_gpu.bench._systems import made_up
 
-from .common import SHAPES, duration, planted, timed
+from .common import SHAPES, duration, peak_bytes, planted, timed
 
 MAPPED_SHAPE, HDF5_SHAPE = (2_500_000, 200), (10_000_000, 50)  # 4 GB each
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
@@ -173,7 +173,7 @@ def _solve_stored(path: str) -> None:
 
     with h5py.File(path) as file:
         results = [solve(file["A"], file["b"], seed=0, backend="cpu") for _ in range(2)]
-    peak = 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    peak = peak_bytes()
     result = results[-1]
     print(
         f"{result.elapsed:.1f} s, {peak / 1e6:.0f} MB at most, {result.status.name}, "

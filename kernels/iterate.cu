@@ -22,7 +22,7 @@ constexpr double LOOK_AHEAD = 0.25;  // see `Momentum` in backends/base.py
 struct Schedule {
     i64 q, first_stage, last_stage;
     i64 tail_from, record_from, record_every;  // iterations, counted from the start of the chunk
-    i64 rows_stride, b_stride, weights_stride, scales_stride;
+    i64 rows_stride, b_stride, weights_stride;
     i64 sieve_rank, sieve_stride;
     int k, parts;
     int copies;  // partial sums for each system: parts, or 1 if only atomics add to them
@@ -30,7 +30,7 @@ struct Schedule {
 };
 
 struct Update {
-    const double *coefficients, *scale;  // gain, damp and beta for each right-hand side; the n column scales
+    const double* coefficients;  // gain, damp, beta and scale for each right-hand side
     const Work* forcing;
     const double *lower, *upper;
     Work *x, *y, *delta;      // y is x itself, unless there is momentum
@@ -39,8 +39,8 @@ struct Update {
 
 // v is the summed projections in stage 1, and -Q^H Q delta in stage 3.
 __device__ inline void step_entry(const Update& u, i64 e, i64 n, Work v, int stage, bool preconditioned) {
-    const i64 c = e / n;
-    const double gain = u.coefficients[3 * c], damp = u.coefficients[3 * c + 1], scale = u.scale[e - c * n];
+    const double* const own = u.coefficients + 4 * (e / n);
+    const double gain = own[0], damp = own[1], scale = own[3];
     const Work before = u.x[e], y = u.y[e];
     Work x = u.y == u.x ? before : before + (1 / LOOK_AHEAD) * (y - before);
     if (stage == 1) {
@@ -59,7 +59,7 @@ __device__ inline void step_entry(const Update& u, i64 e, i64 n, Work v, int sta
         value = value < u.lower[e] ? u.lower[e] : value > u.upper[e] ? u.upper[e] : value;
     }
     u.x[e] = x;
-    if (u.y != u.x) u.y[e] = x + (LOOK_AHEAD * u.coefficients[3 * c + 2]) * (x - before);
+    if (u.y != u.x) u.y[e] = x + (LOOK_AHEAD * own[2]) * (x - before);
     if (u.tail_sum) u.tail_sum[e] += x;
     if (u.record) u.record[e] = x;
 }
@@ -85,7 +85,7 @@ __device__ inline void advance(const Update& u, const Schedule& S, Work* partial
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_iterate(const Scalar* values, const void* indices, const void* starts, const Layout layout,
                 const Work* factor, const Layout factor_layout, const Schedule schedule, const i64* rows,
-                const Work* b, const double* weights, const double* coefficients, const double* scales,
+                const Work* b, const double* weights, const double* coefficients,
                 const Work* forcing, const double* bounds, Work* state, Work* ys, Work* scratch,
                 const double* inverse_squares, double* distances) {
     const Schedule& S = schedule;
@@ -127,8 +127,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             const bool recorded = since >= 0 && since % S.record_every == 0;
             const double* lower = of_system(bounds, size, s);
             Work* const x = state + s * size;
-            advance({coefficients + 3 * S.k * s, scales + (S.scales_stride ? s : 0) * layout.n,
-                     of_system(forcing, size, s), lower, of_system(lower, all, 1), x, y, delta,
+            advance({coefficients + 4 * S.k * s, of_system(forcing, size, s), lower, of_system(lower, all, 1), x, y, delta,
                      iteration >= S.tail_from ? x + all : nullptr,
                      recorded ? x + (2 + since / S.record_every) * all : nullptr},
                     S, partials, layout.n, part, stage, factor != nullptr);

@@ -75,11 +75,12 @@ struct Tile {
             const int r = base + threadIdx.x / L.lanes;
             Work dots[RHS_GROUP] = {};
             if (r < count) {
-                const i64 row = job.rows ? job.rows[first + r] : first + r, start = A.start(row);
+                const i64 row = job.rows ? job.rows[first + r] : first + r;
+                const auto start = A.start(row);
                 if (lane == 0) ids()[r] = row;
                 if constexpr (Sparse) {
                     for (i64 p = lane, length = A.length(row); p < length; p += L.lanes) {
-                        const Work a = widen(A.values[start + p]);
+                        const Work a = widen(A.value(start, p));
                         const i64 j = A.column(start, p);
 #pragma unroll
                         for (int c = 0; c < RHS_GROUP; ++c)
@@ -144,9 +145,9 @@ struct Tile {
     __device__ void scatter() const {
         const Layout& L = A.layout;
         for (int r = threadIdx.x / L.lanes; r < count; r += blockDim.x / L.lanes) {
-            const i64 start = A.start(ids()[r]), length = A.length(ids()[r]);
-            for (i64 p = threadIdx.x % L.lanes; p < length; p += L.lanes) {
-                const Work a = conjugate(widen(A.values[start + p]));
+            const auto start = A.start(ids()[r]);
+            for (i64 p = threadIdx.x % L.lanes, length = A.length(ids()[r]); p < length; p += L.lanes) {
+                const Work a = conjugate(widen(A.value(start, p)));
                 Work* column = job.out + rhs * L.n + A.column(start, p);
                 for (int c = 0; c < vectors; ++c) add_atomically(column + c * L.n, a * dot(c, r, 0));
             }

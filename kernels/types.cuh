@@ -44,8 +44,8 @@ using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));
 constexpr bool SPARSE = RKA_SPARSE;
 // Blocks that the projecting kernels have to fit on an SM. With half the registers, complex arithmetic would
-// spill, and so would any on Volta, the rows that registers.cuh holds, and a sieve.
-#if __CUDA_ARCH__ == 700 || defined(RKA_LANES) || defined(RKA_SIEVE)
+// spill, and so would any on Volta, the rows that registers.cuh holds, a sieve, and rays.
+#if __CUDA_ARCH__ == 700 || defined(RKA_LANES) || defined(RKA_SIEVE) || defined(RKA_RAYS)
 [[maybe_unused]] constexpr int MIN_BLOCKS = 1;
 #else
 [[maybe_unused]] constexpr int MIN_BLOCKS = sizeof(Work) == 8 ? 2 : 1;
@@ -132,6 +132,7 @@ struct Rows {
     __device__ i64 start(i64 row) const { return Sparse ? read(starts, row) : row * layout.row_stride; }
     __device__ i64 length(i64 row) const { return Sparse ? read(starts, row + 1) - read(starts, row) : layout.n; }
     __device__ i64 column(i64 start, i64 position) const { return Sparse ? read(indices, start + position) : position; }
+    __device__ T value(i64 start, i64 position) const { return values[start + position]; }
 
    private:
     __device__ i64 read(const void* array, i64 at) const {

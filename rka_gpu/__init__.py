@@ -1,5 +1,8 @@
 """Randomized Kaczmarz with Averaging for tall least-squares problems, on NVIDIA GPUs and on CPUs."""
 
+from importlib import import_module
+from typing import Any
+
 from . import theory
 from ._kaczmarz.rka import rka
 from ._result import BackendUnavailableError, ConvergenceWarning, Progress, Result, Status
@@ -18,3 +21,10 @@ __all__ = [
     "solve",
     "theory",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`tomography` needs SciPy's linear operators, which take long to import."""
+    if name == "tomography":
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -25,9 +25,9 @@ class Bar:
         share = math.log(max(error, self._goal)) / math.log(self._goal) if error < 1 else 0.0
         self._bar.update(max((iterations if self._counts else min(share, 0.99)) - self._bar.n, 0))
 
-    def finish(self) -> None:
+    def finish(self, reason: str = "converged") -> None:
         self._bar.n = self._bar.total
-        self.stage("converged")
+        self.stage(reason)
 
     def close(self) -> None:
         self._bar.close()

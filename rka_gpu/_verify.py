@@ -16,6 +16,7 @@ from .backends.active_set import Programmes
 from .backends.base import BANDS, Access, Host, Keep, Momentum, Reduction, Scan, Sieve
 from .backends.conjugate import Descent, Trace
 from .backends.interface import Backend, Operator, Step, is_small
+from .backends.rays import Rays
 from .backends.reference import NumpyBackend
 
 ROUNDING, SINGLE_ROUNDING = 1e-12, 1e-5
@@ -39,6 +40,19 @@ def ragged_sparse(rng: np.random.Generator, m: int, n: int, dtype: Any, index: A
     A = csr_array(dense)
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
     return A
+
+
+def small_scans() -> dict[str, Rays]:
+    """A flat one and a cone, with rays along each main axis, along an edge of the volume, and beside it."""
+    rng, scans = np.random.default_rng(0), {}
+    for name, volume, detector in (("flat", (1, 7, 9), (1, 13)), ("cone", (6, 4, 5), (3, 4))):
+        flat, middle = name == "flat", (np.array(volume) - 1) / 2
+        down, across, source = rng.standard_normal((3, 6, 3)) * [not flat, 1, 1]
+        across[0], source[0] = [0, 0, 1], [0, 1, 0]
+        first = middle - detector[0] // 2 * down - detector[1] // 2 * across
+        views = np.stack([first, down, across, source if flat else middle + 9 * source], axis=1)
+        scans[name] = Rays(volume, detector, views, not flat, flat)
+    return scans
 
 
 def agrees(found: Host, expected: Host, tolerance: float = ROUNDING) -> bool:
@@ -121,6 +135,11 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         keep("gram's sweep", sweep)
         found["plain gram"] = op.gram(None, np.ones((1, n)), None, False, None, None).matrix
         found["single gram"] = op.gram(None, scale[:1], rows[:1], True, None, None).matrix
+    if isinstance(op.A, Rays):
+        rays: Any = op
+        plain = not hasattr(op, "forward")
+        found["forward"] = op.A[:] @ x[0].T if plain else rays.forward(x[0])
+        found["backward"] = b[0].T @ op.A[:] if plain else rays.backward(b[0])
     if op.sparse:
         found["sparse gram"] = op.sparse_gram(weights, scale, np.inf).toarray() if n <= _WIDEST_SQUARED else scale
         state, cuts = Descent.start(backend.xp, x), np.where(np.arange(k) == 1, 0.9, 0)[None]
@@ -144,11 +163,11 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))
     factor = backend.operator(normal(rng, (systems, min(n, 9), n), op.work) / np.sqrt(n))
     iterate = partial(algorithm1.run, Matrix(op, Group(), [m], op.entries), x, rows.reshape(systems, 3, q))
-    undamped, damp = np.zeros(1), np.array([0.7])
+    undamped, damp, scale = np.zeros(1), np.array([0.7]), scale[:, :1]
     keep("iterate", iterate(Step(b, weights, gain, scale, undamped, bounds=bounds), Keep(1, range(0, 3, 2))))
     keep("preconditioned iterate", iterate(Step(None, None, gain, scale, damp, factor, x + x), Keep(0)))
     momentum = Momentum(rng.random((systems, k)), x + put(normal(rng, x.shape, op.work)) / 8)
-    step = Step(b, weights, gain, scale, damp, bounds=bounds, momentum=momentum)
+    step = Step(b, weights, gain, scale, damp, bounds=None if bounds is None else bounds[..., :1], momentum=momentum)
     keep("iterate with momentum", iterate(step, Keep(1, range(0, 3, 2))))
     if k == 1:
         step = replace(step, sieve=Sieve(q // 2, put(rng.uniform(1, 2, masses.shape))))

@@ -8,7 +8,7 @@ ROOT = Path(__file__).parents[1]
 
 def planted(folder, *changes):
     """Each change is a file, a text that it has once, and what replaces that."""
-    for part in ("kernels", "rka_gpu", "tests", "bench"):
+    for part in ("kernels", "rka_gpu", "tests", "bench", "examples"):
         shutil.copytree(ROOT / part, folder / part)
     shutil.copy(ROOT / "pyproject.toml", folder)
     for file, old, new in changes:

@@ -2,7 +2,7 @@
 
     python -m tests.sanitized CASE ...
 
-A case is a launch shape's name, "sparse", or "complex". It prints the kernels that ran.
+A case is a launch shape's name, "sparse", "complex", or the name of a small scan. It prints the kernels that ran.
 """
 
 import sys
@@ -10,7 +10,7 @@ import sys
 import numpy as np
 
 from rka_gpu import backends
-from rka_gpu._verify import normal, ragged_sparse
+from rka_gpu._verify import normal, ragged_sparse, small_scans
 
 from . import standin
 from .primitives import LAUNCH_SHAPES, compare
@@ -19,7 +19,9 @@ from .primitives import LAUNCH_SHAPES, compare
 def run(case):
     rng = np.random.default_rng(0)
     card, shape, systems, k, q = LAUNCH_SHAPES.get(case, ({}, (300, 30), 1, 3, 300))
-    if case == "sparse":
+    if case in small_scans():
+        A, k = small_scans()[case], 1 + (case == "cone")
+    elif case == "sparse":
         A = ragged_sparse(rng, *shape, float, np.int32)
     else:
         A = normal(rng, (systems, *shape), np.complex64 if case == "complex" else float)

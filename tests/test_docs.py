@@ -47,5 +47,5 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 def test_the_ct_example(tmp_path):
     output = subprocess.check_output([sys.executable, ROOT / "examples/ct.py", tmp_path / "ct.png"], text=True)
     noisy, corrupted, sifted = map(float, re.findall(r"error ([\d.]+)", output))
-    assert int(output.split()[0]) > 0 and (tmp_path / "ct.png").stat().st_size > 10_000
+    assert (tmp_path / "ct.png").stat().st_size > 10_000
     assert noisy < 0.15 and sifted < corrupted / 5

@@ -29,8 +29,9 @@ PLANNED_SECONDS = {
     "rates": 20,
     "throughput": 50,
     "momentum": 20,
-    "tables": 50,
-    "race": 120,
+    "tomography": 30,
+    "tables": 40,
+    "race": 100,
 }
 PLANNED_CORES = 16
 #: A stage that is told to end has this long to write its stack into the log.

@@ -57,6 +57,12 @@ def _momentum(report: Report) -> Iterator[str]:
             yield f"  {kind}: {duration(row['measured']['seconds'])} at q = {row['q']:,}, {' and '.join(labels)}"
 
 
+def _tomography(report: Report) -> Iterator[str]:
+    for row in _rows(report, "tomography"):
+        times = [f"{name} {duration(seconds)}" for name, seconds in row["measured"].items() if seconds]
+        yield from [f"  {row['name']}: {', '.join(times)}"] * bool(times)
+
+
 def _against_the_best(row: Any) -> float | None:
     """The time of the quickest GPU peer that agrees with us, over ours."""
     on_gpu = (peer for name, peer in row["peers"].items() if name != "nnls")
@@ -107,7 +113,17 @@ def table(report: Report) -> str:
     """The verdicts come last, where the end of a long output still shows them."""
     statuses = (line for item in report["stages"].items() for line in _status(*item))
     return "\n".join(
-        ["", _title(report), *_rates(report), *_throughput(report), *_momentum(report), *_race(report), "", *statuses]
+        [
+            "",
+            _title(report),
+            *_rates(report),
+            *_throughput(report),
+            *_momentum(report),
+            *_tomography(report),
+            *_race(report),
+            "",
+            *statuses,
+        ]
     )
 
 

@@ -13,7 +13,7 @@ from importlib import metadata
 import numpy as np
 
 from .. import BackendUnavailableError, __version__, _nvml, backends, rka, solve
-from .._verify import agrees, mismatches, normal, ragged_sparse
+from .._verify import agrees, mismatches, normal, ragged_sparse, small_scans
 from ..backends.interface import Backend
 from ..backends.streamed import StreamedOperator
 
@@ -65,6 +65,8 @@ def cases(backend: Backend) -> Iterator[tuple[str, Callable[[], list[str]]]]:
         "streamed",
         partial(compare, normal(rng, (1, 200, 12)), 1, 1, 7, partial(StreamedOperator, piece_bytes=4000)),
     )
+    for k, (name, rays) in enumerate(small_scans().items(), 1):
+        yield f"rays, {name}", partial(compare, rays, 1, k, 400)
     yield "rka and solve", partial(_public_calls, backend)
 
 

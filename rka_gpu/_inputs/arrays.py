@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.base import Host, gpu_index, is_sparse, on_gpu, stored_dtype
+from ..backends.base import Computed, Host, gpu_index, is_sparse, on_gpu, stored_dtype
 from ..backends.interface import Backend
 from .containers import first_true, library, position, unwrapped
 
@@ -77,7 +77,7 @@ def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
         raise TypeError(f"{name} must hold numbers, not {array.dtype}")
     if stored_dtype(array.dtype).char not in "fdFD":
         raise TypeError(f"{name} is {array.dtype}, whose precision would be lost; convert it to 64 bits")
-    if not is_sparse(array):
+    if not is_sparse(array) or isinstance(array, Computed):
         return array
     with _device_of(array):
         return _canonical_csr(name, array)
@@ -86,7 +86,9 @@ def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
 def to_host(array: Any) -> Any:
     """A NumPy array, or a SciPy CSR array."""
     array = array.get() if on_gpu(array) else array
-    return sys.modules["scipy.sparse"].csr_array(array) if is_sparse(array) else array
+    return (
+        sys.modules["scipy.sparse"].csr_array(array) if is_sparse(array) and not isinstance(array, Computed) else array
+    )
 
 
 def require_finite(name: str, array: Host) -> None:
@@ -119,6 +121,8 @@ class Exporter(NamedTuple):
 
 def exporter(original: Any, adopted: Any) -> Exporter | None:
     """None if x can stay a NumPy array."""
+    if isinstance(adopted, Computed):
+        return None
     if library(original) in ("numpy", "pyarrow") or not (hasattr(original, "__dlpack__") or on_gpu(original)):
         return None
     namespace = getattr(original, "__array_namespace__", None)

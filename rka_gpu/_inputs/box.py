@@ -34,16 +34,19 @@ def _side(problem: Problem, side: Any, absent: float) -> Host | float:
     return problem.pack("bounds", values) if values.ndim else values
 
 
-def read(problem: Problem, bounds: Any) -> Host | None:
-    """As a (2, B, k, n) array in the caller's units, or None."""
+def read(problem: Problem, bounds: Any, compact: bool = False) -> Host | None:
+    """As a (2, B, k, n) array in the caller's units, or None. If they are two numbers, a `compact` one has n = 1."""
     limits = None
     if bounds is not None:
         if problem.dtype.kind == "c":
             raise TypeError("bounds need a real system, and this one is complex")
-        (lower, upper), limits = _pair(bounds), np.empty((2, *problem.shape))
-        limits[0], limits[1] = lower, upper = _side(problem, lower, -np.inf), _side(problem, upper, np.inf)
+        lower, upper = (_side(problem, *pair) for pair in zip(_pair(bounds), (-np.inf, np.inf), strict=True))
+        limits = np.empty(
+            (2, *problem.shape[:2], 1 if compact and np.ndim(lower) + np.ndim(upper) == 0 else problem.shape[2])
+        )
+        limits[0], limits[1] = lower, upper
         if not np.all(valid := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-            bad = ~np.broadcast_to(valid, problem.shape)
+            bad = ~np.broadcast_to(valid, limits.shape[1:])
             raise ValueError(
                 "bounds must have lower ≤ upper with a finite number between them, and no NaN; for column "
                 f"{np.nonzero(bad)[2][0]} of A they are {limits[0][bad][0]} and {limits[1][bad][0]}"

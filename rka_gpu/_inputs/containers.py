@@ -13,6 +13,8 @@ import numpy as np
 
 from ..backends import outside
 from ..backends.base import Host, is_sparse, on_gpu, stored_dtype
+from ..backends.linear_operator import Products
+from ..backends.rays import Rays
 from ..backends.row_source import RowSource
 from .budget import SMALL_ENTRIES
 
@@ -218,14 +220,19 @@ def _gives_rows(value: Any) -> bool:
     return len(lengths) == 2 and min(lengths) > 0 and dtype.kind in "biufc"
 
 
+def only_multiplies(value: Any) -> bool:
+    """Whether it is a linear operator, other than a scan."""
+    return hasattr(value, "matvec") and not isinstance(getattr(value, "rays", None), Rays)
+
+
 def _whole(name: str, value: Any) -> Any:
     """`unwrapped`, but never a `RowSource`."""
     if unwrap := _UNWRAPPERS.get(library(value)):
         return unwrap(name, value)
+    if hasattr(value, "matvec"):
+        raise TypeError(f"{name} must be an array, not a linear operator")
     if is_sparse(value) or on_gpu(value):
         return value
-    if hasattr(value, "matvec"):
-        raise TypeError(f"{name} is a linear operator, and has no rows to read; pass a dense or sparse matrix")
     foreign = hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray)
     return _through_dlpack(name, value) if foreign else _from_host(name, value)
 
@@ -233,10 +240,12 @@ def _whole(name: str, value: Any) -> Any:
 def unwrapped(name: str, value: Any) -> Any:
     """A dense or sparse array of NumPy, SciPy or CuPy, which shares the container's memory where it can.
 
-    An A that gives its rows on demand becomes a `RowSource`, unless it is small.
+    An A that gives its rows on demand becomes a `RowSource`, unless it is small. A linear operator becomes `Computed`.
     """
     if isinstance(value, RowSource) or (type(value) is np.ndarray and value.dtype.char in "fdFD"):
         return value
+    if name == "A" and hasattr(value, "matvec"):
+        return Products(value) if only_multiplies(value) else value.rays
     if name == "A" and _gives_rows(value):
         source = RowSource(value, _whole)
         return source if source.size > SMALL_ENTRIES else source.read(0, source.shape[0])

@@ -11,7 +11,9 @@ from .. import backends
 from ..backends import reference
 from ..backends.base import Access, is_sparse, on_gpu, stored_dtype
 from ..backends.interface import Backend, Operator
+from ..backends.linear_operator import Products
 from . import arrays, checks
+from .containers import library
 from .group import Group
 from .labels import Labels
 from .matrix import Matrix
@@ -51,6 +53,8 @@ def load_matrix(
     """
     A = arrays.adopt("A", given, sparse=True)
     _check_shape(A, group)
+    if isinstance(A, Products) and library(given) != "scipy":  # PyLops works where its argument is
+        A.device |= any(map(on_gpu, others.values()))
     checks.choice("backend", backend_name, (*backends.NAMES, "auto"))
     backend = backends.select(backend_name, {"A": A, **others}, group.local_rank if group.distributed else None)
     (m, n), entries = A.shape[-2:], int(A.nnz) if is_sparse(A) else A.shape[-2] * A.shape[-1]
@@ -69,6 +73,9 @@ def load_matrix(
         matrix = Matrix(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
     matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
     if group.distributed:  # what the planner goes by has to be the same everywhere
+        matrix.has_rows, matrix.has_room_for_copy = map(
+            all, zip(*group.share((op.has_rows, op.has_room_for_copy)), strict=True)
+        )
         direct, streamed, runs, seeks = zip(
             *group.share((op.direct, op.streamed, op.gram_runs, matrix.seek_bytes)), strict=True
         )

@@ -40,7 +40,7 @@ class Matrix(Shard):
         super().__init__(op, group, heights)
         self.n, self.entries = op.n, entries
         self.sparse, self.streamed, self.direct = op.sparse, op.streamed, op.direct
-        self.gram_runs = op.gram_runs
+        self.gram_runs, self.has_rows, self.has_room_for_copy = op.gram_runs, op.has_rows, op.has_room_for_copy
         #: If A, on some rank, is a `RowSource`: the bytes that it costs to reach a listed row.
         self.seek_bytes: float = getattr(op.A, "seek_bytes", 0)
         self.backend_name = op.backend.name
@@ -79,6 +79,8 @@ class Matrix(Shard):
     @property
     def has_room_for_factor(self) -> bool:
         """Whether the n × n arrays of a dense factor are no larger than A, or else fit in memory."""
+        if not self.has_room_for_copy:
+            return False
         if self.streamed and not self.sparse:
             return has_room_beside_stream(self.n, self.op.work.itemsize, self.entries)
         return not self.sparse or has_room_for_factor(
@@ -268,13 +270,13 @@ class Matrix(Shard):
         return Norms(scale, scan.row_squares, scan.column_squares)
 
     def row_norms(self) -> tuple[Host, Array, Host]:
-        """For an A without weights: the scale and the row squares of `norms`, and the sum of those."""
+        """For an A without weights: the (L, 1) scale and the row squares of `norms`, and the sum of those."""
         self.passes += 1
-        scale, total = np.ones((1, self.n)), self.total(squares := self.op.row_squares())
+        scale, total = np.ones((1, 1)), self.total(squares := self.op.row_squares())
         if not ((total > SAFE**-2) & (total < SAFE**2)).all():
             scale, squares, _ = self.norms(by_column=False)
             total = self.total(squares)
-        return scale, squares, total
+        return scale[:, :1], squares, total
 
     def column_norms(self, rows: Matrix | None = None) -> Host:
         """Those of the weighted A without its damping, or as other `rows` that stand for A's show them."""

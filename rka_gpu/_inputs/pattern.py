@@ -35,10 +35,10 @@ def _runs(matrix: Matrix) -> Iterator[tuple[slice, slice, Host]]:
 def entries_of(matrix: Matrix) -> Iterator[tuple[Host, Host, Host]]:
     """The columns, values and rows of this rank's entries, some rows at a time, each time counted from zero.
 
-    Stored zeros are left out, and so are the entries of rows with no weight. One full row stands for a dense A.
+    Stored zeros are left out, and so are the entries of rows with no weight. One full row stands for any other A.
     """
     op, get = matrix.op, matrix.backend.get
-    if not op.sparse:
+    if not (op.sparse and op.stored):
         yield (columns := np.arange(op.n * bool(op.m))), columns + 1.0, 0 * columns
         return
     for span, entries, starts in _runs(matrix):

@@ -33,8 +33,9 @@ class Problem:
         op, backend = matrix.op, matrix.backend
         rows = (op.m,) if matrix.batch is None else (matrix.batch, op.m)
         if b.shape[: len(rows)] != rows or b.ndim > len(rows) + 1:
+            remedy = "; ravel it if it is a sinogram or an image" * (b.size == op.m and not matrix.batch)
             with_columns = f"({', '.join(map(str, rows))}, k)"
-            raise ValueError(f"b must have shape {rows} or {with_columns} to match A, not {b.shape}")
+            raise ValueError(f"b must have shape {rows} or {with_columns} to match A, not {b.shape}{remedy}")
         self._systems_shape, self._columns_shape = rows[:-1], b.shape[len(rows) :]
         matrix.group.require_same(**{"the number of columns of b": self._columns_shape})
         kinds = matrix.group.share(stored_dtype(b.dtype) if op.m else op.dtype)

@@ -23,6 +23,8 @@ def _extent(op: Operator) -> tuple[Array]:
     """The sum of the squares of the rows' lengths, and about the longest distance between two columns of a row."""
     if not (op.sparse and op.entries):
         return (np.array([float(op.m) * op.n**2, op.n * bool(op.m)]),)
+    if not op.stored:
+        return (np.array([float(op.entries) ** 2 / op.m if op.has_rows else float(op.m) * op.n**2, op.n]),)
     starts, indices = op.A.indptr, op.A.indices
     xp = np if isinstance(starts, np.ndarray) else op.backend.xp
     lengths, rows = xp.subtract(starts[1:], starts[:-1], dtype=float), xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))

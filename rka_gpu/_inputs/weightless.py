@@ -28,7 +28,7 @@ def without_huge_weightless_rows(matrix: Matrix) -> Any:
         return None
     assert matrix.weights is not None
     A, counted = matrix.source, matrix.weights > 0
-    huge = matrix.some_weightless and bool((~counted & (matrix.op.row_squares() > _HUGE)).any())
+    huge = matrix.some_weightless and matrix.op.stored and bool((~counted & (matrix.op.row_squares() > _HUGE)).any())
     if not any(matrix.group.share(huge)):
         return None
     matrix.require_finite()

@@ -135,7 +135,7 @@ def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank:
         measured = distribution.draw(matrix, key(seed, Stream.MOMENTUM), 1, 0, MEASURED_ROWS)
         accelerated = Accelerated(matrix, spectrum, lanes, measured)
         q, gain = lanes, accelerated.alpha
-    scale = np.full((1, n), 1 / power_of_two(peaks.max()))
+    scale = np.full((1, 1), 1 / power_of_two(peaks.max()))
     step = Step(None, matrix.weights, gain / q, scale, matrix.damp * np.sqrt(q / m))
     alpha = gain[0] * mean_square  # in the paper's scaling
     return Engine(monitor, distribution, step, q, alpha, key(seed, Stream.ROWS), accelerated)

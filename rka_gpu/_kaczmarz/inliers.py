@@ -47,7 +47,7 @@ class Inliers:
     def __init__(self, problem: Problem, scale: Host) -> None:
         self.problem, self.matrix = problem, problem.matrix
         self.exact = self.matrix.n <= _WIDEST
-        columns = np.sqrt(self.matrix.scan(scale).column_squares)
+        columns = np.sqrt(self.matrix.scan(scale.repeat(self.matrix.n, axis=1)).column_squares)
         self._scale = scale * ratio(1.0, columns)
         #: They give the rows unit length, once the columns have it.
         self._unit = ratio(1.0, self.matrix.whole(self.matrix.row_terms(self._scale)))

@@ -13,8 +13,9 @@ _FEWEST = 16
 _DENSE_BYTES, _SPARSE_BYTES, _FURTHER_SHARE = 8, 24, 0.25
 #: An iteration reads or writes an array of x's size about this often, without momentum and with it.
 _READS_OF_X = {False: 4, True: 7}
-#: Momentum makes better use of each row up to this share of the lanes that it adds.
-_ADDED_SHARE = 0.5
+#: Momentum makes better use of each row up to this share of the lanes that it adds, but no further than to
+#: this many times 1 / s_max.
+_ADDED_SHARE, _MOST_ADDED = 0.5, 10
 
 
 def idle_rows(matrix: Matrix, systems: int, k: int, momentum: bool) -> float:
@@ -32,5 +33,6 @@ def best_q(matrix: Matrix, spectrum: Spectrum, systems: int, k: int, momentum: b
     """
     plain = np.fmin(spectrum.heaviest / spectrum.high, matrix.m)
     useful = plain * spectrum.condition if momentum else plain
-    q = np.hypot(np.sqrt(useful * idle_rows(matrix, systems, k, momentum)), _ADDED_SHARE * (useful - plain))
+    added = np.minimum(_ADDED_SHARE * (useful - plain), _MOST_ADDED * plain)
+    q = np.hypot(np.sqrt(useful * idle_rows(matrix, systems, k, momentum)), added)
     return _FEWEST * max(round(min(float(np.median(q)), matrix.m) / _FEWEST), 1)

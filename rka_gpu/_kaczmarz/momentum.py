@@ -27,13 +27,18 @@ _FIRST_WINDOW = 8
 _BELOW_ESTIMATE = 0.8
 #: β and α depend on each other, and agree after this many rounds.
 _ROUNDS = 4
+#: After t iterations, β is at most t / (t + this).
+_RAMP = 5
 
 
-def tuned(q: int, spectrum: Spectrum, s_min: Host, alpha: float | None = None) -> tuple[Host, Host]:
-    """α, unless it is given, and the β that suits that s_min.
+def tuned(
+    q: int, spectrum: Spectrum, s_min: Host, done: float = np.inf, alpha: float | None = None
+) -> tuple[Host, Host]:
+    """α, unless it is given, and the β that suits that s_min after that many iterations.
 
     Momentum only helps with the lanes beyond 1 / s_max, which caps β. A given α caps it where the q rows move x as far
-    as q projections would.
+    as q projections would. And it rises slowly at first, as in Nesterov's method: while the residual is large, the
+    noise of the draws would settle in the slow directions.
     """
     spectrum = spectrum._replace(low=s_min)
 
@@ -41,6 +46,7 @@ def tuned(q: int, spectrum: Spectrum, s_min: Host, alpha: float | None = None) -
         return stable_alpha(q, spectrum, beta) if alpha is None else np.full(beta.shape, alpha)
 
     most = np.fmax(1 - spectrum.heaviest / q * np.maximum(1 / spectrum.high, alpha or 0), 0)
+    most = np.minimum(most, 1 - _RAMP / (done + _RAMP))
     beta = np.zeros(np.broadcast_shapes(most.shape, s_min.shape))
     for _ in range(_ROUNDS):
         beta = np.minimum(most, np.maximum(1 - np.sqrt(_BELOW_ESTIMATE * s_min * relaxation(beta)), 0) ** 2)
@@ -72,7 +78,7 @@ class Accelerated:
         self.matrix, self.spectrum, self.q, self.measured = matrix, spectrum, q, measured
         self._given_alpha, self._adapts = alpha, beta is None
         if beta is None:
-            self.alpha, self.beta = tuned(q, spectrum, spectrum.least, alpha)
+            self.alpha, self.beta = tuned(q, spectrum, spectrum.least, _FIRST_WINDOW / 2, alpha)
         else:
             self.alpha = stable_alpha(q, spectrum, beta) if alpha is None else np.full((1, 1), alpha)
             self.beta = np.full((1, 1), beta)
@@ -116,11 +122,11 @@ class Accelerated:
         self._window, self._window_sum = range(self._done, 2 * self._done), 0.0
         # An estimate that has just fallen will probably fall again.
         expected = np.fmax(self._s_min * (self._s_min / before), 0)
-        self.alpha, self.beta = tuned(self.q, self.spectrum, expected, self._given_alpha)
+        self.alpha, self.beta = tuned(self.q, self.spectrum, expected, 1.5 * self._done, self._given_alpha)
 
     def _quotient(self, movement: Array, step: Step, q: int) -> Host:
         """NaN where x has not moved."""
-        matrix, scale = self.matrix, step.scale[:, :1]
+        matrix, scale = self.matrix, step.scale
         movement = movement / abs(movement).max(axis=2, keepdims=True)
         fit = matrix.sweep(movement * matrix.space.put(scale[:, :, None]), None, step.weights, self.measured).squares
         fit, length = matrix.space.fetch(fit, norm(movement))

@@ -63,7 +63,7 @@ def rka(
 
     Parameters
     ----------
-    A : array (m, n) or (B, m, n), or sparse matrix
+    A : array (m, n) or (B, m, n), sparse matrix, or a scan from `rka_gpu.tomography`
     b : array (m,) or (m, k); (B, m) or (B, m, k) for a batch
     q : int or "auto", optional
         Rows averaged per iteration. "auto" picks the quickest for this A and back end, and is the default with
@@ -130,6 +130,8 @@ def rka(
                 ("record_every", record_every, 1),
             )
         )
+        if containers.only_multiplies(A):
+            raise TypeError("A is a linear operator, and rka needs rows; use solve, or pass a dense or sparse matrix")
         rhs = arrays.adopt("b", b)
         matrix = load_matrix(A, backend, group, {"b": rhs}, partial(working_bytes, rhs, factored=alpha in EXACT))
         if rows is not None:
@@ -144,7 +146,7 @@ def rka(
         with matrix.active():
             problem = Problem(matrix, b, rhs, x0)
             monitor = Monitor(problem, started, callback)
-            (x, peaks), limits = problem.start(), box.read(problem, bounds)
+            (x, peaks), limits = problem.start(), box.read(problem, bounds, compact=True)
             scheme = Scheme(matrix, sampling, weights, shuffled=bool(momentum))
             coupled, tuning = scheme.is_coupled(), Tuning(scheme, x.shape, q, alpha, momentum, quantile, seed)
             q, by_default = tuning.q, iterations is None

@@ -56,7 +56,7 @@ def exact_spectrum(matrix: Matrix, scale: Host) -> tuple[Host, Host]:
             f"A is sparse with more than {_MOST_SPARSE_COLUMNS} columns, too many for its exact spectrum; "
             "alpha='auto' estimates it"
         )
-    R = matrix.space.get(matrix.triangle(scale))
+    R = matrix.space.get(matrix.triangle(scale.repeat(matrix.n, axis=1)))
     sigma = interruptibly(4.0 * R.size * R.shape[1], lambda: np.linalg.svd(R, compute_uv=False))
     noise = max(EPS * (16 + 2 * matrix.n**0.5), np.finfo(matrix.op.dtype).eps)
     smallest = np.where(sigma > noise * sigma[:, :1], sigma, sigma[:, :1]).min(axis=1)

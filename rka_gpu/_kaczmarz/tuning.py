@@ -12,7 +12,7 @@ from .._inputs import checks
 from ..backends.base import Host
 from . import algorithm1
 from .algorithm1 import Method
-from .lanes import best_q
+from .lanes import best_q, idle_rows
 from .momentum import MEASURED_ROWS, Accelerated
 from .quantile import rank
 from .sampling import Stream, key
@@ -21,8 +21,9 @@ from .spectrum import Spectrum
 
 #: With fewer rows, the corrupted share of a draw would too often stray beyond the quantile.
 _USUAL_Q, _QUANTILE_Q = 256, 1024
-#: The spectrum that has shown the best q serves for α too, unless that q calls for this many times the rows.
-_LARGER_SAMPLE = 4
+#: The spectrum that has shown the best q serves for α too, unless its sample is too small for this share of that q.
+#: A full sample would take as long as 80 iterations, and a run at the best q may need fewer.
+_SAMPLED_SHARE = 1 / 4
 #: A `tol` multiplies the default iterations by this much, without momentum and with it. Harder systems yield to that.
 _WITH_TOL = {False: 10, True: 40}
 
@@ -55,12 +56,14 @@ class Tuning:
         self._momentum, self._quantile = bool(momentum), quantile
         self._automatic = q == "auto" or (self._momentum and q is None)
         self.q = q if isinstance(q, int) else max(_QUANTILE_Q if quantile else _USUAL_Q, matrix.n // 8)
+        if self._automatic:  # a first guess, which sizes the sample
+            self.q = max(_USUAL_Q, int(idle_rows(matrix, systems, k, False)))
         spectrum: Callable[[], Spectrum] = cache(partial(scheme.spectrum, self._counted(), seed))
         if self._automatic:
             sampled, least = scheme.sample_size(self._counted()), _QUANTILE_Q if quantile else 1
             self.q = max(best_q(matrix, spectrum(), systems, k, self._momentum), least)
-            if scheme.sample_size(self._counted()) > _LARGER_SAMPLE * sampled:
-                spectrum = partial(scheme.spectrum, self._counted(), seed)
+            if scheme.sample_size(share := int(_SAMPLED_SHARE * self._counted())) > sampled:
+                spectrum = partial(scheme.spectrum, share, seed)
 
         self.method: Method = partial(algorithm1.run, matrix)
         self._accelerated = None

@@ -67,8 +67,12 @@ class Costs:
         #: A sweep and what the loop does with it, without a factor and with one.
         self.bare_step = self.sweep() + _STEP_CALLS * self.speeds.call + vectors
         self.step = self.bare_step + self.apply
+        #: The entries of a linear operator take a product for each column, before it can be factored.
+        copying = 0.0 if matrix.has_rows else min(self.m, self.n) * self.sweep(k=1) / 2
         padded = matrix.systems * (entries + _PADDING**2)
-        self._around_factor = _FACTOR_CALLS * self.speeds.call + _FACTOR_READS * padded * self._item / self.speeds.bytes
+        self._around_factor = (
+            copying + _FACTOR_CALLS * self.speeds.call + _FACTOR_READS * padded * self._item / self.speeds.bytes
+        )
 
     def _read(self, rows: float) -> float:
         """One system's rows from memory: all of them, or fewer, listed."""
@@ -146,6 +150,8 @@ class Costs:
 
     def rka(self, rows: float, q: int, factored: bool) -> float:
         """Iterations over that many drawn rows."""
+        if not self.matrix.has_rows:
+            return rows * self.sweep()
         projections = self.sweep(min(rows, self.m - 1), by_products=False) * max(rows / self.m, 1)
         return projections + factored * rows / q * self.apply / 2
 

@@ -103,7 +103,7 @@ def plain_rka(run: Run, seed: int, most_passes: float, survey: float) -> Trial |
         monitor.report(x, before)
         if not promising.any():
             break
-    return Trial(x, before, 1 / engine.step.scale[:, :1])
+    return Trial(x, before, 1 / engine.step.scale)
 
 
 def epoch_rows(matrix: Matrix) -> int:
@@ -178,7 +178,7 @@ def preconditioned_engine(run: Run, preconditioner: Preconditioner, seed: int) -
     low, high = (1 + preconditioner.distortion) ** -2, (1 - preconditioner.distortion) ** -2
     gain = np.array([1.8 / (low + high + 3 * preconditioner.leverage / q)])  # a tenth below the edge of stability
     factor = run.space.operator(preconditioner.bound.factor)
-    step = Step(None, weights, gain[:, None] / q, np.ones((1, matrix.n)), matrix.damp * np.sqrt(q), factor)
+    step = Step(None, weights, gain[:, None] / q, np.ones((1, 1)), matrix.damp * np.sqrt(q), factor)
     return Engine(run.monitor, distribution, step, q, gain * matrix.n, key(seed, Stream.EPOCHS))
 
 

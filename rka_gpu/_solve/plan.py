@@ -166,7 +166,13 @@ def _look(situation: Situation, saving: float) -> bool:
     if (run.tol is not None or matrix.sparse) and matrix.rcond is None:
         calls = _RKA_CALLS * (1 + _DENSE_LOOK * matrix.sparse) * costs.speeds.call
         by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS / (1 + matrix.sparse) * saving
-    if by_rka and matrix.batch is None and matrix.m >= 4 * matrix.n and run.affords(2 * rows / matrix.m):
+    if (
+        by_rka
+        and matrix.has_rows
+        and matrix.batch is None
+        and matrix.m >= 4 * matrix.n
+        and run.affords(2 * rows / matrix.m)
+    ):
         passes = min(_ODDS * saving, _RKA_BUDGET * survey) / costs.rka(matrix.m, matrix.n, factored=False)
         if trial := plain_rka(run, situation.setup.seed, min(passes, _MOST_RKA_PASSES), survey):
             _take_trial(situation, trial)

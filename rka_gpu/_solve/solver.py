@@ -107,7 +107,7 @@ def solve(
 
     Parameters
     ----------
-    A : array (m, n) or (B, m, n), or sparse matrix
+    A : array (m, n) or (B, m, n), sparse matrix, or linear operator
     b : array (m,) or (m, k); (B, m) or (B, m, k) for a batch
     tol : float, optional
         `converged` promises ``‖A(x − x*)‖ ≤ tol ‖b‖``, in norms weighted by s. By default x is as accurate

@@ -15,6 +15,7 @@ from numpy import memmap
 from .._result import BackendUnavailableError
 from . import base
 from .interface import Backend, Operator
+from .linear_operator import ProductOperator, Products
 from .reference import NumpyBackend
 from .row_source import RowSource
 from .streamed import StreamedOperator
@@ -33,6 +34,8 @@ def outside() -> int:
 
 def place(backend: Backend, A: Any, reserve: int, access: base.Access) -> Operator:
     """The operator for a caller's A, whole or streamed, that leaves `reserve` bytes for the call's other arrays."""
+    if isinstance(A, Products):
+        return ProductOperator(backend, A)
     if backend.name != "cuda" and isinstance(A, memmap | RowSource):
         return StreamedOperator(backend, A, base.MAPPED_PIECE_BYTES)
     return backend.operator(A, access, reserve)

@@ -58,6 +58,19 @@ class Reduction(enum.IntEnum):
     PEAK = 5  # the largest magnitude of a real or imaginary part
 
 
+class Computed:
+    """A matrix that is not stored. The algorithms treat it as a sparse one, whose n × n arrays need not fit."""
+
+    ndim, format = 2, "computed"
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    @property
+    def nnz(self) -> int:
+        """About how many entries a product with it costs as much as."""
+        raise NotImplementedError
+
+
 class Scan(NamedTuple):
     """Sums over √weights · A: squares with the columns scaled, magnitudes without."""
 

@@ -22,6 +22,7 @@ from .base import (
     PAIRED_SHARE,
     SAFE,
     Access,
+    Computed,
     Fits,
     Gram,
     Iterates,
@@ -66,18 +67,18 @@ class Step:
         v = Σ weights_i (b_i − A_i y) A_iᴴ + forcing − damp² y
         x ← clip(x + β (x − x_before) + gain · M v)
 
-    M is QᴴQ for a `factor` Q, and diag(scale)² otherwise. Without `momentum`, β = 0 and y = x. Algorithm 1 is that
-    case with a constant scale and no forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
+    M is QᴴQ for a `factor` Q, and scale² otherwise. Without `momentum`, β = 0 and y = x. Algorithm 1 is that
+    case with no forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
     """
 
     b: Array | None
     weights: Array | None
     gain: Host  # (L, 1), or (B, k)
-    scale: Host  # (L, n)
+    scale: Host  # (L, 1): a power of two that keeps the squares of A's entries in range
     damp: Host  # (L,)
     factor: Operator | None = None
     forcing: Array | None = None  # (B, k, n)
-    bounds: Array | None = None  # (2, B, k, n)
+    bounds: Array | None = None  # (2, B, k, n), or (2, B, k, 1)
     sieve: Sieve | None = None
     momentum: Momentum | None = None
 
@@ -222,12 +223,16 @@ class Operator(ABC):
     streamed = False
     #: Whether listed rows can be read where they are.
     direct = True
+    #: Whether A can give a row without a product with all of it.
+    has_rows = True
+    #: If not, whether a dense copy of it would fit.
+    has_room_for_copy = True
     #: The room that `solve_small` has for one system's (m + n) × (n + 3) numbers; 0 if it has no kernel.
     small_bytes = 0
 
     def __init__(self, backend: Backend, A: Any) -> None:
         self.backend, self.A = backend, A
-        self.sparse = is_sparse(A)
+        self.sparse, self.stored = is_sparse(A), not isinstance(A, Computed)
         self.systems: int = 1 if self.sparse else A.shape[0]
         self.m: int = A.shape[-2]
         self.n: int = A.shape[-1]

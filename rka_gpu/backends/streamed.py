@@ -40,7 +40,7 @@ class StreamedOperator(Operator):
     def _spans(self, systems: int, k: int) -> list[slice]:
         if isinstance(self.A, RowSource):
             return self.A.spans(self._capacity(systems, k))
-        if not self.sparse:
+        if not (self.sparse and self.stored):
             return list(spans(self.m, self._capacity(systems, k)))
         ends = np.int64(self._entry_bytes) * self.A.indptr + self._row_bytes(k) * np.arange(self.m + 1)
         marks = np.arange(self.piece_bytes, ends[-1], self.piece_bytes)

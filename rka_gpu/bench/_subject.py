@@ -57,7 +57,9 @@ class Subject:
         """s_min and s_max."""
         if self.matrix.n > _MOST_COLUMNS:
             return None
-        s = np.linalg.eigvalsh(self.matrix.space.get(self.matrix.gram(self.schemes[False].scale)[0])[0])
+        s = np.linalg.eigvalsh(
+            self.matrix.space.get(self.matrix.gram(self.schemes[False].scale.repeat(self.matrix.n, axis=1))[0])[0]
+        )
         return s[s > len(s) * EPS * s[-1]][0] / s.sum(), s[-1] / s.sum()
 
     def seconds(self, work: Callable[[], Any]) -> float:

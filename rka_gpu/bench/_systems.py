@@ -14,7 +14,7 @@ from .._formats.tables import Selection
 from .._inputs import arrays
 from .._solve.solver import solve
 from .._verify import normal
-from ..backends.base import Host, is_sparse, spans, stored_dtype
+from ..backends.base import Computed, Host, is_sparse, spans, stored_dtype
 from ..backends.row_source import RowSource
 
 
@@ -43,6 +43,8 @@ def on_matrix(matrix: Any, backend: str, seed: int) -> System:
     if isinstance(matrix, str | os.PathLike):
         matrix = read_matrix(Path(matrix), Dialect(), Selection(), drop_missing=False)[0]
     A = arrays.to_host(arrays.adopt("matrix", matrix, sparse=True))
+    if isinstance(A, Computed):
+        raise TypeError("matrix must be dense or sparse, since its bandwidth is measured, and not a linear operator")
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"matrix must have shape (m, n), with a row and a column at least, not {A.shape}")
     if not is_sparse(A):

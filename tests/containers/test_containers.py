@@ -142,7 +142,6 @@ def test_sparse_dummies_are_never_made_dense():
         (lambda: torch.tensor(A).to_sparse(), "SciPy"),
         (lambda: torch.empty(3, 2, device="meta"), "pass a plain array"),
         (lambda: torch.nested.nested_tensor(list(torch.tensor(A))), "rectangular"),
-        (lambda: sp.linalg.aslinearoperator(A), "pass a dense or sparse matrix"),
         (lambda: sparse.COO(A) + 1, "todense"),
         (lambda: sparse.COO(A[None]), "todense"),
         (lambda: pl.LazyFrame(COLUMNS), "collect"),
@@ -244,3 +243,12 @@ def test_a_lazy_matrix_is_streamed(kind):
     result = solve(xr.DataArray(lazy) if "xarray" in kind else lazy, rhs)
     assert result.converged and result.method.endswith("(streamed)") and result.passes <= 3
     np.testing.assert_allclose(result.x, np.linalg.lstsq(rows, rhs)[0], 1e-10)
+
+
+def test_a_pylops_operator():
+    import pylops
+
+    n, noisy = 3000, np.random.default_rng(0).standard_normal(3000).cumsum()
+    smoother = pylops.VStack([pylops.Identity(n), 3 * pylops.FirstDerivative(n, kind="forward")])
+    result, b = rka_gpu.solve(smoother, np.pad(noisy, (0, n)), backend="numpy"), np.pad(noisy, (0, n))
+    assert result.converged and np.linalg.norm(smoother.H @ (b - smoother @ result.x)) < 1e-13 * np.linalg.norm(b)

@@ -17,7 +17,7 @@ from rka_gpu.backends.cuda.backend import CudaBackend
 
 from ..stage import Row, Stage, verdict
 
-_REHEARSED = ("dense float64", "sparse float64", "batch", "streamed", "rka and solve")
+_REHEARSED = ("dense float64", "sparse float64", "batch", "streamed", "rays, flat", "rka and solve")
 
 
 def _compile(dtype: np.dtype, sparse: bool, variant: source.Variant) -> Row:
@@ -47,7 +47,9 @@ def run(stage: Stage) -> None:
     dtypes = [np.dtype(letter) for letter in ("d" if stage.rehearsal else "dfDF")]
     lanes = [2] if stage.rehearsal else [2**power for power in range(layout.MAX_THREADS.bit_length())]
     compiling: dict[str, Callable[[], Row]] = {
-        "compile the active-set method": partial(_compile, dtypes[0], False, "active set")
+        "compile the active-set method": partial(_compile, dtypes[0], False, "active set"),
+        "compile rays": partial(_compile, dtypes[0], True, "rays"),
+        "compile rays with quantile": partial(_compile, dtypes[0], True, "sieve on rays"),
     }
     for sieve, dtype, sparse in itertools.product((False, True), dtypes, (False, True)):
         name = f"compile {'sparse' if sparse else 'dense'} {dtype}{' with quantile' * sieve}"

@@ -11,9 +11,11 @@ from ..active_set import Minimisers, Programmes
 from ..base import Access, Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..interface import Backend, Operator
 from ..philox import column_bits
+from ..rays import Rays
 from . import active_set, draws, survey, team
 from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator
+from .rays import RayOperator
 from .sparse import SparseOperator
 from .vector import LANES
 
@@ -34,6 +36,8 @@ class CpuBackend(Backend):
         return Speeds(memory, flops, 2 * flops, lapack, row=1.5e-8 / threads, call=1e-4, iteration=5e-7 * threads)
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        if isinstance(A, Rays):
+            return RayOperator(self, A)
         if access is not Access.DRAWS and in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned:
             return ColumnOperator(self, A)
         return (SparseOperator if is_sparse(A) else CpuOperator)(self, A)

@@ -6,11 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base import LOOK_AHEAD, TIED
-from .jit import FINISHED, claim, fetch_add, helper, kernel, load_acquire, next_ticket, share, wait_for
+from ..base import LOOK_AHEAD, TIED, Host, Iterates, Keep
+from ..interface import Step
+from .buffers import frozen, given
+from .jit import FINISHED, TAKEN, claim, fetch_add, helper, inlined, kernel, load_acquire, next_ticket, share, wait_for
 from .project import project
 from .storage import Rows
 from .task import Scratch, Task, of_system, of_worker
+
+#: x is updated in runs of this many entries, which stay in L1 from one loop to the next.
+_RUN = 512
 
 
 class State(NamedTuple):
@@ -28,10 +33,10 @@ class Update(NamedTuple):
 
     gains: Any  # (B, k)
     betas: Any  # (B, k)
-    scales: Any  # (L, n)
+    scales: Any  # (L, 1)
     damps: Any  # (L,)
     forcing: Any  # (B, k, n)
-    bounds: Any  # (2, B, k, n)
+    bounds: Any  # (2, B, k, n or 1)
     factor: Rows
     rank: int  # the factor's rows; 0 if there is none
     inverse_squares: Any  # (L, m), of a sieve
@@ -48,6 +53,29 @@ class Partials(NamedTuple):
     claims: Any  # see `claim`
 
 
+def prepared(x: Host, step: Step, keep: Keep, work: Any) -> tuple[Iterates, State, Update]:
+    """The results to be, and the kernels' arguments."""
+    factor: Any = step.factor
+    history = np.empty((len(keep.recorded), *x.shape), work)
+    x, momentum = np.array(x, work, order="C"), step.momentum
+    y = np.array(momentum.y, work, order="C") if momentum else x
+    out = Iterates(x, np.zeros(x.shape, work), history, y)
+    state = State(x, y, out.tail_sum, keep.tail_from, history, keep.recorded.start, keep.recorded.step)
+    update = Update(
+        given(np.broadcast_to(step.gain, x.shape[:2]), np.float64, 2),
+        given(momentum.beta if momentum else np.empty((0, 0)), np.float64, 2),
+        given(step.scale, np.float64, 2),
+        given(step.damp, np.float64, 1),
+        given(np.empty((0, 0, 0)) if step.forcing is None else step.forcing, work, 3),
+        given(np.empty((0, 0, 0, 0)) if step.bounds is None else step.bounds, np.float64, 4),
+        factor.storage if factor else Rows(frozen(np.empty(0, work)), 0, 0),
+        factor.m if factor else 0,
+        given(step.sieve and step.sieve.inverse_squares, np.float64, 2),
+        step.sieve.rank if step.sieve else -1,
+    )
+    return out, state, update
+
+
 @helper
 def _collect(partials: Any, delta: Any, low: int, high: int) -> None:
     """delta = the sum of the partial sums, in a fixed order, which are left zero."""
@@ -60,12 +88,17 @@ def _collect(partials: Any, delta: Any, low: int, high: int) -> None:
                 terms[j] = 0
 
 
+@inlined
+def _clipped(value: Any, lower: float, upper: float) -> Any:
+    return lower if value.real < lower else upper if value.real > upper else value
+
+
 @helper
 def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: State, update: Update) -> None:
     """Columns low … high − 1 of `Step`, from the summed projections (phase 1) or from −M v (phase 3)."""
     xs, ys, tail_sum, tail_from, history, record_from, record_every = state
     gains, betas, scales, damps, forcing, bounds, _, rank, _, _ = update
-    damp, scale = damps[s % len(damps)], scales[s % len(scales), low:high]
+    damp, scale = damps[s % len(damps)], scales[s % len(scales), 0]
     for c in range(len(delta)):
         x, y, v, gain = xs[s, c, low:high], ys[s, c, low:high], delta[c, low:high], gains[s, c]
         if phase == 1:
@@ -83,14 +116,18 @@ def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any
                 x[j], y[j] = x[j] + (y[j] - x[j]) * (1 / LOOK_AHEAD), x[j]
         if phase == 1:
             for j in range(len(x)):
-                x[j] += gain * (scale[j] * (scale[j] * v[j]))
+                x[j] += gain * (scale * (scale * v[j]))
         else:
             for j in range(len(x)):
                 x[j] -= gain * v[j]
-        if len(bounds):
+        if bounds.shape[3] == 1:
+            least, most = bounds[0, s, c, 0], bounds[1, s, c, 0]
+            for j in range(len(x)):
+                x[j] = _clipped(x[j], least, most)
+        elif len(bounds):
             lower, upper = bounds[0, s, c, low:high], bounds[1, s, c, low:high]
             for j in range(len(x)):
-                x[j] = lower[j] if x[j].real < lower[j] else upper[j] if x[j].real > upper[j] else x[j]
+                x[j] = _clipped(x[j], lower[j], upper[j])
         if len(betas):
             ahead = LOOK_AHEAD * betas[s, c]
             for j in range(len(x)):
@@ -149,8 +186,25 @@ def _stage(
         project(update.factor, s, bare, low, high, rank, delta, partial, moments, scratch)
     else:
         low, high = share(x.shape[1], part, parts)
-        _collect(partials, delta, low, high)
-        _advance(s, iteration, low, high, phase, delta, state, update)
+        for first in range(low, high, _RUN):
+            _collect(partials, delta, first, min(first + _RUN, high))
+            _advance(s, iteration, first, min(first + _RUN, high), phase, delta, state, update)
+
+
+@kernel
+def advance(worker: int, counters: Any, iteration: int, parts: int, delta: Any, state: State, update: Update) -> None:
+    """The second phase alone, for one system whose (k, n) projections are in `delta`. That is left zero."""
+    while True:
+        part = fetch_add(counters, TAKEN)
+        if part >= parts:
+            return
+        low, high = share(delta.shape[1], part, parts)
+        for first in range(low, high, _RUN):
+            _advance(0, iteration, first, min(first + _RUN, high), 1, delta, state, update)
+            for c in range(len(delta)):
+                used = delta[c, first : min(first + _RUN, high)]
+                for j in range(len(used)):
+                    used[j] = 0
 
 
 @kernel

@@ -110,24 +110,7 @@ class CpuOperator(_Compiled):
             parts = 1 if threads == 1 else threads * max(1, min(4, affordable // (12 * threads)))
         teams = threads if parts == 1 else 1
 
-        history = np.empty((len(keep.recorded), *x.shape), self.work)
-        x, momentum = np.array(x, self.work, order="C"), step.momentum
-        y = np.array(momentum.y, self.work, order="C") if momentum else x
-        out = Iterates(x, np.zeros(x.shape, self.work), history, y)
-        state = iterate.State(x, y, out.tail_sum, keep.tail_from, history, keep.recorded.start, keep.recorded.step)
-        factor = step.factor if isinstance(step.factor, CpuOperator) else None
-        update = iterate.Update(
-            given(np.broadcast_to(step.gain, (systems, k)), np.float64, 2),
-            given(momentum.beta if momentum else np.empty((0, 0)), np.float64, 2),
-            given(step.scale, np.float64, 2),
-            given(step.damp, np.float64, 1),
-            given(np.empty((0, 0, 0)) if step.forcing is None else step.forcing, self.work, 3),
-            given(np.empty((0, 0, 0, 0)) if step.bounds is None else step.bounds, np.float64, 4),
-            factor.storage if factor else Rows(frozen(np.empty(n, self.work)), 0, 0),
-            factor.m if factor else 0,
-            given(step.sieve and step.sieve.inverse_squares, np.float64, 2),
-            step.sieve.rank if step.sieve else -1,
-        )
+        out, state, update = iterate.prepared(x, step, keep, self.work)
         sums = iterate.Partials(
             private(teams, (parts, k + spare(n), padded(n)), self.work),
             private(teams, (k + spare(n), n), self.work),

@@ -10,11 +10,13 @@ import numpy as np
 from ..active_set import Minimisers, Programmes
 from ..base import Access, in_column_order, is_sparse, on_gpu, stored_dtype
 from ..interface import Operator, block_bytes
+from ..rays import Rays
 from ..row_source import RowSource
 from . import active_set, transfer
 from .gpu import Gpu
 from .offload import OffloadedOperator
 from .operator import CudaOperator
+from .rays import RayOperator
 from .sources import ArrivingOperator, ColumnOperator
 from .sparse import SparseOperator
 
@@ -33,6 +35,8 @@ class CudaBackend(Gpu):
         return on_host and transfer.size(A) + reserve > self.spare_bytes()
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        if isinstance(A, Rays):
+            return RayOperator(self, A)
         if reserve is not None and self._lacks_room(A, reserve):
             return OffloadedOperator(self, A)
         if access is not Access.DRAWS and on_gpu(A) and in_column_order(A):

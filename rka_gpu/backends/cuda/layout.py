@@ -30,7 +30,7 @@ LAYOUT = _struct(
     "wide_indices lanes slices tile_rows packed stage_pitch ids_at dots_at squares_at sums_at",
 )
 SCHEDULE = _struct(
-    "q first_stage last_stage tail_from record_from record_every rows_stride b_stride weights_stride scales_stride"
+    "q first_stage last_stage tail_from record_from record_every rows_stride b_stride weights_stride"
     " sieve_rank sieve_stride",
     "k parts copies fold",
 )

@@ -31,7 +31,10 @@ class CudaOperator(Operator):
         super().__init__(backend, A)
         self.xp, self.small_bytes = backend.xp, backend.shared_limit
         self._shape = Shape(self.m, self.n, self.dtype, self.entries / self.m, self.sparse)
-        if self.sparse:
+        if not self.stored:
+            scanner = np.array([*A.volume, *A.detector, A.divergent, A.flat], np.int64)
+            self._storage = (backend.put(A.views), backend.put(scanner), None)
+        elif self.sparse:
             self._storage = (A.data, A.indices, A.indptr)
             self._shape = self._shape._replace(wide_indices=A.indices.itemsize == 8)
         else:
@@ -188,15 +191,16 @@ class CudaOperator(Operator):
             "rka_iterate", parts, iterations * (4 if factor else 3 if sieve else 2), variant
         )
 
-        coefficients, scales, momentum = np.empty((systems, k, 3)), put_scale(backend, step.scale), step.momentum
-        coefficients[..., 0], coefficients[..., 1] = step.gain, step.damp[:, None]
-        coefficients[..., 2] = momentum.beta if momentum else 0
+        momentum, coefficients = step.momentum, np.empty((systems, k, 4))
+        for place, values in enumerate((step.gain, step.damp[:, None], momentum.beta if momentum else 0, step.scale)):
+            coefficients[..., place] = values
+        bounds = None if step.bounds is None else self.xp.broadcast_to(backend.put(step.bounds), (2, *x.shape))
         state = self.xp.zeros((2 + len(keep.recorded), *x.shape), self.work)
         state[0] = x
         y = self.xp.array(momentum.y, self.work, order="C") if momentum else state[0]
         arrays = (
             rows, step.b, step.weights,
-            *(None if a is None else backend.put(a) for a in (coefficients, scales, step.forcing, step.bounds)),
+            *(None if a is None else backend.put(a) for a in (coefficients, step.forcing, bounds)),
             state, y, self.xp.zeros((systems, copies + 1, k * n), self.work),
             sieve and sieve.inverse_squares, sieve and self.xp.empty((systems, q)),
         )  # fmt: skip
@@ -205,7 +209,7 @@ class CudaOperator(Operator):
                 SCHEDULE, q=q, first_stage=first, last_stage=last, tail_from=keep.tail_from,
                 record_from=keep.recorded.start if keep.recorded else _NEVER, record_every=keep.recorded.step,
                 rows_stride=int(stride(rows)), b_stride=int(stride(step.b)), weights_stride=int(stride(step.weights)),
-                scales_stride=int(stride(scales)), k=k, parts=parts, copies=copies,
+                k=k, parts=parts, copies=copies,
                 fold=min(power_above(copies / 4), WARP), sieve_rank=sieve.rank if sieve else 0,
                 sieve_stride=int(stride(sieve and sieve.inverse_squares)),
             )  # fmt: skip

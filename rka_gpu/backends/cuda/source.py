@@ -10,8 +10,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 _SCALARS = {"f": "float", "d": "double", "F": "complex64", "D": "complex128"}
-#: It is the same for every kind of matrix, and only calls with bounds need it.
-_ACTIVE_SET = "active_set.cu"
+#: The kernels that only some calls need: the macros and the files of each variant.
+_APART = {
+    "sieve": (["SIEVE"], ["iterate.cu"]),
+    "active set": ([], ["active_set.cu"]),
+    "rays": (["RAYS"], ["rays.cu", "scan.cu", "sweep.cu", "iterate.cu"]),
+    "sieve on rays": (["RAYS", "SIEVE"], ["rays.cu", "iterate.cu"]),
+}
+_NOT_USUAL = ("active_set.cu", "rays.cu")
 
 
 def directory() -> Path:
@@ -27,7 +33,7 @@ class Width(NamedTuple):
     packed: bool
 
 
-Variant = Width | Literal["sieve", "active set"] | None
+Variant = Width | Literal["sieve", "active set", "rays", "sieve on rays"] | None
 
 
 @cache
@@ -46,11 +52,10 @@ def text(folder: Path, variant: Variant = None) -> str:
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), code)
 
     if variant is None:
-        return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")) if path.name != _ACTIVE_SET)
-    if variant == "active set":
-        return expand(_ACTIVE_SET)
+        return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")) if path.name not in _NOT_USUAL)
     if not isinstance(variant, Width):
-        return "#define RKA_SIEVE\n" + expand("iterate.cu")
+        macros, files = _APART[variant]
+        return "".join(f"#define RKA_{macro}\n" for macro in macros) + "\n".join(map(expand, files))
     defines = f"#define RKA_LANES {variant.lanes}\n#define RKA_PACKED {str(variant.packed).lower()}\n"
     return defines + expand("sweep.cu") + expand("iterate.cu")
 

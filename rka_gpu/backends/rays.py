@@ -1,0 +1,72 @@
+"""A scan as a matrix: row i holds the weights with which ray i sums the voxels. `Rays.__getitem__` defines them.
+
+Joseph's method (IEEE Trans. Med. Imaging 1(3), 1982): the volume is cut into slabs, one voxel thick, across the axis
+that the ray runs most nearly along. In each, the value where the ray crosses is interpolated linearly, with zeros
+around the volume, and is weighted by the ray's length within a slab.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .base import TIED, Computed, Host
+
+#: For each main axis, the other two: the outer and the inner one.
+OTHER_AXES = np.array([[1, 2], [0, 2], [0, 1]])
+#: The rays whose entries are counted, to estimate those of all.
+_SAMPLED = 101
+
+
+@dataclass(eq=False)
+class Rays(Computed):
+    """Points are (z, y, x) in the indices of the volume. A flat one has z = 0 throughout."""
+
+    volume: tuple[int, int, int]
+    detector: tuple[int, int]  # rows and columns
+    #: (views, 4, 3): the first pixel of the detector, the steps to the next row and the next column, and the source.
+    views: Host
+    #: If not, a view's rays are parallel, and its source is the direction that they come from.
+    divergent: bool
+    flat: bool
+
+    def __post_init__(self) -> None:
+        self.shape, self.dtype = (len(self.views) * math.prod(self.detector), math.prod(self.volume)), np.dtype(float)
+
+    @cached_property
+    def nnz(self) -> int:
+        spread = (np.arange(_SAMPLED) * (math.sqrt(5) - 1) / 2 % 1 * self.shape[0]).astype(np.int64)
+        return max(self[spread].nnz * self.shape[0] // _SAMPLED, 1)
+
+    def __getitem__(self, rows: slice | Host) -> Any:
+        """Those rows, as a CSR array."""
+        from scipy.sparse import csr_array
+
+        numbers = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        view, row, column = np.unravel_index(numbers, (len(self.views), *self.detector))
+        first, down, across, source = self.views[view].swapaxes(0, 1)
+        point = first + row[:, None] * down + column[:, None] * across
+        direction = self.divergent * point - source
+        z, y, x = abs(direction).T
+        main = np.where(z > TIED * np.maximum(y, x), 0, np.where(x > TIED * y, 2, 1))
+
+        each, sizes = np.arange(len(numbers)), np.array(self.volume)
+        strides, slabs = np.array([sizes[1] * sizes[2], sizes[2], 1]), np.arange(sizes[main].max(initial=0))
+        slopes = direction / direction[each, main, None]
+        weights = (np.linalg.norm(slopes, axis=1)[:, None] * (slabs < sizes[main, None]))[:, :, None]
+        columns = (slabs * strides[main, None])[:, :, None]
+        for axis in OTHER_AXES[main].T[int(self.flat) :]:
+            slope = slopes[each, axis, None]
+            crossing = point[each, axis, None] - point[each, main, None] * slope + slabs * slope
+            below, share = np.divmod(crossing.clip(-1, sizes[axis, None]), 1)
+            neighbours = np.stack([below, below + 1], axis=2).astype(np.int64)
+            shares = np.stack([1 - share, share], axis=2) * ((neighbours >= 0) & (neighbours < sizes[axis, None, None]))
+            weights = (weights[..., None] * shares[:, :, None]).reshape(*share.shape, -1)
+            columns = (columns[..., None] + (neighbours * strides[axis, None, None])[:, :, None]).reshape(weights.shape)
+        kept = weights > 0
+        starts = np.append(0, kept.sum(axis=(1, 2)).cumsum())
+        return csr_array((weights[kept], columns[kept], starts), (len(numbers), self.shape[1])).sorted_indices()

@@ -1,0 +1,87 @@
+"""A scan as a SciPy linear operator."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .. import backends
+from .._inputs import arrays
+from ..backends.base import is_sparse, on_gpu
+from ..backends.rays import Rays
+
+_VERSION = 1
+
+
+class _Products(LinearOperator):
+    """A scan or its adjoint. NumPy arrays are multiplied on the CPU, and CuPy arrays on their GPU."""
+
+    def __init__(self, rays: Rays, adjoint: bool) -> None:
+        super().__init__(rays.dtype, rays.shape[::-1] if adjoint else rays.shape)
+        self._rays, self._adjoined = rays, adjoint
+
+    def _times(self, given: Any) -> Any:
+        x, (m, n) = arrays.adopt("x", given), self.shape
+        if x.ndim not in (1, 2) or len(x) != n:
+            raise ValueError(f"x must have shape ({n},) or ({n}, k), not {x.shape}" + "; ravel it" * (x.size == n))
+        backend = backends.select("cuda" if on_gpu(x) else "cpu", {"x": x})
+        with backend.active():
+            op: Any = backend.operator(self._rays)
+            columns = arrays.widened(backend, x, np.result_type(x.dtype, float)).reshape(n, x.size // n)
+            reals = columns.view(float)
+            product = op.backward(reals).T if self._adjoined else op.forward(backend.put(reals.T))
+            return backend.put(product).view(columns.dtype).reshape(m, *x.shape[1:])
+
+    # SciPy's own would take a CuPy array to the host.
+    matvec = matmat = _matvec = _matmat = _times
+
+    def rmatvec(self, x: Any) -> Any:
+        return self._adjoint()._times(x)
+
+    rmatmat = _rmatvec = _rmatmat = rmatvec
+
+    def dot(self, x: Any) -> Any:
+        return super().dot(x) if isinstance(x, LinearOperator) or np.isscalar(x) else self._times(x)
+
+    def __matmul__(self, x: Any) -> Any:
+        return self._times(x) if on_gpu(x) or is_sparse(x) else super().__matmul__(x)
+
+    def _adjoint(self) -> _Products:
+        return Projector(self._rays) if self._adjoined else _Products(self._rays, True)
+
+    _transpose = _adjoint
+
+
+class Projector(_Products):
+    """What `parallel_beam`, `fan_beam` and `cone_beam` give. It stores no entries.
+
+    x is the image raveled by row, and b the sinogram raveled by view.
+    """
+
+    def __init__(self, rays: Rays) -> None:
+        super().__init__(rays, False)
+
+    @property
+    def rays(self) -> Rays:
+        """What `rka` and `solve` make the rows from. It is not public."""
+        return self._rays
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self._rays.volume[self._rays.flat :]
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        """(views, detectors), or (views, rows, columns) for a cone beam."""
+        return (len(self._rays.views), *self._rays.detector[self._rays.flat :])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": _VERSION, **dataclasses.asdict(self._rays)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if (version := stored.pop("version")) != _VERSION:
+            raise ValueError(f"this Projector was stored in format version {version}; upgrade rka_gpu")
+        Projector.__init__(self, Rays(**stored))

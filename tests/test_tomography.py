@@ -1,0 +1,270 @@
+"""Scans whose rows are made as they are needed: their projections, the solvers on them, and `reconstruct`."""
+
+import os
+import pickle
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse.linalg
+
+from examples.ct import phantom
+from rka_gpu import ConvergenceWarning, Solver, rka, solve
+from rka_gpu.tomography import cone_beam, fan_beam, parallel_beam, reconstruct
+
+from .problems import assert_close, distance, slow
+
+ANGLES = np.r_[np.linspace(0, 2 * np.pi, 8, endpoint=False), 0.3, 2.0, 4.1]
+SMALL = {
+    "parallel": lambda: parallel_beam((7, 9), ANGLES, 13, center=5.7),
+    "fan": lambda: fan_beam((9, 6), ANGLES, 12, 14, 6, spacing=1.3),
+    "cone": lambda: cone_beam((8, 4, 5), ANGLES[5:], (7, 6), 4, 3, spacing=(4, 1.5), center=(2.5, 3)),
+}
+KINDS = ["parallel", slow("fan"), slow("cone")]
+
+
+def chords(points, directions, centre, axes):
+    """The lengths of those lines within an ellipse or an ellipsoid."""
+    directions = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+    p, d = (points - centre) / axes, directions / axes
+    a, half, c = (d * d).sum(axis=-1), (p * d).sum(axis=-1), (p * p).sum(axis=-1) - 1
+    return 2 * np.sqrt(np.maximum(half**2 - a * c, 0)) / a
+
+
+def filled(shape, signs, centre, axes):
+    """The share of each voxel that is inside. `signs` tell which way each coordinate runs along its index."""
+    fine = np.meshgrid(*((np.arange(3 * size) - (3 * size - 1) / 2) / 3 for size in shape), indexing="ij", sparse=True)
+    inside = sum(((sign * at - c) / a) ** 2 for at, sign, c, a in zip(fine, signs, centre, axes, strict=True)) <= 1
+    return inside.reshape([part for size in shape for part in (size, 3)]).mean(axis=tuple(range(1, 2 * len(shape), 2)))
+
+
+@pytest.mark.parametrize("fan", [False, True])
+def test_an_ellipse_has_its_analytic_projections(fan):
+    """Points are (y, x). The error halves with the pixels."""
+    errors = []
+    for scale in (1, 2):
+        shape, count, center, centre, axes = (50 * scale, 60 * scale), 90 * scale, 41.3 * scale, (6, -9), (11, 17)
+        centre, axes, cos, sin = scale * np.array(centre), scale * np.array(axes), np.cos(ANGLES), np.sin(ANGLES)
+        back, across = np.stack([-cos, sin], axis=1)[:, None], np.stack([sin, cos], axis=1)[:, None]
+        points = 1.25 * (np.arange(count) - center)[:, None] * across - 30 * scale * fan * back
+        options = {"center": center, "spacing": 1.25}
+        if fan:
+            A, directions = (
+                fan_beam(shape, ANGLES, count, 80 * scale, 30 * scale, **options),
+                points - 80 * scale * back,
+            )
+        else:
+            A, directions = parallel_beam(shape, ANGLES, count, **options), back
+        errors.append(
+            distance(A @ filled(shape, (-1, 1), centre, axes).ravel(), chords(points, directions, centre, axes).ravel())
+        )
+    assert errors[0] < 0.03 and errors[1] < 0.65 * errors[0]
+
+
+@pytest.mark.slow
+def test_an_ellipsoid_has_its_analytic_projections():
+    """Points are (z, y, x)."""
+    shape, centre, axes, cos, sin = (
+        (40, 44, 48),
+        np.array([4, -5, 6]),
+        np.array([10, 14, 12]),
+        np.cos(ANGLES),
+        np.sin(ANGLES),
+    )
+    back, across = (np.stack([0 * cos, *pair], axis=1)[:, None, None] for pair in ((-cos, sin), (sin, cos)))
+    points = (
+        1.5 * (np.arange(60) - 27)[:, None] * across + 2 * (np.arange(40) - 19.5)[:, None, None] * [1, 0, 0] - 35 * back
+    )
+    A = cone_beam(shape, ANGLES, (40, 60), 70, 35, spacing=(2, 1.5), center=27)
+    exact = chords(points, points - 70 * back, centre, axes)
+    assert (
+        A.sinogram_shape == exact.shape
+        and distance(A @ filled(shape, (1, 1, 1), centre, axes).ravel(), exact.ravel()) < 0.04
+    )
+
+
+def test_the_first_views_are_the_sums_of_columns_and_of_rows():
+    image = np.random.default_rng(0).random((5, 5))
+    A = parallel_beam(5, [0, np.pi / 2], 5)
+    assert isinstance(A, scipy.sparse.linalg.LinearOperator) and A.image_shape == (5, 5)
+    assert_close(A @ image.ravel(), np.r_[image.sum(axis=0), image.sum(axis=1)[::-1]], 1e-15)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_adjoint_is_exact(kind):
+    A, rng = SMALL[kind](), np.random.default_rng(0)
+    x, y = rng.standard_normal(A.shape[1]), rng.standard_normal(A.shape[0])
+    assert y @ A.matvec(x) == pytest.approx(x @ A.rmatvec(y), rel=1e-12)
+    assert_close((A.T @ A) @ x, A.H @ (A.T.T @ x), 1e-15)
+    assert_close(y @ A, A.T @ y, 1e-15)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_cupy_arrays_stay_on_the_device(cupy, kind):
+    A, rng = SMALL[kind](), np.random.default_rng(0)
+    for operator in (A, A.T):
+        x = rng.standard_normal((operator.shape[1], 2)) @ [1, 1j]
+        found = operator @ cupy.asarray(x)
+        assert isinstance(found, cupy.ndarray)
+        assert_close(found.get(), operator @ x.real + 1j * (operator @ x.imag), 1e-13)
+
+
+def stored(A):
+    return scipy.sparse.csr_array(np.column_stack([A @ column for column in np.eye(A.shape[1])]))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("options", [{}, {"momentum": True, "bounds": (0, 0.9)}, {"quantile": 0.8, "momentum": 0.3}])
+def test_rka_takes_the_steps_that_it_would_on_the_matrix(backend, kind, options):
+    A = SMALL[kind]()
+    b = A @ np.random.default_rng(0).random(A.shape[1])
+    options = options | {"q": 30, "iterations": 20, "average_from": 9, "seed": 0}
+    assert_close(rka(A, b, backend=backend, **options).x, rka(stored(A), b, backend="numpy", **options).x, 1e-10)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_solve_keeps_its_promise(native, kind):
+    A, rng = SMALL[kind](), np.random.default_rng(0)
+    M, (m, n) = stored(A).toarray(), A.shape
+    b = M @ rng.standard_normal(n) + 0.1 * rng.standard_normal(m)
+    damped, padded = np.vstack([M, 0.3 * np.eye(n)]), np.pad(b, (0, n))
+    for options, x in (
+        ({}, np.linalg.lstsq(M, b)[0]),
+        ({"damp": 0.3}, np.linalg.lstsq(damped, padded)[0]),
+        ({"damp": 0.3, "bounds": (0, None)}, scipy.optimize.nnls(damped, padded)[0]),
+    ):
+        result = solve(A, b, backend=native, **options)
+        assert result.converged and distance(result.x, x) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_solve_needs_no_matrix_for_a_larger_scan(bounds):
+    A = parallel_beam(128, np.linspace(0, np.pi, 90, endpoint=False), 128)
+    b = A @ phantom(128).ravel() + np.random.default_rng(0).standard_normal(A.shape[0])
+    solve(A, b, damp=100, bounds=bounds, tol=0.1, backend="cpu")  # compile
+    tracemalloc.start()
+    result = solve(A, b, damp=10, bounds=bounds, tol=1e-9, backend="cpu")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    gradient = A.T @ (b - A @ result.x) - 100 * result.x
+    free = (result.x > 0) | (gradient > 0) if bounds else slice(None)
+    assert result.converged and np.linalg.norm(gradient[free]) < 1e-8 * np.linalg.norm(A.T @ b) and peak < 20e6
+
+
+def test_a_stored_scan_opens():
+    A = SMALL["cone"]()
+    old = pickle.loads((Path(__file__).parent / "stored/projector-1.pickle").read_bytes())
+    for other in (old, pickle.loads(pickle.dumps(A))):
+        assert other.sinogram_shape == A.sinogram_shape
+        assert_close(
+            rka(other, np.ones(A.shape[0]), iterations=3, seed=0, backend="numpy").x,
+            rka(A, np.ones(A.shape[0]), iterations=3, seed=0, backend="numpy").x,
+            1e-12,
+        )
+    solver = Solver(A, damp=1, backend="numpy")
+    assert_close(
+        pickle.loads(pickle.dumps(solver)).solve(np.ones(A.shape[0])).x, solver.solve(np.ones(A.shape[0])).x, 1e-12
+    )
+
+
+def scanned(A, image, noise):
+    b = (A @ image.ravel()).reshape(A.sinogram_shape)
+    return b + noise * b.std() * np.random.default_rng(0).standard_normal(b.shape)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_reconstruct_stops_before_the_noise_takes_over(kind, capsys):
+    angles, image = np.linspace(0, 2 * np.pi, 75, endpoint=False), phantom(48)
+    if kind == "cone":
+        A, image = (
+            cone_beam((12, 48, 48), angles, (14, 64), 150, 50, spacing=1.33),
+            image * np.hanning(12)[:, None, None],
+        )
+    else:
+        A = parallel_beam(48, angles, 64) if kind == "parallel" else fan_beam(48, angles, 80, 60, 30, spacing=1.5)
+    sinogram = scanned(A, image, 0.1)
+    before = sinogram.copy()
+    found, stop = reconstruct(A, sinogram, progress=True, full_output=True, backend="cpu")
+    fitted = rka(A, sinogram.ravel(), momentum=True, bounds=(0, None), q=2000, iterations=400, average_from=300, seed=0)
+    assert found.shape == image.shape and found.min() >= 0 and np.array_equal(sinogram, before)
+    assert distance(found, image) < min(0.3, distance(fitted.x, image.ravel()))
+    assert "stopped falling" in stop.reason and stop.reason in capsys.readouterr().err
+    assert stop.passes < 60 and 0.03 < stop.held_out_residual < 0.12
+
+
+def test_reconstruct_goes_on_where_there_is_no_noise():
+    A, image = parallel_beam(32, np.linspace(0, np.pi, 60, endpoint=False), 48), phantom(32)
+    with pytest.warns(ConvergenceWarning, match="max_passes"):
+        found, stop = reconstruct(A, scanned(A, image, 0), max_passes=60, full_output=True, backend="cpu")
+    assert distance(found, image) < 0.01 and 60 <= stop.passes < 61
+
+
+@pytest.mark.slow
+def test_a_stack_has_each_slice_in_any_layout():
+    A = parallel_beam(24, np.linspace(0, np.pi, 40, endpoint=False), 36)
+    images = np.stack([phantom(24), 1e-3 * phantom(24).T, 0 * phantom(24), phantom(24)[::-1], np.ones((24, 24))])
+    stack = np.stack([scanned(A, image, 0.03) for image in images]).astype(np.float32)
+    found = reconstruct(A, stack, backend="cpu")
+    assert found.dtype == np.float32 and not found[2].any()
+    assert all(distance(found[i], images[i]) < 0.15 for i in (0, 1, 3, 4))
+    for layout in (stack.swapaxes(0, 1), stack.reshape(5, -1).T):
+        assert np.array_equal(reconstruct(A, layout, backend="cpu"), found)
+
+
+def test_reconstruct_on_the_device(cupy):
+    A = parallel_beam(8, np.linspace(0, np.pi, 12, endpoint=False), 10)
+    sinogram = scanned(A, phantom(8), 0.1)
+    with pytest.warns(ConvergenceWarning):
+        found, expected = (
+            reconstruct(A, b, max_passes=8, backend=name)
+            for b, name in ((cupy.asarray(sinogram), "cuda"), (sinogram, "numpy"))
+        )
+    assert_close(found.get(), expected, 1e-10)
+
+
+@pytest.mark.slow
+def test_a_measured_scan_predicts_the_views_that_it_was_not_given():
+    if "RKA_GPU_DATA" not in os.environ:
+        pytest.skip("RKA_GPU_DATA is not set")
+    with pytest.importorskip("h5py").File(Path(os.environ["RKA_GPU_DATA"]) / "ct/tooth.h5") as file:
+        data, dark, white = (file[f"exchange/{name}"][:, 0] for name in ("data", "data_dark", "data_white"))
+        angles = np.deg2rad(file["exchange/theta"][:])
+    sinogram, out = (
+        -np.log((data - dark.mean(axis=0)) / (white.mean(axis=0) - dark.mean(axis=0))),
+        np.arange(181) % 10 == 3,
+    )
+    given, others = (parallel_beam(640, angles[views], 640, center=295.5) for views in (~out, out))
+    assert distance(others @ reconstruct(given, sinogram[~out]).ravel(), sinogram[out].ravel()) < 0.021
+
+
+SCAN = parallel_beam(4, [0, 1, 2], 5)
+
+
+@pytest.mark.parametrize(
+    ("call", "kind", "words"),
+    [
+        (lambda: parallel_beam(8, np.arange(180), 8), ValueError, "angles reach 179, so they look like degrees"),
+        (lambda: parallel_beam(8, [0, np.nan], 8), ValueError, r"angles\[1\] is nan"),
+        (lambda: parallel_beam(8, 180, 8), ValueError, r"angles must have shape \(views,\)"),
+        (lambda: parallel_beam((8, 8, 8), [0], 8), ValueError, r"shape must be one number or \(rows, columns\)"),
+        (lambda: parallel_beam((8, 0), [0], 8), ValueError, "shape must be at least 1"),
+        (lambda: parallel_beam(8, [0], 8.5), TypeError, "detectors must be an integer"),
+        (lambda: parallel_beam(8, [0], 8, center=np.inf), ValueError, "center"),
+        (lambda: fan_beam(8, [0], 8, 3, 9), ValueError, "source_distance .* inside the object"),
+        (lambda: cone_beam(8, [0], 8, 30, -1), ValueError, "detector_distance must be zero or positive"),
+        (lambda: reconstruct(SCAN, np.ones((5, 3))), ValueError, r"must have \(3, 5\).*another order"),
+        (lambda: reconstruct(SCAN, np.ones((3, 4))), ValueError, r"sinogram has shape \(3, 4\)"),
+        (lambda: reconstruct(SCAN, np.ones((3, 3, 5))), ValueError, "before its views or after"),
+        (lambda: reconstruct(SCAN, np.where(np.eye(3, 5, 1), np.nan, 1)), ValueError, r"sinogram\[0, 1\] is nan"),
+        (lambda: reconstruct(np.eye(15), np.ones(15)), TypeError, "A must come from parallel_beam"),
+        (lambda: reconstruct(parallel_beam(4, [0], 5, center=99), np.ones(5)), ValueError, "check center"),
+        (lambda: rka(SCAN, np.ones((3, 5))), ValueError, "ravel it"),
+        (lambda: SCAN @ np.ones((4, 4)), ValueError, "ravel it"),
+    ],
+)
+def test_refusals(call, kind, words):
+    with pytest.raises(kind, match=words):
+        call()

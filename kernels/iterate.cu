@@ -24,6 +24,7 @@ struct Schedule {
     i64 tail_from, record_from, record_every;  // iterations, counted from the start of the chunk
     i64 rows_stride, b_stride, weights_stride;
     i64 sieve_rank, sieve_stride;
+    i64 lag;  // from y to x in the state; 0 without momentum, where they are one
     int k, parts;
     int copies;  // partial sums for each system: parts, or 1 if only atomics add to them
     int fold;    // lanes that add up one entry's partial sums
@@ -33,16 +34,16 @@ struct Update {
     const double* coefficients;  // gain, damp, beta and scale for each right-hand side
     const Work* forcing;
     const double *lower, *upper;
-    Work *x, *y, *delta;      // y is x itself, unless there is momentum
+    Work *y, *delta;
     Work *tail_sum, *record;  // null if this iterate is not kept there
 };
 
 // v is the summed projections in stage 1, and -Q^H Q delta in stage 3.
-__device__ inline void step_entry(const Update& u, i64 e, i64 n, Work v, int stage, bool preconditioned) {
+__device__ inline void step_entry(const Update& u, i64 e, i64 n, i64 lag, Work v, int stage, bool preconditioned) {
     const double* const own = u.coefficients + 4 * (e / n);
     const double gain = own[0], damp = own[1], scale = own[3];
-    const Work before = u.x[e], y = u.y[e];
-    Work x = u.y == u.x ? before : before + (1 / LOOK_AHEAD) * (y - before);
+    const Work before = u.y[e + lag], y = u.y[e];
+    Work x = lag ? before + (1 / LOOK_AHEAD) * (y - before) : before;
     if (stage == 1) {
         if (u.forcing) v += u.forcing[e];
         v = v - damp * (damp * y);
@@ -58,8 +59,8 @@ __device__ inline void step_entry(const Update& u, i64 e, i64 n, Work v, int sta
         double& value = real_part(x);  // comparisons, so that NaN stays NaN
         value = value < u.lower[e] ? u.lower[e] : value > u.upper[e] ? u.upper[e] : value;
     }
-    u.x[e] = x;
-    if (u.y != u.x) u.y[e] = x + (LOOK_AHEAD * own[2]) * (x - before);
+    u.y[e + lag] = x;
+    if (lag) u.y[e] = x + (LOOK_AHEAD * own[2]) * (x - before);
     if (u.tail_sum) u.tail_sum[e] += x;
     if (u.record) u.record[e] = x;
 }
@@ -76,26 +77,34 @@ __device__ inline void advance(const Update& u, const Schedule& S, Work* partial
             partials[copy * size + e] = Work{};
         }
         v = lane_sum(v, S.fold);
-        if (e < size && lane == 0) step_entry(u, e, n, v, stage, preconditioned);
+        if (e < size && lane == 0) step_entry(u, e, n, S.lag, v, stage, preconditioned);
     }
 }
 
-// state is (2 + records, systems, k, n): x, the tail sum, and the history. ys is (systems, k, n).
+// What is worked out from this value stays within the loop, and takes no registers from the projection.
+__device__ inline i64 not_hoisted(i64 value) {
+    asm volatile("" : "+l"(value));
+    return value;
+}
+
+// state is (2 + records, systems, k, n): y, the tail sum, and the history. With momentum, x follows.
 // scratch is (systems, copies + 1, k, n), zero on entry: the partial sums, and delta. distances is (systems, q).
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_iterate(const Scalar* values, const void* indices, const void* starts, const Layout layout,
                 const Work* factor, const Layout factor_layout, const Schedule schedule, const i64* rows,
                 const Work* b, const double* weights, const double* coefficients,
-                const Work* forcing, const double* bounds, Work* state, Work* ys, Work* scratch,
+                const Work* forcing, const double* bounds, Work* state, Work* scratch,
                 const double* inverse_squares, double* distances) {
     const Schedule& S = schedule;
     const int part = blockIdx.x % S.parts;
-    const i64 s = blockIdx.x / S.parts, size = S.k * layout.n, all = gridDim.x / S.parts * size;
-    Work* const y = ys + s * size;
-    Work* const partials = scratch + s * (S.copies + 1) * size;
-    Work* const delta = partials + S.copies * size;
+    const int system = blockIdx.x / S.parts;
+    const i64 size = S.k * layout.n;
 
     for (i64 now = S.first_stage; now < S.last_stage; ++now) {
+        const i64 s = not_hoisted(system);
+        Work* const y = state + s * size;
+        Work* const partials = scratch + s * (S.copies + 1) * size;
+        Work* const delta = partials + S.copies * size;
         Work* const mine = partials + part % S.copies * size;
 #ifdef RKA_SIEVE
         const i64 iteration = now / 3;
@@ -125,11 +134,11 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
         } else {
             const i64 since = iteration - S.record_from;
             const bool recorded = since >= 0 && since % S.record_every == 0;
+            const i64 all = gridDim.x / S.parts * size;
             const double* lower = of_system(bounds, size, s);
-            Work* const x = state + s * size;
-            advance({coefficients + 4 * S.k * s, of_system(forcing, size, s), lower, of_system(lower, all, 1), x, y, delta,
-                     iteration >= S.tail_from ? x + all : nullptr,
-                     recorded ? x + (2 + since / S.record_every) * all : nullptr},
+            advance({coefficients + 4 * S.k * s, of_system(forcing, size, s), lower, of_system(lower, all, 1),
+                     y, delta, iteration >= S.tail_from ? y + all : nullptr,
+                     recorded ? y + (2 + since / S.record_every) * all : nullptr},
                     S, partials, layout.n, part, stage, factor != nullptr);
         }
         if (now + 1 == S.last_stage) break;

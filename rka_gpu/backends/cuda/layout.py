@@ -31,7 +31,7 @@ LAYOUT = _struct(
 )
 SCHEDULE = _struct(
     "q first_stage last_stage tail_from record_from record_every rows_stride b_stride weights_stride"
-    " sieve_rank sieve_stride",
+    " sieve_rank sieve_stride lag",
     "k parts copies fold",
 )
 

@@ -195,13 +195,15 @@ class CudaOperator(Operator):
         for place, values in enumerate((step.gain, step.damp[:, None], momentum.beta if momentum else 0, step.scale)):
             coefficients[..., place] = values
         bounds = None if step.bounds is None else self.xp.broadcast_to(backend.put(step.bounds), (2, *x.shape))
-        state = self.xp.zeros((2 + len(keep.recorded), *x.shape), self.work)
-        state[0] = x
-        y = self.xp.array(momentum.y, self.work, order="C") if momentum else state[0]
+        stop = 2 + len(keep.recorded)
+        state, lag = self.xp.zeros((stop + bool(momentum), *x.shape), self.work), stop * bool(momentum)
+        state[lag] = x
+        if momentum:
+            state[0] = backend.put(momentum.y)
         arrays = (
             rows, step.b, step.weights,
             *(None if a is None else backend.put(a) for a in (coefficients, step.forcing, bounds)),
-            state, y, self.xp.zeros((systems, copies + 1, k * n), self.work),
+            state, self.xp.zeros((systems, copies + 1, k * n), self.work),
             sieve and sieve.inverse_squares, sieve and self.xp.empty((systems, q)),
         )  # fmt: skip
         for first, last in launches:
@@ -211,7 +213,7 @@ class CudaOperator(Operator):
                 rows_stride=int(stride(rows)), b_stride=int(stride(step.b)), weights_stride=int(stride(step.weights)),
                 k=k, parts=parts, copies=copies,
                 fold=min(power_above(copies / 4), WARP), sieve_rank=sieve.rank if sieve else 0,
-                sieve_stride=int(stride(sieve and sieve.inverse_squares)),
+                sieve_stride=int(stride(sieve and sieve.inverse_squares)), lag=lag * x.size,
             )  # fmt: skip
             args = (
                 *self._arrays,
@@ -222,7 +224,7 @@ class CudaOperator(Operator):
                 *arrays,
             )
             kernel((systems * parts,), (backend.threads,), args, shared_mem=shared_bytes)
-        return Iterates(state[0], state[1], state[2:], y)
+        return Iterates(state[lag], state[1], state[2:stop], state[0])
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
         systems, plan = self.count(weights), self._tiling()

@@ -44,6 +44,7 @@ bench: .venv/with-bench
 	$(BIN)/python -m bench.race
 	$(BIN)/python -m bench.momentum
 	$(BIN)/python -m bench.ct
+	$(BIN)/python -m bench.targets
 	$(BIN)/python -m bench.planner
 	$(BIN)/python -m bench.reading
 

@@ -145,7 +145,7 @@ def _measure(kind: str, size: int) -> None:
 
 
 def sizes() -> None:
-    for case in (("tooth", _SIZE), ("slice", 512), ("slice", 2048), ("cone", 96), ("cone", 192)):
+    for case in (("tooth", _SIZE), ("slice", 512), ("slice", 2048), ("cone", 192)):
         subprocess.run([sys.executable, "-c", f"from bench.ct import _measure; _measure{case}"], check=True)
 
 

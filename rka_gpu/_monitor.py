@@ -20,7 +20,7 @@ from .backends.base import Array, Host
 
 Callback = Callable[[Progress], Any]
 
-_STATUSES = np.array(list(Status), object)
+STATUSES = np.array(list(Status), object)
 #: Statuses are held as integers while a call runs, so that a batch needs no loop. `CONVERGED` is 0.
 CODE = {status: np.int8(code) for code, status in enumerate(Status)}
 
@@ -147,7 +147,7 @@ class Monitor:
         return Result(
             x=problem.export(solution) if problem.export else solution,
             converged=units.per_system(codes == CODE[Status.CONVERGED]),
-            status=figure(lambda: units.per_system(_STATUSES[codes])),
+            status=figure(lambda: units.per_system(STATUSES[codes])),
             residual_norm=figure(lambda: units.norms(residual)),
             error_estimate=figure(lambda: units.relative(error)),
             rank=None if rank is None or rank.min() < 0 else of_each_system(rank),
@@ -175,5 +175,6 @@ def warn_if_short(
         causes = " ".join(
             (messages or {}).get(status, status.message) for status in Status if status in set(statuses[short])
         )
-        worst = np.max(np.ravel(result.error_estimate)[short])
-        warnings.warn(f"{which}{causes} (error estimate {worst:.1e}){advice}", ConvergenceWarning, stacklevel=3)
+        worst = np.fmax.reduce(np.ravel(result.error_estimate)[short])
+        estimate = "" if np.isnan(worst) else f" (error estimate {worst:.1e})"
+        warnings.warn(f"{which}{causes}{estimate}{advice}", ConvergenceWarning, stacklevel=3)

@@ -36,6 +36,7 @@ class Status(enum.Enum):
         "Rounding errors hide whether the requested accuracy was reached; loosen tol, use float64, or add damp."
     )
     OUT_OF_RANGE = "The solution does not fit in its dtype; rescale A or b, or use float64."
+    NO_DATA = "No row has both a value and a weight for this target, so its x is NaN; leave it out."
 
     @property
     def message(self) -> str:

@@ -102,6 +102,9 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         minimisers = backend.minimise(_programmes(backend, rng, heavy), bool)
         found[f"minimisers, heavy {heavy}"], found[f"finished, heavy {heavy}"] = minimisers[:2]
         found[f"amplification, heavy {heavy}"] = minimisers.amplification
+    roots = normal(rng, (7, 9, 6)) * (np.arange(6) != 4)
+    factors = backend.factor_packed(put((roots.mT @ roots)[:, *np.tril_indices(6)].T), 0.6)
+    found["substituted"], found["substituted squares"] = backend.substitute(factors, put(normal(rng, (2, 6, 7))))
     v = normal(rng, (7, 5))
     M = normal(rng, (3, 37, 10), op.work) * np.geomspace(1, 1e-200, 10)
     Q, wide = get(backend.basis(put(M))), np.triu(get(backend.triangle(iter([put(M.mT[:, :2]), put(M.mT[:, 2:])]))))

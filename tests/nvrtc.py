@@ -19,7 +19,7 @@ INSTANTIATIONS = list(itertools.product("fdFD", [False, True], [None]))
 #: Of the widths, those that need the most registers: a lane, and several warps, to a row.
 INSTANTIATIONS += itertools.product("fdFD", [False], [source.Width(1, False), source.Width(256, True)])
 INSTANTIATIONS += [("f", False, "sieve"), ("D", False, "sieve"), ("d", True, "sieve"), ("d", False, "active set")]
-INSTANTIATIONS += [("d", True, "rays"), ("d", True, "sieve on rays")]
+INSTANTIATIONS += [("d", False, "packed"), ("d", True, "rays"), ("d", True, "sieve on rays")]
 ONLY_SPARSE = {"rka_descend", "rka_pairs"}
 
 

@@ -49,3 +49,10 @@ def test_the_ct_example(tmp_path):
     noisy, corrupted, sifted = map(float, re.findall(r"error ([\d.]+)", output))
     assert (tmp_path / "ct.png").stat().st_size > 10_000
     assert noisy < 0.15 and sifted < corrupted / 5
+
+
+@pytest.mark.slow
+def test_the_example_of_trends(tmp_path):
+    output = subprocess.check_output([sys.executable, ROOT / "examples/trends.py", tmp_path / "trends.png"], text=True)
+    plain, robust = map(float, re.findall(r"error ([\d.]+)", output))
+    assert robust < min(plain / 3, 0.003) and (tmp_path / "trends.png").stat().st_size > 10_000

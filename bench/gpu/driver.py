@@ -27,9 +27,10 @@ PLANNED_SECONDS = {
     "check": 70,
     "tests": 120,
     "rates": 20,
-    "throughput": 50,
+    "throughput": 40,
     "momentum": 20,
-    "tomography": 30,
+    "tomography": 25,
+    "targets": 15,
     "tables": 40,
     "race": 100,
 }

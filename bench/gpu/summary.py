@@ -63,6 +63,12 @@ def _tomography(report: Report) -> Iterator[str]:
         yield from [f"  {row['name']}: {', '.join(times)}"] * bool(times)
 
 
+def _targets(report: Report) -> Iterator[str]:
+    for row in (row for row in _rows(report, "targets") if row["measured"]["seconds"]):
+        peers = (f"{name} {_peer_cell(peer)} times that" for name, peer in row["peers"].items() if "measured" in peer)
+        yield "; ".join([f"  {row['name']}: {duration(row['measured']['seconds'])}", *peers])
+
+
 def _against_the_best(row: Any) -> float | None:
     """The time of the quickest GPU peer that agrees with us, over ours."""
     on_gpu = (peer for name, peer in row["peers"].items() if name != "nnls")
@@ -120,6 +126,7 @@ def table(report: Report) -> str:
             *_throughput(report),
             *_momentum(report),
             *_tomography(report),
+            *_targets(report),
             *_race(report),
             "",
             *statuses,

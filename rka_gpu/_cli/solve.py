@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from .._formats import figures, solutions
 from .._formats.design import with_free_intercept
 from .._formats.files import check_destination
 from .._formats.system import Files, read_per_column, read_system
+from .._solve.routes import OMIT
 from . import reading, summary
 
 _PASSED_ON = ("tol", "damp", "rcond", "q", "max_passes", "time_limit", "seed", "backend")
@@ -32,6 +35,14 @@ def _per_column(values: Any, unit: Any, dimensions: int) -> Any:
     """A number, or an array with A's columns on the axis that x has them on, divided by their units."""
     trailing = max(np.ndim(values) - (dimensions - 1), 0)
     return values / unit.reshape(-1, *[1] * trailing)
+
+
+@contextmanager
+def _in_our_words() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(str(error).replace(OMIT, ", unless --drop-missing leaves out its row")) from None
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
@@ -96,7 +107,7 @@ def run(arguments: argparse.Namespace) -> int:
     def record(progress: Progress) -> None:
         curve.append((progress.passes, float(np.max(progress.error_estimate))))
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _in_our_words():
         warnings.simplefilter("always", ConvergenceWarning)  # it adds the cause and the remedy to the summary
         result = solve(
             A, system.b, sample_weight=system.sample_weight, x0=x0,

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backends.base import Computed, Host, gpu_index, is_sparse, on_gpu, stored_dtype
 from ..backends.interface import Backend
-from .containers import first_true, library, position, unwrapped
+from .containers import first_true, library, not_finite, unwrapped
 
 
 def _device_of(array: Any) -> AbstractContextManager[Any]:
@@ -95,7 +95,7 @@ def require_finite(name: str, array: Host) -> None:
     bad = ~np.isfinite(array)
     if bad.any():
         index = first_true(bad)
-        raise ValueError(f"{name}{position(index)} is {array[index]}; every entry must be finite")
+        raise not_finite(name, index, array[index])
 
 
 def require_real(name: str, array: Any) -> None:

@@ -12,7 +12,7 @@ from . import arrays
 from .problem import Problem
 
 
-def _pair(bounds: Any) -> tuple[Any, Any]:
+def _given(bounds: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, which holds a scalar as an array of one
         bounds = [np.ravel(side)[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)]
     try:
@@ -22,16 +22,30 @@ def _pair(bounds: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _side(problem: Problem, side: Any, absent: float) -> Host | float:
+def _side(side: Any, absent: float) -> Host:
     """None, for the whole side or for an entry, is no bound."""
     if side is None or isinstance(side, float) or (type(side) is int and side.bit_length() < 64):
-        return absent if side is None else float(side)
-    problem.matrix.labels.compare_columns("bounds", side)
+        return np.array(absent if side is None else float(side))
     values = arrays.to_host(arrays.adopt("bounds", side))
     if values.dtype.kind == "f" and (unset := np.isnan(values)).any() and not on_gpu(side):
         values = np.where(unset & np.equal(np.asarray(side, object), np.array(None)), absent, values)
     arrays.require_real("bounds", values)
-    return problem.pack("bounds", values) if values.ndim else values
+    return values
+
+
+def pair(bounds: Any) -> tuple[Host, Host]:
+    lower, upper = _given(bounds)
+    return _side(lower, -np.inf), _side(upper, np.inf)
+
+
+def require_ordered(limits: Host) -> None:
+    """For a (2, B, k, n) array."""
+    lower, upper = limits
+    if not (valid := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        raise ValueError(
+            "bounds must have lower ≤ upper with a finite number between them, and no NaN; for column "
+            f"{np.nonzero(~valid)[2][0]} of A they are {lower[~valid][0]} and {upper[~valid][0]}"
+        )
 
 
 def read(problem: Problem, bounds: Any, compact: bool = False) -> Host | None:
@@ -40,17 +54,14 @@ def read(problem: Problem, bounds: Any, compact: bool = False) -> Host | None:
     if bounds is not None:
         if problem.dtype.kind == "c":
             raise TypeError("bounds need a real system, and this one is complex")
-        lower, upper = (_side(problem, *pair) for pair in zip(_pair(bounds), (-np.inf, np.inf), strict=True))
-        limits = np.empty(
-            (2, *problem.shape[:2], 1 if compact and np.ndim(lower) + np.ndim(upper) == 0 else problem.shape[2])
-        )
+        for side in (bounds := _given(bounds)):
+            if not isinstance(side, float | int | None):
+                problem.matrix.labels.compare_columns("bounds", side)
+        lower, upper = (problem.pack("bounds", side) if side.ndim else side for side in pair(bounds))
+        numbers = not (lower.ndim or upper.ndim)
+        limits = np.empty((2, *problem.shape[:2], 1 if compact and numbers else problem.shape[2]))
         limits[0], limits[1] = lower, upper
-        if not np.all(valid := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-            bad = ~np.broadcast_to(valid, limits.shape[1:])
-            raise ValueError(
-                "bounds must have lower ≤ upper with a finite number between them, and no NaN; for column "
-                f"{np.nonzero(bad)[2][0]} of A they are {limits[0][bad][0]} and {limits[1][bad][0]}"
-            )
+        require_ordered(limits[:, :1, :1, :1] if numbers else limits)
     problem.matrix.group.require_same(bounds=limits)
     return limits
 

@@ -22,6 +22,15 @@ _DLPACK_CUDA = (2, 13)  # device and managed memory
 _SCIPY = "pass a SciPy or CuPy sparse matrix instead"
 
 
+class MissingError(ValueError):
+    """An entry is NaN or masked."""
+
+
+def not_finite(name: str, index: Any, value: Any) -> ValueError:
+    kind = MissingError if np.isnan(value) else ValueError
+    return kind(f"{name}{position(index)} is {value}; every entry must be finite")
+
+
 def library(value: Any) -> str:
     """The package that defines this kind of container, seen through subclasses."""
     if isinstance(value, np.ndarray):
@@ -44,7 +53,7 @@ def _refuse_masked(name: str, value: Any, within: tuple[int, ...] = ()) -> None:
     mask = getattr(value, "mask", None) if isinstance(value, np.ndarray) else None  # NumPy's, or astropy's
     if getattr(mask, "dtype", None) == np.bool_ and np.any(mask):
         where = position(within + first_true(np.broadcast_to(np.asarray(mask), value.shape)))
-        raise ValueError(f"{name}{where} is masked; drop or fill it")
+        raise MissingError(f"{name}{where} is masked; drop or fill it")
     nested = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim)
     if nested and len(within) < 3 and any(not issubclass(kind, numbers.Number) for kind in set(map(type, value))):
         for at, item in enumerate(value):
@@ -203,7 +212,7 @@ _UNWRAPPERS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def _gives_rows(value: Any) -> bool:
+def gives_slices(value: Any) -> bool:
     """Whether it is a matrix that is not in memory, and can be sliced."""
     if library(value) == "dask":
         if not isinstance(getattr(value, "_meta", None), np.ndarray):
@@ -246,7 +255,7 @@ def unwrapped(name: str, value: Any) -> Any:
         return value
     if name == "A" and hasattr(value, "matvec"):
         return Products(value) if only_multiplies(value) else value.rays
-    if name == "A" and _gives_rows(value):
+    if name == "A" and gives_slices(value):
         source = RowSource(value, _whole)
         return source if source.size > SMALL_ENTRIES else source.read(0, source.shape[0])
     return _whole(name, value)

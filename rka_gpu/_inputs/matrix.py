@@ -292,7 +292,7 @@ class Matrix(Shard):
             values = self.backend.get(self.op.gather(self.backend.put(np.array([row], np.int64)), None))[system, 0]
             (column,) = containers.first_true(~np.isfinite(values))
             index = (row, column) if self.batch is None else (system, row, column)
-            raise ValueError(f"A{containers.position(index)} is {values[column]}; every entry must be finite")
+            raise containers.not_finite("A", index, values[column])
         self.group.share(None)  # where it lies on another rank, its error arrives here
 
     def sketch(self, key: int, height: int) -> Matrix:

@@ -10,8 +10,9 @@ import numpy as np
 from .._inputs import checks
 from .._monitor import Callback, collective_call, warn_if_short
 from .._result import Result, Status
-from . import state
+from . import routes, state
 from .system import Given, Limits, System
+from .targets.call import Options
 
 _DEFAULT_MAX_PASSES = 10_000
 
@@ -65,18 +66,26 @@ class Solver:
         tol: float | None = None,
         x0: Any = None,
         bounds: tuple[Any, Any] | None = None,
+        sample_weight: Any = None,
+        nan_policy: str = "raise",
+        loss: str = "linear",
+        f_scale: float = 1.0,
+        constraints: Any = None,
         q: int | None = None,
         max_passes: float | None = None,
         time_limit: float | None = None,
         callback: Callback | None = None,
         progress: bool = False,
     ) -> Result:
-        """Solve for one more `b`. See `solve`."""
+        """Solve for one more `b`. See `solve`. `sample_weight` takes the place of the solver's own, for this call."""
         started = time.perf_counter()
         with collective_call(self._system.group):
-            result, advice = self._system.solve(
-                b, x0, bounds, _limits(tol, q, max_passes, time_limit), callback, progress, started
+            options, limits = (
+                Options.read(nan_policy, loss, f_scale, constraints),
+                _limits(tol, q, max_passes, time_limit),
             )
+            request = routes.Request(options, limits, callback, progress, started)
+            result, advice = routes.solve(self._system, b, sample_weight, x0, bounds, request)
         warn_if_short(result, (Status.CONVERGED,), advice)
         return result
 
@@ -91,6 +100,10 @@ def solve(
     rcond: float | None = None,
     x0: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    nan_policy: str = "raise",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    constraints: Any = None,
     q: int | None = None,
     max_passes: float | None = None,
     time_limit: float | None = None,
@@ -109,12 +122,13 @@ def solve(
     ----------
     A : array (m, n) or (B, m, n), sparse matrix, or linear operator
     b : array (m,) or (m, k); (B, m) or (B, m, k) for a batch
+        Other leading dimensions broadcast, as in `numpy.linalg.solve`. Each column of b is a target.
     tol : float, optional
         `converged` promises ``‖A(x − x*)‖ ≤ tol ‖b‖``, in norms weighted by s. By default x is as accurate
         as a QR solve in the result's dtype.
     damp : float
         The ridge parameter.
-    sample_weight : m non-negative numbers s, optional
+    sample_weight : m non-negative numbers s, or an array of b's shape, optional
     rcond : float, optional
         With the columns scaled to unit length, singular values below this share of the largest count as zero.
         By default those that rounding could have made do, and a doubtful rank is not called converged.
@@ -122,6 +136,13 @@ def solve(
         A starting guess. It does not change the answer.
     bounds : (lower, upper), optional
         Scalars, arrays or None, for a real system. x* is then the minimiser over that box; of several, any one.
+    nan_policy : "raise" or "omit"
+        "omit" leaves out each NaN or masked entry of b for its own target, and each row of A that has one.
+    loss : "linear", "huber" or "l1"
+        In place of the square of a residual r: its square up to `f_scale` and ``2 f_scale |r| − f_scale²``
+        beyond, or ``|r|``. `tol` and `error_estimate` are then the duality gap over the objective.
+    constraints : scipy.optimize.LinearConstraint(C, d, d) or a list of them, optional
+        Equalities C x = d, which hold to rounding.
     q : int, optional
         Rows per RKA iteration, in place of the plan's choice.
     max_passes : float, optional
@@ -145,8 +166,9 @@ def solve(
     started = time.perf_counter()
     system = System(Given(A, damp, sample_weight, rcond, seed, backend), comm, reused=False)
     with collective_call(system.group):
-        result, advice = system.solve(
-            b, x0, bounds, _limits(tol, q, max_passes, time_limit), callback, progress, started
+        options, limits = Options.read(nan_policy, loss, f_scale, constraints), _limits(tol, q, max_passes, time_limit)
+        result, advice = routes.solve(
+            system, b, None, x0, bounds, routes.Request(options, limits, callback, progress, started)
         )
     warn_if_short(result, (Status.CONVERGED,), advice)
     return result

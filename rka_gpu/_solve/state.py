@@ -54,19 +54,16 @@ def dump(system: System) -> dict[str, Any]:
     if system.group.distributed:
         raise TypeError("a Solver with comm cannot be pickled or copied; make one on each rank")
     matrix, setup = system.load(None), io.BytesIO()
-    A, weights = matrix.source if matrix.op.stored else system.given.A, None
+    A = matrix.source if matrix.op.stored else system.given.A
     with matrix.active():
         _Pickler(setup, protocol=5).dump(system.setup)
-        if matrix.weights is not None:
-            unit = matrix.weight_unit[:, None]
-            weights = matrix.backend.get(matrix.weights) * unit * unit
     repeated = not is_sparse(matrix.source) and A.ndim == 3 and A.strides[0] == 0
     return {
         **system.given._asdict(),
         "version": VERSION,
         "A": A[:1] if repeated else A,
         "shape": A.shape,
-        "sample_weight": weights if weights is None or len(weights) > 1 else weights[0],
+        "sample_weight": system.weights(),
         "returns": matrix.export and tuple(matrix.export),
         "labels": tuple(matrix.labels),
         "set-up": ((_code(), matrix.backend_name), setup.getvalue()),

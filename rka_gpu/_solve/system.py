@@ -86,6 +86,16 @@ class System:
     def __init__(self, given: Given, comm: Any, reused: bool) -> None:
         self.group, self.given, self._reused = group_of(comm), given, reused
         self.matrix: Matrix | None = None
+        #: What calls that go target by target have built.
+        self.kept_for_targets: dict[Any, Any] = {}
+
+    def weights(self) -> Any:
+        """The caller's. Once A is loaded, they are a copy that the caller cannot have changed."""
+        if (matrix := self.matrix) is None or matrix.weights is None:
+            return self.given.sample_weight
+        with matrix.active():
+            weights = matrix.backend.get(matrix.weights) * matrix.weight_unit[:, None] * matrix.weight_unit[:, None]
+        return weights if len(weights) > 1 else weights[0]
 
     def load(self, b: Any) -> Matrix:
         """Place A so that there is room for b, which may also choose the GPU. b is None if it is not known yet."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from . import active_set, conjugate, linalg, pairs, philox
+from . import active_set, conjugate, linalg, packed, pairs, philox
 from .active_set import Minimisers, Programmes
 from .base import (
     DEPENDENT,
@@ -162,6 +162,18 @@ class Backend(ABC):
     def inverse_cholesky(self, G: Array) -> Array | None:
         """L⁻¹ with L Lᴴ = G, for each system. Unless all are positive definite, it is None or has NaN in it."""
         return linalg.inverse_cholesky(G)
+
+    def factor_packed(self, matrices: Array, floor: float) -> Array:
+        """`packed.factor`, in a layout that only `substitute` reads. It may overwrite the matrices."""
+        return packed.factor(matrices, floor)
+
+    def substitute(self, factors: Array, vectors: Array) -> tuple[Array, Array]:
+        """See `packed.substitute`."""
+        return packed.substitute(factors, vectors)
+
+    def each(self, work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        """The results for independent items, which threads may share out."""
+        return list(map(work, items))
 
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
         """Least squares within a box, by the active-set method. Once it is `late`, it returns the x that it has."""

@@ -23,7 +23,7 @@ _REHEARSED = ("dense float64", "sparse float64", "batch", "streamed", "rays, fla
 def _compile(dtype: np.dtype, sparse: bool, variant: source.Variant) -> Row:
     """Opening the back end would have every process compile the same kernels first."""
     cupy = device.import_cupy()
-    name = "rka_active_set" if variant == "active set" else "rka_iterate"
+    name = {"active set": "rka_active_set", "packed": "rka_substitute"}.get(str(variant), "rka_iterate")
     kernel = CudaBackend(cupy, cupy.cuda.Device().id).kernel(name, dtype, sparse, variant)
     kernel.compile()
     return {"outcome": "passed"}
@@ -48,6 +48,7 @@ def run(stage: Stage) -> None:
     lanes = [2] if stage.rehearsal else [2**power for power in range(layout.MAX_THREADS.bit_length())]
     compiling: dict[str, Callable[[], Row]] = {
         "compile the active-set method": partial(_compile, dtypes[0], False, "active set"),
+        "compile the packed factors": partial(_compile, dtypes[0], False, "packed"),
         "compile rays": partial(_compile, dtypes[0], True, "rays"),
         "compile rays with quantile": partial(_compile, dtypes[0], True, "sieve on rays"),
     }

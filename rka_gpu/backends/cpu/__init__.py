@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any
 
 import numpy as np
 
+from .. import blas_threads
 from ..active_set import Minimisers, Programmes
 from ..base import Access, Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..interface import Backend, Operator
 from ..philox import column_bits
 from ..rays import Rays
-from . import active_set, draws, survey, team
+from . import active_set, draws, packed, survey, team
 from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator
 from .rays import RayOperator
@@ -41,6 +44,19 @@ class CpuBackend(Backend):
         if access is not Access.DRAWS and in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned:
             return ColumnOperator(self, A)
         return (SparseOperator if is_sparse(A) else CpuOperator)(self, A)
+
+    def factor_packed(self, matrices: Host, floor: float) -> Host:
+        return packed.factor(matrices, floor)
+
+    def substitute(self, factors: Host, vectors: Host) -> tuple[Host, Host]:
+        return packed.substitute(factors, vectors)
+
+    def each(self, work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        if min(len(items), team.size()) < 2:
+            return super().each(work, items)
+        contexts = [copy_context() for _ in items]  # which hold NumPy's handling of errors
+        with blas_threads.threads_for(np.inf, threaded=False), ThreadPoolExecutor(team.size()) as pool:
+            return list(pool.map(lambda context, item: context.run(work, item), contexts, items))
 
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
         return active_set.minimise(programmes, late)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..active_set import Minimisers, Programmes
-from ..base import Access, in_column_order, is_sparse, on_gpu, stored_dtype
+from ..base import Access, Array, in_column_order, is_sparse, on_gpu, stored_dtype
 from ..interface import Operator, block_bytes
+from ..packed import order
 from ..rays import Rays
 from ..row_source import RowSource
 from . import active_set, transfer
@@ -27,6 +28,19 @@ _COLUMN_PIECE_BYTES = 256 << 20
 class CudaBackend(Gpu):
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
         return active_set.minimise(self, programmes, late)
+
+    def factor_packed(self, matrices: Array, floor: float) -> Array:
+        factors, sizes = self.put(matrices), (np.int64(order(len(matrices))), np.int64(matrices.shape[1]))
+        self.launch_flat(
+            self.kernel("rka_factor_packed", variant="packed"), matrices.shape[1], factors, *sizes, np.float64(floor)
+        )
+        return factors
+
+    def substitute(self, factors: Array, vectors: Array) -> tuple[Array, Array]:
+        out, squares = self.xp.array(vectors, order="C"), self.xp.empty(vectors.shape[::2])
+        args = factors, *map(np.int64, vectors.shape), out, squares
+        self.launch_flat(self.kernel("rka_substitute", variant="packed"), squares.size, *args)
+        return out, squares
 
     def _lacks_room(self, A: Any, reserve: int) -> bool:
         if isinstance(A, RowSource):

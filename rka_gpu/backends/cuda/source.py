@@ -14,10 +14,11 @@ _SCALARS = {"f": "float", "d": "double", "F": "complex64", "D": "complex128"}
 _APART = {
     "sieve": (["SIEVE"], ["iterate.cu"]),
     "active set": ([], ["active_set.cu"]),
+    "packed": ([], ["packed.cu"]),
     "rays": (["RAYS"], ["rays.cu", "scan.cu", "sweep.cu", "iterate.cu"]),
     "sieve on rays": (["RAYS", "SIEVE"], ["rays.cu", "iterate.cu"]),
 }
-_NOT_USUAL = ("active_set.cu", "rays.cu")
+_NOT_USUAL = ("active_set.cu", "packed.cu", "rays.cu")
 
 
 def directory() -> Path:
@@ -33,7 +34,7 @@ class Width(NamedTuple):
     packed: bool
 
 
-Variant = Width | Literal["sieve", "active set", "rays", "sieve on rays"] | None
+Variant = Width | Literal["sieve", "active set", "packed", "rays", "sieve on rays"] | None
 
 
 @cache

@@ -1,0 +1,106 @@
+"""One matrix and many targets, against NumPy and SciPy: python -m bench.targets [gaps huber l1]"""
+
+from __future__ import annotations
+
+import argparse
+import tracemalloc
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linprog
+
+from rka_gpu import solve
+from rka_gpu.backends.base import spans
+
+from .common import duration, timed
+
+#: NumPy gets the quickest of these numbers of targets at a time.
+_CHUNKS = (16, 128, 1024)
+
+
+def made_up(m: int, n: int, k: int, gaps: float = 0.2, outliers: float = 0.0) -> tuple[Any, Any, Any]:
+    """A, b with 10% noise and NaN in its gaps, and a weight for each entry."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((m, n))
+    b = A @ rng.standard_normal((n, k))
+    for row in b:
+        row += np.sqrt(n) * rng.standard_normal(k) * np.where(rng.random(k) < outliers, 10, 0.1)
+        row[rng.random(k) < gaps] = np.nan
+    return A, b, rng.uniform(0.2, 1, (m, k))
+
+
+def normal_equations(A: Any, b: Any, weights: Any, chunk: int) -> Any:
+    x = np.empty((A.shape[1], b.shape[1]))
+    for span in spans(b.shape[1], chunk):
+        known = ~np.isnan(b[:, span])
+        w = weights[:, span] * known
+        right = (w * np.where(known, b[:, span], 0)).T @ A
+        x[:, span] = np.linalg.solve((A.T * w.T[:, None]) @ A, right[..., None])[..., 0].T
+    return x
+
+
+def _best_chunk(A: Any, b: Any, weights: Any) -> int:
+    few = A, b[:, :2048], weights[:, :2048]
+    return min(_CHUNKS, key=lambda chunk: timed(partial(normal_equations, *few, chunk), 1)[0])
+
+
+def _extra_bytes(A: Any, b: Any, weights: Any) -> int:
+    tracemalloc.start()
+    x = solve(A, b, sample_weight=weights, nan_policy="omit").x
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return int(peak - x.nbytes)
+
+
+def gaps() -> None:
+    for m, n in ((288, 97), (500, 24), (230, 6)):
+        A, b, weights = made_up(m, n, 100_000)
+        solve(A, b[:, :64], nan_policy="omit")  # compile
+        ours, result = timed(partial(solve, A, b, sample_weight=weights, nan_policy="omit"), 3)
+        theirs, x = timed(partial(normal_equations, A, b, weights, _best_chunk(A, b, weights)), 3)
+        assert result.converged.all() and np.allclose(result.x, x, 0, 1e-11)
+        print(f"{m} x {n}, 100,000 targets: {duration(ours)}; NumPy {theirs / ours:.1f} times that;", end=" ")
+        print(f"{_extra_bytes(A, b, weights) / 1e6:.0f} MB beside the inputs and x", flush=True)
+    print(f"with 1,000,000 targets: {_extra_bytes(A, np.tile(b, 10), np.tile(weights, 10)) / 1e6:.0f} MB")
+
+
+def _reweighted(A: Any, b: Any, f_scale: float, chunk: int, goal: Any = None, rounds: int = 1000) -> int:
+    """Returns the rounds that it took to come within 1e-8 of the goal."""
+    weights = np.ones(b.shape)
+    for count in range(1, rounds + 1):
+        x = normal_equations(A, b, weights, chunk)
+        if goal is not None and abs(x - goal).max() <= 1e-8 * abs(goal).max():
+            return count
+        weights = f_scale / np.maximum(abs(b - A @ x), f_scale)
+    return rounds
+
+
+def huber() -> None:
+    for m, n, k in ((288, 97, 200), (500, 24, 2000), (230, 6, 10_000), (72, 25, 2000)):
+        (A, b, weights), f_scale = made_up(m, n, k, 0, 0.05), 0.1345 * np.sqrt(n)
+        solve(A, b[:, :8], loss="huber")  # compile
+        ours, result = timed(partial(solve, A, b, loss="huber", f_scale=f_scale), 3)
+        rounds = _reweighted(A, b, f_scale, chunk := _best_chunk(A, b, weights), result.x)
+        theirs = timed(partial(_reweighted, A, b, f_scale, chunk, rounds=rounds), 1, 1)[0]
+        assert result.converged.all() and rounds < 1000
+        print(f"Huber, {m} x {n}, {k:,} targets: {duration(ours)}; NumPy {theirs / ours:.1f}x, {rounds} rounds")
+
+
+def l1() -> None:
+    """`linprog` gets the dual problem, which is the smaller."""
+    A, b, _ = made_up(72, 25, 1000, 0, 0.05)
+    solve(A, b[:, :8], loss="l1")  # compile
+    ours, result = timed(partial(solve, A, b, loss="l1"), 3)
+    theirs, least = timed(lambda: [-linprog(-c, A_eq=A.T, b_eq=np.zeros(25), bounds=(-1, 1)).fun for c in b.T], 1, 1)
+    gap = abs(abs(b - A @ result.x).sum(axis=0) / least - 1).max()
+    assert result.converged.all()
+    print(f"L1, 72 x 25, 1,000 targets: {duration(ours)}; linprog {theirs / ours:.0f}x; objectives within {gap:.0e}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (gaps, huber, l1)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    for name in parser.parse_args().parts:
+        parts[name]()

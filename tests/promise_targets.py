@@ -87,7 +87,9 @@ def trial(seed, backend):
             assert np.linalg.norm(x - expected) <= 1e-6 * np.linalg.norm(expected) + 1e-12
         else:  # a gap g allows a slope of about √g, so a short move gains no more than this
             radius, value = 1e-5 * (abs(x).max() or 1), objective(A, target, s, x, loss, f_scale, damp)
-            allowed = 1e-9 * value + 1e-13 * (size**2 if loss != "l1" else s @ (abs(target) + abs(A) @ abs(x)))
+            allowed = 1e-9 * value * (loss != "linear") + 1e-13 * (
+                size**2 if loss != "l1" else s @ (abs(target) + abs(A) @ abs(x))
+            )
             ratio = possible_gain(A, target, s, x, loss, f_scale, damp, box, C, radius) / (2 * allowed + 1e-300)
         assert ratio <= 1, ratio
         worst = max(worst, ratio)

@@ -31,7 +31,7 @@ def one_by_one(A, b, weights):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_the_promise(seed):
-    outcome = promise_targets.trial(seed, "cpu")
+    outcome = promise_targets.trial(seed, "numpy")
     assert all(name.split()[1] in ("CONVERGED", "NO_DATA") for name in outcome.used)
 
 
@@ -92,6 +92,19 @@ def test_abundances_sum_to_one(backend, loss):
     result = solve(A, A @ shares + 1e-3 * normal(rng, (20, 3)), backend=backend, **options)
     assert result.converged.all() and result.x.min() >= 0 and abs(result.x.sum(axis=0) - 1).max() < 1e-15
     assert abs(result.x - shares).max() < 3e-3
+
+
+@pytest.mark.parametrize("loss", ["huber", "l1"])
+def test_a_robust_fit_ignores_how_gross_an_error_is_and_knows_its_limits(loss):
+    A, b, _ = gappy(k=1)
+    mild, gross = (solve(A, np.nan_to_num(b, nan=size), loss=loss, backend="numpy") for size in (1e3, 1e12))
+    assert_close(gross.x, mild.x, 1e-9)
+    assert 2 < mild.iterations < mild.passes
+    options = {"loss": loss, "nan_policy": "omit", "backend": "numpy"}
+    with pytest.warns(ConvergenceWarning, match="rescale"):
+        solve(A, 1e-200 * b, f_scale=1e-201, **options)
+    with pytest.warns(ConvergenceWarning, match="use float64"):
+        solve(A.astype(np.float32), b.astype(np.float32), tol=1e-12, **options)
 
 
 def test_constraints_on_badly_scaled_columns():

@@ -71,6 +71,7 @@ class Call:
     kept: dict[Any, Any]
     _passes: float = 0.0
     _iterations: int = 0
+    _steps: set[int] = field(default_factory=set)
     _stages: list[list[str]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -109,8 +110,11 @@ class Call:
         if options.loss != "linear":
             sides = (False, False) if bounds is None else tuple(bool(np.isfinite(side).any()) for side in bounds)
             f_scale = options.f_scale if options.loss == "huber" else None
-            robust = Robust(space, _dense(A, "loss"), f_scale, self.damp, constraints, sides, setup)
+            robust = Robust(
+                space, _dense(A, "loss"), f_scale, self.damp, constraints, sides, dtype == np.float32, setup
+            )
             self._stages.append(robust.stages)
+            self._steps = robust.design.steps
             return partial(_held, space, constraints, partial(robust.fit, tol=tol))
 
         if m * n <= MOST_ENTRIES and n <= MOST_COLUMNS and not hasattr(A, "matvec"):
@@ -128,7 +132,7 @@ class Call:
         whole, exact = whole if is_sparse(whole) else space.put(whole), self.limits._replace(tol=None)
         squares = Squares(space, whole, goal._replace(tol=None), partial(solve, exact), setup, {})
         self._stages += [squares.stages, ["multipliers"]]
-        by_multipliers = partial(equalities.fit, space, whole[:m], heavy, squares=squares.fit, tol=tol)
+        by_multipliers = partial(equalities.fit, space, whole[:m], heavy, squares=squares.fit, goal=goal)
         return partial(_held, space, constraints, by_multipliers)
 
     def run(self, b: Any, bounds: Any, progress: bool) -> Result:
@@ -182,8 +186,8 @@ class Call:
             residual_norm=shaped(found.residual),
             error_estimate=shaped(found.error),
             rank=None if (found.rank[fitted] < 0).any() else shaped(found.rank * fitted),
-            iterations=self._iterations,
-            passes=max(self._passes, 2.0),
+            iterations=max(self._steps, default=self._iterations),
+            passes=max(self._passes, 2.0 + 2 * max(self._steps, default=0)),
             q=0,
             alpha=0.0,
             method=" + ".join(dict.fromkeys(stage for stages in self._stages for stage in stages)) or "sweep",

@@ -26,6 +26,8 @@ class Design:
 
     def __init__(self, space: Backend, rows: Array, basis: Host, damping: float) -> None:
         self.space, self.rows, self.basis, self.damping = space, rows, space.put(basis), damping
+        #: The numbers of steps that the fits on it have reached.
+        self.steps: set[int] = set()
         self._whitened, pairs = rows @ self.basis, np.tril_indices(basis.shape[1])
         self._left, self._right, self._diagonal = map(space.put, (*pairs, np.flatnonzero(pairs[0] == pairs[1])))
         self._ridge = space.put((damping * basis.T @ basis)[pairs][:, None]) if damping else None

@@ -14,11 +14,12 @@ import numpy as np
 from ..._inputs import arrays
 from ..._monitor import CODE
 from ..._result import Status
-from ...backends.base import Array, Host
+from ...backends.base import Array, Host, is_sparse
 from ...backends.interface import Backend
 from ...backends.linalg import EPS, ratio
 from .base import Block, Fit, Solve, sums
 from .design import Design
+from .squares import Goal
 
 #: Beside A's scaled columns, the rows have this weight. A round gains about its square.
 HEAVY = 256.0
@@ -89,6 +90,11 @@ class Equalities(NamedTuple):
         return x
 
 
+def _times(space: Backend, A: Any, x: Array) -> Array:
+    """A sparse A is on the host."""
+    return space.put(A @ space.get(x)) if is_sparse(A) else A @ x
+
+
 def stacked(block: Block, values: Array) -> Block:
     """With rows for the constraints, whose weight is each target's mean."""
     mean = np.broadcast_to(block.weights.mean(axis=0), (len(values), block.weights.shape[1]))
@@ -102,7 +108,7 @@ def fit(
     heavy: Equalities,
     block: Block,
     squares: Callable[[Block, Array | None], Fit],
-    tol: float | None,
+    goal: Goal,
 ) -> Fit:
     """`squares` fits on A with the `heavy` rows below it."""
     (C, d), m = map(space.put, heavy), len(block.b)
@@ -121,9 +127,10 @@ def fit(
         whole.b[m:, at] += missed
         left, before = left[going], worst[going]
         found.take(space, left, squares(whole.of(space.put(left)), found.x[:, space.put(left)]))
-    residuals = block.b - space.put(A @ (found.x if space.xp is np or hasattr(A, "get") else space.get(found.x)))
-    figures = (sums(block.weights * v, v) for v in (residuals, block.b))
-    residual, b_norm, whole_norm = map(np.sqrt, space.fetch(*figures, sums(whole.weights * whole.b, whole.b)))
-    error = ratio(found.error * whole_norm, np.where(b_norm > 0, b_norm, whole_norm))
-    found.codes[(found.codes == CODE[Status.CONVERGED]) & (error > (tol or np.inf))] = CODE[Status.PRECISION_LIMIT]
+    x = space.cast(space.cast(found.x, np.float32), float) if goal.eps > EPS else found.x
+    vectors = block.b - _times(space, A, x), _times(space, A, x - found.x), block.b
+    figures = *(sums(block.weights * v, v) for v in vectors), sums(whole.weights * whole.b, whole.b)
+    residual, moved, b_norm, whole_norm = map(np.sqrt, space.fetch(*figures))
+    error = ratio(found.error * whole_norm + moved, np.where(b_norm > 0, b_norm, whole_norm))
+    found.codes[(found.codes == CODE[Status.CONVERGED]) & (error > (goal.tol or np.inf))] = CODE[Status.PRECISION_LIMIT]
     return found._replace(residual=residual, error=error)

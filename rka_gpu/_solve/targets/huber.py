@@ -28,7 +28,8 @@ def minimise(design: Design, f_scale: float, block: Block) -> Proof:
     x = design.step(factors, design.gradient(weights * b, None))[0]
     found, places = Proof._make([x.copy(), *xp.full((3, t), np.inf), xp.zeros(t)]), np.arange(t)
     caution, before = xp.ones(t), xp.full(t, np.inf)
-    for _ in range(_MOST_STEPS):
+    for steps in range(_MOST_STEPS):
+        design.steps.add(steps + 1)
         fit = design.rows @ x
         r = b - fit
         clipped = np.clip(r, -f_scale, f_scale)

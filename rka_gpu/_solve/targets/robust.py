@@ -19,7 +19,7 @@ import numpy as np
 
 from ..._monitor import CODE
 from ..._result import Status
-from ...backends.base import DEPENDENT, Array, Host, spans
+from ...backends.base import DEPENDENT, SAFE, Array, Host, spans
 from ...backends.interface import Backend
 from ...backends.linalg import EPS, ratio
 from . import huber
@@ -69,9 +69,9 @@ class Robust:
 
     def __init__(
         self, space: Backend, A: Host, f_scale: float | None, damp: float, equalities: Equalities | None,
-        sides: tuple[bool, ...], setup: Solve,
+        sides: tuple[bool, ...], single: bool, setup: Solve,
     ) -> None:  # fmt: skip
-        """`sides` tells whether there are lower bounds, and whether upper ones."""
+        """`sides` tells whether there are lower bounds, and whether upper ones. With `single`, x will be rounded."""
         self.space, self.f_scale, self.equalities, (self.m, n) = space, f_scale, equalities, A.shape
         norms = column_norms(A.astype(float))
         norms[norms == 0] = norms.max() or 1
@@ -82,6 +82,7 @@ class Robust:
         basis = None if self._sides else row_space(rows if equalities else A, 0.0, setup)
         damping = damp**2 * (2 if f_scale is None else 1)
         self.design = Design(space, space.put(rows), np.diag(1 / norms) if basis is None else basis, damping)
+        self._single = single
         self.stages: list[str] = []
         self._equal = slice(self.m, self.m + len(self._balanced.C))
         self._normals = space.put((self._balanced.C @ space.get(self.design.basis))[:, :, None])
@@ -228,6 +229,7 @@ class Robust:
                     least[going],
                     stalls[going],
                 )
+            self.design.steps.add(steps + 1)
             point = self._advance(rows, point, r, gap, _TO_BOUNDARY[steps >= _BOLD_STEPS])
         return x, force
 
@@ -255,8 +257,15 @@ class Robust:
         tiles = space.each(method, [block.of(span) for span in spans(t, self.design.tile or t)])
         x, *figures = (np.concatenate(parts, axis=-1) for parts in zip(*tiles, strict=True))
         squares, gap, objective, rounding = space.fetch(*figures)
-        proved = (gap <= (tol or _GAP) * objective + rounding) & (gap < np.inf)
+        allowed, moved = (tol or _GAP) * objective + rounding, np.zeros(t)
+        if self._single:
+            shift = abs(self.design.rows[: self.m] @ (x - space.cast(space.cast(x, np.float32), float)))
+            moved = space.get(sums(block.weights, shift)) * (self.f_scale or 1)
+        proved, gap = (gap + moved * (tol is not None) <= allowed) & (gap < np.inf), gap + moved
         codes = np.where(proved, CODE[Status.CONVERGED], CODE[Status.PRECISION_LIMIT])
+        peak, weight = space.fetch(abs(block.b).max(axis=0), block.weights.max(axis=0))
+        for size in (peak + (peak == 0), weight, self.f_scale or 1):  # beyond that, the gap could underflow
+            codes = np.where((size > 1 / SAFE) & (size < SAFE), codes, CODE[Status.OUT_OF_RANGE])
         error = ratio(gap, np.maximum(objective, rounding / (tol or _GAP)))
         return Fit(x, codes, np.sqrt(squares), error, np.full(t, -1, np.int32))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import statistics
 import time
@@ -111,3 +112,11 @@ def duration(seconds: float) -> str:
 def peak_bytes() -> int:
     """The most memory that this process has held."""
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """The command line of a benchmark: the names of some of its parts, or none for all."""
+    named, parser = {part.__name__: part for part in parts}, argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(named), help=", ".join(named))
+    for name in parser.parse_args().parts:
+        named[name]()

@@ -5,7 +5,6 @@ The race needs ct/tooth.h5, TomoPy's measured scan (UChicago Argonne), in the fo
 
 from __future__ import annotations
 
-import argparse
 import os
 import statistics
 import subprocess
@@ -22,7 +21,7 @@ import numpy as np
 from examples.ct import phantom
 from rka_gpu import ConvergenceWarning, tomography
 
-from .common import duration, peak_bytes, timed
+from .common import duration, peak_bytes, run_parts, timed
 
 _SIZE, _CENTER, _GOAL, _SLICES = 640, 295.5, 0.020, 16
 #: For each of ASTRA's methods: its options, the steps between two looks at the residual, and the most steps.
@@ -150,8 +149,4 @@ def sizes() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (projections, race, sizes)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    for name in parser.parse_args().parts:
-        parts[name]()
+    run_parts(__doc__, projections, race, sizes)

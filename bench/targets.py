@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import tracemalloc
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from scipy.optimize import linprog
 from rka_gpu import solve
 from rka_gpu.backends.base import spans
 
-from .common import duration, timed
+from .common import duration, run_parts, timed
 
 #: NumPy gets the quickest of these numbers of targets at a time.
 _CHUNKS = (16, 128, 1024)
@@ -99,8 +98,4 @@ def l1() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gaps, huber, l1)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    for name in parser.parse_args().parts:
-        parts[name]()
+    run_parts(__doc__, gaps, huber, l1)

@@ -46,6 +46,7 @@ def test_the_structs_are_laid_out_as_the_host_fills_them(cupy):
     assert found.tolist() == [[structs[s].fields[field][1], structs[s][field].itemsize] for s, field in fields]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def test_rows_beyond_element_two_to_the_32(request, name):
     """Three rows, 2³¹ + 2 elements apart, in an address range that is otherwise never touched."""

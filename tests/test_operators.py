@@ -20,6 +20,7 @@ def test_the_promise(seed):
     assert promise_operator.trial(seed, "numpy").over_qr <= 1
 
 
+@pytest.mark.slow
 def test_each_back_end_takes_a_host_operator(backend):
     A, b = system(200, 6, condition=1e4, noise=0.1)
     result = solve(operator(A), np.column_stack([b, 1j * b]), backend=backend)

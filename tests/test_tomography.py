@@ -101,6 +101,7 @@ def test_the_adjoint_is_exact(kind):
     assert_close(y @ A, A.T @ y, 1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_cupy_arrays_stay_on_the_device(cupy, kind):
     A, rng = SMALL[kind](), np.random.default_rng(0)
@@ -124,6 +125,7 @@ def test_rka_takes_the_steps_that_it_would_on_the_matrix(backend, kind, options)
     assert_close(rka(A, b, backend=backend, **options).x, rka(stored(A), b, backend="numpy", **options).x, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_solve_keeps_its_promise(native, kind):
     A, rng = SMALL[kind](), np.random.default_rng(0)

@@ -112,7 +112,7 @@ FAULTS = {
         by_test("equivalence", "hide_a_nan and standin"),
     ),
     "the scan gives every system the first one's scales": (
-        "kernels/survey.cu", "scales + s * scales_stride;\n    double *squares", "scales;\n    double *squares",
+        "kernels/scan.cu", "scales + s * scales_stride;\n    double *squares", "scales;\n    double *squares",
         by_test("equivalence", "dense_primitives and standin and float64"),
     ),
     "kernels do not wait for the copy stream": (

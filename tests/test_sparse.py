@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr, spsolve
 from scipy.spatial import KDTree
 
+from bench.common import scanned
 from bench.planner import forced, taking
-from examples import ct
 from rka_gpu import ConvergenceWarning, Solver, backends, rka, solve
 from rka_gpu._inputs.matrix import Matrix
 from rka_gpu._solve import plan, sparse_gram
@@ -218,8 +218,8 @@ def test_rounding_in_long_columns_does_not_derail_the_steps(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("damp", [1.0, 3.0])
 def test_tomography_with_damping(damp):
-    A = ct.scanner()
-    b = A @ ct.phantom(ct.SIZE).ravel() + normal(np.random.default_rng(0), A.shape[0])
+    scan, clean = scanned(128, 180)
+    A, b = scan.rays[:], clean + normal(np.random.default_rng(0), len(clean))
     result = solve(A, b, damp=damp, seed=0, backend="cpu")
     assert result.converged
     assert np.linalg.norm(A.T @ (b - A @ result.x) - damp**2 * result.x) / damp**2 < 1e-7 * np.linalg.norm(result.x)

@@ -26,9 +26,12 @@ class Arguments(NamedTuple):
 
 def shape_of(value: Any) -> tuple[int, ...]:
     """Nothing for what has no shape, which is refused later with its cause."""
-    if hasattr(value, "shape"):
+    if isinstance(value, list | tuple):
+        return (len(value), *shape_of(value[0])) if value else ()
+    try:
         return tuple(value.shape)
-    return (len(value), *shape_of(value[0])) if isinstance(value, list | tuple) and value else ()
+    except (AttributeError, RuntimeError, TypeError):  # the second is a nested tensor's
+        return ()
 
 
 def _forms(A: tuple[int, ...], b: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]] | None:

@@ -7,9 +7,9 @@
 using i64 = long long;
 using u64 = unsigned long long;
 
-constexpr int WARP = 32;
-constexpr int MAX_THREADS = 256;
-constexpr unsigned WHOLE_WARP = 0xffffffffu;
+[[maybe_unused]] constexpr int WARP = 32;
+[[maybe_unused]] constexpr int MAX_THREADS = 256;
+[[maybe_unused]] constexpr unsigned WHOLE_WARP = 0xffffffffu;
 [[maybe_unused]] constexpr u64 GOLDEN = 0x9E3779B97F4A7C15ull;  // 2^64 over the golden ratio, for hashing
 
 extern __shared__ __align__(16) unsigned char shared_memory[];
@@ -42,7 +42,7 @@ __device__ inline complex128 to_single(complex128 v) { return {to_single(v.re), 
 
 using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));
-constexpr bool SPARSE = RKA_SPARSE;
+[[maybe_unused]] constexpr bool SPARSE = RKA_SPARSE;
 // Blocks that the projecting kernels have to fit on an SM. With half the registers, complex arithmetic would
 // spill, and so would any on Volta, the rows that registers.cuh holds, a sieve, and rays.
 #if __CUDA_ARCH__ == 700 || defined(RKA_LANES) || defined(RKA_SIEVE) || defined(RKA_RAYS)

@@ -87,9 +87,12 @@ __device__ inline i64 not_hoisted(i64 value) {
     return value;
 }
 
+// From sm_100 on, widening dense floats takes a few registers more than two blocks leave.
+constexpr int ITERATING_BLOCKS = __CUDA_ARCH__ >= 1000 && sizeof(Scalar) == 4 && !SPARSE ? 1 : MIN_BLOCKS;
+
 // state is (2 + records, systems, k, n): y, the tail sum, and the history. With momentum, x follows.
 // scratch is (systems, copies + 1, k, n), zero on entry: the partial sums, and delta. distances is (systems, q).
-extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, ITERATING_BLOCKS)
     rka_iterate(const Scalar* values, const void* indices, const void* starts, const Layout layout,
                 const Work* factor, const Layout factor_layout, const Schedule schedule, const i64* rows,
                 const Work* b, const double* weights, const double* coefficients,

@@ -20,6 +20,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_factor_packed(d
                     sums[u] = rows[u][j * t];
                 }
                 const double least = floor * sums[0];
+#pragma unroll 2
                 for (i64 p = 0; p < j; ++p)
 #pragma unroll
                     for (int u = 0; u < ROWS; ++u) sums[u] -= top[p * t] * rows[u][p * t];

@@ -24,7 +24,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`tomography` needs SciPy's linear operators, which take long to import."""
-    if name == "tomography":
+    """These need SciPy's linear operators, scikit-learn and PyTorch, which take long to import."""
+    if name in ("tomography", "estimators", "torch"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

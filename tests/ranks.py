@@ -67,6 +67,14 @@ def check_solve(backend):
         assert_close(result.x, solve(A, b, damp=0.1, sample_weight=s, backend=backend).x, 1e-11)
 
 
+def check_penalties(backend):
+    A, b = system(300, 5, noise=0.1)
+    b, damp = np.column_stack([b, b[::-1]]), np.arange(10.0).reshape(5, 2)
+    for each in (damp[:, 0], damp):
+        result = same_everywhere(solve(*mine(A, b), damp=each, comm=WORLD, backend=backend))
+        assert_close(result.x, solve(A, b, damp=each, backend=backend).x, 1e-12)
+
+
 def check_bounds(backend):
     rng = np.random.default_rng(0)
     for A in (normal(rng, (900, 12)), np.tile(normal(rng, (900, 4)), 2), random_sparse(rng, 20_000, 4000, 4)):
@@ -190,6 +198,7 @@ if __name__ == "__main__":
     else:
         check_solve("cpu")
         check_rank("cpu")
+        check_penalties("cpu")
         check_bounds("cpu")
         check_rka("cpu")
         check_reductions()

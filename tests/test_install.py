@@ -48,10 +48,9 @@ def test_an_installed_copy_has_its_kernels_and_runs_the_demo(tmp_path, origin):
     assert f"back end {backend}" in output and "numpy.linalg.lstsq" in output and "CONVERGED" in output
 
 
-def test_importing_loads_no_compiler():
-    script = (
-        "import sys, rka_gpu; rka_gpu.solve([[1]], [1], backend='numpy'); print({'numba', 'cupy'} & {*sys.modules})"
-    )
+def test_importing_loads_no_compiler_and_no_extra():
+    script = "import sys, rka_gpu; rka_gpu.solve([[1]], [1], backend='numpy')"
+    script += "; print({'numba', 'cupy', 'sklearn', 'torch'} & {*sys.modules})"
     assert run(sys.executable, "-c", script, cwd=ROOT) == "set()\n"
 
 

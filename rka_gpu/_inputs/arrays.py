@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backends.base import Computed, Host, gpu_index, is_sparse, on_gpu, stored_dtype
 from ..backends.interface import Backend
-from .containers import first_true, library, not_finite, unwrapped
+from .containers import first_true, library, not_finite, position, unwrapped
 
 
 def _device_of(array: Any) -> AbstractContextManager[Any]:
@@ -83,6 +83,16 @@ def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
         return _canonical_csr(name, array)
 
 
+def shape_of(value: Any) -> tuple[int, ...]:
+    """Nothing for what has no shape, which is refused later with its cause."""
+    if isinstance(value, list | tuple):
+        return (len(value), *shape_of(value[0])) if value else ()
+    try:
+        return tuple(value.shape)
+    except (AttributeError, RuntimeError, TypeError):  # the second is a nested tensor's
+        return ()
+
+
 def to_host(array: Any) -> Any:
     """A NumPy array, or a SciPy CSR array."""
     array = array.get() if on_gpu(array) else array
@@ -96,6 +106,12 @@ def require_finite(name: str, array: Host) -> None:
     if bad.any():
         index = first_true(bad)
         raise not_finite(name, index, array[index])
+
+
+def require_not_negative(name: str, array: Host) -> None:
+    require_finite(name, array)
+    if (negative := array < 0).any():
+        raise ValueError(f"{name}{position(first_true(negative))} is negative")
 
 
 def require_real(name: str, array: Any) -> None:

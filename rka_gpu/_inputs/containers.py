@@ -123,7 +123,8 @@ def _torch(name: str, tensor: Any) -> Any:
         raise TypeError(f"{name} is a sparse tensor; {_SCIPY}")
     if tensor.requires_grad and sys.modules["torch"].is_grad_enabled():
         warnings.warn(
-            f"{name} requires grad, but no gradient flows through the solution; pass {name}.detach() if that is meant",
+            f"{name} requires grad, but no gradient flows through the solution; use rka_gpu.torch.lstsq for one, or"
+            f" pass {name}.detach()",
             stacklevel=outside(),
         )
     tensor = tensor.dequantize() if tensor.is_quantized else tensor.detach().resolve_conj().resolve_neg()

@@ -51,6 +51,10 @@ def load_matrix(
 
     `others` are arrays that may pick the GPU. `reserve(A)` is the memory that the call will need beside A.
     """
+    if isinstance(given, Operator):  # an estimator has placed it, for several calls
+        matrix = Matrix(given, group, [given.m], given.entries)
+        matrix.source = given.A
+        return matrix
     A = arrays.adopt("A", given, sparse=True)
     _check_shape(A, group)
     if isinstance(A, Products) and library(given) != "scipy":  # PyLops works where its argument is

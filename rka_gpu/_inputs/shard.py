@@ -11,7 +11,7 @@ import numpy as np
 from ..backends.base import Array, Host, Reduction
 from ..backends.interface import Later, Operator
 from ..backends.reference import HOST
-from . import arrays, containers
+from . import arrays
 from .group import Group
 from .labels import Labels
 
@@ -67,9 +67,7 @@ class Shard:
         values = arrays.widened(self.backend, array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
         high, low = self.backend.fetch(*(self.backend.reduce(values, how) for how in (Reduction.MAX, Reduction.MIN)))
         if not ((high < np.inf) & (low >= 0)).all():
-            array = self.backend.get(array)
-            arrays.require_finite(name, array)
-            raise ValueError(f"{name}{containers.position(containers.first_true(array < 0))} is negative")
+            arrays.require_not_negative(name, self.backend.get(array))
         return values[:, :, 0], high[:, 0], not low.all()
 
     def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:

@@ -13,7 +13,7 @@ from ..backends.interface import Step
 from ..backends.linalg import norm, power_of_two, times
 from . import algorithm1
 from .lanes import best_q, idle_rows
-from .momentum import MEASURED_ROWS, Accelerated, contraction, tuned
+from .momentum import Accelerated, contraction, tuned
 from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
 from .spectrum import Spectrum, ritz_values, stable_alpha
 
@@ -132,8 +132,7 @@ def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank:
     lanes = given_q or best_q(matrix, spectrum, 1, monitor.problem.shape[1], momentum=True)
     coasting = _rows_a_digit(monitor, lanes, *tuned(lanes, spectrum, spectrum.least), spectrum.least)
     if _LEAST_GAIN * coasting < _rows_a_digit(monitor, q, gain, 0.0, spectrum.least):
-        measured = distribution.draw(matrix, key(seed, Stream.MOMENTUM), 1, 0, MEASURED_ROWS)
-        accelerated = Accelerated(matrix, spectrum, lanes, measured)
+        accelerated = Accelerated(matrix, spectrum, lanes, distribution, seed)
         q, gain = lanes, accelerated.alpha
     scale = np.full((1, 1), 1 / power_of_two(peaks.max()))
     step = Step(None, matrix.weights, gain / q, scale, matrix.damp * np.sqrt(q / m))

@@ -17,10 +17,11 @@ from ..backends.base import Array, Host, Iterates, Keep, Momentum
 from ..backends.interface import Step
 from ..backends.linalg import norm
 from . import algorithm1
+from .sampling import Distribution, Stream, key
 from .spectrum import Spectrum, stable_alpha
 
 #: The rows on which the Rayleigh quotient is taken.
-MEASURED_ROWS = 256
+_MEASURED_ROWS = 256
 #: β is chosen again after this many iterations, and whenever their number has doubled.
 _FIRST_WINDOW = 8
 #: β is chosen for this share of the estimate of s_min, since too much momentum costs less than too little.
@@ -68,14 +69,15 @@ def squared_contraction(alpha: Host, beta: Host | float, q: int, s: Host) -> Hos
 class Accelerated:
     """A run with momentum, in any chunks. Each right-hand side has its own β and α, unless they are given.
 
-    `q` is the number of rows that count in an iteration. The `measured` rows are a draw like the run's own.
+    `q` is the number of rows that count in an iteration. The `distribution` is the one that the run draws from.
     """
 
     def __init__(
-        self, matrix: Matrix, spectrum: Spectrum, q: int, measured: Array, alpha: float | None = None,
-        beta: float | None = None,
+        self, matrix: Matrix, spectrum: Spectrum, q: int, distribution: Distribution, seed: int,
+        alpha: float | None = None, beta: float | None = None,
     ) -> None:  # fmt: skip
-        self.matrix, self.spectrum, self.q, self.measured = matrix, spectrum, q, measured
+        self.matrix, self.spectrum, self.q = matrix, spectrum, q
+        self._distribution, self._key = distribution, key(seed, Stream.MOMENTUM)
         self._given_alpha, self._adapts = alpha, beta is None
         if beta is None:
             self.alpha, self.beta = tuned(q, spectrum, spectrum.least, _FIRST_WINDOW / 2, alpha)
@@ -90,10 +92,11 @@ class Accelerated:
 
     def run(self, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:
         """As `algorithm1.run`, with the step's gain replaced. It is one call of that for each β."""
-        if self._last_mean is None:
-            self._last_mean = x
         if not self._adapts:
             return self._coast(x, draws, step, keep)
+        if self._last_mean is None:
+            self._last_mean = x
+            self._measured = self._distribution.draw(self.matrix, self._key, len(x), 0, _MEASURED_ROWS)
         first, tail_sum, history = 0, self.matrix.space.xp.zeros_like(x), []
         while first < draws.shape[1]:
             if self._done == self._window.stop:
@@ -128,6 +131,6 @@ class Accelerated:
         """NaN where x has not moved."""
         matrix, scale = self.matrix, step.scale
         movement = movement / abs(movement).max(axis=2, keepdims=True)
-        fit = matrix.sweep(movement * matrix.space.put(scale[:, :, None]), None, step.weights, self.measured).squares
+        fit = matrix.sweep(movement * matrix.space.put(scale[:, :, None]), None, step.weights, self._measured).squares
         fit, length = matrix.space.fetch(fit, norm(movement))
-        return fit / self.measured.shape[1] / length**2 + (scale * step.damp[:, None]) ** 2 / q
+        return fit / _MEASURED_ROWS / length**2 + (scale * step.damp[:, None]) ** 2 / q

@@ -13,9 +13,8 @@ from ..backends.base import Host
 from . import algorithm1
 from .algorithm1 import Method
 from .lanes import best_q, idle_rows
-from .momentum import MEASURED_ROWS, Accelerated
+from .momentum import Accelerated
 from .quantile import rank
-from .sampling import Stream, key
 from .scheme import EXACT, Scheme
 from .spectrum import Spectrum
 
@@ -68,9 +67,8 @@ class Tuning:
         self.method: Method = partial(algorithm1.run, matrix)
         self._accelerated = None
         if momentum:
-            measured = scheme.distribution.draw(matrix, key(seed, Stream.MOMENTUM), systems, 0, MEASURED_ROWS)
             given = None if isinstance(alpha, str) else alpha, None if momentum is True else momentum
-            self._accelerated = Accelerated(matrix, spectrum(), self._counted(), measured, *given)
+            self._accelerated = Accelerated(matrix, spectrum(), self._counted(), scheme.distribution, seed, *given)
             self.method = self._accelerated.run
         self._alpha = self._accelerated.alpha if self._accelerated else scheme.alpha(alpha, self._counted(), spectrum)
 

@@ -77,6 +77,13 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
     return sorted(found, key=lambda offer: offer.seconds)
 
 
+def conclusive(run: Run, setup: Setup) -> Preconditioner:
+    """A dense factor that has decided the rank, for a caller that needs one whatever x needs."""
+    situation = Situation(run, setup, Costs(run.problem))
+    built = (offer.build() for method in (gram, qr) for offer in method.offers(situation))
+    return next(preconditioner for preconditioner in built if preconditioner)
+
+
 def _beyond_question(situation: Situation, offer: Offer | Study) -> bool:
     cheap = offer.seconds < _NOT_WORTH_PRICING * situation.costs.speeds.call
     return cheap and situation.run.monitor.affords(max(offer.passes + 1, _FEW_PASSES))
@@ -242,6 +249,7 @@ def _use(situation: Situation, offer: Offer, preconditioner: Preconditioner) -> 
     situation.warm = True
     if not (preconditioner.conclusive or run.converged.any()):
         return False
+    situation.setup.last = preconditioner if situation.setup.reused and run.done else None
     clear = np.reshape(bound.conditioning.plausible, -1)
     run.rank = np.where(clear, -1 if preconditioner.rank is None else preconditioner.rank, -1)
     run.rank_in_doubt |= preconditioner.conclusive and not clear.all()

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs import arrays, box
+from .._inputs import arrays, box, damping
+from .._inputs.arrays import shape_of
 from .._inputs.containers import MissingError
 from .._monitor import Callback
 from .._result import Result, Status
-from . import shapes
-from .shapes import Arguments, shape_of
+from . import penalties, shapes
+from .shapes import Arguments
 from .system import Limits, System
 from .targets.call import BLOCK_ENTRIES, Call, Options
 from .targets.data import is_lazy, uncovered, without_missing_rows
@@ -36,7 +38,7 @@ class Request(NamedTuple):
 def solve(system: System, b: Any, sample_weight: Any, x0: Any, bounds: Any, request: Request) -> tuple[Result, str]:
     """The result, and what a warning should add. `sample_weight` takes the place of the system's own."""
     try:
-        return _routed(system, Arguments(system.given.A, b, sample_weight, x0, bounds), request)
+        return _routed(system, Arguments(system.given.A, b, sample_weight, x0, bounds, system.given.damp), request)
     except MissingError as error:
         if request.options.omit or system.group.distributed or not str(error).startswith(("A[", "b[")):
             raise
@@ -57,7 +59,10 @@ def _routed(system: System, given: Arguments, request: Request) -> tuple[Result,
             raise ValueError("callback cannot be combined with leading dimensions that broadcast")
         given = given._replace(sample_weight=system.weights() if given.sample_weight is None else weights)
         return shapes.solve_flat(given, options.omit, lambda flat: _afresh(system, flat, request)), ""
-    elif each or given.sample_weight is not None or (_is_stream(given.b, b) and request.callback is None):
+    if penalties.apply(given, options):
+        return penalties.solve(system, given, options, request.callback is not None, partial(_routed, request=request))
+    streams = _is_stream(given.b, b) and request.callback is None and not system.group.distributed
+    if each or given.sample_weight is not None or streams:
         if request.callback is not None:
             raise ValueError(
                 "callback cannot be combined with nan_policy, loss, constraints or weights for each target"
@@ -79,7 +84,7 @@ def _is_stream(b: Any, shape: tuple[int, ...]) -> bool:
 
 def _afresh(system: System, given: Arguments, request: Request) -> Result:
     """With the system's other arguments, but none of its set-up."""
-    other = System(system.given._replace(A=given.A, sample_weight=given.sample_weight), None, reused=False)
+    other = system.derived(system.given._replace(A=given.A, damp=given.damp, sample_weight=given.sample_weight))
     return _routed(other, given._replace(sample_weight=None), request)[0]
 
 
@@ -103,15 +108,20 @@ def _batch(system: System, given: Arguments, request: Request) -> Result:
     def bounds(*index: Any) -> Any:
         return sides and tuple(side if side.ndim < 2 else side.reshape(*side.shape[:2], -1)[index] for side in sides)
 
+    def damp(s: int) -> Any:
+        if not shape_of(given.damp):
+            return given.damp
+        return damping.spread(given.damp, A.shape[:1], A.shape[2], columns)[s].reshape(A.shape[2], -1)
+
     if options.plain:
         if options.omit:
             A, missing = without_missing_rows(A)
             absent = np.isnan(B) | (False if missing is None else missing[:, :, None])
             B, weights = np.where(absent, 0, B), np.where(absent, 0, weights)
         request, axis = request._replace(options=options._replace(omit=False)), -1
-        calls = [Arguments(A, B[..., c], weights[..., c], None, bounds(..., c)) for c in range(B.shape[2])]
+        calls = [Arguments(A, B[..., c], weights[..., c], None, bounds(..., c), given.damp) for c in range(B.shape[2])]
     else:
-        axis, calls = 0, [Arguments(A[s], B[s], weights[s], None, bounds(s)) for s in range(len(A))]
+        axis, calls = 0, [Arguments(A[s], B[s], weights[s], None, bounds(s), damp(s)) for s in range(len(A))]
     results = [_afresh(system, call, request) for call in calls]
     x, converged, status, residual, error = (
         np.stack([getattr(result, name) for result in results], axis=axis)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs import arrays, box
+from .._inputs import arrays, box, damping
+from .._inputs.arrays import shape_of
 from .._result import Result
 from .targets.data import uncovered
 
@@ -22,19 +23,10 @@ class Arguments(NamedTuple):
     sample_weight: Any
     x0: Any
     bounds: Any
+    damp: Any
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
-    """Nothing for what has no shape, which is refused later with its cause."""
-    if isinstance(value, list | tuple):
-        return (len(value), *shape_of(value[0])) if value else ()
-    try:
-        return tuple(value.shape)
-    except (AttributeError, RuntimeError, TypeError):  # the second is a nested tensor's
-        return ()
-
-
-def _forms(A: tuple[int, ...], b: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+def forms(A: tuple[int, ...], b: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
     """The leading dimensions and b's columns; None for the shapes that need no change, or make no sense."""
     if len(A) < 2 or (len(A) <= 3 and b[: len(A) - 1] == A[:-1] and len(b) <= len(A)):
         return None
@@ -45,13 +37,13 @@ def _forms(A: tuple[int, ...], b: tuple[int, ...]) -> tuple[tuple[int, ...], tup
 
 
 def broadcasts(A: Any, b: Any) -> bool:
-    return _forms(shape_of(A), shape_of(b)) is not None
+    return forms(shape_of(A), shape_of(b)) is not None
 
 
 def solve_flat(given: Arguments, omit: bool, solve: Callable[[Arguments], Result]) -> Result:
     """A single matrix gets all of b as its columns. Any others become a batch with one leading dimension."""
     A, b = arrays.adopt("A", uncovered(given.A, omit), sparse=True), arrays.adopt("b", uncovered(given.b, omit))
-    (lead, columns), (m, n), single = _forms(A.shape, b.shape) or ((), ()), A.shape[-2:], A.ndim == 2
+    (lead, columns), (m, n), single = forms(A.shape, b.shape) or ((), ()), A.shape[-2:], A.ndim == 2
     export, count = arrays.exporter(given.A, A) or arrays.exporter(given.b, b), math.prod(lead)
 
     def flat(name: str, value: Any, length: int) -> Any:
@@ -68,11 +60,10 @@ def solve_flat(given: Arguments, omit: bool, solve: Callable[[Arguments], Result
 
     matrix = given.A if single else np.broadcast_to(A, (*lead, m, n)).reshape(count, m, n)
     bounds = None if given.bounds is None else tuple(flat("bounds", side, n) for side in box.pair(given.bounds))
-    result = solve(
-        Arguments(
-            matrix, flat("b", b, m), flat("sample_weight", given.sample_weight, m), flat("x0", given.x0, n), bounds
-        )
-    )
+    weights, damp = flat("sample_weight", given.sample_weight, m), given.damp
+    if shape_of(damp) not in ((), (n,)):
+        damp = flat("damp", damping.spread(damp, lead, n, columns), n)
+    result = solve(Arguments(matrix, flat("b", b, m), weights, flat("x0", given.x0, n), bounds, damp))
 
     def shaped(values: Any) -> Any:
         return values if np.ndim(values) == 0 else values.reshape(lead + columns * (values.size != count or single))

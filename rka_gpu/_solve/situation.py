@@ -51,6 +51,8 @@ class Setup:
     conclusive: bool = False
     #: Whether probes have met a null space that is too large for any probes to span.
     beyond_probes: bool = False
+    #: If it is reused: the preconditioner with which the last call converged.
+    last: Preconditioner | None = None
     #: See `Situation.kept`.
     states: dict[type, Any] = field(default_factory=dict)
 

@@ -39,7 +39,7 @@ class Solver:
         self,
         A: Any,
         *,
-        damp: float = 0.0,
+        damp: Any = 0.0,
         sample_weight: Any = None,
         rcond: float | None = None,
         seed: int | np.random.Generator | None = None,
@@ -95,7 +95,7 @@ def solve(
     b: Any,
     *,
     tol: float | None = None,
-    damp: float = 0.0,
+    damp: Any = 0.0,
     sample_weight: Any = None,
     rcond: float | None = None,
     x0: Any = None,
@@ -126,8 +126,9 @@ def solve(
     tol : float, optional
         `converged` promises ``‖A(x − x*)‖ ≤ tol ‖b‖``, in norms weighted by s. By default x is as accurate
         as a QR solve in the result's dtype.
-    damp : float
-        The ridge parameter.
+    damp : float or array
+        The ridge parameter: one number, n of them, or an array that broadcasts to x's shape, for a penalty on each
+        column or each target. A zero leaves that entry of x free.
     sample_weight : m non-negative numbers s, or an array of b's shape, optional
     rcond : float, optional
         With the columns scaled to unit length, singular values below this share of the largest count as zero.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs import arrays, box, checks
+from .._inputs import arrays, box, checks, damping
 from .._inputs.budget import working_bytes
 from .._inputs.group import group_of
 from .._inputs.loading import load_matrix
@@ -88,6 +88,14 @@ class System:
         self.matrix: Matrix | None = None
         #: What calls that go target by target have built.
         self.kept_for_targets: dict[Any, Any] = {}
+        #: The system with rows below A for a penalty on each column, once a call has made it.
+        self.penalised: System | None = None
+
+    def derived(self, given: Given, reused: bool = False) -> System:
+        """Another on the same ranks."""
+        other = System(given, None, reused)
+        other.group = self.group
+        return other
 
     def weights(self) -> Any:
         """The caller's. Once A is loaded, they are a copy that the caller cannot have changed."""
@@ -104,7 +112,7 @@ class System:
             return before
         kept, before, self.matrix = before and (before.export, before.labels), None, None
         A, damp, sample_weight, rcond, seed, backend = self.given
-        damp, seed = checks.number("damp", damp, zero=True), self.group.from_first(checks.seed(seed))
+        damp, seed = damping.read(damp), self.group.from_first(checks.seed(seed))
         rcond = None if rcond is None else checks.number("rcond", rcond, zero=True, below=1)
         self.group.require_same(damp=damp, rcond=rcond)
         self.given, self.setup = Given(A, damp, sample_weight, rcond, seed, backend), Setup(seed, self._reused)
@@ -113,7 +121,7 @@ class System:
             matrix = load_matrix(A, backend, self.group, {"b": b}, reserve, access)
             matrix.export, matrix.labels = kept = kept or (matrix.export, matrix.labels)
             with matrix.active():
-                matrix.weigh(sample_weight, damp)
+                matrix.weigh(sample_weight, damp if isinstance(damp, float) else 0.0)  # `penalties` sees to an array
                 if (A := without_huge_weightless_rows(matrix)) is None:
                     break
         matrix.rcond, self.matrix = rcond, matrix

@@ -254,6 +254,10 @@ class Operator(ABC):
         #: Whether a sparse A is squared sooner pair by pair than in dense blocks.
         self.pairs_pay = self.sparse and PAIRED_SHARE * self.entries < self.m * self.n
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.m, self.n
+
     @cached_property
     def gram_runs(self) -> tuple[int, int]:
         """The most rows that `gram` sums without compensation, in double and in single precision."""

@@ -13,7 +13,7 @@ import numpy as np
 from ...backends.base import Array, Host
 from ...backends.interface import Backend
 from ...backends.linalg import ratio
-from .base import Solve
+from .base import Solve, sums
 
 #: Beyond this size, P is not held, and each target gets a product of its own.
 _MOST_TABLE_BYTES = 64 << 20
@@ -22,15 +22,16 @@ _TILE_ENTRIES, _GRAM_ENTRIES = 1 << 16, 1 << 20
 
 
 class Design:
-    """x = `basis` z, for dense rows. The objective has `damping` ‖x‖² in it."""
+    """x = `basis` z, for dense rows. The objective has Σ damping_j x_j² in it, for one number or n."""
 
-    def __init__(self, space: Backend, rows: Array, basis: Host, damping: float) -> None:
-        self.space, self.rows, self.basis, self.damping = space, rows, space.put(basis), damping
+    def __init__(self, space: Backend, rows: Array, basis: Host, damping: Host | float) -> None:
+        self.space, self.rows, self.basis, self._damped = space, rows, space.put(basis), bool(np.any(damping))
+        self.damping = space.put(damping[:, None]) if isinstance(damping, np.ndarray) else damping
         #: The numbers of steps that the fits on it have reached.
         self.steps: set[int] = set()
         self._whitened, pairs = rows @ self.basis, np.tril_indices(basis.shape[1])
         self._left, self._right, self._diagonal = map(space.put, (*pairs, np.flatnonzero(pairs[0] == pairs[1])))
-        self._ridge = space.put((damping * basis.T @ basis)[pairs][:, None]) if damping else None
+        self._ridge = space.put((damping * basis.T @ basis)[pairs][:, None]) if self._damped else None
 
     @property
     def tile(self) -> int | None:
@@ -60,7 +61,10 @@ class Design:
     def gradient(self, forces: Array, x: Array | None) -> Array:
         """In the coordinates of the basis, from the rows' own products."""
         total = self.rows.T @ forces
-        return self.basis.T @ (total - self.damping * x if self.damping and x is not None else total)
+        return self.basis.T @ (total - self.damping * x if self._damped and x is not None else total)
+
+    def penalty(self, x: Array) -> Array:
+        return sums(self.damping * x, x) if self._damped else 0.0
 
     def step(self, factors: Array, gradient: Array) -> tuple[Array, Array]:
         """Newton's step for x, and the square of its length in the Gram matrix's norm."""

@@ -34,7 +34,7 @@ def minimise(design: Design, f_scale: float, block: Block) -> Proof:
         r = b - fit
         clipped = np.clip(r, -f_scale, f_scale)
         force, inside = weights * clipped, clipped == r
-        objective = sums(force, r) - (scatter := sums(force, clipped)) / 2 + design.damping * sums(x, x) / 2
+        objective = sums(force, r) - (scatter := sums(force, clipped)) / 2 + design.penalty(x) / 2
         caution, before = np.where(objective <= before, _FADING * caution, 1), np.fmin(before, objective)
         curvature = np.maximum(abs(r), f_scale)
         np.divide(caution * f_scale, curvature, out=curvature)
@@ -46,7 +46,7 @@ def minimise(design: Design, f_scale: float, block: Block) -> Proof:
         if (done := space.get(measure <= _SETTLED**2 * scatter + noise)).any():
             # The forces are a dual solution, but for the gradient. The residual limits the distance to x*.
             squares = sums(weights * r, r)
-            gap = 2 * np.sqrt(measure * (squares + design.damping * sums(x, x)))
+            gap = 2 * np.sqrt(measure * (squares + design.penalty(x)))
             figures = x, squares, np.fmin(gap, objective), objective, 2 * np.sqrt(noise * squares) + noise
             at, chosen, left = map(space.put, (places[done], np.flatnonzero(done), np.flatnonzero(~done)))
             for whole, part in zip(found, figures, strict=True):

@@ -68,7 +68,7 @@ class Robust:
     """For a dense A. `f_scale` is Huber's; None is for absolute deviations."""
 
     def __init__(
-        self, space: Backend, A: Host, f_scale: float | None, damp: float, equalities: Equalities | None,
+        self, space: Backend, A: Host, f_scale: float | None, damp: Host | float, equalities: Equalities | None,
         sides: tuple[bool, ...], single: bool, setup: Solve,
     ) -> None:  # fmt: skip
         """`sides` tells whether there are lower bounds, and whether upper ones. With `single`, x will be rounded."""
@@ -78,15 +78,18 @@ class Robust:
         self._balanced = equalities.balanced(norms) if equalities else Equalities(np.empty((0, n)), np.empty((0, 1)))
         self._sides, self._norms = [side for side in (0, 1) if sides[side]], space.put(norms[:, None])
         rows = np.vstack([A, self._balanced.C, *[np.diag(norms)] * len(self._sides)])
+        spanning = rows if equalities else A
+        if np.ndim(damp):  # x then leaves the space of the rows, along the columns that are damped
+            spanning = np.vstack([spanning, np.diag(norms * (damp > 0)).astype(spanning.dtype)])
         # A bound's weight grows without limit, which does no harm to a factor only if it is on the diagonal.
-        basis = None if self._sides else row_space(rows if equalities else A, 0.0, setup)
+        basis = None if self._sides else row_space(spanning, 0.0, setup)
         damping = damp**2 * (2 if f_scale is None else 1)
         self.design = Design(space, space.put(rows), np.diag(1 / norms) if basis is None else basis, damping)
         self._single = single
         self.stages: list[str] = []
         self._equal = slice(self.m, self.m + len(self._balanced.C))
         self._normals = space.put((self._balanced.C @ space.get(self.design.basis))[:, :, None])
-        self._reach = np.linalg.norm(self._balanced.d) / norms.min() ** 2
+        self._reach = np.max(damping) * np.linalg.norm(self._balanced.d) / norms.min() ** 2
         self._sizes = space.put(abs(A / norms).max(axis=1, keepdims=True))
 
     def _rows(self, block: Block) -> tuple[_Rows, Array]:
@@ -101,9 +104,9 @@ class Robust:
         strongest = sums(caps * present, self._sizes) + EPS * caps.max(axis=0)
         if block.bounds is not None:  # the damping pulls x towards zero
             nearest = np.minimum(np.maximum(block.bounds[0], 0), block.bounds[1])
-            strongest = strongest + self.design.damping * abs(nearest / self._norms).max(axis=0)
+            strongest = strongest + abs(self.design.damping * nearest / self._norms).max(axis=0)
         if self.equalities:
-            strongest = _BEYOND_WITH_EQUALITIES * (strongest + self.design.damping * self._reach)
+            strongest = _BEYOND_WITH_EQUALITIES * (strongest + self._reach)
         for b, sign in extra:
             finite, hard = np.isfinite(b), xp.ones(b.shape) * _BEYOND * strongest
             parts.append((np.where(finite, b, 0), 1.0 * finite, hard, 0 * hard, sign * hard * finite))
@@ -245,10 +248,10 @@ class Robust:
         gap = objective - sums(force, r - rows.softness * force / 2)
         # The forces do not quite balance. What that could hide goes with the distance to x*, which the residuals limit.
         unbalanced = np.sqrt(design.step(factors, design.gradient(force, x))[1])
-        gap = abs(gap) + 2 * unbalanced * np.sqrt(sums(weights[:m] * r[:m], r[:m]) + design.damping * sums(x, x))
+        gap = abs(gap) + 2 * unbalanced * np.sqrt(sums(weights[:m] * r[:m], r[:m]) + design.penalty(x))
         sizes = abs(rows.b) + abs(design.rows) @ abs(x)
         exact = self._losses(rows, _ROUNDING * sizes * rows.present)
-        objective += design.damping * sums(x, x) / 2
+        objective += design.penalty(x) / 2
         rounding = _ROUNDING * sums(abs(force), sizes) + exact.sum(axis=0)
         return Proof(x, sums(block.weights * r[:m], r[:m]), np.fmin(gap, objective), objective, rounding)
 

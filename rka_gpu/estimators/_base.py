@@ -1,0 +1,63 @@
+"""What the estimators share: predictions, their attributes' shapes, and their stored form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from ._data import Data, Fit, on_host, predictions
+
+#: A pickle is a dictionary of the parameters and the fitted attributes, and of this under "format_version".
+VERSION = 1
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+class LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    def predict(self, X: Any) -> Any:
+        """``X @ coef_.T + intercept_``, as X's kind of array."""
+        check_is_fitted(self, "coef_")
+        return predictions(self, X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the predictions."""
+        predicted, weights = on_host("X", self.predict(X)), on_host("sample_weight", sample_weight)
+        return float(r2_score(on_host("y", y), predicted, sample_weight=weights))
+
+    def _begin(self) -> None:
+        """Forget the last fit, which may have had other attributes."""
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, name)
+        for name in ("fit_intercept", "copy_X", "positive", "store_cv_results", "alpha_per_target"):
+            flag(name, getattr(self, name, False))
+
+    def _shaped(self, data: Data, fit: Fit, flat: bool) -> tuple[Any, Any]:
+        """As `coef_` and `intercept_`. With `flat`, the coefficients of one target are a vector."""
+        coefficients = data.attribute(fit.coefficients[:, 0] if flat else fit.coefficients.T)
+        if not data.has_intercept:
+            return coefficients, 0.0
+        return coefficients, data.attribute(fit.intercepts[0] if data.one_dimensional else fit.intercepts)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "format_version": VERSION}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if (version := stored.get("format_version")) != VERSION:
+            raise ValueError(
+                f"this {type(self).__name__} was stored in format version {version}, and this release of rka_gpu reads"
+                f" version {VERSION}; upgrade rka_gpu, or fit it again"
+            )
+        vars(self).update({name: value for name, value in stored.items() if name != "format_version"})

@@ -1,0 +1,163 @@
+"""The X, y and weights of one fit, placed on a back end once, and the calls of `solve` on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_array, validate_data
+
+from .. import backends
+from .._inputs import arrays
+from .._inputs.budget import working_bytes
+from .._inputs.containers import library
+from .._inputs.group import Group
+from .._inputs.loading import load_matrix
+from .._result import Result
+from .._solve.solver import solve
+from ..backends import bordered
+from ..backends.base import Access, Array, Host, is_sparse, on_gpu, spans, stored_dtype
+from ..backends.interface import Operator, block_bytes
+from ..backends.linalg import power_of_two
+
+#: The intercept's column is this many times the means of the others. Its coefficient is then so small that neither a
+#: penalty nor the choice of the least norm changes a digit on its account.
+_BEYOND_MEANS = 2.0**30
+#: A block's products run at full speed from this length on. The results of the second number are held at once.
+_SHORTEST_BLOCK, _AT_A_TIME = 384, 64
+_HOST_X = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
+
+
+def _is_foreign(value: Any) -> bool:
+    """Whether scikit-learn would refuse that array, or copy it to the host."""
+    return on_gpu(value) or library(value) in ("torch", "jax", "jaxlib")
+
+
+def checked_X(estimator: Any, X: Any, reset: bool) -> Any:
+    """As a NumPy, SciPy or CuPy matrix, which need not be finite. It records or checks the features."""
+    if not _is_foreign(X):
+        return validate_data(estimator, X, reset=reset, **_HOST_X)
+    A = arrays.adopt("X", X, sparse=True)
+    arrays.require_real("X", A)
+    if A.ndim != 2 or 0 in A.shape:
+        raise ValueError(f"X must have shape (n_samples, n_features) and not be empty, but has shape {A.shape}")
+    validate_data(estimator, A, reset=reset, skip_check_array=True)
+    return A
+
+
+def on_host(name: str, value: Any) -> Any:
+    return arrays.to_host(arrays.adopt(name, value)) if _is_foreign(value) else value
+
+
+def _per_sample(name: str, value: Any, m: int, most_dimensions: int) -> Array:
+    if not _is_foreign(value):
+        value = check_array(value, dtype=np.float64, ensure_2d=False, input_name=name)
+    array = arrays.adopt(name, value)
+    arrays.require_real(name, array)
+    if array.shape[:1] != (m,) or array.ndim > most_dimensions:
+        raise ValueError(f"{name} must have one row for each of the {m} samples of X, but has shape {array.shape}")
+    return array
+
+
+class Fit(NamedTuple):
+    coefficients: Host  # (n, k)
+    intercepts: Host  # (k,)
+    result: Result
+
+
+class Data:
+    """`weights` are the caller's over `weight_unit`, as (1, m), or None. y is (m, k), in double precision.
+
+    No fit may have a larger penalty than `penalty`.
+    """
+
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any, penalty: float = 0.0) -> None:
+        if y is None:
+            raise ValueError(f"{type(estimator).__name__} requires y to be passed, but the target y is None")
+        self.X = A = checked_X(estimator, X, reset=True)
+        (self.m, self.n), self.has_intercept = A.shape, bool(estimator.fit_intercept)
+        self.dtype, self.export = stored_dtype(A.dtype), arrays.exporter(X, A)
+        y = _per_sample("y", y, self.m, 2)
+        self.one_dimensional, self.k = y.ndim == 1, y.size // self.m
+        if sample_weight is not None and np.isscalar(sample_weight):
+            sample_weight = np.full(self.m, sample_weight)
+        self.sample_weight = None if sample_weight is None else _per_sample("sample_weight", sample_weight, self.m, 1)
+
+        def reserve(placed: Any) -> int:
+            return working_bytes(y, placed, factored=True)
+
+        self.matrix = matrix = load_matrix(A, "auto", Group(), {"y": y}, reserve, Access.MANY_CALLS)
+        self.space = space = matrix.space
+        with matrix.active(), np.errstate(all="ignore"):
+            self.y = arrays.widened(space, arrays.usable_on(space, "y", y), np.float64).reshape(self.m, self.k)
+            if not np.isfinite(self.y.sum()):
+                arrays.require_finite("y", space.get(y))
+            matrix.weigh(self.sample_weight, 0.0)
+            self.weights, self.weight_unit = matrix.weights, float(matrix.weight_unit[0]) ** 2
+            self.total = self.m if self.weights is None else float(self.weights.sum())
+            if not self.total:
+                raise ValueError("sample_weight must have at least one weight that is not zero")
+            sums = bordered.column_sums(matrix.op, self.weights)
+            self.means = space.get(sums) / self.total
+            if not np.isfinite(self.means).all():
+                self._require_finite_X()
+            #: X with the intercept's column before it, if there is one.
+            self.op: Operator = matrix.op
+            if self.has_intercept:
+                largest = max(abs(self.means).sum(), np.sqrt(penalty / self.weight_unit / self.total))
+                self.constant = float(power_of_two(np.float64(_BEYOND_MEANS * largest)))
+                self.op = bordered.Bordered(matrix.op, self.constant, self.weights, sums)
+
+    def _require_finite_X(self) -> None:
+        try:
+            self.matrix.require_finite()
+        except ValueError as error:
+            raise ValueError(f"X{str(error).removeprefix('A')}, with no NaN or inf") from None
+        raise ValueError("X has a column whose sum is outside the range of float64; rescale it")
+
+    def solve(self, alpha: Host | float, positive: bool = False, weights: Array | None = None, **options: Any) -> Fit:
+        """With one penalty, or one for each target. `weights` take the place of the caller's."""
+        lower = np.append([-np.inf] * self.has_intercept, np.zeros(self.op.n - self.has_intercept))
+        result = solve(
+            self.op, self.y, damp=np.sqrt(alpha)[None] if np.ndim(alpha) else np.sqrt(alpha),
+            sample_weight=self.sample_weight if weights is None else weights,
+            bounds=(lower, None) if positive else None, **{"seed": 0, **options},
+        )  # fmt: skip
+        x = arrays.to_host(result.x)
+        return Fit(x[1:], x[0] * self.constant, result) if self.has_intercept else Fit(x, np.zeros(self.k), result)
+
+    def block_length(self, width: int) -> int:
+        """For blocks of that width."""
+        return max(block_bytes(self.space) // (8 * width), _SHORTEST_BLOCK)
+
+    def sum_over_rows(self, part: Callable[[slice], Array], count: int, width: int) -> Host:
+        """The sum of `part` over blocks of that many rows. Threads share blocks of equal length, some at a time."""
+        number = -(-count // self.block_length(width))
+        number += number % 2 * (number > 1)
+        blocks = list(spans(count, -(-count // number)))
+        return self.space.get(sum(sum(self.space.each(part, blocks[some])) for some in spans(number, _AT_A_TIME)))
+
+    def attribute(self, values: Host) -> Any:
+        """In X's dtype and kind of array."""
+        values = np.ascontiguousarray(values, self.dtype).reshape(np.shape(values))
+        return self.export(values) if self.export else values[()]
+
+
+def predictions(estimator: Any, X: Any) -> Any:
+    """As X's kind of array."""
+    A = checked_X(estimator, X, reset=False)
+    coefficients, intercepts = (np.asarray(on_host(name, getattr(estimator, name))) for name in ("coef_", "intercept_"))
+    if not on_gpu(A):
+        fit = check_array(A, accept_sparse=True, input_name="X") @ coefficients.T + intercepts
+    else:
+        space = backends.select("cuda", {"X": A})
+        with space.active():
+            x = space.put(np.atleast_2d(coefficients).T)
+            fit = bordered.sparse_times(space, A, slice(0, A.shape[0]), x.astype(float)) if is_sparse(A) else A @ x
+            fit = (fit + space.put(intercepts)).astype(np.result_type(stored_dtype(A.dtype), x.dtype), copy=False)
+            fit = fit.reshape(A.shape[0], *coefficients.shape[:-1])
+            if not np.isfinite(fit).all():
+                check_array(arrays.to_host(A), accept_sparse=True, input_name="X")
+    export = arrays.exporter(X, A)
+    return export(fit) if export else fit

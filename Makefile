@@ -19,7 +19,7 @@ test: .venv/with-$(TEST)
 test-slow: .venv/with-$(TEST)
 	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
 
-# pandas, polars, Arrow, xarray, dask, PyTorch, JAX and pydata sparse as inputs.
+# pandas, polars, Arrow, xarray, dask, PyTorch, JAX and pydata sparse as inputs; and gradients.
 test-containers: .venv-containers/ready
 	.venv-containers/bin/python -m pytest --confcutdir tests/containers tests/containers $(ARGS)
 
@@ -45,6 +45,7 @@ bench: .venv/with-bench
 	$(BIN)/python -m bench.momentum
 	$(BIN)/python -m bench.ct
 	$(BIN)/python -m bench.targets
+	$(BIN)/python -m bench.estimators
 	$(BIN)/python -m bench.planner
 	$(BIN)/python -m bench.reading
 

@@ -120,7 +120,7 @@ def race() -> None:
         )
 
 
-def _measure(kind: str, size: int, max_passes: int = 200) -> None:
+def _measure(kind: str, size: int) -> None:
     """The body of a process that `sizes` starts. The made-up scans have 1% noise."""
     if kind == "tooth":
         _Tooth().ours()
@@ -134,7 +134,7 @@ def _measure(kind: str, size: int, max_passes: int = 200) -> None:
     b = A @ image.ravel()
     b += 0.01 * b.std() * np.random.default_rng(0).standard_normal(len(b))
     started = time.perf_counter()
-    found, stop = tomography.reconstruct(A, b, max_passes=max_passes, full_output=True)
+    found, stop = tomography.reconstruct(A, b, full_output=True)
     seconds, error = time.perf_counter() - started, np.linalg.norm(found - image) / np.linalg.norm(image)
     print(
         f"{' x '.join(map(str, image.shape))} from {A.sinogram_shape}: {duration(seconds)}, {stop.passes:.1f} passes,"
@@ -144,7 +144,7 @@ def _measure(kind: str, size: int, max_passes: int = 200) -> None:
 
 
 def sizes() -> None:
-    for case in (("tooth", _SIZE), ("slice", 512), ("slice", 2048, 5), ("cone", 192)):
+    for case in (("tooth", _SIZE), ("slice", 512), ("slice", 2048), ("cone", 192)):
         subprocess.run([sys.executable, "-c", f"from bench.ct import _measure; _measure{case}"], check=True)
 
 

@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import json
 import os
 
@@ -17,6 +18,8 @@ if standin.AS_GPU in os.environ:
     standin.replace_gpu()
 elif not standin.obstacle():
     standin.install()
+
+collect_ignore = ["test_estimators.py"] * (not all(map(importlib.util.find_spec, ("sklearn", "statsmodels"))))
 
 
 @pytest.hookimpl(tryfirst=True)

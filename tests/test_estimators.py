@@ -119,6 +119,11 @@ def test_folds_take_groups_any_scorer_and_a_penalty_for_each_target():
     assert_close(model.best_score_, np.array([other.best_score_ for other in others]), 1e-10)
 
 
+def test_a_scorer_that_takes_no_weights_gets_none():
+    with pytest.warns(UserWarning, match="does not (take|support) sample_weight"):
+        assert_alike(*(library.RidgeCV(cv=2, scoring="neg_max_error").fit(*table()) for library in (ours, theirs)))
+
+
 def test_a_sparse_x_without_room_for_a_factor_is_solved_fold_by_fold(monkeypatch):
     rng = np.random.default_rng(0)
     X, y = random_sparse(rng, 1500, 400, 4), rng.standard_normal(1500)
@@ -220,7 +225,8 @@ def test_nists_standard_errors_to_within_a_digit_of_qr(name):
     assert errors[0] <= 10 * max(errors[1], 1e-15)
 
 
-@pytest.mark.parametrize("sparse", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize(
     ("model", "n"),
     [(LinearRegression(cov_type="HC3"), 5), (RidgeCV(alpha_per_target=True), 5), (RidgeCV(cv=2), 5), (RidgeCV(), 50)],
@@ -238,10 +244,11 @@ def test_device_arrays_stay_on_the_device(cupy, model, n, sparse):
     assert found.score(rows, cupy.asarray(y)) == pytest.approx(model.score(X, y))
 
 
-@pytest.mark.parametrize(("name", "grid"), [(name, {"fit_intercept": [False, True]}) for name in NAMES])
-def test_in_a_pipeline_and_a_search_on_two_processes(name, grid):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_in_a_pipeline_and_a_search_on_two_processes(name):
     X, y, _ = table()
-    grid = {f"{name.lower()}__{key}": values for key, values in grid.items()}
+    grid = {f"{name.lower()}__fit_intercept": [False, True]}
     found, expected = (
         GridSearchCV(make_pipeline(StandardScaler(), getattr(library, name)()), grid, n_jobs=jobs, cv=2).fit(X, y)
         for library, jobs in ((ours, 2), (theirs, 1))
@@ -286,3 +293,5 @@ def test_a_bad_entry_is_named():
     X[3, 1], weights[3] = np.nan, 0
     with pytest.raises(ValueError, match=r"X\[3, 1\] is nan"):
         Ridge().fit(X, y, weights)
+    with pytest.raises(ValueError, match=r"X\[3, 1\] is masked"):
+        Ridge().fit(np.ma.masked_invalid(X), y)

@@ -6,9 +6,10 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse
 
 from rka_gpu import ConvergenceWarning, Solver, Status, solve
+from rka_gpu._solve import normal as normal_equations
+from rka_gpu._solve.system import Given, System
 
 from . import promise_penalties
 from .problems import assert_close, normal, system
@@ -39,6 +40,14 @@ def test_each_target_has_its_own_penalty_and_stays_on_the_device(cupy, k):
     A, b, damp = normal(rng, (30, 4)), normal(rng, (30, k)), rng.random((4, k))
     x = solve(cupy.asarray(A), cupy.asarray(b), damp=cupy.asarray(damp)).x
     assert_close(x.get(), np.column_stack([ridge(A, c, d) for c, d in zip(b.T, damp.T, strict=True)]), 1e-13)
+
+
+def test_the_normal_equations_behind_a_gradient_are_solved_on_the_device(cupy):
+    """PyTorch has no stand-in, so this is as much of `lstsq`'s backward pass as can run on one."""
+    A, b = system(60, 4, noise=0.3)
+    placed = System(Given(cupy.asarray(A), 0.5, cupy.full(60, 9.0), None, 0, "cuda"), None, reused=True)
+    z = normal_equations.solve(placed, cupy.asarray(b[:4])).z
+    assert_close(z.get(), np.linalg.solve(9 * A.T @ A + np.eye(4) / 4, b[:4]), 1e-13)
 
 
 def test_n_numbers_are_for_the_columns_even_with_n_targets():

@@ -31,8 +31,9 @@ PLANNED_SECONDS = {
     "momentum": 20,
     "tomography": 25,
     "targets": 15,
-    "tables": 40,
-    "race": 100,
+    "models": 20,
+    "tables": 30,
+    "race": 90,
 }
 PLANNED_CORES = 16
 #: A stage that is told to end has this long to write its stack into the log.

@@ -57,8 +57,8 @@ def _momentum(report: Report) -> Iterator[str]:
             yield f"  {kind}: {duration(row['measured']['seconds'])} at q = {row['q']:,}, {' and '.join(labels)}"
 
 
-def _tomography(report: Report) -> Iterator[str]:
-    for row in _rows(report, "tomography"):
+def _times(report: Report, stage: str) -> Iterator[str]:
+    for row in _rows(report, stage):
         times = [f"{name} {duration(seconds)}" for name, seconds in row["measured"].items() if seconds]
         yield from [f"  {row['name']}: {', '.join(times)}"] * bool(times)
 
@@ -125,8 +125,9 @@ def table(report: Report) -> str:
             *_rates(report),
             *_throughput(report),
             *_momentum(report),
-            *_tomography(report),
+            *_times(report, "tomography"),
             *_targets(report),
+            *_times(report, "models"),
             *_race(report),
             "",
             *statuses,

@@ -45,7 +45,7 @@ def _descend(matrix: Matrix, preconditioner: Preconditioner, g: Array, eps: floa
 
 
 def solve(system: System, g: Array) -> Inverse:
-    """For a reused system that has solved before, and a g of x's shape."""
+    """For a reused system, and a g of x's shape."""
     matrix, setup = system.load(None).fresh(), system.setup
     with matrix.active(), np.errstate(all="ignore"):
         lead, space = (matrix.batch,) * bool(matrix.batch), matrix.space

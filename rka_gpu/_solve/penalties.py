@@ -86,7 +86,9 @@ class _Call:
             result, advice = self._by_rows(self.damp[..., 0] if alike else self.damp, slice(None))
         else:
             result, advice = self._by_targets(self.damp.reshape(self.n, -1), watched)
-        return replace(result, x=self.export(result.x) if self.export else arrays.to_host(result.x)), advice
+        x = arrays.adopt("x", result.x)
+        x = x if self.export and self.export.gpu is not None else arrays.to_host(x)
+        return replace(result, x=self.export(x) if self.export else x), advice
 
     def _by_targets(self, damp: Host, watched: bool) -> Outcome:
         if (damp == damp[:, :1]).all():
@@ -194,8 +196,8 @@ class _Call:
             counted &= ~arrays.to_host(missing)[..., None]
         if not (empty := ~counted.any(axis).reshape(np.shape(whole))).any():
             return result
-        figures = zip(_FIGURES, (False, Status.NO_DATA, np.nan, np.nan), strict=True)
-        blanked = {name: np.where(empty, blank, np.array(getattr(result, name)))[()] for name, blank in figures}
+        figures: Any = zip(_FIGURES, (False, Status.NO_DATA, np.nan, np.nan), strict=True)
+        blanked: Any = {name: np.where(empty, blank, np.array(getattr(result, name)))[()] for name, blank in figures}
         return replace(result, x=np.where(np.expand_dims(empty, axis), np.nan, x), **blanked)
 
 
@@ -203,7 +205,7 @@ def _joined(outcomes: list[Outcome], groups: list[Host]) -> Outcome:
     """The result for all targets, from those for groups of them."""
     results, order = [result for result, _ in outcomes], np.argsort(np.concatenate(groups))
     x = np.concatenate([arrays.to_host(arrays.adopt("x", result.x)) for result in results], axis=1)[:, order]
-    figures = {name: np.concatenate([getattr(result, name) for result in results])[order] for name in _FIGURES}
+    figures: Any = {name: np.concatenate([getattr(result, name) for result in results])[order] for name in _FIGURES}
     stages = dict.fromkeys(stage for result in results for stage in result.method.split(" + "))
     result = replace(
         results[-1], x=x, rank=None, method=" + ".join(stages), passes=sum(result.passes for result in results),

@@ -56,6 +56,9 @@ class Setup:
     #: See `Situation.kept`.
     states: dict[type, Any] = field(default_factory=dict)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "last": None}  # which may hold a sparse factor, and that cannot be pickled
+
     def unbuilt(self) -> Setup:
         return Setup(self.seed, self.reused, self.column_norms, self.profile)
 

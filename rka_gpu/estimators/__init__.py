@@ -163,6 +163,9 @@ class RidgeCV(LinearModel):
     alpha_, best_score_, cv_results_, coef_, intercept_, n_features_in_, feature_names_in_
     """
 
+    alpha_: Any
+    best_score_: Any
+
     def __init__(
         self, alphas: Any = (0.1, 1.0, 10.0), *, fit_intercept: bool = True, scoring: Any = None, cv: Any = None,
         gcv_mode: str | None = None, store_cv_results: bool = False, alpha_per_target: bool = False,

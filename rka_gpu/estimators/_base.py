@@ -60,4 +60,4 @@ class LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"this {type(self).__name__} was stored in format version {version}, and this release of rka_gpu reads"
                 f" version {VERSION}; upgrade rka_gpu, or fit it again"
             )
-        vars(self).update({name: value for name, value in stored.items() if name != "format_version"})
+        self.__dict__.update({name: value for name, value in stored.items() if name != "format_version"})

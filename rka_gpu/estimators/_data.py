@@ -30,8 +30,8 @@ _HOST_X = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_al
 
 
 def _is_foreign(value: Any) -> bool:
-    """Whether scikit-learn would refuse that array, or copy it to the host."""
-    return on_gpu(value) or library(value) in ("torch", "jax", "jaxlib")
+    """Whether scikit-learn would refuse that array, copy it to the host, or uncover what it masks."""
+    return on_gpu(value) or np.ma.isMaskedArray(value) or library(value) in ("torch", "jax", "jaxlib")
 
 
 def checked_X(estimator: Any, X: Any, reset: bool) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import get_scorer, r2_score
 from sklearn.model_selection import check_cv
 
+from ..backends import outside
 from ..backends.base import Host, spans
 from ._data import Data, on_host
 from ._path import Path
@@ -34,6 +36,16 @@ class Selection:
     def _chunks(self, rows: int) -> list[slice]:
         return list(spans(len(self.path.alphas), _MOST_ENTRIES // (max(rows, 1) * self.data.k)))
 
+    def _by_scorer(self, predicted: Host, y: Host, weights: dict[str, Host]) -> float:
+        assert self.scorer
+        try:
+            return float(self.scorer(_Predicted(), predicted, y, **weights))
+        except TypeError as error:
+            if not weights or "sample_weight" not in str(error):
+                raise
+        warnings.warn("scoring does not take sample_weight, so only the fits are weighted", stacklevel=outside())
+        return self._by_scorer(predicted, y, {})
+
     def _scored(self, errors: Host, rows: Host | slice) -> Host:
         """By the scorer, or else by R²."""
         data, y = self.data, self.data.space.get(self.data.y)[rows]
@@ -46,7 +58,7 @@ class Selection:
                 each = r2_score(y, predicted, multioutput="raw_values", **weights)
                 return each if self.apart else [np.mean(each)]
             targets: Any = range(data.k) if self.apart or data.one_dimensional else [slice(None)]
-            return [self.scorer(_Predicted(), predicted[:, at], y[:, at], **weights) for at in targets]
+            return [self._by_scorer(predicted[:, at], y[:, at], weights) for at in targets]
 
         return np.array([score(y - each) for each in errors.swapaxes(0, 1)])
 

@@ -22,7 +22,7 @@ def singular_values(data: Data, rank: int | None) -> Host:
         norms = np.sqrt(G.diagonal()[first:])
         if np.isfinite(scaled := ratio(ratio(centred, norms), norms[:, None])).all():
             squares, vectors = (part[..., data.n - rank :] for part in np.linalg.eigh(scaled))
-            if (EPS < _ACCURACY * squares).all():
+            if (_ACCURACY * squares > EPS).all():
                 root = norms[:, None] * vectors * np.sqrt(squares * data.weight_unit)
                 values[:rank] = np.linalg.svd(root, compute_uv=False)
                 return values

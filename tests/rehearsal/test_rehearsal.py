@@ -16,7 +16,7 @@ from bench.gpu import summary
 from tests.planting import ROOT, planted
 from tests.standin import native
 
-STAGES = ["machine", "check", "tests", "rates", "throughput", "momentum", "tomography", "targets", "tables", "race"]
+STAGES = "machine check tests rates throughput momentum tomography targets models tables race".split()
 ENVIRONMENT = os.environ | {"STANDIN_CACHE": str(native.CACHE), "PATH": os.defpath}
 
 

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import backends
-from ..._inputs import arrays, checks
-from ..._inputs.arrays import shape_of
+from ..._inputs import arrays, checks, damping
 from ..._inputs.labels import Labels
 from ..._monitor import CODE, STATUSES
 from ..._progress import Bar
@@ -78,7 +77,7 @@ class Call:
     def __post_init__(self) -> None:
         given = self.given
         #: Only with a robust loss can it be n numbers.
-        self.damp: Any = given.damp if shape_of(given.damp) else checks.number("damp", given.damp, zero=True)
+        self.damp = damping.read(given.damp)
         self.seed = checks.seed(given.seed)
         self.rcond = None if given.rcond is None else checks.number("rcond", given.rcond, zero=True, below=1)
         checks.choice("backend", given.backend, (*backends.NAMES, "auto"))

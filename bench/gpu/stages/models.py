@@ -1,0 +1,59 @@
+"""The estimators on device arrays, beside scikit-learn's on the host; and a gradient, beside PyTorch's own."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rka_gpu import solve
+
+from ...common import planted
+from ..clock import timed
+from ..peers import upload
+from ..stage import Row, Stage, verdict
+
+_SHAPE, _REHEARSED, _AGREEMENT = (50_000, 256), (60, 4), 1e-9
+
+
+def _row(found: Any, expected: Any, seconds: float, peer: float | None) -> Row:
+    gap = float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+    return {"outcome": verdict(gap <= _AGREEMENT), "gap": gap, "measured": {"seconds": seconds, "peer": peer}}
+
+
+def _penalties(X: Any, y: Any, repeats: int) -> Row:
+    damp = np.arange(X.shape[1]) % 3
+    seconds, result = timed(partial(solve, upload(X), upload(y), damp=damp), repeats)
+    return _row(result.x.get(), np.linalg.solve(X.T @ X + np.diag(damp**2), X.T @ y), seconds, None)
+
+
+def _estimator(name: str, parameters: dict[str, Any], X: Any, y: Any, repeats: int) -> Row:
+    from sklearn import linear_model
+
+    from rka_gpu import estimators
+
+    seconds, ours = timed(partial(getattr(estimators, name)(**parameters).fit, upload(X), upload(y)), repeats)
+    peer, theirs = timed(partial(getattr(linear_model, name)(**parameters).fit, X, y), 1)
+    return _row(ours.coef_.get(), theirs.coef_, seconds, peer)
+
+
+def _gradient(X: Any, y: Any, repeats: int, device: str) -> Row:
+    import torch
+
+    from rka_gpu.torch import lstsq
+
+    A, b = torch.tensor(X, device=device, requires_grad=True), torch.tensor(y[:, None], device=device)
+    (seconds, ours), (peer, theirs) = (
+        timed(lambda fit=fit: torch.autograd.grad(fit(A, b).sum(), A)[0], repeats)  # type: ignore[misc]
+        for fit in (lstsq, lambda A, b: torch.linalg.lstsq(A, b, driver="gels").solution)
+    )
+    return _row(ours.cpu().numpy(), theirs.cpu().numpy(), seconds, peer)
+
+
+def run(stage: Stage) -> None:
+    given = *planted(*(_REHEARSED if stage.rehearsal else _SHAPE), condition=30, noise=1), 1 if stage.rehearsal else 5
+    stage.do("a penalty for each column", partial(_penalties, *given))
+    stage.do("LinearRegression", partial(_estimator, "LinearRegression", {}, *given))
+    stage.do("RidgeCV", partial(_estimator, "RidgeCV", {"alphas": np.logspace(-2, 4, 10)}, *given))
+    stage.do("lstsq and its gradient", partial(_gradient, *given, "cpu" if stage.rehearsal else "cuda"))

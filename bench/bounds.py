@@ -60,6 +60,7 @@ def pairs(A: Any, b: Any) -> list[tuple[Any, Any]]:
 
 
 def bounds(backend: str) -> None:
+    solve(*made_up("uniform", *_SHAPES[0], 1), bounds=(0, None), backend=backend)  # compile
     for title, problem in _problems():
         A, b = problem()
         repeats = _SHORT_REPEATS if A.size * max(b.size // len(b), 1) < _SHORT_ENTRIES else 5

@@ -12,6 +12,7 @@ from rka_gpu._monitor import Monitor
 from rka_gpu._solve.rank import staircase
 
 from . import promise_exact
+from .exact import Exact
 from .problems import assert_close, distance, normal, slow, system
 from .structures import differences, dummies, least_norm
 
@@ -268,6 +269,23 @@ def test_many_repeated_columns_in_very_different_units(backend, copies, dtype):
         result = solve(np.c_[B * units, 2 * B * units], b, seed=0, backend=backend)
     assert result.converged and result.rank == copies
     assert_close(result.x * np.r_[units, units], np.r_[y, 2 * y] / 5, 1e-12)
+
+
+@pytest.mark.parametrize("offer", ["gram", "qr", "jacobi", "cholesky"])
+@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 5))])
+def test_long_columns_that_depend_on_the_same_short_ones(backend, offer, seed):
+    """Two intercepts and a factor's groups, beside its levels in small units. The intercepts also tie each other."""
+    rng = np.random.default_rng(seed)
+    levels, b = rng.integers(6, size=300), normal(rng, 300)
+    B = dummies(levels, levels // 3, 0 * levels, 0 * levels).toarray()
+    A = B * 2.0 ** np.r_[rng.integers(-14, -10, 6), rng.integers(10, 14, 4)]
+    A = np.c_[A, rng.integers(-9, 10, (300, 24))][:, rng.permutation(34)]
+    exact = Exact(A, np.eye(34), b, np.ones(300), 0)
+    with taking(offer):
+        result = solve(A if offer in ("gram", "qr") else sp.csr_array(A), b, seed=seed, backend=backend)
+    lengths = np.linalg.norm(A, axis=0)
+    assert result.converged and result.rank == exact.rank
+    assert distance(result.x * lengths, exact.x.astype(float) * lengths) < 1e-11
 
 
 @pytest.mark.parametrize("n", [20, 70])

@@ -30,7 +30,7 @@ from ..factors.inverse import (
 from ..factors.of_gram import factored
 from ..factors.of_sample import survey_rows
 from ..preconditioner import WORST_OVER_LIKELY, Preconditioner
-from ..rank.cut import NullSpace, hides_rank, orthonormal, qr_rounding
+from ..rank.cut import GRADED, NullSpace, hides_rank, orthonormal, qr_rounding, separate
 from ..situation import Offer, Situation
 
 #: With nothing known of A, the price assumes an amplification of this many times √n.
@@ -147,7 +147,11 @@ def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Factor
     null = _null_vectors(situation, scaled, dependent, half, float(np.sqrt(np.max(defect(error, amplification)))))
     if null is None:
         return None
-    basis = orthonormal(space, null.conj(), scale * null.any(axis=1), np.array([null.shape[1]]))
+    involved = null.any(axis=1)
+    weights = scale * involved
+    if null.shape[1] > 1 and space.get(weights.max() * (D * involved).max()) > GRADED:
+        null = separate(null, qr_rounding(matrix.n) * np.maximum(norm(half.swapaxes(1, 2)), 1), weights)
+    basis = orthonormal(space, null.conj(), weights, np.array([null.shape[1]]))
     along = times(basis.conj(), half * scale[:, None, :])
     # Projection must leave the fit alone, which extreme scales can prevent.
     figures = space.later(lambda: ((norm(along.swapaxes(1, 2)) * norm(basis * D[:, None, :])).sum(), D > 0))

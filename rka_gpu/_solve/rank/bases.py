@@ -126,6 +126,7 @@ def with_rest(basis: Any, vectors: Host, weights: Host, noise: float) -> Any:
     vectors, least = vectors * (weights > 0), weights[weights > 0].min()
     weights = np.maximum(weights, least)[None]
     if weights.max() > GRADED * least:
-        vectors = separate(vectors[None], np.full((1, 1), noise))[0]
+        cut = np.full((1, 1), noise)
+        vectors = separate(separate(vectors[None], cut), cut, weights)[0]
     rest = without(basis, without(basis, (vectors * weights).T)).T / weights
     return Stacked(basis, orthonormal(HOST, rest[None], weights, np.array([len(vectors)]))[0] * rest.any(axis=0))

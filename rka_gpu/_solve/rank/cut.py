@@ -205,6 +205,8 @@ def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decisi
         basis = orthonormal(space, rows, D, kept.sum(axis=1))
     else:
         null = _clean_null_vectors(space, R, vectors, ~kept, cut, trace, least_kept)
+        if null.shape[1] > 1 and graded.any():
+            null = separate(null, put(trace), scale)
         basis = orthonormal(space, null, scale * null.any(axis=1), (~kept).sum(axis=1))
     projected = project((half * scale[:, None, :]).conj(), basis, wide).conj() * D[:, None, :]
 
@@ -269,20 +271,31 @@ def _among(space: Backend, R: Array, found: Array, involved: Array) -> Array:
     return z.conj() * involved[:, None, :]
 
 
-def separate(found: Array, cut: Array) -> Array:
-    """Gauss-Jordan elimination, in place, separates dependencies that share no column. What is below `cut` is noise."""
+def separate(found: Array, cut: Array, weights: Array | None = None) -> Array:
+    """Gauss-Jordan elimination, in place, separates dependencies that share no column.
+
+    `cut` is the share of a row's largest entry that is noise: one for each system, or one for each of its columns.
+
+    With the columns' weights, each pivot is the entry that they will make largest. A dependency among long columns then
+    has exact zeros in the short ones, and does not hide in the difference of two rows that those dominate. Such pivots
+    can be small and magnify the noise, so the rows must be separate already.
+    """
     systems = np.arange(len(found), like=found)
     for span in spans(found.shape[1], _PANEL):
         panel, pivots = found[:, span].copy(), []
         for row in range(panel.shape[1]):
-            pivots.append(pivot := abs(panel[:, row]).argmax(axis=1))
+            sizes = abs(panel[:, row])
+            if weights is not None:
+                sizes = sizes * weights * (sizes >= SURELY_INVOLVED * sizes.max(axis=1, keepdims=True))
+            pivots.append(pivot := sizes.argmax(axis=1))
             unit = ratio(panel[:, row], panel[systems, row, pivot][:, None])
             panel -= panel[systems, :, pivot][:, :, None] * unit[:, None, :]
             panel[:, row] = unit
         if found.shape[1] > _PANEL:
             found -= times(panel.swapaxes(1, 2), np.take_along_axis(found, np.stack(pivots, axis=1)[:, None], axis=2))
         found[:, span] = panel
-    return found * (abs(found) > cut[:, :, None] / 4)
+    sizes = abs(found)
+    return found * (sizes > cut[:, None, :] / 4 * sizes.max(axis=2, keepdims=True))
 
 
 def _clean_rows(R: Host, norms: Host, cut: float, rank: int) -> Host:
@@ -305,10 +318,15 @@ def _clean_rows(R: Host, norms: Host, cut: float, rank: int) -> Host:
 
 def orthonormal(space: Backend, rows: Array, weights: Array, count: Host) -> Array:
     """Orthonormal rows that span the first `count` of rows · diag(weights), followed by zero rows."""
-    # With its largest entries first, a Householder QR keeps the small ones accurate too.
-    order = np.argsort(-weights, axis=1, kind="stable")[:, None, :]
-    graded = np.take_along_axis(rows * ratio(weights, weights.max(axis=1, keepdims=True))[:, None, :], order, axis=2)
-    largest_first = np.argsort(-abs(graded).max(axis=2), axis=1, kind="stable")[:, :, None]
-    Q = space.basis(adjoint(np.take_along_axis(graded, largest_first, axis=1)))
+    # With its largest entries first, a Householder QR keeps the small ones accurate too. The columns in which the rows
+    # peak lead the rest, since a reflection leaves rounding errors in its leading column, even where a row had a zero.
+    graded = rows * ratio(weights, weights.max(axis=1, keepdims=True))[:, None, :]
+    sizes, columns = abs(graded), np.arange(rows.shape[2], like=rows)
+    peaks = sizes * (columns == sizes.argmax(axis=2)[:, :, None])
+    by_weight = np.argsort(-weights, axis=1, kind="stable")
+    by_peak = np.argsort(-np.take_along_axis(peaks.max(axis=1), by_weight, axis=1), axis=1, kind="stable")
+    order = np.take_along_axis(by_weight, by_peak, axis=1)[:, None, :]
+    largest_first = np.argsort(-sizes.max(axis=2), axis=1, kind="stable")[:, :, None]
+    Q = space.basis(adjoint(np.take_along_axis(np.take_along_axis(graded, order, axis=2), largest_first, axis=1)))
     basis = np.take_along_axis(adjoint(Q), np.argsort(order, axis=2), axis=2)
     return space.put(basis * space.put(np.arange(rows.shape[1]) < count[:, None])[:, :, None])

@@ -81,7 +81,8 @@ def unscaled(pieces: Pieces, scale: Host, cut: float) -> Pieces:
     if rows.shape[1] == 1:
         return pieces._replace(rows=unit_rows(rows * (weights / weights.max(axis=1, keepdims=True))[:, None, :]))
     if (weights.max(axis=1) > GRADED * smallest).any():
-        rows = separate(rows.copy(), np.full((len(rows), 1), cut))
+        cuts = np.full((len(rows), 1), cut)
+        rows = separate(separate(rows.copy(), cuts), cuts, weights)
     return pieces._replace(rows=orthonormal(HOST, rows, weights, pieces.rank))
 
 

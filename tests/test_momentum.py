@@ -165,6 +165,16 @@ def test_solve_takes_momentum_where_it_is_cheaper():
     assert np.linalg.norm(A @ result.x - b) <= 1e-8 * np.linalg.norm(b)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("factor", [0, 1])
+def test_solve_tries_rka_on_a_singular_matrix(backend, factor, seed):
+    """The trial's estimate of s_min is then zero, which promises no progress with momentum or without."""
+    A = normal(np.random.default_rng(seed), (2000, 1)) * [1, factor]
+    result = solve(A, A @ [1, 1], q=64, seed=seed, backend=backend)
+    assert result.converged and result.method.startswith("rka")
+    assert_close(result.x, [1, factor], 1e-12)
+
+
 @pytest.mark.parametrize(
     ("options", "kind", "words"),
     [

@@ -86,9 +86,10 @@ def _pair_sums(rows: Array) -> Array:
 
 
 def _rows_a_digit(monitor: Monitor, q: int, alpha: Host, beta: Host | float, s_min: Host) -> float:
-    """The time in which the error should fall by a factor of e, in rows."""
+    """The time in which the error should fall by a factor of e, in rows. It is infinite if s_min is zero."""
     idle = idle_rows(monitor.matrix, 1, monitor.problem.shape[1], bool(np.any(beta)))
-    return float((q + idle) / -np.log(contraction(alpha, beta, s_min)).item())
+    rate = -np.log(contraction(alpha, beta, s_min)).item()
+    return (q + idle) / rate if rate > 0 else np.inf
 
 
 def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank: float) -> Engine | None:

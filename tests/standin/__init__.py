@@ -31,6 +31,15 @@ _LIBRARIES = {
     "cusolver": ("libcusolver.so.12", 7),
     "cusparse": ("libcusparse.so.12", 7),
 }
+#: The names of the CUDA functions in each module of bindings, and its library's code for an internal error.
+_BINDINGS = {
+    "cuda.bindings.cyruntime": ("cuda[A-Z]", None),
+    "cuda.bindings.cydriver": ("cu[A-Z]", None),
+    "nvmath.bindings.cycublas": ("cublas", 14),
+    "nvmath.bindings.cycusolver": ("cusolver", 7),
+    "nvmath.bindings.cycusolverDn": ("cusolver", 7),
+    "nvmath.bindings.cycusparse": ("cusparse", 7),
+}
 
 
 @cache
@@ -52,8 +61,17 @@ def _extension(name):
     return path
 
 
+def _replace_bindings():
+    """From 14.3 on, CuPy takes CUDA's functions from the tables that NVIDIA's Cython bindings export."""
+    for module, (pattern, failure) in _BINDINGS.items():
+        table = importlib.import_module(module).__pyx_capi__
+        callbacks = {name: abi.callback(name, failure) for name in table if re.match(pattern, name)}
+        for name, target in native.library(f"lib{module}.so", callbacks).items():
+            native.repoint(table[name], target)
+
+
 def _replace_runtime():
-    """CuPy links CUDA's runtime statically, so its functions are redirected in this process's memory."""
+    """Up to 14.2, CuPy links CUDA's runtime statically, so its functions are redirected in this process's memory."""
     path = _extension("api/runtime")
     offsets = {words[2]: int(words[0], 16) for words in native.symbols(path) if len(words) == 3 and words[1] in "tT"}
     base = ctypes.cast(ctypes.CDLL(str(path)).PyInit_runtime, ctypes.c_void_p).value - offsets["PyInit_runtime"]
@@ -75,7 +93,10 @@ def install():
         native.library(soname, {name: abi.callback(name, failure) for name in wanted if name.startswith(module)})
     for soname in ("libcublasLt.so.13", "libnvJitLink.so.13"):  # which CuPy loads for the others' sake
         native.library(soname, {})
-    _replace_runtime()
+    if "cuda-bindings" in " ".join(importlib.metadata.requires("cupy-cuda13x")):
+        _replace_bindings()
+    else:
+        _replace_runtime()
 
     import cupy
 

@@ -93,3 +93,8 @@ def redirect(address, target):
     page = ctypes.c_void_p(address - address % _PAGE)
     assert ctypes.CDLL(None).mprotect(page, ctypes.c_size_t(2 * _PAGE), readable_writable_executable) == 0
     ctypes.memmove(address, b"\x49\xbb" + target.to_bytes(8, "little") + b"\x41\xff\xe3", 13)
+
+
+def repoint(capsule, target):
+    """Make a capsule hold another address."""
+    assert ctypes.pythonapi.PyCapsule_SetPointer(ctypes.py_object(capsule), ctypes.c_void_p(target)) == 0

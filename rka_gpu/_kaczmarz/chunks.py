@@ -14,8 +14,9 @@ from ..backends.base import Array, Host, Keep
 from ..backends.interface import Step
 from .algorithm1 import Method
 from .inliers import Inliers
-from .quantile import Within
+from .quantile import UNSETTLED_WITHIN, Within
 from .sampling import Stream, generator, key, longest_chunk, watcher
+from .settling import UNSETTLED, OpenEnded, Settling
 
 #: A residual this many times the start's means divergence: at once, and at the end of the run.
 _RUNAWAY, _GROWN = 1e12, 10.0
@@ -24,12 +25,18 @@ _WATCHED_ROWS = 256
 _WATCHED_GROWTH, _GROWTH = 0.25, 3
 #: After an x that meets tol has been refused, the next look waits this many times as long.
 _LONGER_PAUSE = 4
+#: The code of a solution that is still iterated.
 _RUNNING = -1
+#: The code of a solution that needs no more iterations, and gets its status at the end.
+_RESTING = -2
 
 
 @dataclass
 class ChunkedRun:
-    """A system that has converged or diverged keeps its x while the others go on."""
+    """A system that has converged, settled or diverged keeps its x while the others go on.
+
+    An open-ended run with no `average_from` returns the mean of the iterates between its last two looks at x.
+    """
 
     monitor: Monitor
     step: Step
@@ -43,12 +50,16 @@ class ChunkedRun:
     reach: Host
     seed: int
     quantile: float | None
+    settling: Settling | None
 
     def from_start(self, x: Array) -> tuple[Array, Host, Host, Host, Host | None]:
         """The answer, status codes, residual norms, error bounds and history."""
         monitor, problem, matrix = self.monitor, self.monitor.problem, self.monitor.matrix
+        settling, every = self.settling, self.record_every
+        open_ended = isinstance(settling, OpenEnded)
+        moving_tail = open_ended and self.average_from is None
         first_averaged = self.iterations + 1 if self.average_from is None else self.average_from
-        every = self.record_every
+        first_averaged = 1 if moving_tail else first_averaged
         keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
         space = matrix.space
         history = [problem.unpack(space.get(x)[None])] if every else []
@@ -62,7 +73,10 @@ class ChunkedRun:
 
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
             done = monitor.iterations
-            span = slice(done, min(done + min(max(8, int(done * growth)), longest), self.iterations))
+            stop = min(done + min(max(8, int(done * growth)), longest), self.iterations)
+            if settling and (open_ended or growth > _WATCHED_GROWTH):  # otherwise some chunk ends near enough
+                stop = min(stop, settling.next_look)
+            span = slice(done, stop)
             chunk = self.method(x, self.draw(span), self.step, keep.within(span))
             monitor.iterations, swept = span.stop, None
             tail_sum += chunk.tail_sum
@@ -91,12 +105,18 @@ class ChunkedRun:
                 (answer, swept), confirmed_at = self._error(answer), span.stop
                 pause = max(_LONGER_PAUSE * since * np.isinf(swept).any(), 1)
                 codes[(codes == _RUNNING) & (swept <= goal)] = CODE[Status.CONVERGED]
+            if settling and span.stop >= settling.next_look:
+                resting = settling.look(answer, span.stop, partial(self._misfit, answer))
+                codes[resting & (codes == _RUNNING)] = _RESTING
+                if moving_tail:
+                    tail_sum, first_averaged = space.xp.zeros_like(x), span.stop + 1
+                    keep = keep._replace(tail_from=span.stop)
             monitor.report(answer, estimate)
 
         answer, error = self._error(answer) if swept is None else (answer, swept)
         residual = self._residual(answer) if self.quantile else error
         unfinished = monitor.halted or (Status.COMPLETED if self.tol is None else Status.ITERATION_LIMIT)
-        endings = [codes != _RUNNING, error <= goal, ~(residual <= _GROWN * self.reach)]
+        endings = [codes >= 0, error <= goal, ~(residual <= _GROWN * self.reach)]
         codes = np.select(endings, [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]], CODE[unfinished])
         return answer, codes, residual, error, np.concatenate(history) if every else None
 
@@ -119,15 +139,29 @@ class ChunkedRun:
         """x, which a quantile may have had to mend, and what `tol` limits, times ‖b‖."""
         within, problem = self._all_within, self.monitor.problem
         if within is None or self.tol is None:
-            return x, self._residual(x) if within is None else within(x) * problem.b_norm
+            return x, self._misfit(x)
         probe = generator(self.seed, Stream.PROBE).standard_normal((len(x), 1, x.shape[2])).astype(x.dtype)
         x, shares = within.confirm(x, self.tol, lambda: self._inliers, probe, self.step.bounds)
         return x, shares * problem.b_norm
 
-    def doubt(self, x: Array) -> str:
-        """Why the x of a run with a quantile may be wrong; nothing if no sign of that shows."""
+    def doubt(self, x: Array, completed: Host) -> str:
+        """Why the `completed` solutions, which no `tol` vouches for, may be wrong; nothing if no sign of that shows."""
+        if self.settling is None or not completed.any():
+            return ""
+        within, bounded = self._all_within, self.step.bounds is not None
+        if within and completed.all() and (doubt := within.doubt(x, lambda: self._inliers, bounded)):
+            return doubt
+        unsettled = self.settling.unsettled(x, self.monitor.iterations) & completed
+        if not unsettled.any():
+            return ""
+        unsettled = unsettled[:, ::2] | unsettled[:, 1::2] if self.monitor.problem.split else unsettled
+        which = f"In {unsettled.sum()} of {unsettled.size} solutions, " if unsettled.size > 1 else ""
+        return which + (UNSETTLED_WITHIN if within else UNSETTLED)
+
+    def _misfit(self, x: Array) -> Host:
+        """The residual norm on all rows. With a quantile it is that on the rows within it, scaled to all of b."""
         within = self._all_within
-        return "" if within is None else within.doubt(x, lambda: self._inliers, self.step.bounds is not None)
+        return self._residual(x) if within is None else within(x) * self.monitor.problem.b_norm
 
     def _residual(self, x: Array) -> Host:
         matrix = self.monitor.matrix

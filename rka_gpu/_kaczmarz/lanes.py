@@ -26,12 +26,17 @@ def idle_rows(matrix: Matrix, systems: int, k: int, momentum: bool) -> float:
     return (latency / systems + _READS_OF_X[momentum] * 8 * k * matrix.n / speeds.bytes) / row
 
 
+def useful_lanes(spectrum: Spectrum, m: int) -> Host:
+    """The q beyond which more rows do not make an iteration without momentum go further: 1 / s_max."""
+    return np.fmin(spectrum.heaviest / spectrum.high, m)
+
+
 def best_q(matrix: Matrix, spectrum: Spectrum, systems: int, k: int, momentum: bool) -> int:
     """The iterations go as 1 + useful / q and the time of one as q + idle, which is least at q = √(useful idle).
 
     Without momentum 1 / s_max lanes are useful, and with it 1 / √(s_min s_max). A batch takes its median system's q.
     """
-    plain = np.fmin(spectrum.heaviest / spectrum.high, matrix.m)
+    plain = useful_lanes(spectrum, matrix.m)
     useful = plain * spectrum.condition if momentum else plain
     added = np.minimum(_ADDED_SHARE * (useful - plain), _MOST_ADDED * plain)
     q = np.hypot(np.sqrt(useful * idle_rows(matrix, systems, k, momentum)), added)

@@ -85,6 +85,8 @@ class Accelerated:
             self.alpha = stable_alpha(q, spectrum, beta) if alpha is None else np.full((1, 1), alpha)
             self.beta = np.full((1, 1), beta)
         self._s_min = spectrum.least
+        #: The share of α that is used, for all right-hand sides or for each.
+        self.share = np.ones((1, 1))
         self._lead: Array = 0.0  # y − x
         self._done, self._window = 0, range(_FIRST_WINDOW)
         self._window_sum: Array = 0.0
@@ -113,7 +115,7 @@ class Accelerated:
 
     def _coast(self, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:
         momentum = Momentum(np.broadcast_to(self.beta, x.shape[:2]), x + self._lead)
-        step = replace(step, gain=self.alpha / draws.shape[2], momentum=momentum)
+        step = replace(step, gain=self.alpha * self.share / draws.shape[2], momentum=momentum)
         iterates = algorithm1.run(self.matrix, x, draws, step, keep)
         self._lead, self._done = iterates.y - iterates.x, self._done + draws.shape[1]
         return iterates

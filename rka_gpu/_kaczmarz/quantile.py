@@ -19,13 +19,15 @@ _FITTING = 30
 #: A run has not settled if its residual is above the first share of b, and a step could remove the second.
 _SETTLED, _MOST_REMOVABLE = 1e-6, 0.3
 
-UNSETTLED = (
+UNSETTLED_WITHIN = (
     "The rows within the quantile are not fitted yet. Centre the columns and scale them to like sizes, raise"
     " iterations, or, if b has noise or more errors than the quantile leaves out, loosen tol or lower quantile."
+    " Or use solve(loss='l1'), which also resists gross errors."
 )
 UNDETERMINED = (
     "The rows within the quantile do not determine x: they leave out a small category, or its rows disagree. With tol,"
-    " such columns are fitted again if most of their rows agree. Otherwise raise quantile, or drop those columns."
+    " such columns are fitted again if most of their rows agree. Otherwise raise quantile, drop those columns, or use"
+    " solve(loss='l1')."
 )
 
 
@@ -102,7 +104,7 @@ class Within:
             share, fitting = self._look(x[:, c : c + 1], c, _SETTLED)
             lost, removable = inliers().shortfall(x[:, c : c + 1], self._column(c), fitting)
             if not bounded and ((share > _SETTLED) & (removable > _MOST_REMOVABLE)).any():
-                return UNSETTLED
+                return UNSETTLED_WITHIN
             if lost.any():
                 return UNDETERMINED
         return ""

@@ -23,9 +23,11 @@ from ..backends.interface import Step
 from ..backends.linalg import power_of_two
 from .algorithm1 import stage
 from .chunks import ChunkedRun
-from .quantile import UNDETERMINED, UNSETTLED, rank
+from .probe import Probe
+from .quantile import UNDETERMINED, UNSETTLED_WITHIN, rank
 from .sampling import Stream, key
 from .scheme import EXACT, Scheme, check_alpha
+from .settling import OpenEnded, Settling
 from .tuning import Tuning, check_momentum, check_q
 
 
@@ -34,9 +36,9 @@ def rka(
     b: Any,
     *,
     q: int | str | None = None,
-    momentum: bool | float = False,
+    momentum: bool | float | None = None,
     iterations: int | None = None,
-    alpha: float | str = "auto",
+    alpha: float | str | None = None,
     sampling: Any = "row-norm",
     weights: Any = None,
     x0: Any = None,
@@ -58,8 +60,10 @@ def rka(
 
         x − (1/q) Σ w_i (A_i x − b_i) A_iᴴ / ‖A_i‖²
 
-    On a noisy system the iterates only come within a horizon of the least-squares solution. Use `solve`
-    for the solution itself.
+    If none of `q`, `momentum`, `iterations`, `alpha` and `rows` is given, the run is open-ended: it has momentum,
+    returns the mean of its last iterates, and goes on until x has settled. Otherwise it is that update as it stands,
+    and on a noisy system it only comes within a horizon of the least-squares solution. `solve` gives that solution to
+    full accuracy.
 
     Parameters
     ----------
@@ -71,13 +75,13 @@ def rka(
     momentum : bool, or a float from 0 to below 1
         Let x coast on by β times its last move, which takes far fewer iterations on an ill-conditioned A if q is
         large. True tunes β and α as the run goes; a number is β. The draws are then stratified: each pass of m
-        has every row about as often as `sampling` says.
+        has every row about as often as `sampling` says. Default: True in an open-ended run, and else False.
     iterations : int, optional
-        Default: ``max(1000, 200 n / q)``, with 1000 n / q for `quantile`, and 256,000 rows or more for an automatic
-        q. With `tol` it is ten times that, or 40 times with momentum.
-    alpha : float, "auto", "optimal" or "richtarik-takac"
-        The relaxation. "auto" is near Theorem 2's value, with a margin that keeps it stable. The other two
-        names compute the exact spectrum, at the cost of a QR factorisation, and are not for momentum.
+        Default, unless the run is open-ended: ``max(1000, 200 n / q)``, with 1000 n / q for `quantile`, and 256,000
+        rows or more for an automatic q. With `tol` it is ten times that, or 40 times with momentum.
+    alpha : float, "auto", "optimal" or "richtarik-takac", optional
+        The relaxation. "auto", the default, is near Theorem 2's value, with a margin that keeps it stable. The other
+        two names compute the exact spectrum, at the cost of a QR factorisation, and are not for momentum.
     sampling : "row-norm", "uniform", "shuffled" or m probabilities
         "shuffled" visits each row once in each pass of m draws, with the weights of "uniform".
     weights : None, "uniform" or m numbers u
@@ -112,10 +116,12 @@ def rka(
     -------
     Result
         `converged` is true only if `tol` was given and met. Divergence, or a missed `tol`, warns with
-        `ConvergenceWarning`.
+        `ConvergenceWarning`. So does an x that has not settled, unless `iterations` or `rows` was given.
     """
     started, group = time.perf_counter(), group_of(comm)
     with collective_call(group):
+        open_ended = all(setting is None for setting in (q, momentum, iterations, alpha, rows))
+        momentum, alpha = open_ended if momentum is None else momentum, "auto" if alpha is None else alpha
         alpha, seed = check_alpha(alpha), group.from_first(checks.seed(seed))
         q, momentum = check_q(q), check_momentum(momentum, alpha)
         tol = None if tol is None else checks.number("tol", tol, zero=True)
@@ -141,6 +147,7 @@ def rka(
         group.require_same(
             q=q, momentum=momentum, iterations=iterations, alpha=alpha, tol=tol, rows=rows, average_from=average_from,
             record_every=record_every, quantile=quantile, sampling=_kind(sampling), weights=_kind(weights),
+            **{"whether q, momentum and alpha are all left unset": open_ended},
         )  # fmt: skip
 
         with matrix.active():
@@ -149,32 +156,32 @@ def rka(
             (x, peaks), limits = problem.start(), box.read(problem, bounds, compact=True)
             scheme = Scheme(matrix, sampling, weights, shuffled=bool(momentum))
             coupled, tuning = scheme.is_coupled(), Tuning(scheme, x.shape, q, alpha, momentum, quantile, seed)
-            q, by_default = tuning.q, iterations is None
-            iterations = tuning.iterations(tol is not None) if iterations is None else iterations
+            q, has_tol, left_to_us = tuning.q, tol is not None, iterations is None
+            if iterations is None:
+                iterations = tuning.open_ended_iterations() if open_ended else tuning.iterations(has_tol)
             _require_tail(average_from, iterations)
             sieve = Sieve(int(rank(quantile, q)), scheme.inverse_squares) if quantile else None
             x, limits, reach = _in_units(problem, scheme, x, peaks, limits)
             gain = tuning.alpha / q
             step = Step(problem.b, scheme.factors, gain, scheme.scale, np.zeros(1), bounds=limits, sieve=sieve)
             draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
+            settling: Settling | None = None
+            if open_ended:
+                probe = Probe(matrix, step, tuning, draw, len(x), seed)
+                settling = OpenEnded(problem, probe, x, tuning, average_from, has_tol)
+            elif left_to_us and not has_tol:
+                probe = Probe(matrix, step, tuning, draw, len(x), seed)
+                settling = Settling(problem, probe, x, next_look=((average_from or 0) + iterations) // 2)
             run = ChunkedRun(
-                monitor,
-                step,
-                tuning.method,
-                draw,
-                q,
-                iterations,
-                average_from,
-                record_every,
-                tol,
-                reach,
-                seed,
-                quantile,
-            )
+                monitor, step, tuning.method, draw, q, iterations, average_from, record_every, tol, reach, seed,
+                quantile, settling,
+            )  # fmt: skip
             monitor.enter(stage(bool(momentum)))
-            with monitor.progress_bar(progress, iterations):
+            with monitor.progress_bar(progress, None if open_ended else iterations, tol or problem.eps) as bar:
                 x, codes, residual, error, history = run.from_start(x)
-            doubt = run.doubt(x) if by_default and (codes == CODE[Status.COMPLETED]).all() else ""
+                if bar and open_ended and monitor.halted is None:
+                    bar.finish("ended")
+            doubt = run.doubt(x, completed=codes == CODE[Status.COMPLETED])
             monitor.q, monitor.alpha = q, tuning.alpha.mean(axis=1)
             result = monitor.result(x, codes, residual, error, seed=seed, history=history)
     if not coupled:
@@ -185,7 +192,7 @@ def rka(
         )
     if doubt:
         warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
-    robust = {Status.ITERATION_LIMIT: UNDETERMINED if np.isinf(error).any() else UNSETTLED} if quantile else {}
+    robust = {Status.ITERATION_LIMIT: UNDETERMINED if np.isinf(error).any() else UNSETTLED_WITHIN} if quantile else {}
     warn_if_short(result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED), messages=robust)
     return result
 

@@ -12,7 +12,7 @@ from .._inputs import checks
 from ..backends.base import Host
 from . import algorithm1
 from .algorithm1 import Method
-from .lanes import best_q, idle_rows
+from .lanes import best_q, idle_rows, useful_lanes
 from .momentum import Accelerated
 from .quantile import rank
 from .scheme import EXACT, Scheme
@@ -25,6 +25,10 @@ _USUAL_Q, _QUANTILE_Q = 256, 1024
 _SAMPLED_SHARE = 1 / 4
 #: A `tol` multiplies the default iterations by this much, without momentum and with it. Harder systems yield to that.
 _WITH_TOL = {False: 10, True: 40}
+#: An open-ended run may draw this many times 1 / s_max rows, which settles x up to a condition number of about 100.
+_OPEN_ENDED_ROWS = 400_000
+#: Momentum needs about this many iterations to find its β, however many rows each has.
+_FEWEST_USUAL_ITERATIONS = 128
 
 
 def check_momentum(momentum: Any, alpha: str | float) -> bool | float:
@@ -52,7 +56,7 @@ class Tuning:
         quantile: float | None, seed: int,
     ) -> None:  # fmt: skip
         matrix, (systems, k, self._n) = scheme.matrix, shape
-        self._momentum, self._quantile = bool(momentum), quantile
+        self._m, self._momentum, self._quantile = matrix.m, bool(momentum), quantile
         self._automatic = q == "auto" or (self._momentum and q is None)
         self.q = q if isinstance(q, int) else max(_QUANTILE_Q if quantile else _USUAL_Q, matrix.n // 8)
         if self._automatic:  # a first guess, which sizes the sample
@@ -79,9 +83,34 @@ class Tuning:
     @property
     def alpha(self) -> Host:
         """The latest, for each system and perhaps for each right-hand side."""
-        return self._accelerated.alpha if self._accelerated else self._alpha
+        return self._accelerated.alpha * self._accelerated.share if self._accelerated else self._alpha
+
+    def halve_alpha(self, solutions: Host) -> None:
+        """Halve α from now on where the (B, k) mask says so. Only a run with momentum can."""
+        assert self._accelerated
+        self._accelerated.share = self._accelerated.share / np.where(solutions, 2, 1)
+
+    def slowest(self, systems: int) -> tuple[Host, Host]:
+        """The latest α and β, as (systems, 1), of the right-hand side that moves least along a small singular value."""
+        alpha, beta = self.alpha, self._accelerated.beta if self._accelerated else 0.0
+        alpha, beta, _ = np.broadcast_arrays(alpha, beta, np.zeros((systems, 1)))
+        slowest = np.argmin(alpha / (1 - beta), axis=1, keepdims=True)
+        return np.take_along_axis(alpha, slowest, axis=1), np.take_along_axis(beta, slowest, axis=1)
+
+    def _usual_rows(self) -> int:
+        """The rows that settle a well-conditioned system. A small automatic q gets as many as the usual q would."""
+        return max((1000 if self._quantile else 200) * self._n, 1000 * _USUAL_Q * self._automatic)
 
     def iterations(self, has_tol: bool) -> int:
-        """The default. A small automatic q gets as many rows as the usual one would."""
-        rows = max((1000 if self._quantile else 200) * self._n, 1000 * _USUAL_Q * self._automatic)
-        return max(1000, rows // self.q) * (_WITH_TOL[self._momentum] if has_tol else 1)
+        """The default for a run of a fixed length."""
+        return max(1000, self._usual_rows() // self.q) * (_WITH_TOL[self._momentum] if has_tol else 1)
+
+    def usual_iterations(self) -> int:
+        """The least that an open-ended run takes, unless x stops moving altogether."""
+        return max(_FEWEST_USUAL_ITERATIONS, self._usual_rows() // self.q)
+
+    def open_ended_iterations(self) -> int:
+        """The most that an open-ended run takes."""
+        assert self._accelerated
+        useful = useful_lanes(self._accelerated.spectrum, self._m).max()
+        return max(self.iterations(has_tol=True), int(_OPEN_ENDED_ROWS * useful) // self.q)

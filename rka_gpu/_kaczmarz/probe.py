@@ -1,0 +1,98 @@
+"""Whether RKA has run long enough to forget its start, in every direction.
+
+An x that no longer moves may still be far off: along a small singular value it moves too slowly to be seen. So the
+same iteration is run on A z = 0 from a random z, whose error has a part in every direction and is known exactly.
+The start is forgotten once z has vanished, or has nothing left but its part in the null space of A.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._inputs.matrix import Matrix
+from ..backends.base import Array, Host, Keep, Momentum, spans
+from ..backends.interface import Step
+from ..backends.linalg import norm
+from . import algorithm1
+from .sampling import Stream, generator, longest_chunk
+from .tuning import Tuning
+
+#: z starts with entries of ±1, and has vanished at this length. That is also about the chance of missing a direction.
+_VANISHED = 1e-4
+#: z is in the null space if ‖Az‖ / ‖z‖ is below this share of the shortest column, or within the rounding of A.
+_NULL = 1e-11
+#: z is first looked at after this many iterations, and then whenever their number has doubled.
+_FIRST_LOOK = 16
+#: ‖Az‖ costs a pass, so it is not taken until the iterations have read this share of a pass.
+_PASSES_BEFORE_SWEEP = 0.25
+#: z may yet fall this many times as quickly as it has, once β suits it.
+_SPEED_UP = 4
+
+
+class Probe:
+    """One z for each system. It takes the run's own draws, and the α and β that the run has reached."""
+
+    def __init__(
+        self, matrix: Matrix, step: Step, tuning: Tuning, draw: Callable[[slice], Array], systems: int, seed: int
+    ) -> None:
+        self._matrix, self._tuning, self._draw = matrix.fresh(), tuning, draw
+        self._step = replace(step, b=None, bounds=None, sieve=None)
+        signs = generator(seed, Stream.PROBE).choice([-1, 1], (systems, 1, matrix.n))
+        self._z = self._ahead = matrix.space.put(signs.astype(matrix.op.work))
+        self._length = np.full((systems, 1), matrix.n**0.5)
+        self._fit = np.full((systems, 1), np.inf)
+        self._fit_at = 0
+        self.iterations = 0
+        #: For each system, as (B, 1): whether its start has been forgotten.
+        self.forgotten = np.zeros((systems, 1), bool)
+        #: For each system, as (B, 1): whether z falls too slowly to vanish within the limit on iterations.
+        self.hopeless = np.zeros((systems, 1), bool)
+
+    def advance(self, iterations: int, limit: int) -> None:
+        """Run on to that many iterations, unless every system is decided sooner. `limit` is the most that may come."""
+        decided = self.forgotten
+        while self.iterations < iterations and not decided.all():
+            self._iterate(min(max(2 * self.iterations, _FIRST_LOOK), iterations))
+            self._look(limit)
+            decided = self.forgotten | self.hopeless
+
+    def _iterate(self, stop: int) -> None:
+        matrix, q, first = self._matrix, self._tuning.q, self.iterations
+        alpha, beta = self._tuning.slowest(len(self._z))
+        for span in spans(stop - first, longest_chunk(matrix, self._z.shape, q)):
+            draws = self._draw(slice(first + span.start, first + span.stop))
+            step = replace(self._step, gain=alpha / q, momentum=Momentum(beta, self._ahead) if beta.any() else None)
+            iterates = algorithm1.run(matrix, self._z, draws, step, Keep(tail_from=draws.shape[1]))
+            self._z, self._ahead = iterates.x, iterates.y
+        self.iterations = stop
+
+    def _look(self, limit: int) -> None:
+        matrix, before = self._matrix, self._length
+        self._length = matrix.space.get(norm(self._z))
+        self.forgotten, self.hopeless = self.forgotten | (self._length <= _VANISHED), np.zeros_like(self.hopeless)
+        stalled = ~self.forgotten & ~(self._length < before / 2)
+        if stalled.any() and (matrix.passes >= _PASSES_BEFORE_SWEEP or self.iterations >= limit):
+            self._judge_by_fit(stalled, limit)
+
+    def _judge_by_fit(self, stalled: Host, limit: int) -> None:
+        """Tell the null space, where ‖Az‖ goes on falling, from a small singular value, where it has stalled too."""
+        matrix, scale = self._matrix, self._step.scale
+        scaled = self._z * matrix.space.put(scale[:, :, None])
+        fit = np.sqrt(matrix.space.get(matrix.sweep(scaled, None, None).squares))
+        null = max(_NULL, 2 * float(np.finfo(matrix.op.dtype).eps))
+        self.forgotten |= fit <= null * self._length * self._shortest_column * scale
+
+        rate = np.log(self._fit / fit) / (self.iterations - self._fit_at)
+        needed, to_come = np.log(self._length / _VANISHED), _SPEED_UP * rate * (limit - self.iterations)
+        self.hopeless = stalled & ~self.forgotten & ~(to_come >= needed)
+        self._fit, self._fit_at = fit, self.iterations
+
+    @cached_property
+    def _shortest_column(self) -> Host:
+        """The least norm of a column that is not zero, as (L, 1)."""
+        norms = self._matrix.column_norms()
+        return norms.min(axis=1, keepdims=True, where=norms > 0, initial=np.inf)

@@ -156,7 +156,7 @@ class Monitor:
             q=self.q,
             alpha=of_each_system(np.asarray(self.alpha, float)),
             method=" + ".join(self.stages or ["sweep"]) + (" (streamed)" if matrix.streamed else ""),
-            backend=matrix.backend_name,
+            backend=matrix.ran_on(),
             elapsed=self.elapsed,
             **fields,
         )

@@ -20,6 +20,8 @@ from ._result import Status
 from ._solve import normal
 from ._solve.shapes import forms
 from ._solve.system import Given, Limits, System
+from .backends import auto_on_host
+from .backends.interface import Backend
 
 __all__ = ["lstsq"]
 
@@ -75,8 +77,8 @@ class _LeastSquares(torch.autograd.Function):
         return of_A, s * fit, of_damp, of_weights
 
 
-def _backend(A: torch.Tensor) -> str:
-    return "cuda" if A.is_cuda else "cpu"
+def _backend(A: torch.Tensor) -> str | Backend:
+    return "cuda" if A.is_cuda else auto_on_host()
 
 
 def _tensor(name: str, value: Any, A: torch.Tensor) -> torch.Tensor:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from .. import BackendUnavailableError, __version__
-from ..backends import NAMES
+from ..backends import CHOICES
 from . import bench, check, demo, solve
 
 BAD_INPUT, CANNOT_RUN, INTERRUPTED = 2, 3, 130
@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.describe(command)
         command.add_argument(
-            "--backend", choices=[*NAMES, "auto"], default="auto", help="default: auto, the fastest that can run here"
+            "--backend", choices=CHOICES, default="auto", help="default: auto, the fastest that can run here"
         )
         command.set_defaults(run=module.run)
     return parser

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from .. import solve
+from .. import backends, solve
 
 _CONDITION, _NOISE = 1e6, 0.1
 
@@ -34,12 +34,13 @@ def run(arguments: argparse.Namespace) -> int:
     b = fit + np.concatenate([noise, -noise])
 
     started = time.perf_counter()
-    solve(A, b, seed=0, backend=arguments.backend)
+    backend = backends.select(arguments.backend).name  # named, so that it is the compiled kernels that are timed
+    solve(A, b, seed=0, backend=backend)
     print(
         f"First call, with compiling or loading the kernels: {time.perf_counter() - started:.1f} s",
         flush=True,
     )
-    result = solve(A, b, seed=0, backend=arguments.backend)
+    result = solve(A, b, seed=0, backend=backend)
     started = time.perf_counter()
     theirs = np.linalg.lstsq(A, b)[0]
     for name, seconds, answer in (

@@ -35,13 +35,22 @@ def _operator(backend: Backend, A: Any, reserve: Callable[[Any], int], access: A
     return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), room, access)
 
 
+def chosen_backend(
+    choice: str | Backend, arrays: dict[str, Any], local_rank: Callable[[], int] | None = None
+) -> Backend:
+    """`backends.select` for the argument `backend`, which is checked first."""
+    if not isinstance(choice, Backend):
+        checks.choice("backend", choice, backends.CHOICES)
+    return backends.select(choice, arrays, local_rank)
+
+
 def _no_reserve(A: Any) -> int:
     return 0
 
 
 def load_matrix(
     given: Any,
-    backend_name: str,
+    choice: str | Backend,
     group: Group,
     others: dict[str, Any],
     reserve: Callable[[Any], int] = _no_reserve,
@@ -59,8 +68,7 @@ def load_matrix(
     _check_shape(A, group)
     if isinstance(A, Products) and library(given) != "scipy":  # PyLops works where its argument is
         A.device |= any(map(on_gpu, others.values()))
-    checks.choice("backend", backend_name, (*backends.NAMES, "auto"))
-    backend = backends.select(backend_name, {"A": A, **others}, group.local_rank if group.distributed else None)
+    backend = chosen_backend(choice, {"A": A, **others}, group.local_rank if group.distributed else None)
     (m, n), entries = A.shape[-2:], int(A.nnz) if is_sparse(A) else A.shape[-2] * A.shape[-1]
     group.require_same(**{"the number of columns of A": n})
     shards = group.share((m, entries, is_sparse(A), stored_dtype(A.dtype), backend.name))

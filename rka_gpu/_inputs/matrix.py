@@ -60,6 +60,10 @@ class Matrix(Shard):
     def active(self) -> AbstractContextManager[Any]:
         return self.backend.active(self.remedy)
 
+    def ran_on(self) -> str:
+        """The back end that the result of the active call reports: that of the first rank with rows."""
+        return next(name for rows, name in self.group.share((self.op.m, self.backend.ran_on())) if rows)
+
     def crowds_out(self, reserve: int) -> bool:
         """Whether, on some rank, the device's copy of a host A leaves less than `reserve` bytes."""
         with self.active():

@@ -17,7 +17,7 @@ from .._inputs.weightless import without_huge_weightless_rows
 from .._monitor import CODE, Callback, Monitor
 from .._result import Result, Status
 from ..backends.base import Access, Array, Host
-from ..backends.interface import put_scale
+from ..backends.interface import Backend, put_scale
 from ..backends.linalg import ratio
 from . import plan
 from .box import plan as bounded
@@ -36,7 +36,7 @@ class Given(NamedTuple):
     sample_weight: Any
     rcond: Any
     seed: Any
-    backend: str
+    backend: str | Backend
 
 
 class Limits(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ _DENSE = 10
 _WIDEST_BAND = 1024
 #: A factor may have this share of A's entries, or this many.
 _FILL_SHARE, _FILL_ENTRIES = 0.5, 1 << 26
+#: About what Python takes to count the fill that each entry of a Gram matrix leads to.
+_INTERPRETED_SECONDS = 1e-5
 
 
 def most_fill(entries: int) -> float:
@@ -64,12 +66,18 @@ def _count_fill(
 
 @cache
 def _compiled_count() -> Callable[..., bool]:
-    """The reference back end works without Numba."""
+    """`_count_fill` as a kernel, where Numba is at hand and compiling pays."""
     try:
-        from ..backends.cpu.jit import kernel
+        from ..backends.cpu import jit, tiers
     except ImportError:
         return _count_fill
-    return kernel(_count_fill)
+    compiled = jit.kernel(_count_fill)
+
+    def count(starts: Any, indices: Any, *others: Any) -> bool:
+        kernel, interpreted = (partial(function, starts, indices, *others) for function in (compiled, _count_fill))
+        return tiers.either("fill", kernel, interpreted, len(indices) * _INTERPRETED_SECONDS)
+
+    return count
 
 
 def places(order: Host) -> Host:

@@ -5,6 +5,7 @@ Numba and CuPy are imported only when their back end is chosen.
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -20,7 +21,9 @@ from .reference import NumpyBackend
 from .row_source import RowSource
 from .streamed import StreamedOperator
 
-NAMES = ("numpy", "cpu", "cuda")
+CHOICES = ("numpy", "cpu", "cuda", "auto")
+#: The environment variable that names the back end which "auto" stands for.
+AUTO_VARIABLE = "RKA_GPU_BACKEND"
 _reported: set[str] = set()
 
 
@@ -41,11 +44,14 @@ def place(backend: Backend, A: Any, reserve: int, access: base.Access) -> Operat
     return backend.operator(A, access, reserve)
 
 
-def select(name: str, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None) -> Backend:
-    """The back end called `name`. A GPU is the one that holds `arrays`, else that of the local rank."""
-    if name == "numpy":
-        return NumpyBackend()
-    if name != "cpu":
+def select(
+    choice: str | Backend, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None
+) -> Backend:
+    """The back end of that name, or that very one. A GPU is the one that holds `arrays`, else the local rank's."""
+    if isinstance(choice, Backend):
+        return choice
+    name = _meaning_of_auto() if choice == "auto" else choice
+    if name in ("cuda", "auto"):
         from .cuda import device
 
         try:
@@ -61,10 +67,29 @@ def select(name: str, arrays: dict[str, Any] | None = None, local_rank: Callable
                     RuntimeWarning,
                     stacklevel=outside(),
                 )
+    return _on_host(name)
+
+
+def auto_on_host() -> Backend:
+    """What "auto" means for work that has to stay off the GPU."""
+    return _on_host(_meaning_of_auto())
+
+
+def _meaning_of_auto() -> str:
+    name = os.environ.get(AUTO_VARIABLE) or "auto"
+    if name not in CHOICES:
+        raise ValueError(f"the environment variable {AUTO_VARIABLE} must be one of {', '.join(CHOICES)}, not {name!r}")
+    return name
+
+
+def _on_host(name: str) -> Backend:
+    if name == "numpy":
+        return NumpyBackend()
     try:
         from .cpu import CpuBackend
+        from .cpu.tiered import TieredBackend
     except ImportError as error:
         raise BackendUnavailableError(
             f"Numba does not load ({error}); reinstall it with `pip install -U numba`, or use backend='numpy'"
         ) from error
-    return CpuBackend()
+    return CpuBackend() if name == "cpu" else TieredBackend()

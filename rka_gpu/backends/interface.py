@@ -101,6 +101,10 @@ class Backend(ABC):
         """
         return nullcontext()
 
+    def ran_on(self) -> str:
+        """The name that the result of the active call reports."""
+        return self.name
+
     def spare_bytes(self) -> float:
         """The memory that is still to be had. The host's is not rationed."""
         return np.inf

@@ -139,7 +139,9 @@ class StreamedOperator(Operator):
         tail_sum, history = self.backend.xp.zeros_like(x), []
         for span, (piece, places, b, weights, inverse_squares) in zip(ranges, samples, strict=True):
             local = replace(step, b=b, weights=weights, sieve=sieve and Sieve(sieve.rank, inverse_squares))
-            x, tail, recorded, y = piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))
+            if (iterates := piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))) is None:
+                return None
+            x, tail, recorded, y = iterates
             step = replace(step, momentum=step.momentum and step.momentum._replace(y=y))
             tail_sum += tail
             history.append(recorded)

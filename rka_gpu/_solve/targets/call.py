@@ -14,6 +14,7 @@ import numpy as np
 from ... import backends
 from ..._inputs import arrays, checks, damping
 from ..._inputs.labels import Labels
+from ..._inputs.loading import chosen_backend
 from ..._monitor import CODE, STATUSES
 from ..._progress import Bar
 from ..._result import Deferred, Result, Status
@@ -80,7 +81,6 @@ class Call:
         self.damp = damping.read(given.damp)
         self.seed = checks.seed(given.seed)
         self.rcond = None if given.rcond is None else checks.number("rcond", given.rcond, zero=True, below=1)
-        checks.choice("backend", given.backend, (*backends.NAMES, "auto"))
 
     @property
     def _seconds_left(self) -> float:
@@ -97,8 +97,8 @@ class Call:
 
     def _fitter(self, space: Backend, A: Any, dtype: np.dtype, bounds: Host | None) -> Callable[[Block], Fit]:
         options, tol, (m, n) = self.options, self.limits.tol, A.shape
-        given = self.given._replace(seed=self.seed, backend=space.name)
-        on_host = given._replace(damp=0.0, rcond=None, backend="numpy" if space.name == "numpy" else "cpu")
+        given = self.given._replace(seed=self.seed, backend=space)
+        on_host = given._replace(damp=0.0, rcond=None, backend=space if space.xp is np else backends.reference.HOST)
         setup = partial(self._solve, on_host, Limits(None, None, 10_000, np.inf))
         constraints = None if options.constraints is None else Equalities.read(options.constraints, n)
         if not options.plain and (dtype.kind == "c" or self.rcond is not None):
@@ -153,7 +153,7 @@ class Call:
             np.result_type(stored_dtype(A.dtype), targets.dtype),
         )
         dtype = export.dtype(dtype) if export else dtype
-        space = backends.select(given.backend, {"A": A, **targets.on_device})
+        space = chosen_backend(given.backend, {"A": A, **targets.on_device})
         with space.active():
             fit = self._fitter(
                 space, given.A if isinstance(A, Computed) else A, dtype, targets.take_bounds(bounds, dtype)
@@ -172,7 +172,7 @@ class Call:
                     if bar:
                         bar.stage("targets")
                         bar.advance(span.stop, self._passes, np.inf)
-        result = self._result(found, targets.shape[1:], space.name, export)
+            result = self._result(found, targets.shape[1:], space.ran_on(), export)
         alike = not omit and not targets.have_own_weights and np.size(result.rank) > 1
         return replace(result, rank=int(result.rank[0])) if alike else result
 

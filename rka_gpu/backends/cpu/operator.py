@@ -130,13 +130,15 @@ class CpuOperator(_Compiled):
         # The kernel adds conjugated rows, as a projection does.
         if self.work.kind == "c":
             np.conjugate(out, out=out)
-        for call in calls:
-            team.run(
-                random.sketch, threads, self.storage, call.start, call.stop, first_row, np.uint64(key),
-                given(weights, np.float64, 2), out, min(parts, threads), offsets, signs,
-            )  # fmt: skip
-        if self.work.kind == "c":
-            np.conjugate(out, out=out)
+        try:
+            for call in calls:
+                team.run(
+                    random.sketch, threads, self.storage, call.start, call.stop, first_row, np.uint64(key),
+                    given(weights, np.float64, 2), out, min(parts, threads), offsets, signs,
+                )  # fmt: skip
+        finally:  # if the kernel is not compiled, the reference goes on with the same array
+            if self.work.kind == "c":
+                np.conjugate(out, out=out)
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
         systems, n = self.count(weights), self.n

@@ -11,8 +11,8 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
 
@@ -20,6 +20,7 @@ import numba
 import numpy as np
 
 from .jit import FINISHED
+from .tiers import NotCompiledError
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -62,15 +63,20 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     pool = _helpers()
     try:
         for worker in range(1, threads):
-            jobs.append(pool.submit(lambda worker: kernel(worker, *held), worker))
+            jobs.append(pool.submit(copy_context().run, lambda worker: kernel(worker, *held), worker))
     except RuntimeError:  # no new threads, as at interpreter exit: this one takes all tickets
         pass
     except BaseException:  # Ctrl-C can leave a new thread unknown to the pool, and exit would wait for it
         _helpers.cache_clear()
         pool.shutdown(wait=False)
         raise
-    kernel(0, counters, *args)
+    try:
+        kernel(0, counters, *args)
+    except NotCompiledError:  # unless another call has just compiled it, and a helper has taken all tickets
+        if all([future.cancel() or future.exception() for future in jobs]):  # noqa: C419 (it waits for each)
+            raise
     for future in jobs:
         if not future.cancel():
-            future.result()
+            with suppress(NotCompiledError):
+                future.result()
     held.clear()

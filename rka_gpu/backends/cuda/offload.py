@@ -8,8 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from ..active_set import Minimisers, Programmes
-from ..base import MAPPED_PIECE_BYTES, Access, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Sweep
+from ..base import MAPPED_PIECE_BYTES, Access, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Sweep, is_sparse
 from ..interface import Backend, Operator, Step
+from ..reference import HOST
 from ..streamed import StreamedOperator
 from . import transfer
 from .gpu import Gpu
@@ -32,10 +33,8 @@ class Offloading(Backend):
 
     name = "cuda"
 
-    def __init__(self, gpu: Gpu) -> None:
-        from ..cpu import CpuBackend
-
-        self.gpu, self.host, self.run_rows_a_column = gpu, CpuBackend(), gpu.run_rows_a_column
+    def __init__(self, gpu: Gpu, host: Backend) -> None:
+        self.gpu, self.host, self.run_rows_a_column = gpu, host, gpu.run_rows_a_column
 
     def active(self, remedy: str = "") -> AbstractContextManager[Any]:
         return self.gpu.active(remedy)
@@ -90,9 +89,16 @@ class _Piece:
         return self.get(self.op.triangle(self.put(weights), scale))
 
 
+def _compiled_host() -> Backend:
+    from ..cpu import CpuBackend
+
+    return CpuBackend()
+
+
 class OffloadedOperator(StreamedOperator):
     def __init__(self, gpu: Gpu, A: Any) -> None:
-        backend = Offloading(gpu)
+        # The host does little with a dense A, so that never waits for Numba. A sparse one is squared there.
+        backend = Offloading(gpu, _compiled_host() if is_sparse(A) else HOST)
         super().__init__(backend, A, 1)
         self._gpu, self._on_host = gpu, StreamedOperator(backend.host, A, MAPPED_PIECE_BYTES)
 

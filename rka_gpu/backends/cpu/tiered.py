@@ -1,0 +1,125 @@
+"""What "auto" means without a GPU: the cpu back end, with the NumPy reference in place of kernels not yet compiled.
+
+`tiers` chooses for each primitive. The plan is always that of the cpu back end, so a seed gives the same q, the same
+rows and the same route whatever has been compiled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+from ..active_set import Minimisers, Programmes
+from ..base import Access, Host, Reduction, spans
+from ..interface import Operator
+from ..reference import HOST, NumpyOperator
+from . import CpuBackend, tiers
+
+#: About what the reference takes for each entry of a dense A in one primitive.
+_DENSE_SECONDS = 1e-8
+#: About what it takes for each entry of a sparse A or a scan.
+_SPARSE_SECONDS = 1e-7
+
+
+class _ReferenceFactors(NamedTuple):
+    """Packed factors in the reference's layout, which the kernel cannot read."""
+
+    array: Host
+
+
+class TieredBackend(CpuBackend):
+    def active(self, remedy: str = "") -> AbstractContextManager[Any]:
+        return tiers.call()
+
+    def ran_on(self) -> str:
+        return HOST.name if tiers.is_losing() else self.name
+
+    def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        return _TieredOperator(super().operator(A, access, reserve))
+
+    def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
+        arguments = key, systems, start, count, m, table, shuffled
+        return tiers.either("draw", partial(super().draw, *arguments), partial(HOST.draw, *arguments))
+
+    def reduce(self, values: Host, how: Reduction, weights: Host | None = None) -> Host:
+        arguments = values, how, weights
+        return tiers.either("reduce", partial(super().reduce, *arguments), partial(HOST.reduce, *arguments))
+
+    def factor_packed(self, matrices: Host, floor: float) -> Any:
+        kernel = partial(super().factor_packed, matrices, floor)
+        return tiers.either("factor_packed", kernel, lambda: _ReferenceFactors(HOST.factor_packed(matrices, floor)))
+
+    def substitute(self, factors: Any, vectors: Host) -> tuple[Host, Host]:
+        if isinstance(factors, _ReferenceFactors):
+            return HOST.substitute(factors.array, vectors)
+        return super().substitute(factors, vectors)
+
+    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+        """Nothing shows how long the reference will take, so it is broken off once compiling pays."""
+        kernel = partial(super().minimise, programmes, late)
+
+        def reference() -> Minimisers:
+            found = HOST.minimise(programmes, lambda: late() or tiers.compiling_pays())
+            return kernel() if tiers.compiling_pays() and not late() else found
+
+        return tiers.either("minimise", kernel, reference)
+
+
+class _Reference(NumpyOperator):
+    """The reference operator, with a Gram matrix that is summed in runs no longer than the kernel's."""
+
+    def _square(self, block: Host, run: int) -> Host:
+        square, longest = super()._square, min(self.gram_runs)
+        if run <= longest:
+            return square(block, run)
+        return sum(square(block[:, span], longest) for span in spans(block.shape[1], longest))
+
+
+def _tiered(primitive: str) -> Any:
+    """The method that runs that primitive on the compiled operator or on the reference."""
+
+    def method(op: _TieredOperator, *arguments: Any, **keywords: Any) -> Any:
+        return tiers.either(
+            (primitive, type(op.compiled), op.dtype),
+            lambda: getattr(op.compiled, primitive)(*arguments, **keywords),
+            lambda: getattr(op.reference, primitive)(*arguments, **keywords),
+            op.systems * op.entries * (_SPARSE_SECONDS if op.sparse else _DENSE_SECONDS),
+        )
+
+    return method
+
+
+class _TieredOperator(Operator):
+    """It states the same facts about A as the `compiled` operator does."""
+
+    def __init__(self, compiled: Operator) -> None:
+        super().__init__(compiled.backend, compiled.A)
+        self.compiled = compiled
+        self.streamed, self.direct, self.pairs_pay = compiled.streamed, compiled.direct, compiled.pairs_pay
+        self.small_bytes, self.gram_runs = compiled.small_bytes, compiled.gram_runs
+
+    @property
+    def storage(self) -> Any:
+        """What the kernel for RKA reads, if this is its preconditioner."""
+        return self.compiled.storage  # type: ignore[attr-defined]
+
+    @cached_property
+    def reference(self) -> Operator:
+        reference = _Reference(self.backend, self.A)
+        reference.gram_runs = self.gram_runs
+        return reference
+
+    descend = _tiered("descend")
+    gather = _tiered("gather")
+    gram = _tiered("gram")
+    iterate = _tiered("iterate")
+    row_energies = _tiered("row_energies")
+    row_squares = _tiered("row_squares")
+    scan = _tiered("scan")
+    sketch = _tiered("sketch")
+    solve_small = _tiered("solve_small")
+    sparse_gram = _tiered("sparse_gram")
+    sweep = _tiered("sweep")
+    triangle = _tiered("triangle")

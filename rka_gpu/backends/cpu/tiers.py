@@ -1,0 +1,127 @@
+"""Tiered compilation: when a kernel is worth the wait for Numba.
+
+A kernel that is compiled, in memory or on disk, always runs. For one that is not, its NumPy reference runs instead, and
+the time of that call counts as lost. Once the process has lost what compiling would cost, it compiles the kernels that
+it has missed, and starts counting afresh. So it never spends much more than twice the time of the better choice.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from numba.core import event
+
+#: About what Numba takes to compile the kernels of one kind of call, which is from 7 to 23 s on a server's core.
+COMPILE_SECONDS = 10.0
+
+T = TypeVar("T")
+
+
+class NotCompiledError(Exception):
+    """A kernel was called that would first have to be compiled."""
+
+
+@dataclass
+class _Process:
+    lost_seconds: float = 0.0  # by the calls that have ended
+    missed: set[Hashable] = field(default_factory=set)
+    due: set[Hashable] = field(default_factory=set)  # to be compiled when they are next called
+
+
+@dataclass
+class _Call:
+    missed: set[Hashable] = field(default_factory=set)
+    losing_since: float | None = None
+    compiles: bool = False  # whatever it needs from now on
+
+    @property
+    def lost_seconds(self) -> float:
+        return 0.0 if self.losing_since is None else time.perf_counter() - self.losing_since
+
+
+_process = _Process()
+_call: ContextVar[_Call | None] = ContextVar("call", default=None)
+_may_compile: ContextVar[bool] = ContextVar("may compile", default=True)
+
+
+class _Veto(event.Listener):
+    """Numba tells its listeners before it compiles a function that it has not found in its cache."""
+
+    def on_start(self, started: Any) -> None:
+        if not _may_compile.get():
+            raise NotCompiledError
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Veto())
+
+
+@contextmanager
+def call() -> Iterator[None]:
+    """The scope of one tiered call. Scopes within it are part of it."""
+    if _call.get() is not None:
+        yield
+        return
+    token = _call.set(current := _Call())
+    try:
+        yield
+    finally:
+        _call.reset(token)
+        _process.lost_seconds += current.lost_seconds
+
+
+def is_losing() -> bool:
+    """Whether the current call has run a reference for want of a kernel, and has not gone over to compiling."""
+    current = _call.get()
+    return current is not None and current.losing_since is not None
+
+
+def compiling_pays(expected_seconds: float = 0.0) -> bool:
+    """Whether the current call is to compile from now on, if a reference would lose that many more seconds."""
+    current = _call.get()
+    if current is None or current.compiles:
+        return True
+    if _process.lost_seconds + current.lost_seconds + expected_seconds >= COMPILE_SECONDS:
+        _process.due |= _process.missed
+        _process.lost_seconds, current.losing_since, current.compiles = 0.0, None, True
+    return current.compiles
+
+
+def either(kind: Hashable, kernel: Callable[[], T], reference: Callable[[], T], expected_seconds: float = 0.0) -> T:
+    """The result of `kernel` or of its `reference`, which is expected to take that long.
+
+    Work of one `kind` needs the same compiled code. A `kernel` that cannot run must leave its arguments as they were.
+    Outside a tiered call, it always runs.
+    """
+    current = _call.get()
+    if current is not None and not current.compiles and kind not in _process.due and kind not in current.missed:
+        try:
+            return _run(kernel, may_compile=False)
+        except NotCompiledError:
+            current.missed.add(kind)
+            _process.missed.add(kind)
+    if current is None or kind in _process.due or compiling_pays(expected_seconds):
+        result = _run(kernel, may_compile=True)
+        _process.due.discard(kind)
+        _process.missed.discard(kind)
+        if current is not None:
+            current.missed.discard(kind)
+        return result
+    if current.losing_since is None:
+        current.losing_since = time.perf_counter()
+    return reference()
+
+
+def _run(kernel: Callable[[], T], may_compile: bool) -> T:
+    token = _may_compile.set(may_compile)
+    try:
+        return kernel()
+    finally:
+        _may_compile.reset(token)

@@ -8,6 +8,7 @@
 // What the host passes in place of CSR's indices.
 struct Scanner {
     i64 volume[3], rows, columns, divergent, flat;
+    i64 first_ray;  // the one that is row 0 of this launch
 };
 
 // A ray along one of the two axes that are not its main one.
@@ -63,6 +64,7 @@ struct Rows<double, true> {
     __device__ Ray start(i64 row) const {
         constexpr double TIED = 1 + 1e-9;
         const Scanner& S = scanner;
+        row += S.first_ray;
         const i64 pixels = S.rows * S.columns, view = row / pixels;
         const unsigned pixel = row - view * pixels, down = pixel / unsigned(S.columns), across = pixel - down * S.columns;
         const double* const V = views + 12 * view;

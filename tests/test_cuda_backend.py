@@ -196,7 +196,7 @@ def missing_library(*args, **kwargs):
         ({}, {"status": 3}, "CUDA does not start"),
         ({"capability": 61}, {}, "compute capability 6.1"),
         ({"memory": 100}, {}, "out of memory.* free some, or use"),
-        ({}, lambda patch: patch.setattr("cupy.__version__", "13.6.0"), "older than 14.2"),
+        ({}, lambda patch: patch.setattr("cupy.__version__", "13.6.0"), "older than 14.0.1; keep cupy-cuda13x"),
         ({}, lambda patch: patch.setattr("cupy.linalg.qr", missing_library), "libcusolver.*pip install"),
         ({}, lambda patch: patch.setitem(sys.modules, "cupy", None), "CuPy is not installed.*pip install"),
     ],

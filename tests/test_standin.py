@@ -1,5 +1,7 @@
 """The stand-in driver follows CUDA, refuses what CUDA forbids, and counts truly."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -35,7 +37,7 @@ def cupy(gpu, cupy):
 def toy(cupy):
     def run(mode, blocks=1, threads=64, shared=512, out=None, cooperative=False):
         out = cupy.empty(64) if out is None else out
-        kernel = cupy.RawKernel(TOY, "rka_toy", enable_cooperative_groups=cooperative)
+        kernel = partial(cupy.RawKernel(TOY, "rka_toy").kernel, enable_cooperative_groups=cooperative)
         kernel((blocks,), (threads,), (mode if mode < 0 else np.int32(mode), out), shared_mem=shared)
         return out.get()
 

@@ -125,6 +125,19 @@ class Speeds(NamedTuple):
     singular: float = 5  # the singular vectors of an n × n matrix take as long as this many times n³ flops at `lapack`
 
 
+class Effort(NamedTuple):
+    """What one item of a launch asks of a GPU."""
+
+    bytes: float  # moved from or to its memory
+    operations: float  # in double precision, of which a multiply-add is one
+
+    def plus(self, other: Effort) -> Effort:
+        return Effort(self.bytes + other.bytes, self.operations + other.operations)
+
+    def times(self, count: float) -> Effort:
+        return Effort(self.bytes * count, self.operations * count)
+
+
 class Sieve(NamedTuple):
     """Only the rows nearest to x count, and their sum is scaled by q over their number. For k = 1, and no factor.
 

@@ -54,7 +54,7 @@ def times(op: Operator, x: Array, rows: Array | None = None) -> Array:
     """All rows of one matrix, or the listed ones, times (n, k) vectors."""
     backend, count = op.backend, op.m if rows is None else len(rows)
     in_place = op.sparse and rows is None and op.dtype == op.work
-    height = count if in_place else block_bytes(backend) * op.m // (8 * max(op.entries, op.m))
+    height = count if in_place else block_bytes(backend, x.shape[1]) * op.m // (8 * max(op.entries, op.m))
     out = backend.xp.empty((count, x.shape[1]))
 
     def fill(span: slice) -> None:

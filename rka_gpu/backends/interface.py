@@ -5,6 +5,7 @@ A primitive with a body here is its own reference. Those that are abstract have 
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -23,6 +24,7 @@ from .base import (
     SAFE,
     Access,
     Computed,
+    Effort,
     Fits,
     Gram,
     Iterates,
@@ -108,6 +110,10 @@ class Backend(ABC):
     def spare_bytes(self) -> float:
         """The memory that is still to be had. The host's is not rationed."""
         return np.inf
+
+    def per_launch(self, item: Effort) -> int:
+        """How many such items one launch may take: at least one. The host has no limit."""
+        return sys.maxsize
 
     def put(self, array: Array) -> Array:
         """`array` as a C-ordered array of this back end, copied only if it has to be."""
@@ -316,7 +322,7 @@ class Operator(ABC):
         """
         backend, row_bytes = self.backend, self.count(weights) * (self.n + width) * self.work.itemsize
         enough = max(self.m // _FEWEST_BLOCKS, _BLOCK_ROWS_A_COLUMN * self.n, _SMALL_BLOCK_BYTES // row_bytes)
-        height = max(min(block_bytes(backend) // row_bytes, enough), least)
+        height = max(min(block_bytes(backend, width or self.n) // row_bytes, enough), least)
         for span in spans(self.m if rows is None else rows.shape[1], height):
             numbers = backend.xp.arange(span.start, span.stop, dtype=np.int64) if rows is None else rows[0, span]
             yield numbers, self.block(span, numbers, weights) if rows is None else self.gather(numbers, weights)
@@ -417,11 +423,12 @@ class Operator(ABC):
         return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest, rank)])
 
 
-def block_bytes(backend: Backend) -> int:
-    """The size of the dense blocks of rows that go to a library routine."""
+def block_bytes(backend: Backend, vectors: int = 1) -> int:
+    """The size of the dense blocks of rows that go to a library routine, which multiplies them by that many vectors."""
     if backend.xp is np:
         return _HOST_BLOCK_BYTES
-    return int(min(backend.spare_bytes() * _BLOCK_SHARE, _LARGEST_BLOCK_BYTES))
+    in_one_launch = 8 * backend.per_launch(Effort(8, 2 * vectors))  # a complex product does two for each 8 bytes
+    return int(min(backend.spare_bytes() * _BLOCK_SHARE, _LARGEST_BLOCK_BYTES, in_one_launch))
 
 
 def put_scale(backend: Backend, scale: Array) -> Array:

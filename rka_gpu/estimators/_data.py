@@ -129,7 +129,7 @@ class Data:
 
     def block_length(self, width: int) -> int:
         """For blocks of that width."""
-        return max(block_bytes(self.space) // (8 * width), _SHORTEST_BLOCK)
+        return max(block_bytes(self.space, width) // (8 * width), _SHORTEST_BLOCK)
 
     def sum_over_rows(self, part: Callable[[slice], Array], count: int, width: int) -> Host:
         """The sum of `part` over blocks of that many rows. Threads share blocks of equal length, some at a time."""

@@ -23,8 +23,7 @@ class _Launch(ctypes.Structure):
         ("block", _Extent),
         *((name, ctypes.c_uint32) for name in ("shared_bytes", "cooperative", "interacts", "sanitized", "seed")),
         ("strict", ctypes.c_uint32),
-        ("loaded", ctypes.c_uint64),
-        ("most_loaded", ctypes.c_uint64),
+        *((name, ctypes.c_uint64) for name in ("loaded", "most_loaded", "doubles", "most_doubles")),
         ("fault", ctypes.c_char * 160),
     )
 
@@ -118,6 +117,7 @@ def _launch(kernel, grid, block, shared_bytes, stream, arguments, cooperative):
         launch = _Launch(kernel.address, ctypes.addressof(pointers), grid, block, shared, *flags, seed, kernel.ours)
         _scheduler().execute(ctypes.byref(launch))
         record.loaded, record.most_loaded = launch.loaded, launch.most_loaded
+        record.doubles, record.most_doubles = launch.doubles, launch.most_doubles
         if launch.fault:
             raise CudaError(LAUNCH_FAILED, f"{kernel.name}: {launch.fault.decode()}")
 

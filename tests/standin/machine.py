@@ -33,6 +33,8 @@ class Launch:
     cooperative: bool
     loaded: int = 0  # bytes read from global memory, once it has run
     most_loaded: int = 0  # by one block
+    doubles: int = 0  # operations in double precision
+    most_doubles: int = 0  # by one block
 
 
 @dataclass

@@ -38,15 +38,26 @@ def _problem(cupy, value, dtype, pointer):
 def checking(cupy):
     """A `RawKernel` that checks its arguments."""
 
-    class RawKernel(cupy.RawKernel):
+    class Function:
+        """The compiled function, through which every launch goes."""
+
+        def __init__(self, raw, compiled):
+            self.name, self.compiled, self.ptr = raw.name, compiled, compiled.ptr
+            self.declaration = raw.code, raw.name, raw.options
+
         def __call__(self, grid, block, args, **options):
-            started, declared = time.perf_counter(), _declared(self.code, self.name, self.options)
+            started, declared = time.perf_counter(), _declared(*self.declaration)
             if len(args) != len(declared):
                 raise TypeError(f"{self.name} takes {len(declared)} arguments, not {len(args)}")
             for position, (value, parameter) in enumerate(zip(args, declared, strict=True)):
                 if problem := _problem(cupy, value, *parameter):
                     raise TypeError(f"argument {position} of {self.name} {problem}")
             machine.counts.seconds += time.perf_counter() - started
-            super().__call__(grid, block, args, **options)
+            self.compiled(grid, block, args, **options)
+
+    class RawKernel(cupy.RawKernel):
+        @property
+        def kernel(self):
+            return Function(self, super().kernel)
 
     return RawKernel

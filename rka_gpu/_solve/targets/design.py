@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backends.base import Array, Host
+from ...backends.base import Array, Effort, Host
 from ...backends.interface import Backend
 from ...backends.linalg import ratio
 from .base import Solve, sums
@@ -34,10 +34,12 @@ class Design:
         self._ridge = space.put((damping * basis.T @ basis)[pairs][:, None]) if self._damped else None
 
     @property
-    def tile(self) -> int | None:
-        """The targets to work on at once; None for all."""
-        fitting = min(_TILE_ENTRIES // len(self.rows), _GRAM_ENTRIES // len(self._left))
-        return max(fitting // 8 * 8, 8) if self.space.xp is np else None
+    def tile(self) -> int:
+        """The targets to work on at once: those that fit in a core's cache, or in one launch on a GPU."""
+        (m, n), pairs = self._whitened.shape, len(self._left)
+        if self.space.xp is not np:  # each has a Gram matrix to form, and its factor loads n³ / 5 numbers
+            return self.space.per_launch(Effort(8 * (m + n**3 / 4 + 8 * pairs), (m + n) * max(pairs, self.rows.shape[1])))
+        return max(min(_TILE_ENTRIES // m, _GRAM_ENTRIES // pairs) // 8 * 8, 8)
 
     @cached_property
     def _table(self) -> Array:

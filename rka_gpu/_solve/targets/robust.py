@@ -257,7 +257,7 @@ class Robust:
 
     def _by(self, method: Callable[[Block], Proof], block: Block, tol: float | None) -> Fit:
         space, t = self.space, block.b.shape[1]
-        tiles = space.each(method, [block.of(span) for span in spans(t, self.design.tile or t)])
+        tiles = space.each(method, [block.of(span) for span in spans(t, self.design.tile)])
         x, *figures = (np.concatenate(parts, axis=-1) for parts in zip(*tiles, strict=True))
         squares, gap, objective, rounding = space.fetch(*figures)
         allowed, moved = (tol or _GAP) * objective + rounding, np.zeros(t)

@@ -7,11 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..active_set import Minimisers, Programmes
+from ..base import Effort
 from .gpu import Gpu
 from .layout import WARP
 
 #: A launch returns to Python after a block's steps have covered this many entries, so that limits are heard.
 _LAUNCH_ENTRIES = 100_000_000
+#: What a step asks for each entry of a tableau, which it reads twice and writes once.
+_TABLEAU_ENTRY = Effort(bytes=24, operations=6)
 #: The share of the spare memory that the tableaux may take.
 _MEMORY_SHARE = 0.5
 #: For each warp's part of a reduction.
@@ -26,7 +29,8 @@ def minimise(gpu: Gpu, P: Programmes, late: Callable[[], bool]) -> Minimisers:
     blocks = max(min(count, resident, int(_MEMORY_SHARE * gpu.spare_bytes() / (8 * room))), 1)
     x, figures, integers = put(P.start).copy(), xp.zeros((*P.floor.shape, 3)), xp.zeros((blocks, 6 + n), np.int32)
     arrays = map(put, (P.start, P.lower, P.upper, P.free.astype(np.int32), P.residual, P.floor))
-    steps = _LAUNCH_ENTRIES // (room + WARP * gpu.threads) + 1
+    entries = room + WARP * gpu.threads
+    steps = min(_LAUNCH_ENTRIES // entries + 1, gpu.per_launch(_TABLEAU_ENTRY.times(entries * blocks), blocks))
     sizes = np.int32(r), np.int32(n), *map(np.int64, (count, count // systems, steps))
     matrices = put(P.M), put(P.scale), None if P.terms is None else put(P.terms)
     args = *matrices, np.float64(P.cut), *arrays, *sizes, x, figures, xp.empty((blocks, room)), integers

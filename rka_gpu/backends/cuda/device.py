@@ -7,13 +7,20 @@ import os
 import sys
 from collections.abc import Callable
 from functools import cache
+from importlib import metadata
 from typing import Any
+
+from numpy.lib import NumpyVersion
 
 from ..._result import BackendUnavailableError
 from ..base import gpu_index, on_gpu
 from .backend import CudaBackend
 
-_INSTALL = "`pip install '.[cuda13]'` in a clone of rka_gpu (or `[cuda12]`, for a driver older than 580)"
+_OLDEST_CUPY = "14.0.1"
+#: The names under which CuPy is distributed. No two of them can share an environment.
+CUPY_PACKAGES = ("cupy-cuda13x", "cupy-cuda12x", "cupy-cuda11x", "cupy")
+#: The extra of rka_gpu that goes with each package that has one.
+_EXTRAS = {"cupy-cuda13x": "cuda13", "cupy-cuda12x": "cuda12"}
 _STUB_DRIVER, _OLD_DRIVER, _NO_DEVICE = 34, 35, 100
 
 
@@ -32,15 +39,33 @@ def present() -> bool:
     return _driver_sees_gpu() or (cupy is not None and bool(cupy.is_available()))
 
 
+def _installed_cupys() -> list[str]:
+    return [name for name in CUPY_PACKAGES if any(metadata.distributions(name=name))]
+
+
+def _install_advice() -> str:
+    """How to get a CuPy that works, with its CUDA libraries. It never puts a second one beside the first."""
+    installed = _installed_cupys()
+    fresh = "run `pip install '.[cuda13]'` in a clone of rka_gpu (or `[cuda12]`, for a driver older than 580)"
+    if not installed:
+        return fresh
+    if len(installed) > 1 or installed == ["cupy-cuda11x"]:
+        return f"remove what is there with `pip uninstall {' '.join(installed)}`, and then {fresh}"
+    if installed[0] in _EXTRAS:
+        extra = _EXTRAS[installed[0]]
+        return f"keep {installed[0]}, and run `pip install '.[{extra}]'` in a clone of rka_gpu to update and complete it"
+    return "update this CuPy and its CUDA toolkit in the way that they were installed, as with conda"
+
+
 def import_cupy() -> Any:
     try:
         import cupy
     except ImportError as error:
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         cause = "CuPy is not installed" if missing else f"CuPy does not load ({_brief(error)})"
-        raise BackendUnavailableError(f"{cause}; run {_INSTALL}, or use backend='cpu'") from error
-    if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 2):
-        raise BackendUnavailableError(f"CuPy {cupy.__version__} is older than 14.2; run {_INSTALL}")
+        raise BackendUnavailableError(f"{cause}; {_install_advice()}, or use backend='cpu'") from error
+    if NumpyVersion(cupy.__version__) < _OLDEST_CUPY:
+        raise BackendUnavailableError(f"CuPy {cupy.__version__} is older than {_OLDEST_CUPY}; {_install_advice()}")
     return cupy
 
 
@@ -64,7 +89,7 @@ def device_count(cupy: Any) -> int:
         elif driver := runtime.driverGetVersion():
             cause = (
                 f"the NVIDIA driver supports CUDA {_version(driver)}, which is too old for this CuPy; "
-                "update the driver, or install the CuPy that matches it"
+                "update the driver, or uninstall this CuPy and then install the one that matches it"
             )
         else:
             cause = "no NVIDIA driver was found; install one"
@@ -85,7 +110,7 @@ def _opened(cupy: Any, index: int) -> CudaBackend | str:
     except Exception as error:
         return (
             f"GPU {index} cannot run the kernels ({type(error).__name__}: {_brief(error)}); if a CUDA library "
-            f"or header is missing, run {_INSTALL}"
+            f"or header is missing, {_install_advice()}"
         )
     return backend
 

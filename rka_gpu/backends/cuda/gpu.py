@@ -6,22 +6,25 @@ import importlib
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..base import (
     Array,
+    Effort,
     Host,
     Reduction,
     Speeds,
     join_parts,
     on_gpu,
+    spans,
     work_dtype,
 )
 from ..interface import Later
 from ..philox import column_bits
-from . import pointwise, source
+from . import effort, pointwise, source
 from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above, stride
 from .libraries import Libraries
 
@@ -40,6 +43,11 @@ _ITERATION_SECONDS = 8e-6
 _DOUBLE_MATRIX_UNITS = (80, 90)
 #: cuSOLVER's `gesvd` is reported to take about as long as this many times n³ flops of a factorisation.
 _SINGULAR_FLOPS = 80
+#: A display's driver ends a kernel after two seconds. No launch should last over half a second, so each is planned for
+#: half of that by the card's nominal rates.
+_LAUNCH_SECONDS = 0.25
+#: What RKA asks for each entry of a dense A.
+_DRAWN_ENTRY = Effort(bytes=8, operations=4)
 
 
 class _Download:
@@ -65,7 +73,6 @@ class Gpu(Libraries):
 
     name = "cuda"
     chunk_rows = 1 << 22
-    chunk_entries = 10_000_000_000
     run_rows_a_column = 8
 
     def __init__(self, cupy: Any, index: int) -> None:
@@ -78,8 +85,22 @@ class Gpu(Libraries):
         self.processors: int = limits["MultiProcessorCount"]
         self.cooperative = bool(limits["CooperativeLaunch"])
         self._kernels: dict[Any, Any] = {}
+        self._speeds = self._nominal_speeds()
+        #: Operations in double precision a second, without the matrix units.
+        self._operations = self._speeds.double / (4 if int(self.device.compute_capability) in _DOUBLE_MATRIX_UNITS else 2)
+        self.chunk_entries = self.per_launch(_DRAWN_ENTRY)
 
     def speeds(self) -> Speeds:
+        return self._speeds
+
+    def launches_for(self, work: Effort, blocks: int | None = None) -> float:
+        share = 1 if blocks is None else min(blocks / self.processors, 1)
+        return max(work.bytes / self._speeds.bytes, work.operations / self._operations) / share / _LAUNCH_SECONDS
+
+    def per_launch(self, item: Effort, blocks: int | None = None) -> int:
+        return max(int(1 / self.launches_for(item, blocks)), 1)
+
+    def _nominal_speeds(self) -> Speeds:
         """Peak figures from the card's attributes, less what good code loses."""
         card = self.device.attributes
         capability = int(self.device.compute_capability)
@@ -119,15 +140,22 @@ class Gpu(Libraries):
         return _USABLE_SHARE * self._free_bytes()
 
     def kernel(
-        self, name: str, dtype: np.dtype | None = None, sparse: bool = False, variant: source.Variant = None,
-        cooperative: bool = False,
-    ) -> Any:  # fmt: skip
-        key = (name, dtype, sparse, variant, cooperative)
+        self, name: str, dtype: np.dtype | None = None, sparse: bool = False, variant: source.Variant = None
+    ) -> Any:
+        key = (name, dtype, sparse, variant)
         if key not in self._kernels:
             options = source.options(np.dtype(np.float64) if dtype is None else dtype, sparse)
             code = source.text(source.directory(), variant)
-            self._kernels[key] = self.xp.RawKernel(code, name, options, enable_cooperative_groups=cooperative)
+            self._kernels[key] = self.xp.RawKernel(code, name, options)
         return self._kernels[key]
+
+    @staticmethod
+    def cooperatively(kernel: Any) -> Any:
+        """That kernel, launched so that its blocks can meet at a barrier.
+
+        A `RawKernel` that is made for this would, in CuPy 14.0, be compiled a second time and need CUDA's linker.
+        """
+        return partial(kernel.kernel, enable_cooperative_groups=True)
 
     def resident_blocks(self, kernel: Any, shared_bytes: int) -> int:
         """How many blocks run at once. CuPy would shrink a larger cooperative grid with only a warning."""
@@ -175,15 +203,22 @@ class Gpu(Libraries):
     def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
         (systems, m, n), rank, xp = M.shape, min(M.shape[1:]), self.xp
         R, Q = xp.zeros((systems, rank, n), M.dtype), xp.zeros((systems, rank, m), M.dtype) if with_basis else None
-        args = M.swapaxes(1, 2).copy(), np.int32(m), np.int32(n), R, Q
-        self.kernel("rka_householder", M.dtype)((systems,), (min(WARP * n, self.threads),), args)
+        columns, kernel = M.swapaxes(1, 2).copy(), self.kernel("rka_householder", M.dtype)
+        for some in spans(systems, max(self.per_launch(effort.householder(M)), self.processors)):
+            args = columns[some], np.int32(m), np.int32(n), R[some], None if Q is None else Q[some]
+            kernel((some.stop - some.start,), (min(WARP * n, self.threads),), args)
         return None if Q is None else Q.swapaxes(1, 2), R
 
     def precise_product(self, rows: Array, columns: Array) -> Array:
         rows, vectors = self.put(rows), self.put(columns.swapaxes(1, 2))
         out = self.xp.empty((max(len(rows), len(vectors)), rows.shape[1], vectors.shape[1]), rows.dtype)
-        args = rows, stride(rows), vectors, stride(vectors), *map(np.int64, (*out.shape, rows.shape[2])), out
-        self.launch_flat(self.kernel("rka_precise_product", rows.dtype), out.size, *args)
+        kernel, axis = self.kernel("rka_precise_product", rows.dtype), int(len(out) == 1)  # by systems, or else by rows
+        for span in spans(out.shape[axis], self.per_launch(effort.precise_entry(rows).times(out.size / out.shape[axis]))):
+            part = np.s_[:, span] if axis else span
+            left = rows[part] if axis or len(rows) > 1 else rows
+            right = vectors[part] if len(vectors) > 1 else vectors
+            sizes = map(np.int64, (*out[part].shape, rows.shape[2]))
+            self.launch_flat(kernel, out[part].size, left, stride(left), right, stride(right), *sizes, out[part])
         return out
 
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:

@@ -58,6 +58,7 @@ class Shape(NamedTuple):
     system_stride: int = 0
     address: int = 0
     wide_indices: bool = False
+    computed: bool = False
 
     @property
     def packed(self) -> bool:

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from .. import linalg
+from ..base import Effort
 from ..interface import Backend
 from ..linalg import Array, adjoint, norm
+from . import effort
 
 #: A factorisation has failed if it misses an identity by this share.
 _FAILED = 1e-8
@@ -23,12 +25,6 @@ _WORK_OF_A_CALL = 1e6
 def _each(routine: Callable[..., Array], *stacks: Array) -> Array:
     """CuPy's batched routines are for many small matrices, and slow on one large one."""
     return routine(*(stack[0] for stack in stacks))[None] if len(stacks[0]) == 1 else routine(*stacks)
-
-
-def _many_small(M: Array) -> bool:
-    """Whether a block for each matrix factors a batch sooner than CuPy, which calls cuSOLVER for each in turn."""
-    systems, m, n = M.shape
-    return systems > 1 and m * n * min(m, n) <= systems * _WORK_OF_A_CALL
 
 
 def _one_if_sound(pivots: Array, lengths: Array, squares: Array) -> list[Array]:
@@ -43,6 +39,16 @@ class Libraries(Backend):
     @abstractmethod
     def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
         """Q, if it is wanted, and R of each of a batch of matrices, in one launch."""
+
+    @abstractmethod
+    def launches_for(self, work: Effort, blocks: int | None = None) -> float:
+        """That work as a share of the longest launch. Fewer `blocks` than SMs get only their share of the card."""
+
+    def _many_small(self, M: Array) -> bool:
+        """Whether a block for each matrix factors a batch sooner than CuPy, which calls cuSOLVER for each in turn."""
+        systems, m, n = M.shape
+        sooner = systems > 1 and m * n * min(m, n) <= systems * _WORK_OF_A_CALL
+        return sooner and self.launches_for(effort.householder(M), blocks=1) <= 1
 
     def _invert(self, T: Array, lower: bool) -> Array:
         solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
@@ -63,11 +69,11 @@ class Libraries(Backend):
         R = None
         for block in blocks:
             M = block if R is None else self.xp.concatenate([R, block], axis=1)
-            R = self.householder(M, with_basis=False)[1] if _many_small(M) else self.xp.linalg.qr(M, mode="r")
+            R = self.householder(M, with_basis=False)[1] if self._many_small(M) else self.xp.linalg.qr(M, mode="r")
         return R
 
     def basis(self, M: Array) -> Array:
-        if _many_small(M):
+        if self._many_small(M):
             return self.householder(M, with_basis=True)[0]
         return _each(lambda M: self.xp.linalg.qr(M)[0], M)
 

@@ -79,11 +79,12 @@ class _Piece:
     def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
         return self.get(self.op.row_energies(*map(self.put, (x, weights, b, rows))))
 
-    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
+    def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates | None:
         factor = step.factor and self.op.backend.operator(step.factor.A)
         sieve = step.sieve and Sieve(step.sieve.rank, self.put(step.sieve.inverse_squares))
         step = replace(step, b=self.put(step.b), weights=self.put(step.weights), factor=factor, sieve=sieve)
-        return Iterates(*self.fetch(*self.op.iterate(self.put(x), self.put(rows), step, keep)))
+        iterates = self.op.iterate(self.put(x), self.put(rows), step, keep)
+        return iterates and Iterates(*self.fetch(*iterates))
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
         return self.get(self.op.triangle(self.put(weights), scale))

@@ -1,16 +1,21 @@
-"""A matrix on the GPU. Each primitive sizes a grid and launches. None waits for its result."""
+"""A matrix on the GPU. Each primitive sizes a grid and launches. None waits for its result.
+
+Work that would keep one launch going for too long is cut into several: by rows, by systems or by iterations.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 
-from ..base import BANDS, FEW_VECTORS, Array, Fits, Gram, Host, Iterates, Keep, Reduction, Scan, Sweep, all_ones, spans
+from ..base import BANDS, FEW_VECTORS, Array, Effort, Fits, Gram, Host, Iterates, Keep, Reduction, Scan, Sweep, all_ones, spans
 from ..interface import Operator, Step, block_bytes, put_scale
 from ..products import adjoint_product, compensated_sum, short_run
 from ..reference import add_sweeps
-from . import products
+from . import effort, products
 from .gpu import Gpu
 from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, stride, tiling
 from .source import Variant
@@ -24,6 +29,11 @@ _SMALL_THREADS = 128
 _NEVER = 1 << 62
 
 
+def _joined(parts: list[Array], axis: int) -> Array:
+    """The results of successive launches as one array. That of a single launch is not copied."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
+
+
 class CudaOperator(Operator):
     backend: Gpu
 
@@ -32,8 +42,8 @@ class CudaOperator(Operator):
         self.xp, self.small_bytes = backend.xp, backend.shared_limit
         self._shape = Shape(self.m, self.n, self.dtype, self.entries / self.m, self.sparse)
         if not self.stored:
-            scanner = np.array([*A.volume, *A.detector, A.divergent, A.flat], np.int64)
-            self._storage = (backend.put(A.views), backend.put(scanner), None)
+            self._storage = (backend.put(A.views), self._scanner(0), None)
+            self._shape = self._shape._replace(computed=True)
         elif self.sparse:
             self._storage = (A.data, A.indices, A.indptr)
             self._shape = self._shape._replace(wide_indices=A.indices.itemsize == 8)
@@ -43,6 +53,34 @@ class CudaOperator(Operator):
             self._shape = self._shape._replace(
                 row_stride=row_stride, system_stride=system_stride * (self.systems > 1), address=A.data.ptr
             )
+
+    def _scanner(self, first_ray: int) -> Array:
+        """`Scanner` in kernels/rays.cu."""
+        rays = self.A
+        return self.backend.put(np.array([*rays.volume, *rays.detector, rays.divergent, rays.flat, first_ray], i64))
+
+    def _piece(self, span: slice) -> Self:
+        """Those rows as the kernels see them, without a copy. Only `m`, `_arrays` and the tilings are the piece's."""
+        if span.stop - span.start == self.m:
+            return self
+        piece, (values, indices, starts) = copy.copy(self), self._storage
+        piece.m = span.stop - span.start
+        piece._shape = self._shape._replace(m=piece.m)
+        if not self.stored:
+            piece._storage = (values, self._scanner(span.start), None)
+        else:
+            piece._storage = (values, indices, starts[span.start :]) if self.sparse else (self.A[0, span.start], None, None)
+        return piece
+
+    def _launches(self, row: Effort, blocks: int | None = None) -> Iterator[tuple[slice, Self]]:
+        """The rows of each launch and their `_piece`, if each row asks that much."""
+        return ((span, self._piece(span)) for span in spans(self.m, self.backend.per_launch(row, blocks)))
+
+    def _part(self, per_row: Array | None, span: slice) -> Array | None:
+        """The part of an (L, count, …) array that goes with those rows."""
+        if per_row is None or span.stop - span.start == per_row.shape[1]:
+            return per_row
+        return self.backend.put(per_row[:, span])
 
     def _tiling(self, k: int = 1, sums: int = 0) -> Tiling:
         return tiling(self._shape, self.backend.threads, self.backend.shared_limit, k, sums)
@@ -60,60 +98,65 @@ class CudaOperator(Operator):
         self._await_upload()
         return self._storage
 
-    def _kernel(self, name: str, variant: Variant = None, cooperative: bool = False) -> Any:
-        return self.backend.kernel(name, self.dtype, self.sparse, variant, cooperative)
+    def _kernel(self, name: str, variant: Variant = None) -> Any:
+        return self.backend.kernel(name, self.dtype, self.sparse, variant)
 
     def _parts(self, kernel: Any, shared_bytes: int, systems: int, rows: int, least_rows: int) -> int:
         """Blocks for each system: one wave that fills the device, if there are rows enough."""
         return max(1, min(self.backend.resident_blocks(kernel, shared_bytes) // systems, -(-rows // least_rows)))
 
-    def _staged(self, name: str, parts: int, stages: int, variant: Variant = None) -> tuple[Any, list[tuple[int, int]]]:
-        """A kernel whose blocks meet between stages, and the stages of each launch: all, if the device allows it."""
+    def _staged(self, kernel: Any, parts: int, stages: int, most: int) -> tuple[Any, Iterator[slice]]:
+        """A kernel whose blocks meet between stages, and the stages of each launch: `most`, if the device allows it."""
         if parts > 1 and not self.backend.cooperative:
-            return self._kernel(name, variant), [(stage, stage + 1) for stage in range(stages)]
-        return self._kernel(name, variant, cooperative=parts > 1), [(0, stages)]
+            return kernel, spans(stages, 1)
+        return self.backend.cooperatively(kernel) if parts > 1 else kernel, spans(stages, most)
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), put_scale(self.backend, scale)
         parts = self._parts(kernel, 0, systems, self.m, 64)
-        row_squares = self.xp.empty((systems, self.m))
-        columns = self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
-        args = (
-            self._tiling().layout,
-            i32(parts),
-            weights,
-            stride(weights),
-            scales,
-            stride(scales),
-            row_squares,
-            columns,
-        )
-        kernel((systems * parts,), (self.backend.threads,), (*self._arrays, *args))
-        return Scan(row_squares, *self.backend.fold(columns).reshape(systems, 2, self.n).swapaxes(0, 1))
+        row_squares, columns = [], self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
+        row = effort.scan(self._shape, self._tiling().lanes).times(systems)
+        for span, piece in self._launches(row, systems * parts):
+            w, squares = self._part(weights, span), self.xp.empty((systems, piece.m))
+            args = piece._tiling().layout, i32(parts), w, stride(w), scales, stride(scales), squares, columns
+            kernel((systems * parts,), (self.backend.threads,), (*piece._arrays, *args))
+            row_squares.append(squares)
+        return Scan(_joined(row_squares, 1), *self.backend.fold(columns).reshape(systems, 2, self.n).swapaxes(0, 1))
 
-    def _sweep(self, x: Array, b: Array, weights: Array, rows: Array, energies: Array) -> tuple[Array, Array]:
-        systems, k, n = x.shape
-        plan = self._projection(k, 2) if energies is None else self._tiling(k)
-        count, kernel = self.m if rows is None else rows.shape[1], self._kernel("rka_sweep", plan.width)
+    def _sweeps(self, x: Array, b: Array, weights: Array, rows: Array, only_energies: bool) -> Iterator[Any]:
+        """For each launch, the `Sweep` of its rows, or else their energies."""
+        backend, (systems, k, n), count = self.backend, x.shape, self.m if rows is None else rows.shape[1]
+        plan = self._tiling(k) if only_energies else self._projection(k, 2)
+        kernel, vectors = self._kernel("rka_sweep", plan.width), backend.put(x)
         # A part's sums take 2 k rows' worth of memory, so it should read many more than that.
         parts = self._parts(kernel, plan.shared_bytes, systems, count, max(plan.tile_rows, 16 * k))
-        gradients = moments = None
-        if energies is None:
-            gradients = self.xp.zeros((systems, 1 if self.sparse else 2 * parts, k * n), self.work)
-            moments = self.xp.zeros((systems, parts, 2 * k))
-        args = (
-            plan.layout, rows, stride(rows), i64(count), i32(parts), i32(k), self.backend.put(x), b, stride(b),
-            weights, stride(weights), gradients, moments, energies,
-        )  # fmt: skip
-        kernel((systems * parts,), (self.backend.threads,), (*self._arrays, *args), shared_mem=plan.shared_bytes)
-        return gradients, moments
+        row = effort.projection(self._shape, plan.lanes, k).times(systems)
+        for span in spans(count, backend.per_launch(row, systems * parts)):
+            listed, length = self._part(rows, span), span.stop - span.start
+            piece = self._piece(span) if rows is None else self
+            rhs, w = (self._part(array, span) if rows is None else array for array in (b, weights))
+            gradients = moments = energies = None
+            if only_energies:
+                energies = self.xp.empty((systems, length))
+            else:
+                gradients = self.xp.zeros((systems, 1 if self.sparse else 2 * parts, k * n), self.work)
+                moments = self.xp.zeros((systems, parts, 2 * k))
+            args = (
+                plan.layout, listed, stride(listed), i64(length), i32(parts), i32(k), vectors, rhs, stride(rhs),
+                w, stride(w), gradients, moments, energies,
+            )  # fmt: skip
+            kernel((systems * parts,), (backend.threads,), (*piece._arrays, *args), shared_mem=plan.shared_bytes)
+            if only_energies:
+                yield energies
+            else:
+                gradient, sums = backend.fold(gradients), backend.fold(moments)
+                yield Sweep(gradient.reshape(x.shape), *sums.reshape(systems, 2, -1).swapaxes(0, 1))
 
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
         if x.shape[1] > FEW_VECTORS and not self.sparse and (rows is None or len(rows) == 1):
             blocks = self._dense_blocks(None, rows, width=x.shape[1] * len(x) // self.systems)
             return add_sweeps(self._sweep_by_products(*block, x, b, weights) for block in blocks)
-        gradient, moments = map(self.backend.fold, self._sweep(x, b, weights, rows, None))
-        return Sweep(gradient.reshape(x.shape), *moments.reshape(len(x), 2, -1).swapaxes(0, 1))
+        return add_sweeps(self._sweeps(x, b, weights, rows, only_energies=False))
 
     def block(self, span: slice, numbers: Array, weights: Array | None) -> Array:
         if weights is not None or self.sparse or self.dtype != self.work:
@@ -154,23 +197,23 @@ class CudaOperator(Operator):
 
     def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
         (systems, m, k), n, xp = b.shape, self.n, self.xp
-        x, evidence = xp.empty((systems, k, n), self.work), xp.empty((len(Fits._fields) - 1, systems, k))
-        damps, threads = (
-            self.backend.put(damp) if len(damp) > 1 and damp.any() else None,
-            min(power_above(max(m, WARP)), _SMALL_THREADS),
-        )
-        args = (self._tiling().layout, i32(k), b, weights, stride(weights), np.float64(damp[0]), damps, i32(single))
-        shared_bytes = (m + n) * (n + 3) * self.work.itemsize
+        x, evidence, layout = xp.empty((systems, k, n), self.work), [], self._tiling().layout
+        damps = self.backend.put(damp) if len(damp) > 1 and damp.any() else None
+        threads, shared_bytes = min(power_above(max(m, WARP)), _SMALL_THREADS), (m + n) * (n + 3) * self.work.itemsize
         kernel = self._kernel("rka_solve_small")
-        kernel((systems,), (threads,), (self._arrays[0], *args, x, evidence), shared_mem=shared_bytes)
-        return Fits(x, *evidence)
+        self._await_upload()
+        for some in spans(systems, self.backend.per_launch(effort.small_solve(self._shape, threads, k))):
+            A, w, d = (array if array is None or len(array) == 1 else array[some] for array in (self.A, weights, damps))
+            evidence.append(xp.empty((len(Fits._fields) - 1, some.stop - some.start, k)))
+            args = A[0, 0], layout, i32(k), b[some], w, stride(w), np.float64(damp[0]), d, i32(single)
+            kernel((some.stop - some.start,), (threads,), (*args, x[some], evidence[-1]), shared_mem=shared_bytes)
+        return Fits(x, *_joined(evidence, 1))
 
     def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
-        energies = self.xp.empty((len(x), self.m if rows is None else rows.shape[1]))
-        self._sweep(x, b, weights, rows, energies)
-        return energies
+        return _joined(list(self._sweeps(x, b, weights, rows, only_energies=True)), 1)
 
-    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates:
+    def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
+        """None if one iteration would last too long for a launch. The general loop then cuts its sweeps."""
         backend, (systems, k, n), (_, iterations, q) = self.backend, x.shape, rows.shape
         factor = step.factor
         assert factor is None or isinstance(factor, CudaOperator)
@@ -187,9 +230,16 @@ class CudaOperator(Operator):
             least_rows = max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
             parts = self._parts(kernel, shared_bytes, systems, q, least_rows)
         copies = 1 if self.sparse and factor is None else parts
-        kernel, launches = self._staged(
-            "rka_iterate", parts, iterations * (4 if factor else 3 if sieve else 2), variant
-        )
+        work = effort.projection(self._shape, plan.lanes, k).times(q * (2 if sieve else 1))
+        if factor is not None:
+            work = work.plus(effort.projection(factor._shape, factor_plan.lanes, k).times(factor.m))
+        entry = effort.UPDATE.plus(effort.PARTIAL_SUM.times(copies))
+        work = work.plus(entry.times(k * n)).plus(effort.BLOCK_ITERATION.times(parts * k)).times(systems)
+        if backend.launches_for(work, systems * parts) > 1:
+            return None
+        stages = 4 if factor else 3 if sieve else 2
+        most = stages * backend.per_launch(work, systems * parts)
+        kernel, launches = self._staged(kernel, parts, stages * iterations, most)
 
         momentum, coefficients = step.momentum, np.empty((systems, k, 4))
         for place, values in enumerate((step.gain, step.damp[:, None], momentum.beta if momentum else 0, step.scale)):
@@ -206,9 +256,9 @@ class CudaOperator(Operator):
             state, self.xp.zeros((systems, copies + 1, k * n), self.work),
             sieve and sieve.inverse_squares, sieve and self.xp.empty((systems, q)),
         )  # fmt: skip
-        for first, last in launches:
+        for launch in launches:
             schedule = record(
-                SCHEDULE, q=q, first_stage=first, last_stage=last, tail_from=keep.tail_from,
+                SCHEDULE, q=q, first_stage=launch.start, last_stage=launch.stop, tail_from=keep.tail_from,
                 record_from=keep.recorded.start if keep.recorded else _NEVER, record_every=keep.recorded.step,
                 rows_stride=int(stride(rows)), b_stride=int(stride(step.b)), weights_stride=int(stride(step.weights)),
                 k=k, parts=parts, copies=copies,
@@ -235,9 +285,12 @@ class CudaOperator(Operator):
 
     def sketch(self, out: Array, key: int, first_row: int, weights: Array | None) -> None:
         (systems, height, _), plan = out.shape, self._tiling()
-        sizes = map(i64, (systems, height // BANDS, first_row))
-        args = (plan.layout, *sizes, np.uint64(key), weights, stride(weights), out)
-        self.backend.launch_flat(self._kernel("rka_sketch"), systems * height * plan.lanes, *self._arrays, *args)
+        kernel, threads = self._kernel("rka_sketch"), systems * height * plan.lanes
+        row = effort.sketch(self._shape, plan.lanes).times(systems)
+        for span, piece in self._launches(row, -(-threads // self.backend.threads)):
+            w, sizes = self._part(weights, span), map(i64, (systems, height // BANDS, first_row + span.start))
+            args = (piece._tiling().layout, *sizes, np.uint64(key), w, stride(w), out)
+            self.backend.launch_flat(kernel, threads, *piece._arrays, *args)
 
     def triangle(self, weights: Array | None, scale: Host) -> Array:
         backend, systems, n = self.backend, self.count(weights), self.n
@@ -248,9 +301,9 @@ class CudaOperator(Operator):
         parts = max(1, min(resident // systems, self.m // max(8 * n, 256)))
         blocks, scales = min(systems * parts, resident), put_scale(backend, scale)
         Rs = self.xp.zeros((systems, parts * n, n), self.work)
-        args = (
-            self._tiling().layout, i64(systems), i32(parts), i32(_TRIANGLE_TILE_ROWS), weights, stride(weights),
-            scales, stride(scales), Rs, self.xp.empty((blocks, _TRIANGLE_TILE_ROWS, n), self.work),
-        )  # fmt: skip
-        self._kernel("rka_triangle")((blocks,), (threads,), (*self._arrays, *args))
+        tiles = self.xp.empty((blocks, _TRIANGLE_TILE_ROWS, n), self.work)
+        for span, piece in self._launches(effort.triangle(self._shape, threads).times(systems), blocks):
+            w, sizes = self._part(weights, span), (i64(systems), i32(parts), i32(_TRIANGLE_TILE_ROWS))
+            args = piece._tiling().layout, *sizes, w, stride(w), scales, stride(scales), Rs, tiles
+            self._kernel("rka_triangle")((blocks,), (threads,), (*piece._arrays, *args))
         return Rs if parts == 1 else CudaOperator(backend, Rs).triangle(None, np.ones((1, n)))

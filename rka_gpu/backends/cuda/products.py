@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ..base import Array, spans, work_dtype
+from . import effort
 from .gpu import Gpu
 
 _LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}
@@ -34,8 +35,9 @@ def _multiply_runs(backend: Gpu, U: Array, V: Array, run: int, out: Array) -> No
     (rows, n), k, one, zero = U.shape, V.shape[1], np.ones(1, U.dtype), np.zeros(1, U.dtype)
     u_pitch, v_pitch, out_pitch = (max(M.strides[0] // M.itemsize, M.shape[1]) for M in (U, V, out))
     whole, rest = divmod(rows, run)
-    for first, count, length in ((0, whole, run), (whole, 1, rest)):
-        if count and length:
+    batches = spans(whole, backend.per_launch(effort.product(U.dtype, run, n, k)))
+    for first, count, length in [*((runs.start, runs.stop - runs.start, run) for runs in batches), (whole, 1, rest)]:
+        if length:
             multiply(  # in column order, this is V times the adjoint of U
                 backend.xp.cuda.device.get_cublas_handle(), cublas.CUBLAS_OP_N, cublas.CUBLAS_OP_C, k, n, length,
                 one.ctypes.data, V[first * run :].data.ptr, v_pitch, run * v_pitch,
@@ -64,7 +66,8 @@ def adjoint_products(backend: Gpu, pairs: list[tuple[Array, Array]], run: int) -
 def gram(backend: Gpu, M: Array, run: int) -> Array:
     """MᴴM. Only the panels on and above the diagonal are multiplied: with eight, that is 9/16 of the flops."""
     xp, n = backend.xp, M.shape[1]
-    panels = list(spans(n, _PANEL_WIDTH * -(-n // (_PANEL_WIDTH * _MOST_PANELS))))
+    widest = backend.per_launch(effort.product(M.dtype, min(run, len(M)), 1, n)._replace(bytes=0))
+    panels = list(spans(n, min(_PANEL_WIDTH * -(-n // (_PANEL_WIDTH * _MOST_PANELS)), widest)))
     products = adjoint_products(backend, [(M[:, panel], M[:, panel.start :]) for panel in panels], run)
     if len(panels) == 1:
         return products[0]

@@ -7,6 +7,7 @@ from typing import Any
 from ..base import MAPPED_PIECE_BYTES, Array, Gram, Host
 from ..rays import Rays
 from ..streamed import StreamedOperator
+from . import effort
 from .gpu import Gpu
 from .layout import WARP
 from .operator import CudaOperator, i32, i64
@@ -18,12 +19,13 @@ class RayOperator(CudaOperator):
         super().__init__(backend, A)
         self._pieces = StreamedOperator(backend, A, MAPPED_PIECE_BYTES // 8)
 
-    def _kernel(self, name: str, variant: Variant = None, cooperative: bool = False) -> Any:
-        return super()._kernel(name, "sieve on rays" if variant == "sieve" else "rays", cooperative)
+    def _kernel(self, name: str, variant: Variant = None) -> Any:
+        return super()._kernel(name, "sieve on rays" if variant == "sieve" else "rays")
 
     def _product(self, x: Array, values: Array, adjoint: bool) -> None:
-        args = self._tiling().layout, i64(len(x)), i32(adjoint), x, values
-        self.backend.launch_flat(self._kernel("rka_rays"), WARP * values.size, *self._arrays, *args)
+        for span, piece in self._launches(effort.projection(self._shape, WARP, 1).times(len(x))):
+            args = piece._tiling().layout, i64(len(x)), i32(adjoint), x, values[span]
+            self.backend.launch_flat(self._kernel("rka_rays"), WARP * values[span].size, *piece._arrays, *args)
 
     def forward(self, x: Array) -> Array:
         """A times (k, n) vectors, as (m, k)."""

@@ -10,6 +10,7 @@ from .. import pairs
 from ..base import Array, Host
 from ..conjugate import Descent, Sum, Trace
 from ..interface import Later, put_scale
+from . import effort
 from .operator import CudaOperator, i32, i64
 
 #: A table may take this share of the free memory. Its used slots are copied once more.
@@ -20,26 +21,30 @@ class SparseOperator(CudaOperator):
     def descend(
         self, state: Descent, weights: Array | None, diagonal: Array, damp: Host, cuts: Host, steps: int
     ) -> tuple[Descent, Later]:
-        """One launch and no wait, whatever the number of steps."""
+        """No wait, whatever the number of steps; and one launch, unless that would last too long."""
         backend, k, stages = self.backend, cuts.shape[1], 3 * steps + 1
         plan, kernel = self._tiling(k), self._kernel("rka_descend")
         blocks = self._parts(kernel, plan.shared_bytes, 1, max(self.m, self.n // 8), plan.tile_rows)
-        kernel, launches = self._staged("rka_descend", blocks, stages)
+        step = effort.projection(self._shape, plan.lanes, k).times(self.m).plus(effort.UPDATE.times(k * self.n))
+        if backend.launches_for(step, blocks) > 1:
+            return super().descend(state, weights, diagonal, damp, cuts, steps)
+        kernel, launches = self._staged(kernel, blocks, stages, 3 * backend.per_launch(step, blocks))
         vectors, sums = backend.put(self.xp.concatenate(state[:4])), self.xp.zeros((steps + 2, len(Sum), k))
         sums[0, Sum.CURVATURE] = state.curvature[0]
         inputs = plan.layout, weights, backend.put(diagonal), backend.put(np.concatenate([damp**2, cuts])), i32(k)
         curvature = self.xp.empty((1, k))
         outputs = vectors, curvature, sums, self.xp.zeros((blocks, 2, k))
-        for first, last in launches:
-            args = (*self._arrays, *inputs, i32(first), i32(last), *outputs)
+        for launch in launches:
+            args = (*self._arrays, *inputs, i32(launch.start), i32(launch.stop), *outputs)
             kernel((blocks,), (backend.threads,), args, shared_mem=plan.shared_bytes)
         arriving = backend.later(lambda: (sums,))
         return Descent._make([*vectors[:, None], curvature]), lambda: list(Trace.of(*arriving()))
 
     def _add_pairs(self, weights: Array | None, scale: Array, table: Array, full: Array | None) -> None:
-        backend, plan = self.backend, self._tiling()
-        args = plan.layout, weights, put_scale(backend, scale), i64(len(table)), i32(pairs.TRIES), table, full
-        backend.launch_flat(self._kernel("rka_pairs"), self.m * plan.lanes, *self._arrays, *args)
+        backend, lanes, scales = self.backend, self._tiling().lanes, put_scale(self.backend, scale)
+        for span, piece in self._launches(effort.pairs(self._shape, lanes)):
+            args = piece._tiling().layout, self._part(weights, span), scales, i64(len(table)), i32(pairs.TRIES)
+            backend.launch_flat(self._kernel("rka_pairs"), piece.m * lanes, *piece._arrays, *args, table, full)
 
     def _paired_gram(self, weights: Array | None, scale: Array) -> Array:
         """It stays on the device, with no wait."""

@@ -30,6 +30,42 @@ def cusparseXcsr2coo(handle, starts, nnz: int, m: int, rows):
 
 
 @entry()
+def cusparseXcoosort_bufferSizeExt(handle, m: int, n: int, nnz: int, rows, columns, size):
+    store(size, _WORKSPACE_BYTES)
+
+
+@entry()
+def cusparseCreateIdentityPermutation(handle, length: int, order):
+    order = vector(order, length, INDEX)
+    enqueue(handle, "permutation", (length,), lambda: np.copyto(order, np.arange(length)))
+
+
+@entry()
+def cusparseXcoosortByRow(handle, m: int, n: int, nnz: int, rows, columns, order):
+    """CuPy 14.0 sorts entries by this and `cusparseGather`."""
+    arrays = [vector(address, nnz, INDEX) for address in (rows, columns, order)]
+
+    def run():
+        sorting = np.lexsort(arrays[1::-1])
+        for array in arrays:
+            array[:] = array[sorting]
+
+    enqueue(handle, "coosort", (nnz,), run)
+
+
+@entry()
+def cusparseCreateSpVec(descriptor, size, nnz, indices, values, index_kind: int, base: int, kind: int):
+    assert index_kind == _INDEX_32
+    store(descriptor, machine.register((vector(indices, nnz, INDEX), vector(values, nnz, BY_CUDA_TYPE[kind]))))
+
+
+@entry()
+def cusparseGather(handle, dense, sparse):
+    source, (indices, values) = machine.objects[dense], machine.objects[sparse]
+    enqueue(handle, "gather", (len(values),), lambda: np.copyto(values, source[indices]))
+
+
+@entry()
 def cusparseCsr2cscEx2_bufferSize(
     handle, m: int, n: int, nnz: int, values, starts, indices, new_values, new_starts, new_indices, kind: int,
     action: int, base: int, algorithm: int, size,
@@ -72,7 +108,7 @@ def cusparseCreateDnVec(descriptor, size, values, kind: int):
     store(descriptor, machine.register(vector(values, size, BY_CUDA_TYPE[kind])))
 
 
-@entry("cusparseDestroySpMat", "cusparseDestroyDnVec")
+@entry("cusparseDestroySpMat", "cusparseDestroySpVec", "cusparseDestroyDnVec")
 def destroy_descriptor(descriptor):
     del machine.objects[descriptor]
 
@@ -104,7 +140,8 @@ def lexsort(dtype, order, keys, count, length):
     _on_current_stream("lexsort", length, lambda: np.copyto(order, np.lexsort(keys)))
 
 
-def argsort(dtype, order, values, keys, shape):
+def argsort(dtype, order, values, keys, shape, descending=False):
+    assert not descending
     size = int(np.prod(shape))
     order, values = vector(order, size, np.int64).reshape(shape), vector(values, size, dtype).reshape(shape)
     _on_current_stream("argsort", size, lambda: np.copyto(order, np.argsort(values, kind="stable")))

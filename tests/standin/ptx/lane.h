@@ -8,6 +8,7 @@ typedef struct {
     char* shared;             // the block's shared memory
     uint64_t grid_workspace;  // what the grid barrier counts in; null unless the launch is cooperative
     uint64_t loaded;          // bytes read from global memory
+    uint64_t doubles;         // operations in double precision
 } Lane;
 
 void block_barrier(int site);

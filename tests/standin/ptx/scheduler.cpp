@@ -58,6 +58,7 @@ struct Launch {
     uint32_t grid[3], block[3], shared_bytes, cooperative, interacts, sanitized, seed;
     uint32_t strict;  // all lanes must reach the same barrier. CuPy's own kernels let some leave early
     uint64_t loaded, most_loaded;  // results: bytes read by all blocks, and by the busiest
+    uint64_t doubles, most_doubles;  // likewise the operations in double precision
     char fault[160];
 };
 
@@ -149,8 +150,10 @@ void start_block(unsigned block) {
 
 void finish_block() {
     __tsan_acquire(&slot->end);
-    uint64_t loaded = 0;
-    for (unsigned i = 0; i < lanes; ++i) loaded += slot->fibers[i].lane.loaded;
+    uint64_t loaded = 0, doubles = 0;
+    for (unsigned i = 0; i < lanes; ++i) loaded += slot->fibers[i].lane.loaded, doubles += slot->fibers[i].lane.doubles;
+    launch->doubles += doubles;
+    launch->most_doubles = std::max(launch->most_doubles, doubles);
     launch->loaded += loaded;
     launch->most_loaded = std::max(launch->most_loaded, loaded);
     slot->busy = false;

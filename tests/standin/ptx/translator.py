@@ -17,6 +17,11 @@ _ATOMICS = {
     "exch": "{0}",
     "cas": "old == {0} ? {1} : old",
 }
+#: Instructions on doubles that leave the FP64 units alone. A sign is a modifier of the next instruction's operand.
+_MOVES = {"ld", "st", "mov", "selp", "neg", "abs", "copysign"}
+#: Instructions that become a short routine in machine code.
+_ROOTS = {"div", "sqrt", "rcp", "rsqrt"}
+_ROOT_OPERATIONS = 10
 
 
 class Program(NamedTuple):
@@ -154,6 +159,8 @@ class _Translation:
             code = self.call(o)
         else:
             code = _EFFECTS[o.opcode](o, self.sites) if o.opcode in _EFFECTS else compute(o)
+            if "f64" in instruction.types and o.opcode not in _MOVES:
+                code += f"lane->doubles += {_ROOT_OPERATIONS if o.opcode in _ROOTS else 1};"
         return f"if ({o.raw(instruction.guard)}) {{ {code} }}" if instruction.guard else f"{{ {code} }}"
 
     def call(self, o):

@@ -1,0 +1,110 @@
+"""What the kernels ask of a card, from which their work is cut into launches that a display's driver will not end.
+
+These are upper estimates: a load counts even if a cache should serve it. tests/test_cuda_launches.py holds them against
+what the stand-in driver counts.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base import BANDS, Array, Effort, work_dtype
+from .layout import HELD_BYTES, MAX_THREADS, WARP, Shape
+
+#: A scattered load or an atomic moves a whole sector of memory.
+_SECTOR_BYTES = 32
+#: A square root or a division takes about this many operations in double precision.
+_ROOT_OPERATIONS = 16
+#: For a lane to work out one entry of a scan's row.
+_RAY_ENTRY = Effort(bytes=16, operations=24)
+#: For a lane to find where a ray runs, before its first entry.
+_RAY_START = Effort(bytes=200, operations=240)
+#: The operations that each lane of a row spends on adding up one product across the lanes, and on its residual.
+_LANE_OPERATIONS = 12
+#: At least this many right-hand sides share one read of a sparse row; see `RHS_GROUP` in kernels/tiles.cuh.
+_SHARING_A_READ = 2
+
+#: For a step of RKA or of conjugate gradients to update one entry of x.
+UPDATE = Effort(bytes=160, operations=40)
+#: For one block's partial sum of such an entry to be written, read, added and cleared.
+PARTIAL_SUM = Effort(bytes=48, operations=8)
+#: For a block to begin and end an iteration, however few rows it has: each lane loads and adds up all that it holds.
+BLOCK_ITERATION = Effort(bytes=2 * HELD_BYTES, operations=2 * HELD_BYTES).times(MAX_THREADS)
+
+
+def real_products(dtype: np.dtype) -> int:
+    """The real multiply-adds that make one of that dtype."""
+    return 4 if dtype.kind == "c" else 1
+
+
+def _read(shape: Shape, lanes: int) -> Effort:
+    """Loading one row and widening it, or working it out if it is a ray."""
+    if shape.computed:
+        return _RAY_ENTRY.times(shape.row_entries).plus(_RAY_START.times(lanes))
+    entry_bytes = shape.dtype.itemsize + 8 * shape.sparse
+    return Effort(shape.row_entries * entry_bytes + _SECTOR_BYTES * lanes, shape.row_entries * real_products(shape.dtype))
+
+
+def projection(shape: Shape, lanes: int, k: int) -> Effort:
+    """One row of a sweep or of an iteration, with k right-hand sides."""
+    work_bytes = work_dtype(shape.dtype).itemsize
+    if shape.sparse:
+        entries, reads = shape.row_entries, 2 * -(-k // _SHARING_A_READ)
+        moved = 2 * _SECTOR_BYTES * entries  # x is gathered, and the sums are scattered
+    else:  # a lane that holds a row in its registers works on all of them, however short the row is
+        entries, reads = max(2 * shape.n, HELD_BYTES / work_bytes), 1
+        moved = work_bytes * shape.n  # of x
+    each = Effort(moved + _SECTOR_BYTES, real_products(shape.dtype) * (2 * entries + lanes * _LANE_OPERATIONS))
+    return _read(shape, lanes).times(reads).plus(each.times(k))
+
+
+def scan(shape: Shape, lanes: int) -> Effort:
+    """The norms of one row and its part of the columns'. Each entry loads its scale and takes its weight's root."""
+    entry = Effort(_SECTOR_BYTES * (3 if shape.sparse else 1), _ROOT_OPERATIONS + 8 * real_products(shape.dtype))
+    return _read(shape, lanes).times(2).plus(entry.times(shape.row_entries + lanes))
+
+
+def sketch(shape: Shape, lanes: int) -> Effort:
+    """Adding one row to each band of a sketch."""
+    entry = Effort(_SECTOR_BYTES if shape.sparse else 8, _ROOT_OPERATIONS)
+    return _read(shape, lanes).plus(entry.times(shape.row_entries + lanes)).times(BANDS)
+
+
+def triangle(shape: Shape, threads: int) -> Effort:
+    """One row of a QR factorisation. For each column, every thread of the block also finds that column's length."""
+    entry = Effort(work_dtype(shape.dtype).itemsize, real_products(shape.dtype))
+    column = entry.times(2 * (shape.n + threads)).plus(Effort(0, _ROOT_OPERATIONS))
+    return _read(shape, 1).plus(column.times(shape.n))
+
+
+def pairs(shape: Shape, lanes: int) -> Effort:
+    """The compensated products of the pairs of entries in one row, doubled since long rows have more than their share."""
+    pair = Effort(3 * _SECTOR_BYTES, 12 * real_products(shape.dtype))
+    return pair.times(shape.row_entries * (shape.row_entries + lanes)).plus(Effort(0, lanes * _ROOT_OPERATIONS))
+
+
+def small_solve(shape: Shape, threads: int, k: int) -> Effort:
+    """One small system: its Gram matrix and that matrix's inverse factor, and then a few products for each of k."""
+    m, n, work_bytes = shape.m, shape.n, work_dtype(shape.dtype).itemsize
+    factor = n * (m * (n + _ROOT_OPERATIONS) + n * n + threads * _ROOT_OPERATIONS)
+    each = 8 * n * (m + n + threads) + 8 * (m + threads) * _ROOT_OPERATIONS
+    return Effort(work_bytes * m * (2 * n + 2 * k), real_products(shape.dtype) * (factor + k * each))
+
+
+def householder(matrices: Array) -> Effort:
+    """One of a batch of QR factorisations, with its Q. For each column, every warp finds that column's length."""
+    _, m, n = matrices.shape
+    warps, height = MAX_THREADS // WARP, m + 4 * WARP  # adding up across a warp is as dear as a few rows a lane
+    reflections = Effort(2 * matrices.itemsize, real_products(matrices.dtype)).times(3 * n * height)
+    lengths = Effort(2 * matrices.itemsize, _ROOT_OPERATIONS).times(warps * height)
+    return reflections.plus(lengths).times(min(m, n))
+
+
+def precise_entry(rows: Array) -> Effort:
+    """One entry of a product with those rows in twice the precision of a double."""
+    return Effort(2 * rows.itemsize, 12 * real_products(rows.dtype)).times(rows.shape[-1])
+
+
+def product(dtype: np.dtype, rows: int, n: int, k: int) -> Effort:
+    """UᴴV by cuBLAS, for that many rows of n and of k columns. Single precision is taken to be no quicker."""
+    return Effort(dtype.itemsize * rows * (n + k), real_products(dtype) * rows * n * k)

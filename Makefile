@@ -7,7 +7,7 @@ CUDA ?= $(if $(DRIVER),$(shell [ $(DRIVER) -ge 580 ] && echo cuda13 || echo cuda
 # Two versions of CuPy cannot share an environment, so a CUDA 12 machine does without the stand-in driver.
 TEST := $(if $(filter cuda12,$(CUDA)),testing,test)
 
-.PHONY: demo test test-slow test-containers lint kernels coverage bench paper gpu rehearsal
+.PHONY: demo test test-slow test-containers test-versions test-oldest test-newest lint kernels coverage bench paper gpu rehearsal
 
 demo: .venv/with-plot
 	$(BIN)/rka-gpu demo
@@ -28,10 +28,16 @@ lint: .venv/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Every instantiation for every architecture. The two versions of CuPy cannot share an environment.
-kernels: .venv-nvrtc12/ready .venv-nvrtc13/ready
-	.venv-nvrtc12/bin/python -m tests.nvrtc
-	.venv-nvrtc13/bin/python -m tests.nvrtc
+# The oldest packages that pyproject.toml admits, with CUDA 12, and the newest CuPy, with CUDA 13.
+# Each has its own cache of CPU kernels, since versions of Numba would overwrite each other's.
+test-versions: test-oldest test-newest
+test-oldest test-newest: test-%: .venv-%/ready
+	NUMBA_CACHE_DIR=build/numba-$* .venv-$*/bin/python -m pytest tests/test_versions.py $(ARGS)
+
+# Every instantiation for every architecture, with NVRTC 12 and 13.
+kernels: .venv-oldest/ready .venv-newest/ready
+	.venv-oldest/bin/python -m tests.nvrtc
+	.venv-newest/bin/python -m tests.nvrtc
 
 # Fails unless the tests take every branch of the cuda back end.
 coverage: .venv/with-$(TEST)

@@ -73,7 +73,7 @@ def kind_of(path: Path) -> str:
             return "mat"  # version 4 has no mark
         foreign = [_zipped(path)] if kind == "npz" else []
         if kind is None:
-            text = start.decode(encoding_of(path, len(start)), errors="ignore").lstrip("\ufeff")
+            text = start.decode(encoding_of(path, 4096), errors="ignore").lstrip("\ufeff")
             if text.lstrip(" \t\r\n%").lower().startswith("matrixmarket"):
                 return "mtx"
             foreign += [(name, remedy) for magic, name, remedy in _BINARY if re.match(magic, start, re.DOTALL)]

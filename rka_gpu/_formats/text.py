@@ -5,7 +5,9 @@ from __future__ import annotations
 import bz2
 import gzip
 import io
+import json
 import lzma
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +17,6 @@ from typing import IO, Any, NamedTuple
 from .memory import require_memory
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 #: The encoding is told from this many bytes at the start of a file.
 _TELLING_BYTES = 1 << 24
 _BLOCK_CHARACTERS, LONGEST_LINE = 1 << 20, 1 << 22
@@ -47,10 +48,15 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 
 def encoding_of(path: Path, count: int = _TELLING_BYTES) -> str:
-    import chardet
+    """The form of Unicode that the first `count` bytes are valid in, or else cp1252."""
+    from charset_normalizer import from_bytes
 
-    found = chardet.detect(first_bytes(path, count), max_bytes=count, include_encodings=_ENCODINGS, compat_names=False)
-    return found["encoding"] or "utf-8"
+    start = first_bytes(path, count + 4)
+    if len(start) > count:  # the sample must not end within a character
+        start = start[: next((end for end in range(count, 0, -4) if not 0x80 <= start[end] < 0xC0), count)]
+    # Tables do not read like prose, so no threshold applies, and cp1252 is only taken where no Unicode fits.
+    fitting = from_bytes(start, cp_isolation=[json.detect_encoding(start), "utf_8", "cp1252"], threshold=math.inf)
+    return max(fitting, key=lambda match: match.multi_byte_usage).encoding.replace("_", "-") if fitting else "cp1252"
 
 
 def _decoded(path: Path, encoding: str, errors: str) -> Iterator[Block]:
@@ -62,7 +68,8 @@ def _decoded(path: Path, encoding: str, errors: str) -> Iterator[Block]:
                 while text := reader.read(_BLOCK_CHARACTERS):
                     if "\0" in text:
                         raise ValueError(
-                            "it is neither text nor a known binary format; save it as CSV, Parquet or .npy"
+                            "it is neither text nor a known binary format; save it as CSV, Parquet or .npy, or pass"
+                            " --encoding if it is UTF-16"
                         )
                     yield Block(text, raw.tell() / size)
         except LookupError:

@@ -25,21 +25,28 @@ __all__ = ["H100", "RTX_4090", "SMALL", "T4", "install", "kernels", "obstacle", 
 
 #: Set in the environment by `replace_gpu`.
 AS_GPU = "STANDIN_AS_GPU"
-#: The library that each of CuPy's modules links to, and its code for an internal error.
-_LIBRARIES = {
-    "cublas": ("libcublas.so.13", 14),
-    "cusolver": ("libcusolver.so.12", 7),
-    "cusparse": ("libcusparse.so.12", 7),
+#: For each version of CUDA, the version in the name of each library that CuPy loads.
+_SONAMES = {
+    12: {"cublas": 12, "cusolver": 11, "cusparse": 12, "cublasLt": 12, "nvJitLink": 12},
+    13: {"cublas": 13, "cusolver": 12, "cusparse": 12, "cublasLt": 13, "nvJitLink": 13},
 }
-#: The names of the CUDA functions in each module of bindings, and its library's code for an internal error.
+#: The libraries that CuPy calls, and the code of each for an internal error. It loads the others for their sake.
+_FAILURES = {"cublas": 14, "cusolver": 7, "cusparse": 7}
+#: How the names of the CUDA functions in each module of bindings begin.
 _BINDINGS = {
-    "cuda.bindings.cyruntime": ("cuda[A-Z]", None),
-    "cuda.bindings.cydriver": ("cu[A-Z]", None),
-    "nvmath.bindings.cycublas": ("cublas", 14),
-    "nvmath.bindings.cycusolver": ("cusolver", 7),
-    "nvmath.bindings.cycusolverDn": ("cusolver", 7),
-    "nvmath.bindings.cycusparse": ("cusparse", 7),
+    "cuda.bindings.cyruntime": "cuda",
+    "cuda.bindings.cydriver": "cu",
+    "nvmath.bindings.cycublas": "cublas",
+    "nvmath.bindings.cycusolver": "cusolver",
+    "nvmath.bindings.cycusolverDn": "cusolver",
+    "nvmath.bindings.cycusparse": "cusparse",
 }
+
+
+@cache
+def _cuda_version():
+    """The major version that the installed CuPy was built for, or None."""
+    return next((major for major in _SONAMES if any(importlib.metadata.distributions(name=f"cupy-cuda{major}x"))), None)
 
 
 @cache
@@ -50,8 +57,8 @@ def obstacle():
     real = any(map(os.path.exists, ("/dev/nvidiactl", "/dev/dxg"))) and os.environ.get("CUDA_VISIBLE_DEVICES") != ""
     if real or AS_GPU in os.environ:
         return "it needs the stand-in driver's counts or cards; set CUDA_VISIBLE_DEVICES= to test on that"
-    if not any(importlib.metadata.distributions(name="cupy-cuda13x")):
-        return "the stand-in driver needs cupy-cuda13x, which the test extra installs"
+    if not _cuda_version():
+        return "the stand-in driver needs CuPy, which the test extra installs"
     return None
 
 
@@ -63,9 +70,9 @@ def _extension(name):
 
 def _replace_bindings():
     """From 14.3 on, CuPy takes CUDA's functions from the tables that NVIDIA's Cython bindings export."""
-    for module, (pattern, failure) in _BINDINGS.items():
+    for module, prefix in _BINDINGS.items():
         table = importlib.import_module(module).__pyx_capi__
-        callbacks = {name: abi.callback(name, failure) for name in table if re.match(pattern, name)}
+        callbacks = {name: abi.callback(name, _FAILURES.get(prefix)) for name in table if name.startswith(prefix)}
         for name, target in native.library(f"lib{module}.so", callbacks).items():
             native.repoint(table[name], target)
 
@@ -88,12 +95,12 @@ def install():
     settings = {"CUPY_COMPILE_WITH_PTX": "1", "CUPY_ACCELERATORS": "", "CUPY_CACHE_DIR": str(native.CACHE / "cupy")}
     os.environ.update(settings)
     native.library("libcuda.so.1", {name: abi.callback(name) for name in abi.registered("cu[A-Z]")})
-    for module, (soname, failure) in _LIBRARIES.items():
-        wanted = [words[-1].partition("@")[0] for words in native.symbols(_extension(f"libs/{module}"), "-Du")]
-        native.library(soname, {name: abi.callback(name, failure) for name in wanted if name.startswith(module)})
-    for soname in ("libcublasLt.so.13", "libnvJitLink.so.13"):  # which CuPy loads for the others' sake
-        native.library(soname, {})
-    if "cuda-bindings" in " ".join(importlib.metadata.requires("cupy-cuda13x")):
+    machine.cuda_version = _cuda_version()
+    for library, version in _SONAMES[machine.cuda_version].items():
+        needed = native.symbols(_extension(f"libs/{library}"), "-Du") if library in _FAILURES else []
+        names = [words[-1].partition("@")[0] for words in needed if words[-1].startswith(library)]
+        native.library(f"lib{library}.so.{version}", {name: abi.callback(name, _FAILURES[library]) for name in names})
+    if "cuda-bindings" in " ".join(importlib.metadata.requires(f"cupy-cuda{machine.cuda_version}x")):
         _replace_bindings()
     else:
         _replace_runtime()

@@ -64,6 +64,7 @@ class Machine:
     def __init__(self):
         self.cards, self.current, self.visible = [SMALL, SMALL], 0, DEVICES
         self.status, self.driver_version = NO_DEVICE, 13050
+        self.cuda_version = 13  # the major one of CuPy's runtime
         self.memory, self.used = SMALL.memory, [0] * DEVICES
         self.allocations, self.streams, self.counts = [], Streams(), Counts()
         self.objects, self._handles = {}, itertools.count(0x1000)

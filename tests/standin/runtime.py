@@ -40,7 +40,7 @@ def cudaDriverGetVersion(version):
 
 @entry()
 def cudaRuntimeGetVersion(version):
-    store_int(version, 13000)
+    store_int(version, {12: 12090, 13: 13000}[machine.cuda_version])
 
 
 @entry()

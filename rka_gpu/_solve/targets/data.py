@@ -9,6 +9,7 @@ import numpy as np
 from ..._inputs import arrays, containers
 from ..._inputs.box import inside, pair, require_ordered
 from ...backends.base import Array, Computed, Host, is_sparse, on_gpu, stored_dtype
+from ...backends.cuda.reductions import without_cub
 from ...backends.interface import Backend
 from ...backends.row_source import RowSource
 from .base import Block
@@ -36,8 +37,9 @@ def without_missing_rows(A: Any) -> tuple[Any, Array | None]:
         if not missing.any():
             return A, None
         return type(host)((np.where(missing[rows], 0, host.data), host.indices, host.indptr), A.shape), missing
-    missing = np.isnan(A).any(axis=-1)
-    return (np.where(missing[..., None], 0, A), missing) if missing.any() else (A, None)
+    with without_cub():
+        missing = np.isnan(A).any(axis=-1)
+        return (np.where(missing[..., None], 0, A), missing) if missing.any() else (A, None)
 
 
 class Targets:

@@ -27,6 +27,7 @@ from ..philox import column_bits
 from . import effort, pointwise, source
 from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above, stride
 from .libraries import Libraries
+from .reductions import without_cub
 
 #: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
 _USABLE_SHARE = 0.8
@@ -114,7 +115,7 @@ class Gpu(Libraries):
 
     @contextmanager
     def active(self, remedy: str = "") -> Iterator[None]:
-        with self.device:
+        with self.device, without_cub():
             try:
                 yield
             except self.xp.cuda.memory.OutOfMemoryError as error:

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from examples.ct import phantom
 from rka_gpu import tomography
+from rka_gpu.backends import AUTO_VARIABLE
 
 SHAPES = [(200_000, 500), (1_000_000, 100), (100_000, 2000)]
 #: Threads draw a matrix in blocks of about this size, each from a stream of its own.
@@ -115,7 +116,8 @@ def peak_bytes() -> int:
 
 
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
-    """The command line of a benchmark: the names of some of its parts, or none for all."""
+    """The command line of a benchmark: the names of some of its parts, or none for all. It times the CPU kernels."""
+    os.environ.setdefault(AUTO_VARIABLE, "cpu")
     named, parser = {part.__name__: part for part in parts}, argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", default=list(named), help=", ".join(named))
     for name in parser.parse_args().parts:

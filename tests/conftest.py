@@ -7,9 +7,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores; BLAS's ow
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # JAX would take most of the GPU
 
+os.environ.pop("RKA_GPU_BACKEND", None)
+
 import pytest
 
 from rka_gpu import BackendUnavailableError, backends
+from rka_gpu.backends.cpu import tiers
 from rka_gpu.backends.cuda import device
 
 from . import standin
@@ -18,6 +21,9 @@ if standin.AS_GPU in os.environ:
     standin.replace_gpu()
 elif not standin.obstacle():
     standin.install()
+
+# What a test runs must not depend on what is in the cache. tests/test_auto.py has the waiting for the compiler.
+tiers.COMPILE_SECONDS = 0
 
 collect_ignore = ["test_estimators.py"] * (not all(map(importlib.util.find_spec, ("sklearn", "statsmodels"))))
 

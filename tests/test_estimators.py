@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+import sklearn
 import statsmodels.api as sm
 from sklearn import linear_model as theirs
 from sklearn.metrics import make_scorer, max_error
@@ -54,7 +55,10 @@ def test_scikit_learns_own_checks(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_parameters_and_their_defaults_are_scikit_learns(name):
-    assert getattr(theirs, name)().get_params().items() <= getattr(ours, name)().get_params().items()
+    defaults = getattr(theirs, name)().get_params()
+    if defaults.pop("store_cv_values", None):  # scikit-learn 1.6 is still renaming it, and has None for False
+        defaults["store_cv_results"] = False
+    assert defaults.items() <= getattr(ours, name)().get_params().items()
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -105,6 +109,8 @@ def test_non_negative_fits_and_a_penalty_for_each_target_match():
 def test_the_chosen_penalties_match(shape, weighted, parameters):
     X, y, weights = table(*shape, k=3)
     weights = weights if weighted else None
+    if weighted and "cv" in parameters and sklearn.__version__.startswith("1.6."):
+        pytest.skip("scikit-learn weighs the scores of the folds, as we do, only from 1.7 on")
     other = theirs.RidgeCV(ALPHAS, **parameters).fit(X, y, weights)
     for form in (np.asarray, sp.csc_array):
         assert_alike(RidgeCV(ALPHAS, **parameters).fit(form(X), y, weights), other, 1e-7)

@@ -15,25 +15,27 @@ from pathlib import Path
 from typing import Any
 
 from rka_gpu._formats import figures
+from rka_gpu.backends import AUTO_VARIABLE
 from rka_gpu.bench import save
 
 from . import summary
 
 VERSION = 1
 ROOT = Path(__file__).parents[2]
-#: Each stage's share of the time, in their order, on a machine with this many cores. Time left over is passed on.
+#: Each stage's share of the time on a machine with `PLANNED_CORES`, in their order: what is worth most comes first.
+#: A stage also gets what the earlier ones have left over, and never any of a later one's share.
 PLANNED_SECONDS = {
-    "machine": 30,
-    "check": 70,
-    "tests": 120,
+    "machine": 15,
+    "check": 80,
     "rates": 20,
-    "throughput": 40,
-    "momentum": 20,
-    "tomography": 25,
+    "throughput": 45,
+    "race": 130,
+    "tables": 30,
+    "momentum": 15,
+    "tomography": 40,
     "targets": 15,
     "models": 20,
-    "tables": 30,
-    "race": 90,
+    "tests": 70,
 }
 PLANNED_CORES = 16
 #: A stage that is told to end has this long to write its stack into the log.
@@ -81,8 +83,9 @@ class Driver:
         deadline, later = time.monotonic() + seconds, sum(PLANNED_SECONDS[name] for name in stages)
         for name, stage in stages.items():
             later -= PLANNED_SECONDS[name]
-            planned = max(deadline - time.monotonic() - scale * later, scale * PLANNED_SECONDS[name])
-            self._run_stage(name, limits.get(name, planned))
+            due = deadline - scale * later
+            self._run_stage(name, limits.get(name, due - time.monotonic()))
+            deadline += max(time.monotonic() - due, 0)  # neither its own limit nor ending it costs the later stages
             print(f"{name}: {stage['status']} after {stage['seconds']:.0f} s", flush=True)
             if name == "machine":
                 found = {row["name"]: row for row in stage["rows"]}
@@ -104,7 +107,8 @@ class Driver:
             arguments = [name, lines.name, str(limit), *["rehearsal"] * self.report["rehearsal"]]
             process = subprocess.Popen(
                 [sys.executable, "-u", "-m", "bench.gpu.stage", *arguments],
-                cwd=ROOT, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True,
+                cwd=ROOT, env=os.environ | {AUTO_VARIABLE: "auto"},
+                stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True,
             )  # fmt: skip
             try:
                 while process.poll() is None and time.monotonic() - started < limit:

@@ -80,6 +80,34 @@ def refined_normal_equations(A: Any, b: Any) -> Any:
     return _shaped_for(b, A, scale * scaled_x)
 
 
+def _weighted_normal_equations(A: Any, b: Any, weights: Any) -> tuple[Any, Any]:
+    """For CuPy or PyTorch: all targets' Gram matrices in one product, as (k, n, n), and their (k, n, 1) right sides."""
+    m, n = A.shape
+    pairs = (A[:, :, None] * A[:, None, :]).reshape(m, n * n)
+    return (weights.T @ pairs).reshape(-1, n, n), ((weights * b).T @ A)[:, :, None]
+
+
+def cupy_weighted_targets(A: Any, b: Any, weights: Any) -> Any:
+    """A fit for each column of b and its weights, by one GEMM and `potrfBatched`, with no refinement and no rank."""
+    import cupy
+    from cupyx.scipy.linalg import solve_triangular
+
+    grams, right = _weighted_normal_equations(A, b, weights)
+    lower = cupy.linalg.cholesky(grams)
+    return solve_triangular(lower, solve_triangular(lower, right, lower=True), trans="T", lower=True)[:, :, 0].T
+
+
+def torch_weighted_targets(A: Any, b: Any, weights: Any, on_host: bool = False) -> Any:
+    """`cupy_weighted_targets` in PyTorch. That cannot use the stand-in driver, so a rehearsal is `on_host`."""
+    import cupy
+    import torch
+
+    tensors = (torch.from_dlpack(array.get() if on_host else array) for array in (A, b, weights))
+    grams, right = _weighted_normal_equations(*tensors)
+    x = torch.cholesky_solve(right, torch.linalg.cholesky_ex(grams).L)[:, :, 0].T
+    return cupy.asarray(x.numpy()) if on_host else cupy.from_dlpack(x)
+
+
 def scaled_lsmr(A: Any, b: Any, iterations: int) -> Any:
     """With unit columns, no stopping test of its own, and products in A's precision."""
     import cupy

@@ -1,6 +1,7 @@
 """The process of one stage: python -m bench.gpu.stage NAME LINES SECONDS [rehearsal]
 
 A stage is a module with `run(stage)`. It records each result as a row, which goes at once into the file of JSON lines.
+It does what is worth most first. Work that it has no time left for is recorded as skipped, so that it ends by itself.
 """
 
 from __future__ import annotations
@@ -28,6 +29,12 @@ Row = dict[str, Any]
 
 #: The device memory for each process that works beside others: its context, the libraries' handles, and its arrays.
 _WORKER_BYTES = 3 << 30
+#: The seconds that a stage keeps for its own start, which its deadline does not count, and for its end.
+_MARGIN_SECONDS = 3
+#: No work is begun with less time left than this, unless it says what it needs.
+_USUAL_SECONDS = 2
+
+NO_TIME: Row = {"outcome": "skipped", "cause": "no time was left"}
 
 
 def cause(error: BaseException) -> str:
@@ -85,9 +92,13 @@ class Stage:
         with self.lines.open("a", encoding="utf-8") as file:
             file.write(line + "\n")
 
-    def do(self, name: str, work: Callable[[], Row]) -> None:
+    def do(self, name: str, work: Callable[[], Row], needs: float = _USUAL_SECONDS) -> None:
+        """Record the row of that work, if the seconds that it `needs` on the planned machine are left."""
         print(name)
-        self.record(name, attempt(work))
+        self.record(name, attempt(work) if self.has_time(needs) else NO_TIME)
+
+    def has_time(self, seconds: float = _USUAL_SECONDS) -> bool:
+        return self.seconds_left >= seconds
 
     @property
     def seconds_left(self) -> float:
@@ -100,7 +111,10 @@ class Stage:
         return max(1, min(os.cpu_count() or 1, cupy.cuda.Device().mem_info[0] // _WORKER_BYTES))
 
     def do_together(self, *rounds: Mapping[str, Callable[[], Row]]) -> None:
-        """Named pieces of work on all cores, a round at a time. They have to be picklable, and time nothing."""
+        """Named pieces of work on all cores, a round at a time. They have to be picklable, and time nothing.
+
+        They are proofs, so none is skipped for lack of time.
+        """
         spawn = multiprocessing.get_context("spawn")  # CUDA does not survive a fork
         with ProcessPoolExecutor(self.workers, spawn, partial(_begin_worker, self.rehearsal)) as pool:
             for works in rounds:
@@ -112,6 +126,6 @@ class Stage:
 
 if __name__ == "__main__":
     name, lines, seconds, *rehearsal = sys.argv[1:]
-    stage = Stage(Path(lines), time.monotonic() + float(seconds), bool(rehearsal))
+    stage = Stage(Path(lines), time.monotonic() + float(seconds) - _MARGIN_SECONDS, bool(rehearsal))
     _begin(stage.rehearsal)
     importlib.import_module(f"bench.gpu.stages.{name}").run(stage)

@@ -48,8 +48,11 @@ def _throughput(report: Report) -> Iterator[str]:
 
 
 def _momentum(report: Report) -> Iterator[str]:
+    timed = [row for row in _rows(report, "momentum") if row["measured"]["seconds"]]
+    for row in (row for row in timed if "momentum" not in row):
+        yield f"  rka {row['name']}: {duration(row['measured']['seconds'])} at q = {row['q']:,}"
     for momentum in (False, True):
-        rows = [row for row in _rows(report, "momentum") if row["momentum"] == momentum and row["measured"]["seconds"]]
+        rows = [row for row in timed if row.get("momentum") == momentum]
         best = min(rows, key=lambda row: row["measured"]["seconds"], default=None)
         for row in (row for row in rows if row is best or row["automatic"]):
             labels = ["the best"] * (row is best) + ["automatic"] * row["automatic"]

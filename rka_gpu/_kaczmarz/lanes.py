@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._inputs.matrix import Matrix
+from ..backends.base import Host
 from .spectrum import Spectrum
 
 _FEWEST = 16

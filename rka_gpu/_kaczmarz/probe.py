@@ -31,6 +31,8 @@ _FIRST_LOOK = 16
 _PASSES_BEFORE_SWEEP = 0.25
 #: z may yet fall this many times as quickly as it has, once β suits it.
 _SPEED_UP = 4
+#: With momentum ‖Az‖ swings up and down, so its fall means nothing before this many times 1 / (1 − β) iterations.
+_SWINGS = 20
 
 
 class Probe:
@@ -42,7 +44,9 @@ class Probe:
         self._matrix, self._tuning, self._draw = matrix.fresh(), tuning, draw
         self._step = replace(step, b=None, bounds=None, sieve=None)
         signs = generator(seed, Stream.PROBE).choice([-1, 1], (systems, 1, matrix.n))
-        self._z = self._ahead = matrix.space.put(signs.astype(matrix.op.work))
+        #: z is held in units in which A z is about 1, as x is.
+        self._unit = matrix.space.put(step.scale[:, :, None])
+        self._z = self._ahead = matrix.space.put(signs.astype(matrix.op.work)) * self._unit
         self._length = np.full((systems, 1), matrix.n**0.5)
         self._fit = np.full((systems, 1), np.inf)
         self._fit_at = 0
@@ -72,7 +76,7 @@ class Probe:
 
     def _look(self, limit: int) -> None:
         matrix, before = self._matrix, self._length
-        self._length = matrix.space.get(norm(self._z))
+        self._length = matrix.space.get(norm(self._z / self._unit))
         self.forgotten, self.hopeless = self.forgotten | (self._length <= _VANISHED), np.zeros_like(self.hopeless)
         stalled = ~self.forgotten & ~(self._length < before / 2)
         if stalled.any() and (matrix.passes >= _PASSES_BEFORE_SWEEP or self.iterations >= limit):
@@ -81,14 +85,14 @@ class Probe:
     def _judge_by_fit(self, stalled: Host, limit: int) -> None:
         """Tell the null space, where ‖Az‖ goes on falling, from a small singular value, where it has stalled too."""
         matrix, scale = self._matrix, self._step.scale
-        scaled = self._z * matrix.space.put(scale[:, :, None])
-        fit = np.sqrt(matrix.space.get(matrix.sweep(scaled, None, None).squares))
+        fit = np.sqrt(matrix.space.get(matrix.sweep(self._z, None, None).squares))
         null = max(_NULL, 2 * float(np.finfo(matrix.op.dtype).eps))
         self.forgotten |= fit <= null * self._length * self._shortest_column * scale
 
         rate = np.log(self._fit / fit) / (self.iterations - self._fit_at)
         needed, to_come = np.log(self._length / _VANISHED), _SPEED_UP * rate * (limit - self.iterations)
-        self.hopeless = stalled & ~self.forgotten & ~(to_come >= needed)
+        beta = self._tuning.slowest(len(fit))[1]
+        self.hopeless = stalled & ~self.forgotten & ~(to_come >= needed) & (self.iterations * (1 - beta) >= _SWINGS)
         self._fit, self._fit_at = fit, self.iterations
 
     @cached_property

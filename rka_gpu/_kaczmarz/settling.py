@@ -17,10 +17,10 @@ from ..backends.linalg import norm, power_of_two
 from .probe import Probe
 from .tuning import Tuning
 
-#: x has not settled if it has moved by more than this share of its length since the look before.
+#: x has settled if its estimated error is within this share of its length.
 _SETTLED = 1e-2
-#: An open-ended run aims for this much less, so that its x is safely within that share.
-_AIM_WITH_NOISE = 2.5e-3
+#: An open-ended run aims for this smaller error, so that its x is safely within that share.
+_AIM_WITH_NOISE = 5e-3
 #: With little noise it goes on until x moves by this share of ‖r‖ / ‖b‖, so the error stays in step with the noise.
 _SHARE_OF_RESIDUAL = 0.05
 #: Without noise it ends at this movement. The error is then far less, since it falls geometrically.
@@ -31,6 +31,8 @@ _ROUNDING = 1e-13
 _FIRST_LOOK = 16
 #: Each further look comes after this many times the iterations of the last.
 _LOOK_GROWTH = 1.5
+#: A bias in the mean falls only as 1 / t, so the mean may be this many times as far off as it has moved.
+_LAG = 1 / (_LOOK_GROWTH - 1)
 #: Movement that falls by less than this factor between two looks is the noise of the draws.
 _NOISY_FALL = 3
 #: Averaging the noise away may take this many times the usual number of iterations.
@@ -90,8 +92,10 @@ class Settling:
 class OpenEnded(Settling):
     """Decides when a run ends, by looks at ever longer intervals.
 
-    Noise, and the bias that clipping it to bounds leaves, shrink with the step. So α is halved whenever x has forgotten
-    its start and moves only by noise. With a `tol`, the run ends here only if the noise keeps it from meeting that.
+    Noise, and the bias that clipping it to bounds leaves, shrink with the step. So once x has forgotten its start and
+    moves only by noise, α falls as the intervals grow, and x can go as far in each as in the one before.
+
+    With a `tol`, the run ends here only if the noise keeps it from meeting that.
     """
 
     def __init__(
@@ -100,12 +104,15 @@ class OpenEnded(Settling):
         super().__init__(problem, probe, start, (average_from or 0) + _FIRST_LOOK)
         self._tuning, self._has_tol, self._long_tail = tuning, has_tol, average_from is not None
         self._usual, self._limit = tuning.usual_iterations(), tuning.open_ended_iterations()
-        self._movements = np.full(start.shape[:2], np.inf)
+        self._movements = self._errors = np.full(start.shape[:2], np.inf)
         self._ended = np.zeros(start.shape[:2], bool)
 
     def look(self, x: Array, iterations: int, residual: Callable[[], Host]) -> Host:
         probe, earlier = self._probe, self._movements
-        self._movements = movement = np.where(self._ended, earlier, self._movement(x))
+        self._movements = movement = self._movement(x)
+        # Noise in few directions often moves x little by chance, but seldom twice running.
+        cautious = np.where(movement <= _AIM_WITHOUT_NOISE, movement, np.maximum(movement, earlier / _LOOK_GROWTH))
+        self._errors = np.where(self._ended, self._errors, _LAG * cautious)
         self._before, self.next_look = x, int(_LOOK_GROWTH * iterations)
         if not self._has_tol or (movement <= _SETTLED).any():
             probe.advance(iterations, self._limit)
@@ -114,14 +121,14 @@ class OpenEnded(Settling):
         patience = max(_USUAL_RUNS * self._usual, _PROBE_RUNS * probe.iterations)
         in_vain = (probe.hopeless & (iterations >= self._usual)) | (probe.forgotten & (iterations >= patience))
         self._ended |= settled | (in_vain & (not self._has_tol))
-        self._tuning.halve_alpha(probe.forgotten & (_NOISY_FALL * movement > earlier))
+        self._tuning.lower_alpha(np.where(probe.forgotten & (_NOISY_FALL * movement > earlier), _LOOK_GROWTH, 1))
         return self._ended
 
     def _has_stopped(self, movement: Host, iterations: int, residual: Callable[[], Host]) -> Host:
         early, eps = iterations < self._usual, self._problem.eps
         negligible = 0 if self._has_tol else max(_ROUNDING if early else _AIM_WITHOUT_NOISE, eps)
         stopped = movement <= negligible
-        near = self._probe.forgotten & ~stopped & (movement <= _AIM_WITH_NOISE)
+        near = self._probe.forgotten & ~stopped & (self._errors <= _AIM_WITH_NOISE)
         if early or not near.any():
             return stopped
         if self._long_tail and not self._has_tol:  # a mean that reaches back to the start never moves much less
@@ -129,7 +136,7 @@ class OpenEnded(Settling):
         return stopped | (near & (movement * self._problem.b_norm <= _SHARE_OF_RESIDUAL * residual()))
 
     def unsettled(self, x: Array, iterations: int) -> Host:
-        return self._verdict(self._movements, iterations)
+        return self._verdict(self._errors, iterations)
 
 
 def _joined(parts: Host) -> Host:

@@ -85,10 +85,10 @@ class Tuning:
         """The latest, for each system and perhaps for each right-hand side."""
         return self._accelerated.alpha * self._accelerated.share if self._accelerated else self._alpha
 
-    def halve_alpha(self, solutions: Host) -> None:
-        """Halve α from now on where the (B, k) mask says so. Only a run with momentum can."""
+    def lower_alpha(self, divisors: Host) -> None:
+        """Divide α by those (B, k) numbers from now on. Only a run with momentum can."""
         assert self._accelerated
-        self._accelerated.share = self._accelerated.share / np.where(solutions, 2, 1)
+        self._accelerated.share = self._accelerated.share / divisors
 
     def slowest(self, systems: int) -> tuple[Host, Host]:
         """The latest α and β, as (systems, 1), of the right-hand side that moves least along a small singular value."""

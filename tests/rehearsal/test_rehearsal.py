@@ -9,14 +9,16 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from bench.gpu import summary
+from bench.gpu import driver, summary
+from bench.gpu.stage import Stage
 from tests.planting import ROOT, planted
 from tests.standin import native
 
-STAGES = "machine check tests rates throughput momentum tomography targets models tables race".split()
+STAGES = "machine check rates throughput race tables momentum tomography targets models tests".split()
 ENVIRONMENT = os.environ | {"STANDIN_CACHE": str(native.CACHE), "PATH": os.defpath}
 
 
@@ -96,6 +98,44 @@ def test_every_peer_runs_in_both_places(rehearsed):
     assert "failed" not in {outcome for *_, outcome in outcomes}
 
 
+def test_the_weighted_targets_have_the_strongest_peers(rehearsed):
+    rows = read(rehearsed[2])["stages"]["targets"]["rows"]
+    outcomes = {(name, peer["outcome"]) for row in rows for name, peer in row["peers"].items()}
+    assert outcomes == {("CuPy GEMM and Cholesky", "agrees"), ("torch GEMM and Cholesky", "agrees")}
+
+
+def test_a_stage_skips_the_work_that_it_has_no_time_for(tmp_path):
+    stage = Stage(tmp_path / "rows", deadline=time.monotonic() + 1000, rehearsal=True)
+    stage.do("long", pytest.fail, needs=2000)
+    stage.do("short", lambda: {"outcome": "passed"})
+    rows = [json.loads(line) for line in stage.lines.read_text().splitlines()]
+    assert [(row["name"], row["outcome"]) for row in rows] == [("long", "skipped"), ("short", "passed")]
+
+
+def test_no_test_is_begun_once_the_time_is_up(tmp_path):
+    """With no limit but the stage's own deadline, which has passed."""
+    (tmp_path / "rows").touch()
+    stage = [sys.executable, "-m", "bench.gpu.stage", "tests", tmp_path / "rows", "0", "rehearsal"]
+    subprocess.run(stage, cwd=ROOT, env=ENVIRONMENT, check=True)
+    totals = json.loads((tmp_path / "rows").read_text().splitlines()[-1])
+    assert set(totals["counts"]) == {"skipped"} and totals["reasons_to_skip"]["no time was left"] >= 30
+
+
+def test_no_stage_takes_a_later_ones_time(tmp_path, monkeypatch):
+    """Each stage overruns its limit, as one that hangs and has to be ended does."""
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(driver, "time", SimpleNamespace(monotonic=lambda: clock.now))
+
+    class Overrunning(driver.Driver):
+        def _run_stage(self, name, limit):
+            self.report["stages"][name] |= {"status": "timed out", "limit": limit, "seconds": limit + 2}
+            clock.now += limit + 2
+
+    (late := Overrunning(tmp_path, STAGES[1:], rehearsal=True)).run(480, {"check": 300})
+    limits = {name: stage["limit"] for name, stage in late.report["stages"].items()}
+    assert limits == pytest.approx(driver.PLANNED_SECONDS | {"check": 300})
+
+
 def test_a_report_with_figures_is_shown(rehearsed, tmp_path):
     report = read(rehearsed[2]) | {"rehearsal": False}
     for figures in measured(report):
@@ -117,7 +157,7 @@ def test_a_wrong_kernel_a_hang_and_a_crash_each_cost_one_stage(tmp_path):
     options = "--rehearse", "--only", "check", "tests", "rates", "throughput", "race", "--limit", "tests=15"
     code, output = run(tmp_path / "out", *options, checkout=tmp_path)
     stages = (report := read(tmp_path / "out"))["stages"]
-    assert list(statuses(report).values()) == ["passed", "failed", "timed out", "crashed", "passed", "passed"]
+    assert list(statuses(report).values()) == ["passed", "failed", "crashed", "passed", "passed", "timed out"]
     assert code == 1 and not report["passed"] and "differs in draw" in output
     assert "conftest.py" in (tmp_path / "out" / "log.txt").read_text()  # the stack of the hang
     assert stages["rates"]["cause"] == "Aborted" and stages["rates"]["rows"][0]["name"] == "copy"

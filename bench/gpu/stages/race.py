@@ -16,12 +16,18 @@ from ...peers import each_nnls
 from ...race import AGREEMENT
 from .. import peers, problems
 from ..clock import timed
-from ..stage import Row, Stage, attempt, cause, verdict
+from ..stage import Row, Stage, cause, verdict
 
 #: Our x counts as wrong if ‖Aᵀ(b − Ax)‖ is beyond this many times the agreement, as a share of ‖A‖_F ‖b‖.
 _GRADIENT_MARGIN = 10
-#: No problem is begun with less time left than this. The largest takes the second figure.
-_RESERVE_SECONDS, _LARGEST_SECONDS = 12, 45
+#: No made-up problem is begun with less time left than this.
+_MADE_UP_SECONDS = 12
+#: The largest one needs this long.
+_LARGEST_SECONDS = 45
+#: A real table or a non-negative fit needs this long.
+_SMALL_SECONDS = 4
+#: From the host, each call of a peer uploads A. Beyond this size, only the first problem is raced in that way.
+_MOST_UPLOADED_BYTES = 1 << 30
 #: For each kind of non-negative fit: m, n and the right-hand sides.
 _BOUNDED = {"normal": (200, 10, 20_000), "decays": (48, 60, 5000), "bumps": (150, 1200, 1)}
 
@@ -88,11 +94,14 @@ class _Race:
         return row
 
 
-def _race(stage: Stage, title: str, problem: problems.Problem) -> Row:
-    """Records the row with A on the device, and returns the other."""
-    race = _Race(stage, *problem())
-    stage.do(title, partial(race.run, title, "device"))
-    return race.run(f"{title}, from the host", "host")
+def _race(stage: Stage, title: str, problem: problems.Problem, any_size: bool) -> Row:
+    """Returns the row with A on the device. It records the one from the host, if A is small or may have `any_size`."""
+    A, b = problem()
+    race, from_host = _Race(stage, A, b), f"{title}, from the host"
+    stage.record(title, row := race.run(title, "device"))
+    if any_size or A.data.nbytes <= _MOST_UPLOADED_BYTES:
+        stage.do(from_host, partial(race.run, from_host, "host"))
+    return row
 
 
 def _bounded(stage: Stage, kind: str, m: int, n: int, k: int) -> Row:
@@ -111,14 +120,17 @@ def _bounded(stage: Stage, kind: str, m: int, n: int, k: int) -> Row:
 def run(stage: Stage) -> None:
     import cupy
 
-    for kind, shape in _BOUNDED.items():
-        stage.do(f"{kind}, x >= 0", partial(_bounded, stage, kind, *shape))
     first, rest = problems.made_up(cupy.cuda.Device().mem_info[1], stage.rehearsal)
-    everything = first | problems.real(stage.rehearsal) | rest
-    for title, problem in everything.items():
-        if stage.seconds_left < (_LARGEST_SECONDS if title == [*everything][-1] else _RESERVE_SECONDS):
-            stage.record(title, {"outcome": "skipped", "cause": "no time was left"})
-            continue
-        row = attempt(partial(_race, stage, title, problem))
-        stage.record(title if row["outcome"] == "skipped" else f"{title}, from the host", row)
+
+    def race(title: str, problem: problems.Problem, needs: float) -> None:
+        stage.do(title, partial(_race, stage, title, problem, any_size=title == next(iter(first))), needs)
         _release_memory()
+
+    for title, problem in first.items():
+        race(title, problem, _MADE_UP_SECONDS)
+    for title, problem in problems.real(stage.rehearsal).items():
+        race(title, problem, _SMALL_SECONDS)
+    for kind, shape in _BOUNDED.items():
+        stage.do(f"{kind}, x >= 0", partial(_bounded, stage, kind, *shape), _SMALL_SECONDS)
+    for title, problem in rest.items():
+        race(title, problem, _LARGEST_SECONDS if title == [*rest][-1] else _MADE_UP_SECONDS)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rka_gpu import backends
+from rka_gpu import backends, tomography
+from rka_gpu.backends.cuda.gpu import LAUNCH_SECONDS
 from rka_gpu.backends.cuda.offload import BUS_BYTES
 
 from ..clock import copy_rate, filled, large_bytes, timed
@@ -63,6 +64,15 @@ class _Rates:
         G = self._square(self.side // 4)
         return G.shape[1] ** 3 / timed(lambda: self.backend.right_singular(G), repeats=2)[0]
 
+    def longest_sweep(self, rays: bool) -> float:
+        """The seconds of a sweep's longest launch, from the time of a whole sweep in single precision or on a scan."""
+        size, xp = self.side // 8, self.backend.xp
+        scan = tomography.parallel_beam(size, np.linspace(0, np.pi, size, False), size)
+        op = self.backend.operator(scan.rays if rays else self._tall(np.float32))
+        x, b = xp.ones((1, 1, op.n)), xp.ones((1, op.m, 1))
+        launches = self.backend.launches_for(op.row_effort(1).times(op.m))
+        return timed(lambda: op.sweep(x, b, None))[0] / launches
+
     def launch(self, wait: bool) -> float:
         backend, few = self.backend, self.backend.xp.ones((1, 2, 2))
 
@@ -97,6 +107,8 @@ def run(stage: Stage) -> None:
         ("Gram matrix, float32", "flop/s", assumed.single, partial(rates.gram, np.float32)),
         ("launch", "s", None, partial(rates.launch, wait=False)),
         ("launch and wait", "s", assumed.call, partial(rates.launch, wait=True)),
+        ("longest launch, dense", "s", LAUNCH_SECONDS, partial(rates.longest_sweep, rays=False)),
+        ("longest launch, rays", "s", LAUNCH_SECONDS, partial(rates.longest_sweep, rays=True)),
         ("Cholesky and inverse", "flop/s", assumed.lapack, rates.cholesky),
         ("QR", "flop/s", assumed.lapack, rates.qr),
         ("SVD", "n³/s", assumed.lapack / assumed.singular, rates.singular),

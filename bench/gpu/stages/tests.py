@@ -1,18 +1,38 @@
-"""The tests of the `cuda` back end, on the device."""
+"""The tests of the `cuda` back end, on the device: the quick ones first, and as many as there is time for.
+
+This module is also a plugin of pytest, which each of its workers loads.
+"""
 
 from __future__ import annotations
 
 import importlib.util
 import os
+import time
 from collections import Counter
 from typing import Any
 
-from ..stage import Stage, verdict
+import pytest
+
+from ..stage import NO_TIME, Stage, verdict
 
 #: A rehearsal collects every test, and runs the quick ones with these words.
 _REHEARSED = "stream or dlpack or offloaded or views or failed or pytorch or jax or diamonds"
 #: A test that takes this share of the stage's time has hung.
 _TEST_SHARE = 0.6
+#: No test is begun within this last share of the time, so that those under way can end.
+_RESERVED_SHARE = 0.35
+#: The environment variable that tells the workers when that is, in seconds since the epoch.
+_LAST_START = "RKA_GPU_LAST_TEST_START"
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    items.sort(key=lambda item: item.get_closest_marker("slow") is not None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup() -> None:
+    if time.time() > float(os.environ[_LAST_START]):
+        pytest.skip(NO_TIME["cause"])
 
 
 class _Tally:
@@ -46,19 +66,19 @@ class _Tally:
 
 
 def run(stage: Stage) -> None:
-    import pytest
-
+    os.environ[_LAST_START] = str(time.time() + stage.seconds_left * (1 - _RESERVED_SHARE))
     os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"  # a machine's other plugins only slow each worker's start
     arguments = ["-q", "--tb=short", "--no-summary", "-p", "no:cacheprovider", "--continue-on-collection-errors"]
+    arguments += ["-p", __name__]
     arguments += ["-m", "gpu and not slow", "-k", _REHEARSED] if stage.rehearsal else ["-m", "gpu"]
     if importlib.util.find_spec("xdist"):
-        arguments += ["-p", "xdist.plugin", "-n", str(stage.workers), "--dist", "worksteal"]
+        arguments += ["-p", "xdist.plugin", "-n", str(stage.workers), "--dist", "load", "--maxschedchunk", "2"]
     if importlib.util.find_spec("pytest_timeout"):  # no signal reaches a process that waits for a kernel
         arguments += [
             "-p",
             "pytest_timeout",
             "--timeout-method=thread",
-            f"--timeout={_TEST_SHARE * stage.seconds_left}",
+            f"--timeout={_TEST_SHARE * max(stage.seconds_left, 0)}",
         ]
     tally = _Tally(stage)
     tally.record_totals(pytest.main(arguments, [tally]) == 0)

@@ -7,11 +7,13 @@ import numpy as np
 from rka_gpu import bench
 
 from ..clock import copy_rate, large_bytes
-from ..stage import Stage
+from ..stage import NO_TIME, Stage
 
 _COLUMNS, _LARGEST_Q = 512, 262_144
 #: A point is timed for about half a second, since NVML's count of the energy moves in steps.
 _REPEATS = 10
+#: Making A and timing every q, in one precision.
+_SECONDS_A_DTYPE = 18
 _TIMED = ("iterations_per_s", "rows_per_s", "gb_per_s", "spread", "seconds_to_error")
 
 
@@ -23,6 +25,9 @@ def run(stage: Stage) -> None:
         m, n, repeats = large_bytes(False) // (16 * _COLUMNS), _COLUMNS, _REPEATS
         qs = [2**power for power in range(_LARGEST_Q.bit_length())]
     for dtype in (np.float64, np.float32):
+        if dtype is np.float32 and not stage.has_time(_SECONDS_A_DTYPE):
+            stage.record("float32", NO_TIME)
+            continue
         report = bench.run(m, n, dtype=dtype, backend="cuda", qs=qs, repeats=repeats)
         for point in report["points"]:
             measured = {name: point[name] for name in _TIMED} | {"share_of_copy": point["gb_per_s"] / bandwidth}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,35 +14,49 @@ from ..clock import timed
 from ..peers import upload
 from ..stage import Row, Stage, verdict
 
-#: The matrix and the host get scans of up to this many entries.
-_BASELINE_ENTRIES = 4e7
+#: For each scan: its kind, its size, and the seconds that it needs. The first one compiles the kernels.
+_SCANS = [("slice", 256, 5), ("cone", 192, 10), ("slice", 2048, 15)]
+#: The baselines need this long, most of it for Numba.
+_BASELINE_SECONDS = 20
 #: The images are noisy, so two back ends may stop at different ones.
 _LARGEST_ERROR = 0.25
 
 
-def _scan(kind: str, size: int, repeats: int) -> Row:
+def _measured(kind: str, size: int) -> tuple[Any, Any, Any]:
+    """A scan, the image, and its sinogram with 1% noise on the device."""
     if kind == "cone":
         A = tomography.cone_beam(size, np.linspace(0, 2 * np.pi, size, False), size, 3 * size, size, spacing=1.5)
         image = phantom(size) * (abs(np.linspace(-1, 1, size)) < 0.7)[:, None, None]
     else:
         A, image = tomography.parallel_beam(size, np.linspace(0, np.pi, size, False), size), phantom(size)
-    x = upload(image.ravel())
-    forward, b = timed(lambda: A @ x, repeats)
-    measured = {"forward": forward, "adjoint": timed(lambda: A.T @ b, repeats)[0]}
-    b += 0.01 * b.std() * upload(np.random.default_rng(0).standard_normal(len(b)))
-    measured["reconstruct"], (found, stop) = timed(partial(tomography.reconstruct, A, b, full_output=True), 1)
-    if A.rays.nnz <= _BASELINE_ENTRIES:
-        stored, on_host = upload(A.rays[:]), partial(tomography.reconstruct, A, b.get(), backend="cpu")
-        measured |= {
-            "forward_by_csr": timed(lambda: stored @ x, repeats)[0],
-            "reconstruct_on_cpu": timed(on_host, 1)[0],
-        }
+    b = A @ upload(image.ravel())
+    return A, image, b + 0.01 * b.std() * upload(np.random.default_rng(0).standard_normal(len(b)))
+
+
+def _baselines(kind: str, size: int, repeats: int) -> Row:
+    """The same scan as CuPy's CSR matrix, and on the host's cores."""
+    A, image, b = _measured(kind, size)
+    stored, x = upload(A.rays[:]), upload(image.ravel())
+    measured = {
+        "forward_by_csr": timed(lambda: stored @ x, repeats)[0],
+        "reconstruct_on_cpu": timed(partial(tomography.reconstruct, A, b.get(), backend="cpu"), 1)[0],
+    }
+    return {"outcome": "passed", "shape": A.shape, "measured": measured}
+
+
+def _scan(kind: str, size: int, repeats: int, warm: bool) -> Row:
+    A, image, b = _measured(kind, size)
+    x, reconstruct = upload(image.ravel()), partial(tomography.reconstruct, A, b, full_output=True)
+    measured = {"forward": timed(lambda: A @ x, repeats, warm=True)[0], "adjoint": timed(lambda: A.T @ b, repeats)[0]}
+    measured["reconstruct"], (found, stop) = timed(reconstruct, 1, warm=warm)
     error = float(np.linalg.norm(found.get() - image) / np.linalg.norm(image))
     facts = {"shape": A.shape, "entries": A.rays.nnz, "passes": stop.passes, "error": error}
     return {"outcome": verdict(error < _LARGEST_ERROR), **facts, "measured": measured}
 
 
 def run(stage: Stage) -> None:
-    scans = [("slice", 16)] if stage.rehearsal else [("slice", 256), ("slice", 2048), ("cone", 192)]
-    for kind, size in scans:
-        stage.do(f"{kind} of {size}", partial(_scan, kind, size, 1 if stage.rehearsal else 5))
+    scans, repeats = ([("slice", 16, 0)], 1) if stage.rehearsal else (_SCANS, 5)
+    for place, (kind, size, needs) in enumerate(scans):
+        stage.do(f"{kind} of {size}", partial(_scan, kind, size, repeats, warm=place > 0), needs)
+    kind, size, _ = scans[0]
+    stage.do(f"{kind} of {size}, baselines", partial(_baselines, kind, size, repeats), _BASELINE_SECONDS)

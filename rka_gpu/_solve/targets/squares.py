@@ -87,9 +87,7 @@ class Squares:
         """And which targets it has settled."""
         space, goal, (m, t), (n, rank) = self.space, self.goal, block.b.shape, shared.design.basis.shape
         probes = space.put(np.random.default_rng(goal.seed).standard_normal((PROBES, rank, 1)))
-        tiles = space.each(
-            partial(self._tile, shared, probes), [block.of(s) for s in spans(t, shared.design.tile)]
-        )
+        tiles = space.each(partial(self._tile, shared, probes), [block.of(s) for s in spans(t, shared.design.tile)])
         x, *figures = (np.concatenate(parts, axis=-1) for parts in zip(*tiles, strict=True))
         root, inverse, b_norm, residual, measure, size = map(np.sqrt, space.fetch(*figures))
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import iadd
 from typing import Any, NamedTuple
 
 from ..active_set import Minimisers, Programmes
@@ -74,7 +75,7 @@ class _Reference(NumpyOperator):
         square, longest = super()._square, min(self.gram_runs)
         if run <= longest:
             return square(block, run)
-        return sum(square(block[:, span], longest) for span in spans(block.shape[1], longest))
+        return reduce(iadd, (square(block[:, span], longest) for span in spans(block.shape[1], longest)))
 
 
 def _tiered(primitive: str) -> Any:

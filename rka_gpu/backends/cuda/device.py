@@ -53,7 +53,7 @@ def _install_advice() -> str:
         return f"remove what is there with `pip uninstall {' '.join(installed)}`, and then {fresh}"
     if installed[0] in _EXTRAS:
         extra = _EXTRAS[installed[0]]
-        return f"keep {installed[0]}, and run `pip install '.[{extra}]'` in a clone of rka_gpu to update and complete it"
+        return f"keep {installed[0]}, and run `pip install '.[{extra}]'` in a clone of rka_gpu to complete it"
     return "update this CuPy and its CUDA toolkit in the way that they were installed, as with conda"
 
 

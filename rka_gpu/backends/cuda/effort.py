@@ -42,7 +42,9 @@ def _read(shape: Shape, lanes: int) -> Effort:
     if shape.computed:
         return _RAY_ENTRY.times(shape.row_entries).plus(_RAY_START.times(lanes))
     entry_bytes = shape.dtype.itemsize + 8 * shape.sparse
-    return Effort(shape.row_entries * entry_bytes + _SECTOR_BYTES * lanes, shape.row_entries * real_products(shape.dtype))
+    return Effort(
+        shape.row_entries * entry_bytes + _SECTOR_BYTES * lanes, shape.row_entries * real_products(shape.dtype)
+    )
 
 
 def projection(shape: Shape, lanes: int, k: int) -> Effort:
@@ -78,7 +80,7 @@ def triangle(shape: Shape, threads: int) -> Effort:
 
 
 def pairs(shape: Shape, lanes: int) -> Effort:
-    """The compensated products of the pairs of entries in one row, doubled since long rows have more than their share."""
+    """The compensated products of a row's pairs of entries, counted twice since long rows have many more."""
     pair = Effort(3 * _SECTOR_BYTES, 12 * real_products(shape.dtype))
     return pair.times(shape.row_entries * (shape.row_entries + lanes)).plus(Effort(0, lanes * _ROOT_OPERATIONS))
 

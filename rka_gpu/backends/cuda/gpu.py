@@ -25,7 +25,7 @@ from ..base import (
 from ..interface import Later
 from ..philox import column_bits
 from . import effort, pointwise, source
-from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above, stride
+from .layout import MAX_THREADS, STAGED_BYTES, WARP, of_systems, power_above, stride
 from .libraries import Libraries
 from .reductions import without_cub
 
@@ -46,7 +46,9 @@ _DOUBLE_MATRIX_UNITS = (80, 90)
 _SINGULAR_FLOPS = 80
 #: A display's driver ends a kernel after two seconds. No launch should last over half a second, so each is planned for
 #: half of that by the card's nominal rates.
-_LAUNCH_SECONDS = 0.25
+LAUNCH_SECONDS = 0.25
+#: An item counts as at least this share of a launch, so that even an empty one gives a number.
+_LEAST_SHARE = 1e-15
 #: What RKA asks for each entry of a dense A.
 _DRAWN_ENTRY = Effort(bytes=8, operations=4)
 
@@ -86,31 +88,30 @@ class Gpu(Libraries):
         self.processors: int = limits["MultiProcessorCount"]
         self.cooperative = bool(limits["CooperativeLaunch"])
         self._kernels: dict[Any, Any] = {}
+        self._capability = int(self.device.compute_capability)
         self._speeds = self._nominal_speeds()
-        #: Operations in double precision a second, without the matrix units.
-        self._operations = self._speeds.double / (4 if int(self.device.compute_capability) in _DOUBLE_MATRIX_UNITS else 2)
         self.chunk_entries = self.per_launch(_DRAWN_ENTRY)
 
     def speeds(self) -> Speeds:
-        return self._speeds
+        matrix_units = 2 if self._capability in _DOUBLE_MATRIX_UNITS else 1
+        return self._speeds._replace(double=self._speeds.double * matrix_units)
 
     def launches_for(self, work: Effort, blocks: int | None = None) -> float:
         share = 1 if blocks is None else min(blocks / self.processors, 1)
-        return max(work.bytes / self._speeds.bytes, work.operations / self._operations) / share / _LAUNCH_SECONDS
+        seconds = max(work.bytes / self._speeds.bytes, 2 * work.operations / self._speeds.double)
+        return seconds / share / LAUNCH_SECONDS
 
     def per_launch(self, item: Effort, blocks: int | None = None) -> int:
-        return max(int(1 / self.launches_for(item, blocks)), 1)
+        return max(int(1 / max(self.launches_for(item, blocks), _LEAST_SHARE)), 1)
 
     def _nominal_speeds(self) -> Speeds:
-        """Peak figures from the card's attributes, less what good code loses."""
+        """Peak figures from the card's attributes, less what good code loses, and without its matrix units."""
         card = self.device.attributes
-        capability = int(self.device.compute_capability)
-        lanes = 64 if capability <= 80 else 128
+        lanes = 64 if self._capability <= 80 else 128
         single = _EFFICIENCY * 2 * lanes * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
         double = single / card.get("SingleToDoublePrecisionPerfRatio", 32)
         memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
         lapack, busy = min(double / 4, _MOST_LAPACK_FLOPS), _BUSY_ROUNDS * self.processors * STAGED_BYTES / 8
-        double *= 2 if capability in _DOUBLE_MATRIX_UNITS else 1
         return Speeds(memory, double, single, lapack, 0, _CALL_SECONDS, busy, _ITERATION_SECONDS, _SINGULAR_FLOPS)
 
     @contextmanager
@@ -213,13 +214,18 @@ class Gpu(Libraries):
     def precise_product(self, rows: Array, columns: Array) -> Array:
         rows, vectors = self.put(rows), self.put(columns.swapaxes(1, 2))
         out = self.xp.empty((max(len(rows), len(vectors)), rows.shape[1], vectors.shape[1]), rows.dtype)
-        kernel, axis = self.kernel("rka_precise_product", rows.dtype), int(len(out) == 1)  # by systems, or else by rows
-        for span in spans(out.shape[axis], self.per_launch(effort.precise_entry(rows).times(out.size / out.shape[axis]))):
-            part = np.s_[:, span] if axis else span
-            left = rows[part] if axis or len(rows) > 1 else rows
-            right = vectors[part] if len(vectors) > 1 else vectors
-            sizes = map(np.int64, (*out[part].shape, rows.shape[2]))
-            self.launch_flat(kernel, out[part].size, left, stride(left), right, stride(right), *sizes, out[part])
+        kernel, entry = self.kernel("rka_precise_product", rows.dtype), effort.precise_entry(rows)
+
+        def launch(left: Array, right: Array, part: Array) -> None:
+            sizes = map(np.int64, (*part.shape, rows.shape[2]))
+            self.launch_flat(kernel, part.size, left, stride(left), right, stride(right), *sizes, part)
+
+        if len(out) == 1:
+            for some in spans(out.shape[1], self.per_launch(entry.times(out.shape[2]))):
+                launch(rows[:, some], vectors, out[:, some])
+        else:
+            for some in spans(len(out), self.per_launch(entry.times(out[0].size))):
+                launch(of_systems(rows, some), of_systems(vectors, some), out[some])
         return out
 
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:

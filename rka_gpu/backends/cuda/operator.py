@@ -7,17 +7,33 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ..base import BANDS, FEW_VECTORS, Array, Effort, Fits, Gram, Host, Iterates, Keep, Reduction, Scan, Sweep, all_ones, spans
+from ..base import (
+    BANDS,
+    FEW_VECTORS,
+    Array,
+    Effort,
+    Fits,
+    Gram,
+    Host,
+    Iterates,
+    Keep,
+    Reduction,
+    Scan,
+    Sweep,
+    all_ones,
+    spans,
+)
 from ..interface import Operator, Step, block_bytes, put_scale
 from ..products import adjoint_product, compensated_sum, short_run
 from ..reference import add_sweeps
 from . import effort, products
 from .gpu import Gpu
-from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, stride, tiling
+from .layout import SCHEDULE, WARP, Shape, Tiling, held, of_systems, power_above, record, stride, tiling
 from .source import Variant
 
 i32, i64 = np.int32, np.int64
@@ -42,7 +58,7 @@ class CudaOperator(Operator):
         self.xp, self.small_bytes = backend.xp, backend.shared_limit
         self._shape = Shape(self.m, self.n, self.dtype, self.entries / self.m, self.sparse)
         if not self.stored:
-            self._storage = (backend.put(A.views), self._scanner(0), None)
+            self._storage: tuple[Array, ...] = (backend.put(A.views), self._scanner(0), None)
             self._shape = self._shape._replace(computed=True)
         elif self.sparse:
             self._storage = (A.data, A.indices, A.indptr)
@@ -68,8 +84,10 @@ class CudaOperator(Operator):
         piece._shape = self._shape._replace(m=piece.m)
         if not self.stored:
             piece._storage = (values, self._scanner(span.start), None)
+        elif self.sparse:
+            piece._storage = (values, indices, starts[span.start :])
         else:
-            piece._storage = (values, indices, starts[span.start :]) if self.sparse else (self.A[0, span.start], None, None)
+            piece._storage = (self.A[0, span.start], None, None)
         return piece
 
     def _launches(self, row: Effort, blocks: int | None = None) -> Iterator[tuple[slice, Self]]:
@@ -89,6 +107,15 @@ class CudaOperator(Operator):
         """The plan for a sweep or an iteration."""
         plan = self._tiling(k, sums)
         return held(plan, self._shape, self.backend.threads, self.backend.shared_limit) if k == 1 else plan
+
+    @cached_property
+    def _lanes(self) -> int:
+        """The threads that share a row."""
+        return self._tiling().lanes
+
+    def row_effort(self, k: int) -> Effort:
+        """What one row of a sweep or of an iteration asks of the card, with k right-hand sides."""
+        return effort.projection(self._shape, self._lanes, k)
 
     def _await_upload(self) -> None:
         """A subclass may still be copying A to the device."""
@@ -115,7 +142,7 @@ class CudaOperator(Operator):
         systems, kernel, scales = self.count(weights), self._kernel("rka_scan"), put_scale(self.backend, scale)
         parts = self._parts(kernel, 0, systems, self.m, 64)
         row_squares, columns = [], self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
-        row = effort.scan(self._shape, self._tiling().lanes).times(systems)
+        row = effort.scan(self._shape, self._lanes).times(systems)
         for span, piece in self._launches(row, systems * parts):
             w, squares = self._part(weights, span), self.xp.empty((systems, piece.m))
             args = piece._tiling().layout, i32(parts), w, stride(w), scales, stride(scales), squares, columns
@@ -130,7 +157,7 @@ class CudaOperator(Operator):
         kernel, vectors = self._kernel("rka_sweep", plan.width), backend.put(x)
         # A part's sums take 2 k rows' worth of memory, so it should read many more than that.
         parts = self._parts(kernel, plan.shared_bytes, systems, count, max(plan.tile_rows, 16 * k))
-        row = effort.projection(self._shape, plan.lanes, k).times(systems)
+        row = self.row_effort(k).times(systems)
         for span in spans(count, backend.per_launch(row, systems * parts)):
             listed, length = self._part(rows, span), span.stop - span.start
             piece = self._piece(span) if rows is None else self
@@ -203,7 +230,7 @@ class CudaOperator(Operator):
         kernel = self._kernel("rka_solve_small")
         self._await_upload()
         for some in spans(systems, self.backend.per_launch(effort.small_solve(self._shape, threads, k))):
-            A, w, d = (array if array is None or len(array) == 1 else array[some] for array in (self.A, weights, damps))
+            A, w, d = (of_systems(array, some) for array in (self.A, weights, damps))
             evidence.append(xp.empty((len(Fits._fields) - 1, some.stop - some.start, k)))
             args = A[0, 0], layout, i32(k), b[some], w, stride(w), np.float64(damp[0]), d, i32(single)
             kernel((some.stop - some.start,), (threads,), (*args, x[some], evidence[-1]), shared_mem=shared_bytes)
@@ -230,9 +257,9 @@ class CudaOperator(Operator):
             least_rows = max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
             parts = self._parts(kernel, shared_bytes, systems, q, least_rows)
         copies = 1 if self.sparse and factor is None else parts
-        work = effort.projection(self._shape, plan.lanes, k).times(q * (2 if sieve else 1))
+        work = self.row_effort(k).times(q * (2 if sieve else 1))
         if factor is not None:
-            work = work.plus(effort.projection(factor._shape, factor_plan.lanes, k).times(factor.m))
+            work = work.plus(factor.row_effort(k).times(factor.m))
         entry = effort.UPDATE.plus(effort.PARTIAL_SUM.times(copies))
         work = work.plus(entry.times(k * n)).plus(effort.BLOCK_ITERATION.times(parts * k)).times(systems)
         if backend.launches_for(work, systems * parts) > 1:

@@ -25,7 +25,7 @@ class SparseOperator(CudaOperator):
         backend, k, stages = self.backend, cuts.shape[1], 3 * steps + 1
         plan, kernel = self._tiling(k), self._kernel("rka_descend")
         blocks = self._parts(kernel, plan.shared_bytes, 1, max(self.m, self.n // 8), plan.tile_rows)
-        step = effort.projection(self._shape, plan.lanes, k).times(self.m).plus(effort.UPDATE.times(k * self.n))
+        step = self.row_effort(k).times(self.m).plus(effort.UPDATE.times(k * self.n))
         if backend.launches_for(step, blocks) > 1:
             return super().descend(state, weights, diagonal, damp, cuts, steps)
         kernel, launches = self._staged(kernel, blocks, stages, 3 * backend.per_launch(step, blocks))
@@ -41,7 +41,7 @@ class SparseOperator(CudaOperator):
         return Descent._make([*vectors[:, None], curvature]), lambda: list(Trace.of(*arriving()))
 
     def _add_pairs(self, weights: Array | None, scale: Array, table: Array, full: Array | None) -> None:
-        backend, lanes, scales = self.backend, self._tiling().lanes, put_scale(self.backend, scale)
+        backend, lanes, scales = self.backend, self._lanes, put_scale(self.backend, scale)
         for span, piece in self._launches(effort.pairs(self._shape, lanes)):
             args = piece._tiling().layout, self._part(weights, span), scales, i64(len(table)), i32(pairs.TRIES)
             backend.launch_flat(self._kernel("rka_pairs"), piece.m * lanes, *piece._arrays, *args, table, full)

@@ -54,6 +54,7 @@ bench: .venv/with-bench
 	$(BIN)/python -m bench.estimators
 	$(BIN)/python -m bench.planner
 	$(BIN)/python -m bench.reading
+	$(BIN)/python -m bench.first_call
 
 # Proves and times the GPU path. A Python that has CuPy and pytest is used as it is, so this needs no network there.
 OUT ?= build/gpu

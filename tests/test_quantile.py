@@ -126,7 +126,7 @@ def test_unscaled_columns_get_a_warning_with_a_robust_remedy(tol):
     b, options = 3 + 2 * t + 50 * normal(rng, 1000) * (rng.random(1000) < 0.1), {"quantile": 0.78, "seed": 0}
     with pytest.warns(ConvergenceWarning, match="Centre the columns") as caught:
         rka(np.column_stack([t**0, t]), b, tol=tol, iterations=500 if tol else None, backend="cpu", **options)
-    assert "solve" not in str(caught[0].message)
+    assert "solve(loss='l1')" in str(caught[0].message) and "solve()" not in str(caught[0].message)
     x = rka(np.column_stack([t**0, (t - 50) / 30]), b, tol=tol, backend="cpu", **options).x
     assert x == pytest.approx([103, 60], 1e-7)
 

@@ -17,6 +17,10 @@ from typing import IO, Any, NamedTuple
 from .memory import require_memory
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+#: The encodings that a file's first four bytes have to announce, by a byte-order mark or by their zeros.
+_WIDE = {"utf-16", "utf-16-le", "utf-16-be", "utf-32"}
+#: The encodings that any file may be in.
+_NARROW = ("utf-8", "cp1252")
 #: The encoding is told from this many bytes at the start of a file.
 _TELLING_BYTES = 1 << 24
 _BLOCK_CHARACTERS, LONGEST_LINE = 1 << 20, 1 << 22
@@ -55,7 +59,7 @@ def encoding_of(path: Path, count: int = _TELLING_BYTES) -> str:
     if len(start) > count:  # the sample must not end within a character
         start = start[: next((end for end in range(count, 0, -4) if not 0x80 <= start[end] < 0xC0), count)]
     # Tables do not read like prose, so no threshold applies, and cp1252 is only taken where no Unicode fits.
-    fitting = from_bytes(start, cp_isolation=[json.detect_encoding(start), "utf_8", "cp1252"], threshold=math.inf)
+    fitting = from_bytes(start, cp_isolation=[*{json.detect_encoding(start)} & _WIDE, *_NARROW], threshold=math.inf)
     return max(fitting, key=lambda match: match.multi_byte_usage).encoding.replace("_", "-") if fitting else "cp1252"
 
 

@@ -75,6 +75,40 @@ def test_it_is_right_or_warns(seed):
     assert warning or distance(result.x * scale, x) < 0.02
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_two_columns_that_are_nearly_equal_are_noticed(seed):
+    A = system(500, 4)[0]
+    A[:, 1] = A[:, 0] + 1e-6 * A[:, 1]
+    with pytest.warns(ConvergenceWarning, match=UNSETTLED):
+        rka(A, A @ [1, -1, 1, 1], seed=seed, backend="cpu")
+
+
+@pytest.mark.parametrize("options", [{}, {"q": 64}], ids=str)
+@pytest.mark.parametrize("kind", ["one bad row", "a rare event", "a rare level"])
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_that_are_seldom_drawn_count(kind, options, seed):
+    A = system(20_000, 4)[0]
+    b = A.sum(axis=1)
+    if kind == "one bad row":
+        b[0] = -9999
+    elif kind == "a rare event":
+        A[:, 0], b = 1, 1.0 * (np.arange(len(b)) < 10)
+    else:  # the level that has no dummy occurs once
+        A = np.eye(4)[1 + np.arange(len(b)) % 3]
+        A[0], A[:, 0] = 0, 1
+        b = A @ [10, 1, 2, 3]
+    result, warning = warned(lambda: rka(A, b, seed=seed, backend="cpu", **options))
+    assert warning or distance(result.x, np.linalg.lstsq(A, b)[0]) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_rare_row_of_a_consistent_system_is_not_taken_for_noise(seed):
+    A = system(20_000, 10)[0]
+    A[:, 0] = A[:, 1]
+    A[0, 0] += 5
+    assert distance(rka(A, A[:, 0], seed=seed, backend="cpu").x, np.eye(10)[0]) < 1e-5
+
+
 def test_a_category_that_occurs_once_is_not_taken_for_a_null_space():
     A, b = system(200_000, 4)
     A[:, 3] = 0
@@ -133,7 +167,7 @@ def test_a_last_iterate_that_noise_keeps_moving_warns_unless_its_length_is_given
         left_to_us = rka(A, b, q=16, seed=0, backend="cpu")
     given = rka(A, b, q=16, iterations=1000, seed=0, backend="cpu")
     assert np.array_equal(left_to_us.x, given.x) and left_to_us.status is Status.COMPLETED
-    assert (left_to_us.iterations, left_to_us.passes) == (given.iterations, pytest.approx(given.passes, rel=0.02))
+    assert (left_to_us.iterations, left_to_us.passes) == (given.iterations, given.passes)
 
 
 @pytest.mark.parametrize("setting", [{"q": 256}, {"alpha": "auto"}, {"momentum": False}, {"iterations": 1000}], ids=str)

@@ -19,6 +19,7 @@ from rka_gpu.backends import AUTO_VARIABLE
 from rka_gpu.bench import save
 
 from . import summary
+from .stage import NO_TIME
 
 VERSION = 1
 ROOT = Path(__file__).parents[2]
@@ -131,4 +132,6 @@ class Driver:
         if code > 0:
             return {"status": "crashed", "cause": self.log.read_text(errors="replace").splitlines()[-1]}
         outcomes = {row["outcome"] for row in rows}
+        if rows and all(row.get("cause") == NO_TIME["cause"] for row in rows):
+            return {"status": "timed out"}
         return {"status": "passed" if "passed" in outcomes and "failed" not in outcomes else "failed"}

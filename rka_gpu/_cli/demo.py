@@ -7,7 +7,8 @@ import time
 
 import numpy as np
 
-from .. import backends, solve
+from .. import solve
+from .._inputs.loading import timed_backend
 
 _CONDITION, _NOISE = 1e6, 0.1
 
@@ -34,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     b = fit + np.concatenate([noise, -noise])
 
     started = time.perf_counter()
-    backend = backends.select(arguments.backend).name  # named, so that it is the compiled kernels that are timed
+    backend = timed_backend(arguments.backend, {})
     solve(A, b, seed=0, backend=backend)
     print(
         f"First call, with compiling or loading the kernels: {time.perf_counter() - started:.1f} s",

@@ -56,10 +56,11 @@ def encoding_of(path: Path, count: int = _TELLING_BYTES) -> str:
     from charset_normalizer import from_bytes
 
     start = first_bytes(path, count + 4)
-    if len(start) > count:  # the sample must not end within a character
+    if len(start) > count:  # the sample must not end within a character of UTF-8
         start = start[: next((end for end in range(count, 0, -4) if not 0x80 <= start[end] < 0xC0), count)]
+    announced = _WIDE.intersection([json.detect_encoding(start)])  # JSON's rule serves any text that starts in ASCII
     # Tables do not read like prose, so no threshold applies, and cp1252 is only taken where no Unicode fits.
-    fitting = from_bytes(start, cp_isolation=[*{json.detect_encoding(start)} & _WIDE, *_NARROW], threshold=math.inf)
+    fitting = from_bytes(start, cp_isolation=[*announced, *_NARROW], threshold=math.inf)
     return max(fitting, key=lambda match: match.multi_byte_usage).encoding.replace("_", "-") if fitting else "cp1252"
 
 

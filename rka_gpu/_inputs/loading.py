@@ -44,6 +44,11 @@ def chosen_backend(
     return backends.select(choice, arrays, local_rank)
 
 
+def timed_backend(choice: str, arrays: dict[str, Any]) -> str:
+    """The name of the back end that a benchmark should ask for. By name, the CPU always runs its compiled kernels."""
+    return chosen_backend(choice, arrays).name
+
+
 def _no_reserve(A: Any) -> int:
     return 0
 

@@ -12,11 +12,13 @@ from .._monitor import CODE, Monitor
 from .._result import Status
 from ..backends.base import Array, Host, Keep
 from ..backends.interface import Step
+from ..backends.linalg import ratio
 from .algorithm1 import Method
+from .correction import LastSweep
 from .inliers import Inliers
 from .quantile import UNSETTLED_WITHIN, Within
 from .sampling import Stream, generator, key, longest_chunk, watcher
-from .settling import UNSETTLED, OpenEnded, Settling
+from .settling import UNSETTLED, Settling
 
 #: A residual this many times the start's means divergence: at once, and at the end of the run.
 _RUNAWAY, _GROWN = 1e12, 10.0
@@ -50,16 +52,16 @@ class ChunkedRun:
     reach: Host
     seed: int
     quantile: float | None
+    sweep: LastSweep
+    #: With a quantile, what measures the residual on all rows within it.
+    within: Within | None
     settling: Settling | None
 
     def from_start(self, x: Array) -> tuple[Array, Host, Host, Host, Host | None]:
         """The answer, status codes, residual norms, error bounds and history."""
         monitor, problem, matrix = self.monitor, self.monitor.problem, self.monitor.matrix
         settling, every = self.settling, self.record_every
-        open_ended = isinstance(settling, OpenEnded)
-        moving_tail = open_ended and self.average_from is None
-        first_averaged = self.iterations + 1 if self.average_from is None else self.average_from
-        first_averaged = 1 if moving_tail else first_averaged
+        first_averaged = self._first_averaged()
         keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
         space = matrix.space
         history = [problem.unpack(space.get(x)[None])] if every else []
@@ -68,15 +70,13 @@ class ChunkedRun:
         codes = np.full(x.shape[:2], _RUNNING)
         goal = -np.inf if self.tol is None else self.tol * problem.b_norm
         watch, longest = watcher(problem, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
-        watch_within, swept, confirmed_at, pause = self._within(_WATCHED_ROWS), None, 0, 0.0
+        watch_within, swept, confirmed_at, pause = self._watched_within(), None, 0, 0.0
         growth = _WATCHED_GROWTH if self.tol is not None or every or monitor.watched else _GROWTH
 
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
             done = monitor.iterations
-            stop = min(done + min(max(8, int(done * growth)), longest), self.iterations)
-            if settling and (open_ended or growth > _WATCHED_GROWTH):  # otherwise some chunk ends near enough
-                stop = min(stop, settling.next_look)
-            span = slice(done, stop)
+            last = min(self.iterations, settling.next_look) if settling else self.iterations
+            span = slice(done, min(done + min(max(8, int(done * growth)), longest), last))
             chunk = self.method(x, self.draw(span), self.step, keep.within(span))
             monitor.iterations, swept = span.stop, None
             tail_sum += chunk.tail_sum
@@ -95,7 +95,7 @@ class ChunkedRun:
             else:
                 x, answer = np.where(space.put(usable), chunk.x, x), np.where(space.put(usable), latest, answer)
 
-            if watch_within and (self.tol is not None or monitor.watched):
+            if watch_within and (self.tol is not None or monitor.watched or (settling and settling.restarts_tail)):
                 estimate = watch_within(answer) * problem.b_norm
 
             # A few rows cannot prove tol. Sweep when they suggest it, but not more than once a pass.
@@ -106,9 +106,9 @@ class ChunkedRun:
                 pause = max(_LONGER_PAUSE * since * np.isinf(swept).any(), 1)
                 codes[(codes == _RUNNING) & (swept <= goal)] = CODE[Status.CONVERGED]
             if settling and span.stop >= settling.next_look:
-                resting = settling.look(answer, span.stop, partial(self._misfit, answer))
+                resting = settling.look(answer, span.stop, ratio(estimate, problem.b_norm))
                 codes[resting & (codes == _RUNNING)] = _RESTING
-                if moving_tail:
+                if settling.restarts_tail:
                     tail_sum, first_averaged = space.xp.zeros_like(x), span.stop + 1
                     keep = keep._replace(tail_from=span.stop)
             monitor.report(answer, estimate)
@@ -120,16 +120,18 @@ class ChunkedRun:
         codes = np.select(endings, [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]], CODE[unfinished])
         return answer, codes, residual, error, np.concatenate(history) if every else None
 
-    def _within(self, count: int | None) -> Within | None:
+    def _first_averaged(self) -> int:
+        """The first iterate of the mean that is returned; one beyond the last if none is averaged."""
+        if self.settling and self.settling.restarts_tail:
+            return 1
+        return self.iterations + 1 if self.average_from is None else self.average_from
+
+    def _watched_within(self) -> Within | None:
         matrix, sieve = self.monitor.matrix, self.step.sieve
         if not (sieve and self.quantile):
             return None
-        rows = None if count is None else matrix.place(matrix.subset(key(self.seed, Stream.WATCHED_ROWS), count)[None])
+        rows = matrix.place(matrix.subset(key(self.seed, Stream.WATCHED_ROWS), _WATCHED_ROWS)[None])
         return Within(self.monitor.problem, self.quantile, sieve.inverse_squares, rows)
-
-    @cached_property
-    def _all_within(self) -> Within | None:
-        return self._within(None)
 
     @cached_property
     def _inliers(self) -> Inliers:
@@ -137,9 +139,9 @@ class ChunkedRun:
 
     def _error(self, x: Array) -> tuple[Array, Host]:
         """x, which a quantile may have had to mend, and what `tol` limits, times ‖b‖."""
-        within, problem = self._all_within, self.monitor.problem
+        within, problem = self.within, self.monitor.problem
         if within is None or self.tol is None:
-            return x, self._misfit(x)
+            return x, self._residual(x) if within is None else within(x) * problem.b_norm
         probe = generator(self.seed, Stream.PROBE).standard_normal((len(x), 1, x.shape[2])).astype(x.dtype)
         x, shares = within.confirm(x, self.tol, lambda: self._inliers, probe, self.step.bounds)
         return x, shares * problem.b_norm
@@ -148,7 +150,7 @@ class ChunkedRun:
         """Why the `completed` solutions, which no `tol` vouches for, may be wrong; nothing if no sign of that shows."""
         if self.settling is None or not completed.any():
             return ""
-        within, bounded = self._all_within, self.step.bounds is not None
+        within, bounded = self.within, self.step.bounds is not None
         if within and completed.all() and (doubt := within.doubt(x, lambda: self._inliers, bounded)):
             return doubt
         unsettled = self.settling.unsettled(x, self.monitor.iterations) & completed
@@ -158,11 +160,5 @@ class ChunkedRun:
         which = f"In {unsettled.sum()} of {unsettled.size} solutions, " if unsettled.size > 1 else ""
         return which + (UNSETTLED_WITHIN if within else UNSETTLED)
 
-    def _misfit(self, x: Array) -> Host:
-        """The residual norm on all rows. With a quantile it is that on the rows within it, scaled to all of b."""
-        within = self._all_within
-        return self._residual(x) if within is None else within(x) * self.monitor.problem.b_norm
-
     def _residual(self, x: Array) -> Host:
-        matrix = self.monitor.matrix
-        return np.sqrt(matrix.space.get(matrix.sweep(x, self.step.b, None).squares))
+        return np.sqrt(self.monitor.matrix.space.get(self.sweep(x).squares))

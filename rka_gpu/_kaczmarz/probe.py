@@ -14,14 +14,14 @@ from functools import cached_property
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from ..backends.base import Array, Host, Keep, Momentum, spans
+from ..backends.base import Array, Host, Iterates, Keep, Momentum, spans
 from ..backends.interface import Step
 from ..backends.linalg import norm
 from . import algorithm1
 from .sampling import Stream, generator, longest_chunk
 from .tuning import Tuning
 
-#: z starts with entries of ±1, and has vanished at this length. That is also about the chance of missing a direction.
+#: z starts with normal entries, and has vanished at this length. That is also about the chance of missing a direction.
 _VANISHED = 1e-4
 #: z is in the null space if ‖Az‖ / ‖z‖ is below this share of the shortest column, or within the rounding of A.
 _NULL = 1e-11
@@ -43,13 +43,14 @@ class Probe:
     ) -> None:
         self._matrix, self._tuning, self._draw = matrix.fresh(), tuning, draw
         self._step = replace(step, b=None, bounds=None, sieve=None)
-        signs = generator(seed, Stream.PROBE).choice([-1, 1], (systems, 1, matrix.n))
+        start = generator(seed, Stream.SETTLING).standard_normal((systems, 1, matrix.n))
         #: z is held in units in which A z is about 1, as x is.
         self._unit = matrix.space.put(step.scale[:, :, None])
-        self._z = self._ahead = matrix.space.put(signs.astype(matrix.op.work)) * self._unit
-        self._length = np.full((systems, 1), matrix.n**0.5)
-        self._fit = np.full((systems, 1), np.inf)
-        self._fit_at = 0
+        self._z = self._ahead = matrix.space.put(start.astype(matrix.op.work)) * self._unit
+        self._length = norm(start)
+        self._residual = np.full((systems, 1), np.inf)  # so that the first one shows an infinite rate
+        self._measured_at = 0
+        self._alpha, self._beta = tuning.slowest(systems)
         self.iterations = 0
         #: For each system, as (B, 1): whether its start has been forgotten.
         self.forgotten = np.zeros((systems, 1), bool)
@@ -57,43 +58,62 @@ class Probe:
         self.hopeless = np.zeros((systems, 1), bool)
 
     def advance(self, iterations: int, limit: int) -> None:
-        """Run on to that many iterations, unless every system is decided sooner. `limit` is the most that may come."""
+        """Run on to that many iterations, unless every system is decided sooner. `limit` is the most that may come.
+
+        A system that seemed hopeless gets another look, since the run may have found a better β for it.
+        """
         decided = self.forgotten
         while self.iterations < iterations and not decided.all():
             self._iterate(min(max(2 * self.iterations, _FIRST_LOOK), iterations))
             self._look(limit)
             decided = self.forgotten | self.hopeless
 
+    def solution(self, step: Step, gradient: Array) -> Array:
+        """About the d at which the mean of that step's projections, with no b, cancels the (B, k, n) `gradient`.
+
+        It is the mean of the later iterates of a run half as long as the probe has been.
+        """
+        step = replace(step, b=None, sieve=None, forcing=self._tuning.q * gradient)
+        start, iterations = self._matrix.space.xp.zeros_like(gradient), max(self.iterations // 2, _FIRST_LOOK)
+        iterates = self._run(step, start, start, slice(0, iterations), tail_from=iterations // 2)
+        return iterates.tail_sum / (iterations - iterations // 2)
+
     def _iterate(self, stop: int) -> None:
-        matrix, q, first = self._matrix, self._tuning.q, self.iterations
-        alpha, beta = self._tuning.slowest(len(self._z))
-        for span in spans(stop - first, longest_chunk(matrix, self._z.shape, q)):
-            draws = self._draw(slice(first + span.start, first + span.stop))
-            step = replace(self._step, gain=alpha / q, momentum=Momentum(beta, self._ahead) if beta.any() else None)
-            iterates = algorithm1.run(matrix, self._z, draws, step, Keep(tail_from=draws.shape[1]))
-            self._z, self._ahead = iterates.x, iterates.y
-        self.iterations = stop
+        self._alpha, self._beta = self._tuning.slowest(len(self._z))
+        iterates = self._run(self._step, self._z, self._ahead, slice(self.iterations, stop), tail_from=stop)
+        self._z, self._ahead, self.iterations = iterates.x, iterates.y, stop
+
+    def _run(self, step: Step, x: Array, y: Array, iterations: slice, tail_from: int) -> Iterates:
+        """Those iterations in chunks, with the probe's latest α and β."""
+        matrix, q, tail_sum = self._matrix, self._tuning.q, 0
+        beta = np.broadcast_to(self._beta, x.shape[:2])
+        for chunk in spans(iterations.stop - iterations.start, longest_chunk(matrix, x.shape, q)):
+            span = slice(iterations.start + chunk.start, iterations.start + chunk.stop)
+            step = replace(step, gain=self._alpha / q, momentum=Momentum(beta, y) if beta.any() else None)
+            x, tail, history, y = algorithm1.run(matrix, x, self._draw(span), step, Keep(tail_from).within(span))
+            tail_sum = tail_sum + tail
+        return Iterates(x, tail_sum, history, y)
 
     def _look(self, limit: int) -> None:
         matrix, before = self._matrix, self._length
         self._length = matrix.space.get(norm(self._z / self._unit))
         self.forgotten, self.hopeless = self.forgotten | (self._length <= _VANISHED), np.zeros_like(self.hopeless)
-        stalled = ~self.forgotten & ~(self._length < before / 2)
+        stalled = ~self.forgotten & (self._length >= before / 2)
         if stalled.any() and (matrix.passes >= _PASSES_BEFORE_SWEEP or self.iterations >= limit):
-            self._judge_by_fit(stalled, limit)
+            self._judge_by_residual(stalled, limit)
 
-    def _judge_by_fit(self, stalled: Host, limit: int) -> None:
+    def _judge_by_residual(self, stalled: Host, limit: int) -> None:
         """Tell the null space, where ‖Az‖ goes on falling, from a small singular value, where it has stalled too."""
         matrix, scale = self._matrix, self._step.scale
-        fit = np.sqrt(matrix.space.get(matrix.sweep(self._z, None, None).squares))
+        residual = np.sqrt(matrix.space.get(matrix.sweep(self._z, None, None).squares))
         null = max(_NULL, 2 * float(np.finfo(matrix.op.dtype).eps))
-        self.forgotten |= fit <= null * self._length * self._shortest_column * scale
+        self.forgotten |= residual <= null * self._length * self._shortest_column * scale
 
-        rate = np.log(self._fit / fit) / (self.iterations - self._fit_at)
+        rate = np.log(self._residual / residual) / (self.iterations - self._measured_at)
         needed, to_come = np.log(self._length / _VANISHED), _SPEED_UP * rate * (limit - self.iterations)
-        beta = self._tuning.slowest(len(fit))[1]
-        self.hopeless = stalled & ~self.forgotten & ~(to_come >= needed) & (self.iterations * (1 - beta) >= _SWINGS)
-        self._fit, self._fit_at = fit, self.iterations
+        has_swung = self.iterations * (1 - self._beta) >= _SWINGS
+        self.hopeless = stalled & ~self.forgotten & (to_come < needed) & has_swung
+        self._residual, self._measured_at = residual, self.iterations
 
     @cached_property
     def _shortest_column(self) -> Host:

@@ -21,8 +21,8 @@ _SETTLED, _MOST_REMOVABLE = 1e-6, 0.3
 
 UNSETTLED_WITHIN = (
     "The rows within the quantile are not fitted yet. Centre the columns and scale them to like sizes, raise"
-    " iterations, or, if b has noise or more errors than the quantile leaves out, loosen tol or lower quantile."
-    " Or use solve(loss='l1'), which also resists gross errors."
+    " iterations with momentum=True, or, if b has noise or more errors than the quantile leaves out, loosen tol or"
+    " lower quantile. Or use solve(loss='l1'), which also resists gross errors."
 )
 UNDETERMINED = (
     "The rows within the quantile do not determine x: they leave out a small category, or its rows disagree. With tol,"
@@ -50,6 +50,7 @@ class Within:
         def listed(array: Array) -> Host:
             return matrix.whole(array if rows is None else pick(array, matrix.mine(rows), matrix.xp), rows)
 
+        self._quantile = quantile
         self._squares = ratio(1.0, listed(inverse_squares))
         self._b = [abs(listed(problem.b[:, :, c])) for c in range(problem.shape[1])]
         count = np.count_nonzero(self._squares, axis=1)
@@ -72,6 +73,12 @@ class Within:
     def __call__(self, x: Array) -> Host:
         """The (B, k) residual norms there, as shares of the norm of b there."""
         return np.stack([self._look(x[:, c : c + 1], c).share for c in range(x.shape[1])], axis=1)
+
+    def weights(self, x: Array, c: int) -> Array:
+        """This rank's weights that leave out the rows beyond the quantile at that right-hand side's (B, 1, n) x."""
+        matrix, near = self.problem.matrix, self._look(x, c).fitting
+        weights = near / np.maximum(near.mean(axis=1, keepdims=True), self._quantile)
+        return matrix.backend.put(weights[:, matrix.first_row : matrix.first_row + matrix.op.m])
 
     def confirm(
         self, x: Array, tol: float, inliers: Callable[[], Inliers], probe: Host, bounds: Array | None

@@ -23,11 +23,12 @@ from ..backends.interface import Step
 from ..backends.linalg import power_of_two
 from .algorithm1 import stage
 from .chunks import ChunkedRun
+from .correction import Correction, LastSweep
 from .probe import Probe
-from .quantile import UNDETERMINED, UNSETTLED_WITHIN, rank
+from .quantile import UNDETERMINED, UNSETTLED_WITHIN, Within, rank
 from .sampling import Stream, key
 from .scheme import EXACT, Scheme, check_alpha
-from .settling import OpenEnded, Settling
+from .settling import SHORT_OF_TOL, OpenEnded, Settling
 from .tuning import Tuning, check_momentum, check_q
 
 
@@ -165,16 +166,17 @@ def rka(
             gain = tuning.alpha / q
             step = Step(problem.b, scheme.factors, gain, scheme.scale, np.zeros(1), bounds=limits, sieve=sieve)
             draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
+            sweep, within = LastSweep(problem), Within(problem, quantile, scheme.inverse_squares) if quantile else None
             settling: Settling | None = None
-            if open_ended:
+            if open_ended or (left_to_us and not has_tol):
                 probe = Probe(matrix, step, tuning, draw, len(x), seed)
-                settling = OpenEnded(problem, probe, x, tuning, average_from, has_tol)
-            elif left_to_us and not has_tol:
-                probe = Probe(matrix, step, tuning, draw, len(x), seed)
-                settling = Settling(problem, probe, x, next_look=((average_from or 0) + iterations) // 2)
+                checks_of_x = probe, Correction(problem, scheme, step, probe, x, sweep, within)
+                settling = (
+                    OpenEnded(*checks_of_x, tuning, average_from, has_tol) if open_ended else Settling(*checks_of_x)
+                )
             run = ChunkedRun(
                 monitor, step, tuning.method, draw, q, iterations, average_from, record_every, tol, reach, seed,
-                quantile, settling,
+                quantile, sweep, within, settling,
             )  # fmt: skip
             monitor.enter(stage(bool(momentum)))
             with monitor.progress_bar(progress, None if open_ended else iterations, tol or problem.eps) as bar:
@@ -192,8 +194,12 @@ def rka(
         )
     if doubt:
         warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
-    robust = {Status.ITERATION_LIMIT: UNDETERMINED if np.isinf(error).any() else UNSETTLED_WITHIN} if quantile else {}
-    warn_if_short(result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED), messages=robust)
+    short = SHORT_OF_TOL if open_ended else Status.ITERATION_LIMIT.message
+    if quantile:
+        short = UNDETERMINED if np.isinf(error).any() else UNSETTLED_WITHIN
+    warn_if_short(
+        result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED), messages={Status.ITERATION_LIMIT: short}
+    )
     return result
 
 

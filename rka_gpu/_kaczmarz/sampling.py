@@ -29,6 +29,7 @@ class Stream(enum.IntEnum):
     PROBE = 7
     MEASURED_ROWS = 8
     MOMENTUM = 9
+    SETTLING = 10
 
 
 def key(seed: int, stream: Stream) -> int:

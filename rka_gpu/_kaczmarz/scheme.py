@@ -80,11 +80,17 @@ class Scheme:
             raise ValueError(f"sampling must sum to 1, not {total[abs(total - 1).argmax()]:.9g}; divide it by its sum")
         return p / self._column(total)
 
+    def pull(self) -> Array:
+        """p_i `factors`_i, which is the weight of row i in the mean step."""
+        if self.p is None:
+            return self._inverse(self._column(self.frobenius_squared)) * (self.squares > 0)
+        return self.p * self.factors
+
     def is_coupled(self) -> bool:
         """Assumption 1: p_i w_i / ‖A_i‖² is the same for all nonzero rows."""
         if self.p is None:
             return True
-        pull = self.p * self.factors
+        pull = self.pull()
         strongest = self._column(self.matrix.largest(pull))
         weaker = (pull < strongest * (1 - 1e-5)) & (self.squares > 1e-290)
         return not self.matrix.total(weaker.astype(float)).any()

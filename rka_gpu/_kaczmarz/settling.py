@@ -1,144 +1,130 @@
-"""Whether x has settled: it has forgotten its start, and it has stopped moving.
+"""Whether x has settled, and when an open-ended run ends.
 
-`probe` shows the first. Once that holds, the distance between x now and x well before estimates the error of x, whether
-that comes from the start or from the noise in b.
+x has settled if the iteration has had time to forget its start, which `probe` shows, and if its error is small, which
+`correction` estimates. Watching x move would show neither: it hardly moves along a small singular value, and not at all
+for a row that has not been drawn yet.
 """
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
 
 import numpy as np
 
-from .._inputs.problem import Problem
 from ..backends.base import Array, Host
-from ..backends.linalg import norm, power_of_two
+from .correction import Correction, Estimate
 from .probe import Probe
 from .tuning import Tuning
 
-#: x has settled if its estimated error is within this share of its length.
+#: x has settled if its estimated relative error is at most this.
 _SETTLED = 1e-2
-#: An open-ended run aims for this smaller error, so that its x is safely within that share.
-_AIM_WITH_NOISE = 5e-3
-#: With little noise it goes on until x moves by this share of ‖r‖ / ‖b‖, so the error stays in step with the noise.
-_SHARE_OF_RESIDUAL = 0.05
-#: Without noise it ends at this movement. The error is then far less, since it falls geometrically.
-_AIM_WITHOUT_NOISE = 1e-7
-#: It ends before the usual number of iterations only if x moves by no more than rounding would explain.
+#: At the end, the probe may run this many times as long as x has, since a null space takes that much longer to show.
+_PROBE_LENGTH = 3
+
+#: With noise in b, an open-ended run aims for this error, which leaves a margin below `_SETTLED`.
+_ERROR_WITH_NOISE = 4e-3
+#: It also aims for an error of this share of ‖r‖ / ‖b‖, so that less noise gives a smaller error.
+_SHARE_OF_RESIDUAL = 0.08
+#: Without noise it aims for this error.
+_ERROR_WITHOUT_NOISE = 1e-8
+#: Before the usual number of iterations, it stops only at an error, and a residual, as small as rounding leaves.
 _ROUNDING = 1e-13
 #: An open-ended run first looks at x after this many iterations.
 _FIRST_LOOK = 16
 #: Each further look comes after this many times the iterations of the last.
 _LOOK_GROWTH = 1.5
-#: A bias in the mean falls only as 1 / t, so the mean may be this many times as far off as it has moved.
-_LAG = 1 / (_LOOK_GROWTH - 1)
-#: Movement that falls by less than this factor between two looks is the noise of the draws.
-_NOISY_FALL = 3
+#: The residual is mostly noise once the error of x makes up less than this share of its square.
+_MOSTLY_NOISE = 0.25
 #: Averaging the noise away may take this many times the usual number of iterations.
 _USUAL_RUNS = 40
-#: It may also take this many times the iterations that it took to forget the start.
+#: Averaging the noise away may also take this many times the iterations that the probe took.
 _PROBE_RUNS = 10
-#: At the end, the probe may run this many times as long as x has, since a null space takes that much longer to show.
-_PROBE_PATIENCE = 3
 
 UNSETTLED = (
     "x has not settled, and may be far from the least-squares solution: A is ill-conditioned or badly scaled, or the"
-    " noise in b keeps x moving. Use solve(), which has neither trouble, or pass iterations to take x as it is."
+    " noise in b keeps x moving. Use solve(), which has neither trouble."
+)
+SHORT_OF_TOL = (
+    "The run ended before tol was met: b has more noise than tol allows, or A is ill-conditioned. Loosen tol, or use"
+    " solve(), whose tol does not count the noise."
 )
 
 
 class Settling:
-    """Judges a run of a fixed length, by one look halfway through its iterations or through its averaged tail."""
+    """Judges x at the end of a run of a fixed length."""
 
-    def __init__(self, problem: Problem, probe: Probe, start: Array, next_look: int) -> None:
-        self._problem, self._probe = problem, probe
-        self._start = self._before = start
-        #: The iteration at which `look` is due, or soon after.
-        self.next_look = next_look
+    #: The iteration after which `look` is due.
+    next_look = sys.maxsize
+    #: Whether the run returns the mean of its iterates since the last look.
+    restarts_tail = False
 
-    def look(self, x: Array, iterations: int, residual: Callable[[], Host]) -> Host:
-        """Take note of x, and return the (B, k) solutions that need no more iterations. `residual` costs a pass."""
-        self._before, self.next_look = x, sys.maxsize
+    def __init__(self, probe: Probe, correction: Correction) -> None:
+        self._probe, self._correction = probe, correction
+
+    def look(self, x: Array, iterations: int, watched: Host) -> Host:
+        """The (B, k) solutions that need no more iterations. `watched` is ‖r‖ / ‖b‖ as a few rows show it."""
         return np.zeros(x.shape[:2], bool)
 
     def unsettled(self, x: Array, iterations: int) -> Host:
         """The (B, k) solutions that have not settled by the end of the run."""
-        return self._verdict(self._movement(x), iterations)
-
-    def _verdict(self, movement: Host, iterations: int) -> Host:
-        still = movement <= _SETTLED
-        if still.any():
-            self._probe.advance(_PROBE_PATIENCE * iterations, _PROBE_PATIENCE * iterations)
-        return ~(still & self._probe.forgotten)
-
-    def _movement(self, x: Array) -> Host:
-        """The distance of x from the last look, as a share of its length. Where b = 0, the start gives that length."""
-        problem = self._problem
-        moved, length = self._lengths(x - self._before), self._lengths(x)
-        if not problem.b_norm.all():
-            length = np.where(problem.b_norm == 0, np.maximum(length, self._lengths(self._start)), length)
-        if problem.split:  # the real and the imaginary part are one solution
-            moved, length = (_joined(part * problem.unit) for part in (moved, length))
-        return np.where(moved == 0, 0, moved / length)
-
-    def _lengths(self, vectors: Array) -> Host:
-        """Their 2-norms, even where their squares would be out of range."""
-        space = self._problem.matrix.space
-        unit = power_of_two(space.get(abs(vectors).max(axis=2)))
-        return space.get(norm(vectors / space.put(unit[:, :, None]))) * unit
+        self._probe.advance(_PROBE_LENGTH * iterations, _PROBE_LENGTH * iterations)
+        forgotten = np.broadcast_to(self._probe.forgotten, x.shape[:2])
+        return ~(forgotten & (self._correction.estimate(x).error <= _SETTLED)) if forgotten.any() else ~forgotten
 
 
 class OpenEnded(Settling):
     """Decides when a run ends, by looks at ever longer intervals.
 
-    Noise, and the bias that clipping it to bounds leaves, shrink with the step. So once x has forgotten its start and
-    moves only by noise, α falls as the intervals grow, and x can go as far in each as in the one before.
+    A solution whose start is forgotten stops once its estimated error is at most
 
-    With a `tol`, the run ends here only if the noise keeps it from meeting that.
+        max(`_ERROR_WITHOUT_NOISE`, min(`_ERROR_WITH_NOISE`, `_SHARE_OF_RESIDUAL` ‖r‖ / ‖b‖)).
+
+    With a `tol`, only the second term counts: x then lies at the noise, and more iterations would not meet `tol`.
     """
 
     def __init__(
-        self, problem: Problem, probe: Probe, start: Array, tuning: Tuning, average_from: int | None, has_tol: bool
+        self, probe: Probe, correction: Correction, tuning: Tuning, average_from: int | None, has_tol: bool
     ) -> None:
-        super().__init__(problem, probe, start, (average_from or 0) + _FIRST_LOOK)
-        self._tuning, self._has_tol, self._long_tail = tuning, has_tol, average_from is not None
+        super().__init__(probe, correction)
         self._usual, self._limit = tuning.usual_iterations(), tuning.open_ended_iterations()
-        self._movements = self._errors = np.full(start.shape[:2], np.inf)
-        self._ended = np.zeros(start.shape[:2], bool)
+        self._tuning, self._has_tol, self.restarts_tail = tuning, has_tol, average_from is None
+        self._stopped = np.zeros((1, 1), bool)
+        self._plan_look((average_from or 0) + _FIRST_LOOK)
 
-    def look(self, x: Array, iterations: int, residual: Callable[[], Host]) -> Host:
-        probe, earlier = self._probe, self._movements
-        self._movements = movement = self._movement(x)
-        # Noise in few directions often moves x little by chance, but seldom twice running.
-        cautious = np.where(movement <= _AIM_WITHOUT_NOISE, movement, np.maximum(movement, earlier / _LOOK_GROWTH))
-        self._errors = np.where(self._ended, self._errors, _LAG * cautious)
-        self._before, self.next_look = x, int(_LOOK_GROWTH * iterations)
-        if not self._has_tol or (movement <= _SETTLED).any():
+    def look(self, x: Array, iterations: int, watched: Host) -> Host:
+        probe, early, eps = self._probe, iterations < self._usual, self._correction.eps
+        self._plan_look(int(_LOOK_GROWTH * iterations))
+        if not (early and self._has_tol):
             probe.advance(iterations, self._limit)
+        # An estimate costs a pass, so an early one has to promise that the run is over.
+        worth_a_pass = probe.forgotten & ~self._stopped & ((watched <= max(_ROUNDING, eps)) | (not early))
+        if worth_a_pass.any():
+            estimate = self._correction.estimate(x)
+            aim = max(_ROUNDING, eps) if early else self._aim(estimate, eps)
+            self._stopped = self._stopped | (worth_a_pass & (estimate.error <= aim))
+            self._decay_alpha(worth_a_pass & (estimate.removable < _MOSTLY_NOISE) & (not early))
+        return np.broadcast_to(self._stopped | self._gives_up(iterations), x.shape[:2])
 
-        settled = probe.forgotten & self._has_stopped(movement, iterations, residual)
-        patience = max(_USUAL_RUNS * self._usual, _PROBE_RUNS * probe.iterations)
-        in_vain = (probe.hopeless & (iterations >= self._usual)) | (probe.forgotten & (iterations >= patience))
-        self._ended |= settled | (in_vain & (not self._has_tol))
-        self._tuning.lower_alpha(np.where(probe.forgotten & (_NOISY_FALL * movement > earlier), _LOOK_GROWTH, 1))
-        return self._ended
+    def _plan_look(self, iteration: int) -> None:
+        """The last look is at the limit, and is not much nearer to the one before than the others are."""
+        self.next_look = self._limit if iteration * _LOOK_GROWTH**0.5 >= self._limit else iteration
 
-    def _has_stopped(self, movement: Host, iterations: int, residual: Callable[[], Host]) -> Host:
-        early, eps = iterations < self._usual, self._problem.eps
-        negligible = 0 if self._has_tol else max(_ROUNDING if early else _AIM_WITHOUT_NOISE, eps)
-        stopped = movement <= negligible
-        near = self._probe.forgotten & ~stopped & (self._errors <= _AIM_WITH_NOISE)
-        if early or not near.any():
-            return stopped
-        if self._long_tail and not self._has_tol:  # a mean that reaches back to the start never moves much less
-            return stopped | near
-        return stopped | (near & (movement * self._problem.b_norm <= _SHARE_OF_RESIDUAL * residual()))
+    def _aim(self, estimate: Estimate, eps: float) -> Host:
+        # A mean from a fixed iterate on keeps that iterate's error in it, so it cannot follow the residual down.
+        follows_residual = self.restarts_tail or self._has_tol
+        with_noise = np.minimum(_ERROR_WITH_NOISE, _SHARE_OF_RESIDUAL * estimate.residual if follows_residual else 1)
+        return with_noise if self._has_tol else np.maximum(with_noise, max(_ERROR_WITHOUT_NOISE, eps))
 
-    def unsettled(self, x: Array, iterations: int) -> Host:
-        return self._verdict(self._errors, iterations)
+    def _gives_up(self, iterations: int) -> Host:
+        """Where the start will not be forgotten in time, or the noise has had its share. A `tol` may still be met."""
+        probe = self._probe
+        too_slow = probe.hopeless & (iterations >= self._usual)
+        too_noisy = probe.forgotten & (iterations >= max(_USUAL_RUNS * self._usual, _PROBE_RUNS * probe.iterations))
+        return (too_slow | too_noisy) & (not self._has_tol)
 
+    def _decay_alpha(self, noisy: Host) -> None:
+        """Where only noise moves x, lower α as the intervals grow, so that x can go as far in each as in the last.
 
-def _joined(parts: Host) -> Host:
-    """The length of each complex solution, in the places of both its real and its imaginary part."""
-    return np.hypot(parts[:, ::2], parts[:, 1::2]).repeat(2, axis=1)
+        The noise shrinks with the step, and so does the bias that clipping it to bounds leaves.
+        """
+        self._tuning.lower_alpha(np.where(noisy, _LOOK_GROWTH, 1))

@@ -91,8 +91,11 @@ class Tuning:
         self._accelerated.share = self._accelerated.share / divisors
 
     def slowest(self, systems: int) -> tuple[Host, Host]:
-        """The latest α and β, as (systems, 1), of the right-hand side that moves least along a small singular value."""
-        alpha, beta = self.alpha, self._accelerated.beta if self._accelerated else 0.0
+        """α and β, as (systems, 1), of the right-hand side that moves least along a small singular value.
+
+        α is as it was before `lower_alpha`.
+        """
+        alpha, beta = (self._accelerated.alpha, self._accelerated.beta) if self._accelerated else (self._alpha, 0.0)
         alpha, beta, _ = np.broadcast_arrays(alpha, beta, np.zeros((systems, 1)))
         slowest = np.argmin(alpha / (1 - beta), axis=1, keepdims=True)
         return np.take_along_axis(alpha, slowest, axis=1), np.take_along_axis(beta, slowest, axis=1)

@@ -75,7 +75,7 @@ def _compiled_count() -> Callable[..., bool]:
 
     def count(starts: Any, indices: Any, *others: Any) -> bool:
         kernel, interpreted = (partial(function, starts, indices, *others) for function in (compiled, _count_fill))
-        return tiers.either("fill", kernel, interpreted, len(indices) * _INTERPRETED_SECONDS)
+        return tiers.kernel_or_reference("fill", kernel, interpreted, len(indices) * _INTERPRETED_SECONDS)
 
     return count
 

@@ -122,6 +122,14 @@ class NumpyOperator(Operator):
             energies[:, span] = (weighted.conj() * r).real.sum(axis=1)
         return energies
 
+    def forward(self, x: Host) -> Host:
+        """A scan times (k, n) vectors, as (m, k)."""
+        return np.concatenate([self._rows(span) @ x.T for span in self._blocks(self.m, 1)])
+
+    def backward(self, values: Host) -> Host:
+        """The transpose of a scan times (m, k) values, as (k, n)."""
+        return self.sweep(np.zeros((1, values.shape[1], self.n)), values[None], None).gradient[0]
+
     def gather(self, rows: Host, weights: Host | None) -> Host:
         block = self._rows(rows[None])
         if self.sparse:

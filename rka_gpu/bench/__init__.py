@@ -17,7 +17,7 @@ import numpy as np
 
 from .. import __version__, _nvml
 from .._inputs import checks
-from .._inputs.loading import chosen_backend
+from .._inputs.loading import timed_backend
 from .._kaczmarz.tuning import check_momentum
 from . import _systems
 from ._report import plot, quickest, save, table, too_noisy
@@ -75,7 +75,7 @@ def run(
         )
     if not qs or (m < n and matrix is None):
         raise ValueError(f"m must be at least n, not {m} < {n}" if qs else "qs is empty")
-    backend = chosen_backend(backend, {"matrix": matrix}).name  # named, so that it is compiled kernels that are timed
+    backend = timed_backend(backend, {"matrix": matrix})
     # A small matrix first: it checks the back end, and its time is that of compiling or loading the kernels.
     given = None if matrix is None else _systems.on_matrix(matrix, backend, seed)
     started = time.perf_counter()

@@ -27,7 +27,7 @@ class _Products(LinearOperator):
         x, (m, n) = arrays.adopt("x", given), self.shape
         if x.ndim not in (1, 2) or len(x) != n:
             raise ValueError(f"x must have shape ({n},) or ({n}, k), not {x.shape}" + "; ravel it" * (x.size == n))
-        backend = backends.select("cuda" if on_gpu(x) else "cpu", {"x": x})
+        backend = backends.select("cuda", {"x": x}) if on_gpu(x) else backends.auto_on_host()
         with backend.active():
             op: Any = backend.operator(self._rays)
             columns = arrays.widened(backend, x, np.result_type(x.dtype, float)).reshape(n, x.size // n)

@@ -11,7 +11,7 @@ from importlib import metadata
 from rka_gpu import __version__, _nvml
 from rka_gpu.backends.cuda import device
 
-from ..stage import Row, Stage
+from ..stage import Row, Stage, attempt
 
 _PACKAGES = "numpy scipy numba cupy cupy-cuda12x cupy-cuda13x torch jax pytest scikit-learn statsmodels nvidia-ml-py"
 
@@ -47,5 +47,5 @@ def _card(rehearsal: bool) -> Row:
 
 
 def run(stage: Stage) -> None:
-    stage.do("software", _software)
-    stage.do("card", lambda: _card(stage.rehearsal))
+    stage.record("software", attempt(_software))
+    stage.record("card", attempt(lambda: _card(stage.rehearsal)))

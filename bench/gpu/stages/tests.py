@@ -19,6 +19,8 @@ from ..stage import NO_TIME, Stage, verdict
 _REHEARSED = "stream or dlpack or offloaded or views or failed or pytorch or jax or diamonds"
 #: A test that takes this share of the stage's time has hung.
 _TEST_SHARE = 0.6
+#: However little time is left, a timeout is reckoned from this many seconds, since one of zero would mean none.
+_SHORTEST_TIMEOUT = 10
 #: No test is begun within this last share of the time, so that those under way can end.
 _RESERVED_SHARE = 0.35
 #: The environment variable that tells the workers when that is, in seconds since the epoch.
@@ -78,7 +80,7 @@ def run(stage: Stage) -> None:
             "-p",
             "pytest_timeout",
             "--timeout-method=thread",
-            f"--timeout={_TEST_SHARE * max(stage.seconds_left, 0)}",
+            f"--timeout={_TEST_SHARE * max(stage.seconds_left, _SHORTEST_TIMEOUT)}",
         ]
     tally = _Tally(stage)
     tally.record_totals(pytest.main(arguments, [tally]) == 0)

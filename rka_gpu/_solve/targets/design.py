@@ -37,10 +37,10 @@ class Design:
     def tile(self) -> int:
         """The targets to work on at once: those that fit in a core's cache, or in one launch on a GPU."""
         (m, n), pairs = self._whitened.shape, len(self._left)
-        if self.space.xp is not np:  # each has a Gram matrix to form, and its factor loads n³ / 5 numbers
-            return self.space.per_launch(
-                Effort(8 * (m + n**3 / 4 + 8 * pairs), (m + n) * max(pairs, self.rows.shape[1]))
-            )
+        if self.space.xp is not np:
+            gram = Effort(bytes=8 * m, operations=m * max(pairs, self.rows.shape[1]))
+            factor = Effort(bytes=8 * (n**3 / 4 + 8 * pairs), operations=n * pairs)  # with its substitutions
+            return self.space.per_launch(gram.plus(factor))
         return max(min(_TILE_ENTRIES // m, _GRAM_ENTRIES // pairs) // 8 * 8, 8)
 
     @cached_property

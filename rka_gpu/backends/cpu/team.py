@@ -72,11 +72,15 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
         raise
     try:
         kernel(0, counters, *args)
-    except NotCompiledError:  # unless another call has just compiled it, and a helper has taken all tickets
-        if all([future.cancel() or future.exception() for future in jobs]):  # noqa: C419 (it waits for each)
-            raise
+        ran = True
+    except NotCompiledError:
+        ran = False
+    # Another call may compile the kernel at any moment, so some threads can miss it while others take all tickets.
     for future in jobs:
         if not future.cancel():
             with suppress(NotCompiledError):
                 future.result()
+                ran = True
     held.clear()
+    if not ran:
+        raise NotCompiledError

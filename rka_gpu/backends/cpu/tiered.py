@@ -12,6 +12,8 @@ from functools import cached_property, partial, reduce
 from operator import iadd
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..active_set import Minimisers, Programmes
 from ..base import Access, Host, Reduction, spans
 from ..interface import Operator
@@ -35,22 +37,26 @@ class TieredBackend(CpuBackend):
         return tiers.call()
 
     def ran_on(self) -> str:
-        return HOST.name if tiers.is_losing() else self.name
+        return HOST.name if tiers.used_reference() else self.name
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
         return _TieredOperator(super().operator(A, access, reserve))
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
         arguments = key, systems, start, count, m, table, shuffled
-        return tiers.either("draw", partial(super().draw, *arguments), partial(HOST.draw, *arguments))
+        return tiers.kernel_or_reference("draw", partial(super().draw, *arguments), partial(HOST.draw, *arguments))
 
     def reduce(self, values: Host, how: Reduction, weights: Host | None = None) -> Host:
         arguments = values, how, weights
-        return tiers.either("reduce", partial(super().reduce, *arguments), partial(HOST.reduce, *arguments))
+        return tiers.kernel_or_reference(
+            "reduce", partial(super().reduce, *arguments), partial(HOST.reduce, *arguments)
+        )
 
     def factor_packed(self, matrices: Host, floor: float) -> Any:
         kernel = partial(super().factor_packed, matrices, floor)
-        return tiers.either("factor_packed", kernel, lambda: _ReferenceFactors(HOST.factor_packed(matrices, floor)))
+        return tiers.kernel_or_reference(
+            "factor_packed", kernel, lambda: _ReferenceFactors(HOST.factor_packed(matrices, floor))
+        )
 
     def substitute(self, factors: Any, vectors: Host) -> tuple[Host, Host]:
         if isinstance(factors, _ReferenceFactors):
@@ -59,13 +65,13 @@ class TieredBackend(CpuBackend):
 
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
         """Nothing shows how long the reference will take, so it is broken off once compiling pays."""
-        kernel = partial(super().minimise, programmes, late)
 
         def reference() -> Minimisers:
             found = HOST.minimise(programmes, lambda: late() or tiers.compiling_pays())
-            return kernel() if tiers.compiling_pays() and not late() else found
+            broken_off = not found.finished[programmes.floor < np.inf].all() and tiers.compiling_pays() and not late()
+            return self.minimise(programmes, late) if broken_off else found
 
-        return tiers.either("minimise", kernel, reference)
+        return tiers.kernel_or_reference("minimise", partial(super().minimise, programmes, late), reference)
 
 
 class _Reference(NumpyOperator):
@@ -82,7 +88,7 @@ def _tiered(primitive: str) -> Any:
     """The method that runs that primitive on the compiled operator or on the reference."""
 
     def method(op: _TieredOperator, *arguments: Any, **keywords: Any) -> Any:
-        return tiers.either(
+        return tiers.kernel_or_reference(
             (primitive, type(op.compiled), op.dtype),
             lambda: getattr(op.compiled, primitive)(*arguments, **keywords),
             lambda: getattr(op.reference, primitive)(*arguments, **keywords),
@@ -93,7 +99,7 @@ def _tiered(primitive: str) -> Any:
 
 
 class _TieredOperator(Operator):
-    """It states the same facts about A as the `compiled` operator does."""
+    """An operator of the cpu back end whose primitives fall back on the reference until they are compiled."""
 
     def __init__(self, compiled: Operator) -> None:
         super().__init__(compiled.backend, compiled.A)
@@ -112,7 +118,9 @@ class _TieredOperator(Operator):
         reference.gram_runs = self.gram_runs
         return reference
 
+    backward = _tiered("backward")
     descend = _tiered("descend")
+    forward = _tiered("forward")
     gather = _tiered("gather")
     gram = _tiered("gram")
     iterate = _tiered("iterate")

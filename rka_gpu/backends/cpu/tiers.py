@@ -77,46 +77,47 @@ def call() -> Iterator[None]:
         _process.lost_seconds += current.lost_seconds
 
 
-def is_losing() -> bool:
+def used_reference() -> bool:
     """Whether the current call has run a reference for want of a kernel, and has not gone over to compiling."""
     current = _call.get()
     return current is not None and current.losing_since is not None
 
 
 def compiling_pays(expected_seconds: float = 0.0) -> bool:
-    """Whether the current call is to compile from now on, if a reference would lose that many more seconds."""
+    """Whether the process will have lost what compiling costs, if a reference loses that many more seconds."""
     current = _call.get()
-    if current is None or current.compiles:
-        return True
-    if _process.lost_seconds + current.lost_seconds + expected_seconds >= COMPILE_SECONDS:
-        _process.due |= _process.missed
-        _process.lost_seconds, current.losing_since, current.compiles = 0.0, None, True
-    return current.compiles
+    return current is None or _process.lost_seconds + current.lost_seconds + expected_seconds >= COMPILE_SECONDS
 
 
-def either(kind: Hashable, kernel: Callable[[], T], reference: Callable[[], T], expected_seconds: float = 0.0) -> T:
+def _start_compiling(current: _Call) -> None:
+    _process.due |= _process.missed
+    _process.lost_seconds, current.losing_since, current.compiles = 0.0, None, True
+
+
+def kernel_or_reference(
+    kind: Hashable, kernel: Callable[[], T], reference: Callable[[], T], expected_seconds: float = 0.0
+) -> T:
     """The result of `kernel` or of its `reference`, which is expected to take that long.
 
     Work of one `kind` needs the same compiled code. A `kernel` that cannot run must leave its arguments as they were.
     Outside a tiered call, it always runs.
     """
-    current = _call.get()
-    if current is not None and not current.compiles and kind not in _process.due and kind not in current.missed:
+    if (current := _call.get()) is None:
+        return kernel()
+    if not (current.compiles or kind in _process.due or kind in current.missed):
         try:
             return _run(kernel, may_compile=False)
         except NotCompiledError:
             current.missed.add(kind)
             _process.missed.add(kind)
-    if current is None or kind in _process.due or compiling_pays(expected_seconds):
-        result = _run(kernel, may_compile=True)
-        _process.due.discard(kind)
-        _process.missed.discard(kind)
-        if current is not None:
-            current.missed.discard(kind)
-        return result
-    if current.losing_since is None:
-        current.losing_since = time.perf_counter()
-    return reference()
+    if not (current.compiles or kind in _process.due):
+        if not compiling_pays(expected_seconds):
+            current.losing_since = current.losing_since or time.perf_counter()
+            return reference()
+        _start_compiling(current)
+    for kinds in (_process.due, _process.missed, current.missed):
+        kinds.discard(kind)
+    return _run(kernel, may_compile=True)
 
 
 def _run(kernel: Callable[[], T], may_compile: bool) -> T:

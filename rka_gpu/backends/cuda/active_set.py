@@ -7,14 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..active_set import Minimisers, Programmes
-from ..base import Effort
+from .effort import TABLEAU_ENTRY
 from .gpu import Gpu
 from .layout import WARP
 
 #: A launch returns to Python after a block's steps have covered this many entries, so that limits are heard.
 _LAUNCH_ENTRIES = 100_000_000
-#: What a step asks for each entry of a tableau, which it reads twice and writes once.
-_TABLEAU_ENTRY = Effort(bytes=24, operations=6)
 #: The share of the spare memory that the tableaux may take.
 _MEMORY_SHARE = 0.5
 #: For each warp's part of a reduction.
@@ -30,7 +28,7 @@ def minimise(gpu: Gpu, P: Programmes, late: Callable[[], bool]) -> Minimisers:
     x, figures, integers = put(P.start).copy(), xp.zeros((*P.floor.shape, 3)), xp.zeros((blocks, 6 + n), np.int32)
     arrays = map(put, (P.start, P.lower, P.upper, P.free.astype(np.int32), P.residual, P.floor))
     entries = room + WARP * gpu.threads
-    steps = min(_LAUNCH_ENTRIES // entries + 1, gpu.per_launch(_TABLEAU_ENTRY.times(entries * blocks), blocks))
+    steps = min(_LAUNCH_ENTRIES // entries + 1, gpu.per_launch(TABLEAU_ENTRY.times(entries * blocks), blocks))
     sizes = np.int32(r), np.int32(n), *map(np.int64, (count, count // systems, steps))
     matrices = put(P.M), put(P.scale), None if P.terms is None else put(P.terms)
     args = *matrices, np.float64(P.cut), *arrays, *sizes, x, figures, xp.empty((blocks, room)), integers

@@ -15,21 +15,25 @@ from .layout import HELD_BYTES, MAX_THREADS, WARP, Shape
 _SECTOR_BYTES = 32
 #: A square root or a division takes about this many operations in double precision.
 _ROOT_OPERATIONS = 16
-#: For a lane to work out one entry of a scan's row.
+#: The effort of working out one entry of a scan's row.
 _RAY_ENTRY = Effort(bytes=16, operations=24)
-#: For a lane to find where a ray runs, before its first entry.
+#: The effort in which each lane finds where a ray runs, before its first entry.
 _RAY_START = Effort(bytes=200, operations=240)
 #: The operations that each lane of a row spends on adding up one product across the lanes, and on its residual.
 _LANE_OPERATIONS = 12
 #: At least this many right-hand sides share one read of a sparse row; see `RHS_GROUP` in kernels/tiles.cuh.
 _SHARING_A_READ = 2
 
-#: For a step of RKA or of conjugate gradients to update one entry of x.
+#: The effort of RKA for each entry of a dense A, roughly.
+DRAWN_ENTRY = Effort(bytes=8, operations=4)
+#: The effort of a step of the active-set method for each entry of its tableau, which it reads twice and writes once.
+TABLEAU_ENTRY = Effort(bytes=24, operations=6)
+#: The effort of updating one entry of x in a step of RKA or of conjugate gradients.
 UPDATE = Effort(bytes=160, operations=40)
-#: For one block's partial sum of such an entry to be written, read, added and cleared.
-PARTIAL_SUM = Effort(bytes=48, operations=8)
-#: For a block to begin and end an iteration, however few rows it has: each lane loads and adds up all that it holds.
-BLOCK_ITERATION = Effort(bytes=2 * HELD_BYTES, operations=2 * HELD_BYTES).times(MAX_THREADS)
+#: The effort of writing, reading, adding and clearing one block's partial sum for an entry of x.
+_PARTIAL_SUM = Effort(bytes=48, operations=8)
+#: The effort of a block in an iteration, however few rows it has: each lane loads and adds up all that it holds.
+_BLOCK_ITERATION = Effort(bytes=2 * HELD_BYTES, operations=2 * HELD_BYTES).times(MAX_THREADS)
 
 
 def real_products(dtype: np.dtype) -> int:
@@ -60,6 +64,12 @@ def projection(shape: Shape, lanes: int, k: int) -> Effort:
     return _read(shape, lanes).times(reads).plus(each.times(k))
 
 
+def update(n: int, k: int, blocks: int, partial_sums: int) -> Effort:
+    """One iteration of one system apart from its rows, with that many blocks and partial sums for each entry of x."""
+    entry = UPDATE.plus(_PARTIAL_SUM.times(partial_sums))
+    return entry.times(n).plus(_BLOCK_ITERATION.times(blocks)).times(k)
+
+
 def scan(shape: Shape, lanes: int) -> Effort:
     """The norms of one row and its part of the columns'. Each entry loads its scale and takes its weight's root."""
     entry = Effort(_SECTOR_BYTES * (3 if shape.sparse else 1), _ROOT_OPERATIONS + 8 * real_products(shape.dtype))
@@ -80,7 +90,7 @@ def triangle(shape: Shape, threads: int) -> Effort:
 
 
 def pairs(shape: Shape, lanes: int) -> Effort:
-    """The compensated products of a row's pairs of entries, counted twice since long rows have many more."""
+    """The compensated products of one row. All ordered pairs count, to allow for rows above the mean length."""
     pair = Effort(3 * _SECTOR_BYTES, 12 * real_products(shape.dtype))
     return pair.times(shape.row_entries * (shape.row_entries + lanes)).plus(Effort(0, lanes * _ROOT_OPERATIONS))
 

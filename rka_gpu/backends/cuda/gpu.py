@@ -49,8 +49,6 @@ _SINGULAR_FLOPS = 80
 LAUNCH_SECONDS = 0.25
 #: An item counts as at least this share of a launch, so that even an empty one gives a number.
 _LEAST_SHARE = 1e-15
-#: What RKA asks for each entry of a dense A.
-_DRAWN_ENTRY = Effort(bytes=8, operations=4)
 
 
 class _Download:
@@ -90,7 +88,7 @@ class Gpu(Libraries):
         self._kernels: dict[Any, Any] = {}
         self._capability = int(self.device.compute_capability)
         self._speeds = self._nominal_speeds()
-        self.chunk_entries = self.per_launch(_DRAWN_ENTRY)
+        self.chunk_entries = self.per_launch(effort.DRAWN_ENTRY)
 
     def speeds(self) -> Speeds:
         matrix_units = 2 if self._capability in _DOUBLE_MATRIX_UNITS else 1

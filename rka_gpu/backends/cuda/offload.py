@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from ..active_set import Minimisers, Programmes
@@ -24,6 +25,8 @@ _FIXED_SHARE = 1 / 3
 _COPIES_OF_X = 10
 #: Likewise the n × n arrays in forming a Gram matrix or a QR factor.
 _COPIES_OF_A_FACTOR = 8
+#: A few passes of NumPy over a dense A of this size take as long as compiling the CPU's kernels does.
+_ENTRIES_THAT_REPAY_COMPILING = 3e8
 #: Bytes a second over PCIe 3.0 × 16, for the planner.
 BUS_BYTES = 12e9
 
@@ -98,10 +101,16 @@ def _compiled_host() -> Backend:
 
 class OffloadedOperator(StreamedOperator):
     def __init__(self, gpu: Gpu, A: Any) -> None:
-        # The host does little with a dense A, so that never waits for Numba. A sparse one is squared there.
+        # For a dense A the host mostly draws rows, which does not repay Numba. A sparse one is squared there.
         backend = Offloading(gpu, _compiled_host() if is_sparse(A) else HOST)
         super().__init__(backend, A, 1)
-        self._gpu, self._on_host = gpu, StreamedOperator(backend.host, A, MAPPED_PIECE_BYTES)
+        self._gpu = gpu
+
+    @cached_property
+    def _on_host(self) -> StreamedOperator:
+        """A on the host's cores, for the primitives that the GPU has no room for."""
+        repays = self.sparse or self.systems * self.entries >= _ENTRIES_THAT_REPAY_COMPILING
+        return StreamedOperator(_compiled_host() if repays else HOST, self.A, MAPPED_PIECE_BYTES)
 
     def _either(self, fixed_bytes: int, systems: int) -> Any:
         """The streamed primitives on the GPU if it has room for that much beside the pieces, else on the host."""

@@ -94,7 +94,7 @@ class CudaOperator(Operator):
         """The rows of each launch and their `_piece`, if each row asks that much."""
         return ((span, self._piece(span)) for span in spans(self.m, self.backend.per_launch(row, blocks)))
 
-    def _part(self, per_row: Array | None, span: slice) -> Array | None:
+    def _rows_of(self, per_row: Array | None, span: slice) -> Array | None:
         """The part of an (L, count, …) array that goes with those rows."""
         if per_row is None or span.stop - span.start == per_row.shape[1]:
             return per_row
@@ -144,7 +144,7 @@ class CudaOperator(Operator):
         row_squares, columns = [], self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
         row = effort.scan(self._shape, self._lanes).times(systems)
         for span, piece in self._launches(row, systems * parts):
-            w, squares = self._part(weights, span), self.xp.empty((systems, piece.m))
+            w, squares = self._rows_of(weights, span), self.xp.empty((systems, piece.m))
             args = piece._tiling().layout, i32(parts), w, stride(w), scales, stride(scales), squares, columns
             kernel((systems * parts,), (self.backend.threads,), (*piece._arrays, *args))
             row_squares.append(squares)
@@ -159,9 +159,9 @@ class CudaOperator(Operator):
         parts = self._parts(kernel, plan.shared_bytes, systems, count, max(plan.tile_rows, 16 * k))
         row = self.row_effort(k).times(systems)
         for span in spans(count, backend.per_launch(row, systems * parts)):
-            listed, length = self._part(rows, span), span.stop - span.start
+            listed, length = self._rows_of(rows, span), span.stop - span.start
             piece = self._piece(span) if rows is None else self
-            rhs, w = (self._part(array, span) if rows is None else array for array in (b, weights))
+            rhs, w = (self._rows_of(array, span) if rows is None else array for array in (b, weights))
             gradients = moments = energies = None
             if only_energies:
                 energies = self.xp.empty((systems, length))
@@ -240,7 +240,7 @@ class CudaOperator(Operator):
         return _joined(list(self._sweeps(x, b, weights, rows, only_energies=True)), 1)
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
-        """None if one iteration would last too long for a launch. The general loop then cuts its sweeps."""
+        """Run the iterations, or return None if one would last too long for a launch: the general loop cuts sweeps."""
         backend, (systems, k, n), (_, iterations, q) = self.backend, x.shape, rows.shape
         factor = step.factor
         assert factor is None or isinstance(factor, CudaOperator)
@@ -260,8 +260,7 @@ class CudaOperator(Operator):
         work = self.row_effort(k).times(q * (2 if sieve else 1))
         if factor is not None:
             work = work.plus(factor.row_effort(k).times(factor.m))
-        entry = effort.UPDATE.plus(effort.PARTIAL_SUM.times(copies))
-        work = work.plus(entry.times(k * n)).plus(effort.BLOCK_ITERATION.times(parts * k)).times(systems)
+        work = work.plus(effort.update(n, k, parts, copies)).times(systems)
         if backend.launches_for(work, systems * parts) > 1:
             return None
         stages = 4 if factor else 3 if sieve else 2
@@ -315,7 +314,7 @@ class CudaOperator(Operator):
         kernel, threads = self._kernel("rka_sketch"), systems * height * plan.lanes
         row = effort.sketch(self._shape, plan.lanes).times(systems)
         for span, piece in self._launches(row, -(-threads // self.backend.threads)):
-            w, sizes = self._part(weights, span), map(i64, (systems, height // BANDS, first_row + span.start))
+            w, sizes = self._rows_of(weights, span), map(i64, (systems, height // BANDS, first_row + span.start))
             args = (piece._tiling().layout, *sizes, np.uint64(key), w, stride(w), out)
             self.backend.launch_flat(kernel, threads, *piece._arrays, *args)
 
@@ -330,7 +329,7 @@ class CudaOperator(Operator):
         Rs = self.xp.zeros((systems, parts * n, n), self.work)
         tiles = self.xp.empty((blocks, _TRIANGLE_TILE_ROWS, n), self.work)
         for span, piece in self._launches(effort.triangle(self._shape, threads).times(systems), blocks):
-            w, sizes = self._part(weights, span), (i64(systems), i32(parts), i32(_TRIANGLE_TILE_ROWS))
+            w, sizes = self._rows_of(weights, span), (i64(systems), i32(parts), i32(_TRIANGLE_TILE_ROWS))
             args = piece._tiling().layout, *sizes, w, stride(w), scales, stride(scales), Rs, tiles
             self._kernel("rka_triangle")((blocks,), (threads,), (*piece._arrays, *args))
         return Rs if parts == 1 else CudaOperator(backend, Rs).triangle(None, np.ones((1, n)))

@@ -36,7 +36,8 @@ def _multiply_runs(backend: Gpu, U: Array, V: Array, run: int, out: Array) -> No
     u_pitch, v_pitch, out_pitch = (max(M.strides[0] // M.itemsize, M.shape[1]) for M in (U, V, out))
     whole, rest = divmod(rows, run)
     batches = spans(whole, backend.per_launch(effort.product(U.dtype, run, n, k)))
-    for first, count, length in [*((runs.start, runs.stop - runs.start, run) for runs in batches), (whole, 1, rest)]:
+    calls = [(runs.start, runs.stop - runs.start, run) for runs in batches]  # the first run, their number, their rows
+    for first, count, length in [*calls, (whole, 1, rest)]:
         if length:
             multiply(  # in column order, this is V times the adjoint of U
                 backend.xp.cuda.device.get_cublas_handle(), cublas.CUBLAS_OP_N, cublas.CUBLAS_OP_C, k, n, length,
@@ -66,6 +67,7 @@ def adjoint_products(backend: Gpu, pairs: list[tuple[Array, Array]], run: int) -
 def gram(backend: Gpu, M: Array, run: int) -> Array:
     """MᴴM. Only the panels on and above the diagonal are multiplied: with eight, that is 9/16 of the flops."""
     xp, n = backend.xp, M.shape[1]
+    # One run of a panel has to fit in a launch. Each further column of it adds operations, and hardly any loads.
     widest = backend.per_launch(effort.product(M.dtype, min(run, len(M)), 1, n)._replace(bytes=0))
     panels = list(spans(n, min(_PANEL_WIDTH * -(-n // (_PANEL_WIDTH * _MOST_PANELS)), widest)))
     products = adjoint_products(backend, [(M[:, panel], M[:, panel.start :]) for panel in panels], run)

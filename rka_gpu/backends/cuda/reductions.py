@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 
 
 class _Setting:
-    """It belongs to the process. The first call to begin takes it away, and the last one to end puts it back."""
+    """CuPy has one list of accelerators for the process. The first call empties it, and the last restores it."""
 
     lock = threading.Lock()
     calls = 0

@@ -43,7 +43,7 @@ class SparseOperator(CudaOperator):
     def _add_pairs(self, weights: Array | None, scale: Array, table: Array, full: Array | None) -> None:
         backend, lanes, scales = self.backend, self._lanes, put_scale(self.backend, scale)
         for span, piece in self._launches(effort.pairs(self._shape, lanes)):
-            args = piece._tiling().layout, self._part(weights, span), scales, i64(len(table)), i32(pairs.TRIES)
+            args = piece._tiling().layout, self._rows_of(weights, span), scales, i64(len(table)), i32(pairs.TRIES)
             backend.launch_flat(self._kernel("rka_pairs"), piece.m * lanes, *piece._arrays, *args, table, full)
 
     def _paired_gram(self, weights: Array | None, scale: Array) -> Array:

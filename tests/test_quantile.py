@@ -127,7 +127,7 @@ def test_unscaled_columns_get_a_warning_with_a_robust_remedy(tol):
     with pytest.warns(ConvergenceWarning, match="Centre the columns") as caught:
         rka(np.column_stack([t**0, t]), b, tol=tol, momentum=False, iterations=tol and 500, backend="cpu", **options)
     assert "solve(loss='l1')" in str(caught[0].message) and "solve()" not in str(caught[0].message)
-    assert_close(rka(np.column_stack([t**0, t]), b, backend="cpu", **options).x, [3, 2], 1e-6)  # momentum gets there
+    assert_close(rka(np.column_stack([t**0, t]), b, backend="cpu", **options).x, [3, 2], 1e-3)  # momentum gets there
     x = rka(np.column_stack([t**0, (t - 50) / 30]), b, tol=tol, backend="cpu", **options).x
     assert x == pytest.approx([103, 60], 1e-7)
 

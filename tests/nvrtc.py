@@ -35,6 +35,8 @@ def compiled(dtype, sparse, width, architecture):
     options = (*core.assemble_cupy_compiler_options(source.options(np.dtype(dtype), sparse)), "-ftz=true")
     if hasattr(core, "add_runtime_include_dirs"):  # a step of its own from CuPy 14.3
         options = core.add_cupy_include_dirs(core.add_runtime_include_dirs(options))
+    if hasattr(compiler, "_get_extra_include_dir_opts"):  # CuPy 14.0 adds CUDA's headers where it consults its cache
+        options += compiler._get_extra_include_dir_opts()
     log = io.StringIO()
     # The memoizer around this function asks for a device.
     with mock.patch.object(

@@ -213,6 +213,44 @@ def test_an_unusable_gpu_is_explained(pose, card, damage, cause):
     assert len(caught) == 1 and caught[0].filename == __file__
 
 
+@pytest.mark.parametrize(
+    ("installed", "advice"),
+    [
+        ([], r"run `pip install '.\[cuda13\]'`"),
+        (["cupy-cuda12x"], r"keep cupy-cuda12x, and run `pip install '.\[cuda12\]'`"),
+        (["cupy"], "update this CuPy .* as with conda"),
+        (["cupy-cuda11x"], "`pip uninstall cupy-cuda11x`, and then"),
+        (["cupy-cuda13x", "cupy-cuda12x"], "`pip uninstall cupy-cuda13x cupy-cuda12x`, and then"),
+    ],
+)
+def test_the_advice_never_puts_a_second_cupy_beside_the_first(monkeypatch, installed, advice):
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [name] * (name in installed))
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(BackendUnavailableError, match=advice):
+        solve(A, B, backend="cuda")
+
+
+def test_a_call_within_a_call_leaves_cupys_accelerators_as_they_were(cupy):
+    def inside(progress):
+        solve(A, B, backend="cuda")
+        seen.append(cupy._core.get_reduction_accelerators())
+
+    seen = []
+    cupy._core.set_reduction_accelerators(["cub"])
+    try:
+        before = cupy._core.get_reduction_accelerators()
+        rka(A, B, iterations=4, callback=inside, backend="cuda")
+        assert seen and not any(seen) and cupy._core.get_reduction_accelerators() == before
+    finally:
+        cupy._core.set_reduction_accelerators([])
+
+
+def test_targets_on_the_host_do_without_cupy(monkeypatch):
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    x = solve(A, np.stack([B, 2 * B], 1), loss="huber", backend="numpy").x
+    assert np.allclose(x[:, 1], 2 * x[:, 0]) and "cupy" not in sys.modules
+
+
 @pytest.mark.parametrize(("status", "expected"), [(0, True), (803, True), (100, False), (None, False)])
 def test_the_driver_says_whether_a_gpu_is_present(monkeypatch, status, expected):
     def load(name):

@@ -245,9 +245,9 @@ def test_a_call_within_a_call_leaves_cupys_accelerators_as_they_were(cupy):
         cupy._core.set_reduction_accelerators([])
 
 
-def test_targets_on_the_host_do_without_cupy(monkeypatch):
+def test_missing_rows_on_the_host_do_without_cupy(monkeypatch):
     monkeypatch.delitem(sys.modules, "cupy", raising=False)
-    x = solve(A, np.stack([B, 2 * B], 1), loss="huber", backend="numpy").x
+    x = solve(A, np.stack([B, 2 * B], 1), nan_policy="omit", backend="numpy").x
     assert np.allclose(x[:, 1], 2 * x[:, 0]) and "cupy" not in sys.modules
 
 

@@ -163,8 +163,9 @@ class Monitor:
 
 
 def warn_if_short(
-    result: Result, expected: tuple[Status, ...], advice: str = "", messages: dict[Status, str] | None = None
-) -> None:
+    result: Result, expected: tuple[Status, ...], advice: str = "", messages: dict[Status, str] | None = None,
+    stacklevel: int = 3,
+) -> None:  # fmt: skip
     """Warn the caller of a public function about any status but the `expected` ones. `messages` replace their own."""
     if result.converged is True or np.all(result.converged):
         return
@@ -177,4 +178,4 @@ def warn_if_short(
         )
         worst = np.fmax.reduce(np.ravel(result.error_estimate)[short])
         estimate = "" if np.isnan(worst) else f" (error estimate {worst:.1e})"
-        warnings.warn(f"{which}{causes}{estimate}{advice}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(f"{which}{causes}{estimate}{advice}", ConvergenceWarning, stacklevel=stacklevel)

@@ -93,6 +93,11 @@ def shape_of(value: Any) -> tuple[int, ...]:
         return ()
 
 
+def broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    sizes = zip(shape[::-1], whole[::-1], strict=False)
+    return len(shape) <= len(whole) and all(size in (1, full) for size, full in sizes)
+
+
 def to_host(array: Any) -> Any:
     """A NumPy array, or a SciPy CSR array."""
     array = array.get() if on_gpu(array) else array

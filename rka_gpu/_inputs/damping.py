@@ -24,12 +24,15 @@ def read(damp: Any) -> Any:
     return values
 
 
+def aligned(shape: tuple[int, ...], lead: tuple[int, ...], n: int, columns: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape in which an array broadcasts to x's. n numbers are for the columns of A, also with n targets."""
+    own, x_shape = (n, 1) if shape == (n,) and columns else shape, (*lead, n, *columns)
+    if not arrays.broadcasts_to(own, x_shape):
+        raise ValueError(f"damp must be a number, {n} numbers, or broadcast to x's shape {x_shape}, not have shape {shape}")
+    return own
+
+
 def spread(damp: Any, lead: tuple[int, ...], n: int, columns: tuple[int, ...]) -> Host:
-    """An array as a view of x's shape. n numbers are for the columns of A, also if there are n targets."""
-    values, x_shape = read(damp), (*lead, n, *columns)
-    try:
-        return np.broadcast_to(values[:, None] if values.shape == (n,) and columns else values, x_shape)
-    except ValueError:
-        raise ValueError(
-            f"damp must be a number, {n} numbers, or broadcast to x's shape {x_shape}, not have shape {values.shape}"
-        ) from None
+    """An array as a view of x's shape."""
+    values = read(damp)
+    return np.broadcast_to(values.reshape(aligned(values.shape, lead, n, columns)), (*lead, n, *columns))

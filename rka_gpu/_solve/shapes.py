@@ -36,6 +36,27 @@ def forms(A: tuple[int, ...], b: tuple[int, ...]) -> tuple[tuple[int, ...], tupl
     return (np.broadcast_shapes(A[:-2], lead), rest[1:]) if fits and rest[:1] == A[-2:-1] else None
 
 
+def leading_and_columns(A: tuple[int, ...], b: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """x's leading dimensions and b's columns, for an A and a b of those shapes. Raises if they do not match."""
+    if len(A) < 2:
+        raise ValueError(f"A must have shape (…, m, n), not {A}")
+    if found := forms(A, b):
+        return found
+    if b[: len(A) - 1] != A[:-1] or len(b) > len(A):
+        raise ValueError(f"b must have shape (…, {A[-2]}) or (…, {A[-2]}, k) to match A of shape {A}, not {b}")
+    return A[:-2], b[len(A) - 1 :]
+
+
+def of_weights(shape: tuple[int, ...], lead: tuple[int, ...], m: int, columns: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape in which `sample_weight` broadcasts to b's. Weights for the rows gain an axis for the targets."""
+    whole, for_rows = (*lead, m, *columns), (*shape, *(1 for _ in columns))
+    for_targets = shape != (*lead, m) and shape[-2:-1] == (m,)
+    for candidate in (shape, for_rows) if for_targets else (for_rows, shape):
+        if arrays.broadcasts_to(candidate, whole):
+            return candidate
+    raise ValueError(f"sample_weight must broadcast to shape {whole}, not {shape}")
+
+
 def broadcasts(A: Any, b: Any) -> bool:
     return forms(shape_of(A), shape_of(b)) is not None
 
@@ -50,10 +71,12 @@ def solve_flat(given: Arguments, omit: bool, solve: Callable[[Arguments], Result
         array = None if value is None else arrays.adopt(name, uncovered(value, omit))
         if array is None or (array.ndim < 2 and name != "b"):
             return array
+        if name == "sample_weight":
+            array = array.reshape(of_weights(array.shape, lead, length, columns))
+        elif array.shape == (*lead, length) and columns:
+            array = array[..., None]
         try:
-            array = np.broadcast_to(
-                array if array.shape != (*lead, length) or not columns else array[..., None], (*lead, length, *columns)
-            )
+            array = np.broadcast_to(array, (*lead, length, *columns))
         except ValueError:
             raise ValueError(f"{name} must broadcast to shape {(*lead, length, *columns)}, not {array.shape}") from None
         return np.moveaxis(array, -2, 0).reshape(length, -1) if single else array.reshape(count, length, *columns)

@@ -1,0 +1,96 @@
+"""`solve` as a PyTorch operator, with derivatives of any order. It needs the extra "torch"."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._inputs import arrays, damping
+from .._monitor import warn_if_short
+from .._result import Status
+from .._solve import shapes
+from ._batch import Batch, Problem
+from ._derivatives import LeastSquares
+from ._solving import Call
+
+__all__ = ["lstsq"]
+
+
+@torch.compiler.disable
+def lstsq(A: torch.Tensor, b: torch.Tensor, *, damp: Any = 0.0, sample_weight: Any = None) -> torch.Tensor:
+    """The x of `rka_gpu.solve`, with derivatives of any order in all four arguments, in reverse and in forward mode.
+
+    It works under `torch.func`, `torch.compile` and autocast. Under `vmap` it is one batched solve.
+
+    Parameters
+    ----------
+    A : tensor (…, m, n)
+    b : tensor (…, m) or (…, m, k)
+        Leading dimensions broadcast, as in `solve`.
+    damp : number or tensor
+        One number, n numbers, or a tensor that broadcasts to x's shape.
+    sample_weight : tensor (m,) or (…, m), or one that broadcasts to (…, m, k), optional
+
+    Returns
+    -------
+    tensor (…, n) or (…, n, k)
+        On A's device, and in single precision at least. A solve that stops short warns with
+        `rka_gpu.ConvergenceWarning`. If A is rank-deficient and undamped, x has no derivative in A or the weights,
+        and asking for one raises `torch.linalg.LinAlgError`.
+    """
+    _check_tensors(A, b)
+    (m, n), (lead, columns) = A.shape[-2:], shapes.leading_and_columns(tuple(A.shape), tuple(b.shape))
+    dtype = torch.promote_types(A.dtype, b.dtype)
+    dtype = torch.promote_types(dtype, torch.float32 if dtype.is_floating_point or dtype.is_complex else torch.float64)
+
+    damps = _real_tensor("damp", damp if isinstance(damp, torch.Tensor) else damping.read(damp), A)
+    damps = damps.reshape(_with_targets(damping.aligned(tuple(damps.shape), lead, n, columns), columns))
+    weights = None
+    if sample_weight is not None:
+        weights = _real_tensor("sample_weight", sample_weight, A)
+        weights = weights.reshape(_with_targets(shapes.of_weights(tuple(weights.shape), lead, m, columns), columns))
+        weights = weights.expand(*weights.shape[:-2], m, -1)
+    problem, b = Problem(A.to(dtype), weights, damps), (b if columns else b[..., None]).to(dtype)
+
+    # Targets that differ in their weights or penalties are systems of their own.
+    apart = any(each is not None and each.shape[-1] != 1 for each in (weights, damps))
+    if apart:
+        problem, b = Problem(problem.A[..., None, :, :], _apart(weights), _apart(damps)), _apart(b)
+    batch, (call, keeper) = Batch(problem, b), Call.begin()
+    x = batch.unfolded(LeastSquares.apply(call, keeper, *batch.problem, batch.folded(b)))
+    if outcome := call.take_outcome():
+        warn_if_short(outcome[0], (Status.CONVERGED,), outcome[1], stacklevel=4)
+    x = x[..., 0].mT if apart else x
+    return x if columns else x[..., 0]
+
+
+def _check_tensors(A: Any, b: Any) -> None:
+    for name, value in (("A", A), ("b", b)):
+        if not isinstance(value, torch.Tensor) or value.layout != torch.strided or value.is_nested:
+            kind = getattr(value, "layout", type(value).__name__)
+            raise TypeError(f"{name} must be a dense torch.Tensor, not {kind}")
+    if A.device != b.device:
+        raise ValueError(f"b is on {b.device} and A is on {A.device}; move them to one device")
+
+
+def _real_tensor(name: str, value: Any, A: torch.Tensor) -> torch.Tensor:
+    """That argument in double precision, on A's device."""
+    if not isinstance(value, torch.Tensor):
+        array = arrays.to_host(arrays.adopt(name, value))
+        value = torch.from_numpy(array.astype(np.result_type(array, np.float64)))
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, not {value.dtype}")
+    return value.to(A.device, torch.float64)
+
+
+def _with_targets(shape: tuple[int, ...], columns: tuple[int, ...]) -> tuple[int, ...]:
+    """A shape that broadcasts to b's or x's, with an axis for the rows and one for the targets in any case."""
+    shape = shape if columns else (*shape, 1)
+    return (1,) * (2 - len(shape)) + shape
+
+
+def _apart(tensor: Any) -> Any:
+    """From (…, rows, k) to (…, k, rows, 1)."""
+    return None if tensor is None else tensor.mT[..., None]

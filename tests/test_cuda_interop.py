@@ -106,6 +106,34 @@ def test_pytorch_may_be_at_work_on_a_stream_of_its_own(on_torch):
         assert_close((2 * solve(M, v, backend="cuda").x).cpu().numpy(), 2 * X, 1e-13)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-5)])
+@pytest.mark.parametrize("shape", [(40, 6), (3, 5, 12)])
+def test_the_layer_has_its_derivatives_where_its_tensors_are(on_torch, shape, dtype, tolerance):
+    torch, place = on_torch
+    from rka_gpu.torch import lstsq
+
+    rng = np.random.default_rng(0)
+    drawn = rng.normal(size=shape), rng.normal(size=(*shape[:-1], 2)), 0.7, rng.uniform(0.5, 2, shape[-2])
+    given = tuple(torch.tensor(value, dtype=getattr(torch, dtype), device=place) for value in drawn)
+
+    def ours(M, v, damp, weights):
+        return lstsq(M, v, damp=damp, sample_weight=weights).sin().sum()
+
+    def formula(M, v, damp, weights):
+        weighted = M.mT * weights
+        H = weighted @ M + damp**2 * torch.eye(shape[-1], dtype=M.dtype, device=place)
+        return (torch.linalg.inv(H) @ weighted @ v).sin().sum()
+
+    def derivatives(loss, at):
+        first, second = torch.func.jvp(torch.func.grad(loss, (0, 1, 2, 3)), at, tuple(each.cos() for each in at))
+        return *first, *second
+
+    expected = derivatives(formula, tuple(each.double() for each in given))
+    for found, right in zip(derivatives(ours, given), expected, strict=True):
+        assert (found.device, found.dtype) == (given[0].device, given[0].dtype)
+        assert (found - right).norm() <= tolerance * max(right.norm(), 1)
+
+
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_jax_arrays_come_back_where_they_were(cuda, dtype, platform):

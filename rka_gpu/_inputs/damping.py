@@ -28,7 +28,9 @@ def aligned(shape: tuple[int, ...], lead: tuple[int, ...], n: int, columns: tupl
     """The shape in which an array broadcasts to x's. n numbers are for the columns of A, also with n targets."""
     own, x_shape = (n, 1) if shape == (n,) and columns else shape, (*lead, n, *columns)
     if not arrays.broadcasts_to(own, x_shape):
-        raise ValueError(f"damp must be a number, {n} numbers, or broadcast to x's shape {x_shape}, not have shape {shape}")
+        raise ValueError(
+            f"damp must be a number, {n} numbers, or broadcast to x's shape {x_shape}, not have shape {shape}"
+        )
     return own
 
 

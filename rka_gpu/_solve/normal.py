@@ -11,7 +11,7 @@ from .._inputs.matrix import Matrix
 from .._inputs.problem import Problem
 from .._monitor import Monitor
 from ..backends import conjugate
-from ..backends.base import Array, Host
+from ..backends.base import Array
 from ..backends.conjugate import Descent
 from ..backends.interface import put_scale
 from ..backends.linalg import inner, power_of_two
@@ -28,7 +28,6 @@ class Inverse(NamedTuple):
 
     z: Array
     rest: Array | None  # the part of g in A's null space; None if there is none, or H was inverted there too
-    rank: Host  # of each system; −1 where the damping made it needless to find out
 
 
 def _descend(matrix: Matrix, preconditioner: Preconditioner, g: Array, eps: float) -> Array:
@@ -64,5 +63,4 @@ def solve(system: System, g: Array) -> Inverse:
         def shaped(vectors: Array) -> Array:
             return space.cast(space.put(vectors.swapaxes(1, 2)).reshape(g.shape), g.dtype)
 
-        rank = np.full(1, -1) if preconditioner.rank is None else preconditioner.rank
-        return Inverse(shaped(z), None if null_space is None else shaped(whole - within), rank)
+        return Inverse(shaped(z), None if null_space is None else shaped(whole - within))

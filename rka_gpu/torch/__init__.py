@@ -18,7 +18,6 @@ from ._solving import Call
 __all__ = ["lstsq"]
 
 
-@torch.compiler.disable
 def lstsq(A: torch.Tensor, b: torch.Tensor, *, damp: Any = 0.0, sample_weight: Any = None) -> torch.Tensor:
     """The x of `rka_gpu.solve`, with derivatives of any order in all four arguments, in reverse and in forward mode.
 
@@ -40,6 +39,12 @@ def lstsq(A: torch.Tensor, b: torch.Tensor, *, damp: Any = 0.0, sample_weight: A
         `rka_gpu.ConvergenceWarning`. If A is rank-deficient and undamped, x has no derivative in A or the weights,
         and asking for one raises `torch.linalg.LinAlgError`.
     """
+    return _lstsq(A, b, damp, sample_weight)
+
+
+@torch.compiler.disable
+def _lstsq(A: torch.Tensor, b: torch.Tensor, damp: Any, sample_weight: Any) -> torch.Tensor:
+    """`torch.compile` leaves this function alone. It would still enter one that it is given itself, such as `lstsq`."""
     _check_tensors(A, b)
     (m, n), (lead, columns) = A.shape[-2:], shapes.leading_and_columns(tuple(A.shape), tuple(b.shape))
     dtype = torch.promote_types(A.dtype, b.dtype)
@@ -61,7 +66,7 @@ def lstsq(A: torch.Tensor, b: torch.Tensor, *, damp: Any = 0.0, sample_weight: A
     batch, (call, keeper) = Batch(problem, b), Call.begin()
     x = batch.unfolded(LeastSquares.apply(call, keeper, *batch.problem, batch.folded(b)))
     if outcome := call.take_outcome():
-        warn_if_short(outcome[0], (Status.CONVERGED,), outcome[1], stacklevel=4)
+        warn_if_short(outcome[0], (Status.CONVERGED,), outcome[1], stacklevel=5)
     x = x[..., 0].mT if apart else x
     return x if columns else x[..., 0]
 

@@ -14,10 +14,13 @@ that of Aᴴ, with no weights, a damping of D / √S and g = b. Its r is −x.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ._batch import Batch, Problem, vmapped
 from ._solving import Call, augmented_solution, least_squares_solution, widened
@@ -63,6 +66,16 @@ def _needs_inverse(problem: Problem, varied: Any) -> bool:
     return bool(A or weights or (damp and problem.damp.shape[-2] > 1))
 
 
+@contextmanager
+def _nested_forward_mode(ctx: Any) -> Iterator[list[Any]]:
+    """The saved tensors without their tangents, for a `jvp` rule that an outer `jvp` can differentiate.
+
+    PyTorch switches forward mode off inside the rule, which would make `jacfwd(jacfwd(f))` silently lose terms.
+    """
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [None if saved is None else forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors]
+
+
 def _tangents(factor: _Factor, problem: Problem, x: Tensor, r: Tensor, change: Problem, db: Any, dg: Any) -> Any:
     """The changes of x and r that go with a `change` of the problem, of b and of g. Any part of those may be None."""
     dA = None if change.A is None else widened(change.A)
@@ -95,13 +108,14 @@ def _gradients(
     if wanted[2]:
         of_damp = -2 * problem.damp * _real_products(z, x)
         of_damp = of_damp.sum(-2, keepdim=True) if problem.damp.shape[-2] == 1 else of_damp
-    return Problem(of_A, of_weights, of_damp), of_b, z  # type: ignore[arg-type]
+    return Problem(of_A, of_weights, of_damp), of_b, z
 
 
 class Augmented(torch.autograd.Function):
     """The x and r of the augmented system, for tensors with one leading dimension."""
 
     @staticmethod
+    @torch.compiler.disable
     def forward(call: Call, dual: bool, invertible: bool, keeper: Tensor, *tensors: Any) -> tuple[Tensor, Tensor]:
         return augmented_solution(call.key, dual, invertible, *tensors)
 
@@ -113,25 +127,30 @@ class Augmented(torch.autograd.Function):
             save(keeper, A, weights, damp, *output)
 
     @staticmethod
-    def _restored(ctx: Any, varied: Any) -> tuple[_Factor, Problem, Tensor, Tensor]:
-        keeper, *parts, x, r = ctx.saved_tensors
+    def _restored(ctx: Any, saved: Any, varied: Any) -> tuple[_Factor, Problem, Tensor, Tensor]:
+        keeper, *parts, x, r = saved
         problem = Problem(*parts)
         return _Factor(ctx.call, keeper, ctx.dual, _needs_inverse(problem, varied)), problem, x, r
 
     @staticmethod
+    @torch.compiler.disable
     def jvp(ctx: Any, *changes: Any) -> tuple[Tensor, Tensor]:
         *parts, db, dg, _ = changes[4:]
-        return _tangents(*Augmented._restored(ctx, [part is not None for part in parts]), Problem(*parts), db, dg)
+        with _nested_forward_mode(ctx) as saved:
+            at = Augmented._restored(ctx, saved, [part is not None for part in parts])
+            return _tangents(*at, Problem(*parts), db, dg)
 
     @staticmethod
+    @torch.compiler.disable
     def backward(ctx: Any, of_x: Any, of_r: Any) -> tuple[Any, ...]:
         *wanted, wants_b, wants_g, _ = ctx.needs_input_grad[4:]
         if of_x is None and of_r is None:
             return (None,) * len(ctx.needs_input_grad)
-        of_problem, of_b, of_g = _gradients(*Augmented._restored(ctx, wanted), of_x, of_r, wanted)
+        of_problem, of_b, of_g = _gradients(*Augmented._restored(ctx, ctx.saved_tensors, wanted), of_x, of_r, wanted)
         return None, None, None, None, *of_problem, of_b if wants_b else None, of_g if wants_g else None, None
 
     @staticmethod
+    @torch.compiler.disable
     def vmap(info: Any, in_dims: Any, call: Call, dual: bool, invertible: bool, keeper: Tensor, *tensors: Any) -> Any:
         A, weights, damp, *sides = vmapped(in_dims[4:], tensors)
         batch = Batch(Problem(A, weights, damp), *sides)
@@ -143,6 +162,7 @@ class LeastSquares(torch.autograd.Function):
     """The x of `solve`, for tensors with one leading dimension."""
 
     @staticmethod
+    @torch.compiler.disable
     def forward(call: Call, keeper: Tensor, A: Tensor, weights: Tensor | None, damp: Tensor, b: Tensor) -> Tensor:
         return least_squares_solution(call, Problem(A, weights, damp), b)
 
@@ -154,20 +174,23 @@ class LeastSquares(torch.autograd.Function):
             save(*tensors, output)
 
     @staticmethod
+    @torch.compiler.disable
     def jvp(ctx: Any, *changes: Any) -> Tensor:
         *parts, db = changes[2:]
-        change, db = Problem(*parts), None if db is None else widened(db)
-        at = _Linearisation(ctx, [part is not None for part in parts])
-        if not at.factor.dual:
-            return _tangents(at.factor, at.problem, at.x, at.r, change, db, None)[0].to(at.dtype)
-        return -_tangents(at.factor, at.problem, at.x, at.r, at.dual_change(change), None, db)[1].to(at.dtype)
+        with _nested_forward_mode(ctx) as saved:
+            change, db = Problem(*parts), None if db is None else widened(db)
+            at = _Linearisation(ctx.call, saved, [part is not None for part in parts])
+            if not at.factor.dual:
+                return _tangents(at.factor, at.problem, at.x, at.r, change, db, None)[0].to(at.dtype)
+            return -_tangents(at.factor, at.problem, at.x, at.r, at.dual_change(change), None, db)[1].to(at.dtype)
 
     @staticmethod
+    @torch.compiler.disable
     def backward(ctx: Any, of_x: Tensor | None) -> tuple[Any, ...]:
         *wanted, wants_b = ctx.needs_input_grad[2:]
         if of_x is None:
             return (None,) * len(ctx.needs_input_grad)
-        at = _Linearisation(ctx, wanted)
+        at = _Linearisation(ctx.call, ctx.saved_tensors, wanted)
         if at.factor.dual:
             dual_wanted = wanted[0], False, wanted[1] or wanted[2]
             of_dual, _, of_b = _gradients(at.factor, at.problem, at.x, at.r, None, -widened(of_x), dual_wanted)
@@ -177,6 +200,7 @@ class LeastSquares(torch.autograd.Function):
         return None, None, *of_problem, of_b.to(at.dtype) if wants_b else None
 
     @staticmethod
+    @torch.compiler.disable
     def vmap(info: Any, in_dims: Any, call: Call, keeper: Tensor, *tensors: Any) -> tuple[Tensor, int]:
         A, weights, damp, b = vmapped(in_dims[2:], tensors)
         batch = Batch(Problem(A, weights, damp), b)
@@ -189,17 +213,17 @@ class _Linearisation:
     `varied` says which parts of the problem a derivative is wanted in.
     """
 
-    def __init__(self, ctx: Any, varied: Any) -> None:
-        keeper, A, self._weights, self._damp, b, fitted = ctx.saved_tensors
+    def __init__(self, call: Call, saved: Any, varied: Any) -> None:
+        keeper, A, self._weights, self._damp, b, fitted = saved
         given, (m, n), self.dtype = Problem(A, self._weights, self._damp), A.shape[-2:], A.dtype
-        dual = m < n and self._damp.shape[-2] == 1 and ctx.call.all_rows_count and any(varied)
+        dual = m < n and self._damp.shape[-2] == 1 and call.all_rows_count and any(varied)
         if dual:
             self.problem = Problem(A.mH, None, self._damp / self._roots)
             invertible = _needs_inverse(self.problem, [varied[0] or varied[1], False, varied[2]])
-            self.factor = _Factor(ctx.call, keeper, dual, invertible)
+            self.factor = _Factor(call, keeper, dual, invertible)
             self.x, self.r = _solved(self.factor, self.problem, None, widened(b))
         else:
-            self.problem, self.factor = given, _Factor(ctx.call, keeper, dual, _needs_inverse(given, varied))
+            self.problem, self.factor = given, _Factor(call, keeper, dual, _needs_inverse(given, varied))
             if any(varied):
                 self.x, self.r = _solved(self.factor, given, widened(b), None, start=widened(fitted.detach()))
             else:  # x is linear in b, so its rules need neither
@@ -213,7 +237,7 @@ class _Linearisation:
         """The change of the dual problem that goes with that of the caller's."""
         by_damp = None if change.damp is None else change.damp / self._roots
         by_weights = None if change.weights is None else -self.problem.damp * change.weights / (2 * self._weights)
-        return Problem(None if change.A is None else change.A.mH, None, _sum(by_damp, by_weights))  # type: ignore[arg-type]
+        return Problem(None if change.A is None else change.A.mH, None, _sum(by_damp, by_weights))
 
     def from_dual(self, gradients: Problem, wanted: Any) -> tuple[Any, ...]:
         """The `wanted` gradients in the caller's A, weights and damping, from those in the dual problem's."""

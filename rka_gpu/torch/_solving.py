@@ -26,7 +26,11 @@ _LIMITS = Limits(tol=None, q=None, max_passes=10_000, time_limit=math.inf)
 #: The augmented system is solved once its equations hold to this share of their terms.
 _BACKWARD_ERROR = 1e-13
 #: It gets at most this many corrections. Each gains about as many digits as the first solve has.
-_MOST_CORRECTIONS = 3
+_MOST_CORRECTIONS = 6
+#: If the equations are then still off by this share, the derivative is refused.
+_LARGEST_BACKWARD_ERROR = 1e-7
+#: A damp below this share of its column's length is slight: terms of 1 / damp² then cost a derivative ten digits.
+_SLIGHT_DAMP = 1e-5
 
 
 class _SetUps(np.ndarray):
@@ -104,23 +108,36 @@ def least_squares_solution(call: Call, problem: Problem, b: Tensor) -> Tensor:
 
 
 def _inverse(system: System, g: Tensor, invertible: bool) -> tuple[Tensor, Tensor | None]:
-    """H⁺ g, and the part of g in H's null space if it has one. That is an error if H has to be `invertible`."""
+    """H⁻¹ g within the space of A's rows, and the part of g in A's null space if there is one.
+
+    Without damping, a null space is an error if H has to be `invertible`.
+    """
     try:
-        z, rest, rank = normal.solve(system, arrays.adopt("the gradient", _unbatched(g)))
+        z, rest = normal.solve(system, arrays.adopt("the gradient", _unbatched(g)))
     except np.linalg.LinAlgError as error:
         raise torch.linalg.LinAlgError(str(error)) from None
-    z, damp = torch.from_dlpack(z).reshape(g.shape), system.given.damp
-    if rest is None:
-        return z, None
-    rest = torch.from_dlpack(rest).reshape(g.shape)
-    if damp:  # in A's null space, H is damp² alone
-        return z + rest / damp / damp, None
-    if invertible:
+    if rest is not None and invertible and not system.given.damp:
         raise torch.linalg.LinAlgError(
-            f"A has rank {rank.min()}, which is below {g.shape[1]}, so x jumps when A, a weight of zero or one"
-            " column's damp changes, and has no derivative in them; add damp, or detach them"
+            f"A, with its weights, is rank-deficient in {str(system.given.A.dtype).removeprefix('torch.')}, so x jumps"
+            " when A, a weight of zero or one column's damp changes, and has no derivative in them; add damp, or"
+            " detach them"
         )
-    return z, rest
+    return torch.from_dlpack(z).reshape(g.shape), None if rest is None else torch.from_dlpack(rest).reshape(g.shape)
+
+
+def _refuse_slight_damping(rows: Tensor, weights: Tensor | None, damp: Tensor) -> None:
+    """Raises if more columns are slightly damped than there are rows to fix them. The dual system avoids most cases."""
+    m, n = rows.shape[1:]
+    counted = torch.tensor(m) if weights is None else weights.count_nonzero(dim=1)
+    if counted.min() >= n:
+        return
+    lengths = torch.linalg.vector_norm(rows if weights is None else rows * weights.sqrt(), dim=1)[..., None]
+    if ((damp <= _SLIGHT_DAMP * lengths).sum(1) > counted).any():
+        raise torch.linalg.LinAlgError(
+            f"A has fewer rows of positive weight than columns, and damp is below {_SLIGHT_DAMP:g} of a column's"
+            " length, so x has no reliable derivative; use a larger damp, or one damp for each system and"
+            " no weight of zero"
+        )
 
 
 @torch.library.custom_op("rka_gpu::augmented_solution", mutates_args=())
@@ -141,18 +158,31 @@ def augmented_solution(
     if 0 in (m, x.numel()):
         return x, r
     system, rows = _system(key, dual, Problem(A, weights, damp)), widened(A[:1] if A.stride(0) == 0 else A)
+    if invertible:
+        _refuse_slight_damping(rows, weights, damp)
     forcing = torch.zeros_like(x) if g is None else g
     if start is not None:
         r -= rows @ x
     lengths = torch.linalg.vector_norm(rows, dim=1)[..., None]
-    for _ in range(_MOST_CORRECTIONS):
+    for corrections in itertools.count():
         forces, penalty = r if weights is None else weights * r, damp * (damp * x)
         gradient = rows.mH @ forces - penalty + forcing
         terms = lengths * torch.linalg.vector_norm(forces, dim=1, keepdim=True) + penalty.abs() + forcing.abs()
-        if (gradient.abs() <= _BACKWARD_ERROR * terms).all():
+        if corrections == 0:  # an undamped square system has r = 0, so its terms vanish along with its errors
+            least_terms = torch.finfo(terms.dtype).eps * terms
+        terms += least_terms
+        if corrections == _MOST_CORRECTIONS or (gradient.abs() <= _BACKWARD_ERROR * terms).all():
             break
         step, rest = _inverse(system, gradient, invertible)
         x += step
         r -= rows @ step
         forcing = forcing if rest is None else forcing - rest
+    if (gradient.abs() > _LARGEST_BACKWARD_ERROR * terms).any():
+        raise torch.linalg.LinAlgError("A is too close to singular for a derivative to be found; use a larger damp")
+    if g is not None and forcing is not g and system.given.damp:
+        # What was taken from g lies in A's null space. There H is damp² alone, and only rows of weight zero see a step.
+        step = (g - forcing) / system.given.damp / system.given.damp
+        x += step
+        if weights is not None:
+            r -= torch.where(weights == 0, rows @ step, 0)
     return x, r

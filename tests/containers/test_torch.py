@@ -70,7 +70,7 @@ def singular():
 def test_a_rank_deficient_matrix_has_a_gradient_in_b_alone():
     A, b = singular(), leaf(8)
     assert gradcheck(lambda b: lstsq(A, b), b)
-    with pytest.raises(torch.linalg.LinAlgError, match="A has rank 3"):
+    with pytest.raises(torch.linalg.LinAlgError, match="rank-deficient in float64"):
         lstsq(A.requires_grad_(), b).sum().backward()
 
 
@@ -90,7 +90,8 @@ def test_a_large_system_matches_pytorch(dtype, tolerance, noise):
     A = (leaf(30_000, 150, dtype=dtype) * torch.logspace(0, 2, 150, dtype=dtype, device=DEVICE)).detach()
     b = (A @ leaf(150, 2, dtype=dtype) + noise * leaf(30_000, 2, dtype=dtype)).detach().requires_grad_()
     A.requires_grad_()
-    by_pytorch = torch.linalg.lstsq(A.double(), b.double(), driver="gels").solution
+    Q, R = torch.linalg.qr(A.double())  # the backward pass of `torch.linalg.lstsq` would form an m x m matrix
+    by_pytorch = torch.linalg.solve_triangular(R, Q.T @ b.double(), upper=True)
     found, expected = (torch.autograd.grad(x.sin().sum(), (A, b)) for x in (lstsq(A, b), by_pytorch))
     assert all(
         u.dtype == dtype and (u - v).norm() <= tolerance * v.norm() for u, v in zip(found, expected, strict=True)
@@ -103,7 +104,7 @@ def test_a_large_system_matches_pytorch(dtype, tolerance, noise):
         ({"A": np.eye(3)}, "A must be a dense torch.Tensor"),
         ({"b": torch.ones(4)}, r"b must have shape \(…, 3\)"),
         ({"damp": -1}, "damp must be zero or positive"),
-        ({"damp": torch.ones(2)}, "damp must broadcast"),
+        ({"damp": torch.ones(2)}, "damp must be a number, 3 numbers, or broadcast"),
         ({"sample_weight": [1, -1, 1]}, r"sample_weight\[1\] is negative"),
         ({"A": torch.eye(3) / 0}, r"A\[0, 0\] is inf"),
     ],

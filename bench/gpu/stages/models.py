@@ -1,4 +1,4 @@
-"""The estimators on device arrays, beside scikit-learn's on the host; and a gradient, beside PyTorch's own."""
+"""The estimators on device arrays, beside scikit-learn's on the host; and derivatives, beside PyTorch's own."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from ..peers import upload
 from ..stage import Row, Stage, verdict
 
 _SHAPE, _REHEARSED, _AGREEMENT = (50_000, 256), (60, 4), 1e-9
+#: The ridge heads of few-shot learning: this many tasks, with examples, features and classes in each.
+_TASKS, _SHOTS, _FEATURES, _WAYS = 256, 25, 64, 5
 
 
 def _row(found: Any, expected: Any, seconds: float, peer: float | None) -> Row:
@@ -51,9 +53,34 @@ def _gradient(X: Any, y: Any, repeats: int, device: str) -> Row:
     return _row(ours.cpu().numpy(), theirs.cpu().numpy(), seconds, peer)
 
 
+def _ridge_heads(tasks: int, repeats: int, device: str) -> Row:
+    """A Hessian times a vector through a batch of wide, damped systems. The peer is the formula, by Cholesky."""
+    import torch
+
+    from rka_gpu.torch import lstsq
+
+    rng = np.random.default_rng(0)
+    A, b = (torch.tensor(rng.standard_normal((tasks, _SHOTS, width)), device=device) for width in (_FEATURES, _WAYS))
+    identity = torch.eye(_SHOTS, dtype=A.dtype, device=device)
+
+    def by_formula(A: Any) -> Any:
+        return A.mT @ torch.cholesky_solve(b, torch.linalg.cholesky(A @ A.mT + identity))
+
+    def curvature(fit: Any) -> Any:
+        return torch.autograd.functional.vhp(lambda A: fit(A).sin().sum(), A, A.cos())[1]
+
+    seconds, ours = timed(partial(curvature, partial(lstsq, b=b, damp=1.0)), repeats)
+    peer, theirs = timed(partial(curvature, by_formula), repeats)
+    return _row(ours.cpu().numpy(), theirs.cpu().numpy(), seconds, peer)
+
+
 def run(stage: Stage) -> None:
     given = *planted(*(_REHEARSED if stage.rehearsal else _SHAPE), condition=30, noise=1), 1 if stage.rehearsal else 5
     stage.do("a penalty for each column", partial(_penalties, *given))
     stage.do("LinearRegression", partial(_estimator, "LinearRegression", {}, *given))
     stage.do("RidgeCV", partial(_estimator, "RidgeCV", {"alphas": np.logspace(-2, 4, 10)}, *given))
-    stage.do("lstsq and its gradient", partial(_gradient, *given, "cpu" if stage.rehearsal else "cuda"))
+    device = "cpu" if stage.rehearsal else "cuda"
+    stage.do("lstsq and its gradient", partial(_gradient, *given, device))
+    stage.do(
+        "a second derivative of wide systems", partial(_ridge_heads, 2 if stage.rehearsal else _TASKS, given[2], device)
+    )

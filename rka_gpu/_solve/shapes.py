@@ -48,10 +48,14 @@ def leading_and_columns(A: tuple[int, ...], b: tuple[int, ...]) -> tuple[tuple[i
 
 
 def of_weights(shape: tuple[int, ...], lead: tuple[int, ...], m: int, columns: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape in which `sample_weight` broadcasts to b's. Weights for the rows gain an axis for the targets."""
-    whole, for_rows = (*lead, m, *columns), (*shape, *(1 for _ in columns))
-    for_targets = shape != (*lead, m) and shape[-2:-1] == (m,)
-    for candidate in (shape, for_rows) if for_targets else (for_rows, shape):
+    """The shape in which `sample_weight` broadcasts to b's. Weights for the rows gain an axis for the targets.
+
+    (…, m) always means one weight for each row. Any other shape that ends in (m, k) is first tried for each target.
+    """
+    whole = (*lead, m, *columns)
+    as_row_weights = (*shape, *(1 for _ in columns))
+    prefer_targets = shape != (*lead, m) and shape[-2:-1] == (m,)
+    for candidate in (shape, as_row_weights) if prefer_targets else (as_row_weights, shape):
         if arrays.broadcasts_to(candidate, whole):
             return candidate
     raise ValueError(f"sample_weight must broadcast to shape {whole}, not {shape}")

@@ -36,17 +36,19 @@ def lstsq(A: torch.Tensor, b: torch.Tensor, *, damp: Any = 0.0, sample_weight: A
     -------
     tensor (…, n) or (…, n, k)
         On A's device, and in single precision at least. A solve that stops short warns with
-        `rka_gpu.ConvergenceWarning`. If A is rank-deficient and undamped, x has no derivative in A or the weights,
-        and asking for one raises `torch.linalg.LinAlgError`.
+        `rka_gpu.ConvergenceWarning`. Asking for a derivative that does not exist or cannot be trusted, as in a
+        rank-deficient, undamped A, raises `torch.linalg.LinAlgError`.
     """
     return _lstsq(A, b, damp, sample_weight)
 
 
 @torch.compiler.disable
 def _lstsq(A: torch.Tensor, b: torch.Tensor, damp: Any, sample_weight: Any) -> torch.Tensor:
-    """`torch.compile` leaves this function alone. It would still enter one that it is given itself, such as `lstsq`."""
+    """The body of `lstsq`. `torch.compile(f)` ignores a `disable` on f itself, but heeds one on what f calls."""
     _check_tensors(A, b)
-    (m, n), (lead, columns) = A.shape[-2:], shapes.leading_and_columns(tuple(A.shape), tuple(b.shape))
+    lead, columns = shapes.leading_and_columns(tuple(A.shape), tuple(b.shape))  # `columns` is () or (k,)
+    m, n = A.shape[-2:]
+    # Half precision becomes float32, and integers become float64.
     dtype = torch.promote_types(A.dtype, b.dtype)
     dtype = torch.promote_types(dtype, torch.float32 if dtype.is_floating_point or dtype.is_complex else torch.float64)
 
@@ -57,17 +59,22 @@ def _lstsq(A: torch.Tensor, b: torch.Tensor, damp: Any, sample_weight: Any) -> t
         weights = _real_tensor("sample_weight", sample_weight, A)
         weights = weights.reshape(_with_targets(shapes.of_weights(tuple(weights.shape), lead, m, columns), columns))
         weights = weights.expand(*weights.shape[:-2], m, -1)
-    problem, b = Problem(A.to(dtype), weights, damps), (b if columns else b[..., None]).to(dtype)
+    problem = Problem(A.to(dtype), weights, damps)
+    b = (b if columns else b[..., None]).to(dtype)
 
     # Targets that differ in their weights or penalties are systems of their own.
-    apart = any(each is not None and each.shape[-1] != 1 for each in (weights, damps))
-    if apart:
-        problem, b = Problem(problem.A[..., None, :, :], _apart(weights), _apart(damps)), _apart(b)
-    batch, (call, keeper) = Batch(problem, b), Call.begin()
+    system_per_target = any(each is not None and each.shape[-1] != 1 for each in (weights, damps))
+    if system_per_target:
+        problem = Problem(problem.A[..., None, :, :], _apart(weights), _apart(damps))
+        b = _apart(b)
+    batch = Batch(problem, b)
+    call, keeper = Call.begin()
     x = batch.unfolded(LeastSquares.apply(call, keeper, *batch.problem, batch.folded(b)))
     if outcome := call.take_outcome():
-        warn_if_short(outcome[0], (Status.CONVERGED,), outcome[1], stacklevel=5)
-    x = x[..., 0].mT if apart else x
+        result, hint = outcome
+        # The caller is above `warn_if_short`, this function, the wrapper that `disable` gives it, and `lstsq`.
+        warn_if_short(result, (Status.CONVERGED,), hint, stacklevel=5)
+    x = x[..., 0].mT if system_per_target else x
     return x if columns else x[..., 0]
 
 

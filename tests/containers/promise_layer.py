@@ -83,10 +83,10 @@ def trial(seed):
         return [(part,) for part in torch.func.jvp(fit, values, directions)] + [first, second]
 
     def gap(found, right):
-        size = max(float(part.norm()) for part in right)
-        return max(float((u - v).norm()) for u, v in zip(found, right, strict=True)) / max(size, 1e-3)
+        size = np.max([float(part.norm()) for part in right])  # which keeps a NaN, unlike `max`
+        return np.max([float((u - v).norm()) for u, v in zip(found, right, strict=True)]) / max(size, 1e-3)
 
-    return max(gap(*pair) for pair in zip(derivatives(lstsq), derivatives(expected), strict=True))
+    return np.max([gap(*pair) for pair in zip(derivatives(lstsq), derivatives(expected), strict=True)])
 
 
 if __name__ == "__main__":

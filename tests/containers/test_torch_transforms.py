@@ -6,6 +6,7 @@ import warnings
 import weakref
 from pathlib import Path
 
+import mpmath
 import promise_layer
 import pytest
 import torch
@@ -128,13 +129,36 @@ def test_autocast_does_not_lower_the_precision_of_the_solve():
 def test_single_precision_gets_the_gradient_of_the_same_numbers(heavy):
     weights = torch.ones(20)
     weights[3] = heavy
-    given = torch.randn(20, 3), torch.randn(20), weights
-    gradient = grad(lambda A, b, weights: lstsq(A, b, sample_weight=weights).sum(), (0, 1, 2))
-    for found, expected in zip(gradient(*given), gradient(*(each.double() for each in given)), strict=True):
-        assert found.dtype == torch.float32 and close(found, expected, 1e-6)
+    A, b = torch.randn(20, 3), torch.randn(20)
+    found = grad(lambda A, b, weights: lstsq(A, b, sample_weight=weights).sum(), (0, 1, 2))(A, b, weights)
+
+    with mpmath.workdps(60):  # mpmath comes with PyTorch
+        M, y, S = mpmath.matrix(A.tolist()), mpmath.matrix(b.tolist()), mpmath.diag(weights.tolist())
+        x, z = (mpmath.lu_solve(M.T * S * M, side) for side in (M.T * S * y, mpmath.ones(3, 1)))
+        r, fit = y - M * x, M * z
+        exact = S * r * z.T - S * fit * x.T, S * fit, [r[row] * fit[row] for row in range(20)]
+    for part, expected in zip(found, exact, strict=True):
+        assert part.dtype == torch.float32
+        assert close(part.flatten(), torch.tensor([float(entry) for entry in expected], dtype=DOUBLE), 1e-6)
 
 
-@pytest.mark.parametrize("damp", [1e-4, 1e-9, 1e-30, 0.0])
+def test_single_precision_has_the_gradient_in_a_small_damp_beside_a_null_space():
+    wide, weights, damp = torch.randn(3, 7), torch.tensor([1.0, 0, 1]), torch.tensor(1e-3, dtype=DOUBLE)
+    kept = wide[[0, 2]].double()
+    found = grad(lambda damp: lstsq(wide, B.float(), damp=damp, sample_weight=weights).sum())(damp)
+    expected = grad(
+        lambda damp: (kept.T @ torch.linalg.inv(kept @ kept.T + damp**2 * torch.eye(2, dtype=DOUBLE)) @ B[[0, 2]]).sum()
+    )(damp)
+    assert close(found, expected, 1e-6)
+
+
+def test_a_solve_that_stops_short_warns_at_the_callers_line():
+    with pytest.warns(ConvergenceWarning) as caught:
+        lstsq(torch.full((3, 1), 1e-30), torch.full((3,), 1e30))  # x is beyond float32
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("damp", [1e-4, 1e-9, 1e-130, 0.0])
 def test_a_wide_matrix_may_have_any_damp(damp):
     wide, b = torch.randn(3, 7, dtype=DOUBLE), torch.randn(3, dtype=DOUBLE)
 
@@ -143,11 +167,13 @@ def test_a_wide_matrix_may_have_any_damp(damp):
 
     expected = hessian(lambda A: by_formula(A).exp().sum())(wide)
     assert close(hessian(lambda A: lstsq(A, b, damp=damp).exp().sum())(wide), expected)
+    in_a_batch = hessian(lambda A: lstsq(torch.stack([A, wide]), torch.stack([b, b]), damp=damp)[0].exp().sum())
+    assert close(in_a_batch(wide), expected)
 
 
 @pytest.mark.parametrize("options", [{"damp": 1e-9, "sample_weight": [1, 0, 1]}, {"damp": torch.full((7,), 1e-9)}])
 def test_a_derivative_that_would_lose_its_digits_is_refused(options):
-    with pytest.raises(torch.linalg.LinAlgError, match="use a larger damp"):
+    with pytest.raises(torch.linalg.LinAlgError, match="no reliable derivative"):
         grad(lambda A: lstsq(A, B, **options).sum())(torch.randn(3, 7, dtype=DOUBLE))
 
 

@@ -17,79 +17,117 @@ from .._solve.system import System
 from ._batch import Problem
 from ._solving import system_of, unbatched, widened
 
+_EPS = torch.finfo(torch.float64).eps
 #: The augmented system is solved once its equations hold to this share of their terms.
 _BACKWARD_ERROR = 1e-13
 #: It gets at most this many corrections. Each gains about as many digits as the first solve has.
 _MOST_CORRECTIONS = 6
 #: If the equations are then still off by this share, the derivative is refused.
 _LARGEST_BACKWARD_ERROR = 1e-7
-#: A damp below this share of its column's length is slight: terms of 1 / damp² then cost a derivative ten digits.
-_SLIGHT_DAMP = 1e-5
+#: So is a derivative in which rounding may leave an error of this share.
+_LARGEST_ERROR = 1e-4
+#: Beside a null space that error is eps / damp², so a damp below this share of A's entries counts as none.
+_SLIGHT_DAMP = (_EPS / _LARGEST_ERROR) ** 0.5
+_NEARLY_SINGULAR = "A, with its weights, is too close to singular for a reliable derivative; use a larger damp"
 
 
-def _inverse(system: System, g: Tensor, needs_inverse: bool) -> tuple[Tensor, Tensor | None]:
-    """H⁻¹ g within the space of A's rows, and the part of g in A's null space if there is one.
-
-    Without damping, a null space is an error if the caller `needs_inverse`.
-    """
-    try:
-        z, rest = normal.solve(system, arrays.adopt("the gradient", unbatched(g)))
-    except np.linalg.LinAlgError as error:
-        raise torch.linalg.LinAlgError(str(error)) from None
-    if rest is not None and needs_inverse and not system.given.damp:
-        raise torch.linalg.LinAlgError(
-            f"A, with its weights, is rank-deficient in {str(system.given.A.dtype).removeprefix('torch.')}, so x jumps"
-            " when A, a weight of zero or one column's damp changes, and has no derivative in them; add damp, or"
-            " detach them"
-        )
-    return torch.from_dlpack(z).reshape(g.shape), None if rest is None else torch.from_dlpack(rest).reshape(g.shape)
+class _NeedsDoublePrecision(Exception):
+    """A damped A has a null space in single precision, where the same numbers in double precision may have none."""
 
 
-def _refuse_slight_damping(rows: Tensor, weights: Tensor | None, damp: Tensor) -> None:
-    """Raises if more columns are slightly damped than there are rows to fix them. The dual system avoids most cases."""
-    m, n = rows.shape[1:]
-    counted = torch.tensor(m) if weights is None else weights.count_nonzero(dim=1)
-    if counted.min() >= n:
-        return
-    lengths = torch.linalg.vector_norm(rows if weights is None else rows * weights.sqrt(), dim=1)[..., None]
-    if ((damp <= _SLIGHT_DAMP * lengths).sum(1) > counted).any():
-        raise torch.linalg.LinAlgError(
-            f"A has fewer rows of positive weight than columns, and damp is below {_SLIGHT_DAMP:g} of a column's"
-            " length, so x has no reliable derivative; use a larger damp, or one damp for each system and"
-            " no weight of zero"
-        )
+def _largest(tensor: Tensor, dim: int = 1) -> Tensor:
+    return torch.linalg.vector_norm(tensor, torch.inf, dim, keepdim=True)
 
 
-def _refined(
-    system: System, needs_inverse: bool, problem: Problem, b: Tensor, g: Tensor, start: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """x and r within the space of A's rows, and the part of g outside that space if there is one.
+class _Refinement:
+    """The augmented system of one problem. `needs_inverse` says that H's pseudo-inverse will not do."""
 
-    r is corrected along with x. Subtracting Ax from b would leave errors that a heavy weight, or a small damping beside
-    a null space, makes as large as the derivative.
-    """
-    A, weights, damp = problem
-    x, r = (torch.zeros_like(g), b.clone()) if start is None else (start.clone(), b - A @ start)
-    lengths, outside = torch.linalg.vector_norm(A, dim=1)[..., None], None
-    for corrections in itertools.count():
-        weighted_r, penalty = r if weights is None else weights * r, damp * (damp * x)
-        defect = A.mH @ weighted_r - penalty + g
-        terms = lengths * torch.linalg.vector_norm(weighted_r, dim=1, keepdim=True) + penalty.abs() + g.abs()
-        if corrections == 0:  # an undamped square system has r = 0, so its terms vanish along with its defect
-            least_terms = torch.finfo(terms.dtype).eps * terms
-        terms += least_terms
-        if corrections == _MOST_CORRECTIONS or (defect.abs() <= _BACKWARD_ERROR * terms).all():
-            break
-        step, null_part = _inverse(system, defect, needs_inverse)
-        if null_part is not None and start is not None:  # no step would take the start's rounding out of the null space
-            return _refined(system, needs_inverse, problem, b, g, None)
+    def __init__(self, system: System, problem: Problem, needs_inverse: bool) -> None:
+        self._system, self._needs_inverse = system, needs_inverse
+        self._A = widened(problem.A[:1] if problem.A.stride(0) == 0 else problem.A)
+        self._weights, self._damp = problem.weights, problem.damp
+        self._column_sizes = _largest(self._A).mT
+        self._heaviest = 1.0 if problem.weights is None else _largest(problem.weights)
+
+    def solve(self, b: Tensor, g: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
+        """x and r. They are found in units that make r about 1, so that no square overflows or underflows."""
+        r_due_to_g = (g.abs() / self._column_sizes / self._heaviest).nan_to_num(0, 0)
+        unit = torch.maximum(_largest(b), _largest(r_due_to_g))
+        unit = torch.ldexp(torch.ones_like(unit), torch.frexp(unit).exponent - 1)
+        x, r, outside = self._refined(b / unit, g / unit, None if start is None else start / unit)
+        if (_EPS * _largest(self._column_sizes * x) > _LARGEST_ERROR * self._size_of(r)).any():
+            raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)  # the terms of Ax cancel
+        if outside is not None and self._system.given.damp:
+            # Where g is zero, all that lay outside the space of A's rows was rounding.
+            self._add_null_step(x, r, torch.where(_largest(g) > 0, outside, 0))
+        return x * unit, r * unit
+
+    def _size_of(self, r: Tensor) -> Tensor:
+        """The largest residual of a row that counts, and 1 at least."""
+        return _largest(r if self._weights is None else torch.where(self._weights > 0, r, 0)).clamp(min=1)
+
+    def _refined(self, b: Tensor, g: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """x and r within the space of A's rows, and the part of g outside that space if there is one.
+
+        r is corrected along with x. Subtracting Ax from b would leave errors that a heavy weight, or a small damping
+        beside a null space, makes as large as the derivative.
+        """
+        A, outside = self._A, None
+        x, r = (torch.zeros_like(g), b.clone()) if start is None else (start, b - A @ start)
+        for corrections in itertools.count():
+            weighted_r = r if self._weights is None else self._weights * r
+            penalty = self._damp * (self._damp * x)
+            defect = A.mH @ weighted_r - penalty + g
+            terms = self._column_sizes * weighted_r.norm(dim=1, keepdim=True) + penalty.abs() + g.abs()
+            if corrections == 0:  # an undamped square system has r = 0, so its terms vanish along with its defect
+                least_terms = _EPS * terms
+            terms += least_terms
+            error = (defect if outside is None else defect - outside).abs()
+            if corrections == _MOST_CORRECTIONS or (error <= _BACKWARD_ERROR * terms).all():
+                break
+            step, outside = self._inverse(defect)
+            if outside is not None and start is not None:  # no step would take its rounding out of the null space
+                return self._refined(b, g, None)
+            x += step
+            r -= A @ step
+        if (error > _LARGEST_BACKWARD_ERROR * terms).any():
+            raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)
+        return x, r, outside
+
+    def _inverse(self, g: Tensor) -> tuple[Tensor, Tensor | None]:
+        """H⁻¹ g within the space of A's rows, and the part of g in A's null space if there is one."""
+        try:
+            inverse = normal.solve(self._system, arrays.adopt("the gradient", unbatched(g)))
+        except np.linalg.LinAlgError as error:
+            raise torch.linalg.LinAlgError(str(error)) from None
+        z = torch.from_dlpack(inverse.z).reshape(g.shape)
+        if inverse.rest is None:
+            return z, None
+        null_part, given = torch.from_dlpack(inverse.rest).reshape(g.shape), self._system.given
+        if given.A.dtype != self._A.dtype and self._damp.any(dim=1).all():
+            raise _NeedsDoublePrecision
+        size_along = _largest(self._column_sizes * null_part) / _largest(null_part) * self._heaviest**0.5
+        if self._needs_inverse and (not given.damp or (given.damp < _SLIGHT_DAMP * size_along).any()):
+            raise torch.linalg.LinAlgError(
+                f"A, with its weights, is rank-deficient in {str(given.A.dtype).removeprefix('torch.')} and has little"
+                " or no damping, so x jumps when A, a weight of zero or one column's damp changes; use a larger damp,"
+                " or detach A, the weights and a damp for each column"
+            )
+        return z, null_part
+
+    def _add_null_step(self, x: Tensor, r: Tensor, null_part: Tensor) -> None:
+        """In A's null space H is damp² alone, and only rows of weight zero see a step."""
+        damp = self._system.given.damp
+        step = null_part / damp / damp  # since damp² may underflow
+        seen = self._A @ step
+        if self._weights is not None:
+            r -= torch.where(self._weights == 0, seen, 0)
+            seen = torch.where(self._weights == 0, 0, seen)
+        # A row that is far lighter than the others may have been lost in their rounding when the rank was judged.
+        beyond_rounding = seen.abs() > _LARGEST_ERROR * _largest(self._A, 2) * _largest(step)
+        if (beyond_rounding & (seen.abs() > _LARGEST_ERROR * self._size_of(r))).any():
+            raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)
         x += step
-        r -= A @ step
-        if null_part is not None:
-            g, outside = g - null_part, null_part if outside is None else outside + null_part
-    if (defect.abs() > _LARGEST_BACKWARD_ERROR * terms).any():
-        raise torch.linalg.LinAlgError("A is too close to singular for a derivative to be found; use a larger damp")
-    return x, r, outside
 
 
 @torch.library.custom_op("rka_gpu::augmented_solution", mutates_args=())
@@ -105,18 +143,12 @@ def augmented_solution(
     (count, m, n), side = A.shape, g if b is None else b
     assert side is not None
     b = side.new_zeros(count, m, side.shape[2]) if b is None else b
-    zeros = side.new_zeros(count, n, side.shape[2])
-    if 0 in (m, zeros.numel()):
-        return zeros, b.clone()
-    system = system_of(key, dual, Problem(A, weights, damp))
-    A = widened(A[:1] if A.stride(0) == 0 else A)
-    if needs_inverse:
-        _refuse_slight_damping(A, weights, damp)
-    x, r, outside = _refined(system, needs_inverse, Problem(A, weights, damp), b, zeros if g is None else g, start)
-    if g is not None and outside is not None and system.given.damp:
-        # In A's null space H is damp² alone, which may underflow. Only rows of weight zero see a step there.
-        step = outside / system.given.damp / system.given.damp
-        x += step
-        if weights is not None:
-            r -= torch.where(weights == 0, A @ step, 0)
-    return x, r
+    g = side.new_zeros(count, n, side.shape[2]) if g is None else g
+    if 0 in (m, g.numel()):
+        return torch.zeros_like(g), b.clone()
+    problem = Problem(A, weights, damp)
+    try:
+        return _Refinement(system_of(key, dual, problem), problem, needs_inverse).solve(b, g, start)
+    except _NeedsDoublePrecision:
+        problem = problem._replace(A=widened(A))
+        return _Refinement(system_of(key, dual, problem), problem, needs_inverse).solve(b, g, start)

@@ -81,9 +81,12 @@ def _with_penalty_rows(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def system_of(key: int, dual: bool, problem: Problem) -> System:
-    """The `System` of a call or of its dual. It is made once, so every caller must pass the same problem."""
+    """The `System` of a call or of its dual. Every caller must pass the same problem.
+
+    It is made once, and again if the problem comes with its A in a higher precision.
+    """
     systems = getattr(_set_ups.get(key), "systems", {})  # a hook on the saved tensors may have let them go
-    if dual not in systems:
+    if dual not in systems or systems[dual].given.A.dtype.itemsize < problem.A.dtype.itemsize:
         damps = problem.damp.detach().flatten()
         if (damps == damps[0]).all():
             A, weights, damp = problem.A, problem.weights, float(damping.read(damps[0].item()))
@@ -104,6 +107,8 @@ def least_squares_solution(call: Call, problem: Problem, b: Tensor) -> Tensor:
     system = system_of(call.key, False, problem)
     padded = torch.nn.functional.pad(b, (0, 0, 0, n)) if system.given.A.shape[-2] > m else b
     with np.errstate(all="ignore"):
-        call._outcome = system.solve(unbatched(padded), None, None, _LIMITS, None, False, time.perf_counter())
+        call._outcome = system.solve(
+            unbatched(padded.squeeze(2)), None, None, _LIMITS, None, False, time.perf_counter()
+        )
     call.no_zero_weights = problem.weights is None or bool(problem.weights.all())
     return call._outcome[0].x.reshape(count, n, k).clone()

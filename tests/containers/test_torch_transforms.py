@@ -173,8 +173,31 @@ def test_a_wide_matrix_may_have_any_damp(damp):
 
 @pytest.mark.parametrize("options", [{"damp": 1e-9, "sample_weight": [1, 0, 1]}, {"damp": torch.full((7,), 1e-9)}])
 def test_a_derivative_that_would_lose_its_digits_is_refused(options):
-    with pytest.raises(torch.linalg.LinAlgError, match="no reliable derivative"):
+    with pytest.raises(torch.linalg.LinAlgError, match="little or no damping"):
         grad(lambda A: lstsq(A, B, **options).sum())(torch.randn(3, 7, dtype=DOUBLE))
+
+
+def test_slight_damping_of_a_singular_matrix_is_refused_where_it_would_mislead():
+    singular = torch.tensor([[1, 3], [2, 6], [3, 9]], dtype=DOUBLE)
+    with pytest.raises(torch.linalg.LinAlgError, match="too close to singular"):
+        grad(lambda b: lstsq(singular, b, damp=[1e-9, 2e-9])[0])(B)
+    with pytest.raises(torch.linalg.LinAlgError, match="little or no damping"):
+        grad(lambda weights: lstsq(singular, B, damp=1e-8, sample_weight=weights)[0])(torch.tensor([1.0, 1, 0]))
+    assert close(grad(lambda b: lstsq(singular, b, damp=1e-8)[0])(B), singular[:, 0] / 140)
+
+
+def test_a_row_that_single_precision_would_lose_still_counts():
+    uneven = torch.tensor([[1e-4, 2e-4], [3e4, 1e4]])
+    found = grad(lambda b: lstsq(uneven, b, damp=1e-3)[0])(B[:2].float())
+    assert found[0] == pytest.approx(-2000 / 41, rel=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e160])
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_incoming_gradient_may_have_any_size(scale, wide):
+    at, b = (A.T, B[:2]) if wide else (A, B)
+    found = grad(lambda A: scale * lstsq(A, b, damp=0.5).sum())(at)
+    assert close(found / scale, grad(lambda A: ridge(A, b).sum())(at))
 
 
 @pytest.mark.parametrize(

@@ -45,10 +45,14 @@ def _gradient(X: Any, y: Any, repeats: int, device: str) -> Row:
 
     from rka_gpu.torch import lstsq
 
+    def by_qr(A: Any, b: Any) -> Any:  # the backward pass of `torch.linalg.lstsq` would form an m x m matrix
+        Q, R = torch.linalg.qr(A)
+        return torch.linalg.solve_triangular(R, Q.mT @ b, upper=True)
+
     A, b = torch.tensor(X, device=device, requires_grad=True), torch.tensor(y[:, None], device=device)
     (seconds, ours), (peer, theirs) = (
         timed(lambda fit=fit: torch.autograd.grad(fit(A, b).sum(), A)[0], repeats)  # type: ignore[misc]
-        for fit in (lstsq, lambda A, b: torch.linalg.lstsq(A, b, driver="gels").solution)
+        for fit in (lstsq, by_qr)
     )
     return _row(ours.cpu().numpy(), theirs.cpu().numpy(), seconds, peer)
 

@@ -3,8 +3,7 @@
 All tensors here are plain ones, with one leading dimension.
 """
 
-from __future__ import annotations
-
+# Annotations are not postponed here, since PyTorch 2.4 cannot read an operator's schema from strings.
 import itertools
 
 import numpy as np
@@ -53,7 +52,7 @@ class _Refinement:
         """x and r. They are found in units that make r about 1, so that no square overflows or underflows."""
         r_due_to_g = (g.abs() / self._column_sizes / self._heaviest).nan_to_num(0, 0)
         unit = torch.maximum(_largest(b), _largest(r_due_to_g))
-        unit = torch.ldexp(torch.ones_like(unit), torch.frexp(unit).exponent - 1)
+        unit = torch.exp2(torch.frexp(unit).exponent.double() - 1)  # a power of two, so that nothing is rounded
         x, r, outside = self._refined(b / unit, g / unit, None if start is None else start / unit)
         if (_EPS * _largest(self._column_sizes * x) > _LARGEST_ERROR * self._size_of(r)).any():
             raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)  # the terms of Ax cancel

@@ -7,7 +7,6 @@ counts the rows that they read.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +14,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import conjugate, pairs, reference
-from ..backends.base import BANDS, SAFE, Array, Fits, Gram, Host, Iterates, Keep, Scan, Speeds, Sweep, on_gpu
+from ..backends.base import (
+    BANDS,
+    SAFE,
+    Array,
+    Fits,
+    Gram,
+    Host,
+    Iterates,
+    Keep,
+    Scan,
+    Speeds,
+    Sweep,
+    of_systems,
+    on_gpu,
+)
 from ..backends.conjugate import Descent, Product
 from ..backends.interface import Later, Operator, Step
 from ..backends.linalg import power_of_two, stack_triangle
@@ -232,17 +245,12 @@ class Matrix(Shard):
 
     def part(self, systems: Host) -> Matrix:
         """A copy of some systems of a batch."""
-
-        def chosen(array: Array, put: Callable[[Host], Array] = np.asarray) -> Array:
-            return array if array is None or len(array) == 1 else array[put(systems)]
-
-        part = copy.copy(self)
-        part.op, part.weights = (
-            self.backend.operator(chosen(self.op.A, self.backend.put)),
-            chosen(self.weights, self.backend.put),
-        )
+        part, placed = copy.copy(self), self.backend.put(systems)
+        part.op = self.backend.operator(of_systems(self.op.A, placed))
+        part.weights = of_systems(self.weights, placed)
         part.row_figures = part._spread = None
-        part.batch, part.weight_unit, part.damp = len(systems), chosen(self.weight_unit), chosen(self.damp)
+        part.batch = len(systems)
+        part.weight_unit, part.damp = of_systems(self.weight_unit, systems), of_systems(self.damp, systems)
         return part
 
     def scan(self, scale: Host) -> Scan:

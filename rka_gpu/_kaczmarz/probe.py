@@ -84,7 +84,7 @@ class Probe:
         self._z, self._ahead, self.iterations = iterates.x, iterates.y, stop
 
     def _run(self, step: Step, x: Array, y: Array, iterations: slice, tail_from: int) -> Iterates:
-        """Those iterations in chunks, with the probe's latest α and β."""
+        """Run a span of RKA's iterations from x and its look-ahead y, with the probe's latest α and β."""
         matrix, q, tail_sum = self._matrix, self._tuning.q, 0
         beta = np.broadcast_to(self._beta, x.shape[:2])
         for chunk in spans(iterations.stop - iterations.start, longest_chunk(matrix, x.shape, q)):

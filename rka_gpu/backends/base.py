@@ -233,6 +233,11 @@ def pick(array: Any, rows: Any, xp: Any = np) -> Any:
     return array[xp.arange(array.shape[0])[:, None], rows]
 
 
+def of_systems(array: Array | None, systems: slice | Array) -> Array:
+    """The part of an optional array that belongs to some systems of a batch, which is all of it if they share it."""
+    return array if array is None or len(array) == 1 else array[systems]
+
+
 def spans(total: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` items that cover range(total)."""
     size = max(size, 1)

@@ -14,7 +14,7 @@ from .._inputs import arrays
 from .._solve import normal
 from .._solve.system import System
 from ._batch import Problem
-from ._solving import system_of, unbatched, widened
+from ._solving import system_of, unbatched, unexpanded, widened
 
 _EPS = torch.finfo(torch.float64).eps
 #: The augmented system is solved once its equations hold to this share of their terms.
@@ -43,7 +43,7 @@ class _Refinement:
 
     def __init__(self, system: System, problem: Problem, needs_inverse: bool) -> None:
         self._system, self._needs_inverse = system, needs_inverse
-        self._A = widened(problem.A[:1] if problem.A.stride(0) == 0 else problem.A)
+        self._A = widened(unexpanded(problem.A))
         self._weights, self._damp = problem.weights, problem.damp
         self._column_sizes = _largest(self._A).mT
         self._heaviest = 1.0 if problem.weights is None else _largest(problem.weights)

@@ -64,6 +64,11 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
 
 
+def unexpanded(A: Tensor) -> Tensor:
+    """A batch of matrices, or a batch of one if all are the same view, so that a copy holds it only once."""
+    return A[:1] if A.stride(0) == 0 else A
+
+
 def unbatched(tensor: Tensor) -> Tensor:
     """Plain values for `solve`, which takes a batch of one more quickly as one system."""
     tensor = tensor.detach().resolve_conj().resolve_neg()
@@ -73,7 +78,7 @@ def unbatched(tensor: Tensor) -> Tensor:
 def _with_penalty_rows(problem: Problem) -> tuple[Tensor, Tensor]:
     """A with the identity below it, and weights that give each of those rows its column's damp²."""
     count, m, n = problem.A.shape
-    distinct = problem.A[:1] if problem.A.stride(0) == 0 else problem.A
+    distinct = unexpanded(problem.A)
     identity = torch.eye(n, dtype=distinct.dtype, device=distinct.device).expand(len(distinct), n, n)
     weights = problem.damp.new_ones(count, m, 1) if problem.weights is None else problem.weights
     A = torch.cat([distinct, identity], 1).expand(count, -1, -1)

@@ -15,8 +15,14 @@ from ..peers import upload
 from ..stage import Row, Stage, verdict
 
 _SHAPE, _REHEARSED, _AGREEMENT = (50_000, 256), (60, 4), 1e-9
-#: The ridge heads of few-shot learning: this many tasks, with examples, features and classes in each.
-_TASKS, _SHOTS, _FEATURES, _WAYS = 256, 25, 64, 5
+#: The ridge heads in one batch of few-shot learning, which give each SM of an H100 about two.
+_TASKS = 256
+#: The classes of one task, each of which is a right-hand side.
+_CLASSES = 5
+#: The rows of one task: five examples of each class.
+_EXAMPLES = 5 * _CLASSES
+#: The columns of one task. They outnumber the examples, so the systems are wide.
+_FEATURES = 64
 
 
 def _row(found: Any, expected: Any, seconds: float, peer: float | None) -> Row:
@@ -64,8 +70,10 @@ def _ridge_heads(tasks: int, repeats: int, device: str) -> Row:
     from rka_gpu.torch import lstsq
 
     rng = np.random.default_rng(0)
-    A, b = (torch.tensor(rng.standard_normal((tasks, _SHOTS, width)), device=device) for width in (_FEATURES, _WAYS))
-    identity = torch.eye(_SHOTS, dtype=A.dtype, device=device)
+    A, b = (
+        torch.tensor(rng.standard_normal((tasks, _EXAMPLES, width)), device=device) for width in (_FEATURES, _CLASSES)
+    )
+    identity = torch.eye(_EXAMPLES, dtype=A.dtype, device=device)
 
     def by_formula(A: Any) -> Any:
         return A.mT @ torch.cholesky_solve(b, torch.linalg.cholesky(A @ A.mT + identity))

@@ -34,7 +34,7 @@ def _measured(kind: str, size: int) -> tuple[Any, Any, Any]:
 
 
 def _baselines(kind: str, size: int, repeats: int) -> Row:
-    """The same scan as CuPy's CSR matrix, and on the host's cores."""
+    """Time two baselines for a scan: its projection as CuPy's CSR matrix, and its reconstruction on the CPU."""
     A, image, b = _measured(kind, size)
     stored, x = upload(A.rays[:]), upload(image.ravel())
     measured = {

@@ -18,6 +18,7 @@ from ..base import (
     Reduction,
     Speeds,
     join_parts,
+    of_systems,
     on_gpu,
     spans,
     work_dtype,
@@ -25,7 +26,7 @@ from ..base import (
 from ..interface import Later
 from ..philox import column_bits
 from . import effort, pointwise, source
-from .layout import MAX_THREADS, STAGED_BYTES, WARP, of_systems, power_above, stride
+from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above, stride
 from .libraries import Libraries
 from .reductions import without_cub
 

@@ -129,8 +129,3 @@ def held(plan: Tiling, shape: Shape, threads: int, shared_limit: int) -> Tiling:
 def stride(array: Any) -> np.int64:
     """The distance between systems in a C-ordered array; 0 if they all share it."""
     return np.int64(0 if array is None or array.shape[0] == 1 else array.size // array.shape[0])
-
-
-def of_systems(array: Any, systems: slice) -> Any:
-    """The part of an optional array that belongs to those systems, which is all of it if they share it."""
-    return array if array is None or len(array) == 1 else array[systems]

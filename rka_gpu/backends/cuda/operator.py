@@ -26,6 +26,7 @@ from ..base import (
     Scan,
     Sweep,
     all_ones,
+    of_systems,
     spans,
 )
 from ..interface import Operator, Step, block_bytes, put_scale
@@ -33,7 +34,7 @@ from ..products import adjoint_product, compensated_sum, short_run
 from ..reference import add_sweeps
 from . import effort, products
 from .gpu import Gpu
-from .layout import SCHEDULE, WARP, Shape, Tiling, held, of_systems, power_above, record, stride, tiling
+from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, stride, tiling
 from .source import Variant
 
 i32, i64 = np.int32, np.int64
@@ -76,7 +77,7 @@ class CudaOperator(Operator):
         return self.backend.put(np.array([*rays.volume, *rays.detector, rays.divergent, rays.flat, first_ray], i64))
 
     def _piece(self, span: slice) -> Self:
-        """Those rows as the kernels see them, without a copy. Only `m`, `_arrays` and the tilings are the piece's."""
+        """A view of a span of A's rows, for one launch. Use only its `m`, `_arrays` and tilings: the rest is A's."""
         if span.stop - span.start == self.m:
             return self
         piece, (values, indices, starts) = copy.copy(self), self._storage
@@ -91,7 +92,7 @@ class CudaOperator(Operator):
         return piece
 
     def _launches(self, row: Effort, blocks: int | None = None) -> Iterator[tuple[slice, Self]]:
-        """The rows of each launch and their `_piece`, if each row asks that much."""
+        """The span of rows and the `_piece` of each launch of a kernel that spends the effort `row` on each row."""
         return ((span, self._piece(span)) for span in spans(self.m, self.backend.per_launch(row, blocks)))
 
     def _rows_of(self, per_row: Array | None, span: slice) -> Array | None:

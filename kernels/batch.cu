@@ -15,6 +15,14 @@ struct System {
     Work *x, *gradient, *half;  // (n) each; half is Q times the gradient
 };
 
+// One system's damping: `one` for all columns if `each` is null, and else entries that are `step` apart.
+struct Damping {
+    double one;
+    const double* each;
+    int step;
+    __device__ double of_column(int j) const { return each ? each[j * step] : one; }
+};
+
 // u^H v over a system's rows. Every lane of the warp has to call it.
 __device__ inline Work warp_inner(const Work* u, const Work* v, int m) {
     Work sum{};
@@ -24,14 +32,14 @@ __device__ inline Work warp_inner(const Work* u, const Work* v, int m) {
 
 // Leaves L^-1 in S.Q, with 1 / L_jj on the way where L_jj would be. That is 0 for a dependent column, which
 // leaves zeros in its row and column. Thread j returns the norm of column j.
-__device__ inline double invert_cholesky(const System& S, double damp) {
+__device__ inline double invert_cholesky(const System& S, const Damping& damping) {
     const int n = S.n, me = threadIdx.x;
     for (int e = me; e < n * n; e += blockDim.x) {  // a thread for each entry; they start at different rows, and banks
         const int i = e / n, j = e % n;
         Work sum{};
         for (int step = 0, r = me % S.m; j <= i && step < S.m; ++step, r = r + 1 < S.m ? r + 1 : 0)
             sum += conjugate(S.A[i * S.m + r]) * S.A[j * S.m + r];
-        if (i == j) real_part(sum) += damp * damp;
+        if (i == j) real_part(sum) += squared(damping.of_column(j));
         S.Q[e] = sum;
     }
     __syncthreads();  // the Gram matrix is complete
@@ -61,7 +69,7 @@ __device__ inline double invert_cholesky(const System& S, double damp) {
 }
 
 // From S.x, fills in the residual, the gradient and half.
-__device__ inline void evaluate(const System& S, double damp) {
+__device__ inline void evaluate(const System& S, const Damping& damping) {
     __syncthreads();  // x and b are complete
     for (int r = threadIdx.x; r < S.m; r += blockDim.x) {
         Work residual = S.b[r];
@@ -71,6 +79,7 @@ __device__ inline void evaluate(const System& S, double damp) {
     __syncthreads();  // the residual is complete
     for (int j = threadIdx.x / WARP; j < S.n; j += blockDim.x / WARP) {  // a warp for each column
         const Work sum = warp_inner(S.A + j * S.m, S.residual, S.m);
+        const double damp = damping.of_column(j);
         if (threadIdx.x % WARP == 0) S.gradient[j] = sum - damp * (damp * S.x[j]);
     }
     __syncthreads();  // the gradient is complete
@@ -82,24 +91,26 @@ __device__ inline void evaluate(const System& S, double damp) {
     __syncthreads();  // half is complete
 }
 
-// x is (systems, k, n), and evidence is (9, systems, k), in the order of `Fits`.
-// damps is null if all systems have one_damp.
+// x is (systems, k, n), and evidence is (10, systems, k), in the order of `Fits`.
+// damps is null if all columns of all systems have one_damp.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_solve_small(const Scalar* values, const Layout layout, int k, const Work* b, const double* weights,
-                    i64 weights_stride, double one_damp, const double* damps, int single, Work* x, double* evidence) {
+                    i64 weights_stride, double one_damp, const double* damps, i64 damps_stride, int damps_step,
+                    int single, Work* x, double* evidence) {
     const int m = layout.m, n = layout.n, me = threadIdx.x;
     const i64 s = blockIdx.x, all = i64(gridDim.x) * k;
     Work* const rows = reinterpret_cast<Work*>(shared_memory);
     Work* const Q = rows + (n + 2) * m;
     const System S{m, n, rows, rows + n * m, rows + (n + 1) * m, Q, Q + n * n, Q + n * (n + 1), Q + n * (n + 2)};
-    const double *weight = of_system(weights, weights_stride, s), damp = damps ? damps[s] : one_damp;
+    const double *weight = of_system(weights, weights_stride, s);
+    const Damping damping{one_damp, of_system(damps, damps_stride, s), damps_step};
 
     for (int e = me; e < m * n; e += blockDim.x) {  // in the order of memory
         const int r = e / n, j = e % n;
         S.A[j * m + r] = root_weight(weight, r) * widen(values[s * layout.system_stride + r * layout.row_stride + j]);
     }
     __syncthreads();  // the system is loaded
-    const double norm = invert_cholesky(S, damp);
+    const double norm = invert_cholesky(S, damping);
     double amplification = 0;
     for (int i = me; i < n; ++i) amplification += squared(norm * Q[i * n + me]);
     if (me < n && !((norm > 1 / SAFE || norm == 0) && norm < SAFE)) amplification = NOT_A_NUMBER;
@@ -119,7 +130,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
         double given = 0;
         for (int steps = 0;; ++steps) {
             if (me < n) S.x[me] = entry;
-            evaluate(S, damp);
+            evaluate(S, damping);
             if (steps == 0 && me < WARP) {  // now, since the other warps may soon load the next b
                 Work squares = warp_inner(S.b, S.b, m);
                 given = real_part(squares);
@@ -139,6 +150,8 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
 #pragma unroll
         for (int field = 0; field < 7; ++field)
             if (me == 0) evidence[field * all + s * k + c] = sqrt(sums[field]);
+        const double penalty = lane_sum(me < n ? squared(damping.of_column(me) * entry) : 0.0, WARP);
+        if (me == 0) evidence[9 * all + s * k + c] = sqrt(penalty);
     }
 }
 

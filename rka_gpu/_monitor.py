@@ -1,23 +1,26 @@
-"""The bookkeeping of one call: its limits, callback and progress bar, and the `Result` at its end."""
+"""The bookkeeping of one call: its limits, its callback and its progress bar."""
 
 from __future__ import annotations
 
-import copy
+import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ._inputs.group import Group
-from ._inputs.problem import Problem
+from ._inputs.layout import Layout
+from ._inputs.matrix import Matrix
+from ._inputs.right_sides import RightSides
 from ._progress import Bar
-from ._result import ConvergenceWarning, Deferred, Progress, Result, Status
+from ._result import ConvergenceWarning, Progress, Result, Status
 from .backends.base import Array, Host
 
+T = TypeVar("T")
 Callback = Callable[[Progress], Any]
 
 STATUSES = np.array(list(Status), object)
@@ -33,56 +36,103 @@ def collective_call(group: Group) -> Iterator[None]:
 
 
 class Monitor:
+    """One serves a whole call, whichever way it goes. It watches one run of the core, or of `rka`, at a time."""
+
+    #: Those of the run that is being watched.
+    rhs: RightSides
+    matrix: Matrix
+
     def __init__(
         self,
-        problem: Problem,
+        layout: Layout,
+        matrix: Matrix,
         started: float,
-        callback: Callback | None,
-        *,
+        callback: Callback | None = None,
         max_passes: float = np.inf,
         time_limit: float = np.inf,
     ) -> None:
+        """It counts the passes of that matrix, and of all that are made from it."""
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {callback!r}")
-        self.problem, self.matrix = problem, problem.matrix
+        self.layout, self.group, self.tally, self._on_cuda = layout, matrix.group, matrix.tally, matrix.on_cuda
         self.started, self.callback = started, callback
         self.max_passes, self.time_limit = max_passes, time_limit
         self.halted: Status | None = None
         self.iterations = 0
         self.q, self.alpha = 0, np.zeros(1)  # of the last RKA run
         self.stages: list[str] = []
+        #: What the bar counts in place of the iterations, if b is read in blocks.
+        self.targets_done: int | None = None
         self._bar: Bar | None = None
+        self._places: Host | None = None
 
     @contextmanager
-    def progress_bar(self, shown: bool, iterations: int | None, goal: float = 1.0) -> Iterator[Bar | None]:
+    def progress_bar(self, shown: bool, count: int | None, goal: float = 1.0) -> Iterator[Bar | None]:
         """Show a `Bar` on the first rank."""
-        if not shown or self.matrix.group.rank:
+        if not shown or self.group.rank:
             yield None
             return
-        with closing(Bar(iterations, goal)) as self._bar:
+        with closing(Bar(count, goal)) as self._bar:
             yield self._bar
 
+    def all_places(self) -> Host | None:
+        """The (B, k) numbers of the call's solutions, by which a part of them reports. None if nobody listens."""
+        return self._all_places if self.callback is not None or self._bar is not None else None
+
+    @cached_property
+    def _all_places(self) -> Host:
+        return np.arange(math.prod(self.layout.grid)).reshape(self.layout.grid)
+
     @contextmanager
-    def part(self, systems: Host) -> Iterator[Monitor]:
-        """The monitor for some systems of a batch, with the same limits. Their passes count as whole ones."""
-        part = copy.copy(self)
-        part.problem, part.callback, part._bar = self.problem.part(systems), None, None
-        part.matrix = part.problem.matrix
-        yield part
-        self.halted, self.iterations, self.matrix.passes = part.halted, part.iterations, part.matrix.passes
+    def watching(self, rhs: RightSides, places: Host | None) -> Iterator[None]:
+        """The scope of a run on the solutions at those places. Without places, the caller hears nothing of it."""
+        before = {name: vars(self).get(name) for name in ("rhs", "matrix", "_places")}
+        self.rhs, self.matrix, self._places = rhs, rhs.matrix, places
+        try:
+            yield
+        finally:
+            vars(self).update(before)
+
+    @contextmanager
+    def reserving(self, passes: float) -> Iterator[None]:
+        """A scope whose work leaves that many passes for what follows it."""
+        whole = self.max_passes
+        self.max_passes -= passes
+        try:
+            yield
+        finally:
+            self.max_passes = whole
+
+    def side_by_side(self, parts: Iterable[T]) -> Iterator[T]:
+        """For parts of the targets that are solved one after another. Passes and iterations are those of the slowest."""
+        start = most = self.passes, self.iterations
+        for part in parts:
+            self.tally.passes, self.iterations = start
+            yield part
+            most = max(most[0], self.passes), max(most[1], self.iterations)
+        self.tally.passes, self.iterations = most
+
+    @property
+    def passes(self) -> float:
+        return self.tally.passes
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 
+    @property
+    def shortfall(self) -> Status:
+        """The status of a solution whose run has met one of the call's limits."""
+        return self.halted or Status.PASS_LIMIT
+
     def late(self) -> bool:
         """Whether to break off a long piece of work. Ranks never do, since their clocks differ."""
-        return not self.matrix.group.distributed and self.elapsed > self.time_limit
+        return not self.group.distributed and self.elapsed > self.time_limit
 
     @cached_property
     def watched(self) -> bool:
         """Whether some rank has a callback, which has to hear of every pass."""
-        return any(self.matrix.group.share(self.callback is not None))
+        return any(self.group.share(self.callback is not None))
 
     def announce(self, work: str) -> None:
         if work and self._bar is not None:
@@ -91,75 +141,56 @@ class Monitor:
     def enter(self, stage: str, on_host: bool = False) -> None:
         """Add a stage to `Result.method`. With the cuda back end, one that the host works on says so."""
         self.announce(stage)
-        stage += " (host)" * (on_host and self.matrix.backend_name == "cuda")
+        stage += " (host)" * (on_host and self._on_cuda)
         if stage not in self.stages:
             self.stages.append(stage)
 
     def affords(self, passes: float) -> bool:
-        """Whether the run may go on for that many passes."""
-        return self.halted is None and self.matrix.passes + passes <= self.max_passes
+        """Whether the call may go on for that many passes."""
+        return self.halted is None and self.passes + passes <= self.max_passes
 
     def report(self, x: Array, error: Host) -> None:
-        """Tell the caller how far the run is, and learn whether any rank wants to stop it."""
-        stopped = False
-        if self._bar is not None:
-            self._bar.advance(
-                self.iterations, self.matrix.passes, float(np.max(self.problem.units.relative(error), initial=0))
-            )
+        """`tell` for the run that is being watched, from its own x and error bounds."""
+        rhs = self.rhs
+        self.tell(self._places, lambda: rhs.unpack(rhs.matrix.space.get(x)), lambda: rhs.units.relative(error))
+
+    def tell(self, places: Host | None, x: Callable[[], Host], errors: Callable[[], Host]) -> None:
+        """Tell the caller how far the solutions at those places are, and learn whether any rank wants to stop.
+
+        The two functions give their (B, n, k) x and their (B, k) error estimates, and are called only if need be.
+        """
+        heard = places is not None and places.size > 0
+        if heard and self._bar is not None:
+            self.show(float(np.max(errors(), initial=0)))
         if self.halted is not None:
             return
-        if self.callback is not None:
-            unpacked, estimate = self.problem.unpack(self.matrix.space.get(x)), self.problem.units.relative(error)
-            stopped = bool(
-                self.callback(Progress(unpacked, estimate, self.iterations, self.matrix.passes, self.elapsed))
-            )
+        stopped = False
+        if heard and self.callback is not None:
+            all_x, all_errors = self._iterates
+            all_x[places], all_errors[places] = x().swapaxes(1, 2), errors()
+            (systems, k), layout = self.layout.grid, self.layout
+            shown = layout.unfolded(all_x.reshape(systems, k, layout.n).swapaxes(1, 2).copy())
+            estimate = layout.figures(all_errors.reshape(systems, k).copy())
+            stopped = bool(self.callback(Progress(shown, estimate, self.iterations, self.passes, self.elapsed)))
         self.check(stopped)
+
+    def show(self, error: float) -> None:
+        """Move the bar, if there is one."""
+        if self._bar is not None:
+            self._bar.advance(self.iterations if self.targets_done is None else self.targets_done, self.passes, error)
+
+    @cached_property
+    def _iterates(self) -> tuple[Host, Host]:
+        """The last x and error estimate at each place. They are zero and infinity until a target has had its turn."""
+        count = math.prod(self.layout.grid)
+        return np.zeros((count, self.layout.n), self.layout.dtype), np.full(count, np.inf)
 
     def check(self, stopped: bool = False) -> None:
         late = self.elapsed > self.time_limit
-        if self.matrix.group.distributed:
-            stopped, late = self.matrix.group.sum(np.array([stopped, late], float))[0]
+        if self.group.distributed:
+            stopped, late = self.group.sum(np.array([stopped, late], float))[0]
         if self.halted is None and (stopped or late):
             self.halted = Status.STOPPED if stopped else Status.TIME_LIMIT
-
-    def result(
-        self, x: Array, codes: Host, residual: Host, error: Host, in_range: bool = False, rank: Host | None = None,
-        **fields: Any,
-    ) -> Result:  # fmt: skip
-        """The `Result` for (B, k) status codes, residual norms and error bounds. x may be known to be `in_range`.
-
-        A large batch's figures would take longer than its kernel, so they are left until they are read.
-        """
-        problem, matrix, x = self.problem, self.matrix, self.problem.for_caller(x)
-        if not in_range:
-            lost = ~problem.representable(x) & (codes != CODE[Status.DIVERGED])
-            codes, error = np.where(lost, CODE[Status.OUT_OF_RANGE], codes), np.where(lost, np.inf, error)
-        if problem.split:  # converged only if both the real and the imaginary part are
-            codes = np.maximum(codes[:, ::2], codes[:, 1::2])
-        units, solution = problem.units, problem.unpack(x)
-
-        def figure(compute: Callable[[], Any]) -> Any:
-            return compute() if matrix.batch is None else Deferred(compute)
-
-        def of_each_system(values: Host) -> Any:
-            return values[0].item() if matrix.batch is None else Deferred(np.broadcast_to(values, matrix.batch).copy)
-
-        return Result(
-            x=problem.export(solution) if problem.export else solution,
-            converged=units.per_system(codes == CODE[Status.CONVERGED]),
-            status=figure(lambda: units.per_system(STATUSES[codes])),
-            residual_norm=figure(lambda: units.norms(residual)),
-            error_estimate=figure(lambda: units.relative(error)),
-            rank=None if rank is None or rank.min() < 0 else of_each_system(rank),
-            iterations=self.iterations,
-            passes=matrix.passes,
-            q=self.q,
-            alpha=of_each_system(np.asarray(self.alpha, float)),
-            method=" + ".join(self.stages or ["sweep"]) + (" (streamed)" if matrix.streamed else ""),
-            backend=matrix.ran_on(),
-            elapsed=self.elapsed,
-            **fields,
-        )
 
 
 def warn_if_short(

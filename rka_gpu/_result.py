@@ -126,12 +126,12 @@ class Result:
         if isinstance(self.status, Status):
             status, worst = self.status.name, ""
         else:
-            counts = Counter(status.name for status in self.status)
+            counts = Counter(status.name for status in np.ravel(self.status))
             status, worst = ", ".join(f"{count} {name}" for name, count in counts.items()), "largest "
         return (
             f"Result({status}: x of shape {tuple(self.x.shape)}, "
-            f"{worst}residual_norm={np.max(self.residual_norm, initial=0):.6g}, "
-            f"{worst}error_estimate={np.max(self.error_estimate, initial=0):.2g},\n"
+            f"{worst}residual_norm={np.fmax.reduce(np.ravel(self.residual_norm), initial=0):.6g}, "
+            f"{worst}error_estimate={np.fmax.reduce(np.ravel(self.error_estimate), initial=0):.2g},\n"
             f"       method={self.method!r}, backend={self.backend!r}, iterations={self.iterations}, "
             f"passes={self.passes:.3g}, elapsed={self.elapsed:.3g} s)"
         )

@@ -153,13 +153,15 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         keep("descent", state)
         keep("descent's", Trace(*trace()))
     if small:
-        fits = op.solve_small(b, weights, rng.uniform(0.5, 1, systems), False)
+        fits = op.solve_small(b, weights, rng.uniform(0.5, 1, (systems, op.n)), False)
         keep("small", fits)
         del found["small measure"], found["small step_size"]  # they are mere rounding errors
-        rounded = op.solve_small(b, None, np.ones(1), True)
+        rounded = op.solve_small(b, None, np.ones((1, 1)), True)
         found["single small x"], found["single small measure"] = rounded.x, 1e5 * get(rounded.measure) + 1
         dependent = normal(rng, (2, 9, 3), op.dtype)[:, :, [0, 1, 0, 2, 2]] * np.array([1, 1, 2, 0, 1], op.dtype)
-        fits = backend.operator(dependent).solve_small(put(normal(rng, (2, 9, 1), op.work)), None, np.zeros(1), False)
+        fits = backend.operator(dependent).solve_small(
+            put(normal(rng, (2, 9, 1), op.work)), None, np.zeros((1, 1)), False
+        )
         found["singular x"], found["singular rank"] = fits.x, fits.rank
 
     gain = rng.uniform(0.5, 1, (systems, k)) / (q * n)

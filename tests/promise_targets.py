@@ -18,7 +18,7 @@ from .promise import Outcome, run_many
 def objective(A, b, s, x, loss, f_scale, damp):
     r = abs(b - A @ x)
     losses = {"linear": r * r, "l1": r, "huber": np.where(r <= f_scale, r * r, 2 * f_scale * r - f_scale**2)}
-    return s @ losses[loss] + damp**2 * x @ x
+    return s @ losses[loss] + (damp**2 * x) @ x
 
 
 def least_squares(A, b, s, damp, C, d):

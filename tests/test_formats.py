@@ -19,8 +19,9 @@ import scipy.sparse
 
 from rka_gpu import solve
 from rka_gpu._cli import _parser
-from rka_gpu._formats import hdf5, memory
+from rka_gpu._formats import hdf5
 from rka_gpu._formats.readers import read_array
+from rka_gpu._inputs import memory
 
 from .problems import assert_close, system
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import rka_gpu
 
 LAYERS = [
-    *("_result", "_nvml", "backends", "_sparse", "_inputs", "_progress", "_monitor", "_kaczmarz", "_verify", "theory"),
-    *("_solve", "tomography", "estimators", "torch", "_formats", "bench", "_cli", "__main__"),
+    *("_result", "_nvml", "backends", "_sparse", "_inputs", "_progress", "_monitor", "_solution", "_kaczmarz"),
+    *("_verify", "theory", "_solve", "tomography", "estimators", "torch", "_formats", "bench", "_cli", "__main__"),
 ]
 ROOT = Path(rka_gpu.__file__).parent
 FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import lsqr
 from bench.planner import taking
 from rka_gpu import Solver, solve
 from rka_gpu._inputs import links
+from rka_gpu._inputs.group import Group
+from rka_gpu._inputs.loading import load_matrix
 from rka_gpu._solve import plan
 from rka_gpu._solve.preconditioners import cholesky, jacobi
 from rka_gpu._solve.rank import bases, evidence, spanning
@@ -50,7 +52,7 @@ def test_links_give_the_components(seed):
 @pytest.mark.parametrize("heavy", [[1e12, 1], [1e12, 1e6]])
 def test_rows_that_share_heavy_columns_keep_their_light_entries(monkeypatch, heavy, most_dense):
     monkeypatch.setattr(spanning, "_MOST_DENSE", most_dense)
-    rng, matrix = np.random.default_rng(0), Solver(sp.eye_array(2), backend="numpy")._system.matrix
+    rng, matrix = np.random.default_rng(0), load_matrix(sp.eye_array(2), "numpy", Group(), {})
     shared, weights = rng.integers(1, 9, (30, 2)), np.r_[heavy, rng.uniform(1, 2, 30)]
     rows = sp.csr_array(np.c_[shared, np.eye(30)])
     across = np.r_[np.eye(2), -shared] / weights[:, None]  # at right angles to them all

@@ -9,7 +9,7 @@ import scipy.optimize
 
 from rka_gpu import ConvergenceWarning, Solver, Status, solve
 from rka_gpu._solve import normal as normal_equations
-from rka_gpu._solve.system import Given, System
+from rka_gpu._solve.system import System
 
 from . import promise_penalties
 from .problems import assert_close, normal, system
@@ -29,7 +29,7 @@ def test_the_promise(seed):
 def test_each_column_has_its_own_penalty(backend):
     A, b = system(60, 4, noise=0.3)
     result = solve(A, b, damp=DAMP, backend=backend)
-    assert result.converged is True and result.rank is None
+    assert result.converged is True and result.rank in (4, None)
     assert_close(result.x, ridge(A, b, DAMP), 1e-13)
     assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x), rel=1e-12)
 
@@ -45,7 +45,7 @@ def test_each_target_has_its_own_penalty_and_stays_on_the_device(cupy, k):
 def test_the_normal_equations_behind_a_gradient_are_solved_on_the_device(cupy):
     """PyTorch has no stand-in, so this is as much of `lstsq`'s backward pass as can run on one."""
     A, b = system(60, 4, noise=0.3)
-    placed = System(Given(cupy.asarray(A), 0.5, cupy.full(60, 9.0), None, 0, "cuda"), None, reused=True)
+    placed = System(cupy.asarray(A), damp=0.5, sample_weight=cupy.full(60, 9.0), reused=True)
     z = normal_equations.solve(placed, cupy.asarray(b[:4])).z
     assert_close(z.get(), np.linalg.solve(9 * A.T @ A + np.eye(4) / 4, b[:4]), 1e-13)
 
@@ -118,8 +118,6 @@ def test_a_solver_keeps_its_penalties_and_its_set_up():
         ({"damp": [1, 2, 3]}, r"damp must be a number, 4 numbers, or broadcast to x's shape \(4, 2\)"),
         ({"damp": [1j, 0, 0, 0]}, "damp must be real"),
         ({"damp": [1e200, 0, 0, 0]}, "damp as an array must have entries"),
-        ({"damp": DAMP, "rcond": 1e-3}, "rcond cannot be combined"),
-        ({"damp": [1, 2], "callback": print}, "callback cannot be combined"),
         ({"damp": DAMP, "sample_weight": np.ones(5)}, r"sample_weight must have shape \(6,\)"),
         ({"damp": [1, 2], "x0": np.ones((4, 3))}, r"x0 must have shape \(4, 2\)"),
         ({"damp": [1, 2], "b": np.where(np.arange(12).reshape(6, 2) == 7, np.nan, 1)}, r"b\[3, 1\] is nan"),

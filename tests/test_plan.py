@@ -8,7 +8,7 @@ from bench.planner import taking
 from rka_gpu import Solver, backends, solve
 from rka_gpu._solve import plan
 from rka_gpu._solve.error_bound import ErrorBound, of_scaling
-from rka_gpu._solve.preconditioner import Preconditioner
+from rka_gpu._solve.factorization import Factorization
 from rka_gpu._solve.situation import Offer
 from rka_gpu.backends.cpu import CpuBackend
 
@@ -61,7 +61,7 @@ class Toy:
         self.kept.builds += 1
         matrix, norms = situation.run.matrix, situation.run.space.put(situation.column_norms)
         bound = ErrorBound(norms, None, of_scaling(matrix.m, matrix.n, slack=2.0))
-        return Preconditioner("toy", bound, contraction=0.5, diagonal=1 / norms[:, None, :])
+        return Factorization("toy", bound, contraction=0.5, diagonal=1 / norms[:, None, :])
 
 
 def test_a_preconditioner_can_be_added_from_outside(backend, monkeypatch):

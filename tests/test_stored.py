@@ -50,7 +50,8 @@ def test_the_set_up_travels_too(offer):
     with taking(offer):
         solver.solve(b)
     other = pickle.loads(pickle.dumps(solver))
-    assert other._system.setup.states.keys() == solver._system.setup.states.keys() != set()
+    kept = [each._system.place().kept.setup.states.keys() for each in (other, solver)]
+    assert kept[0] == kept[1] != set()
     theirs, ours = other.solve(b), solver.solve(b)
     assert theirs.passes == ours.passes and np.array_equal(theirs.x, ours.x)
 

@@ -56,13 +56,11 @@ def test_a_matrix_may_start_with_0_and_1(run, gap, first):
     assert run("A.txt", "b.txt", "--json", files=files)["x"] == pytest.approx(expected)
 
 
-def test_a_damped_intercept_gets_a_warning_and_can_be_left_free(run):
+def test_the_intercept_is_never_damped(run):
     text = "x,y\n-1,48\n0,50\n1,52\n"
     _, x, said = fit(run, text, "--intercept", "--damp", "1")
-    assert x == pytest.approx([37.5, 4 / 3]) and "--free-intercept" in said
-    _, x, said = fit(run, text, "--free-intercept", "--damp", "1")
     assert x == pytest.approx([50, 4 / 3], 1e-14) and "warning" not in said
-    assert fit(run, text, "--free-intercept", "--damp", "1", "--upper", "49")[1] == [49, pytest.approx(4 / 3)]
+    assert fit(run, text, "--intercept", "--damp", "1", "--upper", "49")[1] == [49, pytest.approx(4 / 3)]
 
 
 def test_a_free_intercept_beside_many_dummies(run):
@@ -71,7 +69,7 @@ def test_a_free_intercept_beside_many_dummies(run):
     text = "g,y\n" + "".join(f"{g},{value!r}\n" for g, value in zip(groups, y.tolist(), strict=True))
     A = np.column_stack([np.ones(400), groups[:, None] == np.unique(groups)[1:]])
     expected = np.linalg.solve(A.T @ A + 9 * np.diag(np.arange(A.shape[1]) > 0), A.T @ y)
-    assert fit(run, text, "--free-intercept", "--categorical", "g", "--damp", "3")[1] == pytest.approx(expected, 1e-9)
+    assert fit(run, text, "--intercept", "--categorical", "g", "--damp", "3")[1] == pytest.approx(expected, 1e-9)
 
 
 def test_a_full_stop_among_numeric_codes_is_a_gap(run):

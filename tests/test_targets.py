@@ -101,10 +101,10 @@ def test_a_robust_fit_ignores_how_gross_an_error_is_and_knows_its_limits(loss):
     assert_close(gross.x, mild.x, 1e-9)
     assert 2 < mild.iterations < mild.passes
     options = {"loss": loss, "nan_policy": "omit", "backend": "numpy"}
-    with pytest.warns(ConvergenceWarning, match="rescale"):
-        solve(A, 1e-200 * b, f_scale=1e-201, **options)
-    with pytest.warns(ConvergenceWarning, match="use float64"):
-        solve(A.astype(np.float32), b.astype(np.float32), tol=1e-12, **options)
+    tiny = solve(A, 1e-200 * b, f_scale=1e-201, **options)
+    assert_close(tiny.x * 1e200, solve(A, b, f_scale=0.1, **options).x, 1e-9)
+    with pytest.warns(ConvergenceWarning, match="use float64"):  # rounding x costs Huber's loss only its square
+        solve(A.astype(np.float32), b.astype(np.float32), tol=1e-12 if loss == "l1" else 1e-18, **options)
 
 
 def test_constraints_on_badly_scaled_columns():
@@ -148,7 +148,7 @@ def test_a_batch_has_gaps_and_losses_too():
 
 @pytest.mark.parametrize("stored", ["memmap", "hdf5"])
 def test_stored_targets_go_through_in_blocks(tmp_path, stored, capsys, monkeypatch):
-    from rka_gpu._solve.targets import call
+    from rka_gpu._solve import block
 
     A, b, weights = gappy(200, 3, 6000)
     if stored == "hdf5":
@@ -160,7 +160,7 @@ def test_stored_targets_go_through_in_blocks(tmp_path, stored, capsys, monkeypat
             for name, values in (("b.npy", b), ("w.npy", weights))
         ]
     x = solve(A, b, sample_weight=weights, nan_policy="omit", backend="cpu").x
-    monkeypatch.setattr(call, "BLOCK_ENTRIES", 1 << 15)
+    monkeypatch.setattr(block, "BLOCK_ENTRIES", 1 << 15)
     tracemalloc.start()
     result = solve(A, given[0], sample_weight=given[1], nan_policy="omit", progress=True, backend="cpu")
     peak = tracemalloc.get_traced_memory()[1]
@@ -207,7 +207,7 @@ ones = np.ones(4)
         ({"constraints": LinearConstraint(ones[1:], 1, 1)}, ValueError, r"shape \(p, 4\)"),
         ({"constraints": LinearConstraint([ones, ones], [1, 2], [1, 2])}, ValueError, "inconsistent: no x has"),
         ({"constraints": LinearConstraint(ones, -1, -1), "bounds": (0, 1)}, ValueError, "no x within the bounds"),
-        ({"callback": print}, ValueError, "callback cannot be combined"),
+        ({"loss": "l1", "rcond": 1e-3}, ValueError, "cannot be combined with rcond"),
     ],
 )
 def test_refusals(options, kind, words):

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import argparse
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import ConvergenceWarning, Progress, solve
+from .. import ConvergenceWarning, Progress, Result, Status
 from .._formats import figures, solutions
-from .._formats.design import with_free_intercept
 from .._formats.files import check_destination
-from .._formats.system import Files, read_per_column, read_system
-from .._solve.routes import OMIT
+from .._formats.system import Files, FromFiles, read_per_column, read_system
+from .._inputs.containers import MissingError
+from .._monitor import Callback, warn_if_short
+from .._solve import driver, problem
+from .._solve.system import System
 from . import reading, summary
 
-_PASSED_ON = ("tol", "damp", "rcond", "q", "max_passes", "time_limit", "seed", "backend")
+_OF_THE_SYSTEM = ("damp", "rcond", "seed", "backend")
+_OF_THE_CALL = ("tol", "q", "max_passes", "time_limit")
 
 
 def _number_or_file(word: str) -> float | Path:
@@ -31,18 +34,14 @@ def _number_or_file(word: str) -> float | Path:
         return Path(word)
 
 
-def _per_column(values: Any, unit: Any, dimensions: int) -> Any:
-    """A number, or an array with A's columns on the axis that x has them on, divided by their units."""
-    trailing = max(np.ndim(values) - (dimensions - 1), 0)
-    return values / unit.reshape(-1, *[1] * trailing)
-
-
 @contextmanager
 def _in_our_words() -> Iterator[None]:
     try:
         yield
-    except ValueError as error:
-        raise ValueError(str(error).replace(OMIT, ", unless --drop-missing leaves out its row")) from None
+    except MissingError as error:
+        if error.argument not in ("A", "b"):
+            raise
+        raise MissingError(error.argument, error.fault, ", unless --drop-missing leaves out its row") from None
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
@@ -56,8 +55,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the regression", "A COLUMN is a name, or a number from 1.").add_argument
     add("--target", metavar="COLUMN", help="the table's column to fit")
-    add("--intercept", action="store_true", help="add a first column of ones")
-    add("--free-intercept", action="store_true", help="add that column, and leave its coefficient out of --damp")
+    add("--intercept", action="store_true", help="fit a constant too, as x's first entry; it is never damped")
     reading.describe_columns(add)
 
     add = parser.add_argument_group("options of solve()").add_argument
@@ -76,6 +74,35 @@ def describe(parser: argparse.ArgumentParser) -> None:
     reading.describe_text(parser)
 
 
+def _solve(
+    arguments: argparse.Namespace, files: FromFiles, x0: Any, bounds: tuple[Any, Any], callback: Callback | None
+) -> Result:
+    """`solve`, with the intercept that its public form leaves to the caller."""
+    started, weights = time.perf_counter(), files.sample_weight
+    A, options = files.A, {name: getattr(arguments, name) for name in _OF_THE_SYSTEM}
+    if alone := files.intercept and not A.shape[-1]:  # then the intercept is all that there is to fit
+        A, options["damp"] = np.ones(files.shape), 0.0
+    with np.errstate(all="ignore"):
+        system = System(A, sample_weight=weights, **options)
+        if files.intercept and not alone:
+            for_rows = weights if np.shape(weights) in (files.A.shape[:-1], files.A.shape[-2:-1]) else None
+            free = not any(_bounds_the_first(side, len(files.A.shape) - 2) for side in bounds)
+            system.add_intercept(system.weighted(for_rows, files.b), system.damp, centred=free)
+        options = {name: getattr(arguments, name) for name in _OF_THE_CALL}
+        posed = problem.read(
+            system, files.b, x0=x0, bounds=None if all(side is None for side in bounds) else bounds, **options
+        )
+        result, advice = driver.solve(posed, started, callback, progress=sys.stderr.isatty())
+    warn_if_short(result, (Status.CONVERGED,), advice)
+    return result
+
+
+def _bounds_the_first(side: Any, axis: int) -> bool:
+    """Whether a side of the box is finite for the first entry of some x. An array has x's entries on that axis."""
+    first = side if np.ndim(side) == 0 else np.take(side, 0, min(axis, np.ndim(side) - 1))
+    return side is not None and bool(np.isfinite(first).any())
+
+
 def run(arguments: argparse.Namespace) -> int:
     files = Files(arguments.A, arguments.b, arguments.sample_weight)
     inputs = [path for path in (*files, arguments.lower, arguments.upper) if isinstance(path, Path)]
@@ -85,10 +112,7 @@ def run(arguments: argparse.Namespace) -> int:
         figures.require()
         check_destination(arguments.plot, figures.SUFFIXES, inputs)
     dialect, selection = reading.choices(arguments, arguments.target, arguments.columns)
-    intercept = arguments.intercept or arguments.free_intercept
-    system = read_system(files, dialect, selection, intercept, arguments.drop_missing)
-    if arguments.damp > 0 and intercept and not arguments.free_intercept:
-        warnings.warn("--damp shrinks the intercept too; to leave it free, pass --free-intercept", stacklevel=1)
+    system = read_system(files, dialect, selection, arguments.intercept, arguments.drop_missing)
     if arguments.drop_missing:
         reading.report_dropped(system.dropped_rows, system.A)
     if arguments.output and system.b.ndim > 2 and arguments.output.suffix.lower() != ".npy":
@@ -98,10 +122,6 @@ def run(arguments: argparse.Namespace) -> int:
         for role in ("x0", "lower", "upper")
     )
 
-    A, unit = system.A, None
-    if arguments.free_intercept and 0 < arguments.damp < np.inf:
-        A, unit = with_free_intercept(A, arguments.damp, system.sample_weight)
-        x0, lower, upper = (None if given is None else _per_column(given, unit, A.ndim) for given in (x0, lower, upper))
     curve: list[tuple[float, float]] = []
 
     def record(progress: Progress) -> None:
@@ -109,14 +129,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     with warnings.catch_warnings(), _in_our_words():
         warnings.simplefilter("always", ConvergenceWarning)  # it adds the cause and the remedy to the summary
-        result = solve(
-            A, system.b, sample_weight=system.sample_weight, x0=x0,
-            bounds=None if lower is None and upper is None else (lower, upper),
-            callback=record if arguments.plot else None, progress=sys.stderr.isatty(),
-            **{name: getattr(arguments, name) for name in _PASSED_ON},
-        )  # fmt: skip
-    if unit is not None:
-        result = replace(result, x=_per_column(result.x, 1 / unit, A.ndim).astype(result.x.dtype))
+        result = _solve(arguments, system, x0, (lower, upper), record if arguments.plot else None)
     if arguments.output:
         solutions.write(arguments.output, result.x, system.names if len(system.A.shape) == 2 else None)
     if arguments.plot:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import Result
 from .._formats import figures
-from .._formats.system import System
+from .._formats.system import FromFiles
 
 _JSON_VERSION = 1
 _MOST_PRINTED = 50
@@ -43,8 +43,8 @@ def _plain(values: Any) -> Any:
     return np.where(np.isfinite(array), array.astype(object), None).tolist()  # type: ignore[call-overload]
 
 
-def as_json(result: Result, system: System, output: Path | None) -> str:
-    shape, names = system.A.shape, system.names
+def as_json(result: Result, system: FromFiles, output: Path | None) -> str:
+    shape, names = system.shape, system.names
     report = {"version": _JSON_VERSION, "shape": shape, "converged": bool(np.all(result.converged))}
     report["status"] = np.vectorize(lambda status: status.name)(result.status).tolist()
     report |= {name: _plain(getattr(result, name)) for name in ("residual_norm", "error_estimate")}
@@ -53,8 +53,8 @@ def as_json(result: Result, system: System, output: Path | None) -> str:
     return json.dumps(report | {"output": output and str(output), "names": names, "x": _plain(result.x)})
 
 
-def as_text(result: Result, system: System, output: Path | None) -> str:
-    shape, names = system.A.shape, system.names
+def as_text(result: Result, system: FromFiles, output: Path | None) -> str:
+    shape, names = system.shape, system.names
     statuses = dict.fromkeys(np.ravel(np.array(result.status, object)))
     largest = "largest " * (np.size(result.converged) > 1)
     lines = [f"{status.name}: {status.message}" for status in statuses]

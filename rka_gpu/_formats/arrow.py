@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs.memory import require_memory
 from ..backends.base import Host
-from .memory import require_memory
 from .source import Cells, Column, Request, Use, label_of
 from .text import first_bytes
 

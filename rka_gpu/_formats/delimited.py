@@ -19,10 +19,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from .._inputs.memory import require_memory
 from ..backends.base import Host
 from .dialect import SAMPLE_ROWS, Dialect, Row, all_rows, find_decimal, find_delimiter, split_rows, tidy, usual_decimal
 from .layout import find_layout
-from .memory import require_memory
 from .numerals import NO_CATEGORY, TRUTH, is_infinite, is_missing, is_number, parse, unit_sign
 from .records import Records, by_columns, by_rows
 from .source import Cells, Column, Request, Use, label_of

@@ -1,4 +1,4 @@
-"""The matrix of a regression: an intercept, the numbers, and dummies for the categories."""
+"""The matrix of a regression: the numbers, and dummies for the categories."""
 
 from __future__ import annotations
 
@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Host, is_sparse, spans, stored_dtype
-from ..backends.linalg import power_of_two
-from .memory import require_memory, require_room
+from .._inputs.memory import require_memory
+from ..backends.base import Host, is_sparse, spans
+from .memory import require_room
 from .numerals import parse
 from .tables import Table
 
 #: With this many columns for each entry of a row, A is made sparse.
 _SPARSE_RATIO = 16
-#: A column this many times as long as the damping is shrunk by less than eps.
-_BEYOND_DAMPING = 1e8
 
 
 def _dummies(codes: Host, levels: list[str], baseline: bool) -> tuple[Host, list[str]]:
@@ -32,7 +30,8 @@ def _dummies(codes: Host, levels: list[str], baseline: bool) -> tuple[Host, list
 
 def from_table(table: Table, intercept: bool) -> tuple[Any, list[str]]:
     """As in R, each category leaves out its first level; but without an intercept, the first category does not."""
-    values, names = table.values, ["intercept"] * intercept
+    values = table.values
+    names: list[str] = []
     numbers: dict[int, int] = {}
     dummies: list[Host] = []
     for slot, name in table.predictors.items():
@@ -43,20 +42,19 @@ def from_table(table: Table, intercept: bool) -> tuple[Any, list[str]]:
         else:
             numbers[len(names)] = slot
             names.append(name)
-    if not names:
+    if not names and not intercept:
         raise ValueError("there is no column to fit with; check --delimiter and --drop, or add --intercept")
-    shape, width = (len(values), len(names)), len(table.predictors) + intercept
+    shape, width = (len(values), len(names)), len(table.predictors)
     if list(numbers.items()) == [(j, j) for j in range(values.shape[1])] and shape == values.shape:
         return values, names
     if len(names) > _SPARSE_RATIO * width:
         require_room(shape, entries=len(values) * width)
-        return _sparse(values, shape, numbers, dummies + [np.zeros(len(values), np.intp)] * intercept), names
+        return _sparse(values, shape, numbers, dummies), names
     require_room(shape, values.itemsize * shape[0] * shape[1])
     A = np.zeros(shape, values.dtype)
     pairs = np.array(list(numbers.items())).reshape(-1, 2)
     runs = np.split(pairs, np.flatnonzero((np.diff(pairs, axis=0) != 1).any(axis=1)) + 1) if numbers else []
-    for span in spans(len(A), max(2**16 // shape[1], 1)):
-        A[span, :intercept] = 1
+    for span in spans(len(A), max(2**16 // max(shape[1], 1), 1)):
         for run in runs:
             A[span, run[0, 0] : run[-1, 0] + 1] = values[span, run[0, 1] : run[-1, 1] + 1]
     for columns in dummies:
@@ -78,23 +76,3 @@ def in_memory(A: Any, option: str) -> Any:
     if not is_sparse(A):
         require_memory(A.dtype.itemsize * int(np.prod(A.shape)), f"the copy that {option} makes")
     return A.tocsr() if is_sparse(A) else np.asarray(A)
-
-
-def with_intercept(A: Any) -> tuple[Any, list[str]]:
-    from scipy.sparse import csr_array, hstack
-
-    A, names = in_memory(A, "--intercept"), ["intercept", *(f"column {j + 1}" for j in range(A.shape[-1]))]
-    ones = np.ones((*A.shape[:-1], 1), A.dtype)
-    return hstack([csr_array(ones), A], format="csr") if is_sparse(A) else np.concatenate([ones, A], axis=-1), names
-
-
-def with_free_intercept(A: Any, damp: float, sample_weight: Any) -> tuple[Any, Host]:
-    """A with its first column so long that the damping changes no digit of its term; and each column's factor.
-
-    Centring the other columns would do the same, but would fill a sparse A.
-    """
-    weights = np.ones(A.shape[-2]) if sample_weight is None else np.asarray(sample_weight, float)
-    length, unit = np.sqrt(abs(weights).sum(axis=-1).min()) or 1.0, np.ones(A.shape[-1])
-    unit[0] = max(power_of_two(_BEYOND_DAMPING * damp / length), 1)
-    unit = unit.astype(np.finfo(stored_dtype(A.dtype)).dtype)
-    return A.multiply(unit).tocsr() if is_sparse(A) else A * unit, unit

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs.memory import memory_bytes, require_memory
 from . import extras
-from .memory import memory_bytes, require_memory, require_room
+from .memory import require_room
 
 #: A matrix that would take more than this share of the memory stays in its file, and is streamed.
 _LOADED_SHARE = 0.25

@@ -7,7 +7,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .memory import require_memory, require_room
+from .._inputs.memory import require_memory
+from .memory import require_room
 from .text import LONGEST_LINE, MOST_PADDING, blocks, encoding_of
 
 _HEADER = re.compile(r"\s*+(.*\n)(?:\s*+%.*\n)*+\s*+(.*\n)")

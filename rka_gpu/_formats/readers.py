@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs.memory import require_memory
 from ..backends.base import is_sparse
 from . import hdf5, market
-from .memory import require_memory, require_room
+from .memory import require_room
 from .text import reading
 
 Choice = Callable[[list[str]], str]

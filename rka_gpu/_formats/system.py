@@ -22,13 +22,19 @@ class Files(NamedTuple):
     sample_weight: Path | None
 
 
-class System(NamedTuple):
+class FromFiles(NamedTuple):
     A: Any
+    intercept: bool  # whether x has one before the coefficients of A's columns
     b: Any
     sample_weight: Any
-    names: list[str] | None
+    names: list[str] | None  # of x's entries
     dropped_rows: int
     dialect: Dialect  # for further files
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of A, with a column for the intercept."""
+        return (*self.A.shape[:-1], self.A.shape[-1] + self.intercept)
 
 
 def _read_matrix(files: Files, dialect: Dialect, selection: Selection, drop_missing: bool, alone: bool) -> Part:
@@ -61,7 +67,7 @@ def _read_vectors(
     return Part(path, array.ravel() if array.shape[1:] == (1,) else array, table)
 
 
-def read_system(files: Files, dialect: Dialect, selection: Selection, intercept: bool, drop_missing: bool) -> System:
+def read_system(files: Files, dialect: Dialect, selection: Selection, intercept: bool, drop_missing: bool) -> FromFiles:
     if (files.b is None) == (selection.target is None) and (files.b or kind_of(files.A) not in ARCHIVES):
         raise ValueError("give either a file for b, or --target COLUMN")
     parts = [first := _read_matrix(files, dialect, selection, drop_missing, alone=files.b is not None)]
@@ -80,8 +86,9 @@ def read_system(files: Files, dialect: Dialect, selection: Selection, intercept:
             A, names = design.from_table(table._replace(values=A), intercept)
             names = names if table.named or intercept or any(selection) else None
         elif intercept:
-            A, names = design.with_intercept(A)
-    return System(A, others[0], others[1] if files.sample_weight else None, names, dropped, dialect)
+            names = [f"column {j + 1}" for j in range(A.shape[-1])]
+    names = ["intercept", *(names or [])] if intercept else names
+    return FromFiles(A, intercept, others[0], others[1] if files.sample_weight else None, names, dropped, dialect)
 
 
 def read_matrix(path: Path, dialect: Dialect, selection: Selection, drop_missing: bool) -> tuple[Any, int]:
@@ -92,9 +99,9 @@ def read_matrix(path: Path, dialect: Dialect, selection: Selection, drop_missing
         return design.from_table(part.table._replace(values=A), False)[0] if part.table else A, dropped
 
 
-def read_per_column(path: Path, role: str, system: System) -> Any:
+def read_per_column(path: Path, role: str, system: FromFiles) -> Any:
     """A start or a bound: from a file like b's, or from one that `rka-gpu solve` wrote."""
-    n = system.A.shape[-1]
+    n = system.shape[-1]
     with reading(path):
         array = solutions.read(path, system.names)
     if array is None:

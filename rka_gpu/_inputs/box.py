@@ -9,7 +9,8 @@ import numpy as np
 
 from ..backends.base import Host, on_gpu
 from . import arrays
-from .problem import Problem
+from .layout import Layout
+from .matrix import Matrix
 
 
 def _given(bounds: Any) -> tuple[Any, Any]:
@@ -33,37 +34,35 @@ def _side(side: Any, absent: float) -> Host:
     return values
 
 
-def pair(bounds: Any) -> tuple[Host, Host]:
-    lower, upper = _given(bounds)
-    return _side(lower, -np.inf), _side(upper, np.inf)
-
-
-def require_ordered(limits: Host) -> None:
-    """For a (2, B, k, n) array."""
-    lower, upper = limits
-    if not (valid := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
-        raise ValueError(
-            "bounds must have lower ≤ upper with a finite number between them, and no NaN; for column "
-            f"{np.nonzero(~valid)[2][0]} of A they are {lower[~valid][0]} and {upper[~valid][0]}"
-        )
-
-
-def read(problem: Problem, bounds: Any, compact: bool = False) -> Host | None:
-    """As a (2, B, k, n) array in the caller's units, or None. If they are two numbers, a `compact` one has n = 1."""
+def read(matrix: Matrix, layout: Layout, bounds: Any) -> Host | None:
+    """The lower and the upper bounds, as an array that broadcasts to (2, B, n, k). None if there are none."""
     limits = None
     if bounds is not None:
-        if problem.dtype.kind == "c":
+        if layout.dtype.kind == "c":
             raise TypeError("bounds need a real system, and this one is complex")
         for side in (bounds := _given(bounds)):
             if not isinstance(side, float | int | None):
-                problem.matrix.labels.compare_columns("bounds", side)
-        lower, upper = (problem.pack("bounds", side) if side.ndim else side for side in pair(bounds))
-        numbers = not (lower.ndim or upper.ndim)
-        limits = np.empty((2, *problem.shape[:2], 1 if compact and numbers else problem.shape[2]))
-        limits[0], limits[1] = lower, upper
-        require_ordered(limits[:, :1, :1, :1] if numbers else limits)
-    problem.matrix.group.require_same(bounds=limits)
+                matrix.labels.compare_columns("bounds", side)
+        sides = _side(bounds[0], -np.inf), _side(bounds[1], np.inf)
+        folded = (layout.like_x("bounds", side) if side.ndim else side.reshape(1, 1, 1) for side in sides)
+        limits = np.array(np.broadcast_arrays(*folded), float)
+        _require_ordered(*limits)
+    matrix.group.require_same(bounds=limits)
     return limits
+
+
+def _require_ordered(lower: Host, upper: Host) -> None:
+    if not (valid := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        raise ValueError(
+            "bounds must have lower ≤ upper with a finite number between them, and no NaN; for column "
+            f"{np.nonzero(~valid)[1][0]} of A they are {lower[~valid][0]} and {upper[~valid][0]}"
+        )
+
+
+def for_run(limits: Host, shape: tuple[int, int, int], compact: bool = False) -> Host:
+    """Those limits as (2, B, k, n), for an x of that shape. If all columns share them, a `compact` one has n = 1."""
+    width = limits.shape[2] if compact else shape[2]
+    return np.ascontiguousarray(np.broadcast_to(limits.swapaxes(2, 3), (2, *shape[:2], width)))
 
 
 def inside(limits: Host, dtype: np.dtype) -> Host:

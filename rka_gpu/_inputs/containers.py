@@ -23,12 +23,19 @@ _SCIPY = "pass a SciPy or CuPy sparse matrix instead"
 
 
 class MissingError(ValueError):
-    """An entry is NaN or masked."""
+    """An entry of the `argument` is NaN or masked. The `remedy` follows the `fault` in the message."""
+
+    def __init__(self, argument: str, fault: str, remedy: str = "") -> None:
+        super().__init__(argument, fault, remedy)
+        self.argument, self.fault, self.remedy = argument, fault, remedy
+
+    def __str__(self) -> str:
+        return f"{self.argument}{self.fault}{self.remedy}"
 
 
 def not_finite(name: str, index: Any, value: Any) -> ValueError:
-    kind = MissingError if np.isnan(value) else ValueError
-    return kind(f"{name}{position(index)} is {value}; every entry must be finite")
+    fault = f"{position(index)} is {value}; every entry must be finite"
+    return MissingError(name, fault) if np.isnan(value) else ValueError(name + fault)
 
 
 def library(value: Any) -> str:
@@ -53,7 +60,7 @@ def _refuse_masked(name: str, value: Any, within: tuple[int, ...] = ()) -> None:
     mask = getattr(value, "mask", None) if isinstance(value, np.ndarray) else None  # NumPy's, or astropy's
     if getattr(mask, "dtype", None) == np.bool_ and np.any(mask):
         where = position(within + first_true(np.broadcast_to(np.asarray(mask), value.shape)))
-        raise MissingError(f"{name}{where} is masked; drop or fill it")
+        raise MissingError(name, f"{where} is masked; drop or fill it")
     nested = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim)
     if nested and len(within) < 3 and any(not issubclass(kind, numbers.Number) for kind in set(map(type, value))):
         for at, item in enumerate(value):
@@ -228,6 +235,18 @@ def gives_slices(value: Any) -> bool:
     except TypeError:
         return False
     return len(lengths) == 2 and min(lengths) > 0 and dtype.kind in "biufc"
+
+
+def is_lazy(value: Any) -> bool:
+    """Whether it is an array that is not in memory."""
+    return isinstance(value, np.memmap) or gives_slices(value)
+
+
+def uncovered(value: Any, omit: bool) -> Any:
+    """A masked array with NaN for what is masked, if that is to be left out. Any other value as it is."""
+    if omit and np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(stored_dtype(value.dtype)), np.nan)
+    return value
 
 
 def only_multiplies(value: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends.base import SAFE, Host
 from . import arrays, checks
+from .layout import Layout
 
 
 def read(damp: Any) -> Any:
@@ -19,7 +20,7 @@ def read(damp: Any) -> Any:
     if values.dtype.kind == "b":
         raise TypeError("damp must hold real numbers, not bool")
     arrays.require_not_negative("damp", values := values.astype(float))
-    if ((values > SAFE**2) | ((values > 0) & (values < SAFE**-2))).any():  # their squares become weights
+    if ((values > SAFE**2) | ((values > 0) & (values < SAFE**-2))).any():  # their squares and ratios stay in range
         raise ValueError("damp as an array must have entries of zero, or from 1e-120 to 1e120; rescale A")
     return values
 
@@ -34,7 +35,12 @@ def aligned(shape: tuple[int, ...], lead: tuple[int, ...], n: int, columns: tupl
     return own
 
 
-def spread(damp: Any, lead: tuple[int, ...], n: int, columns: tuple[int, ...]) -> Host:
-    """An array as a view of x's shape."""
-    values = read(damp)
-    return np.broadcast_to(values.reshape(aligned(values.shape, lead, n, columns)), (*lead, n, *columns))
+def folded(damp: float | Host, layout: Layout) -> Host:
+    """What `read` gave, as (B, n, k). Each axis along which the values are all the same has a length of 1."""
+    if isinstance(damp, float):
+        return np.full((1, 1, 1), damp)
+    values = layout.folded(damp.reshape(aligned(damp.shape, layout.lead, layout.n, layout.columns)))
+    for axis in range(values.ndim if values.size else 0):
+        first = values.take([0], axis)
+        values = first if (values == first).all() else values
+    return values

@@ -60,36 +60,47 @@ def load_matrix(
     others: dict[str, Any],
     reserve: Callable[[Any], int] = _no_reserve,
     access: Access = Access.DRAWS,
+    adopted: Any = None,
 ) -> Matrix:
-    """Check the caller's A and hand it to a back end.
+    """Check the caller's A and hand it to a back end. Pass its `adopted` form too, if that is at hand.
 
     `others` are arrays that may pick the GPU. `reserve(A)` is the memory that the call will need beside A.
     """
-    if isinstance(given, Operator):  # an estimator has placed it, for several calls
-        matrix = Matrix(given, group, [given.m], given.entries)
-        matrix.source = given.A
-        return matrix
-    A = arrays.adopt("A", given, sparse=True)
+    A = arrays.adopt("A", given, sparse=True) if adopted is None else adopted
     _check_shape(A, group)
     if isinstance(A, Products) and library(given) != "scipy":  # PyLops works where its argument is
         A.device |= any(map(on_gpu, others.values()))
     backend = chosen_backend(choice, {"A": A, **others}, group.local_rank if group.distributed else None)
-    (m, n), entries = A.shape[-2:], int(A.nnz) if is_sparse(A) else A.shape[-2] * A.shape[-1]
+    matrix = place(A, backend, group, reserve, access)
+    matrix.export, matrix.labels, matrix.lead = arrays.exporter(given, A), Labels.of(given), A.shape[:-2]
+    return matrix
+
+
+def place(A: Any, backend: Backend, group: Group, reserve: Callable[[Any], int], access: Access) -> Matrix:
+    """The matrix for this rank's adopted rows."""
+    (m, n), dtype = A.shape[-2:], stored_dtype(A.dtype)
     group.require_same(**{"the number of columns of A": n})
-    shards = group.share((m, entries, is_sparse(A), stored_dtype(A.dtype), backend.name))
-    held = [shard for shard in shards if shard[0]]
-    if not held:
+    dtypes = [theirs for height, theirs in group.share((m, dtype)) if height]
+    if not dtypes:
         raise ValueError("A is empty on every rank of comm")
-    if len({shard[3] for shard in held}) > 1:
+    if len(set(dtypes)) > 1:
         raise TypeError("A must have the same dtype on every rank of comm")
     remedy = "pass A as a host array" if on_gpu(A) else ""
     with backend.active(remedy):
         # The reference handles a rank with no rows, so that no kernel has to.
-        empty = np.empty((1, 0, n), held[0][3])
-        op = _operator(backend, A, reserve, access) if m else reference.NumpyBackend().operator(empty)
-        matrix = Matrix(op, group, [shard[0] for shard in shards], sum(shard[1] for shard in shards))
-    matrix.sparse, matrix.backend_name = any(shard[2] for shard in held), held[0][4]
+        empty = np.empty((1, 0, n), dtypes[0])
+        matrix = of_operator(_operator(backend, A, reserve, access) if m else reference.HOST.operator(empty), group)
+    matrix.batch, matrix.source, matrix.remedy = A.shape[0] if A.ndim == 3 else None, A, remedy
+    return matrix
+
+
+def of_operator(op: Operator, group: Group) -> Matrix:
+    """The matrix of which that operator has this rank's rows."""
+    heights, entries, sparse, names = zip(*group.share((op.m, op.entries, op.sparse, op.backend.name)), strict=True)
+    matrix = Matrix(op, group, list(heights), sum(entries))
     if group.distributed:  # what the planner goes by has to be the same everywhere
+        matrix.sparse = any(sparse)
+        matrix.backend_name = next(name for height, name in zip(heights, names, strict=True) if height)
         matrix.has_rows, matrix.has_room_for_copy = map(
             all, zip(*group.share((op.has_rows, op.has_room_for_copy)), strict=True)
         )
@@ -98,7 +109,4 @@ def load_matrix(
         )
         matrix.direct, matrix.streamed, matrix.seek_bytes = all(direct), any(streamed), max(seeks)
         matrix.gram_runs = max(run[0] for run in runs), max(run[1] for run in runs)
-    matrix.batch = A.shape[0] if A.ndim == 3 else None
-    matrix.export, matrix.source, matrix.remedy = arrays.exporter(given, A), A, remedy
-    matrix.labels = Labels.of(given)
     return matrix

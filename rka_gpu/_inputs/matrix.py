@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from ..backends.base import (
 )
 from ..backends.conjugate import Descent, Product
 from ..backends.interface import Later, Operator, Step
-from ..backends.linalg import power_of_two, stack_triangle
+from ..backends.linalg import power_of_two, ratio, stack_triangle
 from . import containers
 from .budget import has_room_beside_stream, has_room_for_factor
 from .group import Group
@@ -44,6 +45,13 @@ class Norms(NamedTuple):
     scale: Host  # (L, n)
     row_squares: Array  # (L, m)
     column_squares: Host  # (L, n)
+
+
+@dataclass
+class Tally:
+    """The rows that a call has read, over m. All matrices that are made from one share it."""
+
+    passes: float = 0.0
 
 
 class Matrix(Shard):
@@ -61,14 +69,33 @@ class Matrix(Shard):
         self.source: Any = None  # the caller's A
         self.remedy = ""  # for a lack of device memory
         self.weights: Array | None = None
-        self.some_weightless = False  # on this rank
         self.weight_unit = np.ones(1)  # the caller's √weights are this much larger than ours
+        #: (L,): the largest damping of any column.
         self.damp = np.zeros(1)
+        #: (L, n): each column's share of that damping. None if all columns have all of it.
+        self.profile: Host | None = None
         self.rcond: float | None = None
-        self.passes = 0.0
+        #: The rounding error of the caller's entries, which a copy in double precision inherits.
+        self.entry_eps = float(np.finfo(op.dtype).eps)
+        #: For errors: the leading dimensions of the caller's A; and its matrix, if this one was made from that.
+        self.lead: tuple[int, ...] = ()
+        self.origin: Matrix | None = None
+        self.tally = Tally()
         #: The sum of the rows' squares, and the least that is not zero; once this call has found them.
         self.row_figures: Later | None = None
         self._spread: Array | None = None
+
+    @property
+    def passes(self) -> float:
+        return self.tally.passes
+
+    @passes.setter
+    def passes(self, count: float) -> None:
+        self.tally.passes = count
+
+    @property
+    def on_cuda(self) -> bool:
+        return self.backend_name == "cuda"
 
     def active(self) -> AbstractContextManager[Any]:
         return self.backend.active(self.remedy)
@@ -82,10 +109,16 @@ class Matrix(Shard):
         with self.active():
             return any(self.group.share(not on_gpu(self.source) and reserve > self.backend.spare_bytes()))
 
-    def fresh(self) -> Matrix:
-        """The same matrix with its own count of passes, for one call."""
+    def counting(self, tally: Tally) -> Matrix:
+        """The same matrix, with its passes counted there."""
         other = copy.copy(self)
-        other.passes = 0.0
+        other.tally = tally
+        return other
+
+    def reweighted(self, weights: Array | None) -> Matrix:
+        """The same rows with other (L, m) weights, which are taken as they are."""
+        other = copy.copy(self)
+        other.weights, other.row_figures, other._spread = weights, None, None
         return other
 
     @property
@@ -113,14 +146,34 @@ class Matrix(Shard):
             bytes=own.bytes * ranks, double=own.double * ranks, single=own.single * ranks, row=own.row / ranks
         )
 
-    def weigh(self, sample_weight: Any, damp: float) -> None:
-        if any(self.group.share(sample_weight is not None)):
-            given = np.ones(self.op.m) if sample_weight is None else sample_weight
-            weights, largest, self.some_weightless = self._per_row("sample_weight", given)
-            self.weight_unit = power_of_two(np.sqrt(self.group.max(largest)))
-            unit = self.backend.put(self.weight_unit[:, None])
-            (self.weights,) = self.backend.pointwise(lambda weights, unit: [weights / unit / unit], weights, unit)
-        self.damp = damp / self.weight_unit
+    def weighted(self, weights: Array, largest: Host) -> Matrix:
+        """The same rows with the caller's (L, m) weights, in a unit near the `largest` of each system on this rank."""
+        weight_unit = power_of_two(np.sqrt(self.group.max(largest)))
+        unit = self.backend.put(weight_unit[:, None])
+        other = self.reweighted(*self.backend.pointwise(lambda weights, unit: [weights / unit / unit], weights, unit))
+        other.weight_unit = weight_unit
+        return other
+
+    def with_damping(self, damp: Host) -> Matrix:
+        """The same weighted rows with the caller's damping: (L, n), or (L, 1) for all columns."""
+        other, largest = copy.copy(self), damp.max(axis=1, keepdims=True)
+        other.damp = largest[:, 0] / self.weight_unit
+        if damp.shape[1] > 1 and (damp < largest).any():
+            shares = np.where(largest > 0, ratio(damp, largest), 1)
+            other.profile = np.broadcast_to(shares, (len(other.damp), self.n))
+        return other
+
+    @property
+    def dampings(self) -> Host:
+        """The damping of each column, as (L, n), or as (L, 1) if all have the same."""
+        return self.damp[:, None] if self.profile is None else self.damp[:, None] * self.profile
+
+    def least_damping(self, norms: Host) -> Host:
+        """The least ratio of a nonzero column's damping to its norm, as (L, 1). It is 0 if a column is free."""
+        if self.profile is None:
+            return ratio(self.damp[:, None], norms.max(axis=1, keepdims=True))
+        shares = np.where(norms > 0, ratio(self.dampings, norms), np.inf).min(axis=1, keepdims=True)
+        return np.where(shares < np.inf, shares, 0)
 
     def _local(self, x: Array) -> Array:
         """x where this rank's rows are."""
@@ -142,6 +195,13 @@ class Matrix(Shard):
             return Sweep(*self._summed(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2])))
         return Sweep(*self._summed(*self.op.sweep(self._local(x), b, weights, rows)))
 
+    def times(self, x: Array) -> Array:
+        """This rank's rows, without their weights, times (B, n, k) vectors of `space`."""
+        self.passes += 1
+        if not self.op.m:
+            return np.zeros((len(x), 0, x.shape[2]))
+        return self.space.put(self.op.times(self._local(x)))
+
     def gram(
         self, scale: Array, rows: Array | None = None, *, single: bool = False, at: tuple[Array, Array] | None = None
     ) -> tuple[Array, Sweep | None]:
@@ -157,7 +217,7 @@ class Matrix(Shard):
 
     def solve_small(self, b: Array, single: bool) -> Fits:
         self.passes += 1
-        return self.op.solve_small(b, self.weights, self.damp, single)
+        return self.op.solve_small(b, self.weights, self.dampings, single)
 
     def sparse_gram(self, scale: Host, most: float) -> Any:
         """The same on the host as a CSR array, for one system; None if it has more than about `most` entries."""
@@ -166,7 +226,7 @@ class Matrix(Shard):
         return pairs.added((part for shard in shards for part in shard), most)
 
     def product(self, damp: Host) -> Product:
-        """That of H = AᴴA + damp², for a (B, k) damping. On one process it does not wait for the back end."""
+        """That of H = AᴴA + damp², where `damp` is the (B, k) largest damping. On one process it does not wait."""
 
         def sweep(direction: Array) -> tuple[Array, Array]:
             if self.group.distributed:
@@ -174,13 +234,14 @@ class Matrix(Shard):
             self.passes += 1
             return self.op.sweep(direction, None, self.weights)[:2]
 
-        return conjugate.product(sweep, damp, self.space.put)
+        shares = 1.0 if self.profile is None else self.profile[:, None, :]
+        return conjugate.product(sweep, damp[:, :, None] * shares, self.space.put)
 
     def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Later]:
         """Up to that many steps of conjugate gradients; see `Operator.descend`. Read the trace once, to count them."""
-        if self.group.distributed:
-            state, trace = conjugate.descend(state, diagonal, cuts, steps, self.product(damp))
-            return state, lambda: list(trace)
+        if self.group.distributed or self.profile is not None:  # the kernels have one damping for all columns
+            state, trace = conjugate.descend(state, diagonal, self.space.put(cuts), steps, self.product(damp))
+            return state, self.space.later(lambda: trace)
         state, arriving = self.op.descend(state, self.weights, diagonal, damp, cuts, steps)
 
         def counted() -> list[Host]:
@@ -197,7 +258,7 @@ class Matrix(Shard):
         """A weighted sweep's gradient at x, with the damping rows added."""
         if not self.damp.any():
             return gradient
-        damp = self.space.put(self.damp[:, None, None])
+        damp = self.space.put(self.dampings[:, None, :])
         return gradient - damp * (damp * x)
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
@@ -244,13 +305,13 @@ class Matrix(Shard):
         return self._stand_in(local, self.group, self.group.share(local.shape[1]))
 
     def part(self, systems: Host) -> Matrix:
-        """A copy of some systems of a batch."""
-        part, placed = copy.copy(self), self.backend.put(systems)
-        part.op = self.backend.operator(of_systems(self.op.A, placed))
-        part.weights = of_systems(self.weights, placed)
-        part.row_figures = part._spread = None
-        part.batch = len(systems)
+        """A copy of some systems of a batch. An A that they share is not copied."""
+        placed = self.backend.put(systems)
+        part = self.reweighted(of_systems(self.weights, placed))
+        part.op = self.op if self.op.systems == 1 else self.op.part(placed)
+        part.batch, part.origin = len(systems), self.origin or self
         part.weight_unit, part.damp = of_systems(self.weight_unit, systems), of_systems(self.damp, systems)
+        part.profile = of_systems(self.profile, systems)
         return part
 
     def scan(self, scale: Host) -> Scan:
@@ -295,16 +356,18 @@ class Matrix(Shard):
         scan = (rows or self).norms(by_column=True, source=self)
         return np.sqrt(scan.column_squares) / scan.scale
 
-    def require_finite(self) -> None:
+    def require_finite(self, name: str = "A") -> None:
         """Find and name a non-finite entry. Only call this on a hint of one: it costs a pass."""
+        if self.origin is not None:
+            return self.origin.counting(self.tally).require_finite(name)
         self.passes += 1
         bad = ~(self.op.scan(None, np.zeros((1, self.n))).row_squares == 0)  # 0 · inf is NaN
         if bad.any():
             system, row = containers.first_true(bad)
             values = self.backend.get(self.op.gather(self.backend.put(np.array([row], np.int64)), None))[system, 0]
             (column,) = containers.first_true(~np.isfinite(values))
-            index = (row, column) if self.batch is None else (system, row, column)
-            raise containers.not_finite("A", index, values[column])
+            index = (*np.unravel_index(system, self.lead), row, column)
+            raise containers.not_finite(name, index, values[column])
         self.group.share(None)  # where it lies on another rank, its error arrives here
 
     def sketch(self, key: int, height: int) -> Matrix:

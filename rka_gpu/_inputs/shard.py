@@ -54,21 +54,23 @@ class Shard:
 
     def per_row(self, name: str, given: Any) -> Array:
         """The caller's non-negative number for each row, as an (L, m) array of the back end."""
-        return self._per_row(name, given)[0]
-
-    def _per_row(self, name: str, given: Any) -> tuple[Array, Host, bool]:
-        """Those; and on this rank the largest, and whether any is zero."""
         self.labels.compare_rows(name, given)
         array = arrays.usable_on(self.backend, name, arrays.adopt(name, given))
         arrays.require_real(name, array)
         shapes = [(self.op.m,)] + ([] if self.batch is None else [(self.batch, self.op.m)])
         if array.shape not in shapes:
             raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}")
-        values = arrays.widened(self.backend, array, np.float64).reshape(-1 if self.op.m else 1, self.op.m, 1)
-        high, low = self.backend.fetch(*(self.backend.reduce(values, how) for how in (Reduction.MAX, Reduction.MIN)))
+        values = arrays.widened(self.backend, array, np.float64).reshape(-1 if self.op.m else 1, self.op.m)
+        high, low = self.extremes(values)
         if not ((high < np.inf) & (low >= 0)).all():
             arrays.require_not_negative(name, self.backend.get(array))
-        return values[:, :, 0], high[:, 0], not low.all()
+        return values
+
+    def extremes(self, values: Array) -> tuple[Host, Host]:
+        """The largest and the least of this rank's entries of an (L, m) array, for each system. NaN spreads."""
+        reduced = (self.backend.reduce(values[:, :, None], how)[:, 0] for how in (Reduction.MAX, Reduction.MIN))
+        high, low = self.backend.fetch(*reduced)
+        return high, low
 
     def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:
         """Over all rows of (L, m) arrays that are not negative. Minima pass over zeros, unless there is no more."""

@@ -1,10 +1,9 @@
-"""The figures of each solution, from the (B, k) form and the units of a call to those of its caller."""
+"""The figures of each solution, from the units of a run to those of its caller."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from ..backends.base import Host
 class Units:
     """It holds neither A nor b, so a `Result` can keep it until its figures are read."""
 
-    shape: tuple[int, ...]  # the caller's systems and columns
     split: bool  # whether each of the caller's columns is two here: a real and an imaginary part
     unit: Host  # (B, k): the caller's b and x are this much larger than ours
     weight_unit: Host  # (L,): and so are the caller's √weights
@@ -25,21 +23,16 @@ class Units:
     def b_norm(self) -> Host:
         return np.sqrt(self.b_squares)
 
-    def norms(self, values: Host) -> Any:
-        """(B, k) norms of residuals in the caller's units and shape."""
+    def norms(self, values: Host) -> Host:
+        """(B, k) norms of residuals, in the caller's units and for the caller's columns."""
         values = values * self.unit * self.weight_unit[:, None]
-        return self.per_system(np.hypot(values[:, ::2], values[:, 1::2]) if self.split else values)
+        return np.hypot(values[:, ::2], values[:, 1::2]) if self.split else values
 
-    def relative(self, errors: Host) -> Any:
-        """(B, k) errors as fractions of ‖b‖, in the caller's shape."""
+    def relative(self, errors: Host) -> Host:
+        """(B, k) errors as fractions of ‖b‖, for the caller's columns."""
         if self.split:
             share = self.unit / np.maximum(self.unit[:, ::2], self.unit[:, 1::2]).repeat(2, axis=1)
             errors, size = (np.hypot((v * share)[:, ::2], (v * share)[:, 1::2]) for v in (errors, self.b_norm))
         else:
             size = self.b_norm
-        return self.per_system(np.where(errors == 0, 0.0, errors / size))
-
-    def per_system(self, values: Host) -> Any:
-        """One value for each of the caller's systems and columns: a Python scalar if there is just one."""
-        shaped = (values[:, :0] if 0 in self.shape else values).reshape(self.shape)
-        return shaped if shaped.ndim else shaped.item()
+        return np.where(errors == 0, 0.0, errors / size)

@@ -59,17 +59,17 @@ class ChunkedRun:
 
     def from_start(self, x: Array) -> tuple[Array, Host, Host, Host, Host | None]:
         """The answer, status codes, residual norms, error bounds and history."""
-        monitor, problem, matrix = self.monitor, self.monitor.problem, self.monitor.matrix
+        monitor, rhs, matrix = self.monitor, self.monitor.rhs, self.monitor.matrix
         settling, every = self.settling, self.record_every
         first_averaged = self._first_averaged()
         keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
         space = matrix.space
-        history = [problem.unpack(space.get(x)[None])] if every else []
+        history = [rhs.unpack(space.get(x)[None])] if every else []
         tail_sum = x * (first_averaged == 0)
-        answer = problem.rounded(x)
+        answer = rhs.rounded(x)
         codes = np.full(x.shape[:2], _RUNNING)
-        goal = -np.inf if self.tol is None else self.tol * problem.b_norm
-        watch, longest = watcher(problem, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
+        goal = -np.inf if self.tol is None else self.tol * rhs.b_norm
+        watch, longest = watcher(rhs, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
         watch_within, swept, confirmed_at, pause = self._watched_within(), None, 0, 0.0
         growth = _WATCHED_GROWTH if self.tol is not None or every or monitor.watched else _GROWTH
 
@@ -81,13 +81,13 @@ class ChunkedRun:
             monitor.iterations, swept = span.stop, None
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1
-            latest = problem.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
+            latest = rhs.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
             recorded = space.later(partial(tuple, (chunk.history, x) if every else ()))
             estimate = space.get(watch(latest))
 
             running = codes == _RUNNING
             if every:
-                history.append(problem.unpack(np.where(running[:, :, None], *recorded())))
+                history.append(rhs.unpack(np.where(running[:, :, None], *recorded())))
             codes[running & ~(estimate <= _RUNAWAY * self.reach)] = CODE[Status.DIVERGED]
             usable = (running & (estimate < np.inf))[:, :, None]
             if usable.all():
@@ -96,7 +96,7 @@ class ChunkedRun:
                 x, answer = np.where(space.put(usable), chunk.x, x), np.where(space.put(usable), latest, answer)
 
             if watch_within and (self.tol is not None or monitor.watched or (settling and settling.restarts_tail)):
-                estimate = watch_within(answer) * problem.b_norm
+                estimate = watch_within(answer) * rhs.b_norm
 
             # A few rows cannot prove tol. Sweep when they suggest it, but not more than once a pass.
             since = (span.stop - confirmed_at) * self.q / matrix.m
@@ -106,7 +106,7 @@ class ChunkedRun:
                 pause = max(_LONGER_PAUSE * since * np.isinf(swept).any(), 1)
                 codes[(codes == _RUNNING) & (swept <= goal)] = CODE[Status.CONVERGED]
             if settling and span.stop >= settling.next_look:
-                resting = settling.look(answer, span.stop, ratio(estimate, problem.b_norm))
+                resting = settling.look(answer, span.stop, ratio(estimate, rhs.b_norm))
                 codes[resting & (codes == _RUNNING)] = _RESTING
                 if settling.restarts_tail:
                     tail_sum, first_averaged = space.xp.zeros_like(x), span.stop + 1
@@ -131,20 +131,20 @@ class ChunkedRun:
         if not (sieve and self.quantile):
             return None
         rows = matrix.place(matrix.subset(key(self.seed, Stream.WATCHED_ROWS), _WATCHED_ROWS)[None])
-        return Within(self.monitor.problem, self.quantile, sieve.inverse_squares, rows)
+        return Within(self.monitor.rhs, self.quantile, sieve.inverse_squares, rows)
 
     @cached_property
     def _inliers(self) -> Inliers:
-        return Inliers(self.monitor.problem, self.step.scale)
+        return Inliers(self.monitor.rhs, self.step.scale)
 
     def _error(self, x: Array) -> tuple[Array, Host]:
         """x, which a quantile may have had to mend, and what `tol` limits, times ‖b‖."""
-        within, problem = self.within, self.monitor.problem
+        within, rhs = self.within, self.monitor.rhs
         if within is None or self.tol is None:
-            return x, self._residual(x) if within is None else within(x) * problem.b_norm
+            return x, self._residual(x) if within is None else within(x) * rhs.b_norm
         probe = generator(self.seed, Stream.PROBE).standard_normal((len(x), 1, x.shape[2])).astype(x.dtype)
         x, shares = within.confirm(x, self.tol, lambda: self._inliers, probe, self.step.bounds)
-        return x, shares * problem.b_norm
+        return x, shares * rhs.b_norm
 
     def doubt(self, x: Array, completed: Host) -> str:
         """Why the `completed` solutions, which no `tol` vouches for, may be wrong; nothing if no sign of that shows."""
@@ -156,7 +156,7 @@ class ChunkedRun:
         unsettled = self.settling.unsettled(x, self.monitor.iterations) & completed
         if not unsettled.any():
             return ""
-        unsettled = unsettled[:, ::2] | unsettled[:, 1::2] if self.monitor.problem.split else unsettled
+        unsettled = unsettled[:, ::2] | unsettled[:, 1::2] if self.monitor.rhs.split else unsettled
         which = f"In {unsettled.sum()} of {unsettled.size} solutions, " if unsettled.size > 1 else ""
         return which + (UNSETTLED_WITHIN if within else UNSETTLED)
 

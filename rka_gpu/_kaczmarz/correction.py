@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.problem import Problem
+from .._inputs.matrix import Tally
+from .._inputs.right_sides import RightSides
 from ..backends.base import Array, Host, Sweep
 from ..backends.interface import Step
 from ..backends.linalg import inner, norm, power_of_two
@@ -31,8 +32,8 @@ class Estimate(NamedTuple):
 class LastSweep:
     """The sweep at an x, without weights. That of the latest x is kept, since a run and its check both need it."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, rhs: RightSides) -> None:
+        self._problem = rhs
         self._last: tuple[Array, Sweep] | None = None
 
     def __call__(self, x: Array) -> Sweep:
@@ -48,11 +49,11 @@ class Correction:
     """
 
     def __init__(
-        self, problem: Problem, scheme: Scheme, step: Step, probe: Probe, start: Array, sweep: LastSweep,
+        self, rhs: RightSides, scheme: Scheme, step: Step, probe: Probe, start: Array, sweep: LastSweep,
         within: Within | None,
     ) -> None:  # fmt: skip
-        self._problem, self._scheme, self._step, self._probe = problem, scheme, step, probe
-        self._start, self._sweep, self._within, self.eps = start, sweep, within, problem.eps
+        self._problem, self._scheme, self._step, self._probe = rhs, scheme, step, probe
+        self._start, self._sweep, self._within, self.eps = start, sweep, within, rhs.eps
         self._last: tuple[Array, Estimate] | None = None
 
     def estimate(self, x: Array) -> Estimate:
@@ -62,20 +63,20 @@ class Correction:
         return self._last[1]
 
     def _estimate(self, x: Array) -> Estimate:
-        problem, space = self._problem, self._problem.matrix.space
+        rhs, space = self._problem, self._problem.matrix.space
         if self._within is None:
             d, removable = self._on_rows(x, slice(None), None)
-            residual = np.sqrt(space.get(self._sweep(x).squares)) / problem.b_norm
+            residual = np.sqrt(space.get(self._sweep(x).squares)) / rhs.b_norm
         else:
             columns = (slice(c, c + 1) for c in range(x.shape[1]))
             parts = [self._on_rows(x, column, self._within.weights(x[:, column], column.start)) for column in columns]
             d, removable = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
             residual = self._within(x)
         moved, length = self._lengths(d), self._lengths(x)
-        if not problem.b_norm.all():  # x* is zero there, so only the start gives a scale
-            length = np.where(problem.b_norm == 0, np.maximum(length, self._lengths(self._start)), length)
-        if problem.split:  # the real and the imaginary part are one solution
-            moved, length = (_joined(part * problem.unit) for part in (moved, length))
+        if not rhs.b_norm.all():  # x* is zero there, so only the start gives a scale
+            length = np.where(rhs.b_norm == 0, np.maximum(length, self._lengths(self._start)), length)
+        if rhs.split:  # the real and the imaginary part are one solution
+            moved, length = (_joined(part * rhs.unit) for part in (moved, length))
         return Estimate(np.where(moved == 0, 0, moved / length), np.nan_to_num(residual), removable)
 
     def _on_rows(self, x: Array, columns: slice, counted: Array | None) -> tuple[Array, Host]:
@@ -90,7 +91,7 @@ class Correction:
             assert step.b is not None
             weights = scheme.pull() if whole else scheme.pull() * counted
             x, b = put(x[:, columns]), matrix.backend.put(step.b[:, :, columns])
-            gradient, squares, _ = matrix.fresh().sweep(x, b, weights)
+            gradient, squares, _ = matrix.counting(Tally()).sweep(x, b, weights)
         bounds = None if step.bounds is None else put(step.bounds)[:, :, columns] - x
         factors = scheme.factors if whole else scheme.factors * counted
         d = self._probe.solution(replace(step, weights=factors, bounds=bounds), gradient)

@@ -52,7 +52,7 @@ class Engine:
     def fit(self, x: Array, iterations: int, burn_in: int) -> Array:
         """Iterate on Ax = b, and return the mean of the iterates after `burn_in`."""
         self.monitor.enter(algorithm1.stage(self.accelerated is not None))
-        return self._run(x, replace(self.step, b=self.monitor.problem.b), iterations, burn_in)
+        return self._run(x, replace(self.step, b=self.monitor.rhs.b), iterations, burn_in)
 
     def correct(self, gradient: Array, start: Array, iterations: int, burn_in: int) -> Array:
         """Iterate on AᴴA d = gradient. That system is consistent, so noise in b sets no horizon."""
@@ -87,7 +87,7 @@ def _pair_sums(rows: Array) -> Array:
 
 def _rows_a_digit(monitor: Monitor, q: int, alpha: Host, beta: Host | float, s_min: Host) -> float:
     """The time in which the error should fall by a factor of e, in rows. It is infinite if s_min is zero."""
-    idle = idle_rows(monitor.matrix, 1, monitor.problem.shape[1], bool(np.any(beta)))
+    idle = idle_rows(monitor.matrix, 1, monitor.rhs.shape[1], bool(np.any(beta)))
     rate = -np.log(contraction(alpha, beta, s_min)).item()
     return (q + idle) / rate if rate > 0 else np.inf
 
@@ -130,7 +130,7 @@ def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank:
     spectrum = Spectrum.of(low, high, _LANCZOS_MARGIN * high, heaviest, mean_square, n, len(sample))
     distribution, gain, accelerated = Distribution(matrix), stable_alpha(q, spectrum), None
 
-    lanes = given_q or best_q(matrix, spectrum, 1, monitor.problem.shape[1], momentum=True)
+    lanes = given_q or best_q(matrix, spectrum, 1, monitor.rhs.shape[1], momentum=True)
     coasting = _rows_a_digit(monitor, lanes, *tuned(lanes, spectrum, spectrum.least), spectrum.least)
     if _LEAST_GAIN * coasting < _rows_a_digit(monitor, q, gain, 0.0, spectrum.least):
         accelerated = Accelerated(matrix, spectrum, lanes, distribution, seed)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from .._inputs.problem import Problem
+from .._inputs.right_sides import RightSides
 from ..backends.base import Array, Host
 from ..backends.conjugate import Descent
 from ..backends.linalg import adjoint, norm, ratio
@@ -44,8 +44,8 @@ def _median(distances: Host, chosen: Host) -> Host:
 class Inliers:
     """For the (B, 1, n) x of one right-hand side. Figures for rows are (B, m), over all ranks and on the host."""
 
-    def __init__(self, problem: Problem, scale: Host) -> None:
-        self.problem, self.matrix = problem, problem.matrix
+    def __init__(self, rhs: RightSides, scale: Host) -> None:
+        self.rhs, self.matrix = rhs, rhs.matrix
         self.exact = self.matrix.n <= _WIDEST
         columns = np.sqrt(self.matrix.scan(scale.repeat(self.matrix.n, axis=1)).column_squares)
         self._scale = scale * ratio(1.0, columns)

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._inputs.matrix import Matrix
+from .._inputs.matrix import Matrix, Tally
 from ..backends.base import Array, Host, Iterates, Keep, Momentum, spans
 from ..backends.interface import Step
 from ..backends.linalg import norm
@@ -41,7 +41,7 @@ class Probe:
     def __init__(
         self, matrix: Matrix, step: Step, tuning: Tuning, draw: Callable[[slice], Array], systems: int, seed: int
     ) -> None:
-        self._matrix, self._tuning, self._draw = matrix.fresh(), tuning, draw
+        self._matrix, self._tuning, self._draw = matrix.counting(Tally()), tuning, draw
         self._step = replace(step, b=None, bounds=None, sieve=None)
         start = generator(seed, Stream.SETTLING).standard_normal((systems, 1, matrix.n))
         #: z is held in units in which A z is about 1, as x is.

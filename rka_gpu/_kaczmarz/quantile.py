@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.problem import Problem
+from .._inputs.right_sides import RightSides
 from ..backends.base import TIED, Array, Host, pick
 from ..backends.linalg import norm, ratio
 from .inliers import Inliers
@@ -44,30 +44,30 @@ def rank(quantile: float, count: Host | int) -> Host:
 class Within:
     """For all rows, or some listed ones. Zero rows are at no distance from any x, and do not count."""
 
-    def __init__(self, problem: Problem, quantile: float, inverse_squares: Array, rows: Array | None = None) -> None:
-        self.problem, self.inverse_squares, self.rows, matrix = problem, inverse_squares, rows, problem.matrix
+    def __init__(self, rhs: RightSides, quantile: float, inverse_squares: Array, rows: Array | None = None) -> None:
+        self.rhs, self.inverse_squares, self.rows, matrix = rhs, inverse_squares, rows, rhs.matrix
 
         def listed(array: Array) -> Host:
             return matrix.whole(array if rows is None else pick(array, matrix.mine(rows), matrix.xp), rows)
 
         self._quantile = quantile
         self._squares = ratio(1.0, listed(inverse_squares))
-        self._b = [abs(listed(problem.b[:, :, c])) for c in range(problem.shape[1])]
+        self._b = [abs(listed(rhs.b[:, :, c])) for c in range(rhs.shape[1])]
         count = np.count_nonzero(self._squares, axis=1)
         self._places = (self._squares.shape[1] - np.maximum(count, 1) + rank(quantile, count))[:, None]
 
     def _column(self, c: int) -> Array:
-        return self.problem.matrix.backend.put(self.problem.b[:, :, c : c + 1])
+        return self.rhs.matrix.backend.put(self.rhs.b[:, :, c : c + 1])
 
     def _look(self, x: Array, c: int, tol: float = 0.0) -> _Look:
         """For the (B, 1, n) x of that right-hand side."""
-        b, distances = self._b[c], self.problem.matrix.distances(x, self._column(c), self.inverse_squares, self.rows)
+        b, distances = self._b[c], self.rhs.matrix.distances(x, self._column(c), self.inverse_squares, self.rows)
         cut = np.take_along_axis(np.partition(distances, np.unique(self._places), axis=1), self._places, axis=1)
         near = ~(distances > TIED * cut) & (self._squares > 0)
         residual, peak = np.sqrt(np.where(near, distances * self._squares, 0).sum(axis=1)), (b * near).max(axis=1)
         share = np.where(residual == 0, 0, residual / norm(b * near))
         usual = ratio(norm(b * near) ** 2, (self._squares * near).sum(axis=1))[:, None]
-        fitting = near | (distances <= min((_FITTING * max(tol, self.problem.eps)) ** 2, tol) * usual)
+        fitting = near | (distances <= min((_FITTING * max(tol, self.rhs.eps)) ** 2, tol) * usual)
         return _Look(np.where((peak > 0) & (peak < _LEAST_SHARE), np.inf, share), fitting)
 
     def __call__(self, x: Array) -> Host:
@@ -76,7 +76,7 @@ class Within:
 
     def weights(self, x: Array, c: int) -> Array:
         """This rank's weights that leave out the rows beyond the quantile at that right-hand side's (B, 1, n) x."""
-        matrix, near = self.problem.matrix, self._look(x, c).fitting
+        matrix, near = self.rhs.matrix, self._look(x, c).fitting
         weights = near / np.maximum(near.mean(axis=1, keepdims=True), self._quantile)
         return matrix.backend.put(weights[:, matrix.first_row : matrix.first_row + matrix.op.m])
 
@@ -87,7 +87,7 @@ class Within:
 
         Where they do not, or not by a majority, a refitted x is taken if it passes.
         """
-        space, x, shares = self.problem.matrix.space, x.copy(), []
+        space, x, shares = self.rhs.matrix.space, x.copy(), []
         for c in range(x.shape[1]):
             old = x[:, c : c + 1]
             share, fitting = self._look(old, c, tol)
@@ -95,7 +95,7 @@ class Within:
             determined, proved = inliers().judge(fitting, probe) if met.any() else (met, met)
             if (met & ~proved).any() and inliers().exact:
                 new = inliers().refit(old, self._column(c), fitting)
-                new = self.problem.rounded(new if bounds is None else np.clip(new, *bounds[:, :, c : c + 1]))
+                new = self.rhs.rounded(new if bounds is None else np.clip(new, *bounds[:, :, c : c + 1]))
                 again = self._look(new, c, tol)
                 kept = (fitting & ~again.fitting).sum(axis=1) == 0  # the deviations confirm x
                 passes = inliers().judge(again.fitting, probe)[1] | (determined & kept)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -13,14 +14,17 @@ import numpy as np
 from .._inputs import arrays, box, checks, containers
 from .._inputs.budget import working_bytes
 from .._inputs.group import group_of
+from .._inputs.layout import Layout
 from .._inputs.loading import load_matrix
 from .._inputs.matrix import Matrix
-from .._inputs.problem import Problem
+from .._inputs.right_sides import RightSides
 from .._monitor import CODE, Callback, Monitor, collective_call, warn_if_short
 from .._result import ConvergenceWarning, Result, Status
+from .._solution import Solution, site_of_x
 from ..backends.base import Array, Host, Sieve
 from ..backends.interface import Step
 from ..backends.linalg import power_of_two
+from ..backends.reference import HOST
 from .algorithm1 import stage
 from .chunks import ChunkedRun
 from .correction import Correction, LastSweep
@@ -139,8 +143,10 @@ def rka(
         )
         if containers.only_multiplies(A):
             raise TypeError("A is a linear operator, and rka needs rows; use solve, or pass a dense or sparse matrix")
-        rhs = arrays.adopt("b", b)
-        matrix = load_matrix(A, backend, group, {"b": rhs}, partial(working_bytes, rhs, factored=alpha in EXACT))
+        adopted = arrays.adopt("b", b)
+        matrix = load_matrix(
+            A, backend, group, {"b": adopted}, partial(working_bytes, adopted, factored=alpha in EXACT)
+        )
         if rows is not None:
             rows = _given_rows(matrix, rows, q if isinstance(q, int) else None, iterations)
             iterations, q = rows.shape[1:]
@@ -151,10 +157,12 @@ def rka(
             **{"whether q, momentum and alpha are all left unset": open_ended},
         )  # fmt: skip
 
-        with matrix.active():
-            problem = Problem(matrix, b, rhs, x0)
-            monitor = Monitor(problem, started, callback)
-            (x, peaks), limits = problem.start(), box.read(problem, bounds, compact=True)
+        layout = Layout.of(matrix, matrix.source.shape, b, adopted, broadcast=False)
+        monitor = Monitor(layout, matrix, started, callback)
+        with matrix.active(), ExitStack() as scopes:
+            rhs = RightSides.of_call(matrix, layout, adopted, x0)
+            (x, peaks), limits = rhs.start(), box.read(matrix, layout, bounds)
+            limits = None if limits is None or not limits.size else box.for_run(limits, rhs.shape, compact=True)
             scheme = Scheme(matrix, sampling, weights, shuffled=bool(momentum))
             coupled, tuning = scheme.is_coupled(), Tuning(scheme, x.shape, q, alpha, momentum, quantile, seed)
             q, has_tol, left_to_us = tuning.q, tol is not None, iterations is None
@@ -162,15 +170,15 @@ def rka(
                 iterations = tuning.open_ended_iterations() if open_ended else tuning.iterations(has_tol)
             _require_tail(average_from, iterations)
             sieve = Sieve(int(rank(quantile, q)), scheme.inverse_squares) if quantile else None
-            x, limits, reach = _in_units(problem, scheme, x, peaks, limits)
+            x, limits, reach = _in_units(rhs, scheme, x, peaks, limits)
             gain = tuning.alpha / q
-            step = Step(problem.b, scheme.factors, gain, scheme.scale, np.zeros(1), bounds=limits, sieve=sieve)
+            step = Step(rhs.b, scheme.factors, gain, scheme.scale, np.zeros(1), bounds=limits, sieve=sieve)
             draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
-            sweep, within = LastSweep(problem), Within(problem, quantile, scheme.inverse_squares) if quantile else None
+            sweep, within = LastSweep(rhs), Within(rhs, quantile, scheme.inverse_squares) if quantile else None
             settling: Settling | None = None
             if open_ended or (left_to_us and not has_tol):
                 probe = Probe(matrix, step, tuning, draw, len(x), seed)
-                checks_of_x = probe, Correction(problem, scheme, step, probe, x, sweep, within)
+                checks_of_x = probe, Correction(rhs, scheme, step, probe, x, sweep, within)
                 settling = (
                     OpenEnded(*checks_of_x, tuning, average_from, has_tol) if open_ended else Settling(*checks_of_x)
                 )
@@ -179,13 +187,20 @@ def rka(
                 quantile, sweep, within, settling,
             )  # fmt: skip
             monitor.enter(stage(bool(momentum)))
-            with monitor.progress_bar(progress, None if open_ended else iterations, tol or problem.eps) as bar:
-                x, codes, residual, error, history = run.from_start(x)
-                if bar and open_ended and monitor.halted is None:
-                    bar.finish("ended")
+            bar = scopes.enter_context(
+                monitor.progress_bar(progress, None if open_ended else iterations, tol or rhs.eps)
+            )
+            scopes.enter_context(monitor.watching(rhs, monitor.all_places()))
+            x, codes, residual, error, history = run.from_start(x)
+            if bar and open_ended and monitor.halted is None:
+                bar.finish("ended")
             doubt = run.doubt(x, completed=codes == CODE[Status.COMPLETED])
             monitor.q, monitor.alpha = q, tuning.alpha.mean(axis=1)
-            result = monitor.result(x, codes, residual, error, seed=seed, history=history)
+            solution = Solution.of_run(rhs, site_of_x(matrix, layout), x, codes, residual, error)
+            if not (k := layout.grid[1]):  # the b of zeros that stood in is left out
+                solution = Solution.blank(HOST, (len(x), matrix.n, k), layout.dtype, Status.COMPLETED)
+            history = None if history is None else history[..., :k].reshape(len(history), *layout.x_shape)
+            result = solution.result(monitor, matrix, seed, history)
     if not coupled:
         warnings.warn(
             "sampling and weights are not coupled (p_i w_i / ‖A_i‖² varies), so on a noisy system the iterates "
@@ -228,19 +243,19 @@ def _given_rows(matrix: Matrix, given: Any, q: int | None, iterations: int | Non
 
 
 def _in_units(
-    problem: Problem, scheme: Scheme, x: Array, peaks: Host, limits: Host | None
+    rhs: RightSides, scheme: Scheme, x: Array, peaks: Host, limits: Host | None
 ) -> tuple[Array, Array | None, Host]:
     """x and its bounds in the problem's units, and a bound on the residual at the start."""
     if limits is not None:  # clipping moves an entry no further out than the point of the box that is nearest to zero
         peaks = np.maximum(peaks, abs(np.clip(0, *limits)).max(axis=2))
     frobenius = np.sqrt(scheme.frobenius_squared) / scheme.scale[:, 0]
-    fit = peaks / problem.unit * frobenius[:, None] * np.sqrt(x.shape[2])
+    fit = peaks / rhs.unit * frobenius[:, None] * np.sqrt(x.shape[2])
     if (fit > 2.0**60).any():  # the start dwarfs b, and its residual's square could overflow
         factor = power_of_two(np.maximum(fit, 1))
-        problem.rescale(factor)
+        rhs.rescale(factor)
         fit = fit / factor
-    unit, put = problem.unit[:, :, None], problem.matrix.space.put
-    return x / put(unit), None if limits is None else put(limits / unit), problem.b_norm + fit
+    unit, put = rhs.unit[:, :, None], rhs.matrix.space.put
+    return x / put(unit), None if limits is None else put(limits / unit), rhs.b_norm + fit
 
 
 def _drawer(scheme: Scheme, systems: int, q: int, seed: int) -> Callable[[slice], Array]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from .._inputs.problem import Problem
+from .._inputs.right_sides import RightSides
 from ..backends import philox
 from ..backends.base import Array
 from ..backends.interface import Backend
@@ -40,12 +40,12 @@ def generator(seed: int, stream: Stream) -> np.random.Generator:
     return np.random.default_rng(key(seed, stream))
 
 
-def watcher(problem: Problem, count: int, seed: int) -> Callable[[Array], Array]:
+def watcher(rhs: RightSides, count: int, seed: int) -> Callable[[Array], Array]:
     """What estimates the residual norms at an x from that many rows, always the same ones. It does not wait."""
-    matrix = problem.matrix
+    matrix = rhs.matrix
     watched = matrix.subset(key(seed, Stream.WATCHED_ROWS), count)
     rows, stretch = matrix.place(watched[None]), matrix.m / len(watched)
-    return lambda x: np.sqrt(matrix.sweep(x, problem.b, matrix.weights, rows).squares * stretch)
+    return lambda x: np.sqrt(matrix.sweep(x, rhs.b, matrix.weights, rows).squares * stretch)
 
 
 def filling_q(matrix: Matrix, q: int, most: float) -> int:

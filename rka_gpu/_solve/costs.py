@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from .._inputs.problem import Problem
+from .._inputs.right_sides import RightSides
 from ..backends.base import BANDS, FEW_VECTORS, NARROW
 from ..backends.row_source import SOURCE_BYTES
 
@@ -49,10 +49,10 @@ _CHOICE_SECONDS = 4e-8
 
 
 class Costs:
-    def __init__(self, problem: Problem) -> None:
-        self.matrix = matrix = problem.matrix
+    def __init__(self, rhs: RightSides) -> None:
+        self.matrix = matrix = rhs.matrix
         self.speeds, self.m, self.n = matrix.speeds, matrix.m, matrix.n
-        self.systems, self.k, _ = problem.shape
+        self.systems, self.k, _ = rhs.shape
         self._width = matrix.entries / matrix.m
         self._row_bytes = self._width * (_SPARSE_ENTRY_BYTES if matrix.sparse else matrix.op.dtype.itemsize)
         self._item = matrix.op.work.itemsize

@@ -14,7 +14,7 @@ from ..backends.base import Array, Host
 from ..backends.interface import Step
 from ..backends.linalg import EPS
 from .costs import Costs, steps
-from .preconditioner import Preconditioner
+from .factorization import Factorization
 from .run import Run
 from .situation import Situation
 
@@ -49,8 +49,8 @@ _BY_CHANCE = 1.1
 
 def watch_of(run: Run, seed: int) -> Callable[[Array], Array]:
     """The residual norm at an x, as a few rows show it. It is on the host for zero, and else in `space`."""
-    estimate = watcher(run.problem, WATCHED_ROWS, seed)
-    return lambda x: run.problem.b_norm if x is run.zero else estimate(x)
+    estimate = watcher(run.rhs, WATCHED_ROWS, seed)
+    return lambda x: run.rhs.b_norm if x is run.zero else estimate(x)
 
 
 class Trial(NamedTuple):
@@ -67,8 +67,8 @@ def _least_rank_share(run: Run, seconds: float) -> float:
     If A's singular values fall geometrically by a factor of e^L, that share is tanh(L) / L, and n s_min is
     2L / (e^2L − 1). Each factor of e in the error takes about 2n + 0.6 / s_min rows.
     """
-    problem, costs, n, L = run.problem, Costs(run.problem), run.matrix.n, np.linspace(0.1, 6, 60)
-    digits = -np.log(max(run.tol or 0, problem.eps))
+    rhs, costs, n, L = run.rhs, Costs(run.rhs), run.matrix.n, np.linspace(0.1, 6, 60)
+    digits = -np.log(max(run.tol or 0, rhs.eps))
     rows = digits * n * (2 + 0.6 * np.expm1(2 * L) / (2 * L))
     afforded = seconds / costs.rka(run.matrix.m, n, factored=False) * run.matrix.m
     return min(float(np.interp(afforded, rows, np.tanh(L) / L)), _RANK_SHARE)
@@ -79,17 +79,17 @@ def plain_rka(run: Run, seed: int, most_passes: float, survey: float) -> Trial |
 
     If a `survey` of that many seconds is on offer, it only runs on an A that looks well enough conditioned to beat it.
     """
-    matrix, problem, monitor = run.matrix, run.problem, run.monitor
+    matrix, rhs, monitor = run.matrix, run.rhs, run.monitor
     share = _least_rank_share(run, survey) if survey < np.inf else _HOPELESS_SHARE * matrix.sparse
     engine = uniform_engine(monitor, run.q, seed, share * matrix.n * (run.q is None))
     if engine is None:
         return None
     watch = watch_of(run, seed)
     start = run.space.get(watch(run.x))
-    x, before = run.where(start < problem.b_norm, run.x, run.zero), np.fmin(start, problem.b_norm)
-    goal = _BELOW_GOAL * np.maximum(run.goal, problem.eps * problem.b_norm)
+    x, before = run.where(start < rhs.b_norm, run.x, run.zero), np.fmin(start, rhs.b_norm)
+    goal = _BELOW_GOAL * np.maximum(run.goal, rhs.eps * rhs.b_norm)
     iterations = -(-ROUND_ROWS * matrix.n // engine.q) + 2
-    costs = Costs(problem)
+    costs = Costs(rhs)
     iterations *= max(int(_CALLS_A_ROUND * costs.speeds.call / costs.rka(iterations * engine.q, engine.q, False)), 1)
     cost = engine.passes(iterations) + WATCHED_ROWS / matrix.m
     while (before > goal).any() and run.affords(cost):
@@ -149,13 +149,13 @@ def cheapest_loop(
     run, costs, target = situation.run, situation.costs, situation.target(slack)
     step, rows = costs.step, epoch_rows(run.matrix)
     kinds = [(contraction, 0.0)] + [(epoch_contraction(leverage, rows), _rka_seconds(run, costs, rows))] * epochs
-    closing = run.tol is None or run.problem.eps > EPS  # the sweep that checks the last step
+    closing = run.tol is None or run.rhs.eps > EPS  # the sweep that checks the last step
     options, doubt = [], 1 + _WORST_OF_MANY * np.log2(costs.k)
     for start_rows in (0, *(int(share * rows) for share in _STARTS if not situation.warm)):
         error = min(start, situation.noise * epoch_contraction(leverage, start_rows)) if start_rows else start
         error *= doubt
         if error > target:  # a step spreads the rounding of x over all directions, and has to remove that too
-            error = max(error, run.problem.eps)
+            error = max(error, run.rhs.eps)
         for factor, epoch in kinds:
             needed = steps(error, target, factor)
             by_rka = setup * bool(start_rows or epoch) + _rka_seconds(run, costs, start_rows) + needed * epoch
@@ -168,16 +168,16 @@ def cheapest_loop(
     return min(options)
 
 
-def preconditioned_engine(run: Run, preconditioner: Preconditioner, seed: int) -> Engine | None:
+def preconditioned_engine(run: Run, factorization: Factorization, seed: int) -> Engine | None:
     """RKA on A Qᴴ, whose singular values lie within 1 / (1 ± distortion)."""
     matrix, q = run.matrix, _epoch_q(run)
-    draws = preconditioner.draws and preconditioner.draws(run)
+    draws = matrix.profile is None and factorization.draws and factorization.draws(run)  # a step has one damping
     if not draws:
         return None
     distribution, weights = draws
-    low, high = (1 + preconditioner.distortion) ** -2, (1 - preconditioner.distortion) ** -2
-    gain = np.array([1.8 / (low + high + 3 * preconditioner.leverage / q)])  # a tenth below the edge of stability
-    factor = run.space.operator(preconditioner.bound.factor)
+    low, high = (1 + factorization.distortion) ** -2, (1 - factorization.distortion) ** -2
+    gain = np.array([1.8 / (low + high + 3 * factorization.leverage / q)])  # a tenth below the edge of stability
+    factor = run.space.operator(factorization.bound.factor)
     step = Step(None, weights, gain[:, None] / q, np.ones((1, 1)), matrix.damp * np.sqrt(q), factor)
     return Engine(run.monitor, distribution, step, q, gain * matrix.n, key(seed, Stream.EPOCHS))
 
@@ -188,15 +188,15 @@ def uniform_draws(run: Run) -> tuple[Distribution, Array]:
     return Distribution(matrix), weights * float(matrix.m)
 
 
-def averaged_start(run: Run, preconditioner: Preconditioner, rows: int) -> Array | None:
+def averaged_start(run: Run, factorization: Factorization, rows: int) -> Array | None:
     """A better x by RKA on the problem itself, whose mean iterate averages the noise in b away."""
-    watch, iterations = watch_of(run, preconditioner.seed), max(rows // _epoch_q(run), 4)
+    watch, iterations = watch_of(run, factorization.seed), max(rows // _epoch_q(run), 4)
     if not run.monitor.affords(iterations * _epoch_q(run) / run.matrix.m + 3):
         return None
-    if engine := preconditioned_engine(run, preconditioner, preconditioner.seed + 1):
+    if engine := preconditioned_engine(run, factorization, factorization.seed + 1):
         # From zero, the first iterations are far off. From a sample's solution, they are within its noise.
         x = engine.fit(run.x, iterations, iterations // 2 if run.x is run.zero else min(iterations // 4, 6))
-        before, rounding = map(run.space.put, (watch(run.x), 8 * EPS * run.problem.b_norm))
+        before, rounding = map(run.space.put, (watch(run.x), 8 * EPS * run.rhs.b_norm))
         return run.where(watch(x) <= _BY_CHANCE * before + rounding, x, run.x)
     return None
 
@@ -207,33 +207,31 @@ class Directions:
     It picks the kind that has been contracting the error faster for its cost, starting from predictions.
     """
 
-    def __init__(self, run: Run, preconditioner: Preconditioner) -> None:
-        self.run, self.preconditioner = run, preconditioner
-        self._contractions = [preconditioner.contraction, 1.0]  # without an epoch, and with one
+    def __init__(self, run: Run, factorization: Factorization) -> None:
+        self.run, self.factorization = run, factorization
+        self._contractions = [factorization.contraction, 1.0]  # without an epoch, and with one
         self._engine: Engine | None = None
         self._dearer, self._sampled = 1.0, False
-        if preconditioner.draws and preconditioner.diagonal is None:
-            costs = Costs(run.problem)
-            self._contractions[1] = epoch_contraction(preconditioner.leverage, epoch_rows(run.matrix))
+        if factorization.draws and factorization.diagonal is None:
+            costs = Costs(run.rhs)
+            self._contractions[1] = epoch_contraction(factorization.leverage, epoch_rows(run.matrix))
             self._dearer = 1 + _rka_seconds(run, costs, epoch_rows(run.matrix)) / costs.step
 
     def suggest(self, gradient: Array, step: Array) -> Array:
         """`step` is QᴴQ g, for the bound's Q."""
         run, (plain, by_epoch) = self.run, self._contractions
         direction, self._sampled = (
-            step if self.preconditioner.diagonal is None else self.preconditioner.apply(gradient),
+            step if self.factorization.diagonal is None else self.factorization.apply(gradient),
             False,
         )
         if by_epoch ** (1 / self._dearer) >= min(plain, 0.9):
             return direction
-        engine = self._engine = self._engine or preconditioned_engine(
-            run, self.preconditioner, self.preconditioner.seed
-        )
+        engine = self._engine = self._engine or preconditioned_engine(run, self.factorization, self.factorization.seed)
         iterations = max(epoch_rows(run.matrix) // engine.q, 4) if engine else 0
         if engine is None or not run.monitor.affords(engine.passes(iterations) + 2):
             return direction
         improved, self._sampled = engine.correct(gradient, direction, iterations, max(iterations // 6, 1)), True
-        longer, length = map(self.preconditioner.bound.size, (improved, direction))
+        longer, length = map(self.factorization.bound.size, (improved, direction))
         return run.where(longer <= _DIVERGED * length, improved, direction)
 
     def observe(self, contractions: Host) -> None:

@@ -13,8 +13,8 @@ from ..backends.interface import is_small
 from ..backends.linalg import EPS
 from . import precise
 from .error_bound import Conditioning
+from .factorization import WORST_OVER_LIKELY
 from .factors.inverse import ILL_CONDITIONED, LARGEST_DEFECT, defect
-from .preconditioner import WORST_OVER_LIKELY
 from .rank import singular
 from .rank.cut import least_proved, needs_rank
 from .rank.graded import LIGHT
@@ -39,7 +39,7 @@ class _Solutions(NamedTuple):
 
 def suits(run: Run) -> bool:
     """The kernel factors each system's matrix anew, and takes one right-hand side at a time."""
-    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    matrix, (systems, k, n) = run.matrix, run.rhs.shape
     alone = not matrix.group.distributed and matrix.systems == systems and run.q is None
     return (
         alone and matrix.m >= n and k <= max(FEW_VECTORS, n * (systems > 1)) and is_small(matrix.op) and run.affords(1)
@@ -51,33 +51,33 @@ def _judge(run: Run, m: int, *evidence: Array) -> tuple[Any, ...]:
 
     This is a `pointwise` formula. The bound is rounded up to single precision, which is less to fetch.
     """
-    matrix, problem, n, fits = run.matrix, run.problem, run.matrix.n, Fits(None, *evidence)
+    matrix, rhs, n, fits = run.matrix, run.rhs, run.matrix.n, Fits(None, *evidence)
     amplification, damp = fits.amplification, matrix.damp[:, None]
     rounding = EPS * (m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
     limit = min(np.sqrt(LARGEST_DEFECT / defect(rounding, 1.0)), 1 / least_proved(matrix))
-    if precise.suits(problem):
+    if precise.suits(rhs):
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
     sound, objective, ranked = (amplification < min(limit, 1 / LIGHT)) & (fits.rank == n), fits.residual, np.True_
     if damp.any():  # see `Factor.rank`
-        objective, ranked = np.hypot(objective, damp * fits.length), amplification * damp < 0.7 * fits.shortest
+        objective, ranked = np.hypot(objective, fits.penalty), amplification * damp < 0.7 * fits.shortest
         sound = sound & (ranked | ~needs_rank(matrix, amplification))
 
     conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))
-    criterion = Criterion(conditioning, fits.b_norm, run.tol, problem.eps)
+    criterion = Criterion(conditioning, fits.b_norm, run.tol, rhs.eps)
     reading = Reading(objective, fits.residual, fits.measure, fits.size, np.full(1, np.inf))
     verdict = criterion.judge(reading, rounding * amplification * fits.step_size)
     error = (verdict.error * _ROUNDED_UP).astype(np.float32)
     settled = sound & (verdict.converged if run.tol is None else error <= criterion.goal)
-    as_it_is = problem.eps == EPS and not problem.rescaled
-    return error, settled, ranked, np.True_ if as_it_is else problem.surely_in_range(fits.length)
+    as_it_is = rhs.eps == EPS and not rhs.rescaled
+    return error, settled, ranked, np.True_ if as_it_is else rhs.surely_in_range(fits.length)
 
 
 def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> None:
     """`otherwise` gets the systems that are too ill-conditioned, or too badly scaled, for their Gram matrices."""
-    matrix, problem, space = run.matrix, run.problem, run.space
+    matrix, rhs, space = run.matrix, run.rhs, run.space
     run.monitor.enter("fused")
     run.monitor.iterations += 1
-    fits = matrix.solve_small(problem.b, single=problem.eps > EPS)
+    fits = matrix.solve_small(rhs.b, single=rhs.eps > EPS)
     judged = space.pointwise(partial(_judge, run, matrix.m), *fits[1:])
     residual, error, settled, ranked, in_range = space.fetch(fits.residual, *judged)
     rank = np.full(1, matrix.n) if ranked.all() else np.where(np.broadcast_to(ranked, error.shape)[:, 0], matrix.n, -1)
@@ -110,8 +110,8 @@ def _with_singular(run: Run, first: _Solutions, shortest: Host, rank: Host) -> _
         return found
     for span in spans(len(candidates), singular.systems_at_once(run)):
         chosen, matrix.passes = candidates[span], passes  # together they read A once
-        with run.monitor.part(chosen) as monitor:
-            part = Run(monitor, None, run.tol, run.q)
+        with run.monitor.watching(run.rhs.part(chosen), None):
+            part = Run(run.monitor, None, run.tol, run.q)
             fits, evidence = singular.complete(part)
         judged = space.pointwise(partial(_judge, part, matrix.m + matrix.n), *fits[1:])
         found.x[space.put(chosen)] = fits.x
@@ -128,8 +128,8 @@ def _with_singular(run: Run, first: _Solutions, shortest: Host, rank: Host) -> _
 def _solve_apart(run: Run, systems: Host, setup: Setup, solve: Callable[[Run, Setup], None]) -> None:
     """Replace those systems' results in `run`."""
     now = run.evaluate()
-    with run.monitor.part(systems) as monitor:
-        part = Run(monitor, None, run.tol, run.q)
+    with run.monitor.watching(run.rhs.part(systems), None):
+        part = Run(run.monitor, None, run.tol, run.q)
         solve(part, setup)
         x, now.residual[systems], run.error[systems] = part.outcome()
     run.x[run.space.put(systems)] = x

@@ -12,7 +12,7 @@ from .conjugate import ConjugateGradients, deepest_cut
 from .costs import Costs
 from .epochs import Directions
 from .error_bound import ErrorBound
-from .preconditioner import Preconditioner
+from .factorization import Factorization
 from .run import Evaluation, Run
 from .stopping import Criterion, Reading, Stalls, Verdict
 
@@ -29,49 +29,43 @@ _LIKELY_OMITTED = 1e-3
 _UNDISTURBED = 32
 
 
-def refine(run: Run, preconditioner: Preconditioner, step_budget: float) -> bool:
+def refine(run: Run, factorization: Factorization, step_budget: float) -> bool:
     """Improve and judge `run.x`. Gives up where a round would need more than `step_budget` steps.
 
     Returns whether rounding, and not the preconditioner, is what keeps any system from converging.
     """
-    bound, shape = preconditioner.bound, run.converged.shape
-    criterion = Criterion(bound.conditioning, run.problem.b_norm, run.tol, run.problem.eps)
-    directions, stalls = Directions(run, preconditioner), Stalls(shape)
+    bound, shape = factorization.bound, run.converged.shape
+    criterion = Criterion(bound.conditioning, run.rhs.b_norm, run.tol, run.rhs.eps)
+    directions, stalls = Directions(run, factorization), Stalls(shape)
     finished, uncertainty = np.zeros(shape, bool), np.full(shape, np.inf)
     given: Host | None = run.uncertainty
-    if (
-        preconditioner.exact
-        and run.x is run.zero
-        and run.tol is None
-        and run.problem.eps == EPS
-        and run.monitor.affords(2)
-    ):
-        step = preconditioner.apply(run.gradient())
+    if factorization.exact and run.x is run.zero and run.tol is None and run.rhs.eps == EPS and run.monitor.affords(2):
+        step = factorization.apply(run.gradient())
         run.evaluate()
-        run.move(preconditioner.confined(step))  # no test could accept zero, or this first step
+        run.move(factorization.confined(step))  # no test could accept zero, or this first step
     while True:
         now, gradient, step, reading = _look(run, bound)
-        if given is not None and preconditioner.diagonal is not None:  # x has come with the probes
-            uncertainty = np.where(reading.measure <= _UNDISTURBED * run.problem.eps * reading.size, given, np.inf)
+        if given is not None and factorization.diagonal is not None:  # x has come with the probes
+            uncertainty = np.where(reading.measure <= _UNDISTURBED * run.rhs.eps * reading.size, given, np.inf)
         verdict, given = criterion.judge(reading, uncertainty), None
-        if run.x is run.zero and preconditioner.exact and run.tol is None:  # however little of b a step would explain
+        if run.x is run.zero and factorization.exact and run.tol is None:  # however little of b a step would explain
             nothing = verdict.converged & (reading.measure == 0)
             verdict = verdict._replace(converged=nothing, at_limit=nothing)
         run.error, run.converged = verdict.error, verdict.converged | (run.converged & finished)
-        if (stalled := stalls.give_up(reading.measure)).any() and preconditioner.conclusive:
+        if (stalled := stalls.give_up(reading.measure)).any() and factorization.conclusive:
             run.converged = run.converged | (stalled & criterion.as_by_qr(reading, uncertainty))
         finished |= run.converged | verdict.at_limit | (verdict.estimate <= run.goal) | stalled
         run.estimate = np.fmin(run.estimate, bound.conditioning.likely * reading.measure)
         run.monitor.report(run.x, verdict.estimate)
-        if finished.all() or not run.affords(0 if preconditioner.exact else 1):
+        if finished.all() or not run.affords(0 if factorization.exact else 1):
             return bool((run.converged | verdict.at_limit).all())
 
         run.monitor.enter("refine")
-        if preconditioner.exact:
-            doubt = _exact_step(run, preconditioner, criterion, reading, verdict, step, ~finished)
+        if factorization.exact:
+            doubt = _exact_step(run, factorization, criterion, reading, verdict, step, ~finished)
         else:
             wanted = np.maximum(run.goal - verdict.hidden, 0) / bound.conditioning.slack
-            cycle = _Cycle(run, preconditioner, criterion, reading, gradient, ~finished)
+            cycle = _Cycle(run, factorization, criterion, reading, gradient, ~finished)
             doubt = cycle.run(step, directions, _BELOW_GOAL * wanted / _LOWER_AFTER_STALL**stalls.count, step_budget)
         if (
             not run.done
@@ -97,42 +91,43 @@ def _look(run: Run, bound: ErrorBound) -> tuple[Evaluation, Array, Array, Readin
         length = run.space.later(partial(_length, x))
         figures = run.space.fetch(measure, bound.size(x), step_size)
         if (now := run.evaluate()).gradient is swept:
-            run.in_range = on_gpu(x) and bool(run.problem.surely_in_range(*length()).all())
+            run.in_range = on_gpu(x) and bool(run.rhs.surely_in_range(*length()).all())
             peak = now.residual if run.matrix.sparse else now.peak
             return now, gradient, step, Reading(now.objective, peak, *figures)
 
 
 def _exact_step(
-    run: Run, preconditioner: Preconditioner, criterion: Criterion, reading: Reading, verdict: Verdict, step: Array,
+    run: Run, factorization: Factorization, criterion: Criterion, reading: Reading, verdict: Verdict, step: Array,
     active: Host,
 ) -> Host:  # fmt: skip
     """Add the preconditioned gradient, which is the correction but for rounding. Returns its uncertainty."""
-    now, known, bound, problem = run.evaluate(), criterion.conditioning, preconditioner.bound, run.problem
+    now, known, bound, rhs = run.evaluate(), criterion.conditioning, factorization.bound, run.rhs
     run.monitor.iterations += 1
-    step = preconditioner.confined(step)
+    step = factorization.confined(step)
     unrounded = run.where(active, step if run.x is run.zero else run.x + step, run.x)
     run.move(unrounded)
     run.round()
-    likely, worst = preconditioner.step_error(reading.measure, reading.step_size)
+    likely, worst = factorization.step_error(reading.measure, reading.step_size)
     uncertainty = np.maximum(likely, known.attainable(EPS, reading.size, reading.objective))
 
     # The step has a known effect: it takes its measure from the residual, at right angles.
-    hoped = known.attainable(problem.eps, reading.size + reading.step_size, reading.objective)
+    hoped = known.attainable(rhs.eps, reading.size + reading.step_size, reading.objective)
     if (likely <= np.maximum(run.goal, hoped))[active].all():
         objective = residual = np.sqrt(np.maximum(reading.objective**2 - reading.measure**2, 0))
-        x, space, damp = run.x, run.space, run.matrix.damp[:, None]
+        x, space, damp = run.x, run.space, run.matrix.dampings
         length = space.later(partial(_length, x))
-        rounding = space.later(lambda: (bound.size(x - unrounded),)) if problem.eps > EPS else None
+        penalty = space.later(lambda: _length(space.put(damp[:, None, :]) * x)) if damp.any() else None
+        rounding = space.later(lambda: (bound.size(x - unrounded),)) if rhs.eps > EPS else None
         size = space.get(bound.size(x))
-        if damp.any():
-            residual = np.sqrt(np.maximum(objective**2 - (damp * length()[0]) ** 2, 0))
+        if penalty:
+            residual = np.sqrt(np.maximum(objective**2 - penalty()[0] ** 2, 0))
         if rounding:  # what rounding x can do to the fit
             worst = worst + known.n**0.5 * rounding()[0]
         error, converged = criterion.after_exact_step(reading, size, likely, worst, residual)
         if np.where(active, converged, run.converged).all():
             objective, residual = np.where(active, objective, now.objective), np.where(active, residual, now.residual)
             run.accept(Evaluation(now.gradient, objective, residual, residual), np.where(active, error, verdict.error))
-            run.in_range = on_gpu(x) and bool(problem.surely_in_range(*length()).all())
+            run.in_range = on_gpu(x) and bool(rhs.surely_in_range(*length()).all())
     return uncertainty
 
 
@@ -140,37 +135,37 @@ class _Cycle:
     """Conjugate gradients from one true gradient, until they meet their aim or that gradient's own error."""
 
     def __init__(
-        self, run: Run, preconditioner: Preconditioner, criterion: Criterion, start: Reading, gradient: Array,
+        self, run: Run, factorization: Factorization, criterion: Criterion, start: Reading, gradient: Array,
         active: Host,
     ) -> None:  # fmt: skip
-        self.state, self.preconditioner, self.criterion = run, preconditioner, criterion
+        self.state, self.factorization, self.criterion = run, factorization, criterion
         self.start, self.active = start, active
-        damp = np.zeros((1, 1)) if preconditioner.omitted else None
+        damp = np.zeros((1, 1)) if factorization.omitted else None
         self.solver = ConjugateGradients(run.monitor, gradient, damp)
         #: Set if steps with a diagonal are to go many to a call. A dense A has epochs between them.
-        self.costs = Costs(run.problem) if run.matrix.sparse else None
+        self.costs = Costs(run.rhs) if run.matrix.sparse else None
 
     def _aim(self, wanted: Host, size: Host, largest: Host, objective: Host) -> tuple[Host, Host]:
         """The measure to stop at, and that of the rounding errors in the recursion."""
         known, start = self.criterion.conditioning, self.start
         noise = np.maximum(known.attainable(EPS, largest, start.objective), known.drift(start.measure))
-        if self.preconditioner.enters_null_space and self.preconditioner.diagonal is not None:
+        if self.factorization.enters_null_space and self.factorization.diagonal is not None:
             noise = np.maximum(noise, deepest_cut(known.m) * start.measure)
         attainable = known.attainable(self.criterion.aim_eps, size, objective)
-        wanted = np.maximum(wanted, _LIKELY_OMITTED * self.preconditioner.omitted * start.measure)
+        wanted = np.maximum(wanted, _LIKELY_OMITTED * self.factorization.omitted * start.measure)
         return np.maximum(np.maximum(wanted, noise), _BELOW_ATTAINABLE * attainable), noise
 
     def _advance(self, step: Array, directions: Directions, cuts: Host) -> None:
-        if self.costs is None or self.preconditioner.diagonal is None:
+        if self.costs is None or self.factorization.diagonal is None:
             self.solver.step(directions.suggest(self.solver.state.gradient, step), self.active)
         else:
             cuts = np.where(self.active, _BELOW_GOAL * np.fmin(cuts, 1), 1)
-            self.solver.descend(self.preconditioner.diagonal**2, cuts, self.costs)
+            self.solver.descend(self.factorization.diagonal**2, cuts, self.costs)
 
     def run(self, step: Array, directions: Directions, wanted: Host, step_budget: float) -> Host:
         """Moves x. Returns the uncertainty of the correction: infinite where progress was too slow."""
         run, solver, start, known = self.state, self.solver, self.start, self.criterion.conditioning
-        bound, measure, largest, objective = self.preconditioner.bound, start.measure, start.size, start.objective
+        bound, measure, largest, objective = self.factorization.bound, start.measure, start.size, start.objective
         uncertainty, too_slow = measure, np.zeros_like(self.active)
         aim = self._aim(wanted, start.size, largest, objective)[0]
         while self.active.any() and run.affords(1):
@@ -196,8 +191,8 @@ class _Cycle:
                 too_slow |= self.active & (remaining > step_budget)
                 self.active &= ~too_slow
 
-        run.move(run.x + self.preconditioner.confined(solver.state.correction))
-        disturbed = run.problem.eps > EPS or run.matrix.damp.any() or self.preconditioner.enters_null_space
+        run.move(run.x + self.factorization.confined(solver.state.correction))
+        disturbed = run.rhs.eps > EPS or run.matrix.damp.any() or self.factorization.enters_null_space
         if not disturbed and (error := self.criterion.after_recursion(start, measure, largest, objective)) is not None:
             run.accept(Evaluation(solver.state.gradient, objective, objective, objective), error)
-        return np.where(too_slow, np.inf, np.maximum(uncertainty, self.preconditioner.omitted * start.measure))
+        return np.where(too_slow, np.inf, np.maximum(uncertainty, self.factorization.omitted * start.measure))

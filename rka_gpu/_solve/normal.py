@@ -1,23 +1,22 @@
-"""The normal equations H z = g for any g, by a system's own set-up. A gradient through `solve` is one such solve."""
+"""The normal equations H z = g for any g, by a system's own factorization. A gradient through `solve` is one such solve."""
 
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.matrix import Matrix
-from .._inputs.problem import Problem
+from .._inputs.matrix import Matrix, Tally
 from .._monitor import Monitor
 from ..backends import conjugate
 from ..backends.base import Array
 from ..backends.conjugate import Descent
 from ..backends.interface import put_scale
 from ..backends.linalg import inner, power_of_two
-from . import plan
-from .preconditioner import Preconditioner
-from .run import Run
+from . import core, driver, problem
+from .factorization import Factorization
 from .system import System
 
 _MOST_STEPS = 10_000
@@ -30,11 +29,11 @@ class Inverse(NamedTuple):
     rest: Array | None  # the part of g in A's null space; None if there is none, or H was inverted there too
 
 
-def _descend(matrix: Matrix, preconditioner: Preconditioner, g: Array, eps: float) -> Array:
+def _descend(matrix: Matrix, factorization: Factorization, g: Array, eps: float) -> Array:
     space, state = matrix.space, Descent.start(matrix.space.xp, g)
     product, first = matrix.product(np.broadcast_to(matrix.damp[:, None], g.shape[:2])), None
     for _ in range(_MOST_STEPS):
-        step = preconditioner.confined(preconditioner.apply(state.gradient))
+        step = factorization.confined(factorization.apply(state.gradient))
         measure = np.sqrt(space.get(abs(inner(state.gradient, step))))
         first = measure if first is None else first
         if not (active := measure > eps * first).any():
@@ -45,20 +44,19 @@ def _descend(matrix: Matrix, preconditioner: Preconditioner, g: Array, eps: floa
 
 def solve(system: System, g: Array) -> Inverse:
     """For a reused system, and a g of x's shape."""
-    matrix, setup = system.load(None).fresh(), system.setup
-    with matrix.active(), np.errstate(all="ignore"):
-        lead, space = (matrix.batch,) * bool(matrix.batch), matrix.space
-        if setup.last is None or setup.last.rank is None:  # the call got by without a factor
-            problem = Problem(matrix, None, matrix.xp.ones((*lead, matrix.m), matrix.op.work))
-            setup.last = plan.conclusive(Run(Monitor(problem, time.perf_counter(), None), None, None, None), setup)
-        preconditioner, eps = setup.last, float(np.finfo(g.dtype).eps)
-        if not np.all(preconditioner.bound.conditioning.plausible & preconditioner.least_norm):
+    posed = problem.read(system, np.broadcast_to(1.0, (*system.shape[:-1], 1)))
+    posed = replace(posed, matrix=posed.matrix.counting(Tally()))
+    monitor, space = Monitor(posed.layout, posed.matrix, time.perf_counter()), posed.matrix.space
+    with posed.matrix.active(), np.errstate(all="ignore"):
+        block = driver.read_block(posed, monitor)
+        matrix, factorization, eps = block.weighted(), core.factorization(block, monitor), float(np.finfo(g.dtype).eps)
+        if not np.all(factorization.bound.conditioning.plausible & factorization.least_norm):
             raise np.linalg.LinAlgError("the rank of A is in doubt, so x has no gradient; add damp")
         whole = space.put(space.cast(g, matrix.op.work).reshape(matrix.batch or 1, matrix.n, -1).swapaxes(1, 2))
-        null_space, unit = preconditioner.null_space, power_of_two(abs(whole).max(axis=2, keepdims=True))
+        null_space, unit = factorization.null_space, power_of_two(abs(whole).max(axis=2, keepdims=True))
         within = whole if null_space is None else null_space.remove(null_space.remove(whole))
         scale = put_scale(space, 1 / matrix.weight_unit[:, None, None])
-        z = _descend(matrix, preconditioner, within / unit, eps) * scale * unit * scale
+        z = _descend(matrix, factorization, within / unit, eps) * scale * unit * scale
 
         def shaped(vectors: Array) -> Array:
             return space.cast(space.put(vectors.swapaxes(1, 2)).reshape(g.shape), g.dtype)

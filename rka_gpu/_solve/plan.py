@@ -16,10 +16,10 @@ from ..backends.linalg import EPS, norm, ratio
 from . import fused, precise
 from .costs import Costs
 from .epochs import ROUND_ROWS, WATCHED_ROWS, Trial, averaged_start, plain_rka
+from .factorization import Factorization
 from .factors.inverse import ILL_CONDITIONED
 from .factors.of_sample import survey_rows
 from .loop import refine
-from .preconditioner import Preconditioner
 from .preconditioners import cholesky, gram, jacobi, qr, sample, schur, sketch
 from .rank.dropped import allow_for_dropped
 from .rank.graded import has_light_rows, resolve_light_rows
@@ -54,7 +54,7 @@ _OVERPRICED = 3
 
 
 def solve(run: Run, setup: Setup) -> None:
-    if run.problem.is_zero:
+    if run.rhs.is_zero:
         run.restart(run.zero)
         run.converged = run.evaluate().objective == 0
         return
@@ -77,11 +77,11 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
     return sorted(found, key=lambda offer: offer.seconds)
 
 
-def conclusive(run: Run, setup: Setup) -> Preconditioner:
+def conclusive(run: Run, setup: Setup) -> Factorization:
     """A dense factor that has decided the rank, for a caller that needs one whatever x needs."""
-    situation = Situation(run, setup, Costs(run.problem))
+    situation = Situation(run, setup, Costs(run.rhs))
     built = (offer.build() for method in (gram, qr) for offer in method.offers(situation))
-    return next(preconditioner for preconditioner in built if preconditioner)
+    return next(factorization for factorization in built if factorization)
 
 
 def _beyond_question(situation: Situation, offer: Offer | Study) -> bool:
@@ -103,7 +103,7 @@ def _open(situation: Situation, offer: Offer | Study) -> bool:
 
 
 def _by_offers(run: Run, setup: Setup) -> None:
-    situation = Situation(run, setup, Costs(run.problem))
+    situation = Situation(run, setup, Costs(run.rhs))
     known = offers(situation, hurried=True)
     looked = _look(situation, _saving(situation, known))
     if run.done:
@@ -115,8 +115,8 @@ def _by_offers(run: Run, setup: Setup) -> None:
         if isinstance(offer, Study):
             _go_on_from(run, offer.carry_out())
             run.monitor.check()
-        elif preconditioner := _build(situation, offer):
-            if _use(situation, offer, preconditioner) or run.done:
+        elif factorization := _build(situation, offer):
+            if _use(situation, offer, factorization) or run.done:
                 return
         elif situation.squared and not looked:
             looked = True
@@ -135,15 +135,15 @@ def _choose(situation: Situation, known: list[Offer | Study]) -> Offer | Study |
     return offer
 
 
-def _build(situation: Situation, offer: Offer) -> Preconditioner | None:
+def _build(situation: Situation, offer: Offer) -> Factorization | None:
     run = situation.run
     situation.tried.append(offer.name)
     if offer.from_zero and run.x is not run.zero and not run.evaluated:
         run.restart(run.zero)
-    preconditioner = offer.build()
+    factorization = offer.build()
     run.monitor.check()
-    situation.setup.conclusive |= bool(preconditioner and preconditioner.conclusive)
-    return preconditioner
+    situation.setup.conclusive |= bool(factorization and factorization.conclusive)
+    return factorization
 
 
 def _go_on_from(run: Run, start: Start | None) -> None:
@@ -176,6 +176,7 @@ def _look(situation: Situation, saving: float) -> bool:
     if (
         by_rka
         and matrix.has_rows
+        and matrix.profile is None
         and matrix.batch is None
         and matrix.m >= 4 * matrix.n
         and run.affords(2 * rows / matrix.m)
@@ -192,7 +193,7 @@ def _look(situation: Situation, saving: float) -> bool:
 
 def _take_trial(situation: Situation, trial: Trial) -> None:
     """Go on from RKA's x. Its residual bounds the error of the fit whatever the conditioning, and may prove it."""
-    run, b_norm = situation.run, situation.run.problem.b_norm
+    run, b_norm = situation.run, situation.run.rhs.b_norm
     run.move(trial.x)
     if run.matrix.sparse:
         situation.noise = float(ratio(trial.residual, b_norm).max())
@@ -210,64 +211,64 @@ def _look_again(situation: Situation) -> None:
         _go_on_from(run, take_survey(situation, lambda now: _SECOND_ODDS * _saving(now, offers(now)), squared=False))
 
 
-def _use(situation: Situation, offer: Offer, preconditioner: Preconditioner) -> bool:
+def _use(situation: Situation, offer: Offer, factorization: Factorization) -> bool:
     """Run the loop with it. Returns whether another preconditioner would do no better."""
-    run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
-    run.monitor.enter(preconditioner.stage, on_host=preconditioner.on_host)
+    run, bound, null_space = situation.run, factorization.bound, factorization.null_space
+    run.monitor.enter(factorization.stage, on_host=factorization.on_host)
     run.size_of = bound.size
     if not run.affords(0):
         return True
-    hidden = run.matrix.damp.any() and (preconditioner.rank is None or preconditioner.rank.min() < 0)
-    if hidden and run.guessed and run.tol is not None and preconditioner.diagonal is None:
+    hidden = run.matrix.damp.any() and (factorization.rank is None or factorization.rank.min() < 0)
+    if hidden and run.guessed and run.tol is not None and factorization.diagonal is None:
         run.restart(run.zero)  # x0 could meet tol with a part in the null space, and a factor needs no start
     if offer.start and not situation.warm and not run.evaluated:
-        run.move(offer.start(preconditioner))
-        situation.error = situation.noise * preconditioner.distortion
-    if not preconditioner.rank_known and preconditioner.keeps_row_space and not run.in_row_space:
+        run.move(offer.start(factorization))
+        situation.error = situation.noise * factorization.distortion
+    if not factorization.rank_known and factorization.keeps_row_space and not run.in_row_space:
         run.restart(run.zero)
     if null_space is not None and run.x is not run.zero and not (run.in_row_space and null_space.basis is None):
         uncertainty = run.uncertainty
         run.move(null_space.remove(null_space.remove(run.x)))  # twice, since x may lie mostly within it
         run.uncertainty = uncertainty
-    run.in_row_space &= preconditioner.keeps_row_space
+    run.in_row_space &= factorization.keeps_row_space
 
-    if preconditioner.conclusive and precise.suits(run.problem):
-        preconditioner = _with_precise_sweeps(situation, preconditioner)
+    if factorization.conclusive and precise.suits(run.rhs):
+        factorization = _with_precise_sweeps(situation, factorization)
     if (
         offer.start_rows
         and not run.evaluated
-        and (x := averaged_start(run, preconditioner, offer.start_rows)) is not None
+        and (x := averaged_start(run, factorization, offer.start_rows)) is not None
     ):
         run.move(x)
 
     step_budget = situation.step_budget if bound.factor is None else min(situation.step_budget, _MOST_STEPS)
     if run.matrix.sparse:
         step_budget = min(step_budget, situation.spare_passes)
-    at_limit = refine(run, preconditioner, _MOST_STEPS if preconditioner.conclusive else step_budget)
-    run.converged &= (preconditioner.rank_known or run.in_row_space) & preconditioner.least_norm
-    situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.problem.b_norm))))
+    at_limit = refine(run, factorization, _MOST_STEPS if factorization.conclusive else step_budget)
+    run.converged &= (factorization.rank_known or run.in_row_space) & factorization.least_norm
+    situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.rhs.b_norm))))
     situation.warm = True
-    if not (preconditioner.conclusive or run.converged.any()):
+    if not (factorization.conclusive or run.converged.any()):
         return False
-    situation.setup.last = preconditioner if situation.setup.reused and run.done else None
+    situation.setup.last = factorization if situation.setup.reused and run.done else None
     clear = np.reshape(bound.conditioning.plausible, -1)
-    run.rank = np.where(clear, -1 if preconditioner.rank is None else preconditioner.rank, -1)
-    run.rank_in_doubt |= preconditioner.conclusive and not clear.all()
-    graded = resolve_light_rows(situation, preconditioner)
-    allow_for_dropped(run, preconditioner, situation.setup.seed)
-    return graded or (at_limit and preconditioner.conclusive)
+    run.rank = np.where(clear, -1 if factorization.rank is None else factorization.rank, -1)
+    run.rank_in_doubt |= factorization.conclusive and not clear.all()
+    graded = resolve_light_rows(situation, factorization)
+    allow_for_dropped(run, factorization, situation.setup.seed)
+    return graded or (at_limit and factorization.conclusive)
 
 
-def _with_precise_sweeps(situation: Situation, preconditioner: Preconditioner) -> Preconditioner:
+def _with_precise_sweeps(situation: Situation, factorization: Factorization) -> Factorization:
     """For a small system that has turned out ill-conditioned. Light rows magnify a plain sweep's errors sooner."""
-    run, bound, known = situation.run, preconditioner.bound, preconditioner.bound.conditioning
+    run, bound, known = situation.run, factorization.bound, factorization.bound.conditioning
     condition = np.max(known.amplification) / known.n**0.5
     if condition <= ILL_CONDITIONED**0.5 or (
         condition <= ILL_CONDITIONED and not has_light_rows(situation, bound.norms)
     ):
-        return preconditioner
-    run.sweep_at = partial(precise.sweep, run.problem, bound.norms)
+        return factorization
+    run.sweep_at = partial(precise.sweep, run.rhs, bound.norms)
     if run.x is not run.zero and run.affords(1):
         run.move(run.x)  # which forgets a plain sweep's evaluation
     known = replace(known, evenness=known.evenness * precise.GAIN)
-    return replace(preconditioner, bound=replace(bound, conditioning=known))
+    return replace(factorization, bound=replace(bound, conditioning=known))

@@ -8,7 +8,7 @@ small remainder. Products of the coarse parts add up exactly, in any order and o
 from __future__ import annotations
 
 from .._inputs.budget import SMALL_ENTRIES
-from .._inputs.problem import Problem
+from .._inputs.right_sides import RightSides
 from ..backends.base import Array, Sweep
 from ..backends.linalg import power_of_two
 from ..backends.products import split
@@ -17,13 +17,13 @@ from ..backends.products import split
 GAIN = 1e-3
 
 
-def suits(problem: Problem) -> bool:
-    matrix, (systems, k, n) = problem.matrix, problem.shape
+def suits(rhs: RightSides) -> bool:
+    matrix, (systems, k, n) = rhs.matrix, rhs.shape
     return systems * k * n * matrix.m <= SMALL_ENTRIES and not (matrix.group.distributed or matrix.streamed)
 
 
-def sweep(problem: Problem, column_norms: Array, x: Array) -> Sweep:
-    matrix = problem.matrix
+def sweep(rhs: RightSides, column_norms: Array, x: Array) -> Sweep:
+    matrix = rhs.matrix
     matrix.passes += 1
     unit = power_of_two(column_norms)[:, None, :]
     rows = matrix.op.gather(matrix.xp.arange(matrix.m), None) / unit
@@ -34,7 +34,7 @@ def sweep(problem: Problem, column_norms: Array, x: Array) -> Sweep:
         return (coarse * high).sum(axis=axis), (coarse * low + rest * v).sum(axis=axis)
 
     exact, small = dot(coarse, rest, (x * unit)[:, :, None, :], 3)
-    residual = (problem.b.swapaxes(1, 2) - exact) - small
+    residual = (rhs.b.swapaxes(1, 2) - exact) - small
     weighted = residual if matrix.weights is None else residual * matrix.weights[:, None, :]
     exact, small = dot(coarse.conj(), rest.conj(), weighted[:, :, :, None], 2)
     squares = abs(weighted) * abs(residual)

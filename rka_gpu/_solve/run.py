@@ -37,28 +37,28 @@ class Run:
     """x is an array of `space`, and is never changed in place. All that is known about it is on the host."""
 
     def __init__(self, monitor: Monitor, x0: Array | None, tol: float | None, q: int | None) -> None:
-        self.monitor, self.problem, self.matrix = monitor, monitor.problem, monitor.matrix
-        problem, matrix = self.problem, self.matrix
+        self.monitor, self.rhs, self.matrix = monitor, monitor.rhs, monitor.matrix
+        rhs, matrix = self.rhs, self.matrix
         self.space, self.tol, self.q = matrix.space, tol, q
         self.out_of_passes = False
         #: That of each system, or −1; and why a result may fall short.
         self.rank, self.rank_in_doubt, self.rows_in_doubt = np.full(1, -1), False, False
         #: The least error that the iteration itself has seen, with no proof.
-        self.estimate = self._unknown = constant(np.inf, problem.shape[:2])
-        self.sweep_at: Callable[[Array], Sweep] = lambda x: matrix.sweep(x, problem.b, matrix.weights)
+        self.estimate = self._unknown = constant(np.inf, rhs.shape[:2])
+        self.sweep_at: Callable[[Array], Sweep] = lambda x: matrix.sweep(x, rhs.b, matrix.weights)
         #: ‖Dx‖, once the column norms D are known.
         self.size_of: Callable[[Array], Array] = lambda x: np.zeros(x.shape[:2])
-        systems, k, n = problem.shape
+        systems, k, n = rhs.shape
         self.zero = self.space.xp.zeros((systems, n, k), matrix.op.work).swapaxes(1, 2)  # as a wide sweep lays x out
         self.restart(self.zero if x0 is None else x0)
 
     @cached_property
     def goal(self) -> Host:
-        return (self.tol or 0.0) * self.problem.b_norm
+        return (self.tol or 0.0) * self.rhs.b_norm
 
     @cached_property
     def _best(self) -> _Best:
-        return _Best(self.zero, self.problem.b_norm, self.problem.b_norm)
+        return _Best(self.zero, self.rhs.b_norm, self.rhs.b_norm)
 
     def restart(self, x: Array) -> None:
         """Forget what was proved, and go on from x."""
@@ -118,7 +118,7 @@ class Run:
     def sweep_with_gram(self, scale: Host, single: bool) -> Array:
         """`gradient`, in the same read of A as a Gram matrix, which it returns."""
         self.round()
-        gram, sweep = self.matrix.gram(scale, single=single, at=(self.x, self.problem.b))
+        gram, sweep = self.matrix.gram(scale, single=single, at=(self.x, self.rhs.b))
         assert sweep is not None
         self._pending = self._begin(sweep)
         return gram
@@ -127,7 +127,7 @@ class Run:
         """All that this sweep shows. An x that fits worse than zero is replaced by zero."""
         if self._evaluation is None:
             self.gradient(exact=exact)
-            found, b_norm = self._checked(), self.problem.b_norm
+            found, b_norm = self._checked(), self.rhs.b_norm
             worse = ~(found.objective <= b_norm * (1 + _BEYOND_ROUNDING))
             if worse.any():
                 self.x = self.where(worse, self.zero, self.x)
@@ -137,7 +137,7 @@ class Run:
                     unknown = self.where(worse, self.zero + np.nan, found.gradient)
                     found = Evaluation(unknown, *(np.where(worse, b_norm, norms) for norms in found[1:]))
             self._evaluation, self.error = found, self.residual_bound(found.objective)
-            if self.x is not self.zero and not (exact and self.problem.eps > EPS):
+            if self.x is not self.zero and not (exact and self.rhs.eps > EPS):
                 self._best = self._better(found.objective < self._best.objective)
         return self._evaluation
 
@@ -162,19 +162,19 @@ class Run:
 
     def round(self) -> None:
         """Give x the digits that the caller will get."""
-        self.x = self.x if self.x is self.zero else self.problem.rounded(self.x)
+        self.x = self.x if self.x is self.zero else self.rhs.rounded(self.x)
 
     def residual_bound(self, objective: Host) -> Host:
         """The error of the fit never exceeds the residual. The margin covers the residual's own rounding."""
-        return objective * (1 + HIDDEN_IN_NORM) + 8 * EPS * self.problem.b_norm
+        return objective * (1 + HIDDEN_IN_NORM) + 8 * EPS * self.rhs.b_norm
 
     def _begin(self, sweep: Sweep) -> tuple[Array, Later]:
-        x, damp, space = self.x, self.matrix.damp, self.space
+        x, damp, space = self.x, self.matrix.dampings, self.space
 
         def figures() -> Iterator[Array]:
             yield from (sweep.fourths, sweep.squares)
             if damp.any():
-                yield norm(space.put(damp[:, None, None]) * x)
+                yield norm(space.put(damp[:, None, :]) * x)
             if skipped:
                 yield sweep.gradient[:, 0].sum(axis=1)
 

@@ -14,7 +14,7 @@ from ..backends.base import FEW_VECTORS, Array, Host
 from ..backends.linalg import EPS
 from .costs import Costs, steps
 from .error_bound import qr_growth
-from .preconditioner import Preconditioner
+from .factorization import Factorization
 from .run import Run
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ class Setup:
     #: Whether probes have met a null space that is too large for any probes to span.
     beyond_probes: bool = False
     #: If it is reused: the preconditioner with which the last call converged.
-    last: Preconditioner | None = None
+    last: Factorization | None = None
     #: See `Situation.kept`.
     states: dict[type, Any] = field(default_factory=dict)
 
@@ -76,11 +76,11 @@ class Offer(NamedTuple):
     name: str  # once one offer of a name has been tried, the others are not
     seconds: float
     passes: float  # before the first step
-    build: Callable[[], Preconditioner | None]  # None if A turns out not to suit it
+    build: Callable[[], Factorization | None]  # None if A turns out not to suit it
     variant: Hashable = None
     #: How to start: from zero, and not from the survey's x; from the x that this gives; by RKA over that many rows.
     from_zero: bool = False
-    start: Callable[[Preconditioner], Array] | None = None
+    start: Callable[[Factorization], Array] | None = None
     start_rows: int = 0
     #: Whether all its work is sweeps, which keep to the call's limits.
     interruptible: bool = False
@@ -108,7 +108,7 @@ class Situation:
     error: float = 1.0
     noise: float = 1.0
     #: The factor of a first few rows, if there is one, and what those rows showed.
-    survey: Preconditioner | None = None
+    survey: Factorization | None = None
     #: The mean leverage of a row, weighted by itself: n if all rows are alike, and more if they are not.
     leverage: float = 0.0
     #: An estimate of ‖Q D‖_F for the whole of A; 0 if there is none.
@@ -143,13 +143,18 @@ class Situation:
 
     @cached_property
     def damped_norms(self) -> Host:
-        damp = self.run.matrix.damp
-        return np.hypot(self._undamped_norms, damp[:, None]) if damp.any() else self._undamped_norms
+        damp = self.run.matrix.dampings
+        return np.hypot(self._undamped_norms, damp) if damp.any() else self._undamped_norms
 
     @cached_property
     def omitted_damp(self) -> float:
-        """Slight damping is left to the true sweeps. It would turn a null space into many tiny singular values."""
+        """Slight damping is left to the true sweeps. It would turn a null space into many tiny singular values.
+
+        That needs one damping for all columns, since only then is x at right angles to the null space.
+        """
         matrix, norms = self.run.matrix, self._undamped_norms
+        if matrix.profile is not None:
+            return 0.0
         slight = matrix.sparse and matrix.damp[0] <= _SLIGHT * norms.min(where=norms > 0, initial=np.inf) < np.inf
         return float(matrix.damp[0]) if slight else 0.0
 
@@ -212,5 +217,5 @@ class Situation:
         if run.tol is None:  # see `Conditioning.attainable` and `attainable_step`
             (m, n), amplification = (run.matrix.m, run.matrix.n), self.amplification or run.matrix.n**0.5
             by_size = max(n**0.5 / amplification, qr_growth(n) * min(n / m, 1) ** 0.5)
-            return run.problem.eps * (_MARGIN * by_size + self.noise * amplification / 4 / m**0.5)
+            return run.rhs.eps * (_MARGIN * by_size + self.noise * amplification / 4 / m**0.5)
         return max(run.tol if self.noise <= run.tol else run.tol / slack, _MARGIN * EPS)

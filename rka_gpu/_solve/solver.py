@@ -1,29 +1,32 @@
-"""`solve` and `Solver`: their arguments, checked and handed to the planner."""
+"""`solve` and `Solver`: the public calls. Each reads its arguments into a `Problem`, and hands that to the driver."""
 
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from .._inputs import checks
+from .._inputs.containers import MissingError, uncovered
+from .._inputs.group import Group, group_of
 from .._monitor import Callback, collective_call, warn_if_short
 from .._result import Result, Status
-from . import routes, state
-from .system import Given, Limits, System
-from .targets.call import Options
-
-_DEFAULT_MAX_PASSES = 10_000
+from . import driver, problem, state
+from .system import System
 
 
-def _limits(tol: Any, q: Any, max_passes: Any, time_limit: Any) -> Limits:
-    return Limits(
-        None if tol is None else checks.number("tol", tol),
-        None if q is None else checks.integer("q", q, 1),
-        _DEFAULT_MAX_PASSES if max_passes is None else checks.number("max_passes", max_passes, infinite=True),
-        np.inf if time_limit is None else checks.number("time_limit", time_limit, zero=True, infinite=True),
-    )
+@contextmanager
+def _call(group: Group, nan_policy: Any) -> Iterator[None]:
+    """The scope of a call. An error about a missing entry of A or b names the option that would leave it out."""
+    with collective_call(group):
+        try:
+            yield
+        except MissingError as error:
+            if nan_policy != "raise" or error.argument not in ("A", "b"):
+                raise
+            raise MissingError(error.argument, error.fault, ", unless nan_policy='omit' leaves it out") from None
 
 
 class Solver:
@@ -46,9 +49,12 @@ class Solver:
         backend: str = "auto",
         comm: Any = None,
     ) -> None:
-        self._system = System(Given(A, damp, sample_weight, rcond, seed, backend), comm, reused=True)
-        with collective_call(self._system.group):
-            self._system.load(None)
+        with collective_call(group := group_of(comm)):
+            self._system = System(
+                A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group,
+                reused=True,
+            )  # fmt: skip
+            self._system.keep_own_weights()
 
     def __getstate__(self) -> dict[str, Any]:
         others = {name: value for name, value in vars(self).items() if name != "_system"}  # a subclass's
@@ -79,13 +85,12 @@ class Solver:
     ) -> Result:
         """Solve for one more `b`. See `solve`. `sample_weight` takes the place of the solver's own, for this call."""
         started = time.perf_counter()
-        with collective_call(self._system.group):
-            options, limits = (
-                Options.read(nan_policy, loss, f_scale, constraints),
-                _limits(tol, q, max_passes, time_limit),
-            )
-            request = routes.Request(options, limits, callback, progress, started)
-            result, advice = routes.solve(self._system, b, sample_weight, x0, bounds, request)
+        with _call(self._system.group, nan_policy):
+            posed = problem.read(
+                self._system, b, tol=tol, x0=x0, bounds=bounds, sample_weight=sample_weight, nan_policy=nan_policy,
+                loss=loss, f_scale=f_scale, constraints=constraints, q=q, max_passes=max_passes, time_limit=time_limit,
+            )  # fmt: skip
+            result, advice = driver.solve(posed, started, callback, progress)
         warn_if_short(result, (Status.CONVERGED,), advice)
         return result
 
@@ -165,11 +170,13 @@ def solve(
         A run that stops short warns with `ConvergenceWarning` and returns its best iterate.
     """
     started = time.perf_counter()
-    system = System(Given(A, damp, sample_weight, rcond, seed, backend), comm, reused=False)
-    with collective_call(system.group):
-        options, limits = Options.read(nan_policy, loss, f_scale, constraints), _limits(tol, q, max_passes, time_limit)
-        result, advice = routes.solve(
-            system, b, None, x0, bounds, routes.Request(options, limits, callback, progress, started)
-        )
+    with _call(group := group_of(comm), nan_policy):
+        A = uncovered(A, omit=isinstance(nan_policy, str) and nan_policy == "omit")
+        system = System(A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group)
+        posed = problem.read(
+            system, b, tol=tol, x0=x0, bounds=bounds, nan_policy=nan_policy, loss=loss, f_scale=f_scale,
+            constraints=constraints, q=q, max_passes=max_passes, time_limit=time_limit,
+        )  # fmt: skip
+        result, advice = driver.solve(posed, started, callback, progress)
     warn_if_short(result, (Status.CONVERGED,), advice)
     return result

@@ -20,9 +20,10 @@ from .._inputs.labels import Labels
 from .._inputs.matrix import Matrix
 from ..backends.base import is_sparse, on_gpu
 from ..backends.interface import Backend
-from .system import Given, System
+from .system import System
 
 VERSION = 1
+_ARGUMENTS = ("damp", "sample_weight", "rcond", "seed", "backend")
 
 
 @cache
@@ -53,17 +54,17 @@ class _Unpickler(pickle.Unpickler):
 def dump(system: System) -> dict[str, Any]:
     if system.group.distributed:
         raise TypeError("a Solver with comm cannot be pickled or copied; make one on each rank")
-    matrix, setup = system.load(None), io.BytesIO()
-    A = matrix.source if matrix.op.stored else system.given.A
+    placed, setup = system.place(), io.BytesIO()
+    matrix = placed.matrix
+    A = system.A if matrix.op.stored else system.given
     with matrix.active():
-        _Pickler(setup, protocol=5).dump(system.setup)
-    repeated = not is_sparse(matrix.source) and A.ndim == 3 and A.strides[0] == 0
+        _Pickler(setup, protocol=5).dump(placed.kept.setup)
+    repeated = not is_sparse(system.A) and A.ndim > 2 and A.strides[0] == 0
     return {
-        **system.given._asdict(),
+        **{name: getattr(system, name) for name in _ARGUMENTS},
         "version": VERSION,
         "A": A[:1] if repeated else A,
         "shape": A.shape,
-        "sample_weight": system.weights(),
         "returns": matrix.export and tuple(matrix.export),
         "labels": tuple(matrix.labels),
         "set-up": ((_code(), matrix.backend_name), setup.getvalue()),
@@ -76,16 +77,15 @@ def load(state: dict[str, Any]) -> System:
             f"this Solver was stored in format version {state.get('version')}, and this release of rka_gpu reads"
             f" version {VERSION}; upgrade rka_gpu, or make the Solver again"
         )
-    given = Given._make(state[name] for name in Given._fields)
-    if given.A.shape != state["shape"]:
-        given = given._replace(A=np.broadcast_to(given.A, state["shape"]))
-    system = System(given, None, reused=True)
-    matrix = system.load(None)
+    A = state["A"] if state["A"].shape == state["shape"] else np.broadcast_to(state["A"], state["shape"])
+    system = System(A, **{name: state[name] for name in _ARGUMENTS}, reused=True)
+    placed = system.place()
+    matrix = placed.matrix
     matrix.export, matrix.labels = state["returns"] and Exporter(*state["returns"]), Labels(*state["labels"])
     writer, setup = state["set-up"]
     if writer == (_code(), matrix.backend_name):
         reader = _Unpickler(io.BytesIO(setup))
         reader.matrix = matrix
         with matrix.active():
-            system.setup = reader.load()
+            placed.kept.setup = reader.load()
     return system

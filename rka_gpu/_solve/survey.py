@@ -57,7 +57,7 @@ def take_survey(
     inflation = 1 / (1 - matrix.n / count + matrix.n / matrix.m)  # of the mean inverse eigenvalue, by sampling alone
     situation.amplification = amplification / inflation**0.5
 
-    watch, x, left = watch_of(run, setup.seed), run.zero, run.problem.b_norm
+    watch, x, left = watch_of(run, setup.seed), run.zero, run.rhs.b_norm
     gain = min(gram_error(matrix, False) * amplification**2, _WEAKEST_GAIN)
     at_start = run.space.later(lambda: (watch(run.x),))
     for _ in range(_MOST_STEPS):
@@ -69,7 +69,7 @@ def take_survey(
     # Where a few other rows outweigh the whole sample, its solution can be far off in ways that the watch misses.
     better = left * max(survey.leverage / count, 1) < given
     start = run.where(better, x, run.x)
-    situation.noise = float(ratio(np.where(better, left, given), run.problem.b_norm).max())
+    situation.noise = float(ratio(np.where(better, left, given), run.rhs.b_norm).max())
     situation.error = situation.noise * min(survey.distortion / np.sqrt(1 - matrix.n / count), 1)
-    situation.warm = start is not x and not (better | (given >= run.problem.b_norm)).all()
+    situation.warm = start is not x and not (better | (given >= run.rhs.b_norm)).all()
     return Start(start)

@@ -1,154 +1,130 @@
-"""A with its weights and damping, where a back end works on it, and what has been built for it."""
+"""A and the arguments that go with it. A `Solver` keeps one, with what has been built for it."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._inputs import arrays, box, checks, damping
+from .._inputs import arrays, checks, damping, derived
 from .._inputs.budget import working_bytes
-from .._inputs.group import group_of
+from .._inputs.group import Group
 from .._inputs.loading import load_matrix
 from .._inputs.matrix import Matrix
-from .._inputs.problem import Problem
-from .._inputs.weightless import without_huge_weightless_rows
-from .._monitor import CODE, Callback, Monitor
-from .._result import Result, Status
-from ..backends.base import Access, Array, Host
-from ..backends.interface import Backend, put_scale
-from ..backends.linalg import ratio
-from . import plan
-from .box import plan as bounded
-from .run import Run
-from .situation import Setup
-
-#: An estimate below this share of the bound is worth telling.
-_FAR_AHEAD = 1e-3
+from ..backends.base import Access, Array, is_sparse, stored_dtype
+from ..backends.interface import Backend
+from .block import Kept, already_checked, with_weights
+from .intercept import Intercept
 
 
-class Given(NamedTuple):
-    """The caller's arguments that belong to A."""
+@dataclass
+class Placed:
+    """A on its back end, without weights or damping."""
 
-    A: Any
-    damp: Any
-    sample_weight: Any
-    rcond: Any
-    seed: Any
-    backend: str | Backend
+    matrix: Matrix
+    #: What has been built for the system's own weights and damping.
+    kept: Kept
+    #: (L, m): the rows that had a NaN, and have been set to zero. None if there were none, or nobody has looked.
+    missing: Array | None = None
+    _without_gaps: list[Placed] = field(default_factory=list)
 
-
-class Limits(NamedTuple):
-    tol: float | None
-    q: int | None
-    max_passes: float
-    time_limit: float
-
-
-def _advice(run: Run, error: Host) -> str:
-    """What a warning should add to the status."""
-    if run.rows_in_doubt:
-        return " Some rows are too light to count beside the heaviest; narrow the range of their weights, or set tol."
-    if run.rank_in_doubt:
-        return (
-            " The rank is in doubt: some columns nearly depend on others. If they are powers of a number far from zero,"
-            " such as a time, centre it first. Or pass a larger rcond to drop what tells them apart, or a smaller one"
-            " to keep it."
-        )
-    if run.done or not (ahead := ~run.converged & (run.estimate < _FAR_AHEAD * error)).any():
-        return ""
-    reached = ratio(run.estimate, run.problem.b_norm)[ahead].max()
-    return (
-        f" The iteration itself got to about {reached:.0e}, so x may be that good, but A is too close to singular for"
-        " a proof within these limits. Add damp, or drop columns that nearly depend on others."
-    )
-
-
-def _start(problem: Problem) -> Array | None:
-    """x0 in the problem's units. None stands for zero."""
-    x, peaks = problem.start()
-    scale = (peaks / problem.unit < np.inf) / problem.unit
-    return x * put_scale(problem.matrix.space, scale[:, :, None]) if (peaks * scale).any() else None
-
-
-def _sides(problem: Problem, bounds: Any) -> Host | None:
-    """None unless some bound is finite."""
-    sides = box.read(problem, bounds)
-    if sides is None or np.isinf(sides).all():
-        return None
-    if problem.matrix.rcond is not None:
-        raise ValueError("rcond confines x to some directions, and bounds to a box; pass only one of them, or use damp")
-    return sides
+    def without_missing_rows(self) -> Placed:
+        """The same, once the rows with a NaN are left out. Looking for them takes one read of A, once."""
+        if not self._without_gaps:
+            matrix = self.matrix
+            looked_at = matrix.op.stored and matrix.op.m
+            missing = np.isnan(matrix.op.row_squares()) if looked_at else matrix.xp.zeros((1, matrix.op.m), bool)
+            if any(matrix.group.share(bool(missing.any()))):
+                matrix = derived.without_rows(matrix, ~missing)
+            self._without_gaps.append(Placed(matrix, Kept(self.kept.seed), None if matrix is self.matrix else missing))
+        return self._without_gaps[0]
 
 
 class System:
-    def __init__(self, given: Given, comm: Any, reused: bool) -> None:
-        self.group, self.given, self._reused = group_of(comm), given, reused
-        self.matrix: Matrix | None = None
-        #: What calls that go target by target have built.
-        self.kept_for_targets: dict[Any, Any] = {}
-        #: The system with rows below A for a penalty on each column, once a call has made it.
-        self.penalised: System | None = None
+    """It is `reused` if it will serve several calls. The other arguments are those of `solve`."""
 
-    def derived(self, given: Given, reused: bool = False) -> System:
-        """Another on the same ranks."""
-        other = System(given, None, reused)
-        other.group = self.group
-        return other
+    def __init__(
+        self, A: Any, *, damp: Any = 0.0, sample_weight: Any = None, rcond: Any = None, seed: Any = None,
+        backend: str | Backend = "auto", group: Group | None = None, reused: bool = False,
+    ) -> None:  # fmt: skip
+        self.given, self.sample_weight, self.backend, self.reused = A, sample_weight, backend, reused
+        self.group = group or Group()
+        self.A = arrays.adopt("A", A, sparse=True)
+        if self.A.ndim < 2 or not self.A.shape[-1]:
+            cause = "A is empty: it" if self.A.ndim >= 2 else "A"
+            raise ValueError(f"{cause} must have shape (m, n) or (B, m, n), with a column at least, not {self.A.shape}")
+        self.given_damp = damp  # for its labels
+        self.damp, self.seed = damping.read(damp), self.group.from_first(checks.seed(seed))
+        self.rcond = None if rcond is None else checks.number("rcond", rcond, zero=True, below=1)
+        self.group.require_same(damp=self.damp, rcond=self.rcond)
+        self.intercept: Intercept | None = None
+        self._placed: Placed | None = None
 
-    def weights(self) -> Any:
-        """The caller's. Once A is loaded, they are a copy that the caller cannot have changed."""
-        if (matrix := self.matrix) is None or matrix.weights is None:
-            return self.given.sample_weight
-        with matrix.active():
-            weights = matrix.backend.get(matrix.weights) * matrix.weight_unit[:, None] * matrix.weight_unit[:, None]
-        return weights if len(weights) > 1 else weights[0]
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of A, with the intercept's column."""
+        return (*self.A.shape[:-1], self.A.shape[-1] + (self.intercept is not None))
 
-    def load(self, b: Any) -> Matrix:
-        """Place A so that there is room for b, which may also choose the GPU. b is None if it is not known yet."""
-        reserve, before = partial(working_bytes, b, factored=True), self.matrix
-        if before is not None and not before.crowds_out(reserve(before.source)):
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is no system or no row. One row of zeros then stands in for A. A rank may have no rows."""
+        return 0 in self.A.shape and not self.group.distributed
+
+    def _as_one_batch(self) -> Any:
+        A = self.A
+        if self.is_empty:
+            return np.zeros((1, A.shape[-1]), stored_dtype(A.dtype))
+        return A if is_sparse(A) or A.ndim <= 3 else A.reshape(-1, *A.shape[-2:])
+
+    def place(self, b: Any = None, whole: bool = True) -> Placed:
+        """A on its back end, with room for an adopted b beside it. That b may also choose the GPU.
+
+        If b is solved `whole`, in one run of the core, that run's first pass may share A's upload.
+        """
+        reserve, before = partial(working_bytes, b if whole else None, factored=True), self._placed
+        if before is not None and (not self.reused or not before.matrix.crowds_out(reserve(before.matrix.source))):
             return before
-        kept, before, self.matrix = before and (before.export, before.labels), None, None
-        A, damp, sample_weight, rcond, seed, backend = self.given
-        damp, seed = damping.read(damp), self.group.from_first(checks.seed(seed))
-        rcond = None if rcond is None else checks.number("rcond", rcond, zero=True, below=1)
-        self.group.require_same(damp=damp, rcond=rcond)
-        self.given, self.setup = Given(A, damp, sample_weight, rcond, seed, backend), Setup(seed, self._reused)
-        access = Access.MANY_CALLS if self._reused else Access.ONE_CALL
-        while True:
-            matrix = load_matrix(A, backend, self.group, {"b": b}, reserve, access)
-            matrix.export, matrix.labels = kept = kept or (matrix.export, matrix.labels)
-            with matrix.active():
-                matrix.weigh(sample_weight, damp if isinstance(damp, float) else 0.0)  # `penalties` sees to an array
-                if (A := without_huge_weightless_rows(matrix)) is None:
-                    break
-        matrix.rcond, self.matrix = rcond, matrix
-        return matrix
+        handing_back, before, self._placed = before and (before.matrix.export, before.matrix.labels), None, None
+        access = Access.ONE_CALL if whole and not self.reused else Access.MANY_CALLS
+        matrix = load_matrix(self.given, self.backend, self.group, {"b": b}, reserve, access, self._as_one_batch())
+        matrix.rcond, matrix.lead = self.rcond, self.A.shape[:-2]
+        if self.is_empty:
+            matrix.export = arrays.exporter(self.given, self.A)
+            matrix.batch = int(np.prod(matrix.lead)) if matrix.lead else None
+        if handing_back:  # a stored `Solver` has other ones than its A would give
+            matrix.export, matrix.labels = handing_back
+        self._placed = Placed(matrix, Kept(self.seed, self.reused))
+        return self._placed
 
-    def solve(
-        self, b: Any, x0: Any, bounds: Any, limits: Limits, callback: Callback | None, progress: bool, started: float
-    ) -> tuple[Result, str]:
-        """The result, and what a warning should add."""
-        rhs = arrays.adopt("b", b)
-        self.group.require_same(tol=limits.tol, q=limits.q, max_passes=limits.max_passes)
-        matrix = self.load(rhs).fresh() if self._reused else self.load(rhs)
+    def weighted(self, sample_weight: Any, b: Any = None) -> Matrix:
+        """A on its back end, with those weights for its rows or none, and room for that b."""
+        matrix = self.place(b, whole=False).matrix
         with matrix.active():
-            problem = Problem(matrix, b, rhs, x0)
-            monitor = Monitor(problem, started, callback, max_passes=limits.max_passes, time_limit=limits.time_limit)
-            run = Run(monitor, None if x0 is None else _start(problem), limits.tol, limits.q)
-            with monitor.progress_bar(progress, None, limits.tol or problem.eps) as bar:
-                if (sides := _sides(problem, bounds)) is None:
-                    plan.solve(run, self.setup)
-                x, residual, error = run.outcome() if sides is None else bounded.solve(run, self.setup, sides)
-                if bar and run.done:
-                    bar.advance(
-                        monitor.iterations, matrix.passes, float(np.max(problem.units.relative(error), initial=0))
-                    )
-                    bar.finish()
-            if not self._reused:
-                self.setup.states.clear()
-            short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
-            codes, fields = ~run.converged * CODE[short], {"seed": self.given.seed, "history": None}
-            return monitor.result(x, codes, residual, error, run.in_range, run.rank, **fields), _advice(run, error)
+            weights = None if sample_weight is None else matrix.per_row("sample_weight", sample_weight)
+            return matrix if weights is None else with_weights(matrix, weights, already_checked)
+
+    def add_intercept(
+        self, weighted: Matrix, damp: float, sums: Array | None = None, centred: bool = True
+    ) -> Intercept:
+        """Put a free constant before A's columns, for calls with about the weights of that `weighted` A.
+
+        No call may have more than that damping. `sums` are A's `column_sums`, if they are at hand. Bounds on the intercept need one that is not `centred`.
+        """
+        with weighted.active():
+            self.intercept = Intercept.of(weighted, damp, sums, centred)
+        self._placed = Placed(self.intercept.matrix, Kept(self.seed, self.reused))
+        return self.intercept
+
+    def keep_own_weights(self) -> None:
+        """Check the system's weights, and copy them, so that the caller cannot change them later."""
+        matrix = self.place().matrix
+        if self.sample_weight is not None:
+            matrix.labels.compare_rows("sample_weight", self.sample_weight)
+            weights = arrays.to_host(arrays.adopt("sample_weight", self.sample_weight))
+            arrays.require_real("sample_weight", weights)
+            if weights.shape not in (self.A.shape[-2:-1], self.A.shape[:-1]):
+                raise ValueError(f"sample_weight must have shape {self.A.shape[:-1]}, not {weights.shape}")
+            arrays.require_not_negative("sample_weight", weights)
+            self.sample_weight = np.array(weights, float)

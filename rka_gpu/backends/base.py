@@ -109,6 +109,7 @@ class Fits(NamedTuple):
     length: Array  # (B, k): ‖x‖
     shortest: Array  # (B, k): the least entry of D; NaN unless all are finite
     rank: Array  # (B, k): the columns that were not left out
+    penalty: Array  # (B, k): ‖damp ∘ x‖
 
 
 class Speeds(NamedTuple):

@@ -1,78 +1,32 @@
-"""A real matrix with a constant column before its own, for an intercept. The matrix is not copied.
-
-Most primitives are the matrix's own, beside those of the column. But the column's part of a gradient is the sum of the
-residuals, and deducing that from other sums would square the condition number. So a sweep first forms the residuals.
-"""
+"""A matrix with a constant column before its own, for an intercept. The matrix is not copied."""
 
 from __future__ import annotations
 
-import sys
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from .base import SAFE, Array, Gram, Host, Scan, Sweep, all_ones, is_sparse, on_gpu, pick, spans
-from .interface import Backend, Operator, block_bytes, put_scale
+from .base import SAFE, Array, Gram, Host, Scan, Sweep, all_ones, pick, work_dtype
+from .interface import Operator, block_bytes, put_scale
+from .streamed import StreamedOperator
 
 #: The rows that are added one after another.
 _RUN = 16
 
 
-@cache
-def _sparse_kernel() -> Any:
-    """A thread has one row and one vector."""
-    arguments = "raw T data, raw I indices, raw J starts, raw int64 rows, raw float64 x, int64 k"
-    body = """
-        y = 0;
-        for (long long at = starts[rows[i / k]]; at < starts[rows[i / k] + 1]; at++)
-            y += data[at] * x[indices[at] * k + i % k];
-    """
-    return sys.modules["cupy"].ElementwiseKernel(arguments, "float64 y", body, "sparse_times")
-
-
-def sparse_times(backend: Backend, A: Any, rows: slice | Array, x: Array) -> Array:
-    """Some rows of a CSR matrix times (n, k) vectors in double precision, as an array of the back end."""
-    if not on_gpu(A.data):
-        whole = isinstance(rows, slice) and rows.stop - rows.start == A.shape[0]
-        return backend.put((A if whole else A[backend.get(rows)]) @ backend.get(x))
-    rows = backend.xp.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
-    out = backend.xp.empty((len(rows), x.shape[1]))
-    return _sparse_kernel()(A.data, A.indices, A.indptr, rows, backend.put(x), x.shape[1], out)
-
-
-def dense_rows(op: Operator, rows: slice | Array) -> Array:
-    """Those rows of one matrix in double precision, or a view of them."""
-    if not isinstance(rows, slice):
-        return op.gather(rows, None)[0]
-    if isinstance(op.A, op.backend.xp.ndarray):
-        return op.backend.cast(op.A[0, rows], op.work)
-    return op.gather(op.backend.xp.arange(rows.start, rows.stop), None)[0]
-
-
-def times(op: Operator, x: Array, rows: Array | None = None) -> Array:
-    """All rows of one matrix, or the listed ones, times (n, k) vectors."""
-    backend, count = op.backend, op.m if rows is None else len(rows)
-    in_place = op.sparse and rows is None and op.dtype == op.work
-    height = count if in_place else block_bytes(backend, x.shape[1]) * op.m // (8 * max(op.entries, op.m))
-    out = backend.xp.empty((count, x.shape[1]))
-
-    def fill(span: slice) -> None:
-        chosen = span if rows is None else rows[span]
-        out[span] = sparse_times(backend, op.A, chosen, x) if is_sparse(op.A) else dense_rows(op, chosen) @ x
-
-    backend.each(fill, list(spans(count, max(height, min(x.shape[1], op.n)))))
-    return out
-
-
 def column_sums(op: Operator, weights: Array | None, rows: Array | None = None) -> Array:
-    """Σ weights_i A_i, as (n,)."""
-    xp = op.backend.xp
-    return op.sweep(xp.zeros((1, 1, op.n)), xp.ones((1, op.m, 1)), weights, rows).gradient[0, 0]
+    """Σ weights_i A_i for each system, as (L, n)."""
+    xp, systems = op.backend.xp, op.count(weights)
+    x, b = xp.zeros((systems, 1, op.n), op.work), xp.ones((systems, op.m, 1), op.work)
+    return op.sweep(x, b, weights, rows).gradient[:, 0].conj()
 
 
 class Bordered(Operator):
-    """For one system. It keeps the Gram matrix for the given `weights`, whose `column_sums` are `sums`."""
+    """For one real system. It keeps the Gram matrix for the given `weights`, whose `column_sums` are `sums`.
+
+    Most primitives are the matrix's own, beside those of the column. But the column's part of a gradient is the sum of
+    the residuals, and deducing that from other sums would square the condition number. So a sweep forms the residuals.
+    """
 
     direct = False
 
@@ -97,15 +51,19 @@ class Bordered(Operator):
         """The first row of the Gram matrix, with the columns scaled before any product could leave the range."""
         sums = self._sums if rows is None and self._has(weights) else column_sums(self.inner, weights, rows)
         columns, total = put_scale(self.backend, scale)[0], self._counted(weights, rows).sum(axis=1)
-        return np.concatenate([self.constant * total, sums]) * columns * (self.constant * columns[0])
+        return np.concatenate([self.constant * total, sums[0]]) * columns * (self.constant * columns[0])
+
+    def times(self, x: Array, rows: Array | None = None) -> Array:
+        fit = self.inner.times(self.backend.put(x[:, 1:]), rows)
+        fit += self.constant * x[:, :1]
+        return fit
 
     def _residuals(self, x: Array, b: Array | None, rows: Array | None) -> Array:
         """(1, count, k)"""
         b = b if b is None or rows is None else pick(b, rows, self.backend.xp)
         if b is not None and isinstance(x, np.ndarray) and not x.any():
             return b
-        fit = times(self.inner, self.backend.put(x[0, :, 1:].T), None if rows is None else rows[0])[None]
-        fit += self.constant * x[0, :, 0]
+        fit = self.times(x.swapaxes(1, 2), None if rows is None else rows[0])
         return np.subtract(0 if b is None else b, fit, out=fit)
 
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
@@ -169,6 +127,39 @@ class Bordered(Operator):
             return None
         first = csr_array(self.backend.get(self._border(weights, None, scale))[None])
         return block_array([[first[:, :1], first[:, 1:]], [first[:, 1:].T, G]], format="csr")
+
+
+class _CentredRows:
+    """What `Centred` streams: a dense operator's rows less a shift, behind a constant."""
+
+    def __init__(self, op: Operator, constant: float, shifts: Array) -> None:
+        self.op, self.constant, self.shifts = op, constant, shifts
+        self.shape, self.dtype = (len(shifts), op.m, op.n + 1), work_dtype(op.dtype)
+
+    def __getitem__(self, key: tuple[slice, slice | Array]) -> Array:
+        """`[:, rows]` gives a span of rows, or the listed ones."""
+        rows = self.op.dense_rows(key[1])
+        out = self.op.backend.xp.empty((self.shape[0], rows.shape[1], self.shape[2]), self.dtype)
+        out[:, :, 0] = self.constant
+        np.subtract(rows, self.shifts[:, None, :], out=out[:, :, 1:])
+        return out
+
+
+class Centred(StreamedOperator):
+    """For any dense matrix or batch, with (L, n) `shifts` taken from its columns a piece at a time.
+
+    Taking them from a product afterwards would lose the digits that the shift is there to save.
+    """
+
+    def __init__(self, op: Operator, constant: float, shifts: Array) -> None:
+        super().__init__(op.backend, _CentredRows(op, constant, shifts), block_bytes(op.backend))
+        self.streamed, self.stored = op.streamed, False
+
+    def _pick(self, rows: Host) -> Array:
+        return self.A[:, self.backend.put(rows[0])]
+
+    def part(self, systems: Array) -> Operator:
+        return Centred(self.A.op.part(systems), self.A.constant, self.A.shifts[systems])
 
 
 def _pairwise_sum(values: Array) -> Array:

@@ -59,10 +59,10 @@ class Trace(NamedTuple):
 
 
 def product(sweep: Product, damp: Host, put: Callable[[Host], Array]) -> Product:
-    """That of H = AᴴA + damp², from that of AᴴA and a (B, k) damping."""
+    """That of H = AᴴA + damp², from that of AᴴA and a damping that broadcasts to (B, k, n)."""
     if not damp.any():
         return sweep
-    each = put(damp[:, :, None])
+    each = put(damp)
 
     def damped(direction: Array) -> tuple[Array, Array]:
         (gradient_change, curvature), small = sweep(direction), each * direction

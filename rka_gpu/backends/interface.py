@@ -45,6 +45,7 @@ from .base import (
     work_dtype,
 )
 from .conjugate import Descent
+from .csr_product import sparse_times
 from .linalg import Array, Host, adjoint_times, norm, times
 from .products import adjoint_product, compensated_sum, precise_product, short_run
 
@@ -333,6 +334,41 @@ class Operator(ABC):
             return np.asarray(self.A[:, span], self.work)
         return self.gather(numbers, weights)
 
+    def dense_rows(self, rows: slice | Array) -> Array:
+        """A span of rows or the listed ones, dense and in double precision, as (L, count, n). It may give a view."""
+        xp = self.backend.xp
+        if isinstance(rows, slice) and self.stored and isinstance(self.A, xp.ndarray):
+            return self.backend.cast(self.A[:, rows], self.work)
+        return self.gather(xp.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows, None)
+
+    def times(self, x: Array, rows: Array | None = None) -> Array:
+        """All rows of a real A, or the listed ones, times (B, n, k) vectors, as (B, count, k)."""
+        backend, count, (systems, n, k) = self.backend, self.m if rows is None else len(rows), x.shape
+        if systems > self.systems:  # they share A, so one matrix product serves all
+            side_by_side = self.times(backend.put(x.swapaxes(0, 1)).reshape(1, n, -1), rows)
+            return side_by_side.reshape(count, systems, k).swapaxes(0, 1)
+        if self.sparse and isinstance(self.A, Computed):  # a scan
+            return self.forward(backend.put(x[0].T))[None]  # type: ignore[attr-defined]
+        in_place = rows is None and self.dtype == self.work and (self.sparse or systems > 1)
+        height = count if in_place else block_bytes(backend, k) * self.m // (8 * systems * max(self.entries, self.m))
+        out, csr = backend.xp.empty((systems, count, k)), self.sparse and self.stored
+
+        def fill(span: slice) -> None:
+            chosen = span if rows is None else rows[span]
+            out[:, span] = sparse_times(backend, self.A, chosen, x[0]) if csr else self.dense_rows(chosen) @ x
+
+        blocks = list(spans(count, max(height, min(k, n))))
+        if self.streamed:  # a caller's source may not bear threads
+            for span in blocks:
+                fill(span)
+        else:
+            backend.each(fill, blocks)
+        return out
+
+    def part(self, systems: Array) -> Operator:
+        """A copy of the listed systems of a batch."""
+        return self.backend.operator(self.A[systems])
+
     def _square(self, block: Array, run: int) -> Array:
         """The Gram matrices of an (L, rows, n) block, summed in runs of that many rows."""
         return adjoint_product(block, block, run)
@@ -394,16 +430,17 @@ class Operator(ABC):
 
         The `Trace` comes later, so that a kernel need not be waited for.
         """
-        product = conjugate.product(lambda p: self.sweep(p, None, weights)[:2], damp, self.backend.put)
+        product = conjugate.product(lambda p: self.sweep(p, None, weights)[:2], damp[:, :, None], self.backend.put)
         state, trace = conjugate.descend(state, diagonal, self.backend.put(cuts), steps, product)
         return state, self.backend.later(lambda: trace)
 
     def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
         """Solve each system by its Cholesky factor, refine once, and evaluate the result.
 
-        With `single`, x is rounded to single precision before that evaluation. This is the reference for the kernels.
+        `damp` is (L, n), or (L, 1). With `single`, x is rounded to single precision before that evaluation. This is
+        the reference for the kernels.
         """
-        A, damp = self.gather(np.arange(self.m), weights), damp[:, None, None]
+        A, damp = self.gather(np.arange(self.m), weights), damp[:, None, :]
         b = b.swapaxes(1, 2) * (1 if weights is None else np.sqrt(weights[:, None, :]))
         G = linalg.adjoint(A) @ A + damp**2 * np.eye(self.n)
         Q = _independent_inverse(G)
@@ -420,7 +457,7 @@ class Operator(ABC):
         shortest = np.where(np.isfinite(norms).all(axis=2), norms.min(axis=2), np.nan)
         evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
         rank = 1.0 * Q.any(axis=2).sum(axis=1, keepdims=True)
-        return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest, rank)])
+        return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest, rank, norm(damp * x))])
 
 
 def block_bytes(backend: Backend, vectors: int = 1) -> int:

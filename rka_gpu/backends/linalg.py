@@ -37,6 +37,11 @@ def inner(u: Array, v: Array) -> Array:
     return (u.conj() * v).sum(axis=-1)
 
 
+def column_inner(u: Array, v: Array) -> Array:
+    """Σ u v down the columns of real matrices."""
+    return np.einsum("it,it->t", u, v) if isinstance(u, np.ndarray) and u.shape == v.shape else (u * v).sum(axis=0)
+
+
 def norm(v: Array) -> Array:
     """The 2-norm along the last axis."""
     return np.sqrt(inner(v, v).real) if isinstance(v, np.ndarray) else _device_norm()(v, axis=-1)

@@ -27,6 +27,11 @@ _MOST_BYTES = 2 << 30
 _OTHER_SCALE, _ONLY_ROUNDING, _LINEAR = 1.7, 30, 1e3
 #: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ may differ by this many times the rounding errors.
 _ADJOINT = 1e3
+_NOT_ADJOINT = "A.rmatvec is not the adjoint of A.matvec: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by more than rounding"
+_ONLY_REAL = (
+    "A is linear only over the real numbers, as a real FFT is, and solve takes a complex A to be linear over the complex"
+    " ones; pass a real operator that gives the real and the imaginary parts of A x as separate rows"
+)
 
 
 class Products(Computed):
@@ -100,12 +105,18 @@ class ProductOperator(Operator):
             noise = max(noise, errors.mean() / size if size else 0)
             found.append((get(vectors), products, _size(products) > _ONLY_ROUNDING * errors))
         (x, Ax, rows), (y, Ay, columns) = found
-        gap, terms = _size((Ax * y.conj()).sum(axis=1) - (x * Ay.conj()).sum(axis=1)), abs(Ax).max() + abs(Ay).max()
-        if gap > _ADJOINT * noise * terms * np.sqrt(max(self.m, self.n)):
-            raise ValueError(
-                "A.rmatvec is not the adjoint of A.matvec: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by more than rounding"
-            )
+        # Both inner products have the size of ‖Ax‖, and their rounding errors are a share of that.
+        gaps, terms = Ax @ y.conj().T - x @ Ay.conj().T, np.hypot.reduce(abs(Ax), axis=1).mean()
+        if _size(gaps, None) > _ADJOINT * noise * terms:
+            raise ValueError(_ONLY_REAL if self._only_real_linear(x[:1], Ax[:1], noise) else _NOT_ADJOINT)
         self._counted = {False: self.backend.put(1.0 * rows), True: self.backend.put(1.0 * columns)}
+
+    def _only_real_linear(self, x: Host, Ax: Host, noise: float) -> bool:
+        """Whether a complex A fails to take i x to i A x."""
+        if self.work.kind != "c":
+            return False
+        turned = self.backend.get(self._times(self.backend.put(1j * x), False))
+        return bool(_size(turned - 1j * Ax, None) > _ADJOINT * noise * _size(Ax, None))
 
     def _unit_products(self, numbers: list[int], adjoint: bool) -> Array:
         """Those columns, or for the adjoint the conjugates of those rows, as the rows of an array."""
@@ -140,6 +151,10 @@ class ProductOperator(Operator):
         return Sweep(
             self._times(weighted, True)[None], squares.sum(axis=1)[None], (squares * squares).sum(axis=1)[None]
         )
+
+    def times(self, x: Array, rows: Array | None = None) -> Array:
+        products = self.backend.xp.stack([self._times(vectors.T, False).T for vectors in x])
+        return products if rows is None else products[:, rows]
 
     def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
         energies = self._residuals(x, b, weights)[1].sum(axis=0)[None]

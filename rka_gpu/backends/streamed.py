@@ -147,6 +147,11 @@ class StreamedOperator(Operator):
             history.append(recorded)
         return Iterates(x, tail_sum, np.concatenate(history), y)
 
+    def dense_rows(self, rows: slice | Array) -> Array:
+        if isinstance(rows, slice) and not self.sparse:
+            return self.backend.cast(self.backend.put(self.A[:, rows]), self.work)
+        return super().dense_rows(rows)
+
     def gather(self, rows: Array, weights: Array | None) -> Array:
         ((piece, places, w),) = self._samples([self._listed(rows)[None]], weights)
         return piece.gather(places[0], w)

@@ -131,10 +131,10 @@ class Ridge(LinearModel):
         checks.choice("solver", self.solver, _EXACT_SOLVERS)
         passes = None if self.max_iter is None else checks.integer("max_iter", self.max_iter, 1)
         seed = 0 if self.random_state is None else int(check_random_state(self.random_state).randint(2**31))
-        data = Data(self, X, y, sample_weight, alpha.max())
+        data = Data(self, X, y, sample_weight, alpha.max(), seed)
         if len(alpha) not in (1, data.k):
             raise ValueError(f"alpha has {len(alpha)} penalties, and y has {data.k} targets")
-        fit = data.solve(alpha if len(alpha) > 1 else alpha[0], self.positive, max_passes=passes, seed=seed)
+        fit = data.solve(alpha if len(alpha) > 1 else alpha[0], self.positive, max_passes=passes)
         self.coef_, self.intercept_ = self._shaped(data, fit, data.k == 1)
         self.n_iter_, self.solver_ = np.full(data.k, max(math.ceil(fit.result.passes), 1)), fit.result.method
         return self

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,20 +11,16 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .. import backends
 from .._inputs import arrays
-from .._inputs.budget import working_bytes
 from .._inputs.containers import library
-from .._inputs.group import Group
-from .._inputs.loading import load_matrix
-from .._result import Result
-from .._solve.solver import solve
+from .._monitor import warn_if_short
+from .._result import Result, Status
+from .._solve import driver, problem
+from .._solve.system import System
 from ..backends import bordered
-from ..backends.base import Access, Array, Host, is_sparse, on_gpu, spans, stored_dtype
+from ..backends.base import Array, Host, is_sparse, on_gpu, spans, stored_dtype
+from ..backends.csr_product import sparse_times
 from ..backends.interface import Operator, block_bytes
-from ..backends.linalg import power_of_two
 
-#: The intercept's column is this many times the means of the others. Its coefficient is then so small that neither a
-#: penalty nor the choice of the least norm changes a digit on its account.
-_BEYOND_MEANS = 2.0**30
 #: A block's products run at full speed from this length on. The results of the second number are held at once.
 _SHORTEST_BLOCK, _AT_A_TIME = 384, 64
 _HOST_X = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
@@ -72,7 +69,7 @@ class Data:
     No fit may have a larger penalty than `penalty`.
     """
 
-    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any, penalty: float = 0.0) -> None:
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any, penalty: float = 0.0, seed: int = 0) -> None:
         if y is None:
             raise ValueError(f"{type(estimator).__name__} requires y to be passed, but the target y is None")
         self.X = A = checked_X(estimator, X, reset=True)
@@ -84,48 +81,49 @@ class Data:
             sample_weight = np.full(self.m, sample_weight)
         self.sample_weight = None if sample_weight is None else _per_sample("sample_weight", sample_weight, self.m, 1)
 
-        def reserve(placed: Any) -> int:
-            return working_bytes(y, placed, factored=True)
-
-        self.matrix = matrix = load_matrix(A, "auto", Group(), {"y": y}, reserve, Access.MANY_CALLS)
+        self._system = System(A, seed=seed)
+        with np.errstate(all="ignore"):
+            self.matrix = matrix = self._system.weighted(self.sample_weight, y)
         self.space = space = matrix.space
         with matrix.active(), np.errstate(all="ignore"):
             self.y = arrays.widened(space, arrays.usable_on(space, "y", y), np.float64).reshape(self.m, self.k)
             if not np.isfinite(self.y.sum()):
                 arrays.require_finite("y", space.get(y))
-            matrix.weigh(self.sample_weight, 0.0)
             self.weights, self.weight_unit = matrix.weights, float(matrix.weight_unit[0]) ** 2
             self.total = self.m if self.weights is None else float(self.weights.sum())
             if not self.total:
                 raise ValueError("sample_weight must have at least one weight that is not zero")
             sums = bordered.column_sums(matrix.op, self.weights)
-            self.means = space.get(sums) / self.total
+            self.means = space.get(sums)[0] / self.total
             if not np.isfinite(self.means).all():
                 self._require_finite_X()
-            #: X with the intercept's column before it, if there is one.
-            self.op: Operator = matrix.op
-            if self.has_intercept:
-                largest = max(abs(self.means).sum(), np.sqrt(penalty / self.weight_unit / self.total))
-                self.constant = float(power_of_two(np.float64(_BEYOND_MEANS * largest)))
-                self.op = bordered.Bordered(matrix.op, self.constant, self.weights, sums)
+            self.intercept = self._system.add_intercept(matrix, np.sqrt(penalty), sums) if self.has_intercept else None
+        #: X, centred and behind the intercept's column if there is one.
+        self.op: Operator = matrix.op if self.intercept is None else self.intercept.matrix.op
 
     def _require_finite_X(self) -> None:
         try:
-            self.matrix.require_finite()
+            self.matrix.require_finite("X")
         except ValueError as error:
-            raise ValueError(f"X{str(error).removeprefix('A')}, with no NaN or inf") from None
+            raise ValueError(f"{error}, with no NaN or inf") from None
         raise ValueError("X has a column whose sum is outside the range of float64; rescale it")
 
-    def solve(self, alpha: Host | float, positive: bool = False, weights: Array | None = None, **options: Any) -> Fit:
+    def solve(
+        self, alpha: Host | float, positive: bool = False, weights: Array | None = None, max_passes: int | None = None
+    ) -> Fit:
         """With one penalty, or one for each target. `weights` take the place of the caller's."""
-        lower = np.append([-np.inf] * self.has_intercept, np.zeros(self.op.n - self.has_intercept))
-        result = solve(
-            self.op, self.y, damp=np.sqrt(alpha)[None] if np.ndim(alpha) else np.sqrt(alpha),
-            sample_weight=self.sample_weight if weights is None else weights,
-            bounds=(lower, None) if positive else None, **{"seed": 0, **options},
-        )  # fmt: skip
+        started = time.perf_counter()
+        lower = np.append([-np.inf] * self.has_intercept, np.zeros(self.n))
+        with np.errstate(all="ignore"):
+            posed = problem.read(
+                self._system, self.y, damp=np.sqrt(alpha)[None] if np.ndim(alpha) else np.sqrt(alpha),
+                sample_weight=self.sample_weight if weights is None else weights,
+                bounds=(lower, None) if positive else None, max_passes=max_passes,
+            )  # fmt: skip
+            result, advice = driver.solve(posed, started)
+        warn_if_short(result, (Status.CONVERGED,), advice)
         x = arrays.to_host(result.x)
-        return Fit(x[1:], x[0] * self.constant, result) if self.has_intercept else Fit(x, np.zeros(self.k), result)
+        return Fit(x[1:], x[0], result) if self.has_intercept else Fit(x, np.zeros(self.k), result)
 
     def block_length(self, width: int) -> int:
         """For blocks of that width."""
@@ -154,7 +152,7 @@ def predictions(estimator: Any, X: Any) -> Any:
         space = backends.select("cuda", {"X": A})
         with space.active():
             x = space.put(np.atleast_2d(coefficients).T)
-            fit = bordered.sparse_times(space, A, slice(0, A.shape[0]), x.astype(float)) if is_sparse(A) else A @ x
+            fit = sparse_times(space, A, slice(0, A.shape[0]), x.astype(float)) if is_sparse(A) else A @ x
             fit = (fit + space.put(intercepts)).astype(np.result_type(stored_dtype(A.dtype), x.dtype), copy=False)
             fit = fit.reshape(A.shape[0], *coefficients.shape[:-1])
             if not np.isfinite(fit).all():

@@ -16,7 +16,6 @@ import numpy as np
 
 from .._inputs import arrays
 from .._inputs.budget import has_room_for_factor
-from ..backends import bordered
 from ..backends.base import Array, Host, is_sparse, spans
 from ..backends.linalg import EPS, inverse_cholesky, ratio
 from ._data import Data
@@ -96,12 +95,12 @@ class _Tall(Path):
             (EPS * data.n * sigma[0]) ** 2 * (not self.alphas.min()),
         )
         means, levels = np.zeros(data.n), xp.zeros(data.k)
-        if data.has_intercept:
-            means = G[0, 1:] / G[0, 0] * data.constant
+        if data.intercept is not None:
+            means = G[0, 1:] / G[0, 0] * data.intercept.constant + data.intercept.shifts[0]
             levels = data.y.mean(axis=0) if weights is None else (weights @ data.y)[0] / weights.sum()
         moments = data.op.sweep(xp.zeros((1, data.k, data.op.n)), (data.y - levels)[None], weights).gradient[0].T
         if data.has_intercept:  # y's mean was rounded, and large means of X would magnify what is left of it
-            moments = moments[1:] - space.put(means[:, None] / data.constant) * moments[0]
+            moments = moments[1:] - space.put(G[1:, :1] / G[0, 0]) * moments[0]
         return _Spectrum(space.put(means), levels, space.put(V.T), space.put(V) @ moments, space.put(filters))
 
     @cached_property
@@ -118,7 +117,7 @@ class _Tall(Path):
 
         def block(span: slice) -> Array:
             rows = span if listed is None else listed[span]
-            Z = (bordered.dense_rows(data.matrix.op, rows) - spectrum.means) @ spectrum.vectors
+            Z = (data.matrix.op.dense_rows(rows)[0] - spectrum.means) @ spectrum.vectors
             y, w, squares = data.y[rows] - spectrum.levels, weights[rows, None], xp.empty((penalties, k))
             left = xp.ones((len(Z), penalties))
             if listed is None:
@@ -216,7 +215,7 @@ class _Iterated(Path):
         def errors(alpha: float) -> Host:
             fit = data.solve(alpha, weights=weights)
             return (
-                space.get(data.y[rows] - bordered.times(data.matrix.op, space.put(fit.coefficients), rows))
+                space.get(data.y[rows] - data.matrix.op.times(space.put(fit.coefficients[None]), rows)[0])
                 - fit.intercepts
             )
 

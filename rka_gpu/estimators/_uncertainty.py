@@ -10,7 +10,6 @@ from __future__ import annotations
 import numpy as np
 
 from .._solve.rank.cut import qr_rounding
-from ..backends import bordered
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, ratio
 from ._data import Data, Fit
@@ -18,6 +17,11 @@ from ._data import Data, Fit
 KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3")
 #: What is within this factor of its likely rounding error counts as zero.
 _MARGIN = 100
+
+
+def _in_units_of_X(data: Data, vectors: Host) -> Host:
+    """Columns that go with `data.op`, as an intercept and coefficients that go with X itself."""
+    return vectors if data.intercept is None else data.intercept.uncentred(vectors[None])[0]
 
 
 def _half_inverse(data: Data, rank: int | None) -> tuple[Host, Host, float]:
@@ -32,7 +36,10 @@ def _half_inverse(data: Data, rank: int | None) -> tuple[Host, Host, float]:
     accuracy = _MARGIN * EPS * sigma[0] / sigma[rank - 1] if rank else 0.0
     # A coefficient is identified if no null vector has a part in it. The vectors are as inexact as the cut is deep.
     noise = accuracy + (_MARGIN * sigma[rank] / sigma[rank - 1] if 0 < rank < len(sigma) else 0)
-    identified = np.linalg.norm(V[rank:], axis=0) <= min(noise, 0.1 / np.sqrt(op.n))
+    null, terms = _in_units_of_X(data, scale[:, None] * V[rank:].T), abs(_in_units_of_X(data, scale[:, None]))[:, 0]
+    if data.intercept is not None:
+        terms[0] = data.intercept.constant * scale[0] + abs(data.intercept.shifts[0]) @ scale[1:]
+    identified = (np.linalg.norm(ratio(null, terms[:, None]), axis=1) <= min(noise, 0.1 / np.sqrt(op.n))) & (scale > 0)
     half = np.linalg.inv(R) if rank == op.n else V[:rank].T / sigma[:rank]
     return scale[:, None] * half, identified, accuracy
 
@@ -56,17 +63,18 @@ def standard_errors(data: Data, fit: Fit, kind: str) -> Fit:
     """Of the coefficients and the intercepts. Rows of weight zero are no observations."""
     space, weights = data.space, data.weights
     half, identified, accuracy = _half_inverse(data, fit.result.rank)
-    units = abs(half).max(axis=1, keepdims=True, initial=0)  # which keep the squares in range
+    own = _in_units_of_X(data, half)
+    units = abs(own).max(axis=1, keepdims=True, initial=0)  # which keep the squares in range
     count = data.m if weights is None else int((weights > 0).sum())
     freedom = count - half.shape[1] or np.nan
-    residuals = data.y - bordered.times(data.matrix.op, space.put(fit.coefficients)) - space.put(fit.intercepts)
+    residuals = data.y - data.matrix.op.times(space.put(fit.coefficients[None]))[0] - space.put(fit.intercepts)
     squares = residuals**2 if weights is None else residuals**2 * weights.T
     if kind == "nonrobust":
-        variances = (ratio(half, units) ** 2).sum(axis=1, keepdims=True) * space.get(squares.sum(axis=0)) / freedom
+        variances = (ratio(own, units) ** 2).sum(axis=1, keepdims=True) * space.get(squares.sum(axis=0)) / freedom
     else:
-        variances = _sandwich(data, half, ratio(half, units), squares, {"HC2": 1, "HC3": 2}.get(kind, 0), accuracy)
+        variances = _sandwich(data, half, ratio(own, units), squares, {"HC2": 1, "HC3": 2}.get(kind, 0), accuracy)
         variances *= (count if kind == "HC1" else freedom) / freedom
     errors = np.where(identified[:, None], units * np.sqrt(variances), np.nan)
     if data.has_intercept:
-        return Fit(errors[1:], errors[0] * data.constant, fit.result)
+        return Fit(errors[1:], errors[0], fit.result)
     return Fit(errors, np.zeros(data.k), fit.result)

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._inputs.matrix import Matrix
-from .._inputs.problem import Problem
+from .._inputs.right_sides import RightSides
 from .._kaczmarz import algorithm1
 from .._kaczmarz.lanes import idle_rows
 from .._kaczmarz.momentum import tuned
@@ -55,21 +55,21 @@ def _spectrum(matrix: Matrix, weights: Array, order: _Order) -> Spectrum:
     return Spectrum.of(np.zeros(1), high, high, high, high, matrix.n, np.inf)
 
 
-def images_of(problem: Problem, views: int, bounds: Array | None, held: Array, max_passes: float) -> Iterator[Array]:
+def images_of(rhs: RightSides, views: int, bounds: Array | None, held: Array, max_passes: float) -> Iterator[Array]:
     """Means of successive iterates, on all rays but the held ones. β is that for an s_min of zero."""
-    matrix, k, pixels = problem.matrix, problem.shape[1], problem.matrix.m // views
+    matrix, k, pixels = rhs.matrix, rhs.shape[1], rhs.matrix.m // views
     order, weights = _Order(matrix, views), matrix.row_energies(matrix.xp.ones((1, 1, matrix.n)))
     np.power(np.maximum(weights, 1, out=weights), -0.5, out=weights)
     spectrum = _spectrum(matrix, weights, order)
     weights[:, held] = 0
     group = min(round(np.hypot(_VIEWS, idle_rows(matrix, 1, k, momentum=True) / pixels)), views)
-    x = y = matrix.xp.zeros(problem.shape)
+    x = y = matrix.xp.zeros(rhs.shape)
     done = 0
     while True:
         left = np.ceil((max_passes - matrix.passes) * views / group)
         count, total = max(int(min(max(_GROWTH * done, _SHORTEST), left)), 1), 0.0
         alpha, beta = tuned(group, spectrum, spectrum.low, done + count)
-        step = Step(problem.b, weights, alpha / group, np.ones((1, 1)), np.zeros(1), bounds=bounds)
+        step = Step(rhs.b, weights, alpha / group, np.ones((1, 1)), np.zeros(1), bounds=bounds)
         for span in spans(count, longest_chunk(matrix, x.shape, group * pixels)):
             rows = order.rows((done + span.start) * group, (span.stop - span.start) * group)
             step = replace(step, momentum=Momentum(beta.repeat(k, axis=1), y))

@@ -16,11 +16,13 @@ import numpy as np
 
 from .._inputs import arrays, box, checks
 from .._inputs.group import Group
+from .._inputs.layout import Layout
 from .._inputs.loading import load_matrix
-from .._inputs.problem import Problem
+from .._inputs.right_sides import RightSides
 from .._kaczmarz.sampling import Stream, key
 from .._monitor import Monitor, collective_call
 from .._result import ConvergenceWarning
+from .._solution import site_of_x
 from ..backends.base import Array, Host, stored_dtype
 from ..backends.linalg import ratio
 from ._iteration import images_of
@@ -99,31 +101,33 @@ def reconstruct(
     with collective_call(group):
         matrix = load_matrix(A, backend, group, {"sinogram": data})
         with matrix.active():
-            problem = Problem(matrix, sinogram, b)
-            limits, monitor = box.read(problem, bounds, compact=True), Monitor(problem, started, None)
-            limits = None if limits is None else matrix.space.put(limits / problem.unit[:, :, None])
+            layout = Layout.of(matrix, A.shape, sinogram, b)
+            rhs, monitor = RightSides.of_call(matrix, layout, b), Monitor(layout, matrix, started)
+            if (limits := box.read(matrix, layout, bounds)) is not None:
+                limits = matrix.space.put(box.for_run(limits, rhs.shape, compact=True) / rhs.unit[:, :, None])
             held = matrix.subset(
                 key(seed, Stream.WATCHED_ROWS), int(min(_HELD * matrix.m**0.5, _MOST_HELD * matrix.m)) + 1
             )
-            with monitor.progress_bar(progress, None, _LEAST_GAIN) as bar:
+            with monitor.progress_bar(progress, None, _LEAST_GAIN) as bar, monitor.watching(rhs, monitor.all_places()):
                 x, residuals, settled = _best(
-                    monitor, images_of(problem, A.sinogram_shape[0], limits, held, max_passes), held, max_passes
+                    monitor, images_of(rhs, A.sinogram_shape[0], limits, held, max_passes), held, max_passes
                 )
                 reason = "the held-out residual stopped falling" if settled else "max_passes was reached"
                 if bar:
                     bar.finish(reason)
-            images = problem.unpack(problem.for_caller(x)).T.reshape(-1, *A.image_shape)
+            x = x if site_of_x(matrix, layout) is matrix.space else matrix.space.get(x)
+            images = rhs.unpack(x)[0].T.reshape(-1, *A.image_shape)
             images = images if stacked else images[0]
             images = images.astype(stored_dtype(data.dtype), order="C", copy=False)
     if not settled:
         warnings.warn(f"{reason} while the held-out residual was still falling", ConvergenceWarning, stacklevel=2)
-    image = problem.export(images) if problem.export else images
+    image = layout.export(images) if layout.export else images
     return (image, Stop(reason, matrix.passes, residuals if stacked else float(residuals[0]))) if full_output else image
 
 
 def _best(monitor: Monitor, images: Iterator[Array], held: Array, max_passes: float) -> tuple[Array, Host, bool]:
     """For each slice, the best image and its relative held-out residual; and whether all have stopped improving."""
-    matrix, b, space = monitor.matrix, monitor.problem.b, monitor.matrix.space
+    matrix, b, space = monitor.matrix, monitor.rhs.b, monitor.matrix.space
     whole, best, least = space.get((b[:, held] ** 2).sum(axis=1)), None, [np.full(1, np.inf)] * _FEW
     monitor.announce("rka")
     for image in images:
@@ -131,7 +135,7 @@ def _best(monitor: Monitor, images: Iterator[Array], held: Array, max_passes: fl
         better = residuals <= least[-1]
         best = image if best is None or better.all() else np.where(space.put(better[:, :, None]), image, best)
         least.append(np.minimum(residuals, least[-1]))
-        monitor.report(best, residuals * monitor.problem.b_norm)
+        monitor.report(best, residuals * monitor.rhs.b_norm)
         settled = bool((least[-1] >= (1 - _LEAST_GAIN) * least[-1 - _FEW]).all())
         if settled or matrix.passes >= max_passes:
             break

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._inputs import arrays, damping
+from .._inputs import arrays, damping, layout
 from .._monitor import warn_if_short
 from .._result import Status
-from .._solve import shapes
 from ._batch import Batch, Problem
 from ._derivatives import LeastSquares
 from ._solving import Call
@@ -46,7 +45,7 @@ def lstsq(A: torch.Tensor, b: torch.Tensor, *, damp: Any = 0.0, sample_weight: A
 def _lstsq(A: torch.Tensor, b: torch.Tensor, damp: Any, sample_weight: Any) -> torch.Tensor:
     """The body of `lstsq`. `torch.compile(f)` ignores a `disable` on f itself, but heeds one on what f calls."""
     _check_tensors(A, b)
-    lead, columns = shapes.leading_and_columns(tuple(A.shape), tuple(b.shape))  # `columns` is () or (k,)
+    lead, columns = layout.leading_and_columns(tuple(A.shape), tuple(b.shape))  # `columns` is () or (k,)
     m, n = A.shape[-2:]
     # Half precision becomes float32, and integers become float64.
     dtype = torch.promote_types(A.dtype, b.dtype)
@@ -57,7 +56,7 @@ def _lstsq(A: torch.Tensor, b: torch.Tensor, damp: Any, sample_weight: Any) -> t
     weights = None
     if sample_weight is not None:
         weights = _real_tensor("sample_weight", sample_weight, A)
-        weights = weights.reshape(_with_targets(shapes.of_weights(tuple(weights.shape), lead, m, columns), columns))
+        weights = weights.reshape(_with_targets(layout.of_weights(tuple(weights.shape), lead, m, columns), columns))
         weights = weights.expand(*weights.shape[:-2], m, -1)
     problem = Problem(A.to(dtype), weights, damps)
     b = (b if columns else b[..., None]).to(dtype)

@@ -56,7 +56,7 @@ class _Refinement:
         x, r, outside = self._refined(b / unit, g / unit, None if start is None else start / unit)
         if (_EPS * _largest(self._column_sizes * x) > _LARGEST_ERROR * self._size_of(r)).any():
             raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)  # the terms of Ax cancel
-        if outside is not None and self._system.given.damp:
+        if outside is not None and self._system.damp:
             # Where g is zero, all that lay outside the space of A's rows was rounding.
             self._add_null_step(x, r, torch.where(_largest(g) > 0, outside, 0))
         return x * unit, r * unit
@@ -102,13 +102,13 @@ class _Refinement:
         z = torch.from_dlpack(inverse.z).reshape(g.shape)
         if inverse.rest is None:
             return z, None
-        null_part, given = torch.from_dlpack(inverse.rest).reshape(g.shape), self._system.given
-        if given.A.dtype != self._A.dtype and self._damp.any(dim=1).all():
+        null_part, system = torch.from_dlpack(inverse.rest).reshape(g.shape), self._system
+        if system.given.dtype != self._A.dtype and self._damp.any(dim=1).all():
             raise _NeedsDoublePrecision
         size_along = _largest(self._column_sizes * null_part) / _largest(null_part) * self._heaviest**0.5
-        if self._needs_inverse and (not given.damp or (given.damp < _SLIGHT_DAMP * size_along).any()):
+        if self._needs_inverse and (not system.damp or (system.damp < _SLIGHT_DAMP * size_along).any()):
             raise torch.linalg.LinAlgError(
-                f"A, with its weights, is rank-deficient in {str(given.A.dtype).removeprefix('torch.')} and has little"
+                f"A, with its weights, is rank-deficient in {str(system.given.dtype).removeprefix('torch.')} and has little"
                 " or no damping, so x jumps when A, a weight of zero or one column's damp changes; use a larger damp,"
                 " or detach A, the weights and a damp for each column"
             )
@@ -116,7 +116,7 @@ class _Refinement:
 
     def _add_null_step(self, x: Tensor, r: Tensor, null_part: Tensor) -> None:
         """In A's null space H is damp² alone, and only rows of weight zero see a step."""
-        damp = self._system.given.damp
+        damp = self._system.damp
         step = null_part / damp / damp  # since damp² may underflow
         seen = self._A @ step
         if self._weights is not None:

@@ -10,7 +10,6 @@ All tensors here are plain ones, with one leading dimension.
 from __future__ import annotations
 
 import itertools
-import math
 import time
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
@@ -21,11 +20,11 @@ from torch import Tensor
 
 from .._inputs import damping
 from .._result import Result
-from .._solve.system import Given, Limits, System
+from .._solve import driver
+from .._solve.problem import read
+from .._solve.system import System
 from ..backends import auto_on_host
 from ._batch import Problem
-
-_LIMITS = Limits(tol=None, q=None, max_passes=10_000, time_limit=math.inf)
 
 
 class _SetUps(np.ndarray):
@@ -91,7 +90,7 @@ def system_of(key: int, dual: bool, problem: Problem) -> System:
     It is made once, and again if the problem comes with its A in a higher precision.
     """
     systems = getattr(_set_ups.get(key), "systems", {})  # a hook on the saved tensors may have let them go
-    if dual not in systems or systems[dual].given.A.dtype.itemsize < problem.A.dtype.itemsize:
+    if dual not in systems or systems[dual].A.dtype.itemsize < problem.A.dtype.itemsize:
         damps = problem.damp.detach().flatten()
         if (damps == damps[0]).all():
             A, weights, damp = problem.A, problem.weights, float(damping.read(damps[0].item()))
@@ -99,8 +98,8 @@ def system_of(key: int, dual: bool, problem: Problem) -> System:
             damping.read(damps)  # which refuses what `solve` would
             (A, weights), damp = _with_penalty_rows(problem), 0.0
         weights = None if weights is None else unbatched(weights)[..., 0]
-        given = Given(unbatched(A), damp, weights, None, 0, "cuda" if A.is_cuda else auto_on_host())
-        systems[dual] = System(given, None, reused=True)
+        backend = "cuda" if A.is_cuda else auto_on_host()
+        systems[dual] = System(unbatched(A), damp=damp, sample_weight=weights, seed=0, backend=backend, reused=True)
     return systems[dual]
 
 
@@ -110,10 +109,8 @@ def least_squares_solution(call: Call, problem: Problem, b: Tensor) -> Tensor:
     if 0 in (count, m, n, k):
         return b.new_zeros(count, n, k)
     system = system_of(call.key, False, problem)
-    padded = torch.nn.functional.pad(b, (0, 0, 0, n)) if system.given.A.shape[-2] > m else b
+    padded = torch.nn.functional.pad(b, (0, 0, 0, n)) if system.shape[-2] > m else b
     with np.errstate(all="ignore"):
-        call._outcome = system.solve(
-            unbatched(padded.squeeze(2)), None, None, _LIMITS, None, False, time.perf_counter()
-        )
+        call._outcome = driver.solve(read(system, unbatched(padded.squeeze(2))), time.perf_counter())
     call.no_zero_weights = problem.weights is None or bool(problem.weights.all())
     return call._outcome[0].x.reshape(count, n, k).clone()

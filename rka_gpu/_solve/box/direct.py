@@ -48,7 +48,7 @@ class Direct:
 
     def _runs(self, x: Array, cut: float, active: Host, heavy: Array | None = None, most: int = _MOST_RUNS) -> Found:
         run, space, box, (M, _, D, _, undamped, _) = self.run, self.run.space, self.box, self.system
-        scale, residual, b_norm = ratio(1.0, D), self.residual(x), run.problem.b_norm
+        scale, residual, b_norm = ratio(1.0, D), self.residual(x), run.rhs.b_norm
         error, forgone, settled = np.full(active.shape, np.inf), np.zeros(active.shape), np.zeros(active.shape, bool)
         floor = exact_fit(EPS, 0.0, b_norm) / 2
         for number in range(most):
@@ -110,7 +110,7 @@ class Direct:
             x = np.where(better[:, :, None] & (D > 0)[:, None, :], start, x)
         # As in `Cut`, columns that only the rounding of A's dtype tells apart count as one, unless damping is stronger.
         coarse = (
-            resolution(matrix) > self._rounding and (matrix.damp < resolution(matrix) * run.space.get(D).max()).all()
+            resolution(matrix) > self._rounding and (matrix.least_damping(run.space.get(D)) < resolution(matrix)).all()
         )
         found = self._minimise(x, resolution(matrix) if coarse else self._rounding, np.ones(x.shape[:2], bool))
         if coarse and (found.forgone > 0).any():
@@ -125,5 +125,5 @@ class Direct:
         exact = self._minimise(x, self._rounding, doubtful)
         apart = run.space.get(norm(times(self.system.M, exact.outcome.x - x)))
         error = np.where(doubtful, apart + exact.outcome.error, coarse.outcome.error)
-        taken = doubtful & (error > run.goal) & (run.problem.eps * exact.terms < run.goal)
+        taken = doubtful & (error > run.goal) & (run.rhs.eps * exact.terms < run.goal)
         return self._either(taken, exact, coarse._replace(outcome=coarse.outcome._replace(error=error)))

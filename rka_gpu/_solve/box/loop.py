@@ -43,13 +43,13 @@ class Stepper(Protocol):
 
 def tamed(run: Run, stepper: Stepper, x: Array) -> Array:
     """x, unless it is too large to start from."""
-    tame = stepper.bound.size(x) <= run.space.put(_WILD_START * run.problem.b_norm)
+    tame = stepper.bound.size(x) <= run.space.put(_WILD_START * run.rhs.b_norm)
     return run.where(tame, x, stepper.box.clip(run.zero))
 
 
 def iterate(run: Run, stepper: Stepper, x: Array, most_passes: float = np.inf) -> Outcome:
     """Until x has converged or stalls, the call's limits are reached, or the call has made `most_passes`."""
-    bound, b_norm, shape = stepper.bound, run.problem.b_norm, run.converged.shape
+    bound, b_norm, shape = stepper.bound, run.rhs.b_norm, run.converged.shape
     criterion, stalls = Criterion(bound.conditioning, b_norm, run.tol, EPS), Stalls(shape)
     active, (explained, converged) = np.ones(shape, bool), np.zeros((2, *shape), bool)
     (error, before), moved = np.full((2, *shape), np.inf), False
@@ -74,7 +74,7 @@ def iterate(run: Run, stepper: Stepper, x: Array, most_passes: float = np.inf) -
 
         # The first step is taken even if the time is up, or all the work so far would be lost.
         owed = not moved and run.monitor.late() and run.matrix.passes + 2 <= run.monitor.max_passes
-        if not active.any() or run.matrix.passes >= most_passes or not (owed or run.affords(run.problem.eps > EPS)):
+        if not active.any() or run.matrix.passes >= most_passes or not (owed or run.affords(run.rhs.eps > EPS)):
             return Outcome(x, now.residual, now.objective, error, converged, bound.norms)
         run.monitor.enter("bounds")
         run.monitor.iterations += stepper.exact

@@ -40,11 +40,11 @@ _QUICK_SECONDS, _LONGEST_SECONDS = 0.1, 120
 
 
 def _direct(run: Run, setup: Setup, box: Box, start: Array | None) -> Iterator[Outcome]:
-    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    matrix, (systems, k, n) = run.matrix, run.rhs.shape
     worth = k * systems * matrix.m >= _FEWEST_ROWS * matrix.systems and n <= _COLUMNS_A_RUN * k
     copied = has_room_for_tableau(matrix.systems * (matrix.m + n) * n, matrix.space.spare_bytes)
     factor = matrix.group.from_first(matrix.m >= 2 * n and (worth or matrix.sparse or matrix.streamed or not copied))
-    if not run.affords(1 + (run.problem.eps > EPS)):
+    if not run.affords(1 + (run.rhs.eps > EPS)):
         return
     with suppress(TimeoutError):
         system = reduce(run, factor)
@@ -71,13 +71,13 @@ def _rank_in_doubt(run: Run, setup: Setup) -> bool:
 
 def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Outcome]:
     """The caller stops asking once one has converged."""
-    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    matrix, (systems, k, n) = run.matrix, run.rhs.shape
     damping_rows = n * bool(matrix.damp.any())
     rows = min(matrix.m, 2 * n) + damping_rows
     if systems * (matrix.m + damping_rows) * (n * (min(rows, n) + k) + _ROW_WORK) <= _SMALL_WORK:
         yield from _direct(run, setup, box, x)
         return
-    situation, tall = Situation(run, setup, Costs(run.problem)), matrix.m >= n
+    situation, tall = Situation(run, setup, Costs(run.rhs)), matrix.m >= n
     dense = matrix.batch is not None or (tall and not matrix.sparse and matrix.has_room_for_factor)
     roomy = dense or matrix.group.from_first(has_room_for_tableau(rows * n, matrix.space.spare_bytes))
     steps = k * min(rows, n) * rows * n * _BYTES_AN_ENTRY / matrix.speeds.bytes
@@ -101,10 +101,10 @@ def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Out
 
 def _rounded(run: Run, outcome: Outcome, box: Box) -> Outcome:
     """The steps are in double precision, and rounding x moves the fit."""
-    problem, x = run.problem, box.clip(run.problem.rounded(outcome.x))
+    rhs, x = run.rhs, box.clip(run.rhs.rounded(outcome.x))
     assert outcome.norms is not None
     moved = run.space.get((abs(x - outcome.x) * outcome.norms[:, None, :]).sum(axis=2))
-    error, harmless = outcome.error + moved, moved <= problem.eps**0.5 * (problem.b_norm + outcome.objective)
+    error, harmless = outcome.error + moved, moved <= rhs.eps**0.5 * (rhs.b_norm + outcome.objective)
     now = run.inspect(x)
     return Outcome(
         x, now.residual, now.objective, error, outcome.converged & (harmless if run.tol is None else error <= run.goal)
@@ -113,10 +113,10 @@ def _rounded(run: Run, outcome: Outcome, box: Box) -> Outcome:
 
 def solve(run: Run, setup: Setup, limits: Host) -> tuple[Array, Host, Host]:
     """x, its residual norm and its error bound, for (2, B, k, n) limits in the caller's units."""
-    problem, put = run.problem, run.space.put
+    rhs, put = run.rhs, run.space.put
 
     def in_units(sides: Host) -> Box:
-        return Box(*put(sides / problem.unit[:, :, None] if problem.rescaled else sides))
+        return Box(*put(sides / rhs.unit[:, :, None] if rhs.rescaled else sides))
 
     box, outcome = in_units(limits), None
     start = None if run.x is run.zero else box.clip(run.x)
@@ -126,10 +126,10 @@ def solve(run: Run, setup: Setup, limits: Host) -> tuple[Array, Host, Host]:
         if outcome.converged.all():
             break
     if outcome is None:
-        x = in_units(boxes.inside(limits, problem.dtype)).clip(problem.rounded(run.zero if start is None else start))
+        x = in_units(boxes.inside(limits, rhs.dtype)).clip(rhs.rounded(run.zero if start is None else start))
         now = run.inspect(x)
-        return x, now.residual, run.residual_bound(now.objective) * (1 + HIDDEN_IN_RESIDUAL * problem.eps)
-    if problem.eps > EPS:
-        outcome = _rounded(run, outcome, in_units(boxes.inside(limits, problem.dtype)))
+        return x, now.residual, run.residual_bound(now.objective) * (1 + HIDDEN_IN_RESIDUAL * rhs.eps)
+    if rhs.eps > EPS:
+        outcome = _rounded(run, outcome, in_units(boxes.inside(limits, rhs.dtype)))
     run.converged = outcome.converged
     return outcome.x, outcome.residual, outcome.error

@@ -20,7 +20,7 @@ from ...backends.base import Array, Host
 from ...backends.linalg import EPS, inner, norm, ratio
 from ..costs import PROBES
 from ..error_bound import ErrorBound, of_scaling
-from ..preconditioner import GUESSED_SLACK, STRONG_DAMPING
+from ..factorization import GUESSED_SLACK, STRONG_DAMPING
 from ..rank.graded import has_light_rows
 from ..rank.probe import Probe
 from ..situation import Situation
@@ -98,7 +98,7 @@ class Projected:
     def _affords(self, passes: int) -> bool:
         """Beside the sweeps that have to close the call."""
         run = self.run
-        enough = run.matrix.passes + passes + 1 + (run.problem.eps > EPS) <= run.monitor.max_passes
+        enough = run.matrix.passes + passes + 1 + (run.rhs.eps > EPS) <= run.monitor.max_passes
         run.out_of_passes |= not enough
         return enough
 
@@ -151,14 +151,14 @@ def _probed(situation: Situation, scale: Array, most_passes: float) -> tuple[flo
     return found and (found.slack, found.null is not None)
 
 
+def _least_damping(situation: Situation) -> float:
+    return float(situation.run.matrix.least_damping(situation.damped_norms)[0, 0])
+
+
 def strongly_damped(situation: Situation) -> bool:
     """Whether the damping alone gives a good bound, and quick convergence."""
     run = situation.run
-    return bool(
-        run.matrix.damp[0]
-        and run.monitor.affords(2)
-        and run.matrix.damp[0] > STRONG_DAMPING * situation.damped_norms.max()
-    )
+    return bool(run.matrix.damp[0] and run.monitor.affords(2) and _least_damping(situation) > STRONG_DAMPING)
 
 
 def solve(situation: Situation, box: Box, x: Array, passes: float) -> Outcome | None:
@@ -168,13 +168,13 @@ def solve(situation: Situation, box: Box, x: Array, passes: float) -> Outcome | 
         return None
     stepper, most_passes = Projected(situation, box), run.matrix.passes + passes
     if strong := strongly_damped(situation):
-        stepper.take(situation.damped_norms.max() / damp, False)
+        stepper.take(1 / _least_damping(situation), False)
     outcome = iterate(run, stepper, tamed(run, stepper, x), most_passes)
     stiff = run.tol is None and (damp > 0 or has_light_rows(situation, stepper.bound.norms))
     if strong or (outcome.converged.all() and not stiff):
         return outcome
 
-    terms = stepper.bound.size(outcome.x) + run.space.put(run.problem.b_norm)
+    terms = stepper.bound.size(outcome.x) + run.space.put(run.rhs.b_norm)
     margin = np.maximum(_FIRM * terms, run.space.put(_FIRM_TOLS * run.goal))
     firm = (stepper.forces > margin[:, :, None]).all(axis=1, keepdims=True)
     in_time = run.matrix.passes < most_passes and run.affords(3)

@@ -53,13 +53,13 @@ class Reduced(NamedTuple):
 
 def _blocks(run: Run, listed: Array | None, chosen: Array | None) -> Iterator[tuple[Array, Array]]:
     """This rank's weighted rows and their b: all, or the listed ones. Those that are not `chosen` are zero."""
-    matrix, op, (systems, k, n) = run.matrix, run.matrix.op, run.problem.shape
+    matrix, op, (systems, k, n) = run.matrix, run.matrix.op, run.rhs.shape
     height = max(block_bytes(matrix.backend) // (8 * (matrix.systems * n + systems * k)), _ROWS_A_COLUMN * n)
     for span in spans(op.m if listed is None else len(listed), height):
         numbers = matrix.xp.arange(span.start, span.stop) if listed is None else listed[span]
         at = span if listed is None else numbers
         rows = op.block(span, numbers, matrix.weights) if listed is None else op.gather(numbers, matrix.weights)
-        right = run.problem.b[:, at]
+        right = run.rhs.b[:, at]
         if matrix.weights is not None:
             right = right * np.sqrt(matrix.weights[:, at, None])
         yield (rows, right) if chosen is None else (rows * chosen[:, at, None], right * chosen[:, at, None])
@@ -107,7 +107,7 @@ def _factored(backend: Backend, blocks: Iterator[tuple[Array, Array]], n: int, b
 
 def _band(run: Run, scale: Host, factor: bool, chosen: Array | None = None) -> Band:
     """Of all this rank's rows, or of the (L, m) chosen ones. `scale` keeps the columns' squares in range."""
-    matrix, (systems, k, n) = run.matrix, run.problem.shape
+    matrix, (systems, k, n) = run.matrix, run.rhs.shape
     listed = None if chosen is None else np.flatnonzero(chosen.any(axis=0))
     blocks = _blocks(run, listed, chosen)
     if not factor or (matrix.op.m if listed is None else len(listed)) <= n:
@@ -162,7 +162,7 @@ def _set_apart(matrix: Matrix, squares: Array) -> bool:
 
 def reduce(run: Run, factor: bool) -> Reduced:
     """In two passes. Raises `TimeoutError` if the time is up before a block is factored."""
-    matrix, space, (systems, k, n) = run.matrix, run.space, run.problem.shape
+    matrix, space, (systems, k, n) = run.matrix, run.space, run.rhs.shape
     scan = matrix.norms(by_column=True)
     norms = np.sqrt(scan.column_squares) / scan.scale
     require_in_range(norms)
@@ -173,9 +173,10 @@ def reduce(run: Run, factor: bool) -> Reduced:
     damping = np.zeros((1, 1))
     if matrix.damp.any():
         shortest = np.minimum(np.where(norms > 0, norms, np.inf).min(axis=1), np.sqrt(least) / scan.scale.max(axis=1))
-        damp = np.maximum(matrix.damp, _LEAST_DAMPING * shortest)[:, None]
-        damping = ratio(damp, norms.max(axis=1, keepdims=True)) * (not heavy)
-        norms, heavy = np.hypot(norms, damp), heavy or bool((damp * DAMPED_AMPLIFICATION < norms).any())
+        damp = np.maximum(matrix.dampings, _LEAST_DAMPING * shortest[:, None]) * (matrix.dampings > 0)
+        damping = matrix.least_damping(norms) * (not heavy)
+        slight = (damp > 0) & (damp * DAMPED_AMPLIFICATION < norms)
+        norms, heavy = np.hypot(norms, damp), heavy or bool(slight.any())
         bands.append(Band(space.put(damp[:, None]) * space.xp.eye(n), space.xp.zeros((systems, n, k)), False))
     D, c = space.put(norms), space.put(_joined([band.right for band in bands]).swapaxes(1, 2))
     M = space.put(_joined([band.rows for band in bands]))

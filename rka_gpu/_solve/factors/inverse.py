@@ -12,7 +12,7 @@ from ...backends.base import Array, Host
 from ...backends.interface import put_scale
 from ...backends.linalg import EPS, adjoint, norm, ratio, surely_none
 from ..error_bound import Conditioning, ErrorBound, Figure
-from ..preconditioner import WORST_OVER_LIKELY
+from ..factorization import WORST_OVER_LIKELY
 from ..rank.cut import least_proved
 
 #: A Gram matrix is trusted while rounding can have moved no eigenvalue by more than this share of itself.
@@ -57,7 +57,7 @@ def unit_diagonal(matrix: Matrix, gram: Array, scale: Array, stretch: float = 1.
     """H = stretch · AᴴA + damp², from the Gram matrix of A · diag(scale)."""
     lengths, scale = np.sqrt(stretch * gram.diagonal(0, 1, 2).real), put_scale(matrix.space, scale)
     if damped and matrix.damp.any():
-        lengths = np.hypot(lengths, matrix.space.put(matrix.damp[:, None]) * scale)
+        lengths = np.hypot(lengths, matrix.space.put(matrix.dampings) * scale)
     columns = ratio(stretch**0.5, lengths)
     G = gram * columns[:, None, :]
     G *= columns[:, :, None]
@@ -87,7 +87,7 @@ def appraise(matrix: Matrix, half: Array, D: Array) -> Factor:
     """This is the one wait that a factor costs. What else is wanted of it should be asked for `later`, before this."""
     space, figures = matrix.space, [D, frobenius(half)]
     if matrix.damp.any():
-        figures.append(norm(norm(half.swapaxes(1, 2)) * ratio(space.put(matrix.damp[:, None]), D)))
+        figures.append(norm(norm(half.swapaxes(1, 2)) * ratio(space.put(matrix.dampings), D)))
     norms, amplification, *by_damping = space.fetch(*figures)
     rank = (norms > 0).sum(axis=1)
     return Factor(half, D, norms, amplification, np.where(by_damping[0] ** 2 < 0.5, rank, -1) if by_damping else rank)
@@ -118,11 +118,11 @@ def restricted(matrix: Matrix, half: Array, D: Array, R: Array | None = None) ->
 
     If those may not be orthonormal under A, its factor R says what they are.
     """
-    space, damp = matrix.space, matrix.space.put(matrix.damp[:, None, None])
+    space, damp = matrix.space, matrix.space.put(matrix.dampings)
     identity = space.xp.eye(half.shape[1], dtype=half.dtype) + space.xp.zeros((len(half), 1, 1))
     top = [identity] if R is None else [R @ adjoint(half), identity * (norm(half) == 0)[:, None, :]]
-    upper = space.triangle(iter([*top, adjoint(half * ratio(1.0, D)[:, None, :]) * damp]))
-    damped = np.hypot(D, damp[:, 0])
+    upper = space.triangle(iter([*top, adjoint(half * ratio(1.0, D)[:, None, :]) * damp[:, :, None]]))
+    damped = np.hypot(D, damp)
     return adjoint(space.invert_triangle(upper)) @ (half * ratio(damped, D)[:, None, :]), damped
 
 

@@ -20,7 +20,7 @@ from ...backends.base import SAFE, Array
 from ...backends.interface import Later
 from ...backends.linalg import norm, power_of_two, ratio, times
 from ..epochs import uniform_draws
-from ..preconditioner import Preconditioner
+from ..factorization import Factorization
 from ..rank.cut import hides_rank, qr_rounding
 from ..situation import Situation
 from . import inverse, triangles
@@ -36,7 +36,7 @@ _HELD_OUT = 64
 
 
 class Sampled(NamedTuple):
-    factor: Preconditioner | None  # None if the sample may be singular
+    factor: Factorization | None  # None if the sample may be singular
     #: For a survey: whether that is because its rows were too ill-conditioned to square.
     ill_conditioned: bool
 
@@ -71,7 +71,7 @@ def _triangle(matrix: Matrix, copy: Matrix) -> tuple[Array, Array]:
     rows, space = copy.op.A, matrix.space
     peaks = matrix.group.max(abs(rows).max(axis=1) if rows.size else np.zeros((1, matrix.n)))
     scale = 1 / power_of_two(peaks)
-    R, damp = copy.triangle(scale), space.put(matrix.damp[:, None])
+    R, damp = copy.triangle(scale), space.put(matrix.dampings)
     D = np.hypot(norm(R.swapaxes(1, 2)) / scale, damp)
     R = ratio(R, (D * scale)[:, None, :])
     if matrix.damp.any():
@@ -117,7 +117,7 @@ def factor_of(situation: Situation, count: int, precision: str) -> Sampled:
         return Sampled(None, ill)
     bound, mean_leverage = found.bound(matrix, slack * np.sqrt(matrix.m / count), evenness), leverage()
     distortion = distortion_of(matrix, count, mean_leverage)
-    factor = Preconditioner(
+    factor = Factorization(
         "sample", bound, distortion, rank=found.rank, draws=uniform_draws, distortion=distortion,
         leverage=mean_leverage, seed=situation.setup.seed,
     )  # fmt: skip
@@ -140,8 +140,8 @@ def _leverage(situation: Situation, half: Array, D: Array, count: int) -> Callab
     return partial(leverage, matrix.space.later(moments))
 
 
-def fit_to(situation: Situation, count: int, x: Array, factor: Preconditioner) -> Array:
+def fit_to(situation: Situation, count: int, x: Array, factor: Factorization) -> Array:
     """x after a step to the sample's own least-squares solution."""
     run, matrix = situation.run, situation.run.matrix
-    sweep = matrix.sweep(x, run.problem.b, matrix.weights, matrix.place(_rows(situation, count)[None]))
+    sweep = matrix.sweep(x, run.rhs.b, matrix.weights, matrix.place(_rows(situation, count)[None]))
     return x + factor.apply(matrix.damped(x, sweep.gradient * (matrix.m / count)))

@@ -10,8 +10,8 @@ from ..._inputs.matrix import Matrix
 from ...backends.base import Array, Host
 from ...backends.linalg import EPS, adjoint, ratio
 from ..error_bound import ErrorBound
-from ..preconditioner import Preconditioner
-from ..rank.cut import Cut, Dropped, NullSpace, decide, held_down, hides_rank, least_proved, squared_up
+from ..factorization import Factorization
+from ..rank.cut import Cut, Dropped, NullSpace, decide, held_down, hides_rank, least_proved, metric_of, squared_up
 from .inverse import Factor, appraise, evenness, restricted
 
 #: Rounding in R, and a projection away from the null space, stretch no vector by more than this.
@@ -32,8 +32,8 @@ class Inverse(NamedTuple):
     dropped: Dropped | None = None
     least_norm: Host | bool = True
 
-    def preconditioner(self, stage: str, contraction: float, **more: Any) -> Preconditioner:
-        return Preconditioner(stage, contraction=contraction, conclusive=True, **self._asdict(), **more)
+    def factorization(self, stage: str, contraction: float, **more: Any) -> Factorization:
+        return Factorization(stage, contraction=contraction, conclusive=True, **self._asdict(), **more)
 
 
 def _with_diagonal(matrix: Matrix, R: Array, diagonal: Host) -> Array:
@@ -57,9 +57,9 @@ def triangle(matrix: Matrix, source: Matrix) -> Triangle:
     return Triangle(squared_up(source.triangle(ratio(1.0, norms)), matrix.space.xp), norms)
 
 
-def completed(matrix: Matrix, factor: Triangle, damp: Host | float = 0.0) -> Triangle:
-    """With the rows of that damping below it. A zero column, which has no part in the fit or the rank, gets a 1."""
-    (R, norms), damp = factor, np.reshape(damp, (-1, 1))
+def completed(matrix: Matrix, factor: Triangle, damped: bool = False) -> Triangle:
+    """With the rows of the damping below it, if asked. A zero column, which has no part in the fit or the rank, gets a 1."""
+    (R, norms), damp = factor, matrix.dampings * damped
     if damp.any():
         norms = np.hypot(norms, damp)
         R = R * matrix.space.put(ratio(factor.norms, norms)[:, None, :])
@@ -84,7 +84,7 @@ def full(matrix: Matrix, factor: Factor, rounding: float) -> Host:
 
 def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse | None:
     """With the damping as further rows, if they are above the cut, or far above the arithmetic's noise."""
-    R, norms = completed(matrix, factor, matrix.damp)
+    R, norms = completed(matrix, factor, damped=True)
     even = evenness(matrix, D := matrix.space.put(norms))
     found = appraise(matrix, inverse(matrix, R), D)
     resolved = (
@@ -96,13 +96,15 @@ def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> 
 def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
     space, (R, norms) = matrix.space, completed(matrix, factor)
     D, damped = space.put(norms), bool(matrix.damp.any())
-    even = evenness(matrix, np.hypot(D, space.put(matrix.damp[:, None])) if damped else D)
+    even = evenness(matrix, np.hypot(D, space.put(matrix.dampings)) if damped else D)
     found = appraise(matrix, half := inverse(matrix, R), D)
     rank, (proved, plausible, least_norm) = (norms > 0).sum(axis=1), np.ones((3, len(R), 1), bool)
-    basis = dropped = None
+    basis = dropped = metric = None
     if len(doubtful := np.flatnonzero(~full(matrix, found, rounding))):  # singular values decide
         chosen, rule = space.put(doubtful), Cut.of(matrix, rounding, norms).part(doubtful)
-        decision = decide(space, R.take(chosen, 0), norms[doubtful], D.take(chosen, 0), rule)
+        metric = metric_of(matrix, norms)
+        in_metric = norms[doubtful] if metric is None else (norms / metric)[doubtful]
+        decision = decide(space, R.take(chosen, 0), in_metric, rule)
         basis = space.xp.zeros((len(R), *decision.basis.shape[1:]), R.dtype)
         dropped = decision.dropped(space, half, D, doubtful)
         half[chosen], basis[chosen], rank[doubtful] = decision.half, decision.basis, decision.rank
@@ -112,7 +114,7 @@ def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) ->
     if basis is not None:
         proved[doubtful, 0], plausible[doubtful, 0], least_norm[doubtful, 0] = decision.trust()
         proved, plausible = (trust & (found.amplification * EPS < 1) for trust in (proved, plausible))
-    null_space = NullSpace.of(space, norms, basis, spans_rows=R.shape[1] < matrix.n)
+    null_space = NullSpace.of(space, norms, basis, R.shape[1] < matrix.n, metric)
     bound = found.bound(matrix, slack, even, proved=proved, plausible=plausible)
     return Inverse(bound, rank, null_space, dropped, least_norm)
 

@@ -20,7 +20,7 @@ from ...backends.linalg import ratio
 from .. import host_costs, sparse_gram
 from ..costs import PROBES
 from ..error_bound import Conditioning, ErrorBound
-from ..preconditioner import Preconditioner, exact_error
+from ..factorization import Factorization, exact_error
 from ..rank import probe
 from ..rank.cut import NullSpace
 from ..rank.evidence import Probes
@@ -43,7 +43,7 @@ _MOST_STEPS = 200
 class _Kept:
     ordered: bool = False
     order: Order | None = None  # by minimum degree; None if its fill does not fit
-    built: Preconditioner | None = None
+    built: Factorization | None = None
     failed: bool = False
 
 
@@ -111,16 +111,16 @@ class _Inverse:
         return clear(space.put(self.matrix.group.from_first(self.factor(space.get(clear(scaled))[0]))[None]))
 
 
-def _build(situation: Situation, gram: SparseGram, kept: _Kept, order: Order) -> Preconditioner | None:
+def _build(situation: Situation, gram: SparseGram, kept: _Kept, order: Order) -> Factorization | None:
     kept.built = _certified(situation, gram, order)
     kept.failed = kept.built is None
     return kept.built
 
 
-def _certified(situation: Situation, gram: SparseGram, order: Order) -> Preconditioner | None:
+def _certified(situation: Situation, gram: SparseGram, order: Order) -> Factorization | None:
     """The factor with its bound and its null space. None if it fails, or if the probes cannot span that."""
     run, matrix, norms = situation.run, situation.run.matrix, situation.column_norms
-    factor = cholesky.factor(gram.plus(gram.rounding + ratio(matrix.damp[0], norms[0]) ** 2), order)
+    factor = cholesky.factor(gram.plus(gram.rounding + ratio(matrix.dampings[0], norms[0]) ** 2), order)
     if any(matrix.group.share(factor is None)) or factor is None:
         return None
     run.monitor.enter("cholesky", on_host=True)
@@ -141,7 +141,7 @@ def _certified(situation: Situation, gram: SparseGram, order: Order) -> Precondi
     if not evidence._replace(slack=evidence.slack * amplification).clears_cut(run):
         return None
     conditioning = Conditioning(matrix.m, matrix.n, amplification, 2 * evidence.slack)
-    return Preconditioner(
+    return Factorization(
         "cholesky", ErrorBound(run.space.put(norms), None, conditioning, inverse), 0.0,
         gram_error=exact_error(error, amplification), conclusive=True, on_host=True,
         null_space=null_space or NullSpace.of(run.space, norms, None), enters_null_space=bool(null_space),

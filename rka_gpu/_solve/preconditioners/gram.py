@@ -15,6 +15,7 @@ import numpy as np
 
 from ...backends.base import Array, Host
 from ...backends.linalg import adjoint, norm, ratio, times
+from ..factorization import WORST_OVER_LIKELY, Factorization
 from ..factors.inverse import (
     EVENNESS_ROWS,
     LARGEST_DEFECT,
@@ -29,7 +30,6 @@ from ..factors.inverse import (
 )
 from ..factors.of_gram import factored
 from ..factors.of_sample import survey_rows
-from ..preconditioner import WORST_OVER_LIKELY, Preconditioner
 from ..rank.cut import GRADED, NullSpace, hides_rank, orthonormal, qr_rounding, separate
 from ..situation import Offer, Situation
 
@@ -46,7 +46,7 @@ _NULL_SWEEPS = 3
 @dataclass
 class _Kept:
     #: By whether the precision is single; None for one that has failed.
-    built: dict[bool, Preconditioner | None] = field(default_factory=dict)
+    built: dict[bool, Factorization | None] = field(default_factory=dict)
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
@@ -71,7 +71,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
         yield Offer(name, seconds, passes, partial(_kept_or_built, situation, single), from_zero=from_zero)
 
 
-def _kept_or_built(situation: Situation, single: bool) -> Preconditioner | None:
+def _kept_or_built(situation: Situation, single: bool) -> Factorization | None:
     built = situation.kept(_Kept).built
     situation.squared |= not single
     if single not in built:
@@ -79,14 +79,14 @@ def _kept_or_built(situation: Situation, single: bool) -> Preconditioner | None:
     return built[single]
 
 
-def _build(situation: Situation, single: bool) -> Preconditioner | None:
+def _build(situation: Situation, single: bool) -> Factorization | None:
     matrix, error = situation.run.matrix, gram_error(situation.run.matrix, single)
     if (attempt := factored(situation, single, error)) is None:
         return None
     found, deflated, alone = attempt.factor, None, len(attempt.scaled.G) == 1
     if found is None or hides_rank(matrix, found.rank, found.amplification).any():
         undamped = unit_diagonal(matrix, *attempt.formed, damped=False) if matrix.damp.any() else attempt.scaled
-        deflated = _deflate(situation, undamped, error) if alone and not single else None
+        deflated = _deflate(situation, undamped, error) if alone and not single and matrix.profile is None else None
         if not deflated and (single or not alone or matrix.rcond is not None):
             return None
     if deflated:
@@ -99,12 +99,12 @@ def _build(situation: Situation, single: bool) -> Preconditioner | None:
     contraction = float(np.max(worst)) / WORST_OVER_LIKELY
     # The independent columns can be far worse conditioned than A, and their errors outlast the projection.
     inherited = contraction / float(found.amplification.max()) if deflated else 0.0
-    preconditioner = Preconditioner(
+    factorization = Factorization(
         "gram", found.bound(matrix, 1 / np.sqrt(1 - worst), attempt.evenness), contraction, gram_error=error,
         column_error=inherited, correlation=min(correlation, 1.0), conclusive=not single, null_space=null_space,
         rank=found.rank,
     )  # fmt: skip
-    return matrix.group.from_first(preconditioner)
+    return matrix.group.from_first(factorization)
 
 
 def _null_vectors(situation: Situation, scaled: Scaled, dependent: Host, half: Array, doubt: Any) -> Array | None:

@@ -18,7 +18,7 @@ from .. import sparse_gram
 from ..costs import PROBES, USUAL_STEPS, steps
 from ..epochs import cheapest_loop
 from ..error_bound import ErrorBound, of_scaling
-from ..preconditioner import GUESSED_SLACK, STRONG_DAMPING, Preconditioner
+from ..factorization import GUESSED_SLACK, STRONG_DAMPING, Factorization
 from ..rank.cut import NullSpace
 from ..rank.evidence import Evidence, Probes
 from ..rank.null_space import SparseNullSpace
@@ -86,7 +86,8 @@ def offers(situation: Situation) -> Iterator[Offer | Study]:
         return
     # For a dense A the rest are a last resort, when there are too few passes or there is no room for a factor.
     consistent = situation.noise < _CONSISTENT
-    without_proof = matrix.rcond is None and (matrix.m < matrix.n or (run.in_row_space and consistent))
+    by_norm = matrix.rcond is None and matrix.profile is None  # whether x* is the best fit of least norm
+    without_proof = by_norm and (matrix.m < matrix.n or (run.in_row_space and consistent))
     crossings = _crossings(situation) if situation.iterates and not consistent else 0
     unproved = situation.costs.iterating(
         max(steps(situation.noise, situation.target(), _USUAL_CONTRACTION), crossings), 0
@@ -112,7 +113,7 @@ def _with_probes(situation: Situation, least_seconds: float) -> Iterator[Offer |
         yield Study("jacobi", max(seconds, least_seconds), 8, partial(_probe, situation, probing), interruptible=True)
 
 
-def _by_survey(survey: Preconditioner, contraction: float) -> Preconditioner:
+def _by_survey(survey: Factorization, contraction: float) -> Factorization:
     norms = survey.bound.norms
     norms = np.where(norms.max() <= _UNEVEN_IN_A_SAMPLE * norms.min(), norms.mean(), norms)
     return replace(survey, stage="jacobi", contraction=contraction, diagonal=1 / norms[:, None, :])
@@ -124,7 +125,7 @@ def _preconditioner(
     flat: Host | None = None,
     null_space: SparseNullSpace | None = None,
     rank: Host | None = None,
-) -> Preconditioner:
+) -> Factorization:
     """Q = D⁻¹, with 1 / slack below the nonzero singular values of the scaled A. A slack of None is a guess.
 
     The `flat` columns share one scale. If they are all that take part in an unknown null space, no step enters it.
@@ -140,7 +141,7 @@ def _preconditioner(
     )
     omitted = float(np.max(situation.omitted_damp * ratio(conditioning.slack, norms))) ** 2
     omitted *= proved and flat is None and omitted < _MOST_OMITTED
-    return Preconditioner(
+    return Factorization(
         "cgls" if flat is not None and flat.all() else "jacobi",
         bound,
         _USUAL_CONTRACTION,
@@ -156,18 +157,17 @@ def _preconditioner(
 
 def _damping(situation: Situation) -> Host:
     """A lower bound on the singular values of the scaled A, for each system. It says nothing of the caller's cut."""
-    return (situation.run.matrix.rcond is None) * ratio(
-        situation.run.matrix.damp[:, None], situation.column_norms.max(axis=1, keepdims=True)
-    )
+    return (situation.run.matrix.rcond is None) * situation.run.matrix.least_damping(situation.column_norms)
 
 
-def _unprobed(situation: Situation) -> Preconditioner:
+def _unprobed(situation: Situation) -> Factorization:
     if ((damping := _damping(situation)) > _SOME_DAMPING).all():
         return _preconditioner(situation, 1 / damping)
-    return _preconditioner(situation, None, flat=np.ones(situation.run.matrix.n, bool))
+    plain = _preconditioner(situation, None, flat=np.ones(situation.run.matrix.n, bool))
+    return replace(plain, least_norm=situation.run.matrix.profile is None)
 
 
-def _probed(situation: Situation, evidence: Evidence) -> Preconditioner | None:
+def _probed(situation: Situation, evidence: Evidence) -> Factorization | None:
     (slack, spanned, rank), probing = evidence, situation.of_this_call(_Probing)
     probing.seconds = None
     if not evidence.clears_cut(situation.run):
@@ -202,7 +202,7 @@ def _probe(situation: Situation, probing: _Probing) -> Start | None:
     found = probes.pursue(min(step_budget, spare), most_steps, most_vectors)
     spanned = found and found.spanned
     situation.nested |= bool(spanned and not spanned.null_space)
-    if found is None and step_budget < np.inf and first.steps < most_steps:
+    if found is None and not probes.misleading and step_budget < np.inf and first.steps < most_steps:
         probing.seconds = costs.iterating(np.inf if spare < step_budget else first.worth)  # or else passes ran short
     elif spanned and spanned.wanted <= min(by_spread(spanned.involved), spanned.capacity):
         probing.seconds = costs.iterating(spanned.wanted / _PROBES_A_SOLVE * max(first.steps, 1))

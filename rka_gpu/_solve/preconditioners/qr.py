@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._inputs.matrix import Matrix
 from ...backends.linalg import EPS
+from ..factorization import Factorization
 from ..factors.triangles import SLACK, invert_at_rank, triangle
-from ..preconditioner import Preconditioner
 from ..rank.cut import qr_rounding
 from ..situation import Offer, Situation
 
@@ -25,7 +25,7 @@ _DOUBTED = 1e8
 
 @dataclass
 class _Kept:
-    built: Preconditioner | None = None
+    built: Factorization | None = None
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
@@ -38,10 +38,10 @@ def offers(situation: Situation) -> Iterator[Offer]:
         yield Offer("qr", seconds, 0 if kept.built else 3, partial(_build, matrix, kept), from_zero=from_zero)
 
 
-def _build(matrix: Matrix, kept: _Kept) -> Preconditioner:
+def _build(matrix: Matrix, kept: _Kept) -> Factorization:
     if kept.built is None:
         found = invert_at_rank(matrix, triangle(matrix, matrix), qr_rounding(matrix.n), SLACK)
         projected = found.null_space is not None and found.null_space.basis is not None
         exact = not projected and np.max(found.bound.conditioning.amplification) < _MOST_EXACT
-        kept.built = found.preconditioner("qr", 0.0, column_error=_COLUMN_ERROR * exact)
+        kept.built = found.factorization("qr", 0.0, column_error=_COLUMN_ERROR * exact)
     return kept.built

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ..epochs import cheapest_loop
+from ..factorization import Factorization
 from ..factors.inverse import LARGEST_DEFECT, defect, gram_error
 from ..factors.of_sample import LARGEST_SHARE, distortion_of, factor_of, fit_to, survey_rows
-from ..preconditioner import Preconditioner
 from ..situation import Offer, Situation
 
 #: Each size of sample is this many times the one before.
@@ -23,7 +23,7 @@ _HOPEFUL_DEFECT = LARGEST_DEFECT / 2
 @dataclass
 class _Kept:
     #: By the number of rows; None for one that has failed.
-    built: dict[int, Preconditioner | None] = field(default_factory=dict)
+    built: dict[int, Factorization | None] = field(default_factory=dict)
 
 
 def _precision(situation: Situation) -> str:
@@ -56,7 +56,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
         count *= _GROWTH
 
 
-def _build(situation: Situation, count: int, precision: str) -> Preconditioner | None:
+def _build(situation: Situation, count: int, precision: str) -> Factorization | None:
     built = situation.kept(_Kept).built
     if count not in built:
         built[count] = factor_of(situation, count, precision).factor

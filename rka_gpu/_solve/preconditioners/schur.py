@@ -20,8 +20,8 @@ from ...backends.interface import Backend
 from ...backends.linalg import EPS, ratio
 from .. import host_costs, precise, sparse_gram
 from ..error_bound import Conditioning, ErrorBound
+from ..factorization import WORST_OVER_LIKELY, Factorization, exact_error
 from ..factors.inverse import LARGEST_DEFECT
-from ..preconditioner import WORST_OVER_LIKELY, Preconditioner, exact_error
 from ..rank import echelon
 from ..rank.cut import NullSpace, hides_rank, least_proved
 from ..rank.null_space import SparseNullSpace
@@ -56,7 +56,7 @@ _LARGEST_NOISE = 1e-7
 class _Kept:
     rounds: list[elimination.Round] | None = None
     core: Any = None
-    built: Preconditioner | None = None
+    built: Factorization | None = None
     failed: bool = False
 
 
@@ -72,7 +72,7 @@ def offers(situation: Situation) -> Iterator[Offer | Study]:
     loop = _SWEEPS * costs.bare_step + _CALLS * costs.speeds.call
     if kept.built:
         yield Offer("schur", 2 * costs.bare_step, 0, lambda: kept.built)
-    elif precise.suits(situation.run.problem):
+    elif precise.suits(situation.run.rhs):
         return
     elif (gram := sparse_gram.formed(situation)) is None:
         odds = 1 if sparse_gram.is_unbanded(situation) else np.inf  # a band has no large block
@@ -120,7 +120,7 @@ def _least_pivot(situation: Situation, gram: SparseGram) -> float:
 
 def _eliminate(situation: Situation, gram: SparseGram, kept: _Kept) -> None:
     damp, scale = situation.inner_damp, ratio(1.0, situation.column_norms[0])
-    G = gram.plus((damp * scale) ** 2) if damp else gram.G
+    G = gram.plus((situation.run.matrix.dampings[0] * scale) ** 2) if damp else gram.G
     kept.rounds, kept.core = elimination.eliminate(G, gram.block, _least_pivot(situation, gram), _room(situation))
 
 
@@ -135,14 +135,14 @@ class _Inverse:
         return self.space.put(self.factor.solve(self.space.get(scaled)[0].T).T[None])
 
 
-def _build(situation: Situation, gram: SparseGram, kept: _Kept) -> Preconditioner | None:
+def _build(situation: Situation, gram: SparseGram, kept: _Kept) -> Factorization | None:
     core = pivoted.factor(kept.core.toarray(), _least_pivot(situation, gram))
     kept.built = _certified(situation, elimination.BlockFactor(kept.rounds or [], core), gram.rounding)
     kept.failed, kept.core = kept.built is None, None
     return kept.built
 
 
-def _certified(situation: Situation, factor: elimination.BlockFactor, rounding: float) -> Preconditioner | None:
+def _certified(situation: Situation, factor: elimination.BlockFactor, rounding: float) -> Factorization | None:
     """The factor with its bound, its rank and its null space. None unless rounding leaves all three clear."""
     run, matrix, norms, damp = situation.run, situation.run.matrix, situation.column_norms, situation.inner_damp
     scale, random = ratio(1.0, norms[0]), generator(situation.setup.seed, Stream.PROBE)
@@ -169,7 +169,7 @@ def _certified(situation: Situation, factor: elimination.BlockFactor, rounding: 
             return None
         null_space, likely = found[0], likely + found[1]
     conditioning = Conditioning(matrix.m, matrix.n, amplification, (1 - defect) ** -0.5)
-    return Preconditioner(
+    return Factorization(
         "schur", ErrorBound(run.space.put(norms), None, conditioning, _Inverse(run.space, factor)), 0.0,
         gram_error=exact_error(likely, amplification), conclusive=True, on_host=True, null_space=null_space,
         enters_null_space=bool(nullity), rank=rank, omitted=omitted,

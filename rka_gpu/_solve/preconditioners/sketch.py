@@ -16,8 +16,8 @@ from ...backends.linalg import EPS, adjoint_times, ratio
 from ..costs import steps
 from ..epochs import Loop, cheapest_loop
 from ..error_bound import ErrorBound
+from ..factorization import Factorization
 from ..factors.triangles import invert_at_rank, triangle
-from ..preconditioner import Preconditioner
 from ..rank.cut import qr_rounding
 from ..run import Run
 from ..situation import Offer, Situation
@@ -50,7 +50,7 @@ class _Leverages:
 
 @dataclass
 class _Kept:
-    built: Preconditioner | None = None
+    built: Factorization | None = None
     leverages: _Leverages = field(default_factory=_Leverages)
 
 
@@ -73,14 +73,14 @@ def offers(situation: Situation) -> Iterator[Offer]:
         yield Offer("sketch", seconds + loop.seconds, 0 if kept.built else 3, build, start_rows=loop.start_rows)
 
 
-def _build(matrix: Matrix, kept: _Kept, seed: int) -> Preconditioner:
+def _build(matrix: Matrix, kept: _Kept, seed: int) -> Factorization:
     if kept.built is None:
         height, n = _height(matrix), matrix.n
         factor = triangle(matrix, matrix.sketch(key(seed, Stream.SKETCH), height))
         rounding = qr_rounding(n) + EPS * np.sqrt(BANDS * matrix.m / height)  # each entry is a sum of that many
         found, distortion = invert_at_rank(matrix, factor, rounding, _SLACK), np.sqrt(n / height)
         draws = partial(kept.leverages.draws, found.bound, seed)
-        kept.built = found.preconditioner(
+        kept.built = found.factorization(
             "sketch", distortion, draws=draws, distortion=distortion, leverage=n, seed=seed
         )
     return kept.built

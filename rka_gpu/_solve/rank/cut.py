@@ -2,6 +2,7 @@
 
 The rank is judged on the undamped A with its columns scaled to unit length. But the norm of x is least without that
 scaling. So the factor's inverse is projected onto the row space of the unscaled A, and every step stays within it.
+Where the columns have dampings of their own, it is the penalty that is least, and the projection is in that `metric`.
 """
 
 from __future__ import annotations
@@ -41,6 +42,10 @@ GRADED = 100.0
 SURELY_INVOLVED = 1e-3
 #: Each step towards the null vectors of fewer columns cuts their error by about eps times the condition number.
 _CLEANING_STEPS = 3
+#: In the metric, a free column weighs this share of the least that a damped one does. Its square is far below eps.
+_FREE = 2.0**-40
+#: No column's share of the metric is less than this, so that the norms stay in range.
+_LEAST_SHARE = 2.0**-400
 
 
 def qr_rounding(n: int) -> float:
@@ -59,11 +64,23 @@ def truncates(matrix: Matrix) -> bool:
 
 def held_down(matrix: Matrix, norms: Host) -> Host:
     """For each system, whether the damping is so strong that singular values at the noise do not matter to x."""
-    return matrix.damp > _HELD * qr_rounding(matrix.n) * norms.max(axis=1)
+    return matrix.least_damping(norms)[:, 0] > _HELD * qr_rounding(matrix.n)
+
+
+def metric_of(matrix: Matrix, norms: Host) -> Host | None:
+    """The (L, n) weights μ such that, of all x with the same fit, x* has the least ‖μ ∘ x‖. None stands for ones.
+
+    The penalty comes first. The norm of the free entries only settles what that leaves open.
+    """
+    if (shares := matrix.profile) is None:
+        return None
+    weakest = np.where((shares > 0) & (norms > 0), ratio(shares, norms), np.inf).min(axis=1, keepdims=True)
+    shortest_free = np.where((shares == 0) & (norms > 0), norms, np.inf).min(axis=1, keepdims=True)
+    return np.clip(np.where(shares > 0, shares, np.fmin(_FREE * weakest * shortest_free, 1)), _LEAST_SHARE, 1)
 
 
 def resolution(matrix: Matrix) -> float:
-    return _ENTRY_ROUNDING * float(np.finfo(matrix.op.dtype).eps) * (matrix.rcond is None)
+    return _ENTRY_ROUNDING * matrix.entry_eps * (matrix.rcond is None)
 
 
 def least_proved(matrix: Matrix, rounding: float = 0.0) -> float:
@@ -94,7 +111,7 @@ class Cut(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix, rounding: float, norms: Host) -> Cut:
-        damping = ratio(matrix.damp[:, None], norms.max(axis=1, keepdims=True)) * (matrix.rcond is None)
+        damping = matrix.least_damping(norms) * (matrix.rcond is None)
         return cls(rounding, rcond_of(matrix), resolution(matrix), damping, matrix.rcond is not None)
 
     def part(self, systems: Host) -> Cut:
@@ -128,18 +145,30 @@ class NullSpace(NamedTuple):
     #: Orthonormal rows whose conjugates span the rest of the null space or, if `spans_rows`, its complement.
     basis: Array | None
     spans_rows: bool
+    #: (L, 1, n): see `metric_of`. The basis is then one for μ ∘ x.
+    metric: Array | None = None
 
     @classmethod
-    def of(cls, space: Backend, norms: Host, basis: Array | None, spans_rows: bool = False) -> NullSpace | None:
-        return None if basis is None and norms.all() else cls(space.put((norms > 0)[:, None, :]), basis, spans_rows)
+    def of(
+        cls, space: Backend, norms: Host, basis: Array | None, spans_rows: bool = False, metric: Host | None = None
+    ) -> NullSpace | None:
+        if basis is None and norms.all():
+            return None
+        placed = None if metric is None else space.put(metric[:, None, :])
+        return cls(space.put((norms > 0)[:, None, :]), basis, spans_rows, placed)
+
+    def _projected(self, x: Array, onto_basis: bool) -> Array:
+        if self.metric is None:
+            return project(x, self.basis, onto_basis)
+        return project(x * self.metric, self.basis, onto_basis) / self.metric
 
     def remove(self, x: Array) -> Array:
         x = x * self.nonzero
-        return x if self.basis is None else project(x, self.basis, self.spans_rows)
+        return x if self.basis is None else self._projected(x, self.spans_rows)
 
     def null_part(self, x: Array) -> Array:
         """What `remove` takes away, but for zero columns."""
-        return project(x * self.nonzero, self.basis, not self.spans_rows)
+        return self._projected(x * self.nonzero, not self.spans_rows)
 
 
 class Dropped(NamedTuple):
@@ -182,8 +211,12 @@ class Decision(NamedTuple):
         return Dropped(space.put(inverse * ratio(1.0, D)[:, None, :]), *figures)
 
 
-def decide(space: Backend, R: Array, norms: Host, D: Array, rule: Cut) -> Decision:
-    """For a factor with unit columns, also in place of A's zero columns if it is square. D is `norms` in `space`."""
+def decide(space: Backend, R: Array, norms: Host, rule: Cut) -> Decision:
+    """For a factor with unit columns, also in place of A's zero columns if it is square.
+
+    `norms` are those of the columns, each over its weight in the metric.
+    """
+    D = space.put(norms)
     wide, scale, put = R.shape[1] < R.shape[2], ratio(1.0, D), space.put
     values, vectors = space.right_singular(R)
     if np.isnan(sigma := space.get(values)).any():

@@ -16,8 +16,8 @@ from ...backends.base import Array, Host
 from ...backends.interface import Backend
 from ...backends.linalg import EPS, adjoint, norm, ratio, times
 from .. import precise
+from ..factorization import Factorization
 from ..factors.inverse import ILL_CONDITIONED
-from ..preconditioner import Preconditioner
 from ..run import Run
 from .cut import Dropped, NullSpace, resolution
 
@@ -42,12 +42,12 @@ class _Gain(NamedTuple):
     directions: Host  # (L, 1): how many are not null
 
 
-def _by_gradient(run: Run, preconditioner: Preconditioner, dropped: Dropped) -> _Gain:
+def _by_gradient(run: Run, factorization: Factorization, dropped: Dropped) -> _Gain:
     """For singular values that the factor resolves."""
-    now, bound = run.evaluate(), preconditioner.bound
+    now, bound = run.evaluate(), factorization.bound
     measure, size = run.space.fetch(norm(times(dropped.inverse, now.gradient)), bound.size(run.x))
     known = replace(bound.conditioning, amplification=dropped.amplification)
-    most = known.slack * measure + known.hidden(size, run.problem.b_norm, now.peak)[1]
+    most = known.slack * measure + known.hidden(size, run.rhs.b_norm, now.peak)[1]
     return _Gain(measure * (dropped.directions > 0), most * (dropped.directions > 0), dropped.directions)
 
 
@@ -68,20 +68,31 @@ def _singular(space: Backend, images: Array) -> tuple[Array, Array]:
     return sigma * (sigma > np.maximum(RESOLVED, _SQUARED_RESOLUTION * sigma[:, :1])), mix
 
 
-def _null_vectors(run: Run, preconditioner: Preconditioner, null_space: NullSpace, seed: int) -> Array:
+def has_exact_null_space(space: Backend, rows: Array, kept: Array, null: Array) -> bool:
+    """Whether (1, m, n) rows with unit columns take the (1, count, n) `null` vectors to zero, and not just nearly.
+
+    The columns of `kept` span the other directions, in which the vectors' own rounding errors lie.
+    """
+    images = space.precise_product(rows, ratio(null, norm(null)[:, :, None]).swapaxes(1, 2))
+    return bool(space.get(norm(_beyond(space, rows @ kept, images).swapaxes(1, 2)).max()) <= RESOLVED)
+
+
+def _null_vectors(run: Run, factorization: Factorization, null_space: NullSpace, seed: int) -> Array:
     """Each of size 1."""
     matrix, null = run.matrix, null_space.basis
-    assert null is not None and preconditioner.rank is not None
+    assert null is not None and factorization.rank is not None
     if null_space.spans_rows:  # a few random null vectors reach all that the others would
-        shape = len(null), matrix.m - int(preconditioner.rank.min()) + 2, matrix.n
+        shape = len(null), matrix.m - int(factorization.rank.min()) + 2, matrix.n
         random = run.space.put(generator(seed, Stream.PROBE).standard_normal(shape).astype(null.dtype))
         null = null_space.null_part(null_space.null_part(random)).conj()
-    return ratio(null.conj(), preconditioner.bound.size(null)[:, :, None])
+    elif null_space.metric is not None:
+        null = null / null_space.metric
+    return ratio(null.conj(), factorization.bound.size(null)[:, :, None])
 
 
-def _by_rows(run: Run, preconditioner: Preconditioner, null: Array) -> _Gain:
+def _by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
     """For a small system: what A makes of the null vectors in extra precision, less what the other directions can."""
-    matrix, space, bound = run.matrix, run.space, preconditioner.bound
+    matrix, space, bound = run.matrix, run.space, factorization.bound
     assert bound.factor is not None
     rows = matrix.op.gather(space.xp.arange(matrix.m), None)
     roots = 1.0 if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
@@ -89,13 +100,14 @@ def _by_rows(run: Run, preconditioner: Preconditioner, null: Array) -> _Gain:
     kept, sizes = (rows * roots) @ adjoint(bound.factor), norm(ratio(rows * roots, bound.norms[:, None, :]))
     new = _beyond(space, kept, images)
     sigma, mix = _singular(space, new)
-    pulls = adjoint(new) @ ((run.problem.b - rows @ run.x.swapaxes(1, 2)) * roots)
+    pulls = adjoint(new) @ ((run.rhs.b - rows @ run.x.swapaxes(1, 2)) * roots)
     extremes = matrix.figures(maxima=[sizes], minima=[sizes])
-    gain, count, blur, largest = space.fetch(
+    gain, count, blur, largest, norms = space.fetch(
         norm(ratio(mix @ pulls, sigma[:, :, None]).swapaxes(1, 2)),
         (sigma > 0).sum(axis=1, keepdims=True),
         ratio(RESOLVED, sigma).max(axis=1, keepdims=True),
-        np.maximum(sigma[:, :1], RESOLVED) * bound.norms.max(axis=1, keepdims=True),
+        np.maximum(sigma[:, :1], RESOLVED),
+        bound.norms,
     )
     most, (longest, shortest) = gain + BLUR * blur * residual, extremes()
 
@@ -103,7 +115,7 @@ def _by_rows(run: Run, preconditioner: Preconditioner, null: Array) -> _Gain:
         even = ratio(matrix.m**-0.5, sizes)[:, :, None]
         inexact = space.get((_singular(space, _beyond(space, kept * even, images * even))[0] > 0).sum(axis=1))
         most = np.where(inexact[:, None] > count, residual, most)
-    felt = np.fmin(largest / matrix.damp[:, None], 1)  # despite the damping
+    felt = np.fmin(largest / matrix.least_damping(norms), 1)  # despite the damping
     return _Gain(gain * felt, most * felt, count)
 
 
@@ -124,51 +136,51 @@ def _needed(run: Run, gain: _Gain, rank: Host, least_share: Host | float, floor:
     return _beyond_chance(share, freedom, gain.directions, (gain.likely > floor) & (share > least_share))
 
 
-def _needed_by_sample(run: Run, preconditioner: Preconditioner, null: Array, count: int, floor: Host) -> Host:
+def _needed_by_sample(run: Run, factorization: Factorization, null: Array, count: int, floor: Host) -> Host:
     """For a large system, the same on that many of this rank's rows."""
-    matrix, space, factor = run.matrix, run.space, preconditioner.bound.factor
+    matrix, space, factor = run.matrix, run.space, factorization.bound.factor
     assert factor is not None
     drawn = matrix.backend.subset(count, matrix.op.m, count)
     roots = matrix.xp.ones((1, count, 1)) if matrix.weights is None else np.sqrt(matrix.weights[:, drawn, None])
-    rows, b, roots = map(space.put, (matrix.op.gather(drawn, None), run.problem.b[:, drawn], roots))
+    rows, b, roots = map(space.put, (matrix.op.gather(drawn, None), run.rhs.b[:, drawn], roots))
     kept = space.basis((rows * roots) @ adjoint(factor))
     both = space.precise_product(rows, null.swapaxes(1, 2)) * roots, (b - rows @ run.x.swapaxes(1, 2)) * roots
     for _ in range(2):
         new, residual = both = tuple(part - kept @ (adjoint(kept) @ part) for part in both)
     stretch = (matrix.m / count) ** 0.5
     sigma, mix = _singular(space, stretch * new)
-    gain, total, sigma, heaviest = space.fetch(
+    gain, total, sigma, norms = space.fetch(
         stretch * norm(ratio(mix @ (adjoint(stretch * new) @ residual), sigma[:, :, None]).swapaxes(1, 2)),
-        stretch * norm(residual.swapaxes(1, 2)), sigma, preconditioner.bound.norms.max(axis=1, keepdims=True),
+        stretch * norm(residual.swapaxes(1, 2)), sigma, factorization.bound.norms,
     )  # fmt: skip
     share, directions = ratio(gain, total) ** 2, (sigma > 0).sum(axis=1, keepdims=True)
     real = (share > NEARLY_ALL) | (sigma[:, :1] > resolution(matrix))  # rounding the entries cannot have made it
-    felt = (gain > floor) & (sigma[:, :1] * heaviest > matrix.damp[:, None])
+    felt = (gain > floor) & (sigma[:, :1] > matrix.least_damping(norms))
     return _beyond_chance(share, count - factor.shape[1] - directions, directions, real & felt)
 
 
-def _sampled_rows(run: Run, preconditioner: Preconditioner, null_space: NullSpace) -> int:
+def _sampled_rows(run: Run, factorization: Factorization, null_space: NullSpace) -> int:
     """0 unless they cost little, or A is ill-conditioned apart from its null space, as raw polynomials are."""
     matrix, count = run.matrix, 2 * run.matrix.n + _SPARE_ROWS
-    suspect = np.max(preconditioner.bound.conditioning.amplification) > ILL_CONDITIONED**2
+    suspect = np.max(factorization.bound.conditioning.amplification) > ILL_CONDITIONED**2
     worth = suspect or matrix.systems * count * matrix.n <= _CHEAP_ENTRIES
-    tall = not null_space.spans_rows and preconditioner.bound.factor is not None and matrix.m > matrix.n
+    tall = not null_space.spans_rows and factorization.bound.factor is not None and matrix.m > matrix.n
     return count * (worth and tall and matrix.rcond is None)
 
 
-def allow_for_dropped(run: Run, preconditioner: Preconditioner, seed: int) -> None:
-    null_space, dropped, rank = preconditioner.null_space, preconditioner.dropped, preconditioner.rank
+def allow_for_dropped(run: Run, factorization: Factorization, seed: int) -> None:
+    null_space, dropped, rank = factorization.null_space, factorization.dropped, factorization.rank
     if not isinstance(null_space, NullSpace) or null_space.basis is None or rank is None or rank.min() < 0:
         return
-    small = precise.suits(run.problem) and rank.min() < run.matrix.m
-    sampled = 0 if small else _sampled_rows(run, preconditioner, null_space)
+    small = precise.suits(run.rhs) and rank.min() < run.matrix.m
+    sampled = 0 if small else _sampled_rows(run, factorization, null_space)
     if not (small or dropped or sampled):
         return
     now, chosen = run.evaluate(), run.matrix.rcond is not None
-    size = run.space.later(lambda: (preconditioner.bound.size(run.x),))
-    by_gradient = _by_gradient(run, preconditioner, dropped) if dropped else None
-    by_rows = _by_rows(run, preconditioner, _null_vectors(run, preconditioner, null_space, seed)) if small else None
-    floor = NEGLIGIBLE * np.maximum(run.problem.eps, dropped.cut if dropped else 0) * (size()[0] + run.problem.b_norm)
+    size = run.space.later(lambda: (factorization.bound.size(run.x),))
+    by_gradient = _by_gradient(run, factorization, dropped) if dropped else None
+    by_rows = _by_rows(run, factorization, _null_vectors(run, factorization, null_space, seed)) if small else None
+    floor = NEGLIGIBLE * np.maximum(run.rhs.eps, dropped.cut if dropped else 0) * (size()[0] + run.rhs.b_norm)
     resolved = unresolved = np.zeros(run.error.shape)
     needed = np.zeros(run.error.shape, bool)
     if dropped and by_gradient:
@@ -180,7 +192,7 @@ def allow_for_dropped(run: Run, preconditioner: Preconditioner, seed: int) -> No
         count, mine = min(sampled, run.matrix.op.m), np.zeros_like(needed)
         if count > run.matrix.n:
             mine = _needed_by_sample(
-                run, preconditioner, _null_vectors(run, preconditioner, null_space, seed), count, floor
+                run, factorization, _null_vectors(run, factorization, null_space, seed), count, floor
             )
         found = np.any(run.matrix.group.share(mine), axis=0)
         unresolved, needed = found * now.objective, needed | found

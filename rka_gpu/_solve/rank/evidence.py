@@ -54,9 +54,12 @@ class Probes:
         damp = self._of_x * (run.matrix.rcond is None)
         self.random = generator(situation.setup.seed, Stream.PROBE)
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
-        self.damp = damp * (damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0]) if damp else 0)
+        felt = damp and damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0])
+        self.damp = damp if felt or run.matrix.profile is not None else 0.0
         self._search: Search | None = None
         self._last_pass = np.inf
+        #: Whether the null vectors hold columns with dampings of their own, so that x is not at right angles to them.
+        self.misleading = False
         self.first = self._probe(PROBES, self._of_x if precondition is None else None)
 
     def draw(self, count: int) -> Host:
@@ -102,6 +105,9 @@ class Probes:
                 orthogonal = not (self.precondition and matrix.damp.any())
                 source = Source(matrix, scale, self._more, orthogonal)
                 self._search = Search(source, *self._vectors(found))
+            if matrix.profile is not None and matrix.profile[0, self._search.involved].any():
+                self.misleading = True
+                return None
             spanned = self._search.pursue(most_vectors(self._search.involved))
             rank = matrix.n - spanned.null_space.dimension if spanned.null_space else np.full(1, -1)
         return Evidence(found.slack, spanned, None if self.damp else rank)

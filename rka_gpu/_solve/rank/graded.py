@@ -17,7 +17,7 @@ from ...backends.base import Array, Host
 from ...backends.linalg import EPS, norm, ratio
 from .. import precise
 from ..error_bound import ErrorBound
-from ..preconditioner import Preconditioner
+from ..factorization import Factorization
 from ..run import Run
 from ..situation import Situation
 from . import second_solve
@@ -54,7 +54,7 @@ class _Hiding(NamedTuple):
 
 def felt_null(matrix: Matrix) -> float:
     """A row feels a null vector if this share of its terms does not cancel."""
-    return max(_FELT_NULL, _FELT_EPS * float(np.finfo(matrix.op.dtype).eps))
+    return max(_FELT_NULL, _FELT_EPS * matrix.entry_eps)
 
 
 @dataclass
@@ -84,7 +84,7 @@ def _lightest(situation: Situation, norms: Array) -> float:
 
 
 def _light(situation: Situation) -> float:
-    return LIGHT_IF_SMALL if precise.suits(situation.run.problem) else LIGHT
+    return LIGHT_IF_SMALL if precise.suits(situation.run.rhs) else LIGHT
 
 
 def _known_lightest(situation: Situation, norms: Array) -> float:
@@ -122,27 +122,27 @@ def _good_enough(run: Run, bound: ErrorBound) -> bool:
     return bool(run.matrix.group.from_first((error <= _GOOD_ENOUGH * size).all()))
 
 
-def _weak(situation: Situation, preconditioner: Preconditioner) -> Host:
+def _weak(situation: Situation, factorization: Factorization) -> Host:
     """For each system, whether it has weak directions that are worth a second solve if light rows feel them."""
-    run, bound, dropped = situation.run, preconditioner.bound, preconditioner.dropped
-    weak = preconditioner.diagonal is None and np.max(bound.conditioning.amplification) * _light(situation) > 1
+    run, bound, dropped = situation.run, factorization.bound, factorization.dropped
+    weak = factorization.diagonal is None and np.max(bound.conditioning.amplification) * _light(situation) > 1
     if not weak or (run.matrix.n > _FEW_COLUMNS and _good_enough(run, bound)):
         return np.zeros(1, bool)
     return dropped.directions[:, 0] == 0 if dropped and truncates(run.matrix) else np.ones(1, bool)
 
 
-def _hiding(situation: Situation, preconditioner: Preconditioner, wanted: Host) -> _Hiding | None:
+def _hiding(situation: Situation, factorization: Factorization, wanted: Host) -> _Hiding | None:
     """None if there may be such rows, and no way to find out. Weak directions are tested where that is `wanted`."""
-    run, bound, null_space = situation.run, preconditioner.bound, preconditioner.null_space
+    run, bound, null_space = situation.run, factorization.bound, factorization.null_space
     known, cut, nowhere = bound.conditioning, truncates(run.matrix), _Hiding(*np.zeros((2, 1), bool))
     singular = null_space is not None and null_space.basis is not None and not cut
     weak = bool(wanted.any())
-    in_question = (singular or weak) if preconditioner.rank_known else not cut
+    in_question = (singular or weak) if factorization.rank_known else not cut
     if not in_question:
         return nowhere
     lightest = _known_lightest(situation, bound.norms)
-    if not preconditioner.rank_known:
-        return None if lightest < _OVERLOOKED * (EPS if np.all(known.proved) else run.problem.eps) else nowhere
+    if not factorization.rank_known:
+        return None if lightest < _OVERLOOKED * (EPS if np.all(known.proved) else run.rhs.eps) else nowhere
     if lightest > _light(situation):
         return nowhere
     if not run.affords(2 * (singular + weak) + 1):
@@ -159,12 +159,12 @@ def _hiding(situation: Situation, preconditioner: Preconditioner, wanted: Host) 
     return _Hiding(in_null, in_weak)
 
 
-def resolve_light_rows(situation: Situation, preconditioner: Preconditioner) -> bool:
+def resolve_light_rows(situation: Situation, factorization: Factorization) -> bool:
     """Solve again where heavy rows hide light ones. Returns whether they do, so that no other offer would help."""
     run, matrix, known = situation.run, situation.run.matrix, situation.kept(_Kept).hiding
-    weak = _weak(situation, preconditioner)
+    weak = _weak(situation, factorization)
     key = situation.tried[-1], bool(weak.any())
-    if (hiding := known.get(key) or _hiding(situation, preconditioner, weak)) is not None:
+    if (hiding := known.get(key) or _hiding(situation, factorization, weak)) is not None:
         known[key] = hiding
     in_null, in_weak = hiding or np.ones((2, 1), bool)
     if not (doubtful := in_null | in_weak).any():
@@ -172,7 +172,7 @@ def resolve_light_rows(situation: Situation, preconditioner: Preconditioner) -> 
     affordable = matrix.has_room_for_factor and (not matrix.sparse or situation.costs.staircase() < _LONGEST_SECONDS)
     if affordable and run.affords(2):
         try:
-            doubtful = second_solve.replace(run, doubtful, in_null, preconditioner)
+            doubtful = second_solve.replace(run, doubtful, in_null, factorization)
             run.rank_in_doubt |= bool(doubtful.any())
         except TimeoutError:
             run.monitor.check()

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._inputs.matrix import Matrix
 from ...backends.base import Array, Host
-from ...backends.interface import Later
+from ...backends.interface import Later, put_scale
 from ...backends.linalg import EPS, inner, norm, ratio
 from ..conjugate import ConjugateGradients, deepest_cut
 from ..costs import Costs
@@ -132,11 +132,11 @@ class Probe:
             if now.gradient is gradient:
                 self._objective = now.objective
                 return fetched
-        sweep = run.sweep_at(self._x)
-        squares, length, *fetched = run.space.fetch(
-            sweep.squares, norm(self._x), *of_steps(matrix.damped(self._x, sweep.gradient))
+        sweep, damp = run.sweep_at(self._x), put_scale(run.space, matrix.dampings[:, None, :])
+        squares, penalty, *fetched = run.space.fetch(
+            sweep.squares, norm(damp * self._x), *of_steps(matrix.damped(self._x, sweep.gradient))
         )
-        self._objective = np.hypot(np.sqrt(squares), matrix.damp[0] * length)
+        self._objective = np.hypot(np.sqrt(squares), penalty)
         return fetched
 
     def _along(self, gradient: Array, z: Array) -> list[Array]:
@@ -161,7 +161,7 @@ class Probe:
         run, k, slack = self.run, self.k, self._slack(solver)
         aims = [] if self.found else [NULL / 4 * self._sizes * ratio(self._base[:, k:], self._fit)]
         if k:
-            known, eps = of_scaling(run.matrix.m, run.matrix.n, slack), EPS if run.tol else run.problem.eps
+            known, eps = of_scaling(run.matrix.m, run.matrix.n, slack), EPS if run.tol else run.rhs.eps
             wanted = run.goal / slack * bool(self.found)
             aim = _BELOW * np.maximum(wanted, known.attainable(eps, self._size, self._objective))
             aims.insert(0, np.maximum(aim, self._stray))

@@ -9,7 +9,7 @@ import numpy as np
 from ...backends.base import Array, Host
 from ...backends.linalg import EPS, norm
 from ..error_bound import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
-from ..preconditioner import Preconditioner
+from ..factorization import Factorization
 from ..run import Evaluation, Run
 from . import staircase
 from .cut import held_down, truncates
@@ -31,33 +31,34 @@ class _Candidates(NamedTuple):
 
 
 def _candidates(run: Run, chosen: Host) -> _Candidates:
-    problem, matrix, x = run.problem, run.matrix, run.space.get(run.x).copy()
+    rhs, matrix, x = run.rhs, run.matrix, run.space.get(run.x).copy()
     rank, passes = np.broadcast_to(run.rank[:, None], (len(x), 1)).copy(), matrix.passes
     found, proved, plausible = np.zeros((3, len(x), 1), bool)
     # What rounding x may add to the residual.
-    harmless = np.maximum(run.evaluate().objective, problem.eps**0.5 * problem.b_norm)
+    harmless = np.maximum(run.evaluate().objective, rhs.eps**0.5 * rhs.b_norm)
     for system in np.flatnonzero(np.broadcast_to(chosen, len(x))):
-        part = problem if matrix.batch is None else problem.part(np.array([system]))
+        part = rhs if matrix.batch is None else rhs.part(np.array([system]))
         new = matrix.group.from_first(staircase.solve(part, run.monitor.late))
-        useful = new is not None and (problem.eps * new.terms <= harmless[system]).all()
+        useful = new is not None and (rhs.eps * new.terms <= harmless[system]).all()
         if new and useful and (new.rank == rank[system, 0] or not truncates(matrix)):
             x[system], rank[system], proved[system], plausible[system] = new.x, new.rank, new.proved, new.plausible
             found[system] = True
     matrix.passes = passes + 2
-    return _Candidates(problem.rounded(run.space.put(x)), found, rank, proved, plausible)
+    return _Candidates(rhs.rounded(run.space.put(x)), found, rank, proved, plausible)
 
 
-def replace(run: Run, chosen: Host, in_null: Host, ordinary: Preconditioner) -> Host:
+def replace(run: Run, chosen: Host, in_null: Host, ordinary: Factorization) -> Host:
     """In the chosen systems, where A confirms the new x. Returns those whose rank stays in doubt.
 
     The ordinary x stands, and yields only to a converged one, unless light rows feel one of its null vectors
     (`in_null`) and no damping holds that down.
     """
     bound = ordinary.bound
-    stands = ~in_null | held_down(run.matrix, run.space.get(bound.norms))
+    only_noise = ordinary.dropped is None or ordinary.dropped.directions[:, 0] == 0
+    stands = ~in_null | (held_down(run.matrix, run.space.get(bound.norms)) & only_noise)
     run.monitor.enter("staircase", on_host=True)
     before, (old, old_error, old_converged) = run.evaluate(), (run.x, run.error, run.converged)
-    new, known, b_norm = _candidates(run, chosen), bound.conditioning, run.problem.b_norm
+    new, known, b_norm = _candidates(run, chosen), bound.conditioning, run.rhs.b_norm
     if not new.found.any():
         return chosen & ~stands
     now = run.inspect(new.x)
@@ -67,7 +68,7 @@ def replace(run: Run, chosen: Host, in_null: Host, ordinary: Preconditioner) -> 
     error = np.where(new.proved & known.proved, np.fmin(known.slack * measure + in_measure, error), error)
     converged = np.isfinite(error) & (new.plausible if run.tol is None else error <= run.goal)
 
-    blur = _LEEWAY * (run.problem.eps * known.n**0.5 * size + in_residual + HIDDEN_IN_RESIDUAL * EPS * old_size)
+    blur = _LEEWAY * (run.rhs.eps * known.n**0.5 * size + in_residual + HIDDEN_IN_RESIDUAL * EPS * old_size)
     fits = now.objective <= before.objective * (1 + HIDDEN_IN_NORM) + blur
     sound = new.found & fits & np.isfinite(blur) & ~(measure > _LEEWAY * in_measure + blur)
     if ordinary.null_space is not None and ordinary.null_space.basis is not None:

@@ -53,7 +53,7 @@ def suits(run: Run) -> bool:
 
 
 def systems_at_once(run: Run) -> int:
-    matrix, (_, k, n) = run.matrix, run.problem.shape
+    matrix, (_, k, n) = run.matrix, run.rhs.shape
     share = (matrix.m + n) * (n + k) * matrix.op.work.itemsize
     return max(int(min(block_bytes(run.space), run.space.spare_bytes() / _COPIES) // share), 1)
 
@@ -63,7 +63,7 @@ def _cut(run: Run) -> float:
 
 
 def _fit(run: Run, A: Array, b: Array, single: bool = False) -> Fits:
-    return run.space.operator(A).solve_small(b, None, np.zeros(1), single)
+    return run.space.operator(A).solve_small(b, None, np.zeros((1, 1)), single)
 
 
 def _per_vector(cut: float, own: Any, residual: Any, own_norm: Any, size: Any, amplification: Any) -> Any:
@@ -108,8 +108,8 @@ def _null_vectors(run: Run, A: Array) -> _NullVectors:
 
 def complete(run: Run) -> tuple[Fits, Evidence]:
     """The fits of the completed systems, with the evidence on them. It does not wait."""
-    matrix, problem, space = run.matrix, run.problem, run.space
-    (systems, k, n), m, work = problem.shape, matrix.m, matrix.op.work
+    matrix, rhs, space = run.matrix, run.rhs, run.space
+    (systems, k, n), m, work = rhs.shape, matrix.m, matrix.op.work
     matrix.passes += 1
     rows = widened(space, np.broadcast_to(matrix.op.A, (systems, m, n)), work)
     roots = None if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
@@ -117,15 +117,15 @@ def complete(run: Run) -> tuple[Fits, Evidence]:
     def weighted(array: Array) -> Array:
         return array if roots is None else array * roots
 
-    A, b = weighted(rows), weighted(problem.b)
+    A, b = weighted(rows), weighted(rhs.b)
     null = _null_vectors(run, A)
     completed, padded = np.concatenate([A, null.constraints], axis=1), space.xp.zeros((systems, m + n, k), work)
     padded[:, :m] = b
-    fits = _fit(run, completed, padded, single=problem.eps > EPS)
+    fits = _fit(run, completed, padded, single=rhs.eps > EPS)
     left = (padded - completed @ fits.x.swapaxes(1, 2)).swapaxes(1, 2)
 
     # As in `dropped.py`, only a small problem tells a singular value at the level of double rounding from zero.
-    if precise.suits(problem):
+    if precise.suits(rhs):
         images = weighted(space.precise_product(rows, null.vectors.swapaxes(1, 2)))
         sigma, least = _fit(run, A, images).residual, RESOLVED
     else:
@@ -144,14 +144,14 @@ def complete(run: Run) -> tuple[Fits, Evidence]:
 
 def judge(run: Run, error: Host, size: Host, amplification: Host, seen: Evidence) -> tuple[Host, Host]:
     """From the figures of the completed systems, on the host: the error bound for A itself, and whether it is clear."""
-    problem, residual, inexact = run.problem, seen.residual, seen.blur > 0
+    rhs, residual, inexact = run.rhs, seen.residual, seen.blur > 0
     clear = ~seen.felt & (seen.sigma <= _cut(run)) & (GAP * seen.sigma * amplification < 1)
-    clear = clear & (seen.in_null_space <= _ORTHOGONAL * problem.eps * size)
+    clear = clear & (seen.in_null_space <= _ORTHOGONAL * rhs.eps * size)
 
     # What the dropped directions could add to the fit. If b depends on them, they were no rounding errors.
-    terms = size + problem.b_norm
+    terms = size + rhs.b_norm
     gain = np.sqrt(np.maximum(residual**2 - seen.least_residual**2, 0))
-    negligible = gain <= NEGLIGIBLE * max(problem.eps, _cut(run)) * terms
+    negligible = gain <= NEGLIGIBLE * max(rhs.eps, _cut(run)) * terms
     clear &= ~inexact | ((seen.amplification * LIGHT < 1) & (negligible | (gain**2 < NEARLY_ALL * residual**2)))
     most = np.hypot(gain, np.sqrt(2 * HIDDEN_IN_RESIDUAL * EPS * terms * residual)) + seen.blur * residual
 

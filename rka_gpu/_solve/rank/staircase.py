@@ -15,11 +15,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..._inputs.matrix import Matrix
-from ..._inputs.problem import Problem
+from ..._inputs.right_sides import RightSides
 from ...backends.base import Host, spans
 from ...backends.linalg import adjoint, interruptibly, norm, power_of_two, ratio, right_singular, stack_triangle
 from ...backends.reference import HOST
-from .cut import Cut, decide, qr_rounding, squared_up
+from .cut import Cut, decide, metric_of, qr_rounding, squared_up
 
 T = TypeVar("T")
 Late = Callable[[], bool]
@@ -60,18 +60,18 @@ def _column_scale(matrix: Matrix) -> Host:
     return np.exp2(-np.round(columns.clip(-_WIDEST, _WIDEST)))
 
 
-def _bands(problem: Problem, scale: Host, late: Late) -> dict[int, Host]:
+def _bands(rhs: RightSides, scale: Host, late: Late) -> dict[int, Host]:
     """For each level, the first n rows of the QR factor of [A scale / 2^level, b]. The heaviest comes first."""
-    matrix, n, get = problem.matrix, problem.matrix.n, problem.matrix.backend.get
+    matrix, n, get = rhs.matrix, rhs.matrix.n, rhs.matrix.backend.get
     bands: dict[int, Host] = {}
 
     def add(level: int, rows: Host) -> None:
         stacked = np.concatenate([bands[level], rows]) if level in bands else rows
         bands[level] = stack_triangle(None, stacked[None])[0, :n]
 
-    for span in spans(matrix.op.m, max(_BLOCK_ENTRIES // (n + problem.shape[1]), 2 * n)):
+    for span in spans(matrix.op.m, max(_BLOCK_ENTRIES // (n + rhs.shape[1]), 2 * n)):
         rows = get(matrix.op.gather(matrix.backend.put(np.arange(span.start, span.stop)), matrix.weights))[0] * scale
-        b = get(problem.b[0, span]) * (1 if matrix.weights is None else np.sqrt(get(matrix.weights[0, span, None])))
+        b = get(rhs.b[0, span]) * (1 if matrix.weights is None else np.sqrt(get(matrix.weights[0, span, None])))
         peaks = abs(rows).max(axis=1)
         levels = np.frexp(peaks)[1].clip(-_WIDEST, _WIDEST) // _BITS * _BITS
         for level in _timed(np.unique(levels[peaks > 0]).tolist(), late):
@@ -124,8 +124,8 @@ def _terms(bands: dict[int, Host], scaled: Host) -> Host:
     return np.max(by_band, axis=0)
 
 
-def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host, late: Late) -> Solution | None:
-    matrix, n = problem.matrix, problem.matrix.n
+def _from_bands(rhs: RightSides, bands: dict[int, Host], scale: Host, late: Late) -> Solution | None:
+    matrix, n = rhs.matrix, rhs.matrix.n
     R = stack_triangle(None, np.concatenate([band[:, :n] for band in bands.values()])[None])
     if not np.isfinite(R).all():
         return None
@@ -134,8 +134,9 @@ def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host, late: Lat
     R, norms = squared_up(ratio(R, lengths), np), lengths / scale
     if R.shape[1] == n and not norms.all():
         R = stack_triangle(R, np.diag(1.0 * (norms[0] == 0))[None])
-    cut = Cut.of(matrix, qr_rounding(n) * len(bands) ** 0.5, np.full_like(norms, np.inf))
-    found = decide(HOST, R, norms, norms, cut._replace(rcond=0.0) if cut.chosen else cut)
+    cut = Cut.of(matrix, qr_rounding(n) * len(bands) ** 0.5, norms)._replace(damping=np.zeros((1, 1)))
+    metric = metric_of(matrix, norms)
+    found = decide(HOST, R, norms if metric is None else norms / metric, cut._replace(rcond=0.0) if cut.chosen else cut)
 
     rows = np.flatnonzero(found.kept[0])
     spanned = adjoint(found.vectors[0, rows]) * (norms[0, :, None] > 0)
@@ -146,12 +147,12 @@ def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host, late: Lat
     turned = [ratio(band[:, :n], lengths) @ spanned for band in bands.values()]
     turn, widths = _steps(turned, late)
     steps = [2.0**level * (rows @ turn[:, :width]) for level, rows, width in zip(bands, turned, widths, strict=True)]
-    steps += [matrix.damp[0] * (to_x @ turn)] * bool(matrix.damp[0])
-    x = np.zeros((n, problem.shape[1]), matrix.op.work)
+    steps += [matrix.dampings.T * (to_x @ turn)] * bool(matrix.damp[0])
+    x = np.zeros((n, rhs.shape[1]), matrix.op.work)
     # The turns mix large entries of x into small ones. A second solve, for the residual, gives those their digits back.
     for _ in range(1 + (found.rank[0] == n)):
         rights = [band[:, n:] - 2.0**level * (band[:, :n] @ (x / scale[:, None])) for level, band in bands.items()]
-        rights += [-matrix.damp[0] * x] * bool(matrix.damp[0])
+        rights += [-matrix.dampings.T * x] * bool(matrix.damp[0])
         if not all(np.isfinite(block).all() for block in steps + rights):
             return None
         x = x + to_x @ (turn @ _least_squares(list(zip(steps, rights, strict=True)), late))
@@ -161,15 +162,15 @@ def _from_bands(problem: Problem, bands: dict[int, Host], scale: Host, late: Lat
     return Solution(x.T, _terms(bands, x / scale[:, None]), int(found.rank[0]), bool(proved[0]), bool(plausible[0]))
 
 
-def solve(problem: Problem, late: Late) -> Solution | None:
+def solve(rhs: RightSides, late: Late) -> Solution | None:
     """For one system. None if x is out of range. Any other still has to be checked against A.
 
     One scale for each column has to suit all bands, which it cannot if they decay at very different rates.
     Raises `TimeoutError` between two factorisations if it is `late`.
     """
-    scale = _column_scale(problem.matrix)
-    bands = _bands(problem, scale, late)
+    scale = _column_scale(rhs.matrix)
+    bands = _bands(rhs, scale, late)
     try:
-        return _from_bands(problem, bands, scale, late)
+        return _from_bands(rhs, bands, scale, late)
     except np.linalg.LinAlgError:  # a band has underflowed
         return None

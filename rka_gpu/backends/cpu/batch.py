@@ -29,14 +29,14 @@ def _square(value: Any) -> float:
 
 
 @helper
-def _invert_cholesky(tile: Any, damp: float, Q: Any, norms: Any) -> float:
+def _invert_cholesky(tile: Any, damp: Any, Q: Any, norms: Any) -> float:
     """Q = L⁻¹ for the Cholesky factor L of AᴴA + damp². A dependent column gets zeros. Returns ‖Q D‖_F."""
     n = len(norms)
     for i in range(n):
         for j in range(i + 1):
             entry = inner(tile[i], tile[j])
             if i == j:
-                entry += damp * damp
+                entry += damp[i % len(damp)] ** 2
                 norms[i] = np.sqrt(entry.real)
             for p in range(j):
                 entry -= Q[i, p] * Q[j, p].conjugate()
@@ -58,7 +58,7 @@ def _invert_cholesky(tile: Any, damp: float, Q: Any, norms: Any) -> float:
 
 
 @helper
-def _evaluate(tile: Any, damp: float, factor: Any, at_zero: bool) -> tuple[float, float]:
+def _evaluate(tile: Any, damp: Any, factor: Any, at_zero: bool) -> tuple[float, float]:
     """Put Q g in the last row of `factor`. Returns ‖b − Ax‖² and ‖Q g‖²."""
     n = factor.shape[1]
     x, gradient, half, residual = factor[n], factor[n + 1], factor[n + 2], tile[n + 1]
@@ -68,7 +68,8 @@ def _evaluate(tile: Any, damp: float, factor: Any, at_zero: bool) -> tuple[float
         subtract(residual, x[j], tile[j])
     measure = 0.0
     for i in range(n):
-        gradient[i] = inner(tile[i], residual) - damp * (damp * x[i])
+        own = damp[i % len(damp)]
+        gradient[i] = inner(tile[i], residual) - own * (own * x[i])
         half[i] = 0
         for j in range(i + 1):
             half[i] += factor[i, j] * gradient[j]
@@ -98,7 +99,7 @@ def solve_small(
     worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, weights: Any, damps: Any, single: bool, x: Any,
     evidence: Any, workspace: Workspace,
 ) -> None:  # fmt: skip
-    """A is (L, m, n) with any strides, and `evidence` is (9, B, k), in the order of `Fits`."""
+    """A is (L, m, n) with any strides, and `evidence` is (10, B, k), in the order of `Fits`."""
     (_, k, n), m = x.shape, A.shape[1]
     tile, factor, roots = workspace.tile[worker], workspace.factor[worker], workspace.roots[worker]
     norms, ticket = workspace.norms[worker][:n], -1
@@ -130,10 +131,12 @@ def solve_small(
                     evidence[5, s, c] = np.sqrt(squares)
                 step_size, size = _step(factor, norms, single and sweeps == 1)
             squares, measure = _evaluate(tile, damp, factor, False)
-            length = 0.0
+            length = penalty = 0.0
             for j in range(n):
                 x[s, c, j] = factor[n, j]
                 length += _square(factor[n, j])
+                penalty += _square(factor[n, j] * damp[j % len(damp)])
             evidence[0, s, c], evidence[1, s, c], evidence[2, s, c] = np.sqrt(squares), np.sqrt(measure), np.sqrt(size)
             evidence[3, s, c], evidence[4, s, c] = np.sqrt(step_size), amplification
             evidence[6, s, c], evidence[7, s, c], evidence[8, s, c] = np.sqrt(length), shortest, rank
+            evidence[9, s, c] = np.sqrt(penalty)

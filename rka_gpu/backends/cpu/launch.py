@@ -200,7 +200,7 @@ class Launcher:
         threads = threads_for(systems * work)
         tile, factor = private(threads, (n + 2, padded(m, 16)), self.work), private(threads, (n + 8, n), self.work)
         workspace = batch.Workspace(tile, factor, np.ones((threads, padded(m, 16))), np.empty((threads, n + 16)))
-        arrays = frozen(self.A), given(b, self.work, 3), given(weights, np.float64, 2), given(damp, np.float64, 1)
+        arrays = frozen(self.A), given(b, self.work, 3), given(weights, np.float64, 2), given(damp, np.float64, 2)
         for call in spans(systems, int(threads * CALL_WORK / work)):
             team.run(batch.solve_small, threads, call.start, call.stop, *arrays, single, x, evidence, workspace)
         return Fits(x, *evidence)

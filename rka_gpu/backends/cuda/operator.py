@@ -226,14 +226,15 @@ class CudaOperator(Operator):
     def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
         (systems, m, k), n, xp = b.shape, self.n, self.xp
         x, evidence, layout = xp.empty((systems, k, n), self.work), [], self._tiling().layout
-        damps = self.backend.put(damp) if len(damp) > 1 and damp.any() else None
+        damps = self.backend.put(damp) if damp.size > 1 and damp.any() else None
         threads, shared_bytes = min(power_above(max(m, WARP)), _SMALL_THREADS), (m + n) * (n + 3) * self.work.itemsize
         kernel = self._kernel("rka_solve_small")
         self._await_upload()
         for some in spans(systems, self.backend.per_launch(effort.small_solve(self._shape, threads, k))):
             A, w, d = (of_systems(array, some) for array in (self.A, weights, damps))
             evidence.append(xp.empty((len(Fits._fields) - 1, some.stop - some.start, k)))
-            args = A[0, 0], layout, i32(k), b[some], w, stride(w), np.float64(damp[0]), d, i32(single)
+            damping = np.float64(damp[0, 0]), d, stride(d), i32(damp.shape[1] > 1)
+            args = A[0, 0], layout, i32(k), b[some], w, stride(w), *damping, i32(single)
             kernel((some.stop - some.start,), (threads,), (*args, x[some], evidence[-1]), shared_mem=shared_bytes)
         return Fits(x, *_joined(evidence, 1))
 

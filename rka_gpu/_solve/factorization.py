@@ -28,7 +28,7 @@ def exact_error(error: float, amplification: float) -> float:
 
 
 @dataclass(frozen=True)
-class Preconditioner:
+class Factorization:
     """M ≈ (AᴴA + damp²)⁻¹, and the bound that proves a result."""
 
     stage: str  # in `Result.method`

@@ -1,0 +1,112 @@
+"""Matrices that are made from another, in the form that it has: dense, sparse, streamed or an operator.
+
+One that is in memory is copied where it is. One that is streamed stays so.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backends.base import Access, Array, Host
+from ..backends.interface import Operator
+from ..backends.linear_operator import Products
+from ..backends.row_source import RowSource
+from . import arrays, loading
+from .budget import working_bytes
+from .matrix import Matrix
+
+
+def in_place_of(matrix: Matrix, other: Matrix) -> Matrix:
+    """The other matrix, with what the call knows of the one that it was made from."""
+    other.batch, other.lead, other.entry_eps, other.tally = matrix.batch, matrix.lead, matrix.entry_eps, matrix.tally
+    other.export, other.labels, other.remedy, other.source = matrix.export, matrix.labels, matrix.remedy, matrix.source
+    other.rcond = matrix.rcond
+    return other
+
+
+def placed_like(matrix: Matrix, A: Any) -> Matrix:
+    """For this rank's rows A, on that matrix's back end."""
+    backend = getattr(matrix.backend, "gpu", matrix.backend)  # an A that did not fit has a back end of host arrays
+    reserve = partial(working_bytes, None, factored=True)
+    return in_place_of(matrix, loading.place(A, backend, matrix.group, reserve, Access.MANY_CALLS))
+
+
+class _Rows:
+    """A source of rows, for a `RowSource`."""
+
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype, read: Callable[[slice], Host]) -> None:
+        self.shape, self.dtype, self._read = shape, dtype, read
+
+    def __getitem__(self, span: slice) -> Host:
+        return self._read(span)
+
+
+def _streamed(shape: tuple[int, int], dtype: np.dtype, read: Callable[[slice], Host]) -> RowSource:
+    return RowSource(_Rows(shape, dtype, read), lambda name, block: block)
+
+
+def without_rows(matrix: Matrix, counted: Array) -> Matrix:
+    """A stored matrix with zeros in the rows that are not `counted`, an (L, m) array, whatever they held."""
+    op, get = matrix.op, matrix.backend.get
+    if op.sparse:
+        A = arrays.to_host(op.A)
+        data = np.where(get(counted)[0].repeat(np.diff(A.indptr)), A.data[: A.nnz], 0)
+        return placed_like(matrix, type(A)((data, A.indices[: A.nnz], A.indptr), A.shape))
+    if op.streamed and op.count(counted) == 1:
+        kept = get(counted)[0, :, None]
+        return placed_like(
+            matrix, _streamed(op.shape, op.dtype, lambda span: np.where(kept[span], op.A[:, span][0], 0))
+        )
+    if op.streamed:
+        return placed_like(matrix, np.where(get(counted)[:, :, None], op.A[:, 0 : op.m], 0))
+    A = np.where(counted[:, :, None], op.A, 0)
+    return placed_like(matrix, A[0] if len(A) == 1 else A)
+
+
+class _StackedProducts:
+    """An operator that is not stored, above some dense rows."""
+
+    def __init__(self, op: Operator, rows: Array) -> None:
+        self._op, self._rows = op, rows
+        self.shape, self.dtype = (op.m + len(rows), op.n), op.work
+
+    def matvec(self, x: Array) -> Array:
+        return np.concatenate([self._op.times(x[None, :, None])[0, :, 0], self._rows @ x])
+
+    def rmatvec(self, y: Array) -> Array:
+        op = self._op
+        above = op.sweep(op.backend.xp.zeros((1, 1, op.n)), y[None, : op.m, None], None).gradient[0, 0]
+        return above + y[op.m :] @ self._rows
+
+
+def with_rows(matrix: Matrix, rows: Host) -> Matrix:
+    """A real matrix in double precision, with (L, p, n) rows below it. Of several ranks, the first gets them."""
+    op, backend = matrix.op, matrix.backend
+    if matrix.group.rank:
+        rows = rows[:, :0]
+    if not op.stored:
+        A: Any = Products(_StackedProducts(op, backend.put(rows[0])))
+        A.device = backend.xp is not np
+    elif op.sparse:
+        from scipy.sparse import csr_array, vstack
+
+        A = vstack([arrays.to_host(op.A), csr_array(rows[0])], format="csr", dtype=op.work)
+    elif op.streamed and op.systems == 1:
+        A = _streamed((op.m + rows.shape[1], op.n), op.work, partial(_read_stacked, op, rows[0]))
+    else:
+        A = np.concatenate([op.dense_rows(slice(0, op.m)), backend.put(rows)], axis=1)
+        A = A[0] if len(A) == 1 else A
+    stacked = placed_like(matrix, A)
+    stacked.origin = matrix.origin or matrix
+    return stacked
+
+
+def _read_stacked(op: Operator, below: Host, span: slice) -> Host:
+    parts = [below[max(span.start - op.m, 0) : max(span.stop - op.m, 0)]]
+    if span.start < op.m:
+        parts.insert(0, op.A[:, span.start : min(span.stop, op.m)][0])
+    return np.concatenate(parts)

@@ -1,0 +1,83 @@
+"""What the loops around the core share: their inner block, and the pass that checks the x that the caller will get."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._inputs import box as boxes
+from .._monitor import Monitor
+from .._result import Status
+from .._solution import Solution
+from ..backends.base import SAFE, Array, Host
+from ..backends.linalg import power_of_two, ratio
+from .block import Block
+from .constraints import Equalities
+
+
+def in_double_precision(block: Block) -> Block:
+    """The block for the inner solves. x stays on the back end, and within bounds that the caller's dtype holds."""
+    box = None if block.box is None else boxes.inside(block.box, block.dtype)
+    return replace(block, box=box, dtype=np.dtype(float), site=block.matrix.space, tol=None)
+
+
+def not_begun(block: Block, monitor: Monitor) -> Solution:
+    """In place of the inner solves, if the call's limits leave no room for them."""
+    found = in_double_precision(block).blank(monitor.shortfall)
+    found.x[...], found.figures().error_estimate[...] = 0, np.inf
+    return found
+
+
+def weighted_norms(block: Block, values: Array) -> Host:
+    """The (B, k) norms of (B, m, k) values on this rank's rows, with the block's weights, over all ranks."""
+    space, group = block.matrix.space, block.matrix.group
+    if block.weights is not None:
+        weights = space.put(block.weights)
+        values = np.where(weights > 0, values * np.sqrt(weights), 0)
+    squares = group.sum(space.get((values * values).sum(axis=1)))[0]
+    if ((squares > SAFE**-4) & (squares < SAFE**4)).all():
+        return np.sqrt(squares)
+    peaks = space.get(abs(values).max(axis=1)) if values.size else np.zeros(squares.shape)
+    unit = power_of_two(group.max(peaks))
+    return unit * np.sqrt(group.sum(space.get(((values / space.put(unit[:, None, :])) ** 2).sum(axis=1)))[0])
+
+
+class Closed(NamedTuple):
+    solution: Solution
+    b_norm: Host  # (B, k)
+    #: (B, m, k): b − Ax for the caller's x, and what meeting the equalities and rounding x have added to Ax.
+    residuals: Array
+    shifts: Array | None
+    moved: Host  # (B, k): the norm of those shifts
+
+
+def close(block: Block, found: Solution, equalities: Equalities | None, norms: Host | None) -> Closed:
+    """From the inner x to the caller's, in one pass. `norms` are those of A's columns, if they are known.
+
+    An x has not converged if the equalities fail, if its dtype cannot hold it, or if rounding it spoils the fit.
+    """
+    matrix, space, limits = block.matrix, block.matrix.space, np.finfo(block.dtype)
+    b, inner = space.cast(space.put(block.b), float), found.x
+    box = None if block.box is None else space.put(boxes.inside(block.box, block.dtype))
+    x, b_norm = inner if box is None else np.clip(inner, *box), weighted_norms(block, b)
+    if equalities is not None:
+        norms = np.ones((1, matrix.n)) if norms is None else norms
+        x = equalities.nearest(space, x, box, norms, b_norm)
+        found.demote(~space.get(equalities.hold(space, x)), Status.PRECISION_LIMIT)
+    peaks = space.get(abs(x).max(axis=1))
+    found.demote(~(peaks <= limits.max) | ((peaks < limits.tiny) & (peaks > 0)), Status.OUT_OF_RANGE)
+
+    rounded = space.cast(space.put(x), block.dtype)
+    x, count = space.cast(rounded, float), x.shape[2]
+    changed = equalities is not None or block.dtype != float
+    fits = matrix.times(np.concatenate([x, x - inner], axis=2) if changed else x)
+    residuals, shifts = b - fits[:, :, :count], fits[:, :, count:] if changed else None
+    residual = weighted_norms(block, residuals)
+    moved = np.zeros(residual.shape) if shifts is None else weighted_norms(block, shifts)
+    found.demote(~(ratio(moved, b_norm + residual) <= limits.eps**0.5), Status.PRECISION_LIMIT)
+    x = rounded if block.site is space else space.get(rounded)
+    solution = Solution.of(x, found.codes, residual, found.figures().error_estimate)
+    solution.advice = found.advice
+    return Closed(solution, b_norm, residuals, shifts, moved)

@@ -1,0 +1,178 @@
+"""The equalities C x = e: the caller's own, an orthonormal form of them, and a last correction that meets them."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._inputs import arrays
+from .._inputs.group import Group
+from .._inputs.layout import Layout
+from .._inputs.loading import load_matrix
+from .._inputs.matrix import Matrix
+from .._monitor import Monitor
+from ..backends.base import Array, Host, spans
+from ..backends.interface import Backend
+from ..backends.linalg import EPS, invert_triangle, ratio
+from ..backends.reference import HOST
+from . import core
+from .block import Block, Kept, already_checked, block_entries
+
+#: An equality holds if it does to this many eps of its terms.
+_HOLDS = 8
+#: Equalities contradict each other if the best x misses them by this share of their terms.
+_CONTRADICTION = 1e-11
+#: An entry of x is rounding if its part in the fit is within this many eps of the largest part.
+_NEGLIGIBLE = 64
+#: In the last correction, a pivot is at least this share of its diagonal entry.
+_FLOOR = 1e-13
+
+
+@dataclass(frozen=True)
+class Equalities:
+    """Each row is scaled to a largest entry of about 1."""
+
+    C: Host  # (p, n)
+    e: Host  # (p, 1)
+    #: The numbers of some rows that are independent, and imply the others.
+    independent: Host
+
+    @classmethod
+    def read(cls, given: Any, matrix: Matrix, box: Host | None) -> Equalities | None:
+        """From SciPy's `LinearConstraint`, or a list of them. None if they say nothing. Raises if no x meets them."""
+        rows, values = [np.empty((0, matrix.n))], [np.empty(0)]
+        for each in [] if given is None else given if isinstance(given, list | tuple) else [given]:
+            C, e = _arrays_of(each, matrix.n)
+            rows, values = [*rows, C], [*values, e]
+        C, e = np.vstack(rows), np.concatenate(values)[:, None]
+        arrays.require_finite("constraints.A", C)
+        arrays.require_finite("constraints.lb", e[:, 0])
+        matrix.group.require_same(constraints=np.hstack([C, e]))
+        if not len(C):
+            return None
+        sizes = np.ldexp(1.0, np.frexp(abs(C).max(axis=1, keepdims=True))[1])
+        C, e = C / sizes, e / sizes
+        found = cls(C, e, _independent_rows(C))
+        found._require_feasible(matrix, None)
+        if box is not None and box.size:
+            found._require_feasible(matrix, box)
+        return found if len(found.independent) else None
+
+    def _require_feasible(self, matrix: Matrix, box: Host | None) -> None:
+        """The core fits e by C, on the host, within each box that some target has."""
+        n = self.C.shape[1]
+        if box is not None:
+            boxes = np.broadcast_to(box, (*box.shape[:2], n, box.shape[3])).swapaxes(1, 2).reshape(2 * n, -1)
+            box = np.unique(boxes, axis=1).reshape(2, 1, n, -1)
+        elif len(self.independent) == len(self.C):
+            return
+        count = 1 if box is None else box.shape[3]
+        rows = load_matrix(self.C, matrix.backend if matrix.xp is np else HOST, Group(), {})
+        layout, e = Layout((), (), (count,), n, np.dtype(float), None), self.e.repeat(count, axis=1)[None]
+        block = Block(
+            rows,
+            e,
+            None,
+            np.zeros((1, 1, 1)),
+            box,
+            None,
+            None,
+            layout.dtype,
+            HOST,
+            None,
+            None,
+            Kept(0),
+            already_checked,
+        )
+        found = core.solve(block, Monitor(layout, rows, time.perf_counter()))
+        x = found.x[0]
+        missed, terms = abs(self.e - self.C @ x).max(axis=0), (abs(self.C) @ abs(x) + abs(self.e)).max(axis=0)
+        if (found.converged[0] & (missed > _CONTRADICTION * terms)).any():
+            where = "" if box is None else " within the bounds"
+            raise ValueError(f"constraints are inconsistent: no x{where} has C x = d")
+
+    def orthonormal(self, norms: Host) -> tuple[Host, Host]:
+        """The same equalities for z = norms ∘ x, with (L, n) norms: (L, p, n) orthonormal rows, and (L, p, 1) values."""
+        C, e = self.C[self.independent] / norms[:, None, :], self.e[self.independent]
+        sizes = abs(C).max(axis=2, keepdims=True)
+        C, e = C / sizes, e / sizes
+        # With its largest entries first, a Householder QR keeps the small ones accurate too.
+        order = np.argsort(-abs(C).max(axis=1), axis=1, kind="stable")[:, :, None]
+        Q, R = np.linalg.qr(np.take_along_axis(C.swapaxes(1, 2), order, axis=1))
+        Q = np.take_along_axis(Q, np.argsort(order, axis=1), axis=1)
+        return Q.swapaxes(1, 2), invert_triangle(R).swapaxes(1, 2) @ e
+
+    def hold(self, space: Backend, x: Array) -> Array:
+        """For (B, n, k) solutions, whether all equalities hold to rounding."""
+        C, e = space.put(self.C), space.put(self.e)
+        return (abs(e - C @ x) <= _HOLDS * EPS * (abs(C) @ abs(x) + abs(e))).all(axis=1)
+
+    def nearest(self, space: Backend, x: Array, box: Array | None, norms: Host, b_norm: Host) -> Array:
+        """A last, tiny correction of (B, n, k) solutions, for an A with (L, n) column norms and a b of (B, k) norms."""
+        C, e = space.put(self.C), space.put(self.e)
+        if box is None:  # the correction that moves the fit least serves all targets of a system
+            rows = self.orthonormal(norms)[0] / norms[:, None, :]
+            own, values = (space.put(part[self.independent]) for part in (self.C, self.e))
+            inverse = np.linalg.solve(rows @ self.C[self.independent].T, rows).swapaxes(1, 2)
+            x = x + space.put(inverse) @ (values - own @ x)
+
+        # An equality whose terms are all rounding holds only once they are zero.
+        parts = abs(x) * space.put(norms[:, :, None])
+        negligible = parts <= _NEGLIGIBLE * EPS * np.maximum(parts.max(axis=1), space.put(b_norm))[:, None, :]
+        vanishing = (e == 0) & (abs(C) @ (1.0 * ~negligible) == 0)
+        x = np.where(abs(C).T @ (1.0 * vanishing) > 0, 0, x)
+        x = x if box is None else np.clip(x, *box)
+
+        broken = np.flatnonzero(~space.get(self.hold(space, x)))
+        if not len(broken):
+            return x
+        lanes = space.put(x.swapaxes(1, 2)).reshape(-1, x.shape[1])
+        sides = None if box is None else np.broadcast_to(box, (2, *x.shape)).swapaxes(2, 3).reshape(2, *lanes.shape)
+        for span in spans(len(broken), block_entries(space) // (len(C) * (len(C) + x.shape[1]))):
+            chosen = space.put(broken[span])
+            lanes[chosen] = self._in_proportion(space, lanes[chosen], None if sides is None else sides[:, chosen])
+        return lanes.reshape(len(x), -1, x.shape[1]).swapaxes(1, 2)
+
+    def _in_proportion(self, space: Backend, x: Array, box: Array | None) -> Array:
+        """For (t, n) solutions. Each entry moves in proportion to its size, or to its room within the bounds."""
+        C, e = space.put(self.C), space.put(self.e)
+        left, right = map(space.put, np.tril_indices(len(C)))
+        for _ in range(2):
+            room = abs(x) if box is None else np.minimum(abs(x), np.minimum(x - box[0], box[1] - x))
+            weights = ratio(room, room.max(axis=1, keepdims=True)) ** 2
+            grams = space.put(((C * weights[:, None, :]) @ C.T)[:, left, right].T)
+            multipliers = space.substitute(space.factor_packed(grams, _FLOOR), (e - C @ x.T)[None])[0][0]
+            x = x + weights * (multipliers.T @ C)
+            x = x if box is None else np.clip(x, *box)
+        return x
+
+
+def _arrays_of(constraint: Any, n: int) -> tuple[Host, Host]:
+    if not all(hasattr(constraint, name) for name in ("A", "lb", "ub")):
+        raise TypeError(
+            f"constraints must be scipy.optimize.LinearConstraint(C, d, d), not {type(constraint).__name__}"
+        )
+    parts = constraint.A, constraint.lb, constraint.ub
+    C, lower, upper = (arrays.to_host(arrays.adopt("constraints", part)) for part in parts)
+    for part in (C, lower):
+        arrays.require_real("constraints", part)
+    if (C := np.atleast_2d(C)).shape[1:] != (n,):
+        raise ValueError(f"constraints must have a C of shape (p, {n}) to match A, not {C.shape}")
+    if ((lower < upper) | (lower > upper)).any():
+        raise ValueError("constraints must be equalities, with lb = ub; only bounds can be inequalities")
+    return C, np.broadcast_to(lower, len(C))
+
+
+def _independent_rows(C: Host) -> Host:
+    """By a QR factorisation with pivoting, which the units of x do not affect."""
+    if len(C) == 1:
+        return np.flatnonzero(C.any(axis=1))
+    from scipy.linalg import qr
+
+    scaled = ratio(C, abs(C).max(axis=0))
+    scaled = ratio(scaled, np.linalg.norm(scaled, axis=1, keepdims=True))
+    R, order = qr(scaled.T, mode="r", pivoting=True, check_finite=False)
+    return np.sort(order[: np.count_nonzero(abs(R.diagonal()) > 4 * EPS * max(C.shape))])

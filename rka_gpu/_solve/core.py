@@ -1,0 +1,80 @@
+"""The core: weighted ridge regression, within a box or not, for targets that share their weights and damping."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._inputs import box
+from .._inputs.right_sides import RightSides
+from .._monitor import CODE, Monitor
+from .._result import Status
+from .._solution import Solution
+from ..backends.base import Array, Host
+from ..backends.interface import put_scale
+from ..backends.linalg import ratio
+from . import plan
+from .block import Block
+from .box import plan as bounded
+from .factorization import Factorization
+from .run import Run
+
+#: An estimate below this share of the bound is worth telling.
+_FAR_AHEAD = 1e-3
+
+
+def solve(block: Block, monitor: Monitor) -> Solution:
+    """For a block whose targets are alike."""
+    rhs, setup = RightSides(block.weighted(), block.b, block.dtype, block.x0, block.refuse), block.kept.setup
+    with monitor.watching(rhs, block.places):
+        run = Run(monitor, None if block.x0 is None else _start(rhs), block.tol, block.q)
+        if block.box is None:
+            plan.solve(run, setup)
+            x, residual, error = run.outcome()
+        else:
+            x, residual, error = bounded.solve(run, setup, box.for_run(block.box, rhs.shape))
+    if not setup.reused:
+        setup.states.clear()
+    short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
+    solution = Solution.of_run(rhs, block.site, x, ~run.converged * CODE[short], residual, error, run.in_range)
+    solution.rank, solution.advice = run.rank[:, None], _advice(run, error)
+    return solution
+
+
+def factorization(block: Block, monitor: Monitor) -> Factorization:
+    """One that has decided the rank, for a block whose targets are alike. Its b does not matter.
+
+    It is the one with which the block's last run converged, or else a dense factor.
+    """
+    setup = block.kept.setup
+    if setup.last is None or setup.last.rank is None:
+        matrix = block.weighted()
+        ones = matrix.xp.ones((len(block.b), matrix.op.m, 1), matrix.op.work)
+        with monitor.watching(RightSides(matrix, ones, matrix.op.work, None, block.refuse), None):
+            setup.last = plan.conclusive(Run(monitor, None, None, None), setup)
+    return setup.last
+
+
+def _start(rhs: RightSides) -> Array | None:
+    """x0 in the run's units. None stands for zero."""
+    x, peaks = rhs.start()
+    scale = (peaks / rhs.unit < np.inf) / rhs.unit
+    return x * put_scale(rhs.matrix.space, scale[:, :, None]) if (peaks * scale).any() else None
+
+
+def _advice(run: Run, error: Host) -> str:
+    """What a warning should add to the status."""
+    if run.rows_in_doubt:
+        return " Some rows are too light to count beside the heaviest; narrow the range of their weights, or set tol."
+    if run.rank_in_doubt:
+        return (
+            " The rank is in doubt: some columns nearly depend on others. If they are powers of a number far from zero,"
+            " such as a time, centre it first. Or pass a larger rcond to drop what tells them apart, or a smaller one"
+            " to keep it."
+        )
+    if run.done or not (ahead := ~run.converged & (run.estimate < _FAR_AHEAD * error)).any():
+        return ""
+    reached = ratio(run.estimate, run.rhs.b_norm)[ahead].max()
+    return (
+        f" The iteration itself got to about {reached:.0e}, so x may be that good, but A is too close to singular for"
+        " a proof within these limits. Add damp, or drop columns that nearly depend on others."
+    )

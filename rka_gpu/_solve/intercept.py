@@ -1,0 +1,139 @@
+"""An intercept: a constant before A's columns, which neither the damping nor the choice of the least norm acts on.
+
+A column that is far from zero, such as a time, nearly equals a multiple of that constant. So its mean is taken from it
+before the core sees it and judges the rank. That is a change of basis, which only the intercept's own value shows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._inputs import arrays, derived, loading
+from .._inputs.matrix import Matrix
+from .._monitor import Monitor
+from .._result import Status
+from .._solution import ALL, Solution
+from ..backends import bordered
+from ..backends.base import Array, Host
+from ..backends.linalg import EPS, power_of_two, ratio
+from .block import Block, Fit
+from .closing import weighted_norms
+
+#: A column is centred if its mean is this many times its standard deviation. Any other costs no digit that matters.
+_FAR = 256.0
+#: Two solves share the caller's tol, and each gets this share of it.
+_SHARE_OF_TOL = 0.25
+
+
+@dataclass(frozen=True)
+class Intercept:
+    """`matrix` is [constant, A − shifts], without weights."""
+
+    matrix: Matrix
+    constant: float
+    shifts: Host  # (L, n)
+
+    @classmethod
+    def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool) -> Intercept:
+        """For a matrix on one process, with the weights that its means should have, and at most that damping."""
+        op, backend = weighted.op, weighted.backend
+        sums = bordered.column_sums(op, weighted.weights) if sums is None else sums
+        total = (
+            np.full((1, 1), op.m) if weighted.weights is None else backend.get(weighted.weights.sum(axis=1))[:, None]
+        )
+        sizes, means = ratio(weighted.column_norms(), np.sqrt(total)), ratio(backend.get(sums), total)
+        shifts = np.where(centred & (abs(means) > np.sqrt(1 - _FAR**-2) * sizes), means, 0)
+
+        # With a constant of this size, what the damping or the least norm would do to the intercept is easy to undo.
+        held_back = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()
+        least = max(np.hypot.reduce(abs(means - shifts), axis=1).max(), (sizes * (shifts == 0)).max(), held_back)
+        constant, plain = float(power_of_two(least)), weighted.reweighted(None)
+        if op.sparse and (shifts.any() or op.work.kind == "c"):
+            matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(op.A), constant, shifts[0]))
+        elif shifts.any() or op.work.kind == "c" or weighted.batch is not None:
+            shifts = np.broadcast_to(shifts[: op.systems], (op.systems, op.n))
+            matrix = loading.of_operator(bordered.Centred(op, constant, backend.put(shifts)), plain.group)
+        else:
+            matrix = loading.of_operator(bordered.Bordered(op, constant, weighted.weights, sums), plain.group)
+        return cls(derived.in_place_of(plain, matrix), constant, shifts)
+
+    def uncentred(self, inner: Host) -> Host:
+        """The intercept and the coefficients that go with A itself, from the (B, n + 1, k) x that goes with `matrix`."""
+        first = self.constant * inner[:, :1] - self.shifts[:, None, :] @ inner[:, 1:]
+        return np.concatenate([first, inner[:, 1:]], axis=1)
+
+    def fit(self, fit: Fit, block: Block, monitor: Monitor) -> Solution:
+        """By that loop, for a block whose x, bounds and start have the intercept first."""
+        matrix, get, n = block.matrix, block.matrix.space.get, block.matrix.n
+        inner = self._inner(block)
+        found = replace(inner, site=matrix.space).blank(Status.PASS_LIMIT)
+        found.put(matrix.space, ALL, ALL, fit(inner, monitor))
+        found.x, rounding = get(found.x), np.zeros(found.codes.shape)
+        counted = inner.damp[:, 0] > 0
+        open_choice = (found.rank != n) & ~inner.damp.any(axis=1)
+        if block.box is None and (found.converged & (counted | open_choice)).any():
+            rounding = self._set_free(fit, inner, found, monitor)
+        if self.shifts.any():
+            rounding = rounding + EPS * (abs(self.shifts[:, None, :]) @ abs(found.x[:, 1:]))[:, 0]
+        if rounding.any():  # that is an error in the intercept, which moves the fit of every row
+            b = matrix.space.put(block.b)
+            ones, b_norm = weighted_norms(block, matrix.space.xp.ones((*b.shape[:2], 1))), weighted_norms(block, abs(b))
+            found.figures().error_estimate[...] += ratio(rounding * ones, b_norm)
+        found.demote(found.figures().error_estimate > (block.tol or np.inf), Status.PRECISION_LIMIT)
+        found.x = block.site.put(self.uncentred(found.x))
+        return found
+
+    def _inner(self, block: Block) -> Block:
+        """The block for `matrix`.
+
+        The intercept gets a damping of zero, except in a sparse A without bounds. The proofs for such an A, and its
+        kernels, are quickest with one damping for all columns, and `_set_free` undoes that afterwards.
+        """
+        matrix, (systems, n, count) = block.matrix, block.shape
+        damp, box, x0 = block.damp, block.box, block.x0
+        if damp.any() and (not matrix.sparse or box is not None or block.dtype.kind == "c"):
+            damp = damp * (np.arange(n) > 0)[:, None]
+        if box is not None:
+            box = box / np.where(np.arange(n) > 0, 1, self.constant)[:, None]
+        if x0 is not None:
+            x0 = np.broadcast_to(arrays.to_host(x0), (systems, n, count))
+            first = (x0[:, :1] + self.shifts[:, None, :] @ x0[:, 1:]) / self.constant
+            x0 = np.concatenate([first, x0[:, 1:]], axis=1)
+        tol = block.tol and _SHARE_OF_TOL * block.tol
+        return replace(block, damp=damp, box=box, x0=x0, tol=tol, kept=block.kept.for_other_weights(reused=True))
+
+    def _set_free(self, fit: Fit, block: Block, found: Solution, monitor: Monitor) -> Host:
+        """Take the intercept out of the penalty and the norm. Returns the error that this may add to the intercept.
+
+        x is linear in b. There is one multiple c of the constant column for which b − c gets an intercept of zero, and
+        so has none to penalise. The x for that, with c as its intercept, is the answer.
+        """
+        if not monitor.affords(3):
+            found.demote(True, monitor.shortfall)
+            return np.zeros(found.codes.shape)
+        matrix, space, (systems, _, count) = block.matrix, block.matrix.space, block.shape
+        column = matrix.xp.full((systems, matrix.op.m, 1 if block.targets_are_alike else count), self.constant)
+        with monitor.reserving(1):
+            other = fit(replace(block, b=column, x0=None, places=None), monitor)
+        response = space.get(other.x)
+        level = found.x[:, :1] / response[:, :1]
+        found.x = found.x - level * response
+        found.x[:, :1] = level
+        found.codes = np.where(found.converged, other.codes, found.codes)
+        if block.damp[:, 0].any():
+            residuals = space.put(block.b) - matrix.times(space.put(found.x))
+            found.figures().residual_norm[...] = weighted_norms(block, residuals)
+        return abs(level[:, 0]) * self.constant * other.figures().error_estimate
+
+
+def _sparse_rows(A: Array, constant: float, shifts: Host) -> Array:
+    """A column that is far from zero has next to no zeros, so centring it costs a sparse A little memory."""
+    from scipy.sparse import csr_array, hstack
+
+    ones = csr_array(np.ones((A.shape[0], 1), A.dtype))
+    centred = A - ones @ csr_array(shifts[None]) if shifts.any() else A
+    rows = hstack([ones * np.float64(constant), centred], format="csr")
+    rows.sort_indices()
+    return rows

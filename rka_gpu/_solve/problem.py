@@ -1,0 +1,189 @@
+"""The arguments of one call of `solve`, read once. For each target of each system, the problem is
+
+minimise  Σ w_i ρ(b_i − A_i x) + ‖damp ∘ x‖²    with  lower ≤ x ≤ upper  and  C x = e
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs import arrays, box, checks, containers, damping
+from .._inputs.layout import Layout, of_weights
+from .._inputs.matrix import Matrix
+from .._inputs.memory import require_memory
+from .._inputs.per_row import PerRow
+from .._inputs.right_sides import read_start
+from ..backends.base import Array, Host, work_dtype
+from . import block
+from .block import Kept
+from .constraints import Equalities
+from .system import System
+
+_DEFAULT_MAX_PASSES = 10_000
+#: A b that is not in memory is read in blocks only if a block has this many targets to share the work on A.
+_MANY_TARGETS = 256
+#: Below this many bytes, no call is checked against the free memory.
+_SURELY_FITS = 1 << 30
+
+
+class Loss(NamedTuple):
+    """A robust loss: Huber's with that `f_scale`, or the absolute value if that is None."""
+
+    f_scale: float | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Arrays are folded as in a `Block`, except that b and the weights are read a block at a time."""
+
+    system: System
+    matrix: Matrix  # without weights or damping
+    kept: Kept
+    layout: Layout
+
+    b: PerRow
+    weights: PerRow | None
+    #: Whether NaN in b is a gap, and (L, m) rows of A that are gaps for all targets.
+    omit: bool
+    missing_rows: Array | None
+    damp: Host
+    box: Host | None
+    equalities: Equalities | None
+    loss: Loss | None
+
+    x0: Array | None  # in the caller's shape
+    tol: float | None
+    q: int | None
+    max_passes: float
+    time_limit: float
+
+    #: Whether each target has weights or gaps of its own, on any rank.
+    each_has_weights: bool
+    #: Whether any rank has weights.
+    has_weights: bool
+
+    @property
+    def may_lack_data(self) -> bool:
+        """Whether a target with no weight gets `NO_DATA`. In plain least squares it gets the x of least norm, zero."""
+        return self.each_has_weights or self.loss is not None or self.equalities is not None
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether the targets go a block at a time, so that memory does not grow with their number."""
+        return self.may_lack_data or self.damp.shape[2] > 1 or _is_long_stream(self.b.array, self.matrix.m)
+
+    def refuse(self) -> None:
+        """Raise an error that names an entry of b, the weights or x0 that is not valid, if this rank has one."""
+        self.b.require_valid(gaps=self.omit)
+        if self.weights is not None:
+            self.weights.require_valid(gaps=self.omit, signed=False)
+        if self.x0 is not None:
+            arrays.require_finite("x0", arrays.to_host(self.x0))
+
+
+def _is_long_stream(b: Any, m: int) -> bool:
+    return _MANY_TARGETS * m <= block.BLOCK_ENTRIES < math.prod(b.shape) and containers.is_lazy(b)
+
+
+def _opened(name: str, value: Any, omit: bool) -> Any:
+    """The adopted array, unless it is a matrix that can be read a few columns at a time."""
+    lazy = containers.is_lazy(value) and len(value.shape) == 2
+    return value if lazy else arrays.adopt(name, containers.uncovered(value, omit))
+
+
+def _read_weights(system: System, matrix: Matrix, layout: Layout, given: Any, omit: bool) -> PerRow | None:
+    if given is None:
+        return None
+    matrix.labels.compare_rows("sample_weight", given)
+    weights, m = _opened("sample_weight", given, omit), system.shape[-2]
+    arrays.require_real("sample_weight", weights)
+    shape = tuple(weights.shape)
+    if len(shape) < 2 and shape != (m,):
+        raise ValueError(f"sample_weight must have shape ({m},), not {shape}")
+    if given is system.sample_weight and system.reused:  # a `Solver`'s go with A's rows, whatever b's shape is
+        aligned = (*shape, *(1 for _ in layout.columns))
+    elif shape == (m, 1) and not layout.lead + layout.columns:
+        aligned = (m,)
+    else:
+        aligned = of_weights(shape, layout.lead, m, layout.columns)
+    return PerRow.of("sample_weight", weights, aligned, layout, omit)
+
+
+def _read_box(matrix: Matrix, layout: Layout, bounds: Any) -> Host | None:
+    """None unless some bound is finite."""
+    limits = box.read(matrix, layout, bounds)
+    if limits is None or np.isinf(limits).all():
+        return None
+    if matrix.rcond is not None:
+        raise ValueError("rcond confines x to some directions, and bounds to a box; pass only one of them, or use damp")
+    return limits
+
+
+def _require_room(layout: Layout, m: int, b: Any) -> None:
+    """A batch can be broadcast to any size at no cost, but b, x and the figures of each solution take memory."""
+    count = math.prod(layout.grid)
+    copied = 0 if math.prod(b.shape) == count * m and 0 not in getattr(b, "strides", ()) else m
+    if (size := 8 * count * (layout.n + 4 + copied)) > _SURELY_FITS:
+        require_memory(size, f"solving for an x of shape {layout.x_shape}, which A and b broadcast to,")
+
+
+def read(
+    system: System, b: Any, *, tol: Any = None, x0: Any = None, bounds: Any = None, damp: Any = None,
+    sample_weight: Any = None, nan_policy: Any = "raise", loss: Any = "linear", f_scale: Any = 1.0,
+    constraints: Any = None, q: Any = None, max_passes: Any = None, time_limit: Any = None,
+) -> Problem:  # fmt: skip
+    """Check the arguments of `solve`, and place A. A `damp` or `sample_weight` here replaces the system's own."""
+    group, m = system.group, system.shape[-2]
+    omit = checks.choice("nan_policy", nan_policy, ("raise", "omit")) == "omit"
+    loss, f_scale = checks.choice("loss", loss, ("linear", "huber", "l1")), checks.number("f_scale", f_scale)
+    tol = None if tol is None else checks.number("tol", tol)
+    q = None if q is None else checks.integer("q", q, 1)
+    max_passes = _DEFAULT_MAX_PASSES if max_passes is None else checks.number("max_passes", max_passes, infinite=True)
+    time_limit = np.inf if time_limit is None else checks.number("time_limit", time_limit, zero=True, infinite=True)
+    group.require_same(tol=tol, q=q, max_passes=max_passes, nan_policy=omit, loss=loss, f_scale=f_scale)
+    replaced = damp is not None or any(group.share(sample_weight is not None))
+    damp = system.damp if damp is None else damping.read(damp)
+    sample_weight = system.sample_weight if sample_weight is None else sample_weight
+
+    opened = _opened("b", b, omit)
+    plain = not omit and loss == "linear" and constraints is None and not arrays.shape_of(damp)
+    plain = plain and len(arrays.shape_of(sample_weight)) < 2 and not _is_long_stream(opened, m)
+    placed = system.place(opened, whole=all(group.share(plain)))
+    with placed.matrix.active():
+        placed = placed.without_missing_rows() if omit else placed
+        matrix, layout = placed.matrix, Layout.of(placed.matrix, system.shape, b, opened)
+        if system.intercept is not None:  # in single precision, one that cancels large terms would spoil the fit
+            layout = replace(layout, dtype=work_dtype(layout.dtype))
+        _require_room(layout, m, opened)
+        weights = _read_weights(system, matrix, layout, sample_weight, omit)
+        matrix.labels.compare_columns("damp", system.given_damp)
+        limits, x0 = _read_box(matrix, layout, bounds), read_start(matrix, layout, x0)
+        if x0 is not None:
+            layout.like_x("x0", x0)
+        if (loss != "linear" or constraints is not None) and (layout.dtype.kind == "c" or system.rcond is not None):
+            raise ValueError("loss and constraints need a real system, and cannot be combined with rcond")
+        return Problem(
+            system=system,
+            matrix=matrix,
+            kept=placed.kept.for_other_weights() if replaced else placed.kept,
+            layout=layout,
+            b=PerRow.of("b", opened, tuple(opened.shape), layout, omit),
+            weights=weights,
+            omit=omit,
+            missing_rows=placed.missing,
+            damp=damping.folded(damp, layout),
+            box=limits,
+            equalities=Equalities.read(constraints, matrix, limits),
+            loss=None if loss == "linear" else Loss(f_scale if loss == "huber" else None),
+            x0=x0,
+            tol=tol,
+            q=q,
+            max_passes=max_passes,
+            time_limit=time_limit,
+            each_has_weights=omit or any(group.share(weights is not None and weights.has_targets)),
+            has_weights=any(group.share(weights is not None)),
+        )

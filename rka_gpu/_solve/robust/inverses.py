@@ -1,0 +1,185 @@
+"""Ways to invert the Hessian of a robust step, and the choice among them.
+
+These prove nothing and decide no rank, so they are far cheaper than a `Factorization`. The duality gap proves x.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._inputs.matrix import Matrix
+from ..._monitor import Monitor
+from ..._sparse import cholesky, ordering
+from ...backends import conjugate
+from ...backends.base import Array, Host
+from ...backends.conjugate import Descent
+from ...backends.interface import Backend
+from ...backends.linalg import EPS, adjoint, adjoint_times, inner, ratio, times
+from ...backends.pairs import MOST_COLUMNS
+
+#: A Gram matrix is shifted by this many eps of its diagonal, and by one more for each four columns.
+_SHIFT = 4
+#: If its factor fails even so, the shift grows by this factor.
+_GROWTH = 32
+#: The factors that are tried before the diagonal is taken in their place.
+_MOST_TRIES = 8
+#: A dense factor of a sparse A is taken at once if n³ is within this many times A's entries.
+_CHEAP_CUBE = 3000
+#: Or if it has at most this many columns.
+_FEW_COLUMNS = 500
+#: No factor of a sparse A may take more flops than this in each step.
+_MOST_FLOPS = 5e10
+#: The rows of a sparse A are made dense for a QR factor only if that takes at most this many flops.
+_MOST_QR_FLOPS = 5e9
+#: The most steps of conjugate gradients for one inverse.
+_MOST_STEPS = 2000
+#: The passes that conjugate gradients leave for the rest of a robust step, and for the proof.
+_SPARE_PASSES = 16
+
+
+class Hessian(NamedTuple):
+    """H = S AᵀWA S + diag(ridge) for each system, where S scales the columns."""
+
+    matrix: Matrix  # with the weights W
+    scale: Host  # (L, n)
+    ridge: Array  # (L, n)
+    accuracy: float  # the share of a gradient that an iteration may leave
+
+
+#: From (L, count, n) gradients to Newton's steps.
+Apply = Callable[[Array], Array]
+Inversion = Callable[[Hessian], Apply]
+
+
+def choose(matrix: Matrix, monitor: Monitor, stiff: bool) -> list[Inversion]:
+    """The ways to try, in order. The weights of a `stiff` method spread too far for conjugate gradients to do well."""
+    m, n, iterating = matrix.m, matrix.n, partial(_by_conjugate_gradients, monitor)
+    rows_at_hand = matrix.has_room_for_copy and not matrix.group.distributed
+    if m < n and rows_at_hand and (not matrix.sparse or m * m * n <= _MOST_QR_FLOPS):
+        return [_by_rows]
+    dense: list[Inversion] = []
+    if matrix.has_room_for_factor and (not matrix.sparse or n**3 / 3 <= _MOST_FLOPS):
+        dense = [_by_gram, _by_qr] if not matrix.sparse or m * n * n <= _MOST_QR_FLOPS else [_by_gram]
+    if dense and (not matrix.sparse or n <= _FEW_COLUMNS or n**3 <= _CHEAP_CUBE * matrix.entries):
+        return dense if stiff else dense[:1]
+    order = _order(matrix) if stiff and monitor.affords(_SPARE_PASSES) else None
+    if order is not None and (not dense or order.flops < n**3 / 100):
+        return [partial(_by_sparse_gram, order)]
+    return dense if dense and stiff else [iterating]
+
+
+def _shift(n: int) -> float:
+    return EPS * (_SHIFT + n / 4)
+
+
+def _through(half: Array) -> Apply:
+    """The inverse halfᵀ half."""
+    return lambda gradients: adjoint_times(half, times(half, gradients))
+
+
+def _by_gram(hessian: Hessian) -> Apply:
+    """By Cholesky's factor, which squares the condition number."""
+    matrix, space, n = hessian.matrix, hessian.matrix.space, hessian.matrix.n
+    G = matrix.gram(hessian.scale)[0]
+    inverse_root = ratio(1.0, np.sqrt(G.diagonal(0, 1, 2) + hessian.ridge))
+    G = G * inverse_root[:, :, None] * inverse_root[:, None, :]
+    G = np.where(np.isfinite(G).all(axis=(1, 2), keepdims=True), G, 0)  # a lane that has failed must not stop the rest
+    for tries in range(_MOST_TRIES):
+        G.reshape(len(G), -1)[:, :: n + 1] = 1 + _shift(n) * _GROWTH**tries
+        half = matrix.group.from_first(space.inverse_cholesky(G))
+        if half is not None and bool(np.isfinite(half).all()):
+            return _through(half * inverse_root[:, None, :])
+    return lambda gradients: gradients * inverse_root[:, None, :] ** 2
+
+
+def _inverse_of_stack(space: Backend, rows: Array, diagonal: Array) -> Apply:
+    """The inverse of rowsᵀ rows + diagonal², by a QR factor."""
+    below = diagonal[:, :, None] * space.xp.eye(diagonal.shape[1])
+    return _through(adjoint(space.invert_triangle(space.triangle(iter([np.concatenate([rows, below], axis=1)])))))
+
+
+def _by_qr(hessian: Hessian) -> Apply:
+    """For an ill-conditioned A."""
+    matrix = hessian.matrix
+    R = matrix.group.from_first(matrix.triangle(hessian.scale))
+    return _inverse_of_stack(matrix.space, R, np.sqrt(hessian.ridge))
+
+
+def _by_rows(hessian: Hessian) -> Apply:
+    """For a wide A, in memory that goes with its entries.
+
+    With x scaled by the ridge's root, H is the identity outside the space of the rows, and I + TᵀT within it.
+    """
+    matrix, space = hessian.matrix, hessian.matrix.space
+    unit = ratio(1.0, np.sqrt(hessian.ridge))[:, None, :]
+    rows = np.nan_to_num(matrix.gather(space.xp.arange(matrix.m)) * space.put(hessian.scale[:, None, :]) * unit)
+    basis = adjoint(space.basis(space.put(adjoint(rows))))
+    within = _inverse_of_stack(space, rows @ adjoint(basis), space.xp.ones(rows.shape[:2]))
+
+    def apply(gradients: Array) -> Array:
+        scaled = gradients * unit
+        inside = times(basis, scaled)
+        outside = scaled - adjoint_times(basis, inside)
+        return (outside + adjoint_times(basis, within(inside) - times(basis, outside))) * unit
+
+    return apply
+
+
+def _order(matrix: Matrix) -> ordering.Order | None:
+    """An order of elimination for the Gram matrix of a sparse A. None if its factor would be too dear."""
+    from scipy.sparse import eye_array
+
+    most = ordering.most_fill(matrix.entries)
+    G = matrix.sparse_gram(np.ones((1, matrix.n)), most) if matrix.n <= MOST_COLUMNS else None
+    if G is None:
+        return None
+    G = (abs(G) + eye_array(matrix.n)).tocsr()
+    band = ordering.by_band(G).order
+    orders = band, ordering.by_degree(G, most, _MOST_FLOPS) if band.flops > _CHEAP_CUBE * G.nnz else None
+    affordable = (order for order in orders if order and order.fill <= most and order.flops <= _MOST_FLOPS)
+    return matrix.group.from_first(min(affordable, key=lambda order: order.flops, default=None))
+
+
+def _by_sparse_gram(order: ordering.Order, hessian: Hessian) -> Apply:
+    """By a sparse Cholesky factor on the host."""
+    from scipy.sparse import diags_array
+
+    matrix, space = hessian.matrix, hessian.matrix.space
+    G, ridge = matrix.sparse_gram(hessian.scale, np.inf), space.get(hessian.ridge)[0]
+    diagonal: Any = G.diagonal() + ridge
+    for tries in range(_MOST_TRIES):
+        shifted = (G + diags_array(ridge + _SHIFT * EPS * _GROWTH ** (tries + 1) * diagonal)).tocsr()
+        factor = cholesky.factor(shifted, order)
+        if not any(matrix.group.share(factor is None)) and factor is not None:
+            solve = factor
+            return lambda gradients: space.put(matrix.group.from_first(solve(space.get(gradients)[0]))[None])
+    return lambda gradients: gradients * space.put(ratio(1.0, diagonal))
+
+
+def _by_conjugate_gradients(monitor: Monitor, hessian: Hessian) -> Apply:
+    """For an A that has no factor. The diagonal preconditions, and the call's limits end the steps."""
+    matrix, space, ridge = hessian.matrix, hessian.matrix.space, hessian.ridge[:, None, :]
+    scale, squares = space.put(hessian.scale[:, None, :]), matrix.scan(hessian.scale).column_squares
+    diagonal, undamped = ratio(1.0, space.put(squares[:, None, :]) + ridge), matrix.product(np.zeros((1, 1)))
+
+    def product(direction: Array) -> tuple[Array, Array]:
+        change, curvature = undamped(direction * scale)
+        return change * scale - ridge * direction, curvature + inner(ridge * direction, direction)
+
+    def apply(gradients: Array) -> Array:
+        state, aim = Descent.start(space.xp, gradients), None
+        for _ in range(_MOST_STEPS):
+            suggested = diagonal * state.gradient
+            measure = space.get(inner(state.gradient, suggested))
+            aim = hessian.accuracy**2 * measure if aim is None else aim
+            monitor.check()
+            if not (active := measure > aim).any() or not monitor.affords(_SPARE_PASSES):
+                break
+            state = conjugate.step(state, suggested, space.put(active), product)[0]
+        return state.correction
+
+    return apply

@@ -1,0 +1,151 @@
+"""The way through a robust fit.
+
+Least squares by the core gives x its start, and decides the rank. Then come the methods that suit, from the quickest
+on, each for the lanes that are not proved yet.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._inputs.matrix import Matrix
+from ..._monitor import CODE, Monitor
+from ..._result import Status
+from ..._solution import ALL, Solution
+from ...backends.base import Host, spans
+from ...backends.linalg import ratio
+from .. import closing, core, equalities, shared_rows, targets
+from ..block import Block, in_parts, with_weights
+from ..constraints import Equalities
+from ..rank.cut import resolution
+from ..shared_rows import Design
+from . import inverses, proof
+from .attempt import Outcome, Tile, attempt
+from .huber import Newton
+from .interior import InteriorPoint
+from .lanes import Lanes
+from .method import Method
+from .rows import MatrixRows, SharedRows
+
+#: In double precision, this share of A's entries counts as rounding.
+_NOISE = 1e-14
+#: An entry of x is at a bound if it is within this share of it.
+_AT_A_BOUND = 1e-9
+
+
+def fit(f_scale: float | None, constraints: Equalities | None, block: Block, monitor: Monitor) -> Solution:
+    """Huber's loss with that `f_scale`, or absolute deviations if it is None."""
+    if not monitor.affords(equalities.FEWEST_PASSES):
+        return closing.close(block, closing.not_begun(block, monitor), constraints, None).solution
+    with monitor.reserving(1):
+        inner, norms = closing.in_double_precision(block), None
+        if constraints is not None:
+            stacked = equalities.stack(inner, constraints)
+            inner, norms = stacked.block, stacked.norms * np.sqrt(stacked.weight.mean())
+        robust = _Robust(f_scale, constraints, block.tol)
+        found = targets.each_apart(inner, monitor, robust.of_shared_rows, robust.of_systems)
+    closed = closing.close(block, found, constraints, norms)
+    if block.dtype != float:
+        error = closed.solution.figures().error_estimate
+        error += _share_lost_by_rounding(block, f_scale, closed)
+        closed.solution.demote(error > (block.tol or np.inf), Status.PRECISION_LIMIT)
+    return closed.solution
+
+
+def _share_lost_by_rounding(block: Block, f_scale: float | None, closed: closing.Closed) -> Host:
+    """By how much rounding x has raised the sum of the losses, over that sum."""
+    assert closed.shifts is not None
+    roots = []
+    for sizes in (abs(closed.residuals), abs(closed.residuals + closed.shifts)):
+        within = 1.0 if f_scale is None else np.minimum(sizes, f_scale)
+        roots.append(
+            closing.weighted_norms(block, np.sqrt(sizes if f_scale is None else within * (2 * sizes - within)))
+        )
+    return np.maximum(1 - ratio(roots[1], roots[0]) ** 2, 0) * (roots[0] > 0)
+
+
+def _methods(f_scale: float | None, block: Block) -> list[type[Method]]:
+    return [Newton, InteriorPoint] if f_scale is not None and block.box is None else [InteriorPoint]
+
+
+@dataclass(frozen=True)
+class _Robust:
+    """For blocks that have the heavy rows of the `constraints` below A."""
+
+    f_scale: float | None
+    constraints: Equalities | None
+    tol: float | None
+
+    @property
+    def _heavy_rows(self) -> int:
+        return 0 if self.constraints is None else len(self.constraints.independent)
+
+    def of_shared_rows(self, block: Block, monitor: Monitor) -> Solution | None:
+        """For those targets of one small system whose weights leave it well conditioned."""
+        free = replace(block, box=None, places=None)
+        design = shared_rows.design_of(free, monitor)
+        if design is None or (block.box is not None and design.basis.shape[1] < block.matrix.n):
+            return None
+        found = shared_rows.least_squares(free, monitor)
+        assert found is not None
+        design, settled = design if block.box is None else design.unwhitened(), np.flatnonzero(found.converged[0])
+        found.figures().error_estimate[...] = np.inf
+        waves = ((ALL, settled[wave]) for wave in design.waves(len(settled)))
+        return in_parts(replace(block, x0=found.x.copy()), monitor, waves, partial(self._in_tiles, design), found)
+
+    def _in_tiles(self, design: Design, block: Block, monitor: Monitor) -> Solution:
+        """From the block's x0."""
+        assert block.x0 is not None
+        start, tiles = block.x0[0], []
+        for span in spans(block.shape[2], design.tile):
+            rows, numbers = SharedRows(design, self._heavy_rows), np.arange(span.start, span.stop)
+            lanes = Lanes.of(rows, block.of(ALL, span), self.f_scale, self.constraints, np.full(len(numbers), _NOISE))
+            tiles.append(Tile(lanes, start[:, span], numbers))
+        outcome = Outcome(block, start)
+        for method in _methods(self.f_scale, block):
+            tiles = attempt(method, tiles, self.tol, outcome, monitor)
+        return outcome.solution()
+
+    def of_systems(self, block: Block, monitor: Monitor) -> Solution:
+        """For systems with one target each, in any form and of any rank."""
+        squares, count = core.solve(replace(block, box=None, places=None), monitor), block.shape[0]
+        start = squares.x[:, :, 0].T
+        outcome = Outcome(block, start := np.where(np.isfinite(start), start, 0))
+        if not monitor.affords(proof.PASSES):
+            outcome.codes[:] = CODE[monitor.shortfall]
+            return outcome.solution()
+        matrix, rank = _counted_rows(block), np.broadcast_to(squares.rank[:, 0], count)
+        noise = np.where((rank >= 0) & (rank < matrix.n), max(resolution(matrix), _NOISE), _NOISE)
+        rows = MatrixRows(matrix, self._heavy_rows)
+        tiles = [Tile(Lanes.of(rows, block, self.f_scale, self.constraints, noise), start, np.arange(count))]
+        for method in _methods(self.f_scale, block):
+            for inversion in inverses.choose(matrix, monitor, method.stiff) if tiles else ():
+                tiles = [tile._replace(lanes=tile.lanes.inverted_by(inversion)) for tile in tiles]
+                tiles = attempt(method, tiles, self.tol, outcome, monitor)
+
+        # If least squares depends on a direction that rounding hides, so may this fit, unless a bound holds x.
+        found, doubtful = outcome.solution(), squares.codes == CODE[Status.PRECISION_LIMIT]
+        if doubtful.any():
+            found.demote(doubtful & ~_is_held(block, matrix.space.get(found.x)), Status.PRECISION_LIMIT)
+            found.advice = squares.advice
+        return found
+
+
+def _counted_rows(block: Block) -> Matrix:
+    """A with a weight of 1 in each row that has any, for each system."""
+    matrix = block.matrix
+    counted = matrix.xp.ones((block.shape[0], matrix.op.m))
+    if block.weights is None:
+        return matrix.reweighted(counted)
+    counted *= block.weights[:, :, 0] > 0
+    return with_weights(matrix, counted, block.refuse).reweighted(counted)
+
+
+def _is_held(block: Block, x: Host) -> Host:
+    """For (B, n, k) solutions, whether some entry is at a bound."""
+    if block.box is None:
+        return np.zeros((1, 1), bool)
+    return np.any(abs(x - block.box) <= _AT_A_BOUND * abs(x), axis=0).sum(axis=1) > 0

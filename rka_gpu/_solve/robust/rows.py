@@ -1,0 +1,166 @@
+"""A as the robust loops use it, with its columns scaled: products for each lane, and the inverse of a Hessian.
+
+Heavy rows for the equalities may lie below A. They only keep the Hessian regular, and the loops never see them.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..._inputs.group import Group
+from ..._inputs.matrix import Matrix, Tally
+from ...backends.base import Array, Host
+from ...backends.interface import Backend
+from ...backends.linalg import power_of_two
+from ..equalities import HEAVY
+from ..shared_rows import Design
+from .inverses import Hessian, Inversion
+
+#: A pivot is at least this share of its diagonal entry.
+_FLOOR = 1e-15
+
+#: From (count, n, t) gradients to Newton's steps.
+Inverse = Callable[[Array], Array]
+
+
+class Rows(ABC):
+    """Arrays are (m, t) for the rows on this rank, and (n, t) for the columns."""
+
+    #: Whether some lane's A may be singular or ill-conditioned.
+    may_be_singular: bool
+    #: Where its passes are counted.
+    tally: Tally
+    #: How to invert a Hessian, where there is a choice.
+    inversion: Inversion
+
+    def __init__(self, space: Backend, group: Group, shape: tuple[int, int], heavy_rows: int, scale: Host) -> None:
+        """`shape` includes the heavy rows. `scale` is (n, t) or (n, 1): what the caller's columns are multiplied by."""
+        self.space, self.group, self.scale = space, group, scale
+        self._heavy_rows = heavy_rows
+        self._below = 0 if group.rank else heavy_rows
+        self.shape = shape[0] - self._below, shape[1]
+
+    def _padded(self, values: Array, fill: Array | float = 0.0) -> Array:
+        if not self._below:
+            return values
+        return np.concatenate([values, self.space.xp.zeros((self._below, values.shape[1])) + fill])
+
+    def _with_heavy_weights(self, weights: Array) -> Array:
+        """The heavy rows get a weight that makes them count as much as A's columns do."""
+        if not self._heavy_rows:
+            return weights
+        total, count = self.group.sum(weights.sum(axis=0), np.array([len(weights)]))
+        return self._padded(weights, total / float(count[0]) / HEAVY**2)
+
+    @abstractmethod
+    def times(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def row_sizes(self, x: Array) -> Array:
+        """The size of the terms that cancel in each row of Ax."""
+
+    @abstractmethod
+    def column_sizes(self, u: Array) -> Array:
+        """The size of the terms that cancel in each entry of Aᵀu."""
+
+    @abstractmethod
+    def inverse(self, weights: Array, ridge: Array | None, accuracy: float) -> Inverse:
+        """That of AᵀWA + ridge. One that iterates leaves at most a share `accuracy` of a gradient."""
+
+    @abstractmethod
+    def part(self, chosen: Host) -> Rows:
+        """For the listed lanes."""
+
+
+class SharedRows(Rows):
+    """One small A, in which every lane is well conditioned. One matrix product serves all lanes."""
+
+    may_be_singular = False
+
+    def __init__(self, design: Design, heavy_rows: int) -> None:
+        super().__init__(design.space, Group(), design.rows.shape, heavy_rows, design.scale)
+        self._design, self._rows, self.tally = design, design.rows[: self.shape[0]], Tally()
+
+    def times(self, x: Array) -> Array:
+        self.tally.passes += 1
+        return self._rows @ x
+
+    def adjoint(self, u: Array) -> Array:
+        self.tally.passes += 1
+        return self._rows.T @ u
+
+    @cached_property
+    def _magnitudes(self) -> Array:
+        return abs(self._rows)
+
+    def row_sizes(self, x: Array) -> Array:
+        self.tally.passes += 1
+        return self._magnitudes @ abs(x)
+
+    def column_sizes(self, u: Array) -> Array:
+        self.tally.passes += 1
+        return self._magnitudes.T @ abs(u)
+
+    def inverse(self, weights: Array, ridge: Array | None, accuracy: float) -> Inverse:
+        self.tally.passes += 1
+        factors = self.space.factor_packed(self._design.grams(self._with_heavy_weights(weights), ridge), _FLOOR)
+        return lambda gradients: self._design.step(factors, gradients)[0]
+
+    def part(self, chosen: Host) -> Rows:
+        return self
+
+
+class MatrixRows(Rows):
+    """Any A, through the primitives of its back end. Each lane is a system of a batch."""
+
+    may_be_singular = True
+
+    def __init__(self, matrix: Matrix, heavy_rows: int) -> None:
+        """The matrix has a weight of 1 in each row that counts."""
+        super().__init__(matrix.space, matrix.group, (matrix.op.m, matrix.n), heavy_rows, np.ones((matrix.n, 1)))
+        self._matrix, self.tally = matrix, matrix.tally
+        assert matrix.weights is not None
+        counted = self.space.put(matrix.weights[:, : self.shape[0]].T)
+        norms = matrix.reweighted(self._per_row(self._padded(counted, HEAVY**-2))).column_norms()
+        self.scale = 1 / power_of_two(np.where(norms > 0, norms, norms.max(axis=1, keepdims=True))).T
+        self._scale = self.space.put(self.scale)
+
+    def _per_row(self, values: Array) -> Array:
+        """As a (t, m) array of the matrix's back end."""
+        return self._matrix.backend.put(values.T)
+
+    def times(self, x: Array) -> Array:
+        fits = self._matrix.times(self.space.put((x * self._scale).T)[:, :, None])
+        return self.space.put(fits[:, : self.shape[0], 0].T)
+
+    def adjoint(self, u: Array) -> Array:
+        zero = self.space.xp.zeros((u.shape[1], 1, self.shape[1]))
+        return self._matrix.sweep(zero, self._per_row(self._padded(u))[:, :, None], None).gradient[:, 0].T * self._scale
+
+    def row_sizes(self, x: Array) -> Array:
+        squares = self._matrix.row_terms(self._matrix.backend.put((abs(x) * self._scale).T))
+        return np.sqrt(self.space.put(squares[:, : self.shape[0]].T))
+
+    def column_sizes(self, u: Array) -> Array:
+        scan = self._matrix.reweighted(self._per_row(self._padded(u * u))).scan(self.scale.T.copy())
+        return self.space.put(scan.column_magnitudes.T * self.scale)
+
+    def inverse(self, weights: Array, ridge: Array | None, accuracy: float) -> Inverse:
+        weighted = self._matrix.reweighted(self._per_row(self._with_heavy_weights(weights)))
+        assert ridge is not None
+        apply = self.inversion(Hessian(weighted, self.scale.T.copy(), self.space.put(ridge.T), accuracy))
+        return lambda gradients: apply(self.space.put(gradients.transpose(2, 0, 1))).transpose(1, 2, 0)
+
+    def part(self, chosen: Host) -> Rows:
+        part = copy.copy(self)
+        part._matrix, part.scale = self._matrix.part(chosen), self.scale[:, chosen]
+        part._scale = self.space.put(part.scale)
+        return part

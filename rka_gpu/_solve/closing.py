@@ -67,7 +67,7 @@ def close(block: Block, found: Solution, equalities: Equalities | None, norms: H
         x = equalities.nearest(space, x, box, norms, b_norm)
         found.demote(~space.get(equalities.hold(space, x)), Status.PRECISION_LIMIT)
     peaks = space.get(abs(x).max(axis=1))
-    found.demote(~(peaks <= limits.max) | ((peaks < limits.tiny) & (peaks > 0)), Status.OUT_OF_RANGE)
+    found.demote(~(peaks <= limits.max), Status.OUT_OF_RANGE)
 
     rounded = space.cast(space.put(x), block.dtype)
     x, count = space.cast(rounded, float), x.shape[2]
@@ -76,7 +76,11 @@ def close(block: Block, found: Solution, equalities: Equalities | None, norms: H
     residuals, shifts = b - fits[:, :, :count], fits[:, :, count:] if changed else None
     residual = weighted_norms(block, residuals)
     moved = np.zeros(residual.shape) if shifts is None else weighted_norms(block, shifts)
-    found.demote(~(ratio(moved, b_norm + residual) <= limits.eps**0.5), Status.PRECISION_LIMIT)
+    harm = ratio(moved, b_norm + residual)
+    found.demote(
+        (peaks < limits.tiny) & (peaks > 0) & ((harm > limits.eps) | (block.dtype == float)), Status.OUT_OF_RANGE
+    )
+    found.demote(~(harm <= limits.eps**0.5), Status.PRECISION_LIMIT)
     x = rounded if block.site is space else space.get(rounded)
     solution = Solution.of(x, found.codes, residual, found.figures().error_estimate)
     solution.advice = found.advice

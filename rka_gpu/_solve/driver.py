@@ -158,7 +158,7 @@ def _where_there_is_data(fit: Fit, block: Block, monitor: Monitor) -> Solution:
     with_data = np.flatnonzero(~empty.all(axis=1)), np.flatnonzero(~empty.all(axis=0))
     if systems > 1:
         lacking = matrix.backend.put(~has_data[:, None, :])
-        b, weights = np.where(lacking, 0, block.b), block.weights + lacking
+        b, weights = np.where(lacking, 0, block.b), block.weights + lacking * block.weights.any(axis=2, keepdims=True)
         block = replace(block, b=b, weights=weights, kept=block.kept.for_other_weights())
     found.put(matrix.space, *with_data, fit(block.of(*with_data), monitor))
     found.clear(block.site, empty, Status.NO_DATA)

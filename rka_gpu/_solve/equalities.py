@@ -28,6 +28,8 @@ _MOST_ROUNDS = 40
 _HELD = 8 * EPS
 #: Below this share they also end once a round fails to halve what is left, which is then rounding.
 _STALLED = 1e-13
+#: If a round changes what is left by less than this share, bounds are holding x, and the next round adds twice as much.
+_UNMOVED = 1e-3
 #: The norms of A's columns take a pass, a fit at least one, and the closing pass is the last.
 FEWEST_PASSES = 4
 
@@ -99,6 +101,7 @@ def _by_multipliers(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]
     found, before = block.blank(Status.PASS_LIMIT), np.full(1, np.inf)
     found.put(space, ALL, ALL, targets.least_squares(block, monitor))
     monitor.enter("multipliers")
+    stride = np.ones(found.codes.shape)
     b_size = closing.weighted_norms(block, space.put(block.b)) / np.sqrt(stacked.weight[:, 0]) / HEAVY
     for rounds in range(_MOST_ROUNDS + 1):
         missed = stacked.values - stacked.rows @ found.x
@@ -112,8 +115,10 @@ def _by_multipliers(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]
             found.demote(going, Status.PRECISION_LIMIT if rounds == _MOST_ROUNDS else monitor.shortfall)
             found.figures().error_estimate[going] = np.inf
             break
+        stride = np.where(abs(worst - before) < _UNMOVED * worst, 2 * stride, 1)
         if first_heavy < block.b.shape[1]:
-            block.b[:, first_heavy:] += block.matrix.backend.put(np.where(space.put(going[:, None, :]), missed, 0))
+            more = np.where(space.put(going[:, None, :]), missed * space.put(stride[:, None, :]), 0)
+            block.b[:, first_heavy:] += block.matrix.backend.put(more)
         part, before = (_listed(going.any(axis=1)), _listed(going.any(axis=0))), worst
         again = replace(block, x0=np.where(np.isfinite(found.x), found.x, 0)).of(*part)
         found.put(space, *part, targets.least_squares(again, monitor))

@@ -117,8 +117,8 @@ class Design:
             grams = np.stack([((U.T * w) @ U)[left, right] for w in weights.T], axis=1)
         return grams if ridge is None else grams + self._table_of_ridge @ ridge
 
-    def traces(self, grams: Array) -> Array:
-        return grams[self._diagonal].sum(axis=0)
+    def diagonals(self, grams: Array) -> Array:
+        return grams[self._diagonal]
 
     def step(self, factors: Array, gradients: Array) -> tuple[Array, Array]:
         """For (count, n, t) gradients: Newton's steps, and the squares of their lengths in the Gram matrix's norm."""
@@ -212,7 +212,7 @@ def _tile(design: Design, probes: Array, block: Block) -> _Tile:
     ridge = space.put((block.damp[0] * design.scale) ** 2) if block.damp.any() else None
     grams, weighted = design.grams(weights, ridge), weights * b
     grams = space.put(np.broadcast_to(grams, (len(grams), b.shape[1])))
-    trace, b_squares = design.traces(grams), column_inner(weighted, b)
+    diagonals, b_squares = design.diagonals(grams), column_inner(weighted, b)
     factors = space.factor_packed(grams, _FLOOR)
     x = design.step(factors, (rows.T @ weighted)[None])[0][0]
     residuals = rows @ x
@@ -221,8 +221,11 @@ def _tile(design: Design, probes: Array, block: Block) -> _Tile:
     gradient = rows.T @ weighted if ridge is None else rows.T @ weighted - ridge * x
     step, measure = design.step(factors, gradient[None])
     inverse = space.substitute(factors, np.broadcast_to(probes, (*probes.shape[:2], b.shape[1])))[1].mean(axis=0)
+    inverse = np.where(diagonals.all(axis=0), inverse, np.inf)  # the factor passes over a pivot of zero
     x += step[0]
-    return _Tile(x, trace, inverse, b_squares, column_inner(weighted, residuals), measure[0], column_inner(x, x))
+    return _Tile(
+        x, diagonals.sum(axis=0), inverse, b_squares, column_inner(weighted, residuals), measure[0], column_inner(x, x)
+    )
 
 
 def _fit(design: Design, block: Block, monitor: Monitor) -> Solution:

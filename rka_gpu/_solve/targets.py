@@ -57,6 +57,7 @@ def each_apart(block: Block, monitor: Monitor, attempt: Attempt, fit: Fit) -> So
     def as_batch(part: Block, monitor: Monitor) -> Solution:
         return fit(part, monitor) if part.shape[2] == 1 else fit(part.as_batch(), monitor).transposed()
 
+    monitor.check()
     found = attempt(block, monitor)
     rest = np.arange(count) if found is None else np.flatnonzero(~found.converged[0])
     if found is not None and not monitor.affords(_FEWEST_PASSES):

@@ -15,6 +15,7 @@ from ...backends.linalg import EPS
 from .. import plan as free
 from ..costs import Costs
 from ..error_bound import HIDDEN_IN_RESIDUAL
+from ..rank.dropped import LARGE_SHARE
 from ..run import Run
 from ..situation import Setup, Situation
 from . import factored, projected
@@ -51,7 +52,8 @@ def _direct(run: Run, setup: Setup, box: Box, start: Array | None) -> Iterator[O
         for stage in ["qr"] * factor + ["active set"]:
             run.monitor.enter(stage)
         outcome, forgone, _ = Direct(run, system, box).solve(start)
-        needed = (forgone**2 * (matrix.m - n) > _BY_CHANCE * outcome.objective**2) & (forgone > outcome.error)
+        share = min(_BY_CHANCE / max(matrix.m - n, 1), LARGE_SHARE)
+        needed = (forgone**2 > share * outcome.objective**2) & (forgone > outcome.error) & (matrix.m > n)
         if needed.any() and _rank_in_doubt(run, setup):
             run.rank_in_doubt, error = True, run.residual_bound(outcome.objective)
             outcome = outcome._replace(

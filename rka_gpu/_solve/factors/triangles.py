@@ -90,7 +90,8 @@ def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> 
     resolved = (
         full(matrix, found, rounding) | (held_down(matrix, norms) & np.isfinite(found.amplification[:, 0]))
     ).all()
-    return Inverse(found.bound(matrix, slack, even), found.rank) if resolved else None
+    free_and_zero = NullSpace.of(matrix.space, norms, None)
+    return Inverse(found.bound(matrix, slack, even), found.rank, free_and_zero) if resolved else None
 
 
 def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:

@@ -27,9 +27,11 @@ RESOLVED, BLUR = 4e-3 * EPS, 0.1
 _UNEVEN = 1e-2
 #: A Gram matrix resolves singular values down to this share of the largest.
 _SQUARED_RESOLUTION = 1e-7
-#: b depends on the directions if chance would explain as much of the residual only this rarely. If rounding the entries
-#: could have made them, they also have to explain this share of its square: rounding can follow a discrete covariate.
-_CHANCE, NEARLY_ALL = 1e-6, 0.99
+#: b depends on the directions if chance would explain as much of the residual only this rarely.
+_CHANCE = 1e-6
+#: Rounding the entries can follow a discrete covariate, and so explain a little of b by more than chance. A direction
+#: that rounding could have made has to explain this share of the residual's square too.
+LARGE_SHARE = 0.25
 #: A gain within this many times the cut, or eps, of the terms in Ax is what rounding b would cause.
 NEGLIGIBLE = 16
 #: A sample has two rows for each column, and this many more. One of this many entries costs next to nothing.
@@ -98,9 +100,16 @@ def _by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
     roots = 1.0 if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
     images, residual = space.precise_product(rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
     kept, sizes = (rows * roots) @ adjoint(bound.factor), norm(ratio(rows * roots, bound.norms[:, None, :]))
-    new = _beyond(space, kept, images)
+    residuals, stacked = (run.rhs.b - rows @ run.x.swapaxes(1, 2)) * roots, (kept, images)
+    if matrix.profile is not None:  # no one figure says how much the damping hides, so it joins the rows
+        damp = space.put(matrix.dampings[:, :, None])
+        below = adjoint(bound.factor), null.swapaxes(1, 2), -run.x.swapaxes(1, 2)
+        *stacked, residuals = (
+            np.concatenate([a, damp * b], axis=1) for a, b in zip((*stacked, residuals), below, strict=True)
+        )
+    new = _beyond(space, *stacked)
     sigma, mix = _singular(space, new)
-    pulls = adjoint(new) @ ((run.rhs.b - rows @ run.x.swapaxes(1, 2)) * roots)
+    pulls = adjoint(new) @ residuals
     extremes = matrix.figures(maxima=[sizes], minima=[sizes])
     gain, count, blur, largest, norms = space.fetch(
         norm(ratio(mix @ pulls, sigma[:, :, None]).swapaxes(1, 2)),
@@ -111,11 +120,13 @@ def _by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
     )
     most, (longest, shortest) = gain + BLUR * blur * residual, extremes()
 
-    if (shortest < _UNEVEN * longest).any():  # what only light rows see is too small for that
+    if (
+        matrix.profile is None and (shortest < _UNEVEN * longest).any()
+    ):  # what only light rows see is too small for that
         even = ratio(matrix.m**-0.5, sizes)[:, :, None]
         inexact = space.get((_singular(space, _beyond(space, kept * even, images * even))[0] > 0).sum(axis=1))
         most = np.where(inexact[:, None] > count, residual, most)
-    felt = np.fmin(largest / matrix.least_damping(norms), 1)  # despite the damping
+    felt = np.fmin(largest / matrix.least_damping(norms), 1) if matrix.profile is None else 1.0  # despite the damping
     return _Gain(gain * felt, most * felt, count)
 
 
@@ -154,7 +165,7 @@ def _needed_by_sample(run: Run, factorization: Factorization, null: Array, count
         stretch * norm(residual.swapaxes(1, 2)), sigma, factorization.bound.norms,
     )  # fmt: skip
     share, directions = ratio(gain, total) ** 2, (sigma > 0).sum(axis=1, keepdims=True)
-    real = (share > NEARLY_ALL) | (sigma[:, :1] > resolution(matrix))  # rounding the entries cannot have made it
+    real = (share > LARGE_SHARE) | (sigma[:, :1] > resolution(matrix))  # rounding the entries cannot have made it
     felt = (gain > floor) & (sigma[:, :1] > matrix.least_damping(norms))
     return _beyond_chance(share, count - factor.shape[1] - directions, directions, real & felt)
 
@@ -185,9 +196,9 @@ def allow_for_dropped(run: Run, factorization: Factorization, seed: int) -> None
     needed = np.zeros(run.error.shape, bool)
     if dropped and by_gradient:
         resolved = by_gradient.most
-        needed = _needed(run, by_gradient, rank, NEARLY_ALL * dropped.by_rounding, floor)
+        needed = _needed(run, by_gradient, rank, LARGE_SHARE * dropped.by_rounding, floor)
     if by_rows:
-        unresolved, needed = by_rows.most, needed | _needed(run, by_rows, rank, NEARLY_ALL, floor)
+        unresolved, needed = by_rows.most, needed | _needed(run, by_rows, rank, LARGE_SHARE, floor)
     if sampled:
         count, mine = min(sampled, run.matrix.op.m), np.zeros_like(needed)
         if count > run.matrix.n:

@@ -23,7 +23,7 @@ from .. import precise
 from ..error_bound import HIDDEN_IN_RESIDUAL
 from ..run import Run
 from .cut import GAP, SURELY_INVOLVED, qr_rounding, resolution
-from .dropped import BLUR, NEARLY_ALL, NEGLIGIBLE, RESOLVED
+from .dropped import BLUR, LARGE_SHARE, NEGLIGIBLE, RESOLVED
 from .graded import LIGHT, felt_null
 
 #: The copies of a system that are held at once.
@@ -152,7 +152,7 @@ def judge(run: Run, error: Host, size: Host, amplification: Host, seen: Evidence
     terms = size + rhs.b_norm
     gain = np.sqrt(np.maximum(residual**2 - seen.least_residual**2, 0))
     negligible = gain <= NEGLIGIBLE * max(rhs.eps, _cut(run)) * terms
-    clear &= ~inexact | ((seen.amplification * LIGHT < 1) & (negligible | (gain**2 < NEARLY_ALL * residual**2)))
+    clear &= ~inexact | ((seen.amplification * LIGHT < 1) & (negligible | (gain**2 < LARGE_SHARE * residual**2)))
     most = np.hypot(gain, np.sqrt(2 * HIDDEN_IN_RESIDUAL * EPS * terms * residual)) + seen.blur * residual
 
     by_residual = np.maximum(error, run.residual_bound(residual))

@@ -16,6 +16,8 @@ from .method import Method, Point
 _MOST_STEPS = 40
 #: The outliers' share of a reweighted step's curvature falls by this factor with each step that gains.
 _FADING = 0.03
+#: A step has gained unless the objective has risen by this share, which rounding cannot explain.
+_NO_RISE = 1e-12
 #: It ends once Newton's step is this share of the clipped residuals.
 _SETTLED = 1e-13
 #: It also ends once the step is within this many eps of the terms in the fit.
@@ -41,7 +43,7 @@ class Newton(Method):
         u = lanes.weights * clipped
         scatter = lanes.total(u, clipped)
         objective = lanes.total(u, residuals) - scatter / 2 + lanes.penalty(x)
-        caution = np.where(objective <= self._least * (1 + _ROUNDING * EPS), _FADING * self._caution, 1)
+        caution = np.where(objective <= self._least * (1 + _NO_RISE), _FADING * self._caution, 1)
 
         curvature = np.maximum(abs(residuals), f_scale)
         np.divide(caution * f_scale, curvature, out=curvature)
@@ -63,4 +65,4 @@ class Newton(Method):
         x, self.steps = x + step, self.steps + 1
         self.record(np.isfinite(estimates), Point(x, u - relief, 0 * x), estimates)
         going = going & (self.steps < _MOST_STEPS)
-        self._x, self._caution, self._least = self.keep(going, x, caution, np.fmin(self._least, objective))
+        self._x, self._caution, self._least = self.go_on(going, x, caution, np.fmin(self._least, objective))

@@ -32,6 +32,8 @@ _CAUTIOUSLY = 0.8
 _BOLD_STEPS = 25
 #: A bound beyond this, in the units of a lane, takes no part in the steps.
 _FARTHEST = 1e100
+#: An entry of x that is within this share of the residuals of a bound is put on it. The steps only come near.
+_AT_A_BOUND = 1e-12
 #: The share of the gradient that an iterative inverse may leave.
 _ACCURACY = 1e-6
 
@@ -76,7 +78,7 @@ class InteriorPoint(Method):
         if lanes.f_scale is not None:  # the caps may be far beyond what any residual calls for
             soft = np.clip(residuals, -lanes.f_scale / 2, lanes.f_scale / 2)
             reach = np.minimum(reach, lanes.weights * lanes.largest(sizes))
-        u, product = lanes.weights * soft, lanes.total(reach, sizes) / lanes.count + _TINY
+        u, product = lanes.weights * soft, (lanes.total(reach, sizes) + lanes.penalty(x)) / lanes.count + _TINY
         room = caps - self._sign * u
         rows = _Pairs(room, np.maximum(self._sign * (residuals - soft), 0) + product / room)
 
@@ -101,25 +103,46 @@ class InteriorPoint(Method):
         tempered = lanes.tempered(residuals, fit)
         usual, misfit = lanes.losses(tempered) + lanes.penalty(x), np.sqrt(lanes.total(tempered, tempered))
         force, length = np.sqrt(lanes.total(u, u)), np.sqrt(column_inner(x, x))
+        pull = force + ratio(lanes.losses(tempered), misfit) + ratio(lanes.penalty(x), length)
         size = length + np.sqrt(lanes.total(residuals, residuals))
         ridge = lanes.regularised(force + ratio(gap, size), size)
         gradient = lanes.gradient(u, x, ridge)
         merit = gap + column_inner(abs(lanes.tangent(gradient + held)), abs(x) + misfit)
-        merit += _sum(abs(outside) - np.minimum(abs(outside), EPS * abs(box)), bounds.multiplier + force)
+        merit = np.fmin(merit, lanes.losses(abs(residuals)) + lanes.penalty(x))  # which is the gap for u = 0
+        merit += _sum(abs(outside) - np.minimum(abs(outside), EPS * abs(box)), bounds.multiplier + pull)
         if missed is not None:
-            merit += abs(missed).sum(axis=0) * (force + abs(held).max(axis=0))
+            merit += abs(missed).sum(axis=0) * (pull + abs(held).max(axis=0))
+        fits_exactly = (misfit <= EPS * np.sqrt(lanes.total(fit, fit) + _TINY)) & (lanes.penalty(x) <= EPS * usual)
+        aim = _AIM * usual + EPS * np.where(fits_exactly, _NEAR * pull * length, lanes.total(abs(u), abs(fit)))
         at_caps = np.where(
             rows.slack.min(axis=0) < EPS * caps, np.sign(u) * caps, u
         )  # which the sums of steps only come near
-        going = self._judge(Point(x, at_caps, held), gap, merit, _AIM * usual + EPS * force * length, usual)
+        at_bounds = x
+        for side in lanes.box if lanes.box is not None else ():
+            at_bounds = np.where(abs(x - side) <= _AT_A_BOUND * misfit, side, at_bounds)
+        going = self._judge(Point(at_bounds, at_caps, held), gap, merit, aim, usual)
 
-        present = (x, caps, box, near, *pairs, u, residuals, outside, gradient, gap)
-        optional = [part for part in (ridge, missed) if part is not None]
-        *kept, self._merits, self._stalls = self.keep(going, *present, *optional, self._merits, self._stalls)
+        self._merits, self._stalls, x, u, caps, box, near, residuals, outside, gradient, gap, ridge, missed, *pairs = (
+            self.go_on(
+                going,
+                self._merits,
+                self._stalls,
+                x,
+                u,
+                caps,
+                box,
+                near,
+                residuals,
+                outside,
+                gradient,
+                gap,
+                ridge,
+                missed,
+                *pairs,
+            )
+        )
         if not len(self.going):
             return
-        x, caps, box, near, *pairs, u, residuals, outside, gradient, gap = kept[: len(present)]
-        ridge, missed = None if ridge is None else kept[len(present)], None if missed is None else kept[-1]
         rows, bounds = _Pairs(*pairs[:2]), _Pairs(*pairs[2:])
         direction = self._linearised(rows, bounds, near, u, residuals, outside, gradient, ridge, missed)
         step, length = self._predicted_and_corrected(direction, rows, bounds, near, gap)

@@ -29,8 +29,8 @@ _GROWTH = 32
 _MOST_TRIES = 8
 #: A dense factor of a sparse A is taken at once if n³ is within this many times A's entries.
 _CHEAP_CUBE = 3000
-#: Or if it has at most this many columns.
-_FEW_COLUMNS = 500
+#: With at most this many columns, any A gets one at once.
+_FEW_COLUMNS = 200
 #: No factor of a sparse A may take more flops than this in each step.
 _MOST_FLOPS = 5e10
 #: The rows of a sparse A are made dense for a QR factor only if that takes at most this many flops.
@@ -59,7 +59,7 @@ def choose(matrix: Matrix, monitor: Monitor, stiff: bool) -> list[Inversion]:
     """The ways to try, in order. The weights of a `stiff` method spread too far for conjugate gradients to do well."""
     m, n, iterating = matrix.m, matrix.n, partial(_by_conjugate_gradients, monitor)
     rows_at_hand = matrix.has_room_for_copy and not matrix.group.distributed
-    if m < n and rows_at_hand and (not matrix.sparse or m * m * n <= _MOST_QR_FLOPS):
+    if m < n and n > _FEW_COLUMNS and rows_at_hand and (not matrix.sparse or m * m * n <= _MOST_QR_FLOPS):
         return [_by_rows]
     dense: list[Inversion] = []
     if matrix.has_room_for_factor and (not matrix.sparse or n**3 / 3 <= _MOST_FLOPS):
@@ -115,8 +115,9 @@ def _by_rows(hessian: Hessian) -> Apply:
     With x scaled by the ridge's root, H is the identity outside the space of the rows, and I + TᵀT within it.
     """
     matrix, space = hessian.matrix, hessian.matrix.space
-    unit = ratio(1.0, np.sqrt(hessian.ridge))[:, None, :]
-    rows = np.nan_to_num(matrix.gather(space.xp.arange(matrix.m)) * space.put(hessian.scale[:, None, :]) * unit)
+    rows = matrix.gather(space.xp.arange(matrix.m)) * space.put(hessian.scale[:, None, :])
+    unit = ratio(1.0, np.sqrt(hessian.ridge + _shift(matrix.m) * (rows * rows).sum(axis=1)))[:, None, :]
+    rows = np.nan_to_num(rows * unit)
     basis = adjoint(space.basis(space.put(adjoint(rows))))
     within = _inverse_of_stack(space, rows @ adjoint(basis), space.xp.ones(rows.shape[:2]))
 

@@ -22,6 +22,7 @@ from ...backends.base import Array, Host
 from ...backends.linalg import column_inner, power_of_two, ratio
 from ..block import Block
 from ..constraints import Equalities
+from ..rank.cut import resolution
 from .inverses import Inversion
 from .rows import Rows
 
@@ -29,6 +30,10 @@ from .rows import Rows
 _LARGEST_F_SCALE = 1e60
 #: A ridge is cut down to this, at which it holds x at zero.
 _LARGEST_RIDGE = 1e200
+#: In double precision, this share of A's entries counts as rounding.
+_NOISE = 1e-14
+#: Where the rank is full, the pull on x is only there to keep the Hessian regular, and has this share of the noise.
+_FULL_RANK_PULL = 1e-10
 #: A residual counts as no more than this many times the mean fit, so that gross errors cannot loosen a relative test.
 _GROSS = 1e3
 #: A pivot of the equalities' Schur complement is at least this share of its diagonal entry.
@@ -50,12 +55,17 @@ class Lanes:
     values: Array | None
     #: (t,): the share of A's entries that is rounding. No direction that A sees less than this is followed.
     noise: Array
+    #: (t,): the share of A's entries with which `regularised` pulls x towards zero.
+    pull: Array
     units: Array  # (n, t): the caller's x is this much larger
 
     @classmethod
-    def of(cls, rows: Rows, block: Block, f_scale: float | None, equalities: Equalities | None, noise: Host) -> Lanes:
-        """For the targets of a block's one system, or for its systems with one target each."""
-        space, group, count = rows.space, rows.group, len(noise)
+    def of(cls, rows: Rows, block: Block, f_scale: float | None, equalities: Equalities | None, ranks: Host) -> Lanes:
+        """For the targets of a block's one system, or for its systems with one target each.
+
+        `ranks` are those that the core has found for the lanes, or −1.
+        """
+        space, group, count = rows.space, rows.group, len(ranks)
 
         def as_lanes(array: Any, length: int) -> Any:
             lanes = array[..., 0, :, :] if block.shape[0] == 1 else array[..., 0].swapaxes(-1, -2)
@@ -82,11 +92,12 @@ class Lanes:
         if normals is not None and values is not None:
             normals = space.put(np.broadcast_to(normals.transpose(1, 2, 0), (normals.shape[1], n, count)))
             values = space.put(values[:, :, 0].T / unit)
+        noise = np.where((ranks >= 0) & (ranks < n), max(resolution(block.matrix), _NOISE), _NOISE)
         return cls(
             rows, b / space.put(unit), weights / space.put(weight_unit),
             None if f_scale is None else space.put(np.minimum(f_scale / unit, _LARGEST_F_SCALE)), ridge,
             None if box is None else space.put(box / units), normals, values,
-            space.put(noise), space.put(units),
+            space.put(noise), space.put(np.where(ranks == n, _FULL_RANK_PULL * noise, noise)), space.put(units),
         )  # fmt: skip
 
     def part(self, chosen: Host) -> Lanes:
@@ -157,7 +168,7 @@ class Lanes:
         """
         if not self.rows.may_be_singular:
             return self.ridge
-        more = self.noise * ratio(force, size) + self.rows.space.xp.zeros(self.units.shape)
+        more = self.pull * ratio(force, size) + self.rows.space.xp.zeros(self.units.shape)
         return more if self.ridge is None else self.ridge + more
 
     def tangent(self, vectors: Array) -> Array:

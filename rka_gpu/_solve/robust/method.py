@@ -10,6 +10,11 @@ import numpy as np
 from ...backends.base import Array, Host
 from .lanes import Lanes
 
+#: Finished lanes are dropped once at most this share of all is left.
+_MOST_KEPT = 0.8
+#: They also have to hold this many entries of A among them.
+_FEWEST_SAVED = 1 << 16
+
 
 class Point(NamedTuple):
     """An x, and the dual variables that are to prove it."""
@@ -30,35 +35,48 @@ class Method(ABC):
     stiff: bool
 
     def __init__(self, lanes: Lanes, x: Array) -> None:
-        #: Those that it has been given, and those that are still going.
+        #: Those that it has been given, and those that it still works on.
         self.all_lanes = self.lanes = lanes
         self.space, self.steps = lanes.rows.space, 0
         self.best = Point(x.copy(), self.space.xp.zeros(lanes.b.shape), self.space.xp.zeros(x.shape))
         #: The duality gap over the objective of each best point, with no proof.
         self.estimates = np.full(x.shape[1], np.inf)
-        #: The numbers of the lanes that are still going.
-        self.going: Host = np.arange(x.shape[1])
+        #: The numbers of the lanes that are worked on, and which of those have not finished.
+        self._held, self._unfinished = np.arange(x.shape[1]), np.ones(x.shape[1], bool)
+
+    @property
+    def going(self) -> Host:
+        """The numbers of the lanes that have not finished."""
+        return self._held[self._unfinished]
 
     @abstractmethod
     def step(self) -> None: ...
 
     def record(self, chosen: Host, point: Point, estimates: Host) -> None:
-        """Take that point for the best one in the chosen lanes, of those that are going."""
-        self.estimates[self.going[chosen]] = estimates[chosen]
-        if len(self.going) == len(self.estimates) and chosen.all():
-            self.best = Point._make(part.copy() for part in point)
-        elif chosen.any():
-            at, theirs = self.space.put(self.going[chosen]), self.space.put(np.flatnonzero(chosen))
-            for whole, part in zip(self.best, point, strict=True):
-                whole[:, at] = part[:, theirs]
+        """Take that point for the best one in the chosen lanes, unless they have finished."""
+        chosen = chosen & self._unfinished
+        self.estimates[self._held[chosen]] = estimates[chosen]
+        if len(self._held) == len(self.estimates):
+            mask = self.space.put(chosen)
+            self.best = Point._make(np.where(mask, new, old) for new, old in zip(point, self.best, strict=True))
+            return
+        at, theirs = self.space.put(self._held[chosen]), self.space.put(np.flatnonzero(chosen))
+        for whole, part in zip(self.best, point, strict=True):
+            whole[:, at] = part[:, theirs]
 
-    def keep(self, chosen: Host, *state: Any) -> tuple[Any, ...]:
-        """Go on with only the chosen lanes. Returns their parts of those arrays, which may be on the host."""
-        if chosen.all():
-            return state
-        listed = np.flatnonzero(chosen)
-        self.going = self.going[listed]
-        if not len(listed):
+    def go_on(self, chosen: Host, *state: Any) -> tuple[Any, ...]:
+        """Let all but the chosen lanes finish. Returns those arrays, or None, for the lanes that are still worked on.
+
+        Lanes that have finished are dropped only once that saves more work than copying the others takes.
+        """
+        self._unfinished = self._unfinished & chosen
+        listed, count = np.flatnonzero(self._unfinished), len(chosen)
+        saved = (count - len(listed)) * self.lanes.rows.entries
+        if not len(listed) or len(listed) > _MOST_KEPT * count or saved < _FEWEST_SAVED:
             return state
         self.lanes, placed = self.lanes.part(listed), self.space.put(listed)
-        return tuple(part.take(listed if isinstance(part, np.ndarray) else placed, axis=-1) for part in state)
+        self._held, self._unfinished = self._held[listed], self._unfinished[listed]
+        return tuple(
+            None if part is None else part.take(listed if isinstance(part, np.ndarray) else placed, axis=-1)
+            for part in state
+        )

@@ -20,7 +20,6 @@ from ...backends.linalg import ratio
 from .. import closing, core, equalities, shared_rows, targets
 from ..block import Block, in_parts, with_weights
 from ..constraints import Equalities
-from ..rank.cut import resolution
 from ..shared_rows import Design
 from . import inverses, proof
 from .attempt import Outcome, Tile, attempt
@@ -30,8 +29,8 @@ from .lanes import Lanes
 from .method import Method
 from .rows import MatrixRows, SharedRows
 
-#: In double precision, this share of A's entries counts as rounding.
-_NOISE = 1e-14
+#: A residual within this many eps of b is that of an exact fit.
+_EXACT_FIT = 16
 #: An entry of x is at a bound if it is within this share of it.
 _AT_A_BOUND = 1e-9
 
@@ -50,7 +49,11 @@ def fit(f_scale: float | None, constraints: Equalities | None, block: Block, mon
     closed = closing.close(block, found, constraints, norms)
     if block.dtype != float:
         error = closed.solution.figures().error_estimate
-        error += _share_lost_by_rounding(block, f_scale, closed)
+        # An exact fit has no objective but what rounding leaves.
+        inexact = closed.solution.figures().residual_norm > _EXACT_FIT * np.finfo(block.dtype).eps * closed.b_norm
+        error[...] = np.where(
+            inexact | ~closed.solution.converged, error + _share_lost_by_rounding(block, f_scale, closed), 0
+        )
         closed.solution.demote(error > (block.tol or np.inf), Status.PRECISION_LIMIT)
     return closed.solution
 
@@ -102,7 +105,7 @@ class _Robust:
         start, tiles = block.x0[0], []
         for span in spans(block.shape[2], design.tile):
             rows, numbers = SharedRows(design, self._heavy_rows), np.arange(span.start, span.stop)
-            lanes = Lanes.of(rows, block.of(ALL, span), self.f_scale, self.constraints, np.full(len(numbers), _NOISE))
+            lanes = Lanes.of(rows, block.of(ALL, span), self.f_scale, self.constraints, np.full(len(numbers), -1))
             tiles.append(Tile(lanes, start[:, span], numbers))
         outcome = Outcome(block, start)
         for method in _methods(self.f_scale, block):
@@ -118,9 +121,8 @@ class _Robust:
             outcome.codes[:] = CODE[monitor.shortfall]
             return outcome.solution()
         matrix, rank = _counted_rows(block), np.broadcast_to(squares.rank[:, 0], count)
-        noise = np.where((rank >= 0) & (rank < matrix.n), max(resolution(matrix), _NOISE), _NOISE)
         rows = MatrixRows(matrix, self._heavy_rows)
-        tiles = [Tile(Lanes.of(rows, block, self.f_scale, self.constraints, noise), start, np.arange(count))]
+        tiles = [Tile(Lanes.of(rows, block, self.f_scale, self.constraints, rank), start, np.arange(count))]
         for method in _methods(self.f_scale, block):
             for inversion in inverses.choose(matrix, monitor, method.stiff) if tiles else ():
                 tiles = [tile._replace(lanes=tile.lanes.inverted_by(inversion)) for tile in tiles]

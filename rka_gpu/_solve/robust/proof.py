@@ -19,13 +19,17 @@ from .method import Point
 #: The share of the objective that the gap has to be within, unless the caller sets a tol.
 DEFAULT_TOL = 1e-9
 #: The passes that a proof may take, apart from those of conjugate gradients.
-PASSES = 8
+PASSES = 7
 #: The error of a residual, as a share of its terms.
 _ROUNDING = 16 * EPS
+#: In what rounding may add to the gap, no row counts as more than this many typical ones.
+_MOST_UNEVEN = 1e7
 #: An imbalance is put down to rounding in A up to this many times a lane's `noise`.
 _NOISES = 10
-#: In that test, a column's terms count as at least this share of the largest column's.
-_LEAST_TERMS = 1e-3
+#: An entry of x is at a bound if it is this near to it, in the units of a lane.
+_AT_A_BOUND = 1e-8
+#: A ridge of this many times the mean weight keeps such a column out of a solve.
+_HELD_FIRMLY = 1e8
 #: The equalities have to hold to this share of x, which leaves the last correction next to nothing to do.
 _FEASIBLE = 1e-11
 #: The share of the imbalance that an iterative inverse may leave.
@@ -38,22 +42,26 @@ class Proof(NamedTuple):
     error: Host  # the gap over the objective
 
 
-def _blur(lanes: Lanes, x: Array) -> Array:
-    """What rounding can hide in each residual. Besides its own terms, a row feels those of a typical row through x."""
-    terms = lanes.rows.row_sizes(x) * lanes.present
-    nonzero = 1.0 * (terms > 0)
-    logarithm = ratio(lanes.total(np.log(terms + (1 - nonzero)), nonzero), lanes.total(nonzero, nonzero))
-    return _ROUNDING * (terms + np.exp(logarithm) * (lanes.largest(nonzero) > 0)) * lanes.present
+def _typical(lanes: Lanes, values: Array) -> Array:
+    """The geometric mean of the rows' values that are not zero. A few huge ones hardly move it."""
+    nonzero = 1.0 * (values > 0)
+    count = lanes.total(nonzero, nonzero)
+    return np.exp(ratio(lanes.total(np.log(values + (1 - nonzero)), nonzero), count)) * (count > 0)
 
 
-def _gap_of_rows(lanes: Lanes, residuals: Array, u: Array) -> Array:
-    """Σ loss(r) − u r + softness u² / 2, as a sum of terms that do not cancel."""
+def _gap_of_rows(lanes: Lanes, residuals: Array, blur: Array, u: Array) -> Array:
+    """Σ loss(r) − u r + softness u² / 2, as a sum of terms that do not cancel.
+
+    Each r is the one within the blur of its residual that suits u best.
+    """
+    soft = 0 * u if lanes.f_scale is None else ratio(u, lanes.weights)
+    residuals = np.clip(soft, residuals - blur, residuals + blur)
     short_of_cap = lanes.caps - np.sign(residuals) * u
     if lanes.f_scale is None:
         return lanes.total(short_of_cap, abs(residuals))
     clipped = np.clip(residuals, -lanes.f_scale, lanes.f_scale)
-    off = lanes.weights * clipped - u
-    return lanes.total(ratio(off, lanes.weights), off) / 2 + lanes.total(short_of_cap, abs(residuals - clipped))
+    off = clipped - soft
+    return lanes.total(lanes.weights * off, off) / 2 + lanes.total(short_of_cap, abs(residuals - clipped))
 
 
 def _gap_of_columns(lanes: Lanes, x: Array, push: Array, allowance: Array) -> Array:
@@ -63,43 +71,77 @@ def _gap_of_columns(lanes: Lanes, x: Array, push: Array, allowance: Array) -> Ar
     return np.where(excess == 0, 0, excess * room).sum(axis=0)
 
 
-def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
-    space, ridge = lanes.rows.space, lanes.ridge
-    x = point.x if lanes.box is None else np.clip(point.x, *lanes.box)
-    u, fit, blur = np.clip(point.u, -lanes.caps, lanes.caps), lanes.fit(x), _blur(lanes, x)
-    residuals = lanes.b - fit
-    residuals = np.sign(residuals) * np.maximum(abs(residuals) - blur, 0)  # which is a rounding error in b
-    tempered, of_rows = lanes.tempered(residuals, fit), _gap_of_rows(lanes, residuals, u)
-    objective, usual = (lanes.losses(sizes) + lanes.penalty(x) for sizes in (abs(residuals), tempered))
-    rounding = lanes.total(abs(u), blur) + (0 if lanes.f_scale is None else lanes.losses(2 * blur))
-    allowed = (tol or DEFAULT_TOL) * usual + rounding
+def _allowance(lanes: Lanes, point: Point, unevenness: Array) -> Array:
+    """(n, t): the imbalance that changing A's entries by their noise could cause.
 
-    terms = lanes.rows.column_sizes(u) + (0 if ridge is None else ridge * abs(x))
+    Each row counts with its own dual variable and with a usual one. A row whose terms are `unevenness` times the
+    typical ones has less of the usual one, so that it cannot excuse what the light rows show.
+    """
+    x, u, held = point
+    usual = np.minimum(np.sqrt(lanes.total(u, u) / lanes.count), lanes.caps) / np.maximum(unevenness, 1)
+    terms = lanes.rows.column_sizes(abs(u) + usual)
+    if lanes.ridge is not None:
+        terms += lanes.ridge * abs(x) + ratio(lanes.penalty(x), np.sqrt(column_inner(x, x)))
+    # Where the core has dropped directions in single precision, it has gone by the columns' norms, and so does this.
+    terms += np.sqrt(lanes.total(u, u)) * (lanes.noise > EPS**0.5)
     if lanes.normals is not None:  # their multipliers carry one column's rounding errors to the others
         magnitudes = abs(lanes.normals)
-        terms += (magnitudes * (magnitudes * (terms + abs(point.bounds))).sum(axis=1, keepdims=True)).sum(axis=0)
-    allowance = _NOISES * lanes.noise * (terms + _LEAST_TERMS * terms.max(axis=0))
-    imbalance = lanes.tangent(lanes.gradient(u, x, ridge) + point.bounds)
-    gap = of_rows + _gap_of_columns(lanes, x, imbalance - point.bounds, allowance)
-    length, misfit = np.sqrt(column_inner(x, x)), np.sqrt(lanes.total(tempered, tempered))
+        terms += (magnitudes * (magnitudes * (terms + abs(held))).sum(axis=1, keepdims=True)).sum(axis=0)
+    return _NOISES * lanes.noise * terms
 
-    if not space.get((np.fmin(gap, objective) <= allowed).all()):
-        regularised = lanes.regularised(
-            np.sqrt(lanes.total(lanes.weights, lanes.weights) / lanes.count), 1 + 0 * length
-        )
-        y = lanes.newton(lanes.weights, regularised, _ACCURACY)(imbalance, None)
-        change = lanes.rows.times(y)
-        unseen = lanes.tangent(imbalance + lanes.gradient(-lanes.weights * change, y, ridge))
-        # The change of u is weights ∘ Ay. It acts on A(x* − x), which the residuals limit.
-        seen = np.sqrt(lanes.total(lanes.weights * change, change) + 2 * lanes.penalty(y))
-        distance = 2 * np.sqrt(lanes.total(lanes.weights * tempered, tempered) + 2 * lanes.penalty(x)) + seen
-        gap = np.fmin(gap, of_rows + seen * distance + _gap_of_columns(lanes, x, unseen - point.bounds, allowance))
 
-    missed, gap = lanes.missed(x), np.fmin(gap, objective)
-    proved = gap <= allowed
+def _gap_by_rebalancing(lanes: Lanes, point: Point, imbalance: Array, allowance: Array, tempered: Array) -> Array:
+    """What the imbalance adds to the gap, once a least-squares solve has turned it into a change of u.
+
+    The columns that are at a bound take no part in that solve, since their multipliers can take up what is left.
+    """
+    x, weights, ridge = point.x, lanes.weights, lanes.ridge
+    weight = lanes.total(weights, lanes.present) / lanes.count
+    stiffer, extra = lanes.regularised(weight, 1 + 0 * weight), 0 * x
+    if lanes.box is not None:
+        extra = _HELD_FIRMLY * weight * (abs(x - lanes.box).min(axis=0) <= _AT_A_BOUND * (1 + abs(x)))
+        stiffer = extra if stiffer is None else stiffer + extra
+    y = lanes.newton(weights, stiffer, _ACCURACY)(imbalance, None)
+    change = lanes.rows.times(y)
+    unseen = lanes.tangent(imbalance + lanes.gradient(-weights * change, y, ridge) - extra * y) + extra * y
+
+    # The change of u is weights ∘ Ay. It acts on A(x* − x), which the residuals limit.
+    seen = np.sqrt(lanes.total(weights * change, change) + 2 * lanes.penalty(y))
+    distance = 2 * np.sqrt(lanes.total(weights * tempered, tempered) + 2 * lanes.penalty(x)) + seen
+    return seen * distance + _gap_of_columns(lanes, x, unseen - point.bounds, allowance)
+
+
+def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
+    space, tol = lanes.rows.space, tol or DEFAULT_TOL
+    x = point.x if lanes.box is None else np.clip(point.x, *lanes.box)
+    u, fit, length = np.clip(point.u, -lanes.caps, lanes.caps), lanes.fit(x), np.sqrt(column_inner(x, x))
+    point = Point(x, u, point.bounds)
+
+    # Besides its own terms, a residual feels the rounding of a typical row's, through x. That is put down to b.
+    terms = lanes.rows.row_sizes(x) * lanes.present
+    typical_terms = _typical(lanes, terms)
+    blur, residuals = _ROUNDING * (terms + typical_terms) * lanes.present, lanes.b - fit
+    beyond_blur = np.sign(residuals) * np.maximum(abs(residuals) - blur, 0)
+    tempered = lanes.tempered(beyond_blur, fit)
+    objective, usual = (lanes.losses(sizes) + lanes.penalty(x) for sizes in (abs(beyond_blur), tempered))
+
+    # What rounding leaves of an exact fit, and what it adds to any gap. No heavy row may widen either.
+    typical_blur, share = _ROUNDING * typical_terms, np.minimum(ratio(_typical(lanes, lanes.weights), lanes.weights), 1)
+    of_exact_fit = lanes.losses(typical_blur * (share if lanes.f_scale is None else 2 * np.sqrt(share)))
+    of_exact_fit += lanes.penalty(np.minimum(_ROUNDING * length, typical_blur * np.sqrt(lanes.count)) + 0 * x)
+    tame_u = np.minimum(abs(u), _MOST_UNEVEN * _typical(lanes, lanes.caps))
+    rounding = of_exact_fit + lanes.total(tame_u, np.minimum(blur, _MOST_UNEVEN * typical_blur))
+    allowed, fits_exactly = tol * usual + rounding, objective <= of_exact_fit
+
+    imbalance = lanes.tangent(lanes.gradient(u, x, lanes.ridge) + point.bounds)
+    allowance, of_rows = _allowance(lanes, point, ratio(terms, typical_terms)), _gap_of_rows(lanes, residuals, blur, u)
+    gap = np.where(fits_exactly, objective, of_rows + _gap_of_columns(lanes, x, imbalance - point.bounds, allowance))
+    if not space.get((gap <= allowed).all()):
+        gap = np.fmin(gap, of_rows + _gap_by_rebalancing(lanes, point, imbalance, allowance, tempered))
+
+    proved, missed = (gap <= allowed) & np.isfinite(objective), lanes.missed(x)
     if missed is not None:
-        proved &= abs(missed).max(axis=0) <= _FEASIBLE * (length + misfit + 1)
+        proved &= abs(missed).max(axis=0) <= _FEASIBLE * (1 + length)
     by_noise = column_inner(np.minimum(abs(imbalance), allowance), abs(x))
-    error = ratio(np.fmin(gap + by_noise, objective), np.maximum(objective, rounding / (tol or DEFAULT_TOL)))
-    proved, error = space.fetch(proved & np.isfinite(objective), error)
-    return Proof(x, proved, error)
+    error = ratio(np.fmin(gap + by_noise, objective), np.maximum(objective, rounding / tol))
+    return Proof(x, *space.fetch(proved, error))

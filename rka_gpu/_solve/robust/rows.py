@@ -44,6 +44,7 @@ class Rows(ABC):
         self._heavy_rows = heavy_rows
         self._below = 0 if group.rank else heavy_rows
         self.shape = shape[0] - self._below, shape[1]
+        self.entries = shape[0] * shape[1]
 
     def _padded(self, values: Array, fill: Array | float = 0.0) -> Array:
         if not self._below:

@@ -80,6 +80,25 @@ def product(
     products(handle, op_a, op_b, m, n, k, alpha, a, lda, 0, b, ldb, 0, beta, c, ldc, 0, 1, dtype=dtype)
 
 
+@typed("cublas{}gemmBatched")
+def listed_products(
+    handle, op_a: int, op_b: int, m: int, n: int, k: int, alpha, a, lda: int, b, ldb: int, beta, c, ldc: int,
+    count: int, *, dtype,
+):  # fmt: skip
+    """The device holds the matrices' addresses, so those are read when the product runs."""
+    assert not machine.objects[handle].scalars_on_device
+    alpha, beta = host_scalar(alpha, dtype), host_scalar(beta, dtype)
+    addresses = [vector(table, count, np.dtype(np.uint64)) for table in (a, b, c)]
+
+    def run():
+        for of_a, of_b, of_c in zip(*(table.ravel().tolist() for table in addresses), strict=True):
+            left, right = _operand(op_a, of_a, m, k, lda, dtype, 1, 0), _operand(op_b, of_b, k, n, ldb, dtype, 1, 0)
+            out = matrices(of_c, m, n, ldc, dtype, 1, 0)
+            out[...] = alpha * (left() @ right()) + (beta * out if beta else 0)
+
+    enqueue(handle, "gemm", (count, m, n, k), run, dtype.itemsize)
+
+
 @entry()
 def cublasGemmStridedBatchedEx(
     handle, op_a: int, op_b: int, m: int, n: int, k: int, alpha, a, type_a: int, lda: int, stride_a,

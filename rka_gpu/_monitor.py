@@ -104,7 +104,7 @@ class Monitor:
             self.max_passes = whole
 
     def side_by_side(self, parts: Iterable[T]) -> Iterator[T]:
-        """For parts of the targets that are solved one after another. Passes and iterations are those of the slowest."""
+        """For parts of the targets that are solved in turn. Passes and iterations are those of the slowest."""
         start = most = self.passes, self.iterations
         for part in parts:
             self.tally.passes, self.iterations = start
@@ -159,15 +159,15 @@ class Monitor:
 
         The two functions give their (B, n, k) x and their (B, k) error estimates, and are called only if need be.
         """
-        heard = places is not None and places.size > 0
-        if heard and self._bar is not None:
+        if places is not None and self._bar is not None:
             self.show(float(np.max(errors(), initial=0)))
         if self.halted is not None:
             return
         stopped = False
-        if heard and self.callback is not None:
+        if places is not None and places.size and self.callback is not None:
             all_x, all_errors = self._iterates
-            all_x[places], all_errors[places] = x().swapaxes(1, 2), errors()
+            own = places >= 0  # a run may have right-hand sides besides the caller's
+            all_x[places[own]], all_errors[places[own]] = x().swapaxes(1, 2)[own], errors()[own]
             (systems, k), layout = self.layout.grid, self.layout
             shown = layout.unfolded(all_x.reshape(systems, k, layout.n).swapaxes(1, 2).copy())
             estimate = layout.figures(all_errors.reshape(systems, k).copy())

@@ -96,7 +96,8 @@ def draw(rng, chosen, form, m=14, n=4, condition=3.0, singular=False, scaled=Fal
     )
     case = Case(
         chosen, form, A, b, np.broadcast_to(weights, b.shape), present, np.broadcast_to(damp, (systems, n, k)),
-        np.broadcast_to(box, (2, systems, n, k)), C, None if C is None else C @ inside, 10 ** rng.uniform(-2, 1), np.ones(n),
+        np.broadcast_to(box, (2, systems, n, k)), C, None if C is None else C @ inside, 10 ** rng.uniform(-2, 1),
+        np.ones(n),
     )  # fmt: skip
     if scaled:
         span = 12 if dtype is np.float32 else 40
@@ -196,7 +197,8 @@ def _rival(A, b, s, x, loss, f_scale, damp, box, C, d):
 
         found = scipy.optimize.minimize(
             lambda x: objective(A, b, s, x, loss, f_scale, damp), x, jac=gradient, method="SLSQP", bounds=limits,
-            constraints=() if C is None else scipy.optimize.LinearConstraint(C, d, d), options={"ftol": 1e-14, "maxiter": 30},
+            constraints=() if C is None else scipy.optimize.LinearConstraint(C, d, d),
+            options={"ftol": 1e-14, "maxiter": 30},
         ).x  # fmt: skip
     found = found.clip(*box)
     return found if C is None or abs(C @ found - d).max() < 1e-15 else x

@@ -1,5 +1,6 @@
 """The body of the MPI tests. Every rank builds the whole problem, and passes only its own rows."""
 
+import itertools
 import pickle
 import sys
 import warnings
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from mpi4py import MPI
+from scipy.optimize import LinearConstraint
 
 from bench.planner import taking
 from rka_gpu import ConvergenceWarning, Solver, Status, rka, solve
@@ -73,6 +75,33 @@ def check_penalties(backend):
     for each in (damp[:, 0], damp):
         result = same_everywhere(solve(*mine(A, b), damp=each, comm=WORLD, backend=backend))
         assert_close(result.x, solve(A, b, damp=each, backend=backend).x, 1e-12)
+
+
+def check_options(backend):
+    rng = np.random.default_rng(0)
+    A, b, weights = normal(rng, (90, 4)), rng.standard_t(2, (90, 3)), rng.random((90, 3))
+    A[-1, 0] = b[3, 1] = b[:80, 2] = np.nan
+    total = LinearConstraint(np.ones(4), 1, 1)
+    for form, options in itertools.product(
+        (np.asarray, scipy.sparse.csr_array),
+        (
+            {},
+            {"constraints": total},
+            {"constraints": total, "bounds": (0.1, None)},
+            {"loss": "huber", "damp": np.arange(4.0)},
+            {"loss": "l1", "constraints": total, "bounds": (0.1, None)},
+        ),
+    ):
+        options = options | {"nan_policy": "omit", "backend": backend}
+        rows, targets, own = mine(form(A), b, weights)
+        result = same_everywhere(solve(rows, targets[:, 0], comm=WORLD, **options))
+        assert_close(result.x, solve(form(A), b[:, 0], **options).x, 1e-9)
+        result, alone = (
+            solve(rows, targets, sample_weight=own, comm=WORLD, **options),
+            solve(form(A), b, sample_weight=weights, **options),
+        )
+        assert_close(same_everywhere(result).x, alone.x, 1e-9)
+        assert_close(result.residual_norm, alone.residual_norm, 1e-9)
 
 
 def check_bounds(backend):
@@ -189,6 +218,11 @@ def check_gpus():
         assert result.backend == "cuda" and distance(result.x, solve(A, b, backend="numpy").x) < 1e-8
         assert {launch.device for launch in gpu.counts.launches} == {WORLD.rank % 2}
         check_rka("cuda", m=100)
+        A, b = system(60, 3, noise=0.1)
+        options = {"loss": "huber", "f_scale": 0.1, "constraints": LinearConstraint(np.ones(3), 1, 1)}
+        assert_close(
+            solve(*mine(A, b), comm=WORLD, backend="cuda", **options).x, solve(A, b, backend="numpy", **options).x, 1e-9
+        )
 
 
 if __name__ == "__main__":
@@ -199,6 +233,7 @@ if __name__ == "__main__":
         check_solve("cpu")
         check_rank("cpu")
         check_penalties("cpu")
+        check_options("cpu")
         check_bounds("cpu")
         check_rka("cpu")
         check_reductions()

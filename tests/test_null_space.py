@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
 from bench.planner import taking
-from rka_gpu import Solver, solve
+from rka_gpu import solve
 from rka_gpu._inputs import links
 from rka_gpu._inputs.group import Group
 from rka_gpu._inputs.loading import load_matrix

@@ -23,8 +23,7 @@ from .matrix import Matrix
 def in_place_of(matrix: Matrix, other: Matrix) -> Matrix:
     """The other matrix, with what the call knows of the one that it was made from."""
     other.batch, other.lead, other.entry_eps, other.tally = matrix.batch, matrix.lead, matrix.entry_eps, matrix.tally
-    other.export, other.labels, other.remedy, other.source = matrix.export, matrix.labels, matrix.remedy, matrix.source
-    other.rcond = matrix.rcond
+    other.export, other.labels, other.remedy, other.rcond = matrix.export, matrix.labels, matrix.remedy, matrix.rcond
     return other
 
 
@@ -53,7 +52,7 @@ def without_rows(matrix: Matrix, counted: Array) -> Matrix:
     """A stored matrix with zeros in the rows that are not `counted`, an (L, m) array, whatever they held."""
     op, get = matrix.op, matrix.backend.get
     if op.sparse:
-        A = arrays.to_host(op.A)
+        A = arrays.to_host(matrix.source)
         data = np.where(get(counted)[0].repeat(np.diff(A.indptr)), A.data[: A.nnz], 0)
         return placed_like(matrix, type(A)((data, A.indices[: A.nnz], A.indptr), A.shape))
     if op.streamed and op.count(counted) == 1:
@@ -94,7 +93,7 @@ def with_rows(matrix: Matrix, rows: Host) -> Matrix:
     elif op.sparse:
         from scipy.sparse import csr_array, vstack
 
-        A = vstack([arrays.to_host(op.A), csr_array(rows[0])], format="csr", dtype=op.work)
+        A = vstack([arrays.to_host(matrix.source), csr_array(rows[0])], format="csr", dtype=op.work)
     elif op.streamed and op.systems == 1:
         A = _streamed((op.m + rows.shape[1], op.n), op.work, partial(_read_stacked, op, rows[0]))
     else:

@@ -53,14 +53,14 @@ class PerRow:
             part = part[systems if len(part) > 1 else slice(1), :, targets if part.shape[2] > 1 else slice(1)]
         return arrays.usable_on(backend, self.name, part)
 
-    def require_valid(self, gaps: bool, signed: bool = True) -> None:
-        """Raise an error for an entry that is not finite, or is negative unless `signed`. With `gaps`, NaN will do."""
+    def require_valid(self, signed: bool) -> None:
+        """Raise an error for an entry that is not finite, or is negative unless `signed`. A gap in b will do."""
         shape = tuple(self.array.shape)
         width = shape[-1] if self.folded is not None else _SEARCHED_ENTRIES // max(math.prod(shape[:-1]), 1)
         for span in spans(shape[-1], width):
             values = self.array if self.folded is not None else self._columns(span)
             values = values.get() if on_gpu(values) else values
-            bad = np.isinf(values) if gaps and signed else ~np.isfinite(values)
+            bad = np.isinf(values) if self.omit and signed else ~np.isfinite(values)
             bad = bad if signed else bad | (values < 0)
             if bad.any():
                 *index, last = containers.first_true(bad)

@@ -144,7 +144,10 @@ class RightSides:
         return space.put(x), peaks.reshape(self.shape[:2])
 
     def unpack(self, x: Array) -> Array:
-        """A copy of (…, B, k, n) iterates as (…, B, n, k), in the caller's units and dtype. A device may give x itself."""
+        """A copy of (…, B, k, n) iterates as (…, B, n, k), in the caller's units and dtype.
+
+        On a device it may be x itself.
+        """
         site = self._site(x)
         if site is HOST or self.rescaled:
             x = x * site.put(self.unit[:, :, None])

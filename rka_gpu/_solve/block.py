@@ -46,17 +46,24 @@ class Kept:
     def __post_init__(self) -> None:
         self.setup = Setup(self.seed, self.reused)
 
+    def __del__(self) -> None:
+        """What has been built refers back to the set-up, and that cycle would hold its memory until a collection."""
+        self.setup.states.clear()
+
     def for_other_weights(self, reused: bool = False) -> Kept:
         return Kept(self.seed, reused, self.of_rows)
 
 
-def _pick(array: Any, axis: int, index: Index, backend: Backend) -> Any:
-    """Part of an optional array along that axis. A length of 1 is shared by all, and stays."""
-    if array is None or index is ALL or array.shape[axis] == 1:
-        return array
-    if isinstance(index, slice):
-        return array[(..., index, *[ALL] * (-1 - axis))]
-    return array.take(backend.put(index) if on_gpu(array) else index, axis)
+def pick(array: Array | None, systems: Index, targets: Index, backend: Backend) -> Array:
+    """The part of an optional (…, B, length, k) array for those systems and targets. A shared axis stays as it is."""
+    for axis, index in ((-3, systems), (-1, targets)):
+        if array is None or index is ALL or array.shape[axis] == 1:
+            continue
+        if isinstance(index, slice):
+            array = array[(..., index, *[ALL] * (-1 - axis))]
+        else:
+            array = array.take(backend.put(index) if on_gpu(array) else index, axis)
+    return array
 
 
 @dataclass(frozen=True)
@@ -113,9 +120,7 @@ class Block:
             matrix, kept = matrix.part(np.arange(len(self.b))[systems]), Kept(kept.seed)
         elif targets is not ALL and not self.targets_are_alike:
             kept = kept.for_other_weights()
-        return self._with_arrays(
-            lambda array: _pick(_pick(array, -3, systems, backend), -1, targets, backend), matrix=matrix, kept=kept
-        )
+        return self._with_arrays(lambda array: pick(array, systems, targets, backend), matrix=matrix, kept=kept)
 
     def with_first_damp(self) -> Block:
         """For targets that all have the damping of the first."""

@@ -95,7 +95,7 @@ class Equalities:
             raise ValueError(f"constraints are inconsistent: no x{where} has C x = d")
 
     def orthonormal(self, norms: Host) -> tuple[Host, Host]:
-        """The same equalities for z = norms ∘ x, with (L, n) norms: (L, p, n) orthonormal rows, and (L, p, 1) values."""
+        """The same equalities for z = norms ∘ x: (L, p, n) orthonormal rows, and their (L, p, 1) values."""
         C, e = self.C[self.independent] / norms[:, None, :], self.e[self.independent]
         sizes = abs(C).max(axis=2, keepdims=True)
         C, e = C / sizes, e / sizes

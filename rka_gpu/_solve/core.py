@@ -32,8 +32,6 @@ def solve(block: Block, monitor: Monitor) -> Solution:
             x, residual, error = run.outcome()
         else:
             x, residual, error = bounded.solve(run, setup, box.for_run(block.box, rhs.shape))
-    if not setup.reused:
-        setup.states.clear()
     short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
     solution = Solution.of_run(rhs, block.site, x, ~run.converged * CODE[short], residual, error, run.in_range)
     solution.rank, solution.advice = run.rank[:, None], _advice(run, error)

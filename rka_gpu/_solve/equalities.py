@@ -1,7 +1,8 @@
-"""Least squares with C x = e, by the method of multipliers: a loop around the core.
+"""Least squares with C x = e: a loop around the core.
 
-C joins A as heavy rows. What is left of e − C x is then added to their right-hand side, and the fit is repeated with
-the same factorization. Any such x is the best among those with its own C x, so it is the answer once C x = e holds.
+C joins A as rows, with right-hand sides of their own. Whatever those are, the x that the core finds is the best among
+all with its own C x. So it remains to find the right-hand sides for which C x = e. Without bounds x is linear in them,
+and one run shows how. With bounds they are found by the method of multipliers.
 """
 
 from __future__ import annotations
@@ -17,12 +18,16 @@ from .._result import Status
 from .._solution import ALL, Index, Solution
 from ..backends.base import Array, Host
 from ..backends.linalg import EPS, ratio
-from . import closing, targets
+from . import closing, core, targets
 from .block import Block, Kept, with_weights
 from .constraints import Equalities
 
-#: Beside A's scaled columns, the rows have this length. A round gains about its square.
-HEAVY = 256.0
+#: For the method of multipliers, the rows have this length beside A's scaled columns. A round gains about its square.
+_HEAVY = 256.0
+#: It takes about this many rounds, which is what the right-hand sides of the other way may cost for a sparse A.
+_USUAL_ROUNDS = 5
+#: A pivot of C M Cᵀ is at least this share of its diagonal entry.
+_FLOOR = 1e-15
 _MOST_ROUNDS = 40
 #: The rounds end once the equalities hold to this share of their terms.
 _HELD = 8 * EPS
@@ -35,18 +40,19 @@ FEWEST_PASSES = 4
 
 
 class Stacked(NamedTuple):
-    """A block with heavy rows for the equalities below A."""
+    """A block with rows for the equalities below A."""
 
     block: Block
     rows: Array  # (L, p, n)
     values: Array  # (L, p, 1)
     #: (L, n): those of A's damped columns, for weights with a mean of 1.
     norms: Host
-    #: (B, 1, k): each target's mean weight, which is that of its heavy rows.
+    #: (B, 1, k): each target's mean weight, which is that of those rows.
     weight: Host
 
 
-def stack(block: Block, equalities: Equalities) -> Stacked:
+def stack(block: Block, equalities: Equalities, length: float = 1.0) -> Stacked:
+    """The rows are at right angles to each other, and have that length, once A's columns are scaled."""
     matrix, backend, group = block.matrix, block.matrix.backend, block.matrix.group
     weighted, weight = matrix, np.ones((1, 1, 1))
     if block.weights is not None:
@@ -60,7 +66,7 @@ def stack(block: Block, equalities: Equalities) -> Stacked:
     norms = np.where(norms > 0, norms, np.where(norms.any(axis=1), norms.max(axis=1), 1)[:, None])
 
     rows, values = equalities.orthonormal(norms)
-    rows, values = HEAVY * rows * norms[:, None, :], HEAVY * values
+    rows, values = length * rows * norms[:, None, :], length * values
     below = 0 if group.rank else rows.shape[1]
 
     def extended(array: Array, more: Host) -> Array:
@@ -81,8 +87,10 @@ def fit(equalities: Equalities, block: Block, monitor: Monitor) -> Solution:
     if not monitor.affords(FEWEST_PASSES):
         return closing.close(block, closing.not_begun(block, monitor), equalities, None).solution
     with monitor.reserving(1):
-        stacked = stack(closing.in_double_precision(block), equalities)
-        found, stacked_norm = _by_multipliers(stacked, monitor)
+        few = not block.matrix.sparse or len(equalities.independent) <= _USUAL_ROUNDS * block.shape[2]
+        linear = block.box is None and block.targets_are_alike and few
+        stacked = stack(closing.in_double_precision(block), equalities, 1.0 if linear else _HEAVY)
+        found, stacked_norm = (_by_projection if linear else _by_multipliers)(stacked, monitor)
     closed = closing.close(block, found, equalities, stacked.norms * np.sqrt(stacked.weight.mean()))
     error = closed.solution.figures().error_estimate
     error[...] = ratio(error * stacked_norm + closed.moved, np.where(closed.b_norm > 0, closed.b_norm, stacked_norm))
@@ -90,24 +98,59 @@ def fit(equalities: Equalities, block: Block, monitor: Monitor) -> Solution:
     return closed.solution
 
 
+def _by_projection(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]:
+    """With M for the inverse that the core applies, x is corrected by M Cᵀ (C M Cᵀ)⁻¹ (e − C x).
+
+    The columns of M Cᵀ are the solutions for a unit in each of C's rows, and share the run with b. Also returns the
+    (B, k) norms to which the error estimates refer.
+    """
+    block, (systems, _, count), p = stacked.block, stacked.block.shape, stacked.rows.shape[1]
+    matrix, space = block.matrix, block.matrix.space
+    units = matrix.xp.zeros((systems, matrix.op.m, p))
+    if not matrix.group.rank:
+        units[:, -p:] = matrix.xp.eye(p)
+    places = None if block.places is None else np.pad(block.places, ((0, 0), (0, p)), constant_values=-1)
+    wider = replace(
+        block, b=np.concatenate([block.b, units], axis=2), x0=None, places=places, kept=Kept(block.kept.seed)
+    )
+    both = core.solve(wider, monitor)
+    monitor.enter("projection")
+
+    x, responses, (left, right) = both.x[:, :, :count], both.x[:, :, count:], map(space.put, np.tril_indices(p))
+    factors = space.factor_packed(space.put((stacked.rows @ responses)[:, left, right].T), _FLOOR)
+    missed = space.put((stacked.values - stacked.rows @ x).transpose(2, 1, 0))
+    multipliers = space.substitute(factors, missed)[0].transpose(2, 1, 0)
+
+    errors, b_norm = both.figures().error_estimate, closing.weighted_norms(block, space.put(block.b))
+    of_responses = (errors[:, None, count:] @ abs(space.get(multipliers)))[:, 0] * np.sqrt(stacked.weight[:, 0])
+    codes = np.where(both.converged[:, :count], both.codes[:, count:].max(axis=1, keepdims=True), both.codes[:, :count])
+    error = errors[:, :count] + ratio(of_responses, b_norm)
+    found = Solution.of(x + responses @ multipliers, codes, np.full(codes.shape, np.nan), error)
+    found.advice = both.advice
+    return found, b_norm
+
+
 def _listed(chosen: Host) -> Index:
     return ALL if chosen.all() else np.flatnonzero(chosen)
 
 
 def _by_multipliers(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]:
-    """And the (B, k) norms of the last right-hand sides, to which the error estimates refer."""
+    """What is left of e − C x is added to the right-hand sides of C's rows, and the fit is repeated.
+
+    Also returns the (B, k) norms of the last right-hand sides, to which the error estimates refer.
+    """
     block, space = stacked.block, stacked.block.matrix.space
     first_heavy = block.b.shape[1] - (0 if block.matrix.group.rank else stacked.rows.shape[1])
     found, before = block.blank(Status.PASS_LIMIT), np.full(1, np.inf)
     found.put(space, ALL, ALL, targets.least_squares(block, monitor))
     monitor.enter("multipliers")
     stride = np.ones(found.codes.shape)
-    b_size = closing.weighted_norms(block, space.put(block.b)) / np.sqrt(stacked.weight[:, 0]) / HEAVY
+    b_size = closing.weighted_norms(block, space.put(block.b)) / np.sqrt(stacked.weight[:, 0]) / _HEAVY
     for rounds in range(_MOST_ROUNDS + 1):
         missed = stacked.values - stacked.rows @ found.x
         parts = abs(found.x) * space.put(stacked.norms[:, :, None])
         worst, largest = space.fetch(abs(missed).max(axis=1), parts.max(axis=1))
-        terms = HEAVY * np.maximum(largest, b_size)
+        terms = _HEAVY * np.maximum(largest, b_size)
         going = found.converged & (worst > _HELD * terms) & ((worst < before / 2) | (worst > _STALLED * terms))
         if not going.any():
             break

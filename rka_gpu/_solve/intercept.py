@@ -51,7 +51,7 @@ class Intercept:
         least = max(np.hypot.reduce(abs(means - shifts), axis=1).max(), (sizes * (shifts == 0)).max(), held_back)
         constant, plain = float(power_of_two(least)), weighted.reweighted(None)
         if op.sparse and (shifts.any() or op.work.kind == "c"):
-            matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(op.A), constant, shifts[0]))
+            matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(weighted.source), constant, shifts[0]))
         elif shifts.any() or op.work.kind == "c" or weighted.batch is not None:
             shifts = np.broadcast_to(shifts[: op.systems], (op.systems, op.n))
             matrix = loading.of_operator(bordered.Centred(op, constant, backend.put(shifts)), plain.group)
@@ -60,7 +60,7 @@ class Intercept:
         return cls(derived.in_place_of(plain, matrix), constant, shifts)
 
     def uncentred(self, inner: Host) -> Host:
-        """The intercept and the coefficients that go with A itself, from the (B, n + 1, k) x that goes with `matrix`."""
+        """The intercept and the coefficients for A itself, from the (B, n + 1, k) x for `matrix`."""
         first = self.constant * inner[:, :1] - self.shifts[:, None, :] @ inner[:, 1:]
         return np.concatenate([first, inner[:, 1:]], axis=1)
 
@@ -102,7 +102,7 @@ class Intercept:
             first = (x0[:, :1] + self.shifts[:, None, :] @ x0[:, 1:]) / self.constant
             x0 = np.concatenate([first, x0[:, 1:]], axis=1)
         tol = block.tol and _SHARE_OF_TOL * block.tol
-        return replace(block, damp=damp, box=box, x0=x0, tol=tol, kept=block.kept.for_other_weights(reused=True))
+        return replace(block, damp=damp, box=box, x0=x0, tol=tol, kept=block.kept.for_other_weights())
 
     def _set_free(self, fit: Fit, block: Block, found: Solution, monitor: Monitor) -> Host:
         """Take the intercept out of the penalty and the norm. Returns the error that this may add to the intercept.

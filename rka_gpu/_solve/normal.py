@@ -1,21 +1,22 @@
-"""The normal equations H z = g for any g, by a system's own factorization. A gradient through `solve` is one such solve."""
+"""The normal equations H z = g for any g, by a system's own factorization.
+
+A gradient through `solve` is one such solve.
+"""
 
 from __future__ import annotations
 
 import time
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.matrix import Matrix, Tally
-from .._monitor import Monitor
+from .._inputs.matrix import Matrix
 from ..backends import conjugate
 from ..backends.base import Array
 from ..backends.conjugate import Descent
 from ..backends.interface import put_scale
 from ..backends.linalg import inner, power_of_two
-from . import core, driver, problem
+from . import core, driver, problem, reading
 from .factorization import Factorization
 from .system import System
 
@@ -44,11 +45,11 @@ def _descend(matrix: Matrix, factorization: Factorization, g: Array, eps: float)
 
 def solve(system: System, g: Array) -> Inverse:
     """For a reused system, and a g of x's shape."""
-    posed = problem.read(system, np.broadcast_to(1.0, (*system.shape[:-1], 1)))
-    posed = replace(posed, matrix=posed.matrix.counting(Tally()))
-    monitor, space = Monitor(posed.layout, posed.matrix, time.perf_counter()), posed.matrix.space
+    any_b = system.place().matrix.xp.zeros((*system.shape[:-1], 1))
+    posed, monitor = driver.begin(problem.read(system, any_b), time.perf_counter())
+    space = posed.matrix.space
     with posed.matrix.active(), np.errstate(all="ignore"):
-        block = driver.read_block(posed, monitor)
+        block = reading.read_block(posed, monitor)
         matrix, factorization, eps = block.weighted(), core.factorization(block, monitor), float(np.finfo(g.dtype).eps)
         if not np.all(factorization.bound.conditioning.plausible & factorization.least_norm):
             raise np.linalg.LinAlgError("the rank of A is in doubt, so x has no gradient; add damp")

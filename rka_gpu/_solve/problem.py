@@ -6,7 +6,9 @@ minimise  Σ w_i ρ(b_i − A_i x) + ‖damp ∘ x‖²    with  lower ≤ x ≤
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,15 +76,20 @@ class Problem:
     @property
     def in_blocks(self) -> bool:
         """Whether the targets go a block at a time, so that memory does not grow with their number."""
-        return self.may_lack_data or self.damp.shape[2] > 1 or _is_long_stream(self.b.array, self.matrix.m)
+        return self.may_lack_data or _is_long_stream(self.b.array, self.matrix.m)
 
-    def refuse(self) -> None:
-        """Raise an error that names an entry of b, the weights or x0 that is not valid, if this rank has one."""
-        self.b.require_valid(gaps=self.omit)
-        if self.weights is not None:
-            self.weights.require_valid(gaps=self.omit, signed=False)
-        if self.x0 is not None:
-            arrays.require_finite("x0", arrays.to_host(self.x0))
+    @property
+    def refuse(self) -> Callable[[], None]:
+        """See `Block.refuse`. Runs keep it, so it must not hold what they have built."""
+        return partial(_require_valid, self.b, self.weights, self.x0)
+
+
+def _require_valid(b: PerRow, weights: PerRow | None, x0: Array | None) -> None:
+    b.require_valid(signed=True)
+    if weights is not None:
+        weights.require_valid(signed=False)
+    if x0 is not None:
+        arrays.require_finite("x0", arrays.to_host(x0))
 
 
 def _is_long_stream(b: Any, m: int) -> bool:

@@ -109,7 +109,7 @@ class Design:
         return self._products(self.basis)
 
     def grams(self, weights: Array, ridge: Array | None) -> Array:
-        """AᵀWA + diag(ridge) in the basis, packed, for (m, t) weights and an (n, t) ridge. One of them may have t = 1."""
+        """AᵀWA + diag(ridge) in the basis, packed, for (m, t or 1) weights and an (n, t or 1) ridge."""
         U, (left, right) = self._whitened, self._pairs
         if 8 * len(U) * len(left) <= _MOST_TABLE_BYTES and 4 * weights.shape[1] >= min(U.shape[1], 32):
             grams = self._table @ weights

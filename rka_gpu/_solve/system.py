@@ -110,7 +110,8 @@ class System:
     ) -> Intercept:
         """Put a free constant before A's columns, for calls with about the weights of that `weighted` A.
 
-        No call may have more than that damping. `sums` are A's `column_sums`, if they are at hand. Bounds on the intercept need one that is not `centred`.
+        No call may have more than that damping. `sums` are A's `column_sums`, if they are at hand.
+        Bounds on the intercept need one that is not `centred`.
         """
         with weighted.active():
             self.intercept = Intercept.of(weighted, damp, sums, centred)

@@ -42,6 +42,10 @@ def column_inner(u: Array, v: Array) -> Array:
     return np.einsum("it,it->t", u, v) if isinstance(u, np.ndarray) and u.shape == v.shape else (u * v).sum(axis=0)
 
 
+def column_norms(v: Array) -> Array:
+    return np.sqrt(column_inner(v, v))
+
+
 def norm(v: Array) -> Array:
     """The 2-norm along the last axis."""
     return np.sqrt(inner(v, v).real) if isinstance(v, np.ndarray) else _device_norm()(v, axis=-1)

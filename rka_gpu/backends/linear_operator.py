@@ -29,8 +29,8 @@ _OTHER_SCALE, _ONLY_ROUNDING, _LINEAR = 1.7, 30, 1e3
 _ADJOINT = 1e3
 _NOT_ADJOINT = "A.rmatvec is not the adjoint of A.matvec: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by more than rounding"
 _ONLY_REAL = (
-    "A is linear only over the real numbers, as a real FFT is, and solve takes a complex A to be linear over the complex"
-    " ones; pass a real operator that gives the real and the imaginary parts of A x as separate rows"
+    "A is linear only over the real numbers, as a real FFT is, and solve takes a complex A to be linear over the"
+    " complex ones; pass a real operator that gives the real and the imaginary parts of A x as separate rows"
 )
 
 

@@ -108,9 +108,9 @@ class _Refinement:
         size_along = _largest(self._column_sizes * null_part) / _largest(null_part) * self._heaviest**0.5
         if self._needs_inverse and (not system.damp or (system.damp < _SLIGHT_DAMP * size_along).any()):
             raise torch.linalg.LinAlgError(
-                f"A, with its weights, is rank-deficient in {str(system.given.dtype).removeprefix('torch.')} and has little"
-                " or no damping, so x jumps when A, a weight of zero or one column's damp changes; use a larger damp,"
-                " or detach A, the weights and a damp for each column"
+                f"A, with its weights, is rank-deficient in {str(system.given.dtype).removeprefix('torch.')} and"
+                " has little or no damping, so x jumps when A, a weight of zero or one column's damp changes; use a"
+                " larger damp, or detach A, the weights and a damp for each column"
             )
         return z, null_part
 

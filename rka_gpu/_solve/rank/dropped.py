@@ -100,14 +100,16 @@ def _by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
     roots = 1.0 if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
     images, residual = space.precise_product(rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
     kept, sizes = (rows * roots) @ adjoint(bound.factor), norm(ratio(rows * roots, bound.norms[:, None, :]))
-    residuals, stacked = (run.rhs.b - rows @ run.x.swapaxes(1, 2)) * roots, (kept, images)
-    if matrix.profile is not None:  # no one figure says how much the damping hides, so it joins the rows
-        damp = space.put(matrix.dampings[:, :, None])
-        below = adjoint(bound.factor), null.swapaxes(1, 2), -run.x.swapaxes(1, 2)
-        *stacked, residuals = (
-            np.concatenate([a, damp * b], axis=1) for a, b in zip((*stacked, residuals), below, strict=True)
-        )
-    new = _beyond(space, *stacked)
+    residuals = (run.rhs.b - rows @ run.x.swapaxes(1, 2)) * roots
+    if matrix.profile is None:
+        new = _beyond(space, kept, images)
+    else:  # no one figure says how much the damping hides, so it joins the rows
+
+        def damped(products: Array, vectors: Array) -> Array:
+            return np.concatenate([products, space.put(matrix.dampings[:, :, None]) * vectors.swapaxes(1, 2)], axis=1)
+
+        new = _beyond(space, damped(kept, bound.factor.conj()), damped(images, null))
+        residuals = damped(residuals, -run.x)
     sigma, mix = _singular(space, new)
     pulls = adjoint(new) @ residuals
     extremes = matrix.figures(maxima=[sizes], minima=[sizes])

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...backends.base import Array
-from ...backends.linalg import EPS, column_inner, ratio
+from ...backends.linalg import EPS, column_norms, ratio
 from .lanes import Lanes
 from .method import Method, Point
 
@@ -49,8 +49,8 @@ class Newton(Method):
         np.divide(caution * f_scale, curvature, out=curvature)
         np.maximum(curvature, clipped == residuals, out=curvature)
         curvature *= lanes.weights
-        length, misfit = np.sqrt(column_inner(x, x)), np.sqrt(lanes.total(residuals, residuals))
-        ridge = lanes.regularised(np.sqrt(lanes.total(u, u)) + EPS * length, length + misfit)
+        length, misfit = column_norms(x), lanes.norms(residuals)
+        ridge = lanes.regularised(lanes.norms(u) + EPS * length, length + misfit)
         step = lanes.newton(curvature, ridge, _ACCURACY)(lanes.gradient(u, x, ridge), lanes.missed(x))
 
         # After the step, the dual variables balance, whatever rounding has done to the residuals.
@@ -65,4 +65,4 @@ class Newton(Method):
         x, self.steps = x + step, self.steps + 1
         self.record(np.isfinite(estimates), Point(x, u - relief, 0 * x), estimates)
         going = going & (self.steps < _MOST_STEPS)
-        self._x, self._caution, self._least = self.go_on(going, x, caution, np.fmin(self._least, objective))
+        self._x, self._caution, self._least = self.go_on(going, (x, caution, np.fmin(self._least, objective)))

@@ -3,17 +3,18 @@
 Each inequality is a pair of a slack and a multiplier, whose product the steps drive to zero. A row has two: the room
 that its dual variable u has below and above its cap, and the parts of its residual that lie beyond the soft range on
 those sides. A column has one for each bound. A step is a weighted least-squares problem, under the equalities.
+
+The two sides are the first axis of an array, and `sign` is +1 for the first and −1 for the second.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.base import Array
-from ...backends.linalg import EPS, column_inner, ratio
+from ...backends.base import Array, Host
+from ...backends.linalg import EPS, column_inner, column_norms, ratio
 from .lanes import Lanes
 from .method import Method, Point
 
@@ -48,10 +49,32 @@ class _Pairs(NamedTuple):
         return _Pairs(self.slack + length * change.slack, self.multiplier + length * change.multiplier)
 
 
-class _Step(NamedTuple):
+class _Iterate(NamedTuple):
+    """The variables of the method. They also stand for a step."""
+
     x: Array
+    u: Array
     rows: _Pairs
-    bounds: _Pairs
+    bounds: _Pairs  # with a count of 0 if there is no box
+
+
+class _Limits(NamedTuple):
+    """What the slacks are measured from."""
+
+    caps: Array  # (m, t). A row without a weight is a row of zeros with a usual cap, so that no slack is zero
+    box: Array  # (2, n, t), with zeros for the bounds that are not `near`
+    near: Array  # (2, n, t): 1 for each bound that takes part
+
+
+class _Residuals(NamedTuple):
+    """How far an iterate is from the conditions for a minimum."""
+
+    of_rows: Array  # b − Ax
+    of_bounds: Array  # the distance from each bound, less its slack
+    of_equalities: Array | None
+    gradient: Array  # without the bounds' multipliers
+    ridge: Array | None  # the one that the gradient was taken with
+    gap: Array  # the sum of the pairs' products
 
 
 def _sum(u: Array, v: Array) -> Array:
@@ -59,163 +82,149 @@ def _sum(u: Array, v: Array) -> Array:
     return column_inner(u.reshape(-1, u.shape[-1]), v.reshape(-1, u.shape[-1]))
 
 
+def _start(lanes: Lanes, x: Array, sign: Array) -> tuple[_Iterate, _Limits]:
+    """At an x within the box, with products that are as even as its residuals allow."""
+    residuals, missed = lanes.b - lanes.fit(x), lanes.missed(x)
+    expected_move = EPS * column_norms(x) + (0 if missed is None else column_norms(missed))
+    sizes = (abs(residuals) + EPS * abs(lanes.b) + expected_move / np.sqrt(lanes.count)) * lanes.present
+    caps = np.where(lanes.weights > 0, lanes.caps, lanes.total(lanes.caps, lanes.present) / lanes.count)
+    soft_part, likely_u = 0 * residuals, lanes.caps
+    if lanes.f_scale is not None:  # the caps may be far beyond what any residual calls for
+        soft_part = np.clip(residuals, -lanes.f_scale / 2, lanes.f_scale / 2)
+        likely_u = np.minimum(likely_u, lanes.weights * lanes.largest(sizes))
+    u, product = lanes.weights * soft_part, (lanes.total(likely_u, sizes) + lanes.penalty(x)) / lanes.count + _TINY
+    room = caps - sign * u
+    rows = _Pairs(room, np.maximum(sign * (residuals - soft_part), 0) + product / room)
+
+    box = lanes.rows.space.xp.zeros((2, 0, x.shape[1])) if lanes.box is None else lanes.box
+    near = 1.0 * (abs(box) < _FARTHEST)
+    box = np.where(near > 0, box, 0)
+    slack = np.maximum(sign * (x[: box.shape[1]] - box) * near, lanes.norms(sizes) + _TINY**0.5)
+    return _Iterate(x, u, rows, _Pairs(slack, product / slack * near)), _Limits(caps, box, near)
+
+
+class _Newton:
+    """The conditions for a minimum, linearised at one iterate. The pairs are eliminated, which leaves x alone."""
+
+    def __init__(self, lanes: Lanes, at: _Iterate, near: Array, residuals: _Residuals, sign: Array) -> None:
+        self._lanes, self._at, self._near, self._residuals, self._sign = lanes, at, near, residuals, sign
+        self._of_rows, self._of_bounds = (pairs.multiplier / pairs.slack for pairs in (at.rows, at.bounds))
+        softness, self._excess, self._ridge = 0.0, residuals.of_rows, residuals.ridge
+        if lanes.f_scale is not None:
+            softness = ratio(1.0, lanes.weights)
+            self._excess = self._excess - softness * at.u
+        if lanes.box is not None:
+            self._ridge = self._of_bounds.sum(axis=0) + (0 if self._ridge is None else self._ridge)
+        self._weights = lanes.present / (self._of_rows[0] + self._of_rows[1] + softness)
+        self._solve = lanes.newton(self._weights, self._ridge, _ACCURACY)
+
+    def step(self, row_products: Array | float, bound_products: Array | float, refined: bool) -> _Iterate:
+        """Towards those products of the pairs."""
+        lanes, at, sign, weights, missed = (
+            self._lanes,
+            self._at,
+            self._sign,
+            self._weights,
+            self._residuals.of_equalities,
+        )
+        row_aims, bound_aims = row_products / at.rows.slack, bound_products / at.bounds.slack * self._near
+        wanted, gradient = self._excess - row_aims[0] + row_aims[1], self._residuals.gradient
+        if lanes.box is not None:
+            gradient = gradient + (sign * (bound_aims - self._of_bounds * self._residuals.of_bounds)).sum(axis=0)
+        dx = self._solve(gradient + lanes.rows.adjoint(weights * wanted), missed)
+        du = weights * (wanted - lanes.rows.times(dx))
+        if refined:  # the heaviest weights magnify the rounding errors of A dx
+            more = self._solve(gradient + lanes.gradient(du, dx, self._ridge), lanes.missed(dx, missed))
+            dx, du = dx + more, du - weights * lanes.rows.times(more)
+        room, distance = -sign * du, (sign * dx[: self._near.shape[1]] + self._residuals.of_bounds) * self._near
+        rows = _Pairs(room, row_aims - at.rows.multiplier - self._of_rows * room)
+        return _Iterate(dx, du, rows, _Pairs(distance, bound_aims - at.bounds.multiplier - self._of_bounds * distance))
+
+
 class InteriorPoint(Method):
     stage, passes_a_step, stiff = "interior point", 9, True
 
     def __init__(self, lanes: Lanes, x: Array) -> None:
-        """It starts at u = 0, with products that are as even as the residuals at x allow."""
         x = x if lanes.box is None else np.clip(x, *lanes.box)
         super().__init__(lanes, x)
-        xp, count = self.space.xp, x.shape[1]
-        self._sign = xp.asarray([1.0, -1.0])[:, None, None]
-        residuals, missed = lanes.b - lanes.fit(x), lanes.missed(x)
-        spread = EPS * np.sqrt(column_inner(x, x)) + (0 if missed is None else np.sqrt(column_inner(missed, missed)))
-        total_cap = lanes.total(lanes.caps, lanes.present)
-        # A row without a weight is a row of zeros with a usual cap, so that no slack is zero.
-        caps = np.where(lanes.weights > 0, lanes.caps, total_cap / lanes.count)
-        sizes = (abs(residuals) + EPS * abs(lanes.b) + spread / np.sqrt(lanes.count)) * lanes.present
-        soft, reach = 0 * residuals, lanes.caps
-        if lanes.f_scale is not None:  # the caps may be far beyond what any residual calls for
-            soft = np.clip(residuals, -lanes.f_scale / 2, lanes.f_scale / 2)
-            reach = np.minimum(reach, lanes.weights * lanes.largest(sizes))
-        u, product = lanes.weights * soft, (lanes.total(reach, sizes) + lanes.penalty(x)) / lanes.count + _TINY
-        room = caps - self._sign * u
-        rows = _Pairs(room, np.maximum(self._sign * (residuals - soft), 0) + product / room)
-
-        box = xp.zeros((2, 0, count)) if lanes.box is None else lanes.box
-        near, margin = 1.0 * (abs(box) < _FARTHEST), np.sqrt(lanes.total(sizes, sizes) + _TINY)
-        box = np.where(near > 0, box, 0)
-        slack = np.maximum(self._sign * (x[: box.shape[1]] - box) * near, margin)
-        self._state = x, u, caps, box, near, *rows, slack, product / slack * near
-        self._merits, self._stalls = np.full(count, np.inf), np.zeros(count, int)
+        self._sign = self.space.xp.asarray([1.0, -1.0])[:, None, None]
+        self._at, self._limits = _start(lanes, x, self._sign)
+        self._merits, self._stalls = np.full(x.shape[1], np.inf), np.zeros(x.shape[1], int)
 
     def step(self) -> None:
-        """Judge the present point, let the lanes that are done go, and move the others."""
-        lanes, sign = self.lanes, self._sign
-        x, u, caps, box, near, *pairs = self._state
-        rows, bounds = _Pairs(*pairs[:2]), _Pairs(*pairs[2:])
-        fit = lanes.fit(x)
-        held = (sign * bounds.multiplier).sum(axis=0) if lanes.box is not None else 0 * x
-        residuals, missed = lanes.b - fit, lanes.missed(x)
-        outside = (sign * (x[: box.shape[1]] - box) - bounds.slack) * near
+        residuals, going = self._look()
+        state = residuals, self._at, self._limits, self._merits, self._stalls
+        residuals, self._at, self._limits, self._merits, self._stalls = self.go_on(going, state)
+        if len(self.going):
+            self._advance(residuals)
+
+    def _look(self) -> tuple[_Residuals, Host]:
+        """The residuals of the present iterate, and the lanes that should go on from it."""
+        lanes, sign, (x, u, rows, bounds), (caps, box, near) = self.lanes, self._sign, self._at, self._limits
+        fit, missed = lanes.fit(x), lanes.missed(x)
+        residuals, outside = lanes.b - fit, (sign * (x[: box.shape[1]] - box) - bounds.slack) * near
         gap = lanes.rows.group.sum(_sum(*rows))[0] + _sum(*bounds)
-
-        tempered = lanes.tempered(residuals, fit)
-        usual, misfit = lanes.losses(tempered) + lanes.penalty(x), np.sqrt(lanes.total(tempered, tempered))
-        force, length = np.sqrt(lanes.total(u, u)), np.sqrt(column_inner(x, x))
-        pull = force + ratio(lanes.losses(tempered), misfit) + ratio(lanes.penalty(x), length)
-        size = length + np.sqrt(lanes.total(residuals, residuals))
-        ridge = lanes.regularised(force + ratio(gap, size), size)
+        u_norm, x_norm, penalty = lanes.norms(u), column_norms(x), lanes.penalty(x)
+        size = x_norm + lanes.norms(residuals)
+        ridge = lanes.regularised(u_norm + ratio(gap, size), size)
         gradient = lanes.gradient(u, x, ridge)
+
+        # The merit is the gap, with all that is out of balance or not feasible at about what it could cost.
+        tempered = lanes.tempered(residuals, fit)
+        losses, misfit = lanes.losses(tempered), lanes.norms(tempered)
+        slope = u_norm + ratio(losses, misfit) + ratio(penalty, x_norm)
+        held = 0 * x if lanes.box is None else (sign * bounds.multiplier).sum(axis=0)
         merit = gap + column_inner(abs(lanes.tangent(gradient + held)), abs(x) + misfit)
-        merit = np.fmin(merit, lanes.losses(abs(residuals)) + lanes.penalty(x))  # which is the gap for u = 0
-        merit += _sum(abs(outside) - np.minimum(abs(outside), EPS * abs(box)), bounds.multiplier + pull)
+        merit = np.fmin(merit, lanes.losses(abs(residuals)) + penalty)  # which is the gap for u = 0
+        if lanes.box is not None:
+            merit += _sum(np.maximum(abs(outside) - EPS * abs(box), 0), bounds.multiplier + slope)
         if missed is not None:
-            merit += abs(missed).sum(axis=0) * (pull + abs(held).max(axis=0))
-        fits_exactly = (misfit <= EPS * np.sqrt(lanes.total(fit, fit) + _TINY)) & (lanes.penalty(x) <= EPS * usual)
-        aim = _AIM * usual + EPS * np.where(fits_exactly, _NEAR * pull * length, lanes.total(abs(u), abs(fit)))
-        at_caps = np.where(
-            rows.slack.min(axis=0) < EPS * caps, np.sign(u) * caps, u
-        )  # which the sums of steps only come near
-        at_bounds = x
-        for side in lanes.box if lanes.box is not None else ():
-            at_bounds = np.where(abs(x - side) <= _AT_A_BOUND * misfit, side, at_bounds)
-        going = self._judge(Point(at_bounds, at_caps, held), gap, merit, aim, usual)
+            merit += abs(missed).sum(axis=0) * (slope + abs(held).max(axis=0))
+        exact = (misfit <= EPS * (lanes.norms(fit) + _TINY**0.5)) & (penalty <= EPS * losses)
+        rounding = EPS * np.where(exact, _NEAR * slope * x_norm, lanes.total(abs(u), abs(fit)))
 
-        self._merits, self._stalls, x, u, caps, box, near, residuals, outside, gradient, gap, ridge, missed, *pairs = (
-            self.go_on(
-                going,
-                self._merits,
-                self._stalls,
-                x,
-                u,
-                caps,
-                box,
-                near,
-                residuals,
-                outside,
-                gradient,
-                gap,
-                ridge,
-                missed,
-                *pairs,
-            )
-        )
-        if not len(self.going):
-            return
-        rows, bounds = _Pairs(*pairs[:2]), _Pairs(*pairs[2:])
-        direction = self._linearised(rows, bounds, near, u, residuals, outside, gradient, ridge, missed)
-        step, length = self._predicted_and_corrected(direction, rows, bounds, near, gap)
-        self.steps += 1
-        moved = *rows.moved(step.rows, length), *bounds.moved(step.bounds, length)
-        self._state = x + length * step.x, u + length * step.rows.slack[1], caps, box, near, *moved
+        # The steps only come near the caps and the bounds. The point that is proved lies on them.
+        point = Point(x, np.where(rows.slack.min(axis=0) < EPS * caps, np.sign(u) * caps, u), held)
+        for side in () if lanes.box is None else lanes.box:
+            point = point._replace(x=np.where(abs(x - side) <= _AT_A_BOUND * misfit, side, point.x))
+        going = self._judge(point, gap, merit, _AIM * (losses + penalty) + rounding, losses + penalty)
+        return _Residuals(residuals, outside, missed, gradient, ridge, gap), going
 
-    def _judge(self, point: Point, *figures: Array) -> Array:
+    def _judge(self, point: Point, *figures: Array) -> Host:
         """Record the lanes whose merit is their best so far. Returns those that should go on.
 
-        The merit is the gap with all that is out of balance. In the end, rounding adds more to it than a step gains.
+        In the end, rounding adds more to the merit than a step gains.
         """
-        gap, merit, aim, usual = self.space.fetch(*figures)
-        self.record(merit < self._merits, point, ratio(merit, usual))
+        gap, merit, aim, objective = self.space.fetch(*figures)
+        self.record(merit < self._merits, point, ratio(merit, objective))
         in_the_noise = (gap < _NEAR * aim) | (gap < np.minimum(merit / _NEAR, _NEAR**2 * aim))
         self._stalls = np.where(merit < self._merits / 2, 0, self._stalls + in_the_noise)
         self._merits = np.fmin(self._merits, merit)
         unfinished = (merit > aim) & (gap > np.maximum(aim / _NEAR, _TINY**0.9))
         return unfinished & (self._stalls < _MOST_STALLS) & (self.steps < _MOST_STEPS)
 
-    def _linearised(
-        self, rows: _Pairs, bounds: _Pairs, near: Array, u: Array, residuals: Array, outside: Array, gradient: Array,
-        ridge: Array | None, missed: Array | None,
-    ) -> Callable[[Array, Array, bool], _Step]:  # fmt: skip
-        """What gives Newton's step towards some products of the rows' pairs and of the bounds' pairs."""
-        lanes, sign = self.lanes, self._sign
-        steep_rows, steep_bounds = rows.multiplier / rows.slack, bounds.multiplier / bounds.slack
-        softness = 0.0 if lanes.f_scale is None else ratio(1.0, lanes.weights)
-        weights = lanes.present / (steep_rows[0] + steep_rows[1] + softness)
-        excess = residuals if lanes.f_scale is None else residuals - softness * u
+    def _advance(self, residuals: _Residuals) -> None:
+        """The predictor aims at a gap of zero. How far it gets sets the corrector's aim."""
+        lanes, at, near, gap = self.lanes, self._at, self._limits.near, residuals.gap
+        newton = _Newton(lanes, at, near, residuals, self._sign)
+        predictor = newton.step(0.0, 0.0, refined=False)
+        length = self._longest(predictor, 1.0)
+        of_rows, of_bounds = (change.slack * change.multiplier for change in (predictor.rows, predictor.bounds))
+        row_sum, row_count = lanes.rows.group.sum(of_rows.sum(axis=(0, 1)), np.array([of_rows.shape[1]]))
+        gap_left = (1 - length) * gap + length**2 * (row_sum + of_bounds.sum(axis=(0, 1)))
+        aim = gap / (2 * float(row_count[0]) + near.sum(axis=(0, 1))) * np.clip(gap_left / gap, 0, 1) ** 3
+
+        step = newton.step(aim - of_rows, aim - of_bounds, refined=lanes.rows.may_be_singular)
+        length = self._longest(step, _TO_BOUNDARY if self.steps < _BOLD_STEPS else _CAUTIOUSLY)
+        x, u = at.x + length * step.x, at.u + length * step.u
+        self._at = _Iterate(x, u, at.rows.moved(step.rows, length), at.bounds.moved(step.bounds, length))
+        self.steps += 1
+
+    def _longest(self, step: _Iterate, share: float) -> Array:
+        """The length, up to 1, that takes that step the given share of the way to where a pair would reach zero."""
+        lanes, rows, bounds = self.lanes, self._at.rows, self._at.bounds
+        fall = lanes.largest(-np.minimum(step.rows.slack / rows.slack, step.rows.multiplier / rows.multiplier))
         if lanes.box is not None:
-            ridge = steep_bounds.sum(axis=0) + (0 if ridge is None else ridge)
-        newton = lanes.newton(weights, ridge, _ACCURACY)
-
-        def direction(row_aims: Array, bound_aims: Array, refined: bool) -> _Step:
-            of_rows, of_bounds = row_aims / rows.slack, bound_aims / bounds.slack * near
-            wanted = excess - of_rows[0] + of_rows[1]
-            pull = (
-                gradient if lanes.box is None else gradient + (sign * (of_bounds - steep_bounds * outside)).sum(axis=0)
-            )
-            dx = newton(pull + lanes.rows.adjoint(weights * wanted), missed)
-            du = weights * (wanted - lanes.rows.times(dx))
-            if refined:  # the heaviest weights magnify the rounding errors of A dx
-                more = newton(pull + lanes.gradient(du, dx, ridge), lanes.missed(dx, missed))
-                dx, du = dx + more, du - weights * lanes.rows.times(more)
-            room, distance = -sign * du, (sign * dx[: near.shape[1]] + outside) * near
-            return _Step(
-                dx,
-                _Pairs(room, of_rows - rows.multiplier - steep_rows * room),
-                _Pairs(distance, of_bounds - bounds.multiplier - steep_bounds * distance),
-            )
-
-        return direction
-
-    def _predicted_and_corrected(
-        self, direction: Callable[[Array, Array, bool], _Step], rows: _Pairs, bounds: _Pairs, near: Array, gap: Array
-    ) -> tuple[_Step, Array]:
-        """The step, and its length. The predictor aims at a gap of zero, and how far it gets sets the corrector's aim."""
-        lanes, total = self.lanes, self.lanes.rows.group.sum
-
-        def length_of(step: _Step, share: float) -> Array:
-            reach = lanes.largest(-np.minimum(step.rows.slack / rows.slack, step.rows.multiplier / rows.multiplier))
-            if lanes.box is not None:
-                falls = np.minimum(step.bounds.slack / bounds.slack, ratio(step.bounds.multiplier, bounds.multiplier))
-                reach = np.maximum(reach, lanes.largest(-falls))
-            return 1 / np.maximum(reach / share, 1)
-
-        predictor = direction(0.0, 0.0, False)
-        length = length_of(predictor, 1.0)
-        of_rows, of_bounds = (change.slack * change.multiplier for change in predictor[1:])
-        second_order = total(of_rows.sum(axis=(0, 1)))[0] + of_bounds.sum(axis=(0, 1))
-        left = (1 - length) * gap + length**2 * second_order
-        pairs = 2 * total(np.array([rows.slack.shape[1]]))[0][0] + near.sum(axis=(0, 1))
-        aim = gap / pairs * np.clip(left / gap, 0, 1) ** 3
-        corrector = direction(aim - of_rows, aim - of_bounds, lanes.rows.may_be_singular)
-        return corrector, length_of(corrector, _TO_BOUNDARY if self.steps < _BOLD_STEPS else _CAUTIOUSLY)
+            changes = np.minimum(step.bounds.slack / bounds.slack, ratio(step.bounds.multiplier, bounds.multiplier))
+            fall = np.maximum(fall, lanes.largest(-changes))
+        return 1 / np.maximum(fall / share, 1)

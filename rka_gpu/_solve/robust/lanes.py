@@ -4,8 +4,8 @@ Each row's loss is a maximum over a dual variable u, whose size is at most the r
 
     loss(r) = max of u r − softness u² / 2
 
-That is w |r| for a cap of w and no softness, and half of w times Huber's for a cap of w f_scale and a softness of 1 / w.
-The objective is the sum of those losses, and Σ ridge x² / 2.
+That is w |r| for a cap of w and no softness, and half of w times Huber's for a cap of w f_scale and a softness of
+1 / w. The objective is the sum of those losses, and Σ ridge x² / 2.
 """
 
 from __future__ import annotations
@@ -116,6 +116,10 @@ class Lanes:
         """Σ u v over the rows of all ranks."""
         return self.rows.group.sum(column_inner(u, v))[0]
 
+    def norms(self, values: Array) -> Array:
+        """The 2-norms over the rows of all ranks."""
+        return np.sqrt(self.total(values, values))
+
     def largest(self, values: Array) -> Array:
         """The largest of (…, t) values on any rank, or 0 if a rank has none."""
         flat = values.reshape(-1, values.shape[-1])
@@ -161,14 +165,14 @@ class Lanes:
         pull = self.rows.adjoint(u)
         return pull if ridge is None else pull - ridge * x
 
-    def regularised(self, force: Array, size: Array) -> Array | None:
+    def regularised(self, u_norm: Array, x_norm: Array) -> Array | None:
         """The ridge, with a little more that keeps x out of A's null space, for dual variables and an x of those norms.
 
         It pulls on x no harder than changing A's entries by their `noise` would.
         """
         if not self.rows.may_be_singular:
             return self.ridge
-        more = self.pull * ratio(force, size) + self.rows.space.xp.zeros(self.units.shape)
+        more = self.pull * ratio(u_norm, x_norm) + self.rows.space.xp.zeros(self.units.shape)
         return more if self.ridge is None else self.ridge + more
 
     def tangent(self, vectors: Array) -> Array:

@@ -64,8 +64,8 @@ class Method(ABC):
         for whole, part in zip(self.best, point, strict=True):
             whole[:, at] = part[:, theirs]
 
-    def go_on(self, chosen: Host, *state: Any) -> tuple[Any, ...]:
-        """Let all but the chosen lanes finish. Returns those arrays, or None, for the lanes that are still worked on.
+    def go_on(self, chosen: Host, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Let all but the chosen lanes finish. Returns the arrays in the state for the lanes that are still worked on.
 
         Lanes that have finished are dropped only once that saves more work than copying the others takes.
         """
@@ -76,7 +76,10 @@ class Method(ABC):
             return state
         self.lanes, placed = self.lanes.part(listed), self.space.put(listed)
         self._held, self._unfinished = self._held[listed], self._unfinished[listed]
-        return tuple(
-            None if part is None else part.take(listed if isinstance(part, np.ndarray) else placed, axis=-1)
-            for part in state
-        )
+
+        def part_of(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return getattr(value, "_make", tuple)(map(part_of, value))
+            return None if value is None else value.take(listed if isinstance(value, np.ndarray) else placed, axis=-1)
+
+        return part_of(state)

@@ -76,14 +76,14 @@ def _methods(f_scale: float | None, block: Block) -> list[type[Method]]:
 
 @dataclass(frozen=True)
 class _Robust:
-    """For blocks that have the heavy rows of the `constraints` below A."""
+    """For blocks that have the rows of the `constraints` below A."""
 
     f_scale: float | None
     constraints: Equalities | None
     tol: float | None
 
     @property
-    def _heavy_rows(self) -> int:
+    def _equalities(self) -> int:
         return 0 if self.constraints is None else len(self.constraints.independent)
 
     def of_shared_rows(self, block: Block, monitor: Monitor) -> Solution | None:
@@ -104,7 +104,7 @@ class _Robust:
         assert block.x0 is not None
         start, tiles = block.x0[0], []
         for span in spans(block.shape[2], design.tile):
-            rows, numbers = SharedRows(design, self._heavy_rows), np.arange(span.start, span.stop)
+            rows, numbers = SharedRows(design, self._equalities), np.arange(span.start, span.stop)
             lanes = Lanes.of(rows, block.of(ALL, span), self.f_scale, self.constraints, np.full(len(numbers), -1))
             tiles.append(Tile(lanes, start[:, span], numbers))
         outcome = Outcome(block, start)
@@ -121,7 +121,7 @@ class _Robust:
             outcome.codes[:] = CODE[monitor.shortfall]
             return outcome.solution()
         matrix, rank = _counted_rows(block), np.broadcast_to(squares.rank[:, 0], count)
-        rows = MatrixRows(matrix, self._heavy_rows)
+        rows = MatrixRows(matrix, self._equalities)
         tiles = [Tile(Lanes.of(rows, block, self.f_scale, self.constraints, rank), start, np.arange(count))]
         for method in _methods(self.f_scale, block):
             for inversion in inverses.choose(matrix, monitor, method.stiff) if tiles else ():

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends.base import Array, Host
-from ...backends.linalg import EPS, column_inner, ratio
+from ...backends.linalg import EPS, column_inner, column_norms, ratio
 from .lanes import Lanes
 from .method import Point
 
@@ -81,9 +81,9 @@ def _allowance(lanes: Lanes, point: Point, unevenness: Array) -> Array:
     usual = np.minimum(np.sqrt(lanes.total(u, u) / lanes.count), lanes.caps) / np.maximum(unevenness, 1)
     terms = lanes.rows.column_sizes(abs(u) + usual)
     if lanes.ridge is not None:
-        terms += lanes.ridge * abs(x) + ratio(lanes.penalty(x), np.sqrt(column_inner(x, x)))
+        terms += lanes.ridge * abs(x) + ratio(lanes.penalty(x), column_norms(x))
     # Where the core has dropped directions in single precision, it has gone by the columns' norms, and so does this.
-    terms += np.sqrt(lanes.total(u, u)) * (lanes.noise > EPS**0.5)
+    terms += lanes.norms(u) * (lanes.noise > EPS**0.5)
     if lanes.normals is not None:  # their multipliers carry one column's rounding errors to the others
         magnitudes = abs(lanes.normals)
         terms += (magnitudes * (magnitudes * (terms + abs(held))).sum(axis=1, keepdims=True)).sum(axis=0)
@@ -114,7 +114,7 @@ def _gap_by_rebalancing(lanes: Lanes, point: Point, imbalance: Array, allowance:
 def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
     space, tol = lanes.rows.space, tol or DEFAULT_TOL
     x = point.x if lanes.box is None else np.clip(point.x, *lanes.box)
-    u, fit, length = np.clip(point.u, -lanes.caps, lanes.caps), lanes.fit(x), np.sqrt(column_inner(x, x))
+    u, fit, length = np.clip(point.u, -lanes.caps, lanes.caps), lanes.fit(x), column_norms(x)
     point = Point(x, u, point.bounds)
 
     # Besides its own terms, a residual feels the rounding of a typical row's, through x. That is put down to b.

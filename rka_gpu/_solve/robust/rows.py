@@ -1,6 +1,6 @@
 """A as the robust loops use it, with its columns scaled: products for each lane, and the inverse of a Hessian.
 
-Heavy rows for the equalities may lie below A. They only keep the Hessian regular, and the loops never see them.
+Rows for the equalities may lie below A. They only keep the Hessian regular, and the loops never see them.
 """
 
 from __future__ import annotations
@@ -17,7 +17,6 @@ from ..._inputs.matrix import Matrix, Tally
 from ...backends.base import Array, Host
 from ...backends.interface import Backend
 from ...backends.linalg import power_of_two
-from ..equalities import HEAVY
 from ..shared_rows import Design
 from .inverses import Hessian, Inversion
 
@@ -38,11 +37,11 @@ class Rows(ABC):
     #: How to invert a Hessian, where there is a choice.
     inversion: Inversion
 
-    def __init__(self, space: Backend, group: Group, shape: tuple[int, int], heavy_rows: int, scale: Host) -> None:
-        """`shape` includes the heavy rows. `scale` is (n, t) or (n, 1): what the caller's columns are multiplied by."""
+    def __init__(self, space: Backend, group: Group, shape: tuple[int, int], equalities: int, scale: Host) -> None:
+        """`shape` includes the rows of the equalities. The columns have been multiplied by the (n, t or 1) `scale`."""
         self.space, self.group, self.scale = space, group, scale
-        self._heavy_rows = heavy_rows
-        self._below = 0 if group.rank else heavy_rows
+        self._equalities = equalities
+        self._below = 0 if group.rank else equalities
         self.shape = shape[0] - self._below, shape[1]
         self.entries = shape[0] * shape[1]
 
@@ -51,12 +50,12 @@ class Rows(ABC):
             return values
         return np.concatenate([values, self.space.xp.zeros((self._below, values.shape[1])) + fill])
 
-    def _with_heavy_weights(self, weights: Array) -> Array:
-        """The heavy rows get a weight that makes them count as much as A's columns do."""
-        if not self._heavy_rows:
+    def _with_equalities(self, weights: Array) -> Array:
+        """The rows of the equalities get the mean weight."""
+        if not self._equalities:
             return weights
         total, count = self.group.sum(weights.sum(axis=0), np.array([len(weights)]))
-        return self._padded(weights, total / float(count[0]) / HEAVY**2)
+        return self._padded(weights, total / float(count[0]))
 
     @abstractmethod
     def times(self, x: Array) -> Array: ...
@@ -86,8 +85,8 @@ class SharedRows(Rows):
 
     may_be_singular = False
 
-    def __init__(self, design: Design, heavy_rows: int) -> None:
-        super().__init__(design.space, Group(), design.rows.shape, heavy_rows, design.scale)
+    def __init__(self, design: Design, equalities: int) -> None:
+        super().__init__(design.space, Group(), design.rows.shape, equalities, design.scale)
         self._design, self._rows, self.tally = design, design.rows[: self.shape[0]], Tally()
 
     def times(self, x: Array) -> Array:
@@ -112,7 +111,7 @@ class SharedRows(Rows):
 
     def inverse(self, weights: Array, ridge: Array | None, accuracy: float) -> Inverse:
         self.tally.passes += 1
-        factors = self.space.factor_packed(self._design.grams(self._with_heavy_weights(weights), ridge), _FLOOR)
+        factors = self.space.factor_packed(self._design.grams(self._with_equalities(weights), ridge), _FLOOR)
         return lambda gradients: self._design.step(factors, gradients)[0]
 
     def part(self, chosen: Host) -> Rows:
@@ -124,13 +123,11 @@ class MatrixRows(Rows):
 
     may_be_singular = True
 
-    def __init__(self, matrix: Matrix, heavy_rows: int) -> None:
+    def __init__(self, matrix: Matrix, equalities: int) -> None:
         """The matrix has a weight of 1 in each row that counts."""
-        super().__init__(matrix.space, matrix.group, (matrix.op.m, matrix.n), heavy_rows, np.ones((matrix.n, 1)))
+        super().__init__(matrix.space, matrix.group, (matrix.op.m, matrix.n), equalities, np.ones((matrix.n, 1)))
         self._matrix, self.tally = matrix, matrix.tally
-        assert matrix.weights is not None
-        counted = self.space.put(matrix.weights[:, : self.shape[0]].T)
-        norms = matrix.reweighted(self._per_row(self._padded(counted, HEAVY**-2))).column_norms()
+        norms = matrix.column_norms()
         self.scale = 1 / power_of_two(np.where(norms > 0, norms, norms.max(axis=1, keepdims=True))).T
         self._scale = self.space.put(self.scale)
 
@@ -155,7 +152,7 @@ class MatrixRows(Rows):
         return self.space.put(scan.column_magnitudes.T * self.scale)
 
     def inverse(self, weights: Array, ridge: Array | None, accuracy: float) -> Inverse:
-        weighted = self._matrix.reweighted(self._per_row(self._with_heavy_weights(weights)))
+        weighted = self._matrix.reweighted(self._per_row(self._with_equalities(weights)))
         assert ridge is not None
         apply = self.inversion(Hessian(weighted, self.scale.T.copy(), self.space.put(ridge.T), accuracy))
         return lambda gradients: apply(self.space.put(gradients.transpose(2, 0, 1))).transpose(1, 2, 0)

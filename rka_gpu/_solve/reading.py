@@ -1,0 +1,99 @@
+"""A `Problem`'s targets, read onto the back end a `Block` at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._inputs import arrays
+from .._monitor import Monitor
+from .._solution import ALL, site_of_x
+from ..backends.base import Array, spans, work_dtype
+from .block import Block, Kept, block_entries, pick
+from .problem import Problem
+
+#: A target's factor counts towards a block's size as if A had at most this many columns.
+_WIDEST_FACTOR = 256
+
+
+def parts(problem: Problem) -> Iterator[tuple[slice, slice]]:
+    """The systems and the targets of each block."""
+    (systems, count), matrix = problem.layout.grid, problem.matrix
+    width = matrix.m + matrix.n * (2 if matrix.space.xp is np else min(matrix.n, _WIDEST_FACTOR) // 8 + 2)
+    width += matrix.m * matrix.n // max(count, 1) * (systems > 1)  # a batch may be copied
+    most = max(block_entries(matrix.space) // width, 1) if problem.in_blocks else systems * count
+    if 0 < systems * count <= most:
+        yield ALL, ALL
+    elif count:
+        for some in [ALL] if systems == 1 or problem.system.intercept else spans(systems, most // count):
+            yield from ((some, span) for span in spans(count, most))
+
+
+def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets: slice = ALL) -> Block:
+    """Those targets of those systems, with a weight of zero in each gap."""
+    matrix, layout, kept = problem.matrix, problem.layout, problem.kept
+    backend, (all_systems, all_targets) = matrix.backend, layout.grid
+    if systems is not ALL:
+        matrix, kept = matrix.part(np.arange(systems.start, systems.stop)), Kept(kept.seed)
+    elif problem.each_has_weights or problem.damp.shape[2] > 1:
+        kept = kept.for_other_weights()
+    shape = len(range(all_systems)[systems]), matrix.op.m, len(range(all_targets)[targets])
+
+    def part(array: Array | None) -> Array:
+        return pick(array, systems, targets, backend)
+
+    b = np.zeros(shape) if problem.system.is_empty else problem.b.read(backend, systems, targets)
+    b, weights = arrays.widened(backend, b, work_dtype(layout.dtype)), None
+    if problem.weights is not None and not problem.system.is_empty:
+        weights = arrays.widened(backend, problem.weights.read(backend, systems, targets), float)
+        weights = np.broadcast_to(weights, (len(weights), shape[1], weights.shape[2]))
+    elif problem.has_weights:
+        weights = backend.xp.ones((1, shape[1], 1))
+    if problem.may_lack_data:
+        missing = None if problem.missing_rows is None else part(problem.missing_rows[:, :, None])
+        b, weights = _with_gaps_closed(problem, b, weights, missing)
+    places = monitor.all_places()
+    return Block(
+        matrix=matrix,
+        b=b if b.shape == shape else np.broadcast_to(b, shape),
+        weights=weights,
+        damp=part(problem.damp),
+        box=part(problem.box),
+        x0=None if problem.x0 is None else part(layout.like_x("x0", problem.x0)),
+        places=None if places is None else places[systems, targets],
+        dtype=layout.dtype,
+        site=site_of_x(matrix, layout),
+        tol=problem.tol,
+        q=problem.q,
+        kept=kept,
+        refuse=problem.refuse,
+    )
+
+
+def _with_gaps_closed(
+    problem: Problem, b: Array, weights: Array | None, missing: Array | None
+) -> tuple[Array, Array | None]:
+    """b and its weights, checked, and with zeros in the gaps of b and in the (B, m, 1) `missing` rows of A."""
+    backend, group = problem.matrix.backend, problem.matrix.group
+    present = None if missing is None else ~backend.put(missing)
+    if problem.omit and any(group.share(not (known := b == b).all())):
+        present = known if present is None else known & present
+    if present is not None:
+        b, weights = _where(present, b), 1.0 * present if weights is None else _where(present, weights)
+    if weights is not None and any(group.share(weights.shape[2] > 1)):
+        weights = np.broadcast_to(weights, (*weights.shape[:2], b.shape[2]))
+    if b.size:
+        total, *extremes = backend.fetch(b.sum(), *(() if weights is None else (weights.min(), weights.max())))
+        overflowed = not np.isfinite(total) and bool(np.isfinite(b).all())
+        if not (np.isfinite(total) or overflowed) or (extremes and not 0 <= extremes[0] <= extremes[1] < np.inf):
+            problem.refuse()
+    group.share(None)  # where the fault lies on another rank, its error arrives here
+    return b, weights
+
+
+def _where(present: Array, values: Array) -> Array:
+    """Zero elsewhere. Multiplying the bits takes no branch, and so a third of the time of `np.where`."""
+    if values.dtype.kind == "c" or not isinstance(values, np.ndarray):
+        return np.where(present, values, 0)
+    return (values.view(np.int64) * present).view(float)

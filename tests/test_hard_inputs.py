@@ -1,5 +1,6 @@
 """Kinds of input that break least-squares solvers."""
 
+import functools
 import multiprocessing
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -203,8 +204,14 @@ def test_no_quiet_early_stop(native):
         assert not solve(A, b, max_passes=1, backend=native).converged
 
 
+@functools.cache
+def shared_system():
+    """Made once, since a product's rounding depends on BLAS's threads, which another thread's `solve` limits."""
+    return system(30_000, 100, condition=1e4, noise=0.1)
+
+
 def answers(_=None):
-    A, b = system(30_000, 100, condition=1e4, noise=0.1)
+    A, b = shared_system()
     return solve(A, b, seed=1, backend="cpu").x.tobytes(), rka(
         A, b, q=512, iterations=200, seed=1, backend="cpu"
     ).x.tobytes()

@@ -30,13 +30,14 @@ PLANNED_SECONDS = {
     "check": 80,
     "rates": 20,
     "throughput": 45,
-    "race": 130,
+    "race": 120,
     "tables": 30,
     "momentum": 15,
     "tomography": 40,
     "targets": 15,
+    "options": 15,
     "models": 20,
-    "tests": 70,
+    "tests": 65,
 }
 PLANNED_CORES = 16
 #: A stage that is told to end has this long to write its stack into the log.

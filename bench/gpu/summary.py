@@ -72,6 +72,11 @@ def _targets(report: Report) -> Iterator[str]:
         yield "; ".join([f"  {row['name']}: {duration(row['measured']['seconds'])}", *peers])
 
 
+def _options(report: Report) -> Iterator[str]:
+    for row in (row for row in _rows(report, "options") if row["measured"]["seconds"]):
+        yield f"  {row['name']}: {duration(row['measured']['seconds'])}"
+
+
 def _against_the_best(row: Any) -> float | None:
     """The time of the quickest GPU peer that agrees with us, over ours."""
     on_gpu = (peer for name, peer in row["peers"].items() if name != "nnls")
@@ -130,6 +135,7 @@ def table(report: Report) -> str:
             *_momentum(report),
             *_times(report, "tomography"),
             *_targets(report),
+            *_options(report),
             *_times(report, "models"),
             *_race(report),
             "",

@@ -33,7 +33,8 @@ def leading_and_columns(A: Shape, b: Shape, broadcast: bool = True) -> tuple[Sha
     if broadcast and fits and rest[:1] == rows[-1:]:
         return np.broadcast_shapes(A[:-2], lead), rest[1:]
     remedy = "; ravel it if it is a sinogram or an image" * (len(A) == 2 and math.prod(b) == A[0])
-    raise ValueError(f"b must have shape {rows} or ({', '.join(map(str, rows))}, k) to match A, not {b}{remedy}")
+    shapes = f"{rows} or ({', '.join(map(str, rows))}, k)"
+    raise ValueError(f"b must have shape {shapes} to match A of shape {A}, not {b}{remedy}")
 
 
 def of_weights(shape: Shape, lead: Shape, m: int, columns: Shape) -> Shape:

@@ -102,7 +102,7 @@ def test_a_large_system_matches_pytorch(dtype, tolerance, noise):
     ("options", "message"),
     [
         ({"A": np.eye(3)}, "A must be a dense torch.Tensor"),
-        ({"b": torch.ones(4)}, r"b must have shape \(…, 3\)"),
+        ({"b": torch.ones(4)}, r"b must have shape \(3,\) or \(3, k\)"),
         ({"damp": -1}, "damp must be zero or positive"),
         ({"damp": torch.ones(2)}, "damp must be a number, 3 numbers, or broadcast"),
         ({"sample_weight": [1, -1, 1]}, r"sample_weight\[1\] is negative"),

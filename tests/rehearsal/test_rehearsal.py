@@ -18,7 +18,7 @@ from bench.gpu.stage import Stage
 from tests.planting import ROOT, planted
 from tests.standin import native
 
-STAGES = "machine check rates throughput race tables momentum tomography targets models tests".split()
+STAGES = "machine check rates throughput race tables momentum tomography targets options models tests".split()
 ENVIRONMENT = os.environ | {"STANDIN_CACHE": str(native.CACHE), "PATH": os.defpath}
 
 

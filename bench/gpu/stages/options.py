@@ -1,0 +1,51 @@
+"""A batch on the device with each option that takes a loop of its own, against the reference on a few systems."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint
+
+from rka_gpu import solve
+
+from ..clock import timed
+from ..peers import upload
+from ..stage import Row, Stage, verdict
+
+_SHAPE = 20_000, 64, 8
+#: The systems that the reference solves too.
+_COMPARED = 4
+#: Their x has to agree with the reference's to this share.
+_AGREEMENT = 1e-8
+
+
+def _options(n: int) -> dict[str, dict[str, Any]]:
+    total = LinearConstraint(np.ones(n), 1, 1)
+    return {
+        "gaps": {"nan_policy": "omit"},
+        "a damp for each column": {"damp": np.arange(float(n))},
+        "equalities": {"constraints": total},
+        "equalities and bounds": {"constraints": total, "bounds": (0, None)},
+        "huber": {"loss": "huber"},
+        "l1": {"loss": "l1"},
+    }
+
+
+def _row(A: Any, b: Any, options: dict[str, Any], repeats: int) -> Row:
+    if "nan_policy" in options:
+        b = np.where(np.random.default_rng(1).random(b.shape) < 0.2, np.nan, b)
+    seconds, result = timed(partial(solve, upload(A), upload(b), backend="cuda", **options), repeats)
+    expected = solve(A[:_COMPARED], b[:_COMPARED], backend="numpy", **options).x
+    gap = float(abs(result.x[:_COMPARED].get() - expected).max() / abs(expected).max())
+    row = {"outcome": verdict(result.converged.all() and gap <= _AGREEMENT), "shape": A.shape, "gap": gap}
+    return row | {"method": result.method, "passes": result.passes, "measured": {"seconds": seconds}}
+
+
+def run(stage: Stage) -> None:
+    rng, shape = np.random.default_rng(0), (_COMPARED, 12, 2) if stage.rehearsal else _SHAPE
+    A = rng.standard_normal(shape)
+    b = A.sum(axis=2) + rng.standard_t(2, shape[:2])
+    for name, options in _options(shape[2]).items():
+        stage.do(f"a batch with {name}", partial(_row, A, b, options, 1 if stage.rehearsal else 3))

@@ -36,7 +36,7 @@ class Intercept:
     shifts: Host  # (L, n)
 
     @classmethod
-    def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool) -> Intercept:
+    def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool, may_copy: bool) -> Intercept:
         """For a matrix on one process, with the weights that its means should have, and at most that damping."""
         op, backend = weighted.op, weighted.backend
         sums = bordered.column_sums(op, weighted.weights) if sums is None else sums
@@ -50,7 +50,7 @@ class Intercept:
         held_back = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()
         least = max(np.hypot.reduce(abs(means - shifts), axis=1).max(), (sizes * (shifts == 0)).max(), held_back)
         constant, plain = float(power_of_two(least)), weighted.reweighted(None)
-        if op.sparse and (shifts.any() or op.work.kind == "c"):
+        if op.sparse and (may_copy or shifts.any() or op.work.kind == "c"):
             matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(weighted.source), constant, shifts[0]))
         elif shifts.any() or op.work.kind == "c" or weighted.batch is not None:
             shifts = np.broadcast_to(shifts[: op.systems], (op.systems, op.n))

@@ -103,8 +103,8 @@ class Monitor:
         finally:
             self.max_passes = whole
 
-    def side_by_side(self, parts: Iterable[T]) -> Iterator[T]:
-        """For parts of the targets that are solved in turn. Passes and iterations are those of the slowest."""
+    def slowest_of(self, parts: Iterable[T]) -> Iterator[T]:
+        """Yield parts of the targets, to be solved in turn. The passes and iterations that count are the slowest's."""
         start = most = self.passes, self.iterations
         for part in parts:
             self.tally.passes, self.iterations = start
@@ -141,7 +141,8 @@ class Monitor:
     def enter(self, stage: str, on_host: bool = False) -> None:
         """Add a stage to `Result.method`. With the cuda back end, one that the host works on says so."""
         self.announce(stage)
-        stage += " (host)" * (on_host and self._on_cuda)
+        if on_host and self._on_cuda:
+            stage += " (host)"
         if stage not in self.stages:
             self.stages.append(stage)
 
@@ -186,6 +187,7 @@ class Monitor:
         return np.zeros((count, self.layout.n), self.layout.dtype), np.full(count, np.inf)
 
     def check(self, stopped: bool = False) -> None:
+        """Halt the call if its time is up on any rank, or if any rank's callback has `stopped` it."""
         late = self.elapsed > self.time_limit
         if self.group.distributed:
             stopped, late = self.group.sum(np.array([stopped, late], float))[0]

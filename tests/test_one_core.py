@@ -1,6 +1,7 @@
 """Inputs on which an option once took a way of its own, and gave a wrong answer or none."""
 
 import os
+import pickle
 import signal
 import threading
 import time
@@ -14,7 +15,7 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from rka_gpu import ConvergenceWarning, Status, solve
+from rka_gpu import ConvergenceWarning, Solver, Status, solve
 
 from .problems import assert_close, normal, random_sparse, slow
 
@@ -398,3 +399,44 @@ def test_a_batch_stays_on_the_device_and_its_launches_do_not_grow(gpu, options):
         assert max(counts.uploads + counts.downloads) < given[0].nbytes / 4
         assert_close(x.get()[-2:], expected, 1e-9)
     assert launches[2] == launches[1]
+
+
+def test_a_solver_reads_a_batchs_damp_anew_for_each_b():
+    rng = np.random.default_rng(0)
+    A, b, damp = normal(rng, (3, 40, 3)), normal(rng, (3, 40, 2)), [[0.0], [5.0], [50.0]]
+    solver = Solver(A, damp=damp)
+    for each in (b[:, :, 0], b, b[:, :, 1]):
+        assert_close(solver.solve(each).x, solve(A, each, damp=damp).x, 1e-12)
+        solver = pickle.loads(pickle.dumps(solver)) if each is b else solver
+
+
+@pytest.mark.parametrize(
+    "options", [{"loss": "l1"}, {"loss": "huber"}, {"constraints": LinearConstraint([1, 1, 1], 1, 1)}]
+)
+def test_any_limit_on_passes_gives_a_result(options):
+    rng = np.random.default_rng(0)
+    A, b = normal(rng, (40, 3)), normal(rng, (40, 10))
+    for passes in range(1, 40):
+        result = quietly(A, b, max_passes=passes, **options)
+        assert np.isfinite(result.x).all() and result.passes <= passes
+
+
+def test_a_robust_fit_with_no_room_to_begin_keeps_its_start():
+    A, b = line()
+    assert (quietly(A, b, loss="l1", x0=[2.0, 0.5], max_passes=2).x == [2.0, 0.5]).all()
+    with pytest.raises(ValueError, match="x0"):
+        solve(A, b, loss="l1", x0=[2.0, np.nan], max_passes=2)
+
+
+def test_a_solver_leaves_out_the_masked_rows_of_a():
+    A, b = line()
+    solver = Solver(np.ma.masked_where(np.c_[b, b] > 90, A))
+    assert_close(solver.solve(b, nan_policy="omit").x, np.linalg.lstsq(A[b < 90], b[b < 90])[0], 1e-12)
+    with pytest.raises(ValueError, match="nan_policy='omit'"):
+        solver.solve(b)
+
+
+def test_no_constraints_go_with_rcond_and_half_a_constraint_is_refused():
+    assert solve(*T, constraints=[], rcond=1e-6).converged
+    with pytest.raises(ValueError, match="must be equalities"):
+        solve(*T, constraints=LinearConstraint([1, 1], 1, np.nan))

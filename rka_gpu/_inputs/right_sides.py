@@ -63,7 +63,7 @@ class RightSides:
         if not (squares.min() > _ORDINARY**-2 and squares.max() < _ORDINARY**2):
             if not np.isfinite(backend.get(backend.reduce(self.b, Reduction.PEAK))).all():
                 refuse()
-            matrix.group.share(None)
+            matrix.group.share(None)  # where the fault lies on another rank, its error arrives here
             self._normalise()
 
     @classmethod
@@ -167,11 +167,11 @@ class RightSides:
         return (most * unit <= limits.max) & ((least * unit >= limits.tiny) | (most == 0))
 
     def surely_in_range(self, lengths: Host) -> Host:
-        """The same from their 2-norms. Their squares may have underflowed, so zero proves nothing."""
+        """Whether solutions of those 2-norms do. Their squares may have underflowed, so zero proves nothing."""
         return (lengths != 0) & self._within_range(lengths / self.matrix.n**0.5, lengths)
 
     def representable(self, x: Array) -> Host:
-        """Whether each of the (B, k) solutions does."""
+        """Whether each of the (B, k) solutions survives `unpack` without overflow or underflow."""
         if not on_gpu(x):  # far quicker than by solution
             largest = abs(x).max() if x.dtype.kind == "c" else max(x.max(), -x.min())
             if (sure := self._within_range(abs(x[:, :, 0]), largest)).all():

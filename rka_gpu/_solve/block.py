@@ -34,13 +34,17 @@ def block_entries(space: Backend) -> int:
 
 @dataclass
 class Kept:
-    """What has been built for one A with one set of weights and one damping. If it is `reused`, several runs use it."""
+    """What has been built for one A with one set of weights and one damping. If it is `reused`, several runs use it.
+
+    Whatever changes a block's weights or damping has to start `afresh`.
+    """
 
     seed: int
     reused: bool = False
     #: What holds for that A whatever the weights, by the class of the module that keeps it.
     of_rows: dict[type, Any] = field(default_factory=dict)
     weighted: Matrix | None = None
+    damp: Host | None = None
     setup: Setup = field(init=False)
 
     def __post_init__(self) -> None:
@@ -50,8 +54,16 @@ class Kept:
         """What has been built refers back to the set-up, and that cycle would hold its memory until a collection."""
         self.setup.states.clear()
 
-    def for_other_weights(self, reused: bool = False) -> Kept:
+    def afresh(self, reused: bool = False) -> Kept:
+        """One for the same A that has only what holds whatever the weights and the damping are."""
         return Kept(self.seed, reused, self.of_rows)
+
+    def for_damping(self, damp: Host) -> Kept:
+        """This one, unless it has served another damping. How a batch's `damp` is read depends on the shape of b."""
+        if self.damp is None:
+            self.damp = damp
+            return self
+        return self if np.array_equal(self.damp, damp) else self.afresh()
 
 
 def pick(array: Array | None, systems: Index, targets: Index, backend: Backend) -> Array:
@@ -88,7 +100,7 @@ class Block:
     tol: float | None
     q: int | None
     kept: Kept
-    #: To be called on finding an entry of b, the weights or x0 that is not valid. It names the caller's own.
+    #: Raises if an entry of b, the weights or x0 is not valid, and names it. It is slow, so it is called on suspicion.
     refuse: Callable[[], None]
 
     @property
@@ -113,13 +125,13 @@ class Block:
         arrays = {name: change(getattr(self, name)) for name in ("b", "weights", "damp", "box", "x0")}
         return replace(self, places=places, **arrays, **others)
 
-    def of(self, systems: Index, targets: Index) -> Block:
+    def part(self, systems: Index, targets: Index) -> Block:
         """Those targets of those systems."""
         matrix, kept, backend = self.matrix, self.kept, self.matrix.backend
         if systems is not ALL and len(self.b) > 1:
             matrix, kept = matrix.part(np.arange(len(self.b))[systems]), Kept(kept.seed)
         elif targets is not ALL and not self.targets_are_alike:
-            kept = kept.for_other_weights()
+            kept = kept.afresh()
         return self._with_arrays(lambda array: pick(array, systems, targets, backend), matrix=matrix, kept=kept)
 
     def with_first_damp(self) -> Block:
@@ -133,7 +145,7 @@ class Block:
         return self._with_arrays(
             lambda array: None if array is None else array.swapaxes(-3, -1),
             matrix=matrix,
-            kept=self.kept.for_other_weights(),
+            kept=self.kept.afresh(),
         )
 
     def weighted(self) -> Matrix:
@@ -183,10 +195,10 @@ def in_parts(
     The first part is fitted even if the call has been halted. Later ones then keep what they have, or NaN.
     """
     found, begun = found or block.blank(Status.PASS_LIMIT), found is not None
-    for systems, targets in monitor.side_by_side(parts):
+    for systems, targets in monitor.slowest_of(parts):
         if begun and monitor.halted:
             found.mark(systems, targets, monitor.halted)
         else:
-            found.put(block.matrix.space, systems, targets, fit(block.of(systems, targets), monitor))
+            found.put(block.matrix.space, systems, targets, fit(block.part(systems, targets), monitor))
         begun = True
     return found

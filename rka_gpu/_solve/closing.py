@@ -14,7 +14,7 @@ from .._solution import Solution
 from ..backends.base import SAFE, Array, Host
 from ..backends.linalg import power_of_two, ratio
 from .block import Block
-from .constraints import Equalities
+from .equalities import Equalities
 
 
 def in_double_precision(block: Block) -> Block:
@@ -24,9 +24,13 @@ def in_double_precision(block: Block) -> Block:
 
 
 def not_begun(block: Block, monitor: Monitor) -> Solution:
-    """In place of the inner solves, if the call's limits leave no room for them."""
+    """x0 or zero, in place of the inner solves, if the call's limits leave no room for them."""
     found = in_double_precision(block).blank(monitor.shortfall)
     found.x[...], found.figures().error_estimate[...] = 0, np.inf
+    if block.x0 is not None:
+        found.x[...] = block.matrix.space.put(block.x0)
+        if not np.isfinite(found.x).all():
+            block.refuse()
     return found
 
 

@@ -32,8 +32,9 @@ def solve(block: Block, monitor: Monitor) -> Solution:
             x, residual, error = run.outcome()
         else:
             x, residual, error = bounded.solve(run, setup, box.for_run(block.box, rhs.shape))
-    short = monitor.halted or (Status.PASS_LIMIT if run.out_of_passes else Status.PRECISION_LIMIT)
-    solution = Solution.of_run(rhs, block.site, x, ~run.converged * CODE[short], residual, error, run.in_range)
+    short = monitor.shortfall if monitor.halted or run.out_of_passes else Status.PRECISION_LIMIT
+    codes = ~run.converged * CODE[short]  # that of `CONVERGED` is 0, and `np.where` would be slow on a large batch
+    solution = Solution.of_run(rhs, block.site, x, codes, residual, error, run.in_range)
     solution.rank, solution.advice = run.rank[:, None], _advice(run, error)
     return solution
 

@@ -12,7 +12,7 @@ from .._inputs.matrix import Tally
 from .._monitor import Callback, Monitor
 from .._result import Result, Status
 from .._solution import Solution, site_of_x
-from . import equalities, reading, targets
+from . import constrained, reading, targets
 from .block import Block, Fit
 from .problem import Problem
 from .robust import plan as robust
@@ -23,7 +23,7 @@ def solve(
 ) -> tuple[Result, str]:
     """The result, and what a warning should add to its status."""
     problem, monitor = begin(problem, started, callback)
-    layout, matrix, fit = problem.layout, problem.matrix, _method(problem)
+    layout, matrix, fit = problem.layout, problem.matrix, _choose_loop(problem)
     with matrix.active():
         parts = list(reading.parts(problem))
         counted = None if len(parts) == 1 else math.prod(layout.grid)
@@ -36,8 +36,10 @@ def solve(
             if bar and solution.converged.all():
                 monitor.show(float(solution.figures().error_estimate.max()))
                 bar.finish()
-        each_has_a_rank = problem.each_has_weights or problem.damp.shape[2] > 1
-        return solution.result(monitor, matrix, problem.system.seed, each_has_a_rank=each_has_a_rank), solution.advice
+        if problem.targets_differ and problem.damp.any():  # only some routes would have found those ranks
+            solution.rank = np.full((1, 1), -1)
+        result = solution.result(monitor, matrix, problem.system.seed, each_has_a_rank=problem.targets_differ)
+        return result, solution.advice
 
 
 def begin(problem: Problem, started: float, callback: Callback | None = None) -> tuple[Problem, Monitor]:
@@ -47,17 +49,19 @@ def begin(problem: Problem, started: float, callback: Callback | None = None) ->
     return replace(problem, matrix=matrix), monitor
 
 
-def _method(problem: Problem) -> Fit:
+def _choose_loop(problem: Problem) -> Fit:
     """The loop that fits a block: least squares, or one around it."""
     fit: Fit = targets.least_squares
-    if problem.loss is not None:
-        fit = partial(robust.fit, problem.loss.f_scale, problem.equalities)
+    if problem.loss != "linear":
+        fit = partial(robust.fit, problem.f_scale if problem.loss == "huber" else None, problem.equalities)
     elif problem.equalities is not None:
-        fit = partial(equalities.fit, problem.equalities)
+        fit = partial(constrained.fit, problem.equalities)
     if problem.may_lack_data:
         fit = partial(_where_there_is_data, fit)
-    intercept = problem.system.intercept
-    return fit if intercept is None else partial(intercept.fit, fit)
+    if (intercept := problem.system.intercept) is None:
+        return fit
+    assert problem.loss == "linear" and problem.equalities is None, "an intercept is for least squares alone"
+    return partial(intercept.fit, fit)
 
 
 def _joined(problem: Problem, monitor: Monitor, parts: list[tuple[slice, slice]], fit: Fit) -> Solution:
@@ -66,14 +70,14 @@ def _joined(problem: Problem, monitor: Monitor, parts: list[tuple[slice, slice]]
     shape, site = (layout.grid[0], layout.n, layout.grid[1]), site_of_x(matrix, layout)
     found = Solution.blank(site, shape, layout.dtype, Status.TIME_LIMIT)
     if not problem.kept.reused:
-        problem = replace(problem, kept=problem.kept.for_other_weights(reused=True))
+        problem = replace(problem, kept=problem.kept.afresh(reused=True))
     monitor.targets_done = 0
-    for number, (systems, some) in enumerate(monitor.side_by_side(parts)):
+    for number, (systems, columns) in enumerate(monitor.slowest_of(parts)):
         if number and monitor.halted:
-            found.mark(systems, some, monitor.halted)
+            found.mark(systems, columns, monitor.halted)
             continue
-        part = fit(reading.read_block(problem, monitor, systems, some), monitor)
-        found.put(matrix.space, systems, some, part)
+        part = fit(reading.read_block(problem, monitor, systems, columns), monitor)
+        found.put(matrix.space, systems, columns, part)
         monitor.targets_done += part.codes.size
         monitor.show(np.inf)
         monitor.check()
@@ -96,7 +100,7 @@ def _where_there_is_data(fit: Fit, block: Block, monitor: Monitor) -> Solution:
     if systems > 1:
         lacking = matrix.backend.put(~has_data[:, None, :])
         b, weights = np.where(lacking, 0, block.b), block.weights + lacking * block.weights.any(axis=2, keepdims=True)
-        block = replace(block, b=b, weights=weights, kept=block.kept.for_other_weights())
-    found.put(matrix.space, *with_data, fit(block.of(*with_data), monitor))
+        block = replace(block, b=b, weights=weights, kept=block.kept.afresh())
+    found.put(matrix.space, *with_data, fit(block.part(*with_data), monitor))
     found.clear(block.site, empty, Status.NO_DATA)
     return found

@@ -1,168 +1,180 @@
-"""Least squares with C x = e: a loop around the core.
-
-C joins A as rows, with right-hand sides of their own. Whatever those are, the x that the core finds is the best among
-all with its own C x. So it remains to find the right-hand sides for which C x = e. Without bounds x is linear in them,
-and one run shows how. With bounds they are found by the method of multipliers.
-"""
+"""The equalities C x = d: the caller's own, an orthonormal form of them, and a last correction that meets them."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._inputs import derived
+from .._inputs import arrays
+from .._inputs.group import Group
+from .._inputs.layout import Layout
+from .._inputs.loading import load_matrix
+from .._inputs.matrix import Matrix
 from .._monitor import Monitor
-from .._result import Status
-from .._solution import ALL, Index, Solution
-from ..backends.base import Array, Host
-from ..backends.linalg import EPS, ratio
-from . import closing, core, targets
-from .block import Block, Kept, with_weights
-from .constraints import Equalities
+from ..backends.base import Array, Host, spans
+from ..backends.interface import Backend
+from ..backends.linalg import EPS, invert_triangle, ratio
+from ..backends.reference import HOST
+from . import core
+from .block import Block, Kept, already_checked, block_entries
 
-#: For the method of multipliers, the rows have this length beside A's scaled columns. A round gains about its square.
-_HEAVY = 256.0
-#: It takes about this many rounds, which is what the right-hand sides of the other way may cost for a sparse A.
-_USUAL_ROUNDS = 5
-#: A pivot of C M Cᵀ is at least this share of its diagonal entry.
-_FLOOR = 1e-15
-_MOST_ROUNDS = 40
-#: The rounds end once the equalities hold to this share of their terms.
-_HELD = 8 * EPS
-#: Below this share they also end once a round fails to halve what is left, which is then rounding.
-_STALLED = 1e-13
-#: If a round changes what is left by less than this share, bounds are holding x, and the next round adds twice as much.
-_UNMOVED = 1e-3
-#: The norms of A's columns take a pass, a fit at least one, and the closing pass is the last.
-FEWEST_PASSES = 4
+#: An equality holds if it does to this many eps of its terms.
+_HOLDS = 8
+#: Equalities contradict each other if the best x misses them by this share of their terms.
+_CONTRADICTION = 1e-11
+#: An entry of x is rounding if its part in the fit is within this many eps of the largest part.
+_NEGLIGIBLE = 64
+#: In the last correction, a pivot is at least this share of its diagonal entry, as bounds can make the rows dependent.
+_FLOOR = 1e-13
 
 
-class Stacked(NamedTuple):
-    """A block with rows for the equalities below A."""
+@dataclass(frozen=True)
+class Equalities:
+    """Each row is scaled to a largest entry of about 1."""
 
-    block: Block
-    rows: Array  # (L, p, n)
-    values: Array  # (L, p, 1)
-    #: (L, n): those of A's damped columns, for weights with a mean of 1.
-    norms: Host
-    #: (B, 1, k): each target's mean weight, which is that of those rows.
-    weight: Host
+    C: Host  # (p, n)
+    d: Host  # (p, 1)
+    #: The numbers of some rows that are independent, and imply the others.
+    independent: Host
+
+    @classmethod
+    def read(cls, given: Any, matrix: Matrix, box: Host | None) -> Equalities | None:
+        """From SciPy's `LinearConstraint`, or a list of them. None if they say nothing. Raises if no x meets them."""
+        rows, values = [np.empty((0, matrix.n))], [np.empty(0)]
+        for each in [] if given is None else given if isinstance(given, list | tuple) else [given]:
+            C, d = _arrays_of(each, matrix.n)
+            rows, values = [*rows, C], [*values, d]
+        C, d = np.vstack(rows), np.concatenate(values)[:, None]
+        arrays.require_finite("constraints.A", C)
+        arrays.require_finite("constraints.lb", d[:, 0])
+        matrix.group.require_same(constraints=np.hstack([C, d]))
+        if not len(C):
+            return None
+        sizes = np.ldexp(1.0, np.frexp(abs(C).max(axis=1, keepdims=True))[1])
+        C, d = C / sizes, d / sizes
+        found = cls(C, d, _independent_rows(C))
+        found._require_feasible(matrix, None)
+        if box is not None and box.size:
+            found._require_feasible(matrix, box)
+        return found if len(found.independent) else None
+
+    def _require_feasible(self, matrix: Matrix, box: Host | None) -> None:
+        """The core fits d by C, on the host, within each box that some target has."""
+        n = self.C.shape[1]
+        if box is None and len(self.independent) == len(self.C):
+            return
+        box = None if box is None else _distinct_boxes(box, n)
+        count = 1 if box is None else box.shape[3]
+        rows = load_matrix(self.C, matrix.backend if matrix.xp is np else HOST, Group(), {})
+        layout = Layout(lead=(), lead_of_matrix=(), columns=(count,), n=n, dtype=np.dtype(float), export=None)
+        block = Block(
+            matrix=rows, b=self.d.repeat(count, axis=1)[None], weights=None, damp=np.zeros((1, 1, 1)), box=box, x0=None,
+            places=None, dtype=layout.dtype, site=HOST, tol=None, q=None, kept=Kept(seed=0), refuse=already_checked,
+        )  # fmt: skip
+        found = core.solve(block, Monitor(layout, rows, time.perf_counter()))
+        x = found.x[0]
+        missed, terms = abs(self.d - self.C @ x).max(axis=0), (abs(self.C) @ abs(x) + abs(self.d)).max(axis=0)
+        if (found.converged[0] & (missed > _CONTRADICTION * terms)).any():
+            where = "" if box is None else " within the bounds"
+            raise ValueError(f"constraints are inconsistent: no x{where} has C x = d")
+
+    def orthonormal(self, norms: Host) -> tuple[Host, Host]:
+        """The same equalities for z = norms ∘ x: (L, p, n) orthonormal rows, and their (L, p, 1) values."""
+        C, d = self.C[self.independent] / norms[:, None, :], self.d[self.independent]
+        sizes = abs(C).max(axis=2, keepdims=True)
+        C, d = C / sizes, d / sizes
+        # With its largest entries first, a Householder QR keeps the small ones accurate too.
+        order = np.argsort(-abs(C).max(axis=1), axis=1, kind="stable")[:, :, None]
+        Q, R = np.linalg.qr(np.take_along_axis(C.swapaxes(1, 2), order, axis=1))
+        Q = np.take_along_axis(Q, np.argsort(order, axis=1), axis=1)
+        return Q.swapaxes(1, 2), invert_triangle(R).swapaxes(1, 2) @ d
+
+    def hold(self, space: Backend, x: Array) -> Array:
+        """For (B, n, k) solutions, whether all equalities hold to rounding."""
+        C, d = space.put(self.C), space.put(self.d)
+        return (abs(d - C @ x) <= _HOLDS * EPS * (abs(C) @ abs(x) + abs(d))).all(axis=1)
+
+    def nearest(self, space: Backend, x: Array, box: Array | None, norms: Host, b_norm: Host) -> Array:
+        """A last, tiny correction of (B, n, k) solutions, for an A with (L, n) column norms and a b of (B, k) norms."""
+        C, d = space.put(self.C), space.put(self.d)
+        if box is None:  # the correction that moves the fit least serves all targets of a system
+            rows = self.orthonormal(norms)[0] / norms[:, None, :]
+            own, values = (space.put(part[self.independent]) for part in (self.C, self.d))
+            inverse = np.linalg.solve(rows @ self.C[self.independent].T, rows).swapaxes(1, 2)
+            x = x + space.put(inverse) @ (values - own @ x)
+
+        # An equality whose terms are all rounding holds only once they are zero.
+        parts = abs(x) * space.put(norms[:, :, None])
+        negligible = parts <= _NEGLIGIBLE * EPS * np.maximum(parts.max(axis=1), space.put(b_norm))[:, None, :]
+        vanishing = (d == 0) & (abs(C) @ (1.0 * ~negligible) == 0)
+        x = np.where(abs(C).T @ (1.0 * vanishing) > 0, 0, x)
+        x = x if box is None else np.clip(x, *box)
+
+        broken = np.flatnonzero(~space.get(self.hold(space, x)))
+        if not len(broken):
+            return x
+        lanes = space.put(x.swapaxes(1, 2)).reshape(-1, x.shape[1])
+        sides = None if box is None else np.broadcast_to(box, (2, *x.shape)).swapaxes(2, 3).reshape(2, *lanes.shape)
+        for span in spans(len(broken), block_entries(space) // (len(C) * (len(C) + x.shape[1]))):
+            chosen = space.put(broken[span])
+            lanes[chosen] = self._in_proportion(space, lanes[chosen], None if sides is None else sides[:, chosen])
+        return lanes.reshape(len(x), -1, x.shape[1]).swapaxes(1, 2)
+
+    def _in_proportion(self, space: Backend, x: Array, box: Array | None) -> Array:
+        """For (t, n) solutions. Each entry moves in proportion to its size, or to its room within the bounds."""
+        C, d = space.put(self.C), space.put(self.d)
+        for _ in range(2):
+            room = abs(x) if box is None else np.minimum(abs(x), np.minimum(x - box[0], box[1] - x))
+            weights = ratio(room, room.max(axis=1, keepdims=True)) ** 2
+            multipliers = schur_solver(space, (C * weights[:, None, :]) @ C.T, _FLOOR)((d - C @ x.T)[None])[0]
+            x = x + weights * (multipliers.T @ C)
+            x = x if box is None else np.clip(x, *box)
+        return x
 
 
-def stack(block: Block, equalities: Equalities, length: float = 1.0) -> Stacked:
-    """The rows are at right angles to each other, and have that length, once A's columns are scaled."""
-    matrix, backend, group = block.matrix, block.matrix.backend, block.matrix.group
-    weighted, weight = matrix, np.ones((1, 1, 1))
-    if block.weights is not None:
-        weight = group.sum(backend.get((block.weights / matrix.m).sum(axis=1, keepdims=True)))[0]
-        typical = (block.weights / backend.put(weight)).mean(axis=2)
-        typical = typical if len(typical) <= matrix.op.systems else typical.mean(axis=0, keepdims=True)
-        weighted = with_weights(matrix, backend.put(typical), block.refuse)
-    damp = (block.damp / np.sqrt(weight)).max(axis=2)
-    damp = damp if len(damp) <= matrix.op.systems else damp.max(axis=0, keepdims=True)
-    norms = np.hypot(weighted.column_norms() * weighted.weight_unit[:, None], damp)
-    norms = np.where(norms > 0, norms, np.where(norms.any(axis=1), norms.max(axis=1), 1)[:, None])
+def schur_solver(space: Backend, complements: Array, floor: float) -> Callable[[Array], Array]:
+    """For (t, p, p) matrices C M Cᵀ: the function from (count, p, t) residuals of C x = d to their multipliers.
 
-    rows, values = equalities.orthonormal(norms)
-    rows, values = length * rows * norms[:, None, :], length * values
-    below = 0 if group.rank else rows.shape[1]
-
-    def extended(array: Array, more: Host) -> Array:
-        more = np.broadcast_to(backend.put(more), (len(array), rows.shape[1], array.shape[2]))
-        return np.concatenate([array, more[:, :below]], axis=1)
-
-    stacked = replace(
-        block,
-        matrix=derived.with_rows(matrix, rows),
-        b=extended(backend.put(block.b), values),
-        weights=None if block.weights is None else extended(block.weights, weight),
-        kept=Kept(block.kept.seed, reused=True),
-    )
-    return Stacked(stacked, matrix.space.put(rows), matrix.space.put(values), norms, weight)
-
-
-def fit(equalities: Equalities, block: Block, monitor: Monitor) -> Solution:
-    if not monitor.affords(FEWEST_PASSES):
-        return closing.close(block, closing.not_begun(block, monitor), equalities, None).solution
-    with monitor.reserving(1):
-        few = not block.matrix.sparse or len(equalities.independent) <= _USUAL_ROUNDS * block.shape[2]
-        linear = block.box is None and block.targets_are_alike and few
-        stacked = stack(closing.in_double_precision(block), equalities, 1.0 if linear else _HEAVY)
-        found, stacked_norm = (_by_projection if linear else _by_multipliers)(stacked, monitor)
-    closed = closing.close(block, found, equalities, stacked.norms * np.sqrt(stacked.weight.mean()))
-    error = closed.solution.figures().error_estimate
-    error[...] = ratio(error * stacked_norm + closed.moved, np.where(closed.b_norm > 0, closed.b_norm, stacked_norm))
-    closed.solution.demote(~(error <= (block.tol or np.inf)), Status.PRECISION_LIMIT)
-    return closed.solution
-
-
-def _by_projection(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]:
-    """With M for the inverse that the core applies, x is corrected by M Cᵀ (C M Cᵀ)⁻¹ (e − C x).
-
-    The columns of M Cᵀ are the solutions for a unit in each of C's rows, and share the run with b. Also returns the
-    (B, k) norms to which the error estimates refer.
+    No pivot is taken below that share of its diagonal entry.
     """
-    block, (systems, _, count), p = stacked.block, stacked.block.shape, stacked.rows.shape[1]
-    matrix, space = block.matrix, block.matrix.space
-    units = matrix.xp.zeros((systems, matrix.op.m, p))
-    if not matrix.group.rank:
-        units[:, -p:] = matrix.xp.eye(p)
-    places = None if block.places is None else np.pad(block.places, ((0, 0), (0, p)), constant_values=-1)
-    wider = replace(
-        block, b=np.concatenate([block.b, units], axis=2), x0=None, places=places, kept=Kept(block.kept.seed)
-    )
-    both = core.solve(wider, monitor)
-    monitor.enter("projection")
-
-    x, responses, (left, right) = both.x[:, :, :count], both.x[:, :, count:], map(space.put, np.tril_indices(p))
-    factors = space.factor_packed(space.put((stacked.rows @ responses)[:, left, right].T), _FLOOR)
-    missed = space.put((stacked.values - stacked.rows @ x).transpose(2, 1, 0))
-    multipliers = space.substitute(factors, missed)[0].transpose(2, 1, 0)
-
-    errors, b_norm = both.figures().error_estimate, closing.weighted_norms(block, space.put(block.b))
-    of_responses = (errors[:, None, count:] @ abs(space.get(multipliers)))[:, 0] * np.sqrt(stacked.weight[:, 0])
-    codes = np.where(both.converged[:, :count], both.codes[:, count:].max(axis=1, keepdims=True), both.codes[:, :count])
-    error = errors[:, :count] + ratio(of_responses, b_norm)
-    found = Solution.of(x + responses @ multipliers, codes, np.full(codes.shape, np.nan), error)
-    found.advice = both.advice
-    return found, b_norm
+    left, right = map(space.put, np.tril_indices(complements.shape[1]))
+    factors = space.factor_packed(space.put(complements[:, left, right].T), floor)
+    return lambda residuals: space.substitute(factors, residuals)[0]
 
 
-def _listed(chosen: Host) -> Index:
-    return ALL if chosen.all() else np.flatnonzero(chosen)
+def _distinct_boxes(box: Host, n: int) -> Host:
+    """The boxes among the (2, B, n, k) bounds that differ, as the targets of one system."""
+    side_by_side = np.broadcast_to(box, (*box.shape[:2], n, box.shape[3])).swapaxes(1, 2).reshape(2 * n, -1)
+    return np.unique(side_by_side, axis=1).reshape(2, 1, n, -1)
 
 
-def _by_multipliers(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]:
-    """What is left of e − C x is added to the right-hand sides of C's rows, and the fit is repeated.
+def _arrays_of(constraint: Any, n: int) -> tuple[Host, Host]:
+    if not all(hasattr(constraint, name) for name in ("A", "lb", "ub")):
+        raise TypeError(
+            f"constraints must be scipy.optimize.LinearConstraint(C, d, d), not {type(constraint).__name__}"
+        )
+    parts = constraint.A, constraint.lb, constraint.ub
+    C, lower, upper = (arrays.to_host(arrays.adopt("constraints", part)) for part in parts)
+    for part in (C, lower):
+        arrays.require_real("constraints", part)
+    if (C := np.atleast_2d(C)).shape[1:] != (n,):
+        raise ValueError(f"constraints must have a C of shape (p, {n}) to match A, not {C.shape}")
+    if ((lower != upper) & ~np.isnan(lower)).any():
+        raise ValueError("constraints must be equalities, with lb = ub; only bounds can be inequalities")
+    return C, np.broadcast_to(lower, len(C))
 
-    Also returns the (B, k) norms of the last right-hand sides, to which the error estimates refer.
-    """
-    block, space = stacked.block, stacked.block.matrix.space
-    first_heavy = block.b.shape[1] - (0 if block.matrix.group.rank else stacked.rows.shape[1])
-    found, before = block.blank(Status.PASS_LIMIT), np.full(1, np.inf)
-    found.put(space, ALL, ALL, targets.least_squares(block, monitor))
-    monitor.enter("multipliers")
-    stride = np.ones(found.codes.shape)
-    b_size = closing.weighted_norms(block, space.put(block.b)) / np.sqrt(stacked.weight[:, 0]) / _HEAVY
-    for rounds in range(_MOST_ROUNDS + 1):
-        missed = stacked.values - stacked.rows @ found.x
-        parts = abs(found.x) * space.put(stacked.norms[:, :, None])
-        worst, largest = space.fetch(abs(missed).max(axis=1), parts.max(axis=1))
-        terms = _HEAVY * np.maximum(largest, b_size)
-        going = found.converged & (worst > _HELD * terms) & ((worst < before / 2) | (worst > _STALLED * terms))
-        if not going.any():
-            break
-        if rounds == _MOST_ROUNDS or not monitor.affords(2):
-            found.demote(going, Status.PRECISION_LIMIT if rounds == _MOST_ROUNDS else monitor.shortfall)
-            found.figures().error_estimate[going] = np.inf
-            break
-        stride = np.where(abs(worst - before) < _UNMOVED * worst, 2 * stride, 1)
-        if first_heavy < block.b.shape[1]:
-            more = np.where(space.put(going[:, None, :]), missed * space.put(stride[:, None, :]), 0)
-            block.b[:, first_heavy:] += block.matrix.backend.put(more)
-        part, before = (_listed(going.any(axis=1)), _listed(going.any(axis=0))), worst
-        again = replace(block, x0=np.where(np.isfinite(found.x), found.x, 0)).of(*part)
-        found.put(space, *part, targets.least_squares(again, monitor))
-    return found, closing.weighted_norms(block, space.put(block.b))
+
+def _independent_rows(C: Host) -> Host:
+    """By a QR factorisation with pivoting, which the units of x do not affect."""
+    if len(C) == 1:
+        return np.flatnonzero(C.any(axis=1))
+    from scipy.linalg import qr
+
+    scaled = ratio(C, abs(C).max(axis=0))
+    scaled = ratio(scaled, np.linalg.norm(scaled, axis=1, keepdims=True))
+    R, order = qr(scaled.T, mode="r", pivoting=True, check_finite=False)
+    return np.sort(order[: np.count_nonzero(abs(R.diagonal()) > 4 * EPS * max(C.shape))])

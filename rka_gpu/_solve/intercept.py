@@ -25,6 +25,8 @@ from .closing import weighted_norms
 _FAR = 256.0
 #: Two solves share the caller's tol, and each gets this share of it.
 _SHARE_OF_TOL = 0.25
+#: The second solve takes a pass to fit and one to check, and the new residual takes a third.
+_PASSES_TO_SET_FREE = 3
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Intercept:
 
     @classmethod
     def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool, may_copy: bool) -> Intercept:
-        """For a matrix on one process, with the weights that its means should have, and at most that damping."""
+        """Put one before a matrix on one process. `System.add_intercept` explains the arguments."""
         op, backend = weighted.op, weighted.backend
         sums = bordered.column_sums(op, weighted.weights) if sums is None else sums
         total = (
@@ -65,7 +67,7 @@ class Intercept:
         return np.concatenate([first, inner[:, 1:]], axis=1)
 
     def fit(self, fit: Fit, block: Block, monitor: Monitor) -> Solution:
-        """By that loop, for a block whose x, bounds and start have the intercept first."""
+        """Run that loop on `matrix`, for a block whose x, bounds and start have the intercept first."""
         matrix, get, n = block.matrix, block.matrix.space.get, block.matrix.n
         inner = self._inner(block)
         found = replace(inner, site=matrix.space).blank(Status.PASS_LIMIT)
@@ -102,7 +104,7 @@ class Intercept:
             first = (x0[:, :1] + self.shifts[:, None, :] @ x0[:, 1:]) / self.constant
             x0 = np.concatenate([first, x0[:, 1:]], axis=1)
         tol = block.tol and _SHARE_OF_TOL * block.tol
-        return replace(block, damp=damp, box=box, x0=x0, tol=tol, kept=block.kept.for_other_weights())
+        return replace(block, damp=damp, box=box, x0=x0, tol=tol, kept=block.kept.afresh())
 
     def _set_free(self, fit: Fit, block: Block, found: Solution, monitor: Monitor) -> Host:
         """Take the intercept out of the penalty and the norm. Returns the error that this may add to the intercept.
@@ -110,7 +112,7 @@ class Intercept:
         x is linear in b. There is one multiple c of the constant column for which b − c gets an intercept of zero, and
         so has none to penalise. The x for that, with c as its intercept, is the answer.
         """
-        if not monitor.affords(3):
+        if not monitor.affords(_PASSES_TO_SET_FREE):
             found.demote(True, monitor.shortfall)
             return np.zeros(found.codes.shape)
         matrix, space, (systems, _, count) = block.matrix, block.matrix.space, block.shape

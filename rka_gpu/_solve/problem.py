@@ -1,6 +1,6 @@
 """The arguments of one call of `solve`, read once. For each target of each system, the problem is
 
-minimise  Σ w_i ρ(b_i − A_i x) + ‖damp ∘ x‖²    with  lower ≤ x ≤ upper  and  C x = e
+minimise  Σ w_i ρ(b_i − A_i x) + ‖damp ∘ x‖²    with  lower ≤ x ≤ upper  and  C x = d
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from .._inputs.right_sides import read_start
 from ..backends.base import Array, Host, work_dtype
 from . import block
 from .block import Kept
-from .constraints import Equalities
+from .equalities import Equalities
 from .system import System
 
 _DEFAULT_MAX_PASSES = 10_000
@@ -30,12 +30,6 @@ _DEFAULT_MAX_PASSES = 10_000
 _MANY_TARGETS = 256
 #: Below this many bytes, no call is checked against the free memory.
 _SURELY_FITS = 1 << 30
-
-
-class Loss(NamedTuple):
-    """A robust loss: Huber's with that `f_scale`, or the absolute value if that is None."""
-
-    f_scale: float | None
 
 
 @dataclass(frozen=True)
@@ -55,7 +49,8 @@ class Problem:
     damp: Host
     box: Host | None
     equalities: Equalities | None
-    loss: Loss | None
+    loss: str  # "linear", "huber" or "l1"
+    f_scale: float
 
     x0: Array | None  # in the caller's shape
     tol: float | None
@@ -69,9 +64,14 @@ class Problem:
     has_weights: bool
 
     @property
+    def targets_differ(self) -> bool:
+        """Whether each target has its own weights, gaps or damping."""
+        return self.each_has_weights or self.damp.shape[2] > 1
+
+    @property
     def may_lack_data(self) -> bool:
         """Whether a target with no weight gets `NO_DATA`. In plain least squares it gets the x of least norm, zero."""
-        return self.each_has_weights or self.loss is not None or self.equalities is not None
+        return self.each_has_weights or self.loss != "linear" or self.equalities is not None
 
     @property
     def in_blocks(self) -> bool:
@@ -161,7 +161,7 @@ def read(
     plain = plain and len(arrays.shape_of(sample_weight)) < 2 and not _is_long_stream(opened, m)
     placed = system.place(opened, whole=all(group.share(plain)))
     with placed.matrix.active():
-        placed = placed.without_missing_rows() if omit else placed
+        placed = placed.without_missing_rows if omit else placed
         matrix, layout = placed.matrix, Layout.of(placed.matrix, system.shape, b, opened)
         if system.intercept is not None:  # in single precision, one that cancels large terms would spoil the fit
             layout = replace(layout, dtype=work_dtype(layout.dtype))
@@ -170,22 +170,24 @@ def read(
         matrix.labels.compare_columns("damp", system.given_damp)
         limits, x0 = _read_box(matrix, layout, bounds), read_start(matrix, layout, x0)
         if x0 is not None:
-            layout.like_x("x0", x0)
-        if (loss != "linear" or constraints is not None) and (layout.dtype.kind == "c" or system.rcond is not None):
+            layout.like_x("x0", x0)  # which raises now if its shape is wrong
+        damp, equalities = damping.folded(damp, layout), Equalities.read(constraints, matrix, limits)
+        if (loss != "linear" or equalities is not None) and (layout.dtype.kind == "c" or system.rcond is not None):
             raise ValueError("loss and constraints need a real system, and cannot be combined with rcond")
         return Problem(
             system=system,
             matrix=matrix,
-            kept=placed.kept.for_other_weights() if replaced else placed.kept,
+            kept=placed.kept.afresh() if replaced else placed.kept.for_damping(damp),
             layout=layout,
             b=PerRow.of("b", opened, tuple(opened.shape), layout, omit),
             weights=weights,
             omit=omit,
             missing_rows=placed.missing,
-            damp=damping.folded(damp, layout),
+            damp=damp,
             box=limits,
-            equalities=Equalities.read(constraints, matrix, limits),
-            loss=None if loss == "linear" else Loss(f_scale if loss == "huber" else None),
+            equalities=equalities,
+            loss=loss,
+            f_scale=f_scale,
             x0=x0,
             tol=tol,
             q=q,

@@ -15,19 +15,32 @@ from .problem import Problem
 
 #: A target's factor counts towards a block's size as if A had at most this many columns.
 _WIDEST_FACTOR = 256
+#: A block has about this many arrays of b's size at once, so a factor's n² entries weigh that much less than b's.
+_ARRAYS_LIKE_B = 8
+
+
+def _entries_per_target(problem: Problem) -> int:
+    """What one target adds to the largest arrays of a block."""
+    (systems, count), matrix = problem.layout.grid, problem.matrix
+    entries = matrix.m + 2 * matrix.n  # b, x and a step
+    if matrix.space.xp is not np:  # a device holds the factors of all targets at once
+        entries += matrix.n * (min(matrix.n, _WIDEST_FACTOR) // _ARRAYS_LIKE_B)
+    if systems > 1:  # a batch may be copied
+        entries += matrix.m * matrix.n // max(count, 1)
+    return entries
 
 
 def parts(problem: Problem) -> Iterator[tuple[slice, slice]]:
     """The systems and the targets of each block."""
-    (systems, count), matrix = problem.layout.grid, problem.matrix
-    width = matrix.m + matrix.n * (2 if matrix.space.xp is np else min(matrix.n, _WIDEST_FACTOR) // 8 + 2)
-    width += matrix.m * matrix.n // max(count, 1) * (systems > 1)  # a batch may be copied
-    most = max(block_entries(matrix.space) // width, 1) if problem.in_blocks else systems * count
+    systems, count = problem.layout.grid
+    most = systems * count
+    if problem.in_blocks:
+        most = max(block_entries(problem.matrix.space) // _entries_per_target(problem), 1)
     if 0 < systems * count <= most:
         yield ALL, ALL
     elif count:
-        for some in [ALL] if systems == 1 or problem.system.intercept else spans(systems, most // count):
-            yield from ((some, span) for span in spans(count, most))
+        for some_systems in [ALL] if systems == 1 or problem.system.intercept else spans(systems, most // count):
+            yield from ((some_systems, some_targets) for some_targets in spans(count, most))
 
 
 def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets: slice = ALL) -> Block:
@@ -36,8 +49,8 @@ def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets
     backend, (all_systems, all_targets) = matrix.backend, layout.grid
     if systems is not ALL:
         matrix, kept = matrix.part(np.arange(systems.start, systems.stop)), Kept(kept.seed)
-    elif problem.each_has_weights or problem.damp.shape[2] > 1:
-        kept = kept.for_other_weights()
+    elif problem.targets_differ:
+        kept = kept.afresh()
     shape = len(range(all_systems)[systems]), matrix.op.m, len(range(all_targets)[targets])
 
     def part(array: Array | None) -> Array:
@@ -52,7 +65,8 @@ def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets
         weights = backend.xp.ones((1, shape[1], 1))
     if problem.may_lack_data:
         missing = None if problem.missing_rows is None else part(problem.missing_rows[:, :, None])
-        b, weights = _with_gaps_closed(problem, b, weights, missing)
+        b, weights = _mask_gaps(problem, b, weights, missing)
+        _validate(problem, b, weights)
     places = monitor.all_places()
     return Block(
         matrix=matrix,
@@ -71,25 +85,30 @@ def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets
     )
 
 
-def _with_gaps_closed(
-    problem: Problem, b: Array, weights: Array | None, missing: Array | None
-) -> tuple[Array, Array | None]:
-    """b and its weights, checked, and with zeros in the gaps of b and in the (B, m, 1) `missing` rows of A."""
+def _mask_gaps(problem: Problem, b: Array, weights: Array | None, missing: Array | None) -> tuple[Array, Array | None]:
+    """b and its weights, with zeros in the gaps of b and in the (B, m, 1) `missing` rows of A."""
     backend, group = problem.matrix.backend, problem.matrix.group
     present = None if missing is None else ~backend.put(missing)
-    if problem.omit and any(group.share(not (known := b == b).all())):
-        present = known if present is None else known & present
+    if problem.omit:
+        known = ~np.isnan(b)
+        if any(group.share(not known.all())):
+            present = known if present is None else known & present
     if present is not None:
         b, weights = _where(present, b), 1.0 * present if weights is None else _where(present, weights)
     if weights is not None and any(group.share(weights.shape[2] > 1)):
         weights = np.broadcast_to(weights, (*weights.shape[:2], b.shape[2]))
-    if b.size:
-        total, *extremes = backend.fetch(b.sum(), *(() if weights is None else (weights.min(), weights.max())))
-        overflowed = not np.isfinite(total) and bool(np.isfinite(b).all())
-        if not (np.isfinite(total) or overflowed) or (extremes and not 0 <= extremes[0] <= extremes[1] < np.inf):
-            problem.refuse()
-    group.share(None)  # where the fault lies on another rank, its error arrives here
     return b, weights
+
+
+def _validate(problem: Problem, b: Array, weights: Array | None) -> None:
+    """Raise on all ranks unless b is finite, and the weights are finite and not negative."""
+    if b.size:
+        weights = problem.matrix.xp.zeros(1) if weights is None else weights
+        total, least, largest = problem.matrix.backend.fetch(b.sum(), weights.min(), weights.max())
+        finite = np.isfinite(total) or bool(np.isfinite(b).all())  # the sum may have overflowed
+        if not (finite and 0 <= least <= largest < np.inf):
+            problem.refuse()
+    problem.matrix.group.share(None)  # where the fault lies on another rank, its error arrives here
 
 
 def _where(present: Array, values: Array) -> Array:

@@ -1,17 +1,12 @@
-"""Many targets with their own weights or damping, on one small A.
+"""Least squares for many targets with their own weights or damping, on one small A.
 
-The core's factorization gives a basis in which A is well conditioned. With P for the products of pairs of A's columns
-in that basis, the Gram matrices of all targets are the one matrix product Pᵀ W, and a lane factors each. That settles
-the targets whose weights leave A well conditioned. No rank is decided here: any doubt leaves a target to the core.
-
-Arrays have the targets on their last axis. x is in units that give A's columns a length of about 1.
+Each target gets a Cholesky factor in the basis of a `Design`. That settles those whose weights leave A well
+conditioned. No rank is decided here: any doubt leaves a target to the core.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,177 +15,36 @@ from .._kaczmarz.sampling import Stream, generator
 from .._monitor import CODE, Monitor
 from .._result import Status
 from .._solution import ALL, Solution
-from ..backends.base import SAFE, Array, Effort, Host, spans
-from ..backends.interface import Backend
-from ..backends.linalg import EPS, column_inner, power_of_two, ratio
-from . import core
+from ..backends.base import SAFE, Array, Host, spans
+from ..backends.linalg import EPS, column_inner, ratio
 from .block import Block, in_parts
 from .costs import PROBES
+from .design import Design, design_of
 from .error_bound import Conditioning
 from .rank.cut import least_proved
-from .rank.dropped import has_exact_null_space
 from .rank.graded import LIGHT
 
-#: A is shared if it has at most this many entries.
-_MOST_ENTRIES = 1 << 22
-#: And if it has at most this many columns.
-_MOST_COLUMNS = 256
-#: The basis repays its cost from this many targets on.
-_FEWEST_TARGETS = 8
-#: The passes that the basis and a fit may take.
-_MOST_PASSES = 16
 #: A fit reads the rows for its Gram matrices, for two gradients and for a residual.
 _PASSES_A_FIT = 4
-#: Beyond this size, P is not held, and each target gets a product of its own.
-_MOST_TABLE_BYTES = 64 << 20
-#: The entries of one array of a tile of targets that stay in a core's cache.
-_TILE_ENTRIES = 1 << 16
-#: And those of the tile's Gram matrices.
-_GRAM_ENTRIES = 1 << 20
-#: Threads share this many tiles between two looks at the call's limits.
-_TILES_A_WAVE = 12
 #: Three random vectors understate a norm by this factor with a probability of 10⁻⁶.
 _UNDERSTATED = 100
 #: A pivot is at least this share of its diagonal entry, which a settled target is far above.
 _FLOOR = 1e-14
-
-
-@dataclass(frozen=True)
-class Design:
-    """A with its columns scaled, and a basis of the directions that x may have."""
-
-    space: Backend
-    scale: Host  # (n, 1): the powers of two that A's columns were multiplied by
-    rows: Array  # (m, n)
-    basis: Array  # (n, rank)
-    amplification: float  # ‖basis‖
-
-    def unwhitened(self) -> Design:
-        """With the unit vectors as the basis. A bound's weight grows without limit, which only a diagonal bears."""
-        return replace(self, basis=self.space.xp.eye(len(self.scale)), amplification=1.0)
-
-    @property
-    def tile(self) -> int:
-        """The targets to work on at once: those that fit in a core's cache, or in one launch on a GPU."""
-        (m, n), pairs = self.rows.shape, len(self._pairs[0])
-        if self.space.xp is not np:
-            gram = Effort(bytes=8 * m, operations=m * max(pairs, n))
-            factor = Effort(bytes=8 * (n**3 / 4 + 8 * pairs), operations=n * pairs)  # with its substitutions
-            return self.space.per_launch(gram.plus(factor))
-        return max(min(_TILE_ENTRIES // m, _GRAM_ENTRIES // pairs) // 8 * 8, 8)
-
-    def waves(self, count: int) -> Iterator[slice]:
-        """Spans of that many targets, each of which is some tiles."""
-        return spans(count, self.tile * (_TILES_A_WAVE if self.space.xp is np else 1))
-
-    @cached_property
-    def _pairs(self) -> tuple[Array, Array]:
-        left, right = np.tril_indices(self.basis.shape[1])
-        return self.space.put(left), self.space.put(right)
-
-    @cached_property
-    def _diagonal(self) -> Array:
-        return self.space.put(np.arange(1, self.basis.shape[1] + 1).cumsum() - 1)
-
-    @cached_property
-    def _whitened(self) -> Array:
-        return self.rows @ self.basis
-
-    def _products(self, rows: Array) -> Array:
-        columns, (left, right) = self.space.put(rows.T), self._pairs
-        return columns[left] * columns[right]
-
-    @cached_property
-    def _table(self) -> Array:
-        return self._products(self._whitened)
-
-    @cached_property
-    def _table_of_ridge(self) -> Array:
-        return self._products(self.basis)
-
-    def grams(self, weights: Array, ridge: Array | None) -> Array:
-        """AᵀWA + diag(ridge) in the basis, packed, for (m, t or 1) weights and an (n, t or 1) ridge."""
-        U, (left, right) = self._whitened, self._pairs
-        if 8 * len(U) * len(left) <= _MOST_TABLE_BYTES and 4 * weights.shape[1] >= min(U.shape[1], 32):
-            grams = self._table @ weights
-        else:
-            grams = np.stack([((U.T * w) @ U)[left, right] for w in weights.T], axis=1)
-        return grams if ridge is None else grams + self._table_of_ridge @ ridge
-
-    def diagonals(self, grams: Array) -> Array:
-        return grams[self._diagonal]
-
-    def step(self, factors: Array, gradients: Array) -> tuple[Array, Array]:
-        """For (count, n, t) gradients: Newton's steps, and the squares of their lengths in the Gram matrix's norm."""
-        steps, squares = self.space.substitute(factors, self.basis.T @ gradients)
-        return self.basis @ steps, squares
-
-
-class _Kept(NamedTuple):
-    """A design, and the rows and the damping that it was made for."""
-
-    counted: Host
-    damp: Host
-    design: Design | None
-
-
-def design_of(block: Block, monitor: Monitor) -> Design | None:
-    """For the targets of one system. None if they do not suit one, or if A's rank is not beyond doubt."""
-    matrix, (_, n, count), weights = block.matrix, block.shape, block.weights
-    small = matrix.m * n <= _MOST_ENTRIES and n <= _MOST_COLUMNS and matrix.has_room_for_copy
-    if not small or count < _FEWEST_TARGETS or block.dtype.kind == "c" or matrix.group.distributed:
-        return None
-    if not monitor.affords(_MOST_PASSES):
-        return None
-    counted, weight = (
-        (np.ones((1, matrix.m)), 1.0) if weights is None else matrix.space.fetch(weights.any(axis=2), weights.mean())
-    )
-    typical = np.hypot.reduce(block.damp, axis=2, keepdims=True) / np.sqrt(block.damp.shape[2] * weight)
-    damp, kept = power_of_two(typical) * (typical > 0), block.kept.of_rows.get(_Kept)
-    if kept is None or not (np.array_equal(kept.counted, counted) and np.array_equal(kept.damp, damp)):
-        rows = matrix.space.put(1.0 * counted[:, :, None])
-        one = replace(block, b=block.b[:, :, :1], weights=rows, damp=damp, kept=block.kept.for_other_weights(True))
-        kept = block.kept.of_rows[_Kept] = _Kept(counted, damp, _design(one, monitor))
-    design = kept.design
-    # The basis of a singular A is at right angles to the null space, which only one damping for all columns suits.
-    return None if design and design.basis.shape[1] < n and block.damp.shape[1] > 1 else design
-
-
-def _design(block: Block, monitor: Monitor) -> Design | None:
-    """For a block with one target, whose weights are 1 in the rows that count for any."""
-    found, matrix, space = core.factorization(block, monitor), block.weighted(), block.matrix.space
-    bound, null_space, known = found.bound, found.null_space, found.bound.conditioning
-    clear = np.all(known.proved & known.plausible & found.least_norm) and found.dropped is None
-    if not clear or bound.factor is None or not np.max(known.amplification) * LIGHT < 1:
-        return None
-    unit = matrix.weight_unit[0]
-    scale = 1 / power_of_two(space.get(bound.norms).T * unit)
-    rows = matrix.gather(space.xp.arange(matrix.m))[0] * space.put(scale.T * unit)
-    vectors = bound.factor if null_space is None else null_space.remove(bound.factor)
-    basis = space.get(vectors)[0].T / scale / unit
-
-    # The factor is only as exact as a preconditioner has to be, and has rows to spare if A is singular.
-    whitened, damped = rows @ space.put(basis), block.damp[0] * scale * basis
-    squares, turn = np.linalg.eigh(space.get(whitened.T @ whitened) + damped.T @ damped)
-    spanning = squares > 0.1
-    basis = basis @ (turn[:, spanning] / np.sqrt(squares[spanning]))
-    if not spanning.any():
-        return None
-    design = Design(space, scale, rows, space.put(basis), float(np.linalg.norm(basis, 2)))
-    if null_space is not None and null_space.basis is not None:
-        random = generator(block.kept.seed, Stream.PROBE).standard_normal((1, PROBES, matrix.n)) * scale.T
-        null = null_space.null_part(null_space.null_part(space.put(random))) / space.put(scale.T)
-        if not has_exact_null_space(space, rows[None], design.basis[None], null):
-            return None
-    return design
+#: The bound holds only while a step surely leaves less than this share of the error.
+_MOST_DEFECT = 0.25
 
 
 def least_squares(block: Block, monitor: Monitor) -> Solution | None:
-    """For the targets of one system. Those that it does not settle are left as not converged."""
+    """Fit the targets of one system, if they suit a design. Those that it does not settle have not converged."""
     if block.box is not None or (design := design_of(block, monitor)) is None:
         return None
+    return fit(design, block, monitor)
+
+
+def fit(design: Design, block: Block, monitor: Monitor) -> Solution:
+    """`least_squares` with a design that is at hand."""
     monitor.enter("weighted grams")
-    return in_parts(block, monitor, ((ALL, wave) for wave in design.waves(block.shape[2])), partial(_fit, design))
+    return in_parts(block, monitor, ((ALL, wave) for wave in design.waves(block.shape[2])), partial(_wave, design))
 
 
 class _Tile(NamedTuple):
@@ -228,29 +82,50 @@ def _tile(design: Design, probes: Array, block: Block) -> _Tile:
     )
 
 
-def _fit(design: Design, block: Block, monitor: Monitor) -> Solution:
-    space, matrix, count, (n, rank) = design.space, block.matrix, block.shape[2], design.basis.shape
+def _errors(design: Design, block: Block, fits: _Tile) -> tuple[Host, Host]:
+    """From the figures of some fits, on the host: bounds on ‖A(x − x*)‖ / ‖b‖, and whether the fits are settled.
+
+    The error has three parts. A step with the computed factor leaves a share `defect` of the error before it, which is
+    about the step's length. Rounding hides some error from any gradient. And x is rounded to the caller's dtype.
+    """
+    m, (n, rank), eps = block.matrix.m, design.basis.shape, np.finfo(block.dtype).eps
+    b_norm, residual, last_step = np.sqrt(fits.b), np.sqrt(fits.residual), np.sqrt(fits.measure)
+
+    # The trace bounds the largest eigenvalue, so these overstate ‖A‖ ‖x‖ and the condition numbers.
+    terms = np.sqrt(fits.trace) * np.sqrt(fits.size)
+    condition_in_basis = np.sqrt(fits.trace) * np.sqrt(fits.inverse_trace)
+    condition = condition_in_basis * design.amplification
+    defect = EPS * (condition_in_basis**2 * np.sqrt(m) / rank + condition)
+    most_defect = _UNDERSTATED**2 * defect
+
+    penalty = np.where(block.damp[0].any(axis=0), np.fmin(terms, b_norm), 0)
+    _, hidden = Conditioning(m, n, condition, 1.0).hidden(terms, b_norm, np.hypot(residual, penalty))
+    error = ratio(hidden + most_defect * last_step + (eps * terms if eps > EPS else 0), b_norm)
+
+    full_rank = (condition_in_basis * LIGHT < 1) & (condition * least_proved(block.matrix) < 1)
+    accurate = (defect * last_step <= EPS * (terms + b_norm)) & (error <= (block.tol or np.inf))
+    return error, full_rank & accurate & (most_defect < _MOST_DEFECT)
+
+
+def _wave(design: Design, block: Block, monitor: Monitor) -> Solution:
+    """The fits of a few tiles, which threads share."""
+    space, count, rank = design.space, block.shape[2], design.basis.shape[1]
     probes = space.put(generator(block.kept.seed, Stream.PROBE).standard_normal((PROBES, rank, 1)))
-    tiles = space.each(partial(_tile, design, probes), [block.of(ALL, span) for span in spans(count, design.tile)])
+    tiles = space.each(partial(_tile, design, probes), [block.part(ALL, span) for span in spans(count, design.tile)])
     scaled, *squares = (np.concatenate(parts, axis=-1) for parts in zip(*tiles, strict=True))
     x, limits = scaled * space.put(design.scale), np.finfo(block.dtype)
     *squares, peak = space.fetch(*squares, abs(x).max(axis=0))
-    root, inverse_root, b_norm, residual, measure, size = map(np.sqrt, squares)
-    matrix.passes += _PASSES_A_FIT
+    fits = _Tile(scaled, *squares)
+    block.matrix.passes += _PASSES_A_FIT
 
-    # The trace bounds the largest eigenvalue, so these overstate the condition numbers: in the basis, and of A.
-    in_basis, size, damped = root * inverse_root, root * size, block.damp[0].any(axis=0)
-    condition, objective = in_basis * design.amplification, np.hypot(residual, np.fmin(size, b_norm) * damped)
-    defect = EPS * (in_basis**2 * np.sqrt(matrix.m) / rank + condition)
-    hidden = Conditioning(matrix.m, n, condition, 1.0).hidden(size, b_norm, objective)[1]
-    rounding_of_x = limits.eps * size * (limits.eps > EPS)
-    error = ratio(hidden + _UNDERSTATED**2 * defect * measure + rounding_of_x, b_norm)
-
-    sound = (_UNDERSTATED**2 * defect < 0.25) & (in_basis * LIGHT < 1) & (condition * least_proved(matrix) < 1)
-    accurate = (defect * measure <= EPS * (size + b_norm)) & (error <= (block.tol or np.inf))
-    zero = np.zeros(count, bool) if b_norm.all() else ~space.get(block.b[0].any(axis=0))
-    in_range = zero | ((b_norm > 1 / SAFE) & (b_norm < SAFE) & (peak < limits.max) & (peak > limits.tiny))
-    settled = sound & accurate & in_range & (root > 1 / SAFE) & (root < SAFE)
+    error, settled = _errors(design, block, fits)
+    zero = np.zeros(count, bool) if fits.b.all() else ~space.get(block.b[0].any(axis=0))
+    settled &= _is_safe(fits.trace) & (zero | (_is_safe(fits.b) & (peak < limits.max) & (peak > limits.tiny)))
     monitor.tell(block.places, lambda: space.get(x)[None], lambda: error[None])
     codes = np.where(settled, CODE[Status.CONVERGED], CODE[Status.PRECISION_LIMIT])
-    return Solution.of(x[None], codes[None], residual[None], error[None], np.where(damped, -1, rank))
+    return Solution.of(x[None], codes[None], np.sqrt(fits.residual)[None], error[None], rank)
+
+
+def _is_safe(squares: Host) -> Host:
+    """Whether sums of squares are far from overflow and underflow."""
+    return (squares > SAFE**-2) & (squares < SAFE**2)

@@ -50,6 +50,7 @@ class Solver:
         comm: Any = None,
     ) -> None:
         with collective_call(group := group_of(comm)):
+            A = uncovered(A, omit=True)  # each call says whether rows with a gap are left out
             self._system = System(
                 A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group,
                 reused=True,

@@ -58,7 +58,7 @@ def dump(system: System) -> dict[str, Any]:
     matrix = placed.matrix
     A = system.A if matrix.op.stored else system.given
     with matrix.active():
-        _Pickler(setup, protocol=5).dump(placed.kept.setup)
+        _Pickler(setup, protocol=5).dump((placed.kept.setup, placed.kept.damp))
     repeated = not is_sparse(system.A) and A.ndim > 2 and A.strides[0] == 0
     return {
         **{name: getattr(system, name) for name in _ARGUMENTS},
@@ -87,5 +87,5 @@ def load(state: dict[str, Any]) -> System:
         reader = _Unpickler(io.BytesIO(setup))
         reader.matrix = matrix
         with matrix.active():
-            placed.kept.setup = reader.load()
+            placed.kept.setup, placed.kept.damp = reader.load()
     return system

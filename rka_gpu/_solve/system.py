@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,22 +28,20 @@ class Placed:
     kept: Kept
     #: (L, m): the rows that had a NaN, and have been set to zero. None if there were none, or nobody has looked.
     missing: Array | None = None
-    _without_gaps: list[Placed] = field(default_factory=list)
 
+    @cached_property
     def without_missing_rows(self) -> Placed:
-        """The same, once the rows with a NaN are left out. Looking for them takes one read of A, once."""
-        if not self._without_gaps:
-            matrix = self.matrix
-            looked_at = matrix.op.stored and matrix.op.m
-            missing = np.isnan(matrix.op.row_squares()) if looked_at else matrix.xp.zeros((1, matrix.op.m), bool)
-            if any(matrix.group.share(bool(missing.any()))):
-                matrix = derived.without_rows(matrix, ~missing)
-            self._without_gaps.append(Placed(matrix, Kept(self.kept.seed), None if matrix is self.matrix else missing))
-        return self._without_gaps[0]
+        """The same, once the rows with a NaN are left out. Looking for them takes one read of A."""
+        matrix = self.matrix
+        looked_at = matrix.op.stored and matrix.op.m
+        missing = np.isnan(matrix.op.row_squares()) if looked_at else matrix.xp.zeros((1, matrix.op.m), bool)
+        if not any(matrix.group.share(bool(missing.any()))):
+            return Placed(matrix, Kept(self.kept.seed))
+        return Placed(derived.without_rows(matrix, ~missing), Kept(self.kept.seed), missing)
 
 
 class System:
-    """It is `reused` if it will serve several calls. The other arguments are those of `solve`."""
+    """A, with the arguments of `solve` that do not depend on b. It is `reused` if it will serve several calls."""
 
     def __init__(
         self, A: Any, *, damp: Any = 0.0, sample_weight: Any = None, rcond: Any = None, seed: Any = None,
@@ -86,7 +84,8 @@ class System:
         reserve, before = partial(working_bytes, b if whole else None, factored=True), self._placed
         if before is not None and (not self.reused or not before.matrix.crowds_out(reserve(before.matrix.source))):
             return before
-        handing_back, before, self._placed = before and (before.matrix.export, before.matrix.labels), None, None
+        handing_back = None if before is None else (before.matrix.export, before.matrix.labels)
+        before = self._placed = None  # the old copy on the device has to go before the new one is made
         access = Access.ONE_CALL if whole and not self.reused else Access.MANY_CALLS
         matrix = load_matrix(self.given, self.backend, self.group, {"b": b}, reserve, access, self._as_one_batch())
         matrix.rcond, matrix.lead = self.rcond, self.A.shape[:-2]
@@ -127,6 +126,9 @@ class System:
             weights = arrays.to_host(arrays.adopt("sample_weight", self.sample_weight))
             arrays.require_real("sample_weight", weights)
             if weights.shape not in (self.A.shape[-2:-1], self.A.shape[:-1]):
-                raise ValueError(f"sample_weight must have shape {self.A.shape[:-1]}, not {weights.shape}")
+                raise ValueError(
+                    f"sample_weight must have shape {self.A.shape[:-1]}, not {weights.shape}; weights for each target"
+                    " go to Solver.solve"
+                )
             arrays.require_not_negative("sample_weight", weights)
             self.sample_weight = np.array(weights, float)

@@ -44,7 +44,7 @@ def least_squares(block: Block, monitor: Monitor) -> Solution:
 
 
 def each_apart(block: Block, monitor: Monitor, attempt: Attempt, fit: Fit) -> Solution:
-    """By the `attempt`, and for the rest by `fit`, which takes blocks with one target for each system."""
+    """Fit each target on its own. What the `attempt` leaves goes to `fit`, as blocks with one target a system."""
     systems, _, count = block.shape
     if count == 1:
         return fit(block, monitor)

@@ -41,9 +41,9 @@ class Outcome:
         self.block, self.x, count = block, start.copy(), start.shape[1]
         self.codes, self.errors = np.full(count, CODE[Status.PRECISION_LIMIT]), np.full(count, np.inf)
 
-    def take(self, tile: Tile, x: Array, errors: Host) -> None:
-        """That x, in the units of the tile's lanes, unless an earlier method's was nearer."""
-        put, nearer = self.block.matrix.space.put, ~(errors > self.errors[tile.numbers]) & ~np.isnan(errors)
+    def take(self, tile: Tile, x: Array, errors: Host, proved: Host) -> None:
+        """Keep that x, which is in the units of the tile's lanes, where it is proved or no worse than the last."""
+        put, nearer = self.block.matrix.space.put, proved | (errors <= self.errors[tile.numbers])
         at = put(tile.numbers)
         self.x[:, at] = np.where(put(nearer), x * tile.lanes.units, self.x[:, at])
         self.errors[tile.numbers[nearer]] = errors[nearer]
@@ -84,8 +84,7 @@ def attempt(
     proofs = _in_threads(lambda run: proof.prove(run.all_lanes, run.best, tol), runs, tiles, monitor)
     unproved = []
     for tile, run, found in zip(tiles, runs, proofs, strict=True):
-        outcome.errors[tile.numbers[found.proved]] = np.inf
-        outcome.take(tile, found.x, found.error)
+        outcome.take(tile, found.x, found.error, found.proved)
         codes = np.full(len(tile.numbers), CODE[Status.PRECISION_LIMIT])
         codes[run.going] = CODE[monitor.shortfall]
         codes[found.proved] = CODE[Status.CONVERGED]

@@ -2,6 +2,7 @@
 
 The loss is quadratic once it is known which rows are outliers, so a few steps end at the minimum. Outliers add no
 curvature. Giving them some, as reweighted least squares does, makes a step safe, so that is done while steps fail.
+The `blend` is the share of that curvature which the outliers get.
 """
 
 from __future__ import annotations
@@ -31,38 +32,38 @@ class Newton(Method):
 
     def __init__(self, lanes: Lanes, x: Array) -> None:
         super().__init__(lanes, x)
-        self._x, self._caution = x, self.space.xp.ones(x.shape[1])
+        self._x, self._blend = x, self.space.xp.ones(x.shape[1])
         self._least = self.space.xp.full(x.shape[1], np.inf)
 
     def step(self) -> None:
         lanes, x, f_scale = self.lanes, self._x, self.lanes.f_scale
         assert f_scale is not None
-        fit = lanes.fit(x)
+        fit = lanes.times(x)
         residuals = lanes.b - fit
         clipped = np.clip(residuals, -f_scale, f_scale)
         u = lanes.weights * clipped
-        scatter = lanes.total(u, clipped)
-        objective = lanes.total(u, residuals) - scatter / 2 + lanes.penalty(x)
-        caution = np.where(objective <= self._least * (1 + _NO_RISE), _FADING * self._caution, 1)
+        clipped_squares = lanes.total(u, clipped)
+        objective = lanes.total(u, residuals) - clipped_squares / 2 + lanes.penalty(x)
+        blend = np.where(objective <= self._least * (1 + _NO_RISE), _FADING * self._blend, 1)
 
         curvature = np.maximum(abs(residuals), f_scale)
-        np.divide(caution * f_scale, curvature, out=curvature)
+        np.divide(blend * f_scale, curvature, out=curvature)
         np.maximum(curvature, clipped == residuals, out=curvature)
         curvature *= lanes.weights
         length, misfit = column_norms(x), lanes.norms(residuals)
         ridge = lanes.regularised(lanes.norms(u) + EPS * length, length + misfit)
-        step = lanes.newton(curvature, ridge, _ACCURACY)(lanes.gradient(u, x, ridge), lanes.missed(x))
+        step = lanes.newton(curvature, ridge, _ACCURACY)(lanes.gradient(u, x, ridge), lanes.infeasibility(x))
 
         # After the step, the dual variables balance, whatever rounding has done to the residuals.
         change = lanes.rows.times(step)
-        relief = curvature * change
-        measure = lanes.total(relief, change) + 2 * lanes.penalty(step)
+        dual_step = curvature * change
+        measure = lanes.total(dual_step, change) + 2 * lanes.penalty(step)
         terms = np.maximum(
             lanes.total(curvature * fit, fit), length**2 * lanes.total(curvature, lanes.present) / lanes.count
         )
-        aim = _SETTLED**2 * (scatter + lanes.penalty(x)) + (_ROUNDING * EPS) ** 2 * terms
+        aim = _SETTLED**2 * (clipped_squares + lanes.penalty(x)) + (_ROUNDING * EPS) ** 2 * terms
         going, estimates = self.space.fetch(measure > aim, np.sqrt(ratio(measure, objective)))
         x, self.steps = x + step, self.steps + 1
-        self.record(np.isfinite(estimates), Point(x, u - relief, 0 * x), estimates)
+        self.record(np.isfinite(estimates), Point(x, u - dual_step, 0 * x), estimates)
         going = going & (self.steps < _MOST_STEPS)
-        self._x, self._caution, self._least = self.go_on(going, (x, caution, np.fmin(self._least, objective)))
+        self._x, self._blend, self._least = self.go_on(going, (x, blend, np.fmin(self._least, objective)))

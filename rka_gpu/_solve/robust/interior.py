@@ -26,6 +26,8 @@ _MOST_STALLS = 3
 _MOST_STEPS = 120
 #: No product of a pair starts below this.
 _TINY = 1e-150
+#: A gap below this is that of the starting products of an exact fit, so no step is taken.
+_LEAST_GAP = 1e-135
 #: A step goes this share of the way to the boundary.
 _TO_BOUNDARY = 0.9995
 #: That can cycle, so after `_BOLD_STEPS` it goes only this share.
@@ -84,8 +86,8 @@ def _sum(u: Array, v: Array) -> Array:
 
 def _start(lanes: Lanes, x: Array, sign: Array) -> tuple[_Iterate, _Limits]:
     """At an x within the box, with products that are as even as its residuals allow."""
-    residuals, missed = lanes.b - lanes.fit(x), lanes.missed(x)
-    expected_move = EPS * column_norms(x) + (0 if missed is None else column_norms(missed))
+    residuals, infeasibility = lanes.b - lanes.times(x), lanes.infeasibility(x)
+    expected_move = EPS * column_norms(x) + (0 if infeasibility is None else column_norms(infeasibility))
     sizes = (abs(residuals) + EPS * abs(lanes.b) + expected_move / np.sqrt(lanes.count)) * lanes.present
     caps = np.where(lanes.weights > 0, lanes.caps, lanes.total(lanes.caps, lanes.present) / lanes.count)
     soft_part, likely_u = 0 * residuals, lanes.caps
@@ -108,37 +110,34 @@ class _Newton:
 
     def __init__(self, lanes: Lanes, at: _Iterate, near: Array, residuals: _Residuals, sign: Array) -> None:
         self._lanes, self._at, self._near, self._residuals, self._sign = lanes, at, near, residuals, sign
-        self._of_rows, self._of_bounds = (pairs.multiplier / pairs.slack for pairs in (at.rows, at.bounds))
+        self._row_ratios, self._bound_ratios = (pairs.multiplier / pairs.slack for pairs in (at.rows, at.bounds))
         softness, self._excess, self._ridge = 0.0, residuals.of_rows, residuals.ridge
         if lanes.f_scale is not None:
             softness = ratio(1.0, lanes.weights)
             self._excess = self._excess - softness * at.u
         if lanes.box is not None:
-            self._ridge = self._of_bounds.sum(axis=0) + (0 if self._ridge is None else self._ridge)
-        self._weights = lanes.present / (self._of_rows[0] + self._of_rows[1] + softness)
+            self._ridge = self._bound_ratios.sum(axis=0) + (0 if self._ridge is None else self._ridge)
+        self._weights = lanes.present / (self._row_ratios[0] + self._row_ratios[1] + softness)
         self._solve = lanes.newton(self._weights, self._ridge, _ACCURACY)
 
     def step(self, row_products: Array | float, bound_products: Array | float, refined: bool) -> _Iterate:
         """Towards those products of the pairs."""
-        lanes, at, sign, weights, missed = (
-            self._lanes,
-            self._at,
-            self._sign,
-            self._weights,
-            self._residuals.of_equalities,
-        )
+        lanes, at, sign, weights = self._lanes, self._at, self._sign, self._weights
+        infeasibility = self._residuals.of_equalities
         row_aims, bound_aims = row_products / at.rows.slack, bound_products / at.bounds.slack * self._near
-        wanted, gradient = self._excess - row_aims[0] + row_aims[1], self._residuals.gradient
+        row_rhs, gradient = self._excess - row_aims[0] + row_aims[1], self._residuals.gradient
         if lanes.box is not None:
-            gradient = gradient + (sign * (bound_aims - self._of_bounds * self._residuals.of_bounds)).sum(axis=0)
-        dx = self._solve(gradient + lanes.rows.adjoint(weights * wanted), missed)
-        du = weights * (wanted - lanes.rows.times(dx))
+            gradient = gradient + (sign * (bound_aims - self._bound_ratios * self._residuals.of_bounds)).sum(axis=0)
+        dx = self._solve(gradient + lanes.rows.adjoint(weights * row_rhs), infeasibility)
+        du = weights * (row_rhs - lanes.rows.times(dx))
         if refined:  # the heaviest weights magnify the rounding errors of A dx
-            more = self._solve(gradient + lanes.gradient(du, dx, self._ridge), lanes.missed(dx, missed))
+            more = self._solve(gradient + lanes.gradient(du, dx, self._ridge), lanes.infeasibility(dx, infeasibility))
             dx, du = dx + more, du - weights * lanes.rows.times(more)
         room, distance = -sign * du, (sign * dx[: self._near.shape[1]] + self._residuals.of_bounds) * self._near
-        rows = _Pairs(room, row_aims - at.rows.multiplier - self._of_rows * room)
-        return _Iterate(dx, du, rows, _Pairs(distance, bound_aims - at.bounds.multiplier - self._of_bounds * distance))
+        rows = _Pairs(room, row_aims - at.rows.multiplier - self._row_ratios * room)
+        return _Iterate(
+            dx, du, rows, _Pairs(distance, bound_aims - at.bounds.multiplier - self._bound_ratios * distance)
+        )
 
 
 class InteriorPoint(Method):
@@ -152,17 +151,17 @@ class InteriorPoint(Method):
         self._merits, self._stalls = np.full(x.shape[1], np.inf), np.zeros(x.shape[1], int)
 
     def step(self) -> None:
-        residuals, going = self._look()
+        residuals, going = self._kkt_residuals()
         state = residuals, self._at, self._limits, self._merits, self._stalls
         residuals, self._at, self._limits, self._merits, self._stalls = self.go_on(going, state)
         if len(self.going):
             self._advance(residuals)
 
-    def _look(self) -> tuple[_Residuals, Host]:
+    def _kkt_residuals(self) -> tuple[_Residuals, Host]:
         """The residuals of the present iterate, and the lanes that should go on from it."""
         lanes, sign, (x, u, rows, bounds), (caps, box, near) = self.lanes, self._sign, self._at, self._limits
-        fit, missed = lanes.fit(x), lanes.missed(x)
-        residuals, outside = lanes.b - fit, (sign * (x[: box.shape[1]] - box) - bounds.slack) * near
+        fit, infeasibility = lanes.times(x), lanes.infeasibility(x)
+        residuals, bound_residuals = lanes.b - fit, (sign * (x[: box.shape[1]] - box) - bounds.slack) * near
         gap = lanes.rows.group.sum(_sum(*rows))[0] + _sum(*bounds)
         u_norm, x_norm, penalty = lanes.norms(u), column_norms(x), lanes.penalty(x)
         size = x_norm + lanes.norms(residuals)
@@ -173,34 +172,34 @@ class InteriorPoint(Method):
         tempered = lanes.tempered(residuals, fit)
         losses, misfit = lanes.losses(tempered), lanes.norms(tempered)
         slope = u_norm + ratio(losses, misfit) + ratio(penalty, x_norm)
-        held = 0 * x if lanes.box is None else (sign * bounds.multiplier).sum(axis=0)
-        merit = gap + column_inner(abs(lanes.tangent(gradient + held)), abs(x) + misfit)
+        bound_multipliers = 0 * x if lanes.box is None else (sign * bounds.multiplier).sum(axis=0)
+        merit = gap + column_inner(abs(lanes.in_null_space(gradient + bound_multipliers)), abs(x) + misfit)
         merit = np.fmin(merit, lanes.losses(abs(residuals)) + penalty)  # which is the gap for u = 0
         if lanes.box is not None:
-            merit += _sum(np.maximum(abs(outside) - EPS * abs(box), 0), bounds.multiplier + slope)
-        if missed is not None:
-            merit += abs(missed).sum(axis=0) * (slope + abs(held).max(axis=0))
+            merit += _sum(np.maximum(abs(bound_residuals) - EPS * abs(box), 0), bounds.multiplier + slope)
+        if infeasibility is not None:
+            merit += abs(infeasibility).sum(axis=0) * (slope + abs(bound_multipliers).max(axis=0))
         exact = (misfit <= EPS * (lanes.norms(fit) + _TINY**0.5)) & (penalty <= EPS * losses)
         rounding = EPS * np.where(exact, _NEAR * slope * x_norm, lanes.total(abs(u), abs(fit)))
 
         # The steps only come near the caps and the bounds. The point that is proved lies on them.
-        point = Point(x, np.where(rows.slack.min(axis=0) < EPS * caps, np.sign(u) * caps, u), held)
+        point = Point(x, np.where(rows.slack.min(axis=0) < EPS * caps, np.sign(u) * caps, u), bound_multipliers)
         for side in () if lanes.box is None else lanes.box:
             point = point._replace(x=np.where(abs(x - side) <= _AT_A_BOUND * misfit, side, point.x))
         going = self._judge(point, gap, merit, _AIM * (losses + penalty) + rounding, losses + penalty)
-        return _Residuals(residuals, outside, missed, gradient, ridge, gap), going
+        return _Residuals(residuals, bound_residuals, infeasibility, gradient, ridge, gap), going
 
-    def _judge(self, point: Point, *figures: Array) -> Host:
+    def _judge(self, point: Point, gap: Array, merit: Array, aim: Array, objective: Array) -> Host:
         """Record the lanes whose merit is their best so far. Returns those that should go on.
 
         In the end, rounding adds more to the merit than a step gains.
         """
-        gap, merit, aim, objective = self.space.fetch(*figures)
+        gap, merit, aim, objective = self.space.fetch(gap, merit, aim, objective)
         self.record(merit < self._merits, point, ratio(merit, objective))
         in_the_noise = (gap < _NEAR * aim) | (gap < np.minimum(merit / _NEAR, _NEAR**2 * aim))
         self._stalls = np.where(merit < self._merits / 2, 0, self._stalls + in_the_noise)
         self._merits = np.fmin(self._merits, merit)
-        unfinished = (merit > aim) & (gap > np.maximum(aim / _NEAR, _TINY**0.9))
+        unfinished = (merit > aim) & (gap > np.maximum(aim / _NEAR, _LEAST_GAP))
         return unfinished & (self._stalls < _MOST_STALLS) & (self.steps < _MOST_STEPS)
 
     def _advance(self, residuals: _Residuals) -> None:
@@ -209,12 +208,12 @@ class InteriorPoint(Method):
         newton = _Newton(lanes, at, near, residuals, self._sign)
         predictor = newton.step(0.0, 0.0, refined=False)
         length = self._longest(predictor, 1.0)
-        of_rows, of_bounds = (change.slack * change.multiplier for change in (predictor.rows, predictor.bounds))
-        row_sum, row_count = lanes.rows.group.sum(of_rows.sum(axis=(0, 1)), np.array([of_rows.shape[1]]))
-        gap_left = (1 - length) * gap + length**2 * (row_sum + of_bounds.sum(axis=(0, 1)))
+        row_terms, bound_terms = (change.slack * change.multiplier for change in (predictor.rows, predictor.bounds))
+        row_sum, row_count = lanes.rows.group.sum(row_terms.sum(axis=(0, 1)), np.array([row_terms.shape[1]]))
+        gap_left = (1 - length) * gap + length**2 * (row_sum + bound_terms.sum(axis=(0, 1)))
         aim = gap / (2 * float(row_count[0]) + near.sum(axis=(0, 1))) * np.clip(gap_left / gap, 0, 1) ** 3
 
-        step = newton.step(aim - of_rows, aim - of_bounds, refined=lanes.rows.may_be_singular)
+        step = newton.step(aim - row_terms, aim - bound_terms, refined=lanes.rows.may_be_singular)
         length = self._longest(step, _TO_BOUNDARY if self.steps < _BOLD_STEPS else _CAUTIOUSLY)
         x, u = at.x + length * step.x, at.u + length * step.u
         self._at = _Iterate(x, u, at.rows.moved(step.rows, length), at.bounds.moved(step.bounds, length))

@@ -29,6 +29,8 @@ _GROWTH = 32
 _MOST_TRIES = 8
 #: A dense factor of a sparse A is taken at once if n³ is within this many times A's entries.
 _CHEAP_CUBE = 3000
+#: A sparse factor is preferred to a dense one once its flops are this many times fewer than n³.
+_SPARSE_SLOWNESS = 100
 #: With at most this many columns, any A gets one at once.
 _FEW_COLUMNS = 200
 #: No factor of a sparse A may take more flops than this in each step.
@@ -67,7 +69,7 @@ def choose(matrix: Matrix, monitor: Monitor, stiff: bool) -> list[Inversion]:
     if dense and (not matrix.sparse or n <= _FEW_COLUMNS or n**3 <= _CHEAP_CUBE * matrix.entries):
         return dense if stiff else dense[:1]
     order = _order(matrix) if stiff and monitor.affords(_SPARE_PASSES) else None
-    if order is not None and (not dense or order.flops < n**3 / 100):
+    if order is not None and (not dense or order.flops < n**3 / _SPARSE_SLOWNESS):
         return [partial(_by_sparse_gram, order)]
     return dense if dense and stiff else [iterating]
 

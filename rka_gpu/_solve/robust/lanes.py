@@ -1,4 +1,4 @@
-"""The robust problems of some lanes, in units that keep all squares in range.
+"""The robust problems of some lanes, in units that keep all squares in range. A lane is one target of one system.
 
 Each row's loss is a maximum over a dual variable u, whose size is at most the row's cap:
 
@@ -21,7 +21,7 @@ import numpy as np
 from ...backends.base import Array, Host
 from ...backends.linalg import column_inner, power_of_two, ratio
 from ..block import Block
-from ..constraints import Equalities
+from ..equalities import Equalities, schur_solver
 from ..rank.cut import resolution
 from .inverses import Inversion
 from .rows import Rows
@@ -88,17 +88,25 @@ class Lanes:
         units, ridge = unit * np.broadcast_to(rows.scale, (n, count)), None
         if block.damp.any():
             ridge = (as_lanes(block.damp, n) * rows.scale / np.sqrt(weight_unit)) ** 2
+            # Huber's objective is divided by 2 unit². That of absolute deviations is divided only by unit.
             ridge = space.put(np.minimum(ridge if f_scale else 2 * unit * ridge, _LARGEST_RIDGE))
         if normals is not None and values is not None:
             normals = space.put(np.broadcast_to(normals.transpose(1, 2, 0), (normals.shape[1], n, count)))
             values = space.put(values[:, :, 0].T / unit)
         noise = np.where((ranks >= 0) & (ranks < n), max(resolution(block.matrix), _NOISE), _NOISE)
         return cls(
-            rows, b / space.put(unit), weights / space.put(weight_unit),
-            None if f_scale is None else space.put(np.minimum(f_scale / unit, _LARGEST_F_SCALE)), ridge,
-            None if box is None else space.put(box / units), normals, values,
-            space.put(noise), space.put(np.where(ranks == n, _FULL_RANK_PULL * noise, noise)), space.put(units),
-        )  # fmt: skip
+            rows=rows,
+            b=b / space.put(unit),
+            weights=weights / space.put(weight_unit),
+            f_scale=None if f_scale is None else space.put(np.minimum(f_scale / unit, _LARGEST_F_SCALE)),
+            ridge=ridge,
+            box=None if box is None else space.put(box / units),
+            normals=normals,
+            values=values,
+            noise=space.put(noise),
+            pull=space.put(np.where(ranks == n, _FULL_RANK_PULL * noise, noise)),
+            units=space.put(units),
+        )
 
     def part(self, chosen: Host) -> Lanes:
         """A copy of the listed lanes."""
@@ -142,7 +150,7 @@ class Lanes:
     def _least_b(self) -> Array:
         return ratio(1.0, self.largest(ratio(1.0, abs(self.b))))
 
-    def fit(self, x: Array) -> Array:
+    def times(self, x: Array) -> Array:
         """Ax, and zero in the rows that have no weight."""
         return self.rows.times(x) * self.present
 
@@ -168,40 +176,39 @@ class Lanes:
     def regularised(self, u_norm: Array, x_norm: Array) -> Array | None:
         """The ridge, with a little more that keeps x out of A's null space, for dual variables and an x of those norms.
 
-        It pulls on x no harder than changing A's entries by their `noise` would.
+        That is pull ‖u‖ / ‖x‖, so it adds no more to the gradient than changing A's entries by their `noise` would.
         """
         if not self.rows.may_be_singular:
             return self.ridge
         more = self.pull * ratio(u_norm, x_norm) + self.rows.space.xp.zeros(self.units.shape)
         return more if self.ridge is None else self.ridge + more
 
-    def tangent(self, vectors: Array) -> Array:
-        """The part of (n, t) vectors along which the equalities keep holding."""
+    def in_null_space(self, vectors: Array) -> Array:
+        """The part of (n, t) vectors in the null space of C, along which the equalities keep holding."""
         if self.normals is None:
             return vectors
         return vectors - (self.normals * (self.normals * vectors).sum(axis=1, keepdims=True)).sum(axis=0)
 
-    def missed(self, x: Array, values: Array | None = None) -> Array | None:
+    def infeasibility(self, x: Array, values: Array | None = None) -> Array | None:
         """(p, t): what x leaves of the equalities' values, or of other ones."""
         if self.normals is None:
             return None
         return (self.values if values is None else values) - (self.normals * x).sum(axis=1)
 
     def newton(self, weights: Array, ridge: Array | None, accuracy: float) -> Callable[[Array, Array | None], Array]:
-        """What gives Newton's step for a gradient, with the Hessian AᵀWA + ridge, and makes up for what is `missed`.
+        """The function from a gradient and an `infeasibility` to Newton's step, for the Hessian AᵀWA + ridge.
 
         With M for the Hessian's inverse and C for the equalities, it applies M − M Cᵀ (C M Cᵀ)⁻¹ C M.
         """
         space, inverse, normals = self.rows.space, self.rows.inverse(weights, ridge, accuracy), self.normals
         if normals is None:
-            return lambda gradient, missed: inverse(gradient[None])[0]
-        responses, (left, right) = inverse(normals), map(space.put, np.tril_indices(len(normals)))
-        schur = normals.transpose(2, 0, 1) @ responses.transpose(2, 1, 0)
-        factors = space.factor_packed(space.put(schur[:, left, right].T), _FLOOR)
+            return lambda gradient, infeasibility: inverse(gradient[None])[0]
+        responses = inverse(normals)
+        multipliers = schur_solver(space, normals.transpose(2, 0, 1) @ responses.transpose(2, 1, 0), _FLOOR)
 
-        def step(gradient: Array, missed: Array | None) -> Array:
-            free = inverse(self.tangent(gradient)[None])[0]
-            left_over = (0 if missed is None else missed) - (normals * free).sum(axis=1)
-            return free + (responses * space.substitute(factors, left_over[None])[0][0][:, None]).sum(axis=0)
+        def step(gradient: Array, infeasibility: Array | None) -> Array:
+            free = inverse(self.in_null_space(gradient)[None])[0]
+            left_over = (0 if infeasibility is None else infeasibility) - (normals * free).sum(axis=1)
+            return free + (responses * multipliers(left_over[None])[0][:, None]).sum(axis=0)
 
         return step

@@ -42,12 +42,12 @@ class Method(ABC):
         #: The duality gap over the objective of each best point, with no proof.
         self.estimates = np.full(x.shape[1], np.inf)
         #: The numbers of the lanes that are worked on, and which of those have not finished.
-        self._held, self._unfinished = np.arange(x.shape[1]), np.ones(x.shape[1], bool)
+        self._numbers, self._unfinished = np.arange(x.shape[1]), np.ones(x.shape[1], bool)
 
     @property
     def going(self) -> Host:
         """The numbers of the lanes that have not finished."""
-        return self._held[self._unfinished]
+        return self._numbers[self._unfinished]
 
     @abstractmethod
     def step(self) -> None: ...
@@ -55,12 +55,12 @@ class Method(ABC):
     def record(self, chosen: Host, point: Point, estimates: Host) -> None:
         """Take that point for the best one in the chosen lanes, unless they have finished."""
         chosen = chosen & self._unfinished
-        self.estimates[self._held[chosen]] = estimates[chosen]
-        if len(self._held) == len(self.estimates):
+        self.estimates[self._numbers[chosen]] = estimates[chosen]
+        if len(self._numbers) == len(self.estimates):
             mask = self.space.put(chosen)
             self.best = Point._make(np.where(mask, new, old) for new, old in zip(point, self.best, strict=True))
             return
-        at, theirs = self.space.put(self._held[chosen]), self.space.put(np.flatnonzero(chosen))
+        at, theirs = self.space.put(self._numbers[chosen]), self.space.put(np.flatnonzero(chosen))
         for whole, part in zip(self.best, point, strict=True):
             whole[:, at] = part[:, theirs]
 
@@ -75,7 +75,7 @@ class Method(ABC):
         if not len(listed) or len(listed) > _MOST_KEPT * count or saved < _FEWEST_SAVED:
             return state
         self.lanes, placed = self.lanes.part(listed), self.space.put(listed)
-        self._held, self._unfinished = self._held[listed], self._unfinished[listed]
+        self._numbers, self._unfinished = self._numbers[listed], self._unfinished[listed]
 
         def part_of(value: Any) -> Any:
             if isinstance(value, tuple):

@@ -17,10 +17,10 @@ from ..._result import Status
 from ..._solution import ALL, Solution
 from ...backends.base import Host, spans
 from ...backends.linalg import ratio
-from .. import closing, core, equalities, shared_rows, targets
+from .. import closing, constrained, core, shared_rows, targets
 from ..block import Block, in_parts, with_weights
-from ..constraints import Equalities
-from ..shared_rows import Design
+from ..design import Design, design_of
+from ..equalities import Equalities
 from . import inverses, proof
 from .attempt import Outcome, Tile, attempt
 from .huber import Newton
@@ -36,14 +36,14 @@ _AT_A_BOUND = 1e-9
 
 
 def fit(f_scale: float | None, constraints: Equalities | None, block: Block, monitor: Monitor) -> Solution:
-    """Huber's loss with that `f_scale`, or absolute deviations if it is None."""
-    if not monitor.affords(equalities.FEWEST_PASSES):
+    """Fit a block by Huber's loss with that `f_scale`, or by absolute deviations if it is None."""
+    if not monitor.affords(constrained.FEWEST_PASSES):
         return closing.close(block, closing.not_begun(block, monitor), constraints, None).solution
     with monitor.reserving(1):
         inner, norms = closing.in_double_precision(block), None
         if constraints is not None:
-            stacked = equalities.stack(inner, constraints)
-            inner, norms = stacked.block, stacked.norms * np.sqrt(stacked.weight.mean())
+            stacked = constrained.stack(inner, constraints)
+            inner, norms = stacked.block, stacked.norms_as_weighted
         robust = _Robust(f_scale, constraints, block.tol)
         found = targets.each_apart(inner, monitor, robust.of_shared_rows, robust.of_systems)
     closed = closing.close(block, found, constraints, norms)
@@ -87,25 +87,24 @@ class _Robust:
         return 0 if self.constraints is None else len(self.constraints.independent)
 
     def of_shared_rows(self, block: Block, monitor: Monitor) -> Solution | None:
-        """For those targets of one small system whose weights leave it well conditioned."""
+        """Fit those targets of one small system whose weights leave it well conditioned."""
         free = replace(block, box=None, places=None)
-        design = shared_rows.design_of(free, monitor)
+        design = design_of(free, monitor)
         if design is None or (block.box is not None and design.basis.shape[1] < block.matrix.n):
             return None
-        found = shared_rows.least_squares(free, monitor)
-        assert found is not None
+        found = shared_rows.fit(design, free, monitor)
         design, settled = design if block.box is None else design.unwhitened(), np.flatnonzero(found.converged[0])
         found.figures().error_estimate[...] = np.inf
         waves = ((ALL, settled[wave]) for wave in design.waves(len(settled)))
         return in_parts(replace(block, x0=found.x.copy()), monitor, waves, partial(self._in_tiles, design), found)
 
     def _in_tiles(self, design: Design, block: Block, monitor: Monitor) -> Solution:
-        """From the block's x0."""
+        """Fit the targets of one system, a tile of them to a thread, starting from the block's x0."""
         assert block.x0 is not None
         start, tiles = block.x0[0], []
         for span in spans(block.shape[2], design.tile):
             rows, numbers = SharedRows(design, self._equalities), np.arange(span.start, span.stop)
-            lanes = Lanes.of(rows, block.of(ALL, span), self.f_scale, self.constraints, np.full(len(numbers), -1))
+            lanes = Lanes.of(rows, block.part(ALL, span), self.f_scale, self.constraints, np.full(len(numbers), -1))
             tiles.append(Tile(lanes, start[:, span], numbers))
         outcome = Outcome(block, start)
         for method in _methods(self.f_scale, block):
@@ -113,7 +112,7 @@ class _Robust:
         return outcome.solution()
 
     def of_systems(self, block: Block, monitor: Monitor) -> Solution:
-        """For systems with one target each, in any form and of any rank."""
+        """Fit systems with one target each, in any form and of any rank."""
         squares, count = core.solve(replace(block, box=None, places=None), monitor), block.shape[0]
         start = squares.x[:, :, 0].T
         outcome = Outcome(block, start := np.where(np.isfinite(start), start, 0))
@@ -131,7 +130,7 @@ class _Robust:
         # If least squares depends on a direction that rounding hides, so may this fit, unless a bound holds x.
         found, doubtful = outcome.solution(), squares.codes == CODE[Status.PRECISION_LIMIT]
         if doubtful.any():
-            found.demote(doubtful & ~_is_held(block, matrix.space.get(found.x)), Status.PRECISION_LIMIT)
+            found.demote(doubtful & ~_meets_a_bound(block, matrix.space.get(found.x)), Status.PRECISION_LIMIT)
             found.advice = squares.advice
         return found
 
@@ -146,7 +145,7 @@ def _counted_rows(block: Block) -> Matrix:
     return with_weights(matrix, counted, block.refuse).reweighted(counted)
 
 
-def _is_held(block: Block, x: Host) -> Host:
+def _meets_a_bound(block: Block, x: Host) -> Host:
     """For (B, n, k) solutions, whether some entry is at a bound."""
     if block.box is None:
         return np.zeros((1, 1), bool)

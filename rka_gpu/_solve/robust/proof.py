@@ -1,4 +1,4 @@
-"""The duality gap of a robust fit, which proves x.
+"""The duality gap of a robust fit, which proves x for data that are within rounding of the caller's.
 
 Dual variables u within their caps give a lower bound on the objective, if they balance: Aᵀu − ridge ∘ x has to be a
 sum of the bounds' and the equalities' normals. What is out of balance counts in one of two ways. Either it is no more
@@ -77,7 +77,7 @@ def _allowance(lanes: Lanes, point: Point, unevenness: Array) -> Array:
     Each row counts with its own dual variable and with a usual one. A row whose terms are `unevenness` times the
     typical ones has less of the usual one, so that it cannot excuse what the light rows show.
     """
-    x, u, held = point
+    x, u, bound_multipliers = point
     usual = np.minimum(np.sqrt(lanes.total(u, u) / lanes.count), lanes.caps) / np.maximum(unevenness, 1)
     terms = lanes.rows.column_sizes(abs(u) + usual)
     if lanes.ridge is not None:
@@ -86,7 +86,7 @@ def _allowance(lanes: Lanes, point: Point, unevenness: Array) -> Array:
     terms += lanes.norms(u) * (lanes.noise > EPS**0.5)
     if lanes.normals is not None:  # their multipliers carry one column's rounding errors to the others
         magnitudes = abs(lanes.normals)
-        terms += (magnitudes * (magnitudes * (terms + abs(held))).sum(axis=1, keepdims=True)).sum(axis=0)
+        terms += (magnitudes * (magnitudes * (terms + abs(bound_multipliers))).sum(axis=1, keepdims=True)).sum(axis=0)
     return _NOISES * lanes.noise * terms
 
 
@@ -103,7 +103,7 @@ def _gap_by_rebalancing(lanes: Lanes, point: Point, imbalance: Array, allowance:
         stiffer = extra if stiffer is None else stiffer + extra
     y = lanes.newton(weights, stiffer, _ACCURACY)(imbalance, None)
     change = lanes.rows.times(y)
-    unseen = lanes.tangent(imbalance + lanes.gradient(-weights * change, y, ridge) - extra * y) + extra * y
+    unseen = lanes.in_null_space(imbalance + lanes.gradient(-weights * change, y, ridge) - extra * y) + extra * y
 
     # The change of u is weights ∘ Ay. It acts on A(x* − x), which the residuals limit.
     seen = np.sqrt(lanes.total(weights * change, change) + 2 * lanes.penalty(y))
@@ -111,37 +111,50 @@ def _gap_by_rebalancing(lanes: Lanes, point: Point, imbalance: Array, allowance:
     return seen * distance + _gap_of_columns(lanes, x, unseen - point.bounds, allowance)
 
 
+def _rounding(lanes: Lanes, point: Point, blur: Array, typical_blur: Array) -> tuple[Array, Array]:
+    """The objective that rounding leaves of an exact fit, and what rounding adds to any gap.
+
+    Both go by a typical row, so that no heavy one can widen them.
+    """
+    lightness = np.minimum(ratio(_typical(lanes, lanes.weights), lanes.weights), 1)
+    of_exact_fit = lanes.losses(typical_blur * (lightness if lanes.f_scale is None else 2 * np.sqrt(lightness)))
+    blur_of_x = np.minimum(_ROUNDING * column_norms(point.x), typical_blur * np.sqrt(lanes.count))
+    of_exact_fit += lanes.penalty(np.broadcast_to(blur_of_x, point.x.shape))
+    limited_u = np.minimum(abs(point.u), _MOST_UNEVEN * _typical(lanes, lanes.caps))
+    return of_exact_fit, of_exact_fit + lanes.total(limited_u, np.minimum(blur, _MOST_UNEVEN * typical_blur))
+
+
 def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
+    """Whether objective(x) − objective(x*) ≤ gap ≤ tol · objective + rounding, for an A and a b within rounding.
+
+    On the right, the objective has its gross residuals cut down, so that an outlier cannot loosen the test.
+    """
     space, tol = lanes.rows.space, tol or DEFAULT_TOL
     x = point.x if lanes.box is None else np.clip(point.x, *lanes.box)
-    u, fit, length = np.clip(point.u, -lanes.caps, lanes.caps), lanes.fit(x), column_norms(x)
+    u, fit = np.clip(point.u, -lanes.caps, lanes.caps), lanes.times(x)
     point = Point(x, u, point.bounds)
 
-    # Besides its own terms, a residual feels the rounding of a typical row's, through x. That is put down to b.
+    # A residual's blur is its rounding error: that of its own terms, and that of a typical row's, through x.
     terms = lanes.rows.row_sizes(x) * lanes.present
     typical_terms = _typical(lanes, terms)
     blur, residuals = _ROUNDING * (terms + typical_terms) * lanes.present, lanes.b - fit
     beyond_blur = np.sign(residuals) * np.maximum(abs(residuals) - blur, 0)
     tempered = lanes.tempered(beyond_blur, fit)
-    objective, usual = (lanes.losses(sizes) + lanes.penalty(x) for sizes in (abs(beyond_blur), tempered))
+    objective = lanes.losses(abs(beyond_blur)) + lanes.penalty(x)
+    of_exact_fit, rounding = _rounding(lanes, point, blur, _ROUNDING * typical_terms)
+    largest_gap = tol * (lanes.losses(tempered) + lanes.penalty(x)) + rounding
 
-    # What rounding leaves of an exact fit, and what it adds to any gap. No heavy row may widen either.
-    typical_blur, share = _ROUNDING * typical_terms, np.minimum(ratio(_typical(lanes, lanes.weights), lanes.weights), 1)
-    of_exact_fit = lanes.losses(typical_blur * (share if lanes.f_scale is None else 2 * np.sqrt(share)))
-    of_exact_fit += lanes.penalty(np.minimum(_ROUNDING * length, typical_blur * np.sqrt(lanes.count)) + 0 * x)
-    tame_u = np.minimum(abs(u), _MOST_UNEVEN * _typical(lanes, lanes.caps))
-    rounding = of_exact_fit + lanes.total(tame_u, np.minimum(blur, _MOST_UNEVEN * typical_blur))
-    allowed, fits_exactly = tol * usual + rounding, objective <= of_exact_fit
-
-    imbalance = lanes.tangent(lanes.gradient(u, x, lanes.ridge) + point.bounds)
+    # The gap has a part from the rows, and one from what is out of balance in the columns.
+    imbalance = lanes.in_null_space(lanes.gradient(u, x, lanes.ridge) + point.bounds)
     allowance, of_rows = _allowance(lanes, point, ratio(terms, typical_terms)), _gap_of_rows(lanes, residuals, blur, u)
-    gap = np.where(fits_exactly, objective, of_rows + _gap_of_columns(lanes, x, imbalance - point.bounds, allowance))
-    if not space.get((gap <= allowed).all()):
+    gap = of_rows + _gap_of_columns(lanes, x, imbalance - point.bounds, allowance)
+    gap = np.where(objective <= of_exact_fit, objective, gap)
+    if not space.get((gap <= largest_gap).all()):
         gap = np.fmin(gap, of_rows + _gap_by_rebalancing(lanes, point, imbalance, allowance, tempered))
 
-    proved, missed = (gap <= allowed) & np.isfinite(objective), lanes.missed(x)
-    if missed is not None:
-        proved &= abs(missed).max(axis=0) <= _FEASIBLE * (1 + length)
+    proved, infeasibility = (gap <= largest_gap) & np.isfinite(objective), lanes.infeasibility(x)
+    if infeasibility is not None:
+        proved &= abs(infeasibility).max(axis=0) <= _FEASIBLE * (1 + column_norms(x))
     by_noise = column_inner(np.minimum(abs(imbalance), allowance), abs(x))
     error = ratio(np.fmin(gap + by_noise, objective), np.maximum(objective, rounding / tol))
     return Proof(x, *space.fetch(proved, error))

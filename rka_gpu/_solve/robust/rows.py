@@ -17,7 +17,7 @@ from ..._inputs.matrix import Matrix, Tally
 from ...backends.base import Array, Host
 from ...backends.interface import Backend
 from ...backends.linalg import power_of_two
-from ..shared_rows import Design
+from ..design import Design
 from .inverses import Hessian, Inversion
 
 #: A pivot is at least this share of its diagonal entry.
@@ -34,7 +34,7 @@ class Rows(ABC):
     may_be_singular: bool
     #: Where its passes are counted.
     tally: Tally
-    #: How to invert a Hessian, where there is a choice.
+    #: How `MatrixRows` inverts a Hessian. `Lanes.inverted_by` sets it for each attempt.
     inversion: Inversion
 
     def __init__(self, space: Backend, group: Group, shape: tuple[int, int], equalities: int, scale: Host) -> None:
@@ -125,11 +125,10 @@ class MatrixRows(Rows):
 
     def __init__(self, matrix: Matrix, equalities: int) -> None:
         """The matrix has a weight of 1 in each row that counts."""
-        super().__init__(matrix.space, matrix.group, (matrix.op.m, matrix.n), equalities, np.ones((matrix.n, 1)))
-        self._matrix, self.tally = matrix, matrix.tally
         norms = matrix.column_norms()
-        self.scale = 1 / power_of_two(np.where(norms > 0, norms, norms.max(axis=1, keepdims=True))).T
-        self._scale = self.space.put(self.scale)
+        scale = 1 / power_of_two(np.where(norms > 0, norms, norms.max(axis=1, keepdims=True))).T
+        super().__init__(matrix.space, matrix.group, (matrix.op.m, matrix.n), equalities, scale)
+        self._matrix, self.tally, self._scale = matrix, matrix.tally, self.space.put(scale)
 
     def _per_row(self, values: Array) -> Array:
         """As a (t, m) array of the matrix's back end."""

@@ -112,7 +112,7 @@ __device__ inline void project(const Rows<T, false>& A, const Projection& job) {
             for (int e = 0; e < HELD; ++e) products[e % 2] += now.entry(e) * x[e];
             const Work product = row_sum(products[0] + products[1], parity);
             const Work residual = r < count ? now.given - product : Work{}, weighted = now.weight * residual;
-            const double square = now.weight * squared(residual);
+            const double square = real_product(weighted, residual);
             squares += square;
             fourths += square * square;
 #pragma unroll

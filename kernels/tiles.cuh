@@ -114,8 +114,9 @@ struct Tile {
 #ifdef RKA_SIEVE
             if (job.distances) residual = job.distances[first + r] <= job.cut ? job.scaling * residual : Work{};
 #endif
-            dot(c, r, 0) = weight * residual;
-            square(c, r) = weight * squared(residual);
+            const Work weighted = weight * residual;
+            dot(c, r, 0) = weighted;
+            square(c, r) = real_product(weighted, residual);
         }
     }
 

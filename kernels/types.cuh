@@ -66,6 +66,9 @@ __device__ inline double& real_part(double& v) { return v; }
 __device__ inline double& real_part(complex128& v) { return v.re; }
 __device__ inline double squared(double v) { return v * v; }
 __device__ inline double squared(complex128 v) { return v.re * v.re + v.im * v.im; }
+// Re(conj(u) v). With u = weight * v it is a weighted square, which is zero for a weight of zero however large v is.
+__device__ inline double real_product(double u, double v) { return u * v; }
+__device__ inline double real_product(complex128 u, complex128 v) { return u.re * v.re + u.im * v.im; }
 __device__ inline double modulus(double v) { return fabs(v); }
 __device__ inline double modulus(complex128 v) { return hypot(v.re, v.im); }
 __device__ inline double magnitude(double v) { return fabs(v); }

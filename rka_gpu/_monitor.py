@@ -63,6 +63,7 @@ class Monitor:
         self.stages: list[str] = []
         #: What the bar counts in place of the iterations, if b is read in blocks.
         self.targets_done: int | None = None
+        self._reported = 0, 0.0
         self._bar: Bar | None = None
         self._places: Host | None = None
 
@@ -172,13 +173,19 @@ class Monitor:
             (systems, k), layout = self.layout.grid, self.layout
             shown = layout.unfolded(all_x.reshape(systems, k, layout.n).swapaxes(1, 2).copy())
             estimate = layout.figures(all_errors.reshape(systems, k).copy())
-            stopped = bool(self.callback(Progress(shown, estimate, self.iterations, self.passes, self.elapsed)))
+            stopped = bool(self.callback(Progress(shown, estimate, *self._counts(), self.elapsed)))
         self.check(stopped)
+
+    def _counts(self) -> tuple[int, float]:
+        """The iterations and passes to report. They never fall, although each of the `slowest_of` starts over."""
+        self._reported = max(self._reported[0], self.iterations), max(self._reported[1], self.passes)
+        return self._reported
 
     def show(self, error: float) -> None:
         """Move the bar, if there is one."""
         if self._bar is not None:
-            self._bar.advance(self.iterations if self.targets_done is None else self.targets_done, self.passes, error)
+            iterations, passes = self._counts()
+            self._bar.advance(iterations if self.targets_done is None else self.targets_done, passes, error)
 
     @cached_property
     def _iterates(self) -> tuple[Host, Host]:

@@ -10,6 +10,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 from scipy.optimize import LinearConstraint
@@ -440,3 +441,52 @@ def test_no_constraints_go_with_rcond_and_half_a_constraint_is_refused():
     assert solve(*T, constraints=[], rcond=1e-6).converged
     with pytest.raises(ValueError, match="must be equalities"):
         solve(*T, constraints=LinearConstraint([1, 1], 1, np.nan))
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(
+    "options", [{}, {"bounds": ([None, None, -0.5, -0.5], None), "constraints": LinearConstraint([1, 2, 3, 4], 1, 1)}]
+)
+def test_a_fill_value_is_one_more_outlier_beside_a_free_column(loss, options):
+    rng = np.random.default_rng(0)
+    A, b = normal(rng, (8, 100, 4)), normal(rng, (8, 100))
+    far, filled = (
+        solve(A, np.where(np.arange(100) < 4, value, b), loss=loss, damp=[0, 0, 1, 1], **options)
+        for value in (1e3, 9.97e36)
+    )
+    assert_close(filled.x, far.x, 1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_damped_deviations_with_an_equality_have_no_unit(unit):
+    rng = np.random.default_rng(0)
+    A, b = normal(rng, (8, 30, 4)), normal(rng, (8, 30))
+    plain, scaled = (
+        solve(A, s * b, loss="l1", damp=s**-0.5, constraints=LinearConstraint(np.ones(4), s, s)).x / s
+        for s in (1, unit)
+    )
+    assert_close(scaled, plain, 1e-6)
+
+
+def test_a_contrast_leaves_the_null_space_of_the_dummies_alone():
+    rng = np.random.default_rng(0)
+    A, b, C = np.c_[np.ones(60), np.eye(3)[np.arange(60) % 3], normal(rng, 60)], normal(rng, 60), [[0, 1, -1, 0, 0]]
+    free = scipy.linalg.null_space(C)
+    result = solve(A, b, constraints=LinearConstraint(C, 0, 0))
+    assert_close(result.x, free @ np.linalg.lstsq(A @ free, b, rcond=1e-10)[0], 1e-12)
+    assert result.error_estimate < 1e-12
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_huge_entry_without_a_weight_counts_on_no_back_end(backend, form):
+    rng = np.random.default_rng(0)
+    A, b, weights = normal(rng, (3000, 40)), normal(rng, 3000), 1.0 * (np.arange(3000) > 0)
+    result = solve(form(A), np.where(weights, b, 1e200), sample_weight=weights, backend=backend)
+    assert_close(result.x, np.linalg.lstsq(A[1:], b[1:])[0], 1e-11)
+
+
+def test_the_passes_that_a_callback_hears_of_never_fall():
+    rng, heard = np.random.default_rng(0), []
+    A, b = scipy.sparse.csr_array(normal(rng, (200, 3))), rng.standard_cauchy((200, 2))
+    solve(A, b, loss="huber", callback=lambda progress: heard.append(progress.passes))
+    assert len(heard) > 4 and heard == sorted(heard)

@@ -53,9 +53,13 @@ def read(matrix: Matrix, layout: Layout, bounds: Any) -> Host | None:
 
 def _require_ordered(lower: Host, upper: Host) -> None:
     if not (valid := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        system, column, target = np.argwhere(~valid)[0]
+        place = f"column {column} of A"
+        place += f", target {target}," if valid.shape[2] > 1 else ""
+        place += f" in system {system}" if len(valid) > 1 else ""
         raise ValueError(
-            "bounds must have lower ≤ upper with a finite number between them, and no NaN; for column "
-            f"{np.nonzero(~valid)[1][0]} of A they are {lower[~valid][0]} and {upper[~valid][0]}"
+            "bounds must have lower ≤ upper with a finite number between them, and no NaN; for "
+            f"{place} they are {lower[~valid][0]} and {upper[~valid][0]}"
         )
 
 

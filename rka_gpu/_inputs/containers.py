@@ -234,7 +234,7 @@ def gives_slices(value: Any) -> bool:
         dtype, lengths = np.dtype(value.dtype), [operator.index(length) for length in value.shape]
     except TypeError:
         return False
-    return len(lengths) == 2 and min(lengths) > 0 and dtype.kind in "biufc"
+    return len(lengths) == 2 and lengths[0] >= 0 and lengths[1] > 0 and dtype.kind in "biufc"
 
 
 def is_lazy(value: Any) -> bool:

@@ -60,7 +60,7 @@ class Stacked(NamedTuple):
 
 
 def stack(block: Block, equalities: Equalities, length: float = 1.0) -> Stacked:
-    """Put the equalities below A, as rows that are orthogonal and of that length once A's columns are scaled."""
+    """Put the equalities below A, as rows of about that length, and far from dependent, once A's columns are scaled."""
     matrix, backend, group = block.matrix, block.matrix.backend, block.matrix.group
     weighted, weight = matrix, np.ones((1, 1, 1))
     if block.weights is not None:
@@ -73,8 +73,8 @@ def stack(block: Block, equalities: Equalities, length: float = 1.0) -> Stacked:
     norms = np.hypot(weighted.column_norms() * weighted.weight_unit[:, None], damp)
     norms = np.where(norms > 0, norms, np.where(norms.any(axis=1), norms.max(axis=1), 1)[:, None])
 
-    rows, values = equalities.orthonormal(norms)
-    rows, values = length * rows * norms[:, None, :], length * values
+    rows, values = equalities.balanced(norms)
+    rows, values = length * rows, length * values
     below = 0 if group.rank else rows.shape[1]
 
     def extended(array: Array, more: Host) -> Array:

@@ -17,7 +17,7 @@ from .._inputs.matrix import Matrix
 from .._monitor import Monitor
 from ..backends.base import Array, Host, spans
 from ..backends.interface import Backend
-from ..backends.linalg import EPS, invert_triangle, ratio
+from ..backends.linalg import EPS, invert_triangle, power_of_two, ratio
 from ..backends.reference import HOST
 from . import core
 from .block import Block, Kept, already_checked, block_entries
@@ -26,6 +26,8 @@ from .block import Block, Kept, already_checked, block_entries
 _HOLDS = 8
 #: Equalities contradict each other if the best x misses them by this share of their terms.
 _CONTRADICTION = 1e-11
+#: Rows of about unit length are far enough from dependent if their least singular value is above this.
+_APART = 0.05
 #: An entry of x is rounding if its part in the fit is within this many eps of the largest part.
 _NEGLIGIBLE = 64
 #: In the last correction, a pivot is at least this share of its diagonal entry, as bounds can make the rows dependent.
@@ -81,6 +83,20 @@ class Equalities:
         if (found.converged[0] & (missed > _CONTRADICTION * terms)).any():
             where = "" if box is None else " within the bounds"
             raise ValueError(f"constraints are inconsistent: no x{where} has C x = d")
+
+    def balanced(self, norms: Host) -> tuple[Host, Host]:
+        """The same equalities as (L, p, n) rows and (L, p, 1) values. For z = norms ∘ x the rows are about orthonormal.
+
+        If scaling by powers of two is enough, they stay exact, so a null vector that they share with A stays one.
+        """
+        C, d = self.C[self.independent], self.d[self.independent]
+        scaled = C / norms[:, None, :]
+        sizes = power_of_two(np.hypot.reduce(scaled, axis=2, keepdims=True))
+        scaled = scaled / sizes
+        if np.linalg.eigvalsh(scaled @ scaled.swapaxes(1, 2)).min() > _APART**2:
+            return C / sizes, d / sizes
+        rows, values = self.orthonormal(norms)
+        return rows * norms[:, None, :], values
 
     def orthonormal(self, norms: Host) -> tuple[Host, Host]:
         """The same equalities for z = norms ∘ x: (L, p, n) orthonormal rows, and their (L, p, 1) values."""

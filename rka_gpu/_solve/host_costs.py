@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from .._sparse.ordering import Order
 
+#: A quick machine may beat a price by this factor.
+OVERPRICED = 3
 #: For an entry of the Gram matrix: to assemble it and find a block or a band, and to order it by minimum degree.
 ANALYSIS, _BY_DEGREE = 1e-7, 4e-7
 #: For the square of the band's width, with which minimum degree slows down on a well-connected graph.

@@ -130,12 +130,17 @@ class Intercept:
         return abs(level[:, 0]) * self.constant * other.figures().error_estimate
 
 
+def shifted(A: Array, shifts: Host) -> Array:
+    """A sparse A less those n shifts. A column that is far from zero has next to no zeros, so it hardly grows."""
+    from scipy.sparse import csr_array
+
+    return A - csr_array(np.ones((A.shape[0], 1), A.dtype)) @ csr_array(shifts[None]) if shifts.any() else A
+
+
 def _sparse_rows(A: Array, constant: float, shifts: Host) -> Array:
-    """A column that is far from zero has next to no zeros, so centring it costs a sparse A little memory."""
+    """[constant, A − shifts] for a sparse A."""
     from scipy.sparse import csr_array, hstack
 
-    ones = csr_array(np.ones((A.shape[0], 1), A.dtype))
-    centred = A - ones @ csr_array(shifts[None]) if shifts.any() else A
-    rows = hstack([ones * np.float64(constant), centred], format="csr")
+    rows = hstack([csr_array(np.full((A.shape[0], 1), constant)), shifted(A, shifts)], format="csr")
     rows.sort_indices()
     return rows

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backends.base import FEW_VECTORS
 from ..backends.linalg import EPS, norm, ratio
-from . import fused, precise
+from . import fused, host_costs, precise
 from .costs import Costs
 from .epochs import ROUND_ROWS, WATCHED_ROWS, Trial, averaged_start, plain_rka
 from .factorization import Factorization
@@ -49,8 +49,6 @@ _NOT_WORTH_PRICING, _FEW_PASSES = 100, 10
 _MOST_STEPS = 400
 #: See `_open`. It is also allowed the time that `max_passes` sweeps would take.
 _LONGEST_SECONDS = 120
-#: A quick machine may beat a price by this factor.
-_OVERPRICED = 3
 
 
 def solve(run: Run, setup: Setup) -> None:
@@ -98,7 +96,7 @@ def _open(situation: Situation, offer: Offer | Study) -> bool:
     monitor = situation.run.monitor
     reach = max(_LONGEST_SECONDS, monitor.max_passes * situation.costs.bare_step)
     if not situation.run.matrix.group.distributed:  # ranks may have different limits, and have to plan alike
-        reach = min(reach, _OVERPRICED * monitor.time_limit)
+        reach = min(reach, host_costs.OVERPRICED * monitor.time_limit)
     return not reach < offer.seconds < np.inf
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._inputs import arrays
 from .._inputs.budget import has_room_for_factor
+from .._solve.intercept import shifted
 from ..backends.base import Array, Host, is_sparse, spans
 from ..backends.linalg import EPS, inverse_cholesky, ratio
 from ._data import Data
@@ -161,6 +162,7 @@ class _Wide(Path):
         data, space = self.data, self.space
         if is_sparse(data.X):
             X = arrays.to_host(data.X).astype(float, copy=False)
+            X = X if data.intercept is None else shifted(X, data.intercept.shifts[0])
             return (X @ X.T).toarray()
         K, means = space.xp.zeros((data.m, data.m)), space.put(data.means * data.has_intercept)
         for span in spans(data.n, data.block_length(data.m)):

@@ -75,7 +75,7 @@ def attempt(
             outcome.codes[tile.numbers] = CODE[monitor.shortfall]
         return []
     monitor.enter(method.stage)
-    runs = _in_threads(lambda tile: method(tile.lanes, tile.start / tile.lanes.units), tiles, tiles, monitor)
+    runs = _in_threads(lambda tile: method(tile.lanes, tile.lanes.start(tile.start)), tiles, tiles, monitor)
     while (going := [run for run in runs if len(run.going)]) and monitor.affords(a_step):
         _in_threads(method.step, going, tiles, monitor)
         monitor.iterations += 1

@@ -20,6 +20,7 @@ from ...backends.conjugate import Descent
 from ...backends.interface import Backend
 from ...backends.linalg import EPS, adjoint, adjoint_times, inner, ratio, times
 from ...backends.pairs import MOST_COLUMNS
+from .. import host_costs
 
 #: A Gram matrix is shifted by this many eps of its diagonal, and by one more for each four columns.
 _SHIFT = 4
@@ -33,7 +34,9 @@ _CHEAP_CUBE = 3000
 _SPARSE_SLOWNESS = 100
 #: With at most this many columns, any A gets one at once.
 _FEW_COLUMNS = 200
-#: No factor of a sparse A may take more flops than this in each step.
+#: Neither an order nor a sparse factor may be priced above this, since neither can be broken off.
+_MOST_SECONDS = 20
+#: No dense factor of a sparse A may take more flops than this in each step.
 _MOST_FLOPS = 5e10
 #: The rows of a sparse A are made dense for a QR factor only if that takes at most this many flops.
 _MOST_QR_FLOPS = 5e9
@@ -68,7 +71,7 @@ def choose(matrix: Matrix, monitor: Monitor, stiff: bool) -> list[Inversion]:
         dense = [_by_gram, _by_qr] if not matrix.sparse or m * n * n <= _MOST_QR_FLOPS else [_by_gram]
     if dense and (not matrix.sparse or n <= _FEW_COLUMNS or n**3 <= _CHEAP_CUBE * matrix.entries):
         return dense if stiff else dense[:1]
-    order = _order(matrix) if stiff and monitor.affords(_SPARE_PASSES) else None
+    order = _order(matrix, monitor) if stiff and monitor.affords(_SPARE_PASSES) else None
     if order is not None and (not dense or order.flops < n**3 / _SPARSE_SLOWNESS):
         return [partial(_by_sparse_gram, order)]
     return dense if dense and stiff else [iterating]
@@ -132,7 +135,7 @@ def _by_rows(hessian: Hessian) -> Apply:
     return apply
 
 
-def _order(matrix: Matrix) -> ordering.Order | None:
+def _order(matrix: Matrix, monitor: Monitor) -> ordering.Order | None:
     """An order of elimination for the Gram matrix of a sparse A. None if its factor would be too dear."""
     from scipy.sparse import eye_array
 
@@ -141,9 +144,13 @@ def _order(matrix: Matrix) -> ordering.Order | None:
     if G is None:
         return None
     G = (abs(G) + eye_array(matrix.n)).tocsr()
-    band = ordering.by_band(G).order
-    orders = band, ordering.by_degree(G, most, _MOST_FLOPS) if band.flops > _CHEAP_CUBE * G.nnz else None
-    affordable = (order for order in orders if order and order.fill <= most and order.flops <= _MOST_FLOPS)
+    (band, width, _), seconds = ordering.by_band(G), min(_MOST_SECONDS, host_costs.OVERPRICED * monitor.time_limit)
+    orders: list[ordering.Order | None] = [band]
+    if band.flops > _CHEAP_CUBE * G.nnz:
+        quick = host_costs.ordering(G.nnz, width) <= seconds
+        orders.append(ordering.by_degree(G, most, _MOST_FLOPS) if quick else ordering.sparsest_first(G, most))
+    fitting = (order for order in orders if order and order.fill <= most)
+    affordable = (order for order in fitting if host_costs.sparse_factor(order, matrix.n) <= seconds)
     return matrix.group.from_first(min(affordable, key=lambda order: order.flops, default=None))
 
 

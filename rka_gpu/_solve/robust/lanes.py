@@ -164,6 +164,11 @@ class Lanes:
     def penalty(self, x: Array) -> Array:
         return 0.0 if self.ridge is None else column_inner(self.ridge * x, x) / 2
 
+    def start(self, x: Array) -> Array:
+        """That x of the caller's in the lanes' units; or zero, where its penalty alone exceeds the objective there."""
+        x = x / self.units
+        return x if self.ridge is None else x * (self.penalty(x) <= self.losses(abs(self.b)))
+
     def tempered(self, residuals: Array, fit: Array) -> Array:
         """The sizes of the residuals, with the gross ones cut down."""
         return np.minimum(abs(residuals), _GROSS * self.total(abs(fit), self.present) / self.count + self._least_b)

@@ -42,8 +42,9 @@ def fit(f_scale: float | None, constraints: Equalities | None, block: Block, mon
     with monitor.reserving(1):
         inner, norms = closing.in_double_precision(block), None
         if constraints is not None:
-            stacked = constrained.stack(inner, constraints)
-            inner, norms = stacked.block, stacked.norms_as_weighted
+            # What a damping does to a robust fit depends on the residuals, so it has no say in the rows' scale.
+            stacked = constrained.stack(replace(inner, damp=np.zeros((1, 1, 1))), constraints)
+            inner, norms = replace(stacked.block, damp=inner.damp), stacked.norms_as_weighted
         robust = _Robust(f_scale, constraints, block.tol)
         found = targets.each_apart(inner, monitor, robust.of_shared_rows, robust.of_systems)
     closed = closing.close(block, found, constraints, norms)

@@ -111,17 +111,19 @@ def _gap_by_rebalancing(lanes: Lanes, point: Point, imbalance: Array, allowance:
     return seen * distance + _gap_of_columns(lanes, x, unseen - point.bounds, allowance)
 
 
-def _rounding(lanes: Lanes, point: Point, blur: Array, typical_blur: Array) -> tuple[Array, Array]:
-    """The objective that rounding leaves of an exact fit, and what rounding adds to any gap.
+def _rounding(lanes: Lanes, point: Point, losses: Array, blur: Array, typical_blur: Array) -> tuple[Array, Array]:
+    """What rounding adds to any gap, and whether those losses and x's penalty are what it leaves of an exact fit.
 
     Both go by a typical row, so that no heavy one can widen them.
     """
     lightness = np.minimum(ratio(_typical(lanes, lanes.weights), lanes.weights), 1)
-    of_exact_fit = lanes.losses(typical_blur * (lightness if lanes.f_scale is None else 2 * np.sqrt(lightness)))
+    least_losses = lanes.losses(typical_blur * (lightness if lanes.f_scale is None else 2 * np.sqrt(lightness)))
     blur_of_x = np.minimum(_ROUNDING * column_norms(point.x), typical_blur * np.sqrt(lanes.count))
-    of_exact_fit += lanes.penalty(np.broadcast_to(blur_of_x, point.x.shape))
+    least_penalty = lanes.penalty(np.broadcast_to(blur_of_x, point.x.shape))
+    fits_exactly = (losses <= least_losses) & (lanes.penalty(point.x) <= least_losses + least_penalty)
     limited_u = np.minimum(abs(point.u), _MOST_UNEVEN * _typical(lanes, lanes.caps))
-    return of_exact_fit, of_exact_fit + lanes.total(limited_u, np.minimum(blur, _MOST_UNEVEN * typical_blur))
+    rounding = least_losses + lanes.total(limited_u, np.minimum(blur, _MOST_UNEVEN * typical_blur))
+    return rounding + np.where(fits_exactly, least_losses + least_penalty, 0), fits_exactly
 
 
 def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
@@ -140,15 +142,16 @@ def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
     blur, residuals = _ROUNDING * (terms + typical_terms) * lanes.present, lanes.b - fit
     beyond_blur = np.sign(residuals) * np.maximum(abs(residuals) - blur, 0)
     tempered = lanes.tempered(beyond_blur, fit)
-    objective = lanes.losses(abs(beyond_blur)) + lanes.penalty(x)
-    of_exact_fit, rounding = _rounding(lanes, point, blur, _ROUNDING * typical_terms)
+    losses = lanes.losses(abs(beyond_blur))
+    objective = losses + lanes.penalty(x)
+    rounding, fits_exactly = _rounding(lanes, point, losses, blur, _ROUNDING * typical_terms)
     largest_gap = tol * (lanes.losses(tempered) + lanes.penalty(x)) + rounding
 
     # The gap has a part from the rows, and one from what is out of balance in the columns.
     imbalance = lanes.in_null_space(lanes.gradient(u, x, lanes.ridge) + point.bounds)
     allowance, of_rows = _allowance(lanes, point, ratio(terms, typical_terms)), _gap_of_rows(lanes, residuals, blur, u)
     gap = of_rows + _gap_of_columns(lanes, x, imbalance - point.bounds, allowance)
-    gap = np.where(objective <= of_exact_fit, objective, gap)
+    gap = np.where(fits_exactly, objective, gap)
     if not space.get((gap <= largest_gap).all()):
         gap = np.fmin(gap, of_rows + _gap_by_rebalancing(lanes, point, imbalance, allowance, tempered))
 

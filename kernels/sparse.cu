@@ -6,8 +6,6 @@
 #if RKA_SPARSE
 enum Sum { TURN, MEASURE, SLOPE, CURVATURE, SUMS };  // as in backends/conjugate.py
 
-__device__ inline double real_product(double u, double v) { return u * v; }
-__device__ inline double real_product(complex128 u, complex128 v) { return u.re * v.re + u.im * v.im; }
 __device__ inline double quotient(double top, double bottom) { return bottom != 0 ? top / bottom : 0; }
 
 // Every lane of the warp has to call it.

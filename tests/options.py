@@ -221,7 +221,8 @@ def _over_what_is_allowed(case, A, b, s, x, damp, box, single):
     rival = _rival(A, b, s, x, loss, case.f_scale, damp, box, C, d)
     gains = [value - objective(A, b, s, rival, loss, case.f_scale, damp)]
     if not single:  # whose x is too coarse for so short a move
-        gains.append(possible_gain(A, b, s, x, loss, case.f_scale, damp, box, C, 1e-5 * (abs(x).max() or 1)))
+        by_tangents = possible_gain(A, b, s, x, loss, case.f_scale, damp, box, C, 1e-5 * (abs(x).max() or 1))
+        gains.append(min(by_tangents, value))  # no objective is negative
     return max(gains) / (2 * allowed + 1e-300)
 
 

@@ -41,8 +41,11 @@ def possible_gain(A, b, s, x, loss, f_scale, damp, box, C, radius):
         rows = np.block([[rows, np.zeros((len(rows), 2 * count))], [A[near], np.eye(count), -np.eye(count)]])
         right, moves = np.r_[right, r[near] / radius], np.vstack([moves, np.tile([0, np.inf], (2 * count, 1))])
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    found = scipy.optimize.linprog(costs, A_eq=rows, b_eq=right, bounds=moves, options=tight)
-    return s[near] @ abs(r[near]) - radius * found.fun
+    unit = abs(costs).max() or 1
+    found = scipy.optimize.linprog(costs, A_eq=rows, b_eq=right, bounds=moves, options=tight).fun
+    if found is None:  # HiGHS can fail on costs that are far from 1
+        found = unit * scipy.optimize.linprog(costs / unit, A_eq=rows, b_eq=right, bounds=moves, options=tight).fun
+    return s[near] @ abs(r[near]) - radius * found
 
 
 def trial(seed, backend):

@@ -116,6 +116,17 @@ def test_the_chosen_penalties_match(shape, weighted, parameters):
         assert_alike(RidgeCV(ALPHAS, **parameters).fit(form(X), y, weights), other, 1e-7)
 
 
+@pytest.mark.parametrize("cv", [None, 4])
+def test_a_time_in_a_wide_sparse_x_does_not_change_the_penalty(cv):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.integers(60, size=40), rng.random((40, 90)) < 0.1].astype(float)
+    y = X @ rng.standard_normal(91) + rng.standard_normal(40)
+    expected = theirs.RidgeCV(ALPHAS, cv=cv).fit(X, y)
+    X[:, 0] += 1.7e9
+    found = RidgeCV(ALPHAS, cv=cv).fit(sp.csr_array(X), y)
+    assert found.alpha_ == expected.alpha_ and found.best_score_ == pytest.approx(expected.best_score_)
+
+
 def test_folds_take_groups_any_scorer_and_a_penalty_for_each_target():
     (X, y, _), groups, scorer = table(k=3), np.arange(80) % 7, make_scorer(max_error, greater_is_better=False)
     model = RidgeCV(ALPHAS, cv=GroupKFold(3), scoring=scorer, alpha_per_target=True).fit(X, y, groups=groups)

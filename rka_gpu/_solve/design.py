@@ -36,12 +36,12 @@ _FEWEST_TARGETS = 8
 _MOST_PASSES = 16
 #: Beyond this size, P is not held, and each target gets a product of its own.
 _MOST_TABLE_BYTES = 64 << 20
-#: The entries of one array of a tile of targets that stay in a core's cache.
-_TILE_ENTRIES = 1 << 16
+#: The entries of one array of a tile of targets. More leave a core's cache, and with fewer, threads queue for Python.
+_TILE_ENTRIES = 1 << 17
 #: And those of the tile's Gram matrices.
 _GRAM_ENTRIES = 1 << 20
 #: Threads share this many tiles between two looks at the call's limits.
-_TILES_A_WAVE = 12
+_TILES_A_WAVE = 8
 #: P pays once there is a target for this many columns.
 _COLUMNS_A_TARGET = 4
 #: With this many targets it pays however many columns there are.

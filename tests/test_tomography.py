@@ -12,17 +12,37 @@ import scipy.sparse.linalg
 
 from examples.ct import phantom
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
-from rka_gpu.tomography import cone_beam, fan_beam, parallel_beam, reconstruct
+from rka_gpu.tomography import cone_beam, fan_beam, from_vectors, parallel_beam, reconstruct
 
 from .problems import assert_close, distance, slow
 
 ANGLES = np.r_[np.linspace(0, 2 * np.pi, 8, endpoint=False), 0.3, 2.0, 4.1]
+
+
+def circle(source, detector):
+    """ASTRA's `cone_vec` rows for `ANGLES` and those distances, as (views, 4, 3)."""
+    cos, sin, zero = np.cos(ANGLES), np.sin(ANGLES), 0 * ANGLES
+    back, across, up = (np.stack(xyz, axis=1) for xyz in ((sin, -cos, zero), (cos, sin, zero), (zero, zero, zero + 1)))
+    return np.stack([source * back, -detector * back, across, up], axis=1)
+
+
+def tumbled(source, detector):
+    """The same with each view turned and shifted at random."""
+    rng = np.random.default_rng(0)
+    vectors = circle(source, detector) @ np.linalg.qr(rng.standard_normal((len(ANGLES), 3, 3)))[0]
+    vectors[:, :2] += rng.uniform(-1, 1, (len(ANGLES), 2, 3))
+    return vectors
+
+
 SMALL = {
     "parallel": lambda: parallel_beam((7, 9), ANGLES, 13, center=5.7),
     "fan": lambda: fan_beam((9, 6), ANGLES, 12, 14, 6, spacing=1.3),
     "cone": lambda: cone_beam((8, 4, 5), ANGLES[5:], (7, 6), 4, 3, spacing=(4, 1.5), center=(2.5, 3)),
+    "tumbled": lambda: from_vectors((4, 5, 3), tumbled(9, 2).reshape(-1, 12), (5, 6)),
+    "tumbled, parallel": lambda: from_vectors((4, 5, 3), tumbled(9, 2).reshape(-1, 12), (5, 6), parallel=True),
 }
 KINDS = ["parallel", slow("fan"), slow("cone")]
+ALL_KINDS = [*KINDS, slow("tumbled"), slow("tumbled, parallel")]
 
 
 def chords(points, directions, centre, axes):
@@ -85,6 +105,29 @@ def test_an_ellipsoid_has_its_analytic_projections():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("parallel", [False, True])
+def test_views_from_any_side_have_their_analytic_projections(parallel):
+    vectors, shape, centre, axes = tumbled(70, 20), (40, 44, 48), np.array([4, -5, 6]), np.array([10, 14, 12])
+    source, middle, across, down = vectors[:, :, None, None, ::-1].swapaxes(0, 1)
+    points = middle + (np.arange(60) - 29.5)[:, None] * across + (np.arange(50) - 24.5)[:, None, None] * down
+    exact = chords(points, source if parallel else points - source, centre, axes)
+    A = from_vectors(shape, vectors.reshape(-1, 12), (50, 60), parallel=parallel)
+    assert distance(A @ filled(shape, (1, 1, 1), centre, axes).ravel(), exact.ravel()) < 0.04
+
+
+def test_vectors_can_state_the_usual_scans():
+    flat, solid = circle(14, 6)[:, :3, :2].reshape(-1, 6), circle(14, 6).reshape(-1, 12)
+    for general, usual in (
+        (from_vectors((7, 9), flat, 13, parallel=True), parallel_beam((7, 9), ANGLES, 13)),
+        (from_vectors((7, 9), flat, 13), fan_beam((7, 9), ANGLES, 13, 14, 6)),
+        (from_vectors((3, 7, 9), solid, (4, 13)), cone_beam((3, 7, 9), ANGLES, (4, 13), 14, 6)),
+    ):
+        x = np.random.default_rng(0).random(usual.shape[1])
+        assert general.sinogram_shape == usual.sinogram_shape
+        assert_close(general @ x, usual @ x, 1e-13)
+
+
 def test_the_first_views_are_the_sums_of_columns_and_of_rows():
     image = np.random.default_rng(0).random((5, 5))
     A = parallel_beam(5, [0, np.pi / 2], 5)
@@ -92,7 +135,7 @@ def test_the_first_views_are_the_sums_of_columns_and_of_rows():
     assert_close(A @ image.ravel(), np.r_[image.sum(axis=0), image.sum(axis=1)[::-1]], 1e-15)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_the_adjoint_is_exact(kind):
     A, rng = SMALL[kind](), np.random.default_rng(0)
     x, y = rng.standard_normal(A.shape[1]), rng.standard_normal(A.shape[0])
@@ -102,7 +145,7 @@ def test_the_adjoint_is_exact(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_cupy_arrays_stay_on_the_device(cupy, kind):
     A, rng = SMALL[kind](), np.random.default_rng(0)
     for operator in (A, A.T):
@@ -116,7 +159,7 @@ def stored(A):
     return scipy.sparse.csr_array(np.column_stack([A @ column for column in np.eye(A.shape[1])]))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 @pytest.mark.parametrize("options", [{}, {"momentum": True, "bounds": (0, 0.9)}, {"quantile": 0.8, "momentum": 0.3}])
 def test_rka_takes_the_steps_that_it_would_on_the_matrix(backend, kind, options):
     A = SMALL[kind]()
@@ -257,6 +300,9 @@ SCAN = parallel_beam(4, [0, 1, 2], 5)
         (lambda: parallel_beam(8, [0], 8, center=np.inf), ValueError, "center"),
         (lambda: fan_beam(8, [0], 8, 3, 9), ValueError, "source_distance .* inside the object"),
         (lambda: cone_beam(8, [0], 8, 30, -1), ValueError, "detector_distance must be zero or positive"),
+        (lambda: from_vectors(8, np.ones((3, 9)), 8), ValueError, r"vectors must have shape \(views, 6\)"),
+        (lambda: from_vectors(8, [[0, 1, 0, 0, 1, 0]], 8), ValueError, r"vectors\[0\] .* inside .*parallel=True"),
+        (lambda: from_vectors(8, [[0, 9, 0, 0, 0, 1]], 8), ValueError, r"vectors\[0\] .* along the detector"),
         (lambda: reconstruct(SCAN, np.ones((5, 3))), ValueError, r"must have \(3, 5\).*another order"),
         (lambda: reconstruct(SCAN, np.ones((3, 4))), ValueError, r"sinogram has shape \(3, 4\)"),
         (lambda: reconstruct(SCAN, np.ones((3, 3, 5))), ValueError, "before its views or after"),

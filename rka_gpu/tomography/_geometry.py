@@ -1,4 +1,4 @@
-"""The three kinds of scanner, each as `Rays`. Orientation and units are ASTRA's: a voxel has side 1."""
+"""The usual scanners, and any other one, as `Rays`. Orientation and units are ASTRA's: a voxel has side 1."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from ._projector import Projector
 
 #: Two turns. Degrees would be beyond this.
 _LARGEST_ANGLE = 4 * np.pi * (1 + 1e-6)
+#: Rays that meet a detector at a smaller sine than this lie in its plane, but for rounding.
+_LEAST_SINE = 1e-12
 
 
 def _several(name: str, given: Any, count: int, meaning: str) -> list[Any]:
@@ -127,3 +129,63 @@ def cone_beam(
     centers = _several("center", center, 2, "row, column") if np.ndim(center) else [None, center]
     detector, distances = _sizes("detectors", detectors, 2, pair), (source_distance, detector_distance)
     return _scan(volume, angles, detector, _several("spacing", spacing, 2, pair), centers, distances)
+
+
+def from_vectors(shape: Any, vectors: Any, detectors: Any, *, parallel: bool = False) -> Projector:
+    """A scan in which each view has a source and a flat detector of its own, as in ASTRA's vector geometries.
+
+    Coordinates are in voxels from the middle of the object, and run as for `parallel_beam` and `cone_beam`.
+
+    Parameters
+    ----------
+    shape : (rows, columns) of an image or (z, y, x) of a volume, or one number for all
+    vectors : (views, 6) or (views, 12) numbers
+        For an image, a row has the (x, y) of the source, of the detector's middle, and of the step to the next
+        detector. For a volume it has the (x, y, z) of those three, and then of the step to the detector's next row.
+    detectors : int, or (rows, columns) for a volume
+    parallel : bool
+        Whether a row begins with the direction of the view's rays, in place of a source.
+    """
+    rows = _reals("vectors", vectors)
+    if rows.ndim != 2 or rows.shape[1] not in (6, 12) or not len(rows):
+        raise ValueError(f"vectors must have shape (views, 6) or (views, 12), with a view at least, not {rows.shape}")
+    if flat := rows.shape[1] == 6:
+        volume = 1, *_sizes("shape", shape, 2, "rows, columns")
+        detector = 1, checks.integer("detectors", detectors, 1)
+        # The image becomes one slice, whose rows run against y. Points are then (z, y, x), as in `Rays`.
+        x, y = rows[:, ::2].T, rows[:, 1::2].T
+        source, middle, across = np.stack([0 * x, -y, x], axis=2)
+        down = np.broadcast_to([1.0, 0, 0], across.shape)
+    else:
+        volume = _sizes("shape", shape, 3, "slices, rows, columns")
+        detector = _sizes("detectors", detectors, 2, "rows, columns")
+        source, middle, across, down = rows.reshape(-1, 4, 3).swapaxes(0, 1)[..., ::-1]
+
+    _require_facing(source if parallel else middle - source, across, down)
+    origin = (np.array(volume) - 1) / 2
+    if not parallel:
+        _require_outside(source, volume)
+        source = origin + source
+    first = origin + middle - (detector[0] - 1) / 2 * down - (detector[1] - 1) / 2 * across
+    return Projector(Rays(volume, detector, np.stack([first, down, across, source], axis=1), not parallel, flat))
+
+
+def _require_facing(central_rays: Host, across: Host, down: Host) -> None:
+    """Each view's central ray has to cross the plane of its detector."""
+    axes = np.stack([central_rays, across, down], axis=1)
+    edge_on = abs(np.linalg.det(axes)) <= _LEAST_SINE * np.linalg.norm(axes, axis=2).prod(axis=1)
+    if edge_on.any():
+        raise ValueError(
+            f"vectors[{edge_on.argmax()}] has a step of zero, or rays that run along the detector; check the order of"
+            " its columns"
+        )
+
+
+def _require_outside(sources: Host, volume: tuple[int, int, int]) -> None:
+    """A ray counts along its whole line, so no source may lie in the cylinder that the volume holds."""
+    z, y, x = (2 * sources / volume).T
+    if (inside := (abs(z) < 1) & (np.hypot(y, x) < 1)).any():
+        raise ValueError(
+            f"vectors[{inside.argmax()}] has its source inside the object; give lengths in voxels, or pass"
+            " parallel=True if the rows begin with the direction of the rays"
+        )

@@ -56,7 +56,7 @@ class _Products(LinearOperator):
 
 
 class Projector(_Products):
-    """What `parallel_beam`, `fan_beam` and `cone_beam` give. It stores no entries.
+    """What `parallel_beam`, `fan_beam`, `cone_beam` and `from_vectors` give. It stores no entries.
 
     x is the image raveled by row, and b the sinogram raveled by view.
     """
@@ -75,7 +75,7 @@ class Projector(_Products):
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
-        """(views, detectors), or (views, rows, columns) for a cone beam."""
+        """(views, detectors), or (views, rows, columns) for a volume."""
         return (len(self._rays.views), *self._rays.detector[self._rays.flat :])
 
     def __getstate__(self) -> dict[str, Any]:

@@ -91,7 +91,8 @@ def reconstruct(
     """
     started, group = time.perf_counter(), Group()
     if not isinstance(A, Projector):
-        raise TypeError(f"A must come from parallel_beam, fan_beam or cone_beam, not be a {type(A).__name__}")
+        makers = "parallel_beam, fan_beam, cone_beam or from_vectors"
+        raise TypeError(f"A must come from {makers}, not be a {type(A).__name__}")
     max_passes, seed = checks.number("max_passes", max_passes, infinite=True), checks.seed(seed)
     data = arrays.adopt("sinogram", sinogram)
     arrays.require_real("sinogram", data)

@@ -240,6 +240,21 @@ def test_reconstruct_stops_before_the_noise_takes_over(kind, capsys):
     assert stop.passes < 60 and 0.03 < stop.held_out_residual < 0.12
 
 
+def test_the_order_of_the_views_does_not_matter():
+    golden, image = 292 + np.arange(55) * np.pi * (5**0.5 - 1) / 2 % np.pi, phantom(32)
+    A, order = parallel_beam(32, golden, 48), golden.argsort()
+    sinogram = scanned(A, image, 0.05)
+    found = reconstruct(A, sinogram, backend="cpu")
+    assert_close(found, reconstruct(parallel_beam(32, golden[order], 48), sinogram[order], backend="cpu"), 1e-10)
+    assert distance(found, image) < 0.15
+
+
+def test_a_bound_may_have_the_shape_of_the_image():
+    A, inside = parallel_beam((20, 24), np.linspace(0, np.pi, 30, endpoint=False), 32), np.tri(20, 24, dtype=bool)
+    found = reconstruct(A, scanned(A, 1.0 * inside, 0.1), bounds=(0, np.where(inside, np.inf, 0)), backend="cpu")
+    assert not found[~inside].any() and distance(found, 1.0 * inside) < 0.2
+
+
 def test_reconstruct_goes_on_where_there_is_no_noise():
     A, image = parallel_beam(32, np.linspace(0, np.pi, 60, endpoint=False), 48), phantom(32)
     with pytest.warns(ConvergenceWarning, match="max_passes"):
@@ -291,7 +306,7 @@ SCAN = parallel_beam(4, [0, 1, 2], 5)
 @pytest.mark.parametrize(
     ("call", "kind", "words"),
     [
-        (lambda: parallel_beam(8, np.arange(180), 8), ValueError, "angles reach 179, so they look like degrees"),
+        (lambda: parallel_beam(8, np.arange(180), 8), ValueError, "angles span 179, so they look like degrees"),
         (lambda: parallel_beam(8, [0, np.nan], 8), ValueError, r"angles\[1\] is nan"),
         (lambda: parallel_beam(8, 180, 8), ValueError, r"angles must have shape \(views,\)"),
         (lambda: parallel_beam((8, 8, 8), [0], 8), ValueError, r"shape must be one number or \(rows, columns\)"),
@@ -309,6 +324,7 @@ SCAN = parallel_beam(4, [0, 1, 2], 5)
         (lambda: reconstruct(SCAN, np.where(np.eye(3, 5, 1), np.nan, 1)), ValueError, r"sinogram\[0, 1\] is nan"),
         (lambda: reconstruct(np.eye(15), np.ones(15)), TypeError, "A must come from parallel_beam"),
         (lambda: reconstruct(parallel_beam(4, [0], 5, center=99), np.ones(5)), ValueError, "check center"),
+        (lambda: reconstruct(parallel_beam(2_000_000, [0], 5), np.ones(5)), ValueError, "image of shape .* needs"),
         (lambda: rka(SCAN, np.ones((3, 5))), ValueError, "ravel it"),
         (lambda: SCAN @ np.ones((4, 4)), ValueError, "ravel it"),
     ],

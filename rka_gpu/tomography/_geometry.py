@@ -11,8 +11,8 @@ from ..backends.base import Host
 from ..backends.rays import Rays
 from ._projector import Projector
 
-#: Two turns. Degrees would be beyond this.
-_LARGEST_ANGLE = 4 * np.pi * (1 + 1e-6)
+#: Two turns. Degrees would span more than this.
+_LARGEST_SPAN = 4 * np.pi * (1 + 1e-6)
 #: Rays that meet a detector at a smaller sine than this lie in its plane, but for rounding.
 _LEAST_SINE = 1e-12
 
@@ -41,9 +41,9 @@ def _turns(angles: Any) -> Host:
     values = _reals("angles", angles)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"angles must have shape (views,), with one view at least, not {values.shape}")
-    if abs(values).max() > _LARGEST_ANGLE:
+    if np.ptp(values) > _LARGEST_SPAN:
         raise ValueError(
-            f"angles reach {abs(values).max():g}, so they look like degrees; pass np.deg2rad(angles), or"
+            f"angles span {np.ptp(values):g}, so they look like degrees; pass np.deg2rad(angles), or"
             " angles % (2 * np.pi) if they are radians"
         )
     turns = np.stack([np.cos(values), np.sin(values)])
@@ -150,7 +150,8 @@ def from_vectors(shape: Any, vectors: Any, detectors: Any, *, parallel: bool = F
     if rows.ndim != 2 or rows.shape[1] not in (6, 12) or not len(rows):
         raise ValueError(f"vectors must have shape (views, 6) or (views, 12), with a view at least, not {rows.shape}")
     if flat := rows.shape[1] == 6:
-        volume = 1, *_sizes("shape", shape, 2, "rows, columns")
+        height, width = _sizes("shape", shape, 2, "rows, columns")
+        volume = 1, height, width
         detector = 1, checks.integer("detectors", detectors, 1)
         # The image becomes one slice, whose rows run against y. Points are then (z, y, x), as in `Rays`.
         x, y = rows[:, ::2].T, rows[:, 1::2].T

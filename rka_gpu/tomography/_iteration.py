@@ -19,8 +19,9 @@ from .._kaczmarz.lanes import idle_rows
 from .._kaczmarz.momentum import tuned
 from .._kaczmarz.sampling import longest_chunk
 from .._kaczmarz.spectrum import Spectrum
-from ..backends.base import Array, Keep, Momentum, spans
+from ..backends.base import Array, Host, Keep, Momentum, spans
 from ..backends.interface import Step
+from ..backends.rays import Rays
 
 #: An iteration takes this many views, or more if the back end would be idle. The second number show the spectrum.
 _VIEWS, _MEASURED_VIEWS = 6, 4
@@ -29,17 +30,26 @@ _SHORTEST, _GROWTH = 4, 0.2
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class _Order:
-    """Each pass has every view once, and successive ones are far apart."""
+def by_angle(rays: Rays) -> Host:
+    """The numbers of the views in the order of their central rays' angles about z, whatever order they came in."""
+    first, down, across, source = rays.views.swapaxes(0, 1)
+    middle = first + (rays.detector[0] - 1) / 2 * down + (rays.detector[1] - 1) / 2 * across
+    _, y, x = (rays.divergent * middle - source).T
+    angles = np.arctan2(y, x) % np.pi  # opposite views see nearly the same
+    return np.lexsort([*rays.views.reshape(len(angles), -1).T, angles])
 
-    def __init__(self, matrix: Matrix, views: int) -> None:
-        self._matrix, self._pixels = matrix, matrix.m // views
-        self._views = (np.arange(views) * _GOLDEN % 1).argsort().argsort()
+
+class _Order:
+    """Each pass has every view once, and successive ones are far apart. The `views` are sorted `by_angle`."""
+
+    def __init__(self, matrix: Matrix, views: Host) -> None:
+        self._matrix, self._views, self._pixels = matrix, views, matrix.m // len(views)
+        self._ranks = (np.arange(len(views)) * _GOLDEN % 1).argsort().argsort()
 
     def rows(self, start: int, count: int) -> Array:
         """Those of that many views, as (count, pixels)."""
         passes, places = np.divmod(np.arange(start, start + count), len(self._views))
-        views = self._matrix.backend.put((self._views[places] + passes) % len(self._views))
+        views = self._matrix.backend.put(self._views[(self._ranks[places] + passes) % len(self._views)])
         return views[:, None] * self._pixels + self._matrix.xp.arange(self._pixels)
 
 
@@ -55,18 +65,18 @@ def _spectrum(matrix: Matrix, weights: Array, order: _Order) -> Spectrum:
     return Spectrum.of(np.zeros(1), high, high, high, high, matrix.n, np.inf)
 
 
-def images_of(rhs: RightSides, views: int, bounds: Array | None, held: Array, max_passes: float) -> Iterator[Array]:
+def images_of(rhs: RightSides, views: Host, bounds: Array | None, held: Array, max_passes: float) -> Iterator[Array]:
     """Means of successive iterates, on all rays but the held ones. β is that for an s_min of zero."""
-    matrix, k, pixels = rhs.matrix, rhs.shape[1], rhs.matrix.m // views
+    matrix, k, pixels = rhs.matrix, rhs.shape[1], rhs.matrix.m // len(views)
     order, weights = _Order(matrix, views), matrix.row_energies(matrix.xp.ones((1, 1, matrix.n)))
     np.power(np.maximum(weights, 1, out=weights), -0.5, out=weights)
     spectrum = _spectrum(matrix, weights, order)
     weights[:, held] = 0
-    group = min(round(np.hypot(_VIEWS, idle_rows(matrix, 1, k, momentum=True) / pixels)), views)
+    group = min(round(np.hypot(_VIEWS, idle_rows(matrix, 1, k, momentum=True) / pixels)), len(views))
     x = y = matrix.xp.zeros(rhs.shape)
     done = 0
     while True:
-        left = np.ceil((max_passes - matrix.passes) * views / group)
+        left = np.ceil((max_passes - matrix.passes) * len(views) / group)
         count, total = max(int(min(max(_GROWTH * done, _SHORTEST), left)), 1), 0.0
         alpha, beta = tuned(group, spectrum, spectrum.low, done + count)
         step = Step(rhs.b, weights, alpha / group, np.ones((1, 1)), np.zeros(1), bounds=bounds)

@@ -18,20 +18,24 @@ from .._inputs import arrays, box, checks
 from .._inputs.group import Group
 from .._inputs.layout import Layout
 from .._inputs.loading import load_matrix
+from .._inputs.matrix import Matrix
+from .._inputs.memory import require_memory
 from .._inputs.right_sides import RightSides
 from .._kaczmarz.sampling import Stream, key
 from .._monitor import Monitor, collective_call
 from .._result import ConvergenceWarning
 from .._solution import site_of_x
-from ..backends.base import Array, Host, stored_dtype
+from ..backends.base import Array, Host, on_gpu, stored_dtype
 from ..backends.linalg import ratio
-from ._iteration import images_of
+from ._iteration import by_angle, images_of
 from ._projector import Projector
 
 #: This many times the root of the rays' number are held out, but no more than the second share.
 _HELD, _MOST_HELD = 2, 0.03
 #: It stops once the held-out residual has fallen by less than this share over the last few images.
 _LEAST_GAIN, _FEW = 0.015, 3
+#: The iteration holds at least this many images: x, its momentum, their mean and the best so far.
+_IMAGES = 4
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,20 @@ def _columns(A: Projector, sinogram: Any) -> tuple[Any, bool]:
     raise ValueError(f"sinogram has shape {shape}, and must have {own} for this scan, which is {meaning}{remedy}")
 
 
+def _held_out(matrix: Matrix, views: Host, seed: int) -> Array:
+    """The numbers of some random rays. They are drawn among the sorted views, so the caller's order has no say."""
+    count, pixels = int(min(_HELD * matrix.m**0.5, _MOST_HELD * matrix.m)) + 1, matrix.m // len(views)
+    drawn = matrix.subset(key(seed, Stream.WATCHED_ROWS), count)
+    return matrix.backend.put(views)[drawn // pixels] * pixels + drawn % pixels
+
+
+def _raveled(A: Projector, bounds: Any) -> Any:
+    """The bounds, with a side that has the shape of an image as a vector."""
+    if not isinstance(bounds, tuple | list):
+        return bounds
+    return [arrays.adopt("bounds", side).ravel() if arrays.shape_of(side) == A.image_shape else side for side in bounds]
+
+
 def reconstruct(
     A: Projector, sinogram: Any, *, bounds: tuple[Any, Any] | None = (0, None), max_passes: float = 200,
     progress: bool = False, full_output: bool = False, seed: int | np.random.Generator | None = 0,
@@ -74,12 +92,12 @@ def reconstruct(
 
     Parameters
     ----------
-    A : from `parallel_beam`, `fan_beam` or `cone_beam`
+    A : from `parallel_beam`, `fan_beam`, `cone_beam` or `from_vectors`
     sinogram : array of ``A.sinogram_shape``, or raveled
         Line integrals: for X-rays, −log of the transmitted share. A stack may be (slices, views, detectors),
         (views, slices, detectors) or (m, slices), and gives (slices, rows, columns).
     bounds : (lower, upper) or None
-        As for `rka`. By default no voxel is negative.
+        As for `rka`, and a side may have the shape of the image. By default no voxel is negative.
     max_passes : float
         A limit on the rays traced / m, of which the set-up takes one. Reaching it warns with `ConvergenceWarning`.
     progress : bool
@@ -97,6 +115,8 @@ def reconstruct(
     data = arrays.adopt("sinogram", sinogram)
     arrays.require_real("sinogram", data)
     b, stacked = _columns(A, data)
+    if not on_gpu(data):
+        require_memory(8 * _IMAGES * A.shape[1] * b.shape[1], f"reconstructing an image of shape {A.image_shape}")
     if not np.isfinite(data).all():
         arrays.require_finite("sinogram", arrays.to_host(data))
     with collective_call(group):
@@ -104,14 +124,13 @@ def reconstruct(
         with matrix.active():
             layout = Layout.of(matrix, A.shape, sinogram, b)
             rhs, monitor = RightSides.of_call(matrix, layout, b), Monitor(layout, matrix, started)
-            if (limits := box.read(matrix, layout, bounds)) is not None:
+            if (limits := box.read(matrix, layout, _raveled(A, bounds))) is not None:
                 limits = matrix.space.put(box.for_run(limits, rhs.shape, compact=True) / rhs.unit[:, :, None])
-            held = matrix.subset(
-                key(seed, Stream.WATCHED_ROWS), int(min(_HELD * matrix.m**0.5, _MOST_HELD * matrix.m)) + 1
-            )
+            views = by_angle(A.rays)
+            held = _held_out(matrix, views, seed)
             with monitor.progress_bar(progress, None, _LEAST_GAIN) as bar, monitor.watching(rhs, monitor.all_places()):
                 x, residuals, settled = _best(
-                    monitor, images_of(rhs, A.sinogram_shape[0], limits, held, max_passes), held, max_passes
+                    monitor, images_of(rhs, views, limits, held, max_passes), held, max_passes
                 )
                 reason = "the held-out residual stopped falling" if settled else "max_passes was reached"
                 if bar:

@@ -274,9 +274,43 @@ def test_a_stack_has_each_slice_in_any_layout():
         assert np.array_equal(reconstruct(A, layout, backend="cpu"), found)
 
 
+def test_dead_detectors_are_left_out():
+    A, image = parallel_beam(32, np.linspace(0, 2 * np.pi, 75, endpoint=False), 48), phantom(32)
+    stack = np.stack([scanned(A, image, 0.05)] * 4)
+    stack[1, :, [13, 20]], stack[2, :, [13, 20]], stack[3, :, 30] = np.nan, np.inf, 1e9
+    found, stop = reconstruct(A, np.ma.masked_equal(stack, 1e9), full_output=True, backend="cpu")
+    assert np.array_equal(found[1], found[2]) and stop.held_out_residual.max() < 0.08
+    assert all(distance(each, image) < 1.2 * distance(found[0], image) for each in found)
+
+
+def test_each_slice_stops_for_itself():
+    A = parallel_beam(24, np.linspace(0, np.pi, 40, endpoint=False), 36)
+    noisy, clean = (scanned(A, phantom(24), noise) for noise in (0.2, 0.01))
+    alone, beside = (reconstruct(A, np.stack([noisy, other]), backend="cpu")[0] for other in (noisy, clean))
+    assert np.array_equal(alone, beside)
+
+
+@pytest.mark.slow
+def test_a_stack_goes_from_file_to_file_in_memory_that_does_not_grow(tmp_path, capsys):
+    A, image = parallel_beam(200, np.linspace(0, np.pi, 20, endpoint=False), 200), phantom(200)
+    sinogram, peaks = scanned(A, image, 0.2).astype(np.float32), []
+    expected = reconstruct(A, sinogram, backend="cpu")
+    for count in (100, 300):
+        with pytest.importorskip("h5py").File(tmp_path / f"{count}.h5", "w") as file:
+            file["rays"] = sinogram[:, None] * np.arange(1, count + 1, dtype=np.float32)[:, None]
+            out = file.create_dataset("images", (count, 200, 200), np.float32)
+            tracemalloc.start()
+            assert reconstruct(A, file["rays"], out=out, progress=True, backend="cpu") is out
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+            assert distance(out[-1] / count, image) < 1.05 * distance(expected, image)
+    assert peaks[1] < 1.05 * peaks[0] and "300/300" in capsys.readouterr().err
+
+
 def test_reconstruct_on_the_device(cupy):
     A = parallel_beam(8, np.linspace(0, np.pi, 12, endpoint=False), 10)
     sinogram = scanned(A, phantom(8), 0.1)
+    sinogram[:, 3] = np.nan
     with pytest.warns(ConvergenceWarning):
         found, expected = (
             reconstruct(A, b, max_passes=8, backend=name)
@@ -321,7 +355,9 @@ SCAN = parallel_beam(4, [0, 1, 2], 5)
         (lambda: reconstruct(SCAN, np.ones((5, 3))), ValueError, r"must have \(3, 5\).*another order"),
         (lambda: reconstruct(SCAN, np.ones((3, 4))), ValueError, r"sinogram has shape \(3, 4\)"),
         (lambda: reconstruct(SCAN, np.ones((3, 3, 5))), ValueError, "before its views or after"),
-        (lambda: reconstruct(SCAN, np.where(np.eye(3, 5, 1), np.nan, 1)), ValueError, r"sinogram\[0, 1\] is nan"),
+        (lambda: reconstruct(SCAN, np.full((3, 5), np.nan)), ValueError, "sinogram has no ray that is finite"),
+        (lambda: reconstruct(SCAN, np.ones((3, 5)), out=np.empty(16)), ValueError, r"out must .* shape \(4, 4\)"),
+        (lambda: reconstruct(SCAN, np.ones((3, 5)), out=[]), TypeError, "out must be an array"),
         (lambda: reconstruct(np.eye(15), np.ones(15)), TypeError, "A must come from parallel_beam"),
         (lambda: reconstruct(parallel_beam(4, [0], 5, center=99), np.ones(5)), ValueError, "check center"),
         (lambda: reconstruct(parallel_beam(2_000_000, [0], 5), np.ones(5)), ValueError, "image of shape .* needs"),

@@ -220,8 +220,8 @@ _UNWRAPPERS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def gives_slices(value: Any) -> bool:
-    """Whether it is a matrix that is not in memory, and can be sliced."""
+def gives_slices(value: Any, most_axes: int = 2) -> bool:
+    """Whether it is a matrix, or an array of up to that many axes, that is not in memory and can be sliced."""
     if library(value) == "dask":
         if not isinstance(getattr(value, "_meta", None), np.ndarray):
             return False
@@ -234,7 +234,7 @@ def gives_slices(value: Any) -> bool:
         dtype, lengths = np.dtype(value.dtype), [operator.index(length) for length in value.shape]
     except TypeError:
         return False
-    return len(lengths) == 2 and lengths[0] >= 0 and lengths[1] > 0 and dtype.kind in "biufc"
+    return 2 <= len(lengths) <= most_axes and lengths[0] >= 0 and lengths[1] > 0 and dtype.kind in "biufc"
 
 
 def is_lazy(value: Any) -> bool:

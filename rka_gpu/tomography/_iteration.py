@@ -65,13 +65,17 @@ def _spectrum(matrix: Matrix, weights: Array, order: _Order) -> Spectrum:
     return Spectrum.of(np.zeros(1), high, high, high, high, matrix.n, np.inf)
 
 
-def images_of(rhs: RightSides, views: Host, bounds: Array | None, held: Array, max_passes: float) -> Iterator[Array]:
-    """Means of successive iterates, on all rays but the held ones. β is that for an s_min of zero."""
+def images_of(
+    rhs: RightSides, views: Host, bounds: Array | None, held: Array, present: Array | None, max_passes: float
+) -> Iterator[Array]:
+    """Means of successive iterates, on the rays that are `present` and not held out. β is for an s_min of zero."""
     matrix, k, pixels = rhs.matrix, rhs.shape[1], rhs.matrix.m // len(views)
     order, weights = _Order(matrix, views), matrix.row_energies(matrix.xp.ones((1, 1, matrix.n)))
     np.power(np.maximum(weights, 1, out=weights), -0.5, out=weights)
     spectrum = _spectrum(matrix, weights, order)
     weights[:, held] = 0
+    if present is not None:
+        weights *= present
     group = min(round(np.hypot(_VIEWS, idle_rows(matrix, 1, k, momentum=True) / pixels)), len(views))
     x = y = matrix.xp.zeros(rhs.shape)
     done = 0

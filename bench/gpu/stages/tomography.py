@@ -15,16 +15,27 @@ from ..peers import upload
 from ..stage import Row, Stage, verdict
 
 #: For each scan: its kind, its size, and the seconds that it needs. The first one compiles the kernels.
-_SCANS = [("slice", 256, 5), ("cone", 192, 10), ("slice", 2048, 15)]
+_SCANS = [("slice", 256, 5), ("cone", 192, 10), ("helix", 96, 3), ("slice", 2048, 15)]
 #: The baselines need this long, most of it for Numba.
 _BASELINE_SECONDS = 20
 #: The images are noisy, so two back ends may stop at different ones.
 _LARGEST_ERROR = 0.25
 
 
+def _helix(size: int) -> Any:
+    """Three turns about a cube, with a detector that is half as high."""
+    angles, height = np.linspace(0, 6 * np.pi, 4 * size, False), np.linspace(-size / 2, size / 2, 4 * size)
+    cos, sin, zero = np.cos(angles), np.sin(angles), 0 * angles
+    source, middle = ([distance * sin, -distance * cos, height] for distance in (3 * size, -size))
+    steps = 1.5 * np.array([cos, sin, zero, zero, zero, zero + 1])
+    return tomography.from_vectors(size, np.column_stack([*source, *middle, *steps]), (size // 2, size))
+
+
 def _measured(kind: str, size: int) -> tuple[Any, Any, Any]:
     """A scan, the image, and its sinogram with 1% noise on the device."""
-    if kind == "cone":
+    if kind == "helix":
+        A, image = _helix(size), phantom(size) * np.hanning(size)[:, None, None]
+    elif kind == "cone":
         A = tomography.cone_beam(size, np.linspace(0, 2 * np.pi, size, False), size, 3 * size, size, spacing=1.5)
         image = phantom(size) * (abs(np.linspace(-1, 1, size)) < 0.7)[:, None, None]
     else:
@@ -46,7 +57,9 @@ def _baselines(kind: str, size: int, repeats: int) -> Row:
 
 def _scan(kind: str, size: int, repeats: int, warm: bool) -> Row:
     A, image, b = _measured(kind, size)
-    x, reconstruct = upload(image.ravel()), partial(tomography.reconstruct, A, b, full_output=True)
+    x, with_dead_pixel = upload(image.ravel()), b.reshape(len(A.rays.views), -1).copy()
+    with_dead_pixel[:, 1] = np.nan
+    reconstruct = partial(tomography.reconstruct, A, with_dead_pixel.ravel(), full_output=True)
     measured = {"forward": timed(lambda: A @ x, repeats, warm=True)[0], "adjoint": timed(lambda: A.T @ b, repeats)[0]}
     measured["reconstruct"], (found, stop) = timed(reconstruct, 1, warm=warm)
     error = float(np.linalg.norm(found.get() - image) / np.linalg.norm(image))

@@ -6,7 +6,6 @@ long arrays, which go through `rka_reduce` or through CUB's device-wide routines
 
 from __future__ import annotations
 
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,10 +22,9 @@ class _Setting:
 
 @contextmanager
 def without_cub() -> Iterator[None]:
-    """The scope in which CuPy's reductions use no accelerator that has to be compiled. It does not import CuPy."""
-    if (cupy := sys.modules.get("cupy")) is None:
-        yield
-        return
+    """The scope in which CuPy's reductions use no accelerator that has to be compiled."""
+    import cupy
+
     with _Setting.lock:
         if not _Setting.calls:
             _Setting.accelerators = cupy._core.get_reduction_accelerators()

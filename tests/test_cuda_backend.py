@@ -245,6 +245,12 @@ def test_a_call_within_a_call_leaves_cupys_accelerators_as_they_were(cupy):
         cupy._core.set_reduction_accelerators([])
 
 
+def test_missing_rows_on_the_host_do_without_cupy(monkeypatch):
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    x = solve(A, np.stack([B, 2 * B], 1), nan_policy="omit", backend="numpy").x
+    assert np.allclose(x[:, 1], 2 * x[:, 0]) and "cupy" not in sys.modules
+
+
 @pytest.mark.parametrize(("status", "expected"), [(0, True), (803, True), (100, False), (None, False)])
 def test_the_driver_says_whether_a_gpu_is_present(monkeypatch, status, expected):
     def load(name):

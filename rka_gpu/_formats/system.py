@@ -33,7 +33,7 @@ class FromFiles(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of A, with a column for the intercept."""
+        """The shape of A, with a column for the intercept."""
         return (*self.A.shape[:-1], self.A.shape[-1] + self.intercept)
 
 

@@ -64,7 +64,7 @@ def _require_ordered(lower: Host, upper: Host) -> None:
 
 
 def for_run(limits: Host, shape: tuple[int, int, int], compact: bool = False) -> Host:
-    """Those limits as (2, B, k, n), for an x of that shape. If all columns share them, a `compact` one has n = 1."""
+    """The bounds as (2, B, k, n), for an x of the given shape. If `compact`, n is 1 where all columns share them."""
     width = limits.shape[2] if compact else shape[2]
     return np.ascontiguousarray(np.broadcast_to(limits.swapaxes(2, 3), (2, *shape[:2], width)))
 

@@ -110,13 +110,13 @@ class Matrix(Shard):
             return any(self.group.share(not on_gpu(self.source) and reserve > self.backend.spare_bytes()))
 
     def counting(self, tally: Tally) -> Matrix:
-        """The same matrix, with its passes counted there."""
+        """A view of this matrix whose passes are counted in `tally`."""
         other = copy.copy(self)
         other.tally = tally
         return other
 
     def reweighted(self, weights: Array | None) -> Matrix:
-        """The same rows with other (L, m) weights, which are taken as they are."""
+        """A view of this matrix with other (L, m) weights, which are neither checked nor scaled."""
         other = copy.copy(self)
         other.weights, other.row_figures, other._spread = weights, None, None
         return other
@@ -147,7 +147,7 @@ class Matrix(Shard):
         )
 
     def weighted(self, weights: Array, largest: Host) -> Matrix:
-        """The same rows with the caller's (L, m) weights, in a unit near the `largest` of each system on this rank."""
+        """A view of this matrix with the caller's (L, m) weights, scaled by each system's `largest` on any rank."""
         weight_unit = power_of_two(np.sqrt(self.group.max(largest)))
         unit = self.backend.put(weight_unit[:, None])
         other = self.reweighted(*self.backend.pointwise(lambda weights, unit: [weights / unit / unit], weights, unit))
@@ -155,7 +155,7 @@ class Matrix(Shard):
         return other
 
     def with_damping(self, damp: Host) -> Matrix:
-        """The same weighted rows with the caller's damping: (L, n), or (L, 1) for all columns."""
+        """A view of this matrix with the caller's damping: (L, n), or (L, 1) for all columns."""
         other, largest = copy.copy(self), damp.max(axis=1, keepdims=True)
         other.damp = largest[:, 0] / self.weight_unit
         if damp.shape[1] > 1 and (damp < largest).any():
@@ -226,7 +226,7 @@ class Matrix(Shard):
         return pairs.added((part for shard in shards for part in shard), most)
 
     def product(self, damp: Host) -> Product:
-        """That of H = AᴴA + damp², where `damp` is the (B, k) largest damping. On one process it does not wait."""
+        """The product with H = AᴴA + damp², for the (B, k) largest `damp`. On one process it does not wait."""
 
         def sweep(direction: Array) -> tuple[Array, Array]:
             if self.group.distributed:

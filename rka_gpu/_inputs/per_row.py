@@ -46,7 +46,7 @@ class PerRow:
         return arrays.adopt(self.name, containers.uncovered(self.array[:, targets], self.omit))
 
     def read(self, backend: Backend, systems: slice, targets: slice) -> Array:
-        """Those targets of those systems, in the caller's dtype, where that back end can work on them."""
+        """The values for some targets of some systems, in the caller's dtype, where the back end can use them."""
         if (part := self.folded) is None:
             part = self._columns(targets)[None]
         else:

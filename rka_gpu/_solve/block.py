@@ -105,7 +105,7 @@ class Block:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """That of x."""
+        """The shape of x: (B, n, k)."""
         return len(self.b), self.matrix.n, self.b.shape[2]
 
     @property
@@ -126,7 +126,7 @@ class Block:
         return replace(self, places=places, **arrays, **others)
 
     def part(self, systems: Index, targets: Index) -> Block:
-        """Those targets of those systems."""
+        """A block of the given targets of the given systems."""
         matrix, kept, backend = self.matrix, self.kept, self.matrix.backend
         if systems is not ALL and len(self.b) > 1:
             matrix, kept = matrix.part(np.arange(len(self.b))[systems]), Kept(kept.seed)

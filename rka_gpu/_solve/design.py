@@ -61,7 +61,7 @@ class Design:
     amplification: float  # ‖basis‖
 
     def unwhitened(self) -> Design:
-        """With the unit vectors as the basis. A bound's weight grows without limit, which only a diagonal bears."""
+        """This design with the unit vectors as its basis, so that a bound's huge weight stays on the diagonal."""
         return replace(self, basis=self.space.xp.eye(len(self.scale)), amplification=1.0)
 
     @property

@@ -85,7 +85,7 @@ class Equalities:
             raise ValueError(f"constraints are inconsistent: no x{where} has C x = d")
 
     def balanced(self, norms: Host) -> tuple[Host, Host]:
-        """The same equalities as (L, p, n) rows and (L, p, 1) values. For z = norms ∘ x the rows are about orthonormal.
+        """C and d as (L, p, n) rows and (L, p, 1) values. For z = norms ∘ x the rows are about orthonormal.
 
         If scaling by powers of two is enough, they stay exact, so a null vector that they share with A stays one.
         """
@@ -99,7 +99,7 @@ class Equalities:
         return rows * norms[:, None, :], values
 
     def orthonormal(self, norms: Host) -> tuple[Host, Host]:
-        """The same equalities for z = norms ∘ x: (L, p, n) orthonormal rows, and their (L, p, 1) values."""
+        """C and d for z = norms ∘ x: (L, p, n) orthonormal rows, and their (L, p, 1) values."""
         C, d = self.C[self.independent] / norms[:, None, :], self.d[self.independent]
         sizes = abs(C).max(axis=2, keepdims=True)
         C, d = C / sizes, d / sizes

@@ -44,7 +44,7 @@ def parts(problem: Problem) -> Iterator[tuple[slice, slice]]:
 
 
 def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets: slice = ALL) -> Block:
-    """Those targets of those systems, with a weight of zero in each gap."""
+    """The block of the given targets and systems, with a weight of zero in each gap."""
     matrix, layout, kept = problem.matrix, problem.layout, problem.kept
     backend, (all_systems, all_targets) = matrix.backend, layout.grid
     if systems is not ALL:

@@ -31,7 +31,7 @@ class Placed:
 
     @cached_property
     def without_missing_rows(self) -> Placed:
-        """The same, once the rows with a NaN are left out. Looking for them takes one read of A."""
+        """A with its rows that have a NaN left out. Looking for them takes one read of A."""
         matrix = self.matrix
         looked_at = matrix.op.stored and matrix.op.m
         missing = np.isnan(matrix.op.row_squares()) if looked_at else matrix.xp.zeros((1, matrix.op.m), bool)
@@ -62,7 +62,7 @@ class System:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of A, with the intercept's column."""
+        """The shape of A, with the intercept's column."""
         return (*self.A.shape[:-1], self.A.shape[-1] + (self.intercept is not None))
 
     @property

@@ -59,7 +59,7 @@ class Trace(NamedTuple):
 
 
 def product(sweep: Product, damp: Host, put: Callable[[Host], Array]) -> Product:
-    """That of H = AᴴA + damp², from that of AᴴA and a damping that broadcasts to (B, k, n)."""
+    """The product with H = AᴴA + damp², from the product with AᴴA and a damping that broadcasts to (B, k, n)."""
     if not damp.any():
         return sweep
     each = put(damp)

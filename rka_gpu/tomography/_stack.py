@@ -53,7 +53,7 @@ class Stack:
             require_memory(8 * _IMAGES * A.shape[1], f"reconstructing an image of shape {A.image_shape}")
 
     def read(self, backend: Backend, span: slice) -> Array:
-        """Those slices as (m, slices), in double precision. A masked ray is NaN."""
+        """The slices of the span as (m, slices), in double precision. A masked ray is NaN."""
         part = self.array[(slice(None),) * (self._axis or 0) + (slice(None) if self.is_single else span,)]
         part = arrays.usable_on(backend, "sinogram", arrays.adopt("sinogram", containers.uncovered(part, omit=True)))
         part = part if self._axis is None else np.moveaxis(part, self._axis, -1)

@@ -58,7 +58,7 @@ def triangle(matrix: Matrix, source: Matrix) -> Triangle:
 
 
 def completed(matrix: Matrix, factor: Triangle, damped: bool = False) -> Triangle:
-    """With the rows of the damping below it, if `damped`. A zero column has no part in the fit, and gets a 1."""
+    """The factor, with the damping's rows below it if `damped`. A zero column has no part in the fit, and gets a 1."""
     (R, norms), damp = factor, matrix.dampings * damped
     if damp.any():
         norms = np.hypot(norms, damp)

@@ -165,7 +165,7 @@ class Lanes:
         return 0.0 if self.ridge is None else column_inner(self.ridge * x, x) / 2
 
     def start(self, x: Array) -> Array:
-        """That x of the caller's in the lanes' units; or zero, where its penalty alone exceeds the objective there."""
+        """The starting x in the lanes' units. It is zero where x's penalty alone exceeds the objective at zero."""
         x = x / self.units
         return x if self.ridge is None else x * (self.penalty(x) <= self.losses(abs(self.b)))
 

@@ -73,7 +73,7 @@ class Rows(ABC):
 
     @abstractmethod
     def inverse(self, weights: Array, ridge: Array | None, accuracy: float) -> Inverse:
-        """That of AᵀWA + ridge. One that iterates leaves at most a share `accuracy` of a gradient."""
+        """The inverse of AᵀWA + ridge. One that iterates leaves at most a share `accuracy` of a gradient."""
 
     @abstractmethod
     def part(self, chosen: Host) -> Rows:

@@ -13,11 +13,12 @@ from ._inputs.group import Group
 from ._inputs.matrix import Matrix
 from ._kaczmarz import algorithm1
 from .backends.active_set import Programmes
-from .backends.base import BANDS, Access, Host, Keep, Momentum, Reduction, Scan, Sieve
+from .backends.base import BANDS, Access, Array, Host, Keep, Momentum, Reduction, Scan, Sieve
 from .backends.conjugate import Descent, Trace
 from .backends.interface import Backend, Operator, Step, is_small
 from .backends.rays import Rays
 from .backends.reference import NumpyBackend
+from .backends.variation import Images
 
 ROUNDING, SINGLE_ROUNDING = 1e-12, 1e-5
 #: Primitives with an n × n result are checked up to this n.
@@ -75,6 +76,26 @@ def _programmes(backend: Backend, rng: np.random.Generator, heavy: bool) -> Prog
     arrays = start, np.zeros(shape), np.full(shape, 0.3), start > 0, normal(rng, (2, 2, 7)), floor
     terms, scale = backend.put(abs(M)) if heavy else None, backend.put(1 / np.linalg.norm(M, axis=1))
     return Programmes(backend.put(M), scale, terms, 1e-14, *map(backend.put, arrays))
+
+
+def _tomography(backend: Backend, rays: Rays, k: int, dtype: Any) -> dict[str, Array]:
+    """The results of the tracer and of the proximal step, in that precision."""
+    rng, tracer, (m, n), shape = np.random.default_rng(6), backend.tracer(rays), rays.shape, rays.image_shape
+
+    def random(low: float, *shape: int) -> Array:
+        return backend.put(rng.uniform(low, 1, shape).astype(dtype))
+
+    x, b, rows = random(-1, k, n), random(-1, k, m), backend.put(rng.integers(m, size=m // 2))
+    found = {"forward": tracer.forward(x), "listed forward": tracer.forward(x, rows)}
+    found |= {"backward": tracer.backward(b), "listed backward": tracer.backward(random(-1, k, len(rows)), rows)}
+    for width in (1, n):
+        bounds = backend.put((rng.uniform(0.5, 1, (k, 2, width)) * [[-1], [1]]).astype(dtype))
+        images = Images.at(backend.xp, x.copy(), len(shape), random(0.5, k, n) / 64, bounds)
+        for in_tail, share in ((True, 0), (False, 4), (True, 4)):
+            tracer.add_projections(images.y, b, random(0, k, m), rows, images.projections)
+            backend.proximal_step(images, shape, share * random(0.5, k), 0.7, in_tail)
+        found |= {f"proximal {field}, bounds of {width}": value for field, value in images._asdict().items()}
+    return found
 
 
 def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str, Host]:
@@ -139,10 +160,8 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         found["plain gram"] = op.gram(None, np.ones((1, n)), None, False, None, None).matrix
         found["single gram"] = op.gram(None, scale[:1], rows[:1], True, None, None).matrix
     if isinstance(op.A, Rays):
-        rays: Any = op
-        plain = not hasattr(op, "forward")
-        found["forward"] = op.A[:] @ x[0].T if plain else rays.forward(x[0])
-        found["backward"] = b[0].T @ op.A[:] if plain else rays.backward(b[0])
+        found |= _tomography(backend, op.A, k, np.float64)
+        found |= {f"single {name}": value for name, value in _tomography(backend, op.A, k, np.float32).items()}
     if op.sparse:
         found["sparse gram"] = op.sparse_gram(weights, scale, np.inf).toarray() if n <= _WIDEST_SQUARED else scale
         state, cuts = Descent.start(backend.xp, x), np.where(np.arange(k) == 1, 0.9, 0)[None]

@@ -2,6 +2,8 @@
 
 It compiles the sweep and RKA for one right-hand side and N columns, and disassembles them. A loop that reads a row
 counts whole, with what is predicated off, and is divided by the entries that a lane gets.
+
+It also counts the loops that follow a ray in single precision, which take one slab a turn.
 """
 
 import importlib.metadata
@@ -18,6 +20,8 @@ from . import nvrtc
 
 #: Those of a lane for one real row, but for two that the compiler may make plain products.
 _MULTIPLY_ADDS = 2 * layout.HELD_BYTES // 8 - 2
+_TOUCHES_VOXEL = re.compile(r"\b(LDG|REDG?|ATOMG?)\b")
+_DOUBLE = re.compile(r"\bD(ADD|MUL|FMA|SETP|MNMX)\b|F64|64H")
 
 
 def disassembled(code):
@@ -31,18 +35,27 @@ def disassembled(code):
     return {name: list(map("".join, line.findall(text))) for name, text in zip(parts[::2], parts[1::2], strict=True)}
 
 
-def row_loops(lines):
-    """The shortest loops that load from global memory, and have two multiply-adds for each column of a lane."""
+def shortest_loops(lines, wanted):
+    """The instructions of the innermost loops among those whose body is `wanted`."""
     loops = []
     for end, line in enumerate(lines):
         target = re.search(r"BRA.*`\((\.L\w+)\)", line)
         body = lines[lines.index(target[1]) : end + 1] if target else []
         if "EXIT" in body:  # this is the jump back from code that lies out of line
             continue
-        if sum("DFMA" in line for line in body) >= _MULTIPLY_ADDS and any("LDG" in x for x in body):
+        if wanted(body):
             loops.append(range(end + 1 - len(body), end + 1))
     inner = [loop for loop in loops if not any(set(other) < set(loop) for other in loops)]
     return [[lines[at] for at in loop if not lines[at].startswith(".L")] for loop in inner]
+
+
+def row_loops(lines):
+    """The loops that load from global memory, and have two multiply-adds for each column of a lane."""
+
+    def reads_a_row(body):
+        return sum("DFMA" in line for line in body) >= _MULTIPLY_ADDS and any("LDG" in line for line in body)
+
+    return shortest_loops(lines, reads_a_row)
 
 
 def per_row(loop):
@@ -61,6 +74,18 @@ def count(dtype, n, architecture):
     }
 
 
+def count_rays(architecture):
+    """For float32, {kernel: (the instructions of each of its ray loops, those in double precision anywhere in it)}"""
+    listing = disassembled(nvrtc.compiled("float32", False, "tomography", architecture)[0])
+    return {
+        name: (
+            sorted(map(len, shortest_loops(listing[name], lambda body: any(map(_TOUCHES_VOXEL.search, body))))),
+            sum(bool(_DOUBLE.search(line)) for line in listing[name]),
+        )
+        for name in ("rka_project", "rka_back_project", "rka_add_projections")
+    }
+
+
 if __name__ == "__main__":
     n = int(sys.argv[1]) if len(sys.argv) > 1 else 500
     for architecture in sys.argv[2:] or ["89", "90"]:
@@ -70,3 +95,5 @@ if __name__ == "__main__":
                     f"sm_{architecture} {dtype} n = {n} {name:12} {issued:4.1f} instructions an entry, "
                     f"{registers} registers, {spilled} bytes spilled"
                 )
+        for name, (loops, doubles) in count_rays(architecture).items():
+            print(f"sm_{architecture} float32 {name:19} {loops} instructions a sample, {doubles} in FP64")

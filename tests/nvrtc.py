@@ -20,6 +20,7 @@ INSTANTIATIONS = list(itertools.product("fdFD", [False, True], [None]))
 INSTANTIATIONS += itertools.product("fdFD", [False], [source.Width(1, False), source.Width(256, True)])
 INSTANTIATIONS += [("f", False, "sieve"), ("D", False, "sieve"), ("d", True, "sieve"), ("d", False, "active set")]
 INSTANTIATIONS += [("d", False, "packed"), ("d", True, "rays"), ("d", True, "sieve on rays")]
+INSTANTIATIONS += [("f", False, "tomography"), ("d", False, "tomography")]
 ONLY_SPARSE = {"rka_descend", "rka_pairs"}
 
 

@@ -82,7 +82,7 @@ def test_products_with_a_scan(gpu, cupy):
     assert_close((A @ cupy.asarray(x)).get(), stored @ x, 1e-13)
     assert_close((A.T @ cupy.asarray(stored @ x)).get(), stored.T @ (stored @ x), 1e-13)
     assert_short_launches(gpu)
-    assert sum(launch.name == "rka_rays" for launch in gpu.counts.launches) > 2
+    assert sum(launch.name == "rka_project" for launch in gpu.counts.launches) > 2
 
 
 @pytest.mark.parametrize("q", [8, 300, 9000])

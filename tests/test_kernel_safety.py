@@ -33,7 +33,9 @@ def test_every_kernel_and_launch_shape_is_clean(pose, sanitizer):
     command = [sys.executable, "-m", "tests.sanitized", *LAUNCH_SHAPES, "sparse", "complex", "flat", "cone"]
     done = subprocess.run(command, env=sanitized(sanitizer), cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[:4000]
-    assert set(done.stdout.split()) == set().union(*map(nvrtc.kernel_names, (None, "active set", "packed", "rays")))
+    assert set(done.stdout.split()) == set().union(
+        *map(nvrtc.kernel_names, (None, "active set", "packed", "tomography"))
+    )
 
 
 def test_the_structs_are_laid_out_as_the_host_fills_them(cupy):

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from . import active_set, conjugate, linalg, packed, pairs, philox
+from . import active_set, conjugate, linalg, packed, pairs, philox, variation
 from .active_set import Minimisers, Programmes
 from .base import (
     DEPENDENT,
@@ -48,6 +48,8 @@ from .conjugate import Descent
 from .csr_product import sparse_times
 from .linalg import Array, Host, adjoint_times, norm, times
 from .products import adjoint_product, compensated_sum, precise_product, short_run
+from .rays import Rays
+from .tracer import Tracer
 
 #: A block of rows is copied several times, so it is at most this share of A. But a QR factorisation by blocks wastes
 #: work unless they have this many rows for each column, and there is no call for blocks below this size.
@@ -218,6 +220,15 @@ class Backend(ABC):
         """That many distinct rows of m, in order. `philox.subset` defines them."""
         return philox.subset(key, m, count)
 
+    def tracer(self, rays: Rays) -> Tracer:
+        return Tracer(rays)
+
+    def proximal_step(
+        self, images: variation.Images, shape: tuple[int, ...], strength: Array, beta: float, in_tail: bool
+    ) -> None:
+        """See `variation.proximal_step`."""
+        variation.proximal_step(images, shape, strength, beta, in_tail)
+
     @abstractmethod
     def speeds(self) -> Speeds: ...
 
@@ -347,8 +358,8 @@ class Operator(ABC):
         if systems > self.systems:  # they share A, so one matrix product serves all
             side_by_side = self.times(backend.put(x.swapaxes(0, 1)).reshape(1, n, -1), rows)
             return side_by_side.reshape(count, systems, k).swapaxes(0, 1)
-        if self.sparse and isinstance(self.A, Computed):  # a scan
-            return self.forward(backend.put(x[0].T))[None]  # type: ignore[attr-defined]
+        if isinstance(self.A, Rays):
+            return backend.tracer(self.A).forward(backend.put(x[0].T), rows).T[None]
         in_place = rows is None and self.dtype == self.work and (self.sparse or systems > 1)
         height = count if in_place else block_bytes(backend, k) * self.m // (8 * systems * max(self.entries, self.m))
         out, csr = backend.xp.empty((systems, count, k)), self.sparse and self.stored

@@ -37,6 +37,10 @@ class Rays(Computed):
     def __post_init__(self) -> None:
         self.shape, self.dtype = (len(self.views) * math.prod(self.detector), math.prod(self.volume)), np.dtype(float)
 
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.volume[self.flat :]
+
     @cached_property
     def nnz(self) -> int:
         spread = (np.arange(_SAMPLED) * (math.sqrt(5) - 1) / 2 % 1 * self.shape[0]).astype(np.int64)

@@ -29,11 +29,10 @@ class _Products(LinearOperator):
             raise ValueError(f"x must have shape ({n},) or ({n}, k), not {x.shape}" + "; ravel it" * (x.size == n))
         backend = backends.select("cuda", {"x": x}) if on_gpu(x) else backends.auto_on_host()
         with backend.active():
-            op: Any = backend.operator(self._rays)
+            tracer = backend.tracer(self._rays)
             columns = arrays.widened(backend, x, np.result_type(x.dtype, float)).reshape(n, x.size // n)
-            reals = columns.view(float)
-            product = op.backward(reals).T if self._adjoined else op.forward(backend.put(reals.T))
-            return backend.put(product).view(columns.dtype).reshape(m, *x.shape[1:])
+            product = (tracer.backward if self._adjoined else tracer.forward)(backend.put(columns.view(float).T))
+            return backend.put(product.T).view(columns.dtype).reshape(m, *x.shape[1:])
 
     # SciPy's own would take a CuPy array to the host.
     matvec = matmat = _matvec = _matmat = _times
@@ -71,7 +70,7 @@ class Projector(_Products):
 
     @property
     def image_shape(self) -> tuple[int, ...]:
-        return self._rays.volume[self._rays.flat :]
+        return self._rays.image_shape
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:

@@ -15,11 +15,14 @@ from ..base import Access, Host, Reduction, Speeds, in_column_order, is_sparse, 
 from ..interface import Backend, Operator
 from ..philox import column_bits
 from ..rays import Rays
-from . import active_set, draws, packed, survey, team
+from ..tracer import Tracer
+from ..variation import Images
+from . import active_set, draws, packed, survey, team, variation
 from .buffers import given, threads_for
 from .operator import ColumnOperator, CpuOperator
 from .rays import RayOperator
 from .sparse import SparseOperator
+from .tracer import CpuTracer
 from .vector import LANES
 
 #: One core's figures, as the kernels run on a 2 GHz server. Only their ratios matter.
@@ -44,6 +47,12 @@ class CpuBackend(Backend):
         if access is not Access.DRAWS and in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned:
             return ColumnOperator(self, A)
         return (SparseOperator if is_sparse(A) else CpuOperator)(self, A)
+
+    def tracer(self, rays: Rays) -> Tracer:
+        return CpuTracer(rays)
+
+    def proximal_step(self, images: Images, shape: tuple[int, ...], strength: Host, beta: float, in_tail: bool) -> None:
+        variation.proximal_step(images, shape, strength, beta, in_tail)
 
     def factor_packed(self, matrices: Host, floor: float) -> Host:
         return packed.factor(matrices, floor)

@@ -16,10 +16,9 @@ from numba.extending import intrinsic, models, overload, register_model
 from ..base import Host
 from .jit import OPTIONS, U, data_pointer
 from .storage import Quads
-from .vector import F64, I32, I64, Emitter
+from .vector import I32, I64, Emitter
 
 WIDTH = 4
-_VECTOR = ir.VectorType(F64, WIDTH)
 _INLINED = {"jit_options": {**OPTIONS, "forceinline": True}, "strict": False}
 
 
@@ -41,32 +40,39 @@ def apart(groups: Host, k: int) -> Host:
     return groups.reshape(len(groups), -1, WIDTH).swapaxes(1, 2).reshape(len(groups) * WIDTH, -1)[:k]
 
 
-class _QuadType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Quad")
+class Quad(types.Type):
+    """Numba's type for four floats or four doubles."""
+
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"Quad({element})")
 
 
-Quad = _QuadType()
-
-
-@register_model(_QuadType)
+@register_model(Quad)
 class _QuadModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), WIDTH))
+
+
+def _is_quad(kind: Any) -> bool:
+    return isinstance(kind, Quad)
 
 
 def _define(operation: Any, instruction: str) -> None:
-    """Arithmetic on two quads, or on a quad and a double."""
+    """Arithmetic on two quads, or on a quad and a number."""
 
     @intrinsic
     def apply(typer: Any, u: Any, v: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = (arg if arg.type == _VECTOR else Emitter(builder).splat(arg, WIDTH) for arg in args)
+            operands = (
+                arg if isinstance(arg.type, ir.VectorType) else Emitter(builder).splat(arg, WIDTH) for arg in args
+            )
             return getattr(builder, instruction)(*operands, flags=("contract",))
 
-        return Quad(*(kind if kind == Quad else types.float64 for kind in (u, v))), generate
+        quad = u if _is_quad(u) else v
+        return quad(*(kind if _is_quad(kind) else quad.element for kind in (u, v))), generate
 
-    overload(operation, **_INLINED)(lambda u, v: (lambda u, v: apply(u, v)) if Quad in (u, v) else None)
+    overload(operation, **_INLINED)(lambda u, v: (lambda u, v: apply(u, v)) if _is_quad(u) or _is_quad(v) else None)
 
 
 for _operation, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
@@ -75,17 +81,17 @@ for _operation, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"),
 
 @intrinsic
 def load_some(typer: Any, array: Any, at: Any, count: Any) -> Any:
-    """The first `count` doubles from flat position `at` of a C-ordered array, and zeros after them."""
+    """The first `count` numbers from flat position `at` of a C-ordered array, and zeros after them."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         emit, lanes = Emitter(builder), ir.Constant(ir.VectorType(I64, WIDTH), list(range(WIDTH)))
-        address = emit.address(data_pointer(context, builder, array, args[0]), args[1], _VECTOR)
+        vector = context.get_value_type(signature.return_type)
+        address = emit.address(data_pointer(context, builder, array, args[0]), args[1], vector)
         mask = builder.icmp_signed("<", lanes, emit.splat(args[2], WIDTH))
-        return emit.call(
-            "llvm.masked.load.v4f64.p0", _VECTOR, address, I32(1), mask, ir.Constant(_VECTOR, [0.0] * WIDTH)
-        )
+        name = f"llvm.masked.load.v{WIDTH}{vector.element.intrinsic_name}.p0"
+        return emit.call(name, vector, address, I32(1), mask, ir.Constant(vector, [0.0] * WIDTH))
 
-    return Quad(array, types.intp, types.intp), generate
+    return Quad(array.dtype)(array, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -93,7 +99,7 @@ def _store(typer: Any, array: Any, at: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         Emitter(builder).store(args[2], data_pointer(context, builder, array, args[0]), args[1])
 
-    return types.void(array, types.intp, Quad), generate
+    return types.void(array, types.intp, value), generate
 
 
 def load(A: Any, array: Any, j: int) -> Any:
@@ -120,7 +126,7 @@ def _choose_store(array: Any, j: Any, value: Any) -> Any:
     def one(array: Any, j: int, value: Any) -> None:
         array[U(j)] = value
 
-    return (lambda array, j, value: _store(array, np.intp(j) * WIDTH, value)) if value == Quad else one
+    return (lambda array, j, value: _store(array, np.intp(j) * WIDTH, value)) if _is_quad(value) else one
 
 
 @overload(real_product, **_INLINED)

@@ -4,7 +4,7 @@ A ray that is followed alone misses the cache at every step. So a few slabs are 
 and all rays cross those before the next. Threads own slabs, so the adjoint needs no atomics and no partial sums.
 
 The kernel is compiled for each use: `adjoint`, `flat`, `wide` (four vectors lie side by side) and `squared` (of A's
-entries) are each either None or True.
+entries) are each either None or True. Positions are in double precision, and the sums in that of the volumes.
 """
 
 from __future__ import annotations
@@ -95,8 +95,9 @@ def _fixed(start: float, slope: float, slab: int) -> tuple[int, int, int]:
 
 
 @inlined
-def _share(way: int) -> float:
-    return (way & (1 << _BITS) - 1) * 2.0**-_BITS
+def _share(way: int, box: Any) -> float:
+    """The part of a fixed-point number after the point, in the precision of the box."""
+    return box.dtype.type(way & (1 << _BITS) - 1) * box.dtype.type(2.0**-_BITS)
 
 
 @inlined
@@ -110,7 +111,8 @@ def _mixed(near: Any, far: Any, share: float, squared: Any) -> Any:
 def _split(value: Any, share: float, squared: Any) -> tuple[Any, Any]:
     """The adjoint of `_mixed`."""
     if squared is None:
-        return (1 - share) * value, share * value
+        far = share * value
+        return value - far, far
     return (1 - share) ** 2 * value, share * share * value
 
 
@@ -141,20 +143,20 @@ def _cross(
             _fixed(lines[r, 0], lines[r, 1], enters),
             _fixed(lines[r, 2], lines[r, 3], enters),
         )
-        at, length = (enters - first) * ahead + j * across + i * down * (flat is None), lines[r, 4]
+        at, length = (enters - first) * ahead + j * across + i * down * (flat is None), box.dtype.type(lines[r, 4])
         if squared is not None:
             length *= length
-        value = _get(values, r, wide) * (length * (adjoint is not None))
+        value = _get(values, r, wide) * box.dtype.type(length * (adjoint is not None))
         for _ in range(leaves - enters):
-            corner, share = at + (inner >> _BITS) * across, _share(inner)
+            corner, share = at + (inner >> _BITS) * across, _share(inner, box)
             if flat is None:
                 corner += (outer >> _BITS) * down
                 if adjoint is None:
                     top = _read(box, corner, across, share, wide, squared)
                     bottom = _read(box, corner + down, across, share, wide, squared)
-                    value = value + _mixed(top, bottom, _share(outer), squared)
+                    value = value + _mixed(top, bottom, _share(outer, box), squared)
                 else:
-                    top, bottom = _split(value, _share(outer), squared)
+                    top, bottom = _split(value, _share(outer, box), squared)
                     _spread(box, corner, across, share, top, wide, squared)
                     _spread(box, corner + down, across, share, bottom, wide, squared)
             elif adjoint is None:

@@ -17,7 +17,10 @@ import numpy as np
 from ..active_set import Minimisers, Programmes
 from ..base import Access, Host, Reduction, spans
 from ..interface import Operator
+from ..rays import Rays
 from ..reference import HOST, NumpyOperator
+from ..tracer import Tracer
+from ..variation import Images
 from . import CpuBackend, tiers
 
 #: About what the reference takes for each entry of a dense A in one primitive.
@@ -41,6 +44,14 @@ class TieredBackend(CpuBackend):
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
         return _TieredOperator(super().operator(A, access, reserve))
+
+    def tracer(self, rays: Rays) -> Tracer:
+        return _TieredTracer(super().tracer(rays))
+
+    def proximal_step(self, images: Images, shape: tuple[int, ...], strength: Host, beta: float, in_tail: bool) -> None:
+        arguments = images, shape, strength, beta, in_tail
+        kernel, reference = partial(super().proximal_step, *arguments), partial(HOST.proximal_step, *arguments)
+        tiers.kernel_or_reference(("proximal_step", images.x.dtype), kernel, reference)
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
         arguments = key, systems, start, count, m, table, shuffled
@@ -72,6 +83,30 @@ class TieredBackend(CpuBackend):
             return self.minimise(programmes, late) if broken_off else found
 
         return tiers.kernel_or_reference("minimise", partial(super().minimise, programmes, late), reference)
+
+
+def _tiered_product(name: str) -> Any:
+    """The method that runs that product on the compiled tracer or on the reference."""
+
+    def method(tracer: _TieredTracer, first: Host, *others: Any) -> Any:
+        return tiers.kernel_or_reference(
+            (name, first.dtype),
+            lambda: getattr(tracer.compiled, name)(first, *others),
+            lambda: getattr(Tracer, name)(tracer, first, *others),
+            tracer.rays.nnz * _SPARSE_SECONDS,
+        )
+
+    return method
+
+
+class _TieredTracer(Tracer):
+    def __init__(self, compiled: Tracer) -> None:
+        super().__init__(compiled.rays)
+        self.compiled = compiled
+
+    add_projections = _tiered_product("add_projections")
+    backward = _tiered_product("backward")
+    forward = _tiered_product("forward")
 
 
 class _Reference(NumpyOperator):
@@ -118,9 +153,7 @@ class _TieredOperator(Operator):
         reference.gram_runs = self.gram_runs
         return reference
 
-    backward = _tiered("backward")
     descend = _tiered("descend")
-    forward = _tiered("forward")
     gather = _tiered("gather")
     gram = _tiered("gram")
     iterate = _tiered("iterate")

@@ -13,6 +13,8 @@ from ..interface import Operator, block_bytes
 from ..packed import order
 from ..rays import Rays
 from ..row_source import RowSource
+from ..tracer import Tracer
+from ..variation import Images
 from . import active_set, transfer
 from .gpu import Gpu
 from .offload import OffloadedOperator
@@ -20,9 +22,12 @@ from .operator import CudaOperator
 from .rays import RayOperator
 from .sources import ArrivingOperator, ColumnOperator
 from .sparse import SparseOperator
+from .tracer import CudaTracer
 
 #: A device matrix in column order is put in row order in pieces of at most this size.
 _COLUMN_PIECE_BYTES = 256 << 20
+#: `Grid` in kernels/variation.cu.
+_GRID = np.dtype([(field, np.int64) for field in ("images", "columns", "rows", "slices", "axes", "bounds")])
 
 
 class CudaBackend(Gpu):
@@ -41,6 +46,21 @@ class CudaBackend(Gpu):
         args = factors, *map(np.int64, vectors.shape), out, squares
         self.launch_flat(self.kernel("rka_substitute", variant="packed"), squares.size, *args)
         return out, squares
+
+    def tracer(self, rays: Rays) -> Tracer:
+        return CudaTracer(self, rays)
+
+    def proximal_step(
+        self, images: Images, shape: tuple[int, ...], strength: Array, beta: float, in_tail: bool
+    ) -> None:
+        x, sizes = images.x, (*shape[::-1], 1)[:3]
+        grid = np.array([len(x), *sizes, len(shape), images.bounds.shape[2]], np.int64).view(_GRID)
+        for name, arguments in (
+            ("rka_trial_image", (images.y, images.projections, images.dual, images.steps, images.bounds)),
+            ("rka_ascend", (images.projections, images.dual, images.steps, strength)),
+            ("rka_move_image", (*images, x.dtype.type(beta), np.int32(in_tail))),
+        ):
+            self.launch_flat(self.kernel(name, x.dtype, variant="tomography"), x.size, grid, *arguments)
 
     def _lacks_room(self, A: Any, reserve: int) -> bool:
         if isinstance(A, RowSource):

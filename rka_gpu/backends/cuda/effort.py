@@ -19,6 +19,8 @@ _ROOT_OPERATIONS = 16
 _RAY_ENTRY = Effort(bytes=16, operations=24)
 #: The effort in which each lane finds where a ray runs, before its first entry.
 _RAY_START = Effort(bytes=200, operations=240)
+#: The operations for an entry of a ray that a lane follows there and back.
+_TRACED_OPERATIONS = 12
 #: The operations that each lane of a row spends on adding up one product across the lanes, and on its residual.
 _LANE_OPERATIONS = 12
 #: At least this many right-hand sides share one read of a sparse row; see `RHS_GROUP` in kernels/tiles.cuh.
@@ -62,6 +64,11 @@ def projection(shape: Shape, lanes: int, k: int) -> Effort:
         moved = work_bytes * shape.n  # of x
     each = Effort(moved + _SECTOR_BYTES, real_products(shape.dtype) * (2 * entries + lanes * _LANE_OPERATIONS))
     return _read(shape, lanes).times(reads).plus(each.times(k))
+
+
+def traced_ray(entries: float) -> Effort:
+    """Following one ray with that many entries there and back: it gathers x, and scatters its sums."""
+    return _RAY_START.plus(Effort(2 * _SECTOR_BYTES, _TRACED_OPERATIONS).times(entries))
 
 
 def update(n: int, k: int, blocks: int, partial_sums: int) -> Effort:

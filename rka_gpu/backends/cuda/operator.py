@@ -36,6 +36,7 @@ from . import effort, products
 from .gpu import Gpu
 from .layout import SCHEDULE, WARP, Shape, Tiling, held, power_above, record, stride, tiling
 from .source import Variant
+from .tracer import scanner
 
 i32, i64 = np.int32, np.int64
 #: Below this many entries an iteration, one block is quicker than a grid and its barriers.
@@ -59,7 +60,7 @@ class CudaOperator(Operator):
         self.xp, self.small_bytes = backend.xp, backend.shared_limit
         self._shape = Shape(self.m, self.n, self.dtype, self.entries / self.m, self.sparse)
         if not self.stored:
-            self._storage: tuple[Array, ...] = (backend.put(A.views), self._scanner(0), None)
+            self._storage: tuple[Array, ...] = (backend.put(A.views), scanner(backend, A), None)
             self._shape = self._shape._replace(computed=True)
         elif self.sparse:
             self._storage = (A.data, A.indices, A.indptr)
@@ -71,11 +72,6 @@ class CudaOperator(Operator):
                 row_stride=row_stride, system_stride=system_stride * (self.systems > 1), address=A.data.ptr
             )
 
-    def _scanner(self, first_ray: int) -> Array:
-        """`Scanner` in kernels/rays.cu."""
-        rays = self.A
-        return self.backend.put(np.array([*rays.volume, *rays.detector, rays.divergent, rays.flat, first_ray], i64))
-
     def _piece(self, span: slice) -> Self:
         """A view of a span of A's rows, for one launch. Use only its `m`, `_arrays` and tilings: the rest is A's."""
         if span.stop - span.start == self.m:
@@ -84,7 +80,7 @@ class CudaOperator(Operator):
         piece.m = span.stop - span.start
         piece._shape = self._shape._replace(m=piece.m)
         if not self.stored:
-            piece._storage = (values, self._scanner(span.start), None)
+            piece._storage = (values, scanner(self.backend, self.A, span.start), None)
         elif self.sparse:
             piece._storage = (values, indices, starts[span.start :])
         else:

@@ -7,10 +7,8 @@ from typing import Any
 from ..base import MAPPED_PIECE_BYTES, Array, Gram, Host
 from ..rays import Rays
 from ..streamed import StreamedOperator
-from . import effort
 from .gpu import Gpu
-from .layout import WARP
-from .operator import CudaOperator, i32, i64
+from .operator import CudaOperator
 from .source import Variant
 
 
@@ -21,21 +19,6 @@ class RayOperator(CudaOperator):
 
     def _kernel(self, name: str, variant: Variant = None) -> Any:
         return super()._kernel(name, "sieve on rays" if variant == "sieve" else "rays")
-
-    def _product(self, x: Array, values: Array, adjoint: bool) -> None:
-        for span, piece in self._launches(effort.projection(self._shape, WARP, 1).times(len(x))):
-            args = piece._tiling().layout, i64(len(x)), i32(adjoint), x, values[span]
-            self.backend.launch_flat(self._kernel("rka_rays"), WARP * values[span].size, *piece._arrays, *args)
-
-    def forward(self, x: Array) -> Array:
-        """A times (k, n) vectors, as (m, k)."""
-        self._product(self.backend.put(x), values := self.xp.empty((self.m, len(x))), False)
-        return values
-
-    def backward(self, values: Array) -> Array:
-        """Aᵀ times (m, k) values, as (k, n)."""
-        self._product(x := self.xp.zeros((values.shape[1], self.n)), self.backend.put(values), True)
-        return x
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
         return self._pieces.gather(rows, weights)

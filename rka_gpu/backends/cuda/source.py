@@ -16,9 +16,10 @@ _APART = {
     "active set": ([], ["active_set.cu"]),
     "packed": ([], ["packed.cu"]),
     "rays": (["RAYS"], ["rays.cu", "scan.cu", "sweep.cu", "iterate.cu"]),
+    "tomography": ([], ["tracer.cu", "variation.cu"]),
     "sieve on rays": (["RAYS", "SIEVE"], ["rays.cu", "iterate.cu"]),
 }
-_NOT_USUAL = ("active_set.cu", "packed.cu", "rays.cu")
+_NOT_USUAL = ("active_set.cu", "packed.cu", "rays.cu", "tracer.cu", "variation.cu")
 
 
 def directory() -> Path:
@@ -34,7 +35,7 @@ class Width(NamedTuple):
     packed: bool
 
 
-Variant = Width | Literal["sieve", "active set", "packed", "rays", "sieve on rays"] | None
+Variant = Width | Literal["sieve", "active set", "packed", "rays", "sieve on rays", "tomography"] | None
 
 
 @cache

@@ -1,0 +1,108 @@
+"""A scan's products on the CPU. This sizes the work and the buffers of the kernels in `slabs`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base import Host, spans
+from ..tracer import Tracer
+from . import slabs, team
+from .buffers import frozen, given, private, threads_for
+from .quads import WIDTH
+
+#: A box of about this size stays in a core's cache.
+_BOX_BYTES = 512 << 10
+#: A box holds at least this many slabs, to repay each ray's start in it.
+_SHALLOWEST = 8
+#: A box holds at most this many slabs, so that adjacent rays find their voxels in the nearest cache.
+_DEEPEST = 64
+#: A call of the kernel may take this many rays, however small the volume is.
+_FEWEST_RAYS = 1 << 15
+#: A call takes at most this many rays, which bounds the memory of their lines.
+_MOST_RAYS = 1 << 18
+#: Between those limits, a call's rays have this many entries for each voxel that it copies.
+_ENTRIES_A_VOXEL = 32
+
+
+class Traced(NamedTuple):
+    """Some rays, ready for the kernel."""
+
+    lines: Host
+    places: Host  # of each ray among the lines
+    ends: Host  # of each main axis's lines
+
+
+class CpuTracer(Tracer):
+    def trace(self, rows: Host) -> Traced:
+        rays, count = self.rays, len(rows)
+        traced = Traced(np.empty((count, slabs.LINE)), np.empty(count, np.int64), np.zeros(3, np.int64))
+        views, numbers = given(rays.views, float, 3), given(rows, np.int64, 1)
+        slabs.trace(views, rays.volume, *rays.detector, float(rays.divergent), numbers, *traced)
+        return traced
+
+    def bundles(self, rows: Host | None) -> Iterator[tuple[slice, Host | slice, Traced]]:
+        """Yield pieces of the list of rays: each one's place in the list, its rays' numbers, and their lines."""
+        size = max(_FEWEST_RAYS, min(_ENTRIES_A_VOXEL * self.n * self.m // self.rays.nnz, _MOST_RAYS))
+        for span in spans(self.count(rows), size):
+            listed = np.arange(span.start, span.stop) if rows is None else rows[span]
+            yield span, span if rows is None else listed, self.trace(listed)
+
+    def project(self, traced: Traced, x: Host, squared: bool = False) -> Host:
+        """Return the (k, rays) products of those rays with the images. With `squared`, A's entries are squared."""
+        threads, count, width = self._threads(traced, len(x)), len(traced.lines), _width(len(x))
+        sums = np.zeros((threads, -(-len(x) // width), count, width), x.dtype)
+        self._cross(traced, given(x, x.dtype, 2), sums, threads, False, squared)
+        return sums.sum(axis=0).swapaxes(1, 2).reshape(-1, count)[: len(x)].take(traced.places, axis=1)
+
+    def back_project(self, traced: Traced, values: Host, total: Host, squared: bool = False) -> None:
+        """Add the adjoint of `project` to the images `total`."""
+        width = _width(len(total))
+        grouped = np.zeros((1, -(-len(total) // width), len(traced.lines), width), total.dtype)
+        for group, first in enumerate(range(0, len(total), width)):
+            some = values[first : first + width]
+            grouped[0, group, traced.places, : len(some)] = some.T
+        self._cross(traced, total, grouped, self._threads(traced, len(total)), True, squared)
+
+    def _threads(self, traced: Traced, k: int) -> int:
+        return threads_for(k * (len(traced.lines) * self.rays.nnz / self.m + self.n))
+
+    def _cross(self, traced: Traced, images: Host, values: Host, threads: int, adjoint: bool, squared: bool) -> None:
+        """Run the kernel for each main axis, with (parts, groups, rays, width) values."""
+        rays, width, ends = self.rays, values.shape[3], traced.ends
+        options = [flag or None for flag in (adjoint, rays.flat, width > 1, squared)]
+        for main, (first, last) in enumerate(zip([0, *ends[:2]], ends, strict=True)):
+            if first == last:
+                continue
+            room = [1 if rays.flat and axis == 0 else size + 2 * slabs.BORDER for axis, size in enumerate(rays.volume)]
+            fitting = _BOX_BYTES * room[main] // (images.itemsize * width * math.prod(room))
+            room[main] = min(max(fitting, _SHALLOWEST), _DEEPEST, -(-rays.volume[main] // threads))
+            boxes = private(threads, (width * math.prod(room),), images.dtype)
+            team.run(
+                slabs.project, threads, images, rays.volume, tuple(room), main, frozen(traced.lines[first:last]),
+                values.reshape(*values.shape[:2], -1), int(first), boxes, *options,
+            )  # fmt: skip
+
+    def forward(self, x: Host, rows: Host | None = None) -> Host:
+        values = np.empty((len(x), self.count(rows)), x.dtype)
+        for span, _, traced in self.bundles(rows):
+            values[:, span] = self.project(traced, x)
+        return values
+
+    def backward(self, values: Host, rows: Host | None = None) -> Host:
+        x = np.zeros((len(values), self.n), values.dtype)
+        for span, _, traced in self.bundles(rows):
+            self.back_project(traced, values[:, span], x)
+        return x
+
+    def add_projections(self, x: Host, b: Host, weights: Host, rows: Host, total: Host) -> None:
+        for _, listed, traced in self.bundles(rows):
+            self.back_project(traced, weights[:, listed] * (b[:, listed] - self.project(traced, x)), total)
+
+
+def _width(k: int) -> int:
+    """How many of k images lie side by side in the kernel."""
+    return WIDTH if k > 1 else 1

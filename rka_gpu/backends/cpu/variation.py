@@ -1,0 +1,114 @@
+"""The CPU kernel for `backends/variation.py`. It goes through the images three times, a line of voxels at a time.
+
+The first time it finds a trial image, the second it updates the dual variable, and the third it moves x. In between, y
+holds v, and `projections` holds the trial image. Each loop along a line vectorises.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..base import Host
+from ..variation import NORM_AN_AXIS, Images
+from . import team
+from .buffers import private, threads_for
+from .jit import FINISHED, TAKEN, fetch_add, helper, kernel, share, wait_for
+
+_TRIAL, _ASCEND, _MOVE = range(3)
+#: A voxel's step takes about as long as this many entries of A do in a sweep.
+_WORK_A_VOXEL = 2
+
+
+@helper
+def _primal(images: Images, image: int, start: int, sizes: Any, strides: Any, out: Any) -> None:
+    """out = clip(v + steps · div p), along the line that begins at `start`."""
+    width, p, bounds = len(out), images.dual[image], images.bounds[image]
+    along = p[-1, start:]
+    later, rest = along[1:], out[1:]
+    out[0] = along[0]
+    for j in range(width - 1):
+        rest[j] = later[j] - along[j]
+    for axis in range(len(p) - 1):
+        here = p[axis, start:]
+        for j in range(width):
+            out[j] += here[j]
+        if start // strides[axis] % sizes[axis]:
+            before = p[axis, start - strides[axis] :]
+            for j in range(width):
+                out[j] -= before[j]
+
+    v, steps = images.y[image, start:], images.steps[image, start:]
+    if bounds.shape[1] == 1:
+        least, most = bounds[0, 0], bounds[1, 0]
+        for j in range(width):
+            out[j] = min(max(v[j] + steps[j] * out[j], least), most)
+    else:
+        lower, upper = bounds[0, start:], bounds[1, start:]
+        for j in range(width):
+            out[j] = min(max(v[j] + steps[j] * out[j], lower[j]), upper[j])
+
+
+@helper
+def _ascend(images: Images, image: int, start: int, sizes: Any, strides: Any, strength: Any, scratch: Any) -> None:
+    """A step of projected ascent on p, along the line that begins at `start`."""
+    factors, squares, p, trial = scratch[0], scratch[1], images.dual[image], images.projections[image]
+    width, real = len(factors), factors.dtype.type
+    steps, here, share_of_step = images.steps[image, start:], trial[start:], 1 / (NORM_AN_AXIS * len(p))
+    for j in range(width):
+        factors[j], squares[j] = real(share_of_step) / steps[j], 0
+    for axis in range(len(p)):
+        # This many voxels of the line have a next one on that axis.
+        count = width - 1 if axis == len(p) - 1 else width * (start // strides[axis] % sizes[axis] + 1 < sizes[axis])
+        following, component = trial[start + strides[axis] :], p[axis, start:]
+        for j in range(count):
+            component[j] += factors[j] * (following[j] - here[j])
+            squares[j] += component[j] * component[j]
+    for j in range(width):
+        length = np.sqrt(squares[j])
+        factors[j] = strength / length if length > strength else real(1)
+    for axis in range(len(p)):
+        component = p[axis, start:]
+        for j in range(width):
+            component[j] *= factors[j]
+
+
+@kernel
+def _step(
+    worker: int, counters: Any, images: Images, sizes: Any, strides: Any, strength: Any, beta: Any, in_tail: bool,
+    scratches: Any,
+) -> None:  # fmt: skip
+    """A ticket is one part of the lines in one stage, and waits until the stage before it is finished."""
+    parts, width, scratch = len(scratches), sizes[-1], scratches[worker]
+    lines = images.x.shape[1] // width
+    while True:
+        stage, part = divmod(fetch_add(counters, TAKEN), parts)
+        if stage > _MOVE:
+            return
+        wait_for(counters, stage * parts)
+        first, last = share(len(images.x) * lines, part, parts)
+        for line in range(first, last):
+            image, start = line // lines, line % lines * width
+            if stage == _ASCEND:
+                _ascend(images, image, start, sizes, strides, strength[image], scratch)
+                continue
+            y, new = images.y[image, start:], images.projections[image, start : start + width]
+            if stage == _TRIAL:
+                steps = images.steps[image, start:]
+                for j in range(width):
+                    y[j] += steps[j] * new[j]
+            _primal(images, image, start, sizes, strides, new)
+            if stage == _MOVE:
+                x, tail_sum = images.x[image, start:], images.tail_sum[image, start:]
+                for j in range(width * in_tail):
+                    tail_sum[j] += new[j]
+                for j in range(width):
+                    y[j], x[j], new[j] = new[j] + beta * (new[j] - x[j]), new[j], 0
+        fetch_add(counters, FINISHED)
+
+
+def proximal_step(images: Images, shape: tuple[int, ...], strength: Host, beta: float, in_tail: bool) -> None:
+    threads, dtype, sizes = threads_for(_WORK_A_VOXEL * images.x.size), images.x.dtype, np.array(shape)
+    strides, scratches = images.x.shape[1] // sizes.cumprod(), private(threads, (2, shape[-1]), dtype)
+    team.run(_step, threads, images, sizes, strides, strength, dtype.type(beta), in_tail, scratches)

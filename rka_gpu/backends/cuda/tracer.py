@@ -1,0 +1,58 @@
+"""A scan's products on the GPU, with a lane for each ray of each image."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..base import Array, spans
+from ..rays import Rays
+from ..tracer import Tracer
+from . import effort
+from .gpu import Gpu
+
+#: A few views of one slice have only thousands of rays, so small blocks are needed to reach every SM.
+_BLOCK_THREADS = 64
+#: The kernels hold the step between two neighbouring voxels in 32 bits.
+_LONGEST_STRIDE = 2**32 - 1
+#: The kernels count slabs in floating point, which in single precision is exact up to here.
+_MOST_SLABS = 2**24
+#: `Batch` in kernels/tracer.cu.
+_BATCH = np.dtype([(field, np.int64) for field in ("m", "n", "count", "first", "last")])
+
+
+def scanner(backend: Gpu, rays: Rays, first_ray: int = 0) -> Array:
+    """`Scanner` in kernels/rays.cuh."""
+    return backend.put(np.array([*rays.volume, *rays.detector, rays.divergent, rays.flat, first_ray], np.int64))
+
+
+class CudaTracer(Tracer):
+    def __init__(self, backend: Gpu, rays: Rays) -> None:
+        super().__init__(rays)
+        if math.prod(rays.image_shape[1:]) > _LONGEST_STRIDE or max(rays.volume) > _MOST_SLABS:
+            raise ValueError(f"an image of shape {rays.image_shape} is too large for a GPU; use backend='cpu'")
+        self._backend, self._scanner = backend, scanner(backend, rays)
+        self._views = {np.dtype(real): backend.put(rays.views.astype(real)) for real in (np.float32, np.float64)}
+        self._rays_a_launch = backend.per_launch(effort.traced_ray(rays.nnz / self.m))
+
+    def _launch(self, name: str, rows: Array | None, *arrays: Array) -> None:
+        dtype, count = arrays[0].dtype, self.count(rows)
+        kernel = self._backend.kernel(name, dtype, variant="tomography")
+        for span in spans(len(arrays[0]) * count, self._rays_a_launch):
+            batch = np.array([self.m, self.n, count, span.start, span.stop], np.int64).view(_BATCH)
+            blocks = -(-(span.stop - span.start) // _BLOCK_THREADS)
+            kernel((blocks,), (_BLOCK_THREADS,), (self._views[dtype], self._scanner, batch, rows, *arrays))
+
+    def forward(self, x: Array, rows: Array | None = None) -> Array:
+        values = self._backend.xp.empty((len(x), self.count(rows)), x.dtype)
+        self._launch("rka_project", rows, self._backend.put(x), values)
+        return values
+
+    def backward(self, values: Array, rows: Array | None = None) -> Array:
+        x = self._backend.xp.zeros((len(values), self.n), values.dtype)
+        self._launch("rka_back_project", rows, self._backend.put(values), x)
+        return x
+
+    def add_projections(self, x: Array, b: Array, weights: Array, rows: Array, total: Array) -> None:
+        self._launch("rka_add_projections", rows, x, b, weights, total)

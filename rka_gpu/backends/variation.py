@@ -1,0 +1,62 @@
+"""The step of Algorithm 1 with total variation. `proximal_step` is the reference for the kernels.
+
+Once the projections have moved an image to v, the plain algorithm clips v to the bounds. Here it goes to
+
+    argmin over x within the bounds of  ½ Σ_j (x_j − v_j)² / steps_j + strength · Σ_j ‖(∇x)_j‖,
+
+where ∇ takes forward differences, which are zero at the far faces. The dual variable p of that problem has a vector of
+length at most `strength` for each voxel, and gives x = clip(v + steps · div p). v changes little between iterations, so
+each takes one step of projected ascent on the last p (Beck and Teboulle, IEEE Trans. Image Process. 18(11), 2009).
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .base import Array
+
+#: ‖∇‖² is at most this much for each axis, which limits the step of the ascent.
+NORM_AN_AXIS = 4
+
+
+class Images(NamedTuple):
+    """The state of the iteration on k images, all in one precision. The first five arrays are updated in place."""
+
+    x: Array  # (k, n)
+    y: Array  # (k, n): where x would coast to, and where the rays are projected on
+    projections: Array  # (k, n): their sum at y, which a step uses up and leaves zero
+    tail_sum: Array  # (k, n)
+    dual: Array  # (k, axes, n)
+    steps: Array  # (k, n): each voxel's step size
+    bounds: Array  # (k, 2, n), or (k, 2, 1) if all voxels share them
+
+    @classmethod
+    def at(cls, xp: Any, x: Array, axes: int, steps: Array, bounds: Array) -> Images:
+        """The state at rest at x, which it takes over."""
+        dual = xp.zeros((len(x), axes, x.shape[1]), x.dtype)
+        return cls(x, x.copy(), xp.zeros_like(x), xp.zeros_like(x), dual, steps, bounds)
+
+
+def proximal_step(images: Images, shape: tuple[int, ...], strength: Array, beta: float, in_tail: bool) -> None:
+    """Advance images of that shape, each with its own strength, and with the momentum β."""
+    x, y, projections, tail_sum, dual, steps, bounds = images
+    axes, p = range(1, len(shape) + 1), dual.reshape(len(x), -1, *shape).swapaxes(0, 1)
+    v = y + steps * projections
+
+    def primal() -> Array:
+        divergence = sum(np.diff(p[axis - 1], axis=axis, prepend=0) for axis in axes)
+        return np.clip(v + steps * divergence.reshape(x.shape), bounds[:, 0], bounds[:, 1])
+
+    trial, dual_steps = primal().reshape(p.shape[1:]), 1 / (NORM_AN_AXIS * len(shape) * steps.reshape(p.shape[1:]))
+    for axis in axes:
+        p[axis - 1] += dual_steps * np.diff(trial, axis=axis, append=trial.take([-1], axis))
+    lengths, longest = np.linalg.norm(dual, axis=1, keepdims=True), strength[:, None, None]
+    dual *= np.divide(longest, lengths, out=np.ones_like(lengths), where=lengths > longest)
+
+    new = primal()
+    y[:] = new + beta * (new - x)
+    x[:], projections[:] = new, 0
+    if in_tail:
+        tail_sum += new

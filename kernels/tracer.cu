@@ -5,10 +5,6 @@
 // are not used, since they interpolate with 8-bit weights.
 #include "rays.cuh"
 
-// max(v, 0) for v <= 1.
-__device__ inline float positive_part(float v) { return __saturatef(v); }
-__device__ inline double positive_part(double v) { return fmax(v, 0.0); }
-
 // The two adjacent voxels that are nearest to where a ray crosses a slab, along one axis. Both are inside the volume,
 // and their weights fall to zero with their distance, so the loop needs no branch at the faces.
 struct Neighbours {
@@ -19,8 +15,8 @@ struct Neighbours {
         const Scalar at = line.crossing(slab);
         lower = max(min(int(floor(at)), line.size - 2), 0);
         const Scalar beyond = at - lower, has_upper = line.size > 1;
-        weight[0] = positive_part(1 - fabs(beyond));
-        weight[1] = positive_part(has_upper - fabs(beyond - 1));
+        weight[0] = 1 - fmin(fabs(beyond), Scalar(1));
+        weight[1] = has_upper - fmin(fabs(beyond - 1), has_upper);
     }
 };
 

@@ -8,7 +8,7 @@ around the volume, and is weighted by the ray's length within a slab.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,15 +46,26 @@ class Rays(Computed):
         spread = (np.arange(_SAMPLED) * (math.sqrt(5) - 1) / 2 % 1 * self.shape[0]).astype(np.int64)
         return max(self[spread].nnz * self.shape[0] // _SAMPLED, 1)
 
+    def with_margins(self, margins: Host) -> Rays:
+        """The same rays through a volume that has that many more voxels at both ends of each axis."""
+        views = self.views.copy()
+        views[:, 0] += margins
+        views[:, 3] += self.divergent * margins
+        return replace(self, volume=tuple((self.volume + 2 * margins).tolist()), views=views)
+
+    def lines(self, numbers: Host) -> tuple[Host, Host]:
+        """A point and the direction of each of those rays, both as (rays, 3)."""
+        view, row, column = np.unravel_index(numbers, (len(self.views), *self.detector))
+        first, down, across, source = self.views[view].swapaxes(0, 1)
+        point = first + row[:, None] * down + column[:, None] * across
+        return point, self.divergent * point - source
+
     def __getitem__(self, rows: slice | Host) -> Any:
         """Those rows, as a CSR array."""
         from scipy.sparse import csr_array
 
         numbers = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
-        view, row, column = np.unravel_index(numbers, (len(self.views), *self.detector))
-        first, down, across, source = self.views[view].swapaxes(0, 1)
-        point = first + row[:, None] * down + column[:, None] * across
-        direction = self.divergent * point - source
+        point, direction = self.lines(numbers)
         z, y, x = abs(direction).T
         main = np.where(z > TIED * np.maximum(y, x), 0, np.where(x > TIED * y, 2, 1))
 

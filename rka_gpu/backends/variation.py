@@ -46,7 +46,7 @@ def proximal_step(images: Images, shape: tuple[int, ...], strength: Array, beta:
     v = y + steps * projections
 
     def primal() -> Array:
-        divergence = sum(np.diff(p[axis - 1], axis=axis, prepend=0) for axis in axes)
+        divergence = np.sum([np.diff(p[axis - 1], axis=axis, prepend=0) for axis in axes], axis=0)
         return np.clip(v + steps * divergence.reshape(x.shape), bounds[:, 0], bounds[:, 1])
 
     trial, dual_steps = primal().reshape(p.shape[1:]), 1 / (NORM_AN_AXIS * len(shape) * steps.reshape(p.shape[1:]))

@@ -1,16 +1,13 @@
-"""An image from a sinogram, with nothing to set.
-
-The least-squares image is mostly noise, so the iteration has to stop early. A few rays are kept out of it, and the
-image that predicts them best is returned. That is cross-validation.
-"""
+"""`reconstruct`: its arguments, its way through a stack of slices, and what it reports."""
 
 from __future__ import annotations
 
-import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,50 +15,129 @@ from .._inputs import arrays, box, checks
 from .._inputs.group import Group
 from .._inputs.layout import Layout
 from .._inputs.loading import load_matrix
-from .._inputs.matrix import Matrix
-from .._inputs.right_sides import RightSides
-from .._kaczmarz.sampling import Stream, key
-from .._monitor import Monitor, collective_call
+from .._monitor import collective_call
+from .._progress import Bar
 from .._result import ConvergenceWarning
 from .._solution import ALL, site_of_x
-from .._solve.block import already_checked, block_entries, pick
+from .._solve.block import block_entries, pick
 from ..backends.base import Array, Host, spans
-from ..backends.linalg import ratio
-from ._iteration import by_angle, images_of
+from ..backends.linalg import power_of_two, ratio
+from . import _misfit, _model, _strength
+from ._iteration import step_sizes
 from ._projector import Projector
-from ._stack import Stack, by_gaps
-
-#: This many times the root of the rays' number are held out.
-_HELD = 2
-#: But no more than this share of them is.
-_MOST_HELD = 0.03
-#: A slice stops once its held-out residual has fallen by less than this share over the last `_FEW` images.
-_LEAST_GAIN = 0.015
-_FEW = 3
-_AT_THE_LIMIT = "max_passes was reached"
+from ._scan import Budget, Scan, Slices, replace_some
+from ._stack import Stack
 
 
 @dataclass(frozen=True)
 class Stop:
-    """Why `reconstruct` stopped, after how many passes over the rays, and its image's relative held-out residual.
+    """How `reconstruct` ended. For a stack, the last two fields have an entry for each slice.
 
-    For a stack, the passes are those of the slowest slice, and the residual has an entry for each.
+    Attributes
+    ----------
+    reason : why it stopped
+    passes : how often the slowest slice's rays were traced there and back
+    held_out_residual : the relative error with which the image predicted the rays that were held out
+    regularization : the strength of total variation that the image has, whether it was chosen or given
     """
 
     reason: str
     passes: float
     held_out_residual: Any
+    regularization: Any
 
 
-def _held_out(matrix: Matrix, views: Host, seed: int) -> Array:
-    """The numbers of some random rays. They are drawn among the sorted views, so the caller's order has no say."""
-    count, pixels = int(min(_HELD * matrix.m**0.5, _MOST_HELD * matrix.m)) + 1, matrix.m // len(views)
-    drawn = matrix.subset(key(seed, Stream.WATCHED_ROWS), count)
-    return matrix.backend.put(views)[drawn // pixels] * pixels + drawn % pixels
+class _Settings(NamedTuple):
+    limits: Host  # the bounds, as (2, 1, n or 1, slices or 1)
+    may_be_negative: bool  # if the data contradict the lower bound
+    regularization: float | None  # None if it is to be chosen
+    max_passes: float
 
 
-def _raveled(A: Projector, bounds: Any) -> Any:
-    """The bounds, with a side that has the shape of an image as a vector."""
+class _Facts(NamedTuple):
+    """A figure for each slice, in the caller's units."""
+
+    regularization: Host
+    held_out_residual: Host
+    passes: Host
+    ran_out: Host
+    unexplained: Host
+    norm: Host
+    like_counts: Host
+
+
+def reconstruct(
+    A: Projector, sinogram: Any, *, regularization: float | Literal["auto"] = "auto", sample_weight: Any = None,
+    bounds: tuple[Any, Any] | Literal["auto"] | None = "auto", max_passes: float = np.inf, progress: bool = False,
+    full_output: bool = False, seed: int | np.random.Generator | None = 0, backend: str = "auto", out: Any = None,
+) -> Any:  # fmt: skip
+    """Return the image, or the volume, that fits the sinogram with little total variation.
+
+    It warns with `ConvergenceWarning` if the image does not explain the data, and names the likely causes.
+
+    Parameters
+    ----------
+    A : from `parallel_beam`, `fan_beam`, `cone_beam` or `from_vectors`
+    sinogram : array of ``A.sinogram_shape``, or raveled
+        Line integrals: for X-rays, −log of the transmitted share. A stack may be (slices, views, detectors),
+        (views, slices, detectors) or (m, slices), and gives (slices, rows, columns). It may be a memory map or an
+        HDF5 dataset. A ray that is NaN, infinite or masked is left out. float32 is traced in single precision.
+    regularization : "auto" or float
+        The strength of total variation. By default it is the one that best predicts a few rays that are held out.
+        Usual values are 0.1 to 10, at any size and scale. With 0 there is none, and the iteration stops early.
+    sample_weight : array, optional
+        The weight of each ray's squared residual. It broadcasts to one slice's sinogram, or to the whole stack.
+    bounds : "auto", (lower, upper) or None
+        As for `rka`, and a side may have the shape of the image. By default no voxel is negative, unless the data
+        contradict that.
+    max_passes : float
+        A limit on how often all rays are traced there and back. If it shortens the run, that is warned of.
+    progress : bool
+        Show a progress bar, which ends with the reason for stopping.
+    full_output : bool
+        Return ``(image, stop)``, with a `Stop` that has the strength and says why the run ended.
+    seed, backend
+        As for `rka`, but that a call repeats by default.
+    out : array, memory map or HDF5 dataset, optional
+        Takes the images, and is returned. Memory then does not grow with the number of slices.
+    """
+    if not isinstance(A, Projector):
+        makers = "parallel_beam, fan_beam, cone_beam or from_vectors"
+        raise TypeError(f"A must come from {makers}, not be a {type(A).__name__}")
+    given = None if _is_auto(regularization) else _given_strength(regularization)
+    max_passes, seed = checks.number("max_passes", max_passes, infinite=True), checks.seed(seed)
+    stack, group = Stack(A, sinogram, sample_weight), Group()
+    with collective_call(group):
+        matrix = load_matrix(A, backend, group, {"sinogram": stack.array, "out": out})
+        with matrix.active(), closing(Bar(stack.count, 1)) if progress else nullcontext() as bar:
+            layout = Layout((), (), (stack.count,), matrix.n, np.dtype(float), stack.export)
+            limits = box.read(matrix, layout, _as_pair(A, bounds))
+            assert limits is not None
+            settings = _Settings(box.inside(limits, stack.dtype), _is_auto(bounds), given, max_passes)
+            images = stack.images(site_of_x(matrix, layout), out)
+            facts = _fill(images, stack, Scan(matrix.backend, A.rays, stack.dtype, seed), settings, bar)
+            reason, warning = _verdict(facts, settings)
+            if bar:
+                bar.finish(reason)
+    if warning:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+    images = stack.export(images) if stack.export and out is None else images
+    figures = (float(each[0]) if stack.is_single else each for each in (facts.held_out_residual, facts.regularization))
+    return (images, Stop(reason, float(facts.passes.max()), *figures)) if full_output else images
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _given_strength(regularization: Any) -> float:
+    return checks.number("regularization", regularization, zero=True, otherwise="'auto' or ")
+
+
+def _as_pair(A: Projector, bounds: Any) -> Any:
+    """The bounds as `rka` takes them. A side that has the shape of an image becomes a vector."""
+    if bounds is None or _is_auto(bounds):
+        return None if bounds is None else 0, None
     if not isinstance(bounds, tuple | list):
         return bounds
 
@@ -71,114 +147,65 @@ def _raveled(A: Projector, bounds: Any) -> Any:
     return [raveled(side) if arrays.shape_of(side) == A.image_shape else side for side in bounds]
 
 
-def reconstruct(
-    A: Projector, sinogram: Any, *, bounds: tuple[Any, Any] | None = (0, None), max_passes: float = 200,
-    progress: bool = False, full_output: bool = False, seed: int | np.random.Generator | None = 0,
-    backend: str = "auto", out: Any = None,
-) -> Any:  # fmt: skip
-    """The image, or the volume, that best predicts a few rays that were held out.
-
-    Parameters
-    ----------
-    A : from `parallel_beam`, `fan_beam`, `cone_beam` or `from_vectors`
-    sinogram : array of ``A.sinogram_shape``, or raveled
-        Line integrals: for X-rays, −log of the transmitted share. A stack may be (slices, views, detectors),
-        (views, slices, detectors) or (m, slices), and gives (slices, rows, columns). It may be a memory map or an
-        HDF5 dataset. A ray that is NaN, infinite or masked is left out.
-    bounds : (lower, upper) or None
-        As for `rka`, and a side may have the shape of the image. By default no voxel is negative.
-    max_passes : float
-        A limit on the rays traced / m, of which the set-up takes one. Reaching it warns with `ConvergenceWarning`.
-    progress : bool
-        Show a progress bar, which ends with the reason for stopping.
-    full_output : bool
-        Return ``(image, stop)``, with a `Stop` that says why it stopped.
-    seed, backend
-        As for `rka`, but that a call repeats by default.
-    out : array, memory map or HDF5 dataset, optional
-        Takes the images, and is returned. Memory then does not grow with the number of slices.
-    """
-    started, group = time.perf_counter(), Group()
-    if not isinstance(A, Projector):
-        makers = "parallel_beam, fan_beam, cone_beam or from_vectors"
-        raise TypeError(f"A must come from {makers}, not be a {type(A).__name__}")
-    max_passes, seed = checks.number("max_passes", max_passes, infinite=True), checks.seed(seed)
-    stack = Stack(A, sinogram)
-    with collective_call(group):
-        matrix = load_matrix(A, backend, group, {"sinogram": stack.array, "out": out})
-        with matrix.active():
-            layout = Layout((), (), (stack.count,), matrix.n, np.dtype(float), stack.export)
-            monitor, views = Monitor(layout, matrix, started), by_angle(A.rays)
-            limits = box.read(matrix, layout, _raveled(A, bounds))
-            scan = _Scan(matrix, views, _held_out(matrix, views, seed), limits, max_passes)
-            images = stack.images(site_of_x(matrix, layout), out)
-            stop = _fill(images, stack, scan, monitor, progress)
-    if stop.reason == _AT_THE_LIMIT:
-        warnings.warn(f"{stop.reason} while the held-out residual was still falling", ConvergenceWarning, stacklevel=2)
-    images = stack.export(images) if stack.export and out is None else images
-    return (images, stop) if full_output else images
+def _verdict(facts: _Facts, settings: _Settings) -> tuple[str, str | None]:
+    """Return the reason for stopping, and the warning that is due, if any."""
+    if facts.ran_out.any():
+        return "max_passes was reached", "max_passes was reached before the image had settled"
+    if warning := _misfit.complaint(facts.unexplained, facts.norm, facts.like_counts > 0):
+        return "the data are not explained", warning
+    return "the image settled" if settings.regularization else "the held-out residual stopped falling", None
 
 
-class _Scan(NamedTuple):
-    """What all slices of a call share."""
-
-    matrix: Matrix
-    views: Host  # their numbers, sorted by angle
-    held: Array  # the numbers of the rays that are held out
-    limits: Host | None  # the bounds, as (2, 1, n or 1, slices or 1)
-    max_passes: float
-
-
-def _fill(images: Any, stack: Stack, scan: _Scan, monitor: Monitor, progress: bool) -> Stop:
+def _fill(images: Any, stack: Stack, scan: Scan, settings: _Settings, bar: Bar | None) -> _Facts:
     """Reconstruct the stack into `images`, a block of slices at a time."""
-    matrix, space = scan.matrix, scan.matrix.space
-    blocks = list(spans(stack.count, max(block_entries(space) // (matrix.m + matrix.n), 1)))
-    residuals, settled = np.empty(stack.count), np.empty(stack.count, bool)
-    monitor.targets_done = 0
-    with monitor.progress_bar(progress, stack.count if len(blocks) > 1 else None, _LEAST_GAIN) as bar:
-        for span in monitor.slowest_of(blocks):
-            b = stack.read(matrix.backend, span)
-            found = space.xp.empty((b.shape[1], matrix.n))
-            for columns, present in monitor.slowest_of(by_gaps(matrix.backend, b, span.start)):
-                slices, at = span.start + columns, space.put(columns)
-                own = b if present is None else np.where(present.T > 0, b[:, at], 0)
-                found[at], residuals[slices], settled[slices] = _of_slices(scan, own, present, slices, monitor)
-                monitor.targets_done += len(slices)
-            stack.write(space, images, span, found)
-        reason = "the held-out residual stopped falling" if settled.all() else _AT_THE_LIMIT
+    facts = _Facts(*np.empty((len(_Facts._fields), stack.count)))
+
+    def report(slices_done: int, passes: float) -> None:
         if bar:
-            bar.finish(reason)
-    return Stop(reason, matrix.passes, float(residuals[0]) if stack.is_single else residuals)
+            bar.stage("rka")
+            bar.advance(slices_done, passes, np.nan)
+
+    for span in spans(stack.count, max(block_entries(scan.backend) // (scan.m + scan.n), 1)):
+        x, of_block = _of_block(stack, span, scan, settings, partial(report, span.start))
+        stack.write(scan.backend, images, span, x)
+        replace_some(facts, np.arange(span.start, span.stop), of_block)
+    return facts
 
 
-def _of_slices(
-    scan: _Scan, b: Array, present: Array | None, slices: Host, monitor: Monitor
-) -> tuple[Array, Host, Host]:
-    """For the (m, k) rays of those slices: the (k, n) images, their held-out residuals, and which have settled."""
-    matrix, limits, places = scan.matrix, scan.limits, monitor.all_places()
-    rhs = RightSides(matrix, b[None], np.dtype(float), None, already_checked)
-    if limits is not None:
-        limits = box.for_run(pick(limits, ALL, slices, matrix.backend), rhs.shape, compact=True)
-        limits = matrix.space.put(limits / rhs.unit[:, :, None])
-    with monitor.watching(rhs, None if places is None else places[:, slices]):
-        images = images_of(rhs, scan.views, limits, scan.held, present, scan.max_passes)
-        x, residuals, settled = _best(monitor, images, scan, present)
-    return rhs.unpack(x)[0].T, residuals, settled
+def _scaled(scan: Scan, values: Array) -> tuple[Array, Host]:
+    """Return (k, m) values in the scan's precision and below 1 in size, and each slice's divisor, a power of two."""
+    units = power_of_two(scan.backend.get(abs(values).max(axis=1)))
+    return scan.backend.cast(values / scan.backend.put(units[:, None]), scan.dtype), units
 
 
-def _best(monitor: Monitor, images: Iterator[Array], scan: _Scan, present: Array | None) -> tuple[Array, Host, Host]:
-    """For each slice: the best image until it stopped improving, its relative held-out residual, and whether it has."""
-    matrix, b, space = monitor.matrix, monitor.rhs.b, monitor.matrix.space
-    whole, best = space.get((b[:, scan.held] ** 2).sum(axis=1)), None
-    least, settled = [np.full(whole.shape, np.inf)] * _FEW, np.zeros(whole.shape, bool)
-    monitor.announce("rka")
-    for image in images:
-        residuals = np.sqrt(ratio(space.get(matrix.sweep(image, b, present, scan.held[None]).squares), whole))
-        better = (residuals <= least[-1]) & ~settled
-        best = image if best is None or better.all() else np.where(space.put(better[:, :, None]), image, best)
-        least.append(np.where(better, residuals, least[-1]))
-        monitor.report(best, residuals * monitor.rhs.b_norm)
-        settled |= least[-1] >= (1 - _LEAST_GAIN) * least[-1 - _FEW]
-        if settled.all() or matrix.passes >= scan.max_passes:
-            break
-    return best, least[-1][0], settled[0]
+def _of_block(
+    stack: Stack, span: slice, scan: Scan, settings: _Settings, report: Callable[[float], None]
+) -> tuple[Array, _Facts]:
+    """Return the (k, n) images of those slices, and the facts about them."""
+    backend, budget = scan.backend, Budget(settings.max_passes, report)
+    (b, units), (weights, weight_units) = (_scaled(scan, values) for values in stack.read(backend, span))
+    if not (seen := scan.sums(weights * scan.meets_image) > 0).all():
+        raise ValueError(
+            f"sinogram has no ray that is finite, has weight and meets the image, in slice {span.start + seen.argmin()}"
+        )
+    limits = pick(settings.limits, ALL, span, backend)[:, 0].transpose(2, 0, 1)
+    bounds = backend.put((limits / units[:, None, None]).astype(scan.dtype))
+    strengths = _strength.unit_of_strength(scan, b, weights), _strength.first_strength(scan, b, weights)
+    slices = Slices(b, weights, bounds, step_sizes(scan, weights, budget), *strengths)
+
+    remedies = _model.remedies(settings.may_be_negative)
+    found = _model.with_best_model(scan, slices, settings.regularization, remedies, budget)
+
+    # A mean of iterates can lie outside the bounds by a rounding error.
+    x = found.x if settings.may_be_negative else np.clip(found.x, bounds[:, 0], bounds[:, 1])
+    norms, norm_units = np.sqrt(scan.sums(weights * scan.meets_image * b * b)), units * np.sqrt(weight_units)
+    facts = _Facts(
+        regularization=ratio(found.strength, slices.unit_of_strength),
+        held_out_residual=found.held_out_residual,
+        passes=found.passes,
+        ran_out=found.ran_out,
+        unexplained=found.unexplained * norm_units,
+        norm=norms * norm_units,
+        like_counts=_misfit.look_like_counts(scan, b, weights),
+    )
+    return backend.cast(x * backend.put(units[:, None]), scan.dtype), facts

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._inputs import arrays, containers
 from .._inputs.memory import require_memory
-from ..backends.base import Array, Host, on_gpu, stored_dtype
+from ..backends.base import Array, on_gpu, stored_dtype
 from ..backends.interface import Backend
 from ._projector import Projector
 
-#: The iteration holds at least this many images: x, its momentum, their mean and the best so far.
-_IMAGES = 4
+#: The iteration holds at least this many arrays of the image's size: those of `Images`, and the best so far.
+_IMAGES = 8
 #: A stack of cone-beam scans has this many axes.
 _MOST_AXES = 4
 
@@ -38,26 +37,66 @@ def _axis_of_slices(A: Projector, shape: tuple[int, ...]) -> int | None:
     raise ValueError(f"sinogram has shape {shape}, and must have {own} for this scan, which is {meaning}{remedy}")
 
 
-class Stack:
-    """A single sinogram is a stack of one. One that is in a file stays there."""
+def _adopted(name: str, given: Any) -> Any:
+    """A real array. One that is masked, or in a file, stays as it is until its slices are read."""
+    read_later = np.ma.isMaskedArray(given) or containers.gives_slices(given, _MOST_AXES)
+    array = given if read_later else arrays.adopt(name, given)
+    arrays.require_real(name, array)
+    return array
 
-    def __init__(self, A: Projector, sinogram: Any) -> None:
-        read_later = np.ma.isMaskedArray(sinogram) or containers.gives_slices(sinogram, _MOST_AXES)
-        self.array = sinogram if read_later else arrays.adopt("sinogram", sinogram)
-        arrays.require_real("sinogram", self.array)
+
+def _read(backend: Backend, name: str, array: Any, axis: int | None, span: slice) -> Array:
+    """Those slices of the array as (slices, m), in double precision. A masked entry is NaN.
+
+    With no `axis` of slices, the array is read whole, as one.
+    """
+    part = array[:] if axis is None else array[(slice(None),) * axis + (span,)]
+    part = arrays.usable_on(backend, name, arrays.adopt(name, containers.uncovered(part, omit=True)))
+    part = part[None] if axis is None else np.moveaxis(part, axis, 0)
+    return arrays.widened(backend, part, float).reshape(len(part), -1)
+
+
+class Stack:
+    """A single sinogram is a stack of one."""
+
+    def __init__(self, A: Projector, sinogram: Any, sample_weight: Any) -> None:
+        self.array = _adopted("sinogram", sinogram)
         self._A, self._axis = A, _axis_of_slices(A, tuple(self.array.shape))
         self.is_single = self._axis is None
         self.count = 1 if self._axis is None else self.array.shape[self._axis]
         self.dtype, self.export = stored_dtype(np.dtype(self.array.dtype)), arrays.exporter(sinogram, self.array)
+        self._weights = None if sample_weight is None else self._as_stack(_adopted("sample_weight", sample_weight))
         if not on_gpu(self.array):
-            require_memory(8 * _IMAGES * A.shape[1], f"reconstructing an image of shape {A.image_shape}")
+            size = self.dtype.itemsize * _IMAGES * A.shape[1]
+            require_memory(size, f"reconstructing an image of shape {A.image_shape}")
 
-    def read(self, backend: Backend, span: slice) -> Array:
-        """The slices of the span as (m, slices), in double precision. A masked ray is NaN."""
-        part = self.array[(slice(None),) * (self._axis or 0) + (slice(None) if self.is_single else span,)]
-        part = arrays.usable_on(backend, "sinogram", arrays.adopt("sinogram", containers.uncovered(part, omit=True)))
-        part = part if self._axis is None else np.moveaxis(part, self._axis, -1)
-        return arrays.widened(backend, part, float).reshape(self._A.shape[0], -1)
+    def _as_stack(self, weights: Any) -> tuple[Any, int | None]:
+        """The weights in a shape that `_read` takes, and their axis of slices, which is None if all share them."""
+        shape, whole, of_one = tuple(weights.shape), tuple(self.array.shape), self._A.sinogram_shape
+        if shape == whole:
+            return weights, self._axis
+        weights = arrays.adopt("sample_weight", containers.uncovered(weights, omit=True))
+        if shape == self._A.shape[:1]:
+            return weights, None
+        for target, axis in ((of_one, None), (whole, self._axis)):
+            if arrays.broadcasts_to(shape, target):
+                return np.broadcast_to(weights, target), axis
+        targets = of_one if self.is_single else f"{of_one} or to {whole}"
+        raise ValueError(f"sample_weight has shape {shape}, and must broadcast to {targets}")
+
+    def read(self, backend: Backend, span: slice) -> tuple[Array, Array]:
+        """Return the rays and the weights of those slices, as (slices, m). Both are 0 for a ray that is left out."""
+        b = _read(backend, "sinogram", self.array, self._axis, span)
+        weights = 1.0 if self._weights is None else _read(backend, "sample_weight", *self._weights, span)
+        weights = np.where(np.isfinite(b), weights, 0.0)
+        if not (valid := (weights >= 0) & (weights < np.inf)).all():
+            number, ray = containers.first_true(~valid)
+            place = tuple(map(int, np.unravel_index(ray, self._A.sinogram_shape)))
+            raise ValueError(
+                f"sample_weight must be finite and not negative, but is {float(weights[number, ray])} for the ray"
+                f" {place}" + ("" if self.is_single else f" of slice {span.start + number}")
+            )
+        return np.where(weights > 0, b, 0.0), weights
 
     def images(self, site: Backend, out: Any) -> Any:
         """The array for all images: the caller's `out`, or else a new one at that site."""
@@ -79,21 +118,3 @@ class Stack:
         found = np.asarray(found, like=images) if on_gpu(images) else space.get(found)
         found = found.reshape(-1, *self._A.image_shape)
         images[... if self.is_single else span] = found[0] if self.is_single else found
-
-
-def by_gaps(backend: Backend, b: Array, first: int) -> Iterator[tuple[Host, Array | None]]:
-    """Groups of the (m, slices) columns that lack the same rays, each with 1 for a ray that it has, or None for all.
-
-    `first` is the number of the first slice in the caller's stack.
-    """
-    finite = np.isfinite(b)
-    if finite.all():
-        yield np.arange(b.shape[1]), None
-        return
-    groups: dict[bytes, list[int]] = {}
-    for column, present in enumerate(backend.get(finite).T):
-        if not present.any():
-            raise ValueError(f"sinogram has no ray that is finite and not masked, in slice {first + column}")
-        groups.setdefault(present.tobytes(), []).append(column)
-    for columns in groups.values():
-        yield np.array(columns), backend.put(1.0 * finite[None, :, columns[0]])

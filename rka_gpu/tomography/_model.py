@@ -1,0 +1,136 @@
+"""The choice of a model for each slice: how large a grid its object needs, and whether that object can be negative.
+
+The first model is the caller's grid and bounds. Each remedy relaxes it in one way, and is tried for a round from the
+best image so far. The slices whose held-out rays it then predicts clearly better start again with the relaxed model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.base import Array, Host
+from ..backends.linalg import ratio
+from . import _margins
+from ._iteration import Iteration, round_length, step_sizes
+from ._misfit import unexplained
+from ._scan import Budget, Scan, Slices, replace_some, some
+from ._strength import Fit, held_out_residuals, search, with_all_rays
+
+#: A larger grid is taken if it brings the held-out squares below this share. One that is not needed leaves them at 1.
+_GAIN_OF_MARGINS = 0.95
+#: Negative values are let in if they bring the held-out squares below this share. Noise alone leaves over 0.9.
+_GAIN_OF_SIGNS = 0.7
+#: Negative values also have to make up this share of the image's norm, which the ripples beside an edge do not.
+_LEAST_NEGATIVE = 0.02
+
+
+class Found(NamedTuple):
+    """The images of k slices, and the facts about each."""
+
+    x: Array  # (k, n)
+    strength: Host
+    held_out_residual: Host  # relative to the held-out rays themselves
+    unexplained: Host  # see `_misfit.unexplained`
+    passes: Host
+    ran_out: Host
+
+
+class Relaxed(NamedTuple):
+    """A model that suits some slices better."""
+
+    chosen: Host  # their numbers
+    scan: Scan
+    slices: Slices
+
+
+Remedy = Callable[[Scan, Slices, Fit, Budget], Iterator[Relaxed]]
+
+
+def _trial(scan: Scan, slices: Slices, fit: Fit, iterations: int, budget: Budget) -> tuple[Array, Host]:
+    """Go on from the fit under another model. Return the images, and their held-out squares over the fit's."""
+    x = Iteration(scan, slices, budget, start=fit.x, hold_out=True).run(fit.strength, iterations)
+    before = scan.sums(fit.residuals**2)
+    return x, np.where(before > 0, ratio(scan.sums(held_out_residuals(scan, slices, x) ** 2), before), 1)
+
+
+def _padded(scan: Scan, values: Array, margins: Host, mode: str) -> Array:
+    """(…, n) values on the scan's grid, with those margins around them."""
+    volumes = values.reshape(-1, *scan.rays.volume)
+    widths = [(0, 0), *((margin, margin) for margin in margins.tolist())]
+    return scan.xp.pad(volumes, widths, mode).reshape(*values.shape[:-1], -1)
+
+
+def _cropped(larger: Scan, x: Array, scan: Scan) -> Array:
+    """(k, n) images on the larger grid, cut down to the other one."""
+    sizes = zip(larger.rays.volume, scan.rays.volume, strict=True)
+    inside = (slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)
+    return x.reshape(-1, *larger.rays.volume)[(..., *inside)].reshape(len(x), -1)
+
+
+def _enlarge(
+    propose: Callable[[Scan, Slices, Array], Iterator[_margins.Proposal]], scan: Scan, slices: Slices, fit: Fit,
+    budget: Budget,
+) -> Iterator[Relaxed]:  # fmt: skip
+    """The remedy of a larger grid. The bounds on each face go on outwards, so a mask still confines the object."""
+    for candidates, margins in propose(scan, slices, fit.x):
+        larger, own, start = scan.with_margins(margins), some(slices, candidates), some(fit, candidates)
+        bounds = own.bounds if own.bounds.shape[2] == 1 else _padded(scan, own.bounds, margins, "edge")
+        own = own._replace(bounds=bounds, steps=step_sizes(larger, own.weights, budget))
+        start = start._replace(x=_padded(scan, start.x, margins, "constant"))
+        helps = _trial(larger, own, start, round_length(scan), budget)[1] < _GAIN_OF_MARGINS
+        del start  # the run on the larger grid needs the memory
+        yield Relaxed(candidates[helps], larger, some(own, np.flatnonzero(helps)))
+
+
+def _allow_negative(scan: Scan, slices: Slices, fit: Fit, budget: Budget) -> Iterator[Relaxed]:
+    """The remedy of no lower bound."""
+    bounds = slices.bounds.copy()
+    bounds[:, 0] = -np.inf
+    free = slices._replace(bounds=bounds)
+    x, share = _trial(scan, free, fit, round_length(scan) // 2, budget)
+    is_negative = scan.sums(np.minimum(x, 0) ** 2) > _LEAST_NEGATIVE**2 * scan.sums(x * x)
+    chosen = np.flatnonzero(is_negative & (share < _GAIN_OF_SIGNS))
+    del x  # the next run needs the memory
+    yield Relaxed(chosen, scan, some(free, chosen))
+
+
+def remedies(may_be_negative: bool) -> list[Remedy]:
+    """The remedies in the order in which to try them. Negative values could hide a lack of room, so they come last."""
+    larger: list[Remedy] = [partial(_enlarge, _margins.lengthways), partial(_enlarge, _margins.sideways)]
+    return [*larger, _allow_negative] if may_be_negative else larger
+
+
+def _finished(scan: Scan, slices: Slices, fit: Fit, regularization: float | None, budget: Budget) -> Found:
+    whole = scan.sums(held_out_residuals(scan, slices, scan.xp.zeros_like(fit.x)) ** 2)
+    held_out = np.sqrt(ratio(scan.sums(fit.residuals**2), whole))
+    x = with_all_rays(scan, slices, fit, regularization, budget)
+    facts = (np.full(len(x), fact) for fact in (budget.passes, budget.ran_out))
+    return Found(x, fit.strength, held_out, unexplained(scan, slices, x), *facts)
+
+
+def with_best_model(
+    scan: Scan, slices: Slices, regularization: float | None, untried: list[Remedy], budget: Budget
+) -> Found:
+    """Reconstruct the slices, each with this model or with those of the `untried` remedies that it needs."""
+    fit, left = search(scan, slices, regularization, budget), np.arange(len(slices.b))
+    found = Found(fit.x, *np.zeros((len(Found._fields) - 1, len(left))))
+    for remedy in untried:
+        if budget.ran_out:
+            break
+        relaxed, others = np.zeros(len(left), bool), [other for other in untried if other is not remedy]
+        for chosen, its_scan, its_slices in remedy(scan, slices, fit, budget):
+            if chosen.size and not budget.ran_out:
+                better = with_best_model(its_scan, its_slices, regularization, others, replace(budget))
+                replace_some(found, left[chosen], better._replace(x=_cropped(its_scan, better.x, scan)))
+                relaxed[chosen] = True
+        if relaxed.all():
+            return found
+        kept = np.flatnonzero(~relaxed)
+        slices, fit, left = some(slices, kept), some(fit, kept), left[kept]
+    replace_some(found, left, _finished(scan, slices, fit, regularization, budget))
+    return found

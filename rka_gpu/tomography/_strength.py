@@ -1,0 +1,144 @@
+"""The strength of total variation: its unit, the search for it, and the last fit with the one that was found.
+
+The search starts too strong, and halves the strength in each round of one continuous run. A few rays are kept out of
+that run, and it ends when they no longer ask for a weaker image. That is cross-validation. Left out, those rays would
+show as cracks, so they rejoin for a last round.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.base import Array, Host
+from ..backends.linalg import ratio
+from ._iteration import Iteration, round_length
+from ._scan import Budget, Scan, Slices, replace_some, some
+
+#: This factor makes the `regularization` that usual scans need come out near 1.
+_UNIT = 1e-5
+#: The best strength is 0.4 to 2.5 times the noise that the rays bring to a voxel. The search starts at this many times.
+_FIRST_PER_NOISE = 5
+#: The noise is taken to be at least this share of a typical ray, since voxels model no real object better than that.
+_LEAST_NOISE = 0.005
+#: The mean size of a second difference of Gaussian noise, over its standard deviation.
+_SECOND_DIFFERENCE = (12 / np.pi) ** 0.5
+#: The first round is longer by this factor, since it starts from nothing.
+_FIRST_ROUND = 1.5
+#: The search halves the strength at most this often. By then it has no more effect on the image.
+_MOST_HALVINGS = 9
+#: An image is better without question if its held-out squares are below this share of the last one's.
+_CLEAR_GAIN = 0.9
+#: At a strength that the caller has set, the run ends when a round changes the image by less than this share.
+_SETTLED = 0.003
+#: A run that does not search for a strength has at most this many rounds.
+_MOST_ROUNDS = 20
+#: Without total variation, noise soon takes over. So rounds start this short, and stopping early has to keep it out.
+_FIRST_PLAIN_ROUND = 3
+#: Each round without total variation is longer than the last by this factor.
+_PLAIN_GROWTH = 1.3
+
+
+class Fit(NamedTuple):
+    """The best images of a run that has held some rays out."""
+
+    x: Array  # (k, n)
+    strength: Host  # (k,)
+    residuals: Array  # (k, held): those of `held_out_residuals`
+    round: Host  # (k,): the number of the round that gave each image
+
+
+def unit_of_strength(scan: Scan, b: Array, weights: Array) -> Host:
+    """Return each slice's strength for a `regularization` of 1.
+
+    With it the objective is, but for a factor, ½ ‖b − A x‖² / ‖b‖² + `_UNIT` · regularization · mean(N ‖∇x‖ / μ). N is
+    the image's longest side, and μ = ‖b‖ / ‖A 1‖ is its typical value. Neither term changes with the scale of b or of
+    the weights, with the number of views, or with the fineness of the grid.
+    """
+    weights = weights * scan.meets_image
+    return _UNIT * max(scan.shape) / scan.n * np.sqrt(scan.sums(weights * b * b) * scan.sums(weights * scan.lengths**2))
+
+
+def first_strength(scan: Scan, b: Array, weights: Array) -> Host:
+    """Return a strength for each slice that is above its best. Edges count as noise here, which only makes it safer."""
+    weights = weights * scan.meets_image
+    by_view = scan.as_sinograms(weights)
+    of_triples = np.minimum(np.minimum(by_view[..., 2:], by_view[..., :-2]), by_view[..., 1:-1])
+    roughness = scan.sums(of_triples * abs(np.diff(scan.as_sinograms(b), 2)))
+    weighted_noise = ratio(roughness / _SECOND_DIFFERENCE, scan.sums(of_triples > 0))
+    typical_ray = np.sqrt(scan.sums((weights * b) ** 2) / scan.sums(weights > 0))
+    rays_a_voxel = scan.sums((weights > 0) * scan.lengths) / scan.n
+    return _FIRST_PER_NOISE * np.maximum(weighted_noise, _LEAST_NOISE * typical_ray) * np.sqrt(rays_a_voxel)
+
+
+def held_out_residuals(scan: Scan, slices: Slices, x: Array) -> Array:
+    """Return √weights (b − A x) on the held-out rays, as (k, held). It is 0 on those that miss the caller's image."""
+    roots = np.sqrt(slices.weights[:, scan.held]) * scan.meets_image[scan.held]
+    return roots * (slices.b[:, scan.held] - scan.tracer.forward(x, scan.held))
+
+
+def _plain_rounds() -> list[int]:
+    return [round(_FIRST_PLAIN_ROUND * _PLAIN_GROWTH**number) for number in range(_MOST_ROUNDS)]
+
+
+def _rounds(scan: Scan, slices: Slices, regularization: float | None) -> list[tuple[Host, int]]:
+    """The strengths and the iterations of each round that a run may take. A `regularization` of None is searched."""
+    if regularization == 0:
+        return [(np.zeros(len(slices.b)), iterations) for iterations in _plain_rounds()]
+    strengths = [slices.first_strength / 2**halvings for halvings in range(_MOST_HALVINGS + 1)]
+    if regularization is not None:
+        wanted = regularization * slices.unit_of_strength
+        strengths = [np.maximum(strength, wanted) for strength in strengths]
+        strengths += [wanted] * (_MOST_ROUNDS - len(strengths))
+    lengths = [round(_FIRST_ROUND * round_length(scan))] + [round_length(scan)] * (len(strengths) - 1)
+    return list(zip(strengths, lengths, strict=True))
+
+
+def _predicts_better(scan: Scan, new: Fit, old: Fit) -> Host:
+    """Whether the held-out residual has fallen clearly, or is still falling at the end of the way from old to new.
+
+    The second test does not depend on how much of the residual is noise. It passes if the held-out rays see no change,
+    as with an object so small that they all miss it.
+    """
+    still_falling = scan.sums(new.residuals * (old.residuals - new.residuals)) >= 0
+    return still_falling | (scan.sums(new.residuals**2) < _CLEAR_GAIN * scan.sums(old.residuals**2))
+
+
+def _still_moves(scan: Scan, new: Fit, old: Fit) -> Host:
+    return (new.strength < old.strength) | (scan.sums((new.x - old.x) ** 2) > _SETTLED**2 * scan.sums(new.x**2))
+
+
+def search(scan: Scan, slices: Slices, regularization: float | None, budget: Budget) -> Fit:
+    """Run without the held-out rays, until each slice's image has stopped getting better."""
+    iteration, active = Iteration(scan, slices, budget, hold_out=True), np.arange(len(slices.b))
+    goes_on = _still_moves if regularization else _predicts_better
+    for number, (strength, iterations) in enumerate(_rounds(scan, slices, regularization)):
+        x = iteration.run(strength[active], iterations)
+        new = Fit(x, strength[active], held_out_residuals(scan, iteration.slices, x), np.full(len(x), number))
+        budget.report(budget.passes)
+        if number == 0:
+            best = new._replace(x=x.copy())
+        else:
+            better = goes_on(scan, new, some(best, active))
+            replace_some(best, active[better], some(new, np.flatnonzero(better)))
+            active = active[better]
+            iteration.go_on_with(np.flatnonzero(better))
+        if not active.size or budget.is_spent(len(scan.subsets)):
+            break
+    return best
+
+
+def with_all_rays(scan: Scan, slices: Slices, fit: Fit, regularization: float | None, budget: Budget) -> Array:
+    """Return the (k, n) images once the held-out rays have rejoined the fit."""
+    if regularization != 0:
+        return Iteration(scan, slices, budget, start=fit.x).run(fit.strength, round_length(scan), share=1)
+
+    # An image that was stopped early has to be made again, since going on would let the noise in.
+    iteration, images = Iteration(scan, slices, budget), fit.x
+    for number, iterations in enumerate(_plain_rounds()[: fit.round.max() + 1]):
+        if budget.is_spent(len(scan.subsets)):
+            break
+        x, finished = iteration.run(fit.strength, iterations), np.flatnonzero(fit.round == number)
+        images[finished] = x[finished]
+    return images

@@ -1,7 +1,7 @@
 // The step of Algorithm 1 with total variation, in the precision of Scalar. backends/variation.py is its reference.
 //
 // A thread takes a voxel, and reads its neighbours through the cache. Each of the three launches needs the neighbours'
-// results of the one before. In between, y holds v, and the array of the projections holds the trial image.
+// results of the one before. In between, y holds v, and `projections` holds the trial image less beta x.
 #include "types.cuh"
 
 // The host fills it in. An image has 2 axes, and then one slice; or 3.
@@ -48,11 +48,11 @@ __device__ inline void for_each_voxel(const Grid& grid, Visit visit) {
 }
 
 extern "C" __global__ void __launch_bounds__(MAX_THREADS)
-    rka_trial_image(const Grid grid, Scalar* y, Scalar* projections, const Scalar* dual, const Scalar* steps,
-                    const Scalar* bounds) {
+    rka_trial_image(const Grid grid, const Scalar* x, Scalar* y, Scalar* projections, const Scalar* dual,
+                    const Scalar* steps, const Scalar* bounds, Scalar beta) {
     for_each_voxel(grid, [&](i64 e, const Voxel& voxel) {
         y[e] += steps[e] * projections[e];
-        projections[e] = voxel.primal(y[e], steps[e], dual, bounds);
+        projections[e] = voxel.primal(y[e], steps[e], dual, bounds) - beta * x[e];
     });
 }
 

@@ -7,6 +7,10 @@ Once the projections have moved an image to v, the plain algorithm clips v to th
 where ∇ takes forward differences, which are zero at the far faces. The dual variable p of that problem has a vector of
 length at most `strength` for each voxel, and gives x = clip(v + steps · div p). v changes little between iterations, so
 each takes one step of projected ascent on the last p (Beck and Teboulle, IEEE Trans. Image Process. 18(11), 2009).
+
+That ascent would follow the gradient of a trial image, the x that the last p gives. With momentum, p and x would then
+drive each other into waves wherever the image is flat. It follows the trial image less β times the last x instead. That
+has the same fixed points, and β is the least factor that damps those waves.
 """
 
 from __future__ import annotations
@@ -49,7 +53,8 @@ def proximal_step(images: Images, shape: tuple[int, ...], strength: Array, beta:
         divergence = np.sum([np.diff(p[axis - 1], axis=axis, prepend=0) for axis in axes], axis=0)
         return np.clip(v + steps * divergence.reshape(x.shape), bounds[:, 0], bounds[:, 1])
 
-    trial, dual_steps = primal().reshape(p.shape[1:]), 1 / (NORM_AN_AXIS * len(shape) * steps.reshape(p.shape[1:]))
+    trial = (primal() - beta * x).reshape(p.shape[1:])
+    dual_steps = 1 / (NORM_AN_AXIS * len(shape) * steps.reshape(p.shape[1:]))
     for axis in axes:
         p[axis - 1] += dual_steps * np.diff(trial, axis=axis, append=trial.take([-1], axis))
     lengths, longest = np.linalg.norm(dual, axis=1, keepdims=True), strength[:, None, None]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,25 +30,36 @@ _SHRINK = 0.9
 #: About this many rays show how far all of them reach.
 _SAMPLED_RAYS = 4099
 
-#: The numbers of some slices, and the voxels to add at both ends of each axis (z, y, x).
-Proposal = tuple[Host, Host]
+
+class Proposal(NamedTuple):
+    """A larger grid that some slices may need."""
+
+    slices: Host  # their numbers
+    margins: Host  # the voxels to add at both ends of each axis (z, y, x)
+    kept_rays: Array | None = None  # a mask, if the others would leave even that grid
 
 
-def _sampled_lines(scan: Scan) -> tuple[Host, Host, Host]:
-    """For a sample of rays: their points nearest to the grid's middle, their directions, and which meet the image."""
-    pixels = scan.m // len(scan.views)
-    view, pixel = np.divmod((np.arange(_SAMPLED_RAYS) * (5**0.5 - 1) / 2 % 1 * scan.m).astype(int), pixels)
+class _Reach(NamedTuple):
+    """How far a scan's rays go, as a sample of them shows."""
+
+    numbers: Host  # of those rays
+    axis: int  # of rotation: the one that the rays run along the least
+    slopes: Host  # each ray's rise along that axis for a voxel sideways
+    radius: float  # of the field of view
+
+
+def _reach(scan: Scan) -> _Reach:
+    pixels = math.prod(scan.rays.detector)
+    spread = np.arange(_SAMPLED_RAYS) * (5**0.5 - 1) / 2 % 1
+    view, pixel = np.divmod((spread * len(scan.views) * pixels).astype(int), pixels)
     numbers = scan.views[view] * pixels + pixel
     points, directions = scan.rays.lines(numbers)
-    points = points - (np.array(scan.rays.volume) - 1) / 2
-    directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    nearest = points - directions * (points * directions).sum(axis=1, keepdims=True)
-    return nearest, directions, scan.backend.get(scan.meets_image[numbers])
-
-
-def _axis_of_rotation(scan: Scan, directions: Host) -> int:
-    """The axis that the rays run along the least."""
-    return 0 if scan.rays.flat else int((directions**2).sum(axis=0).argmin())
+    axis = 0 if scan.rays.flat else int((directions**2).sum(axis=0).argmin())
+    from_middle = np.delete(points - (np.array(scan.rays.volume) - 1) / 2, axis, 1)
+    flat = np.delete(directions, axis, 1)
+    runs = np.hypot(*flat.T)
+    distances = ratio(abs(from_middle[:, 0] * flat[:, 1] - from_middle[:, 1] * flat[:, 0]), runs)
+    return _Reach(numbers, axis, ratio(abs(directions[:, axis]), runs), distances.max())
 
 
 def _reaches_faces(scan: Scan, x: Array, axes: list[int]) -> Host:
@@ -77,23 +89,32 @@ def _affordable(scan: Scan, margins: Host) -> Host:
     return margins
 
 
+def _side_margins(scan: Scan, reach: _Reach, growth: float) -> Host:
+    """The margins with which the grid is that many times as wide as the field of view, and wider than it was."""
+    half = np.array(scan.rays.volume) / 2
+    margins = np.maximum(growth * reach.radius - half, (_GROWTHS[0] - 1) * half)
+    return _affordable(scan, margins * (np.arange(3) != reach.axis))
+
+
 def sideways(scan: Scan, slices: Slices, x: Array) -> Iterator[Proposal]:
-    """Propose margins for the images that are bright at their sides. The grid then holds all the field of view."""
-    nearest, directions, _ = _sampled_lines(scan)
-    is_side, half = np.arange(3) != _axis_of_rotation(scan, directions), np.array(scan.rays.volume) / 2
-    if not (bright := _reaches_faces(scan, x, np.flatnonzero(is_side).tolist())).any():
-        return
-    radius, growths = np.linalg.norm(nearest[:, is_side], axis=1).max(), _growth(scan, slices)
-    for growth in np.unique(growths[bright]):
-        margins = is_side * np.maximum(growth * radius - half, (_GROWTHS[0] - 1) * half)
-        yield np.flatnonzero(bright & (growths == growth)), _affordable(scan, margins)
+    """Propose margins for the images that are bright at their sides."""
+    reach = _reach(scan)
+    if (bright := _reaches_faces(scan, x, [axis for axis in range(3) if axis != reach.axis])).any():
+        growths = _growth(scan, slices)
+        for growth in np.unique(growths[bright]):
+            yield Proposal(np.flatnonzero(bright & (growths == growth)), _side_margins(scan, reach, growth))
 
 
 def lengthways(scan: Scan, slices: Slices, x: Array) -> Iterator[Proposal]:
-    """Propose margins for the volumes that are bright at their ends. They hold the rays that leave through an end."""
-    _, directions, meets_image = _sampled_lines(scan)
-    axis = _axis_of_rotation(scan, directions)
-    sines, width = abs(directions[meets_image, axis]), np.delete(scan.rays.volume, axis).max()
-    if sines.any() and (bright := _reaches_faces(scan, x, [axis])).any():
-        steepest = min(np.tan(np.arcsin(sines.max())), 1)
-        yield np.flatnonzero(bright), _affordable(scan, (np.arange(3) == axis) * steepest * width)
+    """Propose margins for the volumes that are bright at their ends.
+
+    They hold the rays that cross the volume's height within the field of view. Rays that pass above or below are left
+    out, since those would need the whole length of the object.
+    """
+    reach = _reach(scan)
+    if reach.slopes.any() and (bright := _reaches_faces(scan, x, [reach.axis])).any():
+        kept_rays = scan.with_margins(_side_margins(scan, reach, 1)).lengths > 0
+        steepest = reach.slopes[scan.backend.get(kept_rays[reach.numbers])].max(initial=0)
+        width = max(*np.delete(scan.rays.volume, reach.axis), 2 * reach.radius)
+        margins = (np.arange(3) == reach.axis) * min(steepest, 1) * width
+        yield Proposal(np.flatnonzero(bright), _affordable(scan, margins), kept_rays)

@@ -77,10 +77,11 @@ def _enlarge(
     budget: Budget,
 ) -> Iterator[Relaxed]:  # fmt: skip
     """The remedy of a larger grid. The bounds on each face go on outwards, so a mask still confines the object."""
-    for candidates, margins in propose(scan, slices, fit.x):
+    for candidates, margins, kept_rays in propose(scan, slices, fit.x):
         larger, own, start = scan.with_margins(margins), some(slices, candidates), some(fit, candidates)
         bounds = own.bounds if own.bounds.shape[2] == 1 else _padded(scan, own.bounds, margins, "edge")
-        own = own._replace(bounds=bounds, steps=step_sizes(larger, own.weights, budget))
+        weights = own.weights if kept_rays is None else own.weights * kept_rays
+        own = own._replace(weights=weights, bounds=bounds, steps=step_sizes(larger, weights, budget))
         start = start._replace(x=_padded(scan, start.x, margins, "constant"))
         helps = _trial(larger, own, start, round_length(scan), budget)[1] < _GAIN_OF_MARGINS
         del start  # the run on the larger grid needs the memory

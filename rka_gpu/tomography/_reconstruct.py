@@ -188,6 +188,7 @@ def _of_block(
         raise ValueError(
             f"sinogram has no ray that is finite, has weight and meets the image, in slice {span.start + seen.argmin()}"
         )
+    scan = scan.without_empty_views(weights)
     limits = pick(settings.limits, ALL, span, backend)[:, 0].transpose(2, 0, 1)
     bounds = backend.put((limits / units[:, None, None]).astype(scan.dtype))
     strengths = _strength.unit_of_strength(scan, b, weights), _strength.first_strength(scan, b, weights)

@@ -67,19 +67,23 @@ class Scan:
         self.meets_image, self.voxels_asked_for = self.lengths > 0, self.n
         if not self.meets_image.any():
             raise ValueError("A has no ray that meets the image; check center and spacing")
-        self.views = _by_angle(rays)
-        self._pixels = self.xp.arange(self.m // len(self.views))
+        self._seed, self._pixels = seed, self.xp.arange(math.prod(rays.detector))
+        self._set_views(_by_angle(rays))
+
+    def _set_views(self, views: Host) -> None:
+        #: The numbers of the views that are used, sorted by angle.
+        self.views, backend, pixels = views, self.backend, len(self._pixels)
 
         # A subset's views are spread evenly over all angles, and the next subset's lie far from them.
-        size = max(_FEWEST_VIEWS, _VIEWS_PER_ROOT * len(self.views) ** 0.5)
-        count = max(round(len(self.views) / size), 1)
+        size = max(_FEWEST_VIEWS, _VIEWS_PER_ROOT * len(views) ** 0.5)
+        count = max(round(len(views) / size), 1)
         offsets = (np.arange(count) * _GOLDEN % 1).argsort().argsort()
-        self.subsets = [backend.put(self.views[offset::count]) for offset in offsets]
+        self.subsets = [backend.put(views[offset::count]) for offset in offsets]
 
-        drawn = backend.subset(key(seed, Stream.WATCHED_ROWS), self.m, math.ceil(_HELD_OUT_SHARE * self.m))
-        view, pixel = np.divmod(drawn, len(self._pixels))
+        rays = len(views) * pixels
+        drawn = backend.subset(key(self._seed, Stream.WATCHED_ROWS), rays, math.ceil(_HELD_OUT_SHARE * rays))
         #: The numbers of the rays that are held out.
-        self.held = backend.put(self.views)[view] * len(self._pixels) + pixel
+        self.held = backend.put(views)[drawn // pixels] * pixels + drawn % pixels
 
     def _set_grid(self, rays: Rays) -> None:
         self.rays, self.tracer, self.shape = rays, self.backend.tracer(rays), rays.image_shape
@@ -92,6 +96,13 @@ class Scan:
         larger = copy.copy(self)
         larger._set_grid(self.rays.with_margins(margins))
         return larger
+
+    def without_empty_views(self, weights: Array) -> Scan:
+        """The same scan with only the views to which some slice gives weight, so that no subset is left empty."""
+        used = self.backend.get(self.as_sinograms(weights).any(axis=(0, 2, 3)))
+        fewer = copy.copy(self)
+        fewer._set_views(self.views[used[self.views]])
+        return fewer
 
     def rays_of(self, views: Array) -> Array:
         """The numbers of the rays of those views."""

@@ -29,7 +29,9 @@ _FIRST_ROUND = 1.5
 #: The search halves the strength at most this often. By then it has no more effect on the image.
 _MOST_HALVINGS = 9
 #: An image is better without question if its held-out squares are below this share of the last one's.
-_CLEAR_GAIN = 0.9
+_CLEAR_GAIN = 0.85
+#: A round's image lags behind its strength, so the residual has to go on falling for this share of the way beyond it.
+_BEYOND = 0.25
 #: At a strength that the caller has set, the run ends when a round changes the image by less than this share.
 _SETTLED = 0.003
 #: A run that does not search for a strength has at most this many rounds.
@@ -96,12 +98,13 @@ def _rounds(scan: Scan, slices: Slices, regularization: float | None) -> list[tu
 
 
 def _predicts_better(scan: Scan, new: Fit, old: Fit) -> Host:
-    """Whether the held-out residual has fallen clearly, or is still falling at the end of the way from old to new.
+    """Whether the held-out residual has fallen clearly, or would go on falling on the line from old through new.
 
     The second test does not depend on how much of the residual is noise. It passes if the held-out rays see no change,
     as with an object so small that they all miss it.
     """
-    still_falling = scan.sums(new.residuals * (old.residuals - new.residuals)) >= 0
+    change = old.residuals - new.residuals
+    still_falling = scan.sums((new.residuals - _BEYOND * change) * change) >= 0
     return still_falling | (scan.sums(new.residuals**2) < _CLEAR_GAIN * scan.sums(old.residuals**2))
 
 

@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import overload
 
 from ..base import TIED
-from .jit import OPTIONS, TAKEN, U, fetch_add, helper, inlined, kernel
+from .jit import FINISHED, OPTIONS, TAKEN, U, fetch_add, helper, inlined, kernel, wait_for
 from .quads import WIDTH, load_some, store
 
 #: A box has this many zeros on either side of the voxels, along the axes that are not the main one.
@@ -198,31 +198,47 @@ def _exchange(
             _copy(volumes, (z * shape[1] + y) * shape[2] + low[2], high[2] - low[2], box, at, adjoint, wide)
 
 
+@helper
+def _part(
+    volumes: Any, shape: Any, room: Any, main: int, part: int, parts: int, lines: Any, values: Any, box: Any,
+    adjoint: Any, flat: Any, wide: Any, squared: Any,
+) -> None:  # fmt: skip
+    """The rays of one main axis through one part of its slabs, for one group of volumes. Parts take boxes in turns."""
+    strides, depth = (room[1] * room[2], room[2], 1), room[main]
+    steps = strides[main], strides[int(main == 0)], strides[2 - (main == 2)]
+    for j in range(room[0] * strides[0] * _width(wide)):
+        box[j] = 0
+    for first in range(part * depth, shape[main], parts * depth):
+        last = min(first + depth, shape[main])
+        if adjoint is None:
+            _exchange(volumes, shape, box, room, main, first, last, adjoint, wide)
+        _cross(box, steps, first, last, lines, values, adjoint, flat, wide, squared)
+        if adjoint is not None:
+            _exchange(volumes, shape, box, room, main, first, last, adjoint, wide)
+
+
 @kernel
 def project(
-    worker: int, counters: Any, volumes: Any, shape: Any, room: Any, main: int, lines: Any, values: Any, offset: int,
-    boxes: Any, adjoint: Any, flat: Any, wide: Any, squared: Any,
+    worker: int, counters: Any, volumes: Any, shape: Any, rooms: Any, lines: Any, ends: Any, values: Any, boxes: Any,
+    adjoint: Any, flat: Any, wide: Any, squared: Any,
 ) -> None:  # fmt: skip
-    """For the rays of one main axis, which start at `offset` in the (parts or 1, groups, rays · width) values.
+    """All rays, with (parts or 1, groups, rays · width) values and the room of a box for each main axis.
 
-    The parts take the slabs in turns. Each adds to its own values, or for the adjoint to the (k, n) volumes.
+    A ticket is one part of one main axis. It adds to that part's own values, or for the adjoint to its slabs of the
+    (k, n) volumes. Slabs of different axes overlap, so the adjoint waits until the axis before is finished.
     """
-    outer, inner, depth, width = int(main == 0), 2 - (main == 2), room[main], _width(wide)
-    strides = room[1] * room[2], room[2], 1
-    steps = strides[main], strides[outer], strides[inner]
+    parts, width = len(boxes), _width(wide)
     while True:
-        part = fetch_add(counters, TAKEN)
-        if part >= len(boxes):
+        main, part = divmod(fetch_add(counters, TAKEN), parts)
+        if main >= len(ends):
             return
-        for group in range(values.shape[1]):
-            some, own = (
-                volumes[group * width : (group + 1) * width],
-                values[part % len(values), group, offset * width :],
-            )
-            for first in range(part * depth, shape[main], len(boxes) * depth):
-                last, box = min(first + depth, shape[main]), boxes[part]
-                if adjoint is None:
-                    _exchange(some, shape, box, room, main, first, last, adjoint, wide)
-                _cross(box, steps, first, last, lines, own, adjoint, flat, wide, squared)
-                if adjoint is not None:
-                    _exchange(some, shape, box, room, main, first, last, adjoint, wide)
+        if adjoint is not None:
+            wait_for(counters, main * parts)
+        start = ends[main - 1] if main else 0
+        for group in range(values.shape[1] if start < ends[main] else 0):
+            some, own = volumes[group * width : (group + 1) * width], values[part % len(values), group, start * width :]
+            _part(
+                some, shape, rooms[main], main, part, parts, lines[start : ends[main]], own, boxes[worker], adjoint,
+                flat, wide, squared,
+            )  # fmt: skip
+        fetch_add(counters, FINISHED)

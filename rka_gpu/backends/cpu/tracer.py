@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ _BOX_BYTES = 512 << 10
 #: A box holds at least this many slabs, to repay each ray's start in it.
 _SHALLOWEST = 8
 #: A box holds at most this many slabs, so that adjacent rays find their voxels in the nearest cache.
-_DEEPEST = 64
+_DEEPEST = 128
 #: A call of the kernel may take this many rays, however small the volume is.
 _FEWEST_RAYS = 1 << 15
 #: A call takes at most this many rays, which bounds the memory of their lines.
@@ -71,20 +72,15 @@ class CpuTracer(Tracer):
         return threads_for(k * (len(traced.lines) * self.rays.nnz / self.m + self.n))
 
     def _cross(self, traced: Traced, images: Host, values: Host, threads: int, adjoint: bool, squared: bool) -> None:
-        """Run the kernel for each main axis, with (parts, groups, rays, width) values."""
-        rays, width, ends = self.rays, values.shape[3], traced.ends
-        options = [flag or None for flag in (adjoint, rays.flat, width > 1, squared)]
-        for main, (first, last) in enumerate(zip([0, *ends[:2]], ends, strict=True)):
-            if first == last:
-                continue
-            room = [1 if rays.flat and axis == 0 else size + 2 * slabs.BORDER for axis, size in enumerate(rays.volume)]
-            fitting = _BOX_BYTES * room[main] // (images.itemsize * width * math.prod(room))
-            room[main] = min(max(fitting, _SHALLOWEST), _DEEPEST, -(-rays.volume[main] // threads))
-            boxes = private(threads, (width * math.prod(room),), images.dtype)
-            team.run(
-                slabs.project, threads, images, rays.volume, tuple(room), main, frozen(traced.lines[first:last]),
-                values.reshape(*values.shape[:2], -1), int(first), boxes, *options,
-            )  # fmt: skip
+        """Run the kernel with (parts, groups, rays, width) values."""
+        rays, width = self.rays, values.shape[3]
+        rooms = _rooms(rays.volume, rays.flat, images.itemsize * width, threads)
+        largest = max(math.prod(rooms[main]) for main in np.flatnonzero(np.diff(traced.ends, prepend=0)))
+        team.run(
+            slabs.project, threads, images, rays.volume, rooms, frozen(traced.lines), traced.ends,
+            values.reshape(*values.shape[:2], -1), private(threads, (width * largest,), images.dtype),
+            *(flag or None for flag in (adjoint, rays.flat, width > 1, squared)),
+        )  # fmt: skip
 
     def forward(self, x: Host, rows: Host | None = None) -> Host:
         values = np.empty((len(x), self.count(rows)), x.dtype)
@@ -106,3 +102,15 @@ class CpuTracer(Tracer):
 def _width(k: int) -> int:
     """How many of k images lie side by side in the kernel."""
     return WIDTH if k > 1 else 1
+
+
+@lru_cache
+def _rooms(volume: tuple[int, int, int], flat: bool, voxel_bytes: int, threads: int) -> tuple[tuple[int, ...], ...]:
+    """The shape of a box for each main axis: some slabs, with a border along the other two axes."""
+    rooms = []
+    for main in range(3):
+        room = [1 if flat and axis == 0 else size + 2 * slabs.BORDER for axis, size in enumerate(volume)]
+        fitting = _BOX_BYTES * room[main] // (voxel_bytes * math.prod(room))
+        room[main] = min(max(fitting, _SHALLOWEST), _DEEPEST, -(-volume[main] // threads))
+        rooms.append(tuple(room))
+    return tuple(rooms)

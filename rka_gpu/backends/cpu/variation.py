@@ -1,7 +1,7 @@
 """The CPU kernel for `backends/variation.py`. It goes through the images three times, a line of voxels at a time.
 
 The first time it finds a trial image, the second it updates the dual variable, and the third it moves x. In between, y
-holds v, and `projections` holds the trial image. Each loop along a line vectorises.
+holds v, and `projections` holds the trial image less β x. Each loop along a line vectorises.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from .jit import FINISHED, TAKEN, fetch_add, helper, kernel, share, wait_for
 
 _TRIAL, _ASCEND, _MOVE = range(3)
 #: A voxel's step takes about as long as this many entries of A do in a sweep.
-_WORK_A_VOXEL = 2
+_WORK_A_VOXEL = 8
 
 
 @helper
@@ -99,8 +99,11 @@ def _step(
                 for j in range(width):
                     y[j] += steps[j] * new[j]
             _primal(images, image, start, sizes, strides, new)
-            if stage == _MOVE:
-                x, tail_sum = images.x[image, start:], images.tail_sum[image, start:]
+            x, tail_sum = images.x[image, start:], images.tail_sum[image, start:]
+            if stage == _TRIAL:
+                for j in range(width):
+                    new[j] -= beta * x[j]
+            else:
                 for j in range(width * in_tail):
                     tail_sum[j] += new[j]
                 for j in range(width):

@@ -15,7 +15,7 @@ from ..rays import Rays
 from ..row_source import RowSource
 from ..tracer import Tracer
 from ..variation import Images
-from . import active_set, transfer
+from . import active_set, transfer, variation
 from .gpu import Gpu
 from .offload import OffloadedOperator
 from .operator import CudaOperator
@@ -26,8 +26,6 @@ from .tracer import CudaTracer
 
 #: A device matrix in column order is put in row order in pieces of at most this size.
 _COLUMN_PIECE_BYTES = 256 << 20
-#: `Grid` in kernels/variation.cu.
-_GRID = np.dtype([(field, np.int64) for field in ("images", "columns", "rows", "slices", "axes", "bounds")])
 
 
 class CudaBackend(Gpu):
@@ -53,14 +51,7 @@ class CudaBackend(Gpu):
     def proximal_step(
         self, images: Images, shape: tuple[int, ...], strength: Array, beta: float, in_tail: bool
     ) -> None:
-        x, sizes = images.x, (*shape[::-1], 1)[:3]
-        grid = np.array([len(x), *sizes, len(shape), images.bounds.shape[2]], np.int64).view(_GRID)
-        for name, arguments in (
-            ("rka_trial_image", (images.y, images.projections, images.dual, images.steps, images.bounds)),
-            ("rka_ascend", (images.projections, images.dual, images.steps, strength)),
-            ("rka_move_image", (*images, x.dtype.type(beta), np.int32(in_tail))),
-        ):
-            self.launch_flat(self.kernel(name, x.dtype, variant="tomography"), x.size, grid, *arguments)
+        variation.proximal_step(self, images, shape, strength, beta, in_tail)
 
     def _lacks_room(self, A: Any, reserve: int) -> bool:
         if isinstance(A, RowSource):

@@ -1,4 +1,4 @@
-"""Tomography beside ASTRA's CPU algorithms: python -m bench.ct [projections race sizes]
+"""Tomography beside filtered back-projection and ASTRA's SART: python -m bench.ct [projections race sizes]
 
 The race needs ct/tooth.h5, TomoPy's measured scan (UChicago Argonne), in the folder that RKA_GPU_DATA names.
 """
@@ -6,30 +6,29 @@ The race needs ct/tooth.h5, TomoPy's measured scan (UChicago Argonne), in the fo
 from __future__ import annotations
 
 import os
-import statistics
 import subprocess
 import sys
 import time
-import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
-from examples.ct import phantom
-from rka_gpu import ConvergenceWarning, tomography
+from examples.ct import filtered_back_projection, measured, phantom
+from rka_gpu import tomography
 
 from .common import duration, peak_bytes, run_parts, timed
 
-_SIZE, _CENTER, _GOAL, _SLICES = 640, 295.5, 0.020, 16
-#: For each of ASTRA's methods: its options, the steps between two looks at the residual, and the most steps.
-_ASTRA: dict[str, tuple[dict[str, Any], int, int]] = {
-    "SART": ({"MinConstraint": 0, "ProjectionOrder": "random"}, 8, 2000),
-    "SIRT": ({"MinConstraint": 0, "Relaxation": 1.9}, 1, 15),
-    "CGLS": ({}, 1, 15),
-}
+#: The width of the made-up images of the race.
+_SIZE = 256
+#: The detector at which the tooth's axis is seen.
+_TOOTH_CENTER = 295.5
+#: SART takes this many sweeps, and is judged by its best.
+_SWEEPS = 16
+#: The slices of the stack that is timed.
+_SLICES = 16
 
 
 def projections() -> None:
@@ -50,82 +49,95 @@ def projections() -> None:
         print(f"the projections differ from those of ASTRA's {kind!r} by {gap:.1e}")
 
 
-class _Tooth:
-    """One slice is fitted on 163 views, and judged on the other 18."""
+class _Case(NamedTuple):
+    """A parallel-beam scan of a square image as wide as the detector, and the image to judge by."""
 
-    def __init__(self) -> None:
-        import h5py
+    sinogram: Any
+    angles: Any
+    center: float
+    truth: Any
 
-        with h5py.File(Path(os.environ["RKA_GPU_DATA"]) / "ct/tooth.h5") as file:
-            data, dark, white, degrees = (
-                file[f"exchange/{name}"][:] for name in ("data", "data_dark", "data_white", "theta")
-            )
-        slices = -np.log((data - dark.mean(axis=0)) / (white.mean(axis=0) - dark.mean(axis=0))).swapaxes(0, 1)
-        angles, out = np.deg2rad(degrees), np.arange(len(degrees)) % 10 == 5
-        self.angles, self.sinograms, self._held = angles[~out], slices[:, ~out], slices[0, out].ravel()
-        self._judge = tomography.parallel_beam(_SIZE, angles[out], _SIZE, center=_CENTER)
+    def ours(self, slices: int | None = None) -> Any:
+        """From the geometry on."""
+        A = tomography.parallel_beam(len(self.truth), self.angles, len(self.truth), center=self.center)
+        return tomography.reconstruct(A, self.sinogram if slices is None else np.stack([self.sinogram] * slices))
 
-    def residual(self, image: Any) -> float:
-        return float(np.linalg.norm(self._judge @ image.ravel() - self._held) / np.linalg.norm(self._held))
-
-    def ours(self, slices: int = 1, **options: Any) -> Any:
-        """From the geometry on. The scan has two slices, which a stack repeats."""
-        A = tomography.parallel_beam(_SIZE, self.angles, _SIZE, center=_CENTER)
-        return tomography.reconstruct(A, self.sinograms[np.arange(slices) % 2], **options)[0]
-
-    def theirs(self, name: str) -> tuple[float, float, float]:
-        """The seconds to the goal without the looks, as if it knew when to stop; whether it came; and its best."""
+    def by_sart(self) -> list[Any]:
+        """ASTRA's images after each sweep, shuffled and with x ≥ 0. Many views need a smaller step."""
         import astra
 
-        (options, steps, most), started = _ASTRA[name], time.perf_counter()
-        geometry = astra.create_proj_geom("parallel", 1.0, _SIZE, self.angles)
-        geometry, volume = astra.geom_postalignment(geometry, (_SIZE - 1) / 2 - _CENTER), astra.create_vol_geom(_SIZE)
-        image, rays = astra.data2d.create("-vol", volume, 0), astra.data2d.create("-sino", geometry, self.sinograms[0])
-        settings = {"ProjectorId": astra.create_projector("linear", geometry, volume), "ProjectionDataId": rays}
-        settings |= {"ReconstructionDataId": image, "option": options}
-        algorithm = astra.algorithm.create(astra.astra_dict(name) | settings)
-        seconds, best = time.perf_counter() - started, np.inf
-        for _ in range(most // steps):
-            started = time.perf_counter()
-            astra.algorithm.run(algorithm, steps)
-            seconds += time.perf_counter() - started
-            if (best := min(best, self.residual(astra.data2d.get(image)))) <= _GOAL:
-                break
-        return seconds, best <= _GOAL, best
+        size, views = len(self.truth), len(self.angles)
+        geometry, volume = astra.create_proj_geom("parallel", 1.0, size, self.angles), astra.create_vol_geom(size)
+        geometry = astra.geom_postalignment(geometry, (size - 1) / 2 - self.center)
+        image, settings = astra.data2d.create("-vol", volume, 0), astra.astra_dict("SART")
+        settings["ProjectorId"] = astra.create_projector("linear", geometry, volume)
+        settings["ProjectionDataId"] = astra.data2d.create("-sino", geometry, self.sinogram)
+        settings["ReconstructionDataId"] = image
+        settings["option"] = {"MinConstraint": 0, "ProjectionOrder": "random", "Relaxation": min(100 / views, 1)}
+        algorithm, images = astra.algorithm.create(settings), []
+        for _ in range(_SWEEPS):
+            astra.algorithm.run(algorithm, views)
+            images.append(astra.data2d.get(image))
+        return images
+
+    def decibels(self, image: Any) -> float:
+        """The peak signal-to-noise ratio within the field of view."""
+        x = np.linspace(-1, 1, len(image))
+        seen = np.hypot(x, x[:, None]) < 0.98
+        return float(20 * np.log10(self.truth.max() / np.sqrt(np.mean((image - self.truth)[seen] ** 2))))
 
 
-def _once(call: Callable[[], Any]) -> float:
-    started = time.perf_counter()
-    call()
-    return time.perf_counter() - started
+def _simulated(views: int, photons: float, textured: bool = False) -> _Case:
+    fine, angles = phantom(2 * _SIZE), np.linspace(0, np.pi, views, endpoint=False)
+    if textured:
+        grain = gaussian_filter(np.random.default_rng(0).standard_normal(fine.shape), 3)
+        fine *= np.exp(0.3 * grain / grain.std())
+    sinogram, truth = measured(fine, angles, photons)
+    return _Case(sinogram.astype(np.float32), angles, (_SIZE - 1) / 2, truth)
+
+
+def _tooth(every: int) -> _Case:
+    """Some of the measured scan's 181 views. They are judged by the filtered back-projection of all."""
+    import h5py
+
+    with h5py.File(Path(os.environ["RKA_GPU_DATA"]) / "ct/tooth.h5") as file:
+        data, dark, white = (file[f"exchange/{name}"][:, 0] for name in ("data", "data_dark", "data_white"))
+        angles = np.deg2rad(file["exchange/theta"][:])
+    sinogram = -np.log((data - dark.mean(axis=0)) / (white.mean(axis=0) - dark.mean(axis=0)))
+    truth = filtered_back_projection(sinogram, angles, hann=True, center=_TOOTH_CENTER)
+    return _Case(sinogram[::every], angles[::every], _TOOTH_CENTER, truth)
+
+
+_CASES = {
+    "a measured tooth, 31 views": partial(_tooth, 6),
+    "a phantom, 30 views": partial(_simulated, 30, 1e5),
+    "a phantom, 300 views of 1,000 photons": partial(_simulated, 300, 1e3),
+    "a phantom, 400 views": partial(_simulated, 400, 1e5),
+    "a textured phantom, 60 views": partial(_simulated, 60, 1e5, textured=True),
+    "a textured phantom, 300 views of 1,000 photons": partial(_simulated, 300, 1e3, textured=True),
+}
 
 
 def race() -> None:
-    """Both sides stop as soon as they reach the goal. ASTRA takes a stack slice by slice, on one thread."""
-    tooth = _Tooth()
-    tooth.ours(2)  # compile
-    seconds, image = timed(tooth.ours, 3)
-    print(f"reconstruct at its defaults: {duration(seconds)}, held-out residual {tooth.residual(image):.4f}")
-    for name in ("SIRT", "CGLS"):
-        seconds, reached, best = tooth.theirs(name)
-        print(f"ASTRA's {name}: {best:.4f} after {duration(seconds)}" + ", short of the goal" * (not reached))
-    warnings.simplefilter("ignore", ConvergenceWarning)
-    for slices in (1, _SLICES):
-        calls = (partial(tooth.ours, slices, max_passes=passes) for passes in np.arange(2.75, 9, 0.125))
-        call = next(call for call in calls if tooth.residual(call()) <= _GOAL)
-        rounds = [(_once(call), slices * tooth.theirs("SART")[0]) for _ in range(3)]
-        ours, theirs, ratio = map(statistics.median, zip(*((*pair, pair[1] / pair[0]) for pair in rounds), strict=True))
+    """Each peer gets the choice that suits it best: FBP its window, and SART its sweep."""
+    for name, make in _CASES.items():
+        case = make()
+        case.ours()  # compile
+        (seconds, image), (theirs, sweeps) = timed(case.ours, 3), timed(case.by_sart, 1)
+        windows = (filtered_back_projection(case.sinogram, case.angles, hann, case.center) for hann in (False, True))
+        fbp, sart = (max(map(case.decibels, images)) for images in (windows, sweeps))
         print(
-            f"{slices:2} slice(s) to {_GOAL}: {duration(ours)}; ASTRA's SART {duration(theirs)}, {ratio:.1f} times that"
+            f"{name}: FBP {fbp:.1f} dB, SART {sart:.1f} dB, ours {case.decibels(image):.1f} dB in {duration(seconds)};"
+            f" {_SWEEPS} sweeps of SART take {theirs / seconds:.1f} times that"
         )
+    case = _simulated(30, 1e5)
+    case.ours(_SLICES)  # compile
+    seconds = timed(partial(case.ours, _SLICES), 3)[0]
+    print(f"a stack of {_SLICES} phantoms from 30 views: {duration(seconds / _SLICES)} a slice")
 
 
-def _measure(kind: str, size: int) -> None:
+def _measure(kind: str, size: int, dtype: str) -> None:
     """The body of a process that `sizes` starts. The made-up scans have 1% noise."""
-    if kind == "tooth":
-        _Tooth().ours()
-        print(f"the tooth: {peak_bytes() / 1e9:.2f} GB")
-        return
     if kind == "slice":
         A, image = tomography.parallel_beam(size, np.linspace(0, np.pi, size * 900 // 2048, False), size), phantom(size)
     else:
@@ -133,18 +145,19 @@ def _measure(kind: str, size: int) -> None:
         A, image = tomography.cone_beam(size, angles, size, 3 * size, size, spacing=1.5), phantom(size) * (height < 0.7)
     b = A @ image.ravel()
     b += 0.01 * b.std() * np.random.default_rng(0).standard_normal(len(b))
+    b = b.astype(dtype)
     started = time.perf_counter()
     found, stop = tomography.reconstruct(A, b, full_output=True)
     seconds, error = time.perf_counter() - started, np.linalg.norm(found - image) / np.linalg.norm(image)
     print(
-        f"{' x '.join(map(str, image.shape))} from {A.sinogram_shape}: {duration(seconds)}, {stop.passes:.1f} passes,"
-        f" {1e9 * seconds / stop.passes / A.shape[0] / size:.1f} ns for each ray and slab, error {error:.3f},"
-        f" {peak_bytes() / 1e9:.2f} GB"
+        f"{' x '.join(map(str, image.shape))} from {A.sinogram_shape} in {dtype}: {duration(seconds)},"
+        f" {stop.passes:.1f} passes, {1e9 * seconds / stop.passes / A.shape[0] / size:.1f} ns for each ray and slab,"
+        f" error {error:.3f}, {peak_bytes() / 1e9:.2f} GB"
     )
 
 
 def sizes() -> None:
-    for case in (("tooth", _SIZE), ("slice", 512), ("slice", 2048), ("cone", 192)):
+    for case in (("slice", 2048, "float32"), ("cone", 192, "float32"), ("cone", 192, "float64")):
         subprocess.run([sys.executable, "-c", f"from bench.ct import _measure; _measure{case}"], check=True)
 
 

@@ -1,4 +1,7 @@
-"""Reconstruct a non-negative CT slice from noisy and from corrupted rays: python examples/ct.py [PICTURE]"""
+"""Reconstruct a CT slice from few views and from a low dose, beside filtered back-projection.
+
+python examples/ct.py [PICTURE]
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from rka_gpu import rka, tomography
+from rka_gpu import tomography
 
-SIZE, VIEWS, DETECTORS = 128, 180, 192
+SIZE = 256
+#: The views of each scan, and the photons that a ray starts with.
+SCANS = {"24 views": (24, 100_000), "500 photons a ray": (300, 500)}
+#: The most absorbed ray keeps exp(−this) of its photons.
+DEEPEST = 3
 #: Centre, half-axes and added density of each ellipse.
 ELLIPSES = [
     (0, 0, 0.72, 0.9, 1.0),
@@ -27,34 +34,56 @@ def phantom(size: int) -> Any:
     return np.maximum(sum(d * (((x - cx) / a) ** 2 + ((y - cy) / b) ** 2 <= 1) for cx, cy, a, b, d in ELLIPSES), 0)
 
 
+def measured(fine: Any, angles: Any, photons: float) -> tuple[Any, Any]:
+    """Return a sinogram with Poisson noise, and the object in its pixels, which are twice as wide as those of `fine`.
+
+    The rays are traced on the finer grid, so that the data do not come from the model that will reconstruct them.
+    """
+    size = len(fine) // 2
+    rays = tomography.parallel_beam(2 * size, angles, 2 * size) @ fine.ravel()
+    depths = rays.reshape(len(angles), size, 2).mean(axis=2) / 2
+    scale = DEEPEST / depths.max()
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-scale * depths))
+    return -np.log(np.maximum(counts, 0.5) / photons), scale * fine.reshape(size, 2, size, 2).mean(axis=(1, 3))
+
+
+def filtered_back_projection(sinogram: Any, angles: Any, hann: bool = False, center: float | None = None) -> Any:
+    """For parallel rays over half a turn, with Ram and Lak's filter, and with or without Hann's window."""
+    size = sinogram.shape[1]
+    lags = abs(np.fft.fftfreq(4 * size, 1 / (4 * size)))
+    kernel = np.where(lags.round() % 2 == 1, -1 / (np.pi * np.maximum(lags, 1)) ** 2, 0.25 * (lags == 0))
+    response = np.fft.rfft(kernel).real * (np.hanning(4 * size + 1)[2 * size :] if hann else 1)
+    filtered = np.fft.irfft(np.fft.rfft(sinogram, 4 * size) * response)[:, :size]
+
+    middle, image = (size - 1) / 2, np.zeros((size, size))
+    x, y = np.meshgrid(np.arange(size) - middle, middle - np.arange(size))
+    for angle, view in zip(angles, filtered, strict=True):
+        seen_at = x * np.cos(angle) + y * np.sin(angle) + (middle if center is None else center)
+        image += np.interp(seen_at, np.arange(size), view)
+    return image * (np.hypot(x, y) < middle) * np.pi / len(angles)
+
+
 def main(picture: str) -> None:
     from matplotlib.figure import Figure
 
-    A = tomography.parallel_beam(SIZE, np.linspace(0, np.pi, VIEWS, endpoint=False), DETECTORS)
-    image, rng = phantom(SIZE), np.random.default_rng(0)
-    clean = (A @ image.ravel()).reshape(A.sinogram_shape)
-    noisy = clean + 0.02 * np.sqrt(np.mean(clean**2)) * rng.standard_normal(clean.shape)
-    corrupted = np.where(rng.random(clean.shape) < 0.03, 3 * clean.max(), noisy)
-    robust = rka(
-        A, corrupted.ravel(), momentum=True, iterations=600, average_from=300, bounds=(0, None), quantile=0.95, seed=0
-    )
-    found = {
-        "from the noisy rays": tomography.reconstruct(A, noisy),
-        "from the corrupted rays": tomography.reconstruct(A, corrupted),
-        "rka with quantile=0.95": robust.x.reshape(A.image_shape),
-    }
-    errors = {title: np.linalg.norm(x - image) / np.linalg.norm(image) for title, x in found.items()}
-
     figure = Figure(figsize=(10, 7), layout="constrained")
-    panels = {"object": image, "noisy rays": noisy, "3% of them corrupted": corrupted}
-    panels |= {f"{title}: error {errors[title]:.0%}": x for title, x in found.items()}
-    for axes, (title, values) in zip(figure.subplots(2, 3).flat, panels.items(), strict=True):
-        axes.imshow(values, cmap="gray", vmin=0, vmax=1 if values.shape == image.shape else clean.max(), origin="lower")
-        axes.set(xticks=[], yticks=[])
-        axes.set_title(title, fontsize=11)
+    for row, (name, (views, photons)) in zip(figure.subplots(len(SCANS), 3), SCANS.items(), strict=True):
+        angles = np.linspace(0, np.pi, views, endpoint=False)
+        sinogram, image = measured(phantom(2 * SIZE), angles, photons)
+        found = {
+            "FBP": filtered_back_projection(sinogram, angles, hann=True),
+            "reconstruct": tomography.reconstruct(tomography.parallel_beam(SIZE, angles, SIZE), sinogram),
+        }
+        panels = {f"the object; {name}": image}
+        for method, x in found.items():
+            title = f"{method}: error {np.linalg.norm(x - image) / np.linalg.norm(image):.1%}"
+            panels[title] = x
+            print(f"{name}, {title}")
+        for axes, (title, x) in zip(row, panels.items(), strict=True):
+            axes.imshow(x, cmap="gray", vmin=0, vmax=image.max(), origin="lower")
+            axes.set(xticks=[], yticks=[])
+            axes.set_title(title, fontsize=11)
     figure.savefig(picture, dpi=90)
-    for title, error in errors.items():
-        print(f"{title}: error {error:.3f}")
 
 
 if __name__ == "__main__":

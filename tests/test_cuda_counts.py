@@ -1,5 +1,6 @@
 """What a solve asks of the bus and of the host, as the stand-in driver counts it."""
 
+import json
 import os
 import subprocess
 import sys
@@ -270,10 +271,14 @@ def test_an_iteration_fills_the_card(pose):
 
 
 @pytest.mark.slow
-def test_the_inner_loops_issue_at_most_twelve_instructions_an_entry(pose):
+def test_the_inner_loops_issue_few_instructions(pose):
     plain = {name: value for name, value in os.environ.items() if not name.startswith("CUPY_")}
     command = [sys.executable, "-m", "tests.instructions", "500", "80", "89", "90"]
     lines = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=plain, text=True).splitlines()
-    assert len(lines) == 12
-    for line in lines:
+    of_rows, of_rays = ([line for line in lines if unit in line] for unit in ("an entry", "a sample"))
+    assert len(of_rows) == 12 and len(of_rays) == 9
+    for line in of_rows:
         assert 2 < float(line.split()[6]) <= 12 and line.endswith(" 0 bytes spilled"), line
+    for line in of_rays:
+        loops = json.loads(line[line.index("[") : line.index("]") + 1])
+        assert len(loops) >= 2 and min(loops) > 15 and max(loops) <= 60 and line.endswith(" 0 in FP64"), line

@@ -46,9 +46,9 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_ct_example(tmp_path):
     output = subprocess.check_output([sys.executable, ROOT / "examples/ct.py", tmp_path / "ct.png"], text=True)
-    noisy, corrupted, sifted = map(float, re.findall(r"error ([\d.]+)", output))
+    few_by_fbp, few, dim_by_fbp, dim = map(float, re.findall(r"error ([\d.]+)", output))
     assert (tmp_path / "ct.png").stat().st_size > 10_000
-    assert noisy < 0.15 and sifted < corrupted / 5
+    assert few < few_by_fbp / 4 and dim < dim_by_fbp / 2
 
 
 @pytest.mark.slow

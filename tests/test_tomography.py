@@ -1,6 +1,5 @@
-"""Scans whose rows are made as they are needed: their projections, the solvers on them, and `reconstruct`."""
+"""Scans whose rows are made as they are needed: their projections, and the solvers on them."""
 
-import os
 import pickle
 import tracemalloc
 from pathlib import Path
@@ -11,8 +10,8 @@ import scipy.optimize
 import scipy.sparse.linalg
 
 from examples.ct import phantom
-from rka_gpu import ConvergenceWarning, Solver, rka, solve
-from rka_gpu.tomography import cone_beam, fan_beam, from_vectors, parallel_beam, reconstruct
+from rka_gpu import Solver, backends, rka, solve
+from rka_gpu.tomography import cone_beam, fan_beam, from_vectors, parallel_beam
 
 from .problems import assert_close, distance, slow
 
@@ -155,6 +154,33 @@ def test_cupy_arrays_stay_on_the_device(cupy, kind):
         assert_close(found.get(), operator @ x.real + 1j * (operator @ x.imag), 1e-13)
 
 
+@pytest.mark.parametrize("kind", ALL_KINDS)
+@pytest.mark.parametrize("k", [1, 3])
+def test_the_adjoint_is_exact_in_single_precision(compiled, kind, k):
+    A, backend, rng = SMALL[kind](), backends.select(compiled), np.random.default_rng(0)
+    x, y = (rng.standard_normal((k, size), np.float32) for size in A.shape[::-1])
+    tracer = backend.tracer(A.rays)
+    forward, backward = backend.fetch(tracer.forward(backend.put(x)), tracer.backward(backend.put(y)))
+    assert forward.dtype == backward.dtype == np.float32
+    assert abs(np.vdot(y, forward) - np.vdot(x, backward)) < 1e-6 * np.linalg.norm(y) * np.linalg.norm(forward)
+    assert_close(forward, (A @ x.T).T, 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 5), (5, 1), (1, 4, 5), (3, 1, 1)])
+def test_an_image_may_be_one_voxel_thick(cupy, shape):
+    A = parallel_beam(shape, ANGLES, 7) if len(shape) == 2 else cone_beam(shape, ANGLES, 5, 9, 3, spacing=0.7)
+    for operator in (A, A.T):
+        x = np.random.default_rng(0).random(operator.shape[1])
+        assert_close((operator @ cupy.asarray(x)).get(), operator @ x, 1e-13)
+
+
+def test_a_robust_fit_takes_a_scan(native):
+    A = parallel_beam(5, np.linspace(0, np.pi, 20, endpoint=False), 7)
+    x = np.random.default_rng(0).random(25)
+    b = A @ x + 50.0 * (np.arange(A.shape[0]) % 23 == 10)
+    assert_close(solve(A, b, loss="l1", backend=native).x, x, 1e-7)
+
+
 def stored(A):
     return scipy.sparse.csr_array(np.column_stack([A @ column for column in np.eye(A.shape[1])]))
 
@@ -215,125 +241,6 @@ def test_a_stored_scan_opens():
     )
 
 
-def scanned(A, image, noise):
-    b = (A @ image.ravel()).reshape(A.sinogram_shape)
-    return b + noise * b.std() * np.random.default_rng(0).standard_normal(b.shape)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_reconstruct_stops_before_the_noise_takes_over(kind, capsys):
-    angles, image = np.linspace(0, 2 * np.pi, 75, endpoint=False), phantom(48)
-    if kind == "cone":
-        A, image = (
-            cone_beam((12, 48, 48), angles, (14, 64), 150, 50, spacing=1.33),
-            image * np.hanning(12)[:, None, None],
-        )
-    else:
-        A = parallel_beam(48, angles, 64) if kind == "parallel" else fan_beam(48, angles, 80, 60, 30, spacing=1.5)
-    sinogram = scanned(A, image, 0.1)
-    before = sinogram.copy()
-    found, stop = reconstruct(A, sinogram, progress=True, full_output=True, backend="cpu")
-    fitted = rka(A, sinogram.ravel(), momentum=True, bounds=(0, None), q=2000, iterations=400, average_from=300, seed=0)
-    assert found.shape == image.shape and found.min() >= 0 and np.array_equal(sinogram, before)
-    assert distance(found, image) < min(0.3, distance(fitted.x, image.ravel()))
-    assert "stopped falling" in stop.reason and stop.reason in capsys.readouterr().err
-    assert stop.passes < 60 and 0.03 < stop.held_out_residual < 0.12
-
-
-def test_the_order_of_the_views_does_not_matter():
-    golden, image = 292 + np.arange(55) * np.pi * (5**0.5 - 1) / 2 % np.pi, phantom(32)
-    A, order = parallel_beam(32, golden, 48), golden.argsort()
-    sinogram = scanned(A, image, 0.05)
-    found = reconstruct(A, sinogram, backend="cpu")
-    assert_close(found, reconstruct(parallel_beam(32, golden[order], 48), sinogram[order], backend="cpu"), 1e-10)
-    assert distance(found, image) < 0.15
-
-
-def test_a_bound_may_have_the_shape_of_the_image():
-    A, inside = parallel_beam((20, 24), np.linspace(0, np.pi, 30, endpoint=False), 32), np.tri(20, 24, dtype=bool)
-    found = reconstruct(A, scanned(A, 1.0 * inside, 0.1), bounds=(0, np.where(inside, np.inf, 0)), backend="cpu")
-    assert not found[~inside].any() and distance(found, 1.0 * inside) < 0.2
-
-
-def test_reconstruct_goes_on_where_there_is_no_noise():
-    A, image = parallel_beam(32, np.linspace(0, np.pi, 60, endpoint=False), 48), phantom(32)
-    with pytest.warns(ConvergenceWarning, match="max_passes"):
-        found, stop = reconstruct(A, scanned(A, image, 0), max_passes=60, full_output=True, backend="cpu")
-    assert distance(found, image) < 0.01 and 60 <= stop.passes < 61
-
-
-@pytest.mark.slow
-def test_a_stack_has_each_slice_in_any_layout():
-    A = parallel_beam(24, np.linspace(0, np.pi, 40, endpoint=False), 36)
-    images = np.stack([phantom(24), 1e-3 * phantom(24).T, 0 * phantom(24), phantom(24)[::-1], np.ones((24, 24))])
-    stack = np.stack([scanned(A, image, 0.03) for image in images]).astype(np.float32)
-    found = reconstruct(A, stack, backend="cpu")
-    assert found.dtype == np.float32 and not found[2].any()
-    assert all(distance(found[i], images[i]) < 0.15 for i in (0, 1, 3, 4))
-    for layout in (stack.swapaxes(0, 1), stack.reshape(5, -1).T):
-        assert np.array_equal(reconstruct(A, layout, backend="cpu"), found)
-
-
-def test_dead_detectors_are_left_out():
-    A, image = parallel_beam(32, np.linspace(0, 2 * np.pi, 75, endpoint=False), 48), phantom(32)
-    stack = np.stack([scanned(A, image, 0.05)] * 4)
-    stack[1, :, [13, 20]], stack[2, :, [13, 20]], stack[3, :, 30] = np.nan, np.inf, 1e9
-    found, stop = reconstruct(A, np.ma.masked_equal(stack, 1e9), full_output=True, backend="cpu")
-    assert np.array_equal(found[1], found[2]) and stop.held_out_residual.max() < 0.08
-    assert all(distance(each, image) < 1.2 * distance(found[0], image) for each in found)
-
-
-def test_each_slice_stops_for_itself():
-    A = parallel_beam(24, np.linspace(0, np.pi, 40, endpoint=False), 36)
-    noisy, clean = (scanned(A, phantom(24), noise) for noise in (0.2, 0.01))
-    alone, beside = (reconstruct(A, np.stack([noisy, other]), backend="cpu")[0] for other in (noisy, clean))
-    assert np.array_equal(alone, beside)
-
-
-@pytest.mark.slow
-def test_a_stack_goes_from_file_to_file_in_memory_that_does_not_grow(tmp_path, capsys):
-    A, image = parallel_beam(200, np.linspace(0, np.pi, 20, endpoint=False), 200), phantom(200)
-    sinogram, peaks = scanned(A, image, 0.2).astype(np.float32), []
-    expected = reconstruct(A, sinogram, backend="cpu")
-    for count in (100, 300):
-        with pytest.importorskip("h5py").File(tmp_path / f"{count}.h5", "w") as file:
-            file["rays"] = sinogram[:, None] * np.arange(1, count + 1, dtype=np.float32)[:, None]
-            out = file.create_dataset("images", (count, 200, 200), np.float32)
-            tracemalloc.start()
-            assert reconstruct(A, file["rays"], out=out, progress=True, backend="cpu") is out
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-            assert distance(out[-1] / count, image) < 1.05 * distance(expected, image)
-    assert peaks[1] < 1.05 * peaks[0] and "300/300" in capsys.readouterr().err
-
-
-def test_reconstruct_on_the_device(cupy):
-    A = parallel_beam(8, np.linspace(0, np.pi, 12, endpoint=False), 10)
-    sinogram = scanned(A, phantom(8), 0.1)
-    sinogram[:, 3] = np.nan
-    with pytest.warns(ConvergenceWarning):
-        found, expected = (
-            reconstruct(A, b, max_passes=8, backend=name)
-            for b, name in ((cupy.asarray(sinogram), "cuda"), (sinogram, "numpy"))
-        )
-    assert_close(found.get(), expected, 1e-10)
-
-
-@pytest.mark.slow
-def test_a_measured_scan_predicts_the_views_that_it_was_not_given():
-    if "RKA_GPU_DATA" not in os.environ:
-        pytest.skip("RKA_GPU_DATA is not set")
-    with pytest.importorskip("h5py").File(Path(os.environ["RKA_GPU_DATA"]) / "ct/tooth.h5") as file:
-        data, dark, white = (file[f"exchange/{name}"][:, 0] for name in ("data", "data_dark", "data_white"))
-        angles = np.deg2rad(file["exchange/theta"][:])
-    sinogram, out = (
-        -np.log((data - dark.mean(axis=0)) / (white.mean(axis=0) - dark.mean(axis=0))),
-        np.arange(181) % 10 == 3,
-    )
-    given, others = (parallel_beam(640, angles[views], 640, center=295.5) for views in (~out, out))
-    assert distance(others @ reconstruct(given, sinogram[~out]).ravel(), sinogram[out].ravel()) < 0.021
-
-
 SCAN = parallel_beam(4, [0, 1, 2], 5)
 
 
@@ -352,15 +259,6 @@ SCAN = parallel_beam(4, [0, 1, 2], 5)
         (lambda: from_vectors(8, np.ones((3, 9)), 8), ValueError, r"vectors must have shape \(views, 6\)"),
         (lambda: from_vectors(8, [[0, 1, 0, 0, 1, 0]], 8), ValueError, r"vectors\[0\] .* inside .*parallel=True"),
         (lambda: from_vectors(8, [[0, 9, 0, 0, 0, 1]], 8), ValueError, r"vectors\[0\] .* along the detector"),
-        (lambda: reconstruct(SCAN, np.ones((5, 3))), ValueError, r"must have \(3, 5\).*another order"),
-        (lambda: reconstruct(SCAN, np.ones((3, 4))), ValueError, r"sinogram has shape \(3, 4\)"),
-        (lambda: reconstruct(SCAN, np.ones((3, 3, 5))), ValueError, "before its views or after"),
-        (lambda: reconstruct(SCAN, np.full((3, 5), np.nan)), ValueError, "sinogram has no ray that is finite"),
-        (lambda: reconstruct(SCAN, np.ones((3, 5)), out=np.empty(16)), ValueError, r"out must .* shape \(4, 4\)"),
-        (lambda: reconstruct(SCAN, np.ones((3, 5)), out=[]), TypeError, "out must be an array"),
-        (lambda: reconstruct(np.eye(15), np.ones(15)), TypeError, "A must come from parallel_beam"),
-        (lambda: reconstruct(parallel_beam(4, [0], 5, center=99), np.ones(5)), ValueError, "check center"),
-        (lambda: reconstruct(parallel_beam(2_000_000, [0], 5), np.ones(5)), ValueError, "image of shape .* needs"),
         (lambda: rka(SCAN, np.ones((3, 5))), ValueError, "ravel it"),
         (lambda: SCAN @ np.ones((4, 4)), ValueError, "ravel it"),
     ],

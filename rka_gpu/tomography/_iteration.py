@@ -29,7 +29,7 @@ _ROUND_PER_ROOT = 2.5
 #: A round has at least this many iterations, which a small image from few views needs.
 _SHORTEST_ROUND = 30
 #: A round may take this share of the passes that are left, so that a tight limit shortens all rounds.
-_SHARE_OF_BUDGET = 1 / 3
+_SHARE_OF_BUDGET = 1 / 6
 
 
 def _final_beta(scan: Scan) -> float:

@@ -31,12 +31,11 @@ def unexplained(scan: Scan, slices: Slices, x: Array) -> Host:
 
     That is the part which nearby rays have in common. Noise cancels in the sum of their products.
     """
-    roots = np.sqrt(slices.weights) * scan.meets_image
-    residuals = scan.as_sinograms(roots * (slices.b - scan.tracer.forward(x)))[:, scan.views]
+    residuals = scan.as_sinograms(scan.residuals(slices, x))[:, scan.views]
     pairs = [(residuals[..., _DETECTOR_LAG:], residuals[..., :-_DETECTOR_LAG])]
     pairs += [(residuals[:, lag:], residuals[:, :-lag]) for lag in _VIEW_LAGS]
     in_common = np.max([scan.sums(one * other) for one, other in pairs], axis=0)
-    by_chance = _USUAL_CORRELATION + _STANDARD_ERRORS / np.sqrt(scan.sums(roots > 0))
+    by_chance = _USUAL_CORRELATION + _STANDARD_ERRORS / np.sqrt(scan.sums(slices.weights > 0))
     return np.sqrt(np.maximum(in_common - by_chance * scan.sums(residuals**2), 0))
 
 

@@ -1,7 +1,7 @@
 """The choice of a model for each slice: how large a grid its object needs, and whether that object can be negative.
 
 The first model is the caller's grid and bounds. Each remedy relaxes it in one way, and is tried for a round from the
-best image so far. The slices whose held-out rays it then predicts clearly better start again with the relaxed model.
+best image so far. The slices whose rays it then predicts clearly better start again with the relaxed model.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from . import _margins
 from ._iteration import Iteration, round_length, step_sizes
 from ._misfit import unexplained
 from ._scan import Budget, Scan, Slices, replace_some, some
-from ._strength import Fit, held_out_residuals, search, with_all_rays
+from ._strength import Fit, search, with_all_rays
 
-#: A larger grid is taken if it brings the held-out squares below this share. One that is not needed leaves them at 1.
+#: A larger grid is taken if it brings the prediction error below this share. One that is not needed leaves it as it is.
 _GAIN_OF_MARGINS = 0.95
-#: Negative values are let in if they bring the held-out squares below this share. Noise alone leaves over 0.9.
+#: Negative values are let in if they bring the prediction error below this share. Noise alone leaves over 0.9.
 _GAIN_OF_SIGNS = 0.7
 #: Negative values also have to make up this share of the image's norm, which the ripples beside an edge do not.
 _LEAST_NEGATIVE = 0.02
@@ -51,11 +51,20 @@ class Relaxed(NamedTuple):
 Remedy = Callable[[Scan, Slices, Fit, Budget], Iterator[Relaxed]]
 
 
+def _prediction_error(scan: Scan, slices: Slices, x: Array) -> Host:
+    """Return each image's mean squared residual on the held-out rays, or on a subset of views if that is larger.
+
+    Rays that were fitted are never harder to predict, so it is larger only if the held-out rays miss a small object.
+    """
+    samples = scan.held, scan.rays_of(scan.subsets[0])
+    return np.maximum(*(scan.sums(scan.residuals(slices, x, rows) ** 2) / len(rows) for rows in samples))
+
+
 def _trial(scan: Scan, slices: Slices, fit: Fit, iterations: int, budget: Budget) -> tuple[Array, Host]:
-    """Go on from the fit under another model. Return the images, and their held-out squares over the fit's."""
+    """Go on from the fit under another model. Return the images, and their prediction errors over the fit's."""
     x = Iteration(scan, slices, budget, start=fit.x, hold_out=True).run(fit.strength, iterations)
-    before = scan.sums(fit.residuals**2)
-    return x, np.where(before > 0, ratio(scan.sums(held_out_residuals(scan, slices, x) ** 2), before), 1)
+    before = _prediction_error(scan, slices, fit.x)
+    return x, np.where(before > 0, ratio(_prediction_error(scan, slices, x), before), 1)
 
 
 def _padded(scan: Scan, values: Array, margins: Host, mode: str) -> Array:
@@ -107,7 +116,7 @@ def remedies(may_be_negative: bool) -> list[Remedy]:
 
 
 def _finished(scan: Scan, slices: Slices, fit: Fit, regularization: float | None, budget: Budget) -> Found:
-    whole = scan.sums(held_out_residuals(scan, slices, scan.xp.zeros_like(fit.x)) ** 2)
+    whole = scan.sums((slices.weights[:, scan.held] * scan.meets_image[scan.held]) * slices.b[:, scan.held] ** 2)
     held_out = np.sqrt(ratio(scan.sums(fit.residuals**2), whole))
     x = with_all_rays(scan, slices, fit, regularization, budget)
     facts = (np.full(len(x), fact) for fact in (budget.passes, budget.ran_out))

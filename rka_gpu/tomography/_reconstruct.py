@@ -200,8 +200,9 @@ def _of_block(
     # A mean of iterates can lie outside the bounds by a rounding error.
     x = found.x if settings.may_be_negative else np.clip(found.x, bounds[:, 0], bounds[:, 1])
     norms, norm_units = np.sqrt(scan.sums(weights * scan.meets_image * b * b)), units * np.sqrt(weight_units)
+    chosen = ratio(found.strength, slices.unit_of_strength)
     facts = _Facts(
-        regularization=ratio(found.strength, slices.unit_of_strength),
+        regularization=chosen if settings.regularization is None else np.full(len(b), settings.regularization),
         held_out_residual=found.held_out_residual,
         passes=found.passes,
         ran_out=found.ran_out,

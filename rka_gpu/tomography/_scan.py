@@ -108,6 +108,12 @@ class Scan:
         """The numbers of the rays of those views."""
         return (views[:, None] * len(self._pixels) + self._pixels).ravel()
 
+    def residuals(self, slices: Slices, x: Array, rows: Array | None = None) -> Array:
+        """Return √weights (b − A x) for all rays or the listed ones. It is 0 for those that miss the caller's image."""
+        listed = slice(None) if rows is None else rows
+        roots = np.sqrt(slices.weights[:, listed]) * self.meets_image[listed]
+        return roots * (slices.b[:, listed] - self.tracer.forward(x, rows))
+
     def as_sinograms(self, values: Array) -> Array:
         """(k, m) values as (k, views, rows, columns)."""
         return values.reshape(len(values), -1, *self.rays.detector)

@@ -22,18 +22,20 @@ _UNIT = 1e-5
 _FIRST_PER_NOISE = 5
 #: The noise is taken to be at least this share of a typical ray, since voxels model no real object better than that.
 _LEAST_NOISE = 0.005
-#: The mean size of a second difference of Gaussian noise, over its standard deviation.
-_SECOND_DIFFERENCE = (12 / np.pi) ** 0.5
+#: For Gaussian noise of standard deviation 1, this is the mean root of the size of a second difference.
+_MEAN_ROOT = 1.287
 #: The first round is longer by this factor, since it starts from nothing.
 _FIRST_ROUND = 1.5
 #: The search halves the strength at most this often. By then it has no more effect on the image.
-_MOST_HALVINGS = 9
+_MOST_HALVINGS = 12
+#: The search also ends when a round changes the image by less than this share, as it does where there is no noise.
+_NO_CHANGE = 0.001
 #: An image is better without question if its held-out squares are below this share of the last one's.
 _CLEAR_GAIN = 0.85
 #: A round's image lags behind its strength, so the residual has to go on falling for this share of the way beyond it.
 _BEYOND = 0.25
 #: At a strength that the caller has set, the run ends when a round changes the image by less than this share.
-_SETTLED = 0.003
+_SETTLED = 0.002
 #: A run that does not search for a strength has at most this many rounds.
 _MOST_ROUNDS = 20
 #: Without total variation, noise soon takes over. So rounds start this short, and stopping early has to keep it out.
@@ -47,7 +49,7 @@ class Fit(NamedTuple):
 
     x: Array  # (k, n)
     strength: Host  # (k,)
-    residuals: Array  # (k, held): those of `held_out_residuals`
+    residuals: Array  # (k, held): those of the held-out rays
     round: Host  # (k,): the number of the round that gave each image
 
 
@@ -63,21 +65,18 @@ def unit_of_strength(scan: Scan, b: Array, weights: Array) -> Host:
 
 
 def first_strength(scan: Scan, b: Array, weights: Array) -> Host:
-    """Return a strength for each slice that is above its best. Edges count as noise here, which only makes it safer."""
+    """Return a strength for each slice that is above its best.
+
+    Second differences along the detector show the noise. The mean of their roots gives little weight to edges.
+    """
     weights = weights * scan.meets_image
     by_view = scan.as_sinograms(weights)
     of_triples = np.minimum(np.minimum(by_view[..., 2:], by_view[..., :-2]), by_view[..., 1:-1])
-    roughness = scan.sums(of_triples * abs(np.diff(scan.as_sinograms(b), 2)))
-    weighted_noise = ratio(roughness / _SECOND_DIFFERENCE, scan.sums(of_triples > 0))
+    roughness = scan.sums(np.sqrt(of_triples * abs(np.diff(scan.as_sinograms(b), 2))))
+    weighted_noise = ratio(roughness / _MEAN_ROOT, scan.sums(of_triples > 0)) ** 2
     typical_ray = np.sqrt(scan.sums((weights * b) ** 2) / scan.sums(weights > 0))
     rays_a_voxel = scan.sums((weights > 0) * scan.lengths) / scan.n
     return _FIRST_PER_NOISE * np.maximum(weighted_noise, _LEAST_NOISE * typical_ray) * np.sqrt(rays_a_voxel)
-
-
-def held_out_residuals(scan: Scan, slices: Slices, x: Array) -> Array:
-    """Return √weights (b − A x) on the held-out rays, as (k, held). It is 0 on those that miss the caller's image."""
-    roots = np.sqrt(slices.weights[:, scan.held]) * scan.meets_image[scan.held]
-    return roots * (slices.b[:, scan.held] - scan.tracer.forward(x, scan.held))
 
 
 def _plain_rounds() -> list[int]:
@@ -91,8 +90,7 @@ def _rounds(scan: Scan, slices: Slices, regularization: float | None) -> list[tu
     strengths = [slices.first_strength / 2**halvings for halvings in range(_MOST_HALVINGS + 1)]
     if regularization is not None:
         wanted = regularization * slices.unit_of_strength
-        strengths = [np.maximum(strength, wanted) for strength in strengths]
-        strengths += [wanted] * (_MOST_ROUNDS - len(strengths))
+        strengths = [np.maximum(strength, wanted) for strength in strengths if (strength > wanted).any()] + [wanted]
     lengths = [round(_FIRST_ROUND * round_length(scan))] + [round_length(scan)] * (len(strengths) - 1)
     return list(zip(strengths, lengths, strict=True))
 
@@ -108,22 +106,28 @@ def _predicts_better(scan: Scan, new: Fit, old: Fit) -> Host:
     return still_falling | (scan.sums(new.residuals**2) < _CLEAR_GAIN * scan.sums(old.residuals**2))
 
 
-def _still_moves(scan: Scan, new: Fit, old: Fit) -> Host:
-    return (new.strength < old.strength) | (scan.sums((new.x - old.x) ** 2) > _SETTLED**2 * scan.sums(new.x**2))
+def _differ(scan: Scan, new: Array, old: Array, share: float) -> Host:
+    """Which images have changed by more than that share of their norm."""
+    return scan.sums((new - old) ** 2) > share**2 * scan.sums(new**2)
+
+
+def _is_better(scan: Scan, new: Fit, old: Fit, regularization: float | None) -> Host:
+    if regularization:
+        return new.strength < old.strength
+    return _predicts_better(scan, new, old) & _differ(scan, new.x, old.x, _NO_CHANGE)
 
 
 def search(scan: Scan, slices: Slices, regularization: float | None, budget: Budget) -> Fit:
     """Run without the held-out rays, until each slice's image has stopped getting better."""
     iteration, active = Iteration(scan, slices, budget, hold_out=True), np.arange(len(slices.b))
-    goes_on = _still_moves if regularization else _predicts_better
     for number, (strength, iterations) in enumerate(_rounds(scan, slices, regularization)):
         x = iteration.run(strength[active], iterations)
-        new = Fit(x, strength[active], held_out_residuals(scan, iteration.slices, x), np.full(len(x), number))
+        new = Fit(x, strength[active], scan.residuals(iteration.slices, x, scan.held), np.full(len(x), number))
         budget.report(budget.passes)
         if number == 0:
             best = new._replace(x=x.copy())
         else:
-            better = goes_on(scan, new, some(best, active))
+            better = _is_better(scan, new, some(best, active), regularization)
             replace_some(best, active[better], some(new, np.flatnonzero(better)))
             active = active[better]
             iteration.go_on_with(np.flatnonzero(better))
@@ -133,15 +137,33 @@ def search(scan: Scan, slices: Slices, regularization: float | None, budget: Bud
 
 
 def with_all_rays(scan: Scan, slices: Slices, fit: Fit, regularization: float | None, budget: Budget) -> Array:
-    """Return the (k, n) images once the held-out rays have rejoined the fit."""
-    if regularization != 0:
+    """Return the (k, n) images once the held-out rays have rejoined the fit. They may overwrite the fit's."""
+    if regularization is None:
         return Iteration(scan, slices, budget, start=fit.x).run(fit.strength, round_length(scan), share=1)
+    if regularization == 0:
+        return fit.x if budget.ran_out else _made_again(scan, slices, fit, budget)
+    return _settled(scan, slices, fit.x, regularization * slices.unit_of_strength, budget)
 
-    # An image that was stopped early has to be made again, since going on would let the noise in.
+
+def _settled(scan: Scan, slices: Slices, images: Array, strength: Host, budget: Budget) -> Array:
+    """Go on from those images until they minimise the objective."""
+    iteration, active = Iteration(scan, slices, budget, start=images), np.arange(len(images))
+    for _ in range(_MOST_ROUNDS):
+        x = iteration.run(strength[active], round_length(scan), share=1)
+        moving = np.flatnonzero(_differ(scan, x, images[active], _SETTLED))
+        images[active], active = x, active[moving]
+        iteration.go_on_with(moving)
+        if not active.size or budget.is_spent(len(scan.subsets)):
+            break
+    return images
+
+
+def _made_again(scan: Scan, slices: Slices, fit: Fit, budget: Budget) -> Array:
+    """Repeat a run without total variation as far as each slice's best round, since going on would let noise in."""
     iteration, images = Iteration(scan, slices, budget), fit.x
     for number, iterations in enumerate(_plain_rounds()[: fit.round.max() + 1]):
-        if budget.is_spent(len(scan.subsets)):
-            break
         x, finished = iteration.run(fit.strength, iterations), np.flatnonzero(fit.round == number)
+        if budget.ran_out:
+            break
         images[finished] = x[finished]
     return images

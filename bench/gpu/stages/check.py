@@ -52,6 +52,8 @@ def run(stage: Stage) -> None:
         "compile rays": partial(_compile, dtypes[0], True, "rays"),
         "compile rays with quantile": partial(_compile, dtypes[0], True, "sieve on rays"),
     }
+    for dtype in dtypes[:2]:
+        compiling[f"compile tomography {dtype}"] = partial(_compile, dtype, False, "tomography")
     for sieve, dtype, sparse in itertools.product((False, True), dtypes, (False, True)):
         name = f"compile {'sparse' if sparse else 'dense'} {dtype}{' with quantile' * sieve}"
         compiling[name] = partial(_compile, dtype, sparse, "sieve" if sieve else None)

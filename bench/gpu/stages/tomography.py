@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from examples.ct import phantom
-from rka_gpu import tomography
+from rka_gpu import backends, tomography
+from rka_gpu.backends.variation import Images
 
 from ..clock import timed
 from ..peers import upload
@@ -55,12 +56,29 @@ def _baselines(kind: str, size: int, repeats: int) -> Row:
     return {"outcome": "passed", "shape": A.shape, "measured": measured}
 
 
+def _single_precision(A: Any, image: Any, b: Any, repeats: int) -> dict[str, float]:
+    """Time the kernels of `reconstruct` in float32: the three that follow all rays, and one step of total variation."""
+    backend = backends.select("cuda")
+    x, b = (values.astype(np.float32)[None] for values in (image, b))
+    tracer, rows, weights = backend.tracer(A.rays), backend.xp.arange(A.shape[0]), np.ones_like(b)
+    bounds, strength = upload(np.array([[[0], [1]]], np.float32)), upload(np.full(1, 0.01, np.float32))
+    images = Images.at(backend.xp, x.copy(), len(A.image_shape), np.ones_like(x), bounds)
+    calls = {
+        "forward_float32": partial(tracer.forward, x),
+        "adjoint_float32": partial(tracer.backward, b),
+        "projections_float32": partial(tracer.add_projections, x, b, weights, rows, images.projections),
+        "proximal_step_float32": partial(backend.proximal_step, images, A.image_shape, strength, 0.9, True),
+    }
+    return {name: timed(call, repeats, warm=True)[0] for name, call in calls.items()}
+
+
 def _scan(kind: str, size: int, repeats: int, warm: bool) -> Row:
     A, image, b = _measured(kind, size)
-    x, with_dead_pixel = upload(image.ravel()), b.reshape(len(A.rays.views), -1).copy()
+    x, with_dead_pixel = upload(image.ravel()), b.reshape(len(A.rays.views), -1).astype(np.float32)
     with_dead_pixel[:, 1] = np.nan
     reconstruct = partial(tomography.reconstruct, A, with_dead_pixel.ravel(), full_output=True)
     measured = {"forward": timed(lambda: A @ x, repeats, warm=True)[0], "adjoint": timed(lambda: A.T @ b, repeats)[0]}
+    measured |= _single_precision(A, x, b, repeats)
     measured["reconstruct"], (found, stop) = timed(reconstruct, 1, warm=warm)
     error = float(np.linalg.norm(found.get() - image) / np.linalg.norm(image))
     facts = {"shape": A.shape, "entries": A.rays.nnz, "passes": stop.passes, "error": error}

@@ -47,7 +47,7 @@ __device__ inline void for_each_voxel(const Grid& grid, Visit visit) {
         visit(e, Voxel(grid, e));
 }
 
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_trial_image(const Grid grid, const Scalar* x, Scalar* y, Scalar* projections, const Scalar* dual,
                     const Scalar* steps, const Scalar* bounds, Scalar beta) {
     for_each_voxel(grid, [&](i64 e, const Voxel& voxel) {
@@ -57,7 +57,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS)
 }
 
 // A step of projected ascent on the dual variable.
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_ascend(const Grid grid, const Scalar* trial, Scalar* dual, const Scalar* steps, const Scalar* strength) {
     constexpr int NORM_AN_AXIS = 4;  // as in the reference
     for_each_voxel(grid, [&](i64 e, const Voxel& voxel) {
@@ -76,7 +76,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS)
     });
 }
 
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_move_image(const Grid grid, Scalar* x, Scalar* y, Scalar* projections, Scalar* tail_sum, const Scalar* dual,
                    const Scalar* steps, const Scalar* bounds, Scalar beta, int in_tail) {
     for_each_voxel(grid, [&](i64 e, const Voxel& voxel) {

@@ -151,17 +151,13 @@ def test_a_scan_without_noise_is_recovered_with_no_warning():
 
 
 @pytest.mark.parametrize("regularization", ["auto", 0, 1])
-@pytest.mark.parametrize("limit", [3, 12])
-def test_max_passes_shortens_the_run_and_warns(regularization, limit):
+@pytest.mark.parametrize(("limit", "error"), [(3, 0.5), (12, 0.2)])
+def test_max_passes_shortens_the_run_and_warns(regularization, limit, error):
     A, image = parallel_beam(32, half_turn(60), 48), phantom(32)
     options = {"regularization": regularization, "max_passes": limit, "full_output": True, "backend": "cpu"}
     with pytest.warns(ConvergenceWarning, match="max_passes"):
         found, stop = reconstruct(A, scanned(A, image, 0), **options)
-    assert (
-        distance(found, image) < (0.5 if limit == 3 else 0.2)
-        and limit / 2 < stop.passes <= limit
-        and "max_passes" in stop.reason
-    )
+    assert distance(found, image) < error and limit / 2 < stop.passes <= limit and "max_passes" in stop.reason
 
 
 def test_negative_values_come_only_where_the_data_ask_for_them():

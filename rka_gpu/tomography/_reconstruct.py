@@ -169,6 +169,7 @@ def _fill(images: Any, stack: Stack, scan: Scan, settings: _Settings, bar: Bar |
         x, of_block = _of_block(stack, span, scan, settings, partial(report, span.start))
         stack.write(scan.backend, images, span, x)
         replace_some(facts, np.arange(span.start, span.stop), of_block)
+        del x  # the next block needs the memory
     return facts
 
 

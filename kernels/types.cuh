@@ -1,7 +1,7 @@
 // Scalars, and a view of A's rows. The sources are compiled once for each kind of matrix:
 //   RKA_SCALAR  float, double, complex64 or complex128: how A is stored
 //   RKA_SPARSE  true for CSR
-// All arithmetic is in double precision (Work), whatever A is stored in.
+// All arithmetic is in double precision (Work), whatever A is stored in; but not in tracer.cu and variation.cu.
 #pragma once
 
 using i64 = long long;

@@ -75,6 +75,11 @@ def test_ray_primitives_in_several_launches(gpu, kind):
     assert_short_launches(gpu)
 
 
+def test_an_image_beyond_the_kernels_indices_is_refused(gpu):
+    with pytest.raises(ValueError, match="too large for a GPU"):
+        backends.select("cuda").tracer(tomography.cone_beam((2, 70_000, 70_000), [0], 3, 1e5, 0).rays)
+
+
 def test_products_with_a_scan(gpu, cupy):
     A = tomography.parallel_beam(32, np.linspace(0, 3, 40), 48)
     x = np.random.default_rng(0).random(A.shape[1])

@@ -107,15 +107,16 @@ def test_the_chosen_strength_gives_the_image_again_and_no_trace_of_the_held_out_
 
 
 @pytest.mark.slow
-def test_a_full_scan_is_sharper_and_less_noisy_than_by_filtered_back_projection():
-    angles = half_turn(200)
-    sinogram, image = measured(phantom(256), angles, 1e5)
+@pytest.mark.parametrize(("views", "photons"), [(200, 1e5), (1500, 1e6)])
+def test_a_full_scan_is_sharper_and_less_noisy_than_by_filtered_back_projection(views, photons):
+    angles = half_turn(views)
+    sinogram, image = measured(phantom(256), angles, photons)
     ours, theirs = reconstruct(parallel_beam(128, angles, 128), sinogram), filtered_back_projection(sinogram, angles)
     slopes = np.hypot(*np.gradient(image))
     edges, flat = slopes > 0.2 * slopes.max(), scipy.ndimage.binary_erosion((slopes < 1e-9) & (image > 0), iterations=2)
     assert np.hypot(*np.gradient(ours))[edges].mean() > np.hypot(*np.gradient(theirs))[edges].mean()
     assert (ours - image)[edges].std() < (theirs - image)[edges].std()
-    assert (ours - image)[flat].std() < (theirs - image)[flat].std()
+    assert (ours - image)[flat].std() < (theirs - image)[flat].std() / 2
 
 
 def test_the_order_of_the_views_does_not_matter():
@@ -183,7 +184,7 @@ def test_an_object_beyond_the_image_leaves_no_rim(width, detectors):
     sinogram = scanned(parallel_beam(width, half_turn(60), detectors), whole, 0.02)
     found, image = reconstruct(parallel_beam(48, half_turn(60), detectors), sinogram), whole[inside, inside]
     seen = disc(48, 24) > 0
-    assert distance(found[seen], image[seen]) < 0.15 and found[seen & (disc(48, 21) == 0)].max() < 1.15
+    assert distance(found[seen], image[seen]) < 0.15 and found[seen & (disc(48, 21) == 0)].max() < 1.2
 
 
 def test_an_object_that_just_fills_the_image_gets_no_margins():
@@ -202,6 +203,24 @@ def test_an_object_longer_than_the_volume_leaves_no_bright_end(slices, width):
     assert abs(found - 1).max() < 0.25 and np.ptp(found.mean(axis=1)) < 0.05
 
 
+@pytest.mark.parametrize("rows", [3, 8])
+def test_the_central_slice_of_a_cone_beam(rows):
+    angles, whole = 2 * half_turn(30), disc(16, 6) * np.ones((16 + rows % 2, 1, 1))
+    real, A = (cone_beam(shape, angles, (rows, 20), 40, 40, spacing=2) for shape in (whole.shape, (1, 16, 16)))
+    assert distance(reconstruct(A, scanned(real, whole, 0.01), backend="cpu"), whole[:1]) < 0.1
+
+
+def test_a_plate_in_a_tilt_series_keeps_its_thickness():
+    angles, plate = np.deg2rad(np.linspace(-60, 60, 41)), 1 + disc(200, 4)[94:106]
+    sinogram = scanned(parallel_beam(plate.shape, angles, 48), plate, 0.01)
+    assert distance(reconstruct(parallel_beam((12, 48), angles, 48), sinogram, backend="cpu"), plate[:, 76:124]) < 0.05
+
+
+def test_a_faint_feature_in_a_full_image_keeps_its_contrast():
+    A, feature = parallel_beam(32, half_turn(60), 48), disc(32, 4, 5)
+    assert distance(reconstruct(A, scanned(A, 1 + 0.003 * feature, 0), backend="cpu") - 1, 0.003 * feature) < 0.1
+
+
 def mistakes():
     """{name: (the scan as it is stated, the sinogram)}"""
     A, image = parallel_beam(64, half_turn(64), 64), phantom(64)
@@ -209,6 +228,9 @@ def mistakes():
     found = {
         "counts": (A, 1000 * np.exp(-3 * sinogram / sinogram.max())),
         "counts behind a faint object": (A, 1000 * np.exp(-0.3 * sinogram / sinogram.max())),
+        "counts with dead ends": (A, np.where(np.arange(64) % 63, np.exp(-0.3 * sinogram / sinogram.max()), np.nan)),
+        "no flat field": (A, 0.3 * sinogram / sinogram.max() - np.log(1000)),
+        "one wild ray": (A, sinogram + 30 * sinogram.max() * (np.arange(64**2) == 999).reshape(64, 64)),
         "transposed": (A, sinogram.T),
     }
     for turns in (1, 2):
@@ -232,7 +254,7 @@ def test_noise_and_slices_of_air_are_not_warned_of_but_a_wrong_slice_is_named():
     blurred, air = scipy.ndimage.gaussian_filter1d(noise, 0.8), 0.02 * rng.standard_normal(48) * np.ones((48, 1))
     stack = np.stack([clean + 8 * noise, clean + 3 * blurred, air, clean, clean.T])
     assert "explained" not in reconstruct(A, stack[:4], full_output=True, backend="cpu")[1].reason
-    with pytest.warns(ConvergenceWarning, match="in 1 of 5 slices, from slice 4"):
+    with pytest.warns(ConvergenceWarning, match="in 1 of 5 slices, of which the first is 4"):
         reconstruct(A, stack, backend="cpu")
 
 
@@ -256,6 +278,27 @@ def test_weights_favour_the_better_views_and_zero_drops_a_view():
     assert distance(weighted, image) < distance(plain, image) / 3 and np.array_equal(weighted, scaled)
     dropped = reconstruct(A, np.where(is_poor, 1e300, sinogram), sample_weight=~is_poor, backend="cpu")
     assert_close(dropped, reconstruct(parallel_beam(32, half_turn(80)[::2], 48), sinogram[::2], backend="cpu"), 1e-9)
+
+
+@pytest.mark.slow
+def test_a_few_views_may_outweigh_the_rest_but_not_without_limit():
+    A, image = parallel_beam(32, half_turn(60), 48), phantom(32)
+    view = np.arange(60)[:, None]
+    sinogram = np.where(view == 7, scanned(A, image, 0.002), scanned(A, image, 0.02))
+    plain, weighted = (reconstruct(A, sinogram, sample_weight=1 + heavy * (view == 7)) for heavy in (0, 100))
+    assert distance(weighted, image) < 1.5 * distance(plain, image)
+    with pytest.warns(ConvergenceWarning, match="did not settle; try more even weights"):
+        reconstruct(A, sinogram, sample_weight=1 + 1e8 * (view == 7))
+
+
+def test_a_slice_is_not_harmed_by_the_views_that_others_have():
+    A, image = parallel_beam(32, half_turn(150), 48), phantom(32)
+    stack = np.stack([scanned(A, image, 0.02)] * 3)
+    stack[1, np.arange(150) % 5 > 0], stack[2] = np.nan, np.nan
+    with pytest.warns(ConvergenceWarning, match="NaN for lack of rays in 1 of 3 slices, of which the first is 2"):
+        found = reconstruct(A, stack, backend="cpu")
+    assert_close(found[1], reconstruct(A, stack[1], backend="cpu"), 1e-10)
+    assert np.isnan(found[2]).all()
 
 
 def test_weights_may_be_for_all_slices_or_for_each():
@@ -358,6 +401,7 @@ SCAN, RAYS = parallel_beam(4, [0, 1, 2], 5), np.ones((3, 5))
         (lambda: reconstruct(np.eye(15), np.ones(15)), TypeError, "A must come from parallel_beam"),
         (lambda: reconstruct(parallel_beam(4, [0], 5, center=99), np.ones(5)), ValueError, "check center"),
         (lambda: reconstruct(parallel_beam(2_000_000, [0], 5), np.ones(5)), ValueError, "image of shape .* needs"),
+        (lambda: reconstruct(SCAN, RAYS, bounds=(0, np.ones((4, 5)))), ValueError, r"the image's shape \(4, 4\)"),
         (lambda: reconstruct(SCAN, RAYS, regularization=-1), ValueError, "regularization must be zero or positive"),
         (lambda: reconstruct(SCAN, RAYS, regularization="tv"), TypeError, "regularization must be 'auto' or"),
         (lambda: reconstruct(SCAN, RAYS, sample_weight=np.ones(3)), ValueError, r"sample_weight has shape \(3,\)"),

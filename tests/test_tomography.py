@@ -166,6 +166,12 @@ def test_the_adjoint_is_exact_in_single_precision(compiled, kind, k):
     assert_close(forward, (A @ x.T).T, 1e-5)
 
 
+def test_single_precision_keeps_the_rays_at_a_high_magnification(compiled):
+    A, backend = fan_beam(9, ANGLES + 0.1, 12, 40, 4e6, spacing=1e5), backends.select(compiled)
+    x = np.random.default_rng(0).random((1, 81), np.float32)
+    assert_close(backend.get(backend.tracer(A.rays).forward(backend.put(x)))[0], A @ x[0], 1e-5)
+
+
 @pytest.mark.parametrize("shape", [(1, 5), (5, 1), (1, 4, 5), (3, 1, 1)])
 def test_an_image_may_be_one_voxel_thick(cupy, shape):
     A = parallel_beam(shape, ANGLES, 7) if len(shape) == 2 else cone_beam(shape, ANGLES, 5, 9, 3, spacing=0.7)

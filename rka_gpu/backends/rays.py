@@ -22,6 +22,11 @@ OTHER_AXES = np.array([[1, 2], [0, 2], [0, 1]])
 _SAMPLED = 101
 
 
+def golden_spread(count: int) -> Host:
+    """That many points in [0, 1) at steps of the golden ratio. Any run of them is spread evenly, with no period."""
+    return np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
+
+
 @dataclass(eq=False)
 class Rays(Computed):
     """Points are (z, y, x) in the indices of the volume. A flat one has z = 0 throughout."""
@@ -43,7 +48,7 @@ class Rays(Computed):
 
     @cached_property
     def nnz(self) -> int:
-        spread = (np.arange(_SAMPLED) * (math.sqrt(5) - 1) / 2 % 1 * self.shape[0]).astype(np.int64)
+        spread = (golden_spread(_SAMPLED) * self.shape[0]).astype(np.int64)
         return max(self[spread].nnz * self.shape[0] // _SAMPLED, 1)
 
     def with_margins(self, margins: Host) -> Rays:

@@ -8,9 +8,9 @@ where ∇ takes forward differences, which are zero at the far faces. The dual v
 length at most `strength` for each voxel, and gives x = clip(v + steps · div p). v changes little between iterations, so
 each takes one step of projected ascent on the last p (Beck and Teboulle, IEEE Trans. Image Process. 18(11), 2009).
 
-That ascent would follow the gradient of a trial image, the x that the last p gives. With momentum, p and x would then
-drive each other into waves wherever the image is flat. It follows the trial image less β times the last x instead. That
-has the same fixed points, and β is the least factor that damps those waves.
+The plain ascent follows ∇ trial, where the trial image is the x that the last p gives. Where the image is flat, p is
+then the integral of x, and under momentum the two drive each other into growing waves. This ascent follows
+∇(trial − β x), which has the same fixed points. It integrates x at the rate 1 − β, no faster than momentum decays.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ class Images(NamedTuple):
     x: Array  # (k, n)
     y: Array  # (k, n): where x would coast to, and where the rays are projected on
     projections: Array  # (k, n): their sum at y, which a step uses up and leaves zero
-    tail_sum: Array  # (k, n)
+    tail_sum: Array  # (k, n): the sum of the iterates that are averaged
     dual: Array  # (k, axes, n)
     steps: Array  # (k, n): each voxel's step size
     bounds: Array  # (k, 2, n), or (k, 2, 1) if all voxels share them

@@ -13,32 +13,85 @@ each voxel can have a long step of its own.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..backends.base import Array, Host
+from ..backends.linalg import ratio
 from ..backends.variation import Images
-from ._scan import Budget, Scan, Slices, some
+from ._scan import Scan, Slices, take_slices
 
-#: The finest detail of an image N voxels wide has about 1 / N of the curvature of the coarsest. So the momentum that
-#: suits it is β = 1 − this / √N.
+#: The momentum is β = 1 − this / the settling time, so the finest detail is a little underdamped.
 _FRICTION = 0.8
 #: After t iterations β is at most t / (t + this), as in Nesterov's method.
 _RAMP = 5
-#: A round has this many times √N iterations, in which that detail follows a change of the strength.
-_ROUND_PER_ROOT = 2.5
+#: A round lasts this many settling times, in which the finest detail follows a change of the strength.
+_SETTLING_TIMES = 2.5
 #: A round has at least this many iterations, which a small image from few views needs.
 _SHORTEST_ROUND = 30
+#: Uneven weights lengthen the rounds by at most this factor, which bounds the time.
+MOST_STRETCH = 8
 #: A round may take this share of the passes that are left, so that a tight limit shortens all rounds.
 _SHARE_OF_BUDGET = 1 / 6
+#: This share of a tight limit on the passes is kept for the round in which the held-out rays rejoin.
+_KEPT_SHARE = 0.25
+#: Views whose lengths are within this factor are tied, so that rounding picks the same one on every back end.
+_TIED = 0.999
+
+
+@dataclass
+class Budget:
+    """The passes that some slices have taken, and their limit. Tracing all rays there and back is one pass."""
+
+    limit: float
+    report: Callable[[float], None]  # it is told the passes after each round
+    passes: float = 0.0
+    shortened: bool = False  # whether the limit has shortened a round
+
+    def allow(self, iterations: int, subsets: int, share: float) -> int:
+        """Count and return as many of those iterations as fit in that share of the passes left; one at least."""
+        allowed = max(int(min(iterations, share * (self.limit - self.passes) * subsets)), 1)
+        self.shortened |= allowed < iterations
+        self.passes += allowed / subsets
+        return allowed
+
+    def is_spent(self, subsets: int) -> bool:
+        """Whether what is left has to be kept for the last round."""
+        return self.shortened and self.passes + max(1 / subsets, _KEPT_SHARE * self.limit) >= self.limit
+
+
+def _settling_time(scan: Scan) -> float:
+    """The root of the condition number, which is about the iterations that the finest detail needs under momentum.
+
+    In an image N voxels wide, that detail has about 1 / N of the curvature of the coarsest.
+    """
+    return min(scan.stretch, MOST_STRETCH) * max(scan.shape) ** 0.5
 
 
 def _final_beta(scan: Scan) -> float:
-    return 1 - _FRICTION / max(scan.shape) ** 0.5
+    return 1 - _FRICTION / _settling_time(scan)
 
 
 def round_length(scan: Scan) -> int:
     """The iterations of a round. It has two passes at least, since the last half is averaged."""
-    return max(round(_ROUND_PER_ROOT * max(scan.shape) ** 0.5), _SHORTEST_ROUND, 2 * len(scan.subsets))
+    return max(round(_SETTLING_TIMES * _settling_time(scan)), _SHORTEST_ROUND, 2 * len(scan.subsets))
+
+
+def _least_curvature(scan: Scan, weights: Array) -> Host:
+    """Return, for each slice, the curvature that one view gives a voxel if momentum repeats its step for a pass.
+
+    No step may be longer than that bears. It is taken for the view with the longest rays, under the largest weights.
+    """
+    lengths = scan.sums(scan.as_sinograms(scan.lengths[None])[0])[scan.views]
+    longest = np.flatnonzero(lengths > _TIED * lengths.max())[:1]
+    rows = scan.rays_of(scan.backend.put(scan.views[longest]))
+    largest_weights = scan.as_sinograms(weights).max(axis=1).reshape(len(weights), -1)
+    curvature = scan.tracer.backward(largest_weights * scan.lengths[rows], rows)
+    where_it_sees = ratio(scan.sums(curvature**2), scan.sums(curvature))
+    repeats = sum(_final_beta(scan) ** t for t in range(len(scan.subsets)))
+    return np.where(where_it_sees > 0, repeats * where_it_sees, 1)
 
 
 def step_sizes(scan: Scan, weights: Array, budget: Budget) -> Array:
@@ -46,20 +99,12 @@ def step_sizes(scan: Scan, weights: Array, budget: Budget) -> Array:
 
     No entry of A is negative, so the row sums of AᵀWA bound it as a diagonal matrix.
     """
-    tracer, curvature = scan.tracer, scan.xp.zeros((len(weights), scan.n), scan.dtype)
+    curvature = scan.per_slice(_least_curvature(scan, weights)).repeat(scan.n, axis=1)
     for views in scan.subsets:
         rows = scan.rays_of(views)
-        np.maximum(curvature, tracer.backward(weights[:, rows] * scan.lengths[rows], rows), out=curvature)
+        np.maximum(curvature, scan.tracer.backward(weights[:, rows] * scan.lengths[rows], rows), out=curvature)
     budget.passes += 0.5
-
-    # A voxel that few views see gets no longer a step than one view can bear, when momentum repeats it for a pass.
-    fullest = scan.sums(scan.as_sinograms(scan.lengths[None])[0])[scan.views].round(3).argmax()
-    rows = scan.rays_of(scan.backend.put(scan.views[fullest : fullest + 1]))
-    heaviest = scan.as_sinograms(weights).max(axis=1).reshape(len(weights), -1)
-    of_one_view = tracer.backward(heaviest * scan.lengths[rows], rows)
-    typical = scan.sums(of_one_view**2) / scan.sums(of_one_view)
-    repeats = sum(_final_beta(scan) ** t for t in range(len(scan.subsets)))
-    return 1 / np.fmax(curvature, scan.per_slice(np.where(typical > 0, repeats * typical, 1)))
+    return 1 / curvature
 
 
 class Iteration:
@@ -83,7 +128,8 @@ class Iteration:
         """
         scan, images, subsets = self.scan, self._images, len(self.scan.subsets)
         iterations = self.budget.allow(iterations, subsets, share)
-        tail = iterations // 2 // subsets * subsets or min(iterations, subsets)
+        passes_averaged = max(iterations // (2 * subsets), 1)
+        tail = min(passes_averaged * subsets, iterations)
         of_a_subset, final_beta = scan.per_slice(strength / subsets)[:, 0], _final_beta(scan)
         images.tail_sum.fill(0)
         for left in range(iterations, 0, -1):
@@ -92,10 +138,11 @@ class Iteration:
             beta = min(self._done / (self._done + _RAMP), final_beta)
             scan.tracer.add_projections(images.y, self.slices.b, self._weights, rows, images.projections)
             scan.backend.proximal_step(images, scan.shape, of_a_subset, beta, in_tail=left <= tail)
+        self.budget.report(self.budget.passes)
         return np.divide(images.tail_sum, tail, out=images.tail_sum)
 
     def go_on_with(self, chosen: Host) -> None:
         """Drop all slices but those whose numbers are listed."""
         if len(chosen) < len(self._weights):
-            self.slices, self._images = some(self.slices, chosen), some(self._images, chosen)
+            self.slices, self._images = take_slices(self.slices, chosen), take_slices(self._images, chosen)
             self._weights = self._weights[chosen]

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,12 +19,11 @@ from .._progress import Bar
 from .._result import ConvergenceWarning
 from .._solution import ALL, site_of_x
 from .._solve.block import block_entries, pick
-from ..backends.base import Array, Host, spans
-from ..backends.linalg import power_of_two, ratio
-from . import _misfit, _model, _strength
-from ._iteration import step_sizes
+from ..backends.base import Host, spans
+from . import _misfit
+from ._block import Facts, Settings, reconstruct_block, scaled
 from ._projector import Projector
-from ._scan import Budget, Scan, Slices, replace_some
+from ._scan import Scan, put_slices
 from ._stack import Stack
 
 
@@ -37,7 +35,7 @@ class Stop:
     ----------
     reason : why it stopped
     passes : how often the slowest slice's rays were traced there and back
-    held_out_residual : the relative error with which the image predicted the rays that were held out
+    held_out_residual : the relative error in predicting the held-out rays, before they rejoined the fit
     regularization : the strength of total variation that the image has, whether it was chosen or given
     """
 
@@ -45,25 +43,6 @@ class Stop:
     passes: float
     held_out_residual: Any
     regularization: Any
-
-
-class _Settings(NamedTuple):
-    limits: Host  # the bounds, as (2, 1, n or 1, slices or 1)
-    may_be_negative: bool  # if the data contradict the lower bound
-    regularization: float | None  # None if it is to be chosen
-    max_passes: float
-
-
-class _Facts(NamedTuple):
-    """A figure for each slice, in the caller's units."""
-
-    regularization: Host
-    held_out_residual: Host
-    passes: Host
-    ran_out: Host
-    unexplained: Host
-    norm: Host
-    like_counts: Host
 
 
 def reconstruct(
@@ -113,14 +92,15 @@ def reconstruct(
             layout = Layout((), (), (stack.count,), matrix.n, np.dtype(float), stack.export)
             limits = box.read(matrix, layout, _as_pair(A, bounds))
             assert limits is not None
-            settings = _Settings(box.inside(limits, stack.dtype), _is_auto(bounds), given, max_passes)
+            settings = Settings(_is_auto(bounds), given, max_passes)
             images = stack.images(site_of_x(matrix, layout), out)
-            facts = _fill(images, stack, Scan(matrix.backend, A.rays, stack.dtype, seed), settings, bar)
-            reason, warning = _verdict(facts, settings)
+            scan = Scan(matrix.backend, A.rays, stack.dtype, seed)
+            facts = _fill(images, stack, scan, box.inside(limits, stack.dtype), settings, bar)
+            reason, complaints = _verdict(facts, settings)
             if bar:
                 bar.finish(reason)
-    if warning:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+    for complaint in complaints:
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
     images = stack.export(images) if stack.export and out is None else images
     figures = (float(each[0]) if stack.is_single else each for each in (facts.held_out_residual, facts.regularization))
     return (images, Stop(reason, float(facts.passes.max()), *figures)) if full_output else images
@@ -137,78 +117,57 @@ def _given_strength(regularization: Any) -> float:
 def _as_pair(A: Projector, bounds: Any) -> Any:
     """The bounds as `rka` takes them. A side that has the shape of an image becomes a vector."""
     if bounds is None or _is_auto(bounds):
-        return None if bounds is None else 0, None
+        return (None, None) if bounds is None else (0, None)
     if not isinstance(bounds, tuple | list):
         return bounds
 
     def raveled(side: Any) -> Any:
         return np.ravel(side if isinstance(side, list | tuple) else arrays.adopt("bounds", side))
 
+    for shape in map(arrays.shape_of, bounds):
+        if len(shape) > 1 and shape != A.image_shape and shape[0] not in (1, A.shape[1]):
+            raise ValueError(f"bounds must be numbers, or have the image's shape {A.image_shape}, not {shape}")
     return [raveled(side) if arrays.shape_of(side) == A.image_shape else side for side in bounds]
 
 
-def _verdict(facts: _Facts, settings: _Settings) -> tuple[str, str | None]:
-    """Return the reason for stopping, and the warning that is due, if any."""
-    if facts.ran_out.any():
-        return "max_passes was reached", "max_passes was reached before the image had settled"
-    if warning := _misfit.complaint(facts.unexplained, facts.norm, facts.like_counts > 0):
-        return "the data are not explained", warning
-    return "the image settled" if settings.regularization else "the held-out residual stopped falling", None
+def _verdict(facts: Facts, settings: Settings) -> tuple[str, list[str]]:
+    """Return the reason for stopping, and the warnings that are due."""
+    reason, complaints = "the image settled" if settings.regularization else "the held-out residual stopped falling", []
+    if facts.shortened.any():
+        reason = "max_passes was reached"
+        complaints.append("max_passes has shortened the run, so the image may lack detail, margins or negative values")
+    elif misfit := _misfit.complaint(facts.unexplained, facts.norm, facts.relaxed, facts.like_counts):
+        reason = "the data are not explained"
+        complaints.append(misfit)
+    elif facts.unsettled.any():
+        reason = "the image did not settle"
+        remedy = "try more even weights, or a regularization nearer to the one that 'auto' finds"
+        complaints.append(f"{reason}{_misfit.which(facts.unsettled)}; {remedy}")
+    if not facts.has_rays.all():
+        complaints.append(f"the image is NaN for lack of rays{_misfit.which(~facts.has_rays)}")
+    return reason, complaints
 
 
-def _fill(images: Any, stack: Stack, scan: Scan, settings: _Settings, bar: Bar | None) -> _Facts:
-    """Reconstruct the stack into `images`, a block of slices at a time."""
-    facts = _Facts(*np.empty((len(_Facts._fields), stack.count)))
+def _fill(images: Any, stack: Stack, scan: Scan, limits: Host, settings: Settings, bar: Bar | None) -> Facts:
+    """Reconstruct the stack into `images`, a block of slices at a time. `limits` are the bounds from `box.read`."""
+    backend, facts = scan.backend, Facts.blank(stack.count)
 
     def report(slices_done: int, passes: float) -> None:
         if bar:
             bar.stage("rka")
             bar.advance(slices_done, passes, np.nan)
 
-    for span in spans(stack.count, max(block_entries(scan.backend) // (scan.m + scan.n), 1)):
-        x, of_block = _of_block(stack, span, scan, settings, partial(report, span.start))
-        stack.write(scan.backend, images, span, x)
-        replace_some(facts, np.arange(span.start, span.stop), of_block)
-        del x  # the next block needs the memory
+    def fill(span: slice) -> Facts:
+        (b, units), (weights, weight_units) = (scaled(scan, values) for values in stack.read(backend, span))
+        by_slice = pick(limits, ALL, span, backend)[:, 0].transpose(2, 0, 1)
+        bounds = backend.put((by_slice / units[:, None, None]).astype(scan.dtype))
+        x, found = reconstruct_block(scan, b, weights, bounds, settings, partial(report, span.start))
+        stack.write(backend, images, span, backend.cast(x * backend.put(units[:, None]), scan.dtype))
+        norm_units = units * np.sqrt(weight_units)
+        return found._replace(unexplained=found.unexplained * norm_units, norm=found.norm * norm_units)
+
+    for span in spans(stack.count, max(block_entries(backend) // (scan.m + scan.n), 1)):
+        put_slices(facts, np.arange(span.start, span.stop), fill(span))
+    if not facts.has_rays.any():
+        raise ValueError("sinogram has no ray that is finite, has weight and meets the image")
     return facts
-
-
-def _scaled(scan: Scan, values: Array) -> tuple[Array, Host]:
-    """Return (k, m) values in the scan's precision and below 1 in size, and each slice's divisor, a power of two."""
-    units = power_of_two(scan.backend.get(abs(values).max(axis=1)))
-    return scan.backend.cast(values / scan.backend.put(units[:, None]), scan.dtype), units
-
-
-def _of_block(
-    stack: Stack, span: slice, scan: Scan, settings: _Settings, report: Callable[[float], None]
-) -> tuple[Array, _Facts]:
-    """Return the (k, n) images of those slices, and the facts about them."""
-    backend, budget = scan.backend, Budget(settings.max_passes, report)
-    (b, units), (weights, weight_units) = (_scaled(scan, values) for values in stack.read(backend, span))
-    if not (seen := scan.sums(weights * scan.meets_image) > 0).all():
-        raise ValueError(
-            f"sinogram has no ray that is finite, has weight and meets the image, in slice {span.start + seen.argmin()}"
-        )
-    scan = scan.without_empty_views(weights)
-    limits = pick(settings.limits, ALL, span, backend)[:, 0].transpose(2, 0, 1)
-    bounds = backend.put((limits / units[:, None, None]).astype(scan.dtype))
-    strengths = _strength.unit_of_strength(scan, b, weights), _strength.first_strength(scan, b, weights)
-    slices = Slices(b, weights, bounds, step_sizes(scan, weights, budget), *strengths)
-
-    remedies = _model.remedies(settings.may_be_negative)
-    found = _model.with_best_model(scan, slices, settings.regularization, remedies, budget)
-
-    # A mean of iterates can lie outside the bounds by a rounding error.
-    x = found.x if settings.may_be_negative else np.clip(found.x, bounds[:, 0], bounds[:, 1])
-    norms, norm_units = np.sqrt(scan.sums(weights * scan.meets_image * b * b)), units * np.sqrt(weight_units)
-    chosen = ratio(found.strength, slices.unit_of_strength)
-    facts = _Facts(
-        regularization=chosen if settings.regularization is None else np.full(len(b), settings.regularization),
-        held_out_residual=found.held_out_residual,
-        passes=found.passes,
-        ran_out=found.ran_out,
-        unexplained=found.unexplained * norm_units,
-        norm=norms * norm_units,
-        like_counts=_misfit.look_like_counts(scan, b, weights),
-    )
-    return backend.cast(x * backend.put(units[:, None]), scan.dtype), facts

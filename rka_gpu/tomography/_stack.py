@@ -19,7 +19,7 @@ _MOST_AXES = 4
 
 
 def _axis_of_slices(A: Projector, shape: tuple[int, ...]) -> int | None:
-    """For a sinogram of that shape. None if it is not a stack."""
+    """Return the axis of the slices in a sinogram of that shape, or None for a single one."""
     m, own = A.shape[0], A.sinogram_shape
     if shape in (own, (m,)):
         return None
@@ -57,7 +57,7 @@ def _read(backend: Backend, name: str, array: Any, axis: int | None, span: slice
 
 
 class Stack:
-    """A single sinogram is a stack of one."""
+    """The caller's sinogram and weights, read by slices. A single sinogram is a stack of one."""
 
     def __init__(self, A: Projector, sinogram: Any, sample_weight: Any) -> None:
         self.array = _adopted("sinogram", sinogram)

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..backends.base import Array, Host
 from ..backends.linalg import ratio
-from ._iteration import Iteration, round_length
-from ._scan import Budget, Scan, Slices, replace_some, some
+from ._iteration import Budget, Iteration, round_length
+from ._scan import HELD_OUT_SHARE, Scan, Slices, put_slices, take_slices
 
 #: This factor makes the `regularization` that usual scans need come out near 1.
 _UNIT = 1e-5
@@ -28,16 +28,23 @@ _MEAN_ROOT = 1.287
 _FIRST_ROUND = 1.5
 #: The search halves the strength at most this often. By then it has no more effect on the image.
 _MOST_HALVINGS = 12
-#: The search also ends when a round changes the image by less than this share, as it does where there is no noise.
+#: The search also ends when a round changes the image by less than this share of its spread, as without noise.
 _NO_CHANGE = 0.001
 #: An image is better without question if its held-out squares are below this share of the last one's.
 _CLEAR_GAIN = 0.85
-#: A round's image lags behind its strength, so the residual has to go on falling for this share of the way beyond it.
+#: The residual must still fall when the last change is extrapolated by this share, since an image lags its strength.
 _BEYOND = 0.25
+#: Voxels miss an object's edges alike in all views, so a weak strength fits that error as moiré, and the held-out rays
+#: share it. That can set in below this share of the noise that the rays bring to a voxel.
+_MOIRE_BELOW = 0.5
+#: So weak an image is better only if its held-out squares are below this share of the last one's.
+_GAIN_OVER_MOIRE = 0.96
 #: At a strength that the caller has set, the run ends when a round changes the image by less than this share.
 _SETTLED = 0.002
-#: A run that does not search for a strength has at most this many rounds.
-_MOST_ROUNDS = 20
+#: A run at such a strength gives up after this many rounds.
+_MOST_ROUNDS = 40
+#: A run without total variation has at most this many rounds, of which the last has about 400 iterations.
+_MOST_PLAIN_ROUNDS = 20
 #: Without total variation, noise soon takes over. So rounds start this short, and stopping early has to keep it out.
 _FIRST_PLAIN_ROUND = 3
 #: Each round without total variation is longer than the last by this factor.
@@ -54,22 +61,21 @@ class Fit(NamedTuple):
 
 
 def unit_of_strength(scan: Scan, b: Array, weights: Array) -> Host:
-    """Return each slice's strength for a `regularization` of 1.
+    """Return each slice's strength for a `regularization` of 1. Rays that miss the image must have no weight.
 
     With it the objective is, but for a factor, ½ ‖b − A x‖² / ‖b‖² + `_UNIT` · regularization · mean(N ‖∇x‖ / μ). N is
     the image's longest side, and μ = ‖b‖ / ‖A 1‖ is its typical value. Neither term changes with the scale of b or of
     the weights, with the number of views, or with the fineness of the grid.
     """
-    weights = weights * scan.meets_image
     return _UNIT * max(scan.shape) / scan.n * np.sqrt(scan.sums(weights * b * b) * scan.sums(weights * scan.lengths**2))
 
 
 def first_strength(scan: Scan, b: Array, weights: Array) -> Host:
     """Return a strength for each slice that is above its best.
 
-    Second differences along the detector show the noise. The mean of their roots gives little weight to edges.
+    A ray brings a voxel its weight times its residual, so it is the noise of that product which counts. Second
+    differences along the detector show it, and the mean of their roots gives little say to edges.
     """
-    weights = weights * scan.meets_image
     by_view = scan.as_sinograms(weights)
     of_triples = np.minimum(np.minimum(by_view[..., 2:], by_view[..., :-2]), by_view[..., 1:-1])
     roughness = scan.sums(np.sqrt(of_triples * abs(np.diff(scan.as_sinograms(b), 2))))
@@ -80,7 +86,7 @@ def first_strength(scan: Scan, b: Array, weights: Array) -> Host:
 
 
 def _plain_rounds() -> list[int]:
-    return [round(_FIRST_PLAIN_ROUND * _PLAIN_GROWTH**number) for number in range(_MOST_ROUNDS)]
+    return [round(_FIRST_PLAIN_ROUND * _PLAIN_GROWTH**number) for number in range(_MOST_PLAIN_ROUNDS)]
 
 
 def _rounds(scan: Scan, slices: Slices, regularization: float | None) -> list[tuple[Host, int]]:
@@ -95,26 +101,27 @@ def _rounds(scan: Scan, slices: Slices, regularization: float | None) -> list[tu
     return list(zip(strengths, lengths, strict=True))
 
 
-def _predicts_better(scan: Scan, new: Fit, old: Fit) -> Host:
+def _predicts_better(scan: Scan, slices: Slices, new: Fit, old: Fit) -> Host:
     """Whether the held-out residual has fallen clearly, or would go on falling on the line from old through new.
 
     The second test does not depend on how much of the residual is noise. It passes if the held-out rays see no change,
     as with an object so small that they all miss it.
     """
-    change = old.residuals - new.residuals
+    change, squares, before = old.residuals - new.residuals, scan.sums(new.residuals**2), scan.sums(old.residuals**2)
     still_falling = scan.sums((new.residuals - _BEYOND * change) * change) >= 0
-    return still_falling | (scan.sums(new.residuals**2) < _CLEAR_GAIN * scan.sums(old.residuals**2))
+    at_voxels = slices.weights[:, scan.held] * scan.lengths[scan.held] * new.residuals**2
+    noise = np.sqrt(scan.sums(at_voxels) / (HELD_OUT_SHARE * scan.n))
+    may_be_moire = (new.strength > 0) & (new.strength < _MOIRE_BELOW * noise)
+    still_falling &= ~may_be_moire | (squares <= _GAIN_OVER_MOIRE * before)
+    return still_falling | (squares < _CLEAR_GAIN * before)
 
 
-def _differ(scan: Scan, new: Array, old: Array, share: float) -> Host:
-    """Which images have changed by more than that share of their norm."""
-    return scan.sums((new - old) ** 2) > share**2 * scan.sums(new**2)
-
-
-def _is_better(scan: Scan, new: Fit, old: Fit, regularization: float | None) -> Host:
+def _goes_on(scan: Scan, slices: Slices, new: Fit, old: Fit, regularization: float | None) -> Host:
+    """Which slices take the new image and go on. At a given strength, those do that had not yet come down to it."""
     if regularization:
         return new.strength < old.strength
-    return _predicts_better(scan, new, old) & _differ(scan, new.x, old.x, _NO_CHANGE)
+    spread = scan.sums(new.x**2) - scan.sums(new.x) ** 2 / scan.n
+    return _predicts_better(scan, slices, new, old) & (scan.sums((new.x - old.x) ** 2) > _NO_CHANGE**2 * spread)
 
 
 def search(scan: Scan, slices: Slices, regularization: float | None, budget: Budget) -> Fit:
@@ -123,12 +130,11 @@ def search(scan: Scan, slices: Slices, regularization: float | None, budget: Bud
     for number, (strength, iterations) in enumerate(_rounds(scan, slices, regularization)):
         x = iteration.run(strength[active], iterations)
         new = Fit(x, strength[active], scan.residuals(iteration.slices, x, scan.held), np.full(len(x), number))
-        budget.report(budget.passes)
         if number == 0:
             best = new._replace(x=x.copy())
         else:
-            better = _is_better(scan, new, some(best, active), regularization)
-            replace_some(best, active[better], some(new, np.flatnonzero(better)))
+            better = _goes_on(scan, iteration.slices, new, take_slices(best, active), regularization)
+            put_slices(best, active[better], take_slices(new, np.flatnonzero(better)))
             active = active[better]
             iteration.go_on_with(np.flatnonzero(better))
         if not active.size or budget.is_spent(len(scan.subsets)):
@@ -136,34 +142,40 @@ def search(scan: Scan, slices: Slices, regularization: float | None, budget: Bud
     return best
 
 
-def with_all_rays(scan: Scan, slices: Slices, fit: Fit, regularization: float | None, budget: Budget) -> Array:
-    """Return the (k, n) images once the held-out rays have rejoined the fit. They may overwrite the fit's."""
+def with_all_rays(
+    scan: Scan, slices: Slices, fit: Fit, regularization: float | None, budget: Budget
+) -> tuple[Array, Host]:
+    """Return the (k, n) images once the held-out rays have rejoined, and which of them have failed to settle.
+
+    The images may overwrite those of the fit. Only a run at a given strength has to settle.
+    """
+    if regularization:
+        return _run_until_settled(scan, slices, fit.x, regularization * slices.unit_of_strength, budget)
     if regularization is None:
-        return Iteration(scan, slices, budget, start=fit.x).run(fit.strength, round_length(scan), share=1)
-    if regularization == 0:
-        return fit.x if budget.ran_out else _made_again(scan, slices, fit, budget)
-    return _settled(scan, slices, fit.x, regularization * slices.unit_of_strength, budget)
+        images = Iteration(scan, slices, budget, start=fit.x).run(fit.strength, round_length(scan), share=1)
+    else:
+        images = fit.x if budget.shortened else _rerun_to_best_round(scan, slices, fit, budget)
+    return images, np.zeros(len(images), bool)
 
 
-def _settled(scan: Scan, slices: Slices, images: Array, strength: Host, budget: Budget) -> Array:
-    """Go on from those images until they minimise the objective."""
+def _run_until_settled(scan: Scan, slices: Slices, images: Array, strength: Host, budget: Budget) -> tuple[Array, Host]:
     iteration, active = Iteration(scan, slices, budget, start=images), np.arange(len(images))
     for _ in range(_MOST_ROUNDS):
         x = iteration.run(strength[active], round_length(scan), share=1)
-        moving = np.flatnonzero(_differ(scan, x, images[active], _SETTLED))
+        moving = np.flatnonzero(scan.sums((x - images[active]) ** 2) > _SETTLED**2 * scan.sums(x * x))
         images[active], active = x, active[moving]
         iteration.go_on_with(moving)
         if not active.size or budget.is_spent(len(scan.subsets)):
             break
-    return images
+    return images, np.isin(np.arange(len(images)), active)
 
 
-def _made_again(scan: Scan, slices: Slices, fit: Fit, budget: Budget) -> Array:
+def _rerun_to_best_round(scan: Scan, slices: Slices, fit: Fit, budget: Budget) -> Array:
     """Repeat a run without total variation as far as each slice's best round, since going on would let noise in."""
     iteration, images = Iteration(scan, slices, budget), fit.x
     for number, iterations in enumerate(_plain_rounds()[: fit.round.max() + 1]):
         x, finished = iteration.run(fit.strength, iterations), np.flatnonzero(fit.round == number)
-        if budget.ran_out:
+        if budget.shortened:
             break
         images[finished] = x[finished]
     return images

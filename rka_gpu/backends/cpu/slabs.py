@@ -139,7 +139,7 @@ def _cross(
         enters, leaves = max(first, int(lines[r, 5])), min(last, int(lines[r, 6]))
         if enters >= leaves:
             continue
-        (i, outer, sinks), (j, inner, drifts) = (
+        (i, outer, outer_slope), (j, inner, inner_slope) = (
             _fixed(lines[r, 0], lines[r, 1], enters),
             _fixed(lines[r, 2], lines[r, 3], enters),
         )
@@ -163,7 +163,7 @@ def _cross(
                 value = value + _read(box, corner, across, share, wide, squared)
             else:
                 _spread(box, corner, across, share, value, wide, squared)
-            at, outer, inner = at + ahead, outer + sinks, inner + drifts
+            at, outer, inner = at + ahead, outer + outer_slope, inner + inner_slope
         if adjoint is None:
             store(values, r, _get(values, r, wide) + length * value)
 

@@ -19,7 +19,8 @@ from .quads import WIDTH
 _BOX_BYTES = 512 << 10
 #: A box holds at least this many slabs, to repay each ray's start in it.
 _SHALLOWEST = 8
-#: A box holds at most this many slabs, so that adjacent rays find their voxels in the nearest cache.
+#: A box holds at most this many slabs, so that adjacent rays find their voxels in the nearest cache. The
+#: fixed-point positions of `slabs` would overflow at 2,048.
 _DEEPEST = 128
 #: A call of the kernel may take this many rays, however small the volume is.
 _FEWEST_RAYS = 1 << 15

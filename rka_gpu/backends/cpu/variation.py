@@ -60,7 +60,10 @@ def _ascend(images: Images, image: int, start: int, sizes: Any, strides: Any, st
         factors[j], squares[j] = real(share_of_step) / steps[j], 0
     for axis in range(len(p)):
         # This many voxels of the line have a next one on that axis.
-        count = width - 1 if axis == len(p) - 1 else width * (start // strides[axis] % sizes[axis] + 1 < sizes[axis])
+        if axis == len(p) - 1:
+            count = width - 1
+        else:
+            count = width if start // strides[axis] % sizes[axis] + 1 < sizes[axis] else 0
         following, component = trial[start + strides[axis] :], p[axis, start:]
         for j in range(count):
             component[j] += factors[j] * (following[j] - here[j])
@@ -104,7 +107,7 @@ def _step(
                 for j in range(width):
                     new[j] -= beta * x[j]
             else:
-                for j in range(width * in_tail):
+                for j in range(width if in_tail else 0):
                     tail_sum[j] += new[j]
                 for j in range(width):
                     y[j], x[j], new[j] = new[j] + beta * (new[j] - x[j]), new[j], 0

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..base import Array, spans
+from ..base import Array, Host, spans
 from ..rays import Rays
 from ..tracer import Tracer
 from . import effort
@@ -27,13 +27,28 @@ def scanner(backend: Gpu, rays: Rays, first_ray: int = 0) -> Array:
     return backend.put(np.array([*rays.volume, *rays.detector, rays.divergent, rays.flat, first_ray], np.int64))
 
 
+def _with_detectors_at_volume(rays: Rays) -> Host:
+    """The views, with each detector moved along its rays until it is level with the middle of the volume.
+
+    The rays are the same. But single precision would lose their places if it had to start from a far detector.
+    """
+    first, down, across, source = rays.views.swapaxes(0, 1)
+    middle = first + (rays.detector[0] - 1) / 2 * down + (rays.detector[1] - 1) / 2 * across
+    central_ray, to_volume = rays.divergent * middle - source, (np.array(rays.volume) - 1) / 2 - middle
+    shift = ((to_volume * central_ray).sum(axis=1) / (central_ray**2).sum(axis=1))[:, None]
+    zoom = 1 + rays.divergent * shift
+    moved = np.stack([first + shift * (rays.divergent * first - source), zoom * down, zoom * across, source], axis=1)
+    return np.where(zoom[:, None] > 0, moved, rays.views)  # a detector cannot move behind its source
+
+
 class CudaTracer(Tracer):
     def __init__(self, backend: Gpu, rays: Rays) -> None:
         super().__init__(rays)
         if math.prod(rays.image_shape[1:]) > _LONGEST_STRIDE or max(rays.volume) > _MOST_SLABS:
             raise ValueError(f"an image of shape {rays.image_shape} is too large for a GPU; use backend='cpu'")
         self._backend, self._scanner = backend, scanner(backend, rays)
-        self._views = {np.dtype(real): backend.put(rays.views.astype(real)) for real in (np.float32, np.float64)}
+        views = _with_detectors_at_volume(rays)
+        self._views = {np.dtype(real): backend.put(views.astype(real)) for real in (np.float32, np.float64)}
         self._rays_a_launch = backend.per_launch(effort.traced_ray(rays.nnz / self.m))
 
     def _launch(self, name: str, rows: Array | None, *arrays: Array) -> None:

@@ -136,13 +136,13 @@ def _verdict(facts: Facts, settings: Settings) -> tuple[str, list[str]]:
     if facts.shortened.any():
         reason = "max_passes was reached"
         complaints.append("max_passes has shortened the run, so the image may lack detail, margins or negative values")
-    elif misfit := _misfit.complaint(facts.unexplained, facts.norm, facts.relaxed, facts.like_counts):
-        reason = "the data are not explained"
-        complaints.append(misfit)
     elif facts.unsettled.any():
         reason = "the image did not settle"
         remedy = "try more even weights, or a regularization nearer to the one that 'auto' finds"
         complaints.append(f"{reason}{_misfit.which(facts.unsettled)}; {remedy}")
+    elif misfit := _misfit.complaint(facts.unexplained, facts.norm, facts.relaxed, facts.like_counts):
+        reason = "the data are not explained"
+        complaints.append(misfit)
     if not facts.has_rays.all():
         complaints.append(f"the image is NaN for lack of rays{_misfit.which(~facts.has_rays)}")
     return reason, complaints

@@ -35,10 +35,10 @@ _CLEAR_GAIN = 0.85
 #: The residual must still fall when the last change is extrapolated by this share, since an image lags its strength.
 _BEYOND = 0.25
 #: Voxels miss an object's edges alike in all views, so a weak strength fits that error as moiré, and the held-out rays
-#: share it. That can set in below this share of the noise that the rays bring to a voxel.
+#: share it. That can set in below a `regularization` of 1, and below this share of the noise that reaches a voxel.
 _MOIRE_BELOW = 0.5
 #: So weak an image is better only if its held-out squares are below this share of the last one's.
-_GAIN_OVER_MOIRE = 0.96
+_GAIN_OVER_MOIRE = 0.92
 #: At a strength that the caller has set, the run ends when a round changes the image by less than this share.
 _SETTLED = 0.002
 #: A run at such a strength gives up after this many rounds.
@@ -111,7 +111,7 @@ def _predicts_better(scan: Scan, slices: Slices, new: Fit, old: Fit) -> Host:
     still_falling = scan.sums((new.residuals - _BEYOND * change) * change) >= 0
     at_voxels = slices.weights[:, scan.held] * scan.lengths[scan.held] * new.residuals**2
     noise = np.sqrt(scan.sums(at_voxels) / (HELD_OUT_SHARE * scan.n))
-    may_be_moire = (new.strength > 0) & (new.strength < _MOIRE_BELOW * noise)
+    may_be_moire = (new.strength > 0) & (new.strength < np.minimum(_MOIRE_BELOW * noise, slices.unit_of_strength))
     still_falling &= ~may_be_moire | (squares <= _GAIN_OVER_MOIRE * before)
     return still_falling | (squares < _CLEAR_GAIN * before)
 

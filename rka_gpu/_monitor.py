@@ -204,7 +204,7 @@ class Monitor:
 
 def warn_if_short(
     result: Result, expected: tuple[Status, ...], advice: str = "", messages: dict[Status, str] | None = None,
-    stacklevel: int = 3,
+    stacklevel: int = 3, category: type[Warning] = ConvergenceWarning,
 ) -> None:  # fmt: skip
     """Warn the caller of a public function about any status but the `expected` ones. `messages` replace their own."""
     if result.converged is True or np.all(result.converged):
@@ -218,4 +218,4 @@ def warn_if_short(
         )
         worst = np.fmax.reduce(np.ravel(result.error_estimate)[short])
         estimate = "" if np.isnan(worst) else f" (error estimate {worst:.1e})"
-        warnings.warn(f"{which}{causes}{estimate}{advice}", ConvergenceWarning, stacklevel=stacklevel)
+        warnings.warn(f"{which}{causes}{estimate}{advice}", category, stacklevel=stacklevel)

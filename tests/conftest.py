@@ -25,7 +25,9 @@ elif not standin.obstacle():
 # What a test runs must not depend on what is in the cache. tests/test_auto.py has the waiting for the compiler.
 tiers.COMPILE_SECONDS = 0
 
-collect_ignore = ["test_estimators.py"] * (not all(map(importlib.util.find_spec, ("sklearn", "statsmodels"))))
+collect_ignore = ["test_estimators.py", "test_partial_fit.py"] * (
+    not all(map(importlib.util.find_spec, ("sklearn", "statsmodels")))
+)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -212,7 +212,6 @@ def test_a_run_that_is_stopped_stays_within_the_box():
         (T_B, {"bounds": ([np.nan, None], 1)}, ValueError, "no NaN"),
         (T_B, {"bounds": ([0, 0, 0], 1)}, ValueError, r"bounds must have shape \(2,\)"),
         (T_B, {"bounds": 0}, TypeError, "must be a pair"),
-        (1j * T_B, {"bounds": (0, 1)}, TypeError, "need a real system"),
         (T_B, {"bounds": (0, 1), "rcond": 0.1}, ValueError, "rcond .* only one"),
     ],
 )

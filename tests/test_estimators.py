@@ -10,10 +10,11 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 import sklearn
+import sklearn.exceptions
 import statsmodels.api as sm
 from sklearn import linear_model as theirs
-from sklearn.metrics import make_scorer, max_error
-from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit, TimeSeriesSplit
+from sklearn.metrics import get_scorer, make_scorer, max_error
+from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -23,7 +24,7 @@ from rka_gpu import estimators as ours
 from rka_gpu._inputs import budget
 from rka_gpu.estimators import LinearRegression, Ridge, RidgeCV
 
-from . import promise_estimators
+from . import promise_estimators, promise_path
 from .problems import NIST, assert_close, data_file, nist, random_sparse, slow
 
 ALPHAS = np.logspace(-3, 3, 7)
@@ -64,6 +65,75 @@ def test_the_parameters_and_their_defaults_are_scikit_learns(name):
 @pytest.mark.parametrize("seed", range(40))
 def test_the_promise(seed):
     assert promise_estimators.trial(seed).over_qr <= 1
+
+
+@pytest.mark.parametrize("seed", [*range(60), 92, 297])
+def test_the_score_is_that_of_refitting_whatever_the_sizes_of_the_columns(seed):
+    assert promise_path.trial(seed).over_qr <= 1
+
+
+@pytest.mark.parametrize("case", ["nanoseconds", "wide", "one row"])
+def test_a_huge_column_does_not_spoil_the_choice_of_the_penalty(case):
+    X, y, _ = table(*(12, 20) if case == "wide" else (25, 3))
+    X[:, 0] = {"nanoseconds": 1.7e18 + 1e15 * X[:, 0], "wide": 1e8 * X[:, 0], "one row": 1e7 * (X[:, 0] == X[4, 0])}[
+        case
+    ]
+    model, splits = RidgeCV(ALPHAS[::3], store_cv_results=True).fit(X, y), list(LeaveOneOut().split(X))
+    errors = [promise_path.refitted_errors(X, y, np.ones(len(y)), alpha, True, splits) for alpha in ALPHAS[::3]]
+    assert np.allclose(model.cv_results_, np.array(errors)[:, :, 0].T ** 2, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("start", [20_240_101, 10**7])
+def test_whole_numbers_in_single_precision_keep_their_slope(name, start):
+    days = 2 * np.random.default_rng(0).integers(14, size=(300, 1))
+    model = getattr(ours, name)().fit(np.float32(start) + days.astype(np.float32), 3 * days[:, 0])
+    assert model.coef_ == pytest.approx([3], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_weightless_row_may_hold_a_no_data_value(name):
+    X, y, weights = table(20)
+    X[3], weights[3], others = -3.4e38, 0, np.arange(20) != 3
+    found, expected = (getattr(ours, name)(fit_intercept=False).fit(X[at], y[at], weights[at]) for at in (..., others))
+    assert_close(found.coef_, expected.coef_, 1e-10)
+
+
+def test_a_fold_of_one_row_has_no_r2_but_still_gives_a_fit():
+    X, y, _ = table(20, k=2)
+    with pytest.warns(UserWarning, match="no penalty has a finite score|not well-defined"):
+        model = RidgeCV(alpha_per_target=True, cv=11).fit(X, y)
+    assert_close(model.coef_, Ridge(0.1).fit(X, y).coef_, 1e-10)
+
+
+def test_a_penalty_of_zero_may_be_among_those_of_the_folds():
+    X, y, _ = table()
+    for alphas in ([300, 0, 1e4], [0]):
+        assert_alike(*(library.RidgeCV(alphas, cv=3).fit(X, y) for library in (ours, theirs)))
+
+
+@pytest.mark.parametrize("request_weights", [True, False])
+@pytest.mark.parametrize("cv", [None, GroupKFold(3)])
+def test_metadata_are_routed_as_in_scikit_learn(cv, request_weights):
+    (X, y, weights), groups = table(), {} if cv is None else {"groups": np.arange(80) % 7}
+    with sklearn.config_context(enable_metadata_routing=True):
+        scorer, fitted = get_scorer("r2").set_score_request(sample_weight=request_weights), []
+        for library in (ours, theirs):
+            scaler = StandardScaler().set_fit_request(sample_weight=False)
+            model = library.RidgeCV(ALPHAS, cv=cv, scoring=scorer).set_fit_request(sample_weight=True)
+            fitted.append(make_pipeline(scaler, model).fit(X, y, sample_weight=weights, **groups)[-1])
+    assert_alike(*fitted)
+
+
+@pytest.mark.parametrize("solver", ["lsqr", "sparse_cg", "sag", "saga", "lbfgs"])
+def test_an_iterative_name_heeds_tol_and_max_iter_and_an_exact_one_does_not(solver):
+    rng = np.random.default_rng(0)
+    X, y = random_sparse(rng, 30_000, 12_000, 4), rng.standard_normal(30_000) + 1e3
+    exact, loose = Ridge(max_iter=1, tol=0.1).fit(X, y), Ridge(solver=solver, tol=1e-2).fit(X, y)
+    assert loose.solver_ == solver and loose.n_iter_ < exact.n_iter_ / 2
+    assert np.linalg.norm(loose.predict(X) - exact.predict(X)) < 1e-2 * np.linalg.norm(y - y.mean())
+    with pytest.warns(sklearn.exceptions.ConvergenceWarning):
+        assert Ridge(solver=solver, max_iter=6).fit(X, y).n_iter_ <= 6
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -215,6 +285,13 @@ def test_what_is_not_identified_has_no_standard_error(kind):
     assert_close(model.coef_stderr_[4:], expected[3:], 1e-10)
 
 
+def test_standard_errors_keep_their_digits_beside_a_time():
+    X, y, _ = table()
+    X[:, 0] = np.round(X[:, 0] * 16)
+    near, far = (LinearRegression(cov_type="HC1").fit(X + offset * np.eye(6)[0], y) for offset in (0, 1.7e12))
+    assert_close(far.coef_stderr_, near.coef_stderr_, 1e-10)
+
+
 def test_a_category_of_one_row_spoils_only_its_own_standard_error():
     X, y, _ = table()
     X[:, 0] = np.arange(80) == 0
@@ -288,12 +365,12 @@ def test_stored_estimators_open():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (Ridge(solver="sag"), "solver must be one of"),
+        (Ridge(solver="newton"), "solver must be one of"),
         (Ridge(alpha=-1), "alpha must be zero or positive"),
         (Ridge(alpha=[1, 2]), "alpha has 2 penalties, and y has 1 targets"),
         (Ridge(fit_intercept="no"), "fit_intercept must be True or False"),
-        (RidgeCV([1, -1]), r"alphas\[1\] is negative"),
-        (RidgeCV([0, 1]), "need a cv"),
+        (RidgeCV([1, -1]), r"alphas\[1\] == -1, must be > 0"),
+        (RidgeCV(0), "need a cv"),
         (RidgeCV(cv=3, store_cv_results=True), "store_cv_results cannot be combined"),
         (LinearRegression(tol=0.5), "would drop singular values"),
         (LinearRegression(cov_type="HC4"), "cov_type must be one of"),

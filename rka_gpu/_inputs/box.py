@@ -39,7 +39,7 @@ def read(matrix: Matrix, layout: Layout, bounds: Any) -> Host | None:
     limits = None
     if bounds is not None:
         if layout.dtype.kind == "c":
-            raise TypeError("bounds need a real system, and this one is complex")
+            raise TypeError("the bounds of rka need a real system; solve takes a complex one, and makes x real")
         for side in (bounds := _given(bounds)):
             if not isinstance(side, float | int | None):
                 matrix.labels.compare_columns("bounds", side)

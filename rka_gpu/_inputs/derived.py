@@ -109,3 +109,51 @@ def _read_stacked(op: Operator, below: Host, span: slice) -> Host:
     if span.start < op.m:
         parts.insert(0, op.A[:, span.start : min(span.stop, op.m)][0])
     return np.concatenate(parts)
+
+
+class _RealProducts:
+    """The real rows of an operator that is not stored."""
+
+    def __init__(self, op: Operator) -> None:
+        self._op, self.shape, self.dtype = op, (2 * op.m, op.n), np.dtype(float)
+
+    def matvec(self, x: Array) -> Array:
+        op = self._op
+        product = op.A.times(x.astype(op.work), False) if isinstance(op.A, Products) else op.times(x[None, :, None])
+        return op.backend.put(product).astype(complex).ravel().view(float)
+
+    def rmatvec(self, y: Array) -> Array:
+        op = self._op
+        values = y.view(complex) if op.work.kind == "c" else op.backend.put(y[::2])
+        return op.sweep(op.backend.xp.zeros((1, 1, op.n), op.work), values[None, :, None], None).gradient[0, 0].real
+
+
+def _real_rows(A: Array) -> Array:
+    """Dense (…, m, n) rows as (…, 2 m, n)."""
+    return np.stack([A.real, A.imag], axis=-2).reshape(*A.shape[:-2], -1, A.shape[-1])
+
+
+def _read_real_rows(op: Operator, span: slice) -> Host:
+    first, last = span.start // 2, -(-span.stop // 2)
+    return _real_rows(op.A[:, first:last][0])[span.start - 2 * first : span.stop - 2 * first]
+
+
+def as_real_rows(matrix: Matrix) -> Matrix:
+    """The matrix whose rows 2 i and 2 i + 1 are the real and the imaginary part of A's row i."""
+    op, backend = matrix.op, matrix.backend
+    if not op.stored:
+        A: Any = Products(_RealProducts(op))
+        A.device = backend.xp is not np
+    elif op.sparse:
+        from scipy.sparse import csr_array, vstack
+
+        whole = arrays.to_host(matrix.source)
+        A = csr_array(vstack([whole.real, whole.imag], format="csr"))[np.arange(2 * op.m).reshape(2, -1).T.ravel()]
+    elif op.streamed and op.systems == 1:
+        A = _streamed((2 * op.m, op.n), np.finfo(op.dtype).dtype, partial(_read_real_rows, op))
+    else:
+        A = _real_rows(op.A[:, 0 : op.m])
+        A = A[0] if len(A) == 1 else A
+    rows = placed_like(matrix, A)
+    rows.origin = matrix.origin or matrix
+    return rows

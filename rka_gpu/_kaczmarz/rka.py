@@ -13,6 +13,7 @@ import numpy as np
 
 from .._inputs import arrays, box, checks, containers
 from .._inputs.budget import working_bytes
+from .._inputs.cube import Cube, Frame
 from .._inputs.group import group_of
 from .._inputs.layout import Layout
 from .._inputs.loading import load_matrix
@@ -143,6 +144,8 @@ def rka(
         )
         if containers.only_multiplies(A):
             raise TypeError("A is a linear operator, and rka needs rows; use solve, or pass a dense or sparse matrix")
+        if cube := Cube.of(Frame.of(A), b):
+            A, b, x0, bounds = cube.matrix(A), cube.like_b("b", b), cube.like_x("x0", x0), cube.bounds(bounds)
         adopted = arrays.adopt("b", b)
         matrix = load_matrix(
             A, backend, group, {"b": adopted}, partial(working_bytes, adopted, factored=alpha in EXACT)
@@ -215,7 +218,7 @@ def rka(
     warn_if_short(
         result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED), messages={Status.ITERATION_LIMIT: short}
     )
-    return result
+    return cube.labelled(result) if cube else result
 
 
 def _require_tail(average_from: int | None, iterations: int | None) -> None:

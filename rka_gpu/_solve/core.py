@@ -39,17 +39,17 @@ def solve(block: Block, monitor: Monitor) -> Solution:
     return solution
 
 
-def factorization(block: Block, monitor: Monitor) -> Factorization:
+def factorization(block: Block, monitor: Monitor, accuracy: float = np.inf) -> Factorization:
     """One that has decided the rank, for a block whose targets are alike. Its b does not matter.
 
-    It is the one with which the block's last run converged, or else a dense factor.
+    It is the one with which the block's last run converged, or else a dense factor of that `accuracy`.
     """
     setup = block.kept.setup
     if setup.last is None or setup.last.rank is None:
         matrix = block.weighted()
         ones = matrix.xp.ones((len(block.b), matrix.op.m, 1), matrix.op.work)
         with monitor.watching(RightSides(matrix, ones, matrix.op.work, None, block.refuse), None):
-            setup.last = plan.conclusive(Run(monitor, None, None, None), setup)
+            setup.last = plan.conclusive(Run(monitor, None, None, None), setup, accuracy)
     return setup.last
 
 

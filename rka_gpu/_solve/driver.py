@@ -12,7 +12,8 @@ from .._inputs.matrix import Tally
 from .._monitor import Callback, Monitor
 from .._result import Result, Status
 from .._solution import Solution, site_of_x
-from . import constrained, reading, targets
+from ..backends.base import work_dtype
+from . import constrained, reading, real_x, targets
 from .block import Block, Fit
 from .problem import Problem
 from .robust import plan as robust
@@ -52,15 +53,17 @@ def begin(problem: Problem, started: float, callback: Callback | None = None) ->
 def _choose_loop(problem: Problem) -> Fit:
     """The loop that fits a block: least squares, or one around it."""
     fit: Fit = targets.least_squares
-    if problem.loss != "linear":
-        fit = partial(robust.fit, problem.f_scale if problem.loss == "huber" else None, problem.equalities)
+    if problem.loss is not None:
+        fit = partial(robust.fit, problem.loss, problem.equalities)
     elif problem.equalities is not None:
         fit = partial(constrained.fit, problem.equalities)
+    if problem.b_dtype != work_dtype(problem.layout.dtype):
+        fit = partial(real_x.fit, fit)
     if problem.may_lack_data:
         fit = partial(_where_there_is_data, fit)
     if (intercept := problem.system.intercept) is None:
         return fit
-    assert problem.loss == "linear" and problem.equalities is None, "an intercept is for least squares alone"
+    assert problem.loss is None and problem.equalities is None, "an intercept is for least squares alone"
     return partial(intercept.fit, fit)
 
 

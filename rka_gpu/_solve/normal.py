@@ -1,6 +1,6 @@
 """The normal equations H z = g for any g, by a system's own factorization.
 
-A gradient through `solve` is one such solve.
+A gradient through `solve` is one such solve. The estimators' leverages and standard errors take the whole inverse.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._inputs.matrix import Matrix
 from ..backends import conjugate
-from ..backends.base import Array
+from ..backends.base import Array, Host
 from ..backends.conjugate import Descent
 from ..backends.interface import put_scale
 from ..backends.linalg import inner, power_of_two
@@ -28,6 +28,25 @@ class Inverse(NamedTuple):
 
     z: Array
     rest: Array | None  # the part of g in A's null space; None if there is none, or H was inverted there too
+
+
+class DenseInverse(NamedTuple):
+    """H⁺ = QᵀQ for one real system, on the host and in the caller's units."""
+
+    factor: Host  # Q, with a row for each direction that counts
+    error: float  # the likely relative error of H⁺ where that comes from a Gram matrix, and else 0
+    factorization: Factorization
+
+
+def dense_inverse(system: System, damp: Host, weights: Array | None, accuracy: float) -> DenseInverse:
+    """For that damping of each column and those m weights. `plan.conclusive` explains the accuracy."""
+    any_b = system.place().matrix.xp.zeros(system.shape[0])
+    posed, monitor = driver.begin(problem.read(system, any_b, damp=damp, sample_weight=weights), time.perf_counter())
+    with posed.matrix.active():
+        block = reading.read_block(posed, monitor)
+        found = core.factorization(block, monitor, accuracy)
+        factor = posed.matrix.space.get(found.bound.factor)[0] / block.weighted().weight_unit[0]
+    return DenseInverse(factor[factor.any(axis=1)], found.contraction, found)
 
 
 def _descend(matrix: Matrix, factorization: Factorization, g: Array, eps: float) -> Array:

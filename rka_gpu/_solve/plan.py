@@ -75,11 +75,17 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
     return sorted(found, key=lambda offer: offer.seconds)
 
 
-def conclusive(run: Run, setup: Setup) -> Factorization:
-    """A dense factor that has decided the rank, for a caller that needs one whatever x needs."""
+def conclusive(run: Run, setup: Setup, accuracy: float) -> Factorization:
+    """A dense factor that has decided the rank, for a caller that needs one whatever x needs.
+
+    It is of the Gram matrix if the likely relative error of that inverse is below the `accuracy`, and else of A.
+    """
     situation = Situation(run, setup, Costs(run.rhs))
-    built = (offer.build() for method in (gram, qr) for offer in method.offers(situation))
-    return next(factorization for factorization in built if factorization)
+    built = (offer.build() for method in ([gram, qr] if accuracy else [qr]) for offer in method.offers(situation))
+    for factorization in built:
+        if factorization and factorization.contraction <= accuracy:
+            return factorization
+    raise ValueError(f"a dense factor of {run.matrix.n:,} columns does not fit in memory")
 
 
 def _beyond_question(situation: Situation, offer: Offer | Study) -> bool:

@@ -23,6 +23,7 @@ from ..backends.base import Array, Host, work_dtype
 from . import block
 from .block import Kept
 from .equalities import Equalities
+from .loss import Loss
 from .system import System
 
 _DEFAULT_MAX_PASSES = 10_000
@@ -42,6 +43,7 @@ class Problem:
     layout: Layout
 
     b: PerRow
+    b_dtype: np.dtype  # the one that b is worked on in. It is complex even if bounds make x real
     weights: PerRow | None
     #: Whether NaN in b is a gap, and (L, m) rows of A that are gaps for all targets.
     omit: bool
@@ -49,8 +51,7 @@ class Problem:
     damp: Host
     box: Host | None
     equalities: Equalities | None
-    loss: str  # "linear", "huber" or "l1"
-    f_scale: float
+    loss: Loss | None  # None for least squares
 
     x0: Array | None  # in the caller's shape
     tol: float | None
@@ -71,7 +72,7 @@ class Problem:
     @property
     def may_lack_data(self) -> bool:
         """Whether a target with no weight gets `NO_DATA`. In plain least squares it gets the x of least norm, zero."""
-        return self.each_has_weights or self.loss != "linear" or self.equalities is not None
+        return self.each_has_weights or self.loss is not None or self.equalities is not None
 
     @property
     def in_blocks(self) -> bool:
@@ -141,23 +142,23 @@ def _require_room(layout: Layout, m: int, b: Any) -> None:
 def read(
     system: System, b: Any, *, tol: Any = None, x0: Any = None, bounds: Any = None, damp: Any = None,
     sample_weight: Any = None, nan_policy: Any = "raise", loss: Any = "linear", f_scale: Any = 1.0,
-    constraints: Any = None, q: Any = None, max_passes: Any = None, time_limit: Any = None,
+    quantile: Any = None, constraints: Any = None, q: Any = None, max_passes: Any = None, time_limit: Any = None,
 ) -> Problem:  # fmt: skip
     """Check the arguments of `solve`, and place A. A `damp` or `sample_weight` here replaces the system's own."""
     group, m = system.group, system.shape[-2]
     omit = checks.choice("nan_policy", nan_policy, ("raise", "omit")) == "omit"
-    loss, f_scale = checks.choice("loss", loss, ("linear", "huber", "l1")), checks.number("f_scale", f_scale)
+    loss = Loss.read(loss, f_scale, quantile)
     tol = None if tol is None else checks.number("tol", tol)
     q = None if q is None else checks.integer("q", q, 1)
     max_passes = _DEFAULT_MAX_PASSES if max_passes is None else checks.number("max_passes", max_passes, infinite=True)
     time_limit = np.inf if time_limit is None else checks.number("time_limit", time_limit, zero=True, infinite=True)
-    group.require_same(tol=tol, q=q, max_passes=max_passes, nan_policy=omit, loss=loss, f_scale=f_scale)
+    group.require_same(tol=tol, q=q, max_passes=max_passes, nan_policy=omit, loss=loss)
     replaced = damp is not None or any(group.share(sample_weight is not None))
     damp = system.damp if damp is None else damping.read(damp)
     sample_weight = system.sample_weight if sample_weight is None else sample_weight
 
     opened = _opened("b", b, omit)
-    plain = not omit and loss == "linear" and constraints is None and not arrays.shape_of(damp)
+    plain = not omit and loss is None and constraints is None and not arrays.shape_of(damp)
     plain = plain and len(arrays.shape_of(sample_weight)) < 2 and not _is_long_stream(opened, m)
     placed = system.place(opened, whole=all(group.share(plain)))
     with placed.matrix.active():
@@ -165,6 +166,11 @@ def read(
         matrix, layout = placed.matrix, Layout.of(placed.matrix, system.shape, b, opened)
         if system.intercept is not None:  # in single precision, one that cancels large terms would spoil the fit
             layout = replace(layout, dtype=work_dtype(layout.dtype))
+        b_dtype = work_dtype(layout.dtype)
+        if (loss is not None or constraints is not None) and (b_dtype.kind == "c" or system.rcond is not None):
+            raise ValueError("loss and constraints need a real system, and cannot be combined with rcond")
+        if makes_x_real := bounds is not None and b_dtype.kind == "c":
+            layout = replace(layout, dtype=np.finfo(layout.dtype).dtype)
         _require_room(layout, m, opened)
         weights = _read_weights(system, matrix, layout, sample_weight, omit)
         matrix.labels.compare_columns("damp", system.given_damp)
@@ -172,14 +178,14 @@ def read(
         if x0 is not None:
             layout.like_x("x0", x0)  # which raises now if its shape is wrong
         damp, equalities = damping.folded(damp, layout), Equalities.read(constraints, matrix, limits)
-        if (loss != "linear" or equalities is not None) and (layout.dtype.kind == "c" or system.rcond is not None):
-            raise ValueError("loss and constraints need a real system, and cannot be combined with rcond")
+        kept = placed.for_real_x if makes_x_real else placed.kept
         return Problem(
             system=system,
             matrix=matrix,
-            kept=placed.kept.afresh() if replaced else placed.kept.for_damping(damp),
+            kept=kept.afresh() if replaced else kept.for_damping(damp),
             layout=layout,
             b=PerRow.of("b", opened, tuple(opened.shape), layout, omit),
+            b_dtype=b_dtype,
             weights=weights,
             omit=omit,
             missing_rows=placed.missing,
@@ -187,7 +193,6 @@ def read(
             box=limits,
             equalities=equalities,
             loss=loss,
-            f_scale=f_scale,
             x0=x0,
             tol=tol,
             q=q,

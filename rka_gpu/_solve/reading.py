@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs import arrays
 from .._monitor import Monitor
 from .._solution import ALL, site_of_x
-from ..backends.base import Array, spans, work_dtype
+from ..backends.base import Array, spans
 from .block import Block, Kept, block_entries, pick
 from .problem import Problem
 
@@ -57,7 +57,7 @@ def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets
         return pick(array, systems, targets, backend)
 
     b = np.zeros(shape) if problem.system.is_empty else problem.b.read(backend, systems, targets)
-    b, weights = arrays.widened(backend, b, work_dtype(layout.dtype)), None
+    b, weights = arrays.widened(backend, b, problem.b_dtype), None
     if problem.weights is not None and not problem.system.is_empty:
         weights = arrays.widened(backend, problem.weights.read(backend, systems, targets), float)
         weights = np.broadcast_to(weights, (len(weights), shape[1], weights.shape[2]))

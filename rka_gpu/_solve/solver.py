@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs.containers import MissingError, uncovered
+from .._inputs.cube import Cube, Frame
 from .._inputs.group import Group, group_of
 from .._monitor import Callback, collective_call, warn_if_short
 from .._result import Result, Status
@@ -50,6 +51,7 @@ class Solver:
         comm: Any = None,
     ) -> None:
         with collective_call(group := group_of(comm)):
+            self._frame = Frame.of(A)
             A = uncovered(A, omit=True)  # each call says whether rows with a gap are left out
             self._system = System(
                 A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group,
@@ -58,12 +60,14 @@ class Solver:
             self._system.keep_own_weights()
 
     def __getstate__(self) -> dict[str, Any]:
-        others = {name: value for name, value in vars(self).items() if name != "_system"}  # a subclass's
-        return {**state.dump(self._system), "attributes": others}
+        # These are the attributes of a subclass.
+        others = {name: value for name, value in vars(self).items() if name not in ("_system", "_frame")}
+        return {**state.dump(self._system), "frame": self._frame and tuple(self._frame), "attributes": others}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         with np.errstate(all="ignore"):
             self._system = state.load(stored)
+        self._frame = Frame(*stored["frame"]) if stored.get("frame") else None
         vars(self).update(stored["attributes"])
 
     def solve(
@@ -77,6 +81,7 @@ class Solver:
         nan_policy: str = "raise",
         loss: str = "linear",
         f_scale: float = 1.0,
+        quantile: float | None = None,
         constraints: Any = None,
         q: int | None = None,
         max_passes: float | None = None,
@@ -87,13 +92,17 @@ class Solver:
         """Solve for one more `b`. See `solve`. `sample_weight` takes the place of the solver's own, for this call."""
         started = time.perf_counter()
         with _call(self._system.group, nan_policy):
+            if cube := Cube.of(self._frame, b, in_order=True):
+                b, sample_weight = cube.like_b("b", b), cube.like_b("sample_weight", sample_weight)
+                x0, bounds = cube.like_x("x0", x0), cube.bounds(bounds)
             posed = problem.read(
                 self._system, b, tol=tol, x0=x0, bounds=bounds, sample_weight=sample_weight, nan_policy=nan_policy,
-                loss=loss, f_scale=f_scale, constraints=constraints, q=q, max_passes=max_passes, time_limit=time_limit,
+                loss=loss, f_scale=f_scale, quantile=quantile, constraints=constraints, q=q, max_passes=max_passes,
+                time_limit=time_limit,
             )  # fmt: skip
             result, advice = driver.solve(posed, started, callback, progress)
         warn_if_short(result, (Status.CONVERGED,), advice)
-        return result
+        return cube.labelled(result) if cube else result
 
 
 def solve(
@@ -109,6 +118,7 @@ def solve(
     nan_policy: str = "raise",
     loss: str = "linear",
     f_scale: float = 1.0,
+    quantile: float | None = None,
     constraints: Any = None,
     q: int | None = None,
     max_passes: float | None = None,
@@ -128,7 +138,8 @@ def solve(
     ----------
     A : array (m, n) or (B, m, n), sparse matrix, or linear operator
     b : array (m,) or (m, k); (B, m) or (B, m, k) for a batch
-        Other leading dimensions broadcast, as in `numpy.linalg.solve`. Each column of b is a target.
+        Other leading dimensions broadcast, as in `numpy.linalg.solve`. Each column of b is a target. If both are
+        xarray DataArrays, the rows are the dimension that they share by name, and x comes back labelled.
     tol : float, optional
         `converged` promises ``‖A(x − x*)‖ ≤ tol ‖b‖``, in norms weighted by s. By default x is as accurate
         as a QR solve in the result's dtype.
@@ -142,12 +153,16 @@ def solve(
     x0 : array, optional
         A starting guess. It does not change the answer.
     bounds : (lower, upper), optional
-        Scalars, arrays or None, for a real system. x* is then the minimiser over that box; of several, any one.
+        Scalars, arrays or None. x* is then the minimiser over that box; of several, any one. It is real, even if A or b
+        is complex.
     nan_policy : "raise" or "omit"
         "omit" leaves out each NaN or masked entry of b for its own target, and each row of A that has one.
-    loss : "linear", "huber" or "l1"
+    loss : "linear", "huber", "l1" or "quantile"
         In place of the square of a residual r: its square up to `f_scale` and ``2 f_scale |r| − f_scale²``
-        beyond, or ``|r|``. `tol` and `error_estimate` are then the duality gap over the objective.
+        beyond; ``|r|``; or ``quantile · r`` for r > 0 and ``(quantile − 1) r`` otherwise, with r = b − Ax.
+        `tol` and `error_estimate` are then the duality gap over the objective.
+    quantile : float, optional
+        For ``loss="quantile"``: the share of b that should lie below the fit. Default: 0.5.
     constraints : scipy.optimize.LinearConstraint(C, d, d) or a list of them, optional
         Equalities C x = d, which hold to rounding.
     q : int, optional
@@ -172,12 +187,15 @@ def solve(
     """
     started = time.perf_counter()
     with _call(group := group_of(comm), nan_policy):
+        if cube := Cube.of(Frame.of(A), b):
+            A, b, sample_weight = cube.matrix(A), cube.like_b("b", b), cube.like_b("sample_weight", sample_weight)
+            damp, x0, bounds = cube.like_x("damp", damp), cube.like_x("x0", x0), cube.bounds(bounds)
         A = uncovered(A, omit=isinstance(nan_policy, str) and nan_policy == "omit")
         system = System(A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group)
         posed = problem.read(
             system, b, tol=tol, x0=x0, bounds=bounds, nan_policy=nan_policy, loss=loss, f_scale=f_scale,
-            constraints=constraints, q=q, max_passes=max_passes, time_limit=time_limit,
+            quantile=quantile, constraints=constraints, q=q, max_passes=max_passes, time_limit=time_limit,
         )  # fmt: skip
         result, advice = driver.solve(posed, started, callback, progress)
     warn_if_short(result, (Status.CONVERGED,), advice)
-    return result
+    return cube.labelled(result) if cube else result

@@ -30,6 +30,11 @@ class Placed:
     missing: Array | None = None
 
     @cached_property
+    def for_real_x(self) -> Kept:
+        """What has been built for the real rows of a complex system."""
+        return Kept(self.kept.seed, self.kept.reused)
+
+    @cached_property
     def without_missing_rows(self) -> Placed:
         """A with its rows that have a NaN left out. Looking for them takes one read of A."""
         matrix = self.matrix

@@ -28,6 +28,8 @@ _INVERTED_COLUMNS = 256
 _WORTH_AN_IMPORT = 600
 #: A block of an inverse is refined if the rows above it enter with a weight beyond this.
 _MILD_COUPLING = 4
+#: A narrow block with fewer entries than this stays in cache, so it needs no QR factorisation in pieces.
+_FEW_ENTRIES = 1 << 15
 
 
 def inner(u: Array, v: Array) -> Array:
@@ -136,7 +138,7 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
     """R of the QR factorisation of [R; block]."""
     systems, rows, n = block.shape
     above = 0 if R is None else R.shape[1]
-    if systems > 1 or n < 64 or above + rows < n:
+    if systems > 1 or (n < 64 and rows * n < _FEW_ENTRIES) or above + rows < n:
         stacked = block if R is None else np.concatenate([R, block], axis=1)
         return interruptibly(
             2.0 * stacked.size * min(stacked.shape[1:]), lambda: np.asarray(np.linalg.qr(stacked, "r"))
@@ -151,7 +153,7 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
     for start in range(0, rows, height):
         part = np.array(block[0, start : start + height], top.dtype, order="F")
         with threads_for(2.0 * rows * n * n):
-            top, _, _, info = tpqrt(0, 32, top, part, overwrite_a=True, overwrite_b=True)
+            top, _, _, info = tpqrt(0, min(n, 8 if n < 128 else 32), top, part, overwrite_a=True, overwrite_b=True)
         if info:
             raise np.linalg.LinAlgError(f"LAPACK tpqrt rejected argument {-info}")
     return top[None]

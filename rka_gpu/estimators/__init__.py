@@ -6,18 +6,20 @@ They need the extra "sklearn".
 from __future__ import annotations
 
 import math
+import numbers
 import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.utils import check_random_state
+from sklearn import config_context, get_config
+from sklearn.metrics import get_scorer, make_scorer, r2_score
+from sklearn.utils import check_random_state, check_scalar, metadata_routing
 
 from .._inputs import arrays, checks
 from .._solve.rank.cut import qr_rounding
 from ..backends.base import Host, is_sparse
-from ._base import LinearModel
-from ._data import Data, on_host
-from ._path import path
+from ._base import IncrementalModel, LinearModel
+from ._data import Data, Fit, Rows, on_host
 from ._selection import Selection
 from ._singular import singular_values
 from ._uncertainty import KINDS, standard_errors
@@ -25,8 +27,11 @@ from ._uncertainty import KINDS, standard_errors
 __all__ = ["LinearRegression", "Ridge", "RidgeCV"]
 
 _DEFAULT_TOL = 1e-6
-#: scikit-learn's other solvers are iterations, which a caller may have chosen for where they stop.
 _EXACT_SOLVERS = ("auto", "cholesky", "svd")
+#: A caller may have chosen one of these for where it stops, so they heed `tol` and `max_iter`.
+_ITERATIVE_SOLVERS = ("lsqr", "sparse_cg", "sag", "saga", "lbfgs")
+#: A smaller `tol` than this asks for all the accuracy that there is.
+_LEAST_TOL = 1e-11
 
 
 def _penalties(name: str, value: Any) -> Host:
@@ -40,7 +45,7 @@ def _penalties(name: str, value: Any) -> Host:
     return values.astype(float)
 
 
-class LinearRegression(LinearModel):
+class LinearRegression(IncrementalModel):
     """Ordinary least squares, as `sklearn.linear_model.LinearRegression`, and with standard errors.
 
     Parameters
@@ -73,39 +78,60 @@ class LinearRegression(LinearModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """For X of (m, n), y of (m,) or (m, k), and m weights."""
         self._begin()
-        tol = checks.number("tol", self.tol, zero=True)
+        checks.number("tol", self.tol, zero=True)
         if self.cov_type is not None and checks.choice("cov_type", self.cov_type, KINDS, "None") and self.positive:
             raise ValueError("cov_type cannot be combined with positive=True: those standard errors need a free fit")
-        data = Data(self, X, y, sample_weight)
+        data = Data(rows := Rows(self, X, y, sample_weight))
         fit = data.solve(0.0, self.positive)
         with data.matrix.active(), np.errstate(all="ignore"):
             if not (self.positive or is_sparse(data.X)):
                 rank = None if fit.result.rank is None else fit.result.rank - data.has_intercept
                 values = singular_values(data, rank)
                 rank = int((values > qr_rounding(data.n) * values[0]).sum()) if rank is None else rank
-                if tol > _DEFAULT_TOL and (values[:rank] < tol * values[0]).any():
-                    raise ValueError(f"tol={tol} would drop singular values of X; use Ridge, or rka_gpu.solve's rcond")
-                self.rank_, self.singular_ = rank, data.attribute(values)
+                self._set_spectrum(rows, rank, values)
             if self.cov_type is not None:
                 errors = standard_errors(data, fit, self.cov_type)
-                self.coef_stderr_, self.intercept_stderr_ = self._shaped(data, errors, data.one_dimensional)
-        self.coef_, self.intercept_ = self._shaped(data, fit, data.one_dimensional)
+                self.coef_stderr_, self.intercept_stderr_ = self._shaped(rows, errors, rows.one_dimensional)
+        self._remember(rows)
+        self.coef_, self.intercept_ = self._shaped(rows, fit, rows.one_dimensional)
         return self
 
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add some rows. The model is then the fit to all rows so far, which it does not keep."""
+        checks.number("tol", self.tol, zero=True)
+        if self.cov_type is not None:
+            raise ValueError("partial_fit keeps no residuals, so it cannot be combined with cov_type")
+        rows, summary = self._with_more_rows(X, y, sample_weight)
+        fit = summary.solve(rows.has_intercept, 0.0, self.positive)
+        if not (self.positive or is_sparse(rows.X)):
+            values = np.linalg.svd(summary.system(rows.has_intercept)[0], compute_uv=False)
+            self._set_spectrum(rows, fit.result.rank, values[: summary.samples])
+        self._summary = tuple(summary)
+        self.coef_, self.intercept_ = self._shaped(rows, fit, rows.one_dimensional)
+        return self
 
-class Ridge(LinearModel):
+    def _set_spectrum(self, rows: Rows, rank: int, values: Host) -> None:
+        if self.tol > _DEFAULT_TOL and (values[:rank] < self.tol * values[0]).any():
+            raise ValueError(f"tol={self.tol} would drop singular values of X; use Ridge, or rka_gpu.solve's rcond")
+        self.rank_, self.singular_ = rank, rows.attribute(values)
+
+
+class Ridge(IncrementalModel):
     """Least squares with the penalty ``alpha ‖coef‖²``, as `sklearn.linear_model.Ridge`.
 
     Parameters
     ----------
     alpha : float, or one for each target
     fit_intercept, positive : bool
-    copy_X, tol
-        They change nothing: X is never written to, and the fit is as accurate as a QR solve.
+    copy_X
+        It changes nothing: X is never written to.
+    solver : str
+        "auto", "cholesky" and "svd" give a fit as accurate as a QR solve. "lsqr", "sparse_cg", "sag", "saga" and
+        "lbfgs" may stop sooner, by `tol` and `max_iter`. All take the route that `solve` finds cheapest.
+    tol : float
+        For those iterative names: the error that the predictions may have, as a share of y's spread.
     max_iter : int, optional
-        A limit on the passes over X.
-    solver : "auto", "cholesky" or "svd"
-        All give the exact fit, by the route that `solve` finds cheapest.
+        For those iterative names: a limit on the passes over X.
     random_state : int or numpy.random.RandomState, optional
         For the rows that `solve` may draw. The fit does not depend on it beyond rounding.
 
@@ -113,7 +139,7 @@ class Ridge(LinearModel):
     ----------
     coef_, intercept_, n_features_in_, feature_names_in_
     n_iter_ : the passes over X, for each target
-    solver_ : the stages that ran, as `Result.method`
+    solver_ : the name that was asked for; for "auto", the stages that ran, as `Result.method`
     """
 
     def __init__(
@@ -126,17 +152,43 @@ class Ridge(LinearModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """For X of (m, n), y of (m,) or (m, k), and m weights."""
         self._begin()
-        alpha = _penalties("alpha", self.alpha)
-        checks.number("tol", self.tol, zero=True)
-        checks.choice("solver", self.solver, _EXACT_SOLVERS)
-        passes = None if self.max_iter is None else checks.integer("max_iter", self.max_iter, 1)
         seed = 0 if self.random_state is None else int(check_random_state(self.random_state).randint(2**31))
-        data = Data(self, X, y, sample_weight, alpha.max(), seed)
-        if len(alpha) not in (1, data.k):
-            raise ValueError(f"alpha has {len(alpha)} penalties, and y has {data.k} targets")
-        fit = data.solve(alpha if len(alpha) > 1 else alpha[0], self.positive, max_passes=passes)
-        self.coef_, self.intercept_ = self._shaped(data, fit, data.k == 1)
-        self.n_iter_, self.solver_ = np.full(data.k, max(math.ceil(fit.result.passes), 1)), fit.result.method
+        alpha = self._checked_alpha(rows := Rows(self, X, y, sample_weight))
+        data = Data(rows, np.max(alpha), seed)
+        fit = data.solve(alpha, self.positive, **self._limits(data))
+        self._remember(rows)
+        return self._take(rows, fit)
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add some rows. The model is then the exact fit to all rows so far, which it does not keep."""
+        rows, summary = self._with_more_rows(X, y, sample_weight)
+        fit = summary.solve(rows.has_intercept, self._checked_alpha(rows), self.positive)
+        self._summary = tuple(summary)
+        return self._take(rows, fit)
+
+    def _checked_alpha(self, rows: Rows) -> Any:
+        """Check the parameters, and return one penalty or one for each target."""
+        checks.number("tol", self.tol, zero=True)
+        checks.choice("solver", self.solver, _EXACT_SOLVERS + _ITERATIVE_SOLVERS)
+        if self.max_iter is not None:
+            checks.integer("max_iter", self.max_iter, 1)
+        if len(alpha := _penalties("alpha", self.alpha)) not in (1, rows.k):
+            raise ValueError(f"alpha has {len(alpha)} penalties, and y has {rows.k} targets")
+        return alpha if len(alpha) > 1 else alpha[0]
+
+    def _limits(self, data: Data) -> dict[str, Any]:
+        """The arguments that tell `solve` where to stop. Its tol is a share of y, mean and all."""
+        if self.solver in _EXACT_SOLVERS:
+            return {}
+        with data.matrix.active(), np.errstate(all="ignore"):
+            tol = self.tol * (data.spread_of_y() if data.has_intercept else 1)
+        least = max(_LEAST_TOL, float(np.finfo(data.op.dtype).eps))
+        return {"tol": tol if tol > least else None, "max_passes": self.max_iter}
+
+    def _take(self, rows: Rows, fit: Fit) -> Self:
+        self.coef_, self.intercept_ = self._shaped(rows, fit, rows.k == 1)
+        self.n_iter_ = np.full(rows.k, max(math.ceil(fit.result.passes), 1))
+        self.solver_ = fit.result.method if self.solver == "auto" else self.solver
         return self
 
 
@@ -165,6 +217,8 @@ class RidgeCV(LinearModel):
 
     alpha_: Any
     best_score_: Any
+    # The splitter asks for the groups, so the estimator need not.
+    __metadata_request__fit: ClassVar = {"groups": metadata_routing.UNUSED}
 
     def __init__(
         self, alphas: Any = (0.1, 1.0, 10.0), *, fit_intercept: bool = True, scoring: Any = None, cv: Any = None,
@@ -173,30 +227,67 @@ class RidgeCV(LinearModel):
         self.alphas, self.fit_intercept, self.scoring, self.cv = alphas, fit_intercept, scoring, cv
         self.gcv_mode, self.store_cv_results, self.alpha_per_target = gcv_mode, store_cv_results, alpha_per_target
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """For X of (m, n), y of (m,) or (m, k), and m weights. `groups` go to the splitter."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any) -> Self:
+        """For X of (m, n), y of (m,) or (m, k), and m weights. `groups` go to the splitter.
+
+        With scikit-learn's metadata routing, the splitter and the scorer get what they have asked for.
+        """
         self._begin()
-        alphas = _penalties("alphas", self.alphas)
+        alphas = self._checked_alphas()
         if self.gcv_mode is not None:
             checks.choice("gcv_mode", self.gcv_mode, ("auto", "eigen", "svd"), "None")
-        if self.cv is None and (groups is not None or not alphas.all()):
-            raise ValueError("groups, and alphas of zero, need a cv: by default one row is left out at a time")
+        if self.cv is None and groups is not None:
+            raise ValueError("groups need a cv: by default one row is left out at a time")
         if self.cv is not None and self.store_cv_results:
             raise ValueError("store_cv_results cannot be combined with cv")
-        data = Data(self, X, y, sample_weight, alphas.max())
+        for_scorer, for_splitter = self._routed({"sample_weight": sample_weight, "groups": groups}, params)
+        data = Data(rows := Rows(self, X, y, sample_weight), alphas.max())
         apart, kept = bool(self.alpha_per_target) and data.k > 1, None
-        selection = Selection(data, path(data, alphas, self.gcv_mode == "svd"), self.scoring, apart)
+        selection = Selection(data, alphas, self.gcv_mode == "svd", get_scorer(self.scoring), for_scorer, apart)
         with data.matrix.active(), np.errstate(all="ignore"):
             if self.cv is None:
                 scores, kept = selection.leave_one_out(self.store_cv_results)
             else:
-                scores = selection.by_folds(self.cv, groups)
+                scores = selection.by_folds(self.cv, **for_splitter)
         if not (known := np.isfinite(scores)).any(axis=0).all():
             warnings.warn("no penalty has a finite score, so the first of alphas is taken", stacklevel=2)
         best = np.where(known, scores, -np.inf).argmax(axis=0)
         alpha, score = alphas[best], scores[best, np.arange(len(best))]
-        self.coef_, self.intercept_ = self._shaped(data, data.solve(alpha if apart else alpha[0]), data.k == 1)
+        self.coef_, self.intercept_ = self._shaped(rows, data.solve(alpha if apart else alpha[0]), data.k == 1)
         self.alpha_, self.best_score_ = (alpha, score) if apart else (float(alpha[0]), float(score[0]))
         if kept is not None:
-            self.cv_results_ = data.attribute(kept[:, 0] if data.one_dimensional else kept)
+            self.cv_results_ = rows.attribute(kept[:, 0] if data.one_dimensional else kept)
         return self
+
+    def _checked_alphas(self) -> Host:
+        """Leaving out one row at a time needs positive penalties."""
+        if isinstance(self.alphas, list | tuple | np.ndarray) and len(arrays.shape_of(self.alphas)) == 1:
+            boundaries = "neither" if self.cv is None else "left"
+            for place, alpha in enumerate(self.alphas):
+                check_scalar(alpha, f"alphas[{place}]", numbers.Real, min_val=0.0, include_boundaries=boundaries)
+        if not (alphas := _penalties("alphas", self.alphas)).all() and self.cv is None:
+            raise ValueError("alphas of zero need a cv: by default one row is left out at a time")
+        return alphas
+
+    def _routed(self, named: dict[str, Any], others: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the metadata for the scorer, and those for the splitter."""
+        if get_config()["enable_metadata_routing"]:
+            given = {name: value for name, value in named.items() if value is not None}
+            routed = metadata_routing.process_routing(self, "fit", **given, **others)
+            return routed.scorer.score, routed.splitter.split
+        if others:
+            raise TypeError(f"fit takes {', '.join(others)} only with sklearn.set_config(enable_metadata_routing=True)")
+        return {"sample_weight": named["sample_weight"]}, {"groups": named["groups"]}
+
+    def get_metadata_routing(self) -> Any:
+        """Describe where `fit` sends its metadata. The default score is weighted as the fit is."""
+        scorer = get_scorer(self.scoring)
+        if scorer is None:
+            with config_context(enable_metadata_routing=True):
+                scorer = make_scorer(r2_score).set_score_request(sample_weight=True)
+        return (
+            metadata_routing.MetadataRouter(owner=type(self).__name__)
+            .add_self_request(self)
+            .add(scorer=scorer, method_mapping=metadata_routing.MethodMapping().add(caller="fit", callee="score"))
+            .add(splitter=self.cv, method_mapping=metadata_routing.MethodMapping().add(caller="fit", callee="split"))
+        )

@@ -9,10 +9,14 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from ._data import Data, Fit, on_host, predictions
+from ..backends.base import on_gpu
+from ._data import Fit, Rows, on_host, predictions
+from ._summary import Summary
 
 #: A pickle is a dictionary of the parameters and the fitted attributes, and of this under "format_version".
 VERSION = 1
+#: `fit` summarises its rows for `partial_fit` if that takes at most this many products, which is about a millisecond.
+_MOST_SUMMARISED = 2e7
 
 
 def flag(name: str, value: Any) -> bool:
@@ -36,10 +40,13 @@ class LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Forget the last fit, which may have had other attributes."""
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)
+        self._check_flags()
+
+    def _check_flags(self) -> None:
         for name in ("fit_intercept", "copy_X", "positive", "store_cv_results", "alpha_per_target"):
             flag(name, getattr(self, name, False))
 
-    def _shaped(self, data: Data, fit: Fit, flat: bool) -> tuple[Any, Any]:
+    def _shaped(self, data: Rows, fit: Fit, flat: bool) -> tuple[Any, Any]:
         """As `coef_` and `intercept_`. With `flat`, the coefficients of one target are a vector."""
         coefficients = data.attribute(fit.coefficients[:, 0] if flat else fit.coefficients.T)
         if not data.has_intercept:
@@ -61,3 +68,29 @@ class LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f" version {VERSION}; upgrade rka_gpu, or fit it again"
             )
         self.__dict__.update({name: value for name, value in stored.items() if name != "format_version"})
+
+
+class IncrementalModel(LinearModel):
+    """A model with `partial_fit`. It is stored with the plain fields of a `Summary`, under "_summary"."""
+
+    _summary: tuple[Any, ...] | None
+
+    def _remember(self, rows: Rows) -> None:
+        """Let `partial_fit` go on from a whole fit, if that costs next to nothing."""
+        is_small = rows.m * (rows.n + rows.k) * rows.n <= _MOST_SUMMARISED and not on_gpu(rows.X)
+        with np.errstate(all="ignore"):
+            self._summary = tuple(Summary.empty(rows.n, rows.k).with_rows(rows)) if is_small else None
+
+    def _with_more_rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Summary]:
+        """Return the new rows, and the summary of all. The caller keeps that once it has its fit."""
+        self._check_flags()
+        is_first = not hasattr(self, "coef_")
+        rows = Rows(self, X, y, sample_weight, reset=is_first)
+        if is_first:
+            summary = Summary.empty(rows.n, rows.k)
+        elif (fields := getattr(self, "_summary", None)) is None:
+            raise ValueError("fit has kept no summary of its rows, since they were many; pass them to partial_fit too")
+        elif (summary := Summary(*fields)).targets != rows.k:
+            raise ValueError(f"y has {rows.k} targets, and the rows before it had {summary.targets}")
+        with np.errstate(all="ignore"):
+            return rows, summary.with_rows(rows)

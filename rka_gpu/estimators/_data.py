@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+import sklearn.exceptions
 from sklearn.utils.validation import check_array, validate_data
 
 from .. import backends
 from .._inputs import arrays
 from .._inputs.containers import library
 from .._monitor import warn_if_short
-from .._result import Result, Status
-from .._solve import driver, problem
+from .._result import ConvergenceWarning, Result, Status
+from .._solve import driver, normal, problem
 from .._solve.system import System
 from ..backends import bordered
 from ..backends.base import Array, Host, is_sparse, on_gpu, spans, stored_dtype
@@ -63,24 +64,61 @@ class Fit(NamedTuple):
     result: Result
 
 
-class Data:
-    """`weights` are the caller's over `weight_unit`, as (1, m), or None. y is (m, k), in double precision.
+class NotConvergedWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+    """A filter for the warning of either library catches it."""
 
-    No fit may have a larger penalty than `penalty`.
-    """
 
-    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any, penalty: float = 0.0, seed: int = 0) -> None:
+def solved(system: System, y: Array, alpha: Host | float, **options: Any) -> Result:
+    """The result of `solve` with one penalty, or one for each target. It warns if that has not converged."""
+    started, damp = time.perf_counter(), np.sqrt(alpha)[None] if np.ndim(alpha) else np.sqrt(alpha)
+    with np.errstate(all="ignore"):
+        result, advice = driver.solve(problem.read(system, y, damp=damp, **options), started)
+    warn_if_short(result, (Status.CONVERGED,), advice, category=NotConvergedWarning)
+    return result
+
+
+class Rows:
+    """The X, y and weights of one call, with their shapes checked. `reset` records X's features in the estimator."""
+
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any, reset: bool = True) -> None:
         if y is None:
             raise ValueError(f"{type(estimator).__name__} requires y to be passed, but the target y is None")
-        self.X = A = checked_X(estimator, X, reset=True)
-        (self.m, self.n), self.has_intercept = A.shape, bool(estimator.fit_intercept)
-        self.dtype, self.export = stored_dtype(A.dtype), arrays.exporter(X, A)
-        y = _per_sample("y", y, self.m, 2)
-        self.one_dimensional, self.k = y.ndim == 1, y.size // self.m
+        self.X = checked_X(estimator, X, reset)
+        (self.m, self.n), self.has_intercept = self.X.shape, bool(estimator.fit_intercept)
+        self.dtype, self.export = stored_dtype(self.X.dtype), arrays.exporter(X, self.X)
+        self.y = _per_sample("y", y, self.m, 2)
+        self.one_dimensional, self.k = self.y.ndim == 1, self.y.size // self.m
         if sample_weight is not None and np.isscalar(sample_weight):
             sample_weight = np.full(self.m, sample_weight)
         self.sample_weight = None if sample_weight is None else _per_sample("sample_weight", sample_weight, self.m, 1)
 
+    def refuse(self) -> NoReturn:
+        """Name what has made a sum over the rows NaN or infinite."""
+        arrays.require_finite("y", arrays.to_host(self.y))
+        matrix = System(self.X, seed=0).place().matrix
+        try:
+            with matrix.active():
+                matrix.require_finite("X")
+        except ValueError as error:
+            raise ValueError(f"{error}, with no NaN or inf") from None
+        raise ValueError("X or y has a column whose sum is outside the range of float64; rescale it")
+
+    def attribute(self, values: Host) -> Any:
+        """In X's dtype and kind of array."""
+        values = np.ascontiguousarray(values, self.dtype).reshape(np.shape(values))
+        return self.export(values) if self.export else values[()]
+
+
+class Data:
+    """Some `Rows` on a back end. No fit may have a larger penalty than `penalty`.
+
+    `weights` are the caller's over `weight_unit`, as (1, m), or None. y is (m, k), in double precision.
+    """
+
+    def __init__(self, rows: Rows, penalty: float = 0.0, seed: int = 0) -> None:
+        A, y = rows.X, rows.y
+        self.X, self.m, self.n, self.k, self.sample_weight = A, rows.m, rows.n, rows.k, rows.sample_weight
+        self.has_intercept, self.one_dimensional, self.export = rows.has_intercept, rows.one_dimensional, rows.export
         self._system = System(A, seed=seed)
         with np.errstate(all="ignore"):
             self.matrix = matrix = self._system.weighted(self.sample_weight, y)
@@ -94,36 +132,39 @@ class Data:
             if not self.total:
                 raise ValueError("sample_weight must have at least one weight that is not zero")
             sums = bordered.column_sums(matrix.op, self.weights)
-            self.means = space.get(sums)[0] / self.total
-            if not np.isfinite(self.means).all():
-                self._require_finite_X()
+            if not np.isfinite(sums).all():
+                rows.refuse()
             self.intercept = self._system.add_intercept(matrix, np.sqrt(penalty), sums) if self.has_intercept else None
         #: X, centred and behind the intercept's column if there is one.
         self.op: Operator = matrix.op if self.intercept is None else self.intercept.matrix.op
 
-    def _require_finite_X(self) -> None:
-        try:
-            self.matrix.require_finite("X")
-        except ValueError as error:
-            raise ValueError(f"{error}, with no NaN or inf") from None
-        raise ValueError("X has a column whose sum is outside the range of float64; rescale it")
-
-    def solve(
-        self, alpha: Host | float, positive: bool = False, weights: Array | None = None, max_passes: int | None = None
-    ) -> Fit:
+    def solve(self, alpha: Host | float, positive: bool = False, weights: Array | None = None, **limits: Any) -> Fit:
         """With one penalty, or one for each target. `weights` take the place of the caller's."""
-        started = time.perf_counter()
-        lower = np.append([-np.inf] * self.has_intercept, np.zeros(self.n))
-        with np.errstate(all="ignore"):
-            posed = problem.read(
-                self._system, self.y, damp=np.sqrt(alpha)[None] if np.ndim(alpha) else np.sqrt(alpha),
-                sample_weight=self.sample_weight if weights is None else weights,
-                bounds=(lower, None) if positive else None, max_passes=max_passes,
-            )  # fmt: skip
-            result, advice = driver.solve(posed, started)
-        warn_if_short(result, (Status.CONVERGED,), advice)
+        bounds = (np.append([-np.inf] * self.has_intercept, np.zeros(self.n)), None) if positive else None
+        weights = self.sample_weight if weights is None else weights
+        result = solved(self._system, self.y, alpha, sample_weight=weights, bounds=bounds, **limits)
         x = arrays.to_host(result.x)
         return Fit(x[1:], x[0], result) if self.has_intercept else Fit(x, np.zeros(self.k), result)
+
+    def factorization(self, alpha: float, weights: Array | None, accuracy: float) -> normal.DenseInverse:
+        """The core's inverse of the Gram matrix of `op`, with that penalty and those (1, m) weights."""
+        damp = np.append([0.0] * self.has_intercept, np.full(self.n, np.sqrt(alpha)))
+        return normal.dense_inverse(self._system, damp, None if weights is None else weights[0], accuracy)
+
+    def rows_times(self, rows: slice | Array, vectors: Array) -> Array:
+        """A span of the rows of `op`, or the listed ones, times (columns, count) vectors."""
+        if self.intercept is None:
+            return self.op.dense_rows(rows)[0] @ vectors
+        block, shifts = self.matrix.op.dense_rows(rows)[0], self.intercept.shifts[0]
+        product = (block - self.space.put(shifts) if shifts.any() else block) @ vectors[1:]
+        product += self.intercept.constant * vectors[0]
+        return product
+
+    def spread_of_y(self) -> float:
+        """The least share of a target's norm that is left without its mean."""
+        y, weights = self.y, self.space.xp.ones((1, self.m)) if self.weights is None else self.weights
+        whole, centred = self.space.fetch(weights @ y**2, weights @ (y - weights @ y / self.total) ** 2)
+        return float(np.sqrt(np.where(whole > 0, centred / whole, 1)).min())
 
     def block_length(self, width: int) -> int:
         """For blocks of that width."""
@@ -135,11 +176,6 @@ class Data:
         number += number % 2 * (number > 1)
         blocks = list(spans(count, -(-count // number)))
         return self.space.get(sum(sum(self.space.each(part, blocks[some])) for some in spans(number, _AT_A_TIME)))
-
-    def attribute(self, values: Host) -> Any:
-        """In X's dtype and kind of array."""
-        values = np.ascontiguousarray(values, self.dtype).reshape(np.shape(values))
-        return self.export(values) if self.export else values[()]
 
 
 def predictions(estimator: Any, X: Any) -> Any:

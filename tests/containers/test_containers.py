@@ -231,7 +231,7 @@ def test_pytorch_tensors_come_back_as_tensors():
 
 def test_xarray_coordinates_in_another_order():
     with pytest.warns(UserWarning, match="index of b"):
-        result = solve(xr.DataArray(A, {"row": [1, 2, 3]}, ["row", "term"]), xr.DataArray(b, {"row": [3, 2, 1]}))
+        result = solve(xr.DataArray(A, {"row": [1, 2, 3]}, ["row", "term"]), pd.Series(b, [3, 2, 1]))
     assert result.x == pytest.approx(X)
 
 

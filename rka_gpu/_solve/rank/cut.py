@@ -53,8 +53,12 @@ def qr_rounding(n: int) -> float:
     return EPS * (16 + 2 * n**0.5)
 
 
+def default_rcond(m: int, n: int) -> float:
+    return EPS * min(max(m, n), _LONGEST_SIDE)
+
+
 def rcond_of(matrix: Matrix) -> float:
-    return EPS * min(max(matrix.m, matrix.n), _LONGEST_SIDE) if matrix.rcond is None else matrix.rcond
+    return default_rcond(matrix.m, matrix.n) if matrix.rcond is None else matrix.rcond
 
 
 def truncates(matrix: Matrix) -> bool:

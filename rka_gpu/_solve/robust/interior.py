@@ -63,7 +63,7 @@ class _Iterate(NamedTuple):
 class _Limits(NamedTuple):
     """What the slacks are measured from."""
 
-    caps: Array  # (m, t). A row without a weight is a row of zeros with a usual cap, so that no slack is zero
+    caps: Array  # (2, m, t). A row without a weight is a row of zeros with usual caps, so that no slack is zero
     box: Array  # (2, n, t), with zeros for the bounds that are not `near`
     near: Array  # (2, n, t): 1 for each bound that takes part
 
@@ -90,7 +90,8 @@ def _start(lanes: Lanes, x: Array, sign: Array) -> tuple[_Iterate, _Limits]:
     expected_move = EPS * column_norms(x) + (0 if infeasibility is None else column_norms(infeasibility))
     sizes = (abs(residuals) + EPS * abs(lanes.b) + expected_move / np.sqrt(lanes.count)) * lanes.present
     caps = np.where(lanes.weights > 0, lanes.caps, lanes.total(lanes.caps, lanes.present) / lanes.count)
-    soft_part, likely_u = 0 * residuals, lanes.caps
+    caps = caps * lanes.rows.space.xp.asarray(lanes.slopes)[:, None, None]
+    soft_part, likely_u = 0 * residuals, lanes.cap_towards(residuals)
     if lanes.f_scale is not None:  # the caps may be far beyond what any residual calls for
         soft_part = np.clip(residuals, -lanes.f_scale / 2, lanes.f_scale / 2)
         likely_u = np.minimum(likely_u, lanes.weights * lanes.largest(sizes))
@@ -174,7 +175,7 @@ class InteriorPoint(Method):
         slope = u_norm + ratio(losses, misfit) + ratio(penalty, x_norm)
         bound_multipliers = 0 * x if lanes.box is None else (sign * bounds.multiplier).sum(axis=0)
         merit = gap + column_inner(abs(lanes.in_null_space(gradient + bound_multipliers)), abs(x) + misfit)
-        merit = np.fmin(merit, lanes.losses(abs(residuals)) + penalty)  # which is the gap for u = 0
+        merit = np.fmin(merit, lanes.losses(residuals) + penalty)  # which is the gap for u = 0
         if lanes.box is not None:
             merit += _sum(np.maximum(abs(bound_residuals) - EPS * abs(box), 0), bounds.multiplier + slope)
         if infeasibility is not None:
@@ -183,7 +184,8 @@ class InteriorPoint(Method):
         rounding = EPS * np.where(exact, _NEAR * slope * x_norm, lanes.total(abs(u), abs(fit)))
 
         # The steps only come near the caps and the bounds. The point that is proved lies on them.
-        point = Point(x, np.where(rows.slack.min(axis=0) < EPS * caps, np.sign(u) * caps, u), bound_multipliers)
+        at_cap = rows.slack < EPS * caps
+        point = Point(x, np.where(at_cap[0], caps[0], np.where(at_cap[1], -caps[1], u)), bound_multipliers)
         for side in () if lanes.box is None else lanes.box:
             point = point._replace(x=np.where(abs(x - side) <= _AT_A_BOUND * misfit, side, point.x))
         going = self._judge(point, gap, merit, _AIM * (losses + penalty) + rounding, losses + penalty)

@@ -1,11 +1,13 @@
 """The robust problems of some lanes, in units that keep all squares in range. A lane is one target of one system.
 
-Each row's loss is a maximum over a dual variable u, whose size is at most the row's cap:
+Each row's loss is a maximum over a dual variable u, which lies between the row's two caps:
 
     loss(r) = max of u r − softness u² / 2
 
-That is w |r| for a cap of w and no softness, and half of w times Huber's for a cap of w f_scale and a softness of
-1 / w. The objective is the sum of those losses, and Σ ridge x² / 2.
+With no softness, that is w |r| for caps of w, and a quantile's loss for caps of w times its two slopes. It is half of w
+times Huber's for caps of w f_scale and a softness of 1 / w.
+
+The objective is the sum of those losses, and Σ ridge x² / 2.
 """
 
 from __future__ import annotations
@@ -22,6 +24,7 @@ from ...backends.base import Array, Host
 from ...backends.linalg import column_inner, power_of_two, ratio
 from ..block import Block
 from ..equalities import Equalities, schur_solver
+from ..loss import Loss, row_losses
 from ..rank.cut import resolution
 from .inverses import Inversion
 from .rows import Rows
@@ -45,9 +48,10 @@ class Lanes:
     """A's columns have a length of about 1, and the largest entries of b and of the weights are about 1."""
 
     rows: Rows
+    slopes: tuple[float, float]  # those of the `Loss`
     b: Array  # (m, t): zero where the weight is
     weights: Array  # (m, t)
-    f_scale: Array | None  # (t,); None is for absolute deviations
+    f_scale: Array | None  # (t,); None for a loss that is linear on both sides
     ridge: Array | None  # (n, t)
     box: Array | None  # (2, n, t)
     #: The equalities: (p, n, t) orthonormal rows, and their (p, t) values.
@@ -60,12 +64,12 @@ class Lanes:
     units: Array  # (n, t): the caller's x is this much larger
 
     @classmethod
-    def of(cls, rows: Rows, block: Block, f_scale: float | None, equalities: Equalities | None, ranks: Host) -> Lanes:
+    def of(cls, rows: Rows, block: Block, loss: Loss, equalities: Equalities | None, ranks: Host) -> Lanes:
         """For the targets of a block's one system, or for its systems with one target each.
 
         `ranks` are those that the core has found for the lanes, or −1.
         """
-        space, group, count = rows.space, rows.group, len(ranks)
+        space, group, count, f_scale = rows.space, rows.group, len(ranks), loss.f_scale
 
         def as_lanes(array: Any, length: int) -> Any:
             lanes = array[..., 0, :, :] if block.shape[0] == 1 else array[..., 0].swapaxes(-1, -2)
@@ -88,7 +92,7 @@ class Lanes:
         units, ridge = unit * np.broadcast_to(rows.scale, (n, count)), None
         if block.damp.any():
             ridge = (as_lanes(block.damp, n) * rows.scale / np.sqrt(weight_unit)) ** 2
-            # Huber's objective is divided by 2 unit². That of absolute deviations is divided only by unit.
+            # Huber's objective is divided by 2 unit². Any other is divided only by unit.
             ridge = space.put(np.minimum(ridge if f_scale else 2 * unit * ridge, _LARGEST_RIDGE))
         if normals is not None and values is not None:
             normals = space.put(np.broadcast_to(normals.transpose(1, 2, 0), (normals.shape[1], n, count)))
@@ -96,6 +100,7 @@ class Lanes:
         noise = np.where((ranks >= 0) & (ranks < n), max(resolution(block.matrix), _NOISE), _NOISE)
         return cls(
             rows=rows,
+            slopes=loss.slopes,
             b=b / space.put(unit),
             weights=weights / space.put(weight_unit),
             f_scale=None if f_scale is None else space.put(np.minimum(f_scale / unit, _LARGEST_F_SCALE)),
@@ -111,7 +116,7 @@ class Lanes:
     def part(self, chosen: Host) -> Lanes:
         """A copy of the listed lanes."""
         placed = self.rows.space.put(chosen)
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
         taken = {name: array.take(placed, axis=-1) for name, array in arrays.items() if array is not None}
         return replace(self, rows=self.rows.part(chosen), **taken)
 
@@ -144,7 +149,13 @@ class Lanes:
 
     @cached_property
     def caps(self) -> Array:
+        """The size that u may reach on either side, before the `slopes` apply."""
         return self.weights if self.f_scale is None else self.weights * self.f_scale
+
+    def cap_towards(self, direction: Array) -> Array:
+        """The size that u may reach on the side of that sign."""
+        above, below = self.slopes
+        return self.caps * (above if above == below else np.where(direction > 0, above, below))
 
     @cached_property
     def _least_b(self) -> Array:
@@ -154,12 +165,9 @@ class Lanes:
         """Ax, and zero in the rows that have no weight."""
         return self.rows.times(x) * self.present
 
-    def losses(self, sizes: Array) -> Array:
-        """The sum of the rows' losses, for residuals of those sizes."""
-        if self.f_scale is None:
-            return self.total(self.weights, sizes)
-        within = np.minimum(sizes, self.f_scale)
-        return self.total(self.weights * within, sizes - within / 2)
+    def losses(self, residuals: Array) -> Array:
+        """The weighted sum of the losses of those residuals."""
+        return self.total(self.weights, row_losses(residuals, self.f_scale, self.slopes))
 
     def penalty(self, x: Array) -> Array:
         return 0.0 if self.ridge is None else column_inner(self.ridge * x, x) / 2
@@ -167,11 +175,12 @@ class Lanes:
     def start(self, x: Array) -> Array:
         """The starting x in the lanes' units. It is zero where x's penalty alone exceeds the objective at zero."""
         x = x / self.units
-        return x if self.ridge is None else x * (self.penalty(x) <= self.losses(abs(self.b)))
+        return x if self.ridge is None else x * (self.penalty(x) <= self.losses(self.b))
 
     def tempered(self, residuals: Array, fit: Array) -> Array:
-        """The sizes of the residuals, with the gross ones cut down."""
-        return np.minimum(abs(residuals), _GROSS * self.total(abs(fit), self.present) / self.count + self._least_b)
+        """The residuals, with the gross ones cut down."""
+        largest = _GROSS * self.total(abs(fit), self.present) / self.count + self._least_b
+        return np.maximum(np.minimum(residuals, largest), -largest)
 
     def gradient(self, u: Array, x: Array, ridge: Array | None) -> Array:
         """Aᵀu − ridge ∘ x: the direction in which those dual variables pull x."""

@@ -21,6 +21,7 @@ from .. import closing, constrained, core, shared_rows, targets
 from ..block import Block, in_parts, with_weights
 from ..design import Design, design_of
 from ..equalities import Equalities
+from ..loss import Loss, row_losses
 from . import inverses, proof
 from .attempt import Outcome, Tile, attempt
 from .huber import Newton
@@ -35,8 +36,8 @@ _EXACT_FIT = 16
 _AT_A_BOUND = 1e-9
 
 
-def fit(f_scale: float | None, constraints: Equalities | None, block: Block, monitor: Monitor) -> Solution:
-    """Fit a block by Huber's loss with that `f_scale`, or by absolute deviations if it is None."""
+def fit(loss: Loss, constraints: Equalities | None, block: Block, monitor: Monitor) -> Solution:
+    """Fit a block by that loss."""
     if not monitor.affords(constrained.FEWEST_PASSES):
         return closing.close(block, closing.not_begun(block, monitor), constraints, None).solution
     with monitor.reserving(1):
@@ -45,7 +46,7 @@ def fit(f_scale: float | None, constraints: Equalities | None, block: Block, mon
             # What a damping does to a robust fit depends on the residuals, so it has no say in the rows' scale.
             stacked = constrained.stack(replace(inner, damp=np.zeros((1, 1, 1))), constraints)
             inner, norms = replace(stacked.block, damp=inner.damp), stacked.norms_as_weighted
-        robust = _Robust(f_scale, constraints, block.tol)
+        robust = _Robust(loss, constraints, block.tol)
         found = targets.each_apart(inner, monitor, robust.of_shared_rows, robust.of_systems)
     closed = closing.close(block, found, constraints, norms)
     if block.dtype != float:
@@ -53,33 +54,29 @@ def fit(f_scale: float | None, constraints: Equalities | None, block: Block, mon
         # An exact fit has no objective but what rounding leaves.
         inexact = closed.solution.figures().residual_norm > _EXACT_FIT * np.finfo(block.dtype).eps * closed.b_norm
         error[...] = np.where(
-            inexact | ~closed.solution.converged, error + _share_lost_by_rounding(block, f_scale, closed), 0
+            inexact | ~closed.solution.converged, error + _share_lost_by_rounding(block, loss, closed), 0
         )
         closed.solution.demote(error > (block.tol or np.inf), Status.PRECISION_LIMIT)
     return closed.solution
 
 
-def _share_lost_by_rounding(block: Block, f_scale: float | None, closed: closing.Closed) -> Host:
+def _share_lost_by_rounding(block: Block, loss: Loss, closed: closing.Closed) -> Host:
     """By how much rounding x has raised the sum of the losses, over that sum."""
     assert closed.shifts is not None
-    roots = []
-    for sizes in (abs(closed.residuals), abs(closed.residuals + closed.shifts)):
-        within = 1.0 if f_scale is None else np.minimum(sizes, f_scale)
-        roots.append(
-            closing.weighted_norms(block, np.sqrt(sizes if f_scale is None else within * (2 * sizes - within)))
-        )
+    both = closed.residuals, closed.residuals + closed.shifts
+    roots = [closing.weighted_norms(block, np.sqrt(row_losses(residuals, *loss))) for residuals in both]
     return np.maximum(1 - ratio(roots[1], roots[0]) ** 2, 0) * (roots[0] > 0)
 
 
-def _methods(f_scale: float | None, block: Block) -> list[type[Method]]:
-    return [Newton, InteriorPoint] if f_scale is not None and block.box is None else [InteriorPoint]
+def _methods(loss: Loss, block: Block) -> list[type[Method]]:
+    return [Newton, InteriorPoint] if loss.f_scale is not None and block.box is None else [InteriorPoint]
 
 
 @dataclass(frozen=True)
 class _Robust:
     """For blocks that have the rows of the `constraints` below A."""
 
-    f_scale: float | None
+    loss: Loss
     constraints: Equalities | None
     tol: float | None
 
@@ -105,10 +102,10 @@ class _Robust:
         start, tiles = block.x0[0], []
         for span in spans(block.shape[2], design.tile):
             rows, numbers = SharedRows(design, self._equalities), np.arange(span.start, span.stop)
-            lanes = Lanes.of(rows, block.part(ALL, span), self.f_scale, self.constraints, np.full(len(numbers), -1))
+            lanes = Lanes.of(rows, block.part(ALL, span), self.loss, self.constraints, np.full(len(numbers), -1))
             tiles.append(Tile(lanes, start[:, span], numbers))
         outcome = Outcome(block, start)
-        for method in _methods(self.f_scale, block):
+        for method in _methods(self.loss, block):
             tiles = attempt(method, tiles, self.tol, outcome, monitor)
         return outcome.solution()
 
@@ -122,8 +119,8 @@ class _Robust:
             return outcome.solution()
         matrix, rank = _counted_rows(block), np.broadcast_to(squares.rank[:, 0], count)
         rows = MatrixRows(matrix, self._equalities)
-        tiles = [Tile(Lanes.of(rows, block, self.f_scale, self.constraints, rank), start, np.arange(count))]
-        for method in _methods(self.f_scale, block):
+        tiles = [Tile(Lanes.of(rows, block, self.loss, self.constraints, rank), start, np.arange(count))]
+        for method in _methods(self.loss, block):
             for inversion in inverses.choose(matrix, monitor, method.stiff) if tiles else ():
                 tiles = [tile._replace(lanes=tile.lanes.inverted_by(inversion)) for tile in tiles]
                 tiles = attempt(method, tiles, self.tol, outcome, monitor)

@@ -56,7 +56,7 @@ def _gap_of_rows(lanes: Lanes, residuals: Array, blur: Array, u: Array) -> Array
     """
     soft = 0 * u if lanes.f_scale is None else ratio(u, lanes.weights)
     residuals = np.clip(soft, residuals - blur, residuals + blur)
-    short_of_cap = lanes.caps - np.sign(residuals) * u
+    short_of_cap = lanes.cap_towards(residuals) - np.sign(residuals) * u
     if lanes.f_scale is None:
         return lanes.total(short_of_cap, abs(residuals))
     clipped = np.clip(residuals, -lanes.f_scale, lanes.f_scale)
@@ -117,7 +117,8 @@ def _rounding(lanes: Lanes, point: Point, losses: Array, blur: Array, typical_bl
     Both go by a typical row, so that no heavy one can widen them.
     """
     lightness = np.minimum(ratio(_typical(lanes, lanes.weights), lanes.weights), 1)
-    least_losses = lanes.losses(typical_blur * (lightness if lanes.f_scale is None else 2 * np.sqrt(lightness)))
+    least_residuals = typical_blur * (lightness if lanes.f_scale is None else 2 * np.sqrt(lightness))
+    least_losses = lanes.losses(least_residuals if lanes.slopes[0] >= lanes.slopes[1] else -least_residuals)
     blur_of_x = np.minimum(_ROUNDING * column_norms(point.x), typical_blur * np.sqrt(lanes.count))
     least_penalty = lanes.penalty(np.broadcast_to(blur_of_x, point.x.shape))
     fits_exactly = (losses <= least_losses) & (lanes.penalty(point.x) <= least_losses + least_penalty)
@@ -133,7 +134,7 @@ def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
     """
     space, tol = lanes.rows.space, tol or DEFAULT_TOL
     x = point.x if lanes.box is None else np.clip(point.x, *lanes.box)
-    u, fit = np.clip(point.u, -lanes.caps, lanes.caps), lanes.times(x)
+    u, fit = np.clip(point.u, -lanes.slopes[1] * lanes.caps, lanes.slopes[0] * lanes.caps), lanes.times(x)
     point = Point(x, u, point.bounds)
 
     # A residual's blur is its rounding error: that of its own terms, and that of a typical row's, through x.
@@ -142,7 +143,7 @@ def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
     blur, residuals = _ROUNDING * (terms + typical_terms) * lanes.present, lanes.b - fit
     beyond_blur = np.sign(residuals) * np.maximum(abs(residuals) - blur, 0)
     tempered = lanes.tempered(beyond_blur, fit)
-    losses = lanes.losses(abs(beyond_blur))
+    losses = lanes.losses(beyond_blur)
     objective = losses + lanes.penalty(x)
     rounding, fits_exactly = _rounding(lanes, point, losses, blur, _ROUNDING * typical_terms)
     largest_gap = tol * (lanes.losses(tempered) + lanes.penalty(x)) + rounding

@@ -1,0 +1,73 @@
+"""`loss="quantile"`, beside the linear programme as HiGHS solves it."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.optimize import LinearConstraint, linprog
+from scipy.sparse.linalg import aslinearoperator
+
+from rka_gpu import Solver, solve
+
+from .problems import assert_close
+
+
+def pinball(residuals, quantile, weights=1):
+    return (weights * np.maximum(quantile * residuals, (quantile - 1) * residuals)).sum(axis=0)
+
+
+def least_objective(A, b, quantile, weights, bounds=(None, None), sums_to=None):
+    (m, n), identity = A.shape, scipy.sparse.eye_array(len(A))
+    rows, costs = (
+        scipy.sparse.hstack([A, identity, -identity]),
+        np.r_[np.zeros(n), quantile * weights, (1 - quantile) * weights],
+    )
+    if sums_to is not None:
+        rows, b = scipy.sparse.vstack([rows, np.arange(n + 2 * m)[None] < n]), np.append(b, sums_to)
+    x = linprog(costs / costs.max(), A_eq=rows, b_eq=b, bounds=[bounds] * n + [(0, None)] * 2 * m).x[:n]
+    return pinball(b[:m] - A @ x, quantile, weights)
+
+
+def skewed(rng, m, n, k=1):
+    A = np.c_[np.ones(m), rng.standard_normal((m, n - 1)) * 10 ** rng.uniform(-2, 2, n - 1)]
+    return A, A @ (rng.standard_normal((n, k)) / abs(A).mean(axis=0)[:, None]) + rng.exponential(size=(m, k)) ** 2
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_objective_is_that_of_the_linear_programme(seed):
+    rng = np.random.default_rng([49, seed])
+    (m, n), quantile = [(30, 2), (200, 6), (40, 25), (600, 3)][seed % 4], rng.choice([0.002, 0.1, 0.37, 0.9, 0.995])
+    (A, b), weights = skewed(rng, m, n, rng.choice([1, 9])), rng.uniform(0, 2, m) if rng.random() < 0.5 else np.ones(m)
+    bounds, sums_to = (-0.5, 2) if rng.random() < 0.3 else (None, None), 1 if rng.random() < 0.3 else None
+    given = [np.asarray, scipy.sparse.csr_array, aslinearoperator][rng.integers(3)](A)
+    options = {
+        "sample_weight": weights,
+        "bounds": bounds,
+        "constraints": sums_to and LinearConstraint(np.ones(n), 1, 1),
+    }
+    result = solve(given, b, loss="quantile", quantile=quantile, **options)
+    found = pinball(b[:, -1] - A @ result.x[:, -1], quantile, weights)
+    assert found == pytest.approx(least_objective(A, b[:, -1], quantile, weights, bounds, sums_to), rel=1e-9)
+
+
+def test_a_constant_gets_the_quantile_of_each_target(backend):
+    b = np.random.default_rng(0).permuted(np.arange(21.0)[:, None] * [1, -2], axis=0)
+    b[0, 0], A = np.nan, np.ones((21, 1))
+    result = Solver(A, backend=backend).solve(b, loss="quantile", quantile=0.88, nan_policy="omit")
+    assert_close(result.x[0], np.nanquantile(b, 0.88, axis=0, method="inverted_cdf"), 1e-9)
+
+
+def test_the_penalty_is_beside_the_pinball_loss_and_the_median_is_the_default():
+    """Below all of b, the loss of a constant x falls by m times the quantile, and the penalty rises by 2 damp² x."""
+    A, b = np.ones((10, 1)), np.arange(100.0, 110)
+    assert solve(A, b, loss="quantile", quantile=0.8, damp=0.5).x == pytest.approx([10 * 0.8 / (2 * 0.25)])
+    assert solve(A[:9], b[:9], loss="quantile").x == pytest.approx([104])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"loss": "quantile", "quantile": value}, "quantile must be") for value in (0, 1, 90, np.nan)]
+    + [({"quantile": 0.9}, "quantile needs loss='quantile'"), ({"loss": "l1", "quantile": 0.9}, "quantile needs")],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        solve(np.ones((3, 1)), np.ones(3), **options)

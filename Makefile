@@ -31,8 +31,9 @@ lint: .venv/with-lint
 # The oldest packages that pyproject.toml admits, with CUDA 12, and the newest CuPy, with CUDA 13.
 # Each has its own cache of CPU kernels, since versions of Numba would overwrite each other's.
 test-versions: test-oldest test-newest
+test-oldest: ESTIMATORS = tests/test_estimators.py tests/test_partial_fit.py -k 'not every_route and not no_copy'
 test-oldest test-newest: test-%: .venv-%/ready
-	NUMBA_CACHE_DIR=build/numba-$* .venv-$*/bin/python -m pytest tests/test_versions.py $(ARGS)
+	NUMBA_CACHE_DIR=build/numba-$* .venv-$*/bin/python -m pytest tests/test_versions.py $(ESTIMATORS) $(ARGS)
 
 # Every instantiation for every architecture, with NVRTC 12 and 13.
 kernels: .venv-oldest/ready .venv-newest/ready

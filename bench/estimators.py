@@ -1,4 +1,4 @@
-"""The estimators against scikit-learn's, at default settings: python -m bench.estimators [targets tall tables]"""
+"""The estimators against scikit-learn's, at default settings: python -m bench.estimators [targets tall tables chunks]"""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from sklearn import linear_model
 
 from rka_gpu import estimators
@@ -56,5 +57,25 @@ def tables() -> None:
         _race(f"{table.__name__}, sparse", "Ridge", *table())
 
 
+def chunks() -> None:
+    """The peer updates the R of [1, X, y] with SciPy's QR, and does not even solve."""
+    X, y = planted(500_000, 50, condition=30, noise=2)
+    parts = list(zip(np.split(X, 100), np.split(y, 100), strict=True))
+
+    def ours() -> None:
+        model = estimators.Ridge()
+        for part in parts:
+            model.partial_fit(*part)
+
+    def by_scipy() -> None:
+        R = np.zeros((0, X.shape[1] + 2))
+        for rows, targets in parts:
+            stacked = np.vstack([R, np.column_stack([np.ones(len(rows)), rows, targets])])
+            R = scipy.linalg.qr(stacked, mode="r", check_finite=False)[0][: R.shape[1]]
+
+    seconds, others = (timed(fit, 3)[0] for fit in (ours, by_scipy))
+    print(f"partial_fit, 100 chunks of 5,000 x 50: {duration(seconds)}; SciPy {others / seconds:.1f}x")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, targets, tall, tables)
+    run_parts(__doc__, targets, tall, tables, chunks)

@@ -1,4 +1,4 @@
-"""One matrix and many targets, against NumPy and SciPy: python -m bench.targets [gaps huber l1]"""
+"""One matrix and many targets, against NumPy and SciPy: python -m bench.targets [gaps huber l1 quantiles]"""
 
 from __future__ import annotations
 
@@ -97,5 +97,18 @@ def l1() -> None:
     print(f"L1, 72 x 25, 1,000 targets: {duration(ours)}; linprog {theirs / ours:.0f}x; objectives within {gap:.0e}")
 
 
+def quantiles() -> None:
+    from statsmodels.api import QuantReg
+
+    rng = np.random.default_rng(0)
+    for n in (3, 20):
+        A = np.column_stack([np.ones(100_000), rng.standard_normal((100_000, n - 1))])
+        b = A.sum(axis=1) + (1 + abs(A[:, 1])) * rng.standard_t(3, len(A))
+        solve(A, b, loss="quantile", quantile=0.9)  # compile
+        ours = timed(partial(solve, A, b, loss="quantile", quantile=0.9), 3)[0]
+        theirs = timed(partial(QuantReg(b, A).fit, q=0.9), 3)[0]
+        print(f"the 0.9 quantile of 100,000 x {n}: {duration(ours)}; statsmodels' QuantReg {theirs / ours:.1f}x")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, gaps, huber, l1)
+    run_parts(__doc__, gaps, huber, l1, quantiles)

@@ -49,6 +49,38 @@ def test_the_objective_is_that_of_the_linear_programme(seed):
     assert found == pytest.approx(least_objective(A, b[:, -1], quantile, weights, bounds, sums_to), rel=1e-9)
 
 
+@pytest.mark.parametrize("case", ["plain", "weights", "rare column", "long tails", "ties", "constrained", "float32"])
+def test_a_tall_fit_on_screened_rows_is_that_on_all(case):
+    rng, options = np.random.default_rng(0), {"loss": "quantile", "quantile": 0.9}
+    A, b = skewed(rng, 24_000, 4, 2)
+    if case == "weights":
+        b[::3, 0] = np.nan
+        options |= {"sample_weight": rng.exponential(size=len(b)), "nan_policy": "omit"}
+    elif case == "rare column":
+        A[:, 3], b[[5, 70, 900]] = np.isin(np.arange(len(b)), [5, 70, 900]), [[1e3], [2e3], [-1e9]]
+    elif case == "long tails":
+        A[:, 1] = rng.standard_cauchy(len(b))
+    elif case == "ties":
+        A[:, 1:], b = A[:, 1:] > 0, rng.poisson(1, b.shape).astype(float)
+    elif case == "constrained":
+        options |= {"bounds": (-3, 3), "constraints": LinearConstraint(np.ones(4), 1, 1)}
+    elif case == "float32":
+        A, b = A.astype(np.float32), b.astype(np.float32)
+    screened, whole = solve(A, b, **options), solve(A, b, callback=lambda progress: False, **options)
+    weights = options.get("sample_weight", np.ones(len(b)))[:, None]
+    found, least = (pinball(np.nan_to_num(b - A @ each.x.astype(float)), 0.9, weights) for each in (screened, whole))
+    assert found == pytest.approx(least, rel=1e-9) and screened.residual_norm.shape == (2,)
+    assert screened.passes < whole.passes / 5 or case == "ties"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [60, 20_000])
+def test_on_the_device(cupy, m):
+    A, b = skewed(np.random.default_rng(0), m, 2)
+    x = solve(cupy.asarray(A), cupy.asarray(b), loss="quantile", quantile=0.8).x
+    assert_close(x.get(), solve(A, b, loss="quantile", quantile=0.8, backend="numpy").x, 1e-8)
+
+
 def test_a_constant_gets_the_quantile_of_each_target(backend):
     b = np.random.default_rng(0).permuted(np.arange(21.0)[:, None] * [1, -2], axis=0)
     b[0, 0], A = np.nan, np.ones((21, 1))

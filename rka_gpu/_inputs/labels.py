@@ -14,15 +14,22 @@ def _indexes(value: Any) -> list[Any]:
     return [value.indexes.get(axis) for axis in value.dims] if hasattr(value, "indexes") else []
 
 
-def _compare(name: str, theirs: Any, ours: Any, axis: str) -> None:
+def _compare(name: str, theirs: Any, ours: Any, axis: str, owner: str = "A") -> None:
     if theirs is None or ours is None or len(theirs) != len(ours) or theirs.nlevels != ours.nlevels:
         return
     if not theirs.equals(ours) and theirs.isin(ours).all() and ours.isin(theirs).all():
         warnings.warn(
-            f"the index of {name} has the labels of A's {axis} in another order, but they are paired by position;"
+            f"the index of {name} has the labels of {owner}'s {axis} in another order, but they are paired by position;"
             f" reorder {name} to match, or pass its values alone",
             stacklevel=outside(),
         )
+
+
+def compare_targets(name: str, value: Any, b: Any) -> None:
+    """Warn if the columns of that table have the labels of b's in another order."""
+    theirs, ours = _indexes(value), _indexes(b)
+    if len(theirs) == len(ours) == 2:
+        _compare(name, theirs[1], ours[1], "columns", "b")
 
 
 class Labels(NamedTuple):

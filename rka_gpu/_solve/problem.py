@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import arrays, box, checks, containers, damping
+from .._inputs import arrays, box, checks, containers, damping, labels
 from .._inputs.layout import Layout, of_weights
 from .._inputs.matrix import Matrix
 from .._inputs.memory import require_memory
@@ -173,6 +173,7 @@ def read(
             layout = replace(layout, dtype=np.finfo(layout.dtype).dtype)
         _require_room(layout, m, opened)
         weights = _read_weights(system, matrix, layout, sample_weight, omit)
+        labels.compare_targets("sample_weight", sample_weight, b)
         matrix.labels.compare_columns("damp", system.given_damp)
         limits, x0 = _read_box(matrix, layout, bounds), read_start(matrix, layout, x0)
         if x0 is not None:

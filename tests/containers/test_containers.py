@@ -229,6 +229,12 @@ def test_pytorch_tensors_come_back_as_tensors():
     assert rka_gpu.rka(M.real.float(), v.real.float(), iterations=2, backend="numpy").x.dtype == torch.float32
 
 
+def test_weights_with_the_columns_of_b_in_another_order():
+    targets = pd.DataFrame({"p": b, "q": b})
+    with pytest.warns(UserWarning, match="sample_weight has the labels of b's columns"):
+        solve(A, targets, sample_weight=(0 * targets + 1)[["q", "p"]])
+
+
 def test_xarray_coordinates_in_another_order():
     with pytest.warns(UserWarning, match="index of b"):
         result = solve(xr.DataArray(A, {"row": [1, 2, 3]}, ["row", "term"]), pd.Series(b, [3, 2, 1]))

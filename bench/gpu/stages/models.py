@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rka_gpu import solve
+from rka_gpu.backends.base import spans
 
 from ...common import planted
 from ..clock import timed
@@ -15,6 +16,10 @@ from ..peers import upload
 from ..stage import Row, Stage, verdict
 
 _SHAPE, _REHEARSED, _AGREEMENT = (50_000, 256), (60, 4), 1e-9
+#: `partial_fit` gets the rows in this many chunks.
+_CHUNKS = 5
+#: A quantile is fitted by this many of the columns.
+_QUANTILE_COLUMNS = 8
 #: The ridge heads in one batch of few-shot learning, which give each SM of an H100 about two.
 _TASKS = 256
 #: The classes of one task, each of which is a right-hand side.
@@ -44,6 +49,27 @@ def _estimator(name: str, parameters: dict[str, Any], X: Any, y: Any, repeats: i
     seconds, ours = timed(partial(getattr(estimators, name)(**parameters).fit, upload(X), upload(y)), repeats)
     peer, theirs = timed(partial(getattr(linear_model, name)(**parameters).fit, X, y), 1)
     return _row(ours.coef_.get(), theirs.coef_, seconds, peer)
+
+
+def _in_chunks(X: Any, y: Any, repeats: int) -> Row:
+    from rka_gpu import estimators
+
+    def fit(rows: Any, targets: Any) -> Any:
+        model = estimators.Ridge()
+        for span in spans(len(rows), len(rows) // _CHUNKS):
+            model.partial_fit(rows[span], targets[span])
+        return model.coef_
+
+    (seconds, ours), (peer, theirs) = timed(partial(fit, upload(X), upload(y)), repeats), timed(partial(fit, X, y), 1)
+    return _row(ours.get(), theirs, seconds, peer)
+
+
+def _quantile(X: Any, y: Any, repeats: int) -> Row:
+    """On a few of the columns, so that the rows are screened. The peer is the same call on the host."""
+    X, fit = X[:, :_QUANTILE_COLUMNS].copy(), partial(solve, loss="quantile", quantile=0.9)
+    seconds, ours = timed(partial(fit, upload(X), upload(y)), repeats)
+    peer, theirs = timed(partial(fit, X, y, backend="numpy"), 1)
+    return _row(ours.x.get(), theirs.x, seconds, peer)
 
 
 def _gradient(X: Any, y: Any, repeats: int, device: str) -> Row:
@@ -91,6 +117,8 @@ def run(stage: Stage) -> None:
     stage.do("a penalty for each column", partial(_penalties, *given))
     stage.do("LinearRegression", partial(_estimator, "LinearRegression", {}, *given))
     stage.do("RidgeCV", partial(_estimator, "RidgeCV", {"alphas": np.logspace(-2, 4, 10)}, *given))
+    stage.do("partial_fit", partial(_in_chunks, *given))
+    stage.do("a quantile", partial(_quantile, *given))
     device = "cpu" if stage.rehearsal else "cuda"
     stage.do("lstsq and its gradient", partial(_gradient, *given, device))
     stage.do(

@@ -30,6 +30,7 @@ def _options(n: int) -> dict[str, dict[str, Any]]:
         "equalities and bounds": {"constraints": total, "bounds": (0, None)},
         "huber": {"loss": "huber"},
         "l1": {"loss": "l1"},
+        "a quantile": {"loss": "quantile", "quantile": 0.9},
     }
 
 
@@ -47,5 +48,7 @@ def run(stage: Stage) -> None:
     rng, shape = np.random.default_rng(0), (_COMPARED, 12, 2) if stage.rehearsal else _SHAPE
     A = rng.standard_normal(shape)
     b = A.sum(axis=2) + rng.standard_t(2, shape[:2])
+    repeats = 1 if stage.rehearsal else 3
     for name, options in _options(shape[2]).items():
-        stage.do(f"a batch with {name}", partial(_row, A, b, options, 1 if stage.rehearsal else 3))
+        stage.do(f"a batch with {name}", partial(_row, A, b, options, repeats))
+    stage.do("a complex batch with bounds", partial(_row, A + 1j * A[::-1], b, {"bounds": (0, None)}, repeats))

@@ -22,7 +22,7 @@ from ..block import Block, in_parts, with_weights
 from ..design import Design, design_of
 from ..equalities import Equalities
 from ..loss import Loss, row_losses
-from . import inverses, proof
+from . import inverses, proof, screening
 from .attempt import Outcome, Tile, attempt
 from .huber import Newton
 from .interior import InteriorPoint
@@ -38,6 +38,15 @@ _AT_A_BOUND = 1e-9
 
 def fit(loss: Loss, constraints: Equalities | None, block: Block, monitor: Monitor) -> Solution:
     """Fit a block by that loss."""
+    if loss.f_scale is not None or not screening.pays(block, monitor):
+        return _on_all_rows(loss, constraints, block, monitor)
+    with monitor.reserving(1):
+        inner = replace(closing.in_double_precision(block), tol=block.tol)
+        found = screening.fit(partial(_on_all_rows, loss, constraints), inner, monitor)
+    return _closed(loss, block, found, None, None)
+
+
+def _on_all_rows(loss: Loss, constraints: Equalities | None, block: Block, monitor: Monitor) -> Solution:
     if not monitor.affords(constrained.FEWEST_PASSES):
         return closing.close(block, closing.not_begun(block, monitor), constraints, None).solution
     with monitor.reserving(1):
@@ -48,6 +57,11 @@ def fit(loss: Loss, constraints: Equalities | None, block: Block, monitor: Monit
             inner, norms = replace(stacked.block, damp=inner.damp), stacked.norms_as_weighted
         robust = _Robust(loss, constraints, block.tol)
         found = targets.each_apart(inner, monitor, robust.of_shared_rows, robust.of_systems)
+    return _closed(loss, block, found, constraints, norms)
+
+
+def _closed(loss: Loss, block: Block, found: Solution, constraints: Equalities | None, norms: Host | None) -> Solution:
+    """`closing.close`, with what rounding x to single precision adds to the gap."""
     closed = closing.close(block, found, constraints, norms)
     if block.dtype != float:
         error = closed.solution.figures().error_estimate

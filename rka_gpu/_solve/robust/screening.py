@@ -1,0 +1,107 @@
+"""Absolute deviations and quantiles on a tall A, by the preprocessing of Portnoy and Koenker (Stat. Sci. 12(4), 1997).
+
+A fit to a sample shows on which side of the true fit most rows lie. The loss is linear on each side, so those rows can
+be replaced by their weighted mean. Only the rows near the fit remain. That smaller objective is never above the true
+one, and equals it wherever no row has changed sides. So its minimiser and its proof then hold for all rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._inputs import derived, loading
+from ..._inputs.matrix import Tally
+from ..._kaczmarz.sampling import Stream, key
+from ..._monitor import Monitor
+from ..._result import Status
+from ..._solution import ALL, Solution
+from ...backends.base import Array
+from ...backends.linalg import ratio
+from ..block import Block, Fit, Kept
+
+#: Below this many rows, the second fit costs more in calls than it saves in work.
+_FEWEST_ROWS = 20_000
+#: Rows within about this many standard errors of the sample's fit are kept.
+_BAND = 3
+#: The sample and the kept rows together may be this share of all.
+_LARGEST_SHARE = 0.5
+#: Rows that have changed sides join the kept ones this often, before all rows are fitted after all.
+_ROUNDS = 4
+#: A round takes a pass for the means and one for the residuals, and reads the kept rows.
+_PASSES_A_ROUND = 3
+
+
+def _sample_size(m: int, n: int) -> int:
+    """A sample of s rows leaves about `_BAND` m √(n / s) in doubt. The sum of both is least where those are 2 s."""
+    return int((_BAND * m * n**0.5 / 2) ** (2 / 3))
+
+
+def pays(block: Block, monitor: Monitor) -> bool:
+    """Whether to screen the block's rows. A callback expects to hear of every step, which it then would not."""
+    matrix = block.matrix
+    is_one_dense_system = block.shape[0] == 1 and not (matrix.sparse or matrix.group.distributed)
+    is_tall = matrix.m >= max(_FEWEST_ROWS, 3 * _sample_size(matrix.m, matrix.n) / _LARGEST_SHARE)
+    return is_one_dense_system and is_tall and not monitor.watched and monitor.affords(_PASSES_A_ROUND * (_ROUNDS + 1))
+
+
+def _on_rows(fit: Fit, block: Block, monitor: Monitor, A: Array, b: Array, weights: Array) -> Solution:
+    """Fit the block's one target to other rows. They are few, so their passes do not count."""
+    matrix = derived.in_place_of(block.matrix, loading.of_operator(block.matrix.space.operator(A), block.matrix.group))
+    matrix = matrix.counting(Tally())
+    own = Monitor(monitor.layout, matrix, monitor.started, time_limit=monitor.time_limit)
+    rows = {"b": b[None, :, None], "weights": weights[None, :, None]}
+    found = fit(replace(block, matrix=matrix, kept=Kept(block.kept.seed), places=None, **rows), own)
+    monitor.iterations += own.iterations
+    for stage in own.stages:
+        monitor.enter(stage)
+    return found
+
+
+def _of_one_target(fit: Fit, block: Block, monitor: Monitor) -> Solution | None:
+    """Return the proved fit, or None if the rows would not stay on their sides."""
+    matrix, xp, size = block.matrix, block.matrix.xp, _sample_size(block.matrix.m, block.matrix.n)
+    b, weights = block.b[0, :, 0], xp.ones(matrix.m) if block.weights is None else block.weights[0, :, 0]
+    sample = matrix.subset(key(block.kept.seed, Stream.SAMPLE), size)
+    if not np.isfinite(rows := matrix.gather(sample)).all() or not weights[sample].any():
+        return None
+    first = _on_rows(fit, block, monitor, rows, b[sample], weights[sample] * (matrix.m / size))
+    residuals = b - matrix.times(first.x)[0, :, 0]
+    if not np.isfinite(residuals).all():
+        return None
+    distances = matrix.space.get(abs(residuals[sample][weights[sample] > 0]))
+    sides = np.sign(residuals) * (abs(residuals) > np.quantile(distances, 2 * size / matrix.m)) * (weights > 0)
+
+    for _ in range(_ROUNDS):
+        kept = np.flatnonzero((sides == 0) & (weights > 0))
+        if len(kept) > _LARGEST_SHARE * matrix.m:
+            break
+        shares = np.stack([sides > 0, sides < 0], axis=1) * weights[:, None]
+        totals = shares.sum(axis=0)
+        shares = ratio(shares, totals)
+        means = matrix.sweep(xp.zeros((1, 2, matrix.n)), shares[None], None).gradient
+        A = np.concatenate([matrix.gather(kept), means], axis=1)
+        found = _on_rows(fit, block, monitor, A, np.append(b[kept], b @ shares), np.append(weights[kept], totals))
+        if not found.converged.all():
+            break
+        if not (crossed := sides * (b - matrix.times(found.x)[0, :, 0]) < 0).any():
+            return found
+        sides = sides * ~crossed
+    return None
+
+
+def fit(of_rows: Fit, block: Block, monitor: Monitor) -> Solution:
+    """Run that loop on the screened rows of each target, or else on all rows. The block is in double precision."""
+    monitor.enter("screening")
+    found, left = block.blank(Status.PASS_LIMIT), []
+    for target in monitor.slowest_of(range(block.shape[2])):
+        one = slice(target, target + 1)
+        monitor.check()
+        if not monitor.halted and (proved := _of_one_target(of_rows, block.part(ALL, one), monitor)):
+            found.put(block.matrix.space, ALL, one, proved)
+        else:
+            left.append(target)
+    if left:
+        found.put(block.matrix.space, ALL, np.array(left), of_rows(block.part(ALL, np.array(left)), monitor))
+    return found

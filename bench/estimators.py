@@ -1,4 +1,4 @@
-"""The estimators against scikit-learn's, at default settings: python -m bench.estimators [targets tall tables chunks]"""
+"""The estimators against scikit-learn's, at their defaults: python -m bench.estimators [targets tall tables chunks]"""
 
 from __future__ import annotations
 

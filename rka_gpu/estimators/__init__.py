@@ -85,7 +85,7 @@ class LinearRegression(IncrementalModel):
         fit = data.solve(0.0, self.positive)
         with data.matrix.active(), np.errstate(all="ignore"):
             if not (self.positive or is_sparse(data.X)):
-                rank = None if fit.result.rank is None else fit.result.rank - data.has_intercept
+                rank = None if fit.rank is None else fit.rank - data.has_intercept
                 values = singular_values(data, rank)
                 rank = int((values > qr_rounding(data.n) * values[0]).sum()) if rank is None else rank
                 self._set_spectrum(rows, rank, values)
@@ -105,7 +105,7 @@ class LinearRegression(IncrementalModel):
         fit = summary.solve(rows.has_intercept, 0.0, self.positive)
         if not (self.positive or is_sparse(rows.X)):
             values = np.linalg.svd(summary.system(rows.has_intercept)[0], compute_uv=False)
-            self._set_spectrum(rows, fit.result.rank, values[: summary.samples])
+            self._set_spectrum(rows, fit.rank, values[: summary.samples])
         self._summary = tuple(summary)
         self.coef_, self.intercept_ = self._shaped(rows, fit, rows.one_dimensional)
         return self
@@ -187,8 +187,8 @@ class Ridge(IncrementalModel):
 
     def _take(self, rows: Rows, fit: Fit) -> Self:
         self.coef_, self.intercept_ = self._shaped(rows, fit, rows.k == 1)
-        self.n_iter_ = np.full(rows.k, max(math.ceil(fit.result.passes), 1))
-        self.solver_ = fit.result.method if self.solver == "auto" else self.solver
+        self.n_iter_ = np.full(rows.k, max(math.ceil(fit.passes), 1))
+        self.solver_ = fit.method if self.solver == "auto" else self.solver
         return self
 
 

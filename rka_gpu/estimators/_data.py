@@ -61,7 +61,17 @@ def _per_sample(name: str, value: Any, m: int, most_dimensions: int) -> Array:
 class Fit(NamedTuple):
     coefficients: Host  # (n, k)
     intercepts: Host  # (k,)
-    result: Result
+    #: These are as in a `Result`.
+    rank: int | None
+    method: str
+    passes: float
+
+    @classmethod
+    def of(cls, result: Result, has_intercept: bool) -> Fit:
+        """From a result whose x has the intercept first, if there is one."""
+        x = arrays.to_host(result.x)
+        parts = (x[1:], x[0]) if has_intercept else (x, np.zeros(x.shape[1]))
+        return cls(parts[0], parts[1], result.rank, result.method, result.passes)
 
 
 class NotConvergedWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
@@ -143,8 +153,7 @@ class Data:
         bounds = (np.append([-np.inf] * self.has_intercept, np.zeros(self.n)), None) if positive else None
         weights = self.sample_weight if weights is None else weights
         result = solved(self._system, self.y, alpha, sample_weight=weights, bounds=bounds, **limits)
-        x = arrays.to_host(result.x)
-        return Fit(x[1:], x[0], result) if self.has_intercept else Fit(x, np.zeros(self.k), result)
+        return Fit.of(result, self.has_intercept)
 
     def factorization(self, alpha: float, weights: Array | None, accuracy: float) -> normal.DenseInverse:
         """The core's inverse of the Gram matrix of `op`, with that penalty and those (1, m) weights."""

@@ -27,6 +27,8 @@ _MEDIAN_ROWS = 33
 _ROWS_A_COLUMN = 4
 #: R has been through many factorisations, so it has up to this many times the rounding errors of one.
 _ABOVE_ROUNDING = 4
+#: The rank is plainly full if the scaled R's inverse is below this over the root of the entries' rounding.
+_PLAINLY_FULL = 1e-2
 
 
 def _dense(space: Backend, A: Any, rows: slice | Host) -> Array:
@@ -47,6 +49,16 @@ def _factored(space: Backend, top: Array, block: Array) -> Array:
     found = space.basis(space.put(stacked[None, :, :height]))[0].T @ stacked
     found[:, :height] = np.triu(found[:, :height])
     return found
+
+
+def _by_substitution(A: Host, b: Host, alpha: float, entry_eps: float) -> Host | None:
+    """The ridge fit by back-substitution, or None unless the rank is plainly full. `solve` has to judge all else."""
+    n = A.shape[1]
+    R = np.linalg.qr(np.vstack([np.hstack([A, b]), np.sqrt(alpha) * np.eye(n, n + b.shape[1])]), "r")[:n]
+    norms = np.hypot.reduce(R[:, :n], axis=0)
+    inverse = HOST.invert_triangle((R[:, :n] / norms)[None])[0]
+    is_plain = np.linalg.norm(inverse) * np.sqrt(entry_eps) < _PLAINLY_FULL
+    return inverse @ R[:, n:] / norms[:, None] if is_plain else None
 
 
 class Summary(NamedTuple):
@@ -104,8 +116,13 @@ class Summary(NamedTuple):
         rcond = (
             None if positive else max(default_rcond(self.samples, n), _ABOVE_ROUNDING * qr_rounding(n), self.entry_eps)
         )
-        result = solved(System(A, rcond=rcond, seed=0, backend=HOST), b, alpha, bounds=(0, None) if positive else None)
-        if not has_intercept:
-            return Fit(result.x, np.zeros(self.targets), result)
+        with np.errstate(all="ignore"):
+            is_simple = not (positive or np.ndim(alpha)) and self.targets <= n
+            x = _by_substitution(A, b, float(alpha), self.entry_eps) if is_simple else None
+        if x is None:
+            bounds = (0, None) if positive else None
+            fit = Fit.of(solved(System(A, rcond=rcond, seed=0, backend=HOST), b, alpha, bounds=bounds), False)
+        else:
+            fit = Fit(x, np.zeros(self.targets), rank=n, method="qr", passes=1)
         means = self.triangle[0, 1:] / self.triangle[0, 0] + self.origin
-        return Fit(result.x, means[n:] - means[:n] @ result.x, result)
+        return fit._replace(intercepts=means[n:] - means[:n] @ fit.coefficients) if has_intercept else fit

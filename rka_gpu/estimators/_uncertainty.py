@@ -93,5 +93,5 @@ def standard_errors(data: Data, fit: Fit, kind: str) -> Fit:
         variances *= (count if kind == "HC1" else freedom) / freedom
     errors = np.where(identified[:, None], units * np.sqrt(variances), np.nan)
     if data.has_intercept:
-        return Fit(errors[1:], errors[0], fit.result)
-    return Fit(errors, np.zeros(data.k), fit.result)
+        return fit._replace(coefficients=errors[1:], intercepts=errors[0])
+    return fit._replace(coefficients=errors)

@@ -86,9 +86,7 @@ class LinearRegression(IncrementalModel):
         with data.matrix.active(), np.errstate(all="ignore"):
             if not (self.positive or is_sparse(data.X)):
                 rank = None if fit.rank is None else fit.rank - data.has_intercept
-                values = singular_values(data, rank)
-                rank = int((values > qr_rounding(data.n) * values[0]).sum()) if rank is None else rank
-                self._set_spectrum(rows, rank, values)
+                self._set_spectrum(rows, rank, singular_values(data, rank))
             if self.cov_type is not None:
                 errors = standard_errors(data, fit, self.cov_type)
                 self.coef_stderr_, self.intercept_stderr_ = self._shaped(rows, errors, rows.one_dimensional)
@@ -110,7 +108,9 @@ class LinearRegression(IncrementalModel):
         self.coef_, self.intercept_ = self._shaped(rows, fit, rows.one_dimensional)
         return self
 
-    def _set_spectrum(self, rows: Rows, rank: int, values: Host) -> None:
+    def _set_spectrum(self, rows: Rows, rank: int | None, values: Host) -> None:
+        """Without a rank from the fit, the singular values decide it."""
+        rank = int((values > qr_rounding(rows.n) * values[0]).sum()) if rank is None else rank
         if self.tol > _DEFAULT_TOL and (values[:rank] < self.tol * values[0]).any():
             raise ValueError(f"tol={self.tol} would drop singular values of X; use Ridge, or rka_gpu.solve's rcond")
         self.rank_, self.singular_ = rank, rows.attribute(values)

@@ -54,7 +54,7 @@ def _factored(space: Backend, top: Array, block: Array) -> Array:
 def _by_substitution(A: Host, b: Host, alpha: float, entry_eps: float) -> Host | None:
     """The ridge fit by back-substitution, or None unless the rank is plainly full. `solve` has to judge all else."""
     n = A.shape[1]
-    R = np.linalg.qr(np.vstack([np.hstack([A, b]), np.sqrt(alpha) * np.eye(n, n + b.shape[1])]), "r")[:n]
+    R = _factored(HOST, np.sqrt(alpha) * np.eye(n, n + b.shape[1]), np.hstack([A, b]))
     norms = np.hypot.reduce(R[:, :n], axis=0)
     inverse = HOST.invert_triangle((R[:, :n] / norms)[None])[0]
     is_plain = np.linalg.norm(inverse) * np.sqrt(entry_eps) < _PLAINLY_FULL
@@ -117,8 +117,7 @@ class Summary(NamedTuple):
             None if positive else max(default_rcond(self.samples, n), _ABOVE_ROUNDING * qr_rounding(n), self.entry_eps)
         )
         with np.errstate(all="ignore"):
-            is_simple = not (positive or np.ndim(alpha)) and self.targets <= n
-            x = _by_substitution(A, b, float(alpha), self.entry_eps) if is_simple else None
+            x = None if positive or np.ndim(alpha) else _by_substitution(A, b, float(alpha), self.entry_eps)
         if x is None:
             bounds = (0, None) if positive else None
             fit = Fit.of(solved(System(A, rcond=rcond, seed=0, backend=HOST), b, alpha, bounds=bounds), False)

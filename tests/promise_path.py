@@ -49,7 +49,7 @@ def refitted_errors(X, y, weights, alpha, intercept, splits):
 
 
 def table(rng, m, n, intercept):
-    """Each column has a like say in y. Some are huge, some far from zero, and one may be huge in a single row."""
+    """Each column has a like say in y. Some are huge, some far from zero, and one may be huge in a row or two."""
     X = rng.standard_normal((m, n)) * (rng.random((m, n)) < rng.choice([0.5, 1]))
     y = X @ rng.standard_normal(n) / n**0.5 + rng.choice([0.05, 0.5]) * rng.standard_normal(m) + 3
     X *= 10 ** (rng.uniform(-3, 9, n) * (rng.random(n) < rng.choice([0.2, 1])))
@@ -57,7 +57,8 @@ def table(rng, m, n, intercept):
         X[:, 0] = np.round(1e9 * rng.random(m)) * 1e3 + 1.7e18 if intercept else X[:, 0] + 1e4 * X[:, 0].std()
     if rng.random() < 0.3:
         X[:, -1] = rng.choice([0, 1]) * rng.standard_normal(m)
-        X[rng.integers(m), -1] = 10 ** rng.uniform(4, 9)
+        first, count = rng.integers(m - 1), rng.integers(1, 3)
+        X[first : first + count, -1] = 10 ** rng.uniform(4, 12) * rng.uniform(1, 3, count)
     return X, y
 
 

@@ -67,7 +67,7 @@ def test_the_promise(seed):
     assert promise_estimators.trial(seed).over_qr <= 1
 
 
-@pytest.mark.parametrize("seed", [*range(60), 92, 297])
+@pytest.mark.parametrize("seed", range(80))
 def test_the_score_is_that_of_refitting_whatever_the_sizes_of_the_columns(seed):
     assert promise_path.trial(seed).over_qr <= 1
 
@@ -97,6 +97,13 @@ def test_a_weightless_row_may_hold_a_no_data_value(name):
     X[3], weights[3], others = -3.4e38, 0, np.arange(20) != 3
     found, expected = (getattr(ours, name)(fit_intercept=False).fit(X[at], y[at], weights[at]) for at in (..., others))
     assert_close(found.coef_, expected.coef_, 1e-10)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_target_far_from_zero_keeps_its_digits(name):
+    X, y, weights = table()
+    near, far = (getattr(ours, name)().fit(X, np.round(y) + offset, weights) for offset in (0, 1.7e15))
+    assert_close(far.coef_, near.coef_, 1e-12)
 
 
 def test_a_fold_of_one_row_has_no_r2_but_still_gives_a_fit():

@@ -73,8 +73,29 @@ def test_it_goes_on_from_a_small_fit_and_refuses_after_a_large_one():
     X, y, _ = table(9000, 50)
     model = Ridge().partial_fit(X[:7], -y[:7]).fit(X[:100], y[:100]).partial_fit(X[100:], y[100:])
     assert_alike(model, whole := Ridge().fit(X, y))
-    with pytest.raises(ValueError, match="pass them to partial_fit too"):
+    with pytest.raises(ValueError, match="pass all rows to partial_fit"):
         whole.partial_fit(X, y)
+
+
+def test_a_far_first_row_of_little_weight_costs_no_digits():
+    X, y, weights = table()
+    X[0], weights[0] = 1e20, 1e-50
+    assert_alike(in_chunks(LinearRegression(), [1, 9], X, y, weights), LinearRegression().fit(X, y, weights), 1e-11)
+
+
+@pytest.mark.parametrize("offset", [0, 10, 100])
+def test_a_sum_of_columns_in_single_precision_is_dependent_as_in_one_fit(offset):
+    X = np.random.default_rng(0).standard_normal((200, 2)) + offset
+    X, y = np.c_[X, X.sum(axis=1)].astype(np.float32), X[:, 0] + np.sin(np.arange(200))
+    model = in_chunks(LinearRegression(), [90], X, y)
+    assert model.rank_ == 2
+    assert_close(model.coef_, LinearRegression().fit(X, y).coef_, 1e-4)
+
+
+def test_no_attribute_of_an_earlier_fit_is_left_and_a_wide_fit_stays_small():
+    X, y, _ = table()
+    model = LinearRegression(cov_type="HC1").fit(X, y).set_params(cov_type=None).partial_fit(X, y)
+    assert not hasattr(model, "coef_stderr_") and len(pickle.dumps(Ridge().fit(*table(4, 2000)))) < 50_000
 
 
 def test_a_bad_chunk_is_named_and_changes_nothing():

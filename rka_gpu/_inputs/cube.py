@@ -26,14 +26,18 @@ def _is_labelled(value: Any) -> bool:
     return library(value) == "xarray" and hasattr(value, "dtype")
 
 
-def _in_order_of(value: Any, indexes: dict[Hashable, Any]) -> Any:
-    """The array, reordered along each dimension on which it has those labels in another order."""
-    for name, own in value.indexes.items():
-        wanted = indexes.get(name)
-        if wanted is None or name not in value.dims or len(own) != len(wanted) or own.equals(wanted):
+def _in_order_of(name: str, value: Any, indexes: dict[Hashable, Any]) -> Any:
+    """Return the array with its coordinates in the order of those indexes. Raise if it has other labels."""
+    for coordinate in value.indexes.keys() & indexes.keys():
+        own, wanted = value.indexes[coordinate], indexes[coordinate]
+        if own.equals(wanted):
             continue
-        if own.is_unique and wanted.is_unique and (places := own.get_indexer(wanted)).min() >= 0:
-            value = value.isel({name: places})
+        if not (own.is_unique and wanted.is_unique) or (places := own.get_indexer(wanted)).min() < 0:
+            raise ValueError(
+                f"{name} has other labels for {coordinate!r} than A or b; align them, or drop that coordinate to pair"
+                " them by position"
+            )
+        value = value.isel({value[coordinate].dims[0]: places})
     return value
 
 
@@ -47,7 +51,19 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, A: Any) -> Frame | None:
-        return cls(A.dims, dict(A.sizes), dict(A.indexes), dict(A.coords)) if _is_labelled(A) and A.ndim > 1 else None
+        """None unless A is labelled with names of its own. xarray's default names say nothing."""
+        if not _is_labelled(A) or A.ndim < 2 or A.dims == tuple(f"dim_{axis}" for axis in range(A.ndim)):
+            return None
+        return cls(A.dims, dict(A.sizes), dict(A.indexes), dict(A.coords))
+
+    def aligned(self, name: str, value: Any, axis: int) -> Any:
+        """Return a `Solver`'s own argument for A's rows (−2) or columns (−1), in A's order."""
+        if not _is_labelled(value) or not value.ndim:
+            return value
+        dims = (*self.dims[:-2], self.dims[axis])
+        if value.dims != ("dim_0",) and set(value.dims) not in ({dims[-1]}, set(dims)):
+            raise ValueError(f"{name} has the dimensions {value.dims}, and a Solver's own must have {dims}")
+        return _in_order_of(name, value.transpose(*dims, ..., missing_dims="ignore"), self.indexes).data
 
 
 @dataclass(frozen=True)
@@ -63,6 +79,8 @@ class Cube:
     coordinates: dict[Hashable, Any]
     #: Whether b's axes are the call's as they stand, so that an array without labels can follow them.
     is_plain: bool
+    #: Whether b's rows have been put in A's order, which weights without labels cannot follow.
+    is_reordered: bool
 
     @classmethod
     def of(cls, A: Frame | None, b: Any, in_order: bool = False) -> Cube | None:
@@ -75,8 +93,10 @@ class Cube:
         shared, own = ([name for name in A.dims if (name in b.dims) == in_b] for in_b in (True, False))
         if not shared and b.ndim > len(A.dims):
             raise ValueError(f"A has the dimensions {A.dims} and b has {b.dims}; give their rows the same name")
-        if not (shared and own):  # as with xarray's default names, which say nothing
+        if not shared:  # b is no more than a table, whose rows can only be A's
             return None
+        if not own:
+            raise ValueError(f"b has all the dimensions of A, {A.dims}; rename the one that is not for the rows")
         rows, columns = shared[-1], own[-1]
         if in_order and (rows, columns) != A.dims[-2:]:
             raise ValueError(
@@ -90,9 +110,12 @@ class Cube:
         batch = tuple(name for name in A.dims if name not in (rows, columns))
         targets = tuple(name for name in b.dims if name not in shared)
         indexes = {**b.indexes, **A.indexes}
-        coordinates = {**_in_order_of(b, indexes).coords, **A.coordinates}
+        ordered = _in_order_of("b", b, indexes)
+        coordinates = {**ordered.coords, **A.coordinates}
         is_plain = len(targets) < 2 and b.dims == (*batch, rows, *targets)
-        return cls(batch, rows, columns, targets, {**b.sizes, **A.sizes}, indexes, coordinates, is_plain)
+        return cls(
+            batch, rows, columns, targets, {**b.sizes, **A.sizes}, indexes, coordinates, is_plain, ordered is not b
+        )
 
     def matrix(self, A: Any) -> Any:
         """A as (…, m, n)."""
@@ -112,7 +135,7 @@ class Cube:
         if any(dim not in dims or size != self.sizes[dim] for dim, size in value.sizes.items()):
             allowed = {dim: self.sizes[dim] for dim in dims}
             raise ValueError(f"{name} has the dimensions {dict(value.sizes)}, and may only have some of {allowed}")
-        value = _in_order_of(value, self.indexes)
+        value = _in_order_of(name, value, self.indexes)
         has_targets = name == "b" or any(dim in self.targets for dim in value.dims)
         if value.dims == (middle,) and not has_targets:
             return value.data
@@ -123,6 +146,8 @@ class Cube:
 
     def like_b(self, name: str, value: Any) -> Any:
         """b or its weights, in the shape that the call takes."""
+        if self.is_reordered and not _is_labelled(value) and arrays.shape_of(value):
+            raise ValueError(f"b's rows are in another order than A's, so {name} must be a DataArray too")
         return self._folded(name, value, self.rows)
 
     def like_x(self, name: str, value: Any) -> Any:
@@ -130,7 +155,8 @@ class Cube:
         return self._folded(name, value, self.columns)
 
     def bounds(self, bounds: Any) -> Any:
-        return [self.like_x("bounds", side) for side in bounds] if isinstance(bounds, tuple | list) else bounds
+        is_pair = isinstance(bounds, tuple | list) or (_is_labelled(bounds) and bounds.ndim > 0)
+        return [self.like_x("bounds", side) for side in bounds] if is_pair else bounds
 
     def _with_labels(self, values: Any, dims: tuple[Hashable, ...]) -> Any:
         coordinates = {name: each for name, each in self.coordinates.items() if set(each.dims) <= set(dims)}

@@ -12,7 +12,6 @@ from .._inputs.matrix import Tally
 from .._monitor import Callback, Monitor
 from .._result import Result, Status
 from .._solution import Solution, site_of_x
-from ..backends.base import work_dtype
 from . import constrained, reading, real_x, targets
 from .block import Block, Fit
 from .problem import Problem
@@ -57,7 +56,7 @@ def _choose_loop(problem: Problem) -> Fit:
         fit = partial(robust.fit, problem.loss, problem.equalities)
     elif problem.equalities is not None:
         fit = partial(constrained.fit, problem.equalities)
-    if problem.b_dtype != work_dtype(problem.layout.dtype):
+    if problem.makes_x_real:
         fit = partial(real_x.fit, fit)
     if problem.may_lack_data:
         fit = partial(_where_there_is_data, fit)

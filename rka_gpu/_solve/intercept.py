@@ -22,7 +22,7 @@ from .block import Block, Fit
 from .closing import weighted_norms
 
 #: A column is centred if its mean is this many times its standard deviation. Any other costs no digit that matters.
-_FAR = 256.0
+FAR = 256.0
 #: Two solves share the caller's tol, and each gets this share of it.
 _SHARE_OF_TOL = 0.25
 #: The second solve takes a pass to fit and one to check, and the new residual takes a third.
@@ -46,7 +46,7 @@ class Intercept:
             np.full((1, 1), op.m) if weighted.weights is None else backend.get(weighted.weights.sum(axis=1))[:, None]
         )
         sizes, means = ratio(weighted.column_norms(), np.sqrt(total)), ratio(backend.get(sums), total)
-        shifts = np.where(centred & (abs(means) > np.sqrt(1 - _FAR**-2) * sizes), means, 0)
+        shifts = np.where(centred & (abs(means) > np.sqrt(1 - FAR**-2) * sizes), means, 0)
 
         # With a constant of this size, what the damping or the least norm would do to the intercept is easy to undo.
         held_back = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()

@@ -31,7 +31,7 @@ class Loss(NamedTuple):
 
 
 def row_losses(residuals: Array, f_scale: Array | None, slopes: tuple[float, float]) -> Array:
-    """The loss of each residual. That of Huber is halved, so that its slope ends at `f_scale`."""
+    """The loss of each residual. That of Huber is halved, so that its largest slope is `f_scale`."""
     if f_scale is None:
         return np.maximum(slopes[0] * residuals, -slopes[1] * residuals)
     sizes = abs(residuals)

@@ -79,6 +79,7 @@ def conclusive(run: Run, setup: Setup, accuracy: float) -> Factorization:
     """A dense factor that has decided the rank, for a caller that needs one whatever x needs.
 
     It is of the Gram matrix if the likely relative error of that inverse is below the `accuracy`, and else of A.
+    An accuracy of 0 forms no Gram matrix. The QR factor always serves, if there is room for it.
     """
     situation = Situation(run, setup, Costs(run.rhs))
     built = (offer.build() for method in ([gram, qr] if accuracy else [qr]) for offer in method.offers(situation))

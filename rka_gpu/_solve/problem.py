@@ -70,6 +70,11 @@ class Problem:
         return self.each_has_weights or self.damp.shape[2] > 1
 
     @property
+    def makes_x_real(self) -> bool:
+        """Whether bounds ask for a real x of a complex system."""
+        return self.b_dtype.kind != self.layout.dtype.kind
+
+    @property
     def may_lack_data(self) -> bool:
         """Whether a target with no weight gets `NO_DATA`. In plain least squares it gets the x of least norm, zero."""
         return self.each_has_weights or self.loss is not None or self.equalities is not None
@@ -167,8 +172,6 @@ def read(
         if system.intercept is not None:  # in single precision, one that cancels large terms would spoil the fit
             layout = replace(layout, dtype=work_dtype(layout.dtype))
         b_dtype = work_dtype(layout.dtype)
-        if (loss is not None or constraints is not None) and (b_dtype.kind == "c" or system.rcond is not None):
-            raise ValueError("loss and constraints need a real system, and cannot be combined with rcond")
         if makes_x_real := bounds is not None and b_dtype.kind == "c":
             layout = replace(layout, dtype=np.finfo(layout.dtype).dtype)
         _require_room(layout, m, opened)
@@ -179,6 +182,8 @@ def read(
         if x0 is not None:
             layout.like_x("x0", x0)  # which raises now if its shape is wrong
         damp, equalities = damping.folded(damp, layout), Equalities.read(constraints, matrix, limits)
+        if (loss is not None or equalities is not None) and (b_dtype.kind == "c" or system.rcond is not None):
+            raise ValueError("loss and constraints need a real system, and cannot be combined with rcond")
         kept = placed.for_real_x if makes_x_real else placed.kept
         return Problem(
             system=system,

@@ -51,7 +51,9 @@ class Solver:
         comm: Any = None,
     ) -> None:
         with collective_call(group := group_of(comm)):
-            self._frame = Frame.of(A)
+            self._frame = frame = Frame.of(A)
+            if frame:
+                damp, sample_weight = frame.aligned("damp", damp, -1), frame.aligned("sample_weight", sample_weight, -2)
             A = uncovered(A, omit=True)  # each call says whether rows with a gap are left out
             self._system = System(
                 A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group,

@@ -149,11 +149,12 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
     (tpqrt,) = get_lapack_funcs(("tpqrt",), (top,))
     if R is not None:
         top[:above] = R[0]
+    panel = min(n, 8 if n < 128 else 32)  # a panel is slow work, so a narrow R gets thin ones
     height = max(64, min(1024, int(_QUICK_FLOPS / n**2)))
     for start in range(0, rows, height):
         part = np.array(block[0, start : start + height], top.dtype, order="F")
         with threads_for(2.0 * rows * n * n):
-            top, _, _, info = tpqrt(0, min(n, 8 if n < 128 else 32), top, part, overwrite_a=True, overwrite_b=True)
+            top, _, _, info = tpqrt(0, panel, top, part, overwrite_a=True, overwrite_b=True)
         if info:
             raise np.linalg.LinAlgError(f"LAPACK tpqrt rejected argument {-info}")
     return top[None]

@@ -19,13 +19,15 @@ from .._inputs import arrays, checks
 from .._solve.rank.cut import qr_rounding
 from ..backends.base import Host, is_sparse
 from ._base import IncrementalModel, LinearModel
-from ._data import Data, Fit, Rows, on_host
+from ._data import Data, Fit
+from ._rows import Rows, on_host
 from ._selection import Selection
 from ._singular import singular_values
 from ._uncertainty import KINDS, standard_errors
 
 __all__ = ["LinearRegression", "Ridge", "RidgeCV"]
 
+#: That of scikit-learn's `LinearRegression`.
 _DEFAULT_TOL = 1e-6
 _EXACT_SOLVERS = ("auto", "cholesky", "svd")
 #: A caller may have chosen one of these for where it stops, so they heed `tol` and `max_iter`.
@@ -101,6 +103,7 @@ class LinearRegression(IncrementalModel):
             raise ValueError("partial_fit keeps no residuals, so it cannot be combined with cov_type")
         rows, summary = self._with_more_rows(X, y, sample_weight)
         fit = summary.solve(rows.has_intercept, 0.0, self.positive)
+        self._forget(but=("n_features_in_", "feature_names_in_", "coef_", "intercept_"))
         if not (self.positive or is_sparse(rows.X)):
             values = np.linalg.svd(summary.system(rows.has_intercept)[0], compute_uv=False)
             self._set_spectrum(rows, fit.rank, values[: summary.samples])

@@ -10,7 +10,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from ..backends.base import on_gpu
-from ._data import Fit, Rows, on_host, predictions
+from ._data import Fit
+from ._rows import Rows, on_host, predictions
 from ._summary import Summary
 
 #: A pickle is a dictionary of the parameters and the fitted attributes, and of this under "format_version".
@@ -38,20 +39,25 @@ class LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _begin(self) -> None:
         """Forget the last fit, which may have had other attributes."""
-        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
-            delattr(self, name)
+        self._forget()
         self._check_flags()
+
+    def _forget(self, but: tuple[str, ...] = ()) -> None:
+        for name in [
+            name for name in vars(self) if name.endswith("_") and not name.startswith("_") and name not in but
+        ]:
+            delattr(self, name)
 
     def _check_flags(self) -> None:
         for name in ("fit_intercept", "copy_X", "positive", "store_cv_results", "alpha_per_target"):
             flag(name, getattr(self, name, False))
 
-    def _shaped(self, data: Rows, fit: Fit, flat: bool) -> tuple[Any, Any]:
-        """As `coef_` and `intercept_`. With `flat`, the coefficients of one target are a vector."""
-        coefficients = data.attribute(fit.coefficients[:, 0] if flat else fit.coefficients.T)
-        if not data.has_intercept:
+    def _shaped(self, rows: Rows, fit: Fit, flat: bool) -> tuple[Any, Any]:
+        """Return the fit as `coef_` and `intercept_`. With `flat`, the coefficients of one target are a vector."""
+        coefficients = rows.attribute(fit.coefficients[:, 0] if flat else fit.coefficients.T)
+        if not rows.has_intercept:
             return coefficients, 0.0
-        return coefficients, data.attribute(fit.intercepts[0] if data.one_dimensional else fit.intercepts)
+        return coefficients, rows.attribute(fit.intercepts[0] if rows.one_dimensional else fit.intercepts)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -77,7 +83,7 @@ class IncrementalModel(LinearModel):
 
     def _remember(self, rows: Rows) -> None:
         """Let `partial_fit` go on from a whole fit, if that costs next to nothing."""
-        is_small = rows.m * (rows.n + rows.k) * rows.n <= _MOST_SUMMARISED and not on_gpu(rows.X)
+        is_small = max(rows.m, rows.n) * (rows.n + rows.k) * rows.n <= _MOST_SUMMARISED and not on_gpu(rows.X)
         with np.errstate(all="ignore"):
             self._summary = tuple(Summary.empty(rows.n, rows.k).with_rows(rows)) if is_small else None
 
@@ -89,7 +95,9 @@ class IncrementalModel(LinearModel):
         if is_first:
             summary = Summary.empty(rows.n, rows.k)
         elif (fields := getattr(self, "_summary", None)) is None:
-            raise ValueError("fit has kept no summary of its rows, since they were many; pass them to partial_fit too")
+            raise ValueError(
+                "fit keeps a summary only of a small X on the host; pass all rows to partial_fit of a clone"
+            )
         elif (summary := Summary(*fields)).targets != rows.k:
             raise ValueError(f"y has {rows.k} targets, and the rows before it had {summary.targets}")
         with np.errstate(all="ignore"):

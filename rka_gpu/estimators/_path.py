@@ -54,7 +54,7 @@ class Path(ABC):
 
     @abstractmethod
     def leave_one_out(self, chosen: slice, keep: bool) -> Errors:
-        """For those of the penalties. `keep` asks for each error."""
+        """Return the errors for the chosen penalties. `keep` asks for each error."""
 
     @abstractmethod
     def fold(self, train: Host, test: Host) -> Fold: ...
@@ -108,7 +108,8 @@ class Tall(Path):
         """On the `test` rows; or else on all rows, each left out in turn.
 
         Leaving a row out divides its residual by 1 − its leverage. The rows for which that cancels are not counted,
-        and their numbers are returned too.
+        and their numbers are returned too. So are the places of test rows far beyond all that was fitted, since they
+        magnify the rounding errors of the fit.
         """
         data, space, xp, (n, k) = self.data, self.space, self.space.xp, fits.projections.shape
         filters, weights = space.put(fits.filters[:, chosen]), space.put(self.weights)
@@ -125,6 +126,8 @@ class Tall(Path):
                 left -= ((Z * Z) @ filters) * w
                 cancels[span] = left.min(axis=1) < least_left
                 left = np.where(cancels[span, None], np.inf, left)
+            else:
+                cancels[span] = abs(Z).max(axis=1) * EPS > ACCURACY
             for some in spans(penalties, max(n // k, 1)):
                 if k < n:  # the filters go with the smaller factor
                     fitted = Z @ (filters[:, some, None] * fits.projections[:, None]).reshape(n, -1)
@@ -140,10 +143,10 @@ class Tall(Path):
         return Errors(data.sum_over_rows(block, count, n + k), each), np.flatnonzero(space.get(cancels))
 
     def leave_one_out(self, chosen: slice, keep: bool) -> Errors:
-        """A row that alone decides some direction is left out for real. There are no more of those than columns."""
+        """For a row with a leverage near 1, the model is fitted again. There are no more of those than columns."""
         (squares, each), decisive = self._errors(self._of_all_rows, chosen, None, keep)
         for row in decisive:
-            errors = self.fold(np.delete(np.arange(self.data.m), row), np.array([row]))(chosen)[0]
+            errors = Refitted(self.data, self.alphas).without(np.array([row]), chosen)[0]
             squares += self.weights[row] * errors**2
             if each is not None:
                 each[row] = errors
@@ -163,13 +166,18 @@ class Tall(Path):
 
         left = np.eye(len(factor)) - data.sum_over_rows(removed, len(changed), data.op.n)
         half = inverse_cholesky(left[None])
-        return half[0] @ factor if half is not None and error * (half**2).sum(axis=1).max() < 10 * ACCURACY else None
+        return half[0] @ factor if half is not None and error * (half**2).sum(axis=1).max() < ACCURACY else None
 
     def fold(self, train: Host, test: Host) -> Fold:
         factor = self._downdated(weights := self.fold_weights(train))
         weights = self.space.put(weights[None])
         fits = self._fits(self._factor(weights)[0] if factor is None else factor, weights)
-        return lambda chosen: self._errors(fits, chosen, test, True)[0].each  # type: ignore[return-value]
+
+        def errors(chosen: slice) -> Host:
+            (_, each), beyond = self._errors(fits, chosen, test, True)
+            return Refitted(self.data, self.alphas).fold(train, test)(chosen) if each is None or beyond.size else each
+
+        return errors
 
 
 class Refitted(Path):
@@ -177,6 +185,10 @@ class Refitted(Path):
 
     def leave_one_out(self, chosen: slice, keep: bool) -> Errors:
         raise ValueError(f"X of shape {self.data.X.shape} is too large to leave one row out at a time; pass cv=5")
+
+    def without(self, rows: Host, chosen: slice) -> Host:
+        """Return the errors on those rows of the fits to all others."""
+        return self.fold(np.delete(np.arange(self.data.m), rows), rows)(chosen)
 
     def fold(self, train: Host, test: Host) -> Fold:
         data, space, weights = self.data, self.space, self.fold_weights(train)

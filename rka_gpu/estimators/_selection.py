@@ -14,8 +14,9 @@ from .._inputs import arrays
 from .._inputs.budget import has_room_for_factor
 from ..backends import outside
 from ..backends.base import Host, spans
-from ._data import Data, on_host
+from ._data import Data
 from ._path import Path, Refitted, Tall
+from ._rows import on_host
 from ._wide import Wide
 
 #: The predictions that are held at once for a scorer.
@@ -32,7 +33,7 @@ class _Predicted(RegressorMixin, BaseEstimator):
 def _path(data: Data, alphas: Host, by_qr: bool) -> Path:
     """The path that suits X, for penalties that are all positive or all zero."""
     alphas, side = alphas / data.weight_unit, min(data.m, data.op.n)
-    if not (alphas.all() and has_room_for_factor(side, 8, data.op.entries, data.space.spare_bytes)):
+    if not (alphas.all() and has_room_for_factor(side, data.op.work.itemsize, data.op.entries, data.space.spare_bytes)):
         return Refitted(data, alphas)
     return Wide(data, alphas) if data.m <= data.op.n else Tall(data, alphas, by_qr)
 
@@ -75,7 +76,7 @@ class Selection:
         }
 
         def score(predicted: Host) -> Any:
-            if not np.isfinite(predicted).all():
+            if not (np.isfinite(predicted).all() and np.any(metadata.get("sample_weight", 1))):
                 return [np.nan] * (data.k if self.apart else 1)
             if self.scorer is None:
                 each = np.broadcast_to(r2_score(y, predicted, multioutput="raw_values", **metadata), data.k)

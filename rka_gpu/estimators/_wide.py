@@ -31,8 +31,15 @@ class _Dual(NamedTuple):
     vectors: Host  # (rows, directions)
     filters: Host  # (directions, penalties)
     projections: Host  # (directions, targets): those of the weighted y
-    #: The rows whose errors this cannot give: those with no weight, and those that alone decide a large column.
+    #: The rows whose errors this cannot give: those with no weight, and those with a leverage very near 1.
     is_lost: Host
+
+    def can_leave_out(self, rows: Host) -> bool:
+        """Whether no direction rests on those rows alone, so that their errors do not cancel together."""
+        if not rows.size:
+            return False
+        least = np.linalg.svd(self.vectors[rows], compute_uv=False)[-1]
+        return bool(least**2 * WORST_ERROR > EPS * (self.vectors**2).sum(axis=1).max())
 
 
 class Wide(Path):
@@ -53,7 +60,7 @@ class Wide(Path):
 
     @cached_property
     def _gram(self) -> Host:
-        """That of the rows without their weights."""
+        """The Gram matrix of the rows, without their weights."""
         data = self.data
         if is_sparse(data.X):
             return (self._sparse @ self._sparse.T).toarray()
@@ -81,9 +88,11 @@ class Wide(Path):
         half = inverse_cholesky((K / norms / norms[:, None])[None])
         if half is not None and EPS * (half**2).sum() < ACCURACY:
             factor = half[0] / norms
-            along = factor @ roots * self.data.has_intercept
-            return factor - np.outer(ratio(along, along @ along), along @ factor)
-        R = _INFINITE * norms.max() * roots[None] / roots.max() * self.data.has_intercept
+            if self.data.has_intercept:
+                along = factor @ roots
+                factor -= np.outer(along / (along @ along), along @ factor)
+            return factor
+        R = _INFINITE * norms.max() * roots[None] / roots.max() if self.data.has_intercept else np.empty((0, count))
         weighted = (columns[rows].T * roots for columns in self._columns_by_size())
         for block in chain(weighted, [np.sqrt(least) * np.eye(count)]):
             stacked = np.vstack([R, block])
@@ -112,9 +121,11 @@ class Wide(Path):
         for place, own in enumerate(filters.T[chosen]):
             each[:, place] = ratio((vectors * own) @ projections, (roots * (vectors**2 @ own))[:, None])
         # The rows that have no weight share one fit, and matter only to a scorer.
-        weightless, numbers = np.flatnonzero((roots == 0) & keep), np.arange(self.data.m)
-        for rows in [*np.flatnonzero(is_lost & (roots > 0))[:, None], *[weightless] * bool(weightless.size)]:
-            each[rows] = Refitted(self.data, self.alphas).fold(np.delete(numbers, rows), rows)(chosen)
+        left_out = list(np.flatnonzero(is_lost & (roots > 0))[:, None])
+        if keep and not roots.all():
+            left_out.append(np.flatnonzero(roots == 0))
+        for rows in left_out:
+            each[rows] = Refitted(self.data, self.alphas).without(rows, chosen)
         return Errors(np.einsum("m,mak,mak->ak", self.weights, each, each), each if keep else None)
 
     def fold(self, train: Host, test: Host) -> Fold:
@@ -123,7 +134,7 @@ class Wide(Path):
         out = np.flatnonzero((weights == 0) & (self.weights > 0))
         weights[out] = self.weights[out]
         dual = self._of_all_rows if (weights == self.weights).all() else self._dual(weights)
-        if dual.is_lost[out].any() or dual.is_lost[test].any() or not out.size:
+        if dual.is_lost[test].any() or not dual.can_leave_out(out):
             return Refitted(self.data, self.alphas).fold(train, test)
         norms = np.linalg.norm(dual.vectors[out], axis=1, keepdims=True)
 

@@ -62,8 +62,13 @@ def test_a_batch_a_stored_solver_and_rka():
 
 
 def test_default_names_are_paired_by_position():
-    x = solve(xr.DataArray(A.values), xr.DataArray(CUBE.values[:, 0])).x
-    np.testing.assert_allclose(x, by_numpy()[:, 0])
+    x = solve(xr.DataArray(A.values), xr.DataArray(CUBE.values[:, 0, 0]), x0=xr.DataArray(np.zeros(2))).x
+    np.testing.assert_allclose(x, by_numpy()[:, 0, 0])
+
+
+def test_a_solvers_own_arguments_are_aligned():
+    damp, weights = xr.DataArray([9, 0], {"term": ["trend", "level"]}), WEIGHTS.sum(["y", "x"])
+    assert_same(Solver(A, damp=damp, sample_weight=weights[::-1]).solve(CUBE).x, by_numpy(weights, damp=[0, 9]))
 
 
 @pytest.mark.parametrize(
@@ -74,6 +79,10 @@ def test_default_names_are_paired_by_position():
         (lambda: solve(A, CUBE, sample_weight=WEIGHTS.values), "sample_weight must be a DataArray"),
         (lambda: solve(A, CUBE, sample_weight=WEIGHTS.rename(x="z")), "sample_weight has the dimensions"),
         (lambda: solve(A * CUBE.x, CUBE), "transpose it so that its rows"),
+        (lambda: solve(A, CUBE.assign_coords(time=TIME + 10)), "b has other labels for 'time'"),
+        (lambda: solve(A, CUBE[::-1], sample_weight=np.ones(6)), "sample_weight must be a DataArray too"),
+        (lambda: solve(A, A), "b has all the dimensions of A"),
+        (lambda: Solver(A, damp=CUBE.x[:2]), "damp has the dimensions"),
         (lambda: Solver(A.T).solve(CUBE), "must have .'time', 'term'. as its last"),
     ],
 )

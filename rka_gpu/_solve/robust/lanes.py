@@ -116,7 +116,9 @@ class Lanes:
     def part(self, chosen: Host) -> Lanes:
         """A copy of the listed lanes."""
         placed = self.rows.space.put(chosen)
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
+        arrays = {
+            field.name: getattr(self, field.name) for field in fields(self) if field.name not in ("rows", "slopes")
+        }
         taken = {name: array.take(placed, axis=-1) for name, array in arrays.items() if array is not None}
         return replace(self, rows=self.rows.part(chosen), **taken)
 

@@ -78,7 +78,9 @@ def _share_lost_by_rounding(block: Block, loss: Loss, closed: closing.Closed) ->
     """By how much rounding x has raised the sum of the losses, over that sum."""
     assert closed.shifts is not None
     both = closed.residuals, closed.residuals + closed.shifts
-    roots = [closing.weighted_norms(block, np.sqrt(row_losses(residuals, *loss))) for residuals in both]
+    roots = [
+        closing.weighted_norms(block, np.sqrt(row_losses(residuals, loss.f_scale, loss.slopes))) for residuals in both
+    ]
     return np.maximum(1 - ratio(roots[1], roots[0]) ** 2, 0) * (roots[0] > 0)
 
 

@@ -25,24 +25,27 @@ from ..block import Block, Fit, Kept
 _FEWEST_ROWS = 20_000
 #: Rows within about this many standard errors of the sample's fit are kept.
 _BAND = 3
-#: The sample and the kept rows together may be this share of all.
+#: This many rows are kept for each row of the sample, at which their total is least; see `_sample_size`.
+_KEPT_PER_SAMPLED = 2
+#: Screening saves little if it has to fit more than this share of the rows.
 _LARGEST_SHARE = 0.5
-#: Rows that have changed sides join the kept ones this often, before all rows are fitted after all.
+#: Rows that have changed sides join the kept ones at most this many times, before all rows are fitted after all.
 _ROUNDS = 4
 #: A round takes a pass for the means and one for the residuals, and reads the kept rows.
 _PASSES_A_ROUND = 3
 
 
 def _sample_size(m: int, n: int) -> int:
-    """A sample of s rows leaves about `_BAND` m √(n / s) in doubt. The sum of both is least where those are 2 s."""
-    return int((_BAND * m * n**0.5 / 2) ** (2 / 3))
+    """A sample of s rows leaves `_BAND` m √(n / s) in doubt. The sum of the two is least where the second is 2 s."""
+    return int((_BAND * m * n**0.5 / _KEPT_PER_SAMPLED) ** (2 / 3))
 
 
 def pays(block: Block, monitor: Monitor) -> bool:
     """Whether to screen the block's rows. A callback expects to hear of every step, which it then would not."""
     matrix = block.matrix
     is_one_dense_system = block.shape[0] == 1 and not (matrix.sparse or matrix.group.distributed)
-    is_tall = matrix.m >= max(_FEWEST_ROWS, 3 * _sample_size(matrix.m, matrix.n) / _LARGEST_SHARE)
+    fitted = (1 + _KEPT_PER_SAMPLED) * _sample_size(matrix.m, matrix.n)
+    is_tall = matrix.m >= max(_FEWEST_ROWS, fitted / _LARGEST_SHARE)
     return is_one_dense_system and is_tall and not monitor.watched and monitor.affords(_PASSES_A_ROUND * (_ROUNDS + 1))
 
 
@@ -71,7 +74,8 @@ def _of_one_target(fit: Fit, block: Block, monitor: Monitor) -> Solution | None:
     if not np.isfinite(residuals).all():
         return None
     distances = matrix.space.get(abs(residuals[sample][weights[sample] > 0]))
-    sides = np.sign(residuals) * (abs(residuals) > np.quantile(distances, 2 * size / matrix.m)) * (weights > 0)
+    band = np.quantile(distances, _KEPT_PER_SAMPLED * size / matrix.m)
+    sides = np.sign(residuals) * (abs(residuals) > band) * (weights > 0)
 
     for _ in range(_ROUNDS):
         kept = np.flatnonzero((sides == 0) & (weights > 0))

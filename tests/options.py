@@ -38,8 +38,9 @@ FORMS = ["dense", "sparse", "operator", "streamed", "batch"]
 
 
 def is_refused(chosen):
-    special = chosen["bounds"] or chosen["loss"] != "linear" or chosen["constraints"]
-    return bool(special and (chosen["rcond"] or chosen["dtype"] is np.complex128))
+    needs_real = chosen["loss"] != "linear" or chosen["constraints"]
+    is_complex = chosen["dtype"] is np.complex128
+    return bool((needs_real and is_complex) or (chosen["rcond"] and (needs_real or chosen["bounds"])))
 
 
 @dataclass
@@ -166,7 +167,8 @@ def call(case, backend, folder, seed=0):
             result = solver.solve(given(b), **of_call)
         else:
             result = solve(A, given(b), **of_A | of_call, seed=seed, backend=backend)
-    assert result.x.shape == given(case.damp).shape and result.x.dtype == dtype
+    assert result.x.shape == given(case.damp).shape
+    assert result.x.dtype == (np.finfo(dtype).dtype if chosen["bounds"] else dtype)
     assert all(progress.x.shape == result.x.shape for progress in heard)
     assert heard or not chosen["watched"] or not result.iterations
     return result, result.x.reshape(case.damp.shape) / case.units[:, None]
@@ -238,6 +240,8 @@ def check(case, result, x):
         )
         if status is not Status.CONVERGED:
             continue
+        if case.chosen["bounds"] and wide.kind == "c":  # x is real, so the parts of each row count apart
+            A, b, s = np.vstack([A.real, A.imag]), np.r_[b.real, b.imag], np.r_[s, s]
         box, norm = case.box[(slice(None), *at)], np.linalg.norm(np.sqrt(s) * (b - A @ found))
         assert (box[0] <= found.real).all() and (found.real <= box[1]).all()
         rounding, terms = 1e-6 if single else 1e-14, np.linalg.norm(np.sqrt(s) * (abs(b) + abs(A) @ abs(found)))

@@ -81,6 +81,15 @@ def test_on_the_device(cupy, m):
     assert_close(x.get(), solve(A, b, loss="quantile", quantile=0.8, backend="numpy").x, 1e-8)
 
 
+@pytest.mark.slow
+def test_a_high_quantile_of_data_that_are_mostly_zero_converges():
+    rng = np.random.default_rng(1)
+    A = np.c_[np.ones(19_000), rng.standard_normal((19_000, 4))]
+    b = rng.exponential(size=len(A)) * (rng.random(len(A)) < 0.1)
+    result = solve(A, b, loss="quantile", quantile=0.9)
+    assert result.converged and pinball(b - A @ result.x, 0.9) <= pinball(b, 0.9) * (1 + 1e-9)
+
+
 def test_a_constant_gets_the_quantile_of_each_target(backend):
     b = np.random.default_rng(0).permuted(np.arange(21.0)[:, None] * [1, -2], axis=0)
     b[0, 0], A = np.nan, np.ones((21, 1))

@@ -23,7 +23,10 @@ _AIM = 1e-13
 #: A step that gains little counts as a stall once the gap is within this factor of the aim.
 _NEAR = 1e4
 _MOST_STALLS = 3
+#: A lane gives up after this many steps, and `_STEPS_PER_ROOT` times the root of its rows more.
 _MOST_STEPS = 120
+#: An extreme quantile of data with many ties takes about one step for each √m, as the method's theory allows.
+_STEPS_PER_ROOT = 2
 #: No product of a pair starts below this.
 _TINY = 1e-150
 #: A gap below this is that of the starting products of an exact fit, so no step is taken.
@@ -196,13 +199,13 @@ class InteriorPoint(Method):
 
         In the end, rounding adds more to the merit than a step gains.
         """
-        gap, merit, aim, objective = self.space.fetch(gap, merit, aim, objective)
+        gap, merit, aim, objective, rows = self.space.fetch(gap, merit, aim, objective, self.lanes.count)
         self.record(merit < self._merits, point, ratio(merit, objective))
         in_the_noise = (gap < _NEAR * aim) | (gap < np.minimum(merit / _NEAR, _NEAR**2 * aim))
         self._stalls = np.where(merit < self._merits / 2, 0, self._stalls + in_the_noise)
         self._merits = np.fmin(self._merits, merit)
         unfinished = (merit > aim) & (gap > np.maximum(aim / _NEAR, _LEAST_GAP))
-        return unfinished & (self._stalls < _MOST_STALLS) & (self.steps < _MOST_STEPS)
+        return unfinished & (self._stalls < _MOST_STALLS) & (self.steps < _MOST_STEPS + _STEPS_PER_ROOT * np.sqrt(rows))
 
     def _advance(self, residuals: _Residuals) -> None:
         """The predictor aims at a gap of zero. How far it gets sets the corrector's aim."""

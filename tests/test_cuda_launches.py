@@ -90,6 +90,16 @@ def test_products_with_a_scan(gpu, cupy):
     assert sum(launch.name == "rka_project" for launch in gpu.counts.launches) > 2
 
 
+@pytest.mark.filterwarnings("ignore::rka_gpu.ConvergenceWarning")
+def test_a_reconstruction(gpu):
+    A = tomography.parallel_beam(12, np.linspace(0, 3, 9), 18)
+    sinogram = (A @ np.tri(12).ravel()).reshape(9, 18)
+    options = {"regularization": 0.1, "max_passes": 6, "seed": 0}
+    ours, reference = (tomography.reconstruct(A, sinogram, backend=name, **options) for name in ("cuda", "numpy"))
+    assert_close(ours, reference, 1e-10)
+    assert_short_launches(gpu)
+
+
 @pytest.mark.parametrize("q", [8, 300, 9000])
 def test_rka_with_any_q(gpu, q):
     A, b = system(500, 20, noise=0.1)

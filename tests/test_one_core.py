@@ -291,13 +291,15 @@ def test_passes_are_the_reads_of_a(options):
 
 
 @pytest.mark.parametrize("by", ["time_limit", "Ctrl-C"])
-def test_a_long_robust_fit_ends_when_it_is_told_to(by):
+def test_a_long_robust_fit_ends_when_it_is_told_to(request, by):
     rng = np.random.default_rng(0)
     A, b, heard = normal(rng, (300, 30)), rng.standard_cauchy((300, 20_000)), []
     if by == "time_limit":
         result = quietly(A, b, loss="l1", time_limit=0.2, backend="numpy")
         assert result.status[-1] is Status.TIME_LIMIT and np.isnan(result.x[:, -1]).all()
         return
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         timer.start()

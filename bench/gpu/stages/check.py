@@ -18,12 +18,14 @@ from rka_gpu.backends.cuda.backend import CudaBackend
 from ..stage import Row, Stage, verdict
 
 _REHEARSED = ("dense float64", "sparse float64", "batch", "streamed", "rays, flat", "rka and solve")
+#: One kernel of each module that has no `rka_iterate`. Asking for it compiles the whole module.
+_KERNEL_OF = {"active set": "rka_active_set", "packed": "rka_substitute", "tomography": "rka_project"}
 
 
 def _compile(dtype: np.dtype, sparse: bool, variant: source.Variant) -> Row:
     """Opening the back end would have every process compile the same kernels first."""
     cupy = device.import_cupy()
-    name = {"active set": "rka_active_set", "packed": "rka_substitute"}.get(str(variant), "rka_iterate")
+    name = _KERNEL_OF.get(str(variant), "rka_iterate")
     kernel = CudaBackend(cupy, cupy.cuda.Device().id).kernel(name, dtype, sparse, variant)
     kernel.compile()
     return {"outcome": "passed"}

@@ -52,11 +52,17 @@ class Rays(Computed):
         return max(self[spread].nnz * self.shape[0] // _SAMPLED, 1)
 
     def with_margins(self, margins: Host) -> Rays:
-        """The same rays through a volume that has that many more voxels at both ends of each axis."""
+        """These rays through a larger volume. `margins` are the voxels added at both ends of each axis (z, y, x)."""
         views = self.views.copy()
         views[:, 0] += margins
         views[:, 3] += self.divergent * margins
         return replace(self, volume=tuple((self.volume + 2 * margins).tolist()), views=views)
+
+    def central_lines(self) -> tuple[Host, Host]:
+        """The middle of each view's detector and the direction of the ray through it, both as (views, 3)."""
+        first, down, across, source = self.views.swapaxes(0, 1)
+        middle = first + (self.detector[0] - 1) / 2 * down + (self.detector[1] - 1) / 2 * across
+        return middle, self.divergent * middle - source
 
     def lines(self, numbers: Host) -> tuple[Host, Host]:
         """A point and the direction of each of those rays, both as (rays, 3)."""

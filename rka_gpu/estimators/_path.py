@@ -105,7 +105,7 @@ class Tall(Path):
         return self._fits(self._whole[0], self.data.weights)
 
     def _errors(self, fits: _Fits, chosen: slice, test: Host | None, keep: bool) -> tuple[Errors, Host]:
-        """On the `test` rows; or else on all rows, each left out in turn.
+        """Return the errors of the fits on the `test` rows. If that is None, each row is left out in turn.
 
         Leaving a row out divides its residual by 1 − its leverage. The rows for which that cancels are not counted,
         and their numbers are returned too. So are the places of test rows far beyond all that was fitted, since they

@@ -35,7 +35,7 @@ _PLAINLY_FULL = 1e-2
 
 
 def _dense(space: Backend, A: Any, rows: slice | Host) -> Array:
-    """Those rows of X or y in double precision, in that space."""
+    """Return the given rows of X or y as a dense array of doubles, on the back end `space`."""
     if on_gpu(A):
         rows = rows if isinstance(rows, slice) else sys.modules["cupy"].asarray(rows)
     if is_sparse(A):

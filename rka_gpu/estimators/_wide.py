@@ -55,7 +55,7 @@ class Wide(Path):
         return shifted(arrays.to_host(self.data.X).astype(float, copy=False), self._shifts)
 
     def _columns(self, chosen: slice | Host) -> Array:
-        """Those columns of a dense X less their shifts, on the back end."""
+        """Return the chosen columns of a dense X, less their shifts, on the back end."""
         return arrays.widened(self.space, self.data.X[:, chosen], float) - self.space.put(self._shifts[chosen])
 
     @cached_property

@@ -63,7 +63,7 @@ class _Sample:
 
     @property
     def radius(self) -> float:
-        """That of the field of view."""
+        """The radius of the field of view: how far from the axis of rotation the outermost ray passes."""
         (y, x), (dy, dx) = (np.delete(each, self.axis, axis=1).T for each in (self.points, self.directions))
         return float(ratio(abs(y * dx - x * dy), np.hypot(dy, dx)).max())
 

@@ -47,9 +47,7 @@ def put_slices(record: Any, numbers: Host, other: Any) -> None:
 
 def _by_angle(rays: Rays) -> Host:
     """The numbers of the views in the order of their central rays' angles, whatever order they came in."""
-    first, down, across, source = rays.views.swapaxes(0, 1)
-    middle = first + (rays.detector[0] - 1) / 2 * down + (rays.detector[1] - 1) / 2 * across
-    directions = rays.divergent * middle - source
+    _, directions = rays.central_lines()
     # The axis of rotation is the one along which the directions vary the least.
     plane = np.delete(directions, 0 if rays.flat else np.ptp(directions, axis=0).argmin(), axis=1)
     angles = np.arctan2(*plane.T) % np.pi  # opposite views see nearly the same
@@ -91,7 +89,7 @@ class Scan:
         self.lengths = self.tracer.forward(self.xp.ones((1, self.n), self.dtype))[0]
 
     def with_margins(self, margins: Host) -> Scan:
-        """The same scan of a grid that has that many more voxels at both ends of each axis (z, y, x)."""
+        """This scan of a larger grid. `margins` are the voxels added at both ends of each axis (z, y, x)."""
         larger = copy.copy(self)
         larger._set_grid(self.rays.with_margins(margins))
         return larger

@@ -46,7 +46,7 @@ def _adopted(name: str, given: Any) -> Any:
 
 
 def _read(backend: Backend, name: str, array: Any, axis: int | None, span: slice) -> Array:
-    """Those slices of the array as (slices, m), in double precision. A masked entry is NaN.
+    """Read a span of the array's slices as (slices, m), in double precision. A masked entry is NaN.
 
     With no `axis` of slices, the array is read whole, as one.
     """

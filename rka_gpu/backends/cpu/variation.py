@@ -16,6 +16,7 @@ from . import team
 from .buffers import private, threads_for
 from .jit import FINISHED, TAKEN, fetch_add, helper, kernel, share, wait_for
 
+#: The stages of a step, in order: find a trial image, update the dual variable, and move x.
 _TRIAL, _ASCEND, _MOVE = range(3)
 #: A voxel's step takes about as long as this many entries of A do in a sweep.
 _WORK_A_VOXEL = 8

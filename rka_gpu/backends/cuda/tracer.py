@@ -33,8 +33,8 @@ def _with_detectors_at_volume(rays: Rays) -> Host:
     The rays are the same. But single precision would lose their places if it had to start from a far detector.
     """
     first, down, across, source = rays.views.swapaxes(0, 1)
-    middle = first + (rays.detector[0] - 1) / 2 * down + (rays.detector[1] - 1) / 2 * across
-    central_ray, to_volume = rays.divergent * middle - source, (np.array(rays.volume) - 1) / 2 - middle
+    middle, central_ray = rays.central_lines()
+    to_volume = (np.array(rays.volume) - 1) / 2 - middle
     shift = ((to_volume * central_ray).sum(axis=1) / (central_ray**2).sum(axis=1))[:, None]
     zoom = 1 + rays.divergent * shift
     moved = np.stack([first + shift * (rays.divergent * first - source), zoom * down, zoom * across, source], axis=1)

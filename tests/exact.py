@@ -34,12 +34,17 @@ def _whole(values):
     return (fractions * 2**53).astype(np.int64).astype(object) << (exponents - least).astype(object), least - 53
 
 
+def gram(A, weights):
+    """AᵀWA as fractions."""
+    (rows, unit), (weights, weight_unit) = _whole(A), _whole(weights)
+    return (rows.T * weights) @ rows * Fraction(2) ** (2 * unit + weight_unit)
+
+
 class Exact:
     """The least-norm minimiser x for the matrix A @ mix, and its rank."""
 
     def __init__(self, A, mix, b, weights, damp):
-        (rows, unit), (weights, weight_unit), mix = _whole(np.column_stack([A, b])), _whole(weights), rational(mix)
-        sums = (rows.T * weights) @ rows * Fraction(2) ** (2 * unit + weight_unit)
+        sums, mix = gram(np.column_stack([A, b]), weights), rational(mix)
         self.gram, g, self.b_squares = mix.T @ sums[:-1, :-1] @ mix, mix.T @ sums[:-1, -1], sums[-1, -1]
         H = self.gram + Fraction(damp) ** 2 * np.eye(len(g), dtype=int)
         self._H, self._g = H, g

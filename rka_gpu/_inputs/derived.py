@@ -13,6 +13,7 @@ import numpy as np
 
 from ..backends.base import Access, Array, Host
 from ..backends.interface import Operator
+from ..backends.linalg import adjoint
 from ..backends.linear_operator import Products
 from ..backends.row_source import RowSource
 from . import arrays, loading
@@ -32,6 +33,16 @@ def placed_like(matrix: Matrix, A: Any) -> Matrix:
     backend = getattr(matrix.backend, "gpu", matrix.backend)  # an A that did not fit has a back end of host arrays
     reserve = partial(working_bytes, None, factored=True)
     return in_place_of(matrix, loading.place(A, backend, matrix.group, reserve, Access.MANY_CALLS))
+
+
+def adjoint_of(matrix: Matrix) -> Matrix:
+    """Aᴴ for a matrix on one process, without its weights. A real, dense A in memory is not copied on the host."""
+    op = matrix.op
+    if op.sparse and op.stored:
+        return placed_like(matrix, arrays.to_host(matrix.source).conj(copy=False).T.tocsr())
+    rows = adjoint(op.A if op.stored and isinstance(op.A, matrix.xp.ndarray) else op.dense_rows(slice(0, op.m)))
+    in_place = op.work.kind != "c" and not matrix.on_cuda  # other kernels would put it in row order for each pass
+    return placed_like(matrix, rows if in_place else matrix.backend.put(rows))
 
 
 class _Rows:

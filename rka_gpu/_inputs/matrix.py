@@ -74,6 +74,8 @@ class Matrix(Shard):
         self.damp = np.zeros(1)
         #: (L, n): each column's share of that damping. None if all columns have all of it.
         self.profile: Host | None = None
+        #: (L, k): the largest damping for each right-hand side, if those differ. `damp` is then the least of them.
+        self.target_damp: Host | None = None
         self.rcond: float | None = None
         #: The rounding error of the caller's entries, which a copy in double precision inherits.
         self.entry_eps = float(np.finfo(op.dtype).eps)
@@ -168,6 +170,18 @@ class Matrix(Shard):
         """The damping of each column, as (L, n), or as (L, 1) if all have the same."""
         return self.damp[:, None] if self.profile is None else self.damp[:, None] * self.profile
 
+    def with_target_damp(self, target_damp: Host) -> Matrix:
+        """A view of this matrix with that damping for each right-hand side. Only `factors/filtered.py` can invert it."""
+        other = copy.copy(self)
+        other.target_damp = target_damp
+        return other
+
+    @property
+    def penalties(self) -> Host:
+        """The damping of each entry of x, as (L, k, n). Any axis along which it is the same has a length of 1."""
+        largest = self.damp[:, None, None] if self.target_damp is None else self.target_damp[:, :, None]
+        return largest if self.profile is None else largest * self.profile[:, None, :]
+
     def least_damping(self, norms: Host) -> Host:
         """The least ratio of a nonzero column's damping to its norm, as (L, 1). It is 0 if a column is free."""
         if self.profile is None:
@@ -256,9 +270,9 @@ class Matrix(Shard):
 
     def damped(self, x: Array, gradient: Array) -> Array:
         """A weighted sweep's gradient at x, with the damping rows added."""
-        if not self.damp.any():
+        if not (penalties := self.penalties).any():
             return gradient
-        damp = self.space.put(self.dampings[:, None, :])
+        damp = self.space.put(penalties)
         return gradient - damp * (damp * x)
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:

@@ -32,6 +32,12 @@ def solve(block: Block, monitor: Monitor) -> Solution:
             x, residual, error = run.outcome()
         else:
             x, residual, error = bounded.solve(run, setup, box.for_run(block.box, rhs.shape))
+        return solution_of(run, block, x, residual, error)
+
+
+def solution_of(run: Run, block: Block, x: Array, residual: Host, error: Host) -> Solution:
+    """The block's solution, from the outcome of a run on it."""
+    monitor, rhs = run.monitor, run.rhs
     short = monitor.shortfall if monitor.halted or run.out_of_passes else Status.PRECISION_LIMIT
     codes = ~run.converged * CODE[short]  # that of `CONVERGED` is 0, and `np.where` would be slow on a large batch
     solution = Solution.of_run(rhs, block.site, x, codes, residual, error, run.in_range)

@@ -68,10 +68,10 @@ class Costs:
         self.bare_step = self.sweep() + _STEP_CALLS * self.speeds.call + vectors
         self.step = self.bare_step + self.apply
         #: The entries of a linear operator take a product for each column, before it can be factored.
-        copying = 0.0 if matrix.has_rows else min(self.m, self.n) * self.sweep(k=1) / 2
+        self._copying = 0.0 if matrix.has_rows else min(self.m, self.n) * self.sweep(k=1) / 2
         padded = matrix.systems * (entries + _PADDING**2)
         self._around_factor = (
-            copying + _FACTOR_CALLS * self.speeds.call + _FACTOR_READS * padded * self._item / self.speeds.bytes
+            self._copying + _FACTOR_CALLS * self.speeds.call + _FACTOR_READS * padded * self._item / self.speeds.bytes
         )
 
     def _read(self, rows: float) -> float:
@@ -124,6 +124,17 @@ class Costs:
         factor = 0.7 * n**3 * self._real_flops / speeds.lapack  # a third each to factor and to invert
         return (
             self.matrix.systems * (products + packing + factor + (not swept) * self._read(rows)) + self._around_factor
+        )
+
+    def row_factor(self, terms: float) -> float:
+        """The Gram matrix of the rows of a wide A that is not dense, which has that many terms, and its inverse factor."""
+        speeds, m = self.speeds, self.m
+        products = min(self.pairs(terms), m * m * self.n * self._real_flops / speeds.double)
+        return (
+            products
+            + 0.7 * m**3 * self._real_flops / speeds.lapack
+            + self._copying
+            + _FACTOR_READS * m * m * self._item / speeds.bytes
         )
 
     def qr(self, rows: float) -> float:

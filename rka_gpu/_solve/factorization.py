@@ -37,7 +37,7 @@ class Factorization:
     contraction: float
     #: The square root of M, as a (L, 1, n) diagonal; None for the bound's own QᴴQ.
     diagonal: Array | None = None
-    #: If the steps omit the damping: the share of the error that they may leave for that reason.
+    #: If the steps omit the damping, or filter it: the share of the error that they may leave for that reason.
     omitted: float = 0.0
     #: If M is the inverse but for rounding: the likely relative error of the Gram matrix, or of the columns of A,
     #: that it inverts exactly.

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,29 +11,18 @@ from ..backends.base import FEW_VECTORS, Array, Fits, Host, spans
 from ..backends.interface import is_small
 from ..backends.linalg import EPS
 from . import precise
+from .direct import Solutions
 from .error_bound import Conditioning
 from .factorization import WORST_OVER_LIKELY
 from .factors.inverse import ILL_CONDITIONED, LARGEST_DEFECT, defect
 from .rank import singular
 from .rank.cut import least_proved, needs_rank
 from .rank.graded import LIGHT
-from .run import Evaluation, Run
-from .situation import Setup
+from .run import Run
 from .stopping import Criterion, Reading
 
-#: The systems that the kernel could not settle are copied and solved apart, unless they are more than this share.
-_MOST_COPIED = 0.25
 #: A number times this is no smaller in single precision.
 _ROUNDED_UP = 1 + 2.0**-23
-
-
-class _Solutions(NamedTuple):
-    x: Array
-    residual: Host
-    error: Host
-    settled: Host  # (B, k), or (B, 1)
-    rank: Host  # (B,), or (1,)
-    in_range: Host
 
 
 def suits(run: Run) -> bool:
@@ -72,8 +60,8 @@ def _judge(run: Run, m: int, *evidence: Array) -> tuple[Any, ...]:
     return error, settled, ranked, np.True_ if as_it_is else rhs.surely_in_range(fits.length)
 
 
-def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> None:
-    """`otherwise` gets the systems that are too ill-conditioned, or too badly scaled, for their Gram matrices."""
+def solve(run: Run) -> Solutions:
+    """Systems that are too ill-conditioned, or too badly scaled, for their Gram matrices are not settled."""
     matrix, rhs, space = run.matrix, run.rhs, run.space
     run.monitor.enter("fused")
     run.monitor.iterations += 1
@@ -81,20 +69,11 @@ def solve(run: Run, setup: Setup, otherwise: Callable[[Run, Setup], None]) -> No
     judged = space.pointwise(partial(_judge, run, matrix.m), *fits[1:])
     residual, error, settled, ranked, in_range = space.fetch(fits.residual, *judged)
     rank = np.full(1, matrix.n) if ranked.all() else np.where(np.broadcast_to(ranked, error.shape)[:, 0], matrix.n, -1)
-    found = _Solutions(fits.x, residual, error, settled, rank, in_range)
-    if not settled.all():
-        found = _with_singular(run, found, *space.fetch(fits.shortest, fits.rank))
-        if found.settled.mean() < 1 - _MOST_COPIED:
-            return otherwise(run, setup)
-    run.move(found.x)
-    run.accept(Evaluation(None, found.residual, found.residual, found.residual), found.error, found.settled)
-    run.rank, run.in_range = found.rank, run.done and bool(found.in_range.all())
-    if not run.done:
-        _solve_apart(run, np.flatnonzero(~found.settled), Setup(setup.seed, reused=False), otherwise)
-    run.monitor.report(run.x, run.error)
+    found = Solutions(fits.x, residual, error, settled, rank, in_range)
+    return found if settled.all() else _with_singular(run, found, *space.fetch(fits.shortest, fits.rank))
 
 
-def _with_singular(run: Run, first: _Solutions, shortest: Host, rank: Host) -> _Solutions:
+def _with_singular(run: Run, first: Solutions, shortest: Host, rank: Host) -> Solutions:
     """Settle the singular systems where that is clear. All solutions of a system are then settled, or none is."""
     matrix, space = run.matrix, run.space
     if np.isnan(shortest).any() and run.affords(1):
@@ -123,15 +102,3 @@ def _with_singular(run: Run, first: _Solutions, shortest: Host, rank: Host) -> _
         found.settled[chosen, 0], found.in_range[chosen] = (proved & clear).all(axis=1), in_range
         found.residual[chosen], found.rank[chosen] = evidence.residual, rank[chosen, 0]
     return found
-
-
-def _solve_apart(run: Run, systems: Host, setup: Setup, solve: Callable[[Run, Setup], None]) -> None:
-    """Replace those systems' results in `run`."""
-    now = run.evaluate()
-    with run.monitor.watching(run.rhs.part(systems), None):
-        part = Run(run.monitor, None, run.tol, run.q)
-        solve(part, setup)
-        x, now.residual[systems], run.error[systems] = part.outcome()
-    run.x[run.space.put(systems)] = x
-    run.converged[systems], run.rank[systems] = part.converged, part.rank
-    run.out_of_passes, run.rank_in_doubt = part.out_of_passes, part.rank_in_doubt

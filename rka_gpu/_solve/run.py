@@ -169,12 +169,12 @@ class Run:
         return objective * (1 + HIDDEN_IN_NORM) + 8 * EPS * self.rhs.b_norm
 
     def _begin(self, sweep: Sweep) -> tuple[Array, Later]:
-        x, damp, space = self.x, self.matrix.dampings, self.space
+        x, damp, space = self.x, self.matrix.penalties, self.space
 
         def figures() -> Iterator[Array]:
             yield from (sweep.fourths, sweep.squares)
             if damp.any():
-                yield norm(space.put(damp[:, None, :]) * x)
+                yield norm(space.put(damp) * x)
             if skipped:
                 yield sweep.gradient[:, 0].sum(axis=1)
 
@@ -185,7 +185,7 @@ class Run:
     def _read(self, gradient: Array, figures: Later) -> Evaluation:
         fourths, squares, *more = figures()
         residual = np.sqrt(squares)
-        objective = np.hypot(residual, more[0]) if self.matrix.damp.any() else residual
+        objective = np.hypot(residual, more[0]) if self.matrix.penalties.any() else residual
         return Evaluation(gradient, objective, residual, np.sqrt(np.sqrt(fourths)))
 
     def _better(self, current: Host) -> _Best:

@@ -53,11 +53,15 @@ class Setup:
     beyond_probes: bool = False
     #: If it is reused: the preconditioner with which the last call converged.
     last: Factorization | None = None
-    #: See `Situation.kept`.
+    #: See `kept`.
     states: dict[type, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "last": None}  # which may hold a sparse factor, and that cannot be pickled
+
+    def kept(self, kind: type[T]) -> T:
+        """The one instance of that class for this A. Each module keeps what it has built in a class of its own."""
+        return _instance(self.states, kind)
 
     def unbuilt(self) -> Setup:
         return Setup(self.seed, self.reused, self.column_norms, self.profile)
@@ -128,11 +132,10 @@ class Situation:
     _states: dict[type, Any] = field(default_factory=dict)
 
     def kept(self, kind: type[T]) -> T:
-        """The one instance of that class for this A. Each module keeps what it has built in a class of its own."""
-        return _instance(self.setup.states, kind)
+        return self.setup.kept(kind)
 
     def of_this_call(self, kind: type[T]) -> T:
-        """Likewise, for what holds only for this call."""
+        """The one instance of that class for this call."""
         return _instance(self._states, kind)
 
     @property

@@ -1,7 +1,7 @@
 """Targets that each have their own weights, gaps or damping, and so their own factorization.
 
-They reach the core as the systems of a batch. Where they share a small A, `shared_rows` first settles those that are
-well conditioned.
+They reach the core as the systems of a batch. Before that, `shared_damping` settles those that differ only in the
+strength of their damping, and `shared_rows` those that share a small A and are well conditioned.
 """
 
 from __future__ import annotations
@@ -14,7 +14,8 @@ from .._inputs.matrix import Matrix
 from .._monitor import Monitor
 from .._solution import ALL, Solution
 from ..backends.base import spans
-from . import core, shared_rows
+from ..backends.interface import is_small
+from . import core, shared_damping, shared_rows
 from .block import Block, Fit, block_entries, in_parts
 
 #: Targets with the same damping get a run of their own if that makes no more runs than this.
@@ -23,6 +24,8 @@ _FEW_RUNS = 8
 _MANY_TARGETS = 64
 #: A batch goes a system at a time, and not a target at a time, if it has this many targets for each system.
 _TARGETS_A_SYSTEM = 16
+#: The fused kernel forms Gram matrices with this many terms in about the time that a shared factor takes to set up.
+_QUICK_PRODUCTS = 2e6
 #: With fewer passes left than this, the x of a quick attempt stands.
 _FEWEST_PASSES = 4
 
@@ -34,12 +37,29 @@ def least_squares(block: Block, monitor: Monitor) -> Solution:
     """Weighted ridge regression for any block."""
     if block.targets_are_alike:
         return core.solve(block, monitor)
-    if block.targets_share_weights:
-        count = block.shape[2]
-        kinds = np.unique(block.damp.reshape(-1, count), axis=1, return_inverse=True)[1].ravel()
-        if kinds.max() < max(_FEW_RUNS, count / _MANY_TARGETS) or _at_once(block.matrix) == 1:
-            groups = ((ALL, np.flatnonzero(kinds == kind)) for kind in range(kinds.max() + 1))
-            return in_parts(block, monitor, groups, lambda part, _: core.solve(part.with_first_damp(), monitor))
+    if _is_quick_as_a_batch(block):
+        return core.solve(block.as_batch(), monitor).transposed()
+    if not block.targets_share_weights:
+        return each_apart(block, monitor, shared_rows.least_squares, core.solve)
+    if shared_damping.suits(block, monitor):
+        return shared_damping.least_squares(block, monitor, _by_damping)
+    return _by_damping(block, monitor)
+
+
+def _is_quick_as_a_batch(block: Block) -> bool:
+    """Whether the fused kernel would factor A for each target sooner than anything could be shared."""
+    matrix, (systems, n, count) = block.matrix, block.shape
+    fits = systems == 1 and block.box is None and matrix.m >= n and is_small(matrix.op) and _at_once(matrix) >= count
+    return fits and count * matrix.m * n * n <= _QUICK_PRODUCTS
+
+
+def _by_damping(block: Block, monitor: Monitor) -> Solution:
+    """For targets that share their weights: a run for each damping if there are few, and else a factor for each."""
+    count = block.shape[2]
+    kinds = np.unique(block.damp.reshape(-1, count), axis=1, return_inverse=True)[1].ravel()
+    if kinds.max() < max(_FEW_RUNS, count / _MANY_TARGETS) or _at_once(block.matrix) == 1:
+        groups = ((ALL, np.flatnonzero(kinds == kind)) for kind in range(kinds.max() + 1))
+        return in_parts(block, monitor, groups, lambda part, _: core.solve(part.with_first_damp(), monitor))
     return each_apart(block, monitor, shared_rows.least_squares, core.solve)
 
 

@@ -12,13 +12,13 @@ from .base import Array, on_gpu
 @cache
 def _sparse_kernel() -> Any:
     """A thread has one row and one vector."""
-    arguments = "raw T data, raw I indices, raw J starts, raw int64 rows, raw float64 x, int64 k"
+    arguments = "raw T data, raw I indices, raw J starts, raw int64 rows, raw X x, int64 k"
     body = """
-        y = 0;
+        y = X(0);
         for (long long at = starts[rows[i / k]]; at < starts[rows[i / k] + 1]; at++)
-            y += data[at] * x[indices[at] * k + i % k];
+            y += X(data[at]) * x[indices[at] * k + i % k];
     """
-    return sys.modules["cupy"].ElementwiseKernel(arguments, "float64 y", body, "sparse_times")
+    return sys.modules["cupy"].ElementwiseKernel(arguments, "X y", body, "sparse_times")
 
 
 def sparse_times(backend: Any, A: Any, rows: slice | Array, x: Array) -> Array:
@@ -27,5 +27,5 @@ def sparse_times(backend: Any, A: Any, rows: slice | Array, x: Array) -> Array:
         whole = isinstance(rows, slice) and rows.stop - rows.start == A.shape[0]
         return backend.put((A if whole else A[backend.get(rows)]) @ backend.get(x))
     rows = backend.xp.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
-    out = backend.xp.empty((len(rows), x.shape[1]))
+    out = backend.xp.empty((len(rows), x.shape[1]), x.dtype)
     return _sparse_kernel()(A.data, A.indices, A.indptr, rows, backend.put(x), x.shape[1], out)

@@ -353,7 +353,7 @@ class Operator(ABC):
         return self.gather(xp.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows, None)
 
     def times(self, x: Array, rows: Array | None = None) -> Array:
-        """All rows of a real A, or the listed ones, times (B, n, k) vectors, as (B, count, k)."""
+        """All rows of A, or the listed ones, times (B, n, k) vectors, as (B, count, k)."""
         backend, count, (systems, n, k) = self.backend, self.m if rows is None else len(rows), x.shape
         if systems > self.systems:  # they share A, so one matrix product serves all
             side_by_side = self.times(backend.put(x.swapaxes(0, 1)).reshape(1, n, -1), rows)
@@ -362,7 +362,7 @@ class Operator(ABC):
             return backend.tracer(self.A).forward(backend.put(x[0].T), rows).T[None]
         in_place = rows is None and self.dtype == self.work and (self.sparse or systems > 1)
         height = count if in_place else block_bytes(backend, k) * self.m // (8 * systems * max(self.entries, self.m))
-        out, csr = backend.xp.empty((systems, count, k)), self.sparse and self.stored
+        out, csr = backend.xp.empty((systems, count, k), self.work), self.sparse and self.stored
 
         def fill(span: slice) -> None:
             chosen = span if rows is None else rows[span]

@@ -149,7 +149,8 @@ class StreamedOperator(Operator):
 
     def dense_rows(self, rows: slice | Array) -> Array:
         if isinstance(rows, slice) and not self.sparse:
-            return self.backend.cast(self.backend.put(self.A[:, rows]), self.work)
+            piece, in_place = self.A[:, rows], not self.streamed and self.backend.xp is np
+            return self.backend.cast(piece if in_place else self.backend.put(piece), self.work)
         return super().dense_rows(rows)
 
     def gather(self, rows: Array, weights: Array | None) -> Array:

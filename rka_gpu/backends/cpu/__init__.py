@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from typing import Any
 
 import numpy as np
@@ -63,9 +61,8 @@ class CpuBackend(Backend):
     def each(self, work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         if min(len(items), team.size()) < 2:
             return super().each(work, items)
-        contexts = [copy_context() for _ in items]  # which hold NumPy's handling of errors
-        with blas_threads.threads_for(np.inf, threaded=False), ThreadPoolExecutor(team.size()) as pool:
-            return list(pool.map(lambda context, item: context.run(work, item), contexts, items))
+        with blas_threads.threads_for(np.inf, threaded=False):
+            return team.each(work, items)
 
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
         return active_set.minimise(programmes, late)

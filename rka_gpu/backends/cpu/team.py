@@ -84,3 +84,21 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     held.clear()
     if not ran:
         raise NotCompiledError
+
+
+def each(work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    """The work on each item, which this thread and its helpers take in turn. The first error ends it."""
+    results: list[Any] = [None] * len(items)
+    tickets, errors = iter(range(len(items))), []
+
+    def take_turns(worker: int, counters: Any) -> None:
+        try:
+            while not errors and (ticket := next(tickets, None)) is not None:
+                results[ticket] = work(items[ticket])
+        except BaseException as error:
+            errors.append(error)
+
+    run(take_turns, min(size(), len(items)))
+    if errors:
+        raise errors[0]
+    return results

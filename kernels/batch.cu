@@ -1,4 +1,5 @@
-// A batch of small systems in one launch. `Operator.solve_small` in backends/interface.py says what it computes.
+// A batch of small systems in one launch. `Operator.solve_small` and `Operator.solve_augmented` in
+// backends/interface.py say what the two kernels compute.
 //
 // A block takes one system, reads it from device memory once, and does everything else in shared memory.
 // There are at most 32 columns, so each has a lane of the first warp.
@@ -68,19 +69,47 @@ __device__ inline double invert_cholesky(const System& S, const Damping& damping
     return norm;
 }
 
-// From S.x, fills in the residual, the gradient and half.
-__device__ inline void evaluate(const System& S, const Damping& damping) {
-    __syncthreads();  // x and b are complete
-    for (int r = threadIdx.x; r < S.m; r += blockDim.x) {
-        Work residual = S.b[r];
-        for (int j = 0; j < S.n; ++j) residual = residual - S.A[j * S.m + r] * S.x[j];
-        S.residual[r] = residual;
+// Reads the block's system into shared memory.
+__device__ inline System load(const Scalar* values, const Layout& layout, const double* weight) {
+    const int m = layout.m, n = layout.n;
+    Work* const rows = reinterpret_cast<Work*>(shared_memory);
+    Work* const Q = rows + (n + 2) * m;
+    const Scalar* const own = values + blockIdx.x * layout.system_stride;
+    for (int e = threadIdx.x; e < m * n; e += blockDim.x) {  // in the order of memory
+        const int r = e / n, j = e % n;
+        rows[j * m + r] = root_weight(weight, r) * widen(own[r * layout.row_stride + j]);
     }
-    __syncthreads();  // the residual is complete
+    __syncthreads();  // the system is loaded
+    return {m, n, rows, rows + n * m, rows + (n + 1) * m, Q, Q + n * n, Q + n * (n + 1), Q + n * (n + 2)};
+}
+
+// Thread j's part of the square of the amplification, given the norm of column j. NaN if that is out of range.
+__device__ inline double amplification_of_column(const System& S, double norm) {
+    double sum = 0;
+    for (int i = threadIdx.x; i < S.n; ++i) sum += squared(norm * S.Q[i * S.n + threadIdx.x]);
+    return (norm > 1 / SAFE || norm == 0) && norm < SAFE ? sum : NOT_A_NUMBER;
+}
+
+// Entry j of Q^H half, for thread j.
+__device__ inline Work step_of_column(const System& S) {
+    Work step{};
+    for (int i = threadIdx.x; i < S.n; ++i) step += conjugate(S.Q[i * S.n + threadIdx.x]) * S.half[i];
+    return step;
+}
+
+// Row r of from - A v.
+__device__ inline Work less_product(const System& S, Work from, const Work* v, int r) {
+    for (int j = 0; j < S.n; ++j) from = from - S.A[j * S.m + r] * v[j];
+    return from;
+}
+
+// From S.x and S.residual, fills in the gradient and half. Unless it is null, g is added to the gradient.
+__device__ inline void find_gradient(const System& S, const Damping& damping, const Work* g) {
+    __syncthreads();  // x and the residual are complete
     for (int j = threadIdx.x / WARP; j < S.n; j += blockDim.x / WARP) {  // a warp for each column
         const Work sum = warp_inner(S.A + j * S.m, S.residual, S.m);
         const double damp = damping.of_column(j);
-        if (threadIdx.x % WARP == 0) S.gradient[j] = sum - damp * (damp * S.x[j]);
+        if (threadIdx.x % WARP == 0) S.gradient[j] = sum - damp * (damp * S.x[j]) + (g ? g[j] : Work{});
     }
     __syncthreads();  // the gradient is complete
     if (threadIdx.x < S.n) {
@@ -91,6 +120,13 @@ __device__ inline void evaluate(const System& S, const Damping& damping) {
     __syncthreads();  // half is complete
 }
 
+// From S.x, fills in the residual, the gradient and half.
+__device__ inline void evaluate(const System& S, const Damping& damping) {
+    __syncthreads();  // x and b are complete
+    for (int r = threadIdx.x; r < S.m; r += blockDim.x) S.residual[r] = less_product(S, S.b[r], S.x, r);
+    find_gradient(S, damping, nullptr);
+}
+
 // x is (systems, k, n), and evidence is (10, systems, k), in the order of `Fits`.
 // damps is null if all columns of all systems have one_damp.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
@@ -99,26 +135,15 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
                     int single, Work* x, double* evidence) {
     const int m = layout.m, n = layout.n, me = threadIdx.x;
     const i64 s = blockIdx.x, all = i64(gridDim.x) * k;
-    Work* const rows = reinterpret_cast<Work*>(shared_memory);
-    Work* const Q = rows + (n + 2) * m;
-    const System S{m, n, rows, rows + n * m, rows + (n + 1) * m, Q, Q + n * n, Q + n * (n + 1), Q + n * (n + 2)};
     const double *weight = of_system(weights, weights_stride, s);
     const Damping damping{one_damp, of_system(damps, damps_stride, s), damps_step};
-
-    for (int e = me; e < m * n; e += blockDim.x) {  // in the order of memory
-        const int r = e / n, j = e % n;
-        S.A[j * m + r] = root_weight(weight, r) * widen(values[s * layout.system_stride + r * layout.row_stride + j]);
-    }
-    __syncthreads();  // the system is loaded
-    const double norm = invert_cholesky(S, damping);
-    double amplification = 0;
-    for (int i = me; i < n; ++i) amplification += squared(norm * Q[i * n + me]);
-    if (me < n && !((norm > 1 / SAFE || norm == 0) && norm < SAFE)) amplification = NOT_A_NUMBER;
+    const System S = load(values, layout, weight);
+    const double norm = invert_cholesky(S, damping), amplification = amplification_of_column(S, norm);
     double shortest = me < n ? norm : SAFE;
     for (int distance = WARP / 2; distance > 0; distance /= 2)
         shortest = fmin(shortest, __shfl_xor_sync(WHOLE_WARP, shortest, distance));
     shortest += 0 * lane_sum(norm, WARP);  // NaN unless all are finite
-    const double rank = lane_sum(me < n && real_part(Q[me * n + me]) > 0 ? 1.0 : 0.0, WARP);
+    const double rank = lane_sum(me < n && real_part(S.Q[me * n + me]) > 0 ? 1.0 : 0.0, WARP);
     for (int c = me; c < k && me < WARP; c += WARP) {
         evidence[7 * all + s * k + c] = shortest;
         evidence[8 * all + s * k + c] = rank;
@@ -136,8 +161,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
                 given = real_part(squares);
             }
             if (steps == 2) break;
-            step = Work{};
-            for (int i = me; i < n; ++i) step += conjugate(Q[i * n + me]) * S.half[i];
+            step = step_of_column(S);
             entry += step;
             if (single && steps == 1) entry = to_single(entry);
         }
@@ -152,6 +176,43 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
             if (me == 0) evidence[field * all + s * k + c] = sqrt(sums[field]);
         const double penalty = lane_sum(me < n ? squared(damping.of_column(me) * entry) : 0.0, WARP);
         if (me == 0) evidence[9 * all + s * k + c] = sqrt(penalty);
+    }
+}
+
+// b is (systems, m, k), or null for zero. g and the arrays from x on are as in `Augmented`.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
+    rka_solve_augmented(const Scalar* values, const Layout layout, int k, const Work* b, const Work* g, double one_damp,
+                        const double* damps, i64 damps_stride, int damps_step, int single, Work* x, Work* residuals,
+                        Work* defect, double* norms, double* amplification) {
+    const int m = layout.m, n = layout.n, me = threadIdx.x;
+    const i64 s = blockIdx.x;
+    const Damping damping{one_damp, of_system(damps, damps_stride, s), damps_step};
+    const System S = load(values, layout, nullptr);
+    const double norm = invert_cholesky(S, damping);
+    const bool dependent = norm > 0 && real_part(S.Q[me * n + me]) == 0;
+    const double squares = lane_sum(dependent ? NOT_A_NUMBER : amplification_of_column(S, norm), WARP);
+    if (me == 0) amplification[s] = sqrt(squares);
+    if (me < n) norms[s * n + me] = norm;
+
+    for (i64 vector = s * k; vector < (s + 1) * k; ++vector) {
+        for (int r = me; r < m; r += blockDim.x) S.residual[r] = b ? b[(s * m + r) * k + vector - s * k] : Work{};
+        Work entry{};
+        for (int steps = 0;; ++steps) {
+            if (me < n) S.x[me] = entry;
+            find_gradient(S, damping, g + vector * n);
+            if (steps == 2) break;
+            if (me < n) entry += S.gradient[me] = step_of_column(S);  // the step takes the gradient's place
+            __syncthreads();  // the step is complete
+            for (int r = me; r < m; r += blockDim.x) {
+                const Work residual = less_product(S, S.residual[r], S.gradient, r);
+                S.residual[r] = single && steps == 1 ? to_single(residual) : residual;
+            }
+        }
+        if (me < n) {
+            x[vector * n + me] = entry;
+            defect[vector * n + me] = S.gradient[me];
+        }
+        for (int r = me; r < m; r += blockDim.x) residuals[vector * m + r] = S.residual[r];
     }
 }
 

@@ -107,6 +107,14 @@ class Solution:
         for figure in self.figures():
             figure[chosen] = np.nan
 
+    def of_targets(self, targets: slice) -> Solution:
+        """The results for those targets, with figures of its own."""
+        codes, rank = self.codes[:, targets].copy(), np.broadcast_to(self.rank, self.codes.shape)[:, targets]
+        residual_norm, error_estimate = (figure[:, targets].astype(float) for figure in self.figures())
+        part = Solution.of(self.x[:, :, targets], codes, residual_norm, error_estimate, rank)
+        part.advice = self.advice
+        return part
+
     def transposed(self) -> Solution:
         """With its systems as targets, and its targets as systems."""
         residual_norm, error_estimate = self.figures()

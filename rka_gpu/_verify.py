@@ -177,11 +177,17 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
         del found["small measure"], found["small step_size"]  # they are mere rounding errors
         rounded = op.solve_small(b, None, np.ones((1, 1)), True)
         found["single small x"], found["single small measure"] = rounded.x, 1e5 * get(rounded.measure) + 1
+        keep("augmented", op.solve_augmented(b, x, rng.uniform(0.5, 1, (systems, op.n)), False))
+        del found["augmented defect"]
+        dual = op.solve_augmented(None, x, np.ones((1, 1)), True)
+        found["single augmented r"], found["single augmented defect"] = dual.r, 1e4 * get(dual.defect) + 1
         dependent = normal(rng, (2, 9, 3), op.dtype)[:, :, [0, 1, 0, 2, 2]] * np.array([1, 1, 2, 0, 1], op.dtype)
         fits = backend.operator(dependent).solve_small(
             put(normal(rng, (2, 9, 1), op.work)), None, np.zeros((1, 1)), False
         )
         found["singular x"], found["singular rank"] = fits.x, fits.rank
+        singular = backend.operator(dependent).solve_augmented(None, fits.x, np.zeros((1, 1)), False)
+        found["singular augmented"] = 1.0 + np.isfinite(get(singular.amplification))
 
     gain = rng.uniform(0.5, 1, (systems, k)) / (q * n)
     bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))

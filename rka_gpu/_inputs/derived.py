@@ -35,12 +35,16 @@ def placed_like(matrix: Matrix, A: Any) -> Matrix:
     return in_place_of(matrix, loading.place(A, backend, matrix.group, reserve, Access.MANY_CALLS))
 
 
-def adjoint_of(matrix: Matrix) -> Matrix:
-    """Aᴴ for a matrix on one process, without its weights. A real, dense A in memory is not copied on the host."""
+def adjoint_of(matrix: Matrix, roots: Array | None = None) -> Matrix:
+    """Aᴴ for a matrix on one process, without its weights. The rows of a dense A may get (L, 1, m) `roots` instead.
+
+    Without those, a real, dense A in host memory is not copied.
+    """
     op = matrix.op
     if op.sparse and op.stored:
         return placed_like(matrix, arrays.to_host(matrix.source).conj(copy=False).T.tocsr())
     rows = adjoint(op.A if op.stored and isinstance(op.A, matrix.xp.ndarray) else op.dense_rows(slice(0, op.m)))
+    rows = rows if roots is None else rows * roots
     in_place = op.work.kind != "c" and not matrix.on_cuda  # other kernels would put it in row order for each pass
     return placed_like(matrix, rows if in_place else matrix.backend.put(rows))
 

@@ -171,7 +171,7 @@ class Matrix(Shard):
         return self.damp[:, None] if self.profile is None else self.damp[:, None] * self.profile
 
     def with_target_damp(self, target_damp: Host) -> Matrix:
-        """A view of this matrix with that damping for each right-hand side. Only `factors/filtered.py` can invert it."""
+        """A view of this matrix with that (L, k) damping for each right-hand side; see `factors/filtered.py`."""
         other = copy.copy(self)
         other.target_damp = target_damp
         return other

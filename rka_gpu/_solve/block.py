@@ -134,6 +134,13 @@ class Block:
             kept = kept.afresh()
         return self._with_arrays(lambda array: pick(array, systems, targets, backend), matrix=matrix, kept=kept)
 
+    def with_more_targets(self, b: Array) -> Block:
+        """Append targets that start from zero, unknown to the caller. All have to be alike, and have no box."""
+        (systems, n, count), more = self.shape, ((0, 0), (0, 0), (0, b.shape[2]))
+        places = None if self.places is None else np.pad(self.places, more[1:], constant_values=-1)
+        x0 = None if self.x0 is None else np.pad(np.broadcast_to(self.x0, (systems, n, count)), more)
+        return replace(self, b=np.concatenate([self.b, b], axis=2), x0=x0, places=places)
+
     def with_first_damp(self) -> Block:
         """For targets that all have the damping of the first."""
         return replace(self, damp=self.damp[:, :, :1])
@@ -176,7 +183,8 @@ def with_weights(matrix: Matrix, weights: Array, refuse: Callable[[], None]) -> 
     if not ((largest < np.inf) & (least >= 0)).all():
         refuse()
     op, group = matrix.op, matrix.group
-    huge = op.stored and not least.all() and bool(((weights == 0) & (op.row_squares() > _HUGE)).any())
+    huge = op.stored and not least.all() and not op.largest_row_square <= _HUGE
+    huge = huge and bool(((weights == 0) & (op.row_squares() > _HUGE)).any())
     if any(group.share(huge)):
         matrix.require_finite()
         cleared = derived.without_rows(matrix, weights > 0)

@@ -11,7 +11,7 @@ from .._inputs import box as boxes
 from .._monitor import Monitor
 from .._result import Status
 from .._solution import Solution
-from ..backends.base import SAFE, Array, Host
+from ..backends.base import SAFE, Array, Host, Reduction
 from ..backends.linalg import power_of_two, ratio
 from .block import Block
 from .equalities import Equalities
@@ -37,10 +37,11 @@ def not_begun(block: Block, monitor: Monitor) -> Solution:
 def weighted_norms(block: Block, values: Array) -> Host:
     """The (B, k) norms of (B, m, k) values on this rank's rows, with the block's weights, over all ranks."""
     space, group = block.matrix.space, block.matrix.group
+    values = space.cast(values, float)
     if block.weights is not None:
         weights = space.put(block.weights)
         values = np.where(weights > 0, values * np.sqrt(weights), 0)
-    squares = group.sum(space.get((values * values).sum(axis=1)))[0]
+    squares = group.sum(space.get(space.reduce(space.put(values), Reduction.SQUARES)))[0]
     if ((squares > SAFE**-4) & (squares < SAFE**4)).all():
         return np.sqrt(squares)
     peaks = space.get(abs(values).max(axis=1)) if values.size else np.zeros(squares.shape)

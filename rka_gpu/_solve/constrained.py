@@ -118,11 +118,7 @@ def _by_projection(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]:
     units = matrix.xp.zeros((systems, matrix.op.m, p))
     if not matrix.group.rank:
         units[:, -p:] = matrix.xp.eye(p)
-    places = None if block.places is None else np.pad(block.places, ((0, 0), (0, p)), constant_values=-1)
-    wider = replace(
-        block, b=np.concatenate([block.b, units], axis=2), x0=None, places=places, kept=Kept(block.kept.seed)
-    )
-    both = core.solve(wider, monitor)
+    both = core.solve(replace(block, x0=None, kept=Kept(block.kept.seed)).with_more_targets(units), monitor)
     monitor.enter("projection")
 
     x, responses = both.x[:, :, :count], both.x[:, :, count:]

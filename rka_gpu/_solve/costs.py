@@ -127,7 +127,7 @@ class Costs:
         )
 
     def row_factor(self, terms: float) -> float:
-        """The Gram matrix of the rows of a wide A that is not dense, which has that many terms, and its inverse factor."""
+        """The Gram matrix of the rows of a sparse, wide A, which has that many terms, and its inverse factor."""
         speeds, m = self.speeds, self.m
         products = min(self.pairs(terms), m * m * self.n * self._real_flops / speeds.double)
         return (

@@ -1,4 +1,4 @@
-"""What `fused` and `dual` share. Each settles the clear systems without the loop, and leaves the rest to the planner."""
+"""How a run ends after `fused` or `dual`, which settle the clear systems and leave the others to the planner."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .run import Evaluation, Run
 from .situation import Setup
 
 #: The systems that are not settled are copied and solved apart, unless they are more than this share.
-_MOST_COPIED = 0.25
+MOST_COPIED = 0.25
 
 Planner = Callable[[Run, Setup], None]
 
@@ -37,7 +37,7 @@ def accept(run: Run, found: Solutions) -> None:
 
 def finish(run: Run, setup: Setup, found: Solutions | None, planner: Planner) -> None:
     """End the run with the settled solutions, and have the planner solve the other systems."""
-    if found is None or not (found.settled.all() or found.settled.mean() >= 1 - _MOST_COPIED):
+    if found is None or not (found.settled.all() or found.settled.mean() >= 1 - MOST_COPIED):
         return planner(run, setup)
     accept(run, found)
     if not run.done:

@@ -13,163 +13,68 @@ This settles only systems whose rows are clearly independent, or held apart by t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._inputs import derived
 from .._inputs.budget import has_room_for_factor
-from .._inputs.matrix import Matrix
 from .._inputs.pattern import column_counts
-from ..backends.base import SAFE, Array, Host
-from ..backends.linalg import EPS, adjoint, adjoint_times, norm, ratio, times
+from .._inputs.right_sides import RightSides
+from .._monitor import Monitor
+from ..backends.base import FEW_VECTORS, Array, Host
+from ..backends.interface import is_small
+from ..backends.linalg import EPS, norm, ratio, times
 from .costs import Costs
-from .direct import Solutions
-from .error_bound import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL, Conditioning, ErrorBound
-from .factorization import WORST_OVER_LIKELY
+from .direct import MOST_COPIED, Solutions
+from .error_bound import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
 from .factors.filtered import filtered
-from .factors.inverse import appraise, frobenius, gram_error, unit_diagonal
-from .rank.cut import hides_rank, least_proved
+from .factors.of_rows import RowFactor, root_weights, row_factor, rows_in_range, weighted
+from .rank.cut import least_proved
 from .run import Run
 from .situation import CHEAP_FACTOR, Setup
 
-#: A factor serves if a step surely leaves no more than this share of the error.
-_MOST_CONTRACTION = 0.02
-#: That many steps take any such system to the level of rounding.
+#: A factor that serves takes any system to the level of rounding within this many steps.
 _MOST_STEPS = 10
 #: A step reads A for the change of x, and again for the residual.
 _PASSES_A_STEP = 2
 #: The Gram matrix and two steps, which is what most systems take.
 _USUAL_PASSES = 1 + 2 * _PASSES_A_STEP
-#: The free columns are fitted without refinement of their factor, so it may amplify errors by no more than this.
-_MOST_FREE_AMPLIFICATION = 1e3
+#: The fused kernel takes two steps, which reach the level of rounding up to this amplification.
+MOST_FUSED_AMPLIFICATION = 1e4
 
 
-class _FreeColumns(NamedTuple):
-    """The weighted columns that have no damping, as the rows of (L, f, m) arrays."""
+class _Reached(NamedTuple):
+    """Where the steps have ended. Vectors have an entry for each row, as (B, k, m), and are weighted."""
 
-    numbers: Array  # (f,)
-    columns: Array
-    basis: Array  # orthonormal, and conjugated, so that `times` gives a vector's coordinates
-    inverse: Array  # (L, f, f): from those coordinates to entries of x
-
-    def removed_from(self, vectors: Array) -> Array:
-        return vectors - adjoint_times(self.basis, times(self.basis, vectors))
-
-
-class RowFactor(NamedTuple):
-    """(AAᴴ + damp²)⁻¹ for the weighted A, in the directions that y may have."""
-
-    #: Aᴴ without A's weights. Its own weights are P⁻², and zero for the free columns.
-    tall: Matrix
-    bound: ErrorBound
-    #: The relative error of the Gram matrix that it inverts exactly.
-    error: float
-    free: _FreeColumns | None
-    norms: Host  # (L, m): those of the damped rows
-    rank: Host  # (L,)
-    sound: Host  # (L,): whether the factor serves that system
+    x: Array  # (B, k, n)
+    y: Array
+    b: Array
+    residual: Array  # b − Ax
+    defect: Array  # b − Ax − damp² y
+    norms: Array  # (L, m): those of the damped rows
+    #: The terms that cancel in each row of Ax come from the columns with a damping, as P x, and from the free ones.
+    scaled_x: Array
+    free_terms: Array | None
 
 
-@dataclass
-class _Kept:
-    tried: bool = False
-    factor: RowFactor | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Kept, ()  # a stored `Solver` holds no second matrix, so it factors again
-
-
-def suits(run: Run) -> bool:
+def suits(rhs: RightSides, monitor: Monitor) -> bool:
     """Whether A is wide, has room for the factor, and would not be solved sooner by conjugate gradients."""
-    matrix, op = run.matrix, run.matrix.op
-    if matrix.m >= matrix.n or matrix.rcond is not None or matrix.group.distributed or run.q is not None:
+    matrix, op = rhs.matrix, rhs.matrix.op
+    if matrix.m >= matrix.n or matrix.rcond is not None or matrix.group.distributed:
         return False
-    if not run.monitor.affords(_USUAL_PASSES + 1):
+    if not monitor.affords(_USUAL_PASSES + 1):
         return False
     if not (op.sparse and op.stored):  # the rows may have to be written out
-        return matrix.has_room_for_factor and (not op.sparse or _pays(run, matrix.m**2 * matrix.n / 2))
+        return matrix.has_room_for_factor and (not op.sparse or _pays(rhs, matrix.m**2 * matrix.n / 2))
     has_room = has_room_for_factor(matrix.m, op.work.itemsize, matrix.entries, matrix.space.spare_bytes)
-    return has_room and _pays(run, 0) and _pays(run, (column_counts(matrix) ** 2).sum() / 2)
+    return has_room and _pays(rhs, 0) and _pays(rhs, (column_counts(matrix) ** 2).sum() / 2)
 
 
-def _pays(run: Run, pairs: float) -> bool:
+def _pays(rhs: RightSides, pairs: float) -> bool:
     """For an A that is not dense, whose Gram matrix has that many terms. A cheap QR factor would be the next choice."""
-    costs = Costs(run.rhs)
-    return costs.qr(run.matrix.m) <= CHEAP_FACTOR or costs.row_factor(pairs) <= costs.iterating()
-
-
-def _roots(matrix: Matrix) -> Array | None:
-    """The roots of the weights, as (L, 1, m)."""
-    return None if matrix.weights is None else np.sqrt(matrix.space.put(matrix.weights))[:, None, :]
-
-
-def _weighted(roots: Array | None, vectors: Array) -> Array:
-    return vectors if roots is None else vectors * roots
-
-
-def _tall(matrix: Matrix) -> Matrix:
-    tall = derived.adjoint_of(matrix)
-    tall.damp = matrix.damp
-    if matrix.profile is not None:
-        tall.weights = tall.backend.put(ratio(1.0, matrix.profile) ** 2)
-    return tall
-
-
-def _free_columns(matrix: Matrix, tall: Matrix, numbers: Host) -> tuple[_FreeColumns, Host]:
-    """Those columns with their factor, and for each system whether they are clearly independent."""
-    space, placed = matrix.space, matrix.space.put(numbers)
-    columns = _weighted(_roots(matrix), tall.reweighted(None).gather(placed).conj())
-    scale = ratio(1.0, norm(columns))
-    scaled = space.put((columns * scale[:, :, None]).swapaxes(1, 2))
-    basis = adjoint(space.basis(scaled))
-    inverse = space.invert_triangle(np.triu(basis @ scaled))
-    independent = space.get(frobenius(inverse))[:, 0] < _MOST_FREE_AMPLIFICATION
-    return _FreeColumns(placed, columns, basis, inverse * scale[:, :, None]), independent
-
-
-def _build(matrix: Matrix) -> RowFactor | None:
-    is_free = np.zeros((1, 1), bool) if matrix.profile is None else matrix.profile == 0
-    if (is_free != is_free[0]).any() or is_free[0].sum() >= matrix.m:
-        return None
-    space, tall, roots, ones = matrix.space, _tall(matrix), _roots(matrix), np.ones((1, matrix.m))
-    gram = tall.gram(ones)[0]
-    G, D = unit_diagonal(tall, gram if roots is None else gram * roots * roots.swapaxes(1, 2), ones)
-    shift = WORST_OVER_LIKELY * gram_error(tall, False)  # so that a singular system does not stop the rest of its batch
-    G.reshape(len(G), -1)[:, :: matrix.m + 1] += shift
-    if (half := space.inverse_cholesky(G)) is None:
-        return None
-    found = appraise(tall, half, D)
-    amplification, factor = found.amplification[:, 0], half * ratio(1.0, D)[:, None, :]
-    sound = (2 * shift * amplification**2 <= _MOST_CONTRACTION) & (amplification * least_proved(tall) < 1)
-    sound &= ~hides_rank(tall, found.rank, amplification) & _in_range(matrix, tall, found.norms)
-
-    free = None
-    if is_free.any():
-        free, independent = _free_columns(matrix, tall, np.flatnonzero(is_free[0]))
-        excluded = space.basis(space.put(factor @ free.columns.swapaxes(1, 2)))
-        factor, sound = factor - excluded @ (adjoint(excluded) @ factor), sound & independent
-    bound = ErrorBound(D, factor, Conditioning(tall.m, tall.n, found.amplification, 1.0))
-    return RowFactor(tall, bound, 2 * shift, free, found.norms, found.rank, sound) if sound.any() else None
-
-
-def _in_range(matrix: Matrix, tall: Matrix, norms: Host) -> Host:
-    """For each system, whether the squares of its rows' entries have neither overflowed nor underflowed."""
-    if (safe := (norms > 1 / SAFE) & (norms < SAFE)).all():
-        return safe[:, 0]
-    is_zero = tall.reweighted(None).scan(np.ones((1, matrix.m))).column_magnitudes == 0
-    if matrix.weights is not None:
-        is_zero = is_zero | matrix.backend.get(matrix.weights == 0)
-    return (safe | (is_zero & (norms == 0))).all(axis=1)
-
-
-def row_factor(matrix: Matrix, setup: Setup) -> RowFactor | None:
-    """The factor for the least damping of a wide matrix. None if it would serve no system."""
-    kept = setup.kept(_Kept)
-    if not kept.tried:
-        kept.factor, kept.tried = _build(matrix), True
-    return kept.factor and kept.factor._replace(tall=kept.factor.tall.counting(matrix.tally))
+    costs = Costs(rhs)
+    return costs.qr(rhs.matrix.m) <= CHEAP_FACTOR or costs.row_factor(pairs) <= costs.iterating()
 
 
 class _Iterate:
@@ -177,7 +82,7 @@ class _Iterate:
 
     def __init__(self, run: Run, factor: RowFactor) -> None:
         matrix, space = run.matrix, run.space
-        self._run, self._factor, self._roots = run, factor, _roots(matrix)
+        self._run, self._factor, self._roots = run, factor, root_weights(matrix)
         self._tall, self._bound = factor.tall, factor.bound
         self._damp = None
         if matrix.target_damp is not None:
@@ -185,7 +90,7 @@ class _Iterate:
             self._bound = filtered(self._tall, factor.bound)
         if self._tall.penalties.any():
             self._damp = space.put(self._tall.penalties)
-        self.b = self.residual = self.defect = _weighted(self._roots, space.put(run.rhs.b).swapaxes(1, 2))
+        self.b = self.residual = self.defect = weighted(self._roots, space.put(run.rhs.b).swapaxes(1, 2))
         self.x, self.y = run.zero, space.xp.zeros(self.b.shape, self.b.dtype)
 
     def advance(self) -> Array:
@@ -193,7 +98,7 @@ class _Iterate:
         free, tall = self._factor.free, self._tall
         step = self._bound.step(self.defect)
         step = step if free is None else free.removed_from(step)
-        change = tall.times(self._run.space.put(_weighted(self._roots, step).swapaxes(1, 2)))
+        change = tall.times(self._run.space.put(weighted(self._roots, step).swapaxes(1, 2)))
         if tall.weights is not None:
             change *= self._run.space.put(tall.weights)[:, :, None]
         self.y += step
@@ -206,7 +111,7 @@ class _Iterate:
         self.x = run.rhs.rounded(self.x) if rounded else self.x
         at_zero = run.space.xp.zeros(self.y.shape, self.y.dtype)
         fit = tall.sweep(at_zero, tall.backend.put(self.x.swapaxes(1, 2)), None).gradient
-        self.residual = self.b - _weighted(self._roots, fit)
+        self.residual = self.b - weighted(self._roots, fit)
         penalty = 0 if self._damp is None else self._damp * (self._damp * self.y)
         if free is not None:
             before = self.x[:, :, free.numbers]
@@ -215,32 +120,55 @@ class _Iterate:
             self.residual -= times(free.columns.swapaxes(1, 2), after - before)
         self.defect = self.residual - penalty
 
-    def terms(self) -> tuple[Array, Array]:
-        """Bounds on the terms that cancel in each row of Ax, over that row's norm; and on their norm over all rows."""
-        matrix, space, free = self._run.matrix, self._run.space, self._factor.free
-        scaled = self.x if matrix.profile is None else self.x * space.put(matrix.profile[:, None, :])
-        row_norms = self._bound.norms
-        of_each, of_all = norm(scaled), abs(scaled).max(axis=2) * norm(row_norms)[:, None]
-        if free is not None:
-            by_free = times(abs(free.columns).swapaxes(1, 2), abs(self.x[:, :, free.numbers]))
-            of_each, of_all = of_each + (by_free / row_norms[:, None, :]).max(axis=2), of_all + norm(by_free)
-        return of_each, of_all
-
-    def blur(self) -> Array:
-        """damp times the size of the terms that cancel in Aᴴy. Rounding those moves x where no step sees it."""
-        size = norm(self.y * self._bound.norms[:, None, :])
-        return size * (0 if self._damp is None else self._damp[:, :, 0])
+    def reached(self) -> _Reached:
+        matrix, free = self._run.matrix, self._factor.free
+        scaled = self.x if matrix.profile is None else self.x * matrix.space.put(matrix.profile[:, None, :])
+        free_terms = free and times(abs(free.columns).swapaxes(1, 2), abs(self.x[:, :, free.numbers]))
+        return _Reached(self.x, self.y, self.b, self.residual, self.defect, self._bound.norms, scaled, free_terms)
 
 
 def solve(run: Run, setup: Setup) -> Solutions | None:
-    """The solutions of a run that `suits`. None if the factor serves no system, or the call's limits end the steps."""
-    matrix, space, monitor, eps = run.matrix, run.space, run.monitor, run.rhs.eps
-    monitor.announce("row gram")
-    if (factor := row_factor(matrix, setup)) is None:
-        return None
-    at, scale = _Iterate(run, factor), ratio(1.0, factor.bound.norms)[:, None, :]
-    scaled_b, before = space.later(lambda: (norm(at.b * scale),)), np.full(1, np.inf)
-    finished, aim_eps = ~factor.sound[:, None], eps if run.tol is None else EPS
+    """The solutions of a run that `suits`. None if no factor serves, or the call's limits end the steps."""
+    run.monitor.announce("row gram")
+    found = _fused(run) if _is_small(run) else None
+    if found is None or found.settled.mean() < 1 - MOST_COPIED:
+        factor = row_factor(run.matrix, setup)
+        found = factor and _by_steps(run, factor)
+    if found is not None and found.settled.any():
+        run.monitor.enter("row gram")
+    return found
+
+
+def _is_small(run: Run) -> bool:
+    """Whether the fused kernel takes Aᴴ. It has one damping for a system, and factors each system anew."""
+    matrix, (systems, k, _) = run.matrix, run.rhs.shape
+    plain = matrix.profile is None and matrix.target_damp is None and matrix.systems == systems
+    return plain and k <= max(FEW_VECTORS, matrix.m * (systems > 1)) and is_small(matrix.op, transposed=True)
+
+
+def _fused(run: Run) -> Solutions:
+    """One kernel takes both steps, as those of the augmented system of Aᴴ. Its x is y, and its r is −x."""
+    matrix, space, roots, damp = run.matrix, run.space, root_weights(run.matrix), run.matrix.damp[:, None]
+    b, tall = weighted(roots, run.rhs.b.swapaxes(1, 2)), derived.adjoint_of(matrix, roots)
+    matrix.passes += 1
+    run.monitor.iterations += 1
+    y, x, defect, norms, amplification = tall.op.solve_augmented(None, b, damp, single=run.rhs.eps > EPS)
+    x = np.negative(x, out=x)
+    residual = defect + space.put(damp[:, :, None] ** 2) * y if damp.any() else defect
+    reached = _Reached(x, y, b, residual, defect, norms, x, None)
+
+    amplification, norms = space.fetch(amplification, norms)
+    sound = amplification[:, 0] < min(MOST_FUSED_AMPLIFICATION, 1 / least_proved(tall))
+    rank = (norms > 0).sum(axis=1)
+    if damp.any():  # see `Factor.rank`
+        rank = np.where((amplification * damp < 0.7 * norms).all(axis=1), rank, -1)
+    return _judged(run, reached, sound & rows_in_range(matrix, tall, norms), rank)
+
+
+def _by_steps(run: Run, factor: RowFactor) -> Solutions | None:
+    space, monitor, at = run.space, run.monitor, _Iterate(run, factor)
+    scaled_b = space.later(lambda: (norm(at.b * ratio(1.0, factor.bound.norms)[:, None, :]),))
+    finished, before, aim_eps = ~factor.sound[:, None], np.full(1, np.inf), run.rhs.eps if run.tol is None else EPS
     for _ in range(_MOST_STEPS):
         monitor.check()
         if not monitor.affords(_PASSES_A_STEP + 1):  # the planner needs a pass to end the call
@@ -251,25 +179,31 @@ def solve(run: Run, setup: Setup) -> Solutions | None:
         finished = finished | (factor.error * step <= aim_eps * scaled_b()[0]) | ~(step < before / 2)
         at.evaluate(rounded=bool(finished.all()))
         if finished.all():
-            monitor.enter("row gram")
-            return _judged(run, factor, at, scaled_b()[0])
+            return _judged(run, at.reached(), factor.sound, factor.rank)
         before = step
     return None
 
 
-def _judged(run: Run, factor: RowFactor, at: _Iterate, scaled_b: Host) -> Solutions:
+def _judged(run: Run, at: _Reached, sound: Host, rank: Host) -> Solutions:
     """The error of the fit is at most the norm of the defect, and damp times the part of x that is not Aᴴy.
 
     x is settled if each row's defect is what rounding leaves. A row of zeros has a residual that no x can change.
     """
-    rhs, D = run.rhs, factor.bound.norms[:, None, :]
-    figures = norm(at.residual), norm(at.defect * (D > 0)), norm(at.defect * ratio(1.0, D)), at.blur(), *at.terms()
-    residual, defect, scaled_defect, blur, row_terms, terms = run.space.fetch(*figures)
-    damp = run.matrix.damp[:, None] if run.matrix.target_damp is None else run.matrix.target_damp
-    error = defect * (1 + HIDDEN_IN_NORM) + HIDDEN_IN_RESIDUAL * EPS * (terms + blur + rhs.b_norm)
-    error += (rhs.eps > EPS) * rhs.eps * damp * row_terms
-    attainable = HIDDEN_IN_RESIDUAL * rhs.eps * (np.sqrt(run.matrix.m) * row_terms + scaled_b)
-    accurate = scaled_defect <= attainable if run.tol is None else error <= run.goal
-    settled = (accurate & (error < np.inf)).all(axis=1) & factor.sound
-    rank = np.broadcast_to(factor.rank, len(settled)).copy()
-    return Solutions(at.x, residual, error, settled[:, None], rank, in_range=np.False_)
+    matrix, rhs, D = run.matrix, run.rhs, at.norms[:, None, :]
+    scale, length = ratio(1.0, D), norm(at.scaled_x)
+    terms, scaled_terms = norm(D) * length, np.sqrt(matrix.m) * length + norm(at.b * scale)
+    if at.free_terms is not None:
+        terms, scaled_terms = terms + norm(at.free_terms), scaled_terms + norm(at.free_terms * scale)
+    figures = norm(at.residual), norm(at.defect * (D > 0)), norm(at.defect * scale), norm(at.y * D)
+    residual, defect, scaled_defect, y_size, length, terms, scaled_terms = run.space.fetch(
+        *figures, length, terms, scaled_terms
+    )
+
+    # The terms that cancel in Aᴴy, and the caller's dtype, move x where no step sees it.
+    damp = matrix.damp[:, None] if matrix.target_damp is None else matrix.target_damp
+    off_the_rows = HIDDEN_IN_RESIDUAL * EPS * y_size + rhs.eps * length
+    error = defect * (1 + HIDDEN_IN_NORM) + HIDDEN_IN_RESIDUAL * EPS * (terms + rhs.b_norm) + damp * off_the_rows
+    accurate = scaled_defect <= HIDDEN_IN_RESIDUAL * rhs.eps * scaled_terms if run.tol is None else error <= run.goal
+    settled = (accurate & (error < np.inf)).all(axis=1) & sound
+    in_range = rhs.surely_in_range(length) if matrix.profile is None else np.zeros(1, bool)
+    return Solutions(at.x, residual, error, settled[:, None], np.broadcast_to(rank, len(settled)).copy(), in_range)

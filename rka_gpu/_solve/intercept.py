@@ -17,6 +17,7 @@ from .._result import Status
 from .._solution import ALL, Solution
 from ..backends import bordered
 from ..backends.base import Array, Host
+from ..backends.interface import is_small
 from ..backends.linalg import EPS, power_of_two, ratio
 from .block import Block, Fit
 from .closing import weighted_norms
@@ -38,7 +39,7 @@ class Intercept:
     shifts: Host  # (L, n)
 
     @classmethod
-    def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool, may_copy: bool) -> Intercept:
+    def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool) -> Intercept:
         """Put one before a matrix on one process. `System.add_intercept` explains the arguments."""
         op, backend = weighted.op, weighted.backend
         sums = bordered.column_sums(op, weighted.weights) if sums is None else sums
@@ -52,8 +53,11 @@ class Intercept:
         held_back = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()
         least = max(np.hypot.reduce(abs(means - shifts), axis=1).max(), (sizes * (shifts == 0)).max(), held_back)
         constant, plain = float(power_of_two(least)), weighted.reweighted(None)
-        if op.sparse and (may_copy or shifts.any() or op.work.kind == "c"):
+        if op.sparse:  # the constant is stored with the entries, where the kernels that fuse whole steps find it
             matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(weighted.source), constant, shifts[0]))
+        elif is_small(op) and weighted.batch is None:  # likewise for the kernel that solves a small system
+            rows = bordered.Centred(op, constant, backend.put(shifts)).dense_rows(slice(0, op.m))
+            matrix = derived.placed_like(plain, rows[0])
         elif shifts.any() or op.work.kind == "c" or weighted.batch is not None:
             shifts = np.broadcast_to(shifts[: op.systems], (op.systems, op.n))
             matrix = loading.of_operator(bordered.Centred(op, constant, backend.put(shifts)), plain.group)
@@ -70,13 +74,17 @@ class Intercept:
         """Run that loop on `matrix`, for a block whose x, bounds and start have the intercept first."""
         matrix, get, n = block.matrix, block.matrix.space.get, block.matrix.n
         inner = self._inner(block)
-        found = replace(inner, site=matrix.space).blank(Status.PASS_LIMIT)
-        found.put(matrix.space, ALL, ALL, fit(inner, monitor))
+        counted, of_column = inner.damp[:, 0] > 0, None
+        if counted.all() and inner.targets_are_alike:  # `_set_free` will need the column's fit, which shares the steps
+            with monitor.reserving(1):
+                both = fit(inner.with_more_targets(self._column(inner)), monitor)
+            found, of_column = both.of_targets(slice(-1)), both.of_targets(slice(-1, None))
+        else:
+            found = fit(inner, monitor).of_targets(ALL)
         found.x, rounding = get(found.x), np.zeros(found.codes.shape)
-        counted = inner.damp[:, 0] > 0
         open_choice = (found.rank != n) & ~inner.damp.any(axis=1)
         if block.box is None and (found.converged & (counted | open_choice)).any():
-            rounding = self._set_free(fit, inner, found, monitor)
+            rounding = self._set_free(fit, inner, found, of_column, monitor)
         if self.shifts.any():
             rounding = rounding + EPS * (abs(self.shifts[:, None, :]) @ abs(found.x[:, 1:]))[:, 0]
         if rounding.any():  # that is an error in the intercept, which moves the fit of every row
@@ -106,19 +114,24 @@ class Intercept:
         tol = block.tol and _SHARE_OF_TOL * block.tol
         return replace(block, damp=damp, box=box, x0=x0, tol=tol, kept=block.kept.afresh())
 
-    def _set_free(self, fit: Fit, block: Block, found: Solution, monitor: Monitor) -> Host:
+    def _column(self, block: Block) -> Array:
+        """The constant column as a b, once for each system, or for each target if those differ."""
+        systems, _, count = block.shape
+        return block.matrix.xp.full((systems, block.b.shape[1], 1 if block.targets_are_alike else count), self.constant)
+
+    def _set_free(self, fit: Fit, block: Block, found: Solution, of_column: Solution | None, monitor: Monitor) -> Host:
         """Take the intercept out of the penalty and the norm. Returns the error that this may add to the intercept.
 
         x is linear in b. There is one multiple c of the constant column for which b − c gets an intercept of zero, and
-        so has none to penalise. The x for that, with c as its intercept, is the answer.
+        so has none to penalise. The x for that, with c as its intercept, is the answer. `of_column` is the fit
+        of the constant column, if that is at hand.
         """
-        if not monitor.affords(_PASSES_TO_SET_FREE):
+        if not monitor.affords(1 if of_column else _PASSES_TO_SET_FREE):
             found.demote(True, monitor.shortfall)
             return np.zeros(found.codes.shape)
-        matrix, space, (systems, _, count) = block.matrix, block.matrix.space, block.shape
-        column = matrix.xp.full((systems, matrix.op.m, 1 if block.targets_are_alike else count), self.constant)
+        matrix, space = block.matrix, block.matrix.space
         with monitor.reserving(1):
-            other = fit(replace(block, b=column, x0=None, places=None), monitor)
+            other = of_column or fit(replace(block, b=self._column(block), x0=None, places=None), monitor)
         response = space.get(other.x)
         level = found.x[:, :1] / response[:, :1]
         found.x = found.x - level * response

@@ -11,16 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._inputs.matrix import Matrix
+from .._monitor import Monitor
 from ..backends import conjugate
 from ..backends.base import Array, Host
 from ..backends.conjugate import Descent
 from ..backends.interface import put_scale
-from ..backends.linalg import inner, power_of_two
+from ..backends.linalg import EPS, inner, power_of_two
 from . import core, driver, problem, reading
 from .factorization import Factorization
+from .factors.of_rows import row_factor
 from .system import System
 
 _MOST_STEPS = 10_000
+#: A factor whose relative error is below this is applied just once, since the caller refines z anyway.
+_CLOSE = 1e-8
 
 
 class Inverse(NamedTuple):
@@ -38,15 +42,30 @@ class DenseInverse(NamedTuple):
     factorization: Factorization
 
 
+def _posed(system: System, damp: Host, weights: Array | None) -> tuple[problem.Problem, Monitor]:
+    any_b = system.place().matrix.xp.zeros(system.shape[0])
+    return driver.begin(problem.read(system, any_b, damp=damp, sample_weight=weights), time.perf_counter())
+
+
 def dense_inverse(system: System, damp: Host, weights: Array | None, accuracy: float) -> DenseInverse:
     """For that damping of each column and those m weights. `plan.conclusive` explains the accuracy."""
-    any_b = system.place().matrix.xp.zeros(system.shape[0])
-    posed, monitor = driver.begin(problem.read(system, any_b, damp=damp, sample_weight=weights), time.perf_counter())
+    posed, monitor = _posed(system, damp, weights)
     with posed.matrix.active():
         block = reading.read_block(posed, monitor)
         found = core.factorization(block, monitor, accuracy)
         factor = posed.matrix.space.get(found.bound.factor)[0] / block.weighted().weight_unit[0]
     return DenseInverse(factor[factor.any(axis=1)], found.contraction, found)
+
+
+def row_inverse(system: System, damp: Host, weights: Array | None, accuracy: float) -> Host | None:
+    """For a wide system: Q with QᵀQ = (AAᵀ + damp²)⁻¹, as in `dual.py`. None unless it has that accuracy."""
+    posed, monitor = _posed(system, damp, weights)
+    with posed.matrix.active():
+        block = reading.read_block(posed, monitor)
+        found = row_factor(block.weighted(), block.kept.setup)
+        if found is None or not EPS * np.max(found.bound.conditioning.amplification) ** 2 < accuracy:
+            return None
+        return posed.matrix.space.get(found.bound.factor)[0] / block.weighted().weight_unit[0]
 
 
 def _descend(matrix: Matrix, factorization: Factorization, g: Array, eps: float) -> Array:
@@ -76,7 +95,11 @@ def solve(system: System, g: Array) -> Inverse:
         null_space, unit = factorization.null_space, power_of_two(abs(whole).max(axis=2, keepdims=True))
         within = whole if null_space is None else null_space.remove(null_space.remove(whole))
         scale = put_scale(space, 1 / matrix.weight_unit[:, None, None])
-        z = _descend(matrix, factorization, within / unit, eps) * scale * unit * scale
+        if factorization.exact and 0 < factorization.contraction < _CLOSE:
+            z = factorization.confined(factorization.apply(within / unit))
+        else:
+            z = _descend(matrix, factorization, within / unit, eps)
+        z = z * scale * unit * scale
 
         def shaped(vectors: Array) -> Array:
             return space.cast(space.put(vectors.swapaxes(1, 2)).reshape(g.shape), g.dtype)

@@ -59,7 +59,7 @@ def solve(run: Run, setup: Setup) -> None:
     run.monitor.check()
     if run.monitor.halted is None and fused.suits(run):
         direct.finish(run, setup, fused.solve(run), _by_offers)
-    elif dual.suits(run):
+    elif run.q is None and dual.suits(run.rhs, run.monitor):
         direct.finish(run, setup, dual.solve(run, setup), _by_offers)
     else:
         _by_offers(run, setup)

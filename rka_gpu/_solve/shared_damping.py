@@ -23,6 +23,7 @@ from .costs import Costs
 from .factorization import WORST_OVER_LIKELY, Factorization
 from .factors.filtered import MOST_FILTERED, filtered, penalised_part
 from .factors.inverse import frobenius
+from .factors.of_rows import row_factor
 from .loop import refine
 from .rank.graded import LIGHT
 from .run import Run
@@ -38,7 +39,7 @@ _MOST_STEPS = 50
 
 
 def strengths_of(damp: Host) -> Host | None:
-    """The largest damping of each target, for a (1, n or 1, k) damp. None unless all spread it alike over the columns."""
+    """The largest damping of each target of one system. None unless the columns get the same shares of each."""
     strengths = damp[0].max(axis=0)
     shares = damp[0, :, strengths.argmax(), None] / strengths.max()
     return strengths if (abs(damp[0] - shares * strengths) <= 2 * EPS * damp[0]).all() else None
@@ -53,9 +54,9 @@ def suits(block: Block, monitor: Monitor) -> bool:
     if (dampings := len(np.unique(strengths))) < _FEWEST_DAMPINGS:
         return False
     first = _least_damped(block)
-    with monitor.watching(rhs := RightSides(first.weighted(), first.b, first.dtype, None, first.refuse), None):
-        if matrix.m < matrix.n:
-            return dual.suits(Run(monitor, None, None, None))
+    rhs = RightSides(first.weighted(), first.b, first.dtype, None, first.refuse)
+    if matrix.m < matrix.n:
+        return dual.suits(rhs, monitor)
     if not matrix.has_room_for_factor:
         return False
     costs = Costs(rhs)
@@ -96,7 +97,7 @@ def _lowest_band(block: Block, strengths: Host, monitor: Monitor) -> tuple[Host,
         return strengths == 0, None
     matrix, factorization = first.weighted(), None
     if wide:
-        rows = dual.row_factor(matrix, first.kept.setup)
+        rows = row_factor(matrix, first.kept.setup)
         part: Array = rows and rows.bound.factor
     else:
         factorization = _clear_factorization(first, monitor)

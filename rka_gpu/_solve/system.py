@@ -110,16 +110,15 @@ class System:
             return matrix if weights is None else with_weights(matrix, weights, already_checked)
 
     def add_intercept(
-        self, weighted: Matrix, damp: float, sums: Array | None = None, centred: bool = True, may_copy: bool = False
+        self, weighted: Matrix, damp: float, sums: Array | None = None, centred: bool = True
     ) -> Intercept:
         """Put a free constant before A's columns, for calls with about the weights of that `weighted` A.
 
         No call may have more than that damping. `sums` are A's `column_sums`, if they are at hand.
-        Bounds on the intercept need one that is not `centred`. If it `may_copy` a sparse A, the constant is stored
-        with A's entries, where the kernels that fuse a whole step find it.
+        Bounds on the intercept need one that is not `centred`. A sparse or a small A is copied.
         """
         with weighted.active():
-            self.intercept = Intercept.of(weighted, damp, sums, centred, may_copy)
+            self.intercept = Intercept.of(weighted, damp, sums, centred)
         self._placed = Placed(self.intercept.matrix, Kept(self.seed, self.reused))
         return self.intercept
 

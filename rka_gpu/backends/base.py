@@ -112,6 +112,16 @@ class Fits(NamedTuple):
     penalty: Array  # (B, k): ‖damp ∘ x‖
 
 
+class Augmented(NamedTuple):
+    """Solutions of small augmented systems, and the evidence on them. A column of zeros has a zero in x."""
+
+    x: Array  # (B, k, n)
+    r: Array  # (B, k, m)
+    defect: Array  # (B, k, n): g + Aᴴr − damp² x
+    norms: Array  # (B, n): those of the damped columns
+    amplification: Array  # (B, 1): as in `Fits`, and not finite if any other column is `DEPENDENT`
+
+
 class Speeds(NamedTuple):
     """What a back end states about itself for the planner. These are nominal, and never measured at run time."""
 

@@ -15,14 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from . import active_set, conjugate, linalg, packed, pairs, philox, variation
+from . import active_set, conjugate, linalg, packed, pairs, philox, small, variation
 from .active_set import Minimisers, Programmes
 from .base import (
-    DEPENDENT,
     NARROW,
     PAIRED_SHARE,
-    SAFE,
     Access,
+    Augmented,
     Computed,
     Effort,
     Fits,
@@ -46,7 +45,7 @@ from .base import (
 )
 from .conjugate import Descent
 from .csr_product import sparse_times
-from .linalg import Array, Host, adjoint_times, norm, times
+from .linalg import Array, Host
 from .products import adjoint_product, compensated_sum, precise_product, short_run
 from .rays import Rays
 from .tracer import Tracer
@@ -261,7 +260,7 @@ class Operator(ABC):
     has_rows = True
     #: If not, whether a dense copy of it would fit.
     has_room_for_copy = True
-    #: The room that `solve_small` has for one system's (m + n) × (n + 3) numbers; 0 if it has no kernel.
+    #: The room that the fused kernels have for one system's (m + n) × (n + 3) numbers; 0 if there are none.
     small_bytes = 0
 
     def __init__(self, backend: Backend, A: Any) -> None:
@@ -296,6 +295,11 @@ class Operator(ABC):
     def row_squares(self) -> Array:
         """Those of a plain scan, which is all that Algorithm 1 needs of it."""
         return self.scan(None, np.ones((1, self.n))).row_squares
+
+    @cached_property
+    def largest_row_square(self) -> float:
+        """The largest of `row_squares`, or NaN. It takes one read of A, and a wait."""
+        return float(self.row_squares().max())
 
     @abstractmethod
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
@@ -366,7 +370,10 @@ class Operator(ABC):
 
         def fill(span: slice) -> None:
             chosen = span if rows is None else rows[span]
-            out[:, span] = sparse_times(backend, self.A, chosen, x[0]) if csr else self.dense_rows(chosen) @ x
+            if csr:
+                out[:, span] = sparse_times(backend, self.A, chosen, x[0])
+            else:
+                np.matmul(self.dense_rows(chosen), x, out=out[:, span])
 
         blocks = list(spans(count, max(height, min(k, n))))
         if self.streamed:  # a caller's source may not bear threads
@@ -448,27 +455,18 @@ class Operator(ABC):
     def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
         """Solve each system by its Cholesky factor, refine once, and evaluate the result.
 
-        `damp` is (L, n), or (L, 1). With `single`, x is rounded to single precision before that evaluation. This is
-        the reference for the kernels.
+        `damp` is (L, n), or (L, 1). With `single`, x is rounded to single precision before that evaluation.
         """
-        A, damp = self.gather(np.arange(self.m), weights), damp[:, None, :]
-        b = b.swapaxes(1, 2) * (1 if weights is None else np.sqrt(weights[:, None, :]))
-        G = linalg.adjoint(A) @ A + damp**2 * np.eye(self.n)
-        Q = _independent_inverse(G)
-        norms = np.sqrt(np.einsum("sii->si", G).real)[:, None, :]
+        roots = 1 if weights is None else np.sqrt(weights[:, None, :])
+        return small.solve(self.gather(np.arange(self.m), weights), b.swapaxes(1, 2) * roots, damp, single)
 
-        def half_step(x: Host) -> Host:
-            return times(Q, adjoint_times(A, b - times(A, x)) - damp**2 * x)
+    def solve_augmented(self, b: Array | None, g: Array, damp: Host, single: bool) -> Augmented:
+        """Solve r + Ax = b and damp² x − Aᴴr = g by two steps with each system's Cholesky factor.
 
-        x = adjoint_times(Q, times(Q, adjoint_times(A, b)))
-        step = adjoint_times(Q, half_step(x))
-        x = (x + step).astype(narrow_dtype(x.dtype) if single else x.dtype).astype(x.dtype)
-        safe = (((norms > 1 / SAFE) | (norms == 0)) & (norms < SAFE)).all(axis=2)
-        amplification = np.where(safe, norm((Q * norms).reshape(len(Q), 1, -1)), np.nan)
-        shortest = np.where(np.isfinite(norms).all(axis=2), norms.min(axis=2), np.nan)
-        evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
-        rank = 1.0 * Q.any(axis=2).sum(axis=1, keepdims=True)
-        return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest, rank, norm(damp * x))])
+        g is (B, k, n), and a b of None is zero. A step corrects r along with x, so that r stays accurate where the
+        terms of Ax cancel. With `single`, r is rounded to single precision before the defect is found.
+        """
+        return small.solve_augmented(self.gather(np.arange(self.m), None), b, g, damp, single)
 
 
 def block_bytes(backend: Backend, vectors: int = 1) -> int:
@@ -485,10 +483,10 @@ def put_scale(backend: Backend, scale: Array) -> Array:
     return backend.xp.full(scale.shape, float(scale.flat[0])) if constant else backend.put(scale)
 
 
-def is_small(op: Operator, more_rows: int = 0) -> bool:
-    """Whether `solve_small` takes that matrix, with those rows below it."""
-    fits = (op.m + more_rows + op.n) * (op.n + 3) * op.work.itemsize <= op.small_bytes
-    return fits and op.n <= NARROW and not op.sparse
+def is_small(op: Operator, more_rows: int = 0, transposed: bool = False) -> bool:
+    """Whether the fused kernels take that matrix with those rows below it, or its transpose."""
+    m, n = (op.n, op.m) if transposed else (op.m + more_rows, op.n)
+    return (m + n) * (n + 3) * op.work.itemsize <= op.small_bytes and n <= NARROW and not op.sparse
 
 
 def _gram_run(backend: Backend, m: int, n: int, single: bool) -> int:
@@ -497,14 +495,3 @@ def _gram_run(backend: Backend, m: int, n: int, single: bool) -> int:
     Each run leaves n² sums to write and fold. Double precision can afford runs that make those few.
     """
     return max(short_run(n), 0 if single else min(m // _FEWEST_RUNS, backend.run_rows_a_column * n))
-
-
-def _independent_inverse(G: Host) -> Host:
-    """L⁻¹ for the Cholesky factor of each G, row by row, with zeros for the columns that are `DEPENDENT`."""
-    Q, identity = np.zeros_like(G), np.eye(G.shape[1])
-    for j in range(G.shape[1]):
-        row = times(Q, G[:, None, :, j]).conj()  # of L, before the diagonal
-        pivot = G[:, j, j, None].real - norm(row) ** 2
-        independent = pivot > DEPENDENT * G[:, j, j, None].real
-        Q[:, j] = (identity[j] - (row @ Q)[:, 0]) * independent / np.sqrt(np.where(independent, pivot, 1))
-    return Q

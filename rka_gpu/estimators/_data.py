@@ -109,8 +109,14 @@ class Data:
 
     def factorization(self, alpha: float, weights: Array | None, accuracy: float) -> normal.DenseInverse:
         """The core's inverse of the Gram matrix of `op`, with that penalty and those (1, m) weights."""
-        damp = np.append([0.0] * self.has_intercept, np.full(self.n, np.sqrt(alpha)))
-        return normal.dense_inverse(self._system, damp, None if weights is None else weights[0], accuracy)
+        return normal.dense_inverse(self._system, self._damp(alpha), None if weights is None else weights[0], accuracy)
+
+    def row_factorization(self, alpha: float, weights: Host, accuracy: float) -> Host | None:
+        """The core's inverse factor of the Gram matrix of the rows of a wide `op`, with that penalty and m weights."""
+        return normal.row_inverse(self._system, self._damp(alpha), weights, accuracy) if self.m < self.op.n else None
+
+    def _damp(self, alpha: float) -> Host:
+        return np.append([0.0] * self.has_intercept, np.full(self.n, np.sqrt(alpha)))
 
     def rows_times(self, rows: slice | Array, vectors: Array) -> Array:
         """A span of the rows of `op`, or the listed ones, times (columns, count) vectors."""

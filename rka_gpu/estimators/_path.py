@@ -42,9 +42,14 @@ class Errors(NamedTuple):
 
 def diagonalised(factor: Host, alphas: Host, free: int = 0) -> tuple[Host, Host]:
     """Return Qᵀ U, and the filters as (directions, penalties). The first `free` columns of Q have no penalty."""
-    U, sigma, _ = np.linalg.svd(factor[:, free:], full_matrices=len(factor) > factor.shape[1] - free)
-    sigma = np.pad(sigma, (0, len(factor) - len(sigma)))
-    return factor.T @ U, 1 / (1 + (sigma[:, None] * np.sqrt(alphas - alphas.min())) ** 2)
+    penalised, excess = factor[:, free:], np.sqrt(alphas - alphas.min())
+    if EPS * ((penalised * excess.max()) ** 2).sum() < ACCURACY:  # squaring costs no digit that matters
+        squares, U = np.linalg.eigh(penalised @ penalised.T)
+        sigma = np.sqrt(np.maximum(squares, 0))
+    else:
+        U, sigma, _ = np.linalg.svd(penalised, full_matrices=len(factor) > penalised.shape[1])
+        sigma = np.pad(sigma, (0, len(factor) - len(sigma)))
+    return factor.T @ U, 1 / (1 + (sigma[:, None] * excess) ** 2)
 
 
 class Path(ABC):

@@ -1,7 +1,7 @@
 """The ridge path of a wide X, from the Gram matrix K of its weighted rows. `_path.py` has the method.
 
 The fit is Xᵀ u for u = (K + α)⁻¹ y, and leaving out row i gives it the error u_i / ((K + α)⁻¹)_ii. All is on the host,
-but for the products of the rows.
+but for the core's factor.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import scipy.linalg
 from .._inputs import arrays
 from .._solve.intercept import shifted
 from ..backends.base import Array, Host, is_sparse, spans
-from ..backends.linalg import EPS, inverse_cholesky, ratio
+from ..backends.linalg import EPS, ratio
 from ._path import ACCURACY, WORST_ERROR, Errors, Fold, Path, Refitted, diagonalised
 
 #: A column of this many times the size of all others acts as one of infinite size, to rounding.
@@ -58,15 +58,6 @@ class Wide(Path):
         """Return the chosen columns of a dense X, less their shifts, on the back end."""
         return arrays.widened(self.space, self.data.X[:, chosen], float) - self.space.put(self._shifts[chosen])
 
-    @cached_property
-    def _gram(self) -> Host:
-        """The Gram matrix of the rows, without their weights."""
-        data = self.data
-        if is_sparse(data.X):
-            return (self._sparse @ self._sparse.T).toarray()
-        blocks = map(self._columns, spans(data.n, data.block_length(data.m)))
-        return self.space.get(sum(columns @ columns.T for columns in blocks))
-
     def _columns_by_size(self) -> Iterator[Host]:
         """Dense blocks of the columns on the host, from the largest on."""
         data, first = self.data, int(self.data.has_intercept)
@@ -79,20 +70,18 @@ class Wide(Path):
     def _factor(self, rows: Host, roots: Host) -> Host:
         """Return Q with QᵀQ = (K + the least penalty)⁻¹, for the listed rows with those roots of their weights.
 
-        A large column drowns the others in K. Householder's QR keeps them if it takes the large ones first, and pivots.
-        An intercept counts as a constant column of infinite size, so u has no part along it.
+        The core's factor serves unless a large column drowns the others in K. Householder's QR keeps them if it takes
+        the large ones first, and pivots. An intercept is then a column of infinite size, so u has no part along it.
         """
-        least, count = self.alphas.min(), len(roots)
-        K = self._gram[np.ix_(rows, rows)] * roots * roots[:, None] + least * np.eye(count)
-        norms = np.sqrt(K.diagonal())
-        half = inverse_cholesky((K / norms / norms[:, None])[None])
-        if half is not None and EPS * (half**2).sum() < ACCURACY:
-            factor = half[0] / norms
-            if self.data.has_intercept:
-                along = factor @ roots
-                factor -= np.outer(along / (along @ along), along @ factor)
-            return factor
-        R = _INFINITE * norms.max() * roots[None] / roots.max() if self.data.has_intercept else np.empty((0, count))
+        data, least, count = self.data, self.alphas.min(), len(roots)
+        weights = np.zeros(data.m)
+        weights[rows] = roots**2
+        if (factor := data.row_factorization(least, weights, ACCURACY)) is not None:
+            return factor[np.ix_(rows, rows)]
+        R = np.empty((0, count))
+        if data.has_intercept:
+            longest = np.sqrt(self.space.get(data.op.row_squares())[0, rows].max() * weights.max() + least)
+            R = _INFINITE * longest * roots[None] / roots.max()
         weighted = (columns[rows].T * roots for columns in self._columns_by_size())
         for block in chain(weighted, [np.sqrt(least) * np.eye(count)]):
             stacked = np.vstack([R, block])

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._inputs import arrays
 from .._solve import normal
 from .._solve.system import System
+from . import _fused
 from ._batch import Problem
 from ._solving import system_of, unbatched, unexpanded, widened
 
@@ -35,7 +36,7 @@ class _NeedsDoublePrecision(Exception):
 
 
 def _largest(tensor: Tensor, dim: int = 1) -> Tensor:
-    return torch.linalg.vector_norm(tensor, torch.inf, dim, keepdim=True)
+    return tensor.abs().amax(dim, keepdim=True)
 
 
 class _Refinement:
@@ -76,7 +77,7 @@ class _Refinement:
         for corrections in itertools.count():
             weighted_r = r if self._weights is None else self._weights * r
             penalty = self._damp * (self._damp * x)
-            defect = A.mH @ weighted_r - penalty + g
+            defect = (weighted_r.mH @ A).mH - penalty + g
             terms = self._column_sizes * weighted_r.norm(dim=1, keepdim=True) + penalty.abs() + g.abs()
             if corrections == 0:  # an undamped square system has r = 0, so its terms vanish along with its defect
                 least_terms = _EPS * terms
@@ -141,11 +142,13 @@ def augmented_solution(
     """
     (count, m, n), side = A.shape, g if b is None else b
     assert side is not None
-    b = side.new_zeros(count, m, side.shape[2]) if b is None else b
     g = side.new_zeros(count, n, side.shape[2]) if g is None else g
-    if 0 in (m, g.numel()):
+    problem, is_empty = Problem(A, weights, damp), 0 in (m, g.numel())
+    if not is_empty and (found := _fused.solve(problem, b, g)):
+        return found
+    b = side.new_zeros(count, m, side.shape[2]) if b is None else b
+    if is_empty:
         return torch.zeros_like(g), b.clone()
-    problem = Problem(A, weights, damp)
     try:
         return _Refinement(system_of(key, dual, problem), problem, needs_inverse).solve(b, g, start)
     except _NeedsDoublePrecision:

@@ -24,6 +24,7 @@ from .._solve import driver
 from .._solve.problem import read
 from .._solve.system import System
 from ..backends import auto_on_host
+from ..backends.interface import Backend
 from ._batch import Problem
 
 
@@ -56,6 +57,10 @@ class Call:
         """The result of the solve and what a warning should add; None if there was nothing to solve."""
         outcome, self._outcome = self._outcome, None
         return outcome
+
+
+def backend_of(A: Tensor) -> str | Backend:
+    return "cuda" if A.is_cuda else auto_on_host()
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -98,8 +103,9 @@ def system_of(key: int, dual: bool, problem: Problem) -> System:
             damping.read(damps)  # which refuses what `solve` would
             (A, weights), damp = _with_penalty_rows(problem), 0.0
         weights = None if weights is None else unbatched(weights)[..., 0]
-        backend = "cuda" if A.is_cuda else auto_on_host()
-        systems[dual] = System(unbatched(A), damp=damp, sample_weight=weights, seed=0, backend=backend, reused=True)
+        systems[dual] = System(
+            unbatched(A), damp=damp, sample_weight=weights, seed=0, backend=backend_of(A), reused=True
+        )
     return systems[dual]
 
 

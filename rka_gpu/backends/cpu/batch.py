@@ -1,6 +1,6 @@
-"""The CPU kernel for a batch of small systems. It reads each from memory once, and solves it in cache.
+"""The CPU kernels for a batch of small systems. They read each from memory once, and solve it in cache.
 
-`Operator.solve_small` says what it computes.
+`Operator.solve_small` and `Operator.solve_augmented` say what they compute.
 """
 
 from __future__ import annotations
@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base import DEPENDENT, SAFE
-from .jit import helper, inlined, kernel, next_ticket
-from .survey import inner, subtract
+from ..base import DEPENDENT, SAFE, Augmented
+from .jit import helper, inlined, kernel, next_ticket, reduction
+from .survey import inner
 
 
 class Workspace(NamedTuple):
@@ -28,13 +28,66 @@ def _square(value: Any) -> float:
     return (value * value.conjugate()).real
 
 
+@reduction
+def _inner_products(tile: Any, count: int, v: Any, out: Any) -> None:
+    """Put uᴴv in `out` for the first `count` rows u of the tile. Four go together, to share the loads of v."""
+    for first in range(0, count, 4):
+        second, third, fourth = min(first + 1, count - 1), min(first + 2, count - 1), min(first + 3, count - 1)
+        u0, u1, u2, u3 = tile[first], tile[second], tile[third], tile[fourth]
+        s0 = s1 = s2 = s3 = tile.dtype.type(0)
+        for r in range(len(v)):
+            s0 += u0[r].conjugate() * v[r]
+            s1 += u1[r].conjugate() * v[r]
+            s2 += u2[r].conjugate() * v[r]
+            s3 += u3[r].conjugate() * v[r]
+        out[first], out[second], out[third], out[fourth] = s0, s1, s2, s3
+
+
+@reduction
+def _subtract_product(tile: Any, x: Any, v: Any) -> None:
+    """v −= A x, four columns at a time."""
+    n = len(x)
+    for j in range(0, n - 3, 4):
+        u0, u1, u2, u3, x0, x1, x2, x3 = (
+            tile[j],
+            tile[j + 1],
+            tile[j + 2],
+            tile[j + 3],
+            x[j],
+            x[j + 1],
+            x[j + 2],
+            x[j + 3],
+        )
+        for r in range(len(v)):
+            v[r] -= x0 * u0[r] + x1 * u1[r] + x2 * u2[r] + x3 * u3[r]
+    for j in range(n - n % 4, n):
+        u0, x0 = tile[j], x[j]
+        for r in range(len(v)):
+            v[r] -= x0 * u0[r]
+
+
+@helper
+def _load(rows: Any, roots: Any, tile: Any) -> None:
+    """Copy the weighted rows into the tile, in the order of their memory."""
+    m, n = rows.shape
+    if rows.strides[0] < rows.strides[1]:
+        for j in range(n):
+            for r in range(m):
+                tile[j, r] = rows[r, j] * roots[r]
+    else:
+        for r in range(m):
+            for j in range(n):
+                tile[j, r] = rows[r, j] * roots[r]
+
+
 @helper
 def _invert_cholesky(tile: Any, damp: Any, Q: Any, norms: Any) -> float:
     """Q = L⁻¹ for the Cholesky factor L of AᴴA + damp². A dependent column gets zeros. Returns ‖Q D‖_F."""
     n = len(norms)
     for i in range(n):
+        _inner_products(tile, i + 1, tile[i], Q[i])
         for j in range(i + 1):
-            entry = inner(tile[i], tile[j])
+            entry = Q[i, j].conjugate()
             if i == j:
                 entry += damp[i % len(damp)] ** 2
                 norms[i] = np.sqrt(entry.real)
@@ -58,39 +111,61 @@ def _invert_cholesky(tile: Any, damp: Any, Q: Any, norms: Any) -> float:
 
 
 @helper
-def _evaluate(tile: Any, damp: Any, factor: Any, at_zero: bool) -> tuple[float, float]:
-    """Put Q g in the last row of `factor`. Returns ‖b − Ax‖² and ‖Q g‖²."""
+def _gradient(tile: Any, damp: Any, factor: Any) -> None:
+    """Put Aᴴr − damp² x in its row of `factor`."""
     n = factor.shape[1]
-    x, gradient, half, residual = factor[n], factor[n + 1], factor[n + 2], tile[n + 1]
-    for r in range(len(residual)):
-        residual[r] = tile[n, r]
-    for j in range(0 if at_zero else n):
-        subtract(residual, x[j], tile[j])
-    measure = 0.0
+    x, gradient = factor[n], factor[n + 1]
+    _inner_products(tile, n, tile[n + 1], gradient)
     for i in range(n):
         own = damp[i % len(damp)]
-        gradient[i] = inner(tile[i], residual) - own * (own * x[i])
-        half[i] = 0
-        for j in range(i + 1):
-            half[i] += factor[i, j] * gradient[j]
-        measure += _square(half[i])
-    return inner(residual, residual).real, measure
+        gradient[i] -= own * (own * x[i])
 
 
 @helper
-def _step(factor: Any, norms: Any, single: bool) -> tuple[float, float]:
-    """x += QᴴQ g, rounded to single precision if asked. Returns the squared sizes of the step and of x."""
+def _half_step(factor: Any) -> float:
+    """Put Q g in the last row of `factor`. Returns ‖Q g‖²."""
+    n, measure = factor.shape[1], 0.0
+    for i in range(n):
+        half = factor.dtype.type(0)
+        for j in range(i + 1):
+            half += factor[i, j] * factor[n + 1, j]
+        factor[n + 2, i] = half
+        measure += _square(half)
+    return measure
+
+
+@helper
+def _evaluate(tile: Any, damp: Any, factor: Any, at_zero: bool) -> tuple[float, float]:
+    """Find the residual, the gradient g and Q g at x. Returns ‖b − Ax‖² and ‖Q g‖²."""
+    n = factor.shape[1]
+    residual = tile[n + 1]
+    for r in range(len(residual)):
+        residual[r] = tile[n, r]
+    if not at_zero:
+        _subtract_product(tile, factor[n], residual)
+    _gradient(tile, damp, factor)
+    return inner(residual, residual).real, _half_step(factor)
+
+
+@helper
+def _round_to_single(values: Any) -> None:
+    parts = values.view(np.float64)
+    for j in range(len(parts)):
+        parts[j] = np.float32(parts[j])
+
+
+@helper
+def _step(factor: Any, norms: Any) -> tuple[float, float]:
+    """x += QᴴQ g, and that step takes the place of g. Returns the squared sizes of the step and of x."""
     n, step_size, size = len(norms), 0.0, 0.0
     for j in range(n):
         step = factor.dtype.type(0)
         for i in range(j, n):
             step += factor[i, j].conjugate() * factor[n + 2, i]
         factor[n, j] += step
+        factor[n + 1, j] = step
         step_size += _square(step * norms[j])
         size += _square(factor[n, j] * norms[j])
-    parts = factor[n].view(np.float64)
-    for j in range(len(parts) if single else 0):
-        parts[j] = np.float32(parts[j])
     return step_size, size
 
 
@@ -111,9 +186,7 @@ def solve_small(
         rows, weight, damp = A[s % len(A)], weights[s % len(weights)], damps[s % len(damps)]
         for r in range(len(weight)):
             roots[r] = np.sqrt(weight[r])
-        for r in range(m):
-            for j in range(n):
-                tile[j, r] = rows[r, j] * roots[r]
+        _load(rows, roots, tile)
         amplification = _invert_cholesky(tile, damp, factor, norms)
         shortest, rank = np.inf, 0
         for j in range(n):
@@ -129,7 +202,9 @@ def solve_small(
                 squares, _ = _evaluate(tile, damp, factor, sweeps == 0)
                 if sweeps == 0:
                     evidence[5, s, c] = np.sqrt(squares)
-                step_size, size = _step(factor, norms, single and sweeps == 1)
+                step_size, size = _step(factor, norms)
+            if single:
+                _round_to_single(factor[n])
             squares, measure = _evaluate(tile, damp, factor, False)
             length = penalty = 0.0
             for j in range(n):
@@ -140,3 +215,50 @@ def solve_small(
             evidence[3, s, c], evidence[4, s, c] = np.sqrt(step_size), amplification
             evidence[6, s, c], evidence[7, s, c], evidence[8, s, c] = np.sqrt(length), shortest, rank
             evidence[9, s, c] = np.sqrt(penalty)
+
+
+@helper
+def _augmented_steps(tile: Any, damp: Any, factor: Any, norms: Any, g: Any, single: bool) -> None:
+    """Two steps from x = 0 and the r in the tile. The defect is left in place of the gradient."""
+    n = len(norms)
+    for j in range(n):
+        factor[n, j] = 0
+    for steps in range(3):
+        if single and steps == 2:
+            _round_to_single(tile[n + 1])
+        _gradient(tile, damp, factor)
+        for j in range(n):
+            factor[n + 1, j] += g[j]
+        if steps < 2:
+            _half_step(factor)
+            _step(factor, norms)
+            _subtract_product(tile, factor[n + 1], tile[n + 1])
+
+
+@kernel
+def solve_augmented(
+    worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, g: Any, damps: Any, single: bool,
+    out: Augmented, workspace: Workspace,
+) -> None:  # fmt: skip
+    """A is (L, m, n) with any strides. A b without rows is zero."""
+    (_, k, n), m = g.shape, A.shape[1]
+    tile, factor, ticket = workspace.tile[worker], workspace.factor[worker], -1
+    while True:
+        ticket = next_ticket(counters, ticket, stop - start)
+        if ticket >= stop - start:
+            return
+        s = start + ticket
+        damp, norms, residual = damps[s % len(damps)], out.norms[s], tile[n + 1]
+        _load(A[s % len(A)], workspace.roots[worker], tile)
+        amplification = _invert_cholesky(tile, damp, factor, norms)
+        for j in range(n):
+            amplification = np.inf if norms[j] > 0 and factor[j, j] == 0 else amplification
+        out.amplification[s, 0] = amplification
+        for c in range(k):
+            for r in range(len(residual)):
+                residual[r] = b[s, r, c] if r < b.shape[1] else 0
+            _augmented_steps(tile, damp, factor, norms, g[s, c], single)
+            for j in range(n):
+                out.x[s, c, j], out.defect[s, c, j] = factor[n, j], factor[n + 1, j]
+            for r in range(m):
+                out.r[s, c, r] = residual[r]

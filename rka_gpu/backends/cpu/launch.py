@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base import FEW_VECTORS, NARROW, Fits, Gram, Host, Sweep, spans
+from ..base import FEW_VECTORS, NARROW, Augmented, Fits, Gram, Host, Sweep, spans
 from ..interface import Operator
 from . import batch, products, project, team
 from .buffers import frozen, given, padded, private, spare, threads_for
@@ -193,14 +193,27 @@ class Launcher:
             gradient, moments = self._joined(gradient), moments[:, :, ::2] + moments[:, :, 1::2]
         return Sweep(gradient.swapaxes(1, 2), moments[:, 0], moments[:, 1])
 
-    def solve_small(self, b: Host, weights: Host | None, damp: Host, single: bool) -> Fits:
-        (systems, m, k), n = b.shape, self.n
-        x, evidence = np.empty((systems, k, n), self.work), np.empty((len(Fits._fields) - 1, systems, k))
+    def _each_small(self, kernel: Any, systems: int, k: int, *arguments: Any) -> None:
+        """Run a kernel of `batch` on all systems."""
+        m, n = self.m, self.n
         work = (m + n) * (n + 8) * (n / 8 + 2 * k)
         threads = threads_for(systems * work)
         tile, factor = private(threads, (n + 2, padded(m, 16)), self.work), private(threads, (n + 8, n), self.work)
         workspace = batch.Workspace(tile, factor, np.ones((threads, padded(m, 16))), np.empty((threads, n + 16)))
-        arrays = frozen(self.A), given(b, self.work, 3), given(weights, np.float64, 2), given(damp, np.float64, 2)
         for call in spans(systems, int(threads * CALL_WORK / work)):
-            team.run(batch.solve_small, threads, call.start, call.stop, *arrays, single, x, evidence, workspace)
+            team.run(kernel, threads, call.start, call.stop, frozen(self.A), *arguments, workspace)
+
+    def solve_small(self, b: Host, weights: Host | None, damp: Host, single: bool) -> Fits:
+        systems, _, k = b.shape
+        x, evidence = np.empty((systems, k, self.n), self.work), np.empty((len(Fits._fields) - 1, systems, k))
+        inputs = given(b, self.work, 3), given(weights, np.float64, 2), given(damp, np.float64, 2)
+        self._each_small(batch.solve_small, systems, k, *inputs, single, x, evidence)
         return Fits(x, *evidence)
+
+    def solve_augmented(self, b: Host | None, g: Host, damp: Host, single: bool) -> Augmented:
+        (systems, k, n), work = g.shape, self.work
+        vectors = (np.empty((systems, k, length), work) for length in (n, self.m, n))
+        out = Augmented._make([*vectors, np.empty((systems, n)), np.empty((systems, 1))])
+        inputs = given(b, work, 3), given(g, work, 3), given(damp, np.float64, 2)
+        self._each_small(batch.solve_augmented, systems, k, *inputs, single, out)
+        return out

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base import BANDS, Fits, Gram, Host, Iterates, Keep, Scan, Sweep, spans
+from ..base import BANDS, Augmented, Fits, Gram, Host, Iterates, Keep, Scan, Sweep, spans
 from ..interface import Backend, Operator, Step
 from ..linalg import stack_triangle
 from ..reference import NumpyOperator
@@ -47,6 +47,9 @@ class _Compiled(Operator):
 
     def solve_small(self, b: Host, weights: Host | None, damp: Host, single: bool) -> Fits:
         return self.launcher.solve_small(b, weights, damp, single)
+
+    def solve_augmented(self, b: Host | None, g: Host, damp: Host, single: bool) -> Augmented:
+        return self.launcher.solve_augmented(b, g, damp, single)
 
     def gather(self, rows: Host, weights: Host | None) -> Host:
         return NumpyOperator(self.backend, self.A).gather(rows, weights)

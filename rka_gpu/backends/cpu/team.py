@@ -89,7 +89,8 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
 def each(work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
     """The work on each item, which this thread and its helpers take in turn. The first error ends it."""
     results: list[Any] = [None] * len(items)
-    tickets, errors = iter(range(len(items))), []
+    errors: list[BaseException] = []
+    tickets = iter(range(len(items)))
 
     def take_turns(worker: int, counters: Any) -> None:
         try:

@@ -161,6 +161,7 @@ class _TieredOperator(Operator):
     row_squares = _tiered("row_squares")
     scan = _tiered("scan")
     sketch = _tiered("sketch")
+    solve_augmented = _tiered("solve_augmented")
     solve_small = _tiered("solve_small")
     sparse_gram = _tiered("sparse_gram")
     sweep = _tiered("sweep")

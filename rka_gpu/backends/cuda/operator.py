@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..base import (
     BANDS,
     FEW_VECTORS,
     Array,
+    Augmented,
     Effort,
     Fits,
     Gram,
@@ -219,20 +220,37 @@ class CudaOperator(Operator):
         moments = (self.backend.reduce(squares, how) for how in (Reduction.SUM, Reduction.SQUARES))
         return Sweep(self._adjoint_product(A, weighted).swapaxes(1, 2), *moments)
 
-    def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
-        (systems, m, k), n, xp = b.shape, self.n, self.xp
-        x, evidence, layout = xp.empty((systems, k, n), self.work), [], self._tiling().layout
+    def _small_launches(self, name: str, systems: int, k: int, damp: Host) -> Iterator[tuple[slice, Any, Any]]:
+        """For each launch of a fused kernel: its systems, the arguments for their damping, and what launches it."""
+        m, n, kernel, layout = self.m, self.n, self._kernel(name), self._tiling().layout
         damps = self.backend.put(damp) if damp.size > 1 and damp.any() else None
         threads, shared_bytes = min(power_above(max(m, WARP)), _SMALL_THREADS), (m + n) * (n + 3) * self.work.itemsize
-        kernel = self._kernel("rka_solve_small")
         self._await_upload()
+
+        def launch(some: slice, *args: Any) -> None:
+            first = of_systems(self.A, some)[0, 0]
+            kernel((some.stop - some.start,), (threads,), (first, layout, i32(k), *args), shared_mem=shared_bytes)
+
         for some in spans(systems, self.backend.per_launch(effort.small_solve(self._shape, threads, k))):
-            A, w, d = (of_systems(array, some) for array in (self.A, weights, damps))
+            own = of_systems(damps, some)
+            yield some, (np.float64(damp[0, 0]), own, stride(own), i32(damp.shape[1] > 1)), partial(launch, some)
+
+    def solve_small(self, b: Array, weights: Array | None, damp: Host, single: bool) -> Fits:
+        (systems, _, k), xp = b.shape, self.xp
+        x, evidence = xp.empty((systems, k, self.n), self.work), []
+        for some, damping, launch in self._small_launches("rka_solve_small", systems, k, damp):
+            w = of_systems(weights, some)
             evidence.append(xp.empty((len(Fits._fields) - 1, some.stop - some.start, k)))
-            damping = np.float64(damp[0, 0]), d, stride(d), i32(damp.shape[1] > 1)
-            args = A[0, 0], layout, i32(k), b[some], w, stride(w), *damping, i32(single)
-            kernel((some.stop - some.start,), (threads,), (*args, x[some], evidence[-1]), shared_mem=shared_bytes)
+            launch(b[some], w, stride(w), *damping, i32(single), x[some], evidence[-1])
         return Fits(x, *_joined(evidence, 1))
+
+    def solve_augmented(self, b: Array | None, g: Array, damp: Host, single: bool) -> Augmented:
+        (systems, k, n), xp, g = g.shape, self.xp, self.backend.put(g)
+        vectors = (xp.empty((systems, k, length), self.work) for length in (n, self.m, n))
+        out = Augmented._make([*vectors, xp.empty((systems, n)), xp.empty((systems, 1))])
+        for some, damping, launch in self._small_launches("rka_solve_augmented", systems, k, damp):
+            launch(of_systems(b, some), g[some], *damping, i32(single), *(array[some] for array in out))
+        return out
 
     def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
         return _joined(list(self._sweeps(x, b, weights, rows, only_energies=True)), 1)

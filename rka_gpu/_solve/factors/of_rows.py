@@ -1,0 +1,132 @@
+"""The inverse Cholesky factor of the Gram matrix of a wide A's rows, for the steps of `dual.py`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._inputs import derived
+from ..._inputs.matrix import Matrix
+from ...backends.base import SAFE, Array, Host
+from ...backends.linalg import adjoint, adjoint_times, norm, ratio, times
+from ..error_bound import Conditioning, ErrorBound
+from ..factorization import WORST_OVER_LIKELY
+from ..rank.cut import hides_rank, least_proved
+from ..situation import Setup
+from .inverse import appraise, frobenius, gram_error, unit_diagonal
+
+#: A factor serves if a step surely leaves no more than this share of the error.
+_MOST_CONTRACTION = 0.02
+#: The free columns are fitted without refinement of their factor, so it may amplify errors by no more than this.
+_MOST_FREE_AMPLIFICATION = 1e3
+
+
+class _FreeColumns(NamedTuple):
+    """The weighted columns that have no damping, as the rows of (L, f, m) arrays."""
+
+    numbers: Array  # (f,)
+    columns: Array
+    basis: Array  # orthonormal, and conjugated, so that `times` gives a vector's coordinates
+    inverse: Array  # (L, f, f): from those coordinates to entries of x
+
+    def removed_from(self, vectors: Array) -> Array:
+        return vectors - adjoint_times(self.basis, times(self.basis, vectors))
+
+
+class RowFactor(NamedTuple):
+    """(AAᴴ + damp²)⁻¹ for the weighted A, in the directions that y may have."""
+
+    #: Aᴴ without A's weights. Its own weights are P⁻², and zero for the free columns.
+    tall: Matrix
+    bound: ErrorBound
+    #: A bound on the relative error of the Gram matrix that it inverts exactly.
+    error: float
+    free: _FreeColumns | None
+    norms: Host  # (L, m): those of the damped rows
+    rank: Host  # (L,)
+    sound: Host  # (L,): whether the factor serves that system
+
+
+@dataclass
+class _Kept:
+    tried: bool = False
+    factor: RowFactor | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Kept, ()  # a stored `Solver` holds no second matrix, so it factors again
+
+
+def root_weights(matrix: Matrix) -> Array | None:
+    """The roots of the weights, as (L, 1, m)."""
+    return None if matrix.weights is None else np.sqrt(matrix.space.put(matrix.weights))[:, None, :]
+
+
+def weighted(roots: Array | None, vectors: Array) -> Array:
+    return vectors if roots is None else vectors * roots
+
+
+def _tall(matrix: Matrix) -> Matrix:
+    tall = derived.adjoint_of(matrix)
+    tall.damp = matrix.damp
+    if matrix.profile is not None:
+        tall.weights = tall.backend.put(ratio(1.0, matrix.profile) ** 2)
+    return tall
+
+
+def _free_columns(matrix: Matrix, tall: Matrix, numbers: Host) -> tuple[_FreeColumns, Host]:
+    """Those columns with their factor, and for each system whether they are clearly independent."""
+    space, placed = matrix.space, matrix.space.put(numbers)
+    columns = weighted(root_weights(matrix), tall.reweighted(None).gather(placed).conj())
+    scale = ratio(1.0, norm(columns))
+    scaled = space.put((columns * scale[:, :, None]).swapaxes(1, 2))
+    basis = adjoint(space.basis(scaled))
+    inverse = space.invert_triangle(np.triu(basis @ scaled))
+    independent = space.get(frobenius(inverse))[:, 0] < _MOST_FREE_AMPLIFICATION
+    return _FreeColumns(placed, columns, basis, inverse * scale[:, :, None]), independent
+
+
+def _build(matrix: Matrix) -> RowFactor | None:
+    is_free = np.zeros((1, 1), bool) if matrix.profile is None else matrix.profile == 0
+    if (is_free != is_free[0]).any() or is_free[0].sum() >= matrix.m:
+        return None
+    space, tall, roots, ones = matrix.space, _tall(matrix), root_weights(matrix), np.ones((1, matrix.m))
+    gram = tall.gram(ones)[0]
+    G, D = unit_diagonal(tall, gram if roots is None else gram * roots * roots.swapaxes(1, 2), ones)
+    error = WORST_OVER_LIKELY * gram_error(tall, False)
+    if len(G) > 1:  # a shift lets the factorisation pass a singular system
+        G.reshape(len(G), -1)[:, :: matrix.m + 1] += error
+        error *= 2
+    if (half := space.inverse_cholesky(G)) is None:
+        return None
+    found = appraise(tall, half, D)
+    amplification, factor = found.amplification[:, 0], half * ratio(1.0, D)[:, None, :]
+    sound = (error * amplification**2 <= _MOST_CONTRACTION) & (amplification * least_proved(tall) < 1)
+    sound &= ~hides_rank(tall, found.rank, amplification) & rows_in_range(matrix, tall, found.norms)
+
+    free = None
+    if is_free.any():
+        free, independent = _free_columns(matrix, tall, np.flatnonzero(is_free[0]))
+        excluded = space.basis(space.put(factor @ free.columns.swapaxes(1, 2)))
+        factor, sound = factor - excluded @ (adjoint(excluded) @ factor), sound & independent
+    bound = ErrorBound(D, factor, Conditioning(tall.m, tall.n, found.amplification, 1.0))
+    return RowFactor(tall, bound, error, free, found.norms, found.rank, sound) if sound.any() else None
+
+
+def rows_in_range(matrix: Matrix, tall: Matrix, norms: Host) -> Host:
+    """For each system, whether the squares of its rows' entries have neither overflowed nor underflowed."""
+    if (safe := (norms > 1 / SAFE) & (norms < SAFE)).all():
+        return safe[:, 0]
+    is_zero = tall.reweighted(None).scan(np.ones((1, matrix.m))).column_magnitudes == 0
+    if matrix.weights is not None:
+        is_zero = is_zero | matrix.backend.get(matrix.weights == 0)
+    return (safe | (is_zero & (norms == 0))).all(axis=1)
+
+
+def row_factor(matrix: Matrix, setup: Setup) -> RowFactor | None:
+    """The factor for the least damping of a wide matrix. None if it would serve no system."""
+    kept = setup.kept(_Kept)
+    if not kept.tried:
+        kept.factor, kept.tried = _build(matrix), True
+    return kept.factor and kept.factor._replace(tall=kept.factor.tall.counting(matrix.tally))

@@ -1,0 +1,68 @@
+"""Small systems, each solved whole by its own Cholesky factor. These are the references for the fused kernels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .base import DEPENDENT, SAFE, Augmented, Fits, Host, narrow_dtype
+from .linalg import adjoint, adjoint_times, norm, times
+
+
+def _independent_inverse(G: Host) -> Host:
+    """L⁻¹ for the Cholesky factor of each G, row by row, with zeros for the columns that are `DEPENDENT`."""
+    Q, identity = np.zeros_like(G), np.eye(G.shape[1])
+    for j in range(G.shape[1]):
+        row = times(Q, G[:, None, :, j]).conj()  # of L, before the diagonal
+        pivot = G[:, j, j, None].real - norm(row) ** 2
+        independent = pivot > DEPENDENT * G[:, j, j, None].real
+        Q[:, j] = (identity[j] - (row @ Q)[:, 0]) * independent / np.sqrt(np.where(independent, pivot, 1))
+    return Q
+
+
+def _factor(A: Host, damp: Host) -> tuple[Host, Host, Host, Host]:
+    """For an (L, 1, n) damp: Q with QᴴQ = (AᴴA + damp²)⁻¹, the column norms, the amplification and the rank."""
+    G = adjoint(A) @ A + damp**2 * np.eye(A.shape[2])
+    Q = _independent_inverse(G)
+    norms = np.sqrt(np.einsum("sii->si", G).real)[:, None, :]
+    safe = (((norms > 1 / SAFE) | (norms == 0)) & (norms < SAFE)).all(axis=2)
+    amplification = np.where(safe, norm((Q * norms).reshape(len(Q), 1, -1)), np.nan)
+    return Q, norms, amplification, 1.0 * Q.any(axis=2).sum(axis=1, keepdims=True)
+
+
+def _rounded(values: Host, single: bool) -> Host:
+    return values.astype(narrow_dtype(values.dtype)).astype(values.dtype) if single else values
+
+
+def solve(A: Host, b: Host, damp: Host, single: bool) -> Fits:
+    """`Operator.solve_small` for weighted rows, and a b of shape (B, k, m)."""
+    damp = damp[:, None, :]
+    Q, norms, amplification, rank = _factor(A, damp)
+
+    def half_step(x: Host) -> Host:
+        return times(Q, adjoint_times(A, b - times(A, x)) - damp**2 * x)
+
+    x = adjoint_times(Q, times(Q, adjoint_times(A, b)))
+    step = adjoint_times(Q, half_step(x))
+    x = _rounded(x + step, single)
+    shortest = np.where(np.isfinite(norms).all(axis=2), norms.min(axis=2), np.nan)
+    evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
+    return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest, rank, norm(damp * x))])
+
+
+def solve_augmented(A: Host, b: Host | None, g: Host, damp: Host, single: bool) -> Augmented:
+    """`Operator.solve_augmented` for dense rows."""
+    (systems, k, n), damp = g.shape, damp[:, None, :]
+    Q, norms, amplification, rank = _factor(A, damp)
+    x, r = np.zeros_like(g), np.zeros((systems, k, A.shape[1]), g.dtype) if b is None else b.swapaxes(1, 2)
+
+    def defect() -> Host:
+        return adjoint_times(A, r) - damp**2 * x + g
+
+    for _ in range(2):
+        step = adjoint_times(Q, times(Q, defect()))
+        x, r = x + step, r - times(A, step)
+    r = _rounded(r, single)
+    amplification = np.where(rank == (norms > 0).sum(axis=2), amplification, np.inf)
+    return Augmented(
+        x, r, defect(), np.broadcast_to(norms[:, 0], (systems, n)), np.broadcast_to(amplification, (systems, 1))
+    )

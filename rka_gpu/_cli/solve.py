@@ -87,7 +87,7 @@ def _solve(
         if files.intercept and not alone:
             for_rows = weights if np.shape(weights) in (files.A.shape[:-1], files.A.shape[-2:-1]) else None
             free = not any(_bounds_the_first(side, len(files.A.shape) - 2) for side in bounds)
-            system.add_intercept(system.weighted(for_rows, files.b), system.damp, centred=free)
+            system.add_intercept(system.weighted(for_rows, files.b), system.damp, centred=free, may_copy=True)
         options = {name: getattr(arguments, name) for name in _OF_THE_CALL}
         posed = problem.read(
             system, files.b, x0=x0, bounds=None if all(side is None for side in bounds) else bounds, **options

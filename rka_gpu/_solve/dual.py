@@ -13,6 +13,7 @@ This settles only systems whose rows are clearly independent, or held apart by t
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ from .factors.filtered import filtered
 from .factors.of_rows import RowFactor, root_weights, row_factor, rows_in_range, weighted
 from .rank.cut import least_proved
 from .run import Run
-from .situation import CHEAP_FACTOR, Setup
+from .situation import Setup
 
 #: A factor that serves takes any system to the level of rounding within this many steps.
 _MOST_STEPS = 10
@@ -58,23 +59,24 @@ class _Reached(NamedTuple):
     free_terms: Array | None
 
 
-def suits(rhs: RightSides, monitor: Monitor) -> bool:
-    """Whether A is wide, has room for the factor, and would not be solved sooner by conjugate gradients."""
+def suits(rhs: RightSides, monitor: Monitor, rival_seconds: Callable[[], float]) -> bool:
+    """Whether A is wide and has room for the factor. Unless A is dense, that also has to beat its rival's price."""
     matrix, op = rhs.matrix, rhs.matrix.op
     if matrix.m >= matrix.n or matrix.rcond is not None or matrix.group.distributed:
         return False
-    if not monitor.affords(_USUAL_PASSES + 1):
+    is_csr = op.sparse and op.stored
+    if is_csr:
+        has_room = has_room_for_factor(matrix.m, op.work.itemsize, matrix.entries, matrix.space.spare_bytes)
+    else:  # the rows may have to be written out
+        has_room = matrix.has_room_for_factor
+    if not (has_room and monitor.affords(_USUAL_PASSES + 1)):
         return False
-    if not (op.sparse and op.stored):  # the rows may have to be written out
-        return matrix.has_room_for_factor and (not op.sparse or _pays(rhs, matrix.m**2 * matrix.n / 2))
-    has_room = has_room_for_factor(matrix.m, op.work.itemsize, matrix.entries, matrix.space.spare_bytes)
-    return has_room and _pays(rhs, 0) and _pays(rhs, (column_counts(matrix) ** 2).sum() / 2)
-
-
-def _pays(rhs: RightSides, pairs: float) -> bool:
-    """For an A that is not dense, whose Gram matrix has that many terms. A cheap QR factor would be the next choice."""
-    costs = Costs(rhs)
-    return costs.qr(rhs.matrix.m) <= CHEAP_FACTOR or costs.row_factor(pairs) <= costs.iterating()
+    if not op.sparse:
+        return True
+    costs, seconds = Costs(rhs), rival_seconds()
+    if costs.row_factor(0) > seconds:  # whatever the Gram matrix costs
+        return False
+    return costs.row_factor((column_counts(matrix) ** 2).sum() / 2 if is_csr else np.inf) <= seconds
 
 
 class _Iterate:

@@ -39,7 +39,7 @@ class Intercept:
     shifts: Host  # (L, n)
 
     @classmethod
-    def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool) -> Intercept:
+    def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool, may_copy: bool) -> Intercept:
         """Put one before a matrix on one process. `System.add_intercept` explains the arguments."""
         op, backend = weighted.op, weighted.backend
         sums = bordered.column_sums(op, weighted.weights) if sums is None else sums
@@ -53,9 +53,10 @@ class Intercept:
         held_back = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()
         least = max(np.hypot.reduce(abs(means - shifts), axis=1).max(), (sizes * (shifts == 0)).max(), held_back)
         constant, plain = float(power_of_two(least)), weighted.reweighted(None)
-        if op.sparse:  # the constant is stored with the entries, where the kernels that fuse whole steps find it
+        # The fused kernels find the constant only among A's entries. They take over where a dense factor is larger than A.
+        if op.sparse and (may_copy or op.n**2 > op.entries or shifts.any() or op.work.kind == "c"):
             matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(weighted.source), constant, shifts[0]))
-        elif is_small(op) and weighted.batch is None:  # likewise for the kernel that solves a small system
+        elif is_small(op) and weighted.batch is None:
             rows = bordered.Centred(op, constant, backend.put(shifts)).dense_rows(slice(0, op.m))
             matrix = derived.placed_like(plain, rows[0])
         elif shifts.any() or op.work.kind == "c" or weighted.batch is not None:
@@ -152,8 +153,12 @@ def shifted(A: Array, shifts: Host) -> Array:
 
 def _sparse_rows(A: Array, constant: float, shifts: Host) -> Array:
     """[constant, A − shifts] for a sparse A."""
-    from scipy.sparse import csr_array, hstack
+    from scipy.sparse import csr_array, get_index_dtype
 
-    rows = hstack([csr_array(np.full((A.shape[0], 1), constant)), shifted(A, shifts)], format="csr")
-    rows.sort_indices()
-    return rows
+    A, (m, n) = shifted(A, shifts), A.shape
+    A = A if A.has_sorted_indices else A.sorted_indices()
+    index, starts = get_index_dtype(maxval=max(A.nnz + m, n + 1)), A.indptr[:-1]
+    data = np.insert(A.data[: A.nnz].astype(np.result_type(A.dtype, float), copy=False), starts, constant)
+    indices = np.insert(A.indices[: A.nnz].astype(index, copy=False), starts, -1)
+    indices += 1
+    return csr_array((data, indices, (A.indptr + np.arange(m + 1)).astype(index)), (m, n + 1))

@@ -59,7 +59,7 @@ def solve(run: Run, setup: Setup) -> None:
     run.monitor.check()
     if run.monitor.halted is None and fused.suits(run):
         direct.finish(run, setup, fused.solve(run), _by_offers)
-    elif run.q is None and dual.suits(run.rhs, run.monitor):
+    elif run.q is None and dual.suits(run.rhs, run.monitor, partial(_cheapest_price, run, setup)):
         direct.finish(run, setup, dual.solve(run, setup), _by_offers)
     else:
         _by_offers(run, setup)
@@ -75,6 +75,12 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
         if hurried and any(_beyond_question(situation, offer) for offer in found):
             break
     return sorted(found, key=lambda offer: offer.seconds)
+
+
+def _cheapest_price(run: Run, setup: Setup) -> float:
+    """The seconds of the best offer. A `Solver` ignores what it has built, so that its calls take the same route."""
+    known = offers(Situation(run, setup.unbuilt(), Costs(run.rhs)))
+    return known[0].seconds if known else np.inf
 
 
 def conclusive(run: Run, setup: Setup, accuracy: float) -> Factorization:

@@ -55,12 +55,12 @@ def suits(block: Block, monitor: Monitor) -> bool:
         return False
     first = _least_damped(block)
     rhs = RightSides(first.weighted(), first.b, first.dtype, None, first.refuse)
-    if matrix.m < matrix.n:
-        return dual.suits(rhs, monitor)
-    if not matrix.has_room_for_factor:
-        return False
     costs = Costs(rhs)
-    return not matrix.sparse or costs.cholesky(0, False) + costs.singular_values() <= dampings * costs.iterating()
+    iterating = dampings * costs.iterating()
+    if matrix.m < matrix.n:
+        return dual.suits(rhs, monitor, lambda: iterating)
+    pays = not matrix.sparse or costs.cholesky(0, False) + costs.singular_values() <= iterating
+    return pays and matrix.has_room_for_factor
 
 
 def _least_damped(block: Block) -> Block:

@@ -110,15 +110,16 @@ class System:
             return matrix if weights is None else with_weights(matrix, weights, already_checked)
 
     def add_intercept(
-        self, weighted: Matrix, damp: float, sums: Array | None = None, centred: bool = True
+        self, weighted: Matrix, damp: float, sums: Array | None = None, centred: bool = True, may_copy: bool = False
     ) -> Intercept:
         """Put a free constant before A's columns, for calls with about the weights of that `weighted` A.
 
         No call may have more than that damping. `sums` are A's `column_sums`, if they are at hand.
-        Bounds on the intercept need one that is not `centred`. A sparse or a small A is copied.
+        Bounds on the intercept need one that is not `centred`. A small A is copied. So is a sparse one if it
+        `may_copy` that, or if a dense factor would be larger.
         """
         with weighted.active():
-            self.intercept = Intercept.of(weighted, damp, sums, centred)
+            self.intercept = Intercept.of(weighted, damp, sums, centred, may_copy)
         self._placed = Placed(self.intercept.matrix, Kept(self.seed, self.reused))
         return self.intercept
 

@@ -1,6 +1,8 @@
-"""A dense matrix with a constant column before its own, for an intercept. The matrix is not copied."""
+"""A matrix with a constant column before its own, for an intercept. The matrix is not copied."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +22,7 @@ def column_sums(op: Operator, weights: Array | None, rows: Array | None = None) 
 
 
 class Bordered(Operator):
-    """For one real, dense system. It keeps the Gram matrix for the given `weights`, whose `column_sums` are `sums`.
+    """For one real system. It keeps the Gram matrix for the given `weights`, whose `column_sums` are `sums`.
 
     Most primitives are the matrix's own, beside those of the column. But the column's part of a gradient is the sum of
     the residuals, and deducing that from other sums would square the condition number. So a sweep forms the residuals.
@@ -117,6 +119,14 @@ class Bordered(Operator):
         else:
             G = self._gram(weights, scale, rows, single)
         return Gram(G, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
+
+    def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
+        from scipy.sparse import block_array, csr_array
+
+        if (G := self.inner.sparse_gram(weights, scale[:, 1:].copy(), most)) is None:
+            return None
+        first = csr_array(self.backend.get(self._border(weights, None, scale))[None])
+        return block_array([[first[:, :1], first[:, 1:]], [first[:, 1:].T, G]], format="csr")
 
 
 class _CentredRows:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backends.base import Host
-from ..backends.linalg import EPS, ratio
+from ..backends.linalg import EPS, power_of_two, ratio
 from ._data import Data
 
 #: The Gram matrix serves while it gives the least value that counts to this share.
@@ -26,7 +26,8 @@ def singular_values(data: Data, rank: int | None) -> Host:
                 root = norms[:, None] * vectors * np.sqrt(squares * data.weight_unit)
                 values[:rank] = np.linalg.svd(root, compute_uv=False)
                 return values
-    R = data.space.get(op.triangle(data.weights, ones))[0, first:, first:]
+    scale = 1 / power_of_two(data.space.get(op.scan(data.weights, ones).column_magnitudes))  # to keep squares in range
+    R = (data.space.get(op.triangle(data.weights, scale))[0] / scale)[first:, first:]
     found = np.linalg.svd(R, compute_uv=False)[: len(values)]
     values[: len(found)] = found * np.sqrt(data.weight_unit)
     return values

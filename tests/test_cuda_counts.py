@@ -172,6 +172,27 @@ def test_nor_do_the_planners_launches_grow_with_a_batch(gpu):
     assert result.converged.all() and "qr" in result.method and work(more) == work(few)
 
 
+@pytest.mark.slow
+def test_many_weighted_targets_take_few_launches_and_read_each_factor_a_few_times(pose):
+    rng = np.random.default_rng(0)
+    A, b, weights = normal(rng, (2500, 97)), normal(rng, (2500, 300)), rng.random((2500, 300))
+    with pose(H100) as gpu:
+        result, counts = counted(gpu, solve, A, b, sample_weight=weights)
+        assert_close(result.x.get(), solve(A, b, sample_weight=weights, backend="numpy").x, 1e-13)
+    loaded = sum(each.loaded for each in counts.launches if each.name in ("rka_factor_packed", "rka_substitute"))
+    assert work(counts) < 100 and loaded < 5 * 300 * 8 * (97 * 98 / 2)
+
+
+@pytest.mark.parametrize(("card", "single"), [(H100, False), (RTX_4090, True)])
+def test_the_gram_matrices_of_targets_are_in_single_precision_where_that_is_quicker(pose, card, single):
+    rng = np.random.default_rng(0)
+    A, b, weights = normal(rng, (200, 60)), normal(rng, (200, 9)), rng.random((200, 9))
+    with pose(card) as gpu:
+        result, counts = counted(gpu, solve, A, b, sample_weight=weights)
+        assert_close(result.x.get(), solve(A, b, sample_weight=weights, backend="numpy").x, 1e-14)
+    assert result.method == "weighted grams" and (4 in counts.items) == single
+
+
 def test_a_large_batch_leaves_the_host_no_arrays_to_fill(gpu):
     """Beside the downloads, which are in pinned memory."""
     call, first = host_work.replayed(gpu, 100_000)

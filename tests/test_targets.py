@@ -35,6 +35,32 @@ def test_the_promise(seed):
     assert all(name.split()[1] in ("CONVERGED", "NO_DATA") for name in outcome.used)
 
 
+@pytest.mark.parametrize(("order", "count"), [(1, 300), (5, 70), (33, 9), (112, 2), (260, 1)])
+def test_packed_factors_of_any_order(compiled, order, count):
+    """The larger ones do not fit in a GPU's shared memory, and the last has more rows than a block has lanes."""
+    rng, backend = np.random.default_rng(0), backends.select(compiled)
+    roots, vectors = normal(rng, (count, 3 * order, order)), normal(rng, (2, order, count))
+    G = roots.mT @ roots
+    factors = backend.factor_packed(backend.put(G[:, *np.tril_indices(order)].T), 1e-14)
+    solutions, squares = map(backend.get, backend.substitute(factors, backend.put(vectors)))
+    expected = np.linalg.solve(G, vectors.T).T
+    assert_close(solutions, expected, 1e-13)
+    assert_close(squares, (expected * vectors).sum(axis=1), 1e-13)
+
+
+@pytest.mark.parametrize("shape", [(900, 160, 12), slow((1200, 130, 140))])
+def test_weights_that_single_precision_cannot_hold(native, shape):
+    """These are wide enough for Gram matrices in single precision, and too large for one table of products."""
+    A, b, weights = gappy(*shape)
+    A[:, 0], b = np.arange(len(A)) < 5, np.nan_to_num(b)
+    weights[:, 1:5] *= [1e-40, 1e-50, 1e38, 1e50]
+    weights[:5, 5:9] *= [1e-4, 1e-7, 1e-9, 0]
+    result = solve(A, b, sample_weight=weights, backend=native)
+    assert result.converged.all() and result.rank[:9].tolist() == [shape[1]] * 8 + [shape[1] - 1]
+    assert_close(result.x[1:, :12], one_by_one(A, b[:, :12], weights[:, :12])[1:], 1e-13)
+    assert_close(result.x[:, :6], one_by_one(A, b[:, :6], weights[:, :6]), 1e-12)
+
+
 def test_each_target_has_its_own_weights_and_gaps(backend):
     A, b, weights = gappy()
     b[3:, 2], b[:, 5], given = np.nan, np.nan, (b.copy(), weights.copy())

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..backends.base import Array, Effort, Host, spans
 from ..backends.interface import Backend
 from ..backends.linalg import power_of_two
 from . import core
-from .block import Block
+from .block import Block, block_entries
 from .costs import PROBES
 from .rank.dropped import has_exact_null_space
 from .rank.graded import LIGHT
@@ -34,8 +34,8 @@ _MOST_COLUMNS = 256
 _FEWEST_TARGETS = 8
 #: The passes that the basis and a fit may take.
 _MOST_PASSES = 16
-#: Beyond this size, P is not held, and each target gets a product of its own.
-_MOST_TABLE_BYTES = 64 << 20
+#: P is held if it has at most this many entries, or if a GPU has room for it.
+_HELD_ENTRIES = 1 << 23
 #: The entries of one array of a tile of targets. More leave a core's cache, and with fewer, threads queue for Python.
 _TILE_ENTRIES = 1 << 17
 #: And those of the tile's Gram matrices.
@@ -70,7 +70,8 @@ class Design:
         (m, n), pairs = self.rows.shape, len(self._pairs[0])
         if self.space.xp is not np:
             gram = Effort(bytes=8 * m, operations=m * max(pairs, n))
-            factor = Effort(bytes=8 * (n**3 / 4 + 8 * pairs), operations=n * pairs)  # with its substitutions
+            # A factor and its substitutions, if it does not fit in shared memory.
+            factor = Effort(bytes=8 * (n**3 / 3 + 24 * pairs), operations=(n + 24) * pairs)
             return self.space.per_launch(gram.plus(factor))
         return max(min(_TILE_ENTRIES // m, _GRAM_ENTRIES // pairs) // 8 * 8, 8)
 
@@ -87,39 +88,57 @@ class Design:
     def _diagonal(self) -> Array:
         return self.space.put(np.arange(1, self.basis.shape[1] + 1).cumsum() - 1)
 
+    def _products(self, rows: Array) -> Array:
+        """P, for those rows in the basis."""
+        columns, (left, right) = self.space.put(rows.T), self._pairs
+        products = columns[left]
+        products *= columns[right]
+        return products
+
     @cached_property
     def _whitened(self) -> Array:
         return self.rows @ self.basis
 
-    def _products(self, rows: Array) -> Array:
-        columns, (left, right) = self.space.put(rows.T), self._pairs
-        return columns[left] * columns[right]
-
     @cached_property
-    def _table(self) -> Array:
-        return self._products(self._whitened)
+    def _tables(self) -> dict[np.dtype, Array]:
+        """P for all rows, in each precision that has been asked for."""
+        return {}
 
     @cached_property
     def _table_of_ridge(self) -> Array:
         return self._products(self.basis)
 
-    def grams(self, weights: Array, ridge: Array | None) -> Array:
-        """AᵀWA + diag(ridge) in the basis, packed, for (m, t or 1) weights and an (n, t or 1) ridge."""
-        U, (left, right) = self._whitened, self._pairs
-        pays = weights.shape[1] >= min(U.shape[1] / _COLUMNS_A_TARGET, _ENOUGH_TARGETS)
-        if pays and 8 * len(U) * len(left) <= _MOST_TABLE_BYTES:
-            grams = self._table @ weights
-        else:
-            grams = np.stack([((U.T * w) @ U)[left, right] for w in weights.T], axis=1)
-        return grams if ridge is None else grams + self._table_of_ridge @ ridge
+    def grams(self, weights: Array, ridge: Array | None, precision: type = np.float64) -> Array:
+        """AᵀWA + diag(ridge) in the basis, packed, for (m, t or 1) weights and an (n, t or 1) ridge.
+
+        The products are formed in that precision, and the result is in double.
+        """
+        grams = self._weighted_squares(*(each.astype(precision, copy=False) for each in (self._whitened, weights)))
+        return grams.astype(float, copy=False) if ridge is None else grams + self._table_of_ridge @ ridge
+
+    def _weighted_squares(self, U: Array, weights: Array) -> Array:
+        """UᵀWU for each target. A few targets scale copies of U. More of them share P, which is held if it is small."""
+        (m, rank), count, (left, right) = U.shape, weights.shape[1], self._pairs
+        entries = block_entries(self.space)
+        is_held = m * len(left) <= max(_HELD_ENTRIES, entries)
+        if is_held and count >= min(rank / _COLUMNS_A_TARGET, _ENOUGH_TARGETS):
+            if U.dtype not in self._tables:
+                self._tables[U.dtype] = self._products(U)
+            return self._tables[U.dtype] @ weights
+        if not is_held and count >= rank:
+            parts = (self._products(U[rows]) @ weights[rows] for rows in spans(m, entries // len(left)))
+            return reduce(np.add, parts)
+        copies = (U.T * weights.T[some, None, :] for some in spans(count, entries // U.size))
+        return np.concatenate([(each @ U)[:, left, right].T for each in copies], axis=1)
 
     def diagonals(self, grams: Array) -> Array:
         return grams[self._diagonal]
 
     def step(self, factors: Array, gradients: Array) -> tuple[Array, Array]:
-        """For (count, n, t) gradients: Newton's steps, and the squares of their lengths in the Gram matrix's norm."""
-        steps, squares = self.space.substitute(factors, self.basis.T @ gradients)
-        return self.basis @ steps, squares
+        """For (…, n, t) gradients: Newton's steps, and the squares of their lengths in the Gram matrix's norm."""
+        vectors = self.basis.T @ gradients
+        steps, squares = self.space.substitute(factors, vectors.reshape(-1, *vectors.shape[-2:]))
+        return self.basis @ steps.reshape(vectors.shape), squares.reshape(*vectors.shape[:-2], -1)
 
 
 class _Kept(NamedTuple):
@@ -144,7 +163,7 @@ def design_of(block: Block, monitor: Monitor) -> Design | None:
     typical = np.hypot.reduce(block.damp, axis=2, keepdims=True) / np.sqrt(block.damp.shape[2] * weight)
     damp, kept = power_of_two(typical) * (typical > 0), block.kept.of_rows.get(_Kept)
     if kept is None or not (np.array_equal(kept.counted, counted) and np.array_equal(kept.damp, damp)):
-        rows = matrix.space.put(1.0 * counted[:, :, None])
+        rows = None if counted.all() else matrix.space.put(1.0 * counted[:, :, None])
         one = replace(block, b=block.b[:, :, :1], weights=rows, damp=damp, kept=block.kept.afresh(reused=True))
         kept = block.kept.of_rows[_Kept] = _Kept(counted, damp, _design(one, monitor))
     design = kept.design

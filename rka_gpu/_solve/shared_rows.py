@@ -24,8 +24,10 @@ from .error_bound import Conditioning
 from .rank.cut import least_proved
 from .rank.graded import LIGHT
 
-#: A fit reads the rows for its Gram matrices, for two gradients and for a residual.
-_PASSES_A_FIT = 4
+#: The steps from the true residual that a Gram matrix of each precision needs.
+_STEPS: dict[type, int] = {np.float64: 1, np.float32: 2}
+#: A step moves about this many arrays with an entry for each row.
+_ARRAYS_A_STEP = 8
 #: Three random vectors understate a norm by this factor with a probability of 10⁻⁶.
 _UNDERSTATED = 100
 #: A pivot is at least this share of its diagonal entry, which a settled target is far above.
@@ -42,9 +44,31 @@ def least_squares(block: Block, monitor: Monitor) -> Solution | None:
 
 
 def fit(design: Design, block: Block, monitor: Monitor) -> Solution:
-    """`least_squares` with a design that is at hand."""
+    """`least_squares` with a design that is at hand. What single precision does not settle is fitted in double."""
     monitor.enter("weighted grams")
-    return in_parts(block, monitor, ((ALL, wave) for wave in design.waves(block.shape[2])), partial(_wave, design))
+    count, wave = block.shape[2], partial(_wave, design)
+    waves = ((ALL, span) for span in design.waves(count))
+    if not (_single_precision_pays(design, block) and monitor.affords(sum(map(_passes, _STEPS)))):
+        return in_parts(block, monitor, waves, partial(wave, np.float64))
+    found = in_parts(block, monitor, waves, partial(wave, np.float32))
+    rest = np.flatnonzero(~found.converged[0])
+    waves = ((ALL, rest[span]) for span in design.waves(len(rest)))
+    return in_parts(block, monitor, waves, partial(wave, np.float64), found)
+
+
+def _passes(precision: type) -> int:
+    """A fit reads the rows for its Gram matrix and its first gradient, and twice for each step."""
+    return 2 + 2 * _STEPS[precision]
+
+
+def _single_precision_pays(design: Design, block: Block) -> bool:
+    """Whether Gram matrices in single precision save a target more time than its second step and the conversions."""
+    if block.targets_share_weights:
+        return False
+    speeds, m, rank = design.space.speeds(), len(design.rows), design.basis.shape[1]
+    saved = m * rank**2 * (1 / speeds.double - 1 / speeds.single)
+    spent = 4 * m * rank / speeds.double + 8 * (_ARRAYS_A_STEP * m + 2 * rank**2) / speeds.bytes
+    return saved > spent
 
 
 class _Tile(NamedTuple):
@@ -53,36 +77,38 @@ class _Tile(NamedTuple):
     x: Array
     trace: Array  # of the Gram matrix
     inverse_trace: Array  # an estimate, from random vectors
+    inverse: Array  # of the entries of the Gram matrix's inverse, estimated likewise
     b: Array
     residual: Array
     measure: Array  # of the last step
     size: Array  # of x
 
 
-def _tile(design: Design, probes: Array, block: Block) -> _Tile:
-    """Cholesky's solution of the normal equations, and one step from the true residual."""
+def _tile(design: Design, precision: type, probes: Array, block: Block) -> _Tile:
+    """Cholesky's solution of the normal equations, and then steps from the true residual."""
     space, rows, b = design.space, design.rows, design.space.cast(block.b[0], float)
     weights = space.xp.ones((len(b), 1)) if block.weights is None else block.weights[0]
     ridge = space.put((block.damp[0] * design.scale) ** 2) if block.damp.any() else None
-    grams, weighted = design.grams(weights, ridge), weights * b
+    grams, weighted = design.grams(weights, ridge, precision), weights * b
     grams = space.put(np.broadcast_to(grams, (len(grams), b.shape[1])))
     diagonals, b_squares = design.diagonals(grams), column_inner(weighted, b)
     factors = space.factor_packed(grams, _FLOOR)
-    x = design.step(factors, (rows.T @ weighted)[None])[0][0]
-    residuals = rows @ x
-    np.subtract(b, residuals, out=residuals)
-    np.multiply(weights, residuals, out=weighted)
-    gradient = rows.T @ weighted if ridge is None else rows.T @ weighted - ridge * x
-    step, measure = design.step(factors, gradient[None])
-    inverse = space.substitute(factors, np.broadcast_to(probes, (*probes.shape[:2], b.shape[1])))[1].mean(axis=0)
-    inverse = np.where(diagonals.all(axis=0), inverse, np.inf)  # the factor passes over a pivot of zero
-    x += step[0]
-    return _Tile(
-        x, diagonals.sum(axis=0), inverse, b_squares, column_inner(weighted, residuals), measure[0], column_inner(x, x)
-    )
+    x = design.step(factors, rows.T @ weighted)[0]
+    for _ in range(_STEPS[precision]):
+        residuals = rows @ x
+        np.subtract(b, residuals, out=residuals)
+        np.multiply(weights, residuals, out=weighted)
+        gradient = rows.T @ weighted if ridge is None else rows.T @ weighted - ridge * x
+        step, measure = design.step(factors, gradient)
+        x += step
+    probed, squares = space.substitute(factors, np.broadcast_to(probes, (*probes.shape[:2], b.shape[1])))
+    inverse_trace = np.where(diagonals.all(axis=0), squares.mean(axis=0), np.inf)  # the factor passes over a zero pivot
+    trace, residual = diagonals.sum(axis=0), column_inner(weighted, residuals)
+    inverse = np.square(probed).sum(axis=1).mean(axis=0)
+    return _Tile(x, trace, inverse_trace, inverse, b_squares, residual, measure, column_inner(x, x))
 
 
-def _errors(design: Design, block: Block, fits: _Tile) -> tuple[Host, Host]:
+def _errors(design: Design, precision: type, block: Block, fits: _Tile) -> tuple[Host, Host]:
     """From the figures of some fits, on the host: bounds on ‖A(x − x*)‖ / ‖b‖, and whether the fits are settled.
 
     The error has three parts. A step with the computed factor leaves a share `defect` of the error before it, which is
@@ -95,8 +121,9 @@ def _errors(design: Design, block: Block, fits: _Tile) -> tuple[Host, Host]:
     terms = np.sqrt(fits.trace) * np.sqrt(fits.size)
     condition_in_basis = np.sqrt(fits.trace) * np.sqrt(fits.inverse_trace)
     condition = condition_in_basis * design.amplification
-    defect = EPS * (condition_in_basis**2 * np.sqrt(m) / rank + condition)
-    most_defect = _UNDERSTATED**2 * defect
+    of_gram = np.finfo(precision).eps * np.sqrt(m) * fits.trace / rank * np.sqrt(fits.inverse)
+    defect = of_gram + EPS * condition
+    most_defect = _UNDERSTATED * defect
 
     penalty = np.where(block.damp[0].any(axis=0), np.fmin(terms, b_norm), 0)
     _, hidden = Conditioning(m, n, condition, 1.0).hidden(terms, b_norm, np.hypot(residual, penalty))
@@ -104,21 +131,23 @@ def _errors(design: Design, block: Block, fits: _Tile) -> tuple[Host, Host]:
 
     full_rank = (condition_in_basis * LIGHT < 1) & (condition * least_proved(block.matrix) < 1)
     accurate = (defect * last_step <= EPS * (terms + b_norm)) & (error <= (block.tol or np.inf))
-    return error, full_rank & accurate & (most_defect < _MOST_DEFECT)
+    in_range = fits.trace > m * rank * np.finfo(precision).tiny / EPS
+    return error, full_rank & accurate & in_range & (most_defect < _MOST_DEFECT)
 
 
-def _wave(design: Design, block: Block, monitor: Monitor) -> Solution:
+def _wave(design: Design, precision: type, block: Block, monitor: Monitor) -> Solution:
     """The fits of a few tiles, which threads share."""
     space, count, rank = design.space, block.shape[2], design.basis.shape[1]
     probes = space.put(generator(block.kept.seed, Stream.PROBE).standard_normal((PROBES, rank, 1)))
-    tiles = space.each(partial(_tile, design, probes), [block.part(ALL, span) for span in spans(count, design.tile)])
-    scaled, *squares = (np.concatenate(parts, axis=-1) for parts in zip(*tiles, strict=True))
+    parts = [block.part(ALL, span) for span in spans(count, design.tile)]
+    tiles = space.each(partial(_tile, design, precision, probes), parts)
+    scaled, *squares = tiles[0] if len(tiles) == 1 else (np.hstack(figures) for figures in zip(*tiles, strict=True))
     x, limits = scaled * space.put(design.scale), np.finfo(block.dtype)
     *squares, peak = space.fetch(*squares, abs(x).max(axis=0))
     fits = _Tile(scaled, *squares)
-    block.matrix.passes += _PASSES_A_FIT
+    block.matrix.passes += _passes(precision)
 
-    error, settled = _errors(design, block, fits)
+    error, settled = _errors(design, precision, block, fits)
     zero = np.zeros(count, bool) if fits.b.all() else ~space.get(block.b[0].any(axis=0))
     settled &= _is_safe(fits.trace) & (zero | (_is_safe(fits.b) & (peak < limits.max) & (peak > limits.tiny)))
     monitor.tell(block.places, lambda: space.get(x)[None], lambda: error[None])

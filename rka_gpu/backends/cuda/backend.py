@@ -10,12 +10,11 @@ import numpy as np
 from ..active_set import Minimisers, Programmes
 from ..base import Access, Array, in_column_order, is_sparse, on_gpu, stored_dtype
 from ..interface import Operator, block_bytes
-from ..packed import order
 from ..rays import Rays
 from ..row_source import RowSource
 from ..tracer import Tracer
 from ..variation import Images
-from . import active_set, transfer, variation
+from . import active_set, packed, transfer, variation
 from .gpu import Gpu
 from .offload import OffloadedOperator
 from .operator import CudaOperator
@@ -33,17 +32,10 @@ class CudaBackend(Gpu):
         return active_set.minimise(self, programmes, late)
 
     def factor_packed(self, matrices: Array, floor: float) -> Array:
-        factors, sizes = self.put(matrices), (np.int64(order(len(matrices))), np.int64(matrices.shape[1]))
-        self.launch_flat(
-            self.kernel("rka_factor_packed", variant="packed"), matrices.shape[1], factors, *sizes, np.float64(floor)
-        )
-        return factors
+        return packed.factor(self, matrices, floor)
 
     def substitute(self, factors: Array, vectors: Array) -> tuple[Array, Array]:
-        out, squares = self.xp.array(vectors, order="C"), self.xp.empty(vectors.shape[::2])
-        args = factors, *map(np.int64, vectors.shape), out, squares
-        self.launch_flat(self.kernel("rka_substitute", variant="packed"), squares.size, *args)
-        return out, squares
+        return packed.substitute(self, factors, vectors)
 
     def tracer(self, rays: Rays) -> Tracer:
         return CudaTracer(self, rays)

@@ -73,7 +73,13 @@ class Design:
             # A factor and its substitutions, if it does not fit in shared memory.
             factor = Effort(bytes=8 * (n**3 / 3 + 24 * pairs), operations=(n + 24) * pairs)
             return self.space.per_launch(gram.plus(factor))
+        if not self._holds_table:  # a tile forms P anew, which many targets have to share
+            return max(block_entries(self.space) // max(m, 2 * pairs), 8)
         return max(min(_TILE_ENTRIES // m, _GRAM_ENTRIES // pairs) // 8 * 8, 8)
+
+    @property
+    def _holds_table(self) -> bool:
+        return len(self.rows) * len(self._pairs[0]) <= max(_HELD_ENTRIES, block_entries(self.space))
 
     def waves(self, count: int) -> Iterator[slice]:
         """Spans of that many targets, each of which is some tiles."""
@@ -119,8 +125,7 @@ class Design:
     def _weighted_squares(self, U: Array, weights: Array) -> Array:
         """UᵀWU for each target. A few targets scale copies of U. More of them share P, which is held if it is small."""
         (m, rank), count, (left, right) = U.shape, weights.shape[1], self._pairs
-        entries = block_entries(self.space)
-        is_held = m * len(left) <= max(_HELD_ENTRIES, entries)
+        entries, is_held = block_entries(self.space), self._holds_table
         if is_held and count >= min(rank / _COLUMNS_A_TARGET, _ENOUGH_TARGETS):
             if U.dtype not in self._tables:
                 self._tables[U.dtype] = self._products(U)

@@ -53,7 +53,7 @@ class Intercept:
         held_back = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()
         least = max(np.hypot.reduce(abs(means - shifts), axis=1).max(), (sizes * (shifts == 0)).max(), held_back)
         constant, plain = float(power_of_two(least)), weighted.reweighted(None)
-        # The fused kernels find the constant only among A's entries. They take over where a dense factor is larger than A.
+        # The fused kernels need the constant among A's entries. They serve where a dense factor would be larger than A.
         if op.sparse and (may_copy or op.n**2 > op.entries or shifts.any() or op.work.kind == "c"):
             matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(weighted.source), constant, shifts[0]))
         elif is_small(op) and weighted.batch is None:

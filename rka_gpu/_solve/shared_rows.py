@@ -52,8 +52,8 @@ def fit(design: Design, block: Block, monitor: Monitor) -> Solution:
         return in_parts(block, monitor, waves, partial(wave, np.float64))
     found = in_parts(block, monitor, waves, partial(wave, np.float32))
     rest = np.flatnonzero(~found.converged[0])
-    waves = ((ALL, rest[span]) for span in design.waves(len(rest)))
-    return in_parts(block, monitor, waves, partial(wave, np.float64), found)
+    again = ((ALL, rest[span]) for span in design.waves(len(rest)))
+    return in_parts(block, monitor, again, partial(wave, np.float64), found)
 
 
 def _passes(precision: type) -> int:

@@ -56,6 +56,8 @@ _FEWEST_BLOCKS, _BLOCK_ROWS_A_COLUMN, _SMALL_BLOCK_BYTES = 16, 16, 1 << 20
 #: A block for a library routine has this size on the host. On a device it takes a share of the free memory, within a
 #: limit, since CuPy copies it many times.
 _HOST_BLOCK_BYTES, _BLOCK_SHARE, _LARGEST_BLOCK_BYTES = 2 << 20, 1 / 12, 1 << 30
+#: A matrix product on the host first repacks its block of rows. Up to this many vectors are multiplied sooner in turn.
+_UNPACKED_VECTORS = 3
 #: A Gram matrix takes longer runs of rows only while there are this many runs, which fill a device.
 _FEWEST_RUNS = 256
 #: Sparse rows that the reference squares at once.
@@ -367,11 +369,16 @@ class Operator(ABC):
         in_place = rows is None and self.dtype == self.work and (self.sparse or systems > 1)
         height = count if in_place else block_bytes(backend, k) * self.m // (8 * systems * max(self.entries, self.m))
         out, csr = backend.xp.empty((systems, count, k), self.work), self.sparse and self.stored
+        one_by_one = backend.xp is np and systems == 1 and 1 < k <= _UNPACKED_VECTORS
 
         def fill(span: slice) -> None:
             chosen = span if rows is None else rows[span]
             if csr:
                 out[:, span] = sparse_times(backend, self.A, chosen, x[0])
+            elif one_by_one:
+                block = self.dense_rows(chosen)[0]
+                for column, vector in enumerate(x[0].T):
+                    out[0, span, column] = block @ vector
             else:
                 np.matmul(self.dense_rows(chosen), x, out=out[:, span])
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import Array, Computed, Gram, Host, Scan, Sweep, all_ones, on_gpu, pick, stored_dtype, work_dtype
+from .base import Array, Computed, Gram, Host, Scan, Sweep, all_ones, on_gpu, pick, spans, stored_dtype, work_dtype
 from .blas_threads import threads_for
 from .interface import Backend, Operator
 from .linalg import EPS, inner, norm, ratio
@@ -31,6 +31,8 @@ _ALIKE = 0.25
 #: An estimate of a squared norm is believed to be at least this share of the true one, and at most the second multiple.
 _LEAST_BY_CHANCE = 1e-3
 _MOST_BY_CHANCE = 8.0
+#: A is written out by products with as many unit vectors at a time as have this many entries.
+_UNIT_ENTRIES = 1 << 16
 #: A copy may take this much memory.
 _MOST_BYTES = 2 << 30
 #: Scaling a vector by this factor changes the rounding errors of its product.
@@ -197,8 +199,9 @@ class ProductOperator(Operator):
         out = (
             xp.empty((other, len(numbers)), self.work).T if not adjoint else xp.empty((len(numbers), other), self.work)
         )
-        for place, number in enumerate(numbers):
-            out[place] = self._times((xp.arange(length) == number).astype(self.work)[None], adjoint)[0]
+        for some in spans(len(numbers), _UNIT_ENTRIES // max(length, other)):
+            units = xp.arange(length) == self.backend.put(np.array(numbers[some]))[:, None]
+            out[some] = self._times(units.astype(self.work), adjoint)
         return out
 
     @cached_property

@@ -107,8 +107,9 @@ class Wide(Path):
     def leave_one_out(self, chosen: slice, keep: bool) -> Errors:
         roots, vectors, filters, projections, is_lost = self._of_all_rows
         each = np.empty((self.data.m, filters[:, chosen].shape[1], self.data.k))
+        diagonals = roots[:, None] * (vectors**2 @ filters[:, chosen])
         for place, own in enumerate(filters.T[chosen]):
-            each[:, place] = ratio((vectors * own) @ projections, (roots * (vectors**2 @ own))[:, None])
+            each[:, place] = ratio(vectors @ (own[:, None] * projections), diagonals[:, place, None])
         # The rows that have no weight share one fit, and matter only to a scorer.
         left_out = list(np.flatnonzero(is_lost & (roots > 0))[:, None])
         if keep and not roots.all():

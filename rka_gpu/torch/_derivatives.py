@@ -121,7 +121,9 @@ def _gradients(
     of_A: Any = None
     of_weights = of_damp = None
     if wanted.A:
-        of_A = (torch.cat([_weighted(problem, r), -of_b], -1) @ torch.cat([z, x], -1).mH).to(problem.A.dtype)
+        by_row, by_column = torch.cat([_weighted(problem, r), -of_b], -1), torch.cat([z, x], -1)
+        # A dual problem's A is an adjoint. Autograd would copy a gradient that is not in the order of the caller's A.
+        of_A = ((by_column @ by_row.mH).mH if context.dual else by_row @ by_column.mH).to(problem.A.dtype)
     if wanted.weights:
         of_weights = -_real_products(adjoint_r, r)
     if wanted.damp:

@@ -93,8 +93,8 @@ class SparseOperator(CpuOperator):
         return tables
 
     def _paired_gram(self, weights: Host | None, scale: Host) -> Host | None:
-        slots = self.n * (self.n + 1) // 2
-        if slots > self._terms or (tables := self._tables(weights, scale, slots, 2)) is None:
+        slots, lengths = self.n * (self.n + 1) // 2, np.diff(self.A.indptr).astype(float)
+        if slots > (lengths * (lengths + 1)).sum() / 2 or (tables := self._tables(weights, scale, slots, 2)) is None:
             return super()._paired_gram(weights, scale)
         G, upper, sums = np.empty((self.n, self.n), self.work), np.tri(self.n, dtype=bool).T, tables.sum(axis=0)
         G[upper] = entries = sums[:, 0] + sums[:, 1]

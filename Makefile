@@ -49,6 +49,7 @@ coverage: .venv/with-$(TEST)
 bench: .venv/with-bench
 	$(BIN)/python -m bench.scaling
 	$(BIN)/python -m bench.race
+	$(BIN)/python -m bench.features
 	$(BIN)/python -m bench.momentum
 	$(BIN)/python -m bench.ct
 	$(BIN)/python -m bench.targets

@@ -6,6 +6,7 @@ import argparse
 import os
 import statistics
 import time
+import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -113,6 +114,15 @@ def duration(seconds: float) -> str:
 def peak_bytes() -> int:
     """The most memory that this process has held."""
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
+def traced_bytes(call: Callable[[], Any]) -> int:
+    """The most memory that a call has in NumPy's arrays and Python's objects at once."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tracemalloc
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ from scipy.optimize import linprog
 from rka_gpu import solve
 from rka_gpu.backends.base import spans
 
-from .common import duration, run_parts, timed
+from .common import duration, run_parts, timed, traced_bytes
 
 #: NumPy gets the quickest of these numbers of targets at a time.
 _CHUNKS = (16, 128, 1024)
@@ -45,11 +44,8 @@ def _best_chunk(A: Any, b: Any, weights: Any) -> int:
 
 
 def _extra_bytes(A: Any, b: Any, weights: Any) -> int:
-    tracemalloc.start()
-    x = solve(A, b, sample_weight=weights, nan_policy="omit").x
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return int(peak - x.nbytes)
+    x_bytes = 8 * A.shape[1] * b.shape[1]
+    return traced_bytes(partial(solve, A, b, sample_weight=weights, nan_policy="omit")) - x_bytes
 
 
 def gaps() -> None:

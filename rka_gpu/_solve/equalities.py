@@ -99,7 +99,8 @@ class Equalities:
         """
         C, d = self.C[self.independent], self.d[self.independent]
         scaled = C / norms[:, None, :]
-        sizes = power_of_two(np.hypot.reduce(scaled, axis=2, keepdims=True))
+        peaks = abs(scaled).max(axis=2, keepdims=True)
+        sizes = power_of_two(peaks * norm(scaled / peaks)[:, :, None])
         scaled = scaled / sizes
         if len(C) == 1 or np.linalg.eigvalsh(scaled @ scaled.swapaxes(1, 2)).min() > _APART**2:
             return C / sizes, d / sizes
@@ -131,7 +132,8 @@ class Equalities:
         if box is None:  # the correction that moves the fit least serves all targets of a system
             rows = self.orthonormal(norms)[0] / norms[:, None, :]
             own, values = (space.put(part[self.independent]) for part in (self.C, self.d))
-            inverse = np.linalg.solve(rows @ self.C[self.independent].T, rows).swapaxes(1, 2)
+            square = rows @ self.C[self.independent].T
+            inverse = (rows / square if len(own) == 1 else np.linalg.solve(square, rows)).swapaxes(1, 2)
             x = x + space.put(inverse) @ (values - own @ x)
 
         # An equality whose terms are all rounding holds only once they are zero.

@@ -23,47 +23,42 @@ def _libraries(with_scipy: bool) -> Any:
     """SciPy brings its own BLAS, so they are looked for again once it has been imported."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
 
 
-class _OneThread:
+class _Limit:
     """The setting belongs to the process. One thread at a time sets it, and the same thread puts it back."""
 
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.before: list[tuple[Any, int]] = []
+    lock = threading.Lock()
+    held: Any = None
 
-    def restore(self) -> None:
-        while self.before:
-            library, threads = self.before[-1]
-            library.set_num_threads(threads)
-            self.before.pop()
-
-    def after_fork(self) -> None:
+    @classmethod
+    def after_fork(cls) -> None:
         """The thread that held the limit is not in the child."""
-        self.lock = threading.Lock()
-        self.restore()
-
-    @contextmanager
-    def scope(self) -> Iterator[None]:
-        if not (lock := self.lock).acquire(blocking=False):
-            yield
-            return
-        try:
-            for library in _libraries("scipy.linalg" in sys.modules):
-                self.before.append((library, library.num_threads))
-                library.set_num_threads(1)
-            yield
-        finally:
-            self.restore()
-            lock.release()
+        cls.lock, held, cls.held = threading.Lock(), cls.held, None
+        if held is not None:
+            with held:
+                pass
 
 
-_ONE_THREAD, _ANY_THREADS = _OneThread(), nullcontext()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_ONE_THREAD.after_fork)
+    os.register_at_fork(after_in_child=_Limit.after_fork)
 
 
 def threads_for(flops: float, threaded: bool = True) -> AbstractContextManager[None]:
     """The scope of BLAS or LAPACK calls of about that many flops. If they are many small ones, no threads pay."""
-    return _ANY_THREADS if flops <= _LEAST_THREADED or (threaded and flops >= _WORTH_THREADS) else _ONE_THREAD.scope()
+    return nullcontext() if flops <= _LEAST_THREADED or (threaded and flops >= _WORTH_THREADS) else _one_thread()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    lock = _Limit.lock
+    if not lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries("scipy.linalg" in sys.modules).limit(limits=1) as _Limit.held:
+            yield
+    finally:
+        _Limit.held = None
+        lock.release()

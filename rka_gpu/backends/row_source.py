@@ -17,6 +17,8 @@ from .base import Host, stored_dtype
 _LARGEST_SHARE, _LARGEST_CHUNK_BYTES = 1 / 8, 128 << 20
 #: For the planner, and nominal: the bytes that a source gives in a second, and those that a read costs as much as.
 SOURCE_BYTES, _READ_BYTES = 5e8, 64 << 10
+#: These libraries give a new array for each read. Any other source may fill the same buffer again, so it is copied.
+_FRESH_BLOCKS = ("h5py", "zarr")
 
 
 def _chunk_edges(source: Any, m: int) -> Host | None:
@@ -70,7 +72,8 @@ class RowSource:
             raise ValueError(f"{name} must have shape {wanted}, since A.shape is {self.shape[-2:]}, not {block.shape}")
         if not np.can_cast(block.dtype, self.dtype):
             raise TypeError(f"{name} is {block.dtype}, which A.dtype, {self.source.dtype}, cannot hold")
-        return np.array(block, self.dtype, order="C")  # a copy, since the source may fill the same buffer again
+        is_fresh = type(self.source).__module__.partition(".")[0] in _FRESH_BLOCKS
+        return np.array(block, self.dtype, order="C", copy=None if is_fresh else True)
 
     def _block(self, number: int) -> tuple[int, int, Host]:
         (start, stop), kept = self._blocks[number : number + 2].tolist(), self._kept

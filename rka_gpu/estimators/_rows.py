@@ -23,8 +23,15 @@ def _is_foreign(value: Any) -> bool:
     return on_gpu(value) or np.ma.isMaskedArray(value) or library(value) in ("torch", "jax", "jaxlib")
 
 
+def _is_plain(value: Any, dtypes: str) -> bool:
+    """Whether that is a NumPy array of one of those dtypes, with entries. scikit-learn is slow to leave it as it is."""
+    return type(value) is np.ndarray and value.dtype.char in dtypes and value.dtype.isnative and value.size > 0
+
+
 def checked_X(estimator: Any, X: Any, reset: bool) -> Any:
     """Return X as a NumPy, SciPy or CuPy matrix, which need not be finite. It records or checks the features."""
+    if _is_plain(X, "fd") and X.ndim == 2:
+        return validate_data(estimator, X, reset=reset, skip_check_array=True)
     if not _is_foreign(X):
         return validate_data(estimator, X, reset=reset, **_HOST_X)
     A = arrays.adopt("X", X, sparse=True)
@@ -40,7 +47,8 @@ def on_host(name: str, value: Any) -> Any:
 
 
 def _per_sample(name: str, value: Any, m: int, most_dimensions: int) -> Array:
-    if not _is_foreign(value):
+    is_checked = _is_plain(value, "d") and value.ndim in (1, 2) and np.isfinite(value).all()
+    if not (is_checked or _is_foreign(value)):
         value = check_array(value, dtype=np.float64, ensure_2d=False, input_name=name)
     array = arrays.adopt(name, value)
     arrays.require_real(name, array)

@@ -16,6 +16,8 @@ from ..peers import upload
 from ..stage import Row, Stage, verdict
 
 _SHAPE, _REHEARSED, _AGREEMENT = (50_000, 256), (60, 4), 1e-9
+#: With a penalty for each target, there are this many targets.
+_DAMPINGS = 64
 #: `partial_fit` gets the rows in this many chunks.
 _CHUNKS = 5
 #: A quantile is fitted by this many of the columns.
@@ -39,6 +41,20 @@ def _penalties(X: Any, y: Any, repeats: int) -> Row:
     damp = np.arange(X.shape[1]) % 3
     seconds, result = timed(partial(solve, upload(X), upload(y), damp=damp), repeats)
     return _row(result.x.get(), np.linalg.solve(X.T @ X + np.diag(damp**2), X.T @ y), seconds, None)
+
+
+def _penalty_for_each_target(X: Any, y: Any, repeats: int) -> Row:
+    damp, targets = np.geomspace(0.1, 100, _DAMPINGS), np.tile(y[:, None], _DAMPINGS)
+    seconds, result = timed(partial(solve, upload(X), upload(targets), damp=damp[None]), repeats)
+    squares, vectors = np.linalg.eigh(X.T @ X)
+    expected = vectors @ ((y @ X @ vectors)[:, None] / np.add.outer(squares, damp**2))
+    return _row(result.x.get(), expected, seconds, None)
+
+
+def _wide(X: Any, y: Any, repeats: int) -> Row:
+    A, b = X.T.copy(), y[: X.shape[1]]
+    seconds, result = timed(partial(solve, upload(A), upload(b)), repeats)
+    return _row(result.x.get(), X @ np.linalg.solve(A @ X, b), seconds, None)
 
 
 def _estimator(name: str, parameters: dict[str, Any], X: Any, y: Any, repeats: int) -> Row:
@@ -115,6 +131,8 @@ def _ridge_heads(tasks: int, repeats: int, device: str) -> Row:
 def run(stage: Stage) -> None:
     given = *planted(*(_REHEARSED if stage.rehearsal else _SHAPE), condition=30, noise=1), 1 if stage.rehearsal else 5
     stage.do("a penalty for each column", partial(_penalties, *given))
+    stage.do("a penalty for each target", partial(_penalty_for_each_target, *given))
+    stage.do("a wide system", partial(_wide, *given))
     stage.do("LinearRegression", partial(_estimator, "LinearRegression", {}, *given))
     stage.do("RidgeCV", partial(_estimator, "RidgeCV", {"alphas": np.logspace(-2, 4, 10)}, *given))
     stage.do("partial_fit", partial(_in_chunks, *given))

@@ -51,4 +51,5 @@ def run(stage: Stage) -> None:
     repeats = 1 if stage.rehearsal else 3
     for name, options in _options(shape[2]).items():
         stage.do(f"a batch with {name}", partial(_row, A, b, options, repeats))
+    stage.do("a wide batch", partial(_row, A.mT.copy(), b[:, : shape[2]].copy(), {}, repeats))
     stage.do("a complex batch with bounds", partial(_row, A + 1j * A[::-1], b, {"bounds": (0, None)}, repeats))

@@ -189,19 +189,23 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     const Damping damping{one_damp, of_system(damps, damps_stride, s), damps_step};
     const System S = load(values, layout, nullptr);
     const double norm = invert_cholesky(S, damping);
-    const bool dependent = norm > 0 && real_part(S.Q[me * n + me]) == 0;
+    const bool dependent = me < n && norm > 0 && real_part(S.Q[me * n + me]) == 0;
     const double squares = lane_sum(dependent ? NOT_A_NUMBER : amplification_of_column(S, norm), WARP);
     if (me == 0) amplification[s] = sqrt(squares);
     if (me < n) norms[s * n + me] = norm;
 
-    for (i64 vector = s * k; vector < (s + 1) * k; ++vector) {
-        for (int r = me; r < m; r += blockDim.x) S.residual[r] = b ? b[(s * m + r) * k + vector - s * k] : Work{};
+    for (int c = 0; c < k; ++c) {
+        const i64 vector = s * k + c;
+        for (int r = me; r < m; r += blockDim.x) S.residual[r] = b ? b[(s * m + r) * k + c] : Work{};
         Work entry{};
         for (int steps = 0;; ++steps) {
             if (me < n) S.x[me] = entry;
             find_gradient(S, damping, g + vector * n);
             if (steps == 2) break;
-            if (me < n) entry += S.gradient[me] = step_of_column(S);  // the step takes the gradient's place
+            if (me < n) {
+                S.gradient[me] = step_of_column(S);  // the step takes the gradient's place
+                entry += S.gradient[me];
+            }
             __syncthreads();  // the step is complete
             for (int r = me; r < m; r += blockDim.x) {
                 const Work residual = less_product(S, S.residual[r], S.gradient, r);

@@ -1,16 +1,17 @@
 // Cholesky factors of many small matrices; backends/packed.py defines them.
 //
 // A group of lanes owns a matrix, and each lane owns some of its rows. The group reads the matrix once and works on it
-// in shared memory. A matrix that is too large for that is worked on where it lies, through the cache.
+// in shared memory: it is *staged*. One that is too large for that is worked on where it lies, through the cache.
 #include "types.cuh"
 
 __device__ inline i64 packed_row(i64 i) { return i * (i + 1) / 2; }
 
-// The lanes that own one matrix. Groups beyond the last matrix have no rows, but still meet the block's barriers.
+// The lanes that own one matrix. Their number is a power of two.
 struct Group {
-    int n, lanes, lane, rows;
+    int n, lanes, lane;
+    int rows;  // n; or 0 for a group beyond the last matrix, which only meets the block's barriers
     i64 t, matrix;
-    double* room;  // in shared memory, if they fit there: a packed matrix, and then a vector
+    double* room;  // the shared memory for a staged matrix, and behind it for a vector
 
     __device__ Group(int n, i64 t, int lanes) : n(n), lanes(lanes), lane(threadIdx.x % lanes), t(t) {
         const int slot = threadIdx.x / lanes;
@@ -66,7 +67,7 @@ __device__ inline void substitute(const Group& group, const double* factors, int
         double* const z = Staged ? group.room + packed_row(n) : solution;
         group.copy(vectors + c * t * n + group.matrix, t, z, group.rows);
 
-        // An entry of z is divided by its pivot only as it is read, so a step takes one barrier.
+        // An entry of z is multiplied by its pivot's reciprocal only as it is read, so a step takes one barrier.
         double total = 0;
         for (int j = 0; j < n; ++j) {
             __syncthreads();  // entry j is final

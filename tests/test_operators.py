@@ -89,3 +89,14 @@ def test_refusals(given, kind, words):
 def test_rka_needs_rows():
     with pytest.raises(TypeError, match="rka needs rows; use solve"):
         rka(operator(A), np.ones(50))
+
+
+def test_an_operator_with_only_matvec_never_gets_a_matrix():
+    """SciPy's default `matmat` would hand it columns of shape (n, 1)."""
+    A, dimensions = np.random.default_rng(0).standard_normal((300, 80)), set()
+
+    def times(M):
+        return lambda vector: dimensions.add(vector.ndim) or M @ vector
+
+    operator = LinearOperator(A.shape, times(A), times(A.T), dtype=float)
+    assert solve(2 * operator, A.sum(axis=1), backend="numpy").converged and dimensions == {1}

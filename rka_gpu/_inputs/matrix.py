@@ -166,7 +166,7 @@ class Matrix(Shard):
         return other
 
     @property
-    def dampings(self) -> Host:
+    def column_damp(self) -> Host:
         """The damping of each column, as (L, n), or as (L, 1) if all have the same."""
         return self.damp[:, None] if self.profile is None else self.damp[:, None] * self.profile
 
@@ -177,7 +177,7 @@ class Matrix(Shard):
         return other
 
     @property
-    def penalties(self) -> Host:
+    def entry_damp(self) -> Host:
         """The damping of each entry of x, as (L, k, n). Any axis along which it is the same has a length of 1."""
         largest = self.damp[:, None, None] if self.target_damp is None else self.target_damp[:, :, None]
         return largest if self.profile is None else largest * self.profile[:, None, :]
@@ -186,7 +186,7 @@ class Matrix(Shard):
         """The least ratio of a nonzero column's damping to its norm, as (L, 1). It is 0 if a column is free."""
         if self.profile is None:
             return ratio(self.damp[:, None], norms.max(axis=1, keepdims=True))
-        shares = np.where(norms > 0, ratio(self.dampings, norms), np.inf).min(axis=1, keepdims=True)
+        shares = np.where(norms > 0, ratio(self.column_damp, norms), np.inf).min(axis=1, keepdims=True)
         return np.where(shares < np.inf, shares, 0)
 
     def _local(self, x: Array) -> Array:
@@ -231,7 +231,7 @@ class Matrix(Shard):
 
     def solve_small(self, b: Array, single: bool) -> Fits:
         self.passes += 1
-        return self.op.solve_small(b, self.weights, self.dampings, single)
+        return self.op.solve_small(b, self.weights, self.column_damp, single)
 
     def sparse_gram(self, scale: Host, most: float) -> Any:
         """The same on the host as a CSR array, for one system; None if it has more than about `most` entries."""
@@ -270,9 +270,9 @@ class Matrix(Shard):
 
     def damped(self, x: Array, gradient: Array) -> Array:
         """A weighted sweep's gradient at x, with the damping rows added."""
-        if not (penalties := self.penalties).any():
+        if not (entry_damp := self.entry_damp).any():
             return gradient
-        damp = self.space.put(penalties)
+        damp = self.space.put(entry_damp)
         return gradient - damp * (damp * x)
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:

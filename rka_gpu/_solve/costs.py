@@ -116,12 +116,16 @@ class Costs:
         """A sparse Gram matrix."""
         return terms and self.sweep(k=1) + terms * _PAIR_BYTES * self._real_flops / self.speeds.bytes
 
+    def _inverse_factor(self, order: int) -> float:
+        """Factoring a Gram matrix and inverting that factor each take a third of order³ flops."""
+        return 0.7 * order**3 * self._real_flops / self.speeds.lapack
+
     def cholesky(self, rows: float, single: bool, swept: bool = False) -> float:
         """The Gram matrix of that many rows and its inverse factor. With `swept`, a sweep has paid for reading them."""
         speeds, n = self.speeds, self.n
         products = rows * n * (n + _PADDING) * self._real_flops / (speeds.single if single else speeds.double)
         packing = rows * (_PACKING_READS * n * self._item / speeds.bytes + speeds.row)
-        factor = 0.7 * n**3 * self._real_flops / speeds.lapack  # a third each to factor and to invert
+        factor = self._inverse_factor(n)
         return (
             self.matrix.systems * (products + packing + factor + (not swept) * self._read(rows)) + self._around_factor
         )
@@ -130,12 +134,7 @@ class Costs:
         """The Gram matrix of the rows of a sparse, wide A, which has that many terms, and its inverse factor."""
         speeds, m = self.speeds, self.m
         products = min(self.pairs(terms), m * m * self.n * self._real_flops / speeds.double)
-        return (
-            products
-            + 0.7 * m**3 * self._real_flops / speeds.lapack
-            + self._copying
-            + _FACTOR_READS * m * m * self._item / speeds.bytes
-        )
+        return products + self._inverse_factor(m) + self._copying + _FACTOR_READS * m * m * self._item / speeds.bytes
 
     def qr(self, rows: float) -> float:
         """The QR factor of that many rows, with the scan that scales them, and its inverse."""

@@ -8,8 +8,9 @@ Arrays have the targets on their last axis. x is in units that give A's columns 
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ _MOST_COLUMNS = 256
 _FEWEST_TARGETS = 8
 #: The passes that the basis and a fit may take.
 _MOST_PASSES = 16
-#: P is held if it has at most this many entries, or if a GPU has room for it.
+#: P is held if it has at most this many entries, or no more than a GPU's `block_entries`.
 _HELD_ENTRIES = 1 << 23
 #: The entries of one array of a tile of targets. More leave a core's cache, and with fewer, threads queue for Python.
 _TILE_ENTRIES = 1 << 17
@@ -48,6 +49,8 @@ _COLUMNS_A_TARGET = 4
 _ENOUGH_TARGETS = 8
 #: In the factor's basis the eigenvalues are near 1 or near 0, and those above this are the former.
 _SPANNING = 0.1
+#: A target's substitutions read its factor at most this many times, if it does not fit in shared memory.
+_FACTOR_READS = 24
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Design:
     rows: Array  # (m, n)
     basis: Array  # (n, rank)
     amplification: float  # ‖basis‖
+    _filling: threading.Lock = field(default_factory=threading.Lock, repr=False)
 
     def unwhitened(self) -> Design:
         """This design with the unit vectors as its basis, so that a bound's huge weight stays on the diagonal."""
@@ -70,8 +74,7 @@ class Design:
         (m, n), pairs = self.rows.shape, len(self._pairs[0])
         if self.space.xp is not np:
             gram = Effort(bytes=8 * m, operations=m * max(pairs, n))
-            # A factor and its substitutions, if it does not fit in shared memory.
-            factor = Effort(bytes=8 * (n**3 / 3 + 24 * pairs), operations=(n + 24) * pairs)
+            factor = Effort(bytes=8 * (n**3 / 3 + _FACTOR_READS * pairs), operations=(n + _FACTOR_READS) * pairs)
             return self.space.per_launch(gram.plus(factor))
         if not self._holds_table:  # a tile forms P anew, which many targets have to share
             return max(block_entries(self.space) // max(m, 2 * pairs), 8)
@@ -127,8 +130,9 @@ class Design:
         (m, rank), count, (left, right) = U.shape, weights.shape[1], self._pairs
         entries, is_held = block_entries(self.space), self._holds_table
         if is_held and count >= min(rank / _COLUMNS_A_TARGET, _ENOUGH_TARGETS):
-            if U.dtype not in self._tables:
-                self._tables[U.dtype] = self._products(U)
+            with self._filling:  # the threads of a wave all want P at once
+                if U.dtype not in self._tables:
+                    self._tables[U.dtype] = self._products(U)
             return self._tables[U.dtype] @ weights
         if not is_held and count >= rank:
             parts = (self._products(U[rows]) @ weights[rows] for rows in spans(m, entries // len(left)))

@@ -8,7 +8,8 @@ The factor only preconditions. Each step corrects y and x together, from the tru
 x as accurate as a QR factor of Aᴴ would. If the columns have shares P of the damping, A P⁻¹ takes A's place. Columns
 with no damping, F, are left out of it: y has to be at right angles to them, and they fit what is left of the residual.
 
-This settles only systems whose rows are clearly independent, or held apart by the damping. It decides no rank.
+This settles only systems whose rows are clearly independent, or held apart by the damping. It drops no
+direction: the rank is the number of nonzero rows, or unknown if the damping hides it.
 """
 
 from __future__ import annotations
@@ -27,10 +28,11 @@ from ..backends.base import FEW_VECTORS, Array, Host
 from ..backends.interface import is_small
 from ..backends.linalg import EPS, norm, ratio, times
 from .costs import Costs
-from .direct import MOST_COPIED, Solutions
 from .error_bound import HIDDEN_IN_NORM, HIDDEN_IN_RESIDUAL
 from .factors.filtered import filtered
+from .factors.inverse import shows_rank
 from .factors.of_rows import RowFactor, root_weights, row_factor, rows_in_range, weighted
+from .handover import MOST_COPIED, Solutions
 from .rank.cut import least_proved
 from .run import Run
 from .situation import Setup
@@ -55,7 +57,7 @@ class _Reached(NamedTuple):
     defect: Array  # b − Ax − damp² y
     norms: Array  # (L, m): those of the damped rows
     #: The terms that cancel in each row of Ax come from the columns with a damping, as P x, and from the free ones.
-    scaled_x: Array
+    damped_x: Array
     free_terms: Array | None
 
 
@@ -90,8 +92,8 @@ class _Iterate:
         if matrix.target_damp is not None:
             self._tall = self._tall.with_target_damp(matrix.target_damp)
             self._bound = filtered(self._tall, factor.bound)
-        if self._tall.penalties.any():
-            self._damp = space.put(self._tall.penalties)
+        if self._tall.entry_damp.any():
+            self._damp = space.put(self._tall.entry_damp)
         self.b = self.residual = self.defect = weighted(self._roots, space.put(run.rhs.b).swapaxes(1, 2))
         self.x, self.y = run.zero, space.xp.zeros(self.b.shape, self.b.dtype)
 
@@ -111,6 +113,7 @@ class _Iterate:
         """Find the residuals, and fit the free entries of x. x may first be `rounded` to the caller's digits."""
         run, tall, free = self._run, self._tall, self._factor.free
         self.x = run.rhs.rounded(self.x) if rounded else self.x
+        # At y = 0, and with x as its right-hand side, the gradient of Aᴴ is Ax.
         at_zero = run.space.xp.zeros(self.y.shape, self.y.dtype)
         fit = tall.sweep(at_zero, tall.backend.put(self.x.swapaxes(1, 2)), None).gradient
         self.residual = self.b - weighted(self._roots, fit)
@@ -124,9 +127,11 @@ class _Iterate:
 
     def reached(self) -> _Reached:
         matrix, free = self._run.matrix, self._factor.free
-        scaled = self.x if matrix.profile is None else self.x * matrix.space.put(matrix.profile[:, None, :])
-        free_terms = free and times(abs(free.columns).swapaxes(1, 2), abs(self.x[:, :, free.numbers]))
-        return _Reached(self.x, self.y, self.b, self.residual, self.defect, self._bound.norms, scaled, free_terms)
+        damped_x = self.x if matrix.profile is None else self.x * matrix.space.put(matrix.profile[:, None, :])
+        free_terms = None
+        if free is not None:
+            free_terms = times(abs(free.columns).swapaxes(1, 2), abs(self.x[:, :, free.numbers]))
+        return _Reached(self.x, self.y, self.b, self.residual, self.defect, self._bound.norms, damped_x, free_terms)
 
 
 def solve(run: Run, setup: Setup) -> Solutions | None:
@@ -135,7 +140,7 @@ def solve(run: Run, setup: Setup) -> Solutions | None:
     found = _fused(run) if _is_small(run) else None
     if found is None or found.settled.mean() < 1 - MOST_COPIED:
         factor = row_factor(run.matrix, setup)
-        found = factor and _by_steps(run, factor)
+        found = None if factor is None else _by_steps(run, factor)
     if found is not None and found.settled.any():
         run.monitor.enter("row gram")
     return found
@@ -149,7 +154,7 @@ def _is_small(run: Run) -> bool:
 
 
 def _fused(run: Run) -> Solutions:
-    """One kernel takes both steps, as those of the augmented system of Aᴴ. Its x is y, and its r is −x."""
+    """Take both steps in one kernel. It solves r + Aᴴy = 0 and damp² y − A r = b, so that x = −r."""
     matrix, space, roots, damp = run.matrix, run.space, root_weights(run.matrix), run.matrix.damp[:, None]
     b, tall = weighted(roots, run.rhs.b.swapaxes(1, 2)), derived.adjoint_of(matrix, roots)
     matrix.passes += 1
@@ -162,50 +167,72 @@ def _fused(run: Run) -> Solutions:
     amplification, norms = space.fetch(amplification, norms)
     sound = amplification[:, 0] < min(MOST_FUSED_AMPLIFICATION, 1 / least_proved(tall))
     rank = (norms > 0).sum(axis=1)
-    if damp.any():  # see `Factor.rank`
-        rank = np.where((amplification * damp < 0.7 * norms).all(axis=1), rank, -1)
+    if damp.any():
+        rank = np.where(shows_rank(amplification, damp, norms).all(axis=1), rank, -1)
     return _judged(run, reached, sound & rows_in_range(matrix, tall, norms), rank)
 
 
 def _by_steps(run: Run, factor: RowFactor) -> Solutions | None:
     space, monitor, at = run.space, run.monitor, _Iterate(run, factor)
     scaled_b = space.later(lambda: (norm(at.b * ratio(1.0, factor.bound.norms)[:, None, :]),))
-    finished, before, aim_eps = ~factor.sound[:, None], np.full(1, np.inf), run.rhs.eps if run.tol is None else EPS
+    aim_eps = run.rhs.eps if run.tol is None else EPS
+    finished, previous_size = ~factor.sound[:, None], np.full(1, np.inf)
     for _ in range(_MOST_STEPS):
         monitor.check()
         if not monitor.affords(_PASSES_A_STEP + 1):  # the planner needs a pass to end the call
             return None
         monitor.iterations += 1
-        step = space.get(at.advance())
-        # A step is the last if the factor's error has left less of it than the rounding of b, or if it is only noise.
-        finished = finished | (factor.error * step <= aim_eps * scaled_b()[0]) | ~(step < before / 2)
+        step_size = space.get(at.advance())
+        leaves_only_rounding = factor.error * step_size <= aim_eps * scaled_b()[0]
+        has_stalled = ~(step_size < previous_size / 2)
+        finished = finished | leaves_only_rounding | has_stalled
         at.evaluate(rounded=bool(finished.all()))
         if finished.all():
             return _judged(run, at.reached(), factor.sound, factor.rank)
-        before = step
+        previous_size = step_size
     return None
 
 
-def _judged(run: Run, at: _Reached, sound: Host, rank: Host) -> Solutions:
-    """The error of the fit is at most the norm of the defect, and damp times the part of x that is not Aᴴy.
+class _Norms(NamedTuple):
+    """The (B, k) norms by which a `_Reached` is judged. An `even` one has each row divided by that row's norm."""
 
-    x is settled if each row's defect is what rounding leaves. A row of zeros has a residual that no x can change.
-    """
-    matrix, rhs, D = run.matrix, run.rhs, at.norms[:, None, :]
-    scale, length = ratio(1.0, D), norm(at.scaled_x)
-    terms, scaled_terms = norm(D) * length, np.sqrt(matrix.m) * length + norm(at.b * scale)
+    residual: Host
+    defect: Host  # without the rows of zeros, whose residual no x can change
+    even_defect: Host
+    y_terms: Host  # of the terms that cancel in Aᴴy
+    x: Host
+    x_terms: Host  # of the terms that cancel in Ax
+    even_terms: Host  # likewise, with b
+
+
+def _norms(run: Run, at: _Reached) -> _Norms:
+    D = at.norms[:, None, :]
+    evening, x = ratio(1.0, D), norm(at.damped_x)
+    x_terms, even_terms = norm(D) * x, np.sqrt(run.matrix.m) * x + norm(at.b * evening)
     if at.free_terms is not None:
-        terms, scaled_terms = terms + norm(at.free_terms), scaled_terms + norm(at.free_terms * scale)
-    figures = norm(at.residual), norm(at.defect * (D > 0)), norm(at.defect * scale), norm(at.y * D)
-    residual, defect, scaled_defect, y_size, length, terms, scaled_terms = run.space.fetch(
-        *figures, length, terms, scaled_terms
-    )
+        x_terms, even_terms = x_terms + norm(at.free_terms), even_terms + norm(at.free_terms * evening)
+    defect, even_defect = norm(at.defect * (D > 0)), norm(at.defect * evening)
+    return _Norms(*run.space.fetch(norm(at.residual), defect, even_defect, norm(at.y * D), x, x_terms, even_terms))
 
-    # The terms that cancel in Aᴴy, and the caller's dtype, move x where no step sees it.
+
+def _error_bound(run: Run, norms: _Norms) -> Host:
+    """Bound the error of the fit by the defect, plus damp times the part of x that rounding has moved off Aᴴy."""
+    matrix, rhs = run.matrix, run.rhs
     damp = matrix.damp[:, None] if matrix.target_damp is None else matrix.target_damp
-    off_the_rows = HIDDEN_IN_RESIDUAL * EPS * y_size + rhs.eps * length
-    error = defect * (1 + HIDDEN_IN_NORM) + HIDDEN_IN_RESIDUAL * EPS * (terms + rhs.b_norm) + damp * off_the_rows
-    accurate = scaled_defect <= HIDDEN_IN_RESIDUAL * rhs.eps * scaled_terms if run.tol is None else error <= run.goal
+    hidden_defect = HIDDEN_IN_RESIDUAL * EPS * (norms.x_terms + rhs.b_norm)
+    off_the_rows = HIDDEN_IN_RESIDUAL * EPS * norms.y_terms + rhs.eps * norms.x
+    return norms.defect * (1 + HIDDEN_IN_NORM) + hidden_defect + damp * off_the_rows
+
+
+def _judged(run: Run, at: _Reached, sound: Host, rank: Host) -> Solutions:
+    """The solutions with their bounds. A `sound` system is settled if it meets `tol`, or else is at rounding level."""
+    rhs, norms = run.rhs, _norms(run, at)
+    error = _error_bound(run, norms)
+    if run.tol is None:
+        accurate = norms.even_defect <= HIDDEN_IN_RESIDUAL * rhs.eps * norms.even_terms
+    else:
+        accurate = error <= run.goal
     settled = (accurate & (error < np.inf)).all(axis=1) & sound
-    in_range = rhs.surely_in_range(length) if matrix.profile is None else np.zeros(1, bool)
-    return Solutions(at.x, residual, error, settled[:, None], np.broadcast_to(rank, len(settled)).copy(), in_range)
+    in_range = rhs.surely_in_range(norms.x) if run.matrix.profile is None else np.zeros(1, bool)
+    ranks = np.broadcast_to(rank, len(settled)).copy()
+    return Solutions(at.x, norms.residual, error, settled[:, None], ranks, in_range)

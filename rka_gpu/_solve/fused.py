@@ -11,10 +11,10 @@ from ..backends.base import FEW_VECTORS, Array, Fits, Host, spans
 from ..backends.interface import is_small
 from ..backends.linalg import EPS
 from . import precise
-from .direct import Solutions
 from .error_bound import Conditioning
 from .factorization import WORST_OVER_LIKELY
-from .factors.inverse import ILL_CONDITIONED, LARGEST_DEFECT, defect
+from .factors.inverse import ILL_CONDITIONED, LARGEST_DEFECT, defect, shows_rank
+from .handover import Solutions
 from .rank import singular
 from .rank.cut import least_proved, needs_rank
 from .rank.graded import LIGHT
@@ -46,8 +46,8 @@ def _judge(run: Run, m: int, *evidence: Array) -> tuple[Any, ...]:
     if precise.suits(rhs):
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
     sound, objective, ranked = (amplification < min(limit, 1 / LIGHT)) & (fits.rank == n), fits.residual, np.True_
-    if damp.any():  # see `Factor.rank`
-        objective, ranked = np.hypot(objective, fits.penalty), amplification * damp < 0.7 * fits.shortest
+    if damp.any():
+        objective, ranked = np.hypot(objective, fits.penalty), shows_rank(amplification, damp, fits.shortest)
         sound = sound & (ranked | ~needs_rank(matrix, amplification))
 
     conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))

@@ -56,7 +56,7 @@ class Intercept:
         # The fused kernels need the constant among A's entries. They serve where a dense factor would be larger than A.
         if op.sparse and (may_copy or op.n**2 > op.entries or shifts.any() or op.work.kind == "c"):
             matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(weighted.source), constant, shifts[0]))
-        elif is_small(op) and weighted.batch is None:
+        elif is_small(op, more_columns=1) and weighted.batch is None:
             rows = bordered.Centred(op, constant, backend.put(shifts)).dense_rows(slice(0, op.m))
             matrix = derived.placed_like(plain, rows[0])
         elif shifts.any() or op.work.kind == "c" or weighted.batch is not None:
@@ -153,11 +153,11 @@ def shifted(A: Array, shifts: Host) -> Array:
 
 def _sparse_rows(A: Array, constant: float, shifts: Host) -> Array:
     """[constant, A − shifts] for a sparse A."""
-    from scipy.sparse import csr_array, get_index_dtype
+    from scipy.sparse import csr_array
 
     A, (m, n) = shifted(A, shifts), A.shape
     A = A if A.has_sorted_indices else A.sorted_indices()
-    index, starts = get_index_dtype(maxval=max(A.nnz + m, n + 1)), A.indptr[:-1]
+    index, starts = np.int32 if max(A.nnz + m, n + 1) < 2**31 else np.int64, A.indptr[:-1]
     data = np.insert(A.data[: A.nnz].astype(np.result_type(A.dtype, float), copy=False), starts, constant)
     indices = np.insert(A.indices[: A.nnz].astype(index, copy=False), starts, -1)
     indices += 1

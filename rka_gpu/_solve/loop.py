@@ -114,7 +114,7 @@ def _exact_step(
     hoped = known.attainable(rhs.eps, reading.size + reading.step_size, reading.objective)
     if (likely <= np.maximum(run.goal, hoped))[active].all():
         objective = residual = np.sqrt(np.maximum(reading.objective**2 - reading.measure**2, 0))
-        x, space, damp = run.x, run.space, run.matrix.penalties
+        x, space, damp = run.x, run.space, run.matrix.entry_damp
         length = space.later(partial(_length, x))
         penalty = space.later(lambda: _length(space.put(damp) * x)) if damp.any() else None
         rounding = space.later(lambda: (bound.size(x - unrounded),)) if rhs.eps > EPS else None

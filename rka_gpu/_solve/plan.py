@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backends.base import FEW_VECTORS
 from ..backends.linalg import EPS, norm, ratio
-from . import direct, dual, fused, host_costs, precise
+from . import dual, fused, handover, host_costs, precise
 from .costs import Costs
 from .epochs import ROUND_ROWS, WATCHED_ROWS, Trial, averaged_start, plain_rka
 from .factorization import Factorization
@@ -58,9 +58,9 @@ def solve(run: Run, setup: Setup) -> None:
         return
     run.monitor.check()
     if run.monitor.halted is None and fused.suits(run):
-        direct.finish(run, setup, fused.solve(run), _by_offers)
+        handover.finish(run, setup, fused.solve(run), _by_offers)
     elif run.q is None and dual.suits(run.rhs, run.monitor, partial(_cheapest_price, run, setup)):
-        direct.finish(run, setup, dual.solve(run, setup), _by_offers)
+        handover.finish(run, setup, dual.solve(run, setup), _by_offers)
     else:
         _by_offers(run, setup)
 

@@ -169,7 +169,7 @@ class Run:
         return objective * (1 + HIDDEN_IN_NORM) + 8 * EPS * self.rhs.b_norm
 
     def _begin(self, sweep: Sweep) -> tuple[Array, Later]:
-        x, damp, space = self.x, self.matrix.penalties, self.space
+        x, damp, space = self.x, self.matrix.entry_damp, self.space
 
         def figures() -> Iterator[Array]:
             yield from (sweep.fourths, sweep.squares)
@@ -185,7 +185,7 @@ class Run:
     def _read(self, gradient: Array, figures: Later) -> Evaluation:
         fourths, squares, *more = figures()
         residual = np.sqrt(squares)
-        objective = np.hypot(residual, more[0]) if self.matrix.penalties.any() else residual
+        objective = np.hypot(residual, more[0]) if self.matrix.entry_damp.any() else residual
         return Evaluation(gradient, objective, residual, np.sqrt(np.sqrt(fourths)))
 
     def _better(self, current: Host) -> _Best:

@@ -7,7 +7,9 @@ decided here: any doubt leaves the targets to the caller's other way.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +17,9 @@ from .._inputs.matrix import Matrix
 from .._inputs.right_sides import RightSides
 from .._monitor import Monitor
 from .._solution import ALL, Solution
-from ..backends.base import SAFE, Array, Host
+from ..backends.base import SAFE, Host
 from ..backends.linalg import EPS
-from . import core, direct, dual
+from . import core, dual, handover
 from .block import Block, Fit, in_parts
 from .costs import Costs
 from .factorization import WORST_OVER_LIKELY, Factorization
@@ -27,6 +29,7 @@ from .factors.of_rows import row_factor
 from .loop import refine
 from .rank.graded import LIGHT
 from .run import Run
+from .situation import Setup
 
 #: The decomposition repays its cost from this many different dampings on.
 _FEWEST_DAMPINGS = 3
@@ -93,15 +96,16 @@ def least_squares(block: Block, monitor: Monitor, otherwise: Fit) -> Solution:
 def _lowest_band(block: Block, strengths: Host, monitor: Monitor) -> tuple[Host, Solution | None]:
     """The targets that the factor for the least damping serves, and their solution; None if there is no such factor."""
     first, least, wide = _least_damped(block), strengths.min(), block.matrix.m < block.matrix.n
-    if least == 0 and (wide or block.damp.shape[1] > 1):  # no damping has no shares for the columns
+    # The undamped factor does not know the columns' shares of the damping, and a wide A's is of another system.
+    if least == 0 and (wide or block.damp.shape[1] > 1):
         return strengths == 0, None
     matrix, factorization = first.weighted(), None
     if wide:
         rows = row_factor(matrix, first.kept.setup)
-        part: Array = rows and rows.bound.factor
+        part = None if rows is None else rows.bound.factor
     else:
         factorization = _clear_factorization(first, monitor)
-        part = factorization and penalised_part(matrix, factorization.bound.factor)
+        part = None if factorization is None else penalised_part(matrix, factorization.bound.factor)
     if part is None:
         return strengths <= _NEXT_TRY * least, None
 
@@ -109,7 +113,8 @@ def _lowest_band(block: Block, strengths: Host, monitor: Monitor) -> tuple[Host,
     gain = matrix.space.get(frobenius(part))[0, 0] * np.sqrt(target_damp**2 - matrix.damp[0] ** 2)
     band = (strengths == least) | ((gain**2 <= MOST_FILTERED) & (target_damp < SAFE))
     served = block if band.all() else block.part(ALL, np.flatnonzero(band))
-    return band, _solve(served, matrix, target_damp[band], first, factorization, monitor)
+    steps = partial(_wide_steps, first.kept.setup) if factorization is None else partial(_tall_steps, factorization)
+    return band, _solve(served, matrix, target_damp[band], steps, monitor)
 
 
 def _clear_factorization(block: Block, monitor: Monitor) -> Factorization | None:
@@ -122,25 +127,35 @@ def _clear_factorization(block: Block, monitor: Monitor) -> Factorization | None
 
 
 def _solve(
-    block: Block, matrix: Matrix, target_damp: Host, first: Block, factorization: Factorization | None, monitor: Monitor
+    block: Block, matrix: Matrix, target_damp: Host, steps: Callable[[Run], bool], monitor: Monitor
 ) -> Solution | None:
-    """One run for all targets. Without a factorization, the `first` block holds the factor of a wide A."""
-    is_split = block.dtype.kind == "c" and matrix.op.work.kind != "c"
+    """Take those steps for all targets in one run. None if they report that they have found no x."""
+    is_split = block.dtype.kind == "c" and matrix.op.work.kind != "c"  # a real A sees two targets for each
     matrix = matrix.with_target_damp(target_damp.repeat(1 + is_split)[None])
     with monitor.watching(RightSides(matrix, block.b, block.dtype, block.x0, block.refuse), block.places):
         run = Run(monitor, None, block.tol, None)
-        if factorization is None:
-            if (solutions := dual.solve(run, first.kept.setup)) is None:
-                return None
-            direct.accept(run, solutions)
-            monitor.report(run.x, run.error)
-        else:
-            bound = filtered(matrix, factorization.bound)
-            doubt = float(bound.doubt.max())
-            slack = bound.conditioning.slack / np.sqrt(1 - WORST_OVER_LIKELY * doubt)
-            bound = replace(bound, conditioning=replace(bound.conditioning, slack=slack))
-            monitor.enter(factorization.stage)
-            run.size_of = bound.size
-            refine(run, replace(factorization, bound=bound, omitted=doubt), _MOST_STEPS)
+        if not steps(run):
+            return None
         monitor.enter("filters")
         return core.solution_of(run, block, *run.outcome())
+
+
+def _wide_steps(setup: Setup, run: Run) -> bool:
+    """The steps of `dual.py`, with the factor that the set-up holds for the least damping."""
+    if (solutions := dual.solve(run, setup)) is None:
+        return False
+    handover.accept(run, solutions)
+    run.monitor.report(run.x, run.error)
+    return True
+
+
+def _tall_steps(factorization: Factorization, run: Run) -> bool:
+    """The core's loop, with the factorization for the least damping filtered for each target."""
+    bound = filtered(run.matrix, factorization.bound)
+    doubt = float(bound.doubt.max())
+    slack = bound.conditioning.slack / np.sqrt(1 - WORST_OVER_LIKELY * doubt)
+    bound = replace(bound, conditioning=replace(bound.conditioning, slack=slack))
+    run.monitor.enter(factorization.stage)
+    run.size_of = bound.size
+    refine(run, replace(factorization, bound=bound, omitted=doubt), _MOST_STEPS)
+    return True

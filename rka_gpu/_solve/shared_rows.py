@@ -48,7 +48,8 @@ def fit(design: Design, block: Block, monitor: Monitor) -> Solution:
     monitor.enter("weighted grams")
     count, wave = block.shape[2], partial(_wave, design)
     waves = ((ALL, span) for span in design.waves(count))
-    if not (_single_precision_pays(design, block) and monitor.affords(sum(map(_passes, _STEPS)))):
+    affords_both = monitor.affords(_passes(np.float32) + _passes(np.float64))
+    if not (affords_both and _single_precision_pays(design, block)):
         return in_parts(block, monitor, waves, partial(wave, np.float64))
     found = in_parts(block, monitor, waves, partial(wave, np.float32))
     rest = np.flatnonzero(~found.converged[0])
@@ -67,8 +68,8 @@ def _single_precision_pays(design: Design, block: Block) -> bool:
         return False
     speeds, m, rank = design.space.speeds(), len(design.rows), design.basis.shape[1]
     saved = m * rank**2 * (1 / speeds.double - 1 / speeds.single)
-    spent = 4 * m * rank / speeds.double + 8 * (_ARRAYS_A_STEP * m + 2 * rank**2) / speeds.bytes
-    return saved > spent
+    two_products, converting = 4 * m * rank / speeds.double, 16 * rank**2 / speeds.bytes
+    return saved > two_products + converting + 8 * m * _ARRAYS_A_STEP / speeds.bytes
 
 
 class _Tile(NamedTuple):
@@ -77,7 +78,7 @@ class _Tile(NamedTuple):
     x: Array
     trace: Array  # of the Gram matrix
     inverse_trace: Array  # an estimate, from random vectors
-    inverse: Array  # of the entries of the Gram matrix's inverse, estimated likewise
+    inverse_squares: Array  # ‖G⁻¹‖_F² for the Gram matrix G, from the same vectors
     b: Array
     residual: Array
     measure: Array  # of the last step
@@ -104,8 +105,8 @@ def _tile(design: Design, precision: type, probes: Array, block: Block) -> _Tile
     probed, squares = space.substitute(factors, np.broadcast_to(probes, (*probes.shape[:2], b.shape[1])))
     inverse_trace = np.where(diagonals.all(axis=0), squares.mean(axis=0), np.inf)  # the factor passes over a zero pivot
     trace, residual = diagonals.sum(axis=0), column_inner(weighted, residuals)
-    inverse = np.square(probed).sum(axis=1).mean(axis=0)
-    return _Tile(x, trace, inverse_trace, inverse, b_squares, residual, measure, column_inner(x, x))
+    inverse_squares = np.square(probed).sum(axis=1).mean(axis=0)
+    return _Tile(x, trace, inverse_trace, inverse_squares, b_squares, residual, measure, column_inner(x, x))
 
 
 def _errors(design: Design, precision: type, block: Block, fits: _Tile) -> tuple[Host, Host]:
@@ -121,7 +122,9 @@ def _errors(design: Design, precision: type, block: Block, fits: _Tile) -> tuple
     terms = np.sqrt(fits.trace) * np.sqrt(fits.size)
     condition_in_basis = np.sqrt(fits.trace) * np.sqrt(fits.inverse_trace)
     condition = condition_in_basis * design.amplification
-    of_gram = np.finfo(precision).eps * np.sqrt(m) * fits.trace / rank * np.sqrt(fits.inverse)
+
+    # An entry of G is off by up to √m eps of a typical diagonal one, and G⁻¹ magnifies that.
+    of_gram = np.finfo(precision).eps * np.sqrt(m) * fits.trace / rank * np.sqrt(fits.inverse_squares)
     defect = of_gram + EPS * condition
     most_defect = _UNDERSTATED * defect
 
@@ -131,6 +134,7 @@ def _errors(design: Design, precision: type, block: Block, fits: _Tile) -> tuple
 
     full_rank = (condition_in_basis * LIGHT < 1) & (condition * least_proved(block.matrix) < 1)
     accurate = (defect * last_step <= EPS * (terms + b_norm)) & (error <= (block.tol or np.inf))
+    # Products that underflow in that precision must not add up to an eps of the trace.
     in_range = fits.trace > m * rank * np.finfo(precision).tiny / EPS
     return error, full_rank & accurate & in_range & (most_defect < _MOST_DEFECT)
 

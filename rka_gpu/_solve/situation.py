@@ -146,7 +146,7 @@ class Situation:
 
     @cached_property
     def damped_norms(self) -> Host:
-        damp = self.run.matrix.dampings
+        damp = self.run.matrix.column_damp
         return np.hypot(self._undamped_norms, damp) if damp.any() else self._undamped_norms
 
     @cached_property

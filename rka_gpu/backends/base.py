@@ -80,7 +80,10 @@ class Scan(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """With r = b − Ax and weights w: Aᴴ(w r), Σ w|r|² and Σ (w|r|²)². All add up over rows."""
+    """With r = b − Ax and weights w: Aᴴ(w r), Σ w|r|² and Σ (w|r|²)². All add up over rows.
+
+    A linear operator gives only an upper bound for the last, which the proof for such an A does not read.
+    """
 
     gradient: Array  # (B, k, n)
     squares: Array  # (B, k)

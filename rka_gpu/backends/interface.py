@@ -490,9 +490,9 @@ def put_scale(backend: Backend, scale: Array) -> Array:
     return backend.xp.full(scale.shape, float(scale.flat[0])) if constant else backend.put(scale)
 
 
-def is_small(op: Operator, more_rows: int = 0, transposed: bool = False) -> bool:
-    """Whether the fused kernels take that matrix with those rows below it, or its transpose."""
-    m, n = (op.n, op.m) if transposed else (op.m + more_rows, op.n)
+def is_small(op: Operator, more_rows: int = 0, more_columns: int = 0, transposed: bool = False) -> bool:
+    """Whether the fused kernels take that matrix with those rows and columns added, or its transpose."""
+    m, n = (op.n, op.m) if transposed else (op.m + more_rows, op.n + more_columns)
     return (m + n) * (n + 3) * op.work.itemsize <= op.small_bytes and n <= NARROW and not op.sparse
 
 

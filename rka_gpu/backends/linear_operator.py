@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import sys
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,7 +86,10 @@ class Products(Computed):
 
 
 def _takes_matrices(operator: Any) -> bool:
-    """Whether a SciPy operator has products with matrices of its own. The default ones only loop over `matvec`."""
+    """Whether a SciPy operator has products with matrices of its own. The default ones only loop over `matvec`.
+
+    This reads the private attributes in which SciPy keeps a caller's functions. A test fails if they are renamed.
+    """
     if not type(operator).__module__.startswith("scipy."):
         return False
     given = [function for name, function in vars(operator).items() if name.endswith("matmat_impl")]
@@ -109,13 +112,26 @@ def _mean_squares(products: Array) -> Array:
 
 
 def _typical_square(estimates: Host, freedom: int) -> float | None:
-    """The columns' common squared norm, if chance explains how their χ² estimates of that many degrees differ."""
+    """The columns' common squared norm, if chance explains how their χ² estimates of that many degrees differ.
+
+    Uniform probes scatter a little less than χ², so somewhat unequal columns can pass. That only costs steps.
+    """
     from scipy.special import polygamma
 
     nonzero = estimates[estimates > 0]
     if not nonzero.size or not np.log(nonzero).var() <= (1 + _ALIKE) * polygamma(1, freedom / 2):
         return None
     return float(np.median(nonzero))
+
+
+class _Side(NamedTuple):
+    """What the first look shows of A, or of its adjoint."""
+
+    vectors: Host
+    products: Host
+    rounding: float  # the share of the products that is rounding errors
+    #: For each entry of a product: False if it holds rounding errors and nothing else.
+    is_sound: Host
 
 
 class ProductOperator(Operator):
@@ -150,8 +166,8 @@ class ProductOperator(Operator):
         values = np.random.default_rng([int(adjoint), count]).uniform(-half_width, half_width, shape)
         return self.backend.put(values.view(self.work)).T
 
-    def _look_at_side(self, adjoint: bool) -> tuple[Host, Host, float, Host]:
-        """Random vectors, their products, the share of those that is rounding, and which entries are more than that."""
+    def _look_at_side(self, adjoint: bool) -> _Side:
+        """Multiply random vectors by A or its adjoint, check the products, and note the norms that they show."""
         get, name, vectors = self.backend.get, "rmatvec" if adjoint else "matvec", self._random(_LOOK_PROBES, adjoint)
         products = get(self._times(vectors, adjoint))
 
@@ -169,7 +185,7 @@ class ProductOperator(Operator):
             counted = sizes > _ONLY_ROUNDING * errors_of(_LOOK_PROBES)
         squares, magnitudes = _mean_squares(products) * counted, 2 * sizes[None] * counted
         self._looked[adjoint] = self.backend.put(squares), self.backend.put(magnitudes)
-        return get(vectors), products, errors.mean() / size if size else 0.0, counted | (sizes == 0)
+        return _Side(get(vectors), products, errors.mean() / size if size else 0.0, counted | (sizes == 0))
 
     def _look(self) -> None:
         """A wrong adjoint would give a wrong x with a zero gradient, so it is tested.
@@ -243,11 +259,10 @@ class ProductOperator(Operator):
         if self._copied(_FEW_PRODUCTS):
             return self._copy.scan(weights, scale)
         plain, put = all_ones(scale), self.backend.put
-        rows = (
-            self._looked[False][0]
-            if plain
-            else _mean_squares(self._times(self._random(_LOOK_PROBES, False) * put(scale), False))
-        )
+        if plain:
+            rows, _ = self._looked[False]
+        else:
+            rows = _mean_squares(self._times(self._random(_LOOK_PROBES, False) * put(scale), False))
         if weights is None and plain:
             columns, magnitudes = self._looked[True]
         else:

@@ -1,4 +1,4 @@
-"""Cholesky factors of many small matrices that lie side by side, so that a lane can take each. This is the reference.
+"""Cholesky factors of many small matrices that lie side by side. This is the reference.
 
 A symmetric matrix is packed as the rows of its lower triangle, and t of them are an (n (n + 1) / 2, t) array.
 """

@@ -22,6 +22,7 @@ _LEAST_X = 1e-100
 
 
 def _array(tensor: Tensor) -> Array:
+    """The tensor's memory as an array. The forward pass has checked all but the gradient, so an error names that."""
     return arrays.adopt("the gradient", tensor.detach())
 
 
@@ -33,7 +34,8 @@ def solve(problem: Problem, b: Tensor | None, g: Tensor) -> tuple[Tensor, Tensor
     if weights is not None:
         roots = weights.sqrt()
         A, b = A * roots, None if b is None else b * roots
-    access = Access.DRAWS if A.is_cuda else Access.MANY_CALLS  # on the host, the kernel reads either order
+    # The GPU's kernel needs contiguous rows, as draws do. The CPU's reads either order.
+    access = Access.DRAWS if A.is_cuda else Access.MANY_CALLS
     matrix = loading.load_matrix(_array(unexpanded(A)), backend_of(A), Group(), {}, access=access)
     if not is_small(matrix.op):
         return None
@@ -42,6 +44,7 @@ def solve(problem: Problem, b: Tensor | None, g: Tensor) -> tuple[Tensor, Tensor
         sides = None if b is None else backend.put(_array(b)), _array(g.mT)
         found = matrix.op.solve_augmented(*sides, arrays.to_host(_array(damp[:, :, 0])), single=False)
         amplification, norms, peaks = backend.fetch(found.amplification, found.norms, abs(found.x).max(axis=2))
+    # A column of zeros may have a part of g, which no x can meet.
     if not ((amplification < MOST_FUSED_AMPLIFICATION).all() and norms.all() and (peaks < np.inf).all()):
         return None
     if (doubtful := peaks < _LEAST_X).any():  # which is right if the right-hand sides are zero

@@ -173,7 +173,7 @@ def reduce(run: Run, factor: bool) -> Reduced:
     damping = np.zeros((1, 1))
     if matrix.damp.any():
         shortest = np.minimum(np.where(norms > 0, norms, np.inf).min(axis=1), np.sqrt(least) / scan.scale.max(axis=1))
-        damp = np.maximum(matrix.dampings, _LEAST_DAMPING * shortest[:, None]) * (matrix.dampings > 0)
+        damp = np.maximum(matrix.column_damp, _LEAST_DAMPING * shortest[:, None]) * (matrix.column_damp > 0)
         damping = matrix.least_damping(norms) * (not heavy)
         slight = (damp > 0) & (damp * DAMPED_AMPLIFICATION < norms)
         norms, heavy = np.hypot(norms, damp), heavy or bool(slight.any())

@@ -23,6 +23,8 @@ from ..error_bound import ErrorBound
 
 #: A factor serves a target while (d² − d₀²) ΣS is at most this. Its filters are then right to this many eps.
 MOST_FILTERED = 1e8
+#: An eigendecomposition takes about the flops of this many matrix products.
+_EIGH_PRODUCTS = 5
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def filtered(matrix: Matrix, bound: ErrorBound) -> FilteredBound:
     flops = 2.0 * part.size * part.shape[1]
     with threads_for(flops):
         square = space.get(part @ adjoint(part))
-    values, vectors = interruptibly(5 * flops, lambda: np.linalg.eigh(square))
+    values, vectors = interruptibly(_EIGH_PRODUCTS * flops, lambda: np.linalg.eigh(square))
     with threads_for(flops):
         factor = space.put(adjoint(vectors)) @ bound.factor
 
@@ -64,9 +66,9 @@ def filtered(matrix: Matrix, bound: ErrorBound) -> FilteredBound:
     shares = 1.0 if matrix.profile is None else matrix.profile[:, None, :]
     norms = np.hypot(bound.norms[:, None, :], space.put(excess[:, :, None] * shares))
 
-    # ‖Q D‖_F² has a part from the norms for d₀, and one from the further damping, which adds 1 − filter a direction.
-    of_rows = norm(factor * bound.norms[:, None, :]) ** 2
-    amplification = np.sqrt(space.get((filters * (of_rows[:, None, :] - 1) + 1).sum(axis=2)))
+    # With the filters f and the column norms D₀ for d₀, ‖Q D‖_F² = Σ f_i ‖Q_i D₀‖² + Σ (1 − f_i).
+    row_squares = norm(factor * bound.norms[:, None, :]) ** 2
+    amplification = np.sqrt(space.get((filters * (row_squares[:, None, :] - 1) + 1).sum(axis=2)))
     known = replace(bound.conditioning, amplification=amplification)
     doubt = EPS * (np.sqrt(values.shape[1]) + excess**2 * values.sum(axis=1, keepdims=True))
     return FilteredBound(bound.norms, factor, known, roots=np.sqrt(filters), target_norms=norms, doubt=doubt)

@@ -57,12 +57,16 @@ def unit_diagonal(matrix: Matrix, gram: Array, scale: Array, stretch: float = 1.
     """H = stretch · AᴴA + damp², from the Gram matrix of A · diag(scale)."""
     lengths, scale = np.sqrt(stretch * gram.diagonal(0, 1, 2).real), put_scale(matrix.space, scale)
     if damped and matrix.damp.any():
-        lengths = np.hypot(lengths, matrix.space.put(matrix.dampings) * scale)
+        lengths = np.hypot(lengths, matrix.space.put(matrix.column_damp) * scale)
     columns = ratio(stretch**0.5, lengths)
     G = gram * columns[:, None, :]
     G *= columns[:, :, None]
     G.reshape(len(G), -1)[:, :: matrix.n + 1] = 1
     return Scaled(G, lengths / scale)
+
+
+#: A little less than √½.
+_BELOW_ROOT_OF_HALF = 0.7
 
 
 class Factor(NamedTuple):
@@ -87,10 +91,18 @@ def appraise(matrix: Matrix, half: Array, D: Array) -> Factor:
     """This is the one wait that a factor costs. What else is wanted of it should be asked for `later`, before this."""
     space, figures = matrix.space, [D, frobenius(half)]
     if matrix.damp.any():
-        figures.append(norm(norm(half.swapaxes(1, 2)) * ratio(space.put(matrix.dampings), D)))
+        figures.append(norm(norm(half.swapaxes(1, 2)) * ratio(space.put(matrix.column_damp), D)))
     norms, amplification, *by_damping = space.fetch(*figures)
     rank = (norms > 0).sum(axis=1)
     return Factor(half, D, norms, amplification, np.where(by_damping[0] ** 2 < 0.5, rank, -1) if by_damping else rank)
+
+
+def shows_rank(amplification: Array, damp: Array, shortest: Array) -> Array:
+    """Whether a damped factor shows the undamped A to have full rank, by a cruder test than that of `appraise`.
+
+    It does if the damping supplies under half of the curvature in every direction. `shortest` is the least column norm.
+    """
+    return amplification * damp < _BELOW_ROOT_OF_HALF * shortest
 
 
 def has_full_rank(matrix: Matrix, amplification: Host, error: float) -> bool:
@@ -118,7 +130,7 @@ def restricted(matrix: Matrix, half: Array, D: Array, R: Array | None = None) ->
 
     If those may not be orthonormal under A, its factor R says what they are.
     """
-    space, damp = matrix.space, matrix.space.put(matrix.dampings)
+    space, damp = matrix.space, matrix.space.put(matrix.column_damp)
     identity = space.xp.eye(half.shape[1], dtype=half.dtype) + space.xp.zeros((len(half), 1, 1))
     top = [identity] if R is None else [R @ adjoint(half), identity * (norm(half) == 0)[:, None, :]]
     upper = space.triangle(iter([*top, adjoint(half * ratio(1.0, D)[:, None, :]) * damp[:, :, None]]))

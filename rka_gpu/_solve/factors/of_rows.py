@@ -97,7 +97,7 @@ def _build(matrix: Matrix) -> RowFactor | None:
     error = WORST_OVER_LIKELY * gram_error(tall, False)
     if len(G) > 1:  # a shift lets the factorisation pass a singular system
         G.reshape(len(G), -1)[:, :: matrix.m + 1] += error
-        error *= 2
+        error *= 2  # the shift is an error too
     if (half := space.inverse_cholesky(G)) is None:
         return None
     found = appraise(tall, half, D)
@@ -129,4 +129,6 @@ def row_factor(matrix: Matrix, setup: Setup) -> RowFactor | None:
     kept = setup.kept(_Kept)
     if not kept.tried:
         kept.factor, kept.tried = _build(matrix), True
-    return kept.factor and kept.factor._replace(tall=kept.factor.tall.counting(matrix.tally))
+    if (factor := kept.factor) is None:
+        return None
+    return factor._replace(tall=factor.tall.counting(matrix.tally))

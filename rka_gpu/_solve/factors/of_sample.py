@@ -71,7 +71,7 @@ def _triangle(matrix: Matrix, copy: Matrix) -> tuple[Array, Array]:
     rows, space = copy.op.A, matrix.space
     peaks = matrix.group.max(abs(rows).max(axis=1) if rows.size else np.zeros((1, matrix.n)))
     scale = 1 / power_of_two(peaks)
-    R, damp = copy.triangle(scale), space.put(matrix.dampings)
+    R, damp = copy.triangle(scale), space.put(matrix.column_damp)
     D = np.hypot(norm(R.swapaxes(1, 2)) / scale, damp)
     R = ratio(R, (D * scale)[:, None, :])
     if matrix.damp.any():

@@ -59,7 +59,7 @@ def triangle(matrix: Matrix, source: Matrix) -> Triangle:
 
 def completed(matrix: Matrix, factor: Triangle, damped: bool = False) -> Triangle:
     """The factor, with the damping's rows below it if `damped`. A zero column has no part in the fit, and gets a 1."""
-    (R, norms), damp = factor, matrix.dampings * damped
+    (R, norms), damp = factor, matrix.column_damp * damped
     if damp.any():
         norms = np.hypot(norms, damp)
         R = R * matrix.space.put(ratio(factor.norms, norms)[:, None, :])
@@ -97,7 +97,7 @@ def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> 
 def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
     space, (R, norms) = matrix.space, completed(matrix, factor)
     D, damped = space.put(norms), bool(matrix.damp.any())
-    even = evenness(matrix, np.hypot(D, space.put(matrix.dampings)) if damped else D)
+    even = evenness(matrix, np.hypot(D, space.put(matrix.column_damp)) if damped else D)
     found = appraise(matrix, half := inverse(matrix, R), D)
     rank, (proved, plausible, least_norm) = (norms > 0).sum(axis=1), np.ones((3, len(R), 1), bool)
     basis = dropped = metric = None

@@ -120,7 +120,7 @@ def _build(situation: Situation, gram: SparseGram, kept: _Kept, order: Order) ->
 def _certified(situation: Situation, gram: SparseGram, order: Order) -> Factorization | None:
     """The factor with its bound and its null space. None if it fails, or if the probes cannot span that."""
     run, matrix, norms = situation.run, situation.run.matrix, situation.column_norms
-    factor = cholesky.factor(gram.plus(gram.rounding + ratio(matrix.dampings[0], norms[0]) ** 2), order)
+    factor = cholesky.factor(gram.plus(gram.rounding + ratio(matrix.column_damp[0], norms[0]) ** 2), order)
     if any(matrix.group.share(factor is None)) or factor is None:
         return None
     run.monitor.enter("cholesky", on_host=True)

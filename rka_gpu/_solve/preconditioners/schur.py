@@ -120,7 +120,7 @@ def _least_pivot(situation: Situation, gram: SparseGram) -> float:
 
 def _eliminate(situation: Situation, gram: SparseGram, kept: _Kept) -> None:
     damp, scale = situation.inner_damp, ratio(1.0, situation.column_norms[0])
-    G = gram.plus((situation.run.matrix.dampings[0] * scale) ** 2) if damp else gram.G
+    G = gram.plus((situation.run.matrix.column_damp[0] * scale) ** 2) if damp else gram.G
     kept.rounds, kept.core = elimination.eliminate(G, gram.block, _least_pivot(situation, gram), _room(situation))
 
 

@@ -106,7 +106,9 @@ def _by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
     else:  # no one figure says how much the damping hides, so it joins the rows
 
         def damped(products: Array, vectors: Array) -> Array:
-            return np.concatenate([products, space.put(matrix.dampings[:, :, None]) * vectors.swapaxes(1, 2)], axis=1)
+            return np.concatenate(
+                [products, space.put(matrix.column_damp[:, :, None]) * vectors.swapaxes(1, 2)], axis=1
+            )
 
         new = _beyond(space, damped(kept, bound.factor.conj()), damped(images, null))
         residuals = damped(residuals, -run.x)

@@ -132,7 +132,7 @@ class Probe:
             if now.gradient is gradient:
                 self._objective = now.objective
                 return fetched
-        sweep, damp = run.sweep_at(self._x), put_scale(run.space, matrix.dampings[:, None, :])
+        sweep, damp = run.sweep_at(self._x), put_scale(run.space, matrix.column_damp[:, None, :])
         squares, penalty, *fetched = run.space.fetch(
             sweep.squares, norm(damp * self._x), *of_steps(matrix.damped(self._x, sweep.gradient))
         )

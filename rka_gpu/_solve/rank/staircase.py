@@ -147,12 +147,12 @@ def _from_bands(rhs: RightSides, bands: dict[int, Host], scale: Host, late: Late
     turned = [ratio(band[:, :n], lengths) @ spanned for band in bands.values()]
     turn, widths = _steps(turned, late)
     steps = [2.0**level * (rows @ turn[:, :width]) for level, rows, width in zip(bands, turned, widths, strict=True)]
-    steps += [matrix.dampings.T * (to_x @ turn)] * bool(matrix.damp[0])
+    steps += [matrix.column_damp.T * (to_x @ turn)] * bool(matrix.damp[0])
     x = np.zeros((n, rhs.shape[1]), matrix.op.work)
     # The turns mix large entries of x into small ones. A second solve, for the residual, gives those their digits back.
     for _ in range(1 + (found.rank[0] == n)):
         rights = [band[:, n:] - 2.0**level * (band[:, :n] @ (x / scale[:, None])) for level, band in bands.items()]
-        rights += [-matrix.dampings.T * x] * bool(matrix.damp[0])
+        rights += [-matrix.column_damp.T * x] * bool(matrix.damp[0])
         if not all(np.isfinite(block).all() for block in steps + rights):
             return None
         x = x + to_x @ (turn @ _least_squares(list(zip(steps, rights, strict=True)), late))

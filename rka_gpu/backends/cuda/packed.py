@@ -14,20 +14,20 @@ from .layout import power_above
 
 def factor(gpu: Gpu, matrices: Array, floor: float) -> Array:
     factors = gpu.xp.empty(matrices.shape[::-1])
-    _launch(gpu, "rka_factor_packed", factors, gpu.put(matrices), np.float64(floor), factors)
+    _launch(gpu, "rka_factor_packed", factors.shape, gpu.put(matrices), np.float64(floor), factors)
     return factors
 
 
 def substitute(gpu: Gpu, factors: Array, vectors: Array) -> tuple[Array, Array]:
     count, n, t = vectors.shape
     solutions, squares = gpu.xp.empty((count, t, n)), gpu.xp.empty((count, t))
-    _launch(gpu, "rka_substitute", factors, factors, np.int32(count), gpu.put(vectors), solutions, squares)
+    _launch(gpu, "rka_substitute", factors.shape, factors, np.int32(count), gpu.put(vectors), solutions, squares)
     return solutions.swapaxes(1, 2), squares
 
 
-def _launch(gpu: Gpu, name: str, factors: Array, *args: Any) -> None:
-    """A block takes as many of the factors as it has lanes and shared memory for."""
-    t, entries = factors.shape
+def _launch(gpu: Gpu, name: str, shape: tuple[int, int], *args: Any) -> None:
+    """Launch a kernel on factors of that shape. A block takes as many as it has lanes and shared memory for."""
+    t, entries = shape
     n = order(entries)
     lanes, room = min(power_above(n), gpu.threads), 8 * (entries + n)
     staged = room <= gpu.shared_limit

@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -94,11 +94,17 @@ class Monitor:
         finally:
             vars(self).update(before)
 
-    @contextmanager
-    def reserving(self, passes: float) -> Iterator[None]:
+    def reserving(self, passes: float) -> AbstractContextManager[None]:
         """A scope whose work leaves that many passes for what follows it."""
-        whole = self.max_passes
-        self.max_passes -= passes
+        return self._limited_to(self.max_passes - passes)
+
+    def within(self, passes: float) -> AbstractContextManager[None]:
+        """A scope whose work takes at most that many further passes."""
+        return self._limited_to(min(self.max_passes, self.passes + passes))
+
+    @contextmanager
+    def _limited_to(self, max_passes: float) -> Iterator[None]:
+        whole, self.max_passes = self.max_passes, max_passes
         try:
             yield
         finally:

@@ -396,3 +396,10 @@ def test_a_bad_entry_is_named():
         Ridge().fit(X, y, weights)
     with pytest.raises(ValueError, match=r"X\[3, 1\] is masked"):
         Ridge().fit(np.ma.masked_invalid(X), y)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_constant_column_gets_no_coefficient_whatever_the_weights(seed):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([np.full(25, 3.0), rng.standard_normal((25, 4))])
+    assert abs(LinearRegression().fit(X, rng.standard_normal(25), rng.random(25)).coef_[0]) < 1e-14

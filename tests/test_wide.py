@@ -7,6 +7,7 @@ import scipy.sparse
 from rka_gpu import solve
 
 from . import promise_dual
+from .exact import rational
 from .problems import assert_close, normal, slow
 
 
@@ -48,3 +49,37 @@ def test_the_passes_do_not_grow_with_the_dampings(backend, shape):
     assert result.converged.all() and "filters" in result.method and result.passes <= 16
     for target in (0, 11, 29):
         assert_close(result.x[:, target], ridge(A, b[:, target], damp[target]), 1e-13)
+
+
+def test_uneven_rows_that_stall_an_iteration_get_the_factor():
+    rng, m = np.random.default_rng(0), 1500
+    rows = scipy.sparse.random_array((m, 20_000), density=0.002, random_state=rng) + scipy.sparse.eye_array(m, 20_000)
+    A, b = (scipy.sparse.diags_array(np.geomspace(0.01, 100, m)) @ rows).tocsr(), normal(rng, m)
+    result = solve(A, b, seed=0, backend="cpu")
+    assert result.converged and result.passes < 3000
+    assert_close(result.x, A.T @ np.linalg.solve((A @ A.T).toarray(), b), 1e-9)
+
+
+def fit_error(A, b, damp, x):
+    """‖A(x − x*)‖ / ‖b‖, by rational arithmetic."""
+    error = (rational(x) - promise_dual.exact(A, b, damp)).astype(float)
+    return np.linalg.norm(A.astype(np.longdouble) @ error) / np.linalg.norm(b)
+
+
+def test_uneven_rows_beside_uneven_damping():
+    rng = np.random.default_rng(266)
+    A = rng.standard_normal((5, 6)) * 10.0 ** rng.integers(-4, 5, (5, 1)) * 10.0 ** rng.integers(-3, 4, 6)
+    b, damp = rng.standard_normal(5), np.array([1e8, 0, 1e-5, 0, 1e-7, 1e6])
+    result = solve(A, b, damp=damp, backend="numpy")
+    assert result.converged and fit_error(A, b, damp, result.x) <= result.error_estimate < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::rka_gpu.ConvergenceWarning")
+@pytest.mark.parametrize("seed", [19, 30, 133])
+def test_a_tol_that_single_precision_may_not_meet_beside_a_light_row(seed):
+    rng = np.random.default_rng(seed)
+    A = (rng.standard_normal((3, 8)) * [[1], [1e-6], [1]] * 10.0 ** rng.integers(-3, 4, 8)).astype("f")
+    b, damp = rng.standard_normal(3).astype("f"), 1e-3 * 10.0 ** rng.integers(-2, 3, 8)
+    result = solve(A, b, damp=damp, tol=1e-5, seed=0, backend="numpy")
+    assert fit_error(A, b, damp, result.x) <= result.error_estimate
+    assert result.converged == (result.error_estimate <= 1e-5)

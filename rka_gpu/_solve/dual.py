@@ -14,7 +14,6 @@ direction: the rank is the number of nonzero rows, or unknown if the damping hid
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -61,24 +60,22 @@ class _Reached(NamedTuple):
     free_terms: Array | None
 
 
-def suits(rhs: RightSides, monitor: Monitor, rival_seconds: Callable[[], float]) -> bool:
-    """Whether A is wide and has room for the factor. Unless A is dense, that also has to beat its rival's price."""
+def suits(rhs: RightSides, monitor: Monitor) -> bool:
+    """Whether A is wide, and the memory and the call's limits have room for its factor."""
     matrix, op = rhs.matrix, rhs.matrix.op
     if matrix.m >= matrix.n or matrix.rcond is not None or matrix.group.distributed:
         return False
-    is_csr = op.sparse and op.stored
-    if is_csr:
+    if op.sparse and op.stored:
         has_room = has_room_for_factor(matrix.m, op.work.itemsize, matrix.entries, matrix.space.spare_bytes)
     else:  # the rows may have to be written out
         has_room = matrix.has_room_for_factor
-    if not (has_room and monitor.affords(_USUAL_PASSES + 1)):
-        return False
-    if not op.sparse:
-        return True
-    costs, seconds = Costs(rhs), rival_seconds()
-    if costs.row_factor(0) > seconds:  # whatever the Gram matrix costs
-        return False
-    return costs.row_factor((column_counts(matrix) ** 2).sum() / 2 if is_csr else np.inf) <= seconds
+    return has_room and monitor.affords(_USUAL_PASSES + 1)
+
+
+def price(rhs: RightSides) -> float:
+    """The seconds that the factor of a sparse A or an operator takes. A dense A has no cheaper way."""
+    matrix = rhs.matrix
+    return Costs(rhs).row_factor((column_counts(matrix) ** 2).sum() / 2 if matrix.op.stored else np.inf)
 
 
 class _Iterate:

@@ -28,6 +28,8 @@ FAR = 256.0
 _SHARE_OF_TOL = 0.25
 #: The second solve takes a pass to fit and one to check, and the new residual takes a third.
 _PASSES_TO_SET_FREE = 3
+#: The mean of a constant column is off by less than this share.
+_ROUNDED_MEAN = 1e-10
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Intercept:
         )
         sizes, means = ratio(weighted.column_norms(), np.sqrt(total)), ratio(backend.get(sums), total)
         shifts = np.where(centred & (abs(means) > np.sqrt(1 - FAR**-2) * sizes), means, 0)
+        if shifts.any():
+            shifts = _exact_for_constants(weighted, shifts)
 
         # With a constant of this size, what the damping or the least norm would do to the intercept is easy to undo.
         held_back = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()
@@ -142,6 +146,14 @@ class Intercept:
             residuals = space.put(block.b) - matrix.times(space.put(found.x))
             found.figures().residual_norm[...] = weighted_norms(block, residuals)
         return abs(level[:, 0]) * self.constant * other.figures().error_estimate
+
+
+def _exact_for_constants(weighted: Matrix, shifts: Host) -> Host:
+    """Move each shift to its entry in a row that counts, if that is very near. A constant column then vanishes."""
+    backend = weighted.backend
+    row = 0 if weighted.weights is None else int(weighted.weights[0].argmax())
+    entries = backend.get(weighted.op.gather(backend.put(np.array([row])), None))[:, 0]
+    return np.where(abs(entries - shifts) < _ROUNDED_MEAN * abs(shifts), entries, shifts)
 
 
 def shifted(A: Array, shifts: Host) -> Array:

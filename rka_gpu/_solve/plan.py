@@ -24,7 +24,7 @@ from .preconditioners import cholesky, gram, jacobi, qr, sample, schur, sketch
 from .rank.dropped import allow_for_dropped
 from .rank.graded import has_light_rows, resolve_light_rows
 from .run import Run
-from .situation import Offer, Setup, Situation, Start, Study
+from .situation import CHEAP_FACTOR, Offer, Setup, Situation, Start, Study
 from .survey import survey_seconds, take_survey
 
 #: Each has `offers(situation)`.
@@ -47,6 +47,8 @@ _RKA_BUDGET, _MOST_RKA_PASSES = 3, 20
 _NOT_WORTH_PRICING, _FEW_PASSES = 100, 10
 #: With nothing to move on to, a factor is given up after this many steps, since it should need a few dozen.
 _MOST_STEPS = 400
+#: An iteration on a wide A may take this many times as long as the factor of its rows would.
+_PATIENCE = 2
 #: See `_open`. It is also allowed the time that `max_passes` sweeps would take.
 _LONGEST_SECONDS = 120
 
@@ -59,10 +61,36 @@ def solve(run: Run, setup: Setup) -> None:
     run.monitor.check()
     if run.monitor.halted is None and fused.suits(run):
         handover.finish(run, setup, fused.solve(run), _by_offers)
-    elif run.q is None and dual.suits(run.rhs, run.monitor, partial(_cheapest_price, run, setup)):
-        handover.finish(run, setup, dual.solve(run, setup), _by_offers)
+    elif run.q is None and dual.suits(run.rhs, run.monitor):
+        if not (run.matrix.sparse and _ends_by_offers(run, setup, dual.price(run.rhs))):
+            handover.finish(run, setup, dual.solve(run, setup), _by_offers)
     else:
         _by_offers(run, setup)
+
+
+def _ends_by_offers(run: Run, setup: Setup, seconds: float) -> bool:
+    """Try the offers if they should beat a wide A's row factor, which takes that long. True if they end the run.
+
+    An iteration gets only about the factor's time, since nothing shows beforehand how much uneven rows slow it down.
+    """
+    monitor = run.monitor
+    # A `Solver` ignores what it has built, so that its calls take the same route.
+    known = offers(Situation(run, setup.unbuilt(), Costs(run.rhs)))
+    if not known or seconds <= known[0].seconds:
+        return False
+    budget = max(_PATIENCE * seconds / Costs(run.rhs).bare_step, _FEW_PASSES)
+    in_reach = monitor.affords(budget + _FEW_PASSES) and seconds <= min(_LONGEST_SECONDS, monitor.time_limit)
+    if not in_reach:
+        _by_offers(run, setup)
+        return True
+    with monitor.within(budget):
+        # A factor of the columns also has to find their large null space, which its price leaves out.
+        _by_offers(run, setup, only_iterate=seconds <= CHEAP_FACTOR and 2 * run.matrix.m < run.matrix.n)
+    if run.done or monitor.halted:
+        return True
+    run.out_of_passes = run.rank_in_doubt = run.rows_in_doubt = False
+    run.restart(run.zero)
+    return False
 
 
 def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
@@ -75,12 +103,6 @@ def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
         if hurried and any(_beyond_question(situation, offer) for offer in found):
             break
     return sorted(found, key=lambda offer: offer.seconds)
-
-
-def _cheapest_price(run: Run, setup: Setup) -> float:
-    """The seconds of the best offer. A `Solver` ignores what it has built, so that its calls take the same route."""
-    known = offers(Situation(run, setup.unbuilt(), Costs(run.rhs)))
-    return known[0].seconds if known else np.inf
 
 
 def conclusive(run: Run, setup: Setup, accuracy: float) -> Factorization:
@@ -108,6 +130,8 @@ def _open(situation: Situation, offer: Offer | Study) -> bool:
         return False
     if offer.interruptible or not situation.run.matrix.sparse:
         return True
+    if situation.only_iterate:
+        return False
     monitor = situation.run.monitor
     reach = max(_LONGEST_SECONDS, monitor.max_passes * situation.costs.bare_step)
     if not situation.run.matrix.group.distributed:  # ranks may have different limits, and have to plan alike
@@ -115,8 +139,8 @@ def _open(situation: Situation, offer: Offer | Study) -> bool:
     return not reach < offer.seconds < np.inf
 
 
-def _by_offers(run: Run, setup: Setup) -> None:
-    situation = Situation(run, setup, Costs(run.rhs))
+def _by_offers(run: Run, setup: Setup, only_iterate: bool = False) -> None:
+    situation = Situation(run, setup, Costs(run.rhs), only_iterate)
     known = offers(situation, hurried=True)
     looked = _look(situation, _saving(situation, known))
     if run.done:

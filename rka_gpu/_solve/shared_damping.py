@@ -61,7 +61,7 @@ def suits(block: Block, monitor: Monitor) -> bool:
     costs = Costs(rhs)
     iterating = dampings * costs.iterating()
     if matrix.m < matrix.n:
-        return dual.suits(rhs, monitor, lambda: iterating)
+        return dual.suits(rhs, monitor) and (not matrix.sparse or dual.price(rhs) <= iterating)
     pays = not matrix.sparse or costs.cholesky(0, False) + costs.singular_values() <= iterating
     return pays and matrix.has_room_for_factor
 

@@ -107,6 +107,8 @@ class Situation:
     run: Run
     setup: Setup
     costs: Costs
+    #: Whether to leave out all factors, because the caller has a better one to fall back on.
+    only_iterate: bool = False
     tried: list[str] = field(default_factory=list)
     #: Estimates, as shares of ‖b‖, of the error of x and of the residual. Until a sample shows more, they are 1.
     error: float = 1.0

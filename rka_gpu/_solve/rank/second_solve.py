@@ -39,7 +39,9 @@ def _candidates(run: Run, chosen: Host) -> _Candidates:
     for system in np.flatnonzero(np.broadcast_to(chosen, len(x))):
         part = rhs if matrix.batch is None else rhs.part(np.array([system]))
         new = matrix.group.from_first(staircase.solve(part, run.monitor.late))
-        useful = new is not None and (rhs.eps * new.terms <= harmless[system]).all()
+        useful = new is not None and (
+            staircase.bands_damping(matrix) or (rhs.eps * new.terms <= harmless[system]).all()
+        )
         if new and useful and (new.rank == rank[system, 0] or not truncates(matrix)):
             x[system], rank[system], proved[system], plausible[system] = new.x, new.rank, new.proved, new.plausible
             found[system] = True
@@ -56,6 +58,8 @@ def replace(run: Run, chosen: Host, in_null: Host, ordinary: Factorization) -> H
     bound = ordinary.bound
     only_noise = ordinary.dropped is None or ordinary.dropped.directions[:, 0] == 0
     stands = ~in_null | (held_down(run.matrix, run.space.get(bound.norms)) & only_noise)
+    if staircase.bands_damping(run.matrix) and ordinary.null_space is not None:
+        stands = np.zeros_like(stands)  # its bound cannot see an error in the null space, where such damping decides x
     run.monitor.enter("staircase", on_host=True)
     before, (old, old_error, old_converged) = run.evaluate(), (run.x, run.error, run.converged)
     new, known, b_norm = _candidates(run, chosen), bound.conditioning, run.rhs.b_norm

@@ -19,7 +19,7 @@ from ..._inputs.right_sides import RightSides
 from ...backends.base import Host, spans
 from ...backends.linalg import adjoint, interruptibly, norm, power_of_two, ratio, right_singular, stack_triangle
 from ...backends.reference import HOST
-from .cut import Cut, decide, metric_of, qr_rounding, squared_up
+from .cut import Cut, decide, metric_of, qr_rounding, squared_up, truncates
 
 T = TypeVar("T")
 Late = Callable[[], bool]
@@ -60,27 +60,32 @@ def _column_scale(matrix: Matrix) -> Host:
     return np.exp2(-np.round(columns.clip(-_WIDEST, _WIDEST)))
 
 
+def _add_rows(bands: dict[int, Host], level: int, rows: Host, n: int) -> None:
+    stacked = np.concatenate([bands[level], rows]) if level in bands else rows
+    bands[level] = stack_triangle(None, stacked[None])[0, :n]
+
+
+def _sort_into(bands: dict[int, Host], rows: Host, b: Host, late: Late) -> None:
+    """Add each row that is not zero to the band of its size."""
+    peaks = abs(rows).max(axis=1)
+    levels = np.frexp(peaks)[1].clip(-_WIDEST, _WIDEST) // _BITS * _BITS
+    for level in _timed(np.unique(levels[peaks > 0]).tolist(), late):
+        chosen = (levels == level) & (peaks > 0)
+        _add_rows(bands, level, np.hstack([rows[chosen] * 2.0**-level, b[chosen]]), rows.shape[1])
+
+
 def _bands(rhs: RightSides, scale: Host, late: Late) -> dict[int, Host]:
     """For each level, the first n rows of the QR factor of [A scale / 2^level, b]. The heaviest comes first."""
     matrix, n, get = rhs.matrix, rhs.matrix.n, rhs.matrix.backend.get
     bands: dict[int, Host] = {}
-
-    def add(level: int, rows: Host) -> None:
-        stacked = np.concatenate([bands[level], rows]) if level in bands else rows
-        bands[level] = stack_triangle(None, stacked[None])[0, :n]
-
     for span in spans(matrix.op.m, max(_BLOCK_ENTRIES // (n + rhs.shape[1]), 2 * n)):
         rows = get(matrix.op.gather(matrix.backend.put(np.arange(span.start, span.stop)), matrix.weights))[0] * scale
         b = get(rhs.b[0, span]) * (1 if matrix.weights is None else np.sqrt(get(matrix.weights[0, span, None])))
-        peaks = abs(rows).max(axis=1)
-        levels = np.frexp(peaks)[1].clip(-_WIDEST, _WIDEST) // _BITS * _BITS
-        for level in _timed(np.unique(levels[peaks > 0]).tolist(), late):
-            chosen = (levels == level) & (peaks > 0)
-            add(level, np.hstack([rows[chosen] * 2.0**-level, b[chosen]]))
+        _sort_into(bands, rows, b, late)
     if matrix.group.distributed:
         shards, bands = matrix.group.share(bands), {}
         for level, rows in (item for shard in shards for item in shard.items()):
-            add(level, rows)
+            _add_rows(bands, level, rows, n)
     return dict(sorted(bands.items(), reverse=True))
 
 
@@ -124,8 +129,9 @@ def _terms(bands: dict[int, Host], scaled: Host) -> Host:
     return np.max(by_band, axis=0)
 
 
-def _from_bands(rhs: RightSides, bands: dict[int, Host], scale: Host, late: Late) -> Solution | None:
-    matrix, n = rhs.matrix, rhs.matrix.n
+def _from_bands(rhs: RightSides, matrix: Matrix, bands: dict[int, Host], scale: Host, late: Late) -> Solution | None:
+    """The solution for those bands, with that matrix's damping."""
+    n = matrix.n
     R = stack_triangle(None, np.concatenate([band[:, :n] for band in bands.values()])[None])
     if not np.isfinite(R).all():
         return None
@@ -162,6 +168,21 @@ def _from_bands(rhs: RightSides, bands: dict[int, Host], scale: Host, late: Late
     return Solution(x.T, _terms(bands, x / scale[:, None]), int(found.rank[0]), bool(proved[0]), bool(plausible[0]))
 
 
+def bands_damping(matrix: Matrix) -> bool:
+    """Whether the damping joins the bands. Dampings that differ from column to column are heavy and light rows too."""
+    return matrix.profile is not None and not truncates(matrix)
+
+
+def _with_damping_as_rows(rhs: RightSides, bands: dict[int, Host], scale: Host, late: Late) -> Solution | None:
+    """The solution with a row for each column's damping. Its rank is not that of A."""
+    matrix, bands = rhs.matrix, dict(bands)
+    rows = np.diag(matrix.column_damp[0] * scale).astype(matrix.op.work)
+    _sort_into(bands, rows, np.zeros((matrix.n, rhs.shape[1])), late)
+    undamped = matrix.with_damping(np.zeros((1, 1)))
+    undamped.profile = None
+    return _from_bands(rhs, undamped, dict(sorted(bands.items(), reverse=True)), scale, late)
+
+
 def solve(rhs: RightSides, late: Late) -> Solution | None:
     """For one system. None if x is out of range. Any other still has to be checked against A.
 
@@ -171,6 +192,10 @@ def solve(rhs: RightSides, late: Late) -> Solution | None:
     scale = _column_scale(rhs.matrix)
     bands = _bands(rhs, scale, late)
     try:
-        return _from_bands(rhs, bands, scale, late)
+        found = _from_bands(rhs, rhs.matrix, bands, scale, late)
+        if found is None or not bands_damping(rhs.matrix):
+            return found
+        as_rows = _with_damping_as_rows(rhs, bands, scale, late)
+        return None if as_rows is None else found._replace(x=as_rows.x, terms=as_rows.terms)
     except np.linalg.LinAlgError:  # a band has underflowed
         return None

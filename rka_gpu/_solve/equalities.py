@@ -121,10 +121,10 @@ class Equalities:
         Q = np.take_along_axis(Q, np.argsort(order, axis=1), axis=1)
         return Q.swapaxes(1, 2), invert_triangle(R).swapaxes(1, 2) @ d
 
-    def hold(self, space: Backend, x: Array) -> Array:
-        """For (B, n, k) solutions, whether all equalities hold to rounding."""
+    def hold(self, space: Backend, x: Array, within: float = _HOLDS) -> Array:
+        """For (B, n, k) solutions, whether all equalities hold to that many eps of their terms."""
         C, d = space.put(self.C), space.put(self.d)
-        return (abs(d - C @ x) <= _HOLDS * EPS * (abs(C) @ abs(x) + abs(d))).all(axis=1)
+        return (abs(d - C @ x) <= within * EPS * (abs(C) @ abs(x) + abs(d))).all(axis=1)
 
     def nearest(self, space: Backend, x: Array, box: Array | None, norms: Host, b_norm: Host) -> Array:
         """A last, tiny correction of (B, n, k) solutions, for an A with (L, n) column norms and a b of (B, k) norms."""
@@ -143,7 +143,8 @@ class Equalities:
         x = np.where(abs(C).T @ (1.0 * vanishing) > 0, 0, x)
         x = x if box is None else np.clip(x, *box)
 
-        broken = np.flatnonzero(~space.get(self.hold(space, x)))
+        # The margin lets x pass the caller's own `hold`, whose sums may round another way.
+        broken = np.flatnonzero(~space.get(self.hold(space, x, _HOLDS / 2)))
         if not len(broken):
             return x
         lanes = space.put(x.swapaxes(1, 2)).reshape(-1, x.shape[1])

@@ -73,12 +73,14 @@ def _ends_by_offers(run: Run, setup: Setup, seconds: float) -> bool:
 
     An iteration gets only about the factor's time, since nothing shows beforehand how much uneven rows slow it down.
     """
-    monitor = run.monitor
+    monitor, costs = run.monitor, Costs(run.rhs)
+    if seconds < _NOT_WORTH_PRICING * costs.speeds.call:
+        return False
     # A `Solver` ignores what it has built, so that its calls take the same route.
-    known = offers(Situation(run, setup.unbuilt(), Costs(run.rhs)))
+    known = offers(Situation(run, setup.unbuilt(), costs))
     if not known or seconds <= known[0].seconds:
         return False
-    budget = max(_PATIENCE * seconds / Costs(run.rhs).bare_step, _FEW_PASSES)
+    budget = max(_PATIENCE * seconds / costs.bare_step, _FEW_PASSES)
     in_reach = monitor.affords(budget + _FEW_PASSES) and seconds <= min(_LONGEST_SECONDS, monitor.time_limit)
     if not in_reach:
         _by_offers(run, setup)

@@ -34,7 +34,7 @@ def _by_rows(A: Any, b: Any) -> Any:
 
 
 def _summing_to_one(A: Any, b: Any) -> Any:
-    """For one A or a batch, by the normal equations with a Lagrange multiplier."""
+    """Solve one system or a batch with Σx = 1, by the normal equations with a Lagrange multiplier."""
     n = A.shape[-1]
     system, right = np.ones((*A.shape[:-2], n + 1, n + 1)), np.ones((*A.shape[:-2], n + 1, 1))
     system[..., :n, :n], system[..., n, n], right[..., :n, :] = A.mT @ A, 0, A.mT @ b[..., None]

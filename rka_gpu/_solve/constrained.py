@@ -71,8 +71,7 @@ def stack(block: Block, equalities: Equalities, length: float = 1.0) -> Stacked:
     damp = (block.damp / np.sqrt(weight)).max(axis=2)
     damp = damp if len(damp) <= matrix.op.systems else damp.max(axis=0, keepdims=True)
     norms = np.hypot(weighted.column_norms() * weighted.weight_unit[:, None], damp)
-    if not (norms > 0).all():
-        norms = np.where(norms > 0, norms, np.where(norms.any(axis=1), norms.max(axis=1), 1)[:, None])
+    norms = np.where(norms > 0, norms, np.where(norms.any(axis=1), norms.max(axis=1), 1)[:, None])
 
     rows, values = equalities.balanced(norms)
     rows, values = length * rows, length * values

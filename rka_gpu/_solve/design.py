@@ -50,7 +50,7 @@ _ENOUGH_TARGETS = 8
 #: In the factor's basis the eigenvalues are near 1 or near 0, and those above this are the former.
 _SPANNING = 0.1
 #: A target's substitutions read its factor at most this many times, if it does not fit in shared memory.
-_FACTOR_READS = 24
+_SUBSTITUTION_READS = 24
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,9 @@ class Design:
         (m, n), pairs = self.rows.shape, len(self._pairs[0])
         if self.space.xp is not np:
             gram = Effort(bytes=8 * m, operations=m * max(pairs, n))
-            factor = Effort(bytes=8 * (n**3 / 3 + _FACTOR_READS * pairs), operations=(n + _FACTOR_READS) * pairs)
+            factor = Effort(
+                bytes=8 * (n**3 / 3 + _SUBSTITUTION_READS * pairs), operations=(n + _SUBSTITUTION_READS) * pairs
+            )
             return self.space.per_launch(gram.plus(factor))
         if not self._holds_table:  # a tile forms P anew, which many targets have to share
             return max(block_entries(self.space) // max(m, 2 * pairs), 8)

@@ -12,7 +12,6 @@ from .._inputs.matrix import Tally
 from .._monitor import Callback, Monitor
 from .._result import Result, Status
 from .._solution import Solution, site_of_x
-from ..backends.base import Array
 from . import constrained, reading, real_x, targets
 from .block import Block, Fit
 from .problem import Problem
@@ -87,17 +86,12 @@ def _joined(problem: Problem, monitor: Monitor, parts: list[tuple[slice, slice]]
     return found
 
 
-def _totals(weights: Array) -> Array:
-    """The (B, k) sums of (B, m, k) weights. NumPy's own sum would be slow down the rows of a few targets."""
-    return np.einsum("smk->sk", weights) if isinstance(weights, np.ndarray) else weights.sum(axis=1)
-
-
 def _where_there_is_data(fit: Fit, block: Block, monitor: Monitor) -> Solution:
     """A target in which no row has a weight gets `NO_DATA`."""
     if block.weights is None:
         return fit(block, monitor)
     matrix, (systems, _, count) = block.matrix, block.shape
-    has_data = matrix.group.max(matrix.backend.get(_totals(block.weights))) > 0
+    has_data = matrix.group.max(1.0 * matrix.backend.get(block.weights.any(axis=1))) > 0
     if has_data.all():
         return fit(block, monitor)
     found, empty = block.blank(Status.NO_DATA), ~np.broadcast_to(has_data, (systems, count))

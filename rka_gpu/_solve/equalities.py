@@ -17,7 +17,7 @@ from .._inputs.matrix import Matrix
 from .._monitor import Monitor
 from ..backends.base import Array, Host, spans
 from ..backends.interface import Backend
-from ..backends.linalg import EPS, invert_triangle, norm, power_of_two, ratio
+from ..backends.linalg import EPS, invert_triangle, power_of_two, ratio
 from ..backends.reference import HOST
 from . import core
 from .block import Block, Kept, already_checked, block_entries
@@ -69,7 +69,7 @@ class Equalities:
     def _require_feasible(self, matrix: Matrix, box: Host | None) -> None:
         """The core fits d by C, on the host, within each box that some target has."""
         n = self.C.shape[1]
-        if len(self.independent) == len(self.C) and (box is None or self._least_norm_is_within(box)):
+        if box is None and len(self.independent) == len(self.C):
             return
         box = None if box is None else _distinct_boxes(box, n)
         count = 1 if box is None else box.shape[3]
@@ -86,12 +86,6 @@ class Equalities:
             where = "" if box is None else " within the bounds"
             raise ValueError(f"constraints are inconsistent: no x{where} has C x = d")
 
-    def _least_norm_is_within(self, box: Host) -> bool:
-        """Whether the shortest x that meets the equalities is within all of the (2, B, n, k) bounds."""
-        x = np.linalg.lstsq(self.C, self.d)[0]
-        is_met = abs(self.d - self.C @ x) <= _HOLDS * EPS * (abs(self.C) @ abs(x))
-        return bool(is_met.all() and (box[0] <= x).all() and (x <= box[1]).all())
-
     def balanced(self, norms: Host) -> tuple[Host, Host]:
         """C and d as (L, p, n) rows and (L, p, 1) values. For z = norms ∘ x the rows are about orthonormal.
 
@@ -99,10 +93,9 @@ class Equalities:
         """
         C, d = self.C[self.independent], self.d[self.independent]
         scaled = C / norms[:, None, :]
-        peaks = abs(scaled).max(axis=2, keepdims=True)
-        sizes = power_of_two(peaks * norm(scaled / peaks)[:, :, None])
+        sizes = power_of_two(np.hypot.reduce(scaled, axis=2, keepdims=True))
         scaled = scaled / sizes
-        if len(C) == 1 or np.linalg.eigvalsh(scaled @ scaled.swapaxes(1, 2)).min() > _APART**2:
+        if np.linalg.eigvalsh(scaled @ scaled.swapaxes(1, 2)).min() > _APART**2:
             return C / sizes, d / sizes
         rows, values = self.orthonormal(norms)
         return rows * norms[:, None, :], values
@@ -112,9 +105,6 @@ class Equalities:
         C, d = self.C[self.independent] / norms[:, None, :], self.d[self.independent]
         sizes = abs(C).max(axis=2, keepdims=True)
         C, d = C / sizes, d / sizes
-        if C.shape[1] == 1:
-            lengths = norm(C)[:, :, None]
-            return C / lengths, d / lengths
         # With its largest entries first, a Householder QR keeps the small ones accurate too.
         order = np.argsort(-abs(C).max(axis=1), axis=1, kind="stable")[:, :, None]
         Q, R = np.linalg.qr(np.take_along_axis(C.swapaxes(1, 2), order, axis=1))
@@ -132,8 +122,7 @@ class Equalities:
         if box is None:  # the correction that moves the fit least serves all targets of a system
             rows = self.orthonormal(norms)[0] / norms[:, None, :]
             own, values = (space.put(part[self.independent]) for part in (self.C, self.d))
-            square = rows @ self.C[self.independent].T
-            inverse = (rows / square if len(own) == 1 else np.linalg.solve(square, rows)).swapaxes(1, 2)
+            inverse = np.linalg.solve(rows @ self.C[self.independent].T, rows).swapaxes(1, 2)
             x = x + space.put(inverse) @ (values - own @ x)
 
         # An equality whose terms are all rounding holds only once they are zero.

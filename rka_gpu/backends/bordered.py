@@ -22,7 +22,9 @@ def column_sums(op: Operator, weights: Array | None, rows: Array | None = None) 
 
 
 class Bordered(Operator):
-    """For one real system. It keeps the Gram matrix for the given `weights`, whose `column_sums` are `sums`.
+    """The operator of one real matrix with a constant column before its own.
+
+    It keeps the Gram matrix for the given `weights`, whose `column_sums` are `sums`.
 
     Most primitives are the matrix's own, beside those of the column. But the column's part of a gradient is the sum of
     the residuals, and deducing that from other sums would square the condition number. So a sweep forms the residuals.

@@ -25,6 +25,8 @@ _CLEAR_DEFECT = 0.01
 ILL_CONDITIONED = 100
 #: Rows that show how even the row norms are, and the least evenness that is believed.
 EVENNESS_ROWS, _LEAST_EVENNESS = 9, 1e-12
+#: The damping's share of a direction has to stay under √½ for the rank to show, and this leaves a margin.
+_BELOW_ROOT_OF_HALF = 0.7
 
 
 def gram_error(matrix: Matrix, single: bool) -> float:
@@ -63,10 +65,6 @@ def unit_diagonal(matrix: Matrix, gram: Array, scale: Array, stretch: float = 1.
     G *= columns[:, :, None]
     G.reshape(len(G), -1)[:, :: matrix.n + 1] = 1
     return Scaled(G, lengths / scale)
-
-
-#: A little less than √½.
-_BELOW_ROOT_OF_HALF = 0.7
 
 
 class Factor(NamedTuple):

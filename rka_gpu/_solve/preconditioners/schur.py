@@ -21,7 +21,7 @@ from ...backends.linalg import EPS, ratio
 from .. import host_costs, precise, sparse_gram
 from ..error_bound import Conditioning, ErrorBound
 from ..factorization import WORST_OVER_LIKELY, Factorization, exact_error
-from ..factors.inverse import LARGEST_DEFECT
+from ..factors.inverse import LARGEST_DEFECT, shows_rank
 from ..rank import echelon
 from ..rank.cut import NullSpace, hides_rank, least_proved
 from ..rank.null_space import SparseNullSpace
@@ -156,7 +156,7 @@ def _certified(situation: Situation, factor: elimination.BlockFactor, rounding: 
     if not (0 <= defect <= LARGEST_DEFECT and steepest * least_proved(matrix) < 1):
         return None
     amplification, nullity = np.sqrt(2 * trace), factor.nullity
-    rank = np.array([np.count_nonzero(scale) - nullity if steepest * damp * scale.max() < 0.7 else -1])
+    rank = np.array([np.count_nonzero(scale) - nullity if shows_rank(steepest, damp * scale.max(), 1.0) else -1])
     omitted = trace_with(situation.omitted_damp * scale) if situation.omitted_damp else 0.0
     if hides_rank(matrix, rank, amplification).any() or (nullity and damp) or omitted > _MOST_OMITTED:
         return None

@@ -286,7 +286,7 @@ def test_passes_are_the_reads_of_a(options):
             reads.append(len(A[span]))
             return A[span]
 
-    result = solve(Rows(), A.sum(axis=1) + rng.standard_t(2, len(A)), backend="numpy", **options)
+    result = solve(Rows(), A.sum(axis=1) + rng.standard_t(2, len(A)), seed=0, backend="numpy", **options)
     assert sum(reads) / len(A) == pytest.approx(result.passes, rel=0.1, abs=2)
 
 

@@ -14,7 +14,6 @@ from .buffers import frozen, given, padded, private, spare, threads_for
 from .panels import STRIP
 from .products import DEPTH, Packing, Strips
 from .project import Sums
-from .relay import RELAYED_ROWS
 from .simd import TILE_ROWS
 from .storage import Columns, Rows
 from .task import Scratch, Task
@@ -78,9 +77,9 @@ class Launcher:
         lines = TILE_ROWS * (8 if k > 1 else max(1, min(_BLOCK_BYTES // (TILE_ROWS * row_bytes), 8)))
         if isinstance(self.storage, Columns):
             lines, rows = padded(self.n, TILE_ROWS), _column_block(row_bytes)
-        offsets = np.zeros((threads, 2 * max(lines, RELAYED_ROWS) + 16), np.int64)
-        scalars, terms = np.zeros((threads, k + spare(lines), lines), dtype), np.empty((threads, 3, RELAYED_ROWS))
-        return Scratch(offsets, scalars, private(threads, (k, rows), dtype), terms)
+        offsets = np.zeros((threads, 2 * lines + 16), np.int64)
+        scalars = np.zeros((threads, k + spare(lines), lines), dtype)
+        return Scratch(offsets, scalars, private(threads, (k, rows), dtype))
 
     @staticmethod
     def _sums(x: Host, threads: int, parts: int) -> tuple[Host, Sums]:

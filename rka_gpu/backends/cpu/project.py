@@ -10,14 +10,11 @@ from typing import Any, NamedTuple
 
 from .csr import project_quads, project_sparse
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
-from .relay import relayed
 from .simd import TILE_ROWS
 from .storage import Rows, axpys, by_storage, dots, locate
 from .task import Scratch, Task, measures, of_system, of_worker, row_at, upcoming, weigh
 from .vector import prefetch
 
-#: This many rows repay the half-used first and last tiles of `relay`.
-_RELAYED = 4 * TILE_ROWS
 #: How many rows ahead of their prefetch the pages of listed rows are looked up.
 _PAGES_AHEAD = 12
 
@@ -35,9 +32,6 @@ def _project_dense(
     rows, b, weights, gap = task.rows, task.b, task.weights, task.gap
     offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
     listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
-    suited = k == 1 and stop - start >= _RELAYED and not len(task.energies)
-    if suited and relayed(A, system, task, start, stop, limit, x[0], gradient[0], sums, scratch):
-        return
     for first in range(start, stop, block):
         count = min(block, stop - first)
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
@@ -86,7 +80,8 @@ def _project_columns(
     scratch: Scratch,
 ) -> None:  # fmt: skip
     """The same two loops as for rows, on the transpose of a block: first the sum of columns, then their products."""
-    (offsets, scalars, residuals, _), k = scratch, len(x)
+    offsets, scalars, residuals = scratch
+    k = len(x)
     block, padded, residuals = residuals.shape[1], scalars.shape[1], residuals[:k]
     for first in range(start, stop, block):
         count = min(block, stop - first)

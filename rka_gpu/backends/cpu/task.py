@@ -32,7 +32,6 @@ class Scratch(NamedTuple):
     offsets: Any  # where this block's rows (or columns) start, and then the next block's
     scalars: Any  # (k, lines): a number for each of those
     residuals: Any  # (k, rows), for a matrix in column order
-    terms: Any  # (3, rows): b and the weights for `relay`, and a gap before the next thread's
 
 
 @inlined
@@ -46,8 +45,8 @@ def of_system(tasks: Task, s: int, origin: int, stretch: int) -> Task:
 
 @inlined
 def of_worker(scratches: Scratch, worker: int) -> Scratch:
-    offsets, scalars, residuals, terms = scratches
-    return Scratch(offsets[worker], scalars[worker], residuals[worker], terms[worker])
+    offsets, scalars, residuals = scratches
+    return Scratch(offsets[worker], scalars[worker], residuals[worker])
 
 
 @inlined

@@ -23,7 +23,6 @@ T = TypeVar("T")
 
 EPS = float(np.finfo(np.float64).eps)
 _QUICK_FLOPS = 4e9  # a LAPACK call of this size returns well within a second
-_INVERTED_COLUMNS = 256
 #: From this many columns on, SciPy inverts a Cholesky factor. It is up to twice as quick.
 _WORTH_AN_IMPORT = 600
 #: A block of an inverse is refined if the rows above it enter with a weight beyond this.
@@ -207,18 +206,6 @@ def inverse_cholesky(G: Host) -> Host | None:
         return None
 
 
-def _invert_by_columns(R: Host) -> Host:
-    """A block of columns at a time, which skips the zeros below it."""
-    from scipy.linalg import get_blas_funcs
-
-    (trsm,), inverse = get_blas_funcs(("trsm",), (R,)), np.zeros_like(R, order="F")
-    for start in range(0, len(R), _INVERTED_COLUMNS):
-        stop = min(start + _INVERTED_COLUMNS, len(R))
-        units = np.eye(stop, stop - start, -start, R.dtype, "F")
-        inverse[:stop, start:stop] = trsm(1.0, R[:stop, :stop], units, overwrite_b=True)
-    return inverse
-
-
 def invert_triangle(R: Host) -> Host:
     """The inverses of upper triangular matrices; a singular one gets non-finite entries.
 
@@ -228,10 +215,8 @@ def invert_triangle(R: Host) -> Host:
     systems, n, _ = R.shape
     if systems == 1 and not R[0].diagonal().all():
         return np.full_like(R, np.nan)
-    if systems == 1 and n < 64:
-        return np.linalg.inv(R)
     if systems == 1:
-        return interruptibly(n**3 / 2, lambda: _invert_by_columns(R[0]))[None]
+        return interruptibly(3 * n**3, lambda: np.linalg.inv(R))  # a triangle needs no pivots, so this solves R X = I
     # Back substitution with the systems along the last axis, so that each operation covers all of them.
     rows = np.ascontiguousarray(R.transpose(1, 2, 0))
     inverse = np.zeros_like(rows)

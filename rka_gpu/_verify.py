@@ -11,7 +11,7 @@ import numpy as np
 
 from ._inputs.group import Group
 from ._inputs.matrix import Matrix
-from ._kaczmarz import algorithm1
+from ._kaczmarz import iteration
 from .backends.active_set import Programmes
 from .backends.base import BANDS, Access, Array, Host, Keep, Momentum, Reduction, Scan, Sieve
 from .backends.conjugate import Descent, Trace
@@ -192,7 +192,7 @@ def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str
     gain = rng.uniform(0.5, 1, (systems, k)) / (q * n)
     bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))
     factor = backend.operator(normal(rng, (systems, min(n, 9), n), op.work) / np.sqrt(n))
-    iterate = partial(algorithm1.run, Matrix(op, Group(), [m], op.entries), x, rows.reshape(systems, 3, q))
+    iterate = partial(iteration.run, Matrix(op, Group(), [m], op.entries), x, rows.reshape(systems, 3, q))
     undamped, damp, scale = np.zeros(1), np.array([0.7]), scale[:, :1]
     keep("iterate", iterate(Step(b, weights, gain, scale, undamped, bounds=bounds), Keep(1, range(0, 3, 2))))
     keep("preconditioned iterate", iterate(Step(None, None, gain, scale, damp, factor, x + x), Keep(0)))

@@ -10,7 +10,7 @@ import scipy.sparse
 from rka_gpu import backends, rka, solve
 from rka_gpu._inputs.group import Group
 from rka_gpu._inputs.loading import load_matrix
-from rka_gpu._kaczmarz import algorithm1
+from rka_gpu._kaczmarz import iteration
 from rka_gpu._verify import agrees, mismatches, ragged_sparse, small_scans
 from rka_gpu.backends import cpu
 from rka_gpu.backends.base import Access, Keep, Reduction
@@ -109,7 +109,7 @@ def test_bounds_do_not_hide_a_nan(backend):
     ones = np.ones((1, 1, 2))
     A, step = load_matrix(ones, backend, Group(), {}), Step(None, None, np.ones((1, 1)), np.ones((1, 1)), np.zeros(1))
     x, draws = A.space.put(ones * np.nan), A.space.put(np.zeros((1, 1, 1), np.int64))
-    x = algorithm1.run(A, x, draws, replace(step, bounds=np.stack([-ones, ones])), Keep(9)).x
+    x = iteration.run(A, x, draws, replace(step, bounds=np.stack([-ones, ones])), Keep(9)).x
     assert np.isnan(A.space.get(x)).all()
 
 

@@ -4,19 +4,49 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 from rka_gpu import ConvergenceWarning, Status, rka, theory
+from rka_gpu._kaczmarz.algorithm1 import algorithm1
 
 from .problems import assert_close, data_matrix, distance, normal, system
 
 
 def by_the_paper(A, b, rows, w, x, clip=lambda x: x):
+    """Every iterate of Algorithm 1. A zero row takes no step, so any other row with no weight stands in for it."""
+    nonzero = A.any(axis=1)
+    A, w = np.where(nonzero[:, None], A, 1), w * nonzero
     iterates = [x]
     for tau in rows:
-        steps = [w[i] * (A[i] @ x - b[i]) / np.vdot(A[i], A[i]) * A[i].conj() for i in tau if A[i].any()]
-        x = clip(x - sum(steps) / len(tau))
-        iterates.append(x)
+        iterates.append(clip(algorithm1(A, b, iterates[-1], w, tau[None])))
     return np.array(iterates)
+
+
+def test_algorithm_1_averages_the_weighted_projections():
+    """Alone, the two rows would take the origin to (2, 0) and to (3, 3)."""
+    A, b, origin = np.array([[2.0, 0], [1, 1]]), np.array([4.0, 6]), np.zeros(2)
+    assert_close(algorithm1(A, b, origin, np.ones(2), np.array([[0], [1]])), [4, 2], 1e-15)
+    assert_close(algorithm1(A, b, origin, np.array([1, 2]), np.array([[0, 1]])), [4, 3], 1e-15)
+
+
+@pytest.mark.parametrize("q", [1, 7, 130])
+@pytest.mark.parametrize("form", ["dense", "sparse", "batch", "three targets"])
+def test_the_loop_and_the_kernels_are_algorithm_1(backend, form, q):
+    """The `numpy` back end runs the general loop, and the others run their kernels."""
+    rng = np.random.default_rng(q)
+    A = normal(rng, (2, 597, 43), float) * np.geomspace(0.1, 10, 597)[:, None]
+    b, x0, draws = normal(rng, (2, 597, 3), float), normal(rng, 43, float), rng.integers(597, size=(6, q))
+
+    def expected(system, target):
+        return algorithm1(A[system], b[system, :, target], x0, np.full(597, 1.3), draws)
+
+    *arguments, x = {
+        "dense": (A[0], b[0, :, 0], expected(0, 0)),
+        "sparse": (scipy.sparse.csr_array(A[0]), b[0, :, 0], expected(0, 0)),
+        "batch": (A, b[:, :, 0], np.stack([expected(system, 0) for system in range(2)])),
+        "three targets": (A[0], b[0], np.stack([expected(0, target) for target in range(3)], axis=1)),
+    }[form]
+    assert_close(rka(*arguments, rows=draws, alpha=1.3, x0=x0, backend=backend).x, x, 1e-13)
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ from .._result import Status
 from ..backends.base import Array, Host, Keep
 from ..backends.interface import Step
 from ..backends.linalg import ratio
-from .algorithm1 import Method
 from .correction import LastSweep
 from .inliers import Inliers
+from .iteration import Method
 from .quantile import UNSETTLED_WITHIN, Within
 from .sampling import Stream, generator, key, longest_chunk, watcher
 from .settling import UNSETTLED, Settling

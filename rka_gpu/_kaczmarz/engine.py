@@ -11,7 +11,7 @@ from .._monitor import Monitor
 from ..backends.base import Array, Host, Keep, spans
 from ..backends.interface import Step
 from ..backends.linalg import norm, power_of_two, times
-from . import algorithm1
+from . import iteration
 from .lanes import best_q, idle_rows
 from .momentum import Accelerated, contraction, tuned
 from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
@@ -51,7 +51,7 @@ class Engine:
 
     def fit(self, x: Array, iterations: int, burn_in: int) -> Array:
         """Iterate on Ax = b, and return the mean of the iterates after `burn_in`."""
-        self.monitor.enter(algorithm1.stage(self.accelerated is not None))
+        self.monitor.enter(iteration.stage(self.accelerated is not None))
         return self._run(x, replace(self.step, b=self.monitor.rhs.b), iterations, burn_in)
 
     def correct(self, gradient: Array, start: Array, iterations: int, burn_in: int) -> Array:
@@ -62,7 +62,7 @@ class Engine:
     def _run(self, x: Array, step: Step, iterations: int, burn_in: int) -> Array:
         monitor, matrix = self.monitor, self.monitor.matrix
         monitor.q, monitor.alpha = self.q, self.alpha
-        method = self.accelerated.run if self.accelerated else partial(algorithm1.run, matrix)
+        method = self.accelerated.run if self.accelerated else partial(iteration.run, matrix)
         total = matrix.space.xp.zeros_like(x)
         for span in spans(iterations, longest_chunk(matrix, x.shape, self.q)):
             count = (span.stop - span.start) * self.q

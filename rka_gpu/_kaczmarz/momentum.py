@@ -16,7 +16,7 @@ from .._inputs.matrix import Matrix
 from ..backends.base import Array, Host, Iterates, Keep, Momentum
 from ..backends.interface import Step
 from ..backends.linalg import norm
-from . import algorithm1
+from . import iteration
 from .sampling import Distribution, Stream, key
 from .spectrum import Spectrum, stable_alpha
 
@@ -93,7 +93,7 @@ class Accelerated:
         self._last_mean: Array | None = None
 
     def run(self, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:
-        """As `algorithm1.run`, with the step's gain replaced. It is one call of that for each β."""
+        """As `iteration.run`, with the step's gain replaced. It is one call of that for each β."""
         if not self._adapts:
             return self._coast(x, draws, step, keep)
         if self._last_mean is None:
@@ -116,7 +116,7 @@ class Accelerated:
     def _coast(self, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:
         momentum = Momentum(np.broadcast_to(self.beta, x.shape[:2]), x + self._lead)
         step = replace(step, gain=self.alpha * self.share / draws.shape[2], momentum=momentum)
-        iterates = algorithm1.run(self.matrix, x, draws, step, keep)
+        iterates = iteration.run(self.matrix, x, draws, step, keep)
         self._lead, self._done = iterates.y - iterates.x, self._done + draws.shape[1]
         return iterates
 

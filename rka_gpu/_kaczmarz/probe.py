@@ -17,7 +17,7 @@ from .._inputs.matrix import Matrix, Tally
 from ..backends.base import Array, Host, Iterates, Keep, Momentum, spans
 from ..backends.interface import Step
 from ..backends.linalg import norm
-from . import algorithm1
+from . import iteration
 from .sampling import Stream, generator, longest_chunk
 from .tuning import Tuning
 
@@ -90,7 +90,7 @@ class Probe:
         for chunk in spans(iterations.stop - iterations.start, longest_chunk(matrix, x.shape, q)):
             span = slice(iterations.start + chunk.start, iterations.start + chunk.stop)
             step = replace(step, gain=self._alpha / q, momentum=Momentum(beta, y) if beta.any() else None)
-            x, tail, history, y = algorithm1.run(matrix, x, self._draw(span), step, Keep(tail_from).within(span))
+            x, tail, history, y = iteration.run(matrix, x, self._draw(span), step, Keep(tail_from).within(span))
             tail_sum = tail_sum + tail
         return Iterates(x, tail_sum, history, y)
 

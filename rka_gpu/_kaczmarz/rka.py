@@ -26,9 +26,9 @@ from ..backends.base import Array, Host, Sieve
 from ..backends.interface import Step
 from ..backends.linalg import power_of_two
 from ..backends.reference import HOST
-from .algorithm1 import stage
 from .chunks import ChunkedRun
 from .correction import Correction, LastSweep
+from .iteration import stage
 from .probe import Probe
 from .quantile import UNDETERMINED, UNSETTLED_WITHIN, Within, rank
 from .sampling import Stream, key

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._inputs import checks
 from ..backends.base import Host
-from . import algorithm1
-from .algorithm1 import Method
+from . import iteration
+from .iteration import Method
 from .lanes import best_q, idle_rows, useful_lanes
 from .momentum import Accelerated
 from .quantile import rank
@@ -68,7 +68,7 @@ class Tuning:
             if scheme.sample_size(share := int(_SAMPLED_SHARE * self._counted())) > sampled:
                 spectrum = partial(scheme.spectrum, share, seed)
 
-        self.method: Method = partial(algorithm1.run, matrix)
+        self.method: Method = partial(iteration.run, matrix)
         self._accelerated = None
         if momentum:
             given = None if isinstance(alpha, str) else alpha, None if momentum is True else momentum

@@ -314,7 +314,7 @@ class Operator(ABC):
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
         """`step` once for each iteration in the (L, iterations, q) array `rows`; None if there is no kernel for that.
 
-        Its reference is `_kaczmarz/algorithm1.py`.
+        Its reference is `_kaczmarz/iteration.py`.
         """
         return None
 

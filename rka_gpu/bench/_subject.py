@@ -13,7 +13,7 @@ import numpy as np
 from .. import _verify as verify
 from .._inputs.group import Group
 from .._inputs.loading import load_matrix
-from .._kaczmarz import algorithm1
+from .._kaczmarz import iteration
 from .._kaczmarz.momentum import squared_contraction, tuned
 from .._kaczmarz.sampling import longest_chunk
 from .._kaczmarz.scheme import Scheme
@@ -116,8 +116,8 @@ class Trial:
             step(subject.b, self.step.weights, subject.zero),
             step(subject.host_b, get(self.step.weights), zero),
         )
-        found = get(algorithm1.run(self.matrix, subject.zero, rows, ours, _NOTHING).x)
-        if not verify.agrees(found, algorithm1.iterate(reference, zero, get(rows), on_host, _NOTHING).x):
+        found = get(iteration.run(self.matrix, subject.zero, rows, ours, _NOTHING).x)
+        if not verify.agrees(found, iteration.iterate(reference, zero, get(rows), on_host, _NOTHING).x):
             raise RuntimeError(f"the {self.matrix.backend_name} back end disagrees with the reference at q = {self.q}")
 
     def iterations_to(self, error: float) -> int | None:

@@ -7,11 +7,12 @@ CUDA ?= $(if $(DRIVER),$(shell [ $(DRIVER) -ge 580 ] && echo cuda13 || echo cuda
 # Two versions of CuPy cannot share an environment, so a CUDA 12 machine does without the stand-in driver.
 TEST := $(if $(filter cuda12,$(CUDA)),testing,test)
 
-.PHONY: demo test test-slow test-containers test-versions test-oldest test-newest lint kernels coverage bench paper gpu rehearsal
+.PHONY: demo test test-slow test-containers test-versions test-oldest test-newest lint kernels bench paper gpu rehearsal
 
 demo: .venv/with-plot
 	$(BIN)/rka-gpu demo
 
+# With ARGS=--cov it also fails unless the tests take every branch of the cuda back end.
 test: .venv/with-$(TEST)
 	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
 
@@ -31,20 +32,14 @@ lint: .venv/with-lint
 # The oldest packages that pyproject.toml admits, with CUDA 12, and the newest CuPy, with CUDA 13.
 # Each has its own cache of CPU kernels, since versions of Numba would overwrite each other's.
 test-versions: test-oldest test-newest
-test-oldest: ESTIMATORS = tests/test_estimators.py tests/test_partial_fit.py -k 'not every_route and not no_copy'
+test-oldest: ESTIMATORS = tests/promise/test_estimators.py tests/promise/test_partial_fit.py -k 'not every_route and not no_copy'
 test-oldest test-newest: test-%: .venv-%/ready
-	NUMBA_CACHE_DIR=build/numba-$* .venv-$*/bin/python -m pytest tests/test_versions.py $(ESTIMATORS) $(ARGS)
+	NUMBA_CACHE_DIR=build/numba-$* .venv-$*/bin/python -m pytest tests/project/test_versions.py $(ESTIMATORS) $(ARGS)
 
 # Every instantiation for every architecture, with NVRTC 12 and 13.
 kernels: .venv-oldest/ready .venv-newest/ready
-	.venv-oldest/bin/python -m tests.nvrtc
-	.venv-newest/bin/python -m tests.nvrtc
-
-# Fails unless the tests take every branch of the cuda back end.
-coverage: .venv/with-$(TEST)
-	$(BIN)/coverage run --branch --source=rka_gpu/backends/cuda -m pytest -q tests/test_cuda_*.py \
-		tests/test_equivalence.py tests/test_row_sources.py -m "not slow" -k "not cpu and not thread_count"
-	$(BIN)/coverage report --show-missing --fail-under=100
+	.venv-oldest/bin/python -m tests.tools.nvrtc
+	.venv-newest/bin/python -m tests.tools.nvrtc
 
 bench: .venv/with-bench
 	$(BIN)/python -m bench.scaling

@@ -22,10 +22,10 @@ if standin.AS_GPU in os.environ:
 elif not standin.obstacle():
     standin.install()
 
-# What a test runs must not depend on what is in the cache. tests/test_auto.py has the waiting for the compiler.
+# What a test runs must not depend on what is in the cache. test_auto.py tests the waiting for the compiler.
 tiers.COMPILE_SECONDS = 0
 
-collect_ignore = ["test_estimators.py", "test_partial_fit.py"] * (
+collect_ignore = ["promise/test_estimators.py", "promise/test_partial_fit.py"] * (
     not all(map(importlib.util.find_spec, ("sklearn", "statsmodels")))
 )
 

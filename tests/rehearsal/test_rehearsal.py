@@ -15,8 +15,8 @@ import pytest
 
 from bench.gpu import driver, summary
 from bench.gpu.stage import Stage
-from tests.planting import ROOT, planted
 from tests.standin import native
+from tests.support.planting import ROOT, planted
 
 STAGES = "machine check rates throughput race tables momentum tomography targets options models tests".split()
 ENVIRONMENT = os.environ | {"STANDIN_CACHE": str(native.CACHE), "PATH": os.defpath}

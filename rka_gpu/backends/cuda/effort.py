@@ -1,6 +1,6 @@
 """What the kernels ask of a card, from which their work is cut into launches that a display's driver will not end.
 
-These are upper estimates: a load counts even if a cache should serve it. tests/test_cuda_launches.py holds them against
+These are upper estimates: a load counts even if a cache should serve it. A test holds them against
 what the stand-in driver counts.
 """
 

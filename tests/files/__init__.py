@@ -1,0 +1,1 @@
+"""What is read from files and written to them, and the command that does it."""

@@ -1,0 +1,1 @@
+"""The project as a whole: its docs, its installation, its layers and its tools."""

@@ -1,0 +1,1 @@
+"""Each route that the planner can take, and the choice between them."""

@@ -1,0 +1,17 @@
+"""Faults, planted in a copy of the project."""
+
+import shutil
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+def planted(folder, *changes):
+    """Each change is a file, a text that it has once, and what replaces that."""
+    for part in ("kernels", "rka_gpu", "tests", "bench", "examples"):
+        shutil.copytree(ROOT / part, folder / part)
+    shutil.copy(ROOT / "pyproject.toml", folder)
+    for file, old, new in changes:
+        text = (folder / file).read_text()
+        assert text.count(old) == 1
+        (folder / file).write_text(text.replace(old, new))

@@ -1,0 +1,1 @@
+"""Scripts that compile the CUDA kernels, or count and model their work, without a GPU."""

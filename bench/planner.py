@@ -19,7 +19,7 @@ import numpy as np
 
 from rka_gpu import solve
 from rka_gpu._solve import plan
-from rka_gpu._solve.situation import Offer, Study
+from rka_gpu._solve.situation import Offer, Preparation
 
 from .common import duration
 
@@ -32,7 +32,7 @@ ROUNDS, SECONDS = 4, 2.0
 
 AFTER_A_SURVEY = ("single gram", "sample", "surveyed jacobi")
 
-Option = Offer | Study
+Option = Offer | Preparation
 Way = Callable[[], AbstractContextManager[None]]
 
 
@@ -41,7 +41,7 @@ def forced(choose: Callable[[list[Option]], Option | None], survey: bool | None 
     """Put the chosen offer first, and never give it up for its price. `survey` decides whether one is taken."""
     honest, look = plan.offers, plan._look
 
-    def offers(situation: Any, hurried: bool = False) -> list[Option]:
+    def offers(situation: Any, take_first_cheap: bool = False) -> list[Option]:
         found = honest(situation)
         chosen = None if situation.tried else choose(found)
         return [chosen, *(offer._replace(seconds=np.inf) for offer in found)] if chosen else found

@@ -12,7 +12,7 @@ from ..backends.base import Array, Host, Keep, spans
 from ..backends.interface import Step
 from ..backends.linalg import norm, power_of_two, times
 from . import iteration
-from .lanes import best_q, idle_rows
+from .choice_of_q import best_q, idle_rows
 from .momentum import Accelerated, contraction, tuned
 from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
 from .spectrum import Spectrum, ritz_values, stable_alpha

@@ -11,8 +11,8 @@ import numpy as np
 from .._inputs import checks
 from ..backends.base import Host
 from . import iteration
+from .choice_of_q import best_q, idle_rows, useful_lanes
 from .iteration import Method
-from .lanes import best_q, idle_rows, useful_lanes
 from .momentum import Accelerated
 from .quantile import rank
 from .scheme import EXACT, Scheme

@@ -24,7 +24,7 @@ from .preconditioners import cholesky, gram, jacobi, qr, sample, schur, sketch
 from .rank.dropped import allow_for_dropped
 from .rank.graded import has_light_rows, resolve_light_rows
 from .run import Run
-from .situation import CHEAP_FACTOR, Offer, Setup, Situation, Start, Study
+from .situation import CHEAP_FACTOR, Offer, Preparation, Setup, Situation, Start
 from .survey import survey_seconds, take_survey
 
 #: Each has `offers(situation)`.
@@ -95,14 +95,14 @@ def _ends_by_offers(run: Run, setup: Setup, seconds: float) -> bool:
     return False
 
 
-def offers(situation: Situation, hurried: bool = False) -> list[Offer | Study]:
-    """Those that have not been tried, from the cheapest on. If `hurried`, a very cheap one ends the search."""
-    found: list[Offer | Study] = []
+def offers(situation: Situation, take_first_cheap: bool = False) -> list[Offer | Preparation]:
+    """Those that have not been tried, from the cheapest on. If `take_first_cheap`, a very cheap one ends the search."""
+    found: list[Offer | Preparation] = []
     situation.cheapest = np.inf
     for method in PRECONDITIONERS:
         found += [offer for offer in method.offers(situation) if _open(situation, offer)]
         situation.cheapest = min((offer.seconds for offer in found), default=np.inf)
-        if hurried and any(_beyond_question(situation, offer) for offer in found):
+        if take_first_cheap and any(_not_worth_pricing_others(situation, offer) for offer in found):
             break
     return sorted(found, key=lambda offer: offer.seconds)
 
@@ -121,12 +121,12 @@ def conclusive(run: Run, setup: Setup, accuracy: float) -> Factorization:
     raise ValueError(f"a dense factor of {run.matrix.n:,} columns does not fit in memory")
 
 
-def _beyond_question(situation: Situation, offer: Offer | Study) -> bool:
+def _not_worth_pricing_others(situation: Situation, offer: Offer | Preparation) -> bool:
     cheap = offer.seconds < _NOT_WORTH_PRICING * situation.costs.speeds.call
     return cheap and situation.run.monitor.affords(max(offer.passes + 1, _FEW_PASSES))
 
 
-def _open(situation: Situation, offer: Offer | Study) -> bool:
+def _open(situation: Situation, offer: Offer | Preparation) -> bool:
     """A factor of a sparse A is out of reach if it would take longer than the call may. LAPACK hears no limit."""
     if offer.name in situation.tried and not (isinstance(offer, Offer) and offer.lasting):
         return False
@@ -143,7 +143,7 @@ def _open(situation: Situation, offer: Offer | Study) -> bool:
 
 def _by_offers(run: Run, setup: Setup, only_iterate: bool = False) -> None:
     situation = Situation(run, setup, Costs(run.rhs), only_iterate)
-    known = offers(situation, hurried=True)
+    known = offers(situation, take_first_cheap=True)
     looked = _look(situation, _saving(situation, known))
     if run.done:
         return
@@ -151,7 +151,7 @@ def _by_offers(run: Run, setup: Setup, only_iterate: bool = False) -> None:
         known = offers(situation)
     while run.monitor.halted is None and (offer := _choose(situation, known)):
         run.monitor.announce(offer.name)
-        if isinstance(offer, Study):
+        if isinstance(offer, Preparation):
             _go_on_from(run, offer.carry_out())
             run.monitor.check()
         elif factorization := _build(situation, offer):
@@ -160,10 +160,10 @@ def _by_offers(run: Run, setup: Setup, only_iterate: bool = False) -> None:
         elif situation.squared and not looked:
             looked = True
             _look_again(situation)
-        known = offers(situation, hurried=not situation.tried)
+        known = offers(situation, take_first_cheap=not situation.tried)
 
 
-def _choose(situation: Situation, known: list[Offer | Study]) -> Offer | Study | None:
+def _choose(situation: Situation, known: list[Offer | Preparation]) -> Offer | Preparation | None:
     """The cheapest one that the passes allow. The next cheapest sets how long it may take."""
     run, costs = situation.run, situation.costs
     offer = next((offer for offer in known if run.affords(offer.passes)), None)
@@ -193,7 +193,7 @@ def _go_on_from(run: Run, start: Start | None) -> None:
             run.uncertainty = start.uncertainty
 
 
-def _saving(situation: Situation, known: list[Offer | Study]) -> float:
+def _saving(situation: Situation, known: list[Offer | Preparation]) -> float:
     """What a single sweep would save. A `Solver` ignores what it has built, so that its calls take the same steps."""
     if situation.setup.reused:
         known = offers(replace(situation, setup=situation.setup.unbuilt()))

@@ -92,7 +92,7 @@ class Offer(NamedTuple):
     lasting: bool = False
 
 
-class Study(NamedTuple):
+class Preparation(NamedTuple):
     """Work that has to come before the offer of that name, and sharpens its price. The planner then asks again."""
 
     name: str

@@ -17,7 +17,7 @@ from ..backends.base import Host
 from ..backends.linalg import EPS, ratio
 from ..backends.pairs import MOST_COLUMNS
 from . import host_costs
-from .situation import Situation, Study
+from .situation import Preparation, Situation
 
 #: At best, this many rows share a pair of columns.
 _SHARED = 16
@@ -77,7 +77,7 @@ def _most_entries(situation: Situation) -> float:
     return min(2 * (pairs - matrix.entries) + matrix.n, matrix.n * (2.0 * reach + 1))
 
 
-def study(situation: Situation, name: str, rest: Callable[[float, float], float]) -> Iterator[Study]:
+def study(situation: Situation, name: str, rest: Callable[[float, float], float]) -> Iterator[Preparation]:
     """The next step towards the Gram matrix, for the offer of that name, at the price of the best case.
 
     `rest` prices what follows, from the fewest entries that it is likely to have, and those that its rows have shown.
@@ -94,7 +94,7 @@ def study(situation: Situation, name: str, rest: Callable[[float, float], float]
     elif is_unbanded(situation) and not situation.nested and forming > _FEW_CALLS * costs.speeds.call:
         after, doubtful = max(after, _ODDS_AGAINST * forming), True
     step = _sample_degree if doubtful and kept.degree is None else _form
-    yield Study(name, forming + after, _PASSES, partial(step, situation, room))
+    yield Preparation(name, forming + after, _PASSES, partial(step, situation, room))
 
 
 def _sample_degree(situation: Situation, room: float) -> None:

@@ -24,7 +24,7 @@ from ..factorization import Factorization, exact_error
 from ..rank import probe
 from ..rank.cut import NullSpace
 from ..rank.evidence import Probes
-from ..situation import Offer, Situation, Study
+from ..situation import Offer, Preparation, Situation
 from ..sparse_gram import SparseGram
 
 #: At best, a column meets this many others that add to the fill; but at least this share of those that it is seen to.
@@ -66,7 +66,7 @@ def _best_seconds(situation: Situation, entries: float, seen: float) -> float:
     return min(_factor_seconds(situation, band), _by_degree_seconds(situation, meshed, min(reach, n**0.5)))
 
 
-def offers(situation: Situation) -> Iterator[Offer | Study]:
+def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     matrix = situation.run.matrix
     if not matrix.sparse or (kept := situation.kept(_Kept)).failed or situation.setup.beyond_probes:
         return
@@ -78,14 +78,14 @@ def offers(situation: Situation) -> Iterator[Offer | Study]:
         yield from sparse_gram.study(situation, "cholesky", partial(_best_seconds, situation))
 
 
-def _by_orders(situation: Situation, gram: SparseGram, kept: _Kept) -> Iterator[Offer | Study]:
+def _by_orders(situation: Situation, gram: SparseGram, kept: _Kept) -> Iterator[Offer | Preparation]:
     (band, width, _), G, most = gram.band, gram.G, ordering.most_fill(situation.run.matrix.entries)
     orders = [order for order in (band, kept.order) if order and order.fill <= most]
     if band.fill <= most and width**2 <= _FLAT * G.shape[0] and not ordering.dense_columns(G).any():
         orders.append(host_costs.guessed_order(G.nnz, width))  # the band bounds the fill, so no count is needed
     elif not kept.ordered:
         seconds = _UNSURE * _by_degree_seconds(situation, G.nnz, width)
-        yield Study("cholesky", seconds, _SWEEPS, partial(_order, gram, kept, most))
+        yield Preparation("cholesky", seconds, _SWEEPS, partial(_order, gram, kept, most))
     if orders:
         order = min(orders, key=partial(_factor_seconds, situation))
         yield Offer(

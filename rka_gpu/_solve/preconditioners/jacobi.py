@@ -22,7 +22,7 @@ from ..factorization import GUESSED_SLACK, STRONG_DAMPING, Factorization
 from ..rank.cut import NullSpace
 from ..rank.evidence import Evidence, Probes
 from ..rank.null_space import SparseNullSpace
-from ..situation import CHEAP_FACTOR, Offer, Situation, Start, Study
+from ..situation import CHEAP_FACTOR, Offer, Preparation, Situation, Start
 
 #: Column norms from a sample are noisy, and are used only if they differ by more than this factor.
 _UNEVEN_IN_A_SAMPLE = 1.5
@@ -72,7 +72,7 @@ def _crossings(situation: Situation) -> float:
     return _CROSSINGS * situation.run.matrix.n / (situation.profile.reach + 1)
 
 
-def offers(situation: Situation) -> Iterator[Offer | Study]:
+def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     run, matrix, survey = situation.run, situation.run.matrix, situation.survey
     if survey is not None and situation.amplification**2 < _MOST_INFLATION * matrix.n:
         # If the eigenvalues follow the Marchenko-Pastur law, their mean inverse gives the contraction.
@@ -98,7 +98,7 @@ def offers(situation: Situation) -> Iterator[Offer | Study]:
     yield Offer("cgls", seconds, 2, partial(_unprobed, situation), interruptible=True)
 
 
-def _with_probes(situation: Situation, least_seconds: float) -> Iterator[Offer | Study]:
+def _with_probes(situation: Situation, least_seconds: float) -> Iterator[Offer | Preparation]:
     costs, probing = situation.costs, situation.of_this_call(_Probing)
     evidence = probing.evidence or situation.kept(_Kept).evidence
     needed = max(USUAL_STEPS, _crossings(situation)) if situation.iterates else np.inf
@@ -110,7 +110,9 @@ def _with_probes(situation: Situation, least_seconds: float) -> Iterator[Offer |
     elif not probing.failed:
         if sparse_gram.formed(situation):
             seconds = max(seconds, costs.iterating(_crossings(situation)))
-        yield Study("jacobi", max(seconds, least_seconds), 8, partial(_probe, situation, probing), interruptible=True)
+        yield Preparation(
+            "jacobi", max(seconds, least_seconds), 8, partial(_probe, situation, probing), interruptible=True
+        )
 
 
 def _by_survey(survey: Factorization, contraction: float) -> Factorization:

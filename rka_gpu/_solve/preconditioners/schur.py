@@ -26,7 +26,7 @@ from ..rank import echelon
 from ..rank.cut import NullSpace, hides_rank, least_proved
 from ..rank.null_space import SparseNullSpace
 from ..rank.probe import NULL
-from ..situation import Offer, Situation, Study
+from ..situation import Offer, Preparation, Situation
 from ..sparse_gram import SparseGram
 
 #: The sweeps and the calls that follow the factor: for the null space, and in the loop.
@@ -60,7 +60,7 @@ class _Kept:
     failed: bool = False
 
 
-def offers(situation: Situation) -> Iterator[Offer | Study]:
+def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     matrix, costs = situation.run.matrix, situation.costs
     if (
         not matrix.sparse
@@ -81,7 +81,7 @@ def offers(situation: Situation) -> Iterator[Offer | Study]:
         )
     elif kept.rounds is None:
         if (seconds := situation.shared(_eliminating_seconds(situation, gram))) < np.inf:
-            yield Study("schur", seconds + loop, _SWEEPS, partial(_eliminate, situation, gram, kept))
+            yield Preparation("schur", seconds + loop, _SWEEPS, partial(_eliminate, situation, gram, kept))
     elif (seconds := situation.shared(_core_seconds(situation, kept.core.shape[0]))) < np.inf:
         yield Offer("schur", seconds + loop, _SWEEPS - 2, partial(_build, situation, gram, kept))
 

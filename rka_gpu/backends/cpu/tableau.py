@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .jit import U, helper, inlined
-from .lanes import add_scaled, load, product, splat, store
+from .register import add_scaled, load, product, splat, store
 from .vector import LANES
 
 

@@ -11,12 +11,12 @@ from .jit import data_pointer
 from .vector import VECTOR, Emitter
 
 
-class Lanes(types.Type):
+class Register(types.Type):
     def __init__(self) -> None:
-        super().__init__("lanes")
+        super().__init__("register")
 
 
-@register_model(Lanes)
+@register_model(Register)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, VECTOR)
@@ -27,7 +27,7 @@ def load(typer: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return Emitter(builder).load(data_pointer(context, builder, array, args[0]), args[1])
 
-    return Lanes()(array, types.intp), generate
+    return Register()(array, types.intp), generate
 
 
 @intrinsic
@@ -40,7 +40,7 @@ def store(typer: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def splat(typer: Any, value: Any) -> Any:
-    return Lanes()(types.float64), lambda context, builder, signature, args: Emitter(builder).splat(args[0])
+    return Register()(types.float64), lambda context, builder, signature, args: Emitter(builder).splat(args[0])
 
 
 @intrinsic

@@ -41,7 +41,7 @@ class Stepper(Protocol):
         """A better x within the box, after `reduce`."""
 
 
-def feasible_start(run: Run, stepper: Stepper, x: Array) -> Array:
+def usable_start(run: Run, stepper: Stepper, x: Array) -> Array:
     """x, unless it is too large to start from."""
     tame = stepper.bound.size(x) <= run.space.put(_WILD_START * run.rhs.b_norm)
     return run.where(tame, x, stepper.box.clip(run.zero))

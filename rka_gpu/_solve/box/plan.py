@@ -21,7 +21,7 @@ from ..situation import Setup, Situation
 from . import factored, projected
 from .base import Box, Outcome
 from .direct import Direct
-from .loop import feasible_start, iterate
+from .loop import usable_start, iterate
 from .reduction import reduce
 
 #: A QR factor of up to this many multiply-adds, with b beside it, is ready before the loop has been set up. A row
@@ -95,7 +95,7 @@ def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Out
     if roomy and tall and (model := factored.model(situation)):
         run.monitor.enter("gram")
         stepper = factored.Factored(situation, model, box)
-        yield (outcome := iterate(run, stepper, box.clip(run.zero) if x is None else feasible_start(run, stepper, x)))
+        yield (outcome := iterate(run, stepper, box.clip(run.zero) if x is None else usable_start(run, stepper, x)))
         x, roomy = outcome.x, run.tol is None  # a tol that rounding hides would be hidden there too
     if roomy:
         yield from _direct(run, setup, box, x)

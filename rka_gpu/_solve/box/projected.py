@@ -25,7 +25,7 @@ from ..rank.graded import has_light_rows
 from ..rank.probe import Probe
 from ..situation import Situation
 from .base import MOST_SQUARED, Box, Outcome
-from .loop import feasible_start, iterate
+from .loop import usable_start, iterate
 
 #: A round takes this many steps, or this share of all so far, unless the gradient falls this much sooner.
 _FEWEST_STEPS, _ROUND_SHARE, _DEEPEST_CUT = 16, 1 / 4, 1e-4
@@ -169,7 +169,7 @@ def solve(situation: Situation, box: Box, x: Array, passes: float) -> Outcome | 
     stepper, most_passes = Projected(situation, box), run.matrix.passes + passes
     if strong := strongly_damped(situation):
         stepper.take(1 / _least_damping(situation), False)
-    outcome = iterate(run, stepper, feasible_start(run, stepper, x), most_passes)
+    outcome = iterate(run, stepper, usable_start(run, stepper, x), most_passes)
     stiff = run.tol is None and (damp > 0 or has_light_rows(situation, stepper.bound.norms))
     if strong or (outcome.converged.all() and not stiff):
         return outcome

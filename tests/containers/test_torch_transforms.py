@@ -230,7 +230,7 @@ def test_backward_frees_the_matrix_at_once(shape):
 
 
 def test_the_training_loop_of_the_manual_learns():
-    manual = (Path(__file__).parents[2] / "docs/estimators.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/guide/estimators.md").read_text(encoding="utf-8")
     names = {}
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)

@@ -1,4 +1,7 @@
-"""What the loops around the core share: their inner block, and the pass that checks the x that the caller will get."""
+"""What constrained and robust fits share: the block for their inner solves, and the check of their final x.
+
+The inner solves work in double precision. One last read of A checks the x that the caller will get.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +21,16 @@ from .equalities import Equalities
 
 
 def in_double_precision(block: Block) -> Block:
-    """The block for the inner solves. x stays on the back end, and within bounds that the caller's dtype holds."""
+    """Return the block for the inner solves. x stays on the back end, within bounds that the caller's dtype holds."""
     box = None if block.box is None else boxes.inside(block.box, block.dtype)
     return replace(block, box=box, dtype=np.dtype(float), site=block.matrix.space, tol=None)
 
 
 def not_begun(block: Block, monitor: Monitor) -> Solution:
-    """x0 or zero, in place of the inner solves, if the call's limits leave no room for them."""
+    """Return x0 or zero as an unconverged inner solution, for a call whose limits leave no room to solve."""
     found = in_double_precision(block).blank(monitor.shortfall)
-    found.x[...], found.figures().error_estimate[...] = 0, np.inf
+    found.x[...] = 0
+    found.figures().error_estimate[...] = np.inf
     if block.x0 is not None:
         found.x[...] = block.matrix.space.put(block.x0)
         if not np.isfinite(found.x).all():
@@ -35,7 +39,7 @@ def not_begun(block: Block, monitor: Monitor) -> Solution:
 
 
 def weighted_norms(block: Block, values: Array) -> Host:
-    """The (B, k) norms of (B, m, k) values on this rank's rows, with the block's weights, over all ranks."""
+    """Return the (B, k) weighted norms over all ranks, from the (B, m, k) values on this rank's rows."""
     space, group = block.matrix.space, block.matrix.group
     values = space.cast(values, float)
     if block.weights is not None:
@@ -44,29 +48,36 @@ def weighted_norms(block: Block, values: Array) -> Host:
     squares = group.sum(space.get(space.reduce(space.put(values), Reduction.SQUARES)))[0]
     if ((squares > SAFE**-4) & (squares < SAFE**4)).all():
         return np.sqrt(squares)
+
+    # The squares may have overflowed or underflowed, so scale the values first.
     peaks = space.get(abs(values).max(axis=1)) if values.size else np.zeros(squares.shape)
     unit = power_of_two(group.max(peaks))
-    return unit * np.sqrt(group.sum(space.get(((values / space.put(unit[:, None, :])) ** 2).sum(axis=1)))[0])
+    local_squares = space.get(((values / space.put(unit[:, None, :])) ** 2).sum(axis=1))
+    return unit * np.sqrt(group.sum(local_squares)[0])
 
 
 class Closed(NamedTuple):
+    """The caller's solution, and what the last read of A showed about it."""
+
     solution: Solution
     b_norm: Host  # (B, k)
-    #: (B, m, k): b − Ax for the caller's x, and what meeting the equalities and rounding x have added to Ax.
-    residuals: Array
-    shifts: Array | None
-    moved: Host  # (B, k): the norm of those shifts
+    residuals: Array  # (B, m, k): b − Ax for the caller's x
+    shifts: Array | None  # (B, m, k): what meeting the equalities and rounding x have added to Ax; None for nothing
+    moved: Host  # (B, k): the norms of the shifts
 
 
 def close(block: Block, found: Solution, equalities: Equalities | None, norms: Host | None) -> Closed:
-    """From the inner x to the caller's, in one pass. `norms` are those of A's columns, if they are known.
+    """Turn the inner solution into the caller's: clip x, meet the equalities, round it, and compute its residual.
 
     An x has not converged if the equalities fail, if its dtype cannot hold it, or if rounding it spoils the fit.
+    `norms` are those of A's columns, if they are known.
     """
     matrix, space, limits = block.matrix, block.matrix.space, np.finfo(block.dtype)
-    b, inner = space.cast(space.put(block.b), float), found.x
+    b = space.cast(space.put(block.b), float)
+    inner = found.x
     box = None if block.box is None else space.put(boxes.inside(block.box, block.dtype))
-    x, b_norm = inner if box is None else np.clip(inner, *box), weighted_norms(block, b)
+    x = inner if box is None else np.clip(inner, *box)
+    b_norm = weighted_norms(block, b)
     if equalities is not None:
         norms = np.ones((1, matrix.n)) if norms is None else norms
         x = equalities.nearest(space, x, box, norms, b_norm)
@@ -75,16 +86,18 @@ def close(block: Block, found: Solution, equalities: Equalities | None, norms: H
     found.demote(~(peaks <= limits.max), Status.OUT_OF_RANGE)
 
     rounded = space.cast(space.put(x), block.dtype)
-    x, count = space.cast(rounded, float), x.shape[2]
+    x = space.cast(rounded, float)
+    count = x.shape[2]
     changed = equalities is not None or block.dtype != float
     fits = matrix.times(np.concatenate([x, x - inner], axis=2) if changed else x)
-    residuals, shifts = b - fits[:, :, :count], fits[:, :, count:] if changed else None
+    residuals = b - fits[:, :, :count]
+    shifts = fits[:, :, count:] if changed else None
     residual = weighted_norms(block, residuals)
     moved = np.zeros(residual.shape) if shifts is None else weighted_norms(block, shifts)
+
     harm = ratio(moved, b_norm + residual)
-    found.demote(
-        (peaks < limits.tiny) & (peaks > 0) & ((harm > limits.eps) | (block.dtype == float)), Status.OUT_OF_RANGE
-    )
+    subnormal = (peaks < limits.tiny) & (peaks > 0)
+    found.demote(subnormal & ((harm > limits.eps) | (block.dtype == float)), Status.OUT_OF_RANGE)
     found.demote(~(harm <= limits.eps**0.5), Status.PRECISION_LIMIT)
     x = rounded if block.site is space else space.get(rounded)
     solution = Solution.of(x, found.codes, residual, found.figures().error_estimate)

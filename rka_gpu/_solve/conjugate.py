@@ -1,4 +1,7 @@
-"""Conjugate gradients as the loop and the probe use them: a step along a suggestion, or many steps in one call."""
+"""Flexible conjugate gradients on H d = g, with H = AᴴA + damp² and a preconditioner M.
+
+`loop.py` and `rank/probe.py` use them in two ways: one step along a suggested direction, or many steps in one call.
+"""
 
 from __future__ import annotations
 
@@ -12,89 +15,104 @@ from ..backends.interface import Later
 from ..backends.linalg import EPS, norm
 from .costs import Costs
 
-#: A call takes at least this many steps, and enough of them to last this many times the call's own cost.
-_FEWEST_STEPS, _CALLS = 16, 200
-#: This many times will do if the caller wants to look sooner.
-_FEWEST_CALLS = 20
-#: But it lasts no longer than this, so that `time_limit` and Ctrl-C are heard.
-_LONGEST_SECONDS = 1.0
-#: Directions are no longer conjugate once the gradient changes by this share.
-_STRAYED = 1e-3
-#: A product's sums are plain, so in a full column they err by up to this many eps √m.
-_LONG_SUMS = 32
+#: A call of `descend` takes at least this many steps, unless a limit or a callback prevents it.
+_MIN_STEPS = 16
+#: Its steps should last this many times the fixed cost of a call, so that this cost does not matter.
+_WORK_OVER_OVERHEAD = 200
+#: If the caller wants to check on the steps sooner, they last at least this many times the fixed cost of a call.
+_MIN_WORK_OVER_OVERHEAD = 20
+#: A call is planned to last no longer than this, so that `time_limit` and Ctrl-C are heard.
+_MAX_CALL_SECONDS = 1.0
+#: Directions are no longer conjugate once the true gradient differs from the updated one by this share.
+_MAX_GRADIENT_DRIFT = 1e-3
+#: A product's sums are not compensated, so in a full column they err by up to this many eps √m.
+_LONG_SUM_ERROR = 32
 
 
 def deepest_cut(m: int) -> float:
-    """The share of a gradient that the steps' own errors add. If A is singular, they diverge if they aim lower."""
-    return _LONG_SUMS * EPS * m**0.5
+    """Return the share of a gradient that the steps' own rounding errors add.
+
+    If A is singular, conjugate gradients diverge when they aim lower than this.
+    """
+    return _LONG_SUM_ERROR * EPS * m**0.5
 
 
 class ConjugateGradients:
-    """Builds a correction d with (AᴴA + damp²) d = gradient. `damp` is the matrix's, or one for each vector.
+    """An iteration that builds a correction d with H d = gradient. `damp` is the matrix's, or one for each vector.
 
     Steps are not waited for. Each call of `step` or `descend` has to be followed by `fetch`, which counts them.
     """
 
     def __init__(self, monitor: Monitor, gradient: Array, damp: Host | None = None) -> None:
         self.monitor, self.matrix, self.shape = monitor, monitor.matrix, gradient.shape[:2]
-        self.state, self.steps = Descent.start(self.matrix.space.xp, gradient), 0
+        self.state = Descent.start(self.matrix.space.xp, gradient)
+        self.steps = 0
         self.damp = np.broadcast_to(self.matrix.damp[:, None] if damp is None else damp, self.shape)
-        self._drop, self._reach, self._weight = np.zeros((3, *self.shape))
+        self._drop, self._reach, self._direction_at_zero = np.zeros((3, *self.shape))
         self._trace: Later | None = None
 
     def step(self, direction: Array, active: Host) -> None:
+        """Take one step for the active (B, k) vectors, along the part of `direction` that is conjugate to the last."""
         chosen = None if active.all() else self.matrix.space.put(active)
         self.state, trace = conjugate.step(self.state, direction, chosen, self.matrix.product(self.damp))
         self._trace = self.matrix.space.later(lambda: trace)
 
     def descend(self, diagonal: Array, cuts: Host, costs: Costs, wanted: float = np.inf) -> None:
-        """Steps with a diagonal M, until each measure has fallen to its share of `cuts`, or it is time to look.
+        """Take many steps with a diagonal M, until each √(gᴴM g) has fallen to its share in `cuts`, or a check is due.
 
-        The caller would like to look after the `wanted` steps. A GPU is not stopped for that.
+        The caller would like to check after the `wanted` steps. A GPU is not stopped for that.
         """
-        monitor, seconds = self.monitor, costs.fused_step(self.shape[1])
-        a_call, wanted = costs.speeds.call / seconds, wanted if self.matrix.xp is np else np.inf
-        steps = max(min(_CALLS * a_call, wanted), _FEWEST_CALLS * a_call, _FEWEST_STEPS, self.steps / 2)
-        steps = min(steps, _LONGEST_SECONDS / seconds)
-        left = monitor.max_passes - self.matrix.passes - 1
-        count = 1 if monitor.watched else max(int(min(steps, left)), 1)
+        monitor = self.monitor
+        step_seconds = costs.fused_step(self.shape[1])
+        overhead = costs.speeds.call / step_seconds  # the fixed cost of a call, in steps
+        wanted = wanted if self.matrix.xp is np else np.inf
+        steps = min(_WORK_OVER_OVERHEAD * overhead, wanted)
+        steps = max(steps, _MIN_WORK_OVER_OVERHEAD * overhead, _MIN_STEPS, self.steps / 2)
+        steps = min(steps, _MAX_CALL_SECONDS / step_seconds)
+        passes_left = monitor.max_passes - self.matrix.passes - 1
+        count = 1 if monitor.watched else max(int(min(steps, passes_left)), 1)
         self.state, self._trace = self.matrix.descend(self.state, diagonal, self.damp, cuts, count)
 
     def fetch(self, *figures: Array) -> list[Host]:
-        """Those figures on the host, in the same wait that brings `steps`, `drop` and `reach` up to date."""
+        """Return the figures on the host, in the same wait that brings `steps`, `drop` and `reach` up to date."""
         fetched = self.matrix.space.fetch(*figures)
         if self._trace is not None:
-            (shares, lengths, slopes), self._trace = self._trace(), None
+            shares, lengths, slopes = self._trace()
+            self._trace = None
             self.steps += len(slopes)
             self.monitor.iterations += len(slopes)
             self._drop = self._drop + (lengths * slopes).sum(axis=0)
+            # The direction, like the error, is a polynomial in M H. Follow that polynomial's value at zero.
             for share, length in zip(shares, lengths, strict=True):
-                self._weight = 1 + share * self._weight  # the direction's polynomial at zero
-                self._reach = self._reach + length * self._weight
+                self._direction_at_zero = 1 + share * self._direction_at_zero
+                self._reach = self._reach + length * self._direction_at_zero
         return fetched
 
     @property
     def drop(self) -> Host:
-        """By how much the squared residual norm has fallen."""
+        """The amount by which the squared residual norm has fallen."""
         return self._drop
 
     @property
     def reach(self) -> Host:
-        """−p′(0), where the steps have multiplied the error by the polynomial p(M H)."""
+        """The slope −p′(0), where the steps have multiplied the error by the polynomial p(M H)."""
         return self._reach
 
     def rebase(self, gradient: Array, scale: Array) -> None:
         """Go on from the true gradient at the corrected point.
 
-        The last direction is kept unless the recursion has strayed from that gradient, in a norm with that scale.
+        The last direction is kept unless the updated gradient has strayed from the true one, when both are scaled.
         """
         state = self.state
-        close = norm((gradient - state.gradient) * scale) <= _STRAYED * norm(gradient * scale)
+        close = norm((gradient - state.gradient) * scale) <= _MAX_GRADIENT_DRIFT * norm(gradient * scale)
         zero = self.matrix.space.xp.zeros_like(gradient)
         self.state = state._replace(correction=zero, gradient=gradient, curvature=state.curvature * close)
 
     def keep(self, vectors: slice) -> None:
-        """Drop the other vectors."""
-        self.state, self.damp = Descent._make(part[:, vectors] for part in self.state), self.damp[:, vectors]
-        self._drop, self._reach, self._weight = (part[:, vectors] for part in (self._drop, self._reach, self._weight))
+        """Keep only the given vectors, and drop the others."""
+        self.state = Descent._make(part[:, vectors] for part in self.state)
+        self.damp = self.damp[:, vectors]
+        self._drop = self._drop[:, vectors]
+        self._reach = self._reach[:, vectors]
+        self._direction_at_zero = self._direction_at_zero[:, vectors]
         self.shape = self.damp.shape

@@ -18,13 +18,14 @@ from .box import plan as bounded
 from .factorization import Factorization
 from .run import Run
 
-#: An estimate below this share of the bound is worth telling.
-_FAR_AHEAD = 1e-3
+#: A warning mentions the iteration's own estimate of the error if that is below this share of the proved bound.
+_FAR_BELOW_BOUND = 1e-3
 
 
 def solve(block: Block, monitor: Monitor) -> Solution:
-    """For a block whose targets are alike."""
-    rhs, setup = RightSides(block.weighted(), block.b, block.dtype, block.x0, block.refuse), block.kept.setup
+    """Solve a block whose targets (the columns of b) share their weights and damping."""
+    rhs = RightSides(block.weighted(), block.b, block.dtype, block.x0, block.refuse)
+    setup = block.kept.setup
     with monitor.watching(rhs, block.places):
         run = Run(monitor, None if block.x0 is None else _start(rhs), block.tol, block.q)
         if block.box is None:
@@ -36,38 +37,42 @@ def solve(block: Block, monitor: Monitor) -> Solution:
 
 
 def solution_of(run: Run, block: Block, x: Array, residual: Host, error: Host) -> Solution:
-    """The block's solution, from the outcome of a run on it."""
+    """Return the block's solution, from the x, the residual norms and the error bounds of a run on it."""
     monitor, rhs = run.monitor, run.rhs
-    short = monitor.shortfall if monitor.halted or run.out_of_passes else Status.PRECISION_LIMIT
-    codes = ~run.converged * CODE[short]  # that of `CONVERGED` is 0, and `np.where` would be slow on a large batch
+    shortfall = monitor.shortfall if monitor.halted or run.out_of_passes else Status.PRECISION_LIMIT
+    codes = ~run.converged * CODE[shortfall]  # `CONVERGED` is 0, and `np.where` would be slow on a large batch
     solution = Solution.of_run(rhs, block.site, x, codes, residual, error, run.in_range)
-    solution.rank, solution.advice = run.rank[:, None], _advice(run, error)
+    solution.rank = run.rank[:, None]
+    solution.advice = _advice(run, error)
     return solution
 
 
 def factorization(block: Block, monitor: Monitor, accuracy: float = np.inf) -> Factorization:
-    """One that has decided the rank, for a block whose targets are alike. Its b does not matter.
+    """Return a factorisation that has decided the rank, for a block whose targets are alike. Its b does not matter.
 
-    It is the one with which the block's last run converged, or else a dense factor of that `accuracy`.
+    It is the one with which the block's last run converged, or else a dense factor of the given `accuracy`, as
+    `plan.conclusive_factorization` defines that.
     """
     setup = block.kept.setup
     if setup.last is None or setup.last.rank is None:
         matrix = block.weighted()
         ones = matrix.xp.ones((len(block.b), matrix.op.m, 1), matrix.op.work)
         with monitor.watching(RightSides(matrix, ones, matrix.op.work, None, block.refuse), None):
-            setup.last = plan.conclusive(Run(monitor, None, None, None), setup, accuracy)
+            setup.last = plan.conclusive_factorization(Run(monitor, None, None, None), setup, accuracy)
     return setup.last
 
 
 def _start(rhs: RightSides) -> Array | None:
-    """x0 in the run's units. None stands for zero."""
+    """Return x0 in the run's units, or None if it is zero."""
     x, peaks = rhs.start()
-    scale = (peaks / rhs.unit < np.inf) / rhs.unit
-    return x * put_scale(rhs.matrix.space, scale[:, :, None]) if (peaks * scale).any() else None
+    scale = (peaks / rhs.unit < np.inf) / rhs.unit  # zero for a start that would overflow
+    if not (peaks * scale).any():
+        return None
+    return x * put_scale(rhs.matrix.space, scale[:, :, None])
 
 
 def _advice(run: Run, error: Host) -> str:
-    """What a warning should add to the status."""
+    """Return the text that a warning should add to the status. It is empty if there is nothing to add."""
     if run.rows_in_doubt:
         return " Some rows are too light to count beside the heaviest; narrow the range of their weights, or set tol."
     if run.rank_in_doubt:
@@ -76,9 +81,12 @@ def _advice(run: Run, error: Host) -> str:
             " such as a time, centre it first. Or pass a larger rcond to drop what tells them apart, or a smaller one"
             " to keep it."
         )
-    if run.done or not (ahead := ~run.converged & (run.estimate < _FAR_AHEAD * error)).any():
+    if run.done:
         return ""
-    reached = ratio(run.estimate, run.rhs.b_norm)[ahead].max()
+    unproved = ~run.converged & (run.estimate < _FAR_BELOW_BOUND * error)
+    if not unproved.any():
+        return ""
+    reached = ratio(run.estimate, run.rhs.b_norm)[unproved].max()
     return (
         f" The iteration itself got to about {reached:.0e}, so x may be that good, but A is too close to singular for"
         " a proof within these limits. Add damp, or drop columns that nearly depend on others."

@@ -1,4 +1,4 @@
-"""From a `Problem` to its `Result`: read the targets a block at a time, and hand each block to the right loop."""
+"""From a `Problem` to its `Result`: read the targets (the columns of b) a block at a time, and fit each block."""
 
 from __future__ import annotations
 
@@ -21,18 +21,19 @@ from .robust import plan as robust
 def solve(
     problem: Problem, started: float, callback: Callback | None = None, progress: bool = False
 ) -> tuple[Result, str]:
-    """The result, and what a warning should add to its status."""
+    """Solve the problem. Return the result, and the advice that a warning should add to its status."""
     problem, monitor = begin(problem, started, callback)
-    layout, matrix, fit = problem.layout, problem.matrix, _choose_loop(problem)
+    layout, matrix = problem.layout, problem.matrix
+    fit = _choose_fit(problem)
     with matrix.active():
         parts = list(reading.parts(problem))
-        counted = None if len(parts) == 1 else math.prod(layout.grid)
+        target_count = None if len(parts) == 1 else math.prod(layout.grid)
         goal = problem.tol or float(np.finfo(layout.dtype).eps)
-        with monitor.progress_bar(progress and bool(parts), counted, goal) as bar:
+        with monitor.progress_bar(progress and bool(parts), target_count, goal) as bar:
             if len(parts) == 1:
                 solution = fit(reading.read_block(problem, monitor), monitor)
             else:
-                solution = _joined(problem, monitor, parts, fit)
+                solution = _fit_block_by_block(problem, monitor, parts, fit)
             if bar and solution.converged.all():
                 monitor.show(float(solution.figures().error_estimate.max()))
                 bar.finish()
@@ -43,14 +44,14 @@ def solve(
 
 
 def begin(problem: Problem, started: float, callback: Callback | None = None) -> tuple[Problem, Monitor]:
-    """The problem with a count of passes of its own, and the monitor that watches it."""
+    """Return the problem with a new count of passes (reads of A), and the monitor that watches it."""
     matrix = problem.matrix.counting(Tally())
     monitor = Monitor(problem.layout, matrix, started, callback, problem.max_passes, problem.time_limit)
     return replace(problem, matrix=matrix), monitor
 
 
-def _choose_loop(problem: Problem) -> Fit:
-    """The loop that fits a block: least squares, or one around it."""
+def _choose_fit(problem: Problem) -> Fit:
+    """Return the function that fits a block: least squares, or the loops around it that the problem needs."""
     fit: Fit = targets.least_squares
     if problem.loss is not None:
         fit = partial(robust.fit, problem.loss, problem.equalities)
@@ -59,19 +60,23 @@ def _choose_loop(problem: Problem) -> Fit:
     if problem.makes_x_real:
         fit = partial(real_x.fit, fit)
     if problem.may_lack_data:
-        fit = partial(_where_there_is_data, fit)
-    if (intercept := problem.system.intercept) is None:
+        fit = partial(_fit_targets_with_data, fit)
+    intercept = problem.system.intercept
+    if intercept is None:
         return fit
     assert problem.loss is None and problem.equalities is None, "an intercept is for least squares alone"
     return partial(intercept.fit, fit)
 
 
-def _joined(problem: Problem, monitor: Monitor, parts: list[tuple[slice, slice]], fit: Fit) -> Solution:
-    """The solutions for several blocks, or for none. Those that come after the call was halted get NaN."""
+def _fit_block_by_block(problem: Problem, monitor: Monitor, parts: list[tuple[slice, slice]], fit: Fit) -> Solution:
+    """Read and fit the blocks in turn, and join their solutions. Blocks that follow a halt of the call get NaN.
+
+    Unlike `block.in_parts`, this never holds more than one block of b, and it advances the progress bar.
+    """
     layout, matrix = problem.layout, problem.matrix
-    shape, site = (layout.grid[0], layout.n, layout.grid[1]), site_of_x(matrix, layout)
-    found = Solution.blank(site, shape, layout.dtype, Status.TIME_LIMIT)
-    if not problem.kept.reused:
+    shape = (layout.grid[0], layout.n, layout.grid[1])
+    found = Solution.blank(site_of_x(matrix, layout), shape, layout.dtype, Status.TIME_LIMIT)
+    if not problem.kept.reused:  # the blocks share what is built for A
         problem = replace(problem, kept=problem.kept.afresh(reused=True))
     monitor.targets_done = 0
     for number, (systems, columns) in enumerate(monitor.slowest_of(parts)):
@@ -86,22 +91,27 @@ def _joined(problem: Problem, monitor: Monitor, parts: list[tuple[slice, slice]]
     return found
 
 
-def _where_there_is_data(fit: Fit, block: Block, monitor: Monitor) -> Solution:
-    """A target in which no row has a weight gets `NO_DATA`."""
+def _fit_targets_with_data(fit: Fit, block: Block, monitor: Monitor) -> Solution:
+    """Fit the targets that have data. A target in which no row has a weight gets NaN and the status `NO_DATA`."""
     if block.weights is None:
         return fit(block, monitor)
-    matrix, (systems, _, count) = block.matrix, block.shape
+    matrix = block.matrix
+    systems, _, count = block.shape
     has_data = matrix.group.max(1.0 * matrix.backend.get(block.weights.any(axis=1))) > 0
     if has_data.all():
         return fit(block, monitor)
-    found, empty = block.blank(Status.NO_DATA), ~np.broadcast_to(has_data, (systems, count))
+    found = block.blank(Status.NO_DATA)
+    empty = ~np.broadcast_to(has_data, (systems, count))
     if empty.all():
         return found
+
     # A block is a grid, so a target without data stays in it if its system and its column of b both have others.
+    # It is then fitted to b = 0, on the rows that any target of its system has, and its result is discarded.
     with_data = np.flatnonzero(~empty.all(axis=1)), np.flatnonzero(~empty.all(axis=0))
     if systems > 1:
         lacking = matrix.backend.put(~has_data[:, None, :])
-        b, weights = np.where(lacking, 0, block.b), block.weights + lacking * block.weights.any(axis=2, keepdims=True)
+        b = np.where(lacking, 0, block.b)
+        weights = block.weights + lacking * block.weights.any(axis=2, keepdims=True)
         block = replace(block, b=b, weights=weights, kept=block.kept.afresh())
     found.put(matrix.space, *with_data, fit(block.part(*with_data), monitor))
     found.clear(block.site, empty, Status.NO_DATA)

@@ -4,12 +4,13 @@ For the weighted A, the x of least norm is a combination of rows:
 
     x = Aᴴ y,    (AAᴴ + damp²) y = b.
 
-The factor only preconditions. Each step corrects y and x together, from the true residual b − Ax − damp² y. That leaves
-x as accurate as a QR factor of Aᴴ would. If the columns have shares P of the damping, A P⁻¹ takes A's place. Columns
-with no damping, F, are left out of it: y has to be at right angles to them, and they fit what is left of the residual.
+The factor only preconditions. Each step corrects y and x together, from the true residual b − Ax − damp² y, which is
+called the *defect*. Two steps usually leave x as accurate as a QR factor of Aᴴ would. If the columns have shares P of
+the damping, A P⁻¹ takes A's place. The *free* columns F, which have no damping, are left out of it: y has to be at
+right angles to them, and they fit what is left of the residual.
 
-This settles only systems whose rows are clearly independent, or held apart by the damping. It drops no
-direction: the rank is the number of nonzero rows, or unknown if the damping hides it.
+This route *settles* (solves and proves) only systems whose rows are clearly independent, or held apart by the damping.
+It drops no direction: the rank is the number of nonzero rows, or unknown if the damping hides it.
 """
 
 from __future__ import annotations
@@ -36,18 +37,18 @@ from .rank.cut import least_proved
 from .run import Run
 from .situation import Setup
 
-#: A factor that serves takes any system to the level of rounding within this many steps.
-_MOST_STEPS = 10
+#: A factor that `row_factor` accepts takes any system to the level of rounding within this many steps.
+_MAX_STEPS = 10
 #: A step reads A for the change of x, and again for the residual.
-_PASSES_A_STEP = 2
-#: The Gram matrix and two steps, which is what most systems take.
-_USUAL_PASSES = 1 + 2 * _PASSES_A_STEP
+_PASSES_PER_STEP = 2
+#: The reads of A for the Gram matrix and two steps, which is what most systems take.
+_USUAL_PASSES = 1 + 2 * _PASSES_PER_STEP
 #: The fused kernel takes two steps, which reach the level of rounding up to this amplification.
 MOST_FUSED_AMPLIFICATION = 1e4
 
 
-class _Reached(NamedTuple):
-    """Where the steps have ended. Vectors have an entry for each row, as (B, k, m), and are weighted."""
+class _Outcome(NamedTuple):
+    """x, y and the residuals after the last step. All vectors but x are (B, k, m), and are weighted."""
 
     x: Array  # (B, k, n)
     y: Array
@@ -55,13 +56,12 @@ class _Reached(NamedTuple):
     residual: Array  # b − Ax
     defect: Array  # b − Ax − damp² y
     norms: Array  # (L, m): those of the damped rows
-    #: The terms that cancel in each row of Ax come from the columns with a damping, as P x, and from the free ones.
-    damped_x: Array
-    free_terms: Array | None
+    damped_x: Array  # P x, which bounds the terms of Ax from the columns that have a damping
+    free_terms: Array | None  # |F| |x|, the terms of Ax from the free columns
 
 
 def suits(rhs: RightSides, monitor: Monitor) -> bool:
-    """Whether A is wide, and the memory and the call's limits have room for its factor."""
+    """Return whether A is wide, on one process and without `rcond`, and memory and limits have room for its factor."""
     matrix, op = rhs.matrix, rhs.matrix.op
     if matrix.m >= matrix.n or matrix.rcond is not None or matrix.group.distributed:
         return False
@@ -73,17 +73,19 @@ def suits(rhs: RightSides, monitor: Monitor) -> bool:
 
 
 def price(rhs: RightSides) -> float:
-    """The seconds that the factor of a sparse A or an operator takes. A dense A has no cheaper way."""
+    """Return the predicted seconds of the factor, for a sparse A or an operator. A dense A has no cheaper way."""
     matrix = rhs.matrix
-    return Costs(rhs).row_factor((column_counts(matrix) ** 2).sum() / 2 if matrix.op.stored else np.inf)
+    terms = (column_counts(matrix) ** 2).sum() / 2 if matrix.op.stored else np.inf
+    return Costs(rhs).row_factor(terms)
 
 
 class _Iterate:
-    """x, y and their residuals, with the rows last. b and the residuals are weighted."""
+    """x, y and their residuals during the steps, with the rows on the last axis. b and the residuals are weighted."""
 
     def __init__(self, run: Run, factor: RowFactor) -> None:
         matrix, space = run.matrix, run.space
-        self._run, self._factor, self._roots = run, factor, root_weights(matrix)
+        self._run, self._factor = run, factor
+        self._roots = root_weights(matrix)
         self._tall, self._bound = factor.tall, factor.bound
         self._damp = None
         if matrix.target_damp is not None:
@@ -92,10 +94,11 @@ class _Iterate:
         if self._tall.entry_damp.any():
             self._damp = space.put(self._tall.entry_damp)
         self.b = self.residual = self.defect = weighted(self._roots, space.put(run.rhs.b).swapaxes(1, 2))
-        self.x, self.y = run.zero, space.xp.zeros(self.b.shape, self.b.dtype)
+        self.x = run.zero
+        self.y = space.xp.zeros(self.b.shape, self.b.dtype)
 
     def advance(self) -> Array:
-        """Correct y and x. Returns the size of the change of y, by the norms of the rows."""
+        """Correct y and x. Return the norm of the change of y, with each entry scaled by its row's norm."""
         free, tall = self._factor.free, self._tall
         step = self._bound.step(self.defect)
         step = step if free is None else free.removed_from(step)
@@ -118,98 +121,113 @@ class _Iterate:
         if free is not None:
             before = self.x[:, :, free.numbers]
             after = before + times(free.inverse, times(free.basis, self.residual - penalty))
-            self.x[:, :, free.numbers] = after = run.rhs.rounded(after) if rounded else after
+            after = run.rhs.rounded(after) if rounded else after
+            self.x[:, :, free.numbers] = after
             self.residual -= times(free.columns.swapaxes(1, 2), after - before)
         self.defect = self.residual - penalty
 
-    def reached(self) -> _Reached:
+    def outcome(self) -> _Outcome:
+        """Return the present x, y and residuals, with the terms that bound their rounding errors."""
         matrix, free = self._run.matrix, self._factor.free
         damped_x = self.x if matrix.profile is None else self.x * matrix.space.put(matrix.profile[:, None, :])
         free_terms = None
         if free is not None:
             free_terms = times(abs(free.columns).swapaxes(1, 2), abs(self.x[:, :, free.numbers]))
-        return _Reached(self.x, self.y, self.b, self.residual, self.defect, self._bound.norms, damped_x, free_terms)
+        return _Outcome(self.x, self.y, self.b, self.residual, self.defect, self._bound.norms, damped_x, free_terms)
 
 
 def solve(run: Run, setup: Setup) -> Solutions | None:
-    """The solutions of a run that `suits`. None if no factor serves, or the call's limits end the steps."""
+    """Solve a run that `suits`. Return None if no factor serves, or the call's limits end the steps."""
     run.monitor.announce("row gram")
-    found = _fused(run) if _is_small(run) else None
+    found = _solve_by_kernel(run) if _suits_kernel(run) else None
     if found is None or found.settled.mean() < 1 - MOST_COPIED:
         factor = row_factor(run.matrix, setup)
-        found = None if factor is None else _by_steps(run, factor)
+        found = None if factor is None else _solve_by_steps(run, factor)
     if found is not None and found.settled.any():
         run.monitor.enter("row gram")
     return found
 
 
-def _is_small(run: Run) -> bool:
-    """Whether the fused kernel takes Aᴴ. It has one damping for a system, and factors each system anew."""
-    matrix, (systems, k, _) = run.matrix, run.rhs.shape
+def _suits_kernel(run: Run) -> bool:
+    """Return whether the fused kernel takes Aᴴ. It has one damping for a system, and factors each system anew."""
+    matrix = run.matrix
+    systems, k, _ = run.rhs.shape
     plain = matrix.profile is None and matrix.target_damp is None and matrix.systems == systems
     return plain and k <= max(FEW_VECTORS, matrix.m * (systems > 1)) and is_small(matrix.op, transposed=True)
 
 
-def _fused(run: Run) -> Solutions:
+def _solve_by_kernel(run: Run) -> Solutions:
     """Take both steps in one kernel. It solves r + Aᴴy = 0 and damp² y − A r = b, so that x = −r."""
-    matrix, space, roots, damp = run.matrix, run.space, root_weights(run.matrix), run.matrix.damp[:, None]
-    b, tall = weighted(roots, run.rhs.b.swapaxes(1, 2)), derived.adjoint_of(matrix, roots)
+    matrix, space, damp = run.matrix, run.space, run.matrix.damp[:, None]
+    roots = root_weights(matrix)
+    b = weighted(roots, run.rhs.b.swapaxes(1, 2))
+    tall = derived.adjoint_of(matrix, roots)
     matrix.passes += 1
     run.monitor.iterations += 1
     y, x, defect, norms, amplification = tall.op.solve_augmented(None, b, damp, single=run.rhs.eps > EPS)
     x = np.negative(x, out=x)
     residual = defect + space.put(damp[:, :, None] ** 2) * y if damp.any() else defect
-    reached = _Reached(x, y, b, residual, defect, norms, x, None)
+    outcome = _Outcome(x, y, b, residual, defect, norms, x, None)
 
     amplification, norms = space.fetch(amplification, norms)
     sound = amplification[:, 0] < min(MOST_FUSED_AMPLIFICATION, 1 / least_proved(tall))
     rank = (norms > 0).sum(axis=1)
     if damp.any():
         rank = np.where(shows_rank(amplification, damp, norms).all(axis=1), rank, -1)
-    return _judged(run, reached, sound & rows_in_range(matrix, tall, norms), rank)
+    return _judge(run, outcome, sound & rows_in_range(matrix, tall, norms), rank)
 
 
-def _by_steps(run: Run, factor: RowFactor) -> Solutions | None:
-    space, monitor, at = run.space, run.monitor, _Iterate(run, factor)
-    scaled_b = space.later(lambda: (norm(at.b * ratio(1.0, factor.bound.norms)[:, None, :]),))
+def _solve_by_steps(run: Run, factor: RowFactor) -> Solutions | None:
+    """Refine with the factor until the steps are down to rounding or stall. Return None if a limit comes first."""
+    space, monitor = run.space, run.monitor
+    iterate = _Iterate(run, factor)
+    scaled_b = space.later(lambda: (norm(iterate.b * ratio(1.0, factor.bound.norms)[:, None, :]),))
     aim_eps = run.rhs.eps if run.tol is None else EPS
-    finished, previous_size = ~factor.sound[:, None], np.full(1, np.inf)
-    for _ in range(_MOST_STEPS):
+    finished = ~factor.sound[:, None]
+    previous_size = np.full(1, np.inf)
+    for _ in range(_MAX_STEPS):
         monitor.check()
-        if not monitor.affords(_PASSES_A_STEP + 1):  # the planner needs a pass to end the call
+        if not monitor.affords(_PASSES_PER_STEP + 1):  # the planner needs a pass to end the call
             return None
         monitor.iterations += 1
-        step_size = space.get(at.advance())
+        step_size = space.get(iterate.advance())
         leaves_only_rounding = factor.error * step_size <= aim_eps * scaled_b()[0]
         has_stalled = ~(step_size < previous_size / 2)
         finished = finished | leaves_only_rounding | has_stalled
-        at.evaluate(rounded=bool(finished.all()))
+        iterate.evaluate(rounded=bool(finished.all()))
         if finished.all():
-            return _judged(run, at.reached(), factor.sound, factor.rank)
+            return _judge(run, iterate.outcome(), factor.sound, factor.rank)
         previous_size = step_size
     return None
 
 
 class _Norms(NamedTuple):
-    """The (B, k) norms by which a `_Reached` is judged. An `even` one has each row divided by that row's norm."""
+    """The (B, k) norms by which an `_Outcome` is judged. A `scaled` one has each row divided by that row's norm."""
 
     residual: Host
     defect: Host  # without the rows of zeros, whose residual no x can change
-    even_defect: Host
+    scaled_defect: Host
     y_terms: Host  # of the terms that cancel in Aᴴy
     x: Host
     x_terms: Host  # of the terms that cancel in Ax
-    even_terms: Host  # likewise, with b
+    scaled_terms: Host  # of b and the terms that cancel in Ax
 
 
-def _norms(run: Run, at: _Reached) -> _Norms:
-    D = at.norms[:, None, :]
-    evening, x = ratio(1.0, D), norm(at.damped_x)
-    x_terms, even_terms = norm(D) * x, np.sqrt(run.matrix.m) * x + norm(at.b * evening)
-    if at.free_terms is not None:
-        x_terms, even_terms = x_terms + norm(at.free_terms), even_terms + norm(at.free_terms * evening)
-    defect, even_defect = norm(at.defect * (D > 0)), norm(at.defect * evening)
-    return _Norms(*run.space.fetch(norm(at.residual), defect, even_defect, norm(at.y * D), x, x_terms, even_terms))
+def _norms(run: Run, outcome: _Outcome) -> _Norms:
+    """Compute the norms of an outcome, and fetch them in one wait."""
+    D = outcome.norms[:, None, :]
+    row_scale = ratio(1.0, D)
+    x = norm(outcome.damped_x)
+    x_terms = norm(D) * x
+    scaled_terms = np.sqrt(run.matrix.m) * x + norm(outcome.b * row_scale)
+    if outcome.free_terms is not None:
+        x_terms = x_terms + norm(outcome.free_terms)
+        scaled_terms = scaled_terms + norm(outcome.free_terms * row_scale)
+    defect = norm(outcome.defect * (D > 0))
+    scaled_defect = norm(outcome.defect * row_scale)
+    residual = norm(outcome.residual)
+    y_terms = norm(outcome.y * D)
+    return _Norms(*run.space.fetch(residual, defect, scaled_defect, y_terms, x, x_terms, scaled_terms))
 
 
 def _error_bound(run: Run, norms: _Norms) -> Host:
@@ -217,19 +235,23 @@ def _error_bound(run: Run, norms: _Norms) -> Host:
     matrix, rhs = run.matrix, run.rhs
     damp = matrix.damp[:, None] if matrix.target_damp is None else matrix.target_damp
     hidden_defect = HIDDEN_IN_RESIDUAL * EPS * (norms.x_terms + rhs.b_norm)
-    off_the_rows = HIDDEN_IN_RESIDUAL * EPS * norms.y_terms + rhs.eps * norms.x
-    return norms.defect * (1 + HIDDEN_IN_NORM) + hidden_defect + damp * off_the_rows
+    off_row_space = HIDDEN_IN_RESIDUAL * EPS * norms.y_terms + rhs.eps * norms.x
+    return norms.defect * (1 + HIDDEN_IN_NORM) + hidden_defect + damp * off_row_space
 
 
-def _judged(run: Run, at: _Reached, sound: Host, rank: Host) -> Solutions:
-    """The solutions with their bounds. A `sound` system is settled if it meets `tol`, or else is at rounding level."""
-    rhs, norms = run.rhs, _norms(run, at)
+def _judge(run: Run, outcome: _Outcome, sound: Host, rank: Host) -> Solutions:
+    """Return the solutions with their error bounds, and which systems are settled.
+
+    A system is settled if its factor is `sound`, and x meets `tol` or, without one, is at the level of rounding.
+    """
+    rhs = run.rhs
+    norms = _norms(run, outcome)
     error = _error_bound(run, norms)
     if run.tol is None:
-        accurate = norms.even_defect <= HIDDEN_IN_RESIDUAL * rhs.eps * norms.even_terms
+        accurate = norms.scaled_defect <= HIDDEN_IN_RESIDUAL * rhs.eps * norms.scaled_terms
     else:
         accurate = error <= run.goal
     settled = (accurate & (error < np.inf)).all(axis=1) & sound
     in_range = rhs.surely_in_range(norms.x) if run.matrix.profile is None else np.zeros(1, bool)
     ranks = np.broadcast_to(rank, len(settled)).copy()
-    return Solutions(at.x, norms.residual, error, settled[:, None], ranks, in_range)
+    return Solutions(outcome.x, norms.residual, error, settled[:, None], ranks, in_range)

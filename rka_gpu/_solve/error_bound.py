@@ -19,20 +19,23 @@ from ..backends.linalg import EPS, adjoint_times, inner, norm, ratio, times
 
 #: The root mean square of a rounding error, relative to eps.
 _TYPICAL_ROUNDING = 0.25
-#: Bounds on what rounding can hide in a residual and in a compensated sum, in eps: 16 and 8 times the typical.
-HIDDEN_IN_RESIDUAL, _HIDDEN_IN_SUM = 4, 2
-#: And on the relative error of a norm, whose squares are summed without compensation.
+#: A bound on the rounding error of a residual, in eps of its terms. It is 16 times the typical error.
+HIDDEN_IN_RESIDUAL = 4
+#: A bound on the rounding error of a compensated sum over the rows, in eps. It is 8 times the typical error.
+_HIDDEN_IN_SUM = 2
+#: A bound on the relative error of a norm, whose squares are summed without compensation.
 HIDDEN_IN_NORM = 1e-9
-#: One run of conjugate gradients is not trusted to cut the measure by more than this.
+#: One run of conjugate gradients is not trusted to cut the measure below this share.
 _DEEPEST_CUT = 1e-13
 #: The error of a sparse sweep's scaled gradient, in eps times the residual. Its sums run long in a full column.
 _SPARSE_SUMS = 4.0
 
-Figure = Host | float  # for each system, (L, 1); or for all
+#: An (L, 1) array with a number for each system, or one number for all.
+Figure = Host | float
 
 
 def qr_growth(n: int) -> float:
-    """A QR solve's errors in Ax over those of one product, as LAPACK shows them: each reflection adds some."""
+    """Return the ratio of a QR solve's errors in Ax to one product's, as LAPACK shows it. Each reflection adds some."""
     return 1 + n**0.5 / 5
 
 
@@ -44,9 +47,10 @@ class Conditioning:
     n: int
     amplification: Figure  # ‖Q D‖_F, by which Q magnifies rounding errors in g
     slack: Figure  # the proved ratio of the error to the measure
-    likely: Figure = 1.0  # and the one to expect
-    #: Whether `slack` is proved, and whether it at least holds to the precision of A's dtype.
+    likely: Figure = 1.0  # the ratio of the error to the measure that is to be expected
+    #: Whether `slack` is proved.
     proved: Host | bool = True
+    #: Whether `slack` at least holds to the precision of A's dtype.
     plausible: Host | bool = True
     #: A typical row's norm over the mean one. A few huge rows do not spoil the others' digits.
     evenness: Figure = 1.0
@@ -54,20 +58,21 @@ class Conditioning:
     coarse: bool = False
     #: About the most that the measure changes when Dx moves by a unit vector.
     stretch: float = 1.0
-    #: What `attainable` grants in eps, at least: for the size of x, and for the residual.
+    #: Lower limits on the coefficients in `attainable`: that of the size of x, and that of the residual.
     least: tuple[Figure, Figure] = (0.0, 0.0)
 
     def attainable(self, eps: float, size: Host, residual: Host) -> Host:
-        """The measure at which x is as accurate as a QR solve in that precision leaves it.
+        """Return the measure at which x is as accurate as a QR solve in the precision `eps` would leave it.
 
         Of the errors in Ax, a share √(n/m) reaches the fit, and none below eps ‖Dx‖ matters to x. Those in
         Aᴴr are random, with a size of eps ‖r‖ / √m in each scaled column.
         """
-        by_size, by_residual = self._attainable
+        by_size, by_residual = self._attainable_coefficients
         return eps * (by_size * size + by_residual * residual)
 
     @cached_property
-    def _attainable(self) -> tuple[Figure, Figure]:
+    def _attainable_coefficients(self) -> tuple[Figure, Figure]:
+        """The coefficients of the size of x and of the residual norm in `attainable`."""
         rounding = _TYPICAL_ROUNDING * self.evenness
         well_conditioned = np.minimum(ratio(self.n**0.5, self.amplification * self.likely), 1)
         share = np.maximum(rounding * min(self.n / self.m, 1) ** 0.5, well_conditioned)
@@ -75,11 +80,12 @@ class Conditioning:
         return np.maximum(share / self.likely, self.least[0]), np.maximum(by_residual, self.least[1])
 
     def attainable_step(self, eps: float, size: Host) -> Host:
-        """The size of the error in x that a QR solve's errors in Ax alone cause."""
-        return eps * np.maximum(qr_growth(self.n) * self.evenness * self.amplification / np.sqrt(self.m), 1) * size
+        """Return the size of the error in x that a QR solve's errors in Ax alone would cause."""
+        growth = qr_growth(self.n) * self.evenness * self.amplification / np.sqrt(self.m)
+        return eps * np.maximum(growth, 1) * size
 
     def drift(self, measure: Host) -> Host:
-        """How far conjugate gradients stray while they remove an error of this measure.
+        """Return how far conjugate gradients stray, in the measure, while they remove an error of the given measure.
 
         Their rounding errors average out over the rows, unless a few huge ones carry the error.
         """
@@ -87,30 +93,35 @@ class Conditioning:
         return measure * np.maximum(_TYPICAL_ROUNDING * EPS * self.amplification / averaging, _DEEPEST_CUT)
 
     def hidden(self, size: Host, b_norm: Host, peak: Host) -> tuple[Host, Host]:
-        """Generous bounds on the error that rounding can hide in a computed residual, and in the measure."""
+        """Return generous bounds on the error that rounding can hide in a computed residual, and in the measure.
+
+        `peak` is the residual's 4-norm, or a bound on it.
+        """
         in_residual = HIDDEN_IN_RESIDUAL * EPS * (size + b_norm)
-        return in_residual, in_residual + (_HIDDEN_IN_SUM * EPS * self.slack * self.amplification) * peak
+        in_gradient = (_HIDDEN_IN_SUM * EPS * self.slack * self.amplification) * peak
+        return in_residual, in_residual + in_gradient
 
 
 def of_scaling(m: int, n: int, slack: Figure, proved: bool = True, coarse: bool = False) -> Conditioning:
-    """For Q = D⁻¹, with 1 / slack below the nonzero singular values of the scaled A.
+    """Return the conditioning of Q = D⁻¹, where 1 / slack is below the nonzero singular values of A D⁻¹.
 
     Each digit costs many steps here, so the aim is where a QR solve's error in x lies, and no lower.
     """
-    likely, least = np.sqrt(slack) if proved else 1.0, (np.minimum(qr_growth(n) / slack, 1) * proved, _SPARSE_SUMS)
+    likely = np.sqrt(slack) if proved else 1.0
+    least = (np.minimum(qr_growth(n) / slack, 1) * proved, _SPARSE_SUMS)
     return Conditioning(m, n, np.sqrt(n), slack, likely, proved, proved, coarse=coarse, stretch=n, least=least)
 
 
 @dataclass(frozen=True)
 class ErrorBound:
-    """Q and D, as arrays of the matrix's `space`."""
+    """The map Q and the column norms D that turn a gradient into a bound. They are arrays of the matrix's `space`."""
 
     norms: Array  # (L, n): D
     factor: Array | None  # (L, r, n): Q; None stands for D⁻¹, or for `inverse`
     conditioning: Conditioning
-    #: D QᴴQ D, where Q itself is not at hand.
+    #: A function that applies D QᴴQ D, where Q itself is not at hand.
     inverse: Callable[[Array], Array] | None = None
-    #: What takes the null space out of D⁻¹ g. Rounding puts a little there, which no step could remove.
+    #: A function that takes the null space out of D⁻¹ g. Rounding puts a little there, which no step could remove.
     clear: Callable[[Array], Array] | None = None
 
     @cached_property
@@ -118,24 +129,32 @@ class ErrorBound:
         return ratio(1.0, self.norms[:, None, :])
 
     def cleared(self, gradient: Array) -> Array:
+        """Return the gradient without its part in the null space, if there is a function to remove that."""
         return gradient if self.clear is None else self.clear(gradient * self._scale) * self.norms[:, None, :]
 
     def step(self, gradient: Array) -> Array:
-        """QᴴQ g"""
+        """Return the preconditioned gradient QᴴQ g."""
         return self._applied(gradient)[0]
 
     def _applied(self, gradient: Array) -> tuple[Array, Array]:
+        """Return QᴴQ g, and the intermediate vector: Q g with a `factor`, and otherwise D⁻¹ g."""
         if self.factor is not None:
-            return adjoint_times(self.factor, half := times(self.factor, gradient)), half
+            half = times(self.factor, gradient)
+            return adjoint_times(self.factor, half), half
         scaled = gradient * self._scale
         return (scaled if self.inverse is None else self.inverse(scaled)) * self._scale, scaled
 
     def read(self, gradient: Array) -> tuple[Array, Array, Array]:
-        """QᴴQ g, the measure, and the step's size as an estimate of that of the error in x: infinite for a diagonal."""
+        """Return the step QᴴQ g, the measure ‖Q g‖, and the step's size.
+
+        That size estimates the size of the error in x. A diagonal Q gives no such estimate, so it is then infinite.
+        """
         step, half = self._applied(gradient)
         measure = norm(half) if self.inverse is None else np.sqrt(abs(inner(gradient, step)))
-        diagonal = self.factor is None and self.inverse is None
-        return step, measure, measure + np.inf if diagonal else self.size(step)
+        is_diagonal = self.factor is None and self.inverse is None
+        step_size = measure + np.inf if is_diagonal else self.size(step)
+        return step, measure, step_size
 
     def size(self, x: Array) -> Array:
+        """Return ‖Dx‖ for each solution."""
         return norm(x * self.norms[:, None, :])

@@ -1,4 +1,7 @@
-"""What the loop needs of a preconditioner."""
+"""What the loop needs of a preconditioner.
+
+As in `error_bound.py`, Q is the map that bounds the error, and the *measure* is ‖Q g‖ for the gradient g.
+"""
 
 from __future__ import annotations
 
@@ -15,33 +18,33 @@ from .run import Run
 #: A bound on a factor's rounding errors is this many times their likely size.
 WORST_OVER_LIKELY = 32
 #: A step needs no line search if it leaves at most this share of the error.
-_EXACT = 1e-3
-#: The slack that tells when to stop and look, where none is proved.
+_MAX_EXACT_CONTRACTION = 1e-3
+#: The ratio of the error to the measure that is assumed where none is proved. It only tells when to stop and check.
 GUESSED_SLACK = 16.0
 #: Damping of this share of the largest column norm gives a good bound by itself.
 STRONG_DAMPING = 0.01
 
 
 def exact_error(error: float, amplification: float) -> float:
-    """A sparse factor's `gram_error`: 0 if its steps need a line search."""
-    return error * (error * amplification**2 < _EXACT)
+    """Return a sparse factor's `gram_error`: the given error, or 0 if it is so large that steps need a line search."""
+    return error * (error * amplification**2 < _MAX_EXACT_CONTRACTION)
 
 
 @dataclass(frozen=True)
 class Factorization:
-    """M ≈ (AᴴA + damp²)⁻¹, and the bound that proves a result."""
+    """A preconditioner M ≈ (AᴴA + damp²)⁻¹, the bound that proves a result, and what it has shown of the rank."""
 
-    stage: str  # in `Result.method`
+    stage: str  # its name in `Result.method`
     bound: ErrorBound
     #: The factor by which a step should cut the error.
     contraction: float
     #: The square root of M, as a (L, 1, n) diagonal; None for the bound's own QᴴQ.
     diagonal: Array | None = None
-    #: If the steps omit the damping, or filter it: the share of the error that they may leave for that reason.
+    #: The share of the error that a step may leave because it omits the damping, or applies it by filters.
     omitted: float = 0.0
-    #: If M is the inverse but for rounding: the likely relative error of the Gram matrix, or of the columns of A,
-    #: that it inverts exactly.
+    #: If M is the exact inverse of a perturbed Gram matrix, the likely relative size of that perturbation; else 0.
     gram_error: float = 0.0
+    #: If M is exact for an A with perturbed columns, the likely relative size of that perturbation; else 0.
     column_error: float = 0.0
     #: The root mean square of the Gram matrix's entries, with its diagonal scaled to 1. Small ones round less.
     correlation: float = 1.0
@@ -54,19 +57,24 @@ class Factorization:
     null_space: NullSpace | SparseNullSpace | None = None
     #: Whether steps enter that null space, and have to be brought back.
     enters_null_space: bool = False
-    #: For each system, whether they are kept out of it at all. If not, x is only a good fit.
+    #: For each system, whether x is kept out of the null space at all. If not, x is only a good fit.
     least_norm: Host | bool = True
+    #: Whether the null space is known, or does not matter. If not, only a combination of rows can converge.
     rank_known: bool = True
-    #: That of each system, and −1 where the damping made it needless to find out.
+    #: The rank of each system, and −1 where the damping made it needless to find out.
     rank: Host | None = None
+    #: The directions that the decision on the rank has dropped, although they may not be exactly null.
     dropped: Dropped | None = None
+    #: Whether steps keep x a combination of rows, if it starts as one.
     keeps_row_space: bool = False
 
-    #: For RKA on A Qᴴ: how to draw rows and weigh them, the spread √(n / rows) of the singular values, the mean
-    #: leverage that the draws meet, and their seed.
+    #: A function that gives the distribution and the weights of the rows for RKA on A Qᴴ. None rules RKA out.
     draws: Callable[[Run], tuple[Distribution, Array] | None] | None = None
+    #: The spread of the singular values of A Qᴴ around 1, which is about √(n / rows factored).
     distortion: float = 0.0
+    #: The mean leverage that RKA's draws meet, which is n if all rows are alike.
     leverage: float = 0.0
+    #: The seed of those draws.
     seed: int = 0
 
     @property
@@ -75,20 +83,21 @@ class Factorization:
         return bool(self.gram_error or self.column_error)
 
     def apply(self, gradient: Array) -> Array:
+        """Return M g."""
         if self.diagonal is None:
             return self.bound.step(gradient)
         return self.diagonal * (self.diagonal * gradient)
 
     def confined(self, step: Array) -> Array:
-        return (
-            self.null_space.remove(self.null_space.remove(step)) if self.enters_null_space and self.null_space else step
-        )
+        """Return the step with the null space projected out, twice for accuracy, if steps can enter it."""
+        if self.enters_null_space and self.null_space:
+            return self.null_space.remove(self.null_space.remove(step))
+        return step
 
     def step_error(self, measure: Host, step_size: Host) -> tuple[Host, Host]:
-        """How far an exact step is from the true correction, in the measure: likely, and at worst."""
+        """Return how far an exact step is from the true correction, in the measure: the likely error, and a bound."""
         amplification = self.bound.conditioning.amplification
-        by_columns, by_gram = (
-            (amplification * self.column_error + self.omitted) * measure,
-            (amplification * self.gram_error) * step_size,
-        )
-        return by_columns + self.correlation * by_gram, WORST_OVER_LIKELY * (by_columns + by_gram)
+        by_columns = (amplification * self.column_error + self.omitted) * measure
+        by_gram = (amplification * self.gram_error) * step_size
+        likely = by_columns + self.correlation * by_gram
+        return likely, WORST_OVER_LIKELY * (by_columns + by_gram)

@@ -1,4 +1,8 @@
-"""Small systems, and batches of them: one kernel reads each once, and solves it in cache."""
+"""Small systems, and batches of them: one kernel reads each once, and solves it in cache.
+
+The kernel factors the Gram matrix, solves, refines, and returns the figures that the stopping test needs. A solution is
+*settled* if those prove it. `handover.py` gives the other systems to the planner.
+"""
 
 from __future__ import annotations
 
@@ -21,60 +25,76 @@ from .rank.graded import LIGHT
 from .run import Run
 from .stopping import Criterion, Reading
 
-#: A number times this is no smaller in single precision.
-_ROUNDED_UP = 1 + 2.0**-23
+#: A number that is multiplied by this and then rounded to single precision is no smaller than it was.
+_ROUND_UP = 1 + 2.0**-23
 
 
 def suits(run: Run) -> bool:
-    """The kernel factors each system's matrix anew, and takes one right-hand side at a time."""
-    matrix, (systems, k, n) = run.matrix, run.rhs.shape
-    alone = not matrix.group.distributed and matrix.systems == systems and run.q is None
-    return (
-        alone and matrix.m >= n and k <= max(FEW_VECTORS, n * (systems > 1)) and is_small(matrix.op) and run.affords(1)
-    )
+    """Return whether the fused kernel should take this run.
+
+    The kernel factors each system's matrix anew, and takes one right-hand side at a time. So it does not suit systems
+    that share one A, or that have many right-hand sides.
+    """
+    matrix = run.matrix
+    systems, k, n = run.rhs.shape
+    plain = not matrix.group.distributed and matrix.systems == systems and run.q is None
+    few_targets = k <= max(FEW_VECTORS, n * (systems > 1))
+    return plain and matrix.m >= n and few_targets and is_small(matrix.op) and run.affords(1)
 
 
 def _judge(run: Run, m: int, *evidence: Array) -> tuple[Any, ...]:
-    """For each solution of m rows: its error bound, and whether it is settled, has full rank, and is surely in range.
+    """Return each solution's error bound, and whether it is settled, has full rank, and surely fits x's dtype.
 
-    This is a `pointwise` formula. The bound is rounded up to single precision, which is less to fetch.
+    `evidence` holds the fields of `Fits` after x, and the kernel has summed over m rows. This is a formula for
+    `Backend.pointwise`. The bound is rounded up to single precision, which is less to fetch.
     """
-    matrix, rhs, n, fits = run.matrix, run.rhs, run.matrix.n, Fits(None, *evidence)
+    matrix, rhs, n = run.matrix, run.rhs, run.matrix.n
+    fits = Fits(None, *evidence)
     amplification, damp = fits.amplification, matrix.damp[:, None]
     rounding = EPS * (m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
+
+    # The amplification has to be small enough for the Gram matrix to be trusted, and for the rank to be clear.
     limit = min(np.sqrt(LARGEST_DEFECT / defect(rounding, 1.0)), 1 / least_proved(matrix))
-    if precise.suits(rhs):
+    if precise.suits(rhs):  # the planner does better on such a system if it is ill-conditioned
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
-    sound, objective, ranked = (amplification < min(limit, 1 / LIGHT)) & (fits.rank == n), fits.residual, np.True_
+    sound = (amplification < min(limit, 1 / LIGHT)) & (fits.rank == n)
+    objective, has_full_rank = fits.residual, np.True_
     if damp.any():
-        objective, ranked = np.hypot(objective, fits.penalty), shows_rank(amplification, damp, fits.shortest)
-        sound = sound & (ranked | ~needs_rank(matrix, amplification))
+        objective = np.hypot(objective, fits.penalty)
+        has_full_rank = shows_rank(amplification, damp, fits.shortest)
+        sound = sound & (has_full_rank | ~needs_rank(matrix, amplification))
 
     conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))
     criterion = Criterion(conditioning, fits.b_norm, run.tol, rhs.eps)
     reading = Reading(objective, fits.residual, fits.measure, fits.size, np.full(1, np.inf))
     verdict = criterion.judge(reading, rounding * amplification * fits.step_size)
-    error = (verdict.error * _ROUNDED_UP).astype(np.float32)
+    error = (verdict.error * _ROUND_UP).astype(np.float32)
     settled = sound & (verdict.converged if run.tol is None else error <= criterion.goal)
-    as_it_is = rhs.eps == EPS and not rhs.rescaled
-    return error, settled, ranked, np.True_ if as_it_is else rhs.surely_in_range(fits.length)
+    needs_no_conversion = rhs.eps == EPS and not rhs.rescaled
+    in_range = np.True_ if needs_no_conversion else rhs.surely_in_range(fits.length)
+    return error, settled, has_full_rank, in_range
 
 
 def solve(run: Run) -> Solutions:
-    """Systems that are too ill-conditioned, or too badly scaled, for their Gram matrices are not settled."""
+    """Solve all systems by the kernel. It does not settle those too ill-conditioned or badly scaled for AᴴA."""
     matrix, rhs, space = run.matrix, run.rhs, run.space
     run.monitor.enter("fused")
     run.monitor.iterations += 1
     fits = matrix.solve_small(rhs.b, single=rhs.eps > EPS)
     judged = space.pointwise(partial(_judge, run, matrix.m), *fits[1:])
-    residual, error, settled, ranked, in_range = space.fetch(fits.residual, *judged)
-    rank = np.full(1, matrix.n) if ranked.all() else np.where(np.broadcast_to(ranked, error.shape)[:, 0], matrix.n, -1)
+    residual, error, settled, has_full_rank, in_range = space.fetch(fits.residual, *judged)
+    rank = np.full(1, matrix.n)
+    if not has_full_rank.all():
+        rank = np.where(np.broadcast_to(has_full_rank, error.shape)[:, 0], matrix.n, -1)
     found = Solutions(fits.x, residual, error, settled, rank, in_range)
-    return found if settled.all() else _with_singular(run, found, *space.fetch(fits.shortest, fits.rank))
+    return found if settled.all() else _settle_singular(run, found, *space.fetch(fits.shortest, fits.rank))
 
 
-def _with_singular(run: Run, first: Solutions, shortest: Host, rank: Host) -> Solutions:
-    """Settle the singular systems where that is clear. All solutions of a system are then settled, or none is."""
+def _settle_singular(run: Run, first: Solutions, shortest: Host, rank: Host) -> Solutions:
+    """Settle the singular systems whose rank is clear. All solutions of a system are then settled, or none is.
+
+    `shortest` and `rank` are the kernel's (B, k) least column norms and counts of independent columns.
+    """
     matrix, space = run.matrix, run.space
     if np.isnan(shortest).any() and run.affords(1):
         matrix.require_finite()
@@ -84,11 +104,14 @@ def _with_singular(run: Run, first: Solutions, shortest: Host, rank: Host) -> So
         rank=np.broadcast_to(first.rank, len(rank)).copy(),
         in_range=np.broadcast_to(first.in_range, rank.shape).copy(),
     )
-    candidates, passes = np.flatnonzero(rank[:, 0] < matrix.n), matrix.passes
+    candidates = np.flatnonzero(rank[:, 0] < matrix.n)
     if not len(candidates) or not singular.suits(run):
         return found
+
+    passes = matrix.passes
     for span in spans(len(candidates), singular.systems_at_once(run)):
-        chosen, matrix.passes = candidates[span], passes  # together they read A once
+        chosen = candidates[span]
+        matrix.passes = passes  # all the spans together read A once
         with run.monitor.watching(run.rhs.part(chosen), None):
             part = Run(run.monitor, None, run.tol, run.q)
             fits, evidence = singular.complete(part)
@@ -99,6 +122,8 @@ def _with_singular(run: Run, first: Solutions, shortest: Host, rank: Host) -> So
         )
         evidence = singular.Evidence(*seen)
         found.error[chosen], clear = singular.judge(part, error.astype(float), size, amplification, evidence)
-        found.settled[chosen, 0], found.in_range[chosen] = (proved & clear).all(axis=1), in_range
-        found.residual[chosen], found.rank[chosen] = evidence.residual, rank[chosen, 0]
+        found.settled[chosen, 0] = (proved & clear).all(axis=1)
+        found.in_range[chosen] = in_range
+        found.residual[chosen] = evidence.residual
+        found.rank[chosen] = rank[chosen, 0]
     return found

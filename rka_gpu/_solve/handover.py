@@ -1,4 +1,7 @@
-"""How a run ends after `fused` or `dual`, which settle the clear systems and leave the others to the planner."""
+"""How a run ends after `fused.py` or `dual.py`.
+
+Those two *settle* the clear systems of a batch: they solve them and prove the result. The planner takes the others.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +14,29 @@ from ..backends.base import Array, Host
 from .run import Evaluation, Run
 from .situation import Setup
 
-#: The systems that are not settled are copied and solved apart, unless they are more than this share.
+#: Unsettled systems are copied and solved apart, up to this share of the batch. Beyond it, all are solved again.
 MOST_COPIED = 0.25
 
 Planner = Callable[[Run, Setup], None]
 
 
 class Solutions(NamedTuple):
-    """In the units of a run. All solutions of a system are settled, or none is."""
+    """The results of `fused.py` or `dual.py`, in a run's units. All solutions of a system are settled, or none is."""
 
     x: Array  # (B, k, n)
     residual: Host  # (B, k)
     error: Host  # (B, k)
     settled: Host  # (B, k), or (B, 1)
     rank: Host  # (B,), or (1,)
-    in_range: Host
+    in_range: Host  # whether x surely survives its conversion to the caller's dtype
 
 
 def accept(run: Run, found: Solutions) -> None:
-    """Make those solutions the run's. The settled ones have converged."""
+    """Make the solutions those of the run. The settled ones have converged."""
     run.move(found.x)
     run.accept(Evaluation(None, found.residual, found.residual, found.residual), found.error, found.settled)
-    run.rank, run.in_range = found.rank, run.done and bool(found.in_range.all())
+    run.rank = found.rank
+    run.in_range = run.done and bool(found.in_range.all())
 
 
 def finish(run: Run, setup: Setup, found: Solutions | None, planner: Planner) -> None:
@@ -46,7 +50,7 @@ def finish(run: Run, setup: Setup, found: Solutions | None, planner: Planner) ->
 
 
 def _solve_apart(run: Run, systems: Host, setup: Setup, planner: Planner) -> None:
-    """Replace those systems' results in `run`."""
+    """Have the planner solve a copy of some systems, and write their results into `run`."""
     now = run.evaluate()
     with run.monitor.watching(run.rhs.part(systems), None):
         part = Run(run.monitor, None, run.tol, run.q)

@@ -1,4 +1,8 @@
-"""The prices of `_sparse`'s work, in nominal seconds. It runs on the host, so they are the same on all back ends."""
+"""The predicted seconds of the orderings and factorisations in `_sparse/`.
+
+They run on the host, so the prices are the same on all back ends. Throughout, `entries` are those of the sparse Gram
+matrix, `width` is its mean bandwidth, and the *fill* is the number of entries in its Cholesky factor L.
+"""
 
 from __future__ import annotations
 
@@ -6,52 +10,75 @@ from .._sparse.ordering import Order
 
 #: A quick machine may beat a price by this factor.
 OVERPRICED = 3
-#: For an entry of the Gram matrix: to assemble it and find a block or a band, and to order it by minimum degree.
-ANALYSIS, _BY_DEGREE = 1e-7, 4e-7
-#: For the square of the band's width, with which minimum degree slows down on a well-connected graph.
-_BY_WIDTH = 2e-7
-#: In SuperLU: for an entry of L, for a flop, and for an entry in a solve.
-_FILL, _FLOP, _SOLVE = 1.5e-7, 2e-10, 1.2e-8
-#: LAPACK's share of that time, on a band.
-_BANDED = 0.15
-#: A round of block elimination: for itself, for an entry, and for a term of its product.
-_ROUND, _ROUND_ENTRY, _ROUND_TERM = 1e-3, 4e-8, 3e-9
-#: All the rounds that a network or a mesh takes: for themselves, and for an entry.
-_ROUNDS, _ROUNDS_ENTRY = 8e-3, 4e-7
-#: A dense factor: for a flop, and for an entry.
-_DENSE_FLOP, _DENSE_ENTRY = 4.5e-11, 1.5e-8
-#: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries, at this
-#: many flops each.
-_USUAL_FILL, _USUAL_FLOPS = 5, 100
+#: Seconds for each entry of the Gram matrix, to assemble it and find a diagonal block or a band.
+ANALYSIS = 1e-7
+#: Seconds for each entry of the Gram matrix, to order it by minimum degree.
+_ORDERING_PER_ENTRY = 4e-7
+#: Seconds for each unit of the squared bandwidth, with which minimum degree slows down on a well-connected graph.
+_ORDERING_PER_SQUARED_WIDTH = 2e-7
+#: SuperLU's seconds for each entry of L in a factorisation.
+_FACTOR_PER_ENTRY = 1.5e-7
+#: SuperLU's seconds for each flop of a factorisation.
+_FACTOR_PER_FLOP = 2e-10
+#: SuperLU's seconds for each entry of L in a solve.
+_SOLVE_PER_ENTRY = 1.2e-8
+#: LAPACK factors a band in this share of SuperLU's time.
+_BANDED_SHARE = 0.15
+#: The fixed seconds of one round of block elimination.
+_ROUND_OVERHEAD = 1e-3
+#: A round's seconds for each entry of the matrix.
+_ROUND_PER_ENTRY = 4e-8
+#: A round's seconds for each term of the product that forms the Schur complement.
+_ROUND_PER_TERM = 3e-9
+#: The fixed seconds of all the rounds that a network or a mesh takes.
+_ALL_ROUNDS_OVERHEAD = 8e-3
+#: The seconds of all those rounds for each entry of the matrix.
+_ALL_ROUNDS_PER_ENTRY = 4e-7
+#: Seconds for each flop of a dense factorisation.
+_DENSE_PER_FLOP = 4.5e-11
+#: Seconds for each entry of a dense factor.
+_DENSE_PER_ENTRY = 1.5e-8
+#: Until it is known, the fill is taken to be that of a flat grid: this many times the Gram matrix's entries.
+_USUAL_FILL = 5
+#: Each entry of that guessed fill is taken to cost this many flops.
+_USUAL_FLOPS_PER_ENTRY = 100
 
 
 def guessed_order(entries: float, width: float) -> Order:
-    """By degree. The last columns, about as many as the band is wide, fill in wholly."""
+    """Guess the fill and the flops of a minimum-degree order. About `width` last columns fill in wholly."""
     fill = _USUAL_FILL * entries
-    return Order(None, fill + width**2 / 2, _USUAL_FLOPS * fill + width**3 / 3)
+    return Order(None, fill + width**2 / 2, _USUAL_FLOPS_PER_ENTRY * fill + width**3 / 3)
 
 
 def ordering(entries: float, width: float) -> float:
-    return _BY_DEGREE * entries + _BY_WIDTH * width**2
+    """Return the seconds to find a minimum-degree order."""
+    return _ORDERING_PER_ENTRY * entries + _ORDERING_PER_SQUARED_WIDTH * width**2
 
 
 def sparse_factor(order: Order, n: int) -> float:
+    """Return the seconds to factor an n × n matrix in the given order of elimination."""
+    storing = _FACTOR_PER_ENTRY * (order.fill + 2 * n)
     if order.band:
-        return _BANDED * (_FILL * (order.fill + 2 * n) + _FLOP * 2 * order.flops)
-    return _FILL * (order.fill + 2 * n) + _FLOP * order.flops
+        return _BANDED_SHARE * (storing + _FACTOR_PER_FLOP * 2 * order.flops)
+    return storing + _FACTOR_PER_FLOP * order.flops
 
 
 def sparse_solve(order: Order, n: int, k: int) -> float:
-    return (1 + (k - 1) / 8) * _SOLVE * (order.fill * (_BANDED**0.5 if order.band else 1) + 4 * n)
+    """Return the seconds to solve for k right-hand sides with a sparse or banded factor."""
+    fill = order.fill * (_BANDED_SHARE**0.5 if order.band else 1)
+    return (1 + (k - 1) / 8) * _SOLVE_PER_ENTRY * (fill + 4 * n)
 
 
 def one_round(entries: float, terms: float) -> float:
-    return _ROUND + _ROUND_ENTRY * entries + _ROUND_TERM * terms
+    """Return the seconds of one round of block elimination, whose product has the given number of terms."""
+    return _ROUND_OVERHEAD + _ROUND_PER_ENTRY * entries + _ROUND_PER_TERM * terms
 
 
 def all_rounds(entries: float) -> float:
-    return _ROUNDS + _ROUNDS_ENTRY * entries
+    """Return the seconds of all the rounds of block elimination on a network or a mesh."""
+    return _ALL_ROUNDS_OVERHEAD + _ALL_ROUNDS_PER_ENTRY * entries
 
 
 def dense_factor(n: float) -> float:
-    return _DENSE_FLOP * n**3 / 3 + _DENSE_ENTRY * n * n
+    """Return the seconds of a dense Cholesky factorisation of order n."""
+    return _DENSE_PER_FLOP * n**3 / 3 + _DENSE_PER_ENTRY * n * n

@@ -26,37 +26,42 @@ from .closing import weighted_norms
 FAR = 256.0
 #: Two solves share the caller's tol, and each gets this share of it.
 _SHARE_OF_TOL = 0.25
-#: The second solve takes a pass to fit and one to check, and the new residual takes a third.
-_PASSES_TO_SET_FREE = 3
-#: The mean of a constant column is off by less than this share.
-_ROUNDED_MEAN = 1e-10
+#: The second solve reads A once to fit and once to check, and the new residual takes a third read.
+_PASSES_TO_UNPENALISE = 3
+#: The computed mean of a constant column is off by less than this share.
+_MEAN_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
 class Intercept:
-    """`matrix` is [constant, A − shifts], without weights."""
+    """A with a constant column before its own, and the change of basis that centres some of those."""
 
-    matrix: Matrix
-    constant: float
-    shifts: Host  # (L, n)
+    matrix: Matrix  # [constant, A − shifts], without weights
+    constant: float  # the value of each entry of the first column
+    shifts: Host  # (L, n): the mean of each column that is centred, and zero for the others
 
     @classmethod
     def of(cls, weighted: Matrix, damp: float, sums: Array | None, centred: bool, may_copy: bool) -> Intercept:
-        """Put one before a matrix on one process. `System.add_intercept` explains the arguments."""
+        """Put a constant column before a matrix on one process. `System.add_intercept` explains the arguments."""
         op, backend = weighted.op, weighted.backend
         sums = bordered.column_sums(op, weighted.weights) if sums is None else sums
-        total = (
-            np.full((1, 1), op.m) if weighted.weights is None else backend.get(weighted.weights.sum(axis=1))[:, None]
-        )
-        sizes, means = ratio(weighted.column_norms(), np.sqrt(total)), ratio(backend.get(sums), total)
+        if weighted.weights is None:
+            total = np.full((1, 1), op.m)
+        else:
+            total = backend.get(weighted.weights.sum(axis=1))[:, None]
+        sizes = ratio(weighted.column_norms(), np.sqrt(total))  # the root mean squares
+        means = ratio(backend.get(sums), total)
         shifts = np.where(centred & (abs(means) > np.sqrt(1 - FAR**-2) * sizes), means, 0)
         if shifts.any():
             shifts = _exact_for_constants(weighted, shifts)
 
         # With a constant of this size, what the damping or the least norm would do to the intercept is easy to undo.
-        held_back = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()
-        least = max(np.hypot.reduce(abs(means - shifts), axis=1).max(), (sizes * (shifts == 0)).max(), held_back)
-        constant, plain = float(power_of_two(least)), weighted.reweighted(None)
+        relative_damp = ratio(damp / weighted.weight_unit[:, None], np.sqrt(total)).max()
+        norm_of_means = np.hypot.reduce(abs(means - shifts), axis=1).max()
+        largest_uncentred = (sizes * (shifts == 0)).max()
+        constant = float(power_of_two(max(norm_of_means, largest_uncentred, relative_damp)))
+
+        plain = weighted.reweighted(None)
         # The fused kernels need the constant among A's entries. They serve where a dense factor would be larger than A.
         if op.sparse and (may_copy or op.n**2 > op.entries or shifts.any() or op.work.kind == "c"):
             matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(weighted.source), constant, shifts[0]))
@@ -71,42 +76,48 @@ class Intercept:
         return cls(derived.in_place_of(plain, matrix), constant, shifts)
 
     def uncentred(self, inner: Host) -> Host:
-        """The intercept and the coefficients for A itself, from the (B, n + 1, k) x for `matrix`."""
+        """Return the intercept and the coefficients for A itself, from the (B, n + 1, k) x for `matrix`."""
         first = self.constant * inner[:, :1] - self.shifts[:, None, :] @ inner[:, 1:]
         return np.concatenate([first, inner[:, 1:]], axis=1)
 
     def fit(self, fit: Fit, block: Block, monitor: Monitor) -> Solution:
-        """Run that loop on `matrix`, for a block whose x, bounds and start have the intercept first."""
+        """Solve with `fit` on `matrix`, for a block whose x, bounds and start have the intercept first."""
         matrix, get, n = block.matrix, block.matrix.space.get, block.matrix.n
-        inner = self._inner(block)
-        counted, of_column = inner.damp[:, 0] > 0, None
-        if counted.all() and inner.targets_are_alike:  # `_set_free` will need the column's fit, which shares the steps
+        inner = self._inner_block(block)
+        penalised = inner.damp[:, 0] > 0
+        column_fit = None
+        if penalised.all() and inner.targets_are_alike:  # `_unpenalise` needs the column's fit, which shares the steps
             with monitor.reserving(1):
-                both = fit(inner.with_more_targets(self._column(inner)), monitor)
-            found, of_column = both.of_targets(slice(-1)), both.of_targets(slice(-1, None))
+                both = fit(inner.with_more_targets(self._constant_column(inner)), monitor)
+            found = both.of_targets(slice(-1))
+            column_fit = both.of_targets(slice(-1, None))
         else:
             found = fit(inner, monitor).of_targets(ALL)
-        found.x, rounding = get(found.x), np.zeros(found.codes.shape)
-        open_choice = (found.rank != n) & ~inner.damp.any(axis=1)
-        if block.box is None and (found.converged & (counted | open_choice)).any():
-            rounding = self._set_free(fit, inner, found, of_column, monitor)
+        found.x = get(found.x)
+
+        rounding = np.zeros(found.codes.shape)
+        not_unique = (found.rank != n) & ~inner.damp.any(axis=1)
+        if block.box is None and (found.converged & (penalised | not_unique)).any():
+            rounding = self._unpenalise(fit, inner, found, column_fit, monitor)
         if self.shifts.any():
             rounding = rounding + EPS * (abs(self.shifts[:, None, :]) @ abs(found.x[:, 1:]))[:, 0]
         if rounding.any():  # that is an error in the intercept, which moves the fit of every row
             b = matrix.space.put(block.b)
-            ones, b_norm = weighted_norms(block, matrix.space.xp.ones((*b.shape[:2], 1))), weighted_norms(block, abs(b))
-            found.figures().error_estimate[...] += ratio(rounding * ones, b_norm)
+            norm_of_ones = weighted_norms(block, matrix.space.xp.ones((*b.shape[:2], 1)))
+            b_norm = weighted_norms(block, abs(b))
+            found.figures().error_estimate[...] += ratio(rounding * norm_of_ones, b_norm)
         found.demote(found.figures().error_estimate > (block.tol or np.inf), Status.PRECISION_LIMIT)
         found.x = block.site.put(self.uncentred(found.x))
         return found
 
-    def _inner(self, block: Block) -> Block:
-        """The block for `matrix`.
+    def _inner_block(self, block: Block) -> Block:
+        """Return the block with its damping, bounds and start in the basis of `matrix`.
 
-        The intercept gets a damping of zero, except in a sparse A without bounds. The proofs for such an A, and its
-        kernels, are quickest with one damping for all columns, and `_set_free` undoes that afterwards.
+        The intercept gets a damping of zero, except in a real, sparse problem without bounds. The proofs for a sparse
+        A, and its kernels, are quickest with one damping for all columns, and `_unpenalise` undoes that afterwards.
         """
-        matrix, (systems, n, count) = block.matrix, block.shape
+        matrix = block.matrix
+        systems, n, count = block.shape
         damp, box, x0 = block.damp, block.box, block.x0
         if damp.any() and (not matrix.sparse or box is not None or block.dtype.kind == "c"):
             damp = damp * (np.arange(n) > 0)[:, None]
@@ -119,24 +130,27 @@ class Intercept:
         tol = block.tol and _SHARE_OF_TOL * block.tol
         return replace(block, damp=damp, box=box, x0=x0, tol=tol, kept=block.kept.afresh())
 
-    def _column(self, block: Block) -> Array:
-        """The constant column as a b, once for each system, or for each target if those differ."""
+    def _constant_column(self, block: Block) -> Array:
+        """Return the constant column as a b, once for each system, or for each target if those differ."""
         systems, _, count = block.shape
-        return block.matrix.xp.full((systems, block.b.shape[1], 1 if block.targets_are_alike else count), self.constant)
+        copies = 1 if block.targets_are_alike else count
+        return block.matrix.xp.full((systems, block.b.shape[1], copies), self.constant)
 
-    def _set_free(self, fit: Fit, block: Block, found: Solution, of_column: Solution | None, monitor: Monitor) -> Host:
-        """Take the intercept out of the penalty and the norm. Returns the error that this may add to the intercept.
+    def _unpenalise(
+        self, fit: Fit, block: Block, found: Solution, column_fit: Solution | None, monitor: Monitor
+    ) -> Host:
+        """Take the intercept out of the penalty and the norm, in `found`. Return the error that this may add to it.
 
         x is linear in b. There is one multiple c of the constant column for which b − c gets an intercept of zero, and
-        so has none to penalise. The x for that, with c as its intercept, is the answer. `of_column` is the fit
-        of the constant column, if that is at hand.
+        so has none to penalise. The x for b − c, with c as its intercept, is the answer. `column_fit` is the fit of the
+        constant column, if that is at hand.
         """
-        if not monitor.affords(1 if of_column else _PASSES_TO_SET_FREE):
+        if not monitor.affords(1 if column_fit else _PASSES_TO_UNPENALISE):
             found.demote(True, monitor.shortfall)
             return np.zeros(found.codes.shape)
         matrix, space = block.matrix, block.matrix.space
         with monitor.reserving(1):
-            other = of_column or fit(replace(block, b=self._column(block), x0=None, places=None), monitor)
+            other = column_fit or fit(replace(block, b=self._constant_column(block), x0=None, places=None), monitor)
         response = space.get(other.x)
         level = found.x[:, :1] / response[:, :1]
         found.x = found.x - level * response
@@ -149,27 +163,31 @@ class Intercept:
 
 
 def _exact_for_constants(weighted: Matrix, shifts: Host) -> Host:
-    """Move each shift to its entry in a row that counts, if that is very near. A constant column then vanishes."""
+    """Move each shift to the column's entry in one weighted row, if very near, so that a constant column vanishes."""
     backend = weighted.backend
     row = 0 if weighted.weights is None else int(weighted.weights[0].argmax())
     entries = backend.get(weighted.op.gather(backend.put(np.array([row])), None))[:, 0]
-    return np.where(abs(entries - shifts) < _ROUNDED_MEAN * abs(shifts), entries, shifts)
+    return np.where(abs(entries - shifts) < _MEAN_ROUNDING * abs(shifts), entries, shifts)
 
 
 def shifted(A: Array, shifts: Host) -> Array:
-    """A sparse A less those n shifts. A column that is far from zero has next to no zeros, so it hardly grows."""
+    """Return a sparse A less a shift for each column. A column far from zero has few zeros, so it hardly fills in."""
     from scipy.sparse import csr_array
 
-    return A - csr_array(np.ones((A.shape[0], 1), A.dtype)) @ csr_array(shifts[None]) if shifts.any() else A
+    if not shifts.any():
+        return A
+    return A - csr_array(np.ones((A.shape[0], 1), A.dtype)) @ csr_array(shifts[None])
 
 
 def _sparse_rows(A: Array, constant: float, shifts: Host) -> Array:
-    """[constant, A − shifts] for a sparse A."""
+    """Return [constant, A − shifts] as a CSR array, for a sparse A."""
     from scipy.sparse import csr_array
 
-    A, (m, n) = shifted(A, shifts), A.shape
+    m, n = A.shape
+    A = shifted(A, shifts)
     A = A if A.has_sorted_indices else A.sorted_indices()
-    index, starts = np.int32 if max(A.nnz + m, n + 1) < 2**31 else np.int64, A.indptr[:-1]
+    index = np.int32 if max(A.nnz + m, n + 1) < 2**31 else np.int64
+    starts = A.indptr[:-1]
     data = np.insert(A.data[: A.nnz].astype(np.result_type(A.dtype, float), copy=False), starts, constant)
     indices = np.insert(A.indices[: A.nnz].astype(index, copy=False), starts, -1)
     indices += 1

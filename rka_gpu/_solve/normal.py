@@ -1,4 +1,4 @@
-"""The normal equations H z = g for any g, by a system's own factorization.
+"""The normal equations H z = g for any g, by a system's own factorisation. H = AᴴSA + damp², for the weights S.
 
 A gradient through `solve` is one such solve. The estimators' leverages and standard errors take the whole inverse.
 """
@@ -22,13 +22,14 @@ from .factorization import Factorization
 from .factors.of_rows import row_factor
 from .system import System
 
-_MOST_STEPS = 10_000
+#: Conjugate gradients give up after this many steps, and A is then reported as too close to singular.
+_MAX_STEPS = 10_000
 #: A factor whose relative error is below this is applied just once, since the caller refines z anyway.
-_CLOSE = 1e-8
+_MAX_DIRECT_ERROR = 1e-8
 
 
 class Inverse(NamedTuple):
-    """Arrays have x's shape. H = AᴴSA + damp² is inverted within the space of A's rows."""
+    """The solution z = H⁺g, within the space of A's rows, and the rest of g. Both have x's shape."""
 
     z: Array
     rest: Array | None  # the part of g in A's null space; None if there is none, or H was inverted there too
@@ -42,14 +43,18 @@ class DenseInverse(NamedTuple):
     factorization: Factorization
 
 
-def _posed(system: System, damp: Host, weights: Array | None) -> tuple[problem.Problem, Monitor]:
-    any_b = system.place().matrix.xp.zeros(system.shape[0])
-    return driver.begin(problem.read(system, any_b, damp=damp, sample_weight=weights), time.perf_counter())
+def _begin_without_b(system: System, damp: Host, weights: Array | None) -> tuple[problem.Problem, Monitor]:
+    """Return a problem and its monitor for a b of zeros, for a caller that wants only the factorisation."""
+    dummy_b = system.place().matrix.xp.zeros(system.shape[0])
+    return driver.begin(problem.read(system, dummy_b, damp=damp, sample_weight=weights), time.perf_counter())
 
 
 def dense_inverse(system: System, damp: Host, weights: Array | None, accuracy: float) -> DenseInverse:
-    """For that damping of each column and those m weights. `plan.conclusive` explains the accuracy."""
-    posed, monitor = _posed(system, damp, weights)
+    """Return a factor of H⁺, for the given damping of each column and m weights.
+
+    `plan.conclusive_factorization` explains the accuracy.
+    """
+    posed, monitor = _begin_without_b(system, damp, weights)
     with posed.matrix.active():
         block = reading.read_block(posed, monitor)
         found = core.factorization(block, monitor, accuracy)
@@ -58,8 +63,11 @@ def dense_inverse(system: System, damp: Host, weights: Array | None, accuracy: f
 
 
 def row_inverse(system: System, damp: Host, weights: Array | None, accuracy: float) -> Host | None:
-    """For a wide system: Q with QᵀQ = (AAᵀ + damp²)⁻¹, as in `dual.py`. None unless it has that accuracy."""
-    posed, monitor = _posed(system, damp, weights)
+    """Return Q with QᵀQ = (AAᵀ + damp²)⁻¹ for a wide system, as in `dual.py`.
+
+    Return None if there is no such factor, or if eps times its squared condition estimate is not below `accuracy`.
+    """
+    posed, monitor = _begin_without_b(system, damp, weights)
     with posed.matrix.active():
         block = reading.read_block(posed, monitor)
         found = row_factor(block.weighted(), block.kept.setup)
@@ -68,37 +76,44 @@ def row_inverse(system: System, damp: Host, weights: Array | None, accuracy: flo
         return posed.matrix.space.get(found.bound.factor)[0] / block.weighted().weight_unit[0]
 
 
-def _descend(matrix: Matrix, factorization: Factorization, g: Array, eps: float) -> Array:
-    space, state = matrix.space, Descent.start(matrix.space.xp, g)
-    product, first = matrix.product(np.broadcast_to(matrix.damp[:, None], g.shape[:2])), None
-    for _ in range(_MOST_STEPS):
+def _conjugate_gradients(matrix: Matrix, factorization: Factorization, g: Array, eps: float) -> Array:
+    """Solve H z = g by preconditioned conjugate gradients, until √(gᴴM g) has fallen by the factor `eps`."""
+    space = matrix.space
+    state = Descent.start(space.xp, g)
+    product = matrix.product(np.broadcast_to(matrix.damp[:, None], g.shape[:2]))
+    first = None
+    for _ in range(_MAX_STEPS):
         step = factorization.confined(factorization.apply(state.gradient))
         measure = np.sqrt(space.get(abs(inner(state.gradient, step))))
         first = measure if first is None else first
-        if not (active := measure > eps * first).any():
+        active = measure > eps * first
+        if not active.any():
             return state.correction + 0 * step  # which keeps a NaN of g
         state = conjugate.step(state, step, space.put(active), product)[0]
     raise np.linalg.LinAlgError("A is too close to singular for a gradient; add damp")
 
 
 def solve(system: System, g: Array) -> Inverse:
-    """For a reused system, and a g of x's shape."""
-    any_b = system.place().matrix.xp.zeros((*system.shape[:-1], 1))
-    posed, monitor = driver.begin(problem.read(system, any_b), time.perf_counter())
+    """Solve H z = g for a reused system and a g of x's shape. Raise LinAlgError if A is too close to singular."""
+    dummy_b = system.place().matrix.xp.zeros((*system.shape[:-1], 1))
+    posed, monitor = driver.begin(problem.read(system, dummy_b), time.perf_counter())
     space = posed.matrix.space
     with posed.matrix.active(), np.errstate(all="ignore"):
         block = reading.read_block(posed, monitor)
-        matrix, factorization, eps = block.weighted(), core.factorization(block, monitor), float(np.finfo(g.dtype).eps)
+        matrix = block.weighted()
+        factorization = core.factorization(block, monitor)
         if not np.all(factorization.bound.conditioning.plausible & factorization.least_norm):
             raise np.linalg.LinAlgError("the rank of A is in doubt, so x has no gradient; add damp")
+
         whole = space.put(space.cast(g, matrix.op.work).reshape(matrix.batch or 1, matrix.n, -1).swapaxes(1, 2))
-        null_space, unit = factorization.null_space, power_of_two(abs(whole).max(axis=2, keepdims=True))
+        unit = power_of_two(abs(whole).max(axis=2, keepdims=True))
+        null_space = factorization.null_space
         within = whole if null_space is None else null_space.remove(null_space.remove(whole))
         scale = put_scale(space, 1 / matrix.weight_unit[:, None, None])
-        if factorization.exact and 0 < factorization.contraction < _CLOSE:
+        if factorization.exact and 0 < factorization.contraction < _MAX_DIRECT_ERROR:
             z = factorization.confined(factorization.apply(within / unit))
         else:
-            z = _descend(matrix, factorization, within / unit, eps)
+            z = _conjugate_gradients(matrix, factorization, within / unit, float(np.finfo(g.dtype).eps))
         z = z * scale * unit * scale
 
         def shaped(vectors: Array) -> Array:

@@ -1,6 +1,16 @@
 """The planner: it chooses a preconditioner, gives x its start, and hands both to the loop.
 
-It takes the cheapest offer, and moves on with the same x if that one turns out dearer than the next.
+A small system goes straight to `fused.py`, and a wide one to `dual.py`. For any other, each preconditioner makes
+*offers*: predictions of the seconds that the rest of the call would take with it. The planner then goes in four steps.
+
+1. With a `tol`, a `q` or a sparse A, it may try RKA with no preconditioner.
+2. If that is cheap beside what it could save, it takes a *survey*: it factors a few rows and solves on them. The survey
+   shows the conditioning and the noise, and gives x its start.
+3. It builds the cheapest offer, and runs the loop. A sparse factor is built in stages, each a `Preparation` that
+   sharpens the price of the rest.
+4. If the offer fails, or the loop is so slow that the next offer is cheaper, it moves on and keeps x.
+
+A *pass* is one read of A, and a *sweep* is a pass that yields the residual norm and the gradient.
 """
 
 from __future__ import annotations
@@ -15,7 +25,7 @@ from ..backends.base import FEW_VECTORS
 from ..backends.linalg import EPS, norm, ratio
 from . import dual, fused, handover, host_costs, precise
 from .costs import Costs
-from .epochs import ROUND_ROWS, WATCHED_ROWS, Trial, averaged_start, plain_rka
+from .epochs import ROUND_ROWS_PER_COLUMN, WATCHED_ROWS, Trial, averaged_start, plain_rka
 from .factorization import Factorization
 from .factors.inverse import ILL_CONDITIONED
 from .factors.of_sample import survey_rows
@@ -27,67 +37,110 @@ from .run import Run
 from .situation import CHEAP_FACTOR, Offer, Preparation, Setup, Situation, Start
 from .survey import survey_seconds, take_survey
 
-#: Each has `offers(situation)`.
+#: The modules that make offers, in the order in which they are asked. Each has a function `offers(situation)`.
 PRECONDITIONERS: list[Any] = [schur, gram, sample, sketch, qr, cholesky, jacobi]
 
-#: A look at a sample is bought if it costs at most this share of what it would save at best: it is how often, at a
-#: guess, a system is consistent or well conditioned enough for that.
-_ODDS = 0.25
-#: Plain RKA only helps a system that is both, and its trial is bought at these odds; at half of them if A is sparse.
-_RKA_ODDS = 0.1
+#: A guess at the probability that a system is consistent or well conditioned enough for a sample of rows to pay.
+#: A survey is taken if it costs at most this share of what it would save at best.
+_SURVEY_ODDS = 0.25
 #: A survey has better odds once the Gram matrix has failed: beside a QR factor, a sample often wins even with noise.
-_SECOND_ODDS = 0.5
-#: Tuning and trying RKA takes this many calls, and reads the watched rows this many times.
-_RKA_CALLS, _RKA_LOOKS = 25, 10
-#: It makes some sparse rows dense, which takes this many times as long again.
-_DENSE_LOOK = 4
-#: Once it makes progress, it may take this many times as long as a survey, and this many passes.
-_RKA_BUDGET, _MOST_RKA_PASSES = 3, 20
-#: An offer that costs fewer calls than this is taken without pricing the rest, if this many passes are allowed.
-_NOT_WORTH_PRICING, _FEW_PASSES = 100, 10
+_SURVEY_ODDS_AFTER_GRAM = 0.5
+#: Plain RKA needs a system that is both consistent and well conditioned, so its odds are lower. A sparse A halves them.
+_RKA_ODDS = 0.1
+#: Tuning and trying RKA takes about this many calls of the back end.
+_RKA_CALLS = 25
+#: With a sparse A, the tuning makes some rows dense, which adds this many times the cost of those calls.
+_RKA_DENSIFYING = 4
+#: A trial of RKA reads the watched rows, from which it estimates the residual, about this many times.
+_RKA_RESIDUAL_CHECKS = 10
+#: RKA goes on only while it should reach the goal in this many times the seconds of a survey.
+_RKA_BUDGET_IN_SURVEYS = 3
+#: RKA also stops if it would need more than this many further passes.
+_MAX_RKA_PASSES = 20
+#: An offer that costs less than this many calls of the back end is taken without pricing the others.
+_NEGLIGIBLE_CALLS = 100
+#: A route is assumed to need at least this many passes, when the planner checks that `max_passes` leaves room for it.
+_MIN_ROUTE_PASSES = 10
 #: With nothing to move on to, a factor is given up after this many steps, since it should need a few dozen.
-_MOST_STEPS = 400
-#: An iteration on a wide A may take this many times as long as the factor of its rows would.
-_PATIENCE = 2
-#: See `_open`. It is also allowed the time that `max_passes` sweeps would take.
-_LONGEST_SECONDS = 120
+_MAX_FACTORED_STEPS = 400
+#: An iteration on a wide sparse A may take this many times as long as factoring the Gram matrix of its rows would.
+_WIDE_ITERATION_BUDGET = 2
+#: A factor of a sparse A is not begun if its price is above both these seconds and the time of `max_passes` sweeps.
+_MAX_FACTOR_SECONDS = 120
 
 
 def solve(run: Run, setup: Setup) -> None:
+    """Solve a least-squares problem without bounds, by the route that suits it. The outcome is left in `run`."""
     if run.rhs.is_zero:
         run.restart(run.zero)
         run.converged = run.evaluate().objective == 0
         return
     run.monitor.check()
     if run.monitor.halted is None and fused.suits(run):
-        handover.finish(run, setup, fused.solve(run), _by_offers)
+        handover.finish(run, setup, fused.solve(run), _solve_by_offers)
     elif run.q is None and dual.suits(run.rhs, run.monitor):
-        if not (run.matrix.sparse and _ends_by_offers(run, setup, dual.price(run.rhs))):
-            handover.finish(run, setup, dual.solve(run, setup), _by_offers)
+        ended = run.matrix.sparse and _try_offers_before_dual(run, setup, dual.price(run.rhs))
+        if not ended:
+            handover.finish(run, setup, dual.solve(run, setup), _solve_by_offers)
     else:
-        _by_offers(run, setup)
+        _solve_by_offers(run, setup)
 
 
-def _ends_by_offers(run: Run, setup: Setup, seconds: float) -> bool:
-    """Try the offers if they should beat a wide A's row factor, which takes that long. True if they end the run.
+def _solve_by_offers(run: Run, setup: Setup, only_iterate: bool = False) -> None:
+    """Take the offers from the cheapest on, until x has converged, none is left, or none could do better.
 
-    An iteration gets only about the factor's time, since nothing shows beforehand how much uneven rows slow it down.
+    With `only_iterate`, a sparse A is not factored.
+    """
+    situation = Situation(run, setup, Costs(run.rhs), only_iterate)
+    candidates = offers(situation, take_first_cheap=True)
+    sampled = _look(situation, _possible_saving(situation, candidates))
+    if run.done:
+        return
+    if sampled:
+        candidates = offers(situation)
+
+    while run.monitor.halted is None:
+        offer = _choose(situation, candidates)
+        if offer is None:
+            return
+        run.monitor.announce(offer.name)
+        if isinstance(offer, Preparation):
+            _adopt_start(run, offer.carry_out())
+            run.monitor.check()
+        elif factorization := _build(situation, offer):
+            if _solve_with(situation, offer, factorization) or run.done:
+                return
+        elif situation.squared and not sampled:
+            sampled = True
+            _survey_after_failed_gram(situation)
+        candidates = offers(situation, take_first_cheap=not situation.tried)
+
+
+def _try_offers_before_dual(run: Run, setup: Setup, dual_seconds: float) -> bool:
+    """Try the offers on a wide sparse A, if the best is priced below `dual.py`. Return whether they ended the run.
+
+    An iteration gets only a small multiple of `dual_seconds`, since nothing shows beforehand how much uneven rows slow
+    it down. If it does not converge in that time, x is reset to zero.
     """
     monitor, costs = run.monitor, Costs(run.rhs)
-    if seconds < _NOT_WORTH_PRICING * costs.speeds.call:
+    if dual_seconds < _NEGLIGIBLE_CALLS * costs.speeds.call:
         return False
     # A `Solver` ignores what it has built, so that its calls take the same route.
-    known = offers(Situation(run, setup.unbuilt(), costs))
-    if not known or seconds <= known[0].seconds:
+    candidates = offers(Situation(run, setup.unbuilt(), costs))
+    if not candidates or dual_seconds <= candidates[0].seconds:
         return False
-    budget = max(_PATIENCE * seconds / costs.bare_step, _FEW_PASSES)
-    in_reach = monitor.affords(budget + _FEW_PASSES) and seconds <= min(_LONGEST_SECONDS, monitor.time_limit)
-    if not in_reach:
-        _by_offers(run, setup)
+
+    passes = max(_WIDE_ITERATION_BUDGET * dual_seconds / costs.bare_step, _MIN_ROUTE_PASSES)
+    longest = min(_MAX_FACTOR_SECONDS, monitor.time_limit)
+    can_fall_back = monitor.affords(passes + _MIN_ROUTE_PASSES) and dual_seconds <= longest
+    if not can_fall_back:
+        _solve_by_offers(run, setup)
         return True
-    with monitor.within(budget):
-        # A factor of the columns also has to find their large null space, which its price leaves out.
-        _by_offers(run, setup, only_iterate=seconds <= CHEAP_FACTOR and 2 * run.matrix.m < run.matrix.n)
+
+    # A factor of the columns also has to find their large null space, which its price leaves out.
+    only_iterate = dual_seconds <= CHEAP_FACTOR and 2 * run.matrix.m < run.matrix.n
+    with monitor.within(passes):
+        _solve_by_offers(run, setup, only_iterate)
     if run.done or monitor.halted:
         return True
     run.out_of_passes = run.rank_in_doubt = run.rows_in_doubt = False
@@ -95,39 +148,50 @@ def _ends_by_offers(run: Run, setup: Setup, seconds: float) -> bool:
     return False
 
 
+def conclusive_factorization(run: Run, setup: Setup, accuracy: float) -> Factorization:
+    """Return a dense factorisation that has decided the rank. Raise ValueError if none fits in memory.
+
+    It is the Cholesky factor of the Gram matrix if the likely relative error of that inverse is at most `accuracy`,
+    and otherwise the QR factor of A. With an accuracy of 0, no Gram matrix is formed.
+    """
+    situation = Situation(run, setup, Costs(run.rhs))
+    for method in [gram, qr] if accuracy else [qr]:
+        for offer in method.offers(situation):
+            factorization = offer.build()
+            if factorization and factorization.contraction <= accuracy:
+                return factorization
+    raise ValueError(f"a dense factor of {run.matrix.n:,} columns does not fit in memory")
+
+
+# Choosing an offer
+
+
 def offers(situation: Situation, take_first_cheap: bool = False) -> list[Offer | Preparation]:
-    """Those that have not been tried, from the cheapest on. If `take_first_cheap`, a very cheap one ends the search."""
+    """Return the offers that are still available, sorted by price.
+
+    With `take_first_cheap`, the search ends at the first offer that is too cheap for further pricing to pay.
+    """
     found: list[Offer | Preparation] = []
     situation.cheapest = np.inf
     for method in PRECONDITIONERS:
-        found += [offer for offer in method.offers(situation) if _open(situation, offer)]
+        found += [offer for offer in method.offers(situation) if _is_available(situation, offer)]
         situation.cheapest = min((offer.seconds for offer in found), default=np.inf)
         if take_first_cheap and any(_not_worth_pricing_others(situation, offer) for offer in found):
             break
     return sorted(found, key=lambda offer: offer.seconds)
 
 
-def conclusive(run: Run, setup: Setup, accuracy: float) -> Factorization:
-    """A dense factor that has decided the rank, for a caller that needs one whatever x needs.
-
-    It is of the Gram matrix if the likely relative error of that inverse is below the `accuracy`, and else of A.
-    An accuracy of 0 forms no Gram matrix. The QR factor always serves, if there is room for it.
-    """
-    situation = Situation(run, setup, Costs(run.rhs))
-    built = (offer.build() for method in ([gram, qr] if accuracy else [qr]) for offer in method.offers(situation))
-    for factorization in built:
-        if factorization and factorization.contraction <= accuracy:
-            return factorization
-    raise ValueError(f"a dense factor of {run.matrix.n:,} columns does not fit in memory")
-
-
 def _not_worth_pricing_others(situation: Situation, offer: Offer | Preparation) -> bool:
-    cheap = offer.seconds < _NOT_WORTH_PRICING * situation.costs.speeds.call
-    return cheap and situation.run.monitor.affords(max(offer.passes + 1, _FEW_PASSES))
+    """Return whether the offer's price is negligible, and `max_passes` leaves room to finish with it."""
+    cheap = offer.seconds < _NEGLIGIBLE_CALLS * situation.costs.speeds.call
+    return cheap and situation.run.monitor.affords(max(offer.passes + 1, _MIN_ROUTE_PASSES))
 
 
-def _open(situation: Situation, offer: Offer | Preparation) -> bool:
-    """A factor of a sparse A is out of reach if it would take longer than the call may. LAPACK hears no limit."""
+def _is_available(situation: Situation, offer: Offer | Preparation) -> bool:
+    """Return False for an offer that has been tried, or that would factor a sparse A for longer than the call may.
+
+    LAPACK cannot be interrupted, so the limits have to be checked before it starts.
+    """
     if offer.name in situation.tried and not (isinstance(offer, Offer) and offer.lasting):
         return False
     if offer.interruptible or not situation.run.matrix.sparse:
@@ -135,46 +199,113 @@ def _open(situation: Situation, offer: Offer | Preparation) -> bool:
     if situation.only_iterate:
         return False
     monitor = situation.run.monitor
-    reach = max(_LONGEST_SECONDS, monitor.max_passes * situation.costs.bare_step)
+    longest = max(_MAX_FACTOR_SECONDS, monitor.max_passes * situation.costs.bare_step)
     if not situation.run.matrix.group.distributed:  # ranks may have different limits, and have to plan alike
-        reach = min(reach, host_costs.OVERPRICED * monitor.time_limit)
-    return not reach < offer.seconds < np.inf
+        longest = min(longest, host_costs.OVERPRICED * monitor.time_limit)
+    return not longest < offer.seconds < np.inf  # an infinite price marks a last resort, which stays available
 
 
-def _by_offers(run: Run, setup: Setup, only_iterate: bool = False) -> None:
-    situation = Situation(run, setup, Costs(run.rhs), only_iterate)
-    known = offers(situation, take_first_cheap=True)
-    looked = _look(situation, _saving(situation, known))
-    if run.done:
-        return
-    if looked:
-        known = offers(situation)
-    while run.monitor.halted is None and (offer := _choose(situation, known)):
-        run.monitor.announce(offer.name)
-        if isinstance(offer, Preparation):
-            _go_on_from(run, offer.carry_out())
-            run.monitor.check()
-        elif factorization := _build(situation, offer):
-            if _use(situation, offer, factorization) or run.done:
-                return
-        elif situation.squared and not looked:
-            looked = True
-            _look_again(situation)
-        known = offers(situation, take_first_cheap=not situation.tried)
-
-
-def _choose(situation: Situation, known: list[Offer | Preparation]) -> Offer | Preparation | None:
-    """The cheapest one that the passes allow. The next cheapest sets how long it may take."""
+def _choose(situation: Situation, candidates: list[Offer | Preparation]) -> Offer | Preparation | None:
+    """Return the cheapest offer that `max_passes` allows, or None. Set the step budget from the runner-up's price."""
     run, costs = situation.run, situation.costs
-    offer = next((offer for offer in known if run.affords(offer.passes)), None)
+    offer = next((offer for offer in candidates if run.affords(offer.passes)), None)
     if offer is not None:
-        rivals = (other for other in known if other.name != offer.name and run.monitor.affords(other.passes + 3))
-        rival = next((other.seconds for other in rivals), np.inf)
-        situation.step_budget = rival / (costs.bare_step if run.matrix.sparse else costs.step)
+        rivals = (other for other in candidates if other.name != offer.name and run.monitor.affords(other.passes + 3))
+        rival_seconds = next((other.seconds for other in rivals), np.inf)
+        situation.step_budget = rival_seconds / (costs.bare_step if run.matrix.sparse else costs.step)
     return offer
 
 
+# Sampling rows before any offer is taken
+
+
+def _possible_saving(situation: Situation, candidates: list[Offer | Preparation]) -> float:
+    """Return the seconds that would be saved if a single sweep could replace the cheapest offer."""
+    if situation.setup.reused:  # a `Solver` ignores what it has built, so that its calls take the same steps
+        candidates = offers(replace(situation, setup=situation.setup.unbuilt()))
+    return candidates[0].seconds - situation.costs.bare_step if candidates else 0.0
+
+
+def _look(situation: Situation, saving: float) -> bool:
+    """Try plain RKA and then a survey, each only if it is cheap beside the seconds that it could save.
+
+    Return whether they have shown anything that changes the prices of the offers.
+    """
+    run, costs, matrix = situation.run, situation.costs, situation.run.matrix
+    rows = survey_rows(matrix)
+    survey_price = survey_seconds(situation) if rows else np.inf
+
+    if _is_rka_worth_trying(situation, saving):
+        seconds = min(_SURVEY_ODDS * saving, _RKA_BUDGET_IN_SURVEYS * survey_price)
+        passes = seconds / costs.rka(matrix.m, matrix.n, factored=False)
+        if trial := plain_rka(run, situation.setup.seed, min(passes, _MAX_RKA_PASSES), survey_price):
+            _adopt_rka_trial(situation, trial)
+
+    if costs.k > FEW_VECTORS:  # the Gram matrix then shares no sweep, and a start saves one
+        saving += costs.bare_step
+
+    def spare_seconds(now: Situation) -> float:
+        return _SURVEY_ODDS * max(saving, _possible_saving(now, offers(now)))
+
+    surveyed = not run.done and rows > 0 and survey_price <= _SURVEY_ODDS * saving and run.affords(4 * rows / matrix.m)
+    if surveyed:
+        _adopt_start(run, take_survey(situation, spare_seconds))
+    return surveyed or situation.noise < 1
+
+
+def _is_rka_worth_trying(situation: Situation, saving: float) -> bool:
+    """Return whether plain RKA suits A, and is either asked for with `q` or cheap beside the possible saving."""
+    run, costs, matrix = situation.run, situation.costs, situation.run.matrix
+    rows = ROUND_ROWS_PER_COLUMN * matrix.n + _RKA_RESIDUAL_CHECKS * WATCHED_ROWS
+    wanted = run.q is not None
+    # Only its residual can prove RKA's answer. That takes a tol, or else a bound, with which a survey does better.
+    if (run.tol is not None or matrix.sparse) and matrix.rcond is None:
+        tuning = _RKA_CALLS * (1 + _RKA_DENSIFYING * matrix.sparse) * costs.speeds.call
+        odds = _RKA_ODDS / (1 + matrix.sparse)
+        wanted |= costs.rka(rows, matrix.n, factored=False) + tuning <= odds * saving
+    suits = matrix.has_rows and matrix.profile is None and matrix.batch is None and matrix.m >= 4 * matrix.n
+    return wanted and suits and run.affords(2 * rows / matrix.m)
+
+
+def _adopt_rka_trial(situation: Situation, trial: Trial) -> None:
+    """Go on from RKA's x. Its residual bounds the error of the fit whatever the conditioning, and may prove `tol`."""
+    run, b_norm = situation.run, situation.run.rhs.b_norm
+    run.move(trial.x)
+    if run.matrix.sparse:
+        situation.noise = float(ratio(trial.residual, b_norm).max())
+    if run.in_row_space and (trial.residual <= run.goal).all():
+        run.gradient()  # starts the sweep, so that its figures arrive with ‖x‖
+        terms = b_norm + run.space.get(norm(trial.x)) * trial.largest_entry * np.sqrt(run.matrix.m)
+        run.error = run.evaluate().objective + 8 * EPS * terms
+        run.converged = run.error <= run.goal
+
+
+def _survey_after_failed_gram(situation: Situation) -> None:
+    """Take a survey by QR. None was taken at first, because the Gram matrix looked cheap, but that has failed."""
+    run = situation.run
+    rows = survey_rows(run.matrix)
+
+    def spare_seconds(now: Situation) -> float:
+        return _SURVEY_ODDS_AFTER_GRAM * _possible_saving(now, offers(now))
+
+    if rows and run.matrix.rcond is None and run.affords(4 * rows / run.matrix.m):
+        _adopt_start(run, take_survey(situation, spare_seconds, by_gram=False))
+
+
+def _adopt_start(run: Run, start: Start | None) -> None:
+    """Move to the x that a survey or a preparation has produced, if it produced one."""
+    if start is not None:
+        run.move(start.x)
+        run.in_row_space = False
+        if start.uncertainty is not None:
+            run.uncertainty = start.uncertainty
+
+
+# Taking an offer
+
+
 def _build(situation: Situation, offer: Offer) -> Factorization | None:
+    """Build the offer's preconditioner, and mark the offer as tried. Return None if A turns out not to suit it."""
     run = situation.run
     situation.tried.append(offer.name)
     if offer.from_zero and run.x is not run.zero and not run.evaluated:
@@ -185,84 +316,51 @@ def _build(situation: Situation, offer: Offer) -> Factorization | None:
     return factorization
 
 
-def _go_on_from(run: Run, start: Start | None) -> None:
-    if start is not None:
-        run.move(start.x)
-        run.in_row_space = False
-        if start.uncertainty is not None:
-            run.uncertainty = start.uncertainty
-
-
-def _saving(situation: Situation, known: list[Offer | Preparation]) -> float:
-    """What a single sweep would save. A `Solver` ignores what it has built, so that its calls take the same steps."""
-    if situation.setup.reused:
-        known = offers(replace(situation, setup=situation.setup.unbuilt()))
-    return known[0].seconds - situation.costs.bare_step if known else 0.0
-
-
-def _look(situation: Situation, saving: float) -> bool:
-    """Spend a little on sampled rows, where they might bring that saving. Returns whether it did."""
-    run, costs, matrix = situation.run, situation.costs, situation.run.matrix
-    count = survey_rows(matrix)
-    survey = survey_seconds(situation) if count else np.inf
-
-    # Only its residual can prove RKA's answer. That takes a tol, or else a bound, with which a survey does better.
-    rows = ROUND_ROWS * matrix.n + _RKA_LOOKS * WATCHED_ROWS
-    by_rka = run.q is not None
-    if (run.tol is not None or matrix.sparse) and matrix.rcond is None:
-        calls = _RKA_CALLS * (1 + _DENSE_LOOK * matrix.sparse) * costs.speeds.call
-        by_rka |= costs.rka(rows, matrix.n, factored=False) + calls <= _RKA_ODDS / (1 + matrix.sparse) * saving
-    if (
-        by_rka
-        and matrix.has_rows
-        and matrix.profile is None
-        and matrix.batch is None
-        and matrix.m >= 4 * matrix.n
-        and run.affords(2 * rows / matrix.m)
-    ):
-        passes = min(_ODDS * saving, _RKA_BUDGET * survey) / costs.rka(matrix.m, matrix.n, factored=False)
-        if trial := plain_rka(run, situation.setup.seed, min(passes, _MOST_RKA_PASSES), survey):
-            _take_trial(situation, trial)
-    saving += costs.bare_step * (costs.k > FEW_VECTORS)  # the Gram matrix then shares no sweep, and a start saves one
-    surveyed = not run.done and count > 0 and survey <= _ODDS * saving and run.affords(4 * count / matrix.m)
-    if surveyed:
-        _go_on_from(run, take_survey(situation, lambda now: _ODDS * max(saving, _saving(now, offers(now)))))
-    return surveyed or situation.noise < 1
-
-
-def _take_trial(situation: Situation, trial: Trial) -> None:
-    """Go on from RKA's x. Its residual bounds the error of the fit whatever the conditioning, and may prove it."""
-    run, b_norm = situation.run, situation.run.rhs.b_norm
-    run.move(trial.x)
-    if run.matrix.sparse:
-        situation.noise = float(ratio(trial.residual, b_norm).max())
-    if run.in_row_space and (trial.residual <= run.goal).all():
-        run.gradient()
-        terms = b_norm + run.space.get(norm(trial.x)) * trial.largest * np.sqrt(run.matrix.m)
-        run.error = run.evaluate().objective + 8 * EPS * terms
-        run.converged = run.error <= run.goal
-
-
-def _look_again(situation: Situation) -> None:
-    """The Gram matrix looked too cheap for a survey to pay, but it has failed."""
-    run, count = situation.run, survey_rows(situation.run.matrix)
-    if count and run.matrix.rcond is None and run.affords(4 * count / run.matrix.m):
-        _go_on_from(run, take_survey(situation, lambda now: _SECOND_ODDS * _saving(now, offers(now)), squared=False))
-
-
-def _use(situation: Situation, offer: Offer, factorization: Factorization) -> bool:
-    """Run the loop with it. Returns whether another preconditioner would do no better."""
-    run, bound, null_space = situation.run, factorization.bound, factorization.null_space
+def _solve_with(situation: Situation, offer: Offer, factorization: Factorization) -> bool:
+    """Run the loop with one preconditioner, and record the rank. Return whether no other offer could do better."""
+    run, bound = situation.run, factorization.bound
     run.monitor.enter(factorization.stage, on_host=factorization.on_host)
     run.size_of = bound.size
     if not run.affords(0):
         return True
-    hidden = run.matrix.damp.any() and (factorization.rank is None or factorization.rank.min() < 0)
-    if hidden and run.guessed and run.tol is not None and factorization.diagonal is None:
+
+    _set_start(situation, offer, factorization)
+    if factorization.conclusive and precise.suits(run.rhs):
+        factorization = _with_precise_sweeps(situation, factorization)
+    if offer.start_rows and not run.evaluated:
+        averaged = averaged_start(run, factorization, offer.start_rows)
+        if averaged is not None:
+            run.move(averaged)
+
+    at_limit = refine(run, factorization, _step_budget(situation, factorization))
+    run.converged &= (factorization.rank_known or run.in_row_space) & factorization.least_norm
+    situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.rhs.b_norm))))
+    situation.warm = True
+    if not (factorization.conclusive or run.converged.any()):
+        return False
+
+    situation.setup.last = factorization if situation.setup.reused and run.done else None
+    rank_is_clear = np.reshape(bound.conditioning.plausible, -1)
+    rank = -1 if factorization.rank is None else factorization.rank
+    run.rank = np.where(rank_is_clear, rank, -1)
+    run.rank_in_doubt |= factorization.conclusive and not rank_is_clear.all()
+    has_hidden_rows = resolve_light_rows(situation, factorization)
+    allow_for_dropped(run, factorization, situation.setup.seed)
+    return has_hidden_rows or (at_limit and factorization.conclusive)
+
+
+def _set_start(situation: Situation, offer: Offer, factorization: Factorization) -> None:
+    """Move x to a start from which the loop reaches the solution of least norm with this preconditioner."""
+    run, null_space = situation.run, factorization.null_space
+    damping_hides_rank = run.matrix.damp.any() and (factorization.rank is None or factorization.rank.min() < 0)
+    if damping_hides_rank and run.guessed and run.tol is not None and factorization.diagonal is None:
         run.restart(run.zero)  # x0 could meet tol with a part in the null space, and a factor needs no start
+
     if offer.start and not situation.warm and not run.evaluated:
         run.move(offer.start(factorization))
         situation.error = situation.noise * factorization.distortion
+
+    # If the null space is unknown, x has to start as a combination of rows. If it is known, it is projected out.
     if not factorization.rank_known and factorization.keeps_row_space and not run.in_row_space:
         run.restart(run.zero)
     if null_space is not None and run.x is not run.zero and not (run.in_row_space and null_space.basis is None):
@@ -271,43 +369,33 @@ def _use(situation: Situation, offer: Offer, factorization: Factorization) -> bo
         run.uncertainty = uncertainty
     run.in_row_space &= factorization.keeps_row_space
 
-    if factorization.conclusive and precise.suits(run.rhs):
-        factorization = _with_precise_sweeps(situation, factorization)
-    if (
-        offer.start_rows
-        and not run.evaluated
-        and (x := averaged_start(run, factorization, offer.start_rows)) is not None
-    ):
-        run.move(x)
 
-    step_budget = situation.step_budget if bound.factor is None else min(situation.step_budget, _MOST_STEPS)
-    if run.matrix.sparse:
-        step_budget = min(step_budget, situation.spare_passes)
-    at_limit = refine(run, factorization, _MOST_STEPS if factorization.conclusive else step_budget)
-    run.converged &= (factorization.rank_known or run.in_row_space) & factorization.least_norm
-    situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.rhs.b_norm))))
-    situation.warm = True
-    if not (factorization.conclusive or run.converged.any()):
-        return False
-    situation.setup.last = factorization if situation.setup.reused and run.done else None
-    clear = np.reshape(bound.conditioning.plausible, -1)
-    run.rank = np.where(clear, -1 if factorization.rank is None else factorization.rank, -1)
-    run.rank_in_doubt |= factorization.conclusive and not clear.all()
-    graded = resolve_light_rows(situation, factorization)
-    allow_for_dropped(run, factorization, situation.setup.seed)
-    return graded or (at_limit and factorization.conclusive)
+def _step_budget(situation: Situation, factorization: Factorization) -> float:
+    """Return the most steps that a round of the loop may need before the preconditioner is given up."""
+    if factorization.conclusive:
+        return _MAX_FACTORED_STEPS
+    budget = situation.step_budget
+    if factorization.bound.factor is not None:
+        budget = min(budget, _MAX_FACTORED_STEPS)
+    if situation.run.matrix.sparse:
+        budget = min(budget, situation.spare_passes)
+    return budget
 
 
 def _with_precise_sweeps(situation: Situation, factorization: Factorization) -> Factorization:
-    """For a small system that has turned out ill-conditioned. Light rows magnify a plain sweep's errors sooner."""
-    run, bound, known = situation.run, factorization.bound, factorization.bound.conditioning
-    condition = np.max(known.amplification) / known.n**0.5
-    if condition <= ILL_CONDITIONED**0.5 or (
-        condition <= ILL_CONDITIONED and not has_light_rows(situation, bound.norms)
-    ):
+    """Switch a small system to sweeps in extra precision if it is ill-conditioned. Return the factorisation to use.
+
+    Light rows, which are far smaller than the others, magnify a plain sweep's errors at a lower condition number.
+    """
+    run, bound, conditioning = situation.run, factorization.bound, factorization.bound.conditioning
+    condition = np.max(conditioning.amplification) / conditioning.n**0.5
+    if condition <= ILL_CONDITIONED**0.5:
         return factorization
+    if condition <= ILL_CONDITIONED and not has_light_rows(situation, bound.norms):
+        return factorization
+
     run.sweep_at = partial(precise.sweep, run.rhs, bound.norms)
     if run.x is not run.zero and run.affords(1):
         run.move(run.x)  # which forgets a plain sweep's evaluation
-    known = replace(known, evenness=known.evenness * precise.GAIN)
-    return replace(factorization, bound=replace(bound, conditioning=known))
+    conditioning = replace(conditioning, evenness=conditioning.evenness * precise.GAIN)
+    return replace(factorization, bound=replace(bound, conditioning=conditioning))

@@ -1,8 +1,8 @@
-"""A sweep with about 17 more bits than double precision, for small ill-conditioned problems.
+"""A sweep (the residual and the gradient) with about 17 more bits than double precision, for small problems.
 
-With few rows, rounding errors do not average out, and a plain sweep leaves x about as uncertain as a QR
-solve does: sometimes better, sometimes worse. Here each factor is split into a part on a coarse grid and a
-small remainder. Products of the coarse parts add up exactly, in any order and on any back end.
+With few rows, rounding errors do not average out, and a plain sweep leaves an ill-conditioned x about as uncertain as a
+QR solve does: sometimes better, sometimes worse. Here each factor is split into a part on a coarse grid and a small
+remainder. Products of the coarse parts add up exactly, in any order and on any back end.
 """
 
 from __future__ import annotations
@@ -13,16 +13,19 @@ from ..backends.base import Array, Sweep
 from ..backends.linalg import power_of_two
 from ..backends.products import split
 
-#: The loop aims this much lower with these sweeps. They would allow more, but x itself has to be rounded.
+#: With these sweeps, the loop aims at this share of the usual error. They would allow less, but x has to be rounded.
 GAIN = 1e-3
 
 
 def suits(rhs: RightSides) -> bool:
-    matrix, (systems, k, n) = rhs.matrix, rhs.shape
+    """Return whether the problem is small enough for precise sweeps, and A is in memory on one process."""
+    matrix = rhs.matrix
+    systems, k, n = rhs.shape
     return systems * k * n * matrix.m <= SMALL_ENTRIES and not (matrix.group.distributed or matrix.streamed)
 
 
 def sweep(rhs: RightSides, column_norms: Array, x: Array) -> Sweep:
+    """Return the sweep at x, as `Matrix.sweep` would, but in extra precision."""
     matrix = rhs.matrix
     matrix.passes += 1
     unit = power_of_two(column_norms)[:, None, :]
@@ -30,6 +33,7 @@ def sweep(rhs: RightSides, column_norms: Array, x: Array) -> Sweep:
     coarse, rest = split(rows[:, None], 1.0)  # (L, 1, m, n)
 
     def dot(coarse: Array, rest: Array, v: Array, axis: int) -> tuple[Array, Array]:
+        """Return the sums of (coarse + rest) · v along an axis, as an exact part and a small remainder."""
         high, low = split(v, power_of_two(abs(v).max(axis=axis, keepdims=True)))
         return (coarse * high).sum(axis=axis), (coarse * low + rest * v).sum(axis=axis)
 

@@ -1,6 +1,8 @@
-"""The arguments of one call of `solve`, read once. For each target of each system, the problem is
+"""The arguments of one call of `solve`, read once.
 
-minimise  Σ w_i ρ(b_i − A_i x) + ‖damp ∘ x‖²    with  lower ≤ x ≤ upper  and  C x = d
+For each target (a column of b) of each system (a matrix of the batch), the problem is to
+
+    minimise  Σ w_i ρ(b_i − A_i x) + ‖damp ∘ x‖²    with  lower ≤ x ≤ upper  and  C x = d.
 """
 
 from __future__ import annotations
@@ -21,21 +23,22 @@ from .._inputs.per_row import PerRow
 from .._inputs.right_sides import read_start
 from ..backends.base import Array, Host, work_dtype
 from . import block
-from .block import Kept
 from .equalities import Equalities
+from .kept import Kept
 from .loss import Loss
 from .system import System
 
+#: The reads of A that a call may make if `max_passes` is not given.
 _DEFAULT_MAX_PASSES = 10_000
 #: A b that is not in memory is read in blocks only if a block has this many targets to share the work on A.
-_MANY_TARGETS = 256
+_MIN_BLOCK_TARGETS = 256
 #: Below this many bytes, no call is checked against the free memory.
-_SURELY_FITS = 1 << 30
+_UNCHECKED_BYTES = 1 << 30
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Arrays are folded as in a `Block`, except that b and the weights are read a block at a time."""
+    """The checked arguments of a call. Arrays have the shapes in `Block`, but b and the weights are not yet read."""
 
     system: System
     matrix: Matrix  # without weights or damping
@@ -43,10 +46,11 @@ class Problem:
     layout: Layout
 
     b: PerRow
-    b_dtype: np.dtype  # the one that b is worked on in. It is complex even if bounds make x real
+    b_dtype: np.dtype  # the working dtype of b, which stays complex even if bounds make x real
     weights: PerRow | None
-    #: Whether NaN in b is a gap, and (L, m) rows of A that are gaps for all targets.
+    #: Whether a NaN in b is a gap, which is left out, and not an error.
     omit: bool
+    #: (L, m): the rows of A that have a NaN, and so are gaps for all targets.
     missing_rows: Array | None
     damp: Host
     box: Host | None
@@ -86,11 +90,15 @@ class Problem:
 
     @property
     def refuse(self) -> Callable[[], None]:
-        """See `Block.refuse`. Runs keep it, so it must not hold what they have built."""
+        """A function that raises for an invalid entry of b, the weights or x0; see `Block.refuse`.
+
+        Runs keep it, so it must not hold what they have built.
+        """
         return partial(_require_valid, self.b, self.weights, self.x0)
 
 
 def _require_valid(b: PerRow, weights: PerRow | None, x0: Array | None) -> None:
+    """Raise ValueError, and name the entry, if b, the weights or x0 have an invalid one."""
     b.require_valid(signed=True)
     if weights is not None:
         weights.require_valid(signed=False)
@@ -99,25 +107,27 @@ def _require_valid(b: PerRow, weights: PerRow | None, x0: Array | None) -> None:
 
 
 def _is_long_stream(b: Any, m: int) -> bool:
-    return _MANY_TARGETS * m <= block.BLOCK_ENTRIES < math.prod(b.shape) and containers.is_lazy(b)
+    """Return whether b is read lazily, is larger than a block, and has columns short enough for many to share one."""
+    return _MIN_BLOCK_TARGETS * m <= block.BLOCK_ENTRIES < math.prod(b.shape) and containers.is_lazy(b)
 
 
-def _opened(name: str, value: Any, omit: bool) -> Any:
-    """The adopted array, unless it is a matrix that can be read a few columns at a time."""
+def _adopt_unless_lazy(name: str, value: Any, omit: bool) -> Any:
+    """Return an argument as an array, or as it is if it is a matrix that can be read a few columns at a time."""
     lazy = containers.is_lazy(value) and len(value.shape) == 2
     return value if lazy else arrays.adopt(name, containers.uncovered(value, omit))
 
 
 def _read_weights(system: System, matrix: Matrix, layout: Layout, given: Any, omit: bool) -> PerRow | None:
+    """Check the shape of `sample_weight`, and align it with b. Return None if there are no weights."""
     if given is None:
         return None
     matrix.labels.compare_rows("sample_weight", given)
-    weights, m = _opened("sample_weight", given, omit), system.shape[-2]
+    weights = _adopt_unless_lazy("sample_weight", given, omit)
     arrays.require_real("sample_weight", weights)
-    shape = tuple(weights.shape)
+    shape, m = tuple(weights.shape), system.shape[-2]
     if len(shape) < 2 and shape != (m,):
         raise ValueError(f"sample_weight must have shape ({m},), not {shape}")
-    if given is system.sample_weight and system.reused:  # a `Solver`'s go with A's rows, whatever b's shape is
+    if given is system.sample_weight and system.reused:  # a `Solver`'s weights go with A's rows, whatever b is
         aligned = (*shape, *(1 for _ in layout.columns))
     elif shape == (m, 1) and not layout.lead + layout.columns:
         aligned = (m,)
@@ -127,7 +137,7 @@ def _read_weights(system: System, matrix: Matrix, layout: Layout, given: Any, om
 
 
 def _read_box(matrix: Matrix, layout: Layout, bounds: Any) -> Host | None:
-    """None unless some bound is finite."""
+    """Return the lower and the upper bounds in one array, or None if no bound is finite."""
     limits = box.read(matrix, layout, bounds)
     if limits is None or np.isinf(limits).all():
         return None
@@ -137,10 +147,12 @@ def _read_box(matrix: Matrix, layout: Layout, bounds: Any) -> Host | None:
 
 
 def _require_room(layout: Layout, m: int, b: Any) -> None:
-    """A batch can be broadcast to any size at no cost, but b, x and the figures of each solution take memory."""
+    """Raise unless b, x and the figures fit in memory. A batch can be broadcast to any size, but these cannot."""
     count = math.prod(layout.grid)
-    copied = 0 if math.prod(b.shape) == count * m and 0 not in getattr(b, "strides", ()) else m
-    if (size := 8 * count * (layout.n + 4 + copied)) > _SURELY_FITS:
+    is_broadcast = math.prod(b.shape) != count * m or 0 in getattr(b, "strides", ())
+    copied = m if is_broadcast else 0
+    size = 8 * count * (layout.n + 4 + copied)
+    if size > _UNCHECKED_BYTES:
         require_memory(size, f"solving for an x of shape {layout.x_shape}, which A and b broadcast to,")
 
 
@@ -158,37 +170,43 @@ def read(
     max_passes = _DEFAULT_MAX_PASSES if max_passes is None else checks.number("max_passes", max_passes, infinite=True)
     time_limit = np.inf if time_limit is None else checks.number("time_limit", time_limit, zero=True, infinite=True)
     group.require_same(tol=tol, q=q, max_passes=max_passes, nan_policy=omit, loss=loss)
-    replaced = damp is not None or any(group.share(sample_weight is not None))
+    overrides_system = damp is not None or any(group.share(sample_weight is not None))
     damp = system.damp if damp is None else damping.read(damp)
     sample_weight = system.sample_weight if sample_weight is None else sample_weight
 
-    opened = _opened("b", b, omit)
+    opened = _adopt_unless_lazy("b", b, omit)
     plain = not omit and loss is None and constraints is None and not arrays.shape_of(damp)
     plain = plain and len(arrays.shape_of(sample_weight)) < 2 and not _is_long_stream(opened, m)
     placed = system.place(opened, whole=all(group.share(plain)))
     with placed.matrix.active():
         placed = placed.without_missing_rows if omit else placed
-        matrix, layout = placed.matrix, Layout.of(placed.matrix, system.shape, b, opened)
-        if system.intercept is not None:  # in single precision, one that cancels large terms would spoil the fit
+        matrix = placed.matrix
+        layout = Layout.of(matrix, system.shape, b, opened)
+        if system.intercept is not None:  # rounded to single precision, it could not cancel large terms
             layout = replace(layout, dtype=work_dtype(layout.dtype))
         b_dtype = work_dtype(layout.dtype)
-        if makes_x_real := bounds is not None and b_dtype.kind == "c":
+        makes_x_real = bounds is not None and b_dtype.kind == "c"
+        if makes_x_real:
             layout = replace(layout, dtype=np.finfo(layout.dtype).dtype)
         _require_room(layout, m, opened)
+
         weights = _read_weights(system, matrix, layout, sample_weight, omit)
         labels.compare_targets("sample_weight", sample_weight, b)
         matrix.labels.compare_columns("damp", system.given_damp)
-        limits, x0 = _read_box(matrix, layout, bounds), read_start(matrix, layout, x0)
+        limits = _read_box(matrix, layout, bounds)
+        x0 = read_start(matrix, layout, x0)
         if x0 is not None:
             layout.like_x("x0", x0)  # which raises now if its shape is wrong
-        damp, equalities = damping.folded(damp, layout), Equalities.read(constraints, matrix, limits)
+        damp = damping.folded(damp, layout)
+        equalities = Equalities.read(constraints, matrix, limits)
         if (loss is not None or equalities is not None) and (b_dtype.kind == "c" or system.rcond is not None):
             raise ValueError("loss and constraints need a real system, and cannot be combined with rcond")
+
         kept = placed.for_real_x if makes_x_real else placed.kept
         return Problem(
             system=system,
             matrix=matrix,
-            kept=kept.afresh() if replaced else kept.for_damping(damp),
+            kept=kept.afresh() if overrides_system else kept.for_damping(damp),
             layout=layout,
             b=PerRow.of("b", opened, tuple(opened.shape), layout, omit),
             b_dtype=b_dtype,

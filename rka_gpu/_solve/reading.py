@@ -1,4 +1,4 @@
-"""A `Problem`'s targets, read onto the back end a `Block` at a time."""
+"""Reading a `Problem`'s targets (the columns of b) onto the back end, a `Block` at a time."""
 
 from __future__ import annotations
 
@@ -10,45 +10,51 @@ from .._inputs import arrays
 from .._monitor import Monitor
 from .._solution import ALL, site_of_x
 from ..backends.base import Array, spans
-from .block import Block, Kept, block_entries, pick
+from .block import Block, block_entries, pick
+from .kept import Kept
 from .problem import Problem
 
 #: A target's factor counts towards a block's size as if A had at most this many columns.
-_WIDEST_FACTOR = 256
+_MAX_FACTOR_COLUMNS = 256
 #: A block has about this many arrays of b's size at once, so a factor's n² entries weigh that much less than b's.
 _ARRAYS_LIKE_B = 8
 
 
 def _entries_per_target(problem: Problem) -> int:
-    """What one target adds to the largest arrays of a block."""
-    (systems, count), matrix = problem.layout.grid, problem.matrix
+    """Return the entries that one target adds to the largest arrays of a block."""
+    systems, count = problem.layout.grid
+    matrix = problem.matrix
     entries = matrix.m + 2 * matrix.n  # b, x and a step
     if matrix.space.xp is not np:  # a device holds the factors of all targets at once
-        entries += matrix.n * (min(matrix.n, _WIDEST_FACTOR) // _ARRAYS_LIKE_B)
+        entries += matrix.n * (min(matrix.n, _MAX_FACTOR_COLUMNS) // _ARRAYS_LIKE_B)
     if systems > 1:  # a batch may be copied
         entries += matrix.m * matrix.n // max(count, 1)
     return entries
 
 
 def parts(problem: Problem) -> Iterator[tuple[slice, slice]]:
-    """The systems and the targets of each block."""
+    """Yield the systems and the targets of each block. A problem with no target has no block."""
     systems, count = problem.layout.grid
-    most = systems * count
+    max_targets = systems * count
     if problem.in_blocks:
-        most = max(block_entries(problem.matrix.space) // _entries_per_target(problem), 1)
-    if 0 < systems * count <= most:
+        max_targets = max(block_entries(problem.matrix.space) // _entries_per_target(problem), 1)
+    if 0 < systems * count <= max_targets:
         yield ALL, ALL
     elif count:
-        for some_systems in [ALL] if systems == 1 or problem.system.intercept else spans(systems, most // count):
-            yield from ((some_systems, some_targets) for some_targets in spans(count, most))
+        groups = [ALL] if systems == 1 or problem.system.intercept else spans(systems, max_targets // count)
+        for some_systems in groups:
+            for some_targets in spans(count, max_targets):
+                yield some_systems, some_targets
 
 
 def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets: slice = ALL) -> Block:
-    """The block of the given targets and systems, with a weight of zero in each gap."""
+    """Return the block of the given systems and targets, with a weight of zero in each gap."""
     matrix, layout, kept = problem.matrix, problem.layout, problem.kept
-    backend, (all_systems, all_targets) = matrix.backend, layout.grid
+    backend = matrix.backend
+    all_systems, all_targets = layout.grid
     if systems is not ALL:
-        matrix, kept = matrix.part(np.arange(systems.start, systems.stop)), Kept(kept.seed)
+        matrix = matrix.part(np.arange(systems.start, systems.stop))
+        kept = Kept(kept.seed)
     elif problem.targets_differ:
         kept = kept.afresh()
     shape = len(range(all_systems)[systems]), matrix.op.m, len(range(all_targets)[targets])
@@ -57,11 +63,12 @@ def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets
         return pick(array, systems, targets, backend)
 
     b = np.zeros(shape) if problem.system.is_empty else problem.b.read(backend, systems, targets)
-    b, weights = arrays.widened(backend, b, problem.b_dtype), None
+    b = arrays.widened(backend, b, problem.b_dtype)
+    weights = None
     if problem.weights is not None and not problem.system.is_empty:
         weights = arrays.widened(backend, problem.weights.read(backend, systems, targets), float)
         weights = np.broadcast_to(weights, (len(weights), shape[1], weights.shape[2]))
-    elif problem.has_weights:
+    elif problem.has_weights:  # another rank has weights, or A is empty
         weights = backend.xp.ones((1, shape[1], 1))
     if problem.may_lack_data:
         missing = None if problem.missing_rows is None else part(problem.missing_rows[:, :, None])
@@ -86,7 +93,7 @@ def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets
 
 
 def _mask_gaps(problem: Problem, b: Array, weights: Array | None, missing: Array | None) -> tuple[Array, Array | None]:
-    """b and its weights, with zeros in the gaps of b and in the (B, m, 1) `missing` rows of A."""
+    """Return b and its weights, with zeros in the gaps of b and in the (B, m, 1) `missing` rows of A."""
     backend, group = problem.matrix.backend, problem.matrix.group
     present = None if missing is None else ~backend.put(missing)
     if problem.omit:
@@ -94,7 +101,8 @@ def _mask_gaps(problem: Problem, b: Array, weights: Array | None, missing: Array
         if any(group.share(not known.all())):
             present = known if present is None else known & present
     if present is not None:
-        b, weights = _where(present, b), 1.0 * present if weights is None else _where(present, weights)
+        b = _zero_where_absent(present, b)
+        weights = 1.0 * present if weights is None else _zero_where_absent(present, weights)
     if weights is not None and any(group.share(weights.shape[2] > 1)):
         weights = np.broadcast_to(weights, (*weights.shape[:2], b.shape[2]))
     return b, weights
@@ -111,8 +119,9 @@ def _validate(problem: Problem, b: Array, weights: Array | None) -> None:
     problem.matrix.group.share(None)  # where the fault lies on another rank, its error arrives here
 
 
-def _where(present: Array, values: Array) -> Array:
-    """Zero elsewhere. Multiplying the bits takes no branch, and so a third of the time of `np.where`."""
+def _zero_where_absent(present: Array, values: Array) -> Array:
+    """Return the values where `present` is true, and zero elsewhere, even in place of a NaN."""
     if values.dtype.kind == "c" or not isinstance(values, np.ndarray):
         return np.where(present, values, 0)
+    # Multiplying the bits takes no branch, and so a third of the time of `np.where`.
     return (values.view(np.int64) * present).view(float)

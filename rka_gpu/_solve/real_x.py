@@ -16,11 +16,12 @@ from .._solution import Solution
 from .block import Block, Fit
 
 
-def fit(of_real_block: Fit, block: Block, monitor: Monitor) -> Solution:
-    """Run that loop on the real rows of a block whose A or b is complex."""
-    if (rows := block.kept.of_rows.get(Matrix)) is None:
+def fit(fit_real: Fit, block: Block, monitor: Monitor) -> Solution:
+    """Split each row of a block whose A or b is complex into two real rows, and solve that block with `fit_real`."""
+    rows = block.kept.of_rows.get(Matrix)
+    if rows is None:
         rows = block.kept.of_rows[Matrix] = derived.as_real_rows(block.matrix)
     systems, m, count = block.b.shape
     b = np.stack([block.b.real, block.b.imag], axis=2).reshape(systems, 2 * m, count)
     weights = None if block.weights is None else block.weights.repeat(2, axis=1)
-    return of_real_block(replace(block, matrix=rows.counting(block.matrix.tally), b=b, weights=weights), monitor)
+    return fit_real(replace(block, matrix=rows.counting(block.matrix.tally), b=b, weights=weights), monitor)

@@ -19,8 +19,8 @@ from .system import System
 
 
 @contextmanager
-def _call(group: Group, nan_policy: Any) -> Iterator[None]:
-    """The scope of a call. An error about a missing entry of A or b names the option that would leave it out."""
+def _public_call(group: Group, nan_policy: Any) -> Iterator[None]:
+    """Enter the scope of a call. An error about a missing entry of A or b names the option that would omit it."""
     with collective_call(group):
         try:
             yield
@@ -50,10 +50,12 @@ class Solver:
         backend: str = "auto",
         comm: Any = None,
     ) -> None:
-        with collective_call(group := group_of(comm)):
+        group = group_of(comm)
+        with collective_call(group):
             self._frame = frame = Frame.of(A)
             if frame:
-                damp, sample_weight = frame.aligned("damp", damp, -1), frame.aligned("sample_weight", sample_weight, -2)
+                damp = frame.aligned("damp", damp, -1)
+                sample_weight = frame.aligned("sample_weight", sample_weight, -2)
             A = uncovered(A, omit=True)  # each call says whether rows with a gap are left out
             self._system = System(
                 A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group,
@@ -64,7 +66,8 @@ class Solver:
     def __getstate__(self) -> dict[str, Any]:
         # These are the attributes of a subclass.
         others = {name: value for name, value in vars(self).items() if name not in ("_system", "_frame")}
-        return {**state.dump(self._system), "frame": self._frame and tuple(self._frame), "attributes": others}
+        frame = self._frame and tuple(self._frame)
+        return {**state.dump(self._system), "frame": frame, "attributes": others}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         with np.errstate(all="ignore"):
@@ -93,10 +96,12 @@ class Solver:
     ) -> Result:
         """Solve for one more `b`. See `solve`. `sample_weight` takes the place of the solver's own, for this call."""
         started = time.perf_counter()
-        with _call(self._system.group, nan_policy):
+        with _public_call(self._system.group, nan_policy):
             if cube := Cube.of(self._frame, b, in_order=True):
-                b, sample_weight = cube.like_b("b", b), cube.like_b("sample_weight", sample_weight)
-                x0, bounds = cube.like_x("x0", x0), cube.bounds(bounds)
+                b = cube.like_b("b", b)
+                sample_weight = cube.like_b("sample_weight", sample_weight)
+                x0 = cube.like_x("x0", x0)
+                bounds = cube.bounds(bounds)
             posed = problem.read(
                 self._system, b, tol=tol, x0=x0, bounds=bounds, sample_weight=sample_weight, nan_policy=nan_policy,
                 loss=loss, f_scale=f_scale, quantile=quantile, constraints=constraints, q=q, max_passes=max_passes,
@@ -188,10 +193,15 @@ def solve(
         A run that stops short warns with `ConvergenceWarning` and returns its best iterate.
     """
     started = time.perf_counter()
-    with _call(group := group_of(comm), nan_policy):
+    group = group_of(comm)
+    with _public_call(group, nan_policy):
         if cube := Cube.of(Frame.of(A), b):
-            A, b, sample_weight = cube.matrix(A), cube.like_b("b", b), cube.like_b("sample_weight", sample_weight)
-            damp, x0, bounds = cube.like_x("damp", damp), cube.like_x("x0", x0), cube.bounds(bounds)
+            A = cube.matrix(A)
+            b = cube.like_b("b", b)
+            sample_weight = cube.like_b("sample_weight", sample_weight)
+            damp = cube.like_x("damp", damp)
+            x0 = cube.like_x("x0", x0)
+            bounds = cube.bounds(bounds)
         A = uncovered(A, omit=isinstance(nan_policy, str) and nan_policy == "omit")
         system = System(A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group)
         posed = problem.read(

@@ -1,6 +1,7 @@
-"""The sparse Gram matrix of A, with unit columns, and what its graph shows. The direct methods start from it.
+"""The sparse Gram matrix of A with unit columns, and what its graph shows. The sparse direct methods start from it.
 
-Nothing large is allocated before its size is known: the rows' lengths bound it, and one sweep gives a few of its rows.
+Nothing large is allocated before its size is known. The lengths of A's rows bound that size, and one sweep (a read of
+A) gives a few rows of the Gram matrix, which predict it.
 """
 
 from __future__ import annotations
@@ -19,36 +20,46 @@ from ..backends.pairs import MOST_COLUMNS
 from . import host_costs
 from .situation import Preparation, Situation
 
-#: At best, this many rows share a pair of columns.
-_SHARED = 16
-#: A is unbanded if its rows reach over more than one in this many columns. Its factor may then fill in, so the Gram
-#: matrix is formed at odds of one in the second number, once that takes more than the third number of calls. Nested
-#: factors make elimination a fair bet.
-_UNBANDED, _ODDS_AGAINST, _FEW_CALLS = 8, 4, 100
-#: The Gram matrix is thin if no more than this many columns can meet in one, on average.
-_THIN = 16
-#: It may have this share of A's entries, or this many.
-_SHARE, _ENTRIES = 0.3, 1 << 24
-#: It is not begun if this many of its rows foretell this many times too many entries.
-_SAMPLED_COLUMNS, _HOPELESS = 8, 4
-#: Its rounding error, and that of its factor, in eps times its largest row sum.
+#: At best this many rows share a pair of columns, so the Gram matrix has at least one entry for this many terms.
+_MAX_ROWS_PER_PAIR = 16
+#: A is unbanded if its rows reach over more than one in this many columns. Its factor may then fill in.
+_UNBANDED = 8
+#: For an unbanded A, the work that follows the Gram matrix is priced at no less than this many times forming it.
+_ODDS_AGAINST = 4
+#: Those odds do not apply if forming the Gram matrix takes no more than this many calls of the back end.
+_NEGLIGIBLE_CALLS = 100
+#: The Gram matrix is thin if it can have no more than this many entries in a row, on average.
+_THIN_ROW_ENTRIES = 16
+#: A large Gram matrix may have at most this share of A's entries.
+_MAX_SHARE_OF_A = 0.3
+#: The Gram matrix may always have this many entries, however few A has.
+_ENTRIES = 1 << 24
+#: The rows of the Gram matrix that one sweep computes to predict its size.
+_SAMPLED_COLUMNS = 8
+#: The Gram matrix is not begun if those rows predict this many times more entries than it may have.
+_HOPELESS_EXCESS = 4
+#: The rounding error of the Gram matrix and of its factor, in eps times its largest absolute row sum.
 _ROUNDING = 16
-#: The passes that forming it takes, and that a direct method needs after that.
+#: The passes that forming the Gram matrix takes, together with those that a direct method needs after that.
 _PASSES = 14
 
 
 @dataclass
 class SparseGram:
+    """The scaled Gram matrix, on the host."""
+
     G: Any  # CSR, with a 1 on the diagonal for a zero column, and without the damping
-    rounding: float
+    rounding: float  # a bound on the rounding error of G and of its factor
 
     def plus(self, diagonal: Host | float) -> Any:
+        """Return G plus a diagonal, as a CSR array."""
         from scipy.sparse import diags_array
 
         return (self.G + diags_array(np.broadcast_to(diagonal, self.G.shape[0]))).tocsr()
 
     @cached_property
     def band(self) -> ordering.Band:
+        """An order of the columns that gives G a narrow band."""
         return ordering.by_band(self.G)
 
     @cached_property
@@ -59,60 +70,78 @@ class SparseGram:
 
 @dataclass
 class _Kept:
+    """What is known of the Gram matrix of this A."""
+
     degree: float | None = None  # the median number of entries in a few of its rows
     gram: SparseGram | None = None
     failed: bool = False
 
 
 def formed(situation: Situation) -> SparseGram | None:
+    """Return the Gram matrix, or None if it has not been formed."""
     return situation.kept(_Kept).gram
 
 
 def is_unbanded(situation: Situation) -> bool:
+    """Return whether the entries of A's rows lie too far apart for a banded factor."""
     return _UNBANDED * situation.profile.reach > situation.run.matrix.n
 
 
-def _most_entries(situation: Situation) -> float:
-    (pairs, reach), matrix = situation.profile, situation.run.matrix
+def _max_entries(situation: Situation) -> float:
+    """Return an upper bound on the entries of the Gram matrix, from the lengths and the reach of A's rows."""
+    pairs, reach = situation.profile
+    matrix = situation.run.matrix
     return min(2 * (pairs - matrix.entries) + matrix.n, matrix.n * (2.0 * reach + 1))
 
 
 def study(situation: Situation, name: str, rest: Callable[[float, float], float]) -> Iterator[Preparation]:
-    """The next step towards the Gram matrix, for the offer of that name, at the price of the best case.
+    """Yield the next step towards the Gram matrix, for the named offer, at the price of the best case.
 
-    `rest` prices what follows, from the fewest entries that it is likely to have, and those that its rows have shown.
+    Yield nothing if the Gram matrix cannot be formed. `rest` prices the work that follows it. Its arguments are the
+    fewest entries that the Gram matrix is likely to have, and the entries that its sampled rows predict, or 0.
     """
     matrix, costs, kept = situation.run.matrix, situation.costs, situation.kept(_Kept)
     if kept.failed or not 1 < matrix.n <= MOST_COLUMNS:
         return
-    possible, seen, pairs = _most_entries(situation), matrix.n * (kept.degree or 0), situation.profile.pairs
-    entries, room = min(possible, max(matrix.entries, pairs / _SHARED, seen)), max(_SHARE * matrix.entries, _ENTRIES)
-    forming, after = situation.shared(costs.pairs(pairs) + host_costs.ANALYSIS * entries), rest(entries, seen)
-    doubtful = possible > _HOPELESS * room
-    if is_unbanded(situation) and possible <= _THIN * matrix.n:
+    possible = _max_entries(situation)
+    predicted = matrix.n * (kept.degree or 0)
+    pairs = situation.profile.pairs
+    entries = min(possible, max(matrix.entries, pairs / _MAX_ROWS_PER_PAIR, predicted))
+    room = max(_MAX_SHARE_OF_A * matrix.entries, _ENTRIES)
+    forming = situation.shared(costs.pairs(pairs) + host_costs.ANALYSIS * entries)
+    after = rest(entries, predicted)
+
+    doubtful = possible > _HOPELESS_EXCESS * room
+    if is_unbanded(situation) and possible <= _THIN_ROW_ENTRIES * matrix.n:
         after = min(after, costs.iterating())  # its band tells both the fill and the steps, so it is never a waste
-    elif is_unbanded(situation) and not situation.nested and forming > _FEW_CALLS * costs.speeds.call:
-        after, doubtful = max(after, _ODDS_AGAINST * forming), True
+    elif is_unbanded(situation) and not situation.nested and forming > _NEGLIGIBLE_CALLS * costs.speeds.call:
+        # The factor may fill in. Only with nested factors is elimination a fair bet.
+        after = max(after, _ODDS_AGAINST * forming)
+        doubtful = True
     step = _sample_degree if doubtful and kept.degree is None else _form
     yield Preparation(name, forming + after, _PASSES, partial(step, situation, room))
 
 
 def _sample_degree(situation: Situation, room: float) -> None:
+    """Count the entries in a few rows of the Gram matrix. Give it up if they predict far more than `room` in all."""
     matrix, kept = situation.run.matrix, situation.kept(_Kept)
     columns = (2 * np.arange(_SAMPLED_COLUMNS) + 1) * matrix.n // (2 * _SAMPLED_COLUMNS)
     units = np.zeros((1, _SAMPLED_COLUMNS, matrix.n), matrix.op.work)
     units[0, np.arange(_SAMPLED_COLUMNS), columns] = ratio(1.0, situation.column_norms[0, columns])
     rows = matrix.sweep(matrix.space.put(units), None, matrix.weights).gradient
     kept.degree = float(np.median(np.count_nonzero(matrix.space.get(rows), axis=2)))
-    kept.failed = kept.degree * matrix.n > _HOPELESS * room
+    kept.failed = kept.degree * matrix.n > _HOPELESS_EXCESS * room
 
 
 def _form(situation: Situation, room: float) -> None:
+    """Form and keep the Gram matrix. Record a failure if it has more than `room` entries, or is not finite."""
     matrix, kept = situation.run.matrix, situation.kept(_Kept)
     G = matrix.sparse_gram(ratio(1.0, situation.column_norms), room)
     kept.failed = G is None or not np.isfinite(G.data).all()
     if not kept.failed:
         sizes = type(G)((abs(G.data), G.indices, G.indptr), G.shape)  # abs(G) would sort and copy the indices
-        kept.gram = gram = SparseGram(G, _ROUNDING * EPS * max((sizes @ np.ones(matrix.n)).max(), 1))
-        if (empty := G.diagonal() == 0).any():
+        largest_row_sum = (sizes @ np.ones(matrix.n)).max()
+        kept.gram = gram = SparseGram(G, _ROUNDING * EPS * max(largest_row_sum, 1))
+        empty = G.diagonal() == 0
+        if empty.any():
             gram.G = gram.plus(1.0 * empty)

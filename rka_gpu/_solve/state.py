@@ -1,7 +1,8 @@
 """The stored form of a `Solver`.
 
 Version 1 is a dictionary of the arguments as plain arrays and numbers, which every later release can open. Beside them
-is the set-up, pickled apart. It only saves time, so other code than wrote it, or another back end, builds its own.
+is the set-up, with the preconditioners, pickled apart. It only saves time, so it is loaded only by the very code and
+back end that wrote it. Any other builds its own.
 """
 
 from __future__ import annotations
@@ -22,19 +23,21 @@ from ..backends.base import is_sparse, on_gpu
 from ..backends.interface import Backend
 from .system import System
 
+#: The version of the stored dictionary. `load` refuses any other.
 VERSION = 1
+#: The arguments of `System` that are stored under their own names.
 _ARGUMENTS = ("damp", "sample_weight", "rcond", "seed", "backend")
 
 
 @cache
 def _code() -> int:
-    """A checksum of the package's source."""
+    """Return a checksum of the package's source."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
 class _Pickler(pickle.Pickler):
-    """Leaves out the matrix and the back end, and brings device arrays to the host."""
+    """A pickler that leaves out the matrix and the back end, and brings device arrays to the host."""
 
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, Matrix | Backend):
@@ -43,6 +46,8 @@ class _Pickler(pickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
+    """An unpickler that puts back what `_Pickler` left out, from the newly placed `matrix`."""
+
     matrix: Matrix
 
     def persistent_load(self, stored: Any) -> Any:
@@ -52,14 +57,16 @@ class _Unpickler(pickle.Unpickler):
 
 
 def dump(system: System) -> dict[str, Any]:
+    """Return the stored form of a `Solver`'s system. Raise TypeError if its rows are spread over MPI ranks."""
     if system.group.distributed:
         raise TypeError("a Solver with comm cannot be pickled or copied; make one on each rank")
-    placed, setup = system.place(), io.BytesIO()
+    placed = system.place()
+    setup = io.BytesIO()
     matrix = placed.matrix
     A = system.A if matrix.op.stored else system.given
     with matrix.active():
         _Pickler(setup, protocol=5).dump((placed.kept.setup, placed.kept.damp))
-    repeated = not is_sparse(system.A) and A.ndim > 2 and A.strides[0] == 0
+    repeated = not is_sparse(system.A) and A.ndim > 2 and A.strides[0] == 0  # a broadcast batch
     return {
         **{name: getattr(system, name) for name in _ARGUMENTS},
         "version": VERSION,
@@ -72,6 +79,7 @@ def dump(system: System) -> dict[str, Any]:
 
 
 def load(state: dict[str, Any]) -> System:
+    """Return the system that `dump` stored. Raise ValueError if the format has another version."""
     if state.get("version") != VERSION:
         raise ValueError(
             f"this Solver was stored in format version {state.get('version')}, and this release of rka_gpu reads"
@@ -81,7 +89,8 @@ def load(state: dict[str, Any]) -> System:
     system = System(A, **{name: state[name] for name in _ARGUMENTS}, reused=True)
     placed = system.place()
     matrix = placed.matrix
-    matrix.export, matrix.labels = state["returns"] and Exporter(*state["returns"]), Labels(*state["labels"])
+    matrix.export = state["returns"] and Exporter(*state["returns"])
+    matrix.labels = Labels(*state["labels"])
     writer, setup = state["set-up"]
     if writer == (_code(), matrix.backend_name):
         reader = _Unpickler(io.BytesIO(setup))

@@ -15,8 +15,9 @@ from .._inputs.loading import load_matrix
 from .._inputs.matrix import Matrix
 from ..backends.base import Access, Array, is_sparse, stored_dtype
 from ..backends.interface import Backend
-from .block import Kept, already_checked, with_weights
 from .intercept import Intercept
+from .kept import Kept
+from .weights import already_checked, with_weights
 
 
 @dataclass
@@ -36,10 +37,10 @@ class Placed:
 
     @cached_property
     def without_missing_rows(self) -> Placed:
-        """A with its rows that have a NaN left out. Looking for them takes one read of A."""
+        """A with its rows that have a NaN set to zero. Looking for them takes one read of A."""
         matrix = self.matrix
-        looked_at = matrix.op.stored and matrix.op.m
-        missing = np.isnan(matrix.op.row_squares()) if looked_at else matrix.xp.zeros((1, matrix.op.m), bool)
+        has_entries = matrix.op.stored and matrix.op.m
+        missing = np.isnan(matrix.op.row_squares()) if has_entries else matrix.xp.zeros((1, matrix.op.m), bool)
         if not any(matrix.group.share(bool(missing.any()))):
             return Placed(matrix, Kept(self.kept.seed))
         return Placed(derived.without_rows(matrix, ~missing), Kept(self.kept.seed), missing)
@@ -59,7 +60,8 @@ class System:
             cause = "A is empty: it" if self.A.ndim >= 2 else "A"
             raise ValueError(f"{cause} must have shape (m, n) or (B, m, n), with a column at least, not {self.A.shape}")
         self.given_damp = damp  # for its labels
-        self.damp, self.seed = damping.read(damp), self.group.from_first(checks.seed(seed))
+        self.damp = damping.read(damp)
+        self.seed = self.group.from_first(checks.seed(seed))
         self.rcond = None if rcond is None else checks.number("rcond", rcond, zero=True, below=1)
         self.group.require_same(damp=self.damp, rcond=self.rcond)
         self.intercept: Intercept | None = None
@@ -72,24 +74,27 @@ class System:
 
     @property
     def is_empty(self) -> bool:
-        """Whether there is no system or no row. One row of zeros then stands in for A. A rank may have no rows."""
+        """Whether there is no system or no row, so that one row of zeros stands in for A. Never true under MPI."""
         return 0 in self.A.shape and not self.group.distributed
 
     def _as_one_batch(self) -> Any:
+        """Return A with all its leading dimensions folded into one, or a row of zeros if it is empty."""
         A = self.A
         if self.is_empty:
             return np.zeros((1, A.shape[-1]), stored_dtype(A.dtype))
         return A if is_sparse(A) or A.ndim <= 3 else A.reshape(-1, *A.shape[-2:])
 
     def place(self, b: Any = None, whole: bool = True) -> Placed:
-        """A on its back end, with room for an adopted b beside it. That b may also choose the GPU.
+        """Return A on its back end, with room for an adopted b beside it. That b may also choose the GPU.
 
-        If b is solved `whole`, in one run of the core, that run's first pass may share A's upload.
+        A is loaded once, and again only if a reused system needs more room. If b is solved `whole`, in one run of the
+        core, that run's first pass may share A's upload.
         """
-        reserve, before = partial(working_bytes, b if whole else None, factored=True), self._placed
+        reserve = partial(working_bytes, b if whole else None, factored=True)
+        before = self._placed
         if before is not None and (not self.reused or not before.matrix.crowds_out(reserve(before.matrix.source))):
             return before
-        handing_back = None if before is None else (before.matrix.export, before.matrix.labels)
+        export_and_labels = None if before is None else (before.matrix.export, before.matrix.labels)
         before = self._placed = None  # the old copy on the device has to go before the new one is made
         access = Access.ONE_CALL if whole and not self.reused else Access.MANY_CALLS
         matrix = load_matrix(self.given, self.backend, self.group, {"b": b}, reserve, access, self._as_one_batch())
@@ -97,13 +102,13 @@ class System:
         if self.is_empty:
             matrix.export = arrays.exporter(self.given, self.A)
             matrix.batch = int(np.prod(matrix.lead)) if matrix.lead else None
-        if handing_back:  # a stored `Solver` has other ones than its A would give
-            matrix.export, matrix.labels = handing_back
+        if export_and_labels:  # those of an unpickled `Solver` are not the ones that its A would give
+            matrix.export, matrix.labels = export_and_labels
         self._placed = Placed(matrix, Kept(self.seed, self.reused))
         return self._placed
 
     def weighted(self, sample_weight: Any, b: Any = None) -> Matrix:
-        """A on its back end, with those weights for its rows or none, and room for that b."""
+        """Return A on its back end, with the given weights for its rows or none, and with room for b."""
         matrix = self.place(b, whole=False).matrix
         with matrix.active():
             weights = None if sample_weight is None else matrix.per_row("sample_weight", sample_weight)
@@ -112,11 +117,11 @@ class System:
     def add_intercept(
         self, weighted: Matrix, damp: float, sums: Array | None = None, centred: bool = True, may_copy: bool = False
     ) -> Intercept:
-        """Put a free constant before A's columns, for calls with about the weights of that `weighted` A.
+        """Put a free constant before A's columns, for calls with about the weights of the `weighted` A.
 
-        No call may have more than that damping. `sums` are A's `column_sums`, if they are at hand.
-        Bounds on the intercept need one that is not `centred`. A small A is copied. So is a sparse one if it
-        `may_copy` that, or if a dense factor would be larger.
+        No call may have a damping above `damp`. `sums` are A's `column_sums`, if they are at hand. Bounds on the
+        intercept need columns that are not `centred`. A small A is copied. So is a sparse one if `may_copy` is true, or
+        if a dense factor would be larger.
         """
         with weighted.active():
             self.intercept = Intercept.of(weighted, damp, sums, centred, may_copy)

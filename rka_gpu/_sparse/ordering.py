@@ -1,4 +1,7 @@
-"""Orders of elimination for a sparse Cholesky factor, and the fill that each leads to."""
+"""Orders of elimination for a sparse Cholesky factor, and the fill that each leads to.
+
+G is a symmetric CSR matrix with no empty row. The *fill* is the number of entries in its Cholesky factor L.
+"""
 
 from __future__ import annotations
 
@@ -11,41 +14,47 @@ import numpy as np
 from ..backends.linalg import Host, interruptibly
 
 #: SuperLU's options: no pivoting; and no padded supernodes, which on these matrices cost more time than they save.
-SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}, "relax": 1}
+SUPERLU_OPTIONS = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}, "relax": 1}
 #: A column with this many times √n entries is eliminated last. It would make minimum degree take quadratic time.
-_DENSE = 10
+_DENSE_DEGREE = 10
 #: Beyond this many diagonals, a band takes far more memory than a better order would.
 _WIDEST_BAND = 1024
-#: A factor may have this share of A's entries, or this many.
-_FILL_SHARE, _FILL_ENTRIES = 0.5, 1 << 26
-#: About what Python takes to count the fill that each entry of a Gram matrix leads to.
+#: A factor may have this share of A's entries, so that its memory stays in proportion to A's.
+_FILL_SHARE = 0.5
+#: A factor may have this many entries, however small A is.
+_FILL_ENTRIES = 1 << 26
+#: About how many seconds `_count_fill` takes for each entry of G if it is not compiled.
 _INTERPRETED_SECONDS = 1e-5
 
 
 def most_fill(entries: int) -> float:
-    """The entries that a factor may have, for those of A."""
+    """Return how many entries a factor may have, if A has this many."""
     return max(_FILL_SHARE * entries, _FILL_ENTRIES)
 
 
 class Order(NamedTuple):
-    columns: Host | None  # None leaves it to minimum degree, and then the figures are guesses
+    """An order of elimination, and the cost of the factor in that order."""
+
+    columns: Host | None  # None leaves the order to SuperLU's minimum degree, and then the figures are guesses
     fill: float  # the entries of L, at most
     flops: float
-    band: int = 0  # the diagonals that hold them, if L is stored as a band
+    band: int = 0  # the number of diagonals if L is stored as a band, and else 0
 
 
 class Band(NamedTuple):
-    order: Order  # with its envelope as the fill
-    width: float  # on average
-    longest: int  # the most columns that are linked, as far as the band shows
+    """An order that keeps the entries near the diagonal, and what it shows of the graph."""
+
+    order: Order  # its fill is the size of the band, or of the envelope
+    width: float  # the mean width of a row of the envelope
+    longest: int  # the size of the largest diagonal block, which bounds that of any connected component
 
 
 def _count_fill(
     starts: Any, indices: Any, order: Any, place: Any, most: float, parent: Any, seen: Any, counts: Any
 ) -> bool:
-    """The entries in each column of L, by walking each row's subtree of the elimination tree. False beyond `most`.
+    """Count the entries of each column of L into `counts`, by walking each row's subtree of the elimination tree.
 
-    `parent` starts at −1, and `counts` at 1.
+    Return False as soon as the total exceeds `most`. `parent` has to start at −1, and `counts` at 1.
     """
     total = 0
     for i in range(len(order)):
@@ -66,7 +75,7 @@ def _count_fill(
 
 @cache
 def _compiled_count() -> Callable[..., bool]:
-    """`_count_fill` as a kernel, where Numba is at hand and compiling pays."""
+    """Return a version of `_count_fill` that runs compiled where Numba is at hand and compiling pays."""
     try:
         from ..backends.cpu import jit, tiers
     except ImportError:
@@ -80,17 +89,20 @@ def _compiled_count() -> Callable[..., bool]:
     return count
 
 
-def places(order: Host) -> Host:
+def inverse_permutation(order: Host) -> Host:
+    """Return the position of each index in `order`."""
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
     return place
 
 
 def dense_columns(G: Any) -> Host:
-    return np.diff(G.indptr) > _DENSE * G.shape[0] ** 0.5
+    """Return a mask of the columns that are so full that they are eliminated last."""
+    return np.diff(G.indptr) > _DENSE_DEGREE * G.shape[0] ** 0.5
 
 
 def _dense_last(G: Any, arrange: Callable[[Any], Host]) -> Host:
+    """Return the order that `arrange` gives to G without its dense columns, followed by the dense columns."""
     dense = dense_columns(G)
     if not dense.any() or dense.all():
         return arrange(G).astype(np.int64)
@@ -99,48 +111,61 @@ def _dense_last(G: Any, arrange: Callable[[Any], Host]) -> Host:
 
 
 def by_band(G: Any) -> Band:
-    """By the reverse Cuthill-McKee order.
+    """Return the reverse Cuthill-McKee order, or the given order if that is narrower, as for a product of splines.
 
-    The columns stay as they are if that gives a narrower band, as it does for a product of splines, or a full one.
+    The given order also stays if its band is already full.
     """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     order = place = np.arange(G.shape[0])
+    # A row's width runs from its first entry to the diagonal.
     widths = place + 1.0 - np.minimum.reduceat(G.indices, G.indptr[:-1])
     if widths.max() > G.nnz / len(order):
-        other = _dense_last(G, lambda G: reverse_cuthill_mckee(G, symmetric_mode=True))
-        placed = places(other)
-        narrowed = placed + 1.0 - np.minimum.reduceat(placed.take(G.indices), G.indptr[:-1])
-        if not (widths.max() < narrowed.max() and widths.sum() < narrowed.sum()):
-            order, place, widths = other, placed, narrowed
+        rcm_order = _dense_last(G, lambda G: reverse_cuthill_mckee(G, symmetric_mode=True))
+        rcm_place = inverse_permutation(rcm_order)
+        rcm_widths = rcm_place + 1.0 - np.minimum.reduceat(rcm_place.take(G.indices), G.indptr[:-1])
+        if not (widths.max() < rcm_widths.max() and widths.sum() < rcm_widths.sum()):
+            order, place, widths = rcm_order, rcm_place, rcm_widths
+
+    # A column's height is its number of entries in the envelope. A height of 1 ends a diagonal block.
     heights = np.cumsum(np.bincount((place + 1 - widths).astype(np.int64), minlength=len(order)) - 1) + 1.0
     longest = int(np.diff(np.flatnonzero(heights == 1), prepend=-1).max())
-    if (band := int(widths.max())) <= min(_WIDEST_BAND, 4 * widths.mean()):
+    band = int(widths.max())
+    if band <= min(_WIDEST_BAND, 4 * widths.mean()):
         return Band(Order(order, band * len(order), band**2 * len(order), band), widths.mean(), longest)
     return Band(Order(order, widths.sum(), (heights * heights).sum()), widths.mean(), longest)
 
 
-def _counted(G: Any, order: Host, most: float) -> Order | None:
-    counts, parents, seen = np.ones(len(order)), np.full(len(order), -1), np.full(len(order), -1)
-    if not _compiled_count()(G.indptr, G.indices, order, places(order), float(most), parents, seen, counts):
+def _with_fill(G: Any, order: Host, most: float) -> Order | None:
+    """Return the order with its exact fill and flops, or None if the fill exceeds `most`."""
+    counts = np.ones(len(order))
+    parents = np.full(len(order), -1)
+    seen = np.full(len(order), -1)
+    if not _compiled_count()(
+        G.indptr, G.indices, order, inverse_permutation(order), float(most), parents, seen, counts
+    ):
         return None
     return Order(order, counts.sum(), (counts * counts).sum())
 
 
 def sparsest_first(G: Any, most: float) -> Order | None:
-    """Like `by_degree`, but by the degrees at the start. That suits leaves on a few hubs, where the other is slow."""
-    return _counted(G, np.argsort(np.diff(G.indptr), kind="stable").astype(np.int64), most)
+    """Return the order of the columns' initial degrees, or None if its fill exceeds `most`.
+
+    This suits a graph with many leaves on a few hubs, on which minimum degree is slow.
+    """
+    return _with_fill(G, np.argsort(np.diff(G.indptr), kind="stable").astype(np.int64), most)
 
 
 def by_degree(G: Any, most: float, flops: float) -> Order | None:
-    """The minimum degree order, with its exact fill; None if that is more than `most`."""
+    """Return the minimum degree order, or None if its fill exceeds `most`. Finding it takes about `flops` flops."""
     from scipy.sparse.linalg import spilu
 
     def arrange(G: Any) -> Host:
-        """SciPy only gives the order with a factor, so this asks for one that drops every entry."""
-        pattern = type(G)((np.ones(G.nnz), G.indices.copy(), G.indptr), G.shape).T  # SuperLU's caller sorts them
+        """Return SuperLU's order. SciPy only gives it with a factor, so ask for one that drops every entry."""
+        pattern = type(G)((np.ones(G.nnz), G.indices.copy(), G.indptr), G.shape).T  # `spilu` sorts indices in place
         diagonal = pattern.indices == np.repeat(np.arange(G.shape[0], dtype=np.int32), np.diff(G.indptr))
         pattern.data[diagonal] = G.shape[0]
-        return places(spilu(pattern, np.inf, 1, permc_spec="MMD_AT_PLUS_A", panel_size=1, **SYMMETRIC).perm_c)
+        incomplete = spilu(pattern, np.inf, 1, permc_spec="MMD_AT_PLUS_A", panel_size=1, **SUPERLU_OPTIONS)
+        return inverse_permutation(incomplete.perm_c)
 
-    return _counted(G, interruptibly(flops, lambda: _dense_last(G, arrange)), most)
+    return _with_fill(G, interruptibly(flops, lambda: _dense_last(G, arrange)), most)

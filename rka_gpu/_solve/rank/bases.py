@@ -1,4 +1,8 @@
-"""Bases of a large null space: their forms, each with what a projection needs of an array."""
+"""The forms in which the basis of a large null space is held.
+
+A basis is a (dimension, n) matrix N with orthonormal rows, or an object for which `N.T.dot(N.dot(x))` is the same
+projection. Each form has only what that needs of an array: `shape`, `T` and `dot`.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +14,11 @@ import numpy as np
 from ...backends.base import Array, Host
 from ...backends.interface import Backend
 from ...backends.reference import HOST
-from .cut import GRADED, orthonormal, separate
+from .cleaning import GRADED, orthonormal, separate
 
 
 class Product(NamedTuple):
-    """A matrix as two factors."""
+    """The matrix left · right, which is never multiplied out."""
 
     left: Any
     right: Any
@@ -32,10 +36,10 @@ class Product(NamedTuple):
 
 
 class Spanning(NamedTuple):
-    """Real rows that are not orthonormal. `dot` also solves with their Gram matrix, on the host."""
+    """Real rows N that are not orthonormal. `dot` applies (N Nᵀ)⁻¹ N, with the solve on the host, and `T` is Nᵀ."""
 
     rows: Any
-    solve: Callable[[Host], Host]
+    solve: Callable[[Host], Host]  # with N Nᵀ, for (k, dimension) vectors
     space: Backend | None = None  # None until it is placed
 
     @property
@@ -47,7 +51,8 @@ class Spanning(NamedTuple):
         return self.rows.T
 
     def dot(self, columns: Array) -> Array:
-        space, parts = self.space or HOST, self.rows.dot(columns)
+        space = self.space or HOST
+        parts = self.rows.dot(columns)
         if parts.dtype.kind == "c":
             parts = space.get(parts).T
             return space.put((self.solve(parts.real) + 1j * self.solve(parts.imag)).T)
@@ -55,7 +60,7 @@ class Spanning(NamedTuple):
 
 
 class Stacked(NamedTuple):
-    """Two bases at right angles to each other, one above the other; or if `transposed`, side by side."""
+    """Two mutually orthogonal bases, one above the other; or if `transposed`, side by side."""
 
     first: Any
     second: Any
@@ -72,12 +77,13 @@ class Stacked(NamedTuple):
 
     def dot(self, columns: Array) -> Array:
         if self.transposed:
-            return self.first.dot(columns[: self.first.shape[1]]) + self.second.dot(columns[self.first.shape[1] :])
+            split = self.first.shape[1]
+            return self.first.dot(columns[:split]) + self.second.dot(columns[split:])
         return np.concatenate([self.first.dot(columns), self.second.dot(columns)])
 
 
 class Entries(NamedTuple):
-    """A sparse matrix on a GPU. Each entry gets a thread, since one row may hold nearly all of them."""
+    """A sparse matrix on a GPU, in COO form. Each entry gets a thread, since one row may hold nearly all of them."""
 
     values: Array
     rows: Array
@@ -96,7 +102,7 @@ class Entries(NamedTuple):
 
 
 def placed(space: Backend, basis: Any) -> Any:
-    """A host array, a SciPy sparse array or one of the forms above, in `space`."""
+    """Return the basis with its arrays moved to `space`. It may be a host array, a SciPy array or a form above."""
     if isinstance(basis, Spanning):
         return Spanning(placed(space, basis.rows), basis.solve, space)
     if isinstance(basis, Stacked):
@@ -112,21 +118,27 @@ def placed(space: Backend, basis: Any) -> Any:
 
 
 def within(basis: Any, columns: Array) -> Array:
+    """Project the (n, k) columns onto the span of the basis."""
     return basis.T.dot(basis.dot(columns.conj()).conj())
 
 
 def without(basis: Any, columns: Array) -> Array:
+    """Project the (n, k) columns away from the span of the basis."""
     return columns - within(basis, columns)
 
 
-def with_rest(basis: Any, vectors: Host, weights: Host, noise: float) -> Any:
-    """It, and orthonormal rows for what the vectors, with those errors and times the weights, add to it."""
+def extended(basis: Any, vectors: Host, weights: Host, noise: float) -> Any:
+    """Return the basis, extended by orthonormal rows so that it also spans the rows of vectors · diag(weights).
+
+    `noise` bounds the error of an entry of the vectors.
+    """
     if not len(vectors):
         return basis
-    vectors, least = vectors * (weights > 0), weights[weights > 0].min()
+    vectors = vectors * (weights > 0)
+    least = weights[weights > 0].min()
     weights = np.maximum(weights, least)[None]
     if weights.max() > GRADED * least:
         cut = np.full((1, 1), noise)
         vectors = separate(separate(vectors[None], cut), cut, weights)[0]
-    rest = without(basis, without(basis, (vectors * weights).T)).T / weights
+    rest = without(basis, without(basis, (vectors * weights).T)).T / weights  # twice is enough to be orthogonal
     return Stacked(basis, orthonormal(HOST, rest[None], weights, np.array([len(vectors)]))[0] * rest.any(axis=0))

@@ -1,7 +1,11 @@
 """What the directions that were taken for null could add to the fit.
 
 `error_estimate` has to cover that. And if b plainly depends on them, they were no rounding errors, and x is not called
-converged unless the caller chose the cut.
+converged unless the caller chose the cut. The *gain* is the norm of what they would add to Ax.
+
+A singular value above the arithmetic's noise shows in the factor, and the gradient gives its gain. A smaller one is
+told from an exact zero only by a product in extra precision, which a small system gets (`precise.suits`). In a larger
+system it counts as zero, unless b depends on it in a sample of rows.
 """
 
 from __future__ import annotations
@@ -21,8 +25,10 @@ from ..factors.inverse import ILL_CONDITIONED
 from ..run import Run
 from .cut import Dropped, NullSpace, resolution
 
-#: A precise product tells singular values above this from zero, and errs by this share of it.
-RESOLVED, BLUR = 4e-3 * EPS, 0.1
+#: A product in extra precision tells singular values above this from zero.
+RESOLVED = 4e-3 * EPS
+#: The error of such a product, as a share of the least singular value that it resolves.
+BLUR = 0.1
 #: Rows are looked at again with equal weight if one is below this share of another.
 _UNEVEN = 1e-2
 #: A Gram matrix resolves singular values down to this share of the largest.
@@ -34,53 +40,59 @@ _CHANCE = 1e-6
 LARGE_SHARE = 0.25
 #: A gain within this many times the cut, or eps, of the terms in Ax is what rounding b would cause.
 NEGLIGIBLE = 16
-#: A sample has two rows for each column, and this many more. One of this many entries costs next to nothing.
-_SPARE_ROWS, _CHEAP_ENTRIES = 256, 1 << 13
+#: A sample has two rows for each column and this many more, which leaves the F test its degrees of freedom.
+_SPARE_ROWS = 256
+#: A sample of up to this many entries costs next to nothing, and is taken whatever the conditioning.
+_CHEAP_ENTRIES = 1 << 13
 
 
 class _Gain(NamedTuple):
-    likely: Host  # (B, k)
-    most: Host
-    directions: Host  # (L, 1): how many are not null
+    """What some dropped directions could add to the fit."""
+
+    likely: Host  # (B, k): an estimate
+    most: Host  # (B, k): a bound
+    directions: Host  # (L, 1): how many of them are not null
 
 
-def _by_gradient(run: Run, factorization: Factorization, dropped: Dropped) -> _Gain:
-    """For singular values that the factor resolves."""
-    now, bound = run.evaluate(), factorization.bound
+def _gain_by_gradient(run: Run, factorization: Factorization, dropped: Dropped) -> _Gain:
+    """Return the gain of the dropped singular values that the factor resolves, from the gradient at x."""
+    now = run.evaluate()
+    bound = factorization.bound
     measure, size = run.space.fetch(norm(times(dropped.inverse, now.gradient)), bound.size(run.x))
     known = replace(bound.conditioning, amplification=dropped.amplification)
     most = known.slack * measure + known.hidden(size, run.rhs.b_norm, now.peak)[1]
     return _Gain(measure * (dropped.directions > 0), most * (dropped.directions > 0), dropped.directions)
 
 
-def _beyond(space: Backend, kept: Array, images: Array) -> Array:
-    """The columns of `images`, less their part in the span of those of `kept`, which need only be independent."""
-    kept, size = ratio(kept, norm(kept.swapaxes(1, 2))[:, None, :]), kept.shape[2]
-    spare = space.xp.eye(size, dtype=kept.dtype) * (norm(kept.swapaxes(1, 2)) == 0)[:, None, :]
-    kept = kept @ space.invert_triangle(space.triangle(iter([spare, kept])))
+def _orthogonal_part(space: Backend, kept: Array, images: Array) -> Array:
+    """Return the columns of `images` less their part in the span of `kept`, whose nonzero columns are independent."""
+    kept = ratio(kept, norm(kept.swapaxes(1, 2))[:, None, :])
+    for_zero_columns = space.xp.eye(kept.shape[2], dtype=kept.dtype) * (norm(kept.swapaxes(1, 2)) == 0)[:, None, :]
+    kept = kept @ space.invert_triangle(space.triangle(iter([for_zero_columns, kept])))
     for _ in range(3):
         images = images - kept @ (adjoint(kept) @ images)
     return images
 
 
-def _singular(space: Backend, images: Array) -> tuple[Array, Array]:
-    """Their singular values, with zeros for those that are not resolved, and the adjoint of their right vectors."""
-    squares, mix = space.right_singular(np.nan_to_num(adjoint(images) @ images))
+def _resolved_svd(space: Backend, images: Array) -> tuple[Array, Array]:
+    """Return σ and Vᴴ of the SVD of `images`, by their Gram matrix. Singular values that are not resolved are zero."""
+    squares, Vh = space.right_singular(np.nan_to_num(adjoint(images) @ images))
     sigma = np.sqrt(squares)
-    return sigma * (sigma > np.maximum(RESOLVED, _SQUARED_RESOLUTION * sigma[:, :1])), mix
+    return sigma * (sigma > np.maximum(RESOLVED, _SQUARED_RESOLUTION * sigma[:, :1])), Vh
 
 
 def has_exact_null_space(space: Backend, rows: Array, kept: Array, null: Array) -> bool:
-    """Whether (1, m, n) rows with unit columns take the (1, count, n) `null` vectors to zero, and not just nearly.
+    """Return whether (1, m, n) rows with unit columns take the (1, count, n) `null` vectors to zero, not just nearly.
 
     The columns of `kept` span the other directions, in which the vectors' own rounding errors lie.
     """
     images = space.precise_product(rows, ratio(null, norm(null)[:, :, None]).swapaxes(1, 2))
-    return bool(space.get(norm(_beyond(space, rows @ kept, images).swapaxes(1, 2)).max()) <= RESOLVED)
+    largest = norm(_orthogonal_part(space, rows @ kept, images).swapaxes(1, 2)).max()
+    return bool(space.get(largest) <= RESOLVED)
 
 
 def _null_vectors(run: Run, factorization: Factorization, null_space: NullSpace, seed: int) -> Array:
-    """Each of size 1."""
+    """Return null vectors v of the factorization as (L, count, n) rows, with ‖Dv‖ = 1 for the column norms D."""
     matrix, null = run.matrix, null_space.basis
     assert null is not None and factorization.rank is not None
     if null_space.spans_rows:  # a few random null vectors reach all that the others would
@@ -92,129 +104,162 @@ def _null_vectors(run: Run, factorization: Factorization, null_space: NullSpace,
     return ratio(null.conj(), factorization.bound.size(null)[:, :, None])
 
 
-def _by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
-    """For a small system: what A makes of the null vectors in extra precision, less what the other directions can."""
+def _gain_by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
+    """Return the gain of the `null` vectors in a small system, from their products with A in extra precision.
+
+    Only the part of those products that the kept directions cannot make counts.
+    """
     matrix, space, bound = run.matrix, run.space, factorization.bound
     assert bound.factor is not None
     rows = matrix.op.gather(space.xp.arange(matrix.m), None)
     roots = 1.0 if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
-    images, residual = space.precise_product(rows, null.swapaxes(1, 2)) * roots, run.evaluate().residual
-    kept, sizes = (rows * roots) @ adjoint(bound.factor), norm(ratio(rows * roots, bound.norms[:, None, :]))
+    images = space.precise_product(rows, null.swapaxes(1, 2)) * roots
+    residual_norm = run.evaluate().residual
+    kept = (rows * roots) @ adjoint(bound.factor)
+    row_norms = norm(ratio(rows * roots, bound.norms[:, None, :]))
     residuals = (run.rhs.b - rows @ run.x.swapaxes(1, 2)) * roots
     if matrix.profile is None:
-        new = _beyond(space, kept, images)
+        new = _orthogonal_part(space, kept, images)
     else:  # no one figure says how much the damping hides, so it joins the rows
 
-        def damped(products: Array, vectors: Array) -> Array:
-            return np.concatenate(
-                [products, space.put(matrix.column_damp[:, :, None]) * vectors.swapaxes(1, 2)], axis=1
-            )
+        def with_damping_rows(products: Array, vectors: Array) -> Array:
+            damp = space.put(matrix.column_damp[:, :, None])
+            return np.concatenate([products, damp * vectors.swapaxes(1, 2)], axis=1)
 
-        new = _beyond(space, damped(kept, bound.factor.conj()), damped(images, null))
-        residuals = damped(residuals, -run.x)
-    sigma, mix = _singular(space, new)
-    pulls = adjoint(new) @ residuals
-    extremes = matrix.figures(maxima=[sizes], minima=[sizes])
-    gain, count, blur, largest, norms = space.fetch(
-        norm(ratio(mix @ pulls, sigma[:, :, None]).swapaxes(1, 2)),
+        new = _orthogonal_part(space, with_damping_rows(kept, bound.factor.conj()), with_damping_rows(images, null))
+        residuals = with_damping_rows(residuals, -run.x)
+
+    # The gain is the norm of the residual's projection on the new directions.
+    sigma, Vh = _resolved_svd(space, new)
+    gradients = adjoint(new) @ residuals
+    extremes = matrix.figures(maxima=[row_norms], minima=[row_norms])
+    gain, count, blur, largest_sigma, norms = space.fetch(
+        norm(ratio(Vh @ gradients, sigma[:, :, None]).swapaxes(1, 2)),
         (sigma > 0).sum(axis=1, keepdims=True),
         ratio(RESOLVED, sigma).max(axis=1, keepdims=True),
         np.maximum(sigma[:, :1], RESOLVED),
         bound.norms,
     )
-    most, (longest, shortest) = gain + BLUR * blur * residual, extremes()
+    most = gain + BLUR * blur * residual_norm
 
-    if (
-        matrix.profile is None and (shortest < _UNEVEN * longest).any()
-    ):  # what only light rows see is too small for that
-        even = ratio(matrix.m**-0.5, sizes)[:, :, None]
-        inexact = space.get((_singular(space, _beyond(space, kept * even, images * even))[0] > 0).sum(axis=1))
-        most = np.where(inexact[:, None] > count, residual, most)
-    felt = np.fmin(largest / matrix.least_damping(norms), 1) if matrix.profile is None else 1.0  # despite the damping
-    return _Gain(gain * felt, most * felt, count)
+    # A direction that only light rows see is too small to be resolved, unless all rows get equal weight.
+    longest, shortest = extremes()
+    if matrix.profile is None and (shortest < _UNEVEN * longest).any():
+        even = ratio(matrix.m**-0.5, row_norms)[:, :, None]
+        even_sigma = _resolved_svd(space, _orthogonal_part(space, kept * even, images * even))[0]
+        even_count = space.get((even_sigma > 0).sum(axis=1))
+        most = np.where(even_count[:, None] > count, residual_norm, most)
+    left_by_damping = np.fmin(largest_sigma / matrix.least_damping(norms), 1) if matrix.profile is None else 1.0
+    return _Gain(gain * left_by_damping, most * left_by_damping, count)
 
 
-def _beyond_chance(share: Host, freedom: Host, directions: Host, candidate: Host) -> Host:
-    """An F test, on the share of the residual's square that the directions explain."""
+def _f_test(share: Host, freedom: Host, directions: Host, candidate: Host) -> Host:
+    """Return for which candidates the directions explain a larger `share` of the residual's square than chance would.
+
+    `directions` and `freedom` are the degrees of freedom of what they explain and of what is left.
+    """
     candidate = candidate & (freedom > 0) & (directions > 0)
     if not candidate.any():
         return candidate
     from scipy.special import betainc
 
-    return candidate & (
-        betainc(np.maximum(freedom, 1) / 2, np.maximum(directions, 1) / 2, 1 - share.clip(0, 1)) < _CHANCE
-    )
+    p_value = betainc(np.maximum(freedom, 1) / 2, np.maximum(directions, 1) / 2, 1 - share.clip(0, 1))
+    return candidate & (p_value < _CHANCE)
 
 
 def _needed(run: Run, gain: _Gain, rank: Host, least_share: Host | float, floor: Host) -> Host:
-    share, freedom = ratio(gain.likely, run.evaluate().objective) ** 2, run.matrix.m - rank[:, None] - gain.directions
-    return _beyond_chance(share, freedom, gain.directions, (gain.likely > floor) & (share > least_share))
+    """Return which solutions need the dropped directions.
+
+    The gain has to exceed `floor`, to explain over `least_share` of the residual's square, and to pass the F test.
+    """
+    share = ratio(gain.likely, run.evaluate().objective) ** 2
+    freedom = run.matrix.m - rank[:, None] - gain.directions
+    return _f_test(share, freedom, gain.directions, (gain.likely > floor) & (share > least_share))
 
 
 def _needed_by_sample(run: Run, factorization: Factorization, null: Array, count: int, floor: Host) -> Host:
-    """For a large system, the same on that many of this rank's rows."""
+    """Return which solutions of a large system need the `null` vectors, to judge by `count` of this process's rows."""
     matrix, space, factor = run.matrix, run.space, factorization.bound.factor
     assert factor is not None
     drawn = matrix.backend.subset(count, matrix.op.m, count)
     roots = matrix.xp.ones((1, count, 1)) if matrix.weights is None else np.sqrt(matrix.weights[:, drawn, None])
     rows, b, roots = map(space.put, (matrix.op.gather(drawn, None), run.rhs.b[:, drawn], roots))
     kept = space.basis((rows * roots) @ adjoint(factor))
-    both = space.precise_product(rows, null.swapaxes(1, 2)) * roots, (b - rows @ run.x.swapaxes(1, 2)) * roots
+    new = space.precise_product(rows, null.swapaxes(1, 2)) * roots
+    residual = (b - rows @ run.x.swapaxes(1, 2)) * roots
     for _ in range(2):
-        new, residual = both = tuple(part - kept @ (adjoint(kept) @ part) for part in both)
-    stretch = (matrix.m / count) ** 0.5
-    sigma, mix = _singular(space, stretch * new)
-    gain, total, sigma, norms = space.fetch(
-        stretch * norm(ratio(mix @ (adjoint(stretch * new) @ residual), sigma[:, :, None]).swapaxes(1, 2)),
-        stretch * norm(residual.swapaxes(1, 2)), sigma, factorization.bound.norms,
-    )  # fmt: skip
-    share, directions = ratio(gain, total) ** 2, (sigma > 0).sum(axis=1, keepdims=True)
-    real = (share > LARGE_SHARE) | (sigma[:, :1] > resolution(matrix))  # rounding the entries cannot have made it
+        new = new - kept @ (adjoint(kept) @ new)
+        residual = residual - kept @ (adjoint(kept) @ residual)
+
+    stretch = (matrix.m / count) ** 0.5  # from a norm over the sample to one over all rows
+    sigma, Vh = _resolved_svd(space, stretch * new)
+    gain, residual_norm, sigma, norms = space.fetch(
+        stretch * norm(ratio(Vh @ (adjoint(stretch * new) @ residual), sigma[:, :, None]).swapaxes(1, 2)),
+        stretch * norm(residual.swapaxes(1, 2)),
+        sigma,
+        factorization.bound.norms,
+    )
+    share = ratio(gain, residual_norm) ** 2
+    directions = (sigma > 0).sum(axis=1, keepdims=True)
+    not_by_rounding = (share > LARGE_SHARE) | (sigma[:, :1] > resolution(matrix))
     felt = (gain > floor) & (sigma[:, :1] > matrix.least_damping(norms))
-    return _beyond_chance(share, count - factor.shape[1] - directions, directions, real & felt)
+    return _f_test(share, count - factor.shape[1] - directions, directions, not_by_rounding & felt)
 
 
-def _sampled_rows(run: Run, factorization: Factorization, null_space: NullSpace) -> int:
-    """0 unless they cost little, or A is ill-conditioned apart from its null space, as raw polynomials are."""
-    matrix, count = run.matrix, 2 * run.matrix.n + _SPARE_ROWS
+def _sample_size(run: Run, factorization: Factorization, null_space: NullSpace) -> int:
+    """Return how many rows to sample in a large system, or 0 for no sample.
+
+    One is taken if it costs little, or if A is ill-conditioned apart from its null space, as raw polynomials are.
+    """
+    matrix = run.matrix
+    count = 2 * matrix.n + _SPARE_ROWS
     suspect = np.max(factorization.bound.conditioning.amplification) > ILL_CONDITIONED**2
-    worth = suspect or matrix.systems * count * matrix.n <= _CHEAP_ENTRIES
+    worthwhile = suspect or matrix.systems * count * matrix.n <= _CHEAP_ENTRIES
     tall = not null_space.spans_rows and factorization.bound.factor is not None and matrix.m > matrix.n
-    return count * (worth and tall and matrix.rcond is None)
+    return count * (worthwhile and tall and matrix.rcond is None)
 
 
 def allow_for_dropped(run: Run, factorization: Factorization, seed: int) -> None:
+    """Add the gain of the dropped directions to the run's error bound.
+
+    Unless the caller gave an rcond, also withdraw `converged` where b depends on them, or they exceed an explicit tol.
+    """
     null_space, dropped, rank = factorization.null_space, factorization.dropped, factorization.rank
     if not isinstance(null_space, NullSpace) or null_space.basis is None or rank is None or rank.min() < 0:
         return
     small = precise.suits(run.rhs) and rank.min() < run.matrix.m
-    sampled = 0 if small else _sampled_rows(run, factorization, null_space)
-    if not (small or dropped or sampled):
+    sample_size = 0 if small else _sample_size(run, factorization, null_space)
+    if not (small or dropped or sample_size):
         return
-    now, chosen = run.evaluate(), run.matrix.rcond is not None
+
+    now = run.evaluate()
     size = run.space.later(lambda: (factorization.bound.size(run.x),))
-    by_gradient = _by_gradient(run, factorization, dropped) if dropped else None
-    by_rows = _by_rows(run, factorization, _null_vectors(run, factorization, null_space, seed)) if small else None
+    by_gradient = _gain_by_gradient(run, factorization, dropped) if dropped else None
+    by_rows = _gain_by_rows(run, factorization, _null_vectors(run, factorization, null_space, seed)) if small else None
     floor = NEGLIGIBLE * np.maximum(run.rhs.eps, dropped.cut if dropped else 0) * (size()[0] + run.rhs.b_norm)
+
+    # Bounds on the gain of the singular values that the factor resolves, and on that of the smaller ones.
     resolved = unresolved = np.zeros(run.error.shape)
     needed = np.zeros(run.error.shape, bool)
     if dropped and by_gradient:
         resolved = by_gradient.most
         needed = _needed(run, by_gradient, rank, LARGE_SHARE * dropped.by_rounding, floor)
     if by_rows:
-        unresolved, needed = by_rows.most, needed | _needed(run, by_rows, rank, LARGE_SHARE, floor)
-    if sampled:
-        count, mine = min(sampled, run.matrix.op.m), np.zeros_like(needed)
+        unresolved = by_rows.most
+        needed = needed | _needed(run, by_rows, rank, LARGE_SHARE, floor)
+    if sample_size:
+        count = min(sample_size, run.matrix.op.m)
+        needed_here = np.zeros_like(needed)
         if count > run.matrix.n:
-            mine = _needed_by_sample(
-                run, factorization, _null_vectors(run, factorization, null_space, seed), count, floor
-            )
-        found = np.any(run.matrix.group.share(mine), axis=0)
-        unresolved, needed = found * now.objective, needed | found
+            null = _null_vectors(run, factorization, null_space, seed)
+            needed_here = _needed_by_sample(run, factorization, null, count, floor)
+        needed_anywhere = np.any(run.matrix.group.share(needed_here), axis=0)
+        unresolved = needed_anywhere * now.objective
+        needed = needed | needed_anywhere
 
     by_residual = np.maximum(run.error, run.residual_bound(now.objective))
     run.error = np.fmin(np.maximum(run.error, resolved), by_residual)
-    if not chosen:
+    if run.matrix.rcond is None:
         run.converged = run.converged & (~needed if run.tol is None else run.error <= run.goal)
         run.converged &= ~needed | (by_residual <= run.goal)
         run.rank_in_doubt |= bool((~run.converged & (needed | (resolved > 0))).any())

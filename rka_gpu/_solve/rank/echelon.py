@@ -1,6 +1,8 @@
 """The null space from one vector for each dependent column: that column less its fit by the independent ones.
 
-With nested factors there are hundreds, but each involves few columns. So many of them are held as a sparse matrix.
+With nested factors there are hundreds, but each involves few columns. So they are held as a sparse matrix,
+unless they are few. One *sweep*, a pass that gives ‖Az‖ and AᴴAz, checks them against A, and if need be more sweeps
+refine them.
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._sparse.pivoted import above
+from ..._sparse.pivoted import drop_small
 from ...backends.base import Host, Sweep
 from ...backends.blas_threads import threads_for
 from ...backends.linalg import EPS, norm
@@ -20,75 +22,91 @@ from .null_space import SparseNullSpace
 from .probe import NULL, group_width
 from .spanning import of_rows
 
-#: Up to this many vectors stay dense, and are checked as they are. As many random combinations stand for more.
+#: Up to this many vectors stay dense, and are checked as they are. More are checked by as many random combinations.
 _FEW = 4
-#: More are refined in at most this many teams.
-_MOST_TEAMS = 128
+#: Sparse vectors are refined only if they have a colouring with at most this many colours. Each costs a dense vector.
+_MOST_COLOURS = 128
 #: With column norms within this factor, small entries do no harm, and are kept if they turn out to be real.
 _MILD_SPREAD = 1e3
 
 
 class Dependence(NamedTuple):
-    """What a factor of the scaled Gram matrix shows."""
+    """What a rank-revealing factor of the scaled Gram matrix says about the null space."""
 
-    #: The null vectors as dense or CSR (n, dimension) columns, perhaps without their entries up to the given size.
-    #: None if they take too much room.
+    #: Returns the null vectors as dense or CSR (n, dimension) columns, perhaps without their entries up to the given
+    #: size; or None if they take too much room.
     vectors: Callable[[float], Any]
+    #: Solves with the Gram matrix, on the independent columns.
     solve: Callable[[Host], Host]
-    #: The error of an entry, as a share of its vector: a generous guess; and a bound, once the vector fits to rounding.
+    #: A generous guess at the error of an entry, as a share of its vector.
     likely: float
+    #: A bound on that error, once A takes the vector to zero but for rounding.
     noise: float
 
 
 def _trimmed(Z: Any, cut: float) -> Any:
-    """The vectors at unit length, without their entries up to that size: dense if they are few, and else as CSR."""
+    """Return Z with unit columns, and without its entries up to `cut`: dense if it has few columns, and else CSR."""
     from scipy.sparse import csr_array
 
     if not isinstance(Z, np.ndarray):
         Z.data /= np.sqrt(np.bincount(Z.indices, Z.data**2))[Z.indices]
-        return above(Z.toarray() if Z.shape[1] <= _FEW else Z, cut)
-    Z = above(Z / norm(Z.T), cut)
+        return drop_small(Z.toarray() if Z.shape[1] <= _FEW else Z, cut)
+    Z = drop_small(Z / norm(Z.T), cut)
     if Z.shape[1] <= _FEW:
         return Z
-    places = np.flatnonzero(Z != 0)  # which is quicker than SciPy's conversion
+    places = np.flatnonzero(Z != 0)  # this is quicker than SciPy's conversion
     starts = np.searchsorted(places, Z.shape[1] * np.arange(len(Z) + 1)).astype(np.int32)
     return csr_array((Z.take(places), (places % Z.shape[1]).astype(np.int32), starts), Z.shape)
 
 
-def _teams(Z: Any) -> Host | None:
-    """A number for each vector of a CSC array. Those of a team share no column, so their sum shows them all."""
-    taken, teams = np.zeros((Z.shape[0], _MOST_TEAMS), bool), []
-    for columns in np.split(Z.indices, Z.indptr[1:-1]):
-        if (clashes := taken[columns].any(axis=0)).all():
+def _colouring(Z: Any) -> Host | None:
+    """Return a greedy colouring of the columns of a CSC array, or None if it takes too many colours.
+
+    Vectors of one colour have disjoint supports, so their sum shows them all.
+    """
+    taken = np.zeros((Z.shape[0], _MOST_COLOURS), bool)
+    colours = []
+    for support in np.split(Z.indices, Z.indptr[1:-1]):
+        clashes = taken[support].any(axis=0)
+        if clashes.all():
             return None
-        teams.append(int(clashes.argmin()))
-        taken[columns, teams[-1]] = True
-    return np.array(teams)
+        colours.append(int(clashes.argmin()))
+        taken[support, colours[-1]] = True
+    return np.array(colours)
 
 
 class _Checker(NamedTuple):
+    """Checks and refines scaled null vectors, which are the columns of (n, count) arrays, by sweeps over A."""
+
     run: Run
-    scale: Host
+    scale: Host  # (n,): the reciprocals of the column norms
     random: np.random.Generator
 
     def sweep(self, columns: Host) -> Sweep:
+        """Return the sweep at the given vectors with b = 0, on the host."""
         matrix, space = self.run.matrix, self.run.space
         return Sweep(*space.fetch(*matrix.sweep(space.put((columns.T * self.scale)[None]), None, matrix.weights)))
 
     def check(self, N: Any) -> tuple[bool, Sweep]:
+        """Return whether A takes the columns of N to zero but for rounding, and the sweep that shows it."""
         columns = N if isinstance(N, np.ndarray) else N @ self.random.standard_normal((N.shape[1], _FEW))
         sweep = self.sweep(columns)
         return bool((np.sqrt(sweep.squares[0]) < NULL * norm(columns.T)).all()), sweep
 
     def correction(self, found: Dependence, sweep: Sweep) -> Host:
+        """Return the step of iterative refinement for the vectors of a sweep."""
         return found.solve((sweep.gradient[0] * self.scale).T)
 
     def refined(self, found: Dependence, Z: Any) -> Any:
-        """Many vectors after a step of refinement, with no new entries. None if that would take too many passes."""
-        teams, width = _teams(Z.tocsc()), group_width(self.run.matrix)
-        if teams is None or not self.run.affords((count := teams.max() + 1) / width + 2):
+        """Refine CSR vectors by one step, in place and with no new entries. Return None if that is too many passes."""
+        colours = _colouring(Z.tocsc())
+        if colours is None:
             return None
-        places = np.arange(Z.shape[0]).repeat(np.diff(Z.indptr)), teams[Z.indices]
+        count = colours.max() + 1
+        width = group_width(self.run.matrix)
+        if not self.run.affords(count / width + 2):
+            return None
+        places = np.arange(Z.shape[0]).repeat(np.diff(Z.indptr)), colours[Z.indices]
         sums = np.zeros((Z.shape[0], count))
         sums[places] = Z.data
         parts = np.split(sums, range(width, count, width), axis=1)
@@ -96,36 +114,49 @@ class _Checker(NamedTuple):
         return Z
 
     def confirmed(self, found: Dependence) -> Any:
-        """The vectors, if A takes them to zero, if need be after a step of refinement. Else None.
+        """Return the null vectors if A takes them to zero, if need be after a step of refinement; and else None.
 
-        Rounding leaves a trace of every column in them, and undoing the scaling could make that the main part.
+        Rounding leaves a trace of every column in them, and undoing the scaling could make that the main part. So their
+        small entries are dropped first.
         """
-        if (Z := found.vectors(found.noise)) is None:
+        Z = found.vectors(found.noise)
+        if Z is None:
             return None
-        null, sweep = self.check(Z := _trimmed(Z, max(found.likely, found.noise)))
-        if null:
+        Z = _trimmed(Z, max(found.likely, found.noise))
+        is_null, sweep = self.check(Z)
+        if is_null:
             return Z
+
         if self.scale.max() <= _MILD_SPREAD * self.scale[self.scale > 0].min() and self.run.affords(3):
-            with_tails = found.vectors(EPS)  # which splines have
-            if with_tails is not None and self.check(with_tails := _trimmed(with_tails, EPS))[0]:
-                return with_tails
+            with_tails = found.vectors(EPS)  # the small entries may be real, as they are for splines
+            if with_tails is not None:
+                with_tails = _trimmed(with_tails, EPS)
+                if self.check(with_tails)[0]:
+                    return with_tails
+
         Z = Z + self.correction(found, sweep) if isinstance(Z, np.ndarray) else self.refined(found, Z)
-        return Z if Z is not None and self.check(Z := above(Z, found.noise))[0] else None
+        if Z is None:
+            return None
+        Z = drop_small(Z, found.noise)
+        return Z if self.check(Z)[0] else None
 
 
 def null_space(
     run: Run, found: Dependence, scale: Host, random: np.random.Generator
 ) -> tuple[SparseNullSpace, float] | None:
-    """It, and the share of a step's size by which removing it can disturb the fit. None unless A confirms it.
+    """Return the null space, and the share of a step's size by which removing its null part can disturb the fit.
 
-    The Gram matrix cannot tell a small singular value from zero, and its vectors are less accurate than A allows.
+    Return None if the vectors are nearly dependent, or if A does not confirm them. The Gram matrix cannot tell a small
+    singular value from zero, and its vectors are less accurate than A allows.
     """
     with threads_for(np.inf, threaded=False):
-        if (N := _Checker(run, scale, random).confirmed(found)) is None:
+        N = _Checker(run, scale, random).confirmed(found)
+        if N is None:
             return None
-        involved = scale[N.any(axis=1) if isinstance(N, np.ndarray) else np.diff(N.indptr) > 0]
-        if (made := of_rows(run.matrix, N.T if isinstance(N, np.ndarray) else N.T.tocsr(), scale)) is None:
+        involved_scales = scale[N.any(axis=1) if isinstance(N, np.ndarray) else np.diff(N.indptr) > 0]
+        spanned = of_rows(run.matrix, N.T if isinstance(N, np.ndarray) else N.T.tocsr(), scale)
+        if spanned is None:
             return None
     dimension = np.array([N.shape[1] + (scale == 0).sum()])
-    space = SparseNullSpace(run.space, run.space.put(scale > 0), placed(run.space, made.basis), None, dimension)
-    return space, NULL * made.magnified * involved.max() / involved.min()
+    space = SparseNullSpace(run.space, run.space.put(scale > 0), placed(run.space, spanned.basis), None, dimension)
+    return space, NULL * spanned.magnification * involved_scales.max() / involved_scales.min()

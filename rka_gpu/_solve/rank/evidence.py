@@ -1,4 +1,8 @@
-"""What the probes prove for a preconditioner that proves nothing itself: a bound, and the whole null space."""
+"""What random probes prove for a preconditioner M that proves nothing itself: an error bound, and the null space.
+
+A *probe* is a random vector that `probe.py` drives towards Az = 0. The first few give the bound. If they end as null
+vectors, `search.py` spans the null space with them, and asks for more if need be.
+"""
 
 from __future__ import annotations
 
@@ -25,66 +29,81 @@ _LATER_STEPS = 3
 
 
 class Evidence(NamedTuple):
-    slack: float
+    """What the probes have shown."""
+
+    slack: float  # a bound on 1 / σ, for the smallest nonzero singular value σ of A M^½
     spanned: Spanned | None  # None if the rank is full, but for zero columns
-    rank: Host | None
+    rank: Host | None  # None if the damping hides it, and −1 if the null space was not spanned
 
     def clears_cut(self, run: Run) -> bool:
-        """Whether the nonzero singular values are surely above it. Probes cannot drop any that are not."""
+        """Return whether all nonzero singular values are surely above the rank's cut. If not, put the rank in doubt.
+
+        Probes cannot drop a singular value that is not null. So an rcond above σ / √n needs a dense factor.
+        """
         clear = self.slack * rcond_of(run.matrix) * run.matrix.n**0.5 < 1
         run.rank_in_doubt |= not clear
         return clear
 
 
 class Probes:
-    """The probes of one preconditioner: M, or None for column scaling, with which x shares their sweeps."""
+    """The probes of one preconditioner.
+
+    `precondition` applies M. None stands for the scaling of the columns by their (1, n) `norms`, and x then shares the
+    probes' sweeps. `least_sigma` is the smallest singular value of M^−½, with the columns scaled.
+    """
 
     def __init__(
         self,
         situation: Situation,
         norms: Host,
         precondition: Callable[[Array], Array] | None = None,
-        least: float = 1.0,
+        least_sigma: float = 1.0,
     ) -> None:
         self.situation, self.norms, self.precondition = situation, norms[0], precondition
-        self.least = least  # the smallest singular value of M^−½, with the columns scaled
+        self.least_sigma = least_sigma
         run = situation.run
-        #: The damping of the steps on x, and that of the probes.
-        self._of_x = situation.inner_damp if precondition is None else float(run.matrix.damp[0])
-        damp = self._of_x * (run.matrix.rcond is None)
         self.random = generator(situation.setup.seed, Stream.PROBE)
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
+        x_damp = situation.inner_damp if precondition is None else float(run.matrix.damp[0])
+        damp = x_damp * (run.matrix.rcond is None)
         felt = damp and damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0])
+        #: The damping of the probes' steps.
         self.damp = damp if felt or run.matrix.profile is not None else 0.0
         self._search: Search | None = None
+        #: The count of passes at which later probes give up.
         self._last_pass = np.inf
-        #: Whether the null vectors hold columns with dampings of their own, so that x is not at right angles to them.
+        #: Whether the null vectors involve columns with dampings of their own, so that x is not orthogonal to them.
         self.misleading = False
-        self.first = self._probe(PROBES, self._of_x if precondition is None else None)
+        self.first = self._probe(PROBES, x_damp if precondition is None else None)
 
     def draw(self, count: int) -> Host:
+        """Return (count, n) Gaussian numbers."""
         return self.random.standard_normal((count, len(self.norms)))
 
     def _probe(self, count: int, x_damp: float | None = None) -> Probe:
+        """Start `count` new probes. If `x_damp` is given, x iterates beside them with that damping."""
         run, costs = self.situation.run, self.situation.costs
         return Probe(
             run, costs, self.scale, self.draw(count), x_damp=x_damp, damp=self.damp, precondition=self.precondition
         )
 
     def _vectors(self, found: Probed) -> tuple[Host, float]:
-        """The null vectors, and a generous bound on the error of any entry."""
+        """Return the scaled null vectors that the probes ended as, and a generous bound on the error of any entry."""
         assert found.null is not None
         error = found.slack * found.fit
         if self.precondition is not None:
-            error /= self.least
-            if not (abs(found.null).max(axis=0) > error).all():  # a solve gives a closer one
+            error /= self.least_sigma
+            if not (abs(found.null).max(axis=0) > error).all():  # one solve with M gives a tighter bound
                 step = self.situation.run.space.get(norm(ratio(self.precondition(found.gradient), self.scale))).max()
                 error = min(error, 2 * found.slack**2 * step)
         return found.null, error + 16 * EPS * norm(found.null).max()
 
     def _more(self, count: int) -> tuple[Host, float] | None:
-        matrix, parts = self.situation.run.matrix, []
-        for group in spans(-(-count // 4) * 4, group_width(matrix)):
+        """Return at least `count` more null vectors and a bound on their errors, or None if the probes give none."""
+        matrix = self.situation.run.matrix
+        rounded_up = -(-count // 4) * 4
+        parts = []
+        for group in spans(rounded_up, group_width(matrix)):
             steps = min(_LATER_STEPS * self.first.steps + 20, self._last_pass - matrix.passes)
             found = self._probe(group.stop - group.start).pursue(np.inf, steps)
             if found is None or found.null is None:
@@ -93,11 +112,17 @@ class Probes:
         return np.concatenate([part[0] for part in parts]), max(part[1] for part in parts)
 
     def pursue(self, step_budget: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
-        """See `Probe.pursue` and `Search.pursue`."""
+        """Run or resume the probes, and span any null space. Return None if they are unfinished or `misleading`.
+
+        `step_budget` and `most_steps` limit the first probes, as in `Probe.pursue`. `most_vectors` takes the mask of
+        the columns in the null space, and returns how many probes may be spent on spanning it.
+        """
         found = self.first.found or self.first.pursue(step_budget, most_steps)
         if found is None:
             return None
-        matrix, scale, spanned = self.situation.run.matrix, ratio(1.0, self.norms), None
+        matrix = self.situation.run.matrix
+        scale = ratio(1.0, self.norms)
+        spanned = None
         rank = np.array([np.count_nonzero(scale)])
         if found.null is not None:
             self._last_pass = matrix.passes + self.situation.spare_passes

@@ -20,18 +20,20 @@ LEAST_PART = 1e-7
 
 @dataclass(frozen=True)
 class SparseNullSpace:
-    """Two bases of it, in `space`: as it is, and with the columns scaled."""
+    """The null space of one large matrix, with two bases in the forms of `bases.py`. Vectors are (1, k, n)."""
 
     space: Backend
-    nonzero: Array  # (n,)
-    basis: Any
-    scaled_basis: Any
-    dimension: Host
+    nonzero: Array  # (n,): false for a zero column
+    basis: Any  # for A as it is
+    scaled_basis: Any  # for A with unit columns; None if `clear` is not needed
+    dimension: Host  # (1,), counting the zero columns
 
     @classmethod
     def of(cls, space: Backend, nonzero: Host, *bases: Any) -> SparseNullSpace:
+        """Return the null space in `space`, from its unscaled and its scaled basis on the host."""
         basis, scaled = (placed(space, basis) for basis in bases)
-        return cls(space, space.put(nonzero), basis, scaled, np.array([basis.shape[0] + (~nonzero).sum()]))
+        dimension = np.array([basis.shape[0] + (~nonzero).sum()])
+        return cls(space, space.put(nonzero), basis, scaled, dimension)
 
     def _applied(self, projection: Callable[[Any, Array], Array], basis: Any, x: Array) -> Array:
         columns = (x[0] * self.nonzero).T
@@ -39,22 +41,24 @@ class SparseNullSpace:
             return self.space.put(projection(basis, columns).T[None])
 
     def remove(self, x: Array) -> Array:
+        """Return x without its part in the null space."""
         return self._applied(without, self.basis, x)
 
     def null_part(self, x: Array) -> Array:
-        """What `remove` takes away, but for zero columns."""
+        """Return the part of x in the null space, with zeros for the zero columns."""
         return self._applied(within, self.basis, x)
 
     def clear(self, scaled: Array) -> Array:
-        """The same for a vector in the scaled coordinates."""
+        """Return vectors without their part in the null space of the A with unit columns."""
         return self._applied(without, self.scaled_basis, scaled)
 
 
 class Source(NamedTuple):
-    """A matrix, the reciprocals of its column norms, and what its probes can do."""
+    """A matrix, and a supply of random vectors in the null space that it has with unit columns."""
 
     matrix: Matrix
-    scale: Host
-    more: Callable[[int], tuple[Host, float] | None]  # that many scaled null vectors, and a bound on their errors
+    scale: Host  # (n,): the reciprocals of the column norms
+    #: Returns at least the given number of new null vectors, and a bound on their errors; or None if it fails.
+    more: Callable[[int], tuple[Host, float] | None]
     #: Whether the vectors' lengths show the dimension. A damped factor projects them obliquely, which stretches them.
     orthogonal: bool

@@ -7,6 +7,9 @@ iteration on b, this cannot overlook a direction because b barely excites it.
 
 If A is singular, what is left of a probe is a random null vector. The same bound then holds for the nonzero
 eigenvalues, once Az is at the level of rounding.
+
+Here H = AᴴA + damp², M is the preconditioner, and D holds the column norms. A *sweep* is one pass over A, for the
+gradients g of all vectors together. The *measure* of a vector is ‖D⁻¹g‖, and its *size* is its norm after scaling by D.
 """
 
 from __future__ import annotations
@@ -30,40 +33,54 @@ from ..situation import Start
 _RISK = 1e-2
 #: A vector whose product with A is within this share of its size is a null vector.
 NULL = 64 * EPS
-#: The true gradient replaces the recursion's once that has fallen by the first factor, and before it has by the second.
-_REBASE, _DEEPEST_CUT = 1e-6, 1e-12
+#: Once the recursion's gradient has fallen by this factor, the true one replaces it, if the aim is otherwise too deep.
+_REBASE = 1e-6
+#: The recursion is not trusted to cut the gradient by more than this factor without such a replacement.
+_DEEPEST_CUT = 1e-12
 #: Rounding gives the gradient of x a part in the null space, which no step removes. x stops this many times above it.
-_ABOVE_STRAY = 8
-#: x aims at this share of what the loop will accept.
-_BELOW = 0.5
-#: Steps before a forecast is believed, and the share of the budget that is spent before one is acted on.
-_TRIAL_STEPS, _TRIAL_SHARE = 12, 1 / 4
+_ABOVE_NULL_PART = 8
+#: x aims at this share of the error that the loop will accept.
+_AIM_SHARE = 0.5
+#: A forecast of the steps that are left is believed only after this many steps.
+_TRIAL_STEPS = 12
+#: This share of the step budget is spent before a forecast may end the probes.
+_TRIAL_SHARE = 1 / 4
 #: Conjugate gradients speed up, and take about this share of the steps that their progress so far suggests.
 _SPEEDING_UP = 0.6
 #: x may take this many times the steps of the probes.
 _X_LAGS = 3
-#: With a factor, up to this many steps go without a line search, as long as each cuts the gradient by this much.
-_PLAIN_STEPS, _PLAIN_CUT = 4, 1e-3
-#: Many vectors go in groups of four up to this many. A group takes no more room than A, or than these entries.
-_WIDEST_GROUP, _FEW_ENTRIES = 32, 1 << 20
+#: With a factor as M, up to this many first steps are plain ones, z ← z + M g, with no line search.
+_PLAIN_STEPS = 4
+#: Plain steps go on only as long as each cuts the gradient by this factor.
+_PLAIN_CUT = 1e-3
+#: At most this many vectors share a sweep.
+_WIDEST_GROUP = 32
+#: A group of vectors may have this many entries, however small A is.
+_FEW_ENTRIES = 1 << 20
 
 
 def group_width(matrix: Matrix) -> int:
-    return 4 * int(np.clip(max(matrix.entries / 4, _FEW_ENTRIES) / (4 * matrix.n), 1, _WIDEST_GROUP / 4))
+    """Return how many vectors may share a sweep: a multiple of four, for which a group takes no more room than A."""
+    entries = max(matrix.entries / 4, _FEW_ENTRIES)
+    return 4 * int(np.clip(entries / (4 * matrix.n), 1, _WIDEST_GROUP / 4))
 
 
 class Probed(NamedTuple):
-    slack: float  # 1 / σ, for the smallest nonzero singular value of A M^½
+    """The outcome of probes that have all vanished, or have all become null vectors."""
+
+    slack: float  # a bound on 1 / σ, for the smallest nonzero singular value σ of A M^½
     null: Host | None  # (probes, n): random null vectors, times the column norms. None if A has full rank
-    gradient: Array  # what is left of it at each of those
-    fit: float  # and the largest ‖Az‖
+    gradient: Array  # what is left of the gradient at each probe
+    fit: float  # the largest ‖Az‖
 
 
 class Probe:
-    """Conjugate gradients on some probes, and in the same sweeps on a copy of x. It can be left and taken up again.
+    """Conjugate gradients on some probes, and in the same sweeps on a copy of x. The iteration can be resumed.
 
-    `x_damp` is the damping for x, or None to leave x out; `damp` is that for the probes.
-    `precondition` is M, or None for `scale`², and `scale` is the reciprocal of the column norms.
+    `start` holds the (probes, n) Gaussian vectors, and `scale` is D⁻¹. `x_damp` is the damping for x, or None to leave
+    x out; `damp` is that for the probes. `precondition` applies M, and None stands for M = D⁻².
+
+    In each array over the vectors, the first k are those of x, one for each right-hand side, and the probes follow.
     """
 
     def __init__(
@@ -71,55 +88,70 @@ class Probe:
         precondition: Callable[[Array], Array] | None = None,
     ) -> None:  # fmt: skip
         self.run, self.costs, self.scale, self.precondition = run, costs, scale, precondition
-        self.k, self._norms = run.x.shape[1] * (x_damp is not None), ratio(1.0, scale)
+        self.k = run.x.shape[1] * (x_damp is not None)
         self.found: Probed | None = None
         #: Where x has got to.
         self.reached: Start | None = None
-        #: The steps so far, and those that are foreseen.
-        self.steps, self.forecast = 0, 0.0
-        self._z, self._x = run.space.put(start[None].astype(run.matrix.op.work)) * scale, run.x
+        self.steps = 0
+        #: How many more steps the probes are expected to take; 0 while it is too early to tell.
+        self.forecast = 0.0
+
+        self._norms = ratio(1.0, scale)
+        self._z = run.space.put(start[None].astype(run.matrix.op.work)) * scale
+        self._x = run.x
         self._damp = np.array([[x_damp] * self.k + [damp] * len(start)])
+        #: The part of the problem's damping that the steps on x leave out.
         self._omitted = 0.0 if x_damp is None else run.matrix.damp[0] - x_damp
         self._solver: ConjugateGradients | None = None
+        #: Pairs of a step count and the least log(measure / NULL) of the probes up to then.
         self._history: list[tuple[int, float]] = []
-        self._plain, self._base = 0, np.zeros(self._damp.shape)
-        self._cut, self._stray = max(_DEEPEST_CUT, deepest_cut(run.matrix.m)), np.zeros((1, self.k))
+        self._plain_steps = 0
+        #: Each vector's measure when its true gradient was last taken.
+        self._true_measure = np.zeros(self._damp.shape)
+        self._deepest_cut = max(_DEEPEST_CUT, deepest_cut(run.matrix.m))
+        #: The measure below which x cannot get, for the null part of its gradient.
+        self._x_floor = np.zeros((1, self.k))
 
     def _rebase(self, with_x: bool, arrived: bool = False) -> ConjugateGradients:
-        """Add the correction, and sweep for the true gradients: the probes', and perhaps that of x.
+        """Add the correction, and sweep for the true gradients of the probes and, if `with_x`, of x. Return the solver.
 
-        Probes that seem to have `arrived` in the null space are fetched in the same wait.
+        Probes that seem to have `arrived` in the null space are fetched in the same wait for the device.
         """
         run, k, solver = self.run, self.k, self._solver
-        if solver is not None and self.steps > self._plain:
-            self._z, self._x = self._z + solver.state.correction[:, k:], self._moved(solver)
+        if solver is not None and self.steps > self._plain_steps:
+            self._z = self._z + solver.state.correction[:, k:]
+            self._x = self._current_x(solver)
         of_probes, squares = run.matrix.product(self._damp[:, k:])(self._z)
         vectors = run.space.later(lambda: [self._z * self._norms]) if arrived else None
 
         def figures(of_x: Array) -> list[Array]:
+            """Start or rebase the solver, given the gradient of x, and return the figures to fetch."""
             nonlocal solver
             gradient = np.concatenate([of_x, of_probes], axis=1) if k else of_probes
-            if solver is None or self.steps == self._plain:
+            if solver is None or self.steps == self._plain_steps:
                 solver = self._solver = ConjugateGradients(run.monitor, gradient, self._damp)
             else:
                 solver.rebase(gradient, self.scale)
             sizes = norm(self._z * self._norms), norm(self._x * self._norms)
-            return [norm(gradient * self.scale), *sizes, squares, *self._along(gradient, self._z)]
+            return [norm(gradient * self.scale), *sizes, squares, *self._along_probes(gradient, self._z)]
 
-        if with_x := bool(k) and (with_x or solver is None):
-            fetched = self._swept(figures)
+        with_x = bool(k) and (with_x or solver is None)
+        if with_x:
+            fetched = self._sweep_at_x(figures)
         else:
             fetched = run.space.fetch(*figures(solver and solver.state.gradient[:, :k]))
-        self._measure, self._sizes, self._size, fits, *along = fetched
-        self._note(along)
-        self._fit, self._true = np.sqrt(fits), True
-        self._base = np.concatenate([(self._measure if with_x else self._base)[:, :k], self._measure[:, k:]], axis=1)
+        self._measure, self._z_sizes, self._x_size, fit_squares, *along = fetched
+        self._update_x_floor(along)
+        self._fit = np.sqrt(fit_squares)  # ‖Az‖
+        self._fit_is_current = True
+        x_measure = (self._measure if with_x else self._true_measure)[:, :k]
+        self._true_measure = np.concatenate([x_measure, self._measure[:, k:]], axis=1)
         assert solver is not None
-        self._look(solver, vectors)
+        self._check_probes(solver, vectors)
         return solver
 
-    def _swept(self, figures: Callable[[Array], list[Array]]) -> list[Host]:
-        """Sweep at x, and fetch figures of its gradient, without the omitted damping, in the same wait."""
+    def _sweep_at_x(self, figures: Callable[[Array], list[Array]]) -> list[Host]:
+        """Sweep at x, note its residual, and return `figures` of its gradient without the omitted damping."""
         run, matrix = self.run, self.run.matrix
 
         def of_steps(gradient: Array) -> list[Array]:
@@ -128,150 +160,191 @@ class Probe:
         while self._x is run.x:  # the run's own sweep will do, though it replaces an x that fits worse than zero
             gradient = run.gradient(exact=True)
             fetched = run.space.fetch(*of_steps(gradient))
-            now, self._x = run.evaluate(exact=True), run.x
+            now = run.evaluate(exact=True)
+            self._x = run.x
             if now.gradient is gradient:
                 self._objective = now.objective
                 return fetched
-        sweep, damp = run.sweep_at(self._x), put_scale(run.space, matrix.column_damp[:, None, :])
+        sweep = run.sweep_at(self._x)
+        damp = put_scale(run.space, matrix.column_damp[:, None, :])
         squares, penalty, *fetched = run.space.fetch(
             sweep.squares, norm(damp * self._x), *of_steps(matrix.damped(self._x, sweep.gradient))
         )
         self._objective = np.hypot(np.sqrt(squares), penalty)
         return fetched
 
-    def _along(self, gradient: Array, z: Array) -> list[Array]:
-        """The part of x's gradient along each probe, as (1, k, probes)."""
+    def _along_probes(self, gradient: Array, z: Array) -> list[Array]:
+        """Return a list with the (1, k, probes) parts of x's gradient along the probes z. It is empty without x."""
         return [abs(inner(gradient[:, : self.k, None], z[:, None]))] if self.k else []
 
-    def _note(self, along: list[Host]) -> None:
-        """Once the probes are nearly null vectors, that shows its null part, if rounding can have made it."""
-        if along and (self._measure[:, self.k :] <= _REBASE * self.run.matrix.n**0.5).all():
-            stray = _ABOVE_STRAY * along[0].max(axis=2)
-            self._stray = stray * (stray <= deepest_cut(self.run.matrix.m) * self._objective)
+    def _update_x_floor(self, along: list[Host]) -> None:
+        """Estimate the null part of x's gradient from its parts `along` the probes, once those are nearly null vectors.
 
-    def _moved(self, solver: ConjugateGradients) -> Array:
+        It counts only if rounding can have made it.
+        """
+        if along and (self._measure[:, self.k :] <= _REBASE * self.run.matrix.n**0.5).all():
+            floor = _ABOVE_NULL_PART * along[0].max(axis=2)
+            self._x_floor = floor * (floor <= deepest_cut(self.run.matrix.m) * self._objective)
+
+    def _current_x(self, solver: ConjugateGradients) -> Array:
+        """Return x with the solver's correction so far."""
         return self._x + solver.state.correction[:, : self.k] if self.k else self._x
 
     def _slack(self, solver: ConjugateGradients) -> float:
-        reach = self._plain + solver.reach[:, self.k :].max(initial=0)
-        return self.found.slack if self.found else max(np.sqrt(reach / 0.75), 1.0)
+        """Return √(4s / 3) for s = −p′(0), and at least 1. Once the probes are done, that bounds 1 / σ."""
+        slope = self._plain_steps + solver.reach[:, self.k :].max(initial=0)
+        return self.found.slack if self.found else max(np.sqrt(slope / 0.75), 1.0)
 
     def _aims(self, solver: ConjugateGradients) -> Host:
-        """The measures at which x is done, and at which a probe should be a null vector."""
-        run, k, slack = self.run, self.k, self._slack(solver)
-        aims = [] if self.found else [NULL / 4 * self._sizes * ratio(self._base[:, k:], self._fit)]
+        """Return the measures at which x is done and, while the probes run, at which each should be a null vector."""
+        run, k = self.run, self.k
+        slack = self._slack(solver)
+        aims = [] if self.found else [NULL / 4 * self._z_sizes * ratio(self._true_measure[:, k:], self._fit)]
         if k:
-            known, eps = of_scaling(run.matrix.m, run.matrix.n, slack), EPS if run.tol else run.rhs.eps
+            known = of_scaling(run.matrix.m, run.matrix.n, slack)
+            eps = EPS if run.tol else run.rhs.eps
             wanted = run.goal / slack * bool(self.found)
-            aim = _BELOW * np.maximum(wanted, known.attainable(eps, self._size, self._objective))
-            aims.insert(0, np.maximum(aim, self._stray))
+            aim = _AIM_SHARE * np.maximum(wanted, known.attainable(eps, self._x_size, self._objective))
+            aims.insert(0, np.maximum(aim, self._x_floor))
         return np.concatenate(aims, axis=1)
 
-    def _look(self, solver: ConjugateGradients, vectors: Later | None = None) -> None:
-        vanished = bool((self._sizes <= _RISK / 4).all())
-        if vanished or (self._true and (self._fit <= NULL * self._sizes).all()):
-            null = None if vanished else (vectors() if vectors else self.run.space.fetch(self._z * self._norms))[0][0]
-            self.found = Probed(self._slack(solver), null, solver.state.gradient[:, self.k :], self._fit.max())
+    def _needs_rebase(self, aims: Host) -> Host:
+        """Return a mask of the vectors whose recursion has come far, and cannot be trusted all the way to the aim."""
+        return (self._measure <= _REBASE * self._true_measure) & (self._deepest_cut * self._true_measure > aims)
+
+    def _check_probes(self, solver: ConjugateGradients, vectors: Later | None = None) -> None:
+        """Set `found` if all probes have vanished or are null vectors. `vectors` gives Dz, if that is on its way."""
+        if (self._z_sizes <= _RISK / 4).all():
+            null = None
+        elif self._fit_is_current and (self._fit <= NULL * self._z_sizes).all():
+            fetched = vectors() if vectors else self.run.space.fetch(self._z * self._norms)
+            null = fetched[0][0]
+        else:
+            return
+        self.found = Probed(self._slack(solver), null, solver.state.gradient[:, self.k :], self._fit.max())
 
     def _advance(self, solver: ConjugateGradients, aims: Host, step_budget: float = np.inf) -> bool:
-        """Returns whether it moved. Giving up takes two forecasts, which should fit in the trial."""
+        """Take one step with a factor as M, or many with a diagonal. Return whether any was taken."""
         run, k, before = self.run, self.k, solver.steps
         if self.precondition is None:
-            cuts = np.maximum(aims, self._cut * self._base) / self._measure
+            cuts = np.maximum(aims, self._deepest_cut * self._true_measure) / self._measure
             cuts = np.where(cuts < np.inf, cuts, 1.0)
+            # Giving up takes two forecasts, and both should fall within the trial.
             solver.descend(self.scale * self.scale, cuts, self.costs, _TRIAL_SHARE * step_budget / 2)
         else:
             solver.step(self.precondition(solver.state.gradient), self._measure > aims)
-        self._true = False
+        self._fit_is_current = False
+
         if self.found:
             (self._measure,) = solver.fetch(norm(solver.state.gradient * self.scale))
         else:
-            z, gradient = self._z + solver.state.correction[:, k:], solver.state.gradient
-            figures = norm(gradient * self.scale), norm(z * self._norms), *self._along(gradient, z)
-            self._measure, self._sizes, *along = solver.fetch(*figures)
-            self._note(along)
-            self._look(solver)
+            z = self._z + solver.state.correction[:, k:]
+            gradient = solver.state.gradient
+            figures = norm(gradient * self.scale), norm(z * self._norms), *self._along_probes(gradient, z)
+            self._measure, self._z_sizes, *along = solver.fetch(*figures)
+            self._update_x_floor(along)
+            self._check_probes(solver)
         self.steps += solver.steps - before
         if k:
             run.estimate = np.fmin(run.estimate, self._measure[:, :k])
-        run.monitor.report(self._moved(solver) if run.monitor.watched else run.x, run.estimate if k else run.error)
+        run.monitor.report(self._current_x(solver) if run.monitor.watched else run.x, run.estimate if k else run.error)
         return solver.steps > before
 
-    def _foresee(self) -> None:
-        """From the progress over the second half of the steps. The longer it has taken, the longer it may yet."""
-        left, steps = float(np.log(max(self._measure[:, self.k :].max() / NULL, 1))), self.steps
-        self._history.append((steps, min([left] + [point[1] for point in self._history[-1:]])))  # it falls unsteadily
-        then, more = next((point for point in self._history[::-1] if 2 * point[0] <= steps), self._history[0])
-        left = self._history[-1][1]
-        needed = left * (steps - then) / (more - left) if more > left else 4.0 * steps
+    def _update_forecast(self) -> None:
+        """Forecast the steps that are left, from the progress over the second half of the steps so far.
+
+        The longer the probes have taken, the longer they may yet take.
+        """
+        steps = self.steps
+        left = float(np.log(max(self._measure[:, self.k :].max() / NULL, 1)))
+        left = min([left] + [point[1] for point in self._history[-1:]])  # the measure falls unsteadily
+        self._history.append((steps, left))
+        then, left_then = next((point for point in self._history[::-1] if 2 * point[0] <= steps), self._history[0])
+        needed = left * (steps - then) / (left_then - left) if left_then > left else 4.0 * steps
         self.forecast = max(_SPEEDING_UP * min(needed, 30.0 * steps), steps / 2) * (steps >= _TRIAL_STEPS)
 
     @property
-    def worth(self) -> float:
-        """The steps to price it at. A forecast counts only once a share of it has been spent."""
+    def priced_steps(self) -> float:
+        """The number of further steps to price. A forecast counts only once a share of it has been spent."""
         return min(self.forecast, self.steps / _TRIAL_SHARE)
 
     def pursue(self, step_budget: float, most_steps: float = np.inf) -> Probed | None:
-        """None if the call's limits or those steps run out, or once more than `step_budget` steps are foreseen."""
-        run, k, idle = self.run, self.k, 0
+        """Iterate until the probes are done, and return their outcome. Leave the x that came along in `reached`.
+
+        Return None if the call's limits or `most_steps` run out, or once more than `step_budget` steps are forecast.
+        """
+        run, k = self.run, self.k
         run.monitor.enter("probe")
         if not run.affords(3):
             return None
-        solver, before = self._rebase(True), np.full(1, np.inf)
-        while self.precondition and not self.found and self._plain < _PLAIN_STEPS and run.affords(3):
+        solver = self._rebase(with_x=True)
+
+        before = np.full(1, np.inf)
+        while self.precondition and not self.found and self._plain_steps < _PLAIN_STEPS and run.affords(3):
             if (self._measure > _PLAIN_CUT * before).all():
                 break
-            self._z, before = self._z + self.precondition(solver.state.gradient), self._measure
-            self.steps = self._plain = self._plain + 1
-            solver = self._rebase(False)
+            before = self._measure
+            self._z = self._z + self.precondition(solver.state.gradient)
+            self.steps = self._plain_steps = self._plain_steps + 1
+            solver = self._rebase(with_x=False)
+
+        idle = 0  # calls in a row that took no step
         while not self.found and self.steps < most_steps and idle < 2 and run.affords(3):
-            earlier = self.forecast or np.inf  # a lone plateau is usual, while a few small eigenvalues are found
-            self._foresee()
+            # Two forecasts have to agree, since a lone plateau is usual while a few small eigenvalues are found.
+            earlier = self.forecast or np.inf
+            self._update_forecast()
             if min(self.forecast, earlier) > step_budget and self.steps >= _TRIAL_SHARE * step_budget:
                 break
-            idle = 0 if self._advance(solver, self._aims(solver), step_budget) else idle + 1
+            moved = self._advance(solver, self._aims(solver), step_budget)
+            idle = 0 if moved else idle + 1
             if not self.found:
                 aims = self._aims(solver)
-                spent = (self._measure <= _REBASE * self._base) & (self._cut * self._base > aims)
+                stale = self._needs_rebase(aims)
                 arrived = bool((self._measure <= aims)[:, k:].all())
-                if (spent.any() or arrived or idle) and run.affords(2):
-                    solver = self._rebase(bool(spent[:, :k].any()), arrived)
+                if (stale.any() or arrived or idle) and run.affords(2):
+                    solver = self._rebase(bool(stale[:, :k].any()), arrived)
+
         if k and self.found:
-            self._stray = self._stray * (self.found.null is not None)
-            self._finish(solver)
+            self._x_floor = self._x_floor * (self.found.null is not None)
+            self._finish_x(solver)
         elif k:
-            self.reached = Start(self._moved(solver))
+            self.reached = Start(self._current_x(solver))
         if self.found:
             self._solver = self._z = None
         return self.found
 
-    def _finish(self, solver: ConjugateGradients) -> None:
-        """x alone goes on along the same directions, which a restart would lose.
+    def _finish_x(self, solver: ConjugateGradients) -> None:
+        """Go on with x alone, along the same conjugate directions, which a restart would lose.
 
-        It is left to the loop if it is far slower than the probes, as damping that they do not feel can make it.
+        x is left to the loop if it is far slower than the probes, as damping that they do not feel can make it.
         """
-        run, k, most_steps = self.run, self.k, _X_LAGS * (self.steps + _TRIAL_STEPS)
+        run, k = self.run, self.k
+        most_steps = _X_LAGS * (self.steps + _TRIAL_STEPS)
         solver.keep(slice(k))
-        self._measure, self._base = self._measure[:, :k], self._base[:, :k]
+        self._measure, self._true_measure = self._measure[:, :k], self._true_measure[:, :k]
 
         def figures(gradient: Array) -> list[Array]:
             solver.rebase(gradient, self.scale)
-            along = self._along(gradient, self._z) if self.found and self.found.null is not None else []
+            along = self._along_probes(gradient, self._z) if self.found and self.found.null is not None else []
             return [norm(gradient * self.scale), norm(self._x * self._norms), *along]
 
-        while (self._measure > (aims := self._aims(solver))).any() and self.steps < most_steps and run.affords(3):
-            if ((self._measure <= _REBASE * self._base) & (self._cut * self._base > aims)).any():
-                self._x = self._moved(solver)
-                self._base, self._size, *along = self._swept(figures)
-                self._measure = self._base
-                self._note(along)
+        while True:
+            aims = self._aims(solver)
+            if not ((self._measure > aims).any() and self.steps < most_steps and run.affords(3)):
+                break
+            if self._needs_rebase(aims).any():
+                self._x = self._current_x(solver)
+                self._true_measure, self._x_size, *along = self._sweep_at_x(figures)
+                self._measure = self._true_measure
+                self._update_x_floor(along)
             if not self._advance(solver, aims):
                 break
-        uncertainty = None if self._omitted else np.maximum(self._measure, self._cut * self._base)
-        self.reached = Start(self._moved(solver), uncertainty)
+        uncertainty = None if self._omitted else np.maximum(self._measure, self._deepest_cut * self._true_measure)
+        self.reached = Start(self._current_x(solver), uncertainty)
 
 
 def amplification(run: Run, precondition: Callable[[Array], Array], scale: Array, start: Host) -> float:
-    """An estimate of ‖M^½ D‖_F, from random vectors."""
+    """Estimate ‖M^½ D‖_F from the (count, n) Gaussian vectors in `start`. `scale` is D⁻¹."""
     vectors = ratio(run.space.put(start[None].astype(run.matrix.op.work)), scale)
-    return float(np.sqrt(run.space.get(abs(inner(vectors, precondition(vectors)))).mean()))
+    squares = abs(inner(vectors, precondition(vectors)))
+    return float(np.sqrt(run.space.get(squares).mean()))

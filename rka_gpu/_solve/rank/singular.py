@@ -1,11 +1,13 @@
 """Small systems in which some columns depend on others, by a few more calls of the fused kernel.
 
-The kernel leaves out a column that the earlier ones explain. Fitting that column by the others gives a null vector v.
-The x of least norm has vᴴx = 0, so with a row vᴴ for each below A, the system has full rank and that solution:
+That kernel solves a whole batch of small systems in one call, and leaves out a column that the earlier ones explain.
+Fitting that column by the others gives a null vector v. The x of least norm has vᴴx = 0. So with a row vᴴ for each
+below A, the *completed* system has full rank and that solution:
 
     minimise ‖[A; Vᴴ] x − [b; 0]‖
 
 This settles only clear cases. Any doubt about the rank, the light rows or the norm leaves a system to the planner.
+D holds the column norms, and the *amplification* is ‖Q D‖_F, where QᴴQ inverts the Gram matrix.
 """
 
 from __future__ import annotations
@@ -22,11 +24,12 @@ from ...backends.linalg import EPS, norm
 from .. import precise
 from ..error_bound import HIDDEN_IN_RESIDUAL
 from ..run import Run
-from .cut import GAP, SURELY_INVOLVED, qr_rounding, resolution
+from .cleaning import SURELY_INVOLVED
+from .cut import GAP, qr_rounding, resolution
 from .dropped import BLUR, LARGE_SHARE, NEGLIGIBLE, RESOLVED
 from .graded import LIGHT, felt_null
 
-#: The copies of a system that are held at once.
+#: The number of copies of a system that are held at once, for the memory budget.
 _COPIES = 6
 #: vᴴx counts as zero within this many eps of the size of x.
 _ORTHOGONAL = 4
@@ -39,67 +42,77 @@ class Evidence(NamedTuple):
     in_null_space: Array  # ‖Vᴴx‖
     sigma: Array  # the norm of the singular values that are dropped
     felt: Array  # whether some row does not cancel on a null vector, beside that row's own terms
-    #: With the directions whose singular values are not quite zero kept: the least residual, the amplification, and
-    #: the relative error of those directions, which is 0 if there is none.
-    least_residual: Array
-    amplification: Array
-    blur: Array
+    least_residual: Array  # the residual if the directions whose singular values are not quite zero are kept
+    amplification: Array  # that of the same fit
+    blur: Array  # the relative error of those directions, and 0 if there is none
 
 
 def suits(run: Run) -> bool:
+    """Return whether there is no damping and no rcond, the completed systems are small, and a pass is left."""
     matrix = run.matrix
     plain = matrix.rcond is None and not matrix.damp.any()
     return plain and is_small(matrix.op, more_rows=matrix.n) and run.affords(1)
 
 
 def systems_at_once(run: Run) -> int:
-    matrix, (_, k, n) = run.matrix, run.rhs.shape
-    share = (matrix.m + n) * (n + k) * matrix.op.work.itemsize
-    return max(int(min(block_bytes(run.space), run.space.spare_bytes() / _COPIES) // share), 1)
+    """Return how many systems `complete` has the memory for."""
+    matrix = run.matrix
+    _, k, n = run.rhs.shape
+    system_bytes = (matrix.m + n) * (n + k) * matrix.op.work.itemsize
+    room = min(block_bytes(run.space), run.space.spare_bytes() / _COPIES)
+    return max(int(room // system_bytes), 1)
 
 
 def _cut(run: Run) -> float:
+    """Return the largest singular value that rounding can have made, in the arithmetic or in A's entries."""
     return max(qr_rounding(run.matrix.n), resolution(run.matrix))
 
 
 def _fit(run: Run, A: Array, b: Array, single: bool = False) -> Fits:
+    """Solve the given systems with the fused kernel, without weights or damping."""
     return run.space.operator(A).solve_small(b, None, np.zeros((1, 1)), single)
 
 
 def _per_vector(cut: float, own: Any, residual: Any, own_norm: Any, size: Any, amplification: Any) -> Any:
-    """From each column's fit by the others: the factor that gives its null vector ‖Dv‖ = 1, or 0 if it has none; ‖Av‖
-    after that; and the part of v that rounding may have made. This is a `pointwise` formula.
+    """Return three figures for a column's null vector v, from the fit of that column by A. A `pointwise` formula.
+
+    They are the factor that makes ‖Dv‖ = 1, or 0 if the column is independent; ‖Av‖ after that scaling; and the largest
+    entry of Dv, before it, that rounding may have made. `own` is the column's own coefficient in the fit.
     """
     dependent = (own == 0) & (amplification * LIGHT < 1)
     factor = np.where(dependent, 1 / np.where(own_norm > 0, np.hypot(size, own_norm), 1), 0)
     return factor, factor * residual, np.minimum(cut / 4 * amplification * size, SURELY_INVOLVED * own_norm)
 
 
-def _per_entry(part: Any, norms: Any, factor: Any, trace: Any) -> Any:
-    """Rounding leaves a trace of every column in a null vector, and that of a short one could be its main part.
+def _per_entry(magnitude: Any, norms: Any, factor: Any, noise: Any) -> Any:
+    """Return the factor for an entry of a null vector, its new magnitude, and that over its column's norm.
 
-    Gives the factor that clears those, and the magnitudes after that, also over the columns' norms.
+    The factor is 0 for an entry below the noise: rounding leaves a trace of every column in a null vector, and that of
+    a short one could be its main part. This is a `pointwise` formula.
     """
-    factor = np.where(part * norms >= trace, factor, 0)
-    return factor, factor * part, factor * part / np.where(norms > 0, norms, 1)
+    factor = np.where(magnitude * norms >= noise, factor, 0)
+    return factor, factor * magnitude, factor * magnitude / np.where(norms > 0, norms, 1)
 
 
 class _NullVectors(NamedTuple):
-    """One for each column of A, and zeros for an independent one. They are the rows of (B, n, n) arrays."""
+    """A null vector v for each column of A, or zeros if it is independent. They are the rows of (B, n, n) arrays."""
 
     vectors: Array
-    magnitudes: Array
+    magnitudes: Array  # |v|
     constraints: Array  # vᴴ, of unit length once A's columns are scaled
     sigma: Array  # (B, n): ‖Av‖
 
 
 def _null_vectors(run: Run, A: Array) -> _NullVectors:
-    space, columns = run.space, _fit(run, A, A)
-    null, norms = space.xp.eye(A.shape[2]) - columns.x, columns.b_norm
-    figures = columns.x.diagonal(0, 1, 2).real, columns.residual, norms, columns.size, columns.amplification
-    factor, sigma, trace = space.pointwise(partial(_per_vector, _cut(run)), *figures)
+    """Return the null vectors, from one fit of all of A's columns by A itself."""
+    space = run.space
+    fits = _fit(run, A, A)
+    null = space.xp.eye(A.shape[2]) - fits.x
+    norms = fits.b_norm
+    figures = fits.x.diagonal(0, 1, 2).real, fits.residual, norms, fits.size, fits.amplification
+    factor, sigma, noise = space.pointwise(partial(_per_vector, _cut(run)), *figures)
     factors, magnitudes, scaled = space.pointwise(
-        _per_entry, abs(null), norms[:, None, :], factor[:, :, None], trace[:, :, None]
+        _per_entry, abs(null), norms[:, None, :], factor[:, :, None], noise[:, :, None]
     )
     null *= factors
     (weights,) = space.pointwise(lambda length: [np.where(length > 0, 1 / length, 0)], norm(scaled))
@@ -107,9 +120,10 @@ def _null_vectors(run: Run, A: Array) -> _NullVectors:
 
 
 def complete(run: Run) -> tuple[Fits, Evidence]:
-    """The fits of the completed systems, with the evidence on them. It does not wait."""
+    """Solve the completed systems, and return their fits with the evidence on them. Do not wait for the device."""
     matrix, rhs, space = run.matrix, run.rhs, run.space
-    (systems, k, n), m, work = rhs.shape, matrix.m, matrix.op.work
+    systems, k, n = rhs.shape
+    m, work = matrix.m, matrix.op.work
     matrix.passes += 1
     rows = widened(space, np.broadcast_to(matrix.op.A, (systems, m, n)), work)
     roots = None if matrix.weights is None else np.sqrt(matrix.weights)[:, :, None]
@@ -119,32 +133,47 @@ def complete(run: Run) -> tuple[Fits, Evidence]:
 
     A, b = weighted(rows), weighted(rhs.b)
     null = _null_vectors(run, A)
-    completed, padded = np.concatenate([A, null.constraints], axis=1), space.xp.zeros((systems, m + n, k), work)
+    completed = np.concatenate([A, null.constraints], axis=1)
+    padded = space.xp.zeros((systems, m + n, k), work)
     padded[:, :m] = b
     fits = _fit(run, completed, padded, single=rhs.eps > EPS)
-    left = (padded - completed @ fits.x.swapaxes(1, 2)).swapaxes(1, 2)
+    residuals = (padded - completed @ fits.x.swapaxes(1, 2)).swapaxes(1, 2)
 
     # As in `dropped.py`, only a small problem tells a singular value at the level of double rounding from zero.
     if precise.suits(rhs):
         images = weighted(space.precise_product(rows, null.vectors.swapaxes(1, 2)))
-        sigma, least = _fit(run, A, images).residual, RESOLVED
+        sigma = _fit(run, A, images).residual
+        least = RESOLVED
     else:
-        images, sigma, least = A @ null.vectors.swapaxes(1, 2), null.sigma, qr_rounding(n)
-    share, terms = felt_null(matrix), abs(A) @ null.magnitudes.swapaxes(1, 2)
+        images = A @ null.vectors.swapaxes(1, 2)
+        sigma = null.sigma
+        least = qr_rounding(n)
+    share = felt_null(matrix)
+    terms = abs(A) @ null.magnitudes.swapaxes(1, 2)
     (felt,) = space.pointwise(lambda sums, terms: [sums > share * terms], abs(images), terms)
 
     # With its image in place of a dependent column, A spans the same, and its Gram matrix can show all of that.
     resolved, blur = space.pointwise(lambda s: (s > least, np.where(s > least, BLUR * least / s, 0)), sigma)
     exact = _fit(run, np.where(resolved[:, None, :], images, A), b) if least < _cut(run) else fits
     return fits, Evidence(
-        norm(left[:, :, :m]), norm(left[:, :, m:]), norm(sigma)[:, None], felt.any(axis=(1, 2))[:, None],
-        exact.residual, exact.amplification, norm(blur)[:, None],
-    )  # fmt: skip
+        residual=norm(residuals[:, :, :m]),
+        in_null_space=norm(residuals[:, :, m:]),
+        sigma=norm(sigma)[:, None],
+        felt=felt.any(axis=(1, 2))[:, None],
+        least_residual=exact.residual,
+        amplification=exact.amplification,
+        blur=norm(blur)[:, None],
+    )
 
 
 def judge(run: Run, error: Host, size: Host, amplification: Host, seen: Evidence) -> tuple[Host, Host]:
-    """From the figures of the completed systems, on the host: the error bound for A itself, and whether it is clear."""
-    rhs, residual, inexact = run.rhs, seen.residual, seen.blur > 0
+    """Return the error bound for A itself, and whether the case is clear, from the completed systems' host figures.
+
+    It is clear if every row cancels on the null vectors, ‖Av‖ is within the rounding of A's dtype and far below the
+    kept singular values, vᴴx is at the level of rounding, and b does not depend on the dropped directions.
+    """
+    rhs, residual = run.rhs, seen.residual
+    inexact = seen.blur > 0
     clear = ~seen.felt & (seen.sigma <= _cut(run)) & (GAP * seen.sigma * amplification < 1)
     clear = clear & (seen.in_null_space <= _ORTHOGONAL * rhs.eps * size)
 
@@ -153,11 +182,11 @@ def judge(run: Run, error: Host, size: Host, amplification: Host, seen: Evidence
     gain = np.sqrt(np.maximum(residual**2 - seen.least_residual**2, 0))
     negligible = gain <= NEGLIGIBLE * max(rhs.eps, _cut(run)) * terms
     clear &= ~inexact | ((seen.amplification * LIGHT < 1) & (negligible | (gain**2 < LARGE_SHARE * residual**2)))
-    most = np.hypot(gain, np.sqrt(2 * HIDDEN_IN_RESIDUAL * EPS * terms * residual)) + seen.blur * residual
+    most_gain = np.hypot(gain, np.sqrt(2 * HIDDEN_IN_RESIDUAL * EPS * terms * residual)) + seen.blur * residual
 
     by_residual = np.maximum(error, run.residual_bound(residual))
     error = np.fmin(error + seen.sigma * (size + amplification * residual), by_residual)
-    covered = np.fmin(error + most * inexact, by_residual)
+    covered = np.fmin(error + most_gain * inexact, by_residual)
     if run.tol is None:
         return covered, clear
     # tol refers to the solution in which singular values at the level of double rounding are zero.

@@ -15,21 +15,27 @@ from .probe import NULL
 
 #: Rows are made orthonormal through their Gram matrix, which may magnify their errors this many times.
 _MOST_MAGNIFIED = 1e3
-#: That of more rows than this stays sparse. No better order is sought for a factor with this many times its entries.
-_MOST_DENSE, _SLIGHT_FILL = 400, 4
-#: The random vectors that estimate the magnification then.
+#: The Gram matrix of more sparse rows than this gets a sparse factor, and not a dense one.
+_MOST_DENSE = 400
+#: No better order of elimination is sought for a factor with up to this many times the Gram matrix's entries.
+_SLIGHT_FILL = 4
+#: The number of random vectors that estimate the magnification of a sparse factor.
 _PROBES = 4
-#: Rows that one column dominates are separated in at most this many rounds, up to this many times their entries.
-_ROUNDS, _GROWTH = 4, 4
+#: Rows that one column dominates are separated in at most this many rounds of Gaussian elimination.
+_ROUNDS = 4
+#: Elimination may fill the rows up to this many times their entries.
+_GROWTH = 4
 
 
-class Made(NamedTuple):
+class Basis(NamedTuple):
+    """A basis in one of the forms of `bases.py`, and how accurate it is."""
+
     basis: Any
-    magnified: float  # the errors of the rows that it was made from
+    magnification: float  # of the errors in the rows that it was made from
 
 
 def _unit_rows(rows: Any, weights: Host | None = None) -> Any:
-    """A copy of dense or CSR rows, none of them zero, with the columns times the weights."""
+    """Return rows · diag(weights) with each row scaled to unit length. The rows are dense or CSR, and none is zero."""
     if isinstance(rows, np.ndarray):
         rows = rows if weights is None else rows * weights
         return rows / norm(rows)[:, None]
@@ -39,64 +45,86 @@ def _unit_rows(rows: Any, weights: Host | None = None) -> Any:
 
 
 def _factor(matrix: Matrix, G: Any) -> cholesky.Factor | None:
+    """Return the sparse Cholesky factor of G, or None if it would fill in too much or breaks down."""
     order = ordering.sparsest_first(G, _SLIGHT_FILL * G.nnz)
     order = order or ordering.by_degree(G, ordering.most_fill(matrix.entries), 1e3 * G.nnz)
     return order and cholesky.factor(G, order)
 
 
-def _made(matrix: Matrix, rows: Any) -> Made | None:
-    G, dense = rows @ rows.T, isinstance(rows, np.ndarray)
+def _by_gram(matrix: Matrix, rows: Any) -> Basis | None:
+    """Return a basis of the span of unit rows, or None if their Gram matrix cannot be factored."""
+    G = rows @ rows.T
+    dense = isinstance(rows, np.ndarray)
     if dense or G.shape[0] <= _MOST_DENSE:
         half = inverse_cholesky((G if dense else G.toarray())[None]) if G.shape[0] > 1 else np.ones((1, 1, 1))
         if half is None:
             return None
-        return Made(half[0] @ rows if dense else Product(half[0], rows), float(norm(half).max()))
-    if (factor := _factor(matrix, G)) is None:
+        return Basis(half[0] @ rows if dense else Product(half[0], rows), float(norm(half).max()))
+    factor = _factor(matrix, G)
+    if factor is None:
         return None
-    solved = factor(probes := np.random.default_rng(0).standard_normal((_PROBES, G.shape[0])))
-    return Made(Spanning(rows, factor), float(np.sqrt((solved**2).sum() / abs((solved * probes).sum()))))
+    probes = np.random.default_rng(0).standard_normal((_PROBES, G.shape[0]))
+    solved = factor(probes)
+    inverse_norm = (solved**2).sum() / abs((solved * probes).sum())  # an estimate of ‖G⁻¹‖
+    return Basis(Spanning(rows, factor), float(np.sqrt(inverse_norm)))
 
 
 def _separated(rows: Any, room: float) -> tuple[Any, float] | None:
-    """A round of Gaussian elimination on CSR rows, and what it magnifies their errors by. None if it cannot help.
+    """Return CSR rows after a round of Gaussian elimination, and the factor by which that magnifies their errors.
 
-    Of the rows that have their largest entry in one column, the one with least else is taken from the others.
+    Of the rows that have their largest entry in one column, the *leader* is the one whose other entries are least. It
+    is subtracted from the rest. None means that no rows share such a column, that the result could exceed `room`
+    entries, or that a row has cancelled altogether.
     """
-    counts, starts, sizes = np.diff(rows.indptr), rows.indptr[:-1], abs(rows.data)
+    # Scale each row so that its largest entry is 1.
+    counts = np.diff(rows.indptr)
+    starts = rows.indptr[:-1]
+    sizes = abs(rows.data)
     peaks = np.flatnonzero(sizes == np.maximum.reduceat(sizes, starts).repeat(counts))
     peaks = peaks[np.searchsorted(peaks, starts)]
     rows = type(rows)((rows.data / rows.data[peaks].repeat(counts), rows.indices, rows.indptr), rows.shape)
+
     sizes[peaks] = 0
     order = np.argsort(np.add.reduceat(sizes, starts))
-    _, firsts, teams = np.unique(rows.indices[peaks[order]], return_index=True, return_inverse=True)
+    _, firsts, groups = np.unique(rows.indices[peaks[order]], return_index=True, return_inverse=True)
     leaders = np.empty_like(order)
-    leaders[order] = order[firsts[teams]]
+    leaders[order] = order[firsts[groups]]
     followers = np.flatnonzero(leaders != np.arange(len(leaders)))
     if not len(followers) or rows.nnz + counts[leaders[followers]].sum() > room:
         return None
-    taken = type(rows)((np.ones(len(followers)), (followers, leaders[followers])), (len(leaders),) * 2) @ rows
-    left, terms = rows - taken, abs(rows) + abs(taken)
-    real = abs(left) > NULL * terms  # the rest has cancelled
-    left, terms = left.multiply(real), terms.multiply(real)
+
+    subtracted = type(rows)((np.ones(len(followers)), (followers, leaders[followers])), (len(leaders),) * 2) @ rows
+    left = rows - subtracted
+    terms = abs(rows) + abs(subtracted)
+    significant = abs(left) > NULL * terms  # the rest has cancelled
+    left, terms = left.multiply(significant), terms.multiply(significant)
     if not np.diff(left.indptr).all():
         return None
     return _unit_rows(left), float((terms.sum(axis=1) / abs(left).sum(axis=1)).max())
 
 
-def of_rows(matrix: Matrix, rows: Any, weights: Host | None = None) -> Made | None:
-    """From dense or CSR rows, with the columns times the weights. None if they are too close to dependent.
+def of_rows(matrix: Matrix, rows: Any, weights: Host | None = None) -> Basis | None:
+    """Return a basis of the span of rows · diag(weights), or None if those dense or CSR rows are nearly dependent.
 
     Rows that share a column of great weight are nearly parallel, but lose nothing if it is eliminated.
     """
     from scipy.sparse import csr_array
 
-    rows, by_rounds, before = _unit_rows(rows, weights), 1.0, np.inf
+    rows = _unit_rows(rows, weights)
     room = _GROWTH * rows.size
+    by_rounds = 1.0  # how much the elimination so far has magnified the errors
+    before = np.inf
     for rounds_left in range(_ROUNDS, -1, -1):
-        magnified = by_rounds * made.magnified if (made := _made(matrix, rows)) else np.inf
-        if made and magnified <= _MOST_MAGNIFIED:
-            return Made(made.basis, magnified)
-        if not rounds_left or magnified > before or (step := _separated(csr_array(rows), room)) is None:
+        found = _by_gram(matrix, rows)
+        magnification = by_rounds * found.magnification if found else np.inf
+        if found and magnification <= _MOST_MAGNIFIED:
+            return Basis(found.basis, magnification)
+        if not rounds_left or magnification > before:
             break
-        rows, by_rounds, before = step[0], by_rounds * step[1], magnified
+        separated = _separated(csr_array(rows), room)
+        if separated is None:
+            break
+        rows, by_this_round = separated
+        by_rounds = by_rounds * by_this_round
+        before = magnification
     return None

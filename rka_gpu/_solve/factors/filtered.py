@@ -1,4 +1,4 @@
-"""One factor for targets that each have a damping of their own.
+"""One factor for targets (right-hand sides) that each have a damping of their own.
 
 Let QᴴQ = (G + d₀² P²)⁻¹ for a Gram matrix G, the least damping d₀, and the diagonal P of the columns' shares of it.
 With the eigenvalues S and the eigenvectors U of Q P² Qᴴ, any larger damping d has
@@ -7,6 +7,9 @@ With the eigenvalues S and the eigenvectors U of Q P² Qᴴ, any larger damping 
 
 Those *filters* lie between 0 and 1, and each column of Q keeps its own relative accuracy. The eigenvectors of G itself
 would lose all columns that are far smaller than the largest.
+
+So one factor and one eigendecomposition precondition all targets, which then share each pass over A. G is AᴴA, or AAᴴ
+for a wide A.
 """
 
 from __future__ import annotations
@@ -29,9 +32,9 @@ _EIGH_PRODUCTS = 5
 
 @dataclass(frozen=True)
 class FilteredBound(ErrorBound):
-    """Target t has Q = diag(roots[t]) · factor, and column norms that include its own damping."""
+    """An error bound in which target t has Q = diag(roots[t]) · factor, and column norms with its own damping."""
 
-    roots: Array = field(kw_only=True)  # (L, k, r): those of the filters
+    roots: Array = field(kw_only=True)  # (L, k, r): the square roots of the filters
     target_norms: Array = field(kw_only=True)  # (L, k, n)
     #: (L, k): the likely relative error of each target's inverse, beyond that of the factor.
     doubt: Host = field(kw_only=True)
@@ -45,14 +48,15 @@ class FilteredBound(ErrorBound):
 
 
 def penalised_part(matrix: Matrix, factor: Array) -> Array:
-    """Q P for that (L, r, n) factor Q."""
+    """Return Q P for the (L, r, n) factor Q."""
     return factor if matrix.profile is None else factor * matrix.space.put(matrix.profile[:, None, :])
 
 
 def filtered(matrix: Matrix, bound: ErrorBound) -> FilteredBound:
-    """The bound for each of the matrix's `target_damp`, from a dense one for its least damping."""
+    """Return the bound for each of the matrix's `target_damp`, from a dense bound for its least damping."""
     assert matrix.target_damp is not None and bound.factor is not None
-    space, part = matrix.space, penalised_part(matrix, bound.factor)
+    space = matrix.space
+    part = penalised_part(matrix, bound.factor)
     flops = 2.0 * part.size * part.shape[1]
     with threads_for(flops):
         square = space.get(part @ adjoint(part))

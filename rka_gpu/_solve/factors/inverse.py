@@ -1,4 +1,9 @@
-"""What the factored preconditioners share: inverting a Gram matrix, and making a bound of an inverse."""
+"""What the factored preconditioners share: inverting a Gram matrix, and making an error bound of an inverse.
+
+H = AᴴA + damp², and D is the diagonal of its column norms. An inverse factor Q has QᴴQ ≈ H⁻¹. It is held as
+`half` = Q D, which is half of the inverse of the scaled H. Its *amplification* ‖Q D‖_F estimates the scaled condition
+number of A, and its *defect* is ‖I − Q H Qᴴ‖. Arrays have the L systems of a batch on their first axis.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,8 @@ from ..error_bound import Conditioning, ErrorBound, Figure
 from ..factorization import WORST_OVER_LIKELY
 from ..rank.cut import least_proved
 
-#: A Gram matrix is trusted while rounding can have moved no eigenvalue by more than this share of itself.
+#: A Gram matrix is trusted while rounding can have moved no eigenvalue by more than this share of itself. The
+#: slack is then at most √2. That holds up to a scaled condition number of about 10⁶, or 10² in single precision.
 LARGEST_DEFECT = 0.5
 #: A row of L⁻¹, for the factor of G + shift, is a null vector if its squared norm is this share of 1 / shift.
 _DEPENDENT = 0.05
@@ -23,14 +29,16 @@ _DEPENDENT = 0.05
 _CLEAR_DEFECT = 0.01
 #: With an amplification of this many times √n, a matrix counts as ill-conditioned.
 ILL_CONDITIONED = 100
-#: Rows that show how even the row norms are, and the least evenness that is believed.
-EVENNESS_ROWS, _LEAST_EVENNESS = 9, 1e-12
+#: The number of rows that are read to estimate how even the row norms are.
+EVENNESS_ROWS = 9
+#: No lower estimate of that evenness is believed.
+_LEAST_EVENNESS = 1e-12
 #: The damping's share of a direction has to stay under √½ for the rank to show, and this leaves a margin.
 _BELOW_ROOT_OF_HALF = 0.7
 
 
 def gram_error(matrix: Matrix, single: bool) -> float:
-    """The likely rounding error of a Gram matrix with a unit diagonal, and of its factor.
+    """Return the likely rounding error of a Gram matrix with a unit diagonal, and of its factor.
 
     At worst, each addition in an uncompensated run rounds the same way, as it can for a constant column.
     """
@@ -39,25 +47,29 @@ def gram_error(matrix: Matrix, single: bool) -> float:
 
 
 def defect(error: float, amplification: Host | float) -> Host | float:
-    """A bound on ‖I − Q H Qᴴ‖, where Q inverts a Gram matrix with that likely error."""
+    """Return a bound on ‖I − Q H Qᴴ‖, where Q inverts a Gram matrix with the given likely error."""
     return WORST_OVER_LIKELY * error * amplification**2
 
 
 def frobenius(M: Array) -> Array:
-    """‖M‖_F for each system, as (L, 1)."""
+    """Return ‖M‖_F for each system, as (L, 1)."""
     return norm(norm(M))[:, None]
 
 
 class Scaled(NamedTuple):
-    """H = D G D, where G has a unit diagonal. A zero column has a 1 there too, and a 0 in D."""
+    """The scaling H = D G D, where G has a unit diagonal. A zero column has a 1 there too, and a 0 in D."""
 
-    G: Array
-    norms: Array
+    G: Array  # (L, n, n)
+    norms: Array  # (L, n): D
 
 
 def unit_diagonal(matrix: Matrix, gram: Array, scale: Array, stretch: float = 1.0, damped: bool = True) -> Scaled:
-    """H = stretch · AᴴA + damp², from the Gram matrix of A · diag(scale)."""
-    lengths, scale = np.sqrt(stretch * gram.diagonal(0, 1, 2).real), put_scale(matrix.space, scale)
+    """Return G and D for H = stretch · AᴴA + damp², from the Gram matrix of A · diag(scale).
+
+    The damping is left out unless `damped` is true.
+    """
+    lengths = np.sqrt(stretch * gram.diagonal(0, 1, 2).real)
+    scale = put_scale(matrix.space, scale)
     if damped and matrix.damp.any():
         lengths = np.hypot(lengths, matrix.space.put(matrix.column_damp) * scale)
     columns = ratio(stretch**0.5, lengths)
@@ -68,35 +80,43 @@ def unit_diagonal(matrix: Matrix, gram: Array, scale: Array, stretch: float = 1.
 
 
 class Factor(NamedTuple):
-    """Q D and D where the loop uses them, and what the host knows of them."""
+    """An inverse factor, in the arrays that the loop uses, with the figures that the host knows of it."""
 
-    half: Array
-    D: Array
-    norms: Host
-    amplification: Host
-    #: Provided that Q inverts the damped A; −1 if the damping is strong enough to hide a null vector.
+    half: Array  # (L, r, n): Q D
+    D: Array  # (L, n)
+    norms: Host  # D on the host
+    amplification: Host  # (L, 1)
+    #: The rank of A, provided that Q inverts the damped A; −1 if the damping is strong enough to hide a null vector.
     rank: Host
 
     def bound(self, matrix: Matrix, slack: Figure, evenness: Evenness, **trust: Any) -> ErrorBound:
+        """Return the error bound with this factor and slack. `trust` may set `proved` and `plausible`."""
         known = Conditioning(matrix.m, matrix.n, self.amplification, slack, evenness=evenness(self), **trust)
         return ErrorBound(self.D, matrix.space.put(self.half * ratio(1.0, self.D)[:, None, :]), known)
 
 
+#: What `evenness` returns.
 Evenness = Callable[[Factor], Figure]
 
 
 def appraise(matrix: Matrix, half: Array, D: Array) -> Factor:
-    """This is the one wait that a factor costs. What else is wanted of it should be asked for `later`, before this."""
-    space, figures = matrix.space, [D, frobenius(half)]
+    """Fetch the figures of Q D and D to the host, and return them together as a `Factor`.
+
+    This is the one wait for the device that a factor costs. Ask for any other figures with `later`, before this call.
+    """
+    space = matrix.space
+    figures = [D, frobenius(half)]
     if matrix.damp.any():
         figures.append(norm(norm(half.swapaxes(1, 2)) * ratio(space.put(matrix.column_damp), D)))
     norms, amplification, *by_damping = space.fetch(*figures)
     rank = (norms > 0).sum(axis=1)
-    return Factor(half, D, norms, amplification, np.where(by_damping[0] ** 2 < 0.5, rank, -1) if by_damping else rank)
+    if by_damping:  # ‖Q damp‖_F² bounds the damping's share of the curvature in any direction
+        rank = np.where(by_damping[0] ** 2 < 0.5, rank, -1)
+    return Factor(half, D, norms, amplification, rank)
 
 
 def shows_rank(amplification: Array, damp: Array, shortest: Array) -> Array:
-    """Whether a damped factor shows the undamped A to have full rank, by a cruder test than that of `appraise`.
+    """Return whether a damped factor shows the undamped A to have full rank, by a cruder test than `appraise` has.
 
     It does if the damping supplies under half of the curvature in every direction. `shortest` is the least column norm.
     """
@@ -104,13 +124,16 @@ def shows_rank(amplification: Array, damp: Array, shortest: Array) -> Array:
 
 
 def has_full_rank(matrix: Matrix, amplification: Host, error: float) -> bool:
-    """Whether the inverse of a Gram matrix with that error shows, despite rounding, that every system has."""
+    """Return whether the inverse of a Gram matrix with the given likely error proves full rank, in every system."""
     worst = float(amplification.max())
     return bool(defect(error, worst) <= LARGEST_DEFECT and worst * least_proved(matrix) < 1)
 
 
 def evenness(matrix: Matrix, D: Array) -> Evenness:
-    """A typical scaled row's norm over the root mean square of all. It only matters if A is ill-conditioned."""
+    """Return a function that gives a typical scaled row's norm over the root mean square of all, for a `Factor`.
+
+    That only matters if the factor shows A to be ill-conditioned. Otherwise the function gives 1.
+    """
     sampled = matrix.space.later(lambda: (norm(matrix.spread_rows(EVENNESS_ROWS) * ratio(1.0, D)[:, None, :]),))
 
     def of(factor: Factor) -> Figure:
@@ -118,37 +141,47 @@ def evenness(matrix: Matrix, D: Array) -> Evenness:
             return 1.0
         lengths = sampled()[0] * np.sqrt(matrix.m / matrix.n)
         logs, count = matrix.group.sum(np.log(np.where(lengths > 0, lengths, 1)).sum(axis=1), (lengths > 0).sum(axis=1))
-        return np.clip(np.exp(ratio(logs, count)), _LEAST_EVENNESS, 1)[:, None]
+        geometric_mean = np.exp(ratio(logs, count))
+        return np.clip(geometric_mean, _LEAST_EVENNESS, 1)[:, None]
 
     return of
 
 
 def restricted(matrix: Matrix, half: Array, D: Array, R: Array | None = None) -> tuple[Array, Array]:
-    """Q D and D for the damped A, within the directions that `half` has for the undamped one.
+    """Return Q D and D for the damped A, within the directions that the rows of `half` span for the undamped one.
 
-    If those may not be orthonormal under A, its factor R says what they are.
+    Without R, A is taken to map those rows to orthonormal vectors. If it may not, pass its scaled factor R.
     """
-    space, damp = matrix.space, matrix.space.put(matrix.column_damp)
+    space = matrix.space
+    damp = space.put(matrix.column_damp)
     identity = space.xp.eye(half.shape[1], dtype=half.dtype) + space.xp.zeros((len(half), 1, 1))
     top = [identity] if R is None else [R @ adjoint(half), identity * (norm(half) == 0)[:, None, :]]
     upper = space.triangle(iter([*top, adjoint(half * ratio(1.0, D)[:, None, :]) * damp[:, :, None]]))
-    damped = np.hypot(D, damp)
-    return adjoint(space.invert_triangle(upper)) @ (half * ratio(damped, D)[:, None, :]), damped
+    damped_D = np.hypot(D, damp)
+    return adjoint(space.invert_triangle(upper)) @ (half * ratio(damped_D, D)[:, None, :]), damped_D
 
 
 def split_columns(matrix: Matrix, G: Array, error: float) -> tuple[Host, Array, Host] | None:
-    """The columns that depend on earlier ones, and Q D for the others with its amplification.
+    """Return a mask of the columns that depend on earlier ones, Q D for the others, and its amplification.
 
-    None unless there is a clear gap between the two kinds, as there is not if A is merely ill-conditioned.
+    G is one Gram matrix with a unit diagonal and the given likely error. Return None if no column is dependent, or if
+    there is no clear gap between the two kinds, as there is not if A is merely ill-conditioned.
     """
-    space, shift = matrix.space, WORST_OVER_LIKELY * error * matrix.n**0.5
+    space = matrix.space
+    shift = WORST_OVER_LIKELY * error * matrix.n**0.5
     changed = G.copy()
     diagonal = changed.reshape(-1)[:: matrix.n + 1]
     diagonal += shift
     shifted = space.inverse_cholesky(changed)
-    if shifted is None or surely_none(dependent := norm(shifted)[0] ** 2 * shift > _DEPENDENT):
+    if shifted is None:
         return None
-    changed *= (kept := 1.0 * ~dependent)
+    dependent = norm(shifted)[0] ** 2 * shift > _DEPENDENT
+    if surely_none(dependent):
+        return None
+
+    # Factor again without the shift, and with unit vectors in place of the dependent columns.
+    kept = 1.0 * ~dependent
+    changed *= kept
     changed *= kept[:, None]
     diagonal[:] = 1
     half = space.inverse_cholesky(changed)

@@ -15,7 +15,11 @@ from .inverse import Evenness, Factor, Scaled, appraise, evenness, frobenius, ha
 
 
 def _form(situation: Situation, single: bool) -> tuple[Array, Array]:
-    """The Gram matrix and its columns' scale. A `Solver` sweeps apart, so that its calls agree."""
+    """Return the Gram matrix of A · diag(scale), and that scale.
+
+    The same pass also gives the gradient at x, if that is still wanted. A `Solver` takes it in a pass of its own, so
+    that its first call agrees with the later ones.
+    """
     run, matrix = situation.run, situation.run.matrix
     scale = 1 / power_of_two(situation.survey.bound.norms) if single and situation.survey else np.ones((1, matrix.n))
     if situation.setup.reused or run.evaluated:
@@ -24,36 +28,41 @@ def _form(situation: Situation, single: bool) -> tuple[Array, Array]:
 
 
 class Attempt(NamedTuple):
-    formed: tuple[Array, Array]
-    scaled: Scaled
+    """A Gram matrix, and what came of factoring it."""
+
+    formed: tuple[Array, Array]  # the Gram matrix of A · diag(scale), and that scale
+    scaled: Scaled  # the same with the damping, and with a unit diagonal
     evenness: Evenness
-    correlation: Later
-    factor: Factor | None
+    correlation: Later  # gives the Frobenius norm of the scaled matrix
+    factor: Factor | None  # None unless it proves the damped A to have full rank
 
 
 def _attempt(matrix: Matrix, formed: tuple[Array, Array], error: float) -> Attempt:
+    """Scale and factor a Gram matrix that has the given likely error."""
     scaled = unit_diagonal(matrix, *formed)
-    even, correlation = evenness(matrix, scaled.norms), matrix.space.later(lambda: (frobenius(scaled.G),))
+    even = evenness(matrix, scaled.norms)
+    correlation = matrix.space.later(lambda: (frobenius(scaled.G),))
     half = matrix.space.inverse_cholesky(scaled.G)
     found = matrix.group.from_first(None if half is None else appraise(matrix, half, scaled.norms))
-    return Attempt(
-        formed,
-        scaled,
-        even,
-        correlation,
-        found if found and has_full_rank(matrix, found.amplification, error) else None,
-    )
+    factor = found if found and has_full_rank(matrix, found.amplification, error) else None
+    return Attempt(formed, scaled, even, correlation, factor)
 
 
 def factored(situation: Situation, single: bool, error: float) -> Attempt | None:
-    """Once more with the columns scaled, if their squares were out of range."""
-    run, matrix, formed = situation.run, situation.run.matrix, _form(situation, single)
+    """Form and factor the Gram matrix, which has the given likely error, in single or double precision.
+
+    If the columns' squares were out of range, do so again with the columns scaled. Return None instead in single
+    precision, or if too few passes are left.
+    """
+    run, matrix = situation.run, situation.run.matrix
+    formed = _form(situation, single)
     squares = formed[0].diagonal(0, 1, 2).real
-    extremes, attempt = matrix.space.later(lambda: (squares.min(), squares.max())), _attempt(matrix, formed, error)
+    extremes = matrix.space.later(lambda: (squares.min(), squares.max()))
+    attempt = _attempt(matrix, formed, error)
     if run.evaluated:
-        run.evaluate()
+        run.evaluate()  # this raises if A is not finite
     least, most = extremes()
-    if SAFE**-2 < least <= most < SAFE**2:  # which a zero column fails too
+    if SAFE**-2 < least <= most < SAFE**2:  # a zero column fails this test too
         return attempt
     if single or not run.affords(3):
         return None

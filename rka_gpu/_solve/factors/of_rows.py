@@ -1,4 +1,8 @@
-"""The inverse Cholesky factor of the Gram matrix of a wide A's rows, for the steps of `dual.py`."""
+"""The inverse Cholesky factor of the Gram matrix of a wide A's rows, for the steps of `dual.py`.
+
+Those look for x = P⁻² Aᴴy, where the diagonal P holds the columns' shares of the damping. *Free* columns, which have no
+damping, are fitted apart, and y is kept orthogonal to them.
+"""
 
 from __future__ import annotations
 
@@ -26,17 +30,18 @@ _MOST_FREE_AMPLIFICATION = 1e3
 class _FreeColumns(NamedTuple):
     """The weighted columns that have no damping, as the rows of (L, f, m) arrays."""
 
-    numbers: Array  # (f,)
+    numbers: Array  # (f,): their indices in A
     columns: Array
     basis: Array  # orthonormal, and conjugated, so that `times` gives a vector's coordinates
     inverse: Array  # (L, f, f): from those coordinates to entries of x
 
     def removed_from(self, vectors: Array) -> Array:
+        """Return the vectors less their part in the span of the free columns."""
         return vectors - adjoint_times(self.basis, times(self.basis, vectors))
 
 
 class RowFactor(NamedTuple):
-    """(AAᴴ + damp²)⁻¹ for the weighted A, in the directions that y may have."""
+    """The inverse of AAᴴ + damp² for the weighted A, in the directions that are orthogonal to the free columns."""
 
     #: Aᴴ without A's weights. Its own weights are P⁻², and zero for the free columns.
     tall: Matrix
@@ -51,6 +56,8 @@ class RowFactor(NamedTuple):
 
 @dataclass
 class _Kept:
+    """The factor, for later calls on the same A."""
+
     tried: bool = False
     factor: RowFactor | None = None
 
@@ -59,15 +66,17 @@ class _Kept:
 
 
 def root_weights(matrix: Matrix) -> Array | None:
-    """The roots of the weights, as (L, 1, m)."""
+    """Return the square roots of the weights as (L, 1, m), or None if there are no weights."""
     return None if matrix.weights is None else np.sqrt(matrix.space.put(matrix.weights))[:, None, :]
 
 
 def weighted(roots: Array | None, vectors: Array) -> Array:
+    """Return the vectors times the `root_weights`, if there are any."""
     return vectors if roots is None else vectors * roots
 
 
 def _tall(matrix: Matrix) -> Matrix:
+    """Return Aᴴ as the matrix that `RowFactor.tall` describes."""
     tall = derived.adjoint_of(matrix)
     tall.damp = matrix.damp
     if matrix.profile is not None:
@@ -76,8 +85,9 @@ def _tall(matrix: Matrix) -> Matrix:
 
 
 def _free_columns(matrix: Matrix, tall: Matrix, numbers: Host) -> tuple[_FreeColumns, Host]:
-    """Those columns with their factor, and for each system whether they are clearly independent."""
-    space, placed = matrix.space, matrix.space.put(numbers)
+    """Return the columns with these indices, factored, and for each system whether they are clearly independent."""
+    space = matrix.space
+    placed = space.put(numbers)
     columns = weighted(root_weights(matrix), tall.reweighted(None).gather(placed).conj())
     scale = ratio(1.0, norm(columns))
     scaled = space.put((columns * scale[:, :, None]).swapaxes(1, 2))
@@ -88,20 +98,31 @@ def _free_columns(matrix: Matrix, tall: Matrix, numbers: Host) -> tuple[_FreeCol
 
 
 def _build(matrix: Matrix) -> RowFactor | None:
+    """Form and factor the rows' Gram matrix. Return None if the factor would serve no system.
+
+    The systems of a batch need the same free columns, and fewer of them than rows.
+    """
     is_free = np.zeros((1, 1), bool) if matrix.profile is None else matrix.profile == 0
     if (is_free != is_free[0]).any() or is_free[0].sum() >= matrix.m:
         return None
-    space, tall, roots, ones = matrix.space, _tall(matrix), root_weights(matrix), np.ones((1, matrix.m))
+
+    space = matrix.space
+    tall = _tall(matrix)
+    roots = root_weights(matrix)
+    ones = np.ones((1, matrix.m))
     gram = tall.gram(ones)[0]
     G, D = unit_diagonal(tall, gram if roots is None else gram * roots * roots.swapaxes(1, 2), ones)
-    error = WORST_OVER_LIKELY * gram_error(tall, False)
+    error = WORST_OVER_LIKELY * gram_error(tall, single=False)
     if len(G) > 1:  # a shift lets the factorisation pass a singular system
         G.reshape(len(G), -1)[:, :: matrix.m + 1] += error
         error *= 2  # the shift is an error too
-    if (half := space.inverse_cholesky(G)) is None:
+    half = space.inverse_cholesky(G)
+    if half is None:
         return None
+
     found = appraise(tall, half, D)
-    amplification, factor = found.amplification[:, 0], half * ratio(1.0, D)[:, None, :]
+    factor = half * ratio(1.0, D)[:, None, :]
+    amplification = found.amplification[:, 0]
     sound = (error * amplification**2 <= _MOST_CONTRACTION) & (amplification * least_proved(tall) < 1)
     sound &= ~hides_rank(tall, found.rank, amplification) & rows_in_range(matrix, tall, found.norms)
 
@@ -109,14 +130,16 @@ def _build(matrix: Matrix) -> RowFactor | None:
     if is_free.any():
         free, independent = _free_columns(matrix, tall, np.flatnonzero(is_free[0]))
         excluded = space.basis(space.put(factor @ free.columns.swapaxes(1, 2)))
-        factor, sound = factor - excluded @ (adjoint(excluded) @ factor), sound & independent
+        factor = factor - excluded @ (adjoint(excluded) @ factor)
+        sound = sound & independent
     bound = ErrorBound(D, factor, Conditioning(tall.m, tall.n, found.amplification, 1.0))
     return RowFactor(tall, bound, error, free, found.norms, found.rank, sound) if sound.any() else None
 
 
 def rows_in_range(matrix: Matrix, tall: Matrix, norms: Host) -> Host:
-    """For each system, whether the squares of its rows' entries have neither overflowed nor underflowed."""
-    if (safe := (norms > 1 / SAFE) & (norms < SAFE)).all():
+    """Return, for each system, whether the squares of its rows' entries have neither overflowed nor underflowed."""
+    safe = (norms > 1 / SAFE) & (norms < SAFE)
+    if safe.all():
         return safe[:, 0]
     is_zero = tall.reweighted(None).scan(np.ones((1, matrix.m))).column_magnitudes == 0
     if matrix.weights is not None:
@@ -125,10 +148,12 @@ def rows_in_range(matrix: Matrix, tall: Matrix, norms: Host) -> Host:
 
 
 def row_factor(matrix: Matrix, setup: Setup) -> RowFactor | None:
-    """The factor for the least damping of a wide matrix. None if it would serve no system."""
+    """Return the factor of a wide matrix for its least damping, or None if it serves no system. It is built once."""
     kept = setup.kept(_Kept)
     if not kept.tried:
-        kept.factor, kept.tried = _build(matrix), True
-    if (factor := kept.factor) is None:
+        kept.factor = _build(matrix)
+        kept.tried = True
+    factor = kept.factor
+    if factor is None:
         return None
     return factor._replace(tall=factor.tall.counting(matrix.tally))

@@ -1,8 +1,11 @@
 """The factor of some of A's rows.
 
-AᴴA is at least the Gram matrix of any subset of its rows. That bound is loose by m / rows, which costs about one
-more step, but it is a proof: rows that the subset misses can only help. And if Ax = b has a solution, the subset
-has the same one, at any conditioning.
+AᴴA is at least the Gram matrix of any subset of its rows. That bound is loose by m / rows, so its slack is
+√(m / rows), which costs about one more step. But it is a proof: rows that the subset misses can only help. And if
+Ax = b has a solution, the subset has the same one, at any conditioning.
+
+The *survey* is the first and smallest sample, from which the planner learns the conditioning. D holds the column norms,
+and QᴴQ inverts the sample's Gram matrix, scaled up to stand for all rows.
 """
 
 from __future__ import annotations
@@ -25,17 +28,25 @@ from ..rank.cut import hides_rank, qr_rounding
 from ..situation import Situation
 from . import inverse, triangles
 
-#: The survey takes this share of the rows, within these limits for each column; but enough to meet rare values.
-_SURVEY_SHARE, _FEWEST, _MOST, _ENOUGH = 1 / 32, 2, 4, 1024
-#: A narrow A gets up to this share of its rows, whose Gram matrix costs next to nothing beside a sweep.
+#: The survey takes this share of the rows, within the limits below.
+_SURVEY_SHARE = 1 / 32
+#: The survey takes at least this many rows for each column.
+_FEWEST_PER_COLUMN = 2
+#: The survey takes at most this many rows for each column, unless A is narrow.
+_MOST_PER_COLUMN = 4
+#: The survey always takes this many rows, which is enough to meet rare values.
+_ENOUGH = 1024
+#: A narrow A gets up to this share of its rows, whose Gram matrix costs next to nothing beside a pass over A.
 _FREE_SHARE = 1 / 256
 #: A sample has at most this share of the rows.
 LARGEST_SHARE = 0.5
-#: Other rows, whose leverage shows how well the survey stands for them.
+#: The number of other rows whose leverage shows how well the survey stands for them.
 _HELD_OUT = 64
 
 
 class Sampled(NamedTuple):
+    """What came of factoring a sample."""
+
     factor: Factorization | None  # None if the sample may be singular
     #: For a survey: whether that is because its rows were too ill-conditioned to square.
     ill_conditioned: bool
@@ -43,18 +54,23 @@ class Sampled(NamedTuple):
 
 @dataclass
 class _Kept:
-    rows: dict[int, Array] = field(default_factory=dict)  # by their number
+    """The row indices of each sample, by its size, for later calls on the same A."""
+
+    rows: dict[int, Array] = field(default_factory=dict)
 
 
 def survey_rows(matrix: Matrix) -> int:
-    """0 if A is no matter for a sample."""
+    """Return the survey's number of rows. It is 0 if A is too short, sparse or a batch, or if no factor would fit."""
     m, n = matrix.m, matrix.n
-    count = int(max(min(max(_SURVEY_SHARE * m, _FEWEST * n), _MOST * n), _ENOUGH, m * min(_FREE_SHARE, _MOST / n)))
+    usual = min(max(_SURVEY_SHARE * m, _FEWEST_PER_COLUMN * n), _MOST_PER_COLUMN * n)
+    free = m * min(_FREE_SHARE, _MOST_PER_COLUMN / n)
+    count = int(max(usual, _ENOUGH, free))
     dense = not matrix.sparse and matrix.has_room_for_factor
     return count * (count <= LARGEST_SHARE * matrix.m and dense and matrix.batch is None)
 
 
 def _rows(situation: Situation, count: int) -> Array:
+    """Return the indices of the sample of `count` rows, which is drawn once."""
     rows = situation.kept(_Kept).rows
     if count not in rows:
         rows[count] = situation.run.matrix.subset(key(situation.setup.seed, Stream.SAMPLE), count)
@@ -62,16 +78,20 @@ def _rows(situation: Situation, count: int) -> Array:
 
 
 def distortion_of(matrix: Matrix, count: int, leverage: float) -> float:
-    """The spread of the singular values of A Qᴴ, which is also the contraction of a step."""
+    """Return the spread of the singular values of A Qᴴ for a sample of `count` rows: about √(n / count).
+
+    A step cuts the error by that factor. `leverage` is n if all rows are alike, and more if they are not.
+    """
     return float(min(np.sqrt(leverage / count * (1 - count / matrix.m)), 0.95))
 
 
 def _triangle(matrix: Matrix, copy: Matrix) -> tuple[Array, Array]:
-    """The QR factor of the copied rows and the damping, with unit columns, and their norms. It takes no wait."""
+    """Return the QR factor of the copied rows and the damping, with unit columns, and D. Do not wait for the device."""
     rows, space = copy.op.A, matrix.space
     peaks = matrix.group.max(abs(rows).max(axis=1) if rows.size else np.zeros((1, matrix.n)))
     scale = 1 / power_of_two(peaks)
-    R, damp = copy.triangle(scale), space.put(matrix.column_damp)
+    R = copy.triangle(scale)
+    damp = space.put(matrix.column_damp)
     D = np.hypot(norm(R.swapaxes(1, 2)) / scale, damp)
     R = ratio(R, (D * scale)[:, None, :])
     if matrix.damp.any():
@@ -80,8 +100,12 @@ def _triangle(matrix: Matrix, copy: Matrix) -> tuple[Array, Array]:
 
 
 def _inverted(situation: Situation, count: int, precision: str) -> tuple[Array | None, Array, Array]:
-    """Q D if there is one, D, and the Gram matrix with a unit diagonal if one was formed."""
-    matrix, survey, rows = situation.run.matrix, situation.survey, _rows(situation, count)
+    """Return Q D, D and the Gram matrix with a unit diagonal, for the sample of `count` rows.
+
+    Q D is None if the Cholesky factorisation fails. With a QR factor, the Gram matrix is None.
+    """
+    matrix, survey = situation.run.matrix, situation.survey
+    rows = _rows(situation, count)
     if precision == "qr":
         R, D = _triangle(matrix, matrix.sample(rows))
         return triangles.inverse(matrix, R), D, None
@@ -92,40 +116,56 @@ def _inverted(situation: Situation, count: int, precision: str) -> tuple[Array |
 
 
 def factor_of(situation: Situation, count: int, precision: str) -> Sampled:
-    """`precision` is "single" or "double" for a Cholesky factor, or "qr"."""
+    """Factor a sample of `count` rows. `precision` is "single" or "double" for a Cholesky factor, or else "qr"."""
     matrix, survey, space = situation.run.matrix, situation.survey, situation.run.space
-    (half, D, G), error = _inverted(situation, count, precision), inverse.gram_error(matrix, precision == "single")
+    half, D, G = _inverted(situation, count, precision)
     half, D = matrix.group.from_first((half, D))
-    evenness, found, ill = inverse.evenness(matrix, D), None, False
+    evenness = inverse.evenness(matrix, D)
+    found = None
     if half is not None:
         leverage = (lambda: survey.leverage) if survey else _leverage(situation, half, D, count)
         found = inverse.appraise(matrix, half, D)
+
+    # The factor is sound if it proves the sample to have full rank.
+    ill_conditioned = False
     if precision == "qr":
-        sound, slack = bool(found and triangles.full(matrix, found, qr_rounding(matrix.n)).all()), triangles.SLACK
+        sound = bool(found and triangles.proves_full_rank(matrix, found, qr_rounding(matrix.n)).all())
+        slack = triangles.SLACK
     else:
+        error = inverse.gram_error(matrix, precision == "single")
         norms = found.norms if found else space.get(D)
         in_range = ((norms > 1 / SAFE) & (norms < SAFE)).all()
         sound = bool(in_range and found and inverse.has_full_rank(matrix, found.amplification, error))
         if survey is None:  # a sample that is singular, as one of dummy variables often is, has no QR factor either
-            ill = not sound and bool(in_range) and inverse.split_columns(matrix, G, error) is None
+            ill_conditioned = not sound and bool(in_range) and inverse.split_columns(matrix, G, error) is None
         slack = 1 / np.sqrt(1 - np.max(inverse.defect(error, found.amplification))) if found and sound else 0
-    sound, found, slack, ill = matrix.group.from_first((sound, found, slack, ill))
-    if (
-        not (sound and found and np.isfinite(found.norms).all() and found.norms.all())
-        or hides_rank(matrix, found.rank, found.amplification).any()
-    ):
-        return Sampled(None, ill)
-    bound, mean_leverage = found.bound(matrix, slack * np.sqrt(matrix.m / count), evenness), leverage()
+    sound, found, slack, ill_conditioned = matrix.group.from_first((sound, found, slack, ill_conditioned))
+    if not (sound and found and np.isfinite(found.norms).all() and found.norms.all()):
+        return Sampled(None, ill_conditioned)
+    if hides_rank(matrix, found.rank, found.amplification).any():
+        return Sampled(None, ill_conditioned)
+
+    bound = found.bound(matrix, slack * np.sqrt(matrix.m / count), evenness)
+    mean_leverage = leverage()
     distortion = distortion_of(matrix, count, mean_leverage)
     factor = Factorization(
-        "sample", bound, distortion, rank=found.rank, draws=uniform_draws, distortion=distortion,
-        leverage=mean_leverage, seed=situation.setup.seed,
-    )  # fmt: skip
-    return Sampled(factor, False)
+        "sample",
+        bound,
+        contraction=distortion,
+        rank=found.rank,
+        draws=uniform_draws,
+        distortion=distortion,
+        leverage=mean_leverage,
+        seed=situation.setup.seed,
+    )
+    return Sampled(factor, ill_conditioned=False)
 
 
 def _leverage(situation: Situation, half: Array, D: Array, count: int) -> Callable[[], float]:
-    """The mean square of the leverages m ‖A_i Qᴴ‖² of other rows, over their mean, less what a sample adds to them."""
+    """Return a function that gives the mean square of the leverages m ‖A_i Qᴴ‖² over their mean.
+
+    They are those of other random rows, less the inflation by 1 / (1 − n / count) that any sample causes.
+    """
     matrix = situation.run.matrix
 
     def moments() -> tuple[Array, Array]:
@@ -141,7 +181,7 @@ def _leverage(situation: Situation, half: Array, D: Array, count: int) -> Callab
 
 
 def fit_to(situation: Situation, count: int, x: Array, factor: Factorization) -> Array:
-    """x after a step to the sample's own least-squares solution."""
+    """Return x after one step towards the least-squares solution of the sample of `count` rows, with its factor."""
     run, matrix = situation.run, situation.run.matrix
     sweep = matrix.sweep(x, run.rhs.b, matrix.weights, matrix.place(_rows(situation, count)[None]))
     return x + factor.apply(matrix.damped(x, sweep.gradient * (matrix.m / count)))

@@ -1,4 +1,8 @@
-"""What the preconditioners with a QR factor share: the factor, and its inverse at any rank and damping."""
+"""What the preconditioners with a QR factor share: the factor, and its inverse at any rank and damping.
+
+D holds the column norms, and QᴴQ inverts AᴴA + damp². (The orthogonal factor is never formed.) `rounding` is the
+relative error of R, and `slack` is the most by which the error of the fit can exceed ‖Q g‖, for the gradient g.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,17 @@ from ...backends.base import Array, Host
 from ...backends.linalg import EPS, adjoint, ratio
 from ..error_bound import ErrorBound
 from ..factorization import Factorization
-from ..rank.cut import Cut, Dropped, NullSpace, decide, held_down, hides_rank, least_proved, metric_of, squared_up
+from ..rank.cut import (
+    Cut,
+    Dropped,
+    NullSpace,
+    damping_outweighs_noise,
+    decide,
+    hides_rank,
+    least_proved,
+    metric_of,
+    pad_to_square,
+)
 from .inverse import Factor, appraise, evenness, restricted
 
 #: Rounding in R, and a projection away from the null space, stretch no vector by more than this.
@@ -21,11 +35,15 @@ _WIDEST_SQUARED = 4096
 
 
 class Triangle(NamedTuple):
+    """The triangular factor of a QR factorisation."""
+
     R: Array  # (L, at most n, n), with the columns scaled to unit length
-    norms: Host
+    norms: Host  # (L, n): those of the columns
 
 
 class Inverse(NamedTuple):
+    """The fields of a `Factorization` that follow from a `Triangle`."""
+
     bound: ErrorBound
     rank: Host
     null_space: NullSpace | None = None
@@ -37,6 +55,7 @@ class Inverse(NamedTuple):
 
 
 def _with_diagonal(matrix: Matrix, R: Array, diagonal: Host) -> Array:
+    """Return the triangular factor of R with the rows of diag(diagonal) below it."""
     if not diagonal.any():
         return R
     below = matrix.space.xp.zeros((len(R), matrix.n**2), R.dtype)
@@ -45,97 +64,123 @@ def _with_diagonal(matrix: Matrix, R: Array, diagonal: Host) -> Array:
 
 
 def require_in_range(norms: Host) -> None:
-    """The columns' norms and their reciprocals have to be finite."""
+    """Raise ValueError unless the column norms and their reciprocals are finite."""
     if not (np.isfinite(norms) & np.isfinite(ratio(1.0, norms))).all():
         raise ValueError("A has a column whose norm is outside the range of float64; rescale it")
 
 
 def triangle(matrix: Matrix, source: Matrix) -> Triangle:
-    """The QR factor of `source`, which stands for the rows of `matrix`."""
+    """Return the QR factor of `source`, which is `matrix` itself or a sketch of it."""
     norms = matrix.column_norms(source)
     require_in_range(norms)
-    return Triangle(squared_up(source.triangle(ratio(1.0, norms)), matrix.space.xp), norms)
+    return Triangle(pad_to_square(source.triangle(ratio(1.0, norms)), matrix.space.xp), norms)
 
 
-def completed(matrix: Matrix, factor: Triangle, damped: bool = False) -> Triangle:
-    """The factor, with the damping's rows below it if `damped`. A zero column has no part in the fit, and gets a 1."""
-    (R, norms), damp = factor, matrix.column_damp * damped
+def _completed(matrix: Matrix, factor: Triangle, damped: bool = False) -> Triangle:
+    """Return the factor with the damping's rows below it, if `damped`.
+
+    In a square factor a zero column, which has no part in the fit, gets a 1 so that R can be inverted.
+    """
+    R, norms = factor
+    damp = matrix.column_damp * damped
     if damp.any():
         norms = np.hypot(norms, damp)
         R = R * matrix.space.put(ratio(factor.norms, norms)[:, None, :])
-    return Triangle(_with_diagonal(matrix, R, np.where(norms > 0, ratio(damp, norms), R.shape[1] == matrix.n)), norms)
+    diagonal = np.where(norms > 0, ratio(damp, norms), R.shape[1] == matrix.n)
+    return Triangle(_with_diagonal(matrix, R, diagonal), norms)
 
 
 def inverse(matrix: Matrix, R: Array) -> Array:
-    """Q D; zero for a wide R."""
+    """Return Q D = R⁻ᴴ, or zeros if R is wide."""
     if R.shape[1] < matrix.n:
         return matrix.space.xp.zeros(R.shape, R.dtype)
     return matrix.space.put(adjoint(matrix.space.invert_triangle(R)))
 
 
 def _above_the_cut(matrix: Matrix, amplification: Host | float, rounding: float) -> Host:
+    """Return, for each system, whether ‖Q D‖_F shows that no singular value is small enough to be dropped."""
     return np.ravel(amplification) * least_proved(matrix, rounding) < 1
 
 
-def full(matrix: Matrix, factor: Factor, rounding: float) -> Host:
-    """For which systems that inverse leaves no doubt that the rank is full."""
+def proves_full_rank(matrix: Matrix, factor: Factor, rounding: float) -> Host:
+    """Return, for each system, whether the inverse factor leaves no doubt that the rank is full."""
     return (factor.half.shape[1] == matrix.n) & _above_the_cut(matrix, factor.amplification, rounding)
 
 
-def _damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse | None:
-    """With the damping as further rows, if they are above the cut, or far above the arithmetic's noise."""
-    R, norms = completed(matrix, factor, damped=True)
-    even = evenness(matrix, D := matrix.space.put(norms))
+def _invert_damped(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse | None:
+    """Return the inverse with the damping as further rows, and with no direction dropped.
+
+    Return None unless its singular values are above the cut, or the damping is far above the arithmetic's noise.
+    """
+    R, norms = _completed(matrix, factor, damped=True)
+    D = matrix.space.put(norms)
+    even = evenness(matrix, D)
     found = appraise(matrix, inverse(matrix, R), D)
-    resolved = (
-        full(matrix, found, rounding) | (held_down(matrix, norms) & np.isfinite(found.amplification[:, 0]))
-    ).all()
-    free_and_zero = NullSpace.of(matrix.space, norms, None)
+    full_rank = proves_full_rank(matrix, found, rounding)
+    well_damped = damping_outweighs_noise(matrix, norms) & np.isfinite(found.amplification[:, 0])
+    resolved = (full_rank | well_damped).all()
+    free_and_zero = NullSpace.of(matrix.space, norms, None)  # zero columns that have no damping
     return Inverse(found.bound(matrix, slack, even), found.rank, free_and_zero) if resolved else None
 
 
-def _at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
-    space, (R, norms) = matrix.space, completed(matrix, factor)
-    D, damped = space.put(norms), bool(matrix.damp.any())
+def _invert_in_row_space(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
+    """Decide the rank of the undamped A, and return the inverse within its row space, with any damping added there."""
+    space = matrix.space
+    damped = bool(matrix.damp.any())
+    R, norms = _completed(matrix, factor)
+    D = space.put(norms)
     even = evenness(matrix, np.hypot(D, space.put(matrix.column_damp)) if damped else D)
-    found = appraise(matrix, half := inverse(matrix, R), D)
-    rank, (proved, plausible, least_norm) = (norms > 0).sum(axis=1), np.ones((3, len(R), 1), bool)
+    half = inverse(matrix, R)
+    found = appraise(matrix, half, D)
+
+    rank = (norms > 0).sum(axis=1)
+    proved, plausible, least_norm = np.ones((3, len(R), 1), bool)
     basis = dropped = metric = None
-    if len(doubtful := np.flatnonzero(~full(matrix, found, rounding))):  # singular values decide
-        chosen, rule = space.put(doubtful), Cut.of(matrix, rounding, norms).part(doubtful)
+    doubtful = np.flatnonzero(~proves_full_rank(matrix, found, rounding))
+    if len(doubtful):  # singular values decide for these systems
+        placed = space.put(doubtful)
+        rule = Cut.of(matrix, rounding, norms).part(doubtful)
         metric = metric_of(matrix, norms)
         in_metric = norms[doubtful] if metric is None else (norms / metric)[doubtful]
-        decision = decide(space, R.take(chosen, 0), in_metric, rule)
+        decision = decide(space, R.take(placed, 0), in_metric, rule)
         basis = space.xp.zeros((len(R), *decision.basis.shape[1:]), R.dtype)
         dropped = decision.dropped(space, half, D, doubtful)
-        half[chosen], basis[chosen], rank[doubtful] = decision.half, decision.basis, decision.rank
-    if damped or basis is not None:
-        cut_by_caller = matrix.rcond is not None and basis is not None
-        found = appraise(matrix, *(restricted(matrix, half, D, R) if damped or cut_by_caller else (half, D)))
+        half[placed], basis[placed], rank[doubtful] = decision.half, decision.basis, decision.rank
+
+    cut_by_caller = matrix.rcond is not None and basis is not None
+    if damped or cut_by_caller:
+        found = appraise(matrix, *restricted(matrix, half, D, R))
+    elif basis is not None:
+        found = appraise(matrix, half, D)
     if basis is not None:
         proved[doubtful, 0], plausible[doubtful, 0], least_norm[doubtful, 0] = decision.trust()
-        proved, plausible = (trust & (found.amplification * EPS < 1) for trust in (proved, plausible))
+        invertible = found.amplification * EPS < 1
+        proved, plausible = proved & invertible, plausible & invertible
     null_space = NullSpace.of(space, norms, basis, R.shape[1] < matrix.n, metric)
     bound = found.bound(matrix, slack, even, proved=proved, plausible=plausible)
     return Inverse(bound, rank, null_space, dropped, least_norm)
 
 
 def invert_at_rank(matrix: Matrix, factor: Triangle, rounding: float, slack: float) -> Inverse:
-    """For a factor whose entries have that rounding error.
+    """Return the inverse of a QR factor, with the rank and the null space of A without its damping.
 
-    The rank is that of A without its damping. Slight damping would leave x at the mercy of rounding in the null space.
+    Strong damping simply joins the rows, and may leave the rank unknown. Slight damping would then leave x at the mercy
+    of rounding in the null space, so it is added after the rank is decided, within the row space.
     """
-    damped, square = None, factor.R.shape[1] == matrix.n
+    square = factor.R.shape[1] == matrix.n
+    damped = None
     if matrix.damp.any() and square:
-        damped = _damped(matrix, factor, rounding, slack)
+        damped = _invert_damped(matrix, factor, rounding, slack)
         if damped:
             amplification = damped.bound.conditioning.amplification
             hidden = hides_rank(matrix, damped.rank, amplification)
             if _above_the_cut(matrix, amplification, rounding).all() and not hidden.any():
                 return matrix.group.from_first(damped)
-    found = _at_rank(matrix, factor, rounding, slack)
+
+    found = _invert_in_row_space(matrix, factor, rounding, slack)
     if matrix.damp.any() and matrix.rcond is None and not np.all(found.bound.conditioning.plausible):
+        # The rank is in doubt, so the damped inverse is the better one after all.
         if not square and matrix.n <= _WIDEST_SQUARED:
-            damped = _damped(matrix, factor, rounding, slack)
+            damped = _invert_damped(matrix, factor, rounding, slack)
         found = damped or found
     return matrix.group.from_first(found)

@@ -1,4 +1,7 @@
-"""The factor of a uniform sample of rows: the survey's own, or a larger one. `factors.of_sample` has its bound."""
+"""The factor of a uniform sample of rows: for a consistent system at any conditioning, a loose tol, or a large n.
+
+The sample is the planner's first one, the *survey*, or a larger one. `factors/of_sample.py` has its error bound.
+"""
 
 from __future__ import annotations
 
@@ -16,17 +19,19 @@ from ..situation import Offer, Situation
 _GROWTH = 2
 #: A QR factorisation copies its rows, and takes at most this many times the survey's.
 _MOST_COPIED = 4
-#: A precision is offered if the survey's estimate of the defect leaves this much room.
+#: A Gram matrix is used only if the survey suggests that rounding will move its eigenvalues by less than this share.
 _HOPEFUL_DEFECT = LARGEST_DEFECT / 2
 
 
 @dataclass
 class _Kept:
-    #: By the number of rows; None for one that has failed.
+    """The factors by their number of rows, for later calls on the same A. None marks one that has failed."""
+
     built: dict[int, Factorization | None] = field(default_factory=dict)
 
 
 def _precision(situation: Situation) -> str:
+    """Return the cheapest way of factoring that the conditioning allows: "single", "double" or "qr"."""
     for name in ("single", "double"):
         if defect(gram_error(situation.run.matrix, name == "single"), situation.amplification) < _HOPEFUL_DEFECT:
             return name
@@ -34,18 +39,21 @@ def _precision(situation: Situation) -> str:
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
+    """Yield an offer for the survey's factor, if there is one, and for each larger size of sample."""
     if situation.survey is None:
         return
-    matrix, costs, precision = situation.run.matrix, situation.costs, _precision(situation)
+    matrix, costs = situation.run.matrix, situation.costs
+    precision = _precision(situation)
     count = first = survey_rows(matrix)
     while count <= LARGEST_SHARE * matrix.m and (precision != "qr" or count <= _MOST_COPIED * first):
         contraction = distortion_of(matrix, count, situation.leverage)
         error = min(situation.error, situation.noise * contraction)
-        loop = cheapest_loop(situation, error, (matrix.m / count) ** 0.5, contraction, situation.leverage)
+        slack = (matrix.m / count) ** 0.5
+        loop = cheapest_loop(situation, error, slack, contraction, situation.leverage)
         offer = Offer("sample", loop.seconds, 0, lambda: situation.survey, count, start_rows=loop.start_rows)
         if count > first:
-            factor = costs.qr(count) if precision == "qr" else costs.cholesky(count, precision == "single")
-            seconds = situation.shared(factor + costs.choose(count), count in situation.kept(_Kept).built)
+            factoring = costs.qr(count) if precision == "qr" else costs.cholesky(count, precision == "single")
+            seconds = situation.shared(factoring + costs.choose(count), count in situation.kept(_Kept).built)
             offer = offer._replace(
                 seconds=seconds + costs.sweep(count) + loop.seconds,
                 passes=2 * count / matrix.m,
@@ -57,6 +65,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
 
 
 def _build(situation: Situation, count: int, precision: str) -> Factorization | None:
+    """Return the factor of `count` rows, which is built once; or None if those rows may be singular."""
     built = situation.kept(_Kept).built
     if count not in built:
         built[count] = factor_of(situation, count, precision).factor

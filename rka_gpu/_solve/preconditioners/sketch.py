@@ -1,4 +1,8 @@
-"""The QR factor of a sketch: a random mix of all rows, which misses none however uneven they are."""
+"""The QR factor of a sketch: for a tall, ill-conditioned A with uneven rows.
+
+A sketch has a few rows for each column. They are random sums of all of A's rows, and so miss none, however uneven those
+are. Its *height* is its number of rows.
+"""
 
 from __future__ import annotations
 
@@ -22,15 +26,17 @@ from ..rank.cut import qr_rounding
 from ..run import Run
 from ..situation import Offer, Situation
 
-#: No vector is stretched more than this by the sketch; about 1 + √(n / height) is usual.
+#: The error bound holds unless the sketch stretches some Ax by more than this. About 1 + √(n / height) is usual.
 _SLACK = 2.0
-#: Rows of the sketch for each column. Those of a sparse A are dear, since they are dense.
-_DENSE_HEIGHT, _SPARSE_HEIGHT = 8, 4
+#: The sketch of a dense A has this many rows for each column. A step cuts the error by about √(n / height).
+_DENSE_HEIGHT = 8
+#: The sketch of a sparse A has only this many, since its rows are dense and so are dear beside A's.
+_SPARSE_HEIGHT = 4
 #: A narrow sketch is made taller, up to this many rows, since that costs next to nothing.
 _CHEAP_HEIGHT = 2048
-#: A sketch blurs the singular values, which shows if a cut above this goes through the midst of them.
+#: No sketch is offered for a larger rcond. It blurs the singular values, which shows if the cut falls among them.
 _LARGEST_RCOND = 1e-12
-#: Random vectors that estimate each row's leverage.
+#: The number of random vectors that estimate each row's leverage.
 _PROBES = 8
 #: The share of draws that is uniform, which bounds the weight of a row whose estimate is too low.
 _UNIFORM_SHARE = 0.2
@@ -38,11 +44,12 @@ _UNIFORM_SHARE = 0.2
 
 @dataclass
 class _Leverages:
-    """What RKA draws from, and the rows' weights under it. They cost a pass, so they wait until they are used."""
+    """The probabilities with which RKA draws rows, and the rows' weights. They cost a pass, so are found on demand."""
 
     found: tuple[Distribution, Array] | None = None
 
     def draws(self, bound: ErrorBound, seed: int, run: Run) -> tuple[Distribution, Array] | None:
+        """Return the distribution and the weights, or None if too few passes are left to find them."""
         if self.found is None and run.monitor.affords(6):
             self.found = _by_leverage(run, bound, seed)
         return self.found
@@ -50,44 +57,58 @@ class _Leverages:
 
 @dataclass
 class _Kept:
+    """The factor and the leverages, for later calls on the same A."""
+
     built: Factorization | None = None
     leverages: _Leverages = field(default_factory=_Leverages)
 
 
 def _height(matrix: Matrix) -> int:
+    """Return the number of rows of the sketch, as a multiple of `BANDS`."""
     least = (_SPARSE_HEIGHT if matrix.sparse else _DENSE_HEIGHT) * matrix.n
     return max(least, min(SKETCH_ENTRIES // matrix.n, _CHEAP_HEIGHT)) // BANDS * BANDS
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
-    run, costs, kept = situation.run, situation.costs, situation.kept(_Kept)
-    matrix, height = run.matrix, _height(run.matrix)
-    if matrix.has_room_for_factor and matrix.m > 2 * height and (matrix.rcond or 0) <= _LARGEST_RCOND:
-        seconds = situation.shared(costs.sketch(height) + costs.qr(height) + situation.rank_price, bool(kept.built))
-        distortion = (matrix.n / height) ** 0.5
-        loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), 0)
-        if seconds + costs.step < situation.cheapest:
-            leverage = situation.shared(costs.sweep(k=_PROBES) + costs.sweep(k=1), bool(kept.leverages.found))
-            loop = cheapest_loop(situation, situation.error, _SLACK, distortion, matrix.n, setup=leverage)
-        build = partial(_build, matrix, kept, situation.setup.seed)
-        yield Offer("sketch", seconds + loop.seconds, 0 if kept.built else 3, build, start_rows=loop.start_rows)
+    """Yield the offer of a sketch, if A has over twice as many rows as that."""
+    matrix, costs = situation.run.matrix, situation.costs
+    kept = situation.kept(_Kept)
+    height = _height(matrix)
+    if not (matrix.has_room_for_factor and matrix.m > 2 * height and (matrix.rcond or 0) <= _LARGEST_RCOND):
+        return
+    seconds = situation.shared(costs.sketch(height) + costs.qr(height) + situation.rank_price, bool(kept.built))
+    distortion = (matrix.n / height) ** 0.5
+    loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), 0)
+    if seconds + costs.step < situation.cheapest:  # the offer may win, so price the loop with RKA too
+        leverage_seconds = situation.shared(costs.sweep(k=_PROBES) + costs.sweep(k=1), bool(kept.leverages.found))
+        loop = cheapest_loop(situation, situation.error, _SLACK, distortion, matrix.n, setup=leverage_seconds)
+    build = partial(_build, matrix, kept, situation.setup.seed)
+    passes = 0 if kept.built else 3
+    yield Offer("sketch", seconds + loop.seconds, passes, build, start_rows=loop.start_rows)
 
 
 def _build(matrix: Matrix, kept: _Kept, seed: int) -> Factorization:
+    """Sketch A, factor the sketch and decide its rank, unless that was done before."""
     if kept.built is None:
-        height, n = _height(matrix), matrix.n
+        n = matrix.n
+        height = _height(matrix)
         factor = triangle(matrix, matrix.sketch(key(seed, Stream.SKETCH), height))
-        rounding = qr_rounding(n) + EPS * np.sqrt(BANDS * matrix.m / height)  # each entry is a sum of that many
-        found, distortion = invert_at_rank(matrix, factor, rounding, _SLACK), np.sqrt(n / height)
+        terms = BANDS * matrix.m / height  # in each entry of the sketch
+        rounding = qr_rounding(n) + EPS * np.sqrt(terms)
+        found = invert_at_rank(matrix, factor, rounding, _SLACK)
+        distortion = np.sqrt(n / height)
         draws = partial(kept.leverages.draws, found.bound, seed)
         kept.built = found.factorization(
-            "sketch", distortion, draws=draws, distortion=distortion, leverage=n, seed=seed
+            "sketch", contraction=distortion, draws=draws, distortion=distortion, leverage=n, seed=seed
         )
     return kept.built
 
 
 def _by_leverage(run: Run, bound: ErrorBound, seed: int) -> tuple[Distribution, Array]:
-    """One pass: ‖A_i Qᴴ‖² is estimated from the products with a few random vectors."""
+    """Return a distribution that mostly follows the rows' leverages, and the weights that keep its draws unbiased.
+
+    The leverages ‖A_i Qᴴ‖² are estimated in one pass, from the products with a few random vectors.
+    """
     matrix, Q = run.matrix, bound.factor
     assert Q is not None
     probes = generator(seed, Stream.LEVERAGE).standard_normal((len(Q), _PROBES, Q.shape[1]))

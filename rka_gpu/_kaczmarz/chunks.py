@@ -1,4 +1,8 @@
-"""Algorithm 1 in chunks of iterations, with a look at the residual after each."""
+"""The loop of `rka`: Algorithm 1 in chunks of iterations, with a look at the residual after each.
+
+A *chunk* is one call to the back end. After it, the residual is estimated from a fixed sample, the *watched* rows. Only
+a *sweep*, which reads all rows, can confirm `tol`. A *pass* is as much work as reading A once.
+"""
 
 from __future__ import annotations
 
@@ -13,152 +17,199 @@ from .._result import Status
 from ..backends.base import Array, Host, Keep
 from ..backends.interface import Step
 from ..backends.linalg import ratio
+from .arguments import Options
 from .correction import LastSweep
 from .inliers import Inliers
-from .iteration import Method
-from .quantile import UNSETTLED_WITHIN, Within
+from .quantile import UNSETTLED_WITHIN, WithinQuantile
 from .sampling import Stream, generator, key, longest_chunk, watcher
 from .settling import UNSETTLED, Settling
+from .tuning import Tuning
 
-#: A residual this many times the start's means divergence: at once, and at the end of the run.
-_RUNAWAY, _GROWN = 1e12, 10.0
+#: A residual of this many times that at the start ends a run at once, as diverged.
+_RUNAWAY = 1e12
+#: A residual of this many times that at the start counts as divergence at the end of a run.
+_GROWN = 10.0
+#: The number of rows from which the residual is estimated after each chunk.
 _WATCHED_ROWS = 256
-#: A chunk has this many times the iterations so far: few if someone may stop the run, or follows its course.
-_WATCHED_GROWTH, _GROWTH = 0.25, 3
-#: After an x that meets tol has been refused, the next look waits this many times as long.
+#: A chunk has this many times the iterations so far, so that a run takes few calls to the back end.
+_GROWTH = 3
+#: The growth of the chunks if a `tol` or a callback may end the run, or if its iterates are recorded.
+_WATCHED_GROWTH = 0.25
+#: The iterations in the first chunks.
+_SHORTEST_CHUNK = 8
+#: With a `tol`, all rows are checked after this many passes of iterations, whatever the watched rows suggest.
+_PASSES_BETWEEN_CHECKS = 16
+#: If an x that meets `tol` is refused, because the rows that fit do not determine it, the wait grows by this factor.
 _LONGER_PAUSE = 4
-#: The code of a solution that is still iterated.
+#: The status code of a solution that is still iterated.
 _RUNNING = -1
-#: The code of a solution that needs no more iterations, and gets its status at the end.
+#: The status code of a solution that needs no more iterations, and gets its true status at the end.
 _RESTING = -2
 
 
 @dataclass
 class ChunkedRun:
-    """A system that has converged, settled or diverged keeps its x while the others go on.
+    """One run of `rka`. A solution that has converged, settled or diverged keeps its x while the others go on.
 
     An open-ended run with no `average_from` returns the mean of the iterates between its last two looks at x.
     """
 
     monitor: Monitor
+    options: Options
     step: Step
-    method: Method
+    tuning: Tuning
+    #: Gives the (B, iterations, q) rows for a span of iterations.
     draw: Callable[[slice], Array]
-    q: int
+    #: The most iterations that the run may take.
     iterations: int
-    average_from: int | None
-    record_every: int | None
-    tol: float | None
-    reach: Host
-    seed: int
-    quantile: float | None
+    #: (B, k): a bound on the residual norm at the start, against which divergence is judged.
+    start_residual: Host
     sweep: LastSweep
-    #: With a quantile, what measures the residual on all rows within it.
-    within: Within | None
+    #: Measures the residual on all rows within the quantile. None without a quantile.
+    within: WithinQuantile | None
+    #: Judges whether x has settled. None if the run is not checked for that.
     settling: Settling | None
 
     def from_start(self, x: Array) -> tuple[Array, Host, Host, Host, Host | None]:
-        """The answer, status codes, residual norms, error bounds and history."""
+        """Iterate from x. Return the answer, its (B, k) status codes, residual norms and errors, and the history.
+
+        The error is the figure that `tol` limits; see `_error`. The history is None unless iterates are recorded.
+        """
         monitor, rhs, matrix = self.monitor, self.monitor.rhs, self.monitor.matrix
-        settling, every = self.settling, self.record_every
+        space, settling, q = matrix.space, self.settling, self.tuning.q
+        tol, every = self.options.tol, self.options.record_every
+
         first_averaged = self._first_averaged()
         keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
-        space = matrix.space
         history = [rhs.unpack(space.get(x)[None])] if every else []
         tail_sum = x * (first_averaged == 0)
-        answer = rhs.rounded(x)
+        answer = rhs.rounded(x)  # the last iterate, or the mean of the tail
         codes = np.full(x.shape[:2], _RUNNING)
-        goal = -np.inf if self.tol is None else self.tol * rhs.b_norm
-        watch, longest = watcher(rhs, _WATCHED_ROWS, self.seed), longest_chunk(matrix, x.shape, self.q)
-        watch_within, swept, confirmed_at, pause = self._watched_within(), None, 0, 0.0
-        growth = _WATCHED_GROWTH if self.tol is not None or every or monitor.watched else _GROWTH
+        goal = -np.inf if tol is None else tol * rhs.b_norm
+
+        watch = watcher(rhs, _WATCHED_ROWS, self.options.seed)
+        longest = longest_chunk(matrix, x.shape, q)
+        watch_within = self._watched_within()
+        growth = _WATCHED_GROWTH if tol is not None or every or monitor.watched else _GROWTH
+        error = None  # that of the present answer, once all rows have been checked
+        checked_at = 0  # the iteration of the last such check
+        pause = 0.0  # the passes to wait before the next
 
         while monitor.iterations < self.iterations and monitor.halted is None and (codes == _RUNNING).any():
+            # Run a chunk, and estimate the residual of its answer.
             done = monitor.iterations
+            length = min(max(_SHORTEST_CHUNK, int(done * growth)), longest)
             last = min(self.iterations, settling.next_look) if settling else self.iterations
-            span = slice(done, min(done + min(max(8, int(done * growth)), longest), last))
-            chunk = self.method(x, self.draw(span), self.step, keep.within(span))
-            monitor.iterations, swept = span.stop, None
+            span = slice(done, min(done + length, last))
+            chunk = self.tuning.method(x, self.draw(span), self.step, keep.within(span))
+            monitor.iterations = span.stop
+            error = None
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1
             latest = rhs.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
             recorded = space.later(partial(tuple, (chunk.history, x) if every else ()))
             estimate = space.get(watch(latest))
 
+            # Take the new iterates for the solutions that are still running, unless they have overflowed.
             running = codes == _RUNNING
             if every:
                 history.append(rhs.unpack(np.where(running[:, :, None], *recorded())))
-            codes[running & ~(estimate <= _RUNAWAY * self.reach)] = CODE[Status.DIVERGED]
+            codes[running & ~(estimate <= _RUNAWAY * self.start_residual)] = CODE[Status.DIVERGED]
             usable = (running & (estimate < np.inf))[:, :, None]
             if usable.all():
                 x, answer = chunk.x, latest
             else:
-                x, answer = np.where(space.put(usable), chunk.x, x), np.where(space.put(usable), latest, answer)
+                x = np.where(space.put(usable), chunk.x, x)
+                answer = np.where(space.put(usable), latest, answer)
 
-            if watch_within and (self.tol is not None or monitor.watched or (settling and settling.restarts_tail)):
+            if watch_within and (tol is not None or monitor.watched or (settling and settling.restarts_tail)):
                 estimate = watch_within(answer) * rhs.b_norm
 
-            # A few rows cannot prove tol. Sweep when they suggest it, but not more than once a pass.
-            since = (span.stop - confirmed_at) * self.q / matrix.m
-            hopeful = ((estimate <= goal) & (codes == _RUNNING)).any() and since >= pause
-            if self.tol is not None and (hopeful or since >= max(16, pause)):
-                (answer, swept), confirmed_at = self._error(answer), span.stop
-                pause = max(_LONGER_PAUSE * since * np.isinf(swept).any(), 1)
-                codes[(codes == _RUNNING) & (swept <= goal)] = CODE[Status.CONVERGED]
+            # A few rows cannot prove tol. Check all rows when the few suggest it, but not more than once a pass.
+            passes_since = (span.stop - checked_at) * q / matrix.m
+            hopeful = ((estimate <= goal) & (codes == _RUNNING)).any() and passes_since >= pause
+            if tol is not None and (hopeful or passes_since >= max(_PASSES_BETWEEN_CHECKS, pause)):
+                answer, error = self._error(answer)
+                checked_at = span.stop
+                refused = np.isinf(error).any()
+                pause = max(_LONGER_PAUSE * passes_since * refused, 1)
+                codes[(codes == _RUNNING) & (error <= goal)] = CODE[Status.CONVERGED]
+
+            # An open-ended run asks from time to time whether x has settled.
             if settling and span.stop >= settling.next_look:
                 resting = settling.look(answer, span.stop, ratio(estimate, rhs.b_norm))
                 codes[resting & (codes == _RUNNING)] = _RESTING
                 if settling.restarts_tail:
-                    tail_sum, first_averaged = space.xp.zeros_like(x), span.stop + 1
+                    tail_sum = space.xp.zeros_like(x)
+                    first_averaged = span.stop + 1
                     keep = keep._replace(tail_from=span.stop)
             monitor.report(answer, estimate)
 
-        answer, error = self._error(answer) if swept is None else (answer, swept)
-        residual = self._residual(answer) if self.quantile else error
-        unfinished = monitor.halted or (Status.COMPLETED if self.tol is None else Status.ITERATION_LIMIT)
-        endings = [codes >= 0, error <= goal, ~(residual <= _GROWN * self.reach)]
-        codes = np.select(endings, [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]], CODE[unfinished])
+        if error is None:
+            answer, error = self._error(answer)
+        residual = self._residual(answer) if self.options.quantile else error
+        codes = self._final_codes(codes, error <= goal, residual)
         return answer, codes, residual, error, np.concatenate(history) if every else None
 
+    def doubt(self, x: Array, completed: Host) -> str:
+        """Return a warning if the `completed` solutions, which no `tol` vouches for, may be wrong. Else it is empty."""
+        if self.settling is None or not completed.any():
+            return ""
+        if self.within and completed.all():
+            doubt = self.within.doubt(x, lambda: self._inliers, bounded=self.step.bounds is not None)
+            if doubt:
+                return doubt
+        unsettled = self.settling.unsettled(x, self.monitor.iterations) & completed
+        if not unsettled.any():
+            return ""
+        if self.monitor.rhs.split:  # the real and the imaginary part are one solution
+            unsettled = unsettled[:, ::2] | unsettled[:, 1::2]
+        which = f"In {unsettled.sum()} of {unsettled.size} solutions, " if unsettled.size > 1 else ""
+        return which + (UNSETTLED_WITHIN if self.within else UNSETTLED)
+
     def _first_averaged(self) -> int:
-        """The first iterate of the mean that is returned; one beyond the last if none is averaged."""
+        """Return the number of the first iterate in the tail mean. It is one beyond the last if none is averaged."""
         if self.settling and self.settling.restarts_tail:
             return 1
-        return self.iterations + 1 if self.average_from is None else self.average_from
+        return self.iterations + 1 if self.options.average_from is None else self.options.average_from
 
-    def _watched_within(self) -> Within | None:
-        matrix, sieve = self.monitor.matrix, self.step.sieve
-        if not (sieve and self.quantile):
+    def _watched_within(self) -> WithinQuantile | None:
+        """Return the measure of the residual on the watched rows within the quantile, or None without a quantile."""
+        matrix, sieve, quantile = self.monitor.matrix, self.step.sieve, self.options.quantile
+        if not (sieve and quantile):
             return None
-        rows = matrix.place(matrix.subset(key(self.seed, Stream.WATCHED_ROWS), _WATCHED_ROWS)[None])
-        return Within(self.monitor.rhs, self.quantile, sieve.inverse_squares, rows)
+        rows = matrix.place(matrix.subset(key(self.options.seed, Stream.WATCHED_ROWS), _WATCHED_ROWS)[None])
+        return WithinQuantile(self.monitor.rhs, quantile, sieve.inverse_squares, rows)
 
     @cached_property
     def _inliers(self) -> Inliers:
         return Inliers(self.monitor.rhs, self.step.scale)
 
     def _error(self, x: Array) -> tuple[Array, Host]:
-        """x, which a quantile may have had to mend, and what `tol` limits, times ‖b‖."""
-        within, rhs = self.within, self.monitor.rhs
-        if within is None or self.tol is None:
-            return x, self._residual(x) if within is None else within(x) * rhs.b_norm
-        probe = generator(self.seed, Stream.PROBE).standard_normal((len(x), 1, x.shape[2])).astype(x.dtype)
-        x, shares = within.confirm(x, self.tol, lambda: self._inliers, probe, self.step.bounds)
-        return x, shares * rhs.b_norm
+        """Return x, and the (B, k) errors that have to be within tol ‖b‖, from all rows.
 
-    def doubt(self, x: Array, completed: Host) -> str:
-        """Why the `completed` solutions, which no `tol` vouches for, may be wrong; nothing if no sign of that shows."""
-        if self.settling is None or not completed.any():
-            return ""
-        within, bounded = self.within, self.step.bounds is not None
-        if within and completed.all() and (doubt := within.doubt(x, lambda: self._inliers, bounded)):
-            return doubt
-        unsettled = self.settling.unsettled(x, self.monitor.iterations) & completed
-        if not unsettled.any():
-            return ""
-        unsettled = unsettled[:, ::2] | unsettled[:, 1::2] if self.monitor.rhs.split else unsettled
-        which = f"In {unsettled.sum()} of {unsettled.size} solutions, " if unsettled.size > 1 else ""
-        return which + (UNSETTLED_WITHIN if within else UNSETTLED)
+        The error is the residual norm. With a quantile it is ‖b‖ times the relative residual on the rows within it,
+        and if there is also a `tol`, x may have been fitted again; see `WithinQuantile.confirm`.
+        """
+        within, rhs, tol = self.within, self.monitor.rhs, self.options.tol
+        if within is None:
+            return x, self._residual(x)
+        if tol is None:
+            return x, within(x) * rhs.b_norm
+        probe = generator(self.options.seed, Stream.PROBE).standard_normal((len(x), 1, x.shape[2])).astype(x.dtype)
+        x, relative_residuals = within.confirm(x, tol, lambda: self._inliers, probe, self.step.bounds)
+        return x, relative_residuals * rhs.b_norm
 
     def _residual(self, x: Array) -> Host:
+        """Return the (B, k) norms ‖b − Ax‖."""
         return np.sqrt(self.monitor.matrix.space.get(self.sweep(x).squares))
+
+    def _final_codes(self, codes: Host, meets_tol: Host, residual: Host) -> Host:
+        """Return the codes, with a true status for each solution that was still running or resting."""
+        ran_out = Status.COMPLETED if self.options.tol is None else Status.ITERATION_LIMIT
+        diverged = ~(residual <= _GROWN * self.start_residual)
+        return np.select(
+            [codes >= 0, meets_tol, diverged],
+            [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]],
+            default=CODE[self.monitor.halted or ran_out],
+        )

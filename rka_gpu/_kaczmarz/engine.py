@@ -1,4 +1,4 @@
-"""RKA as `solve` borrows it: averaged steps on the problem itself, or on its correction."""
+"""RKA as a building block of `solve`: averaged steps on the problem itself, or on the equations for a correction."""
 
 from __future__ import annotations
 
@@ -12,41 +12,50 @@ from ..backends.base import Array, Host, Keep, spans
 from ..backends.interface import Step
 from ..backends.linalg import norm, power_of_two, times
 from . import iteration
-from .choice_of_q import best_q, idle_rows
+from .choice_of_q import best_q, overhead_in_rows
 from .momentum import Accelerated, contraction, tuned
 from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
 from .spectrum import Spectrum, ritz_values, stable_alpha
 
 #: With one column this much larger than most, RKA without column scaling is not worth trying.
 _UNEVEN = 30
-#: The rows, and at most the entries, that show how long rows are.
-_MEASURED_ROWS, _MEASURED_ENTRIES = 256, 1 << 18
-#: Of those, about this many are multiplied by each other.
+#: In a sparse sample a column has about one entry, so columns may differ by this factor more through chance alone.
+_SCATTER = 10
+#: The number of rows that are sampled to show the sizes of rows and columns.
+_MEASURED_ROWS = 256
+#: That sample is dense, so a wide A gives fewer rows, with about this many entries in all.
+_MEASURED_ENTRIES = 1 << 18
+#: About this many sampled rows are multiplied by each other, to estimate the effective rank.
 _PAIRED_ROWS = 48
 #: To fill a device, an iteration takes up to this share of the rows.
 _LARGEST_SHARE = 1 / 128
-#: Lanczos steps on the mean step, and the margin for an eigenvalue that they have not quite reached.
-_LANCZOS_STEPS, _LANCZOS_MARGIN = 6, 1.1
-#: In a sparse sample a column has one entry or so, and those differ this many times more by chance.
-_SCATTER = 10
+#: The Lanczos steps that estimate the extreme eigenvalues of the mean step.
+_LANCZOS_STEPS = 6
+#: The largest Ritz value is raised by this factor, since so few steps do not quite reach the eigenvalue.
+_LANCZOS_MARGIN = 1.1
 #: Momentum has to promise this gain, since the promise leaves out the noise of the draws and the choosing of β.
 _LEAST_GAIN = 1.5
 
 
 @dataclass
 class Engine:
-    """`step` has no right-hand side. Its weights make Σ weights_i A_iᴴA_i over q draws estimate q AᴴA."""
+    """A tuned RKA iteration on one system, which `solve` runs in rounds."""
 
     monitor: Monitor
     distribution: Distribution
+    #: It has no right-hand side. Its weights make Σ weights_i A_iᴴA_i over q draws an estimate of q AᴴA.
     step: Step
     q: int
+    #: The relaxation in the paper's scaling, for the `Result`. The iteration takes its gain from `step`.
     alpha: Host
+    #: The key of the random stream. Each call goes on in it where the last one ended.
     key: int
+    #: None for RKA without momentum.
     accelerated: Accelerated | None = None
     _drawn: int = field(default=0, init=False)
 
     def passes(self, iterations: int) -> float:
+        """Return the rows that so many iterations read, as a multiple of m."""
         return iterations * self.q / self.monitor.matrix.m
 
     def fit(self, x: Array, iterations: int, burn_in: int) -> Array:
@@ -55,11 +64,15 @@ class Engine:
         return self._run(x, replace(self.step, b=self.monitor.rhs.b), iterations, burn_in)
 
     def correct(self, gradient: Array, start: Array, iterations: int, burn_in: int) -> Array:
-        """Iterate on AᴴA d = gradient. That system is consistent, so noise in b sets no horizon."""
+        """Iterate on AᴴA d = gradient, and return the mean of the iterates after `burn_in`.
+
+        That system is consistent, so the noise in b does not limit the accuracy of d.
+        """
         self.monitor.enter("rka epochs")
         return self._run(start, replace(self.step, forcing=self.q * gradient), iterations, burn_in)
 
     def _run(self, x: Array, step: Step, iterations: int, burn_in: int) -> Array:
+        """Repeat `step` from x on fresh draws, and return the mean of the iterates after `burn_in`."""
         monitor, matrix = self.monitor, self.monitor.matrix
         monitor.q, monitor.alpha = self.q, self.alpha
         method = self.accelerated.run if self.accelerated else partial(iteration.run, matrix)
@@ -75,67 +88,91 @@ class Engine:
         return total / (iterations - burn_in)
 
 
-def _pair_sums(rows: Array) -> Array:
-    """Estimates of (Σ σ²)² and Σ σ⁴, from the products of pairs of rows. Their ratio is n if all σ are alike."""
+def _effective_rank_terms(rows: Array) -> Array:
+    """Estimate (Σ σ²)² and Σ σ⁴, up to a common factor, from the products of pairs of rows.
+
+    Their ratio is the effective rank, which is n if all singular values σ are alike.
+    """
     rows = rows[:: max(len(rows) // _PAIRED_ROWS, 1)]
     if not len(rows):
         return np.zeros(2)
     products = abs(times(rows[None], rows[None].conj())[0])
-    apart, lengths = 1 - np.identity(len(rows), like=rows), products.diagonal()
-    return np.stack([(lengths * lengths[:, None] * apart).sum(), (products * products * apart).sum()])
+    off_diagonal = 1 - np.identity(len(rows), like=rows)
+    squares = products.diagonal()
+    return np.stack([(squares * squares[:, None] * off_diagonal).sum(), (products * products * off_diagonal).sum()])
 
 
-def _rows_a_digit(monitor: Monitor, q: int, alpha: Host, beta: Host | float, s_min: Host) -> float:
-    """The time in which the error should fall by a factor of e, in rows. It is infinite if s_min is zero."""
-    idle = idle_rows(monitor.matrix, 1, monitor.rhs.shape[1], bool(np.any(beta)))
+def _time_per_e_fold(monitor: Monitor, q: int, alpha: Host, beta: Host | float, s_min: Host) -> float:
+    """Return the time, counted in rows, for the error to fall by a factor of e. It is infinite if s_min is zero."""
+    overhead = overhead_in_rows(monitor.matrix, 1, monitor.rhs.shape[1], bool(np.any(beta)))
     rate = -np.log(contraction(alpha, beta, s_min)).item()
-    return (q + idle) / rate if rate > 0 else np.inf
+    return (q + overhead) / rate if rate > 0 else np.inf
 
 
 def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank: float) -> Engine | None:
-    """Algorithm 1, tuned on a sample, and with momentum if that is cheaper; None if the sample gives no hope.
+    """Return Algorithm 1 tuned on a sample, with momentum if that is quicker; or None if the sample gives no hope.
 
-    Draws are uniform and the weights are coupled, so the row norms cancel and A needs no scan first. Its progress
-    goes with the effective rank of A, which has to be at least `least_rank`.
+    Draws are uniform and the weights are coupled, so the row norms cancel and A needs no scan first. Progress goes with
+    the effective rank of A, which has to be at least `least_rank`.
     """
-    matrix, (m, n) = monitor.matrix, (monitor.matrix.m, monitor.matrix.n)
-    group, space = matrix.group, matrix.space
-    q = given_q or filling_q(matrix, max(256, 2 * n if group.distributed else n // 2), _LARGEST_SHARE * m)
-    few = matrix.subset(key(seed, Stream.MEASURED_ROWS), max(16, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n)))
-    rows = matrix.gather(few)[0]
+    matrix = monitor.matrix
+    m, n, group, space = matrix.m, matrix.n, matrix.group, matrix.space
+    usual_q = max(256, 2 * n if group.distributed else n // 2)
+    q = given_q or filling_q(matrix, usual_q, _LARGEST_SHARE * m)
+
+    # Measure the rows and the columns on a small sample. The figures reach the host together with the Ritz values.
+    measured = matrix.subset(key(seed, Stream.MEASURED_ROWS), max(16, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n)))
+    rows = matrix.gather(measured)[0]
     sizes = group.max(abs(rows).max(axis=0) if len(rows) else np.zeros(n))
     unit = 1 / power_of_two(sizes.max())
     squares = norm(rows * unit) ** 2 if len(rows) else np.zeros(1)
-    look = space.later(lambda: (sizes, squares.max(keepdims=True), squares.sum(keepdims=True)))
-    pairs = space.later(lambda: (_pair_sums(rows * unit),))
+    fetch_sizes = space.later(lambda: (sizes, squares.max(keepdims=True), squares.sum(keepdims=True)))
+    fetch_rank_terms = space.later(lambda: (_effective_rank_terms(rows * unit),))
 
+    # Estimate the spectrum on a larger sample.
     sample = matrix.subset(key(seed, Stream.SPECTRUM), max(512, min(4 * q, 2 * n)))
-    placed, ridge = matrix.place(sample[None]), (float(matrix.damp[0]) * unit) ** 2 / m
+    placed = matrix.place(sample[None])
+    ridge = (float(matrix.damp[0]) * unit) ** 2 / m
 
     def mean_step(v: Array) -> Array:
-        """(AᴴA + damp²) v / m, for the scaled A."""
+        """Estimate (AᴴA + damp²) v / m from the sample, for the scaled A."""
         return ridge * v - unit * matrix.sweep(unit * v, None, matrix.weights, placed).gradient / len(sample)
 
     start = generator(seed, Stream.SPECTRUM).standard_normal((1, 1, n)).astype(matrix.op.work)
-    ritz = ritz_values(space, mean_step, start, _LANCZOS_STEPS)
+    fetch_ritz_values = ritz_values(space, mean_step, start, _LANCZOS_STEPS)
 
-    peaks, heaviest, total = look()
-    usual = _SCATTER * np.median(peaks[peaks > 0]) if matrix.sparse and peaks.any() else np.median(peaks)
-    if peaks.max() > _UNEVEN * usual > 0:
+    # Give up if the columns are uneven, if the rows are zero or not finite, or if the effective rank is too low.
+    column_peaks, heaviest, total = fetch_sizes()
+    if matrix.sparse and column_peaks.any():
+        usual_peak = _SCATTER * np.median(column_peaks[column_peaks > 0])
+    else:
+        usual_peak = np.median(column_peaks)
+    if column_peaks.max() > _UNEVEN * usual_peak > 0:
         return None
     heaviest = group.max(heaviest)
-    if not 0 < heaviest[0] < np.inf or (least_rank and np.divide(*group.sum(*pairs())[0]) < least_rank):
+    if not 0 < heaviest[0] < np.inf:
         return None
-    (low, high), mean_square = ritz(), group.sum(total)[0] / len(few)
-    spectrum = Spectrum.of(low, high, _LANCZOS_MARGIN * high, heaviest, mean_square, n, len(sample))
-    distribution, gain, accelerated = Distribution(matrix), stable_alpha(q, spectrum), None
+    if least_rank:
+        effective_rank = np.divide(*group.sum(*fetch_rank_terms())[0])
+        if effective_rank < least_rank:
+            return None
 
-    lanes = given_q or best_q(matrix, spectrum, 1, monitor.rhs.shape[1], momentum=True)
-    coasting = _rows_a_digit(monitor, lanes, *tuned(lanes, spectrum, spectrum.least), spectrum.least)
-    if _LEAST_GAIN * coasting < _rows_a_digit(monitor, q, gain, 0.0, spectrum.least):
-        accelerated = Accelerated(matrix, spectrum, lanes, distribution, seed)
-        q, gain = lanes, accelerated.alpha
-    scale = np.full((1, 1), 1 / power_of_two(peaks.max()))
+    low, high = fetch_ritz_values()
+    mean_square = group.sum(total)[0] / len(measured)
+    spectrum = Spectrum.of(low, high, _LANCZOS_MARGIN * high, heaviest, mean_square, n, len(sample))
+    distribution = Distribution(matrix)
+    gain = stable_alpha(q, spectrum)
+
+    # Take momentum, with its own q, if it promises to be clearly quicker.
+    momentum_q = given_q or best_q(matrix, spectrum, 1, monitor.rhs.shape[1], momentum=True)
+    with_momentum = _time_per_e_fold(monitor, momentum_q, *tuned(momentum_q, spectrum, spectrum.least), spectrum.least)
+    without_momentum = _time_per_e_fold(monitor, q, gain, 0.0, spectrum.least)
+    accelerated = None
+    if _LEAST_GAIN * with_momentum < without_momentum:
+        accelerated = Accelerated(matrix, spectrum, momentum_q, distribution, seed)
+        q, gain = momentum_q, accelerated.alpha
+
+    scale = np.full((1, 1), 1 / power_of_two(column_peaks.max()))
     step = Step(None, matrix.weights, gain / q, scale, matrix.damp * np.sqrt(q / m))
     alpha = gain[0] * mean_square  # in the paper's scaling
     return Engine(monitor, distribution, step, q, alpha, key(seed, Stream.ROWS), accelerated)

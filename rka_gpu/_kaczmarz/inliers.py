@@ -1,8 +1,9 @@
-"""Whether the rows that fit determine x, and what to do where they do not.
+"""The test of whether the rows that fit determine x, and a new fit where they do not.
 
 A quantile leaves out the rows of a small category as it leaves out corrupted ones, and the rest then fit whatever that
-category's coefficient is. So each direction of x has a *support*: the share of Σ |A_i v|², for rows of unit length,
-that the fitting rows hold. Directions that lack a majority are fitted again by least absolute deviations.
+category's coefficient is. So each direction v of x has a *support*: the share of Σ |A_i v|², for rows of unit length,
+that the fitting rows hold. The supports are the generalised eigenvalues of two Gram matrices, that of the fitting rows
+and that of all rows. Directions that lack a majority are fitted again by least absolute deviations, on all rows.
 """
 
 from __future__ import annotations
@@ -18,150 +19,204 @@ from ..backends.base import Array, Host
 from ..backends.conjugate import Descent
 from ..backends.linalg import adjoint, norm, ratio
 
-#: A direction is lost below the first support, and has a majority above the second.
-_LOST, _MAJORITY = 0.05, 0.5 + 1e-6
+#: A direction whose support is below this is lost: the fitting rows do not determine x along it.
+_LOST = 0.05
+#: A direction has a majority if its support is above this. The margin keeps an exact tie from passing by rounding.
+_MAJORITY = 0.5 + 1e-6
 #: Eigenvalues of a Gram matrix below this share of the largest are rounding.
 _NULL = 1e-13
-#: A row with this leverage among the fitting ones would fit whatever it held.
-_ALONE = 1 - 1e-6
-#: With more columns than this, a probe stands in for the Gram matrix, and nothing is fitted again.
+#: A row with this leverage among the fitting ones would fit whatever its b held, so its fit proves nothing.
+_FULL_LEVERAGE = 1 - 1e-6
+#: With more columns than this, a random probe stands in for the Gram matrices, and nothing is fitted again.
 _WIDEST = 2048
-#: It takes at most this many rounds of this many steps, and has vanished at this share of its square for each column.
-_PROBE_ROUNDS, _PROBE_STEPS, _VANISHED = 64, 32, 1e-8
-#: Least absolute deviations take at most this many reweighted steps, and resolve this share of a usual residual.
-_MOST_STEPS, _RESOLUTION = 60, 1e-3
-#: Then this many steps let go of the rows that do not fit, each with this share of the last one's width.
-_POLISHING_STEPS, _NARROWER = 8, 0.05
+#: The most rounds of conjugate gradients on that probe. Its size is measured after each.
+_PROBE_ROUNDS = 64
+#: The steps of conjugate gradients in each round.
+_PROBE_STEPS = 32
+#: The probe z has vanished once ‖Az‖² has fallen to this share, over n, of its first value.
+_VANISHED = 1e-8
+#: The most steps of reweighted least squares in a fit by least absolute deviations.
+_MOST_STEPS = 60
+#: That fit rounds off the corner of |r| over a *width*, which is this share of a usual distance.
+_RESOLUTION = 1e-3
+#: After that fit, this many steps with steeper weights let go of the rows that do not fit.
+_POLISHING_STEPS = 8
+#: Each polishing step multiplies the width by this, but keeps a usual fitting row within this share of the width.
+_NARROWER = 0.05
 
 
-def _median(distances: Host, chosen: Host) -> Host:
-    """Of the chosen ones that are not zero, as (B, 1). It is infinite where there is none."""
+def _nonzero_median(distances: Host, chosen: Host) -> Host:
+    """Return the (B, 1) medians of the chosen distances that are not zero, or infinity where there is none."""
     chosen = chosen & (distances > 0)
     ordered = np.sort(np.where(chosen, distances, np.inf), axis=1)
     return np.take_along_axis(ordered, chosen.sum(axis=1, keepdims=True) // 2, axis=1)
 
 
 class Inliers:
-    """For the (B, 1, n) x of one right-hand side. Figures for rows are (B, m), over all ranks and on the host."""
+    """The tests on the fitting rows of A, for the (B, 1, n) x of one right-hand side at a time.
+
+    Figures for rows, such as the mask `fitting`, are (B, m) host arrays that cover all MPI ranks.
+    """
 
     def __init__(self, rhs: RightSides, scale: Host) -> None:
         self.rhs, self.matrix = rhs, rhs.matrix
-        self.exact = self.matrix.n <= _WIDEST
-        columns = np.sqrt(self.matrix.scan(scale.repeat(self.matrix.n, axis=1)).column_squares)
-        self._scale = scale * ratio(1.0, columns)
-        #: They give the rows unit length, once the columns have it.
-        self._unit = ratio(1.0, self.matrix.whole(self.matrix.row_terms(self._scale)))
+        #: Whether A is narrow enough for Gram matrices, which `refit` and `shortfall` need.
+        self.has_grams = self.matrix.n <= _WIDEST
+        column_norms = np.sqrt(self.matrix.scan(scale.repeat(self.matrix.n, axis=1)).column_squares)
+        #: (L, n): the factors that give the columns unit length.
+        self._scale = scale * ratio(1.0, column_norms)
+        #: (L, m): the weights that then give the rows unit length. A zero row has 0.
+        self._row_weights = ratio(1.0, self.matrix.whole(self.matrix.row_terms(self._scale)))
 
     def _weighted(self, weights: Host) -> Matrix:
+        """Return a view of A with rows of unit length, times √weights."""
         matrix, view = self.matrix, copy.copy(self.matrix)
-        view.weights = matrix.backend.put((weights * self._unit)[:, matrix.first_row : matrix.first_row + matrix.op.m])
+        local_rows = slice(matrix.first_row, matrix.first_row + matrix.op.m)
+        view.weights = matrix.backend.put((weights * self._row_weights)[:, local_rows])
         view.passes = 0
         return view
 
     @cached_property
-    def _all_rows(self) -> Array:
-        """`_unit` for this rank's rows, on the back end."""
+    def _local_row_weights(self) -> Array:
+        """This rank's part of `_row_weights`, on the back end."""
         return self._weighted(np.ones(1)).weights
 
-    def _normal(self, weights: Host, at: tuple[Array, Array] | None = None) -> tuple[Host, Host, Host]:
-        """In the coordinates of `_basis`: the Gram matrix, and at an (x, b) the gradient and the residual's square."""
-        view, get, W = self._weighted(weights), self.matrix.space.get, self._basis
+    def _normal_equations(self, weights: Host, at: tuple[Array, Array] | None = None) -> tuple[Host, Host, Host]:
+        """Return the weighted Gram matrix, gradient and squared residual norm, in the coordinates of `_basis`.
+
+        The gradient and the residual are taken `at` an (x, b), and are zero without one.
+        """
+        view = self._weighted(weights)
+        get, W = self.matrix.space.get, self._basis
         gram, sweep = view.gram(self._scale, at=at)
         self.matrix.passes += view.passes
-        gradient, squares = (np.zeros((1, 1, self.matrix.n)), np.zeros(1)) if sweep is None else map(get, sweep[:2])
-        return adjoint(W) @ get(gram) @ W, adjoint(W) @ (gradient * self._scale[:, None]).swapaxes(1, 2), squares
+        if sweep is None:
+            gradient, squares = np.zeros((1, 1, self.matrix.n)), np.zeros(1)
+        else:
+            gradient, squares = get(sweep.gradient), get(sweep.squares)
+        scaled_gradient = (gradient * self._scale[:, None]).swapaxes(1, 2)
+        return adjoint(W) @ get(gram) @ W, adjoint(W) @ scaled_gradient, squares
 
     @cached_property
     def _spectrum(self) -> tuple[Host, Host]:
+        """The eigenvalues and eigenvectors of the scaled Gram matrix of all rows. Tiny eigenvalues are set to zero."""
         view = self._weighted(np.ones(1))
         values, vectors = np.linalg.eigh(self.matrix.space.get(view.gram(self._scale)[0]))
         self.matrix.passes += view.passes
-        return self.matrix.group.from_first((values * (values > _NULL * values[:, -1:]), vectors))
+        values = values * (values > _NULL * values[:, -1:])
+        return self.matrix.group.from_first((values, vectors))
 
     @cached_property
     def _basis(self) -> Host:
-        """Columns that all rows map to orthonormal ones, and zeros for the null space."""
+        """A basis in which the Gram matrix of all rows is the identity, with zero columns for the null space."""
         values, vectors = self._spectrum
         return ratio(vectors, np.sqrt(values)[:, None])
 
     def _support(self, gram: Host) -> tuple[Host, Host]:
-        """Each direction's, and those directions. The null space of A needs none."""
+        """Return the supports in rising order, and their directions, from the Gram matrix of the fitting rows.
+
+        The null space of A needs no support, so it is given 1.
+        """
         null = (self._spectrum[0] == 0)[:, None] * np.eye(self.matrix.n)
         return self.matrix.group.from_first(np.linalg.eigh(gram + null))
 
-    def _in_x(self, coordinates: Host) -> Array:
-        """(B, n, k) coordinates as (B, k, n) vectors of `space`."""
+    def _as_vectors(self, coordinates: Host) -> Array:
+        """Turn (B, n, k) coordinates in `_basis` into (B, k, n) vectors like x."""
         return self.matrix.space.put((self._basis @ coordinates).swapaxes(1, 2) * self._scale[:, None])
 
     def _distances(self, x: Array, b: Array) -> Host:
-        return np.sqrt(self.matrix.distances(x, b, self._all_rows))
+        """Return the (B, m) distances of x from the rows' hyperplanes, with the columns scaled."""
+        return np.sqrt(self.matrix.distances(x, b, self._local_row_weights))
 
-    def _survives(self, fitting: Host, start: Host) -> Host:
-        """Whether some of a random vector outlasts conjugate gradients on the fitting rows, though A sees it."""
-        matrix, space, view = self.matrix, self.matrix.space, self._weighted(fitting)
-        everywhere, scale = self._all_rows, space.put(self._scale[:, None])
-        z, none = space.put(start) * scale, np.zeros((len(start), 1))
+    def _probe_survives(self, fitting: Host, start: Host) -> Host:
+        """Return, for each system, whether A sees a direction that the fitting rows do not.
+
+        Conjugate gradients on the fitting rows drive the random vector `start` towards zero. What A still sees of it
+        afterwards is such a direction.
+        """
+        matrix, space = self.matrix, self.matrix.space
+        view = self._weighted(fitting)
+        all_rows = self._local_row_weights
+        scale = space.put(self._scale[:, None])
+        z = space.put(start) * scale
+        zeros = np.zeros((len(start), 1))
         state = Descent.start(space.xp, view.sweep(z, None, view.weights).gradient)
-        first = space.get(matrix.sweep(z, None, everywhere).squares)
+        first = space.get(matrix.sweep(z, None, all_rows).squares)
         for _ in range(_PROBE_ROUNDS):
-            state, trace = view.descend(state, scale * scale, none, none, _PROBE_STEPS)
-            trace()
-            seen, fitted = (
-                space.get(matrix.sweep(z + state.correction, None, w).squares) for w in (everywhere, view.weights)
-            )
-            left = ~(seen <= _VANISHED / matrix.n * first)
-            if not (left & (fitted > _VANISHED * seen)).any():
+            state, trace = view.descend(state, scale * scale, zeros, zeros, _PROBE_STEPS)
+            trace()  # reading it counts the passes
+            on_all = space.get(matrix.sweep(z + state.correction, None, all_rows).squares)
+            on_fitting = space.get(matrix.sweep(z + state.correction, None, view.weights).squares)
+            survives = ~(on_all <= _VANISHED / matrix.n * first)
+            if not (survives & (on_fitting > _VANISHED * on_all)).any():
                 break
         matrix.passes += view.passes
-        return left[:, 0]
+        return survives[:, 0]
 
     def judge(self, fitting: Host, start: Host) -> tuple[Host, Host]:
-        """For each system: whether the fitting rows determine x, and whether they do so by a majority."""
-        whole = (fitting | (self._unit == 0)).all(axis=1)
-        if not self.exact:
-            determined = whole | ~self._survives(fitting, start)
+        """Return two (B,) masks: whether the fitting rows determine x, and whether they do so by a majority.
+
+        `start` is a random (B, 1, n) vector for the probe. That shows only the rank, so with it the masks are the same.
+        """
+        all_fit = (fitting | (self._row_weights == 0)).all(axis=1)
+        if not self.has_grams:
+            determined = all_fit | ~self._probe_survives(fitting, start)
             return determined, determined
-        support, directions = self._support(self._normal(fitting)[0])
+        support, directions = self._support(self._normal_equations(fitting)[0])
         view = self._weighted(fitting)
-        leverage = view.largest(view.row_energies(self._in_x(directions / np.sqrt(support.clip(_LOST))[:, None])))
+        lengths = np.sqrt(support.clip(_LOST))[:, None]  # those of the directions' images in the fitting rows
+        leverage = view.largest(view.row_energies(self._as_vectors(directions / lengths)))
         self.matrix.passes += view.passes
-        determined = whole | ((support[:, 0] > _LOST) & (leverage < _ALONE))
+        determined = all_fit | ((support[:, 0] > _LOST) & (leverage < _FULL_LEVERAGE))
         return determined, determined & (support[:, 0] > _MAJORITY)
 
-    def _stepped(self, x: Array, b: Array, weights: Host, directions: Host) -> tuple[Array, Host]:
-        """The weighted least-squares fit along those directions, and how far it moves the rows."""
-        gram, gradient, _ = self._normal(weights, (x, b))
+    def _weighted_step(self, x: Array, b: Array, weights: Host, directions: Host) -> tuple[Array, Host]:
+        """Return the weighted least-squares fit from x along the `directions`, and the norm of the change in Ax."""
+        gram, gradient, _ = self._normal_equations(weights, (x, b))
         inverse = np.linalg.pinv(np.nan_to_num(adjoint(directions) @ gram @ directions), _NULL, hermitian=True)
         step = self.matrix.group.from_first(directions @ (inverse @ (adjoint(directions) @ gradient)))
-        return x + self._in_x(step), norm(step[:, :, 0])
+        return x + self._as_vectors(step), norm(step[:, :, 0])
 
     def refit(self, x: Array, b: Array, fitting: Host) -> Array:
-        """x with a new part along the directions that lack a majority. It has no new part in the null space of A."""
-        support, directions = self._support(self._normal(fitting)[0])
-        start, distances = x, self._distances(x, b)
-        width = _RESOLUTION * np.minimum(_median(self._distances(0 * x, b), fitting), _median(distances, ~fitting))
+        """Return x fitted again along the directions that lack a majority. Its part in the null space of A stays."""
+        support, directions = self._support(self._normal_equations(fitting)[0])
+        weak = (support < _MAJORITY)[:, None]
+        start = x
+        distances = self._distances(x, b)
+        usual_b = _nonzero_median(self._distances(0 * x, b), fitting)
+        usual_miss = _nonzero_median(distances, ~fitting)
+        width = _RESOLUTION * np.minimum(usual_b, usual_miss)
         width[np.isinf(width)] = 1
+
+        # Least absolute deviations along the weak directions: each row is weighted by 1 / its distance.
         for _ in range(_MOST_STEPS):
-            x, moved = self._stepped(
-                x, b, width / np.maximum(distances, width), directions * (support < _MAJORITY)[:, None]
-            )
+            x, moved = self._weighted_step(x, b, width / np.maximum(distances, width), directions * weak)
             distances = self._distances(x, b)
             if (moved <= _RESOLUTION * width[:, 0]).all():
                 break
+
+        # Polish along all directions, with weights of 1 / distance², so that the rows that fit do so exactly.
         for _ in range(_POLISHING_STEPS):
-            x, _ = self._stepped(x, b, (width / np.maximum(distances, width)) ** 2, directions)
+            x, _ = self._weighted_step(x, b, (width / np.maximum(distances, width)) ** 2, directions)
             distances = self._distances(x, b)
-            width = np.maximum(_NARROWER * width, np.nan_to_num(_median(distances, fitting), posinf=0) / _NARROWER)
+            usual_distance = np.nan_to_num(_nonzero_median(distances, fitting), posinf=0)
+            width = np.maximum(_NARROWER * width, usual_distance / _NARROWER)
+
+        # Project the null space of the unscaled A out of the whole change.
         values, vectors = self._spectrum
         null = vectors * (values == 0)[:, None] * self._scale[:, :, None]
         step = self.matrix.space.get(x - start).swapaxes(1, 2)
-        return start + self.matrix.space.put((step - null @ (np.linalg.pinv(null) @ step)).swapaxes(1, 2))
+        step = step - null @ (np.linalg.pinv(null) @ step)
+        return start + self.matrix.space.put(step.swapaxes(1, 2))
 
     def shortfall(self, x: Array, b: Array, near: Host) -> tuple[Host, Host]:
-        """For each system: whether those rows lose a direction, and the share of their residual's square that a step
-        could remove, less what chance explains.
+        """Return two (B,) signs that x is wrong, from the `near` rows.
+
+        The first is whether those rows leave a direction with next to no support. The second is the share of their
+        squared residual that a least-squares step would remove, less what chance explains.
         """
-        gram, gradient, squares = self._normal(near, (x, b))
+        gram, gradient, squares = self._normal_equations(near, (x, b))
         support, directions = self._support(gram)
-        owed = (abs(adjoint(directions) @ gradient)[:, :, 0] ** 2 / support.clip(_NULL)).sum(axis=1)
-        return support[:, 0] < _LOST**2, ratio(owed, squares[:, 0]) - ratio(2.0 * self.matrix.n, near.sum(axis=1))
+        gain = (abs(adjoint(directions) @ gradient)[:, :, 0] ** 2 / support.clip(_NULL)).sum(axis=1)
+        by_chance = ratio(2.0 * self.matrix.n, near.sum(axis=1))
+        return support[:, 0] < _LOST**2, ratio(gain, squares[:, 0]) - by_chance

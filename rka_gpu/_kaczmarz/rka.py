@@ -1,23 +1,21 @@
-"""`rka`: the arguments of Algorithm 1, checked and turned into a run."""
+"""The public function `rka`: from the caller's arguments to a run of Algorithm 1, and from there to a `Result`."""
 
 from __future__ import annotations
 
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._inputs import arrays, box, checks, containers
+from .._inputs import arrays, box, containers
 from .._inputs.budget import working_bytes
 from .._inputs.cube import Cube, Frame
 from .._inputs.group import group_of
 from .._inputs.layout import Layout
 from .._inputs.loading import load_matrix
-from .._inputs.matrix import Matrix
 from .._inputs.right_sides import RightSides
 from .._monitor import CODE, Callback, Monitor, collective_call, warn_if_short
 from .._result import ConvergenceWarning, Result, Status
@@ -26,15 +24,19 @@ from ..backends.base import Array, Host, Sieve
 from ..backends.interface import Step
 from ..backends.linalg import power_of_two
 from ..backends.reference import HOST
+from .arguments import Options, check_options, require_same_on_all_ranks, require_tail, with_rows
 from .chunks import ChunkedRun
 from .correction import Correction, LastSweep
 from .iteration import stage
 from .probe import Probe
-from .quantile import UNDETERMINED, UNSETTLED_WITHIN, Within, rank
+from .quantile import UNDETERMINED, UNSETTLED_WITHIN, WithinQuantile, quantile_index
 from .sampling import Stream, key
-from .scheme import EXACT, Scheme, check_alpha
+from .scheme import EXACT_ALPHAS, Scheme
 from .settling import SHORT_OF_TOL, OpenEnded, Settling
-from .tuning import Tuning, check_momentum, check_q
+from .tuning import Tuning
+
+#: If ‖A x0‖ may be above this, in the units of b, the problem is rescaled so that no square of a residual overflows.
+_LARGEST_START = 2.0**60
 
 
 def rka(
@@ -124,136 +126,106 @@ def rka(
         `converged` is true only if `tol` was given and met. Divergence, or a missed `tol`, warns with
         `ConvergenceWarning`. So does an x that has not settled, unless `iterations` or `rows` was given.
     """
-    started, group = time.perf_counter(), group_of(comm)
+    started = time.perf_counter()
+    group = group_of(comm)
     with collective_call(group):
-        open_ended = all(setting is None for setting in (q, momentum, iterations, alpha, rows))
-        momentum, alpha = open_ended if momentum is None else momentum, "auto" if alpha is None else alpha
-        alpha, seed = check_alpha(alpha), group.from_first(checks.seed(seed))
-        q, momentum = check_q(q), check_momentum(momentum, alpha)
-        tol = None if tol is None else checks.number("tol", tol, zero=True)
-        quantile = None if quantile is None else checks.number("quantile", quantile)
-        if quantile is not None and quantile > 1:
-            raise ValueError(f"quantile must be above 0 and at most 1, not {quantile}")
-        iterations, average_from, record_every = (
-            None if value is None else checks.integer(name, value, least)
-            for name, value, least in (
-                ("iterations", iterations, 0),
-                ("average_from", average_from, 0),
-                ("record_every", record_every, 1),
-            )
-        )
-        if containers.only_multiplies(A):
-            raise TypeError("A is a linear operator, and rka needs rows; use solve, or pass a dense or sparse matrix")
-        if cube := Cube.of(Frame.of(A), b):
-            A, b, x0, bounds = cube.matrix(A), cube.like_b("b", b), cube.like_x("x0", x0), cube.bounds(bounds)
-        adopted = arrays.adopt("b", b)
-        matrix = load_matrix(
-            A, backend, group, {"b": adopted}, partial(working_bytes, adopted, factored=alpha in EXACT)
-        )
-        if rows is not None:
-            rows = _given_rows(matrix, rows, q if isinstance(q, int) else None, iterations)
-            iterations, q = rows.shape[1:]
-        _require_tail(average_from, iterations)
-        group.require_same(
-            q=q, momentum=momentum, iterations=iterations, alpha=alpha, tol=tol, rows=rows, average_from=average_from,
-            record_every=record_every, quantile=quantile, sampling=_kind(sampling), weights=_kind(weights),
-            **{"whether q, momentum and alpha are all left unset": open_ended},
+        options = check_options(
+            group, q=q, momentum=momentum, iterations=iterations, alpha=alpha, rows=rows, average_from=average_from,
+            quantile=quantile, tol=tol, record_every=record_every, seed=seed,
         )  # fmt: skip
 
-        layout = Layout.of(matrix, matrix.source.shape, b, adopted, broadcast=False)
+        # Place A on a back end, and finish the checks.
+        if containers.only_multiplies(A):
+            raise TypeError("A is a linear operator, and rka needs rows; use solve, or pass a dense or sparse matrix")
+        cube = Cube.of(Frame.of(A), b)
+        if cube:  # b has labelled dimensions, which the result gets back at the end
+            A, b, x0, bounds = cube.matrix(A), cube.like_b("b", b), cube.like_x("x0", x0), cube.bounds(bounds)
+        b_array = arrays.adopt("b", b)
+        bytes_needed = partial(working_bytes, b_array, factored=options.alpha in EXACT_ALPHAS)
+        matrix = load_matrix(A, backend, group, {"b": b_array}, bytes_needed)
+        if rows is not None:
+            options = with_rows(options, matrix, rows)
+        require_tail(options.average_from, options.iterations)
+        require_same_on_all_ranks(group, options, sampling, weights)
+        layout = Layout.of(matrix, matrix.source.shape, b, b_array, broadcast=False)
         monitor = Monitor(layout, matrix, started, callback)
-        with matrix.active(), ExitStack() as scopes:
-            rhs = RightSides.of_call(matrix, layout, adopted, x0)
-            (x, peaks), limits = rhs.start(), box.read(matrix, layout, bounds)
-            limits = None if limits is None or not limits.size else box.for_run(limits, rhs.shape, compact=True)
-            scheme = Scheme(matrix, sampling, weights, shuffled=bool(momentum))
-            coupled, tuning = scheme.is_coupled(), Tuning(scheme, x.shape, q, alpha, momentum, quantile, seed)
-            q, has_tol, left_to_us = tuning.q, tol is not None, iterations is None
-            if iterations is None:
-                iterations = tuning.open_ended_iterations() if open_ended else tuning.iterations(has_tol)
-            _require_tail(average_from, iterations)
-            sieve = Sieve(int(rank(quantile, q)), scheme.inverse_squares) if quantile else None
-            x, limits, reach = _in_units(rhs, scheme, x, peaks, limits)
-            gain = tuning.alpha / q
-            step = Step(rhs.b, scheme.factors, gain, scheme.scale, np.zeros(1), bounds=limits, sieve=sieve)
-            draw = _drawer(scheme, len(x), q, seed) if rows is None else _replayer(scheme, rows)
-            sweep, within = LastSweep(rhs), Within(rhs, quantile, scheme.inverse_squares) if quantile else None
-            settling: Settling | None = None
-            if open_ended or (left_to_us and not has_tol):
-                probe = Probe(matrix, step, tuning, draw, len(x), seed)
-                checks_of_x = probe, Correction(rhs, scheme, step, probe, x, sweep, within)
-                settling = (
-                    OpenEnded(*checks_of_x, tuning, average_from, has_tol) if open_ended else Settling(*checks_of_x)
-                )
-            run = ChunkedRun(
-                monitor, step, tuning.method, draw, q, iterations, average_from, record_every, tol, reach, seed,
-                quantile, sweep, within, settling,
-            )  # fmt: skip
-            monitor.enter(stage(bool(momentum)))
-            bar = scopes.enter_context(
-                monitor.progress_bar(progress, None if open_ended else iterations, tol or rhs.eps)
-            )
-            scopes.enter_context(monitor.watching(rhs, monitor.all_places()))
-            x, codes, residual, error, history = run.from_start(x)
-            if bar and open_ended and monitor.halted is None:
-                bar.finish("ended")
-            doubt = run.doubt(x, completed=codes == CODE[Status.COMPLETED])
-            monitor.q, monitor.alpha = q, tuning.alpha.mean(axis=1)
-            solution = Solution.of_run(rhs, site_of_x(matrix, layout), x, codes, residual, error)
-            if not (k := layout.grid[1]):  # the b of zeros that stood in is left out
-                solution = Solution.blank(HOST, (len(x), matrix.n, k), layout.dtype, Status.COMPLETED)
-            history = None if history is None else history[..., :k].reshape(len(history), *layout.x_shape)
-            result = solution.result(monitor, matrix, seed, history)
-    if not coupled:
-        warnings.warn(
-            "sampling and weights are not coupled (p_i w_i / ‖A_i‖² varies), so on a noisy system the iterates "
-            "tend to a weighted least-squares solution; use weights=None and a p_i > 0 for every nonzero row",
-            stacklevel=2,
-        )
-    if doubt:
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
-    short = SHORT_OF_TOL if open_ended else Status.ITERATION_LIMIT.message
-    if quantile:
-        short = UNDETERMINED if np.isinf(error).any() else UNSETTLED_WITHIN
-    warn_if_short(
-        result, (Status.CONVERGED, Status.COMPLETED, Status.STOPPED), messages={Status.ITERATION_LIMIT: short}
-    )
+
+        with matrix.active():
+            # Read b, the start and the bounds.
+            rhs = RightSides.of_call(matrix, layout, b_array, x0)
+            x, peaks = rhs.start()
+            limits = _read_bounds(rhs, layout, bounds)
+
+            # Choose the probabilities and the weights, then q, α and β, and then the length of the run.
+            scheme = Scheme(matrix, sampling, weights, shuffled=bool(options.momentum))
+            coupled = scheme.is_coupled()
+            tuning = Tuning(scheme, x.shape, options.q, options.alpha, options.momentum, options.quantile, options.seed)
+            iterations = _most_iterations(options, tuning)
+
+            # Put the step together, and the run that repeats it.
+            sieve = _sieve(scheme, options.quantile, tuning.q)
+            x, limits, start_residual = _in_units(rhs, scheme, x, peaks, limits)
+            gain = tuning.alpha / tuning.q
+            step = Step(rhs.b, scheme.factors, gain, scheme.scale, damp=np.zeros(1), bounds=limits, sieve=sieve)
+            run = _make_run(monitor, rhs, options, scheme, tuning, step, iterations, x, start_residual)
+
+            # Iterate, and judge the x that comes out.
+            monitor.enter(stage(bool(options.momentum)))
+            bar_length = None if options.open_ended else iterations
+            with (
+                monitor.progress_bar(progress, bar_length, options.tol or rhs.eps) as bar,
+                monitor.watching(rhs, monitor.all_places()),
+            ):
+                x, codes, residual, error, history = run.from_start(x)
+                if bar and options.open_ended and monitor.halted is None:
+                    bar.finish("ended")
+                doubt = run.doubt(x, completed=codes == CODE[Status.COMPLETED])
+                monitor.q = tuning.q
+                monitor.alpha = tuning.alpha.mean(axis=1)
+                solution = Solution.of_run(rhs, site_of_x(matrix, layout), x, codes, residual, error)
+                result = _as_result(monitor, solution, len(x), history, options.seed)
+
+    _warn(result, options, coupled, doubt, error)
     return cube.labelled(result) if cube else result
 
 
-def _require_tail(average_from: int | None, iterations: int | None) -> None:
-    if average_from is not None and iterations is not None and average_from > iterations:
-        raise ValueError(f"average_from is {average_from}, beyond the last of {iterations} iterations")
+def _read_bounds(rhs: RightSides, layout: Layout, bounds: Any) -> Host | None:
+    """Return the caller's bounds as a (2, B, k, n or 1) array, or None if there are none."""
+    limits = box.read(rhs.matrix, layout, bounds)
+    if limits is None or not limits.size:
+        return None
+    return box.for_run(limits, rhs.shape, compact=True)
 
 
-def _kind(argument: Any) -> str | None:
-    return argument if argument is None or isinstance(argument, str) else "array"
+def _most_iterations(options: Options, tuning: Tuning) -> int:
+    """Return the caller's number of iterations, or else the default. Raise ValueError if `average_from` is later."""
+    if options.iterations is not None:
+        iterations = options.iterations
+    elif options.open_ended:
+        iterations = tuning.open_ended_iterations()
+    else:
+        iterations = tuning.iterations(has_tol=options.tol is not None)
+    require_tail(options.average_from, iterations)
+    return iterations
 
 
-def _given_rows(matrix: Matrix, given: Any, q: int | None, iterations: int | None) -> Host:
-    rows = arrays.to_host(arrays.adopt("rows", given))
-    if rows.dtype.kind not in "iu":
-        raise TypeError(f"rows must hold integers, not {rows.dtype}")
-    if rows.ndim < 2 or rows.shape[:-2] not in ((), (matrix.batch,)) or rows.shape[-1] == 0:
-        raise ValueError(f"rows must have shape (iterations, q), not {rows.shape}")
-    for name, value, found in (("iterations", iterations, rows.shape[-2]), ("q", q, rows.shape[-1])):
-        if value not in (None, found):
-            raise ValueError(f"{name} is {value}, but rows has shape {rows.shape}")
-    if rows.size and (rows.min() < 0 or rows.max() >= matrix.m):
-        index = containers.first_true((rows < 0) | (rows >= matrix.m))
-        raise ValueError(f"rows{containers.position(index)} is {rows[index]}, outside 0 … {matrix.m - 1}")
-    return rows if rows.ndim == 3 else rows[None]
+def _sieve(scheme: Scheme, quantile: float | None, q: int) -> Sieve | None:
+    """Return the rule that keeps the nearest `quantile` of the q drawn rows, or None if all of them count."""
+    return Sieve(int(quantile_index(quantile, q)), scheme.inverse_squares) if quantile else None
 
 
 def _in_units(
     rhs: RightSides, scheme: Scheme, x: Array, peaks: Host, limits: Host | None
 ) -> tuple[Array, Array | None, Host]:
-    """x and its bounds in the problem's units, and a bound on the residual at the start."""
+    """Return x and its bounds in the units of `rhs`, and a (B, k) bound on the residual norm at that x.
+
+    `peaks` has the largest entry of each x. If the start dwarfs b, `rhs` is first given a larger unit.
+    """
     if limits is not None:  # clipping moves an entry no further out than the point of the box that is nearest to zero
         peaks = np.maximum(peaks, abs(np.clip(0, *limits)).max(axis=2))
     frobenius = np.sqrt(scheme.frobenius_squared) / scheme.scale[:, 0]
-    fit = peaks / rhs.unit * frobenius[:, None] * np.sqrt(x.shape[2])
-    if (fit > 2.0**60).any():  # the start dwarfs b, and its residual's square could overflow
+    fit = peaks / rhs.unit * frobenius[:, None] * np.sqrt(x.shape[2])  # a bound on ‖Ax‖
+    if (fit > _LARGEST_START).any():
         factor = power_of_two(np.maximum(fit, 1))
         rhs.rescale(factor)
         fit = fit / factor
@@ -261,7 +233,33 @@ def _in_units(
     return x / put(unit), None if limits is None else put(limits / unit), rhs.b_norm + fit
 
 
-def _drawer(scheme: Scheme, systems: int, q: int, seed: int) -> Callable[[slice], Array]:
+def _make_run(
+    monitor: Monitor, rhs: RightSides, options: Options, scheme: Scheme, tuning: Tuning, step: Step, iterations: int,
+    start: Array, start_residual: Host,
+) -> ChunkedRun:  # fmt: skip
+    """Return the run that repeats `step`, with its source of rows and its checks on x."""
+    if options.rows is None:
+        draw = _random_draws(scheme, len(start), tuning.q, options.seed)
+    else:
+        draw = _given_draws(scheme, options.rows)
+    sweep = LastSweep(rhs)
+    within = WithinQuantile(rhs, options.quantile, scheme.inverse_squares) if options.quantile else None
+
+    # A run of a fixed length is checked for settling only if the caller gave neither that length nor a tol.
+    settling: Settling | None = None
+    has_tol = options.tol is not None
+    if options.open_ended or (options.iterations is None and not has_tol):
+        probe = Probe(rhs.matrix, step, tuning, draw, len(start), options.seed)
+        correction = Correction(rhs, scheme, step, probe, start, sweep, within)
+        if options.open_ended:
+            settling = OpenEnded(probe, correction, tuning, options.average_from, has_tol)
+        else:
+            settling = Settling(probe, correction)
+    return ChunkedRun(monitor, options, step, tuning, draw, iterations, start_residual, sweep, within, settling)
+
+
+def _random_draws(scheme: Scheme, systems: int, q: int, seed: int) -> Callable[[slice], Array]:
+    """Return a function that draws the (systems, iterations, q) rows for a span of iterations."""
     stream = key(seed, Stream.ROWS)
 
     def draw(span: slice) -> Array:
@@ -271,5 +269,35 @@ def _drawer(scheme: Scheme, systems: int, q: int, seed: int) -> Callable[[slice]
     return draw
 
 
-def _replayer(scheme: Scheme, rows: Host) -> Callable[[slice], Array]:
+def _given_draws(scheme: Scheme, rows: Host) -> Callable[[slice], Array]:
+    """Return a function that looks up the caller's `rows` for a span of iterations."""
     return lambda span: scheme.matrix.place(rows[:, span].astype(np.int64))
+
+
+def _as_result(monitor: Monitor, solution: Solution, systems: int, history: Host | None, seed: int) -> Result:
+    """Return the solution and the recorded iterates as a `Result`, in the caller's shapes."""
+    layout, matrix = monitor.layout, monitor.matrix
+    k = layout.grid[1]
+    if not k:  # b has no columns, and the column of zeros that stood in for them is left out
+        solution = Solution.blank(HOST, (systems, matrix.n, k), layout.dtype, Status.COMPLETED)
+    if history is not None:
+        history = history[..., :k].reshape(len(history), *layout.x_shape)
+    return solution.result(monitor, matrix, seed, history)
+
+
+def _warn(result: Result, options: Options, coupled: bool, doubt: str, error: Host) -> None:
+    """Warn the caller of `rka` about uncoupled weights, a doubtful x, divergence, or a missed `tol`."""
+    if not coupled:
+        warnings.warn(
+            "sampling and weights are not coupled (p_i w_i / ‖A_i‖² varies), so on a noisy system the iterates "
+            "tend to a weighted least-squares solution; use weights=None and a p_i > 0 for every nonzero row",
+            stacklevel=3,
+        )
+    if doubt:
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+    if options.quantile:
+        missed_tol = UNDETERMINED if np.isinf(error).any() else UNSETTLED_WITHIN
+    else:
+        missed_tol = SHORT_OF_TOL if options.open_ended else Status.ITERATION_LIMIT.message
+    expected = Status.CONVERGED, Status.COMPLETED, Status.STOPPED
+    warn_if_short(result, expected, messages={Status.ITERATION_LIMIT: missed_tol}, stacklevel=4)

@@ -33,35 +33,45 @@ class Stream(enum.IntEnum):
 
 
 def key(seed: int, stream: Stream) -> int:
+    """Return the 64-bit key of one of the random streams of a seed."""
     return int(np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(1, np.uint64)[0])
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:
+    """Return a NumPy generator for one of the random streams of a seed."""
     return np.random.default_rng(key(seed, stream))
 
 
 def watcher(rhs: RightSides, count: int, seed: int) -> Callable[[Array], Array]:
-    """What estimates the residual norms at an x from that many rows, always the same ones. It does not wait."""
+    """Return a function that estimates the (B, k) residual norms at an x, from a fixed sample of `count` rows.
+
+    Its result stays on the back end, so it does not wait for a device.
+    """
     matrix = rhs.matrix
     watched = matrix.subset(key(seed, Stream.WATCHED_ROWS), count)
-    rows, stretch = matrix.place(watched[None]), matrix.m / len(watched)
+    rows = matrix.place(watched[None])
+    stretch = matrix.m / len(watched)
     return lambda x: np.sqrt(matrix.sweep(x, rhs.b, matrix.weights, rows).squares * stretch)
 
 
 def filling_q(matrix: Matrix, q: int, most: float) -> int:
-    """q, or more rows up to `most` if the back end would have idle lanes."""
-    return max(q, int(min(matrix.speeds.busy_entries * matrix.m / max(matrix.entries, 1) / matrix.systems, most)))
+    """Return q, or a larger number up to `most` if q rows would leave part of the back end idle."""
+    busy_rows = matrix.speeds.busy_entries * matrix.m / max(matrix.entries, 1) / matrix.systems
+    return max(q, int(min(busy_rows, most)))
 
 
 class Distribution:
-    """Rows in proportion to (L, m) masses, or uniformly. Each system needs some mass above zero.
+    """A distribution over the rows: in proportion to (L, m) masses, or uniform if there are none.
 
-    The draws are independent, or `shuffled`. A pass of m shuffled draws has each row as often as is its due, give or
-    take less than two, so the noise in b mostly cancels. Uniform ones have each row exactly once.
+    Each system needs some mass above zero. The draws are independent, unless they are `shuffled`, which stratifies
+    them: each pass of m draws then has each row as often as is its due, give or take less than two, so the noise in b
+    mostly cancels. Uniform shuffled draws have each row exactly once in a pass.
     """
 
     def __init__(self, matrix: Matrix, masses: Array | None = None, shuffled: bool = False) -> None:
-        self.table, self.shuffled = None, shuffled
+        #: The cumulative sums of the masses, or None for uniform draws.
+        self.table = None
+        self.shuffled = shuffled
         if masses is None:
             return
         # Whole numbers with a sum below 2⁵³ add up exactly in any order. So even a parallel scan gives a
@@ -73,10 +83,14 @@ class Distribution:
             # Each rank owns a stretch of the whole table, and searches only that.
             table = np.concatenate([[0.0], matrix.backend.get(self.table)[0]])
             ends = np.concatenate([[0.0], np.cumsum(matrix.group.gather(table[-1:]))])
-            self.table, self._total = ends[matrix.group.rank] + table, ends[-1]
+            self.table = ends[matrix.group.rank] + table
+            self._total = ends[-1]
 
     def draw(self, matrix: Matrix, key: int, systems: int, start: int, count: int) -> Array:
-        """Draws start … start + count − 1 of each system, as (systems, count)."""
+        """Return draws start … start + count − 1 of each system, as (systems, count) row indices.
+
+        Under MPI the indices are local, and a row of another rank has a negative one.
+        """
         if not matrix.group.distributed:
             return matrix.backend.draw(key, systems, start, count, matrix.m, self.table, self.shuffled)
         if self.table is None:
@@ -87,13 +101,14 @@ class Distribution:
 
 
 def longest_chunk(matrix: Matrix, shape: tuple[int, ...], q: int) -> int:
-    """The most iterations for one call to the back end, on x of this (B, k, n) shape."""
+    """Return the most iterations that one call to the back end may take, for an x of this (B, k, n) shape."""
     systems, k, n = shape
     limits = Backend if matrix.group.distributed else matrix.backend  # ranks must agree, whatever they run on
     # The more draws there are for each row, the more often they find their part of the table in cache.
     rows = max(limits.chunk_rows, min(max(64 * systems * q, matrix.m // 2), 1 << 22))
-    entries = systems * k * (q * matrix.entries / matrix.m + 4 * n)
-    longest = min(rows // (systems * q), limits.chunk_entries / entries, 1 << 14)
+    entries_an_iteration = systems * k * (q * matrix.entries / matrix.m + 4 * n)
+    longest = min(rows // (systems * q), limits.chunk_entries / entries_an_iteration, 1 << 14)
     if not matrix.group.distributed:  # the draws and the history of a chunk take at most a quarter of the memory
-        longest = min(longest, matrix.backend.spare_bytes() / 4 / (systems * (8 * q + 16 * k * n)))
+        bytes_an_iteration = systems * (8 * q + 16 * k * n)
+        longest = min(longest, matrix.backend.spare_bytes() / 4 / bytes_an_iteration)
     return max(1, int(longest))

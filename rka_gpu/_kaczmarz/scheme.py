@@ -15,19 +15,26 @@ from ..backends.linalg import ratio
 from .sampling import Distribution, Stream, generator, key
 from .spectrum import Spectrum, exact_spectrum, optimal_alpha, richtarik_takac_alpha, ritz_values, stable_alpha
 
+#: The Lanczos steps that estimate the extreme eigenvalues of the mean step.
 _LANCZOS_STEPS = 10
+#: The largest Ritz value is raised by this factor, since it approaches the eigenvalue from below.
+_LANCZOS_MARGIN = 1.05
 #: The choices of α that need a QR factorisation of A.
-EXACT = ("optimal", "richtarik-takac")
+EXACT_ALPHAS = ("optimal", "richtarik-takac")
 
 
 def check_alpha(alpha: Any) -> str | float:
+    """Return the caller's `alpha` as a positive number or as the name of a rule. Raise an error if it is neither."""
     if isinstance(alpha, str):
-        return checks.choice("alpha", alpha, ("auto", *EXACT), "a positive number")
+        return checks.choice("alpha", alpha, ("auto", *EXACT_ALPHAS), "a positive number")
     return checks.number("alpha", alpha)
 
 
 class Scheme:
-    """p, and `factors` = w_i / (α ‖A_i‖²), which multiplies a row's residual. Zero rows get the factor 0."""
+    """The probability p_i with which each row is drawn, and the weight w_i that its step gets.
+
+    The weights are held as `factors`, w_i / (α ‖A_i‖²), which multiply the rows' residuals. Zero rows get the factor 0.
+    """
 
     def __init__(self, matrix: Matrix, sampling: Any, weights: Any, shuffled: bool = False) -> None:
         self.matrix = matrix
@@ -42,6 +49,7 @@ class Scheme:
         elif weights is not None:
             u = matrix.per_row("weights", weights)
 
+        # The rows' squared norms, and their sum, are those of `scale` · A.
         self.scale, self.squares, self.frobenius_squared = matrix.row_norms()
         squares, total = self.squares, self._column(self.frobenius_squared)
         if p is not None:
@@ -53,7 +61,7 @@ class Scheme:
             masses = squares if self.frobenius_squared.all() else squares + (total == 0)
             self.distribution = Distribution(matrix, masses, shuffled)
             p = None if weights is None else squares * self._inverse(total)
-        #: None for the paper's usual choice, row norms with coupled weights, of which much is known beforehand.
+        #: The probabilities. None for the paper's usual choice, row norms with coupled weights, which needs no array.
         self.p = p
 
         if weights is None and p is not None:
@@ -63,82 +71,99 @@ class Scheme:
 
     @property
     def inverse_squares(self) -> Array:
+        """The numbers 1 / ‖A_i‖², with 0 for a zero row."""
         return self.factors if self.p is None else self._inverse(self.squares)
 
     def _column(self, values: Host) -> Array:
+        """Put one number for each system on the back end, as an (L, 1) array."""
         return self.matrix.backend.put(values[:, None])
 
     def _inverse(self, values: Array) -> Array:
+        """Return 1 / values, with 0 where a value is zero or so small that its inverse could overflow."""
         inverse = 1 / values
         self.matrix.xp.copyto(inverse, 0.0, where=values <= 1e-300)
         return inverse
 
     def _probabilities(self, sampling: Any) -> Array:
+        """Return the caller's probabilities, normalised. Raise ValueError unless their sum is close to 1."""
         p = self.matrix.per_row("sampling", sampling)
         total = self.matrix.total(p)
         if (abs(total - 1) > 1e-5).any():
             raise ValueError(f"sampling must sum to 1, not {total[abs(total - 1).argmax()]:.9g}; divide it by its sum")
         return p / self._column(total)
 
-    def pull(self) -> Array:
-        """p_i `factors`_i, which is the weight of row i in the mean step."""
+    def mean_step_weights(self) -> Array:
+        """Return p_i `factors`_i, which is the weight of row i in the mean step."""
         if self.p is None:
             return self._inverse(self._column(self.frobenius_squared)) * (self.squares > 0)
         return self.p * self.factors
 
     def is_coupled(self) -> bool:
-        """Assumption 1: p_i w_i / ‖A_i‖² is the same for all nonzero rows."""
+        """Return whether the paper's Assumption 1 holds: p_i w_i / ‖A_i‖² is the same for all nonzero rows."""
         if self.p is None:
             return True
-        pull = self.pull()
-        strongest = self._column(self.matrix.largest(pull))
-        weaker = (pull < strongest * (1 - 1e-5)) & (self.squares > 1e-290)
-        return not self.matrix.total(weaker.astype(float)).any()
+        weights = self.mean_step_weights()
+        largest = self._column(self.matrix.largest(weights))
+        lighter = (weights < largest * (1 - 1e-5)) & (self.squares > 1e-290)
+        return not self.matrix.total(lighter.astype(float)).any()
 
     def alpha(self, choice: str | float, q: int, spectrum: Callable[[], Spectrum]) -> Host:
-        """α for each system, without momentum, as an (L, 1) array."""
+        """Return the (L, 1) α for a run without momentum. Only the choice "auto" calls `spectrum`."""
         if not isinstance(choice, str):
             return np.full((1, 1), choice)
         if choice == "auto":
             alpha = stable_alpha(q, spectrum())
             return np.where(alpha > 0, alpha, 1.0)
         s_min, s_max = exact_spectrum(self.matrix, self.scale)
-        return (optimal_alpha(q, s_min, s_max) if choice == "optimal" else richtarik_takac_alpha(q, s_max))[:, None]
+        alpha = optimal_alpha(q, s_min, s_max) if choice == "optimal" else richtarik_takac_alpha(q, s_max)
+        return alpha[:, None]
 
     def sample_size(self, q: int) -> int:
-        """The rows that show the spectrum closely enough for that q."""
+        """Return the number of rows that show the spectrum closely enough for iterations of q rows."""
         return min(max(2048, min(8 * q, 32 * self.matrix.n)), self.matrix.m)
 
     def spectrum(self, q: int, seed: int) -> Spectrum:
-        """From a few Lanczos steps on the mean step, H = Σ p_i factors_i A_iᴴA_i.
+        """Estimate the spectrum of the mean step, H = Σ p_i factors_i A_iᴴA_i, by a few Lanczos steps.
 
-        A large A is represented by rows drawn in proportion to their share of H's trace. No row that
-        matters is then rare, and the sampling error of the largest eigenvalue is binomial at worst.
+        A large A is represented by rows drawn in proportion to their share of H's trace. No row that matters is then
+        rare, and the sampling error of the largest eigenvalue is binomial at worst.
         """
-        matrix, scale, rows = self.matrix, self.scale[:, None, :], None
-        count, variance, stream = self.sample_size(q), np.zeros(1), key(seed, Stream.SPECTRUM)
+        matrix = self.matrix
+        count = self.sample_size(q)
+        stream = key(seed, Stream.SPECTRUM)
         if self.p is None:
             heaviest = trace = 1.0 * (self.frobenius_squared > 1e-300)
-            systems, weights = matrix.systems, self._inverse(self._column(self.frobenius_squared))
+            weights = self._inverse(self._column(self.frobenius_squared))
+            systems = matrix.systems
         else:
-            heaviest, weights = matrix.largest(self.factors * self.squares * (self.p > 0)), self.p * self.factors
-            systems, trace = max(len(weights), matrix.systems), matrix.total(shares := weights * self.squares)
+            heaviest = matrix.largest(self.factors * self.squares * (self.p > 0))
+            weights = self.p * self.factors
+            systems = max(len(weights), matrix.systems)
+            shares = weights * self.squares  # what each row adds to the trace
+            trace = matrix.total(shares)
+
+        # Choose the rows that stand for H. Each drawn row is scaled to unit length, and carries a `part` of the trace.
         if count >= matrix.m:
+            rows, part = None, np.zeros(1)
             weights = weights * (self.squares > 0)
         elif self.p is None:
-            rows, variance, weights = (
-                self.distribution.draw(matrix, stream, systems, 0, count),
-                trace / count,
-                self.factors,
-            )
+            rows = self.distribution.draw(matrix, stream, systems, 0, count)
+            part = trace / count
+            weights = self.factors
         else:
             rows = Distribution(matrix, shares + self._column(trace == 0)).draw(matrix, stream, systems, 0, count)
-            variance, weights = trace / count, self._inverse(self.squares)
+            part = trace / count
+            weights = self._inverse(self.squares)
+
         start = generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
-        back = put_scale(matrix.space, -scale * (1 if rows is None else variance[:, None, None]))
-        scale = put_scale(matrix.space, scale)
-        low, high = ritz_values(
-            matrix.space, lambda v: back * matrix.sweep(scale * v, None, weights, rows).gradient, start, _LANCZOS_STEPS
-        )()
-        ceiling = 1.05 * high + 3 * np.sqrt(high * variance * np.maximum(1 - ratio(high, variance * count), 0))
+        scale = self.scale[:, None, :]
+        after = put_scale(matrix.space, -scale * (1 if rows is None else part[:, None, None]))
+        before = put_scale(matrix.space, scale)
+
+        def mean_step(v: Array) -> Array:
+            return after * matrix.sweep(before * v, None, weights, rows).gradient
+
+        low, high = ritz_values(matrix.space, mean_step, start, _LANCZOS_STEPS)()
+        standard_error = np.sqrt(high * part * np.maximum(1 - ratio(high, part * count), 0))
+        ceiling = _LANCZOS_MARGIN * high + 3 * standard_error
         return Spectrum.of(low, high, ceiling, heaviest, trace, matrix.n, np.inf if rows is None else count)

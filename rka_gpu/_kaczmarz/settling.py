@@ -1,8 +1,10 @@
-"""Whether x has settled, and when an open-ended run ends.
+"""The test of whether x has settled, and the decision to end an open-ended run.
 
-x has settled if the iteration has had time to forget its start, which `probe` shows, and if its error is small, which
-`correction` estimates. Watching x move would show neither: it hardly moves along a small singular value, and not at all
-for a row that has not been drawn yet.
+x has settled if the iteration has had time to forget its start, which `probe.py` shows, and if its error is small,
+which `correction.py` estimates. Watching x move would show neither: it hardly moves along a small singular value, and
+not at all for a row that has not been drawn yet.
+
+A run is *open-ended* if the caller has left its length, and all of its tuning, to the library.
 """
 
 from __future__ import annotations
@@ -23,11 +25,11 @@ _PROBE_LENGTH = 3
 
 #: With noise in b, an open-ended run aims for this error, which leaves a margin below `_SETTLED`.
 _ERROR_WITH_NOISE = 4e-3
-#: It also aims for an error of this share of ‖r‖ / ‖b‖, so that less noise gives a smaller error.
+#: A run also aims for an error of this share of ‖r‖ / ‖b‖, so that less noise gives a smaller error.
 _SHARE_OF_RESIDUAL = 0.08
-#: Without noise it aims for this error.
+#: Without noise, a run aims for this error.
 _ERROR_WITHOUT_NOISE = 1e-8
-#: Before the usual number of iterations, it stops only at an error, and a residual, as small as rounding leaves.
+#: Before `Tuning.usual_iterations`, a run stops only at an error and a residual this small, which rounding leaves.
 _ROUNDING = 1e-13
 #: An open-ended run first looks at x after this many iterations.
 _FIRST_LOOK = 16
@@ -51,7 +53,7 @@ SHORT_OF_TOL = (
 
 
 class Settling:
-    """Judges x at the end of a run of a fixed length."""
+    """The judge of a run of a fixed length, which looks at x only at the end."""
 
     #: The iteration after which `look` is due.
     next_look = sys.maxsize
@@ -62,18 +64,23 @@ class Settling:
         self._probe, self._correction = probe, correction
 
     def look(self, x: Array, iterations: int, watched: Host) -> Host:
-        """The (B, k) solutions that need no more iterations. `watched` is ‖r‖ / ‖b‖ as a few rows show it."""
+        """Return a (B, k) mask of the solutions that need no more iterations.
+
+        `watched` is ‖r‖ / ‖b‖, as estimated from a few rows.
+        """
         return np.zeros(x.shape[:2], bool)
 
     def unsettled(self, x: Array, iterations: int) -> Host:
-        """The (B, k) solutions that have not settled by the end of the run."""
+        """Return a (B, k) mask of the solutions that have not settled by the end of the run."""
         self._probe.advance(_PROBE_LENGTH * iterations, _PROBE_LENGTH * iterations)
         forgotten = np.broadcast_to(self._probe.forgotten, x.shape[:2])
-        return ~(forgotten & (self._correction.estimate(x).error <= _SETTLED)) if forgotten.any() else ~forgotten
+        if not forgotten.any():
+            return ~forgotten
+        return ~(forgotten & (self._correction.estimate(x).error <= _SETTLED))
 
 
 class OpenEnded(Settling):
-    """Decides when a run ends, by looks at ever longer intervals.
+    """The judge of an open-ended run, which looks at x at ever longer intervals and decides when to stop.
 
     A solution whose start is forgotten stops once its estimated error is at most
 
@@ -86,45 +93,54 @@ class OpenEnded(Settling):
         self, probe: Probe, correction: Correction, tuning: Tuning, average_from: int | None, has_tol: bool
     ) -> None:
         super().__init__(probe, correction)
-        self._usual, self._limit = tuning.usual_iterations(), tuning.open_ended_iterations()
-        self._tuning, self._has_tol, self.restarts_tail = tuning, has_tol, average_from is None
+        self._usual = tuning.usual_iterations()
+        self._limit = tuning.open_ended_iterations()
+        self._tuning, self._has_tol = tuning, has_tol
+        self.restarts_tail = average_from is None
         self._stopped = np.zeros((1, 1), bool)
         self._plan_look((average_from or 0) + _FIRST_LOOK)
 
     def look(self, x: Array, iterations: int, watched: Host) -> Host:
-        probe, early, eps = self._probe, iterations < self._usual, self._correction.eps
+        """Advance the probe, estimate the error, and return a (B, k) mask of the solutions that may stop."""
+        probe, eps = self._probe, self._correction.eps
+        early = iterations < self._usual
         self._plan_look(int(_LOOK_GROWTH * iterations))
         if not (early and self._has_tol):
             probe.advance(iterations, self._limit)
-        # An estimate costs a pass, so an early one has to promise that the run is over.
-        worth_a_pass = probe.forgotten & ~self._stopped & ((watched <= max(_ROUNDING, eps)) | (not early))
+        # An estimate costs a pass over A, so an early one has to promise that the run is over.
+        rounding = max(_ROUNDING, eps)
+        worth_a_pass = probe.forgotten & ~self._stopped & ((watched <= rounding) | (not early))
         if worth_a_pass.any():
             estimate = self._correction.estimate(x)
-            aim = max(_ROUNDING, eps) if early else self._aim(estimate, eps)
+            aim = rounding if early else self._aim(estimate, eps)
             self._stopped = self._stopped | (worth_a_pass & (estimate.error <= aim))
             self._decay_alpha(worth_a_pass & (estimate.removable < _MOSTLY_NOISE) & (not early))
         return np.broadcast_to(self._stopped | self._gives_up(iterations), x.shape[:2])
 
     def _plan_look(self, iteration: int) -> None:
-        """The last look is at the limit, and is not much nearer to the one before than the others are."""
+        """Set the next look for `iteration`, or for the end of the run if that would follow soon after."""
         self.next_look = self._limit if iteration * _LOOK_GROWTH**0.5 >= self._limit else iteration
 
     def _aim(self, estimate: Estimate, eps: float) -> Host:
+        """Return the relative error at which each solution stops, by the formula in the class's docstring."""
         # A mean from a fixed iterate on keeps that iterate's error in it, so it cannot follow the residual down.
         follows_residual = self.restarts_tail or self._has_tol
         with_noise = np.minimum(_ERROR_WITH_NOISE, _SHARE_OF_RESIDUAL * estimate.residual if follows_residual else 1)
         return with_noise if self._has_tol else np.maximum(with_noise, max(_ERROR_WITHOUT_NOISE, eps))
 
     def _gives_up(self, iterations: int) -> Host:
-        """Where the start will not be forgotten in time, or the noise has had its share. A `tol` may still be met."""
+        """Return a mask of the systems that will not forget their start in time, or have averaged noise long enough.
+
+        A run with a `tol` never gives up, since it may still meet that.
+        """
         probe = self._probe
         too_slow = probe.hopeless & (iterations >= self._usual)
         too_noisy = probe.forgotten & (iterations >= max(_USUAL_RUNS * self._usual, _PROBE_RUNS * probe.iterations))
         return (too_slow | too_noisy) & (not self._has_tol)
 
     def _decay_alpha(self, noisy: Host) -> None:
-        """Where only noise moves x, lower α as the intervals grow, so that x can go as far in each as in the last.
+        """Lower α as 1 / t for the `noisy` solutions, so that x can go as far in each interval as in the last.
 
-        The noise shrinks with the step, and so does the bias that clipping it to bounds leaves.
+        The noise in x shrinks with the step, and so does the bias that clipping it to bounds leaves.
         """
         self._tuning.lower_alpha(np.where(noisy, _LOOK_GROWTH, 1))

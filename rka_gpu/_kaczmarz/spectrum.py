@@ -1,4 +1,7 @@
-"""The extreme eigenvalues that decide α: exactly, or cheaply, and the choices of α that follow from them."""
+"""The extreme eigenvalues of the mean step, exact or estimated, and the choices of α that follow from them.
+
+s_min and s_max are the least nonzero and the largest σ² / ‖A‖_F², for the singular values σ of A.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +20,8 @@ from ..backends.linalg import EPS, inner, interruptibly, norm, ratio
 _MOST_SPARSE_COLUMNS = 4096
 #: With β near 1, a row may move x by up to 1 + this much of its projection in the end. At 2 that would diverge.
 _OVER_RELAXED = 0.4
+#: α goes at most this share of the way to the edge of stability.
+_STABILITY_MARGIN = 0.9
 
 
 class Spectrum(NamedTuple):
@@ -25,19 +30,24 @@ class Spectrum(NamedTuple):
     With row-norm sampling and coupled weights, its eigenvalues run from s_min to s_max, and `heaviest` is 1.
     """
 
-    low: Host  # Ritz values, of a sample if A is large
-    high: Host
+    low: Host  # the least Ritz value, of a sample if A is large
+    high: Host  # the largest Ritz value
     ceiling: Host  # an overestimate of the largest eigenvalue
     heaviest: Host  # the largest w_i / α
-    least: Host  # `low`, corrected for the sampling. It is an estimate from above
-    spread: Host  # the largest eigenvalue over their mean, corrected likewise
+    least: Host  # `low`, corrected for the sampling. It estimates s_min from above
+    spread: Host  # the largest eigenvalue over the mean one, corrected for the sampling
 
     @classmethod
     def of(cls, low: Host, high: Host, ceiling: Host, heaviest: Host, trace: Host, n: int, sampled: float) -> Spectrum:
-        """From (L,) arrays. By the law of Marchenko and Pastur, a finite number of `sampled` rows widens a spectrum."""
-        least = np.fmin(low / max(1 - np.sqrt(n / sampled), 0) ** 2, np.maximum(low, trace / n))
+        """Make the estimates from (L,) arrays, for a sample of `sampled` rows; that is infinite if all rows were used.
+
+        By the law of Marchenko and Pastur a sample widens the spectrum, which `least` and `spread` undo.
+        """
+        shrinkage = max(1 - np.sqrt(n / sampled), 0) ** 2
+        least = np.fmin(low / shrinkage, np.maximum(low, trace / n))
         top = np.maximum(np.sqrt(high) - np.sqrt(trace / sampled), 0) ** 2
-        figures = np.broadcast_arrays(low, high, ceiling, heaviest, least, np.maximum(ratio(n * top, trace), 1))
+        spread = np.maximum(ratio(n * top, trace), 1)
+        figures = np.broadcast_arrays(low, high, ceiling, heaviest, least, spread)
         return cls._make(figure[:, None] for figure in figures)
 
     @property
@@ -50,7 +60,7 @@ class Spectrum(NamedTuple):
 
 
 def exact_spectrum(matrix: Matrix, scale: Host) -> tuple[Host, Host]:
-    """s_min and s_max of each system, from a QR factorisation in blocks. Both are 0 for a zero matrix."""
+    """Return s_min and s_max of each system, from a QR factorisation in blocks. Both are 0 for a zero matrix."""
     if matrix.sparse and matrix.n > _MOST_SPARSE_COLUMNS:
         raise ValueError(
             f"A is sparse with more than {_MOST_SPARSE_COLUMNS} columns, too many for its exact spectrum; "
@@ -67,22 +77,26 @@ def exact_spectrum(matrix: Matrix, scale: Host) -> tuple[Host, Host]:
 def ritz_values(
     space: Backend, apply: Callable[[Array], Array], start: Host, steps: int
 ) -> Callable[[], tuple[Host, Host]]:
-    """What gives the least and greatest eigenvalue of a positive semidefinite map, as Lanczos sees them from inside.
+    """Start Lanczos steps on the positive semidefinite map `apply`, from the (L, 1, n) vectors `start`.
 
-    `start` is (L, 1, n). Values that are not finite come back as 0.
+    Return a function that waits for them, and gives the least and the largest Ritz value of each system. Entries of the
+    tridiagonal matrix that are not finite count as 0.
     """
     steps = min(steps, start.shape[2])
 
     def lanczos() -> tuple[Array]:
-        T, v = space.xp.zeros((len(start), steps, steps)), space.put(start / norm(start)[:, :, None])
-        back = space.xp.zeros_like(v)
+        """Return the lower triangle of the tridiagonal matrix."""
+        T = space.xp.zeros((len(start), steps, steps))
+        v = space.put(start / norm(start)[:, :, None])
+        previous = space.xp.zeros_like(v)  # the last v, times beta
         for j in range(steps):
-            w = apply(v) - back
-            T[:, j, j : j + 1] = diagonal = inner(v, w).real
+            w = apply(v) - previous
+            diagonal = inner(v, w).real
+            T[:, j, j : j + 1] = diagonal
             w -= diagonal[:, :, None] * v
             beta = norm(w)[:, :, None]
             T[:, j + 1 : j + 2, j : j + 1] = beta
-            v, back = ratio(w, beta), beta * v
+            v, previous = ratio(w, beta), beta * v
         return (T,)
 
     def extremes(tridiagonal: Later) -> tuple[Host, Host]:
@@ -94,32 +108,42 @@ def ritz_values(
 
 
 def optimal_alpha(q: Any, s_min: Host, s_max: Host) -> Host:
-    """Theorem 2."""
+    """Return the α of the paper's Theorem 2, which is the best for row-norm sampling."""
     few_rows = (q - 1) * (s_max - s_min) <= 1
     return np.where(few_rows, q / (1 + (q - 1) * s_min), 2 * q / (1 + (q - 1) * (s_min + s_max)))
 
 
 def richtarik_takac_alpha(q: Any, s_max: Host) -> Host:
+    """Return Richtárik and Takáč's α, which is safe for row-norm sampling and needs only s_max."""
     return q / (1 + (q - 1) * s_max)
 
 
 def stable_alpha(q: int, spectrum: Spectrum, beta: Host | float = 0.0) -> Host:
-    """Theorem 2's α for any sampling and weights, kept a tenth below the edge of stability; 0 if no row moves x.
+    """Return Theorem 2's α for any sampling, weights and β, lowered to keep it stable. It is 0 if no row moves x.
 
-    One row's step has norm at most α · heaviest. By Lemma 1 the mean squared error then contracts in every direction if
-    α (heaviest + (q − 1) ceiling) < 2q. Theorem 2's value tends to that very edge as low → 0.
+    Let h be `heaviest`, θ = `LOOK_AHEAD` β and c = (1 + 2θ) / (1 + β). With independent draws, the mean squared error
+    falls if at each eigenvalue s of the mean step
 
-    Momentum scales both terms, differently at the two ends of the spectrum; docs/tuning.md has the conditions. That at
-    the top is quadratic in α.
+        α [ h (1 + c θ α s) / (1 − β + θ α s) + (q − 1) c s ] < 2q
+
+    It suffices to check the two ends of the spectrum. At β = 0 this is the paper's Lemma 1, and Theorem 2's α tends to
+    its very edge as s_min → 0. So the left side is kept below `_STABILITY_MARGIN` · 2q at the top of the spectrum, and
+    below (1 + `_OVER_RELAXED` β) q at zero.
     """
     low, high, ceiling, heaviest, *_ = spectrum
-    stiffness, damping = (1 + 2 * LOOK_AHEAD * beta) / (1 + beta), LOOK_AHEAD * beta * ceiling
+    c = (1 + 2 * LOOK_AHEAD * beta) / (1 + beta)
+    theta_s = LOOK_AHEAD * beta * ceiling
 
-    def largest(top: Host, limit: float) -> Host:
-        mean = (q - 1) * stiffness * top
-        square, linear = damping * (heaviest * stiffness + mean), heaviest + mean * (1 - beta) - limit * damping
-        return ratio(2 * limit * (1 - beta), linear + np.hypot(linear, 2 * np.sqrt(square * limit * (1 - beta))))
+    def alpha_at(s: Host, limit: float) -> Host:
+        """Return the α at which the left side equals `limit`. It is the positive root of a quadratic."""
+        mean = (q - 1) * c * s
+        square = theta_s * (heaviest * c + mean)
+        linear = heaviest + mean * (1 - beta) - limit * theta_s
+        root_of_discriminant = np.hypot(linear, 2 * np.sqrt(square * limit * (1 - beta)))
+        return ratio(2 * limit * (1 - beta), linear + root_of_discriminant)
 
-    alpha = np.minimum(largest(low + high, 2 * q), largest(ceiling, 0.9 * 2 * q))
+    optimal = alpha_at(low + high, 2 * q)
+    safe_at_top = alpha_at(ceiling, _STABILITY_MARGIN * 2 * q)
     slow_noise = heaviest / (1 - beta) / (1 + _OVER_RELAXED * beta)
-    return np.minimum(alpha, ratio(q, slow_noise + (q - 1) * low / (1 + beta)))
+    safe_at_bottom = ratio(q, slow_noise + (q - 1) * low / (1 + beta))
+    return np.minimum(np.minimum(optimal, safe_at_top), safe_at_bottom)

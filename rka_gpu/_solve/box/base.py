@@ -1,4 +1,4 @@
-"""The box, and what each way of solving within it gives."""
+"""The box, and the outcome that each method of solving within it returns."""
 
 from __future__ import annotations
 
@@ -8,31 +8,35 @@ import numpy as np
 
 from ...backends.base import Array, Host
 
-#: Up to this amplification, a gradient's rounding errors leave x most of its digits.
-MOST_SQUARED = 1e5
+#: The largest scaled condition number at which a gradient's rounding errors, amplified by its square, leave x most of
+#: its digits.
+MOST_AMPLIFICATION = 1e5
 
 
 class Box(NamedTuple):
+    """The bounds on x, in the units of the run. An absent bound is infinite."""
+
     lower: Array  # (B, k, n)
-    upper: Array
+    upper: Array  # (B, k, n)
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def inside(self, x: Array) -> Array:
+        """Return a mask of the entries of x that lie strictly between their bounds."""
         return (self.lower < x) & (x < self.upper)
 
-    def holds(self, x: Array, force: Array) -> Array:
-        """Where x is at a bound that the force presses it against."""
-        return x == np.where(force > 0, self.upper, self.lower)
+    def holds(self, x: Array, direction: Array) -> Array:
+        """Return a mask of the entries of x that are at the bound which `direction` points to, and so cannot move."""
+        return x == np.where(direction > 0, self.upper, self.lower)
 
 
 class Outcome(NamedTuple):
-    """A point of the box. Figures are (B, k), and on the host."""
+    """A point of the box, with its (B, k) figures on the host."""
 
     x: Array
-    residual: Host
+    residual: Host  # ‖b − Ax‖
     objective: Host  # the residual norm with the damping term
-    error: Host
+    error: Host  # a bound on ‖A(x − x*)‖
     converged: Host
-    norms: Array | None = None  # (L, n): those of the columns, if they were found
+    norms: Array | None = None  # (L, n): the norms of A's columns, if they were found

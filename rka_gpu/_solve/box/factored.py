@@ -1,4 +1,8 @@
-"""Steps with the Cholesky factor R of a well-conditioned A: each is the exact minimum of R's model over the box."""
+"""Steps within a box for a well-conditioned A, by the Cholesky factor R of its Gram matrix.
+
+With g for the gradient at x, the step d minimises ‖R⁻ᵀg − R d‖ with x + d in the box. That n × n problem differs from
+the true one only by the rounding errors in R, and the active-set method solves it exactly.
+"""
 
 from __future__ import annotations
 
@@ -16,42 +20,56 @@ from ..factors.inverse import defect, gram_error
 from ..rank.cut import DAMPED_AMPLIFICATION
 from ..rank.graded import has_light_rows
 from ..situation import Situation
-from .base import MOST_SQUARED, Box
+from .base import MOST_AMPLIFICATION, Box
 
 
 class Model(NamedTuple):
-    R: Array  # RᵀR is AᵀA + damp²
-    bound: ErrorBound
+    """The Cholesky factor, and the error bound that it gives."""
+
+    R: Array  # (L, n, n): RᵀR is AᵀA + damp²
+    bound: ErrorBound  # its factor Q is the inverse of Rᵀ
 
 
 @dataclass
 class _Kept:
+    """What a `Solver` keeps between calls: the model, or that none could be built."""
+
     tried: bool = False
     model: Model | None = None
 
 
 def _build(situation: Situation) -> Model | None:
-    matrix, error = situation.run.matrix, gram_error(situation.run.matrix, False)
+    """Form and factor the Gram matrix. Return None if A is too ill-conditioned for that."""
+    matrix = situation.run.matrix
+    error = gram_error(matrix, False)
     attempt = of_gram.factored(situation, False, error)
-    if attempt is None or (found := attempt.factor) is None or not found.amplification.max() < MOST_SQUARED:
+    if attempt is None or attempt.factor is None:
         return None
-    if found.amplification.max() > DAMPED_AMPLIFICATION and (
-        found.rank.min() < 0 or has_light_rows(situation, found.D)
-    ):
-        return None  # slight damping, or light rows, may decide some of x, and a gradient's errors would swamp them
-    bound = found.bound(matrix, 1 / np.sqrt(1 - defect(error, found.amplification)), attempt.evenness)
-    return Model(matrix.space.put(matrix.space.invert_triangle(adjoint(found.half)) * found.D[:, None, :]), bound)
+    factor = attempt.factor
+    amplification = factor.amplification.max()
+    if not amplification < MOST_AMPLIFICATION:
+        return None
+    # Slight damping, or light rows, may decide some of x, and a gradient's errors would swamp them.
+    if amplification > DAMPED_AMPLIFICATION and (factor.rank.min() < 0 or has_light_rows(situation, factor.D)):
+        return None
+    slack = 1 / np.sqrt(1 - defect(error, factor.amplification))
+    bound = factor.bound(matrix, slack, attempt.evenness)
+    R = matrix.space.invert_triangle(adjoint(factor.half)) * factor.D[:, None, :]
+    return Model(matrix.space.put(R), bound)
 
 
 def model(situation: Situation) -> Model | None:
-    """None if A is too ill-conditioned, or the passes do not suffice."""
+    """Return the model, which is built once. Return None if A is too ill-conditioned, or the passes are too few."""
     kept = situation.kept(_Kept)
     if not kept.tried and situation.run.affords(3):
-        kept.model, kept.tried = situation.run.matrix.group.from_first(_build(situation)), True
+        kept.model = situation.run.matrix.group.from_first(_build(situation))
+        kept.tried = True
     return kept.model
 
 
 class Factored:
+    """The `Stepper` whose steps minimise the model over the box."""
+
     exact = True
 
     def __init__(self, situation: Situation, found: Model, box: Box) -> None:
@@ -59,25 +77,32 @@ class Factored:
         self._first = True
 
     def _minimise(self, residual: Array, active: Host) -> Array:
-        """The first step starts from the clipped free minimiser, where that fits better: it guesses most bounds."""
+        """Return the step d that minimises ‖residual − R d‖ within its limits, for the `active` solutions.
+
+        The first search starts from the unconstrained minimiser, clipped, if that fits better: it guesses most bounds.
+        """
         run, limits, Q = self.run, self._limits, self.bound.factor
         d = run.space.xp.zeros(residual.shape)
         if self._first:
             guess = limits.clip(adjoint_times(Q, residual))
             left = residual - times(self.R, guess)
             better = (norm(left) < norm(residual))[:, :, None]
-            d, residual, self._first = np.where(better, guess, d), np.where(better, left, residual), False
-        floor, scale = run.space.put(np.where(active, 0, np.inf)), ratio(1.0, self.bound.norms)
+            d = np.where(better, guess, d)
+            residual = np.where(better, left, residual)
+            self._first = False
+        floor = run.space.put(np.where(active, 0, np.inf))  # infinity skips a solution
+        scale = ratio(1.0, self.bound.norms)
         programmes = Programmes(self.R, scale, None, 0.0, d, *limits, limits.inside(d), residual, floor)
         return run.matrix.group.from_first(run.space.minimise(programmes, run.monitor.late).x)
 
-    def reduce(self, x: Array, gradient: Array, active: Host) -> tuple[Array, None]:
-        """The force is that which the bounds would exert after the step."""
-        self._limits = Box(self.box.lower - x, self.box.upper - x)
+    def reduced_gradient(self, x: Array, gradient: Array, active: Host) -> tuple[Array, None]:
+        """Find the next step, and return the gradient less the multipliers that the bounds would have after it."""
+        self._limits = Box(self.box.lower - x, self.box.upper - x)  # the bounds on the step
         self._d = self._minimise(times(self.bound.factor, gradient), active)
-        push = adjoint_times(self.R, times(self.R, self._d))
-        return np.where(self.box.holds(x, gradient - push), push, gradient), None
+        removed = adjoint_times(self.R, times(self.R, self._d))  # what the step takes out of the gradient
+        return np.where(self.box.holds(x, gradient - removed), removed, gradient), None
 
     def advance(self, x: Array, active: Host) -> Array:
-        d, (low, high), (lower, upper) = self._d, self._limits, self.box
-        return np.where(d == low, lower, np.where(d == high, upper, self.box.clip(x + d)))
+        """Return x plus the step. An entry whose step reaches a bound is put exactly on it."""
+        d, limits, box = self._d, self._limits, self.box
+        return np.where(d == limits.lower, box.lower, np.where(d == limits.upper, box.upper, box.clip(x + d)))

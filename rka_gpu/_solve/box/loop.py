@@ -1,7 +1,11 @@
-"""The loop within a box: sweep for the true gradient, prove what it shows, and step.
+"""The loop within a box: sweep over A for the true gradient g, prove what it shows, and step.
 
-Let ν be any force that the bounds could exert at x: zero where x is free, and outward where it is at a bound. Then
-‖A(x − x*)‖² ≤ (g − ν)ᵀ(x* − x). So the error bound and the stopping tests of the free problem hold for g − ν.
+Let ν be any admissible Lagrange multipliers for the bounds at x: zero where x is free, and outward where it is at a
+bound. Then
+
+    ‖A(x − x*)‖² ≤ (g − ν)ᵀ(x* − x)
+
+So the error bound and the stopping tests of the problem without bounds hold for the *reduced gradient* g − ν.
 """
 
 from __future__ import annotations
@@ -19,68 +23,88 @@ from .base import Box, Outcome
 
 #: The part of a gradient that is within this many eps of the terms in the residual is rounding.
 _ROUNDING = 16
-#: A fall of the residual norm by less than this share may be rounding too.
+#: A fall of the objective by less than this share may be rounding, and does not count as progress.
 _REAL_FALL = 1e-12
-#: A start whose terms are this many times b would only cost digits.
-_WILD_START = 1e8
+#: A start for which the terms in Ax are this many times b would only cost digits.
+_LARGEST_START = 1e8
 
 
 class Stepper(Protocol):
+    """A way of taking steps within the box, with the error bound that goes with it."""
+
     box: Box
     bound: ErrorBound
     #: Whether a step leads to the minimum, but for a small share of its length.
     exact: bool
 
-    def reduce(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:
-        """The gradient less a force that the bounds could exert at x.
+    def reduced_gradient(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:
+        """Return the gradient less admissible multipliers for the bounds at x, and what `bound` cannot see of that.
 
-        If A is singular, also the part of that which the bound cannot see, with the columns scaled.
+        The second has its columns scaled, and is None unless A is singular. `active` is a (B, k) mask of the solutions
+        that are still iterated.
         """
 
     def advance(self, x: Array, active: Host) -> Array:
-        """A better x within the box, after `reduce`."""
+        """Return a better x within the box. It follows a call of `reduced_gradient` at the same x."""
 
 
 def usable_start(run: Run, stepper: Stepper, x: Array) -> Array:
-    """x, unless it is too large to start from."""
-    tame = stepper.bound.size(x) <= run.space.put(_WILD_START * run.rhs.b_norm)
-    return run.where(tame, x, stepper.box.clip(run.zero))
+    """Return x, or the point of the box that is nearest to zero where x is too large to start from."""
+    moderate = stepper.bound.size(x) <= run.space.put(_LARGEST_START * run.rhs.b_norm)
+    return run.where(moderate, x, stepper.box.clip(run.zero))
 
 
 def iterate(run: Run, stepper: Stepper, x: Array, most_passes: float = np.inf) -> Outcome:
-    """Until x has converged or stalls, the call's limits are reached, or the call has made `most_passes`."""
+    """Step from x until it converges or stalls, a limit of the call is reached, or the call has made `most_passes`."""
     bound, b_norm, shape = stepper.bound, run.rhs.b_norm, run.converged.shape
-    criterion, stalls = Criterion(bound.conditioning, b_norm, run.tol, EPS), Stalls(shape)
-    active, (explained, converged) = np.ones(shape, bool), np.zeros((2, *shape), bool)
-    (error, before), moved = np.full((2, *shape), np.inf), False
+    criterion = Criterion(bound.conditioning, b_norm, run.tol, EPS)
+    stalls = Stalls(shape)
+    active = np.ones(shape, bool)
+    converged = np.zeros(shape, bool)
+    explained = np.zeros(shape, bool)  # whether rounding alone could have caused the last reduced gradient
+    error = np.full(shape, np.inf)
+    last_objective = np.full(shape, np.inf)
+    has_moved = False
     while True:
+        # Sweep, and measure the reduced gradient in the norm of the error bound.
         now = run.inspect(x)
-        reduced, unseen = stepper.reduce(x, now.gradient, active)
+        reduced, unseen = stepper.reduced_gradient(x, now.gradient, active)
         measure, step_size, size = run.space.fetch(*bound.read(reduced)[1:], bound.size(x))
         if unseen is not None:  # it can act on x* − x, which is taken to be no larger than x or b
-            excess = run.space.get(norm(unseen)) - _ROUNDING * EPS * run.matrix.n**0.5 * (size + b_norm)
-            measure = np.hypot(measure, np.sqrt(np.maximum(excess, 0) * (size + b_norm)))
+            terms = size + b_norm
+            excess = run.space.get(norm(unseen)) - _ROUNDING * EPS * run.matrix.n**0.5 * terms
+            measure = np.hypot(measure, np.sqrt(np.maximum(excess, 0) * terms))
+
+        # Judge x by the tests of the problem without bounds.
         reading = Reading(now.objective, now.residual if run.matrix.sparse else now.peak, measure, size, step_size)
         verdict = criterion.judge(reading, np.where(explained, 0, np.inf))  # a step from there left only rounding
-        if stepper.exact and run.tol is None and not moved:  # however little of b a step would explain
+        if stepper.exact and run.tol is None and not has_moved:  # take one step, however little of b it would explain
             verdict = verdict._replace(converged=converged, at_limit=converged)
-        error, explained = np.where(active, verdict.error, error), verdict.explained
-        exact = criterion.fits_exactly(reading) & (not stepper.exact)  # then any x that does is as good as another
-        converged |= active & (verdict.converged | (exact & (run.tol is None)))
-        stalls.count *= ~(now.objective < (1 - _REAL_FALL) * before - EPS * size * (not stepper.exact))
-        reached = verdict.converged | verdict.at_limit | exact | (verdict.estimate <= run.goal)
-        active, before = active & ~(reached | stalls.give_up(measure)), now.objective
+        error = np.where(active, verdict.error, error)
+        explained = verdict.explained
+        fits_exactly = criterion.fits_exactly(reading) & (not stepper.exact)  # any x that does is as good as another
+        converged |= active & (verdict.converged | (fits_exactly & (run.tol is None)))
+
+        # Let go of the solutions that have finished or stalled. A fall of the objective clears the count of stalls.
+        has_fallen = now.objective < (1 - _REAL_FALL) * last_objective - EPS * size * (not stepper.exact)
+        stalls.count *= ~has_fallen
+        finished = verdict.converged | verdict.at_limit | fits_exactly | (verdict.estimate <= run.goal)
+        active = active & ~(finished | stalls.give_up(measure))
+        last_objective = now.objective
         run.monitor.report(x, np.where(active, verdict.estimate, error))
 
         # The first step is taken even if the time is up, or all the work so far would be lost.
-        owed = not moved and run.monitor.late() and run.matrix.passes + 2 <= run.monitor.max_passes
-        if not active.any() or run.matrix.passes >= most_passes or not (owed or run.affords(run.rhs.eps > EPS)):
+        step_owed = not has_moved and run.monitor.late() and run.matrix.passes + 2 <= run.monitor.max_passes
+        if not active.any() or run.matrix.passes >= most_passes or not (step_owed or run.affords(run.rhs.eps > EPS)):
             return Outcome(x, now.residual, now.objective, error, converged, bound.norms)
         run.monitor.enter("bounds")
-        run.monitor.iterations += stepper.exact
-        x, moved = run.where(active, stepper.advance(x, active), x), True
+        run.monitor.iterations += stepper.exact  # other steppers count their inner steps themselves
+        x = run.where(active, stepper.advance(x, active), x)
+        has_moved = True
         if stepper.exact and run.tol is None:
             done = active & explained  # the step was at the level of rounding, which no sweep could see
-            error, converged, active = error + verdict.hidden * done, converged | done, active & ~done
+            error = error + verdict.hidden * done
+            converged = converged | done
+            active = active & ~done
             if not active.any():
                 return Outcome(x, now.residual, now.objective, error, converged, bound.norms)

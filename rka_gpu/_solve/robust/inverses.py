@@ -24,17 +24,18 @@ from .. import host_costs
 
 #: A Gram matrix is shifted by this many eps of its diagonal, and by one more for each four columns.
 _SHIFT = 4
-#: If its factor fails even so, the shift grows by this factor.
+#: If the Cholesky factor fails even so, the shift grows by this factor.
 _GROWTH = 32
 #: The factors that are tried before the diagonal is taken in their place.
 _MOST_TRIES = 8
-#: A dense factor of a sparse A is taken at once if n³ is within this many times A's entries.
+#: A dense factor of a sparse A is taken at once if n³ is within this many times A's entries. So is a banded one,
+#: if its flops are within this many times the Gram matrix's entries.
 _CHEAP_CUBE = 3000
 #: A sparse factor is preferred to a dense one once its flops are this many times fewer than n³.
 _SPARSE_SLOWNESS = 100
-#: With at most this many columns, any A gets one at once.
+#: With at most this many columns, any A gets a dense factor at once.
 _FEW_COLUMNS = 200
-#: Neither an order nor a sparse factor may be priced above this, since neither can be broken off.
+#: Neither an ordering nor a sparse factor may be priced above this, since neither can be broken off.
 _MOST_SECONDS = 20
 #: No dense factor of a sparse A may take more flops than this in each step.
 _MOST_FLOPS = 5e10
@@ -55,69 +56,83 @@ class Hessian(NamedTuple):
     accuracy: float  # the share of a gradient that an iteration may leave
 
 
-#: From (L, count, n) gradients to Newton's steps.
+#: The inverse of a Hessian: a function from (L, count, n) gradients to Newton's steps.
 Apply = Callable[[Array], Array]
+#: A way to invert a Hessian.
 Inversion = Callable[[Hessian], Apply]
 
 
 def choose(matrix: Matrix, monitor: Monitor, stiff: bool) -> list[Inversion]:
-    """The ways to try, in order. The weights of a `stiff` method spread too far for conjugate gradients to do well."""
-    m, n, iterating = matrix.m, matrix.n, partial(_by_conjugate_gradients, monitor)
+    """Return the ways to invert the Hessian, in the order in which to try them.
+
+    A wide A is inverted in the space of its rows. Any other gets a dense or a sparse Cholesky factor, or conjugate
+    gradients if no factor fits. The weights of a `stiff` method spread over too many orders of magnitude for conjugate
+    gradients to do well. So only such a method gets a dear factor, or a QR factor after a dense Cholesky factor.
+    """
+    m, n = matrix.m, matrix.n
     rows_at_hand = matrix.has_room_for_copy and not matrix.group.distributed
     if m < n and n > _FEW_COLUMNS and rows_at_hand and (not matrix.sparse or m * m * n <= _MOST_QR_FLOPS):
         return [_by_rows]
     dense: list[Inversion] = []
     if matrix.has_room_for_factor and (not matrix.sparse or n**3 / 3 <= _MOST_FLOPS):
-        dense = [_by_gram, _by_qr] if not matrix.sparse or m * n * n <= _MOST_QR_FLOPS else [_by_gram]
+        dense.append(_by_gram)
+        if not matrix.sparse or m * n * n <= _MOST_QR_FLOPS:
+            dense.append(_by_qr)
     if dense and (not matrix.sparse or n <= _FEW_COLUMNS or n**3 <= _CHEAP_CUBE * matrix.entries):
         return dense if stiff else dense[:1]
-    order = _order(matrix, monitor) if stiff and monitor.affords(_SPARE_PASSES) else None
+    order = _elimination_order(matrix, monitor) if stiff and monitor.affords(_SPARE_PASSES) else None
     if order is not None and (not dense or order.flops < n**3 / _SPARSE_SLOWNESS):
         return [partial(_by_sparse_gram, order)]
-    return dense if dense and stiff else [iterating]
+    return dense if dense and stiff else [partial(_by_conjugate_gradients, monitor)]
 
 
 def _shift(n: int) -> float:
+    """Return the share of its diagonal that is added to an n × n Gram matrix, so that rounding leaves it definite."""
     return EPS * (_SHIFT + n / 4)
 
 
-def _through(half: Array) -> Apply:
-    """The inverse halfᵀ half."""
+def _from_half(half: Array) -> Apply:
+    """Return the function that applies halfᵀ half, for the inverse `half` of a lower triangular factor."""
     return lambda gradients: adjoint_times(half, times(half, gradients))
 
 
 def _by_gram(hessian: Hessian) -> Apply:
-    """By Cholesky's factor, which squares the condition number."""
+    """Invert the Hessian by a dense Cholesky factor, which squares the condition number.
+
+    If that fails even with a growing shift, only the diagonal is inverted.
+    """
     matrix, space, n = hessian.matrix, hessian.matrix.space, hessian.matrix.n
     G = matrix.gram(hessian.scale)[0]
     inverse_root = ratio(1.0, np.sqrt(G.diagonal(0, 1, 2) + hessian.ridge))
     G = G * inverse_root[:, :, None] * inverse_root[:, None, :]
-    G = np.where(np.isfinite(G).all(axis=(1, 2), keepdims=True), G, 0)  # a lane that has failed must not stop the rest
+    G = np.where(np.isfinite(G).all(axis=(1, 2), keepdims=True), G, 0)  # one failed system must not stop the rest
     for tries in range(_MOST_TRIES):
         G.reshape(len(G), -1)[:, :: n + 1] = 1 + _shift(n) * _GROWTH**tries
         half = matrix.group.from_first(space.inverse_cholesky(G))
         if half is not None and bool(np.isfinite(half).all()):
-            return _through(half * inverse_root[:, None, :])
+            return _from_half(half * inverse_root[:, None, :])
     return lambda gradients: gradients * inverse_root[:, None, :] ** 2
 
 
 def _inverse_of_stack(space: Backend, rows: Array, diagonal: Array) -> Apply:
-    """The inverse of rowsᵀ rows + diagonal², by a QR factor."""
+    """Return the function that applies the inverse of rowsᵀ rows + diagonal², by a QR factor."""
     below = diagonal[:, :, None] * space.xp.eye(diagonal.shape[1])
-    return _through(adjoint(space.invert_triangle(space.triangle(iter([np.concatenate([rows, below], axis=1)])))))
+    R = space.triangle(iter([np.concatenate([rows, below], axis=1)]))
+    return _from_half(adjoint(space.invert_triangle(R)))
 
 
 def _by_qr(hessian: Hessian) -> Apply:
-    """For an ill-conditioned A."""
+    """Invert the Hessian by a QR factor of the weighted rows, for an ill-conditioned A."""
     matrix = hessian.matrix
     R = matrix.group.from_first(matrix.triangle(hessian.scale))
     return _inverse_of_stack(matrix.space, R, np.sqrt(hessian.ridge))
 
 
 def _by_rows(hessian: Hessian) -> Apply:
-    """For a wide A, in memory that goes with its entries.
+    """Invert the Hessian of a wide A in the space of its rows, in memory that goes with m n.
 
-    With x scaled by the ridge's root, H is the identity outside the space of the rows, and I + TᵀT within it.
+    With x scaled by the ridge's root, H is the identity outside that space. Within it, H is I + TᵀT, where T holds the
+    rows' coordinates in an orthonormal basis.
     """
     matrix, space = hessian.matrix, hessian.matrix.space
     rows = matrix.gather(space.xp.arange(matrix.m)) * space.put(hessian.scale[:, None, :])
@@ -130,13 +145,14 @@ def _by_rows(hessian: Hessian) -> Apply:
         scaled = gradients * unit
         inside = times(basis, scaled)
         outside = scaled - adjoint_times(basis, inside)
+        # Rounding leaves a little of `outside` in the space of the rows, and that is taken out again.
         return (outside + adjoint_times(basis, within(inside) - times(basis, outside))) * unit
 
     return apply
 
 
-def _order(matrix: Matrix, monitor: Monitor) -> ordering.Order | None:
-    """An order of elimination for the Gram matrix of a sparse A. None if its factor would be too dear."""
+def _elimination_order(matrix: Matrix, monitor: Monitor) -> ordering.Order | None:
+    """Return an order of elimination for the Gram matrix of a sparse A, or None if its factor would be too dear."""
     from scipy.sparse import eye_array
 
     most = ordering.most_fill(matrix.entries)
@@ -144,7 +160,8 @@ def _order(matrix: Matrix, monitor: Monitor) -> ordering.Order | None:
     if G is None:
         return None
     G = (abs(G) + eye_array(matrix.n)).tocsr()
-    (band, width, _), seconds = ordering.by_band(G), min(_MOST_SECONDS, host_costs.OVERPRICED * monitor.time_limit)
+    band, width, _ = ordering.by_band(G)
+    seconds = min(_MOST_SECONDS, host_costs.OVERPRICED * monitor.time_limit)
     orders: list[ordering.Order | None] = [band]
     if band.flops > _CHEAP_CUBE * G.nnz:
         quick = host_costs.ordering(G.nnz, width) <= seconds
@@ -155,14 +172,19 @@ def _order(matrix: Matrix, monitor: Monitor) -> ordering.Order | None:
 
 
 def _by_sparse_gram(order: ordering.Order, hessian: Hessian) -> Apply:
-    """By a sparse Cholesky factor on the host."""
+    """Invert the Hessian by a sparse Cholesky factor on the host, in the given order of elimination.
+
+    If that fails even with a growing shift, only the diagonal is inverted.
+    """
     from scipy.sparse import diags_array
 
     matrix, space = hessian.matrix, hessian.matrix.space
-    G, ridge = matrix.sparse_gram(hessian.scale, np.inf), space.get(hessian.ridge)[0]
+    G = matrix.sparse_gram(hessian.scale, np.inf)
+    ridge = space.get(hessian.ridge)[0]
     diagonal: Any = G.diagonal() + ridge
     for tries in range(_MOST_TRIES):
-        shifted = (G + diags_array(ridge + _SHIFT * EPS * _GROWTH ** (tries + 1) * diagonal)).tocsr()
+        shift = _SHIFT * EPS * _GROWTH ** (tries + 1)
+        shifted = (G + diags_array(ridge + shift * diagonal)).tocsr()
         factor = cholesky.factor(shifted, order)
         if not any(matrix.group.share(factor is None)) and factor is not None:
             solve = factor
@@ -171,23 +193,28 @@ def _by_sparse_gram(order: ordering.Order, hessian: Hessian) -> Apply:
 
 
 def _by_conjugate_gradients(monitor: Monitor, hessian: Hessian) -> Apply:
-    """For an A that has no factor. The diagonal preconditions, and the call's limits end the steps."""
+    """Invert the Hessian by conjugate gradients, preconditioned by its diagonal and within the call's limits."""
     matrix, space, ridge = hessian.matrix, hessian.matrix.space, hessian.ridge[:, None, :]
-    scale, squares = space.put(hessian.scale[:, None, :]), matrix.scan(hessian.scale).column_squares
-    diagonal, undamped = ratio(1.0, space.put(squares[:, None, :]) + ridge), matrix.product(np.zeros((1, 1)))
+    scale = space.put(hessian.scale[:, None, :])
+    squares = matrix.scan(hessian.scale).column_squares
+    inverse_diagonal = ratio(1.0, space.put(squares[:, None, :]) + ridge)
+    undamped = matrix.product(np.zeros((1, 1)))
 
     def product(direction: Array) -> tuple[Array, Array]:
+        """Return −H d and dᵀH d for the direction d."""
         change, curvature = undamped(direction * scale)
         return change * scale - ridge * direction, curvature + inner(ridge * direction, direction)
 
     def apply(gradients: Array) -> Array:
         state, aim = Descent.start(space.xp, gradients), None
         for _ in range(_MOST_STEPS):
-            suggested = diagonal * state.gradient
+            suggested = inverse_diagonal * state.gradient
             measure = space.get(inner(state.gradient, suggested))
-            aim = hessian.accuracy**2 * measure if aim is None else aim
+            if aim is None:
+                aim = hessian.accuracy**2 * measure
             monitor.check()
-            if not (active := measure > aim).any() or not monitor.affords(_SPARE_PASSES):
+            active = measure > aim
+            if not active.any() or not monitor.affords(_SPARE_PASSES):
                 break
             state = conjugate.step(state, suggested, space.put(active), product)[0]
         return state.correction

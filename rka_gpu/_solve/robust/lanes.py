@@ -1,13 +1,14 @@
-"""The robust problems of some lanes, in units that keep all squares in range. A lane is one target of one system.
+"""Robust problems in their dual form, and in units that keep all squares in range.
 
-Each row's loss is a maximum over a dual variable u, which lies between the row's two caps:
+A *lane* is one target of one system, and arrays have the t lanes on their last axis. The objective of a lane is the sum
+of its rows' losses, plus the penalty Σ ridge x² / 2. The loss of a row with the residual r and the weight w is a
+maximum over a dual variable u, which lies between the row's two *caps*:
 
     loss(r) = max of u r − softness u² / 2
 
-With no softness, that is w |r| for caps of w, and a quantile's loss for caps of w times its two slopes. It is half of w
-times Huber's for caps of w f_scale and a softness of 1 / w.
-
-The objective is the sum of those losses, and Σ ridge x² / 2.
+- w |r| has caps of w, and no softness.
+- A quantile's loss has caps of w times its two slopes, and no softness.
+- Half of w times Huber's loss has caps of w f_scale, and a softness of 1 / w.
 """
 
 from __future__ import annotations
@@ -35,47 +36,50 @@ _LARGEST_F_SCALE = 1e60
 _LARGEST_RIDGE = 1e200
 #: In double precision, this share of A's entries counts as rounding.
 _NOISE = 1e-14
-#: Where the rank is full, the pull on x is only there to keep the Hessian regular, and has this share of the noise.
-_FULL_RANK_PULL = 1e-10
-#: A residual counts as no more than this many times the mean fit, so that gross errors cannot loosen a relative test.
+#: Where the rank is full, regularisation is only there to keep the Hessian regular, and is this share of the noise.
+_FULL_RANK_SHARE = 1e-10
+#: `winsorised` cuts residuals down to this many times the mean fit, so that outliers cannot loosen a test.
 _GROSS = 1e3
 #: A pivot of the equalities' Schur complement is at least this share of its diagonal entry.
-_FLOOR = 1e-15
+_PIVOT_FLOOR = 1e-15
 
 
 @dataclass(frozen=True)
 class Lanes:
-    """A's columns have a length of about 1, and the largest entries of b and of the weights are about 1."""
+    """The data of t lanes. A's column norms, and the largest entries of b and of the weights, are about 1."""
 
     rows: Rows
-    slopes: tuple[float, float]  # those of the `Loss`
-    b: Array  # (m, t): zero where the weight is
+    slopes: tuple[float, float]  # of a linear loss, for positive and for negative residuals
+    b: Array  # (m, t): zero where the weight is zero
     weights: Array  # (m, t)
     f_scale: Array | None  # (t,); None for a loss that is linear on both sides
-    ridge: Array | None  # (n, t)
-    box: Array | None  # (2, n, t)
+    ridge: Array | None  # (n, t); None without damping
+    box: Array | None  # (2, n, t): the lower and the upper bounds
     #: The equalities: (p, n, t) orthonormal rows, and their (p, t) values.
     normals: Array | None
     values: Array | None
     #: (t,): the share of A's entries that is rounding. No direction that A sees less than this is followed.
     noise: Array
-    #: (t,): the share of A's entries with which `regularised` pulls x towards zero.
-    pull: Array
+    #: (t,): the strength of what `regularised` adds to the ridge, as a share of A's entries.
+    regularisation: Array
     units: Array  # (n, t): the caller's x is this much larger
 
     @classmethod
     def of(cls, rows: Rows, block: Block, loss: Loss, equalities: Equalities | None, ranks: Host) -> Lanes:
-        """For the targets of a block's one system, or for its systems with one target each.
+        """Make lanes of the targets of a block's one system, or of its systems with one target each.
 
-        `ranks` are those that the core has found for the lanes, or −1.
+        `ranks` has the rank that least squares found for each lane, or −1 if it is unknown.
         """
-        space, group, count, f_scale = rows.space, rows.group, len(ranks), loss.f_scale
+        space, group, f_scale = rows.space, rows.group, loss.f_scale
+        count = len(ranks)
 
         def as_lanes(array: Any, length: int) -> Any:
+            """Turn a (…, B, length, k) array of the block into a (…, length, t) one."""
             lanes = array[..., 0, :, :] if block.shape[0] == 1 else array[..., 0].swapaxes(-1, -2)
             return np.broadcast_to(lanes, (*lanes.shape[:-2], length, count))
 
         def largest(values: Array) -> Host:
+            """Return the largest of (m, t) values over the rows of all ranks."""
             return group.max(space.get(values.max(axis=0)) if len(values) else np.zeros(count))
 
         m, n = rows.shape
@@ -86,10 +90,15 @@ class Lanes:
 
         # The bounds or the equalities may force a fit that is larger than b.
         size = largest(abs(b))
-        size = size if box is None else np.maximum(size, (abs(np.clip(0, *box)) / rows.scale).max(axis=0))
-        size = size if values is None else np.maximum(size, abs(values).max(axis=(1, 2)))
-        unit, weight_unit = power_of_two(size), power_of_two(largest(weights))
-        units, ridge = unit * np.broadcast_to(rows.scale, (n, count)), None
+        if box is not None:
+            size = np.maximum(size, (abs(np.clip(0, *box)) / rows.scale).max(axis=0))
+        if values is not None:
+            size = np.maximum(size, abs(values).max(axis=(1, 2)))
+        unit = power_of_two(size)
+        weight_unit = power_of_two(largest(weights))
+        units = unit * np.broadcast_to(rows.scale, (n, count))
+
+        ridge = None
         if block.damp.any():
             ridge = (as_lanes(block.damp, n) * rows.scale / np.sqrt(weight_unit)) ** 2
             # Huber's objective is divided by 2 unit². Any other is divided only by unit.
@@ -97,7 +106,8 @@ class Lanes:
         if normals is not None and values is not None:
             normals = space.put(np.broadcast_to(normals.transpose(1, 2, 0), (normals.shape[1], n, count)))
             values = space.put(values[:, :, 0].T / unit)
-        noise = np.where((ranks >= 0) & (ranks < n), max(resolution(block.matrix), _NOISE), _NOISE)
+        singular = (ranks >= 0) & (ranks < n)
+        noise = np.where(singular, max(resolution(block.matrix), _NOISE), _NOISE)
         return cls(
             rows=rows,
             slopes=loss.slopes,
@@ -109,45 +119,46 @@ class Lanes:
             normals=normals,
             values=values,
             noise=space.put(noise),
-            pull=space.put(np.where(ranks == n, _FULL_RANK_PULL * noise, noise)),
+            regularisation=space.put(np.where(ranks == n, _FULL_RANK_SHARE * noise, noise)),
             units=space.put(units),
         )
 
     def part(self, chosen: Host) -> Lanes:
-        """A copy of the listed lanes."""
+        """Return a copy of the lanes with the `chosen` indices."""
         placed = self.rows.space.put(chosen)
-        arrays = {
-            field.name: getattr(self, field.name) for field in fields(self) if field.name not in ("rows", "slopes")
-        }
+        names = [field.name for field in fields(self) if field.name not in ("rows", "slopes")]
+        arrays = {name: getattr(self, name) for name in names}
         taken = {name: array.take(placed, axis=-1) for name, array in arrays.items() if array is not None}
         return replace(self, rows=self.rows.part(chosen), **taken)
 
     def inverted_by(self, inversion: Inversion) -> Lanes:
+        """Return these lanes with another way to invert Newton's Hessian."""
         rows = copy.copy(self.rows)
         rows.inversion = inversion
         return replace(self, rows=rows)
 
-    def total(self, u: Array, v: Array) -> Array:
-        """Σ u v over the rows of all ranks."""
+    def inner(self, u: Array, v: Array) -> Array:
+        """Return Σ u v over the rows of all ranks, for each lane."""
         return self.rows.group.sum(column_inner(u, v))[0]
 
     def norms(self, values: Array) -> Array:
-        """The 2-norms over the rows of all ranks."""
-        return np.sqrt(self.total(values, values))
+        """Return the 2-norms of (m, t) values over the rows of all ranks."""
+        return np.sqrt(self.inner(values, values))
 
     def largest(self, values: Array) -> Array:
-        """The largest of (…, t) values on any rank, or 0 if a rank has none."""
+        """Return each lane's largest of the (…, t) values on any rank. A rank with no values contributes 0."""
         flat = values.reshape(-1, values.shape[-1])
         return self.rows.group.max(flat.max(axis=0) if len(flat) else np.zeros(flat.shape[1]))
 
     @cached_property
     def present(self) -> Array:
+        """An (m, t) array of 1 for the rows that have a weight, and 0 for the others."""
         return 1.0 * (self.weights > 0)
 
     @cached_property
     def count(self) -> Array:
-        """The rows that have a weight."""
-        return self.total(self.present, self.present)
+        """The number of rows that have a weight, for each lane."""
+        return self.inner(self.present, self.present)
 
     @cached_property
     def caps(self) -> Array:
@@ -155,72 +166,78 @@ class Lanes:
         return self.weights if self.f_scale is None else self.weights * self.f_scale
 
     def cap_towards(self, direction: Array) -> Array:
-        """The size that u may reach on the side of that sign."""
+        """Return the size that u may reach on the side that has the sign of `direction`."""
         above, below = self.slopes
         return self.caps * (above if above == below else np.where(direction > 0, above, below))
 
     @cached_property
     def _least_b(self) -> Array:
+        """The least |b_i| that is not zero, for each lane; or 0 if there is none."""
         return ratio(1.0, self.largest(ratio(1.0, abs(self.b))))
 
     def times(self, x: Array) -> Array:
-        """Ax, and zero in the rows that have no weight."""
+        """Return Ax, with zeros in the rows that have no weight."""
         return self.rows.times(x) * self.present
 
     def losses(self, residuals: Array) -> Array:
-        """The weighted sum of the losses of those residuals."""
-        return self.total(self.weights, row_losses(residuals, self.f_scale, self.slopes))
+        """Return the weighted sum of the residuals' losses, for each lane."""
+        return self.inner(self.weights, row_losses(residuals, self.f_scale, self.slopes))
 
     def penalty(self, x: Array) -> Array:
+        """Return Σ ridge x² / 2 for each lane."""
         return 0.0 if self.ridge is None else column_inner(self.ridge * x, x) / 2
 
     def start(self, x: Array) -> Array:
-        """The starting x in the lanes' units. It is zero where x's penalty alone exceeds the objective at zero."""
+        """Return the caller's x in the lanes' units, or zero where its penalty alone exceeds the objective at zero."""
         x = x / self.units
         return x if self.ridge is None else x * (self.penalty(x) <= self.losses(self.b))
 
-    def tempered(self, residuals: Array, fit: Array) -> Array:
-        """The residuals, with the gross ones cut down."""
-        largest = _GROSS * self.total(abs(fit), self.present) / self.count + self._least_b
+    def winsorised(self, residuals: Array, fit: Array) -> Array:
+        """Return the residuals, with the gross ones cut down to a limit that goes with the size of the fit Ax."""
+        largest = _GROSS * self.inner(abs(fit), self.present) / self.count + self._least_b
         return np.maximum(np.minimum(residuals, largest), -largest)
 
     def gradient(self, u: Array, x: Array, ridge: Array | None) -> Array:
-        """Aᵀu − ridge ∘ x: the direction in which those dual variables pull x."""
-        pull = self.rows.adjoint(u)
-        return pull if ridge is None else pull - ridge * x
+        """Return Aᵀu − ridge ∘ x, the downhill gradient in x for the dual variables u."""
+        of_rows = self.rows.adjoint(u)
+        return of_rows if ridge is None else of_rows - ridge * x
 
     def regularised(self, u_norm: Array, x_norm: Array) -> Array | None:
-        """The ridge, with a little more that keeps x out of A's null space, for dual variables and an x of those norms.
+        """Return the ridge, with a little more if need be to keep x out of A's null space. None is no ridge at all.
 
-        That is pull ‖u‖ / ‖x‖, so it adds no more to the gradient than changing A's entries by their `noise` would.
+        The addition is `regularisation` · ‖u‖ / ‖x‖, so it changes the gradient by no more than changing A's entries by
+        their `noise` would.
         """
         if not self.rows.may_be_singular:
             return self.ridge
-        more = self.pull * ratio(u_norm, x_norm) + self.rows.space.xp.zeros(self.units.shape)
+        more = self.regularisation * ratio(u_norm, x_norm) + self.rows.space.xp.zeros(self.units.shape)
         return more if self.ridge is None else self.ridge + more
 
     def in_null_space(self, vectors: Array) -> Array:
-        """The part of (n, t) vectors in the null space of C, along which the equalities keep holding."""
+        """Project (n, t) vectors onto the null space of C, along which the equalities C x = d keep holding."""
         if self.normals is None:
             return vectors
         return vectors - (self.normals * (self.normals * vectors).sum(axis=1, keepdims=True)).sum(axis=0)
 
     def infeasibility(self, x: Array, values: Array | None = None) -> Array | None:
-        """(p, t): what x leaves of the equalities' values, or of other ones."""
+        """Return the (p, t) residuals d − C x, with `values` for d if they are given; or None without equalities."""
         if self.normals is None:
             return None
         return (self.values if values is None else values) - (self.normals * x).sum(axis=1)
 
     def newton(self, weights: Array, ridge: Array | None, accuracy: float) -> Callable[[Array, Array | None], Array]:
-        """The function from a gradient and an `infeasibility` to Newton's step, for the Hessian AᵀWA + ridge.
+        """Factor the Hessian AᵀWA + ridge. Return a function from a gradient and an `infeasibility` to Newton's step.
 
-        With M for the Hessian's inverse and C for the equalities, it applies M − M Cᵀ (C M Cᵀ)⁻¹ C M.
+        With M for the Hessian's inverse and C for the equalities, it applies M − M Cᵀ (C M Cᵀ)⁻¹ C M to the gradient,
+        and adds a step that removes the infeasibility. An iterative M may leave a share `accuracy` of a gradient.
         """
-        space, inverse, normals = self.rows.space, self.rows.inverse(weights, ridge, accuracy), self.normals
+        space, normals = self.rows.space, self.normals
+        inverse = self.rows.inverse(weights, ridge, accuracy)
         if normals is None:
             return lambda gradient, infeasibility: inverse(gradient[None])[0]
-        responses = inverse(normals)
-        multipliers = schur_solver(space, normals.transpose(2, 0, 1) @ responses.transpose(2, 1, 0), _FLOOR)
+        responses = inverse(normals)  # M Cᵀ
+        schur_complements = normals.transpose(2, 0, 1) @ responses.transpose(2, 1, 0)
+        multipliers = schur_solver(space, schur_complements, _PIVOT_FLOOR)
 
         def step(gradient: Array, infeasibility: Array | None) -> Array:
             free = inverse(self.in_null_space(gradient)[None])[0]

@@ -24,24 +24,30 @@ from ..block import Block, Fit, Kept
 #: Below this many rows, the second fit costs more in calls than it saves in work.
 _FEWEST_ROWS = 20_000
 #: Rows within about this many standard errors of the sample's fit are kept.
-_BAND = 3
+_STANDARD_ERRORS = 3
 #: This many rows are kept for each row of the sample, at which their total is least; see `_sample_size`.
 _KEPT_PER_SAMPLED = 2
 #: Screening saves little if it has to fit more than this share of the rows.
 _LARGEST_SHARE = 0.5
 #: Rows that have changed sides join the kept ones at most this many times, before all rows are fitted after all.
 _ROUNDS = 4
-#: A round takes a pass for the means and one for the residuals, and reads the kept rows.
+#: A round takes a pass over A for the means and one for the residuals, and reads the kept rows.
 _PASSES_A_ROUND = 3
 
 
 def _sample_size(m: int, n: int) -> int:
-    """A sample of s rows leaves `_BAND` m √(n / s) in doubt. The sum of the two is least where the second is 2 s."""
-    return int((_BAND * m * n**0.5 / _KEPT_PER_SAMPLED) ** (2 / 3))
+    """Return the size s of the sample for which the two fits have the fewest rows in all.
+
+    The sample leaves `_STANDARD_ERRORS` m √(n / s) rows in doubt. The sum of that and s is least where it is 2 s.
+    """
+    return int((_STANDARD_ERRORS * m * n**0.5 / _KEPT_PER_SAMPLED) ** (2 / 3))
 
 
 def pays(block: Block, monitor: Monitor) -> bool:
-    """Whether to screen the block's rows. A callback expects to hear of every step, which it then would not."""
+    """Return whether to screen the block's rows, which takes one tall, dense system on one process.
+
+    A callback rules it out, since that expects to hear of every step.
+    """
     matrix = block.matrix
     is_one_dense_system = block.shape[0] == 1 and not (matrix.sparse or matrix.group.distributed)
     fitted = (1 + _KEPT_PER_SAMPLED) * _sample_size(matrix.m, matrix.n)
@@ -50,7 +56,7 @@ def pays(block: Block, monitor: Monitor) -> bool:
 
 
 def _on_rows(fit: Fit, block: Block, monitor: Monitor, A: Array, b: Array, weights: Array) -> Solution:
-    """Fit the block's one target to other rows. They are few, so their passes do not count."""
+    """Fit the block's one target to the given A, b and weights. Those rows are few, so their passes do not count."""
     matrix = derived.in_place_of(block.matrix, loading.of_operator(block.matrix.space.operator(A), block.matrix.group))
     matrix = matrix.counting(Tally())
     own = Monitor(monitor.layout, matrix, monitor.started, time_limit=monitor.time_limit)
@@ -63,11 +69,16 @@ def _on_rows(fit: Fit, block: Block, monitor: Monitor, A: Array, b: Array, weigh
 
 
 def _of_one_target(fit: Fit, block: Block, monitor: Monitor) -> Solution | None:
-    """Return the proved fit, or None if the rows would not stay on their sides."""
-    matrix, xp, size = block.matrix, block.matrix.xp, _sample_size(block.matrix.m, block.matrix.n)
-    b, weights = block.b[0, :, 0], xp.ones(matrix.m) if block.weights is None else block.weights[0, :, 0]
+    """Return the proved fit of the block's one target, or None if screening fails and all rows have to be fitted."""
+    matrix, xp = block.matrix, block.matrix.xp
+    b = block.b[0, :, 0]
+    weights = xp.ones(matrix.m) if block.weights is None else block.weights[0, :, 0]
+
+    # Fit a sample. A row's side is +1 if it lies well above that fit, −1 if well below, and 0 if it is to be kept.
+    size = _sample_size(matrix.m, matrix.n)
     sample = matrix.subset(key(block.kept.seed, Stream.SAMPLE), size)
-    if not np.isfinite(rows := matrix.gather(sample)).all() or not weights[sample].any():
+    rows = matrix.gather(sample)
+    if not np.isfinite(rows).all() or not weights[sample].any():
         return None
     first = _on_rows(fit, block, monitor, rows, b[sample], weights[sample] * (matrix.m / size))
     residuals = b - matrix.times(first.x)[0, :, 0]
@@ -81,6 +92,7 @@ def _of_one_target(fit: Fit, block: Block, monitor: Monitor) -> Solution | None:
         kept = np.flatnonzero((sides == 0) & (weights > 0))
         if len(kept) > _LARGEST_SHARE * matrix.m:
             break
+        # Each side becomes one row: its weighted mean, with its total weight.
         shares = np.stack([sides > 0, sides < 0], axis=1) * weights[:, None]
         totals = shares.sum(axis=0)
         shares = ratio(shares, totals)
@@ -89,20 +101,25 @@ def _of_one_target(fit: Fit, block: Block, monitor: Monitor) -> Solution | None:
         found = _on_rows(fit, block, monitor, A, np.append(b[kept], b @ shares), np.append(weights[kept], totals))
         if not found.converged.all():
             break
-        if not (crossed := sides * (b - matrix.times(found.x)[0, :, 0]) < 0).any():
+        crossed = sides * (b - matrix.times(found.x)[0, :, 0]) < 0
+        if not crossed.any():
             return found
         sides = sides * ~crossed
     return None
 
 
 def fit(of_rows: Fit, block: Block, monitor: Monitor) -> Solution:
-    """Run that loop on the screened rows of each target, or else on all rows. The block is in double precision."""
+    """Run the fit `of_rows` on the screened rows of each target, or on all rows where screening fails.
+
+    The block has to be in double precision.
+    """
     monitor.enter("screening")
     found, left = block.blank(Status.PASS_LIMIT), []
     for target in monitor.slowest_of(range(block.shape[2])):
         one = slice(target, target + 1)
         monitor.check()
-        if not monitor.halted and (proved := _of_one_target(of_rows, block.part(ALL, one), monitor)):
+        proved = None if monitor.halted else _of_one_target(of_rows, block.part(ALL, one), monitor)
+        if proved:
             found.put(block.matrix.space, ALL, one, proved)
         else:
             left.append(target)

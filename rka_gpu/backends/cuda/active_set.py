@@ -1,4 +1,4 @@
-"""Launching kernels/active_set.cu, where a block takes a programme."""
+"""The launches of kernels/active_set.cu, in which a block solves one bounded least-squares problem after another."""
 
 from __future__ import annotations
 
@@ -11,28 +11,38 @@ from .effort import TABLEAU_ENTRY
 from .gpu import Gpu
 from .layout import WARP
 
-#: A launch returns to Python after a block's steps have covered this many entries, so that limits are heard.
+#: A launch returns to Python after a block's steps have covered this many entries, so that it can look at the clock.
 _LAUNCH_ENTRIES = 100_000_000
 #: The share of the spare memory that the tableaux may take.
 _MEMORY_SHARE = 0.5
-#: For each warp's part of a reduction.
+#: The shared memory for each warp's part of a reduction.
 _SHARED_BYTES = 16
 
 
-def minimise(gpu: Gpu, P: Programmes, late: Callable[[], bool]) -> Minimisers:
-    (systems, r, n), count, xp, put = P.M.shape, P.floor.size, gpu.xp, gpu.put
-    kernel, warps = gpu.kernel("rka_active_set", variant="active set"), min(n // WARP + 1, gpu.threads // WARP)
-    room = r * (n + 1) * (1 + (P.terms is not None)) + 3 * r + 2 * n
+def minimise(gpu: Gpu, given: Programmes, late: Callable[[], bool]) -> Minimisers:
+    """Launch the kernel until all programmes are done, or `late()` is true. Each launch resumes the last one."""
+    xp, put = gpu.xp, gpu.put
+    systems, r, n = given.M.shape
+    count = given.floor.size
+
+    kernel = gpu.kernel("rka_active_set", variant="active set")
+    warps = min(n // WARP + 1, gpu.threads // WARP)  # a thread for each column of the tableau, if there are enough
+    tableaux = 1 + (given.terms is not None)  # heavy rows add one of variances
+    room = r * (n + 1) * tableaux + 3 * r + 2 * n  # the doubles that a block works in
     resident = gpu.resident_blocks(kernel, 0) * (gpu.threads // (warps * WARP))
-    blocks = max(min(count, resident, int(_MEMORY_SHARE * gpu.spare_bytes() / (8 * room))), 1)
-    x, figures, integers = put(P.start).copy(), xp.zeros((*P.floor.shape, 3)), xp.zeros((blocks, 6 + n), np.int32)
-    arrays = map(put, (P.start, P.lower, P.upper, P.free.astype(np.int32), P.residual, P.floor))
-    entries = room + WARP * gpu.threads
-    steps = min(_LAUNCH_ENTRIES // entries + 1, gpu.per_launch(TABLEAU_ENTRY.times(entries * blocks), blocks))
+    affordable = int(_MEMORY_SHARE * gpu.spare_bytes() / (8 * room))
+    blocks = max(min(count, resident, affordable), 1)
+    step_entries = room + WARP * gpu.threads
+    steps = min(_LAUNCH_ENTRIES // step_entries + 1, gpu.per_launch(TABLEAU_ENTRY.times(step_entries * blocks), blocks))
+
+    x = put(given.start).copy()
+    figures = xp.zeros((*given.floor.shape, 3))
+    states = xp.zeros((blocks, 6 + n), np.int32)  # each starts with the number of programmes that its block has done
+    vectors = given.start, given.lower, given.upper, given.free.astype(np.int32), given.residual, given.floor
+    matrices = put(given.M), put(given.scale), None if given.terms is None else put(given.terms)
     sizes = np.int32(r), np.int32(n), *map(np.int64, (count, count // systems, steps))
-    matrices = put(P.M), put(P.scale), None if P.terms is None else put(P.terms)
-    args = *matrices, np.float64(P.cut), *arrays, *sizes, x, figures, xp.empty((blocks, room)), integers
+    args = *matrices, np.float64(given.cut), *map(put, vectors), *sizes, x, figures, xp.empty((blocks, room)), states
     while True:
         kernel((blocks,), (warps * WARP,), args, shared_mem=warps * _SHARED_BYTES)
-        if gpu.fetch(integers[:, 0].sum())[0] == count or late():
+        if gpu.fetch(states[:, 0].sum())[0] == count or late():
             return Minimisers(x, figures[..., 0], np.sqrt(figures[..., 1]), figures[..., 2])

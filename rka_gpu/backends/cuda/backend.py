@@ -18,8 +18,8 @@ from . import active_set, packed, transfer, variation
 from .gpu import Gpu
 from .offload import OffloadedOperator
 from .operator import CudaOperator
+from .piecewise import ArrivingOperator, ColumnOperator
 from .rays import RayOperator
-from .sources import ArrivingOperator, ColumnOperator
 from .sparse import SparseOperator
 from .tracer import CudaTracer
 
@@ -28,6 +28,8 @@ _COLUMN_PIECE_BYTES = 256 << 20
 
 
 class CudaBackend(Gpu):
+    """The `cuda` back end: a `Gpu` with its operators, and with the kernels that are compiled only when needed."""
+
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
         return active_set.minimise(self, programmes, late)
 
@@ -46,12 +48,14 @@ class CudaBackend(Gpu):
         variation.proximal_step(self, images, shape, strength, beta, in_tail)
 
     def _lacks_room(self, A: Any, reserve: int) -> bool:
+        """Return whether A has to be streamed: it is a row source, or a host matrix that would not leave `reserve`."""
         if isinstance(A, RowSource):
             return True
         on_host = isinstance(A.data if is_sparse(A) else A, np.ndarray)
         return on_host and transfer.size(A) + reserve > self.spare_bytes()
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        """Return the operator that suits where A is, how it is stored, and how it will be read."""
         if isinstance(A, Rays):
             return RayOperator(self, A)
         if reserve is not None and self._lacks_room(A, reserve):

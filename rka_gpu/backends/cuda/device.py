@@ -16,16 +16,23 @@ from ..._result import BackendUnavailableError
 from ..base import gpu_index, on_gpu
 from .backend import CudaBackend
 
+#: The oldest CuPy that is supported.
 _OLDEST_CUPY = "14.0.1"
 #: The names under which CuPy is distributed. No two of them can share an environment.
 CUPY_PACKAGES = ("cupy-cuda13x", "cupy-cuda12x", "cupy-cuda11x", "cupy")
 #: The extra of rka_gpu that goes with each package that has one.
 _EXTRAS = {"cupy-cuda13x": "cuda13", "cupy-cuda12x": "cuda12"}
-_STUB_DRIVER, _OLD_DRIVER, _NO_DEVICE = 34, 35, 100
+#: CUDA's error code for a driver library that is only a stub to link against.
+_STUB_DRIVER = 34
+#: CUDA's error code for a driver that is missing, or older than the runtime.
+_OLD_DRIVER = 35
+#: CUDA's error code for a driver that sees no GPU.
+_NO_DEVICE = 100
 
 
 @cache
 def _driver_sees_gpu() -> bool:
+    """Return whether NVIDIA's driver is installed and has a device, asking it directly."""
     try:
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
@@ -34,7 +41,7 @@ def _driver_sees_gpu() -> bool:
 
 
 def present() -> bool:
-    """Whether there is a GPU, usable or not. Does not import CuPy, which takes a second."""
+    """Return whether there is a GPU, usable or not. This does not import CuPy, which takes a second."""
     cupy = sys.modules.get("cupy")
     return _driver_sees_gpu() or (cupy is not None and bool(cupy.is_available()))
 
@@ -44,7 +51,7 @@ def _installed_cupys() -> list[str]:
 
 
 def _install_advice() -> str:
-    """How to get a CuPy that works, with its CUDA libraries. It never puts a second one beside the first."""
+    """Return advice on getting a CuPy that works, with its CUDA libraries, and never a second beside the first."""
     installed = _installed_cupys()
     fresh = "run `pip install '.[cuda13]'` in a clone of rka_gpu (or `[cuda12]`, for a driver older than 580)"
     if not installed:
@@ -58,6 +65,7 @@ def _install_advice() -> str:
 
 
 def import_cupy() -> Any:
+    """Return the CuPy module. Raise BackendUnavailableError, with advice, if it is missing, broken or too old."""
     try:
         import cupy
     except ImportError as error:
@@ -70,14 +78,17 @@ def import_cupy() -> Any:
 
 
 def _brief(error: Exception) -> str:
+    """Return the start of an error's message, on one line."""
     return " ".join(str(error).split())[:300]
 
 
 def _version(number: int) -> str:
+    """Return a CUDA version number such as 12040 as "12.4"."""
     return f"{number // 1000}.{number % 1000 // 10}"
 
 
 def device_count(cupy: Any) -> int:
+    """Return the number of GPUs. Raise BackendUnavailableError, with the cause, if CUDA does not start."""
     runtime = cupy.cuda.runtime
     try:
         return int(runtime.getDeviceCount())
@@ -98,7 +109,7 @@ def device_count(cupy: Any) -> int:
 
 @cache
 def _opened(cupy: Any, index: int) -> CudaBackend | str:
-    """The back end for one GPU after a trial of all that it relies on, or the cause of its failure."""
+    """Return the back end for a GPU after trying all that it relies on, or a message that says why it fails."""
     try:
         backend = CudaBackend(cupy, index)
         capability = int(backend.device.compute_capability)
@@ -120,14 +131,19 @@ if hasattr(os, "register_at_fork"):  # pragma: no branch (Windows has no fork)
 
 
 def open_backend(arrays: dict[str, Any], local_rank: Callable[[], int] | None) -> CudaBackend:
-    """On the GPU that holds the arrays; else that of the local rank; else CuPy's current one."""
+    """Return the back end on the GPU that holds `arrays`; or else the local MPI rank's, or CuPy's current one.
+
+    Raise BackendUnavailableError if that GPU is unusable, and ValueError if the arrays are on several.
+    """
     cupy = import_cupy()
     count = device_count(cupy)
     homes = {name: gpu_index(a) for name, a in arrays.items() if on_gpu(a)}
     if len(set(homes.values())) > 1:
         places = " and ".join(f"{name} is on GPU {index}" for name, index in homes.items())
         raise ValueError(f"{places}; move them to one device")
-    index = next(iter(homes.values())) if homes else local_rank() % count if local_rank else cupy.cuda.Device().id
+    index = next(iter(homes.values()), None)
+    if index is None:
+        index = local_rank() % count if local_rank else cupy.cuda.Device().id
     opened = _opened(cupy, index)
     if isinstance(opened, str):
         raise BackendUnavailableError(opened)

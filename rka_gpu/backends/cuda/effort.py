@@ -1,7 +1,11 @@
-"""What the kernels ask of a card, from which their work is cut into launches that a display's driver will not end.
+"""The bytes and the operations that each kernel asks of a GPU, by which `Gpu.per_launch` cuts work into launches.
 
-These are upper estimates: a load counts even if a cache should serve it. A test holds them against
-what the stand-in driver counts.
+A display's driver ends a kernel that runs too long; see `gpu.LAUNCH_SECONDS`. So passes are cut by rows, batches by
+systems, and RKA and conjugate gradients by iterations, with no wait in between. Two kinds of work are not cut: kernels
+that touch each number of an array only a few times, and library calls on n × n matrices.
+
+These are upper estimates: a load counts even if a cache should serve it. A test holds them against the counts of the
+tests' stand-in for the driver. `lanes` is the number of threads that share a row.
 """
 
 from __future__ import annotations
@@ -39,91 +43,94 @@ _BLOCK_ITERATION = Effort(bytes=2 * HELD_BYTES, operations=2 * HELD_BYTES).times
 
 
 def real_products(dtype: np.dtype) -> int:
-    """The real multiply-adds that make one of that dtype."""
+    """Return how many real multiply-adds make one of that dtype."""
     return 4 if dtype.kind == "c" else 1
 
 
 def _read(shape: Shape, lanes: int) -> Effort:
-    """Loading one row and widening it, or working it out if it is a ray."""
+    """Return the effort of loading one row and widening it, or of working it out if it is a ray."""
     if shape.computed:
         return _RAY_ENTRY.times(shape.row_entries).plus(_RAY_START.times(lanes))
     entry_bytes = shape.dtype.itemsize + 8 * shape.sparse
-    return Effort(
-        shape.row_entries * entry_bytes + _SECTOR_BYTES * lanes, shape.row_entries * real_products(shape.dtype)
-    )
+    moved = shape.row_entries * entry_bytes + _SECTOR_BYTES * lanes
+    return Effort(moved, shape.row_entries * real_products(shape.dtype))
 
 
 def projection(shape: Shape, lanes: int, k: int) -> Effort:
-    """One row of a sweep or of an iteration, with k right-hand sides."""
+    """Return the effort of one row of a sweep or of an iteration, with k right-hand sides."""
     work_bytes = work_dtype(shape.dtype).itemsize
     if shape.sparse:
-        entries, reads = shape.row_entries, 2 * -(-k // _SHARING_A_READ)
+        entries = shape.row_entries
+        reads = 2 * -(-k // _SHARING_A_READ)
         moved = 2 * _SECTOR_BYTES * entries  # x is gathered, and the sums are scattered
     else:  # a lane that holds a row in its registers works on all of them, however short the row is
-        entries, reads = max(2 * shape.n, HELD_BYTES / work_bytes), 1
+        entries = max(2 * shape.n, HELD_BYTES / work_bytes)
+        reads = 1
         moved = work_bytes * shape.n  # of x
     each = Effort(moved + _SECTOR_BYTES, real_products(shape.dtype) * (2 * entries + lanes * _LANE_OPERATIONS))
     return _read(shape, lanes).times(reads).plus(each.times(k))
 
 
 def traced_ray(entries: float) -> Effort:
-    """Following one ray with that many entries there and back: it gathers x, and scatters its sums."""
+    """Return the effort of following a ray with that many entries there and back: a gather, and then a scatter."""
     return _RAY_START.plus(Effort(2 * _SECTOR_BYTES, _TRACED_OPERATIONS).times(entries))
 
 
 def update(n: int, k: int, blocks: int, partial_sums: int) -> Effort:
-    """One iteration of one system apart from its rows, with that many blocks and partial sums for each entry of x."""
+    """Return the effort of one system's iteration apart from its rows, with `partial_sums` for each entry of x."""
     entry = UPDATE.plus(_PARTIAL_SUM.times(partial_sums))
     return entry.times(n).plus(_BLOCK_ITERATION.times(blocks)).times(k)
 
 
 def scan(shape: Shape, lanes: int) -> Effort:
-    """The norms of one row and its part of the columns'. Each entry loads its scale and takes its weight's root."""
+    """Return the effort of one row of `Operator.scan`. Each entry loads its scale and takes its weight's root."""
     entry = Effort(_SECTOR_BYTES * (3 if shape.sparse else 1), _ROOT_OPERATIONS + 8 * real_products(shape.dtype))
     return _read(shape, lanes).times(2).plus(entry.times(shape.row_entries + lanes))
 
 
 def sketch(shape: Shape, lanes: int) -> Effort:
-    """Adding one row to each band of a sketch."""
+    """Return the effort of adding one row to each band of a sketch."""
     entry = Effort(_SECTOR_BYTES if shape.sparse else 8, _ROOT_OPERATIONS)
     return _read(shape, lanes).plus(entry.times(shape.row_entries + lanes)).times(BANDS)
 
 
 def triangle(shape: Shape, threads: int) -> Effort:
-    """One row of a QR factorisation. For each column, every thread of the block also finds that column's length."""
+    """Return the effort of one row of a QR factorisation. Every thread of the block finds each column's length."""
     entry = Effort(work_dtype(shape.dtype).itemsize, real_products(shape.dtype))
     column = entry.times(2 * (shape.n + threads)).plus(Effort(0, _ROOT_OPERATIONS))
     return _read(shape, 1).plus(column.times(shape.n))
 
 
 def pairs(shape: Shape, lanes: int) -> Effort:
-    """The compensated products of one row. All ordered pairs count, to allow for rows above the mean length."""
+    """Return the effort of a row's products in a Gram matrix. All ordered pairs count, to allow for long rows."""
     pair = Effort(3 * _SECTOR_BYTES, 12 * real_products(shape.dtype))
     return pair.times(shape.row_entries * (shape.row_entries + lanes)).plus(Effort(0, lanes * _ROOT_OPERATIONS))
 
 
 def small_solve(shape: Shape, threads: int, k: int) -> Effort:
-    """One small system: its Gram matrix and that matrix's inverse factor, and then a few products for each of k."""
-    m, n, work_bytes = shape.m, shape.n, work_dtype(shape.dtype).itemsize
+    """Return the effort of one small system: its Gram matrix and inverse factor, and a few products for each of k."""
+    m, n = shape.m, shape.n
+    work_bytes = work_dtype(shape.dtype).itemsize
     factor = n * (m * (n + _ROOT_OPERATIONS) + n * n + threads * _ROOT_OPERATIONS)
     each = 8 * n * (m + n + threads) + 8 * (m + threads) * _ROOT_OPERATIONS
     return Effort(work_bytes * m * (2 * n + 2 * k), real_products(shape.dtype) * (factor + k * each))
 
 
 def householder(matrices: Array) -> Effort:
-    """One of a batch of QR factorisations, with its Q. For each column, every warp finds that column's length."""
+    """Return the effort of one of a batch of QR factorisations, with its Q. Every warp finds each column's length."""
     _, m, n = matrices.shape
-    warps, height = MAX_THREADS // WARP, m + 4 * WARP  # adding up across a warp is as dear as a few rows a lane
+    warps = MAX_THREADS // WARP
+    height = m + 4 * WARP  # adding up across a warp is as dear as a few rows a lane
     reflections = Effort(2 * matrices.itemsize, real_products(matrices.dtype)).times(3 * n * height)
     lengths = Effort(2 * matrices.itemsize, _ROOT_OPERATIONS).times(warps * height)
     return reflections.plus(lengths).times(min(m, n))
 
 
 def precise_entry(rows: Array) -> Effort:
-    """One entry of a product with those rows in twice the precision of a double."""
+    """Return the effort of one entry of a product with these rows, in twice the precision of a double."""
     return Effort(2 * rows.itemsize, 12 * real_products(rows.dtype)).times(rows.shape[-1])
 
 
 def product(dtype: np.dtype, rows: int, n: int, k: int) -> Effort:
-    """UᴴV by cuBLAS, for that many rows of n and of k columns. Single precision is taken to be no quicker."""
+    """Return the effort of UᴴV by cuBLAS, for (rows, n) and (rows, k). Single precision is taken to be no quicker."""
     return Effort(dtype.itemsize * rows * (n + k), real_products(dtype) * rows * n * k)

@@ -26,20 +26,23 @@ from ..base import (
 from ..interface import Later
 from ..philox import column_bits
 from . import effort, pointwise, source
+from .cub import without_cub
 from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above, stride
 from .libraries import Libraries
-from .reductions import without_cub
 
 #: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
 _USABLE_SHARE = 0.8
 #: The entries that each thread of a reduction should have, before another block is worth its launch.
 _REDUCED_BY_A_THREAD = 8
-#: For the planner, and reasoned rather than measured: the share of the peak to expect, what latency lets a
-#: factorisation reach, and the time that Python takes to launch a primitive and read its result.
-_EFFICIENCY, _MOST_LAPACK_FLOPS, _CALL_SECONDS = 0.8, 5e11, 1e-4
+#: The share of a card's peak rates to expect. Like all its nominal speeds, this is reasoned and not measured.
+_EFFICIENCY = 0.8
+#: The most flops a second that latency is taken to allow a factorisation.
+_MOST_LAPACK_FLOPS = 5e11
+#: The nominal time that Python takes to launch a primitive and read its result.
+_CALL_SECONDS = 1e-4
 #: The rows that each group of lanes should get in an iteration, so that they outweigh its two grid barriers.
 _BUSY_ROUNDS = 8
-#: An iteration's two grid barriers, the latency of its first rows, and the adding up of its blocks' sums.
+#: The nominal time for an iteration's two grid barriers, the latency of its first rows, and adding up its blocks' sums.
 _ITERATION_SECONDS = 8e-6
 #: The compute capabilities, those of the A100 and the H100, whose matrix units double the rate of products in float64.
 _DOUBLE_MATRIX_UNITS = (80, 90)
@@ -53,7 +56,7 @@ _LEAST_SHARE = 1e-15
 
 
 class _Download:
-    """Figures on their way to pinned memory. Calling it waits for them, and for all else that has been queued."""
+    """Arrays on their way to pinned host memory. Calling it waits for them, and for all else that is queued."""
 
     def __init__(self, backend: Gpu, arrays: Iterable[Array]) -> None:
         def start(array: Array) -> Host:
@@ -62,6 +65,7 @@ class _Download:
         self._arrays = [start(array) if on_gpu(array) else array for array in arrays]
         self._stream = backend.xp.cuda.get_current_stream()
         self._copied = self._stream.record()
+        # The pinned memory must not go back to its pool while a copy is in flight.
         weakref.finalize(self, lambda copied, held: copied.synchronize(), self._copied, self._arrays).atexit = False
 
     def __call__(self) -> list[Host]:
@@ -71,7 +75,10 @@ class _Download:
 
 
 class Gpu(Libraries):
-    """All work goes to the current stream of `device`."""
+    """The back end for one GPU, apart from its operators. `Backend` says what each primitive returns.
+
+    All work goes to the current stream of `device`.
+    """
 
     name = "cuda"
     chunk_rows = 1 << 22
@@ -83,8 +90,10 @@ class Gpu(Libraries):
         limits = self.device.attributes
         self.threads = MAX_THREADS
         half_an_sm = limits["MaxSharedMemoryPerMultiprocessor"] // 2 - limits.get("ReservedSharedMemoryPerBlock", 0)
+        #: The shared memory that a block may use, so that two fit on an SM.
         self.shared_limit: int = min(limits["MaxSharedMemoryPerBlock"], half_an_sm)
         self.processors: int = limits["MultiProcessorCount"]
+        #: Whether the blocks of a grid can meet at a barrier.
         self.cooperative = bool(limits["CooperativeLaunch"])
         self._kernels: dict[Any, Any] = {}
         self._capability = int(self.device.compute_capability)
@@ -101,20 +110,31 @@ class Gpu(Libraries):
         return seconds / share / LAUNCH_SECONDS
 
     def per_launch(self, item: Effort, blocks: int | None = None) -> int:
+        """Return how many items of this effort a launch may take, at least one, on `blocks` or the whole card."""
         return max(int(1 / max(self.launches_for(item, blocks), _LEAST_SHARE)), 1)
 
     def _nominal_speeds(self) -> Speeds:
-        """Peak figures from the card's attributes, less what good code loses, and without its matrix units."""
+        """Return the peak rates from the card's attributes, less what good code loses, and without matrix units."""
         card = self.device.attributes
-        lanes = 64 if self._capability <= 80 else 128
-        single = _EFFICIENCY * 2 * lanes * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
+        cores = 64 if self._capability <= 80 else 128  # of an SM; each does two flops a cycle. Clocks are in kHz
+        single = _EFFICIENCY * 2 * cores * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
         double = single / card.get("SingleToDoublePrecisionPerfRatio", 32)
         memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
-        lapack, busy = min(double / 4, _MOST_LAPACK_FLOPS), _BUSY_ROUNDS * self.processors * STAGED_BYTES / 8
-        return Speeds(memory, double, single, lapack, 0, _CALL_SECONDS, busy, _ITERATION_SECONDS, _SINGULAR_FLOPS)
+        return Speeds(
+            bytes=memory,
+            double=double,
+            single=single,
+            lapack=min(double / 4, _MOST_LAPACK_FLOPS),
+            row=0,
+            call=_CALL_SECONDS,
+            busy_entries=_BUSY_ROUNDS * self.processors * STAGED_BYTES / 8,
+            iteration=_ITERATION_SECONDS,
+            singular=_SINGULAR_FLOPS,
+        )
 
     @contextmanager
     def active(self, remedy: str = "") -> Iterator[None]:
+        """Make this GPU current, and turn running out of its memory into a MemoryError that names the remedies."""
         with self.device, without_cub():
             try:
                 yield
@@ -133,6 +153,7 @@ class Gpu(Libraries):
             self.invert_triangle(self.triangle(iter([self.put(np.eye(2)[None])])))
 
     def _free_bytes(self) -> int:
+        """Return the memory that is free on the device or in CuPy's pool, within any limit on that pool."""
         pool = self.xp.get_default_memory_pool()
         free = self.device.mem_info[0] + pool.free_bytes()
         return max(int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free), 0)
@@ -143,6 +164,7 @@ class Gpu(Libraries):
     def kernel(
         self, name: str, dtype: np.dtype | None = None, sparse: bool = False, variant: source.Variant = None
     ) -> Any:
+        """Return the kernel of that name for a dtype, a storage and a variant. It is compiled on its first use."""
         key = (name, dtype, sparse, variant)
         if key not in self._kernels:
             options = source.options(np.dtype(np.float64) if dtype is None else dtype, sparse)
@@ -152,14 +174,14 @@ class Gpu(Libraries):
 
     @staticmethod
     def cooperatively(kernel: Any) -> Any:
-        """That kernel, launched so that its blocks can meet at a barrier.
+        """Return a function that launches the kernel so that its blocks can meet at a barrier.
 
         A `RawKernel` that is made for this would, in CuPy 14.0, be compiled a second time and need CUDA's linker.
         """
         return partial(kernel.kernel, enable_cooperative_groups=True)
 
     def resident_blocks(self, kernel: Any, shared_bytes: int) -> int:
-        """How many blocks run at once. CuPy would shrink a larger cooperative grid with only a warning."""
+        """Return how many blocks run at once. CuPy would shrink a larger cooperative grid with only a warning."""
         occupancy = self.xp.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
         return self.processors * int(occupancy(kernel.kernel.ptr, self.threads, shared_bytes))
 
@@ -184,42 +206,51 @@ class Gpu(Libraries):
         return pointwise.run(self.xp, self.put, formula, arrays)
 
     def cast(self, array: Array, dtype: Any) -> Array:
+        """Convert to or from single precision by our own kernels, which keep subnormal numbers."""
         single = array.dtype.char in "fF"
         if not on_gpu(array) or array.dtype == dtype or not (single or np.dtype(dtype).char in "fF"):
             return super().cast(array, dtype)
-        given, out = self.put(array), self.xp.empty(array.shape, work_dtype(array.dtype) if single else dtype)
+        given = self.put(array)
+        out = self.xp.empty(array.shape, work_dtype(array.dtype) if single else dtype)
         reals, results = (each.view(each.real.dtype) for each in (given, out))
         kernel = self.kernel("rka_widen" if single else "rka_narrow")
         self.launch_flat(kernel, reals.size, reals, np.int64(reals.size), results)
         return super().cast(out, dtype)
 
     def fold(self, partials: Array) -> Array:
-        """The compensated sum of a (systems, copies, width) array over its copies."""
+        """Return the compensated sum of a (systems, copies, width) array over its copies."""
         reals = partials.view(np.float64)
         systems, copies, width = reals.shape
-        out, sizes = self.xp.empty((systems, width)), (np.int64(systems), np.int32(copies), np.int64(width))
+        out = self.xp.empty((systems, width))
+        sizes = np.int64(systems), np.int32(copies), np.int64(width)
         self.launch_flat(self.kernel("rka_fold"), out.size, reals, *sizes, out)
         return out.view(partials.dtype)
 
     def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
-        (systems, m, n), rank, xp = M.shape, min(M.shape[1:]), self.xp
-        R, Q = xp.zeros((systems, rank, n), M.dtype), xp.zeros((systems, rank, m), M.dtype) if with_basis else None
-        columns, kernel = M.swapaxes(1, 2).copy(), self.kernel("rka_householder", M.dtype)
+        """Return Q, or None unless `with_basis`, and R of each of a batch of matrices, with a block for each."""
+        systems, m, n = M.shape
+        rank = min(m, n)
+        R = self.xp.zeros((systems, rank, n), M.dtype)
+        Q = self.xp.zeros((systems, rank, m), M.dtype) if with_basis else None
+        columns = M.swapaxes(1, 2).copy()
+        kernel = self.kernel("rka_householder", M.dtype)
         for some in spans(systems, max(self.per_launch(effort.householder(M)), self.processors)):
             args = columns[some], np.int32(m), np.int32(n), R[some], None if Q is None else Q[some]
             kernel((some.stop - some.start,), (min(WARP * n, self.threads),), args)
         return None if Q is None else Q.swapaxes(1, 2), R
 
     def precise_product(self, rows: Array, columns: Array) -> Array:
+        """Return rows @ columns, summed in twice the precision of a double."""
         rows, vectors = self.put(rows), self.put(columns.swapaxes(1, 2))
         out = self.xp.empty((max(len(rows), len(vectors)), rows.shape[1], vectors.shape[1]), rows.dtype)
-        kernel, entry = self.kernel("rka_precise_product", rows.dtype), effort.precise_entry(rows)
+        kernel = self.kernel("rka_precise_product", rows.dtype)
+        entry = effort.precise_entry(rows)
 
         def launch(left: Array, right: Array, part: Array) -> None:
             sizes = map(np.int64, (*part.shape, rows.shape[2]))
             self.launch_flat(kernel, part.size, left, stride(left), right, stride(right), *sizes, part)
 
-        if len(out) == 1:
+        if len(out) == 1:  # one system is cut by rows, and a batch by systems
             for some in spans(out.shape[1], self.per_launch(entry.times(out.shape[2]))):
                 launch(rows[:, some], vectors, out[:, some])
         else:
@@ -228,17 +259,20 @@ class Gpu(Libraries):
         return out
 
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
+        """Reduce (B, m, k) values down their rows: in parts that fill the card, and then over those parts."""
         parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)
-        if parts.shape[1] > 1:
+        if parts.shape[1] > 1:  # the parts of SQUARES are joined by SUM, and those of PEAK by MAX
             parts = self._reduce_parts(parts, Reduction(how % Reduction.SQUARES), None, 1)
         return join_parts(parts[:, 0], how, values.dtype)
 
     def _reduce_parts(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:
-        """(systems, parts, width) results, in enough parts to make about that many blocks."""
-        (_, m, width), systems = values.shape, max(len(values), 1 if weights is None else len(weights))
+        """Reduce the rows in enough parts to make about `blocks` blocks, and return (systems, parts, width)."""
+        _, m, width = values.shape
+        systems = max(len(values), 1 if weights is None else len(weights))
         lanes = min(power_above(width), self.threads)
         tiles = systems * -(-width // lanes)
-        parts = max(1, min(-(-blocks // tiles), m * lanes // (_REDUCED_BY_A_THREAD * self.threads)))
+        worthwhile = m * lanes // (_REDUCED_BY_A_THREAD * self.threads)
+        parts = max(1, min(-(-blocks // tiles), worthwhile))
         out = self.xp.empty((systems, parts, width))
         sizes = stride(values), np.int64(m), np.int64(width), *map(np.int32, (how, lanes, parts))
         self.kernel("rka_reduce")((tiles * parts,), (self.threads,), (values, *sizes, weights, stride(weights), out))

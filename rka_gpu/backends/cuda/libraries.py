@@ -1,4 +1,4 @@
-"""cuBLAS and cuSOLVER. CuPy would wait to learn of a failed factorisation, so here that shows as NaN."""
+"""Dense factorisations by cuSOLVER and cuBLAS. CuPy would wait to learn of a failure, so here one shows as NaN."""
 
 from __future__ import annotations
 
@@ -22,46 +22,52 @@ _FAILED = 1e-8
 _WORK_OF_A_CALL = 1e6
 
 
-def _each(routine: Callable[..., Array], *stacks: Array) -> Array:
-    """CuPy's batched routines are for many small matrices, and slow on one large one."""
+def _unbatched_if_one(routine: Callable[..., Array], *stacks: Array) -> Array:
+    """Apply a routine to each system. One system is passed as a matrix: batched routines are slow on a large one."""
     return routine(*(stack[0] for stack in stacks))[None] if len(stacks[0]) == 1 else routine(*stacks)
 
 
 def _one_if_sound(pivots: Array, lengths: Array, squares: Array) -> list[Array]:
-    """NaN for a row of L whose pivot is not positive, or whose length does not give G's diagonal entry."""
+    """Return 1 for each row of L with a positive pivot and a length that gives G's diagonal entry, and else NaN."""
     share = lengths / np.sqrt(squares)
     return [np.where((pivots > 0) & (share > 1 - _FAILED) & (share < 1 + _FAILED), 1.0, np.nan)]
 
 
 class Libraries(Backend):
+    """The primitives of a GPU that call NVIDIA's libraries. `Gpu` supplies the rest."""
+
     cupyx: Any
 
     @abstractmethod
     def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
-        """Q, if it is wanted, and R of each of a batch of matrices, in one launch."""
+        """Return Q and R of each of a batch of matrices, by our own kernel. Q is None unless `with_basis`."""
 
     @abstractmethod
     def launches_for(self, work: Effort, blocks: int | None = None) -> float:
-        """That work as a share of the longest launch. Fewer `blocks` than SMs get only their share of the card."""
+        """Return the time for `work`, in launches of the longest allowed. Fewer `blocks` than SMs take longer."""
 
     def _many_small(self, M: Array) -> bool:
-        """Whether a block for each matrix factors a batch sooner than CuPy, which calls cuSOLVER for each in turn."""
+        """Return whether our kernel factors this batch sooner than CuPy, which calls cuSOLVER for each in turn."""
         systems, m, n = M.shape
         sooner = systems > 1 and m * n * min(m, n) <= systems * _WORK_OF_A_CALL
         return sooner and self.launches_for(effort.householder(M), blocks=1) <= 1
 
     def _invert(self, T: Array, lower: bool) -> Array:
+        """Return the inverses of triangular matrices."""
         solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
         identity = self.xp.broadcast_to(self.xp.eye(T.shape[1], dtype=T.dtype), T.shape)
-        return _each(partial(solve, lower=lower), T, identity)
+        return _unbatched_if_one(partial(solve, lower=lower), T, identity)
 
     def invert_triangle(self, R: Array) -> Array:
         return self._invert(R, lower=False)
 
     def inverse_cholesky(self, G: Array) -> Array | None:
-        """Whatever a failure leaves in its row, that cannot both have a positive pivot and give G's diagonal."""
+        """Return L⁻¹ with L Lᴴ = G for each system, with NaN in it unless G is positive definite.
+
+        Whatever a failure leaves in its row of L, that row cannot both have a positive pivot and give G's diagonal.
+        """
         with self.cupyx.errstate(linalg="ignore"):
-            L = _each(self.xp.linalg.cholesky, G)
+            L = _unbatched_if_one(self.xp.linalg.cholesky, G)
         (sound,) = self.pointwise(_one_if_sound, L.diagonal(0, 1, 2).real, norm(L), G.diagonal(0, 1, 2).real)
         return self._invert(L, lower=True) * sound[:, :, None]
 
@@ -75,10 +81,13 @@ class Libraries(Backend):
     def basis(self, M: Array) -> Array:
         if self._many_small(M):
             return self.householder(M, with_basis=True)[0]
-        return _each(lambda M: self.xp.linalg.qr(M)[0], M)
+        return _unbatched_if_one(lambda M: self.xp.linalg.qr(M)[0], M)
 
     def right_singular(self, M: Array) -> tuple[Array, Array]:
-        """cuSOLVER would take a batch one system at a time, with a wait for each. That is left to the host."""
+        """Return Σ and Vᴴ of the thin SVD, with NaN for a singular value that ‖M v‖ does not confirm.
+
+        A batch goes to the host, since cuSOLVER would take it one system at a time, with a wait for each.
+        """
         if len(M) > 1:
             sigma, vectors = map(self.put, linalg.right_singular(self.get(M)))
             return sigma, vectors

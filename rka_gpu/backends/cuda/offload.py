@@ -1,4 +1,8 @@
-"""A host matrix for which the GPU has no room. Every array stays on the host, and the GPU works on pieces."""
+"""A host matrix for which the GPU has no room. Every array stays on the host, and the GPU works on pieces.
+
+Every pass crosses the bus, each piece being copied while the one before is in use. A primitive whose x or n × n result
+does not fit on the GPU either runs on the CPU.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from functools import cached_property
 from typing import Any
 
 from ..active_set import Minimisers, Programmes
-from ..base import MAPPED_PIECE_BYTES, Access, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Sweep, is_sparse
+from ..base import MAPPED_PIECE_BYTES, Access, Array, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Sweep, is_sparse
 from ..interface import Backend, Operator, Step
 from ..reference import HOST
 from ..streamed import StreamedOperator
@@ -18,21 +22,22 @@ from .gpu import Gpu
 
 #: A piece takes this share of the free memory. Two are held at once, and a QR factorisation copies one four times.
 _PIECE_SHARE = 1 / 12
+#: The limit on a piece, however much memory is free.
 _LARGEST_PIECE_BYTES = 256 << 20
-#: What a primitive holds whatever the piece's size may take this share. Beyond that it runs on the host.
+#: A primitive runs on the host if the arrays that it holds beside the pieces need over this share of the free memory.
 _FIXED_SHARE = 1 / 3
 #: The copies of x in a sweep or an iteration: itself, the sums and their rounding errors, bounds, and so on.
 _COPIES_OF_X = 10
-#: Likewise the n × n arrays in forming a Gram matrix or a QR factor.
+#: The n × n arrays that are held in forming a Gram matrix or a QR factor.
 _COPIES_OF_A_FACTOR = 8
 #: A few passes of NumPy over a dense A of this size take as long as compiling the CPU's kernels does.
 _ENTRIES_THAT_REPAY_COMPILING = 3e8
-#: Bytes a second over PCIe 3.0 × 16, for the planner.
+#: The nominal bytes a second over PCIe 3.0 × 16, for the planner.
 BUS_BYTES = 12e9
 
 
 class Offloading(Backend):
-    """The host's arrays, with a GPU that works on the pieces of a streamed matrix."""
+    """A back end whose arrays are the host's, and whose GPU works only on the pieces of a streamed matrix."""
 
     name = "cuda"
 
@@ -66,7 +71,7 @@ class _Piece:
     def __init__(self, op: Any) -> None:
         self.op, self.get, self.fetch = op, op.backend.get, op.backend.fetch
 
-    def put(self, array: Host | None) -> Any:
+    def put(self, array: Host | None) -> Array:
         return None if array is None else self.op.backend.put(array)
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
@@ -94,16 +99,19 @@ class _Piece:
 
 
 def _compiled_host() -> Backend:
+    """Return the `cpu` back end. It is imported here, so that only the calls that need Numba load it."""
     from ..cpu import CpuBackend
 
     return CpuBackend()
 
 
 class OffloadedOperator(StreamedOperator):
+    """A host matrix that is streamed through the GPU, for each primitive that the GPU has room for."""
+
     def __init__(self, gpu: Gpu, A: Any) -> None:
         # For a dense A the host mostly draws rows, which does not repay Numba. A sparse one is squared there.
         backend = Offloading(gpu, _compiled_host() if is_sparse(A) else HOST)
-        super().__init__(backend, A, 1)
+        super().__init__(backend, A, 1)  # `_gpu_or_host` sets the size of the pieces for each primitive
         self._gpu = gpu
 
     @cached_property
@@ -112,46 +120,53 @@ class OffloadedOperator(StreamedOperator):
         repays = self.sparse or self.systems * self.entries >= _ENTRIES_THAT_REPAY_COMPILING
         return StreamedOperator(_compiled_host() if repays else HOST, self.A, MAPPED_PIECE_BYTES)
 
-    def _either(self, fixed_bytes: int, systems: int) -> Any:
-        """The streamed primitives on the GPU if it has room for that much beside the pieces, else on the host."""
+    def _gpu_or_host(self, fixed_bytes: int, systems: int) -> Any:
+        """Size the pieces for the free memory, and return the operator that is to run a primitive.
+
+        That is the one on the GPU if it has room for `fixed_bytes` beside the pieces, and otherwise `_on_host`.
+        """
         free = self._gpu.spare_bytes()
         self.piece_bytes = int(min(free * _PIECE_SHARE, _LARGEST_PIECE_BYTES))
-        fits = fixed_bytes <= free * _FIXED_SHARE and 16 * systems * self.n <= self.piece_bytes
+        holds_a_row = 16 * systems * self.n <= self.piece_bytes
+        fits = fixed_bytes <= free * _FIXED_SHARE and holds_a_row
         return super() if fits else self._on_host
 
     def _factor_bytes(self, systems: int) -> int:
+        """Return the memory that forming the Gram matrices or the QR factors takes, beside the pieces."""
         return _COPIES_OF_A_FACTOR * systems * self.n**2 * self.work.itemsize
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
         systems = self.count(weights)
-        return self._either(_COPIES_OF_X * 8 * systems * self.n, systems).scan(weights, scale)
+        return self._gpu_or_host(_COPIES_OF_X * 8 * systems * self.n, systems).scan(weights, scale)
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
-        return self._either(_COPIES_OF_X * x.nbytes, len(x)).sweep(x, b, weights, rows)
+        return self._gpu_or_host(_COPIES_OF_X * x.nbytes, len(x)).sweep(x, b, weights, rows)
 
     def gram(
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
     ) -> Gram:
         systems = self.count(weights) if x is None else len(x)
         fixed = self._factor_bytes(systems) + (0 if x is None else _COPIES_OF_X * x.nbytes)
-        return self._either(fixed, systems).gram(weights, scale, rows, single, x, b)
+        return self._gpu_or_host(fixed, systems).gram(weights, scale, rows, single, x, b)
 
     def sparse_gram(self, weights: Host | None, scale: Host, most: float) -> Any:
-        """On the host, where A is, and where its factor will be made."""
+        """Form the sparse Gram matrix on the host, where A is, and where its factor will be made."""
         return self._on_host.sparse_gram(weights, scale, most)
 
     def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
-        return self._either(x.nbytes, len(x)).row_energies(x, weights, b, rows)
+        return self._gpu_or_host(x.nbytes, len(x)).row_energies(x, weights, b, rows)
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates | None:
-        fixed = (_COPIES_OF_X + len(keep.recorded)) * x.nbytes + (step.factor.A.nbytes if step.factor else 0)
-        return self._either(fixed, len(x)).iterate(x, rows, step, keep)
+        factor_bytes = step.factor.A.nbytes if step.factor else 0
+        fixed = (_COPIES_OF_X + len(keep.recorded)) * x.nbytes + factor_bytes
+        return self._gpu_or_host(fixed, len(x)).iterate(x, rows, step, keep)
 
     def gather(self, rows: Host, weights: Host | None) -> Host:
         return self._on_host.gather(rows, weights)
 
     def sketch(self, out: Host, key: int, first_row: int, weights: Host | None) -> None:
-        if self._either(out.nbytes, len(out)) is self._on_host:
+        """Add to the sketch, which stays on the GPU through all the pieces."""
+        if self._gpu_or_host(out.nbytes, len(out)) is self._on_host:
             return self._on_host.sketch(out, key, first_row, weights)
         on_gpu = self._gpu.put(out)
         for span, piece, w in self._pieces(1, weights):
@@ -160,4 +175,4 @@ class OffloadedOperator(StreamedOperator):
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
         systems = self.count(weights)
-        return self._either(self._factor_bytes(systems), systems).triangle(weights, scale)
+        return self._gpu_or_host(self._factor_bytes(systems), systems).triangle(weights, scale)

@@ -1,4 +1,4 @@
-"""A formula in NumPy's terms as one kernel. It is called on stand-ins for its arrays, which write down each step.
+"""A NumPy formula as one CUDA kernel. The formula is called on symbols, which record each step as a line of C.
 
 `cupy.fuse` would need the formula in CuPy's terms, and would compile its constants in.
 """
@@ -14,7 +14,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ..base import Array, on_gpu
 
-_NUMBERS = {
+#: The C expression for each NumPy function that gives a number. They treat NaN as NumPy does.
+_ARITHMETIC = {
     np.add: "{0} + {1}",
     np.subtract: "{0} - {1}",
     np.multiply: "{0} * {1}",
@@ -26,7 +27,8 @@ _NUMBERS = {
     np.maximum: "{0} > {1} || {0} != {0} ? {0} : {1}",
     np.where: "{0} ? {1} : {2}",
 }
-_TRUTHS = {
+#: The C expression for each NumPy function that gives a Boolean.
+_LOGIC = {
     np.less: "{0} < {1}",
     np.less_equal: "{0} <= {1}",
     np.greater: "{0} > {1}",
@@ -41,6 +43,8 @@ _C_TYPES = {"float64": "double", "float32": "float", "bool": "bool"}
 
 
 class _Symbol(NDArrayOperatorsMixin):
+    """A C variable that stands in for an array. A NumPy operation on it adds a line to its program."""
+
     def __init__(self, program: _Program, name: str, kind: str) -> None:
         self.program, self.name, self.kind = program, name, kind
 
@@ -58,7 +62,7 @@ class _Symbol(NDArrayOperatorsMixin):
 
 
 class _Program:
-    """Constants are arguments too, so that one compilation serves all their values."""
+    """A kernel's lines and arguments so far. Constants are arguments, so one compilation serves all their values."""
 
     def __init__(self, put: Callable[[Array], Array]) -> None:
         self.put = put
@@ -66,6 +70,7 @@ class _Program:
         self.lines: list[str] = []
 
     def symbol(self, value: Any) -> _Symbol:
+        """Return the symbol for a value, making a number or an array into a new argument of the kernel."""
         if isinstance(value, _Symbol):
             return value
         if isinstance(value, float | int):
@@ -77,15 +82,18 @@ class _Program:
         return _Symbol(self, f"in{len(self.arguments) - 1}", "float64")
 
     def define(self, expression: str, kind: str) -> _Symbol:
+        """Add a line that stores a C expression in a new variable, and return its symbol."""
         name = f"step{len(self.lines)}"
         self.lines.append(f"const {_C_TYPES[kind]} {name} = {expression};")
         return _Symbol(self, name, kind)
 
     def apply(self, function: Any, operands: Any) -> Any:
-        if (text := _NUMBERS.get(function) or _TRUTHS.get(function)) is None:
+        """Record a NumPy function of the operands, and return its symbol; or NotImplemented if it has no C form."""
+        text = _ARITHMETIC.get(function) or _LOGIC.get(function)
+        if text is None:
             return NotImplemented
         names = [self.symbol(operand).name for operand in operands]
-        return self.define(text.format(*names), "bool" if function in _TRUTHS else "float64")
+        return self.define(text.format(*names), "bool" if function in _LOGIC else "float64")
 
 
 @cache
@@ -94,9 +102,11 @@ def _kernel(cupy: Any, inputs: int, outputs: str, body: str) -> Any:
 
 
 def run(cupy: Any, put: Callable[[Array], Array], formula: Callable[..., Any], arrays: tuple[Array, ...]) -> list[Any]:
-    """See `Backend.pointwise`."""
+    """Return the results of `formula(*arrays)`, all computed in one launch. See `Backend.pointwise`."""
     program = _Program(put)
     results = list(formula(*map(program.symbol, arrays)))
+
+    # A result that is not a symbol did not depend on the arrays, and is passed through.
     symbols = {place: result for place, result in enumerate(results) if isinstance(result, _Symbol)}
     outputs = ", ".join(f"{symbol.kind} out{place}" for place, symbol in symbols.items())
     body = "\n".join([*program.lines, *(f"out{place} = {symbol.name};" for place, symbol in symbols.items())])

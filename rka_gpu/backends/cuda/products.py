@@ -15,24 +15,28 @@ from ..base import Array, spans, work_dtype
 from . import effort
 from .gpu import Gpu
 
+#: The prefix of a BLAS routine for each dtype's character.
 _LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}
-#: Sums that are enough for all threads of a device.
+#: This many separate sums are enough to keep all threads of a device busy.
 _FOLDED_ENTRIES = 1 << 16
-#: A Gram matrix is formed in up to this many panels of columns. Each panel reads the columns to its right again, so
-#: it has to be a multiple of this width for the arithmetic to outweigh those reads.
-_MOST_PANELS, _PANEL_WIDTH = 8, 64
+#: A Gram matrix is formed in up to this many panels of columns. More would save few flops: eight leave 9/16 of them.
+_MOST_PANELS = 8
+#: A panel reads the columns to its right again, so its width is a multiple of this, for arithmetic to outweigh that.
+_PANEL_WIDTH = 64
 
 
 def readable(M: Array) -> bool:
-    """Whether cuBLAS can read the rows of a matrix where they are."""
+    """Return whether cuBLAS can read the rows of a matrix where they are."""
     return bool(M.strides[-1] == M.itemsize and M.shape[-1] <= M.strides[-2] // M.itemsize < 2**31)
 
 
 def _multiply_runs(backend: Gpu, U: Array, V: Array, run: int, out: Array) -> None:
-    """Row r of `out` gets the entries of UᴴV over run r. CuPy's `matmul` would first copy the transposes."""
+    """Write UᴴV over run r of the rows into row r of `out`. CuPy's `matmul` would first copy the transposes."""
     cublas = importlib.import_module("cupy_backends.cuda.libs.cublas")
     multiply = getattr(cublas, _LETTERS[U.dtype.char] + "gemmStridedBatched")
-    (rows, n), k, one, zero = U.shape, V.shape[1], np.ones(1, U.dtype), np.zeros(1, U.dtype)
+    rows, n = U.shape
+    k = V.shape[1]
+    one, zero = np.ones(1, U.dtype), np.zeros(1, U.dtype)
     u_pitch, v_pitch, out_pitch = (max(M.strides[0] // M.itemsize, M.shape[1]) for M in (U, V, out))
     whole, rest = divmod(rows, run)
     batches = spans(whole, backend.per_launch(effort.product(U.dtype, run, n, k)))
@@ -48,9 +52,11 @@ def _multiply_runs(backend: Gpu, U: Array, V: Array, run: int, out: Array) -> No
 
 
 def adjoint_products(backend: Gpu, pairs: list[tuple[Array, Array]], run: int) -> list[Array]:
-    """UᴴV in double precision for each pair (U, V). All are `readable`, and have the same rows and dtype."""
+    """Return UᴴV in double precision for each pair (U, V). All are `readable`, and alike in rows and dtype."""
     edges = np.cumsum([0, *(U.shape[1] * V.shape[1] for U, V in pairs)]).tolist()
-    places, (rows, _), dtype = list(map(slice, edges, edges[1:])), pairs[0][0].shape, pairs[0][0].dtype
+    places = list(map(slice, edges, edges[1:]))  # of each pair's product, in one flat row
+    first = pairs[0][0]
+    rows, dtype = first.shape[0], first.dtype
     runs = -(-rows // run)
     # Small products have too few entries to keep the device busy, so they are added up in several groups first.
     groups = max(min(_FOLDED_ENTRIES // edges[-1], math.isqrt(runs)), 1)
@@ -65,11 +71,12 @@ def adjoint_products(backend: Gpu, pairs: list[tuple[Array, Array]], run: int) -
 
 
 def gram(backend: Gpu, M: Array, run: int) -> Array:
-    """MᴴM. Only the panels on and above the diagonal are multiplied: with eight, that is 9/16 of the flops."""
+    """Return MᴴM, multiplying only the panels on and above the diagonal."""
     xp, n = backend.xp, M.shape[1]
     # One run of a panel has to fit in a launch. Each further column of it adds operations, and hardly any loads.
     widest = backend.per_launch(effort.product(M.dtype, min(run, len(M)), 1, n)._replace(bytes=0))
-    panels = list(spans(n, min(_PANEL_WIDTH * -(-n // (_PANEL_WIDTH * _MOST_PANELS)), widest)))
+    width = _PANEL_WIDTH * -(-n // (_PANEL_WIDTH * _MOST_PANELS))
+    panels = list(spans(n, min(width, widest)))
     products = adjoint_products(backend, [(M[:, panel], M[:, panel.start :]) for panel in panels], run)
     if len(panels) == 1:
         return products[0]

@@ -1,4 +1,4 @@
-"""A scan on the GPU. The sweep, the scan and RKA make each row on their lanes; all else goes by stored pieces."""
+"""The matrix of a tomographic scan on the GPU."""
 
 from __future__ import annotations
 
@@ -13,6 +13,12 @@ from .source import Variant
 
 
 class RayOperator(CudaOperator):
+    """An operator whose rows are rays.
+
+    `sweep`, `scan` and `iterate` work out each row in their kernels. The primitives below go by pieces that are made on
+    the host and stored as sparse matrices.
+    """
+
     def __init__(self, backend: Gpu, A: Rays) -> None:
         super().__init__(backend, A)
         self._pieces = StreamedOperator(backend, A, MAPPED_PIECE_BYTES // 8)

@@ -9,9 +9,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+#: The type in kernels/types.cuh for each dtype's character.
 _SCALARS = {"f": "float", "d": "double", "F": "complex64", "D": "complex128"}
 #: The kernels that only some calls need: the macros and the files of each variant.
-_APART = {
+_VARIANTS = {
     "sieve": (["SIEVE"], ["iterate.cu"]),
     "active set": ([], ["active_set.cu"]),
     "packed": ([], ["packed.cu"]),
@@ -19,28 +20,30 @@ _APART = {
     "tomography": ([], ["tracer.cu", "variation.cu"]),
     "sieve on rays": (["RAYS", "SIEVE"], ["rays.cu", "iterate.cu"]),
 }
-_NOT_USUAL = ("active_set.cu", "packed.cu", "rays.cu", "tracer.cu", "variation.cu")
+#: The files that the usual kernels leave out.
+_ONLY_IN_VARIANTS = ("active_set.cu", "packed.cu", "rays.cu", "tracer.cu", "variation.cu")
 
 
 def directory() -> Path:
-    """kernels/ is inside the package when installed, and beside it in a checkout."""
+    """Return the path of kernels/, which is inside the package when installed, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[2]
     return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
 
 
 class Width(NamedTuple):
-    """What the sweep and RKA are compiled for, where they have one right-hand side. See kernels/registers.cuh."""
+    """The rows that the sweep and RKA are compiled for, with one right-hand side. See kernels/registers.cuh."""
 
     lanes: int
     packed: bool
 
 
+#: Which unit of kernels to compile. None is the usual one.
 Variant = Width | Literal["sieve", "active set", "packed", "rays", "sieve on rays", "tomography"] | None
 
 
 @cache
 def text(folder: Path, variant: Variant = None) -> str:
-    """The usual kernels as one unit, or those that the variant concerns.
+    """Return the source of the usual kernels as one unit, or of those of a variant.
 
     Headers are pasted in, because CuPy's cache would not notice their changes.
     """
@@ -54,13 +57,16 @@ def text(folder: Path, variant: Variant = None) -> str:
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), code)
 
     if variant is None:
-        return "\n".join(expand(path.name) for path in sorted(folder.glob("*.cu")) if path.name not in _NOT_USUAL)
+        return "\n".join(
+            expand(path.name) for path in sorted(folder.glob("*.cu")) if path.name not in _ONLY_IN_VARIANTS
+        )
     if not isinstance(variant, Width):
-        macros, files = _APART[variant]
+        macros, files = _VARIANTS[variant]
         return "".join(f"#define RKA_{macro}\n" for macro in macros) + "\n".join(map(expand, files))
     defines = f"#define RKA_LANES {variant.lanes}\n#define RKA_PACKED {str(variant.packed).lower()}\n"
     return defines + expand("sweep.cu") + expand("iterate.cu")
 
 
 def options(dtype: np.dtype, sparse: bool) -> tuple[str, ...]:
+    """Return NVRTC's options for a matrix of that dtype and storage."""
     return ("--std=c++17", f"-DRKA_SCALAR={_SCALARS[dtype.char]}", f"-DRKA_SPARSE={str(sparse).lower()}")

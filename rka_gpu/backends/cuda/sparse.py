@@ -13,23 +13,30 @@ from ..interface import Later, put_scale
 from . import effort
 from .operator import CudaOperator, i32, i64
 
-#: A table may take this share of the free memory. Its used slots are copied once more.
+#: The hash table of a Gram matrix may take this share of the free memory. Its used slots are copied once more.
 _TABLE_SHARE = 0.4
 
 
 class SparseOperator(CudaOperator):
+    """A CSR matrix on the GPU, with kernels for conjugate gradients and for its Gram matrix."""
+
     def descend(
         self, state: Descent, weights: Array | None, diagonal: Array, damp: Host, cuts: Host, steps: int
     ) -> tuple[Descent, Later]:
-        """No wait, whatever the number of steps; and one launch, unless that would last too long."""
-        backend, k, stages = self.backend, cuts.shape[1], 3 * steps + 1
-        plan, kernel = self._tiling(k), self._kernel("rka_descend")
-        blocks = self._parts(kernel, plan.shared_bytes, 1, max(self.m, self.n // 8), plan.tile_rows)
+        """Take the steps of conjugate gradients with no wait, and in one launch unless that would last too long."""
+        backend = self.backend
+        k = cuts.shape[1]
+        plan = self._tiling(k)
+        kernel = self._kernel("rka_descend")
+        blocks = self._blocks_per_system(kernel, plan.shared_bytes, 1, max(self.m, self.n // 8), plan.tile_rows)
         step = self.row_effort(k).times(self.m).plus(effort.UPDATE.times(k * self.n))
-        if backend.launches_for(step, blocks) > 1:
+        if backend.launches_for(step, blocks) > 1:  # even one step is too long, so it needs a sweep that can be cut
             return super().descend(state, weights, diagonal, damp, cuts, steps)
-        kernel, launches = self._staged(kernel, blocks, stages, 3 * backend.per_launch(step, blocks))
-        vectors, sums = backend.put(self.xp.concatenate(state[:4])), self.xp.zeros((steps + 2, len(Sum), k))
+        stages = 3 * steps + 1  # three for each step, and the move along the last direction
+        kernel, launches = self._split_stages(kernel, blocks, stages, 3 * backend.per_launch(step, blocks))
+
+        vectors = backend.put(self.xp.concatenate(state[:4]))
+        sums = self.xp.zeros((steps + 2, len(Sum), k))
         sums[0, Sum.CURVATURE] = state.curvature[0]
         inputs = plan.layout, weights, backend.put(diagonal), backend.put(np.concatenate([damp**2, cuts])), i32(k)
         curvature = self.xp.empty((1, k))
@@ -41,26 +48,34 @@ class SparseOperator(CudaOperator):
         return Descent._make([*vectors[:, None], curvature]), lambda: list(Trace.of(*arriving()))
 
     def _add_pairs(self, weights: Array | None, scale: Array, table: Array, full: Array | None) -> None:
-        backend, lanes, scales = self.backend, self._lanes, put_scale(self.backend, scale)
+        """Add the product of each pair of entries in a row to the Gram matrix in `table`.
+
+        That is a hash table, and `full` is set if it overflows. If `full` is None, it is a dense (n, n, 2) array.
+        """
+        backend, lanes = self.backend, self._lanes
+        scales = put_scale(backend, scale)
         for span, piece in self._launches(effort.pairs(self._shape, lanes)):
             args = piece._tiling().layout, self._rows_of(weights, span), scales, i64(len(table)), i32(pairs.TRIES)
             backend.launch_flat(self._kernel("rka_pairs"), piece.m * lanes, *piece._arrays, *args, table, full)
 
     def _paired_gram(self, weights: Array | None, scale: Array) -> Array:
-        """It stays on the device, with no wait."""
+        """Return the Gram matrix as a dense (n, n) array. It stays on the device, so there is no wait."""
         table = self.xp.zeros((self.n, self.n, 2), self.work)
         self._add_pairs(weights, scale, table, None)
         upper = table[:, :, 0] + table[:, :, 1]
         return upper + self.xp.triu(upper, 1).conj().T
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
+        """Sum the Gram matrix in a hash table on the GPU. Return it as a SciPy array, or None if it is too large."""
         backend = self.backend
         room = _TABLE_SHARE * backend.spare_bytes() / (3 * self.work.itemsize)
 
         def fill(capacity: int) -> Host | None:
+            """Return the used slots of a table of that size, or None if it overflows or does not fit in memory."""
             if capacity > room:
                 return None
-            table, full = self.xp.zeros((capacity, 3), self.work), self.xp.zeros(1, np.int32)
+            table = self.xp.zeros((capacity, 3), self.work)
+            full = self.xp.zeros(1, np.int32)
             self._add_pairs(weights, scale, table, full)
             return None if backend.get(full)[0] else backend.get(table.take(self.xp.flatnonzero(table[:, 0] != 0), 0))
 

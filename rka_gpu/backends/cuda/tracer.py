@@ -1,4 +1,4 @@
-"""A scan's products on the GPU, with a lane for each ray of each image."""
+"""The products with a tomographic scan on the GPU, with a thread for each ray of each image."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ _BATCH = np.dtype([(field, np.int64) for field in ("m", "n", "count", "first", "
 
 
 def scanner(backend: Gpu, rays: Rays, first_ray: int = 0) -> Array:
-    """`Scanner` in kernels/rays.cuh."""
+    """Return the scan's sizes on the device, as the `Scanner` of kernels/rays.cuh."""
     return backend.put(np.array([*rays.volume, *rays.detector, rays.divergent, rays.flat, first_ray], np.int64))
 
 
 def _with_detectors_at_volume(rays: Rays) -> Host:
-    """The views, with each detector moved along its rays until it is level with the middle of the volume.
+    """Return the views, with each detector moved along its rays until it is level with the middle of the volume.
 
     The rays are the same. But single precision would lose their places if it had to start from a far detector.
     """
@@ -42,16 +42,20 @@ def _with_detectors_at_volume(rays: Rays) -> Host:
 
 
 class CudaTracer(Tracer):
+    """The products of `Tracer`, by the kernels of kernels/tracer.cu."""
+
     def __init__(self, backend: Gpu, rays: Rays) -> None:
         super().__init__(rays)
         if math.prod(rays.image_shape[1:]) > _LONGEST_STRIDE or max(rays.volume) > _MOST_SLABS:
             raise ValueError(f"an image of shape {rays.image_shape} is too large for a GPU; use backend='cpu'")
-        self._backend, self._scanner = backend, scanner(backend, rays)
+        self._backend = backend
+        self._scanner = scanner(backend, rays)
         views = _with_detectors_at_volume(rays)
         self._views = {np.dtype(real): backend.put(views.astype(real)) for real in (np.float32, np.float64)}
         self._rays_a_launch = backend.per_launch(effort.traced_ray(rays.nnz / self.m))
 
     def _launch(self, name: str, rows: Array | None, *arrays: Array) -> None:
+        """Run a kernel on the listed rays of each image. The first array gives the dtype and the number of images."""
         dtype, count = arrays[0].dtype, self.count(rows)
         kernel = self._backend.kernel(name, dtype, variant="tomography")
         for span in spans(len(arrays[0]) * count, self._rays_a_launch):

@@ -14,10 +14,12 @@ import numpy as np
 
 from ..base import Array, Host, is_sparse, spans, stored_dtype
 
+#: An array of more than this size is uploaded in pieces of about this size.
 UPLOAD_BYTES = 64 << 20
-#: One core copies into pinned memory far more slowly than the bus takes it from there. So up to this many threads
-#: share a piece, if each gets this many bytes.
-_STAGING_THREADS, _THREAD_BYTES = min(os.cpu_count() or 1, 16), 2 << 20
+#: One core fills pinned memory far more slowly than the bus empties it, so up to this many threads share a piece.
+_STAGING_THREADS = min(os.cpu_count() or 1, 16)
+#: The least that each of those threads should have to copy.
+_THREAD_BYTES = 2 << 20
 
 
 @dataclass
@@ -40,7 +42,7 @@ class DeviceCsr:
 
 
 def _parts(A: Any) -> list[tuple[Any, np.dtype]]:
-    """A's arrays, each with the dtype that the kernels read it in."""
+    """Return A's one dense or three CSR arrays, each with the dtype that the kernels read it in."""
     if not is_sparse(A):
         return [(A, stored_dtype(A.dtype))]
     index = np.result_type(A.indices.dtype, A.indptr.dtype)
@@ -48,25 +50,25 @@ def _parts(A: Any) -> list[tuple[Any, np.dtype]]:
 
 
 def size(A: Any) -> int:
-    """The bytes that A takes on the device."""
+    """Return the bytes that A takes on the device."""
     return sum(array.size * dtype.itemsize for array, dtype in _parts(A))
 
 
 def _assemble(A: Any, arrays: list[Array]) -> Any:
+    """Return the device's matrix that is made of `arrays`, the copies of A's `_parts`."""
     return DeviceCsr(arrays[0], arrays[1], arrays[2], A.shape) if is_sparse(A) else arrays[0]
 
 
 def _stage(pool: ThreadPoolExecutor, pinned: Host, source: Host) -> None:
-    """pinned[...] = source, in parts along the first axis that has some. NumPy releases the GIL while it copies."""
+    """Copy `source` into pinned memory, on several threads if it is large. NumPy releases the GIL while it copies."""
     parts = min(_STAGING_THREADS, pinned.nbytes // _THREAD_BYTES)
     if parts < 2:
         pinned[...] = source
     elif len(pinned) == 1:
         _stage(pool, pinned[0], source[0])
     else:
-        list(
-            pool.map(lambda span: pinned.__setitem__(span, source[span]), spans(len(pinned), -(-len(pinned) // parts)))
-        )
+        shares = spans(len(pinned), -(-len(pinned) // parts))
+        list(pool.map(lambda span: pinned.__setitem__(span, source[span]), shares))
 
 
 class Upload:
@@ -77,23 +79,28 @@ class Upload:
     """
 
     def __init__(self, cupy: Any, source: Host, dtype: np.dtype) -> None:
-        self.cupy, self.source, self.target = cupy, source, cupy.empty(source.shape, dtype)
-        alone = len(source) == 1 < source.ndim
+        self.cupy, self.source = cupy, source
+        self.target = cupy.empty(source.shape, dtype)
+        alone = source.ndim > 1 and len(source) == 1
         self._from: Host = source[0] if alone else source
         self._to = self.target[0] if alone else self.target
         self._arrived = 0
+        #: The length of a piece along the axis that is cut.
         self.height = max(UPLOAD_BYTES * len(self._to) // self.target.nbytes, 1)
+        #: Each pinned buffer, with the event that marks the end of its last copy.
         self._buffers: list[tuple[Host, Any]] = []
-        self._copier, self._pool = cupy.cuda.Stream(non_blocking=True), ThreadPoolExecutor(_STAGING_THREADS)
+        self._copier = cupy.cuda.Stream(non_blocking=True)
+        self._pool = ThreadPoolExecutor(_STAGING_THREADS)
         self._copier.wait_event(cupy.cuda.get_current_stream().record())  # the target's last user is done with it
         weakref.finalize(self, _release, self._copier, self._buffers, self.target).atexit = False
 
     @property
     def done(self) -> bool:
+        """Whether the copies of all pieces have been queued."""
         return self._arrived == len(self._to)
 
     def through(self, stop: float = np.inf) -> None:
-        """Copy that far. What the current stream gets next waits for it, and the host does not."""
+        """Queue the copies up to index `stop`, or all. Later work on the current stream waits for them."""
         while self._arrived < min(stop, len(self._to)):
             span = slice(self._arrived, min(self._arrived + self.height, len(self._to)))
             if len(self._buffers) < 2:
@@ -114,11 +121,13 @@ class Upload:
 
 
 def _release(copier: Any, buffers: list[Any], *held: Any) -> None:
+    """Wait for the copies, and give up the pinned buffers. `held` are arrays that have to live until then."""
     copier.synchronize()  # before any memory goes back to its pool
     buffers.clear()
 
 
 def _upload(cupy: Any, array: Host, dtype: np.dtype) -> Array:
+    """Return a C-ordered copy of a host array on the device, in that dtype."""
     if array.size * dtype.itemsize <= UPLOAD_BYTES:
         return cupy.asarray(np.ascontiguousarray(array, dtype))  # which is pinned on the way
     upload = Upload(cupy, array, dtype)
@@ -127,13 +136,14 @@ def _upload(cupy: Any, array: Host, dtype: np.dtype) -> Array:
 
 
 def _readable(array: Array, dtype: np.dtype) -> bool:
-    """Whether the kernels can use a device array in place: any strides will do between rows and systems."""
+    """Return whether the kernels can use a device array in place. Any strides will do between rows and systems."""
     whole_steps = all(step % array.itemsize == 0 for step in (*array.strides, array.data.ptr))
-    return array.dtype == dtype and whole_steps and (array.shape[-1] == 1 or array.strides[-1] == array.itemsize)
+    contiguous_rows = array.shape[-1] == 1 or array.strides[-1] == array.itemsize
+    return array.dtype == dtype and whole_steps and contiguous_rows
 
 
 def resident(cupy: Any, A: Any) -> Any:
-    """A on the current device, copied only if it has to be."""
+    """Return A on the current device, copied only if it has to be."""
     arrays = []
     for array, dtype in _parts(A):
         if isinstance(array, np.ndarray):
@@ -152,6 +162,7 @@ class _Slot:
     piece: Any = None
 
     def fill(self, cupy: Any, cupyx: Any, piece: Any, copier: Any, pool: ThreadPoolExecutor) -> None:
+        """Start to copy a host piece into this slot, on the stream `copier`, once the last piece is done with."""
         if self.copied is not None:
             self.copied.synchronize()  # the pinned buffers are free again
         staged = []
@@ -166,16 +177,19 @@ class _Slot:
         copier.wait_event(cupy.cuda.get_current_stream().record())  # kernels are done with the device buffers
         for pinned, device in staged:
             device.set(pinned, stream=copier)
-        self.copied, self.piece = copier.record(), _assemble(piece, [device for _, device in staged])
+        self.copied = copier.record()
+        self.piece = _assemble(piece, [device for _, device in staged])
 
     def ready(self, cupy: Any) -> Any:
+        """Return the piece on the device, and make the current stream wait for its copy."""
         cupy.cuda.get_current_stream().wait_event(self.copied)
         return self.piece
 
 
 def prefetched(cupy: Any, cupyx: Any, pieces: Iterator[Any]) -> Iterator[Any]:
-    """Each host piece on the device. The next one's copy, on a stream of its own, is already under way."""
-    copier, pool = cupy.cuda.Stream(non_blocking=True), ThreadPoolExecutor(_STAGING_THREADS)
+    """Yield each host piece on the device, with the next one's copy already under way on a stream of its own."""
+    copier = cupy.cuda.Stream(non_blocking=True)
+    pool = ThreadPoolExecutor(_STAGING_THREADS)
     current, following = _Slot(), _Slot()
     try:
         for piece in pieces:

@@ -1,4 +1,4 @@
-"""The launches of kernels/variation.cu."""
+"""The launches of kernels/variation.cu, for a step with total variation."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ _GRID = np.dtype([(field, np.int64) for field in ("images", "columns", "rows", "
 def proximal_step(
     backend: Gpu, images: Images, shape: tuple[int, ...], strength: Array, beta: float, in_tail: bool
 ) -> None:
+    """Advance the images in place by three launches, as the reference of the same name does."""
     x, y, projections, _, dual, steps, bounds = images
     slices = shape[0] if len(shape) == 3 else 1
     grid = np.array([len(x), shape[-1], shape[-2], slices, len(shape), bounds.shape[2]], np.int64).view(_GRID)

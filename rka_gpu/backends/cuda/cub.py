@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 
 class _Setting:
-    """CuPy has one list of accelerators for the process. The first call empties it, and the last restores it."""
+    """CuPy's list of accelerators, which holds for the process. The first call empties it; the last restores it."""
 
     lock = threading.Lock()
     calls = 0
@@ -22,7 +22,7 @@ class _Setting:
 
 @contextmanager
 def without_cub() -> Iterator[None]:
-    """The scope in which CuPy's reductions use no accelerator that has to be compiled."""
+    """Within this context, CuPy's reductions use no accelerator that has to be compiled."""
     import cupy
 
     with _Setting.lock:

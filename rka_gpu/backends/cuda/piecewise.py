@@ -11,12 +11,12 @@ from .gpu import Gpu
 from .operator import CudaOperator
 from .transfer import Upload
 
-#: Until A has arrived, up to this share of its rows are picked on the host.
+#: Until A has arrived, a list of up to this share of its rows is picked on the host. A longer one waits for the upload.
 _PICKED_SHARE = 1 / 16
 
 
 class ColumnOperator(StreamedOperator):
-    """A device matrix in column order."""
+    """A device matrix in column order, which is put in row order a piece at a time."""
 
     streamed = False
 
@@ -24,6 +24,7 @@ class ColumnOperator(StreamedOperator):
         return rows
 
     def _samples(self, chunks: list[Array], *per_row: Array | None) -> Iterator[Any]:
+        """Yield what `StreamedOperator._samples` does, but pick the rows on the device, where they need no sorting."""
         backend, xp = self.backend, self.backend.xp
         for rows in chunks:
             places = backend.put(xp.broadcast_to(xp.arange(rows.shape[1]), rows.shape))
@@ -31,8 +32,8 @@ class ColumnOperator(StreamedOperator):
             yield backend.operator(pick(self.A, rows, xp)), places, *picked
 
 
-class _OnItsWay(StreamedOperator):
-    """Each piece is read as soon as it is on the device, while the next one is copied."""
+class _Uploading(StreamedOperator):
+    """A matrix during its upload. Each piece is read as soon as it is on the device, while the next is copied."""
 
     def __init__(self, backend: Gpu, upload: Upload) -> None:
         super().__init__(backend, upload.source, upload.height * upload.target[0, 0].nbytes)
@@ -46,17 +47,19 @@ class _OnItsWay(StreamedOperator):
 
 
 class ArrivingOperator(CudaOperator):
-    """One host matrix, which is uploaded during the first pass over it."""
+    """A single host matrix, which is uploaded during the first pass over it."""
 
     def __init__(self, backend: Gpu, upload: Upload) -> None:
         super().__init__(backend, upload.target)
-        self._upload, self._early = upload, _OnItsWay(backend, upload)
+        self._upload = upload
+        self._uploading = _Uploading(backend, upload)
 
     def _await_upload(self) -> None:
         self._upload.through()
 
     def _reader(self, listed: int = 0) -> Any:
-        return super() if self._upload.done or listed > _PICKED_SHARE * self.m else self._early
+        """Return the operator that is to read `listed` rows, or all if that is 0: the whole, or the uploading one."""
+        return super() if self._upload.done or listed > _PICKED_SHARE * self.m else self._uploading
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         return self._reader().scan(weights, scale)

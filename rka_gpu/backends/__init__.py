@@ -1,6 +1,14 @@
 """The back ends, and the choice among them. Nothing in this package is public.
 
-Numba and CuPy are imported only when their back end is chosen.
+A back end is a place where arrays live, with the few *primitives* that the algorithms are written in. Numba and CuPy
+are imported only when their back end is chosen. In reading order:
+
+- `base.py`, `interface.py`: the shapes and values, and the primitives that take and give them.
+- `reference.py`: the `numpy` back end, which the kernels of `cpu/` and `cuda/` are tested against.
+- `philox.py`, `small.py`, `conjugate.py`, `active_set.py`, `packed.py`, `pairs.py`: what single kernels compute.
+- `rays.py`, `tracer.py`, `variation.py`: the same for tomography.
+- `streamed.py`, `row_source.py`, `linear_operator.py`, `bordered.py`: matrices that are not one array in memory.
+- `linalg.py`, `products.py`, `csr_product.py`, `blas_threads.py`: helpers for linear algebra.
 """
 
 from __future__ import annotations
@@ -24,11 +32,12 @@ from .streamed import StreamedOperator
 CHOICES = ("numpy", "cpu", "cuda", "auto")
 #: The environment variable that names the back end which "auto" stands for.
 AUTO_VARIABLE = "RKA_GPU_BACKEND"
+#: The causes of an unusable GPU that have been warned of.
 _reported: set[str] = set()
 
 
 def outside() -> int:
-    """The stack level of the first caller outside this package, for a warning's location."""
+    """Return the stack level of the first caller outside this package, for a warning's location."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("rka_gpu."):
         frame, level = frame.f_back, level + 1
@@ -36,7 +45,7 @@ def outside() -> int:
 
 
 def place(backend: Backend, A: Any, reserve: int, access: base.Access) -> Operator:
-    """The operator for a caller's A, whole or streamed, that leaves `reserve` bytes for the call's other arrays."""
+    """Return the operator for a caller's A, whole or streamed, leaving `reserve` bytes for the call's other arrays."""
     if isinstance(A, Products):
         return ProductOperator(backend, A)
     if backend.name != "cuda" and isinstance(A, memmap | RowSource):
@@ -47,7 +56,11 @@ def place(backend: Backend, A: Any, reserve: int, access: base.Access) -> Operat
 def select(
     choice: str | Backend, arrays: dict[str, Any] | None = None, local_rank: Callable[[], int] | None = None
 ) -> Backend:
-    """The back end of that name, or that very one. A GPU is the one that holds `arrays`, else the local rank's."""
+    """Return the back end named by `choice`, or `choice` itself if it is a back end.
+
+    The GPU is the one that holds `arrays`, or else the local MPI rank's. If a GPU is present but unusable, "auto" warns
+    once and takes the CPU.
+    """
     if isinstance(choice, Backend):
         return choice
     name = _meaning_of_auto() if choice == "auto" else choice
@@ -71,11 +84,12 @@ def select(
 
 
 def auto_on_host() -> Backend:
-    """What "auto" means for work that has to stay off the GPU."""
+    """Return the back end that "auto" stands for in work that has to stay off the GPU."""
     return _on_host(_meaning_of_auto())
 
 
 def _meaning_of_auto() -> str:
+    """Return the back end's name that the environment gives for "auto", or "auto" if it gives none."""
     name = os.environ.get(AUTO_VARIABLE) or "auto"
     if name not in CHOICES:
         raise ValueError(f"the environment variable {AUTO_VARIABLE} must be one of {', '.join(CHOICES)}, not {name!r}")
@@ -83,6 +97,7 @@ def _meaning_of_auto() -> str:
 
 
 def _on_host(name: str) -> Backend:
+    """Return the host back end of that name. Any but "numpy" and "cpu" gets the one that compiles only when it pays."""
     if name == "numpy":
         return NumpyBackend()
     try:

@@ -14,30 +14,33 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
-#: Below the first of these flops BLAS starts no threads, and above the second they are worth their spinning.
-_LEAST_THREADED, _WORTH_THREADS = 1e5, 4e9
+#: Up to this many flops BLAS starts no threads, so there is nothing to limit.
+_LEAST_THREADED = 1e5
+#: From this many flops on, threads save more than their spinning costs.
+_WORTH_THREADS = 4e9
 
 
 @cache
 def _libraries(with_scipy: bool) -> Any:
-    """SciPy brings its own BLAS, so they are looked for again once it has been imported."""
+    """Return a controller of the loaded BLAS libraries. SciPy brings its own, so `with_scipy` keys the cache."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
 
 
 class _Limit:
-    """The setting belongs to the process. One thread at a time sets it, and the same thread puts it back."""
+    """The limit on BLAS's threads. It holds for the process, so one thread at a time sets it and puts it back."""
 
     lock = threading.Lock()
-    held: Any = None
+    held: Any = None  # the limiter in force, whose exit restores the setting
 
     @classmethod
     def after_fork(cls) -> None:
-        """The thread that held the limit is not in the child."""
-        cls.lock, held, cls.held = threading.Lock(), cls.held, None
+        """Lift the limit in a forked child, which lacks the thread that would have done so."""
+        cls.lock = threading.Lock()
+        held, cls.held = cls.held, None
         if held is not None:
-            with held:
+            with held:  # leaving it restores the setting
                 pass
 
 
@@ -46,12 +49,17 @@ if hasattr(os, "register_at_fork"):
 
 
 def threads_for(flops: float, threaded: bool = True) -> AbstractContextManager[None]:
-    """The scope of BLAS or LAPACK calls of about that many flops. If they are many small ones, no threads pay."""
-    return nullcontext() if flops <= _LEAST_THREADED or (threaded and flops >= _WORTH_THREADS) else _one_thread()
+    """Return the context for BLAS or LAPACK work of about `flops`: one thread, unless more would pay.
+
+    Pass `threaded=False` if the work is many small calls, for which threads never pay.
+    """
+    threads_pay = threaded and flops >= _WORTH_THREADS
+    return nullcontext() if flops <= _LEAST_THREADED or threads_pay else _one_thread()
 
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, unless another caller is doing so already."""
     lock = _Limit.lock
     if not lock.acquire(blocking=False):
         yield

@@ -14,44 +14,45 @@ import numpy as np
 
 from .linalg import Array, Host, inner, ratio
 
-#: From a direction p: −H p, and pᴴH p.
+#: A function that takes a direction p, and returns −H p and the curvature pᴴH p.
 Product = Callable[[Array], tuple[Array, Array]]
 
 
 class Descent(NamedTuple):
-    """(B, k, n) arrays, and one (B, k). At the start, all but the gradient are zero."""
+    """The state of conjugate gradients between two steps."""
 
-    correction: Array
-    gradient: Array
-    direction: Array
-    gradient_change: Array  # −H direction
-    curvature: Array
+    correction: Array  # (B, k, n): d so far
+    gradient: Array  # (B, k, n): g − H d
+    direction: Array  # (B, k, n): that of the last step
+    gradient_change: Array  # (B, k, n): −H direction
+    curvature: Array  # (B, k): directionᴴ H direction
 
     @classmethod
     def start(cls, xp: Any, gradient: Array) -> Descent:
+        """Return the state before the first step, in which all but the gradient are zero."""
         zero = xp.zeros_like(gradient)
         return cls(zero, gradient, zero, zero, xp.zeros(gradient.shape[:2]))
 
 
 class Sum(enum.IntEnum):
-    """What a kernel adds up for each step and vector. With the preconditioner M, z = M g."""
+    """The inner products that a kernel adds up for each step and vector. With the preconditioner M, z = M g."""
 
-    TURN = 0  # pushbackᴴ z, before the step
+    TURN = 0  # gradient_changeᴴ z, before the step
     MEASURE = 1  # gᴴ z, before the step
     SLOPE = 2  # directionᴴ g
-    CURVATURE = 3
+    CURVATURE = 3  # directionᴴ H direction
 
 
 class Trace(NamedTuple):
-    """Real (steps, B, k) figures of the steps that were taken."""
+    """The coefficients of the steps that were taken, as real (steps, B, k) arrays."""
 
-    share: Array  # of the last direction in this one
-    length: Array
-    slope: Array
+    share: Array  # β: the multiple of the last direction in this one
+    length: Array  # α: the slope over the curvature
+    slope: Array  # directionᴴ g
 
     @classmethod
     def of(cls, sums: Host) -> Trace:
-        """From a kernel's (steps + 2, 4, k) sums. The first row holds only the curvature from before the call."""
+        """Return the trace of a kernel's (steps + 2, 4, k) sums, whose first row has only the curvature on entry."""
         turn, _, slope, curvature = sums.swapaxes(0, 1)[:, :, None]
         steps = int((curvature[1:] != 0).any(axis=(1, 2)).sum())
         taken = slice(1, steps + 1)
@@ -59,20 +60,24 @@ class Trace(NamedTuple):
 
 
 def product(sweep: Product, damp: Host, put: Callable[[Host], Array]) -> Product:
-    """The product with H = AᴴA + damp², from the product with AᴴA and a damping that broadcasts to (B, k, n)."""
+    """Return the product with H = AᴴA + damp², given `sweep` for AᴴA and a damping that broadcasts to (B, k, n)."""
     if not damp.any():
         return sweep
-    each = put(damp)
+    placed_damp = put(damp)
 
     def damped(direction: Array) -> tuple[Array, Array]:
-        (gradient_change, curvature), small = sweep(direction), each * direction
-        return gradient_change - each * small, curvature + inner(small, small).real
+        gradient_change, curvature = sweep(direction)
+        scaled = placed_damp * direction
+        return gradient_change - placed_damp * scaled, curvature + inner(scaled, scaled).real
 
     return damped
 
 
 def step(state: Descent, suggested: Array, active: Array | None, product: Product) -> tuple[Descent, Trace]:
-    """Along the part of the suggested direction that is conjugate to the last one."""
+    """Take one step along the part of `suggested` that is conjugate to the last direction.
+
+    Only the vectors that the (B, k) mask `active` marks move, or all if it is None.
+    """
     share = ratio(inner(state.gradient_change, suggested), state.curvature)
     direction = suggested + share[:, :, None] * state.direction
     if active is not None:
@@ -91,13 +96,19 @@ def step(state: Descent, suggested: Array, active: Array | None, product: Produc
 
 
 def descend(state: Descent, diagonal: Array, cuts: Array, steps: int, product: Product) -> tuple[Descent, Trace]:
-    """Up to that many steps with a diagonal M. A vector stops once its (gᴴM g)^½ has fallen to its share of `cuts`."""
-    traces, aims = [Trace(*[state.curvature[None][:0]] * 3)], None
+    """Take up to `steps` steps with the preconditioner M = diag(`diagonal`).
+
+    A vector stops once its (gᴴM g)^½ has fallen to its entry of `cuts` times the value on entry.
+    """
+    no_steps = state.curvature[None][:0]
+    traces = [Trace(no_steps, no_steps, no_steps)]
+    aims = None
     for _ in range(steps):
         suggested = diagonal * state.gradient
         measure = abs(inner(state.gradient, suggested))
         aims = cuts * cuts * measure if aims is None else aims
-        if not (active := measure > aims).any():
+        active = measure > aims
+        if not active.any():
             break
         state, trace = step(state, suggested, active, product)
         traces.append(trace)

@@ -1,4 +1,4 @@
-"""A CSR matrix times vectors, in double precision wherever the matrix is."""
+"""The product of a CSR matrix and vectors in double precision, on the host or on a GPU."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .base import Array, on_gpu
 
 @cache
 def _sparse_kernel() -> Any:
-    """A thread has one row and one vector."""
+    """Return the CuPy kernel for the product, in which a thread takes one row and one vector."""
     arguments = "raw T data, raw I indices, raw J starts, raw int64 rows, raw X x, int64 k"
     body = """
         y = X(0);
@@ -22,7 +22,7 @@ def _sparse_kernel() -> Any:
 
 
 def sparse_times(backend: Any, A: Any, rows: slice | Array, x: Array) -> Array:
-    """Some rows of a CSR matrix times (n, k) vectors in double precision, as an array of the back end."""
+    """Return some rows of a CSR matrix times (n, k) vectors in double precision, as an array of the back end."""
     if not on_gpu(A.data):
         whole = isinstance(rows, slice) and rows.stop - rows.start == A.shape[0]
         return backend.put((A if whole else A[backend.get(rows)]) @ backend.get(x))

@@ -1,6 +1,6 @@
 """Small dense linear algebra, batched over the leading dimension.
 
-What takes an `Array` works on any back end's; what takes a `Host` calls LAPACK.
+A function that takes an `Array` works on any back end's arrays. One that takes a `Host` calls LAPACK.
 """
 
 from __future__ import annotations
@@ -17,29 +17,32 @@ from numpy.typing import NDArray
 
 from .blas_threads import threads_for
 
+#: An array of some back end: NumPy's or CuPy's.
 Array = Any
+#: An array in host memory.
 Host = NDArray[Any]
 T = TypeVar("T")
 
 EPS = float(np.finfo(np.float64).eps)
-_QUICK_FLOPS = 4e9  # a LAPACK call of this size returns well within a second
+#: A LAPACK call of this size returns well within a second.
+_QUICK_FLOPS = 4e9
 #: From this many columns on, SciPy inverts a Cholesky factor. It is up to twice as quick.
 _WORTH_AN_IMPORT = 600
-#: A block of an inverse is refined if the rows above it enter with a weight beyond this.
+#: The off-diagonal block of a triangle's inverse is refined if the rows above it enter with a weight this large.
 _MILD_COUPLING = 4
 #: A narrow block with fewer entries than this stays in cache, so it needs no QR factorisation in pieces.
 _FEW_ENTRIES = 1 << 15
 
 
 def inner(u: Array, v: Array) -> Array:
-    """uᴴv along the last axis."""
+    """Return uᴴv along the last axis."""
     if isinstance(u, np.ndarray):
         return np.einsum("...i,...i->...", u.conj(), v)  # with no temporary
     return (u.conj() * v).sum(axis=-1)
 
 
 def column_inner(u: Array, v: Array) -> Array:
-    """Σ u v down the columns of real matrices."""
+    """Return the inner product of each column of the real matrix u with the same column of v."""
     return np.einsum("it,it->t", u, v) if isinstance(u, np.ndarray) and u.shape == v.shape else (u * v).sum(axis=0)
 
 
@@ -48,13 +51,13 @@ def column_norms(v: Array) -> Array:
 
 
 def norm(v: Array) -> Array:
-    """The 2-norm along the last axis."""
+    """Return the 2-norm along the last axis."""
     return np.sqrt(inner(v, v).real) if isinstance(v, np.ndarray) else _device_norm()(v, axis=-1)
 
 
 @cache
 def _device_norm() -> Any:
-    """One launch, and no temporary."""
+    """Return the CuPy kernel for `norm`, which takes one launch and no temporary."""
     square = "norm(complex<double>(v))"
     header = "#include <cupy/complex.cuh>"
     return sys.modules["cupy"].ReductionKernel(
@@ -63,12 +66,12 @@ def _device_norm() -> Any:
 
 
 def surely_none(mask: Array) -> bool:
-    """Whether no entry is true, if that shows without waiting for a device."""
+    """Return whether no entry of `mask` is true. A device array gives False, since looking would mean a wait."""
     return isinstance(mask, np.ndarray) and not mask.any()
 
 
 def ratio(top: Any, bottom: Array) -> Array:
-    """top / bottom, and 0 where bottom is 0."""
+    """Return top / bottom, with 0 where bottom is 0."""
     if hasattr(bottom, "__cuda_array_interface__") and bottom.dtype == getattr(top, "dtype", "d") == "d":
         return _device_ratio()(top, bottom)
     if not isinstance(top, (float, np.ndarray)) and np.iscomplexobj(top):  # CuPy's division by infinity gives NaN
@@ -78,28 +81,33 @@ def ratio(top: Any, bottom: Array) -> Array:
 
 @cache
 def _device_ratio() -> Any:
-    """One launch, where the general way takes three."""
+    """Return the CuPy kernel for `ratio` in float64, which takes one launch where array operations take three."""
     return sys.modules["cupy"].ElementwiseKernel(
         "float64 top, float64 bottom", "float64 y", "y = bottom != 0 ? top / bottom : top * 0", "ratio"
     )
 
 
 def power_of_two(size: Array) -> Array:
-    """The power of two next above `size` (1 for 0). Scaling by it is exact."""
+    """Return the power of two next above `size` (1 for 0). Scaling by it is exact."""
+    # The limits keep both the result and its reciprocal normal numbers.
     return np.ldexp(1.0, np.maximum(np.frexp(np.minimum(size, 2.0**1020))[1], -1021))
 
 
 def constant(value: float, shape: tuple[int, ...]) -> Host:
-    """A read-only array of one value, which costs the same at any size. `np.broadcast_to` takes ten times as long."""
+    """Return a read-only array of one value, at a cost that is the same at any size.
+
+    `np.broadcast_to` takes ten times as long.
+    """
     return np.ndarray(shape, float, np.float64(value).tobytes(), strides=(0,) * len(shape))
 
 
 def adjoint(M: Array) -> Array:
+    """Return the conjugate transpose of each matrix."""
     return M.conj().swapaxes(-1, -2)
 
 
 def times(M: Array, v: Array) -> Array:
-    """(L, r, n) matrices times (B, k, n) vectors, as (B, k, r)."""
+    """Return (L, r, n) matrices times (B, k, n) vectors, as (B, k, r)."""
     with threads_for(2.0 * v.size * M.shape[1] * isinstance(v, np.ndarray)):
         if v.shape[1] > 1 and v.strides[1] < v.strides[2]:  # many right-hand sides stay side by side in memory
             return (M @ v.swapaxes(1, 2)).swapaxes(1, 2)
@@ -109,6 +117,7 @@ def times(M: Array, v: Array) -> Array:
 
 
 def adjoint_times(M: Array, v: Array) -> Array:
+    """Return the adjoints of (L, r, n) matrices times (B, k, r) vectors, as (B, k, n)."""
     return times(M.swapaxes(-1, -2), v.conj()).conj()
 
 
@@ -134,16 +143,18 @@ def interruptibly(flops: float, compute: Callable[[], T], threaded: bool = True)
 
 
 def stack_triangle(R: Host | None, block: Host) -> Host:
-    """R of the QR factorisation of [R; block]."""
+    """Return the triangular factor of the QR factorisation of [R; block], or of the block alone if R is None."""
     systems, rows, n = block.shape
     above = 0 if R is None else R.shape[1]
-    if systems > 1 or (n < 64 and rows * n < _FEW_ENTRIES) or above + rows < n:
+    stays_in_cache = n < 64 and rows * n < _FEW_ENTRIES
+    if systems > 1 or stays_in_cache or above + rows < n:
         stacked = block if R is None else np.concatenate([R, block], axis=1)
         return interruptibly(
             2.0 * stacked.size * min(stacked.shape[1:]), lambda: np.asarray(np.linalg.qr(stacked, "r"))
         )
     from scipy.linalg import get_lapack_funcs
 
+    # LAPACK's tpqrt factors a triangle on top of a rectangle. It gets the rows in parts, so that each call is short.
     top = np.zeros((n, n), block.dtype if R is None else np.result_type(R, block), order="F")
     (tpqrt,) = get_lapack_funcs(("tpqrt",), (top,))
     if R is not None:
@@ -160,11 +171,15 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
 
 
 def right_singular(M: Host) -> tuple[Host, Host]:
+    """Return Σ and Vᴴ of the thin SVD of each matrix."""
     return interruptibly(20.0 * M.size * M.shape[1], lambda: np.linalg.svd(M, full_matrices=False))[1:]
 
 
 def _invert_by_halves(L: Host, inverse: Host) -> None:
-    """For lower triangular matrices. NumPy has no such routine, and importing SciPy's takes longer than most solves."""
+    """Write the inverses of the lower triangular L into the zeros of `inverse`, by recursion on 2 × 2 blocks.
+
+    NumPy has no such routine, and importing SciPy's takes longer than most solves.
+    """
     n, half = L.shape[-1], L.shape[-1] // 2
     if n <= 32 and len(L) > 4 * n:
         inverse[...] = invert_triangle(L.swapaxes(1, 2)).swapaxes(1, 2)
@@ -181,7 +196,8 @@ def _invert_by_halves(L: Host, inverse: Host) -> None:
         inverse[:, half:, :half] += (coupling - corner @ L[:, :half, :half]) @ top
 
 
-def _by_lapack(G: Host) -> Host:
+def _inverse_cholesky_by_lapack(G: Host) -> Host:
+    """Return L⁻¹ with L Lᴴ = G for one matrix. Raise LinAlgError if G is not positive definite."""
     from scipy.linalg import get_lapack_funcs
 
     potrf, trtri = get_lapack_funcs(("potrf", "trtri"), (G,))
@@ -192,12 +208,14 @@ def _by_lapack(G: Host) -> Host:
 
 
 def inverse_cholesky(G: Host) -> Host | None:
-    """L⁻¹ with L Lᴴ = G, for each system; None unless all are positive definite."""
+    """Return L⁻¹ with L Lᴴ = G for each system, or None unless all are positive definite."""
 
     def invert() -> Host:
         if len(G) == 1 and G.shape[1] >= _WORTH_AN_IMPORT:
-            return _by_lapack(G[0])[None]
-        _invert_by_halves(np.linalg.cholesky(G), inverse := np.zeros_like(G))
+            return _inverse_cholesky_by_lapack(G[0])[None]
+        L = np.linalg.cholesky(G)
+        inverse = np.zeros_like(G)
+        _invert_by_halves(L, inverse)
         return inverse
 
     try:
@@ -207,10 +225,10 @@ def inverse_cholesky(G: Host) -> Host | None:
 
 
 def invert_triangle(R: Host) -> Host:
-    """The inverses of upper triangular matrices; a singular one gets non-finite entries.
+    """Return the inverses of upper triangular matrices. A singular one gets non-finite entries.
 
-    Each X is solved from R X = I, so that A X has orthonormal columns. LAPACK's `trtri` makes X R − I small instead,
-    and R X − I can then be larger by the condition number.
+    Each X is solved from R X = I, so that A X has orthonormal columns if A = Q R. LAPACK's `trtri` makes X R − I small
+    instead, and R X − I can then be larger by the condition number.
     """
     systems, n, _ = R.shape
     if systems == 1 and not R[0].diagonal().all():

@@ -14,11 +14,15 @@ from .linalg import ratio
 
 
 def order(packed_length: int) -> int:
+    """Return the order n of a matrix that is packed into `packed_length` = n (n + 1) / 2 numbers."""
     return (math.isqrt(8 * packed_length + 1) - 1) // 2
 
 
 def factor(packed: Host, floor: float) -> Host:
-    """L, with reciprocals on its diagonal. A pivot is raised to `floor` times its diagonal entry."""
+    """Return the Cholesky factors L as (t, n, n), with the reciprocal in place of each diagonal entry.
+
+    A pivot is raised to at least `floor` times the matrix's own diagonal entry.
+    """
     n = order(len(packed))
     L = np.zeros((packed.shape[1], n, n))
     L[:, *np.tril_indices(n)] = packed.T
@@ -31,7 +35,7 @@ def factor(packed: Host, floor: float) -> Host:
 
 
 def substitute(L: Host, vectors: Host) -> tuple[Host, Host]:
-    """For (count, n, t) vectors v: (L Lᵀ)⁻¹ v, and the (count, t) squared norms of L⁻¹ v."""
+    """Return (L Lᵀ)⁻¹ v for (count, n, t) vectors v, and the (count, t) squared norms of L⁻¹ v."""
     z = vectors.transpose(2, 1, 0).copy()
     for j in range(L.shape[1]):
         z[:, j] = (z[:, j] - (L[:, j, None, :j] @ z[:, :j])[:, 0]) * L[:, j, j, None]

@@ -12,25 +12,27 @@ import numpy as np
 
 from .linalg import Host
 
-#: Keys have to be exact in a double.
+#: The most columns for which every key is exact in a double.
 MOST_COLUMNS = 1 << 26
 #: A kernel gives up when a pair finds no place in this many slots, which happens once about two thirds are taken.
 TRIES = 32
+#: A table that proves too small is tried again at this many times the size.
 _GROWTH = 4
 
 
 def hermitian(n: int, slots: Host) -> Any:
-    """The CSR matrix from the used slots of one or several tables."""
+    """Return the n × n Hermitian CSR matrix that the (count, 3) used slots of one or several tables add up to."""
     from scipy.sparse import csr_array
 
     i, j = (part.astype(np.int32) for part in np.divmod(slots[:, 0].real.astype(np.int64) - 1, n))
-    values, above = slots[:, 1] + slots[:, 2], i < j
+    values = slots[:, 1] + slots[:, 2]
+    above = i < j
     places = np.concatenate([i, j[above]]), np.concatenate([j, i[above]])
     return csr_array((np.concatenate([values, values[above].conj()]), places), shape=(n, n))
 
 
 def added(parts: Iterator[Any], most: float) -> Any:
-    """The sum of sparse matrices. None if one of them is None, or once the sum has more than `most` entries."""
+    """Return the sum of sparse matrices, or None if one of them is None or the sum passes `most` entries."""
     total = None
     for part in parts:
         total = part if total is None or part is None else total + part
@@ -40,12 +42,14 @@ def added(parts: Iterator[Any], most: float) -> Any:
 
 
 def summed(n: int, m: int, entries: int, most: float, fill: Callable[[int], Host | None]) -> Any:
-    """The Gram matrix, or None if it has more than about `most` entries.
+    """Return the Gram matrix of an m × n matrix, trying ever larger tables; or None beyond about `most` entries.
 
-    `fill(capacity)` gives the used slots, or None if they were too few. The first guess suits a mesh.
+    `fill(capacity)` runs the kernel, and gives the used slots, or None if the table was too small.
     """
     length = entries / m
-    guess = min(m * length * (length - 1) / 2 + n, n * min(4 * length, n / 2), most / 2)
+    if_all_distinct = m * length * (length - 1) / 2 + n
+    if_a_mesh = n * min(4 * length, n / 2)
+    guess = min(if_all_distinct, if_a_mesh, most / 2)
     capacity = 1 << int(max(1.5 * guess, 2 * n)).bit_length()
     while (slots := fill(capacity)) is None:
         if capacity >= most or capacity > 4 * n * n:

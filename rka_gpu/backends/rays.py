@@ -1,8 +1,8 @@
-"""A scan as a matrix: row i holds the weights with which ray i sums the voxels. `Rays.__getitem__` defines them.
+"""A tomographic scan as a matrix: row i holds the weights with which ray i sums the voxels.
 
-Joseph's method (IEEE Trans. Med. Imaging 1(3), 1982): the volume is cut into slabs, one voxel thick, across the axis
-that the ray runs most nearly along. In each, the value where the ray crosses is interpolated linearly, with zeros
-around the volume, and is weighted by the ray's length within a slab.
+The weights are those of Joseph's method (IEEE Trans. Med. Imaging 1(3), 1982). A ray's *main axis* is the one that it
+runs most nearly along, and the volume is cut across that axis into *slabs*, one voxel thick. In each, the value where
+the ray crosses is interpolated linearly, with zeros around the volume, and is weighted by the ray's length in a slab.
 """
 
 from __future__ import annotations
@@ -18,29 +18,31 @@ from .base import TIED, Computed, Host
 
 #: For each main axis, the other two: the outer and the inner one.
 OTHER_AXES = np.array([[1, 2], [0, 2], [0, 1]])
-#: The rays whose entries are counted, to estimate those of all.
+#: The number of rays whose entries are counted, to estimate those of all.
 _SAMPLED = 101
 
 
 def golden_spread(count: int) -> Host:
-    """That many points in [0, 1) at steps of the golden ratio. Any run of them is spread evenly, with no period."""
+    """Return `count` points in [0, 1) at steps of the golden ratio. Any run of them is even, with no period."""
     return np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
 
 
 @dataclass(eq=False)
 class Rays(Computed):
-    """Points are (z, y, x) in the indices of the volume. A flat one has z = 0 throughout."""
+    """The matrix of a scan, whose rows are computed on demand. Points are (z, y, x), in the volume's indices."""
 
     volume: tuple[int, int, int]
     detector: tuple[int, int]  # rows and columns
     #: (views, 4, 3): the first pixel of the detector, the steps to the next row and the next column, and the source.
     views: Host
-    #: If not, a view's rays are parallel, and its source is the direction that they come from.
+    #: Whether a view's rays spread from its source. Otherwise they are parallel, and come from that direction.
     divergent: bool
+    #: Whether the volume is one 2-D image, with z = 0 throughout.
     flat: bool
 
     def __post_init__(self) -> None:
-        self.shape, self.dtype = (len(self.views) * math.prod(self.detector), math.prod(self.volume)), np.dtype(float)
+        self.shape = (len(self.views) * math.prod(self.detector), math.prod(self.volume))
+        self.dtype = np.dtype(float)
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -48,41 +50,47 @@ class Rays(Computed):
 
     @cached_property
     def nnz(self) -> int:
+        """The number of entries, as estimated from a sample of the rays."""
         spread = (golden_spread(_SAMPLED) * self.shape[0]).astype(np.int64)
         return max(self[spread].nnz * self.shape[0] // _SAMPLED, 1)
 
     def with_margins(self, margins: Host) -> Rays:
-        """These rays through a larger volume. `margins` are the voxels added at both ends of each axis (z, y, x)."""
+        """Return the same rays through a larger volume, with `margins` voxels more at both ends of (z, y, x)."""
         views = self.views.copy()
         views[:, 0] += margins
         views[:, 3] += self.divergent * margins
         return replace(self, volume=tuple((self.volume + 2 * margins).tolist()), views=views)
 
     def central_lines(self) -> tuple[Host, Host]:
-        """The middle of each view's detector and the direction of the ray through it, both as (views, 3)."""
+        """Return the middle of each view's detector and the direction of the ray through it, both as (views, 3)."""
         first, down, across, source = self.views.swapaxes(0, 1)
         middle = first + (self.detector[0] - 1) / 2 * down + (self.detector[1] - 1) / 2 * across
         return middle, self.divergent * middle - source
 
     def lines(self, numbers: Host) -> tuple[Host, Host]:
-        """A point and the direction of each of those rays, both as (rays, 3)."""
+        """Return the point on the detector and the direction of each listed ray, both as (rays, 3)."""
         view, row, column = np.unravel_index(numbers, (len(self.views), *self.detector))
         first, down, across, source = self.views[view].swapaxes(0, 1)
         point = first + row[:, None] * down + column[:, None] * across
         return point, self.divergent * point - source
 
     def __getitem__(self, rows: slice | Host) -> Any:
-        """Those rows, as a CSR array."""
+        """Return a span of rows or the listed ones as a CSR array. This is the reference for the kernels."""
         from scipy.sparse import csr_array
 
         numbers = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
         point, direction = self.lines(numbers)
         z, y, x = abs(direction).T
-        main = np.where(z > TIED * np.maximum(y, x), 0, np.where(x > TIED * y, 2, 1))
+        main_in_plane = np.where(x > TIED * y, 2, 1)
+        main = np.where(z > TIED * np.maximum(y, x), 0, main_in_plane)
 
-        each, sizes = np.arange(len(numbers)), np.array(self.volume)
-        strides, slabs = np.array([sizes[1] * sizes[2], sizes[2], 1]), np.arange(sizes[main].max(initial=0))
+        each = np.arange(len(numbers))
+        sizes = np.array(self.volume)
+        strides = np.array([sizes[1] * sizes[2], sizes[2], 1])
+        slabs = np.arange(sizes[main].max(initial=0))
         slopes = direction / direction[each, main, None]
+
+        # These two are (rays, slabs, voxels around a crossing). Each axis of interpolation doubles the voxels.
         weights = (np.linalg.norm(slopes, axis=1)[:, None] * (slabs < sizes[main, None]))[:, :, None]
         columns = (slabs * strides[main, None])[:, :, None]
         for axis in OTHER_AXES[main].T[int(self.flat) :]:

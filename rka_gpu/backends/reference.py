@@ -1,8 +1,8 @@
-"""The reference back end: each primitive in plain NumPy."""
+"""The reference back end: each primitive in plain NumPy. `interface.py` says what each one returns."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,19 @@ from .base import BANDS, Access, Array, Host, Scan, Speeds, Sweep, pick, spans
 from .interface import Backend, Operator
 from .products import compensated_sum
 
-#: Rows whose terms are summed without compensation.
+#: The number of rows whose terms are summed without compensation.
 _STRETCH = 32
 
 
 def add_sweeps(parts: Iterable[Sweep]) -> Sweep:
-    """At least one. The gradient is a small difference of large terms, so its parts add up with compensation."""
+    """Return the sum of one or more sweeps over separate rows.
+
+    The gradient is a small difference of large terms, so its parts are added with compensation.
+    """
     moments: list[Array] = []
 
     def gradient(part: Sweep) -> Array:
+        """Return a part's gradient, and add its moments to the totals on the way."""
         moments[:] = [old + new for old, new in zip(moments, part[1:], strict=False)] or part[1:]
         return part.gradient
 
@@ -28,26 +32,26 @@ def add_sweeps(parts: Iterable[Sweep]) -> Sweep:
 
 
 def _combine(scalars: Host, A: Host) -> Host:
-    """scalars @ A, in stretches: the rounding error of a plain sum grows with its length."""
+    """Return scalars @ A, summed in stretches of rows, since the error of a plain sum grows with its length."""
     stretches = A.shape[1] // _STRETCH
     if stretches < 2:
         return scalars @ A
     whole = stretches * _STRETCH
     left = scalars[:, :, :whole].reshape(*scalars.shape[:2], stretches, _STRETCH).swapaxes(1, 2)
     sums = left @ A[:, :whole].reshape(len(A), stretches, _STRETCH, -1)
-    return (
-        sums.sum(axis=1, dtype=np.result_type(sums, np.longdouble)).astype(sums.dtype)
-        + scalars[:, :, whole:] @ A[:, whole:]
-    )
+    extended = np.result_type(sums, np.longdouble)
+    return sums.sum(axis=1, dtype=extended).astype(sums.dtype) + scalars[:, :, whole:] @ A[:, whole:]
 
 
 def _combine_sparse(scalars: Host, A: Any) -> Host:
-    """The same for a sparse A. Where its columns are long, the sums are in extended precision."""
+    """Return scalars @ A for a sparse A. If its columns are long, the sums are in extended precision."""
     wide = np.result_type(scalars, np.longdouble) if A.nnz > _STRETCH * A.shape[1] else scalars.dtype
     return (A.T @ scalars[0].T.astype(wide, copy=False)).T[None].astype(scalars.dtype, copy=False)
 
 
 class NumpyBackend(Backend):
+    """The `numpy` back end, which compiles nothing."""
+
     name = "numpy"
 
     def speeds(self) -> Speeds:
@@ -65,7 +69,7 @@ class NumpyBackend(Backend):
         target = u * table[:, -1:]
         if len(table) == 1:
             return np.searchsorted(table[0], target, side="right")
-        rows = np.zeros(u.shape, np.int64)  # the same search, in every table at once
+        rows = np.zeros(u.shape, np.int64)  # the same binary search, in every table at once
         for bit in reversed(range(m.bit_length())):
             further = np.minimum(rows + (1 << bit), m)
             rows = np.where(pick(table, further - 1) <= target, further, rows)
@@ -73,27 +77,31 @@ class NumpyBackend(Backend):
 
 
 class NumpyOperator(Operator):
-    def _blocks(self, count: int, systems: int) -> Any:
-        """Row ranges small enough that no temporary is the size of A."""
+    """A dense or sparse matrix on the host, which is read in small blocks of rows."""
+
+    def _blocks(self, count: int, systems: int) -> Iterator[slice]:
+        """Return slices that cover `count` rows, so small that no temporary is the size of A."""
         width = systems * max(self.entries // max(self.m, 1), 1)
         return spans(count, max(2**16 // width, 256 // systems, self.n // width))
 
     def _rows(self, rows: Any) -> Any:
-        """Dense rows as (L, count, n); sparse ones as (count, n)."""
+        """Return a span of rows or the listed ones in double precision: (L, count, n), or (count, n) if sparse."""
         block = self.A[rows if isinstance(rows, slice) else rows[0]] if self.sparse else pick(self.A, rows)
         return block.astype(self.work, copy=False)
 
     def _residual(self, A: Any, x: Host, b: Host | None, weights: Host | None, rows: Any) -> tuple[Host, Host]:
-        """b_i − A_i x for the given rows of A, without and with their weights, as (B, k, count)."""
+        """Return b_i − A_i x for a block A of the given rows, without and with their weights, as (B, k, count)."""
         r = -(A @ x[0].T).T[None] if self.sparse else -(x @ A.swapaxes(1, 2))
         if b is not None:
             r += pick(b, rows).swapaxes(1, 2)
         return r, r if weights is None else r * pick(weights, rows)[:, None, :]
 
     def _project(self, x: Host, b: Host | None, weights: Host | None, rows: Any) -> Sweep:
+        """Return the sweep over one block of rows."""
         A = self._rows(rows)
         r, weighted = self._residual(A, x, b, weights, rows)
-        gradient = (_combine_sparse if self.sparse else _combine)(weighted.conj(), A)
+        combine = _combine_sparse if self.sparse else _combine
+        gradient = combine(weighted.conj(), A)
         squares = (weighted.conj() * r).real
         return Sweep(gradient.conj(), squares.sum(axis=2), (squares * squares).sum(axis=2))
 
@@ -123,11 +131,11 @@ class NumpyOperator(Operator):
         return energies
 
     def forward(self, x: Host) -> Host:
-        """A scan times (k, n) vectors, as (m, k)."""
+        """Return the matrix of a tomographic scan times (k, n) vectors, as (m, k)."""
         return np.concatenate([self._rows(span) @ x.T for span in self._blocks(self.m, 1)])
 
     def backward(self, values: Host) -> Host:
-        """The transpose of a scan times (m, k) values, as (k, n)."""
+        """Return the transpose of a tomographic scan's matrix times (m, k) values, as (k, n)."""
         return self.sweep(np.zeros((1, values.shape[1], self.n)), values[None], None).gradient[0]
 
     def gather(self, rows: Host, weights: Host | None) -> Host:
@@ -149,5 +157,5 @@ class NumpyOperator(Operator):
                     out[:, band * slots + slot[part]] += sign[part, None] * block[:, part]
 
 
-#: For arrays that are in host memory whatever the back end.
+#: The back end for arrays that are in host memory wherever A is.
 HOST = NumpyBackend()

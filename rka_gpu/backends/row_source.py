@@ -1,4 +1,8 @@
-"""A caller's object that gives rows when it is sliced, behind as much of an array's interface as streaming needs."""
+"""A caller's object that gives rows when it is sliced, behind as much of an array's interface as streaming needs.
+
+Such a source is an h5py dataset, a zarr or dask array, or a class that computes its rows. A *chunk* is the source's own
+unit of storage. A *block* is what a pass reads at once: whole chunks, up to `base.MAPPED_PIECE_BYTES` or one chunk.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +17,20 @@ import numpy as np
 from . import base
 from .base import Host, stored_dtype
 
-#: A block is at most this share of A, unless one chunk is more. A chunk beyond these bytes is read in parts.
-_LARGEST_SHARE, _LARGEST_CHUNK_BYTES = 1 / 8, 128 << 20
-#: For the planner, and nominal: the bytes that a source gives in a second, and those that a read costs as much as.
-SOURCE_BYTES, _READ_BYTES = 5e8, 64 << 10
+#: A block is at most this share of A, unless one chunk is more.
+_LARGEST_SHARE = 1 / 8
+#: A chunk beyond this size is read in parts.
+_LARGEST_CHUNK_BYTES = 128 << 20
+#: The nominal bytes that a source gives in a second, by which the planner prices a pass.
+SOURCE_BYTES = 5e8
+#: The nominal overhead of one read, as the bytes that would take as long.
+_READ_BYTES = 64 << 10
 #: These libraries give a new array for each read. Any other source may fill the same buffer again, so it is copied.
 _FRESH_BLOCKS = ("h5py", "zarr")
 
 
 def _chunk_edges(source: Any, m: int) -> Host | None:
-    """The rows at which chunks start, and m: from the `chunks` of h5py, zarr or dask."""
+    """Return the rows at which the chunks of h5py, zarr or dask start, followed by m; or None if there are none."""
     chunks = getattr(source, "chunks", None)
     rows = chunks[0] if isinstance(chunks, tuple | list) and chunks else None
     if isinstance(rows, tuple) and sum(rows) == m:
@@ -31,25 +39,34 @@ def _chunk_edges(source: Any, m: int) -> Host | None:
 
 
 class RowSource:
-    """It is read in blocks of whole chunks, of which the last is kept. `convert` makes a NumPy array of one."""
+    """A source that is read in blocks, of which the last is kept. `convert(name, rows)` makes an array of a read."""
 
     def __init__(self, source: Any, convert: Callable[[str, Any], Any]) -> None:
-        self.source, self._convert, self.dtype = source, convert, stored_dtype(np.dtype(source.dtype))
+        self.source, self._convert = source, convert
+        self.dtype = stored_dtype(np.dtype(source.dtype))
         self.shape: tuple[int, ...] = tuple(map(int, source.shape))
-        (m, n), self._kept = self.shape, (0, 0, np.empty(0))
-        row_bytes, edges = n * self.dtype.itemsize, _chunk_edges(source, m)
-        height = max(int(min(base.MAPPED_PIECE_BYTES / row_bytes, _LARGEST_SHARE * m)), 1)
-        self._chunks, self._gap = edges, _READ_BYTES // row_bytes + 1
-        #: What it costs to reach one listed row.
+        m, n = self.shape
+        row_bytes = n * self.dtype.itemsize
+        edges = self._chunk_edges = _chunk_edges(source, m)
+        #: The start, the stop and the rows of the last block that was read.
+        self._kept = (0, 0, np.empty(0))
+        #: Listed rows up to this far apart share a read, since the rows between cost less than another read.
+        self._gap = _READ_BYTES // row_bytes + 1
+        #: The cost of reaching one listed row, in bytes: a read's overhead, and the row's whole chunk.
         self.seek_bytes = _READ_BYTES + (0 if edges is None else row_bytes * m / (len(edges) - 1))
-        blocks, tallest = [0], max(_LARGEST_CHUNK_BYTES // row_bytes, 1)
-        while (start := blocks[-1]) < m:
+
+        height = max(int(min(base.MAPPED_PIECE_BYTES / row_bytes, _LARGEST_SHARE * m)), 1)
+        tallest = max(_LARGEST_CHUNK_BYTES // row_bytes, 1)
+        blocks = [0]
+        while blocks[-1] < m:
+            start = blocks[-1]
             stop = min(start + height, m)
             if edges is not None:  # the last edge within that height, or else the next one
-                last, following = edges[np.searchsorted(edges, stop, "right") - 1], edges[np.searchsorted(edges, stop)]
+                last = edges[np.searchsorted(edges, stop, "right") - 1]
+                following = edges[np.searchsorted(edges, stop)]
                 stop = int(last if last > start else min(following, start + tallest))
             blocks.append(stop)
-        self._blocks = np.array(blocks)
+        self._block_edges = np.array(blocks)
 
     @property
     def ndim(self) -> int:
@@ -63,7 +80,9 @@ class RowSource:
         return {**vars(self), "_kept": (0, 0, np.empty(0))}
 
     def read(self, start: int, stop: int) -> Host:
-        name, wanted = f"A[{start}:{stop}]", (stop - start, self.shape[-1])
+        """Read rows start … stop − 1 as a C-ordered array. Raise an error for a wrong shape or too wide a dtype."""
+        name = f"A[{start}:{stop}]"
+        wanted = (stop - start, self.shape[-1])
         block = self._convert(name if start else "A", self.source[start:stop])
         if not isinstance(block, np.ndarray):
             block = block.toarray() if base.is_sparse(block) else block
@@ -76,40 +95,44 @@ class RowSource:
         return np.array(block, self.dtype, order="C", copy=None if is_fresh else True)
 
     def _block(self, number: int) -> tuple[int, int, Host]:
-        (start, stop), kept = self._blocks[number : number + 2].tolist(), self._kept
+        """Return a block's start, stop and rows, reading it unless it is the one that is kept."""
+        start, stop = self._block_edges[number : number + 2].tolist()
+        kept = self._kept
         if kept[:2] != (start, stop):
-            self._kept = kept = 0, 0, np.empty(0)
+            self._kept = kept = 0, 0, np.empty(0)  # free the last block before reading the next
             self._kept = kept = start, stop, self.read(start, stop)
         return kept
 
     def __getitem__(self, key: Any) -> Any:
-        """`[None]` makes it a batch of one, and `[:, span]` gives consecutive rows of that."""
+        """Return a batch of one for `[None]`, and consecutive rows of that batch for `[:, span]`."""
         if key is None:
             batch = copy.copy(self)
             batch.shape = (1, *self.shape)
             return batch
         span = key[1]
-        first, last = np.searchsorted(self._blocks, [span.start, span.stop - 1], "right") - 1
+        first, last = np.searchsorted(self._block_edges, [span.start, span.stop - 1], "right") - 1
         if first == last:
             start, _, block = self._block(first)
             return block[None, span.start - start : span.stop - start]
         out = np.empty((1, span.stop - span.start, self.shape[-1]), self.dtype)
-        for start, stop in pairwise([span.start, *self._blocks[first + 1 : last + 1].tolist(), span.stop]):
+        for start, stop in pairwise([span.start, *self._block_edges[first + 1 : last + 1].tolist(), span.stop]):
             out[:, start - span.start : stop - span.start] = self[:, start:stop]
         return out
 
     def spans(self, most: int) -> list[slice]:
-        """Its blocks, in parts of at most that many rows."""
-        blocks = pairwise(self._blocks.tolist())
+        """Return the slices of the blocks, each cut into parts of at most `most` rows."""
+        blocks = pairwise(self._block_edges.tolist())
         return [slice(at, min(at + most, stop)) for start, stop in blocks for at in range(start, stop, most)]
 
     def pick(self, rows: Host) -> Host:
-        """For (1, count) rows in order. Those in one chunk, or close together, share a read."""
-        rows, out = rows[0], np.empty((1, rows.shape[1], self.shape[-1]), self.dtype)
-        apart = np.diff(rows) > self._gap
-        if self._chunks is not None:
-            apart = np.diff(np.searchsorted(self._chunks, rows, "right")) > (np.diff(rows) <= self._gap)
-        apart |= np.diff(np.searchsorted(self._blocks, rows, "right")) > 0
+        """Return the (1, count) listed rows, which must be sorted. Rows in one chunk, or close by, share a read."""
+        out = np.empty((1, rows.shape[1], self.shape[-1]), self.dtype)
+        rows = rows[0]
+        apart = np.diff(rows) > self._gap  # whether each row and the next need separate reads
+        if self._chunk_edges is not None:  # near rows may also share a read across one edge
+            near = ~apart
+            apart = np.diff(np.searchsorted(self._chunk_edges, rows, "right")) > near
+        apart |= np.diff(np.searchsorted(self._block_edges, rows, "right")) > 0
         for low, high in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(rows)]):
             out[0, low:high] = self.read(int(rows[low]), int(rows[high - 1]) + 1)[rows[low:high] - rows[low]]
         return out

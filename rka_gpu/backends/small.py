@@ -9,10 +9,10 @@ from .linalg import adjoint, adjoint_times, norm, times
 
 
 def _independent_inverse(G: Host) -> Host:
-    """L⁻¹ for the Cholesky factor of each G, row by row, with zeros for the columns that are `DEPENDENT`."""
+    """Return L⁻¹ for the Cholesky factor L of each G, with zeros for the columns that are `DEPENDENT`."""
     Q, identity = np.zeros_like(G), np.eye(G.shape[1])
     for j in range(G.shape[1]):
-        row = times(Q, G[:, None, :, j]).conj()  # of L, before the diagonal
+        row = times(Q, G[:, None, :, j]).conj()  # row j of L, before the diagonal
         pivot = G[:, j, j, None].real - norm(row) ** 2
         independent = pivot > DEPENDENT * G[:, j, j, None].real
         Q[:, j] = (identity[j] - (row @ Q)[:, 0]) * independent / np.sqrt(np.where(independent, pivot, 1))
@@ -20,47 +20,65 @@ def _independent_inverse(G: Host) -> Host:
 
 
 def _factor(A: Host, damp: Host) -> tuple[Host, Host, Host, Host]:
-    """For an (L, 1, n) damp: Q with QᴴQ = (AᴴA + damp²)⁻¹, the column norms, the amplification and the rank."""
+    """Return Q with QᴴQ = (AᴴA + damp²)⁻¹, the column norms D, ‖Q D‖_F and the rank, for an (L, 1, n) damp."""
     G = adjoint(A) @ A + damp**2 * np.eye(A.shape[2])
     Q = _independent_inverse(G)
     norms = np.sqrt(np.einsum("sii->si", G).real)[:, None, :]
     safe = (((norms > 1 / SAFE) | (norms == 0)) & (norms < SAFE)).all(axis=2)
     amplification = np.where(safe, norm((Q * norms).reshape(len(Q), 1, -1)), np.nan)
-    return Q, norms, amplification, 1.0 * Q.any(axis=2).sum(axis=1, keepdims=True)
+    rank = 1.0 * Q.any(axis=2).sum(axis=1, keepdims=True)
+    return Q, norms, amplification, rank
 
 
 def _rounded(values: Host, single: bool) -> Host:
+    """Return the values in their own dtype, rounded to single precision if `single`."""
     return values.astype(narrow_dtype(values.dtype)).astype(values.dtype) if single else values
 
 
 def solve(A: Host, b: Host, damp: Host, single: bool) -> Fits:
-    """`Operator.solve_small` for weighted rows, and a b of shape (B, k, m)."""
+    """Solve the normal equations and refine once, as `Operator.solve_small`. A and the (B, k, m) b are weighted."""
     damp = damp[:, None, :]
     Q, norms, amplification, rank = _factor(A, damp)
 
-    def half_step(x: Host) -> Host:
+    def whitened_gradient(x: Host) -> Host:
+        """Return Q g for the gradient g at x. Multiplying by Qᴴ completes the step."""
         return times(Q, adjoint_times(A, b - times(A, x)) - damp**2 * x)
 
     x = adjoint_times(Q, times(Q, adjoint_times(A, b)))
-    step = adjoint_times(Q, half_step(x))
+    step = adjoint_times(Q, whitened_gradient(x))
     x = _rounded(x + step, single)
     shortest = np.where(np.isfinite(norms).all(axis=2), norms.min(axis=2), np.nan)
-    evidence = norm(b - times(A, x)), norm(half_step(x)), norm(x * norms), norm(step * norms), amplification
-    return Fits._make([x, *np.broadcast_arrays(*evidence, norm(b), norm(x), shortest, rank, norm(damp * x))])
+    fits = Fits(
+        x,
+        residual=norm(b - times(A, x)),
+        measure=norm(whitened_gradient(x)),
+        size=norm(x * norms),
+        step_size=norm(step * norms),
+        amplification=amplification,
+        b_norm=norm(b),
+        length=norm(x),
+        shortest=shortest,
+        rank=rank,
+        penalty=norm(damp * x),
+    )
+    return Fits._make([x, *np.broadcast_arrays(*fits[1:])])
 
 
 def solve_augmented(A: Host, b: Host | None, g: Host, damp: Host, single: bool) -> Augmented:
-    """`Operator.solve_augmented` for dense rows."""
-    (systems, k, n), damp = g.shape, damp[:, None, :]
+    """Solve r + Ax = b and damp² x − Aᴴr = g for dense rows A, as `Operator.solve_augmented` describes."""
+    systems, k, n = g.shape
+    damp = damp[:, None, :]
     Q, norms, amplification, rank = _factor(A, damp)
-    x, r = np.zeros_like(g), np.zeros((systems, k, A.shape[1]), g.dtype) if b is None else b.swapaxes(1, 2)
+    x = np.zeros_like(g)
+    r = np.zeros((systems, k, A.shape[1]), g.dtype) if b is None else b.swapaxes(1, 2)
 
     def defect() -> Host:
         return adjoint_times(A, r) - damp**2 * x + g
 
     for _ in range(2):
         step = adjoint_times(Q, times(Q, defect()))
-        x, r = x + step, r - times(A, step)
+        x = x + step
+        r = r - times(A, step)
     r = _rounded(r, single)
     amplification = np.where(rank == (norms > 0).sum(axis=2), amplification, np.inf)
     return Augmented(

@@ -1,4 +1,4 @@
-"""For a matrix that the kernels cannot read where it is: a memory map, a `RowSource`, or one beyond the GPU."""
+"""A matrix that the kernels cannot read where it is: a memory map, a `RowSource`, or one too large for the GPU."""
 
 from __future__ import annotations
 
@@ -17,7 +17,11 @@ from .row_source import RowSource
 
 
 class StreamedOperator(Operator):
-    """Runs each primitive on pieces of about `piece_bytes`: in order, or as sorted samples."""
+    """An operator that runs each primitive on pieces of A of about `piece_bytes`, and combines the results.
+
+    A pass reads the pieces in order, and listed rows are read in sorted order. Below, k is the number of right-hand
+    sides, and `per_row` are arrays such as b and the weights, (L, m, …) or None, that are cut along with A.
+    """
 
     streamed, direct = True, False
 
@@ -28,58 +32,62 @@ class StreamedOperator(Operator):
         self._entry_bytes = self.dtype.itemsize + 8 * self.sparse
 
     def _row_bytes(self, k: int) -> int:
-        """What a row needs beside its entries: k of b, a weight, its number and its start."""
+        """Return the bytes that a row needs beside its entries: k of b, a weight, its number and its start."""
         return k * self.work.itemsize + 24
 
     def _capacity(self, systems: int, k: int) -> int:
-        """The rows in a piece."""
-        return max(
-            1, int(self.piece_bytes / systems / (self.entries / self.m * self._entry_bytes + self._row_bytes(k)))
-        )
+        """Return how many rows of mean length fit in a piece."""
+        row_bytes = self.entries / self.m * self._entry_bytes + self._row_bytes(k)
+        return max(1, int(self.piece_bytes / systems / row_bytes))
 
     def _spans(self, systems: int, k: int) -> list[slice]:
+        """Return the slices of the rows that make the pieces of a pass."""
         if isinstance(self.A, RowSource):
             return self.A.spans(self._capacity(systems, k))
         if not (self.sparse and self.stored):
             return list(spans(self.m, self._capacity(systems, k)))
+        # Sparse rows differ in length, so the cuts follow their running total of bytes.
         ends = np.int64(self._entry_bytes) * self.A.indptr + self._row_bytes(k) * np.arange(self.m + 1)
         marks = np.arange(self.piece_bytes, ends[-1], self.piece_bytes)
         edges = np.unique([0, *np.searchsorted(ends, marks), self.m]).tolist()
         return [slice(*pair) for pair in pairwise(edges)]
 
     def _pieces(self, k: int, *per_row: Array | None) -> Iterator[Any]:
-        """(row range, its operator, its part of each per-row array), through all of A in order."""
+        """Yield (span of rows, their operator, their part of each per-row array) for all of A's pieces in order."""
         ranges = self._spans(max(map(self.count, per_row)), k)
         pieces = (self.A[span] if self.sparse else self.A[:, span] for span in ranges)
         for span, piece in zip(ranges, self.backend.stream(pieces), strict=True):
-            yield (
-                span,
-                piece,
-                *(None if array is None else self.backend.put(array[:, span]) for array in per_row),
-            )
+            parts = (None if array is None else self.backend.put(array[:, span]) for array in per_row)
+            yield span, piece, *parts
 
     def _listed(self, rows: Array) -> Array:
-        """Row numbers where A is."""
+        """Return the row numbers on the side where A is, which here is the host."""
         return self.backend.get(rows)
 
     def _pick(self, rows: Host) -> Array:
+        """Return the (L, count) sorted rows of a dense A, as (L, count, n)."""
         return self.A.pick(rows) if isinstance(self.A, RowSource) else pick(self.A, rows)
 
     def _samples(self, chunks: list[Host], *per_row: Array | None) -> Iterator[Any]:
-        """For each (L, count) chunk of rows: an operator on just those, their places in it, and the arrays."""
+        """Yield (operator, places, part of each per-row array) for each (L, count) chunk of row numbers.
+
+        The operator and the parts hold just the chunk's rows, sorted. `places` says where each listed row is in them.
+        """
         backend = self.backend
         orders = [np.argsort(rows, axis=1) for rows in chunks]
         ordered = [np.take_along_axis(rows, order, axis=1) for rows, order in zip(chunks, orders, strict=True)]
         pieces = (self.A[rows[0]] if self.sparse else self._pick(rows) for rows in ordered)
         for order, rows, piece in zip(orders, ordered, backend.stream(pieces), strict=True):
-            places, wanted = np.empty_like(order), backend.put(rows)
+            wanted = backend.put(rows)
+            places = np.empty_like(order)  # the inverse of the sorting permutation
             np.put_along_axis(places, order, np.arange(order.shape[1])[None], axis=1)
             picked = (None if a is None else backend.put(pick(a, wanted, backend.xp)) for a in per_row)
             yield piece, backend.put(places), *picked
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:
         systems = self.count(weights)
-        row_squares, columns = self.backend.xp.empty((systems, self.m)), self.backend.xp.zeros((2, systems, self.n))
+        row_squares = self.backend.xp.empty((systems, self.m))
+        columns = self.backend.xp.zeros((2, systems, self.n))
         for span, piece, w in self._pieces(1, weights):
             part = piece.scan(w, scale)
             row_squares[:, span] = part.row_squares
@@ -88,12 +96,13 @@ class StreamedOperator(Operator):
         return Scan(row_squares, *columns)
 
     def _through(self, rows: Array | None, systems: int, k: int, *per_row: Array | None) -> Iterator[Any]:
-        """(an operator, its part of each per-row array), through all rows or the listed ones."""
+        """Yield (operator, its part of each per-row array) for the pieces of all rows, or of the listed ones."""
         if rows is None:
             return (item[1:] for item in self._pieces(k, *per_row))
         return ((piece, *arrays) for piece, _, *arrays in self._samples(self._chunks(rows, systems, k), *per_row))
 
     def _chunks(self, rows: Array, systems: int, k: int) -> list[Array]:
+        """Cut (L, count) row numbers into chunks that each fit in a piece."""
         listed = self._listed(rows)
         return [listed[:, span] for span in spans(listed.shape[1], self._capacity(systems, k))]
 
@@ -104,14 +113,17 @@ class StreamedOperator(Operator):
     def gram(
         self, weights: Array | None, scale: Host, rows: Array | None, single: bool, x: Array | None, b: Array | None
     ) -> Gram:
+        """Add up the pieces' Gram matrices, and their sweeps if there is an x, in one read of the rows."""
         sweeps: list[Sweep] = []
 
         def square(piece: Operator, b: Array | None, w: Array | None) -> Array:
+            """Return a piece's Gram matrix, and add its sweep to the total on the way."""
             part = piece.gram(w, scale, None, single, x, b)
             sweeps[:] = [reference.add_sweeps([*sweeps, part.sweep])] if part.sweep else []
             return part.matrix
 
-        pieces = self._through(rows, *((self.count(weights), 1) if x is None else x.shape[:2]), b, weights)
+        systems, k = (self.count(weights), 1) if x is None else x.shape[:2]
+        pieces = self._through(rows, systems, k, b, weights)
         return Gram(compensated_sum(starmap(square, pieces)), sweeps[0] if sweeps else None, 1)
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
@@ -129,6 +141,7 @@ class StreamedOperator(Operator):
         return energies
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
+        """Run the iterations on one piece of drawn rows after another. Return None if no kernel can take them."""
         systems, iterations, q = rows.shape
         if q > self._capacity(*x.shape[:2]) or self.backend.name == "numpy":  # no piece has room, or has a kernel
             return None
@@ -139,7 +152,8 @@ class StreamedOperator(Operator):
         tail_sum, history = self.backend.xp.zeros_like(x), []
         for span, (piece, places, b, weights, inverse_squares) in zip(ranges, samples, strict=True):
             local = replace(step, b=b, weights=weights, sieve=sieve and Sieve(sieve.rank, inverse_squares))
-            if (iterates := piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))) is None:
+            iterates = piece.iterate(x, places.reshape(systems, -1, q), local, keep.within(span))
+            if iterates is None:
                 return None
             x, tail, recorded, y = iterates
             step = replace(step, momentum=step.momentum and step.momentum._replace(y=y))
@@ -149,7 +163,8 @@ class StreamedOperator(Operator):
 
     def dense_rows(self, rows: slice | Array) -> Array:
         if isinstance(rows, slice) and not self.sparse:
-            piece, in_place = self.A[:, rows], not self.streamed and self.backend.xp is np
+            piece = self.A[:, rows]
+            in_place = not self.streamed and self.backend.xp is np
             return self.backend.cast(piece if in_place else self.backend.put(piece), self.work)
         return super().dense_rows(rows)
 

@@ -19,11 +19,14 @@ _STORED_ENTRIES = 1 << 18
 
 
 class Tracer:
+    """The products with a tomographic scan's matrix. This one stores a few rows at a time; the kernels store none."""
+
     def __init__(self, rays: Rays) -> None:
         self.rays = rays
         self.m, self.n = rays.shape
 
     def count(self, rows: Array | None) -> int:
+        """Return the number of rays that `rows` stands for."""
         return self.m if rows is None else len(rows)
 
     def _stored(self, rows: Host | None) -> Iterator[tuple[slice, Host | slice, Any]]:

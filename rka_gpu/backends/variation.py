@@ -29,27 +29,29 @@ class Images(NamedTuple):
     """The state of the iteration on k images, all in one precision. The first five arrays are updated in place."""
 
     x: Array  # (k, n)
-    y: Array  # (k, n): where x would coast to, and where the rays are projected on
-    projections: Array  # (k, n): their sum at y, which a step uses up and leaves zero
+    y: Array  # (k, n): where x would coast to, and where the residuals are taken
+    projections: Array  # (k, n): Algorithm 1's sum at y, which a step uses up and leaves zero
     tail_sum: Array  # (k, n): the sum of the iterates that are averaged
-    dual: Array  # (k, axes, n)
+    dual: Array  # (k, axes, n): p
     steps: Array  # (k, n): each voxel's step size
     bounds: Array  # (k, 2, n), or (k, 2, 1) if all voxels share them
 
     @classmethod
     def at(cls, xp: Any, x: Array, axes: int, steps: Array, bounds: Array) -> Images:
-        """The state at rest at x, which it takes over."""
+        """Return the state at rest at x. It holds x itself, and not a copy."""
         dual = xp.zeros((len(x), axes, x.shape[1]), x.dtype)
         return cls(x, x.copy(), xp.zeros_like(x), xp.zeros_like(x), dual, steps, bounds)
 
 
 def proximal_step(images: Images, shape: tuple[int, ...], strength: Array, beta: float, in_tail: bool) -> None:
-    """Advance images of that shape, each with its own strength, and with the momentum β."""
+    """Advance images of the given shape by one step, in place. With `in_tail`, add the new x to the tail sum."""
     x, y, projections, tail_sum, dual, steps, bounds = images
-    axes, p = range(1, len(shape) + 1), dual.reshape(len(x), -1, *shape).swapaxes(0, 1)
+    axes = range(1, len(shape) + 1)
+    p = dual.reshape(len(x), -1, *shape).swapaxes(0, 1)  # a view, as (axes, k, *shape)
     v = y + steps * projections
 
     def primal() -> Array:
+        """Return the image that the current p gives."""
         divergence = np.sum([np.diff(p[axis - 1], axis=axis, prepend=0) for axis in axes], axis=0)
         return np.clip(v + steps * divergence.reshape(x.shape), bounds[:, 0], bounds[:, 1])
 
@@ -57,7 +59,8 @@ def proximal_step(images: Images, shape: tuple[int, ...], strength: Array, beta:
     dual_steps = 1 / (NORM_AN_AXIS * len(shape) * steps.reshape(p.shape[1:]))
     for axis in axes:
         p[axis - 1] += dual_steps * np.diff(trial, axis=axis, append=trial.take([-1], axis))
-    lengths, longest = np.linalg.norm(dual, axis=1, keepdims=True), strength[:, None, None]
+    lengths = np.linalg.norm(dual, axis=1, keepdims=True)
+    longest = strength[:, None, None]
     dual *= np.divide(longest, lengths, out=np.ones_like(lengths), where=lengths > longest)
 
     new = primal()

@@ -2,6 +2,9 @@
 //
 // A block works on one programme after another, and a thread owns columns of its tableau, so rows are read coalesced.
 // All threads take the same branches. The block's state is in global memory, so a launch can stop after any step.
+// Many right-hand sides thus fill the card, while a single large system has one SM.
+//
+// Memory traffic per step: the tableau twice, through the cache where it fits. Below, p is the number of free columns.
 #include "types.cuh"
 
 // As in backends/active_set.py.
@@ -13,7 +16,7 @@ struct Tableau {
     int r, n;
     double cut;
     double *T, *variance;  // r x (n + 1), with the residual last. The second is null unless rows are heavy.
-    double *u, *cosines, *z, *slopes;  // r, r, the larger of r and n, and n
+    double *u, *cosines, *z, *slopes;  // scratch, of lengths r, r, the larger of r and n, and n
     int *free, *chosen;                // the free columns in the order of their pivots; whether each column is free
     double* x;
     const double *lower, *upper, *scale;
@@ -21,6 +24,7 @@ struct Tableau {
     __device__ i64 at(int i, int j) const { return i64(i) * (n + 1) + j; }
 };
 
+// The part of a column that is orthogonal to the free ones; see `_Remainder` in the reference.
 struct Remainder {
     double length, slope, error, doubt, forgone;
     bool zeroed;
@@ -31,7 +35,7 @@ struct Largest {
     int index;
 };
 
-// The sum over the block, for every thread. It is a barrier too.
+// Returns the sum of v over the block, to every thread. It is a barrier too.
 __device__ inline double block_sum(double v) {
     double* const sums = reinterpret_cast<double*>(shared_memory);
     v = lane_sum(v, WARP);
@@ -47,7 +51,7 @@ __device__ inline Largest larger(Largest a, Largest b) {
     return b.value > a.value || (b.value == a.value && b.index < a.index) ? b : a;
 }
 
-// Likewise the largest value, and of equal ones the first.
+// Returns the block's largest value to every thread, and of equal ones the first. It is a barrier too.
 __device__ inline Largest block_largest(Largest mine) {
     Largest* const best = reinterpret_cast<Largest*>(shared_memory);
     for (int distance = WARP / 2; distance > 0; distance /= 2)
@@ -59,7 +63,7 @@ __device__ inline Largest block_largest(Largest mine) {
     return mine;
 }
 
-// Back substitution into z, with u as scratch. Thread i owns row i. Returns |z|^2.
+// Fits a column by the free ones, by back substitution into z, and returns |z|^2. Thread i owns row i; u is scratch.
 __device__ inline double solve_free(const Tableau& S, int p, int column) {
     double squares = 0;
     for (int i = threadIdx.x; i < p; i += blockDim.x) S.u[i] = S.T[S.at(i, column)];
@@ -74,7 +78,8 @@ __device__ inline double solve_free(const Tableau& S, int p, int column) {
     return squares;
 }
 
-// Its entries go to u. A thread owns rows here.
+// Returns the figures of the part of column j that is orthogonal to the free ones, and leaves its entries in u.
+// A thread owns rows here.
 __device__ inline Remainder remainder_of(const Tableau& S, int p, int j) {
     double error = sqrt(1 + (S.cut > 0 ? solve_free(S, p, j) : 0));
     double squares = 0, slope = 0, errors = 0, doubt = 0, noise_squares = 0, noise_slope = 0, zeroed = 0;
@@ -148,7 +153,7 @@ __device__ inline bool drop_column(const Tableau& S, int p, int place) {
     return true;
 }
 
-// Towards the minimum over the free variables. Returns the place of the one that met its bound, or -1.
+// Moves x towards the minimum over the free variables. Returns the place of the one that met its bound, or -1.
 __device__ inline int move_free(const Tableau& S, int p) {
     solve_free(S, p, S.n);
     Largest nearest{-1, -1};
@@ -168,6 +173,7 @@ __device__ inline int move_free(const Tableau& S, int p) {
     return nearest.index;
 }
 
+// Returns the slope of variable j along the better of the directions that the box allows.
 __device__ inline double inward_slope(const Tableau& S, double slope, int j) {
     return fmax(S.x[j] < S.upper[j] ? slope : -UNBOUNDED, S.x[j] > S.lower[j] ? -slope : -UNBOUNDED);
 }
@@ -190,7 +196,7 @@ __device__ inline double find_slopes(const Tableau& S, int p) {
     return sqrt(squares);
 }
 
-// The steepest column that has not been examined, or -1.
+// Returns the steepest column that has not been examined, and marks it as examined; or -1 if there is none.
 __device__ inline int take_steepest(const Tableau& S) {
     Largest best{S.variance ? -UNBOUNDED : 0, -1};
     for (int c = threadIdx.x; c < S.n; c += blockDim.x) best = larger(best, {S.slopes[c], c});
@@ -199,7 +205,7 @@ __device__ inline int take_steepest(const Tableau& S) {
     return j;
 }
 
-// The tableau at x, before any column is freed. Returns whether the fit is spoilt.
+// Makes the tableau at x, before any column is freed. Returns whether the fit is spoilt.
 __device__ inline bool load_tableau(const Tableau& S, const double* M, const double* terms, const double* start,
                                     const double* residual, bool moved) {
     double before = 0, after = 0, variance = 0;

@@ -16,7 +16,7 @@ struct System {
     Work *x, *gradient, *half;  // (n) each; half is Q times the gradient
 };
 
-// One system's damping: `one` for all columns if `each` is null, and else entries that are `step` apart.
+// One system's damping: `one` for all columns if `each` is null, and else entries of `each` that are `step` apart.
 struct Damping {
     double one;
     const double* each;
@@ -24,15 +24,15 @@ struct Damping {
     __device__ double of_column(int j) const { return each ? each[j * step] : one; }
 };
 
-// u^H v over a system's rows. Every lane of the warp has to call it.
+// Returns u^H v for vectors of length m. Every lane of the warp has to call it.
 __device__ inline Work warp_inner(const Work* u, const Work* v, int m) {
     Work sum{};
     for (int r = threadIdx.x % WARP; r < m; r += WARP) sum += conjugate(u[r]) * v[r];
     return lane_sum(sum, WARP);
 }
 
-// Leaves L^-1 in S.Q, with 1 / L_jj on the way where L_jj would be. That is 0 for a dependent column, which
-// leaves zeros in its row and column. Thread j returns the norm of column j.
+// Forms the damped Gram matrix and its Cholesky factor L, and leaves L^-1 in S.Q. L is held with 1 / L_jj in place of
+// L_jj. That is 0 for a dependent column, which leaves zeros in its row and column. Thread j returns column j's norm.
 __device__ inline double invert_cholesky(const System& S, const Damping& damping) {
     const int n = S.n, me = threadIdx.x;
     for (int e = me; e < n * n; e += blockDim.x) {  // a thread for each entry; they start at different rows, and banks
@@ -83,21 +83,21 @@ __device__ inline System load(const Scalar* values, const Layout& layout, const 
     return {m, n, rows, rows + n * m, rows + (n + 1) * m, Q, Q + n * n, Q + n * (n + 1), Q + n * (n + 2)};
 }
 
-// Thread j's part of the square of the amplification, given the norm of column j. NaN if that is out of range.
+// Returns thread j's part of the squared amplification, given the norm of column j; or NaN if that is out of range.
 __device__ inline double amplification_of_column(const System& S, double norm) {
     double sum = 0;
     for (int i = threadIdx.x; i < S.n; ++i) sum += squared(norm * S.Q[i * S.n + threadIdx.x]);
     return (norm > 1 / SAFE || norm == 0) && norm < SAFE ? sum : NOT_A_NUMBER;
 }
 
-// Entry j of Q^H half, for thread j.
+// Returns entry j of the step Q^H half to thread j.
 __device__ inline Work step_of_column(const System& S) {
     Work step{};
     for (int i = threadIdx.x; i < S.n; ++i) step += conjugate(S.Q[i * S.n + threadIdx.x]) * S.half[i];
     return step;
 }
 
-// Row r of from - A v.
+// Returns `from` less row r of A times v.
 __device__ inline Work less_product(const System& S, Work from, const Work* v, int r) {
     for (int j = 0; j < S.n; ++j) from = from - S.A[j * S.m + r] * v[j];
     return from;
@@ -127,6 +127,7 @@ __device__ inline void evaluate(const System& S, const Damping& damping) {
     find_gradient(S, damping, nullptr);
 }
 
+// Solves each system, refines x once, and evaluates it.
 // x is (systems, k, n), and evidence is (10, systems, k), in the order of `Fits`.
 // damps is null if all columns of all systems have one_damp.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
@@ -179,6 +180,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     }
 }
 
+// Solves r + A x = b and damp^2 x - A^H r = g in two steps.
 // b is (systems, m, k), or null for zero. g and the arrays from x on are as in `Augmented`.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
     rka_solve_augmented(const Scalar* values, const Layout layout, int k, const Work* b, const Work* g, double one_damp,
@@ -235,6 +237,7 @@ __device__ inline void add_product(complex128& total, complex128& carry, complex
 
 // out (systems, m, count) = rows (systems, m, n) times vectors (systems, count, n), in twice the precision of a double.
 // A thread owns an entry. Only small problems come here.
+// Memory traffic: the rows once, and again through the cache for each vector.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_precise_product(const Work* rows, i64 rows_stride, const Work* vectors, i64 vectors_stride, i64 systems, i64 m,
                         i64 count, i64 n, Work* out) {

@@ -1,7 +1,9 @@
 // QR factorisations of a batch of small matrices. cuSOLVER would take them one call at a time.
+//
+// Memory traffic: each matrix once, and again through the cache for each column.
 #include "types.cuh"
 
-// The 2-norm, scaled by the largest entry so that no square underflows. Every lane of the warp has to call it.
+// Returns the 2-norm, scaling by the largest entry so that no square underflows. Every lane of the warp has to call it.
 __device__ inline double warp_norm(const Work* v, int length) {
     double largest = 0, sum = 0;
     for (int r = threadIdx.x % WARP; r < length; r += WARP) largest = fmax(largest, magnitude(v[r]));
@@ -49,7 +51,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_householder(Wor
         }
         __syncthreads();  // the next column is complete
     }
-    for (int c = warp; Qs && c < rank; c += warps) {  // the reflectors on a unit vector; later ones leave it alone
+    for (int c = warp; Qs && c < rank; c += warps) {  // column c of Q: reflectors c to 0 on a unit vector
         Work* const q = Qs + (i64(blockIdx.x) * rank + c) * m;
         if (lane == c % WARP) real_part(q[c]) = 1;
         for (int j = c; j >= 0; --j) reflect(A + i64(j) * m, q, j, m);

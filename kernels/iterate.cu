@@ -5,7 +5,7 @@
 //   1. the blocks share out the entries of x, add up the partial sums in a fixed order, and step;
 //   2, 3. the same again on the rows of Q, which applies Q^H Q.
 // With RKA_SIEVE there is no Q, and a stage -1 in which every block measures the distances of its rows.
-// Momentum adds no stage: the rows are projected on at y, which the thread that steps an entry of x also writes.
+// Momentum adds no stage: the residuals are taken at y, which the thread that steps an entry of x also writes.
 // With one part, stages are separated by a block barrier, and a launch serves a whole batch. With several,
 // by a grid barrier. A device without cooperative launch gets one launch for each stage instead.
 //
@@ -30,6 +30,7 @@ struct Schedule {
     int fold;    // lanes that add up one entry's partial sums
 };
 
+// One system's arrays for the update of x. `delta` holds the step before the preconditioner is applied.
 struct Update {
     const double* coefficients;  // gain, damp, beta and scale for each right-hand side
     const Work* forcing;
@@ -38,7 +39,8 @@ struct Update {
     Work *tail_sum, *record;  // null if this iterate is not kept there
 };
 
-// v is the summed projections in stage 1, and -Q^H Q delta in stage 3.
+// Updates entry e of x by the formula of `Step` in backends/interface.py. v is the summed projections in stage 1, and
+// -Q^H Q delta in stage 3. With a preconditioner, stage 1 only stores delta.
 __device__ inline void step_entry(const Update& u, i64 e, i64 n, i64 lag, Work v, int stage, bool preconditioned) {
     const double* const own = u.coefficients + 4 * (e / n);
     const double gain = own[0], damp = own[1], scale = own[3];
@@ -65,6 +67,7 @@ __device__ inline void step_entry(const Update& u, i64 e, i64 n, i64 lag, Work v
     if (u.record) u.record[e] = x;
 }
 
+// Stages 1 and 3: adds up and clears the partial sums for this block's share of the entries of x, and updates those.
 __device__ inline void advance(const Update& u, const Schedule& S, Work* partials, i64 n, int part, int stage,
                                bool preconditioned) {
     const i64 size = S.k * n;
@@ -81,7 +84,8 @@ __device__ inline void advance(const Update& u, const Schedule& S, Work* partial
     }
 }
 
-// What is worked out from this value stays within the loop, and takes no registers from the projection.
+// Returns the value, hidden from the optimiser. What is worked out from it then stays within the loop, and takes no
+// registers from the projection.
 __device__ inline i64 not_hoisted(i64 value) {
     asm volatile("" : "+l"(value));
     return value;

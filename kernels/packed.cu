@@ -2,8 +2,10 @@
 //
 // A group of lanes owns a matrix, and each lane owns some of its rows. The group reads the matrix once and works on it
 // in shared memory: it is *staged*. One that is too large for that is worked on where it lies, through the cache.
+// With 48 KB of shared memory for a block, that happens above n = 109.
 #include "types.cuh"
 
+// Returns the place at which row i starts in a packed lower triangle.
 __device__ inline i64 packed_row(i64 i) { return i * (i + 1) / 2; }
 
 // The lanes that own one matrix. Their number is a power of two.
@@ -20,7 +22,7 @@ struct Group {
         room = reinterpret_cast<double*>(shared_memory) + slot * (packed_row(n) + n);
     }
 
-    // This lane's first row from row j on.
+    // Returns this lane's first row from row j on.
     __device__ int first_from(int j) const { return j + ((lane - j) & (lanes - 1)); }
 
     __device__ void copy(const double* from, i64 step, double* to, i64 count) const {
@@ -28,6 +30,7 @@ struct Group {
     }
 };
 
+// Factors the group's matrix, column by column. The diagonal gets the reciprocals of L's.
 template <bool Staged>
 __device__ inline void cholesky(const Group& group, const double* matrices, double floor, double* factors) {
     const int n = group.n, lanes = group.lanes;
@@ -54,6 +57,7 @@ __device__ inline void cholesky(const Group& group, const double* matrices, doub
     if (Staged) group.copy(L, 1, factor, packed_row(group.rows));
 }
 
+// Solves L L^T z = v with the group's factor for each of `count` vectors. `squares` gets |L^-1 v|^2.
 template <bool Staged>
 __device__ inline void substitute(const Group& group, const double* factors, int count, const double* vectors,
                                   double* solutions, double* squares) {

@@ -6,6 +6,7 @@
 #pragma once
 #include "types.cuh"
 
+// One block's job.
 struct Projection {
     const i64* rows;        // the drawn rows; null for consecutive ones
     i64 first, last;        // the range of them that this block takes
@@ -23,6 +24,7 @@ struct Projection {
 #endif
 };
 
+// Adjacent entries of a row, which one instruction loads.
 template <class T, int Width>
 struct alignas(Width * sizeof(T)) Pack {
     T at[Width];

@@ -1,9 +1,9 @@
 // The kernels that use random numbers: the draws and the sketch. backends/philox.py is their reference.
 #include "types.cuh"
 
-constexpr int BANDS = 4;
+constexpr int BANDS = 4;  // as in backends/base.py
 
-// Philox4x32-10 at counter (draw, system), as a number in [0, 1).
+// Returns Philox4x32-10 at counter (draw, system), as a number in [0, 1).
 __device__ inline double uniform(u64 key, u64 system, u64 draw) {
     unsigned c0 = draw, c1 = draw >> 32, c2 = system, c3 = system >> 32, k0 = key, k1 = key >> 32;
 #pragma unroll
@@ -19,6 +19,7 @@ __device__ inline double uniform(u64 key, u64 system, u64 draw) {
     return double((u64(c0) << 32 | c1) >> 11) * 0x1p-53;
 }
 
+// Returns output number `counter` of SplitMix64.
 __device__ inline u64 mix(u64 key, u64 counter) {
     u64 z = counter * GOLDEN + key;
     z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ull;
@@ -26,13 +27,14 @@ __device__ inline u64 mix(u64 key, u64 counter) {
     return z ^ z >> 31;
 }
 
+// Hashes 32 bits to 32 under a key, for the rounds of `shuffle`.
 __device__ inline unsigned scramble(unsigned value, u64 key) {
     u64 product = u64(value ^ unsigned(key)) * 0xD2511F53u;
     product = u64(unsigned(product ^ (product ^ key) >> 32)) * 0xCD9E8D57u;
     return product ^ product >> 32;
 }
 
-// The place of a draw in its pass's permutation of m, by a Feistel network on a grid of 2^bits columns.
+// Returns the place of a draw in its pass's permutation of m, by a Feistel network on a grid of 2^bits columns.
 __device__ inline i64 shuffle(u64 key, u64 system, u64 draw, u64 m, int bits) {
     const u64 own = mix(mix(key, system), draw / m), last_column = (1ull << bits) - 1, height = (m - 1 >> bits) + 1;
     u64 place = draw % m;
@@ -51,6 +53,7 @@ __device__ inline i64 shuffle(u64 key, u64 system, u64 draw, u64 m, int bits) {
 
 // A thread makes one draw, and finds it in the cumulative table by binary search. A null table is uniform.
 // The draws are independent if bits is negative, and else shuffled.
+// Memory traffic per draw: log2(m) entries of the table, and 8 bytes written.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_draw(u64 key, i64 systems, i64 start, i64 count, i64 m, i64 bits, const double* tables, i64 table_stride,
              i64* rows) {
@@ -71,7 +74,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     }
 }
 
-// One row from each of `count` equal stretches of m.
+// Draws one row from each of `count` equal stretches of m. Memory traffic: 8 bytes written for each.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_subset(u64 key, i64 count, i64 m, i64* rows) {
     const i64 threads = i64(gridDim.x) * blockDim.x;
     const double length = double(m) / count;
@@ -84,8 +87,8 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_subset(u64 key,
 // out (systems, BANDS * slots, n) += S sqrt(weights) A, for rows that start at first_row of the whole matrix.
 //
 // A group of lanes owns one row of the sketch and gathers its rows of A, one from each run of `slots` rows.
-// Dense sums thus have a fixed order. Each row of A is read BANDS times; all groups walk the runs in step,
-// which gives L2 the chance to serve the repeats.
+// Dense sums thus have a fixed order.
+// Memory traffic: A is read BANDS times. All groups walk the runs in step, so L2 has the chance to serve the repeats.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_sketch(const Scalar* values, const void* indices, const void* starts, const Layout layout, i64 systems,
                i64 slots, i64 first_row, u64 key, const double* weights, i64 weights_stride, Work* out) {

@@ -1,21 +1,22 @@
-// A scan in place of a sparse matrix. Each lane makes the entries of its ray's row as it goes, so A takes no memory.
-// The sweep, the scan and RKA are compiled after this file, and are unchanged.
+// A tomographic scan in place of a sparse matrix. Each lane makes the entries of its ray's row as it goes, so A takes
+// no memory. sweep.cu, scan.cu and iterate.cu are compiled after this file, and are unchanged.
 //
 // Their rows may be drawn at random, so a row has several lanes. Adjacent lanes take the voxels around one crossing, and
 // then the next slabs'. Memory traffic is that of x and of the atomics on its sums, mostly through L2.
 #include "rays.cuh"
 
-// The weight of a crossing's lower (0) or upper (1) neighbour. One outside the volume has none.
+// Returns the weight of a crossing's lower (side 0) or upper (side 1) neighbour. One outside the volume has none.
 __device__ inline double neighbour_weight(const Line& line, int slab, int side) {
     const double at = line.crossing(slab), below = floor(at);
     return below + side < 0 || below + side >= line.size ? 0 : side ? at - below : 1 - (at - below);
 }
 
-// The place of that neighbour along the line's axis. One outside the volume gets the place of one inside.
+// Returns the offset of a crossing's neighbour along the line's axis. One outside the volume gets that of one inside.
 __device__ inline i64 neighbour_offset(const Line& line, int slab, int side) {
     return min(max(int(floor(line.crossing(slab))) + side, 0), line.size - 1) * line.stride;
 }
 
+// The view of rows from types.cuh, with a `Ray` in place of the offset at which a row starts.
 template <>
 struct Rows<double, true> {
     const double* views;

@@ -2,6 +2,7 @@
 #pragma once
 #include "types.cuh"
 
+// The sizes of a scan's volume and detector. The host fills it in (cuda/tracer.py).
 struct Scanner {
     i64 volume[3], rows, columns, divergent, flat;
     i64 first_ray;  // the one that is row 0 of a launch, where a scan stands in for a sparse matrix
@@ -13,7 +14,7 @@ struct Line {
     int size;
     i64 stride;
 
-    // Narrow the range of slabs to those in which it may be within a voxel of the volume.
+    // Narrows the range of slabs to those in which the ray may be within a voxel of the volume.
     __device__ void confine(Scalar& first, Scalar& last) const {
         if (slope == 0) {
             if (start <= -1 || start >= size) last = 0;
@@ -26,6 +27,7 @@ struct Line {
     __device__ Scalar crossing(Scalar slab) const { return start + slab * slope; }
 };
 
+// A ray that crosses `slabs` slabs of the volume, from slab `first` on.
 struct Ray {
     Line outer, inner;
     Scalar length;  // within a slab
@@ -38,6 +40,7 @@ __device__ inline T along(int axis, T z, T y, T x) {
     return axis == 0 ? z : axis == 1 ? y : x;
 }
 
+// Returns the ray of that number, which counts through the views, and then through each detector's rows and columns.
 __device__ inline Ray ray_of(const Scalar* views, const Scanner& S, i64 number) {
     // Directions within this factor are tied, so that rounding does not choose the main axis of a diagonal ray.
     constexpr Scalar TIED = sizeof(Scalar) == 8 ? 1 + 1e-9 : 1 + 1e-6;

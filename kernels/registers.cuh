@@ -1,19 +1,20 @@
-// The projection for one right-hand side and dense rows, compiled for their width:
+// The sum of projections that projection.cuh defines, for one right-hand side and dense rows. It is compiled for:
 //   RKA_LANES   the threads that share a row, a power of two
 //   RKA_PACKED  true if rows can be loaded 128 bits at a time
 //
-// A lane keeps the same few columns throughout, with their entries of x and their sums in registers. While it works on
-// one row, all its loads for the next are in flight, and so is the number of the one after. Rows that fit a warp need no
-// barrier.
+// A lane keeps the same 16 columns (8 if complex) throughout, with their entries of x and their sums in registers. So a
+// row takes from 1 to 256 lanes, and one block runs on each SM. While a lane works on one row, all its loads for the
+// next are in flight, and so is the number of the one after. Rows that fit a warp need no barrier.
 #pragma once
 #include "projection.cuh"
 
 #ifdef RKA_LANES
 constexpr int LANES = RKA_LANES, ROW_WARPS = (LANES + WARP - 1) / WARP;
-constexpr int HELD = 128 / sizeof(Work);  // columns of a lane
+constexpr int HELD = 128 / sizeof(Work);  // the columns that a lane keeps
 constexpr int ROUNDS = 32;                // rows that a lane sums without compensation
 
-// The sum over the lanes of a row. Warps meet in one half of shared memory, and for the next row in the other.
+// Returns the sum of v over the lanes of a row. Warps meet in one place in shared memory, and for the next row in
+// another, by `parity`, so that a row needs only one barrier.
 __device__ inline Work row_sum(Work v, int parity) {
     v = lane_sum(v, LANES / ROW_WARPS);
     if constexpr (ROW_WARPS > 1) {
@@ -50,6 +51,7 @@ __device__ inline void bank(const Work (&sums)[HELD], int groups, int n, const P
     __syncthreads();  // the sums have been read
 }
 
+// Adds the weighted squares, and their squares, to the block's moments. Only a row's first lane counts.
 __device__ inline void add_moments(double squares, double fourths, double* moments) {
     const bool leads = threadIdx.x % LANES == 0;
     const complex128 mine = lane_sum(complex128{leads ? squares : 0, leads ? fourths : 0}, WARP);
@@ -85,7 +87,7 @@ struct Loaded {
     }
 };
 
-// Every thread of the block calls this, with the same arguments. It takes no `energies`.
+// Adds up the projections of `job`, which must not ask for `energies`. Every thread of the block calls this alike.
 template <class T>
 __device__ inline void project(const Rows<T, false>& A, const Projection& job) {
     const int n = A.layout.n, group = threadIdx.x / LANES, groups = blockDim.x / LANES;

@@ -5,6 +5,7 @@
 // scales. Each system has `parts` blocks. Groups of lanes sum along a tile's rows; then threads sum down its
 // columns while it is still in cache. columns is (systems, parts, 2, n), or (systems, 2, n) for a sparse A,
 // and zero on entry.
+// Memory traffic: A once, and a dense one again through the cache.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_scan(const Scalar* values, const void* indices, const void* starts, const Layout layout, int parts,
              const double* weights, i64 weights_stride, const double* scales, i64 scales_stride, double* row_squares,

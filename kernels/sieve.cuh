@@ -1,11 +1,12 @@
-// The quantile of an iteration's distances; see `Sieve` in backends/base.py. Each block finds it for itself.
+// The quantile of the distances from x to an iteration's drawn rows, for quantile RKA; see `Sieve` in backends/base.py.
+// Each block finds it for itself.
 #pragma once
 #include "types.cuh"
 
 #ifdef RKA_SIEVE
-constexpr double TIED = 1 + 1e-9;
+constexpr double TIED = 1 + 1e-9;  // as in backends/base.py
 
-// How many of the distances pass the test. Every thread of the block calls this.
+// Returns how many of the distances pass the test. Every thread of the block calls this.
 template <class Test>
 __device__ inline double count_if(const double* distances, i64 q, Test test) {
     double* const parts = reinterpret_cast<double*>(shared_memory);
@@ -20,7 +21,7 @@ __device__ inline double count_if(const double* distances, i64 q, Test test) {
     return count;
 }
 
-// The distance at that rank, bit by bit: doubles that are not negative have the order of their bits.
+// Returns the distance at that rank, by bisection on its bits: doubles that are not negative sort as their bits do.
 __device__ inline double quantile(const double* distances, i64 q, i64 rank) {
     u64 found = 0;
 #pragma unroll 1

@@ -8,14 +8,16 @@ enum Sum { TURN, MEASURE, SLOPE, CURVATURE, SUMS };  // as in backends/conjugate
 
 __device__ inline double quotient(double top, double bottom) { return bottom != 0 ? top / bottom : 0; }
 
-// Every lane of the warp has to call it.
+// Adds the warp's sum of v to *total, with one atomic. Every lane of the warp has to call it.
 __device__ inline void add_warp(double* total, double v) {
     v = lane_sum(v, WARP);
     if (threadIdx.x % WARP == 0 && v != 0) add_atomically(total, v);
 }
 
-// A step has three stages: move along the last direction, turn to the next, and sweep. backends/conjugate.py has the
-// formulas. Each step has its own row of sums, so none has to be cleared. Stages are separated as in rka_iterate.
+// Steps of conjugate gradients on the normal equations; backends/conjugate.py has the formulas. A step has three
+// stages: move along the last direction, turn to the next, and sweep. Each step has its own row of sums, so none has to
+// be cleared. Stages are separated as in rka_iterate.
+// Memory traffic per step: A once, and a few vectors of length n for each of the k.
 //
 // vectors is (4, k, n): the correction, gradient, direction and -H direction. figures is damp^2 and the cuts, (2, k).
 // sums is (steps + 2, SUMS, k), zero but for the curvature in its first row. moments is (blocks, 2, k), zero.
@@ -35,7 +37,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS)
         const auto active = [&](int c) { return now[MEASURE * k + c] > squared(figures[k + c]) * sums[(SUMS + MEASURE) * k + c]; };
         bool going = stage == 0;
         for (int c = 0; c < k; ++c) going |= phase ? active(c) : before[CURVATURE * k + c] != 0;
-        if (!going) return;  // as does every thread of the grid
+        if (!going) return;  // every thread of the grid decides alike
 
         for (int c = 0; c < k && phase < 2; ++c) {
             Work *correction = vectors + c * n, *gradient = correction + size, *direction = gradient + size;
@@ -94,6 +96,7 @@ __device__ inline void add_with_carry(complex128* sum, complex128* carry, comple
 // The Gram matrix of sqrt(weights) A diag(scale), in the table that backends/pairs.py describes: (capacity, 3), zero on
 // entry, where capacity is a power of two. A group of lanes takes a row. `full` is set if some pair finds no slot.
 // If `full` is null, the table is (n, n, 2) instead, with no keys, and its upper triangle is filled.
+// Memory traffic: A once, and atomics on the table for each pair of entries in a row.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_pairs(const Scalar* values, const void* indices, const void* starts, const Layout layout,
               const double* weights, const double* scale, i64 capacity, int tries, Work* table, int* full) {

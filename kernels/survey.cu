@@ -2,6 +2,7 @@
 #include "types.cuh"
 
 // out (systems, count, n), zero on entry, gets the listed rows of sqrt(weights) A. A group of lanes copies one.
+// Memory traffic: the listed rows once.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_gather(const Scalar* values, const void* indices, const void* starts, const Layout layout, i64 systems,
                const i64* rows, i64 count, const double* weights, i64 weights_stride, Work* out) {
@@ -16,10 +17,11 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     }
 }
 
-// R of sqrt(weights) A diag(scales) for a dense A, by Householder reflections. A block takes one part of one
+// The QR factor R of a dense sqrt(weights) A diag(scales), by Householder reflections. A block takes one part of one
 // system at a time, and folds its rows into that part's R a tile at a time. A thread owns a column, so
 // accesses are coalesced and a reflection needs one barrier. Rs is (systems, parts, n, n), zero on entry;
 // tiles is scratch, (blocks, tile_rows, n).
+// Memory traffic: A once, and each tile again through the cache.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_triangle(const Scalar* values, const void* indices, const void* starts, const Layout layout, i64 systems,
                  int parts, int tile_rows, const double* weights, i64 weights_stride, const double* scales,

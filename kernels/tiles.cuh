@@ -1,4 +1,4 @@
-// The projection for any matrix and any number of right-hand sides.
+// The sum of projections that projection.cuh defines, for any matrix and any number of right-hand sides.
 //
 // It works on a tile of rows at a time, in three steps with a barrier after each:
 //   1. Each row gets a group of lanes. They load it coalesced, multiply it by x, reduce the products with
@@ -6,19 +6,21 @@
 //   2. One thread per row and right-hand side turns the product into a weighted residual.
 //   3. Each column gets a thread (or several, for narrow rows), which sums down the tile in a fixed order.
 // So a row is fetched from device memory once, however many right-hand sides there are. A row too wide for
-// shared memory is read again in step 3, through L2. Sparse rows are scattered with atomics instead.
+// shared memory is read again in step 3, through L2. Dense sums repeat bit for bit on one model of GPU.
+// Sparse rows are scattered with atomics instead, so their sums vary in the last bits.
 #pragma once
 #include "projection.cuh"
 
 #ifndef RKA_LANES
 constexpr int RHS_GROUP = 32 / sizeof(Work);  // right-hand sides that a thread keeps in registers
 
-// One lane's share of a dense row times `vectors` vectors. All loads of a round are issued before the first
-// is used, and adjacent lanes take adjacent packs, so a warp reads whole cache lines.
+// Adds one lane's share of a dense row times `vectors` vectors to `dots`, and copies it to `copy` unless that is null.
+// All loads of a round are issued before the first is used, and adjacent lanes take adjacent packs, so a warp reads
+// whole cache lines.
 template <int Width, class T>
 __device__ inline void dense_products(const T* row, T* copy, i64 n, int lane, int lanes, const Work* x, int vectors,
                                       Work (&dots)[RHS_GROUP]) {
-    constexpr int LOADS = 4;  // that a lane has in flight
+    constexpr int LOADS = 4;  // the loads that a lane has in flight
     using P = Pack<T, Width>;
     const i64 packs = n / Width;
     for (i64 base = lane; base < packs; base += LOADS * lanes) {
@@ -48,9 +50,9 @@ struct Tile {
     const Rows<T, Sparse>& A;
     const Projection& job;
     i64 first;    // its first position among the rows
-    int count;    // its rows
+    int count;    // the number of its rows
     int rhs;      // its first right-hand side
-    int vectors;  // and their number
+    int vectors;  // the number of its right-hand sides
 
     template <class U>
     __device__ U* shared(int offset) const {
@@ -67,6 +69,7 @@ struct Tile {
         return shared<double>(A.layout.squares_at)[c * A.layout.tile_rows + r];
     }
 
+    // Step 1: multiplies each row by x, and stages it in shared memory if there is room.
     __device__ void multiply() const {
         const Layout& L = A.layout;
         const int lane = threadIdx.x % L.lanes, width = L.lanes < WARP ? L.lanes : WARP;
@@ -104,6 +107,7 @@ struct Tile {
         }
     }
 
+    // Step 2: turns each product into a weighted residual, and its weighted square.
     __device__ void weigh() const {
         for (int item = threadIdx.x; item < count * vectors; item += blockDim.x) {
             const int r = item / vectors, c = item % vectors;
@@ -120,6 +124,7 @@ struct Tile {
         }
     }
 
+    // Adds the tile's weighted squares, and their squares, to the block's moments.
     __device__ void add_moments() const {
         const int lane = threadIdx.x % WARP;
         for (int c = threadIdx.x / WARP; c < vectors; c += blockDim.x / WARP) {  // a warp for each vector
@@ -137,12 +142,14 @@ struct Tile {
         }
     }
 
+    // In place of step 3: sums each row's weighted squares over the right-hand sides.
     __device__ void add_energies() const {
         for (int r = threadIdx.x; r < count; r += blockDim.x)
             for (int c = 0; c < vectors; ++c)
                 job.energies[first + r] = (rhs + c ? job.energies[first + r] : 0) + square(c, r);
     }
 
+    // Step 3 for a sparse A: adds each entry times its residual to its column, with an atomic.
     __device__ void scatter() const {
         const Layout& L = A.layout;
         for (int r = threadIdx.x / L.lanes; r < count; r += blockDim.x / L.lanes) {
@@ -155,7 +162,7 @@ struct Tile {
         }
     }
 
-    // A column belongs to the same thread in every tile, so its sum needs neither atomics nor a barrier.
+    // Step 3 for a dense A. A column belongs to the same thread in every tile, so its sum needs no atomics or barrier.
     __device__ void sum_columns(Work* sums, Work* carry) const {
         const Layout& L = A.layout;
         const int slice = threadIdx.x % L.slices;
@@ -183,7 +190,7 @@ struct Tile {
     }
 };
 
-// Every thread of the block calls this, with the same arguments.
+// Adds up the projections of `job`, tile by tile. Every thread of the block calls this, with the same arguments.
 template <class T, bool Sparse>
 __device__ inline void project(const Rows<T, Sparse>& A, const Projection& job) {
     const Layout& L = A.layout;

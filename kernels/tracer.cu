@@ -3,6 +3,8 @@
 // A lane follows one ray through one image, slab by slab. Adjacent lanes take adjacent rays of a view, whose voxels share
 // cache lines. Both directions go through `follow`, so the adjoint has the very weights of the product. Texture units
 // are not used, since they interpolate with 8-bit weights.
+//
+// Memory traffic: x through L2, atomics on its sums, and a few numbers for each ray.
 #include "rays.cuh"
 
 // The two adjacent voxels that are nearest to where a ray crosses a slab, along one axis. Both are inside the volume,
@@ -20,11 +22,11 @@ struct Neighbours {
     }
 };
 
-// The step from one voxel to the next along that axis; none if there is no next. The host checks that it fits.
+// Returns the step between voxels along the line's axis, or 0 if there is only one. The host checks that it fits.
 __device__ inline unsigned step(const Line& line) { return line.size > 1 ? line.stride : 0; }
 
-// Call visit(voxel, factor * weight) for the voxels around each crossing, in the image that begins at `start`. A weight
-// leaves out the ray's length in a slab.
+// Calls visit(voxel, factor * weight) for the voxels around each crossing, in the image that begins at `start`.
+// A weight leaves out the ray's length in a slab.
 template <bool Flat, class Voxel, class Visit>
 __device__ inline void follow(const Ray& ray, Voxel* images, i64 start, Scalar factor, Visit visit) {
     const unsigned across = step(ray.inner), down = step(ray.outer);
@@ -44,6 +46,7 @@ __device__ inline void follow(const Ray& ray, Voxel* images, i64 start, Scalar f
     }
 }
 
+// Returns the ray's sum through the image that begins at `start`.
 __device__ inline Scalar project(const Ray& ray, bool flat, const Scalar* images, i64 start) {
     Scalar sum = 0;
     const auto add = [&](Scalar voxel, Scalar weight) { sum += weight * voxel; };
@@ -51,6 +54,7 @@ __device__ inline Scalar project(const Ray& ray, bool flat, const Scalar* images
     return ray.length * sum;
 }
 
+// Adds `value` times the ray's weights to the image that begins at `start`.
 __device__ inline void back_project(const Ray& ray, bool flat, Scalar value, Scalar* images, i64 start) {
     const auto add = [](Scalar& voxel, Scalar term) { atomicAdd(&voxel, term); };
     const Scalar factor = ray.length * value;

@@ -1,7 +1,11 @@
 // Scalars, and a view of A's rows. The sources are compiled once for each kind of matrix:
 //   RKA_SCALAR  float, double, complex64 or complex128: how A is stored
 //   RKA_SPARSE  true for CSR
-// All arithmetic is in double precision (Work), whatever A is stored in; but not in tracer.cu and variation.cu.
+// All arithmetic is in double precision (Work), whatever A is stored in; but not in tracer.cu and variation.cu. So on a
+// card with few FP64 units, those and not memory may limit a float32 matrix.
+//
+// Throughout, a *lane* is one of the threads that share a row, and a system's *parts* are the blocks that share its
+// rows. A comment on a barrier says what holds once it is passed. Memory traffic is counted from the source.
 #pragma once
 
 using i64 = long long;
@@ -31,7 +35,7 @@ __device__ inline double widen(double v) { return v; }
 __device__ inline complex128 widen(complex128 v) { return v; }
 __device__ inline complex128 widen(complex64 v) { return {widen(v.re), widen(v.im)}; }
 
-// The nearest number of single precision, subnormal ones included.
+// Returns the nearest number of single precision, subnormal ones included.
 __device__ inline float narrow(double v) {
     float single;
     asm("cvt.rn.f32.f64 %0, %1;" : "=f"(single) : "d"(v));
@@ -43,8 +47,8 @@ __device__ inline complex128 to_single(complex128 v) { return {to_single(v.re), 
 using Scalar = RKA_SCALAR;
 using Work = decltype(widen(Scalar()));
 [[maybe_unused]] constexpr bool SPARSE = RKA_SPARSE;
-// Blocks that the projecting kernels have to fit on an SM. With half the registers, complex arithmetic would
-// spill, and so would any on Volta, the rows that registers.cuh holds, a sieve, and rays.
+// The blocks of a sweep or an iteration that have to fit on one SM. Two leave each thread half the registers, which
+// would spill for complex numbers, on Volta, and for the variants with rows in registers, a sieve, or rays.
 #if __CUDA_ARCH__ == 700 || defined(RKA_LANES) || defined(RKA_SIEVE) || defined(RKA_RAYS)
 [[maybe_unused]] constexpr int MIN_BLOCKS = 1;
 #else
@@ -66,7 +70,7 @@ __device__ inline double& real_part(double& v) { return v; }
 __device__ inline double& real_part(complex128& v) { return v.re; }
 __device__ inline double squared(double v) { return v * v; }
 __device__ inline double squared(complex128 v) { return v.re * v.re + v.im * v.im; }
-// Re(conj(u) v). With u = weight * v it is a weighted square, which is zero for a weight of zero however large v is.
+// Returns Re(conj(u) v). With u = weight * v it is a weighted square, which is 0 for a weight of 0 however large v is.
 __device__ inline double real_product(double u, double v) { return u * v; }
 __device__ inline double real_product(complex128 u, complex128 v) { return u.re * v.re + u.im * v.im; }
 __device__ inline double modulus(double v) { return fabs(v); }
@@ -88,7 +92,7 @@ __device__ inline void add_compensated(T& total, T& carry, T term) {
     total = sum;
 }
 
-// The sum over each run of `width` lanes, a power of two. Every lane of the warp has to call it.
+// Returns the sum of v over each run of `width` lanes, a power of two. Every lane of the warp has to call it.
 __device__ inline double lane_sum(double v, int width) {
     for (int distance = width / 2; distance > 0; distance /= 2) v += __shfl_xor_sync(WHOLE_WARP, v, distance, width);
     return v;
@@ -99,10 +103,10 @@ __device__ inline double root_weight(const double* weights, i64 row) { return we
 
 __device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
 
-// Where the part-th of `parts` equal shares of `total` items starts.
+// Returns the start of share number `part`, if `total` items are cut into `parts` equal shares.
 __device__ inline i64 share(i64 total, i64 part, i64 parts) { return total * part / parts; }
 
-// System s of an optional array. A stride of 0 shares one array among all systems.
+// Returns system s of an array, or null for a null array. A stride of 0 shares one array among all systems.
 template <class T>
 __device__ inline T* of_system(T* array, i64 stride, i64 s) {
     return array ? array + s * stride : nullptr;
@@ -118,10 +122,10 @@ struct Layout {
     int packed;                           // rows can be loaded 128 bits at a time
     int stage_pitch;                      // elements between a tile's rows in shared memory; 0 if not staged
     int ids_at, dots_at, squares_at;      // byte offsets into shared memory
-    int sums_at;                          // likewise; -1 if the block's sums stay in global memory
+    int sums_at;                          // a byte offset too; -1 if the block's sums stay in global memory
 };
 
-// One system's rows. Every offset is 64-bit.
+// A view of one system's rows, dense or CSR. Every offset is 64-bit.
 template <class T, bool Sparse>
 struct Rows {
     const T* values;

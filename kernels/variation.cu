@@ -2,15 +2,17 @@
 //
 // A thread takes a voxel, and reads its neighbours through the cache. Each of the three launches needs the neighbours'
 // results of the one before. In between, y holds v, and `projections` holds the trial image less beta x.
+//
+// Memory traffic: about 30 numbers for each voxel, over the three launches.
 #include "types.cuh"
 
-// The host fills it in. An image has 2 axes, and then one slice; or 3.
+// The sizes of the images, which the host fills in. An image has 3 axes, or else 2 and a single slice.
 struct Grid {
     i64 images, columns, rows, slices, axes;
     i64 bounds;  // how many lower bounds an image has: 1, or one for each voxel
 };
 
-// Axes are counted from the last one here: along a row, down a column, and through the slices.
+// One voxel of one image. Axes are counted from the last one here: along a row, down a column, and through the slices.
 struct Voxel {
     const Grid& grid;
     i64 n, image, at;
@@ -25,10 +27,10 @@ struct Voxel {
     }
     __device__ i64 size(int axis) const { return axis == 0 ? grid.columns : axis == 1 ? grid.rows : grid.slices; }
     __device__ i64 stride(int axis) const { return axis == 0 ? 1 : axis == 1 ? grid.columns : grid.columns * grid.rows; }
-    // Where its component on that axis is in the (k, axes, n) dual variable.
+    // Returns the place of the voxel's component on that axis in the (k, axes, n) dual variable.
     __device__ i64 component(int axis) const { return ((image + 1) * grid.axes - 1 - axis) * n + at; }
 
-    // clip(v + step * div p)
+    // Returns clip(v + step * div p), for the dual variable p.
     __device__ Scalar primal(Scalar v, Scalar step, const Scalar* dual, const Scalar* bounds) const {
         Scalar divergence = 0;
 #pragma unroll
@@ -47,6 +49,7 @@ __device__ inline void for_each_voxel(const Grid& grid, Visit visit) {
         visit(e, Voxel(grid, e));
 }
 
+// The first launch moves y by the projections, to v, and forms the trial image from the last dual variable.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_trial_image(const Grid grid, const Scalar* x, Scalar* y, Scalar* projections, const Scalar* dual,
                     const Scalar* steps, const Scalar* bounds, Scalar beta) {
@@ -56,7 +59,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     });
 }
 
-// A step of projected ascent on the dual variable.
+// The second launch takes a step of projected ascent on the dual variable.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_ascend(const Grid grid, const Scalar* trial, Scalar* dual, const Scalar* steps, const Scalar* strength) {
     constexpr int NORM_AN_AXIS = 4;  // as in the reference
@@ -76,6 +79,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     });
 }
 
+// The third launch forms x from the new dual variable, sets y by the momentum, and clears the projections.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     rka_move_image(const Grid grid, Scalar* x, Scalar* y, Scalar* projections, Scalar* tail_sum, const Scalar* dual,
                    const Scalar* steps, const Scalar* bounds, Scalar beta, int in_tail) {

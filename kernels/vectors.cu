@@ -1,9 +1,11 @@
 // The kernels for long arrays other than A, such as b and the weights.
+//
+// Memory traffic: each kernel reads its array once.
 #include "types.cuh"
 
 enum Reduction { SUM, MAX, LEAST, MIN, SQUARES, PEAK };  // as in backends/base.py
 
-// A maximum keeps NaN, and so does a minimum.
+// Returns the sum or the extreme of u and v that `how` calls for. A maximum keeps NaN, and so does a minimum.
 __device__ inline double combine(int how, double u, double v) {
     if (how == SUM || how == SQUARES) return u + v;
     if (how == LEAST || how == MIN) return (v != 0 || how == MIN) && (v < u || v != v) ? v : u;
@@ -35,13 +37,13 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
     if (threadIdx.x < lanes && j < width) out[(s * parts + part) * width + j] = partial[threadIdx.x];
 }
 
-// CuPy's own casts flush subnormal floats to zero; see `widen`. A complex number counts as two.
+// Converts floats to doubles. CuPy's own casts would flush subnormal ones to zero. A complex number counts as two.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_widen(const float* values, i64 count, double* out) {
     const i64 threads = i64(gridDim.x) * blockDim.x;
     for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < count; e += threads) out[e] = widen(values[e]);
 }
 
-// The reverse.
+// Converts doubles to floats, keeping subnormal results.
 extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2) rka_narrow(const double* values, i64 count, float* out) {
     const i64 threads = i64(gridDim.x) * blockDim.x;
     for (i64 e = i64(blockIdx.x) * blockDim.x + threadIdx.x; e < count; e += threads) out[e] = narrow(values[e]);

@@ -36,7 +36,8 @@ class CpuBackend(Backend):
     def speeds(self) -> Speeds:
         threads = team.size()
         flops = threads * LANES * _CORE_FLOPS_A_LANE
-        memory, lapack = _CORE_BYTES * min(threads, _CORES_ON_THE_BUS), LANES * _LAPACK_FLOPS_A_LANE * threads**0.5
+        memory = _CORE_BYTES * min(threads, _CORES_ON_THE_BUS)
+        lapack = LANES * _LAPACK_FLOPS_A_LANE * threads**0.5
         return Speeds(memory, flops, 2 * flops, lapack, row=1.5e-8 / threads, call=1e-4, iteration=5e-7 * threads)
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:

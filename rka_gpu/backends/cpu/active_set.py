@@ -60,9 +60,14 @@ class _Remainder(NamedTuple):
 @helper
 def _solve(S: Tableau, V: _Variables, p: int, column: int) -> float:
     """Into z. Returns ‖z‖²."""
-    T, z, offsets, squares = S.T, V.z, V.offsets, 0.0
+    T = S.T
+    z = V.z
+    offsets = V.offsets
+    squares = 0.0
     for i in range(p - 1, -1, -1):
-        row, even, odd = U(i * LANES), T[at(S, i, column)], 0.0
+        row = U(i * LANES)
+        even = T[at(S, i, column)]
+        odd = 0.0
         for f in range(p - 1, i + 1, -2):
             even -= T[row + U(offsets[U(f)])] * z[U(f)]
             odd -= T[row + U(offsets[U(f - 1)])] * z[U(f - 1)]
@@ -76,11 +81,13 @@ def _solve(S: Tableau, V: _Variables, p: int, column: int) -> float:
 @helper
 def _remainder(S: Tableau, V: _Variables, j: int) -> _Remainder:
     """Its entries go to u."""
-    p, zeroed = V.state[_FREE], False
+    p = V.state[_FREE]
+    zeroed = False
     error = np.sqrt(1 + (_solve(S, V, p, j) if V.cut else 0.0))
     squares = slope = errors = doubt = noise_squares = noise_slope = 0.0
     for i in range(p, S.r):
-        entry, residual = S.T[at(S, i, j)], S.T[at(S, i, S.n)]
+        entry = S.T[at(S, i, j)]
+        residual = S.T[at(S, i, S.n)]
         entry = entry if abs(entry) > TINY else 0.0
         if not len(S.variance):
             doubt += abs(entry * residual)
@@ -89,15 +96,22 @@ def _remainder(S: Tableau, V: _Variables, j: int) -> _Remainder:
             for f in range(p):
                 variance += S.variance[U(i * LANES + V.offsets[U(f)])] * V.z[U(f)] ** 2
             if abs(entry) > V.cut * np.sqrt(variance):
-                errors, doubt = errors + variance, doubt + np.sqrt(variance) * abs(residual)
+                errors = errors + variance
+                doubt = doubt + np.sqrt(variance) * abs(residual)
             else:
-                noise_squares, noise_slope, entry = noise_squares + entry * entry, noise_slope + entry * residual, 0.0
+                noise_squares = noise_squares + entry * entry
+                noise_slope = noise_slope + entry * residual
+                entry = 0.0
                 zeroed |= variance != 0 and residual != 0
-        S.u[U(i)], squares, slope = entry, squares + entry * entry, slope + entry * residual
+        S.u[U(i)] = entry
+        squares = squares + entry * entry
+        slope = slope + entry * residual
     if len(S.variance):
         error = np.sqrt(errors)
     elif not np.sqrt(squares) > V.cut * error:
-        noise_squares, noise_slope, squares = squares, slope, 0.0
+        noise_squares = squares
+        noise_slope = slope
+        squares = 0.0
     forgone = noise_slope / np.sqrt(noise_squares) if noise_squares else 0.0
     return _Remainder(np.sqrt(squares), slope, error, doubt, forgone, zeroed)
 
@@ -108,28 +122,37 @@ def _add(S: Tableau, V: _Variables, j: int, left: _Remainder) -> None:
     for i in range(p, S.r if len(S.variance) else 0):
         S.variance[at(S, i, j)] += (2 * (S.T[at(S, i, j)] - S.u[U(i)]) / V.cut) ** 2
     rotate(S, p, S.r, j)
-    V.free[p], V.offsets[p], V.chosen[j] = j, at(S, 0, j), True
-    V.state[_FREE], V.state[_SETTLED] = p + 1, False
+    V.free[p] = j
+    V.offsets[p] = at(S, 0, j)
+    V.chosen[j] = True
+    V.state[_FREE] = p + 1
+    V.state[_SETTLED] = False
     V.figures[_AMPLIFICATION] += (left.error / left.length) ** 2
 
 
 @inlined
 def _drop(S: Tableau, V: _Variables, place: int) -> None:
-    V.chosen[V.free[place]], V.state[_DROPPED] = False, True
+    V.chosen[V.free[place]] = False
+    V.state[_DROPPED] = True
     V.state[_FREE] -= 1
     for i in range(place, V.state[_FREE]):
         j = V.free[i] = V.free[i + 1]
-        V.offsets[i], upper = V.offsets[i + 1], S.T[at(S, i, j)]
+        V.offsets[i] = V.offsets[i + 1]
+        upper = S.T[at(S, i, j)]
         if len(S.variance) and upper**2 < max(V.cut, SUSPECT) ** 2 * S.variance[at(S, i, j)]:
             V.state[_NEXT] = 0
             return
-        S.u[i], S.u[i + 1] = upper if abs(upper) > TINY else 0.0, S.T[at(S, i + 1, j)]
+        S.u[i] = upper if abs(upper) > TINY else 0.0
+        S.u[i + 1] = S.T[at(S, i + 1, j)]
         rotate(S, i, i + 2, j)
 
 
 @inlined
 def _move(S: Tableau, V: _Variables) -> None:
-    p, length, place, met = V.state[_FREE], 1.0, -1, 0.0
+    p = V.state[_FREE]
+    length = 1.0
+    place = -1
+    met = 0.0
     _solve(S, V, p, S.n)
     for i in range(p):
         j = U(V.free[i])
@@ -153,7 +176,10 @@ def _inward(V: _Variables, slope: float, j: int) -> float:
 
 @inlined
 def _free_one(S: Tableau, V: _Variables) -> bool:
-    p, heavy, slopes, V.figures[_FORGONE] = V.state[_FREE], len(S.variance) > 0, V.slopes, 0.0
+    p = V.state[_FREE]
+    heavy = len(S.variance) > 0
+    slopes = V.slopes
+    V.figures[_FORGONE] = 0.0
     for i in range(p, S.r if heavy else 0):
         S.T[at(S, i, S.n)] *= S.T[at(S, i, S.n)] ** 2 > FITTED**2 * S.variance[at(S, i, S.n)]
     if not slopes_at(S, p, slopes) > V.floor:
@@ -161,13 +187,15 @@ def _free_one(S: Tableau, V: _Variables) -> bool:
     for j in range(S.n):
         slopes[U(j)] = -np.inf if V.chosen[U(j)] else _inward(V, slopes[U(j)], j)
     while True:
-        j, steepest = -1, -np.inf if heavy else 0.0
+        j = -1
+        steepest = -np.inf if heavy else 0.0
         for other in range(S.n):
             if slopes[U(other)] > steepest:
                 j, steepest = other, slopes[U(other)]
         if j < 0:
             return False
-        left, slopes[j] = _remainder(S, V, j), -np.inf
+        left = _remainder(S, V, j)
+        slopes[j] = -np.inf
         if left.length and left.zeroed and V.state[_DROPPED]:
             V.state[_NEXT] = 0
             return True
@@ -197,7 +225,9 @@ def _load(S: Tableau, V: _Variables, P: Any, g: int, system: int) -> bool:
         for j in range(S.n):
             terms += P.terms[system, i, U(j)] * max(abs(V.x[U(j)]), abs(P.start[g, U(j)]))
         S.variance[at(S, i, S.n)] = terms * terms
-        before, after, variance = before + P.residual[g, i] ** 2, after + S.T[at(S, i, S.n)] ** 2, variance + terms**2
+        before = before + P.residual[g, i] ** 2
+        after = after + S.T[at(S, i, S.n)] ** 2
+        variance = variance + terms**2
     V.state[_FREE] = V.state[_SETTLED] = V.state[_DROPPED] = 0
     V.figures[_AMPLIFICATION] = 0
     return np.sqrt(after) - np.sqrt(before) > SPOILT * np.sqrt(variance)
@@ -214,12 +244,15 @@ def _advance(S: Tableau, V: _Variables, P: Programmes, g: int, system: int, step
         if j < S.n:
             state[_NEXT] += 1
             if V.chosen[j]:
-                left, V.chosen[j], steps = _remainder(S, V, j), False, steps - 1
+                left = _remainder(S, V, j)
+                V.chosen[j] = False
+                steps = steps - 1
                 if left.length:
                     _add(S, V, j, left)
         elif not state[_SETTLED]:
             _move(S, V)
-            state[_STEPS], steps = state[_STEPS] + 1, steps - 1
+            state[_STEPS] = state[_STEPS] + 1
+            steps = steps - 1
         elif not _free_one(S, V):
             V.figures[_FINISHED] = 1
             break
@@ -236,14 +269,20 @@ class _Slots(NamedTuple):
 @kernel
 def _run(worker: int, counters: Any, P: Programmes, x: Any, figures: Any, slots: _Slots, steps: int) -> None:
     """The programmes' (B, k) are one axis here, `free` is kept up to date, and `terms` has no rows if it is absent."""
-    count, (systems, r, n) = len(x), P.M.shape
-    run, pitch = min(max(count // 64, 1), _RUN), slots.tableaux.shape[2] // (n // LANES + 1)
+    count = len(x)
+    systems, r, n = P.M.shape
+    run = min(max(count // 64, 1), _RUN)
+    pitch = slots.tableaux.shape[2] // (n // LANES + 1)
     while True:
-        slot, left = fetch_add(counters, TAKEN), steps
+        slot = fetch_add(counters, TAKEN)
+        left = steps
         if slot >= len(slots.tableaux):
             return
-        tableaux, integers, reals = slots.tableaux[slot], slots.integers[slot], slots.reals[slot]
-        state, variance = integers[0], tableaux[-1][: tableaux.shape[1] * (len(tableaux) - 1)]
+        tableaux = slots.tableaux[slot]
+        integers = slots.integers[slot]
+        reals = slots.reals[slot]
+        state = integers[0]
+        variance = tableaux[-1][: tableaux.shape[1] * (len(tableaux) - 1)]
         S = Tableau(tableaux[0], variance, r, n, pitch, integers[1], reals[0], reals[1])
         while left > 0:
             if state[_PROGRAMME] < 0:
@@ -259,23 +298,33 @@ def _run(worker: int, counters: Any, P: Programmes, x: Any, figures: Any, slots:
                 )  # fmt: skip
                 left = _advance(S, V, P, g, system, left)
             if left > 0:
-                state[_PROGRAMME], state[_NEXT], state[_STEPS] = g + 1 if (g + 1) % run else -1, 0, 0
+                state[_PROGRAMME] = g + 1 if (g + 1) % run else -1
+                state[_NEXT] = 0
+                state[_STEPS] = 0
 
 
 def minimise(P: Programmes, late: Callable[[], bool]) -> Minimisers:
-    (_, r, n), count, layers = P.M.shape, P.floor.size, 1 + (P.terms is not None)
-    entries, step = (n // LANES + 1) * (r | 1) * LANES, layers * (r + 16) * (n + 32)  # odd, to spread over the cache
+    _, r, n = P.M.shape
+    count = P.floor.size
+    layers = 1 + (P.terms is not None)
+    entries = (n // LANES + 1) * (r | 1) * LANES  # odd, to spread over the cache
+    step = layers * (r + 16) * (n + 32)
     threads = min(threads_for(count * step * min(r, n) / 4), count, 1 + _MOST_BYTES // (8 * layers * entries))
     room = padded(max(r, n + 1) + 16)
-    integers, reals = np.zeros((threads, 4, room), np.int64), np.empty((threads, 4, room))
+    integers = np.zeros((threads, 4, room), np.int64)
+    reals = np.empty((threads, 4, room))
     integers[:, 0, _PROGRAMME] = -1
     slots = _Slots(private(threads, (layers, entries), float), integers, reals, np.zeros(1, np.int64))
     start, lower, upper, residual = (
         given(v.reshape(count, -1), float, 2) for v in (P.start, P.lower, P.upper, P.residual)
     )
-    M, scale, terms, floor = given(P.M, float, 3), given(P.scale, float, 2), given(P.terms, float, 3), P.floor.flatten()
+    M = given(P.M, float, 3)
+    scale = given(P.scale, float, 2)
+    terms = given(P.terms, float, 3)
+    floor = P.floor.flatten()
     flat = Programmes(M, scale, terms, P.cut, start, lower, upper, P.free.reshape(count, n).copy(), residual, floor)
-    x, figures = np.array(P.start, order="C"), np.zeros((*P.floor.shape, 3))
+    x = np.array(P.start, order="C")
+    figures = np.zeros((*P.floor.shape, 3))
     while True:
         team.run(_run, threads, flat, x.reshape(count, n), figures.reshape(-1, 3), slots, _CALL_ENTRIES // step + 1)
         if integers[:, 0, _PROGRAMME].min() >= count or late():

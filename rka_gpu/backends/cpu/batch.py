@@ -124,7 +124,8 @@ def _gradient(tile: Any, damp: Any, factor: Any) -> None:
 @helper
 def _half_step(factor: Any) -> float:
     """Put Q g in the last row of `factor`. Returns ‖Q g‖²."""
-    n, measure = factor.shape[1], 0.0
+    n = factor.shape[1]
+    measure = 0.0
     for i in range(n):
         half = factor.dtype.type(0)
         for j in range(i + 1):
@@ -157,7 +158,9 @@ def _round_to_single(values: Any) -> None:
 @helper
 def _step(factor: Any, norms: Any) -> tuple[float, float]:
     """x += QᴴQ g, and that step takes the place of g. Returns the squared sizes of the step and of x."""
-    n, step_size, size = len(norms), 0.0, 0.0
+    n = len(norms)
+    step_size = 0.0
+    size = 0.0
     for j in range(n):
         step = factor.dtype.type(0)
         for i in range(j, n):
@@ -175,20 +178,27 @@ def solve_small(
     evidence: Any, workspace: Workspace,
 ) -> None:  # fmt: skip
     """A is (L, m, n) with any strides, and `evidence` is (10, B, k), in the order of `Fits`."""
-    (_, k, n), m = x.shape, A.shape[1]
-    tile, factor, roots = workspace.tile[worker], workspace.factor[worker], workspace.roots[worker]
-    norms, ticket = workspace.norms[worker][:n], -1
+    _, k, n = x.shape
+    m = A.shape[1]
+    tile = workspace.tile[worker]
+    factor = workspace.factor[worker]
+    roots = workspace.roots[worker]
+    norms = workspace.norms[worker][:n]
+    ticket = -1
     while True:
         ticket = next_ticket(counters, ticket, stop - start)
         if ticket >= stop - start:
             return
         s = start + ticket
-        rows, weight, damp = A[s % len(A)], weights[s % len(weights)], damps[s % len(damps)]
+        rows = A[s % len(A)]
+        weight = weights[s % len(weights)]
+        damp = damps[s % len(damps)]
         for r in range(len(weight)):
             roots[r] = np.sqrt(weight[r])
         _load(rows, roots, tile)
         amplification = _invert_cholesky(tile, damp, factor, norms)
-        shortest, rank = np.inf, 0
+        shortest = np.inf
+        rank = 0
         for j in range(n):
             rank += factor[j, j].real > 0
             shortest = norms[j] if norms[j] < shortest else shortest
@@ -211,9 +221,14 @@ def solve_small(
                 x[s, c, j] = factor[n, j]
                 length += _square(factor[n, j])
                 penalty += _square(factor[n, j] * damp[j % len(damp)])
-            evidence[0, s, c], evidence[1, s, c], evidence[2, s, c] = np.sqrt(squares), np.sqrt(measure), np.sqrt(size)
-            evidence[3, s, c], evidence[4, s, c] = np.sqrt(step_size), amplification
-            evidence[6, s, c], evidence[7, s, c], evidence[8, s, c] = np.sqrt(length), shortest, rank
+            evidence[0, s, c] = np.sqrt(squares)
+            evidence[1, s, c] = np.sqrt(measure)
+            evidence[2, s, c] = np.sqrt(size)
+            evidence[3, s, c] = np.sqrt(step_size)
+            evidence[4, s, c] = amplification
+            evidence[6, s, c] = np.sqrt(length)
+            evidence[7, s, c] = shortest
+            evidence[8, s, c] = rank
             evidence[9, s, c] = np.sqrt(penalty)
 
 
@@ -241,14 +256,19 @@ def solve_augmented(
     out: Augmented, workspace: Workspace,
 ) -> None:  # fmt: skip
     """A is (L, m, n) with any strides. A b without rows is zero."""
-    (_, k, n), m = g.shape, A.shape[1]
-    tile, factor, ticket = workspace.tile[worker], workspace.factor[worker], -1
+    _, k, n = g.shape
+    m = A.shape[1]
+    tile = workspace.tile[worker]
+    factor = workspace.factor[worker]
+    ticket = -1
     while True:
         ticket = next_ticket(counters, ticket, stop - start)
         if ticket >= stop - start:
             return
         s = start + ticket
-        damp, norms, residual = damps[s % len(damps)], out.norms[s], tile[n + 1]
+        damp = damps[s % len(damps)]
+        norms = out.norms[s]
+        residual = tile[n + 1]
         _load(A[s % len(A)], workspace.roots[worker], tile)
         amplification = _invert_cholesky(tile, damp, factor, norms)
         for j in range(n):
@@ -259,6 +279,7 @@ def solve_augmented(
                 residual[r] = b[s, r, c] if r < b.shape[1] else 0
             _augmented_steps(tile, damp, factor, norms, g[s, c], single)
             for j in range(n):
-                out.x[s, c, j], out.defect[s, c, j] = factor[n, j], factor[n + 1, j]
+                out.x[s, c, j] = factor[n, j]
+                out.defect[s, c, j] = factor[n + 1, j]
             for r in range(m):
                 out.r[s, c, r] = residual[r]

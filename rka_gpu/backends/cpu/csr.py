@@ -44,7 +44,8 @@ def _add_entry(A: Any, at: Any, j: Any, factor: Any, vector: Any) -> None:
 @inlined
 def add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
     """Indices are read several at a time, ahead of the stores that they could otherwise have to wait for."""
-    indices, count = A.indices, high - low
+    indices = A.indices
+    count = high - low
     for _ in range(count >> U(2)):
         i, j, k, last = indices[low], indices[low + U(1)], indices[low + U(2)], indices[low + U(3)]
         _add_entry(A, low, i, factor, vector)
@@ -75,7 +76,9 @@ def look_ahead(A: Any, low: Any, high: Any, vector: Any, total: Any, width: int)
 @inlined
 def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, total: Any, sums: Any) -> None:
     """Consecutive rows without weights, for which the general loop's tests would take as long as the sums."""
-    starts, squares, fourths = A.starts, 0.0, 0.0
+    starts = A.starts
+    squares = 0.0
+    fourths = 0.0
     high = U(starts[U(first)])
     for i in range(first, last):
         low, high = high, U(starts[U(i + 1)])
@@ -83,7 +86,8 @@ def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, tota
         residual = subtract_row(A, low, high, vector, vector.dtype.type(0))
         residual = residual + b[U(i), U(c)] if len(b) else residual
         square = real_product(residual, residual)
-        squares, fourths = squares + square, fourths + square * square
+        squares = squares + square
+        fourths = fourths + square * square
         add_row(A, low, high, residual, total)
     sums[0, c] += squares
     sums[1, c] += fourths
@@ -94,24 +98,28 @@ def project_sparse(
     scratch: Scratch,
 ) -> None:  # fmt: skip
     rows, b, weights, energies, gap = task[:5]
-    (values, indices, starts), listed, k = A, len(rows) > 0, len(x)
+    values, indices, starts = A
+    listed = len(rows) > 0
+    k = len(x)
     for first in range(start, stop, _SPARSE_BLOCK):
         for c in range(k):
             if not (listed or len(weights) or len(energies)):
                 _plain_rows(A, b, first, min(first + _SPARSE_BLOCK, stop), c, x[c], gradient[c], sums)
                 continue
-            vector, total, squares, fourths = x[c], gradient[c], 0.0, 0.0
+            vector = x[c]
+            total = gradient[c]
+            squares = 0.0
+            fourths = 0.0
             for position in range(first, min(first + _SPARSE_BLOCK, stop)):
                 i = position
                 if listed:
-                    far, soon = (
-                        rows[U(upcoming(i + 2 * _ROWS_AHEAD, stop, gap, limit))],
-                        rows[U(upcoming(i + _ROWS_AHEAD, stop, gap, limit))],
-                    )
+                    far = rows[U(upcoming(i + 2 * _ROWS_AHEAD, stop, gap, limit))]
+                    soon = rows[U(upcoming(i + _ROWS_AHEAD, stop, gap, limit))]
                     prefetch(starts, far)
                     prefetch(b, soon * k)
                     prefetch(weights, soon)
-                    i, ahead = rows[U(i)], np.int64(starts[U(soon)])
+                    i = rows[U(i)]
+                    ahead = np.int64(starts[U(soon)])
                     prefetch(indices, ahead + 8)
                 else:
                     ahead = starts[U(i)] + _ENTRIES_AHEAD
@@ -133,7 +141,10 @@ def _quad_rows(
     A: Any, task: Task, first: int, last: int, g: int, vector: Any, total: Any, sums: Any, bare: bool
 ) -> None:
     """`bare` is a constant, and stands for no b and no weights, as in a step of conjugate gradients."""
-    starts, b, weights, k = A.starts, task.b, task.weights, task.b.shape[1]
+    starts = A.starts
+    b = task.b
+    weights = task.weights
+    k = task.b.shape[1]
     squares, fourths = load(A, sums[0], g), load(A, sums[1], g)
     high = U(starts[U(first)])
     for i in range(first, last):
@@ -143,7 +154,8 @@ def _quad_rows(
         residual = subtract_row(A, low, high, vector, given)
         weighted = residual if bare or not len(weights) else weights[U(i)] * residual
         square = weighted * residual
-        squares, fourths = squares + square, fourths + square * square
+        squares = squares + square
+        fourths = fourths + square * square
         add_row(A, low, high, weighted, total)
     store(sums[0], g, squares)
     store(sums[1], g, fourths)

@@ -70,20 +70,17 @@ def _quotient(top: float, bottom: float) -> float:
 @reduction
 def _move(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, moved: bool, lengths: Any, sums: Any) -> None:
     """Take the step whose sweep is in `partials`, if there is one, and add up what the next direction depends on."""
-    correction, gradient, direction, gradient_change = (
-        v.correction[g],
-        v.gradient[g],
-        v.direction[g],
-        v.gradient_change[g],
-    )
-    length, ridge, turn, measure = (
-        load(A, lengths, g),
-        load(A, f.ridges, g),
-        load(A, sums[_TURN], g),
-        load(A, sums[_MEASURE], g),
-    )
+    correction = v.correction[g]
+    gradient = v.gradient[g]
+    direction = v.direction[g]
+    gradient_change = v.gradient_change[g]
+    length = load(A, lengths, g)
+    ridge = load(A, f.ridges, g)
+    turn = load(A, sums[_TURN], g)
+    measure = load(A, sums[_MEASURE], g)
     for part in range(1, len(v.partials) if moved else 0):
-        first, other = v.partials[0, g], v.partials[part, g]
+        first = v.partials[0, g]
+        other = v.partials[part, g]
         for j in range(low, high):
             store(first, j, load(A, first, j) + load(A, other, j))
     first = v.partials[0, g]
@@ -104,7 +101,10 @@ def _move(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, moved: bo
 @reduction
 def _turn(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, factors: Any, sums: Any) -> None:
     """The new direction. `factors` are 1, and the share of the old one; or 0 and 0 for a vector that has stopped."""
-    gradient, direction, active, kept = v.gradient[g], v.direction[g], load(A, factors[0], g), load(A, factors[1], g)
+    gradient = v.gradient[g]
+    direction = v.direction[g]
+    active = load(A, factors[0], g)
+    kept = load(A, factors[1], g)
     slope, squares = load(A, sums[_SLOPE], g), load(A, sums[_CURVATURE], g)
     for j in range(low, high):
         along = active * (f.diagonal[U(j)] * load(A, gradient, j)) + kept * load(A, direction, j)
@@ -128,18 +128,24 @@ def _prepare(direction: Any, partial: Any) -> None:
 @helper
 def _stage(A: Any, task: Task, stage: int, part: int, v: Vectors, f: Figures, factors: Any, scratch: Scratch) -> None:
     """One part of one of a step's three phases: move, turn, sweep."""
-    sums, parts, k = f.sums, len(v.partials), len(f.cuts)
-    row, phase = stage // 3 + 1, stage % 3
+    sums = f.sums
+    parts = len(v.partials)
+    k = len(f.cuts)
+    row = stage // 3 + 1
+    phase = stage % 3
     low, high = share(len(f.diagonal), part, parts)
     going = row == 1 and phase == 0
     for c in range(k):
         if phase == 0:
             curvature = _total(sums, row - 1, _CURVATURE, c)
-            factors[0, c], going = _quotient(_total(sums, row - 1, _SLOPE, c), curvature), going or curvature != 0
+            factors[0, c] = _quotient(_total(sums, row - 1, _SLOPE, c), curvature)
+            going = going or curvature != 0
         else:
             active = _total(sums, row, _MEASURE, c) > f.cuts[c] ** 2 * _total(sums, 1, _MEASURE, c)
             kept = _quotient(_total(sums, row, _TURN, c), _total(sums, row - 1, _CURVATURE, c))
-            factors[0, c], factors[1, c], factors[2, c] = active, kept if active else 0.0, 0.0
+            factors[0, c] = active
+            factors[1, c] = kept if active else 0.0
+            factors[2, c] = 0.0
             going = going or active
     if going and phase == 2:
         low, high = share(len(A.starts) - 1, part, parts)
@@ -159,7 +165,9 @@ def descend(
     worker: int, counters: Any, A: Any, tasks: Task, v: Vectors, f: Figures, claims: Any, scratches: Scratch
 ) -> None:
     """In each stage a thread takes its own part, whose rows and sums are in its cache, and then any that are left."""
-    task, scratch, parts = of_system(tasks, 0, 0, 0), of_worker(scratches, worker), len(v.partials)
+    task = of_system(tasks, 0, 0, 0)
+    scratch = of_worker(scratches, worker)
+    parts = len(v.partials)
     for stage in range(load_acquire(counters, FINISHED) // parts, 3 * (len(f.sums) - 2) + 1):
         wait_for(counters, stage * parts)
         for turn in range(parts):
@@ -170,19 +178,24 @@ def descend(
 
 
 def run(A: Subject, state: Descent, diagonal: Host, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
-    (_, k, n), packed = state.gradient.shape, not isinstance(A.storage, Csr)
+    _, k, n = state.gradient.shape
+    packed = not isinstance(A.storage, Csr)
     work = A.work * (1 + k // 4)
     parts = affordable_parts(max(1, min(threads_for(steps * work), int(work / _STEP_WORK))), A.entries, k * n)
     arrays = [quads.interleaved(v[0]) if packed else np.array(v[0], order="C") for v in state[:4]]
     width = padded(k, quads.WIDTH if packed else 1)
-    sums, (ridges, shares) = np.zeros((steps + 2, parts, len(Sum), padded(k))), np.zeros((2, width))
-    sums[0, 0, Sum.CURVATURE, :k], ridges[:k], shares[:k] = state.curvature[0], damp[0] ** 2, cuts[0]
+    sums = np.zeros((steps + 2, parts, len(Sum), padded(k)))
+    ridges, shares = np.zeros((2, width))
+    sums[0, 0, Sum.CURVATURE, :k] = state.curvature[0]
+    ridges[:k] = damp[0] ** 2
+    shares[:k] = cuts[0]
     team.run(
         descend, parts, A.storage, A.task, Vectors._make([*arrays, partial_sums(parts, arrays[0])]),
         Figures(given(diagonal[0, 0], "d", 1), ridges, shares, sums, np.zeros((parts, 4, padded(k) + 8))),
         np.zeros((parts, 16), np.int64), A.scratch(parts),
     )  # fmt: skip
     totals = sums.sum(axis=1)[:, :, :k]
-    trace, vectors = Trace.of(totals), [(quads.apart(v, k) if packed else v)[None] for v in arrays]
+    trace = Trace.of(totals)
+    vectors = [(quads.apart(v, k) if packed else v)[None] for v in arrays]
     vectors[:2] = map(np.ascontiguousarray, vectors[:2])  # NumPy is slow on the others, but seldom sees them
     return Descent._make([*vectors, totals[len(trace.slope), Sum.CURVATURE][None]]), trace

@@ -24,7 +24,9 @@ def _kernel_cache(function: Any) -> Any:
     from numba.core.caching import FunctionCache
     from numba.core.runtime import rtsys
 
-    index_key, load, start_runtime = FunctionCache._index_key, FunctionCache._load_overload, rtsys.initialize
+    index_key = FunctionCache._index_key
+    load = FunctionCache._load_overload
+    start_runtime = rtsys.initialize
 
     class KernelCache(FunctionCache):
         def _index_key(self, *args: Any) -> Any:

@@ -53,7 +53,8 @@ def _reached(typer: Any, table: Any, first: Any, target: Any) -> Any:
     """How many entries of the window from `first` on are at most the target."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        emit, bits = Emitter(builder), ir.IntType(_WINDOW)
+        emit = Emitter(builder)
+        bits = ir.IntType(_WINDOW)
         address = emit.address(data_pointer(context, builder, table, args[0]), args[1], ir.VectorType(F64, _WINDOW))
         below = builder.fcmp_ordered("<=", builder.load(address, align=1), emit.splat(args[2], _WINDOW))
         return builder.ctpop(builder.zext(builder.bitcast(below, bits), I64))
@@ -63,8 +64,12 @@ def _reached(typer: Any, table: Any, first: Any, target: Any) -> Any:
 
 @helper
 def _chart(table: Any, block: int, cells: int, room: Room) -> None:
-    edges, guide, m = room.edges, room.guide, len(table)
-    blocks, total, at = (m + block - 1) // block, table[m - 1], 0
+    edges = room.edges
+    guide = room.guide
+    m = len(table)
+    blocks = (m + block - 1) // block
+    total = table[m - 1]
+    at = 0
     edges[0] = 0
     for i in range(1, blocks + 1):
         edges[i] = table[U(min(i * block, m) - 1)]
@@ -87,11 +92,14 @@ def _bisect(table: Any, length: int, count: int, targets: Any, firsts: Any) -> N
 @helper
 def _search(table: Any, block: int, cells: int, found: Any, room: Room) -> None:
     """The rows for the uniforms in `targets`: each is the first whose entry is above that share of the total."""
-    (edges, guide, targets, firsts, missed), m = room, len(table)
+    edges, guide, targets, firsts, missed = room
+    m = len(table)
     block, last, total, misses = min(block, m), (m - 1) // block, table[m - 1], 0
     for t in range(len(found)):
-        at, target = np.int64(guide[U(np.int64(targets[t] * cells))]), targets[t] * total
-        targets[t], firsts[t] = target, at + ((edges[U(at + 1)] <= target) & (at < last))
+        at = np.int64(guide[U(np.int64(targets[t] * cells))])
+        target = targets[t] * total
+        targets[t] = target
+        firsts[t] = at + ((edges[U(at + 1)] <= target) & (at < last))
     for t in range(len(found)):
         at, target = firsts[t], targets[t]
         while edges[U(at + 1)] <= target and at < last:
@@ -100,7 +108,8 @@ def _search(table: Any, block: int, cells: int, found: Any, room: Room) -> None:
         guess = max(min(at * block + int(within * block + 0.5) - _WINDOW // 2, m - _WINDOW), 0)
         prefetch(table, guess)
         prefetch(table, guess + _WINDOW - 1)
-        firsts[t], found[t] = min(at * block, m - block), guess
+        firsts[t] = min(at * block, m - block)
+        found[t] = guess
     for t in range(len(found)):
         below = _reached(table, found[t], targets[t]) if m >= _WINDOW else 0
         found[t] += below
@@ -120,15 +129,20 @@ def draw(
     block: int, cells: int, shared: Room,
 ) -> None:  # fmt: skip
     """Fill the (systems, count) rows. Tables without entries stand for uniform draws."""
-    (systems, count), (edges, guide, targets, firsts, missed) = rows.shape, shared
+    systems, count = rows.shape
+    edges, guide, targets, firsts, missed = shared
     room = Room(edges[worker], guide[worker], targets[worker], firsts[worker], missed[worker])
-    per_system, uniforms = (count + _DRAWS_PER_TICKET - 1) // _DRAWS_PER_TICKET, room.targets
-    ticket, tickets, charted = -1, systems * per_system, -1
+    per_system = (count + _DRAWS_PER_TICKET - 1) // _DRAWS_PER_TICKET
+    uniforms = room.targets
+    ticket = -1
+    tickets = systems * per_system
+    charted = -1
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
-        s, low = ticket // per_system, ticket % per_system * _DRAWS_PER_TICKET
+        s = ticket // per_system
+        low = ticket % per_system * _DRAWS_PER_TICKET
         table = tables[s % len(tables)]
         if len(table) and charted != s % len(tables):
             _chart(table, block, cells, room)

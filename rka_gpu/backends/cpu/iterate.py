@@ -57,7 +57,8 @@ def prepared(x: Host, step: Step, keep: Keep, work: Any) -> tuple[Iterates, Stat
     """The results to be, and the kernels' arguments."""
     factor: Any = step.factor
     history = np.empty((len(keep.recorded), *x.shape), work)
-    x, momentum = np.array(x, work, order="C"), step.momentum
+    x = np.array(x, work, order="C")
+    momentum = step.momentum
     y = np.array(momentum.y, work, order="C") if momentum else x
     out = Iterates(x, np.zeros(x.shape, work), history, y)
     state = State(x, y, out.tail_sum, keep.tail_from, history, keep.recorded.start, keep.recorded.step)
@@ -98,9 +99,13 @@ def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any
     """Columns low … high − 1 of `Step`, from the summed projections (phase 1) or from −M v (phase 3)."""
     xs, ys, tail_sum, tail_from, history, record_from, record_every = state
     gains, betas, scales, damps, forcing, bounds, _, rank, _, _ = update
-    damp, scale = damps[s % len(damps)], scales[s % len(scales), 0]
+    damp = damps[s % len(damps)]
+    scale = scales[s % len(scales), 0]
     for c in range(len(delta)):
-        x, y, v, gain = xs[s, c, low:high], ys[s, c, low:high], delta[c, low:high], gains[s, c]
+        x = xs[s, c, low:high]
+        y = ys[s, c, low:high]
+        v = delta[c, low:high]
+        gain = gains[s, c]
         if phase == 1:
             if len(forcing):
                 push = forcing[s, c, low:high]
@@ -150,13 +155,16 @@ def _phases(update: Update) -> int:
 @helper
 def _sift(distances: Any, place: int) -> tuple[float, float]:
     """The cut and the share of a `Sieve`. Doubles that are not negative have the order of their bits."""
-    bits, found = distances.view(np.uint64), np.uint64(0)
+    bits = distances.view(np.uint64)
+    found = np.uint64(0)
     for bit in range(62, -1, -1):
-        trial, below = found | np.uint64(1) << np.uint64(bit), 0
+        trial = found | np.uint64(1) << np.uint64(bit)
+        below = 0
         for i in range(len(bits)):
             below += bits[i] < trial
         found = trial if below <= place else found
-    cut, near = TIED * np.uint64(found).view(np.float64), 0
+    cut = TIED * np.uint64(found).view(np.float64)
+    near = 0
     for i in range(len(distances)):
         near += distances[i] <= cut
     return cut, len(distances) / max(near, 1)
@@ -171,11 +179,19 @@ def _stage(
 
     The phases are: with a sieve, measure (−1); project; advance; and with a factor, project on it and advance.
     """
-    x, rank, partials, sieved = state.y[s], update.rank, sums.parts[team], update.place >= 0
-    iteration, phase, parts = stage // _phases(update), stage % _phases(update) - sieved, len(partials)
-    partial, delta = partials[part, : len(x)], sums.deltas[team, : len(x)]
+    x = state.y[s]
+    rank = update.rank
+    partials = sums.parts[team]
+    sieved = update.place >= 0
+    iteration = stage // _phases(update)
+    phase = stage % _phases(update) - sieved
+    parts = len(partials)
+    partial = partials[part, : len(x)]
+    delta = sums.deltas[team, : len(x)]
     if phase <= 0:
-        (low, high), rows, distances = share(q, part, parts), task.rows[iteration * q :], sums.distances[team]
+        low, high = share(q, part, parts)
+        rows = task.rows[iteration * q :]
+        distances = sums.distances[team]
         weights = update.inverse_squares[s % len(update.inverse_squares)] if phase else task.weights
         cut, scaling = _sift(distances, update.place) if sieved and phase == 0 else (0.0, 0.0)
         listed = Task(rows, task.b, weights, distances, gap, cut, scaling, 0, 0)
@@ -217,8 +233,11 @@ def iterate(
     With several, there is one system. In each stage a thread takes its own parts, whose rows it has prefetched, and
     then any that are left. The next stage starts once all are finished, so threads never leave between iterations.
     """
-    parts, scratch, moments = sums.parts.shape[1], of_worker(scratches, worker), sums.moments[worker]
-    stages, team = tasks.rows.shape[1] // q * _phases(update), 0 if parts > 1 else worker
+    parts = sums.parts.shape[1]
+    scratch = of_worker(scratches, worker)
+    moments = sums.moments[worker]
+    stages = tasks.rows.shape[1] // q * _phases(update)
+    team = 0 if parts > 1 else worker
     first, last = share(parts, worker, len(sums.moments)) if parts > 1 else (0, 1)
     gap = q - (q * last // parts - q * first // parts)
     s = 0 if parts > 1 else next_ticket(counters, -1, len(state.x))

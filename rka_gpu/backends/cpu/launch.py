@@ -73,10 +73,13 @@ class Launcher:
 
     def scratch(self, threads: int, k: int, dtype: Any = None) -> Scratch:
         """Its arrays' lengths set the size of a block."""
-        row_bytes, rows, dtype = self.n * self.dtype.itemsize, 0, dtype or self.work
+        row_bytes = self.n * self.dtype.itemsize
+        rows = 0
+        dtype = dtype or self.work
         lines = TILE_ROWS * (8 if k > 1 else max(1, min(_BLOCK_BYTES // (TILE_ROWS * row_bytes), 8)))
         if isinstance(self.storage, Columns):
-            lines, rows = padded(self.n, TILE_ROWS), _column_block(row_bytes)
+            lines = padded(self.n, TILE_ROWS)
+            rows = _column_block(row_bytes)
         offsets = np.zeros((threads, 2 * lines + 16), np.int64)
         scalars = np.zeros((threads, k + spare(lines), lines), dtype)
         return Scratch(offsets, scalars, private(threads, (k, rows), dtype))
@@ -95,7 +98,8 @@ class Launcher:
 
     def _swept(self, sums: Sums) -> Sweep:
         """Where rows are sorted, the parts of a gradient cancel, so dense ones add up in extended precision."""
-        (_, _, parts, k, _), moments = sums.totals.shape, sums.moments.sum(axis=1)
+        _, _, parts, k, _ = sums.totals.shape
+        moments = sums.moments.sum(axis=1)
         wide = self.work if self.sparse or parts == 1 else np.result_type(self.work, np.longdouble)
         return Sweep(
             sums.totals.sum(axis=(0, 2), dtype=wide).astype(self.work, copy=False), moments[:, 0, :k], moments[:, 1, :k]
@@ -104,11 +108,13 @@ class Launcher:
     def sweep(
         self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, energies: Host | None = None
     ) -> Sweep:
-        (systems, k, _), count = x.shape, self.m if rows is None else rows.shape[1]
+        systems, k, _ = x.shape
+        count = self.m if rows is None else rows.shape[1]
         if k > FEW_VECTORS and not self.sparse and energies is None:
             return self._sweep_by_products(x, b, weights, rows, count)
         threads, parts, calls = self.split(systems, count, self.row_work * (1 + k // 4))
-        task, scratch = self.task(rows, b, weights, energies), self.scratch(threads, k)
+        task = self.task(rows, b, weights, energies)
+        scratch = self.scratch(threads, k)
         x, sums = self._sums(x, threads, parts)
         period = max(scratch.residuals.shape[2], self.period)
         for call in calls:
@@ -138,9 +144,12 @@ class Launcher:
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
     ) -> Gram:
         systems = max(len(array) for array in (self.A, weights, scale) if array is not None)
-        (storage, n), count = self.real(), self.m if rows is None else rows.shape[1]
-        strip, pitch = STRIP * (1 + single), padded(n, LANES * (1 + single))
-        strips, scales = -(-n // strip), np.zeros((len(scale), pitch))
+        storage, n = self.real()
+        count = self.m if rows is None else rows.shape[1]
+        strip = STRIP * (1 + single)
+        pitch = padded(n, LANES * (1 + single))
+        strips = -(-n // strip)
+        scales = np.zeros((len(scale), pitch))
         scales[:, :n] = scale.repeat(n // self.n, axis=1)
         threads, parts, calls = self.split(systems, count, n * (1 + n / (8 * LANES)) + _ROW_WORK, n * n // 2)
         # A wide Gram matrix may round more, since its factorisation does too.
@@ -162,8 +171,11 @@ class Launcher:
         return Gram(self._joined(whole) if self.work.kind == "c" else whole, sweep, 1 + (x is not None and not fused))
 
     def _sweep_by_products(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, count: int) -> Sweep:
-        (storage, n), systems, pairs = self.real(), len(x), self.work.kind == "c"
-        k, columns = x.shape[1] * (1 + pairs), x.swapaxes(1, 2)
+        storage, n = self.real()
+        systems = len(x)
+        pairs = self.work.kind == "c"
+        k = x.shape[1] * (1 + pairs)
+        columns = x.swapaxes(1, 2)
         if pairs:  # rows 2j and 2j + 1 multiply the real and the imaginary part of column j
             columns = np.ascontiguousarray(np.stack([columns, 1j * columns], axis=2)).view("d").reshape(systems, n, k)
         zero = not (columns[:, :, 0].any() or columns.any())
@@ -177,19 +189,19 @@ class Launcher:
         pitch = padded(n, 16) + 8  # an odd number of cache lines, so that rows spread over the cache's sets
         shapes = (held * height, STRIP), (3, held * height, STRIP), (DEPTH, STRIP), (DEPTH,)
         strips = Strips._make([*(private(threads, shape, "d") for shape in shapes), np.zeros((threads, DEPTH), "i8")])
-        gradients, moments = np.zeros((systems, parts, n, k)), np.zeros((systems, parts, 2, k))
+        gradients = np.zeros((systems, parts, n, k))
+        moments = np.zeros((systems, parts, 2, k))
         b = np.zeros((1, 1, k)) if b is None else np.ascontiguousarray(b).view(np.float64)
-        task, packing = (
-            self.task(rows, None, weights)._replace(b=frozen(b)),
-            self._packing(threads, n, DEPTH * pitch, "d"),
-        )
+        task = self.task(rows, None, weights)._replace(b=frozen(b))
+        packing = self._packing(threads, n, DEPTH * pitch, "d")
         arguments = columns, pairs, np.ones(pitch), gradients, moments, packing, strips
         for call in calls:
             team.run(products.sweep, threads, storage, task, call.start, call.stop, *arguments)
 
         gradient, moments = (sums[:, 0] if parts == 1 else sums.sum(axis=1) for sums in (gradients, moments))
         if pairs:
-            gradient, moments = self._joined(gradient), moments[:, :, ::2] + moments[:, :, 1::2]
+            gradient = self._joined(gradient)
+            moments = moments[:, :, ::2] + moments[:, :, 1::2]
         return Sweep(gradient.swapaxes(1, 2), moments[:, 0], moments[:, 1])
 
     def _each_small(self, kernel: Any, systems: int, k: int, *arguments: Any) -> None:
@@ -197,20 +209,23 @@ class Launcher:
         m, n = self.m, self.n
         work = (m + n) * (n + 8) * (n / 8 + 2 * k)
         threads = threads_for(systems * work)
-        tile, factor = private(threads, (n + 2, padded(m, 16)), self.work), private(threads, (n + 8, n), self.work)
+        tile = private(threads, (n + 2, padded(m, 16)), self.work)
+        factor = private(threads, (n + 8, n), self.work)
         workspace = batch.Workspace(tile, factor, np.ones((threads, padded(m, 16))), np.empty((threads, n + 16)))
         for call in spans(systems, int(threads * CALL_WORK / work)):
             team.run(kernel, threads, call.start, call.stop, frozen(self.A), *arguments, workspace)
 
     def solve_small(self, b: Host, weights: Host | None, damp: Host, single: bool) -> Fits:
         systems, _, k = b.shape
-        x, evidence = np.empty((systems, k, self.n), self.work), np.empty((len(Fits._fields) - 1, systems, k))
+        x = np.empty((systems, k, self.n), self.work)
+        evidence = np.empty((len(Fits._fields) - 1, systems, k))
         inputs = given(b, self.work, 3), given(weights, np.float64, 2), given(damp, np.float64, 2)
         self._each_small(batch.solve_small, systems, k, *inputs, single, x, evidence)
         return Fits(x, *evidence)
 
     def solve_augmented(self, b: Host | None, g: Host, damp: Host, single: bool) -> Augmented:
-        (systems, k, n), work = g.shape, self.work
+        systems, k, n = g.shape
+        work = self.work
         vectors = (np.empty((systems, k, length), work) for length in (n, self.m, n))
         out = Augmented._make([*vectors, np.empty((systems, n)), np.empty((systems, 1))])
         inputs = given(b, work, 3), given(g, work, 3), given(damp, np.float64, 2)

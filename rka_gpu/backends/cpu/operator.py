@@ -71,7 +71,8 @@ class CpuOperator(_Compiled):
     def scan(self, weights: Host | None, scale: Host) -> Scan:
         systems = self.count(weights)
         threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work)
-        row_squares, columns = np.empty((systems, self.m)), np.zeros((2, systems, parts, self.n + 16 * (parts > 1)))
+        row_squares = np.empty((systems, self.m))
+        columns = np.zeros((2, systems, parts, self.n + 16 * (parts > 1)))
         inputs = given(weights, np.float64, 2), given(scale, np.float64, 2)
         for call in calls:
             team.run(survey.scan, threads, self.storage, call.start, call.stop, *inputs, row_squares, columns)
@@ -80,7 +81,8 @@ class CpuOperator(_Compiled):
     def row_squares(self) -> Host:
         if self.sparse:
             return super().row_squares()
-        storage, out = self.launcher.real()[0], np.empty((self.systems, self.m))
+        storage = self.launcher.real()[0]
+        out = np.empty((self.systems, self.m))
         threads, parts, calls = self.launcher.split(self.systems, self.m, self.launcher.row_work)
         for call in calls:
             team.run(survey.row_squares, threads, storage, call.start, call.stop, parts, out)
@@ -129,7 +131,8 @@ class CpuOperator(_Compiled):
 
     def sketch(self, out: Host, key: int, first_row: int, weights: Host | None) -> None:
         threads, parts, calls = self.launcher.split(len(out), self.m, BANDS * self.launcher.row_work)
-        offsets, signs = np.zeros((threads, 4 * random.RUNS), np.int64), np.zeros((threads, 2, 16), self.work)
+        offsets = np.zeros((threads, 4 * random.RUNS), np.int64)
+        signs = np.zeros((threads, 2, 16), self.work)
         # The kernel adds conjugated rows, as a projection does.
         if self.work.kind == "c":
             np.conjugate(out, out=out)

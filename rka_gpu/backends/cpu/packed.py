@@ -55,7 +55,8 @@ def _factor(matrices: Any, n: int, floor: float, factors: Any) -> None:
 @kernel
 def _substitute(factors: Any, vectors: Any, z: Any, out: Any, squares: Any) -> None:
     """`out` and `squares` have whole groups."""
-    (_, n, count), groups = vectors.shape, len(factors)
+    _, n, count = vectors.shape
+    groups = len(factors)
     for group in range(groups):
         L = factors[group]
         for c in range(len(vectors)):
@@ -82,7 +83,9 @@ def factor(matrices: Host, floor: float) -> Host:
 
 
 def substitute(factors: Host, vectors: Host) -> tuple[Host, Host]:
-    (count, n, t), padded = vectors.shape, len(factors) * WIDTH
-    out, squares = np.empty((count, n, padded)), np.empty((count, padded))
+    count, n, t = vectors.shape
+    padded = len(factors) * WIDTH
+    out = np.empty((count, n, padded))
+    squares = np.empty((count, padded))
     _substitute(factors, given(vectors, float, 3), np.empty(n * WIDTH), out, squares)
     return out[:, :, :t], squares[:, :t]

@@ -22,7 +22,8 @@ _AHEAD = 4
 @inlined
 def _add(table: Any, n: int, i: int, j: int, spread: int, term: Any) -> bool:
     """The first slot to try lies near those of nearby pairs, so that a banded matrix stays in cache."""
-    key, mask = i * n + j + 1, U(len(table) - 1)
+    key = i * n + j + 1
+    mask = U(len(table) - 1)
     mixed = U(key) * U(_GOLDEN)
     mixed = (mixed ^ (mixed >> U(32))) * U(_GOLDEN)
     at = U((i + j) * spread) + (mixed >> U(54))
@@ -79,12 +80,11 @@ def before_row(i: int, n: int) -> int:
 @inlined
 def _add_to_triangle(columns: Any, n: int, run: Any, count: int, table: Any) -> None:
     for left in range(U(len(columns))):
-        first, factor = U(before_row(np.int64(columns[left]), n)), run[left, 0].conjugate()
+        first = U(before_row(np.int64(columns[left]), n))
+        factor = run[left, 0].conjugate()
         for right in range(left, U(len(columns))):
-            at, term = (
-                first + U(columns[right]),
-                _dot(run[left], run[right], count) if count > 1 else factor * run[right, 0],
-            )
+            at = first + U(columns[right])
+            term = _dot(run[left], run[right], count) if count > 1 else factor * run[right, 0]
             table[at, 0], lost = two_sum(table[at, 0], term)
             table[at, 1] += lost
 
@@ -118,7 +118,8 @@ def _add_rows(A: Any, low: int, high: int, order: Any, weights: Any, scale: Any,
                 prefetch(values, soon + line)
                 prefetch(indices, soon + line)
             row = low + order[U(place)]
-        start, length = int(starts[U(row)]), int(starts[U(row + 1)] - starts[U(row)])
+        start = int(starts[U(row)])
+        length = int(starts[U(row + 1)] - starts[U(row)])
         if count == run.shape[1] or length != width or not _same_columns(indices, start, held, length):
             if not _add_run(indices[held : held + width], len(scale), run, count, table):
                 return False
@@ -143,12 +144,14 @@ class Room(NamedTuple):
 @kernel
 def pairs(worker: int, counters: Any, A: Any, start: int, stop: int, weights: Any, scale: Any, room: Room) -> None:
     """Add those rows to the tables. A ticket is one part."""
-    ticket, parts = -1, len(room.tables)
+    ticket = -1
+    parts = len(room.tables)
     while True:
         ticket = next_ticket(counters, ticket, parts)
         if ticket >= parts:
             return
-        (low, high), order = share(stop - start, ticket, parts), room.orders[ticket]
+        low, high = share(stop - start, ticket, parts)
+        order = room.orders[ticket]
         low, high = start + low, start + high
         if len(order):
             _sort_rows(A, low, high, room.places[ticket], order)

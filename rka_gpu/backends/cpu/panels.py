@@ -45,7 +45,8 @@ def width_of(typer: Any, packed: Any) -> Any:
 
 
 def _pack(emit: Emitter, vector: Any, packed: Any, element: Any, row_at: Any, j: Any, panel_stride: Any) -> None:
-    b, width = emit.builder, I64(_width(element))
+    b = emit.builder
+    width = I64(_width(element))
     if element != F64:
         size = emit.call(f"llvm.fabs.v{LANES}f64", VECTOR, vector)
         negligible = b.fcmp_ordered("<", size, ir.Constant(VECTOR, [_NEGLIGIBLE] * LANES))
@@ -62,7 +63,8 @@ def pack_row(
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         source, target = (context.get_data_type(array.dtype) for array in (values, packed))
         row, offset, n, root, scales, out, row_at, panel_stride = _pointers(context, builder, signature, args)
-        emit, row = Emitter(builder), builder.gep(row, [offset])
+        emit = Emitter(builder)
+        row = builder.gep(row, [offset])
         roots = emit.splat(root)
 
         def visit(j: Any, mask: Any) -> None:
@@ -95,7 +97,8 @@ def pack_columns(
         first, starts, j, count, weights, scales, out, row_stride, panel_stride = _pointers(
             context, builder, signature, args
         )
-        b, emit = builder, Emitter(builder)
+        b = builder
+        emit = Emitter(builder)
         columns = [b.gep(first, [b.load(b.gep(starts, [b.add(j, I64(c))]))]) for c in range(LANES)]
         factors = emit.load(scales, j)
 
@@ -141,7 +144,8 @@ def weigh(
         emit = Emitter(builder)
 
         def visit(j: Any, mask: Any) -> None:
-            at, sums = builder.add(column, j), [cgutils.alloca_once_value(builder, ZERO) for _ in moments]
+            at = builder.add(column, j)
+            sums = [cgutils.alloca_once_value(builder, ZERO) for _ in moments]
             with cgutils.for_range(builder, count) as loop:
                 row = builder.gep(rhs, [builder.load(builder.gep(starts, [loop.index]))])
                 place = builder.add(builder.mul(loop.index, I64(STRIP)), j)
@@ -168,7 +172,8 @@ def _tile_product(vectors: int) -> Any:
         typer: Any, left: Any, left_steps: Any, right: Any, right_steps: Any, depth: Any, out: Any, out_steps: Any
     ) -> Any:
         def generate(context: Any, b: Any, signature: Any, args: Any) -> None:
-            emit, element = Emitter(b), context.get_data_type(right.dtype)
+            emit = Emitter(b)
+            element = context.get_data_type(right.dtype)
             lanes = _width(element)
             kind = ir.VectorType(element, lanes)
             u, u_steps, v, v_steps, depth, w, w_steps = _pointers(context, b, signature, args)
@@ -179,11 +184,9 @@ def _tile_product(vectors: int) -> Any:
             def spread(pointer: Any, at: Any, step: Any, count: int) -> list[Any]:
                 return [b.gep(pointer, [b.add(at, b.mul(step, I64(i)))]) for i in range(count)]
 
-            us, vs, ws = (
-                spread(u, u_at, u_across, HEIGHT),
-                spread(v, v_at, v_across, vectors),
-                spread(w, w_at, w_down, HEIGHT),
-            )
+            us = spread(u, u_at, u_across, HEIGHT)
+            vs = spread(v, v_at, v_across, vectors)
+            ws = spread(w, w_at, w_down, HEIGHT)
             sums = [[cgutils.alloca_once_value(b, ir.Constant(kind, [0.0] * lanes)) for _ in vs] for _ in us]
             for row in ws:
                 for j in range(0, vectors * lanes, LANES):

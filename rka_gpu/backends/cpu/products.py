@@ -68,13 +68,17 @@ def _add_gram(packed: Any, count: int, n: int, out: Any) -> None:
 
     A strip's panels stay in L1 while the others stream past.
     """
-    width, strip, row = width_of(packed), out.shape[1], 0
-    panels, stride = (n + width - 1) // width, (DEPTH + 1) * width
+    width = width_of(packed)
+    strip = out.shape[1]
+    row = 0
+    panels = (n + width - 1) // width
+    stride = (DEPTH + 1) * width
     for first in range(0, panels, VECTORS):
         end = min(first + VECTORS, panels)
         for i in range(0, min(end * width, n), HEIGHT):
             begin = max(first, i // width)
-            left, right = (i // width * stride + i % width, 1, width), (begin * stride, stride, width)
+            left = (i // width * stride + i % width, 1, width)
+            right = (begin * stride, stride, width)
             place = (row + i) * strip + (begin - first) * width
             add_product(end - begin, packed, left, packed, right, count, out, (place, strip))
         row += (first + VECTORS) * width
@@ -83,7 +87,9 @@ def _add_gram(packed: Any, count: int, n: int, out: Any) -> None:
 @helper
 def _add_sparse_gram(packed: Any, count: int, n: int, listed: Any, total: Any, carry: Any) -> bool:
     """The same from the nonzero entries alone, as for dummy variables. False if some row has too many of them."""
-    width, strip, most = width_of(packed), VECTORS * width_of(packed), listed.shape[1] - 1
+    width = width_of(packed)
+    strip = VECTORS * width_of(packed)
+    most = listed.shape[1] - 1
     stride = (DEPTH + 1) * width
     for rows in (1, count):  # the first row alone is enough to turn a dense block away
         for r in range(rows):
@@ -100,11 +106,14 @@ def _add_sparse_gram(packed: Any, count: int, n: int, listed: Any, total: Any, c
     for r in range(count):
         for right in range(listed[r, most]):
             j = listed[r, right]
-            number, value = j // strip, np.float64(packed[j // width * stride + r * width + j % width])
-            top, column = number * (number + 1) // 2 * strip, U(j - number * strip)
+            number = j // strip
+            value = np.float64(packed[j // width * stride + r * width + j % width])
+            top = number * (number + 1) // 2 * strip
+            column = U(j - number * strip)
             for left in range(right + 1):
                 i = U(listed[r, left])
-                row, term = U(top) + i, value * packed[i // U(width) * U(stride) + U(r * width) + i % U(width)]
+                row = U(top) + i
+                term = value * packed[i // U(width) * U(stride) + U(r * width) + i % U(width)]
                 total[row, column], lost = two_sum(total[row, column], term)
                 carry[row, column] += lost
     return True
@@ -119,19 +128,27 @@ def gram(
 
     Unless x is empty, this also sweeps at x, `period` rows at a time just before they are packed.
     """
-    parts, scratch = grams.shape[1], of_worker(scratches, worker)
-    packed, roots, starts = packing.packed[worker], packing.roots[worker], packing.starts[worker]
-    width, listed = width_of(packed), packing.listed[worker]
-    ticket, tickets = -1, len(grams) * parts
+    parts = grams.shape[1]
+    scratch = of_worker(scratches, worker)
+    packed = packing.packed[worker]
+    roots = packing.roots[worker]
+    starts = packing.starts[worker]
+    width = width_of(packed)
+    listed = packing.listed[worker]
+    ticket = -1
+    tickets = len(grams) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
-        task, out, scale = of_system(tasks, s, 0, 0), grams[s, part], scales[s % len(scales)]
+        task = of_system(tasks, s, 0, 0)
+        out = grams[s, part]
+        scale = scales[s % len(scales)]
         low, high = share(stop - start, part, parts)
         for first in range(start + low, start + high, DEPTH):
-            done, count = first - start - low, min(DEPTH, start + high - first)
+            done = first - start - low
+            count = min(DEPTH, start + high - first)
             if len(x) and done % period == 0:
                 last = min(first + period, start + high)
                 project(A, s, task, first, last, stop, x[s], sums.recent[worker], sums.moments[s, part], scratch)
@@ -150,13 +167,15 @@ def unfold(worker: int, counters: Any, grams: Any, out: Any) -> None:
     """The symmetric (L, n, n) matrices from the sums that `gram` left. A ticket is one strip of one system."""
     n, strip = out.shape[1], grams.shape[3]
     strips = (n + strip - 1) // strip
-    ticket, tickets = -1, len(out) * strips
+    ticket = -1
+    tickets = len(out) * strips
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
         s, number = ticket // strips, ticket % strips
-        left, row = number * strip, number * (number + 1) // 2 * strip
+        left = number * strip
+        row = number * (number + 1) // 2 * strip
         for i in range(min(left + strip, n)):
             for j in range(max(left, i), min(left + strip, n)):
                 total = 0.0
@@ -172,7 +191,8 @@ def _sweep_strip(
 ) -> None:  # fmt: skip
     """One packed block against one strip of right-hand sides, which starts at that column of b."""
     width = min(STRIP, moments.shape[1] - column)
-    vectors, right = (width + LANES - 1) // LANES, (0, LANES, STRIP)
+    vectors = (width + LANES - 1) // LANES
+    right = (0, LANES, STRIP)
     for r in range(count):
         for c in range(STRIP):
             residuals[r, c] = 0
@@ -194,18 +214,29 @@ def sweep(
     part of the rows, and as many right-hand sides as `strips` has room for. A single row of b serves all rows of A.
     """
     systems, parts, n, k = gradients.shape
-    packed, roots, starts = packing.packed[worker], packing.roots[worker], packing.starts[worker]
-    X, sums, weights, places = strips.x[worker], strips.sums[worker], strips.weights[worker], strips.places[worker]
-    pitch, height = len(ones), (n + HEIGHT - 1) // HEIGHT * HEIGHT
+    packed = packing.packed[worker]
+    roots = packing.roots[worker]
+    starts = packing.starts[worker]
+    X = strips.x[worker]
+    sums = strips.sums[worker]
+    weights = strips.weights[worker]
+    places = strips.places[worker]
+    pitch = len(ones)
+    height = (n + HEIGHT - 1) // HEIGHT * HEIGHT
     room = len(X) // height * STRIP
     ranges = (k + room - 1) // room
-    ticket, tickets = -1, systems * parts * ranges
+    ticket = -1
+    tickets = systems * parts * ranges
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
-        s, part, left = ticket // ranges // parts, ticket // ranges % parts, ticket % ranges * room
-        task, (low, high), columns = of_system(tasks, s, 0, 0), share(stop - start, part, parts), min(room, k - left)
+        s = ticket // ranges // parts
+        part = ticket // ranges % parts
+        left = ticket % ranges * room
+        task = of_system(tasks, s, 0, 0)
+        low, high = share(stop - start, part, parts)
+        columns = min(room, k - left)
         for j in range(n if len(x) else 0):
             for c in range(columns):
                 X[c // STRIP * height + j, c % STRIP] = x[s, j, left + c]
@@ -214,7 +245,8 @@ def sweep(
             pack(A, s, task.rows, first, count, ones, packed, roots, starts, (pitch, LANES))
             for r in range(count):
                 i = task.rows[first + r] if len(task.rows) else first + r
-                weights[r], places[r] = task.weights[i] if len(task.weights) else 1.0, min(i, len(task.b) - 1) * k
+                weights[r] = task.weights[i] if len(task.weights) else 1.0
+                places[r] = min(i, len(task.b) - 1) * k
             for c in range(0, columns, STRIP):
                 top = c // STRIP * height
                 _sweep_strip(
@@ -225,6 +257,7 @@ def sweep(
                 bank(sums[0], sums[1], sums[2])
         for j in range(n):
             for c in range(columns):
-                row, lane = U(c) // U(STRIP) * U(height) + U(j), U(c) % U(STRIP)
+                row = U(c) // U(STRIP) * U(height) + U(j)
+                lane = U(c) % U(STRIP)
                 gradients[s, part, j, left + c] += sums[1, row, lane] + (sums[0, row, lane] + sums[2, row, lane])
                 sums[0, row, lane] = sums[1, row, lane] = sums[2, row, lane] = 0

@@ -30,8 +30,12 @@ def _project_dense(
     scratch: Scratch,
 ) -> None:  # fmt: skip
     rows, b, weights, gap = task.rows, task.b, task.weights, task.gap
-    offsets, scalars, gradient = scratch.offsets, scratch.scalars, gradient[: len(x)]
-    listed, k, block = len(rows) > 0, len(x), scalars.shape[1]
+    offsets = scratch.offsets
+    scalars = scratch.scalars
+    gradient = gradient[: len(x)]
+    listed = len(rows) > 0
+    k = len(x)
+    block = scalars.shape[1]
     for first in range(start, stop, block):
         count = min(block, stop - first)
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
@@ -82,7 +86,9 @@ def _project_columns(
     """The same two loops as for rows, on the transpose of a block: first the sum of columns, then their products."""
     offsets, scalars, residuals = scratch
     k = len(x)
-    block, padded, residuals = residuals.shape[1], scalars.shape[1], residuals[:k]
+    block = residuals.shape[1]
+    padded = scalars.shape[1]
+    residuals = residuals[:k]
     for first in range(start, stop, block):
         count = min(block, stop - first)
         transposed = Rows(A.first[:count], 0, 0)
@@ -140,8 +146,11 @@ def sweep(
     accuracy of x. So only `period` rows are ever summed without compensation. If the totals have no columns,
     each part leaves its plain sum in `recent`.
     """
-    parts, scratch, banked = sums.totals.shape[2], of_worker(scratches, worker), sums.totals.shape[4] > 0
-    ticket, tickets = -1, len(x) * parts
+    parts = sums.totals.shape[2]
+    scratch = of_worker(scratches, worker)
+    banked = sums.totals.shape[4] > 0
+    ticket = -1
+    tickets = len(x) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:

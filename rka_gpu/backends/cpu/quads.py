@@ -84,7 +84,8 @@ def load_some(typer: Any, array: Any, at: Any, count: Any) -> Any:
     """The first `count` numbers from flat position `at` of a C-ordered array, and zeros after them."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        emit, lanes = Emitter(builder), ir.Constant(ir.VectorType(I64, WIDTH), list(range(WIDTH)))
+        emit = Emitter(builder)
+        lanes = ir.Constant(ir.VectorType(I64, WIDTH), list(range(WIDTH)))
         vector = context.get_value_type(signature.return_type)
         address = emit.address(data_pointer(context, builder, array, args[0]), args[1], vector)
         mask = builder.icmp_signed("<", lanes, emit.splat(args[2], WIDTH))

@@ -62,16 +62,19 @@ def _feistel(place: Any, own: Any, bits: Any, height: Any) -> Any:
 @helper
 def shuffle(key: Any, system: int, start: int, m: int, bits: int, places: Any, fractions: Any) -> None:
     """Fill in the `places` of the draws from `start` on, and their `fractions` if there is room for any."""
-    done, height = 0, U((m - 1 >> bits) + 1)
+    done = 0
+    height = U((m - 1 >> bits) + 1)
     while done < len(places):
         number, first = divmod(start + done, m)
-        found, own = places[done : done + m - first], _mix(_mix(key, system), number)
+        found = places[done : done + m - first]
+        own = _mix(_mix(key, system), number)
         for t in range(len(found)):
             found[t] = _feistel(U(first + t), own, U(bits), height)
         for t in range(len(found)):
             while found[t] >= m:
                 found[t] = _feistel(U(found[t]), own, U(bits), height)
-        shares, moved = fractions[done : done + len(found)], np.int64(U(number) * _GOLDEN >> U(11)) * 2.0**-53
+        shares = fractions[done : done + len(found)]
+        moved = np.int64(U(number) * _GOLDEN >> U(11)) * 2.0**-53
         for t in range(len(shares)):
             within = uniform(key, U(system), U(found[t])) + moved
             shares[t] = min((found[t] + (within - (within >= 1))) / m, philox.BELOW_ONE)
@@ -85,9 +88,12 @@ def sketch(
 ) -> None:  # fmt: skip
     """Add the conjugate sketch of rows start … stop − 1. A ticket owns some slots of each band."""
     slots = out.shape[1] // BANDS
-    places, shifts, signs = offsets[worker], offsets[worker, 2 * RUNS :], scalars[worker]
+    places = offsets[worker]
+    shifts = offsets[worker, 2 * RUNS :]
+    signs = scalars[worker]
     last_run = (first_row + stop - 1) // slots
-    ticket, tickets = -1, len(out) * parts
+    ticket = -1
+    tickets = len(out) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:

@@ -16,7 +16,8 @@ from .tracer import CpuTracer, Traced
 
 
 class RayOperator(StreamedOperator):
-    streamed, direct = False, True
+    streamed = False
+    direct = True
 
     def __init__(self, backend: Backend, A: Rays) -> None:
         super().__init__(backend, A, MAPPED_PIECE_BYTES // 8)
@@ -42,19 +43,22 @@ class RayOperator(StreamedOperator):
         return Sweep(gradient, *moments)
 
     def row_energies(self, x: Host, weights: Host | None, b: Host | None = None, rows: Host | None = None) -> Host:
-        x, energies = np.ascontiguousarray(x), np.empty((1, self.m if rows is None else rows.shape[1]))
+        x = np.ascontiguousarray(x)
+        energies = np.empty((1, self.m if rows is None else rows.shape[1]))
         for span, listed, traced in self._bundles(rows):
             energies[0, span] = self._residuals(x, b, weights, listed, traced)[1].sum(axis=0)
         return energies
 
     def row_squares(self) -> Host:
-        ones, squares = np.ones((1, self.n)), np.empty((1, self.m))
+        ones = np.ones((1, self.n))
+        squares = np.empty((1, self.m))
         for span, _, traced in self._bundles():
             squares[:, span] = self._tracer.project(traced, ones, squared=True)
         return squares
 
     def scan(self, weights: Host | None, scale: Host) -> Scan:
-        scan, scales = Scan(np.empty((1, self.m)), np.zeros((1, self.n)), np.zeros((1, self.n))), scale * scale
+        scan = Scan(np.empty((1, self.m)), np.zeros((1, self.n)), np.zeros((1, self.n)))
+        scales = scale * scale
         for span, _, traced in self._bundles():
             w = np.ones((1, len(traced.lines))) if weights is None else weights[:1, span]
             scan.row_squares[:, span] = w * self._tracer.project(traced, scales, squared=True)
@@ -66,7 +70,8 @@ class RayOperator(StreamedOperator):
         """An iteration takes milliseconds, so Python can run the loop."""
         if step.factor is not None:
             return None
-        (out, state, update), delta = iterate.prepared(x, step, keep, self.work), np.zeros(x.shape[1:])
+        out, state, update = iterate.prepared(x, step, keep, self.work)
+        delta = np.zeros(x.shape[1:])
         threads = threads_for(4 * x.size)
         for iteration, listed in enumerate(rows[0]):
             traced = self._tracer.trace(listed)

@@ -45,7 +45,8 @@ class _Tile(Emitter):
             start = b.mul(b.add(first, I64(c)), b.extract_value(array.shape, 1))
             return b.bitcast(b.gep(array.data, [b.add(start, column)]), F64.as_pointer())
 
-        self.real, self.parts = real, 2 if self.complex else 1
+        self.real = real
+        self.parts = 2 if self.complex else 1
         self.rows = [row_pointer(row, i) for i in range(TILE_ROWS)]
         self.upcoming = [row_pointer(ahead, i) for i in range(TILE_ROWS // 2)]
         self.vectors = [line(vectors, c, I64(0)) for c in range(count)]
@@ -98,7 +99,8 @@ def _axpys(tile: _Tile) -> None:
             entries = [tile.swap(entries[i]) if part else b.fmul(entries[i], _CONJUGATE) for i, part in terms]
         for pointer, scalars in zip(tile.vectors, factors, strict=True):
             # A lone vector leaves time to sum the tile first, which rounds the running total only once.
-            alone, before = len(tile.vectors) == 1, tile.load(pointer, j, mask)
+            alone = len(tile.vectors) == 1
+            before = tile.load(pointer, j, mask)
             total = ZERO if alone else before
             for entry, scalar in zip(entries, scalars, strict=True):
                 total = tile.fma(entry, scalar, total)

@@ -33,7 +33,8 @@ _BITS = 52
 def _ray(views: Any, rows: int, columns: int, divergent: float, number: int) -> Any:
     """A point of it, its direction and its main axis."""
     view, pixel = divmod(U(number), U(rows * columns))
-    (row, column), V = divmod(pixel, U(columns)), views[view]
+    row, column = divmod(pixel, U(columns))
+    V = views[view]
     z = V[0, 0] + row * V[1, 0] + column * V[2, 0]
     y = V[0, 1] + row * V[1, 1] + column * V[2, 1]
     x = V[0, 2] + row * V[1, 2] + column * V[2, 2]
@@ -52,23 +53,24 @@ def trace(
             ends[later] += places[i] < later
     for i in range(len(numbers)):
         point, direction, main = _ray(views, rows, columns, divergent, numbers[i])
-        places[i], line = ends[main], lines[ends[main]]
+        places[i] = ends[main]
+        line = lines[ends[main]]
         ends[main] += 1
-        first, last = 0.0, float(shape[main])
+        first = 0.0
+        last = float(shape[main])
         for at, axis in ((0, int(main == 0)), (2, 2 - (main == 2))):
             slope = direction[axis] / direction[main]
             start = point[axis] - point[main] * slope
             if slope:
                 one, other = (-1 - start) / slope, (shape[axis] - start) / slope
-                first, last = max(first, np.ceil(min(one, other))), min(last, np.floor(max(one, other)) + 1)
+                first = max(first, np.ceil(min(one, other)))
+                last = min(last, np.floor(max(one, other)) + 1)
             elif not -1 < start < shape[axis]:
                 last = 0.0
             line[at], line[at + 1] = start + BORDER, slope
-        line[4], line[5], line[6] = (
-            np.sqrt(1 + line[1] ** 2 + line[3] ** 2),
-            first * (first < last),
-            last * (first < last),
-        )
+        line[4] = np.sqrt(1 + line[1] ** 2 + line[3] ** 2)
+        line[5] = first * (first < last)
+        line[6] = last * (first < last)
 
 
 def _get(array: Any, at: Any, wide: Any) -> Any:
@@ -136,19 +138,20 @@ def _cross(
     """All rays through the slabs in the box. `steps` are its strides along the main, the outer and the inner axis."""
     ahead, down, across = steps
     for r in range(len(lines)):
-        enters, leaves = max(first, int(lines[r, 5])), min(last, int(lines[r, 6]))
+        enters = max(first, int(lines[r, 5]))
+        leaves = min(last, int(lines[r, 6]))
         if enters >= leaves:
             continue
-        (i, outer, outer_slope), (j, inner, inner_slope) = (
-            _fixed(lines[r, 0], lines[r, 1], enters),
-            _fixed(lines[r, 2], lines[r, 3], enters),
-        )
-        at, length = (enters - first) * ahead + j * across + i * down * (flat is None), box.dtype.type(lines[r, 4])
+        i, outer, outer_slope = _fixed(lines[r, 0], lines[r, 1], enters)
+        j, inner, inner_slope = _fixed(lines[r, 2], lines[r, 3], enters)
+        at = (enters - first) * ahead + j * across + i * down * (flat is None)
+        length = box.dtype.type(lines[r, 4])
         if squared is not None:
             length *= length
         value = _get(values, r, wide) * box.dtype.type(length * (adjoint is not None))
         for _ in range(leaves - enters):
-            corner, share = at + (inner >> _BITS) * across, _share(inner, box)
+            corner = at + (inner >> _BITS) * across
+            share = _share(inner, box)
             if flat is None:
                 corner += (outer >> _BITS) * down
                 if adjoint is None:
@@ -163,7 +166,9 @@ def _cross(
                 value = value + _read(box, corner, across, share, wide, squared)
             else:
                 _spread(box, corner, across, share, value, wide, squared)
-            at, outer, inner = at + ahead, outer + outer_slope, inner + inner_slope
+            at = at + ahead
+            outer = outer + outer_slope
+            inner = inner + inner_slope
         if adjoint is None:
             store(values, r, _get(values, r, wide) + length * value)
 
@@ -171,7 +176,8 @@ def _cross(
 @inlined
 def _copy(volumes: Any, start: int, count: int, box: Any, at: int, adjoint: Any, wide: Any) -> None:
     """A run of voxels of up to four volumes into the box; or, for the adjoint, out of it and onto them."""
-    last, width = len(volumes) - 1, _width(wide)
+    last = len(volumes) - 1
+    width = _width(wide)
     if adjoint is None:
         for j in range(count):
             for c in range(width):
@@ -204,7 +210,8 @@ def _part(
     adjoint: Any, flat: Any, wide: Any, squared: Any,
 ) -> None:  # fmt: skip
     """The rays of one main axis through one part of its slabs, for one group of volumes. Parts take boxes in turns."""
-    strides, depth = (room[1] * room[2], room[2], 1), room[main]
+    strides = (room[1] * room[2], room[2], 1)
+    depth = room[main]
     steps = strides[main], strides[int(main == 0)], strides[2 - (main == 2)]
     for j in range(room[0] * strides[0] * _width(wide)):
         box[j] = 0
@@ -227,7 +234,8 @@ def project(
     A ticket is one part of one main axis. It adds to that part's own values, or for the adjoint to its slabs of the
     (k, n) volumes. Slabs of different axes overlap, so the adjoint waits until the axis before is finished.
     """
-    parts, width = len(boxes), _width(wide)
+    parts = len(boxes)
+    width = _width(wide)
     while True:
         main, part = divmod(fetch_add(counters, TAKEN), parts)
         if main >= len(ends):
@@ -236,7 +244,8 @@ def project(
             wait_for(counters, main * parts)
         start = ends[main - 1] if main else 0
         for group in range(values.shape[1] if start < ends[main] else 0):
-            some, own = volumes[group * width : (group + 1) * width], values[part % len(values), group, start * width :]
+            some = volumes[group * width : (group + 1) * width]
+            own = values[part % len(values), group, start * width :]
             _part(
                 some, shape, rooms[main], main, part, parts, lines[start : ends[main]], own, boxes[worker], adjoint,
                 flat, wide, squared,

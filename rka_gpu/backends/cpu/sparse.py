@@ -41,7 +41,9 @@ class SparseOperator(CpuOperator):
         return k > 1 and self.work.kind != "c"
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
-        launcher, k, packed = self.launcher, x.shape[1], self._packed(x.shape[1])
+        launcher = self.launcher
+        k = x.shape[1]
+        packed = self._packed(x.shape[1])
         if rows is not None:
             return super().sweep(x, b, weights, rows)
         groups = quads.interleaved(x[0]) if packed else np.require(x[0], None, ["C", "W"])
@@ -50,7 +52,8 @@ class SparseOperator(CpuOperator):
         banked = self.m > parts * launcher.period  # else no sum is long enough to need compensation
         totals = np.zeros((2, 1, parts, len(groups), groups.shape[1] * banked), self.work)
         sums = project.Sums(totals, np.zeros((1, parts, 2, padded(k) + 8)), partial_sums(parts, groups))
-        storage, task = Quads(*self.storage) if packed else self.storage, launcher.task(None, b, weights)
+        storage = Quads(*self.storage) if packed else self.storage
+        task = launcher.task(None, b, weights)
         arguments = launcher.period, groups[None], sums, launcher.scratch(parts, 1)
         for call in calls:
             team.run(project.sweep, parts, storage, task, call.start, call.stop, *arguments)
@@ -63,13 +66,15 @@ class SparseOperator(CpuOperator):
     ) -> tuple[Descent, Later]:
         launcher = self.launcher
         storage = Quads(*self.storage) if self._packed(cuts.shape[1]) else self.storage
-        task, scratch = launcher.task(None, None, weights), partial(launcher.scratch, k=1)
+        task = launcher.task(None, None, weights)
+        scratch = partial(launcher.scratch, k=1)
         matrix = descend.Subject(storage, task, scratch, self.m * launcher.row_work, self.entries)
         state, trace = descend.run(matrix, state, diagonal, damp, cuts, steps)
         return state, lambda: list(trace)
 
     def _squared(self, weights: Host | None, scale: Host) -> Any:
-        indices, starts = self.A.indices[: self.entries], self.A.indptr
+        indices = self.A.indices[: self.entries]
+        starts = self.A.indptr
         values = self.A.data[: self.entries].astype(self.work, copy=False)
         if weights is not None:
             values = values * np.repeat(np.sqrt(weights[0]), np.diff(starts))
@@ -78,12 +83,15 @@ class SparseOperator(CpuOperator):
 
     def _tables(self, weights: Host | None, scale: Host, capacity: int, numbers: int) -> Host | None:
         """A table for each thread, with that many numbers in a slot. None if they are too small."""
-        inputs, terms = (given(weights, np.float64, 2)[0], given(scale[0], np.float64, 1)), self._terms
-        longest, ordered = int(np.diff(self.A.indptr).max()), self.entries >= _SORTED_LENGTH * self.m
+        inputs = (given(weights, np.float64, 2)[0], given(scale[0], np.float64, 1))
+        terms = self._terms
+        longest = int(np.diff(self.A.indptr).max())
+        ordered = self.entries >= _SORTED_LENGTH * self.m
         slots = min(terms / _TERMS_A_SLOT, max(self.entries, _FEW_SLOTS))
         parts = max(1, min(threads_for(4 * terms), int(slots / capacity)))
         rows = max(min(int(self.m * CALL_WORK / (4 * terms + 1)), -(-self.m // parts)), 1)
-        tables, full = np.zeros((parts, capacity, numbers), self.work), np.zeros(parts, bool)
+        tables = np.zeros((parts, capacity, numbers), self.work)
+        full = np.zeros(parts, bool)
         places, orders = (np.empty((parts, size * ordered), np.int32) for size in (self.n, rows))
         room = pairs.Room(tables, full, np.empty((parts, longest + 1, _RUN), self.work), places, orders)
         for call in spans(self.m, parts * rows):
@@ -93,10 +101,13 @@ class SparseOperator(CpuOperator):
         return tables
 
     def _paired_gram(self, weights: Host | None, scale: Host) -> Host | None:
-        slots, lengths = self.n * (self.n + 1) // 2, np.diff(self.A.indptr).astype(float)
+        slots = self.n * (self.n + 1) // 2
+        lengths = np.diff(self.A.indptr).astype(float)
         if slots > (lengths * (lengths + 1)).sum() / 2 or (tables := self._tables(weights, scale, slots, 2)) is None:
             return super()._paired_gram(weights, scale)
-        G, upper, sums = np.empty((self.n, self.n), self.work), np.tri(self.n, dtype=bool).T, tables.sum(axis=0)
+        G = np.empty((self.n, self.n), self.work)
+        upper = np.tri(self.n, dtype=bool).T
+        sums = tables.sum(axis=0)
         G[upper] = entries = sums[:, 0] + sums[:, 1]
         G.T[upper] = entries.conj()
         return G

@@ -95,7 +95,8 @@ def _sparse_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
 
 def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
     def loop(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:
-        first, groups = 0, max(len(vectors) // TILE_VECTORS, 1)
+        first = 0
+        groups = max(len(vectors) // TILE_VECTORS, 1)
         while first < len(vectors):
             several = len(vectors) - first >= TILE_VECTORS
             for row in range(0, count, TILE_ROWS):

@@ -38,13 +38,15 @@ def scan(
 ) -> None:  # fmt: skip
     """One ticket is one part of one system's rows, with its own column sums (2, L, parts, n)."""
     parts = columns.shape[2]
-    ticket, tickets = -1, len(row_squares) * parts
+    ticket = -1
+    tickets = len(row_squares) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
-        weight, scale = weights[s % len(weights)], scales[s % len(scales)]
+        weight = weights[s % len(weights)]
+        scale = scales[s % len(scales)]
         squares, magnitudes = columns[0, s, part], columns[1, s, part]
         low, high = share(stop - start, part, parts)
         for i in range(start + low, start + high):
@@ -66,15 +68,20 @@ def _four_squares(A: Any, a: int, b: int, c: int, d: int) -> tuple[float, float,
 @kernel
 def row_squares(worker: int, counters: Any, A: Any, start: int, stop: int, parts: int, out: Any) -> None:
     """For real, dense rows. A ticket reads four stretches side by side, which keeps more loads in flight."""
-    ticket, tickets = -1, len(out) * parts
+    ticket = -1
+    tickets = len(out) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
-        s, (low, high) = ticket // parts, share(stop - start, ticket % parts, parts)
-        quarter, last = (high - low + 3) // 4, start + high - 1
+        s = ticket // parts
+        low, high = share(stop - start, ticket % parts, parts)
+        quarter = (high - low + 3) // 4
+        last = start + high - 1
         for i in range(start + low, start + low + quarter):
-            j, k, fourth = min(i + quarter, last), min(i + 2 * quarter, last), min(i + 3 * quarter, last)
+            j = min(i + quarter, last)
+            k = min(i + 2 * quarter, last)
+            fourth = min(i + 3 * quarter, last)
             out[s, i], out[s, j], out[s, k], out[s, fourth] = _four_squares(
                 A, locate(A, s, i), locate(A, s, j), locate(A, s, k), locate(A, s, fourth)
             )
@@ -88,9 +95,11 @@ def squares(worker: int, counters: Any, values: Any, weights: Any, out: Any) -> 
         ticket = next_ticket(counters, ticket, len(out))
         if ticket >= len(out):
             return
-        total, (low, high) = out[ticket], share(len(values), ticket, len(out))
+        total = out[ticket]
+        low, high = share(len(values), ticket, len(out))
         for i in range(low, high):
-            row, weight = values[i], weights[i] if len(weights) else 1.0
+            row = values[i]
+            weight = weights[i] if len(weights) else 1.0
             for c in range(len(row)):
                 total[c] += row[c] * weight * row[c]
 
@@ -100,15 +109,18 @@ def gather_columns(worker: int, counters: Any, A: Any, rows: Any, out: Any) -> N
     """out (L, count, n) gets the listed rows of a matrix in column order. A ticket is a cache line of each."""
     systems, count, n = out.shape
     lines = (n + 7) // 8
-    ticket, tickets = -1, systems * lines
+    ticket = -1
+    tickets = systems * lines
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
-        s, first = ticket // lines, ticket % lines * 8
+        s = ticket // lines
+        first = ticket % lines * 8
         listed = rows[s % len(rows)]
         for r in range(count):
-            start, soon = s * A.system_stride + listed[r], s * A.system_stride + listed[min(r + 4, count - 1)]
+            start = s * A.system_stride + listed[r]
+            soon = s * A.system_stride + listed[min(r + 4, count - 1)]
             for j in range(first, min(first + 8, n)):
                 prefetch(A.first, soon + j * A.column_stride)
                 out[s, r, j] = A.first[U(start + j * A.column_stride)]
@@ -135,13 +147,16 @@ def triangle(
     """Fold tiles of dense rows into each part's R (L, parts, n, n) by Householder reflections."""
     parts, n = Rs.shape[1], Rs.shape[2]
     tile = tiles[worker]  # transposed, so that reflections run along contiguous memory
-    ticket, tickets = -1, len(Rs) * parts
+    ticket = -1
+    tickets = len(Rs) * parts
     while True:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
         s, part = ticket // parts, ticket % parts
-        R, weight, scale = Rs[s, part], weights[s % len(weights)], scales[s % len(scales)]
+        R = Rs[s, part]
+        weight = weights[s % len(weights)]
+        scale = scales[s % len(scales)]
         low, high = share(stop - start, part, parts)
         for first in range(start + low, start + high, tile.shape[1]):
             count = min(tile.shape[1], start + high - first)
@@ -155,7 +170,8 @@ def triangle(
                 for r in range(count, padded):
                     tile[j, r] = 0
             for j in range(n):
-                column, top = tile[j, :padded], R[j, j].real
+                column = tile[j, :padded]
+                top = R[j, j].real
                 below = inner(column, column).real
                 if below < 1e-290:
                     continue

@@ -36,7 +36,8 @@ def fill(S: Tableau, T: Any, M: Any, scale: Any, squared: bool) -> None:
     """T = M · diag(scale), or the squares of that, with zeros in the rest of the last strip."""
     whole = S.n // LANES * LANES
     for j in range(0, whole, LANES):
-        start, factors = np.int64(at(S, 0, j)), load(scale, j)
+        start = np.int64(at(S, 0, j))
+        factors = load(scale, j)
         for i in range(S.r):
             entries = product(load(M, i * S.n + j), factors)
             store(T, start + i * LANES, product(entries, entries) if squared else entries)
@@ -50,9 +51,14 @@ def fill(S: Tableau, T: Any, M: Any, scale: Any, squared: bool) -> None:
 @helper
 def slopes_at(S: Tableau, first: int, slopes: Any) -> float:
     """Each column's product with the residual, from that row on. Returns the norm of the residual there."""
-    T, rows, u, count, squares = S.T, S.rows, S.u, 0, 0.0
+    T = S.T
+    rows = S.rows
+    u = S.u
+    count = 0
+    squares = 0.0
     for i in range(first, S.r):
-        rows[U(count)], u[U(count)] = i * LANES, T[at(S, i, S.n)]
+        rows[U(count)] = i * LANES
+        u[U(count)] = T[at(S, i, S.n)]
         squares += u[U(count)] ** 2
         count += u[U(count)] != 0
     for j in range(0, S.n, LANES):
@@ -80,11 +86,17 @@ def _turn(T: Any, place: int, pivot: Any, cosine: float, sine: float, back: floa
 @inlined
 def _chain(S: Tableau, T: Any, first: int, count: int, sign: float) -> None:
     """Two strips go together, since each rotation has to wait for the last."""
-    rows, cosines, sines, pitch, top = S.rows, S.cosines, S.u, S.pitch, first * LANES
+    rows = S.rows
+    cosines = S.cosines
+    sines = S.u
+    pitch = S.pitch
+    top = first * LANES
     for start in range(0, len(T) - pitch, 2 * pitch):
         a, b = load(T, start + top), load(T, start + pitch + top)
         for i in range(count):
-            place, cosine, sine = start + rows[U(i)], cosines[U(i)], sines[U(i)]
+            place = start + rows[U(i)]
+            cosine = cosines[U(i)]
+            sine = sines[U(i)]
             a = _turn(T, place, a, cosine, sine, sign * sine)
             b = _turn(T, place + pitch, b, cosine, sine, sign * sine)
         store(T, start + top, a)
@@ -103,7 +115,9 @@ def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
 
     Until a row has an entry, each rotation is a swap, so the rows keep their order.
     """
-    u, count, length = S.u, 0, S.u[U(first)]
+    u = S.u
+    count = 0
+    length = S.u[U(first)]
     squares = length * length
     for i in range(first + 1, stop):
         entry = u[U(i)]
@@ -111,7 +125,8 @@ def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
             squares += entry * entry
             before, length = length, np.sqrt(squares)
             inverse = 1 / length if squares else 0.0
-            S.rows[U(count)], S.cosines[U(count)] = i * LANES, before * inverse
+            S.rows[U(count)] = i * LANES
+            S.cosines[U(count)] = before * inverse
             u[U(count)] = entry * inverse if squares else 1.0
             count += 1
     _chain(S, S.T, first, count, -1.0)
@@ -120,7 +135,8 @@ def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
     S.T[at(S, first, j)] = length
     if len(S.variance):
         for i in range(count):
-            S.cosines[U(i)], u[U(i)] = S.cosines[U(i)] ** 2, u[U(i)] ** 2
+            S.cosines[U(i)] = S.cosines[U(i)] ** 2
+            u[U(i)] = u[U(i)] ** 2
         _chain(S, S.variance, first, count, 1.0)
         for c in range(S.n + 1):
             S.variance[at(S, first, c)] = max(S.variance[at(S, first, c)], S.T[at(S, first, c)] ** 2)

@@ -55,7 +55,8 @@ def row_at(task: Task, position: int) -> Any:
     if len(task.rows):
         return task.rows[U(position)]
     step = U(position - task.origin)
-    turn, along = np.int64(step % U(TILE_ROWS)), np.int64(step // U(TILE_ROWS))
+    turn = np.int64(step % U(TILE_ROWS))
+    along = np.int64(step // U(TILE_ROWS))
     return task.origin + turn * task.stretch + along if along < task.stretch else position
 
 

@@ -59,7 +59,8 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     counters = np.zeros(2 * FINISHED, np.int64)
     if threads == 1:
         return kernel(0, counters, *args)
-    jobs, held = [], [counters, *args]  # a cancelled job stays in the queue, and must not keep the arrays
+    jobs = []  # a cancelled job stays in the queue, and must not keep the arrays
+    held = [counters, *args]
     pool = _helpers()
     try:
         for worker in range(1, threads):

@@ -50,7 +50,8 @@ class TieredBackend(CpuBackend):
 
     def proximal_step(self, images: Images, shape: tuple[int, ...], strength: Host, beta: float, in_tail: bool) -> None:
         arguments = images, shape, strength, beta, in_tail
-        kernel, reference = partial(super().proximal_step, *arguments), partial(HOST.proximal_step, *arguments)
+        kernel = partial(super().proximal_step, *arguments)
+        reference = partial(HOST.proximal_step, *arguments)
         tiers.kernel_or_reference(("proximal_step", images.x.dtype), kernel, reference)
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
@@ -113,7 +114,8 @@ class _Reference(NumpyOperator):
     """The reference operator, with a Gram matrix that is summed in runs no longer than the kernel's."""
 
     def _square(self, block: Host, run: int) -> Host:
-        square, longest = super()._square, min(self.gram_runs)
+        square = super()._square
+        longest = min(self.gram_runs)
         if run <= longest:
             return square(block, run)
         return reduce(iadd, (square(block[:, span], longest) for span in spans(block.shape[1], longest)))

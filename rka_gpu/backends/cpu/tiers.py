@@ -91,7 +91,9 @@ def compiling_pays(expected_seconds: float = 0.0) -> bool:
 
 def _start_compiling(current: _Call) -> None:
     _process.due |= _process.missed
-    _process.lost_seconds, current.losing_since, current.compiles = 0.0, None, True
+    _process.lost_seconds = 0.0
+    current.losing_since = None
+    current.compiles = True
 
 
 def kernel_or_reference(

@@ -40,9 +40,11 @@ class Traced(NamedTuple):
 
 class CpuTracer(Tracer):
     def trace(self, rows: Host) -> Traced:
-        rays, count = self.rays, len(rows)
+        rays = self.rays
+        count = len(rows)
         traced = Traced(np.empty((count, slabs.LINE)), np.empty(count, np.int64), np.zeros(3, np.int64))
-        views, numbers = given(rays.views, float, 3), given(rows, np.int64, 1)
+        views = given(rays.views, float, 3)
+        numbers = given(rows, np.int64, 1)
         slabs.trace(views, rays.volume, *rays.detector, float(rays.divergent), numbers, *traced)
         return traced
 
@@ -55,7 +57,9 @@ class CpuTracer(Tracer):
 
     def project(self, traced: Traced, x: Host, squared: bool = False) -> Host:
         """Return the (k, rays) products of those rays with the images. With `squared`, A's entries are squared."""
-        threads, count, width = self._threads(traced, len(x)), len(traced.lines), _width(len(x))
+        threads = self._threads(traced, len(x))
+        count = len(traced.lines)
+        width = _width(len(x))
         sums = np.zeros((threads, -(-len(x) // width), count, width), x.dtype)
         self._cross(traced, given(x, x.dtype, 2), sums, threads, False, squared)
         return sums.sum(axis=0).swapaxes(1, 2).reshape(-1, count)[: len(x)].take(traced.places, axis=1)
@@ -74,7 +78,8 @@ class CpuTracer(Tracer):
 
     def _cross(self, traced: Traced, images: Host, values: Host, threads: int, adjoint: bool, squared: bool) -> None:
         """Run the kernel with (parts, groups, rays, width) values."""
-        rays, width = self.rays, values.shape[3]
+        rays = self.rays
+        width = values.shape[3]
         rooms = _rooms(rays.volume, rays.flat, images.itemsize * width, threads)
         largest = max(math.prod(rooms[main]) for main in np.flatnonzero(np.diff(traced.ends, prepend=0)))
         team.run(

@@ -25,7 +25,9 @@ _WORK_A_VOXEL = 8
 @helper
 def _primal(images: Images, image: int, start: int, sizes: Any, strides: Any, out: Any) -> None:
     """out = clip(v + steps · div p), along the line that begins at `start`."""
-    width, p, bounds = len(out), images.dual[image], images.bounds[image]
+    width = len(out)
+    p = images.dual[image]
+    bounds = images.bounds[image]
     along = p[-1, start:]
     later, rest = along[1:], out[1:]
     out[0] = along[0]
@@ -40,7 +42,8 @@ def _primal(images: Images, image: int, start: int, sizes: Any, strides: Any, ou
             for j in range(width):
                 out[j] -= before[j]
 
-    v, steps = images.y[image, start:], images.steps[image, start:]
+    v = images.y[image, start:]
+    steps = images.steps[image, start:]
     if bounds.shape[1] == 1:
         least, most = bounds[0, 0], bounds[1, 0]
         for j in range(width):
@@ -54,18 +57,26 @@ def _primal(images: Images, image: int, start: int, sizes: Any, strides: Any, ou
 @helper
 def _ascend(images: Images, image: int, start: int, sizes: Any, strides: Any, strength: Any, scratch: Any) -> None:
     """A step of projected ascent on p, along the line that begins at `start`."""
-    factors, squares, p, trial = scratch[0], scratch[1], images.dual[image], images.projections[image]
-    width, real = len(factors), factors.dtype.type
-    steps, here, share_of_step = images.steps[image, start:], trial[start:], 1 / (NORM_AN_AXIS * len(p))
+    factors = scratch[0]
+    squares = scratch[1]
+    p = images.dual[image]
+    trial = images.projections[image]
+    width = len(factors)
+    real = factors.dtype.type
+    steps = images.steps[image, start:]
+    here = trial[start:]
+    share_of_step = 1 / (NORM_AN_AXIS * len(p))
     for j in range(width):
-        factors[j], squares[j] = real(share_of_step) / steps[j], 0
+        factors[j] = real(share_of_step) / steps[j]
+        squares[j] = 0
     for axis in range(len(p)):
         # This many voxels of the line have a next one on that axis.
         if axis == len(p) - 1:
             count = width - 1
         else:
             count = width if start // strides[axis] % sizes[axis] + 1 < sizes[axis] else 0
-        following, component = trial[start + strides[axis] :], p[axis, start:]
+        following = trial[start + strides[axis] :]
+        component = p[axis, start:]
         for j in range(count):
             component[j] += factors[j] * (following[j] - here[j])
             squares[j] += component[j] * component[j]
@@ -84,7 +95,9 @@ def _step(
     scratches: Any,
 ) -> None:  # fmt: skip
     """A ticket is one part of the lines in one stage, and waits until the stage before it is finished."""
-    parts, width, scratch = len(scratches), sizes[-1], scratches[worker]
+    parts = len(scratches)
+    width = sizes[-1]
+    scratch = scratches[worker]
     lines = images.x.shape[1] // width
     while True:
         stage, part = divmod(fetch_add(counters, TAKEN), parts)
@@ -97,13 +110,15 @@ def _step(
             if stage == _ASCEND:
                 _ascend(images, image, start, sizes, strides, strength[image], scratch)
                 continue
-            y, new = images.y[image, start:], images.projections[image, start : start + width]
+            y = images.y[image, start:]
+            new = images.projections[image, start : start + width]
             if stage == _TRIAL:
                 steps = images.steps[image, start:]
                 for j in range(width):
                     y[j] += steps[j] * new[j]
             _primal(images, image, start, sizes, strides, new)
-            x, tail_sum = images.x[image, start:], images.tail_sum[image, start:]
+            x = images.x[image, start:]
+            tail_sum = images.tail_sum[image, start:]
             if stage == _TRIAL:
                 for j in range(width):
                     new[j] -= beta * x[j]
@@ -116,6 +131,9 @@ def _step(
 
 
 def proximal_step(images: Images, shape: tuple[int, ...], strength: Host, beta: float, in_tail: bool) -> None:
-    threads, dtype, sizes = threads_for(_WORK_A_VOXEL * images.x.size), images.x.dtype, np.array(shape)
-    strides, scratches = images.x.shape[1] // sizes.cumprod(), private(threads, (2, shape[-1]), dtype)
+    threads = threads_for(_WORK_A_VOXEL * images.x.size)
+    dtype = images.x.dtype
+    sizes = np.array(shape)
+    strides = images.x.shape[1] // sizes.cumprod()
+    scratches = private(threads, (2, shape[-1]), dtype)
     team.run(_step, threads, images, sizes, strides, strength, dtype.type(beta), in_tail, scratches)

@@ -1,4 +1,20 @@
-"""The Numba back end. `operator` and `launch` size each kernel's work and buffers; the kernels are beside them."""
+"""The CPU back end, whose kernels Numba compiles.
+
+A *sweep* is one read of A that gives the residual's norms and the gradient. A *system* is one problem of a batch. A
+*part* is a range of rows or columns, and a *ticket* is the number of a piece of work that one thread takes. The files
+are best read in this order.
+
+- From a primitive to its kernel: `operator` (dense A), `sparse` and `rays` (a tomographic scan) hold the operators.
+  `launch` and `tracer` divide the work and make the buffers, with the help of `buffers`. `team` runs the threads.
+- What kernels share: `jit` compiles them, `storage` hides the layout of A, and `task` holds their arguments.
+- The heart of the method: `project` and `csr` project onto rows, and `iterate` runs RKA on that.
+- Other kernels that read A: `products` and `pairs` (Gram matrices), `survey` (norms and QR), `random` (the sketch),
+  `descend` (conjugate gradients), `batch` (small systems) and `slabs` (rays).
+- Other kernels: `draws` (sampling rows), `active_set` with `tableau` (bounds), `packed` (many small Cholesky factors)
+  and `variation` (total variation).
+- Explicit vector code: `vector` emits it for `simd`, `panels`, `quads` and `register`.
+- Avoiding the wait for the compiler: `disk_cache`, `tiers` and `tiered`.
+"""
 
 from __future__ import annotations
 
@@ -23,24 +39,32 @@ from .sparse import SparseOperator
 from .tracer import CpuTracer
 from .vector import LANES
 
-#: One core's figures, as the kernels run on a 2 GHz server. Only their ratios matter.
-_CORE_BYTES, _CORE_FLOPS_A_LANE, _LAPACK_FLOPS_A_LANE = 6e9, 3e9, 1.2e9
-#: Cores that saturate a socket's memory.
-_CORES_ON_THE_BUS = 12
+# The planner's speeds are those of one core of a 2 GHz server. Only their ratios matter.
+#: Bytes that one core reads from memory in a second.
+_CORE_BYTES = 6e9
+#: Flops a second in our matrix products, for each lane of a vector register.
+_CORE_FLOPS_A_LANE = 3e9
+#: Flops a second in LAPACK's factorisations, for each lane of a vector register.
+_LAPACK_FLOPS_A_LANE = 1.2e9
+#: This many cores saturate the memory bandwidth of a socket.
+_CORES_TO_SATURATE_MEMORY = 12
 
 
 class CpuBackend(Backend):
+    """The back end that runs compiled kernels on the host's cores. `Backend` describes its methods."""
+
     name = "cpu"
     chunk_rows = 1 << 17
 
     def speeds(self) -> Speeds:
         threads = team.size()
         flops = threads * LANES * _CORE_FLOPS_A_LANE
-        memory = _CORE_BYTES * min(threads, _CORES_ON_THE_BUS)
+        memory = _CORE_BYTES * min(threads, _CORES_TO_SATURATE_MEMORY)
         lapack = LANES * _LAPACK_FLOPS_A_LANE * threads**0.5
         return Speeds(memory, flops, 2 * flops, lapack, row=1.5e-8 / threads, call=1e-4, iteration=5e-7 * threads)
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
+        """Wrap A in the operator for its layout. Column order is kept only if no rows will be drawn."""
         if isinstance(A, Rays):
             return RayOperator(self, A)
         if access is not Access.DRAWS and in_column_order(A) and A.dtype == stored_dtype(A.dtype) and A.flags.aligned:
@@ -70,17 +94,21 @@ class CpuBackend(Backend):
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
         rows = np.empty((systems, count), np.int64)
-        threads = threads_for(rows.size * (4 + 36 * (table is not None) + 12 * shuffled))
-        rooms = draws.rooms(threads, 0 if table is None else rows.size // len(table), m)
+        work_per_draw = 4 + 36 * (table is not None) + 12 * shuffled
+        threads = threads_for(rows.size * work_per_draw)
+        draws_per_table = 0 if table is None else rows.size // len(table)
+        search = draws.plan_search(threads, draws_per_table, m)
         tables = given(table, np.float64, 2)
-        team.run(draws.draw, threads, np.uint64(key), start, m, shuffled, column_bits(m), tables, rows, *rooms)
+        team.run(draws.draw, threads, np.uint64(key), start, m, shuffled, column_bits(m), tables, rows, *search)
         return rows
 
     def reduce(self, values: Host, how: Reduction, weights: Host | None = None) -> Host:
+        """Sum the squares of one large system with several columns on threads, and leave all else to NumPy."""
         threads = threads_for(values.size / 4)
         if how != Reduction.SQUARES or threads == 1 or len(values) > 1 or values.shape[2] == 1:
             return super().reduce(values, how, weights)
         reals = given(values[0], values.dtype, 2).view(np.float64)
-        sums = np.zeros((threads, reals.shape[1] + 16))
+        sums = np.zeros((threads, reals.shape[1] + 16))  # the padding keeps threads off each other's cache lines
         team.run(survey.squares, threads, reals, given(weights, np.float64, 2)[0], sums)
-        return join_parts(sums.sum(axis=0, keepdims=True)[:, : reals.shape[1]], how, values.dtype)
+        totals = sums.sum(axis=0, keepdims=True)[:, : reals.shape[1]]
+        return join_parts(totals, how, values.dtype)

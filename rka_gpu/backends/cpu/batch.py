@@ -1,6 +1,8 @@
 """The CPU kernels for a batch of small systems. They read each from memory once, and solve it in cache.
 
-`Operator.solve_small` and `Operator.solve_augmented` say what they compute.
+`Operator.solve_small` and `Operator.solve_augmented` say what they compute. Here Q is the inverse of the Cholesky
+factor L of AᴴA + damp², D holds the norms of the damped columns, and g is the gradient Aᴴr − damp² x. Threads take
+*tickets*, which are numbered pieces of the work.
 """
 
 from __future__ import annotations
@@ -17,9 +19,11 @@ from .survey import inner
 class Workspace(NamedTuple):
     """Each thread's copy of one system."""
 
-    tile: Any  # (threads, n + 2, padded m): √weights · A transposed, one column of √weights · b, and its residual
-    factor: Any  # (threads, n + 3, n): the Gram matrix, then L, then L⁻¹; and x, the gradient, and L⁻¹ g
-    roots: Any  # (threads, m)
+    #: (threads, n + 2, padded m). Row j < n is column j of √weights · A, row n is √weights · b, and row n + 1 is r.
+    tile: Any
+    #: (threads, at least n + 3, n). The first n rows hold the Gram matrix, then L, then Q. The next are x, g and Q g.
+    factor: Any
+    roots: Any  # (threads, padded m): √weights
     norms: Any  # (threads, n), and a gap between threads
 
 
@@ -45,19 +49,11 @@ def _inner_products(tile: Any, count: int, v: Any, out: Any) -> None:
 
 @reduction
 def _subtract_product(tile: Any, x: Any, v: Any) -> None:
-    """v −= A x, four columns at a time."""
+    """Subtract A x from v, four columns at a time."""
     n = len(x)
     for j in range(0, n - 3, 4):
-        u0, u1, u2, u3, x0, x1, x2, x3 = (
-            tile[j],
-            tile[j + 1],
-            tile[j + 2],
-            tile[j + 3],
-            x[j],
-            x[j + 1],
-            x[j + 2],
-            x[j + 3],
-        )
+        u0, u1, u2, u3 = tile[j], tile[j + 1], tile[j + 2], tile[j + 3]
+        x0, x1, x2, x3 = x[j], x[j + 1], x[j + 2], x[j + 3]
         for r in range(len(v)):
             v[r] -= x0 * u0[r] + x1 * u1[r] + x2 * u2[r] + x3 * u3[r]
     for j in range(n - n % 4, n):
@@ -82,8 +78,12 @@ def _load(rows: Any, roots: Any, tile: Any) -> None:
 
 @helper
 def _invert_cholesky(tile: Any, damp: Any, Q: Any, norms: Any) -> float:
-    """Q = L⁻¹ for the Cholesky factor L of AᴴA + damp². A dependent column gets zeros. Returns ‖Q D‖_F."""
+    """Fill Q with L⁻¹ and `norms` with D, and return ‖Q D‖_F. A dependent column gets zeros in Q.
+
+    The result is NaN if a nonzero norm is too large or too small to be squared safely.
+    """
     n = len(norms)
+    # Factor row by row, with the reciprocals of L's diagonal in place of that diagonal.
     for i in range(n):
         _inner_products(tile, i + 1, tile[i], Q[i])
         for j in range(i + 1):
@@ -97,6 +97,7 @@ def _invert_cholesky(tile: Any, damp: Any, Q: Any, norms: Any) -> float:
                 Q[i, j] = entry * Q[j, j].real
             else:
                 Q[i, i] = 1 / np.sqrt(entry.real) if entry.real > DEPENDENT * norms[i] ** 2 else 0.0
+    # Invert L in place.
     amplification = 0.0
     for i in range(n):
         for j in range(i):
@@ -117,13 +118,13 @@ def _gradient(tile: Any, damp: Any, factor: Any) -> None:
     x, gradient = factor[n], factor[n + 1]
     _inner_products(tile, n, tile[n + 1], gradient)
     for i in range(n):
-        own = damp[i % len(damp)]
-        gradient[i] -= own * (own * x[i])
+        damping = damp[i % len(damp)]
+        gradient[i] -= damping * (damping * x[i])
 
 
 @helper
 def _half_step(factor: Any) -> float:
-    """Put Q g in the last row of `factor`. Returns ‖Q g‖²."""
+    """Put Q g in its row of `factor`, and return ‖Q g‖²."""
     n = factor.shape[1]
     measure = 0.0
     for i in range(n):
@@ -137,7 +138,7 @@ def _half_step(factor: Any) -> float:
 
 @helper
 def _evaluate(tile: Any, damp: Any, factor: Any, at_zero: bool) -> tuple[float, float]:
-    """Find the residual, the gradient g and Q g at x. Returns ‖b − Ax‖² and ‖Q g‖²."""
+    """Find the residual, g and Q g at x, and return ‖b − Ax‖² and ‖Q g‖². `at_zero` says that x is zero."""
     n = factor.shape[1]
     residual = tile[n + 1]
     for r in range(len(residual)):
@@ -150,6 +151,7 @@ def _evaluate(tile: Any, damp: Any, factor: Any, at_zero: bool) -> tuple[float, 
 
 @helper
 def _round_to_single(values: Any) -> None:
+    """Round real or complex doubles to single precision, in place."""
     parts = values.view(np.float64)
     for j in range(len(parts)):
         parts[j] = np.float32(parts[j])
@@ -157,7 +159,7 @@ def _round_to_single(values: Any) -> None:
 
 @helper
 def _step(factor: Any, norms: Any) -> tuple[float, float]:
-    """x += QᴴQ g, and that step takes the place of g. Returns the squared sizes of the step and of x."""
+    """Add the step QᴴQ g to x, and store the step in place of g. Return ‖D step‖² and ‖D x‖²."""
     n = len(norms)
     step_size = 0.0
     size = 0.0
@@ -177,7 +179,10 @@ def solve_small(
     worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, weights: Any, damps: Any, single: bool, x: Any,
     evidence: Any, workspace: Workspace,
 ) -> None:  # fmt: skip
-    """A is (L, m, n) with any strides, and `evidence` is (10, B, k), in the order of `Fits`."""
+    """Solve systems start … stop − 1, refine each solution once, and evaluate it. A ticket is one system.
+
+    A is (L, m, n) with any strides. `evidence` is (10, B, k), and receives the fields of `Fits` that follow x.
+    """
     _, k, n = x.shape
     m = A.shape[1]
     tile = workspace.tile[worker]
@@ -208,10 +213,10 @@ def solve_small(
                 tile[n, r] = b[s, r, c] * roots[r]
             for j in range(n):
                 factor[n, j] = 0
-            for sweeps in range(2):
-                squares, _ = _evaluate(tile, damp, factor, sweeps == 0)
-                if sweeps == 0:
-                    evidence[5, s, c] = np.sqrt(squares)
+            for step in range(2):
+                squares, _ = _evaluate(tile, damp, factor, step == 0)
+                if step == 0:
+                    evidence[5, s, c] = np.sqrt(squares)  # ‖b‖
                 step_size, size = _step(factor, norms)
             if single:
                 _round_to_single(factor[n])
@@ -234,17 +239,20 @@ def solve_small(
 
 @helper
 def _augmented_steps(tile: Any, damp: Any, factor: Any, norms: Any, g: Any, single: bool) -> None:
-    """Two steps from x = 0 and the r in the tile. The defect is left in place of the gradient."""
+    """Take two steps on the augmented system with right-hand side g, from x = 0 and the r in the tile.
+
+    The defect g + Aᴴr − damp² x is left in the gradient's row of `factor`.
+    """
     n = len(norms)
     for j in range(n):
         factor[n, j] = 0
-    for steps in range(3):
-        if single and steps == 2:
+    for step in range(3):
+        if single and step == 2:
             _round_to_single(tile[n + 1])
         _gradient(tile, damp, factor)
         for j in range(n):
             factor[n + 1, j] += g[j]
-        if steps < 2:
+        if step < 2:
             _half_step(factor)
             _step(factor, norms)
             _subtract_product(tile, factor[n + 1], tile[n + 1])
@@ -255,7 +263,10 @@ def solve_augmented(
     worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, g: Any, damps: Any, single: bool,
     out: Augmented, workspace: Workspace,
 ) -> None:  # fmt: skip
-    """A is (L, m, n) with any strides. A b without rows is zero."""
+    """Solve r + Ax = b and damp² x − Aᴴr = g for systems start … stop − 1. A ticket is one system.
+
+    A is (L, m, n) with any strides. A b without rows stands for zero.
+    """
     _, k, n = g.shape
     m = A.shape[1]
     tile = workspace.tile[worker]

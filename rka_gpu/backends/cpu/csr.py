@@ -1,4 +1,7 @@
-"""Projecting onto sparse rows: one vector at a time, or four."""
+"""Projecting onto sparse rows, for one vector at a time or for a *quad* of four interleaved real vectors.
+
+A row is given by the range low … high − 1 of its entries. `sums` collects Σ w|r|² and Σ (w|r|²)² of the residual r.
+"""
 
 from __future__ import annotations
 
@@ -8,22 +11,26 @@ import numpy as np
 
 from .jit import U, inlined
 from .quads import WIDTH, load, load_some, real_product, store
-from .task import Scratch, Task, measures, upcoming, weigh
+from .task import Scratch, Task, upcoming, wants_energies, weigh
 from .vector import prefetch
 
-#: How far ahead sparse rows are prefetched: in entries when they are consecutive, in rows when drawn.
-_ENTRIES_AHEAD, _ROWS_AHEAD = 256, 8
-#: A vector of more entries than stay in cache is prefetched too, for the columns this many entries ahead.
-CACHED, _COLUMNS_AHEAD = 1 << 18, 16
+#: Consecutive rows are prefetched this many entries ahead.
+_ENTRIES_AHEAD = 256
+#: Drawn rows are prefetched this many rows ahead.
+_ROWS_AHEAD = 8
+#: A vector of more entries than this does not stay in cache, so it is prefetched too.
+_CACHED_ENTRIES = 1 << 18
+#: A long vector is prefetched at the columns of the entries of A that are this far ahead.
+_COLUMNS_AHEAD = 16
 #: Sparse rows of up to this many entries get code with no loop.
 _SHORT_ROW = 8
-#: Sparse rows that stay in L1 while one vector after another meets them.
+#: This many sparse rows stay in L1 while one vector after another meets them.
 _SPARSE_BLOCK = 256
 
 
 @inlined
 def subtract_row(A: Any, low: Any, high: Any, vector: Any, total: Any) -> Any:
-    """total − A_i x for the row with those entries. A loop's set-up would take longer than a short row."""
+    """Return total − A_i · vector. A short row gets unrolled code, since a loop's set-up would take longer."""
     values, indices = A.values, A.indices
     if high - low > _SHORT_ROW:
         for at in range(low, high):
@@ -43,7 +50,10 @@ def _add_entry(A: Any, at: Any, j: Any, factor: Any, vector: Any) -> None:
 
 @inlined
 def add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
-    """Indices are read several at a time, ahead of the stores that they could otherwise have to wait for."""
+    """Add factor · conj(A_i) to the vector.
+
+    Indices are read several at a time, ahead of the stores that they could otherwise have to wait for.
+    """
     indices = A.indices
     count = high - low
     for _ in range(count >> U(2)):
@@ -63,11 +73,12 @@ def add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
 
 
 @inlined
-def look_ahead(A: Any, low: Any, high: Any, vector: Any, total: Any, width: int) -> None:
+def _prefetch_ahead(A: Any, low: Any, high: Any, vector: Any, total: Any, width: int) -> None:
+    """Prefetch the entries that follow a row, and the matching entries of `vector` and `total` if those are long."""
     values, indices, starts = A.values, A.indices, A.starts
     prefetch(values, np.int64(low) + _ENTRIES_AHEAD)
     prefetch(indices, np.int64(low) + _ENTRIES_AHEAD)
-    if len(vector) > CACHED:
+    if len(vector) > _CACHED_ENTRIES:
         for at in range(low + U(_COLUMNS_AHEAD), min(high + U(_COLUMNS_AHEAD), U(starts[len(starts) - 1]))):
             prefetch(vector, np.int64(indices[at]) * width)
             prefetch(total, np.int64(indices[at]) * width)
@@ -75,14 +86,17 @@ def look_ahead(A: Any, low: Any, high: Any, vector: Any, total: Any, width: int)
 
 @inlined
 def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, total: Any, sums: Any) -> None:
-    """Consecutive rows without weights, for which the general loop's tests would take as long as the sums."""
+    """Project one vector onto consecutive rows without weights, and add the result to `total`.
+
+    For such rows, the general loop's tests would take as long as the sums.
+    """
     starts = A.starts
     squares = 0.0
     fourths = 0.0
     high = U(starts[U(first)])
     for i in range(first, last):
         low, high = high, U(starts[U(i + 1)])
-        look_ahead(A, low, high, vector, total, 1)
+        _prefetch_ahead(A, low, high, vector, total, 1)
         residual = subtract_row(A, low, high, vector, vector.dtype.type(0))
         residual = residual + b[U(i), U(c)] if len(b) else residual
         square = real_product(residual, residual)
@@ -97,6 +111,7 @@ def project_sparse(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
+    """Add the projections onto rows of a `Csr` matrix to the gradient. `project.project` describes the arguments."""
     rows, b, weights, energies, gap = task[:5]
     values, indices, starts = A
     listed = len(rows) > 0
@@ -131,7 +146,7 @@ def project_sparse(
                 weighted, square = weigh(product, i, position, c, task)
                 squares += square
                 fourths += square * square
-                add_row(A, low, low if measures(task) else high, weighted, total)
+                add_row(A, low, low if wants_energies(task) else high, weighted, total)
             sums[0, c] += squares
             sums[1, c] += fourths
 
@@ -140,7 +155,10 @@ def project_sparse(
 def _quad_rows(
     A: Any, task: Task, first: int, last: int, g: int, vector: Any, total: Any, sums: Any, bare: bool
 ) -> None:
-    """`bare` is a constant, and stands for no b and no weights, as in a step of conjugate gradients."""
+    """Project quad g onto consecutive rows, and add the result to `total`.
+
+    `bare` is a compile-time constant that means no b and no weights, as in a step of conjugate gradients.
+    """
     starts = A.starts
     b = task.b
     weights = task.weights
@@ -149,7 +167,7 @@ def _quad_rows(
     high = U(starts[U(first)])
     for i in range(first, last):
         low, high = high, U(starts[U(i + 1)])
-        look_ahead(A, low, high, vector, total, WIDTH)
+        _prefetch_ahead(A, low, high, vector, total, WIDTH)
         given = load_some(vector, 0, 0) if bare or not len(b) else load_some(b, i * k + g * WIDTH, k - g * WIDTH)
         residual = subtract_row(A, low, high, vector, given)
         weighted = residual if bare or not len(weights) else weights[U(i)] * residual
@@ -165,6 +183,7 @@ def project_quads(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
+    """Add the projections onto rows of a `Quads` matrix to the gradient. Each row of x holds a quad."""
     for first in range(start, stop, _SPARSE_BLOCK):
         last = min(first + _SPARSE_BLOCK, stop)
         for g in range(len(x)):

@@ -1,6 +1,8 @@
-"""The CPU kernel for conjugate gradients on a sparse matrix: many steps in one call. `backends.conjugate` defines it.
+"""The CPU kernel for conjugate gradients on a sparse matrix, which takes many steps in one call.
 
-Vectors come in groups of one, or of four unless A is `Csr`. Figures have an entry for each vector.
+`backends/conjugate.py` defines the method, with a diagonal preconditioner M. A step has three *stages*: move along the
+last direction, choose a new one, and sweep through A with it. Each stage is divided into *parts* of the columns or
+rows. Vectors come in *groups*: of one if A is `Csr`, and of four interleaved ones if it is `Quads`.
 """
 
 from __future__ import annotations
@@ -21,15 +23,16 @@ from .storage import Csr
 from .task import Scratch, Task, of_system, of_worker
 from .vector import prefetch
 
+#: The members of `Sum`, as plain integers for the kernel.
 _TURN, _MEASURE, _SLOPE, _CURVATURE = map(int, Sum)
-#: Entries that stay in L2.
+#: This many entries of the direction stay in L2.
 _CACHED = 1 << 16
 #: Work, in entries of A, that repays threads meeting three times in a step.
 _STEP_WORK = 40_000
 
 
-class Subject(NamedTuple):
-    """A matrix as `run` takes it."""
+class SparseMatrix(NamedTuple):
+    """A sparse matrix and its weights, as `run` takes them."""
 
     storage: Any
     task: Task
@@ -39,6 +42,8 @@ class Subject(NamedTuple):
 
 
 class Vectors(NamedTuple):
+    """The vectors of a `Descent`, in groups, and each part's share of the product with the direction."""
+
     correction: Any  # (groups, n · width)
     gradient: Any
     direction: Any
@@ -47,15 +52,18 @@ class Vectors(NamedTuple):
 
 
 class Figures(NamedTuple):
+    """The preconditioner, and the numbers that belong to each of the k vectors."""
+
     diagonal: Any  # (n,): M
     ridges: Any  # (k,): damp²
-    cuts: Any  # (k,)
+    cuts: Any  # (k,): a vector stops once (gᴴM g)^½ has fallen to this share of its first value
     sums: Any  # (steps + 2, parts, 4, padded k); see `Trace.of`
     factors: Any  # (threads, 4, padded k): what a thread works out from the sums, and the moments of its rows
 
 
 @helper
 def _total(sums: Any, row: int, kind: int, c: int) -> float:
+    """Return one `Sum` of vector c, in one row of `sums`, added over the parts."""
     total = 0.0
     for part in range(sums.shape[1]):
         total += sums[row, part, kind, c]
@@ -69,7 +77,10 @@ def _quotient(top: float, bottom: float) -> float:
 
 @reduction
 def _move(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, moved: bool, lengths: Any, sums: Any) -> None:
-    """Take the step whose sweep is in `partials`, if there is one, and add up what the next direction depends on."""
+    """Update columns low … high − 1 of group g, and add to the sums that the next direction depends on.
+
+    If `moved`, first take the step of these `lengths` along the direction whose sweep is in `v.partials`.
+    """
     correction = v.correction[g]
     gradient = v.gradient[g]
     direction = v.direction[g]
@@ -86,10 +97,10 @@ def _move(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, moved: bo
     first = v.partials[0, g]
     for j in range(low, high if moved else low):
         along = load(A, direction, j)
-        push = load(A, first, j) - ridge * along
-        store(gradient_change, j, push)
+        change = load(A, first, j) - ridge * along
+        store(gradient_change, j, change)
         store(correction, j, load(A, correction, j) + length * along)
-        store(gradient, j, load(A, gradient, j) + length * push)
+        store(gradient, j, load(A, gradient, j) + length * change)
     for j in range(low, high):
         suggested = f.diagonal[U(j)] * load(A, gradient, j)
         turn = turn + real_product(load(A, gradient_change, j), suggested)
@@ -99,8 +110,11 @@ def _move(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, moved: bo
 
 
 @reduction
-def _turn(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, factors: Any, sums: Any) -> None:
-    """The new direction. `factors` are 1, and the share of the old one; or 0 and 0 for a vector that has stopped."""
+def _new_direction(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, factors: Any, sums: Any) -> None:
+    """Set columns low … high − 1 of group g's new direction, and add to its slope and to the damping's curvature.
+
+    factors[0] multiplies M · gradient, and factors[1] the old direction. Both are 0 for a vector that has stopped.
+    """
     gradient = v.gradient[g]
     direction = v.direction[g]
     active = load(A, factors[0], g)
@@ -116,8 +130,11 @@ def _turn(A: Any, v: Vectors, f: Figures, g: int, low: int, high: int, factors: 
 
 
 @helper
-def _prepare(direction: Any, partial: Any) -> None:
-    """Other cores hold these lines. They come far sooner in order than as the sweep's indices would ask for them."""
+def _prepare_sweep(direction: Any, partial: Any) -> None:
+    """Zero a part's partial sums, and prefetch the direction if it fits in cache.
+
+    Other cores hold these cache lines. They come far sooner in order than as the sweep's indices would ask for them.
+    """
     for g in range(len(partial)):
         for j in range(partial.shape[1]):
             partial[g, j] = 0
@@ -127,44 +144,44 @@ def _prepare(direction: Any, partial: Any) -> None:
 
 @helper
 def _stage(A: Any, task: Task, stage: int, part: int, v: Vectors, f: Figures, factors: Any, scratch: Scratch) -> None:
-    """One part of one of a step's three phases: move, turn, sweep."""
+    """Do one part of one stage, unless all vectors have stopped. Phase 0 moves, 1 chooses a direction, and 2 sweeps."""
     sums = f.sums
     parts = len(v.partials)
     k = len(f.cuts)
     row = stage // 3 + 1
     phase = stage % 3
     low, high = share(len(f.diagonal), part, parts)
-    going = row == 1 and phase == 0
+    any_active = row == 1 and phase == 0
     for c in range(k):
         if phase == 0:
             curvature = _total(sums, row - 1, _CURVATURE, c)
             factors[0, c] = _quotient(_total(sums, row - 1, _SLOPE, c), curvature)
-            going = going or curvature != 0
+            any_active = any_active or curvature != 0
         else:
             active = _total(sums, row, _MEASURE, c) > f.cuts[c] ** 2 * _total(sums, 1, _MEASURE, c)
             kept = _quotient(_total(sums, row, _TURN, c), _total(sums, row - 1, _CURVATURE, c))
             factors[0, c] = active
             factors[1, c] = kept if active else 0.0
             factors[2, c] = 0.0
-            going = going or active
-    if going and phase == 2:
+            any_active = any_active or active
+    if any_active and phase == 2:
         low, high = share(len(A.starts) - 1, part, parts)
-        _prepare(v.direction, v.partials[part])
+        _prepare_sweep(v.direction, v.partials[part])
         project(A, 0, task, low, high, high, v.direction, v.partials[part], factors[2:], scratch)
         for c in range(k):
             sums[row, part, _CURVATURE, c] += factors[2, c]
-    for g in range(len(v.gradient) if going and phase < 2 else 0):
+    for g in range(len(v.gradient) if any_active and phase < 2 else 0):
         if phase == 0:
             _move(A, v, f, g, low, high, row > 1, factors[0], sums[row, part])
         else:
-            _turn(A, v, f, g, low, high, factors, sums[row, part])
+            _new_direction(A, v, f, g, low, high, factors, sums[row, part])
 
 
 @kernel
 def descend(
     worker: int, counters: Any, A: Any, tasks: Task, v: Vectors, f: Figures, claims: Any, scratches: Scratch
 ) -> None:
-    """In each stage a thread takes its own part, whose rows and sums are in its cache, and then any that are left."""
+    """Run all stages. In each, a thread takes its own part, whose data are in its cache, and then any that are left."""
     task = of_system(tasks, 0, 0, 0)
     scratch = of_worker(scratches, worker)
     parts = len(v.partials)
@@ -177,25 +194,30 @@ def descend(
                 fetch_add(counters, FINISHED)
 
 
-def run(A: Subject, state: Descent, diagonal: Host, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
+def run(A: SparseMatrix, state: Descent, diagonal: Host, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Trace]:
+    """Take up to `steps` steps from `state`, and return the new state and the trace of the steps."""
     _, k, n = state.gradient.shape
-    packed = not isinstance(A.storage, Csr)
+    in_quads = not isinstance(A.storage, Csr)
     work = A.work * (1 + k // 4)
-    parts = affordable_parts(max(1, min(threads_for(steps * work), int(work / _STEP_WORK))), A.entries, k * n)
-    arrays = [quads.interleaved(v[0]) if packed else np.array(v[0], order="C") for v in state[:4]]
-    width = padded(k, quads.WIDTH if packed else 1)
+    threads = max(1, min(threads_for(steps * work), int(work / _STEP_WORK)))
+    parts = affordable_parts(threads, A.entries, k * n)
+    arrays = [quads.interleaved(v[0]) if in_quads else np.array(v[0], order="C") for v in state[:4]]
+    width = padded(k, quads.WIDTH if in_quads else 1)
     sums = np.zeros((steps + 2, parts, len(Sum), padded(k)))
-    ridges, shares = np.zeros((2, width))
+    ridges, padded_cuts = np.zeros((2, width))
     sums[0, 0, Sum.CURVATURE, :k] = state.curvature[0]
     ridges[:k] = damp[0] ** 2
-    shares[:k] = cuts[0]
+    padded_cuts[:k] = cuts[0]
+    figures = Figures(given(diagonal[0, 0], "d", 1), ridges, padded_cuts, sums, np.zeros((parts, 4, padded(k) + 8)))
+    claims = np.zeros((parts, 16), np.int64)
     team.run(
-        descend, parts, A.storage, A.task, Vectors._make([*arrays, partial_sums(parts, arrays[0])]),
-        Figures(given(diagonal[0, 0], "d", 1), ridges, shares, sums, np.zeros((parts, 4, padded(k) + 8))),
-        np.zeros((parts, 16), np.int64), A.scratch(parts),
+        descend, parts, A.storage, A.task, Vectors._make([*arrays, partial_sums(parts, arrays[0])]), figures, claims,
+        A.scratch(parts),
     )  # fmt: skip
     totals = sums.sum(axis=1)[:, :, :k]
     trace = Trace.of(totals)
-    vectors = [(quads.apart(v, k) if packed else v)[None] for v in arrays]
-    vectors[:2] = map(np.ascontiguousarray, vectors[:2])  # NumPy is slow on the others, but seldom sees them
-    return Descent._make([*vectors, totals[len(trace.slope), Sum.CURVATURE][None]]), trace
+    vectors = [(quads.deinterleaved(v, k) if in_quads else v)[None] for v in arrays]
+    # NumPy is slow on strided views. It often reads the correction and the gradient, but seldom the other two.
+    vectors[:2] = map(np.ascontiguousarray, vectors[:2])
+    curvature = totals[len(trace.slope), Sum.CURVATURE][None]
+    return Descent._make([*vectors, curvature]), trace

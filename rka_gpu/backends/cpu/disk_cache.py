@@ -14,13 +14,17 @@ from typing import Any
 
 
 @cache
-def _sources() -> str:
+def _source_hash() -> str:
+    """Return a hash of the source files of this package and of the package above it."""
     files = sorted(Path(__file__).parents[1].glob("*.py")) + sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 def _kernel_cache(function: Any) -> Any:
-    """Raises ImportError or AttributeError if a private name is missing."""
+    """Return a disk cache for the function, keyed on all our sources.
+
+    Raise ImportError or AttributeError if one of Numba's private names is missing.
+    """
     from numba.core.caching import FunctionCache
     from numba.core.runtime import rtsys
 
@@ -30,10 +34,13 @@ def _kernel_cache(function: Any) -> Any:
 
     class KernelCache(FunctionCache):
         def _index_key(self, *args: Any) -> Any:
-            return (*index_key(self, *args), _sources())
+            return (*index_key(self, *args), _source_hash())
 
         def load_overload(self, signature: Any, context: Any) -> Any:
-            """Numba would first load all that it can compile, SciPy included: half of a short program's time."""
+            """Return the cached code, or None if there is none that can be read.
+
+            Numba's own method first loads all that it can compile, SciPy included: half of a short program's time.
+            """
             start_runtime(context)
             try:
                 return load(self, signature, context)
@@ -51,6 +58,6 @@ def _kernel_cache(function: Any) -> Any:
 
 
 def enable(dispatcher: Any) -> None:
-    """It stays uncached if a private name is missing, or if no cache directory is writable."""
+    """Cache a kernel on disk, unless a private name of Numba's is missing or no cache directory is writable."""
     with suppress(ImportError, AttributeError, RuntimeError):
         dispatcher._cache = _kernel_cache(dispatcher.py_func)

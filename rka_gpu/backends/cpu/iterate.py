@@ -1,4 +1,9 @@
-"""The CPU kernel for RKA: many iterations in one call. An empty array stands for an argument that is absent."""
+"""The CPU kernel for RKA, which runs many iterations of `Step` in one call.
+
+An iteration has two to four *phases*, such as projecting onto the drawn rows and updating x. A *stage* is one phase of
+one iteration. It is divided into *parts*, and all of them finish before the next stage starts. A *sieve* keeps only the
+drawn rows that lie nearest to x. An empty array stands for an argument that is absent.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +20,16 @@ from .storage import Rows
 from .task import Scratch, Task, of_system, of_worker
 
 #: x is updated in runs of this many entries, which stay in L1 from one loop to the next.
-_RUN = 512
+_COLUMNS_A_RUN = 512
 
 
 class State(NamedTuple):
+    """The iterates, and what is kept of them."""
+
     x: Any  # (B, k, n)
-    y: Any  # where the rows are projected on: x itself, unless there is momentum
+    y: Any  # the point that is projected onto the rows: x itself, unless there is momentum
     tail_sum: Any  # (B, k, n)
-    tail_from: int
+    tail_from: int  # the first iteration that joins the tail sum
     history: Any  # (records, B, k, n)
     record_from: int
     record_every: int
@@ -37,14 +44,14 @@ class Update(NamedTuple):
     damps: Any  # (L,)
     forcing: Any  # (B, k, n)
     bounds: Any  # (2, B, k, n or 1)
-    factor: Rows
+    factor: Rows  # Q of the preconditioner M = QᴴQ
     rank: int  # the factor's rows; 0 if there is none
-    inverse_squares: Any  # (L, m), of a sieve
-    place: int  # the sieve's rank; −1 if there is none
+    inverse_squares: Any  # (L, m): 1 / ‖A_i‖², for a sieve
+    sieve_rank: int  # −1 if there is no sieve
 
 
 class Partials(NamedTuple):
-    """The sums of a team: the threads that work on one system."""
+    """The partial sums of each team, which is the set of threads that work on one system."""
 
     parts: Any  # (teams, parts, k, padded n)
     deltas: Any  # (teams, k, n)
@@ -54,7 +61,7 @@ class Partials(NamedTuple):
 
 
 def prepared(x: Host, step: Step, keep: Keep, work: Any) -> tuple[Iterates, State, Update]:
-    """The results to be, and the kernels' arguments."""
+    """Return the arrays that the kernels will fill with results, and the `State` and `Update` that they take."""
     factor: Any = step.factor
     history = np.empty((len(keep.recorded), *x.shape), work)
     x = np.array(x, work, order="C")
@@ -78,8 +85,8 @@ def prepared(x: Host, step: Step, keep: Keep, work: Any) -> tuple[Iterates, Stat
 
 
 @helper
-def _collect(partials: Any, delta: Any, low: int, high: int) -> None:
-    """delta = the sum of the partial sums, in a fixed order, which are left zero."""
+def _sum_partials(partials: Any, delta: Any, low: int, high: int) -> None:
+    """Set columns low … high − 1 of delta to the sum of the partial sums, in a fixed order. Zero the partial sums."""
     for c in range(len(delta)):
         total = delta[c, low:high]
         for part in range(len(partials)):
@@ -91,12 +98,20 @@ def _collect(partials: Any, delta: Any, low: int, high: int) -> None:
 
 @inlined
 def _clipped(value: Any, lower: float, upper: float) -> Any:
-    return lower if value.real < lower else upper if value.real > upper else value
+    if value.real < lower:
+        return lower
+    return upper if value.real > upper else value
 
 
 @helper
-def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: State, update: Update) -> None:
-    """Columns low … high − 1 of `Step`, from the summed projections (phase 1) or from −M v (phase 3)."""
+def _update_columns(
+    s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: State, update: Update
+) -> None:
+    """Update columns low … high − 1 of system s by the formula of `Step`, and add them to the tail sum and the history.
+
+    In phase 1, `delta` holds the summed projections, and becomes v. If there is a factor, x waits for phase 3, in which
+    `delta` holds −M v.
+    """
     xs, ys, tail_sum, tail_from, history, record_from, record_every = state
     gains, betas, scales, damps, forcing, bounds, _, rank, _, _ = update
     damp = damps[s % len(damps)]
@@ -108,15 +123,15 @@ def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any
         gain = gains[s, c]
         if phase == 1:
             if len(forcing):
-                push = forcing[s, c, low:high]
+                terms = forcing[s, c, low:high]
                 for j in range(len(x)):
-                    v[j] += push[j]
+                    v[j] += terms[j]
             if damp:
                 for j in range(len(x)):
                     v[j] -= damp * (damp * y[j])
             if rank:
                 continue
-        if len(betas):  # x coasts, and y holds the old x for now
+        if len(betas):  # add the momentum to x, and keep the old x in y until the step is taken
             for j in range(len(x)):
                 x[j], y[j] = x[j] + (y[j] - x[j]) * (1 / LOOK_AHEAD), x[j]
         if phase == 1:
@@ -149,12 +164,18 @@ def _advance(s: int, iteration: int, low: int, high: int, phase: int, delta: Any
 
 @helper
 def _phases(update: Update) -> int:
-    return 4 if update.rank else 3 if update.place >= 0 else 2
+    """Return the number of phases in an iteration."""
+    if update.rank:
+        return 4
+    return 3 if update.sieve_rank >= 0 else 2
 
 
 @helper
-def _sift(distances: Any, place: int) -> tuple[float, float]:
-    """The cut and the share of a `Sieve`. Doubles that are not negative have the order of their bits."""
+def _sieve_cut(distances: Any, sieve_rank: int) -> tuple[float, float]:
+    """Return the cut of a `Sieve`, and the factor for the rows that pass it.
+
+    The distance of rank `sieve_rank` is found bit by bit, since non-negative doubles are ordered like their bits.
+    """
     bits = distances.view(np.uint64)
     found = np.uint64(0)
     for bit in range(62, -1, -1):
@@ -162,7 +183,7 @@ def _sift(distances: Any, place: int) -> tuple[float, float]:
         below = 0
         for i in range(len(bits)):
             below += bits[i] < trial
-        found = trial if below <= place else found
+        found = trial if below <= sieve_rank else found
     cut = TIED * np.uint64(found).view(np.float64)
     near = 0
     for i in range(len(distances)):
@@ -175,14 +196,18 @@ def _stage(
     A: Any, task: Task, s: int, q: int, stage: int, part: int, gap: int, state: State, update: Update, sums: Partials,
     team: int, moments: Any, scratch: Scratch,
 ) -> None:  # fmt: skip
-    """One part of one phase of an iteration.
+    """Do one part of one stage of system s. The phases are numbered as follows.
 
-    The phases are: with a sieve, measure (−1); project; advance; and with a factor, project on it and advance.
+    - −1, only with a sieve: measure the squared distance to each drawn row.
+    - 0: project onto the drawn rows.
+    - 1: add up the parts, and update x unless there is a factor.
+    - 2, only with a factor Q: project onto Q's rows, which gives −QᴴQ v.
+    - 3, only with a factor: add up the parts, and update x.
     """
     x = state.y[s]
     rank = update.rank
     partials = sums.parts[team]
-    sieved = update.place >= 0
+    sieved = update.sieve_rank >= 0
     iteration = stage // _phases(update)
     phase = stage % _phases(update) - sieved
     parts = len(partials)
@@ -193,32 +218,32 @@ def _stage(
         rows = task.rows[iteration * q :]
         distances = sums.distances[team]
         weights = update.inverse_squares[s % len(update.inverse_squares)] if phase else task.weights
-        cut, scaling = _sift(distances, update.place) if sieved and phase == 0 else (0.0, 0.0)
-        listed = Task(rows, task.b, weights, distances, gap, cut, scaling, 0, 0)
-        project(A, s, listed, low, high, len(rows), x, partial, moments, scratch)
+        cut, rescale = _sieve_cut(distances, update.sieve_rank) if sieved and phase == 0 else (0.0, 0.0)
+        drawn_task = Task(rows, task.b, weights, distances, gap, cut, rescale, 0, 0)
+        project(A, s, drawn_task, low, high, len(rows), x, partial, moments, scratch)
     elif phase == 2:
         low, high = share(rank, part, parts)
-        bare = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies, 0, 0.0, 0.0, 0, 0)
-        project(update.factor, s, bare, low, high, rank, delta, partial, moments, scratch)
+        factor_task = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies, 0, 0.0, 0.0, 0, 0)
+        project(update.factor, s, factor_task, low, high, rank, delta, partial, moments, scratch)
     else:
         low, high = share(x.shape[1], part, parts)
-        for first in range(low, high, _RUN):
-            _collect(partials, delta, first, min(first + _RUN, high))
-            _advance(s, iteration, first, min(first + _RUN, high), phase, delta, state, update)
+        for first in range(low, high, _COLUMNS_A_RUN):
+            _sum_partials(partials, delta, first, min(first + _COLUMNS_A_RUN, high))
+            _update_columns(s, iteration, first, min(first + _COLUMNS_A_RUN, high), phase, delta, state, update)
 
 
 @kernel
 def advance(worker: int, counters: Any, iteration: int, parts: int, delta: Any, state: State, update: Update) -> None:
-    """The second phase alone, for one system whose (k, n) projections are in `delta`. That is left zero."""
+    """Update x of a single system from its summed (k, n) projections in `delta`, and leave `delta` zero."""
     while True:
         part = fetch_add(counters, TAKEN)
         if part >= parts:
             return
         low, high = share(delta.shape[1], part, parts)
-        for first in range(low, high, _RUN):
-            _advance(0, iteration, first, min(first + _RUN, high), 1, delta, state, update)
+        for first in range(low, high, _COLUMNS_A_RUN):
+            _update_columns(0, iteration, first, min(first + _COLUMNS_A_RUN, high), 1, delta, state, update)
             for c in range(len(delta)):
-                used = delta[c, first : min(first + _RUN, high)]
+                used = delta[c, first : min(first + _COLUMNS_A_RUN, high)]
                 for j in range(len(used)):
                     used[j] = 0
 
@@ -228,24 +253,26 @@ def iterate(
     worker: int, counters: Any, A: Any, tasks: Task, q: int, state: State, update: Update, sums: Partials,
     scratches: Scratch,
 ) -> None:  # fmt: skip
-    """Many iterations. With one part, a ticket is a whole system.
+    """Run one iteration for each q listed rows.
 
-    With several, there is one system. In each stage a thread takes its own parts, whose rows it has prefetched, and
-    then any that are left. The next stage starts once all are finished, so threads never leave between iterations.
+    With one part, each thread takes whole systems. With several parts, there is only one system. In each stage a thread
+    takes its own parts, whose rows it has prefetched, and then any that are left. The next stage starts once all are
+    finished, so threads never leave the kernel between iterations.
     """
     parts = sums.parts.shape[1]
     scratch = of_worker(scratches, worker)
     moments = sums.moments[worker]
     stages = tasks.rows.shape[1] // q * _phases(update)
     team = 0 if parts > 1 else worker
-    first, last = share(parts, worker, len(sums.moments)) if parts > 1 else (0, 1)
-    gap = q - (q * last // parts - q * first // parts)
+    first, last = share(parts, worker, len(sums.moments)) if parts > 1 else (0, 1)  # this thread's own parts
+    gap = q - (q * last // parts - q * first // parts)  # the rows of an iteration that belong to other threads
     s = 0 if parts > 1 else next_ticket(counters, -1, len(state.x))
     while s < len(state.x):
         task = of_system(tasks, s, 0, 0)
         for stage in range(load_acquire(counters, FINISHED) // parts, stages):
             wait_for(counters, stage * parts * (parts > 1))
             for turn in range(parts):
+                # After its own parts, a thread goes backwards through those of the others.
                 part = first + turn if turn < last - first else (first - 1 - turn + last - first) % parts
                 if parts == 1 or claim(sums.claims, part, stage):
                     ahead = gap * (part == last - 1)

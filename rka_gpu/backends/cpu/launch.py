@@ -1,4 +1,9 @@
-"""The CPU kernels that read A in any of its layouts, with their work divided and their buffers made."""
+"""Launching the CPU kernels that read A in any of its layouts: dividing their work, and making their buffers.
+
+A *sweep* is one read of A that gives the gradient Aᴴ(w r), and the *moments* Σ w|r|² and Σ (w|r|²)² of the residual r.
+The rows of each system are divided into *parts*, each with sums of its own. Work is counted in entries of A, at about a
+nanosecond each. `Operator` says what the primitives return.
+"""
 
 from __future__ import annotations
 
@@ -19,18 +24,28 @@ from .storage import Columns, Rows
 from .task import Scratch, Task
 from .vector import LANES
 
-# Work is counted in entries of A, at about a nanosecond each.
-CALL_WORK = 300_000_000  # returns to Python in time for Ctrl-C
-_ROW_WORK = 16  # the cost of a row apart from its entries
-_BLOCK_BYTES = 8_192  # rows that stay in L1 between their two uses
-_COLUMN_BLOCK_BYTES = 256 << 10  # rows in column order that stay in L2, beside the next block
-_SHORTEST_COLUMN, _LONGEST_COLUMN = 128, 512  # of such a block: worth a prefetch, and summed without compensation
-_SPARSE_SHARE = 14  # a row with one nonzero entry in this many is squared sooner entry by entry
-_GRADIENT_BYTES, _MOST_STRIPS = 2 << 20, 32  # the part of a wide gradient that one ticket works on
+#: The most work for each thread in one call of a kernel, so that it returns to Python in time for Ctrl-C.
+CALL_WORK = 300_000_000
+#: The work of a row, apart from its entries.
+_ROW_WORK = 16
+#: A block of rows of this size stays in L1 between its two uses.
+_BLOCK_BYTES = 8_192
+#: A block of rows in column order of this size stays in L2, beside the next block.
+_COLUMN_BLOCK_BYTES = 256 << 10
+#: A block in column order has at least this many rows, so that each column of it is worth a prefetch.
+_SHORTEST_COLUMN = 128
+#: A block in column order has at most this many rows, since they are summed without compensation.
+_LONGEST_COLUMN = 512
+#: A dense row with at most one nonzero entry in this many is added to a Gram matrix faster entry by entry.
+_SPARSE_SHARE = 14
+#: With many right-hand sides, one thread works on at most this much of the gradient at a time, or on one strip.
+_GRADIENT_BYTES = 2 << 20
+#: One thread works on at most this many strips of right-hand sides at a time.
+_MOST_STRIPS = 32
 
 
 def _column_block(row_bytes: int) -> int:
-    """A power of two, and so a multiple of `DEPTH`."""
+    """Return the rows in a block of a matrix in column order. That is a power of two, and a multiple of `DEPTH`."""
     rows = min(max(_COLUMN_BLOCK_BYTES // row_bytes, _SHORTEST_COLUMN), _LONGEST_COLUMN)
     return 1 << (rows.bit_length() - 1)
 
@@ -42,41 +57,51 @@ def task_of(
     weights: Host | None = None,
     energies: Host | None = None,
 ) -> Task:
+    """Return the `Task` of all systems, with b in the dtype `work`. An argument that is None becomes an empty array."""
     energies = np.empty((1, 0)) if energies is None else energies
     return Task(given(rows, np.int64, 2), given(b, work, 3), given(weights, np.float64, 2), energies, 0, 0.0, 0.0, 0, 0)
 
 
 class Launcher:
-    """For one operator, whose matrix the kernels see as `storage`."""
+    """Launches the kernels for one operator, whose matrix they see as `storage`."""
 
     def __init__(self, op: Operator, storage: Any) -> None:
-        self.storage, self.A, self.m, self.n, self.dtype, self.work = storage, op.A, op.m, op.n, op.dtype, op.work
+        self.storage, self.A = storage, op.A
+        self.m, self.n = op.m, op.n
+        self.dtype, self.work = op.dtype, op.work
         self.sparse, self.entries = op.sparse, op.entries
+        #: The work of one row in a sweep with one vector.
         self.row_work = op.entries / op.m * (3 if op.sparse else 1) + _ROW_WORK
+        terms_per_column = 32 if op.n <= NARROW else 64
+        rows_per_term = max(1, op.m * op.n // max(op.entries, op.m))
         #: The rows that a sweep sums without compensation: a few dozen terms for each column.
-        self.period = (32 if op.n <= NARROW else 64) * max(1, op.m * op.n // max(op.entries, op.m))
+        self.period = terms_per_column * rows_per_term
 
     def split(self, systems: int, rows: int, work: float, result: int = 0) -> tuple[int, int, Iterator[slice]]:
-        """Threads, parts per system, and the row ranges of successive calls, for `work` per row.
+        """Return the number of threads, the parts for each system, and the row ranges of successive calls of a kernel.
 
-        Spare parts even out a thread that starts late, but each has its own `result` entries; n by default.
+        `work` is for one row. Spare parts even out a thread that starts late, but each part needs `result` entries of
+        its own, or n by default.
         """
         threads = threads_for(systems * rows * work)
-        tickets = threads * max(1, min(4, int(rows * work / (threads * 2048 * (result or self.n)))))
+        affordable = int(rows * work / (threads * 2048 * (result or self.n)))
+        tickets = threads * max(1, min(4, affordable))
         parts = 1 if threads == 1 else -(-tickets // systems)
-        if result:  # and together those stay below the size of A
+        if result:  # the parts' results together stay below the size of A
             parts = max(1, min(parts, rows * self.n // result))
-        return threads, parts, spans(rows, int(threads * CALL_WORK / (systems * work)))
+        rows_per_call = int(threads * CALL_WORK / (systems * work))
+        return threads, parts, spans(rows, rows_per_call)
 
     def task(self, rows: Host | None, b: Host | None, weights: Host | None, energies: Host | None = None) -> Task:
         return task_of(self.work, rows, b, weights, energies)
 
     def scratch(self, threads: int, k: int, dtype: Any = None) -> Scratch:
-        """Its arrays' lengths set the size of a block."""
+        """Return each thread's working space for k vectors. The lengths of its arrays set the size of a block."""
         row_bytes = self.n * self.dtype.itemsize
         rows = 0
         dtype = dtype or self.work
-        lines = TILE_ROWS * (8 if k > 1 else max(1, min(_BLOCK_BYTES // (TILE_ROWS * row_bytes), 8)))
+        tiles = 8 if k > 1 else max(1, min(_BLOCK_BYTES // (TILE_ROWS * row_bytes), 8))
+        lines = TILE_ROWS * tiles
         if isinstance(self.storage, Columns):
             lines = padded(self.n, TILE_ROWS)
             rows = _column_block(row_bytes)
@@ -85,29 +110,33 @@ class Launcher:
         return Scratch(offsets, scalars, private(threads, (k, rows), dtype))
 
     @staticmethod
-    def _sums(x: Host, threads: int, parts: int) -> tuple[Host, Sums]:
-        """x as the kernels read it, and the sums of a sweep."""
+    def _prepare_sweep(x: Host, threads: int, parts: int) -> tuple[Host, Sums]:
+        """Return x laid out as the kernels read it, and the zeroed sums for a sweep at x."""
         systems, k, n = x.shape
         if n >= 64:  # loads that straddle cache lines cost double
-            x, unaligned = private(systems, (k, padded(n)), x.dtype), x
+            unaligned = x
+            x = private(systems, (k, padded(n)), x.dtype)
             x[:, :, :n] = unaligned
         totals = np.zeros((2, systems, parts, k, n), x.dtype)
         moments = np.zeros((systems, parts, 2, k if parts == 1 else k + 8))
         recent = private(threads, (k + spare(n), padded(n)), x.dtype)
         return np.require(x, None, ["C", "W"]), Sums(totals, moments, recent)
 
-    def _swept(self, sums: Sums) -> Sweep:
-        """Where rows are sorted, the parts of a gradient cancel, so dense ones add up in extended precision."""
+    def _finish_sweep(self, sums: Sums) -> Sweep:
+        """Add up the parts of a sweep.
+
+        Where rows are sorted, the parts of a gradient cancel, so those of a dense A are added in extended precision.
+        """
         _, _, parts, k, _ = sums.totals.shape
         moments = sums.moments.sum(axis=1)
         wide = self.work if self.sparse or parts == 1 else np.result_type(self.work, np.longdouble)
-        return Sweep(
-            sums.totals.sum(axis=(0, 2), dtype=wide).astype(self.work, copy=False), moments[:, 0, :k], moments[:, 1, :k]
-        )
+        gradient = sums.totals.sum(axis=(0, 2), dtype=wide).astype(self.work, copy=False)
+        return Sweep(gradient, moments[:, 0, :k], moments[:, 1, :k])
 
     def sweep(
         self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, energies: Host | None = None
     ) -> Sweep:
+        """Sweep all rows or the listed ones. If `energies` is given, fill it in place of forming the gradient."""
         systems, k, _ = x.shape
         count = self.m if rows is None else rows.shape[1]
         if k > FEW_VECTORS and not self.sparse and energies is None:
@@ -115,26 +144,29 @@ class Launcher:
         threads, parts, calls = self.split(systems, count, self.row_work * (1 + k // 4))
         task = self.task(rows, b, weights, energies)
         scratch = self.scratch(threads, k)
-        x, sums = self._sums(x, threads, parts)
+        x, sums = self._prepare_sweep(x, threads, parts)
         period = max(scratch.residuals.shape[2], self.period)
         for call in calls:
             team.run(project.sweep, threads, self.storage, task, call.start, call.stop, period, x, sums, scratch)
-        return self._swept(sums)
+        return self._finish_sweep(sums)
 
-    def real(self) -> tuple[Any, int]:
-        """The matrix with each complex column as two real ones, and its number of columns."""
+    def real_storage(self) -> tuple[Any, int]:
+        """Return the storage in which each complex column is two real ones, and its number of columns."""
         if self.work.kind != "c":
             return self.storage, self.n
         first, row_stride, system_stride = self.storage
         return Rows(first.view(first.real.dtype), 2 * row_stride, 2 * system_stride), 2 * self.n
 
     @staticmethod
-    def _joined(parts: Host) -> Host:
-        """AᴴB from the product of the matrices in which each complex column is two real ones."""
-        return parts[:, ::2, ::2] + parts[:, 1::2, 1::2] + 1j * (parts[:, ::2, 1::2] - parts[:, 1::2, ::2])
+    def _as_complex(parts: Host) -> Host:
+        """Return the complex AᴴB, from the real product in which each complex column is two real ones."""
+        re_re, re_im = parts[:, ::2, ::2], parts[:, ::2, 1::2]
+        im_re, im_im = parts[:, 1::2, ::2], parts[:, 1::2, 1::2]
+        return re_re + im_im + 1j * (re_im - im_re)
 
     @staticmethod
     def _packing(threads: int, n: int, entries: int, dtype: Any) -> Packing:
+        """Return each thread's space for a packed block of `entries` numbers, from a matrix with n columns."""
         starts = np.zeros((threads, padded(n, 16)), np.int64)
         most = n // _SPARSE_SHARE
         listed = np.zeros((threads, DEPTH * (most >= 4), most + 1), np.int64)
@@ -143,75 +175,93 @@ class Launcher:
     def gram(
         self, weights: Host | None, scale: Host, rows: Host | None, single: bool, x: Host | None, b: Host | None
     ) -> Gram:
+        """Form the Gram matrix of a dense A. The sweep at x shares its read of A if x is real and has few vectors."""
         systems = max(len(array) for array in (self.A, weights, scale) if array is not None)
-        storage, n = self.real()
+        storage, n = self.real_storage()
         count = self.m if rows is None else rows.shape[1]
         strip = STRIP * (1 + single)
         pitch = padded(n, LANES * (1 + single))
         strips = -(-n // strip)
         scales = np.zeros((len(scale), pitch))
         scales[:, :n] = scale.repeat(n // self.n, axis=1)
-        threads, parts, calls = self.split(systems, count, n * (1 + n / (8 * LANES)) + _ROW_WORK, n * n // 2)
+        row_work = n * (1 + n / (8 * LANES)) + _ROW_WORK
+        threads, parts, calls = self.split(systems, count, row_work, n * n // 2)
         # A wide Gram matrix may round more, since its factorisation does too.
         compensated = not single and count > parts * DEPTH * max(products.PLAIN_BLOCKS, n // 4)
-        grams = private(systems, (parts, 3 if compensated else 2, strips * (strips + 1) // 2 * strip, strip), "d")
+        stacked_rows = strips * (strips + 1) // 2 * strip
+        grams = private(systems, (parts, 3 if compensated else 2, stacked_rows, strip), "d")
         packing = self._packing(threads, n, (DEPTH + 1) * pitch, "f" if single else "d")
 
         fused = x is not None and len(x) == systems and x.shape[1] <= FEW_VECTORS and self.work.kind != "c"
         task = self.task(rows, None, weights)._replace(b=given(b if fused else None, np.float64, 3))
-        at, sums = self._sums(x if x is not None and fused else np.empty((0, 0, 1)), threads, parts)
-        scratch = self.scratch(threads, at.shape[1], np.float64)
-        arguments = n, scales, grams, packing, max(scratch.residuals.shape[2], DEPTH), at, sums, scratch
+        kernel_x, sums = self._prepare_sweep(x if x is not None and fused else np.empty((0, 0, 1)), threads, parts)
+        scratch = self.scratch(threads, kernel_x.shape[1], np.float64)
+        period = max(scratch.residuals.shape[2], DEPTH)
+        arguments = n, scales, grams, packing, period, kernel_x, sums, scratch
         for call in calls:
             team.run(products.gram, threads, storage, task, call.start, call.stop, *arguments)
 
         whole = np.empty((systems, n, n))
         team.run(products.unfold, threads_for(4 * grams.size), grams.reshape(systems, -1, *grams.shape[3:]), whole)
-        sweep = None if x is None else self._swept(sums) if fused else self.sweep(x, b, weights, rows)
-        return Gram(self._joined(whole) if self.work.kind == "c" else whole, sweep, 1 + (x is not None and not fused))
+        sweep = None
+        if x is not None:
+            sweep = self._finish_sweep(sums) if fused else self.sweep(x, b, weights, rows)
+        reads = 1 + (x is not None and not fused)
+        return Gram(self._as_complex(whole) if self.work.kind == "c" else whole, sweep, reads)
 
     def _sweep_by_products(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, count: int) -> Sweep:
-        storage, n = self.real()
+        """Sweep `count` dense rows for many right-hand sides, as two matrix products."""
+        storage, n = self.real_storage()
         systems = len(x)
-        pairs = self.work.kind == "c"
-        k = x.shape[1] * (1 + pairs)
+        is_complex = self.work.kind == "c"
+        k = x.shape[1] * (1 + is_complex)
         columns = x.swapaxes(1, 2)
-        if pairs:  # rows 2j and 2j + 1 multiply the real and the imaginary part of column j
-            columns = np.ascontiguousarray(np.stack([columns, 1j * columns], axis=2)).view("d").reshape(systems, n, k)
-        zero = not (columns[:, :, 0].any() or columns.any())
-        columns = frozen(np.empty((0, 0, 0)) if zero else np.ascontiguousarray(columns))
+        if is_complex:  # rows 2j and 2j + 1 multiply the real and the imaginary part of column j
+            columns = np.ascontiguousarray(np.stack([columns, 1j * columns], axis=2))
+            columns = columns.view("d").reshape(systems, n, k)
+        x_is_zero = not (columns[:, :, 0].any() or columns.any())
+        columns = frozen(np.empty((0, 0, 0)) if x_is_zero else np.ascontiguousarray(columns))
 
+        # The right-hand sides are divided into equal ranges of `strips_held` strips.
         height = padded(n, LANES)
-        held = max(1, min(-(-k // STRIP), _GRADIENT_BYTES // (8 * height * STRIP), _MOST_STRIPS))
-        ranges = -(-k // (held * STRIP))
-        held = -(-k // (ranges * STRIP))  # in equal ranges
-        threads, parts, calls = self.split(systems * ranges, count, (n + 8) * (1 + 2 * held), n * held * STRIP)
+        strips_held = max(1, min(-(-k // STRIP), _GRADIENT_BYTES // (8 * height * STRIP), _MOST_STRIPS))
+        ranges = -(-k // (strips_held * STRIP))
+        strips_held = -(-k // (ranges * STRIP))
+        row_work = (n + 8) * (1 + 2 * strips_held)
+        threads, parts, calls = self.split(systems * ranges, count, row_work, n * strips_held * STRIP)
         pitch = padded(n, 16) + 8  # an odd number of cache lines, so that rows spread over the cache's sets
-        shapes = (held * height, STRIP), (3, held * height, STRIP), (DEPTH, STRIP), (DEPTH,)
-        strips = Strips._make([*(private(threads, shape, "d") for shape in shapes), np.zeros((threads, DEPTH), "i8")])
+        strips = Strips(
+            x=private(threads, (strips_held * height, STRIP), "d"),
+            sums=private(threads, (3, strips_held * height, STRIP), "d"),
+            residuals=private(threads, (DEPTH, STRIP), "d"),
+            weights=private(threads, (DEPTH,), "d"),
+            places=np.zeros((threads, DEPTH), "i8"),
+        )
         gradients = np.zeros((systems, parts, n, k))
         moments = np.zeros((systems, parts, 2, k))
         b = np.zeros((1, 1, k)) if b is None else np.ascontiguousarray(b).view(np.float64)
         task = self.task(rows, None, weights)._replace(b=frozen(b))
         packing = self._packing(threads, n, DEPTH * pitch, "d")
-        arguments = columns, pairs, np.ones(pitch), gradients, moments, packing, strips
+        arguments = columns, is_complex, np.ones(pitch), gradients, moments, packing, strips
         for call in calls:
             team.run(products.sweep, threads, storage, task, call.start, call.stop, *arguments)
 
         gradient, moments = (sums[:, 0] if parts == 1 else sums.sum(axis=1) for sums in (gradients, moments))
-        if pairs:
-            gradient = self._joined(gradient)
+        if is_complex:
+            gradient = self._as_complex(gradient)
             moments = moments[:, :, ::2] + moments[:, :, 1::2]
         return Sweep(gradient.swapaxes(1, 2), moments[:, 0], moments[:, 1])
 
     def _each_small(self, kernel: Any, systems: int, k: int, *arguments: Any) -> None:
-        """Run a kernel of `batch` on all systems."""
+        """Run a kernel of `batch` on all systems, each with k right-hand sides."""
         m, n = self.m, self.n
         work = (m + n) * (n + 8) * (n / 8 + 2 * k)
         threads = threads_for(systems * work)
         tile = private(threads, (n + 2, padded(m, 16)), self.work)
         factor = private(threads, (n + 8, n), self.work)
-        workspace = batch.Workspace(tile, factor, np.ones((threads, padded(m, 16))), np.empty((threads, n + 16)))
+        roots = np.ones((threads, padded(m, 16)))
+        norms = np.empty((threads, n + 16))
+        workspace = batch.Workspace(tile, factor, roots, norms)
         for call in spans(systems, int(threads * CALL_WORK / work)):
             team.run(kernel, threads, call.start, call.stop, frozen(self.A), *arguments, workspace)
 

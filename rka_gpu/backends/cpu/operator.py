@@ -1,4 +1,7 @@
-"""A matrix in host memory, in row order or in column order."""
+"""The operators for a matrix in host memory, in row order or in column order. `Operator` defines their primitives.
+
+Each method chooses the number of threads, makes the buffers and runs a kernel. Work is counted in entries of A.
+"""
 
 from __future__ import annotations
 
@@ -17,20 +20,26 @@ from .launch import Launcher
 from .products import DEPTH
 from .storage import Columns, Csr, Rows
 
-#: Work, in entries of A, that repays two threads meeting twice in an iteration.
+#: This much work in an iteration repays the two synchronisations that one more thread needs.
 PHASE_WORK = 8_192
-#: A drawn row of an A of more than these bytes comes from memory, which adds this much work.
-_CACHED_BYTES, _MISS_WORK = 32 << 20, 48
-#: A small system, in double precision, stays in L2.
+#: An A of more than this size does not stay in cache, so each drawn row comes from memory.
+_CACHED_BYTES = 32 << 20
+#: The extra work of a drawn row that comes from memory.
+_MISS_WORK = 48
+#: The kernels for small systems take those of up to this size in double precision, which stay in L2.
 _SMALL_BYTES = 256 << 10
 #: Rows of a matrix in column order are put in row order in pieces of this size.
 _PIECE_BYTES = 4 << 20
 
 
 def _row_major(A: Host, dtype: np.dtype) -> Host:
-    """A itself if the kernels can read it in place: any strides will do between rows and systems."""
+    """Return A with contiguous rows of the given dtype, copied only if it has to be.
+
+    The kernels take any strides between rows and between systems.
+    """
     whole_steps = all(stride % A.itemsize == 0 for stride in A.strides)
-    if A.dtype == dtype and A.flags.aligned and whole_steps and (A.shape[2] == 1 or A.strides[2] == A.itemsize):
+    contiguous_rows = A.shape[2] == 1 or A.strides[2] == A.itemsize
+    if A.dtype == dtype and A.flags.aligned and whole_steps and contiguous_rows:
         return A
     copy = np.empty(A.shape, dtype)
     for span in spans(A.shape[1], max(2**15 // A.shape[2], 64)):  # a transpose is quicker in cached pieces
@@ -39,7 +48,7 @@ def _row_major(A: Host, dtype: np.dtype) -> Host:
 
 
 class _Compiled(Operator):
-    """The primitives that work in either order."""
+    """The primitives that are the same for row order and for column order."""
 
     launcher: Launcher
     small_bytes = _SMALL_BYTES
@@ -56,6 +65,8 @@ class _Compiled(Operator):
 
 
 class CpuOperator(_Compiled):
+    """A matrix whose rows are contiguous: dense, or in compressed sparse rows."""
+
     def __init__(self, backend: Backend, A: Any) -> None:
         super().__init__(backend, A)
         if self.sparse:
@@ -81,7 +92,7 @@ class CpuOperator(_Compiled):
     def row_squares(self) -> Host:
         if self.sparse:
             return super().row_squares()
-        storage = self.launcher.real()[0]
+        storage = self.launcher.real_storage()[0]
         out = np.empty((self.systems, self.m))
         threads, parts, calls = self.launcher.split(self.systems, self.m, self.launcher.row_work)
         for call in calls:
@@ -102,31 +113,32 @@ class CpuOperator(_Compiled):
         return energies
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates:
+        """Run all iterations in one call. Threads take whole systems of a batch, or share the rows of a single one."""
         systems, k, n = x.shape
         _, iterations, q = rows.shape
-        missed = _MISS_WORK * (self.entries * self.dtype.itemsize > _CACHED_BYTES)
-        work = q * (self.launcher.row_work * (1 + k // 4) + missed)
+        miss_work = _MISS_WORK * (self.entries * self.dtype.itemsize > _CACHED_BYTES)
+        work = q * (self.launcher.row_work * (1 + k // 4) + miss_work)
         threads = threads_for(systems * iterations * work)
         parts = 1
         if systems == 1:  # each part also passes a vector of length n to the other cores
             affordable = int(work / (PHASE_WORK + 2 * k * n))
             threads = max(1, min(threads, affordable))
             # Long iterations get spare parts, so that a slow core does not hold up the others.
-            parts = 1 if threads == 1 else threads * max(1, min(4, affordable // (12 * threads)))
+            parts_per_thread = max(1, min(4, affordable // (12 * threads)))
+            parts = 1 if threads == 1 else threads * parts_per_thread
         teams = threads if parts == 1 else 1
 
         out, state, update = iterate.prepared(x, step, keep, self.work)
         sums = iterate.Partials(
-            private(teams, (parts, k + spare(n), padded(n)), self.work),
-            private(teams, (k + spare(n), n), self.work),
-            np.zeros((teams, q * bool(step.sieve))),
-            np.zeros((threads, 2, k + 8)),
-            np.zeros((parts, 16), np.int64),
+            parts=private(teams, (parts, k + spare(n), padded(n)), self.work),
+            deltas=private(teams, (k + spare(n), n), self.work),
+            distances=np.zeros((teams, q * bool(step.sieve))),
+            moments=np.zeros((threads, 2, k + 8)),
+            claims=np.zeros((parts, 16), np.int64),
         )
         task = self.launcher.task(rows.reshape(len(rows), -1), step.b, step.weights)
-        team.run(
-            iterate.iterate, threads, self.storage, task, q, state, update, sums, self.launcher.scratch(threads, k)
-        )
+        scratch = self.launcher.scratch(threads, k)
+        team.run(iterate.iterate, threads, self.storage, task, q, state, update, sums, scratch)
         return out
 
     def sketch(self, out: Host, key: int, first_row: int, weights: Host | None) -> None:
@@ -147,12 +159,14 @@ class CpuOperator(_Compiled):
                 np.conjugate(out, out=out)
 
     def triangle(self, weights: Host | None, scale: Host) -> Host:
+        """Return R of the QR factorisation. For a narrow A, factor each part of the rows, and then the stacked Rs."""
         systems, n = self.count(weights), self.n
         if not self._is_narrow(systems):
             return super().triangle(weights, scale)
         threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work * (2 + n // 8))
         Rs = np.zeros((systems, parts, n, n), self.work)
-        tiles = private(threads, (n, 208 if n <= 16 else 144), self.work)
+        tile_rows = 208 if n <= 16 else 144
+        tiles = private(threads, (n, tile_rows), self.work)
         inputs = given(weights, np.float64, 2), given(scale, np.float64, 2)
         for call in calls:
             team.run(survey.triangle, threads, self.storage, call.start, call.stop, *inputs, Rs, tiles)
@@ -160,7 +174,10 @@ class CpuOperator(_Compiled):
 
 
 class ColumnOperator(_Compiled, StreamedOperator):
-    """A dense matrix in column order. A real one is swept and squared where it is; all else goes by pieces."""
+    """A dense matrix in column order.
+
+    A sweep or a Gram matrix over all rows of a real one reads it in place. All else copies pieces into row order.
+    """
 
     streamed = False
 
@@ -171,13 +188,14 @@ class ColumnOperator(_Compiled, StreamedOperator):
         self.launcher = Launcher(self, storage)
 
     def _pick(self, rows: Host) -> Host:
+        """Return a copy of the (L, count) listed rows, in row order."""
         out = np.empty((max(len(rows), self.systems), rows.shape[1], self.n), self.dtype)
-        team.run(
-            survey.gather_columns, threads_for(10 * out.size), self.launcher.storage, given(rows, np.int64, 2), out
-        )
+        threads = threads_for(10 * out.size)
+        team.run(survey.gather_columns, threads, self.launcher.storage, given(rows, np.int64, 2), out)
         return out
 
     def _by_pieces(self, rows: Host | None) -> bool:
+        """Return whether the kernels cannot read A in place, because rows are listed or A is complex."""
         return rows is not None or self.work.kind == "c"
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:

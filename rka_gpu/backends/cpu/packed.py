@@ -1,4 +1,8 @@
-"""The CPU kernels of `backends/packed.py`. Four matrices share each vector register."""
+"""The CPU kernels for the Cholesky factors of many small matrices. `backends/packed.py` is their reference.
+
+A matrix is *packed* as the rows of its lower triangle. A *group* is four matrices, whose entries are interleaved so
+that they share each vector register.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +18,20 @@ from .quads import WIDTH, load_some, store
 
 
 @inlined
-def _at(array: Any, entry: int) -> Any:
+def _load(array: Any, entry: int) -> Any:
+    """Return one entry of all four members of a group."""
     return load_some(array, entry * WIDTH, WIDTH)
 
 
 @inlined
 def _row(i: int) -> int:
+    """Return the position at which row i starts in a packed lower triangle."""
     return i * (i + 1) // 2
 
 
 @kernel
 def _factor(matrices: Any, n: int, floor: float, factors: Any) -> None:
-    """Four rows go together, to share the loads of the pivot's row."""
+    """Fill `factors` with the factor of each group. Four rows go together, to share the loads of the pivot's row."""
     count = matrices.shape[1]
     for group in range(len(factors)):
         L = factors[group]
@@ -35,11 +41,11 @@ def _factor(matrices: Any, n: int, floor: float, factors: Any) -> None:
             top = _row(j)
             for i in range(j, n, 4):
                 r0, r1, r2, r3 = _row(i), _row(min(i + 1, n - 1)), _row(min(i + 2, n - 1)), _row(min(i + 3, n - 1))
-                s0, s1, s2, s3 = _at(L, r0 + j), _at(L, r1 + j), _at(L, r2 + j), _at(L, r3 + j)
+                s0, s1, s2, s3 = _load(L, r0 + j), _load(L, r1 + j), _load(L, r2 + j), _load(L, r3 + j)
                 for p in range(j):
-                    u = _at(L, top + p)
-                    s0, s1 = s0 - u * _at(L, r0 + p), s1 - u * _at(L, r1 + p)
-                    s2, s3 = s2 - u * _at(L, r2 + p), s3 - u * _at(L, r3 + p)
+                    u = _load(L, top + p)
+                    s0, s1 = s0 - u * _load(L, r0 + p), s1 - u * _load(L, r1 + p)
+                    s2, s3 = s2 - u * _load(L, r2 + p), s3 - u * _load(L, r3 + p)
                 store(L, r0 + j, s0)
                 store(L, r1 + j, s1)
                 store(L, r2 + j, s2)
@@ -49,12 +55,12 @@ def _factor(matrices: Any, n: int, floor: float, factors: Any) -> None:
                 pivot = np.maximum(L[at], floor * matrices[top + j, group * WIDTH + lane])
                 L[at] = 1 / np.sqrt(pivot) if pivot != 0 else 0.0
             for i in range(j + 1, n):
-                store(L, _row(i) + j, _at(L, _row(i) + j) * _at(L, top + j))
+                store(L, _row(i) + j, _load(L, _row(i) + j) * _load(L, top + j))
 
 
 @kernel
 def _substitute(factors: Any, vectors: Any, z: Any, out: Any, squares: Any) -> None:
-    """`out` and `squares` have whole groups."""
+    """Solve with each factor by forward and back substitution. `out` and `squares` are padded to whole groups."""
     _, n, count = vectors.shape
     groups = len(factors)
     for group in range(groups):
@@ -64,25 +70,30 @@ def _substitute(factors: Any, vectors: Any, z: Any, out: Any, squares: Any) -> N
             for i in range(n):
                 entry = load_some(vectors, (c * n + i) * count + group * WIDTH, count - group * WIDTH)
                 for p in range(i):
-                    entry = entry - _at(L, _row(i) + p) * _at(z, p)
-                entry = entry * _at(L, _row(i) + i)
+                    entry = entry - _load(L, _row(i) + p) * _load(z, p)
+                entry = entry * _load(L, _row(i) + i)
                 store(z, i, entry)
                 total = total + entry * entry
             store(squares, c * groups + group, total)
             for i in range(n - 1, -1, -1):
-                entry = _at(z, i) * _at(L, _row(i) + i)
+                entry = _load(z, i) * _load(L, _row(i) + i)
                 store(out, (c * n + i) * groups + group, entry)
                 for p in range(i):
-                    store(z, p, _at(z, p) - _at(L, _row(i) + p) * entry)
+                    store(z, p, _load(z, p) - _load(L, _row(i) + p) * entry)
 
 
 def factor(matrices: Host, floor: float) -> Host:
+    """Return the factors L of (n (n + 1) / 2, t) packed matrices, in groups, with reciprocals on their diagonals.
+
+    A pivot is raised to at least `floor` times its diagonal entry.
+    """
     factors = private(-(-matrices.shape[1] // WIDTH), (len(matrices) * WIDTH,), float)
     _factor(given(matrices, float, 2), order(len(matrices)), floor, factors)
     return factors
 
 
 def substitute(factors: Host, vectors: Host) -> tuple[Host, Host]:
+    """Return (L Lᵀ)⁻¹ v for (count, n, t) vectors v, and the (count, t) squared norms of L⁻¹ v."""
     count, n, t = vectors.shape
     padded = len(factors) * WIDTH
     out = np.empty((count, n, padded))

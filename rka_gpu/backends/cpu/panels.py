@@ -1,10 +1,11 @@
 """The inner loops of matrix products: packing rows of A into panels, and multiplying panels in registers.
 
-BLAS would need a copy of each block to weigh, scale or narrow it, and its threads divide tall, narrow products
-poorly. Here packing does all that on the way into cache, from either order of A.
+BLAS is as quick on wide matrices, but its threads divide tall, narrow products poorly. It would also need a copy of
+each block to weigh, scale or narrow it, and a second read of A for the sweep. Here packing does all that on the way
+into cache, from either order of A.
 
-In a packed array, entry j of row r is at (j // width) * panel_stride + r * row_stride + j % width, where `width`
-entries fill a vector register.
+A *panel* is as many columns as fill a vector register, which is `width` of them. In a packed array, entry j of row r is
+at (j // width) * panel_stride + r * row_stride + j % width.
 """
 
 from __future__ import annotations
@@ -19,15 +20,18 @@ from numba.extending import intrinsic
 from .jit import data_pointer, helper
 from .vector import F64, I64, LANES, VECTOR, ZERO, Emitter
 
-#: A product's tile is `HEIGHT` rows of up to `VECTORS` vectors: three quarters of the registers.
-HEIGHT, VECTORS = LANES, 3
+#: The rows in a product's tile.
+HEIGHT = LANES
+#: The most vectors in a row of a tile. A full tile then takes three quarters of the registers.
+VECTORS = 3
+#: The columns in a *strip*, which is as wide as a full tile of doubles.
 STRIP = VECTORS * LANES
 #: Scaled entries below this become zero in single precision. Their products would be subnormal, and very slow.
 _NEGLIGIBLE = 2.0**-60
 
 
 def _pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """The arguments, with each array as the pointer to its data."""
+    """Return an intrinsic's arguments, with each array replaced by the pointer to its data."""
     return [
         data_pointer(context, builder, kind, arg) if isinstance(kind, types.Array) else arg
         for kind, arg in zip(signature.args, args, strict=True)
@@ -35,23 +39,27 @@ def _pointers(context: Any, builder: Any, signature: Any, args: Any) -> list[Any
 
 
 def _width(element: Any) -> int:
+    """Return how many numbers of this LLVM type fill a vector register."""
     return LANES if element == F64 else 2 * LANES
 
 
 @intrinsic
 def width_of(typer: Any, packed: Any) -> Any:
-    """The entries of that array in a vector. It is a constant, so dividing by it costs nothing."""
+    """Return how many of the array's entries fill a vector register. This is a constant, so dividing by it is cheap."""
     return types.intp(packed), lambda context, *_: I64(_width(context.get_data_type(packed.dtype)))
 
 
 def _pack(emit: Emitter, vector: Any, packed: Any, element: Any, row_at: Any, j: Any, panel_stride: Any) -> None:
+    """Store a vector of doubles at column j of the packed row that starts at `row_at`, narrowed to `element`."""
     b = emit.builder
     width = I64(_width(element))
     if element != F64:
         size = emit.call(f"llvm.fabs.v{LANES}f64", VECTOR, vector)
         negligible = b.fcmp_ordered("<", size, ir.Constant(VECTOR, [_NEGLIGIBLE] * LANES))
         vector = b.fptrunc(b.select(negligible, ZERO, vector), ir.VectorType(element, LANES))
-    emit.store(vector, packed, b.add(row_at, b.add(b.mul(b.udiv(j, width), panel_stride), b.urem(j, width))))
+    panel_at = b.mul(b.udiv(j, width), panel_stride)
+    column_at = b.add(panel_at, b.urem(j, width))
+    emit.store(vector, packed, b.add(row_at, column_at))
 
 
 @intrinsic
@@ -68,7 +76,8 @@ def pack_row(
         roots = emit.splat(root)
 
         def visit(j: Any, mask: Any) -> None:
-            vector = builder.fmul(builder.fmul(emit.load(row, j, mask, source), roots), emit.load(scales, j))
+            weighted = builder.fmul(emit.load(row, j, mask, source), roots)
+            vector = builder.fmul(weighted, emit.load(scales, j))
             _pack(emit, vector, out, target, row_at, j, panel_stride)
 
         emit.along(n, visit)
@@ -77,7 +86,7 @@ def pack_row(
 
 
 def _transposed(emit: Emitter, vectors: list[Any]) -> list[Any]:
-    """Each round swaps the off-diagonal blocks of one size."""
+    """Transpose the square matrix whose rows are the vectors. Each round swaps the off-diagonal blocks of one size."""
     for size in (1 << level for level in range(LANES.bit_length() - 1)):
         low = [LANES + lane - size if lane & size else lane for lane in range(LANES)]
         high = [position + size for position in low]
@@ -116,7 +125,7 @@ def pack_columns(
 
 @intrinsic
 def nonzeros(typer: Any, packed: Any, at: Any) -> Any:
-    """A bit for each entry of the vector at packed[at], set unless that entry is zero."""
+    """Return a mask with a bit for each entry of the vector at packed[at], set unless that entry is zero."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = context.get_data_type(packed.dtype)
@@ -134,7 +143,7 @@ def weigh(
     typer: Any, b: Any, places: Any, weights: Any, count: Any, column: Any, width: Any, pairs: Any, strip: Any,
     squares: Any, fourths: Any,
 ) -> Any:  # fmt: skip
-    """Turn a (count, STRIP) strip of Ax into weighted residuals, and add their moments at that column.
+    """Turn a (count, STRIP) strip of Ax into weighted residuals, and add to Σ w|r|² and Σ (w|r|²)² from `column` on.
 
     Row r of the strip belongs to b[places[r] + column : … + width]. With `pairs`, two lanes are one complex number.
     """
@@ -156,6 +165,7 @@ def weigh(
                 square = builder.fmul(weighted, residual)
                 partner = builder.select(pairs, emit.shuffle(square, [lane ^ 1 for lane in range(LANES)]), ZERO)
                 builder.store(builder.fadd(builder.load(sums[0]), square), sums[0])
+                # With pairs, the two lanes together add (re² + im²)².
                 builder.store(emit.fma(square, builder.fadd(square, partner), builder.load(sums[1])), sums[1])
             for total, cell in zip(moments, sums, strict=True):
                 emit.store(builder.fadd(emit.load(total, at, mask), builder.load(cell)), total, at, mask)
@@ -167,6 +177,8 @@ def weigh(
 
 
 def _tile_product(vectors: int) -> Any:
+    """Return the intrinsic behind `add_product` for a tile that is `vectors` vectors wide."""
+
     @intrinsic
     def product(
         typer: Any, left: Any, left_steps: Any, right: Any, right_steps: Any, depth: Any, out: Any, out_steps: Any
@@ -182,6 +194,7 @@ def _tile_product(vectors: int) -> Any:
             )
 
             def spread(pointer: Any, at: Any, step: Any, count: int) -> list[Any]:
+                """Return the addresses of `count` entries, `step` apart, from pointer[at] on."""
                 return [b.gep(pointer, [b.add(at, b.mul(step, I64(i)))]) for i in range(count)]
 
             us = spread(u, u_at, u_across, HEIGHT)
@@ -216,10 +229,13 @@ _one, _two, _three = map(_tile_product, range(1, VECTORS + 1))
 def add_product(
     vectors: int, left: Any, left_steps: Any, right: Any, right_steps: Any, depth: int, out: Any, out_steps: Any
 ) -> None:
-    """out[i, j] += Σ_d left[d, i] right[d, j], for `HEIGHT` values of i and that many vectors of j.
+    """Add Σ_d left[d, i] right[d, j] to out[i, j], for `HEIGHT` values of i and `vectors` vectors of j.
 
-    The sum is in the operands' precision, and `out` is double. Each of the steps starts with the position of the
-    first entry. Then come those to the next i and d for `left`, the next vector and d for `right`, and the next i.
+    The sum over `depth` values of d is in the operands' precision, and `out` is double. The steps are flat positions:
+
+    - `left_steps` are the first entry, the stride of i, and the stride of d;
+    - `right_steps` are the first entry, the stride from one vector to the next, and the stride of d;
+    - `out_steps` are the first entry, and the stride of i.
     """
     if vectors == 3:
         _three(left, left_steps, right, right_steps, depth, out, out_steps)

@@ -1,6 +1,9 @@
 """The CPU kernels made of matrix products: the Gram matrix, and the sweep for many right-hand sides.
 
-Both take real dense rows, `DEPTH` at a time, and pack them into cache once.
+Both take real dense rows, `DEPTH` at a time, and pack them into cache once. A *sweep* gives the gradient Aᵀ(w r), and
+the *moments* Σ w r² and Σ (w r²)² of the residual r. A *panel* is as many columns as fill a vector register, and a
+*strip* is `VECTORS` panels. The rows of each system are divided into *parts*, each with sums of its own. Threads take
+*tickets*, which are numbered pieces of the work.
 """
 
 from __future__ import annotations
@@ -11,7 +14,7 @@ import numpy as np
 
 from .jit import U, helper, kernel, next_ticket, share, trailing_zeros
 from .panels import HEIGHT, STRIP, VECTORS, add_product, nonzeros, pack_columns, pack_row, weigh, width_of
-from .project import Sums, bank, project, two_sum
+from .project import Sums, flush_compensated, project, two_sum
 from .storage import by_storage, locate
 from .task import Scratch, Task, of_system, of_worker
 from .vector import LANES
@@ -64,9 +67,10 @@ pack = by_storage(_pack_rows, None, _pack_columns, inline=False)
 
 @helper
 def _add_gram(packed: Any, count: int, n: int, out: Any) -> None:
-    """out += PᵀP. It holds strips of `VECTORS` panels, one below the other, each as far down as the diagonal.
+    """Add PᵀP to `out`, where P is the packed block of `count` rows.
 
-    A strip's panels stay in L1 while the others stream past.
+    `out` holds the upper triangle as strips, one below the other, each as far down as the diagonal. A strip's panels
+    stay in L1 while the others stream past.
     """
     width = width_of(packed)
     strip = out.shape[1]
@@ -86,7 +90,11 @@ def _add_gram(packed: Any, count: int, n: int, out: Any) -> None:
 
 @helper
 def _add_sparse_gram(packed: Any, count: int, n: int, listed: Any, total: Any, carry: Any) -> bool:
-    """The same from the nonzero entries alone, as for dummy variables. False if some row has too many of them."""
+    """Add PᵀP to `total` from the nonzero entries of the packed block P alone, which suits dummy variables.
+
+    `carry` collects the rounding errors. Return False, and add nothing, if some row has more nonzero entries than
+    `listed` has room for.
+    """
     width = width_of(packed)
     strip = VECTORS * width_of(packed)
     most = listed.shape[1] - 1
@@ -106,14 +114,15 @@ def _add_sparse_gram(packed: Any, count: int, n: int, listed: Any, total: Any, c
     for r in range(count):
         for right in range(listed[r, most]):
             j = listed[r, right]
-            number = j // strip
+            strip_index = j // strip
             value = np.float64(packed[j // width * stride + r * width + j % width])
-            top = number * (number + 1) // 2 * strip
-            column = U(j - number * strip)
+            top = strip_index * (strip_index + 1) // 2 * strip
+            column = U(j - strip_index * strip)
             for left in range(right + 1):
                 i = U(listed[r, left])
                 row = U(top) + i
-                term = value * packed[i // U(width) * U(stride) + U(r * width) + i % U(width)]
+                other = packed[i // U(width) * U(stride) + U(r * width) + i % U(width)]
+                term = value * other
                 total[row, column], lost = two_sum(total[row, column], term)
                 carry[row, column] += lost
     return True
@@ -124,9 +133,11 @@ def gram(
     worker: int, counters: Any, A: Any, tasks: Task, start: int, stop: int, n: int, scales: Any, grams: Any,
     packing: Packing, period: int, x: Any, sums: Sums, scratches: Scratch,
 ) -> None:  # fmt: skip
-    """Add to each part's Gram matrix in `grams` (L, parts, 2 or 3, rows, strip); see `_add_gram` and `Strips.sums`.
+    """Add rows start … stop − 1 to each part's Gram matrix. A ticket is one part of one system.
 
-    Unless x is empty, this also sweeps at x, `period` rows at a time just before they are packed.
+    `grams` is (L, parts, 2 or 3, rows, strip), in the layout of `_add_gram`. Its third axis holds the recent sum, the
+    total if sums are compensated, and the rounding error. Unless x is empty, this also sweeps at x, `period` rows at a
+    time just before they are packed.
     """
     parts = grams.shape[1]
     scratch = of_worker(scratches, worker)
@@ -152,19 +163,20 @@ def gram(
             if len(x) and done % period == 0:
                 last = min(first + period, start + high)
                 project(A, s, task, first, last, stop, x[s], sums.recent[worker], sums.moments[s, part], scratch)
-                bank(sums.recent[worker, : x.shape[1]], sums.totals[0, s, part], sums.totals[1, s, part])
+                flush_compensated(sums.recent[worker, : x.shape[1]], sums.totals[0, s, part], sums.totals[1, s, part])
             for r in range(count if len(task.weights) else 0):
-                roots[r] = np.sqrt(task.weights[task.rows[first + r] if len(task.rows) else first + r])
+                i = task.rows[first + r] if len(task.rows) else first + r
+                roots[r] = np.sqrt(task.weights[i])
             pack(A, s, task.rows, first, count, scale, packed, roots, starts, (width, (DEPTH + 1) * width))
             if not (len(listed) and _add_sparse_gram(packed, count, n, listed, out[0], out[len(out) - 1])):
                 _add_gram(packed, count, n, out[0])
             if len(out) > 2 and (done // DEPTH + 1) % PLAIN_BLOCKS == 0:
-                bank(out[0], out[1], out[2])
+                flush_compensated(out[0], out[1], out[2])
 
 
 @kernel
 def unfold(worker: int, counters: Any, grams: Any, out: Any) -> None:
-    """The symmetric (L, n, n) matrices from the sums that `gram` left. A ticket is one strip of one system."""
+    """Fill `out` with the symmetric (L, n, n) matrices from the sums of `gram`. A ticket is one strip of one system."""
     n, strip = out.shape[1], grams.shape[3]
     strips = (n + strip - 1) // strip
     ticket = -1
@@ -173,14 +185,14 @@ def unfold(worker: int, counters: Any, grams: Any, out: Any) -> None:
         ticket = next_ticket(counters, ticket, tickets)
         if ticket >= tickets:
             return
-        s, number = ticket // strips, ticket % strips
-        left = number * strip
-        row = number * (number + 1) // 2 * strip
+        s, strip_index = ticket // strips, ticket % strips
+        left = strip_index * strip
+        row = strip_index * (strip_index + 1) // 2 * strip
         for i in range(min(left + strip, n)):
             for j in range(max(left, i), min(left + strip, n)):
                 total = 0.0
-                for copy in range(grams.shape[1]):
-                    total += grams[s, copy, row + i, j - left]
+                for layer in range(grams.shape[1]):
+                    total += grams[s, layer, row + i, j - left]
                 out[s, i, j] = out[s, j, i] = total
 
 
@@ -189,7 +201,7 @@ def _sweep_strip(
     packed: Any, pitch: int, count: int, n: int, x: Any, b: Any, column: int, pairs: bool, moments: Any, gradient: Any,
     residuals: Any, weights: Any, places: Any,
 ) -> None:  # fmt: skip
-    """One packed block against one strip of right-hand sides, which starts at that column of b."""
+    """Add one packed block's gradient and moments for the strip of right-hand sides that starts at `column` of b."""
     width = min(STRIP, moments.shape[1] - column)
     vectors = (width + LANES - 1) // LANES
     right = (0, LANES, STRIP)
@@ -223,7 +235,7 @@ def sweep(
     places = strips.places[worker]
     pitch = len(ones)
     height = (n + HEIGHT - 1) // HEIGHT * HEIGHT
-    room = len(X) // height * STRIP
+    room = len(X) // height * STRIP  # the right-hand sides of one ticket
     ranges = (k + room - 1) // room
     ticket = -1
     tickets = systems * parts * ranges
@@ -254,7 +266,7 @@ def sweep(
                     sums[0, top:], strips.residuals[worker], weights, places,
                 )  # fmt: skip
             if ((first - start - low) // DEPTH + 1) % PLAIN_BLOCKS == 0:
-                bank(sums[0], sums[1], sums[2])
+                flush_compensated(sums[0], sums[1], sums[2])
         for j in range(n):
             for c in range(columns):
                 row = U(c) // U(STRIP) * U(height) + U(j)

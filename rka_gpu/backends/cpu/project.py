@@ -1,7 +1,8 @@
-"""Projecting onto rows, which is the heart of RKA, and the sweep that is made of it.
+"""Projecting onto rows, which is the heart of RKA, and the *sweep*, which does so for all rows to get the gradient.
 
-Each row is read from memory once: a block of rows is multiplied by x, and added to the gradient while it
-is still in cache. An empty array stands for an argument that is absent.
+Each row is read from memory once: a block of rows is multiplied by x, and added to the gradient while it is still in
+cache. An empty array stands for an argument that is absent. Threads take *tickets*, which are numbered pieces of the
+work.
 """
 
 from __future__ import annotations
@@ -12,14 +13,16 @@ from .csr import project_quads, project_sparse
 from .jit import U, helper, inlined, kernel, next_ticket, reduction, share
 from .simd import TILE_ROWS
 from .storage import Rows, axpys, by_storage, dots, locate
-from .task import Scratch, Task, measures, of_system, of_worker, row_at, upcoming, weigh
+from .task import Scratch, Task, of_system, of_worker, row_at, upcoming, wants_energies, weigh
 from .vector import prefetch
 
-#: How many rows ahead of their prefetch the pages of listed rows are looked up.
+#: The ends of a listed row are touched this many rows before its prefetch, so that its pages are looked up in time.
 _PAGES_AHEAD = 12
 
 
 class Sums(NamedTuple):
+    """What a sweep adds up. The rows of each system are divided into parts, each with sums of its own."""
+
     totals: Any  # (2, B, parts, k, n): the gradient, and what adding it up rounded away
     moments: Any  # (B, parts, 2, k): the residuals' squares and fourth powers
     recent: Any  # (threads, k, padded n): the gradient of the last few rows
@@ -29,6 +32,7 @@ def _project_dense(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
+    """Project onto dense rows, a block at a time: multiply by x, weigh the residuals, and add to the gradient."""
     rows, b, weights, gap = task.rows, task.b, task.weights, task.gap
     offsets = scratch.offsets
     scalars = scratch.scalars
@@ -42,8 +46,9 @@ def _project_dense(
         for r in range(padded):
             now = row_at(task, first + min(r, count - 1))
             soon = row_at(task, upcoming(first + count + r, stop, gap, limit))
-            if listed:  # a row's ends are asked for early, so that its pages are found by the time it is prefetched
-                far = locate(A, system, rows[U(upcoming(first + count + r + _PAGES_AHEAD, stop, gap, limit))])
+            if listed:
+                far_row = rows[U(upcoming(first + count + r + _PAGES_AHEAD, stop, gap, limit))]
+                far = locate(A, system, far_row)
                 prefetch(A.first, far)
                 prefetch(A.first, far + len(A.first) - 1)
                 prefetch(b, soon * k)
@@ -62,13 +67,13 @@ def _project_dense(
                 scalars[c, U(r)] = 0
             sums[0, c] += squares
             sums[1, c] += fourths
-        if not measures(task):
+        if not wants_energies(task):
             axpys(A, offsets, padded, gradient, scalars)
 
 
 @reduction
 def _weigh_run(residuals: Any, weights: Any) -> tuple[float, float]:
-    """Weigh consecutive real residuals in place. Returns the sums of their weighted squares, and of those squared."""
+    """Weigh consecutive real residuals r in place, and return Σ w r² and Σ (w r²)²."""
     squares = fourths = 0.0
     for r in range(len(residuals)):
         weighted = residuals[r] * weights[r] if len(weights) else residuals[r]
@@ -83,7 +88,10 @@ def _project_columns(
     A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
-    """The same two loops as for rows, on the transpose of a block: first the sum of columns, then their products."""
+    """Project onto consecutive rows of a matrix in column order, by the loops for rows on each block's transpose.
+
+    The residual is then a sum of columns, and the gradient holds the columns' products with it.
+    """
     offsets, scalars, residuals = scratch
     k = len(x)
     block = residuals.shape[1]
@@ -111,7 +119,8 @@ def _project_columns(
                 gradient[c, j] += scalars[c, j]
 
 
-#: gradient += Σ weights_i (b_i − A_i x) A_iᴴ over rows[start:stop], or over start … stop − 1.
+#: project(A, system, task, start, stop, limit, x, gradient, sums, scratch) does
+#: gradient += Σ weights_i (b_i − A_i x) A_iᴴ over task.rows[start:stop], or over start … stop − 1.
 #:
 #: Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the residual.
 project = by_storage(_project_dense, project_sparse, _project_columns, project_quads, inline=False)
@@ -119,15 +128,15 @@ project = by_storage(_project_dense, project_sparse, _project_columns, project_q
 
 @inlined
 def two_sum(old: Any, term: Any) -> tuple[Any, Any]:
-    """The sum, and what it rounded away (Knuth)."""
+    """Return the rounded sum and its exact rounding error (Knuth's TwoSum)."""
     new = old + term
     added = new - old
     return new, (old - (new - added)) + (term - added)
 
 
 @helper
-def bank(recent: Any, total: Any, carry: Any) -> None:
-    """Move `recent` into `total`, keeping what the addition rounds away in `carry`."""
+def flush_compensated(recent: Any, total: Any, carry: Any) -> None:
+    """Add `recent` to `total` and zero it. `carry` collects what the additions round away."""
     for c in range(recent.shape[0]):
         for j in range(total.shape[1]):
             total[c, j], lost = two_sum(total[c, j], recent[c, j])
@@ -140,15 +149,15 @@ def sweep(
     worker: int, counters: Any, A: Any, tasks: Task, start: int, stop: int, period: int, x: Any, sums: Sums,
     scratches: Scratch,
 ) -> None:  # fmt: skip
-    """One ticket is one part of one system's rows.
+    """Add rows start … stop − 1 to the sums of a sweep at x. A ticket is one part of one system's rows.
 
-    Near the solution the gradient is a small difference of large terms, and its rounding error sets the
-    accuracy of x. So only `period` rows are ever summed without compensation. If the totals have no columns,
-    each part leaves its plain sum in `recent`.
+    Near the solution the gradient is a small difference of large terms, and its rounding error sets the accuracy of x.
+    So only `period` rows are ever summed without compensation. If the totals have no columns, each part leaves its
+    plain sum in `recent`.
     """
     parts = sums.totals.shape[2]
     scratch = of_worker(scratches, worker)
-    banked = sums.totals.shape[4] > 0
+    compensated = sums.totals.shape[4] > 0
     ticket = -1
     tickets = len(x) * parts
     while True:
@@ -158,8 +167,8 @@ def sweep(
         s, part = ticket // parts, ticket % parts
         low, high = share(stop - start, part, parts)
         task = of_system(tasks, s, start + low, (high - low) // TILE_ROWS)
-        recent = sums.recent[worker if banked else part]
+        recent = sums.recent[worker if compensated else part]
         for first in range(start + low, start + high, period):
             last = min(first + period, start + high)
             project(A, s, task, first, last, stop, x[s], recent, sums.moments[s, part], scratch)
-            bank(recent[: x.shape[1]], sums.totals[0, s, part], sums.totals[1, s, part])
+            flush_compensated(recent[: x.shape[1]], sums.totals[0, s, part], sums.totals[1, s, part])

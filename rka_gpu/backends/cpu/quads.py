@@ -1,6 +1,7 @@
-"""Four real vectors at once, side by side in memory, so that one index of a sparse row serves all four.
+"""Arithmetic on *quads*: four real vectors interleaved in memory, so that one index of a sparse row serves all four.
 
-`load` and `store` give and take a `Quad` for a matrix stored as `Quads`, and else a plain number.
+`load` and `store` give and take a `Quad` for a matrix stored as `Quads`, and else a plain number. Only kernels can call
+them and `real_product`, whose code is chosen by type at the end of this file.
 """
 
 from __future__ import annotations
@@ -18,12 +19,14 @@ from .jit import OPTIONS, U, data_pointer
 from .storage import Quads
 from .vector import I32, I64, Emitter
 
+#: The vectors in a quad.
 WIDTH = 4
+#: The options with which an overload is inlined into its kernel.
 _INLINED = {"jit_options": {**OPTIONS, "forceinline": True}, "strict": False}
 
 
 def interleaved(vectors: Host) -> Host:
-    """A copy of (k, n) vectors as (groups, n · WIDTH), filled up with zero vectors."""
+    """Return a copy of (k, n) vectors as (groups, n · WIDTH), in which the last group is padded with zero vectors."""
     k, n = vectors.shape
     groups = -(-k // WIDTH)
     raw = np.zeros((groups * n + 1) * WIDTH)
@@ -35,8 +38,8 @@ def interleaved(vectors: Host) -> Host:
     return out.reshape(groups, -1)
 
 
-def apart(groups: Host, k: int) -> Host:
-    """The k vectors of `interleaved`. Up to four are a view."""
+def deinterleaved(groups: Host, k: int) -> Host:
+    """Return the (k, n) vectors that `interleaved` packed. For up to four vectors, the result is a view."""
     return groups.reshape(len(groups), -1, WIDTH).swapaxes(1, 2).reshape(len(groups) * WIDTH, -1)[:k]
 
 
@@ -59,7 +62,7 @@ def _is_quad(kind: Any) -> bool:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    """Arithmetic on two quads, or on a quad and a number."""
+    """Overload an arithmetic operator for two quads, or for a quad and a number, with the named LLVM instruction."""
 
     @intrinsic
     def apply(typer: Any, u: Any, v: Any) -> Any:
@@ -72,7 +75,11 @@ def _define(operation: Any, instruction: str) -> None:
         quad = u if _is_quad(u) else v
         return quad(*(kind if _is_quad(kind) else quad.element for kind in (u, v))), generate
 
-    overload(operation, **_INLINED)(lambda u, v: (lambda u, v: apply(u, v)) if _is_quad(u) or _is_quad(v) else None)
+    @overload(operation, **_INLINED)
+    def choose(u: Any, v: Any) -> Any:
+        if _is_quad(u) or _is_quad(v):
+            return lambda u, v: apply(u, v)
+        return None
 
 
 for _operation, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
@@ -81,7 +88,7 @@ for _operation, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"),
 
 @intrinsic
 def load_some(typer: Any, array: Any, at: Any, count: Any) -> Any:
-    """The first `count` numbers from flat position `at` of a C-ordered array, and zeros after them."""
+    """Return a quad of the first `count` numbers from flat position `at` of a C-ordered array, and zeros after them."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         emit = Emitter(builder)
@@ -104,15 +111,15 @@ def _store(typer: Any, array: Any, at: Any, value: Any) -> Any:
 
 
 def load(A: Any, array: Any, j: int) -> Any:
-    """Entry j of a contiguous vector, or of four."""
+    """Return entry j of a contiguous vector, or of four interleaved vectors if A is `Quads`."""
 
 
 def store(array: Any, j: int, value: Any) -> None:
-    """The reverse."""
+    """Set entry j of a contiguous vector, or of four interleaved vectors if the value is a `Quad`."""
 
 
 def real_product(u: Any, v: Any) -> Any:
-    """The real part of conj(u) v."""
+    """Return the real part of conj(u) v."""
 
 
 @overload(load, **_INLINED)

@@ -1,4 +1,7 @@
-"""Random numbers for the CPU kernels, and the sketch. `..philox` is their reference."""
+"""Random numbers for the CPU kernels, and the random sketch of A. `backends/philox.py` is their reference.
+
+Threads take *tickets*, which are numbered pieces of the work.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +15,14 @@ from .jit import U, helper, inlined, kernel, next_ticket, share
 from .simd import TILE_ROWS
 from .storage import axpys, locate
 
+# The constants of `philox` are unsigned here, so that Numba's arithmetic on them stays unsigned.
 _M0, _M1 = map(U, philox.MULTIPLIERS)
 _W0, _W1 = map(U, philox.KEY_STEPS)
 _GOLDEN, _MIX1, _MIX2 = map(U, philox.MIXERS)
-_LOW, _HALF = U(philox.LOW), U(32)
+#: The mask for the low half of a 64-bit word.
+_LOW = U(philox.LOW)
+#: The shift that gives the high half of a 64-bit word.
+_HALF = U(32)
 
 #: Runs of rows that the sketch finishes before it reads further, so that their reuse comes from cache.
 RUNS = 8
@@ -23,6 +30,7 @@ RUNS = 8
 
 @inlined
 def uniform(key: Any, system: Any, draw: Any) -> float:
+    """Return the number in [0, 1) for one draw of one system, by Philox4x32-10."""
     c0, c1, c2, c3 = draw & _LOW, draw >> _HALF, system & _LOW, system >> _HALF
     k0, k1 = key & _LOW, key >> _HALF
     for _ in range(10):
@@ -34,6 +42,7 @@ def uniform(key: Any, system: Any, draw: Any) -> float:
 
 @inlined
 def _mix(key: Any, counter: int) -> Any:
+    """Return output number `counter` of SplitMix64."""
     z = U(counter) * _GOLDEN + key
     z = (z ^ z >> U(30)) * _MIX1
     z = (z ^ z >> U(27)) * _MIX2
@@ -42,41 +51,46 @@ def _mix(key: Any, counter: int) -> Any:
 
 @inlined
 def _scramble(value: Any, key: Any) -> Any:
+    """Hash 32 bits to 32 bits. This is the round function of `_feistel`."""
     product = ((value ^ key) & _LOW) * _M0
     product = ((product ^ (product ^ key) >> _HALF) & _LOW) * _M1
     return (product ^ product >> _HALF) & _LOW
 
 
 @inlined
-def _feistel(place: Any, own: Any, bits: Any, height: Any) -> Any:
+def _feistel(place: Any, pass_key: Any, bits: Any, height: Any) -> Any:
+    """Return the image of `place` under a random permutation of a grid with `height` rows and 2^bits columns."""
     last_column = (U(1) << bits) - U(1)
     row, column = place >> bits, place & last_column
     for _ in range(philox.ROUNDS):
-        row += _scramble(column, own + _GOLDEN) * (height & _LOW) >> _HALF
-        row = min(row, row - height)  # which wraps around unless it has reached the height
-        own += _GOLDEN + _GOLDEN
-        column = column + _scramble(row, own) & last_column
+        row += _scramble(column, pass_key + _GOLDEN) * (height & _LOW) >> _HALF
+        row = min(row, row - height)  # row mod height: the unsigned difference wraps around if row is smaller
+        pass_key += _GOLDEN + _GOLDEN
+        column = column + _scramble(row, pass_key) & last_column
     return row << bits | column
 
 
 @helper
 def shuffle(key: Any, system: int, start: int, m: int, bits: int, places: Any, fractions: Any) -> None:
-    """Fill in the `places` of the draws from `start` on, and their `fractions` if there is room for any."""
+    """Fill `places` with the draws from number `start` on, where each pass of m draws is a permutation of range(m).
+
+    Unless `fractions` is empty, also fill it with a number in [place / m, (place + 1) / m) for each draw.
+    """
     done = 0
     height = U((m - 1 >> bits) + 1)
     while done < len(places):
-        number, first = divmod(start + done, m)
+        pass_number, first = divmod(start + done, m)
         found = places[done : done + m - first]
-        own = _mix(_mix(key, system), number)
+        pass_key = _mix(_mix(key, system), pass_number)
         for t in range(len(found)):
-            found[t] = _feistel(U(first + t), own, U(bits), height)
+            found[t] = _feistel(U(first + t), pass_key, U(bits), height)
         for t in range(len(found)):
-            while found[t] >= m:
-                found[t] = _feistel(U(found[t]), own, U(bits), height)
+            while found[t] >= m:  # the grid may have more than m cells
+                found[t] = _feistel(U(found[t]), pass_key, U(bits), height)
         shares = fractions[done : done + len(found)]
-        moved = np.int64(U(number) * _GOLDEN >> U(11)) * 2.0**-53
+        offset = np.int64(U(pass_number) * _GOLDEN >> U(11)) * 2.0**-53
         for t in range(len(shares)):
-            within = uniform(key, U(system), U(found[t])) + moved
+            within = uniform(key, U(system), U(found[t])) + offset
             shares[t] = min((found[t] + (within - (within >= 1))) / m, philox.BELOW_ONE)
         done += len(found)
 
@@ -86,7 +100,12 @@ def sketch(
     worker: int, counters: Any, A: Any, start: int, stop: int, first_row: int, key: Any, weights: Any,
     out: Any, parts: int, offsets: Any, scalars: Any,
 ) -> None:  # fmt: skip
-    """Add the conjugate sketch of rows start … stop − 1. A ticket owns some slots of each band."""
+    """Add the conjugated sketch of rows start … stop − 1 to `out`. A ticket owns some slots of each band.
+
+    The rows of the sketch are `BANDS` bands of slots. Each row of A goes to one slot of each band, with a random sign.
+    A *run* is as many consecutive rows as a band has slots, and is rotated onto the band by a random shift. `first_row`
+    is the number, in the whole matrix, of the first row of this A.
+    """
     slots = out.shape[1] // BANDS
     places = offsets[worker]
     shifts = offsets[worker, 2 * RUNS :]
@@ -105,7 +124,8 @@ def sketch(
             runs = min(RUNS, (last_run - first_run + TILE_ROWS) // TILE_ROWS * TILE_ROWS)
             for band in range(BANDS):
                 for r in range(runs):
-                    shifts[r] = (_mix(key, 2 * ((first_run + r) * BANDS + band) + 1) >> _HALF) * U(slots) >> _HALF
+                    random_bits = _mix(key, 2 * ((first_run + r) * BANDS + band) + 1) >> _HALF
+                    shifts[r] = random_bits * U(slots) >> _HALF
                 for slot in range(low, high):
                     for r in range(runs):
                         place = slot + shifts[r]
@@ -114,7 +134,7 @@ def sketch(
                         sign = 1.0 - 2.0 * np.int64((_mix(key, 2 * row) >> U(band)) & U(1))
                         if len(weight):
                             sign *= np.sqrt(weight[i])
-                        signs[0, r] = sign if i == row - first_row else 0.0
+                        signs[0, r] = sign if i == row - first_row else 0.0  # a row out of range adds nothing
                         places[r] = locate(A, s, i)
                         places[runs + r] = locate(A, s, i + 1)
                     axpys(A, places, runs, out[s, band * slots + slot : band * slots + slot + 1], signs)

@@ -1,4 +1,7 @@
-"""A scan as a matrix on the CPU. Sweeps, scans and RKA make each row as they go; all else goes by stored pieces."""
+"""The operator for a tomographic scan on the CPU, whose rows are rays.
+
+Sweeps, norms and RKA compute each row as they go. All other primitives work on stored pieces of the matrix.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +19,8 @@ from .tracer import CpuTracer, Traced
 
 
 class RayOperator(StreamedOperator):
+    """A scan as a matrix that is never stored whole. `Operator` defines its primitives."""
+
     streamed = False
     direct = True
 
@@ -35,7 +40,9 @@ class RayOperator(StreamedOperator):
         return weighted, weighted * residuals
 
     def sweep(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None = None) -> Sweep:
-        x, gradient, moments = np.ascontiguousarray(x), np.zeros(x.shape), np.zeros((2, *x.shape[:2]))
+        x = np.ascontiguousarray(x)
+        gradient = np.zeros(x.shape)
+        moments = np.zeros((2, *x.shape[:2]))
         for _, listed, traced in self._bundles(rows):
             weighted, squares = self._residuals(x, b, weights, listed, traced)
             moments[:, 0] += squares.sum(axis=1), (squares * squares).sum(axis=1)
@@ -67,7 +74,7 @@ class RayOperator(StreamedOperator):
         return scan._replace(column_squares=scan.column_squares * scales)
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates | None:
-        """An iteration takes milliseconds, so Python can run the loop."""
+        """Run RKA with the loop in Python, since an iteration takes milliseconds. Return None if there is a factor."""
         if step.factor is not None:
             return None
         out, state, update = iterate.prepared(x, step, keep, self.work)
@@ -75,7 +82,8 @@ class RayOperator(StreamedOperator):
         threads = threads_for(4 * x.size)
         for iteration, listed in enumerate(rows[0]):
             traced = self._tracer.trace(listed)
-            if sieve := step.sieve:
+            sieve = step.sieve
+            if sieve:  # keep only the rows nearest to y, and scale up their sum
                 residuals = self._residuals(out.y, step.b, None, listed, traced)[0]
                 distances = residuals[0] ** 2 * sieve.inverse_squares[0, listed]
                 near = distances <= TIED * np.partition(distances, sieve.rank)[sieve.rank]

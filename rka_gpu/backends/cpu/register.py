@@ -12,6 +12,8 @@ from .vector import VECTOR, Emitter
 
 
 class Register(types.Type):
+    """Numba's type for a vector of `LANES` doubles."""
+
     def __init__(self) -> None:
         super().__init__("register")
 
@@ -24,6 +26,8 @@ class _Model(models.PrimitiveModel):
 
 @intrinsic
 def load(typer: Any, array: Any, index: Any) -> Any:
+    """Return the vector that starts at array[index]."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return Emitter(builder).load(data_pointer(context, builder, array, args[0]), args[1])
 
@@ -32,6 +36,8 @@ def load(typer: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typer: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write the vector to the array, from array[index] on."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         Emitter(builder).store(args[2], data_pointer(context, builder, array, args[0]), args[1])
 
@@ -40,17 +46,19 @@ def store(typer: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def splat(typer: Any, value: Any) -> Any:
+    """Return a vector with the value in every lane."""
     return Register()(types.float64), lambda context, builder, signature, args: Emitter(builder).splat(args[0])
 
 
 @intrinsic
 def product(typer: Any, u: Any, v: Any) -> Any:
+    """Return the product of two vectors, lane by lane."""
     return u(u, v), lambda context, builder, signature, args: builder.fmul(*args)
 
 
 @intrinsic
 def add_scaled(typer: Any, total: Any, factor: Any, vector: Any) -> Any:
-    """total + factor · vector, for a scalar factor."""
+    """Return total + factor · vector, for a scalar factor."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         emit = Emitter(builder)

@@ -17,18 +17,21 @@ from numba.extending import intrinsic
 
 from .vector import F64, I64, LANES, VECTOR, ZERO, Emitter
 
+#: The rows in a tile, which share each load of a vector.
 TILE_ROWS = 4
 #: Right-hand sides per tile: as many as leave the tile's sums in registers.
 TILE_VECTORS = LANES // 2
 
+#: Multiplying by this conjugates each complex number in a vector.
 _CONJUGATE = ir.Constant(VECTOR, [1.0, -1.0] * (LANES // 2))
 
 
 class _Tile(Emitter):
-    """Emits the pieces that both loops share. See `_tile_intrinsic` for the arguments."""
+    """Emits the pieces that both loops share. `_tile_intrinsic` describes the arguments."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, args: Any, count: int) -> None:
-        super().__init__(b := builder)
+        super().__init__(builder)
+        b = builder
         values, offsets, vectors, scalars = (
             context.make_array(signature.args[i])(context, b, args[i]) for i in range(4)
         )
@@ -54,9 +57,11 @@ class _Tile(Emitter):
         self.length = b.mul(b.extract_value(values.shape, 0), I64(self.parts))
 
     def scalar(self, c: int, i: int, part: int) -> Any:
+        """Return the address of the real (0) or imaginary (1) part of the scalar for vector c and row i of the tile."""
         return self.builder.gep(self.scalars[c], [I64(i * self.parts + part)])
 
     def swap(self, vector: Any) -> Any:
+        """Exchange the real and the imaginary part of each complex number in the vector."""
         return self.shuffle(vector, [lane ^ 1 for lane in range(LANES)])
 
     def along_rows(self, body: Callable[[list[Any], Any, Any], None]) -> None:
@@ -72,7 +77,7 @@ class _Tile(Emitter):
 
 
 def _dots(tile: _Tile) -> None:
-    """scalars[c, i] = A_i · vectors[c]"""
+    """Emit scalars[c, i] = A_i · vectors[c]."""
     b = tile.builder
     pairs = [(c, i) for c in range(len(tile.vectors)) for i in range(TILE_ROWS)]
     sums = {(c, i, part): cgutils.alloca_once_value(b, ZERO) for c, i in pairs for part in range(tile.parts)}
@@ -89,7 +94,7 @@ def _dots(tile: _Tile) -> None:
 
 
 def _axpys(tile: _Tile) -> None:
-    """vectors[c] += Σ_i scalars[c, i] · conj(A_i)"""
+    """Emit vectors[c] += Σ_i scalars[c, i] · conj(A_i)."""
     b = tile.builder
     terms = [(i, part) for i in range(TILE_ROWS) for part in range(tile.parts)]
     factors = [[tile.splat(b.load(tile.scalar(c, *term))) for term in terms] for c in range(len(tile.vectors))]
@@ -110,7 +115,7 @@ def _axpys(tile: _Tile) -> None:
 
 
 def _tile_intrinsic(emit: Callable[[_Tile], None], count: int) -> Any:
-    """An intrinsic (values, offsets, vectors, scalars, row, ahead, first).
+    """Return an intrinsic that takes (values, offsets, vectors, scalars, row, ahead, first).
 
     `values` is the matrix's first row, and `offsets` lead from it to other rows. The tile is rows
     offsets[row : row + 4] against vectors[first : first + count]. Rows offsets[ahead : ahead + 2] are
@@ -129,5 +134,7 @@ def _tile_intrinsic(emit: Callable[[_Tile], None], count: int) -> Any:
     return tile
 
 
-dots_one, dots_many = _tile_intrinsic(_dots, 1), _tile_intrinsic(_dots, TILE_VECTORS)
-axpys_one, axpys_many = _tile_intrinsic(_axpys, 1), _tile_intrinsic(_axpys, TILE_VECTORS)
+dots_one = _tile_intrinsic(_dots, 1)
+dots_many = _tile_intrinsic(_dots, TILE_VECTORS)
+axpys_one = _tile_intrinsic(_axpys, 1)
+axpys_many = _tile_intrinsic(_axpys, TILE_VECTORS)

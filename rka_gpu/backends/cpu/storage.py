@@ -1,6 +1,7 @@
-"""How the CPU kernels see a matrix. Its type picks the code at compile time.
+"""The layouts in which the CPU kernels see a matrix. The layout's type picks the code at compile time.
 
-`offsets` holds what `locate` returned for a block of rows, followed by the next block's, which is prefetched.
+An *offset* stands for a row: it is where a dense row starts, or the number of a sparse one. `offsets` holds those of a
+block of rows, followed by those of the next block, which is prefetched.
 """
 
 from __future__ import annotations
@@ -26,13 +27,15 @@ class Rows(NamedTuple):
 
 
 class Csr(NamedTuple):
+    """A sparse matrix in compressed rows. Row i has the entries from starts[i] up to starts[i + 1]."""
+
     values: Any
     indices: Any
     starts: Any
 
 
 class Quads(NamedTuple):
-    """A real `Csr`, for consecutive rows and for vectors that lie side by side in fours."""
+    """A real `Csr` whose rows are read in order, and multiplied by vectors that are interleaved in fours."""
 
     values: Any
     indices: Any
@@ -55,7 +58,7 @@ def by_storage(
     quads: Implementation = None,
     inline: bool = True,
 ) -> Any:
-    """One name for several implementations."""
+    """Return a function for kernels that runs the implementation for the layout of its first argument."""
 
     def any_of_them(A: Any, *args: Any) -> Any:
         raise TypeError("only compiled kernels can call this")
@@ -94,6 +97,11 @@ def _sparse_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
 
 
 def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
+    """Return a loop over tiles of dense rows, from the intrinsics for `one` vector and for `many`.
+
+    Each tile prefetches two rows of the matching tile in the next block, from row `ahead` of that tile on.
+    """
+
     def loop(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:
         first = 0
         groups = max(len(vectors) // TILE_VECTORS, 1)
@@ -122,13 +130,13 @@ def _sparse_axpys(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) 
                 total[np.uint64(indices[at])] += scalar * values[at].conjugate()
 
 
-#: The offset that stands for a row.
+#: locate(A, system, row) returns the offset of a row.
 locate = by_storage(_dense_locate, _sparse_locate)
-#: (start, number of entries) of the row at an offset.
+#: extent(A, offset) returns the start of a row, and its number of entries.
 extent = by_storage(_dense_extent, _sparse_extent)
-#: (column, value in double precision) of one entry of a row.
+#: entry(A, start, position) returns the column of one entry of a row, and its value in double precision.
 entry = by_storage(_dense_entry, _sparse_entry)
 #: scalars[c, i] = A_i · vectors[c] for the first `count` offsets, a multiple of TILE_ROWS. Dense only.
 dots = inlined(_tiled(dots_one, dots_many, 0))
-#: vectors[c] += Σ_i scalars[c, i] · conj(A_i), likewise, for either storage.
+#: vectors[c] += Σ_i scalars[c, i] · conj(A_i) over the first `count` offsets, for dense or sparse rows.
 axpys = by_storage(_tiled(axpys_one, axpys_many, TILE_ROWS // 2), _sparse_axpys)

@@ -1,4 +1,7 @@
-"""The CPU kernels that describe a matrix: its norms, some rows, and the QR factorisation of a narrow one."""
+"""The CPU kernels that describe a matrix: its norms, some of its rows, and the QR factorisation of a narrow one.
+
+Each thread takes *tickets*, which are numbered pieces of the work, until none is left.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +13,13 @@ from .jit import U, inlined, kernel, next_ticket, reduction, share
 from .storage import entry, extent, locate
 from .vector import prefetch
 
+#: A Householder reflection is skipped for a column whose squared norm is below this, which is close to underflow.
+_NEGLIGIBLE_SQUARE = 1e-290
+
 
 @reduction
 def _scan_row(A: Any, offset: int, root: float, scale: Any, squares: Any, magnitudes: Any) -> float:
+    """Add a weighted row to the columns' sums of scaled squares and of magnitudes. Return its own sum of squares."""
     start, length = extent(A, offset)
     total = 0.0
     for position in range(length):
@@ -26,7 +33,7 @@ def _scan_row(A: Any, offset: int, root: float, scale: Any, squares: Any, magnit
 
 @inlined
 def _scaled_square(value: Any, root: float, scale: float) -> float:
-    """Compiled apart from `_scan_row`: reordering these products could overflow."""
+    """Return |value · root · scale|². This is apart from `_scan_row`, where reordering the product could overflow."""
     scaled = value * root * scale
     return (scaled * scaled.conjugate()).real
 
@@ -36,7 +43,10 @@ def scan(
     worker: int, counters: Any, A: Any, start: int, stop: int, weights: Any, scales: Any, row_squares: Any,
     columns: Any,
 ) -> None:  # fmt: skip
-    """One ticket is one part of one system's rows, with its own column sums (2, L, parts, n)."""
+    """Find the sums of a `Scan` over rows start … stop − 1. A ticket is one part of one system's rows.
+
+    `columns` is (2, L, parts, n), and gets each part's column sums of squares and of magnitudes.
+    """
     parts = columns.shape[2]
     ticket = -1
     tickets = len(row_squares) * parts
@@ -56,6 +66,7 @@ def scan(
 
 @reduction
 def _four_squares(A: Any, a: int, b: int, c: int, d: int) -> tuple[float, float, float, float]:
+    """Return the squared norms of the real dense rows at the offsets a, b, c and d."""
     first = second = third = fourth = 0.0
     for j in range(len(A.first)):
         first += entry(A, a, j)[1] * entry(A, a, j)[1]
@@ -67,7 +78,10 @@ def _four_squares(A: Any, a: int, b: int, c: int, d: int) -> tuple[float, float,
 
 @kernel
 def row_squares(worker: int, counters: Any, A: Any, start: int, stop: int, parts: int, out: Any) -> None:
-    """For real, dense rows. A ticket reads four stretches side by side, which keeps more loads in flight."""
+    """Put the squared norms of the real dense rows start … stop − 1 in `out`.
+
+    A ticket is one part of one system. It reads four stretches side by side, which keeps more loads in flight.
+    """
     ticket = -1
     tickets = len(out) * parts
     while True:
@@ -79,17 +93,17 @@ def row_squares(worker: int, counters: Any, A: Any, start: int, stop: int, parts
         quarter = (high - low + 3) // 4
         last = start + high - 1
         for i in range(start + low, start + low + quarter):
-            j = min(i + quarter, last)
-            k = min(i + 2 * quarter, last)
+            second = min(i + quarter, last)
+            third = min(i + 2 * quarter, last)
             fourth = min(i + 3 * quarter, last)
-            out[s, i], out[s, j], out[s, k], out[s, fourth] = _four_squares(
-                A, locate(A, s, i), locate(A, s, j), locate(A, s, k), locate(A, s, fourth)
+            out[s, i], out[s, second], out[s, third], out[s, fourth] = _four_squares(
+                A, locate(A, s, i), locate(A, s, second), locate(A, s, third), locate(A, s, fourth)
             )
 
 
 @kernel
 def squares(worker: int, counters: Any, values: Any, weights: Any, out: Any) -> None:
-    """Add the weighted squares of real (m, k) values down the rows. A ticket is one part of them, and of out."""
+    """Sum the weighted squares in each column of real (m, k) values. Each part of the rows adds to its row of `out`."""
     ticket = -1
     while True:
         ticket = next_ticket(counters, ticket, len(out))
@@ -106,7 +120,10 @@ def squares(worker: int, counters: Any, values: Any, weights: Any, out: Any) -> 
 
 @kernel
 def gather_columns(worker: int, counters: Any, A: Any, rows: Any, out: Any) -> None:
-    """out (L, count, n) gets the listed rows of a matrix in column order. A ticket is a cache line of each."""
+    """Copy the listed rows of a matrix in column order into the (L, count, n) array `out`.
+
+    A ticket is eight columns of one system, which make a cache line of doubles in each row of `out`.
+    """
     systems, count, n = out.shape
     lines = (n + 7) // 8
     ticket = -1
@@ -128,6 +145,7 @@ def gather_columns(worker: int, counters: Any, A: Any, rows: Any, out: Any) -> N
 
 @reduction
 def inner(u: Any, v: Any) -> Any:
+    """Return uᴴv."""
     total = u.dtype.type(0)
     for i in range(len(u)):
         total += u[i].conjugate() * v[i]
@@ -136,6 +154,7 @@ def inner(u: Any, v: Any) -> Any:
 
 @reduction
 def subtract(v: Any, factor: Any, u: Any) -> None:
+    """Subtract factor · u from v."""
     for i in range(len(u)):
         v[i] -= factor * u[i]
 
@@ -173,7 +192,7 @@ def triangle(
                 column = tile[j, :padded]
                 top = R[j, j].real
                 below = inner(column, column).real
-                if below < 1e-290:
+                if below < _NEGLIGIBLE_SQUARE:
                     continue
                 length = np.copysign(np.sqrt(top * top + below), top)
                 head = top + length  # the reflector is (head, column)

@@ -1,7 +1,7 @@
-"""Givens rotations of the tableau of `backends/active_set.py`.
+"""Givens rotations of the active-set method's tableau, which is Qᵀ[M, residual]. `backends/active_set.py` explains it.
 
-A tableau is flat. It is cut into strips of `LANES` columns, and each strip holds its rows one after another, so a
-chain of rotations reads it from memory once.
+A tableau is flat. It is cut into strips of `LANES` columns, and each strip holds its rows one after another, so a chain
+of rotations reads it from memory once.
 """
 
 from __future__ import annotations
@@ -16,11 +16,13 @@ from .vector import LANES
 
 
 class Tableau(NamedTuple):
+    """A tableau, and the working space for a chain of rotations."""
+
     T: Any  # r × (n + 1); the last column is the residual
-    variance: Any  # in the same layout, or empty
+    variance: Any  # of each entry's rounding error, in the same layout; empty unless rows are heavy
     r: int
     n: int
-    pitch: int  # of a strip
+    pitch: int  # the entries from one strip to the next
     rows: Any  # (r,): where in a strip the rows that take part begin
     u: Any  # (r,): a column, and then the sine for each of those rows
     cosines: Any  # (r,)
@@ -28,12 +30,13 @@ class Tableau(NamedTuple):
 
 @inlined
 def at(S: Tableau, i: int, j: int) -> Any:
+    """Return the flat position of entry (i, j)."""
     return U(j) // U(LANES) * U(S.pitch) + U(i * LANES) + U(j) % U(LANES)
 
 
 @helper
 def fill(S: Tableau, T: Any, M: Any, scale: Any, squared: bool) -> None:
-    """T = M · diag(scale), or the squares of that, with zeros in the rest of the last strip."""
+    """Set T to M · diag(scale), or to the squares of those entries, with zeros in the rest of the last strip."""
     whole = S.n // LANES * LANES
     for j in range(0, whole, LANES):
         start = np.int64(at(S, 0, j))
@@ -50,7 +53,10 @@ def fill(S: Tableau, T: Any, M: Any, scale: Any, squared: bool) -> None:
 
 @helper
 def slopes_at(S: Tableau, first: int, slopes: Any) -> float:
-    """Each column's product with the residual, from that row on. Returns the norm of the residual there."""
+    """Fill `slopes` with each column's product with the residual, over the rows from `first` on.
+
+    Return the norm of the residual in those rows.
+    """
     T = S.T
     rows = S.rows
     u = S.u
@@ -76,16 +82,23 @@ def slopes_at(S: Tableau, first: int, slopes: Any) -> float:
 
 
 @inlined
-def _turn(T: Any, place: int, pivot: Any, cosine: float, sine: float, back: float) -> Any:
-    """Rotate the vector at that place with the pivot's, and return the new pivot."""
+def _rotate_pair(T: Any, place: int, pivot: Any, cosine: float, sine: float, back: float) -> Any:
+    """Rotate the vector at T[place] with the pivot row's vector, and return the new pivot vector.
+
+    `back` is −sine for a rotation. It is +sine for variances, where cosine and sine are squared.
+    """
     row = load(T, place)
     store(T, place, add_scaled(product(splat(cosine), row), back, pivot))
     return add_scaled(product(splat(sine), row), cosine, pivot)
 
 
 @inlined
-def _chain(S: Tableau, T: Any, first: int, count: int, sign: float) -> None:
-    """Two strips go together, since each rotation has to wait for the last."""
+def _apply_rotations(S: Tableau, T: Any, first: int, count: int, sign: float) -> None:
+    """Apply the `count` rotations held in S to T, each between row `first` and one of `S.rows`.
+
+    `sign` is −1 for the tableau, and +1 for its variances. Two strips go together, since each rotation has to wait for
+    the one before it.
+    """
     rows = S.rows
     cosines = S.cosines
     sines = S.u
@@ -97,21 +110,21 @@ def _chain(S: Tableau, T: Any, first: int, count: int, sign: float) -> None:
             place = start + rows[U(i)]
             cosine = cosines[U(i)]
             sine = sines[U(i)]
-            a = _turn(T, place, a, cosine, sine, sign * sine)
-            b = _turn(T, place + pitch, b, cosine, sine, sign * sine)
+            a = _rotate_pair(T, place, a, cosine, sine, sign * sine)
+            b = _rotate_pair(T, place + pitch, b, cosine, sine, sign * sine)
         store(T, start + top, a)
         store(T, start + pitch + top, b)
-    if (S.n // LANES) % 2 == 0:
+    if (S.n // LANES) % 2 == 0:  # the number of strips is odd, so one is left
         start = len(T) - pitch
         a = load(T, start + top)
         for i in range(count):
-            a = _turn(T, start + rows[U(i)], a, cosines[U(i)], sines[U(i)], sign * sines[U(i)])
+            a = _rotate_pair(T, start + rows[U(i)], a, cosines[U(i)], sines[U(i)], sign * sines[U(i)])
         store(T, start + top, a)
 
 
 @helper
 def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
-    """Gather column j, whose entries in those rows are in u, into the first of them.
+    """Rotate rows first … stop − 1 so that column j, whose entries are in S.u, is zero in all but the first of them.
 
     Until a row has an entry, each rotation is a swap, so the rows keep their order.
     """
@@ -129,7 +142,7 @@ def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
             S.cosines[U(count)] = before * inverse
             u[U(count)] = entry * inverse if squares else 1.0
             count += 1
-    _chain(S, S.T, first, count, -1.0)
+    _apply_rotations(S, S.T, first, count, -1.0)
     for i in range(first, stop):
         S.T[at(S, i, j)] = 0
     S.T[at(S, first, j)] = length
@@ -137,6 +150,6 @@ def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
         for i in range(count):
             S.cosines[U(i)] = S.cosines[U(i)] ** 2
             u[U(i)] = u[U(i)] ** 2
-        _chain(S, S.variance, first, count, 1.0)
+        _apply_rotations(S, S.variance, first, count, 1.0)
         for c in range(S.n + 1):
             S.variance[at(S, first, c)] = max(S.variance[at(S, first, c)], S.T[at(S, first, c)] ** 2)

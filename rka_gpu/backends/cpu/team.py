@@ -1,9 +1,9 @@
 """The threads that run a kernel.
 
-A kernel splits its work into a fixed list of tickets, and each thread takes the next one until none is left.
-Results depend on the split alone, not on which threads turned up, so a busy pool slows a call but cannot
-change or block it. Numba's own pools are not used: none that is always present survives both ``fork`` and
-calls from several Python threads.
+A kernel splits its work into a fixed list of numbered pieces, its *tickets*, and each thread takes the next one until
+none is left. Results depend on the split alone, not on which threads turned up, so a busy pool slows a call but cannot
+change or block it. Numba's own pools are not used: none that is always present survives both ``fork`` and calls from
+several Python threads.
 """
 
 from __future__ import annotations
@@ -26,16 +26,19 @@ _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 @cache
-def _helpers() -> ThreadPoolExecutor:
+def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(os.cpu_count() or 1, 4), "rka_gpu")
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.cache_clear)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def size() -> int:
-    """The threads that a call may use: NUMBA_NUM_THREADS, or what numba.set_num_threads chose."""
+    """Return how many threads a call may use: the limit of `limited_to`, or else Numba's number of threads.
+
+    NUMBA_NUM_THREADS and `numba.set_num_threads` set Numba's number.
+    """
     if limit := _limit.get():
         return limit
     try:
@@ -47,6 +50,7 @@ def size() -> int:
 
 @contextmanager
 def limited_to(threads: int | None) -> Iterator[None]:
+    """Use this many threads within the scope. None stands for Numba's number."""
     token = _limit.set(threads)
     try:
         yield
@@ -55,20 +59,24 @@ def limited_to(threads: int | None) -> Iterator[None]:
 
 
 def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
-    """Call kernel(worker, counters, *args) on this thread and on up to threads − 1 others."""
+    """Call kernel(worker, counters, *args) on this thread and on up to threads − 1 others.
+
+    `worker` numbers the threads from 0, and `counters` is the shared array from which they take tickets. Raise
+    `NotCompiledError` if no thread could run the kernel.
+    """
     counters = np.zeros(2 * FINISHED, np.int64)
     if threads == 1:
         return kernel(0, counters, *args)
-    jobs = []  # a cancelled job stays in the queue, and must not keep the arrays
-    held = [counters, *args]
-    pool = _helpers()
+    jobs = []
+    held = [counters, *args]  # cleared below: a cancelled job stays in the queue, and must not keep the arrays
+    pool = _pool()
     try:
         for worker in range(1, threads):
             jobs.append(pool.submit(copy_context().run, lambda worker: kernel(worker, *held), worker))
     except RuntimeError:  # no new threads, as at interpreter exit: this one takes all tickets
         pass
     except BaseException:  # Ctrl-C can leave a new thread unknown to the pool, and exit would wait for it
-        _helpers.cache_clear()
+        _pool.cache_clear()
         pool.shutdown(wait=False)
         raise
     try:
@@ -88,7 +96,7 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
 
 
 def each(work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-    """The work on each item, which this thread and its helpers take in turn. The first error ends it."""
+    """Return [work(item) for item in items], computed on several threads. Stop at the first error, and raise it."""
     results: list[Any] = [None] * len(items)
     errors: list[BaseException] = []
     tickets = iter(range(len(items)))

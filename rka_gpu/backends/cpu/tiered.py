@@ -1,7 +1,7 @@
-"""What "auto" means without a GPU: the cpu back end, with the NumPy reference in place of kernels not yet compiled.
+"""The back end "auto" without a GPU: the cpu back end, with the NumPy reference in place of kernels not yet compiled.
 
-`tiers` chooses for each primitive. The plan is always that of the cpu back end, so a seed gives the same q, the same
-rows and the same route whatever has been compiled.
+`tiers` chooses between the two for each primitive. The plan is always that of the cpu back end, so a seed gives the
+same q, the same rows and the same route whatever has been compiled. Only the rounding errors differ.
 """
 
 from __future__ import annotations
@@ -23,9 +23,9 @@ from ..tracer import Tracer
 from ..variation import Images
 from . import CpuBackend, tiers
 
-#: About what the reference takes for each entry of a dense A in one primitive.
+#: The seconds that the reference takes, roughly, for each entry of a dense A in one primitive.
 _DENSE_SECONDS = 1e-8
-#: About what it takes for each entry of a sparse A or a scan.
+#: The seconds that the reference takes, roughly, for each entry of a sparse A or of a tomographic scan.
 _SPARSE_SECONDS = 1e-7
 
 
@@ -36,10 +36,13 @@ class _ReferenceFactors(NamedTuple):
 
 
 class TieredBackend(CpuBackend):
+    """The cpu back end, with each kernel replaced by its reference until compiling pays."""
+
     def active(self, remedy: str = "") -> AbstractContextManager[Any]:
         return tiers.call()
 
     def ran_on(self) -> str:
+        """Return "numpy" if the current call still lacks a kernel, and "cpu" otherwise."""
         return HOST.name if tiers.used_reference() else self.name
 
     def operator(self, A: Any, access: Access = Access.DRAWS, reserve: int | None = None) -> Operator:
@@ -76,18 +79,18 @@ class TieredBackend(CpuBackend):
         return super().substitute(factors, vectors)
 
     def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
-        """Nothing shows how long the reference will take, so it is broken off once compiling pays."""
+        """Run the active-set method. The reference's time cannot be predicted, so it is stopped once compiling pays."""
 
         def reference() -> Minimisers:
             found = HOST.minimise(programmes, lambda: late() or tiers.compiling_pays())
             broken_off = not found.finished[programmes.floor < np.inf].all() and tiers.compiling_pays() and not late()
-            return self.minimise(programmes, late) if broken_off else found
+            return self.minimise(programmes, late) if broken_off else found  # the second try uses the kernel
 
         return tiers.kernel_or_reference("minimise", partial(super().minimise, programmes, late), reference)
 
 
 def _tiered_product(name: str) -> Any:
-    """The method that runs that product on the compiled tracer or on the reference."""
+    """Return a method that runs the named product on the compiled tracer or on the reference."""
 
     def method(tracer: _TieredTracer, first: Host, *others: Any) -> Any:
         return tiers.kernel_or_reference(
@@ -101,6 +104,8 @@ def _tiered_product(name: str) -> Any:
 
 
 class _TieredTracer(Tracer):
+    """A tracer whose products fall back on the reference until they are compiled."""
+
     def __init__(self, compiled: Tracer) -> None:
         super().__init__(compiled.rays)
         self.compiled = compiled
@@ -122,7 +127,7 @@ class _Reference(NumpyOperator):
 
 
 def _tiered(primitive: str) -> Any:
-    """The method that runs that primitive on the compiled operator or on the reference."""
+    """Return a method that runs the named primitive on the compiled operator or on the reference."""
 
     def method(op: _TieredOperator, *arguments: Any, **keywords: Any) -> Any:
         return tiers.kernel_or_reference(
@@ -146,7 +151,7 @@ class _TieredOperator(Operator):
 
     @property
     def storage(self) -> Any:
-        """What the kernel for RKA reads, if this is its preconditioner."""
+        """The matrix as kernels see it. The RKA kernel reads this when the operator is its preconditioner's factor."""
         return self.compiled.storage  # type: ignore[attr-defined]
 
     @cached_property

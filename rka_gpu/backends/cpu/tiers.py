@@ -1,8 +1,11 @@
-"""Tiered compilation: when a kernel is worth the wait for Numba.
+"""Tiered compilation: deciding when a kernel is worth the wait for Numba.
 
 A kernel that is compiled, in memory or on disk, always runs. For one that is not, its NumPy reference runs instead, and
-the time of that call counts as lost. Once the process has lost what compiling would cost, it compiles the kernels that
-it has missed, and starts counting afresh. So it never spends much more than twice the time of the better choice.
+the time of that call counts as lost. Once the process has lost what compiling would cost, or would have after the next
+reference, it compiles the kernels that it has missed, and starts counting afresh. So it never spends much more than
+twice the time of the better choice.
+
+A *call* is one call of the library, such as a `solve`. A *kind* is a key for work that needs the same compiled code.
 """
 
 from __future__ import annotations
@@ -28,16 +31,20 @@ class NotCompiledError(Exception):
 
 @dataclass
 class _Process:
+    """What this process has lost for want of compiled kernels."""
+
     lost_seconds: float = 0.0  # by the calls that have ended
-    missed: set[Hashable] = field(default_factory=set)
-    due: set[Hashable] = field(default_factory=set)  # to be compiled when they are next called
+    missed: set[Hashable] = field(default_factory=set)  # kinds whose kernel was not compiled
+    due: set[Hashable] = field(default_factory=set)  # kinds to be compiled when they are next called
 
 
 @dataclass
 class _Call:
+    """What the current call has lost for want of compiled kernels."""
+
     missed: set[Hashable] = field(default_factory=set)
-    losing_since: float | None = None
-    compiles: bool = False  # whatever it needs from now on
+    losing_since: float | None = None  # the time at which it first ran a reference
+    compiles: bool = False  # whether it compiles every further kernel that it needs
 
     @property
     def lost_seconds(self) -> float:
@@ -50,7 +57,10 @@ _may_compile: ContextVar[bool] = ContextVar("may compile", default=True)
 
 
 class _Veto(event.Listener):
-    """Numba tells its listeners before it compiles a function that it has not found in its cache."""
+    """A listener that raises `NotCompiledError` where compiling is not allowed.
+
+    Numba tells its listeners before it compiles a function that it has not found in its cache.
+    """
 
     def on_start(self, started: Any) -> None:
         if not _may_compile.get():
@@ -65,11 +75,12 @@ event.register("numba:compile", _Veto())
 
 @contextmanager
 def call() -> Iterator[None]:
-    """The scope of one tiered call. Scopes within it are part of it."""
+    """Open the scope of one tiered call. A nested scope is part of the outer one."""
     if _call.get() is not None:
         yield
         return
-    token = _call.set(current := _Call())
+    current = _Call()
+    token = _call.set(current)
     try:
         yield
     finally:
@@ -78,18 +89,19 @@ def call() -> Iterator[None]:
 
 
 def used_reference() -> bool:
-    """Whether the current call has run a reference for want of a kernel, and has not gone over to compiling."""
+    """Return whether the current call has run a reference for want of a kernel, and has not started compiling."""
     current = _call.get()
     return current is not None and current.losing_since is not None
 
 
 def compiling_pays(expected_seconds: float = 0.0) -> bool:
-    """Whether the process will have lost what compiling costs, if a reference loses that many more seconds."""
+    """Return whether the time lost so far, plus `expected_seconds`, reaches the cost of compiling."""
     current = _call.get()
     return current is None or _process.lost_seconds + current.lost_seconds + expected_seconds >= COMPILE_SECONDS
 
 
 def _start_compiling(current: _Call) -> None:
+    """Mark every missed kernel for compilation, and reset the lost time."""
     _process.due |= _process.missed
     _process.lost_seconds = 0.0
     current.losing_since = None
@@ -99,12 +111,13 @@ def _start_compiling(current: _Call) -> None:
 def kernel_or_reference(
     kind: Hashable, kernel: Callable[[], T], reference: Callable[[], T], expected_seconds: float = 0.0
 ) -> T:
-    """The result of `kernel` or of its `reference`, which is expected to take that long.
+    """Return the result of `kernel` if it is compiled or worth compiling, and otherwise that of `reference`.
 
-    Work of one `kind` needs the same compiled code. A `kernel` that cannot run must leave its arguments as they were.
-    Outside a tiered call, it always runs.
+    The reference is expected to take `expected_seconds`. A kernel that raises `NotCompiledError` must leave its
+    arguments as they were. Outside a tiered call, the kernel always runs.
     """
-    if (current := _call.get()) is None:
+    current = _call.get()
+    if current is None:
         return kernel()
     if not (current.compiles or kind in _process.due or kind in current.missed):
         try:

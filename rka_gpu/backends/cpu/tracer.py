@@ -1,4 +1,8 @@
-"""A scan's products on the CPU. This sizes the work and the buffers of the kernels in `slabs`."""
+"""Products with a tomographic scan's rays on the CPU. This sizes the work and the buffers of the kernels in `slabs`.
+
+A ray's *main axis* is the one that it runs most nearly along, and a *slab* is a layer of voxels across that axis. The
+kernel copies a few slabs at a time into a *box* that stays in cache. A *line* is the numbers that describe one ray.
+"""
 
 from __future__ import annotations
 
@@ -34,12 +38,15 @@ class Traced(NamedTuple):
     """Some rays, ready for the kernel."""
 
     lines: Host
-    places: Host  # of each ray among the lines
-    ends: Host  # of each main axis's lines
+    places: Host  # each ray's index in `lines`
+    ends: Host  # the end of each main axis's lines
 
 
 class CpuTracer(Tracer):
+    """The products of `Tracer`, by compiled kernels that store no rows."""
+
     def trace(self, rows: Host) -> Traced:
+        """Return the lines of the listed rays, sorted by main axis."""
         rays = self.rays
         count = len(rows)
         traced = Traced(np.empty((count, slabs.LINE)), np.empty(count, np.int64), np.zeros(3, np.int64))
@@ -50,7 +57,8 @@ class CpuTracer(Tracer):
 
     def bundles(self, rows: Host | None) -> Iterator[tuple[slice, Host | slice, Traced]]:
         """Yield pieces of the list of rays: each one's place in the list, its rays' numbers, and their lines."""
-        size = max(_FEWEST_RAYS, min(_ENTRIES_A_VOXEL * self.n * self.m // self.rays.nnz, _MOST_RAYS))
+        wanted = _ENTRIES_A_VOXEL * self.n * self.m // self.rays.nnz
+        size = max(_FEWEST_RAYS, min(wanted, _MOST_RAYS))
         for span in spans(self.count(rows), size):
             listed = np.arange(span.start, span.stop) if rows is None else rows[span]
             yield span, span if rows is None else listed, self.trace(listed)
@@ -62,7 +70,8 @@ class CpuTracer(Tracer):
         width = _width(len(x))
         sums = np.zeros((threads, -(-len(x) // width), count, width), x.dtype)
         self._cross(traced, given(x, x.dtype, 2), sums, threads, False, squared)
-        return sums.sum(axis=0).swapaxes(1, 2).reshape(-1, count)[: len(x)].take(traced.places, axis=1)
+        by_line = sums.sum(axis=0).swapaxes(1, 2).reshape(-1, count)[: len(x)]
+        return by_line.take(traced.places, axis=1)
 
     def back_project(self, traced: Traced, values: Host, total: Host, squared: bool = False) -> None:
         """Add the adjoint of `project` to the images `total`."""
@@ -80,12 +89,14 @@ class CpuTracer(Tracer):
         """Run the kernel with (parts, groups, rays, width) values."""
         rays = self.rays
         width = values.shape[3]
-        rooms = _rooms(rays.volume, rays.flat, images.itemsize * width, threads)
-        largest = max(math.prod(rooms[main]) for main in np.flatnonzero(np.diff(traced.ends, prepend=0)))
+        box_shapes = _box_shapes(rays.volume, rays.flat, images.itemsize * width, threads)
+        axes_with_rays = np.flatnonzero(np.diff(traced.ends, prepend=0))
+        largest = max(math.prod(box_shapes[main]) for main in axes_with_rays)
+        boxes = private(threads, (width * largest,), images.dtype)
+        flags = (flag or None for flag in (adjoint, rays.flat, width > 1, squared))
         team.run(
-            slabs.project, threads, images, rays.volume, rooms, frozen(traced.lines), traced.ends,
-            values.reshape(*values.shape[:2], -1), private(threads, (width * largest,), images.dtype),
-            *(flag or None for flag in (adjoint, rays.flat, width > 1, squared)),
+            slabs.project, threads, images, rays.volume, box_shapes, frozen(traced.lines), traced.ends,
+            values.reshape(*values.shape[:2], -1), boxes, *flags,
         )  # fmt: skip
 
     def forward(self, x: Host, rows: Host | None = None) -> Host:
@@ -106,17 +117,19 @@ class CpuTracer(Tracer):
 
 
 def _width(k: int) -> int:
-    """How many of k images lie side by side in the kernel."""
+    """Return how many of k images are interleaved in the kernel."""
     return WIDTH if k > 1 else 1
 
 
 @lru_cache
-def _rooms(volume: tuple[int, int, int], flat: bool, voxel_bytes: int, threads: int) -> tuple[tuple[int, ...], ...]:
-    """The shape of a box for each main axis: some slabs, with a border along the other two axes."""
-    rooms = []
+def _box_shapes(
+    volume: tuple[int, int, int], flat: bool, voxel_bytes: int, threads: int
+) -> tuple[tuple[int, ...], ...]:
+    """Return the shape of a box for each main axis: some slabs, with a border along the other two axes."""
+    box_shapes = []
     for main in range(3):
-        room = [1 if flat and axis == 0 else size + 2 * slabs.BORDER for axis, size in enumerate(volume)]
-        fitting = _BOX_BYTES * room[main] // (voxel_bytes * math.prod(room))
-        room[main] = min(max(fitting, _SHALLOWEST), _DEEPEST, -(-volume[main] // threads))
-        rooms.append(tuple(room))
-    return tuple(rooms)
+        shape = [1 if flat and axis == 0 else size + 2 * slabs.BORDER for axis, size in enumerate(volume)]
+        fitting = _BOX_BYTES * shape[main] // (voxel_bytes * math.prod(shape))
+        shape[main] = min(max(fitting, _SHALLOWEST), _DEEPEST, -(-volume[main] // threads))
+        box_shapes.append(tuple(shape))
+    return tuple(box_shapes)

@@ -1,7 +1,9 @@
-"""The CPU kernel for `backends/variation.py`. It goes through the images three times, a line of voxels at a time.
+"""The CPU kernel for the proximal step of total variation. `backends/variation.py` defines the step.
 
-The first time it finds a trial image, the second it updates the dual variable, and the third it moves x. In between, y
-holds v, and `projections` holds the trial image less β x. Each loop along a line vectorises.
+It goes through the images three times, a line of voxels at a time. The first time it finds a trial image, the second it
+updates the dual variable p, and the third it moves x. In between, y holds v = y + steps · projections, and
+`projections` holds the trial image less β x. Each loop along a line vectorises. Threads take *tickets*, which are
+numbered pieces of the work.
 """
 
 from __future__ import annotations
@@ -16,15 +18,18 @@ from . import team
 from .buffers import private, threads_for
 from .jit import FINISHED, TAKEN, fetch_add, helper, kernel, share, wait_for
 
-#: The stages of a step, in order: find a trial image, update the dual variable, and move x.
-_TRIAL, _ASCEND, _MOVE = range(3)
+# The stages of a step, in order.
+_TRIAL = 0  # find a trial image
+_ASCEND = 1  # update the dual variable
+_MOVE = 2  # move x
+
 #: A voxel's step takes about as long as this many entries of A do in a sweep.
 _WORK_A_VOXEL = 8
 
 
 @helper
 def _primal(images: Images, image: int, start: int, sizes: Any, strides: Any, out: Any) -> None:
-    """out = clip(v + steps · div p), along the line that begins at `start`."""
+    """Set `out` to clip(v + steps · div p), along the line that begins at `start`."""
     width = len(out)
     p = images.dual[image]
     bounds = images.bounds[image]
@@ -56,7 +61,7 @@ def _primal(images: Images, image: int, start: int, sizes: Any, strides: Any, ou
 
 @helper
 def _ascend(images: Images, image: int, start: int, sizes: Any, strides: Any, strength: Any, scratch: Any) -> None:
-    """A step of projected ascent on p, along the line that begins at `start`."""
+    """Take a step of projected ascent on p, along the line that begins at `start`."""
     factors = scratch[0]
     squares = scratch[1]
     p = images.dual[image]
@@ -94,7 +99,7 @@ def _step(
     worker: int, counters: Any, images: Images, sizes: Any, strides: Any, strength: Any, beta: Any, in_tail: bool,
     scratches: Any,
 ) -> None:  # fmt: skip
-    """A ticket is one part of the lines in one stage, and waits until the stage before it is finished."""
+    """Run the three stages. A ticket is one part of the lines in one stage, and waits for the stage before it."""
     parts = len(scratches)
     width = sizes[-1]
     scratch = scratches[worker]
@@ -126,11 +131,15 @@ def _step(
                 for j in range(width if in_tail else 0):
                     tail_sum[j] += new[j]
                 for j in range(width):
-                    y[j], x[j], new[j] = new[j] + beta * (new[j] - x[j]), new[j], 0
+                    value = new[j]
+                    y[j] = value + beta * (value - x[j])
+                    x[j] = value
+                    new[j] = 0
         fetch_add(counters, FINISHED)
 
 
 def proximal_step(images: Images, shape: tuple[int, ...], strength: Host, beta: float, in_tail: bool) -> None:
+    """Advance images of this shape in place, each with its own strength, and with the momentum β."""
     threads = threads_for(_WORK_A_VOXEL * images.x.size)
     dtype = images.x.dtype
     sizes = np.array(shape)

@@ -1,4 +1,8 @@
-"""Users' arrays on their way in, as NumPy or CuPy arrays without a copy, and x on its way back."""
+"""Adopting the caller's arrays as NumPy, SciPy or CuPy arrays, without a copy if possible, and handing x back in kind.
+
+The kernels take float32, float64, complex64 and complex128. Shorter floats are widened to float32, and integers and
+booleans to float64, which rounds integers beyond 2⁵³. Extended precision is refused.
+"""
 
 from __future__ import annotations
 
@@ -9,26 +13,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.base import Computed, Host, gpu_index, is_sparse, on_gpu, stored_dtype
+from ..backends.base import Array, Computed, Host, gpu_index, is_sparse, on_gpu, stored_dtype
 from ..backends.interface import Backend
 from .containers import first_true, library, not_finite, position, unwrapped
 
 
 def _device_of(array: Any) -> AbstractContextManager[Any]:
+    """Return a context in which the array's GPU is the current one. For a host array it does nothing."""
     return sys.modules["cupy"].cuda.Device(gpu_index(array)) if on_gpu(array) else nullcontext()
 
 
-def _sums_flush(A: Any) -> bool:
-    """Whether adding up A's entries where they are would flush subnormal ones to zero, as CuPy does in float32."""
+def _flushes_subnormals(A: Any) -> bool:
+    """Return whether summing A's entries where they are would flush subnormals to zero, as CuPy does in float32."""
     return on_gpu(A) and A.dtype.char in "fF"
 
 
-def _dense(value: Any) -> Any:
-    return sys.modules["cupy"].asarray(value.get().toarray()) if _sums_flush(value) else value.toarray()
+def _to_dense(A: Any) -> Array:
+    """Return a sparse matrix as a dense array on the same device."""
+    if _flushes_subnormals(A):
+        return sys.modules["cupy"].asarray(A.get().toarray())
+    return A.toarray()
 
 
-def _disordered(starts: Any, indices: Any) -> Any:
-    """Whether some row on a GPU fails to rise. Unlike CuPy's test, it is safe with any `starts`, and does not wait."""
+def _any_row_unsorted(starts: Array, indices: Array) -> Array:
+    """Return a (1,) flag on the GPU: whether the indices of some row fail to rise strictly.
+
+    Unlike CuPy's own test, this one is safe with invalid row `starts`, and does not wait for the device.
+    """
     falls = sys.modules["cupy"].zeros(len(indices) + 1, bool)
     np.less_equal(indices[1:], indices[:-1], out=falls[1:-1])
     falls.put(starts, False, mode="clip")
@@ -36,26 +47,34 @@ def _disordered(starts: Any, indices: Any) -> Any:
 
 
 def _check_indices(name: str, A: Any) -> bool:
-    """Of a CSR or CSC matrix: the kernels trust them. Returns whether that also showed it to be canonical."""
+    """Raise ValueError if the index arrays of a CSR or CSC matrix are invalid, since the kernels trust them.
+
+    Return True if A was also found to be canonical: sorted, and without duplicates. That is tested only on a GPU.
+    """
     starts, indices = A.indptr, A.indices
     lines, width = A.shape if A.format == "csr" else A.shape[::-1]
-    sizes: tuple[Any, ...] = (starts[:1], starts[-1:], (starts[1:] < starts[:-1]).any()[None])
-    sizes += (indices.min()[None], indices.max()[None]) if len(indices) else ()
-    sizes += (_disordered(starts, indices),) if on_gpu(A) else ()
-    figures = np.concatenate([size.astype(np.int64) for size in sizes]).tolist()  # on a GPU, in one wait
-    if len(starts) != lines + 1 or figures[0] or figures[2] or figures[1] > min(len(indices), len(A.data)):
+    wanted = {"first": starts[:1], "last": starts[-1:], "falls": (starts[1:] < starts[:-1]).any()[None]}
+    if len(indices):
+        wanted["lowest index"] = indices.min()[None]
+        wanted["highest index"] = indices.max()[None]
+    if on_gpu(A):
+        wanted["unsorted"] = _any_row_unsorted(starts, indices)
+    values = np.concatenate([value.astype(np.int64) for value in wanted.values()]).tolist()  # on a GPU, in one wait
+    found = dict(zip(wanted, values, strict=False))
+
+    if len(starts) != lines + 1 or found["first"] or found["falls"] or found["last"] > min(len(indices), len(A.data)):
         raise ValueError(f"{name}.indptr does not rise from 0 to the number of stored entries")
-    if len(indices) and (figures[3] < 0 or figures[4] >= width):
+    if len(indices) and (found["lowest index"] < 0 or found["highest index"] >= width):
         raise ValueError(f"{name}.indices has an entry outside 0 … {width - 1}")
-    return on_gpu(A) and not figures[-1]
+    return on_gpu(A) and not found["unsorted"]
 
 
 def _canonical_csr(name: str, A: Any) -> Any:
-    """A as CSR with no duplicates."""
+    """Return A as a CSR matrix with sorted indices and no duplicates. The caller's matrix is never changed."""
     if A.ndim != 2:
         raise ValueError(f"{name} is sparse, so it must have 2 dimensions, not {A.ndim}")
     canonical = A.format in ("csr", "csc") and _check_indices(name, A)
-    if _sums_flush(A) and not canonical:
+    if _flushes_subnormals(A) and not canonical:
         return sys.modules["cupyx.scipy.sparse"].csr_matrix(_canonical_csr(name, A.get()))
     csr = A.astype(stored_dtype(A.dtype)) if A.dtype != stored_dtype(A.dtype) else A
     csr = csr.tocsr()
@@ -66,13 +85,17 @@ def _canonical_csr(name: str, A: Any) -> Any:
 
 
 def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
-    """`value` as a numeric NumPy or CuPy array, or as a CSR matrix where `sparse` allows one."""
+    """Return the argument called `name` as a NumPy or CuPy array of numbers. Raise TypeError if it cannot be one.
+
+    A sparse matrix becomes CSR if `sparse` is set, and dense otherwise. The argument "A" may also come back as a
+    `RowSource` or a `Computed` matrix.
+    """
     if value is None:
         raise TypeError(f"{name} must be an array of numbers, not None")
     array = unwrapped(name, value)
     if is_sparse(array) and not sparse:
         with _device_of(array):
-            array = _dense(array)
+            array = _to_dense(array)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {array.dtype}")
     if stored_dtype(array.dtype).char not in "fdFD":
@@ -84,12 +107,12 @@ def adopt(name: str, value: Any, *, sparse: bool = False) -> Any:
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
-    """Nothing for what has no shape, which is refused later with its cause."""
+    """Return the shape of an array or a nested list, or () for anything else, which a later check may refuse."""
     if isinstance(value, list | tuple):
         return (len(value), *shape_of(value[0])) if value else ()
     try:
         return tuple(value.shape)
-    except (AttributeError, RuntimeError, TypeError):  # the second is a nested tensor's
+    except (AttributeError, RuntimeError, TypeError):  # a nested tensor raises RuntimeError
         return ()
 
 
@@ -99,11 +122,12 @@ def broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
 
 
 def to_host(array: Any) -> Any:
-    """A NumPy array, or a SciPy CSR array."""
-    array = array.get() if on_gpu(array) else array
-    return (
-        sys.modules["scipy.sparse"].csr_array(array) if is_sparse(array) and not isinstance(array, Computed) else array
-    )
+    """Return an adopted array on the host. A stored sparse matrix becomes a SciPy CSR array."""
+    if on_gpu(array):
+        array = array.get()
+    if is_sparse(array) and not isinstance(array, Computed):
+        return sys.modules["scipy.sparse"].csr_array(array)
+    return array
 
 
 def require_finite(name: str, array: Host) -> None:
@@ -125,13 +149,13 @@ def require_real(name: str, array: Any) -> None:
 
 
 class Exporter(NamedTuple):
-    """Turns a NumPy x into the caller's kind of array."""
+    """A function that turns x into the caller's kind of array, on the caller's device."""
 
-    module: str | None  # whose `from_dlpack` makes that kind
-    gpu: int | None
+    module: str | None  # the library whose `from_dlpack` makes that kind; None for a NumPy or CuPy array
+    gpu: int | None  # None for the host
 
     def dtype(self, wanted: Any) -> Any:
-        """What becomes of that dtype. Unless told otherwise, JAX rounds to single precision."""
+        """Return the dtype that an x of the `wanted` one ends up with. By default, JAX rounds to single precision."""
         return import_module("jax").dtypes.canonicalize_dtype(wanted) if self.module == "jax.numpy" else wanted
 
     def __call__(self, x: Any) -> Any:
@@ -141,7 +165,7 @@ class Exporter(NamedTuple):
 
 
 def exporter(original: Any, adopted: Any) -> Exporter | None:
-    """None if x can stay a NumPy array."""
+    """Return the `Exporter` to the caller's `original` kind of array, or None if x can stay a NumPy array."""
     if isinstance(adopted, Computed):
         return None
     if library(original) in ("numpy", "pyarrow") or not (hasattr(original, "__dlpack__") or on_gpu(original)):
@@ -152,8 +176,8 @@ def exporter(original: Any, adopted: Any) -> Exporter | None:
     return Exporter(owner if converts else None, gpu_index(adopted) if on_gpu(adopted) else None)
 
 
-def usable_on(backend: Backend, name: str, array: Any) -> Any:
-    """A caller's array where that back end can work on it, with its layout and dtype as they are."""
+def usable_on(backend: Backend, name: str, array: Array) -> Array:
+    """Return the array, on the host if the back end works there. Raise ValueError if it is on another GPU than A."""
     if backend.xp is np:
         return backend.get(array)
     if on_gpu(array) and gpu_index(array) != (current := backend.xp.cuda.Device().id):
@@ -161,6 +185,6 @@ def usable_on(backend: Backend, name: str, array: Any) -> Any:
     return array
 
 
-def widened(backend: Backend, array: Any, dtype: Any) -> Any:
-    """A caller's array as that back end's, C-ordered, in float64 or complex128, with every value kept."""
+def widened(backend: Backend, array: Array, dtype: Any) -> Array:
+    """Return the array on the back end, in C order and in `dtype`: float64 or complex128. Subnormals are kept."""
     return backend.put(backend.cast(array, dtype))

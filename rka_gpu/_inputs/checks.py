@@ -12,12 +12,13 @@ import numpy as np
 
 
 def _scalar(value: Any) -> Any:
-    """The number in any library's array of no dimensions."""
+    """Return the number in any library's array of no dimensions, and any other value as it is."""
     boxed = getattr(value, "shape", None) == () and hasattr(value, "item") and not np.ma.is_masked(value)
     return value.item() if boxed else value
 
 
 def integer(name: str, value: Any, least: int) -> int:
+    """Return the argument as an int. Raise an error unless it is an integer of at least `least`."""
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
@@ -35,12 +36,16 @@ def number(
     below: float | None = None,
     otherwise: str = "",
 ) -> float:
-    """A positive real number; the flags admit zero and infinity."""
+    """Return the argument as a float. Raise an error unless it is positive, finite, and less than any `below`.
+
+    `zero` and `infinite` admit those values too. `otherwise` names the argument's other forms in a TypeError.
+    """
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be {otherwise}a real number, not {value!r}")
     result = float(value)
-    if not (result > 0 or (zero and result == 0)) or (math.isinf(result) and not infinite):
+    sign_is_valid = result > 0 or (zero and result == 0)
+    if not sign_is_valid or (math.isinf(result) and not infinite):
         wanted = ("zero or positive" if zero else "positive") + ("" if infinite else " and finite")
         raise ValueError(f"{name} must be {wanted}, not {value}")
     if below is not None and result >= below:
@@ -49,14 +54,16 @@ def number(
 
 
 def choice(name: str, value: Any, options: Collection[str], otherwise: str = "") -> str:
+    """Return the argument if it is one of the `options`. If not, raise an error that lists them and `otherwise`."""
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options)) + (f" or {otherwise}" if otherwise else "")
-        raise (ValueError if isinstance(value, str) else TypeError)(f"{name} must be one of {listed}, not {value!r}")
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{name} must be one of {listed}, not {value!r}")
     return value
 
 
 def seed(value: Any) -> int:
-    """The seed to use and to report: the one given, one drawn from a Generator, or a fresh one."""
+    """Return the seed to use and to report: the one given, one drawn from a Generator, or a fresh one."""
     if value is None:
         return int.from_bytes(os.urandom(8)) >> 1
     if isinstance(value, np.random.Generator):

@@ -1,4 +1,8 @@
-"""Other libraries' containers as NumPy, SciPy or CuPy ones, with nothing lost. None of the libraries is imported."""
+"""Unwrapping other libraries' containers into NumPy, SciPy or CuPy arrays, with no value lost.
+
+`unwrapped`, at the end, is the way in. A library is recognised by the module of a value's class, and is never imported.
+Throughout, `name` is the name of the argument, for errors.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +16,16 @@ from typing import Any
 import numpy as np
 
 from ..backends import outside
-from ..backends.base import Host, is_sparse, on_gpu, stored_dtype
+from ..backends.base import Array, Host, is_sparse, on_gpu, stored_dtype
 from ..backends.linear_operator import Products
 from ..backends.rays import Rays
 from ..backends.row_source import RowSource
 from .budget import SMALL_ENTRIES
 
-_DLPACK_CUDA = (2, 13)  # device and managed memory
-_SCIPY = "pass a SciPy or CuPy sparse matrix instead"
+#: DLPack's codes for CUDA device memory and CUDA managed memory.
+_DLPACK_CUDA = (2, 13)
+#: The advice for a sparse format that is not supported.
+_SPARSE_REMEDY = "pass a SciPy or CuPy sparse matrix instead"
 
 
 class MissingError(ValueError):
@@ -34,12 +40,13 @@ class MissingError(ValueError):
 
 
 def not_finite(name: str, index: Any, value: Any) -> ValueError:
+    """Return the error to raise for an entry that is not finite. For a NaN it is a `MissingError`."""
     fault = f"{position(index)} is {value}; every entry must be finite"
     return MissingError(name, fault) if np.isnan(value) else ValueError(name + fault)
 
 
 def library(value: Any) -> str:
-    """The package that defines this kind of container, seen through subclasses."""
+    """Return the name of the package that defines the value's class, or a base class of it that is known here."""
     if isinstance(value, np.ndarray):
         return "numpy"
     packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
@@ -47,16 +54,20 @@ def library(value: Any) -> str:
 
 
 def position(index: Any) -> str:
+    """Return an index as text, such as "[3, 0]"."""
     return "[" + ", ".join(str(int(i)) for i in index) + "]"
 
 
-def first_true(mask: Any) -> tuple[Any, ...]:
-    """The index of the first true entry of a NumPy or CuPy array."""
+def first_true(mask: Array) -> tuple[Any, ...]:
+    """Return the index of the first true entry of a NumPy or CuPy array."""
     return np.unravel_index(int(mask.argmax()), mask.shape)
 
 
 def _refuse_masked(name: str, value: Any, within: tuple[int, ...] = ()) -> None:
-    """Also inside lists and object arrays, where NumPy would uncover the hidden values."""
+    """Raise `MissingError` if an entry is masked. `within` is the index of `value` in the whole argument.
+
+    Lists and object arrays are searched too, since NumPy would drop the masks of their items.
+    """
     mask = getattr(value, "mask", None) if isinstance(value, np.ndarray) else None  # NumPy's, or astropy's
     if getattr(mask, "dtype", None) == np.bool_ and np.any(mask):
         where = position(within + first_true(np.broadcast_to(np.asarray(mask), value.shape)))
@@ -68,7 +79,10 @@ def _refuse_masked(name: str, value: Any, within: tuple[int, ...] = ()) -> None:
 
 
 def _from_objects(array: Host, value: Any) -> Host:
-    """Python's large integers, or a table of mixed columns."""
+    """Return an object array as a real or complex one. Raise TypeError for text, dates or nested rows.
+
+    NumPy makes such an array of a `value` that has very large integers, or is a table of mixed columns.
+    """
     if hasattr(value, "isna"):
         array = np.where(np.asarray(value.isna()), np.nan, array)
     kinds = set(map(type, array.flat))
@@ -78,14 +92,16 @@ def _from_objects(array: Host, value: Any) -> Host:
         raise TypeError("it holds dates or durations")
     if any(issubclass(kind, list | np.ndarray) for kind in kinds) and array.ndim == 1 and np.ndim(array[0]):
         raise TypeError("it holds rows one by one; join them with numpy.stack")
-    typed = np.result_type(float, *(kind for kind in kinds if issubclass(kind, complex | np.inexact)))
+    dtype = np.result_type(float, *(kind for kind in kinds if issubclass(kind, complex | np.inexact)))
     if all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds):
-        return array.astype(typed)
-    widest = array.astype(np.result_type(typed, complex))
-    return widest if typed.kind == "c" or np.nan_to_num(widest.imag).any() else widest.real
+        return array.astype(dtype)
+    # The class of some object does not show whether it is real, so its value decides.
+    widest = array.astype(np.result_type(dtype, complex))
+    return widest if dtype.kind == "c" or np.nan_to_num(widest.imag).any() else widest.real
 
 
 def _from_host(name: str, value: Any) -> Host:
+    """Return whatever NumPy can convert as a plain array. A memory map stays one."""
     _refuse_masked(name, value)
     try:
         array = np.asanyarray(value)
@@ -96,15 +112,16 @@ def _from_host(name: str, value: Any) -> Host:
         raise kind(f"{name} must be a rectangular array of numbers: {error}") from None
     if array is not value and hasattr(array, "mask"):
         _refuse_masked(name, array)
-    return plain.astype(np.float32) if _is_short(plain.dtype) else plain
+    return plain.astype(np.float32) if _is_ml_dtype(plain.dtype) else plain
 
 
-def _is_short(dtype: Any) -> bool:
-    """bfloat16, and the 8-bit and 4-bit types, all of whose values float32 holds."""
+def _is_ml_dtype(dtype: Any) -> bool:
+    """Return whether the dtype is bfloat16, or an 8-bit or 4-bit type of `ml_dtypes`. float32 holds all of those."""
     return getattr(dtype, "type", int).__module__.startswith("ml_dtypes")
 
 
-def _through_dlpack(name: str, array: Any) -> Any:
+def _through_dlpack(name: str, array: Any) -> Array:
+    """Return a NumPy or CuPy array that shares the memory of an array with the DLPack protocol."""
     try:
         kind, device = array.__dlpack_device__()
         if kind not in _DLPACK_CUDA:
@@ -118,16 +135,17 @@ def _through_dlpack(name: str, array: Any) -> Any:
         return cupy.from_dlpack(array)
 
 
-def _torch(name: str, tensor: Any) -> Any:
+def _from_torch(name: str, tensor: Any) -> Array:
+    """Return a dense PyTorch tensor as a NumPy or CuPy array. Warn if it requires a gradient."""
     if hasattr(tensor, "get_mask"):
-        data, hidden = (_torch(name, part) for part in (tensor.get_data(), ~tensor.get_mask()))
+        data, hidden = (_from_torch(name, part) for part in (tensor.get_data(), ~tensor.get_mask()))
         if hidden.any():
             raise ValueError(f"{name}{position(first_true(hidden))} is masked; drop or fill it")
         return data
     if not hasattr(tensor, "layout") or tensor.is_nested:
         raise TypeError(f"{name} is a {type(tensor).__name__}; pass one rectangular tensor")
     if str(tensor.layout) != "torch.strided":
-        raise TypeError(f"{name} is a sparse tensor; {_SCIPY}")
+        raise TypeError(f"{name} is a sparse tensor; {_SPARSE_REMEDY}")
     if tensor.requires_grad and sys.modules["torch"].is_grad_enabled():
         warnings.warn(
             f"{name} requires grad, but no gradient flows through the solution; use rka_gpu.torch.lstsq for one, or"
@@ -142,36 +160,49 @@ def _torch(name: str, tensor: Any) -> Any:
     return _through_dlpack(name, tensor)
 
 
-def _jax(name: str, array: Any) -> Any:
+def _from_jax(name: str, array: Any) -> Array:
+    """Return a dense, concrete JAX array as a NumPy or CuPy array."""
     if hasattr(array, "nse"):
-        raise TypeError(f"{name} is a JAX {type(array).__name__}; {_SCIPY}")
+        raise TypeError(f"{name} is a JAX {type(array).__name__}; {_SPARSE_REMEDY}")
     if isinstance(array, sys.modules["jax"].core.Tracer):
         raise TypeError(f"{name} is being traced; pass a concrete array, outside jit, grad and vmap")
-    return _through_dlpack(name, array.astype(np.float32) if _is_short(array.dtype) else array)
+    return _through_dlpack(name, array.astype(np.float32) if _is_ml_dtype(array.dtype) else array)
 
 
-def _pandas(name: str, table: Any) -> Any:
+def _from_pandas(name: str, table: Any) -> Any:
+    """Return a Series or a DataFrame as a NumPy array, or as a CSC array if some column is sparse."""
     if getattr(table, "ndim", 0) != 2 or not table.size or not all(dtype.kind in "biufc" for dtype in table.dtypes):
         return _from_host(name, table)
     dtypes = list(table.dtypes)
-    if not any(hasattr(dtype, "fill_value") for dtype in dtypes):
-        if len({dtype.kind == "b" for dtype in dtypes}) == 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes):
-            return _from_host(name, table)
-        wide = np.result_type(float, *(dtype for dtype in dtypes if isinstance(dtype, np.dtype)))
-        return table.to_numpy(wide, na_value=np.nan)  # which would otherwise go through Python objects
+    if any(hasattr(dtype, "fill_value") for dtype in dtypes):
+        return _from_sparse_columns(name, table)
+    mixes_booleans = len({dtype.kind == "b" for dtype in dtypes}) > 1
+    if not mixes_booleans and all(isinstance(dtype, np.dtype) for dtype in dtypes):
+        return _from_host(name, table)
+    wide = np.result_type(float, *(dtype for dtype in dtypes if isinstance(dtype, np.dtype)))
+    return table.to_numpy(wide, na_value=np.nan)  # without a dtype, pandas would go through Python objects
+
+
+def _from_sparse_columns(name: str, table: Any) -> Any:
+    """Return a DataFrame as a CSC array. A sparse column whose fill value is zero is never made dense."""
     from scipy.sparse import csc_array
 
     rows, values = [], []
     for _, column in table.items():
         fill = getattr(column.dtype, "fill_value", None)
-        dense = None if isinstance(fill, numbers.Number | np.bool_) and not fill else _from_host(name, column)
-        rows.append(column.array.sp_index.indices if dense is None else np.flatnonzero(dense))
-        values.append(column.array.sp_values if dense is None else dense[dense != 0])
+        if isinstance(fill, numbers.Number | np.bool_) and not fill:
+            rows.append(column.array.sp_index.indices)
+            values.append(column.array.sp_values)
+        else:
+            dense = _from_host(name, column)
+            rows.append(np.flatnonzero(dense))
+            values.append(dense[dense != 0])
     entries = np.concatenate(values, dtype=np.result_type(*{stored_dtype(part.dtype) for part in values}))
     return csc_array((entries, np.concatenate(rows), np.cumsum([0, *map(len, rows)])), table.shape)
 
 
-def _polars(name: str, table: Any) -> Any:
+def _from_polars(name: str, table: Any) -> Host:
+    """Return a polars Series or DataFrame as a NumPy array. Raise TypeError for a lazy frame or a column of times."""
     if hasattr(table, "collect"):
         raise TypeError(f"{name} is a LazyFrame; pass {name}.collect()")
     for column, dtype in dict(table.schema).items() if hasattr(table, "columns") else ():
@@ -180,11 +211,12 @@ def _polars(name: str, table: Any) -> Any:
     return _from_host(name, table)
 
 
-def _arrow(name: str, value: Any) -> Any:
+def _from_arrow(name: str, value: Any) -> Any:
+    """Return an Arrow array or table as a NumPy array, and a sparse tensor as a SciPy matrix."""
     if hasattr(value, "to_scipy"):
         return value.to_scipy()
     if hasattr(value, "column_names"):
-        columns = [_arrow(name, column) for column in value.columns]
+        columns = [_from_arrow(name, column) for column in value.columns]
         if any(column.dtype.kind not in "biufc" or column.ndim != 1 for column in columns):
             raise TypeError(f"{name} must have one number in each cell; convert or drop the other columns")
         return np.array(columns).T
@@ -193,13 +225,14 @@ def _arrow(name: str, value: Any) -> Any:
     return _from_host(name, value)
 
 
-def _xarray(name: str, array: Any) -> Any:
+def _from_xarray(name: str, array: Any) -> Any:
     if not hasattr(array, "dtype"):
         raise TypeError(f"{name} is an xarray {type(array).__name__}; pass one DataArray")
     return unwrapped(name, array.data)
 
 
-def _pydata_sparse(name: str, array: Any) -> Any:
+def _from_pydata_sparse(name: str, array: Any) -> Any:
+    """Return a matrix of the package `sparse` as SciPy's. A vector, or a batch other than A, is made dense."""
     if array.ndim < 2 or (array.ndim > 2 and name != "A"):
         return array.todense()
     if array.ndim > 2 or array.fill_value != 0:
@@ -207,21 +240,25 @@ def _pydata_sparse(name: str, array: Any) -> Any:
     return array.asformat("coo").to_scipy_sparse()
 
 
+#: The function of (name, value) that unwraps each library's containers.
 _UNWRAPPERS: dict[str, Callable[[str, Any], Any]] = {
-    "torch": _torch,
-    "jax": _jax,
-    "jaxlib": _jax,
-    "pandas": _pandas,
-    "polars": _polars,
-    "pyarrow": _arrow,
-    "xarray": _xarray,
+    "torch": _from_torch,
+    "jax": _from_jax,
+    "jaxlib": _from_jax,
+    "pandas": _from_pandas,
+    "polars": _from_polars,
+    "pyarrow": _from_arrow,
+    "xarray": _from_xarray,
     "dask": lambda name, lazy: unwrapped(name, lazy.compute()),
-    "sparse": _pydata_sparse,
+    "sparse": _from_pydata_sparse,
 }
 
 
 def gives_slices(value: Any, most_axes: int = 2) -> bool:
-    """Whether it is a matrix, or an array of up to that many axes, that is not in memory and can be sliced."""
+    """Return whether the value is an array of 2 to `most_axes` axes that is not in memory, but can be read by slices.
+
+    Examples are an h5py dataset, a zarr array, and a dask array of dense chunks.
+    """
     if library(value) == "dask":
         if not isinstance(getattr(value, "_meta", None), np.ndarray):
             return False
@@ -238,24 +275,24 @@ def gives_slices(value: Any, most_axes: int = 2) -> bool:
 
 
 def is_lazy(value: Any) -> bool:
-    """Whether it is an array that is not in memory."""
+    """Return whether the value is an array that is not in memory: a memory map, or one that `gives_slices`."""
     return isinstance(value, np.memmap) or gives_slices(value)
 
 
 def uncovered(value: Any, omit: bool) -> Any:
-    """A masked array with NaN for what is masked, if that is to be left out. Any other value as it is."""
+    """Return a masked array with NaN for its masked entries if `omit` is set, and any other value as it is."""
     if omit and np.ma.isMaskedArray(value):
         return np.ma.filled(value.astype(stored_dtype(value.dtype)), np.nan)
     return value
 
 
 def only_multiplies(value: Any) -> bool:
-    """Whether it is a linear operator, other than a scan."""
+    """Return whether the value is a linear operator that cannot give its rows, as that of a tomographic scan can."""
     return hasattr(value, "matvec") and not isinstance(getattr(value, "rays", None), Rays)
 
 
 def _whole(name: str, value: Any) -> Any:
-    """`unwrapped`, but never a `RowSource`."""
+    """Return the whole value as a dense or sparse array. Raise TypeError for a linear operator."""
     if unwrap := _UNWRAPPERS.get(library(value)):
         return unwrap(name, value)
     if hasattr(value, "matvec"):
@@ -267,7 +304,7 @@ def _whole(name: str, value: Any) -> Any:
 
 
 def unwrapped(name: str, value: Any) -> Any:
-    """A dense or sparse array of NumPy, SciPy or CuPy, which shares the container's memory where it can.
+    """Return the value as a NumPy, SciPy or CuPy array, which shares the container's memory where it can.
 
     An A that gives its rows on demand becomes a `RowSource`, unless it is small. A linear operator becomes `Computed`.
     """

@@ -1,7 +1,7 @@
 """xarray arguments, which are matched by the names of their dimensions, and the labels of the result.
 
 A's rows are the dimension that it shares with b, and its columns the one that b lacks. If there are several of either,
-the last counts, and the others are a batch. b's other dimensions are its targets.
+the last counts, and the others are a batch. b's other dimensions are its targets (right-hand sides).
 """
 
 from __future__ import annotations
@@ -23,16 +23,18 @@ _FIGURES = ("converged", "status", "residual_norm", "error_estimate", "rank")
 
 
 def _is_labelled(value: Any) -> bool:
+    """Return whether the value is an xarray `DataArray`."""
     return library(value) == "xarray" and hasattr(value, "dtype")
 
 
 def _in_order_of(name: str, value: Any, indexes: dict[Hashable, Any]) -> Any:
-    """Return the array with its coordinates in the order of those indexes. Raise if it has other labels."""
+    """Return the array with its coordinates in the order of `indexes`. Raise ValueError if it has other labels."""
     for coordinate in value.indexes.keys() & indexes.keys():
         own, wanted = value.indexes[coordinate], indexes[coordinate]
         if own.equals(wanted):
             continue
-        if not (own.is_unique and wanted.is_unique) or (places := own.get_indexer(wanted)).min() < 0:
+        places = own.get_indexer(wanted) if own.is_unique and wanted.is_unique else None
+        if places is None or places.min() < 0:
             raise ValueError(
                 f"{name} has other labels for {coordinate!r} than A or b; align them, or drop that coordinate to pair"
                 " them by position"
@@ -42,7 +44,7 @@ def _in_order_of(name: str, value: Any, indexes: dict[Hashable, Any]) -> Any:
 
 
 class Frame(NamedTuple):
-    """What a labelled A has beside its entries. A `Solver` keeps and stores it."""
+    """The dimensions and coordinates of a labelled A, without its entries. A `Solver` keeps and pickles them."""
 
     dims: tuple[Hashable, ...]
     sizes: dict[Hashable, int]
@@ -51,13 +53,13 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, A: Any) -> Frame | None:
-        """None unless A is labelled with names of its own. xarray's default names say nothing."""
+        """Return A's frame, or None unless A is a `DataArray` with other dimension names than xarray's defaults."""
         if not _is_labelled(A) or A.ndim < 2 or A.dims == tuple(f"dim_{axis}" for axis in range(A.ndim)):
             return None
         return cls(A.dims, dict(A.sizes), dict(A.indexes), dict(A.coords))
 
     def aligned(self, name: str, value: Any, axis: int) -> Any:
-        """Return a `Solver`'s own argument for A's rows (−2) or columns (−1), in A's order."""
+        """Return a `Solver`'s own argument for A's rows (axis −2) or columns (axis −1), in A's order, unlabelled."""
         if not _is_labelled(value) or not value.ndim:
             return value
         dims = (*self.dims[:-2], self.dims[axis])
@@ -68,7 +70,7 @@ class Frame(NamedTuple):
 
 @dataclass(frozen=True)
 class Cube:
-    """The roles of the dimensions of one labelled A and b, and what is known of each."""
+    """The role of each dimension of a labelled A and b, with the sizes and coordinates of all of them."""
 
     batch: tuple[Hashable, ...]
     rows: Hashable
@@ -77,27 +79,28 @@ class Cube:
     sizes: dict[Hashable, int]
     indexes: dict[Hashable, Any]
     coordinates: dict[Hashable, Any]
-    #: Whether b's axes are the call's as they stand, so that an array without labels can follow them.
+    #: Whether b's axes are already (batch, rows, at most one for targets), so an array without labels can follow them.
     is_plain: bool
     #: Whether b's rows have been put in A's order, which weights without labels cannot follow.
     is_reordered: bool
 
     @classmethod
     def of(cls, A: Frame | None, b: Any, in_order: bool = False) -> Cube | None:
-        """None unless both are labelled, and their names say how to match them.
+        """Match the dimensions of A and b. Return None if either is unlabelled, or they have no name in common.
 
         An A that is `in_order` has been placed already, so its last two dimensions have to be its rows and columns.
         """
         if A is None or not _is_labelled(b):
             return None
-        shared, own = ([name for name in A.dims if (name in b.dims) == in_b] for in_b in (True, False))
+        shared = [name for name in A.dims if name in b.dims]
+        only_in_a = [name for name in A.dims if name not in b.dims]
         if not shared and b.ndim > len(A.dims):
             raise ValueError(f"A has the dimensions {A.dims} and b has {b.dims}; give their rows the same name")
         if not shared:  # b is no more than a table, whose rows can only be A's
             return None
-        if not own:
+        if not only_in_a:
             raise ValueError(f"b has all the dimensions of A, {A.dims}; rename the one that is not for the rows")
-        rows, columns = shared[-1], own[-1]
+        rows, columns = shared[-1], only_in_a[-1]
         if in_order and (rows, columns) != A.dims[-2:]:
             raise ValueError(
                 f"for this b, a Solver's A must have {(rows, columns)} as its last dimensions, not {A.dims}"
@@ -113,16 +116,18 @@ class Cube:
         ordered = _in_order_of("b", b, indexes)
         coordinates = {**ordered.coords, **A.coordinates}
         is_plain = len(targets) < 2 and b.dims == (*batch, rows, *targets)
-        return cls(
-            batch, rows, columns, targets, {**b.sizes, **A.sizes}, indexes, coordinates, is_plain, ordered is not b
-        )
+        sizes = {**b.sizes, **A.sizes}
+        return cls(batch, rows, columns, targets, sizes, indexes, coordinates, is_plain, is_reordered=ordered is not b)
 
     def matrix(self, A: Any) -> Any:
-        """A as (…, m, n)."""
+        """Return A transposed to (…, m, n)."""
         return A.transpose(*self.batch, self.rows, self.columns)
 
     def _folded(self, name: str, value: Any, middle: Hashable) -> Any:
-        """A labelled value as (…, length of the `middle` dimension, targets), without its labels."""
+        """Return a labelled value as a plain (*batch, middle, targets) array, with all targets on one axis.
+
+        `middle` is the dimension of A's rows or of its columns. An unlabelled value is returned as it is.
+        """
         dims = (*self.batch, middle, *self.targets)
         if not _is_labelled(value):
             if not self.is_plain and len(arrays.shape_of(value)) > len(self.batch) + 1:
@@ -145,28 +150,31 @@ class Cube:
         return data.reshape(*lead, math.prod(sizes[dim] for dim in self.targets)) if self.targets else data
 
     def like_b(self, name: str, value: Any) -> Any:
-        """b or its weights, in the shape that the call takes."""
+        """Return b or its weights in the shape that the call takes."""
         if self.is_reordered and not _is_labelled(value) and arrays.shape_of(value):
             raise ValueError(f"b's rows are in another order than A's, so {name} must be a DataArray too")
         return self._folded(name, value, self.rows)
 
     def like_x(self, name: str, value: Any) -> Any:
-        """An argument with an entry for each of x's, in the shape that the call takes."""
+        """Return an argument that has a value for each entry of x, in the shape that the call takes."""
         return self._folded(name, value, self.columns)
 
     def bounds(self, bounds: Any) -> Any:
+        """Return the bounds with each side in the shape that the call takes, if they are a pair."""
         is_pair = isinstance(bounds, tuple | list) or (_is_labelled(bounds) and bounds.ndim > 0)
         return [self.like_x("bounds", side) for side in bounds] if is_pair else bounds
 
     def _with_labels(self, values: Any, dims: tuple[Hashable, ...]) -> Any:
+        """Return the values as a `DataArray` with the given dimensions, and the coordinates that lie along them."""
         coordinates = {name: each for name, each in self.coordinates.items() if set(each.dims) <= set(dims)}
         return sys.modules["xarray"].DataArray(values.reshape([self.sizes[dim] for dim in dims]), coordinates, dims)
 
     def labelled(self, result: Result) -> Result:
-        """The result with labels on x, and on the figures that have an entry for each target."""
+        """Return the result with labels on x, and on the figures that have an entry for each target."""
         changes = {"x": self._with_labels(result.x, (*self.batch, self.columns, *self.targets))}
         for name in _FIGURES:
-            if axes := np.ndim(values := getattr(result, name)):
+            values = getattr(result, name)
+            if axes := np.ndim(values):
                 dims = self.batch if axes == len(self.batch) else (*self.batch, *self.targets)
                 changes[name] = self._with_labels(values, dims)
         return replace(result, **changes)

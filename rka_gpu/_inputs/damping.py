@@ -12,22 +12,29 @@ from .layout import Layout
 
 
 def read(damp: Any) -> Any:
-    """A float, or a float64 array on the host that the caller cannot change."""
+    """Check `damp`, and return it as a float, or as a float64 copy on the host."""
     if not arrays.shape_of(damp):
         return checks.number("damp", damp, zero=True)
     values = arrays.to_host(arrays.adopt("damp", damp))
     arrays.require_real("damp", values)
     if values.dtype.kind == "b":
         raise TypeError("damp must hold real numbers, not bool")
-    arrays.require_not_negative("damp", values := values.astype(float))
-    if ((values > SAFE**2) | ((values > 0) & (values < SAFE**-2))).any():  # their squares and ratios stay in range
+    values = values.astype(float)
+    arrays.require_not_negative("damp", values)
+    too_large = values > SAFE**2
+    too_small = (values > 0) & (values < SAFE**-2)
+    if (too_large | too_small).any():  # within these limits, the squares and ratios of the entries stay in range
         raise ValueError("damp as an array must have entries of zero, or from 1e-120 to 1e120; rescale A")
     return values
 
 
 def aligned(shape: tuple[int, ...], lead: tuple[int, ...], n: int, columns: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape in which an array broadcasts to x's. n numbers are for the columns of A, also with n targets."""
-    own, x_shape = (n, 1) if shape == (n,) and columns else shape, (*lead, n, *columns)
+    """Return the shape in which a `damp` array broadcasts to x's, (*lead, n, *columns). Raise ValueError if none does.
+
+    A vector of n numbers is always for the columns of A, even if there are also n targets.
+    """
+    own = (n, 1) if shape == (n,) and columns else shape
+    x_shape = (*lead, n, *columns)
     if not arrays.broadcasts_to(own, x_shape):
         raise ValueError(
             f"damp must be a number, {n} numbers, or broadcast to x's shape {x_shape}, not have shape {shape}"
@@ -36,7 +43,7 @@ def aligned(shape: tuple[int, ...], lead: tuple[int, ...], n: int, columns: tupl
 
 
 def folded(damp: float | Host, layout: Layout) -> Host:
-    """What `read` gave, as (B, n, k). Each axis along which the values are all the same has a length of 1."""
+    """Return the result of `read` as (B, n, k), with a length of 1 for each axis along which it is constant."""
     if isinstance(damp, float):
         return np.full((1, 1, 1), damp)
     values = layout.folded(damp.reshape(aligned(damp.shape, layout.lead, layout.n, layout.columns)))

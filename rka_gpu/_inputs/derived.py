@@ -1,6 +1,7 @@
 """Matrices that are made from another, in the form that it has: dense, sparse, streamed or an operator.
 
-One that is in memory is copied where it is. One that is streamed stays so.
+A matrix in memory is copied. A single streamed matrix, or an operator, is wrapped so that it still need not be stored.
+The exception is `adjoint_of`, which reads either one whole.
 """
 
 from __future__ import annotations
@@ -22,35 +23,39 @@ from .matrix import Matrix
 
 
 def in_place_of(matrix: Matrix, other: Matrix) -> Matrix:
-    """The other matrix, with what the call knows of the one that it was made from."""
-    other.batch, other.lead, other.entry_eps, other.tally = matrix.batch, matrix.lead, matrix.entry_eps, matrix.tally
-    other.export, other.labels, other.remedy, other.rcond = matrix.export, matrix.labels, matrix.remedy, matrix.rcond
+    """Return `other`, after giving it the pass count of `matrix` and what that knows of the caller's A."""
+    other.batch, other.lead = matrix.batch, matrix.lead
+    other.entry_eps, other.rcond = matrix.entry_eps, matrix.rcond
+    other.export, other.labels = matrix.export, matrix.labels
+    other.remedy, other.tally = matrix.remedy, matrix.tally
     return other
 
 
 def placed_like(matrix: Matrix, A: Any) -> Matrix:
-    """For this rank's rows A, on that matrix's back end."""
+    """Return the `Matrix` of this rank's rows A, on the back end of `matrix` and to be used in its place."""
     backend = getattr(matrix.backend, "gpu", matrix.backend)  # an A that did not fit has a back end of host arrays
     reserve = partial(working_bytes, None, factored=True)
     return in_place_of(matrix, loading.place(A, backend, matrix.group, reserve, Access.MANY_CALLS))
 
 
 def adjoint_of(matrix: Matrix, roots: Array | None = None) -> Matrix:
-    """Aᴴ for a matrix on one process, without its weights. The rows of a dense A may get (L, 1, m) `roots` instead.
+    """Return Aᴴ for a matrix on one process, without its weights.
 
-    Without those, a real, dense A in host memory is not copied.
+    The rows of a dense A are first multiplied by the (L, 1, m) `roots` of weights, if those are given. Without them, a
+    real, dense A in host memory is not copied.
     """
     op = matrix.op
     if op.sparse and op.stored:
         return placed_like(matrix, arrays.to_host(matrix.source).conj(copy=False).T.tocsr())
-    rows = adjoint(op.A if op.stored and isinstance(op.A, matrix.xp.ndarray) else op.dense_rows(slice(0, op.m)))
+    is_array = op.stored and isinstance(op.A, matrix.xp.ndarray)
+    rows = adjoint(op.A if is_array else op.dense_rows(slice(0, op.m)))
     rows = rows if roots is None else rows * roots
     in_place = op.work.kind != "c" and not matrix.on_cuda  # other kernels would put it in row order for each pass
     return placed_like(matrix, rows if in_place else matrix.backend.put(rows))
 
 
 class _Rows:
-    """A source of rows, for a `RowSource`."""
+    """A matrix whose rows are made on demand, by `read(span)`."""
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype, read: Callable[[slice], Host]) -> None:
         self.shape, self.dtype, self._read = shape, dtype, read
@@ -60,11 +65,12 @@ class _Rows:
 
 
 def _streamed(shape: tuple[int, int], dtype: np.dtype, read: Callable[[slice], Host]) -> RowSource:
+    """Return a streamed matrix whose rows are made by `read(span)`."""
     return RowSource(_Rows(shape, dtype, read), lambda name, block: block)
 
 
 def without_rows(matrix: Matrix, counted: Array) -> Matrix:
-    """A stored matrix with zeros in the rows that are not `counted`, an (L, m) array, whatever they held."""
+    """Return a stored matrix with zeros in each row that the (L, m) mask `counted` leaves out, even if it held NaN."""
     op, get = matrix.op, matrix.backend.get
     if op.sparse:
         A = arrays.to_host(matrix.source)
@@ -72,9 +78,8 @@ def without_rows(matrix: Matrix, counted: Array) -> Matrix:
         return placed_like(matrix, type(A)((data, A.indices[: A.nnz], A.indptr), A.shape))
     if op.streamed and op.count(counted) == 1:
         kept = get(counted)[0, :, None]
-        return placed_like(
-            matrix, _streamed(op.shape, op.dtype, lambda span: np.where(kept[span], op.A[:, span][0], 0))
-        )
+        rows = _streamed(op.shape, op.dtype, lambda span: np.where(kept[span], op.A[:, span][0], 0))
+        return placed_like(matrix, rows)
     if op.streamed:
         return placed_like(matrix, np.where(get(counted)[:, :, None], op.A[:, 0 : op.m], 0))
     A = np.where(counted[:, :, None], op.A, 0)
@@ -82,7 +87,7 @@ def without_rows(matrix: Matrix, counted: Array) -> Matrix:
 
 
 class _StackedProducts:
-    """An operator that is not stored, above some dense rows."""
+    """The products with [A; rows], for an A that is not stored and some dense rows."""
 
     def __init__(self, op: Operator, rows: Array) -> None:
         self._op, self._rows = op, rows
@@ -98,7 +103,7 @@ class _StackedProducts:
 
 
 def with_rows(matrix: Matrix, rows: Host) -> Matrix:
-    """A real matrix in double precision, with (L, p, n) rows below it. Of several ranks, the first gets them."""
+    """Return [A; rows] in double precision, for a real A and (L, p, n) rows. The first rank gets the new rows."""
     op, backend = matrix.op, matrix.backend
     if matrix.group.rank:
         rows = rows[:, :0]
@@ -120,6 +125,7 @@ def with_rows(matrix: Matrix, rows: Host) -> Matrix:
 
 
 def _read_stacked(op: Operator, below: Host, span: slice) -> Host:
+    """Return a span of the rows of [A; below], for a streamed A."""
     parts = [below[max(span.start - op.m, 0) : max(span.stop - op.m, 0)]]
     if span.start < op.m:
         parts.insert(0, op.A[:, span.start : min(span.stop, op.m)][0])
@@ -127,10 +133,11 @@ def _read_stacked(op: Operator, below: Host, span: slice) -> Host:
 
 
 class _RealProducts:
-    """The real rows of an operator that is not stored."""
+    """The products with the matrix of `as_real_rows`, for an A that is not stored."""
 
     def __init__(self, op: Operator) -> None:
-        self._op, self.shape, self.dtype = op, (2 * op.m, op.n), np.dtype(float)
+        self._op = op
+        self.shape, self.dtype = (2 * op.m, op.n), np.dtype(float)
 
     def matvec(self, x: Array) -> Array:
         op = self._op
@@ -144,17 +151,19 @@ class _RealProducts:
 
 
 def _real_rows(A: Array) -> Array:
-    """Dense (…, m, n) rows as (…, 2 m, n)."""
+    """Return dense (…, m, n) rows as (…, 2 m, n): the real part of each, and then its imaginary part."""
     return np.stack([A.real, A.imag], axis=-2).reshape(*A.shape[:-2], -1, A.shape[-1])
 
 
 def _read_real_rows(op: Operator, span: slice) -> Host:
-    first, last = span.start // 2, -(-span.stop // 2)
+    """Return a span of the rows of `as_real_rows`, for a streamed A."""
+    first = span.start // 2
+    last = (span.stop + 1) // 2
     return _real_rows(op.A[:, first:last][0])[span.start - 2 * first : span.stop - 2 * first]
 
 
 def as_real_rows(matrix: Matrix) -> Matrix:
-    """The matrix whose rows 2 i and 2 i + 1 are the real and the imaginary part of A's row i."""
+    """Return the matrix whose rows 2 i and 2 i + 1 are the real and the imaginary part of A's row i."""
     op, backend = matrix.op, matrix.backend
     if not op.stored:
         A: Any = Products(_RealProducts(op))
@@ -163,7 +172,8 @@ def as_real_rows(matrix: Matrix) -> Matrix:
         from scipy.sparse import csr_array, vstack
 
         whole = arrays.to_host(matrix.source)
-        A = csr_array(vstack([whole.real, whole.imag], format="csr"))[np.arange(2 * op.m).reshape(2, -1).T.ravel()]
+        A = csr_array(vstack([whole.real, whole.imag], format="csr"))
+        A = A[np.arange(2 * op.m).reshape(2, -1).T.ravel()]  # interleave the two halves
     elif op.streamed and op.systems == 1:
         A = _streamed((2 * op.m, op.n), np.finfo(op.dtype).dtype, partial(_read_real_rows, op))
     else:

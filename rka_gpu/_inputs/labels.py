@@ -9,12 +9,14 @@ from ..backends import outside
 
 
 def _indexes(value: Any) -> list[Any]:
+    """Return the index of each axis of a pandas or xarray value, with None where it has none; else an empty list."""
     if hasattr(value, "iloc") and hasattr(value, "axes"):
         return list(value.axes)
     return [value.indexes.get(axis) for axis in value.dims] if hasattr(value, "indexes") else []
 
 
-def _compare(name: str, theirs: Any, ours: Any, axis: str, owner: str = "A") -> None:
+def _warn_if_permuted(name: str, theirs: Any, ours: Any, axis: str, owner: str = "A") -> None:
+    """Warn if `theirs`, an index of the argument `name`, has the labels of the owner's (`ours`) in another order."""
     if theirs is None or ours is None or len(theirs) != len(ours) or theirs.nlevels != ours.nlevels:
         return
     if not theirs.equals(ours) and theirs.isin(ours).all() and ours.isin(theirs).all():
@@ -26,13 +28,15 @@ def _compare(name: str, theirs: Any, ours: Any, axis: str, owner: str = "A") -> 
 
 
 def compare_targets(name: str, value: Any, b: Any) -> None:
-    """Warn if the columns of that table have the labels of b's in another order."""
+    """Warn if the columns of the argument `name` have the labels of b's in another order."""
     theirs, ours = _indexes(value), _indexes(b)
     if len(theirs) == len(ours) == 2:
-        _compare(name, theirs[1], ours[1], "columns", "b")
+        _warn_if_permuted(name, theirs[1], ours[1], "columns", "b")
 
 
 class Labels(NamedTuple):
+    """The indexes of A's rows and columns. Each is None if A has no such labels."""
+
     rows: Any = None
     columns: Any = None
     row_axis: int = 0  # 1 in a batch
@@ -42,14 +46,17 @@ class Labels(NamedTuple):
         indexes = _indexes(A)
         return cls(indexes[-2], indexes[-1], len(indexes) - 2) if len(indexes) > 1 else cls()
 
-    def _along(self, value: Any) -> Any:
+    def _paired_index(self, value: Any) -> Any:
+        """Return the index of the value's axis that is paired with A's rows or columns, or None if it has none."""
         indexes = _indexes(value)
         return indexes[min(self.row_axis, len(indexes) - 1)] if indexes else None
 
     def compare_rows(self, name: str, value: Any) -> None:
+        """Warn if the argument has the labels of A's rows in another order."""
         if self.rows is not None:
-            _compare(name, self._along(value), self.rows, "index")
+            _warn_if_permuted(name, self._paired_index(value), self.rows, "index")
 
     def compare_columns(self, name: str, value: Any) -> None:
+        """Warn if the argument has the labels of A's columns in another order."""
         if self.columns is not None:
-            _compare(name, self._along(value), self.columns, "columns")
+            _warn_if_permuted(name, self._paired_index(value), self.columns, "columns")

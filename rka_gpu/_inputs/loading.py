@@ -1,4 +1,4 @@
-"""The caller's A on its way to a back end."""
+"""Choosing a back end, and placing the caller's A on it as a `Matrix`."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from .matrix import Matrix
 
 
 def _check_shape(A: Any, group: Group) -> None:
+    """Raise ValueError unless A is a matrix or a batch with some entries. One of several ranks may have no rows."""
     if A.ndim not in (2, 3):
         raise ValueError(f"A must have shape (m, n) or (B, m, n), not {A.shape}")
     if A.ndim == 3 and group.distributed:
@@ -29,23 +30,27 @@ def _check_shape(A: Any, group: Group) -> None:
 
 
 def _operator(backend: Backend, A: Any, reserve: Callable[[Any], int], access: Access) -> Operator:
+    """Return the back end's operator for A. A batch that is broadcast from one matrix is held as that matrix."""
     room = reserve(A) if backend.name == "cuda" else 0  # the host's memory is not rationed
     if not is_sparse(A):
-        A = A[None] if A.ndim == 2 else A[:1] if A.strides[0] == 0 else A
+        if A.ndim == 2:
+            A = A[None]
+        elif A.strides[0] == 0:
+            A = A[:1]
     return backends.place(backend, A if backend.name == "cuda" else arrays.to_host(A), room, access)
 
 
 def chosen_backend(
     choice: str | Backend, arrays: dict[str, Any], local_rank: Callable[[], int] | None = None
 ) -> Backend:
-    """`backends.select` for the argument `backend`, which is checked first."""
+    """Check the argument `backend`, and return the back end that it selects for these arrays."""
     if not isinstance(choice, Backend):
         checks.choice("backend", choice, backends.CHOICES)
     return backends.select(choice, arrays, local_rank)
 
 
 def timed_backend(choice: str, arrays: dict[str, Any]) -> str:
-    """The name of the back end that a benchmark should ask for. By name, the CPU always runs its compiled kernels."""
+    """Return the back end's name for a benchmark to ask for. Unlike "auto", "cpu" always runs compiled kernels."""
     return chosen_backend(choice, arrays).name
 
 
@@ -72,13 +77,16 @@ def load_matrix(
         A.device |= any(map(on_gpu, others.values()))
     backend = chosen_backend(choice, {"A": A, **others}, group.local_rank if group.distributed else None)
     matrix = place(A, backend, group, reserve, access)
-    matrix.export, matrix.labels, matrix.lead = arrays.exporter(given, A), Labels.of(given), A.shape[:-2]
+    matrix.export = arrays.exporter(given, A)
+    matrix.labels = Labels.of(given)
+    matrix.lead = A.shape[:-2]
     return matrix
 
 
 def place(A: Any, backend: Backend, group: Group, reserve: Callable[[Any], int], access: Access) -> Matrix:
-    """The matrix for this rank's adopted rows."""
-    (m, n), dtype = A.shape[-2:], stored_dtype(A.dtype)
+    """Place this rank's adopted rows A on the back end, and return the `Matrix` of all ranks' rows."""
+    m, n = A.shape[-2:]
+    dtype = stored_dtype(A.dtype)
     group.require_same(**{"the number of columns of A": n})
     dtypes = [theirs for height, theirs in group.share((m, dtype)) if height]
     if not dtypes:
@@ -89,24 +97,27 @@ def place(A: Any, backend: Backend, group: Group, reserve: Callable[[Any], int],
     with backend.active(remedy):
         # The reference handles a rank with no rows, so that no kernel has to.
         empty = np.empty((1, 0, n), dtypes[0])
-        matrix = of_operator(_operator(backend, A, reserve, access) if m else reference.HOST.operator(empty), group)
-    matrix.batch, matrix.source, matrix.remedy = A.shape[0] if A.ndim == 3 else None, A, remedy
+        op = _operator(backend, A, reserve, access) if m else reference.HOST.operator(empty)
+        matrix = of_operator(op, group)
+    matrix.batch = A.shape[0] if A.ndim == 3 else None
+    matrix.source, matrix.remedy = A, remedy
     return matrix
 
 
 def of_operator(op: Operator, group: Group) -> Matrix:
-    """The matrix of which that operator has this rank's rows."""
+    """Return the `Matrix` of all ranks' rows, given the operator for this rank's."""
     heights, entries, sparse, names = zip(*group.share((op.m, op.entries, op.sparse, op.backend.name)), strict=True)
     matrix = Matrix(op, group, list(heights), sum(entries))
     if group.distributed:  # what the planner goes by has to be the same everywhere
         matrix.sparse = any(sparse)
         matrix.backend_name = next(name for height, name in zip(heights, names, strict=True) if height)
-        matrix.has_rows, matrix.has_room_for_copy = map(
-            all, zip(*group.share((op.has_rows, op.has_room_for_copy)), strict=True)
-        )
-        direct, streamed, runs, seeks = zip(
-            *group.share((op.direct, op.streamed, op.gram_runs, matrix.seek_bytes)), strict=True
-        )
-        matrix.direct, matrix.streamed, matrix.seek_bytes = all(direct), any(streamed), max(seeks)
+        has_rows, has_room = zip(*group.share((op.has_rows, op.has_room_for_copy)), strict=True)
+        matrix.has_rows = all(has_rows)
+        matrix.has_room_for_copy = all(has_room)
+        of_each_rank = group.share((op.direct, op.streamed, op.gram_runs, matrix.seek_bytes))
+        direct, streamed, runs, seeks = zip(*of_each_rank, strict=True)
+        matrix.direct = all(direct)
+        matrix.streamed = any(streamed)
+        matrix.seek_bytes = max(seeks)
         matrix.gram_runs = max(run[0] for run in runs), max(run[1] for run in runs)
     return matrix

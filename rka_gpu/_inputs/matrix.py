@@ -1,7 +1,11 @@
 """A as the algorithms see it: weighted, damped, and whole even if its rows are spread over ranks.
 
-This is the only layer that calls the back ends' primitives. It adds up their results over the ranks and
-counts the rows that they read.
+The algorithms call the back ends' primitives through a `Matrix`. It adds up their results over the ranks and
+counts the rows that they read: a *pass* is m of them. A *sweep* is one read that gives the residual's norm and the
+gradient at x. A *scan* is one read that gives the norms of the rows and columns.
+
+Weights are (L, m), x is (B, k, n) and b is (B, m, k), where L is 1 if the B systems share a matrix. A, b and the
+weights are on `backend`. x and the factors are on `space`: the same back end, or the host if there are several ranks.
 """
 
 from __future__ import annotations
@@ -40,16 +44,16 @@ from .shard import Shard
 
 
 class Norms(NamedTuple):
-    """A scan, and the powers of two by which its columns were scaled to keep the squares in range."""
+    """The squared norms of the rows and columns of √weights · A · diag(scale)."""
 
-    scale: Host  # (L, n)
+    scale: Host  # (L, n): powers of two that keep the squares in range
     row_squares: Array  # (L, m)
     column_squares: Host  # (L, n)
 
 
 @dataclass
 class Tally:
-    """The rows that a call has read, over m. All matrices that are made from one share it."""
+    """The number of passes that a call has made. A matrix shares its tally with all that are made from it."""
 
     passes: float = 0.0
 
@@ -65,9 +69,9 @@ class Matrix(Shard):
         #: If A, on some rank, is a `RowSource`: the bytes that it costs to reach a listed row.
         self.seek_bytes: float = getattr(op.A, "seek_bytes", 0)
         self.backend_name = op.backend.name
-        self.export: Any = None
-        self.source: Any = None  # the caller's A
-        self.remedy = ""  # for a lack of device memory
+        self.export: Any = None  # the `Exporter` to the caller's kind of array, or None if x stays NumPy's
+        self.source: Any = None  # the caller's A, adopted
+        self.remedy = ""  # what the caller could change, should the device run out of memory
         self.weights: Array | None = None
         self.weight_unit = np.ones(1)  # the caller's √weights are this much larger than ours
         #: (L,): the largest damping of any column.
@@ -79,13 +83,14 @@ class Matrix(Shard):
         self.rcond: float | None = None
         #: The rounding error of the caller's entries, which a copy in double precision inherits.
         self.entry_eps = float(np.finfo(op.dtype).eps)
-        #: For errors: the leading dimensions of the caller's A; and its matrix, if this one was made from that.
+        #: The leading dimensions of the caller's A, with which an error names an entry.
         self.lead: tuple[int, ...] = ()
+        #: The matrix that this one was made from, if an entry that is not finite should be looked for there.
         self.origin: Matrix | None = None
         self.tally = Tally()
-        #: The sum of the rows' squares, and the least that is not zero; once this call has found them.
+        #: A function that gives the sum of the rows' squared norms and the least nonzero one. None until a scan.
         self.row_figures: Later | None = None
-        self._spread: Array | None = None
+        self._spread: Array | None = None  # the result of `spread_rows`
 
     @property
     def passes(self) -> float:
@@ -100,25 +105,26 @@ class Matrix(Shard):
         return self.backend_name == "cuda"
 
     def active(self) -> AbstractContextManager[Any]:
+        """Return the back end's context, within which all work on this matrix has to be done."""
         return self.backend.active(self.remedy)
 
     def ran_on(self) -> str:
-        """The back end that the result of the active call reports: that of the first rank with rows."""
+        """Return the back end that the result of the active call reports: that of the first rank with rows."""
         return next(name for rows, name in self.group.share((self.op.m, self.backend.ran_on())) if rows)
 
     def crowds_out(self, reserve: int) -> bool:
-        """Whether, on some rank, the device's copy of a host A leaves less than `reserve` bytes."""
+        """Return whether, on some rank, the device's copy of a host A leaves less than `reserve` bytes."""
         with self.active():
             return any(self.group.share(not on_gpu(self.source) and reserve > self.backend.spare_bytes()))
 
     def counting(self, tally: Tally) -> Matrix:
-        """A view of this matrix whose passes are counted in `tally`."""
+        """Return a view of this matrix whose passes are counted in `tally`."""
         other = copy.copy(self)
         other.tally = tally
         return other
 
     def reweighted(self, weights: Array | None) -> Matrix:
-        """A view of this matrix with other (L, m) weights, which are neither checked nor scaled."""
+        """Return a view of this matrix with other (L, m) weights, which are neither checked nor scaled."""
         other = copy.copy(self)
         other.weights, other.row_figures, other._spread = weights, None, None
         return other
@@ -133,15 +139,14 @@ class Matrix(Shard):
         """Whether the n × n arrays of a dense factor are no larger than A, or else fit in memory."""
         if not self.has_room_for_copy:
             return False
-        if self.streamed and not self.sparse:
-            return has_room_beside_stream(self.n, self.op.work.itemsize, self.entries)
-        return not self.sparse or has_room_for_factor(
-            self.n, self.op.work.itemsize, self.entries, self.space.spare_bytes
-        )
+        itemsize = self.op.work.itemsize
+        if self.sparse:
+            return has_room_for_factor(self.n, itemsize, self.entries, self.space.spare_bytes)
+        return not self.streamed or has_room_beside_stream(self.n, itemsize, self.entries)
 
     @cached_property
     def speeds(self) -> Speeds:
-        """Those of the rank with the most rows, for all ranks together."""
+        """The nominal speeds of all ranks together, for which the rank with the most rows sets the pace."""
         height, _, own = max(self.group.share((self.op.m, self.group.rank, self.backend.speeds())))
         ranks = self.m / height
         return own._replace(
@@ -149,7 +154,10 @@ class Matrix(Shard):
         )
 
     def weighted(self, weights: Array, largest: Host) -> Matrix:
-        """A view of this matrix with the caller's (L, m) weights, scaled by each system's `largest` on any rank."""
+        """Return a view of this matrix with the caller's (L, m) weights, scaled by a power of two to at most 1.
+
+        `largest` is each system's largest weight on this rank.
+        """
         weight_unit = power_of_two(np.sqrt(self.group.max(largest)))
         unit = self.backend.put(weight_unit[:, None])
         other = self.reweighted(*self.backend.pointwise(lambda weights, unit: [weights / unit / unit], weights, unit))
@@ -157,8 +165,9 @@ class Matrix(Shard):
         return other
 
     def with_damping(self, damp: Host) -> Matrix:
-        """A view of this matrix with the caller's damping: (L, n), or (L, 1) for all columns."""
-        other, largest = copy.copy(self), damp.max(axis=1, keepdims=True)
+        """Return a view of this matrix with the caller's damping: (L, n), or (L, 1) for all columns."""
+        other = copy.copy(self)
+        largest = damp.max(axis=1, keepdims=True)
         other.damp = largest[:, 0] / self.weight_unit
         if damp.shape[1] > 1 and (damp < largest).any():
             shares = np.where(largest > 0, ratio(damp, largest), 1)
@@ -171,7 +180,7 @@ class Matrix(Shard):
         return self.damp[:, None] if self.profile is None else self.damp[:, None] * self.profile
 
     def with_target_damp(self, target_damp: Host) -> Matrix:
-        """A view of this matrix with that (L, k) damping for each right-hand side; see `factors/filtered.py`."""
+        """Return a view of this matrix with an (L, k) damping for each right-hand side; see `factors/filtered.py`."""
         other = copy.copy(self)
         other.target_damp = target_damp
         return other
@@ -183,64 +192,75 @@ class Matrix(Shard):
         return largest if self.profile is None else largest * self.profile[:, None, :]
 
     def least_damping(self, norms: Host) -> Host:
-        """The least ratio of a nonzero column's damping to its norm, as (L, 1). It is 0 if a column is free."""
+        """Return the least ratio of a nonzero column's damping to its norm, as (L, 1). It is 0 if one is undamped."""
         if self.profile is None:
             return ratio(self.damp[:, None], norms.max(axis=1, keepdims=True))
         shares = np.where(norms > 0, ratio(self.column_damp, norms), np.inf).min(axis=1, keepdims=True)
         return np.where(shares < np.inf, shares, 0)
 
-    def _local(self, x: Array) -> Array:
-        """x where this rank's rows are."""
+    def _on_backend(self, x: Array) -> Array:
+        """Return an array of `space` on the back end that holds this rank's rows."""
         return x if self.xp is np else self.backend.put(x)
 
-    def _summed(self, *arrays: Array, once: bool = False) -> tuple[Array, ...]:
-        """Over the ranks, as arrays of `space`."""
+    def _sum_ranks(self, *arrays: Array, once: bool = False) -> tuple[Array, ...]:
+        """Return each array of the back end summed over the ranks, on `space`."""
         return self.group.sum(*self.backend.fetch(*arrays), once=once) if self.group.distributed else arrays
 
-    def _count(self, rows: Array | None, reads: int = 1) -> Array | None:
-        """Count a read of all rows or of the listed ones, and return those of them that are held here."""
+    def _count_read(self, rows: Array | None, reads: int = 1) -> Array | None:
+        """Count a read of all rows or of the listed ones, and return the listed ones that this rank holds."""
         self.passes += reads * (1 if rows is None else rows.shape[1] / self.m)
         return None if rows is None else self.mine(rows)
 
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
-        """The back end's sweep over all ranks, with the given weights and no damping."""
-        rows = self._count(rows)
+        """Return the sweep at x over all rows or the drawn ones, with these weights and no damping. No b means zero."""
+        rows = self._count_read(rows)
         if not (self.op.m if rows is None else rows.size):
-            return Sweep(*self._summed(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2])))
-        return Sweep(*self._summed(*self.op.sweep(self._local(x), b, weights, rows)))
+            return Sweep(*self._sum_ranks(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2])))
+        return Sweep(*self._sum_ranks(*self.op.sweep(self._on_backend(x), b, weights, rows)))
 
     def times(self, x: Array) -> Array:
-        """This rank's rows, without their weights, times (B, n, k) vectors of `space`."""
+        """Return Ax for this rank's rows, without their weights, and a (B, n, k) x. Both x and Ax are on `space`."""
         self.passes += 1
         if not self.op.m:
             return np.zeros((len(x), 0, x.shape[2]))
-        return self.space.put(self.op.times(self._local(x)))
+        return self.space.put(self.op.times(self._on_backend(x)))
 
     def gram(
         self, scale: Array, rows: Array | None = None, *, single: bool = False, at: tuple[Array, Array] | None = None
     ) -> tuple[Array, Sweep | None]:
-        """The weighted Gram matrix with its columns scaled. The sweep `at` an (x, b) shares its read of A."""
-        rows, (x, b) = self._count(rows), at or (None, None)
+        """Return the Gram matrix of √weights · A · diag(scale), over all rows or the drawn ones, and a sweep.
+
+        The sweep is `at` an (x, b), and shares the read of A if it can. It is None without `at`. With `single`, the
+        products of the Gram matrix are in single precision.
+        """
+        rows = self._count_read(rows)
+        x, b = at or (None, None)
         if not (self.op.m if rows is None else rows.size):
             nothing = None if x is None else Sweep(np.zeros_like(x), np.zeros(x.shape[:2]), np.zeros(x.shape[:2]))
             local = Gram(np.zeros((1, self.n, self.n), self.op.work), nothing, 1)
         else:
-            local = self.op.gram(self.weights, scale, rows, single, None if x is None else self._local(x), b)
+            local = self.op.gram(self.weights, scale, rows, single, None if x is None else self._on_backend(x), b)
         self.passes += max(self.group.share(local.reads)) - 1
-        return self._summed(local.matrix, once=True)[0], local.sweep and Sweep(*self._summed(*local.sweep))
+        (gram,) = self._sum_ranks(local.matrix, once=True)
+        sweep = None if local.sweep is None else Sweep(*self._sum_ranks(*local.sweep))
+        return gram, sweep
 
     def solve_small(self, b: Array, single: bool) -> Fits:
+        """Solve each small, weighted and damped system in one fused call; see `Operator.solve_small`."""
         self.passes += 1
         return self.op.solve_small(b, self.weights, self.column_damp, single)
 
     def sparse_gram(self, scale: Host, most: float) -> Any:
-        """The same on the host as a CSR array, for one system; None if it has more than about `most` entries."""
+        """Return one system's `gram` as a CSR array on the host, or None if it has more than about `most` entries."""
         self.passes += 1
         shards = self.group.share([self.op.sparse_gram(self.weights, scale, most)] if self.op.m else [])
         return pairs.added((part for shard in shards for part in shard), most)
 
     def product(self, damp: Host) -> Product:
-        """The product with H = AᴴA + damp², for the (B, k) largest `damp`. On one process it does not wait."""
+        """Return a function that multiplies by H = AᴴWA + damp². On one process it does not wait for the device.
+
+        `damp` is (B, k): the largest damping of any column, for each solution.
+        """
 
         def sweep(direction: Array) -> tuple[Array, Array]:
             if self.group.distributed:
@@ -252,97 +272,112 @@ class Matrix(Shard):
         return conjugate.product(sweep, damp[:, :, None] * shares, self.space.put)
 
     def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Later]:
-        """Up to that many steps of conjugate gradients; see `Operator.descend`. Read the trace once, to count them."""
+        """Take up to `steps` steps of conjugate gradients; see `Operator.descend`.
+
+        Return the new state, and a function that gives the trace. Call that exactly once: it may count the passes.
+        """
         if self.group.distributed or self.profile is not None:  # the kernels have one damping for all columns
             state, trace = conjugate.descend(state, diagonal, self.space.put(cuts), steps, self.product(damp))
             return state, self.space.later(lambda: trace)
         state, arriving = self.op.descend(state, self.weights, diagonal, damp, cuts, steps)
 
         def counted() -> list[Host]:
-            self.passes += len((parts := arriving())[0])
+            parts = arriving()
+            self.passes += len(parts[0])
             return parts
 
         return state, counted
 
     @property
     def pairs_pay(self) -> bool:
+        """Whether, on all ranks, a sparse A's Gram matrix is formed sooner from pairs of entries than dense blocks."""
         return self.sparse and all(self.group.share(not self.op.m or self.op.pairs_pay))
 
     def damped(self, x: Array, gradient: Array) -> Array:
-        """A weighted sweep's gradient at x, with the damping rows added."""
-        if not (entry_damp := self.entry_damp).any():
+        """Return a sweep's gradient at x with the damping rows added: gradient − damp² x."""
+        entry_damp = self.entry_damp
+        if not entry_damp.any():
             return gradient
         damp = self.space.put(entry_damp)
         return gradient - damp * (damp * x)
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
-        """The back end's kernel for Algorithm 1. Ranks have none, since they add up their sums in every iteration."""
-        return None if self.group.distributed else self.op.iterate(self._local(x), rows, step, keep)
+        """Run the back end's kernel for Algorithm 1 on the drawn rows. Return None if there is no such kernel.
+
+        There is none for several ranks, since they have to add up their steps in every iteration.
+        """
+        return None if self.group.distributed else self.op.iterate(self._on_backend(x), rows, step, keep)
 
     def distances(self, x: Array, b: Array | None, inverse_squares: Array, rows: Array | None = None) -> Host:
-        """The squared distances of x from all rows or the listed ones, for one right-hand side."""
-        mine = self._count(rows)
+        """Return the squared distance of x from each hyperplane A_i x = b_i, or each drawn one. k has to be 1."""
+        mine = self._count_read(rows)
         if not (self.op.m if mine is None else mine.size):
             return self.whole(np.zeros((1, 0)), rows)
-        return self.whole(self.op.row_energies(self._local(x), inverse_squares, b, mine), rows)
+        return self.whole(self.op.row_energies(self._on_backend(x), inverse_squares, b, mine), rows)
 
     def row_energies(self, x: Array) -> Array:
+        """Return weights_i Σ_k |A_i x_k|² for each of this rank's rows, as (B, m)."""
         self.passes += 1
-        return self.op.row_energies(self._local(x), self.weights)
+        return self.op.row_energies(self._on_backend(x), self.weights)
 
     def gather(self, rows: Array) -> Array:
-        """Those of the given rows that this rank holds, weighted, as a dense (L, count, n) array of `space`."""
-        local = self._count(self.place(rows[None]))
+        """Return the listed rows of √weights · A that this rank holds, as a dense (L, count, n) array on `space`."""
+        local = self._count_read(self.place(rows[None]))
         if local is None or not local.size:
             return np.empty((self.systems, 0, self.n), self.op.work)
         dense = self.op.gather(local[0], self.weights)
         return self.backend.get(dense) if self.group.distributed else dense
 
     def local_sample(self, rows: Host) -> Host:
+        """Return the listed rows of √weights · A that this rank holds, on the host."""
         return self.space.get(self.gather(rows))
 
     def spread_rows(self, count: int) -> Array:
-        """`gather` for rows at equal distances from the first to the last. A call reads them once."""
+        """Gather `count` rows, equally spaced from the first to the last. Later calls return the same rows."""
         if self._spread is None:
             count = min(count, self.m)
             self._spread = self.gather(self.space.xp.arange(count) * (self.m - 1) // max(count - 1, 1))
         return self._spread
 
-    def _stand_in(self, rows: Array, group: Group, heights: list[int]) -> Matrix:
-        """Other dense rows, of `space`, in place of A's."""
+    def _of_dense_rows(self, rows: Array, group: Group, heights: list[int]) -> Matrix:
+        """Return a new `Matrix` of dense (L, count, n) rows on `space`. It has no weights, and its own tally."""
         backend = self.space if rows.shape[1] else reference.NumpyBackend()
         return Matrix(backend.operator(rows), group, heights, sum(heights) * self.n)
 
     def sample(self, rows: Array) -> Matrix:
-        """A copy of the given weighted rows, scaled to stand for all."""
+        """Return a copy of the listed weighted rows, scaled so that its Gram matrix estimates that of all rows."""
         local = self.gather(rows) * np.sqrt(self.m / len(rows))
-        return self._stand_in(local, self.group, self.group.share(local.shape[1]))
+        return self._of_dense_rows(local, self.group, self.group.share(local.shape[1]))
 
     def part(self, systems: Host) -> Matrix:
-        """A copy of some systems of a batch. An A that they share is not copied."""
+        """Return a copy of the listed systems of a batch. An A that they share is not copied."""
         placed = self.backend.put(systems)
         part = self.reweighted(of_systems(self.weights, placed))
         part.op = self.op if self.op.systems == 1 else self.op.part(placed)
-        part.batch, part.origin = len(systems), self.origin or self
-        part.weight_unit, part.damp = of_systems(self.weight_unit, systems), of_systems(self.damp, systems)
+        part.batch = len(systems)
+        part.origin = self.origin or self
+        part.weight_unit = of_systems(self.weight_unit, systems)
+        part.damp = of_systems(self.damp, systems)
         part.profile = of_systems(self.profile, systems)
         return part
 
     def scan(self, scale: Host) -> Scan:
+        """Return the `Scan` of √weights · A: the sums of this rank's rows, and of the whole columns on the host."""
         self.passes += 1
         scan = self.op.scan(self.weights, scale)
         self.row_figures = self.figures(sums=[scan.row_squares], minima=[scan.row_squares])
         return Scan(scan.row_squares, *self.group.sum(*self.backend.fetch(*scan[1:])))
 
     def row_terms(self, scale: Array) -> Array:
-        """A scan's row squares alone, with no wait."""
+        """Return the squared norms of this rank's rows of √weights · A · diag(scale), without waiting for a device."""
         self.passes += 1
         return self.op.scan(self.weights, scale).row_squares
 
     def norms(self, *, by_column: bool, source: Matrix | None = None) -> Norms:
-        """Row and column norms at any scale of A. Raises if A, or its `source`, is not finite.
+        """Return the squared norms of the rows and columns, scaling the columns if they would overflow or underflow.
 
-        Without `by_column` all columns of a system share one scale.
+        Without `by_column`, all columns of a system share one scale. Raise ValueError for an entry that is not finite,
+        which is looked for in `source` if these rows were made from that.
         """
         scale = np.ones((1, self.n))
         scan = self.scan(scale)
@@ -357,21 +392,23 @@ class Matrix(Shard):
         return Norms(scale, scan.row_squares, scan.column_squares)
 
     def row_norms(self) -> tuple[Host, Array, Host]:
-        """For an A without weights: the (L, 1) scale and the row squares of `norms`, and the sum of those."""
+        """Return an (L, 1) scale, the squared row norms of scale · A, and their (L,) sums, for an unweighted A."""
         self.passes += 1
-        scale, total = np.ones((1, 1)), self.total(squares := self.op.row_squares())
+        scale = np.ones((1, 1))
+        squares = self.op.row_squares()
+        total = self.total(squares)
         if not ((total > SAFE**-2) & (total < SAFE**2)).all():
             scale, squares, _ = self.norms(by_column=False)
             total = self.total(squares)
         return scale[:, :1], squares, total
 
     def column_norms(self, rows: Matrix | None = None) -> Host:
-        """Those of the weighted A without its damping, or as other `rows` that stand for A's show them."""
+        """Return the (L, n) column norms of √weights · A, or estimate them from `rows`: a sample or a sketch of it."""
         scan = (rows or self).norms(by_column=True, source=self)
         return np.sqrt(scan.column_squares) / scan.scale
 
     def require_finite(self, name: str = "A") -> None:
-        """Find and name a non-finite entry. Only call this on a hint of one: it costs a pass."""
+        """Raise ValueError, naming the entry, if one is not finite. This costs a pass, so call it only on suspicion."""
         if self.origin is not None:
             return self.origin.counting(self.tally).require_finite(name)
         self.passes += 1
@@ -385,16 +422,16 @@ class Matrix(Shard):
         self.group.share(None)  # where it lies on another rank, its error arrives here
 
     def sketch(self, key: int, height: int) -> Matrix:
-        """A (height, n) mix of all weighted rows that keeps ‖Ax‖ roughly, whole on every rank."""
+        """Return a random (height, n) sketch S √weights A, which roughly preserves ‖Ax‖. Each rank gets all of it."""
         self.passes += 1
         rows = self.xp.zeros((self.systems, height, self.n), self.op.work)
         self.op.sketch(rows, key, self.first_row, self.weights)
-        (rows,) = self._summed(rows, once=True)
+        (rows,) = self._sum_ranks(rows, once=True)
         rows *= BANDS**-0.5  # each row went in that many times
-        return self._stand_in(rows, Group(), [height])
+        return self._of_dense_rows(rows, Group(), [height])
 
     def triangle(self, scale: Host) -> Array:
-        """R of the QR factorisation of the weighted rows with their columns scaled."""
+        """Return R of the QR factorisation of √weights · A · diag(scale)."""
         self.passes += 1
         if not self.group.distributed:
             return self.op.triangle(self.weights, scale)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def memory_bytes() -> float:
-    """What is free or can be freed, within a container's limit."""
+    """Return the memory that is free or can be freed, within the limits of the process and its container."""
     found = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -25,5 +25,7 @@ def memory_bytes() -> float:
 
 
 def require_memory(size: float, what: str) -> None:
-    if size > (free := memory_bytes()):
+    """Raise ValueError if `size` bytes are not free. `what` names the work, as the subject of the message."""
+    free = memory_bytes()
+    if size > free:
         raise ValueError(f"{what} needs {size / 1e9:,.1f} GB, and this machine has {free / 1e9:,.1f} GB of memory free")

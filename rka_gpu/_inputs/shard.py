@@ -1,4 +1,8 @@
-"""This rank's rows among all ranks': their numbers, and arrays with a figure for each."""
+"""The rows of A that one MPI rank holds: their numbering, and reductions of arrays with a value for each row.
+
+A *draw* is an (L, count) array of row numbers. With several ranks, each has its own version of a draw, in which its
+rows are numbered from 0 and the rows of other ranks are −1.
+"""
 
 from __future__ import annotations
 
@@ -15,26 +19,32 @@ from . import arrays
 from .group import Group
 from .labels import Labels
 
-#: Rows whose reach stands for all.
+#: The longest distance between two columns of a row is estimated from this many evenly spaced rows.
 _SAMPLED_ROWS = 256
 
 
 def _extent(op: Operator) -> tuple[Array]:
-    """The sum of the squares of the rows' lengths, and about the longest distance between two columns of a row."""
+    """Return [Σ (entries in a row)², about the longest distance between two columns of a row], as one array."""
     if not (op.sparse and op.entries):
-        return (np.array([float(op.m) * op.n**2, op.n * bool(op.m)]),)
+        return (np.array([float(op.m) * op.n**2, op.n if op.m else 0]),)
     if not op.stored:
-        return (np.array([float(op.entries) ** 2 / op.m if op.has_rows else float(op.m) * op.n**2, op.n]),)
+        squared_lengths = float(op.entries) ** 2 / op.m if op.has_rows else float(op.m) * op.n**2
+        return (np.array([squared_lengths, op.n]),)
     starts, indices = op.A.indptr, op.A.indices
     xp = np if isinstance(starts, np.ndarray) else op.backend.xp
-    lengths, rows = xp.subtract(starts[1:], starts[:-1], dtype=float), xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))
-    ends = (indices.take(xp.clip(at, 0, op.entries - 1)) for at in (starts.take(rows + 1) - 1, starts.take(rows)))
-    reaches = (next(ends) - next(ends)) * (lengths.take(rows) > 0)
+    lengths = xp.subtract(starts[1:], starts[:-1], dtype=float)
+    rows = xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))
+    last_entries = starts.take(rows + 1) - 1
+    first_entries = starts.take(rows)
+    last_columns = indices.take(xp.clip(last_entries, 0, op.entries - 1))
+    first_columns = indices.take(xp.clip(first_entries, 0, op.entries - 1))
+    reaches = (last_columns - first_columns) * (lengths.take(rows) > 0)
     lengths *= lengths
     return (xp.stack([lengths.sum(), reaches.max()]),)
 
 
 def _over_ranks(group: Group, values: Host, how: Reduction) -> Host:
+    """Combine the ranks' results of a `SUM`, `MAX` or `LEAST`. The last gives 0 if no rank had a nonzero entry."""
     if how != Reduction.LEAST:
         return group.max(values) if how == Reduction.MAX else group.sum(values)[0]
     least = -group.max(-values)
@@ -42,18 +52,23 @@ def _over_ranks(group: Group, values: Host, how: Reduction) -> Host:
 
 
 class Shard:
+    """This rank's rows, `op`, within the whole A. `heights` is the number of rows on each rank."""
+
     def __init__(self, op: Operator, group: Group, heights: list[int]) -> None:
         self.op, self.group, self.backend, self.xp = op, group, op.backend, op.backend.xp
-        self.m, self.first_row = sum(heights), sum(heights[: group.rank])
+        #: The rows on all ranks. This rank has `op.m` of them, from `first_row` on.
+        self.m = sum(heights)
+        self.first_row = sum(heights[: group.rank])
         #: Where x and the factors live. Ranks may differ in their back ends, and must take the very same steps.
         self.space = HOST if group.distributed else op.backend
+        #: The number of systems, or None if the caller's A is a single matrix.
         self.batch: int | None = None
         self.labels = Labels()
-        #: For the planner. From a GPU it arrives with the first wait.
+        #: A function that gives `_extent`, for the planner. From a GPU the result arrives with the first wait.
         self.extent = op.backend.later(partial(_extent, op))
 
     def per_row(self, name: str, given: Any) -> Array:
-        """The caller's non-negative number for each row, as an (L, m) array of the back end."""
+        """Check an argument that has a non-negative number for each row, and return it as (L, m) on the back end."""
         self.labels.compare_rows(name, given)
         array = arrays.usable_on(self.backend, name, arrays.adopt(name, given))
         arrays.require_real(name, array)
@@ -67,13 +82,16 @@ class Shard:
         return values
 
     def extremes(self, values: Array) -> tuple[Host, Host]:
-        """The largest and the least of this rank's entries of an (L, m) array, for each system. NaN spreads."""
+        """Return each system's largest and least entry of an (L, m) array, on this rank alone. NaN spreads."""
         reduced = (self.backend.reduce(values[:, :, None], how)[:, 0] for how in (Reduction.MAX, Reduction.MIN))
         high, low = self.backend.fetch(*reduced)
         return high, low
 
     def figures(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()) -> Later:
-        """Over all rows of (L, m) arrays that are not negative. Minima pass over zeros, unless there is no more."""
+        """Return a function that gives the sums, maxima and minima of non-negative (L, m) arrays over all ranks' rows.
+
+        It gives one (L,) result for each array, in that order. A minimum ignores zeros, unless all entries are zero.
+        """
         kinds = [Reduction.SUM] * len(sums) + [Reduction.MAX] * len(maxima) + [Reduction.LEAST] * len(minima)
         backend, group = self.backend, self.group  # so that a shard can keep the result without a cycle
 
@@ -87,28 +105,33 @@ class Shard:
         return partial(combined, backend.later(reduced))
 
     def total(self, per_row: Array) -> Host:
+        """Return the (L,) sums of an (L, m) array over all ranks' rows."""
         return self.figures(sums=[per_row])()[0]
 
     def largest(self, per_row: Array) -> Host:
+        """Return the (L,) maxima of a non-negative (L, m) array over all ranks' rows."""
         return self.figures(maxima=[per_row])()[0]
 
     def mine(self, rows: Array) -> Array:
-        """Of a draw over all ranks' rows, the ones held here. Others' rows are drawn as −1."""
+        """Return the rows of a draw that this rank holds."""
         return self.backend.put(rows[rows >= 0][None]) if self.group.distributed else rows
 
     def subset(self, key: int, count: int) -> Array:
-        """At most that many distinct rows, evenly spread, as an array of `space`."""
+        """Return the numbers of at most `count` distinct rows, spread evenly over the whole A, on `space`."""
         return self.space.subset(key, self.m, min(count, self.m))
 
     def place(self, rows: Array) -> Array:
-        """Row numbers of the whole A in the form of a draw."""
+        """Return row numbers of the whole A as this rank's version of a draw."""
         if not self.group.distributed:
             return self.backend.put(rows)
         local = rows - self.first_row
         return np.where((local >= 0) & (local < self.op.m), local, -1)
 
     def whole(self, local: Array, rows: Array | None = None) -> Host:
-        """From this rank's (B, count) figures for all rows, or for its share of the listed ones: those of all ranks."""
+        """Return a value for every row of the whole A, or of the draw `rows`, on the host.
+
+        `local` is (B, count), and has the values for the rows that this rank holds.
+        """
         local = self.backend.get(local)
         if not self.group.distributed:
             return local

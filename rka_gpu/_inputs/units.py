@@ -1,4 +1,4 @@
-"""The figures of each solution, from the units of a run to those of its caller."""
+"""Converting residual norms and errors from the scaled units of a run to those of the caller."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..backends.base import Host
 
 @dataclass(frozen=True)
 class Units:
-    """It holds neither A nor b, so a `Result` can keep it until its figures are read."""
+    """The scaling of one run. It holds neither A nor b, so a `Result` can keep it until its figures are read."""
 
     split: bool  # whether each of the caller's columns is two here: a real and an imaginary part
     unit: Host  # (B, k): the caller's b and x are this much larger than ours
@@ -24,13 +24,13 @@ class Units:
         return np.sqrt(self.b_squares)
 
     def norms(self, values: Host) -> Host:
-        """(B, k) norms of residuals, in the caller's units and for the caller's columns."""
+        """Return (B, k) norms of residuals in the caller's units and for the caller's columns."""
         values = values * self.unit * self.weight_unit[:, None]
         return np.hypot(values[:, ::2], values[:, 1::2]) if self.split else values
 
     def relative(self, errors: Host) -> Host:
-        """(B, k) errors as fractions of ‖b‖, for the caller's columns."""
-        if self.split:
+        """Return (B, k) errors as fractions of ‖b‖, for the caller's columns."""
+        if self.split:  # the real and the imaginary part have their own units, so both are put in the larger one
             share = self.unit / np.maximum(self.unit[:, ::2], self.unit[:, 1::2]).repeat(2, axis=1)
             errors, size = (np.hypot((v * share)[:, ::2], (v * share)[:, 1::2]) for v in (errors, self.b_norm))
         else:

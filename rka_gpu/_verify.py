@@ -1,11 +1,16 @@
-"""Runs every primitive of a back end on one matrix, and compares the results with the NumPy reference."""
+"""Running every primitive of a back end on one matrix, and comparing the results with the NumPy reference.
+
+`mismatches`, at the end, is the way in. A result's name sets its tolerance: one with "draw" in it has to be identical,
+and one with "single" is held to single precision. Tolerances are relative, so a result that is near zero gets a
+constant added, which turns its tolerance into an absolute one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,12 +25,19 @@ from .backends.rays import Rays
 from .backends.reference import NumpyBackend
 from .backends.variation import Images
 
-ROUNDING, SINGLE_ROUNDING = 1e-12, 1e-5
+#: Arrays of the back end or of the host, by name.
+Results = dict[str, Array]
+
+#: A result in double precision may differ from the reference's by this share of its largest entry.
+ROUNDING = 1e-12
+#: A result in single precision may differ by this share.
+SINGLE_ROUNDING = 1e-5
 #: Primitives with an n × n result are checked up to this n.
 _WIDEST_SQUARED = 256
 
 
 def normal(rng: np.random.Generator, shape: Any, dtype: Any = np.float64) -> Host:
+    """Return standard normal numbers. With a complex dtype, the real and the imaginary parts each are."""
     values: Host = rng.standard_normal(shape)
     if np.dtype(dtype).kind == "c":
         values = values + 1j * rng.standard_normal(shape)
@@ -33,21 +45,26 @@ def normal(rng: np.random.Generator, shape: Any, dtype: Any = np.float64) -> Hos
 
 
 def ragged_sparse(rng: np.random.Generator, m: int, n: int, dtype: Any, index: Any) -> Any:
-    """A CSR matrix with rows of length 0, 1, a few, and n."""
+    """Return a CSR matrix with rows of length 0, 1, a few, and n. `index` is the dtype of its indices."""
     from scipy.sparse import csr_array
 
     dense = normal(rng, (m, n), dtype) * (rng.random((m, n)) < min(0.5, 6 / n))
-    dense[0], dense[1], dense[2], dense[-1] = 0, np.arange(n) == n - 1, normal(rng, n, dtype), 0
+    dense[0] = 0
+    dense[1] = np.arange(n) == n - 1
+    dense[2] = normal(rng, n, dtype)
+    dense[-1] = 0
     A = csr_array(dense)
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
     return A
 
 
 def small_scans() -> dict[str, Rays]:
-    """A flat one and a cone, with rays along each main axis, along an edge of the volume, and beside it."""
-    rng, scans = np.random.default_rng(0), {}
+    """Return a flat and a cone-beam scan, with rays along each main axis, an edge of the volume, and beside it."""
+    rng = np.random.default_rng(0)
+    scans = {}
     for name, volume, detector in (("flat", (1, 7, 9), (1, 13)), ("cone", (6, 4, 5), (3, 4))):
-        flat, middle = name == "flat", (np.array(volume) - 1) / 2
+        flat = name == "flat"
+        middle = (np.array(volume) - 1) / 2
         down, across, source = rng.standard_normal((3, 6, 3)) * [not flat, 1, 1]
         across[0], source[0] = [0, 0, 1], [0, 1, 0]
         first = middle - detector[0] // 2 * down - detector[1] // 2 * across
@@ -57,35 +74,46 @@ def small_scans() -> dict[str, Rays]:
 
 
 def agrees(found: Host, expected: Host, tolerance: float = ROUNDING) -> bool:
-    """False if either holds a NaN."""
+    """Return whether the arrays differ by at most `tolerance` times the largest expected entry, and have no NaN."""
     size = abs(expected).max(initial=0)
     return found.shape == expected.shape and bool(abs(found - expected).max(initial=0) <= tolerance * size)
 
 
 def _formula(u: Any, v: Any) -> tuple[Any, ...]:
-    """It takes every operation that `Backend.pointwise` allows."""
+    """Apply every operation that `Backend.pointwise` allows to u and v."""
     extremes = (choose(*pair) for choose in (np.fmin, np.minimum, np.maximum) for pair in ((u, v), (v, u)))
     truths = (u < v) & ~(u >= 0.5), (u > v) | (u <= -1), u == v, u != v
     return *extremes, *truths, np.where(u < v, np.hypot(u, v), np.sqrt(u * u + 1) / 3 - u), u.astype(np.float32)
 
 
 def _programmes(backend: Backend, rng: np.random.Generator, heavy: bool) -> Programmes:
-    """Two systems, with one programme that is skipped."""
-    M, shape = normal(rng, (2, 7, 9)) * np.where(heavy & (np.arange(7) == 3), 1e20, 1)[:, None], (2, 2, 9)
-    start, floor = rng.uniform(-0.1, 0.3, shape).clip(0), np.array([[0, np.inf], [0, 0]])
-    arrays = start, np.zeros(shape), np.full(shape, 0.3), start > 0, normal(rng, (2, 2, 7)), floor
-    terms, scale = backend.put(abs(M)) if heavy else None, backend.put(1 / np.linalg.norm(M, axis=1))
+    """Return 2 × 2 small least-squares problems with bounds. If `heavy`, one row is 10²⁰ times the others."""
+    row_sizes = np.where(heavy & (np.arange(7) == 3), 1e20, 1)
+    M = normal(rng, (2, 7, 9)) * row_sizes[:, None]
+    shape = (2, 2, 9)
+    start = rng.uniform(-0.1, 0.3, shape).clip(0)
+    lower, upper = np.zeros(shape), np.full(shape, 0.3)
+    residual = normal(rng, (2, 2, 7))
+    floor = np.array([[0, np.inf], [0, 0]])  # the second problem is to be skipped
+    arrays = start, lower, upper, start > 0, residual, floor
+    terms = backend.put(abs(M)) if heavy else None
+    scale = backend.put(1 / np.linalg.norm(M, axis=1))
     return Programmes(backend.put(M), scale, terms, 1e-14, *map(backend.put, arrays))
 
 
-def _tomography(backend: Backend, rays: Rays, k: int, dtype: Any) -> dict[str, Array]:
-    """The results of the tracer and of the proximal step, in that precision."""
-    rng, tracer, (m, n), shape = np.random.default_rng(6), backend.tracer(rays), rays.shape, rays.image_shape
+def _tomography(backend: Backend, rays: Rays, k: int, dtype: Any) -> Results:
+    """Return the results of the tracer's projections and of the proximal step, in the precision of `dtype`."""
+    rng = np.random.default_rng(6)
+    tracer = backend.tracer(rays)
+    m, n = rays.shape
+    shape = rays.image_shape
 
     def random(low: float, *shape: int) -> Array:
         return backend.put(rng.uniform(low, 1, shape).astype(dtype))
 
-    x, b, rows = random(-1, k, n), random(-1, k, m), backend.put(rng.integers(m, size=m // 2))
+    x = random(-1, k, n)
+    b = random(-1, k, m)
+    rows = backend.put(rng.integers(m, size=m // 2))
     found = {"forward": tracer.forward(x), "listed forward": tracer.forward(x, rows)}
     found |= {"backward": tracer.backward(b), "listed backward": tracer.backward(random(-1, k, len(rows)), rows)}
     for width in (1, n):
@@ -98,111 +126,215 @@ def _tomography(backend: Backend, rays: Rays, k: int, dtype: Any) -> dict[str, A
     return found
 
 
-def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str, Host]:
-    """The result of each primitive, for inputs that depend on nothing but the shapes."""
-    backend, m, n, rng = op.backend, op.m, op.n, np.random.default_rng(5)
-    put, get = backend.put, backend.get
-    x, b = put(normal(rng, (systems, k, n), op.work)), put(normal(rng, (systems, m, k), op.work))
-    masses = rng.random((systems, m)) * (rng.random((systems, m)) < 0.9)
-    masses[:, 2 % m] = 1
-    weights, scale = put(masses), rng.uniform(0.5, 1, (systems, n))
-    draw, table = partial(backend.draw, 2**63 + 11, systems, 2**32 - 5, 3 * q, m), put(np.cumsum(masses, axis=1))
-    rows = draw(table, False)
-    found = {"draw": rows, "uniform draw": draw(None, False)}
-    found |= {"shuffled draw": draw(table, True), "shuffled uniform draw": draw(None, True)}
+class _Inputs(NamedTuple):
+    """The arguments that the checks of an operator share. They depend on nothing but its shape and dtype."""
 
-    def keep(name: str, results: Any) -> None:
-        found.update({f"{name} {field}": value for field, value in results._asdict().items()})
+    x: Array  # (B, k, n)
+    b: Array  # (B, m, k)
+    weights: Array  # (B, m): about a tenth are zero
+    scale: Host  # (B, n)
+    rows: Array  # (B, 3 q): a draw, for three iterations
 
+
+def _fields(name: str, results: Any) -> Results:
+    """Return the fields of a named tuple, each under the key "name field"."""
+    return {f"{name} {field}": value for field, value in results._asdict().items()}
+
+
+def _reductions_and_casts(op: Operator, given: _Inputs) -> Results:
+    """Return the results of each `Reduction`, and of casting numbers that are subnormal in single precision."""
+    backend, put, get = op.backend, op.backend.put, op.backend.get
+    found = {}
     for how in Reduction:
-        weighted = (b, weights) if how >= Reduction.SQUARES else (weights[:, :, None], None)
-        found[f"reduce {how.name}"] = backend.reduce(weighted[0], how, weighted[1])
-    found["widen"] = 1e40 * get(backend.cast(put(np.array([1e-44, -1e-40, 3e-38], np.float32)), op.work))
-    found["narrow"] = 1e40 * get(backend.cast(put(np.array([1e-44, -1e-40, 3e-38])), np.float32)).astype(float)
+        values, weights = (given.b, given.weights) if how >= Reduction.SQUARES else (given.weights[:, :, None], None)
+        found[f"reduce {how.name}"] = backend.reduce(values, how, weights)
+    tiny = [1e-44, -1e-40, 3e-38]
+    found["widen"] = 1e40 * get(backend.cast(put(np.array(tiny, np.float32)), op.work))
+    found["narrow"] = 1e40 * get(backend.cast(put(np.array(tiny)), np.float32)).astype(float)
+    return found
+
+
+def _small_algebra(backend: Backend, dtype: np.dtype, rng: np.random.Generator) -> Results:
+    """Return the results of the back end's methods on small dense arrays, none of which reads A."""
+    put, get = backend.put, backend.get
+    found = {}
     for heavy in (False, True):
-        minimisers = backend.minimise(_programmes(backend, rng, heavy), bool)
+        minimisers = backend.minimise(_programmes(backend, rng, heavy), bool)  # `bool()` is False: it is never late
         found[f"minimisers, heavy {heavy}"], found[f"finished, heavy {heavy}"] = minimisers[:2]
         found[f"amplification, heavy {heavy}"] = minimisers.amplification
-    roots = normal(rng, (7, 9, 6)) * (np.arange(6) != 4)
-    factors = backend.factor_packed(put((roots.mT @ roots)[:, *np.tril_indices(6)].T), 0.6)
+
+    roots = normal(rng, (7, 9, 6)) * (np.arange(6) != 4)  # seven matrices with a column of zeros
+    packed_grams = (roots.mT @ roots)[:, *np.tril_indices(6)].T
+    factors = backend.factor_packed(put(packed_grams), 0.6)
     found["substituted"], found["substituted squares"] = backend.substitute(factors, put(normal(rng, (2, 6, 7))))
+
     v = normal(rng, (7, 5))
-    M = normal(rng, (3, 37, 10), op.work) * np.geomspace(1, 1e-200, 10)
-    Q, wide = get(backend.basis(put(M))), np.triu(get(backend.triangle(iter([put(M.mT[:, :2]), put(M.mT[:, 2:])]))))
-    found["basis"], found["wide triangle"] = Q @ Q.conj().mT, wide.conj().mT @ wide
-    row = normal(rng, (1, 1, 5), op.work)
-    cancelling = np.linalg.qr(row.conj().mT, "complete")[0][:, :, 1:]
-    found["precise product"] = 1e-7 + get(backend.precise_product(put(row), put(cancelling)))  # so, to within 1e-19
-    for number, result in enumerate(backend.pointwise(_formula, put(v), put(np.where(v > 1, np.nan, v[::-1])))):
+    graded = normal(rng, (3, 37, 10), dtype) * np.geomspace(1, 1e-200, 10)
+    Q = get(backend.basis(put(graded)))
+    wide_blocks = [put(graded.mT[:, :2]), put(graded.mT[:, 2:])]
+    R = np.triu(get(backend.triangle(iter(wide_blocks))))
+    # Q and R are unique only up to signs, so their products are compared.
+    found["basis"] = Q @ Q.conj().mT
+    found["wide triangle"] = R.conj().mT @ R
+
+    row = normal(rng, (1, 1, 5), dtype)
+    orthogonal = np.linalg.qr(row.conj().mT, "complete")[0][:, :, 1:]
+    found["precise product"] = 1e-7 + get(backend.precise_product(put(row), put(orthogonal)))  # so, to within 1e-19
+
+    with_nan = np.where(v > 1, np.nan, v[::-1])
+    for number, result in enumerate(backend.pointwise(_formula, put(v), put(with_nan))):
         found[f"pointwise {number}"] = np.nan_to_num(get(result).astype(float), nan=9)
-    found["draw of a subset"] = backend.subset(2**63 + 11, 7 * m + 3, m)
+    return found
+
+
+def _reads_of_rows(op: Operator, given: _Inputs, rng: np.random.Generator) -> Results:
+    """Return the results of scans, sweeps, and the other primitives that read A row by row."""
+    x, b, weights, scale, rows = given
+    put, get = op.backend.put, op.backend.get
     scan = Scan(*map(get, op.scan(weights, scale)))
-    found["row squares"], found["column squares"] = scan.row_squares, scan.column_squares
+    found = {"row squares": scan.row_squares, "column squares": scan.column_squares}
     found["plain row squares"] = op.row_squares()
     found["unweighted scan"] = op.scan(None, scale[:1]).column_squares
     # Back ends may measure a complex entry by its modulus or by |re| + |im|, so only this has to hold.
     found["magnitudes"] = 1.0 * (1.001 * scan.column_magnitudes * scale >= np.sqrt(scan.column_squares))
-    keep("sweep", op.sweep(x, b, weights))
-    keep("bare sweep", op.sweep(x, None, None))
-    keep("sweep at zero", op.sweep(put(np.zeros(x.shape, op.work)), b, None))
-    keep("sampled sweep", op.sweep(x, b, weights, rows))
+
+    found |= _fields("sweep", op.sweep(x, b, weights))
+    found |= _fields("bare sweep", op.sweep(x, None, None))
+    found |= _fields("sweep at zero", op.sweep(put(np.zeros(x.shape, op.work)), b, None))
+    found |= _fields("sampled sweep", op.sweep(x, b, weights, rows))
+
     found["energies"] = op.row_energies(x, weights)
     found["listed energies"] = op.row_energies(x, weights, b, rows)
-    found["gather"] = op.gather(put(rng.integers(m, size=5)), weights)
-    sketch = put(normal(rng, (systems, BANDS * 7, n), op.work))
-    op.sketch(sketch, 2**64 - 3, 10, weights)
-    found["sketch"] = sketch
+    found["gather"] = op.gather(put(rng.integers(op.m, size=5)), weights)
+    found["sketch"] = put(normal(rng, (len(x), BANDS * 7, op.n), op.work))
+    op.sketch(found["sketch"], 2**64 - 3, 10, weights)
+    return found
+
+
+def _triangle_and_grams(op: Operator, given: _Inputs) -> Results:
+    """Return the results of the primitives that give a dense n × n matrix."""
+    x, b, weights, scale, rows = given
+    R = np.triu(op.backend.get(op.triangle(weights, scale)))
+    found = {"triangle": R.conj().swapaxes(1, 2) @ R}
+    found["gram"], sweep, _ = op.gram(weights, scale, None, False, x, b)
+    found |= _fields("gram's sweep", sweep)
+    found["plain gram"] = op.gram(None, np.ones((1, op.n)), None, False, None, None).matrix
+    found["single gram"] = op.gram(None, scale[:1], rows[:1], True, None, None).matrix
+    return found
+
+
+def _sparse_only(op: Operator, given: _Inputs, rng: np.random.Generator) -> Results:
+    """Return the sparse Gram matrix, and the results of conjugate gradients."""
+    x, _, weights, scale, _ = given
+    backend, k = op.backend, x.shape[1]
+    found = {"sparse gram": op.sparse_gram(weights, scale, np.inf).toarray() if op.n <= _WIDEST_SQUARED else scale}
+    state = Descent.start(backend.xp, x)
+    cuts = np.where(np.arange(k) == 1, 0.9, 0)[None]
+    for steps in (2, 1):  # the second call goes on from the first
+        diagonal = backend.put(scale[None])
+        damp = rng.uniform(1, 2, (1, k)) * (op.m + op.n) ** 0.5 / 2
+        state, trace = op.descend(state, weights, diagonal, damp, cuts, steps)
+    return found | _fields("descent", state) | _fields("descent's", Trace(*trace()))
+
+
+def _fused_solves(op: Operator, given: _Inputs, rng: np.random.Generator) -> Results:
+    """Return the results of the kernels that solve small systems whole, on this A and on a singular one."""
+    x, b, weights, _, _ = given
+    backend, get = op.backend, op.backend.get
+    found = _fields("small", op.solve_small(b, weights, rng.uniform(0.5, 1, (len(x), op.n)), False))
+    del found["small measure"], found["small step_size"]  # they are mere rounding errors
+    rounded = op.solve_small(b, None, np.ones((1, 1)), True)
+    found["single small x"] = rounded.x
+    found["single small measure"] = 1e5 * get(rounded.measure) + 1
+
+    found |= _fields("augmented", op.solve_augmented(b, x, rng.uniform(0.5, 1, (len(x), op.n)), False))
+    del found["augmented defect"]
+    dual = op.solve_augmented(None, x, np.ones((1, 1)), True)
+    found["single augmented r"] = dual.r
+    found["single augmented defect"] = 1e4 * get(dual.defect) + 1
+
+    # Column 2 is twice column 0, and column 3 is zero.
+    dependent = normal(rng, (2, 9, 3), op.dtype)[:, :, [0, 1, 0, 2, 2]] * np.array([1, 1, 2, 0, 1], op.dtype)
+    undamped = np.zeros((1, 1))
+    fits = backend.operator(dependent).solve_small(backend.put(normal(rng, (2, 9, 1), op.work)), None, undamped, False)
+    found["singular x"], found["singular rank"] = fits.x, fits.rank
+    singular = backend.operator(dependent).solve_augmented(None, fits.x, undamped, False)
+    found["singular augmented"] = 1.0 + np.isfinite(get(singular.amplification))
+    return found
+
+
+def _iterations(op: Operator, given: _Inputs, q: int, rng: np.random.Generator) -> Results:
+    """Return the results of three iterations of RKA, with each option of a `Step`."""
+    x, b, weights, scale, rows = given
+    backend, put = op.backend, op.backend.put
+    systems, k, n = x.shape
+    gain = rng.uniform(0.5, 1, (systems, k)) / (q * n)
+    bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))
+    factor = backend.operator(normal(rng, (systems, min(n, 9), n), op.work) / np.sqrt(n))
+    iterate = partial(iteration.run, Matrix(op, Group(), [op.m], op.entries), x, rows.reshape(systems, 3, q))
+    undamped, damp = np.zeros(1), np.array([0.7])
+    scale = scale[:, :1]
+    tail_and_history = Keep(1, range(0, 3, 2))
+
+    step = Step(b, weights, gain, scale, undamped, bounds=bounds)
+    found = _fields("iterate", iterate(step, tail_and_history))
+    step = Step(None, None, gain, scale, damp, factor, x + x)
+    found |= _fields("preconditioned iterate", iterate(step, Keep(0)))
+
+    momentum = Momentum(rng.random((systems, k)), x + put(normal(rng, x.shape, op.work)) / 8)
+    shared_bounds = None if bounds is None else bounds[..., :1]
+    step = Step(b, weights, gain, scale, damp, bounds=shared_bounds, momentum=momentum)
+    found |= _fields("iterate with momentum", iterate(step, tail_and_history))
+    if k == 1:
+        step = replace(step, sieve=Sieve(q // 2, put(rng.uniform(1, 2, weights.shape))))
+        found |= _fields("sieved iterate", iterate(step, tail_and_history))
+    return found
+
+
+def outputs(op: Operator, systems: int, k: int, q: int, small: bool) -> dict[str, Host]:
+    """Return the result of each primitive on the host, for inputs that are the same on every back end.
+
+    There are k right-hand sides for each system, and q rows in an iteration. `small` includes the fused solves.
+    """
+    backend, put = op.backend, op.backend.put
+    m, n = op.m, op.n
+    rng = np.random.default_rng(5)
+    x = put(normal(rng, (systems, k, n), op.work))
+    b = put(normal(rng, (systems, m, k), op.work))
+    masses = rng.random((systems, m)) * (rng.random((systems, m)) < 0.9)
+    masses[:, 2 % m] = 1  # so that some row can be drawn
+    weights = put(masses)
+    scale = rng.uniform(0.5, 1, (systems, n))
+
+    key, start = 2**63 + 11, 2**32 - 5  # the key needs all 64 bits, and the counter starts just short of 32
+    draw = partial(backend.draw, key, systems, start, 3 * q, m)
+    table = put(np.cumsum(masses, axis=1))
+    found = {"draw": draw(table, False), "uniform draw": draw(None, False)}
+    found |= {"shuffled draw": draw(table, True), "shuffled uniform draw": draw(None, True)}
+    given = _Inputs(x, b, weights, scale, found["draw"])
+
+    found |= _reductions_and_casts(op, given)
+    found |= _small_algebra(backend, op.work, rng)
+    found["draw of a subset"] = backend.subset(key, 7 * m + 3, m)
+    found |= _reads_of_rows(op, given, rng)
     if n <= _WIDEST_SQUARED:
-        R = np.triu(get(op.triangle(weights, scale)))
-        found["triangle"] = R.conj().swapaxes(1, 2) @ R
-        found["gram"], sweep, _ = op.gram(weights, scale, None, False, x, b)
-        keep("gram's sweep", sweep)
-        found["plain gram"] = op.gram(None, np.ones((1, n)), None, False, None, None).matrix
-        found["single gram"] = op.gram(None, scale[:1], rows[:1], True, None, None).matrix
+        found |= _triangle_and_grams(op, given)
     if isinstance(op.A, Rays):
         found |= _tomography(backend, op.A, k, np.float64)
         found |= {f"single {name}": value for name, value in _tomography(backend, op.A, k, np.float32).items()}
     if op.sparse:
-        found["sparse gram"] = op.sparse_gram(weights, scale, np.inf).toarray() if n <= _WIDEST_SQUARED else scale
-        state, cuts = Descent.start(backend.xp, x), np.where(np.arange(k) == 1, 0.9, 0)[None]
-        for steps in (2, 1):  # the second call goes on from the first
-            state, trace = op.descend(
-                state, weights, put(scale[None]), rng.uniform(1, 2, (1, k)) * (m + n) ** 0.5 / 2, cuts, steps
-            )
-        keep("descent", state)
-        keep("descent's", Trace(*trace()))
+        found |= _sparse_only(op, given, rng)
     if small:
-        fits = op.solve_small(b, weights, rng.uniform(0.5, 1, (systems, op.n)), False)
-        keep("small", fits)
-        del found["small measure"], found["small step_size"]  # they are mere rounding errors
-        rounded = op.solve_small(b, None, np.ones((1, 1)), True)
-        found["single small x"], found["single small measure"] = rounded.x, 1e5 * get(rounded.measure) + 1
-        keep("augmented", op.solve_augmented(b, x, rng.uniform(0.5, 1, (systems, op.n)), False))
-        del found["augmented defect"]
-        dual = op.solve_augmented(None, x, np.ones((1, 1)), True)
-        found["single augmented r"], found["single augmented defect"] = dual.r, 1e4 * get(dual.defect) + 1
-        dependent = normal(rng, (2, 9, 3), op.dtype)[:, :, [0, 1, 0, 2, 2]] * np.array([1, 1, 2, 0, 1], op.dtype)
-        fits = backend.operator(dependent).solve_small(
-            put(normal(rng, (2, 9, 1), op.work)), None, np.zeros((1, 1)), False
-        )
-        found["singular x"], found["singular rank"] = fits.x, fits.rank
-        singular = backend.operator(dependent).solve_augmented(None, fits.x, np.zeros((1, 1)), False)
-        found["singular augmented"] = 1.0 + np.isfinite(get(singular.amplification))
+        found |= _fused_solves(op, given, rng)
+    found |= _iterations(op, given, q, rng)
+    return {name: backend.get(value) for name, value in found.items()}
 
-    gain = rng.uniform(0.5, 1, (systems, k)) / (q * n)
-    bounds = None if op.work.kind == "c" else rng.uniform(0.2, 1, (2, *x.shape)) * np.reshape([-1, 0.5], (2, 1, 1, 1))
-    factor = backend.operator(normal(rng, (systems, min(n, 9), n), op.work) / np.sqrt(n))
-    iterate = partial(iteration.run, Matrix(op, Group(), [m], op.entries), x, rows.reshape(systems, 3, q))
-    undamped, damp, scale = np.zeros(1), np.array([0.7]), scale[:, :1]
-    keep("iterate", iterate(Step(b, weights, gain, scale, undamped, bounds=bounds), Keep(1, range(0, 3, 2))))
-    keep("preconditioned iterate", iterate(Step(None, None, gain, scale, damp, factor, x + x), Keep(0)))
-    momentum = Momentum(rng.random((systems, k)), x + put(normal(rng, x.shape, op.work)) / 8)
-    step = Step(b, weights, gain, scale, damp, bounds=None if bounds is None else bounds[..., :1], momentum=momentum)
-    keep("iterate with momentum", iterate(step, Keep(1, range(0, 3, 2))))
-    if k == 1:
-        step = replace(step, sieve=Sieve(q // 2, put(rng.uniform(1, 2, masses.shape))))
-        keep("sieved iterate", iterate(step, Keep(1, range(0, 3, 2))))
-    return {name: get(value) for name, value in found.items()}
+
+def _tolerance(name: str) -> float:
+    """Return the relative difference that the result of that name may have."""
+    if "draw" in name:
+        return 0
+    return SINGLE_ROUNDING if "single" in name else ROUNDING
 
 
 def mismatches(
@@ -213,11 +345,13 @@ def mismatches(
     q: int,
     wrap: Callable[[Backend, Any], Operator] | None = None,
 ) -> list[str]:
-    """The results that differ from the reference's by more than rounding. Draws must be identical."""
+    """Return the names of the back end's results on A that differ from the reference's by more than rounding.
+
+    `wrap(backend, A)` makes the operator to be checked, in place of the back end's usual one.
+    """
     with backend.active():
         op = wrap(backend, A) if wrap else backend.operator(A, Access.ONE_CALL)
         small = is_small(op)
         found = outputs(op, systems, k, q, small)
     expected = outputs(NumpyBackend().operator(A), systems, k, q, small)
-    tolerances = {name: 0 if "draw" in name else SINGLE_ROUNDING if "single" in name else ROUNDING for name in expected}
-    return [name for name in expected if not agrees(found[name], expected[name], tolerances[name])]
+    return [name for name in expected if not agrees(found[name], expected[name], _tolerance(name))]

@@ -1,6 +1,10 @@
-"""Threads against throughput: how fast RKA runs, and how soon it arrives, for each q. ``rka-gpu bench`` calls this.
+"""The benchmark of ``rka-gpu bench``: how fast RKA runs, and how soon it reaches a given error, for each q.
 
-A report is a dictionary that maps onto JSON. docs/performance.md lists its fields.
+`run` returns a report: a dictionary that maps onto JSON, with a *point* for each q and limit on the threads. Each point
+is checked against the NumPy reference before it is timed. Its time to the error is the iterations that reached the
+error, times the median time of one iteration.
+
+`_systems.py` makes the system, `_subject.py` times RKA on it, and `_report.py` presents the report.
 """
 
 from __future__ import annotations
@@ -20,11 +24,12 @@ from .._inputs import checks
 from .._inputs.loading import timed_backend
 from .._kaczmarz.tuning import check_momentum
 from . import _systems
-from ._report import plot, quickest, save, table, too_noisy
+from ._report import Point, plot, quickest, save, table, too_noisy
 from ._subject import Subject, Trial
 
 __all__ = ["plot", "run", "save", "table"]
 
+#: The report's field `version`, by which a reader of stored reports knows their layout.
 _FORMAT_VERSION = 1
 
 
@@ -64,20 +69,23 @@ def run(
     """
     m, n, repeats = (checks.integer(*pair, 1) for pair in (("m", m), ("n", n), ("repeats", repeats)))
     qs = [checks.integer("qs", q, 1) for q in (2 ** np.arange(17) if qs is None else qs)]
-    error, seed = checks.number("error", error), checks.integer("seed", seed, 0)
+    error = checks.number("error", error)
+    seed = checks.integer("seed", seed, 0)
     if np.dtype(dtype).char not in "fdFD":
         raise ValueError(f"dtype must be float32, float64, complex64 or complex128, not {dtype}")
-    condition, momentum = checks.number("condition", condition), check_momentum(momentum, "auto")
+    condition = checks.number("condition", condition)
+    momentum = check_momentum(momentum, "auto")
     if condition < 1 or (condition > 1 and matrix is not None):
-        raise ValueError(
-            f"condition must be at least 1, and is for a made-up A, not {condition}"
-            + " with a matrix" * (condition > 1)
-        )
-    if not qs or (m < n and matrix is None):
-        raise ValueError(f"m must be at least n, not {m} < {n}" if qs else "qs is empty")
+        clash = " with a matrix" if condition > 1 else ""
+        raise ValueError(f"condition must be at least 1, and is for a made-up A, not {condition}{clash}")
+    if not qs:
+        raise ValueError("qs is empty")
+    if m < n and matrix is None:
+        raise ValueError(f"m must be at least n, not {m} < {n}")
     backend = timed_backend(backend, {"matrix": matrix})
-    # A small matrix first: it checks the back end, and its time is that of compiling or loading the kernels.
     given = None if matrix is None else _systems.on_matrix(matrix, backend, seed)
+
+    # A small matrix first: it checks the back end, and its time is that of compiling or loading the kernels.
     started = time.perf_counter()
     warm = Subject(_systems.made_up(4, 2, given.A.dtype if given else dtype, 1, seed), backend, seed)
     limits = _thread_limits(warm.matrix.backend_name, threads)
@@ -94,7 +102,9 @@ def run(
         np.errstate(all="ignore"),
     ):
         meter = nvml and device and (nvml, nvml.handle(device.pci_bus_id))
-        bandwidth, points, with_momentum = subject.bandwidth(repeats), list[Any](), list[Any]()
+        bandwidth = subject.bandwidth(repeats)
+        points: list[Point] = []
+        with_momentum: list[Point] = []
         for q in qs:  # the two methods take turns, so that a drift of the machine's speed meets both
             points += _points(Trial(subject, q, False), limits, error, repeats, bandwidth, meter)
             if momentum:
@@ -124,14 +134,16 @@ def run(
 
 
 def _points(
-    trial: Trial, limits: list[Any], error: float, repeats: int, bandwidth: float, meter: Any
-) -> Iterator[dict[str, Any]]:
-    """One for each limit on the threads. `meter` is NVML with the device's handle, if there is one."""
-    needed, (nvml, handle) = trial.iterations_to(error), meter or (None, None)
+    trial: Trial, limits: list[int | None], error: float, repeats: int, bandwidth: float, meter: Any
+) -> Iterator[Point]:
+    """Yield the trial's point for each limit on the threads. `meter` is (NVML, the GPU's handle), or None."""
+    needed = trial.iterations_to(error)
+    nvml, handle = meter or (None, None)
     for limit in limits:
         with _limited_to(limit):
             trial.verify()
-            before, drawn = nvml.energy(handle) if nvml else None, trial.drawn
+            joules_before = nvml.energy(handle) if nvml else None
+            drawn_before = trial.drawn
             times = trial.iteration_times(repeats)
         rate = 1 / float(np.median(times))
         speed = rate * trial.q * trial.subject.bytes / trial.matrix.m / 1e9
@@ -147,19 +159,24 @@ def _points(
             "seconds_to_error": None if needed is None else needed / rate,
         }
         if nvml:
-            after = nvml.energy(handle)
-            used = None if before is None or after is None else (after - before) / (trial.drawn - drawn)
-            point["gpu"] = nvml.describe(handle) | {"joules_per_row": used}
+            joules_after = nvml.energy(handle)
+            joules_per_row = None
+            if joules_before is not None and joules_after is not None:
+                joules_per_row = (joules_after - joules_before) / (trial.drawn - drawn_before)
+            point["gpu"] = nvml.describe(handle) | {"joules_per_row": joules_per_row}
         yield point | {"iterations_in_theory": trial.iterations_in_theory(error)}
 
 
 def _processor() -> str:
+    """Return the CPU's model and its number of cores."""
     info = Path("/proc/cpuinfo")
     names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
-    return f"{names[0].partition(':')[2].strip() if names else platform.machine()}, {os.cpu_count()} cores"
+    model = names[0].partition(":")[2].strip() if names else platform.machine()
+    return f"{model}, {os.cpu_count()} cores"
 
 
-def _thread_limits(backend: str, threads: Iterable[int] | None) -> list[Any]:
+def _thread_limits(backend: str, threads: Iterable[int] | None) -> list[int | None]:
+    """Return the checked limits on the threads, or [None] for a back end that has no such limit."""
     if backend != "cpu":
         if threads is not None:
             raise ValueError(f"threads applies to the cpu back end, not to {backend}")
@@ -173,6 +190,7 @@ def _thread_limits(backend: str, threads: Iterable[int] | None) -> list[Any]:
 
 
 def _limited_to(threads: int | None) -> Any:
+    """Return a context in which the cpu back end uses at most that many threads. None sets no limit."""
     if threads is None:
         return nullcontext()
     from ..backends.cpu import team

@@ -12,6 +12,7 @@ import numpy as np
 from .._formats import figures
 from .._formats.files import replacing
 
+#: The measurements for one q and one limit on the threads.
 Point = dict[str, Any]
 
 #: Timings whose range is beyond this share of their median cannot be trusted.
@@ -19,46 +20,63 @@ _NOISY_SPREAD = 0.5
 
 
 def quickest(points: list[Point]) -> Point | None:
+    """Return the point that reached the error soonest, or None if none reached it."""
     reached = (point for point in points if point["seconds_to_error"] is not None)
     return min(reached, key=lambda point: point["seconds_to_error"], default=None)
 
 
 def too_noisy(points: list[Point]) -> bool:
-    """Whether the quickest point has a wide spread, or a wide spread leaves room for another to be quicker."""
+    """Return whether some point's timings spread widely, and that point is the quickest or could have been."""
     best = quickest(points)
-    wide = (point for point in points if point["spread"] > _NOISY_SPREAD and point["seconds_to_error"] is not None)
-    return best is not None and any(p["seconds_to_error"] / (1 + p["spread"]) < best["seconds_to_error"] for p in wide)
+    if best is None:
+        return False
+    noisy = (point for point in points if point["spread"] > _NOISY_SPREAD and point["seconds_to_error"] is not None)
+    return any(point["seconds_to_error"] / (1 + point["spread"]) < best["seconds_to_error"] for point in noisy)
 
 
 def _methods(report: dict[str, Any]) -> dict[str, list[Point]]:
-    """The points of each, under the words that follow "best q". Older reports have no field for momentum."""
+    """Return the points of each method that ran, under its label. A stored report may lack the field for momentum."""
     found = {"": report["points"], " with momentum": report.get("points_with_momentum", [])}
     return {label: points for label, points in found.items() if points}
 
 
 def _cell(value: float | None, layout: str, unit: float = 1) -> str:
+    """Format value × unit for the table, or return a dash for None."""
     return "-" if value is None else format(value * unit, layout)
 
 
+def _cells(point: Point, error: float) -> dict[str, str]:
+    """Return a point's row of the table, with each cell under its heading."""
+    cells = {
+        "q": str(point["q"]),
+        "threads": _cell(point["threads"], "d"),
+        "iterations/s": f"{point['iterations_per_s']:,.0f}",
+        "rows/s": f"{point['rows_per_s']:,.0f}",
+        "GB/s": f"{point['gb_per_s']:.2f}",
+        "of A @ x": f"{point['bandwidth_share']:.0%}",
+        "spread": f"{point['spread']:.0%}",
+        "iterations": _cell(point["iterations_to_error"], ",d"),
+        f"ms to {error:g}": _cell(point["seconds_to_error"], ".2f", 1e3),
+    }
+    if gpu := point.get("gpu"):
+        cells["SM MHz"] = _cell(gpu["sm_mhz"], "d")
+        cells["W"] = _cell(gpu["watts"], ".0f")
+        cells["nJ/row"] = _cell(gpu["joules_per_row"], ".0f", 1e9)
+    return cells
+
+
 def _rows(points: list[Point], error: float) -> list[str]:
-    rows = [["q", "threads", "iterations/s", "rows/s", "GB/s", "of A @ x", "spread", "iterations", f"ms to {error:g}"]]
-    rows[0] += ["SM MHz", "W", "nJ/row"] * ("gpu" in points[0])
-    for p in points:
-        rows.append([str(p["q"]), _cell(p["threads"], "d"), f"{p['iterations_per_s']:,.0f}", f"{p['rows_per_s']:,.0f}"])
-        rows[-1] += [f"{p['gb_per_s']:.2f}", f"{p['bandwidth_share']:.0%}", f"{p['spread']:.0%}"]
-        rows[-1] += [_cell(p["iterations_to_error"], ",d"), _cell(p["seconds_to_error"], ".2f", 1e3)]
-        if gpu := p.get("gpu"):
-            rows[-1] += [
-                _cell(gpu["sm_mhz"], "d"),
-                _cell(gpu["watts"], ".0f"),
-                _cell(gpu["joules_per_row"], ".0f", 1e9),
-            ]
+    """Return the lines of one method's table: the headings, and then a line for each point."""
+    cells = [_cells(point, error) for point in points]
+    rows = [list(cells[0]), *(list(row.values()) for row in cells)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
 
 def _verdict(label: str, points: list[Point]) -> str:
-    if (best := quickest(points)) is None:
+    """Return a line that names a method's best q, or says why none can be named."""
+    best = quickest(points)
+    if best is None:
         return f"No q reached the error{label} in time; raise the error, or take a better conditioned A."
     if too_noisy(points):
         return (
@@ -68,14 +86,17 @@ def _verdict(label: str, points: list[Point]) -> str:
 
 
 def table(report: dict[str, Any]) -> str:
-    """The report as text."""
+    """Return the report as text."""
     lines = [
         f"{report['m']:,} x {report['n']:,} {report['dtype']}, back end {report['backend']}, {report['hardware']}",
         f"A @ x: {report['bandwidth_gb_per_s']:.1f} GB/s. Not in the timings: compilation "
         f"{report['compile_seconds']:.2f} s, transfer {report['transfer_seconds']:.2f} s.",
     ]
     for label, points in _methods(report).items():
-        lines += ["", "With momentum:"] * bool(label) + _rows(points, report["error"]) + [_verdict(label, points)]
+        if label:
+            lines += ["", "With momentum:"]
+        lines += _rows(points, report["error"])
+        lines.append(_verdict(label, points))
     return "\n".join(lines)
 
 
@@ -85,9 +106,10 @@ def save(report: dict[str, Any], path: str | os.PathLike[str]) -> None:
         file.write(json.dumps(report, indent=1).encode() + b"\n")
 
 
-def _draw(panels: Any, points: list[Point], label: str, colour: str) -> None:
-    """One method. Fewer threads are paler."""
-    (iterations, duration, speed), limits = panels, list(dict.fromkeys(point["threads"] for point in points))
+def _plot_method(panels: Any, points: list[Point], label: str, colour: str) -> None:
+    """Draw one method's curves in the three panels. The curves for fewer threads are paler."""
+    iterations, duration, speed = panels
+    limits = list(dict.fromkeys(point["threads"] for point in points))
     for number, limit in enumerate(limits, 1):
         own = [point for point in points if point["threads"] == limit]
         fields = "q", "iterations_to_error", "iterations_in_theory", "seconds_to_error", "gb_per_s", "spread"
@@ -96,6 +118,7 @@ def _draw(panels: Any, points: list[Point], label: str, colour: str) -> None:
         name = label if limit is None else f"{label}, {limit} thread{'s' * (limit > 1)}"
         duration.plot(qs, 1e3 * seconds, label=name, **style)
         speed.errorbar(qs, rates, rates * np.minimum(spreads / 2, 1), **style)
+    # The iterations do not depend on the threads, so those of the last limit serve.
     iterations.plot(qs, needed, label=label, **style)
     if np.isfinite(theory).any():
         iterations.plot(qs, theory, color=colour, linestyle=":", label="in theory")
@@ -107,7 +130,7 @@ def plot(report: dict[str, Any], path: str | os.PathLike[str]) -> None:
     with figures.figure(Path(path), 3) as panels:
         iterations, duration, speed = panels
         for number, (label, points) in enumerate(methods.items()):
-            _draw(panels, points, f"RKA{label}", f"C{number}")
+            _plot_method(panels, points, f"RKA{label}", f"C{number}")
         scale = "log" if any(map(quickest, methods.values())) else "linear"
         iterations.set(yscale=scale, ylabel=f"iterations to an error of {report['error']:g}")
         duration.set(yscale=scale, ylabel=f"ms to an error of {report['error']:g}")
@@ -120,4 +143,6 @@ def plot(report: dict[str, Any], path: str | os.PathLike[str]) -> None:
             panel.legend()
         condition = f", condition {report['condition']:g}," if (report.get("condition") or 1) > 1 else ""
         title = f"{report['m']:,} × {report['n']:,} {report['dtype']}{condition} on {report['hardware']}"
-        speed.figure.suptitle(title + " (too noisy to tell the best q)" * any(map(too_noisy, methods.values())))
+        if any(map(too_noisy, methods.values())):
+            title += " (too noisy to tell the best q)"
+        speed.figure.suptitle(title)

@@ -17,21 +17,31 @@ from .._verify import normal
 from ..backends.base import Computed, Host, is_sparse, spans, stored_dtype
 from ..backends.row_source import RowSource
 
+#: A made-up A is filled in blocks of this many entries, so that no temporary array is as large as A.
+_BLOCK_ENTRIES = 1 << 22
+#: The caller's A is multiplied in blocks of this many rows, so that it is never widened to double precision whole.
+_BLOCK_ROWS = 1 << 16
+
 
 class System(NamedTuple):
+    """A consistent system A x = b on the host, with its solution."""
+
     A: Any
     b: Host
     solution: Host  # the one of least norm, which is where RKA goes from zero
 
 
 def made_up(m: int, n: int, dtype: Any, condition: float, seed: int) -> System:
-    """Gaussian rows, with singular values that fall geometrically by that factor."""
-    rng, A = np.random.default_rng(seed), np.empty((m, n), dtype)
+    """Return a system with Gaussian rows, whose singular values fall geometrically by about the factor `condition`."""
+    rng = np.random.default_rng(seed)
+    A = np.empty((m, n), dtype)
     solution = normal(rng, n, np.result_type(dtype, float))
-    b, mix = np.empty(m, solution.dtype), None
+    b = np.empty(m, solution.dtype)
+    mix = None
     if condition > 1:
-        mix = np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(normal(rng, (n, n), solution.dtype))[0]
-    for span in spans(m, 2**22 // n):
+        singular_values = np.geomspace(1, 1 / condition, n)
+        mix = singular_values[:, None] * np.linalg.qr(normal(rng, (n, n), solution.dtype))[0]
+    for span in spans(m, _BLOCK_ENTRIES // n):
         rows = normal(rng, A[span].shape, dtype)
         A[span] = rows if mix is None else rows @ mix
         b[span] = A[span] @ solution
@@ -39,7 +49,7 @@ def made_up(m: int, n: int, dtype: Any, condition: float, seed: int) -> System:
 
 
 def on_matrix(matrix: Any, backend: str, seed: int) -> System:
-    """b is A times a random vector."""
+    """Return a system for the caller's A, given as an array or a path. b is A times a random vector."""
     if isinstance(matrix, str | os.PathLike):
         matrix = read_matrix(Path(matrix), Dialect(), Selection(), drop_missing=False)[0]
     A = arrays.to_host(arrays.adopt("matrix", matrix, sparse=True))
@@ -50,7 +60,8 @@ def on_matrix(matrix: Any, backend: str, seed: int) -> System:
     if not is_sparse(A):
         A = A.read(0, A.shape[0]) if isinstance(A, RowSource) else np.require(A, stored_dtype(A.dtype), ["C", "E"])
     x = normal(np.random.default_rng(seed), A.shape[1], np.result_type(A.dtype, float))
-    b = np.nan_to_num(np.concatenate([A[span] @ x for span in spans(A.shape[0], 1 << 16)]))  # `solve` names a bad entry
+    b = np.concatenate([A[span] @ x for span in spans(A.shape[0], _BLOCK_ROWS)])
+    b = np.nan_to_num(b)  # if an entry of A is not finite, `solve` should name that one, and not one of b
     solution = solve(A, b, seed=seed, backend=backend).x
     if not solution.any():
         raise ValueError("matrix is zero, so there is nothing to solve")

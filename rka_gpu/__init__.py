@@ -24,7 +24,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """These need SciPy's linear operators, scikit-learn and PyTorch, which take long to import."""
+    """Import a subpackage on first use: SciPy's linear operators, scikit-learn and PyTorch take long to load."""
     if name in ("tomography", "estimators", "torch"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

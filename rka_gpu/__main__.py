@@ -1,3 +1,5 @@
+"""The entry point of ``python -m rka_gpu``, which runs the ``rka-gpu`` command."""
+
 import sys
 
 from ._cli import main

@@ -9,9 +9,11 @@ from typing import Any
 
 
 class Nvml:
+    """A connection to NVML, which gives None for every reading if the library cannot be started."""
+
     def __init__(self) -> None:
         self.library: Any = None
-        #: Why there are no readings at all, if so.
+        #: Why the library could not be started, or None if it was.
         self.problem: str | None = None
         try:
             library = importlib.import_module("pynvml")
@@ -25,6 +27,7 @@ class Nvml:
             self.problem = str(error)
 
     def read(self, function: str, *arguments: Any) -> Any:
+        """Return the result of the NVML function of that name, or None if it fails or some argument is None."""
         if self.library is None or any(argument is None for argument in arguments):
             return None
         try:
@@ -33,22 +36,23 @@ class Nvml:
             return None
 
     def handles(self) -> list[Any]:
-        return [self.read("nvmlDeviceGetHandleByIndex", i) for i in range(self.read("nvmlDeviceGetCount") or 0)]
+        """Return a handle for each GPU."""
+        count = self.read("nvmlDeviceGetCount") or 0
+        return [self.read("nvmlDeviceGetHandleByIndex", i) for i in range(count)]
 
     def handle(self, pci_bus_id: str) -> Any:
-        """CUDA and NVML number devices differently, so only the bus identifies one."""
+        """Return the handle of the GPU at a PCI address. An index would not do: CUDA and NVML count differently."""
         return self.read("nvmlDeviceGetHandleByPciBusId", pci_bus_id)
 
     def energy(self, handle: Any) -> float | None:
-        """Joules since the driver was loaded."""
+        """Return the joules that the GPU has used since the driver was loaded."""
         millijoules = self.read("nvmlDeviceGetTotalEnergyConsumption", handle)
         return None if millijoules is None else millijoules / 1000
 
     def describe(self, handle: Any) -> dict[str, Any]:
-        memory, milliwatts = (
-            self.read("nvmlDeviceGetMemoryInfo", handle),
-            self.read("nvmlDeviceGetPowerUsage", handle),
-        )
+        """Return the GPU's name and memory, and its clock rates and power at this moment."""
+        memory = self.read("nvmlDeviceGetMemoryInfo", handle)
+        milliwatts = self.read("nvmlDeviceGetPowerUsage", handle)
         return {
             "name": self.read("nvmlDeviceGetName", handle),
             "memory_bytes": None if memory is None else int(memory.total),
@@ -60,6 +64,7 @@ class Nvml:
 
 @contextmanager
 def opened() -> Iterator[Nvml]:
+    """Yield a connection to NVML, and shut it down afterwards."""
     nvml = Nvml()
     try:
         yield nvml

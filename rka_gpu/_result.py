@@ -49,7 +49,7 @@ class Status(enum.Enum):
 
 @dataclass(frozen=True)
 class Deferred:
-    """In place of a field of a `Result`, until that is first read."""
+    """A stand-in for a field of a `Result`. `compute` gives the field's value when it is first read."""
 
     compute: Callable[[], Any]
 
@@ -107,13 +107,15 @@ class Result:
     seed: int
     history: Any
     elapsed: float
-    rank: Any = None  # which also serves a result that was pickled without one
+    rank: Any = None  # the default also serves a result that was pickled without this field
 
     def __getattribute__(self, name: str) -> Any:
+        """Compute and store a `Deferred` field when it is read. Reading `__dict__`, as pickle does, computes all."""
         value = object.__getattribute__(self, name)
         if isinstance(value, Deferred):
             with np.errstate(all="ignore"):
-                object.__setattr__(self, name, value := value.compute())
+                value = value.compute()
+            object.__setattr__(self, name, value)
         elif name == "__dict__":
             for field in list(value):
                 getattr(self, field)
@@ -127,11 +129,14 @@ class Result:
             status, worst = self.status.name, ""
         else:
             counts = Counter(status.name for status in np.ravel(self.status))
-            status, worst = ", ".join(f"{count} {name}" for name, count in counts.items()), "largest "
+            status = ", ".join(f"{count} {name}" for name, count in counts.items())
+            worst = "largest "
+        residual_norm = np.fmax.reduce(np.ravel(self.residual_norm), initial=0)
+        error_estimate = np.fmax.reduce(np.ravel(self.error_estimate), initial=0)
         return (
             f"Result({status}: x of shape {tuple(self.x.shape)}, "
-            f"{worst}residual_norm={np.fmax.reduce(np.ravel(self.residual_norm), initial=0):.6g}, "
-            f"{worst}error_estimate={np.fmax.reduce(np.ravel(self.error_estimate), initial=0):.2g},\n"
+            f"{worst}residual_norm={residual_norm:.6g}, "
+            f"{worst}error_estimate={error_estimate:.2g},\n"
             f"       method={self.method!r}, backend={self.backend!r}, iterations={self.iterations}, "
             f"passes={self.passes:.3g}, elapsed={self.elapsed:.3g} s)"
         )

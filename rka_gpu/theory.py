@@ -28,11 +28,14 @@ __all__ = [
     "theorem1_bound",
 ]
 
-_RANGES = {"q": (1.0, np.inf), "s_min": (0.0, 1 + 1e-9), "s_max": (0.0, 1 + 1e-9)}
+#: s_min ≤ s_max ≤ 1 has to hold only to within this factor, since computed values have rounding errors.
+_SLACK = 1 + 1e-9
+#: The least and the largest value of each argument that has to be more than just non-negative.
+_RANGES = {"q": (1.0, np.inf), "s_min": (0.0, _SLACK), "s_max": (0.0, _SLACK)}
 
 
 def _checked(**arguments: Any) -> list[Any]:
-    """The arguments as float arrays, each within its range: non-negative unless `_RANGES` says more."""
+    """Return the arguments as float arrays, in order. Raise ValueError if one is not finite, or is out of range."""
     values = {}
     for name, given in arguments.items():
         value = arrays.adopt(name, given)
@@ -42,7 +45,7 @@ def _checked(**arguments: Any) -> list[Any]:
             wanted = f"finite and at least {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
             raise ValueError(f"{name} must be {wanted}, not {given}")
         values[name] = value.astype(float)
-    if np.any(values.get("s_min", 0) > values.get("s_max", np.inf) * (1 + 1e-9)):
+    if np.any(values.get("s_min", 0) > values.get("s_max", np.inf) * _SLACK):
         raise ValueError("s_min must not exceed s_max")
     if not np.all(values.get("frobenius_norm", 1)):
         raise ValueError("frobenius_norm must be positive, not 0")
@@ -50,11 +53,12 @@ def _checked(**arguments: Any) -> list[Any]:
 
 
 def _plain(value: Any) -> Any:
+    """Return a scalar as a Python float, and an array as it is."""
     return value if np.ndim(value) else float(value)
 
 
 def spectrum(A: Any) -> tuple[Any, Any]:
-    """``(s_min, s_max)`` of a dense or sparse matrix, or of each in a batch. Costs a QR factorisation."""
+    """Return ``(s_min, s_max)`` of a dense or sparse matrix, or of each in a batch. It costs a QR factorisation."""
     with np.errstate(all="ignore"):
         matrix = load_matrix(A, "numpy", Group(), {})
         low, high = _spectrum.exact_spectrum(matrix, matrix.row_norms()[0])
@@ -66,30 +70,32 @@ def spectrum(A: Any) -> tuple[Any, Any]:
 
 
 def optimal_alpha(q: Any, s_min: Any, s_max: Any) -> Any:
-    """The α that minimises `rate` (Theorem 2). For ill-conditioned A it lies on the edge of divergence."""
+    """Return the α that minimises `rate` (Theorem 2). For ill-conditioned A it lies on the edge of divergence."""
     return _plain(_spectrum.optimal_alpha(*_checked(q=q, s_min=s_min, s_max=s_max)))
 
 
 def richtarik_takac_alpha(q: Any, s_max: Any) -> Any:
-    """The more cautious α of Richtárik and Takáč."""
+    """Return the α of Richtárik and Takáč, which is more cautious than `optimal_alpha` and does not need s_min."""
     return _plain(_spectrum.richtarik_takac_alpha(*_checked(q=q, s_max=s_max)))
 
 
 def rate(alpha: Any, q: Any, s_min: Any, s_max: Any) -> Any:
-    """The factor on the squared error per iteration in Corollary 1 (row-norm sampling, w_i = α)."""
+    """Return the factor on the squared error per iteration in Corollary 1 (row-norm sampling, w_i = α)."""
     alpha, q, s_min, s_max = _checked(alpha=alpha, q=q, s_min=s_min, s_max=s_max)
-    at_ends = [(1 - alpha * s) ** 2 + alpha**2 / q * (1 - s) * s for s in (s_min, s_max)]  # convex in s
+    at_ends = [(1 - alpha * s) ** 2 + alpha**2 / q * (1 - s) * s for s in (s_min, s_max)]  # it is convex in s
     return _plain(np.maximum(*at_ends))
 
 
 def _noise(alpha: Any, q: Any, residual_norm: Any, frobenius_norm: Any) -> Any:
+    """Return the term that each iteration adds to the bound of Corollary 1: (α² / q) ‖r*‖² / ‖A‖_F²."""
     alpha, q, residual, size = _checked(alpha=alpha, q=q, residual_norm=residual_norm, frobenius_norm=frobenius_norm)
     return alpha**2 / q * (residual / size) ** 2
 
 
 def horizon(alpha: Any, q: Any, s_min: Any, s_max: Any, residual_norm: Any, frobenius_norm: Any) -> Any:
-    """The limit of `corollary1_bound`, for a least-squares residual ‖r*‖. Infinite if `rate` ≥ 1."""
-    gap, noise = 1 - rate(alpha, q, s_min, s_max), _noise(alpha, q, residual_norm, frobenius_norm)
+    """Return the limit of `corollary1_bound`, for a least-squares residual ‖r*‖. It is infinite if `rate` ≥ 1."""
+    gap = 1 - rate(alpha, q, s_min, s_max)
+    noise = _noise(alpha, q, residual_norm, frobenius_norm)
     return _plain(np.where(gap > 0, noise / np.where(gap > 0, gap, 1), np.inf))
 
 
@@ -102,7 +108,7 @@ def theorem1_bound(
     weighted_residual_norm: Any,
     frobenius_norm: Any,
 ) -> Any:
-    """The bound after one more iteration, for any coupled sampling and weights.
+    """Return the bound after one more iteration, for any coupled sampling and weights.
 
     `error_norm` is the current ‖x − x*‖, and `weighted_residual_norm` is (Σ w_i |b_i − A_i x|²)^½.
     """
@@ -115,9 +121,11 @@ def theorem1_bound(
         weighted_residual_norm=weighted_residual_norm,
         frobenius_norm=frobenius_norm,
     )
+    # The factor is the modulus of a quadratic in s, so it is largest at an end of the spectrum or at the vertex.
     vertex = np.clip(q / np.maximum(alpha * (q - 1), 1e-300), s_min, s_max)
     low, middle, high = (abs((1 - alpha * s) ** 2 - (alpha * s) ** 2 / q) for s in (s_min, vertex, s_max))
-    return _plain(np.maximum(np.maximum(low, high), middle) * error**2 + alpha / q * (residual / size) ** 2)
+    factor = np.maximum(np.maximum(low, high), middle)
+    return _plain(factor * error**2 + alpha / q * (residual / size) ** 2)
 
 
 def corollary1_bound(
@@ -130,24 +138,25 @@ def corollary1_bound(
     frobenius_norm: Any,
     iterations: Any = 1,
 ) -> Any:
-    """The bound after some iterations from an error `error_norm`, for row-norm sampling and w_i = α.
+    """Return the bound after some iterations from an error `error_norm`, for row-norm sampling and w_i = α.
 
     `residual_norm` is that of the least-squares solution, ‖r*‖.
     """
     error, k = _checked(error_norm=error_norm, iterations=iterations)
-    factor, noise = np.asarray(rate(alpha, q, s_min, s_max)), _noise(alpha, q, residual_norm, frobenius_norm)
+    factor = np.asarray(rate(alpha, q, s_min, s_max))
+    noise = _noise(alpha, q, residual_norm, frobenius_norm)
     with np.errstate(all="ignore"):
         series = np.where(factor == 1, k, (1 - factor**k) / (1 - factor))
         return _plain(factor**k * error**2 + np.where(noise > 0, noise * series, 0))
 
 
 def corollary2_bound(s_min: Any, error_norm: Any, residual_norm: Any, frobenius_norm: Any, iterations: Any = 1) -> Any:
-    """`corollary1_bound` for plain randomized Kaczmarz: q = 1 and α = 1."""
+    """Return `corollary1_bound` for plain randomized Kaczmarz: q = 1 and α = 1."""
     return corollary1_bound(1, 1, s_min, s_min, error_norm, residual_norm, frobenius_norm, iterations)
 
 
 def corollary3_bound(A: Any, weights: Any, alpha: float, q: int, error_norm: Any, iterations: Any = 1) -> Any:
-    """The bound after some iterations on a consistent system, for any coupled sampling and weights.
+    """Return the bound after some iterations on a consistent system, for any coupled sampling and weights.
 
     `A` is a dense matrix, and `weights` are the w_i of Algorithm 1, α included.
     """
@@ -160,5 +169,7 @@ def corollary3_bound(A: Any, weights: Any, alpha: float, q: int, error_norm: Any
     rank = int((sigma > sigma[0] * max(A.shape) * np.finfo(sigma.dtype).eps).sum())
     s = sigma[:rank] ** 2 / (sigma**2).sum()
     rows = U[:, :rank] * np.sqrt(s)  # A / ‖A‖_F in the basis of its right singular vectors
-    step = np.diag((1 - alpha * s) ** 2 - (alpha * s) ** 2 / q) + alpha / q * (rows.conj().T * w) @ rows
+    diagonal_term = np.diag((1 - alpha * s) ** 2 - (alpha * s) ** 2 / q)
+    weighted_term = alpha / q * (rows.conj().T * w) @ rows
+    step = diagonal_term + weighted_term  # an iteration takes ‖e‖² to eᴴ step e, on average
     return _plain(np.linalg.norm(step, 2) ** k * error**2)

@@ -1,4 +1,4 @@
-"""Levels of a category that are probably not meant as such."""
+"""Finding the levels (distinct values) of a categorical column that are probably missing values or misspellings."""
 
 from __future__ import annotations
 
@@ -8,13 +8,17 @@ from collections import defaultdict
 from .numerals import is_missing, is_number, parse
 
 
-def gaps_among_codes(levels: list[str]) -> list[int]:
-    """The levels that mark a missing number, as SAS and Stata's full stop does, where all others are numbers."""
-    gaps = [code for code, level in enumerate(levels) if not is_number(level)]
-    return gaps if len(gaps) < len(levels) and all(is_missing(levels[code]) for code in gaps) else []
+def missing_marks(levels: list[str]) -> list[int]:
+    """Return the indices of the levels that mark a missing number, such as the full stop of SAS and Stata.
+
+    The list is empty unless there are other levels, and all of those are numbers.
+    """
+    marks = [code for code, level in enumerate(levels) if not is_number(level)]
+    return marks if len(marks) < len(levels) and all(is_missing(levels[code]) for code in marks) else []
 
 
-def _spelling(level: str) -> object:
+def _normalised(level: str) -> str:
+    """Return the spelling that levels share if they look alike. "1.0" becomes "1", but "1.5" keeps its point."""
     number = parse(level, "point") if "." in level else None
     if number is not None and number.real % 1 == 0:
         return level.partition(".")[0]
@@ -23,8 +27,8 @@ def _spelling(level: str) -> object:
 
 
 def look_alikes(levels: list[str]) -> list[list[str]]:
-    """Groups that differ only in case, Unicode form, spacing or full stops."""
+    """Return the groups of levels that differ only in case, Unicode form, spacing or full stops."""
     groups = defaultdict(list)
     for level in levels:
-        groups[_spelling(level)].append(level)
+        groups[_normalised(level)].append(level)
     return [group for group in groups.values() if len(group) > 1]

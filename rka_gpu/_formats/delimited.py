@@ -1,7 +1,10 @@
-"""Text tables, as pandas, R, spreadsheets and people save them.
+"""Reading text tables, as pandas, R, spreadsheets and people save them.
 
 A line is skipped in silence only if it is empty or is the header. Titles and comments are skipped with a warning.
 Any other cell that is not what its column needs is an error, with its line, its column and the option that helps.
+
+The first lines settle the delimiter and the layout. The text is then parsed a block at a time, and is not kept. A
+*record* is a row of data, and a *slot* is a column's place among the columns that are read.
 """
 
 from __future__ import annotations
@@ -11,10 +14,9 @@ import os
 import re
 from collections import deque
 from collections.abc import Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -23,62 +25,85 @@ from .._inputs.memory import require_memory
 from ..backends.base import Host
 from .dialect import SAMPLE_ROWS, Dialect, Row, all_rows, find_decimal, find_delimiter, split_rows, tidy, usual_decimal
 from .layout import find_layout
-from .numerals import NO_CATEGORY, TRUTH, is_infinite, is_missing, is_number, parse, unit_sign
+from .numerals import MISSING_CATEGORY, TRUTH, is_infinite, is_missing, is_number, parse, unit_sign
 from .records import Records, by_columns, by_rows
 from .source import Cells, Column, Request, Use, label_of
 from .text import LONGEST_LINE, MOST_PADDING, Block, blocks, encoding_of, warn
 
-#: The first lines, from which the layout is told: at most this many, and few more than fill these characters.
-_HEAD_LINES, _HEAD_CHARACTERS = 50 * SAMPLE_ROWS, 1 << 18
+#: The layout is told from the *head* of the file, which has at most this many lines, since many may be empty.
+_HEAD_LINES = 50 * SAMPLE_ROWS
+#: The head ends once it has this many characters, which bounds the work on a wide table.
+_HEAD_CHARACTERS = 1 << 18
+#: However long the lines are, the head goes on until it has this many.
+_LEAST_HEAD_LINES = 6
 #: The last record is looked for among this many lines.
 _LAST_LINES = 50
+#: The number of threads that parse blocks, which is also the number of blocks that are parsed ahead.
 _THREADS = min(os.cpu_count() or 1, 4)
 #: The numbers are held this many times while A is made of them.
 _COPIES = 2
-#: An empty line or a comment counts as this many characters of padding, and each record allows for the second number.
-_SKIPPED_LINE, _PADDING_A_RECORD = 32, 256
+#: An empty line or a comment counts as this many characters towards `MOST_PADDING`, which is then 2 million lines.
+_PADDING_PER_SKIPPED_LINE = 32
+#: Each record allows for this many more characters of padding, which is 8 skipped lines.
+_PADDING_PER_RECORD = 256
+#: A warning lists this many of the lines that were skipped.
+_MOST_LISTED = 10
+#: The format of the progress bar.
+_BAR_FORMAT = "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
 
 
-class _OtherMark(Exception):
-    """A cell has the decimal mark that was not guessed."""
+class _OtherDecimalMark(Exception):
+    """A cell has the decimal mark that was not guessed, so the table has to be read again."""
 
 
 def _head(text: str) -> list[str]:
-    lines, size, filled = text.split("\n", _HEAD_LINES)[:-1], 0, 0
+    """Return the first lines of `text`, from which the delimiter and the layout are told."""
+    lines = text.split("\n", _HEAD_LINES)[:-1]
+    size = filled = 0
     for count, line in enumerate(lines, 1):
-        size, filled = size + len(line), filled + bool(line)
-        if size > _HEAD_CHARACTERS and filled > 5:
+        size += len(line)
+        filled += bool(line)
+        if size > _HEAD_CHARACTERS and filled >= _LEAST_HEAD_LINES:
             return lines[:count]
     return lines
 
 
 class TextTable:
-    """`known` are names that the header should have."""
+    """A text file as a `Source`. `known` are the names of columns that the user gave, which help to find the header."""
 
     def __init__(self, path: Path, dialect: Dialect, known: Collection[str]) -> None:
         self.path, self.dialect = path, dialect
         self.encoding = dialect.encoding or encoding_of(path)
-        source, text = self._blocks(), ""
-        while (len(text) < _HEAD_CHARACTERS or len(text.split("\n", 6)) < 7) and (block := next(source, None)):
+        text = ""
+        for block in self._blocks():
             text += block.text
-        lines = _head(text) or [""]
+            if len(text) >= _HEAD_CHARACTERS and text.count("\n") >= _LEAST_HEAD_LINES:
+                break
+        self._lines = lines = _head(text) or [""]
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # Excel's own convention
-            lines[0], dialect = "", dialect._replace(delimiter=dialect.delimiter or declared[1])
+            lines[0] = ""
+            dialect = dialect._replace(delimiter=dialect.delimiter or declared[1])
         self.delimiter = find_delimiter(lines, dialect)
         self.layout = layout = find_layout(lines, self.delimiter, dialect.header, known)
-        self._start, self.named = max(layout.start, bool(declared)), layout.names is not None
+        #: The number of lines before the first record.
+        self._start = max(layout.start, bool(declared))
+        self.named = layout.names is not None
         names = layout.names or [""] * len(layout.columns)
-        margin, self._lines = layout.columns.start * (not self.named), lines
+        margin = 0 if self.named else layout.columns.start
         self.columns = [
             Column(" ".join(name.split()), j + 1, j in layout.text, margin)
             for j, name in zip(layout.columns, names, strict=True)
         ]
-        #: None while nothing has shown it.
+        #: The decimal mark, "point" or "comma"; None while nothing has shown it.
         self.decimal = dialect.decimal
 
     def first_numbers(self, j: int) -> list[float]:
-        """R quotes row names, and calls a repeated row "1.1", so those do not count."""
-        records, j = self.layout.records, self.layout.columns[j]
+        """Return the numbers in the first records of column j.
+
+        Return none for a quoted first column: R quotes row names, and calls a repeated row "1.1", which is no fraction.
+        """
+        records = self.layout.records
+        j = self.layout.columns[j]
         lines = (self._lines[row.line - 1] for row in records)
         if not j and any(line.startswith('"') and not line.endswith('"') for line in lines):
             return []
@@ -86,12 +111,12 @@ class TextTable:
         return [(parse(cell, "point") or parse(cell, "comma") or 0).real for cell in cells]
 
     def _blocks(self) -> Iterator[Block]:
-        """Unless the user named the encoding, a byte that does not fit it is shown by its number, and so is kept."""
+        """Yield the file's text in blocks. A byte that does not fit a guessed encoding is kept as an escape."""
         errors = "strict" if self.dialect.encoding else "backslashreplace"
         return blocks(self.path, self.encoding, errors, math.inf if self.dialect.delimiter else LONGEST_LINE)
 
     def _body(self) -> Iterator[Block]:
-        """Blocks from the first record on."""
+        """Yield the text in blocks, from the first record on."""
         left = self._start
         for block in self._blocks():
             *skipped, rest = block.text.split("\n", left)
@@ -100,100 +125,145 @@ class TextTable:
                 yield block._replace(text=rest)
 
     def _rows(self) -> Iterator[Row]:
+        """Yield all rows from the first record on."""
         lines = (line for block in self._body() for line in block.text[:-1].split("\n"))
         return all_rows(lines, self.delimiter, self._start)
 
     def read(self, request: Request) -> Cells:
+        """Return the requested columns as numbers. Raise ValueError at a cell that the request does not allow.
+
+        If the first records show no decimal mark, the usual one is tried. Should a later cell contradict it, the mark
+        is told from the whole table, which is then read again.
+        """
         numeric = [j for j, use in zip(self.layout.columns, request.uses, strict=True) if use == Use.NUMBER]
         self.decimal = self.decimal or find_decimal(self.layout.records, numeric, self.delimiter, whole=False)
-        with suppress(_OtherMark):
+        with suppress(_OtherDecimalMark):
             return self._read(request)
         self.decimal = find_decimal(self._rows(), numeric, self.delimiter, whole=True)
         return self._read(request)
 
-    def _regular(self, request: Request) -> Iterator[tuple[Block, Records | None]]:
-        """Each block, with its records if it is regular. Threads keep a few blocks ahead."""
-        decimal, ahead = self.decimal or usual_decimal(self.delimiter), deque[Any]()
+    def _parsed_by_arrow(self, request: Request) -> Iterator[tuple[Block, Records | None]]:
+        """Yield each block with its records, or with None if Arrow cannot parse it. Threads keep a few blocks ahead."""
+        decimal = self.decimal or usual_decimal(self.delimiter)
+        ahead: deque[tuple[Block, Future[Records | None]]] = deque()
         with ThreadPoolExecutor(_THREADS) as pool:
             for block in self._body():
                 job = pool.submit(by_columns, block.text, self.delimiter, decimal, self.layout.columns, request.uses)
                 ahead.append((block, job))
                 if len(ahead) > _THREADS:
-                    yield ahead[0][0], ahead.popleft()[1].result()
+                    block, job = ahead.popleft()
+                    yield block, job.result()
             yield from ((block, job.result()) for block, job in ahead)
 
     def _records(self, request: Request, used: list[int]) -> Iterator[tuple[Block, Records]]:
+        """Yield each block with its records, numbered by their lines in the file.
+
+        Raise ValueError if empty lines and comments are out of all proportion to the records.
+        """
         columns, line, padding = self.layout.columns, self._start, 0
-        for block, found in self._regular(request):
+        for block, found in self._parsed_by_arrow(request):
             if found is None:
                 found = by_rows(block.text, line, self.delimiter, columns, [columns[j] for j in used])
             else:
                 found = found._replace(lines=line + found.lines, last_line=line + found.last_line)
-            skipped = found.last_line - line - len(found.lines)
-            padding += max(_SKIPPED_LINE * skipped, len(block.text) * (not len(found.lines)))
-            padding, line = padding - _PADDING_A_RECORD * len(found.lines), found.last_line
+            count = len(found.lines)
+            skipped = found.last_line - line - count
+            padding += max(_PADDING_PER_SKIPPED_LINE * skipped, 0 if count else len(block.text))
+            padding -= _PADDING_PER_RECORD * count
+            line = found.last_line
             if padding > MOST_PADDING:
                 raise ValueError(f"line {line:,}: nearly all lines up to here are empty or comments; remove them")
             yield block, found
 
     def _read(self, request: Request) -> Cells:
+        """Read the table once, with the current decimal mark."""
         used = [j for j, use in enumerate(request.uses) if use]
         levels: dict[int, dict[str, int]] = {j: {} for j in used if request.uses[j] == Use.CATEGORY}
-        parts, gaps, skipped = [], [], list(self.layout.titles)
-        count, last_line, held, skips = 0, self._start, 0, len(skipped)
-        last, layout = "", "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
-        with tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None) as bar:
+        parts, empty_runs = [], []
+        count = held_bytes = 0
+        last_line = self._start  # of the latest record
+        last_block = ""  # the text of the latest block that has a record
+        skipped_lines = list(self.layout.titles)
+        skipped_count = len(skipped_lines)
+        with tqdm(total=1.0, bar_format=_BAR_FORMAT, delay=1, leave=False, disable=None) as bar:
             for block, found in self._records(request, used):
-                parts.append(self._converted(found, request, used, levels, first=not count))
-                before, lines = np.flatnonzero(found.empties), np.append(last_line, found.lines)
-                gaps.append(np.column_stack([count + before, found.empties[before], lines[before] + 1]))
-                count, last_line, held = count + len(found.lines), lines[-1], held + parts[-1].nbytes
-                skipped, skips = (skipped + found.comments)[:10], skips + len(found.comments)
-                if len(parts) & (len(parts) - 1) == 0 or len(parts) % 64 == 0:
-                    require_memory(_COPIES * held / block.share - held, "this table, to judge by its start,")
-                last = block.text if len(found.lines) else last
+                parts.append(self._to_numbers(found, request, used, levels, first=not count))
+                held_bytes += parts[-1].nbytes
+
+                before = np.flatnonzero(found.empties)  # the block's records before each run of empty rows
+                lines = np.append(last_line, found.lines)
+                empty_runs.append(np.column_stack([count + before, found.empties[before], lines[before] + 1]))
+                count += len(found.lines)
+                last_line = lines[-1]
+                if len(found.lines):
+                    last_block = block.text
+                skipped_lines = (skipped_lines + found.comments)[:_MOST_LISTED]
+                skipped_count += len(found.comments)
+
+                # Extrapolate to the whole file after 1, 2, 4, … blocks, and after every 64th.
+                if len(parts).bit_count() == 1 or len(parts) % 64 == 0:
+                    still_needed = _COPIES * held_bytes / block.share - held_bytes
+                    require_memory(still_needed, "this table, to judge by its start,")
                 bar.update(block.share - bar.n)
         if not count:
             raise ValueError(f"line {self._start + 1}, column 1: no row of numbers was found")
         if self.encoding == "cp1252" and not self.dialect.encoding:
             warn(self.path, "it is not UTF-8, so it is read as cp1252; if names look wrong, pass --encoding")
-        if skipped:
-            listed = ", ".join(map(str, skipped)) + f" and {skips - 10} more" * (skips > 10)
+        if skipped_lines:
+            listed = ", ".join(map(str, skipped_lines))
+            if skipped_count > _MOST_LISTED:
+                listed += f" and {skipped_count - _MOST_LISTED} more"
             warn(self.path, f"skipped as a title or comment: line {listed}")
-        ending = [row.cells for row in split_rows(last.split("\n")[-_LAST_LINES:], self.delimiter) if not row.comment]
-        named = {j: list(names) for j, names in levels.items()}
-        return Cells(np.concatenate(parts), named, np.concatenate(gaps), tuple(ending[-1]) if ending else ())
+        level_names = {j: list(codes) for j, codes in levels.items()}
+        return Cells(np.concatenate(parts), level_names, np.concatenate(empty_runs), self._last_record(last_block))
+
+    def _last_record(self, text: str) -> tuple[str, ...]:
+        """Return the cells of the last row of `text` that is neither empty nor a comment."""
+        rows = [row for row in split_rows(text.split("\n")[-_LAST_LINES:], self.delimiter) if not row.comment]
+        return tuple(rows[-1].cells) if rows else ()
 
     def _number(self, cell: str, request: Request) -> float | complex | None:
+        """Return the value of a cell in a numeric column, or None if the request does not allow the cell."""
         decimal = self.decimal or usual_decimal(self.delimiter)
         value = TRUTH.get(cell, parse(cell, decimal))
-        if not self.decimal and (value is None or ("." if decimal == "comma" else ",") in cell) and is_number(cell):
-            raise _OtherMark
+        other_mark = "." if decimal == "comma" else ","
+        if not self.decimal and (value is None or other_mark in cell) and is_number(cell):
+            raise _OtherDecimalMark
         if value is None and request.drop_missing and is_missing(cell):
             return math.nan
-        return float(cell) if value is None and request.takes_infinity and is_infinite(cell) else value
+        if value is None and request.takes_infinity and is_infinite(cell):
+            return float(cell)
+        return value
 
-    def _converted(
+    def _to_numbers(
         self, found: Records, request: Request, used: list[int], levels: dict[int, dict[str, int]], first: bool
     ) -> Host:
+        """Return the values of a block's records, with the unparsed cells filled in. `first` marks the first records.
+
+        `levels` has the code of each level of each categorical column, and gains those that are new. Raise ValueError
+        at the first cell that the request does not allow.
+        """
+
         def convert(j: int, cell: str) -> float | complex | None:
             if request.uses[j] == Use.NUMBER:
                 return self._number(cell, request)
             if request.uses[j] == Use.LABEL:
-                return label_of(cell) if (value := parse(cell, "point")) is None else value.real
-            if cell in NO_CATEGORY:
+                value = parse(cell, "point")
+                return label_of(cell) if value is None else value.real
+            if cell in MISSING_CATEGORY:
                 return math.nan if request.drop_missing else None
             return levels[j].setdefault(cell, len(levels[j]))
 
         values, faults = found.values, []
-        for slot, rows, cells in found.cells:
-            known = {cell: convert(used[slot], tidy(cell)) for cell in dict.fromkeys(cells)}
-            numbers = list(map(known.__getitem__, cells))
-            if None in known.values():
-                faults.append((rows[at := numbers.index(None)], used[slot], tidy(cells[at])))
+        for slot, rows, cells in found.unparsed:
+            value_of = {cell: convert(used[slot], tidy(cell)) for cell in dict.fromkeys(cells)}
+            numbers = list(map(value_of.__getitem__, cells))
+            if None in value_of.values():
+                at = numbers.index(None)
+                faults.append((rows[at], used[slot], tidy(cells[at])))
             elif numbers:
                 column = np.array(numbers)
-                values = values.astype(np.result_type(values, column), copy=False)
+                values = values.astype(np.result_type(values, column), copy=False)  # a cell may be complex
                 values[rows, slot] = column
         if faults:
             row, j, cell = min(faults)
@@ -204,13 +274,15 @@ class TextTable:
         return values
 
     def _cause(self, cell: str, j: int, request: Request) -> str:
-        column, cause = self.columns[j], f"{cell[:40]!r} is not a finite number"
+        """Return the message that says why a cell of column j cannot be read, and what to do about it."""
+        column = self.columns[j]
+        cause = f"{cell[:40]!r} is not a finite number"
         if is_missing(cell):
-            return (f"{cell!r} marks a gap" if cell else "the cell is empty") + request.missing(j, column)
+            return (f"{cell!r} marks a gap" if cell else "the cell is empty") + request.advice_on_missing(j, column)
         if sign := unit_sign(cell):
             return f"{cause}, because of its {sign!r} sign; save {column.title!r} as plain numbers"
         if is_number(cell):
             return f"{cause} with a decimal {self.decimal}, as the rest of {column.title!r} is read; check --decimal"
-        return (
-            f"{cause}, and {column.title!r} needs one" if is_infinite(cell) else cause + request.not_numeric(j, column)
-        )
+        if is_infinite(cell):
+            return f"{cause}, and {column.title!r} needs one"
+        return cause + request.advice_on_text(j, column)

@@ -1,4 +1,7 @@
-"""The matrix of a regression: the numbers, and dummies for the categories."""
+"""The design matrix of a regression: a table's numeric columns, and dummies for its categorical ones.
+
+A *dummy* is a column that is 1 in the rows that have one level of a category, and 0 elsewhere.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,18 @@ from .memory import require_room
 from .numerals import parse
 from .tables import Table
 
-#: With this many columns for each entry of a row, A is made sparse.
+#: A is made sparse if the dummies give it more than this many columns for each of the table's predictors.
 _SPARSE_RATIO = 16
+#: Numeric columns are copied into a dense A in blocks of rows that have about this many entries.
+_BLOCK_ENTRIES = 2**16
 
 
 def _dummies(codes: Host, levels: list[str], baseline: bool) -> tuple[Host, list[str]]:
-    """Each row's dummy, or −1 for the baseline, and the levels that have one. They are those that occur, sorted."""
+    """Return the index of each row's dummy, and the level of each dummy.
+
+    Each level that occurs gets a dummy, in numerical order if all are numbers, and else by code point. With `baseline`,
+    the first level gets none, and its rows have the index −1.
+    """
     codes = codes.real.astype(np.intp)
     present = np.flatnonzero(np.bincount(codes)).tolist()
     numbers = {code: parse(levels[code], "point") for code in present}
@@ -29,14 +38,17 @@ def _dummies(codes: Host, levels: list[str], baseline: bool) -> tuple[Host, list
 
 
 def from_table(table: Table, intercept: bool) -> tuple[Any, list[str]]:
-    """As in R, each category leaves out its first level; but without an intercept, the first category does not."""
+    """Return the design matrix, dense or CSR, and the names of its columns. It has no column for the intercept.
+
+    As in R, each category leaves out its first level; but without an intercept, the first category keeps all.
+    """
     values = table.values
     names: list[str] = []
-    numbers: dict[int, int] = {}
-    dummies: list[Host] = []
+    numbers: dict[int, int] = {}  # from a column of A to the column of `values` that it copies
+    dummies: list[Host] = []  # for each category, the column of A in which each row has its 1, or −1 for none
     for slot, name in table.predictors.items():
         if slot in table.levels:
-            codes, levels = _dummies(values[:, slot], table.levels[slot], intercept or bool(dummies))
+            codes, levels = _dummies(values[:, slot], table.levels[slot], baseline=intercept or bool(dummies))
             dummies.append(np.where(codes < 0, -1, codes + len(names)))
             names += [f"{name}={level}" for level in levels]
         else:
@@ -44,35 +56,47 @@ def from_table(table: Table, intercept: bool) -> tuple[Any, list[str]]:
             names.append(name)
     if not names and not intercept:
         raise ValueError("there is no column to fit with; check --delimiter and --drop, or add --intercept")
-    shape, width = (len(values), len(names)), len(table.predictors)
+    shape = (len(values), len(names))
+    width = len(table.predictors)
     if list(numbers.items()) == [(j, j) for j in range(values.shape[1])] and shape == values.shape:
-        return values, names
+        return values, names  # the table is A already
     if len(names) > _SPARSE_RATIO * width:
         require_room(shape, entries=len(values) * width)
         return _sparse(values, shape, numbers, dummies), names
     require_room(shape, values.itemsize * shape[0] * shape[1])
+    return _dense(values, shape, numbers, dummies), names
+
+
+def _dense(values: Host, shape: tuple[int, int], numbers: dict[int, int], dummies: list[Host]) -> Host:
+    """Return the design matrix as a NumPy array. `numbers` and `dummies` are as in `from_table`."""
     A = np.zeros(shape, values.dtype)
+    # Columns that are adjacent both in A and in `values` form a run, which is copied as one slice.
     pairs = np.array(list(numbers.items())).reshape(-1, 2)
-    runs = np.split(pairs, np.flatnonzero((np.diff(pairs, axis=0) != 1).any(axis=1)) + 1) if numbers else []
-    for span in spans(len(A), max(2**16 // max(shape[1], 1), 1)):
+    breaks = np.flatnonzero((np.diff(pairs, axis=0) != 1).any(axis=1)) + 1
+    runs = np.split(pairs, breaks) if numbers else []
+    block_rows = max(_BLOCK_ENTRIES // max(shape[1], 1), 1)
+    for span in spans(len(A), block_rows):
         for run in runs:
             A[span, run[0, 0] : run[-1, 0] + 1] = values[span, run[0, 1] : run[-1, 1] + 1]
     for columns in dummies:
         A[columns >= 0, columns[columns >= 0]] = 1
-    return A, names
+    return A
 
 
-def _sparse(values: Host, shape: tuple[int, int], numbers: dict[int, int], ones: list[Host]) -> Any:
+def _sparse(values: Host, shape: tuple[int, int], numbers: dict[int, int], dummies: list[Host]) -> Any:
+    """Return the design matrix in CSR form. `numbers` and `dummies` are as in `from_table`."""
     from scipy.sparse import csr_array
 
-    columns = np.column_stack([np.broadcast_to(np.array(list(numbers), np.intp), (shape[0], len(numbers))), *ones])
-    entries = np.column_stack([values[:, list(numbers.values())], np.ones((shape[0], len(ones)))])
+    numeric_columns = np.broadcast_to(np.array(list(numbers), np.intp), (shape[0], len(numbers)))
+    columns = np.column_stack([numeric_columns, *dummies])
+    entries = np.column_stack([values[:, list(numbers.values())], np.ones((shape[0], len(dummies)))])
     kept = columns >= 0
-    return csr_array((entries[kept], columns[kept], np.append(0, kept.sum(axis=1).cumsum())), shape)
+    row_starts = np.append(0, kept.sum(axis=1).cumsum())
+    return csr_array((entries[kept], columns[kept], row_starts), shape)
 
 
 def in_memory(A: Any, option: str) -> Any:
-    """An array that an option is about to copy."""
+    """Return A as a NumPy array or CSR matrix. Raise ValueError if the dense copy that `option` makes cannot fit."""
     if not is_sparse(A):
         require_memory(A.dtype.itemsize * int(np.prod(A.shape)), f"the copy that {option} makes")
     return A.tocsr() if is_sparse(A) else np.asarray(A)

@@ -1,4 +1,4 @@
-"""The packages that only some files need."""
+"""Importing the optional packages that only some formats need."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from typing import Any
 
 
 def advice(package: str, extra: str) -> str:
+    """Return a phrase on how to install `package`, alone or as the named extra of rka_gpu."""
     return f"run `pip install {package}`, or `pip install '.[{extra}]'` in a clone of rka_gpu"
 
 
 def load(module: str, extra: str, purpose: str) -> Any:
+    """Import and return `module`. If it is missing, raise a ValueError that says that `purpose` needs it."""
     package = module.partition(".")[0]
     try:
         return importlib.import_module(module)

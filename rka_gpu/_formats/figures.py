@@ -11,22 +11,26 @@ from typing import Any
 from . import extras
 from .files import replacing
 
+#: The formats in which a plot can be saved.
 SUFFIXES = (".png", ".svg", ".pdf")
+#: How to install Matplotlib, for messages.
 ADVICE = extras.advice("matplotlib", "plot")
 
 
 def available() -> bool:
+    """Return whether Matplotlib is installed."""
     return importlib.util.find_spec("matplotlib") is not None
 
 
 def require() -> None:
+    """Raise ValueError unless Matplotlib is installed."""
     if not available():
         raise ValueError(f"a plot needs Matplotlib; {ADVICE}")
 
 
 @contextmanager
 def figure(path: Path, panels: int = 1, **options: Any) -> Iterator[Any]:
-    """A row of axes, saved to `path` on leaving."""
+    """Yield a row of `panels` axes, and save their figure to `path` on leaving. `options` go to `subplots`."""
     require()
     from matplotlib.figure import Figure
 

@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import IO
 
 
-def _beside(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
+    """Return a random, hidden name in the folder of `path`, from which a rename to `path` is atomic."""
     return path.with_name(f".rka-{secrets.token_hex(6)}.part")
 
 
 def check_destination(path: Path, suffixes: Collection[str], inputs: Collection[Path] = ()) -> None:
-    """Raise now for whatever would keep `path` from being written after the work is done."""
+    """Raise ValueError if `path` cannot be written, has none of the `suffixes`, or is one of the `inputs`."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{path}: the name must end in {' or '.join(suffixes)}")
     if path.exists() and not path.is_file():
@@ -26,7 +27,7 @@ def check_destination(path: Path, suffixes: Collection[str], inputs: Collection[
         raise ValueError(f"{path}: it is also an input, and would be overwritten")
     if path.exists() and not os.access(path, os.W_OK):
         raise ValueError(f"{path}: it is read-only")
-    trial = _beside(path.resolve())
+    trial = _temporary_beside(path.resolve())
     try:
         trial.touch(exist_ok=False)
         trial.unlink()
@@ -36,10 +37,14 @@ def check_destination(path: Path, suffixes: Collection[str], inputs: Collection[
 
 @contextmanager
 def replacing(given: Path) -> Iterator[IO[bytes]]:
-    """What is written is held in memory first, since a library that writes to a full disk may not say so."""
-    yield (content := io.BytesIO())
-    path = given.resolve()  # through a link, not over it
-    partial = _beside(path)
+    """Yield a buffer, whose content atomically replaces the `given` file on leaving.
+
+    The content is held in memory first, since a library that writes to a full disk may not say so.
+    """
+    content = io.BytesIO()
+    yield content
+    path = given.resolve()  # write to a link's target, and keep the link
+    partial = _temporary_beside(path)
     try:
         with open(partial, "xb") as file:
             file.write(content.getbuffer())

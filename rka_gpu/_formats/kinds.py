@@ -1,4 +1,4 @@
-"""What kind of file it is, by its content. A known format that is not read gets its name and a remedy."""
+"""Telling the format of a file from its content. A known but unsupported format gets an error with a remedy."""
 
 from __future__ import annotations
 
@@ -8,19 +8,31 @@ from pathlib import Path
 
 from .text import encoding_of, first_bytes, reading
 
+#: The kinds of file whose columns can be chosen by name or number.
 TABLES = ("text", "parquet", "feather")
-#: These hold variables by name, and so can hold both A and b.
+#: The kinds of file that hold variables by name, and so can hold both A and b.
 ARCHIVES = ("npz", "mat", "hdf5")
 
-_HDF5 = rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n"
-_READ = {"npy": rb"\x93NUMPY", "hdf5": _HDF5, "mat": rb"MATLAB \d", "parquet": rb"PAR1[\0-\x08\x15]"}
-_READ |= {"feather": rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff..\0\0", "npz": rb"PK\x03\x04"}
+#: The format is told from this many bytes at the start of a file.
+_SAMPLE_BYTES = 4096
+#: The first bytes of each binary format that is read. HDF5 precedes "mat", since a MATLAB 7.3 file matches both.
+_SIGNATURES = {
+    "npy": rb"\x93NUMPY",
+    "hdf5": rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n",
+    "mat": rb"MATLAB \d",
+    "parquet": rb"PAR1[\0-\x08\x15]",
+    "feather": rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff..\0\0",
+    "npz": rb"PK\x03\x04",
+}
 
-_SHEET, _UNPACK = "save the sheet as CSV", "unpack it first"
+# Remedies for the tables below.
+_SHEET = "save the sheet as CSV"
+_UNPACK = "unpack it first"
 _BY_PANDAS = "convert it with pandas.{}(...).to_csv(...)".format
 _AS_SPARSE = "read it with {}, and save it with scipy.sparse.save_npz".format
 _FROM_R = "in R, save the table with write.csv"
-_BINARY = (
+#: The first bytes, the name and the remedy of each binary format that is not read.
+_UNSUPPORTED_BINARY = (
     (rb"\xd0\xcf\x11\xe0", "an Excel .xls workbook", _SHEET),
     (rb"\x80[\x02-\x05][\x95c}\](\x8a]", "a pickle, which is never loaded", "save it with numpy.save or to_csv"),
     (rb"RD[XA][23]\n|X\n\0\0\0", "an R data file (.rds or .RData)", _FROM_R),
@@ -39,7 +51,8 @@ _BINARY = (
     (rb".{257}ustar[\0 ]", "a tar archive", _UNPACK),
     (rb"%PDF-\d", "a PDF document", "save the table as CSV"),
 )
-_TEXT = (
+#: The first characters, the name and the remedy of each text format that is not read.
+_UNSUPPORTED_TEXT = (
     (r"(?:#.*\n)*[-+.,\deE]+(?: +qid:\d+)?(?:[ \t]+\d+:[-+.\deE]+)+\s*(?:#|\n|\Z)(?![-+.,\deE]+ \d\d:\d\d\b)",
      "an svmlight (LIBSVM) file", _AS_SPARSE("sklearn.datasets.load_svmlight_file")),
     (r".*\n[ \d]+\r?\n[RCPIrcpi][SUHZRsuhzr][AEae] +\d+ +\d+ +\d+", "a Harwell-Boeing file",
@@ -50,7 +63,8 @@ _TEXT = (
 )  # fmt: skip
 
 
-def _zipped(path: Path) -> tuple[str, str] | None:
+def _unsupported_zip(path: Path) -> tuple[str, str] | None:
+    """Return the name of a ZIP archive's format and a remedy, or None if it is a .npz file."""
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
     if all(name.endswith(".npy") for name in names):
@@ -63,22 +77,29 @@ def _zipped(path: Path) -> tuple[str, str] | None:
 
 
 def kind_of(path: Path) -> str:
-    """One of `TABLES` or `ARCHIVES`, "npy" or "mtx"."""
+    """Return "npy", "mtx", or one of `TABLES` or `ARCHIVES`. Raise ValueError for an empty or unsupported file.
+
+    Where the content shows no format, the file's suffix decides, and the default is "text".
+    """
     with reading(path):
-        start = first_bytes(path, 4096)
-        if not start.strip() and len(start) < 4096:
+        start = first_bytes(path, _SAMPLE_BYTES)
+        if not start.strip() and len(start) < _SAMPLE_BYTES:
             raise ValueError("it is empty")
-        kind = next((kind for kind, magic in _READ.items() if re.match(magic, start, re.DOTALL)), None)
+        kind = next((kind for kind, magic in _SIGNATURES.items() if re.match(magic, start, re.DOTALL)), None)
         if kind is None and path.suffix.lower() == ".mat":
-            return "mat"  # version 4 has no mark
-        foreign = [_zipped(path)] if kind == "npz" else []
+            return "mat"  # version 4 has no signature
+        if kind == "npz" and (unsupported := _unsupported_zip(path)):
+            name, remedy = unsupported
+            raise ValueError(f"it is {name}; {remedy}")
         if kind is None:
-            text = start.decode(encoding_of(path, 4096), errors="ignore").lstrip("\ufeff")
+            text = start.decode(encoding_of(path, _SAMPLE_BYTES), errors="ignore").lstrip("\ufeff")
             if text.lstrip(" \t\r\n%").lower().startswith("matrixmarket"):
                 return "mtx"
-            foreign += [(name, remedy) for magic, name, remedy in _BINARY if re.match(magic, start, re.DOTALL)]
-            foreign += [(name, remedy) for pattern, name, remedy in _TEXT if re.match(pattern, text)]
-        if foreign and foreign[0]:
-            raise ValueError("it is {}; {}".format(*foreign[0]))
+            for magic, name, remedy in _UNSUPPORTED_BINARY:
+                if re.match(magic, start, re.DOTALL):
+                    raise ValueError(f"it is {name}; {remedy}")
+            for pattern, name, remedy in _UNSUPPORTED_TEXT:
+                if re.match(pattern, text):
+                    raise ValueError(f"it is {name}; {remedy}")
     named = {suffix.lower() for suffix in path.suffixes[-2:]} & {".npy", ".npz", ".mat", ".mtx"}
     return kind or (named.pop()[1:] if named else "text")

@@ -10,27 +10,38 @@ from functools import lru_cache
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    """Return the pattern of a real number with the given marks for decimals and for groups of three digits.
+
+    An apostrophe or a space may separate the groups too, and the exponent may have Fortran's D.
+    """
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}'’ \u00a0\u202f\u2009]\d{{3}})+)"
     return re.compile(rf"[+\-−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][+\-−]?\d+)?", re.ASCII)
 
 
+#: The pattern of a real number, for each decimal mark.
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+#: The replacements that both decimal marks need before `float` can read a number.
 _COMMON = {"−": "-", "d": "e", "D": "e"} | dict.fromkeys("'’ \u00a0\u202f\u2009", "")
+#: The whole table of replacements, for each decimal mark.
 _TO_PYTHON = {
     "point": str.maketrans(_COMMON | {",": ""}),
     "comma": str.maketrans(_COMMON | {".": "", ",": "."}),
 }
+#: A cell that may be a complex number, such as (1+2j) or 1+2i.
 _COMPLEX = re.compile(r"\(?[\d.eE+-]*\d\.?[ij]\)?", re.ASCII)
+#: The marks of a missing number, which include an empty cell and a spreadsheet's errors, such as #DIV/0!.
 _MISSING = re.compile(r"[+-]?nan|na|<na>|n/a|null|none|[-?.]|#[A-Z/0]+[!?]?|", re.IGNORECASE)
+#: The spellings of infinity.
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+#: The number that each truth value is read as.
 TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
-#: Among categories, "None" or "-" may well be one.
-NO_CATEGORY = {"", "NA", "<NA>", "N/A", "#N/A", "NaN", "nan"}
+#: The marks of a missing category. They are fewer than those of a number, since "None" or "-" may well be a level.
+MISSING_CATEGORY = {"", "NA", "<NA>", "N/A", "#N/A", "NaN", "nan"}
 
 
 @lru_cache(1 << 14)
 def parse(cell: str, decimal: str) -> float | complex | None:
-    """The finite number in `cell` with that decimal mark, "point" or "comma"; None if there is none."""
+    """Return the finite number in `cell`, or None if there is none. `decimal` is "point" or "comma"."""
     if _PATTERNS[decimal].fullmatch(cell):
         value = float(cell.translate(_TO_PYTHON[decimal]))
         return value if math.isfinite(value) else None
@@ -41,13 +52,17 @@ def parse(cell: str, decimal: str) -> float | complex | None:
 
 
 def is_number(cell: str) -> bool:
+    """Return whether the cell holds a finite number, with either decimal mark."""
     return parse(cell, "point") is not None or parse(cell, "comma") is not None
 
 
 def unit_sign(cell: str) -> str:
-    """The per cent or currency sign without which the cell would be a number, or nothing."""
+    """Return the per cent or currency sign without which the cell would be a number, or an empty string."""
     signs = [c for c in cell if c in "%‰" or unicodedata.category(c) == "Sc"]
-    return signs[0] if len(signs) == 1 and is_number("".join(cell.replace(signs[0], "").split()).strip("()")) else ""
+    if len(signs) != 1:
+        return ""
+    bare = "".join(cell.replace(signs[0], "").split()).strip("()")
+    return signs[0] if is_number(bare) else ""
 
 
 def is_missing(cell: str) -> bool:
@@ -59,5 +74,5 @@ def is_infinite(cell: str) -> bool:
 
 
 def is_data(cell: str) -> bool:
-    """A number, or a mark that there is no finite one."""
+    """Return whether the cell holds a number, an infinity or the mark of a missing number. An empty cell does not."""
     return bool(cell) and (is_number(cell) or is_missing(cell) or is_infinite(cell))

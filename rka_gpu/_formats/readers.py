@@ -1,4 +1,8 @@
-"""Arrays from files that are not tables. Nothing is ever unpickled."""
+"""Reading arrays from files that are not tables. Nothing is ever unpickled.
+
+A file's *role* is the argument of `solve` that it is read for, such as "A" or "b". The size that a header claims is
+checked against the free memory before the data are read.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +21,16 @@ from . import hdf5, market
 from .memory import require_room
 from .text import reading
 
+#: A function that picks one variable from the names of those in a file.
 Choice = Callable[[list[str]], str]
+#: The names that statisticians give to A and b.
 _OTHER_NAMES = {"A": "X", "b": "y"}
+#: A .npz file with these members is a SciPy sparse matrix.
 _SPARSE_PARTS = {"format", "shape", "data"}
 
 
 def _npy(path: Path) -> Any:
+    """Return a .npy file as a read-only memory map."""
     try:
         return np.lib.format.open_memmap(path, mode="r")
     except (ValueError, OverflowError) as error:
@@ -34,7 +42,10 @@ def _npy(path: Path) -> Any:
 
 
 def _choose(role: str, alone: bool, names: list[str]) -> str:
-    """The variable that is named for that role; or the only one, if the file is for that role `alone`."""
+    """Return the name of the variable that is named after `role`, in any group.
+
+    Failing that, return the only name, if the role is A or the file was given for this role `alone`.
+    """
     for wanted in (role, _OTHER_NAMES.get(role)):
         found = [wanted] if wanted in names else [name for name in names if name.rpartition("/")[2] == wanted]
         if len(found) == 1:
@@ -46,19 +57,21 @@ def _choose(role: str, alone: bool, names: list[str]) -> str:
 
 
 def _npz(path: Path, choose: Choice) -> Any:
+    """Return the chosen array of a .npz file. The members of a SciPy sparse matrix count as one variable, A."""
     import scipy.sparse
 
-    claimed = {}
+    claimed = {}  # the bytes of each member, by its header
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             with archive.open(member) as file:
-                first = np.lib.format.read_magic(file) == (1, 0)
-                shape, _, dtype = (
-                    np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-                )(file)
+                if np.lib.format.read_magic(file) == (1, 0):
+                    shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+                else:
+                    shape, _, dtype = np.lib.format.read_array_header_2_0(file)
             claimed[member.removesuffix(".npy")] = math.prod(shape) * dtype.itemsize
     names = list(claimed)
-    if sparse := claimed.keys() >= _SPARSE_PARTS:  # its parts stand for one variable
+    sparse = claimed.keys() >= _SPARSE_PARTS
+    if sparse:
         names = ["A", *(name for name in names if name in ("b", "y", "x0", "sample_weight"))]
     name = choose(names)
     with np.load(path, allow_pickle=False) as arrays:
@@ -71,11 +84,19 @@ def _npz(path: Path, choose: Choice) -> Any:
 
 
 def _mat(path: Path, choose: Choice) -> Any:
+    """Return the chosen variable of a MATLAB file older than version 7.3.
+
+    In a lone struct, or one called Problem as in the SuiteSparse collection, the choice is among its fields.
+    """
     import scipy.io
 
     variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path, appendmat=False)}
-    lone_struct = [kind for _, kind in variables.values()] == ["struct"]
-    name = "Problem" if "Problem" in variables else next(iter(variables)) if lone_struct else choose(list(variables))
+    if "Problem" in variables:
+        name = "Problem"
+    elif [kind for _, kind in variables.values()] == ["struct"]:
+        name = next(iter(variables))
+    else:
+        name = choose(list(variables))
     shape, kind = variables[name]
     if kind == "sparse":
         require_room(shape)
@@ -84,24 +105,33 @@ def _mat(path: Path, choose: Choice) -> Any:
     value = scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
     if kind != "struct":
         return value
-    return value[choose([f"{name}/{field}" for field in value.dtype.names]).rpartition("/")[2]][0, 0]
+    chosen = choose([f"{name}/{field}" for field in value.dtype.names])
+    return value[chosen.rpartition("/")[2]][0, 0]
 
 
 def read_array(path: Path, kind: str, role: str, alone: bool = True) -> Any:
-    """Only A may be sparse, mapped or streamed."""
+    """Return the array for `role` from a file of the given kind. `alone` says that the file serves no other role.
+
+    A may be sparse, memory-mapped or an open HDF5 dataset, and has at least two axes. Any other is a NumPy array.
+    """
     choose = partial(_choose, role, alone)
     with reading(path):
         if kind == "hdf5":
             array = hdf5.read(path, choose, streamed=role == "A")
-        elif kind in ("npy", "mtx"):
-            array = _npy(path) if kind == "npy" else market.read(path)
+        elif kind == "npy":
+            array = _npy(path)
+        elif kind == "mtx":
+            array = market.read(path)
+        elif kind == "npz":
+            array = _npz(path, choose)
         else:
-            array = (_npz if kind == "npz" else _mat)(path, choose)
+            array = _mat(path, choose)
         if array.dtype.kind not in "biufc" or not 1 <= array.ndim <= 3:
             raise ValueError(f"it holds {array.dtype} of shape {array.shape}, and {role} has to be an array of numbers")
         if role != "A":
             require_memory(8 * math.prod(array.shape), f"{role} as a dense array")
             return array.toarray() if is_sparse(array) else np.array(array)
         if array.ndim < 3:  # small systems of a batch need next to nothing
-            require_room(array.shape, entries=array.nnz if is_sparse(array) and array.format != "csr" else 0)
+            needs_conversion = is_sparse(array) and array.format != "csr"
+            require_room(array.shape, entries=array.nnz if needs_conversion else 0)
         return array.reshape(-1, 1) if array.ndim == 1 else array

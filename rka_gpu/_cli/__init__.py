@@ -1,4 +1,9 @@
-"""The `rka-gpu` command. Each subcommand's module has `describe(parser)` and `run(arguments)`."""
+"""The `rka-gpu` command.
+
+The subcommands are `solve.py`, `demo.py`, `bench.py` and `check.py`. Each has `describe(parser)`, which adds its
+options, and `run(arguments)`, which returns the exit code. The first line of its docstring is its text in `--help`.
+`reading.py` has the options on tables, and `summary.py` shows a result.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +17,16 @@ from .. import BackendUnavailableError, __version__
 from ..backends import CHOICES
 from . import bench, check, demo, solve
 
-BAD_INPUT, CANNOT_RUN, INTERRUPTED = 2, 3, 130
+#: The exit code for a bad input or destination, which is also argparse's for a bad option.
+BAD_INPUT = 2
+#: The exit code for a missing back end, a lack of memory, or any other failure to run.
+CANNOT_RUN = 3
+#: The exit code after Ctrl-C. It is 128 plus the number of SIGINT, as in a shell.
+INTERRUPTED = 130
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Return the parser of the command and all its subcommands."""
     parser = argparse.ArgumentParser(prog="rka-gpu", description="Least squares by Randomized Kaczmarz with Averaging.")
     parser.add_argument("--version", action="version", version=f"rka-gpu {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -37,6 +48,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code. Warnings and errors go to stderr, without a traceback."""
     arguments = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # for consoles that lack a column name's characters

@@ -12,10 +12,12 @@ from .._formats.files import check_destination
 from .._formats.system import read_matrix
 from . import reading
 
+#: The options that describe a made-up A, and the argument of `bench.run` that each becomes.
 _MADE_UP = {"rows": "m", "columns": "n", "dtype": "dtype", "condition": "condition"}
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `rka-gpu bench` to its parser."""
     add = parser.add_argument_group("a made-up A").add_argument
     add("--rows", type=int, help="default: 100000")
     add("--columns", type=int, help="default: 500")
@@ -23,7 +25,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--condition", type=float, help="the factor by which its singular values fall; default: 1")
     add = parser.add_argument_group("your own A", "A COLUMN is a name, or a number from 1.").add_argument
     add("--matrix", type=Path, metavar="FILE", help="any file that `rka-gpu solve` takes as A")
-    reading.describe_columns(add, listed=False)
+    reading.describe_columns(add, with_columns_option=False)
     reading.describe_text(parser)
     parser.add_argument(
         "--momentum", type=float, nargs="?", const=True, default=False, metavar="BETA",
@@ -38,10 +40,12 @@ def describe(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    made_up = {name: value for flag, name in _MADE_UP.items() if (value := getattr(arguments, flag)) is not None}
+    """Run the benchmark, save its report and plot, and print its table. The destinations are checked first."""
+    given = {name: getattr(arguments, option) for option, name in _MADE_UP.items()}
+    made_up = {name: value for name, value in given.items() if value is not None}
     if arguments.matrix and made_up:
         raise ValueError("--rows, --columns, --dtype and --condition describe a made-up A, so --matrix excludes them")
-    check_destination(arguments.output, [".json"], [arguments.matrix] * bool(arguments.matrix))
+    check_destination(arguments.output, [".json"], [arguments.matrix] if arguments.matrix else [])
     picture = arguments.plot or arguments.output.with_suffix(".png")
     if arguments.plot or figures.available():
         figures.require()
@@ -50,7 +54,8 @@ def run(arguments: argparse.Namespace) -> int:
         warnings.warn(f"no plot will be drawn; for one, {figures.ADVICE}", stacklevel=1)
     matrix = None
     if arguments.matrix:
-        matrix, dropped = read_matrix(arguments.matrix, *reading.choices(arguments, None, []), arguments.drop_missing)
+        dialect, selection = reading.choices(arguments, None, [])
+        matrix, dropped = read_matrix(arguments.matrix, dialect, selection, arguments.drop_missing)
         if arguments.drop_missing:
             reading.report_dropped(dropped, matrix)
     report = bench.run(
@@ -61,5 +66,5 @@ def run(arguments: argparse.Namespace) -> int:
     if figures.available():
         bench.plot(report, picture)
     print(bench.table(report))
-    print(f"Wrote {arguments.output}" + f" and {picture}" * figures.available())
+    print(f"Wrote {arguments.output}" + (f" and {picture}" if figures.available() else ""))
     return 0

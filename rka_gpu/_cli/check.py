@@ -17,14 +17,17 @@ from .._verify import agrees, mismatches, normal, ragged_sparse, small_scans
 from ..backends.interface import Backend
 from ..backends.streamed import StreamedOperator
 
+#: The packages whose versions are shown, if they are installed.
 _PACKAGES = ("numpy", "scipy", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", "nvidia-ml-py", "mpi4py")
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
+    """Add the exit codes to the help of `rka-gpu check`, which has no options of its own."""
     parser.epilog = "Exits with 1 on a mismatch, and with 3 if the back end that was asked for is unusable."
 
 
 def _print_machine() -> None:
+    """Print the versions of Python and the packages, and what NVML reports of the driver and each GPU."""
     print(f"rka-gpu {__version__}, Python {platform.python_version()}, {platform.platform()}")
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
@@ -38,9 +41,11 @@ def _print_machine() -> None:
             print(f"  device {index}: {readings}")
 
 
-def _public_calls(backend: Backend) -> list[str]:
+def _public_mismatches(backend: Backend) -> list[str]:
+    """Run `rka` and `solve` on the back end. Return the name of each whose x differs from the reference's."""
     rng = np.random.default_rng(1)
-    A, b = normal(rng, (4200, 33)) @ np.triu(np.ones((33, 33))), normal(rng, 4200)
+    A = normal(rng, (4200, 33)) @ np.triu(np.ones((33, 33)))
+    b = normal(rng, 4200)
     calls = {"rka": partial(rka, A, b, q=140, iterations=10, seed=0), "solve": partial(solve, A, b, seed=0)}
     return [
         name for name, call in calls.items() if not agrees(call(backend=backend.name).x, call(backend="numpy").x, 1e-10)
@@ -48,29 +53,28 @@ def _public_calls(backend: Backend) -> list[str]:
 
 
 def cases(backend: Backend) -> Iterator[tuple[str, Callable[[], list[str]]]]:
-    """Every instantiation and launch shape, in matrices of a few rows."""
+    """Yield a label and a comparison for each case. Calling the comparison returns the names of what mismatches.
+
+    The matrices are small, but between them they reach every instantiation and launch shape of the kernels.
+    """
     rng = np.random.default_rng(0)
-    compare = partial(mismatches, backend)
+    compare = partial(mismatches, backend)  # it then takes A, the number of systems, the number of targets, and q
     for dtype in (np.float64, np.float32, np.complex128, np.complex64):
         yield f"dense {dtype.__name__}", partial(compare, normal(rng, (1, 597, 24), dtype), 1, 2, 300)
-        yield (
-            f"sparse {dtype.__name__}",
-            partial(compare, ragged_sparse(rng, 90, 70, dtype, np.int32), 1, 2, 500),
-        )
+        yield f"sparse {dtype.__name__}", partial(compare, ragged_sparse(rng, 90, 70, dtype, np.int32), 1, 2, 500)
     yield "64-bit indices", partial(compare, ragged_sparse(rng, 30, 3000, np.float64, np.int64), 1, 1, 70)
     for n in (1, 33, 256, 2000, 7001):
         yield f"{n} columns", partial(compare, normal(rng, (1, 20, n)), 1, 5 if n == 33 else 1, 33)
     yield "batch", partial(compare, normal(rng, (9, 50, 10)), 9, 1, 7)
-    yield (
-        "streamed",
-        partial(compare, normal(rng, (1, 200, 12)), 1, 1, 7, partial(StreamedOperator, piece_bytes=4000)),
-    )
+    in_small_pieces = partial(StreamedOperator, piece_bytes=4000)
+    yield "streamed", partial(compare, normal(rng, (1, 200, 12)), 1, 1, 7, in_small_pieces)
     for k, (name, rays) in enumerate(small_scans().items(), 1):
         yield f"rays, {name}", partial(compare, rays, 1, k, 400)
-    yield "rka and solve", partial(_public_calls, backend)
+    yield "rka and solve", partial(_public_mismatches, backend)
 
 
-def _passes(backend: Backend) -> bool:
+def _run_cases(backend: Backend) -> bool:
+    """Run each case and print its verdict. Return whether all agree with the reference."""
     good = True
     for label, case in cases(backend):
         started = time.perf_counter()
@@ -82,6 +86,7 @@ def _passes(backend: Backend) -> bool:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Check the named back end, or each usable one. Return 1 on a mismatch, and else 0."""
     _print_machine()
     print("numpy: usable; it is the reference")
     good = True
@@ -95,6 +100,6 @@ def run(arguments: argparse.Namespace) -> int:
             continue
         if name != "numpy":
             print(f"{name}: usable; the first comparison also compiles its kernels", flush=True)
-            good &= _passes(backend)
+            good &= _run_cases(backend)
     print("No mismatch." if good else "A back end DISAGREES with the reference: do not use it.")
     return 0 if good else 1

@@ -11,10 +11,10 @@ from .._formats.dialect import Dialect
 from .._formats.tables import Selection
 
 
-def describe_columns(add: Callable[..., Any], listed: bool = True) -> None:
-    """Without `listed`, there is no --columns."""
+def describe_columns(add: Callable[..., Any], with_columns_option: bool = True) -> None:
+    """Add the options that choose a table's columns and rows. `add` is the `add_argument` of a parser or group."""
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
-    if listed:
+    if with_columns_option:
         add("--columns", **several, help="fit with these columns alone; separate them by commas or spaces")
     add("--drop", **several, help="leave out these columns")
     add("--categorical", **several, help="turn these columns into dummies")
@@ -22,6 +22,7 @@ def describe_columns(add: Callable[..., Any], listed: bool = True) -> None:
 
 
 def describe_text(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say how a text table is written."""
     add = parser.add_argument_group("text tables, where a file is ambiguous").add_argument
     add("--delimiter", help="one character, 'tab' or 'space'")
     add("--decimal", choices=["point", "comma"], help="the decimal mark")
@@ -30,10 +31,12 @@ def describe_text(parser: argparse.ArgumentParser) -> None:
 
 
 def choices(arguments: argparse.Namespace, target: str | None, columns: list[str]) -> tuple[Dialect, Selection]:
-    header = arguments.header and arguments.header == "yes"
+    """Return what the options say about how a table is written, and about which of its columns to use."""
+    header = None if arguments.header is None else arguments.header == "yes"
     dialect = Dialect(arguments.encoding, arguments.delimiter, arguments.decimal, header)
     return dialect, Selection(target, columns, arguments.drop, arguments.categorical)
 
 
 def report_dropped(dropped: int, A: Any) -> None:
+    """Tell the user how many rows were dropped. A has the rows that remain."""
     print(f"rka-gpu: dropped {dropped:,} of {dropped + A.shape[0]:,} rows for missing values", file=sys.stderr)

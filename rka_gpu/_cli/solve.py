@@ -23,8 +23,10 @@ from .._solve import driver, problem
 from .._solve.system import System
 from . import reading, summary
 
-_OF_THE_SYSTEM = ("damp", "rcond", "seed", "backend")
-_OF_THE_CALL = ("tol", "q", "max_passes", "time_limit")
+#: The options that are passed to `System` under their own names.
+_SYSTEM_OPTIONS = ("damp", "rcond", "seed", "backend")
+#: The options that are passed to `problem.read` under their own names.
+_CALL_OPTIONS = ("tol", "q", "max_passes", "time_limit")
 
 
 def _number_or_file(word: str) -> float | Path:
@@ -35,7 +37,8 @@ def _number_or_file(word: str) -> float | Path:
 
 
 @contextmanager
-def _in_our_words() -> Iterator[None]:
+def _suggesting_drop_missing() -> Iterator[None]:
+    """Make an error about a missing value in A or b suggest --drop-missing."""
     try:
         yield
     except MissingError as error:
@@ -45,6 +48,7 @@ def _in_our_words() -> Iterator[None]:
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments and options of `rka-gpu solve` to its parser."""
     parser.epilog = "Exit codes: 0 converged, 1 not converged, 2 bad input, 3 could not run, 130 interrupted."
     add = parser.add_argument
     add("A", type=Path, help="a text, Parquet or Feather table, or .npy, .npz, .mtx, .mat or HDF5")
@@ -77,33 +81,48 @@ def describe(parser: argparse.ArgumentParser) -> None:
 def _solve(
     arguments: argparse.Namespace, files: FromFiles, x0: Any, bounds: tuple[Any, Any], callback: Callback | None
 ) -> Result:
-    """`solve`, with the intercept that its public form leaves to the caller."""
-    started, weights = time.perf_counter(), files.sample_weight
-    A, options = files.A, {name: getattr(arguments, name) for name in _OF_THE_SYSTEM}
-    if alone := files.intercept and not A.shape[-1]:  # then the intercept is all that there is to fit
-        A, options["damp"] = np.ones(files.shape), 0.0
+    """Return the result of `solve`, with the intercept that its public form leaves to the caller.
+
+    The intercept is never damped. Columns that are far from zero are centred, unless a bound acts on the intercept.
+    """
+    started = time.perf_counter()
+    A, weights = files.A, files.sample_weight
+    system_options = {name: getattr(arguments, name) for name in _SYSTEM_OPTIONS}
+    call_options = {name: getattr(arguments, name) for name in _CALL_OPTIONS}
+    only_intercept = files.intercept and not A.shape[-1]
+    if only_intercept:
+        A = np.ones(files.shape)
+        system_options["damp"] = 0.0
     with np.errstate(all="ignore"):
-        system = System(A, sample_weight=weights, **options)
-        if files.intercept and not alone:
-            for_rows = weights if np.shape(weights) in (files.A.shape[:-1], files.A.shape[-2:-1]) else None
-            free = not any(_bounds_the_first(side, len(files.A.shape) - 2) for side in bounds)
-            system.add_intercept(system.weighted(for_rows, files.b), system.damp, centred=free, may_copy=True)
-        options = {name: getattr(arguments, name) for name in _OF_THE_CALL}
-        posed = problem.read(
-            system, files.b, x0=x0, bounds=None if all(side is None for side in bounds) else bounds, **options
-        )
+        system = System(A, sample_weight=weights, **system_options)
+        if files.intercept and not only_intercept:
+            # The columns' means are weighted only if all targets share the weights.
+            row_weights = weights if np.shape(weights) in (A.shape[:-1], A.shape[-2:-1]) else None
+            is_free = not any(_bounds_the_intercept(side, len(A.shape) - 2) for side in bounds)
+            system.add_intercept(system.weighted(row_weights, files.b), system.damp, centred=is_free, may_copy=True)
+        box = None if all(side is None for side in bounds) else bounds
+        posed = problem.read(system, files.b, x0=x0, bounds=box, **call_options)
         result, advice = driver.solve(posed, started, callback, progress=sys.stderr.isatty())
     warn_if_short(result, (Status.CONVERGED,), advice)
     return result
 
 
-def _bounds_the_first(side: Any, axis: int) -> bool:
-    """Whether a side of the box is finite for the first entry of some x. An array has x's entries on that axis."""
+def _bounds_the_intercept(side: Any, axis: int) -> bool:
+    """Return whether a lower or upper bound is finite for the first entry of some x.
+
+    `side` is None, a number, or an array that has the entries of x along `axis`.
+    """
     first = side if np.ndim(side) == 0 else np.take(side, 0, min(axis, np.ndim(side) - 1))
     return side is not None and bool(np.isfinite(first).any())
 
 
+def _read_if_file(given: float | Path | None, role: str, system: FromFiles) -> Any:
+    """Return the value of --x0, --lower or --upper: the array in the `given` file, or else `given` itself."""
+    return read_per_column(given, role, system) if isinstance(given, Path) else given
+
+
 def run(arguments: argparse.Namespace) -> int:
+    """Check the destinations, read the files, solve and report. Return 0 if every solution converged, and else 1."""
     files = Files(arguments.A, arguments.b, arguments.sample_weight)
     inputs = [path for path in (*files, arguments.lower, arguments.upper) if isinstance(path, Path)]
     if arguments.output:
@@ -117,22 +136,22 @@ def run(arguments: argparse.Namespace) -> int:
         reading.report_dropped(system.dropped_rows, system.A)
     if arguments.output and system.b.ndim > 2 and arguments.output.suffix.lower() != ".npy":
         raise ValueError(f"{arguments.output}: x will have three dimensions, which only .npy can hold")
-    x0, lower, upper = (
-        read_per_column(given, role, system) if isinstance(given := getattr(arguments, role), Path) else given
-        for role in ("x0", "lower", "upper")
-    )
+    x0 = _read_if_file(arguments.x0, "x0", system)
+    lower = _read_if_file(arguments.lower, "lower", system)
+    upper = _read_if_file(arguments.upper, "upper", system)
 
     curve: list[tuple[float, float]] = []
 
     def record(progress: Progress) -> None:
         curve.append((progress.passes, float(np.max(progress.error_estimate))))
 
-    with warnings.catch_warnings(), _in_our_words():
+    with warnings.catch_warnings(), _suggesting_drop_missing():
         warnings.simplefilter("always", ConvergenceWarning)  # it adds the cause and the remedy to the summary
         result = _solve(arguments, system, x0, (lower, upper), record if arguments.plot else None)
     if arguments.output:
         solutions.write(arguments.output, result.x, system.names if len(system.A.shape) == 2 else None)
     if arguments.plot:
         summary.draw(arguments.plot, curve, result)
-    print((summary.as_json if arguments.json else summary.as_text)(result, system, arguments.output))
+    report = summary.as_json if arguments.json else summary.as_text
+    print(report(result, system, arguments.output))
     return 0 if np.all(result.converged) else 1

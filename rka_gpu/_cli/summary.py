@@ -12,31 +12,35 @@ from .. import Result
 from .._formats import figures
 from .._formats.system import FromFiles
 
+#: The format version of the JSON report. `solutions.read` knows a report by it, so it has to be the first field.
 _JSON_VERSION = 1
+#: The text shows x only if it has at most this many entries.
 _MOST_PRINTED = 50
-#: A logarithmic axis has no zero.
+#: Smaller errors are drawn at this height, since a logarithmic axis has no zero.
 _LEAST_DRAWN = 1e-20
 
 
 def draw(path: Path, curve: list[tuple[float, float]], result: Result) -> None:
-    """`curve` has the passes and the running estimate of each report."""
+    """Save a plot of the error against the passes over A. `curve` has a pair (passes, estimate) for each report."""
     passes, errors = np.array([point for point in curve if np.isfinite(point[1])]).reshape(-1, 2).T
-    errors, bound = np.maximum(errors, _LEAST_DRAWN), max(float(np.max(result.error_estimate)), _LEAST_DRAWN)
+    errors = np.maximum(errors, _LEAST_DRAWN)
+    bound = max(float(np.max(result.error_estimate)), _LEAST_DRAWN)
     with figures.figure(path) as (axes,):
         axes.semilogy(0, 1, "o", color="0.4", clip_on=False, label="x = 0, at most")
         if len(errors):
             axes.semilogy(passes, errors, marker=".", markersize=9, label="running estimate (unverified)")
+        drawn = [1.0, *errors]
         if np.isfinite(bound):
             axes.axhline(bound, color="C1", linestyle=":")
             axes.semilogy(result.passes, bound, "s", color="C1", fillstyle="none", label=f"verified bound, {bound:.1e}")
-        drawn = [1.0, *errors, *[bound] * bool(np.isfinite(bound))]
+            drawn.append(bound)
         axes.set(xlabel="passes over A", ylabel="‖A(x − x*)‖ / ‖b‖", title=result.method)
         axes.set(xlim=(0, 1.1 * max(result.passes, 1)), ylim=(min(drawn) / 100, 100 * max(drawn)))
         axes.legend()
 
 
-def _plain(values: Any) -> Any:
-    """Lists and numbers that are valid JSON: null for what is not finite, [re, im] for complex numbers."""
+def _for_json(values: Any) -> Any:
+    """Return an array or number in JSON's types: None for what is not finite, and [re, im] for a complex number."""
     array = np.asarray(values)
     if array.dtype.kind == "c":
         array = np.stack([array.real, array.imag], axis=-1)
@@ -44,19 +48,34 @@ def _plain(values: Any) -> Any:
 
 
 def as_json(result: Result, system: FromFiles, output: Path | None) -> str:
-    shape, names = system.shape, system.names
-    report = {"version": _JSON_VERSION, "shape": shape, "converged": bool(np.all(result.converged))}
-    report["status"] = np.vectorize(lambda status: status.name)(result.status).tolist()
-    report |= {name: _plain(getattr(result, name)) for name in ("residual_norm", "error_estimate")}
-    report |= {name: getattr(result, name) for name in ("iterations", "passes", "method", "backend", "seed", "elapsed")}
-    report |= {"rank": None if result.rank is None else _plain(result.rank), "dropped_rows": system.dropped_rows}
-    return json.dumps(report | {"output": output and str(output), "names": names, "x": _plain(result.x)})
+    """Return the report that --json prints. `output` is the file that x was written to, if any."""
+    report = {
+        "version": _JSON_VERSION,
+        "shape": system.shape,
+        "converged": bool(np.all(result.converged)),
+        "status": np.vectorize(lambda status: status.name)(result.status).tolist(),
+        "residual_norm": _for_json(result.residual_norm),
+        "error_estimate": _for_json(result.error_estimate),
+        "iterations": result.iterations,
+        "passes": result.passes,
+        "method": result.method,
+        "backend": result.backend,
+        "seed": result.seed,
+        "elapsed": result.elapsed,
+        "rank": None if result.rank is None else _for_json(result.rank),
+        "dropped_rows": system.dropped_rows,
+        "output": output and str(output),
+        "names": system.names,
+        "x": _for_json(result.x),
+    }
+    return json.dumps(report)
 
 
 def as_text(result: Result, system: FromFiles, output: Path | None) -> str:
+    """Return the summary for a terminal. It lists a short x, unless x has no names and was written to `output`."""
     shape, names = system.shape, system.names
     statuses = dict.fromkeys(np.ravel(np.array(result.status, object)))
-    largest = "largest " * (np.size(result.converged) > 1)
+    largest = "largest " if np.size(result.converged) > 1 else ""
     lines = [f"{status.name}: {status.message}" for status in statuses]
     lines += [
         f"A: {' x '.join(map(str, shape))}   {largest}residual norm: {np.max(result.residual_norm):.10g}   "
@@ -64,16 +83,17 @@ def as_text(result: Result, system: FromFiles, output: Path | None) -> str:
         f"{result.method} on {result.backend}: {result.passes:.1f} passes in {result.elapsed:.3g} s",
     ]
     if result.rank is not None and np.min(result.rank) < shape[-1]:
-        lowest = "lowest " * (np.size(result.rank) > 1)
+        lowest = "lowest " if np.size(result.rank) > 1 else ""
         lines.append(
             f"{lowest}rank {np.min(result.rank)} of {shape[-1]} columns: some depend on others, so x is not unique"
         )
     if result.x.ndim == 1 and len(result.x) <= _MOST_PRINTED and (names or not output):
         labels = ["".join(c if c.isprintable() else " " for c in name) for name in names or []]
         labels = labels or [f"x[{j}]" for j in range(len(result.x))]
-        lines += [
-            f"  {label:{max(map(len, labels))}}  {value: .12g}" for label, value in zip(labels, result.x, strict=True)
-        ]
+        width = max(map(len, labels), default=0)
+        lines += [f"  {label:{width}}  {value: .12g}" for label, value in zip(labels, result.x, strict=True)]
     elif not output:
         lines.append("x is too large to print; pass -o x.npy to keep it")
-    return "\n".join(lines + [f"Wrote {output}"] * bool(output))
+    if output:
+        lines.append(f"Wrote {output}")
+    return "\n".join(lines)

@@ -1,7 +1,17 @@
 """`LinearRegression`, `Ridge` and `RidgeCV` with scikit-learn's interface, on `solve`.
 
-They need the extra "sklearn".
+They need the extra "sklearn". The intercept is never penalised, and a column that is far from zero is centred before
+the rank is judged.
 """
+
+# The private modules, in reading order:
+#   _base.py          what the estimators share
+#   _rows.py          checking X, y and the weights; predictions
+#   _data.py          placing them on a back end, and calling `solve`
+#   _selection.py     scoring the penalties of `RidgeCV`, on the ridge path of `_path.py` or `_wide.py`
+#   _summary.py       the QR factor that `partial_fit` updates
+#   _uncertainty.py   standard errors
+#   _singular.py      the singular values that `LinearRegression` reports
 
 from __future__ import annotations
 
@@ -27,16 +37,18 @@ from ._uncertainty import KINDS, standard_errors
 
 __all__ = ["LinearRegression", "Ridge", "RidgeCV"]
 
-#: That of scikit-learn's `LinearRegression`.
+#: The default `tol` of scikit-learn's `LinearRegression`.
 _DEFAULT_TOL = 1e-6
+#: The names of `solver` that give a fit as accurate as a QR solve. No name picks the method.
 _EXACT_SOLVERS = ("auto", "cholesky", "svd")
-#: A caller may have chosen one of these for where it stops, so they heed `tol` and `max_iter`.
+#: The names of `solver` that heed `tol` and `max_iter`, since a caller may have chosen one for where it stops.
 _ITERATIVE_SOLVERS = ("lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 #: A smaller `tol` than this asks for all the accuracy that there is.
 _LEAST_TOL = 1e-11
 
 
 def _penalties(name: str, value: Any) -> Host:
+    """Return the parameter `name` as a vector of doubles. Raise unless it holds one or more non-negative numbers."""
     values = np.atleast_1d(arrays.adopt(name, on_host(name, value)))
     arrays.require_real(name, values)
     if values.ndim > 1 or not values.size:
@@ -74,16 +86,23 @@ class LinearRegression(IncrementalModel):
         self, *, fit_intercept: bool = True, copy_X: bool = True, tol: float = _DEFAULT_TOL, n_jobs: int | None = None,
         positive: bool = False, cov_type: str | None = None,
     ) -> None:  # fmt: skip
-        self.fit_intercept, self.copy_X, self.tol, self.n_jobs = fit_intercept, copy_X, tol, n_jobs
-        self.positive, self.cov_type = positive, cov_type
+        self.fit_intercept = fit_intercept
+        self.copy_X = copy_X
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.positive = positive
+        self.cov_type = cov_type
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """For X of (m, n), y of (m,) or (m, k), and m weights."""
-        self._begin()
+        """Fit the model to X of shape (m, n) and y of shape (m,) or (m, k), with m optional weights."""
+        self._begin_fit()
         checks.number("tol", self.tol, zero=True)
-        if self.cov_type is not None and checks.choice("cov_type", self.cov_type, KINDS, "None") and self.positive:
+        if self.cov_type is not None:
+            checks.choice("cov_type", self.cov_type, KINDS, "None")
+        if self.cov_type is not None and self.positive:
             raise ValueError("cov_type cannot be combined with positive=True: those standard errors need a free fit")
-        data = Data(rows := Rows(self, X, y, sample_weight))
+        rows = Rows(self, X, y, sample_weight)
+        data = Data(rows)
         fit = data.solve(0.0, self.positive)
         with data.matrix.active(), np.errstate(all="ignore"):
             if not (self.positive or is_sparse(data.X)):
@@ -91,9 +110,9 @@ class LinearRegression(IncrementalModel):
                 self._set_spectrum(rows, rank, singular_values(data, rank))
             if self.cov_type is not None:
                 errors = standard_errors(data, fit, self.cov_type)
-                self.coef_stderr_, self.intercept_stderr_ = self._shaped(rows, errors, rows.one_dimensional)
-        self._remember(rows)
-        self.coef_, self.intercept_ = self._shaped(rows, fit, rows.one_dimensional)
+                self.coef_stderr_, self.intercept_stderr_ = self._coef_and_intercept(rows, errors, rows.one_dimensional)
+        self._summarise_if_small(rows)
+        self.coef_, self.intercept_ = self._coef_and_intercept(rows, fit, rows.one_dimensional)
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -105,18 +124,22 @@ class LinearRegression(IncrementalModel):
         fit = summary.solve(rows.has_intercept, 0.0, self.positive)
         self._forget(but=("n_features_in_", "feature_names_in_", "coef_", "intercept_"))
         if not (self.positive or is_sparse(rows.X)):
-            values = np.linalg.svd(summary.system(rows.has_intercept)[0], compute_uv=False)
+            values = np.linalg.svd(summary.reduced_system(rows.has_intercept)[0], compute_uv=False)
             self._set_spectrum(rows, fit.rank, values[: summary.samples])
         self._summary = tuple(summary)
-        self.coef_, self.intercept_ = self._shaped(rows, fit, rows.one_dimensional)
+        self.coef_, self.intercept_ = self._coef_and_intercept(rows, fit, rows.one_dimensional)
         return self
 
     def _set_spectrum(self, rows: Rows, rank: int | None, values: Host) -> None:
-        """Without a rank from the fit, the singular values decide it."""
-        rank = int((values > qr_rounding(rows.n) * values[0]).sum()) if rank is None else rank
+        """Set `rank_` and `singular_`. If the fit found no rank, the singular `values` decide it.
+
+        Raise ValueError if `tol` is above its default, and scikit-learn would drop a singular value for it.
+        """
+        if rank is None:
+            rank = int((values > qr_rounding(rows.n) * values[0]).sum())
         if self.tol > _DEFAULT_TOL and (values[:rank] < self.tol * values[0]).any():
             raise ValueError(f"tol={self.tol} would drop singular values of X; use Ridge, or rka_gpu.solve's rcond")
-        self.rank_, self.singular_ = rank, rows.attribute(values)
+        self.rank_, self.singular_ = rank, rows.like_X(values)
 
 
 class Ridge(IncrementalModel):
@@ -149,25 +172,32 @@ class Ridge(IncrementalModel):
         self, alpha: Any = 1.0, *, fit_intercept: bool = True, copy_X: bool = True, max_iter: int | None = None,
         tol: float = 1e-4, solver: str = "auto", positive: bool = False, random_state: Any = None,
     ) -> None:  # fmt: skip
-        self.alpha, self.fit_intercept, self.copy_X, self.max_iter = alpha, fit_intercept, copy_X, max_iter
-        self.tol, self.solver, self.positive, self.random_state = tol, solver, positive, random_state
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.copy_X = copy_X
+        self.max_iter = max_iter
+        self.tol = tol
+        self.solver = solver
+        self.positive = positive
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """For X of (m, n), y of (m,) or (m, k), and m weights."""
-        self._begin()
+        """Fit the model to X of shape (m, n) and y of shape (m,) or (m, k), with m optional weights."""
+        self._begin_fit()
         seed = 0 if self.random_state is None else int(check_random_state(self.random_state).randint(2**31))
-        alpha = self._checked_alpha(rows := Rows(self, X, y, sample_weight))
+        rows = Rows(self, X, y, sample_weight)
+        alpha = self._checked_alpha(rows)
         data = Data(rows, np.max(alpha), seed)
         fit = data.solve(alpha, self.positive, **self._limits(data))
-        self._remember(rows)
-        return self._take(rows, fit)
+        self._summarise_if_small(rows)
+        return self._set_fit(rows, fit)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add some rows. The model is then the exact fit to all rows so far, which it does not keep."""
         rows, summary = self._with_more_rows(X, y, sample_weight)
         fit = summary.solve(rows.has_intercept, self._checked_alpha(rows), self.positive)
         self._summary = tuple(summary)
-        return self._take(rows, fit)
+        return self._set_fit(rows, fit)
 
     def _checked_alpha(self, rows: Rows) -> Any:
         """Check the parameters, and return one penalty or one for each target."""
@@ -175,12 +205,16 @@ class Ridge(IncrementalModel):
         checks.choice("solver", self.solver, _EXACT_SOLVERS + _ITERATIVE_SOLVERS)
         if self.max_iter is not None:
             checks.integer("max_iter", self.max_iter, 1)
-        if len(alpha := _penalties("alpha", self.alpha)) not in (1, rows.k):
+        alpha = _penalties("alpha", self.alpha)
+        if len(alpha) not in (1, rows.k):
             raise ValueError(f"alpha has {len(alpha)} penalties, and y has {rows.k} targets")
         return alpha if len(alpha) > 1 else alpha[0]
 
     def _limits(self, data: Data) -> dict[str, Any]:
-        """The arguments that tell `solve` where to stop. Its tol is a share of y, mean and all."""
+        """Return the arguments that tell `solve` where to stop.
+
+        The estimator's `tol` is a share of the spread of y. That of `solve` is a share of its norm, mean included.
+        """
         if self.solver in _EXACT_SOLVERS:
             return {}
         with data.matrix.active(), np.errstate(all="ignore"):
@@ -188,8 +222,9 @@ class Ridge(IncrementalModel):
         least = max(_LEAST_TOL, float(np.finfo(data.op.dtype).eps))
         return {"tol": tol if tol > least else None, "max_passes": self.max_iter}
 
-    def _take(self, rows: Rows, fit: Fit) -> Self:
-        self.coef_, self.intercept_ = self._shaped(rows, fit, rows.k == 1)
+    def _set_fit(self, rows: Rows, fit: Fit) -> Self:
+        """Set the fitted attributes, and return the estimator."""
+        self.coef_, self.intercept_ = self._coef_and_intercept(rows, fit, rows.k == 1)
         self.n_iter_ = np.full(rows.k, max(math.ceil(fit.passes), 1))
         self.solver_ = fit.method if self.solver == "auto" else self.solver
         return self
@@ -227,15 +262,21 @@ class RidgeCV(LinearModel):
         self, alphas: Any = (0.1, 1.0, 10.0), *, fit_intercept: bool = True, scoring: Any = None, cv: Any = None,
         gcv_mode: str | None = None, store_cv_results: bool = False, alpha_per_target: bool = False,
     ) -> None:  # fmt: skip
-        self.alphas, self.fit_intercept, self.scoring, self.cv = alphas, fit_intercept, scoring, cv
-        self.gcv_mode, self.store_cv_results, self.alpha_per_target = gcv_mode, store_cv_results, alpha_per_target
+        self.alphas = alphas
+        self.fit_intercept = fit_intercept
+        self.scoring = scoring
+        self.cv = cv
+        self.gcv_mode = gcv_mode
+        self.store_cv_results = store_cv_results
+        self.alpha_per_target = alpha_per_target
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any) -> Self:
-        """For X of (m, n), y of (m,) or (m, k), and m weights. `groups` go to the splitter.
+        """Score each penalty, and fit the model with the best.
 
-        With scikit-learn's metadata routing, the splitter and the scorer get what they have asked for.
+        X has shape (m, n) and y has shape (m,) or (m, k), with m optional weights. `groups` go to the splitter. With
+        scikit-learn's metadata routing, the splitter and the scorer get what they have asked for.
         """
-        self._begin()
+        self._begin_fit()
         alphas = self._checked_alphas()
         if self.gcv_mode is not None:
             checks.choice("gcv_mode", self.gcv_mode, ("auto", "eigen", "svd"), "None")
@@ -244,31 +285,36 @@ class RidgeCV(LinearModel):
         if self.cv is not None and self.store_cv_results:
             raise ValueError("store_cv_results cannot be combined with cv")
         for_scorer, for_splitter = self._routed({"sample_weight": sample_weight, "groups": groups}, params)
-        data = Data(rows := Rows(self, X, y, sample_weight), alphas.max())
-        apart, kept = bool(self.alpha_per_target) and data.k > 1, None
-        selection = Selection(data, alphas, self.gcv_mode == "svd", get_scorer(self.scoring), for_scorer, apart)
+        rows = Rows(self, X, y, sample_weight)
+        data = Data(rows, alphas.max())
+        per_target = bool(self.alpha_per_target) and data.k > 1
+        cv_results = None
+        selection = Selection(data, alphas, self.gcv_mode == "svd", get_scorer(self.scoring), for_scorer, per_target)
         with data.matrix.active(), np.errstate(all="ignore"):
             if self.cv is None:
-                scores, kept = selection.leave_one_out(self.store_cv_results)
+                scores, cv_results = selection.leave_one_out(self.store_cv_results)
             else:
                 scores = selection.by_folds(self.cv, **for_splitter)
-        if not (known := np.isfinite(scores)).any(axis=0).all():
+        is_finite = np.isfinite(scores)
+        if not is_finite.any(axis=0).all():
             warnings.warn("no penalty has a finite score, so the first of alphas is taken", stacklevel=2)
-        best = np.where(known, scores, -np.inf).argmax(axis=0)
+        best = np.where(is_finite, scores, -np.inf).argmax(axis=0)
         alpha, score = alphas[best], scores[best, np.arange(len(best))]
-        self.coef_, self.intercept_ = self._shaped(rows, data.solve(alpha if apart else alpha[0]), data.k == 1)
-        self.alpha_, self.best_score_ = (alpha, score) if apart else (float(alpha[0]), float(score[0]))
-        if kept is not None:
-            self.cv_results_ = rows.attribute(kept[:, 0] if data.one_dimensional else kept)
+        fit = data.solve(alpha if per_target else alpha[0])
+        self.coef_, self.intercept_ = self._coef_and_intercept(rows, fit, data.k == 1)
+        self.alpha_, self.best_score_ = (alpha, score) if per_target else (float(alpha[0]), float(score[0]))
+        if cv_results is not None:
+            self.cv_results_ = rows.like_X(cv_results[:, 0] if data.one_dimensional else cv_results)
         return self
 
     def _checked_alphas(self) -> Host:
-        """Leaving out one row at a time needs positive penalties."""
+        """Return `alphas` as a vector of doubles. A penalty of zero is allowed only with a `cv`."""
         if isinstance(self.alphas, list | tuple | np.ndarray) and len(arrays.shape_of(self.alphas)) == 1:
             boundaries = "neither" if self.cv is None else "left"
             for place, alpha in enumerate(self.alphas):
                 check_scalar(alpha, f"alphas[{place}]", numbers.Real, min_val=0.0, include_boundaries=boundaries)
-        if not (alphas := _penalties("alphas", self.alphas)).all() and self.cv is None:
+        alphas = _penalties("alphas", self.alphas)
+        if not alphas.all() and self.cv is None:
             raise ValueError("alphas of zero need a cv: by default one row is left out at a time")
         return alphas
 

@@ -14,50 +14,50 @@ from ._data import Fit
 from ._rows import Rows, on_host, predictions
 from ._summary import Summary
 
-#: A pickle is a dictionary of the parameters and the fitted attributes, and of this under "format_version".
+#: The format version of a pickle. It is stored under "format_version", beside the parameters and fitted attributes.
 VERSION = 1
 #: `fit` summarises its rows for `partial_fit` if that takes at most this many products, which is about a millisecond.
 _MOST_SUMMARISED = 2e7
 
 
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
-    return bool(value)
-
-
 class LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """The base of the estimators, which predicts from `coef_` and `intercept_`."""
+
     def predict(self, X: Any) -> Any:
-        """``X @ coef_.T + intercept_``, as X's kind of array."""
+        """Return ``X @ coef_.T + intercept_``, as X's kind of array."""
         check_is_fitted(self, "coef_")
         return predictions(self, X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² of the predictions."""
-        predicted, weights = on_host("X", self.predict(X)), on_host("sample_weight", sample_weight)
+        """Return the coefficient of determination, R², of the predictions for X."""
+        predicted = on_host("X", self.predict(X))
+        weights = on_host("sample_weight", sample_weight)
         return float(r2_score(on_host("y", y), predicted, sample_weight=weights))
 
-    def _begin(self) -> None:
-        """Forget the last fit, which may have had other attributes."""
+    def _begin_fit(self) -> None:
+        """Forget the last fit, which may have had other attributes, and check the Boolean parameters."""
         self._forget()
         self._check_flags()
 
     def _forget(self, but: tuple[str, ...] = ()) -> None:
-        for name in [
-            name for name in vars(self) if name.endswith("_") and not name.startswith("_") and name not in but
-        ]:
-            delattr(self, name)
+        """Delete the fitted attributes, except those named in `but`."""
+        for name in list(vars(self)):
+            if name.endswith("_") and not name.startswith("_") and name not in but:
+                delattr(self, name)
 
     def _check_flags(self) -> None:
+        """Raise TypeError unless each Boolean parameter is True or False."""
         for name in ("fit_intercept", "copy_X", "positive", "store_cv_results", "alpha_per_target"):
-            flag(name, getattr(self, name, False))
+            value = getattr(self, name, False)
+            if not isinstance(value, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {value!r}")
 
-    def _shaped(self, rows: Rows, fit: Fit, flat: bool) -> tuple[Any, Any]:
+    def _coef_and_intercept(self, rows: Rows, fit: Fit, flat: bool) -> tuple[Any, Any]:
         """Return the fit as `coef_` and `intercept_`. With `flat`, the coefficients of one target are a vector."""
-        coefficients = rows.attribute(fit.coefficients[:, 0] if flat else fit.coefficients.T)
+        coefficients = rows.like_X(fit.coefficients[:, 0] if flat else fit.coefficients.T)
         if not rows.has_intercept:
             return coefficients, 0.0
-        return coefficients, rows.attribute(fit.intercepts[0] if rows.one_dimensional else fit.intercepts)
+        return coefficients, rows.like_X(fit.intercepts[0] if rows.one_dimensional else fit.intercepts)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -68,7 +68,8 @@ class LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return {**vars(self), "format_version": VERSION}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if (version := stored.get("format_version")) != VERSION:
+        version = stored.get("format_version")
+        if version != VERSION:
             raise ValueError(
                 f"this {type(self).__name__} was stored in format version {version}, and this release of rka_gpu reads"
                 f" version {VERSION}; upgrade rka_gpu, or fit it again"
@@ -81,24 +82,25 @@ class IncrementalModel(LinearModel):
 
     _summary: tuple[Any, ...] | None
 
-    def _remember(self, rows: Rows) -> None:
-        """Let `partial_fit` go on from a whole fit, if that costs next to nothing."""
-        is_small = max(rows.m, rows.n) * (rows.n + rows.k) * rows.n <= _MOST_SUMMARISED and not on_gpu(rows.X)
+    def _summarise_if_small(self, rows: Rows) -> None:
+        """Keep a summary of the rows of a `fit` for `partial_fit` to go on from, if they are few and on the host."""
+        products = max(rows.m, rows.n) * (rows.n + rows.k) * rows.n
+        is_small = products <= _MOST_SUMMARISED and not on_gpu(rows.X)
         with np.errstate(all="ignore"):
             self._summary = tuple(Summary.empty(rows.n, rows.k).with_rows(rows)) if is_small else None
 
     def _with_more_rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Summary]:
-        """Return the new rows, and the summary of all. The caller keeps that once it has its fit."""
+        """Return the new rows, and the summary of all rows so far, which the caller stores once it has its fit."""
         self._check_flags()
         is_first = not hasattr(self, "coef_")
         rows = Rows(self, X, y, sample_weight, reset=is_first)
-        if is_first:
-            summary = Summary.empty(rows.n, rows.k)
-        elif (fields := getattr(self, "_summary", None)) is None:
+        fields = Summary.empty(rows.n, rows.k) if is_first else getattr(self, "_summary", None)
+        if fields is None:
             raise ValueError(
                 "fit keeps a summary only of a small X on the host; pass all rows to partial_fit of a clone"
             )
-        elif (summary := Summary(*fields)).targets != rows.k:
+        summary = Summary(*fields)
+        if summary.targets != rows.k:
             raise ValueError(f"y has {rows.k} targets, and the rows before it had {summary.targets}")
         with np.errstate(all="ignore"):
             return rows, summary.with_rows(rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from functools import cached_property
@@ -21,10 +22,10 @@ from ..backends.base import Array, Host, spans
 from ..backends.interface import Operator, block_bytes
 from ._rows import Rows
 
-#: A block's products run at full speed from this length on.
+#: A block has at least this many rows, from which its matrix products run at full speed.
 _SHORTEST_BLOCK = 384
 #: The results of this many blocks are held at once, which bounds their memory.
-_AT_A_TIME = 64
+_BLOCKS_AT_A_TIME = 64
 #: This many rows show whether a target is far from zero.
 _SAMPLED_ROWS = 64
 #: The statuses' messages, with the estimators' names for the arguments.
@@ -32,28 +33,31 @@ _MESSAGES = {status: status.message.replace("max_passes", "max_iter").replace("d
 
 
 class Fit(NamedTuple):
+    """A fitted model for k targets, on the host. `rank`, `method` and `passes` are as in a `Result`."""
+
     coefficients: Host  # (n, k)
     intercepts: Host  # (k,)
-    #: These are as in a `Result`.
     rank: int | None
     method: str
     passes: float
 
     @classmethod
     def of(cls, result: Result, has_intercept: bool) -> Fit:
-        """From a result whose x has the intercept first, if there is one."""
+        """Return the fit in a result whose x has the intercept first, if there is one."""
         x = arrays.to_host(result.x)
-        parts = (x[1:], x[0]) if has_intercept else (x, np.zeros(x.shape[1]))
-        return cls(parts[0], parts[1], result.rank, result.method, result.passes)
+        coefficients = x[1:] if has_intercept else x
+        intercepts = x[0] if has_intercept else np.zeros(x.shape[1])
+        return cls(coefficients, intercepts, result.rank, result.method, result.passes)
 
 
 class NotConvergedWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
-    """A filter for the warning of either library catches it."""
+    """A convergence warning of both rka_gpu and scikit-learn, so that a filter for either catches it."""
 
 
-def solved(system: System, y: Array, alpha: Host | float, **options: Any) -> Result:
-    """The result of `solve` with one penalty, or one for each target. It warns if that has not converged."""
-    started, damp = time.perf_counter(), np.sqrt(alpha)[None] if np.ndim(alpha) else np.sqrt(alpha)
+def solve_and_warn(system: System, y: Array, alpha: Host | float, **options: Any) -> Result:
+    """Return the result of `solve` with one ridge penalty, or one for each target. Warn if it has not converged."""
+    started = time.perf_counter()
+    damp = np.sqrt(alpha)[None] if np.ndim(alpha) else np.sqrt(alpha)
     with np.errstate(all="ignore"):
         result, advice = driver.solve(problem.read(system, y, damp=damp, **options), started)
     warn_if_short(result, (Status.CONVERGED,), advice, _MESSAGES, outside() + 1, NotConvergedWarning)
@@ -61,14 +65,16 @@ def solved(system: System, y: Array, alpha: Host | float, **options: Any) -> Res
 
 
 class Data:
-    """Some `Rows` on a back end. No fit may have a larger penalty than `penalty`.
+    """The checked `Rows` of one fit, placed on a back end. No solve on them may have a larger penalty than `penalty`.
 
-    `weights` are the caller's over `weight_unit`, as (1, m), or None. y is (m, k), in double precision.
+    `space` is the back end. `weights` are the caller's divided by `weight_unit`, with shape (1, m), or None. y has
+    shape (m, k), in double precision.
     """
 
     def __init__(self, rows: Rows, penalty: float = 0.0, seed: int = 0) -> None:
         A, y = rows.X, rows.y
-        self.X, self.m, self.n, self.k, self.sample_weight = A, rows.m, rows.n, rows.k, rows.sample_weight
+        self.X, self.sample_weight = A, rows.sample_weight
+        self.m, self.n, self.k = rows.m, rows.n, rows.k
         self.has_intercept, self.one_dimensional, self.export = rows.has_intercept, rows.one_dimensional, rows.export
         self._system = System(A, seed=seed)
         with np.errstate(all="ignore"):
@@ -78,68 +84,95 @@ class Data:
             self.y = arrays.widened(space, arrays.usable_on(space, "y", y), np.float64).reshape(self.m, self.k)
             if not np.isfinite(self.y.sum()):
                 arrays.require_finite("y", space.get(y))
-            self.weights, self.weight_unit = matrix.weights, float(matrix.weight_unit[0]) ** 2
-            self.total = self.m if self.weights is None else float(self.weights.sum())
-            if not self.total:
+            self.weights = matrix.weights
+            self.weight_unit = float(matrix.weight_unit[0]) ** 2
+            self.total_weight = self.m if self.weights is None else float(self.weights.sum())
+            if not self.total_weight:
                 raise ValueError("sample_weight must have at least one weight that is not zero")
             sums = bordered.column_sums(matrix.op, self.weights)
             if not np.isfinite(sums).all():
-                rows.refuse()
+                rows.raise_not_finite()
             self.intercept = self._system.add_intercept(matrix, np.sqrt(penalty), sums) if self.has_intercept else None
-        #: X, centred and behind the intercept's column if there is one.
+        #: The matrix that is fitted. With an intercept it is [constant, X − shifts], where the shifts centre the
+        #: columns that are far from zero; without one it is X.
         self.op: Operator = matrix.op if self.intercept is None else self.intercept.matrix.op
 
     @cached_property
-    def levels(self) -> Host:
-        """What is taken from each target that is far from zero, so that it keeps its digits. Zero for the others."""
+    def target_shifts(self) -> Host:
+        """The value subtracted from each target that is far from zero, to keep its digits; zero for the others."""
         if not self.has_intercept:
             return np.zeros(self.k)
         with self.matrix.active():
-            y = self.y if self.weights is None else self.y[self.weights[0] >= self.total / (2 * self.m)]
-            sample = self.space.get(y[:: -(-len(y) // _SAMPLED_ROWS)])
-        return np.where(abs(sample[0]) > FAR * np.ptp(sample, axis=0), sample[0], 0)
+            # Only rows with at least half the mean weight are sampled.
+            y = self.y if self.weights is None else self.y[self.weights[0] >= self.total_weight / (2 * self.m)]
+            stride = math.ceil(len(y) / _SAMPLED_ROWS)
+            sample = self.space.get(y[::stride])
+        is_far = abs(sample[0]) > FAR * np.ptp(sample, axis=0)
+        return np.where(is_far, sample[0], 0)
 
     def solve(self, alpha: Host | float, positive: bool = False, weights: Array | None = None, **limits: Any) -> Fit:
-        """With one penalty, or one for each target. `weights` take the place of the caller's."""
-        bounds = (np.append([-np.inf] * self.has_intercept, np.zeros(self.n)), None) if positive else None
+        """Return the ridge fit for one penalty, or one for each target. `weights` take the place of the caller's.
+
+        With `positive`, no coefficient is negative. `limits` go to `solve`.
+        """
+        bounds = None
+        if positive:
+            lower = np.append([-np.inf] * self.has_intercept, np.zeros(self.n))
+            bounds = (lower, None)
         weights = self.sample_weight if weights is None else weights
-        y = self.y - self.space.put(self.levels) if self.levels.any() else self.y
-        fit = Fit.of(solved(self._system, y, alpha, sample_weight=weights, bounds=bounds, **limits), self.has_intercept)
-        return fit._replace(intercepts=fit.intercepts + self.levels)
+        y = self.y - self.space.put(self.target_shifts) if self.target_shifts.any() else self.y
+        result = solve_and_warn(self._system, y, alpha, sample_weight=weights, bounds=bounds, **limits)
+        fit = Fit.of(result, self.has_intercept)
+        return fit._replace(intercepts=fit.intercepts + self.target_shifts)
 
     def factorization(self, alpha: float, weights: Array | None, accuracy: float) -> normal.DenseInverse:
-        """The core's inverse of the Gram matrix of `op`, with that penalty and those (1, m) weights."""
+        """Return the inverse of the penalised Gram matrix of `op` with (1, m) `weights`, as `solve` factors it.
+
+        A QR factor is used if the Gram matrix is not likely to give the relative `accuracy`.
+        """
         return normal.dense_inverse(self._system, self._damp(alpha), None if weights is None else weights[0], accuracy)
 
     def row_factorization(self, alpha: float, weights: Host, accuracy: float) -> Host | None:
-        """The core's inverse factor of the Gram matrix of the rows of a wide `op`, with that penalty and m weights."""
+        """Return Q such that QᵀQ inverts the penalised Gram matrix of the rows of `op`, with m `weights`.
+
+        Return None unless `op` is wide and Q has the relative `accuracy`.
+        """
         return normal.row_inverse(self._system, self._damp(alpha), weights, accuracy) if self.m < self.op.n else None
 
     def _damp(self, alpha: float) -> Host:
+        """Return the damping of each column of `op`: √alpha, and zero for the intercept."""
         return np.append([0.0] * self.has_intercept, np.full(self.n, np.sqrt(alpha)))
 
     def rows_times(self, rows: slice | Array, vectors: Array) -> Array:
-        """A span of the rows of `op`, or the listed ones, times (columns, count) vectors."""
+        """Return the product of a slice or list of the rows of `op` with `vectors`, of shape (columns, count)."""
         if self.intercept is None:
             return self.op.dense_rows(rows)[0] @ vectors
-        block, shifts = self.matrix.op.dense_rows(rows)[0], self.intercept.shifts[0]
+        block = self.matrix.op.dense_rows(rows)[0]
+        shifts = self.intercept.shifts[0]
         product = (block - self.space.put(shifts) if shifts.any() else block) @ vectors[1:]
         product += self.intercept.constant * vectors[0]
         return product
 
     def spread_of_y(self) -> float:
-        """The least ratio, over the targets, of the centred norm to the whole norm."""
-        y, weights = self.y, self.space.xp.ones((1, self.m)) if self.weights is None else self.weights
-        whole, centred = self.space.fetch(weights @ y**2, weights @ (y - weights @ y / self.total) ** 2)
+        """Return the least ratio, over the targets, of the weighted norm of the centred y to that of y itself."""
+        y = self.y
+        weights = self.space.xp.ones((1, self.m)) if self.weights is None else self.weights
+        whole, centred = self.space.fetch(weights @ y**2, weights @ (y - weights @ y / self.total_weight) ** 2)
         return float(np.sqrt(np.where(whole > 0, centred / whole, 1)).min())
 
     def block_length(self, width: int) -> int:
-        """The number of rows in a block of that width."""
+        """Return the number of rows to take at a time, for rows of `width` doubles."""
         return max(block_bytes(self.space, width) // (8 * width), _SHORTEST_BLOCK)
 
     def sum_over_rows(self, part: Callable[[slice], Array], count: int, width: int) -> Host:
-        """The sum of `part` over blocks of that many rows. Threads share blocks of equal length, some at a time."""
-        number = -(-count // self.block_length(width))
-        number += number % 2 * (number > 1)
-        blocks = list(spans(count, -(-count // number)))
-        return self.space.get(sum(sum(self.space.each(part, blocks[some])) for some in spans(number, _AT_A_TIME)))
+        """Return the sum of `part(block)` over slices that cover `count` rows of `width` doubles, on the host.
+
+        Threads share the blocks, so those are equally long, and even in number if there are several.
+        """
+        block_count = math.ceil(count / self.block_length(width))
+        if block_count > 1:
+            block_count += block_count % 2
+        length = (count + block_count - 1) // block_count
+        blocks = list(spans(count, length))
+        subtotals = (sum(self.space.each(part, blocks[some])) for some in spans(block_count, _BLOCKS_AT_A_TIME))
+        return self.space.get(sum(subtotals))

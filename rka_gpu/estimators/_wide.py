@@ -1,7 +1,7 @@
 """The ridge path of a wide X, from the Gram matrix K of its weighted rows. `_path.py` has the method.
 
-The fit is Xᵀ u for u = (K + α)⁻¹ y, and leaving out row i gives it the error u_i / ((K + α)⁻¹)_ii. All is on the host,
-but for the core's factor.
+The fit is Xᵀ u for u = (K + α)⁻¹ y, and leaving out row i gives it the error u_i / ((K + α)⁻¹)_ii. The work is done on
+the host, except where `solve` supplies the factor.
 """
 
 from __future__ import annotations
@@ -18,24 +18,24 @@ from .._inputs import arrays
 from .._solve.intercept import shifted
 from ..backends.base import Array, Host, is_sparse, spans
 from ..backends.linalg import EPS, ratio
-from ._path import ACCURACY, WORST_ERROR, Errors, Fold, Path, Refitted, diagonalised
+from ._path import ACCURACY, WORST_ERROR, Errors, Fold, Path, Refitted, diagonalise
 
 #: A column of this many times the size of all others acts as one of infinite size, to rounding.
 _INFINITE = 1e10
 
 
 class _Dual(NamedTuple):
-    """(K + α)⁻¹ = vectors diag(filters) vectorsᵀ."""
+    """The inverse for each penalty, as (K + α)⁻¹ = vectors diag(filters) vectorsᵀ."""
 
-    roots: Host  # of the rows' weights
+    roots: Host  # the square roots of the rows' weights
     vectors: Host  # (rows, directions)
     filters: Host  # (directions, penalties)
-    projections: Host  # (directions, targets): those of the weighted y
-    #: The rows whose errors this cannot give: those with no weight, and those with a leverage very near 1.
-    is_lost: Host
+    projections: Host  # (directions, targets): vectorsᵀ times the weighted y
+    #: Whether each row has no weight, or a leverage very near 1. This inverse cannot give such a row's error.
+    needs_refit: Host
 
     def can_leave_out(self, rows: Host) -> bool:
-        """Whether no direction rests on those rows alone, so that their errors do not cancel together."""
+        """Return whether `rows` can be left out together accurately: no direction may rest on them alone."""
         if not rows.size:
             return False
         least = np.linalg.svd(self.vectors[rows], compute_uv=False)[-1]
@@ -43,15 +43,16 @@ class _Dual(NamedTuple):
 
 
 class Wide(Path):
-    """The penalties are positive."""
+    """The ridge path of an X with no more rows than columns, for positive penalties."""
 
     @cached_property
     def _shifts(self) -> Host:
-        """What is taken from the columns that are far from zero. With an intercept, that changes no prediction."""
+        """The value subtracted from each column that is far from zero. With an intercept, no prediction changes."""
         return np.zeros(self.data.n) if self.data.intercept is None else self.data.intercept.shifts[0]
 
     @cached_property
     def _sparse(self) -> Array:
+        """A sparse X less its shifts, on the host."""
         return shifted(arrays.to_host(self.data.X).astype(float, copy=False), self._shifts)
 
     def _columns(self, chosen: slice | Host) -> Array:
@@ -59,7 +60,7 @@ class Wide(Path):
         return arrays.widened(self.space, self.data.X[:, chosen], float) - self.space.put(self._shifts[chosen])
 
     def _columns_by_size(self) -> Iterator[Host]:
-        """Dense blocks of the columns on the host, from the largest on."""
+        """Yield the shifted columns of X in dense blocks on the host, from the largest column to the smallest."""
         data, first = self.data, int(self.data.has_intercept)
         sizes = self.space.get(data.op.scan(data.weights, np.ones((1, data.op.n))).column_magnitudes)[0, first:]
         order = np.argsort(-sizes)
@@ -68,15 +69,17 @@ class Wide(Path):
             yield self._sparse[:, chosen].toarray() if is_sparse(data.X) else self.space.get(self._columns(chosen))
 
     def _factor(self, rows: Host, roots: Host) -> Host:
-        """Return Q with QᵀQ = (K + the least penalty)⁻¹, for the listed rows with those roots of their weights.
+        """Return Q with QᵀQ = (K + the least penalty)⁻¹, for the listed rows and the `roots` of their weights.
 
-        The core's factor serves unless a large column drowns the others in K. Householder's QR keeps them if it takes
-        the large ones first, and pivots. An intercept is then a column of infinite size, so u has no part along it.
+        The factor of `solve` serves unless a large column drowns the others in K. Then a Householder QR of Xᵀ keeps
+        them, if it takes the large ones first and pivots. In that QR, an intercept is a column of infinite size, so
+        that u has no component along it.
         """
         data, least, count = self.data, self.alphas.min(), len(roots)
         weights = np.zeros(data.m)
         weights[rows] = roots**2
-        if (factor := data.row_factorization(least, weights, ACCURACY)) is not None:
+        factor = data.row_factorization(least, weights, ACCURACY)
+        if factor is not None:
             return factor[np.ix_(rows, rows)]
         R = np.empty((0, count))
         if data.has_intercept:
@@ -85,52 +88,63 @@ class Wide(Path):
         weighted = (columns[rows].T * roots for columns in self._columns_by_size())
         for block in chain(weighted, [np.sqrt(least) * np.eye(count)]):
             stacked = np.vstack([R, block])
-            triangle, order = scipy.linalg.qr(stacked[np.argsort(-abs(stacked).max(axis=1))], mode="r", pivoting=True)
+            largest_first = np.argsort(-abs(stacked).max(axis=1))
+            triangle, order = scipy.linalg.qr(stacked[largest_first], mode="r", pivoting=True)
             R = triangle[:count, order.argsort()]
         return scipy.linalg.solve_triangular(triangle[:count], np.eye(count), trans="T")[:, order.argsort()]
 
     def _dual(self, weights: Host) -> _Dual:
+        """Return the inverse for each penalty, with the given m weights."""
         rows = np.flatnonzero(weights)
-        roots, y = np.sqrt(weights[rows]), self.space.get(self.data.y)[rows]
-        y = y - self.data.has_intercept * (weights[rows] @ y) / weights.sum()
-        of_rows, filters = diagonalised(self._factor(rows, roots), self.alphas)
+        roots = np.sqrt(weights[rows])
+        y = self.space.get(self.data.y)[rows]
+        y = y - self.data.has_intercept * (weights[rows] @ y) / weights.sum()  # centred, if there is an intercept
+        of_rows, filters = diagonalise(self._factor(rows, roots), self.alphas)
         vectors = np.zeros((self.data.m, of_rows.shape[1]))
         vectors[rows] = of_rows
         diagonal = (vectors**2).sum(axis=1)
-        is_lost = diagonal * WORST_ERROR <= EPS * diagonal.max()
-        return _Dual(np.sqrt(weights), vectors, filters, of_rows.T @ (roots[:, None] * y), is_lost)
+        needs_refit = diagonal * WORST_ERROR <= EPS * diagonal.max()
+        projections = of_rows.T @ (roots[:, None] * y)
+        return _Dual(np.sqrt(weights), vectors, filters, projections, needs_refit)
 
     @cached_property
     def _of_all_rows(self) -> _Dual:
         return self._dual(self.weights)
 
     def leave_one_out(self, chosen: slice, keep: bool) -> Errors:
-        roots, vectors, filters, projections, is_lost = self._of_all_rows
+        """Return the leave-one-out errors. For a row with a leverage near 1, the model is fitted again."""
+        roots, vectors, filters, projections, needs_refit = self._of_all_rows
         each = np.empty((self.data.m, filters[:, chosen].shape[1], self.data.k))
         diagonals = roots[:, None] * (vectors**2 @ filters[:, chosen])
-        for place, own in enumerate(filters.T[chosen]):
-            each[:, place] = ratio(vectors @ (own[:, None] * projections), diagonals[:, place, None])
-        # The rows that have no weight share one fit, and matter only to a scorer.
-        left_out = list(np.flatnonzero(is_lost & (roots > 0))[:, None])
-        if keep and not roots.all():
+        for place, own_filters in enumerate(filters.T[chosen]):
+            u = vectors @ (own_filters[:, None] * projections)
+            each[:, place] = ratio(u, diagonals[:, place, None])
+        left_out = list(np.flatnonzero(needs_refit & (roots > 0))[:, None])  # one row at a time
+        if keep and not roots.all():  # the rows that have no weight share one fit, and matter only to a scorer
             left_out.append(np.flatnonzero(roots == 0))
         for rows in left_out:
             each[rows] = Refitted(self.data, self.alphas).without(rows, chosen)
-        return Errors(np.einsum("m,mak,mak->ak", self.weights, each, each), each if keep else None)
+        squares = np.einsum("m,mak,mak->ak", self.weights, each, each)
+        return Errors(squares, each if keep else None)
 
     def fold(self, train: Host, test: Host) -> Fold:
-        """Leaving out a set S of rows gives them the errors ((K + α)⁻¹)_SS⁻¹ u_S. A row that stays has α u."""
+        """Return the errors on a fold, from the inverse for all rows, or by refitting where that is not accurate.
+
+        Leaving out a set S of rows gives them the errors ((K + α)⁻¹)_SS⁻¹ u_S. A test row that stays in the fit has the
+        error α u, with the u of that fit.
+        """
         weights = self.fold_weights(train)
         out = np.flatnonzero((weights == 0) & (self.weights > 0))
-        weights[out] = self.weights[out]
+        weights[out] = self.weights[out]  # after this, the weights differ only where `train` repeats a row
         dual = self._of_all_rows if (weights == self.weights).all() else self._dual(weights)
-        if dual.is_lost[test].any() or not dual.can_leave_out(out):
+        if dual.needs_refit[test].any() or not dual.can_leave_out(out):
             return Refitted(self.data, self.alphas).fold(train, test)
         norms = np.linalg.norm(dual.vectors[out], axis=1, keepdims=True)
 
         def errors(alpha: float, filters: Host) -> Host:
-            # Those errors are the least-squares fit of the filtered projections by the filtered vectors of S.
-            vectors, wanted = dual.vectors * np.sqrt(filters), np.sqrt(filters)[:, None] * dual.projections
+            # The errors on S are the least-squares fit of the filtered projections by the filtered vectors of S.
+            vectors = dual.vectors * np.sqrt(filters)
+            wanted = np.sqrt(filters)[:, None] * dual.projections
             basis = (vectors[out] / norms).T
             of_left_out = scipy.linalg.lstsq(basis, wanted, lapack_driver="gelsy")[0]
             weighted = alpha * vectors @ (wanted - basis @ of_left_out)

@@ -1,4 +1,4 @@
-"""A block of the caller's slices, from their rays to their images, and the facts about each."""
+"""Reconstruct a block of slices that are in memory together, and record how each one's run went."""
 
 from __future__ import annotations
 
@@ -10,34 +10,47 @@ import numpy as np
 from ..backends.base import Array, Host
 from ..backends.linalg import power_of_two, ratio
 from . import _misfit, _model, _strength
-from ._iteration import MOST_STRETCH, Budget, step_sizes
+from ._iteration import MAX_STRETCH, Budget, step_sizes
 from ._scan import Scan, Slices, put_slices
 
 
 class Settings(NamedTuple):
-    may_be_negative: bool  # if the data contradict the lower bound
+    """The caller's options, which are the same for all slices."""
+
+    may_be_negative: bool  # whether to drop the lower bound if the data contradict it
     regularization: float | None  # None if it is to be chosen
     max_passes: float
 
 
 class Facts(NamedTuple):
-    """A figure for each slice, in the caller's units."""
+    """How the runs went. Each field has one entry for each slice."""
 
     regularization: Host
     held_out_residual: Host
     passes: Host
     unexplained: Host  # the norm of the part of the data that the image does not explain
-    norm: Host  # of the data
-    like_counts: Host  # whether the data look like counts
+    norm: Host  # the weighted norm of the data
+    like_counts: Host  # whether the data look like photon counts, and not line integrals
     shortened: Host  # whether `max_passes` has shortened the run
     unsettled: Host  # whether the image was still changing when the run gave up
-    relaxed: Host  # whether it has needed margins or negative values
+    relaxed: Host  # whether the image has needed margins or negative values
     has_rays: Host  # if not, the image is NaN
 
     @classmethod
     def blank(cls, count: int) -> Facts:
-        """The facts of slices that have no rays."""
-        return cls(*np.full((2, count), np.nan), *np.zeros((3, count)), *np.zeros((5, count), bool))
+        """Return the facts of `count` slices that have no rays."""
+        return cls(
+            regularization=np.full(count, np.nan),
+            held_out_residual=np.full(count, np.nan),
+            passes=np.zeros(count),
+            unexplained=np.zeros(count),
+            norm=np.zeros(count),
+            like_counts=np.zeros(count, bool),
+            shortened=np.zeros(count, bool),
+            unsettled=np.zeros(count, bool),
+            relaxed=np.zeros(count, bool),
+            has_rays=np.zeros(count, bool),
+        )
 
 
 def scaled(scan: Scan, values: Array) -> tuple[Array, Host]:
@@ -49,29 +62,37 @@ def scaled(scan: Scan, values: Array) -> tuple[Array, Host]:
 def reconstruct_block(
     scan: Scan, b: Array, weights: Array, bounds: Array, settings: Settings, report: Callable[[float], None]
 ) -> tuple[Array, Facts]:
-    """Return the (k, n) images for `scaled` rays and weights, and the facts about them in those units."""
-    images, facts = scan.xp.empty((len(b), scan.n), scan.dtype), Facts.blank(len(b))
+    """Return the (k, n) images and the facts about them. A slice with no rays gets an image of NaN.
+
+    b and the weights are (k, m), and come from `scaled`. The bounds and the results are in the same scaled units.
+    """
+    images = scan.xp.empty((len(b), scan.n), scan.dtype)
     images.fill(np.nan)
-    for numbers, own_scan in scan.suited_to(weights):
-        own, budget = slice(None) if len(numbers) == len(b) else numbers, Budget(settings.max_passes, report)
-        images[own], own_facts = _reconstruct_alike(own_scan, b[own], weights[own], bounds[own], settings, budget)
+    facts = Facts.blank(len(b))
+    for numbers, own_scan in scan.group_slices(weights):
+        own = slice(None) if len(numbers) == len(b) else numbers  # basic indexing makes no copies
+        budget = Budget(settings.max_passes, report)
+        images[own], own_facts = _reconstruct_group(own_scan, b[own], weights[own], bounds[own], settings, budget)
         put_slices(facts, numbers, own_facts)
     return images, facts
 
 
-def _reconstruct_alike(
+def _reconstruct_group(
     scan: Scan, b: Array, weights: Array, bounds: Array, settings: Settings, budget: Budget
 ) -> tuple[Array, Facts]:
     """Return the images and the facts for slices that share their subsets of views."""
     counted = weights * scan.meets_image
-    unit, first = _strength.unit_of_strength(scan, b, counted), _strength.first_strength(scan, b, counted)
-    norms, like_counts = np.sqrt(scan.sums(counted * b * b)), _misfit.look_like_counts(scan, b, weights)
+    unit = _strength.unit_of_strength(scan, b, counted)
+    first = _strength.first_strength(scan, b, counted)
+    norms = np.sqrt(scan.sums(counted * b * b))
+    like_counts = _misfit.look_like_counts(scan, b, weights)
     del counted  # the run needs the memory
 
     slices = Slices(b, weights, bounds, step_sizes(scan, weights, budget), unit, first)
     remedies = _model.remedies(settings.may_be_negative)
-    found = _model.with_best_model(scan, slices, settings.regularization, remedies, budget)
+    found = _model.fit_best_model(scan, slices, settings.regularization, remedies, budget)
     given = settings.regularization
+    rounds_too_short = scan.stretch > 2 * MAX_STRETCH  # for weights as uneven as these
     facts = Facts(
         regularization=ratio(found.strength, unit) if given is None else np.full(len(b), given),
         held_out_residual=found.held_out_residual,
@@ -80,7 +101,7 @@ def _reconstruct_alike(
         norm=norms,
         like_counts=like_counts,
         shortened=found.shortened,
-        unsettled=np.logical_or(found.unsettled, scan.stretch > 2 * MOST_STRETCH),
+        unsettled=np.logical_or(found.unsettled, rounds_too_short),
         relaxed=found.relaxed,
         has_rays=np.ones(len(b), bool),
     )

@@ -1,4 +1,9 @@
-"""The usual scanners, and any other one, as `Rays`. Orientation and units are ASTRA's: a voxel has side 1."""
+"""Scanner geometries: parallel, fan and cone beams, and scans that are given view by view.
+
+Each function checks its arguments and returns a `Projector`. Orientation and units are those of the ASTRA toolbox, in
+which a voxel has side 1. Inside, points are (z, y, x) in the indices of the volume, and an image is a *flat* volume,
+one voxel thick.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +16,16 @@ from ..backends.base import Host
 from ..backends.rays import Rays
 from ._projector import Projector
 
-#: Two turns. Degrees would span more than this.
-_LARGEST_SPAN = 4 * np.pi * (1 + 1e-6)
+#: Angles that span more than two turns are refused, since they are probably in degrees.
+_MAX_SPAN = 4 * np.pi * (1 + 1e-6)
 #: Rays that meet a detector at a smaller sine than this lie in its plane, but for rounding.
-_LEAST_SINE = 1e-12
+_MIN_SINE = 1e-12
+#: A cosine or a sine up to this size is the rounding error of a right angle, and is set to zero.
+_TRIG_ROUNDING = 1e-14
 
 
 def _several(name: str, given: Any, count: int, meaning: str) -> list[Any]:
-    """One value stands for all."""
+    """Return an argument as a list of `count` values, repeating a scalar. `meaning` names the values in an error."""
     values = list(given) if np.ndim(given) == 1 else [given] * count
     if len(values) != count or np.ndim(given) > 1:
         raise ValueError(f"{name} must be one number or ({meaning}), not {given!r}")
@@ -26,59 +33,73 @@ def _several(name: str, given: Any, count: int, meaning: str) -> list[Any]:
 
 
 def _sizes(name: str, given: Any, count: int, meaning: str) -> Any:
+    """Return an argument as a tuple of `count` positive integers, repeating a scalar."""
     return tuple(checks.integer(name, size, 1) for size in _several(name, given, count, meaning))
 
 
 def _reals(name: str, given: Any) -> Host:
+    """Return an argument as a float64 NumPy array. Raise an error unless it is real and finite."""
     values = arrays.to_host(arrays.adopt(name, given))
     arrays.require_real(name, values)
     arrays.require_finite(name, values)
     return values.astype(float)
 
 
-def _turns(angles: Any) -> Host:
-    """The cosines and sines. Those of right angles are exact."""
+def _cos_and_sin(angles: Any) -> Host:
+    """Check the angles, and return their cosines and sines as (2, views). Right angles get exact zeros."""
     values = _reals("angles", angles)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"angles must have shape (views,), with one view at least, not {values.shape}")
-    if np.ptp(values) > _LARGEST_SPAN:
+    if np.ptp(values) > _MAX_SPAN:
         raise ValueError(
             f"angles span {np.ptp(values):g}, so they look like degrees; pass np.deg2rad(angles), or"
             " angles % (2 * np.pi) if they are radians"
         )
-    turns = np.stack([np.cos(values), np.sin(values)])
-    return turns * (abs(turns) > 1e-14)
+    cos_and_sin = np.stack([np.cos(values), np.sin(values)])
+    return cos_and_sin * (abs(cos_and_sin) > _TRIG_ROUNDING)
 
 
-def _scan(
+def _circular_scan(
     shape: tuple[int, ...], angles: Any, detector: tuple[int, int], spacing: list[Any], center: list[Any],
     distances: tuple[Any, Any] | None,
 ) -> Projector:  # fmt: skip
-    """`spacing` and `center` are for the detector's rows and columns. Parallel beams have no `distances`."""
-    (cos, sin), flat = _turns(angles), len(shape) == 2
+    """Return the projector of a scan that turns about the z axis.
+
+    `detector`, `spacing` and `center` are (row, column) pairs, and a centre of None is the middle. `distances` are from
+    the axis to the source and to the detector, or None for a parallel beam.
+    """
+    cos, sin = _cos_and_sin(angles)
+    flat = len(shape) == 2
     volume = (1, shape[0], shape[1]) if flat else (shape[0], shape[1], shape[2])
     height, width = (checks.number("spacing", value) for value in spacing)
     row, column = (
         (size - 1) / 2 if value is None else _coordinate(value) for size, value in zip(detector, center, strict=True)
     )
     # As in ASTRA, y rises towards the first row of an image, but towards the last row of a volume.
-    up, zero = -1.0 if flat else 1.0, np.zeros_like(cos)
-    to_source, across = np.stack([zero, -up * cos, sin], axis=1), width * np.stack([zero, up * sin, cos], axis=1)
-    down, middle = np.stack([zero + height, zero, zero], axis=1), (np.array(volume) - 1) / 2
-    first, source = middle - row * down - column * across, to_source
+    up = -1.0 if flat else 1.0
+    zero = np.zeros_like(cos)
+    to_source = np.stack([zero, -up * cos, sin], axis=1)
+    across = width * np.stack([zero, up * sin, cos], axis=1)  # the step to the detector's next column
+    down = np.stack([zero + height, zero, zero], axis=1)  # the step to its next row
+    middle = (np.array(volume) - 1) / 2
+    first_pixel = middle - row * down - column * across
+    source = to_source  # a parallel beam has a direction in place of a source
     if distances:
-        before = checks.number("source_distance", distances[0])
-        if before <= max(volume[1:]) / 2:
+        source_distance = checks.number("source_distance", distances[0])
+        if source_distance <= max(volume[1:]) / 2:
             raise ValueError(
-                f"source_distance is {before:g} voxels from the axis, which is inside the object of {shape}"
+                f"source_distance is {source_distance:g} voxels from the axis, which is inside the object of {shape}"
             )
-        first = first - checks.number("detector_distance", distances[1], zero=True) * to_source
-        source = middle + before * to_source
-    return Projector(Rays(volume, detector, np.stack([first, down, across, source], axis=1), bool(distances), flat))
+        first_pixel = first_pixel - checks.number("detector_distance", distances[1], zero=True) * to_source
+        source = middle + source_distance * to_source
+    views = np.stack([first_pixel, down, across, source], axis=1)
+    return Projector(Rays(volume, detector, views, divergent=bool(distances), flat=flat))
 
 
 def _coordinate(value: Any) -> float:
-    if (array := _reals("center", value)).ndim:
+    """Return one coordinate of `center` as a float."""
+    array = _reals("center", value)
+    if array.ndim:
         raise ValueError(f"center must be one number, not an array of shape {array.shape}")
     return float(array)
 
@@ -101,7 +122,8 @@ def parallel_beam(
         From one detector to the next, in pixels.
     """
     detector = 1, checks.integer("detectors", detectors, 1)
-    return _scan(_sizes("shape", shape, 2, "rows, columns"), angles, detector, [1, spacing], [0, center], None)
+    image = _sizes("shape", shape, 2, "rows, columns")
+    return _circular_scan(image, angles, detector, [1, spacing], [0, center], None)
 
 
 def fan_beam(
@@ -112,8 +134,9 @@ def fan_beam(
 
     Both distances are from the axis, in pixels. All else is as for `parallel_beam`.
     """
-    detector, distances = (1, checks.integer("detectors", detectors, 1)), (source_distance, detector_distance)
-    return _scan(_sizes("shape", shape, 2, "rows, columns"), angles, detector, [1, spacing], [0, center], distances)
+    detector = 1, checks.integer("detectors", detectors, 1)
+    image = _sizes("shape", shape, 2, "rows, columns")
+    return _circular_scan(image, angles, detector, [1, spacing], [0, center], (source_distance, detector_distance))
 
 
 def cone_beam(
@@ -125,10 +148,11 @@ def cone_beam(
     `detectors` and `spacing` are for the detector's (rows, columns), or one number for both; its rows rise with z.
     `center` is the column of the axis, or the (row, column) that the central ray meets.
     """
-    volume, pair = _sizes("shape", shape, 3, "slices, rows, columns"), "rows, columns"
+    volume = _sizes("shape", shape, 3, "slices, rows, columns")
     centers = _several("center", center, 2, "row, column") if np.ndim(center) else [None, center]
-    detector, distances = _sizes("detectors", detectors, 2, pair), (source_distance, detector_distance)
-    return _scan(volume, angles, detector, _several("spacing", spacing, 2, pair), centers, distances)
+    detector = _sizes("detectors", detectors, 2, "rows, columns")
+    spacings = _several("spacing", spacing, 2, "rows, columns")
+    return _circular_scan(volume, angles, detector, spacings, centers, (source_distance, detector_distance))
 
 
 def from_vectors(shape: Any, vectors: Any, detectors: Any, *, parallel: bool = False) -> Projector:
@@ -149,7 +173,8 @@ def from_vectors(shape: Any, vectors: Any, detectors: Any, *, parallel: bool = F
     rows = _reals("vectors", vectors)
     if rows.ndim != 2 or rows.shape[1] not in (6, 12) or not len(rows):
         raise ValueError(f"vectors must have shape (views, 6) or (views, 12), with a view at least, not {rows.shape}")
-    if flat := rows.shape[1] == 6:
+    flat = rows.shape[1] == 6
+    if flat:
         height, width = _sizes("shape", shape, 2, "rows, columns")
         volume = 1, height, width
         detector = 1, checks.integer("detectors", detectors, 1)
@@ -167,14 +192,15 @@ def from_vectors(shape: Any, vectors: Any, detectors: Any, *, parallel: bool = F
     if not parallel:
         _require_outside(source, volume)
         source = origin + source
-    first = origin + middle - (detector[0] - 1) / 2 * down - (detector[1] - 1) / 2 * across
-    return Projector(Rays(volume, detector, np.stack([first, down, across, source], axis=1), not parallel, flat))
+    first_pixel = origin + middle - (detector[0] - 1) / 2 * down - (detector[1] - 1) / 2 * across
+    views = np.stack([first_pixel, down, across, source], axis=1)
+    return Projector(Rays(volume, detector, views, divergent=not parallel, flat=flat))
 
 
 def _require_facing(central_rays: Host, across: Host, down: Host) -> None:
-    """Each view's central ray has to cross the plane of its detector."""
+    """Raise ValueError unless each view's central ray crosses the plane of its detector."""
     axes = np.stack([central_rays, across, down], axis=1)
-    edge_on = abs(np.linalg.det(axes)) <= _LEAST_SINE * np.linalg.norm(axes, axis=2).prod(axis=1)
+    edge_on = abs(np.linalg.det(axes)) <= _MIN_SINE * np.linalg.norm(axes, axis=2).prod(axis=1)
     if edge_on.any():
         raise ValueError(
             f"vectors[{edge_on.argmax()}] has a step of zero, or rays that run along the detector; check the order of"
@@ -183,9 +209,13 @@ def _require_facing(central_rays: Host, across: Host, down: Host) -> None:
 
 
 def _require_outside(sources: Host, volume: tuple[int, int, int]) -> None:
-    """A ray counts along its whole line, so no source may lie in the cylinder that the volume holds."""
+    """Raise ValueError if a source lies in the cylinder inscribed in the volume.
+
+    A ray counts along its whole line, so it would also sum the part of the object behind such a source.
+    """
     z, y, x = (2 * sources / volume).T
-    if (inside := (abs(z) < 1) & (np.hypot(y, x) < 1)).any():
+    inside = (abs(z) < 1) & (np.hypot(y, x) < 1)
+    if inside.any():
         raise ValueError(
             f"vectors[{inside.argmax()}] has its source inside the object; give lengths in voxels, or pass"
             " parallel=True if the rows begin with the direction of the rays"

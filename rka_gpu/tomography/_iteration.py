@@ -9,6 +9,9 @@ For each slice it minimises ½ Σ_i weights_i (b_i − A_i x)² + strength · TV
 
 Random rays cover the image unevenly, and leave streaks that take passes to fade. Whole views cover it smoothly, so that
 each voxel can have a long step of its own.
+
+A *pass* traces all rays forward and back once. A *round* is a run of iterations at one strength, and its result is the
+mean of its later iterates. The *settling time* is the number of iterations that the finest detail needs to converge.
 """
 
 from __future__ import annotations
@@ -32,7 +35,7 @@ _SETTLING_TIMES = 2.5
 #: A round has at least this many iterations, which a small image from few views needs.
 _SHORTEST_ROUND = 30
 #: Uneven weights lengthen the rounds by at most this factor, which bounds the time.
-MOST_STRETCH = 8
+MAX_STRETCH = 8
 #: A round may take this share of the passes that are left, so that a tight limit shortens all rounds.
 _SHARE_OF_BUDGET = 1 / 6
 #: This share of a tight limit on the passes is kept for the round in which the held-out rays rejoin.
@@ -46,69 +49,77 @@ class Budget:
     """The passes that some slices have taken, and their limit. Tracing all rays there and back is one pass."""
 
     limit: float
-    report: Callable[[float], None]  # it is told the passes after each round
+    report: Callable[[float], None]  # called with the passes so far, after each round
     passes: float = 0.0
     shortened: bool = False  # whether the limit has shortened a round
 
     def allow(self, iterations: int, subsets: int, share: float) -> int:
-        """Count and return as many of those iterations as fit in that share of the passes left; one at least."""
+        """Return how many of the `iterations` fit in a `share` of the passes left, and count them as taken.
+
+        At least one is allowed. A pass has `subsets` iterations.
+        """
         allowed = max(int(min(iterations, share * (self.limit - self.passes) * subsets)), 1)
         self.shortened |= allowed < iterations
         self.passes += allowed / subsets
         return allowed
 
     def is_spent(self, subsets: int) -> bool:
-        """Whether what is left has to be kept for the last round."""
+        """Return whether the passes that are left have to be kept for the last round."""
         return self.shortened and self.passes + max(1 / subsets, _KEPT_SHARE * self.limit) >= self.limit
 
 
 def _settling_time(scan: Scan) -> float:
-    """The root of the condition number, which is about the iterations that the finest detail needs under momentum.
+    """Return the settling time. Under momentum it is about the square root of the condition number.
 
-    In an image N voxels wide, that detail has about 1 / N of the curvature of the coarsest.
+    In an image N voxels wide, the finest detail has about 1 / N of the curvature of the coarsest.
     """
-    return min(scan.stretch, MOST_STRETCH) * max(scan.shape) ** 0.5
+    return min(scan.stretch, MAX_STRETCH) * max(scan.shape) ** 0.5
 
 
 def _final_beta(scan: Scan) -> float:
+    """Return the momentum β that holds once the ramp is over."""
     return 1 - _FRICTION / _settling_time(scan)
 
 
 def round_length(scan: Scan) -> int:
-    """The iterations of a round. It has two passes at least, since the last half is averaged."""
+    """Return the number of iterations in a round: two passes at least, since the last half is averaged."""
     return max(round(_SETTLING_TIMES * _settling_time(scan)), _SHORTEST_ROUND, 2 * len(scan.subsets))
 
 
 def _least_curvature(scan: Scan, weights: Array) -> Host:
     """Return, for each slice, the curvature that one view gives a voxel if momentum repeats its step for a pass.
 
-    No step may be longer than that bears. It is taken for the view with the longest rays, under the largest weights.
+    No step may exceed its reciprocal. It is found for the view with the longest rays, under the largest weights.
     """
     lengths = scan.sums(scan.as_sinograms(scan.lengths[None])[0])[scan.views]
     longest = np.flatnonzero(lengths > _TIED * lengths.max())[:1]
     rows = scan.rays_of(scan.backend.put(scan.views[longest]))
     largest_weights = scan.as_sinograms(weights).max(axis=1).reshape(len(weights), -1)
     curvature = scan.tracer.backward(largest_weights * scan.lengths[rows], rows)
-    where_it_sees = ratio(scan.sums(curvature**2), scan.sums(curvature))
+    # Weighting the mean by the curvature itself leaves out the voxels that the view does not see.
+    mean_curvature = ratio(scan.sums(curvature**2), scan.sums(curvature))
     repeats = sum(_final_beta(scan) ** t for t in range(len(scan.subsets)))
-    return np.where(where_it_sees > 0, repeats * where_it_sees, 1)
+    return np.where(mean_curvature > 0, repeats * mean_curvature, 1)
 
 
 def step_sizes(scan: Scan, weights: Array, budget: Budget) -> Array:
     """Return each voxel's step as (k, n): one over the largest curvature that any subset gives it.
 
-    No entry of A is negative, so the row sums of AᵀWA bound it as a diagonal matrix.
+    No entry of A is negative, so the diagonal matrix of the row sums of AᵀWA is an upper bound on AᵀWA.
     """
     curvature = scan.per_slice(_least_curvature(scan, weights)).repeat(scan.n, axis=1)
     for views in scan.subsets:
         rows = scan.rays_of(views)
         np.maximum(curvature, scan.tracer.backward(weights[:, rows] * scan.lengths[rows], rows), out=curvature)
-    budget.passes += 0.5
+    budget.passes += 0.5  # the rays were only traced back
     return 1 / curvature
 
 
 class Iteration:
-    """A run on some slices, in rounds. It starts from zero, or from a copy of the (k, n) images `start`."""
+    """The state of a run on some slices, which `run` advances a round at a time.
+
+    It starts from zero, or from a copy of the (k, n) images `start`. With `hold_out`, the held-out rays get no weight.
+    """
 
     def __init__(
         self, scan: Scan, slices: Slices, budget: Budget, *, start: Array | None = None, hold_out: bool = False
@@ -116,33 +127,37 @@ class Iteration:
         self.scan, self.slices, self.budget = scan, slices, budget
         x = scan.xp.zeros_like(slices.steps) if start is None else start.copy()
         self._images = Images.at(scan.xp, x, len(scan.shape), slices.steps, slices.bounds)
-        self._weights, self._done = slices.weights.copy() if hold_out else slices.weights, 0
+        self._done = 0  # iterations so far
+        self._weights = slices.weights.copy() if hold_out else slices.weights
         if hold_out:
             self._weights[:, scan.held] = 0
 
     def run(self, strength: Host, iterations: int, share: float = _SHARE_OF_BUDGET) -> Array:
         """Take a round with each slice's own strength, and return the mean of its later iterates.
 
-        They span whole passes where they can, so that every view counts the same. The next round overwrites the mean.
-        The round takes at most that `share` of the passes that are left.
+        The mean spans whole passes where it can, so that every view counts the same. The next round overwrites it.
+        The round takes at most a `share` of the passes that are left.
         """
-        scan, images, subsets = self.scan, self._images, len(self.scan.subsets)
+        scan, images = self.scan, self._images
+        subsets = len(scan.subsets)
         iterations = self.budget.allow(iterations, subsets, share)
         passes_averaged = max(iterations // (2 * subsets), 1)
         tail = min(passes_averaged * subsets, iterations)
-        of_a_subset, final_beta = scan.per_slice(strength / subsets)[:, 0], _final_beta(scan)
+        subset_strength = scan.per_slice(strength / subsets)[:, 0]
+        final_beta = _final_beta(scan)
         images.tail_sum.fill(0)
         for left in range(iterations, 0, -1):
             rows = scan.rays_of(scan.subsets[self._done % subsets])
             self._done += 1
             beta = min(self._done / (self._done + _RAMP), final_beta)
             scan.tracer.add_projections(images.y, self.slices.b, self._weights, rows, images.projections)
-            scan.backend.proximal_step(images, scan.shape, of_a_subset, beta, in_tail=left <= tail)
+            scan.backend.proximal_step(images, scan.shape, subset_strength, beta, in_tail=left <= tail)
         self.budget.report(self.budget.passes)
         return np.divide(images.tail_sum, tail, out=images.tail_sum)
 
-    def go_on_with(self, chosen: Host) -> None:
+    def keep_slices(self, chosen: Host) -> None:
         """Drop all slices but those whose numbers are listed."""
         if len(chosen) < len(self._weights):
-            self.slices, self._images = take_slices(self.slices, chosen), take_slices(self._images, chosen)
+            self.slices = take_slices(self.slices, chosen)
+            self._images = take_slices(self._images, chosen)
             self._weights = self._weights[chosen]

@@ -4,6 +4,11 @@ Rays count all that they cross. If the grid has no place for some of that, it pi
 bright rim. A grid may grow sideways, for an object that is wider than the detector or the image, and along the axis of
 rotation, for one that is longer than the volume. It should grow no more than it has to, since the data say little about
 the margins, and some of the object seeps into them.
+
+No scan shows how far an object goes on beyond the detector. So the cropped image may be shaded, by up to about 20% at
+its rim for an object that is twice as wide, and by more beyond that.
+
+`sideways`, `far_sideways` and `lengthways` only propose grids, given the (k, n) images x so far. `_model` tries them.
 """
 
 from __future__ import annotations
@@ -27,8 +32,8 @@ _GROWTHS = np.array([1.02, 1.1, 1.25, 1.5, 2])
 _NEEDED_SHARE = 0.6
 #: If every ray runs along one axis with at least this cosine, as in a tilt series, the data cannot place mass along it.
 _ALONG_THE_DEPTH = 0.25
-#: With its margins a grid has at most this many times the voxels, which bounds the memory.
-_MOST_GROWTH = 8
+#: With its margins a grid has at most this many times the caller's voxels, which bounds the memory.
+_MAX_GROWTH = 8
 #: A grid of up to this many voxels takes so little memory that it may always be used.
 _SMALL_GRID = 1 << 22
 #: Margins that are too large shrink by this factor until they fit.
@@ -40,9 +45,11 @@ _SAMPLED_RAYS = 4000
 class Proposal(NamedTuple):
     """A larger grid that some slices may need."""
 
-    slices: Host  # their numbers
+    slices: Host  # the numbers of the slices
     margins: Host  # the voxels to add at both ends of each axis (z, y, x)
-    kept_rays: Array | None = None  # a mask, if the others would leave even that grid
+    kept_rays: Array | None = (
+        None  # a mask of the rays to fit, if the others would leave even this grid; None keeps all
+    )
     is_certain: bool = False  # whether to take it even if it predicts the rays no better
 
 
@@ -52,35 +59,44 @@ class _Sample:
     def __init__(self, scan: Scan) -> None:
         pixels = math.prod(scan.rays.detector)
         view, pixel = np.divmod((golden_spread(_SAMPLED_RAYS) * len(scan.views) * pixels).astype(int), pixels)
-        self.numbers, self.half = scan.views[view] * pixels + pixel, np.array(scan.rays.volume) / 2
+        #: The numbers of the sampled rays.
+        self.numbers = scan.views[view] * pixels + pixel
+        #: Half the grid's size along (z, y, x).
+        self.half = np.array(scan.rays.volume) / 2
         points, directions = scan.rays.lines(self.numbers)
-        self.points, self.directions = points - (self.half - 0.5), directions / np.hypot.reduce(directions, 1)[:, None]
+        #: A point on each ray, as (rays, 3).
+        self.points = points - (self.half - 0.5)
+        #: Each ray's unit direction, as (rays, 3).
+        self.directions = directions / np.hypot.reduce(directions, 1)[:, None]
         cosines = abs(self.directions).min(axis=0)
-        #: The axis that all rays run along, if there is one. The caller's thickness then stands.
+        #: The axis that all rays run along, or None if there is none. The grid never grows along it.
         self.depth = int(cosines.argmax()) if cosines.max() > _ALONG_THE_DEPTH else None
-        #: Otherwise the object turns about the axis that they run along the least.
+        #: The axis of rotation, if `depth` is None: the one that the rays run along the least.
         self.axis = 0 if scan.rays.flat else int((self.directions**2).sum(axis=0).argmin())
 
     @property
     def radius(self) -> float:
         """The radius of the field of view: how far from the axis of rotation the outermost ray passes."""
-        (y, x), (dy, dx) = (np.delete(each, self.axis, axis=1).T for each in (self.points, self.directions))
+        y, x = np.delete(self.points, self.axis, axis=1).T
+        dy, dx = np.delete(self.directions, self.axis, axis=1).T
         return float(ratio(abs(y * dx - x * dy), np.hypot(dy, dx)).max())
 
     def side_margins(self, growth: float) -> Host:
-        """The margins with which the grid is that many times as wide as the field of view, and as it was."""
+        """Return the margins that make the grid `growth` times as wide as itself or the field of view, if wider."""
         return (growth * np.maximum(self.radius, self.half) - self.half) * (np.arange(3) != self.axis)
 
     def plate_margins(self, depth: int) -> Host:
-        """The margins with which all rays enter and leave through the two faces across that axis."""
+        """Return the margins with which all rays enter and leave through the two faces normal to the axis `depth`."""
         slopes = self.directions / self.directions[:, depth, None]
-        reach = abs(self.points - slopes * self.points[:, depth, None]) + abs(slopes) * self.half[depth]
+        at_midplane = self.points - slopes * self.points[:, depth, None]
+        reach = abs(at_midplane) + abs(slopes) * self.half[depth]
         return np.maximum(reach.max(axis=0) - self.half, 0) * (np.arange(3) != depth)
 
 
 def _bright_faces(scan: Scan, x: Array, margins: Host) -> Host:
-    """Which of the (k, n) images are bright on a face to which those margins would be added."""
-    volumes, mean_square = x.reshape(-1, *scan.rays.volume), scan.sums(x * x) / scan.n
+    """Return a mask of the (k, n) images that are bright on a face of an axis whose entry of `margins` is not zero."""
+    volumes = x.reshape(-1, *scan.rays.volume)
+    mean_square = scan.sums(x * x) / scan.n
     bright = np.zeros(len(x), bool)
     for axis in np.flatnonzero(margins).tolist():
         for face in (volumes.swapaxes(1, 1 + axis)[:, end] for end in (0, -1)):
@@ -89,20 +105,22 @@ def _bright_faces(scan: Scan, x: Array, margins: Host) -> Host:
 
 
 def _growth(scan: Scan, slices: Slices) -> Host:
-    """Each slice's width over the field of view's, as one of `_GROWTHS`, on the guess that it is a uniform disc.
+    """Return the entry of `_GROWTHS` that each slice needs, on the guess that its object is a uniform disc.
 
     The rays through such a disc of radius R are shorter at the distance r than in the middle, by √(1 − r² / R²).
     """
     profiles = scan.profiles(abs(slices.b), slices.weights)
-    shares = np.array([ratio(max(profile[0], profile[-1]), profile.max()) for profile in profiles])
-    return _GROWTHS[np.searchsorted(_GROWTHS[:-1], 1 + _NEEDED_SHARE * (1 / np.sqrt(1 - shares**2) - 1))]
+    edge_over_peak = np.array([ratio(max(profile[0], profile[-1]), profile.max()) for profile in profiles])
+    disc_over_view = 1 / np.sqrt(1 - edge_over_peak**2)  # R / r, where r is the radius of the field of view
+    needed = 1 + _NEEDED_SHARE * (disc_over_view - 1)
+    return _GROWTHS[np.searchsorted(_GROWTHS[:-1], needed)]
 
 
 def _proposed(scan: Scan, chosen: Host, margins: Host) -> Iterator[Proposal]:
-    """Propose those margins for the slices of the mask, or as much of them as memory allows."""
-    most = max(_MOST_GROWTH * scan.voxels_asked_for, _SMALL_GRID)
+    """Yield one proposal for the mask of `chosen` slices, shrunk to fit the limit on voxels; or none if it is empty."""
+    max_voxels = max(_MAX_GROWTH * scan.voxels_asked_for, _SMALL_GRID)
     margins = np.ceil(margins).astype(int)
-    while math.prod(scan.rays.volume + 2 * margins) > most:
+    while math.prod(scan.rays.volume + 2 * margins) > max_voxels:
         margins = (_SHRINK * margins).astype(int)
     if chosen.any() and margins.any():
         yield Proposal(np.flatnonzero(chosen), margins)
@@ -114,7 +132,9 @@ def sideways(scan: Scan, slices: Slices, x: Array) -> Iterator[Proposal]:
     if sample.depth is not None:
         margins = sample.plate_margins(sample.depth)
         yield from _proposed(scan, _bright_faces(scan, x, margins), margins)
-    elif (bright := _bright_faces(scan, x, sample.side_margins(_GROWTHS[0]))).any():
+        return
+    bright = _bright_faces(scan, x, sample.side_margins(_GROWTHS[0]))
+    if bright.any():
         growths = _growth(scan, slices)
         for growth in np.unique(growths):
             yield from _proposed(scan, bright & (growths == growth), sample.side_margins(growth))
@@ -131,17 +151,21 @@ def far_sideways(scan: Scan, slices: Slices, x: Array) -> Iterator[Proposal]:
 def lengthways(scan: Scan, slices: Slices, x: Array) -> Iterator[Proposal]:
     """Propose margins for the volumes that are bright at their ends.
 
-    They hold the rays that cross the volume's height within the field of view. Rays that pass above or below are left
-    out, since those would need the whole length of the object.
+    The margins hold the rays that cross the volume's height within the field of view. Rays that pass above or below are
+    left out, since they would need the whole length of the object.
     """
     sample = _Sample(scan)
+    if scan.rays.flat or sample.depth is not None:
+        return
     is_axis = np.arange(3) == sample.axis
-    if scan.rays.flat or sample.depth is not None or not (bright := _bright_faces(scan, x, is_axis)).any():
+    bright = _bright_faces(scan, x, is_axis)
+    if not bright.any():
         return
     kept_rays = scan.with_margins(np.ceil(sample.side_margins(1)).astype(int)).lengths > 0
     sines = abs(sample.directions[scan.backend.get(kept_rays[sample.numbers]), sample.axis])
     width = 2 * max(*sample.half[~is_axis], sample.radius)
-    # A ray that only grazes an end slice is also interpolated from the next, so there is one slice more.
-    for proposal in _proposed(scan, bright, is_axis * (sines.max(initial=0) * width + 1)):
-        # A single slice can explain rays that half miss it by being twice as dense, so the data cannot tell.
+    # A ray that only grazes an end layer of voxels is also interpolated from the next, so there is one layer more.
+    margin = sines.max(initial=0) * width + 1
+    for proposal in _proposed(scan, bright, is_axis * margin):
+        # A single layer can explain rays that half miss it by being twice as dense, so the data cannot tell.
         yield proposal._replace(kept_rays=kept_rays, is_certain=scan.rays.volume[sample.axis] == 1)

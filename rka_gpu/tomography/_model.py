@@ -1,6 +1,6 @@
 """The choice of a model for each slice: how large a grid its object needs, and whether that object can be negative.
 
-The first model is the caller's grid and bounds. Each remedy relaxes it in one way, and is tried for a round from the
+The first model is the caller's grid and bounds. Each *remedy* relaxes it in one way, and is tried for a round from the
 best image so far. The slices whose rays it then predicts clearly better start again with the relaxed model.
 """
 
@@ -19,16 +19,16 @@ from . import _margins
 from ._iteration import Budget, Iteration, round_length, step_sizes
 from ._misfit import unexplained
 from ._scan import Scan, Slices, put_slices, take_slices
-from ._strength import Fit, search, with_all_rays
+from ._strength import Fit, refit_with_all_rays, search
 
-#: A larger grid is taken if it brings the prediction error below this share. One that is not needed leaves it as it is.
+#: A larger grid is taken if it multiplies the prediction error by less than this. A needless one changes nothing.
 _GAIN_OF_MARGINS = 0.95
-#: The widest margins have to bring it below this share, since the object seeps into them.
+#: The widest margins have to multiply the prediction error by less than this, since the object seeps into them.
 _GAIN_OF_WIDEST = 0.7
-#: Negative values are let in if they bring the prediction error below this share. Noise alone leaves over 0.9.
+#: Negative values are let in if they multiply the prediction error by less than this. Noise alone leaves over 0.9.
 _GAIN_OF_SIGNS = 0.7
 #: Negative values also have to make up this share of the image's norm, which the ripples beside an edge do not.
-_LEAST_NEGATIVE = 0.02
+_MIN_NEGATIVE = 0.02
 
 
 class Found(NamedTuple):
@@ -39,19 +39,20 @@ class Found(NamedTuple):
     held_out_residual: Host  # relative to the held-out rays themselves
     unexplained: Host  # see `_misfit.unexplained`
     passes: Host
-    shortened: Host  # by the limit on the passes
-    unsettled: Host
+    shortened: Host  # whether the limit on the passes has shortened the run
+    unsettled: Host  # whether the image was still changing when the run gave up
     relaxed: Host  # whether a remedy was taken
 
 
 class Relaxed(NamedTuple):
     """A model that suits some slices better."""
 
-    chosen: Host  # their numbers
+    chosen: Host  # the numbers of the slices
     scan: Scan
     slices: Slices
 
 
+#: A function that tries a relaxed model from the fit so far, and yields it with the slices that it helps.
 Remedy = Callable[[Scan, Slices, Fit, Budget], Iterator[Relaxed]]
 
 
@@ -65,21 +66,21 @@ def _prediction_error(scan: Scan, slices: Slices, x: Array) -> Host:
 
 
 def _trial(scan: Scan, slices: Slices, fit: Fit, iterations: int, budget: Budget) -> tuple[Array, Host]:
-    """Go on from the fit under another model. Return the images, and their prediction errors over the fit's."""
+    """Continue the fit under another model. Return the images, and their prediction errors divided by the fit's."""
     x = Iteration(scan, slices, budget, start=fit.x, hold_out=True).run(fit.strength, iterations)
     before = _prediction_error(scan, slices, fit.x)
     return x, np.where(before > 0, ratio(_prediction_error(scan, slices, x), before), 1)
 
 
 def _padded(scan: Scan, values: Array, margins: Host, mode: str) -> Array:
-    """(…, n) values on the scan's grid, with those margins around them."""
+    """Return (…, n) values on the scan's grid with margins added, which are filled as by the `mode` of `np.pad`."""
     volumes = values.reshape(-1, *scan.rays.volume)
     widths = [(0, 0), *((margin, margin) for margin in margins.tolist())]
     return scan.xp.pad(volumes, widths, mode).reshape(*values.shape[:-1], -1)
 
 
 def _cropped(larger: Scan, x: Array, scan: Scan) -> Array:
-    """(k, n) images on the larger grid, cut down to the other one."""
+    """Return the (k, n) images x, which are on the grid of `larger`, cropped to the grid of `scan`."""
     sizes = zip(larger.rays.volume, scan.rays.volume, strict=True)
     inside = (slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)
     return x.reshape(-1, *larger.rays.volume)[(..., *inside)].reshape(len(x), -1)
@@ -89,32 +90,38 @@ def _enlarge(
     propose: Callable[[Scan, Slices, Array], Iterator[_margins.Proposal]], gain: float, scan: Scan, slices: Slices,
     fit: Fit, budget: Budget,
 ) -> Iterator[Relaxed]:  # fmt: skip
-    """The remedy of a larger grid. The bounds on each face go on outwards, so a mask still confines the object."""
+    """Try each larger grid from `propose`, and yield it with the slices whose error it multiplies by less than `gain`.
+
+    The bounds on each face are extended outwards, so a mask still confines the object.
+    """
     for candidates, margins, kept_rays, is_certain in propose(scan, slices, fit.x):
-        larger, own, start = scan.with_margins(margins), take_slices(slices, candidates), take_slices(fit, candidates)
+        larger = scan.with_margins(margins)
+        own = take_slices(slices, candidates)
+        start = take_slices(fit, candidates)
         bounds = own.bounds if own.bounds.shape[2] == 1 else _padded(scan, own.bounds, margins, "edge")
         weights = own.weights if kept_rays is None else own.weights * kept_rays
         own = own._replace(weights=weights, bounds=bounds, steps=step_sizes(larger, weights, budget))
         start = start._replace(x=_padded(scan, start.x, margins, "constant"))
-        helps = is_certain | (_trial(larger, own, start, round_length(scan), budget)[1] < gain)
+        error_ratio = _trial(larger, own, start, round_length(scan), budget)[1]
+        helps = is_certain | (error_ratio < gain)
         del start  # the run on the larger grid needs the memory
         yield Relaxed(candidates[helps], larger, take_slices(own, np.flatnonzero(helps)))
 
 
 def _allow_negative(scan: Scan, slices: Slices, fit: Fit, budget: Budget) -> Iterator[Relaxed]:
-    """The remedy of no lower bound."""
+    """Try the model without a lower bound, and yield it with the slices that need negative values."""
     bounds = slices.bounds.copy()
     bounds[:, 0] = -np.inf
     free = slices._replace(bounds=bounds)
-    x, share = _trial(scan, free, fit, round_length(scan) // 2, budget)
-    is_negative = scan.sums(np.minimum(x, 0) ** 2) > _LEAST_NEGATIVE**2 * scan.sums(x * x)
-    chosen = np.flatnonzero(is_negative & (share < _GAIN_OF_SIGNS))
+    x, error_ratio = _trial(scan, free, fit, round_length(scan) // 2, budget)
+    is_negative = scan.sums(np.minimum(x, 0) ** 2) > _MIN_NEGATIVE**2 * scan.sums(x * x)
+    chosen = np.flatnonzero(is_negative & (error_ratio < _GAIN_OF_SIGNS))
     del x  # the next run needs the memory
     yield Relaxed(chosen, scan, take_slices(free, chosen))
 
 
 def remedies(may_be_negative: bool) -> list[Remedy]:
-    """The remedies in the order in which to try them. Negative values could hide a lack of room, so they come last."""
+    """Return the remedies in the order to try them. Negative values could hide a lack of room, so they come last."""
     larger: list[Remedy] = [
         partial(_enlarge, _margins.lengthways, _GAIN_OF_MARGINS),
         partial(_enlarge, _margins.sideways, _GAIN_OF_MARGINS),
@@ -123,33 +130,49 @@ def remedies(may_be_negative: bool) -> list[Remedy]:
     return [*larger, _allow_negative] if may_be_negative else larger
 
 
-def _finished(scan: Scan, slices: Slices, fit: Fit, regularization: float | None, budget: Budget) -> Found:
-    whole = scan.sums((slices.weights[:, scan.held] * scan.meets_image[scan.held]) * slices.b[:, scan.held] ** 2)
-    held_out = np.sqrt(ratio(scan.sums(fit.residuals**2), whole))
-    x, unsettled = with_all_rays(scan, slices, fit, regularization, budget)
-    passes, shortened, relaxed = (np.full(len(x), fact) for fact in (budget.passes, budget.shortened, False))
-    return Found(x, fit.strength, held_out, unexplained(scan, slices, x), passes, shortened, unsettled, relaxed)
+def _finish(scan: Scan, slices: Slices, fit: Fit, regularization: float | None, budget: Budget) -> Found:
+    """Refit the slices with all their rays under the model as it is, and return the results."""
+    b_squares = scan.sums((slices.weights[:, scan.held] * scan.meets_image[scan.held]) * slices.b[:, scan.held] ** 2)
+    held_out_residual = np.sqrt(ratio(scan.sums(fit.residuals**2), b_squares))
+    x, unsettled = refit_with_all_rays(scan, slices, fit, regularization, budget)
+    return Found(
+        x=x,
+        strength=fit.strength,
+        held_out_residual=held_out_residual,
+        unexplained=unexplained(scan, slices, x),
+        passes=np.full(len(x), budget.passes),
+        shortened=np.full(len(x), budget.shortened),
+        unsettled=unsettled,
+        relaxed=np.full(len(x), False),
+    )
 
 
-def with_best_model(
+def fit_best_model(
     scan: Scan, slices: Slices, regularization: float | None, untried: list[Remedy], budget: Budget
 ) -> Found:
-    """Reconstruct the slices, each with this model or with those of the `untried` remedies that it needs."""
-    fit, left = search(scan, slices, regularization, budget), np.arange(len(slices.b))
+    """Reconstruct each slice under the given model, relaxed by whichever of the `untried` remedies help it.
+
+    The images are returned on the grid of `scan`. A `regularization` of None is chosen from the data.
+    """
+    fit = search(scan, slices, regularization, budget)
+    left = np.arange(len(slices.b))  # the numbers of the slices that no remedy has taken
     # The results overwrite the fit's images, but only those of slices that no remedy will look at again.
     found = Found(fit.x, *np.zeros((len(Found._fields) - 1, len(left))))
     for remedy in untried:
         if budget.is_spent(len(scan.subsets)):
             break
-        is_done, others = np.zeros(len(left), bool), [other for other in untried if other is not remedy]
+        is_done = np.zeros(len(left), bool)
+        others = [other for other in untried if other is not remedy]
         for chosen, its_scan, its_slices in remedy(scan, slices, fit, budget):
             if chosen.size:
-                better = with_best_model(its_scan, its_slices, regularization, others, copy.copy(budget))
+                better = fit_best_model(its_scan, its_slices, regularization, others, copy.copy(budget))
                 put_slices(found, left[chosen], better._replace(x=_cropped(its_scan, better.x, scan)))
                 is_done[chosen] = found.relaxed[left[chosen]] = True
         if is_done.all():
             return found
         kept = np.flatnonzero(~is_done)
-        slices, fit, left = take_slices(slices, kept), take_slices(fit, kept), left[kept]
-    put_slices(found, left, _finished(scan, slices, fit, regularization, budget))
+        slices = take_slices(slices, kept)
+        fit = take_slices(fit, kept)
+        left = left[kept]
+    put_slices(found, left, _finish(scan, slices, fit, regularization, budget))
     return found

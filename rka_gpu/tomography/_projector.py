@@ -13,6 +13,7 @@ from .._inputs import arrays
 from ..backends.base import is_sparse, on_gpu
 from ..backends.rays import Rays
 
+#: The format version of a pickled `Projector`.
 _VERSION = 1
 
 
@@ -21,20 +22,24 @@ class _Products(LinearOperator):
 
     def __init__(self, rays: Rays, adjoint: bool) -> None:
         super().__init__(rays.dtype, rays.shape[::-1] if adjoint else rays.shape)
-        self._rays, self._adjoined = rays, adjoint
+        self._rays, self._is_adjoint = rays, adjoint
 
     def _times(self, given: Any) -> Any:
-        x, (m, n) = arrays.adopt("x", given), self.shape
+        """Return the product with a vector or a matrix, in double precision."""
+        x = arrays.adopt("x", given)
+        m, n = self.shape
         if x.ndim not in (1, 2) or len(x) != n:
-            raise ValueError(f"x must have shape ({n},) or ({n}, k), not {x.shape}" + "; ravel it" * (x.size == n))
+            remedy = "; ravel it" if x.size == n else ""
+            raise ValueError(f"x must have shape ({n},) or ({n}, k), not {x.shape}{remedy}")
         backend = backends.select("cuda", {"x": x}) if on_gpu(x) else backends.auto_on_host()
         with backend.active():
             tracer = backend.tracer(self._rays)
             columns = arrays.widened(backend, x, np.result_type(x.dtype, float)).reshape(n, x.size // n)
-            product = (tracer.backward if self._adjoined else tracer.forward)(backend.put(columns.view(float).T))
+            trace = tracer.backward if self._is_adjoint else tracer.forward
+            product = trace(backend.put(columns.view(float).T))  # a complex column is traced as two real ones
             return backend.put(product.T).view(columns.dtype).reshape(m, *x.shape[1:])
 
-    # SciPy's own would take a CuPy array to the host.
+    # SciPy's own methods would take a CuPy array to the host.
     matvec = matmat = _matvec = _matmat = _times
 
     def rmatvec(self, x: Any) -> Any:
@@ -49,15 +54,16 @@ class _Products(LinearOperator):
         return self._times(x) if on_gpu(x) or is_sparse(x) else super().__matmul__(x)
 
     def _adjoint(self) -> _Products:
-        return Projector(self._rays) if self._adjoined else _Products(self._rays, True)
+        return Projector(self._rays) if self._is_adjoint else _Products(self._rays, True)
 
     _transpose = _adjoint
 
 
 class Projector(_Products):
-    """What `parallel_beam`, `fan_beam`, `cone_beam` and `from_vectors` give. It stores no entries.
+    """The matrix A of a scan, as a SciPy linear operator that stores no entries.
 
-    x is the image raveled by row, and b the sinogram raveled by view.
+    `parallel_beam`, `fan_beam`, `cone_beam` and `from_vectors` make one. x is the image raveled by row, and b the
+    sinogram raveled by view.
     """
 
     def __init__(self, rays: Rays) -> None:
@@ -65,22 +71,24 @@ class Projector(_Products):
 
     @property
     def rays(self) -> Rays:
-        """What `rka` and `solve` make the rows from. It is not public."""
+        """The geometry, from which `rka` and `solve` make the rows. It is not public."""
         return self._rays
 
     @property
     def image_shape(self) -> tuple[int, ...]:
+        """The shape of x before it is raveled: (rows, columns), or (z, y, x) for a volume."""
         return self._rays.image_shape
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
-        """(views, detectors), or (views, rows, columns) for a volume."""
+        """The shape of b before it is raveled: (views, detectors), or (views, rows, columns) for a volume."""
         return (len(self._rays.views), *self._rays.detector[self._rays.flat :])
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": _VERSION, **dataclasses.asdict(self._rays)}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if (version := stored.pop("version")) != _VERSION:
+        version = stored.pop("version")
+        if version != _VERSION:
             raise ValueError(f"this Projector was stored in format version {version}; upgrade rka_gpu")
         Projector.__init__(self, Rays(**stored))

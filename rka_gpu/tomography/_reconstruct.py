@@ -1,4 +1,7 @@
-"""`reconstruct`: its arguments, its way through a stack of slices, and what it reports."""
+"""The entry point `reconstruct`, which checks the arguments, works through a stack in blocks, and gives the warnings.
+
+The results of all back ends agree to rounding, unless the rounding tips the choice of a strength.
+"""
 
 from __future__ import annotations
 
@@ -76,7 +79,7 @@ def reconstruct(
     full_output : bool
         Return ``(image, stop)``, with a `Stop` that has the strength and says why the run ended.
     seed, backend
-        As for `rka`, but that a call repeats by default.
+        As for `rka`, except that the default seed is fixed, so that a call is repeatable.
     out : array, memory map or HDF5 dataset, optional
         Takes the images, and is returned. Memory then does not grow with the number of slices.
     """
@@ -84,26 +87,33 @@ def reconstruct(
         makers = "parallel_beam, fan_beam, cone_beam or from_vectors"
         raise TypeError(f"A must come from {makers}, not be a {type(A).__name__}")
     given = None if _is_auto(regularization) else _given_strength(regularization)
-    max_passes, seed = checks.number("max_passes", max_passes, infinite=True), checks.seed(seed)
-    stack, group = Stack(A, sinogram, sample_weight), Group()
+    max_passes = checks.number("max_passes", max_passes, infinite=True)
+    seed = checks.seed(seed)
+    stack = Stack(A, sinogram, sample_weight)
+    group = Group()
     with collective_call(group):
         matrix = load_matrix(A, backend, group, {"sinogram": stack.array, "out": out})
         with matrix.active(), closing(Bar(stack.count, 1)) if progress else nullcontext() as bar:
             layout = Layout((), (), (stack.count,), matrix.n, np.dtype(float), stack.export)
-            limits = box.read(matrix, layout, _as_pair(A, bounds))
+            limits = box.read(matrix, layout, _bounds_as_pair(A, bounds))
             assert limits is not None
-            settings = Settings(_is_auto(bounds), given, max_passes)
-            images = stack.images(site_of_x(matrix, layout), out)
+            settings = Settings(may_be_negative=_is_auto(bounds), regularization=given, max_passes=max_passes)
+            images = stack.output_array(site_of_x(matrix, layout), out)
             scan = Scan(matrix.backend, A.rays, stack.dtype, seed)
-            facts = _fill(images, stack, scan, box.inside(limits, stack.dtype), settings, bar)
+            facts = _reconstruct_stack(images, stack, scan, box.inside(limits, stack.dtype), settings, bar)
             reason, complaints = _verdict(facts, settings)
             if bar:
                 bar.finish(reason)
     for complaint in complaints:
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
-    images = stack.export(images) if stack.export and out is None else images
-    figures = (float(each[0]) if stack.is_single else each for each in (facts.held_out_residual, facts.regularization))
-    return (images, Stop(reason, float(facts.passes.max()), *figures)) if full_output else images
+    if stack.export and out is None:
+        images = stack.export(images)
+    if not full_output:
+        return images
+    passes = float(facts.passes.max())
+    if stack.is_single:
+        return images, Stop(reason, passes, float(facts.held_out_residual[0]), float(facts.regularization[0]))
+    return images, Stop(reason, passes, facts.held_out_residual, facts.regularization)
 
 
 def _is_auto(value: Any) -> bool:
@@ -114,12 +124,14 @@ def _given_strength(regularization: Any) -> float:
     return checks.number("regularization", regularization, zero=True, otherwise="'auto' or ")
 
 
-def _as_pair(A: Projector, bounds: Any) -> Any:
-    """The bounds as `rka` takes them. A side that has the shape of an image becomes a vector."""
-    if bounds is None or _is_auto(bounds):
-        return (None, None) if bounds is None else (0, None)
+def _bounds_as_pair(A: Projector, bounds: Any) -> Any:
+    """Return the bounds as `rka` takes them. A side that has the shape of an image becomes a vector."""
+    if bounds is None:
+        return None, None
+    if _is_auto(bounds):
+        return 0, None
     if not isinstance(bounds, tuple | list):
-        return bounds
+        return bounds  # for `box.read` to check
 
     def raveled(side: Any) -> Any:
         return np.ravel(side if isinstance(side, list | tuple) else arrays.adopt("bounds", side))
@@ -132,25 +144,29 @@ def _as_pair(A: Projector, bounds: Any) -> Any:
 
 def _verdict(facts: Facts, settings: Settings) -> tuple[str, list[str]]:
     """Return the reason for stopping, and the warnings that are due."""
-    reason, complaints = "the image settled" if settings.regularization else "the held-out residual stopped falling", []
+    reason = "the image settled" if settings.regularization else "the held-out residual stopped falling"
+    complaints = []
     if facts.shortened.any():
         reason = "max_passes was reached"
         complaints.append("max_passes has shortened the run, so the image may lack detail, margins or negative values")
     elif facts.unsettled.any():
         reason = "the image did not settle"
         remedy = "try more even weights, or a regularization nearer to the one that 'auto' finds"
-        complaints.append(f"{reason}{_misfit.which(facts.unsettled)}; {remedy}")
+        complaints.append(f"{reason}{_misfit.name_slices(facts.unsettled)}; {remedy}")
     elif misfit := _misfit.complaint(facts.unexplained, facts.norm, facts.relaxed, facts.like_counts):
         reason = "the data are not explained"
         complaints.append(misfit)
     if not facts.has_rays.all():
-        complaints.append(f"the image is NaN for lack of rays{_misfit.which(~facts.has_rays)}")
+        complaints.append(f"the image is NaN for lack of rays{_misfit.name_slices(~facts.has_rays)}")
     return reason, complaints
 
 
-def _fill(images: Any, stack: Stack, scan: Scan, limits: Host, settings: Settings, bar: Bar | None) -> Facts:
+def _reconstruct_stack(
+    images: Any, stack: Stack, scan: Scan, limits: Host, settings: Settings, bar: Bar | None
+) -> Facts:
     """Reconstruct the stack into `images`, a block of slices at a time. `limits` are the bounds from `box.read`."""
-    backend, facts = scan.backend, Facts.blank(stack.count)
+    backend = scan.backend
+    facts = Facts.blank(stack.count)
 
     def report(slices_done: int, passes: float) -> None:
         if bar:
@@ -158,6 +174,7 @@ def _fill(images: Any, stack: Stack, scan: Scan, limits: Host, settings: Setting
             bar.advance(slices_done, passes, np.nan)
 
     def fill(span: slice) -> Facts:
+        """Write the images of one block, and return its facts in the caller's units."""
         (b, units), (weights, weight_units) = (scaled(scan, values) for values in stack.read(backend, span))
         by_slice = pick(limits, ALL, span, backend)[:, 0].transpose(2, 0, 1)
         bounds = backend.put((by_slice / units[:, None, None]).astype(scan.dtype))
@@ -166,7 +183,8 @@ def _fill(images: Any, stack: Stack, scan: Scan, limits: Host, settings: Setting
         norm_units = units * np.sqrt(weight_units)
         return found._replace(unexplained=found.unexplained * norm_units, norm=found.norm * norm_units)
 
-    for span in spans(stack.count, max(block_entries(backend) // (scan.m + scan.n), 1)):
+    slices_per_block = max(block_entries(backend) // (scan.m + scan.n), 1)
+    for span in spans(stack.count, slices_per_block):
         put_slices(facts, np.arange(span.start, span.stop), fill(span))
     if not facts.has_rays.any():
         raise ValueError("sinogram has no ray that is finite, has weight and meets the image")

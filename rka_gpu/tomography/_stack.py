@@ -14,32 +14,38 @@ from ._projector import Projector
 
 #: The iteration holds at least this many arrays of the image's size: those of `Images`, and the best so far.
 _IMAGES = 8
-#: A stack of cone-beam scans has this many axes.
-_MOST_AXES = 4
+#: A stack of cone-beam scans has this many axes, and no sinogram has more.
+_MAX_AXES = 4
 
 
 def _axis_of_slices(A: Projector, shape: tuple[int, ...]) -> int | None:
-    """Return the axis of the slices in a sinogram of that shape, or None for a single one."""
+    """Return the axis of the slices in a sinogram of the given shape, or None if it is a single slice.
+
+    Raise ValueError if the shape does not fit the scan, or is ambiguous.
+    """
     m, own = A.shape[0], A.sinogram_shape
     if shape in (own, (m,)):
         return None
     if all(shape) and shape[:-1] == (m,):
         return 1
-    first, second = all(shape) and shape[1:] == own, all(shape) and shape[:1] + shape[2:] == own and len(own) == 2
-    if first and second and shape[0] > 1:
+    slices_first = all(shape) and shape[1:] == own
+    views_first = all(shape) and shape[:1] + shape[2:] == own and len(own) == 2
+    if slices_first and views_first and shape[0] > 1:
         raise ValueError(
             f"sinogram has shape {shape}, so its slices could come before its views or after; pass it as ({m}, slices)"
         )
-    if first or second:
-        return 0 if first else 1
+    if slices_first:
+        return 0
+    if views_first:
+        return 1
     meaning = "(views, detectors)" if len(own) == 2 else "(views, rows, columns)"
     remedy = "; its axes are in another order" if sorted(shape) == sorted(own) else ", or be a stack of those"
     raise ValueError(f"sinogram has shape {shape}, and must have {own} for this scan, which is {meaning}{remedy}")
 
 
-def _adopted(name: str, given: Any) -> Any:
-    """A real array. One that is masked, or in a file, stays as it is until its slices are read."""
-    read_later = np.ma.isMaskedArray(given) or containers.gives_slices(given, _MOST_AXES)
+def _real_array(name: str, given: Any) -> Any:
+    """Return an argument as a real array. One that is masked, or in a file, stays so until its slices are read."""
+    read_later = np.ma.isMaskedArray(given) or containers.gives_slices(given, _MAX_AXES)
     array = given if read_later else arrays.adopt(name, given)
     arrays.require_real(name, array)
     return array
@@ -60,36 +66,42 @@ class Stack:
     """The caller's sinogram and weights, read by slices. A single sinogram is a stack of one."""
 
     def __init__(self, A: Projector, sinogram: Any, sample_weight: Any) -> None:
-        self.array = _adopted("sinogram", sinogram)
-        self._A, self._axis = A, _axis_of_slices(A, tuple(self.array.shape))
+        self.array = _real_array("sinogram", sinogram)
+        self._A = A
+        self._axis = _axis_of_slices(A, tuple(self.array.shape))
         self.is_single = self._axis is None
         self.count = 1 if self._axis is None else self.array.shape[self._axis]
-        self.dtype, self.export = stored_dtype(np.dtype(self.array.dtype)), arrays.exporter(sinogram, self.array)
-        self._weights = None if sample_weight is None else self._as_stack(_adopted("sample_weight", sample_weight))
+        self.dtype = stored_dtype(np.dtype(self.array.dtype))
+        #: The function that turns the images into the caller's kind of array, or None if they need no conversion.
+        self.export = arrays.exporter(sinogram, self.array)
+        self._weights = None if sample_weight is None else self._as_stack(_real_array("sample_weight", sample_weight))
         if not on_gpu(self.array):
             size = self.dtype.itemsize * _IMAGES * A.shape[1]
             require_memory(size, f"reconstructing an image of shape {A.image_shape}")
 
     def _as_stack(self, weights: Any) -> tuple[Any, int | None]:
-        """The weights in a shape that `_read` takes, and their axis of slices, which is None if all share them."""
-        shape, whole, of_one = tuple(weights.shape), tuple(self.array.shape), self._A.sinogram_shape
+        """Return the weights in a shape that `_read` takes, and their axis of slices, or None if all share them."""
+        shape = tuple(weights.shape)
+        whole = tuple(self.array.shape)
+        one_slice = self._A.sinogram_shape
         if shape == whole:
             return weights, self._axis
         weights = arrays.adopt("sample_weight", containers.uncovered(weights, omit=True))
         if shape == self._A.shape[:1]:
             return weights, None
-        for target, axis in ((of_one, None), (whole, self._axis)):
+        for target, axis in ((one_slice, None), (whole, self._axis)):
             if arrays.broadcasts_to(shape, target):
                 return np.broadcast_to(weights, target), axis
-        targets = of_one if self.is_single else f"{of_one} or to {whole}"
+        targets = one_slice if self.is_single else f"{one_slice} or to {whole}"
         raise ValueError(f"sample_weight has shape {shape}, and must broadcast to {targets}")
 
     def read(self, backend: Backend, span: slice) -> tuple[Array, Array]:
-        """Return the rays and the weights of those slices, as (slices, m). Both are 0 for a ray that is left out."""
+        """Return the rays and the weights of a span of slices, as (slices, m). Both are 0 for a ray left out."""
         b = _read(backend, "sinogram", self.array, self._axis, span)
         weights = 1.0 if self._weights is None else _read(backend, "sample_weight", *self._weights, span)
         weights = np.where(np.isfinite(b), weights, 0.0)
-        if not (valid := (weights >= 0) & (weights < np.inf)).all():
+        valid = (weights >= 0) & (weights < np.inf)
+        if not valid.all():
             number, ray = containers.first_true(~valid)
             place = tuple(map(int, np.unravel_index(ray, self._A.sinogram_shape)))
             raise ValueError(
@@ -98,8 +110,8 @@ class Stack:
             )
         return np.where(weights > 0, b, 0.0), weights
 
-    def images(self, site: Backend, out: Any) -> Any:
-        """The array for all images: the caller's `out`, or else a new one at that site."""
+    def output_array(self, site: Backend, out: Any) -> Any:
+        """Return the array that takes all images: the caller's `out`, checked, or else a new one on `site`."""
         shape = self._A.image_shape if self.is_single else (self.count, *self._A.image_shape)
         if out is None:
             if site.xp is np:
@@ -114,7 +126,10 @@ class Stack:
         return out
 
     def write(self, space: Backend, images: Any, span: slice, found: Array) -> None:
-        """Put the (slices, n) images of those slices into the array for all."""
+        """Write `found`, the (slices, n) images of a span of slices, into the output array `images`."""
         found = np.asarray(found, like=images) if on_gpu(images) else space.get(found)
         found = found.reshape(-1, *self._A.image_shape)
-        images[... if self.is_single else span] = found[0] if self.is_single else found
+        if self.is_single:
+            images[...] = found[0]
+        else:
+            images[span] = found

@@ -1,6 +1,10 @@
-"""The numerical solution of the augmented system, which `_derivatives` states, by iterative refinement.
+"""Solve the augmented system  r + A x = b,  D² x − Aᴴ S r = g  by iterative refinement.
 
-All tensors here are plain ones, with one leading dimension.
+S holds the weights and D the damping. Each correction applies the inverse of H = AᴴSA + D² by the factorisation of the
+forward pass. The refinement is in double precision, so a float32 A is copied while it lasts. A's entries must lie
+within 1e±150. Where no solution can be trusted, `torch.linalg.LinAlgError` is raised.
+
+All tensors here have one leading dimension, and autograd does not track them.
 """
 
 # Annotations are not postponed here, since PyTorch 2.4 cannot read an operator's schema from strings.
@@ -17,17 +21,20 @@ from . import _fused
 from ._batch import Problem
 from ._solving import system_of, unbatched, unexpanded, widened
 
+#: The machine epsilon of double precision.
 _EPS = torch.finfo(torch.float64).eps
 #: The augmented system is solved once its equations hold to this share of their terms.
 _BACKWARD_ERROR = 1e-13
-#: It gets at most this many corrections. Each gains about as many digits as the first solve has.
-_MOST_CORRECTIONS = 6
-#: If the equations are then still off by this share, the derivative is refused.
-_LARGEST_BACKWARD_ERROR = 1e-7
-#: So is a derivative in which rounding may leave an error of this share.
-_LARGEST_ERROR = 1e-4
-#: Beside a null space that error is eps / damp², so a damp below this share of A's entries counts as none.
-_SLIGHT_DAMP = (_EPS / _LARGEST_ERROR) ** 0.5
+#: The refinement takes at most this many corrections. Each gains about as many digits as the first solve has.
+_MAX_CORRECTIONS = 6
+#: If the equations are still off by this share after the last correction, the derivative is refused.
+_MAX_BACKWARD_ERROR = 1e-7
+#: A derivative is refused if rounding may leave it this relative error, as from a condition number of about 1e12.
+_MAX_ERROR = 1e-4
+#: Beside a null space the error from rounding is eps / damp². So a damp below this share of A's entries, about 1e-6,
+#: counts as none.
+_SLIGHT_DAMP = (_EPS / _MAX_ERROR) ** 0.5
+#: The message with which a derivative is refused for its rounding error.
 _NEARLY_SINGULAR = "A, with its weights, is too close to singular for a reliable derivative; use a larger damp"
 
 
@@ -36,11 +43,15 @@ class _NeedsDoublePrecision(Exception):
 
 
 def _largest(tensor: Tensor, dim: int = 1) -> Tensor:
+    """Return the largest magnitude along a dimension, by default that of each column, and keep the dimension."""
     return tensor.abs().amax(dim, keepdim=True)
 
 
 class _Refinement:
-    """The augmented system of one problem. `needs_inverse` says that H's pseudo-inverse will not do."""
+    """A solver for the augmented system of one problem.
+
+    With `needs_inverse`, a singular H raises an error. Otherwise its pseudo-inverse is used.
+    """
 
     def __init__(self, system: System, problem: Problem, needs_inverse: bool) -> None:
         self._system, self._needs_inverse = system, needs_inverse
@@ -50,12 +61,15 @@ class _Refinement:
         self._heaviest = 1.0 if problem.weights is None else _largest(problem.weights)
 
     def solve(self, b: Tensor, g: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
-        """x and r. They are found in units that make r about 1, so that no square overflows or underflows."""
-        r_due_to_g = (g.abs() / self._column_sizes / self._heaviest).nan_to_num(0, 0)
+        """Return x and r. `start` is a guess at x, or None.
+
+        They are found in units that make r about 1, so that no square overflows or underflows.
+        """
+        r_due_to_g = (g.abs() / self._column_sizes / self._heaviest).nan_to_num(0, 0)  # roughly
         unit = torch.maximum(_largest(b), _largest(r_due_to_g))
         unit = torch.exp2(torch.frexp(unit).exponent.double() - 1)  # a power of two, so that nothing is rounded
         x, r, outside = self._refined(b / unit, g / unit, None if start is None else start / unit)
-        if (_EPS * _largest(self._column_sizes * x) > _LARGEST_ERROR * self._size_of(r)).any():
+        if (_EPS * _largest(self._column_sizes * x) > _MAX_ERROR * self._size_of(r)).any():
             raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)  # the terms of Ax cancel
         if outside is not None and self._system.damp:
             # Where g is zero, all that lay outside the space of A's rows was rounding.
@@ -63,39 +77,44 @@ class _Refinement:
         return x * unit, r * unit
 
     def _size_of(self, r: Tensor) -> Tensor:
-        """The largest residual of a row that counts, and 1 at least."""
+        """Return the largest residual among the rows of positive weight, or 1 if that is larger."""
         return _largest(r if self._weights is None else torch.where(self._weights > 0, r, 0)).clamp(min=1)
 
     def _refined(self, b: Tensor, g: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
-        """x and r within the space of A's rows, and the part of g outside that space if there is one.
+        """Return x within A's row space, r, and the part of g outside that space, or None if none was found.
 
         r is corrected along with x. Subtracting Ax from b would leave errors that a heavy weight, or a small damping
         beside a null space, makes as large as the derivative.
         """
-        A, outside = self._A, None
-        x, r = (torch.zeros_like(g), b.clone()) if start is None else (start, b - A @ start)
+        A = self._A
+        outside = None
+        if start is None:
+            x, r = torch.zeros_like(g), b.clone()
+        else:
+            x, r = start, b - A @ start
         for corrections in itertools.count():
             weighted_r = r if self._weights is None else self._weights * r
             penalty = self._damp * (self._damp * x)
+            # The second equation's residual, and the size of its terms. Their ratio is the backward error.
             defect = (weighted_r.mH @ A).mH - penalty + g
             terms = self._column_sizes * weighted_r.norm(dim=1, keepdim=True) + penalty.abs() + g.abs()
             if corrections == 0:  # an undamped square system has r = 0, so its terms vanish along with its defect
                 least_terms = _EPS * terms
             terms += least_terms
             error = (defect if outside is None else defect - outside).abs()
-            if corrections == _MOST_CORRECTIONS or (error <= _BACKWARD_ERROR * terms).all():
+            if corrections == _MAX_CORRECTIONS or (error <= _BACKWARD_ERROR * terms).all():
                 break
             step, outside = self._inverse(defect)
-            if outside is not None and start is not None:  # no step would take its rounding out of the null space
+            if outside is not None and start is not None:  # no step would remove the start's part in the null space
                 return self._refined(b, g, None)
             x += step
             r -= A @ step
-        if (error > _LARGEST_BACKWARD_ERROR * terms).any():
+        if (error > _MAX_BACKWARD_ERROR * terms).any():
             raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)
         return x, r, outside
 
     def _inverse(self, g: Tensor) -> tuple[Tensor, Tensor | None]:
-        """H⁻¹ g within the space of A's rows, and the part of g in A's null space if there is one."""
+        """Return H⁻¹ g within A's row space, and the part of g in A's null space, which is None if there is none."""
         try:
             inverse = normal.solve(self._system, arrays.adopt("the gradient", unbatched(g)))
         except np.linalg.LinAlgError as error:
@@ -103,11 +122,13 @@ class _Refinement:
         z = torch.from_dlpack(inverse.z).reshape(g.shape)
         if inverse.rest is None:
             return z, None
-        null_part, system = torch.from_dlpack(inverse.rest).reshape(g.shape), self._system
+        null_part = torch.from_dlpack(inverse.rest).reshape(g.shape)
+        system = self._system
         if system.given.dtype != self._A.dtype and self._damp.any(dim=1).all():
             raise _NeedsDoublePrecision
-        size_along = _largest(self._column_sizes * null_part) / _largest(null_part) * self._heaviest**0.5
-        if self._needs_inverse and (not system.damp or (system.damp < _SLIGHT_DAMP * size_along).any()):
+        # The size of the weighted A's entries, in the columns that the null part involves.
+        entry_size = _largest(self._column_sizes * null_part) / _largest(null_part) * self._heaviest**0.5
+        if self._needs_inverse and (not system.damp or (system.damp < _SLIGHT_DAMP * entry_size).any()):
             raise torch.linalg.LinAlgError(
                 f"A, with its weights, is rank-deficient in {str(system.given.dtype).removeprefix('torch.')} and"
                 " has little or no damping, so x jumps when A, a weight of zero or one column's damp changes; use a"
@@ -116,7 +137,10 @@ class _Refinement:
         return z, null_part
 
     def _add_null_step(self, x: Tensor, r: Tensor, null_part: Tensor) -> None:
-        """In A's null space H is damp² alone, and only rows of weight zero see a step."""
+        """Add the solution's part in the weighted A's null space to x and r, in place.
+
+        There H is damp² alone, and a step changes only the residuals of rows of weight zero.
+        """
         damp = self._system.damp
         step = null_part / damp / damp  # since damp² may underflow
         seen = self._A @ step
@@ -124,8 +148,8 @@ class _Refinement:
             r -= torch.where(self._weights == 0, seen, 0)
             seen = torch.where(self._weights == 0, 0, seen)
         # A row that is far lighter than the others may have been lost in their rounding when the rank was judged.
-        beyond_rounding = seen.abs() > _LARGEST_ERROR * _largest(self._A, 2) * _largest(step)
-        if (beyond_rounding & (seen.abs() > _LARGEST_ERROR * self._size_of(r))).any():
+        beyond_rounding = seen.abs() > _MAX_ERROR * _largest(self._A, 2) * _largest(step)
+        if (beyond_rounding & (seen.abs() > _MAX_ERROR * self._size_of(r))).any():
             raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)
         x += step
 
@@ -135,15 +159,17 @@ def augmented_solution(
     key: int, dual: bool, needs_inverse: bool, A: Tensor, weights: Tensor | None, damp: Tensor, b: Tensor | None,
     g: Tensor | None, start: Tensor | None,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """The x and r of the augmented system. None stands for zero, and `start` is a guess at x.
+    """Return the x and r of the augmented system. A b or g of None is zero, and `start` is a guess at x.
 
     This is a registered operator because PyTorch's vectorised Jacobians, which do not use `vmap`'s rules, can loop over
     one.
     """
-    (count, m, n), side = A.shape, g if b is None else b
+    count, m, n = A.shape
+    side = g if b is None else b
     assert side is not None
     g = side.new_zeros(count, n, side.shape[2]) if g is None else g
-    problem, is_empty = Problem(A, weights, damp), 0 in (m, g.numel())
+    problem = Problem(A, weights, damp)
+    is_empty = 0 in (m, g.numel())
     if not is_empty and (found := _fused.solve(problem, b, g)):
         return found
     b = side.new_zeros(count, m, side.shape[2]) if b is None else b

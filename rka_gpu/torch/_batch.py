@@ -1,4 +1,4 @@
-"""Leading dimensions that broadcast, folded into one batch of systems by differentiable operations."""
+"""Fold leading dimensions that broadcast into one batch of systems, by operations that can be differentiated."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 class Problem(NamedTuple):
-    """What H = AᴴSA + damp² is made of. Only A may be in single precision."""
+    """The three parts of the normal matrix H = AᴴSA + damp². Only A may be in single precision."""
 
     A: Tensor  # (…, m, n)
     weights: Tensor | None  # (…, m, 1): the diagonal of S
@@ -18,16 +18,20 @@ class Problem(NamedTuple):
 
 
 class Batch:
-    """A problem and its (…, rows, k) right-hand sides with a single leading dimension.
+    """A problem and its (…, rows, k) right-hand sides, reshaped to have a single leading dimension.
 
     A dimension along which only the right-hand sides vary joins their columns, so that they share one system.
     """
 
     def __init__(self, problem: Problem, *sides: Tensor | None) -> None:
-        leads = [[each.shape[:-2] for each in tensors if each is not None] for tensors in (problem, sides)]
-        self._lead = tuple(torch.broadcast_shapes(*leads[0], *leads[1]))
-        own = tuple(torch.broadcast_shapes(*leads[0], (1,) * len(self._lead)))
+        problem_leads = [part.shape[:-2] for part in problem if part is not None]
+        side_leads = [side.shape[:-2] for side in sides if side is not None]
+        #: The leading dimensions of the solution.
+        self._lead = tuple(torch.broadcast_shapes(*problem_leads, *side_leads))
+        own = tuple(torch.broadcast_shapes(*problem_leads, (1,) * len(self._lead)))  # of the problem alone
+        #: The leading axes along which the problem does not vary.
         self._shared = [axis for axis, size in enumerate(own) if size == 1]
+        #: The sizes of the other leading axes.
         self._systems = [size for size in own if size != 1]
         self._k = next(side.shape[-1] for side in sides if side is not None)
 
@@ -40,11 +44,11 @@ class Batch:
 
     @property
     def _beside_columns(self) -> list[int]:
-        """Where the shared dimensions go: just before the last."""
+        """The positions to which the shared axes are moved: just before the last axis."""
         return list(range(-1 - len(self._shared), -1))
 
     def folded(self, side: Any) -> Any:
-        """A right-hand side as (systems, rows, columns). None stays None."""
+        """Return a right-hand side as (systems, rows, columns). None stays None."""
         if side is None:
             return None
         whole = side.expand(*self._lead, -1, -1).movedim(self._shared, self._beside_columns)
@@ -52,15 +56,20 @@ class Batch:
         return whole.reshape(math.prod(self._systems), side.shape[-2], columns)
 
     def unfolded(self, solution: Tensor) -> Tensor:
-        """The reverse of `folded`."""
+        """Return a (systems, rows, columns) solution as (…, rows, k), which undoes `folded`."""
         shared = [self._lead[axis] for axis in self._shared]
         whole = solution.reshape(*self._systems, solution.shape[1], *shared, self._k)
         return whole.movedim(self._beside_columns, self._shared)
 
 
 def vmapped(in_dims: Any, tensors: Any) -> list[Any]:
-    """Tensors of one batch, with the dimension that `vmap` has added in front, or a 1 where it has added none."""
-    return [
-        None if tensor is None else tensor[None] if dim is None else tensor.movedim(dim, 0)
-        for tensor, dim in zip(tensors, in_dims, strict=True)
-    ]
+    """Return the tensors with `vmap`'s dimension in front, or a dimension of 1 if they have none. None stays None."""
+    moved: list[Any] = []
+    for tensor, dim in zip(tensors, in_dims, strict=True):
+        if tensor is None:
+            moved.append(None)
+        elif dim is None:
+            moved.append(tensor[None])
+        else:
+            moved.append(tensor.movedim(dim, 0))
+    return moved

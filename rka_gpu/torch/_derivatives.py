@@ -1,4 +1,4 @@
-"""The derivatives of a least-squares solution, which are solutions of its augmented system again.
+"""The derivatives of a least-squares solution, each of which is found by solving its augmented system again.
 
 With S for the weights and D for the damping, `Augmented` gives the x and r that satisfy::
 
@@ -6,11 +6,14 @@ With S for the weights and D for the damping, `Augmented` gives the x and r that
 
 So x = H⁻¹ (AᴴS b + g) for H = AᴴSA + D². Differentiating both equations gives the same system with other right-hand
 sides, in forward and in reverse mode. Each rule is thus made of `Augmented` and of PyTorch's own operations, and can
-be differentiated in turn. They are all in double precision.
+be differentiated in turn. They are all in double precision, and are rounded at the end. Their errors are small beside
+a derivative's natural size, which for `damp` is that of x / damp.
 
 `LeastSquares` is the x for g = 0. If A is wide, H is singular or nearly so, and the rules use the dual system instead:
-that of Aᴴ, with no weights, a damping of D / √S and g = b. Its r is −x. That takes one damp for each system and no
-weight of zero, and a derivative in b alone does without it.
+that of Aᴴ, with no weights, a damping of D / √S and g = b. Its r is −x. The dual system needs one damp for each
+system and no weight of zero. It is not used for a derivative in b alone.
+
+In names, `dx` is the tangent of x in forward mode, and `grad_x` is the gradient of the loss in x in reverse mode.
 """
 
 from __future__ import annotations
@@ -29,10 +32,12 @@ from ._solving import Call, least_squares_solution, widened
 
 
 class _Context(NamedTuple):
-    """Which set-up serves a problem, and what is asked of it."""
+    """The arguments of `Augmented` other than the system itself. They say which factorisation to use, and how."""
 
     call: Call
+    #: The tensor that keeps the call's factorisations alive; see `_solving`.
     keeper: Tensor
+    #: Whether the system is the dual one.
     dual: bool
     #: Whether H has to be invertible. Otherwise its pseudo-inverse will do.
     needs_inverse: bool = False
@@ -47,32 +52,34 @@ class _Parts(NamedTuple):
 
     @classmethod
     def changed_by(cls, change: Problem) -> _Parts:
+        """Return which parts have a tangent in `change`."""
         return cls._make(part is not None for part in change)
 
 
-def _solved(context: _Context, problem: Problem, b: Any, g: Any, start: Any = None) -> tuple[Tensor, Tensor]:
-    """`Augmented`'s x and r. None stands for zero, and `start` is a guess at x."""
+def _solve_augmented(context: _Context, problem: Problem, b: Any, g: Any, start: Any = None) -> tuple[Tensor, Tensor]:
+    """Return the differentiable x and r of the augmented system. A b or g of None is zero; `start` guesses x."""
     call, keeper, dual, needs_inverse = context
     return Augmented.apply(call, dual, needs_inverse, keeper, *problem, b, g, start)
 
 
 def _sum(*terms: Tensor | None) -> Any:
-    """None stands for zero, in the terms and in the result."""
+    """Return the sum of the terms. None stands for zero, in the terms and in the result."""
     given = [term for term in terms if term is not None]
     return sum(given[1:], given[0]) if given else None
 
 
 def _weighted(problem: Problem, rows: Tensor) -> Tensor:
+    """Return S times `rows`."""
     return rows if problem.weights is None else problem.weights * rows
 
 
 def _real_products(u: Tensor, v: Tensor) -> Tensor:
-    """Re(conj(u) v), summed over the columns."""
+    """Return Re(conj(u) v), summed over the columns."""
     return torch.real(u.conj() * v).sum(-1, keepdim=True)
 
 
 def _needs_inverse(problem: Problem, varied: _Parts) -> bool:
-    """Whether a derivative in the `varied` parts of a problem needs H to be invertible.
+    """Return whether a derivative in the `varied` parts of a problem needs H to be invertible.
 
     With a singular H, x jumps when A or a weight of zero changes, and when the penalties on its columns become uneven.
     """
@@ -81,7 +88,7 @@ def _needs_inverse(problem: Problem, varied: _Parts) -> bool:
 
 @contextmanager
 def _nested_forward_mode(ctx: Any) -> Iterator[list[Any]]:
-    """The saved tensors without their tangents, for a `jvp` rule that an outer `jvp` can differentiate.
+    """Yield the saved tensors without their tangents, for a `jvp` rule that an outer `jvp` can differentiate.
 
     PyTorch switches forward mode off inside the rule, which would make `jacfwd(jacfwd(f))` silently lose terms.
     """
@@ -90,7 +97,7 @@ def _nested_forward_mode(ctx: Any) -> Iterator[list[Any]]:
 
 
 def _tangents(context: _Context, problem: Problem, x: Tensor, r: Tensor, change: Problem, db: Any, dg: Any) -> Any:
-    """The changes of x and r that go with a `change` of the problem, of b and of g. Any part of those may be None."""
+    """Return (dx, dr) for the tangents of the problem (`change`), of b and of g. A tangent of None is zero."""
     dA = None if change.A is None else widened(change.A)
     b = _sum(db, None if dA is None else -(dA @ x))
     g = _sum(
@@ -99,41 +106,46 @@ def _tangents(context: _Context, problem: Problem, x: Tensor, r: Tensor, change:
         None if change.weights is None else widened(problem.A).mH @ (change.weights * r),
         None if change.damp is None else -2 * problem.damp * change.damp * x,
     )
-    return _solved(context, problem, b, g)
+    return _solve_augmented(context, problem, b, g)
 
 
 def _gradients(
-    context: _Context, problem: Problem, x: Tensor, r: Tensor, of_x: Any, of_r: Any, wanted: _Parts
+    context: _Context, problem: Problem, x: Tensor, r: Tensor, grad_x: Any, grad_r: Any, wanted: _Parts
 ) -> tuple[Problem, Tensor, Tensor]:
-    """The gradients in the `wanted` parts of the problem, in b and in g, from those in x and r.
+    """Return the gradients in the `wanted` parts of the problem, in b and in g, given the gradients in x and r.
 
-    Either `of_x` or `of_r` may be None. With bars for gradients, z = H⁻¹ (x̄ − Aᴴ r̄) is ḡ. Then b̄ = r̄ + S A z, and
-    Ā = S r zᴴ − b̄ xᴴ.
+    Either `grad_x` or `grad_r` may be None, for zero. With bars for gradients, z = H⁻¹ (x̄ − Aᴴ r̄) is ḡ. Then
+    b̄ = r̄ + S A z, and Ā = S r zᴴ − b̄ xᴴ.
     """
     if problem.weights is None:
-        z, adjoint_r = _solved(context, problem, None if of_r is None else -of_r, of_x)
-        of_b = -adjoint_r
+        z, adjoint_r = _solve_augmented(context, problem, None if grad_r is None else -grad_r, grad_x)
+        grad_b = -adjoint_r
     else:  # the gradient in r cannot pose as a b, since a weight may be zero
-        z, adjoint_r = _solved(
-            context, problem, None, _sum(of_x, None if of_r is None else -(widened(problem.A).mH @ of_r))
-        )
-        of_b = _sum(of_r, -problem.weights * adjoint_r)
-    of_A: Any = None
-    of_weights = of_damp = None
+        g = _sum(grad_x, None if grad_r is None else -(widened(problem.A).mH @ grad_r))
+        z, adjoint_r = _solve_augmented(context, problem, None, g)
+        grad_b = _sum(grad_r, -problem.weights * adjoint_r)
+    grad_A: Any = None
+    grad_weights = grad_damp = None
     if wanted.A:
-        by_row, by_column = torch.cat([_weighted(problem, r), -of_b], -1), torch.cat([z, x], -1)
+        left = torch.cat([_weighted(problem, r), -grad_b], -1)
+        right = torch.cat([z, x], -1)
         # A dual problem's A is an adjoint. Autograd would copy a gradient that is not in the order of the caller's A.
-        of_A = ((by_column @ by_row.mH).mH if context.dual else by_row @ by_column.mH).to(problem.A.dtype)
+        grad_A = (right @ left.mH).mH if context.dual else left @ right.mH
+        grad_A = grad_A.to(problem.A.dtype)
     if wanted.weights:
-        of_weights = -_real_products(adjoint_r, r)
+        grad_weights = -_real_products(adjoint_r, r)
     if wanted.damp:
-        of_damp = -2 * problem.damp * _real_products(z, x)
-        of_damp = of_damp.sum(-2, keepdim=True) if problem.damp.shape[-2] == 1 else of_damp
-    return Problem(of_A, of_weights, of_damp), of_b, z
+        grad_damp = -2 * problem.damp * _real_products(z, x)
+        grad_damp = grad_damp.sum(-2, keepdim=True) if problem.damp.shape[-2] == 1 else grad_damp
+    return Problem(grad_A, grad_weights, grad_damp), grad_b, z
 
 
 class Augmented(torch.autograd.Function):
-    """The x and r of the augmented system, for tensors with one leading dimension."""
+    """The autograd function that gives the x and r of the augmented system.
+
+    Its inputs are (call, dual, needs_inverse, keeper, A, weights, damp, b, g, start). The last six have one leading
+    dimension.
+    """
 
     @staticmethod
     @torch.compiler.disable
@@ -149,6 +161,7 @@ class Augmented(torch.autograd.Function):
 
     @staticmethod
     def _restored(ctx: Any, saved: Any, varied: _Parts) -> tuple[_Context, Problem, Tensor, Tensor]:
+        """Return the context, the problem, x and r from the saved tensors, for a derivative in the `varied` parts."""
         keeper, *parts, x, r = saved
         problem = Problem(*parts)
         return _Context(ctx.call, keeper, ctx.dual, _needs_inverse(problem, varied)), problem, x, r
@@ -164,14 +177,14 @@ class Augmented(torch.autograd.Function):
 
     @staticmethod
     @torch.compiler.disable
-    def backward(ctx: Any, of_x: Any, of_r: Any) -> tuple[Any, ...]:
+    def backward(ctx: Any, grad_x: Any, grad_r: Any) -> tuple[Any, ...]:
         wanted = _Parts(*ctx.needs_input_grad[4:7])
         wants_b, wants_g = ctx.needs_input_grad[7:9]
-        if of_x is None and of_r is None:
+        if grad_x is None and grad_r is None:
             return (None,) * len(ctx.needs_input_grad)
         context, problem, x, r = Augmented._restored(ctx, ctx.saved_tensors, wanted)
-        of_problem, of_b, of_g = _gradients(context, problem, x, r, of_x, of_r, wanted)
-        return None, None, None, None, *of_problem, of_b if wants_b else None, of_g if wants_g else None, None
+        grad_problem, grad_b, grad_g = _gradients(context, problem, x, r, grad_x, grad_r, wanted)
+        return None, None, None, None, *grad_problem, grad_b if wants_b else None, grad_g if wants_g else None, None
 
     @staticmethod
     @torch.compiler.disable
@@ -180,12 +193,16 @@ class Augmented(torch.autograd.Function):
     ) -> Any:
         A, weights, damp, *sides = vmapped(in_dims[4:], tensors)
         batch = Batch(Problem(A, weights, damp), *sides)
-        solutions = _solved(_Context(call, keeper, dual, needs_inverse), batch.problem, *map(batch.folded, sides))
+        context = _Context(call, keeper, dual, needs_inverse)
+        solutions = _solve_augmented(context, batch.problem, *map(batch.folded, sides))
         return tuple(map(batch.unfolded, solutions)), (0, 0)
 
 
 class LeastSquares(torch.autograd.Function):
-    """The x of `solve`, for tensors with one leading dimension."""
+    """The autograd function that gives the x of `solve`.
+
+    Its inputs are (call, keeper, A, weights, damp, b). The last four have one leading dimension.
+    """
 
     @staticmethod
     @torch.compiler.disable
@@ -204,26 +221,30 @@ class LeastSquares(torch.autograd.Function):
     def jvp(ctx: Any, *changes: Any) -> Tensor:
         *parts, db = changes[2:]
         with _nested_forward_mode(ctx) as saved:
-            change, db = Problem(*parts), None if db is None else widened(db)
+            change = Problem(*parts)
+            db = None if db is None else widened(db)
             at = _Linearisation(ctx.call, saved, _Parts.changed_by(change))
-            if not at.context.dual:
-                return _tangents(at.context, at.problem, at.x, at.r, change, db, None)[0].to(at.dtype)
-            return -_tangents(at.context, at.problem, at.x, at.r, at.dual_change(change), None, db)[1].to(at.dtype)
+            if at.context.dual:  # its g is the caller's b, and its r is minus the caller's x
+                dr = _tangents(at.context, at.problem, at.x, at.r, at.dual_change(change), None, db)[1]
+                return -dr.to(at.dtype)
+            dx = _tangents(at.context, at.problem, at.x, at.r, change, db, None)[0]
+            return dx.to(at.dtype)
 
     @staticmethod
     @torch.compiler.disable
-    def backward(ctx: Any, of_x: Tensor | None) -> tuple[Any, ...]:
-        wanted, wants_b = _Parts(*ctx.needs_input_grad[2:5]), ctx.needs_input_grad[5]
-        if of_x is None:
+    def backward(ctx: Any, grad_x: Tensor | None) -> tuple[Any, ...]:
+        wanted = _Parts(*ctx.needs_input_grad[2:5])
+        wants_b = ctx.needs_input_grad[5]
+        if grad_x is None:
             return (None,) * len(ctx.needs_input_grad)
         at = _Linearisation(ctx.call, ctx.saved_tensors, wanted)
         if at.context.dual:
             dual_wanted = _Parts(A=wanted.A, weights=False, damp=wanted.weights or wanted.damp)
-            of_dual, _, of_b = _gradients(at.context, at.problem, at.x, at.r, None, -widened(of_x), dual_wanted)
-            of_problem = at.from_dual(of_dual, wanted)
+            grad_dual, _, grad_b = _gradients(at.context, at.problem, at.x, at.r, None, -widened(grad_x), dual_wanted)
+            grad_problem = at.from_dual(grad_dual, wanted)
         else:
-            of_problem, of_b, _ = _gradients(at.context, at.problem, at.x, at.r, widened(of_x), None, wanted)
-        return None, None, *of_problem, of_b.to(at.dtype) if wants_b else None
+            grad_problem, grad_b, _ = _gradients(at.context, at.problem, at.x, at.r, widened(grad_x), None, wanted)
+        return None, None, *grad_problem, grad_b.to(at.dtype) if wants_b else None
 
     @staticmethod
     @torch.compiler.disable
@@ -245,32 +266,36 @@ class _Linearisation:
 
     def __init__(self, call: Call, saved: Any, varied: _Parts) -> None:
         keeper, A, self._weights, self._damp, b, fitted = saved
-        given, (m, n), self.dtype = Problem(A, self._weights, self._damp), A.shape[-2:], A.dtype
+        given = Problem(A, self._weights, self._damp)
+        m, n = A.shape[-2:]
+        self.dtype = A.dtype
         dual = m < n and self._damp.shape[-2] == 1 and call.no_zero_weights and any(varied)
         if dual:
             self.problem = Problem(A.mH, None, self._damp / self._roots)
             needs_inverse = _needs_inverse(self.problem, varied)
             self.context = _Context(call, keeper, dual, needs_inverse)
-            self.x, self.r = _solved(self.context, self.problem, None, widened(b))
+            self.x, self.r = _solve_augmented(self.context, self.problem, None, widened(b))
         else:
-            self.problem, self.context = given, _Context(call, keeper, dual, _needs_inverse(given, varied))
+            self.problem = given
+            self.context = _Context(call, keeper, dual, _needs_inverse(given, varied))
             if any(varied):
-                self.x, self.r = _solved(self.context, given, widened(b), None, start=widened(fitted.detach()))
-            else:  # x is linear in b, so its rules need neither
+                self.x, self.r = _solve_augmented(self.context, given, widened(b), None, start=widened(fitted.detach()))
+            else:  # x is linear in b, so a derivative in b alone needs neither x nor r
                 self.x = self.r = None
 
     @property
     def _roots(self) -> Any:
+        """The square roots of the caller's weights."""
         return 1.0 if self._weights is None else self._weights.sqrt()
 
     def dual_change(self, change: Problem) -> Problem:
-        """The change of the dual problem that goes with that of the caller's."""
+        """Return the tangent of the dual problem, given the tangent of the caller's."""
         by_damp = None if change.damp is None else change.damp / self._roots
         by_weights = None if change.weights is None else -self.problem.damp * change.weights / (2 * self._weights)
         return Problem(None if change.A is None else change.A.mH, None, _sum(by_damp, by_weights))
 
     def from_dual(self, gradients: Problem, wanted: _Parts) -> tuple[Any, ...]:
-        """The `wanted` gradients in the caller's A, weights and damping, from those in the dual problem's."""
+        """Return the `wanted` gradients in the caller's A, weights and damp, given the dual problem's gradients."""
         return (
             gradients.A.mH if wanted.A else None,
             -self.problem.damp * gradients.damp / (2 * self._weights) if wanted.weights else None,

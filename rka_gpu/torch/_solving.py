@@ -1,10 +1,13 @@
-"""The forward pass, and the set-ups of `solve` that it leaves for the derivatives.
+"""The forward pass, and the set-ups that it leaves for the derivatives.
+
+A *set-up* is a `System` of `solve`, which keeps its factorisation. A call has one for A, and for a wide A a second one
+for the dual system of `_derivatives`.
 
 Autograd frees saved tensors after `backward`, but not the attributes of a context. So the set-ups hang on a dummy
-array, and a tensor on that array's memory, the keeper, is saved. A registered operator cannot take Python objects, so
-it finds the set-ups by an integer key.
+array, and a tensor on that array's memory, the *keeper*, is saved. A registered operator cannot take Python objects,
+so it finds the set-ups by an integer key.
 
-All tensors here are plain ones, with one leading dimension.
+All tensors here have one leading dimension, and autograd does not track them.
 """
 
 from __future__ import annotations
@@ -31,10 +34,12 @@ from ._batch import Problem
 class _SetUps(np.ndarray):
     """The dummy array that holds the `System` of a call, and that of its dual."""
 
-    systems: dict[bool, System]
+    systems: dict[bool, System]  # by whether it is the dual one
 
 
+#: The set-ups of each call by its key, for as long as its keeper lives.
 _set_ups: WeakValueDictionary[int, _SetUps] = WeakValueDictionary()
+#: The source of a new key for each call.
 _keys = itertools.count()
 
 
@@ -48,39 +53,42 @@ class Call:
 
     @classmethod
     def begin(cls) -> tuple[Call, Tensor]:
-        """A new call and its keeper."""
-        call, set_ups = cls(next(_keys)), np.empty(1).view(_SetUps)
-        set_ups.systems, _set_ups[call.key] = {}, set_ups
+        """Return a new call and its keeper."""
+        call = cls(next(_keys))
+        set_ups = np.empty(1).view(_SetUps)
+        set_ups.systems = {}
+        _set_ups[call.key] = set_ups
         return call, torch.from_numpy(set_ups)
 
     def take_outcome(self) -> tuple[Result, str] | None:
-        """The result of the solve and what a warning should add; None if there was nothing to solve."""
+        """Return and forget the result of the solve, with a hint for a warning. Return None if nothing was solved."""
         outcome, self._outcome = self._outcome, None
         return outcome
 
 
 def backend_of(A: Tensor) -> str | Backend:
+    """Return the back end for the device that A is on."""
     return "cuda" if A.is_cuda else auto_on_host()
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """That tensor in double precision."""
+    """Return the tensor in double precision."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
 
 
 def unexpanded(A: Tensor) -> Tensor:
-    """A batch of matrices, or a batch of one if all are the same view, so that a copy holds it only once."""
+    """Return a batch of one matrix if A is an expanded view of it, so that a copy holds it only once. Else return A."""
     return A[:1] if A.stride(0) == 0 else A
 
 
 def unbatched(tensor: Tensor) -> Tensor:
-    """Plain values for `solve`, which takes a batch of one more quickly as one system."""
+    """Return the detached values for `solve`. A batch of one loses its leading dimension, since that solves faster."""
     tensor = tensor.detach().resolve_conj().resolve_neg()
     return tensor[0] if len(tensor) == 1 else tensor
 
 
 def _with_penalty_rows(problem: Problem) -> tuple[Tensor, Tensor]:
-    """A with the identity below it, and weights that give each of those rows its column's damp²."""
+    """Return an undamped problem with the same x: A with the identity below it, and weights that end in damp²."""
     count, m, n = problem.A.shape
     distinct = unexpanded(problem.A)
     identity = torch.eye(n, dtype=distinct.dtype, device=distinct.device).expand(len(distinct), n, n)
@@ -90,18 +98,21 @@ def _with_penalty_rows(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def system_of(key: int, dual: bool, problem: Problem) -> System:
-    """The `System` of a call or of its dual. Every caller must pass the same problem.
+    """Return the `System` of the call with this key, or of its dual. Every caller must pass the same problem.
 
-    It is made once, and again if the problem comes with its A in a higher precision.
+    It is made once, and again if the problem comes with its A in a higher precision. If `damp` has several values, the
+    system holds a copy of A with a penalty row for each column.
     """
     systems = getattr(_set_ups.get(key), "systems", {})  # a hook on the saved tensors may have let them go
     if dual not in systems or systems[dual].A.dtype.itemsize < problem.A.dtype.itemsize:
         damps = problem.damp.detach().flatten()
         if (damps == damps[0]).all():
-            A, weights, damp = problem.A, problem.weights, float(damping.read(damps[0].item()))
+            A, weights = problem.A, problem.weights
+            damp = float(damping.read(damps[0].item()))
         else:
-            damping.read(damps)  # which refuses what `solve` would
-            (A, weights), damp = _with_penalty_rows(problem), 0.0
+            damping.read(damps)  # only to raise the errors that `solve` would
+            A, weights = _with_penalty_rows(problem)
+            damp = 0.0
         weights = None if weights is None else unbatched(weights)[..., 0]
         systems[dual] = System(
             unbatched(A), damp=damp, sample_weight=weights, seed=0, backend=backend_of(A), reused=True
@@ -110,12 +121,14 @@ def system_of(key: int, dual: bool, problem: Problem) -> System:
 
 
 def least_squares_solution(call: Call, problem: Problem, b: Tensor) -> Tensor:
-    """The x of `solve`. Its result is left with the call, whose caller may have to be warned."""
-    (count, m, n), k = problem.A.shape, b.shape[2]
+    """Return the x of `solve`, as (systems, n, k). Leave its `Result` in `call`, so that `lstsq` can warn."""
+    count, m, n = problem.A.shape
+    k = b.shape[2]
     if 0 in (count, m, n, k):
         return b.new_zeros(count, n, k)
     system = system_of(call.key, False, problem)
-    padded = torch.nn.functional.pad(b, (0, 0, 0, n)) if system.shape[-2] > m else b
+    has_penalty_rows = system.shape[-2] > m
+    padded = torch.nn.functional.pad(b, (0, 0, 0, n)) if has_penalty_rows else b
     with np.errstate(all="ignore"):
         call._outcome = driver.solve(read(system, unbatched(padded.squeeze(2))), time.perf_counter())
     call.no_zero_weights = problem.weights is None or bool(problem.weights.all())

@@ -1,4 +1,4 @@
-"""What the benchmarks share: made-up problems, timing, and reporting."""
+"""What the benchmarks share: made-up problems, timing, and reporting. Each problem is returned as (A, b)."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from examples.ct import phantom
 from rka_gpu import tomography
 from rka_gpu.backends import AUTO_VARIABLE
 
+#: The (m, n) on which the kernels are timed: middling, short and long rows, in 0.8 to 1.6 GB.
 SHAPES = [(200_000, 500), (1_000_000, 100), (100_000, 2000)]
 #: Threads draw a matrix in blocks of about this size, each from a stream of its own.
 _BLOCK_ENTRIES = 1 << 22
@@ -28,9 +29,14 @@ _BLOCK_ENTRIES = 1 << 22
 def planted(
     m: int, n: int, condition: float = 1, noise: float = 0, k: int = 0, dtype: Any = np.float64
 ) -> tuple[Any, Any]:
-    """Gaussian rows with geometric singular values, and b with that share of noise; k columns of it, if not 0."""
-    rng, A = np.random.default_rng(0), np.empty((m, n), dtype)
-    mix = (np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]).astype(dtype)
+    """Return Gaussian rows A, whose singular values fall geometrically by about `condition`, and b = A x + noise.
+
+    x is random, and `noise` is relative to the size of A x. b is (m, k), or a vector if k is 0.
+    """
+    rng = np.random.default_rng(0)
+    A = np.empty((m, n), dtype)
+    rotation = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    mix = (np.geomspace(1, 1 / condition, n)[:, None] * rotation).astype(dtype)
 
     def fill(block: Any, own: np.random.Generator) -> None:
         rows = own.standard_normal(block.shape, dtype)
@@ -44,7 +50,7 @@ def planted(
 
 
 def batch(systems: int, m: int, n: int, dtype: Any = np.float64, singular: bool = False) -> tuple[Any, Any]:
-    """Gaussian systems with 10% noise. If they are `singular`, the last column is the sum of the first two."""
+    """Return a batch of Gaussian systems with 10% noise. If `singular`, the last column is the sum of the first two."""
     A, b = planted(systems * m, n, noise=0.1, dtype=dtype)
     if singular:
         A[:, -1] = A[:, 0] + A[:, 1]
@@ -52,11 +58,10 @@ def batch(systems: int, m: int, n: int, dtype: Any = np.float64, singular: bool 
 
 
 def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]:
+    """Return a CSR matrix with `per_row` normal entries at random places in each row, and b with relative `noise`."""
     rng = np.random.default_rng(0)
-    columns, starts = (
-        rng.integers(n, size=m * per_row, dtype=np.int32),
-        np.arange(m + 1, dtype=np.int32) * per_row,
-    )
+    columns = rng.integers(n, size=m * per_row, dtype=np.int32)
+    starts = np.arange(m + 1, dtype=np.int32) * per_row
     A = scipy.sparse.csr_array((rng.standard_normal(m * per_row), columns, starts), shape=(m, n))
     A.sum_duplicates()
     fit = A @ rng.standard_normal(n)
@@ -64,39 +69,47 @@ def sparse_system(m: int, n: int, per_row: int, noise: float) -> tuple[Any, Any]
 
 
 def scanned(size: int, views: int) -> tuple[Any, Any]:
-    """A parallel-beam CT scan."""
+    """Return a parallel-beam CT scan of a square phantom, and its sinogram without noise."""
     A = tomography.parallel_beam(size, np.linspace(0, np.pi, views, endpoint=False), 3 * size // 2)
     return A, A @ phantom(size).ravel()
 
 
 def _differences(n: int) -> Any:
+    """Return the (n − 1, n) matrix of first differences."""
     return scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
 
 
 def smoothing(n: int) -> tuple[Any, Any]:
-    """A Whittaker smoother: noisy values, and a penalty on their second differences."""
+    """Return a Whittaker smoother: noisy values, and a penalty on their second differences."""
     A = scipy.sparse.vstack([scipy.sparse.eye_array(n), 100 * _differences(n - 1) @ _differences(n)], format="csr")
     return A, np.pad(np.random.default_rng(0).standard_normal(n).cumsum(), (0, n - 2))
 
 
 def slopes(side: int) -> tuple[Any, Any]:
-    """Heights on a square grid from noisy differences of neighbours, which leave their mean open."""
+    """Return a system for the heights on a square grid, given noisy differences of neighbours. The mean is free."""
     pair = _differences(side), scipy.sparse.eye_array(side)
     A = scipy.sparse.vstack([scipy.sparse.kron(*pair, "csr"), scipy.sparse.kron(*pair[::-1], "csr")], format="csr")
     return A, np.random.default_rng(0).standard_normal(A.shape[0])
 
 
 def workers_and_firms(workers: int, firms: int, years: int = 3) -> tuple[Any, Any]:
-    """The dummies of a panel, in which a tenth of the rows are at another firm than the worker's own."""
-    rng, m = np.random.default_rng(0), workers * years
-    firm = np.where(rng.random(m) < 0.1, rng.integers(firms, size=m), rng.integers(firms, size=workers).repeat(years))
+    """Return the dummies of a panel, in which a tenth of the rows are at a random firm and not the worker's own."""
+    rng = np.random.default_rng(0)
+    m = workers * years
+    has_moved = rng.random(m) < 0.1
+    other_firm = rng.integers(firms, size=m)
+    own_firm = rng.integers(firms, size=workers).repeat(years)
+    firm = np.where(has_moved, other_firm, own_firm)
     columns = np.column_stack([np.arange(m) // years, workers + firm]).ravel()
     A = scipy.sparse.csr_array((np.ones(2 * m), columns, 2 * np.arange(m + 1)), (m, workers + firms))
     return A, rng.standard_normal(m)
 
 
 def timed(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> tuple[float, Any]:
-    """The median seconds of warm calls, and the answer. A call that takes the whole budget runs once."""
+    """Return the median seconds of up to `repeats` calls after a first one, and the last call's answer.
+
+    Calls stop once they have taken `budget` seconds. A first call that takes twice that is the only one, and counts.
+    """
     times: list[float] = []
     while len(times) <= repeats and (sum(times) < budget or (len(times) == 1 and times[0] < 2 * budget)):
         if not times or times[-1] > 0.02:
@@ -108,16 +121,17 @@ def timed(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> tup
 
 
 def duration(seconds: float) -> str:
+    """Return a time as text with three digits, in seconds or milliseconds."""
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
 
 
 def peak_bytes() -> int:
-    """The most memory that this process has held."""
+    """Return the peak resident memory of this process. It needs Linux."""
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 def traced_bytes(call: Callable[[], Any]) -> int:
-    """The most memory that a call has in NumPy's arrays and Python's objects at once."""
+    """Make the call, and return its peak memory in NumPy's arrays and Python's objects, as `tracemalloc` sees it."""
     tracemalloc.start()
     call()
     peak = tracemalloc.get_traced_memory()[1]
@@ -126,9 +140,10 @@ def traced_bytes(call: Callable[[], Any]) -> int:
 
 
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
-    """The command line of a benchmark: the names of some of its parts, or none for all. It times the CPU kernels."""
+    """Run the parts of a benchmark that the command line names, or all of them. "auto" then means the CPU kernels."""
     os.environ.setdefault(AUTO_VARIABLE, "cpu")
-    named, parser = {part.__name__: part for part in parts}, argparse.ArgumentParser(description=description)
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", default=list(named), help=", ".join(named))
     for name in parser.parse_args().parts:
         named[name]()

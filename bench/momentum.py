@@ -1,4 +1,8 @@
-"""What momentum and an automatic q gain: python -m bench.momentum [iterations cost race automatic]"""
+"""What momentum and an automatic q gain: python -m bench.momentum [iterations cost race automatic]
+
+The dense problems have Gaussian rows whose singular values fall geometrically. Each part gets `run`, which is `rka`
+with the seed and the back end set.
+"""
 
 from __future__ import annotations
 
@@ -16,23 +20,32 @@ from rka_gpu import ConvergenceWarning, rka, solve
 
 from .common import duration, planted, scanned, sparse_system, timed
 
-_Q, _ERROR, _TOL = 1024, 1e-6, 1e-8
-#: Enough for any run here, so that only `tol` ends it.
+#: The rows of an iteration, where iterations are counted.
+_Q = 1024
+#: Iterations are counted until x has this relative error.
+_ERROR = 1e-6
+#: The `tol` of the runs that are timed.
+_TOL = 1e-8
+#: Enough iterations for any run here, so that only `tol` ends it.
 _UNLIMITED = 10**9
 #: A search for the best q ends once a q has taken this many times the best time.
 _FAR_WORSE = 1.6
 
 
 def _error(x: Any, solution: Any) -> Any:
+    """Return the relative error of x, or of each row of a history of x."""
     return np.linalg.norm(x - solution, axis=-1) / np.linalg.norm(solution)
 
 
 def iterations(run: Callable[..., Any]) -> None:
+    """Print the iterations to `_ERROR`, and the error that is left under noise, without and with momentum."""
     print(f"q = {_Q}: iterations to an error of {_ERROR:g}; and with 10% noise, the error after 1,000, half averaged")
     for n, condition in ((100, 1), (100, 30), (100, 100), (200, 30), (500, 30)):
         A, b = planted(200_000, n, condition)
-        solution, noisy = solve(A, b).x, planted(200_000, n, condition, 0.1)[1]
-        fit, counts, errors = solve(A, noisy).x, [], []
+        solution = solve(A, b).x
+        noisy = planted(200_000, n, condition, 0.1)[1]
+        fit = solve(A, noisy).x
+        counts, errors = [], []
         for momentum in (False, True):
             every, most = (1, 2000) if momentum or condition == 1 else (16, 10 * condition**2)
             history = run(A, b, q=_Q, momentum=momentum, iterations=most, record_every=every).history
@@ -46,7 +59,10 @@ def iterations(run: Callable[..., Any]) -> None:
 
 
 def cost(run: Callable[..., Any]) -> None:
-    """Each time is that of 2,000 iterations more, so the set-up cancels."""
+    """Print the time of an iteration with momentum over that of one without.
+
+    Each time is the difference of two runs that are 2,000 iterations apart, so the set-up cancels.
+    """
     A, b = planted(100_000, 500, 30)
 
     def seconds(q: int, momentum: bool, count: int) -> float:
@@ -61,7 +77,7 @@ def cost(run: Callable[..., Any]) -> None:
 
 
 def _best(call: Callable[..., Any], start: int) -> tuple[float, int]:
-    """The least time over q, by doubling and halving from `start`, and that q."""
+    """Return the least time over q, and the q that has it, by doubling and halving from `start`."""
     times: dict[int, float] = {}
     for factor in (2, 0.5):
         q = start
@@ -74,21 +90,25 @@ def _best(call: Callable[..., Any], start: int) -> tuple[float, int]:
 
 
 def race(run: Callable[..., Any]) -> None:
+    """Print the time to `_TOL` with momentum, against the plain method at its default q and at its best."""
     call = partial(run, *planted(200_000, 200, 100), tol=_TOL)
     call(momentum=True)  # compile
     ours, result = timed(partial(call, momentum=True))
     assert result.converged
-    plain, (best, q) = timed(partial(call, iterations=_UNLIMITED))[0], _best(partial(call, iterations=_UNLIMITED), 16)
+    plain = timed(partial(call, iterations=_UNLIMITED))[0]
+    best, q = _best(partial(call, iterations=_UNLIMITED), 16)
     print(f"200,000 x 200, condition 100, tol = {_TOL:g}: {duration(ours)} with momentum, at q = {result.q}")
     print(f"without: {plain / ours:.1f} times that at the default q, and {best / ours:.1f} at its best, {q}")
 
 
 def _positive(m: int, n: int, per_row: int) -> tuple[Any, Any]:
+    """Return a consistent sparse system with positive entries."""
     A = abs(sparse_system(m, n, per_row, 0)[0])
     return A, A @ np.random.default_rng(0).standard_normal(n)
 
 
 def automatic(run: Callable[..., Any]) -> None:
+    """Print the time with `q="auto"` over that with the best q within a factor of 16."""
     problems: dict[str, tuple[Callable[[], tuple[Any, Any]], dict[str, Any]]] = {
         "100,000 x 20": (partial(planted, 100_000, 20), {}),
         "50,000 x 100, condition 30": (partial(planted, 50_000, 100, 30), {}),

@@ -13,23 +13,30 @@ import numpy as np
 from rka_gpu import rka, theory
 from rka_gpu._formats.figures import figure
 
+#: Each curve is the mean of this many runs.
 TRIALS = 100
-#: name: (title, sampling, weights)
+#: The ways to draw and weight the rows, as name: (title, sampling, weights).
 SCHEMES = {
     "row-norm": ("row-norm sampling, w = α", "row-norm", None),
     "uniform": ("uniform sampling, row-norm weights", "uniform", None),
     "uncoupled": ("uniform sampling, w = α (uncoupled)", "uniform", "uniform"),
 }
+#: The schemes whose weights suit their sampling, so that the mean iterate goes to the least-squares solution.
 COUPLED = ("row-norm", "uniform")
+#: The values of q in the paper's Table 1.
 TABLE_Q = np.array([5, 10, 25, 100])
+#: The relaxations α over which the best one is sought.
 ALPHAS = np.linspace(0.25, 12, 95)
+#: The label of an axis of errors.
 ERROR = "‖x − x*‖²"
 
 
 def gaussian_system(seed: int, consistent: bool) -> tuple[Any, Any, Any]:
-    """The paper's 100 x 10 system: ‖x*‖ = 1, and ‖r*‖ = 1 unless it is consistent."""
+    """Return A, b and x* of the paper's 100 x 10 system: ‖x*‖ = 1, and ‖r*‖ = 1 unless it is consistent."""
     rng = np.random.default_rng(seed)
-    A, x, r = rng.standard_normal((100, 10)), rng.standard_normal(10), rng.standard_normal(100)
+    A = rng.standard_normal((100, 10))
+    x = rng.standard_normal(10)
+    r = rng.standard_normal(100)
     r -= A @ np.linalg.lstsq(A, r)[0]
     x /= np.linalg.norm(x)
     return A, A @ x + (not consistent) * r / np.linalg.norm(r), x
@@ -38,7 +45,7 @@ def gaussian_system(seed: int, consistent: bool) -> tuple[Any, Any, Any]:
 def squared_errors(
     A: Any, b: Any, x: Any, scheme: str, q: int, alpha: float, iterations: int, backend: str = "auto"
 ) -> Any:
-    """(iterations + 1, TRIALS) squared errors. The trials are one batch, which shares A."""
+    """Return the squared errors of `rka`, as (iterations + 1, TRIALS). The trials are one batch, which shares A."""
     _, sampling, weights = SCHEMES[scheme]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # uncoupled schemes and divergence are what is being measured
@@ -50,14 +57,14 @@ def squared_errors(
 
 
 def band(axes: Any, positions: Any, errors: Any, label: str) -> Any:
-    """The mean over trials, between the 5th and the 95th percentile. Returns the line's colour."""
+    """Plot the mean over the trials, in a band from the 5th to the 95th percentile. Return the line's colour."""
     (line,) = axes.semilogy(positions, errors.mean(axis=1), label=label)
     axes.fill_between(positions, *np.percentile(errors, [5, 95], axis=1), color=line.get_color(), alpha=0.2)
     return line.get_color()
 
 
 def horizons(path: Path, schemes: Any, settings: dict[str, tuple[int, float]]) -> None:
-    """Error against iteration on the inconsistent system, for each (q, α)."""
+    """Plot the error against the iteration on the inconsistent system, for each (q, α)."""
     system = gaussian_system(0, consistent=False)
     with figure(path, len(schemes), sharey=True) as panels:
         for axes, scheme in zip(panels, schemes, strict=True):
@@ -69,12 +76,14 @@ def horizons(path: Path, schemes: Any, settings: dict[str, tuple[int, float]]) -
             axes.legend()
 
 
-def after_50(scheme: str, q: int) -> Any:
+def errors_after_50(scheme: str, q: int) -> Any:
+    """Return the squared errors after 50 iterations on the consistent system, as (ALPHAS, TRIALS)."""
     system = gaussian_system(0, consistent=True)
     return np.array([squared_errors(*system, scheme, q, alpha, 50)[-1] for alpha in ALPHAS])
 
 
 def best_alphas(path: Path, curves: dict[tuple[str, int], Any], s_min: float, s_max: float) -> None:
+    """Plot the `errors_after_50` against α, and mark the α that each of two theories suggests."""
     with figure(path, 2, sharey=True) as panels:
         for axes, scheme in zip(panels, COUPLED, strict=True):
             for q in TABLE_Q:
@@ -85,13 +94,8 @@ def best_alphas(path: Path, curves: dict[tuple[str, int], Any], s_min: float, s_
                     "o": theory.richtarik_takac_alpha(q, s_max),
                 }
                 for marker, alpha in suggested.items():
-                    axes.plot(
-                        alpha,
-                        np.exp(np.interp(alpha, ALPHAS, np.log(means))),
-                        marker,
-                        color=colour,
-                        mec="black",
-                    )
+                    error = np.exp(np.interp(alpha, ALPHAS, np.log(means)))
+                    axes.plot(alpha, error, marker, color=colour, mec="black")
                 print(
                     f"alpha    {scheme:10} q = {q:<4} best {ALPHAS[means.argmin()]:.2f}",
                     *(f"{a:.2f}" for a in suggested.values()),
@@ -103,6 +107,7 @@ def best_alphas(path: Path, curves: dict[tuple[str, int], Any], s_min: float, s_
 
 
 def bounds(path: Path, curves: dict[tuple[str, int], Any], s_min: float, s_max: float) -> None:
+    """Plot the `errors_after_50` against α, beside the bounds of Corollary 1 and of Richtárik and Takáč."""
     with figure(path, 2, sharey=True) as panels:
         for axes, q in zip(panels, (10, 100), strict=True):
             band(axes, ALPHAS, curves["row-norm", q], "measured")
@@ -123,15 +128,11 @@ def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     horizons(folder / "paper-q.png", SCHEMES, {f"q = {q}": (q, 1.0) for q in (1, 10, 100)})
     horizons(folder / "paper-alpha.png", COUPLED, {f"α = {alpha:g}": (10, alpha) for alpha in (0.5, 1.0, 2.0, 4.0)})
-    spectrum = theory.spectrum(gaussian_system(0, consistent=True)[0])
-    print(
-        "our matrix has s_min = {:.4f}, s_max = {:.4f}; best α, then Theorem 2's and Richtárik–Takáč's:".format(
-            *spectrum
-        )
-    )
-    curves = {(scheme, q): after_50(scheme, q) for scheme in COUPLED for q in TABLE_Q}
-    best_alphas(folder / "paper-best-alpha.png", curves, *spectrum)
-    bounds(folder / "paper-bounds.png", curves, *spectrum)
+    s_min, s_max = theory.spectrum(gaussian_system(0, consistent=True)[0])
+    print(f"our matrix has s_min = {s_min:.4f}, s_max = {s_max:.4f}; best α, then Theorem 2's and Richtárik–Takáč's:")
+    curves = {(scheme, q): errors_after_50(scheme, q) for scheme in COUPLED for q in TABLE_Q}
+    best_alphas(folder / "paper-best-alpha.png", curves, s_min, s_max)
+    bounds(folder / "paper-bounds.png", curves, s_min, s_max)
     print(f"Table 1, from s_min = 0.0579 and s_max = 0.1666, at q = {TABLE_Q}")
     print("  Richtárik–Takáč", theory.richtarik_takac_alpha(TABLE_Q, 0.1666).round(2))
     print("  Theorem 2      ", theory.optimal_alpha(TABLE_Q, 0.0579, 0.1666).round(2))

@@ -1,4 +1,12 @@
-"""The other solvers on a CPU, each with its best fair settings."""
+"""The other solvers on a CPU, each with its best fair settings. None proves its error or finds the least-norm x.
+
+- Cholesky solves the normal equations with unit columns, adds a tiny ridge if they are singular, and refines until the
+  correction is negligible. SuperLU factors sparse ones, unless the factor would fill in.
+- A batch gets NumPy's batched solve of the normal equations, refined once.
+- LSMR runs exactly the iterations that reach the goal, with no stopping test, as if it knew the solution. It takes one
+  right-hand side only.
+- Non-negative fits get a loop over SciPy's `nnls`.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +21,9 @@ import scipy.sparse
 from scipy.optimize import nnls
 from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
+#: A peer that is ready to be timed. It returns x.
 Call = Callable[[], Any]
-#: An answer's error, divided by the error that is wanted.
+#: A function that returns an x's error divided by the error that is wanted. The goal is reached at 1 or below.
 Miss = Callable[[Any], float]
 #: Seconds after which an iterative peer is cut off, and reported with the error that it has reached.
 PATIENCE = 4.0
@@ -23,6 +32,7 @@ _MOST_FACTORED = 20_000
 
 
 def _inverse(gram: Any, scale: Any) -> Callable[[Any], Any]:
+    """Factor the Gram matrix, with its rows and columns multiplied by `scale`. Return a function that solves by it."""
     if scipy.sparse.issparse(gram):
         shifted = gram * scale * scale[:, None] + 1e-12 * scipy.sparse.eye_array(len(scale))
         return splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
@@ -34,12 +44,13 @@ def _inverse(gram: Any, scale: Any) -> Callable[[Any], Any]:
 
 
 def refined_cholesky(A: Any, b: Any) -> Any:
-    """Normal equations with unit columns, a tiny ridge if they are singular, and refinement until it settles."""
+    """Return x from the normal equations with unit columns, refined until the correction is below √eps of x."""
     gram = A.T @ A
     scale = 1 / np.sqrt(np.maximum(gram.diagonal(), np.finfo(gram.dtype).tiny), dtype=float)
     inverse = _inverse(gram, scale)
     scale = scale.reshape(-1, *[1] * (b.ndim - 1))
-    settled, scaled_x, residual = np.sqrt(np.finfo(A.dtype).eps), np.zeros(1), b
+    settled = np.sqrt(np.finfo(A.dtype).eps)
+    scaled_x, residual = np.zeros(1), b
     for _ in range(10):
         correction = inverse(scale * (A.T @ residual))
         scaled_x = scaled_x + correction
@@ -50,8 +61,9 @@ def refined_cholesky(A: Any, b: Any) -> Any:
 
 
 def batched_normal_equations(A: Any, b: Any) -> Any:
-    """With one refinement."""
-    gram, x, residual = A.mT @ A, np.zeros(1), b[..., None]
+    """Return x for a batch of systems from their normal equations, refined once."""
+    gram = A.mT @ A
+    x, residual = np.zeros(1), b[..., None]
     for last in (False, True):
         x = x + np.linalg.solve(gram, A.mT @ residual)
         residual = residual if last else residual - A @ x
@@ -59,11 +71,12 @@ def batched_normal_equations(A: Any, b: Any) -> Any:
 
 
 def fewest_iterations(run: Callable[[int], Any], miss: Miss, patience: float = PATIENCE, first: int = 4) -> int:
-    """Just those that reach the goal, to within 5%: as if the solver knew when to stop.
+    """Return the fewest iterations with which `run` reaches the goal, to within 5%, by doubling and then bisecting.
 
-    If the goal is out of reach, those that came closest.
+    If a run takes half of `patience` without reaching the goal, return the number of iterations that came closest.
     """
-    low, high, closest = 0, first, (np.inf, first)
+    low, high = 0, first
+    closest = np.inf, first  # the least miss so far, and its iterations
     while True:
         started = time.perf_counter()
         closest = min(closest, (miss(run(high)), high))
@@ -83,7 +96,7 @@ def _column_squares(A: Any) -> Any:
 
 
 def scaled_lsmr(A: Any, b: Any, miss: Miss, scaled: bool) -> Call:
-    """LSMR with no stopping test of its own, no copy of Aᵀ, and unit columns if that helps."""
+    """Return a call of LSMR for just the iterations that it needs, with no copy of Aᵀ, and unit columns if `scaled`."""
 
     def run(iterations: int) -> Any:
         scale = 1 / np.sqrt(_column_squares(A)) if scaled else A.dtype.type(1)
@@ -94,11 +107,12 @@ def scaled_lsmr(A: Any, b: Any, miss: Miss, scaled: bool) -> Call:
 
 
 def each_nnls(pairs: list[tuple[Any, Any]]) -> list[float]:
-    """The residual norms."""
+    """Solve each (A, b) with x ≥ 0, and return the residual norms."""
     return [nnls(A, b, maxiter=50 * A.shape[1])[1] for A, b in pairs]
 
 
 def on_cpu(A: Any, b: Any, miss: Miss, scaled: bool) -> dict[str, Call]:
+    """Return the peers that take this system, by name. `scaled` gives LSMR unit columns."""
     if A.ndim == 3:
         return {"batched normal equations": partial(batched_normal_equations, A, b)}
     peers = {"lsmr": scaled_lsmr(A, b, miss, scaled)} if b.ndim == 1 else {}

@@ -1,7 +1,10 @@
 """The planner's choice against every forced one: python -m bench.planner
 
-A forced choice is an offer that is taken first whatever its price, with or without the survey. Offers that are
-priced at more than `HOPELESS` times the cheapest are not run, nor more than three sizes of sample.
+An *offer* is a preconditioner with its predicted time, and the *survey* is the planner's first look at a sample of A.
+A forced choice is an offer that is taken first whatever its price, with or without the survey. Offers that are priced
+at more than `HOPELESS` times the cheapest are not run, nor more than three sizes of sample.
+
+The tests use `forced` and `taking` to send a solve down one route.
 """
 
 from __future__ import annotations
@@ -23,22 +26,42 @@ from rka_gpu._solve.situation import Offer, Preparation
 
 from .common import duration
 
-COLUMNS, TARGETS, CONDITIONS, NOISES = (5, 30, 120, 500, 2000), (1, 20, 500), (1, 1e3, 1e7), (0, 0.1)
-#: A and b together have about this many entries, but A has at least this many rows for each column.
-ENTRIES, TALLNESS = 16_000_000, 6
-HOPELESS, CLOSE = 2.5, 1.3
-#: Each plan gets the best of up to this many more runs, within about this many seconds for all.
-ROUNDS, SECONDS = 4, 2.0
+#: The numbers of columns. Every combination of this and the next three is run.
+COLUMNS = (5, 30, 120, 500, 2000)
+#: The numbers of right-hand sides.
+TARGETS = (1, 20, 500)
+#: The condition numbers of A.
+CONDITIONS = (1, 1e3, 1e7)
+#: The relative noise in b.
+NOISES = (0, 0.1)
+#: A and b together have about this many entries.
+ENTRIES = 16_000_000
+#: A has at least this many rows for each column, even if that exceeds `ENTRIES`.
+TALLNESS = 6
+#: An offer is not run if it is priced at more than this many times the cheapest.
+HOPELESS = 2.5
+#: The summary counts the choices that take at most this many times the best time.
+CLOSE = 1.3
+#: Each plan gets the best time of its first run and up to this many more.
+ROUNDS = 4
+#: The repeated runs of all plans for one problem take about this many seconds at most.
+SECONDS = 2.0
 
+#: The offers that the planner only has once it has taken a survey.
 AFTER_A_SURVEY = ("single gram", "sample", "surveyed jacobi")
 
+#: What the planner chooses among.
 Option = Offer | Preparation
+#: A function that returns a context within which `solve` takes one plan.
 Way = Callable[[], AbstractContextManager[None]]
 
 
 @contextmanager
 def forced(choose: Callable[[list[Option]], Option | None], survey: bool | None = None) -> Iterator[None]:
-    """Put the chosen offer first, and never give it up for its price. `survey` decides whether one is taken."""
+    """Make the planner take first the offer that `choose` returns, and never give it up for its price.
+
+    If `choose` returns None, the planner decides. `survey` forces or forbids a survey, unless it is None.
+    """
     honest, look = plan.offers, plan._look
 
     def offers(situation: Any, take_first_cheap: bool = False) -> list[Option]:
@@ -47,7 +70,9 @@ def forced(choose: Callable[[list[Option]], Option | None], survey: bool | None 
         return [chosen, *(offer._replace(seconds=np.inf) for offer in found)] if chosen else found
 
     def looks(situation: Any, saving: float) -> bool:
-        return look(situation, saving if survey is None else np.inf if survey else 0)
+        if survey is not None:
+            saving = np.inf if survey else 0
+        return look(situation, saving)
 
     with mock.patch.object(plan, "offers", offers), mock.patch.object(plan, "_look", looks):
         yield
@@ -55,11 +80,15 @@ def forced(choose: Callable[[list[Option]], Option | None], survey: bool | None 
 
 @contextmanager
 def taking(name: str, rank: int = 0) -> Iterator[None]:
-    """Force the offer of that name; of several, the cheapest but `rank`. Raises if the planner never has it."""
+    """Force the offer called `name`, and raise LookupError if the planner never has it.
+
+    If there are several, `rank` counts from the cheapest, which is 0.
+    """
     taken: list[Option] = []
 
     def choose(found: list[Option]) -> Option | None:
-        if not (named := [offer for offer in found if offer.name == name]):
+        named = [offer for offer in found if offer.name == name]
+        if not named:
             return None
         taken.append(named[rank % len(named)])
         return taken[-1]
@@ -71,7 +100,7 @@ def taking(name: str, rank: int = 0) -> Iterator[None]:
 
 
 def _run(A: Any, b: Any, way: Way) -> tuple[float, tuple[str, float]]:
-    """The seconds, infinite if the answer was not verified, and what tells this plan from the others."""
+    """Return the seconds of a solve, or infinity unless it converged; and (method, passes), which name its plan."""
     with way():
         started = time.perf_counter()
         result = solve(A, b, seed=0, backend="cpu")
@@ -80,7 +109,7 @@ def _run(A: Any, b: Any, way: Way) -> tuple[float, tuple[str, float]]:
 
 
 def _choices(A: Any, b: Any, survey: bool) -> list[Offer]:
-    """The offers as they stand when the first is taken."""
+    """Return the offers as they stand when the planner takes its first, at which point the solve is interrupted."""
     seen: list[Offer] = []
 
     def note(found: list[Option]) -> Offer:
@@ -93,12 +122,13 @@ def _choices(A: Any, b: Any, survey: bool) -> list[Offer]:
 
 
 def _same(offer: Offer, found: list[Option]) -> Offer | None:
+    """Return the option in `found` with the same name and variant as `offer`, or None."""
     offers = (other for other in found if isinstance(other, Offer))
     return next((other for other in offers if (other.name, other.variant) == (offer.name, offer.variant)), None)
 
 
 def compare(A: Any, b: Any) -> float:
-    """The planner's time over that of the best forced choice."""
+    """Print and return the planner's time over that of the best forced choice."""
     choices = [(survey, offer) for survey in (False, True) for offer in _choices(A, b, survey)]
     cheapest = min(offer.seconds for _, offer in choices)
     ways: list[Way] = [nullcontext]
@@ -113,9 +143,11 @@ def compare(A: Any, b: Any) -> float:
 
     # The plans take turns, so that a busy moment hits all. One that was reached in two ways is timed as one.
     runs = [(way, *_run(A, b, way)) for way in ways]
-    ours, plans = runs[0][2], {steps: way for way, _, steps in runs}
+    ours = runs[0][2]
+    plans = {steps: way for way, _, steps in runs}
     times = {steps: seconds for _, seconds, steps in runs}
-    for _ in range(min(ROUNDS, int(SECONDS / sum(times.values())) + 1) * (len(plans) > 1)):
+    rounds = min(ROUNDS, int(SECONDS / sum(times.values())) + 1) if len(plans) > 1 else 0
+    for _ in range(rounds):
         for steps, way in plans.items():
             if times[steps] <= 2 * min(times.values()) or steps == ours:
                 times[steps] = min(times[steps], _run(A, b, way)[0])
@@ -127,7 +159,8 @@ def compare(A: Any, b: Any) -> float:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    rng, ratios = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    ratios = []
     for n, condition in itertools.product(COLUMNS, CONDITIONS):
         mix = np.geomspace(1, 1 / condition, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]
         tallest = rng.standard_normal((max(ENTRIES // (n + 1), TALLNESS * n), n)) @ mix

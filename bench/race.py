@@ -1,6 +1,8 @@
 """`solve` against the peers: python -m bench.race [--backend cuda] [RACE ...]
 
-Each line has our time, and each peer's over ours. A peer whose fit is not within the goal of ours is marked †.
+Each line has our time, and each peer's over ours. Times are medians of warm calls, set-up included. The goal for a peer
+is a fit A x within `tol` ‖b‖ of ours, or `AGREEMENT` ‖b‖ if there is no `tol`. One that misses it is marked †.
+`peers.py` and `gpu/peers.py` describe the peers.
 """
 
 from __future__ import annotations
@@ -23,11 +25,13 @@ from .common import batch, duration, planted, slopes, smoothing, sparse_system, 
 from .gpu import clock
 from .gpu import peers as gpu_peers
 
-#: How close two fits must be, as a share of ‖b‖, where no tol is given. QR would come a hundred times closer.
+#: How close two fits must be, as a share of ‖b‖, where no tol is given, by the dtype's character: float64 and float32.
+#: QR would come a hundred times closer.
 AGREEMENT = {"d": 1e-11, "f": 1e-5}
 
 
 def race(title: str, A: Any, b: Any, backend: str, tol: float | None = None, scaled: bool = False) -> None:
+    """Time `solve` and each peer on one system, and print a line. `scaled` gives the CPU's LSMR unit columns."""
     system = (gpu_peers.upload(A), gpu_peers.upload(b)) if backend == "cuda" else (A, b)
     reference = to_host(solve(*system, seed=1, backend=backend).x)
 
@@ -43,9 +47,8 @@ def race(title: str, A: Any, b: Any, backend: str, tol: float | None = None, sca
         others = {name: partial(on_gpu, set_up) for name, set_up in gpu_peers.contestants(*system, miss).items()}
     else:
         others = {name: partial(timed, call) for name, call in peers.on_cpu(A, b, miss, scaled).items()}
-    ours, result = (clock.timed if backend == "cuda" else timed)(
-        partial(solve, *system, tol=tol, seed=0, backend=backend)
-    )
+    timer = clock.timed if backend == "cuda" else timed
+    ours, result = timer(partial(solve, *system, tol=tol, seed=0, backend=backend))
     assert np.all(result.converged) and miss(result.x) <= 1
     ratios = []
     for name, measure in others.items():
@@ -63,24 +66,28 @@ def race(title: str, A: Any, b: Any, backend: str, tol: float | None = None, sca
 
 
 def real(backend: str) -> None:
+    """Race on the dense real tables."""
     for table in tables.TABLES:
         A, b = table()
         race(table.__name__, A, b, backend, scaled=True)
 
 
 def effects(backend: str) -> None:
+    """Race on the sparse real tables, which have fixed effects."""
     for table in tables.SPARSE_TABLES:
         A, b = table()
         race(table.__name__, A, b, backend, scaled=True)
 
 
 def dense(backend: str) -> None:
+    """Race on 200,000 x 500 Gaussian rows, at three condition numbers, with and without noise."""
     for condition in (1, 1e3, 1e7):
         for noise in (0, 0.1):
             race(f"condition {condition:.0e}, noise {noise}", *planted(200_000, 500, condition, noise), backend)
 
 
 def shapes(backend: str) -> None:
+    """Race on other shapes, at condition number 30 and 10% noise, and on a batch."""
     for title, m, n, options in (
         ("narrow", 3_000_000, 16, {}),
         ("wide", 40_000, 2000, {}),
@@ -94,6 +101,7 @@ def shapes(backend: str) -> None:
 
 
 def tolerances(backend: str) -> None:
+    """Race to `tol=1e-8` without noise, and print what a loose `tol` saves with noise."""
     for condition in (1, 1e3, 1e5):
         race(f"condition {condition:.0e}, tol 1e-8", *planted(200_000, 500, condition), backend, 1e-8)
     A, b = planted(200_000, 500, 1e3, 0.1)
@@ -105,6 +113,7 @@ def tolerances(backend: str) -> None:
 
 
 def sparse(backend: str) -> None:
+    """Race on made-up sparse systems: ten scattered entries a row, a smoother, and a grid."""
     for noise in (0, 0.1):
         race(f"scattered, noise {noise}", *sparse_system(2_000_000, 50_000, 10, noise), backend)
     race("smoothing", *smoothing(200_000), backend, scaled=True)
@@ -112,18 +121,23 @@ def sparse(backend: str) -> None:
 
 
 def memory(backend: str) -> None:
-    """10,000,000 x 1,000,000 with three entries a row. Of dummies, `cpu` makes a sorted copy."""
+    """Print the peak memory for 10,000,000 x 1,000,000 with three entries a row, scattered or as dummies.
+
+    The `cpu` back end makes a sorted copy of dummies.
+    """
     A, b = sparse_system(10_000_000, 1_000_000, 3, 0.1)
     levels = np.random.default_rng(0).integers([0, 800_000, 950_000], [800_000, 950_000, 10**6], (len(b), 3), np.int32)
     dummies = scipy.sparse.csr_array((np.ones(levels.size), levels.ravel(), 3 * np.arange(len(b) + 1, dtype=np.int32)))
     for name, M in (("scattered", A), ("three factors", dummies)):
         tracemalloc.start()
         result = solve(M, b, seed=0, backend=backend)
-        peak, size = tracemalloc.get_traced_memory()[1], M.data.nbytes + M.indices.nbytes + M.indptr.nbytes
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
+        size = M.data.nbytes + M.indices.nbytes + M.indptr.nbytes
         print(f"{name}: host memory beyond A is {peak / size:.2f} times A's\n{result}")
 
 
+#: The races that the command line can name. Each takes the name of a back end.
 RACES: dict[str, Callable[[str], None]] = {
     run.__name__: run for run in (real, effects, dense, shapes, tolerances, sparse, bounds, memory)
 }

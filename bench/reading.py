@@ -1,4 +1,7 @@
-"""Reading a text table, against pandas' `read_csv` when it is told the dialect: python -m bench.reading [ROWS]"""
+"""Reading a text table, against pandas' `read_csv` when it is told the dialect: python -m bench.reading [ROWS]
+
+Our time is from the file to A and b with an intercept, in a warm process.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +23,18 @@ from rka_gpu._formats.tables import Selection
 
 from .common import duration, timed
 
-_COLUMNS, _REPEATED_ROWS = 20, 20_000
+#: The columns of the table.
+_COLUMNS = 20
+#: The file repeats this many distinct rows.
+_REPEATED_ROWS = 20_000
 
 
 def _dialects() -> dict[str, tuple[str, dict[str, Any]]]:
-    """The text of some rows, and what pandas has to be told."""
+    """Return, by the dialect's title, the text of the distinct rows and the options that pandas needs for it."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.standard_normal((_REPEATED_ROWS, _COLUMNS))).add_prefix("v")
-    short, named = frame.round(3), frame.set_axis(frame.index.astype(str))
+    short = frame.round(3)
+    named = frame.set_axis(frame.index.astype(str))
     return {
         "commas": (frame.to_csv(index=False), {}),
         "commas, three decimals": (short.to_csv(index=False), {}),
@@ -51,7 +58,8 @@ def main(rows: int = 2_000_000) -> None:
     warnings.simplefilter("ignore")
     for title, (text, options) in _dialects().items():
         with tempfile.TemporaryDirectory() as folder:
-            path, (header, body) = Path(folder, "table"), text.split("\n", 1)
+            path = Path(folder, "table")
+            header, body = text.split("\n", 1)
             opener: Callable[..., Any] = partial(gzip.open, compresslevel=1) if "compression" in options else open
             with opener(path, "wt", encoding=options.get("encoding", "utf-8"), newline="") as file:
                 file.writelines([header, "\n", *[body] * (rows // _REPEATED_ROWS)])

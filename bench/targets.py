@@ -1,4 +1,8 @@
-"""One matrix and many targets, against NumPy and SciPy: python -m bench.targets [gaps huber l1 quantiles]"""
+"""One matrix and many targets, against NumPy and SciPy: python -m bench.targets [gaps huber l1 quantiles]
+
+A *target* is a column of b. A has Gaussian rows. NumPy solves batched normal equations, in chunks of the size that
+suits it best, with no rank and no bound on the error.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,10 @@ _CHUNKS = (16, 128, 1024)
 
 
 def made_up(m: int, n: int, k: int, gaps: float = 0.2, outliers: float = 0.0) -> tuple[Any, Any, Any]:
-    """A, b with 10% noise and NaN in its gaps, and a weight for each entry."""
+    """Return A, an (m, k) b with 10% noise, and a weight for each entry of b.
+
+    A share `gaps` of b's entries are NaN, and a share `outliers` have a hundred times the noise.
+    """
     rng = np.random.default_rng(0)
     A = rng.standard_normal((m, n))
     b = A @ rng.standard_normal((n, k))
@@ -29,6 +36,7 @@ def made_up(m: int, n: int, k: int, gaps: float = 0.2, outliers: float = 0.0) ->
 
 
 def normal_equations(A: Any, b: Any, weights: Any, chunk: int) -> Any:
+    """Return the (n, k) x from each target's weighted normal equations, `chunk` at a time. A NaN in b is left out."""
     x = np.empty((A.shape[1], b.shape[1]))
     for span in spans(b.shape[1], chunk):
         known = ~np.isnan(b[:, span])
@@ -39,16 +47,19 @@ def normal_equations(A: Any, b: Any, weights: Any, chunk: int) -> Any:
 
 
 def _best_chunk(A: Any, b: Any, weights: Any) -> int:
+    """Return the one of `_CHUNKS` with which `normal_equations` is quickest on the first targets."""
     few = A, b[:, :2048], weights[:, :2048]
     return min(_CHUNKS, key=lambda chunk: timed(partial(normal_equations, *few, chunk), 1)[0])
 
 
 def _extra_bytes(A: Any, b: Any, weights: Any) -> int:
+    """Return the peak memory of `solve`, beside its inputs and x."""
     x_bytes = 8 * A.shape[1] * b.shape[1]
     return traced_bytes(partial(solve, A, b, sample_weight=weights, nan_policy="omit")) - x_bytes
 
 
 def gaps() -> None:
+    """Time targets that each have weights and gaps of their own."""
     for m, n in ((288, 97), (500, 24), (230, 6)):
         A, b, weights = made_up(m, n, 100_000)
         solve(A, b[:, :64], nan_policy="omit")  # compile
@@ -61,7 +72,7 @@ def gaps() -> None:
 
 
 def _reweighted(A: Any, b: Any, f_scale: float, chunk: int, goal: Any = None, rounds: int = 1000) -> int:
-    """Returns the rounds that it took to come within 1e-8 of the goal."""
+    """Fit Huber's loss by reweighting, for `rounds` or until x is within 1e-8 of `goal`. Return the rounds taken."""
     weights = np.ones(b.shape)
     for count in range(1, rounds + 1):
         x = normal_equations(A, b, weights, chunk)
@@ -72,19 +83,22 @@ def _reweighted(A: Any, b: Any, f_scale: float, chunk: int, goal: Any = None, ro
 
 
 def huber() -> None:
+    """Time Huber's loss, against just the rounds of reweighting that reach our x."""
     for m, n, k in ((288, 97, 200), (500, 24, 2000), (230, 6, 10_000), (72, 25, 2000)):
-        (A, b, weights), f_scale = made_up(m, n, k, 0, 0.05), 0.1345 * np.sqrt(n)
+        A, b, weights = made_up(m, n, k, gaps=0, outliers=0.05)
+        f_scale = 0.1345 * np.sqrt(n)  # the usual 1.345 standard deviations of the noise
         solve(A, b[:, :8], loss="huber")  # compile
         ours, result = timed(partial(solve, A, b, loss="huber", f_scale=f_scale), 3)
-        rounds = _reweighted(A, b, f_scale, chunk := _best_chunk(A, b, weights), result.x)
+        chunk = _best_chunk(A, b, weights)
+        rounds = _reweighted(A, b, f_scale, chunk, result.x)
         theirs = timed(partial(_reweighted, A, b, f_scale, chunk, rounds=rounds), 1, 1)[0]
         assert result.converged.all() and rounds < 1000
         print(f"Huber, {m} x {n}, {k:,} targets: {duration(ours)}; NumPy {theirs / ours:.1f}x, {rounds} rounds")
 
 
 def l1() -> None:
-    """`linprog` gets the dual problem, which is the smaller."""
-    A, b, _ = made_up(72, 25, 1000, 0, 0.05)
+    """Time L1 fits against a loop over `linprog`, which gets the dual problem since that is the smaller."""
+    A, b, _ = made_up(72, 25, 1000, gaps=0, outliers=0.05)
     solve(A, b[:, :8], loss="l1")  # compile
     ours, result = timed(partial(solve, A, b, loss="l1"), 3)
     theirs, least = timed(lambda: [-linprog(-c, A_eq=A.T, b_eq=np.zeros(25), bounds=(-1, 1)).fun for c in b.T], 1, 1)
@@ -94,6 +108,7 @@ def l1() -> None:
 
 
 def quantiles() -> None:
+    """Time the quantile regression of one tall target, against statsmodels."""
     from statsmodels.api import QuantReg
 
     rng = np.random.default_rng(0)

@@ -12,12 +12,13 @@ import numpy as np
 
 from rka_gpu import tomography
 
+#: The width of the image and of the detector, in pixels.
 SIZE = 256
 #: The views of each scan, and the photons that a ray starts with.
 SCANS = {"24 views": (24, 100_000), "500 photons a ray": (300, 500)}
 #: The most absorbed ray keeps exp(−this) of its photons.
 DEEPEST = 3
-#: Centre, half-axes and added density of each ellipse.
+#: Each ellipse of the phantom, as (centre x, centre y, half-axis along x, half-axis along y, added density).
 ELLIPSES = [
     (0, 0, 0.72, 0.9, 1.0),
     (0, 0, 0.66, 0.84, -0.7),
@@ -30,8 +31,13 @@ ELLIPSES = [
 
 
 def phantom(size: int) -> Any:
+    """Return a (size, size) test image of a head, made of ellipses."""
     y, x = np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]
-    return np.maximum(sum(d * (((x - cx) / a) ** 2 + ((y - cy) / b) ** 2 <= 1) for cx, cy, a, b, d in ELLIPSES), 0)
+    image = np.zeros((size, size))
+    for center_x, center_y, a, b, density in ELLIPSES:
+        inside = ((x - center_x) / a) ** 2 + ((y - center_y) / b) ** 2 <= 1
+        image += density * inside
+    return np.maximum(image, 0)
 
 
 def measured(fine: Any, angles: Any, photons: float) -> tuple[Any, Any]:
@@ -44,18 +50,23 @@ def measured(fine: Any, angles: Any, photons: float) -> tuple[Any, Any]:
     depths = rays.reshape(len(angles), size, 2).mean(axis=2) / 2
     scale = DEEPEST / depths.max()
     counts = np.random.default_rng(0).poisson(photons * np.exp(-scale * depths))
-    return -np.log(np.maximum(counts, 0.5) / photons), scale * fine.reshape(size, 2, size, 2).mean(axis=(1, 3))
+    sinogram = -np.log(np.maximum(counts, 0.5) / photons)
+    image = scale * fine.reshape(size, 2, size, 2).mean(axis=(1, 3))
+    return sinogram, image
 
 
 def filtered_back_projection(sinogram: Any, angles: Any, hann: bool = False, center: float | None = None) -> Any:
-    """For parallel rays over half a turn, with Ram and Lak's filter, and with or without Hann's window."""
+    """Return the image for parallel rays over half a turn, by Ram and Lak's filter, with Hann's window if `hann`."""
     size = sinogram.shape[1]
+    # Filter each view, padded to four times its length so that the convolution does not wrap around.
     lags = abs(np.fft.fftfreq(4 * size, 1 / (4 * size)))
     kernel = np.where(lags.round() % 2 == 1, -1 / (np.pi * np.maximum(lags, 1)) ** 2, 0.25 * (lags == 0))
     response = np.fft.rfft(kernel).real * (np.hanning(4 * size + 1)[2 * size :] if hann else 1)
     filtered = np.fft.irfft(np.fft.rfft(sinogram, 4 * size) * response)[:, :size]
 
-    middle, image = (size - 1) / 2, np.zeros((size, size))
+    # Smear each filtered view back along its rays.
+    middle = (size - 1) / 2
+    image = np.zeros((size, size))
     x, y = np.meshgrid(np.arange(size) - middle, middle - np.arange(size))
     for angle, view in zip(angles, filtered, strict=True):
         seen_at = x * np.cos(angle) + y * np.sin(angle) + (middle if center is None else center)

@@ -14,15 +14,18 @@ from ..common import duration, run_parts, timed, traced_bytes
 from . import interfaces, options
 from .match import Feature
 
+#: The factors by which each feature's smallest problem is enlarged.
 _SIZES = 1, 10, 100
 
 
 def race(feature: Feature) -> None:
+    """Time one feature against its peer at each size, check that they agree, and print a line."""
     ratios, seconds, memory = [], [], []
     for size in _SIZES:
         match = feature(size)
         match.ours()  # which compiles
-        (ours, x), (theirs, expected) = timed(match.ours), timed(match.peer)
+        ours, x = timed(match.ours)
+        theirs, expected = timed(match.peer)
         assert np.linalg.norm(x - expected) <= match.agreement * np.linalg.norm(expected), feature.__name__
         ratios.append(f"{theirs / ours:.2f}")
         seconds.append(ours)

@@ -1,4 +1,4 @@
-"""The other ways in: `rka`, a streamed A, the estimators and the command line."""
+"""The features other than `solve`'s options: `rka`, a streamed A, the estimators and the command line."""
 
 from __future__ import annotations
 
@@ -20,12 +20,13 @@ from rka_gpu.backends.base import spans
 from ..common import planted, sparse_system
 from .match import Feature, Match
 
+#: The folder for the features' files, which is removed when the process ends.
 _FILES = TemporaryDirectory()
 #: The rows of an iteration of RKA.
 _Q = 256
 #: The rows that the peers take at a time, from a file or a stream.
 _CHUNK = 2000
-#: What takes the place of the command line.
+#: The peer of the command line: a script of pandas and `lstsq`.
 _SCRIPT = """
 import sys, numpy, pandas
 table = pandas.read_csv(sys.argv[1]).to_numpy()
@@ -34,8 +35,9 @@ numpy.save(sys.argv[2], numpy.linalg.lstsq(table[:, :-1], table[:, -1])[0])
 
 
 def _averaged_kaczmarz(A: Any, b: Any, iterations: int, alpha: float, quantile: float | None) -> Any:
-    """Algorithm 1 in NumPy, with rows drawn by their squared norms."""
-    squares, x = np.einsum("ij,ij->i", A, A), np.zeros(A.shape[1])
+    """Return the x of Algorithm 1 in NumPy, with rows drawn by their squared norms, and kept within any `quantile`."""
+    squares = np.einsum("ij,ij->i", A, A)
+    x = np.zeros(A.shape[1])
     for drawn in np.random.default_rng(0).choice(len(A), (iterations, _Q), p=squares / squares.sum()):
         rows = A[drawn]
         steps = (b[drawn] - rows @ x) / squares[drawn]
@@ -48,8 +50,10 @@ def _averaged_kaczmarz(A: Any, b: Any, iterations: int, alpha: float, quantile: 
 
 
 def _kaczmarz(size: int, quantile: float | None) -> Match:
-    """A consistent system, with gross errors in a tenth of b if there is a quantile."""
-    (A, b), iterations, alpha = planted(2000 * size, 100), 200 * size, 70.0
+    """Match `rka` with NumPy on a consistent system, with gross errors in a tenth of b if there is a quantile."""
+    A, b = planted(2000 * size, 100)
+    iterations = 200 * size
+    alpha = 70.0
     if quantile is not None:
         b[::10] += 1000
     ours = partial(rka, A, b, q=_Q, iterations=iterations, alpha=alpha, quantile=quantile, seed=0)
@@ -65,7 +69,7 @@ def kaczmarz_within_a_quantile(size: int) -> Match:
 
 
 def streamed(size: int) -> Match:
-    """An HDF5 dataset. The peer sums the normal equations in one pass, and corrects x in a second."""
+    """Solve from an HDF5 dataset. The peer sums the normal equations in one pass, and corrects x in a second."""
     rows, b = planted(10_000 * size, 50, condition=30, noise=0.1)
     A = h5py.File(Path(_FILES.name, f"{size}.h5"), "w").create_dataset("A", data=rows)
 
@@ -85,6 +89,8 @@ def streamed(size: int) -> Match:
 
 
 def _estimator(name: str, X: Any, y: Any, **parameters: Any) -> Match:
+    """Match the coefficients of our estimator called `name` with those of scikit-learn's."""
+
     def fit(library: Any) -> Any:
         return getattr(library, name)(**parameters).fit(X, y).coef_
 
@@ -98,12 +104,12 @@ def ridge_path_of_a_wide_table(size: int) -> Match:
 
 
 def sparse_ridge(size: int) -> Match:
-    """scikit-learn's conjugate gradients get a tol that makes its answer comparable."""
+    """Fit `Ridge` to a sparse X. scikit-learn's conjugate gradients get a tol that makes its answer comparable."""
     return _estimator("Ridge", *sparse_system(3000 * size, 300 * size, 8, 0.1), tol=1e-12)
 
 
 def partial_fit(size: int) -> Match:
-    """The peer updates the R of [1, X, y] with SciPy's QR. Both have a solution after each chunk."""
+    """Fit in chunks, with a solution after each. The peer updates the R of [1, X, y] with SciPy's QR."""
     X, y = planted(2 * _CHUNK * size, 50, condition=30, noise=2)
 
     def ours() -> Any:
@@ -124,7 +130,7 @@ def partial_fit(size: int) -> Match:
 
 
 def command_line(size: int) -> Match:
-    """Whole processes, from a CSV file to x in a file."""
+    """Time whole processes, from a CSV file to x in a file."""
     A, b = planted(5000 * size, 20, condition=30, noise=0.1)
     table, out = (str(Path(_FILES.name, f"{size}.{suffix}")) for suffix in ("csv", "npy"))
     header = ",".join([*(f"x{column}" for column in range(20)), "y"])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 
 class Match(NamedTuple):
-    """Two calls for one problem. Each returns x, and the two have to agree to that share of the peer's norm."""
+    """Two calls for one problem. Each returns x, and the two may differ by `agreement` times the peer's norm."""
 
     shape: tuple[int, ...]
     ours: Callable[[], Any]
@@ -15,5 +15,5 @@ class Match(NamedTuple):
     agreement: float = 1e-7
 
 
-#: From a size of 1, 10 or 100, by which the rows, the targets or the systems are multiplied.
+#: A function that makes a `Match` for a size of 1, 10 or 100, which multiplies the rows, columns, targets or systems.
 Feature = Callable[[int], Match]

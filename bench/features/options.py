@@ -1,4 +1,4 @@
-"""`solve` with each option, and with each shape of A."""
+"""`solve` with each option, and with each shape of A. The peers come first, and then a function for each feature."""
 
 from __future__ import annotations
 
@@ -17,16 +17,17 @@ from .match import Feature, Match
 
 
 def _refined(A: Any, b: Any) -> Any:
-    """Cholesky's solution of the normal equations, with one correction."""
+    """Return Cholesky's solution of the normal equations, with one correction."""
     adjoint = A.conj().T
     factor = scipy.linalg.cho_factor(adjoint @ A, check_finite=False)
     x = scipy.linalg.cho_solve(factor, adjoint @ b)
     return x + scipy.linalg.cho_solve(factor, adjoint @ (b - A @ x))
 
 
-def _by_rows(A: Any, b: Any) -> Any:
-    """The x of least norm for one wide A or a batch, with one correction."""
-    gram, x, residual = A @ A.mT, np.zeros(1), b[..., None]
+def _least_norm(A: Any, b: Any) -> Any:
+    """Return the x of least norm for one wide A or a batch, from AAᵀ and with one correction."""
+    gram = A @ A.mT
+    x, residual = np.zeros(1), b[..., None]
     for last in (False, True):
         x = x + A.mT @ np.linalg.solve(gram, residual)
         residual = residual if last else residual - A @ x
@@ -36,34 +37,42 @@ def _by_rows(A: Any, b: Any) -> Any:
 def _summing_to_one(A: Any, b: Any) -> Any:
     """Solve one system or a batch with Σx = 1, by the normal equations with a Lagrange multiplier."""
     n = A.shape[-1]
-    system, right = np.ones((*A.shape[:-2], n + 1, n + 1)), np.ones((*A.shape[:-2], n + 1, 1))
-    system[..., :n, :n], system[..., n, n], right[..., :n, :] = A.mT @ A, 0, A.mT @ b[..., None]
+    system = np.ones((*A.shape[:-2], n + 1, n + 1))
+    system[..., :n, :n] = A.mT @ A
+    system[..., n, n] = 0
+    right = np.ones((*A.shape[:-2], n + 1, 1))
+    right[..., :n, :] = A.mT @ b[..., None]
     return np.linalg.solve(system, right)[..., :n, 0]
 
 
 def _reweighted(A: Any, b: Any) -> Any:
-    """Huber's fit for one A or a batch, by reweighted least squares until x stands still."""
-    column, weighted, x = b[..., None], A.mT, np.zeros(1)
+    """Return Huber's fit for one A or a batch, by reweighted least squares until x stands still."""
+    column = b[..., None]
+    weighted = A.mT  # AᵀW
+    x = np.zeros(1)
     while True:
-        x, before = np.linalg.solve(weighted @ A, weighted @ column), x
+        before = x
+        x = np.linalg.solve(weighted @ A, weighted @ column)
         if abs(x - before).max() <= 1e-6 * abs(x).max():
             return x[..., 0]
         weighted = A.mT / np.maximum(abs(column - A @ x), 1).mT
 
 
 def _with_outliers(b: Any) -> Any:
+    """Return b plus heavy-tailed noise."""
     return b + np.random.default_rng(1).standard_t(2, b.shape)
 
 
 def wide(size: int) -> Match:
     A = planted(100 * size, 80, condition=30)[0].T.copy()
     b = np.linspace(-1, 1, len(A))
-    return Match(A.shape, lambda: solve(A, b).x, lambda: _by_rows(A, b))
+    return Match(A.shape, lambda: solve(A, b).x, lambda: _least_norm(A, b))
 
 
 def complex_numbers(size: int) -> Match:
     parts, b = planted(1000 * size, 120, condition=30, noise=0.1)
-    A, b = parts.view(complex), b + 1j * b[::-1]
+    A = parts.view(complex)
+    b = b + 1j * b[::-1]
     return Match(A.shape, lambda: solve(A, b).x, lambda: _refined(A, b))
 
 
@@ -106,9 +115,10 @@ def huber(size: int) -> Match:
 
 
 def quantile_loss(size: int) -> Match:
-    """The peer solves the dual linear programme."""
+    """Fit the 0.8 quantile. The peer solves the dual linear programme with HiGHS."""
     A, b = planted(300 * size, 10, condition=30)
-    b, level = _with_outliers(b), 0.8
+    b = _with_outliers(b)
+    level = 0.8
 
     def by_linprog() -> Any:
         dual = scipy.optimize.linprog(-b, A_eq=A.T, b_eq=np.zeros(10), bounds=(level - 1, level), method="highs-ipm")
@@ -120,7 +130,7 @@ def quantile_loss(size: int) -> Match:
 def wide_batch(size: int) -> Match:
     A = batch(200 * size, 8, 30)[0]
     b = A[:, :, 0] + 1
-    return Match(A.shape, lambda: solve(A, b).x, lambda: _by_rows(A, b))
+    return Match(A.shape, lambda: solve(A, b).x, lambda: _least_norm(A, b))
 
 
 def batch_with_an_equality(size: int) -> Match:

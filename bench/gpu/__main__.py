@@ -17,16 +17,19 @@ from .. import tables
 from . import summary
 from .driver import PLANNED_CORES, PLANNED_SECONDS, Driver
 
+#: The stages that `--only` can name. "machine" always runs.
 _STAGES = [name for name in PLANNED_SECONDS if name != "machine"]
 
 
 def _positive(text: str) -> float:
-    if not 0 < (value := float(text)) < math.inf:
+    value = float(text)
+    if not 0 < value < math.inf:
         raise argparse.ArgumentTypeError(f"{text} is not a positive number")
     return value
 
 
 def _limit(text: str) -> tuple[str, float]:
+    """Parse STAGE=SECONDS."""
     stage, _, seconds = text.partition("=")
     if stage not in PLANNED_SECONDS or not seconds:
         raise argparse.ArgumentTypeError(f"{text} is not STAGE=SECONDS, with a stage of {', '.join(PLANNED_SECONDS)}")
@@ -34,7 +37,8 @@ def _limit(text: str) -> tuple[str, float]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    minutes = sum(PLANNED_SECONDS.values()) / 60 * max(PLANNED_CORES / (os.cpu_count() or 1), 1)
+    slowdown = max(PLANNED_CORES / (os.cpu_count() or 1), 1)
+    minutes = sum(PLANNED_SECONDS.values()) / 60 * slowdown
     parser = argparse.ArgumentParser("python -m bench.gpu", description=__doc__.partition("\n\n")[2])
     add = parser.add_argument
     add("out", metavar="OUT", type=Path, help="the folder for the results")
@@ -67,7 +71,9 @@ def main() -> int:
         print(summary.table(driver.report))
         return 130
     print(summary.table(driver.report))
-    return 0 if driver.report["passed"] else 1 if usable else 3
+    if driver.report["passed"]:
+        return 0
+    return 1 if usable else 3
 
 
 if __name__ == "__main__":

@@ -11,14 +11,15 @@ import numpy as np
 
 
 def timed(call: Callable[[], Any], repeats: int = 7, budget: float = 0.5, warm: bool = False) -> tuple[float, Any]:
-    """The median seconds until the device has finished a call, and the answer.
+    """Return the median seconds until the device has finished a call, over up to `repeats`, and the last answer.
 
-    The first call does not count, since it may compile, unless all is known to be `warm`. No call is begun beyond
-    the budget, once one has counted.
+    One call is made beforehand, since it may compile, unless all is known to be `warm`. Once one call has been timed,
+    no other is begun beyond `budget` seconds.
     """
     import cupy
 
-    wait, times = cupy.cuda.Device().synchronize, list[float]()
+    wait = cupy.cuda.Device().synchronize
+    times: list[float] = []
     if not warm:
         call()
     while len(times) < repeats and sum(times) < budget:
@@ -31,7 +32,7 @@ def timed(call: Callable[[], Any], repeats: int = 7, budget: float = 0.5, warm: 
 
 
 def filled(shape: tuple[int, int], dtype: Any) -> Any:
-    """A device matrix of normal numbers, in which a few thousand rows repeat. Zeros would run too quickly."""
+    """Return a device matrix of normal numbers, in which a few thousand rows repeat. Zeros would run too quickly."""
     import cupy
 
     rows = np.random.default_rng(0).standard_normal((min(shape[0], 4096), shape[1]), dtype)
@@ -39,14 +40,14 @@ def filled(shape: tuple[int, int], dtype: Any) -> Any:
 
 
 def large_bytes(rehearsal: bool) -> int:
-    """The size of an array that takes far longer to read than a launch does, and is far beyond the L2 cache."""
+    """Return the size of an array that takes far longer to read than a launch does, and is far beyond the L2 cache."""
     import cupy
 
     return 1 << 18 if rehearsal else min(4 << 30, cupy.cuda.Device().mem_info[1] // 8)
 
 
 def copy_rate(rehearsal: bool) -> float:
-    """Bytes a second, read and written, in a copy within the device."""
+    """Return the bandwidth of a copy within the device, in bytes read and written a second."""
     source = filled((large_bytes(rehearsal) // 4096, 512), np.float64)
     target = source.copy()
     return 2 * source.nbytes / timed(lambda: target.data.copy_from_device_async(source.data, source.nbytes))[0]

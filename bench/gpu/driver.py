@@ -21,10 +21,13 @@ from rka_gpu.bench import save
 from . import summary
 from .stage import NO_TIME
 
+#: The format version of report.json.
 VERSION = 1
+#: The root of the checkout, in which the stages run.
 ROOT = Path(__file__).parents[2]
 #: Each stage's share of the time on a machine with `PLANNED_CORES`, in their order: what is worth most comes first.
 #: A stage also gets what the earlier ones have left over, and never any of a later one's share.
+#: The shares are a plan, and have not been measured.
 PLANNED_SECONDS = {
     "machine": 15,
     "check": 80,
@@ -39,6 +42,7 @@ PLANNED_SECONDS = {
     "models": 20,
     "tests": 65,
 }
+#: The cores that `PLANNED_SECONDS` assumes. With fewer, the default time is longer in proportion.
 PLANNED_CORES = 16
 #: A stage that is told to end has this long to write its stack into the log.
 _GRACE_SECONDS = 1
@@ -54,14 +58,18 @@ def _end(process: subprocess.Popen[bytes]) -> None:
 
 
 def _rows(path: Path) -> list[dict[str, Any]]:
-    """The complete lines of a stage. A row replaces an earlier one of its name."""
+    """Return the rows in the complete lines of a stage's file. A row replaces an earlier one of the same name."""
     rows = map(json.loads, path.read_text(encoding="utf-8").split("\n")[:-1])
     return list({row["name"]: row for row in rows}.values())
 
 
 class Driver:
+    """One run of some stages, with its report, log and plot in the folder `out`."""
+
     def __init__(self, out: Path, stages: list[str], rehearsal: bool) -> None:
-        self.out, self.log, self.plot = out, out / "log.txt", out / "throughput.png"
+        self.out = out
+        self.log = out / "log.txt"
+        self.plot = out / "throughput.png"
         self.report: dict[str, Any] = {
             "version": VERSION,
             "rehearsal": rehearsal,
@@ -80,9 +88,11 @@ class Driver:
         save(self.report, self.out / "report.json")
 
     def run(self, seconds: float, limits: dict[str, float]) -> bool:
-        """All stages within that time, but for those with limits of their own. Returns whether the GPU is usable."""
-        stages, scale = self.report["stages"], seconds / sum(PLANNED_SECONDS.values())
-        deadline, later = time.monotonic() + seconds, sum(PLANNED_SECONDS[name] for name in stages)
+        """Run the stages within `seconds`, apart from any that have `limits`. Return whether the GPU is usable."""
+        stages = self.report["stages"]
+        scale = seconds / sum(PLANNED_SECONDS.values())
+        deadline = time.monotonic() + seconds
+        later = sum(PLANNED_SECONDS[name] for name in stages)  # the planned seconds of the stages still to come
         for name, stage in stages.items():
             later -= PLANNED_SECONDS[name]
             due = deadline - scale * later
@@ -102,7 +112,9 @@ class Driver:
         return True
 
     def _run_stage(self, name: str, limit: float) -> None:
-        stage, started = self.report["stages"][name], time.monotonic()
+        """Run one stage for at most `limit` seconds, and save its rows in the report every second."""
+        stage = self.report["stages"][name]
+        started = time.monotonic()
         stage |= {"status": "running", "limit": round(limit, 1)}
         with tempfile.NamedTemporaryFile(suffix=".jsonl") as lines, self.log.open("ab", buffering=0) as log:
             log.write(f"\n===== {name} =====\n".encode())
@@ -126,6 +138,7 @@ class Driver:
                 self._save()
 
     def _outcome(self, code: int | None, rows: list[dict[str, Any]]) -> dict[str, str]:
+        """Return a stage's status, and the cause of a crash, from its exit code. A code of None is a time-out."""
         if code is None:
             return {"status": "timed out"}
         if code < 0:

@@ -1,4 +1,14 @@
-"""The other solvers on a GPU. Each takes CuPy arrays and returns x as one, without waiting for it."""
+"""The other solvers on a GPU. Each takes CuPy arrays and returns x as one, without waiting for it.
+
+- The normal equations in CuPy, for dense systems and batches: unit columns, Cholesky, a tiny ridge if that fails, and
+  refinement until it settles.
+- `torch.linalg.lstsq`, for dense systems and batches: QR, which assumes full rank.
+- `cupy.linalg.lstsq`, for one dense system: an SVD.
+- CuPy's `lsmr`, for one right-hand side: unit columns, and just the iterations that reach our fit.
+- One GEMM and a batched Cholesky factor, in CuPy and in PyTorch, for many weighted targets.
+
+PyTorch cannot use the stand-in driver, so in a rehearsal its peers run `on_host`.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +21,7 @@ import scipy.sparse
 
 from ..peers import Miss, fewest_iterations
 
+#: A function of (A, b) that returns x.
 Solver = Callable[[Any, Any], Any]
 
 #: Seconds after which LSMR is cut off, and reported with the error that it has reached.
@@ -18,6 +29,7 @@ _PATIENCE = 0.4
 
 
 def upload(array: Any) -> Any:
+    """Return a NumPy array or a CSR matrix as its CuPy counterpart."""
     import cupy
     import cupyx.scipy.sparse
 
@@ -28,18 +40,17 @@ def upload(array: Any) -> Any:
 
 
 def as_columns(A: Any, v: Any) -> Any:
-    """x or b with an axis for the right-hand sides."""
+    """Return an x or a b with a last axis for the right-hand sides, adding one if it has none."""
     return v[..., None] if v.ndim < A.ndim else v
 
 
 def _shaped_for(b: Any, A: Any, x: Any) -> Any:
+    """Return x without its last axis if b has none for the right-hand sides, which undoes `as_columns`."""
     return x[..., 0] if b.ndim < A.ndim else x
 
 
 def torch_lstsq(A: Any, b: Any, on_host: bool = False) -> Any:
-    """On a GPU it is a QR solve, which assumes full rank. PyTorch cannot use the stand-in driver, so a rehearsal is
-    `on_host`.
-    """
+    """Return x by PyTorch's QR solve."""
     import cupy
     import torch
 
@@ -49,18 +60,21 @@ def torch_lstsq(A: Any, b: Any, on_host: bool = False) -> Any:
 
 
 def cupy_lstsq(A: Any, b: Any) -> Any:
+    """Return x by CuPy's SVD."""
     import cupy
 
     return cupy.linalg.lstsq(A, b, rcond=None)[0]
 
 
 def refined_normal_equations(A: Any, b: Any) -> Any:
-    """With unit columns, a tiny ridge if they are singular, and refinement until it settles. It takes a batch too."""
+    """Return x from the normal equations with unit columns, refined until the correction is below √eps of x."""
     import cupy
     import cupyx
     from cupyx.scipy.linalg import solve_triangular
 
-    At, B, limits = A.swapaxes(-1, -2), as_columns(A, b), np.finfo(A.dtype)
+    At = A.swapaxes(-1, -2)
+    B = as_columns(A, b)
+    limits = np.finfo(A.dtype)
     gram = At @ A
     scale = 1 / cupy.sqrt(cupy.maximum(gram.diagonal(0, -2, -1), limits.tiny))[..., None]
     gram = gram * scale * scale.swapaxes(-1, -2)
@@ -81,14 +95,14 @@ def refined_normal_equations(A: Any, b: Any) -> Any:
 
 
 def _weighted_normal_equations(A: Any, b: Any, weights: Any) -> tuple[Any, Any]:
-    """For CuPy or PyTorch: all targets' Gram matrices in one product, as (k, n, n), and their (k, n, 1) right sides."""
+    """Return all targets' (k, n, n) Gram matrices, by one product, and their (k, n, 1) right-hand sides."""
     m, n = A.shape
     pairs = (A[:, :, None] * A[:, None, :]).reshape(m, n * n)
     return (weights.T @ pairs).reshape(-1, n, n), ((weights * b).T @ A)[:, :, None]
 
 
 def cupy_weighted_targets(A: Any, b: Any, weights: Any) -> Any:
-    """A fit for each column of b and its weights, by one GEMM and `potrfBatched`, with no refinement and no rank."""
+    """Fit each column of b under its own weights, by one GEMM and `potrfBatched`, with no refinement and no rank."""
     import cupy
     from cupyx.scipy.linalg import solve_triangular
 
@@ -98,7 +112,7 @@ def cupy_weighted_targets(A: Any, b: Any, weights: Any) -> Any:
 
 
 def torch_weighted_targets(A: Any, b: Any, weights: Any, on_host: bool = False) -> Any:
-    """`cupy_weighted_targets` in PyTorch. That cannot use the stand-in driver, so a rehearsal is `on_host`."""
+    """Do what `cupy_weighted_targets` does, in PyTorch."""
     import cupy
     import torch
 
@@ -109,11 +123,12 @@ def torch_weighted_targets(A: Any, b: Any, weights: Any, on_host: bool = False) 
 
 
 def scaled_lsmr(A: Any, b: Any, iterations: int) -> Any:
-    """With unit columns, no stopping test of its own, and products in A's precision."""
+    """Return x after exactly `iterations` of LSMR, with unit columns and with products in A's precision."""
     import cupy
     from cupyx.scipy.sparse.linalg import LinearOperator, lsmr
 
-    dense, At = isinstance(A, cupy.ndarray), A.T
+    dense = isinstance(A, cupy.ndarray)
+    At = A.T
     squares = (A * A).sum(axis=0) if dense else cupy.bincount(A.indices, A.data**2, A.shape[1])
     scale = 1 / cupy.sqrt(cupy.where(squares > 0, squares, 1))
     operator = LinearOperator(
@@ -123,12 +138,13 @@ def scaled_lsmr(A: Any, b: Any, iterations: int) -> Any:
 
 
 def _tuned_lsmr(A: Any, b: Any, miss: Miss) -> Solver:
+    """Return LSMR with the fewest iterations that reach the goal on this system."""
     scaled_lsmr(A, b, 2)  # which compiles
     return partial(scaled_lsmr, iterations=fewest_iterations(partial(scaled_lsmr, A, b), miss, _PATIENCE))
 
 
 def contestants(A: Any, b: Any, miss: Miss, rehearsal: bool = False) -> dict[str, Callable[[], Solver]]:
-    """For each peer that takes this kind of system on the device: what sets it up, which may fail as well."""
+    """Return, by name, a function that sets up each peer that takes this device system. The set-up may fail too."""
     import cupy
 
     found: dict[str, Callable[[], Solver]] = {}

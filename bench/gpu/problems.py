@@ -12,15 +12,19 @@ import scipy.sparse
 from .. import tables
 from ..common import batch, planted, slopes, sparse_system, workers_and_firms
 
+#: A function that returns A and b.
 Problem = Callable[[], tuple[Any, Any]]
 
 #: A made-up A takes at most this share of the card's memory, since the peers copy it several times.
 _MEMORY_SHARE = 0.2
-#: A rehearsal takes these tables, with about this many of their rows.
-_REHEARSED, _REHEARSED_ROWS = ("longley", "diabetes", "diamonds", "routes", "countries"), 500
+#: A rehearsal takes only these tables.
+_REHEARSED = ("longley", "diabetes", "diamonds", "routes", "countries")
+#: A rehearsal takes about this many rows of a table.
+_REHEARSED_ROWS = 500
 
 
 def _thinned(table: Problem) -> tuple[Any, Any]:
+    """Return a table cut down for a rehearsal: evenly spaced rows or systems, or the first rows of a sparse one."""
     A, b = table()
     rows = slice(None, None, max(int(np.prod(A.shape[:-1])) // _REHEARSED_ROWS, 1))
     if not scipy.sparse.issparse(A):
@@ -30,15 +34,19 @@ def _thinned(table: Problem) -> tuple[Any, Any]:
 
 
 def real(rehearsal: bool) -> dict[str, Problem]:
+    """Return the real tables by name."""
     found = {table.__name__: table for table in (*tables.SHIPPED_TABLES, *tables.TABLES, *tables.SPARSE_TABLES)}
     return {name: partial(_thinned, found[name]) for name in _REHEARSED} if rehearsal else dict(found)
 
 
 def made_up(memory: int, rehearsal: bool) -> tuple[dict[str, Problem], dict[str, Problem]]:
-    """For a card with that many bytes: the problems that come first, and those for the time that is left."""
+    """Return the problems for a card of `memory` bytes, by name: those that come first, and those for any time left."""
 
     def tall(m: int, n: int, condition: float = 100, noise: float = 0.1, **options: Any) -> Problem:
-        m, n = (600, min(n, 40)) if rehearsal else (min(m, int(_MEMORY_SHARE * memory) // (8 * n)), n)
+        if rehearsal:
+            m, n = 600, min(n, 40)
+        else:
+            m = min(m, int(_MEMORY_SHARE * memory) // (8 * n))
         return partial(planted, m, n, condition, noise, **options)
 
     def many(systems: int, m: int, n: int, **options: Any) -> Problem:

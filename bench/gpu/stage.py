@@ -25,6 +25,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+#: One result of a stage; see `Stage.record`.
 Row = dict[str, Any]
 
 #: The device memory for each process that works beside others: its context, the libraries' handles, and its arrays.
@@ -34,10 +35,12 @@ _MARGIN_SECONDS = 3
 #: No work is begun with less time left than this, unless it says what it needs.
 _USUAL_SECONDS = 2
 
+#: The row of work that was skipped for lack of time.
 NO_TIME: Row = {"outcome": "skipped", "cause": "no time was left"}
 
 
 def cause(error: BaseException) -> str:
+    """Return an error as one short line of text."""
     return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
 
@@ -46,7 +49,7 @@ def verdict(passed: Any) -> str:
 
 
 def attempt(work: Callable[[], Row]) -> Row:
-    """The row of that work, or of its failure. A package that is not installed only skips it."""
+    """Do the work, and return its row. An error gives a failed row, or a skipped one if a package is missing."""
     try:
         return work()
     except ModuleNotFoundError as error:
@@ -57,7 +60,7 @@ def attempt(work: Callable[[], Row]) -> Row:
 
 
 def _for_json(value: Any, blank: bool) -> Any:
-    """Plain values, with None for what is not finite. With `blank`, so is every figure under a key "measured"."""
+    """Return plain Python values, with None for any that is not finite, and with `blank` for all under "measured"."""
     if isinstance(value, dict):
         return {
             key: dict.fromkeys(item) if blank and key == "measured" else _for_json(item, blank)
@@ -68,6 +71,7 @@ def _for_json(value: Any, blank: bool) -> Any:
 
 
 def _begin(rehearsal: bool) -> None:
+    """Make this process log its stack if it crashes or is ended. In a rehearsal, load the stand-in driver."""
     faulthandler.enable()
     log = os.dup(sys.stderr.fileno())  # which pytest's capture leaves alone
     faulthandler.register(signal.SIGTERM, log, chain=True)  # the log then shows where a stage hung
@@ -82,18 +86,23 @@ def _begin_worker(rehearsal: bool) -> None:
 
 @dataclass(frozen=True)
 class Stage:
-    lines: Path
-    deadline: float
+    """What a stage's `run` gets: the means to record its rows, and the time that it has."""
+
+    lines: Path  # the file of JSON lines that takes the rows
+    deadline: float  # by `time.monotonic`
     rehearsal: bool
 
     def record(self, name: str, row: Row) -> None:
-        """`row` has an "outcome": passed, failed or skipped. Whatever rests on a clock has to be under "measured"."""
+        """Append a row to the file.
+
+        The row has an "outcome": passed, failed or skipped. Whatever rests on a clock has to be under "measured".
+        """
         line = json.dumps(_for_json({"name": name, **row}, self.rehearsal))
         with self.lines.open("a", encoding="utf-8") as file:
             file.write(line + "\n")
 
     def do(self, name: str, work: Callable[[], Row], needs: float = _USUAL_SECONDS) -> None:
-        """Record the row of that work, if the seconds that it `needs` on the planned machine are left."""
+        """Do the work and record its row; or skip it, if fewer seconds are left than it `needs`."""
         print(name)
         self.record(name, attempt(work) if self.has_time(needs) else NO_TIME)
 
@@ -106,14 +115,15 @@ class Stage:
 
     @property
     def workers(self) -> int:
+        """The number of processes that may work side by side, as the cores and the free device memory allow."""
         import cupy
 
         return max(1, min(os.cpu_count() or 1, cupy.cuda.Device().mem_info[0] // _WORKER_BYTES))
 
     def do_together(self, *rounds: Mapping[str, Callable[[], Row]]) -> None:
-        """Named pieces of work on all cores, a round at a time. They have to be picklable, and time nothing.
+        """Do named pieces of work on all cores, one mapping after another, and record their rows.
 
-        They are proofs, so none is skipped for lack of time.
+        The pieces have to be picklable, and must time nothing. They are checks, so none is skipped for lack of time.
         """
         spawn = multiprocessing.get_context("spawn")  # CUDA does not survive a fork
         with ProcessPoolExecutor(self.workers, spawn, partial(_begin_worker, self.rehearsal)) as pool:

@@ -14,40 +14,48 @@ from rka_gpu._formats import figures
 
 from ..common import duration
 
+#: The contents of report.json.
 Report = dict[str, Any]
 
+#: The table lists at most this many of a stage's failures.
 _SHOWN_FAILURES = 5
 
 
 def _cell(value: float | None, layout: str) -> str:
+    """Return a formatted figure, or a dash for None."""
     return "-" if value is None else format(value, layout)
 
 
 def _rows(report: Report, stage: str) -> list[Any]:
-    """Those with figures."""
+    """Return the rows of a stage that have measured figures. A stage that was not run has none."""
     return [row for row in report["stages"].get(stage, {"rows": []})["rows"] if "measured" in row]
 
 
 def _rates(report: Report) -> Iterator[str]:
+    """Yield a line for each rate, beside the planner's figure."""
     for row in _rows(report, "rates"):
         measured, assumed = _cell(row["measured"]["value"], ".3g"), _cell(row["assumed"], ".3g")
         yield f"  {row['name']:22}{measured:>9} {row['unit']:7} the planner assumes {assumed}"
 
 
 def _curves(report: Report) -> dict[str, list[Any]]:
+    """Return the rows of the throughput stage, by dtype."""
     rows = _rows(report, "throughput")
     return {dtype: [row for row in rows if row["dtype"] == dtype] for dtype in dict.fromkeys(r["dtype"] for r in rows)}
 
 
 def _throughput(report: Report) -> Iterator[str]:
+    """Yield a line for each dtype, with the q that has the best throughput."""
     for dtype, rows in _curves(report).items():
         best = max(rows, key=lambda row: row["measured"]["share_of_copy"] or 0)
-        if (share := best["measured"]["share_of_copy"]) is not None:
+        share = best["measured"]["share_of_copy"]
+        if share is not None:
             joules = _cell(best["measured"]["joules_per_row"], ".2g")
             yield f"  rka, {dtype}: {share:.0%} of the copy's bandwidth at q = {best['q']:,}; {joules} J a row"
 
 
 def _momentum(report: Report) -> Iterator[str]:
+    """Yield lines for `rka` with nothing set, and at its best and its automatic q, without and with momentum."""
     timed = [row for row in _rows(report, "momentum") if row["measured"]["seconds"]]
     for row in (row for row in timed if "momentum" not in row):
         yield f"  rka {row['name']}: {duration(row['measured']['seconds'])} at q = {row['q']:,}"
@@ -61,53 +69,61 @@ def _momentum(report: Report) -> Iterator[str]:
 
 
 def _times(report: Report, stage: str) -> Iterator[str]:
+    """Yield a line for each row of a stage whose measured figures are all seconds."""
     for row in _rows(report, stage):
         times = [f"{name} {duration(seconds)}" for name, seconds in row["measured"].items() if seconds]
-        yield from [f"  {row['name']}: {', '.join(times)}"] * bool(times)
+        if times:
+            yield f"  {row['name']}: {', '.join(times)}"
 
 
 def _targets(report: Report) -> Iterator[str]:
+    """Yield a line for each race of weighted targets, with the peers' times over ours."""
     for row in (row for row in _rows(report, "targets") if row["measured"]["seconds"]):
         peers = (f"{name} {_peer_cell(peer)} times that" for name, peer in row["peers"].items() if "measured" in peer)
         yield "; ".join([f"  {row['name']}: {duration(row['measured']['seconds'])}", *peers])
 
 
 def _options(report: Report) -> Iterator[str]:
+    """Yield a line with the time of each option."""
     for row in (row for row in _rows(report, "options") if row["measured"]["seconds"]):
         yield f"  {row['name']}: {duration(row['measured']['seconds'])}"
 
 
 def _against_the_best(row: Any) -> float | None:
-    """The time of the quickest GPU peer that agrees with us, over ours."""
+    """Return the time of the quickest GPU peer that agrees with us, over ours; or None if there is none."""
     on_gpu = (peer for name, peer in row["peers"].items() if name != "nnls")
     ratios = [peer["measured"]["over_ours"] for peer in on_gpu if peer["outcome"] == "agrees"]
     return min(filter(None, ratios), default=None)
 
 
 def _peer_cell(peer: Any) -> str:
-    if peer is None or peer["outcome"] == "failed":
-        return "fails" if peer else ""
+    """Return a peer's time over ours as text, with † if it was inaccurate. A peer of None did not take part."""
+    if peer is None:
+        return ""
+    if peer["outcome"] == "failed":
+        return "fails"
     return _cell(peer["measured"]["over_ours"], ".2f") + "†" * (peer["outcome"] == "inaccurate")
 
 
 def _race(report: Report) -> Iterator[str]:
+    """Yield the table of the race with A on the device, and a summary against the best peer for each place of A."""
     rows = _rows(report, "race")
     names = list(dict.fromkeys(name for row in rows for name in row["peers"]))
     if rows:
         yield f"  {'A on the device':22}{'ours':>9}  " + "  ".join(names) + "  (their time over ours; † inaccurate)"
     for row in (row for row in rows if row["A_on"] == "device"):
-        seconds, cells = (
-            row["measured"]["seconds"],
-            (_peer_cell(row["peers"].get(name)).rjust(len(name)) for name in names),
-        )
+        seconds = row["measured"]["seconds"]
+        cells = (_peer_cell(row["peers"].get(name)).rjust(len(name)) for name in names)
         yield f"  {row['name']:22}{duration(seconds) if seconds else '-':>9}  " + "  ".join(cells).rstrip()
     for place in ("device", "host"):
-        if ratios := list(filter(None, (_against_the_best(row) for row in rows if row["A_on"] == place))):
+        ratios = list(filter(None, (_against_the_best(row) for row in rows if row["A_on"] == place)))
+        if ratios:
             mean = statistics.geometric_mean(ratios)
             yield f"  A on the {place}, the best accurate peer: geometric mean {mean:.2f}, worst {min(ratios):.2f}"
 
 
 def _status(name: str, stage: Any) -> Iterator[str]:
+    """Yield a stage's status line, and its first failures."""
     totals = [row["counts"] for row in stage["rows"] if "counts" in row]
     counts = totals[0] if totals else Counter(row["outcome"] for row in stage["rows"])
     details = [f"{count} {outcome}" for outcome, count in counts.items()] + [stage.get("cause")]
@@ -124,7 +140,7 @@ def _title(report: Report) -> str:
 
 
 def table(report: Report) -> str:
-    """The verdicts come last, where the end of a long output still shows them."""
+    """Return the report as text. The verdicts come last, where the end of a long output still shows them."""
     statuses = (line for item in report["stages"].items() for line in _status(*item))
     return "\n".join(
         [
@@ -145,6 +161,7 @@ def table(report: Report) -> str:
 
 
 def plot(report: Report, path: Path) -> None:
+    """Plot the throughput stage against q, and save the figure at `path`."""
     panels = {
         "share_of_copy": "share of a copy's bandwidth",
         "seconds_to_error": "seconds to the solution",

@@ -1,4 +1,4 @@
-"""The card and the software."""
+"""Record the card and the versions of the software. This stage always runs, and comes first."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from rka_gpu.backends.cuda import device
 
 from ..stage import Row, Stage, attempt
 
+#: The packages whose versions are recorded, if they are installed.
 _PACKAGES = "numpy scipy numba cupy cupy-cuda12x cupy-cuda13x torch jax pytest scikit-learn statsmodels nvidia-ml-py"
 
 
@@ -28,7 +29,7 @@ def _software() -> Row:
 
 
 def _card(rehearsal: bool) -> Row:
-    """It only finds the card. Whether the kernels run there is for the next stage to show."""
+    """Return the facts about the card. Whether the kernels run there is for the next stage to show."""
     cupy = device.import_cupy()
     device.device_count(cupy)
     card, runtime = cupy.cuda.Device(), cupy.cuda.runtime

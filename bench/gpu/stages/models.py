@@ -1,4 +1,10 @@
-"""The estimators on device arrays, beside scikit-learn's on the host; and derivatives, beside PyTorch's own."""
+"""Check and time statistical models on device arrays, for one dense X of `_SHAPE`.
+
+- `solve` with a penalty for each column, with one for each target, and on the transpose, against NumPy's formulas.
+- `LinearRegression` and `RidgeCV`, against scikit-learn's on the host.
+- `partial_fit` and a quantile, against our own on the host.
+- `lstsq` with its gradient, against PyTorch's QR; and a second derivative through a batch, against the formula.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +21,12 @@ from ..clock import timed
 from ..peers import upload
 from ..stage import Row, Stage, verdict
 
-_SHAPE, _REHEARSED, _AGREEMENT = (50_000, 256), (60, 4), 1e-9
+#: The shape of X.
+_SHAPE = (50_000, 256)
+#: The shape of X in a rehearsal.
+_REHEARSED = (60, 4)
+#: Our answer has to agree with the expected one to this relative error.
+_AGREEMENT = 1e-9
 #: With a penalty for each target, there are this many targets.
 _DAMPINGS = 64
 #: `partial_fit` gets the rows in this many chunks.
@@ -33,6 +44,7 @@ _FEATURES = 64
 
 
 def _row(found: Any, expected: Any, seconds: float, peer: float | None) -> Row:
+    """Return the row that compares two answers. `peer` is the peer's seconds, or None if it was not timed."""
     gap = float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
     return {"outcome": verdict(gap <= _AGREEMENT), "gap": gap, "measured": {"seconds": seconds, "peer": peer}}
 
@@ -44,7 +56,8 @@ def _penalties(X: Any, y: Any, repeats: int) -> Row:
 
 
 def _penalty_for_each_target(X: Any, y: Any, repeats: int) -> Row:
-    damp, targets = np.geomspace(0.1, 100, _DAMPINGS), np.tile(y[:, None], _DAMPINGS)
+    damp = np.geomspace(0.1, 100, _DAMPINGS)
+    targets = np.tile(y[:, None], _DAMPINGS)
     seconds, result = timed(partial(solve, upload(X), upload(targets), damp=damp[None]), repeats)
     squares, vectors = np.linalg.eigh(X.T @ X)
     expected = vectors @ ((y @ X @ vectors)[:, None] / np.add.outer(squares, damp**2))
@@ -76,19 +89,22 @@ def _in_chunks(X: Any, y: Any, repeats: int) -> Row:
             model.partial_fit(rows[span], targets[span])
         return model.coef_
 
-    (seconds, ours), (peer, theirs) = timed(partial(fit, upload(X), upload(y)), repeats), timed(partial(fit, X, y), 1)
+    seconds, ours = timed(partial(fit, upload(X), upload(y)), repeats)
+    peer, theirs = timed(partial(fit, X, y), 1)
     return _row(ours.get(), theirs, seconds, peer)
 
 
 def _quantile(X: Any, y: Any, repeats: int) -> Row:
-    """On a few of the columns, so that the rows are screened. The peer is the same call on the host."""
-    X, fit = X[:, :_QUANTILE_COLUMNS].copy(), partial(solve, loss="quantile", quantile=0.9)
+    """Fit a quantile by a few columns, so that the rows are screened. The peer is the same call on the host."""
+    X = X[:, :_QUANTILE_COLUMNS].copy()
+    fit = partial(solve, loss="quantile", quantile=0.9)
     seconds, ours = timed(partial(fit, upload(X), upload(y)), repeats)
     peer, theirs = timed(partial(fit, X, y, backend="numpy"), 1)
     return _row(ours.x.get(), theirs.x, seconds, peer)
 
 
 def _gradient(X: Any, y: Any, repeats: int, device: str) -> Row:
+    """Time `lstsq` with its gradient in A. The peer is autograd through PyTorch's QR."""
     import torch
 
     from rka_gpu.torch import lstsq
@@ -97,24 +113,26 @@ def _gradient(X: Any, y: Any, repeats: int, device: str) -> Row:
         Q, R = torch.linalg.qr(A)
         return torch.linalg.solve_triangular(R, Q.mT @ b, upper=True)
 
-    A, b = torch.tensor(X, device=device, requires_grad=True), torch.tensor(y[:, None], device=device)
-    (seconds, ours), (peer, theirs) = (
-        timed(lambda fit=fit: torch.autograd.grad(fit(A, b).sum(), A)[0], repeats)  # type: ignore[misc]
-        for fit in (lstsq, by_qr)
-    )
+    A = torch.tensor(X, device=device, requires_grad=True)
+    b = torch.tensor(y[:, None], device=device)
+
+    def gradient(fit: Any) -> Any:
+        return torch.autograd.grad(fit(A, b).sum(), A)[0]
+
+    seconds, ours = timed(partial(gradient, lstsq), repeats)
+    peer, theirs = timed(partial(gradient, by_qr), repeats)
     return _row(ours.cpu().numpy(), theirs.cpu().numpy(), seconds, peer)
 
 
 def _ridge_heads(tasks: int, repeats: int, device: str) -> Row:
-    """A Hessian times a vector through a batch of wide, damped systems. The peer is the formula, by Cholesky."""
+    """Time a Hessian-vector product through a batch of wide, damped systems. The peer is the formula, by Cholesky."""
     import torch
 
     from rka_gpu.torch import lstsq
 
     rng = np.random.default_rng(0)
-    A, b = (
-        torch.tensor(rng.standard_normal((tasks, _EXAMPLES, width)), device=device) for width in (_FEATURES, _CLASSES)
-    )
+    A = torch.tensor(rng.standard_normal((tasks, _EXAMPLES, _FEATURES)), device=device)
+    b = torch.tensor(rng.standard_normal((tasks, _EXAMPLES, _CLASSES)), device=device)
     identity = torch.eye(_EXAMPLES, dtype=A.dtype, device=device)
 
     def by_formula(A: Any) -> Any:
@@ -129,7 +147,10 @@ def _ridge_heads(tasks: int, repeats: int, device: str) -> Row:
 
 
 def run(stage: Stage) -> None:
-    given = *planted(*(_REHEARSED if stage.rehearsal else _SHAPE), condition=30, noise=1), 1 if stage.rehearsal else 5
+    m, n = _REHEARSED if stage.rehearsal else _SHAPE
+    X, y = planted(m, n, condition=30, noise=1)
+    repeats = 1 if stage.rehearsal else 5
+    given = X, y, repeats
     stage.do("a penalty for each column", partial(_penalties, *given))
     stage.do("a penalty for each target", partial(_penalty_for_each_target, *given))
     stage.do("a wide system", partial(_wide, *given))
@@ -139,6 +160,5 @@ def run(stage: Stage) -> None:
     stage.do("a quantile", partial(_quantile, *given))
     device = "cpu" if stage.rehearsal else "cuda"
     stage.do("lstsq and its gradient", partial(_gradient, *given, device))
-    stage.do(
-        "a second derivative of wide systems", partial(_ridge_heads, 2 if stage.rehearsal else _TASKS, given[2], device)
-    )
+    tasks = 2 if stage.rehearsal else _TASKS
+    stage.do("a second derivative of wide systems", partial(_ridge_heads, tasks, repeats, device))

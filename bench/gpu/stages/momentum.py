@@ -1,4 +1,7 @@
-"""The time that `rka` takes to a solution for each q, with momentum and without, and the q that it picks itself."""
+"""Time `rka` to a solution of one consistent system: with and without momentum, at its automatic q and at others.
+
+It is also run with nothing set, when it has to decide for itself that x has settled.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +18,21 @@ from ..clock import timed
 from ..peers import upload
 from ..stage import Row, Stage, verdict
 
-_SHAPE, _CONDITION, _TOL = (500_000, 512), 30, 1e-8
+#: The shape of A.
+_SHAPE = (500_000, 512)
+#: The condition number of A.
+_CONDITION = 30
+#: A run ends at this relative residual.
+_TOL = 1e-8
 #: The error of x that a run with nothing set has to stay within, where there is no noise.
 _SETTLED = 1e-5
-#: Algorithm 1 needs about 8,000 iterations at any of these, so it stops short of the largest.
+#: The values of q, by whether there is momentum. Without it, any of them needs about 8,000 iterations, so the largest
+#: is left out.
 _QS = {True: (256, 1024, 4096, 16_384, 65_536), False: (256, 1024, 4096, 16_384)}
 
 
-def _solved(A: Any, b: Any, q: int | str, momentum: bool, repeats: int) -> Row:
+def _to_tolerance(A: Any, b: Any, q: int | str, momentum: bool, repeats: int) -> Row:
+    """Time a run to `_TOL`, and check its residual with CuPy's own product."""
     call = partial(rka, A, b, q=q, momentum=momentum, tol=_TOL, iterations=100_000, seed=0, backend="cuda")
     with warnings.catch_warnings(action="error", category=ConvergenceWarning):
         seconds, result = timed(call, repeats)
@@ -33,7 +43,7 @@ def _solved(A: Any, b: Any, q: int | str, momentum: bool, repeats: int) -> Row:
 
 
 def _with_nothing_set(A: Any, b: Any, repeats: int) -> Row:
-    """An open-ended run has to settle, without a warning, near the least-squares solution."""
+    """Time an open-ended run, which has to settle near the least-squares solution without a warning."""
     with warnings.catch_warnings(action="error", category=ConvergenceWarning):
         seconds, result = timed(partial(rka, A, b, seed=0, backend="cuda"), repeats)
     x = solve(A, b, backend="cuda").x
@@ -44,8 +54,9 @@ def _with_nothing_set(A: Any, b: Any, repeats: int) -> Row:
 
 def run(stage: Stage) -> None:
     A, b = map(upload, planted(200, 4, 3) if stage.rehearsal else planted(*_SHAPE, _CONDITION))
-    stage.do("with nothing set", partial(_with_nothing_set, A, b, 1 if stage.rehearsal else 3))
+    repeats = 1 if stage.rehearsal else 3
+    stage.do("with nothing set", partial(_with_nothing_set, A, b, repeats))
     for momentum, qs in _QS.items():
         for q in list[int | str](["auto", *((32,) if stage.rehearsal else qs)]):
             name = f"{'with' if momentum else 'without'} momentum, q = {q}"
-            stage.do(name, partial(_solved, A, b, q, momentum, 1 if stage.rehearsal else 3))
+            stage.do(name, partial(_to_tolerance, A, b, q, momentum, repeats))

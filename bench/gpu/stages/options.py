@@ -1,4 +1,8 @@
-"""A batch on the device with each option that takes a loop of its own, against the reference on a few systems."""
+"""Time a batch of small systems on the device, with each option of `solve` that takes a loop of its own.
+
+The options are gaps, a damp for each column, equalities, robust losses, and bounds on complex systems; the transposed
+batch is run too. The first few systems are checked against `backend="numpy"`.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +18,16 @@ from ..clock import timed
 from ..peers import upload
 from ..stage import Row, Stage, verdict
 
+#: The shape of A, as (systems, m, n).
 _SHAPE = 20_000, 64, 8
-#: The systems that the reference solves too.
+#: The reference solves this many of the systems too.
 _COMPARED = 4
-#: Their x has to agree with the reference's to this share.
+#: Our x has to agree with the reference's to this share of its largest entry.
 _AGREEMENT = 1e-8
 
 
 def _options(n: int) -> dict[str, dict[str, Any]]:
+    """Return the keyword arguments of `solve` for each option, by name."""
     total = LinearConstraint(np.ones(n), 1, 1)
     return {
         "gaps": {"nan_policy": "omit"},
@@ -35,6 +41,7 @@ def _options(n: int) -> dict[str, dict[str, Any]]:
 
 
 def _row(A: Any, b: Any, options: dict[str, Any], repeats: int) -> Row:
+    """Time one option, and compare the first systems with the reference. With gaps, a fifth of b is made NaN."""
     if "nan_policy" in options:
         b = np.where(np.random.default_rng(1).random(b.shape) < 0.2, np.nan, b)
     seconds, result = timed(partial(solve, upload(A), upload(b), backend="cuda", **options), repeats)
@@ -45,7 +52,8 @@ def _row(A: Any, b: Any, options: dict[str, Any], repeats: int) -> Row:
 
 
 def run(stage: Stage) -> None:
-    rng, shape = np.random.default_rng(0), (_COMPARED, 12, 2) if stage.rehearsal else _SHAPE
+    rng = np.random.default_rng(0)
+    shape = (_COMPARED, 12, 2) if stage.rehearsal else _SHAPE
     A = rng.standard_normal(shape)
     b = A.sum(axis=2) + rng.standard_t(2, shape[:2])
     repeats = 1 if stage.rehearsal else 3

@@ -1,4 +1,11 @@
-"""`solve` at its default settings against the peers, with A on the device and on the host."""
+"""Race `solve` at its default settings against the peers, with A on the device and on the host.
+
+`problems.py` has the systems, and `peers.py` the peers. Three non-negative fits also race a loop over SciPy's `nnls` on
+the host. Times are medians of up to seven warm calls. From the host, both sides' times include the copies.
+
+Our x has to be converged, and to leave no gradient by CuPy's own products. A peer "agrees" if its fit is within
+`AGREEMENT` ‖b‖ of ours. Otherwise it is "inaccurate", or has "failed".
+"""
 
 from __future__ import annotations
 
@@ -22,7 +29,7 @@ from ..stage import Row, Stage, cause, verdict
 _GRADIENT_MARGIN = 10
 #: No made-up problem is begun with less time left than this.
 _MADE_UP_SECONDS = 12
-#: The largest one needs this long.
+#: The largest made-up problem needs this long.
 _LARGEST_SECONDS = 45
 #: A real table or a non-negative fit needs this long.
 _SMALL_SECONDS = 4
@@ -33,20 +40,24 @@ _BOUNDED = {"normal": (200, 10, 20_000), "decays": (48, 60, 5000), "bumps": (150
 
 
 def _release_memory() -> None:
-    """CuPy and PyTorch each keep what they have freed, where the other cannot get it."""
+    """Empty CuPy's and PyTorch's pools, since each keeps what it has freed where the other cannot get it."""
     sys.modules["cupy"].get_default_memory_pool().free_all_blocks()
     if torch := sys.modules.get("torch"):
         torch.cuda.empty_cache()
 
 
 class _Race:
+    """One system, on the device and on the host, with the peers that take it."""
+
     def __init__(self, stage: Stage, A: Any, b: Any) -> None:
         import cupy
 
-        self.stage, self.cupy, self.repeats = stage, cupy, 1 if stage.rehearsal else 7
+        self.stage, self.cupy = stage, cupy
+        self.repeats = 1 if stage.rehearsal else 7
         self.systems = {"device": (peers.upload(A), peers.upload(b)), "host": (A, b)}
         self.A, self.b = self.systems["device"]
-        self.agreement, self.b_norm = AGREEMENT[A.dtype.char], float(np.linalg.norm(b))
+        self.agreement = AGREEMENT[A.dtype.char]
+        self.b_norm = float(np.linalg.norm(b))
         contestants = peers.contestants(self.A, self.b, self._miss, stage.rehearsal)
         self.peers = {name: cache(set_up) for name, set_up in contestants.items()}
 
@@ -55,20 +66,22 @@ class _Race:
         return self.A @ (x if self.A.ndim == 2 else peers.as_columns(self.A, x))
 
     def _miss(self, x: Any) -> float:
-        """The distance of a fit from ours, over what counts as agreement."""
+        """Return the distance of the fit A x from ours, divided by what counts as agreement."""
         return float(self.cupy.linalg.norm(self._times_A(self.cupy.asarray(x) - self.x))) / self.b_norm / self.agreement
 
     def _is_least_squares(self) -> bool:
-        """By CuPy's own products, so that it owes nothing to our kernels."""
-        A, fit, norm = self.A, self._times_A(self.x), self.cupy.linalg.norm
+        """Return whether our x leaves no gradient, by CuPy's own products, which owe nothing to our kernels."""
+        A, norm = self.A, self.cupy.linalg.norm
+        fit = self._times_A(self.x)
         dense = isinstance(A, self.cupy.ndarray)
         gradient = (A.swapaxes(-1, -2) if dense else A.T) @ (self.b.reshape(fit.shape) - fit)
         return bool(norm(gradient) <= _GRADIENT_MARGIN * self.agreement * norm(A if dense else A.data) * self.b_norm)
 
     def _peer(self, set_up: Callable[[], peers.Solver], place: str, ours: float) -> Row:
-        """With A on the host, a peer's time includes the copies both ways, as ours does."""
+        """Time one peer against our seconds, `ours`. With A on the host, its time includes the copies both ways."""
         try:
-            solver, system = set_up(), self.systems[place]
+            solver = set_up()
+            system = self.systems[place]
             call = partial(solver, *system) if place == "device" else lambda: solver(*map(peers.upload, system)).get()
             seconds, x = timed(call, self.repeats, warm=place == "host")
             miss = self._miss(x)
@@ -80,9 +93,12 @@ class _Race:
         return {"outcome": "agrees" if miss <= 1 else "inaccurate", "gap": miss * self.agreement, "measured": measured}
 
     def run(self, name: str, place: str) -> Row:
+        """Time `solve` and then each peer, with A on the "device" or the "host", and return the row."""
         seconds, result = timed(partial(solve, *self.systems[place], seed=0, backend="cuda"), self.repeats)
-        self.x, converged = self.cupy.asarray(result.x), bool(np.all(result.converged))
-        row: Row = {"outcome": verdict(right := converged and self._is_least_squares()), "A_on": place}
+        self.x = self.cupy.asarray(result.x)
+        converged = bool(np.all(result.converged))
+        right = converged and self._is_least_squares()
+        row: Row = {"outcome": verdict(right), "A_on": place}
         if not right:
             row["cause"] = "x is called converged, but is not the solution" if converged else "it did not converge"
         row |= {"shape": self.A.shape, "dtype": self.A.dtype.name, "method": result.method, "passes": result.passes}
@@ -95,23 +111,27 @@ class _Race:
 
 
 def _race(stage: Stage, title: str, problem: problems.Problem, any_size: bool) -> Row:
-    """Returns the row with A on the device. It records the one from the host, if A is small or may have `any_size`."""
+    """Race with A on the device, and return the row. Also record a race from the host, if A is small or `any_size`."""
     A, b = problem()
-    race, from_host = _Race(stage, A, b), f"{title}, from the host"
-    stage.record(title, row := race.run(title, "device"))
+    race = _Race(stage, A, b)
+    row = race.run(title, "device")
+    stage.record(title, row)
     if any_size or A.data.nbytes <= _MOST_UPLOADED_BYTES:
+        from_host = f"{title}, from the host"
         stage.do(from_host, partial(race.run, from_host, "host"))
     return row
 
 
 def _bounded(stage: Stage, kind: str, m: int, n: int, k: int) -> Row:
-    """Non-negative least squares, against a loop over SciPy's `nnls` on the host."""
+    """Race non-negative least squares against a loop over SciPy's `nnls` on the host."""
     A, b = bounds.made_up(kind, *((12, 5, 3) if stage.rehearsal else (m, n, k)))
     seconds, result = timed(partial(solve, *map(peers.upload, (A, b)), bounds=(0, None), backend="cuda"), 3)
     theirs, residuals = timed(partial(each_nnls, bounds.pairs(A, b)), 1, warm=True)
     gap = float(abs(result.residual_norm - residuals).max() / abs(b).max())
-    row: Row = {"outcome": verdict(right := bool(result.converged.all()) and gap <= AGREEMENT["d"]), "A_on": "device"}
-    row |= {} if right else {"cause": "it did not converge to the fit of nnls"}
+    right = bool(result.converged.all()) and gap <= AGREEMENT["d"]
+    row: Row = {"outcome": verdict(right), "A_on": "device"}
+    if not right:
+        row["cause"] = "it did not converge to the fit of nnls"
     peer = {"outcome": "agrees", "gap": gap, "measured": {"seconds": theirs, "over_ours": theirs / seconds}}
     row |= {"shape": A.shape, "dtype": A.dtype.name, "method": result.method, "passes": result.passes}
     return row | {"measured": {"seconds": seconds}, "peers": {"nnls": peer} if right else {}}

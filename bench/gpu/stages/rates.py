@@ -1,4 +1,8 @@
-"""The card's rates, beside those that the planner assumes."""
+"""Measure the card's rates, beside those that the planner assumes.
+
+They are of a copy, sweeps, products, Gram matrices, factorisations, a launch, the longest planned launch, a wait, and
+uploads. A *sweep* is the kernel that reads A once for the residual and the gradient.
+"""
 
 from __future__ import annotations
 
@@ -15,29 +19,40 @@ from rka_gpu.backends.cuda.offload import BUS_BYTES
 from ..clock import copy_rate, filled, large_bytes, timed
 from ..stage import Row, Stage
 
+#: The columns of the tall matrices.
 _COLUMNS = 512
+#: The time of a launch is the mean of this many.
 _LAUNCHES = 200
 
 
 def _row(unit: str, assumed: float | None, measure: Callable[[], float]) -> Row:
+    """Measure one rate, and return its row. `assumed` is the planner's figure, or None if it has none."""
     value = measure()
     measured = {"value": value, "over_assumed": assumed and value / assumed}
     return {"outcome": "passed", "unit": unit, "assumed": assumed, "measured": measured}
 
 
 class _Rates:
-    """Each method measures one. Flops are counted as the planner counts them."""
+    """The measurements. Each public method returns one, in the unit that `run` lists.
+
+    Flops are counted as the planner counts them.
+    """
 
     def __init__(self, rehearsal: bool) -> None:
         self.backend: Any = backends.select("cuda")
-        self.bytes, self.side, self.launches = large_bytes(rehearsal), *((32, 2) if rehearsal else (4096, _LAUNCHES))
+        self.bytes = large_bytes(rehearsal)
+        self.side = 32 if rehearsal else 4096  # of a square matrix
+        self.launches = 2 if rehearsal else _LAUNCHES
 
     def _tall(self, dtype: Any) -> Any:
+        """Return a large, tall matrix on the device, as a batch of one."""
         return filled((self.bytes // (_COLUMNS * np.dtype(dtype).itemsize), _COLUMNS), dtype)[None]
 
     def sweep(self, dtype: Any) -> float:
-        A, xp = self._tall(dtype), self.backend.xp
-        x, b, op = xp.ones((1, 1, _COLUMNS)), xp.ones((1, A.shape[1], 1)), self.backend.operator(A)
+        xp = self.backend.xp
+        A = self._tall(dtype)
+        x, b = xp.ones((1, 1, _COLUMNS)), xp.ones((1, A.shape[1], 1))
+        op = self.backend.operator(A)
         return A.nbytes / timed(lambda: op.sweep(x, b, None))[0]
 
     def product(self, dtype: Any) -> float:
@@ -45,10 +60,12 @@ class _Rates:
         return 2 * self.side**3 / timed(lambda: M @ M)[0]
 
     def gram(self, dtype: Any) -> float:
-        op, scale = self.backend.operator(self._tall(dtype)), np.ones((1, _COLUMNS))
+        op = self.backend.operator(self._tall(dtype))
+        scale = np.ones((1, _COLUMNS))
         return op.m * op.n**2 / timed(lambda: op.gram(None, scale, None, dtype == np.float32, None, None))[0]
 
     def _square(self, side: int) -> Any:
+        """Return a positive definite matrix on the device, as a batch of one."""
         M = filled((2 * side, side), np.float64)
         return (M.T @ M)[None]
 
@@ -65,8 +82,9 @@ class _Rates:
         return G.shape[1] ** 3 / timed(lambda: self.backend.right_singular(G), repeats=2)[0]
 
     def longest_sweep(self, rays: bool) -> float:
-        """The seconds of a sweep's longest launch, from the time of a whole sweep in single precision or on a scan."""
-        size, xp = self.side // 8, self.backend.xp
+        """Return the seconds of a sweep's longest launch, from a whole sweep in single precision or on a scan."""
+        xp = self.backend.xp
+        size = self.side // 8
         scan = tomography.parallel_beam(size, np.linspace(0, np.pi, size, False), size)
         op = self.backend.operator(scan.rays if rays else self._tall(np.float32))
         x, b = xp.ones((1, 1, op.n)), xp.ones((1, op.m, 1))
@@ -74,7 +92,9 @@ class _Rates:
         return timed(lambda: op.sweep(x, b, None))[0] / launches
 
     def launch(self, wait: bool) -> float:
-        backend, few = self.backend, self.backend.xp.ones((1, 2, 2))
+        """Return the seconds of launching a tiny kernel, and with `wait` of fetching its result too."""
+        backend = self.backend
+        few = backend.xp.ones((1, 2, 2))
 
         def calls() -> None:
             for _ in range(self.launches):

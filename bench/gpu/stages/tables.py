@@ -1,4 +1,7 @@
-"""`solve` and `rka` on real tables, against the reference."""
+"""Check `solve` and `rka` on the real tables against `backend="numpy"`.
+
+The fit, x and RKA's iterate have to agree within the limits below, and the rank and `converged` have to be the same.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +16,12 @@ from .. import problems
 from ..peers import as_columns
 from ..stage import Row, Stage, verdict
 
-#: How close the fits must be, as a share of ‖b‖; the solutions, of which some are ill-conditioned; and RKA's iterates.
-_FIT, _SOLUTION, _ITERATE = 1e-11, 1e-7, 1e-9
+#: The fits A x have to agree to this share of ‖b‖.
+_FIT = 1e-11
+#: The solutions have to agree to this relative error. It is looser, since some tables are ill-conditioned.
+_SOLUTION = 1e-7
+#: RKA's iterates have to agree to this relative error.
+_ITERATE = 1e-9
 
 
 def _distance(x: Any, reference: Any) -> float:
@@ -22,6 +29,7 @@ def _distance(x: Any, reference: Any) -> float:
 
 
 def _compare(problem: problems.Problem) -> Row:
+    """Solve one table on both back ends, and return the row with the gaps between them."""
     A, b = problem()
     ours, reference = (solve(A, b, seed=0, backend=name) for name in ("cuda", "numpy"))
     iterates = (rka(A, b, q=256, iterations=20, seed=0, backend=name).x for name in ("cuda", "numpy"))

@@ -1,5 +1,6 @@
-"""The tests of the `cuda` back end, on the device: the quick ones first, and as many as there is time for.
+"""Run `pytest -m gpu` on the device: the quick tests first, and as many as there is time for.
 
+A test skips if it needs the stand-in driver's counts or cards, or if it lacks a second GPU, 32 GB, PyTorch or JAX.
 This module is also a plugin of pytest, which each of its workers loads.
 """
 
@@ -23,16 +24,18 @@ _TEST_SHARE = 0.6
 _SHORTEST_TIMEOUT = 10
 #: No test is begun within this last share of the time, so that those under way can end.
 _RESERVED_SHARE = 0.35
-#: The environment variable that tells the workers when that is, in seconds since the epoch.
+#: The environment variable that tells the workers the last time at which a test may begin, in seconds since the epoch.
 _LAST_START = "RKA_GPU_LAST_TEST_START"
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Put the slow tests last."""
     items.sort(key=lambda item: item.get_closest_marker("slow") is not None)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup() -> None:
+    """Skip a test that would begin too late."""
     if time.time() > float(os.environ[_LAST_START]):
         pytest.skip(NO_TIME["cause"])
 
@@ -41,7 +44,9 @@ class _Tally:
     """A pytest plugin that records each failure, and the totals so far."""
 
     def __init__(self, stage: Stage) -> None:
-        self.stage, self.outcomes, self.reasons = stage, Counter[str](), Counter[str]()
+        self.stage = stage
+        self.outcomes = Counter[str]()
+        self.reasons = Counter[str]()  # why tests were skipped
 
     def pytest_collectreport(self, report: Any) -> None:
         if not report.passed:
@@ -56,7 +61,7 @@ class _Tally:
         if report.skipped:
             self.reasons[report.longrepr[2].removeprefix("Skipped: ")] += 1
         if report.failed:
-            print(f"\n{report.nodeid}\n{report.longreprtext}")  # now, since the stage may not get to its end
+            print(f"\n{report.nodeid}\n{report.longreprtext}")  # at once, since the stage may not get to its end
             crash = getattr(report.longrepr, "reprcrash", None)
             cause = crash.message if crash else report.longreprtext.strip().splitlines()[-1]
             self.stage.record(report.nodeid, {"outcome": "failed", "cause": cause[:300]})
@@ -76,11 +81,7 @@ def run(stage: Stage) -> None:
     if importlib.util.find_spec("xdist"):
         arguments += ["-p", "xdist.plugin", "-n", str(stage.workers), "--dist", "load", "--maxschedchunk", "2"]
     if importlib.util.find_spec("pytest_timeout"):  # no signal reaches a process that waits for a kernel
-        arguments += [
-            "-p",
-            "pytest_timeout",
-            "--timeout-method=thread",
-            f"--timeout={_TEST_SHARE * max(stage.seconds_left, _SHORTEST_TIMEOUT)}",
-        ]
+        timeout = _TEST_SHARE * max(stage.seconds_left, _SHORTEST_TIMEOUT)
+        arguments += ["-p", "pytest_timeout", "--timeout-method=thread", f"--timeout={timeout}"]
     tally = _Tally(stage)
     tally.record_totals(pytest.main(arguments, [tally]) == 0)

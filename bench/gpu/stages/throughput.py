@@ -1,4 +1,7 @@
-"""Threads against throughput: RKA's rate for each q, as a share of the bandwidth of a copy."""
+"""Run `rka-gpu bench` in both precisions: RKA's rate for each q, as a share of the bandwidth of a copy.
+
+The energy comes from NVML.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +12,27 @@ from rka_gpu import bench
 from ..clock import copy_rate, large_bytes
 from ..stage import NO_TIME, Stage
 
-_COLUMNS, _LARGEST_Q = 512, 262_144
+#: The columns of A.
+_COLUMNS = 512
+#: q runs through the powers of two from 1 to this.
+_LARGEST_Q = 262_144
 #: A point is timed for about half a second, since NVML's count of the energy moves in steps.
 _REPEATS = 10
-#: Making A and timing every q, in one precision.
+#: The seconds that are planned for making A and timing every q, in one precision.
 _SECONDS_A_DTYPE = 18
+#: The fields of a point of `rka-gpu bench` that rest on a clock.
 _TIMED = ("iterations_per_s", "rows_per_s", "gb_per_s", "spread", "seconds_to_error")
 
 
 def run(stage: Stage) -> None:
     bandwidth = copy_rate(stage.rehearsal) / 1e9
     if stage.rehearsal:
-        m, n, qs, repeats = 200, 4, [1, 64], 1
+        m, n = 200, 4
+        repeats = 1
+        qs = [1, 64]
     else:
-        m, n, repeats = large_bytes(False) // (16 * _COLUMNS), _COLUMNS, _REPEATS
+        m, n = large_bytes(False) // (16 * _COLUMNS), _COLUMNS
+        repeats = _REPEATS
         qs = [2**power for power in range(_LARGEST_Q.bit_length())]
     for dtype in (np.float64, np.float32):
         if dtype is np.float32 and not stage.has_time(_SECONDS_A_DTYPE):

@@ -1,4 +1,7 @@
-"""Products with a scan, and `reconstruct`, beside the same scan as CuPy's CSR matrix and on the host's cores."""
+"""Time tomography on each of `_SCANS`: A x, Aᵀy, the float32 kernels, and `reconstruct` in float32 with a dead pixel.
+
+If time is left, the first scan also runs as CuPy's CSR matrix, and on the host's cores.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +22,15 @@ from ..stage import Row, Stage, verdict
 _SCANS = [("slice", 256, 5), ("cone", 192, 10), ("helix", 96, 3), ("slice", 2048, 15)]
 #: The baselines need this long, most of it for Numba.
 _BASELINE_SECONDS = 20
-#: The images are noisy, so two back ends may stop at different ones.
+#: The relative error that an image may have. It is loose, since the data are noisy, and two back ends may stop at
+#: different images.
 _LARGEST_ERROR = 0.25
 
 
 def _helix(size: int) -> Any:
-    """Three turns about a cube, with a detector that is half as high."""
-    angles, height = np.linspace(0, 6 * np.pi, 4 * size, False), np.linspace(-size / 2, size / 2, 4 * size)
+    """Return a helical scan of three turns about a cube, with a detector that is half as high."""
+    angles = np.linspace(0, 6 * np.pi, 4 * size, False)
+    height = np.linspace(-size / 2, size / 2, 4 * size)
     cos, sin, zero = np.cos(angles), np.sin(angles), 0 * angles
     source, middle = ([distance * sin, -distance * cos, height] for distance in (3 * size, -size))
     steps = 1.5 * np.array([cos, sin, zero, zero, zero, zero + 1])
@@ -33,14 +38,16 @@ def _helix(size: int) -> Any:
 
 
 def _measured(kind: str, size: int) -> tuple[Any, Any, Any]:
-    """A scan, the image, and its sinogram with 1% noise on the device."""
+    """Return a scan, its image, and the sinogram with 1% noise on the device."""
     if kind == "helix":
-        A, image = _helix(size), phantom(size) * np.hanning(size)[:, None, None]
+        A = _helix(size)
+        image = phantom(size) * np.hanning(size)[:, None, None]
     elif kind == "cone":
         A = tomography.cone_beam(size, np.linspace(0, 2 * np.pi, size, False), size, 3 * size, size, spacing=1.5)
         image = phantom(size) * (abs(np.linspace(-1, 1, size)) < 0.7)[:, None, None]
     else:
-        A, image = tomography.parallel_beam(size, np.linspace(0, np.pi, size, False), size), phantom(size)
+        A = tomography.parallel_beam(size, np.linspace(0, np.pi, size, False), size)
+        image = phantom(size)
     b = A @ upload(image.ravel())
     return A, image, b + 0.01 * b.std() * upload(np.random.default_rng(0).standard_normal(len(b)))
 
@@ -60,8 +67,11 @@ def _single_precision(A: Any, image: Any, b: Any, repeats: int) -> dict[str, flo
     """Time the kernels of `reconstruct` in float32: the three that follow all rays, and one step of total variation."""
     backend = backends.select("cuda")
     x, b = (values.astype(np.float32)[None] for values in (image, b))
-    tracer, rows, weights = backend.tracer(A.rays), backend.xp.arange(A.shape[0]), np.ones_like(b)
-    bounds, strength = upload(np.array([[[0], [1]]], np.float32)), upload(np.full(1, 0.01, np.float32))
+    tracer = backend.tracer(A.rays)
+    rows = backend.xp.arange(A.shape[0])
+    weights = np.ones_like(b)
+    bounds = upload(np.array([[[0], [1]]], np.float32))
+    strength = upload(np.full(1, 0.01, np.float32))
     images = Images.at(backend.xp, x.copy(), len(A.image_shape), np.ones_like(x), bounds)
     calls = {
         "forward_float32": partial(tracer.forward, x),
@@ -73,8 +83,10 @@ def _single_precision(A: Any, image: Any, b: Any, repeats: int) -> dict[str, flo
 
 
 def _scan(kind: str, size: int, repeats: int, warm: bool) -> Row:
+    """Time the products and the reconstruction of one scan. `warm` says that the kernels have been compiled."""
     A, image, b = _measured(kind, size)
-    x, with_dead_pixel = upload(image.ravel()), b.reshape(len(A.rays.views), -1).astype(np.float32)
+    x = upload(image.ravel())
+    with_dead_pixel = b.reshape(len(A.rays.views), -1).astype(np.float32)
     with_dead_pixel[:, 1] = np.nan
     reconstruct = partial(tomography.reconstruct, A, with_dead_pixel.ravel(), full_output=True)
     measured = {"forward": timed(lambda: A @ x, repeats, warm=True)[0], "adjoint": timed(lambda: A.T @ b, repeats)[0]}
@@ -86,7 +98,8 @@ def _scan(kind: str, size: int, repeats: int, warm: bool) -> Row:
 
 
 def run(stage: Stage) -> None:
-    scans, repeats = ([("slice", 16, 0)], 1) if stage.rehearsal else (_SCANS, 5)
+    scans = [("slice", 16, 0)] if stage.rehearsal else _SCANS
+    repeats = 1 if stage.rehearsal else 5
     for place, (kind, size, needs) in enumerate(scans):
         stage.do(f"{kind} of {size}", partial(_scan, kind, size, repeats, warm=place > 0), needs)
     kind, size, _ = scans[0]

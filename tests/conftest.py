@@ -1,3 +1,5 @@
+"""The fixtures that choose a back end or a device, and the set-up of the stand-in CUDA driver."""
+
 import gc
 import importlib.util
 import json

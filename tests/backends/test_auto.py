@@ -1,4 +1,4 @@
-"""What backend="auto" means, and that it never waits for a compiler which the call does not repay."""
+"""backend="auto" picks the right back end, and never waits for a compiler that the call does not repay."""
 
 import os
 import pickle

@@ -1,4 +1,4 @@
-"""The host side of the `cuda` back end, on real CuPy: devices, precision, failures, and what it asks of the GPU."""
+"""The host side of the `cuda` back end is right on real CuPy: its devices, its precision, and its errors."""
 
 import os
 import subprocess

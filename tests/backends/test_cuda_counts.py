@@ -1,4 +1,4 @@
-"""What a solve asks of the bus and of the host, as the stand-in driver counts it."""
+"""A solve on the `cuda` back end takes few launches, waits and transfers, as the stand-in driver counts them."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""The `cuda` back end among other users of the GPU: a caller's own stream, and other libraries' arrays."""
+"""The `cuda` back end works on a caller's own stream, and with other libraries' device arrays."""
 
 import sys
 from contextlib import nullcontext

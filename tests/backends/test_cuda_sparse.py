@@ -1,4 +1,4 @@
-"""Sparse solves on the `cuda` back end: what they ask of the GPU, and what they leave to the host."""
+"""Sparse solves on the `cuda` back end are right, seldom wait for the GPU, and leave their factors to the host."""
 
 import pickle
 

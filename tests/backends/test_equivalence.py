@@ -1,4 +1,4 @@
-"""One suite for every back end: the same rows from one seed, and the same numbers to rounding."""
+"""Every back end draws the same rows from one seed, and gives the reference's numbers to rounding."""
 
 from contextlib import nullcontext
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The draws follow p, and the sketch keeps lengths."""
+"""Rows are drawn with the probabilities that were asked for, and the random sketch preserves lengths."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Drawn cases of `rka_gpu.torch.lstsq` against its formula in PyTorch's own operations, in double precision.
+"""`rka_gpu.torch.lstsq` agrees on random cases with its formula in PyTorch's own operations, in double precision.
 
 `python -m tests.containers.promise_layer 0 2000` runs that many. Each compares x, the gradient, a derivative in forward
 mode and a Hessian times a vector, in all of A, b, the damping and the weights.

@@ -25,7 +25,9 @@ from jax.experimental import sparse as jsparse
 import rka_gpu
 from rka_gpu._inputs.arrays import adopt
 
-A, b, X = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4]), np.array([4, 7]) / 3
+A = np.array([[1.0, 0], [0, 1], [1, 1]])
+b = np.array([1.0, 2, 4])
+X = np.array([4, 7]) / 3
 COLUMNS = {"u": A[:, 0], "v": A[:, 1]}
 MASKED = np.ma.masked_array(A, np.arange(6).reshape(3, 2) == 3)
 pytestmark = pytest.mark.filterwarnings(

@@ -1,4 +1,4 @@
-"""Gradients through `rka_gpu.torch.lstsq`, and tensors in the estimators."""
+"""`rka_gpu.torch.lstsq` gives the right gradients or refuses, and the estimators give tensors for tensors."""
 
 import numpy as np
 import pytest

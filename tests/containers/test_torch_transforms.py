@@ -1,4 +1,4 @@
-"""`rka_gpu.torch.lstsq` as an operator: higher derivatives, PyTorch's transforms, precision and memory."""
+"""`rka_gpu.torch.lstsq` has right higher derivatives, works under PyTorch's transforms, and keeps its precision."""
 
 import gc
 import re

@@ -1,1 +1,1 @@
-"""What is read from files and written to them, and the command that does it."""
+"""Files are read and written faithfully, by the library and by the command line."""

@@ -1,4 +1,4 @@
-"""The command line, from files to exit codes."""
+"""`rka-gpu solve` reads its files, writes x, and ends with the right message and exit code."""
 
 import bz2
 import csv
@@ -210,3 +210,15 @@ def test_solver_options_the_plot_and_the_exit_code(run, tmp_path):
     assert run("A.txt", "b.txt", "--max-passes", 1, "--json", code=1)["status"] == "PASS_LIMIT"
     assert "tol must be" in run("A.txt", "b.txt", "--tol", -1, code=2)
     assert "--target" in run("A.txt", code=2)
+
+
+@pytest.mark.parametrize("damp", [[], ["--damp", "1"]])
+@pytest.mark.parametrize("dtype", [float, np.float32, complex])
+def test_an_intercept_beside_a_time(run, damp, dtype):
+    t = np.arange(30.0)
+    start = 1e7 if dtype is np.float32 else 1.7e9
+    np.save("A.npy", (start + t[:, None]).astype(dtype))
+    np.save("b.npy", (2 * t + 5).astype(dtype))
+    x = np.reshape(run("A.npy", "b.npy", "--intercept", *damp, "--json")["x"], (2, -1))[:, 0]
+    slope = 2 * t.var() * 30 / (t.var() * 30 + len(damp) / 2)
+    assert x == pytest.approx([34 - slope * (start + 14.5), slope], rel=1e-12)

@@ -1,4 +1,4 @@
-"""Interruptions, damaged caches, full disks and files that expand without end."""
+"""Interruptions, damaged caches, full disks and files that expand without end are survived or clearly reported."""
 
 import gzip
 import os

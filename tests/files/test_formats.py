@@ -1,4 +1,4 @@
-"""Binary formats, the ones that are only named, our own output as a start, and what the command shows."""
+"""Binary formats are read, unsupported ones are named, and the command's own output can start another solve."""
 
 import argparse
 import io

@@ -1,4 +1,4 @@
-"""Pickles and copies: a `Solver` on its way to a worker, and what earlier releases stored."""
+"""A pickled or copied `Solver` gives the same x, and what earlier releases stored still loads."""
 
 import copy
 import dataclasses

@@ -1,9 +1,10 @@
-"""Columns, levels and rows of a table that may not be what they seem."""
+"""The command line points out the columns, levels and rows of a table that may not be what they seem."""
 
 import numpy as np
 import pytest
 
-C, Y = np.array([1, 4, 2, 8, 5]), np.array([3.5, 1, 4, 1.5, 9])
+C = np.array([1, 4, 2, 8, 5])
+Y = np.array([3.5, 1, 4, 1.5, 9])
 
 
 def table(header, first):

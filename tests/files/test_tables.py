@@ -1,4 +1,4 @@
-"""Tables as pandas and R save them: indexes, headers, categories and missing values."""
+"""Tables are read rightly as pandas and R save them, with indexes, headers, categories and missing values."""
 
 import gzip
 import re
@@ -15,7 +15,8 @@ from tests.support.problems import assert_close
 
 FIT = ("--target", "y", "--intercept")
 FRAME = pd.DataFrame({"x": [3.0, 1, 4, 2], "y": [6.5, 2, 7, 5]}, index=[2, 0, 3, 1])
-X, Y = "x\n1\n2\n3\n", "2.5\n4.5\n6.5\n"
+X = "x\n1\n2\n3\n"
+Y = "2.5\n4.5\n6.5\n"
 
 
 def coefficients(report):

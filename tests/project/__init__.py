@@ -1,1 +1,1 @@
-"""The project as a whole: its docs, its installation, its layers and its tools."""
+"""The project holds together: its docs run, it installs, its layers are in order, and its tools work."""

@@ -1,4 +1,4 @@
-"""The package as a user gets it, outside the checkout."""
+"""The package works once installed outside the checkout, and importing it loads no compiler and no extra."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""The package's imports point one way."""
+"""The package's imports have no cycle, and no layer imports from one above it."""
 
 import ast
 import graphlib

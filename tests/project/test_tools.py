@@ -1,4 +1,4 @@
-"""`rka-gpu check`, `bench` and `demo`."""
+"""`rka-gpu check` and `rka-gpu bench` run, report what they find, and notice a wrong kernel."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""A short tour of the product, which `make test-versions` takes on the oldest and the newest packages admitted."""
+"""The main features work on the oldest and the newest packages admitted. `make test-versions` runs these."""
 
 import doctest
 import sys

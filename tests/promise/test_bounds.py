@@ -1,4 +1,4 @@
-"""`solve` within a box."""
+"""`solve` with bounds gives the minimiser within the box, or says that it has not."""
 
 import itertools
 import pickle
@@ -11,10 +11,10 @@ from scipy.optimize import Bounds, nnls
 
 from rka_gpu import ConvergenceWarning, Solver, Status, solve
 from tests.properties import promise_bounded, promise_stiff
-from tests.support.problems import assert_close, normal, random_sparse, system
+from tests.support.problems import assert_close, normal, random_sparse, system, tiny_system
 from tests.support.structures import dummies
 
-T, T_B = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
+T, T_B = tiny_system()
 
 
 @pytest.mark.parametrize("seed", range(120))

@@ -1,4 +1,7 @@
-"""Nothing is lost on the way in. tests/containers has the libraries that need an environment of their own."""
+"""Converting the input loses no mask, imaginary part or precision, and labels in another order get a warning.
+
+tests/containers has the libraries that need an environment of their own.
+"""
 
 import warnings
 from decimal import Decimal
@@ -9,9 +12,10 @@ import pandas as pd
 import pytest
 
 from rka_gpu import Solver, rka, solve
-from tests.support.problems import assert_close
+from tests.support.problems import assert_close, tiny_system
 
-A, b, X = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4]), np.array([4, 7]) / 3
+A, b = tiny_system()
+X = np.array([4, 7]) / 3
 MASKED = np.ma.masked_array(A, np.arange(6).reshape(3, 2) == 3)
 
 
@@ -66,3 +70,17 @@ def test_labels_in_another_order():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert solve(table, ordered).converged and solve(table, ordered.reset_index(drop=True)).converged
+
+
+@pytest.mark.parametrize("options", [{}, {"nan_policy": "omit"}, {"damp": [1, 2]}, {"loss": "l1"}])
+def test_labels_in_another_order_get_their_warning(options):
+    pandas = pytest.importorskip("pandas")
+    A, b = tiny_system()
+    A, b = pandas.DataFrame(A, columns=["u", "v"]), pandas.Series(b)
+    with pytest.warns(UserWarning, match="index of b has the labels"):
+        solve(A, b[::-1], **options)
+    for name in ("x0", "damp"):
+        with pytest.warns(UserWarning, match=f"index of {name} has the labels"):
+            solve(A, b, **options | {name: pandas.Series([1.0, 2], ["v", "u"])})
+    with pytest.warns(UserWarning, match="index of bounds has the labels"):
+        solve(A, b, **options, bounds=(pandas.Series([0.0, 0], ["v", "u"]), None))

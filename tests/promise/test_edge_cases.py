@@ -1,13 +1,14 @@
-"""Inputs that are rare, but have one right answer."""
+"""Rare inputs, such as empty systems, masks and rows of weight zero, get their one right answer."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import LinearConstraint
 
 from rka_gpu import ConvergenceWarning, Solver, rka, solve
-from tests.support.problems import assert_close, normal, system
+from tests.support.problems import assert_close, normal, system, tiny_system
 
-T, T_B = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
+T, T_B = tiny_system()
 
 
 @pytest.mark.parametrize("bounds", [None, (-1e30, 1e30)])
@@ -69,3 +70,13 @@ def test_rows_of_weight_zero_count_for_nothing(m, kind, tmp_path):
     result = Solver(A, sample_weight=weights, backend=options.pop("backend")).solve(b, **options)
     assert np.all(result.converged) and A.min() < -1e38
     assert_close(result.x.ravel(), expected, 1e-5 if kind == "single" else 1e-12)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"nan_policy": "omit"}, {"loss": "l1"}, {"constraints": LinearConstraint([1, 1], 0, 0)}]
+)
+def test_nothing_to_fit(options):
+    assert solve(np.empty((0, 2)), np.empty(0), **options).x.tolist() == [0, 0]
+    for A, b, x in (((0, 5, 2), (0, 5), (0, 2)), ((5, 2), (5, 0), (2, 0)), ((3, 5, 2), (3, 5, 0), (3, 2, 0))):
+        result = solve(np.ones(A), np.ones(b), **options)
+        assert result.x.shape == x and result.converged.size == 0 and "x of shape" in repr(result)

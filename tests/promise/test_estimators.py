@@ -1,4 +1,4 @@
-"""The estimators beside scikit-learn's, and their standard errors beside statsmodels' and NIST's."""
+"""The estimators agree with scikit-learn's, and their standard errors with statsmodels' and NIST's."""
 
 import pickle
 import tracemalloc

@@ -1,4 +1,4 @@
-"""Kinds of input that break least-squares solvers."""
+"""`solve` is right on inputs that break least-squares solvers, and names what is wrong with a bad one."""
 
 import functools
 import multiprocessing
@@ -11,9 +11,19 @@ import pandas as pd
 import pytest
 
 from rka_gpu import ConvergenceWarning, rka, solve
-from tests.support.problems import assert_close, data_matrix, distance, exact_solve, normal, qr_solve, system
+from tests.support.problems import (
+    assert_close,
+    data_matrix,
+    distance,
+    exact_solve,
+    normal,
+    qr_solve,
+    system,
+    tiny_system,
+)
 
-T, T_B, T_X = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4]), np.array([4 / 3, 7 / 3])
+T, T_B = tiny_system()
+T_X = np.array([4 / 3, 7 / 3])
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Kernel matrices: their singular values fall without a gap, and their rows or columns may decay to nothing."""
+"""`solve` is right on kernel matrices, whose singular values fall without a gap and whose rows may decay to zero."""
 
 import warnings
 

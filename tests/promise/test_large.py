@@ -1,4 +1,4 @@
-"""Systems beyond memory, and beyond one process."""
+"""Systems are solved from memory maps without a copy and over MPI ranks, and Ctrl-C stops a long factorisation."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""`rka` with momentum, an automatic q, and shuffled rows."""
+"""`rka` with momentum follows its formula, saves iterations and never diverges, and the automatic q suits A."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Linear operators, which only multiply."""
+"""`solve` is right on linear operators, which can only multiply, and names what is wrong with a faulty one."""
 
 import pickle
 from types import SimpleNamespace
@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from rka_gpu import Solver, rka, solve
 from tests.properties import promise_operator
 from tests.properties.promise_operator import operator
-from tests.support.problems import assert_close, distance, system
+from tests.support.problems import assert_close, distance, normal, system
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -99,3 +99,21 @@ def test_an_operator_with_only_matvec_never_gets_a_matrix():
 
     operator = LinearOperator(A.shape, times(A), times(A.T), dtype=float)
     assert solve(2 * operator, A.sum(axis=1), backend="numpy").converged and dimensions == {1}
+
+
+def test_a_wrong_adjoint_is_named_in_single_precision_too():
+    A = normal(np.random.default_rng(0), (30_000, 20), np.float32)
+    off = A * (1 + 0.1 * normal(np.random.default_rng(1), A.shape, np.float32))
+
+    def operator(other):
+        return LinearOperator(A.shape, lambda x: A @ x.astype("f"), lambda y: other.T @ y.astype("f"), dtype="f")
+
+    with pytest.raises(ValueError, match="rmatvec is not the adjoint"):
+        solve(operator(off), A[:, 0])
+    assert_close(solve(operator(A), A[:, 0], tol=1e-4).x, np.eye(20)[0], 1e-4)
+
+
+def test_an_operator_that_is_linear_only_over_the_reals_is_named():
+    transform = pytest.importorskip("pylops").signalprocessing.FFT(100, real=True)
+    with pytest.raises(ValueError, match="only over the real numbers"):
+        solve(transform, transform @ np.arange(100.0))

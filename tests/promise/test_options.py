@@ -1,4 +1,4 @@
-"""Every pair of the options of `solve`, on every form of A and every back end."""
+"""`solve` is right with every pair of its options, on every form of A and every back end."""
 
 import itertools
 

@@ -1,4 +1,4 @@
-"""`partial_fit`: rows that keep coming give the model of one fit to all."""
+"""`partial_fit` on chunks of rows gives the same model as one fit to all of them."""
 
 import pickle
 import tracemalloc

@@ -1,4 +1,4 @@
-"""`damp` as an array: a penalty for each column, target or system."""
+"""An array of `damp` gives each column, target or system its own penalty."""
 
 import pickle
 import tracemalloc
@@ -125,3 +125,12 @@ def test_a_solver_keeps_its_penalties_and_its_set_up():
 def test_bad_input_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solve(**{"A": np.eye(6, 4), "b": np.ones((6, 2)), **options})
+
+
+def test_a_solver_reads_a_batchs_damp_anew_for_each_b():
+    rng = np.random.default_rng(0)
+    A, b, damp = normal(rng, (3, 40, 3)), normal(rng, (3, 40, 2)), [[0.0], [5.0], [50.0]]
+    solver = Solver(A, damp=damp)
+    for each in (b[:, :, 0], b, b[:, :, 1]):
+        assert_close(solver.solve(each).x, solve(A, each, damp=damp).x, 1e-12)
+        solver = pickle.loads(pickle.dumps(solver)) if each is b else solver

@@ -1,4 +1,4 @@
-"""`rka` on a b with gross errors."""
+"""`rka` with a `quantile` recovers x from a b with gross errors, or says that it has not."""
 
 from contextlib import nullcontext
 

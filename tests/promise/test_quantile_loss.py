@@ -1,4 +1,4 @@
-"""`loss="quantile"`, beside the linear programme as HiGHS solves it."""
+"""`loss="quantile"` reaches the objective of its linear programme, as HiGHS solves it."""
 
 import numpy as np
 import pytest

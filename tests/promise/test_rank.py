@@ -1,4 +1,4 @@
-"""The decision on the rank: heavy rows, slight damping, columns that differ by rounding, and `rcond`."""
+"""The rank is decided rightly with heavy rows, slight damping, columns that differ by rounding, and `rcond`."""
 
 from contextlib import nullcontext
 
@@ -12,11 +12,21 @@ from rka_gpu._monitor import Monitor
 from rka_gpu._solve.rank import staircase
 from tests.properties import promise_exact
 from tests.support.exact import Exact
-from tests.support.problems import assert_close, distance, normal, slow, system
+from tests.support.problems import (
+    ROBUST_LOSSES,
+    assert_close,
+    distance,
+    normal,
+    slow,
+    solve_quietly,
+    system,
+    tiny_system,
+)
 from tests.support.structures import differences, dummies, least_norm
 
-T, T_B = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
-TRAP, TRAP_B = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]), np.array([1, 2, 4, 7.3])
+T, T_B = tiny_system()
+TRAP = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]])
+TRAP_B = np.array([1, 2, 4, 7.3])
 
 
 @pytest.mark.parametrize("backend", ["numpy", slow("cpu")])  # which compiles much
@@ -307,3 +317,37 @@ def test_damping_that_only_the_short_columns_feel():
     y = np.linalg.lstsq(np.r_[B, np.diag(1e-3 / 17**0.5 / units)], np.pad(b, (0, 150)))[0] / units
     assert result.converged
     assert_close(result.x, np.r_[y, 4 * y] / 17, 1e-11)
+
+
+@pytest.mark.parametrize("rcond", [None, 0])
+def test_the_rank_does_not_depend_on_the_route(rcond):
+    t = np.arange(40, dtype=np.float32)
+    A, b = np.column_stack([np.ones_like(t), 1e7 + t]), np.tile(t[:, None], 8)
+    b[np.arange(8), np.arange(8)] = np.nan
+    one, many = solve_quietly(A[1:], t[1:], rcond=rcond), solve_quietly(A, b, rcond=rcond, nan_policy="omit")
+    assert (many.converged == one.converged).all() and many.x[1] == pytest.approx(one.x[1], abs=1e-4)
+    assert abs(one.x[1] - 1) < 1e-4 or not one.converged
+    for loss in ROBUST_LOSSES * (rcond is None):
+        robust = solve_quietly(A, b, loss=loss, nan_policy="omit")
+        assert (robust.converged == one.converged).all() and (abs(robust.x[1] - 1)[robust.converged] < 1e-4).all()
+
+
+@pytest.mark.parametrize("m", [30, 200, 5000, 60_000])
+@pytest.mark.parametrize("seconds", [120, 600])
+@pytest.mark.parametrize("options", [{}, {"loss": "l1"}, {"bounds": (-1e30, 1e30)}])
+def test_a_direction_that_holds_the_fit_is_not_dropped(m, seconds, options):
+    s, rng = np.linspace(-1, 1, m), np.random.default_rng(0)
+    b = 3 * s**2 + 0.3 * rng.standard_normal(m)
+    result = solve_quietly(np.vander(1.7e9 + seconds / 2 * s, 3), b, **options)
+    assert not result.converged or result.residual_norm < 1.1 * solve(np.vander(s, 3), b).residual_norm
+
+
+def test_slight_damping_does_not_hide_a_light_row_in_single_precision():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        A = (normal(rng, (6, 7)) * np.logspace(3.5, -4.3, 6)[:, None]).astype(np.float32)
+        A[:, 6], b = A[:, 0], normal(rng, 6).astype(np.float32)
+        U, sigma, V = np.linalg.svd(A.astype(float), full_matrices=False)
+        result = solve_quietly(A, b, damp=1e-4)
+        if result.converged:
+            assert_close(result.x, V.T @ (sigma / (sigma**2 + 1e-8) * (U.T @ b)), 1e-4)

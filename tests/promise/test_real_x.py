@@ -1,4 +1,4 @@
-"""Bounds on a complex system, which make x real."""
+"""Bounds on a complex system give the best real x, on every form of A."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,9 @@ from rka_gpu._verify import normal
 from tests.support.problems import assert_close
 
 RNG = np.random.default_rng(0)
-A, B, WEIGHTS = normal(RNG, (31, 40), complex), normal(RNG, (31, 3), complex), RNG.uniform(0, 2, (31, 3))
+A = normal(RNG, (31, 40), complex)
+B = normal(RNG, (31, 3), complex)
+WEIGHTS = RNG.uniform(0, 2, (31, 3))
 
 
 def reference(A, b, bounds=(0, np.inf), weights=1, damp=0):

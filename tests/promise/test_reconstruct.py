@@ -1,4 +1,4 @@
-"""`reconstruct`: the image, the strength of its total variation, and what it makes of real data."""
+"""`reconstruct` gives a good image, chooses its strength and grid well, and warns of data that it cannot explain."""
 
 import os
 import tracemalloc
@@ -385,7 +385,8 @@ def test_a_measured_scan_predicts_the_views_that_it_was_not_given():
     assert distance(others @ reconstruct(given, sinogram[~out]).ravel(), sinogram[out].ravel()) < 0.021
 
 
-SCAN, RAYS = parallel_beam(4, [0, 1, 2], 5), np.ones((3, 5))
+SCAN = parallel_beam(4, [0, 1, 2], 5)
+RAYS = np.ones((3, 5))
 
 
 @pytest.mark.parametrize(

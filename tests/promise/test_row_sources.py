@@ -1,4 +1,4 @@
-"""Matrices that give their rows when they are sliced."""
+"""A matrix that only gives rows when sliced, such as an HDF5 dataset, is solved without being held whole."""
 
 import pickle
 import tracemalloc

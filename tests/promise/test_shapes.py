@@ -1,12 +1,13 @@
-"""Batches, several right-hand sides, and other libraries' arrays."""
+"""Batches and several right-hand sides each get their own answer, in the right shape, and share their work."""
 
 import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 from rka_gpu import ConvergenceWarning, Status, rka, solve
-from tests.support.problems import assert_close, conditioned, normal, system
+from tests.support.problems import assert_close, conditioned, normal, slow, system
 
 
 def test_each_system_of_a_batch_gets_its_own_answer(backend):
@@ -96,3 +97,51 @@ def test_columns_of_b_see_the_same_rows(backend):
 def test_the_dtype_of_x(a, b, x):
     result = solve(np.array([[1, 0], [0, 2], [1, 1]], a), np.array([1, 4, 3], b), backend="numpy")
     assert result.x.dtype == x and result.x == pytest.approx([1, 2])
+
+
+def test_a_batch_of_targets_has_a_repr_and_bounds_for_each_system():
+    rng = np.random.default_rng(0)
+    A, b, lower = normal(rng, (3, 9, 2)), normal(rng, (3, 9, 4)), normal(rng, (3, 2))
+    assert "12 CONVERGED" in repr(solve(A, b))
+    assert_close(
+        *(solve(A, b[..., 0], bounds=(lower, None), nan_policy=policy).x for policy in ("omit", "raise")), 1e-13
+    )
+    assert (solve(A, b, bounds=(lower, None), nan_policy="omit").x >= lower[..., None]).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"nan_policy": "omit"}, {"loss": "l1"}, {"damp": [[1, 2, 3]]}])
+def test_an_error_names_the_callers_own_entry(options):
+    A, b = np.eye(5, 2), np.ones((2, 5, 3))
+    b[1, 4, 2] = np.inf
+    with pytest.raises(ValueError, match=r"b\[1, 4, 2\] is inf"):
+        solve(A, b, **options)
+    A = np.ones((2, 3, 5, 2))
+    A[1, 2, 3, 1] = np.inf
+    with pytest.raises(ValueError, match=r"A\[1, 2, 3, 1\] is inf"):
+        solve(A, np.ones((5, 3)), **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"nan_policy": "omit"},
+        {"constraints": LinearConstraint(np.ones(3), 1, 1)},
+        {"loss": "huber"},
+        slow({"loss": "l1"}),
+    ],
+)
+def test_a_batch_stays_on_the_device_and_its_launches_do_not_grow(gpu, options):
+    import cupy
+
+    rng, launches = np.random.default_rng(0), []
+    A, b = normal(rng, (2, 64, 3)), rng.standard_t(2, (2, 64, 2))
+    b[:, :5, 0] = np.nan if "nan_policy" in options else 0
+    expected = solve(A, b, backend="numpy", **options).x
+    for copies in (1, 1, 4):
+        given = cupy.asarray(np.tile(A, (copies, 1, 1))), cupy.asarray(np.tile(b, (copies, 1, 1)))
+        counts = gpu.recount()
+        x = solve(*given, **options).x
+        launches.append(len(counts.launches) + len(counts.library_calls))
+        assert max(counts.uploads + counts.downloads) < given[0].nbytes / 4
+        assert_close(x.get()[-2:], expected, 1e-9)
+    assert launches[2] == launches[1]

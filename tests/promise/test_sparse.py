@@ -1,4 +1,4 @@
-"""Sparse matrices: in every form, and too large to factor."""
+"""`solve` is right on sparse matrices in every format, even on those that are too large to factor."""
 
 import tracemalloc
 import warnings

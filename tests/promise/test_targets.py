@@ -1,4 +1,4 @@
-"""One matrix and many targets: weights, gaps, losses and constraints for each, and shapes that broadcast."""
+"""Many targets on one matrix each get their own fit, with weights, gaps, losses, constraints and broadcasting."""
 
 import tracemalloc
 

@@ -1,4 +1,4 @@
-"""The paper's formulas, and its experiments."""
+"""`theory` gives the paper's numbers, and the errors of `rka` obey the paper's bounds."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Scans whose rows are made as they are needed: their projections, and the solvers on them."""
+"""Scans have their analytic projections and exact adjoints, and `rka` and `solve` treat them as their matrices."""
 
 import pickle
 import tracemalloc

@@ -1,4 +1,7 @@
-"""One random trial of `solve`'s promise. `python -m tests.properties.promise FIRST LAST [BACKEND]` runs many."""
+"""On a random system, a converged `solve` is as accurate as QR or meets `tol`, and its error estimate holds.
+
+`python -m tests.properties.promise FIRST LAST [BACKEND]` runs many trials.
+"""
 
 import sys
 import traceback

@@ -1,4 +1,4 @@
-"""The promise within a box, against SciPy.
+"""With random bounds, a converged `solve` fits as well as SciPy does.
 
 `python -m tests.properties.promise_bounded FIRST LAST [BACKEND]` runs many trials.
 """

@@ -1,4 +1,4 @@
-"""Wide systems, and targets with a damping each, against rational arithmetic.
+"""`solve` agrees with rational arithmetic on wide systems, and on targets that each have a damping.
 
 `python -m tests.properties.promise_dual FIRST LAST [BACKEND]` runs many trials.
 """

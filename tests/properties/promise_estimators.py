@@ -1,4 +1,4 @@
-"""The estimators on awkward tables, beside a centred copy in NumPy and beside refitting without each row.
+"""On awkward tables, the estimators agree with a centred copy in NumPy, and with refitting without each row.
 
 `python -m tests.properties.promise_estimators FIRST LAST` runs many trials.
 """

@@ -1,4 +1,4 @@
-"""The promise where rounding is at its worst, against exact arithmetic.
+"""Where rounding is at its worst, a converged `solve` agrees with exact arithmetic.
 
 `python -m tests.properties.promise_exact FIRST LAST [BACKEND]` runs many trials.
 """

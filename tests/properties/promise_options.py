@@ -1,4 +1,4 @@
-"""Options of `solve` in any number, on any form of A, with bad scaling, singular targets and rows that are left out.
+"""`solve` is right with any mix of options and forms of A, under bad scaling, singular targets and left-out rows.
 
 `python -m tests.properties.promise_options FIRST LAST [BACKEND]` runs many trials.
 """

@@ -1,4 +1,4 @@
-"""`RidgeCV` on columns of any size and offset, beside refitting without each row or fold in 120-digit arithmetic.
+"""On columns of any size and offset, `RidgeCV` agrees with refitting without each row or fold in 120 digits.
 
 `python -m tests.properties.promise_path FIRST LAST` runs many trials.
 """

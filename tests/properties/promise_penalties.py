@@ -1,4 +1,4 @@
-"""`damp` as an array, beside one reference solve for each target and system.
+"""An array of `damp` gives the x of one reference solve for each target and system.
 
 `python -m tests.properties.promise_penalties FIRST LAST [BACKEND]` runs many trials.
 """

@@ -1,4 +1,4 @@
-"""`quantile` on tables with intercepts, dummies, rare columns and unscaled columns: converged means recovered.
+"""If `rka` with a `quantile` converges, it has recovered x, even with dummies and rare or unscaled columns.
 
 `python -m tests.properties.promise_quantile FIRST LAST [BACKEND]` runs many trials.
 """

@@ -1,4 +1,4 @@
-"""The promise on sparse structures.
+"""On sparse structures such as fixed effects and grids, a converged `solve` gives the least-norm solution.
 
 `python -m tests.properties.promise_sparse FIRST LAST [BACKEND]` runs many trials.
 """

@@ -1,4 +1,4 @@
-"""Bounds with wide shapes, dependent columns, slight damping, heavy rows and float32, against rational arithmetic.
+"""Bounded fits agree with rational arithmetic on wide or singular A, with slight damping, heavy rows or float32.
 
 `python -m tests.properties.promise_stiff FIRST LAST [BACKEND]` runs many trials.
 """

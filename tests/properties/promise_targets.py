@@ -1,4 +1,4 @@
-"""Weights, gaps, losses and constraints for each target, with bounds and damping, against one reference for each.
+"""Each target's fit agrees with its own reference, under weights, gaps, losses, constraints, bounds and damping.
 
 `python -m tests.properties.promise_targets FIRST LAST [BACKEND]` runs many trials.
 """

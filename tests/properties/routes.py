@@ -1,4 +1,4 @@
-"""The promise on routes that the planner would not take.
+"""`solve` keeps the promise of `promise.py` even when it is forced down routes that the planner would not take.
 
 `python -m tests.properties.routes FIRST LAST [BACKEND]` runs many.
 """

@@ -1,4 +1,4 @@
-"""`python -m bench.gpu --rehearse`, where only the checkout is at hand. `make rehearsal` runs these."""
+"""`python -m bench.gpu --rehearse` works from a bare checkout, and survives faults. `make rehearsal` runs these."""
 
 import importlib.metadata
 import importlib.util

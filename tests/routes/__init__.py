@@ -1,1 +1,1 @@
-"""Each route that the planner can take, and the choice between them."""
+"""Each route that the planner can take gives the right answer, and the planner chooses well between them."""

@@ -1,4 +1,4 @@
-"""Large null spaces of sparse matrices, by each way of spanning them."""
+"""Each way of spanning a sparse matrix's large null space gives the right rank and the least-norm x."""
 
 from unittest import mock
 

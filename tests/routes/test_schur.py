@@ -1,4 +1,4 @@
-"""The direct solve by block elimination."""
+"""Block elimination finds the rank and the least-norm x, and the planner uses it only where it pays."""
 
 import pickle
 from contextlib import contextmanager, nullcontext

@@ -1,4 +1,4 @@
-"""Block elimination, orders and sparse Cholesky factors, on their own."""
+"""Block elimination, orders of elimination and sparse Cholesky factors are right when called on their own."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Wide systems, and targets that each have a damping: both share one factor."""
+"""Wide systems, and targets that each have a damping, are solved rightly in a few passes with one shared factor."""
 
 import numpy as np
 import pytest

@@ -9,7 +9,12 @@ from typing import NamedTuple
 from .cards import SMALL
 from .streams import Streams
 
-INVALID_VALUE, OUT_OF_MEMORY, NO_DEVICE, LAUNCH_FAILED, GRID_TOO_LARGE = 1, 2, 100, 719, 720
+# CUDA's error codes.
+INVALID_VALUE = 1
+OUT_OF_MEMORY = 2
+NO_DEVICE = 100
+LAUNCH_FAILED = 719
+GRID_TOO_LARGE = 720
 #: CuPy sizes its tables of devices once, so all are there from the start. Each keeps the card that it first gets.
 DEVICES = 16
 HOST = -1

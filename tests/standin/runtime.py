@@ -7,7 +7,8 @@ from .abi import entry, store, store_int
 from .machine import HOST, INVALID_VALUE, NO_DEVICE, CudaError, machine
 from .streams import Stream
 
-_NOT_READY, _NON_BLOCKING = 600, 1
+_NOT_READY = 600  # cudaErrorNotReady
+_NON_BLOCKING = 1  # cudaStreamNonBlocking
 #: Recording an event advances a pretend clock, so that code which times things terminates. It measures nothing.
 _TICK_MS = 25.0
 
@@ -199,7 +200,8 @@ def cudaDeviceSynchronize():
 
 
 class Event:
-    work, time = None, 0.0
+    work = None
+    time = 0.0
 
 
 @entry("cudaEventCreate", "cudaEventCreateWithFlags")

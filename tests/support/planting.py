@@ -1,4 +1,4 @@
-"""Faults, planted in a copy of the project."""
+"""Make a copy of the project with faults planted in it, to show that the tests can fail."""
 
 import shutil
 from pathlib import Path

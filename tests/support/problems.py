@@ -1,6 +1,7 @@
-"""Test problems, and reference solutions that owe nothing to the solver."""
+"""Test problems, reference solutions that owe nothing to the solver, and helpers that many tests share."""
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,22 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse
 
+from rka_gpu import ConvergenceWarning, solve
 from rka_gpu._verify import normal
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+ROBUST_LOSSES = ["huber", "l1"]
 
 
 def slow(*values):
     """A test's parameters, left to `make test-slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def solve_quietly(*arguments, **options):
+    """Call `solve`, and ignore its `ConvergenceWarning`."""
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return solve(*arguments, **options)
 
 
 def conditioned(rng, m, n, condition, dtype=np.float64):
@@ -35,6 +44,19 @@ def system(m, n, *, condition=1, noise=0.0, dtype=np.float64, seed=0):
     rng = np.random.default_rng(seed)
     A = normal(rng, (m, n), dtype) if condition == 1 else conditioned(rng, m, n, condition, dtype)
     return A, with_noise(rng, A @ normal(rng, n, dtype), noise)
+
+
+def tiny_system():
+    """Return a 3 x 2 system whose least-squares solution is (4/3, 7/3)."""
+    return np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 4])
+
+
+def line_with_outliers():
+    """Return A and b for the line 2 + t / 2 at 40 points, with a little noise and two outliers."""
+    t = np.arange(40.0)
+    b = 2 + t / 2 + 0.01 * np.random.default_rng(0).standard_normal(40)
+    b[[3, 30]] += 100
+    return np.column_stack([np.ones(40), t]), b
 
 
 def random_sparse(rng, m, n, per_row, dtype=np.float64):

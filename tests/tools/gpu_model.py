@@ -13,7 +13,12 @@ from rka_gpu import backends, solve
 from tests import standin
 from tests.support.problems import normal, system
 
-LAUNCH, WAIT, EFFICIENCY = 10e-6, 20e-6, 0.8
+#: The least seconds that a kernel or a library call is taken to last.
+LAUNCH = 10e-6
+#: The seconds that are added each time the host waits for the device.
+WAIT = 20e-6
+#: The share of a card's peak rates that work is taken to reach.
+EFFICIENCY = 0.8
 #: What latency lets a factorisation reach, in flops a second.
 FACTORING = 5e11
 #: Bytes a second, and flops a second in double precision: from NVIDIA's data sheets, with the H100's tensor cores.

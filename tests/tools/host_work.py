@@ -16,7 +16,10 @@ from rka_gpu import backends, solve
 from tests import standin
 from tests.support.problems import normal
 
-DISTINCT, ROUNDS = 100, 200
+#: The kernels really run on this many systems.
+DISTINCT = 100
+#: Each batch is timed this many times.
+ROUNDS = 200
 
 
 @contextmanager

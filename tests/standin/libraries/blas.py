@@ -9,7 +9,10 @@ from ..abi import entry, store_int
 from ..machine import machine
 from .common import BY_CUDA_TYPE, enqueue, host_scalar, matrices, matrix, typed, vector
 
-_TRANSPOSED, _ADJOINT, _LOWER, _LEFT = 1, 2, 0, 0
+_TRANSPOSED = 1  # CUBLAS_OP_T
+_ADJOINT = 2  # CUBLAS_OP_C
+_LOWER = 0  # CUBLAS_FILL_MODE_LOWER
+_LEFT = 0  # CUBLAS_SIDE_LEFT
 
 
 @entry("cublasGetVersion")

@@ -9,7 +9,9 @@ from ..abi import entry, store, store_int
 from ..machine import machine
 from .common import BY_CUDA_TYPE, INDEX, enqueue, host_scalar, vector
 
-_WORKSPACE_BYTES, _INDEX_32 = 512, 2
+#: The size of the workspace that every routine asks for.
+_WORKSPACE_BYTES = 512
+_INDEX_32 = 2  # CUSPARSE_INDEX_32I
 
 
 @entry()

@@ -62,7 +62,7 @@ def forced(choose: Callable[[list[Option]], Option | None], survey: bool | None 
 
     If `choose` returns None, the planner decides. `survey` forces or forbids a survey, unless it is None.
     """
-    honest, look = plan.offers, plan._look
+    honest, look = plan.offers, plan._sample_rows
 
     def offers(situation: Any, take_first_cheap: bool = False) -> list[Option]:
         found = honest(situation)
@@ -74,7 +74,7 @@ def forced(choose: Callable[[list[Option]], Option | None], survey: bool | None 
             saving = np.inf if survey else 0
         return look(situation, saving)
 
-    with mock.patch.object(plan, "offers", offers), mock.patch.object(plan, "_look", looks):
+    with mock.patch.object(plan, "offers", offers), mock.patch.object(plan, "_sample_rows", looks):
         yield
 
 

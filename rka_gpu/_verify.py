@@ -17,7 +17,7 @@ import numpy as np
 from ._inputs.group import Group
 from ._inputs.matrix import Matrix
 from ._kaczmarz import iteration
-from .backends.active_set import Programmes
+from .backends.active_set import BoxProblems
 from .backends.base import BANDS, Access, Array, Host, Keep, Momentum, Reduction, Scan, Sieve
 from .backends.conjugate import Descent, Trace
 from .backends.interface import Backend, Operator, Step, is_small
@@ -86,7 +86,7 @@ def _formula(u: Any, v: Any) -> tuple[Any, ...]:
     return *extremes, *truths, np.where(u < v, np.hypot(u, v), np.sqrt(u * u + 1) / 3 - u), u.astype(np.float32)
 
 
-def _programmes(backend: Backend, rng: np.random.Generator, heavy: bool) -> Programmes:
+def _programmes(backend: Backend, rng: np.random.Generator, heavy: bool) -> BoxProblems:
     """Return 2 × 2 small least-squares problems with bounds. If `heavy`, one row is 10²⁰ times the others."""
     row_sizes = np.where(heavy & (np.arange(7) == 3), 1e20, 1)
     M = normal(rng, (2, 7, 9)) * row_sizes[:, None]
@@ -98,7 +98,7 @@ def _programmes(backend: Backend, rng: np.random.Generator, heavy: bool) -> Prog
     arrays = start, lower, upper, start > 0, residual, floor
     terms = backend.put(abs(M)) if heavy else None
     scale = backend.put(1 / np.linalg.norm(M, axis=1))
-    return Programmes(backend.put(M), scale, terms, 1e-14, *map(backend.put, arrays))
+    return BoxProblems(backend.put(M), scale, terms, 1e-14, *map(backend.put, arrays))
 
 
 def _tomography(backend: Backend, rays: Rays, k: int, dtype: Any) -> Results:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import outside
+from ..backends import caller_stacklevel
 from ..backends.base import Array, Host, is_sparse, on_gpu, stored_dtype
 from ..backends.linear_operator import Products
 from ..backends.rays import Rays
@@ -150,7 +150,7 @@ def _from_torch(name: str, tensor: Any) -> Array:
         warnings.warn(
             f"{name} requires grad, but no gradient flows through the solution; use rka_gpu.torch.lstsq for one, or"
             f" pass {name}.detach()",
-            stacklevel=outside(),
+            stacklevel=caller_stacklevel(),
         )
     tensor = tensor.dequantize() if tensor.is_quantized else tensor.detach().resolve_conj().resolve_neg()
     if tensor.dtype.is_complex and tensor.dtype.itemsize < 8:
@@ -279,7 +279,7 @@ def is_lazy(value: Any) -> bool:
     return isinstance(value, np.memmap) or gives_slices(value)
 
 
-def uncovered(value: Any, omit: bool) -> Any:
+def masked_as_nan(value: Any, omit: bool) -> Any:
     """Return a masked array with NaN for its masked entries if `omit` is set, and any other value as it is."""
     if omit and np.ma.isMaskedArray(value):
         return np.ma.filled(value.astype(stored_dtype(value.dtype)), np.nan)

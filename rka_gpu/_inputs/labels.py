@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import Any, NamedTuple
 
-from ..backends import outside
+from ..backends import caller_stacklevel
 
 
 def _indexes(value: Any) -> list[Any]:
@@ -23,7 +23,7 @@ def _warn_if_permuted(name: str, theirs: Any, ours: Any, axis: str, owner: str =
         warnings.warn(
             f"the index of {name} has the labels of {owner}'s {axis} in another order, but they are paired by position;"
             f" reorder {name} to match, or pass its values alone",
-            stacklevel=outside(),
+            stacklevel=caller_stacklevel(),
         )
 
 

@@ -77,7 +77,7 @@ class Matrix(Shard):
         #: (L,): the largest damping of any column.
         self.damp = np.zeros(1)
         #: (L, n): each column's share of that damping. None if all columns have all of it.
-        self.profile: Host | None = None
+        self.damp_shares: Host | None = None
         #: (L, k): the largest damping for each right-hand side, if those differ. `damp` is then the least of them.
         self.target_damp: Host | None = None
         self.rcond: float | None = None
@@ -171,13 +171,13 @@ class Matrix(Shard):
         other.damp = largest[:, 0] / self.weight_unit
         if damp.shape[1] > 1 and (damp < largest).any():
             shares = np.where(largest > 0, ratio(damp, largest), 1)
-            other.profile = np.broadcast_to(shares, (len(other.damp), self.n))
+            other.damp_shares = np.broadcast_to(shares, (len(other.damp), self.n))
         return other
 
     @property
     def column_damp(self) -> Host:
         """The damping of each column, as (L, n), or as (L, 1) if all have the same."""
-        return self.damp[:, None] if self.profile is None else self.damp[:, None] * self.profile
+        return self.damp[:, None] if self.damp_shares is None else self.damp[:, None] * self.damp_shares
 
     def with_target_damp(self, target_damp: Host) -> Matrix:
         """Return a view of this matrix with an (L, k) damping for each right-hand side; see `factors/filtered.py`."""
@@ -189,11 +189,11 @@ class Matrix(Shard):
     def entry_damp(self) -> Host:
         """The damping of each entry of x, as (L, k, n). Any axis along which it is the same has a length of 1."""
         largest = self.damp[:, None, None] if self.target_damp is None else self.target_damp[:, :, None]
-        return largest if self.profile is None else largest * self.profile[:, None, :]
+        return largest if self.damp_shares is None else largest * self.damp_shares[:, None, :]
 
     def least_damping(self, norms: Host) -> Host:
         """Return the least ratio of a nonzero column's damping to its norm, as (L, 1). It is 0 if one is undamped."""
-        if self.profile is None:
+        if self.damp_shares is None:
             return ratio(self.damp[:, None], norms.max(axis=1, keepdims=True))
         shares = np.where(norms > 0, ratio(self.column_damp, norms), np.inf).min(axis=1, keepdims=True)
         return np.where(shares < np.inf, shares, 0)
@@ -268,7 +268,7 @@ class Matrix(Shard):
             self.passes += 1
             return self.op.sweep(direction, None, self.weights)[:2]
 
-        shares = 1.0 if self.profile is None else self.profile[:, None, :]
+        shares = 1.0 if self.damp_shares is None else self.damp_shares[:, None, :]
         return conjugate.product(sweep, damp[:, :, None] * shares, self.space.put)
 
     def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Later]:
@@ -276,7 +276,7 @@ class Matrix(Shard):
 
         Return the new state, and a function that gives the trace. Call that exactly once: it may count the passes.
         """
-        if self.group.distributed or self.profile is not None:  # the kernels have one damping for all columns
+        if self.group.distributed or self.damp_shares is not None:  # the kernels have one damping for all columns
             state, trace = conjugate.descend(state, diagonal, self.space.put(cuts), steps, self.product(damp))
             return state, self.space.later(lambda: trace)
         state, arriving = self.op.descend(state, self.weights, diagonal, damp, cuts, steps)
@@ -358,7 +358,7 @@ class Matrix(Shard):
         part.origin = self.origin or self
         part.weight_unit = of_systems(self.weight_unit, systems)
         part.damp = of_systems(self.damp, systems)
-        part.profile = of_systems(self.profile, systems)
+        part.damp_shares = of_systems(self.damp_shares, systems)
         return part
 
     def scan(self, scale: Host) -> Scan:
@@ -368,7 +368,7 @@ class Matrix(Shard):
         self.row_figures = self.figures(sums=[scan.row_squares], minima=[scan.row_squares])
         return Scan(scan.row_squares, *self.group.sum(*self.backend.fetch(*scan[1:])))
 
-    def row_terms(self, scale: Array) -> Array:
+    def scaled_row_squares(self, scale: Array) -> Array:
         """Return the squared norms of this rank's rows of √weights · A · diag(scale), without waiting for a device."""
         self.passes += 1
         return self.op.scan(self.weights, scale).row_squares

@@ -37,14 +37,14 @@ class PerRow:
         may_stay_lazy = containers.is_lazy(array) and not layout.lead
         if may_stay_lazy and aligned == (array.shape[0], *layout.columns) == array.shape:
             return cls(name, array, folded=None, omit=omit, has_targets=True)
-        array = arrays.adopt(name, containers.uncovered(array, omit))
+        array = arrays.adopt(name, containers.masked_as_nan(array, omit))
         folded = layout.folded(array.reshape(aligned))
         has_targets = folded.shape[2] > 1 or (array.ndim > 1 and array.shape == aligned and bool(layout.columns))
         return cls(name, array, folded, omit, has_targets)
 
     def _read_columns(self, targets: slice) -> Array:
         """Read some columns of an array that is not in memory."""
-        return arrays.adopt(self.name, containers.uncovered(self.array[:, targets], self.omit))
+        return arrays.adopt(self.name, containers.masked_as_nan(self.array[:, targets], self.omit))
 
     def read(self, backend: Backend, systems: slice, targets: slice) -> Array:
         """Return the (B, m, k) values for some systems and targets, in the caller's dtype. A shared axis stays 1."""

@@ -21,7 +21,7 @@ from .arguments import Options
 from .correction import LastSweep
 from .inliers import Inliers
 from .quantile import UNSETTLED_WITHIN, WithinQuantile
-from .sampling import Stream, generator, key, longest_chunk, watcher
+from .sampling import Stream, generator, key, longest_chunk, sampled_residual
 from .settling import UNSETTLED, Settling
 from .tuning import Tuning
 
@@ -87,7 +87,7 @@ class ChunkedRun:
         codes = np.full(x.shape[:2], _RUNNING)
         goal = -np.inf if tol is None else tol * rhs.b_norm
 
-        watch = watcher(rhs, _WATCHED_ROWS, self.options.seed)
+        watch = sampled_residual(rhs, _WATCHED_ROWS, self.options.seed)
         longest = longest_chunk(matrix, x.shape, q)
         watch_within = self._watched_within()
         growth = _WATCHED_GROWTH if tol is not None or every or monitor.watched else _GROWTH

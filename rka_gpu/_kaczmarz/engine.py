@@ -13,7 +13,7 @@ from ..backends.interface import Step
 from ..backends.linalg import norm, power_of_two, times
 from . import iteration
 from .choice_of_q import best_q, overhead_in_rows
-from .momentum import Accelerated, contraction, tuned
+from .momentum import Accelerated, alpha_and_beta, contraction
 from .sampling import Distribution, Stream, filling_q, generator, key, longest_chunk
 from .spectrum import Spectrum, ritz_values, stable_alpha
 
@@ -165,7 +165,9 @@ def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank:
 
     # Take momentum, with its own q, if it promises to be clearly quicker.
     momentum_q = given_q or best_q(matrix, spectrum, 1, monitor.rhs.shape[1], momentum=True)
-    with_momentum = _time_per_e_fold(monitor, momentum_q, *tuned(momentum_q, spectrum, spectrum.least), spectrum.least)
+    with_momentum = _time_per_e_fold(
+        monitor, momentum_q, *alpha_and_beta(momentum_q, spectrum, spectrum.least), spectrum.least
+    )
     without_momentum = _time_per_e_fold(monitor, q, gain, 0.0, spectrum.least)
     accelerated = None
     if _LEAST_GAIN * with_momentum < without_momentum:

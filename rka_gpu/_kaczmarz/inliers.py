@@ -66,7 +66,7 @@ class Inliers:
         #: (L, n): the factors that give the columns unit length.
         self._scale = scale * ratio(1.0, column_norms)
         #: (L, m): the weights that then give the rows unit length. A zero row has 0.
-        self._row_weights = ratio(1.0, self.matrix.whole(self.matrix.row_terms(self._scale)))
+        self._row_weights = ratio(1.0, self.matrix.whole(self.matrix.scaled_row_squares(self._scale)))
 
     def _weighted(self, weights: Host) -> Matrix:
         """Return a view of A with rows of unit length, times √weights."""

@@ -38,7 +38,7 @@ _ROUNDS = 4
 _RAMP = 5
 
 
-def tuned(
+def alpha_and_beta(
     q: int, spectrum: Spectrum, s_min: Host, done: float = np.inf, alpha: float | None = None
 ) -> tuple[Host, Host]:
     """Return the α and β that suit `s_min` after `done` iterations. An `alpha` that is given stays as it is.
@@ -98,7 +98,7 @@ class Accelerated:
         self._given_alpha = alpha
         self._adapts = beta is None
         if beta is None:
-            self.alpha, self.beta = tuned(q, spectrum, spectrum.least, _FIRST_WINDOW / 2, alpha)
+            self.alpha, self.beta = alpha_and_beta(q, spectrum, spectrum.least, _FIRST_WINDOW / 2, alpha)
         else:
             self.alpha = stable_alpha(q, spectrum, beta) if alpha is None else np.full((1, 1), alpha)
             self.beta = np.full((1, 1), beta)
@@ -160,7 +160,7 @@ class Accelerated:
         # An estimate that has just fallen will probably fall again.
         expected = np.fmax(self._s_min * (self._s_min / before), 0)
         mid_window = 1.5 * self._done
-        self.alpha, self.beta = tuned(self.q, self.spectrum, expected, mid_window, self._given_alpha)
+        self.alpha, self.beta = alpha_and_beta(self.q, self.spectrum, expected, mid_window, self._given_alpha)
 
     def _rayleigh_quotient(self, movement: Array, step: Step, q: int) -> Host:
         """Return the mean step's (B, k) Rayleigh quotients on a sample of rows, or NaN where the movement is zero."""

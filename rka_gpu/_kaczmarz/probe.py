@@ -67,7 +67,7 @@ class Probe:
         decided = self.forgotten
         while self.iterations < iterations and not decided.all():
             self._iterate(min(max(2 * self.iterations, _FIRST_LOOK), iterations))
-            self._look(limit)
+            self._sample_rows(limit)
             decided = self.forgotten | self.hopeless
 
     def solve_for_correction(self, step: Step, gradient: Array) -> Array:
@@ -99,7 +99,7 @@ class Probe:
             tail_sum = tail_sum + tail
         return Iterates(x, tail_sum, history, y)
 
-    def _look(self, limit: int) -> None:
+    def _sample_rows(self, limit: int) -> None:
         """Update `forgotten` and `hopeless` from the length of z, and from ‖Az‖ where that length has not halved."""
         matrix, before = self._matrix, self._length
         self._length = matrix.space.get(norm(self._z / self._unit))

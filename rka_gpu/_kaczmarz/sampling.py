@@ -42,7 +42,7 @@ def generator(seed: int, stream: Stream) -> np.random.Generator:
     return np.random.default_rng(key(seed, stream))
 
 
-def watcher(rhs: RightSides, count: int, seed: int) -> Callable[[Array], Array]:
+def sampled_residual(rhs: RightSides, count: int, seed: int) -> Callable[[Array], Array]:
     """Return a function that estimates the (B, k) residual norms at an x, from a fixed sample of `count` rows.
 
     Its result stays on the back end, so it does not wait for a device.

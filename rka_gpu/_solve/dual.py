@@ -33,7 +33,7 @@ from .factors.filtered import filtered
 from .factors.inverse import shows_rank
 from .factors.of_rows import RowFactor, root_weights, row_factor, rows_in_range, weighted
 from .handover import MOST_COPIED, Solutions
-from .rank.cut import least_proved
+from .rank.cut import safe_singular_value
 from .run import Run
 from .situation import Setup
 
@@ -129,7 +129,7 @@ class _Iterate:
     def outcome(self) -> _Outcome:
         """Return the present x, y and residuals, with the terms that bound their rounding errors."""
         matrix, free = self._run.matrix, self._factor.free
-        damped_x = self.x if matrix.profile is None else self.x * matrix.space.put(matrix.profile[:, None, :])
+        damped_x = self.x if matrix.damp_shares is None else self.x * matrix.space.put(matrix.damp_shares[:, None, :])
         free_terms = None
         if free is not None:
             free_terms = times(abs(free.columns).swapaxes(1, 2), abs(self.x[:, :, free.numbers]))
@@ -152,7 +152,7 @@ def _suits_kernel(run: Run) -> bool:
     """Return whether the fused kernel takes Aᴴ. It has one damping for a system, and factors each system anew."""
     matrix = run.matrix
     systems, k, _ = run.rhs.shape
-    plain = matrix.profile is None and matrix.target_damp is None and matrix.systems == systems
+    plain = matrix.damp_shares is None and matrix.target_damp is None and matrix.systems == systems
     return plain and k <= max(FEW_VECTORS, matrix.m * (systems > 1)) and is_small(matrix.op, transposed=True)
 
 
@@ -170,7 +170,7 @@ def _solve_by_kernel(run: Run) -> Solutions:
     outcome = _Outcome(x, y, b, residual, defect, norms, x, None)
 
     amplification, norms = space.fetch(amplification, norms)
-    sound = amplification[:, 0] < min(MOST_FUSED_AMPLIFICATION, 1 / least_proved(tall))
+    sound = amplification[:, 0] < min(MOST_FUSED_AMPLIFICATION, 1 / safe_singular_value(tall))
     rank = (norms > 0).sum(axis=1)
     if damp.any():
         rank = np.where(shows_rank(amplification, damp, norms).all(axis=1), rank, -1)
@@ -252,6 +252,6 @@ def _judge(run: Run, outcome: _Outcome, sound: Host, rank: Host) -> Solutions:
     else:
         accurate = error <= run.goal
     settled = (accurate & (error < np.inf)).all(axis=1) & sound
-    in_range = rhs.surely_in_range(norms.x) if run.matrix.profile is None else np.zeros(1, bool)
+    in_range = rhs.surely_in_range(norms.x) if run.matrix.damp_shares is None else np.zeros(1, bool)
     ranks = np.broadcast_to(rank, len(settled)).copy()
     return Solutions(outcome.x, norms.residual, error, settled[:, None], ranks, in_range)

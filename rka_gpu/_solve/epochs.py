@@ -21,7 +21,7 @@ import numpy as np
 
 from .._inputs.matrix import Matrix
 from .._kaczmarz.engine import Engine, uniform_engine
-from .._kaczmarz.sampling import Distribution, Stream, filling_q, key, watcher
+from .._kaczmarz.sampling import Distribution, Stream, filling_q, key, sampled_residual
 from ..backends.base import Array, Host
 from ..backends.interface import Step
 from ..backends.linalg import EPS
@@ -73,7 +73,7 @@ def residual_estimator(run: Run, seed: int) -> Callable[[Array], Array]:
 
     Its result is on the host for x = 0, and otherwise an array of `space`.
     """
-    estimate = watcher(run.rhs, WATCHED_ROWS, seed)
+    estimate = sampled_residual(run.rhs, WATCHED_ROWS, seed)
     return lambda x: run.rhs.b_norm if x is run.zero else estimate(x)
 
 
@@ -212,7 +212,7 @@ def preconditioned_engine(run: Run, factorization: Factorization, seed: int) -> 
     matrix = run.matrix
     q = _epoch_q(run)
     # RKA's step has one damping for all columns.
-    draws = matrix.profile is None and factorization.draws and factorization.draws(run)
+    draws = matrix.damp_shares is None and factorization.draws and factorization.draws(run)
     if not draws:
         return None
     distribution, weights = draws

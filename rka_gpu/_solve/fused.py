@@ -20,7 +20,7 @@ from .factorization import WORST_OVER_LIKELY
 from .factors.inverse import ILL_CONDITIONED, LARGEST_DEFECT, defect, shows_rank
 from .handover import Solutions
 from .rank import singular
-from .rank.cut import least_proved, needs_rank
+from .rank.cut import needs_rank, safe_singular_value
 from .rank.graded import LIGHT
 from .run import Run
 from .stopping import Criterion, Reading
@@ -54,7 +54,7 @@ def _judge(run: Run, m: int, *evidence: Array) -> tuple[Any, ...]:
     rounding = EPS * (m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
 
     # The amplification has to be small enough for the Gram matrix to be trusted, and for the rank to be clear.
-    limit = min(np.sqrt(LARGEST_DEFECT / defect(rounding, 1.0)), 1 / least_proved(matrix))
+    limit = min(np.sqrt(LARGEST_DEFECT / defect(rounding, 1.0)), 1 / safe_singular_value(matrix))
     if precise.suits(rhs):  # the planner does better on such a system if it is ill-conditioned
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
     sound = (amplification < min(limit, 1 / LIGHT)) & (fits.rank == n)

@@ -23,7 +23,7 @@ from .block import Block, Fit
 from .closing import weighted_norms
 
 #: A column is centred if its mean is this many times its standard deviation. Any other costs no digit that matters.
-FAR = 256.0
+FAR_FROM_ZERO = 256.0
 #: Two solves share the caller's tol, and each gets this share of it.
 _SHARE_OF_TOL = 0.25
 #: The second solve reads A once to fit and once to check, and the new residual takes a third read.
@@ -51,7 +51,7 @@ class Intercept:
             total = backend.get(weighted.weights.sum(axis=1))[:, None]
         sizes = ratio(weighted.column_norms(), np.sqrt(total))  # the root mean squares
         means = ratio(backend.get(sums), total)
-        shifts = np.where(centred & (abs(means) > np.sqrt(1 - FAR**-2) * sizes), means, 0)
+        shifts = np.where(centred & (abs(means) > np.sqrt(1 - FAR_FROM_ZERO**-2) * sizes), means, 0)
         if shifts.any():
             shifts = _exact_for_constants(weighted, shifts)
 

@@ -93,7 +93,7 @@ def _solve_by_offers(run: Run, setup: Setup, only_iterate: bool = False) -> None
     """
     situation = Situation(run, setup, Costs(run.rhs), only_iterate)
     candidates = offers(situation, take_first_cheap=True)
-    sampled = _look(situation, _possible_saving(situation, candidates))
+    sampled = _sample_rows(situation, _possible_saving(situation, candidates))
     if run.done:
         return
     if sampled:
@@ -226,7 +226,7 @@ def _possible_saving(situation: Situation, candidates: list[Offer | Preparation]
     return candidates[0].seconds - situation.costs.bare_step if candidates else 0.0
 
 
-def _look(situation: Situation, saving: float) -> bool:
+def _sample_rows(situation: Situation, saving: float) -> bool:
     """Try plain RKA and then a survey, each only if it is cheap beside the seconds that it could save.
 
     Return whether they have shown anything that changes the prices of the offers.
@@ -263,7 +263,7 @@ def _is_rka_worth_trying(situation: Situation, saving: float) -> bool:
         tuning = _RKA_CALLS * (1 + _RKA_DENSIFYING * matrix.sparse) * costs.speeds.call
         odds = _RKA_ODDS / (1 + matrix.sparse)
         wanted |= costs.rka(rows, matrix.n, factored=False) + tuning <= odds * saving
-    suits = matrix.has_rows and matrix.profile is None and matrix.batch is None and matrix.m >= 4 * matrix.n
+    suits = matrix.has_rows and matrix.damp_shares is None and matrix.batch is None and matrix.m >= 4 * matrix.n
     return wanted and suits and run.affords(2 * rows / matrix.m)
 
 

@@ -114,7 +114,7 @@ def _is_long_stream(b: Any, m: int) -> bool:
 def _adopt_unless_lazy(name: str, value: Any, omit: bool) -> Any:
     """Return an argument as an array, or as it is if it is a matrix that can be read a few columns at a time."""
     lazy = containers.is_lazy(value) and len(value.shape) == 2
-    return value if lazy else arrays.adopt(name, containers.uncovered(value, omit))
+    return value if lazy else arrays.adopt(name, containers.masked_as_nan(value, omit))
 
 
 def _read_weights(system: System, matrix: Matrix, layout: Layout, given: Any, omit: bool) -> PerRow | None:

@@ -205,7 +205,7 @@ class Run:
         x, damp, space = self.x, self.matrix.entry_damp, self.space
 
         def figures() -> Iterator[Array]:
-            yield from (sweep.fourths, sweep.squares)
+            yield from (sweep.fourth_powers, sweep.squares)
             if damp.any():
                 yield norm(space.put(damp) * x)
             if skips_product:
@@ -217,10 +217,10 @@ class Run:
 
     def _evaluation_from(self, gradient: Array, figures: Later) -> Evaluation:
         """Fetch the sums that `_request_figures` asked for, and turn them into norms."""
-        fourths, squares, *more = figures()
+        fourth_powers, squares, *more = figures()
         residual = np.sqrt(squares)
         objective = np.hypot(residual, more[0]) if self.matrix.entry_damp.any() else residual
-        return Evaluation(gradient, objective, residual, np.sqrt(np.sqrt(fourths)))
+        return Evaluation(gradient, objective, residual, np.sqrt(np.sqrt(fourth_powers)))
 
     def _best_with_current(self, current: Host) -> _Best:
         """Return the current iterate where `current` is true, and elsewhere the best so far."""

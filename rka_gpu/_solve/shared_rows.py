@@ -23,7 +23,7 @@ from .block import Block, in_parts
 from .costs import PROBES
 from .design import Design, design_of
 from .error_bound import Conditioning
-from .rank.cut import least_proved
+from .rank.cut import safe_singular_value
 from .rank.graded import LIGHT
 
 #: The steps from the true residual that a Gram matrix of each precision needs.
@@ -146,7 +146,7 @@ def _error_bounds(design: Design, precision: type, block: Block, fits: _TileFits
     rounding_of_x = eps * terms if eps > EPS else 0
     error = ratio(hidden + worst_defect * last_step + rounding_of_x, b_norm)
 
-    full_rank = (condition_in_basis * LIGHT < 1) & (condition * least_proved(block.matrix) < 1)
+    full_rank = (condition_in_basis * LIGHT < 1) & (condition * safe_singular_value(block.matrix) < 1)
     accurate = (defect * last_step <= EPS * (terms + b_norm)) & (error <= (block.tol or np.inf))
     # Products that underflow in that precision must not add up to an eps of the trace.
     in_range = fits.trace > m * rank * np.finfo(precision).tiny / EPS

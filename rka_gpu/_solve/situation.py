@@ -174,7 +174,7 @@ class Situation:
         columns, since only then is x at right angles to the null space.
         """
         matrix, norms = self.run.matrix, self._undamped_norms
-        if matrix.profile is not None or not matrix.sparse:
+        if matrix.damp_shares is not None or not matrix.sparse:
             return 0.0
         shortest = norms.min(where=norms > 0, initial=np.inf)
         slight = matrix.damp[0] <= _SLIGHT_DAMPING * shortest < np.inf

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.containers import MissingError, uncovered
+from .._inputs.containers import MissingError, masked_as_nan
 from .._inputs.cube import Cube, Frame
 from .._inputs.group import Group, group_of
 from .._monitor import Callback, collective_call, warn_if_short
@@ -56,7 +56,7 @@ class Solver:
             if frame:
                 damp = frame.aligned("damp", damp, -1)
                 sample_weight = frame.aligned("sample_weight", sample_weight, -2)
-            A = uncovered(A, omit=True)  # each call says whether rows with a gap are left out
+            A = masked_as_nan(A, omit=True)  # each call says whether rows with a gap are left out
             self._system = System(
                 A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group,
                 reused=True,
@@ -202,7 +202,7 @@ def solve(
             damp = cube.like_x("damp", damp)
             x0 = cube.like_x("x0", x0)
             bounds = cube.bounds(bounds)
-        A = uncovered(A, omit=isinstance(nan_policy, str) and nan_policy == "omit")
+        A = masked_as_nan(A, omit=isinstance(nan_policy, str) and nan_policy == "omit")
         system = System(A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group)
         posed = problem.read(
             system, b, tol=tol, x0=x0, bounds=bounds, nan_policy=nan_policy, loss=loss, f_scale=f_scale,

@@ -94,7 +94,7 @@ def _max_entries(situation: Situation) -> float:
     return min(2 * (pairs - matrix.entries) + matrix.n, matrix.n * (2.0 * reach + 1))
 
 
-def study(situation: Situation, name: str, rest: Callable[[float, float], float]) -> Iterator[Preparation]:
+def preparations(situation: Situation, name: str, rest: Callable[[float, float], float]) -> Iterator[Preparation]:
     """Yield the next step towards the Gram matrix, for the named offer, at the price of the best case.
 
     Yield nothing if the Gram matrix cannot be formed. `rest` prices the work that follows it. Its arguments are the

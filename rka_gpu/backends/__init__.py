@@ -36,7 +36,7 @@ AUTO_VARIABLE = "RKA_GPU_BACKEND"
 _reported: set[str] = set()
 
 
-def outside() -> int:
+def caller_stacklevel() -> int:
     """Return the stack level of the first caller outside this package, for a warning's location."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("rka_gpu."):
@@ -78,7 +78,7 @@ def select(
                 warnings.warn(
                     f"using the CPU, because the GPU is unusable: {error}",
                     RuntimeWarning,
-                    stacklevel=outside(),
+                    stacklevel=caller_stacklevel(),
                 )
     return _on_host(name)
 

@@ -37,7 +37,7 @@ SUSPECT = 1e-10
 TINY = 1e-150
 
 
-class Programmes(NamedTuple):
+class BoxProblems(NamedTuple):
     """A batch of (B, k) real problems: minimise ‖residual − M (x − x₀)‖ subject to lower ≤ x ≤ upper."""
 
     M: Array  # (L, r, n)
@@ -55,7 +55,7 @@ class Programmes(NamedTuple):
 
 
 class Minimisers(NamedTuple):
-    """The solutions of `Programmes`. x is (B, k, n), and the other fields are (B, k)."""
+    """The solutions of `BoxProblems`. x is (B, k, n), and the other fields are (B, k)."""
 
     x: Array
     finished: Array  # 1 where x is the minimiser, and 0 where the steps or the time ran out, or the fit was spoilt
@@ -77,7 +77,7 @@ class _Remainder(NamedTuple):
 class _Tableau:
     """The state of the method on the programme `at` a (system, right-hand side). `free` is in the order of pivots."""
 
-    def __init__(self, given: Programmes, at: tuple[int, ...]) -> None:
+    def __init__(self, given: BoxProblems, at: tuple[int, ...]) -> None:
         self.given, self.at, self.cut = given, at, given.cut
         self.system = at[0] % len(given.M)
         self.scale = given.scale[self.system]
@@ -234,7 +234,7 @@ class _Tableau:
         return False
 
 
-def minimise(given: Programmes, late: Callable[[], bool]) -> Minimisers:
+def minimise(given: BoxProblems, late: Callable[[], bool]) -> Minimisers:
     """Solve each programme in turn. Once `late()` says that the time is up, return the x reached so far."""
     found = Minimisers(given.start.copy(), *np.zeros((3, *given.floor.shape)))
     for at in map(tuple, np.argwhere(given.floor < np.inf)):

@@ -90,7 +90,7 @@ class Sweep(NamedTuple):
 
     gradient: Array  # (B, k, n)
     squares: Array  # (B, k)
-    fourths: Array  # (B, k)
+    fourth_powers: Array  # (B, k)
 
 
 class Gram(NamedTuple):

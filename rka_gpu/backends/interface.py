@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from . import active_set, conjugate, linalg, packed, pairs, philox, small, variation
-from .active_set import Minimisers, Programmes
+from .active_set import BoxProblems, Minimisers
 from .base import (
     NARROW,
     PAIRED_SHARE,
@@ -204,7 +204,7 @@ class Backend(ABC):
         """Return `work(item)` for each of the independent items, which threads may share out."""
         return list(map(work, items))
 
-    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+    def minimise(self, programmes: BoxProblems, late: Callable[[], bool]) -> Minimisers:
         """Solve least squares within a box by the active-set method. Once `late()` is true, return x as it is."""
         return active_set.minimise(programmes, late)
 

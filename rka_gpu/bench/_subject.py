@@ -14,7 +14,7 @@ from .. import _verify as verify
 from .._inputs.group import Group
 from .._inputs.loading import load_matrix
 from .._kaczmarz import iteration
-from .._kaczmarz.momentum import squared_contraction, tuned
+from .._kaczmarz.momentum import alpha_and_beta, squared_contraction
 from .._kaczmarz.sampling import longest_chunk
 from .._kaczmarz.scheme import Scheme
 from .._kaczmarz.spectrum import Spectrum, stable_alpha
@@ -180,7 +180,7 @@ class Trial:
         exact = Spectrum.of(s_min, s_max, s_max, np.ones(1), np.ones(1), self.matrix.n, np.inf)
         beta: Host | float
         if self.momentum is True:
-            alpha, beta = tuned(self.q, exact, exact.low)
+            alpha, beta = alpha_and_beta(self.q, exact, exact.low)
         else:
             beta = float(self.momentum)
             alpha = stable_alpha(self.q, exact, beta)

@@ -15,9 +15,9 @@ from .._inputs import arrays
 from .._monitor import warn_if_short
 from .._result import ConvergenceWarning, Result, Status
 from .._solve import driver, normal, problem
-from .._solve.intercept import FAR
+from .._solve.intercept import FAR_FROM_ZERO
 from .._solve.system import System
-from ..backends import bordered, outside
+from ..backends import bordered, caller_stacklevel
 from ..backends.base import Array, Host, spans
 from ..backends.interface import Operator, block_bytes
 from ._rows import Rows
@@ -60,7 +60,7 @@ def solve_and_warn(system: System, y: Array, alpha: Host | float, **options: Any
     damp = np.sqrt(alpha)[None] if np.ndim(alpha) else np.sqrt(alpha)
     with np.errstate(all="ignore"):
         result, advice = driver.solve(problem.read(system, y, damp=damp, **options), started)
-    warn_if_short(result, (Status.CONVERGED,), advice, _MESSAGES, outside() + 1, NotConvergedWarning)
+    warn_if_short(result, (Status.CONVERGED,), advice, _MESSAGES, caller_stacklevel() + 1, NotConvergedWarning)
     return result
 
 
@@ -107,7 +107,7 @@ class Data:
             y = self.y if self.weights is None else self.y[self.weights[0] >= self.total_weight / (2 * self.m)]
             stride = math.ceil(len(y) / _SAMPLED_ROWS)
             sample = self.space.get(y[::stride])
-        is_far = abs(sample[0]) > FAR * np.ptp(sample, axis=0)
+        is_far = abs(sample[0]) > FAR_FROM_ZERO * np.ptp(sample, axis=0)
         return np.where(is_far, sample[0], 0)
 
     def solve(self, alpha: Host | float, positive: bool = False, weights: Array | None = None, **limits: Any) -> Fit:

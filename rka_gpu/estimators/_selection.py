@@ -15,7 +15,7 @@ from sklearn.model_selection import check_cv
 
 from .._inputs import arrays
 from .._inputs.budget import has_room_for_factor
-from ..backends import outside
+from ..backends import caller_stacklevel
 from ..backends.base import Host, spans
 from ._data import Data
 from ._path import Path, Refitted, Tall
@@ -75,7 +75,9 @@ class Selection:
         except TypeError as error:
             if "sample_weight" not in metadata or "sample_weight" not in str(error):
                 raise
-        warnings.warn("scoring does not take sample_weight, so only the fits are weighted", stacklevel=outside())
+        warnings.warn(
+            "scoring does not take sample_weight, so only the fits are weighted", stacklevel=caller_stacklevel()
+        )
         return self._by_scorer(predicted, y, {name: metadata[name] for name in metadata.keys() - {"sample_weight"}})
 
     def _scores(self, errors: Host, rows: Host | slice) -> Host:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .. import backends
 from .._inputs import arrays
-from .._solve.intercept import FAR
+from .._solve.intercept import FAR_FROM_ZERO
 from .._solve.rank.cut import default_rcond, qr_rounding
 from .._solve.system import System
 from ..backends.base import Array, Host, is_sparse, on_gpu, spans
@@ -147,7 +147,7 @@ class Summary(NamedTuple):
         # The entries were rounded before they were centred, so their relative error grows with a column's offset: its
         # mean over its spread. As in a single `fit`, a column that is far from zero is taken as exact.
         offsets = ratio(abs(self.triangle[0, 0] * means[:n]), np.hypot.reduce(A, axis=0))
-        rounding = self.entry_eps * np.hypot(1, offsets[offsets < FAR].max(initial=0))
+        rounding = self.entry_eps * np.hypot(1, offsets[offsets < FAR_FROM_ZERO].max(initial=0))
         rcond = None if positive else max(default_rcond(self.samples, n), _ABOVE_ROUNDING * qr_rounding(n), rounding)
         with np.errstate(all="ignore"):
             x = None if positive or np.ndim(alpha) else _by_substitution(A, b, float(alpha), rounding)

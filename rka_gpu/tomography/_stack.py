@@ -57,7 +57,7 @@ def _read(backend: Backend, name: str, array: Any, axis: int | None, span: slice
     With no `axis` of slices, the array is read whole, as one.
     """
     part = array[:] if axis is None else array[(slice(None),) * axis + (span,)]
-    part = arrays.usable_on(backend, name, arrays.adopt(name, containers.uncovered(part, omit=True)))
+    part = arrays.usable_on(backend, name, arrays.adopt(name, containers.masked_as_nan(part, omit=True)))
     part = part[None] if axis is None else np.moveaxis(part, axis, 0)
     return arrays.widened(backend, part, float).reshape(len(part), -1)
 
@@ -86,7 +86,7 @@ class Stack:
         one_slice = self._A.sinogram_shape
         if shape == whole:
             return weights, self._axis
-        weights = arrays.adopt("sample_weight", containers.uncovered(weights, omit=True))
+        weights = arrays.adopt("sample_weight", containers.masked_as_nan(weights, omit=True))
         if shape == self._A.shape[:1]:
             return weights, None
         for target, axis in ((one_slice, None), (whole, self._axis)):

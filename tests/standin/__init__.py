@@ -1,4 +1,4 @@
-"""A stand-in CUDA driver, on which the real CuPy runs without a GPU. docs/cuda.md says what that proves.
+"""A stand-in CUDA driver, on which the real CuPy runs without a GPU.
 
 `install` puts it in place of NVIDIA's libraries, before CuPy is imported. It then shows no device, except within
 `posing`. Kernels are compiled by NVRTC as for users, and their PTX runs on the CPU.

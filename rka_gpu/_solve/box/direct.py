@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.active_set import SPOILT, Programmes
+from ...backends.active_set import SPOILT, BoxProblems
 from ...backends.base import Array, Host
 from ...backends.linalg import EPS, norm, ratio, times
 from ..error_bound import HIDDEN_IN_NORM
@@ -117,7 +117,7 @@ class Direct:
             # A careful run goes on below the floor, for the sake of the light rows. Infinity skips a solution.
             floor = space.put(np.where(active, floor * plain, np.inf))
             free = box.inside(x) & (x != 0)
-            programmes = Programmes(M, scale, entry_terms, cut, x, *box, free, residual, floor)
+            programmes = BoxProblems(M, scale, entry_terms, cut, x, *box, free, residual, floor)
             found = run.matrix.group.from_first(space.minimise(programmes, run.monitor.late))
             x, before = found.x, residual
             residual = self._residual(x)

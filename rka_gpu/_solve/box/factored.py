@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.active_set import Programmes
+from ...backends.active_set import BoxProblems
 from ...backends.base import Array, Host
 from ...backends.linalg import adjoint, adjoint_times, norm, ratio, times
 from ..error_bound import ErrorBound
@@ -92,7 +92,7 @@ class Factored:
             self._first = False
         floor = run.space.put(np.where(active, 0, np.inf))  # infinity skips a solution
         scale = ratio(1.0, self.bound.norms)
-        programmes = Programmes(self.R, scale, None, 0.0, d, *limits, limits.inside(d), residual, floor)
+        programmes = BoxProblems(self.R, scale, None, 0.0, d, *limits, limits.inside(d), residual, floor)
         return run.matrix.group.from_first(run.space.minimise(programmes, run.monitor.late).x)
 
     def reduced_gradient(self, x: Array, gradient: Array, active: Host) -> tuple[Array, None]:

@@ -49,7 +49,7 @@ class FilteredBound(ErrorBound):
 
 def penalised_part(matrix: Matrix, factor: Array) -> Array:
     """Return Q P for the (L, r, n) factor Q."""
-    return factor if matrix.profile is None else factor * matrix.space.put(matrix.profile[:, None, :])
+    return factor if matrix.damp_shares is None else factor * matrix.space.put(matrix.damp_shares[:, None, :])
 
 
 def filtered(matrix: Matrix, bound: ErrorBound) -> FilteredBound:
@@ -67,7 +67,7 @@ def filtered(matrix: Matrix, bound: ErrorBound) -> FilteredBound:
     least = matrix.damp[:, None]
     excess = np.sqrt(matrix.target_damp - least) * np.sqrt(matrix.target_damp + least)  # √(d² − d₀²)
     filters = space.put(1 / (1 + excess[:, :, None] ** 2 * np.maximum(values[:, None, :], 0)))
-    shares = 1.0 if matrix.profile is None else matrix.profile[:, None, :]
+    shares = 1.0 if matrix.damp_shares is None else matrix.damp_shares[:, None, :]
     norms = np.hypot(bound.norms[:, None, :], space.put(excess[:, :, None] * shares))
 
     # With the filters f and the column norms D₀ for d₀, ‖Q D‖_F² = Σ f_i ‖Q_i D₀‖² + Σ (1 − f_i).

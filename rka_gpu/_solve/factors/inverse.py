@@ -18,7 +18,7 @@ from ...backends.interface import put_scale
 from ...backends.linalg import EPS, adjoint, norm, ratio, surely_none
 from ..error_bound import Conditioning, ErrorBound, Figure
 from ..factorization import WORST_OVER_LIKELY
-from ..rank.cut import least_proved
+from ..rank.cut import safe_singular_value
 
 #: A Gram matrix is trusted while rounding can have moved no eigenvalue by more than this share of itself. The
 #: slack is then at most √2. That holds up to a scaled condition number of about 10⁶, or 10² in single precision.
@@ -126,7 +126,7 @@ def shows_rank(amplification: Array, damp: Array, shortest: Array) -> Array:
 def has_full_rank(matrix: Matrix, amplification: Host, error: float) -> bool:
     """Return whether the inverse of a Gram matrix with the given likely error proves full rank, in every system."""
     worst = float(amplification.max())
-    return bool(defect(error, worst) <= LARGEST_DEFECT and worst * least_proved(matrix) < 1)
+    return bool(defect(error, worst) <= LARGEST_DEFECT and worst * safe_singular_value(matrix) < 1)
 
 
 def evenness(matrix: Matrix, D: Array) -> Evenness:

@@ -17,7 +17,7 @@ from ...backends.base import SAFE, Array, Host
 from ...backends.linalg import adjoint, adjoint_times, norm, ratio, times
 from ..error_bound import Conditioning, ErrorBound
 from ..factorization import WORST_OVER_LIKELY
-from ..rank.cut import hides_rank, least_proved
+from ..rank.cut import hides_rank, safe_singular_value
 from ..situation import Setup
 from .inverse import appraise, frobenius, gram_error, unit_diagonal
 
@@ -79,8 +79,8 @@ def _tall(matrix: Matrix) -> Matrix:
     """Return Aᴴ as the matrix that `RowFactor.tall` describes."""
     tall = derived.adjoint_of(matrix)
     tall.damp = matrix.damp
-    if matrix.profile is not None:
-        tall.weights = tall.backend.put(ratio(1.0, matrix.profile) ** 2)
+    if matrix.damp_shares is not None:
+        tall.weights = tall.backend.put(ratio(1.0, matrix.damp_shares) ** 2)
     return tall
 
 
@@ -102,7 +102,7 @@ def _build(matrix: Matrix) -> RowFactor | None:
 
     The systems of a batch need the same free columns, and fewer of them than rows.
     """
-    is_free = np.zeros((1, 1), bool) if matrix.profile is None else matrix.profile == 0
+    is_free = np.zeros((1, 1), bool) if matrix.damp_shares is None else matrix.damp_shares == 0
     if (is_free != is_free[0]).any() or is_free[0].sum() >= matrix.m:
         return None
 
@@ -123,7 +123,7 @@ def _build(matrix: Matrix) -> RowFactor | None:
     found = appraise(tall, half, D)
     factor = half * ratio(1.0, D)[:, None, :]
     amplification = found.amplification[:, 0]
-    sound = (error * amplification**2 <= _MOST_CONTRACTION) & (amplification * least_proved(tall) < 1)
+    sound = (error * amplification**2 <= _MOST_CONTRACTION) & (amplification * safe_singular_value(tall) < 1)
     sound &= ~hides_rank(tall, found.rank, amplification) & rows_in_range(matrix, tall, found.norms)
 
     free = None

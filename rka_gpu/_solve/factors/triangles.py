@@ -22,9 +22,9 @@ from ..rank.cut import (
     damping_outweighs_noise,
     decide,
     hides_rank,
-    least_proved,
     metric_of,
     pad_to_square,
+    safe_singular_value,
 )
 from .inverse import Factor, appraise, evenness, restricted
 
@@ -99,7 +99,7 @@ def inverse(matrix: Matrix, R: Array) -> Array:
 
 def _above_the_cut(matrix: Matrix, amplification: Host | float, rounding: float) -> Host:
     """Return, for each system, whether ‖Q D‖_F shows that no singular value is small enough to be dropped."""
-    return np.ravel(amplification) * least_proved(matrix, rounding) < 1
+    return np.ravel(amplification) * safe_singular_value(matrix, rounding) < 1
 
 
 def proves_full_rank(matrix: Matrix, factor: Factor, rounding: float) -> Host:

@@ -91,7 +91,7 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     elif gram := sparse_gram.formed(situation):
         yield from _offers_by_order(situation, gram, kept)
     elif situation.iterates:
-        yield from sparse_gram.study(situation, "cholesky", partial(_best_case_seconds, situation))
+        yield from sparse_gram.preparations(situation, "cholesky", partial(_best_case_seconds, situation))
 
 
 def _offers_by_order(situation: Situation, gram: SparseGram, kept: _Kept) -> Iterator[Offer | Preparation]:

@@ -101,7 +101,7 @@ def _build(situation: Situation, single: bool) -> Factorization | None:
     if found is None or hides_rank(matrix, found.rank, found.amplification).any():
         one_system = len(attempt.scaled.G) == 1
         undamped = unit_diagonal(matrix, *attempt.formed, damped=False) if matrix.damp.any() else attempt.scaled
-        if one_system and not single and matrix.profile is None:
+        if one_system and not single and matrix.damp_shares is None:
             deflated = _deflate(situation, undamped, error)
         if not deflated and (single or not one_system or matrix.rcond is not None):
             return None

@@ -98,7 +98,7 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
 
     # For a dense A the rest are a last resort, when there are too few passes or there is no room for a factor.
     consistent = situation.noise < _CONSISTENT
-    least_norm = matrix.rcond is None and matrix.profile is None  # whether x* is the best fit of least norm
+    least_norm = matrix.rcond is None and matrix.damp_shares is None  # whether x* is the best fit of least norm
     residual_may_prove = least_norm and (matrix.m < matrix.n or (run.in_row_space and consistent))
     least_steps = _least_steps(situation) if situation.iterates and not consistent else 0
     cgls_steps = max(steps(situation.noise, situation.target(), _USUAL_CONTRACTION), least_steps)
@@ -192,7 +192,7 @@ def _without_probes(situation: Situation) -> Factorization:
     if (least_sigma > _SOME_DAMPING).all():
         return _column_scaling(situation, 1 / least_sigma)
     plain = _column_scaling(situation, None, flat=np.ones(situation.run.matrix.n, bool))
-    return replace(plain, least_norm=situation.run.matrix.profile is None)
+    return replace(plain, least_norm=situation.run.matrix.damp_shares is None)
 
 
 def _from_evidence(situation: Situation, evidence: Evidence) -> Factorization | None:

@@ -26,7 +26,7 @@ from ..error_bound import Conditioning, ErrorBound
 from ..factorization import WORST_OVER_LIKELY, Factorization, exact_error
 from ..factors.inverse import LARGEST_DEFECT, shows_rank
 from ..rank import echelon
-from ..rank.cut import NullSpace, hides_rank, least_proved
+from ..rank.cut import NullSpace, hides_rank, safe_singular_value
 from ..rank.null_space import SparseNullSpace
 from ..rank.probe import NULL
 from ..situation import Offer, Preparation, Situation
@@ -92,7 +92,7 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     gram = sparse_gram.formed(situation)
     if gram is None:
         odds = 1 if sparse_gram.is_unbanded(situation) else np.inf  # a band has no large block
-        yield from sparse_gram.study(
+        yield from sparse_gram.preparations(
             situation, "schur", lambda entries, _: odds * situation.shared(host_costs.one_round(entries, 0)) + loop
         )
     elif kept.rounds is None:
@@ -198,7 +198,7 @@ def _certified(situation: Situation, factor: elimination.BlockFactor, rounding: 
     error = 2 * rounding + EPS * (8 + matrix.n / 32)  # of the sums and the factor, at worst
     defect = error * _TRACE_MARGIN * trace
     inverse_sigma = np.sqrt(1 + _TRACE_MARGIN * abs(trace))  # a bound on 1 / σ for the least singular value
-    if not (0 <= defect <= LARGEST_DEFECT and inverse_sigma * least_proved(matrix) < 1):
+    if not (0 <= defect <= LARGEST_DEFECT and inverse_sigma * safe_singular_value(matrix) < 1):
         return None
 
     amplification = np.sqrt(2 * trace)

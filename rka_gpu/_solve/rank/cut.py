@@ -77,7 +77,7 @@ def metric_of(matrix: Matrix, norms: Host) -> Host | None:
 
     The penalty comes first. The norm of the free entries, which have no damping, only settles what that leaves open.
     """
-    shares = matrix.profile
+    shares = matrix.damp_shares
     if shares is None:
         return None
     weakest = np.where((shares > 0) & (norms > 0), ratio(shares, norms), np.inf).min(axis=1, keepdims=True)
@@ -94,7 +94,7 @@ def resolution(matrix: Matrix) -> float:
     return _ENTRY_ROUNDING * matrix.entry_eps * (matrix.rcond is None)
 
 
-def least_proved(matrix: Matrix, rounding: float = 0.0) -> float:
+def safe_singular_value(matrix: Matrix, rounding: float = 0.0) -> float:
     """Return a level above which a singular value of the scaled A surely clears the cut, since σ_max ≤ √n.
 
     `rounding` is the relative error of the factor, where that exceeds `qr_rounding`.

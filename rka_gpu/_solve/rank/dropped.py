@@ -118,7 +118,7 @@ def _gain_by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
     kept = (rows * roots) @ adjoint(bound.factor)
     row_norms = norm(ratio(rows * roots, bound.norms[:, None, :]))
     residuals = (run.rhs.b - rows @ run.x.swapaxes(1, 2)) * roots
-    if matrix.profile is None:
+    if matrix.damp_shares is None:
         new = _orthogonal_part(space, kept, images)
     else:  # no one figure says how much the damping hides, so it joins the rows
 
@@ -144,12 +144,12 @@ def _gain_by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
 
     # A direction that only light rows see is too small to be resolved, unless all rows get equal weight.
     longest, shortest = extremes()
-    if matrix.profile is None and (shortest < _UNEVEN * longest).any():
+    if matrix.damp_shares is None and (shortest < _UNEVEN * longest).any():
         even = ratio(matrix.m**-0.5, row_norms)[:, :, None]
         even_sigma = _resolved_svd(space, _orthogonal_part(space, kept * even, images * even))[0]
         even_count = space.get((even_sigma > 0).sum(axis=1))
         most = np.where(even_count[:, None] > count, residual_norm, most)
-    left_by_damping = np.fmin(largest_sigma / matrix.least_damping(norms), 1) if matrix.profile is None else 1.0
+    left_by_damping = np.fmin(largest_sigma / matrix.least_damping(norms), 1) if matrix.damp_shares is None else 1.0
     return _Gain(gain * left_by_damping, most * left_by_damping, count)
 
 

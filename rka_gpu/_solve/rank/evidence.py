@@ -68,7 +68,7 @@ class Probes:
         damp = x_damp * (run.matrix.rcond is None)
         felt = damp and damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0])
         #: The damping of the probes' steps.
-        self.damp = damp if felt or run.matrix.profile is not None else 0.0
+        self.damp = damp if felt or run.matrix.damp_shares is not None else 0.0
         self._search: Search | None = None
         #: The count of passes at which later probes give up.
         self._last_pass = np.inf
@@ -130,7 +130,7 @@ class Probes:
                 orthogonal = not (self.precondition and matrix.damp.any())
                 source = Source(matrix, scale, self._more, orthogonal)
                 self._search = Search(source, *self._vectors(found))
-            if matrix.profile is not None and matrix.profile[0, self._search.involved].any():
+            if matrix.damp_shares is not None and matrix.damp_shares[0, self._search.involved].any():
                 self.misleading = True
                 return None
             spanned = self._search.pursue(most_vectors(self._search.involved))

@@ -135,7 +135,7 @@ def _felt_by_light_rows(situation: Situation, direction: Array, norms: Array, le
     parts = abs(direction[:, 0]) * norms
     largest = parts.max(axis=1, keepdims=True)
     # Both are squares: Σ_j |A_ij v_j|² and |A_i v|².
-    terms = matrix.row_terms(ratio(abs(direction[:, 0]), largest) * (parts > least_part * largest))
+    terms = matrix.scaled_row_squares(ratio(abs(direction[:, 0]), largest) * (parts > least_part * largest))
     products = matrix.row_energies(ratio(direction, largest[:, :, None]))
     light = (terms > 0) & (terms < matrix.backend.put(_light_share(situation) ** 2 * matrix.largest(terms)[:, None]))
     feeling = 1.0 * (light & (products > felt**2 * terms))

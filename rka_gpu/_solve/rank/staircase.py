@@ -208,7 +208,7 @@ def _from_bands(rhs: RightSides, matrix: Matrix, bands: dict[int, Host], scale: 
 
 def damping_joins_bands(matrix: Matrix) -> bool:
     """Return whether the damping is sorted into the bands. Dampings that differ by column are heavy and light rows."""
-    return matrix.profile is not None and not truncates(matrix)
+    return matrix.damp_shares is not None and not truncates(matrix)
 
 
 def _with_damping_as_rows(rhs: RightSides, bands: dict[int, Host], scale: Host, late: Late) -> Solution | None:
@@ -218,7 +218,7 @@ def _with_damping_as_rows(rhs: RightSides, bands: dict[int, Host], scale: Host, 
     rows = np.diag(matrix.column_damp[0] * scale).astype(matrix.op.work)
     _sort_into(bands, rows, np.zeros((matrix.n, rhs.shape[1])), late)
     undamped = matrix.with_damping(np.zeros((1, 1)))
-    undamped.profile = None
+    undamped.damp_shares = None
     return _from_bands(rhs, undamped, dict(sorted(bands.items(), reverse=True)), scale, late)
 
 

@@ -249,14 +249,16 @@ class InteriorPoint(Method):
         length = self._step_length(predictor, 1.0)
 
         # The second-order terms of the products give the gap after the predictor, and Mehrotra's centring from that.
-        row_terms = predictor.rows.slack * predictor.rows.multiplier
+        scaled_row_squares = predictor.rows.slack * predictor.rows.multiplier
         bound_terms = predictor.bounds.slack * predictor.bounds.multiplier
-        row_sum, row_count = lanes.rows.group.sum(row_terms.sum(axis=(0, 1)), np.array([row_terms.shape[1]]))
+        row_sum, row_count = lanes.rows.group.sum(
+            scaled_row_squares.sum(axis=(0, 1)), np.array([scaled_row_squares.shape[1]])
+        )
         gap_left = (1 - length) * gap + length**2 * (row_sum + bound_terms.sum(axis=(0, 1)))
         mean_product = gap / (2 * float(row_count[0]) + near.sum(axis=(0, 1)))
         aim = mean_product * np.clip(gap_left / gap, 0, 1) ** 3
 
-        step = newton.step(aim - row_terms, aim - bound_terms, refined=lanes.rows.may_be_singular)
+        step = newton.step(aim - scaled_row_squares, aim - bound_terms, refined=lanes.rows.may_be_singular)
         length = self._step_length(step, _TO_BOUNDARY if self.steps < _EARLY_STEPS else _TO_BOUNDARY_LATER)
         x = at.x + length * step.x
         u = at.u + length * step.u

@@ -145,7 +145,7 @@ def _by_rows(hessian: Hessian) -> Apply:
         scaled = gradients * unit
         inside = times(basis, scaled)
         outside = scaled - adjoint_times(basis, inside)
-        # Rounding leaves a little of `outside` in the space of the rows, and that is taken out again.
+        # Rounding leaves a little of `caller_stacklevel` in the space of the rows, and that is taken out again.
         return (outside + adjoint_times(basis, within(inside) - times(basis, outside))) * unit
 
     return apply

@@ -20,10 +20,11 @@ from ..._solution import ALL, Solution
 from ...backends.base import Host, spans
 from ...backends.linalg import ratio
 from .. import closing, constrained, core, shared_rows, targets
-from ..block import Block, in_parts, with_weights
+from ..block import Block, in_parts
 from ..design import Design, design_of
 from ..equalities import Equalities
 from ..loss import Loss, row_losses
+from ..weights import with_weights
 from . import inverses, proof, screening
 from .attempt import Outcome, Tile, attempt
 from .huber import Newton

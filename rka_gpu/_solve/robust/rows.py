@@ -152,7 +152,7 @@ class MatrixRows(Rows):
         return gradient[:, 0].T * self._scale
 
     def row_sizes(self, x: Array) -> Array:
-        squares = self._matrix.row_terms(self._matrix.backend.put((abs(x) * self._scale).T))
+        squares = self._matrix.scaled_row_squares(self._matrix.backend.put((abs(x) * self._scale).T))
         return np.sqrt(self.space.put(squares[:, : self.shape[0]].T))
 
     def column_sizes(self, u: Array) -> Array:

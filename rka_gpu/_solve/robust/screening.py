@@ -19,7 +19,8 @@ from ..._result import Status
 from ..._solution import ALL, Solution
 from ...backends.base import Array
 from ...backends.linalg import ratio
-from ..block import Block, Fit, Kept
+from ..block import Block, Fit
+from ..kept import Kept
 
 #: Below this many rows, the second fit costs more in calls than it saves in work.
 _FEWEST_ROWS = 20_000

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from .. import blas_threads
-from ..active_set import Minimisers, Programmes
+from ..active_set import BoxProblems, Minimisers
 from ..base import Access, Host, Reduction, Speeds, in_column_order, is_sparse, join_parts, stored_dtype
 from ..interface import Backend, Operator
 from ..philox import column_bits
@@ -89,7 +89,7 @@ class CpuBackend(Backend):
         with blas_threads.threads_for(np.inf, threaded=False):
             return team.each(work, items)
 
-    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+    def minimise(self, programmes: BoxProblems, late: Callable[[], bool]) -> Minimisers:
         return active_set.minimise(programmes, late)
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:

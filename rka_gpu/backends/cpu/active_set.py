@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..active_set import DOUBT, FITTED, SPOILT, STEPS_A_VARIABLE, SUSPECT, TINY, Minimisers, Programmes
+from ..active_set import DOUBT, FITTED, SPOILT, STEPS_A_VARIABLE, SUSPECT, TINY, BoxProblems, Minimisers
 from ..linalg import EPS
 from . import team
 from .buffers import given, padded, private, threads_for
@@ -271,7 +271,7 @@ def _load(S: Tableau, V: _Variables, P: Any, g: int, system: int) -> bool:
 
 
 @inlined
-def _advance(S: Tableau, V: _Variables, P: Programmes, g: int, system: int, steps: int) -> int:
+def _advance(S: Tableau, V: _Variables, P: BoxProblems, g: int, system: int, steps: int) -> int:
     """Take up to `steps` steps on programme g, and return how many are left. If any are, the programme is over."""
     state = V.state
     while steps > 0 and state[_STEPS] < STEPS_A_VARIABLE * (S.n + 1):
@@ -306,7 +306,7 @@ class _Slots(NamedTuple):
 
 
 @kernel
-def _run(worker: int, counters: Any, P: Programmes, x: Any, figures: Any, slots: _Slots, steps: int) -> None:
+def _run(worker: int, counters: Any, P: BoxProblems, x: Any, figures: Any, slots: _Slots, steps: int) -> None:
     """Take up to `steps` steps in each slot. A ticket is one slot.
 
     The programmes' (B, k) are one axis here, `P.free` is kept up to date, and `P.terms` has no rows if it is absent.
@@ -345,7 +345,7 @@ def _run(worker: int, counters: Any, P: Programmes, x: Any, figures: Any, slots:
                 state[_STEPS] = 0
 
 
-def minimise(P: Programmes, late: Callable[[], bool]) -> Minimisers:
+def minimise(P: BoxProblems, late: Callable[[], bool]) -> Minimisers:
     """Solve all programmes. If `late()` turns true between calls of the kernel, return the x reached so far."""
     _, r, n = P.M.shape
     count = P.floor.size
@@ -367,7 +367,7 @@ def minimise(P: Programmes, late: Callable[[], bool]) -> Minimisers:
     scale = given(P.scale, float, 2)
     terms = given(P.terms, float, 3)
     floor = P.floor.flatten()
-    flat = Programmes(M, scale, terms, P.cut, start, lower, upper, P.free.reshape(count, n).copy(), residual, floor)
+    flat = BoxProblems(M, scale, terms, P.cut, start, lower, upper, P.free.reshape(count, n).copy(), residual, floor)
     x = np.array(P.start, order="C")
     figures = np.zeros((*P.floor.shape, 3))
     steps_per_call = _CALL_ENTRIES // step_entries + 1

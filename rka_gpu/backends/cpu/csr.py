@@ -92,7 +92,7 @@ def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, tota
     """
     starts = A.starts
     squares = 0.0
-    fourths = 0.0
+    fourth_powers = 0.0
     high = U(starts[U(first)])
     for i in range(first, last):
         low, high = high, U(starts[U(i + 1)])
@@ -101,10 +101,10 @@ def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, tota
         residual = residual + b[U(i), U(c)] if len(b) else residual
         square = real_product(residual, residual)
         squares = squares + square
-        fourths = fourths + square * square
+        fourth_powers = fourth_powers + square * square
         add_row(A, low, high, residual, total)
     sums[0, c] += squares
-    sums[1, c] += fourths
+    sums[1, c] += fourth_powers
 
 
 def project_sparse(
@@ -124,7 +124,7 @@ def project_sparse(
             vector = x[c]
             total = gradient[c]
             squares = 0.0
-            fourths = 0.0
+            fourth_powers = 0.0
             for position in range(first, min(first + _SPARSE_BLOCK, stop)):
                 i = position
                 if listed:
@@ -145,10 +145,10 @@ def project_sparse(
                 product = -subtract_row(A, low, high, vector, x.dtype.type(0))
                 weighted, square = weigh(product, i, position, c, task)
                 squares += square
-                fourths += square * square
+                fourth_powers += square * square
                 add_row(A, low, low if wants_energies(task) else high, weighted, total)
             sums[0, c] += squares
-            sums[1, c] += fourths
+            sums[1, c] += fourth_powers
 
 
 @inlined
@@ -163,7 +163,7 @@ def _quad_rows(
     b = task.b
     weights = task.weights
     k = task.b.shape[1]
-    squares, fourths = load(A, sums[0], g), load(A, sums[1], g)
+    squares, fourth_powers = load(A, sums[0], g), load(A, sums[1], g)
     high = U(starts[U(first)])
     for i in range(first, last):
         low, high = high, U(starts[U(i + 1)])
@@ -173,10 +173,10 @@ def _quad_rows(
         weighted = residual if bare or not len(weights) else weights[U(i)] * residual
         square = weighted * residual
         squares = squares + square
-        fourths = fourths + square * square
+        fourth_powers = fourth_powers + square * square
         add_row(A, low, high, weighted, total)
     store(sums[0], g, squares)
-    store(sums[1], g, fourths)
+    store(sums[1], g, fourth_powers)
 
 
 def project_quads(

@@ -141,7 +141,7 @@ def nonzeros(typer: Any, packed: Any, at: Any) -> Any:
 @intrinsic
 def weigh(
     typer: Any, b: Any, places: Any, weights: Any, count: Any, column: Any, width: Any, pairs: Any, strip: Any,
-    squares: Any, fourths: Any,
+    squares: Any, fourth_powers: Any,
 ) -> Any:  # fmt: skip
     """Turn a (count, STRIP) strip of Ax into weighted residuals, and add to Σ w|r|² and Σ (w|r|²)² from `column` on.
 
@@ -173,7 +173,7 @@ def weigh(
         emit.along(width, visit)
 
     index = types.intp
-    return types.void(b, places, weights, index, index, index, types.boolean, strip, squares, fourths), generate
+    return types.void(b, places, weights, index, index, index, types.boolean, strip, squares, fourth_powers), generate
 
 
 def _tile_product(vectors: int) -> Any:

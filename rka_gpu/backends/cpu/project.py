@@ -57,16 +57,16 @@ def _project_dense(
             offsets[U(padded + r)] = locate(A, system, soon)
         dots(A, offsets, padded, x, scalars)
         for c in range(k):
-            squares = fourths = 0.0
+            squares = fourth_powers = 0.0
             for r in range(count):
                 i = row_at(task, first + r)
                 scalars[c, r], square = weigh(scalars[c, r], i, first + r if listed else i, c, task)
                 squares += square
-                fourths += square * square
+                fourth_powers += square * square
             for r in range(count, padded):
                 scalars[c, U(r)] = 0
             sums[0, c] += squares
-            sums[1, c] += fourths
+            sums[1, c] += fourth_powers
         if not wants_energies(task):
             axpys(A, offsets, padded, gradient, scalars)
 
@@ -74,14 +74,14 @@ def _project_dense(
 @reduction
 def _weigh_run(residuals: Any, weights: Any) -> tuple[float, float]:
     """Weigh consecutive real residuals r in place, and return Σ w r² and Σ (w r²)²."""
-    squares = fourths = 0.0
+    squares = fourth_powers = 0.0
     for r in range(len(residuals)):
         weighted = residuals[r] * weights[r] if len(weights) else residuals[r]
         square = weighted * residuals[r]
         residuals[r] = weighted
         squares += square
-        fourths += square * square
-    return squares, fourths
+        fourth_powers += square * square
+    return squares, fourth_powers
 
 
 def _project_columns(
@@ -110,9 +110,9 @@ def _project_columns(
                 residuals[c, r] = task.b[U(first + r), c] if len(task.b) else 0.0
         axpys(transposed, offsets, padded, residuals, scalars)
         for c in range(k):
-            squares, fourths = _weigh_run(residuals[c, :count], task.weights[first : first + count])
+            squares, fourth_powers = _weigh_run(residuals[c, :count], task.weights[first : first + count])
             sums[0, c] += squares
-            sums[1, c] += fourths
+            sums[1, c] += fourth_powers
         dots(transposed, offsets, padded, residuals, scalars)
         for c in range(k):
             for j in range(A.n):

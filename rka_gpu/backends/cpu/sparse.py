@@ -72,9 +72,9 @@ class SparseOperator(CpuOperator):
         for call in calls:
             team.run(project.sweep, parts, storage, task, call.start, call.stop, *arguments)
         gradient = totals.sum(axis=(0, 1, 2)) if compensated else reduce(iadd, sums.recent)[:, : groups.shape[1]]
-        squares, fourths = sums.moments.sum(axis=1).swapaxes(0, 1)[:, :, :k]
+        squares, fourth_powers = sums.moments.sum(axis=1).swapaxes(0, 1)[:, :, :k]
         gradient = np.ascontiguousarray(quads.deinterleaved(gradient, k) if in_quads else gradient)
-        return Sweep(gradient[None], squares, fourths)
+        return Sweep(gradient[None], squares, fourth_powers)
 
     def descend(
         self, state: Descent, weights: Host | None, diagonal: Host, damp: Host, cuts: Host, steps: int

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..active_set import Minimisers, Programmes
+from ..active_set import BoxProblems, Minimisers
 from ..base import Access, Host, Reduction, spans
 from ..interface import Operator
 from ..rays import Rays
@@ -78,7 +78,7 @@ class TieredBackend(CpuBackend):
             return HOST.substitute(factors.array, vectors)
         return super().substitute(factors, vectors)
 
-    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+    def minimise(self, programmes: BoxProblems, late: Callable[[], bool]) -> Minimisers:
         """Run the active-set method. The reference's time cannot be predicted, so it is stopped once compiling pays."""
 
         def reference() -> Minimisers:

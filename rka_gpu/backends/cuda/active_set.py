@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..active_set import Minimisers, Programmes
+from ..active_set import BoxProblems, Minimisers
 from .effort import TABLEAU_ENTRY
 from .gpu import Gpu
 from .layout import WARP
@@ -19,7 +19,7 @@ _MEMORY_SHARE = 0.5
 _SHARED_BYTES = 16
 
 
-def minimise(gpu: Gpu, given: Programmes, late: Callable[[], bool]) -> Minimisers:
+def minimise(gpu: Gpu, given: BoxProblems, late: Callable[[], bool]) -> Minimisers:
     """Launch the kernel until all programmes are done, or `late()` is true. Each launch resumes the last one."""
     xp, put = gpu.xp, gpu.put
     systems, r, n = given.M.shape

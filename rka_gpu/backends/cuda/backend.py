@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..active_set import Minimisers, Programmes
+from ..active_set import BoxProblems, Minimisers
 from ..base import Access, Array, in_column_order, is_sparse, on_gpu, stored_dtype
 from ..interface import Operator, block_bytes
 from ..rays import Rays
@@ -30,7 +30,7 @@ _COLUMN_PIECE_BYTES = 256 << 20
 class CudaBackend(Gpu):
     """The `cuda` back end: a `Gpu` with its operators, and with the kernels that are compiled only when needed."""
 
-    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+    def minimise(self, programmes: BoxProblems, late: Callable[[], bool]) -> Minimisers:
         return active_set.minimise(self, programmes, late)
 
     def factor_packed(self, matrices: Array, floor: float) -> Array:

@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ..active_set import Minimisers, Programmes
+from ..active_set import BoxProblems, Minimisers
 from ..base import MAPPED_PIECE_BYTES, Access, Array, Gram, Host, Iterates, Keep, Scan, Sieve, Speeds, Sweep, is_sparse
 from ..interface import Backend, Operator, Step
 from ..reference import HOST
@@ -57,7 +57,7 @@ class Offloading(Backend):
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
         return self.host.draw(key, systems, start, count, m, table, shuffled)
 
-    def minimise(self, programmes: Programmes, late: Callable[[], bool]) -> Minimisers:
+    def minimise(self, programmes: BoxProblems, late: Callable[[], bool]) -> Minimisers:
         return self.host.minimise(programmes, late)
 
     def stream(self, pieces: Iterator[Any]) -> Iterator[Any]:

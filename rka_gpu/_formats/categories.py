@@ -20,7 +20,7 @@ def missing_marks(levels: list[str]) -> list[int]:
 def _normalised(level: str) -> str:
     """Return the spelling that levels share if they look alike. "1.0" becomes "1", but "1.5" keeps its point."""
     number = parse(level, "point") if "." in level else None
-    if number is not None and number.real % 1 == 0:
+    if number is not None and number.real % 1 == 0 and "e" not in level.lower():
         return level.partition(".")[0]
     plain = unicodedata.normalize("NFKC", level).casefold()
     return plain if number is not None else " ".join(plain.replace(".", "").split())

@@ -8,12 +8,11 @@ and that of all rows. Directions that lack a majority are fitted again by least 
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 
 import numpy as np
 
-from .._inputs.matrix import Matrix
+from .._inputs.matrix import Matrix, Tally
 from .._inputs.right_sides import RightSides
 from ..backends.base import Array, Host
 from ..backends.conjugate import Descent
@@ -69,11 +68,11 @@ class Inliers:
         self._row_weights = ratio(1.0, self.matrix.whole(self.matrix.scaled_row_squares(self._scale)))
 
     def _weighted(self, weights: Host) -> Matrix:
-        """Return a view of A with rows of unit length, times √weights."""
-        matrix, view = self.matrix, copy.copy(self.matrix)
+        """Return a view of A with rows of unit length, times √weights. It counts its own passes, from zero."""
+        matrix = self.matrix
+        view = matrix.counting(Tally())
         local_rows = slice(matrix.first_row, matrix.first_row + matrix.op.m)
         view.weights = matrix.backend.put((weights * self._row_weights)[:, local_rows])
-        view.passes = 0
         return view
 
     @cached_property

@@ -58,4 +58,5 @@ def _solve_apart(run: Run, systems: Host, setup: Setup, planner: Planner) -> Non
         x, now.residual[systems], run.error[systems] = part.outcome()
     run.x[run.space.put(systems)] = x
     run.converged[systems], run.rank[systems] = part.converged, part.rank
-    run.out_of_passes, run.rank_in_doubt = part.out_of_passes, part.rank_in_doubt
+    run.out_of_passes = part.out_of_passes
+    run.rank_in_doubt = part.rank_in_doubt

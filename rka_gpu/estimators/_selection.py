@@ -129,6 +129,8 @@ class Selection:
 
     def _fold_scores(self, train: Host, test: Host) -> Host:
         """Return the scores on the `test` rows of the fits to the `train` rows, in the order of the penalties."""
+        if not len(test):
+            raise ValueError("cv gives a split with no rows to test on")
         scores = []
         for path in self._paths:
             errors = path.fold(train, test)

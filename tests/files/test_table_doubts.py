@@ -90,6 +90,7 @@ def test_levels_that_look_alike_are_named(run, pair):
 
 def test_numbers_that_differ_in_their_point_do_not_look_alike(run):
     assert "warning" not in fit(run, table("g,c,y", [1.5, 15, 0.15, 15, 1.5]), "--categorical", "g")[2]
+    assert "warning" not in fit(run, table("g,c,y", ["1.5e3", 1, "1.2e3", 1, "1.5e3"]), "--categorical", "g")[2]
 
 
 @pytest.mark.parametrize("option", ["--categorical", "--drop"])

@@ -402,3 +402,9 @@ def test_a_constant_column_gets_no_coefficient_whatever_the_weights(seed):
     rng = np.random.default_rng(seed)
     X = np.column_stack([np.full(25, 3.0), rng.standard_normal((25, 4))])
     assert abs(LinearRegression().fit(X, rng.standard_normal(25), rng.random(25)).coef_[0]) < 1e-14
+
+
+def test_an_empty_fold_is_refused():
+    X, y, _ = table()
+    with pytest.raises(ValueError, match="cv gives a split with no"):
+        RidgeCV(cv=[(np.arange(80), np.arange(0))]).fit(X, y)

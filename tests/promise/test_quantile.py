@@ -153,3 +153,10 @@ def test_a_broadcast_batch_meets_tol_and_zero_can_be_the_answer():
 def test_a_bad_quantile(quantile):
     with pytest.raises((ValueError, TypeError), match="quantile"):
         rka(np.eye(2), np.ones(2), quantile=quantile)
+
+
+def test_passes_include_the_rows_that_were_drawn():
+    A = normal(np.random.default_rng(0), (400, 6))
+    b = A.sum(axis=1) + 100 * (np.arange(400) % 10 == 0)
+    result = rka(A, b, quantile=0.8, tol=1e-9, seed=0, backend="numpy")
+    assert result.converged and result.passes >= result.iterations * result.q / 400

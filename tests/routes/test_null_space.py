@@ -42,7 +42,7 @@ def test_links_give_the_components(seed):
     rng = np.random.default_rng(seed)
     n, labels = 300, np.arange(300, dtype=np.int32)
     left, right = rng.integers(n, size=(2, rng.choice([0, 100, 200, 5000]))) if seed else (labels[1:], labels[:-1])
-    found = links._joined(links._joined(labels, left[:50], right[:50]), left[50:], right[50:])
+    found = links._merge(links._merge(labels, left[:50], right[:50]), left[50:], right[50:])
     count, exact = connected_components(sp.coo_array((np.ones(len(left)), (left, right)), (n, n)), directed=False)
     assert len({*zip(found, exact, strict=True)}) == found.max() + 1 == count
 

@@ -18,7 +18,7 @@ def _temporary_beside(path: Path) -> Path:
 
 
 def check_destination(path: Path, suffixes: Collection[str], inputs: Collection[Path] = ()) -> None:
-    """Raise ValueError if `path` cannot be written, has none of the `suffixes`, or is one of the `inputs`."""
+    """Raise ValueError if `path` or its folder is not writable, or it lacks the `suffixes`, or is an input."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{path}: the name must end in {' or '.join(suffixes)}")
     if path.exists() and not path.is_file():
@@ -37,7 +37,7 @@ def check_destination(path: Path, suffixes: Collection[str], inputs: Collection[
 
 @contextmanager
 def replacing(given: Path) -> Iterator[IO[bytes]]:
-    """Yield a buffer, whose content atomically replaces the `given` file on leaving.
+    """Yield a buffer, whose content atomically replaces the `given` file, unless the block raises.
 
     The content is held in memory first, since a library that writes to a full disk may not say so.
     """

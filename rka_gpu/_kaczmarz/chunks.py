@@ -1,7 +1,7 @@
 """The loop of `rka`: Algorithm 1 in chunks of iterations, with a look at the residual after each.
 
-A *chunk* is one call to the back end. After it, the residual is estimated from a fixed sample, the *watched* rows. Only
-a *sweep*, which reads all rows, can confirm `tol`. A *pass* is as much work as reading A once.
+A *chunk* is the iterations between two estimates of the residual. Those come from a fixed sample, the *watched* rows.
+Only a *sweep*, which reads all rows, can confirm `tol`. A *pass* is as much work as reading A once.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +35,7 @@ _WATCHED_ROWS = 256
 #: A chunk has this many times the iterations so far, so that a run takes few calls to the back end.
 _GROWTH = 3
 #: The growth of the chunks if a `tol` or a callback may end the run, or if its iterates are recorded.
-_WATCHED_GROWTH = 0.25
+_FINE_GROWTH = 0.25
 #: The iterations in the first chunks.
 _SHORTEST_CHUNK = 8
 #: With a `tol`, all rows are checked after this many passes of iterations, whatever the watched rows suggest.
@@ -45,6 +46,16 @@ _LONGER_PAUSE = 4
 _RUNNING = -1
 #: The status code of a solution that needs no more iterations, and gets its true status at the end.
 _RESTING = -2
+
+
+class Answer(NamedTuple):
+    """The end of a run. All but x are on the host."""
+
+    x: Array  # (B, k, n)
+    codes: Host  # (B, k): the statuses
+    residual: Host  # (B, k): ‖b − Ax‖
+    error: Host  # (B, k): the figure that `tol` limits; see `ChunkedRun._error`
+    history: Host | None  # None unless iterates are recorded
 
 
 @dataclass
@@ -70,11 +81,8 @@ class ChunkedRun:
     #: Judges whether x has settled. None if the run is not checked for that.
     settling: Settling | None
 
-    def from_start(self, x: Array) -> tuple[Array, Host, Host, Host, Host | None]:
-        """Iterate from x. Return the answer, its (B, k) status codes, residual norms and errors, and the history.
-
-        The error is the figure that `tol` limits; see `_error`. The history is None unless iterates are recorded.
-        """
+    def iterate(self, x: Array) -> Answer:
+        """Iterate from x until no solution is still running, the iterations are used up, or the callback says stop."""
         monitor, rhs, matrix = self.monitor, self.monitor.rhs, self.monitor.matrix
         space, settling, q = matrix.space, self.settling, self.tuning.q
         tol, every = self.options.tol, self.options.record_every
@@ -82,15 +90,15 @@ class ChunkedRun:
         first_averaged = self._first_averaged()
         keep = Keep(first_averaged - 1, range(every - 1, self.iterations, every) if every else range(0))
         history = [rhs.unpack(space.get(x)[None])] if every else []
-        tail_sum = x * (first_averaged == 0)
+        tail_sum = x * (first_averaged == 0)  # the start counts only if the averaging begins with it
         answer = rhs.rounded(x)  # the last iterate, or the mean of the tail
         codes = np.full(x.shape[:2], _RUNNING)
         goal = -np.inf if tol is None else tol * rhs.b_norm
 
         watch = sampled_residual(rhs, _WATCHED_ROWS, self.options.seed)
         longest = longest_chunk(matrix, x.shape, q)
-        watch_within = self._watched_within()
-        growth = _WATCHED_GROWTH if tol is not None or every or monitor.watched else _GROWTH
+        watch_within = self._residual_within_quantile()
+        growth = _FINE_GROWTH if tol is not None or every or monitor.watched else _GROWTH
         error = None  # that of the present answer, once all rows have been checked
         checked_at = 0  # the iteration of the last such check
         pause = 0.0  # the passes to wait before the next
@@ -107,13 +115,15 @@ class ChunkedRun:
             tail_sum += chunk.tail_sum
             averaged = span.stop - first_averaged + 1
             latest = rhs.rounded(tail_sum / averaged if averaged > 0 else chunk.x)
+            # The history is fetched together with the estimate, which saves a wait for the GPU.
             recorded = space.later(partial(tuple, (chunk.history, x) if every else ()))
             estimate = space.get(watch(latest))
 
             # Take the new iterates for the solutions that are still running, unless they have overflowed.
             running = codes == _RUNNING
             if every:
-                history.append(rhs.unpack(np.where(running[:, :, None], *recorded())))
+                new, old = recorded()
+                history.append(rhs.unpack(np.where(running[:, :, None], new, old)))  # a stopped solution repeats its x
             codes[running & ~(estimate <= _RUNAWAY * self.start_residual)] = CODE[Status.DIVERGED]
             usable = (running & (estimate < np.inf))[:, :, None]
             if usable.all():
@@ -131,8 +141,8 @@ class ChunkedRun:
             if tol is not None and (hopeful or passes_since >= max(_PASSES_BETWEEN_CHECKS, pause)):
                 answer, error = self._error(answer)
                 checked_at = span.stop
-                refused = np.isinf(error).any()
-                pause = max(_LONGER_PAUSE * passes_since * refused, 1)
+                refused = np.isinf(error).any()  # the rows within the quantile do not determine x
+                pause = max(_LONGER_PAUSE * passes_since, 1) if refused else 1
                 codes[(codes == _RUNNING) & (error <= goal)] = CODE[Status.CONVERGED]
 
             # An open-ended run asks from time to time whether x has settled.
@@ -149,7 +159,7 @@ class ChunkedRun:
             answer, error = self._error(answer)
         residual = self._residual(answer) if self.options.quantile else error
         codes = self._final_codes(codes, error <= goal, residual)
-        return answer, codes, residual, error, np.concatenate(history) if every else None
+        return Answer(answer, codes, residual, error, np.concatenate(history) if every else None)
 
     def doubt(self, x: Array, completed: Host) -> str:
         """Return a warning if the `completed` solutions, which no `tol` vouches for, may be wrong. Else it is empty."""
@@ -173,8 +183,8 @@ class ChunkedRun:
             return 1
         return self.iterations + 1 if self.options.average_from is None else self.options.average_from
 
-    def _watched_within(self) -> WithinQuantile | None:
-        """Return the measure of the residual on the watched rows within the quantile, or None without a quantile."""
+    def _residual_within_quantile(self) -> WithinQuantile | None:
+        """Return a function of x: the relative residual of the watched rows within the quantile. None without one."""
         matrix, sieve, quantile = self.monitor.matrix, self.step.sieve, self.options.quantile
         if not (sieve and quantile):
             return None
@@ -208,8 +218,9 @@ class ChunkedRun:
         """Return the codes, with a true status for each solution that was still running or resting."""
         ran_out = Status.COMPLETED if self.options.tol is None else Status.ITERATION_LIMIT
         diverged = ~(residual <= _GROWN * self.start_residual)
+        already_final = codes >= 0
         return np.select(
-            [codes >= 0, meets_tol, diverged],
+            [already_final, meets_tol, diverged],
             [codes, CODE[Status.CONVERGED], CODE[Status.DIVERGED]],
             default=CODE[self.monitor.halted or ran_out],
         )

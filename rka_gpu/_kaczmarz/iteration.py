@@ -5,7 +5,8 @@
 - Momentum: x coasts on by β (x − x_before), and the residuals are taken at a point y a little way ahead.
 - Bounds: x is clipped after each iteration.
 - A sieve, for `quantile`: of the drawn rows, only those whose hyperplanes lie nearest count.
-- Damping, forcing and a preconditioner, with which `solve` runs RKA on its correction.
+- For `solve`, which runs RKA on its correction: damping, a preconditioner, and a fixed vector that is added to each
+  sum, the *forcing*.
 """
 
 from __future__ import annotations
@@ -47,7 +48,7 @@ def iterate(A: Matrix, x: Array, draws: Array, step: Step, keep: Keep) -> Iterat
         v = v - damp * (damp * y)
         if step.forcing is not None:
             v = v + step.forcing
-        # A sweep over a factor Q, with b = 0, gives −QᴴQ v.
+        # Apply the preconditioner. It is scale², or QᴴQ for a factor Q, over which a sweep with b = 0 gives −QᴴQ v.
         v = scale * (scale * v) if step.factor is None else -step.factor.sweep(v, None, None).gradient
 
         x_before = x

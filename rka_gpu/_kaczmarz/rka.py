@@ -176,7 +176,7 @@ def rka(
                 monitor.progress_bar(progress, bar_length, options.tol or rhs.eps) as bar,
                 monitor.watching(rhs, monitor.all_places()),
             ):
-                x, codes, residual, error, history = run.from_start(x)
+                x, codes, residual, error, history = run.iterate(x)
                 if bar and options.open_ended and monitor.halted is None:
                     bar.finish("ended")
                 doubt = run.doubt(x, completed=codes == CODE[Status.COMPLETED])

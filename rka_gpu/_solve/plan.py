@@ -110,7 +110,7 @@ def _solve_by_offers(run: Run, setup: Setup, only_iterate: bool = False) -> None
         elif factorization := _build(situation, offer):
             if _solve_with(situation, offer, factorization) or run.done:
                 return
-        elif situation.squared and not sampled:
+        elif situation.gram_tried and not sampled:
             sampled = True
             _survey_after_failed_gram(situation)
         candidates = offers(situation, take_first_cheap=not situation.tried)

@@ -63,14 +63,14 @@ class Setup:
     states: dict[type, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "last": None}  # `last` may hold a sparse factor, which cannot be pickled
+        return {**vars(self), "last": None}  # `last` is only a shortcut, which the next call sets again
 
     def kept(self, kind: type[T]) -> T:
         """Return the one instance of a class for this A. Each module keeps what it has built in a class of its own."""
         return _instance(self.states, kind)
 
     def unbuilt(self) -> Setup:
-        """Return a set-up with the same facts about A, but nothing built."""
+        """Return a set-up with the same column norms and profile, but nothing built."""
         return Setup(self.seed, self.reused, self.column_norms, self.profile)
 
 
@@ -128,18 +128,18 @@ class Situation:
     noise: float = 1.0
     #: The factor of the survey's rows, if there is one.
     survey: Factorization | None = None
-    #: The mean leverage of a row, weighted by itself: n if all rows are alike, and more if they are not.
+    #: m Σ h² / Σ h for the rows' leverages h. It is n if all rows are alike, and more if they are not.
     leverage: float = 0.0
-    #: An estimate of ‖Q D‖_F, the Frobenius norm of the inverse of A with unit columns; 0 if there is none.
+    #: An estimate of the Frobenius norm of the pseudo-inverse of A with unit columns; 0 if there is none.
     amplification: float = 0.0
     #: Whether the survey's rows were too ill-conditioned for a Gram matrix, and showed no more than that.
     ill_conditioned: bool = False
     #: Whether x is better than a sample's solution, being the caller's or the loop's.
     warm: bool = False
     #: Whether a dense Gram matrix in double precision has been tried.
-    squared: bool = False
-    #: Whether probes have met a null space that a few of them do not span. Nested factors are the usual cause.
-    nested: bool = False
+    gram_tried: bool = False
+    #: Whether probes have met a null space that a few of them do not span. Nested categories are the usual cause.
+    large_null_space: bool = False
     #: The price of the best offer so far. One that costs more just to build need not be priced with care.
     cheapest: float = np.inf
     #: The steps after which the next offer would have been the cheaper.
@@ -182,7 +182,7 @@ class Situation:
 
     @property
     def inner_damp(self) -> float:
-        """The damping that is not omitted. The elimination uses it, as do the steps that x takes with the probes."""
+        """The damping that sparse preconditioners include: all of it, unless it is slight; see `omitted_damp`."""
         return float(self.run.matrix.damp[0]) - self.omitted_damp
 
     @property
@@ -197,7 +197,7 @@ class Situation:
         return self.setup.profile
 
     @property
-    def iterates(self) -> bool:
+    def iteration_competes(self) -> bool:
         """Whether methods with no dense factor compete, as they may for a sparse A.
 
         If A may be rank deficient, a cheap QR factor is taken regardless: it finds the rank, and keeps all digits of x.
@@ -207,7 +207,7 @@ class Situation:
     @property
     def may_be_rank_deficient(self) -> bool:
         """Whether A is wide, or its Gram matrix has been tried and has not ended the run."""
-        return self.squared or self.run.matrix.m < self.run.matrix.n
+        return self.gram_tried or self.run.matrix.m < self.run.matrix.n
 
     @property
     def rank_price(self) -> float:
@@ -219,30 +219,42 @@ class Situation:
 
     @property
     def spare_passes(self) -> float:
-        """The passes that the present offer may take: half of those left if another offer may follow, or else any."""
-        return (self.run.monitor.max_passes - self.run.matrix.passes) / 2 if self.step_budget < np.inf else np.inf
+        """The passes that the present offer may take: half of those left, or infinity if no other can follow."""
+        if self.step_budget < np.inf:
+            return (self.run.monitor.max_passes - self.run.matrix.passes) / 2
+        return np.inf
 
-    def shared(self, seconds: float, built: bool = False) -> float:
+    def amortised(self, seconds: float, built: bool = False) -> float:
         """Return this call's share of the price of something that is kept. It is free if it has been `built`."""
         calls = _CALLS_OF_A_SOLVER if self.setup.reused else 1
         return 0.0 if built else seconds / calls
 
-    def exact_loop(self, contraction: float) -> tuple[float, bool]:
-        """Return the price of the loop with a factor of all rows, and whether it had better start from zero."""
+    def price_of_exact_loop(self, contraction: float) -> tuple[float, bool]:
+        """Return the price of the loop with a factor of all rows, and whether it had better start from zero.
+
+        `contraction` is the share of the error that one step leaves.
+        """
 
         def sweeps(error: float) -> float:
-            """Count the sweeps. The last step needs none of its own, unless it leaves too small a residual."""
+            """Return the sweeps that it takes to remove this error, which is a share of ‖b‖."""
             needed = max(steps(error, self.target(), contraction), 1)
-            return needed + (needed == 1 and self.noise < _MIN_DEDUCIBLE_RESIDUAL * error)
+            if needed == 1 and self.noise < _MIN_DEDUCIBLE_RESIDUAL * error:
+                return 2  # the residual after the one step is too small to deduce, so a sweep has to measure it
+            return needed
 
         from_zero = not self.warm and self.costs.k > FEW_VECTORS and sweeps(1.0) <= sweeps(self.error)
         count = sweeps(1.0) - _SHARE_SAVED_AT_ZERO if from_zero else sweeps(self.error)
         return self.costs.step * count, from_zero
 
     def target(self, slack: float = 1.0) -> float:
-        """Return the error, as a share of ‖b‖, at which a bound with the given slack will let the loop stop."""
+        """Return the error, as a share of ‖b‖, at which the loop will stop.
+
+        `slack` is the factor by which the preconditioner's bound may overstate the error.
+        """
         run = self.run
-        if run.tol is None:  # see `Conditioning.attainable` and `attainable_step`
+        if run.tol is None:
+            # The goal is the error of a QR solve, which has one part from the size of x and one from the residual.
+            # This is a forecast of `Conditioning.attainable`, which the loop applies once those two are known.
             m, n = run.matrix.m, run.matrix.n
             amplification = self.amplification or n**0.5
             by_size = max(n**0.5 / amplification, qr_growth(n) * min(n / m, 1) ** 0.5)

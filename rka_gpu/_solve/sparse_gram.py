@@ -108,13 +108,13 @@ def preparations(situation: Situation, name: str, rest: Callable[[float, float],
     pairs = situation.profile.pairs
     entries = min(possible, max(matrix.entries, pairs / _MAX_ROWS_PER_PAIR, predicted))
     room = max(_MAX_SHARE_OF_A * matrix.entries, _ENTRIES)
-    forming = situation.shared(costs.pairs(pairs) + host_costs.ANALYSIS * entries)
+    forming = situation.amortised(costs.pairs(pairs) + host_costs.ANALYSIS * entries)
     after = rest(entries, predicted)
 
     doubtful = possible > _HOPELESS_EXCESS * room
     if is_unbanded(situation) and possible <= _THIN_ROW_ENTRIES * matrix.n:
         after = min(after, costs.iterating())  # its band tells both the fill and the steps, so it is never a waste
-    elif is_unbanded(situation) and not situation.nested and forming > _NEGLIGIBLE_CALLS * costs.speeds.call:
+    elif is_unbanded(situation) and not situation.large_null_space and forming > _NEGLIGIBLE_CALLS * costs.speeds.call:
         # The factor may fill in. Only with nested factors is elimination a fair bet.
         after = max(after, _ODDS_AGAINST * forming)
         doubtful = True

@@ -34,7 +34,7 @@ def survey_seconds(situation: Situation) -> float:
     costs = situation.costs
     count = survey_rows(situation.run.matrix)
     solving = costs.sweep(count) + costs.apply + costs.sweep(WATCHED_ROWS) + _SURVEY_CALLS * costs.speeds.call
-    return situation.shared(costs.cholesky(count, single=False)) + solving
+    return situation.amortised(costs.cholesky(count, single=False)) + solving
 
 
 def take_survey(
@@ -53,7 +53,7 @@ def take_survey(
         sampled = kept.by_gram = kept.by_gram or factor_of(situation, count, "double")
     if sampled.ill_conditioned:
         situation.ill_conditioned = True
-        if situation.shared(situation.costs.qr(count)) <= spare_seconds(situation):
+        if situation.amortised(situation.costs.qr(count)) <= spare_seconds(situation):
             sampled = kept.by_qr = kept.by_qr or factor_of(situation, count, "qr")
     survey = sampled.factor
     if survey is None:

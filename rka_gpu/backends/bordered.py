@@ -28,6 +28,7 @@ class Bordered(Operator):
 
     Most primitives are A's own, beside those of the column. But the column's part of a gradient is the sum of the
     residuals, and deducing that from other sums would square the condition number. So a sweep forms the residuals.
+    That reads A twice, though `Result.passes` counts a sweep or a Gram matrix as one pass here too.
     """
 
     direct = False
@@ -54,7 +55,7 @@ class Bordered(Operator):
         return weights if rows is None else pick(weights, rows, self.backend.xp)
 
     def _border(self, weights: Array | None, rows: Array | None, scale: Array) -> Array:
-        """Return the first row of the Gram matrix, scaling the columns before any product could leave the range."""
+        """Return the first row of the Gram matrix, scaling the columns before any product could overflow."""
         sums = self._sums if rows is None and self._is_own(weights) else column_sums(self.inner, weights, rows)
         columns = put_scale(self.backend, scale)[0]
         total = self._row_weights(weights, rows).sum(axis=1)
@@ -74,13 +75,13 @@ class Bordered(Operator):
         return np.subtract(0 if b is None else b, fit, out=fit)
 
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
-        """Form the residuals, and return the gradient with their weighted sum before A's part."""
+        """Return the sweep at x. The gradient's first entry is constant · Σ weights_i r_i, and the rest is A's."""
         xp, k = self.backend.xp, x.shape[1]
         r = whole = self._residuals(x, b, rows)
         if rows is not None:  # the kernels look b up by the row's number
             whole = xp.empty((1, self.m, k))
             whole[0, rows[0]] = r[0]
-        # A sweep at x = 0, with the residuals for b, gives the other columns' part of the gradient.
+        # A sweep at x = 0, with the residuals passed as b, gives the other columns' part of the gradient.
         found = self.inner.sweep(xp.zeros((1, k, self.n - 1)), whole, weights, rows)
         weighted = r if weights is None else r * self._row_weights(weights, rows)[:, :, None]
         total = _pairwise_sum(weighted[0]) * self.constant
@@ -120,13 +121,17 @@ class Bordered(Operator):
         """Form the (1, n, n) Gram matrix from A's own and the border."""
         G = self.backend.xp.empty((1, self.n, self.n))
         G[:, 1:, 1:] = self.inner.gram(weights, scale[:, 1:].copy(), rows, single, None, None).matrix
-        G[0, 0] = G[0, :, 0] = self._border(weights, rows, scale)
+        G[0, 0] = G[0, :, 0] = self._border(weights, rows, scale)  # the first row and the first column
         return G
 
     def gram(
         self, weights: Array | None, scale: Array, rows: Array | None, single: bool, x: Array | None, b: Array | None
     ) -> Gram:
-        """Return the Gram matrix, from the kept one where the weights, the scale and the precision allow."""
+        """Return the Gram matrix, and the sweep at x if there is one.
+
+        The unscaled matrix for the operator's own weights is kept. It serves later requests for the same, and scaled
+        requests in single precision, which do not mind that scaling it afterwards rounds once more.
+        """
         keepable = rows is None and self._is_own(weights)
         in_range = 1 / SAFE < self.constant < SAFE
         if keepable and self._kept_gram is None and all_ones(scale) and not single and in_range:
@@ -176,6 +181,7 @@ class Centred(StreamedOperator):
         self.streamed, self.stored = op.streamed, False
 
     def _pick(self, rows: Host) -> Array:
+        """Compute the listed rows, which `StreamedOperator` would take from a stored array."""
         return self.A[:, self.backend.put(rows[0])]
 
     def part(self, systems: Array) -> Operator:

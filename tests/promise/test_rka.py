@@ -12,7 +12,7 @@ from tests.support.problems import assert_close, data_matrix, distance, normal, 
 
 
 def by_the_paper(A, b, rows, w, x, clip=lambda x: x):
-    """Every iterate of Algorithm 1. A zero row takes no step, so any other row with no weight stands in for it."""
+    """Every iterate of Algorithm 1. Zero rows become rows of ones with a weight of 0, to avoid 0 / 0."""
     nonzero = A.any(axis=1)
     A, w = np.where(nonzero[:, None], A, 1), w * nonzero
     iterates = [x]

@@ -64,7 +64,7 @@ def per_row(loop):
 
 def count(dtype, n, architecture):
     """{kernel: (instructions an entry in its longest row loop, registers, bytes of local memory)}"""
-    width = layout.width(layout.Shape(n, n, np.dtype(dtype), n, False, n), layout.MAX_THREADS, 48 << 10)
+    width = layout.register_variant(layout.Shape(n, n, np.dtype(dtype), n, False, n), layout.MAX_THREADS, 48 << 10)
     code, log = nvrtc.compiled(dtype, False, width, architecture)
     listing = disassembled(code)
     return {

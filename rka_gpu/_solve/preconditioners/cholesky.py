@@ -59,12 +59,12 @@ def _factor_seconds(situation: Situation, order: Order) -> float:
     """Return the price of factoring in the given order, and of the probes and the loop after that."""
     costs, n = situation.costs, situation.run.matrix.n
     loop = _SOLVES * host_costs.sparse_solve(order, n, costs.k) + _SWEEPS * costs.bare_step + _CALLS * costs.speeds.call
-    return situation.shared(host_costs.sparse_factor(order, n)) + loop
+    return situation.amortised(host_costs.sparse_factor(order, n)) + loop
 
 
 def _by_degree_seconds(situation: Situation, entries: float, width: float) -> float:
     """Guess the price with a minimum degree order, from the Gram matrix's entries and the mean width of its band."""
-    seconds = situation.shared(host_costs.ordering(entries, width))
+    seconds = situation.amortised(host_costs.ordering(entries, width))
     return seconds + _factor_seconds(situation, host_costs.guessed_order(entries, width))
 
 
@@ -90,7 +90,7 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
         yield Offer("cholesky", _factor_seconds(situation, Order(None, 0, 0)), _SWEEPS, lambda: kept.built)
     elif gram := sparse_gram.formed(situation):
         yield from _offers_by_order(situation, gram, kept)
-    elif situation.iterates:
+    elif situation.iteration_competes:
         yield from sparse_gram.preparations(situation, "cholesky", partial(_best_case_seconds, situation))
 
 

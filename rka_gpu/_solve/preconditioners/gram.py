@@ -68,11 +68,11 @@ def offers(situation: Situation) -> Iterator[Offer]:
             if single or situation.leverage < survey_rows(matrix):  # else the survey missed too much to be believed
                 continue
             amplification = _USUAL_AMPLIFICATION * matrix.n**0.5
-        loop_seconds, from_zero = situation.exact_loop(error * amplification**2 / matrix.n**0.5)
+        loop_seconds, from_zero = situation.price_of_exact_loop(error * amplification**2 / matrix.n**0.5)
         pairs = situation.profile.pairs if matrix.pairs_pay else 0
         forming = costs.cholesky(0 if pairs else matrix.m, single, swept=not setup.reused) + costs.pairs(pairs)
         built = single in situation.kept(_Kept).built
-        seconds = situation.shared(forming, built) + loop_seconds
+        seconds = situation.amortised(forming, built) + loop_seconds
         seconds *= _ODDS_AGAINST if situation.ill_conditioned and not built else 1
         passes = 0 if built else 1 + matrix.sparse + min(EVENNESS_ROWS / matrix.m, 1)
         name = "single gram" if single else "gram"
@@ -82,7 +82,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
 def _kept_or_built(situation: Situation, single: bool) -> Factorization | None:
     """Return the factor in this precision, which is built once; or None if it has failed."""
     built = situation.kept(_Kept).built
-    situation.squared |= not single
+    situation.gram_tried |= not single
     if single not in built:
         built[single] = _build(situation, single)
     return built[single]

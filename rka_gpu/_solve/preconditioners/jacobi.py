@@ -100,12 +100,12 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     consistent = situation.noise < _CONSISTENT
     least_norm = matrix.rcond is None and matrix.damp_shares is None  # whether x* is the best fit of least norm
     residual_may_prove = least_norm and (matrix.m < matrix.n or (run.in_row_space and consistent))
-    least_steps = _least_steps(situation) if situation.iterates and not consistent else 0
+    least_steps = _least_steps(situation) if situation.iteration_competes and not consistent else 0
     cgls_steps = max(steps(situation.noise, situation.target(), _USUAL_CONTRACTION), least_steps)
     cgls_seconds = situation.costs.iterating(cgls_steps, 0)
     if matrix.batch is None and (not residual_may_prove or "cgls" in situation.tried):
         yield from _offers_with_probes(situation, cgls_seconds * residual_may_prove)
-    seconds = cgls_seconds if residual_may_prove and situation.iterates else np.inf
+    seconds = cgls_seconds if residual_may_prove and situation.iteration_competes else np.inf
     yield Offer("cgls", seconds, 2, partial(_without_probes, situation), interruptible=True)
 
 
@@ -117,7 +117,7 @@ def _offers_with_probes(situation: Situation, least_seconds: float) -> Iterator[
     costs = situation.costs
     probing = situation.of_this_call(_Probing)
     evidence = probing.evidence or situation.kept(_Kept).evidence
-    needed = max(USUAL_STEPS, _least_steps(situation)) if situation.iterates else np.inf
+    needed = max(USUAL_STEPS, _least_steps(situation)) if situation.iteration_competes else np.inf
     seconds = probing.seconds
     if seconds is None:
         seconds = costs.iterating(needed, 0 if evidence else PROBES)
@@ -233,12 +233,12 @@ def _probe(situation: Situation, probing: _Probing) -> Start | None:
 
     def most_vectors(involved: Host) -> float:
         """Return how many probes may span the null space: few, until the other offers have been priced for one."""
-        by_price = _OVERRUN * _PROBES_A_SOLVE * step_budget / max(first.steps, 1) if situation.nested else 0
+        by_price = _OVERRUN * _PROBES_A_SOLVE * step_budget / max(first.steps, 1) if situation.large_null_space else 0
         return min(worthwhile_probes(involved), max(by_price, _FEW_PROBES))
 
     found = probes.pursue(min(step_budget, spare_passes), most_steps, most_vectors)
     spanned = found and found.spanned
-    situation.nested |= bool(spanned and not spanned.null_space)
+    situation.large_null_space |= bool(spanned and not spanned.null_space)
     if found is None and not probes.misleading and step_budget < np.inf and first.steps < most_steps:
         # The first probes have paused. Price their rest, which is out of reach if it was the passes that ran short.
         probing.seconds = costs.iterating(np.inf if spare_passes < step_budget else first.priced_steps)

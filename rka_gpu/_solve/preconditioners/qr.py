@@ -40,9 +40,9 @@ def offers(situation: Situation) -> Iterator[Offer]:
     if not matrix.has_room_for_factor:
         return
     amplification = situation.amplification or (_ASSUMED_AMPLIFICATION if situation.ill_conditioned else matrix.n)
-    loop_seconds, from_zero = situation.exact_loop(_COLUMN_ERROR * amplification)
+    loop_seconds, from_zero = situation.price_of_exact_loop(_COLUMN_ERROR * amplification)
     kept = situation.kept(_Kept)
-    seconds = situation.shared(costs.qr(matrix.m) + situation.rank_price, bool(kept.built)) + loop_seconds
+    seconds = situation.amortised(costs.qr(matrix.m) + situation.rank_price, bool(kept.built)) + loop_seconds
     passes = 0 if kept.built else 3
     yield Offer("qr", seconds, passes, partial(_build, matrix, kept), from_zero=from_zero)
 

@@ -53,7 +53,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
         offer = Offer("sample", loop.seconds, 0, lambda: situation.survey, count, start_rows=loop.start_rows)
         if count > first:
             factoring = costs.qr(count) if precision == "qr" else costs.cholesky(count, precision == "single")
-            seconds = situation.shared(factoring + costs.choose(count), count in situation.kept(_Kept).built)
+            seconds = situation.amortised(factoring + costs.choose(count), count in situation.kept(_Kept).built)
             offer = offer._replace(
                 seconds=seconds + costs.sweep(count) + loop.seconds,
                 passes=2 * count / matrix.m,

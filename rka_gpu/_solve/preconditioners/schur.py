@@ -93,14 +93,14 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     if gram is None:
         odds = 1 if sparse_gram.is_unbanded(situation) else np.inf  # a band has no large block
         yield from sparse_gram.preparations(
-            situation, "schur", lambda entries, _: odds * situation.shared(host_costs.one_round(entries, 0)) + loop
+            situation, "schur", lambda entries, _: odds * situation.amortised(host_costs.one_round(entries, 0)) + loop
         )
     elif kept.rounds is None:
-        seconds = situation.shared(_eliminating_seconds(situation, gram))
+        seconds = situation.amortised(_eliminating_seconds(situation, gram))
         if seconds < np.inf:
             yield Preparation("schur", seconds + loop, _SWEEPS, partial(_eliminate, situation, gram, kept))
     else:
-        seconds = situation.shared(_core_seconds(situation, kept.core.shape[0]))
+        seconds = situation.amortised(_core_seconds(situation, kept.core.shape[0]))
         if seconds < np.inf:
             yield Offer("schur", seconds + loop, _SWEEPS - 2, partial(_build, situation, gram, kept))
 

@@ -76,11 +76,11 @@ def offers(situation: Situation) -> Iterator[Offer]:
     height = _height(matrix)
     if not (matrix.has_room_for_factor and matrix.m > 2 * height and (matrix.rcond or 0) <= _LARGEST_RCOND):
         return
-    seconds = situation.shared(costs.sketch(height) + costs.qr(height) + situation.rank_price, bool(kept.built))
+    seconds = situation.amortised(costs.sketch(height) + costs.qr(height) + situation.rank_price, bool(kept.built))
     distortion = (matrix.n / height) ** 0.5
     loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), 0)
     if seconds + costs.step < situation.cheapest:  # the offer may win, so price the loop with RKA too
-        leverage_seconds = situation.shared(costs.sweep(k=_PROBES) + costs.sweep(k=1), bool(kept.leverages.found))
+        leverage_seconds = situation.amortised(costs.sweep(k=_PROBES) + costs.sweep(k=1), bool(kept.leverages.found))
         loop = cheapest_loop(situation, situation.error, _SLACK, distortion, matrix.n, setup=leverage_seconds)
     build = partial(_build, matrix, kept, situation.setup.seed)
     passes = 0 if kept.built else 3

@@ -27,7 +27,7 @@ from ..interface import Later
 from ..philox import column_bits
 from . import effort, pointwise, source
 from .cub import without_cub
-from .layout import MAX_THREADS, STAGED_BYTES, WARP, power_above, stride
+from .layout import MAX_THREADS, REDUCTION_BYTES, WARP, power_above, stride
 from .libraries import Libraries
 
 #: The share of the free memory that a call plans with. The rest is for rounding and gaps in CuPy's pool.
@@ -127,7 +127,7 @@ class Gpu(Libraries):
             lapack=min(double / 4, _MOST_LAPACK_FLOPS),
             row=0,
             call=_CALL_SECONDS,
-            busy_entries=_BUSY_ROUNDS * self.processors * STAGED_BYTES / 8,
+            busy_entries=_BUSY_ROUNDS * self.processors * REDUCTION_BYTES / 8,
             iteration=_ITERATION_SECONDS,
             singular=_SINGULAR_FLOPS,
         )

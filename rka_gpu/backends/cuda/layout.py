@@ -25,16 +25,18 @@ MAX_THREADS = 256
 _RHS_GROUP_BYTES = 32
 #: The loads that a lane has in flight, as `LOADS` in kernels/tiles.cuh.
 _LOADS = 4
-#: Shared memory for a block: less than any device grants unasked. Some, like the T4, need less still to fit two.
+#: Shared memory for a block: below every device's default limit. A T4 needs less to run two blocks at once.
 _SHARED_BYTES = 44 << 10
 #: A block's sums are kept in shared memory up to this size. Larger ones would take too much from the tile.
 _SUMS_BYTES = 8 << 10
 #: The most rows in a tile, however short they are.
 _MOST_TILE_ROWS = 128
+#: The rows in a tile if they are too long to stage. They are few, so that the second read finds them in L2.
+_REREAD_TILE_ROWS = 4
 #: The bytes of x that a lane keeps in registers if there is one right-hand side, as `HELD` in kernels/registers.cuh.
 HELD_BYTES = 128
 #: The shared memory through which such lanes add up their sums.
-STAGED_BYTES = HELD_BYTES * MAX_THREADS
+REDUCTION_BYTES = HELD_BYTES * MAX_THREADS
 
 
 def _struct(wide: str, narrow: str) -> np.dtype:
@@ -87,10 +89,10 @@ class Shape(NamedTuple):
         return not self.sparse and self.address % 16 == 0 and all(x * self.dtype.itemsize % 16 == 0 for x in lengths)
 
 
-def width(shape: Shape, threads: int, shared_limit: int) -> Width | None:
+def register_variant(shape: Shape, threads: int, shared_limit: int) -> Width | None:
     """Return the variant of the kernels that holds such rows in registers, or None if a block cannot hold one."""
     lanes = power_above(shape.n * work_dtype(shape.dtype).itemsize / HELD_BYTES)
-    fits = not shape.sparse and lanes <= threads and shared_limit >= STAGED_BYTES
+    fits = not shape.sparse and lanes <= threads and shared_limit >= REDUCTION_BYTES
     return Width(lanes, shape.packed) if fits else None
 
 
@@ -104,8 +106,11 @@ class Tiling(NamedTuple):
     width: Width | None = None  # the variant of the kernel, if it holds rows in registers
 
 
-def tiling(shape: Shape, threads: int, shared_limit: int, k: int, sums: int) -> Tiling:
-    """Return the plan by tiles for k right-hand sides. Shared memory also gets `sums` small (k, n) arrays."""
+def tiling(shape: Shape, threads: int, shared_limit: int, k: int, sum_arrays: int) -> Tiling:
+    """Return the plan by tiles for k right-hand sides.
+
+    The kernel adds up `sum_arrays` arrays of shape (k, n). They are in shared memory if A is dense and they are small.
+    """
     n, packed = shape.n, shape.packed
     item_bytes, work_bytes = shape.dtype.itemsize, work_dtype(shape.dtype).itemsize
     if shape.sparse:  # about two entries for each lane, within one warp
@@ -116,17 +121,17 @@ def tiling(shape: Shape, threads: int, shared_limit: int, k: int, sums: int) -> 
     lanes = max(lanes, 2)
     slices = max(1, min(WARP, threads // power_above(n)))  # the threads that share a column
 
-    # For each row, shared memory has its number; for each vector, a product from each warp and a square; and a copy
-    # of the row itself, if it is dense and fits.
+    # For each row of a tile, shared memory holds its 8-byte index (at `ids_at`), and a copy of it if it is dense and
+    # fits. For each vector it also holds a dot product from each warp (`dots_at`), and an 8-byte square (`squares_at`).
     vectors = min(k, _RHS_GROUP_BYTES // work_bytes)
     warps = -(-lanes // WARP)
     per_row = 8 + vectors * (warps * work_bytes + 8)
-    sums_bytes = sums * k * n * work_bytes
+    sums_bytes = sum_arrays * k * n * work_bytes
     sums_shared = not shape.sparse and 0 < sums_bytes <= min(_SUMS_BYTES, shared_limit // 4)
-    room = min(shared_limit, _SHARED_BYTES) - sums_bytes * sums_shared - 64  # less the padding of four arrays
+    room = min(shared_limit, _SHARED_BYTES) - sums_bytes * sums_shared - 4 * 16  # four arrays are padded to 16
     staged = not shape.sparse and n * item_bytes + per_row <= room
     copy_bytes = n * item_bytes * staged
-    tile_rows = min(room // (per_row + copy_bytes), _MOST_TILE_ROWS if staged or shape.sparse else 4)
+    tile_rows = min(room // (per_row + copy_bytes), _MOST_TILE_ROWS if staged or shape.sparse else _REREAD_TILE_ROWS)
     groups = threads // lanes
     if tile_rows > groups:  # whole rounds, so that no group idles
         tile_rows -= tile_rows % groups
@@ -144,8 +149,8 @@ def tiling(shape: Shape, threads: int, shared_limit: int, k: int, sums: int) -> 
 
 def in_registers(plan: Tiling, shape: Shape, threads: int, shared_limit: int) -> Tiling:
     """Return the plan for one right-hand side with the rows in registers if they fit, and otherwise `plan`."""
-    found = width(shape, threads, shared_limit)
-    return Tiling(plan.layout, STAGED_BYTES, found.lanes, threads // found.lanes, found) if found else plan
+    found = register_variant(shape, threads, shared_limit)
+    return Tiling(plan.layout, REDUCTION_BYTES, found.lanes, threads // found.lanes, found) if found else plan
 
 
 def stride(array: Any) -> np.int64:

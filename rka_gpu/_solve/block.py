@@ -1,6 +1,7 @@
 """The `Block`, which is what the core and the loops around it work on, and how to divide one into parts.
 
-A *system* is one matrix of a batch, and a *target* is one column of its b.
+A *system* is one matrix of a batch, and a *target* is one column of its b. The *core* is the plain least-squares solver
+of `core.py`. Constrained and robust fits call it repeatedly.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ def block_entries(space: Backend) -> int:
     """Return the most entries that an array should have if it can be worked on in parts."""
     if space.xp is np:
         return BLOCK_ENTRIES
-    return int(min(_DEVICE_SHARE * space.spare_bytes(), _MAX_DEVICE_BYTES) / 8)
+    return int(min(_DEVICE_SHARE * space.spare_bytes(), _MAX_DEVICE_BYTES) / 8)  # a double has 8 bytes
 
 
 def pick(array: Array | None, systems: Index, targets: Index, backend: Backend) -> Array:
@@ -44,7 +45,8 @@ def pick(array: Array | None, systems: Index, targets: Index, backend: Backend) 
         if array is None or index is ALL or array.shape[axis] == 1:
             continue
         if isinstance(index, slice):
-            array = array[(..., index, *[ALL] * (-1 - axis))]
+            later_axes = [ALL] * (-1 - axis)
+            array = array[(..., index, *later_axes)]
         else:
             array = array.take(backend.put(index) if on_gpu(array) else index, axis)
     return array
@@ -56,7 +58,7 @@ class Block:
 
     For B systems with k targets each, the problem is to minimise Σ weights_i |b_i − A_i x|² + ‖damp ∘ x‖² within the
     box. All is in the caller's units. The last three axes of an array are the systems, the rows or columns of A, and
-    the targets. In all but b, an axis of length 1 is shared. A gap is a weight of zero.
+    the targets. In all but b, an axis of length 1 is shared. A missing datum has a weight of zero.
     """
 
     matrix: Matrix  # without weights or damping
@@ -71,8 +73,8 @@ class Block:
     dtype: np.dtype  # of x
     site: Backend  # where x is wanted
     tol: float | None
-    q: int | None
-    kept: Kept
+    q: int | None  # the rows that a Kaczmarz iteration averages, if the caller has chosen that
+    kept: Kept  # what has been built for this A, with these weights and this damping
     #: Raises if an entry of b, the weights or x0 is not valid, and names it. It is slow, so it is called on suspicion.
     refuse: Callable[[], None]
 
@@ -96,6 +98,7 @@ class Block:
 
     def _with_arrays(self, change: Callable[[Any], Any], **others: Any) -> Block:
         """Return a copy with `change` applied to each of its arrays, and the `others` among its fields replaced."""
+        # `change` wants three axes, and `places` has two.
         places = None if self.places is None else change(self.places[:, None, :])[:, 0]
         arrays = {name: change(getattr(self, name)) for name in ("b", "weights", "damp", "box", "x0")}
         return replace(self, places=places, **arrays, **others)
@@ -140,7 +143,8 @@ class Block:
         """Return A with the block's weights and damping. Its targets have to be alike."""
         if self.kept.weighted is None:
             matrix, weights, systems = self.matrix, self.weights, len(self.damp)
-            if systems > matrix.op.count(weights):  # only weights tell the systems of a shared A apart
+            # Systems that share an A but not a damping need a factor each, and only weights make them count as several.
+            if systems > matrix.op.count(weights):
                 weights = matrix.xp.ones((1, 1, 1)) if weights is None else weights
                 weights = np.broadcast_to(weights, self.b[..., :1].shape)
             if weights is not None:

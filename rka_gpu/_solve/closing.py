@@ -1,6 +1,7 @@
 """What constrained and robust fits share: the block for their inner solves, and the check of their final x.
 
-The inner solves work in double precision. One last read of A checks the x that the caller will get.
+The *inner solves* are the least-squares problems that such a fit repeats. They work in double precision. One last read
+of A checks the x that the caller will get. There are B systems with k right-hand sides each.
 """
 
 from __future__ import annotations
@@ -21,7 +22,10 @@ from .equalities import Equalities
 
 
 def in_double_precision(block: Block) -> Block:
-    """Return the block for the inner solves. x stays on the back end, within bounds that the caller's dtype holds."""
+    """Return the block for the inner solves. Its x is in double precision, and stays on the back end.
+
+    Its bounds are rounded inwards to the caller's dtype, so that rounding x at the end cannot cross them.
+    """
     box = None if block.box is None else boxes.inside(block.box, block.dtype)
     return replace(block, box=box, dtype=np.dtype(float), site=block.matrix.space, tol=None)
 
@@ -39,7 +43,7 @@ def not_begun(block: Block, monitor: Monitor) -> Solution:
 
 
 def weighted_norms(block: Block, values: Array) -> Host:
-    """Return the (B, k) weighted norms over all ranks, from the (B, m, k) values on this rank's rows."""
+    """Return the (B, k) weighted norms over all MPI ranks, from the (B, m, k) values on this rank's rows."""
     space, group = block.matrix.space, block.matrix.group
     values = space.cast(values, float)
     if block.weights is not None:
@@ -63,11 +67,11 @@ class Closed(NamedTuple):
     b_norm: Host  # (B, k)
     residuals: Array  # (B, m, k): b − Ax for the caller's x
     shifts: Array | None  # (B, m, k): what meeting the equalities and rounding x have added to Ax; None for nothing
-    moved: Host  # (B, k): the norms of the shifts
+    moved: Host  # (B, k): the weighted norms of the shifts
 
 
 def close(block: Block, found: Solution, equalities: Equalities | None, norms: Host | None) -> Closed:
-    """Turn the inner solution into the caller's: clip x, meet the equalities, round it, and compute its residual.
+    """Turn the inner solution into the caller's: clip x, impose C x = d, round x, and compute its residual.
 
     An x has not converged if the equalities fail, if its dtype cannot hold it, or if rounding it spoils the fit.
     `norms` are those of A's columns, if they are known.
@@ -89,14 +93,15 @@ def close(block: Block, found: Solution, equalities: Equalities | None, norms: H
     x = space.cast(rounded, float)
     count = x.shape[2]
     changed = equalities is not None or block.dtype != float
-    fits = matrix.times(np.concatenate([x, x - inner], axis=2) if changed else x)
-    residuals = b - fits[:, :, :count]
-    shifts = fits[:, :, count:] if changed else None
+    products = matrix.times(np.concatenate([x, x - inner], axis=2) if changed else x)  # both in one read of A
+    residuals = b - products[:, :, :count]
+    shifts = products[:, :, count:] if changed else None
     residual = weighted_norms(block, residuals)
     moved = np.zeros(residual.shape) if shifts is None else weighted_norms(block, shifts)
 
-    harm = ratio(moved, b_norm + residual)
+    harm = ratio(moved, b_norm + residual)  # the relative change of the fit
     subnormal = (peaks < limits.tiny) & (peaks > 0)
+    # In double precision, a subnormal x has lost its digits before it came here, so `harm` cannot show the loss.
     found.demote(subnormal & ((harm > limits.eps) | (block.dtype == float)), Status.OUT_OF_RANGE)
     found.demote(~(harm <= limits.eps**0.5), Status.PRECISION_LIMIT)
     x = rounded if block.site is space else space.get(rounded)

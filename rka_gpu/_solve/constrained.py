@@ -1,4 +1,4 @@
-"""Least squares with C x = d: a loop around the core.
+"""Least squares with C x = d: a loop around the core, which is the least-squares solver without equalities.
 
 C joins A as rows, with right-hand sides of their own. Whatever those are, the x that the core finds is the best among
 all with its own C x. So it remains to find the right-hand sides for which C x = d. There are two ways:
@@ -6,6 +6,8 @@ all with its own C x. So it remains to find the right-hand sides for which C x =
 - *Projection*. Without bounds, x is linear in those right-hand sides, and one run of the core shows how.
 - The *method of multipliers*, which repeats the fit with heavy rows for C. It serves with bounds, with weights or
   damping for each target (a column of b), and where a sparse A has many equalities for each target.
+
+In the shapes, there are B systems with k targets each, and p independent equalities. L is B, or 1 if they share an A.
 """
 
 from __future__ import annotations
@@ -27,19 +29,19 @@ from .equalities import Equalities, schur_solver
 from .kept import Kept
 from .weights import with_weights
 
-#: In the method of multipliers, C's rows have this length beside A's unit columns. A round cuts d − C x by about its
-#: square.
+#: In the method of multipliers, C's rows have this length beside A's unit columns. A round divides d − C x by about
+#: its square.
 _PENALTY_LENGTH = 256.0
 #: The method of multipliers takes about this many rounds. For a sparse A, projection pays only if it adds no more
 #: right-hand sides than that for each target.
 _USUAL_ROUNDS = 5
-#: A pivot of C M Cᵀ is at least this share of its diagonal entry.
+#: In `_by_projection`, a pivot of C M Cᵀ is raised to at least this share of its diagonal entry.
 _PIVOT_FLOOR = 1e-15
 #: The method of multipliers gives up after this many rounds, with `PRECISION_LIMIT`.
 _MAX_ROUNDS = 40
 #: A round reads A at least once to fit and once to check.
 _PASSES_PER_ROUND = 2
-#: The rounds end once the equalities hold to this share of their terms.
+#: The rounds end once the equalities hold to this share of their *terms*: the size of what cancels in d − C x.
 _TOLERANCE = 8 * EPS
 #: Below this share of the terms, the rounds also end once one fails to halve d − C x, which is then rounding.
 _STALL_TOLERANCE = 1e-13
@@ -53,8 +55,8 @@ class Stacked(NamedTuple):
     """A block with rows for the equalities below A."""
 
     block: Block
-    rows: Array  # (L, p, n)
-    values: Array  # (L, p, 1)
+    rows: Array  # (L, p, n): the new rows, which stand for C
+    values: Array  # (L, p, 1): their right-hand sides, which stand for d
     #: (L, n): the norms of A's damped columns, for weights with a mean of 1.
     norms: Host
     #: (B, 1, k): each target's mean weight, which the rows of the equalities get too.
@@ -72,6 +74,7 @@ def stack(block: Block, equalities: Equalities, length: float = 1.0) -> Stacked:
     Once A's columns are scaled to unit norm, the new rows have about the given length, and are far from dependent.
     """
     matrix, backend, group = block.matrix, block.matrix.backend, block.matrix.group
+    # All targets of an A share the new rows, so its column norms are taken with their mean weights and largest damping.
     weighted, weight = matrix, np.ones((1, 1, 1))
     if block.weights is not None:
         weight = group.sum(backend.get((block.weights / matrix.m).sum(axis=1, keepdims=True)))[0]
@@ -106,7 +109,7 @@ def fit(equalities: Equalities, block: Block, monitor: Monitor) -> Solution:
     """Return the least-squares solution of a block, among the x that meet the equalities."""
     if not monitor.affords(FEWEST_PASSES):
         return closing.close(block, closing.not_begun(block, monitor), equalities, None).solution
-    with monitor.reserving(1):
+    with monitor.reserving(1):  # one read of A is for `closing.close`
         few_equalities = not block.matrix.sparse or len(equalities.independent) <= _USUAL_ROUNDS * block.shape[2]
         projects = block.box is None and block.targets_are_alike and few_equalities
         stacked = stack(closing.in_double_precision(block), equalities, 1.0 if projects else _PENALTY_LENGTH)
@@ -140,6 +143,7 @@ def _by_projection(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]:
     infeasibility = space.put((stacked.values - stacked.rows @ x).transpose(2, 1, 0))
     multipliers = schur_solver(space, stacked.rows @ responses, _PIVOT_FLOOR)(infeasibility).transpose(2, 1, 0)
 
+    # The error of x is its own, plus each response's times its multiplier.
     errors = both.figures().error_estimate
     b_norm = closing.weighted_norms(block, space.put(block.b))
     of_responses = (errors[:, None, count:] @ abs(space.get(multipliers)))[:, 0] * np.sqrt(stacked.weight[:, 0])
@@ -167,15 +171,15 @@ def _by_multipliers(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]
     found.put(space, ALL, ALL, targets.least_squares(block, monitor))
     monitor.enter("multipliers")
 
-    before = np.full(1, np.inf)
-    stride = np.ones(found.codes.shape)
+    previous_worst = np.full(1, np.inf)
+    stride = np.ones(found.codes.shape)  # the multiple of d − C x that a round adds
     b_size = closing.weighted_norms(block, space.put(block.b)) / np.sqrt(stacked.weight[:, 0]) / _PENALTY_LENGTH
     for rounds in range(_MAX_ROUNDS + 1):
         infeasibility = stacked.values - stacked.rows @ found.x
-        parts = abs(found.x) * space.put(stacked.norms[:, :, None])
-        worst, largest = space.fetch(abs(infeasibility).max(axis=1), parts.max(axis=1))
+        scaled_x = abs(found.x) * space.put(stacked.norms[:, :, None])
+        worst, largest = space.fetch(abs(infeasibility).max(axis=1), scaled_x.max(axis=1))
         terms = _PENALTY_LENGTH * np.maximum(largest, b_size)
-        can_improve = (worst < before / 2) | (worst > _STALL_TOLERANCE * terms)
+        can_improve = (worst < previous_worst / 2) | (worst > _STALL_TOLERANCE * terms)
         active = found.converged & (worst > _TOLERANCE * terms) & can_improve
         if not active.any():
             break
@@ -184,12 +188,12 @@ def _by_multipliers(stacked: Stacked, monitor: Monitor) -> tuple[Solution, Host]
             found.figures().error_estimate[active] = np.inf
             break
 
-        stride = np.where(abs(worst - before) < _MIN_CHANGE * worst, 2 * stride, 1)
-        if first_constraint_row < block.b.shape[1]:
+        stride = np.where(abs(worst - previous_worst) < _MIN_CHANGE * worst, 2 * stride, 1)
+        if first_constraint_row < block.b.shape[1]:  # under MPI, only the first rank holds those rows
             more = np.where(space.put(active[:, None, :]), infeasibility * space.put(stride[:, None, :]), 0)
             # `stack` has made this b, so it is not the caller's.
             block.b[:, first_constraint_row:] += block.matrix.backend.put(more)
-        before = worst
+        previous_worst = worst
         part = _as_index(active.any(axis=1)), _as_index(active.any(axis=0))
         again = replace(block, x0=np.where(np.isfinite(found.x), found.x, 0)).part(*part)
         found.put(space, *part, targets.least_squares(again, monitor))

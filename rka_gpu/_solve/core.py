@@ -1,4 +1,8 @@
-"""The core: weighted ridge regression, within a box or not, for targets that share their weights and damping."""
+"""The core: weighted ridge regression, within a box or not, for targets that share their weights and damping.
+
+A *target* is a column of b, and a *block* is some targets with their A. A *run* holds the iterate for a block, in units
+that keep its squares in range.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ _FAR_BELOW_BOUND = 1e-3
 
 
 def solve(block: Block, monitor: Monitor) -> Solution:
-    """Solve a block whose targets (the columns of b) share their weights and damping."""
+    """Solve a block whose targets share their weights and damping."""
     rhs = RightSides(block.weighted(), block.b, block.dtype, block.x0, block.refuse)
     setup = block.kept.setup
     with monitor.watching(rhs, block.places):
@@ -48,24 +52,24 @@ def solution_of(run: Run, block: Block, x: Array, residual: Host, error: Host) -
 
 
 def factorization(block: Block, monitor: Monitor, accuracy: float = np.inf) -> Factorization:
-    """Return a factorisation that has decided the rank, for a block whose targets are alike. Its b does not matter.
+    """Return a factorisation that has decided the rank, for targets that share their weights and damping.
 
-    It is the one with which the block's last run converged, or else a dense factor of the given `accuracy`, as
-    `plan.conclusive_factorization` defines that.
+    If the block's cache holds one from an earlier run or call, that is returned, whatever its accuracy. Otherwise a
+    dense factor is built, whose inverse has a likely relative error of at most `accuracy`. b does not matter.
     """
     setup = block.kept.setup
     if setup.last is None or setup.last.rank is None:
         matrix = block.weighted()
-        ones = matrix.xp.ones((len(block.b), matrix.op.m, 1), matrix.op.work)
+        ones = matrix.xp.ones((len(block.b), matrix.op.m, 1), matrix.op.work)  # a run needs some b
         with monitor.watching(RightSides(matrix, ones, matrix.op.work, None, block.refuse), None):
             setup.last = plan.conclusive_factorization(Run(monitor, None, None, None), setup, accuracy)
     return setup.last
 
 
 def _start(rhs: RightSides) -> Array | None:
-    """Return x0 in the run's units, or None if it is zero."""
+    """Return x0 in the run's units, or None if it is zero. A start that would overflow counts as zero."""
     x, peaks = rhs.start()
-    scale = (peaks / rhs.unit < np.inf) / rhs.unit  # zero for a start that would overflow
+    scale = (peaks / rhs.unit < np.inf) / rhs.unit
     if not (peaks * scale).any():
         return None
     return x * put_scale(rhs.matrix.space, scale[:, :, None])

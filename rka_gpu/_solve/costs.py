@@ -4,7 +4,9 @@ It reads no clock, so a seed repeats a run, and all ranks plan alike. The plan c
 thread counts, whose speeds differ. bench/planner.py checks the model against a clock.
 
 A *sweep* is one read of A that yields the residual norm and the gradient. A *call* is the time to launch one primitive
-of the back end and wait for it. A *listed* row is one that is read by its index, and not in sequence.
+of the back end and wait for it. A *listed* row is one that is read by its index, and not in sequence. The *loop* is
+the iterative refinement of `loop.py`, and a *fused* step is one of many that a single kernel takes. A is m × n, and has
+k right-hand sides. `Speeds` gives the back end's seconds for a `call` and a `row`, and its other fields are rates.
 """
 
 from __future__ import annotations
@@ -33,6 +35,8 @@ _PAIR_BYTES = 70
 _FUSED_READS = 6
 #: A step within a kernel pays this share of a sweep's fixed time for a row.
 _FUSED_ROW_SHARE = 0.25
+#: A step within a kernel costs as much as a call that this many steps share.
+_FUSED_STEPS_PER_CALL = 20
 #: A sweep with few right-hand sides reaches this share of a matrix product's speed.
 _FEW_VECTORS_EFFICIENCY = 0.45
 #: A sweep with very many right-hand sides approaches this share of a matrix product's speed.
@@ -49,15 +53,19 @@ _FACTOR_READS = 25
 _PADDING = 16
 #: Packing an entry for a matrix product costs as much as this many reads of it.
 _PACKING_READS = 0.6
-#: Adding all rows to one band of a sketch costs as much as this many reads of A.
+#: A sketch adds each row of A into each of its `BANDS` bands of rows. One band costs as much as this many reads of A.
 _SKETCH_READS = 1.2
 #: Finding a row's place in a band takes as long as the back end's time for this many rows.
 _SKETCH_ROWS = 4
 #: The scan and the reflections of a QR factor each take as long for a row as two sweeps do, apart from its entries.
 _QR_ROWS = 4
+#: A QR factor of a narrow, dense A copies its rows at the cost of this many reads.
+_NARROW_QR_COPIES = 3
+#: Any other QR factor copies them at the cost of this many reads.
+_QR_COPIES = 12
 #: Beyond this many columns, more of a QR factor's work is in matrix products, and its speed grows as the cube root.
 _QR_COLUMNS = 500
-#: The staircase, with its pivoted factors and singular vectors, takes as long as this many times n³ flops.
+#: The pivoted factors and singular vectors of `rank/staircase.py` take as long as this many times n³ flops.
 _STAIRCASE_FLOPS = 20
 #: The steps with a diagonal preconditioner that a price assumes where nothing has shown the conditioning.
 USUAL_STEPS = 75
@@ -66,8 +74,10 @@ _ITERATING_CALLS = 100
 #: The number of probes: random vectors that share those steps, to reveal the smallest singular values. With one
 #: right-hand side they fill a vector register.
 PROBES = 3
-#: NumPy's seconds for a random integer between its own two limits.
+#: NumPy's seconds for a random integer, when each has a range of its own.
 _CHOICE_SECONDS = 4e-8
+#: Any step is assumed to leave at most this share of the error, so that a count of steps is finite.
+_SLOWEST_CONTRACTION = 0.999
 
 
 class Costs:
@@ -85,7 +95,7 @@ class Costs:
         factor_entries = self.n * min(self.m, self.n)
         reading = 4 * matrix.systems * factor_entries * self._itemsize / self.speeds.bytes
         multiplying = 4 * self.systems * self.k * factor_entries * self._real_flops / self.speeds.double
-        #: Applying a dense factor Q, and then its adjoint, to the gradient.
+        #: Multiplying the gradient by the inverse of a dense triangular factor, and then by the adjoint of that.
         self.apply = reading + multiplying
 
         vectors = _STEP_READS * self.systems * self.k * self.n * self._itemsize / self.speeds.bytes
@@ -117,9 +127,14 @@ class Costs:
         return rows * _CHOICE_SECONDS
 
     def _sparse_sweep(self, rows: float, k: int, row_share: float = 1.0) -> float:
-        """Return the seconds of a sweep over sparse rows with k vectors, without its call."""
+        """Return the seconds of a sweep over sparse rows with k vectors, without its call.
+
+        `row_share` is the share of the back end's fixed time for a row that it pays.
+        """
         one_vector = self._read(rows) + row_share * rows * self.speeds.row
-        return (1 + _SHARE_PER_FOUR_VECTORS * (k > 1) * math.ceil(k / 4)) * one_vector
+        if k <= 1:
+            return one_vector
+        return (1 + _SHARE_PER_FOUR_VECTORS * math.ceil(k / 4)) * one_vector
 
     def sweep(self, rows: float | None = None, k: int | None = None, by_products: bool = True) -> float:
         """Return the seconds of a sweep, by default over all rows and for all right-hand sides.
@@ -130,11 +145,14 @@ class Costs:
         k, speeds = k or self.k, self.speeds
         if self.matrix.sparse:
             return speeds.call + self._sparse_sweep(rows, k)
-        efficiency = max(_FEW_VECTORS_EFFICIENCY, by_products * _MANY_VECTORS_EFFICIENCY * k / (k + _PADDING))
+        efficiency = _FEW_VECTORS_EFFICIENCY
+        if by_products:
+            efficiency = max(efficiency, _MANY_VECTORS_EFFICIENCY * k / (k + _PADDING))
         speed = speeds.double * efficiency
         memory = self._read(rows) + rows * k * self._itemsize / speeds.bytes
-        arithmetic = rows * (4 * self.n * k * self._real_flops / speed + speeds.row * min(k, FEW_VECTORS))
-        return speeds.call + self.systems * math.hypot(memory, arithmetic)
+        row_flops = 4 * self.n * k * self._real_flops  # two for each entry in Ax, and two in the gradient
+        arithmetic = rows * (row_flops / speed + speeds.row * min(k, FEW_VECTORS))
+        return speeds.call + self.systems * math.hypot(memory, arithmetic)  # the two overlap, but not fully
 
     def fused_step(self, k: int) -> float:
         """Return the seconds of one diagonally preconditioned step on k vectors, in a kernel that takes many."""
@@ -142,7 +160,8 @@ class Costs:
             sweep = self._sparse_sweep(self.m, k, _FUSED_ROW_SHARE)
         else:
             sweep = self.sweep(k=k) - self.speeds.call
-        return sweep + _FUSED_READS * k * self.n * self._itemsize / self.speeds.bytes + self.speeds.call / 20
+        vectors = _FUSED_READS * k * self.n * self._itemsize / self.speeds.bytes
+        return sweep + vectors + self.speeds.call / _FUSED_STEPS_PER_CALL
 
     def iterating(self, count: float = USUAL_STEPS, probes: int = PROBES) -> float:
         """Return the seconds of `count` fused steps on the right-hand sides and the probes, with their overhead."""
@@ -150,7 +169,9 @@ class Costs:
 
     def pairs(self, terms: float) -> float:
         """Return the seconds to form a sparse Gram matrix from `terms` products of pairs of entries; 0 for none."""
-        return terms and self.sweep(k=1) + terms * _PAIR_BYTES * self._real_flops / self.speeds.bytes
+        if not terms:
+            return 0.0
+        return self.sweep(k=1) + terms * _PAIR_BYTES * self._real_flops / self.speeds.bytes
 
     def _inverse_factor(self, order: int) -> float:
         """Return the seconds to factor a Gram matrix and invert the factor. Each takes a third of order³ flops."""
@@ -165,7 +186,7 @@ class Costs:
         products = rows * n * (n + _PADDING) * self._real_flops / (speeds.single if single else speeds.double)
         packing = rows * (_PACKING_READS * n * self._itemsize / speeds.bytes + speeds.row)
         factor = self._inverse_factor(n)
-        reading = (not swept) * self._read(rows)
+        reading = 0.0 if swept else self._read(rows)
         return self.matrix.systems * (products + packing + factor + reading) + self._factor_overhead
 
     def row_factor(self, terms: float) -> float:
@@ -179,8 +200,9 @@ class Costs:
         """Return the seconds to scale the columns of some rows, compute their QR factor, and invert it."""
         n = self.n
         short_side = min(rows, n)
-        flops = (2 * rows * n * short_side + short_side**3 + n**3 * bool(self.matrix.damp.any())) * self._real_flops
-        copies = 3 if n <= NARROW and not self.matrix.sparse else 12
+        for_damping = n**3 if self.matrix.damp.any() else 0
+        flops = (2 * rows * n * short_side + short_side**3 + for_damping) * self._real_flops
+        copies = _NARROW_QR_COPIES if n <= NARROW and not self.matrix.sparse else _QR_COPIES
         copying = copies * rows * n * self._itemsize / self.speeds.bytes
         reading = 2 * self._read(rows) + _QR_ROWS * rows * self.speeds.row
         speed = min(self.speeds.lapack * max(short_side / _QR_COLUMNS, 1) ** (1 / 3), self.speeds.double)
@@ -201,13 +223,20 @@ class Costs:
         return self.matrix.systems * (adding + _FACTOR_READS * height * self.n * self._itemsize / self.speeds.bytes)
 
     def rka(self, rows: float, q: int, factored: bool) -> float:
-        """Return the seconds of RKA over some drawn rows, q at a time. If `factored`, a factor preconditions it."""
-        if not self.matrix.has_rows:
+        """Return the seconds of averaged Kaczmarz iterations over some drawn rows, q at a time.
+
+        If `factored`, a dense factor preconditions each iteration.
+        """
+        if not self.matrix.has_rows:  # a linear operator needs a whole product for each row
             return rows * self.sweep()
-        projections = self.sweep(min(rows, self.m - 1), by_products=False) * max(rows / self.m, 1)
-        return projections + factored * rows / q * self.apply / 2
+        listed_rows = min(rows, self.m - 1)  # m rows would be priced as consecutive ones
+        projections = self.sweep(listed_rows, by_products=False) * max(rows / self.m, 1)
+        preconditioning = rows / q * self.apply / 2 if factored else 0.0
+        return projections + preconditioning
 
 
 def steps(start: float, target: float, contraction: float) -> float:
     """Return how many steps take an error from `start` to `target`, if each multiplies it by `contraction`."""
-    return 0 if start <= target else math.ceil(math.log(target / start) / math.log(min(contraction, 0.999)))
+    if start <= target:
+        return 0
+    return math.ceil(math.log(target / start) / math.log(min(contraction, _SLOWEST_CONTRACTION)))

@@ -1,11 +1,12 @@
 """One small A that many targets (columns of b) share, in a basis in which it is well conditioned.
 
-The core's factorisation gives that basis once, and a `Solver` keeps it. Let the *table* P hold the products of pairs of
-A's columns in that basis, and W the targets' weights. Then the Gram matrices of all targets are one matrix product,
-Pᵀ W. They are *packed*: only their lower triangles are stored.
+The factorisation of `core.py` gives that basis once, and a `Solver` keeps it. A times the basis is the *whitened* A,
+whose columns are orthonormal but for the damping. Let the *table* P hold the products of pairs of those columns, and W
+the targets' weights. Then the Gram matrices of all targets are one matrix product, Pᵀ W. They are *packed*: only their
+lower triangles are stored.
 
 A *tile* is the targets that one thread or one launch works on at once, and a *wave* is the tiles between two checks of
-the call's limits. Arrays have the targets on their last axis. x is in units that give A's columns a length of about 1.
+the call's limits. Arrays have t targets on their last axis. x is in units that give A's columns a length of about 1.
 """
 
 from __future__ import annotations
@@ -41,6 +42,8 @@ _MAX_PASSES = 16
 _MAX_TABLE_ENTRIES = 1 << 23
 #: The entries of one array of a tile of targets. More leave a core's cache, and with fewer, threads queue for Python.
 _TILE_ENTRIES = 1 << 17
+#: On the host, a tile has at least this many targets. One that fits a cache has a multiple of this.
+_MIN_TILE = 8
 #: The most entries in all the Gram matrices of a tile.
 _TILE_GRAM_ENTRIES = 1 << 20
 #: Threads share this many tiles between two checks of the call's limits.
@@ -67,7 +70,7 @@ class Design:
     _table_lock: threading.Lock = field(default_factory=threading.Lock, repr=False)
 
     def unwhitened(self) -> Design:
-        """Return this design in the basis of unit vectors, so that a bound's huge weight stays on the diagonal."""
+        """Return this design in the basis of unit vectors. A huge ridge on an entry of x then stays on the diagonal."""
         return replace(self, basis=self.space.xp.eye(len(self.scale)), amplification=1.0)
 
     @property
@@ -75,15 +78,16 @@ class Design:
         """The number of targets to work on at once: as many as fit in a core's cache, or in one launch on a GPU."""
         m, n = self.rows.shape
         pairs = len(self._pairs[0])
-        if self.space.xp is not np:
+        if self.space.xp is not np:  # what one target asks of a GPU, at 8 bytes an entry
             gram = Effort(bytes=8 * m, operations=m * max(pairs, n))
             factor = Effort(
                 bytes=8 * (n**3 / 3 + _SUBSTITUTION_READS * pairs), operations=(n + _SUBSTITUTION_READS) * pairs
             )
             return self.space.per_launch(gram.plus(factor))
         if not self._holds_table:  # a tile forms P anew, which many targets have to share
-            return max(block_entries(self.space) // max(m, 2 * pairs), 8)
-        return max(min(_TILE_ENTRIES // m, _TILE_GRAM_ENTRIES // pairs) // 8 * 8, 8)
+            return max(block_entries(self.space) // max(m, 2 * pairs), _MIN_TILE)
+        in_cache = min(_TILE_ENTRIES // m, _TILE_GRAM_ENTRIES // pairs)
+        return max(in_cache // _MIN_TILE * _MIN_TILE, _MIN_TILE)
 
     @property
     def _holds_table(self) -> bool:
@@ -115,7 +119,7 @@ class Design:
 
     @cached_property
     def _whitened(self) -> Array:
-        """A in the basis."""
+        """The scaled A times the basis, as (m, rank)."""
         return self.rows @ self.basis
 
     @cached_property
@@ -137,7 +141,7 @@ class Design:
         return grams.astype(float, copy=False) if ridge is None else grams + self._ridge_table @ ridge
 
     def _weighted_grams(self, U: Array, weights: Array) -> Array:
-        """Return UᵀWU for each target, packed. A few targets scale copies of U, and more of them share P."""
+        """Return UᵀWU for each target, packed. U is the whitened A. A few targets scale copies of it; more share P."""
         m, rank = U.shape
         count = weights.shape[1]
         left, right = self._pairs
@@ -159,7 +163,10 @@ class Design:
         return grams[self._diagonal]
 
     def step(self, factors: Array, gradients: Array) -> tuple[Array, Array]:
-        """Return Newton's steps for (…, n, t) gradients, and their squared lengths in the Gram matrix's norm."""
+        """Return Newton's steps for (…, n, t) gradients, and their squared lengths in the Gram matrix's norm.
+
+        `factors` are the Cholesky factors of the targets' `grams`, from `Backend.factor_packed`.
+        """
         vectors = self.basis.T @ gradients
         steps, squares = self.space.substitute(factors, vectors.reshape(-1, *vectors.shape[-2:]))
         return self.basis @ steps.reshape(vectors.shape), squares.reshape(*vectors.shape[:-2], -1)
@@ -195,7 +202,7 @@ def design_of(block: Block, monitor: Monitor) -> Design | None:
         one = replace(block, b=block.b[:, :, :1], weights=rows, damp=damp, kept=block.kept.afresh(reused=True))
         kept = block.kept.of_rows[_Kept] = _Kept(used_rows, damp, _build_design(one, monitor))
     design = kept.design
-    # The basis of a singular A is at right angles to the null space, which only one damping for all columns suits.
+    # The basis of a singular A is at right angles to the null space. So is x, if all columns share one damping.
     return None if design and design.basis.shape[1] < n and block.damp.shape[1] > 1 else design
 
 
@@ -208,10 +215,11 @@ def _build_design(block: Block, monitor: Monitor) -> Design | None:
     matrix, space = block.weighted(), block.matrix.space
     bound, null_space, conditioning = found.bound, found.null_space, found.bound.conditioning
     clear = np.all(conditioning.proved & conditioning.plausible & found.least_norm) and found.dropped is None
+    # The amplification estimates the condition number of A with unit columns.
     if not clear or bound.factor is None or not np.max(conditioning.amplification) * LIGHT < 1:
         return None
 
-    unit = matrix.weight_unit[0]
+    unit = matrix.weight_unit[0]  # the weighted rows have been divided by this power of two
     scale = 1 / power_of_two(space.get(bound.norms).T * unit)
     rows = matrix.gather(space.xp.arange(matrix.m))[0] * space.put(scale.T * unit)
     vectors = bound.factor if null_space is None else null_space.remove(bound.factor)
@@ -229,6 +237,7 @@ def _build_design(block: Block, monitor: Monitor) -> Design | None:
     design = Design(space, scale, rows, space.put(basis), float(np.linalg.norm(basis, 2)))
     if null_space is not None and null_space.basis is not None:  # test it on a few random null vectors
         random = generator(block.kept.seed, Stream.PROBE).standard_normal((1, PROBES, matrix.n)) * scale.T
+        # The second projection removes the rounding errors of the first.
         null = null_space.null_part(null_space.null_part(space.put(random))) / space.put(scale.T)
         if not has_exact_null_space(space, rows[None], design.basis[None], null):
             return None

@@ -27,6 +27,7 @@ def solve(
     fit = _choose_fit(problem)
     with matrix.active():
         parts = list(reading.parts(problem))
+        # The progress bar counts targets if there are several blocks, and otherwise follows the error to its goal.
         target_count = None if len(parts) == 1 else math.prod(layout.grid)
         goal = problem.tol or float(np.finfo(layout.dtype).eps)
         with monitor.progress_bar(progress and bool(parts), target_count, goal) as bar:
@@ -37,7 +38,8 @@ def solve(
             if bar and solution.converged.all():
                 monitor.show(float(solution.figures().error_estimate.max()))
                 bar.finish()
-        if problem.targets_differ and problem.damp.any():  # only some routes would have found those ranks
+        # Only some methods find the rank of each damped target, so none is reported: −1 stands for unknown.
+        if problem.targets_differ and problem.damp.any():
             solution.rank = np.full((1, 1), -1)
         result = solution.result(monitor, matrix, problem.system.seed, each_has_a_rank=problem.targets_differ)
         return result, solution.advice
@@ -69,7 +71,7 @@ def _choose_fit(problem: Problem) -> Fit:
 
 
 def _fit_block_by_block(problem: Problem, monitor: Monitor, parts: list[tuple[slice, slice]], fit: Fit) -> Solution:
-    """Read and fit the blocks in turn, and join their solutions. Blocks that follow a halt of the call get NaN.
+    """Read and fit the blocks in turn, and join their solutions. Once the call has halted, the later blocks get NaN.
 
     Unlike `block.in_parts`, this never holds more than one block of b, and it advances the progress bar.
     """
@@ -86,7 +88,7 @@ def _fit_block_by_block(problem: Problem, monitor: Monitor, parts: list[tuple[sl
         part = fit(reading.read_block(problem, monitor, systems, columns), monitor)
         found.put(matrix.space, systems, columns, part)
         monitor.targets_done += part.codes.size
-        monitor.show(np.inf)
+        monitor.show(np.inf)  # the bar shows the count of targets, and needs no error
         monitor.check()
     return found
 
@@ -97,7 +99,7 @@ def _fit_targets_with_data(fit: Fit, block: Block, monitor: Monitor) -> Solution
         return fit(block, monitor)
     matrix = block.matrix
     systems, _, count = block.shape
-    has_data = matrix.group.max(1.0 * matrix.backend.get(block.weights.any(axis=1))) > 0
+    has_data = matrix.group.max(1.0 * matrix.backend.get(block.weights.any(axis=1))) > 0  # on any MPI rank
     if has_data.all():
         return fit(block, monitor)
     found = block.blank(Status.NO_DATA)

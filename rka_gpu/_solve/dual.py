@@ -5,12 +5,15 @@ For the weighted A, the x of least norm is a combination of rows:
     x = Aᴴ y,    (AAᴴ + damp²) y = b.
 
 The factor only preconditions. Each step corrects y and x together, from the true residual b − Ax − damp² y, which is
-called the *defect*. Two steps usually leave x as accurate as a QR factor of Aᴴ would. If the columns have shares P of
-the damping, A P⁻¹ takes A's place. The *free* columns F, which have no damping, are left out of it: y has to be at
-right angles to them, and they fit what is left of the residual.
+called the *defect*. Two steps usually leave x as accurate as a QR factor of Aᴴ would. If the penalty is ‖damp P x‖² for
+a diagonal P, then A P⁻¹ takes A's place. The *free* columns F, which have no damping, are left out of it: y has to be
+at right angles to them, and they fit what is left of the residual.
 
 This route *settles* (solves and proves) only systems whose rows are clearly independent, or held apart by the damping.
 It drops no direction: the rank is the number of nonzero rows, or unknown if the damping hides it.
+
+`tall` is Aᴴ, whose columns are A's rows. The *amplification* estimates its condition number with unit columns. In the
+shapes there are B systems with k right-hand sides each, and L is B, or 1 if they share an A.
 """
 
 from __future__ import annotations
@@ -43,7 +46,8 @@ _MAX_STEPS = 10
 _PASSES_PER_STEP = 2
 #: The reads of A for the Gram matrix and two steps, which is what most systems take.
 _USUAL_PASSES = 1 + 2 * _PASSES_PER_STEP
-#: The fused kernel takes two steps, which reach the level of rounding up to this amplification.
+#: The fused kernel, which solves a small system in one call, takes two steps. They reach the level of rounding up to
+#: this amplification.
 MOST_FUSED_AMPLIFICATION = 1e4
 
 
@@ -73,8 +77,9 @@ def suits(rhs: RightSides, monitor: Monitor) -> bool:
 
 
 def price(rhs: RightSides) -> float:
-    """Return the predicted seconds of the factor, for a sparse A or an operator. A dense A has no cheaper way."""
+    """Return the predicted seconds of the factor, for a sparse A or an operator. A dense A is never priced."""
     matrix = rhs.matrix
+    # AAᴴ takes a product for each pair of entries in a column.
     terms = (column_counts(matrix) ** 2).sum() / 2 if matrix.op.stored else np.inf
     return Costs(rhs).row_factor(terms)
 
@@ -118,7 +123,7 @@ class _Iterate:
         fit = tall.sweep(at_zero, tall.backend.put(self.x.swapaxes(1, 2)), None).gradient
         self.residual = self.b - weighted(self._roots, fit)
         penalty = 0 if self._damp is None else self._damp * (self._damp * self.y)
-        if free is not None:
+        if free is not None:  # the free entries take up the least-squares fit of the defect by their columns
             before = self.x[:, :, free.numbers]
             after = before + times(free.inverse, times(free.basis, self.residual - penalty))
             after = run.rhs.rounded(after) if rounded else after
@@ -140,7 +145,7 @@ def solve(run: Run, setup: Setup) -> Solutions | None:
     """Solve a run that `suits`. Return None if no factor serves, or the call's limits end the steps."""
     run.monitor.announce("row gram")
     found = _solve_by_kernel(run) if _suits_kernel(run) else None
-    if found is None or found.settled.mean() < 1 - MOST_COPIED:
+    if found is None or found.settled.mean() < 1 - MOST_COPIED:  # too many are left to be solved apart
         factor = row_factor(run.matrix, setup)
         found = None if factor is None else _solve_by_steps(run, factor)
     if found is not None and found.settled.any():
@@ -153,7 +158,8 @@ def _suits_kernel(run: Run) -> bool:
     matrix = run.matrix
     systems, k, _ = run.rhs.shape
     plain = matrix.damp_shares is None and matrix.target_damp is None and matrix.systems == systems
-    return plain and k <= max(FEW_VECTORS, matrix.m * (systems > 1)) and is_small(matrix.op, transposed=True)
+    max_targets = max(FEW_VECTORS, matrix.m) if systems > 1 else FEW_VECTORS
+    return plain and k <= max_targets and is_small(matrix.op, transposed=True)
 
 
 def _solve_by_kernel(run: Run) -> Solutions:
@@ -164,8 +170,8 @@ def _solve_by_kernel(run: Run) -> Solutions:
     tall = derived.adjoint_of(matrix, roots)
     matrix.passes += 1
     run.monitor.iterations += 1
-    y, x, defect, norms, amplification = tall.op.solve_augmented(None, b, damp, single=run.rhs.eps > EPS)
-    x = np.negative(x, out=x)
+    y, r, defect, norms, amplification = tall.op.solve_augmented(None, b, damp, single=run.rhs.eps > EPS)
+    x = np.negative(r, out=r)
     residual = defect + space.put(damp[:, :, None] ** 2) * y if damp.any() else defect
     outcome = _Outcome(x, y, b, residual, defect, norms, x, None)
 
@@ -181,8 +187,9 @@ def _solve_by_steps(run: Run, factor: RowFactor) -> Solutions | None:
     """Refine with the factor until the steps are down to rounding or stall. Return None if a limit comes first."""
     space, monitor = run.space, run.monitor
     iterate = _Iterate(run, factor)
+    # This norm, with each entry of b divided by its row's norm, arrives with the size of the first step.
     scaled_b = space.later(lambda: (norm(iterate.b * ratio(1.0, factor.bound.norms)[:, None, :]),))
-    aim_eps = run.rhs.eps if run.tol is None else EPS
+    aim_eps = run.rhs.eps if run.tol is None else EPS  # a tol may ask for more than x's dtype usually gives
     finished = ~factor.sound[:, None]
     previous_size = np.full(1, np.inf)
     for _ in range(_MAX_STEPS):
@@ -208,25 +215,25 @@ class _Norms(NamedTuple):
     defect: Host  # without the rows of zeros, whose residual no x can change
     scaled_defect: Host
     y_terms: Host  # of the terms that cancel in Aᴴy
-    x: Host
+    x: Host  # of P x
     x_terms: Host  # of the terms that cancel in Ax
     scaled_terms: Host  # of b and the terms that cancel in Ax
 
 
 def _norms(run: Run, outcome: _Outcome) -> _Norms:
     """Compute the norms of an outcome, and fetch them in one wait."""
-    D = outcome.norms[:, None, :]
-    row_scale = ratio(1.0, D)
+    row_norms = outcome.norms[:, None, :]
+    row_scale = ratio(1.0, row_norms)
     x = norm(outcome.damped_x)
-    x_terms = norm(D) * x
+    x_terms = norm(row_norms) * x
     scaled_terms = np.sqrt(run.matrix.m) * x + norm(outcome.b * row_scale)
     if outcome.free_terms is not None:
         x_terms = x_terms + norm(outcome.free_terms)
         scaled_terms = scaled_terms + norm(outcome.free_terms * row_scale)
-    defect = norm(outcome.defect * (D > 0))
+    defect = norm(outcome.defect * (row_norms > 0))
     scaled_defect = norm(outcome.defect * row_scale)
     residual = norm(outcome.residual)
-    y_terms = norm(outcome.y * D)
+    y_terms = norm(outcome.y * row_norms)
     return _Norms(*run.space.fetch(residual, defect, scaled_defect, y_terms, x, x_terms, scaled_terms))
 
 
@@ -234,6 +241,7 @@ def _error_bound(run: Run, norms: _Norms) -> Host:
     """Bound the error of the fit by the defect, plus damp times the part of x that rounding has moved off Aᴴy."""
     matrix, rhs = run.matrix, run.rhs
     damp = matrix.damp[:, None] if matrix.target_damp is None else matrix.target_damp
+    # Rounding can hide a few eps of the terms that cancel in a product.
     hidden_defect = HIDDEN_IN_RESIDUAL * EPS * (norms.x_terms + rhs.b_norm)
     off_row_space = HIDDEN_IN_RESIDUAL * EPS * norms.y_terms + rhs.eps * norms.x
     return norms.defect * (1 + HIDDEN_IN_NORM) + hidden_defect + damp * off_row_space

@@ -1,7 +1,8 @@
 """RKA within `solve`: on its own, to start a preconditioned loop, and to improve that loop's directions.
 
-With the factor Q of a sample or a sketch, and M = QᴴQ, RKA runs on A Qᴴ, which is well conditioned whatever A is. Its
-mean iterate starts the loop with much of the noise in b averaged away.
+RKA is Randomized Kaczmarz with Averaging, and the *loop* is the iterative refinement of `loop.py`. A sample or a sketch
+of A gives an inverse factor Q, with M = QᴴQ ≈ (AᴴA)⁻¹. RKA then runs on A Qᴴ, which is well conditioned whatever A is.
+Its mean iterate starts the loop with much of the noise in b averaged away.
 
 RKA also improves a search direction d, since AᴴA d = g is consistent however noisy b is. An *epoch* repeats
 
@@ -10,6 +11,9 @@ RKA also improves a search direction d, since AᴴA d = g is consistent however 
 for sets τ of q drawn rows, and averages the tail. The probabilities p are uniform for a sample, and estimated leverages
 for a sketch. An epoch cuts the error by about √(n / rows drawn). A line search follows, so a bad draw cannot make the
 fit worse.
+
+A *contraction* is the share of the error that a step leaves. A *pass* is m rows read, and a *sweep* is a pass that
+gives the true gradient. The *effective rank* of A is (Σ σ²)² / Σ σ⁴, for its singular values σ.
 """
 
 from __future__ import annotations
@@ -40,7 +44,7 @@ _SLOWEST_CONTRACTION = 0.8
 _MIN_CALLS_PER_ROUND = 8
 #: RKA is always worth a trial if the effective rank of A is above this share of n.
 _AMPLE_RANK_SHARE = 0.6
-#: Even with no survey to beat, RKA is not tried on a sparse A whose effective rank is below this share of n.
+#: Even with no rival method, RKA is not tried on a sparse A whose effective rank is below this share of n.
 _HOPELESS_RANK_SHARE = 0.02
 #: The watched rows have to show this share of the goal before a sweep is spent on checking it.
 _GOAL_MARGIN = 0.5
@@ -56,6 +60,12 @@ _EPOCH_ITERATIONS = 12
 _EPOCH_ITERATIONS_OVER_RANKS = 5
 #: q is raised to keep a device busy only while an epoch keeps this many iterations.
 _MIN_EPOCH_ITERATIONS = 6
+#: An epoch, or an averaged start, has at least this many iterations, even with a large q from the caller.
+_FEWEST_ITERATIONS = 4
+#: An epoch is taken only if, for the cost of a plain step, it should leave less than this share of the error.
+_SLOWEST_USEFUL_EPOCH = 0.9
+#: An observed contraction counts as no better than this, so that one lucky step does not decide the estimate.
+_BEST_OBSERVED_CONTRACTION = 1e-3
 #: The error along an epoch's direction is this many times its sampling error.
 _OVER_SAMPLING_ERROR = 1.25
 #: No epoch is expected to leave less than this share of the error.
@@ -71,7 +81,7 @@ _CHANCE_EXCESS = 1.1
 def residual_estimator(run: Run, seed: int) -> Callable[[Array], Array]:
     """Return a function that estimates the (B, k) residual norms at an x from the watched rows.
 
-    Its result is on the host for x = 0, and otherwise an array of `space`.
+    Its result is on the host for x = 0, and otherwise on the back end that holds x.
     """
     estimate = sampled_residual(run.rhs, WATCHED_ROWS, seed)
     return lambda x: run.rhs.b_norm if x is run.zero else estimate(x)
@@ -89,7 +99,7 @@ def _min_rank_share(run: Run, seconds: float) -> float:
     """Return the effective rank, over n, from which RKA with momentum should reach the goal within `seconds`.
 
     If A's singular values fall geometrically by a factor of e^L, that share is tanh(L) / L, and n s_min is
-    2L / (e^2L − 1). Each factor of e in the error takes about 2n + 0.6 / s_min rows.
+    2L / (e^2L − 1), where s_min = σ_min² / ‖A‖_F². Each factor of e in the error takes about 2n + 0.6 / s_min rows.
     """
     rhs, n = run.rhs, run.matrix.n
     costs = Costs(rhs)
@@ -107,7 +117,10 @@ def plain_rka(run: Run, seed: int, max_passes: float, survey_seconds: float) -> 
     sample). `survey_seconds` is infinite if there can be no survey.
     """
     matrix, rhs, monitor = run.matrix, run.rhs, run.monitor
-    share = _min_rank_share(run, survey_seconds) if survey_seconds < np.inf else _HOPELESS_RANK_SHARE * matrix.sparse
+    if survey_seconds < np.inf:
+        share = _min_rank_share(run, survey_seconds)
+    else:
+        share = _HOPELESS_RANK_SHARE if matrix.sparse else 0.0
     min_rank = share * matrix.n if run.q is None else 0.0
     engine = uniform_engine(monitor, run.q, seed, min_rank)
     if engine is None:
@@ -118,14 +131,14 @@ def plain_rka(run: Run, seed: int, max_passes: float, survey_seconds: float) -> 
     before = np.fmin(start, rhs.b_norm)
     goal = _GOAL_MARGIN * np.maximum(run.goal, rhs.eps * rhs.b_norm)
 
-    iterations = -(-ROUND_ROWS_PER_COLUMN * matrix.n // engine.q) + 2
+    iterations = -(-ROUND_ROWS_PER_COLUMN * matrix.n // engine.q) + 2  # rounded up, and two to spare
     costs = Costs(rhs)
     round_seconds = costs.rka(iterations * engine.q, engine.q, factored=False)
     iterations *= max(int(_MIN_CALLS_PER_ROUND * costs.speeds.call / round_seconds), 1)
     round_passes = engine.passes(iterations) + WATCHED_ROWS / matrix.m
 
     while (before > goal).any() and run.affords(round_passes):
-        candidate = engine.fit(x, iterations, iterations - 1)
+        candidate = engine.fit(x, iterations, burn_in=iterations - 1)  # the last iterate, with no averaging
         after = run.space.get(estimate_residual(candidate))
         better = after < before
         x = run.where(better, candidate, x)
@@ -144,7 +157,10 @@ def epoch_rows(matrix: Matrix) -> int:
 
 
 def epoch_contraction(leverage: float, rows: int) -> float:
-    """Return the share of an error, or of the noise in b, that averaging over `rows` drawn rows should leave."""
+    """Return the share of an error, or of the noise in b, that averaging over `rows` drawn rows should leave.
+
+    `leverage` is the mean of a drawn row's leverage over its probability, which is n if all rows are alike.
+    """
     return max(_OVER_SAMPLING_ERROR * (leverage / max(rows, 1)) ** 0.5, _BEST_CONTRACTION)
 
 
@@ -157,7 +173,7 @@ def _epoch_q(run: Run) -> int:
 
 def _rka_seconds(run: Run, costs: Costs, rows: float) -> float:
     """Return the predicted time of preconditioned RKA over `rows` drawn rows; 0 for none."""
-    return rows and costs.rka(rows, _epoch_q(run), factored=True) + costs.speeds.call
+    return costs.rka(rows, _epoch_q(run), factored=True) + costs.speeds.call if rows else 0.0
 
 
 class Loop(NamedTuple):
@@ -180,7 +196,7 @@ def cheapest_loop(
     """Price the loop with and without epochs, and with each length of averaged start. Return the cheapest way.
 
     `start` is the present error as a share of ‖b‖. `slack` is the factor by which the bound may overstate the error,
-    and `contraction` is the share of it that a plain step leaves. `setup` is the price of making RKA possible.
+    and `contraction` is the share of it that a plain step leaves. `setup` is the seconds of making RKA possible.
     """
     run, costs = situation.run, situation.costs
     target = situation.target(slack)
@@ -189,7 +205,7 @@ def cheapest_loop(
     kinds = [(contraction, 0.0)]
     if epochs:
         kinds.append((epoch_contraction(leverage, rows), _rka_seconds(run, costs, rows)))
-    needs_check = run.tol is None or run.rhs.eps > EPS  # whether a sweep has to follow the last step
+    needs_check = run.tol is None or run.rhs.eps > EPS  # whether the last step needs a further sweep to check it
     worst_over_typical = 1 + _EXCESS_PER_DOUBLING * np.log2(costs.k)
 
     options = []
@@ -200,9 +216,9 @@ def cheapest_loop(
             error = max(error, run.rhs.eps)
         for step_contraction, epoch_seconds in kinds:
             needed = steps(error, target, step_contraction)
-            uses_rka = bool(start_rows or epoch_seconds)
-            rka_seconds = setup * uses_rka + _rka_seconds(run, costs, start_rows) + needed * epoch_seconds
-            sweeps = 1 + needed + (needs_check and needed > 0)
+            setup_seconds = setup if start_rows or epoch_seconds else 0.0
+            rka_seconds = setup_seconds + _rka_seconds(run, costs, start_rows) + needed * epoch_seconds
+            sweeps = needed + (2 if needs_check and needed > 0 else 1)
             options.append(Loop(rka_seconds + costs.step * sweeps, start_rows))
     return min(options)
 
@@ -220,7 +236,8 @@ def preconditioned_engine(run: Run, factorization: Factorization, seed: int) -> 
     high = (1 - factorization.distortion) ** -2
     gain = np.array([1.8 / (low + high + 3 * factorization.leverage / q)])  # a tenth below the edge of stability
     factor = run.space.operator(factorization.bound.factor)
-    step = Step(None, weights, gain[:, None] / q, np.ones((1, 1)), matrix.damp * np.sqrt(q), factor)
+    damp = matrix.damp * np.sqrt(q)  # the step adds up q estimates of the gradient, and its gain divides by q
+    step = Step(b=None, weights=weights, gain=gain[:, None] / q, scale=np.ones((1, 1)), damp=damp, factor=factor)
     return Engine(run.monitor, distribution, step, q, gain * matrix.n, key(seed, Stream.EPOCHS))
 
 
@@ -237,8 +254,8 @@ def averaged_start(run: Run, factorization: Factorization, rows: int) -> Array |
     Averaging removes much of the noise in b. Where the mean fits the watched rows worse, the run's own x is kept.
     """
     estimate_residual = residual_estimator(run, factorization.seed)
-    iterations = max(rows // _epoch_q(run), 4)
-    if not run.monitor.affords(iterations * _epoch_q(run) / run.matrix.m + 3):
+    iterations = max(rows // _epoch_q(run), _FEWEST_ITERATIONS)
+    if not run.monitor.affords(iterations * _epoch_q(run) / run.matrix.m + 3):  # leave the loop three passes
         return None
     engine = preconditioned_engine(run, factorization, factorization.seed + 1)
     if engine is None:
@@ -274,11 +291,12 @@ class Directions:
         plain, by_epoch = self._contractions
         direction = step if self.factorization.diagonal is None else self.factorization.apply(gradient)
         self._used_epoch = False
-        if by_epoch ** (1 / self._relative_cost) >= min(plain, 0.9):
+        # Compare the two contractions at equal cost.
+        if by_epoch ** (1 / self._relative_cost) >= min(plain, _SLOWEST_USEFUL_EPOCH):
             return direction
         engine = self._engine = self._engine or preconditioned_engine(run, self.factorization, self.factorization.seed)
-        iterations = max(epoch_rows(run.matrix) // engine.q, 4) if engine else 0
-        if engine is None or not run.monitor.affords(engine.passes(iterations) + 2):
+        iterations = max(epoch_rows(run.matrix) // engine.q, _FEWEST_ITERATIONS) if engine else 0
+        if engine is None or not run.monitor.affords(engine.passes(iterations) + 2):  # two for the step and its check
             return direction
         improved = engine.correct(gradient, direction, iterations, burn_in=max(iterations // 6, 1))
         self._used_epoch = True
@@ -287,5 +305,6 @@ class Directions:
 
     def observe(self, contractions: Host) -> None:
         """Update the estimate for the last kind of direction, from the contraction that each active system saw."""
-        mean = np.exp(np.log(np.clip(contractions, 1e-3, 1)).mean())
-        self._contractions[self._used_epoch] = np.sqrt(self._contractions[self._used_epoch] * mean)
+        mean = np.exp(np.log(np.clip(contractions, _BEST_OBSERVED_CONTRACTION, 1)).mean())
+        kind = 1 if self._used_epoch else 0
+        self._contractions[kind] = np.sqrt(self._contractions[kind] * mean)  # the geometric mean of old and new

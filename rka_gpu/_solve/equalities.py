@@ -1,4 +1,8 @@
-"""The equalities C x = d: the caller's own, an orthonormal form of them, and a last correction that meets them."""
+"""The equalities C x = d: the caller's own, an orthonormal form of them, and a last correction that meets them.
+
+There are p equalities. The *terms* of one are |C_i| |x| + |d_i|, which sets the size of its rounding error. There are B
+systems with k solutions each, and L is B, or 1 if they share an A. A *box* is the lower and the upper bounds on x.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +55,7 @@ class Equalities:
 
         Raise ValueError if no x meets them, within the box if there is one.
         """
-        if given is None and not matrix.group.distributed:
+        if given is None and not matrix.group.distributed:  # MPI ranks have to compare even empty constraints
             return None
         if not isinstance(given, list | tuple):
             given = [] if given is None else [given]
@@ -71,13 +75,13 @@ class Equalities:
         sizes = np.ldexp(1.0, exponents)
         C, d = C / sizes, d / sizes
         found = cls(C, d, _independent_rows(C))
-        found._require_feasible(matrix, None)
+        found._require_feasible(matrix, None)  # first without the box, so that the message names the true cause
         if box is not None and box.size:
             found._require_feasible(matrix, box)
         return found if len(found.independent) else None
 
     def _require_feasible(self, matrix: Matrix, box: Host | None) -> None:
-        """Raise ValueError if C x = d has no solution in some target's box. The core fits d by C, on the host."""
+        """Raise ValueError if C x = d has no solution in one of the boxes, as a least-squares fit of d by C shows."""
         n = self.C.shape[1]
         if box is None and len(self.independent) == len(self.C):
             return
@@ -100,6 +104,7 @@ class Equalities:
     def balanced(self, norms: Host) -> tuple[Host, Host]:
         """Return equivalent (L, p, n) rows and (L, p, 1) values for x, which are about orthonormal for z = norms ∘ x.
 
+        Only the independent equalities are kept, and `norms` are the (L, n) column norms of A.
         If scaling by powers of two is enough, the rows stay exact, so a null vector that they share with A stays one.
         """
         C, d = self.C[self.independent], self.d[self.independent]
@@ -134,14 +139,14 @@ class Equalities:
         `norms` are the (L, n) column norms of A, and `b_norm` the (B, k) norms of b.
         """
         C, d = space.put(self.C), space.put(self.d)
-        if box is None:  # the correction that moves the fit least serves all targets of a system
+        if box is None:  # take the correction of least ‖norms ∘ Δx‖, whose matrix serves all solutions of a system
             rows = self.orthonormal(norms)[0] / norms[:, None, :]
             independent_C = space.put(self.C[self.independent])
             independent_d = space.put(self.d[self.independent])
             inverse = np.linalg.solve(rows @ self.C[self.independent].T, rows).swapaxes(1, 2)
             x = x + space.put(inverse) @ (independent_d - independent_C @ x)
 
-        # An equality whose terms are all rounding holds only once they are zero.
+        # If an equality has d = 0 and involves only negligible entries of x, it holds only once those are set to zero.
         parts = abs(x) * space.put(norms[:, :, None])
         negligible = parts <= _NEGLIGIBLE_EPS * EPS * np.maximum(parts.max(axis=1), space.put(b_norm))[:, None, :]
         vanishing = (d == 0) & (abs(C) @ (1.0 * ~negligible) == 0)
@@ -165,7 +170,7 @@ class Equalities:
     def _correct_in_proportion(self, space: Backend, x: Array, box: Array | None) -> Array:
         """Correct (t, n) solutions, moving each entry according to its size and its room within the bounds."""
         C, d = space.put(self.C), space.put(self.d)
-        for _ in range(2):
+        for _ in range(2):  # the second round mends what rounding and clipping have left
             room = abs(x) if box is None else np.minimum(abs(x), np.minimum(x - box[0], box[1] - x))
             weights = ratio(room, room.max(axis=1, keepdims=True)) ** 2
             # The least correction in the norm of 1 / weights is W Cᵀ (C W Cᵀ)⁻¹ (d − C x).
@@ -176,7 +181,7 @@ class Equalities:
 
 
 def schur_solver(space: Backend, complements: Array, floor: float) -> Callable[[Array], Array]:
-    """Factor (t, p, p) matrices C M Cᵀ, and return the function that solves with them.
+    """Factor t Schur complements C M Cᵀ, given as (t, p, p), and return the function that solves with them.
 
     It takes (count, p, t) residuals of C x = d to their multipliers. No pivot is taken below the share `floor` of its
     diagonal entry.
@@ -187,7 +192,7 @@ def schur_solver(space: Backend, complements: Array, floor: float) -> Callable[[
 
 
 def _distinct_boxes(box: Host, n: int) -> Host:
-    """Return the distinct boxes among the (2, B, n, k) bounds, as the targets of one system."""
+    """Return the distinct boxes among the (2, B, n, k) bounds, as (2, 1, n, count)."""
     side_by_side = np.broadcast_to(box, (*box.shape[:2], n, box.shape[3])).swapaxes(1, 2).reshape(2 * n, -1)
     return np.unique(side_by_side, axis=1).reshape(2, 1, n, -1)
 

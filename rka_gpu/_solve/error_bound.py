@@ -1,9 +1,11 @@
 """Turning a gradient into a bound on the error, and knowing what rounding allows.
 
-With H = AᴴA + damp² and g the gradient at x, the error of the fit is at most ‖H^(−½) g‖. A small ‖g‖ alone
-proves nothing. A bound holds a map Q with H⁺ ⪯ slack² QᴴQ, so that the error is at most slack ‖Q g‖.
-Throughout, the *measure* is ‖Q g‖, and the *size* of x is ‖Dx‖, for the column norms D: that of the terms which
-cancel in Ax.
+With H = AᴴA + damp² and g the gradient at x, the error ‖A(x − x*)‖ is at most ‖H^(−½) g‖. A small ‖g‖ alone proves
+nothing. An `ErrorBound` has a map Q and a number, the *slack*, with H⁺ ⪯ slack² QᴴQ. So the error is at most
+slack ‖Q g‖.
+
+Throughout, the *measure* is ‖Q g‖. The *size* of x is ‖Dx‖ for the column norms D, which is about the size of the terms
+that cancel in Ax. A is m × n, r is the residual, and L is the number of different matrices in a batch.
 """
 
 from __future__ import annotations
@@ -27,7 +29,7 @@ _HIDDEN_IN_SUM = 2
 HIDDEN_IN_NORM = 1e-9
 #: One run of conjugate gradients is not trusted to cut the measure below this share.
 _DEEPEST_CUT = 1e-13
-#: The error of a sparse sweep's scaled gradient, in eps times the residual. Its sums run long in a full column.
+#: The rounding error of D⁻¹ g for a sparse A, in eps ‖r‖. Its sums run long in a column with no zeros.
 _SPARSE_SUMS = 4.0
 
 #: An (L, 1) array with a number for each system, or one number for all.
@@ -46,7 +48,7 @@ class Conditioning:
     m: int
     n: int
     amplification: Figure  # ‖Q D‖_F, by which Q magnifies rounding errors in g
-    slack: Figure  # the proved ratio of the error to the measure
+    slack: Figure  # a bound on the ratio of the error to the measure
     likely: Figure = 1.0  # the ratio of the error to the measure that is to be expected
     #: Whether `slack` is proved.
     proved: Host | bool = True
@@ -75,6 +77,7 @@ class Conditioning:
         """The coefficients of the size of x and of the residual norm in `attainable`."""
         rounding = _TYPICAL_ROUNDING * self.evenness
         well_conditioned = np.minimum(ratio(self.n**0.5, self.amplification * self.likely), 1)
+        # If A is well conditioned, that share would ask for more digits than x has.
         share = np.maximum(rounding * min(self.n / self.m, 1) ** 0.5, well_conditioned)
         by_residual = self.amplification * (1 if self.coarse else rounding / self.m**0.5)
         return np.maximum(share / self.likely, self.least[0]), np.maximum(by_residual, self.least[1])
@@ -108,16 +111,19 @@ def of_scaling(m: int, n: int, slack: Figure, proved: bool = True, coarse: bool 
     Each digit costs many steps here, so the aim is where a QR solve's error in x lies, and no lower.
     """
     likely = np.sqrt(slack) if proved else 1.0
-    least = (np.minimum(qr_growth(n) / slack, 1) * proved, _SPARSE_SUMS)
-    return Conditioning(m, n, np.sqrt(n), slack, likely, proved, proved, coarse=coarse, stretch=n, least=least)
+    least_by_size = np.minimum(qr_growth(n) / slack, 1) if proved else 0.0
+    return Conditioning(
+        m, n, amplification=np.sqrt(n), slack=slack, likely=likely, proved=proved, plausible=proved, coarse=coarse,
+        stretch=n, least=(least_by_size, _SPARSE_SUMS),
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
 class ErrorBound:
-    """The map Q and the column norms D that turn a gradient into a bound. They are arrays of the matrix's `space`."""
+    """The map Q and the column norms D that turn a gradient into a bound. They lie on the back end that holds x."""
 
     norms: Array  # (L, n): D
-    factor: Array | None  # (L, r, n): Q; None stands for D⁻¹, or for `inverse`
+    factor: Array | None  # (L, rank, n): Q. With None, `inverse` applies QᴴQ, or else Q is D⁻¹
     conditioning: Conditioning
     #: A function that applies D QᴴQ D, where Q itself is not at hand.
     inverse: Callable[[Array], Array] | None = None
@@ -152,7 +158,7 @@ class ErrorBound:
         step, half = self._applied(gradient)
         measure = norm(half) if self.inverse is None else np.sqrt(abs(inner(gradient, step)))
         is_diagonal = self.factor is None and self.inverse is None
-        step_size = measure + np.inf if is_diagonal else self.size(step)
+        step_size = measure + np.inf if is_diagonal else self.size(step)  # the sum gives infinity the right shape
         return step, measure, step_size
 
     def size(self, x: Array) -> Array:

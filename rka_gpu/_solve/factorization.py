@@ -1,6 +1,8 @@
 """What the loop needs of a preconditioner.
 
-As in `error_bound.py`, Q is the map that bounds the error, and the *measure* is ‖Q g‖ for the gradient g.
+The *loop* is the iterative refinement of `loop.py`. For the gradient g, the *measure* is ‖Q g‖, where the map Q has
+QᴴQ ≈ (AᴴA + damp²)⁻¹. The *slack* times the measure bounds the error of the fit. The *amplification* is ‖Q D‖_F for the
+column norms D, and estimates the condition number. RKA is the averaged Kaczmarz iteration of `epochs.py`.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from .run import Run
 WORST_OVER_LIKELY = 32
 #: A step needs no line search if it leaves at most this share of the error.
 _MAX_EXACT_CONTRACTION = 1e-3
-#: The ratio of the error to the measure that is assumed where none is proved. It only tells when to stop and check.
+#: The slack that is assumed where none is proved. It only tells when to stop and check.
 GUESSED_SLACK = 16.0
 #: Damping of this share of the largest column norm gives a good bound by itself.
 STRONG_DAMPING = 0.01
@@ -27,7 +29,7 @@ STRONG_DAMPING = 0.01
 
 def exact_error(error: float, amplification: float) -> float:
     """Return a sparse factor's `gram_error`: the given error, or 0 if it is so large that steps need a line search."""
-    return error * (error * amplification**2 < _MAX_EXACT_CONTRACTION)
+    return error if error * amplification**2 < _MAX_EXACT_CONTRACTION else 0.0
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,11 @@ class Factorization:
 
     stage: str  # its name in `Result.method`
     bound: ErrorBound
-    #: The factor by which a step should cut the error.
+    #: The share of the error that a step is expected to leave.
     contraction: float
-    #: The square root of M, as a (L, 1, n) diagonal; None for the bound's own QᴴQ.
+    #: The square root of M, as a (systems, 1, n) diagonal. With None, M is the bound's own QᴴQ.
     diagonal: Array | None = None
-    #: The share of the error that a step may leave because it omits the damping, or applies it by filters.
+    #: The share of the error that a step may leave because it omits the damping, or only approximates it.
     omitted: float = 0.0
     #: If M is the exact inverse of a perturbed Gram matrix, the likely relative size of that perturbation; else 0.
     gram_error: float = 0.0
@@ -72,7 +74,7 @@ class Factorization:
     draws: Callable[[Run], tuple[Distribution, Array] | None] | None = None
     #: The spread of the singular values of A Qᴴ around 1, which is about √(n / rows factored).
     distortion: float = 0.0
-    #: The mean leverage that RKA's draws meet, which is n if all rows are alike.
+    #: The mean of a drawn row's leverage over its probability. It is n if all rows are alike.
     leverage: float = 0.0
     #: The seed of those draws.
     seed: int = 0
@@ -95,7 +97,10 @@ class Factorization:
         return step
 
     def step_error(self, measure: Host, step_size: Host) -> tuple[Host, Host]:
-        """Return how far an exact step is from the true correction, in the measure: the likely error, and a bound."""
+        """Return how far an exact step is from the true correction, in the measure: the likely error, and a bound.
+
+        `measure` is that of the gradient, and `step_size` is ‖D d‖ for the step d.
+        """
         amplification = self.bound.conditioning.amplification
         by_columns = (amplification * self.column_error + self.omitted) * measure
         by_gram = (amplification * self.gram_error) * step_size

@@ -2,12 +2,15 @@
 
 The kernel factors the Gram matrix, solves, refines, and returns the figures that the stopping test needs. A solution is
 *settled* if those prove it. `handover.py` gives the other systems to the planner.
+
+The *amplification* is the Frobenius norm of the inverse Cholesky factor for A with unit columns. It estimates the
+condition number. There are B systems with k right-hand sides each.
 """
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,22 +41,33 @@ def suits(run: Run) -> bool:
     matrix = run.matrix
     systems, k, n = run.rhs.shape
     plain = not matrix.group.distributed and matrix.systems == systems and run.q is None
-    few_targets = k <= max(FEW_VECTORS, n * (systems > 1))
-    return plain and matrix.m >= n and few_targets and is_small(matrix.op) and run.affords(1)
+    max_targets = max(FEW_VECTORS, n) if systems > 1 else FEW_VECTORS
+    return plain and matrix.m >= n and k <= max_targets and is_small(matrix.op) and run.affords(1)
 
 
-def _judge(run: Run, m: int, *evidence: Array) -> tuple[Any, ...]:
-    """Return each solution's error bound, and whether it is settled, has full rank, and surely fits x's dtype.
+class _Judged(NamedTuple):
+    """What the kernel's figures show of each solution. The arrays broadcast to (B, k)."""
 
-    `evidence` holds the fields of `Fits` after x, and the kernel has summed over m rows. This is a formula for
+    error: Array  # a bound on ‖A(x − x*)‖
+    settled: Array
+    has_full_rank: Array  # false where the damping could hide a null vector
+    in_range: Array  # whether x surely survives its conversion to the caller's dtype
+
+
+def _judge(run: Run, m: int, *figures: Array) -> _Judged:
+    """Bound each solution's error, and decide whether it is settled.
+
+    `figures` holds the fields of `Fits` after x, and the kernel has summed over m rows. This is a formula for
     `Backend.pointwise`. The bound is rounded up to single precision, which is less to fetch.
     """
     matrix, rhs, n = run.matrix, run.rhs, run.matrix.n
-    fits = Fits(None, *evidence)
+    fits = Fits(None, *figures)
     amplification, damp = fits.amplification, matrix.damp[:, None]
-    rounding = EPS * (m / 4 + n + 8) / WORST_OVER_LIKELY  # none of the kernel's sums is compensated
+    # The likely relative error of the Gram matrix and its factor. None of the kernel's sums is compensated.
+    rounding = EPS * (m / 4 + n + 8) / WORST_OVER_LIKELY
 
-    # The amplification has to be small enough for the Gram matrix to be trusted, and for the rank to be clear.
+    # The amplification has to be small enough for the Gram matrix to be trusted, and for the rank to be clear. The
+    # *defect* is the share of itself by which rounding can have moved an eigenvalue of that matrix.
     limit = min(np.sqrt(LARGEST_DEFECT / defect(rounding, 1.0)), 1 / safe_singular_value(matrix))
     if precise.suits(rhs):  # the planner does better on such a system if it is ill-conditioned
         limit = min(limit, ILL_CONDITIONED * np.sqrt(n))
@@ -64,15 +78,15 @@ def _judge(run: Run, m: int, *evidence: Array) -> tuple[Any, ...]:
         has_full_rank = shows_rank(amplification, damp, fits.shortest)
         sound = sound & (has_full_rank | ~needs_rank(matrix, amplification))
 
-    conditioning = Conditioning(matrix.m, n, amplification, 1 / np.sqrt(1 - LARGEST_DEFECT))
+    conditioning = Conditioning(matrix.m, n, amplification, slack=1 / np.sqrt(1 - LARGEST_DEFECT))
     criterion = Criterion(conditioning, fits.b_norm, run.tol, rhs.eps)
-    reading = Reading(objective, fits.residual, fits.measure, fits.size, np.full(1, np.inf))
-    verdict = criterion.judge(reading, rounding * amplification * fits.step_size)
+    reading = Reading(objective, fits.residual, fits.measure, fits.size, step_size=np.full(1, np.inf))
+    verdict = criterion.judge(reading, uncertainty=rounding * amplification * fits.step_size)
     error = (verdict.error * _ROUND_UP).astype(np.float32)
     settled = sound & (verdict.converged if run.tol is None else error <= criterion.goal)
     needs_no_conversion = rhs.eps == EPS and not rhs.rescaled
     in_range = np.True_ if needs_no_conversion else rhs.surely_in_range(fits.length)
-    return error, settled, has_full_rank, in_range
+    return _Judged(error, settled, has_full_rank, in_range)
 
 
 def solve(run: Run) -> Solutions:
@@ -81,7 +95,7 @@ def solve(run: Run) -> Solutions:
     run.monitor.enter("fused")
     run.monitor.iterations += 1
     fits = matrix.solve_small(rhs.b, single=rhs.eps > EPS)
-    judged = space.pointwise(partial(_judge, run, matrix.m), *fits[1:])
+    judged = space.pointwise(partial(_judge, run, matrix.m), *fits[1:])  # all fields but x
     residual, error, settled, has_full_rank, in_range = space.fetch(fits.residual, *judged)
     rank = np.full(1, matrix.n)
     if not has_full_rank.all():
@@ -96,9 +110,9 @@ def _settle_singular(run: Run, first: Solutions, shortest: Host, rank: Host) -> 
     `shortest` and `rank` are the kernel's (B, k) least column norms and counts of independent columns.
     """
     matrix, space = run.matrix, run.space
-    if np.isnan(shortest).any() and run.affords(1):
+    if np.isnan(shortest).any() and run.affords(1):  # a column norm has overflowed, or A has a bad entry
         matrix.require_finite()
-    found = first._replace(
+    found = first._replace(  # with arrays of full shape, which can be written to
         error=first.error.astype(float),
         settled=np.asarray(first.settled.all(axis=1, keepdims=True)),
         rank=np.broadcast_to(first.rank, len(rank)).copy(),
@@ -114,13 +128,13 @@ def _settle_singular(run: Run, first: Solutions, shortest: Host, rank: Host) -> 
         matrix.passes = passes  # all the spans together read A once
         with run.monitor.watching(run.rhs.part(chosen), None):
             part = Run(run.monitor, None, run.tol, run.q)
-            fits, evidence = singular.complete(part)
+            fits, evidence = singular.complete(part)  # it solves with n more rows, which rule the null space out
         judged = space.pointwise(partial(_judge, part, matrix.m + matrix.n), *fits[1:])
         found.x[space.put(chosen)] = fits.x
-        error, proved, _, in_range, size, amplification, *seen = space.fetch(
+        error, proved, _, in_range, size, amplification, *on_host = space.fetch(
             *judged, fits.size, fits.amplification, *evidence
         )
-        evidence = singular.Evidence(*seen)
+        evidence = singular.Evidence(*on_host)
         found.error[chosen], clear = singular.judge(part, error.astype(float), size, amplification, evidence)
         found.settled[chosen, 0] = (proved & clear).all(axis=1)
         found.in_range[chosen] = in_range

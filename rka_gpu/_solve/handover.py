@@ -1,6 +1,7 @@
 """How a run ends after `fused.py` or `dual.py`.
 
-Those two *settle* the clear systems of a batch: they solve them and prove the result. The planner takes the others.
+Those two *settle* the well-conditioned systems of a batch: they solve them and prove the result. The planner of
+`plan.py` takes the others. A *run* holds the iterate for B systems with k right-hand sides each.
 """
 
 from __future__ import annotations
@@ -24,8 +25,8 @@ class Solutions(NamedTuple):
     """The results of `fused.py` or `dual.py`, in a run's units. All solutions of a system are settled, or none is."""
 
     x: Array  # (B, k, n)
-    residual: Host  # (B, k)
-    error: Host  # (B, k)
+    residual: Host  # (B, k): ‖b − Ax‖
+    error: Host  # (B, k): a bound on ‖A(x − x*)‖
     settled: Host  # (B, k), or (B, 1)
     rank: Host  # (B,), or (1,)
     in_range: Host  # whether x surely survives its conversion to the caller's dtype
@@ -34,6 +35,7 @@ class Solutions(NamedTuple):
 def accept(run: Run, found: Solutions) -> None:
     """Make the solutions those of the run. The settled ones have converged."""
     run.move(found.x)
+    # No step follows, so the gradient is left out, and the residual norm stands for the other norms too.
     run.accept(Evaluation(None, found.residual, found.residual, found.residual), found.error, found.settled)
     run.rank = found.rank
     run.in_range = run.done and bool(found.in_range.all())
@@ -50,8 +52,8 @@ def finish(run: Run, setup: Setup, found: Solutions | None, planner: Planner) ->
 
 
 def _solve_apart(run: Run, systems: Host, setup: Setup, planner: Planner) -> None:
-    """Have the planner solve a copy of some systems, and write their results into `run`."""
-    now = run.evaluate()
+    """Have the planner solve a copy of some systems, and write their results into `run`'s arrays, in place."""
+    now = run.evaluate()  # this is what `accept` has recorded, so it takes no read of A
     with run.monitor.watching(run.rhs.part(systems), None):
         part = Run(run.monitor, None, run.tol, run.q)
         planner(part, setup)

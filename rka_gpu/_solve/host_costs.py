@@ -1,7 +1,8 @@
 """The predicted seconds of the orderings and factorisations in `_sparse/`.
 
 They run on the host, so the prices are the same on all back ends. Throughout, `entries` are those of the sparse Gram
-matrix, `width` is its mean bandwidth, and the *fill* is the number of entries in its Cholesky factor L.
+matrix, `width` is its mean bandwidth, and the *fill* is the number of entries in its Cholesky factor L. A *round*
+of block elimination removes a set of columns whose block of the Gram matrix is diagonal, by one Schur complement.
 """
 
 from __future__ import annotations
@@ -22,6 +23,8 @@ _FACTOR_PER_ENTRY = 1.5e-7
 _FACTOR_PER_FLOP = 2e-10
 #: SuperLU's seconds for each entry of L in a solve.
 _SOLVE_PER_ENTRY = 1.2e-8
+#: A solve takes as long again for this many further right-hand sides.
+_VECTORS_PER_SOLVE = 8
 #: LAPACK factors a band in this share of SuperLU's time.
 _BANDED_SHARE = 0.15
 #: The fixed seconds of one round of block elimination.
@@ -47,7 +50,7 @@ _USUAL_FLOPS_PER_ENTRY = 100
 def guessed_order(entries: float, width: float) -> Order:
     """Guess the fill and the flops of a minimum-degree order. About `width` last columns fill in wholly."""
     fill = _USUAL_FILL * entries
-    return Order(None, fill + width**2 / 2, _USUAL_FLOPS_PER_ENTRY * fill + width**3 / 3)
+    return Order(None, fill=fill + width**2 / 2, flops=_USUAL_FLOPS_PER_ENTRY * fill + width**3 / 3)
 
 
 def ordering(entries: float, width: float) -> float:
@@ -57,7 +60,7 @@ def ordering(entries: float, width: float) -> float:
 
 def sparse_factor(order: Order, n: int) -> float:
     """Return the seconds to factor an n × n matrix in the given order of elimination."""
-    storing = _FACTOR_PER_ENTRY * (order.fill + 2 * n)
+    storing = _FACTOR_PER_ENTRY * (order.fill + 2 * n)  # a column costs as much as two entries
     if order.band:
         return _BANDED_SHARE * (storing + _FACTOR_PER_FLOP * 2 * order.flops)
     return storing + _FACTOR_PER_FLOP * order.flops
@@ -66,7 +69,7 @@ def sparse_factor(order: Order, n: int) -> float:
 def sparse_solve(order: Order, n: int, k: int) -> float:
     """Return the seconds to solve for k right-hand sides with a sparse or banded factor."""
     fill = order.fill * (_BANDED_SHARE**0.5 if order.band else 1)
-    return (1 + (k - 1) / 8) * _SOLVE_PER_ENTRY * (fill + 4 * n)
+    return (1 + (k - 1) / _VECTORS_PER_SOLVE) * _SOLVE_PER_ENTRY * (fill + 4 * n)  # a column costs four entries
 
 
 def one_round(entries: float, terms: float) -> float:

@@ -1,7 +1,9 @@
 """An intercept: a constant before A's columns, which neither the damping nor the choice of the least norm acts on.
 
 A column that is far from zero, such as a time, nearly equals a multiple of that constant. So its mean is taken from it
-before the core sees it and judges the rank. That is a change of basis, which only the intercept's own value shows.
+before the solver sees it and judges the rank. That is a change of basis, which only the intercept's own value shows.
+
+A *target* is a column of b. There are B systems with k targets each, and L is B, or 1 if they share an A.
 """
 
 from __future__ import annotations
@@ -24,9 +26,9 @@ from .closing import weighted_norms
 
 #: A column is centred if its mean is this many times its standard deviation. Any other costs no digit that matters.
 FAR_FROM_ZERO = 256.0
-#: Two solves share the caller's tol, and each gets this share of it.
+#: The fit of b, and that of the constant column in `_unpenalise`, each get this share of the caller's tol.
 _SHARE_OF_TOL = 0.25
-#: The second solve reads A once to fit and once to check, and the new residual takes a third read.
+#: The fit of the constant column reads A once to solve and once to check, and the new residual takes a third read.
 _PASSES_TO_UNPENALISE = 3
 #: The computed mean of a constant column is off by less than this share.
 _MEAN_ROUNDING = 1e-10
@@ -51,6 +53,7 @@ class Intercept:
             total = backend.get(weighted.weights.sum(axis=1))[:, None]
         sizes = ratio(weighted.column_norms(), np.sqrt(total))  # the root mean squares
         means = ratio(backend.get(sums), total)
+        # This says that a column's standard deviation is below 1 / FAR_FROM_ZERO of its root mean square.
         shifts = np.where(centred & (abs(means) > np.sqrt(1 - FAR_FROM_ZERO**-2) * sizes), means, 0)
         if shifts.any():
             shifts = _exact_for_constants(weighted, shifts)
@@ -62,7 +65,8 @@ class Intercept:
         constant = float(power_of_two(max(norm_of_means, largest_uncentred, relative_damp)))
 
         plain = weighted.reweighted(None)
-        # The fused kernels need the constant among A's entries. They serve where a dense factor would be larger than A.
+        # The kernels for a sparse or a small A need the constant among its entries, so the first two cases copy A. The
+        # sparse ones are needed where a dense factor would be larger than A. The other cases supply it as A is read.
         if op.sparse and (may_copy or op.n**2 > op.entries or shifts.any() or op.work.kind == "c"):
             matrix = derived.placed_like(plain, _sparse_rows(arrays.to_host(weighted.source), constant, shifts[0]))
         elif is_small(op, more_columns=1) and weighted.batch is None:
@@ -95,17 +99,17 @@ class Intercept:
             found = fit(inner, monitor).of_targets(ALL)
         found.x = get(found.x)
 
-        rounding = np.zeros(found.codes.shape)
+        intercept_error = np.zeros(found.codes.shape)
         not_unique = (found.rank != n) & ~inner.damp.any(axis=1)
         if block.box is None and (found.converged & (penalised | not_unique)).any():
-            rounding = self._unpenalise(fit, inner, found, column_fit, monitor)
-        if self.shifts.any():
-            rounding = rounding + EPS * (abs(self.shifts[:, None, :]) @ abs(found.x[:, 1:]))[:, 0]
-        if rounding.any():  # that is an error in the intercept, which moves the fit of every row
+            intercept_error = self._unpenalise(fit, inner, found, column_fit, monitor)
+        if self.shifts.any():  # `uncentred` will round
+            intercept_error = intercept_error + EPS * (abs(self.shifts[:, None, :]) @ abs(found.x[:, 1:]))[:, 0]
+        if intercept_error.any():  # it moves the fit of every row
             b = matrix.space.put(block.b)
             norm_of_ones = weighted_norms(block, matrix.space.xp.ones((*b.shape[:2], 1)))
             b_norm = weighted_norms(block, abs(b))
-            found.figures().error_estimate[...] += ratio(rounding * norm_of_ones, b_norm)
+            found.figures().error_estimate[...] += ratio(intercept_error * norm_of_ones, b_norm)
         found.demote(found.figures().error_estimate > (block.tol or np.inf), Status.PRECISION_LIMIT)
         found.x = block.site.put(self.uncentred(found.x))
         return found
@@ -127,7 +131,7 @@ class Intercept:
             x0 = np.broadcast_to(arrays.to_host(x0), (systems, n, count))
             first = (x0[:, :1] + self.shifts[:, None, :] @ x0[:, 1:]) / self.constant
             x0 = np.concatenate([first, x0[:, 1:]], axis=1)
-        tol = block.tol and _SHARE_OF_TOL * block.tol
+        tol = None if block.tol is None else _SHARE_OF_TOL * block.tol
         return replace(block, damp=damp, box=box, x0=x0, tol=tol, kept=block.kept.afresh())
 
     def _constant_column(self, block: Block) -> Array:
@@ -141,9 +145,9 @@ class Intercept:
     ) -> Host:
         """Take the intercept out of the penalty and the norm, in `found`. Return the error that this may add to it.
 
-        x is linear in b. There is one multiple c of the constant column for which b − c gets an intercept of zero, and
-        so has none to penalise. The x for b − c, with c as its intercept, is the answer. `column_fit` is the fit of the
-        constant column, if that is at hand.
+        x is linear in b. For the constant column c, there is one `level` for which b − level · c gets an intercept of
+        zero, and so has none to penalise. The x for that right-hand side, with `level` as its first entry, is the
+        answer. `column_fit` is the fit of c, if that is at hand.
         """
         if not monitor.affords(1 if column_fit else _PASSES_TO_UNPENALISE):
             found.demote(True, monitor.shortfall)
@@ -190,5 +194,5 @@ def _sparse_rows(A: Array, constant: float, shifts: Host) -> Array:
     starts = A.indptr[:-1]
     data = np.insert(A.data[: A.nnz].astype(np.result_type(A.dtype, float), copy=False), starts, constant)
     indices = np.insert(A.indices[: A.nnz].astype(index, copy=False), starts, -1)
-    indices += 1
+    indices += 1  # the inserted −1 becomes column 0, and A's own columns move up
     return csr_array((data, indices, (A.indptr + np.arange(m + 1)).astype(index)), (m, n + 1))

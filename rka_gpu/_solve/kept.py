@@ -28,14 +28,14 @@ class Kept:
     weighted: Matrix | None = None
     #: The damping that `for_damping` was first asked for.
     damp: Host | None = None
-    #: The planner's part, with the preconditioners.
+    #: What `plan.py` has learnt of A, with the preconditioners that it has built.
     setup: Setup = field(init=False)
 
     def __post_init__(self) -> None:
         self.setup = Setup(self.seed, self.reused)
 
     def __del__(self) -> None:
-        """What has been built refers back to the set-up, and that cycle would hold its memory until a collection."""
+        """Free what has been built. It refers back to `setup`, and that cycle would wait for the garbage collector."""
         self.setup.states.clear()
 
     def afresh(self, reused: bool = False) -> Kept:

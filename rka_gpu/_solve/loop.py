@@ -8,12 +8,15 @@ If M is the inverse but for rounding, then d = M g. Otherwise flexible conjugate
 diagonal in place of M. M only preconditions: the answer and its bound come from true residuals, so forming AᴴA costs no
 accuracy. With no `tol`, the loop goes on until d is at the level of a QR solve's rounding errors.
 
-The *uncertainty* of a correction is how far it may be from the true one, in the measure. D holds A's column norms.
+The *slack* is a number that makes that bound hold. The *goal* is the error that `tol` allows, and the *attainable*
+measure is the one that rounding allows. The *uncertainty* of a correction is how far it may be from the true one, in
+the measure. The *size* of x is ‖Dx‖, for A's column norms D, and the *objective* is √(‖b − Ax‖² + ‖damp ∘ x‖²).
 """
 
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,11 +61,12 @@ def refine(run: Run, factorization: Factorization, step_budget: float) -> bool:
     stalls = Stalls(shape)
     finished = np.zeros(shape, bool)
     uncertainty = np.full(shape, np.inf)  # of the last correction, in the measure
-    inherited: Host | None = run.uncertainty
+    inherited: Host | None = run.uncertainty  # of the correction that gave x its start
     if factorization.exact and run.x is run.zero and run.tol is None and run.rhs.eps == EPS and run.monitor.affords(2):
+        # For full accuracy, no test could accept zero or the first step from it. So that step is taken without one.
         step = factorization.apply(run.gradient())
-        run.evaluate()
-        run.move(factorization.confined(step))  # no test could accept zero, or this first step
+        run.evaluate()  # this raises if A has an entry that is not finite
+        run.move(factorization.confined(step))
 
     while True:
         evaluation, gradient, step, reading = _sweep_and_measure(run, bound)
@@ -84,13 +88,14 @@ def refine(run: Run, factorization: Factorization, step_budget: float) -> bool:
         finished |= run.converged | verdict.at_limit | (verdict.estimate <= run.goal) | stalled
         run.estimate = np.fmin(run.estimate, bound.conditioning.likely * reading.measure)
         run.monitor.report(run.x, verdict.estimate)
-        if finished.all() or not run.affords(0 if factorization.exact else 1):
+        if finished.all() or not run.affords(0 if factorization.exact else 1):  # an exact step does not read A
             return bool((run.converged | verdict.at_limit).all())
 
         run.monitor.enter("refine")
         if factorization.exact:
             step_uncertainty = _exact_step(run, factorization, criterion, reading, verdict, step, ~finished)
         else:
+            # This measure would prove the goal, after allowing for the error that rounding can hide.
             sufficient = np.maximum(run.goal - verdict.hidden, 0) / bound.conditioning.slack
             wanted = _GOAL_MARGIN * sufficient / _TIGHTENING_PER_STALL**stalls.count
             one_round = _Round(run, factorization, criterion, reading, gradient, ~finished)
@@ -102,7 +107,7 @@ def refine(run: Run, factorization: Factorization, step_budget: float) -> bool:
         if run.done:
             return True
         uncertainty = np.where(finished, uncertainty, step_uncertainty)
-        finished |= np.isinf(step_uncertainty)
+        finished |= np.isinf(step_uncertainty)  # the round was too slow
 
 
 def _length(x: Array) -> tuple[Array]:
@@ -110,23 +115,33 @@ def _length(x: Array) -> tuple[Array]:
     return (norm(x),)
 
 
-def _sweep_and_measure(run: Run, bound: ErrorBound) -> tuple[Evaluation, Array, Array, Reading]:
-    """Return the evaluation of x, its gradient g without the null space, the step QᴴQ g, and the figures to judge by.
+class _Swept(NamedTuple):
+    """What a sweep and the error bound show about x."""
 
-    All of them take one wait for the back end. The work is repeated if `Run.evaluate` replaces x.
+    evaluation: Evaluation
+    gradient: Array  # g, without its part in the null space if the bound can remove that
+    step: Array  # QᴴQ g
+    reading: Reading  # the figures for the stopping test
+
+
+def _sweep_and_measure(run: Run, bound: ErrorBound) -> _Swept:
+    """Sweep at x, and apply the bound to the gradient, with one wait for the back end.
+
+    The work is repeated if `Run.evaluate` replaces x, as it does where x fits worse than zero.
     """
     while True:
         swept = run.gradient()
         x = run.x
         gradient = bound.cleared(swept)
         step, measure, step_size = bound.read(gradient)
+        # On a GPU, ‖x‖ arrives with the other figures. It can save a later test that x's dtype holds x.
         length = run.space.later(partial(_length, x))
         figures = run.space.fetch(measure, bound.size(x), step_size)
         evaluation = run.evaluate()
         if evaluation.gradient is swept:
             run.in_range = on_gpu(x) and bool(run.rhs.surely_in_range(*length()).all())
-            peak = evaluation.residual if run.matrix.sparse else evaluation.peak
-            return evaluation, gradient, step, Reading(evaluation.objective, peak, *figures)
+            peak = evaluation.residual if run.matrix.sparse else evaluation.peak  # the 4-norm of b − Ax, or a bound
+            return _Swept(evaluation, gradient, step, Reading(evaluation.objective, peak, *figures))
 
 
 def _exact_step(
@@ -135,7 +150,8 @@ def _exact_step(
 ) -> Host:  # fmt: skip
     """Add the preconditioned gradient to x, for a factor that is exact but for rounding. Return the step's uncertainty.
 
-    If the factor's rounding errors show that the new x has converged, it is accepted without another sweep.
+    Only the `active` solutions move. If the bound on the factor's rounding errors shows that the new x has converged,
+    it is accepted without another sweep.
     """
     before = run.evaluate()
     conditioning, bound, rhs = criterion.conditioning, factorization.bound, run.rhs
@@ -151,9 +167,10 @@ def _exact_step(
     if not (likely <= np.maximum(run.goal, attainable))[active].all():
         return uncertainty
 
-    # The step has a known effect: it takes its measure from the residual, at right angles.
+    # The step moves the fit by its measure, at right angles to the new residual, so Pythagoras' theorem gives that.
     objective = residual = np.sqrt(np.maximum(reading.objective**2 - reading.measure**2, 0))
     x, space, damp = run.x, run.space, run.matrix.entry_damp
+    # These three norms are asked for first, so that they arrive in the same wait as `size`.
     length = space.later(partial(_length, x))
     penalty = space.later(lambda: _length(space.put(damp) * x)) if damp.any() else None
     rounding = space.later(lambda: (bound.size(x - unrounded),)) if rhs.eps > EPS else None
@@ -181,13 +198,13 @@ class _Round:
     ) -> None:  # fmt: skip
         self.run, self.factorization, self.criterion = run, factorization, criterion
         self.start, self.active = start, active
-        damp = np.zeros((1, 1)) if factorization.omitted else None
+        damp = np.zeros((1, 1)) if factorization.omitted else None  # the steps may leave a slight damping out
         self.solver = ConjugateGradients(run.monitor, gradient, damp)
         #: Only a sparse A takes many diagonal steps in one call, which needs these. A dense A has epochs between steps.
         self.costs = Costs(run.rhs) if run.matrix.sparse else None
 
     def _aim(self, wanted: Host, size: Host, largest: Host, objective: Host) -> tuple[Host, Host]:
-        """Return the measure to stop at, and the measure of the rounding errors in the recursion.
+        """Return the measure to stop at, and the *noise*: the measure of the rounding errors in the recursion.
 
         `size` is ‖Dx‖ at present, and `largest` is its maximum during this round.
         """
@@ -222,7 +239,7 @@ class _Round:
             x = run.x + solver.state.correction
             step, *norms = bound.read(solver.state.gradient)
             figures = solver.fetch(*norms, bound.size(x))
-            if solver.steps == steps_before:
+            if solver.steps == steps_before:  # the kernel found nothing left to do
                 break
             measure, step_size, size = figures
             directions.observe((measure / measure_before)[self.active])
@@ -237,6 +254,7 @@ class _Round:
             run.monitor.report(x, conditioning.likely * measure)
 
             if solver.steps > max(_MIN_TRIAL_STEPS, _MIN_TRIAL_SHARE * step_budget):
+                # Extrapolate the mean rate of convergence so far.
                 gained = np.log(np.maximum(start.measure / measure, 1))
                 steps_needed = solver.steps * np.log(measure / aim) / gained
                 too_slow |= self.active & (steps_needed > step_budget)

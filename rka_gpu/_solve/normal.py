@@ -1,6 +1,7 @@
 """The normal equations H z = g for any g, by a system's own factorisation. H = AᴴSA + damp², for the weights S.
 
-A gradient through `solve` is one such solve. The estimators' leverages and standard errors take the whole inverse.
+Differentiating a least-squares solution takes one such solve. The estimators' leverages and standard errors take the
+whole inverse.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from .system import System
 
 #: Conjugate gradients give up after this many steps, and A is then reported as too close to singular.
 _MAX_STEPS = 10_000
-#: A factor whose relative error is below this is applied just once, since the caller refines z anyway.
+#: An inverse whose relative error is below this is applied with no iteration, since the caller refines z anyway.
 _MAX_DIRECT_ERROR = 1e-8
 
 
@@ -52,7 +53,7 @@ def _begin_without_b(system: System, damp: Host, weights: Array | None) -> tuple
 def dense_inverse(system: System, damp: Host, weights: Array | None, accuracy: float) -> DenseInverse:
     """Return a factor of H⁺, for the given damping of each column and m weights.
 
-    `plan.conclusive_factorization` explains the accuracy.
+    It comes from the Gram matrix if the likely relative error is then at most `accuracy`, and otherwise from QR.
     """
     posed, monitor = _begin_without_b(system, damp, weights)
     with posed.matrix.active():
@@ -77,7 +78,7 @@ def row_inverse(system: System, damp: Host, weights: Array | None, accuracy: flo
 
 
 def _conjugate_gradients(matrix: Matrix, factorization: Factorization, g: Array, eps: float) -> Array:
-    """Solve H z = g by preconditioned conjugate gradients, until √(gᴴM g) has fallen by the factor `eps`."""
+    """Solve H z = g by conjugate gradients with the preconditioner M, until √(gᴴM g) has fallen by the factor `eps`."""
     space = matrix.space
     state = Descent.start(space.xp, g)
     product = matrix.product(np.broadcast_to(matrix.damp[:, None], g.shape[:2]))
@@ -108,15 +109,17 @@ def solve(system: System, g: Array) -> Inverse:
         whole = space.put(space.cast(g, matrix.op.work).reshape(matrix.batch or 1, matrix.n, -1).swapaxes(1, 2))
         unit = power_of_two(abs(whole).max(axis=2, keepdims=True))
         null_space = factorization.null_space
+        # The second projection removes the rounding errors of the first.
         within = whole if null_space is None else null_space.remove(null_space.remove(whole))
         scale = put_scale(space, 1 / matrix.weight_unit[:, None, None])
         if factorization.exact and 0 < factorization.contraction < _MAX_DIRECT_ERROR:
             z = factorization.confined(factorization.apply(within / unit))
         else:
             z = _conjugate_gradients(matrix, factorization, within / unit, float(np.finfo(g.dtype).eps))
-        z = z * scale * unit * scale
+        z = z * scale * unit * scale  # back to the caller's units; scale² by itself could leave the range
 
         def shaped(vectors: Array) -> Array:
+            """Return (B, k, n) vectors in the shape and the dtype of g."""
             return space.cast(space.put(vectors.swapaxes(1, 2)).reshape(g.shape), g.dtype)
 
         return Inverse(shaped(z), None if null_space is None else shaped(whole - within))

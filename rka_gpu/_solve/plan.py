@@ -1,16 +1,18 @@
 """The planner: it chooses a preconditioner, gives x its start, and hands both to the loop.
 
-A small system goes straight to `fused.py`, and a wide one to `dual.py`. For any other, each preconditioner makes
-*offers*: predictions of the seconds that the rest of the call would take with it. The planner then goes in four steps.
+A small system goes straight to `fused.py`, and a wide one, as a rule, to `dual.py`. For any other, each preconditioner
+makes *offers*. An offer's *price* is the predicted seconds that the rest of the call would take with it. The planner
+then goes in four steps.
 
-1. With a `tol`, a `q` or a sparse A, it may try RKA with no preconditioner.
+1. With a `tol`, a `q` or a sparse A, it may try RKA (Randomized Kaczmarz with Averaging) with no preconditioner.
 2. If that is cheap beside what it could save, it takes a *survey*: it factors a few rows and solves on them. The survey
-   shows the conditioning and the noise, and gives x its start.
+   shows the conditioning and the *noise* (the least residual, over ‖b‖), and gives x its start.
 3. It builds the cheapest offer, and runs the loop. A sparse factor is built in stages, each a `Preparation` that
    sharpens the price of the rest.
 4. If the offer fails, or the loop is so slow that the next offer is cheaper, it moves on and keeps x.
 
-A *pass* is one read of A, and a *sweep* is a pass that yields the residual norm and the gradient.
+The *loop* is the iterative refinement of `loop.py`. A *pass* is one read of A, and a *sweep* is a pass that yields the
+residual norm and the gradient. A factorisation is *conclusive* if no other could give a much tighter error bound.
 """
 
 from __future__ import annotations
@@ -51,8 +53,12 @@ _RKA_ODDS = 0.1
 _RKA_CALLS = 25
 #: With a sparse A, the tuning makes some rows dense, which adds this many times the cost of those calls.
 _RKA_DENSIFYING = 4
-#: A trial of RKA reads the watched rows, from which it estimates the residual, about this many times.
+#: A trial of RKA estimates the residual from a fixed sample of `WATCHED_ROWS` rows, about this many times.
 _RKA_RESIDUAL_CHECKS = 10
+#: RKA is tried only if A has at least this many rows for each column.
+_MIN_RKA_ROWS_PER_COLUMN = 4
+#: A survey is begun only if `max_passes` leaves room to read its rows this many times.
+_SURVEY_READS = 4
 #: RKA goes on only while it should reach the goal in this many times the seconds of a survey.
 _RKA_BUDGET_IN_SURVEYS = 3
 #: RKA also stops if it would need more than this many further passes.
@@ -210,6 +216,7 @@ def _choose(situation: Situation, candidates: list[Offer | Preparation]) -> Offe
     run, costs = situation.run, situation.costs
     offer = next((offer for offer in candidates if run.affords(offer.passes)), None)
     if offer is not None:
+        # A rival needs the passes for its set-up, and a few more for steps.
         rivals = (other for other in candidates if other.name != offer.name and run.monitor.affords(other.passes + 3))
         rival_seconds = next((other.seconds for other in rivals), np.inf)
         situation.step_budget = rival_seconds / (costs.bare_step if run.matrix.sparse else costs.step)
@@ -241,13 +248,16 @@ def _sample_rows(situation: Situation, saving: float) -> bool:
         if trial := plain_rka(run, situation.setup.seed, min(passes, _MAX_RKA_PASSES), survey_price):
             _adopt_rka_trial(situation, trial)
 
-    if costs.k > FEW_VECTORS:  # the Gram matrix then shares no sweep, and a start saves one
+    # With many right-hand sides, the Gram matrix cannot share its read of A with a sweep, so a start saves one.
+    if costs.k > FEW_VECTORS:
         saving += costs.bare_step
 
     def spare_seconds(now: Situation) -> float:
+        """Return the time that a survey by QR may take, should its Gram matrix fail."""
         return _SURVEY_ODDS * max(saving, _possible_saving(now, offers(now)))
 
-    surveyed = not run.done and rows > 0 and survey_price <= _SURVEY_ODDS * saving and run.affords(4 * rows / matrix.m)
+    survey_pays = rows > 0 and survey_price <= _SURVEY_ODDS * saving
+    surveyed = not run.done and survey_pays and run.affords(_SURVEY_READS * rows / matrix.m)
     if surveyed:
         _adopt_start(run, take_survey(situation, spare_seconds))
     return surveyed or situation.noise < 1
@@ -260,10 +270,11 @@ def _is_rka_worth_trying(situation: Situation, saving: float) -> bool:
     wanted = run.q is not None
     # Only its residual can prove RKA's answer. That takes a tol, or else a bound, with which a survey does better.
     if (run.tol is not None or matrix.sparse) and matrix.rcond is None:
-        tuning = _RKA_CALLS * (1 + _RKA_DENSIFYING * matrix.sparse) * costs.speeds.call
-        odds = _RKA_ODDS / (1 + matrix.sparse)
-        wanted |= costs.rka(rows, matrix.n, factored=False) + tuning <= odds * saving
-    suits = matrix.has_rows and matrix.damp_shares is None and matrix.batch is None and matrix.m >= 4 * matrix.n
+        calls = _RKA_CALLS * (1 + _RKA_DENSIFYING) if matrix.sparse else _RKA_CALLS
+        odds = _RKA_ODDS / 2 if matrix.sparse else _RKA_ODDS
+        wanted |= costs.rka(rows, matrix.n, factored=False) + calls * costs.speeds.call <= odds * saving
+    is_tall = matrix.m >= _MIN_RKA_ROWS_PER_COLUMN * matrix.n
+    suits = matrix.has_rows and matrix.damp_shares is None and matrix.batch is None and is_tall
     return wanted and suits and run.affords(2 * rows / matrix.m)
 
 
@@ -275,6 +286,7 @@ def _adopt_rka_trial(situation: Situation, trial: Trial) -> None:
         situation.noise = float(ratio(trial.residual, b_norm).max())
     if run.in_row_space and (trial.residual <= run.goal).all():
         run.gradient()  # starts the sweep, so that its figures arrive with ‖x‖
+        # The terms that cancel in b − Ax set the margin for rounding.
         terms = b_norm + run.space.get(norm(trial.x)) * trial.largest_entry * np.sqrt(run.matrix.m)
         run.error = run.evaluate().objective + 8 * EPS * terms
         run.converged = run.error <= run.goal
@@ -288,7 +300,7 @@ def _survey_after_failed_gram(situation: Situation) -> None:
     def spare_seconds(now: Situation) -> float:
         return _SURVEY_ODDS_AFTER_GRAM * _possible_saving(now, offers(now))
 
-    if rows and run.matrix.rcond is None and run.affords(4 * rows / run.matrix.m):
+    if rows and run.matrix.rcond is None and run.affords(_SURVEY_READS * rows / run.matrix.m):
         _adopt_start(run, take_survey(situation, spare_seconds, by_gram=False))
 
 
@@ -317,7 +329,10 @@ def _build(situation: Situation, offer: Offer) -> Factorization | None:
 
 
 def _solve_with(situation: Situation, offer: Offer, factorization: Factorization) -> bool:
-    """Run the loop with one preconditioner, and record the rank. Return whether no other offer could do better."""
+    """Run the loop with one preconditioner, and record the rank.
+
+    Return whether to try no further offer: none could do better, or the call's limits leave no room for a sweep.
+    """
     run, bound = situation.run, factorization.bound
     run.monitor.enter(factorization.stage, on_host=factorization.on_host)
     run.size_of = bound.size
@@ -333,6 +348,7 @@ def _solve_with(situation: Situation, offer: Offer, factorization: Factorization
             run.move(averaged)
 
     at_limit = refine(run, factorization, _step_budget(situation, factorization))
+    # A good fit has converged only if x is also known to have the least norm.
     run.converged &= (factorization.rank_known or run.in_row_space) & factorization.least_norm
     situation.error = min(situation.error, float(np.nanmax(ratio(run.error, run.rhs.b_norm))))
     situation.warm = True
@@ -358,13 +374,13 @@ def _set_start(situation: Situation, offer: Offer, factorization: Factorization)
 
     if offer.start and not situation.warm and not run.evaluated:
         run.move(offer.start(factorization))
-        situation.error = situation.noise * factorization.distortion
+        situation.error = situation.noise * factorization.distortion  # the noise that a sample or a sketch lets into x
 
     # If the null space is unknown, x has to start as a combination of rows. If it is known, it is projected out.
     if not factorization.rank_known and factorization.keeps_row_space and not run.in_row_space:
         run.restart(run.zero)
     if null_space is not None and run.x is not run.zero and not (run.in_row_space and null_space.basis is None):
-        uncertainty = run.uncertainty
+        uncertainty = run.uncertainty  # `move` would forget it, although the fit does not change
         run.move(null_space.remove(null_space.remove(run.x)))  # twice, since x may lie mostly within it
         run.uncertainty = uncertainty
     run.in_row_space &= factorization.keeps_row_space
@@ -388,7 +404,7 @@ def _with_precise_sweeps(situation: Situation, factorization: Factorization) -> 
     Light rows, which are far smaller than the others, magnify a plain sweep's errors at a lower condition number.
     """
     run, bound, conditioning = situation.run, factorization.bound, factorization.bound.conditioning
-    condition = np.max(conditioning.amplification) / conditioning.n**0.5
+    condition = np.max(conditioning.amplification) / conditioning.n**0.5  # 1 for orthogonal columns
     if condition <= ILL_CONDITIONED**0.5:
         return factorization
     if condition <= ILL_CONDITIONED and not has_light_rows(situation, bound.norms):
@@ -397,5 +413,6 @@ def _with_precise_sweeps(situation: Situation, factorization: Factorization) -> 
     run.sweep_at = partial(precise.sweep, run.rhs, bound.norms)
     if run.x is not run.zero and run.affords(1):
         run.move(run.x)  # which forgets a plain sweep's evaluation
+    # The rounding errors that the loop expects are in proportion to `evenness`, so this makes it aim lower.
     conditioning = replace(conditioning, evenness=conditioning.evenness * precise.GAIN)
     return replace(factorization, bound=replace(bound, conditioning=conditioning))

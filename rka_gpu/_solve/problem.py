@@ -3,6 +3,8 @@
 For each target (a column of b) of each system (a matrix of the batch), the problem is to
 
     minimise  Σ w_i ρ(b_i − A_i x) + ‖damp ∘ x‖²    with  lower ≤ x ≤ upper  and  C x = d.
+
+The loss ρ is the square, unless the caller chooses another.
 """
 
 from __future__ import annotations
@@ -50,10 +52,10 @@ class Problem:
     weights: PerRow | None
     #: Whether a NaN in b is a gap, which is left out, and not an error.
     omit: bool
-    #: (L, m): the rows of A that have a NaN, and so are gaps for all targets.
+    #: (systems, m): the rows of A that have a NaN, and so are gaps for all targets.
     missing_rows: Array | None
     damp: Host
-    box: Host | None
+    box: Host | None  # the lower and the upper bounds
     equalities: Equalities | None
     loss: Loss | None  # None for least squares
 
@@ -63,9 +65,9 @@ class Problem:
     max_passes: float
     time_limit: float
 
-    #: Whether each target has weights or gaps of its own, on any rank.
+    #: Whether each target has weights or gaps of its own, on any MPI rank.
     each_has_weights: bool
-    #: Whether any rank has weights.
+    #: Whether any MPI rank has weights.
     has_weights: bool
 
     @property
@@ -80,7 +82,7 @@ class Problem:
 
     @property
     def may_lack_data(self) -> bool:
-        """Whether a target with no weight gets `NO_DATA`. In plain least squares it gets the x of least norm, zero."""
+        """Whether a target whose weights are all zero gets `NO_DATA`. In plain least squares it gets x = 0."""
         return self.each_has_weights or self.loss is not None or self.equalities is not None
 
     @property
@@ -151,7 +153,7 @@ def _require_room(layout: Layout, m: int, b: Any) -> None:
     count = math.prod(layout.grid)
     is_broadcast = math.prod(b.shape) != count * m or 0 in getattr(b, "strides", ())
     copied = m if is_broadcast else 0
-    size = 8 * count * (layout.n + 4 + copied)
+    size = 8 * count * (layout.n + 4 + copied)  # for each target, in doubles: x, four figures, and any copy of b
     if size > _UNCHECKED_BYTES:
         require_memory(size, f"solving for an x of shape {layout.x_shape}, which A and b broadcast to,")
 
@@ -161,7 +163,10 @@ def read(
     sample_weight: Any = None, nan_policy: Any = "raise", loss: Any = "linear", f_scale: Any = 1.0,
     quantile: Any = None, constraints: Any = None, q: Any = None, max_passes: Any = None, time_limit: Any = None,
 ) -> Problem:  # fmt: skip
-    """Check the arguments of `solve`, and place A. A `damp` or `sample_weight` here replaces the system's own."""
+    """Check the arguments of `solve`, and put A on its back end.
+
+    A `damp` or `sample_weight` here replaces the system's own.
+    """
     group, m = system.group, system.shape[-2]
     omit = checks.choice("nan_policy", nan_policy, ("raise", "omit")) == "omit"
     loss = Loss.read(loss, f_scale, quantile)
@@ -175,6 +180,7 @@ def read(
     sample_weight = system.sample_weight if sample_weight is None else sample_weight
 
     opened = _adopt_unless_lazy("b", b, omit)
+    # A plain problem is sure to be solved in one run, with all of b at once.
     plain = not omit and loss is None and constraints is None and not arrays.shape_of(damp)
     plain = plain and len(arrays.shape_of(sample_weight)) < 2 and not _is_long_stream(opened, m)
     placed = system.place(opened, whole=all(group.share(plain)))
@@ -182,12 +188,12 @@ def read(
         placed = placed.without_missing_rows if omit else placed
         matrix = placed.matrix
         layout = Layout.of(matrix, system.shape, b, opened)
-        if system.intercept is not None:  # rounded to single precision, it could not cancel large terms
+        if system.intercept is not None:  # x is in double precision, or the intercept could not cancel large terms
             layout = replace(layout, dtype=work_dtype(layout.dtype))
         b_dtype = work_dtype(layout.dtype)
         makes_x_real = bounds is not None and b_dtype.kind == "c"
         if makes_x_real:
-            layout = replace(layout, dtype=np.finfo(layout.dtype).dtype)
+            layout = replace(layout, dtype=np.finfo(layout.dtype).dtype)  # the real dtype of that precision
         _require_room(layout, m, opened)
 
         weights = _read_weights(system, matrix, layout, sample_weight, omit)

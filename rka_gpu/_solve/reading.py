@@ -1,4 +1,7 @@
-"""Reading a `Problem`'s targets (the columns of b) onto the back end, a `Block` at a time."""
+"""Reading a `Problem`'s targets (the columns of b) onto the back end, a `Block` at a time.
+
+A *system* is one matrix of a batch. A *gap* is a missing entry of b, or a row of A with one. It gets a weight of zero.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +44,7 @@ def parts(problem: Problem) -> Iterator[tuple[slice, slice]]:
     if 0 < systems * count <= max_targets:
         yield ALL, ALL
     elif count:
+        # An intercept's shifts are for the whole batch, so its systems stay together.
         groups = [ALL] if systems == 1 or problem.system.intercept else spans(systems, max_targets // count)
         for some_systems in groups:
             for some_targets in spans(count, max_targets):
@@ -57,7 +61,7 @@ def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets
         kept = Kept(kept.seed)
     elif problem.targets_differ:
         kept = kept.afresh()
-    shape = len(range(all_systems)[systems]), matrix.op.m, len(range(all_targets)[targets])
+    shape = len(range(all_systems)[systems]), matrix.op.m, len(range(all_targets)[targets])  # of this block's b
 
     def part(array: Array | None) -> Array:
         return pick(array, systems, targets, backend)
@@ -68,7 +72,7 @@ def read_block(problem: Problem, monitor: Monitor, systems: slice = ALL, targets
     if problem.weights is not None and not problem.system.is_empty:
         weights = arrays.widened(backend, problem.weights.read(backend, systems, targets), float)
         weights = np.broadcast_to(weights, (len(weights), shape[1], weights.shape[2]))
-    elif problem.has_weights:  # another rank has weights, or A is empty
+    elif problem.has_weights:  # another MPI rank has weights, or A is empty
         weights = backend.xp.ones((1, shape[1], 1))
     if problem.may_lack_data:
         missing = None if problem.missing_rows is None else part(problem.missing_rows[:, :, None])
@@ -98,12 +102,12 @@ def _mask_gaps(problem: Problem, b: Array, weights: Array | None, missing: Array
     present = None if missing is None else ~backend.put(missing)
     if problem.omit:
         known = ~np.isnan(b)
-        if any(group.share(not known.all())):
+        if any(group.share(not known.all())):  # on any MPI rank, since all have to take the same route
             present = known if present is None else known & present
     if present is not None:
         b = _zero_where_absent(present, b)
         weights = 1.0 * present if weights is None else _zero_where_absent(present, weights)
-    if weights is not None and any(group.share(weights.shape[2] > 1)):
+    if weights is not None and any(group.share(weights.shape[2] > 1)):  # likewise for weights that differ by target
         weights = np.broadcast_to(weights, (*weights.shape[:2], b.shape[2]))
     return b, weights
 

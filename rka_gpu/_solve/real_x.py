@@ -18,7 +18,7 @@ from .block import Block, Fit
 
 def fit(fit_real: Fit, block: Block, monitor: Monitor) -> Solution:
     """Split each row of a block whose A or b is complex into two real rows, and solve that block with `fit_real`."""
-    rows = block.kept.of_rows.get(Matrix)
+    rows = block.kept.of_rows.get(Matrix)  # the real rows are made once, and cached under the key `Matrix`
     if rows is None:
         rows = block.kept.of_rows[Matrix] = derived.as_real_rows(block.matrix)
     systems, m, count = block.b.shape

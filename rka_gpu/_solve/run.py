@@ -1,7 +1,9 @@
-"""The state of one solve of the core: the iterate, what a sweep showed about it, and what is proved.
+"""The state of one least-squares solve: the iterate, what a sweep showed about it, and what is proved.
 
 A *sweep* is one read of A, or *pass*, that yields the residual norms and the gradient. Sweeps are lazy: one is started
 when the gradient is first wanted, and its norms are fetched from the back end only when they are read.
+
+A *solution* is the part of x for one right-hand side. `space` is the back end that holds x.
 """
 
 from __future__ import annotations
@@ -42,7 +44,7 @@ class _Best(NamedTuple):
 class Run:
     """The iterate x for B systems with k right-hand sides each, and what is known about its error.
 
-    x is a (B, k, n) array of `space`, and is never changed in place. All that is known about it is on the host.
+    x is a (B, k, n) array of `space`, which a step replaces and does not change in place. Its figures are on the host.
     """
 
     def __init__(self, monitor: Monitor, x0: Array | None, tol: float | None, q: int | None) -> None:
@@ -75,6 +77,7 @@ class Run:
 
     @cached_property
     def _best(self) -> _Best:
+        """The best iterate so far. It is zero until another has been evaluated."""
         return _Best(self.zero, self.rhs.b_norm, self.rhs.b_norm)
 
     def restart(self, x: Array) -> None:
@@ -95,7 +98,7 @@ class Run:
         self._pending: tuple[Array, Later] | None = None
         #: Whether x is known to survive its conversion to the caller's dtype.
         self.in_range = False
-        #: How far the correction that led here may have been from the true one, in the measure of `error_bound.py`.
+        #: How far the correction that led here may have been from the true one, as ‖Q g‖ of `error_bound.py` sees it.
         self.uncertainty = self._infinite
 
     def where(self, chosen: Array, x: Array, otherwise: Array) -> Array:
@@ -150,7 +153,10 @@ class Run:
         return gram
 
     def evaluate(self, exact: bool = False) -> Evaluation:
-        """Return what a sweep shows about x. A solution that fits worse than zero is replaced by zero."""
+        """Return what a sweep shows about x. A solution that fits worse than zero is replaced by zero.
+
+        With `exact`, x is not first rounded to the caller's dtype.
+        """
         if self._evaluation is None:
             self.gradient(exact=exact)
             found = self._checked_evaluation()
@@ -158,7 +164,7 @@ class Run:
             worse = ~(found.objective <= b_norm * (1 + _BEYOND_ROUNDING))
             if worse.any():
                 self.x = self.where(worse, self.zero, self.x)
-                if self.affords(0):
+                if self.affords(0):  # there is room for one more sweep
                     found = self._evaluation_from(*self._request_figures(self.sweep_at(self.x)))
                 else:  # the call is about to end, and needs no gradient
                     gradient = self.where(worse, self.zero + np.nan, found.gradient)
@@ -174,6 +180,7 @@ class Run:
         """Wait for the pending sweep. If its figures are not finite, raise for any entry of A that is to blame."""
         assert self._pending is not None
         gradient, figures = self._pending
+        # The first figure is skipped: fourth powers can overflow with no entry to blame.
         if not all(np.isfinite(figure).all() for figure in figures()[1:]):
             self.matrix.require_finite()
         return self._evaluation_from(gradient, figures)
@@ -187,7 +194,10 @@ class Run:
         return self._checked_evaluation()
 
     def insist_on(self, x: Array, now: Evaluation) -> None:
-        """Move to x, and call it the best so far however it fits. Rounding x can spoil the fit of a very heavy row."""
+        """Move to x, with the evaluation `now`, and call it the best so far however it fits.
+
+        The right x can seem to fit badly, since rounding it can spoil the fit of a very heavy row.
+        """
         self.move(x)
         self._evaluation = now
         self._best = _Best(x, now.objective, now.residual)
@@ -217,7 +227,7 @@ class Run:
 
     def _evaluation_from(self, gradient: Array, figures: Later) -> Evaluation:
         """Fetch the sums that `_request_figures` asked for, and turn them into norms."""
-        fourth_powers, squares, *more = figures()
+        fourth_powers, squares, *more = figures()  # with damping, ‖damp ∘ x‖ comes next
         residual = np.sqrt(squares)
         objective = np.hypot(residual, more[0]) if self.matrix.entry_damp.any() else residual
         return Evaluation(gradient, objective, residual, np.sqrt(np.sqrt(fourth_powers)))
@@ -240,5 +250,6 @@ class Run:
         by_residual = self.residual_bound(self._best.objective)
         current = self.converged | (self.error <= by_residual * (1 + HIDDEN_IN_NORM))
         x, _, residual = self._best_with_current(current)
+        # The bound of a solution that has not converged also allows for what rounding can hide in its residual.
         hidden = HIDDEN_IN_RESIDUAL * EPS * self.space.get(self.size_of(x)) * ~self.converged
         return x, residual, np.where(current, self.error, by_residual) + hidden

@@ -1,9 +1,10 @@
-"""Least squares for targets (columns of b) that share their weights, and whose dampings differ only by a factor.
+"""Least squares for targets (columns of b) that share their weights, and whose dampings are multiples of each other.
 
-The core factors A with the least damping, and one eigendecomposition turns that into the inverse for each target; see
-`factors/filtered.py`. The core's loop, or for a wide A the steps of `dual.py`, then solve and prove all targets
-together, so that they share each read of A. One factor serves a limited range of dampings, called a *band*, and a new
-factor serves the next. A `Solver` keeps none of them. No rank is decided here: any doubt leaves a target to the caller.
+A target's *strength* is its largest damping of any column. A is factored with the least strength. One
+eigendecomposition turns that into the inverse for each target, by *filters* that scale its eigenvectors; see
+`factors/filtered.py`. The steps of `loop.py`, or for a wide A of `dual.py`, then solve and prove all targets together,
+so that they share each read of A. One factor serves a limited range of strengths, called a *band*, and a new factor
+serves the next. A `Solver` keeps none of them. No rank is decided here: any doubt leaves a target to the caller.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ _MIN_DAMPINGS = 3
 #: The factor and the usual steps take at most this many reads of A.
 _PASSES = 12
 #: If A is too close to singular with the least damping, the next try has one that is at least this many times larger.
-_RETRY_FACTOR = 30
+_RETRY_RATIO = 30
 #: The factor is exact but for rounding, so the loop takes a few steps, and never as many as this.
 _MAX_STEPS = 50
 
@@ -60,10 +61,10 @@ def suits(block: Block, monitor: Monitor) -> bool:
     if dampings < _MIN_DAMPINGS:
         return False
 
-    first = _least_damped(block)
-    rhs = RightSides(first.weighted(), first.b, first.dtype, None, first.refuse)
+    weakest = _least_damped(block)
+    rhs = RightSides(weakest.weighted(), weakest.b, weakest.dtype, None, weakest.refuse)
     costs = Costs(rhs)
-    iterating = dampings * costs.iterating()
+    iterating = dampings * costs.iterating()  # the seconds of a sparse A's other way: an iteration for each damping
     if matrix.m < matrix.n:
         return dual.suits(rhs, monitor) and (not matrix.sparse or dual.price(rhs) <= iterating)
     pays = not matrix.sparse or costs.cholesky(0, single=False) + costs.singular_values() <= iterating
@@ -106,39 +107,40 @@ def _fit_lowest_band(block: Block, strengths: Host, monitor: Monitor) -> tuple[H
 
     If there is no such factor, the solution is None, and the mask holds the targets to pass over.
     """
-    first = _least_damped(block)
+    weakest = _least_damped(block)
     least = strengths.min()
     wide = block.matrix.m < block.matrix.n
-    # The undamped factor does not know the columns' shares of the damping, and a wide A's is of another system.
+    # An undamped factor serves no damped target if A is wide or each column has its own damping. So skip that band.
     if least == 0 and (wide or block.damp.shape[1] > 1):
         return strengths == 0, None
-    matrix = first.weighted()
+    matrix = weakest.weighted()
     factorization = None
     if wide:
-        rows = row_factor(matrix, first.kept.setup)
+        rows = row_factor(matrix, weakest.kept.setup)
         penalised = None if rows is None else rows.bound.factor
     else:
-        factorization = _clear_factorization(first, monitor)
+        factorization = _clear_factorization(weakest, monitor)
         penalised = None if factorization is None else penalised_part(matrix, factorization.bound.factor)
     if penalised is None:
-        return strengths <= _RETRY_FACTOR * least, None
+        return strengths <= _RETRY_RATIO * least, None
 
     target_damp = strengths / matrix.weight_unit[0]
-    # gain² is (d² − d₀²) ΣS in the terms of `factors/filtered.py`, and magnifies the rounding errors of the filters.
+    # gain² magnifies the rounding errors of the filters. It is the squared damping that a target adds to the least,
+    # times the squared Frobenius norm of the inverse factor, with each column scaled by its share of the damping.
     gain = matrix.space.get(frobenius(penalised))[0, 0] * np.sqrt(target_damp**2 - matrix.damp[0] ** 2)
     band = (strengths == least) | ((gain**2 <= MOST_FILTERED) & (target_damp < SAFE))
     served = block if band.all() else block.part(ALL, np.flatnonzero(band))
-    steps = partial(_wide_steps, first.kept.setup) if factorization is None else partial(_tall_steps, factorization)
+    steps = partial(_wide_steps, weakest.kept.setup) if factorization is None else partial(_tall_steps, factorization)
     return band, _solve_together(served, matrix, target_damp[band], steps, monitor)
 
 
 def _clear_factorization(block: Block, monitor: Monitor) -> Factorization | None:
-    """Return the core's factor of a block with one target, or None unless the damped A is far from singular."""
+    """Return the factorisation of a block with one target, or None unless the damped A is far from singular."""
     found = core.factorization(block, monitor)
     conditioning, null_space = found.bound.conditioning, found.null_space
     has_full_rank = found.dropped is None and (null_space is None or null_space.basis is None)
     clear = has_full_rank and np.all(conditioning.proved & conditioning.plausible)
-    well_conditioned = np.max(conditioning.amplification) * LIGHT < 1
+    well_conditioned = np.max(conditioning.amplification) * LIGHT < 1  # that estimates the condition number
     return found if clear and well_conditioned and found.exact else None
 
 
@@ -147,7 +149,7 @@ def _solve_together(
 ) -> Solution | None:
     """Run `steps` on all targets at once, each with its own damping. Return None if the steps find no x."""
     is_split = block.dtype.kind == "c" and matrix.op.work.kind != "c"  # a real A sees two targets for each
-    matrix = matrix.with_target_damp(target_damp.repeat(1 + is_split)[None])
+    matrix = matrix.with_target_damp(target_damp.repeat(2 if is_split else 1)[None])
     with monitor.watching(RightSides(matrix, block.b, block.dtype, block.x0, block.refuse), block.places):
         run = Run(monitor, None, block.tol, None)
         if not steps(run):
@@ -167,8 +169,9 @@ def _wide_steps(setup: Setup, run: Run) -> bool:
 
 
 def _tall_steps(factorization: Factorization, run: Run) -> bool:
-    """Run the core's loop, with the factor for the least damping filtered for each target. It always finds an x."""
+    """Run `refine`, with the factor for the least damping filtered for each target. It always finds an x."""
     bound = filtered(run.matrix, factorization.bound)
+    # The filters add a relative error to the inverse. It loosens the bound, and each step leaves that much.
     doubt = float(bound.doubt.max())
     slack = bound.conditioning.slack / np.sqrt(1 - WORST_OVER_LIKELY * doubt)
     bound = replace(bound, conditioning=replace(bound.conditioning, slack=slack))

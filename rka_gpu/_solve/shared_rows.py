@@ -1,9 +1,11 @@
 """Least squares for many targets (columns of b) with their own weights or damping, on one small A.
 
-Each target gets a Cholesky factor of its Gram matrix in the basis of a `Design`. One step of iterative refinement
-follows, or two if the Gram matrix is in single precision. Three random vectors estimate the conditioning for the error
-bound. That *settles* (solves and proves) the targets whose weights leave A well conditioned. No rank is decided here:
-any doubt leaves a target to the core. `design.py` defines tiles and waves.
+A `Design` has a basis in which the unweighted A is well conditioned. Each target gets a Cholesky factor of its Gram
+matrix G in that basis. One step of iterative refinement follows, or two if G is in single precision. Three random
+vectors estimate the conditioning for the error bound. That *settles* (solves and proves) the targets whose weights
+leave A well conditioned. No rank is decided here: any doubt leaves a target to `core.py`.
+
+A *tile* is the targets that one thread or launch works on, and a *wave* is the tiles between two checks of the limits.
 """
 
 from __future__ import annotations
@@ -32,7 +34,7 @@ _STEPS: dict[type, int] = {np.float64: 1, np.float32: 2}
 _ARRAYS_PER_STEP = 8
 #: Three random vectors understate a norm by this factor with a probability of 10⁻⁶.
 _MAX_UNDERESTIMATE = 100
-#: A pivot is at least this share of its diagonal entry, which a settled target is far above.
+#: A pivot is raised to this share of its diagonal entry. Those of a settled target are far above it.
 _PIVOT_FLOOR = 1e-14
 #: The bound holds only while a step surely leaves less than this share of the error.
 _MAX_DEFECT = 0.25
@@ -70,6 +72,7 @@ def _single_precision_pays(design: Design, block: Block) -> bool:
         return False
     speeds = design.space.speeds()
     m, rank = len(design.rows), design.basis.shape[1]
+    # These are seconds for one target. `speeds` has flops and bytes a second, and a double has 8 bytes.
     saved = m * rank**2 * (1 / speeds.double - 1 / speeds.single)
     two_products = 4 * m * rank / speeds.double
     converting = 16 * rank**2 / speeds.bytes
@@ -105,7 +108,7 @@ def _fit_tile(design: Design, precision: type, probes: Array, block: Block) -> _
 
     x = design.step(factors, rows.T @ weighted)[0]
     for _ in range(_STEPS[precision]):
-        residuals = rows @ x
+        residuals = rows @ x  # the next two lines work in place, to stay in cache
         np.subtract(b, residuals, out=residuals)
         np.multiply(weights, residuals, out=weighted)
         gradient = rows.T @ weighted if ridge is None else rows.T @ weighted - ridge * x
@@ -141,8 +144,10 @@ def _error_bounds(design: Design, precision: type, block: Block, fits: _TileFits
     defect = of_gram + EPS * condition
     worst_defect = _MAX_UNDERESTIMATE * defect
 
+    # The damping's rows add ‖damp ∘ x‖ to the residual. The lesser of `terms` and ‖b‖ stands for it.
     penalty = np.where(block.damp[0].any(axis=0), np.fmin(terms, b_norm), 0)
-    _, hidden = Conditioning(m, n, condition, 1.0).hidden(terms, b_norm, np.hypot(residual, penalty))
+    conditioning = Conditioning(m, n, amplification=condition, slack=1.0)
+    _, hidden = conditioning.hidden(terms, b_norm, np.hypot(residual, penalty))
     rounding_of_x = eps * terms if eps > EPS else 0
     error = ratio(hidden + worst_defect * last_step + rounding_of_x, b_norm)
 
@@ -160,13 +165,14 @@ def _fit_wave(design: Design, precision: type, block: Block, monitor: Monitor) -
     parts = [block.part(ALL, span) for span in spans(count, design.tile)]
     tiles = space.each(partial(_fit_tile, design, precision, probes), parts)
     joined = tiles[0] if len(tiles) == 1 else (np.hstack(figures) for figures in zip(*tiles, strict=True))
-    scaled, *squares = joined
+    scaled, *squares = joined  # the fields of `_TileFits`, whose x is in the design's units
     x = scaled * space.put(design.scale)
     *squares, peak = space.fetch(*squares, abs(x).max(axis=0))
     fits = _TileFits(scaled, *squares)
     block.matrix.passes += _passes(precision)
 
     error, settled = _error_bounds(design, precision, block, fits)
+    # A ‖b‖² of zero may have underflowed, so b itself is then looked at.
     b_is_zero = np.zeros(count, bool) if fits.b.all() else ~space.get(block.b[0].any(axis=0))
     limits = np.finfo(block.dtype)
     in_range = _is_safe(fits.b) & (peak < limits.max) & (peak > limits.tiny)

@@ -52,7 +52,7 @@ class Solver:
     ) -> None:
         group = group_of(comm)
         with collective_call(group):
-            self._frame = frame = Frame.of(A)
+            self._frame = frame = Frame.of(A)  # None unless A is an xarray DataArray with named dimensions
             if frame:
                 damp = frame.aligned("damp", damp, -1)
                 sample_weight = frame.aligned("sample_weight", sample_weight, -2)
@@ -97,7 +97,7 @@ class Solver:
         """Solve for one more `b`. See `solve`. `sample_weight` takes the place of the solver's own, for this call."""
         started = time.perf_counter()
         with _public_call(self._system.group, nan_policy):
-            if cube := Cube.of(self._frame, b, in_order=True):
+            if cube := Cube.of(self._frame, b, in_order=True):  # xarray arguments are aligned by name
                 b = cube.like_b("b", b)
                 sample_weight = cube.like_b("sample_weight", sample_weight)
                 x0 = cube.like_x("x0", x0)
@@ -195,13 +195,14 @@ def solve(
     started = time.perf_counter()
     group = group_of(comm)
     with _public_call(group, nan_policy):
-        if cube := Cube.of(Frame.of(A), b):
+        if cube := Cube.of(Frame.of(A), b):  # xarray arguments are aligned by name
             A = cube.matrix(A)
             b = cube.like_b("b", b)
             sample_weight = cube.like_b("sample_weight", sample_weight)
             damp = cube.like_x("damp", damp)
             x0 = cube.like_x("x0", x0)
             bounds = cube.bounds(bounds)
+        # `nan_policy` has not been checked yet, and may be anything.
         A = masked_as_nan(A, omit=isinstance(nan_policy, str) and nan_policy == "omit")
         system = System(A, damp=damp, sample_weight=sample_weight, rcond=rcond, seed=seed, backend=backend, group=group)
         posed = problem.read(

@@ -2,6 +2,9 @@
 
 Nothing large is allocated before its size is known. The lengths of A's rows bound that size, and one sweep (a read of
 A) gives a few rows of the Gram matrix, which predict it.
+
+A *term* of the Gram matrix is the product of a pair of entries in one row of A. The *reach* of the rows is the longest
+distance between two columns of one. A *price* is a predicted time, and an *offer* is a preconditioner with its price.
 """
 
 from __future__ import annotations
@@ -25,8 +28,8 @@ _MAX_ROWS_PER_PAIR = 16
 #: A is unbanded if its rows reach over more than one in this many columns. Its factor may then fill in.
 _UNBANDED = 8
 #: For an unbanded A, the work that follows the Gram matrix is priced at no less than this many times forming it.
-_ODDS_AGAINST = 4
-#: Those odds do not apply if forming the Gram matrix takes no more than this many calls of the back end.
+_UNBANDED_MARKUP = 4
+#: That least price does not apply if forming the Gram matrix takes no more than this many calls of the back end.
 _NEGLIGIBLE_CALLS = 100
 #: The Gram matrix is thin if it can have no more than this many entries in a row, on average.
 _THIN_ROW_ENTRIES = 16
@@ -64,7 +67,7 @@ class SparseGram:
 
     @cached_property
     def block(self) -> Host:
-        """The columns that a first round of elimination would take."""
+        """A set of columns whose block of G is diagonal, which block elimination would take first."""
         return elimination.block_of(self.G)
 
 
@@ -91,7 +94,9 @@ def _max_entries(situation: Situation) -> float:
     """Return an upper bound on the entries of the Gram matrix, from the lengths and the reach of A's rows."""
     pairs, reach = situation.profile
     matrix = situation.run.matrix
-    return min(2 * (pairs - matrix.entries) + matrix.n, matrix.n * (2.0 * reach + 1))
+    by_terms = 2 * (pairs - matrix.entries) + matrix.n  # each term off the diagonal could make two entries
+    by_band = matrix.n * (2.0 * reach + 1)
+    return min(by_terms, by_band)
 
 
 def preparations(situation: Situation, name: str, rest: Callable[[float, float], float]) -> Iterator[Preparation]:
@@ -111,12 +116,12 @@ def preparations(situation: Situation, name: str, rest: Callable[[float, float],
     forming = situation.amortised(costs.pairs(pairs) + host_costs.ANALYSIS * entries)
     after = rest(entries, predicted)
 
-    doubtful = possible > _HOPELESS_EXCESS * room
+    doubtful = possible > _HOPELESS_EXCESS * room  # whether to sample a few rows before forming all
     if is_unbanded(situation) and possible <= _THIN_ROW_ENTRIES * matrix.n:
-        after = min(after, costs.iterating())  # its band tells both the fill and the steps, so it is never a waste
+        after = min(after, costs.iterating())  # its band predicts both a factor's fill and an iteration's steps
     elif is_unbanded(situation) and not situation.large_null_space and forming > _NEGLIGIBLE_CALLS * costs.speeds.call:
-        # The factor may fill in. Only with nested factors is elimination a fair bet.
-        after = max(after, _ODDS_AGAINST * forming)
+        # The factor may fill in. Elimination is a fair bet only where a large null space suggests nested categories.
+        after = max(after, _UNBANDED_MARKUP * forming)
         doubtful = True
     step = _sample_degree if doubtful and kept.degree is None else _form
     yield Preparation(name, forming + after, _PASSES, partial(step, situation, room))

@@ -37,7 +37,7 @@ def _code() -> int:
 
 
 class _Pickler(pickle.Pickler):
-    """A pickler that leaves out the matrix and the back end, and brings device arrays to the host."""
+    """A pickler that stores only a tag for the matrix and for the back end, and brings device arrays to the host."""
 
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, Matrix | Backend):
@@ -72,7 +72,7 @@ def dump(system: System) -> dict[str, Any]:
         "version": VERSION,
         "A": A[:1] if repeated else A,
         "shape": A.shape,
-        "returns": matrix.export and tuple(matrix.export),
+        "returns": matrix.export and tuple(matrix.export),  # the kind of array that x comes back as; None for NumPy's
         "labels": tuple(matrix.labels),
         "set-up": ((_code(), matrix.backend_name), setup.getvalue()),
     }

@@ -1,7 +1,8 @@
-"""When to stop. Every test works on (B, k) figures, and none of them moves x.
+"""When to stop. Every test works on (systems, right-hand sides) arrays, and none of them moves x.
 
-As in `error_bound.py`, the *measure* is ‖Q g‖ for the gradient g, and the *size* is ‖Dx‖ for the column norms D. A
-*sweep* is a read of A that computes g from the true residual.
+The *measure* is ‖Q g‖ for the gradient g, where QᴴQ ≈ (AᴴA + damp²)⁻¹. The *slack* times the measure bounds the error
+‖A(x − x*)‖. The *attainable* measure is the one that a QR solve's rounding errors would leave. The *size* of x is ‖Dx‖
+for the column norms D. A *sweep* is a read of A that computes g from the true residual.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from .error_bound import HIDDEN_IN_NORM, Conditioning
 
 #: A correction that is known to within this many times the attainable measure cannot be improved on.
 _NEAR_ATTAINABLE = 4
-#: A residual within this many eps of its terms counts as zero.
+#: A residual counts as zero within this many eps of the terms that cancel in it: ‖b‖ and the size of x.
 _EXACT_FIT_EPS = 4
 #: Terms of Ax beyond this many times ‖b‖ do not count in that test, or a huge x would excuse its own residual.
 _MAX_CANCELLATION = 100
@@ -95,8 +96,9 @@ class Criterion:
         estimate = np.fmin(conditioning.slack * measure + in_measure, by_residual)
         error = estimate if conditioning.plausible is True else np.where(conditioning.plausible, estimate, by_residual)
 
-        # x is as good as it gets if the measure is at the level of rounding. So it is if rounding x and this sweep
-        # explains the measure, and the last correction was solved for to that level, or the next would be too small.
+        # x is as good as it gets in two cases. Either its measure is down to `attainable`.
+        # Or the rounding of x and of the sweep explains the measure, and no correction would help: the last was
+        # accurate, or the next would be negligible.
         attainable = conditioning.attainable(self.aim_eps, size, objective)
         rounding_of_x = _ROUNDING_OF_X * self.eps * conditioning.stretch
         explained = measure <= in_measure / conditioning.likely + rounding_of_x * size
@@ -115,6 +117,7 @@ class Criterion:
         """Return where x has converged by the standard of a plain QR solve.
 
         The loop aims lower for the sake of rows that are far smaller than the rest, and may stall short of that aim.
+        An `evenness` of 1 takes all rows to be alike.
         """
         plain = replace(self, conditioning=replace(self.conditioning, evenness=1.0))
         return plain.judge(reading, uncertainty).converged
@@ -144,10 +147,12 @@ class Criterion:
         conditioning = self.conditioning
         _, in_measure = conditioning.hidden(np.maximum(size, before.size), self.b_norm, before.peak)
         error = conditioning.slack * worst + in_measure
+        # The squared residual is objective² − measure², and this bounds the error of that difference.
         residual_square_error = 2 * uncertainty * before.measure + error**2 + 4 * EPS * before.objective**2
         sound = self.trusted & (residual_square_error <= max(_DEDUCED_RESIDUAL_ERROR, self.eps) * residual**2)
         if self.tol is not None:
             return error, sound & (error <= self.goal)
+        # The correction is also no better than the rounding errors of the sweep that it came from.
         noise = conditioning.attainable(EPS, before.size, before.objective) / _NEAR_ATTAINABLE
         return error, sound & (np.maximum(uncertainty, noise) <= conditioning.attainable(self.eps, size, residual))
 

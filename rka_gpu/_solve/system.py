@@ -27,7 +27,7 @@ class Placed:
     matrix: Matrix
     #: What has been built for the system's own weights and damping.
     kept: Kept
-    #: (L, m): the rows that had a NaN, and have been set to zero. None if there were none, or nobody has looked.
+    #: (systems, m): the rows that had a NaN, and have been set to zero. None if there were none, or nobody has looked.
     missing: Array | None = None
 
     @cached_property
@@ -39,7 +39,7 @@ class Placed:
     def without_missing_rows(self) -> Placed:
         """A with its rows that have a NaN set to zero. Looking for them takes one read of A."""
         matrix = self.matrix
-        has_entries = matrix.op.stored and matrix.op.m
+        has_entries = matrix.op.stored and matrix.op.m > 0
         missing = np.isnan(matrix.op.row_squares()) if has_entries else matrix.xp.zeros((1, matrix.op.m), bool)
         if not any(matrix.group.share(bool(missing.any()))):
             return Placed(matrix, Kept(self.kept.seed))
@@ -70,7 +70,8 @@ class System:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of A, with the intercept's column."""
-        return (*self.A.shape[:-1], self.A.shape[-1] + (self.intercept is not None))
+        *others, n = self.A.shape
+        return (*others, n if self.intercept is None else n + 1)
 
     @property
     def is_empty(self) -> bool:
@@ -85,12 +86,12 @@ class System:
         return A if is_sparse(A) or A.ndim <= 3 else A.reshape(-1, *A.shape[-2:])
 
     def place(self, b: Any = None, whole: bool = True) -> Placed:
-        """Return A on its back end, with room for an adopted b beside it. That b may also choose the GPU.
+        """Return A on its back end, with room for the array b beside it. A b on a GPU may also decide the back end.
 
-        A is loaded once, and again only if a reused system needs more room. If b is solved `whole`, in one run of the
-        core, that run's first pass may share A's upload.
+        A is loaded once, and again only if a reused system needs more room. If all of b is solved at once, or `whole`,
+        the first read of A may overlap its upload to a GPU.
         """
-        reserve = partial(working_bytes, b if whole else None, factored=True)
+        reserve = partial(working_bytes, b if whole else None, factored=True)  # from A to the bytes to keep free
         before = self._placed
         if before is not None and (not self.reused or not before.matrix.crowds_out(reserve(before.matrix.source))):
             return before

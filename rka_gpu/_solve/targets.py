@@ -2,7 +2,9 @@
 
 Two modules save most of that work. `shared_damping.py` fits targets that differ only in the strength of their damping,
 and `shared_rows.py` those that share a small A and are well conditioned. The rest, such as singular targets and those
-with bounds or complex numbers, go to the core: as the systems of a batch if A is dense, and otherwise one by one.
+with bounds or complex numbers, go to `core.py`: as the systems of a batch if A is dense, and otherwise one by one.
+
+A *system* is one matrix of a batch. A *run* is one call of `core.solve`, whose targets share a factorisation.
 """
 
 from __future__ import annotations
@@ -26,7 +28,7 @@ _MIN_TARGETS_PER_RUN = 64
 #: A batch goes a system at a time, and not a target at a time, if b has this many times as many columns as there
 #: are systems.
 _MIN_TARGETS_PER_SYSTEM = 16
-#: The fused kernel forms Gram matrices with this many terms in about the time that a shared factor takes to set up.
+#: The kernel of `fused.py` sums this many products for Gram matrices in about the time that a shared factor takes.
 _MAX_QUICK_PRODUCTS = 2e6
 #: With fewer passes left than this, the x of a quick attempt stands.
 _MIN_PASSES_TO_RETRY = 4
@@ -57,7 +59,10 @@ def _is_quick_as_a_batch(block: Block) -> bool:
 
 
 def _group_by_damping(block: Block, monitor: Monitor) -> Solution:
-    """Fit targets that share their weights: in one run for each damping if there are few, or else each apart."""
+    """Fit targets that share their weights: in one run for each damping, or else each apart.
+
+    They go apart only if there are many dampings with few targets each, and A suits a batch.
+    """
     count = block.shape[2]
     _, group_of_target = np.unique(block.damp.reshape(-1, count), axis=1, return_inverse=True)
     last_group = group_of_target.max()
@@ -68,7 +73,10 @@ def _group_by_damping(block: Block, monitor: Monitor) -> Solution:
 
 
 def each_apart(block: Block, monitor: Monitor, attempt: Attempt, fit: Fit) -> Solution:
-    """Fit each target on its own. What the `attempt` leaves goes to `fit`, as blocks with one target per system."""
+    """Fit each target with its own factorisation. `fit` gets only blocks with one target for each system.
+
+    Where the targets of one system are taken together, `attempt` goes first, and `fit` gets those that it leaves.
+    """
     systems, _, count = block.shape
     if count == 1:
         return fit(block, monitor)

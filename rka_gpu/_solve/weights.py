@@ -19,7 +19,7 @@ def already_checked() -> None:
 
 
 def with_weights(matrix: Matrix, weights: Array, refuse: Callable[[], None]) -> Matrix:
-    """Return the matrix with the given (L, m) weights. Call `refuse`, which raises, if one is negative or not finite.
+    """Return the matrix with (systems, m) weights. Call `refuse`, which raises, if one is negative or not finite.
 
     A row of weight zero may hold a huge no-data value, whose products would overflow before the weight could cancel
     them. Such rows are set to zero. Looking for them takes a read of A.
@@ -28,10 +28,11 @@ def with_weights(matrix: Matrix, weights: Array, refuse: Callable[[], None]) -> 
     if not ((largest < np.inf) & (least >= 0)).all():
         refuse()
     op, group = matrix.op, matrix.group
-    may_have_huge = op.stored and not least.all() and not op.largest_row_square <= _HUGE_ROW_SQUARE
+    has_zero_weight = not least.all()
+    may_have_huge = op.stored and has_zero_weight and not op.largest_row_square <= _HUGE_ROW_SQUARE  # or NaN
     has_huge = may_have_huge and bool(((weights == 0) & (op.row_squares() > _HUGE_ROW_SQUARE)).any())
     if any(group.share(has_huge)):
-        matrix.require_finite()
+        matrix.require_finite()  # clearing a row must not hide an infinite entry
         cleared = derived.without_rows(matrix, weights > 0)
         cleared.origin = matrix.origin or matrix
         matrix = cleared

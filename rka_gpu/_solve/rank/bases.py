@@ -94,8 +94,8 @@ class Entries(NamedTuple):
     def T(self) -> Entries:
         return Entries(self.values, self.columns, self.rows, self.shape[::-1])
 
-    def dot(self, columns: Array) -> Array:
-        terms = self.values[:, None] * columns.take(self.columns, axis=0)
+    def dot(self, vectors: Array) -> Array:
+        terms = self.values[:, None] * vectors.take(self.columns, axis=0)
         sums = np.zeros_like(terms, shape=(self.shape[0], terms.shape[1]), order="C")
         np.add.at(sums.view(np.float64), self.rows, terms.view(np.float64))  # CuPy scatters no complex numbers
         return sums
@@ -137,8 +137,9 @@ def extended(basis: Any, vectors: Host, weights: Host, noise: float) -> Any:
     vectors = vectors * (weights > 0)
     least = weights[weights > 0].min()
     weights = np.maximum(weights, least)[None]
-    if weights.max() > GRADED * least:
+    if weights.max() > GRADED * least:  # separate the vectors: first as they are, then with pivots to suit the weights
         cut = np.full((1, 1), noise)
         vectors = separate(separate(vectors[None], cut), cut, weights)[0]
     rest = without(basis, without(basis, (vectors * weights).T)).T / weights  # twice is enough to be orthogonal
-    return Stacked(basis, orthonormal(HOST, rest[None], weights, np.array([len(vectors)]))[0] * rest.any(axis=0))
+    new_rows = orthonormal(HOST, rest[None], weights, np.array([len(vectors)]))[0]
+    return Stacked(basis, new_rows * rest.any(axis=0))  # a column that no vector involves stays exactly zero

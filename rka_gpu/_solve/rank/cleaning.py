@@ -41,7 +41,7 @@ def clean_null_vectors(
     the least of the other singular values, and `noise` is the size of an entry that rounding can have made.
     """
     count = max(int(is_null.sum(axis=1).max()), 1)
-    found = (vectors * space.put(is_null)[:, :, None])[:, ::-1][:, :count]
+    found = (vectors * space.put(is_null)[:, :, None])[:, ::-1][:, :count]  # they are the last rows of Vᴴ
     # A small gap to the next singular value magnifies the errors of a singular vector.
     least_part = np.clip(noise / least_kept[:, None], noise, SURELY_INVOLVED)
     involved = norm(found.swapaxes(1, 2)) > space.put(least_part)
@@ -58,7 +58,7 @@ def _restrict_to_columns(space: Backend, R: Array, found: Array, involved: Array
     """
     R = R * involved[:, None, :]
     found = found * involved[:, None, :]
-    others = ~involved[:, :, None] * space.xp.eye(R.shape[2], dtype=R.dtype)
+    others = ~involved[:, :, None] * space.xp.eye(R.shape[2], dtype=R.dtype)  # these rows hold c at zero elsewhere
     inverse = space.invert_triangle(space.triangle(iter([np.concatenate([R, others, found], axis=1)])))
     z = found.conj()
     for _ in range(_REFINEMENT_STEPS):
@@ -70,7 +70,7 @@ def separate(vectors: Array, noise: Array, weights: Array | None = None) -> Arra
     """Return the vectors after Gauss-Jordan elimination, which separates dependencies that share no column.
 
     The input is overwritten. `noise` is the share of a row's largest entry that rounding can have made: one number for
-    each system, or one for each of its columns. Entries well below it become zero.
+    each system, or one for each of its columns. Entries up to a quarter of that become zero.
 
     With the columns' weights, each pivot is the entry that they will make largest. A dependency among long columns then
     has exact zeros in the short ones, and does not hide in the difference of two rows that those dominate. Such pivots

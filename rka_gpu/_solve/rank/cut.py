@@ -7,7 +7,8 @@ But the norm of x is least without that scaling. So the factor's inverse is proj
 A, and every step stays within it. Where the columns have dampings of their own, it is the penalty that is least, and
 the projection is in the *metric* of `metric_of`.
 
-D holds the column norms, and QᴴQ inverts AᴴA. The *amplification* ‖Q D‖_F estimates the scaled condition number.
+D holds the column norms, and the *inverse* Q is such that QᴴQ inverts AᴴA. The *amplification* ‖Q D‖_F estimates the
+scaled condition number. Arrays have the L systems of a batch on their first axis.
 """
 
 from __future__ import annotations
@@ -36,9 +37,9 @@ _ENTRY_ROUNDING = 4
 DAMPED_AMPLIFICATION = 1e4
 #: No larger entry of a null vector is taken for a rounding error on account of the caller's rcond.
 _LARGEST_ENTRY_NOISE = 1e-6
-#: Projecting Q may change A Qᴴ by this much, which the slack of a QR factor allows for. Beyond it the loop may not even
-#: find a good fit. Q is then left as it is, and x is not the one of least norm. A polynomial of high degree in raw
-#: units is such a case.
+#: Projecting Q may change A Qᴴ by this much, which the error bound of a QR factor allows for. Beyond it the iteration
+#: may not even find a good fit. Q is then left as it is, and x is not the one of least norm. A polynomial of high
+#: degree in raw units is such a case.
 _MOST_DISTURBANCE = 0.25
 #: With the caller's rcond, projecting Q may change A Qᴴ by this much, since Q is then made an inverse again.
 _MOST_REPAIRED_DISTURBANCE = 1e3
@@ -91,7 +92,7 @@ def resolution(matrix: Matrix) -> float:
 
     A column in Celsius beside one in Kelvin has such a singular value.
     """
-    return _ENTRY_ROUNDING * matrix.entry_eps * (matrix.rcond is None)
+    return _ENTRY_ROUNDING * matrix.entry_eps if matrix.rcond is None else 0.0
 
 
 def safe_singular_value(matrix: Matrix, rounding: float = 0.0) -> float:
@@ -123,7 +124,7 @@ class Cut(NamedTuple):
     rounding: float
     rcond: float
     resolution: float  # of A's dtype
-    damping: Host  # (L, 1), with the columns scaled
+    damping: Host  # (L, 1): the least of any column, over its norm; 0 if the caller gave the rcond
     explicit: bool  # whether the caller gave the rcond
 
     @classmethod
@@ -144,7 +145,7 @@ class Cut(NamedTuple):
 
 
 def pad_to_square(R: Array, xp: Any) -> Array:
-    """Return R with zero rows that make it square, if it has at least half of its rows; and else as it is.
+    """Return R with zero rows that make it square, if it has at least n / 2 rows for its n columns; else R.
 
     A small null space is found more accurately than a large row space.
     """
@@ -196,10 +197,10 @@ class NullSpace(NamedTuple):
 class Dropped(NamedTuple):
     """The singular values that are below the cut, but above the arithmetic's noise. Figures are (L, 1)."""
 
-    inverse: Array  # Q, with their directions kept
+    inverse: Array  # Q as it would be if their directions were kept
     amplification: Host  # of that Q
     directions: Host  # how many there are
-    cut: Host
+    cut: Host  # the level of the cut
     by_rounding: Host  # whether rounding A's entries could have made them all
 
 
@@ -267,8 +268,8 @@ def decide(space: Backend, R: Array, norms: Host, rule: Cut) -> Decision:
 
     # A basis of the row space, or of the null space, of the unscaled A.
     graded = norms.max(axis=1) * ratio(1.0, norms).max(axis=1) > GRADED
-    entry_noise = cut
-    if rule.explicit:
+    entry_noise = cut  # entries of the basis up to about this size are taken for rounding errors
+    if rule.explicit:  # the caller's cut may lie far above those, so go by what it has dropped
         entry_noise = np.maximum(noise, np.minimum(4 * largest_dropped * graded, _LARGEST_ENTRY_NOISE)[:, None])
     if wide:
         rows = vectors * keep[:, :, None]
@@ -285,8 +286,9 @@ def decide(space: Backend, R: Array, norms: Host, rule: Cut) -> Decision:
     projected = project((half * scale[:, None, :]).conj(), basis, wide).conj() * D[:, None, :]
     with threads_for(2.0 * R.size * R.shape[1]):
         moved = norm((R @ adjoint(projected - half)).reshape(len(R), -1))
-    disturbance = space.later(lambda: (moved,))
+    disturbance = space.later(lambda: (moved,))  # only `trust` needs it on the host
     allowed = _MOST_REPAIRED_DISTURBANCE if rule.explicit else _MOST_DISTURBANCE
+    # `unprojected - half` restores the entries for the unit columns that stand for zero ones.
     half = np.where(moved[:, None, None] < allowed, projected + (unprojected - half), unprojected)
     only_noise = largest_dropped <= noise[:, 0]
     rebuilt = graded & ~only_noise & rule.explicit
@@ -294,22 +296,22 @@ def decide(space: Backend, R: Array, norms: Host, rule: Cut) -> Decision:
         spanning = _kept_directions(space, vectors * keep[:, :, None], kept.sum(axis=1), D, basis, wide)
         half = np.where(space.put(rebuilt[:, None, None]), spanning, half)
 
-    clear = (least_kept > GAP * largest_dropped) | rule.explicit
+    clear_gap = (least_kept > GAP * largest_dropped) | rule.explicit
     well_damped = rule.damping[:, 0] > _DAMPING_OVER_NOISE * noise[:, 0]
 
     def trust() -> Trust:
         intact = disturbance()[0] < _MOST_DISTURBANCE
         least_norm = rebuilt | (disturbance()[0] < allowed)
-        plausible = (intact | (~only_noise & least_norm)) if rule.explicit else intact & (clear | well_damped)
+        plausible = (intact | (~only_noise & least_norm)) if rule.explicit else intact & (clear_gap | well_damped)
         return Trust(plausible & (only_noise | rule.explicit), plausible, least_norm)
 
-    stand_ins = (norms == 0).sum(axis=1) * (not wide)  # the unit columns in place of zero ones
-    rank = np.where(clear | ~well_damped, kept.sum(axis=1) - stand_ins, -1)
+    stand_ins = 0 if wide else (norms == 0).sum(axis=1)  # the unit columns in place of zero ones
+    rank = np.where(clear_gap | ~well_damped, kept.sum(axis=1) - stand_ins, -1)
     return Decision(sigma, vectors, kept, half, basis, rank, trust, rule)
 
 
 def _kept_directions(space: Backend, rows: Array, count: Host, D: Array, basis: Array, wide: bool) -> Array:
-    """Return unit rows that span the directions left to x, with the columns scaled.
+    """Return unit rows that span the directions left to x, with the columns scaled, from the `count` kept `rows` of Vᴴ.
 
     They stand for Q D until `factors.inverse.restricted` makes an inverse of them. Projecting the inverse itself would
     cancel all its digits if the columns are far apart in size.

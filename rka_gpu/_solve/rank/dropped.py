@@ -6,6 +6,9 @@ converged unless the caller chose the cut. The *gain* is the norm of what they w
 A singular value above the arithmetic's noise shows in the factor, and the gradient gives its gain. A smaller one is
 told from an exact zero only by a product in extra precision, which a small system gets (`precise.suits`). In a larger
 system it counts as zero, unless b depends on it in a sample of rows.
+
+Singular values are those of A with unit columns, and the *cut* is the level up to which they were dropped. Shapes are
+for B systems with k right-hand sides each, and L different matrices.
 """
 
 from __future__ import annotations
@@ -60,16 +63,18 @@ def _gain_by_gradient(run: Run, factorization: Factorization, dropped: Dropped) 
     bound = factorization.bound
     measure, size = run.space.fetch(norm(times(dropped.inverse, now.gradient)), bound.size(run.x))
     known = replace(bound.conditioning, amplification=dropped.amplification)
-    most = known.slack * measure + known.hidden(size, run.rhs.b_norm, now.peak)[1]
+    _, hidden_by_rounding = known.hidden(size, run.rhs.b_norm, now.peak)
+    most = known.slack * measure + hidden_by_rounding
     return _Gain(measure * (dropped.directions > 0), most * (dropped.directions > 0), dropped.directions)
 
 
 def _orthogonal_part(space: Backend, kept: Array, images: Array) -> Array:
     """Return the columns of `images` less their part in the span of `kept`, whose nonzero columns are independent."""
+    # Make the columns of `kept` orthonormal. Rows of the identity keep the QR factor invertible at zero columns.
     kept = ratio(kept, norm(kept.swapaxes(1, 2))[:, None, :])
     for_zero_columns = space.xp.eye(kept.shape[2], dtype=kept.dtype) * (norm(kept.swapaxes(1, 2)) == 0)[:, None, :]
     kept = kept @ space.invert_triangle(space.triangle(iter([for_zero_columns, kept])))
-    for _ in range(3):
+    for _ in range(3):  # each projection removes what rounding left of the last
         images = images - kept @ (adjoint(kept) @ images)
     return images
 
@@ -98,7 +103,7 @@ def _null_vectors(run: Run, factorization: Factorization, null_space: NullSpace,
     if null_space.spans_rows:  # a few random null vectors reach all that the others would
         shape = len(null), matrix.m - int(factorization.rank.min()) + 2, matrix.n
         random = run.space.put(generator(seed, Stream.PROBE).standard_normal(shape).astype(null.dtype))
-        null = null_space.null_part(null_space.null_part(random)).conj()
+        null = null_space.null_part(null_space.null_part(random)).conj()  # projected twice, for accuracy
     elif null_space.metric is not None:
         null = null / null_space.metric
     return ratio(null.conj(), factorization.bound.size(null)[:, :, None])
@@ -133,6 +138,7 @@ def _gain_by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
     sigma, Vh = _resolved_svd(space, new)
     gradients = adjoint(new) @ residuals
     extremes = matrix.figures(maxima=[row_norms], minima=[row_norms])
+    # `blur` is the least resolvable singular value over the least resolved one, and `count` is how many are resolved.
     gain, count, blur, largest_sigma, norms = space.fetch(
         norm(ratio(Vh @ gradients, sigma[:, :, None]).swapaxes(1, 2)),
         (sigma > 0).sum(axis=1, keepdims=True),
@@ -149,6 +155,8 @@ def _gain_by_rows(run: Run, factorization: Factorization, null: Array) -> _Gain:
         even_sigma = _resolved_svd(space, _orthogonal_part(space, kept * even, images * even))[0]
         even_count = space.get((even_sigma > 0).sum(axis=1))
         most = np.where(even_count[:, None] > count, residual_norm, most)
+
+    # Damping that exceeds a singular value shrinks its gain.
     left_by_damping = np.fmin(largest_sigma / matrix.least_damping(norms), 1) if matrix.damp_shares is None else 1.0
     return _Gain(gain * left_by_damping, most * left_by_damping, count)
 
@@ -187,7 +195,7 @@ def _needed_by_sample(run: Run, factorization: Factorization, null: Array, count
     kept = space.basis((rows * roots) @ adjoint(factor))
     new = space.precise_product(rows, null.swapaxes(1, 2)) * roots
     residual = (b - rows @ run.x.swapaxes(1, 2)) * roots
-    for _ in range(2):
+    for _ in range(2):  # project the kept directions out twice, for accuracy
         new = new - kept @ (adjoint(kept) @ new)
         residual = residual - kept @ (adjoint(kept) @ residual)
 
@@ -202,21 +210,22 @@ def _needed_by_sample(run: Run, factorization: Factorization, null: Array, count
     share = ratio(gain, residual_norm) ** 2
     directions = (sigma > 0).sum(axis=1, keepdims=True)
     not_by_rounding = (share > LARGE_SHARE) | (sigma[:, :1] > resolution(matrix))
-    felt = (gain > floor) & (sigma[:, :1] > matrix.least_damping(norms))
-    return _f_test(share, count - factor.shape[1] - directions, directions, not_by_rounding & felt)
+    matters = (gain > floor) & (sigma[:, :1] > matrix.least_damping(norms))
+    return _f_test(share, count - factor.shape[1] - directions, directions, not_by_rounding & matters)
 
 
 def _sample_size(run: Run, factorization: Factorization, null_space: NullSpace) -> int:
     """Return how many rows to sample in a large system, or 0 for no sample.
 
-    One is taken if it costs little, or if A is ill-conditioned apart from its null space, as raw polynomials are.
+    Only a tall A with no rcond is sampled: if that costs little, or if A is ill-conditioned apart from its null space,
+    as raw polynomials are.
     """
     matrix = run.matrix
     count = 2 * matrix.n + _SPARE_ROWS
     suspect = np.max(factorization.bound.conditioning.amplification) > ILL_CONDITIONED**2
     worthwhile = suspect or matrix.systems * count * matrix.n <= _CHEAP_ENTRIES
     tall = not null_space.spans_rows and factorization.bound.factor is not None and matrix.m > matrix.n
-    return count * (worthwhile and tall and matrix.rcond is None)
+    return count if worthwhile and tall and matrix.rcond is None else 0
 
 
 def allow_for_dropped(run: Run, factorization: Factorization, seed: int) -> None:
@@ -233,9 +242,10 @@ def allow_for_dropped(run: Run, factorization: Factorization, seed: int) -> None
         return
 
     now = run.evaluate()
-    size = run.space.later(lambda: (factorization.bound.size(run.x),))
+    size = run.space.later(lambda: (factorization.bound.size(run.x),))  # it arrives with the gains' own figures
     by_gradient = _gain_by_gradient(run, factorization, dropped) if dropped else None
     by_rows = _gain_by_rows(run, factorization, _null_vectors(run, factorization, null_space, seed)) if small else None
+    # A gain below this floor is what rounding b would cause.
     floor = NEGLIGIBLE * np.maximum(run.rhs.eps, dropped.cut if dropped else 0) * (size()[0] + run.rhs.b_norm)
 
     # Bounds on the gain of the singular values that the factor resolves, and on that of the smaller ones.
@@ -253,10 +263,11 @@ def allow_for_dropped(run: Run, factorization: Factorization, seed: int) -> None
         if count > run.matrix.n:
             null = _null_vectors(run, factorization, null_space, seed)
             needed_here = _needed_by_sample(run, factorization, null, count, floor)
-        needed_anywhere = np.any(run.matrix.group.share(needed_here), axis=0)
-        unresolved = needed_anywhere * now.objective
+        needed_anywhere = np.any(run.matrix.group.share(needed_here), axis=0)  # on any process
+        unresolved = needed_anywhere * now.objective  # a sample bounds no gain, but the residual does
         needed = needed | needed_anywhere
 
+    # The error of the fit never exceeds the residual, so a residual within tol stands whatever was dropped.
     by_residual = np.maximum(run.error, run.residual_bound(now.objective))
     run.error = np.fmin(np.maximum(run.error, resolved), by_residual)
     if run.matrix.rcond is None:

@@ -1,8 +1,8 @@
 """The null space from one vector for each dependent column: that column less its fit by the independent ones.
 
-With nested factors there are hundreds, but each involves few columns. So they are held as a sparse matrix,
-unless they are few. One *sweep*, a pass that gives ‖Az‖ and AᴴAz, checks them against A, and if need be more sweeps
-refine them.
+With nested categories there are hundreds, but each involves few columns. So they are held as a sparse matrix, unless
+they are few. One *sweep*, a pass that gives ‖Az‖ and AᴴAz, checks them against A, and if need be more sweeps refine
+them. *Scaled* means for A with unit columns, and `scale` holds the reciprocals of its column norms.
 """
 
 from __future__ import annotations
@@ -33,8 +33,8 @@ _MILD_SPREAD = 1e3
 class Dependence(NamedTuple):
     """What a rank-revealing factor of the scaled Gram matrix says about the null space."""
 
-    #: Returns the null vectors as dense or CSR (n, dimension) columns, perhaps without their entries up to the given
-    #: size; or None if they take too much room.
+    #: Returns the null vectors as dense or CSR (n, dimension) columns, or None if they take too much room. It may drop
+    #: the entries that are no larger than its argument.
     vectors: Callable[[float], Any]
     #: Solves with the Gram matrix, on the independent columns.
     solve: Callable[[Host], Host]
@@ -98,7 +98,10 @@ class _Checker(NamedTuple):
         return found.solve((sweep.gradient[0] * self.scale).T)
 
     def refined(self, found: Dependence, Z: Any) -> Any:
-        """Refine CSR vectors by one step, in place and with no new entries. Return None if that is too many passes."""
+        """Refine CSR vectors by one step, in place and with no new entries, by sweeps at the sum of each colour.
+
+        Return None if that takes too many colours or passes.
+        """
         colours = _colouring(Z.tocsc())
         if colours is None:
             return None
@@ -149,7 +152,7 @@ def null_space(
     Return None if the vectors are nearly dependent, or if A does not confirm them. The Gram matrix cannot tell a small
     singular value from zero, and its vectors are less accurate than A allows.
     """
-    with threads_for(np.inf, threaded=False):
+    with threads_for(np.inf, threaded=False):  # many small calls, for which one BLAS thread is best
         N = _Checker(run, scale, random).confirmed(found)
         if N is None:
             return None
@@ -158,5 +161,5 @@ def null_space(
         if spanned is None:
             return None
     dimension = np.array([N.shape[1] + (scale == 0).sum()])
-    space = SparseNullSpace(run.space, run.space.put(scale > 0), placed(run.space, spanned.basis), None, dimension)
-    return space, NULL * spanned.magnification * involved_scales.max() / involved_scales.min()
+    null = SparseNullSpace(run.space, run.space.put(scale > 0), placed(run.space, spanned.basis), None, dimension)
+    return null, NULL * spanned.magnification * involved_scales.max() / involved_scales.min()

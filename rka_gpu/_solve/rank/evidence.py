@@ -1,7 +1,8 @@
 """What random probes prove for a preconditioner M that proves nothing itself: an error bound, and the null space.
 
 A *probe* is a random vector that `probe.py` drives towards Az = 0. The first few give the bound. If they end as null
-vectors, `search.py` spans the null space with them, and asks for more if need be.
+vectors, `search.py` spans the null space with them, and asks for more if need be. *Scaled* vectors refer to A with unit
+columns.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ from .search import Search, Spanned
 _FELT_DAMPING = 1e-4
 #: Later probes may take this many times the steps of the first.
 _LATER_STEPS = 3
+#: Later probes may also take this many steps more.
+_SPARE_STEPS = 20
 
 
 class Evidence(NamedTuple):
@@ -36,7 +39,7 @@ class Evidence(NamedTuple):
     rank: Host | None  # None if the damping hides it, and −1 if the null space was not spanned
 
     def clears_cut(self, run: Run) -> bool:
-        """Return whether all nonzero singular values are surely above the rank's cut. If not, put the rank in doubt.
+        """Return whether all nonzero singular values are surely above rcond · σ_max. If not, put the rank in doubt.
 
         Probes cannot drop a singular value that is not null. So an rcond above σ / √n needs a dense factor.
         """
@@ -65,9 +68,10 @@ class Probes:
         self.random = generator(situation.setup.seed, Stream.PROBE)
         self.scale = run.space.put(ratio(1.0, norms)[:, None, :])
         x_damp = situation.inner_damp if precondition is None else float(run.matrix.damp[0])
-        damp = x_damp * (run.matrix.rcond is None)
+        damp = x_damp if run.matrix.rcond is None else 0.0  # an rcond refers to the undamped A
+        # The norms include the damping, so a typical column is sought among those that it does not dominate.
         felt = damp and damp > _FELT_DAMPING * np.median(norms[norms > 2 * damp].tolist() or [0])
-        #: The damping of the probes' steps.
+        #: The damping of the probes' steps. It is 0 if one damping for all columns is too slight to be felt.
         self.damp = damp if felt or run.matrix.damp_shares is not None else 0.0
         self._search: Search | None = None
         #: The count of passes at which later probes give up.
@@ -101,15 +105,15 @@ class Probes:
     def _more(self, count: int) -> tuple[Host, float] | None:
         """Return at least `count` more null vectors and a bound on their errors, or None if the probes give none."""
         matrix = self.situation.run.matrix
-        rounded_up = -(-count // 4) * 4
+        rounded_up = -(-count // 4) * 4  # to a multiple of four, as `group_width` is
         parts = []
         for group in spans(rounded_up, group_width(matrix)):
-            steps = min(_LATER_STEPS * self.first.steps + 20, self._last_pass - matrix.passes)
+            steps = min(_LATER_STEPS * self.first.steps + _SPARE_STEPS, self._last_pass - matrix.passes)
             found = self._probe(group.stop - group.start).pursue(np.inf, steps)
             if found is None or found.null is None:
                 return None
             parts.append(self._vectors(found))
-        return np.concatenate([part[0] for part in parts]), max(part[1] for part in parts)
+        return np.concatenate([vectors for vectors, _ in parts]), max(error for _, error in parts)
 
     def pursue(self, step_budget: float, most_steps: float, most_vectors: Callable[[Host], float]) -> Evidence | None:
         """Run or resume the probes, and span any null space. Return None if they are unfinished or `misleading`.

@@ -6,6 +6,8 @@ tell, and neither can a gradient: the heavy rows' rounding errors swamp all that
 A *light* row is far shorter than the heaviest, and a *weak* direction has a tiny singular value. A row *feels* a
 direction if its terms do not cancel on it. Where A is singular or ill-conditioned and has light rows, two passes test
 whether they feel a random null vector, and two more a random weak direction. If so, `second_solve.py` solves again.
+
+The *amplification* of a factor estimates the condition number of A with unit columns.
 """
 
 from __future__ import annotations
@@ -27,7 +29,7 @@ from ..situation import Situation
 from . import second_solve
 from .cut import truncates
 
-#: A row is light below this share of the heaviest. A has weak directions if ‖Q D‖_F exceeds the reciprocal.
+#: A row is light below this share of the heaviest. A has weak directions if the amplification exceeds 1 / this.
 LIGHT = 1e-5
 #: The share below which a row is light in a small system, where the remedy costs little.
 LIGHT_IF_SMALL = 3e-3
@@ -52,7 +54,7 @@ _IN_WEAK_DIRECTION = 1e-3
 _SCANNED_ENTRIES = 1 << 20
 #: The most rows in that sample.
 _SAMPLED_ROWS = 128
-#: Where the rank is unknown, a row below this many eps of A may have been overlooked.
+#: Where the rank is unknown, a row below this many eps of ‖A‖_F may have been overlooked.
 _OVERLOOKED = 64
 #: With more columns than this a second solve is dear, and weak directions alone do not justify it if x is good enough.
 _FEW_COLUMNS = 256
@@ -91,12 +93,12 @@ def _lightest(situation: Situation, norms: Array) -> float:
     """
     matrix, monitor = situation.run.matrix, situation.run.monitor
     if matrix.row_figures is None and matrix.entries * matrix.systems <= _SCANNED_ENTRIES and monitor.affords(2):
-        matrix.norms(by_column=False)
+        matrix.norms(by_column=False)  # this scan sets `row_figures`
     if matrix.row_figures is not None:
         total, least = matrix.row_figures()
         return float(np.sqrt(ratio(least, total).min()))
 
-    spare_rows = (monitor.max_passes - matrix.passes) * matrix.m / 2
+    spare_rows = (monitor.max_passes - matrix.passes) * matrix.m / 2  # half of those that may still be read
     count = int(min(_SAMPLED_ROWS, _SCANNED_ENTRIES / matrix.n + 1, spare_rows))
     if not count > 0:
         return 0.0
@@ -143,6 +145,8 @@ def _felt_by_light_rows(situation: Situation, direction: Array, norms: Array, le
     counted = feeling
     if matrix.weights is not None:  # a row that is light by its weight is not so by chance, and counts as many
         counted = feeling * (1 + matrix.m * (matrix.weights < _light_share(situation) ** 2))
+
+    # A few rows that feel v, with products like those of all the others, are put down to chance.
     figures = matrix.figures(sums=[counted, products, terms], maxima=[feeling * products])
     count, all_products, all_terms, most_felt = figures()
     alike = (most_felt < _ALIKE**2 * all_products / matrix.m) & (most_felt > all_products / matrix.m / _ALIKE**2)
@@ -157,6 +161,7 @@ def _good_enough(run: Run, bound: ErrorBound) -> bool:
         return run.done
     size = run.space.get(bound.size(run.x))
     known = bound.conditioning
+    # The usual estimate of the error in x: one term in the condition number, and one in its square times the residual.
     error = known.attainable_step(EPS, size) + EPS * known.amplification**2 * run.evaluate().objective
     return bool(run.matrix.group.from_first((error <= _GOOD_ENOUGH * size).all()))
 
@@ -167,7 +172,9 @@ def _has_weak_directions(situation: Situation, factorization: Factorization) -> 
     weak = factorization.diagonal is None and np.max(bound.conditioning.amplification) * _light_share(situation) > 1
     if not weak or (run.matrix.n > _FEW_COLUMNS and _good_enough(run, bound)):
         return np.zeros(1, bool)
-    return dropped.directions[:, 0] == 0 if dropped and truncates(run.matrix) else np.ones(1, bool)
+    if dropped and truncates(run.matrix):  # leave alone the systems in which the caller's rcond has dropped something
+        return dropped.directions[:, 0] == 0
+    return np.ones(1, bool)
 
 
 def _test_light_rows(situation: Situation, factorization: Factorization, test_weak: Host) -> _Hiding | None:
@@ -190,7 +197,8 @@ def _test_light_rows(situation: Situation, factorization: Factorization, test_we
         return None if lightest < _OVERLOOKED * eps else nowhere
     if lightest > _light_share(situation):
         return nowhere
-    if not run.affords(2 * (singular + weak) + 1):
+    tests = sum([singular, weak])  # of two passes each
+    if not run.affords(2 * tests + 1):
         return None
 
     norms = bound.norms
@@ -198,7 +206,7 @@ def _test_light_rows(situation: Situation, factorization: Factorization, test_we
     random = generator(situation.setup.seed, Stream.PROBE).standard_normal((len(norms), 1, run.matrix.n))
     random = run.space.put(random.astype(run.matrix.op.work))
     if singular and null_space:
-        direction = null_space.null_part(null_space.null_part(ratio(random, norms[:, None, :])))
+        direction = null_space.null_part(null_space.null_part(ratio(random, norms[:, None, :])))  # twice, for accuracy
         in_null = _felt_by_light_rows(situation, direction, norms, _IN_NULL_VECTOR, felt_null(run.matrix))
     if weak:
         direction = bound.step(random * norms[:, None, :])  # a step of inverse iteration brings out the weak directions
@@ -207,18 +215,18 @@ def _test_light_rows(situation: Situation, factorization: Factorization, test_we
 
 
 def resolve_light_rows(situation: Situation, factorization: Factorization) -> bool:
-    """Solve again where heavy rows hide light ones. Return whether they do, since no other preconditioner then helps.
+    """Solve again where heavy rows hide light ones. Return whether they may, since no other preconditioner then helps.
 
     Systems that stay in doubt lose their rank and, unless there is a tol, their `converged`.
     """
     run, matrix = situation.run, situation.run.matrix
     outcomes = situation.kept(_Kept).hiding
     weak = _has_weak_directions(situation, factorization)
-    test = situation.tried[-1], bool(weak.any())
+    test = situation.tried[-1], bool(weak.any())  # the key of `_Kept.hiding`
     hiding = outcomes.get(test) or _test_light_rows(situation, factorization, weak)
     if hiding is not None:
         outcomes[test] = hiding
-    in_null, in_weak = hiding or np.ones((2, 1), bool)
+    in_null, in_weak = hiding or np.ones((2, 1), bool)  # with no outcome, assume the worst
     doubtful = in_null | in_weak
     if not doubtful.any():
         return False

@@ -14,7 +14,7 @@ from ...backends.blas_threads import threads_for
 from ...backends.interface import Backend
 from .bases import placed, within, without
 
-#: A random vector has a part this small in one direction of the null space about this rarely.
+#: A part this small counts as absent. A Gaussian vector's part in a given direction is smaller only about this often.
 LEAST_PART = 1e-7
 
 
@@ -25,7 +25,7 @@ class SparseNullSpace:
     space: Backend
     nonzero: Array  # (n,): false for a zero column
     basis: Any  # for A as it is
-    scaled_basis: Any  # for A with unit columns; None if `clear` is not needed
+    scaled_basis: Any  # for A with unit columns; None if the method `clear` will not be called
     dimension: Host  # (1,), counting the zero columns
 
     @classmethod
@@ -36,6 +36,7 @@ class SparseNullSpace:
         return cls(space, space.put(nonzero), basis, scaled, dimension)
 
     def _applied(self, projection: Callable[[Any, Array], Array], basis: Any, x: Array) -> Array:
+        """Return x after `within` or `without` the basis. Its entries for the zero columns are zeroed first."""
         columns = (x[0] * self.nonzero).T
         with threads_for(10.0 * columns.size * basis.shape[0], threaded=False):
             return self.space.put(projection(basis, columns).T[None])

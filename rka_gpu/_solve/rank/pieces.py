@@ -5,6 +5,8 @@ null space of a graph with any number of components. They span all of it once th
 
 Such a set of columns is a *piece*. A *hub* is a dense column, such as an intercept or a year, that would tie the pieces
 together. The few null vectors that involve hubs are held apart. Stored zeros and rows with no weight link nothing.
+
+The vectors are *scaled*: they are null vectors of A with unit columns.
 """
 
 from __future__ import annotations
@@ -96,6 +98,7 @@ def _unscaled(pieces: Pieces, scale: Host, noise: float) -> Pieces:
     if rows.shape[1] == 1:
         return pieces._replace(rows=unit_rows(rows * (weights / weights.max(axis=1, keepdims=True))[:, None, :]))
     if (weights.max(axis=1) > GRADED * smallest).any():
+        # Separate the rows: first as they are, then with pivots to suit the weights.
         cuts = np.full((len(rows), 1), noise)
         rows = separate(separate(rows.copy(), cuts), cuts, weights)
     return pieces._replace(rows=orthonormal(HOST, rows, weights, pieces.rank))
@@ -141,7 +144,7 @@ def span(source: Source, division: Division, vectors: Host, noise: float) -> Spa
     if hubs.any():  # rotate the vectors so that all but the first few vanish on the hubs
         mix, sigma, _ = np.linalg.svd(vectors[:, hubs], full_matrices=hubs.sum() < count)
         on_hubs, vectors = np.split(adjoint(mix) @ vectors, [(sigma > noise * count**0.5).sum()])
-    if not len(vectors):
+    if not len(vectors):  # all of them involve hubs, so they are too few
         in_hubs = min(float((abs(on_hubs) ** 2).sum()) / count, 2.0 * count)  # the rest may lie in pieces
         return max(in_hubs, _largest_dimension(on_hubs, labels, chosen))
 
@@ -149,10 +152,11 @@ def span(source: Source, division: Division, vectors: Host, noise: float) -> Spa
     hopeless = source.orthogonal and largest > _FAR_TOO_FEW * count
     cut = max(noise * count**0.5, LEAST_PART)
     found = [] if hopeless else list(_pieces(vectors, labels, chosen, cut))
-    if hopeless or any(pieces.rank.max() == len(vectors) for pieces in found):
+    if hopeless or any(pieces.rank.max() == len(vectors) for pieces in found):  # some piece may have more dimensions
         return len(on_hubs) + max(largest, len(vectors))
 
-    local = _stacked([_unscaled(pieces, scale, noise) for pieces in found], matrix.n, vectors.dtype)
+    # Make both bases, for A as it is and for unit columns: that of the pieces, extended by the vectors on the hubs.
+    unscaled = _stacked([_unscaled(pieces, scale, noise) for pieces in found], matrix.n, vectors.dtype)
     involved = 1.0 * (chosen | hubs)
     scaled = extended(_stacked(found, matrix.n, vectors.dtype), on_hubs, involved, noise)
-    return SparseNullSpace.of(matrix.space, scale > 0, extended(local, on_hubs, scale * involved, noise), scaled)
+    return SparseNullSpace.of(matrix.space, scale > 0, extended(unscaled, on_hubs, scale * involved, noise), scaled)

@@ -1,5 +1,8 @@
 """Random probes: the smallest nonzero singular value, and the null space, of a matrix that has no dense factor.
 
+A *probe* is a random vector that is driven towards Az = 0. Let H = AᴴA + damp², let M be the preconditioner, and let D
+hold the column norms.
+
 Conjugate gradients on Az = 0 take a Gaussian z₀ to p(M H) z₀, for a polynomial p with p(0) = 1 and positive roots. So
 p(λ) ≥ 1 − sλ near zero, where s = −p′(0). Except with probability `_RISK` each, the probes start with a component above
 `_RISK` along the lowest eigenvector. Once all ‖z‖ ≤ _RISK / 4 we thus have p(λ) ≤ 1/4, or λ ≥ 3 / 4s. Unlike the
@@ -8,8 +11,9 @@ iteration on b, this cannot overlook a direction because b barely excites it.
 If A is singular, what is left of a probe is a random null vector. The same bound then holds for the nonzero
 eigenvalues, once Az is at the level of rounding.
 
-Here H = AᴴA + damp², M is the preconditioner, and D holds the column norms. A *sweep* is one pass over A, for the
-gradients g of all vectors together. The *measure* of a vector is ‖D⁻¹g‖, and its *size* is its norm after scaling by D.
+A *sweep* is one pass over A, for the true gradients g of all vectors together. Between sweeps a recursion updates them,
+and drifts; to *rebase* is to replace its gradients by true ones. The *measure* of a vector z is ‖D⁻¹g‖, its *aim* is
+the measure at which it is done, and its *size* is ‖Dz‖. The *loop* is the iteration of `loop.py`, which finishes x.
 """
 
 from __future__ import annotations
@@ -47,6 +51,10 @@ _TRIAL_STEPS = 12
 _TRIAL_SHARE = 1 / 4
 #: Conjugate gradients speed up, and take about this share of the steps that their progress so far suggests.
 _SPEEDING_UP = 0.6
+#: Probes that have made no progress lately are taken to need this many times their steps so far.
+_STALLED = 4.0
+#: No probes are taken to need more than this many times their steps so far.
+_LONGEST_FORECAST = 30.0
 #: x may take this many times the steps of the probes.
 _X_LAGS = 3
 #: With a factor as M, up to this many first steps are plain ones, z ← z + M g, with no line search.
@@ -60,7 +68,7 @@ _FEW_ENTRIES = 1 << 20
 
 
 def group_width(matrix: Matrix) -> int:
-    """Return how many vectors may share a sweep: a multiple of four, for which a group takes no more room than A."""
+    """Return how many vectors may share a sweep: a multiple of four, small enough to take little room beside A."""
     entries = max(matrix.entries / 4, _FEW_ENTRIES)
     return 4 * int(np.clip(entries / (4 * matrix.n), 1, _WIDEST_GROUP / 4))
 
@@ -88,7 +96,7 @@ class Probe:
         precondition: Callable[[Array], Array] | None = None,
     ) -> None:  # fmt: skip
         self.run, self.costs, self.scale, self.precondition = run, costs, scale, precondition
-        self.k = run.x.shape[1] * (x_damp is not None)
+        self.k = 0 if x_damp is None else run.x.shape[1]
         self.found: Probed | None = None
         #: Where x has got to.
         self.reached: Start | None = None
@@ -118,7 +126,7 @@ class Probe:
         Probes that seem to have `arrived` in the null space are fetched in the same wait for the device.
         """
         run, k, solver = self.run, self.k, self._solver
-        if solver is not None and self.steps > self._plain_steps:
+        if solver is not None and self.steps > self._plain_steps:  # plain steps move z itself, and leave no correction
             self._z = self._z + solver.state.correction[:, k:]
             self._x = self._current_x(solver)
         of_probes, squares = run.matrix.product(self._damp[:, k:])(self._z)
@@ -157,7 +165,8 @@ class Probe:
         def of_steps(gradient: Array) -> list[Array]:
             return figures(gradient + self._omitted * (self._omitted * self._x) if self._omitted else gradient)
 
-        while self._x is run.x:  # the run's own sweep will do, though it replaces an x that fits worse than zero
+        # At the run's own x, its sweep will do. Repeat if `evaluate` replaces that x for fitting worse than zero.
+        while self._x is run.x:
             gradient = run.gradient(exact=True)
             fetched = run.space.fetch(*of_steps(gradient))
             now = run.evaluate(exact=True)
@@ -180,7 +189,7 @@ class Probe:
     def _update_x_floor(self, along: list[Host]) -> None:
         """Estimate the null part of x's gradient from its parts `along` the probes, once those are nearly null vectors.
 
-        It counts only if rounding can have made it.
+        The estimate sets `_x_floor`, unless it is larger than rounding can have made it.
         """
         if along and (self._measure[:, self.k :] <= _REBASE * self.run.matrix.n**0.5).all():
             floor = _ABOVE_NULL_PART * along[0].max(axis=2)
@@ -203,7 +212,7 @@ class Probe:
         if k:
             known = of_scaling(run.matrix.m, run.matrix.n, slack)
             eps = EPS if run.tol else run.rhs.eps
-            wanted = run.goal / slack * bool(self.found)
+            wanted = run.goal / slack if self.found else 0.0  # until then, the slack is too low to go by
             aim = _AIM_SHARE * np.maximum(wanted, known.attainable(eps, self._x_size, self._objective))
             aims.insert(0, np.maximum(aim, self._x_floor))
         return np.concatenate(aims, axis=1)
@@ -224,7 +233,7 @@ class Probe:
         self.found = Probed(self._slack(solver), null, solver.state.gradient[:, self.k :], self._fit.max())
 
     def _advance(self, solver: ConjugateGradients, aims: Host, step_budget: float = np.inf) -> bool:
-        """Take one step with a factor as M, or many with a diagonal. Return whether any was taken."""
+        """Take one step with `precondition`, or many if M = D⁻². Return whether any was taken."""
         run, k, before = self.run, self.k, solver.steps
         if self.precondition is None:
             cuts = np.maximum(aims, self._deepest_cut * self._true_measure) / self._measure
@@ -253,19 +262,20 @@ class Probe:
     def _update_forecast(self) -> None:
         """Forecast the steps that are left, from the progress over the second half of the steps so far.
 
-        The longer the probes have taken, the longer they may yet take.
+        The forecast is at least half of the steps so far, and it is 0 during the first `_TRIAL_STEPS`.
         """
         steps = self.steps
-        left = float(np.log(max(self._measure[:, self.k :].max() / NULL, 1)))
+        left = float(np.log(max(self._measure[:, self.k :].max() / NULL, 1)))  # how far the worst probe has to fall
         left = min([left] + [point[1] for point in self._history[-1:]])  # the measure falls unsteadily
         self._history.append((steps, left))
         then, left_then = next((point for point in self._history[::-1] if 2 * point[0] <= steps), self._history[0])
-        needed = left * (steps - then) / (left_then - left) if left_then > left else 4.0 * steps
-        self.forecast = max(_SPEEDING_UP * min(needed, 30.0 * steps), steps / 2) * (steps >= _TRIAL_STEPS)
+        needed = left * (steps - then) / (left_then - left) if left_then > left else _STALLED * steps
+        forecast = max(_SPEEDING_UP * min(needed, _LONGEST_FORECAST * steps), steps / 2)
+        self.forecast = forecast if steps >= _TRIAL_STEPS else 0.0
 
     @property
     def priced_steps(self) -> float:
-        """The number of further steps to price. A forecast counts only once a share of it has been spent."""
+        """The further steps that the planner should expect: the forecast, up to a multiple of the steps so far."""
         return min(self.forecast, self.steps / _TRIAL_SHARE)
 
     def pursue(self, step_budget: float, most_steps: float = np.inf) -> Probed | None:
@@ -279,6 +289,7 @@ class Probe:
             return None
         solver = self._rebase(with_x=True)
 
+        # A good factor needs only a few plain steps, and no conjugate gradients.
         before = np.full(1, np.inf)
         while self.precondition and not self.found and self._plain_steps < _PLAIN_STEPS and run.affords(3):
             if (self._measure > _PLAIN_CUT * before).all():
@@ -305,7 +316,7 @@ class Probe:
                     solver = self._rebase(bool(stale[:, :k].any()), arrived)
 
         if k and self.found:
-            self._x_floor = self._x_floor * (self.found.null is not None)
+            self._x_floor = self._x_floor * (self.found.null is not None)  # at full rank there is no floor
             self._finish_x(solver)
         elif k:
             self.reached = Start(self._current_x(solver))
@@ -324,6 +335,7 @@ class Probe:
         self._measure, self._true_measure = self._measure[:, :k], self._true_measure[:, :k]
 
         def figures(gradient: Array) -> list[Array]:
+            """Rebase the solver on the gradient of x, and return the figures to fetch."""
             solver.rebase(gradient, self.scale)
             along = self._along_probes(gradient, self._z) if self.found and self.found.null is not None else []
             return [norm(gradient * self.scale), norm(self._x * self._norms), *along]

@@ -1,5 +1,8 @@
 """The search for a basis of a large null space, from random vectors in it.
 
+Each vector is the outcome of a *probe*, which costs about as much as a solve. It is *scaled*: a null vector of A with
+unit columns.
+
 Each *way* divides the columns into pieces for `pieces.span`: all in one, by connected components, or by the components
 that are left without a few dense columns. If no way succeeds with the vectors at hand, more are drawn.
 """
@@ -35,7 +38,7 @@ class Spanned(NamedTuple):
 
     null_space: SparseNullSpace | None  # None if it is too large, or unclear
     involved: Host  # (n,): a mask of the columns that take part in it
-    #: How many vectors it would take, if the search stopped because it might not draw them.
+    #: How many vectors it would take, if the search stopped because it was not allowed so many.
     wanted: float = np.inf
     #: For how many vectors there is room in that case.
     capacity: float = np.inf
@@ -82,7 +85,8 @@ class Search:
             found = way(self._vectors, self._noise)
             if isinstance(found, SparseNullSpace):
                 return found
-            self._wanted[way] = found if self.source.orthogonal or found == np.inf else 2 * len(self._vectors)
+            believable = self.source.orthogonal or found == np.inf  # oblique projections spoil the estimate
+            self._wanted[way] = found if believable else 2 * len(self._vectors)
         return None
 
     def pursue(self, most: float) -> Spanned:
@@ -100,6 +104,7 @@ class Search:
             drawn = self.source.more(max(missing, 1) + _SPARE_VECTORS)
             if drawn is None:
                 break
-            self._vectors = np.concatenate([self._vectors, drawn[0] * self.involved])
-            self._noise = max(self._noise, drawn[1])
+            vectors, noise = drawn
+            self._vectors = np.concatenate([self._vectors, vectors * self.involved])
+            self._noise = max(self._noise, noise)
         return Spanned(None, self.involved)

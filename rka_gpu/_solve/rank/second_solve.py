@@ -1,5 +1,7 @@
 """Choosing between the ordinary x and that of `staircase.py`, where heavy rows hide light ones.
 
+The *ordinary* x is the one that the iteration has found. A row *feels* a vector if its terms do not cancel on it.
+
 One pass over A checks the new x. That fails where the columns decay at very different rates, as in a sum of
 exponentials, or where x is so large that rounding it would spoil the fit. The ordinary x is then kept.
 """
@@ -25,7 +27,7 @@ _MOST_NULL_SHARE = 1e-3
 
 
 class _Candidates(NamedTuple):
-    """The staircase's solutions. Figures are (B, 1). Systems for which nothing was `found` have the ordinary x."""
+    """The staircase's solutions. Figures are (systems, 1). Where nothing was `found`, x is the ordinary one."""
 
     x: Array
     found: Host
@@ -48,7 +50,7 @@ def _candidates(run: Run, chosen: Host) -> _Candidates:
         if new is None:
             continue
         useful = staircase.damping_joins_bands(matrix) or (rhs.eps * new.terms <= harmless[system]).all()
-        if useful and (new.rank == rank[system, 0] or not truncates(matrix)):
+        if useful and (new.rank == rank[system, 0] or not truncates(matrix)):  # a rank from the caller's rcond stays
             x[system], rank[system], proved[system], plausible[system] = new.x, new.rank, new.proved, new.plausible
             found[system] = True
     matrix.passes = passes + 2
@@ -74,7 +76,8 @@ def solve_again(run: Run, chosen: Host, in_null: Host, ordinary: Factorization) 
     if not new.found.any():
         return chosen & ~stands
 
-    # Bound the error of the new x.
+    # Bound the error of the new x. A *size* is a norm with the columns scaled, and the *measure* is the norm of the
+    # preconditioned gradient. `in_residual` and `in_measure` are what rounding can hide in the residual and measure.
     known = bound.conditioning
     now = run.inspect(new.x)
     size, old_size, measure = run.space.fetch(bound.size(new.x), bound.size(old_x), bound.read(now.gradient)[1])
@@ -90,13 +93,15 @@ def solve_again(run: Run, chosen: Host, in_null: Host, ordinary: Factorization) 
     if ordinary.null_space is not None and ordinary.null_space.basis is not None:
         null_length, length = run.space.fetch(norm(ordinary.null_space.null_part(new.x)), norm(new.x))
         sound &= in_null[:, None] | (null_length <= _MOST_NULL_SHARE * length)
+
+    # Take a sound x if it has converged. Else it needs a plausible rank or as good a fit, and an old x that gives way.
     preferred = ~(stands[:, None] & old_converged) & (new.plausible | (now.objective <= before.objective))
     taken = (sound & (converged | preferred)).all(axis=1, keepdims=True)
 
     x = run.where(taken, new.x, old_x)
     gradient = run.where(taken, now.gradient, before.gradient)
-    figures = (np.where(taken, ours, theirs) for ours, theirs in zip(now[1:], before[1:], strict=True))
-    run.insist_on(x, Evaluation(gradient, *figures))
+    norms = (np.where(taken, of_new, of_old) for of_new, of_old in zip(now[1:], before[1:], strict=True))
+    run.insist_on(x, Evaluation(gradient, *norms))
     run.error = np.where(taken, error, old_error)
     run.converged = np.where(taken, converged, old_converged)
     run.rank = np.where(taken, np.where(new.plausible, new.rank, -1), run.rank[:, None])[:, 0]

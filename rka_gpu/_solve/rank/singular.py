@@ -6,8 +6,12 @@ below A, the *completed* system has full rank and that solution:
 
     minimise ‖[A; Vᴴ] x − [b; 0]‖
 
-This settles only clear cases. Any doubt about the rank, the light rows or the norm leaves a system to the planner.
-D holds the column norms, and the *amplification* is ‖Q D‖_F, where QᴴQ inverts the Gram matrix.
+This settles only clear cases. Any doubt about the rank, about rows far shorter than the rest, or about the norm leaves
+a system to the general solver.
+
+D holds the column norms, the *size* of x is ‖Dx‖, and the *amplification* is ‖Q D‖_F, where QᴴQ inverts the Gram
+matrix. The *image* of v is Av. There are B systems, with k right-hand sides each. A `pointwise` formula works entry by
+entry, so that a GPU runs it in one launch.
 """
 
 from __future__ import annotations
@@ -43,7 +47,7 @@ class Evidence(NamedTuple):
     sigma: Array  # the norm of the singular values that are dropped
     felt: Array  # whether some row does not cancel on a null vector, beside that row's own terms
     least_residual: Array  # the residual if the directions whose singular values are not quite zero are kept
-    amplification: Array  # that of the same fit
+    amplification: Array  # that of the fit which has `least_residual`
     blur: Array  # the relative error of those directions, and 0 if there is none
 
 
@@ -77,9 +81,10 @@ def _per_vector(cut: float, own: Any, residual: Any, own_norm: Any, size: Any, a
     """Return three figures for a column's null vector v, from the fit of that column by A. A `pointwise` formula.
 
     They are the factor that makes ‖Dv‖ = 1, or 0 if the column is independent; ‖Av‖ after that scaling; and the largest
-    entry of Dv, before it, that rounding may have made. `own` is the column's own coefficient in the fit.
+    entry of Dv that rounding may have made, before that scaling. `own` is the column's own coefficient in the fit,
+    which is 0 if the kernel left the column out, and `own_norm` is its norm.
     """
-    dependent = (own == 0) & (amplification * LIGHT < 1)
+    dependent = (own == 0) & (amplification * LIGHT < 1)  # an ill-conditioned fit shows nothing for sure
     factor = np.where(dependent, 1 / np.where(own_norm > 0, np.hypot(size, own_norm), 1), 0)
     return factor, factor * residual, np.minimum(cut / 4 * amplification * size, SURELY_INVOLVED * own_norm)
 
@@ -108,7 +113,7 @@ def _null_vectors(run: Run, A: Array) -> _NullVectors:
     space = run.space
     fits = _fit(run, A, A)
     null = space.xp.eye(A.shape[2]) - fits.x
-    norms = fits.b_norm
+    norms = fits.b_norm  # the right-hand sides are A's columns
     figures = fits.x.diagonal(0, 1, 2).real, fits.residual, norms, fits.size, fits.amplification
     factor, sigma, noise = space.pointwise(partial(_per_vector, _cut(run)), *figures)
     factors, magnitudes, scaled = space.pointwise(
@@ -142,26 +147,28 @@ def complete(run: Run) -> tuple[Fits, Evidence]:
     # As in `dropped.py`, only a small problem tells a singular value at the level of double rounding from zero.
     if precise.suits(rhs):
         images = weighted(space.precise_product(rows, null.vectors.swapaxes(1, 2)))
-        sigma = _fit(run, A, images).residual
-        least = RESOLVED
+        sigma = _fit(run, A, images).residual  # what the independent columns cannot make of the images
+        least = RESOLVED  # the least singular value that is told from zero
     else:
         images = A @ null.vectors.swapaxes(1, 2)
         sigma = null.sigma
         least = qr_rounding(n)
+
+    # Look for a row whose terms do not cancel on a null vector.
     share = felt_null(matrix)
     terms = abs(A) @ null.magnitudes.swapaxes(1, 2)
     (felt,) = space.pointwise(lambda sums, terms: [sums > share * terms], abs(images), terms)
 
     # With its image in place of a dependent column, A spans the same, and its Gram matrix can show all of that.
     resolved, blur = space.pointwise(lambda s: (s > least, np.where(s > least, BLUR * least / s, 0)), sigma)
-    exact = _fit(run, np.where(resolved[:, None, :], images, A), b) if least < _cut(run) else fits
+    with_all = _fit(run, np.where(resolved[:, None, :], images, A), b) if least < _cut(run) else fits
     return fits, Evidence(
         residual=norm(residuals[:, :, :m]),
         in_null_space=norm(residuals[:, :, m:]),
         sigma=norm(sigma)[:, None],
         felt=felt.any(axis=(1, 2))[:, None],
-        least_residual=exact.residual,
-        amplification=exact.amplification,
+        least_residual=with_all.residual,
+        amplification=with_all.amplification,
         blur=norm(blur)[:, None],
     )
 
@@ -173,7 +180,7 @@ def judge(run: Run, error: Host, size: Host, amplification: Host, seen: Evidence
     kept singular values, vᴴx is at the level of rounding, and b does not depend on the dropped directions.
     """
     rhs, residual = run.rhs, seen.residual
-    inexact = seen.blur > 0
+    inexact = seen.blur > 0  # some dropped singular value is not quite zero
     clear = ~seen.felt & (seen.sigma <= _cut(run)) & (GAP * seen.sigma * amplification < 1)
     clear = clear & (seen.in_null_space <= _ORTHOGONAL * rhs.eps * size)
 
@@ -182,8 +189,10 @@ def judge(run: Run, error: Host, size: Host, amplification: Host, seen: Evidence
     gain = np.sqrt(np.maximum(residual**2 - seen.least_residual**2, 0))
     negligible = gain <= NEGLIGIBLE * max(rhs.eps, _cut(run)) * terms
     clear &= ~inexact | ((seen.amplification * LIGHT < 1) & (negligible | (gain**2 < LARGE_SHARE * residual**2)))
-    most_gain = np.hypot(gain, np.sqrt(2 * HIDDEN_IN_RESIDUAL * EPS * terms * residual)) + seen.blur * residual
+    hidden_gain = np.sqrt(2 * HIDDEN_IN_RESIDUAL * EPS * terms * residual)  # by rounding in the difference of squares
+    most_gain = np.hypot(gain, hidden_gain) + seen.blur * residual
 
+    # Dropping the directions perturbs A by `sigma`. But the error of the fit never exceeds the residual.
     by_residual = np.maximum(error, run.residual_bound(residual))
     error = np.fmin(error + seen.sigma * (size + amplification * residual), by_residual)
     covered = np.fmin(error + most_gain * inexact, by_residual)

@@ -1,4 +1,7 @@
-"""A basis from real rows that are not orthonormal, through their Gram matrix, so that sparse ones stay sparse."""
+"""A basis for the span of real rows N that are not orthonormal, such as null vectors.
+
+The projection on that span is Nᵀ G⁻¹ N, for the Gram matrix G = N Nᵀ. So G is factored, and sparse rows stay sparse.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +22,8 @@ _MOST_MAGNIFIED = 1e3
 _MOST_DENSE = 400
 #: No better order of elimination is sought for a factor with up to this many times the Gram matrix's entries.
 _SLIGHT_FILL = 4
+#: The search for a better order is taken to cost this many flops for each entry of the Gram matrix.
+_ORDERING_FLOPS = 1e3
 #: The number of random vectors that estimate the magnification of a sparse factor.
 _PROBES = 4
 #: Rows that one column dominates are separated in at most this many rounds of Gaussian elimination.
@@ -45,9 +50,9 @@ def _unit_rows(rows: Any, weights: Host | None = None) -> Any:
 
 
 def _factor(matrix: Matrix, G: Any) -> cholesky.Factor | None:
-    """Return the sparse Cholesky factor of G, or None if it would fill in too much or breaks down."""
+    """Return the sparse Cholesky factor of G, or None if it is too large beside `matrix` or breaks down."""
     order = ordering.sparsest_first(G, _SLIGHT_FILL * G.nnz)
-    order = order or ordering.by_degree(G, ordering.most_fill(matrix.entries), 1e3 * G.nnz)
+    order = order or ordering.by_degree(G, ordering.most_fill(matrix.entries), _ORDERING_FLOPS * G.nnz)
     return order and cholesky.factor(G, order)
 
 
@@ -56,10 +61,10 @@ def _by_gram(matrix: Matrix, rows: Any) -> Basis | None:
     G = rows @ rows.T
     dense = isinstance(rows, np.ndarray)
     if dense or G.shape[0] <= _MOST_DENSE:
-        half = inverse_cholesky((G if dense else G.toarray())[None]) if G.shape[0] > 1 else np.ones((1, 1, 1))
-        if half is None:
+        inverse = inverse_cholesky((G if dense else G.toarray())[None]) if G.shape[0] > 1 else np.ones((1, 1, 1))
+        if inverse is None:
             return None
-        return Basis(half[0] @ rows if dense else Product(half[0], rows), float(norm(half).max()))
+        return Basis(inverse[0] @ rows if dense else Product(inverse[0], rows), float(norm(inverse).max()))
     factor = _factor(matrix, G)
     if factor is None:
         return None
@@ -81,9 +86,10 @@ def _separated(rows: Any, room: float) -> tuple[Any, float] | None:
     starts = rows.indptr[:-1]
     sizes = abs(rows.data)
     peaks = np.flatnonzero(sizes == np.maximum.reduceat(sizes, starts).repeat(counts))
-    peaks = peaks[np.searchsorted(peaks, starts)]
+    peaks = peaks[np.searchsorted(peaks, starts)]  # the first in each row, if several tie
     rows = type(rows)((rows.data / rows.data[peaks].repeat(counts), rows.indices, rows.indptr), rows.shape)
 
+    # Group the rows by the column of that entry, and find each row's leader.
     sizes[peaks] = 0
     order = np.argsort(np.add.reduceat(sizes, starts))
     _, firsts, groups = np.unique(rows.indices[peaks[order]], return_index=True, return_inverse=True)
@@ -113,7 +119,7 @@ def of_rows(matrix: Matrix, rows: Any, weights: Host | None = None) -> Basis | N
     rows = _unit_rows(rows, weights)
     room = _GROWTH * rows.size
     by_rounds = 1.0  # how much the elimination so far has magnified the errors
-    before = np.inf
+    before = np.inf  # the whole magnification before the last round
     for rounds_left in range(_ROUNDS, -1, -1):
         found = _by_gram(matrix, rows)
         magnification = by_rounds * found.magnification if found else np.inf

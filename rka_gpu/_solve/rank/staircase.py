@@ -7,7 +7,7 @@ From the heaviest on, each band then adds only directions that it really has: wh
 repeats another would otherwise outweigh the light rows. Sorted rows and pivoted columns make each step stable row by
 row (A. J. Cox and N. J. Higham, *Stability of Householder QR factorization for weighted least squares problems*, 1998).
 
-It runs on the host.
+It runs on the host. Throughout, `scale` holds a power of two for each column, by which that column is multiplied.
 """
 
 from __future__ import annotations
@@ -110,7 +110,7 @@ def _nested_basis(bands: list[Host], late: Late) -> tuple[Host, list[int]]:
 
     A band and all heavier ones lie in the span of as many leading columns as the band's width says.
     """
-    stacks = [bands[0]]
+    stacks = [bands[0]]  # the factor of each band together with all heavier ones
     for band in bands[1:-1]:
         stacks.append(stack_triangle(None, np.concatenate([stacks[-1], band])[None])[0])
     size = bands[0].shape[1]
@@ -127,15 +127,15 @@ def _nested_basis(bands: list[Host], late: Late) -> tuple[Host, list[int]]:
     return rotation, widths
 
 
-def _least_squares(steps: list[tuple[Host, Host]], late: Late) -> Host:
+def _least_squares(blocks: list[tuple[Host, Host]], late: Late) -> Host:
     """Return the least-squares solution for blocks of (rows, right-hand sides), by QR with sorted rows and pivoting.
 
     No block has fewer columns than the one before it. The columns that a block lacks are zero.
     """
     from scipy.linalg import qr_multiply, solve_triangular
 
-    R, c = steps[0][0][:0], steps[0][1][:0]
-    for rows, right in _timed(steps, late):
+    R, c = blocks[0][0][:0], blocks[0][1][:0]  # the factor and its right-hand sides so far, with no rows yet
+    for rows, right in _timed(blocks, late):
         stacked = np.concatenate([np.pad(R, ((0, 0), (0, rows.shape[1] - R.shape[1]))), rows])
         order = np.argsort(-abs(stacked).max(axis=1), kind="stable")
         sorted_right = np.concatenate([c, right])[order]
@@ -163,14 +163,14 @@ def _from_bands(rhs: RightSides, matrix: Matrix, bands: dict[int, Host], scale: 
     R = stack_triangle(None, np.concatenate([band[:, :n] for band in bands.values()])[None])
     if not np.isfinite(R).all():
         return None
-    unit = power_of_two(abs(R).max(axis=1))
+    unit = power_of_two(abs(R).max(axis=1))  # so that no square overflows
     lengths = norm((R / unit).swapaxes(1, 2)) * unit
     R = pad_to_square(ratio(R, lengths), np)
     norms = lengths / scale
-    if R.shape[1] == n and not norms.all():
+    if R.shape[1] == n and not norms.all():  # unit columns stand for the zero ones
         R = stack_triangle(R, np.diag(1.0 * (norms[0] == 0))[None])
     cut = Cut.of(matrix, qr_rounding(n) * len(bands) ** 0.5, norms)._replace(damping=np.zeros((1, 1)))
-    if cut.explicit:
+    if cut.explicit:  # the caller's rcond refers to A, and not to its bands at equal weight
         cut = cut._replace(rcond=0.0)
     metric = metric_of(matrix, norms)
     decision = decide(HOST, R, norms if metric is None else norms / metric, cut)
@@ -186,19 +186,22 @@ def _from_bands(rhs: RightSides, matrix: Matrix, bands: dict[int, Host], scale: 
     # Rotate those coordinates, so that each band has exact zeros beyond its own width.
     reduced = [ratio(band[:, :n], lengths) @ spanned for band in bands.values()]
     rotation, widths = _nested_basis(reduced, late)
-    steps = [
+    blocks = [
         2.0**level * (rows @ rotation[:, :width]) for level, rows, width in zip(bands, reduced, widths, strict=True)
     ]
-    steps += [matrix.column_damp.T * (to_x @ rotation)] * bool(matrix.damp[0])
+    if matrix.damp[0]:
+        blocks.append(matrix.column_damp.T * (to_x @ rotation))
 
     # Rotations mix large entries of x into small ones. At full rank, a step of refinement restores their digits.
     x = np.zeros((n, rhs.shape[1]), matrix.op.work)
-    for _ in range(1 + (decision.rank[0] == n)):
+    solves = 2 if decision.rank[0] == n else 1
+    for _ in range(solves):
         residuals = [band[:, n:] - 2.0**level * (band[:, :n] @ (x / scale[:, None])) for level, band in bands.items()]
-        residuals += [-matrix.column_damp.T * x] * bool(matrix.damp[0])
-        if not all(np.isfinite(block).all() for block in steps + residuals):
+        if matrix.damp[0]:
+            residuals.append(-matrix.column_damp.T * x)
+        if not all(np.isfinite(block).all() for block in blocks + residuals):
             return None
-        x = x + to_x @ (rotation @ _least_squares(list(zip(steps, residuals, strict=True)), late))
+        x = x + to_x @ (rotation @ _least_squares(list(zip(blocks, residuals, strict=True)), late))
     if not np.isfinite(x).all():
         return None
     proved, plausible, _ = decision.trust()

@@ -1,4 +1,4 @@
-"""Sparse Cholesky factors on the host, by LAPACK for a band and else by SuperLU."""
+"""Sparse Cholesky factors G = L Lᴴ on the host, by LAPACK for a band and else by SuperLU."""
 
 from __future__ import annotations
 
@@ -74,9 +74,10 @@ class Factor:
     def __init__(self, G: Any, order: Order) -> None:
         self._G, self._order = G, order
         self._place = None if order.columns is None else inverse_permutation(order.columns)
+        #: Whether the order moves any column, so that vectors have to be permuted.
         self._permuted = self._place is not None and bool((self._place[1:] < self._place[:-1]).any())
         method: Callable[..., Any] = _banded if order.band else _by_superlu
-        flops = order.flops + _FLOPS_AN_ENTRY * order.fill * (not order.band)
+        flops = order.flops if order.band else order.flops + _FLOPS_AN_ENTRY * order.fill
         self._solve, self._pivots = interruptibly(flops, partial(method, G, order, self._place), threaded=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -87,7 +88,7 @@ class Factor:
         return self._pivots().real if self._place is None else self._pivots().real[self._place]
 
     def __call__(self, vectors: Host) -> Host:
-        with threads_for(np.inf, threaded=False):
+        with threads_for(np.inf, threaded=False):  # many small calls, for which one BLAS thread is best
             if self._order.columns is None or self._place is None or not self._permuted:
                 return self._solve(vectors.T).T
             return self._solve(vectors.take(self._order.columns, axis=1).T).T.take(self._place, axis=1)

@@ -1,6 +1,6 @@
 """Block elimination in a real, sparse, semidefinite matrix, such as the Gram matrix of a table of dummy variables.
 
-A *block* is a set of columns of which no two share an entry, as the levels of one factor do not. With the block first,
+A *block* is a set of columns of which no two share an entry, such as the dummies of one category. With it first,
 
     S = [D  B]    and    S⁻¹ = [D⁻¹ 0] + E (C − BᵀD⁻¹B)⁻¹ Eᵀ,    E = [−D⁻¹B]
         [Bᵀ C]                 [0   0]                               [  I  ]
@@ -46,8 +46,8 @@ class Round(NamedTuple):
 def _priorities(S: Any, random: np.random.Generator) -> Host:
     """Return each column's priority for the block: Sinkhorn's scaling, which makes the graph of S doubly stochastic.
 
-    The scaling is large for a column with few neighbours. Where two factors cross, it also grows on the one with more
-    levels, so that the block is all of that factor and not a poor mix of both.
+    The scaling is large for a column with few neighbours. Where two categories cross, it also grows on the one with
+    more levels, so that the block is all of that category and not a poor mix of both.
     """
     n = S.shape[0]
     graph = type(S)((1.0 * (S.indices != np.arange(n).repeat(np.diff(S.indptr))), S.indices, S.indptr), S.shape)
@@ -75,7 +75,8 @@ def block_of(S: Any) -> Host:
         block[chosen] = True
         free[chosen] = False
         free[S[chosen].indices] = False
-    block[0] &= not block.all()  # the core needs a column
+    if block.all():  # the core needs a column
+        block[0] = False
     return block
 
 
@@ -109,12 +110,13 @@ def eliminate(S: Any, block: Host, least_pivot: float, room: float) -> tuple[lis
     rounds: list[Round] = []
     while True:
         n, count = S.shape[0], float(block.sum())
-        pays = count >= _LEAST_SHARE * n and count * n * n >= _FLOPS_AN_ENTRY * S.nnz + _FLOPS_A_ROUND
+        saved_flops = count * n * n  # in the dense factor of the core
+        pays = count >= _LEAST_SHARE * n and saved_flops >= _FLOPS_AN_ENTRY * S.nnz + _FLOPS_A_ROUND
         if not pays or min(S.nnz + product_terms(S, block), (n - count) ** 2) > room:
             return rounds, S
         done, S = _round(S, block, least_pivot)
         rounds.append(done)
-        if S.shape[0] ** 3 < _FLOPS_A_ROUND:
+        if S.shape[0] ** 3 < _FLOPS_A_ROUND:  # no block could pay, so none is sought
             return rounds, S
         block = block_of(S)
 

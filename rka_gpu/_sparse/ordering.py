@@ -1,6 +1,7 @@
 """Orders of elimination for a sparse Cholesky factor, and the fill that each leads to.
 
-G is a symmetric CSR matrix with no empty row. The *fill* is the number of entries in its Cholesky factor L.
+G is a symmetric CSR matrix with no empty row. The *fill* is the number of entries in its Cholesky factor L. The
+*envelope* holds each row of G from its first entry to the diagonal, and contains L.
 """
 
 from __future__ import annotations
@@ -19,6 +20,8 @@ SUPERLU_OPTIONS = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}, "
 _DENSE_DEGREE = 10
 #: Beyond this many diagonals, a band takes far more memory than a better order would.
 _WIDEST_BAND = 1024
+#: A band is stored only if it is at most this many times as wide as the mean row of the envelope.
+_BAND_OVER_ENVELOPE = 4
 #: A factor may have this share of A's entries, so that its memory stays in proportion to A's.
 _FILL_SHARE = 0.5
 #: A factor may have this many entries, however small A is.
@@ -54,7 +57,8 @@ def _count_fill(
 ) -> bool:
     """Count the entries of each column of L into `counts`, by walking each row's subtree of the elimination tree.
 
-    Return False as soon as the total exceeds `most`. `parent` has to start at −1, and `counts` at 1.
+    `starts` and `indices` are G's CSR arrays, and `place` is the inverse of `order`. `parent` has to start at −1, and
+    `counts` at 1. Return False as soon as the total exceeds `most`.
     """
     total = 0
     for i in range(len(order)):
@@ -131,7 +135,7 @@ def by_band(G: Any) -> Band:
     heights = np.cumsum(np.bincount((place + 1 - widths).astype(np.int64), minlength=len(order)) - 1) + 1.0
     longest = int(np.diff(np.flatnonzero(heights == 1), prepend=-1).max())
     band = int(widths.max())
-    if band <= min(_WIDEST_BAND, 4 * widths.mean()):
+    if band <= min(_WIDEST_BAND, _BAND_OVER_ENVELOPE * widths.mean()):
         return Band(Order(order, band * len(order), band**2 * len(order), band), widths.mean(), longest)
     return Band(Order(order, widths.sum(), (heights * heights).sum()), widths.mean(), longest)
 

@@ -65,8 +65,8 @@ def factor(S: Host, least_pivot: float) -> PivotedFactor:
 
     def compute() -> PivotedFactor:
         L, order, rank, _ = dpstrf(S.T, least_pivot, lower=True, overwrite_a=True)
-        order = order - 1
-        rank = rank * int(L[0, 0] ** 2 > least_pivot)  # LAPACK does not test the first pivot
+        order = order - 1  # LAPACK counts from 1
+        rank = rank if L[0, 0] ** 2 > least_pivot else 0  # LAPACK does not test the first pivot
 
         # With an identity in place of L's trailing block, the solution of Lᵀ Z = [0; I] spans the null space.
         null = np.empty((len(S), len(S) - rank))

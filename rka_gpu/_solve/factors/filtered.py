@@ -34,7 +34,7 @@ _EIGH_PRODUCTS = 5
 class FilteredBound(ErrorBound):
     """An error bound in which target t has Q = diag(roots[t]) · factor, and column norms with its own damping."""
 
-    roots: Array = field(kw_only=True)  # (L, k, r): the square roots of the filters
+    roots: Array = field(kw_only=True)  # (L, k, r), for L systems, k targets and r rows of Q: the filters' square roots
     target_norms: Array = field(kw_only=True)  # (L, k, n)
     #: (L, k): the likely relative error of each target's inverse, beyond that of the factor.
     doubt: Host = field(kw_only=True)

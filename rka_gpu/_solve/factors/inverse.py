@@ -1,8 +1,10 @@
 """What the factored preconditioners share: inverting a Gram matrix, and making an error bound of an inverse.
 
-H = AᴴA + damp², and D is the diagonal of its column norms. An inverse factor Q has QᴴQ ≈ H⁻¹. It is held as
-`half` = Q D, which is half of the inverse of the scaled H. Its *amplification* ‖Q D‖_F estimates the scaled condition
-number of A, and its *defect* is ‖I − Q H Qᴴ‖. Arrays have the L systems of a batch on their first axis.
+H = AᴴA + damp², and D = √diag(H) holds the column norms of the damped A. An inverse factor Q has QᴴQ ≈ H⁻¹. It is held
+as `half` = Q D, so that halfᴴ · half inverts the scaled H. Its *amplification* ‖Q D‖_F estimates the scaled condition
+number of A, and its *defect* is ‖I − Q H Qᴴ‖. The error of the fit is at most *slack* · ‖Q g‖, for the gradient g.
+
+Arrays have the L systems of a batch on their first axis.
 """
 
 from __future__ import annotations
@@ -23,9 +25,9 @@ from ..rank.cut import safe_singular_value
 #: A Gram matrix is trusted while rounding can have moved no eigenvalue by more than this share of itself. The
 #: slack is then at most √2. That holds up to a scaled condition number of about 10⁶, or 10² in single precision.
 LARGEST_DEFECT = 0.5
-#: A row of L⁻¹, for the factor of G + shift, is a null vector if its squared norm is this share of 1 / shift.
+#: A row of the inverse factor of a shifted Gram matrix is a null vector if its squared norm exceeds this / shift.
 _DEPENDENT = 0.05
-#: The other columns are clear of the null space if their defect is no more than this.
+#: The independent columns are clear of the null space if the defect of their factor is no more than this.
 _CLEAR_DEFECT = 0.01
 #: With an amplification of this many times √n, a matrix counts as ill-conditioned.
 ILL_CONDITIONED = 100
@@ -40,10 +42,13 @@ _BELOW_ROOT_OF_HALF = 0.7
 def gram_error(matrix: Matrix, single: bool) -> float:
     """Return the likely rounding error of a Gram matrix with a unit diagonal, and of its factor.
 
-    At worst, each addition in an uncompensated run rounds the same way, as it can for a constant column.
+    Its sums are compensated only between runs of `gram_runs` rows. At worst, each addition in a run rounds the same
+    way, as it can for a constant column.
     """
-    unit = float(np.finfo(np.float32 if single else np.float64).eps) / 2
-    return (unit * matrix.gram_runs[single] / 2 + EPS * matrix.n / 32) / WORST_OVER_LIKELY
+    unit_roundoff = float(np.finfo(np.float32 if single else np.float64).eps) / 2
+    of_sums = unit_roundoff * matrix.gram_runs[single] / 2
+    of_factor = EPS * matrix.n / 32
+    return (of_sums + of_factor) / WORST_OVER_LIKELY
 
 
 def defect(error: float, amplification: Host | float) -> Host | float:
@@ -95,7 +100,7 @@ class Factor(NamedTuple):
         return ErrorBound(self.D, matrix.space.put(self.half * ratio(1.0, self.D)[:, None, :]), known)
 
 
-#: What `evenness` returns.
+#: A function that says how even the norms of A's rows are, from nearly 0 to 1. `evenness` makes one.
 Evenness = Callable[[Factor], Figure]
 
 
@@ -134,6 +139,7 @@ def evenness(matrix: Matrix, D: Array) -> Evenness:
 
     That only matters if the factor shows A to be ill-conditioned. Otherwise the function gives 1.
     """
+    # Ask for the rows' norms before the factor is fetched, so that they cost no wait of their own.
     sampled = matrix.space.later(lambda: (norm(matrix.spread_rows(EVENNESS_ROWS) * ratio(1.0, D)[:, None, :]),))
 
     def of(factor: Factor) -> Figure:
@@ -150,11 +156,13 @@ def evenness(matrix: Matrix, D: Array) -> Evenness:
 def restricted(matrix: Matrix, half: Array, D: Array, R: Array | None = None) -> tuple[Array, Array]:
     """Return Q D and D for the damped A, within the directions that the rows of `half` span for the undamped one.
 
-    Without R, A is taken to map those rows to orthonormal vectors. If it may not, pass its scaled factor R.
+    Without R, A is taken to map those rows to orthonormal vectors. If it may not, pass R, the triangular factor of A
+    with unit columns.
     """
     space = matrix.space
     damp = space.put(matrix.column_damp)
-    identity = space.xp.eye(half.shape[1], dtype=half.dtype) + space.xp.zeros((len(half), 1, 1))
+    identity = space.xp.eye(half.shape[1], dtype=half.dtype) + space.xp.zeros((len(half), 1, 1))  # one for each system
+    # Factor [A; damp] Qᴴ. For a zero row of `half`, a row of the identity keeps that factor invertible.
     top = [identity] if R is None else [R @ adjoint(half), identity * (norm(half) == 0)[:, None, :]]
     upper = space.triangle(iter([*top, adjoint(half * ratio(1.0, D)[:, None, :]) * damp[:, :, None]]))
     damped_D = np.hypot(D, damp)

@@ -17,6 +17,7 @@ from .inverse import Evenness, Factor, Scaled, appraise, evenness, frobenius, ha
 def _form(situation: Situation, single: bool) -> tuple[Array, Array]:
     """Return the Gram matrix of A · diag(scale), and that scale.
 
+    In single precision the columns are scaled to about unit length, by their norms in the planner's sample of rows.
     The same pass also gives the gradient at x, if that is still wanted. A `Solver` takes it in a pass of its own, so
     that its first call agrees with the later ones.
     """
@@ -33,7 +34,7 @@ class Attempt(NamedTuple):
     formed: tuple[Array, Array]  # the Gram matrix of A · diag(scale), and that scale
     scaled: Scaled  # the same with the damping, and with a unit diagonal
     evenness: Evenness
-    correlation: Later  # gives the Frobenius norm of the scaled matrix
+    correlation: Later  # fetches the Frobenius norm of the scaled matrix, when it is called
     factor: Factor | None  # None unless it proves the damped A to have full rank
 
 
@@ -57,7 +58,7 @@ def factored(situation: Situation, single: bool, error: float) -> Attempt | None
     run, matrix = situation.run, situation.run.matrix
     formed = _form(situation, single)
     squares = formed[0].diagonal(0, 1, 2).real
-    extremes = matrix.space.later(lambda: (squares.min(), squares.max()))
+    extremes = matrix.space.later(lambda: (squares.min(), squares.max()))  # they arrive with the factor's figures
     attempt = _attempt(matrix, formed, error)
     if run.evaluated:
         run.evaluate()  # this raises if A is not finite

@@ -2,6 +2,8 @@
 
 Those look for x = P⁻² Aᴴy, where the diagonal P holds the columns' shares of the damping. *Free* columns, which have no
 damping, are fitted apart, and y is kept orthogonal to them.
+
+Arrays have the L systems of a batch on their first axis. `inverse.py` defines `half` and the amplification.
 """
 
 from __future__ import annotations
@@ -28,7 +30,7 @@ _MOST_FREE_AMPLIFICATION = 1e3
 
 
 class _FreeColumns(NamedTuple):
-    """The weighted columns that have no damping, as the rows of (L, f, m) arrays."""
+    """The weighted columns that have no damping, as the rows of (L, f, m) arrays for f such columns."""
 
     numbers: Array  # (f,): their indices in A
     columns: Array
@@ -41,12 +43,12 @@ class _FreeColumns(NamedTuple):
 
 
 class RowFactor(NamedTuple):
-    """The inverse of AAᴴ + damp² for the weighted A, in the directions that are orthogonal to the free columns."""
+    """The inverse of A P⁻² Aᴴ + damp² for the weighted A, in the directions that are orthogonal to the free columns."""
 
     #: Aᴴ without A's weights. Its own weights are P⁻², and zero for the free columns.
     tall: Matrix
-    bound: ErrorBound
-    #: A bound on the relative error of the Gram matrix that it inverts exactly.
+    bound: ErrorBound  # its `factor` Q is such that QᴴQ is the inverse
+    #: A bound on the relative error of the Gram matrix, whose exact inverse that is.
     error: float
     free: _FreeColumns | None
     norms: Host  # (L, m): those of the damped rows
@@ -127,7 +129,7 @@ def _build(matrix: Matrix) -> RowFactor | None:
     sound &= ~hides_rank(tall, found.rank, amplification) & rows_in_range(matrix, tall, found.norms)
 
     free = None
-    if is_free.any():
+    if is_free.any():  # project the factor, so that its steps keep y orthogonal to the free columns
         free, independent = _free_columns(matrix, tall, np.flatnonzero(is_free[0]))
         excluded = space.basis(space.put(factor @ free.columns.swapaxes(1, 2)))
         factor = factor - excluded @ (adjoint(excluded) @ factor)
@@ -141,6 +143,7 @@ def rows_in_range(matrix: Matrix, tall: Matrix, norms: Host) -> Host:
     safe = (norms > 1 / SAFE) & (norms < SAFE)
     if safe.all():
         return safe[:, 0]
+    # A row that is all zeros, or has no weight, may have a norm of zero.
     is_zero = tall.reweighted(None).scan(np.ones((1, matrix.m))).column_magnitudes == 0
     if matrix.weights is not None:
         is_zero = is_zero | matrix.backend.get(matrix.weights == 0)

@@ -1,11 +1,11 @@
 """The factor of some of A's rows.
 
-AᴴA is at least the Gram matrix of any subset of its rows. That bound is loose by m / rows, so its slack is
-√(m / rows), which costs about one more step. But it is a proof: rows that the subset misses can only help. And if
-Ax = b has a solution, the subset has the same one, at any conditioning.
+AᴴA is at least the Gram matrix of any subset of its rows. That is loose by m / rows, so the error bound overstates the
+error by a *slack* of √(m / rows), which costs about one more step. But it is a proof: rows that the subset misses can
+only help. And if Ax = b has a solution, the subset has the same one, at any conditioning.
 
 The *survey* is the first and smallest sample, from which the planner learns the conditioning. D holds the column norms,
-and QᴴQ inverts the sample's Gram matrix, scaled up to stand for all rows.
+and QᴴQ inverts the sample's Gram matrix, scaled up to stand for all rows. `half` is Q D.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ _SURVEY_SHARE = 1 / 32
 _FEWEST_PER_COLUMN = 2
 #: The survey takes at most this many rows for each column, unless A is narrow.
 _MOST_PER_COLUMN = 4
-#: The survey always takes this many rows, which is enough to meet rare values.
+#: The survey takes at least this many rows, which is enough to meet rare values.
 _ENOUGH = 1024
 #: A narrow A gets up to this share of its rows, whose Gram matrix costs next to nothing beside a pass over A.
 _FREE_SHARE = 1 / 256
@@ -42,6 +42,8 @@ _FREE_SHARE = 1 / 256
 LARGEST_SHARE = 0.5
 #: The number of other rows whose leverage shows how well the survey stands for them.
 _HELD_OUT = 64
+#: No sample is taken to spread the singular values by more than this, so that a step always counts as progress.
+_MOST_DISTORTION = 0.95
 
 
 class Sampled(NamedTuple):
@@ -63,10 +65,10 @@ def survey_rows(matrix: Matrix) -> int:
     """Return the survey's number of rows. It is 0 if A is too short, sparse or a batch, or if no factor would fit."""
     m, n = matrix.m, matrix.n
     usual = min(max(_SURVEY_SHARE * m, _FEWEST_PER_COLUMN * n), _MOST_PER_COLUMN * n)
-    free = m * min(_FREE_SHARE, _MOST_PER_COLUMN / n)
+    free = m * min(_FREE_SHARE, _MOST_PER_COLUMN / n)  # their Gram matrix takes a few flops for each entry of A
     count = int(max(usual, _ENOUGH, free))
     dense = not matrix.sparse and matrix.has_room_for_factor
-    return count * (count <= LARGEST_SHARE * matrix.m and dense and matrix.batch is None)
+    return count if count <= LARGEST_SHARE * matrix.m and dense and matrix.batch is None else 0
 
 
 def _rows(situation: Situation, count: int) -> Array:
@@ -82,7 +84,7 @@ def distortion_of(matrix: Matrix, count: int, leverage: float) -> float:
 
     A step cuts the error by that factor. `leverage` is n if all rows are alike, and more if they are not.
     """
-    return float(min(np.sqrt(leverage / count * (1 - count / matrix.m)), 0.95))
+    return float(min(np.sqrt(leverage / count * (1 - count / matrix.m)), _MOST_DISTORTION))
 
 
 def _triangle(matrix: Matrix, copy: Matrix) -> tuple[Array, Array]:
@@ -123,6 +125,7 @@ def factor_of(situation: Situation, count: int, precision: str) -> Sampled:
     evenness = inverse.evenness(matrix, D)
     found = None
     if half is not None:
+        # A function, whose figures arrive with those of `appraise`. A later sample takes the survey's value.
         leverage = (lambda: survey.leverage) if survey else _leverage(situation, half, D, count)
         found = inverse.appraise(matrix, half, D)
 
@@ -136,7 +139,7 @@ def factor_of(situation: Situation, count: int, precision: str) -> Sampled:
         norms = found.norms if found else space.get(D)
         in_range = ((norms > 1 / SAFE) & (norms < SAFE)).all()
         sound = bool(in_range and found and inverse.has_full_rank(matrix, found.amplification, error))
-        if survey is None:  # a sample that is singular, as one of dummy variables often is, has no QR factor either
+        if survey is None:  # a singular sample, as one of dummy variables often is, does not count: QR would fail too
             ill_conditioned = not sound and bool(in_range) and inverse.split_columns(matrix, G, error) is None
         slack = 1 / np.sqrt(1 - np.max(inverse.defect(error, found.amplification))) if found and sound else 0
     sound, found, slack, ill_conditioned = matrix.group.from_first((sound, found, slack, ill_conditioned))
@@ -169,13 +172,15 @@ def _leverage(situation: Situation, half: Array, D: Array, count: int) -> Callab
     matrix = situation.run.matrix
 
     def moments() -> tuple[Array, Array]:
+        """Return the sum of the leverages of this process's held-out rows, and that of their squares."""
         rows = matrix.gather(matrix.subset(key(situation.setup.seed, Stream.LEVERAGE), _HELD_OUT))
         scores = matrix.m * (1 - matrix.n / count) * norm(times(half, rows.conj() * ratio(1.0, D)[:, None, :])) ** 2
         return scores.sum(), (scores * scores).sum()
 
     def leverage(sums: Later) -> float:
         first, second = matrix.group.sum(np.array(sums()))[0] / min(_HELD_OUT, matrix.m)
-        return float(np.clip(np.nan_to_num(second / min(max(first, 1), matrix.n), nan=np.inf), 1, matrix.m))
+        mean = min(max(first, 1), matrix.n)  # the true mean is n
+        return float(np.clip(np.nan_to_num(second / mean, nan=np.inf), 1, matrix.m))
 
     return partial(leverage, matrix.space.later(moments))
 

@@ -2,6 +2,7 @@
 
 D holds the column norms, and QᴴQ inverts AᴴA + damp². (The orthogonal factor is never formed.) `rounding` is the
 relative error of R, and `slack` is the most by which the error of the fit can exceed ‖Q g‖, for the gradient g.
+Singular values up to the *cut* count as zero. Arrays have the L systems of a batch on their first axis.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ class Triangle(NamedTuple):
     """The triangular factor of a QR factorisation."""
 
     R: Array  # (L, at most n, n), with the columns scaled to unit length
-    norms: Host  # (L, n): those of the columns
+    norms: Host  # (L, n): the column norms before that scaling
 
 
 class Inverse(NamedTuple):
@@ -51,6 +52,7 @@ class Inverse(NamedTuple):
     least_norm: Host | bool = True
 
     def factorization(self, stage: str, contraction: float, **more: Any) -> Factorization:
+        """Return a conclusive `Factorization` with these fields, and the given ones."""
         return Factorization(stage, contraction=contraction, conclusive=True, **self._asdict(), **more)
 
 
@@ -147,6 +149,7 @@ def _invert_in_row_space(matrix: Matrix, factor: Triangle, rounding: float, slac
         dropped = decision.dropped(space, half, D, doubtful)
         half[placed], basis[placed], rank[doubtful] = decision.half, decision.basis, decision.rank
 
+    # Add any damping, repair an inverse that the caller's rcond has cut, and fetch the figures again if Q has changed.
     cut_by_caller = matrix.rcond is not None and basis is not None
     if damped or cut_by_caller:
         found = appraise(matrix, *restricted(matrix, half, D, R))

@@ -2,6 +2,10 @@
 
 The Gram matrix is shifted by its own rounding error, so that a singular one has a factor too. The random probes of
 `rank/probe.py` then give the error bound, and find what the shift hides.
+
+The *fill* is the number of entries in the factor. A row's *reach* is how far apart its columns lie.
+An *offer* names a *price*: the predicted seconds to finish the call with this preconditioner. A *preparation* is work
+that has to come first.
 """
 
 from __future__ import annotations
@@ -43,6 +47,8 @@ _FLAT = 2
 _UNSURE = 2
 #: The most steps for the probes. They take two or three, and one more for each singular value that the shift hides.
 _MOST_STEPS = 200
+#: The flops in a predicted second, which tell whether an ordering runs so long that it has to allow for Ctrl-C.
+_FLOPS_A_SECOND = 1e10
 
 
 @dataclass
@@ -87,7 +93,8 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     if kept.failed or situation.setup.beyond_probes:
         return
     if kept.built:
-        yield Offer("cholesky", _factor_seconds(situation, Order(None, 0, 0)), _SWEEPS, lambda: kept.built)
+        no_work = Order(None, fill=0, flops=0)
+        yield Offer("cholesky", _factor_seconds(situation, no_work), _SWEEPS, lambda: kept.built)
     elif gram := sparse_gram.formed(situation):
         yield from _offers_by_order(situation, gram, kept)
     elif situation.iteration_competes:
@@ -97,7 +104,7 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
 def _offers_by_order(situation: Situation, gram: SparseGram, kept: _Kept) -> Iterator[Offer | Preparation]:
     """Yield the factor in the cheapest known order whose fill fits, and the search for a better order if one is due."""
     G = gram.G
-    band, width, _ = gram.band
+    band, width, _ = gram.band  # the order that gives a narrow band, and its mean width
     most_fill = ordering.most_fill(situation.run.matrix.entries)
     orders = [order for order in (band, kept.order) if order and order.fill <= most_fill]
     if band.fill <= most_fill and width**2 <= _FLAT * G.shape[0] and not ordering.dense_columns(G).any():
@@ -113,14 +120,14 @@ def _offers_by_order(situation: Situation, gram: SparseGram, kept: _Kept) -> Ite
 
 def _find_order(gram: SparseGram, kept: _Kept, most_fill: float) -> None:
     """Find and keep the minimum degree order."""
-    flops = 1e10 * host_costs.ordering(gram.G.nnz, gram.band.width)  # from nominal seconds
+    flops = _FLOPS_A_SECOND * host_costs.ordering(gram.G.nnz, gram.band.width)
     kept.order = ordering.by_degree(gram.G, most_fill, flops)
     kept.ordered = True
 
 
 @dataclass(frozen=True)
 class _Inverse:
-    """The factor's solve on arrays of `space`, between two projections if there is a null space."""
+    """The factor's solve, for scaled (1, k, n) vectors. `clear` projects any null space out, before and after."""
 
     matrix: Matrix
     factor: Callable[[Host], Host]
@@ -145,7 +152,7 @@ def _certified(situation: Situation, gram: SparseGram, order: Order) -> Factoriz
     run, matrix, norms = situation.run, situation.run.matrix, situation.column_norms
     shift = gram.rounding + ratio(matrix.column_damp[0], norms[0]) ** 2
     factor = cholesky.factor(gram.plus(shift), order)
-    if any(matrix.group.share(factor is None)) or factor is None:
+    if any(matrix.group.share(factor is None)) or factor is None:  # all processes give up together
         return None
     run.monitor.enter("cholesky", on_host=True)
     scale = run.space.put(ratio(1.0, norms)[:, None, :])
@@ -155,7 +162,7 @@ def _certified(situation: Situation, gram: SparseGram, order: Order) -> Factoriz
         return scale * inverse(scale * gradient)
 
     probes = Probes(situation, norms, precondition, least_sigma=(gram.rounding / 2) ** 0.5)
-    evidence = probes.pursue(np.inf, _MOST_STEPS, lambda involved: np.inf)
+    evidence = probes.pursue(step_budget=np.inf, most_steps=_MOST_STEPS, most_vectors=lambda involved: np.inf)
     if evidence is None or (evidence.spanned and not evidence.spanned.null_space):
         return None
     null_space = evidence.spanned and evidence.spanned.null_space
@@ -164,7 +171,9 @@ def _certified(situation: Situation, gram: SparseGram, order: Order) -> Factoriz
         inverse = _Inverse(matrix, factor, null_space.clear)  # `precondition` follows this change
         involved = norms[0, evidence.spanned.involved]
         error += probe.NULL * involved.max() / involved.min()  # removing the null part of a step disturbs the fit
+    # The amplification estimates the scaled condition number. It is a random estimate, doubled for a margin.
     amplification = 2 * probe.amplification(run, precondition, scale, probes.draw(PROBES))
+    # The slack bounds 1 / σ for the preconditioned A. Times the amplification, it does so for A with unit columns.
     if not evidence._replace(slack=evidence.slack * amplification).clears_cut(run):
         return None
 

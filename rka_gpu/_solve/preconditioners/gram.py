@@ -6,7 +6,9 @@ win them back. It suits most dense tables, many right-hand sides, batches, and a
 The Gram matrix cannot tell a singular value below 10⁻⁷ from zero. So if it is singular, it only proposes null vectors,
 and a pass over A checks them. If they fail, a QR factor and its singular values have to decide the rank.
 
-`factors/inverse.py` defines `half`, the amplification and the defect.
+D holds the column norms, QᴴQ is the inverse of the Gram matrix H, and `half` is Q D. The *amplification* ‖Q D‖_F
+estimates the scaled condition number, and the *defect* is ‖I − Q H Qᴴ‖. The *survey* is the planner's sample of rows.
+An *offer* names a *price*: the predicted seconds to finish the call with this preconditioner.
 """
 
 from __future__ import annotations
@@ -41,7 +43,7 @@ from ..situation import Offer, Situation
 
 #: With nothing known of A, the price assumes an amplification of this many times √n.
 _USUAL_AMPLIFICATION = 10
-#: An estimated defect has to be this share of the largest, or less, for the Gram matrix to be worth forming.
+#: An estimated defect has to be at most this share of `LARGEST_DEFECT` for the Gram matrix to be worth forming.
 _HOPEFUL = 0.9
 #: Where a sample of rows was too ill-conditioned to square, the price is this many times higher: it will likely fail.
 _ODDS_AGAINST = 5
@@ -69,12 +71,13 @@ def offers(situation: Situation) -> Iterator[Offer]:
                 continue
             amplification = _USUAL_AMPLIFICATION * matrix.n**0.5
         loop_seconds, from_zero = situation.price_of_exact_loop(error * amplification**2 / matrix.n**0.5)
-        pairs = situation.profile.pairs if matrix.pairs_pay else 0
+        pairs = situation.profile.pairs if matrix.pairs_pay else 0  # products of sparse entries, in place of dense rows
         forming = costs.cholesky(0 if pairs else matrix.m, single, swept=not setup.reused) + costs.pairs(pairs)
         built = single in situation.kept(_Kept).built
         seconds = situation.amortised(forming, built) + loop_seconds
         seconds *= _ODDS_AGAINST if situation.ill_conditioned and not built else 1
-        passes = 0 if built else 1 + matrix.sparse + min(EVENNESS_ROWS / matrix.m, 1)
+        reads = 2 if matrix.sparse else 1
+        passes = 0 if built else reads + min(EVENNESS_ROWS / matrix.m, 1)
         name = "single gram" if single else "gram"
         yield Offer(name, seconds, passes, partial(_kept_or_built, situation, single), from_zero=from_zero)
 
@@ -96,6 +99,7 @@ def _build(situation: Situation, single: bool) -> Factorization | None:
     if attempt is None:
         return None
 
+    # If the factor has failed, or leaves the rank open, look for a null space and remove it.
     found = attempt.factor
     deflated = None
     if found is None or hides_rank(matrix, found.rank, found.amplification).any():
@@ -113,11 +117,12 @@ def _build(situation: Situation, single: bool) -> Factorization | None:
     if not found or not (np.isfinite(found.norms) & np.isfinite(ratio(1.0, found.norms))).all():
         return None
 
-    correlation = attempt.correlation()[0].max() / matrix.n + np.sqrt(matrix.gram_runs[single] / matrix.m)
-    contraction = float(np.max(worst_defect)) / WORST_OVER_LIKELY
+    typical_entry = attempt.correlation()[0].max() / matrix.n  # the root mean square of the scaled Gram matrix
+    correlation = typical_entry + np.sqrt(matrix.gram_runs[single] / matrix.m)
+    contraction = float(np.max(worst_defect)) / WORST_OVER_LIKELY  # the share of the error that a step likely leaves
     # The independent columns can be far worse conditioned than A, and their errors outlast the projection.
     inherited_error = contraction / float(found.amplification.max()) if deflated else 0.0
-    slack = 1 / np.sqrt(1 - worst_defect)
+    slack = 1 / np.sqrt(1 - worst_defect)  # the error of the fit is at most slack · ‖Q g‖, for the gradient g
     factorization = Factorization(
         "gram",
         found.bound(matrix, slack, attempt.evenness),
@@ -147,13 +152,14 @@ def _null_vectors(situation: Situation, scaled: Scaled, dependent: Host, half: A
     for _ in range(_NULL_SWEEPS):
         if not situation.run.affords(2):
             return None
-        gradient_change, squares = matrix.product(np.zeros((1, 1)))(null * scale)
+        gradient_change, squares = matrix.product(np.zeros((1, 1)))(null * scale)  # −AᴴAz and ‖Az‖², with no damping
         excess = times(half, gradient_change * scale)
         null = null + times(adjoint(half), excess)
         length, removed = norm(null), norm(excess)
         # What the independent columns cannot account for; the step has removed the rest, but for the defect.
         left = np.sqrt(np.maximum(squares - removed**2, 0)) + doubt * removed
         not_null = ~(left <= rounding * length)
+        # A vector is stuck if the step has removed under half of ‖Az‖.
         unfinished, stuck = space.fetch(not_null.any(), (not_null & ~(4 * removed**2 >= squares)).any())
         if stuck:
             return None
@@ -188,6 +194,7 @@ def _deflate(situation: Situation, scaled: Scaled, error: float) -> tuple[Factor
 
     # Project the inverse away from it. That must leave the fit alone, which extreme scales can prevent.
     along = times(basis.conj(), half * scale[:, None, :])
+    # A bound on how far that moves Q D, and a mask of the nonzero columns. Both arrive with the figures of `appraise`.
     figures = space.later(lambda: ((norm(along.swapaxes(1, 2)) * norm(basis * D[:, None, :])).sum(), D > 0))
     projected = half - times(basis.swapaxes(1, 2), along) * D[:, None, :]
     found = appraise(matrix, *(restricted(matrix, projected, D) if matrix.damp.any() else (projected, D)))

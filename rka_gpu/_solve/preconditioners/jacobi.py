@@ -7,6 +7,10 @@ plain CGLS keeps x a combination of rows, and the residual is the only evidence.
 Scaled steps enter the null space, so the probes have to span it. If that takes too many, a factor that finds the rank
 is preferred. Failing that, the columns that are involved share one scale, so that no step enters the null space. The
 rank then stays unknown, and the steps are many more where those columns differ much in size.
+
+An *offer* names a *price*: the predicted seconds to finish the call with this preconditioner. A *preparation* is work
+that has to come first. The *contraction* is the share of the error that a step leaves, and the *slack* is the most by
+which the error of the fit can exceed the norm of the scaled gradient.
 """
 
 from __future__ import annotations
@@ -56,6 +60,10 @@ _OVERRUN = 2
 _RANK_WORTH = 4
 #: With nothing to move on to, the probes leave this share of the passes to an iteration that needs none.
 _LEFT_OVER = 0.25
+#: The passes over A that are set aside for column scaling, before its first step.
+_SCALING_PASSES = 2
+#: Probing needs at least this many passes over A.
+_PROBING_PASSES = 8
 
 
 @dataclass
@@ -104,9 +112,9 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     cgls_steps = max(steps(situation.noise, situation.target(), _USUAL_CONTRACTION), least_steps)
     cgls_seconds = situation.costs.iterating(cgls_steps, 0)
     if matrix.batch is None and (not residual_may_prove or "cgls" in situation.tried):
-        yield from _offers_with_probes(situation, cgls_seconds * residual_may_prove)
+        yield from _offers_with_probes(situation, cgls_seconds if residual_may_prove else 0.0)
     seconds = cgls_seconds if residual_may_prove and situation.iteration_competes else np.inf
-    yield Offer("cgls", seconds, 2, partial(_without_probes, situation), interruptible=True)
+    yield Offer("cgls", seconds, _SCALING_PASSES, partial(_without_probes, situation), interruptible=True)
 
 
 def _offers_with_probes(situation: Situation, least_seconds: float) -> Iterator[Offer | Preparation]:
@@ -123,14 +131,17 @@ def _offers_with_probes(situation: Situation, least_seconds: float) -> Iterator[
         seconds = costs.iterating(needed, 0 if evidence else PROBES)
     if evidence:
         build = partial(_from_evidence, situation, evidence)
-        seconds = seconds and max(seconds, least_seconds)
+        passes = 0
+        if seconds:  # else x has come along with the probes, and no work is left
+            seconds = max(seconds, least_seconds)
+            passes = _SCALING_PASSES
         lasting = probing.seconds is not None
-        yield Offer("jacobi", seconds, 2 * bool(seconds), build, interruptible=True, lasting=lasting)
+        yield Offer("jacobi", seconds, passes, build, interruptible=True, lasting=lasting)
     elif not probing.failed:
         if sparse_gram.formed(situation):
             seconds = max(seconds, costs.iterating(_least_steps(situation)))
         carry_out = partial(_probe, situation, probing)
-        yield Preparation("jacobi", max(seconds, least_seconds), 8, carry_out, interruptible=True)
+        yield Preparation("jacobi", max(seconds, least_seconds), _PROBING_PASSES, carry_out, interruptible=True)
 
 
 def _from_survey(survey: Factorization, contraction: float) -> Factorization:
@@ -161,6 +172,7 @@ def _column_scaling(
     conditioning = of_scaling(matrix.m, matrix.n, GUESSED_SLACK if slack is None else slack, proved, flat is not None)
     clear = null_space.clear if null_space else None
     bound = ErrorBound(matrix.space.put(norms if proved else step_norms), None, conditioning, clear=clear)
+    # The most that slight damping adds to an eigenvalue, as a share of it. It becomes 0 unless steps may omit it.
     omitted = float(np.max(situation.omitted_damp * ratio(conditioning.slack, norms))) ** 2
     omitted *= proved and flat is None and omitted < _MOST_OMITTED
     return Factorization(
@@ -180,7 +192,7 @@ def _column_scaling(
 def _least_sigma(situation: Situation) -> Host:
     """Return the lower bound that the damping puts on the singular values of the scaled A, for each system.
 
-    It is 0 if the caller gave an rcond, since the damping says nothing of that cut.
+    It is 0 if the caller gave an rcond, which refers to the undamped A.
     """
     matrix = situation.run.matrix
     return (matrix.rcond is None) * matrix.least_damping(situation.column_norms)
@@ -196,7 +208,7 @@ def _without_probes(situation: Situation) -> Factorization:
 
 
 def _from_evidence(situation: Situation, evidence: Evidence) -> Factorization | None:
-    """Return column scaling with the probes' bound, or None if a singular value may lie below the rank's cut."""
+    """Return column scaling with the probes' bound, or None if a singular value may lie below rcond · σ_max."""
     slack, spanned, rank = evidence
     probing = situation.of_this_call(_Probing)
     probing.seconds = None
@@ -218,10 +230,11 @@ def _probe(situation: Situation, probing: _Probing) -> Start | None:
     kept = situation.kept(_Kept)
     least_sigma = _least_sigma(situation)
     if (least_sigma > STRONG_DAMPING).all():
-        kept.evidence = Evidence(1 / least_sigma.item(), None, None)
+        kept.evidence = Evidence(slack=1 / least_sigma.item(), spanned=None, rank=None)
         return None
     probes = probing.probes = probing.probes or Probes(situation, norms)
     first, spare_passes = probes.first, situation.spare_passes
+    # The steps after which the next offer would be the cheaper, given that each carries the probes too.
     step_budget = situation.step_budget * costs.bare_step / costs.fused_step(costs.k + PROBES)
     most_steps = first.steps + (1 - _LEFT_OVER) * (run.monitor.max_passes - run.matrix.passes)
 
@@ -237,7 +250,7 @@ def _probe(situation: Situation, probing: _Probing) -> Start | None:
         return min(worthwhile_probes(involved), max(by_price, _FEW_PROBES))
 
     found = probes.pursue(min(step_budget, spare_passes), most_steps, most_vectors)
-    spanned = found and found.spanned
+    spanned = found and found.spanned  # the outcome of the search for the null space, or None if there was none
     situation.large_null_space |= bool(spanned and not spanned.null_space)
     if found is None and not probes.misleading and step_budget < np.inf and first.steps < most_steps:
         # The first probes have paused. Price their rest, which is out of reach if it was the passes that ran short.
@@ -251,7 +264,7 @@ def _probe(situation: Situation, probing: _Probing) -> Start | None:
         probing.evidence = found
         probing.failed = found is None
         complete = not spanned or spanned.null_space is not None
-        if complete or run.affords(8):  # else a later call may get further
+        if complete or run.affords(_PROBING_PASSES):  # else a later call may get further
             kept.evidence = found
         situation.setup.beyond_probes = bool(spanned and not complete and spanned.too_large)
         # x has come along, so the rest is free. But it takes the whole null space, or a factor, to tell the rank.

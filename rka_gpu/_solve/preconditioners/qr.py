@@ -2,6 +2,8 @@
 
 That is the case for a narrow or nearly square A, and for a wide one with dependent rows. The factor is Householder's,
 so its error bound always holds.
+
+An *offer* names a *price*: the predicted seconds to finish the call with this preconditioner.
 """
 
 from __future__ import annotations
@@ -25,6 +27,8 @@ _COLUMN_ERROR = 16 * EPS
 _MOST_EXACT = 1e9
 #: The amplification to price, where a sample of rows showed only that it is large.
 _ASSUMED_AMPLIFICATION = 1e8
+#: The passes over A that are set aside for its column norms and its factor.
+_PASSES = 3
 
 
 @dataclass
@@ -43,7 +47,7 @@ def offers(situation: Situation) -> Iterator[Offer]:
     loop_seconds, from_zero = situation.price_of_exact_loop(_COLUMN_ERROR * amplification)
     kept = situation.kept(_Kept)
     seconds = situation.amortised(costs.qr(matrix.m) + situation.rank_price, bool(kept.built)) + loop_seconds
-    passes = 0 if kept.built else 3
+    passes = 0 if kept.built else _PASSES
     yield Offer("qr", seconds, passes, partial(_build, matrix, kept), from_zero=from_zero)
 
 
@@ -53,5 +57,6 @@ def _build(matrix: Matrix, kept: _Kept) -> Factorization:
         found = invert_at_rank(matrix, triangle(matrix, matrix), qr_rounding(matrix.n), SLACK)
         projected = found.null_space is not None and found.null_space.basis is not None
         exact = not projected and np.max(found.bound.conditioning.amplification) < _MOST_EXACT
-        kept.built = found.factorization("qr", contraction=0.0, column_error=_COLUMN_ERROR * exact)
+        column_error = _COLUMN_ERROR if exact else 0.0  # 0 claims no exactness, so that steps get a line search
+        kept.built = found.factorization("qr", contraction=0.0, column_error=column_error)
     return kept.built

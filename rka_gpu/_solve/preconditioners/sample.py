@@ -1,6 +1,7 @@
 """The factor of a uniform sample of rows: for a consistent system at any conditioning, a loose tol, or a large n.
 
 The sample is the planner's first one, the *survey*, or a larger one. `factors/of_sample.py` has its error bound.
+An *offer* names a *price*: the predicted seconds to finish the call with this preconditioner.
 """
 
 from __future__ import annotations
@@ -46,12 +47,12 @@ def offers(situation: Situation) -> Iterator[Offer]:
     precision = _precision(situation)
     count = first = survey_rows(matrix)
     while count <= LARGEST_SHARE * matrix.m and (precision != "qr" or count <= _MOST_COPIED * first):
-        contraction = distortion_of(matrix, count, situation.leverage)
-        error = min(situation.error, situation.noise * contraction)
-        slack = (matrix.m / count) ** 0.5
+        contraction = distortion_of(matrix, count, situation.leverage)  # the share of the error that a step leaves
+        error = min(situation.error, situation.noise * contraction)  # that of the sample's own solution, over ‖b‖
+        slack = (matrix.m / count) ** 0.5  # by which the bound overstates the error
         loop = cheapest_loop(situation, error, slack, contraction, situation.leverage)
-        offer = Offer("sample", loop.seconds, 0, lambda: situation.survey, count, start_rows=loop.start_rows)
-        if count > first:
+        offer = Offer("sample", loop.seconds, 0, lambda: situation.survey, variant=count, start_rows=loop.start_rows)
+        if count > first:  # a larger sample has yet to be factored, and x to be fitted to it
             factoring = costs.qr(count) if precision == "qr" else costs.cholesky(count, precision == "single")
             seconds = situation.amortised(factoring + costs.choose(count), count in situation.kept(_Kept).built)
             offer = offer._replace(

@@ -1,10 +1,14 @@
-"""The sparse Gram matrix by block elimination: for tables of dummy variables, nested factors and networks.
+"""The sparse Gram matrix by block elimination: for tables of dummy variables, nested categories and networks.
 
 Each *round* of `_sparse/elimination.py` takes a Schur complement, until what is left, the *core*, fits a dense factor.
 The pivots show the rank and the null space, so nothing has to be probed. The error bound is that of a dense Gram
 matrix, but with the norm of the inverse estimated from random vectors.
 
 A complex A does without this preconditioner. So do MPI ranks, which would have to agree on each pivot.
+
+G is the Gram matrix of A with unit columns, and a *block* is a set of columns that one round eliminates.
+An *offer* names a *price*: the predicted seconds to finish the call with this preconditioner. A *preparation* is work
+that has to come first.
 """
 
 from __future__ import annotations
@@ -52,7 +56,7 @@ _ELIMINATED_OF_A_MESH = 0.75
 _MESH_DEGREE = 7
 #: A network's core may turn out this many times smaller than its band suggests.
 _CORE_DOUBT = 2
-#: Only the rounds can show that. They are tried at odds of one in this many.
+#: Only the rounds can show so small a core. That gamble is priced at this many times their own price.
 _ODDS_AGAINST = 6
 #: The trace of the inverse is estimated from this many random vectors.
 _PROBES = 16
@@ -91,7 +95,7 @@ def offers(situation: Situation) -> Iterator[Offer | Preparation]:
     loop = _SWEEPS * costs.bare_step + _CALLS * costs.speeds.call
     gram = sparse_gram.formed(situation)
     if gram is None:
-        odds = 1 if sparse_gram.is_unbanded(situation) else np.inf  # a band has no large block
+        odds = 1 if sparse_gram.is_unbanded(situation) else np.inf  # a band has no large block, so price it out
         yield from sparse_gram.preparations(
             situation, "schur", lambda entries, _: odds * situation.amortised(host_costs.one_round(entries, 0)) + loop
         )
@@ -193,18 +197,19 @@ def _certified(situation: Situation, factor: elimination.BlockFactor, rounding: 
         probes = (random.standard_normal((matrix.n, _PROBES)).T * weights).T
         return float((probes * factor.solve(probes)).sum()) / _PROBES
 
-    # Rounding must not have moved an eigenvalue by much, and none may be near the cut.
+    # Rounding must not have moved an eigenvalue by much, and none may be small enough to count as zero.
     trace = estimate_trace(1.0)
     error = 2 * rounding + EPS * (8 + matrix.n / 32)  # of the sums and the factor, at worst
-    defect = error * _TRACE_MARGIN * trace
+    defect = error * _TRACE_MARGIN * trace  # a bound on the share by which an eigenvalue has moved
     inverse_sigma = np.sqrt(1 + _TRACE_MARGIN * abs(trace))  # a bound on 1 / σ for the least singular value
     if not (0 <= defect <= LARGEST_DEFECT and inverse_sigma * safe_singular_value(matrix) < 1):
         return None
 
-    amplification = np.sqrt(2 * trace)
+    amplification = np.sqrt(2 * trace)  # a generous estimate of ‖G^−½‖_F, which is about the condition number
     nullity = factor.nullity
-    rank_shows = shows_rank(inverse_sigma, damp * scale.max(), 1.0)
+    rank_shows = shows_rank(inverse_sigma, damp * scale.max(), shortest=1.0)  # strong damping would hide the rank
     rank = np.array([np.count_nonzero(scale) - nullity if rank_shows else -1])
+    # The shares that the omitted damping would add to the eigenvalues, summed over them all.
     omitted = estimate_trace(situation.omitted_damp * scale) if situation.omitted_damp else 0.0
     if hides_rank(matrix, rank, amplification).any() or (nullity and damp) or omitted > _MOST_OMITTED:
         return None

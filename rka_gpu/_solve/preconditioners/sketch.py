@@ -1,7 +1,10 @@
 """The QR factor of a sketch: for a tall, ill-conditioned A with uneven rows.
 
 A sketch has a few rows for each column. They are random sums of all of A's rows, and so miss none, however uneven those
-are. Its *height* is its number of rows.
+are. Its *height* is its number of rows. QᴴQ is the inverse of its Gram matrix, and row i of A has the *leverage*
+‖A_i Qᴴ‖², by which randomized Kaczmarz with averaging (RKA) may draw rows.
+
+An *offer* names a *price*: the predicted seconds to finish the call with this preconditioner.
 """
 
 from __future__ import annotations
@@ -34,12 +37,16 @@ _DENSE_HEIGHT = 8
 _SPARSE_HEIGHT = 4
 #: A narrow sketch is made taller, up to this many rows, since that costs next to nothing.
 _CHEAP_HEIGHT = 2048
-#: No sketch is offered for a larger rcond. It blurs the singular values, which shows if the cut falls among them.
+#: No sketch is offered for a larger rcond. It blurs the singular values, which shows if rcond falls among them.
 _LARGEST_RCOND = 1e-12
 #: The number of random vectors that estimate each row's leverage.
 _PROBES = 8
 #: The share of draws that is uniform, which bounds the weight of a row whose estimate is too low.
 _UNIFORM_SHARE = 0.2
+#: The passes over A that are set aside for the sketch and its factor.
+_PASSES = 3
+#: The leverages are sought only if this many passes are left.
+_LEVERAGE_PASSES = 6
 
 
 @dataclass
@@ -50,7 +57,7 @@ class _Leverages:
 
     def draws(self, bound: ErrorBound, seed: int, run: Run) -> tuple[Distribution, Array] | None:
         """Return the distribution and the weights, or None if too few passes are left to find them."""
-        if self.found is None and run.monitor.affords(6):
+        if self.found is None and run.monitor.affords(_LEVERAGE_PASSES):
             self.found = _by_leverage(run, bound, seed)
         return self.found
 
@@ -64,26 +71,26 @@ class _Kept:
 
 
 def _height(matrix: Matrix) -> int:
-    """Return the number of rows of the sketch, as a multiple of `BANDS`."""
+    """Return the number of rows of the sketch, as a multiple of the `BANDS` rows that each row of A is added to."""
     least = (_SPARSE_HEIGHT if matrix.sparse else _DENSE_HEIGHT) * matrix.n
     return max(least, min(SKETCH_ENTRIES // matrix.n, _CHEAP_HEIGHT)) // BANDS * BANDS
 
 
 def offers(situation: Situation) -> Iterator[Offer]:
-    """Yield the offer of a sketch, if A has over twice as many rows as that."""
+    """Yield the offer of a sketch, if A has over twice as many rows, its factor fits, and any rcond is tiny."""
     matrix, costs = situation.run.matrix, situation.costs
     kept = situation.kept(_Kept)
     height = _height(matrix)
     if not (matrix.has_room_for_factor and matrix.m > 2 * height and (matrix.rcond or 0) <= _LARGEST_RCOND):
         return
     seconds = situation.amortised(costs.sketch(height) + costs.qr(height) + situation.rank_price, bool(kept.built))
-    distortion = (matrix.n / height) ** 0.5
-    loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), 0)
+    distortion = (matrix.n / height) ** 0.5  # the share of the error that a step leaves
+    loop = Loop(costs.step * (1 + steps(situation.error, situation.target(_SLACK), distortion)), start_rows=0)
     if seconds + costs.step < situation.cheapest:  # the offer may win, so price the loop with RKA too
         leverage_seconds = situation.amortised(costs.sweep(k=_PROBES) + costs.sweep(k=1), bool(kept.leverages.found))
         loop = cheapest_loop(situation, situation.error, _SLACK, distortion, matrix.n, setup=leverage_seconds)
     build = partial(_build, matrix, kept, situation.setup.seed)
-    passes = 0 if kept.built else 3
+    passes = 0 if kept.built else _PASSES
     yield Offer("sketch", seconds + loop.seconds, passes, build, start_rows=loop.start_rows)
 
 

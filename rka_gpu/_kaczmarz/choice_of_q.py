@@ -28,6 +28,8 @@ _DENSE_BYTES = 8
 _SPARSE_BYTES = 24
 #: Each right-hand side after the first adds this share to the time for an entry.
 _FURTHER_SHARE = 0.25
+#: The bytes in an entry of x.
+_X_BYTES = 8
 #: An iteration reads or writes an array of x's size about this often, by whether it has momentum.
 _READS_OF_X = {False: 4, True: 7}
 #: Momentum makes better use of each row as q grows, so q gets this share of the useful rows that momentum adds.
@@ -37,18 +39,21 @@ _MOST_ADDED = 10
 
 
 def overhead_in_rows(matrix: Matrix, systems: int, k: int, momentum: bool) -> float:
-    """Return q₀: the time for an iteration's barriers and its update of x, in units of the time for one row."""
+    """Return q₀: the time for an iteration's barriers and its update of x, in units of the time for one row.
+
+    There are k right-hand sides, and the `systems` of a batch share the barriers.
+    """
     speeds = matrix.speeds
     entry_bytes = (_SPARSE_BYTES if matrix.sparse else _DENSE_BYTES) * (1 + _FURTHER_SHARE * (k - 1))
     row_seconds = speeds.row + max(matrix.entries / matrix.m, 1) * entry_bytes / speeds.bytes
     latency = speeds.call if matrix.group.distributed else speeds.iteration
-    update_seconds = _READS_OF_X[momentum] * 8 * k * matrix.n / speeds.bytes
+    update_seconds = _READS_OF_X[momentum] * _X_BYTES * k * matrix.n / speeds.bytes
     return (latency / systems + update_seconds) / row_seconds
 
 
 def useful_q(spectrum: Spectrum, m: int) -> Host:
     """Return 1 / s_max, or m if that is less: the q beyond which an iteration without momentum gains no more."""
-    return np.fmin(spectrum.heaviest / spectrum.high, m)
+    return np.fmin(spectrum.heaviest / spectrum.high, m)  # with the usual weights, these are 1 and s_max
 
 
 def best_q(matrix: Matrix, spectrum: Spectrum, systems: int, k: int, momentum: bool) -> int:

@@ -2,6 +2,8 @@
 
 The correction d = x* − x solves AᴴA d = Aᴴr, and one *sweep*, a read of all rows, gives that gradient. The system is
 consistent, so the noise in b does not limit the accuracy of d, and `probe.py` has shown how many iterations it takes.
+
+r is the residual b − Ax. Shapes are for B systems with k right-hand sides each.
 """
 
 from __future__ import annotations
@@ -60,7 +62,7 @@ class Correction:
     def estimate(self, x: Array) -> Estimate:
         """Estimate the error of x, or repeat the last estimate if x is the same array.
 
-        The figures hold only for the systems whose start the probe has forgotten.
+        The figures hold only for the systems in which the probe has converged; see `Probe.forgotten`.
         """
         if self._last is None or self._last[0] is not x:
             self._last = x, self._estimate(x)
@@ -91,11 +93,12 @@ class Correction:
     def _correction(self, x: Array, columns: slice, counted: Array | None) -> tuple[Array, Host]:
         """Return d for the right-hand sides in `columns`, and the share of ‖r‖² that d removes.
 
-        `counted` has further (B, m) weights for the rows. None counts all rows of all right-hand sides.
+        `counted` has further (B, m) weights for the rows. With None all rows count, and `columns` has to be all.
         """
         scheme, step, matrix = self._scheme, self._step, self._rhs.matrix
         put = matrix.space.put
-        if counted is None and scheme.p is None:  # all rows weigh the same in the mean step, so the run's sweep serves
+        # The gradient has to weigh the rows as an iteration does on average.
+        if counted is None and scheme.p is None:  # that is 1 / ‖A‖_F² for all, so the run's own sweep serves
             gradient, squares, _ = self._sweep(x)
             weight = 1 / np.maximum(scheme.frobenius_squared, np.finfo(float).tiny)[:, None]
             gradient = gradient * put(weight[:, :, None])
@@ -106,7 +109,7 @@ class Correction:
             x = put(x[:, columns])
             b = matrix.backend.put(step.b[:, :, columns])
             gradient, squares, _ = matrix.counting(Tally()).sweep(x, b, weights)
-        bounds = None if step.bounds is None else put(step.bounds)[:, :, columns] - x
+        bounds = None if step.bounds is None else put(step.bounds)[:, :, columns] - x  # those on d
         factors = scheme.factors if counted is None else scheme.factors * counted
         d = self._probe.solve_for_correction(replace(step, weights=factors, bounds=bounds), gradient)
         removed, squares = matrix.space.fetch(inner(d, gradient).real, squares)

@@ -1,4 +1,7 @@
-"""RKA as a building block of `solve`: averaged steps on the problem itself, or on the equations for a correction."""
+"""RKA as a building block of `solve`: averaged steps on the problem itself, or on the equations for a correction.
+
+The *mean step* is the matrix that an iteration applies to the error on average, and s_min is its least eigenvalue.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +28,12 @@ _SCATTER = 10
 _MEASURED_ROWS = 256
 #: That sample is dense, so a wide A gives fewer rows, with about this many entries in all.
 _MEASURED_ENTRIES = 1 << 18
+#: However wide A is, that sample has this many rows.
+_FEWEST_MEASURED_ROWS = 16
+#: The least default q without momentum.
+_LEAST_Q = 256
+#: The spectrum is estimated from at least this many rows.
+_FEWEST_SPECTRUM_ROWS = 512
 #: About this many sampled rows are multiplied by each other, to estimate the effective rank.
 _PAIRED_ROWS = 48
 #: To fill a device, an iteration takes up to this share of the rows.
@@ -33,8 +42,8 @@ _LARGEST_SHARE = 1 / 128
 _LANCZOS_STEPS = 6
 #: The largest Ritz value is raised by this factor, since so few steps do not quite reach the eigenvalue.
 _LANCZOS_MARGIN = 1.1
-#: Momentum has to promise this gain, since the promise leaves out the noise of the draws and the choosing of β.
-_LEAST_GAIN = 1.5
+#: Momentum has to promise this speed-up, since the promise leaves out the noise of the draws and the choosing of β.
+_LEAST_SPEED_UP = 1.5
 
 
 @dataclass
@@ -43,7 +52,7 @@ class Engine:
 
     monitor: Monitor
     distribution: Distribution
-    #: It has no right-hand side. Its weights make Σ weights_i A_iᴴA_i over q draws an estimate of q AᴴA.
+    #: The step to repeat. It has no right-hand side: `fit` and `correct` each supply their own.
     step: Step
     q: int
     #: The relaxation in the paper's scaling, for the `Result`. The iteration takes its gain from `step`.
@@ -66,7 +75,8 @@ class Engine:
     def correct(self, gradient: Array, start: Array, iterations: int, burn_in: int) -> Array:
         """Iterate on AᴴA d = gradient, and return the mean of the iterates after `burn_in`.
 
-        That system is consistent, so the noise in b does not limit the accuracy of d.
+        That system is consistent, so the noise in b does not limit the accuracy of d. The step's weights have to make
+        Σ weights_i A_iᴴA_i over q draws an estimate of q AᴴA, which those of `uniform_engine` do not.
         """
         self.monitor.enter("rka epochs")
         return self._run(start, replace(self.step, forcing=self.q * gradient), iterations, burn_in)
@@ -112,37 +122,38 @@ def _time_per_e_fold(monitor: Monitor, q: int, alpha: Host, beta: Host | float, 
 def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank: float) -> Engine | None:
     """Return Algorithm 1 tuned on a sample, with momentum if that is quicker; or None if the sample gives no hope.
 
-    Draws are uniform and the weights are coupled, so the row norms cancel and A needs no scan first. Progress goes with
-    the effective rank of A, which has to be at least `least_rank`.
+    Draws are uniform and each row's weight goes with ‖A_i‖², so the row norms cancel and A needs no scan first.
+    Progress goes with the effective rank of A, which has to be at least `least_rank`.
     """
     matrix = monitor.matrix
     m, n, group, space = matrix.m, matrix.n, matrix.group, matrix.space
-    usual_q = max(256, 2 * n if group.distributed else n // 2)
+    usual_q = max(_LEAST_Q, 2 * n if group.distributed else n // 2)
     q = given_q or filling_q(matrix, usual_q, _LARGEST_SHARE * m)
 
     # Measure the rows and the columns on a small sample. The figures reach the host together with the Ritz values.
-    measured = matrix.subset(key(seed, Stream.MEASURED_ROWS), max(16, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n)))
+    count = max(_FEWEST_MEASURED_ROWS, min(_MEASURED_ROWS, _MEASURED_ENTRIES // n))
+    measured = matrix.subset(key(seed, Stream.MEASURED_ROWS), count)
     rows = matrix.gather(measured)[0]
-    sizes = group.max(abs(rows).max(axis=0) if len(rows) else np.zeros(n))
-    unit = 1 / power_of_two(sizes.max())
-    squares = norm(rows * unit) ** 2 if len(rows) else np.zeros(1)
-    fetch_sizes = space.later(lambda: (sizes, squares.max(keepdims=True), squares.sum(keepdims=True)))
-    fetch_rank_terms = space.later(lambda: (_effective_rank_terms(rows * unit),))
+    peaks = group.max(abs(rows).max(axis=0) if len(rows) else np.zeros(n))
+    scale = 1 / power_of_two(peaks.max())  # keeps the squares of the entries in range
+    squares = norm(rows * scale) ** 2 if len(rows) else np.zeros(1)
+    fetch_sizes = space.later(lambda: (peaks, squares.max(keepdims=True), squares.sum(keepdims=True)))
+    fetch_rank_terms = space.later(lambda: (_effective_rank_terms(rows * scale),))
 
     # Estimate the spectrum on a larger sample.
-    sample = matrix.subset(key(seed, Stream.SPECTRUM), max(512, min(4 * q, 2 * n)))
+    sample = matrix.subset(key(seed, Stream.SPECTRUM), max(_FEWEST_SPECTRUM_ROWS, min(4 * q, 2 * n)))
     placed = matrix.place(sample[None])
-    ridge = (float(matrix.damp[0]) * unit) ** 2 / m
+    ridge = (float(matrix.damp[0]) * scale) ** 2 / m
 
     def mean_step(v: Array) -> Array:
-        """Estimate (AᴴA + damp²) v / m from the sample, for the scaled A."""
-        return ridge * v - unit * matrix.sweep(unit * v, None, matrix.weights, placed).gradient / len(sample)
+        """Estimate (AᴴA + damp²) v / m from the sample, for the scaled A. A sweep with no b gives −AᴴA v."""
+        return ridge * v - scale * matrix.sweep(scale * v, None, matrix.weights, placed).gradient / len(sample)
 
     start = generator(seed, Stream.SPECTRUM).standard_normal((1, 1, n)).astype(matrix.op.work)
     fetch_ritz_values = ritz_values(space, mean_step, start, _LANCZOS_STEPS)
 
     # Give up if the columns are uneven, if the rows are zero or not finite, or if the effective rank is too low.
-    column_peaks, heaviest, total = fetch_sizes()
+    column_peaks, heaviest, total = fetch_sizes()  # the largest and the sum of the squared row norms come last
     if matrix.sparse and column_peaks.any():
         usual_peak = _SCATTER * np.median(column_peaks[column_peaks > 0])
     else:
@@ -161,7 +172,7 @@ def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank:
     mean_square = group.sum(total)[0] / len(measured)
     spectrum = Spectrum.of(low, high, _LANCZOS_MARGIN * high, heaviest, mean_square, n, len(sample))
     distribution = Distribution(matrix)
-    gain = stable_alpha(q, spectrum)
+    gain = stable_alpha(q, spectrum)  # α for steps that are not divided by the rows' squared norms
 
     # Take momentum, with its own q, if it promises to be clearly quicker.
     momentum_q = given_q or best_q(matrix, spectrum, 1, monitor.rhs.shape[1], momentum=True)
@@ -170,11 +181,11 @@ def uniform_engine(monitor: Monitor, given_q: int | None, seed: int, least_rank:
     )
     without_momentum = _time_per_e_fold(monitor, q, gain, 0.0, spectrum.least)
     accelerated = None
-    if _LEAST_GAIN * with_momentum < without_momentum:
+    if _LEAST_SPEED_UP * with_momentum < without_momentum:
         accelerated = Accelerated(matrix, spectrum, momentum_q, distribution, seed)
         q, gain = momentum_q, accelerated.alpha
 
-    scale = np.full((1, 1), 1 / power_of_two(column_peaks.max()))
-    step = Step(None, matrix.weights, gain / q, scale, matrix.damp * np.sqrt(q / m))
+    host_scale = np.full((1, 1), 1 / power_of_two(column_peaks.max()))
+    step = Step(None, matrix.weights, gain / q, host_scale, matrix.damp * np.sqrt(q / m))
     alpha = gain[0] * mean_square  # in the paper's scaling
     return Engine(monitor, distribution, step, q, alpha, key(seed, Stream.ROWS), accelerated)

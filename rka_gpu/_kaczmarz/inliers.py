@@ -1,9 +1,13 @@
 """The test of whether the rows that fit determine x, and a new fit where they do not.
 
-A quantile leaves out the rows of a small category as it leaves out corrupted ones, and the rest then fit whatever that
-category's coefficient is. So each direction v of x has a *support*: the share of Σ |A_i v|², for rows of unit length,
-that the fitting rows hold. The supports are the generalised eigenvalues of two Gram matrices, that of the fitting rows
-and that of all rows. Directions that lack a majority are fitted again by least absolute deviations, on all rows.
+Quantile RKA ignores the rows whose hyperplanes lie far from x, and the others are the *fitting* rows. It may ignore all
+the rows of a small category as if they were corrupted, and the rest then fit whatever that category's coefficient is.
+
+So each direction v of x has a *support*: the share of Σ |A_i v|², for rows of unit length, that the fitting rows hold.
+The supports are the generalised eigenvalues of two Gram matrices, that of the fitting rows and that of all rows.
+Directions that lack a majority are fitted again by least absolute deviations, on all rows.
+
+Shapes are for B systems. L is B, or 1 if they share A.
 """
 
 from __future__ import annotations
@@ -26,7 +30,8 @@ _MAJORITY = 0.5 + 1e-6
 _NULL = 1e-13
 #: A row with this leverage among the fitting ones would fit whatever its b held, so its fit proves nothing.
 _FULL_LEVERAGE = 1 - 1e-6
-#: With more columns than this, a random probe stands in for the Gram matrices, and nothing is fitted again.
+#: With more columns than this, a random vector, the *probe*, stands in for the Gram matrices, and nothing is
+#: fitted again.
 _WIDEST = 2048
 #: The most rounds of conjugate gradients on that probe. Its size is measured after each.
 _PROBE_ROUNDS = 64
@@ -147,6 +152,7 @@ class Inliers:
             on_all = space.get(matrix.sweep(z + state.correction, None, all_rows).squares)
             on_fitting = space.get(matrix.sweep(z + state.correction, None, view.weights).squares)
             survives = ~(on_all <= _VANISHED / matrix.n * first)
+            # Go on only while the fitting rows still see some of a z that survives.
             if not (survives & (on_fitting > _VANISHED * on_all)).any():
                 break
         matrix.passes += view.passes
@@ -155,13 +161,15 @@ class Inliers:
     def judge(self, fitting: Host, start: Host) -> tuple[Host, Host]:
         """Return two (B,) masks: whether the fitting rows determine x, and whether they do so by a majority.
 
-        `start` is a random (B, 1, n) vector for the probe. That shows only the rank, so with it the masks are the same.
+        Without `has_grams`, the random (B, 1, n) vector `start` serves as a probe. That shows only the rank, so the two
+        masks are then the same.
         """
         all_fit = (fitting | (self._row_weights == 0)).all(axis=1)
         if not self.has_grams:
             determined = all_fit | ~self._probe_survives(fitting, start)
             return determined, determined
         support, directions = self._support(self._normal_equations(fitting)[0])
+        # Divided by their lengths, the directions' images are orthonormal, so a row's sum of squares is its leverage.
         view = self._weighted(fitting)
         lengths = np.sqrt(support.clip(_LOST))[:, None]  # those of the directions' images in the fitting rows
         leverage = view.largest(view.row_energies(self._as_vectors(directions / lengths)))
@@ -182,7 +190,7 @@ class Inliers:
         weak = (support < _MAJORITY)[:, None]
         start = x
         distances = self._distances(x, b)
-        usual_b = _nonzero_median(self._distances(0 * x, b), fitting)
+        usual_b = _nonzero_median(self._distances(0 * x, b), fitting)  # a usual distance at x = 0
         usual_miss = _nonzero_median(distances, ~fitting)
         width = _RESOLUTION * np.minimum(usual_b, usual_miss)
         width[np.isinf(width)] = 1
@@ -208,14 +216,14 @@ class Inliers:
         step = step - null @ (np.linalg.pinv(null) @ step)
         return start + self.matrix.space.put(step.swapaxes(1, 2))
 
-    def shortfall(self, x: Array, b: Array, near: Host) -> tuple[Host, Host]:
-        """Return two (B,) signs that x is wrong, from the `near` rows.
+    def shortfall(self, x: Array, b: Array, fitting: Host) -> tuple[Host, Host]:
+        """Return two (B,) signs that x is wrong, from the `fitting` rows.
 
         The first is whether those rows leave a direction with next to no support. The second is the share of their
         squared residual that a least-squares step would remove, less what chance explains.
         """
-        gram, gradient, squares = self._normal_equations(near, (x, b))
+        gram, gradient, squares = self._normal_equations(fitting, (x, b))
         support, directions = self._support(gram)
         gain = (abs(adjoint(directions) @ gradient)[:, :, 0] ** 2 / support.clip(_NULL)).sum(axis=1)
-        by_chance = ratio(2.0 * self.matrix.n, near.sum(axis=1))
+        by_chance = ratio(2.0 * self.matrix.n, fitting.sum(axis=1))  # twice what n columns remove of pure noise
         return support[:, 0] < _LOST**2, ratio(gain, squares[:, 0]) - by_chance

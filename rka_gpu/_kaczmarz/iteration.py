@@ -45,7 +45,7 @@ def iterate(A: Matrix, x: Array, draws: Array, step: Step, keep: Keep) -> Iterat
         if step.sieve:
             _sift(A, y, tau, step, step.sieve, out=weights)
         v = A.sweep(y, step.b, weights, tau).gradient  # Σ weights_i (b_i − A_i y) A_iᴴ
-        v = v - damp * (damp * y)
+        v = v - damp * (damp * y)  # two products, here and below, since the square alone may be out of range
         if step.forcing is not None:
             v = v + step.forcing
         # Apply the preconditioner. It is scale², or QᴴQ for a factor Q, over which a sweep with b = 0 gives −QᴴQ v.
@@ -71,6 +71,7 @@ def run(A: Matrix, x: Array, draws: Array, step: Step, keep: Keep) -> Iterates:
     if step.sieve and x.shape[1] > 1:  # each right-hand side keeps other rows
         parts = (run(A, x[:, c : c + 1], draws, _step_for_target(A, step, c), keep) for c in range(x.shape[1]))
         return Iterates._make(np.concatenate(arrays, axis=-2) for arrays in zip(*parts, strict=True))
+    # Each drawn row counts as read once, whatever either way of iterating has added to the count.
     passes = A.passes + draws.shape[1] * draws.shape[2] / A.m
     iterates = A.iterate(x, draws, step, keep) or iterate(A, x, draws, step, keep)
     A.passes = passes

@@ -7,9 +7,9 @@ With g(y) for Algorithm 1's averaged step at y, d for the last move of x, and θ
 On average g(y) is H (x* − y), for a matrix H that is called the *mean step*. Its eigenvalues run from s_min to s_max.
 
 In a direction with the eigenvalue s, the error is a damped oscillation. It dies soonest at β = (1 − √(α s))², and then
-shrinks by √(α s) an iteration, where Algorithm 1's shrinks by α s. So β should fit s_min, which is not known. But soon
-x moves only in the directions that are still slow, and the Rayleigh quotient of its movement shows their s, from above.
-A wrong β only costs time: `stable_alpha` gives a safe α for any.
+loses a share √(α s) in each iteration, where Algorithm 1's loses α s. So β should fit s_min, which is not known. But
+soon x moves only in the directions that are still slow, and the Rayleigh quotient of its movement shows their s, from
+above. A wrong β only costs time: `stable_alpha` gives a safe α for any.
 """
 
 from __future__ import annotations
@@ -66,6 +66,7 @@ def alpha_and_beta(
 
 def contraction(alpha: Host, beta: Host | float, s: Host) -> Host:
     """Return the factor by which an iteration shrinks the expected error, in a slow direction with the eigenvalue s."""
+    # The errors follow e′ = (1 + β − α s) e − β e_before. The factor is the largest modulus of that recurrence's roots.
     half_trace = (1 + beta - alpha * s) / 2
     return np.maximum(abs(half_trace) + np.sqrt(np.maximum(half_trace**2 - beta, 0)), np.sqrt(beta))
 
@@ -98,7 +99,8 @@ class Accelerated:
         self._given_alpha = alpha
         self._adapts = beta is None
         if beta is None:
-            self.alpha, self.beta = alpha_and_beta(q, spectrum, spectrum.least, _FIRST_WINDOW / 2, alpha)
+            mid_window = _FIRST_WINDOW / 2
+            self.alpha, self.beta = alpha_and_beta(q, spectrum, spectrum.least, mid_window, alpha)
         else:
             self.alpha = stable_alpha(q, spectrum, beta) if alpha is None else np.full((1, 1), alpha)
             self.beta = np.full((1, 1), beta)
@@ -116,7 +118,7 @@ class Accelerated:
         """Do what `iteration.run` does, with this run's α and β, and choose them again at the end of each window."""
         if not self._adapts:
             return self._run_with_fixed_beta(x, draws, step, keep)
-        if self._last_mean is None:
+        if self._last_mean is None:  # the first call
             self._last_mean = x
             self._measured = self._distribution.draw(self.matrix, self._key, len(x), 0, _MEASURED_ROWS)
         tail_sum = self.matrix.space.xp.zeros_like(x)
@@ -146,14 +148,15 @@ class Accelerated:
         self._done += draws.shape[1]
         return iterates
 
-    def _retune(self, step: Step, q: int) -> None:
+    def _retune(self, step: Step, drawn: int) -> None:
         """Lower the estimate of s_min to the Rayleigh quotient of x's movement, and choose α and β for a new window.
 
         The movement is that between the means of the last two windows, in which noise and quick directions cancel.
+        `drawn` is the number of rows that an iteration draws, which with a quantile is more than `q`.
         """
         mean = self._window_sum / len(self._window)
         before = self._s_min
-        self._s_min = np.fmin(before, self._rayleigh_quotient(mean - self._last_mean, step, q))
+        self._s_min = np.fmin(before, self._rayleigh_quotient(mean - self._last_mean, step, drawn))
         self._last_mean = mean
         self._window = range(self._done, 2 * self._done)
         self._window_sum = 0.0
@@ -162,10 +165,11 @@ class Accelerated:
         mid_window = 1.5 * self._done
         self.alpha, self.beta = alpha_and_beta(self.q, self.spectrum, expected, mid_window, self._given_alpha)
 
-    def _rayleigh_quotient(self, movement: Array, step: Step, q: int) -> Host:
+    def _rayleigh_quotient(self, movement: Array, step: Step, drawn: int) -> Host:
         """Return the mean step's (B, k) Rayleigh quotients on a sample of rows, or NaN where the movement is zero."""
         matrix, scale = self.matrix, step.scale
-        movement = movement / abs(movement).max(axis=2, keepdims=True)
-        fit = matrix.sweep(movement * matrix.space.put(scale[:, :, None]), None, step.weights, self._measured).squares
-        fit, length = matrix.space.fetch(fit, norm(movement))
-        return fit / _MEASURED_ROWS / length**2 + (scale * step.damp[:, None]) ** 2 / q
+        movement = movement / abs(movement).max(axis=2, keepdims=True)  # keeps the squares in range
+        sweep = matrix.sweep(movement * matrix.space.put(scale[:, :, None]), None, step.weights, self._measured)
+        squares, length = matrix.space.fetch(sweep.squares, norm(movement))
+        of_damping = (scale * step.damp[:, None]) ** 2 / drawn  # the step's damping is that of a sum over its rows
+        return squares / _MEASURED_ROWS / length**2 + of_damping

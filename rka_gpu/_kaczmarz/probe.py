@@ -3,6 +3,8 @@
 An x that no longer moves may still be far off: along a small singular value it moves too slowly to be seen. So the same
 iteration is run on A z = 0 from a random z, the *probe*, whose error has a part in every direction and is known
 exactly. The start is *forgotten* once z has vanished, or has nothing left but its part in the null space of A.
+
+Shapes are for B systems with k right-hand sides each. L is B, or 1 if the systems share A.
 """
 
 from __future__ import annotations
@@ -47,6 +49,7 @@ class Probe:
         start = generator(seed, Stream.SETTLING).standard_normal((systems, 1, matrix.n))
         #: z is held in units in which A z is about 1, as x is.
         self._unit = matrix.space.put(step.scale[:, :, None])
+        #: z, and the point ahead of it at which momentum takes the residuals.
         self._z = self._ahead = matrix.space.put(start.astype(matrix.op.work)) * self._unit
         self._length = norm(start)
         self._residual = np.full((systems, 1), np.inf)  # so that the first one shows an infinite rate
@@ -67,7 +70,7 @@ class Probe:
         decided = self.forgotten
         while self.iterations < iterations and not decided.all():
             self._iterate(min(max(2 * self.iterations, _FIRST_LOOK), iterations))
-            self._sample_rows(limit)
+            self._look(limit)
             decided = self.forgotten | self.hopeless
 
     def solve_for_correction(self, step: Step, gradient: Array) -> Array:
@@ -99,7 +102,7 @@ class Probe:
             tail_sum = tail_sum + tail
         return Iterates(x, tail_sum, history, y)
 
-    def _sample_rows(self, limit: int) -> None:
+    def _look(self, limit: int) -> None:
         """Update `forgotten` and `hopeless` from the length of z, and from ‖Az‖ where that length has not halved."""
         matrix, before = self._matrix, self._length
         self._length = matrix.space.get(norm(self._z / self._unit))
@@ -116,9 +119,10 @@ class Probe:
         """
         matrix, scale = self._matrix, self._step.scale
         residual = np.sqrt(matrix.space.get(matrix.sweep(self._z, None, None).squares))
-        null = max(_NULL, 2 * float(np.finfo(matrix.op.dtype).eps))
-        self.forgotten |= residual <= null * self._length * self._shortest_column * scale
+        null_share = max(_NULL, 2 * float(np.finfo(matrix.op.dtype).eps))
+        self.forgotten |= residual <= null_share * self._length * self._shortest_column * scale
 
+        # Compare the fall of log ‖z‖ that is still needed with what the present rate of log ‖Az‖ promises.
         rate = np.log(self._residual / residual) / (self.iterations - self._measured_at)
         fall_needed = np.log(self._length / _VANISHED)
         fall_to_come = _SPEED_UP * rate * (limit - self.iterations)

@@ -1,4 +1,8 @@
-"""The residual on the rows within a quantile, which is what `tol` refers to where some of b is corrupted."""
+"""The residual on the rows within a quantile, which is what `tol` refers to where some of b is corrupted.
+
+A row's *distance* is that of x from its hyperplane, |r_i| / ‖A_i‖ for the residual r. Shapes are for B systems with k
+right-hand sides each. L is B, or 1 if the systems share A.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,7 @@ from .inliers import Inliers
 #: If all of b within the quantile is below this, in the units of the run, the residuals' squares would underflow.
 _LEAST_B = 1e-130
 #: A row beyond the quantile still fits if its distance is within this many times tol of a usual |b_i| / ‖A_i‖.
+#: For a loose tol, the limit is √tol instead.
 _FITTING = 30
 #: Without a `tol`, a relative residual of up to this counts as a fit.
 _SETTLED = 1e-6
@@ -42,13 +47,13 @@ class _Fit(NamedTuple):
 
 def quantile_index(quantile: float, count: Host | int) -> Host:
     """Return the index of the last of `count` sorted numbers that does not exceed their quantile, as NumPy has it."""
-    return np.floor(quantile * (np.maximum(count, 1) - 1) + 1e-9).astype(int)
+    return np.floor(quantile * (np.maximum(count, 1) - 1) + 1e-9).astype(int)  # 1e-9 allows for rounding
 
 
 class WithinQuantile:
-    """The residual on the rows whose hyperplanes lie nearest to x: the nearest `quantile` of all, or of the `rows`.
+    """The residual on the share `quantile` of the rows whose hyperplanes lie nearest to x.
 
-    Zero rows are at no distance from any x, and do not count.
+    If `rows` lists a sample, only that is looked at. Zero rows are at no distance from any x, and do not count.
     """
 
     def __init__(self, rhs: RightSides, quantile: float, inverse_squares: Array, rows: Array | None = None) -> None:
@@ -76,7 +81,7 @@ class WithinQuantile:
         b = self._b[c]
         distances = self.rhs.matrix.distances(x, self._column(c), self.inverse_squares, self.rows)
         cut = np.take_along_axis(np.partition(distances, np.unique(self._places), axis=1), self._places, axis=1)
-        near = ~(distances > TIED * cut) & (self._squares > 0)
+        near = ~(distances > TIED * cut) & (self._squares > 0)  # a NaN counts as near, so it shows in the residual
 
         residual = np.sqrt(np.where(near, distances * self._squares, 0).sum(axis=1))
         peak = (b * near).max(axis=1)
@@ -96,7 +101,7 @@ class WithinQuantile:
     def weights(self, x: Array, c: int) -> Array:
         """Return weights for this rank's rows, at the (B, 1, n) x of right-hand side c.
 
-        They are zero beyond the quantile, and are scaled up within it to make good the rest.
+        They are zero for the rows beyond the quantile, unless x fits those exactly, and are scaled up for the others.
         """
         matrix = self.rhs.matrix
         near = self._measure(x, c).fitting
@@ -108,9 +113,9 @@ class WithinQuantile:
     ) -> tuple[Array, Host]:
         """Return x and its (B, k) relative residuals. One that meets `tol` without proof is returned as infinity.
 
-        The proof is that the fitting rows determine x by a majority; see `inliers.py`. Without it, x is fitted again.
-        The new x is taken if it meets `tol`, and either has that majority or confirms an x that was determined.
-        `inliers` is called only if it is needed, and `probe` is a random (B, 1, n) vector for it.
+        The proof is that the fitting rows determine x by a majority; see `inliers.py`. Without it, x is fitted again,
+        unless A is too wide for that. The new x is taken if it meets `tol`, and either has that majority or confirms an
+        x that was determined. `inliers` is called only if it is needed, with `probe` as its random (B, 1, n) vector.
         """
         space = self.rhs.matrix.space
         x, residuals = x.copy(), []
@@ -118,7 +123,7 @@ class WithinQuantile:
             old = x[:, c : c + 1]
             residual, fitting = self._measure(old, c, tol)
             met = residual <= tol
-            determined, proved = inliers().judge(fitting, probe) if met.any() else (met, met)
+            determined, proved = inliers().judge(fitting, probe) if met.any() else (met, met)  # all false
             if (met & ~proved).any() and inliers().has_grams:
                 new = inliers().refit(old, self._column(c), fitting)
                 new = self.rhs.rounded(new if bounds is None else np.clip(new, *bounds[:, :, c : c + 1]))
@@ -133,7 +138,10 @@ class WithinQuantile:
         return x, np.stack(residuals, axis=1)
 
     def doubt(self, x: Array, inliers: Callable[[], Inliers], bounded: bool) -> str:
-        """Return a warning about an x that no `tol` vouches for, or an empty string if nothing speaks against it."""
+        """Return a warning about an x that no `tol` vouches for, or an empty string if nothing speaks against it.
+
+        If x is `bounded`, a least-squares step may leave the bounds, so what such a step would gain is no evidence.
+        """
         if not inliers().has_grams:
             return ""
         for c in range(x.shape[1]):

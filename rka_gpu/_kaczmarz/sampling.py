@@ -1,4 +1,8 @@
-"""Drawing rows. One seed gives the same rows on every back end, in any chunks, over any number of ranks."""
+"""Drawing rows. One seed gives the same rows on every back end, in any chunks, over any number of ranks.
+
+A *chunk* is the iterations of one call to the back end. Shapes are for B systems with k right-hand sides each. L is B,
+or 1 if the systems share A.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +18,20 @@ from ..backends.base import Array
 from ..backends.interface import Backend
 from ..backends.linalg import power_of_two
 from ..backends.reference import HOST
+
+#: A chunk may draw the rows for this many iterations, or m / 2 rows, even where the back end asks for fewer. The more
+#: draws there are for each row, the more often they find their part of the table in cache.
+_CACHED_ITERATIONS = 64
+#: That allowance ends at this many draws.
+_MOST_CACHED_DRAWS = 1 << 22
+#: The update of x counts as reading this many entries of A for each of its own.
+_READS_OF_X = 4
+#: The most iterations in any chunk.
+_LONGEST_CHUNK = 1 << 14
+#: The bytes in the index of a drawn row.
+_INDEX_BYTES = 8
+#: The bytes in an entry of a recorded x, which may be complex.
+_X_BYTES = 16
 
 
 class Stream(enum.IntEnum):
@@ -69,15 +87,15 @@ class Distribution:
     """
 
     def __init__(self, matrix: Matrix, masses: Array | None = None, shuffled: bool = False) -> None:
-        #: The cumulative sums of the masses, or None for uniform draws.
+        #: The cumulative sums of the masses, scaled to whole numbers; or None for uniform draws.
         self.table = None
         self.shuffled = shuffled
         if masses is None:
             return
         # Whole numbers with a sum below 2⁵³ add up exactly in any order. So even a parallel scan gives a
         # table that never falls, and never rises at a row without mass.
-        grid = matrix.backend.put(2.0**52 / power_of_two(matrix.total(masses))[:, None])
-        whole = masses * grid
+        to_whole = matrix.backend.put(2.0**52 / power_of_two(matrix.total(masses))[:, None])
+        whole = masses * to_whole
         self.table = matrix.xp.cumsum(matrix.xp.rint(whole, out=whole), axis=1, out=whole)
         if matrix.group.distributed:
             # Each rank owns a stretch of the whole table, and searches only that.
@@ -104,11 +122,11 @@ def longest_chunk(matrix: Matrix, shape: tuple[int, ...], q: int) -> int:
     """Return the most iterations that one call to the back end may take, for an x of this (B, k, n) shape."""
     systems, k, n = shape
     limits = Backend if matrix.group.distributed else matrix.backend  # ranks must agree, whatever they run on
-    # The more draws there are for each row, the more often they find their part of the table in cache.
-    rows = max(limits.chunk_rows, min(max(64 * systems * q, matrix.m // 2), 1 << 22))
-    entries_an_iteration = systems * k * (q * matrix.entries / matrix.m + 4 * n)
-    longest = min(rows // (systems * q), limits.chunk_entries / entries_an_iteration, 1 << 14)
+    cached_draws = min(max(_CACHED_ITERATIONS * systems * q, matrix.m // 2), _MOST_CACHED_DRAWS)
+    rows = max(limits.chunk_rows, cached_draws)
+    entries_an_iteration = systems * k * (q * matrix.entries / matrix.m + _READS_OF_X * n)
+    longest = min(rows // (systems * q), limits.chunk_entries / entries_an_iteration, _LONGEST_CHUNK)
     if not matrix.group.distributed:  # the draws and the history of a chunk take at most a quarter of the memory
-        bytes_an_iteration = systems * (8 * q + 16 * k * n)
+        bytes_an_iteration = systems * (_INDEX_BYTES * q + _X_BYTES * k * n)
         longest = min(longest, matrix.backend.spare_bytes() / 4 / bytes_an_iteration)
     return max(1, int(longest))

@@ -1,4 +1,8 @@
-"""The sampling distribution, weights and α of Algorithm 1, from the arguments of `rka`."""
+"""The sampling distribution, weights and α of Algorithm 1, from the arguments of `rka`.
+
+The *mean step* is the matrix H for which an iteration takes the error e to (I − α H) e, on average. The weights are
+*coupled* to the sampling if H is a multiple of AᴴA. L is the number of different matrices in a batch.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +23,20 @@ from .spectrum import Spectrum, exact_spectrum, optimal_alpha, richtarik_takac_a
 _LANCZOS_STEPS = 10
 #: The largest Ritz value is raised by this factor, since it approaches the eigenvalue from below.
 _LANCZOS_MARGIN = 1.05
+#: The largest eigenvalue is also allowed this many standard errors of the sampling.
+_STANDARD_ERRORS = 3
+#: The spectrum is estimated from at least this many rows.
+_FEWEST_SAMPLED = 2048
+#: A larger sample has the rows of this many iterations.
+_SAMPLED_ITERATIONS = 8
+#: But it needs no more than this many rows for each column.
+_SAMPLED_A_COLUMN = 32
+#: The caller's probabilities and weights are taken to be right to this share.
+_TOLERANCE = 1e-5
+#: A number up to this counts as zero, since its inverse could overflow.
+_TINY = 1e-300
+#: A row whose squared norm is no larger than this may have lost its weight to `_TINY`, and is not tested for coupling.
+_NEARLY_TINY = 1e-290
 #: The choices of α that need a QR factorisation of A.
 EXACT_ALPHAS = ("optimal", "richtarik-takac")
 
@@ -34,12 +52,13 @@ class Scheme:
     """The probability p_i with which each row is drawn, and the weight w_i that its step gets.
 
     The weights are held as `factors`, w_i / (α ‖A_i‖²), which multiply the rows' residuals. Zero rows get the factor 0.
+    All norms here are those of `scale` · A, whose squares are in range.
     """
 
     def __init__(self, matrix: Matrix, sampling: Any, weights: Any, shuffled: bool = False) -> None:
         self.matrix = matrix
         xp = matrix.xp
-        p = u = None
+        p = u = None  # u is the caller's array of weights: w_i = α u_i
         if isinstance(sampling, str):
             checks.choice("sampling", sampling, ("row-norm", "uniform", "shuffled"), "an array of m probabilities")
         else:
@@ -49,7 +68,6 @@ class Scheme:
         elif weights is not None:
             u = matrix.per_row("weights", weights)
 
-        # The rows' squared norms, and their sum, are those of `scale` · A.
         self.scale, self.squares, self.frobenius_squared = matrix.row_norms()
         squares, total = self.squares, self._column(self.frobenius_squared)
         if p is not None:
@@ -64,7 +82,7 @@ class Scheme:
         #: The probabilities. None for the paper's usual choice, row norms with coupled weights, which needs no array.
         self.p = p
 
-        if weights is None and p is not None:
+        if weights is None and p is not None:  # coupled: w_i = α ‖A_i‖² / (p_i ‖A‖_F²)
             self.factors = self._inverse(p * total) * (squares > 0)
         else:
             self.factors = self._inverse(squares) if u is None else u * self._inverse(squares)
@@ -81,14 +99,14 @@ class Scheme:
     def _inverse(self, values: Array) -> Array:
         """Return 1 / values, with 0 where a value is zero or so small that its inverse could overflow."""
         inverse = 1 / values
-        self.matrix.xp.copyto(inverse, 0.0, where=values <= 1e-300)
+        self.matrix.xp.copyto(inverse, 0.0, where=values <= _TINY)
         return inverse
 
     def _probabilities(self, sampling: Any) -> Array:
         """Return the caller's probabilities, normalised. Raise ValueError unless their sum is close to 1."""
         p = self.matrix.per_row("sampling", sampling)
         total = self.matrix.total(p)
-        if (abs(total - 1) > 1e-5).any():
+        if (abs(total - 1) > _TOLERANCE).any():
             raise ValueError(f"sampling must sum to 1, not {total[abs(total - 1).argmax()]:.9g}; divide it by its sum")
         return p / self._column(total)
 
@@ -104,7 +122,7 @@ class Scheme:
             return True
         weights = self.mean_step_weights()
         largest = self._column(self.matrix.largest(weights))
-        lighter = (weights < largest * (1 - 1e-5)) & (self.squares > 1e-290)
+        lighter = (weights < largest * (1 - _TOLERANCE)) & (self.squares > _NEARLY_TINY)
         return not self.matrix.total(lighter.astype(float)).any()
 
     def alpha(self, choice: str | float, q: int, spectrum: Callable[[], Spectrum]) -> Host:
@@ -113,14 +131,15 @@ class Scheme:
             return np.full((1, 1), choice)
         if choice == "auto":
             alpha = stable_alpha(q, spectrum())
-            return np.where(alpha > 0, alpha, 1.0)
+            return np.where(alpha > 0, alpha, 1.0)  # 0 means that no row moves x, so any α will do
         s_min, s_max = exact_spectrum(self.matrix, self.scale)
         alpha = optimal_alpha(q, s_min, s_max) if choice == "optimal" else richtarik_takac_alpha(q, s_max)
         return alpha[:, None]
 
     def sample_size(self, q: int) -> int:
         """Return the number of rows that show the spectrum closely enough for iterations of q rows."""
-        return min(max(2048, min(8 * q, 32 * self.matrix.n)), self.matrix.m)
+        wanted = min(_SAMPLED_ITERATIONS * q, _SAMPLED_A_COLUMN * self.matrix.n)
+        return min(max(_FEWEST_SAMPLED, wanted), self.matrix.m)
 
     def spectrum(self, q: int, seed: int) -> Spectrum:
         """Estimate the spectrum of the mean step, H = Σ p_i factors_i A_iᴴA_i, by a few Lanczos steps.
@@ -131,8 +150,9 @@ class Scheme:
         matrix = self.matrix
         count = self.sample_size(q)
         stream = key(seed, Stream.SPECTRUM)
+        # Find H's trace, the rows' weights in H, and the `heaviest` w_i / α of any row that can be drawn.
         if self.p is None:
-            heaviest = trace = 1.0 * (self.frobenius_squared > 1e-300)
+            heaviest = trace = np.where(self.frobenius_squared > _TINY, 1.0, 0.0)
             weights = self._inverse(self._column(self.frobenius_squared))
             systems = matrix.systems
         else:
@@ -157,6 +177,7 @@ class Scheme:
 
         start = generator(seed, Stream.SPECTRUM).standard_normal((systems, 1, matrix.n)).astype(matrix.op.work)
         scale = self.scale[:, None, :]
+        # A sweep with no b gives −AᴴWA v. The scale is applied in two halves, so that nothing overflows in between.
         after = put_scale(matrix.space, -scale * (1 if rows is None else part[:, None, None]))
         before = put_scale(matrix.space, scale)
 
@@ -165,5 +186,5 @@ class Scheme:
 
         low, high = ritz_values(matrix.space, mean_step, start, _LANCZOS_STEPS)()
         standard_error = np.sqrt(high * part * np.maximum(1 - ratio(high, part * count), 0))
-        ceiling = _LANCZOS_MARGIN * high + 3 * standard_error
+        ceiling = _LANCZOS_MARGIN * high + _STANDARD_ERRORS * standard_error
         return Spectrum.of(low, high, ceiling, heaviest, trace, matrix.n, np.inf if rows is None else count)

@@ -4,7 +4,8 @@ x has settled if the iteration has had time to forget its start, which `probe.py
 which `correction.py` estimates. Watching x move would show neither: it hardly moves along a small singular value, and
 not at all for a row that has not been drawn yet.
 
-A run is *open-ended* if the caller has left its length, and all of its tuning, to the library.
+A run is *open-ended* if the caller has left its length, and all of its tuning, to the library. Its *usual*
+iterations are those that settle a well-conditioned system. Masks are for B systems with k right-hand sides each.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ _ERROR_WITH_NOISE = 4e-3
 _SHARE_OF_RESIDUAL = 0.08
 #: Without noise, a run aims for this error.
 _ERROR_WITHOUT_NOISE = 1e-8
-#: Before `Tuning.usual_iterations`, a run stops only at an error and a residual this small, which rounding leaves.
+#: Before its usual iterations, a run stops only at an error and a residual this small, which rounding leaves.
 _ROUNDING = 1e-13
 #: An open-ended run first looks at x after this many iterations.
 _FIRST_LOOK = 16
@@ -63,10 +64,10 @@ class Settling:
     def __init__(self, probe: Probe, correction: Correction) -> None:
         self._probe, self._correction = probe, correction
 
-    def look(self, x: Array, iterations: int, watched: Host) -> Host:
+    def look(self, x: Array, iterations: int, residual: Host) -> Host:
         """Return a (B, k) mask of the solutions that need no more iterations.
 
-        `watched` is ‖r‖ / ‖b‖, as estimated from a few rows.
+        `residual` is ‖r‖ / ‖b‖, as estimated from a few rows.
         """
         return np.zeros(x.shape[:2], bool)
 
@@ -87,6 +88,7 @@ class OpenEnded(Settling):
         max(`_ERROR_WITHOUT_NOISE`, min(`_ERROR_WITH_NOISE`, `_SHARE_OF_RESIDUAL` ‖r‖ / ‖b‖)).
 
     With a `tol`, only the second term counts: x then lies at the noise, and more iterations would not meet `tol`.
+    With `average_from` and no `tol`, the term in ‖r‖ is left out.
     """
 
     def __init__(
@@ -100,7 +102,7 @@ class OpenEnded(Settling):
         self._stopped = np.zeros((1, 1), bool)
         self._plan_look((average_from or 0) + _FIRST_LOOK)
 
-    def look(self, x: Array, iterations: int, watched: Host) -> Host:
+    def look(self, x: Array, iterations: int, residual: Host) -> Host:
         """Advance the probe, estimate the error, and return a (B, k) mask of the solutions that may stop."""
         probe, eps = self._probe, self._correction.eps
         early = iterations < self._usual
@@ -109,7 +111,7 @@ class OpenEnded(Settling):
             probe.advance(iterations, self._limit)
         # An estimate costs a pass over A, so an early one has to promise that the run is over.
         rounding = max(_ROUNDING, eps)
-        worth_a_pass = probe.forgotten & ~self._stopped & ((watched <= rounding) | (not early))
+        worth_a_pass = probe.forgotten & ~self._stopped & ((residual <= rounding) | (not early))
         if worth_a_pass.any():
             estimate = self._correction.estimate(x)
             aim = rounding if early else self._aim(estimate, eps)

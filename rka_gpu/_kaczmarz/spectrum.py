@@ -1,6 +1,8 @@
 """The extreme eigenvalues of the mean step, exact or estimated, and the choices of α that follow from them.
 
-s_min and s_max are the least nonzero and the largest σ² / ‖A‖_F², for the singular values σ of A.
+The *mean step* is the matrix H for which an iteration takes the error e to (I − α H) e, on average. s_min and s_max are
+the least nonzero and the largest σ² / ‖A‖_F², for the singular values σ of A. L is the number of different matrices in
+a batch.
 """
 
 from __future__ import annotations
@@ -44,7 +46,7 @@ class Spectrum(NamedTuple):
         By the law of Marchenko and Pastur a sample widens the spectrum, which `least` and `spread` undo.
         """
         shrinkage = max(1 - np.sqrt(n / sampled), 0) ** 2
-        least = np.fmin(low / shrinkage, np.maximum(low, trace / n))
+        least = np.fmin(low / shrinkage, np.maximum(low, trace / n))  # the correction stops at the mean eigenvalue
         top = np.maximum(np.sqrt(high) - np.sqrt(trace / sampled), 0) ** 2
         spread = np.maximum(ratio(n * top, trace), 1)
         figures = np.broadcast_arrays(low, high, ceiling, heaviest, least, spread)
@@ -52,7 +54,7 @@ class Spectrum(NamedTuple):
 
     @property
     def condition(self) -> Host:
-        """A guess at σ_max / σ_min, which a few Lanczos steps understate.
+        """A guess at σ_max / σ_min: twice what the Ritz values show, since a few Lanczos steps understate it.
 
         It is at most spread^1.5, as for singular values that fall geometrically by a factor of up to 30.
         """
@@ -67,7 +69,9 @@ def exact_spectrum(matrix: Matrix, scale: Host) -> tuple[Host, Host]:
             "alpha='auto' estimates it"
         )
     R = matrix.space.get(matrix.triangle(scale.repeat(matrix.n, axis=1)))
-    sigma = interruptibly(4.0 * R.size * R.shape[1], lambda: np.linalg.svd(R, compute_uv=False))
+    flops = 4.0 * R.size * R.shape[1]
+    sigma = interruptibly(flops, lambda: np.linalg.svd(R, compute_uv=False))
+    # A singular value counts as zero below the rounding errors of the factorisation, or those of A's entries.
     noise = max(EPS * (16 + 2 * matrix.n**0.5), np.finfo(matrix.op.dtype).eps)
     smallest = np.where(sigma > noise * sigma[:, :1], sigma, sigma[:, :1]).min(axis=1)
     total = (sigma**2).sum(axis=1)
@@ -88,15 +92,15 @@ def ritz_values(
         """Return the lower triangle of the tridiagonal matrix."""
         T = space.xp.zeros((len(start), steps, steps))
         v = space.put(start / norm(start)[:, :, None])
-        previous = space.xp.zeros_like(v)  # the last v, times beta
+        previous = space.xp.zeros_like(v)  # the last v, times the off-diagonal entry
         for j in range(steps):
             w = apply(v) - previous
             diagonal = inner(v, w).real
             T[:, j, j : j + 1] = diagonal
             w -= diagonal[:, :, None] * v
-            beta = norm(w)[:, :, None]
-            T[:, j + 1 : j + 2, j : j + 1] = beta
-            v, previous = ratio(w, beta), beta * v
+            off_diagonal = norm(w)[:, :, None]
+            T[:, j + 1 : j + 2, j : j + 1] = off_diagonal
+            v, previous = ratio(w, off_diagonal), off_diagonal * v
         return (T,)
 
     def extremes(tridiagonal: Later) -> tuple[Host, Host]:
@@ -135,15 +139,18 @@ def stable_alpha(q: int, spectrum: Spectrum, beta: Host | float = 0.0) -> Host:
     theta_s = LOOK_AHEAD * beta * ceiling
 
     def alpha_at(s: Host, limit: float) -> Host:
-        """Return the α at which the left side equals `limit`. It is the positive root of a quadratic."""
+        """Return the α at which the left side equals `limit`, with θ s taken at the `ceiling` whatever s is.
+
+        It is the positive root of `square` α² + `linear` α − `limit` (1 − β).
+        """
         mean = (q - 1) * c * s
         square = theta_s * (heaviest * c + mean)
         linear = heaviest + mean * (1 - beta) - limit * theta_s
         root_of_discriminant = np.hypot(linear, 2 * np.sqrt(square * limit * (1 - beta)))
         return ratio(2 * limit * (1 - beta), linear + root_of_discriminant)
 
-    optimal = alpha_at(low + high, 2 * q)
+    optimal = alpha_at(low + high, 2 * q)  # at β = 0, Theorem 2's α for many rows
     safe_at_top = alpha_at(ceiling, _STABILITY_MARGIN * 2 * q)
     slow_noise = heaviest / (1 - beta) / (1 + _OVER_RELAXED * beta)
-    safe_at_bottom = ratio(q, slow_noise + (q - 1) * low / (1 + beta))
+    safe_at_bottom = ratio(q, slow_noise + (q - 1) * low / (1 + beta))  # at β = 0, Theorem 2's α for few rows
     return np.minimum(np.minimum(optimal, safe_at_top), safe_at_bottom)

@@ -1,4 +1,8 @@
-"""The choice of q, α, β and the number of iterations for a call of `rka`, as far as the caller leaves them open."""
+"""The choice of q, α, β and the number of iterations for a call of `rka`, as far as the caller leaves them open.
+
+A run is *open-ended* if the caller leaves all four open, and it then goes on until x has settled. α is the relaxation,
+β the momentum, and s_max is σ_max² / ‖A‖_F². x is (B, k, n), for B systems with k right-hand sides each.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +26,16 @@ from .spectrum import Spectrum
 _USUAL_Q = 256
 #: The least default q with a quantile. With fewer rows, a draw would too often have corrupted rows within it.
 _QUANTILE_Q = 1024
-#: The spectrum that has shown the best q serves for α too, unless its sample is too small for this share of that q.
-#: A full sample would take as long as 80 iterations, and a run at the best q may need fewer.
+#: An automatic q is chosen from a sampled spectrum, and α from the same one if its sample suits at least this share of
+#: q. If not, a sample for that share is drawn. One for all of q would take as long as 80 iterations, and the run may
+#: need fewer.
 _SAMPLED_SHARE = 1 / 4
+#: The fewest iterations that a run of a fixed length takes by default.
+_FEWEST_ITERATIONS = 1000
+#: The draws for each column that settle a well-conditioned system.
+_ROWS_A_COLUMN = 200
+#: The draws for each column that do so with a quantile.
+_QUANTILE_ROWS_A_COLUMN = 1000
 #: A `tol` multiplies the default iterations by this much, by whether there is momentum, which solves harder systems.
 _WITH_TOL = {False: 10, True: 40}
 #: An open-ended run may draw this many times 1 / s_max rows, which settles x up to a condition number of about 100.
@@ -37,7 +48,7 @@ def check_momentum(momentum: Any, alpha: str | float) -> bool | float:
     """Return the caller's `momentum` as False, True or a β above zero. Raise ValueError if `alpha` rules it out."""
     if isinstance(momentum, bool | np.bool_):
         momentum = bool(momentum)
-    else:
+    else:  # a β of 0 becomes False
         momentum = checks.number("momentum", momentum, zero=True, below=1, otherwise="True, False or ") or False
     if momentum and alpha in EXACT_ALPHAS:
         raise ValueError(f"alpha={alpha!r} is for RKA without momentum; with momentum, give 'auto' or a number")
@@ -63,16 +74,16 @@ class Tuning:
         self._m, self._n = matrix.m, n
         self._momentum, self._quantile = bool(momentum), quantile
 
-        self._automatic = q == "auto" or (self._momentum and q is None)
+        self._automatic_q = q == "auto" or (self._momentum and q is None)
         self.q = q if isinstance(q, int) else max(_QUANTILE_Q if quantile else _USUAL_Q, matrix.n // 8)
-        if self._automatic:  # a first guess, which sizes the sample
-            self.q = max(_USUAL_Q, int(overhead_in_rows(matrix, systems, k, False)))
-        spectrum: Callable[[], Spectrum] = cache(partial(scheme.spectrum, self._counted(), seed))
-        if self._automatic:
-            sampled = scheme.sample_size(self._counted())
+        if self._automatic_q:  # a first guess, which sizes the sample
+            self.q = max(_USUAL_Q, int(overhead_in_rows(matrix, systems, k, momentum=False)))
+        spectrum: Callable[[], Spectrum] = cache(partial(scheme.spectrum, self._averaged_rows(), seed))
+        if self._automatic_q:
+            sampled = scheme.sample_size(self._averaged_rows())
             least_q = _QUANTILE_Q if quantile else 1
             self.q = max(best_q(matrix, spectrum(), systems, k, self._momentum), least_q)
-            q_to_sample_for = int(_SAMPLED_SHARE * self._counted())
+            q_to_sample_for = int(_SAMPLED_SHARE * self._averaged_rows())
             if scheme.sample_size(q_to_sample_for) > sampled:
                 spectrum = partial(scheme.spectrum, q_to_sample_for, seed)
 
@@ -83,12 +94,14 @@ class Tuning:
             given_alpha = None if isinstance(alpha, str) else alpha
             given_beta = None if momentum is True else momentum
             self._accelerated = Accelerated(
-                matrix, spectrum(), self._counted(), scheme.distribution, seed, given_alpha, given_beta
+                matrix, spectrum(), self._averaged_rows(), scheme.distribution, seed, given_alpha, given_beta
             )
             self.method = self._accelerated.run
-        self._alpha = self._accelerated.alpha if self._accelerated else scheme.alpha(alpha, self._counted(), spectrum)
+            self._alpha = self._accelerated.alpha
+        else:
+            self._alpha = scheme.alpha(alpha, self._averaged_rows(), spectrum)
 
-    def _counted(self) -> int:
+    def _averaged_rows(self) -> int:
         """Return the number of rows that an iteration averages: q, or the part of q that lies within the quantile."""
         return int(quantile_index(self._quantile, self.q)) + 1 if self._quantile else self.q
 
@@ -115,14 +128,15 @@ class Tuning:
     def _usual_rows(self) -> int:
         """Return the number of draws that settle a well-conditioned system.
 
-        A small automatic q gets as many as 1000 iterations of the usual q would.
+        An automatic q may be small, so it gets at least as many as a run with the usual q would.
         """
-        rows_a_column = 1000 if self._quantile else 200
-        return max(rows_a_column * self._n, 1000 * _USUAL_Q * self._automatic)
+        rows = (_QUANTILE_ROWS_A_COLUMN if self._quantile else _ROWS_A_COLUMN) * self._n
+        return max(rows, _FEWEST_ITERATIONS * _USUAL_Q) if self._automatic_q else rows
 
     def iterations(self, has_tol: bool) -> int:
         """Return the default number of iterations for a run of a fixed length."""
-        return max(1000, self._usual_rows() // self.q) * (_WITH_TOL[self._momentum] if has_tol else 1)
+        iterations = max(_FEWEST_ITERATIONS, self._usual_rows() // self.q)
+        return iterations * _WITH_TOL[self._momentum] if has_tol else iterations
 
     def usual_iterations(self) -> int:
         """Return the fewest iterations that an open-ended run takes, unless only rounding is left of its error."""

@@ -1,4 +1,7 @@
-"""The box, and the outcome that each method of solving within it returns."""
+"""The box, and the outcome that each method of solving within it returns.
+
+Shapes are for B systems with k right-hand sides each. L is B, or 1 if the systems share A.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,10 @@ class Box(NamedTuple):
         return (self.lower < x) & (x < self.upper)
 
     def holds(self, x: Array, direction: Array) -> Array:
-        """Return a mask of the entries of x that are at the bound which `direction` points to, and so cannot move."""
+        """Return a mask of the entries of x that are at the bound which `direction` points to, and so cannot move.
+
+        A zero in `direction` counts as pointing to the lower bound.
+        """
         return x == np.where(direction > 0, self.upper, self.lower)
 
 
@@ -37,6 +43,6 @@ class Outcome(NamedTuple):
     x: Array
     residual: Host  # ‖b − Ax‖
     objective: Host  # the residual norm with the damping term
-    error: Host  # a bound on ‖A(x − x*)‖
+    error: Host  # a bound on ‖A(x − x*)‖, for the minimiser x*
     converged: Host
     norms: Array | None = None  # (L, n): the norms of A's columns, if they were found

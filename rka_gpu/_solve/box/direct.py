@@ -1,11 +1,14 @@
 """The active-set method on A's own rows, or on their QR factor. It suits any shape, rank and weights.
 
-`backends/active_set.py` has the method itself. One *run* of it is backward stable. Each further run starts afresh from
-the true residual, so it refines x and tests every bound again. x has converged once a run moves the fit by no more than
-rounding explains.
+`backends/active_set.py` has the method itself. One call of it, a *round*, is backward stable. Each further round starts
+afresh from the true residual, so it refines x and tests every bound again. x has converged once a round moves the fit
+by no more than rounding explains.
 
 A column is taken for dependent if what the free columns leave of it is below the *cut*. That is the level of rounding:
 of the arithmetic, or of A's entries if they are in single precision.
+
+A row is *light* if it is far shorter than the longest, as those of a slight damping are. D holds the column norms, and
+(B, k) figures are for B systems with k right-hand sides each.
 """
 
 from __future__ import annotations
@@ -24,8 +27,8 @@ from ..stopping import exact_fit
 from .base import Box, Outcome
 from .reduction import Reduced
 
-#: The most runs of the active-set method on one problem.
-_MOST_RUNS = 8
+#: The most rounds of the active-set method on one problem.
+_MOST_ROUNDS = 8
 #: Damping of this many times the cut keeps every column apart from the others.
 _CLEAR = 10
 #: The sums down a column are not compensated, and err by up to this share of eps for each row.
@@ -39,7 +42,7 @@ class Found(NamedTuple):
 
     outcome: Outcome
     forgone: Host  # the most that a column which was taken for dependent would have moved the fit
-    terms: Host  # ‖Dx‖ + ‖b‖, for the column norms D: the size of what cancels in the residual
+    terms: Host  # ‖Dx‖ + ‖b‖: the size of what cancels in the residual
 
 
 class Direct:
@@ -47,7 +50,7 @@ class Direct:
 
     def __init__(self, run: Run, system: Reduced, box: Box) -> None:
         self.run, self.system, self.box = run, system, box
-        #: The backward error of a run, as a share of a column's norm.
+        #: The backward error of a round, as a share of a column's norm.
         self._rounding = qr_rounding(run.matrix.n) + EPS * _ERROR_A_ROW * min(run.matrix.m, _LONGEST_SUM)
 
     def solve(self, start: Array | None) -> Found:
@@ -58,7 +61,7 @@ class Direct:
             better = norm(self._residual(start)) <= norm(self._residual(x))
             x = np.where(better[:, :, None] & (D > 0)[:, None, :], start, x)
 
-        # As in `Cut`, columns that only the rounding of A's dtype tells apart count as one, unless damping is stronger.
+        # Columns that only the rounding of A's dtype tells apart count as one, unless damping is stronger.
         dtype_cut = resolution(matrix)
         coarse = dtype_cut > self._rounding and (matrix.least_damping(run.space.get(D)) < dtype_cut).all()
         found = self._minimise(x, dtype_cut if coarse else self._rounding, np.ones(x.shape[:2], bool))
@@ -82,27 +85,28 @@ class Direct:
         return self._either(taken, exact, coarse._replace(outcome=coarse.outcome._replace(error=error)))
 
     def _minimise(self, x: Array, cut: float, active: Host) -> Found:
-        """Minimise from x for the `active` solutions: by plain runs, and then by careful ones if some rows are light.
+        """Minimise from x for the `active` solutions: by plain rounds, then by careful ones if some rows are light.
 
-        A careful run takes each entry below its rounding error for zero, so that light rows decide what heavy ones
+        A careful round takes each entry below its rounding error for zero, so that light rows decide what heavy ones
         leave open. It comes last because it is several times as slow. Its zeros spoil the fit if columns nearly depend
         on others, but not exactly, as a kernel matrix's do. The plain x then stands, and has converged only if the
         light rows are damping that is clear of the cut.
         """
         entry_terms = self.system.terms
         if entry_terms is None:
-            return self._runs(x, cut, active, None, _MOST_RUNS)
+            return self._rounds(x, cut, active, None, _MOST_ROUNDS)
         damped = self.system.damping > _CLEAR * cut
-        plain = self._runs(x, cut, active, None, _MOST_RUNS if damped.any() else 1)
-        careful = self._runs(plain.outcome.x, cut, active, entry_terms, _MOST_RUNS)
+        # Without such damping the plain x cannot count as converged, so one round will do as a start.
+        plain = self._rounds(x, cut, active, None, _MOST_ROUNDS if damped.any() else 1)
+        careful = self._rounds(plain.outcome.x, cut, active, entry_terms, _MOST_ROUNDS)
         spoilt = careful.outcome.objective > plain.outcome.objective + SPOILT / 2 * plain.terms
         plain = plain._replace(outcome=plain.outcome._replace(converged=plain.outcome.converged & damped))
         return self._either(spoilt, plain, careful)
 
-    def _runs(self, x: Array, cut: float, active: Host, entry_terms: Array | None, most: int) -> Found:
+    def _rounds(self, x: Array, cut: float, active: Host, entry_terms: Array | None, most: int) -> Found:
         """Repeat the active-set method from x until the `active` solutions have converged, at most `most` times.
 
-        The runs are careful if `entry_terms` gives the size of each entry's rounding error, as `Programmes.terms`.
+        The rounds are careful if `entry_terms` gives the size that each entry's rounding error is in proportion to.
         """
         run, space, box, b_norm = self.run, self.run.space, self.box, self.run.rhs.b_norm
         M, D, data_rows = self.system.M, self.system.norms, self.system.data_rows
@@ -114,22 +118,22 @@ class Direct:
         converged = np.zeros(active.shape, bool)
         floor = exact_fit(EPS, 0.0, b_norm) / 2  # a residual norm that is as good as zero
         for number in range(most):
-            # A careful run goes on below the floor, for the sake of the light rows. Infinity skips a solution.
+            # A careful round has a floor of zero, for the sake of the light rows. Infinity skips a solution.
             floor = space.put(np.where(active, floor * plain, np.inf))
-            free = box.inside(x) & (x != 0)
-            programmes = BoxProblems(M, scale, entry_terms, cut, x, *box, free, residual, floor)
-            found = run.matrix.group.from_first(space.minimise(programmes, run.monitor.late))
+            free = box.inside(x) & (x != 0)  # the columns to free at once; a start from zero has none
+            problems = BoxProblems(M, scale, entry_terms, cut, x, *box, free, residual, floor)
+            found = run.matrix.group.from_first(space.minimise(problems, run.monitor.late))
             x, before = found.x, residual
             residual = self._residual(x)
             figures = space.fetch(norm(residual), norm(residual - before), norm(x * D[:, None, :]), *found[1:])
             objective, moved, size, finished, amplification, now_forgone = run.matrix.group.from_first(figures)
 
-            # The residual always bounds the error. A repeated run that hardly moves the fit gives a better bound.
+            # The residual always bounds the error. A repeated round that hardly moves the fit gives a better bound.
             floor = exact_fit(EPS, size, b_norm)
             terms = size + b_norm
             bound = objective * (1 + HIDDEN_IN_NORM) + self._rounding * terms
             done = (objective <= floor) & plain
-            if number:
+            if number > 0:
                 noise = self._rounding_in_fit(objective, terms, amplification)
                 still = (finished > 0) & (moved <= noise)
                 bound = np.fmin(bound, np.where(still, noise + moved, np.inf))
@@ -153,7 +157,8 @@ class Direct:
     def _rounding_in_fit(self, objective: Host, terms: Host, amplification: Host) -> Host:
         """Return how far rounding errors in A can move the fit.
 
-        The part that goes with the residual is the lesser of a first-order bound and a bound through the objective.
+        `amplification` is about the condition number of the free columns. The part that goes with the residual is the
+        lesser of a first-order bound and a bound through the objective.
         """
         by_residual = np.fmin(amplification * objective, np.sqrt(objective * terms / self._rounding))
         return self._rounding * (terms + by_residual)

@@ -2,6 +2,9 @@
 
 With g for the gradient at x, the step d minimises ‖R⁻ᵀg − R d‖ with x + d in the box. That n × n problem differs from
 the true one only by the rounding errors in R, and the active-set method solves it exactly.
+
+R is the *model* of A, and Q is R⁻ᵀ. The *amplification* ‖Q D‖_F, for the column norms D, estimates the scaled condition
+number.
 """
 
 from __future__ import annotations
@@ -27,7 +30,7 @@ class Model(NamedTuple):
     """The Cholesky factor, and the error bound that it gives."""
 
     R: Array  # (L, n, n): RᵀR is AᵀA + damp²
-    bound: ErrorBound  # its factor Q is the inverse of Rᵀ
+    bound: ErrorBound  # its `factor` is Q
 
 
 @dataclass
@@ -41,20 +44,22 @@ class _Kept:
 def _build(situation: Situation) -> Model | None:
     """Form and factor the Gram matrix. Return None if A is too ill-conditioned for that."""
     matrix = situation.run.matrix
-    error = gram_error(matrix, False)
-    attempt = of_gram.factored(situation, False, error)
+    error = gram_error(matrix, single=False)
+    attempt = of_gram.factored(situation, single=False, error=error)
     if attempt is None or attempt.factor is None:
         return None
     factor = attempt.factor
     amplification = factor.amplification.max()
     if not amplification < MOST_AMPLIFICATION:
         return None
-    # Slight damping, or light rows, may decide some of x, and a gradient's errors would swamp them.
+    # Slight damping, or rows far shorter than the rest, may decide some of x, and a gradient's errors would swamp them.
+    # A rank of −1 means that the damping could hide a null vector.
     if amplification > DAMPED_AMPLIFICATION and (factor.rank.min() < 0 or has_light_rows(situation, factor.D)):
         return None
+    # The error of the fit is at most slack ‖Q g‖, where `defect` bounds how far Q is from an exact inverse factor.
     slack = 1 / np.sqrt(1 - defect(error, factor.amplification))
     bound = factor.bound(matrix, slack, attempt.evenness)
-    R = matrix.space.invert_triangle(adjoint(factor.half)) * factor.D[:, None, :]
+    R = matrix.space.invert_triangle(adjoint(factor.half)) * factor.D[:, None, :]  # `half` is Q D
     return Model(matrix.space.put(R), bound)
 
 
@@ -92,8 +97,11 @@ class Factored:
             self._first = False
         floor = run.space.put(np.where(active, 0, np.inf))  # infinity skips a solution
         scale = ratio(1.0, self.bound.norms)
-        programmes = BoxProblems(self.R, scale, None, 0.0, d, *limits, limits.inside(d), residual, floor)
-        return run.matrix.group.from_first(run.space.minimise(programmes, run.monitor.late).x)
+        problems = BoxProblems(
+            self.R, scale, terms=None, cut=0.0, start=d, lower=limits.lower, upper=limits.upper, free=limits.inside(d),
+            residual=residual, floor=floor,
+        )  # fmt: skip
+        return run.matrix.group.from_first(run.space.minimise(problems, run.monitor.late).x)
 
     def reduced_gradient(self, x: Array, gradient: Array, active: Host) -> tuple[Array, None]:
         """Find the next step, and return the gradient less the multipliers that the bounds would have after it."""

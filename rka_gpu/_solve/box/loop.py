@@ -6,6 +6,9 @@ bound. Then
     ‖A(x − x*)‖² ≤ (g − ν)ᵀ(x* − x)
 
 So the error bound and the stopping tests of the problem without bounds hold for the *reduced gradient* g − ν.
+
+Its *measure* is its length in the norm of that error bound. The *size* of x is ‖Dx‖, for the column norms D, and the
+*terms* that cancel in the residual come to ‖Dx‖ + ‖b‖. The *objective* is the residual norm with the damping term.
 """
 
 from __future__ import annotations
@@ -38,10 +41,10 @@ class Stepper(Protocol):
     exact: bool
 
     def reduced_gradient(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:
-        """Return the gradient less admissible multipliers for the bounds at x, and what `bound` cannot see of that.
+        """Return the gradient less admissible multipliers for the bounds at x, and the *unseen* part of that.
 
-        The second has its columns scaled, and is None unless A is singular. `active` is a (B, k) mask of the solutions
-        that are still iterated.
+        The unseen part may lie in the null space of A, which `bound` does not cover. It is divided by the column norms,
+        and is None unless A is singular. `active` is a (B, k) mask of the solutions that are still iterated.
         """
 
     def advance(self, x: Array, active: Host) -> Array:
@@ -65,6 +68,7 @@ def iterate(run: Run, stepper: Stepper, x: Array, most_passes: float = np.inf) -
     error = np.full(shape, np.inf)
     last_objective = np.full(shape, np.inf)
     has_moved = False
+    rounding_sweeps = 1 if run.rhs.eps > EPS else 0  # an x in single precision is checked again once it is rounded
     while True:
         # Sweep, and measure the reduced gradient in the norm of the error bound.
         now = run.inspect(x)
@@ -76,18 +80,21 @@ def iterate(run: Run, stepper: Stepper, x: Array, most_passes: float = np.inf) -
             measure = np.hypot(measure, np.sqrt(np.maximum(excess, 0) * terms))
 
         # Judge x by the tests of the problem without bounds.
-        reading = Reading(now.objective, now.residual if run.matrix.sparse else now.peak, measure, size, step_size)
-        verdict = criterion.judge(reading, np.where(explained, 0, np.inf))  # a step from there left only rounding
+        peak = now.residual if run.matrix.sparse else now.peak  # the residual's 4-norm, or a bound on it
+        reading = Reading(now.objective, peak, measure, size, step_size)
+        step_uncertainty = np.where(explained, 0, np.inf)  # a step from an explained gradient left only rounding
+        verdict = criterion.judge(reading, step_uncertainty)
         if stepper.exact and run.tol is None and not has_moved:  # take one step, however little of b it would explain
-            verdict = verdict._replace(converged=converged, at_limit=converged)
+            verdict = verdict._replace(converged=converged, at_limit=converged)  # which is still all false
         error = np.where(active, verdict.error, error)
         explained = verdict.explained
         fits_exactly = criterion.fits_exactly(reading) & (not stepper.exact)  # any x that does is as good as another
         converged |= active & (verdict.converged | (fits_exactly & (run.tol is None)))
 
         # Let go of the solutions that have finished or stalled. A fall of the objective clears the count of stalls.
-        has_fallen = now.objective < (1 - _REAL_FALL) * last_objective - EPS * size * (not stepper.exact)
-        stalls.count *= ~has_fallen
+        noise = EPS * size * (not stepper.exact)
+        has_fallen = now.objective < (1 - _REAL_FALL) * last_objective - noise
+        stalls.count[has_fallen] = 0
         finished = verdict.converged | verdict.at_limit | fits_exactly | (verdict.estimate <= run.goal)
         active = active & ~(finished | stalls.give_up(measure))
         last_objective = now.objective
@@ -95,10 +102,11 @@ def iterate(run: Run, stepper: Stepper, x: Array, most_passes: float = np.inf) -
 
         # The first step is taken even if the time is up, or all the work so far would be lost.
         step_owed = not has_moved and run.monitor.late() and run.matrix.passes + 2 <= run.monitor.max_passes
-        if not active.any() or run.matrix.passes >= most_passes or not (step_owed or run.affords(run.rhs.eps > EPS)):
+        if not active.any() or run.matrix.passes >= most_passes or not (step_owed or run.affords(rounding_sweeps)):
             return Outcome(x, now.residual, now.objective, error, converged, bound.norms)
         run.monitor.enter("bounds")
-        run.monitor.iterations += stepper.exact  # other steppers count their inner steps themselves
+        if stepper.exact:  # other steppers count their inner steps themselves
+            run.monitor.iterations += 1
         x = run.where(active, stepper.advance(x, active), x)
         has_moved = True
         if stepper.exact and run.tol is None:

@@ -5,6 +5,8 @@
 2. `factored.py`, with a Cholesky factor, suits a tall and well-conditioned A.
 3. `direct.py`, the active-set method, suits any A that is small, wide, singular or ill-conditioned, or has heavy rows.
    Its *tableau* is a dense copy of the rows that it runs on, and there is one for each right-hand side.
+
+A *pass* is one read of A. There are B systems, with k right-hand sides each.
 """
 
 from __future__ import annotations
@@ -31,14 +33,15 @@ from .direct import Direct
 from .loop import iterate, usable_start
 from .reduction import reduce_to_dense
 
-#: A QR factor of A with b beside it is ready before the loop has been set up, if it takes at most this many
-#: multiply-adds.
+#: If a QR factor of [A, b] takes at most this many multiply-adds, it is ready before another method has been set up,
+#: so the active-set method is taken at once.
 _SMALL_WORK = 4e6
 #: In that count, a row costs this many multiply-adds apart from its entries.
 _ROW_WORK = 150
 #: A QR factor pays for its calls once the tableaux would have this many rows in all, provided that it halves them.
 _FEWEST_ROWS = 500
-#: An ill-conditioned fit frees few columns. Its steps take as long as a QR factor of this many columns would.
+#: A QR factor pays only up to this many columns for each right-hand side. An ill-conditioned fit frees few columns, and
+#: its steps on all the rows take no longer than factoring this many would.
 _COLUMNS_A_RUN = 250
 #: For each column that it may free, the active-set method takes as long as reading this many bytes for each entry.
 _BYTES_AN_ENTRY = 20
@@ -62,17 +65,20 @@ def _factor_pays(run: Run) -> bool:
 def _direct(run: Run, setup: Setup, box: Box, start: Array | None) -> Iterator[Outcome]:
     """Yield the outcome of the active-set method, or nothing if the passes or the time do not suffice."""
     m, n = run.matrix.m, run.matrix.n
-    factor = _factor_pays(run)
-    if not run.affords(1 + (run.rhs.eps > EPS)):
+    use_qr = _factor_pays(run)
+    # The dense system takes two passes, and checking an x that is rounded to single precision a third. `affords` adds
+    # one of them itself.
+    if not run.affords(2 if run.rhs.eps > EPS else 1):
         return
     with suppress(TimeoutError):
-        system = reduce_to_dense(run, factor)
-        if factor:
+        system = reduce_to_dense(run, use_qr)
+        if use_qr:
             run.monitor.enter("qr")
         run.monitor.enter("active set")
         outcome, forgone, _ = Direct(run, system, box).solve(start)
 
-        # Would a column that was taken for dependent explain more of the residual than chance does?
+        # Would a column that was taken for dependent explain more of the residual than chance does? `forgone` is
+        # the most that it would have moved the fit.
         chance_share = min(_BY_CHANCE / max(m - n, 1), LARGE_SHARE)
         needed = (forgone**2 > chance_share * outcome.objective**2) & (forgone > outcome.error) & (m > n)
         if needed.any() and _rank_in_doubt(run, setup):
@@ -95,7 +101,7 @@ def _rank_in_doubt(run: Run, setup: Setup) -> bool:
 def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Outcome]:
     """Yield the outcome of each method that suits, in turn. The caller stops asking once one has converged."""
     matrix, (systems, k, n) = run.matrix, run.rhs.shape
-    damping_rows = n * bool(matrix.damp.any())
+    damping_rows = n if matrix.damp.any() else 0
     rows = min(matrix.m, 2 * n) + damping_rows  # about those of the tableau
     qr_work = systems * (matrix.m + damping_rows) * (n * (min(rows, n) + k) + _ROW_WORK)
     if qr_work <= _SMALL_WORK:
@@ -105,12 +111,14 @@ def _outcomes(run: Run, setup: Setup, box: Box, x: Array | None) -> Iterator[Out
     # Price the active-set method, and see whether the dense methods are feasible at all.
     situation = Situation(run, setup, Costs(run.rhs))
     tall = matrix.m >= n
-    dense = matrix.batch is not None or (tall and not matrix.sparse and matrix.has_room_for_factor)
-    has_room = dense or matrix.group.from_first(has_room_for_tableau(rows * n, matrix.space.spare_bytes))
+    always_fits = matrix.batch is not None or (tall and not matrix.sparse and matrix.has_room_for_factor)
+    has_room = always_fits or matrix.group.from_first(has_room_for_tableau(rows * n, matrix.space.spare_bytes))
     step_seconds = k * min(rows, n) * rows * n * _BYTES_AN_ENTRY / matrix.speeds.bytes
-    seconds = situation.costs.qr(matrix.m) * tall + step_seconds if matrix.sparse else 0.0
+    seconds = 0.0  # a dense A goes straight to the dense methods, unless it is wide and strongly damped
+    if matrix.sparse:
+        seconds = situation.costs.qr(matrix.m) + step_seconds if tall else step_seconds
     feasible = has_room and seconds <= _LONGEST_SECONDS * k
-    if not (tall or dense) and step_seconds > _QUICK_SECONDS and projected.strongly_damped(situation):
+    if not (tall or always_fits) and step_seconds > _QUICK_SECONDS and projected.strongly_damped(situation):
         seconds = step_seconds  # most columns will be free
 
     # Conjugate gradients get the time that the active-set method would take, but at most half of the passes.
@@ -140,6 +148,7 @@ def _rounded(run: Run, outcome: Outcome, box: Box) -> Outcome:
     rhs = run.rhs
     x = box.clip(rhs.rounded(outcome.x))
     assert outcome.norms is not None
+    # Σ |δx_j| ‖column j‖ bounds how far the rounding has moved Ax.
     moved = run.space.get((abs(x - outcome.x) * outcome.norms[:, None, :]).sum(axis=2))
     error = outcome.error + moved
     harmless = moved <= rhs.eps**0.5 * (rhs.b_norm + outcome.objective)

@@ -8,6 +8,9 @@ values, which each clipping excites.
 The proof comes last, and leaves out the columns whose bounds are *firm*, which is to say that their multipliers are
 clearly not zero. If the fit is nearer to the minimiser over the other columns than the least of those multipliers, that
 minimiser is x*. So A as a whole may be wide or ill-conditioned.
+
+*Scaled* columns have unit length. The *terms* that cancel in the residual come to ‖Dx‖ + ‖b‖, for the column norms D.
+A row is *light* if it is far shorter than the longest.
 """
 
 from __future__ import annotations
@@ -29,9 +32,9 @@ from ..situation import Situation
 from .base import MOST_AMPLIFICATION, Box, Outcome
 from .loop import iterate, usable_start
 
-#: A round may set_proved at least this many steps.
+#: A round may take at least this many steps.
 _FEWEST_STEPS = 16
-#: If this share of all the steps so far is more, a round may set_proved that many.
+#: If this share of all the steps so far is more, a round may take that many.
 _ROUND_SHARE = 1 / 4
 #: A round ends early once the gradient of the free variables has fallen to this share.
 _DEEPEST_CUT = 1e-4
@@ -67,13 +70,15 @@ class Projected:
         matrix = self.run.matrix
         D = self.run.space.put(situation.damped_norms)
         self.scale = ratio(1.0, D)[:, None, :]
+        #: Whether the columns that the proof covers are known to be dependent.
         self.singular = False
         self.bound = ErrorBound(D, None, of_scaling(matrix.m, matrix.n, GUESSED_SLACK, proved=False))
         #: (B, k, n): the size of each bound's multiplier at the last x, with the columns scaled. Zero where x is free.
         self.multipliers: Array = None
+        #: The last step, to which the next direction is made conjugate.
         self._last: _Step | None = None
         self._steps = 0
-        #: For each kind of round, by whether it clips every step: the fall of the objective for each pass.
+        #: For each kind of round, by whether it clips every step: the fall of the squared residual norm for each pass.
         self._gains = {False: np.inf, True: np.inf}
 
     def set_proved(self, slack: float, singular: bool) -> None:
@@ -85,7 +90,7 @@ class Projected:
     def reduced_gradient(self, x: Array, gradient: Array, active: Host) -> tuple[Array, Array | None]:
         """Return the gradient with zeros where a bound holds x, and what the error bound cannot see of that.
 
-        If the columns are singular, any of it may be unseen.
+        The second is None, unless the columns are singular: any of it may then lie in their null space.
         """
         held = self.box.holds(x, gradient)
         self._gradient = gradient
@@ -134,7 +139,8 @@ class Projected:
     def _affords(self, passes: int) -> bool:
         """Return whether so many more passes are allowed, beside the sweeps that have to close the call."""
         run = self.run
-        enough = run.matrix.passes + passes + 1 + (run.rhs.eps > EPS) <= run.monitor.max_passes
+        rounding_sweeps = 1 if run.rhs.eps > EPS else 0  # an x in single precision is checked again once it is rounded
+        enough = run.matrix.passes + passes + 1 + rounding_sweeps <= run.monitor.max_passes
         run.out_of_passes |= not enough
         return enough
 
@@ -177,14 +183,14 @@ class Projected:
     def advance(self, x: Array, active: Host) -> Array:
         """Return x after a round of the kind that last gained more for each pass."""
         matrix = self.run.matrix
-        clipping = max(self._gains, key=self._gains.__getitem__)
+        clipping = self._gains[True] > self._gains[False]
         if not self._affords(2):
             return x
         passes = matrix.passes
         if not clipping:
             self._last = None  # start again from the steepest descent
         moved, gradient = self._round(x, active, clipping)
-        gain = self.run.space.get(inner(self._gradient + gradient, moved - x))
+        gain = self.run.space.get(inner(self._gradient + gradient, moved - x))  # exact for a quadratic
         self._gains[clipping] = matrix.group.from_first(max(float(gain.sum()), 0) / (matrix.passes - passes))
         return matrix.group.from_first(moved)
 
@@ -234,7 +240,7 @@ def solve(situation: Situation, box: Box, x: Array, passes: float) -> Outcome | 
     # Bound the singular values of the columns that no bound holds firmly, and iterate again with that proof.
     terms = stepper.bound.size(outcome.x) + run.space.put(run.rhs.b_norm)
     margin = np.maximum(_FIRM * terms, run.space.put(_FIRM_TOLS * run.goal))
-    firm = (stepper.multipliers > margin[:, :, None]).all(axis=1, keepdims=True)
+    firm = (stepper.multipliers > margin[:, :, None]).all(axis=1, keepdims=True)  # for all right-hand sides
     in_time = run.matrix.passes < most_passes and run.affords(3)
     probed = _probe_columns(situation, stepper.scale * ~firm, most_passes) if in_time else None
     if probed is None or not run.affords(1):
@@ -246,11 +252,11 @@ def solve(situation: Situation, box: Box, x: Array, passes: float) -> Outcome | 
     # The proof stands where the error is too small to release a firm bound. Elsewhere only the residual bounds it.
     by_residual = run.residual_bound(outcome.objective)
     least_firm_multiplier = run.space.get(np.where(firm, stepper.multipliers, np.inf).min(axis=2))
-    held = outcome.error < least_firm_multiplier
-    converged = outcome.converged & (held | (by_residual <= np.maximum(run.goal, 2 * outcome.error)))
+    proved = outcome.error < least_firm_multiplier
+    converged = outcome.converged & (proved | (by_residual <= np.maximum(run.goal, 2 * outcome.error)))
     # Light rows or slight damping decide x in the weak directions, and a gradient's errors swamp them.
     if stiff and (singular or slack > MOST_AMPLIFICATION):
         converged = np.zeros_like(converged)
         run.rows_in_doubt = True
-    error = np.where(held, outcome.error, np.fmax(by_residual, outcome.error))
+    error = np.where(proved, outcome.error, np.fmax(by_residual, outcome.error))
     return outcome._replace(error=error, converged=converged)

@@ -4,6 +4,8 @@ It consists of A's weighted rows, or of their QR factor with Qᵀb beside it. Th
 lighter than others, by their weights or across a gap in size; slight damping counts as light rows too. One factor would
 then lose the light rows in the rounding errors of the heavy ones. So each *band* of rows of about one size gets a
 factor of its own, and the rows are sorted, heaviest first.
+
+Shapes are for B systems with k right-hand sides each, and r rows. L is B, or 1 if the systems share A.
 """
 
 from __future__ import annotations
@@ -64,7 +66,8 @@ def _blocks(run: Run, listed: Array | None, chosen: Array | None) -> Iterator[tu
     Rows are zero for the systems in which the (L, m) mask `chosen` is false.
     """
     matrix, op, (systems, k, n) = run.matrix, run.matrix.op, run.rhs.shape
-    height = max(block_bytes(matrix.backend) // (8 * (matrix.systems * n + systems * k)), _ROWS_A_COLUMN * n)
+    row_bytes = 8 * (matrix.systems * n + systems * k)
+    height = max(block_bytes(matrix.backend) // row_bytes, _ROWS_A_COLUMN * n)
     for span in spans(op.m if listed is None else len(listed), height):
         numbers = matrix.xp.arange(span.start, span.stop) if listed is None else listed[span]
         at = span if listed is None else numbers
@@ -102,9 +105,9 @@ def _shortened(backend: Backend, block: Array) -> Array:
 
 
 def _factored(backend: Backend, blocks: Iterator[tuple[Array, Array]], n: int, beside: bool) -> Band:
-    """Factor the blocks, and return R and Qᵀb above a zero row whose right-hand side is the norm of the rest of b.
+    """Return the blocks' QR factor as a band: R with Qᵀb, and below them a zero row with the norm of the rest of b.
 
-    A few right-hand sides are factored `beside` A. For many, it is quicker to form Q.
+    With `beside`, [A, b] is factored as one matrix. For many right-hand sides, it is quicker to form Q.
     """
     if beside:
         R = backend.triangle(_shortened(backend, np.concatenate(block, axis=2)) for block in blocks)
@@ -116,7 +119,7 @@ def _factored(backend: Backend, blocks: Iterator[tuple[Array, Array]], n: int, b
             if R is not None:
                 rows, right = _joined([R, rows]), _joined([c, right])
             Q = backend.basis(rows)
-            with threads_for(4.0 * right.size * n):
+            with threads_for(4.0 * right.size * n):  # the flops
                 R = np.triu(adjoint(Q) @ rows)
                 c = adjoint(Q) @ right
                 left = norm((right - Q @ c).swapaxes(1, 2))
@@ -152,6 +155,7 @@ def _bands(run: Run, scan: Norms, factor: bool, graded: bool) -> list[Band]:
     if not matrix.op.m:
         bands = []
     elif factor and (graded or not scan.row_squares.all()):  # b may be huge in a zero row, so those are a band too
+        # A row's level is its band. Unless the rows are graded, all but the zero ones have level 0.
         levels = np.frexp(scan.row_squares)[1] // _BAND_BITS * graded
         levels = np.where(scan.row_squares > 0, levels, np.iinfo(np.int32).min)
         heaviest_first = np.unique(matrix.backend.get(levels)).tolist()[::-1]
@@ -172,6 +176,7 @@ def _entry_terms(band: Band, norms: Array) -> Array:
     """
     if not band.factored:
         return abs(band.rows)
+    # The columns are scaled while their squares are summed, and `0 * rows` gives the result the shape of the band.
     lengths = norm(ratio(band.rows, norms[:, None, :]).swapaxes(1, 2)) * norms
     return lengths[:, None, :] * band.rows.any(axis=1, keepdims=True) + 0 * band.rows
 

@@ -1,6 +1,7 @@
 """Running one robust method a step at a time, within the call's limits, and then proving what it found.
 
-A *lane* is one target of one system, and a *tile* is a group of t lanes that one thread works on.
+A *lane* is one right-hand side, or *target*, of one system, and a *tile* is the t lanes that one thread works on.
+A *block* is the part of the call's problem that is being fitted: one system's targets, or systems with one target each.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from . import proof
 from .lanes import Lanes
 from .method import Method
 
-#: Below this share of b's largest entry, the squares of residuals as small as `f_scale` would underflow.
+#: Below this share of b's largest entry, the squares of residuals as small as Huber's threshold would underflow.
 _LEAST_F_SCALE = 1e-100
 
 
@@ -60,6 +61,7 @@ class Outcome:
         """Return the lanes as a `Solution` for the block. Its residual norms are NaN until the closing pass."""
         unknown = np.full((1, len(self.codes)), np.nan)
         found = Solution.of(self.x[None], self.codes[None].copy(), unknown, self.errors[None].copy())
+        # The lanes are the targets of a block's one system, or else its systems.
         return found if self.block.shape[0] == 1 else found.transposed()
 
 
@@ -81,7 +83,7 @@ def attempt(
 ) -> list[Tile]:
     """Run the method on the tiles, and enter its results in `outcome`. Return the lanes that another might prove."""
     step_and_proof = method.passes_a_step + proof.PASSES
-    if not tiles or not monitor.affords(1 + step_and_proof):
+    if not tiles or not monitor.affords(1 + step_and_proof):  # one pass is for the start
         for tile in tiles:
             outcome.codes[tile.numbers] = CODE[monitor.shortfall]
         return []

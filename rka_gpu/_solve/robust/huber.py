@@ -1,9 +1,11 @@
 """Huber's loss without bounds, by Newton's method.
 
-The loss is quadratic once it is known which rows are outliers, so a few steps end at the minimum. Outliers add no
-curvature. Giving them some, as reweighted least squares does, makes a step safe. The `blend` is the share of that
-curvature which the outliers get. It fades while the steps gain, and a step that fails is followed by a fully reweighted
-one. A *lane* is one target of one system.
+An *outlier* is a row whose residual r is beyond the threshold `f_scale`. The loss is quadratic once it is known which
+rows those are, so a few steps end at the minimum. Outliers add no curvature. Giving them some, as reweighted least
+squares does, makes a step safe. The `blend` is the share of that curvature which the outliers get. It fades while the
+steps gain, and a step that fails is followed by a fully reweighted one.
+
+A *lane* is one right-hand side of one system, and arrays have the lanes on their last axis.
 """
 
 from __future__ import annotations
@@ -57,7 +59,7 @@ class Newton(Method):
         # An inlier has a curvature of 1, and an outlier of blend · f_scale / |r|.
         curvature = np.maximum(abs(residuals), f_scale)
         np.divide(blend * f_scale, curvature, out=curvature)
-        np.maximum(curvature, clipped == residuals, out=curvature)
+        np.maximum(curvature, clipped == residuals, out=curvature)  # raises the inliers' to 1
         curvature *= lanes.weights
         x_norm = column_norms(x)
         misfit = lanes.norms(residuals)
@@ -68,6 +70,8 @@ class Newton(Method):
         change = lanes.rows.times(step)
         dual_step = curvature * change
         decrement = lanes.inner(dual_step, change) + 2 * lanes.penalty(step)  # the square of Newton's decrement
+
+        # A lane goes on while the decrement is above `aim`, which allows for rounding in the terms of the fit Ax.
         fit_squares = lanes.inner(curvature * fit, fit)
         x_squares = x_norm**2 * lanes.inner(curvature, lanes.present) / lanes.count
         terms = np.maximum(fit_squares, x_squares)

@@ -1,12 +1,15 @@
 """Any robust fit, by a primal-dual interior-point method with Mehrotra's predictor and corrector.
 
-`lanes.py` states the problem: each row has a dual variable u that lies between two *caps*. A *lane* is one target of
-one system, and arrays have the t lanes on their last axis.
+`lanes.py` states the problem: each row has a dual variable u that lies between two *caps*. A *lane* is one
+right-hand side of one system, and arrays have the t lanes on their last axis.
 
 Each inequality is a *pair* of a slack and a multiplier, whose product the steps drive to zero. A row has a pair for
 each side: the slack is the room between u and its cap, and the multiplier is the part of the residual that lies beyond
 the quadratic range of the loss. A column has a pair for each bound. A step is a weighted least-squares problem, under
-the equalities.
+the equalities C x = d. The *gap* is the sum of the products, and the *merit* adds what the iterate's other residuals
+could cost.
+
+Only Huber's loss has a quadratic range, up to `f_scale`. There a residual r is u times the *softness*, 1 / weight.
 
 The two sides are the first axis of an array, and `sign` is +1 for the first and −1 for the second.
 """
@@ -25,7 +28,7 @@ from .method import Method, Point
 #: The share of the objective that the steps aim to bring the gap within.
 _AIM = 1e-13
 #: A step that gains little counts as a stall once the gap is within this factor of the aim.
-_NEAR = 1e4
+_STALL_RANGE = 1e4
 #: A lane finishes after this many stalls without halving its merit.
 _MOST_STALLS = 3
 #: A lane gives up after this many steps, and `_STEPS_PER_ROOT` times the root of its rows more.
@@ -73,8 +76,8 @@ class _Limits(NamedTuple):
     """The caps and the bounds, from which the slacks are measured."""
 
     caps: Array  # (2, m, t). A row without a weight is a row of zeros with the mean caps, so that no slack is zero
-    box: Array  # (2, n, t), with zeros for the bounds that are not `near`
-    near: Array  # (2, n, t): 1 for each bound that takes part
+    box: Array  # (2, n, t), with zeros for the bounds that are not `near`; (2, 0, t) if there is no box
+    near: Array  # like `box`: 1 for each bound within `_FARTHEST`, which alone take part
 
 
 class _Residuals(NamedTuple):
@@ -95,6 +98,7 @@ def _inner(u: Array, v: Array) -> Array:
 
 def _start(lanes: Lanes, x: Array, sign: Array) -> tuple[_Iterate, _Limits]:
     """Return the first iterate, at an x within the box, and the limits. The pairs' products are about even."""
+    # Find the `sizes` that the residuals are likely to have, allowing for rounding and for meeting the equalities.
     residuals = lanes.b - lanes.times(x)
     infeasibility = lanes.infeasibility(x)
     expected_move = EPS * column_norms(x) + (0 if infeasibility is None else column_norms(infeasibility))
@@ -102,6 +106,7 @@ def _start(lanes: Lanes, x: Array, sign: Array) -> tuple[_Iterate, _Limits]:
     caps = np.where(lanes.weights > 0, lanes.caps, lanes.inner(lanes.caps, lanes.present) / lanes.count)
     caps = caps * lanes.rows.space.xp.asarray(lanes.slopes)[:, None, None]
 
+    # u starts well inside its caps, and each pair at a usual product of a dual variable and a residual.
     soft_part = 0 * residuals
     likely_u = lanes.cap_towards(residuals)
     if lanes.f_scale is not None:  # the caps may be far beyond what any residual calls for
@@ -112,6 +117,7 @@ def _start(lanes: Lanes, x: Array, sign: Array) -> tuple[_Iterate, _Limits]:
     room = caps - sign * u
     rows = _Pairs(room, np.maximum(sign * (residuals - soft_part), 0) + product / room)
 
+    # Without a box, the bounds' arrays are empty, and so is `x[: box.shape[1]]`.
     box = lanes.rows.space.xp.zeros((2, 0, x.shape[1])) if lanes.box is None else lanes.box
     near = 1.0 * (abs(box) < _FARTHEST)
     box = np.where(near > 0, box, 0)
@@ -206,7 +212,7 @@ class InteriorPoint(Method):
         winsorised = lanes.winsorised(residuals, fit)
         losses = lanes.losses(winsorised)
         misfit = lanes.norms(winsorised)
-        slope = u_norm + ratio(losses, misfit) + ratio(penalty, x_norm)
+        slope = u_norm + ratio(losses, misfit) + ratio(penalty, x_norm)  # about what a unit move of x costs
         bound_multipliers = 0 * x if lanes.box is None else (sign * bounds.multiplier).sum(axis=0)
         merit = gap + column_inner(abs(lanes.in_null_space(gradient + bound_multipliers)), abs(x) + misfit)
         merit = np.fmin(merit, lanes.losses(residuals) + penalty)  # which is the gap for u = 0
@@ -215,7 +221,7 @@ class InteriorPoint(Method):
         if infeasibility is not None:
             merit += abs(infeasibility).sum(axis=0) * (slope + abs(bound_multipliers).max(axis=0))
         exact = (misfit <= EPS * (lanes.norms(fit) + _TINY**0.5)) & (penalty <= EPS * losses)
-        rounding = EPS * np.where(exact, _NEAR * slope * x_norm, lanes.inner(abs(u), abs(fit)))
+        rounding = EPS * np.where(exact, _STALL_RANGE * slope * x_norm, lanes.inner(abs(u), abs(fit)))
 
         # The steps only come near the caps and the bounds. The point that is proved lies on them.
         at_cap = rows.slack < EPS * caps
@@ -232,33 +238,31 @@ class InteriorPoint(Method):
 
         In the end, rounding adds more to the merit than a step gains, so a lane also finishes when it stalls.
         """
-        gap, merit, aim, objective, rows = self.space.fetch(gap, merit, aim, objective, self.lanes.count)
+        gap, merit, aim, objective, row_count = self.space.fetch(gap, merit, aim, objective, self.lanes.count)
         self.record(merit < self._merits, point, ratio(merit, objective))
-        in_the_noise = (gap < _NEAR * aim) | (gap < np.minimum(merit / _NEAR, _NEAR**2 * aim))
+        in_the_noise = (gap < _STALL_RANGE * aim) | (gap < np.minimum(merit / _STALL_RANGE, _STALL_RANGE**2 * aim))
         self._stalls = np.where(merit < self._merits / 2, 0, self._stalls + in_the_noise)
         self._merits = np.fmin(self._merits, merit)
-        unfinished = (merit > aim) & (gap > np.maximum(aim / _NEAR, _LEAST_GAP))
-        most_steps = _MOST_STEPS + _STEPS_PER_ROOT * np.sqrt(rows)
+        unfinished = (merit > aim) & (gap > np.maximum(aim / _STALL_RANGE, _LEAST_GAP))
+        most_steps = _MOST_STEPS + _STEPS_PER_ROOT * np.sqrt(row_count)
         return unfinished & (self._stalls < _MOST_STALLS) & (self.steps < most_steps)
 
     def _advance(self, residuals: _Residuals) -> None:
-        """Take one step. The predictor aims at a gap of zero, and how far it gets sets the corrector's aim."""
+        """Take one step. The predictor aims at a gap of zero, and how far it gets sets the corrector's products."""
         lanes, at, near, gap = self.lanes, self._at, self._limits.near, residuals.gap
         newton = _Newton(lanes, at, near, residuals, self._sign)
         predictor = newton.step(0.0, 0.0, refined=False)
         length = self._step_length(predictor, 1.0)
 
         # The second-order terms of the products give the gap after the predictor, and Mehrotra's centring from that.
-        scaled_row_squares = predictor.rows.slack * predictor.rows.multiplier
+        row_terms = predictor.rows.slack * predictor.rows.multiplier
         bound_terms = predictor.bounds.slack * predictor.bounds.multiplier
-        row_sum, row_count = lanes.rows.group.sum(
-            scaled_row_squares.sum(axis=(0, 1)), np.array([scaled_row_squares.shape[1]])
-        )
+        row_sum, row_count = lanes.rows.group.sum(row_terms.sum(axis=(0, 1)), np.array([row_terms.shape[1]]))
         gap_left = (1 - length) * gap + length**2 * (row_sum + bound_terms.sum(axis=(0, 1)))
         mean_product = gap / (2 * float(row_count[0]) + near.sum(axis=(0, 1)))
-        aim = mean_product * np.clip(gap_left / gap, 0, 1) ** 3
+        product = mean_product * np.clip(gap_left / gap, 0, 1) ** 3
 
-        step = newton.step(aim - scaled_row_squares, aim - bound_terms, refined=lanes.rows.may_be_singular)
+        step = newton.step(product - row_terms, product - bound_terms, refined=lanes.rows.may_be_singular)
         length = self._step_length(step, _TO_BOUNDARY if self.steps < _EARLY_STEPS else _TO_BOUNDARY_LATER)
         x = at.x + length * step.x
         u = at.u + length * step.u

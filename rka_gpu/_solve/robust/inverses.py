@@ -1,6 +1,7 @@
 """Ways to invert the Hessian of a robust step, and the choice among them.
 
 These prove nothing and decide no rank, so they are far cheaper than a `Factorization`. The duality gap proves x.
+L is the number of systems in a batch.
 """
 
 from __future__ import annotations
@@ -22,7 +23,8 @@ from ...backends.linalg import EPS, adjoint, adjoint_times, inner, ratio, times
 from ...backends.pairs import MOST_COLUMNS
 from .. import host_costs
 
-#: A Gram matrix is shifted by this many eps of its diagonal, and by one more for each four columns.
+#: A dense Gram matrix is shifted by this many eps of its diagonal, and by one more for each four columns. A sparse one
+#: starts at `_GROWTH` times this many.
 _SHIFT = 4
 #: If the Cholesky factor fails even so, the shift grows by this factor.
 _GROWTH = 32
@@ -33,7 +35,7 @@ _MOST_TRIES = 8
 _CHEAP_CUBE = 3000
 #: A sparse factor is preferred to a dense one once its flops are this many times fewer than n³.
 _SPARSE_SLOWNESS = 100
-#: With at most this many columns, any A gets a dense factor at once.
+#: With at most this many columns, any A gets a dense factor at once, if there is room for one.
 _FEW_COLUMNS = 200
 #: Neither an ordering nor a sparse factor may be priced above this, since neither can be broken off.
 _MOST_SECONDS = 20
@@ -65,9 +67,10 @@ Inversion = Callable[[Hessian], Apply]
 def choose(matrix: Matrix, monitor: Monitor, stiff: bool) -> list[Inversion]:
     """Return the ways to invert the Hessian, in the order in which to try them.
 
-    A wide A is inverted in the space of its rows. Any other gets a dense or a sparse Cholesky factor, or conjugate
-    gradients if no factor fits. The weights of a `stiff` method spread over too many orders of magnitude for conjugate
-    gradients to do well. So only such a method gets a dear factor, or a QR factor after a dense Cholesky factor.
+    A wide A with many columns is inverted in the space of its rows, if they can be copied. Any other gets a dense
+    Cholesky factor if that is cheap, and otherwise conjugate gradients. But the weights of a `stiff` method spread over
+    too many orders of magnitude for those to do well. So it gets a dear factor too, dense or sparse, if one fits, and a
+    QR factor after a dense Cholesky factor.
     """
     m, n = matrix.m, matrix.n
     rows_at_hand = matrix.has_room_for_copy and not matrix.group.distributed
@@ -107,6 +110,7 @@ def _by_gram(hessian: Hessian) -> Apply:
     G = G * inverse_root[:, :, None] * inverse_root[:, None, :]
     G = np.where(np.isfinite(G).all(axis=(1, 2), keepdims=True), G, 0)  # one failed system must not stop the rest
     for tries in range(_MOST_TRIES):
+        # With the ridge, the scaled diagonal is 1.
         G.reshape(len(G), -1)[:, :: n + 1] = 1 + _shift(n) * _GROWTH**tries
         half = matrix.group.from_first(space.inverse_cholesky(G))
         if half is not None and bool(np.isfinite(half).all()):
@@ -145,7 +149,7 @@ def _by_rows(hessian: Hessian) -> Apply:
         scaled = gradients * unit
         inside = times(basis, scaled)
         outside = scaled - adjoint_times(basis, inside)
-        # Rounding leaves a little of `caller_stacklevel` in the space of the rows, and that is taken out again.
+        # Rounding leaves a little of `outside` in the space of the rows, and that is taken out again.
         return (outside + adjoint_times(basis, within(inside) - times(basis, outside))) * unit
 
     return apply
@@ -155,19 +159,19 @@ def _elimination_order(matrix: Matrix, monitor: Monitor) -> ordering.Order | Non
     """Return an order of elimination for the Gram matrix of a sparse A, or None if its factor would be too dear."""
     from scipy.sparse import eye_array
 
-    most = ordering.most_fill(matrix.entries)
-    G = matrix.sparse_gram(np.ones((1, matrix.n)), most) if matrix.n <= MOST_COLUMNS else None
+    most_fill = ordering.most_fill(matrix.entries)
+    G = matrix.sparse_gram(np.ones((1, matrix.n)), most_fill) if matrix.n <= MOST_COLUMNS else None
     if G is None:
         return None
     G = (abs(G) + eye_array(matrix.n)).tocsr()
     band, width, _ = ordering.by_band(G)
-    seconds = min(_MOST_SECONDS, host_costs.OVERPRICED * monitor.time_limit)
+    most_seconds = min(_MOST_SECONDS, host_costs.OVERPRICED * monitor.time_limit)
     orders: list[ordering.Order | None] = [band]
     if band.flops > _CHEAP_CUBE * G.nnz:
-        quick = host_costs.ordering(G.nnz, width) <= seconds
-        orders.append(ordering.by_degree(G, most, _MOST_FLOPS) if quick else ordering.sparsest_first(G, most))
-    fitting = (order for order in orders if order and order.fill <= most)
-    affordable = (order for order in fitting if host_costs.sparse_factor(order, matrix.n) <= seconds)
+        quick = host_costs.ordering(G.nnz, width) <= most_seconds
+        orders.append(ordering.by_degree(G, most_fill, _MOST_FLOPS) if quick else ordering.sparsest_first(G, most_fill))
+    fitting = (order for order in orders if order and order.fill <= most_fill)
+    affordable = (order for order in fitting if host_costs.sparse_factor(order, matrix.n) <= most_seconds)
     return matrix.group.from_first(min(affordable, key=lambda order: order.flops, default=None))
 
 
@@ -186,7 +190,7 @@ def _by_sparse_gram(order: ordering.Order, hessian: Hessian) -> Apply:
         shift = _SHIFT * EPS * _GROWTH ** (tries + 1)
         shifted = (G + diags_array(ridge + shift * diagonal)).tocsr()
         factor = cholesky.factor(shifted, order)
-        if not any(matrix.group.share(factor is None)) and factor is not None:
+        if not any(matrix.group.share(factor is None)) and factor is not None:  # all MPI ranks have to succeed
             solve = factor
             return lambda gradients: space.put(matrix.group.from_first(solve(space.get(gradients)[0]))[None])
     return lambda gradients: gradients * space.put(ratio(1.0, diagonal))

@@ -1,14 +1,15 @@
 """Robust problems in their dual form, and in units that keep all squares in range.
 
-A *lane* is one target of one system, and arrays have the t lanes on their last axis. The objective of a lane is the sum
-of its rows' losses, plus the penalty Σ ridge x² / 2. The loss of a row with the residual r and the weight w is a
-maximum over a dual variable u, which lies between the row's two *caps*:
+A *lane* is one right-hand side, or *target*, of one system, and arrays have the t lanes on their last axis. The
+objective of a lane is the sum of its rows' losses, plus the penalty Σ ridge x² / 2. x may have bounds, and p equalities
+C x = d. The loss of a row with the residual r and the weight w is a maximum over a dual variable u, which lies between
+the row's two *caps*:
 
     loss(r) = max of u r − softness u² / 2
 
 - w |r| has caps of w, and no softness.
 - A quantile's loss has caps of w times its two slopes, and no softness.
-- Half of w times Huber's loss has caps of w f_scale, and a softness of 1 / w.
+- Half of w times Huber's loss, with the threshold f_scale, has caps of w f_scale, and a softness of 1 / w.
 """
 
 from __future__ import annotations
@@ -55,7 +56,7 @@ class Lanes:
     f_scale: Array | None  # (t,); None for a loss that is linear on both sides
     ridge: Array | None  # (n, t); None without damping
     box: Array | None  # (2, n, t): the lower and the upper bounds
-    #: The equalities: (p, n, t) orthonormal rows, and their (p, t) values.
+    #: The equalities: C as (p, n, t) orthonormal rows, and d as (p, t). None if there are none.
     normals: Array | None
     values: Array | None
     #: (t,): the share of A's entries that is rounding. No direction that A sees less than this is followed.
@@ -79,7 +80,7 @@ class Lanes:
             return np.broadcast_to(lanes, (*lanes.shape[:-2], length, count))
 
         def largest(values: Array) -> Host:
-            """Return the largest of (m, t) values over the rows of all ranks."""
+            """Return the largest of (m, t) values over the rows of all processes."""
             return group.max(space.get(values.max(axis=0)) if len(values) else np.zeros(count))
 
         m, n = rows.shape
@@ -138,15 +139,15 @@ class Lanes:
         return replace(self, rows=rows)
 
     def inner(self, u: Array, v: Array) -> Array:
-        """Return Σ u v over the rows of all ranks, for each lane."""
+        """Return Σ u v over the rows of all processes, for each lane."""
         return self.rows.group.sum(column_inner(u, v))[0]
 
     def norms(self, values: Array) -> Array:
-        """Return the 2-norms of (m, t) values over the rows of all ranks."""
+        """Return the 2-norms of (m, t) values over the rows of all processes."""
         return np.sqrt(self.inner(values, values))
 
     def largest(self, values: Array) -> Array:
-        """Return each lane's largest of the (…, t) values on any rank. A rank with no values contributes 0."""
+        """Return each lane's largest of the (…, t) values on any process. One with no values contributes 0."""
         flat = values.reshape(-1, values.shape[-1])
         return self.rows.group.max(flat.max(axis=0) if len(flat) else np.zeros(flat.shape[1]))
 
@@ -193,7 +194,7 @@ class Lanes:
         return x if self.ridge is None else x * (self.penalty(x) <= self.losses(self.b))
 
     def winsorised(self, residuals: Array, fit: Array) -> Array:
-        """Return the residuals, with the gross ones cut down to a limit that goes with the size of the fit Ax."""
+        """Return the residuals, cut down to `_GROSS` times the mean of |Ax|, plus the least nonzero |b_i|."""
         largest = _GROSS * self.inner(abs(fit), self.present) / self.count + self._least_b
         return np.maximum(np.minimum(residuals, largest), -largest)
 

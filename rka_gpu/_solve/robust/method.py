@@ -1,6 +1,6 @@
 """What the robust methods share: dropping lanes as they finish, and keeping the best point of each.
 
-A *lane* is one target of one system. Arrays have the t lanes on their last axis.
+A *lane* is one right-hand side of one system. Arrays have the t lanes on their last axis.
 """
 
 from __future__ import annotations
@@ -62,7 +62,7 @@ class Method(ABC):
         """Make `point` the best one in the lanes where the mask `chosen` is true, unless they have finished."""
         chosen = chosen & self._live
         self.estimates[self._numbers[chosen]] = estimates[chosen]
-        if len(self._numbers) == len(self.estimates):
+        if len(self._numbers) == len(self.estimates):  # no lane has been dropped
             mask = self.space.put(chosen)
             self.best = Point._make(np.where(mask, new, old) for new, old in zip(point, self.best, strict=True))
             return

@@ -1,9 +1,11 @@
-"""The way through a robust fit. A *lane* is one target of one system.
+"""The way through a robust fit. A *lane* is one right-hand side, or *target*, of one system.
 
 1. Any equalities C x = d go below A as rows, which keeps the Hessian regular.
 2. Least squares gives x its start, and decides the rank.
 3. The methods that suit run in turn, from the quickest on, each on the lanes that are not proved yet.
 4. A closing pass over A checks the x that the caller will get.
+
+A *block* is the part of the call's problem that is being fitted.
 """
 
 from __future__ import annotations
@@ -43,7 +45,7 @@ def fit(loss: Loss, constraints: Equalities | None, block: Block, monitor: Monit
     """Return the block's fit by that loss. A tall L1 or quantile fit has its rows screened first."""
     if loss.f_scale is not None or not screening.pays(block, monitor):
         return _on_all_rows(loss, constraints, block, monitor)
-    with monitor.reserving(1):
+    with monitor.reserving(1):  # for the closing pass
         inner = replace(closing.in_double_precision(block), tol=block.tol)
         found = screening.fit(partial(_on_all_rows, loss, constraints), inner, monitor)
     return _closed(loss, block, found, None, None)
@@ -53,7 +55,7 @@ def _on_all_rows(loss: Loss, constraints: Equalities | None, block: Block, monit
     """Return the block's fit by that loss, without screening."""
     if not monitor.affords(constrained.FEWEST_PASSES):
         return closing.close(block, closing.not_begun(block, monitor), constraints, None).solution
-    with monitor.reserving(1):
+    with monitor.reserving(1):  # for the closing pass
         inner, norms = closing.in_double_precision(block), None
         if constraints is not None:
             # What a damping does to a robust fit depends on the residuals, so it has no say in the rows' scale.
@@ -81,7 +83,7 @@ def _closed(loss: Loss, block: Block, found: Solution, constraints: Equalities |
 def _share_lost_by_rounding(block: Block, loss: Loss, closed: closing.Closed) -> Host:
     """Return the rise in the sum of the losses that rounding x has caused, as a share of that sum."""
     assert closed.shifts is not None
-    both = closed.residuals, closed.residuals + closed.shifts
+    both = closed.residuals, closed.residuals + closed.shifts  # after the rounding, and before it
     root_after, root_before = [
         closing.weighted_norms(block, np.sqrt(row_losses(residuals, loss.f_scale, loss.slopes))) for residuals in both
     ]
@@ -102,7 +104,7 @@ class _Robust:
     tol: float | None
 
     @property
-    def _equalities(self) -> int:
+    def _equality_rows(self) -> int:
         """The number of rows that lie below A."""
         return 0 if self.constraints is None else len(self.constraints.independent)
 
@@ -111,6 +113,7 @@ class _Robust:
 
         The other targets come back unconverged. Return None if the block does not suit this route at all.
         """
+        # Start from least squares without bounds. The `design` is the scaled A, with a basis of its row space.
         free = replace(block, box=None, places=None)
         design = design_of(free, monitor)
         if design is None or (block.box is not None and design.basis.shape[1] < block.matrix.n):
@@ -118,6 +121,8 @@ class _Robust:
         found = shared_rows.fit(design, free, monitor)
         if block.box is not None:
             design = design.unwhitened()
+
+        # Fit the targets that least squares has settled, a wave of tiles at a time. Its error bounds do not carry over.
         settled = np.flatnonzero(found.converged[0])
         found.figures().error_estimate[...] = np.inf
         waves = ((ALL, settled[wave]) for wave in design.waves(len(settled)))
@@ -128,7 +133,7 @@ class _Robust:
         assert block.x0 is not None
         start, tiles = block.x0[0], []
         for span in spans(block.shape[2], design.tile):
-            rows = SharedRows(design, self._equalities)
+            rows = SharedRows(design, self._equality_rows)
             numbers = np.arange(span.start, span.stop)
             unknown_ranks = np.full(len(numbers), -1)
             lanes = Lanes.of(rows, block.part(ALL, span), self.loss, self.constraints, unknown_ranks)
@@ -151,7 +156,7 @@ class _Robust:
 
         matrix = _counted_rows(block)
         rank = np.broadcast_to(least_squares.rank[:, 0], count)
-        rows = MatrixRows(matrix, self._equalities)
+        rows = MatrixRows(matrix, self._equality_rows)
         tiles = [Tile(Lanes.of(rows, block, self.loss, self.constraints, rank), start, np.arange(count))]
         for method in _methods(self.loss, block):
             if not tiles:
@@ -176,6 +181,7 @@ def _counted_rows(block: Block) -> Matrix:
     if block.weights is None:
         return matrix.reweighted(counted)
     counted *= block.weights[:, :, 0] > 0
+    # `with_weights` clears any huge rows of weight zero. `reweighted` then puts the weights back, unscaled.
     return with_weights(matrix, counted, block.refuse).reweighted(counted)
 
 

@@ -1,7 +1,9 @@
 """The duality gap of a robust fit, which proves x for data that are within rounding of the caller's.
 
-`lanes.py` states the problem: each row has a dual variable u that lies between two *caps*. A *lane* is one target of
-one system, and arrays have the t lanes on their last axis.
+`lanes.py` states the problem: each row has a dual variable u that lies between two *caps*. A *lane* is one
+right-hand side of one system, and arrays have the t lanes on their last axis. A lane's `noise` is the share of A's
+entries that is rounding. Huber's loss, which has an `f_scale`, has a *softness* of 1 / weight, and other losses none.
+*Winsorised* residuals have their gross values cut down.
 
 Any u within the caps gives a lower bound on the objective, if it balances: Aᵀu − ridge ∘ x has to be a sum of the
 bounds' and the equalities' normals. The *imbalance*, or dual residual, counts in one of two ways. Either it is no more
@@ -51,7 +53,7 @@ def _typical(lanes: Lanes, values: Array) -> Array:
     """Return each lane's geometric mean of the (m, t) values that are not zero. A few huge ones hardly move it."""
     nonzero = 1.0 * (values > 0)
     count = lanes.inner(nonzero, nonzero)
-    mean_log = ratio(lanes.inner(np.log(values + (1 - nonzero)), nonzero), count)
+    mean_log = ratio(lanes.inner(np.log(values + (1 - nonzero)), nonzero), count)  # a zero becomes log 1
     return np.exp(mean_log) * (count > 0)
 
 
@@ -71,7 +73,10 @@ def _gap_of_rows(lanes: Lanes, residuals: Array, errors: Array, u: Array) -> Arr
 
 
 def _gap_of_columns(lanes: Lanes, x: Array, gradient: Array, allowance: Array) -> Array:
-    """Return what x could gain by following the gradient to its bounds. Only what exceeds the `allowance` counts."""
+    """Return what x could gain by following the gradient to its bounds, which is infinite where there are none.
+
+    Only what exceeds the `allowance` counts.
+    """
     excess = np.maximum(abs(gradient) - allowance, 0)
     room = np.inf if lanes.box is None else np.where(gradient > 0, lanes.box[1] - x, x - lanes.box[0])
     return np.where(excess == 0, 0, excess * room).sum(axis=0)
@@ -80,8 +85,8 @@ def _gap_of_columns(lanes: Lanes, x: Array, gradient: Array, allowance: Array) -
 def _allowance(lanes: Lanes, point: Point, unevenness: Array) -> Array:
     """Return the (n, t) imbalance that changing A's entries by their noise could cause.
 
-    Each row counts with its own dual variable and with a usual one. A row whose terms are `unevenness` times the
-    typical ones has less of the usual one, so that it cannot excuse what the light rows show.
+    Each row counts with its own dual variable and with a usual one. `unevenness` is the size of a row's terms in Ax
+    over that of a typical row's. It divides the usual one, so that a heavy row cannot excuse what the light rows show.
     """
     x, u, bound_multipliers = point
     usual = np.minimum(np.sqrt(lanes.inner(u, u) / lanes.count), lanes.caps) / np.maximum(unevenness, 1)
@@ -102,15 +107,16 @@ def _gap_by_rebalancing(lanes: Lanes, point: Point, imbalance: Array, allowance:
     The columns that are at a bound take no part in that solve, since their multipliers can take up what is left.
     """
     x, weights, ridge = point.x, lanes.weights, lanes.ridge
-    weight = lanes.inner(weights, lanes.present) / lanes.count
-    stiffer = lanes.regularised(weight, 1 + 0 * weight)
+    mean_weight = lanes.inner(weights, lanes.present) / lanes.count
+    stiffer = lanes.regularised(mean_weight, 1 + 0 * mean_weight)  # the solve's ridge, taken for ‖x‖ = 1
     extra = 0 * x
     if lanes.box is not None:
         at_a_bound = abs(x - lanes.box).min(axis=0) <= _AT_A_BOUND * (1 + abs(x))
-        extra = _HELD_FIRMLY * weight * at_a_bound
+        extra = _HELD_FIRMLY * mean_weight * at_a_bound
         stiffer = extra if stiffer is None else stiffer + extra
     y = lanes.newton(weights, stiffer, _ACCURACY)(imbalance, None)
     change = lanes.rows.times(y)
+    # What stays out of balance. A column at a bound keeps the part that only its `extra` ridge has balanced.
     left_over = lanes.in_null_space(imbalance + lanes.gradient(-weights * change, y, ridge) - extra * y) + extra * y
 
     # The change of u is weights ∘ Ay. It acts on A(x* − x), which the residuals limit.
@@ -124,6 +130,7 @@ def _rounding(lanes: Lanes, point: Point, losses: Array, errors: Array, typical_
 
     `errors` are the residuals' rounding errors. Both results go by a typical row, so that no heavy one can widen them.
     """
+    # `least_losses` are those of residuals that are only rounding errors, which are scaled down in the heavy rows.
     lightness = np.minimum(ratio(_typical(lanes, lanes.weights), lanes.weights), 1)
     least_residuals = typical_error * (lightness if lanes.f_scale is None else 2 * np.sqrt(lightness))
     least_losses = lanes.losses(least_residuals if lanes.slopes[0] >= lanes.slopes[1] else -least_residuals)
@@ -173,6 +180,7 @@ def prove(lanes: Lanes, point: Point, tol: float | None) -> Proof:
     infeasibility = lanes.infeasibility(x)
     if infeasibility is not None:
         proved &= abs(infeasibility).max(axis=0) <= _FEASIBLE * (1 + column_norms(x))
+    # The reported error also counts the imbalance that was put down to rounding in A.
     by_noise = column_inner(np.minimum(abs(imbalance), allowance), abs(x))
     error = ratio(np.fmin(gap + by_noise, objective), np.maximum(objective, rounding / tol))
     return Proof(x, *space.fetch(proved, error))

@@ -1,7 +1,7 @@
 """A as the robust methods use it, with its columns scaled: products for each lane, and the inverse of a Hessian.
 
-A *lane* is one target of one system. Rows for the equalities may lie below A. They only keep the Hessian regular, and
-the methods never see them.
+A *lane* is one right-hand side of one system. The Hessian is AᵀWA + ridge, for the rows' weights W. The rows of any
+equalities C x = d lie below A. They only keep the Hessian regular, and the methods never see them.
 """
 
 from __future__ import annotations
@@ -42,7 +42,8 @@ class Rows(ABC):
         """`shape` includes the rows of the equalities. The columns have been multiplied by the (n, t or 1) `scale`."""
         self.space, self.group, self.scale = space, group, scale
         self._equalities = equalities
-        self._below = 0 if group.rank else equalities  # the first rank holds those rows
+        self._below = 0 if group.rank else equalities  # the first MPI rank holds those rows
+        #: The rows of A on this rank, without those of the equalities, and the columns.
         self.shape = shape[0] - self._below, shape[1]
         self.entries = shape[0] * shape[1]
 
@@ -156,6 +157,7 @@ class MatrixRows(Rows):
         return np.sqrt(self.space.put(squares[:, : self.shape[0]].T))
 
     def column_sizes(self, u: Array) -> Array:
+        # A scan sums the magnitudes of √weights · A, so weights of u² give |A|ᵀ|u|.
         scan = self._matrix.reweighted(self._per_row(self._padded(u * u))).scan(self.scale.T.copy())
         return self.space.put(scan.column_magnitudes.T * self.scale)
 

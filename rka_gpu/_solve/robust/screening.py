@@ -3,6 +3,8 @@
 A fit to a sample shows on which side of the true fit most rows lie. The loss is linear on each side, so those rows can
 be replaced by their weighted mean. Only the rows near the fit remain. That smaller objective is never above the true
 one, and equals it wherever no row has changed sides. So its minimiser and its proof then hold for all rows.
+
+A *block* is the problem that is being fitted, and its *targets* are its right-hand sides.
 """
 
 from __future__ import annotations
@@ -39,15 +41,15 @@ _PASSES_A_ROUND = 3
 def _sample_size(m: int, n: int) -> int:
     """Return the size s of the sample for which the two fits have the fewest rows in all.
 
-    The sample leaves `_STANDARD_ERRORS` m √(n / s) rows in doubt. The sum of that and s is least where it is 2 s.
+    The sample leaves `_STANDARD_ERRORS` m √(n / s) rows in doubt. Their sum with s is least where they number 2 s.
     """
     return int((_STANDARD_ERRORS * m * n**0.5 / _KEPT_PER_SAMPLED) ** (2 / 3))
 
 
 def pays(block: Block, monitor: Monitor) -> bool:
-    """Return whether to screen the block's rows, which takes one tall, dense system on one process.
+    """Return whether to screen the block's rows. It has to be one tall, dense system on one process.
 
-    A callback rules it out, since that expects to hear of every step.
+    A callback rules screening out, since that expects to hear of every step.
     """
     matrix = block.matrix
     is_one_dense_system = block.shape[0] == 1 and not (matrix.sparse or matrix.group.distributed)
@@ -97,6 +99,7 @@ def _of_one_target(fit: Fit, block: Block, monitor: Monitor) -> Solution | None:
         shares = np.stack([sides > 0, sides < 0], axis=1) * weights[:, None]
         totals = shares.sum(axis=0)
         shares = ratio(shares, totals)
+        # At x = 0, a sweep's gradient is Aᵀ times its right-hand sides.
         means = matrix.sweep(xp.zeros((1, 2, matrix.n)), shares[None], None).gradient
         A = np.concatenate([matrix.gather(kept), means], axis=1)
         found = _on_rows(fit, block, monitor, A, np.append(b[kept], b @ shares), np.append(weights[kept], totals))

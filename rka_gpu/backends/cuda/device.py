@@ -116,7 +116,7 @@ def _opened(cupy: Any, index: int) -> CudaBackend | str:
         if capability < 70:
             return f"GPU {index} has compute capability {capability / 10}, and 7.0 is needed; use backend='cpu'"
         backend.try_libraries()
-    except MemoryError as error:  # this may pass, so it is not remembered
+    except MemoryError as error:  # this may be temporary, so it is raised and not cached
         raise BackendUnavailableError(str(error)) from error
     except Exception as error:
         return (

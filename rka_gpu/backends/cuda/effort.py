@@ -5,7 +5,9 @@ systems, and RKA and conjugate gradients by iterations, with no wait in between.
 that touch each number of an array only a few times, and library calls on n × n matrices.
 
 These are upper estimates: a load counts even if a cache should serve it. A test holds them against the counts of the
-tests' stand-in for the driver. `lanes` is the number of threads that share a row.
+tests' stand-in for the driver. The small numbers in the formulas are rough counts of a kernel's loads and operations.
+`lanes` is the number of threads that share a row, and k the number of right-hand sides. A *sweep* is one read of A, for
+the residual and the gradient.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from .layout import HELD_BYTES, MAX_THREADS, WARP, Shape
 _SECTOR_BYTES = 32
 #: A square root or a division takes about this many operations in double precision.
 _ROOT_OPERATIONS = 16
-#: The effort of working out one entry of a scan's row.
+#: The effort of working out one entry of a *ray*, which is a row of a tomographic matrix.
 _RAY_ENTRY = Effort(bytes=16, operations=24)
 #: The effort in which each lane finds where a ray runs, before its first entry.
 _RAY_START = Effort(bytes=200, operations=240)
@@ -51,7 +53,7 @@ def _read(shape: Shape, lanes: int) -> Effort:
     """Return the effort of loading one row and widening it, or of working it out if it is a ray."""
     if shape.computed:
         return _RAY_ENTRY.times(shape.row_entries).plus(_RAY_START.times(lanes))
-    entry_bytes = shape.dtype.itemsize + 8 * shape.sparse
+    entry_bytes = shape.dtype.itemsize + (8 if shape.sparse else 0)  # with its column index
     moved = shape.row_entries * entry_bytes + _SECTOR_BYTES * lanes
     return Effort(moved, shape.row_entries * real_products(shape.dtype))
 
@@ -61,14 +63,14 @@ def projection(shape: Shape, lanes: int, k: int) -> Effort:
     work_bytes = work_dtype(shape.dtype).itemsize
     if shape.sparse:
         entries = shape.row_entries
-        reads = 2 * -(-k // _SHARING_A_READ)
+        reads = 2 * -(-k // _SHARING_A_READ)  # for the product with x, and again for the sums
         moved = 2 * _SECTOR_BYTES * entries  # x is gathered, and the sums are scattered
     else:  # a lane that holds a row in its registers works on all of them, however short the row is
         entries = max(2 * shape.n, HELD_BYTES / work_bytes)
         reads = 1
         moved = work_bytes * shape.n  # of x
-    each = Effort(moved + _SECTOR_BYTES, real_products(shape.dtype) * (2 * entries + lanes * _LANE_OPERATIONS))
-    return _read(shape, lanes).times(reads).plus(each.times(k))
+    per_rhs = Effort(moved + _SECTOR_BYTES, real_products(shape.dtype) * (2 * entries + lanes * _LANE_OPERATIONS))
+    return _read(shape, lanes).times(reads).plus(per_rhs.times(k))
 
 
 def traced_ray(entries: float) -> Effort:
@@ -83,7 +85,7 @@ def update(n: int, k: int, blocks: int, partial_sums: int) -> Effort:
 
 
 def scan(shape: Shape, lanes: int) -> Effort:
-    """Return the effort of one row of `Operator.scan`. Each entry loads its scale and takes its weight's root."""
+    """Return the effort of one row of `Operator.scan`, for A's norms. Each entry loads its scale and takes a root."""
     entry = Effort(_SECTOR_BYTES * (3 if shape.sparse else 1), _ROOT_OPERATIONS + 8 * real_products(shape.dtype))
     return _read(shape, lanes).times(2).plus(entry.times(shape.row_entries + lanes))
 
@@ -111,9 +113,9 @@ def small_solve(shape: Shape, threads: int, k: int) -> Effort:
     """Return the effort of one small system: its Gram matrix and inverse factor, and a few products for each of k."""
     m, n = shape.m, shape.n
     work_bytes = work_dtype(shape.dtype).itemsize
-    factor = n * (m * (n + _ROOT_OPERATIONS) + n * n + threads * _ROOT_OPERATIONS)
-    each = 8 * n * (m + n + threads) + 8 * (m + threads) * _ROOT_OPERATIONS
-    return Effort(work_bytes * m * (2 * n + 2 * k), real_products(shape.dtype) * (factor + k * each))
+    factoring = n * (m * (n + _ROOT_OPERATIONS) + n * n + threads * _ROOT_OPERATIONS)
+    per_rhs = 8 * n * (m + n + threads) + 8 * (m + threads) * _ROOT_OPERATIONS
+    return Effort(work_bytes * m * (2 * n + 2 * k), real_products(shape.dtype) * (factoring + k * per_rhs))
 
 
 def householder(matrices: Array) -> Effort:

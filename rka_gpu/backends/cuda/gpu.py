@@ -1,4 +1,7 @@
-"""One GPU: its memory, its compiled kernels, and the primitives that need no matrix."""
+"""One GPU: its memory, its compiled kernels, and the primitives that need no matrix.
+
+An *SM* is one of the GPU's multiprocessors. A *lane* is one of the threads that share a row.
+"""
 
 from __future__ import annotations
 
@@ -53,10 +56,17 @@ _SINGULAR_FLOPS = 80
 LAUNCH_SECONDS = 0.25
 #: An item counts as at least this share of a launch, so that even an empty one gives a number.
 _LEAST_SHARE = 1e-15
+#: A kernel that strides over the grid gets at most this many blocks for each SM.
+_MOST_BLOCKS_AN_SM = 32
+#: The reduction that joins the partial results of each of these. The others join their own.
+_JOINED_BY = {Reduction.SQUARES: Reduction.SUM, Reduction.PEAK: Reduction.MAX}
 
 
 class _Download:
-    """Arrays on their way to pinned host memory. Calling it waits for them, and for all else that is queued."""
+    """Arrays on their way to pinned host memory.
+
+    Calling it returns them. If they have not arrived, it first waits for all the work that is queued.
+    """
 
     def __init__(self, backend: Gpu, arrays: Iterable[Array]) -> None:
         def start(array: Array) -> Host:
@@ -105,8 +115,10 @@ class Gpu(Libraries):
         return self._speeds._replace(double=self._speeds.double * matrix_units)
 
     def launches_for(self, work: Effort, blocks: int | None = None) -> float:
-        share = 1 if blocks is None else min(blocks / self.processors, 1)
-        seconds = max(work.bytes / self._speeds.bytes, 2 * work.operations / self._speeds.double)
+        """Return the nominal time for `work`, as a multiple of `LAUNCH_SECONDS`."""
+        share = 1 if blocks is None else min(blocks / self.processors, 1)  # of the SMs that are at work
+        flops = 2 * work.operations  # a multiply-add is two
+        seconds = max(work.bytes / self._speeds.bytes, flops / self._speeds.double)
         return seconds / share / LAUNCH_SECONDS
 
     def per_launch(self, item: Effort, blocks: int | None = None) -> int:
@@ -119,6 +131,7 @@ class Gpu(Libraries):
         cores = 64 if self._capability <= 80 else 128  # of an SM; each does two flops a cycle. Clocks are in kHz
         single = _EFFICIENCY * 2 * cores * self.processors * 1e3 * card.get("ClockRate", 1_500_000)
         double = single / card.get("SingleToDoublePrecisionPerfRatio", 32)
+        # Memory makes two transfers a cycle, and the bus's width is in bits.
         memory = _EFFICIENCY * 2e3 * card.get("MemoryClockRate", 5_000_000) * card["GlobalMemoryBusWidth"] / 8
         return Speeds(
             bytes=memory,
@@ -149,7 +162,7 @@ class Gpu(Libraries):
     def try_libraries(self) -> None:
         """Use NVRTC, CuPy's own kernels, cuSOLVER and cuBLAS once, so that a missing one shows before any work."""
         with self.active():
-            self.get(self.draw(0, 1, 0, WARP, 2, None, False) + 1)
+            self.get(self.draw(0, 1, 0, WARP, 2, None, False) + 1)  # the sum is for CuPy's own kernels
             self.invert_triangle(self.triangle(iter([self.put(np.eye(2)[None])])))
 
     def _free_bytes(self) -> int:
@@ -187,7 +200,7 @@ class Gpu(Libraries):
 
     def launch_flat(self, kernel: Any, threads: int, *args: Any) -> None:
         """Launch a kernel that strides over the grid and has work for that many threads."""
-        blocks = min(-(-threads // self.threads), 32 * self.processors)
+        blocks = min(-(-threads // self.threads), _MOST_BLOCKS_AN_SM * self.processors)
         kernel((blocks,), (self.threads,), args)
 
     def put(self, array: Array) -> Array:
@@ -207,13 +220,13 @@ class Gpu(Libraries):
 
     def cast(self, array: Array, dtype: Any) -> Array:
         """Convert to or from single precision by our own kernels, which keep subnormal numbers."""
-        single = array.dtype.char in "fF"
-        if not on_gpu(array) or array.dtype == dtype or not (single or np.dtype(dtype).char in "fF"):
+        from_single = array.dtype.char in "fF"  # float32 or complex64
+        if not on_gpu(array) or array.dtype == dtype or not (from_single or np.dtype(dtype).char in "fF"):
             return super().cast(array, dtype)
         given = self.put(array)
-        out = self.xp.empty(array.shape, work_dtype(array.dtype) if single else dtype)
+        out = self.xp.empty(array.shape, work_dtype(array.dtype) if from_single else dtype)
         reals, results = (each.view(each.real.dtype) for each in (given, out))
-        kernel = self.kernel("rka_widen" if single else "rka_narrow")
+        kernel = self.kernel("rka_widen" if from_single else "rka_narrow")
         self.launch_flat(kernel, reals.size, reals, np.int64(reals.size), results)
         return super().cast(out, dtype)
 
@@ -229,9 +242,8 @@ class Gpu(Libraries):
     def householder(self, M: Array, with_basis: bool) -> tuple[Array | None, Array]:
         """Return Q, or None unless `with_basis`, and R of each of a batch of matrices, with a block for each."""
         systems, m, n = M.shape
-        rank = min(m, n)
-        R = self.xp.zeros((systems, rank, n), M.dtype)
-        Q = self.xp.zeros((systems, rank, m), M.dtype) if with_basis else None
+        R = self.xp.zeros((systems, min(m, n), n), M.dtype)
+        Q = self.xp.zeros((systems, min(m, n), m), M.dtype) if with_basis else None  # transposed
         columns = M.swapaxes(1, 2).copy()
         kernel = self.kernel("rka_householder", M.dtype)
         for some in spans(systems, max(self.per_launch(effort.householder(M)), self.processors)):
@@ -261,8 +273,8 @@ class Gpu(Libraries):
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
         """Reduce (B, m, k) values down their rows: in parts that fill the card, and then over those parts."""
         parts = self._reduce_parts(self.put(values).view(np.float64), how, weights, 2 * self.processors)
-        if parts.shape[1] > 1:  # the parts of SQUARES are joined by SUM, and those of PEAK by MAX
-            parts = self._reduce_parts(parts, Reduction(how % Reduction.SQUARES), None, 1)
+        if parts.shape[1] > 1:
+            parts = self._reduce_parts(parts, _JOINED_BY.get(how, how), None, 1)
         return join_parts(parts[:, 0], how, values.dtype)
 
     def _reduce_parts(self, values: Array, how: Reduction, weights: Array | None, blocks: int) -> Array:
@@ -270,7 +282,7 @@ class Gpu(Libraries):
         _, m, width = values.shape
         systems = max(len(values), 1 if weights is None else len(weights))
         lanes = min(power_above(width), self.threads)
-        tiles = systems * -(-width // lanes)
+        tiles = systems * -(-width // lanes)  # the blocks for one part, each on `lanes` adjacent columns
         worthwhile = m * lanes // (_REDUCED_BY_A_THREAD * self.threads)
         parts = max(1, min(-(-blocks // tiles), worthwhile))
         out = self.xp.empty((systems, parts, width))
@@ -282,7 +294,7 @@ class Gpu(Libraries):
         self, key: int, systems: int, start: int, count: int, m: int, table: Array | None, shuffled: bool
     ) -> Array:
         rows = self.xp.empty((systems, count), np.int64)
-        sizes = map(np.int64, (systems, start, count, m, column_bits(m) if shuffled else -1))
+        sizes = map(np.int64, (systems, start, count, m, column_bits(m) if shuffled else -1))  # −1: independent draws
         self.launch_flat(self.kernel("rka_draw"), rows.size, np.uint64(key), *sizes, table, stride(table), rows)
         return rows
 

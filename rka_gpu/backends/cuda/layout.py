@@ -128,9 +128,10 @@ def tiling(shape: Shape, threads: int, shared_limit: int, k: int, sum_arrays: in
     per_row = 8 + vectors * (warps * work_bytes + 8)
     sums_bytes = sum_arrays * k * n * work_bytes
     sums_shared = not shape.sparse and 0 < sums_bytes <= min(_SUMS_BYTES, shared_limit // 4)
-    room = min(shared_limit, _SHARED_BYTES) - sums_bytes * sums_shared - 4 * 16  # four arrays are padded to 16
+    shared_sums_bytes = sums_bytes if sums_shared else 0
+    room = min(shared_limit, _SHARED_BYTES) - shared_sums_bytes - 4 * 16  # four arrays are padded to 16
     staged = not shape.sparse and n * item_bytes + per_row <= room
-    copy_bytes = n * item_bytes * staged
+    copy_bytes = n * item_bytes if staged else 0
     tile_rows = min(room // (per_row + copy_bytes), _MOST_TILE_ROWS if staged or shape.sparse else _REREAD_TILE_ROWS)
     groups = threads // lanes
     if tile_rows > groups:  # whole rounds, so that no group idles
@@ -141,10 +142,10 @@ def tiling(shape: Shape, threads: int, shared_limit: int, k: int, sum_arrays: in
     layout = record(
         LAYOUT, m=shape.m, n=n, row_stride=shape.row_stride, system_stride=shape.system_stride,
         wide_indices=shape.wide_indices, lanes=lanes, slices=slices, tile_rows=tile_rows, packed=packed,
-        stage_pitch=n * staged, ids_at=ids_at, dots_at=dots_at, squares_at=squares_at,
+        stage_pitch=n if staged else 0, ids_at=ids_at, dots_at=dots_at, squares_at=squares_at,
         sums_at=sums_at if sums_shared else -1,
     )  # fmt: skip
-    return Tiling(layout, sums_at + sums_bytes * sums_shared, lanes, tile_rows)
+    return Tiling(layout, sums_at + shared_sums_bytes, lanes, tile_rows)
 
 
 def in_registers(plan: Tiling, shape: Shape, threads: int, shared_limit: int) -> Tiling:

@@ -1,4 +1,7 @@
-"""Dense factorisations by cuSOLVER and cuBLAS. CuPy would wait to learn of a failure, so here one shows as NaN."""
+"""Dense factorisations by cuSOLVER and cuBLAS.
+
+To raise an error for a failed one, the host would have to wait for the GPU. So here a failure shows as NaN.
+"""
 
 from __future__ import annotations
 
@@ -44,10 +47,13 @@ class Libraries(Backend):
 
     @abstractmethod
     def launches_for(self, work: Effort, blocks: int | None = None) -> float:
-        """Return the time for `work`, in launches of the longest allowed. Fewer `blocks` than SMs take longer."""
+        """Return the time for `work`, as a multiple of the longest launch allowed. Too few `blocks` take longer."""
 
     def _many_small(self, M: Array) -> bool:
-        """Return whether our kernel factors this batch sooner than CuPy, which calls cuSOLVER for each in turn."""
+        """Return whether to factor this batch by our own kernel.
+
+        That has to beat CuPy, which calls cuSOLVER for each matrix in turn, and to finish a matrix in one launch.
+        """
         systems, m, n = M.shape
         sooner = systems > 1 and m * n * min(m, n) <= systems * _WORK_OF_A_CALL
         return sooner and self.launches_for(effort.householder(M), blocks=1) <= 1

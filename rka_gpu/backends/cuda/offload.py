@@ -109,7 +109,7 @@ class OffloadedOperator(StreamedOperator):
     """A host matrix that is streamed through the GPU, for each primitive that the GPU has room for."""
 
     def __init__(self, gpu: Gpu, A: Any) -> None:
-        # For a dense A the host mostly draws rows, which does not repay Numba. A sparse one is squared there.
+        # For a dense A the host mostly draws rows, which does not repay Numba. For a sparse A it forms the Gram matrix.
         backend = Offloading(gpu, _compiled_host() if is_sparse(A) else HOST)
         super().__init__(backend, A, 1)  # `_gpu_or_host` sets the size of the pieces for each primitive
         self._gpu = gpu
@@ -127,9 +127,9 @@ class OffloadedOperator(StreamedOperator):
         """
         free = self._gpu.spare_bytes()
         self.piece_bytes = int(min(free * _PIECE_SHARE, _LARGEST_PIECE_BYTES))
-        holds_a_row = 16 * systems * self.n <= self.piece_bytes
+        holds_a_row = 16 * systems * self.n <= self.piece_bytes  # at the 16 bytes of the widest dtype
         fits = fixed_bytes <= free * _FIXED_SHARE and holds_a_row
-        return super() if fits else self._on_host
+        return super() if fits else self._on_host  # the base class's methods stream A through the GPU
 
     def _factor_bytes(self, systems: int) -> int:
         """Return the memory that forming the Gram matrices or the QR factors takes, beside the pieces."""

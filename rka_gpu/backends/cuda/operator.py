@@ -1,7 +1,11 @@
 """A matrix on the GPU. Each primitive sizes a grid and launches a kernel. None waits for its result.
 
-The blocks that share one system's rows are its *parts*. Work that would keep one launch going for too long is cut into
-several launches: by rows, by systems or by iterations. `layout.py` plans a block, and `effort.py` sizes a launch.
+The blocks that share one system's rows are its *parts*, and the threads that share a row are its *lanes*. A kernel's
+*stages* are the stretches between the barriers at which its blocks meet. A *sweep* reads A once, for the residual and
+the gradient, with k right-hand sides. A *fused kernel* solves small systems whole.
+
+Work that would keep one launch going for too long is cut into several launches: by rows, by systems or by iterations.
+`layout.py` plans a block, and `effort.py` sizes a launch.
 """
 
 from __future__ import annotations
@@ -45,6 +49,12 @@ i32, i64 = np.int32, np.int64
 _ONE_BLOCK_ENTRIES = 4096
 #: The rows that a block of the QR kernel folds into its R at a time.
 _TRIANGLE_TILE_ROWS = 64
+#: The QR kernel is planned for at most this many blocks at once on each multiprocessor.
+_TRIANGLE_BLOCKS_AN_SM = 16
+#: It is planned for this many threads at once on each multiprocessor.
+_TRIANGLE_THREADS_AN_SM = 1024
+#: A part of a sparse iteration is worthwhile for this many entries of x, even if it gets few rows.
+_UPDATED_BY_A_PART = 1024
 #: The most threads for one small system.
 _SMALL_THREADS = 128
 #: An iteration that no chunk reaches.
@@ -80,11 +90,11 @@ class CudaOperator(Operator):
             self._storage = (A[0, 0], None, None)  # the first row; the layout leads to the others
             system_stride, row_stride = (step // A.itemsize for step in A.strides[:2])
             self._shape = self._shape._replace(
-                row_stride=row_stride, system_stride=system_stride * (self.systems > 1), address=A.data.ptr
+                row_stride=row_stride, system_stride=system_stride if self.systems > 1 else 0, address=A.data.ptr
             )
 
     def _piece(self, span: slice) -> Self:
-        """Return a view of a span of A's rows, for one launch. Only its `m`, `_arrays` and tilings are its own."""
+        """Return a view of a span of A's rows, for one launch. Use only its `m`, its `_arrays` and its tilings."""
         if span.stop - span.start == self.m:
             return self
         values, indices, starts = self._storage
@@ -109,12 +119,13 @@ class CudaOperator(Operator):
             return per_row
         return self.backend.put(per_row[:, span])
 
-    def _tiling(self, k: int = 1, sums: int = 0) -> Tiling:
-        return tiling(self._shape, self.backend.threads, self.backend.shared_limit, k, sums)
+    def _tiling(self, k: int = 1, sum_arrays: int = 0) -> Tiling:
+        """Return the plan by tiles of rows, for a kernel that adds up `sum_arrays` arrays of shape (k, n)."""
+        return tiling(self._shape, self.backend.threads, self.backend.shared_limit, k, sum_arrays)
 
-    def _projection_tiling(self, k: int, sums: int) -> Tiling:
+    def _projection_tiling(self, k: int, sum_arrays: int) -> Tiling:
         """Return the plan for a sweep or an iteration: rows in registers if k = 1 and they fit, and else tiles."""
-        plan = self._tiling(k, sums)
+        plan = self._tiling(k, sum_arrays)
         return in_registers(plan, self._shape, self.backend.threads, self.backend.shared_limit) if k == 1 else plan
 
     @cached_property
@@ -159,6 +170,7 @@ class CudaOperator(Operator):
         kernel = self._kernel("rka_scan")
         scales = put_scale(self.backend, scale)
         parts = self._blocks_per_system(kernel, 0, systems, self.m, least_rows=64)
+        # Each column has a sum of squares and one of magnitudes. The parts of a sparse A share theirs, by atomics.
         columns = self.xp.zeros((systems, 1 if self.sparse else parts, 2 * self.n))
         row_squares = []
         row = effort.scan(self._shape, self._lanes).times(systems)
@@ -175,7 +187,7 @@ class CudaOperator(Operator):
         backend = self.backend
         systems, k, n = x.shape
         count = self.m if rows is None else rows.shape[1]
-        plan = self._tiling(k) if only_energies else self._projection_tiling(k, 2)
+        plan = self._tiling(k) if only_energies else self._projection_tiling(k, sum_arrays=2)
         kernel = self._kernel("rka_sweep", plan.width)
         vectors = backend.put(x)
         # A part's sums take 2 k rows' worth of memory, so it should read many more than that.
@@ -191,6 +203,7 @@ class CudaOperator(Operator):
             if only_energies:
                 energies = self.xp.empty((systems, length))
             else:
+                # Each part has its sums and their rounding errors. The parts of a sparse A share one sum, by atomics.
                 gradients = self.xp.zeros((systems, 1 if self.sparse else 2 * parts, k * n), self.work)
                 moments = self.xp.zeros((systems, parts, 2 * k))
             args = (
@@ -230,11 +243,11 @@ class CudaOperator(Operator):
         if not unchanged or self.sparse or self.systems > 1 or not products.readable(self.A):
             return super().gram(weights, scale, rows, single, x, b)
         self._await_upload()
-        backend, run = self.backend, self.gram_runs[single]
+        backend, run = self.backend, self.gram_runs[0]  # the rows that are summed at once in double precision
         runs_at_once = max(block_bytes(backend) // (self.n**2 * self.work.itemsize), 1)
         height = run * runs_at_once
         matrix = compensated_sum(products.gram(backend, self.A[0, span], run) for span in spans(self.m, height))
-        return Gram(matrix[None], None if x is None else self.sweep(x, b, None), 1 + (x is not None))
+        return Gram(matrix[None], None, reads=1) if x is None else Gram(matrix[None], self.sweep(x, b, None), reads=2)
 
     def _adjoint_product(self, U: Array, V: Array) -> Array:
         """Return UᴴV for (L, rows, ·) blocks, summed in short runs of rows."""
@@ -270,6 +283,7 @@ class CudaOperator(Operator):
 
         for some in spans(systems, self.backend.per_launch(effort.small_solve(self._shape, threads, k))):
             own = of_systems(damps, some)
+            # The kernel takes the one number if the array is None. Its step between columns is 0 if they share a value.
             damping = np.float64(damp[0, 0]), own, stride(own), i32(damp.shape[1] > 1)
             yield some, damping, partial(launch, some)
 
@@ -303,6 +317,7 @@ class CudaOperator(Operator):
         """Run the iterations, as many in a launch as its length allows.
 
         Return None if even one iteration is too long. The general loop then runs it as a sweep, which can be cut.
+        Below, q rows are drawn for each iteration, and `factor` is the preconditioner's, if there is one.
         """
         backend = self.backend
         systems, k, n = x.shape
@@ -311,8 +326,8 @@ class CudaOperator(Operator):
         assert factor is None or isinstance(factor, CudaOperator)
 
         # Choose the kernel and its grid. One kernel reads both A and the factor, so wide loads have to suit both.
-        plan = self._tiling(k, 1) if sieve else self._projection_tiling(k, 1)
-        factor_plan = plan if factor is None else factor._tiling(k, 1)
+        plan = self._tiling(k, sum_arrays=1) if sieve else self._projection_tiling(k, sum_arrays=1)
+        factor_plan = plan if factor is None else factor._tiling(k, sum_arrays=1)
         width = plan.width and plan.width._replace(packed=self._shape.packed and (factor or self)._shape.packed)
         shared_bytes = plan.shared_bytes if width else max(plan.shared_bytes, factor_plan.shared_bytes)
         variant: Variant = "sieve" if sieve else width
@@ -320,18 +335,20 @@ class CudaOperator(Operator):
         parts = 1
         if k * max(q * self._shape.row_entries, n) > _ONE_BLOCK_ENTRIES:
             # A sparse iteration may have more work in updating x than in its rows.
-            least_rows = max(1, min(plan.tile_rows, q * 1024 // n)) if self.sparse else max(plan.tile_rows, 2 * k)
+            sparse_rows = max(1, min(plan.tile_rows, q * _UPDATED_BY_A_PART // n))
+            least_rows = sparse_rows if self.sparse else max(plan.tile_rows, 2 * k)
             parts = self._blocks_per_system(kernel, shared_bytes, systems, q, least_rows)
         copies = 1 if self.sparse and factor is None else parts  # of the partial sums; atomics share one
 
         # Cut the iterations into launches. kernels/iterate.cu describes the stages of an iteration.
-        work = self.row_effort(k).times(q * (2 if sieve else 1))
+        work = self.row_effort(k).times(q * (2 if sieve else 1))  # a sieve first reads the rows for their distances
         if factor is not None:
             work = work.plus(factor.row_effort(k).times(factor.m))
         work = work.plus(effort.update(n, k, parts, copies)).times(systems)
         if backend.launches_for(work, systems * parts) > 1:
             return None
-        stages = 4 if factor else 2 + bool(sieve)
+        plain_stages = 3 if sieve else 2  # the distances if there is a sieve, the projections, and the update of x
+        stages = 4 if factor else plain_stages
         most = stages * backend.per_launch(work, systems * parts)
         kernel, launches = self._split_stages(kernel, parts, stages * iterations, most)
 
@@ -343,13 +360,14 @@ class CudaOperator(Operator):
         # The state is y, the tail sum, the history, and then x. Without momentum, x is y.
         history_stop = 2 + len(keep.recorded)
         x_at = history_stop if momentum else 0
-        state = self.xp.zeros((history_stop + bool(momentum), *x.shape), self.work)
+        state = self.xp.zeros((history_stop + (1 if momentum else 0), *x.shape), self.work)
         state[x_at] = x
         if momentum:
             state[0] = backend.put(momentum.y)
 
         placed = [None if array is None else backend.put(array) for array in (coefficients, step.forcing, bounds)]
-        scratch = self.xp.zeros((systems, copies + 1, k * n), self.work)
+        scratch = self.xp.zeros((systems, copies + 1, k * n), self.work)  # the partial sums, and the step
+        fold_lanes = min(power_above(copies / 4), WARP)  # the threads that add up one entry's partial sums
         inverse_squares = sieve and sieve.inverse_squares
         distances = sieve and self.xp.empty((systems, q))
         arrays = rows, step.b, step.weights, *placed, state, scratch, inverse_squares, distances
@@ -358,8 +376,7 @@ class CudaOperator(Operator):
                 SCHEDULE, q=q, first_stage=launch.start, last_stage=launch.stop, tail_from=keep.tail_from,
                 record_from=keep.recorded.start if keep.recorded else _NEVER, record_every=keep.recorded.step,
                 rows_stride=int(stride(rows)), b_stride=int(stride(step.b)), weights_stride=int(stride(step.weights)),
-                k=k, parts=parts, copies=copies,
-                fold=min(power_above(copies / 4), WARP), sieve_rank=sieve.rank if sieve else 0,
+                k=k, parts=parts, copies=copies, fold=fold_lanes, sieve_rank=sieve.rank if sieve else 0,
                 sieve_stride=int(stride(inverse_squares)), lag=x_at * x.size,
             )  # fmt: skip
             args = *self._arrays, plan.layout, factor and factor._arrays[0], factor_plan.layout, schedule, *arrays
@@ -394,8 +411,9 @@ class CudaOperator(Operator):
         if not self._is_narrow(systems):
             return super().triangle(weights, scale)
         threads = min(-(-n // WARP) * WARP, backend.threads)
-        resident = backend.processors * max(1, min(16, 1024 // threads))
-        parts = max(1, min(resident // systems, self.m // max(8 * n, 256)))
+        resident = backend.processors * max(1, min(_TRIANGLE_BLOCKS_AN_SM, _TRIANGLE_THREADS_AN_SM // threads))
+        least_rows = max(8 * n, 256)  # a part leaves n rows to be factored again, so it should take many more
+        parts = max(1, min(resident // systems, self.m // least_rows))
         blocks = min(systems * parts, resident)
         scales = put_scale(backend, scale)
         Rs = self.xp.zeros((systems, parts * n, n), self.work)

@@ -1,4 +1,7 @@
-"""The launches of kernels/packed.cu: Cholesky factors of many small matrices, with a group of lanes for each."""
+"""The launches of kernels/packed.cu: Cholesky factors of many small matrices, with a group of threads for each.
+
+The threads of a group are its *lanes*. Each of the t matrices is *packed* as the rows of its lower triangle.
+"""
 
 from __future__ import annotations
 
@@ -38,4 +41,4 @@ def _launch(gpu: Gpu, name: str, shape: tuple[int, int], *args: Any) -> None:
     groups = min(gpu.threads // lanes, gpu.shared_limit // room) if staged else 1
     sizes = np.int32(n), np.int64(t), np.int32(lanes), np.int32(staged)
     kernel = gpu.kernel(name, variant="packed")
-    kernel((-(-t // groups),), (groups * lanes,), (*sizes, *args), shared_mem=staged * groups * room)
+    kernel((-(-t // groups),), (groups * lanes,), (*sizes, *args), shared_mem=groups * room if staged else 0)

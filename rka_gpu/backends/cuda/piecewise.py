@@ -21,6 +21,7 @@ class ColumnOperator(StreamedOperator):
     streamed = False
 
     def _listed(self, rows: Array) -> Array:
+        """Leave the row numbers on the device, where A is."""
         return rows
 
     def _samples(self, chunks: list[Array], *per_row: Array | None) -> Iterator[Any]:
@@ -58,7 +59,10 @@ class ArrivingOperator(CudaOperator):
         self._upload.through()
 
     def _reader(self, listed: int = 0) -> Any:
-        """Return the operator that is to read `listed` rows, or all if that is 0: the whole, or the uploading one."""
+        """Return the operator that is to read `listed` rows, or all if that is 0.
+
+        That is either the base class, whose kernels wait for all of A, or the operator that reads A as it arrives.
+        """
         return super() if self._upload.done or listed > _PICKED_SHARE * self.m else self._uploading
 
     def scan(self, weights: Array | None, scale: Host) -> Scan:

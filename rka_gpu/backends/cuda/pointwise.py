@@ -77,6 +77,7 @@ class _Program:
             value = float(value)
         elif not on_gpu(value):
             value = np.asarray(value, float)
+            # A host array of one repeated value goes as a number, which needs no upload.
             value = value.flat[0] if (value == value.flat[0]).all() else self.put(value)
         self.arguments.append(value)
         return _Symbol(self, f"in{len(self.arguments) - 1}", "float64")

@@ -61,7 +61,7 @@ def adjoint_products(backend: Gpu, pairs: list[tuple[Array, Array]], run: int) -
     # Small products have too few entries to keep the device busy, so they are added up in several groups first.
     groups = max(min(_FOLDED_ENTRIES // edges[-1], math.isqrt(runs)), 1)
     parts = backend.xp.empty((-(-runs // groups) * groups, edges[-1]), dtype)
-    parts[runs:].fill(0)
+    parts[runs:].fill(0)  # the padding to whole groups
     for (U, V), place in zip(pairs, places, strict=True):
         _multiply_runs(backend, U, V, run, parts[:, place])
     total = backend.fold(backend.cast(parts, work_dtype(dtype)).reshape(1, len(parts) // groups, -1))

@@ -11,6 +11,9 @@ from .gpu import Gpu
 from .operator import CudaOperator
 from .source import Variant
 
+#: The size of a piece of rows that is made on the host.
+_PIECE_BYTES = MAPPED_PIECE_BYTES // 8
+
 
 class RayOperator(CudaOperator):
     """An operator whose rows are rays.
@@ -21,9 +24,10 @@ class RayOperator(CudaOperator):
 
     def __init__(self, backend: Gpu, A: Rays) -> None:
         super().__init__(backend, A)
-        self._pieces = StreamedOperator(backend, A, MAPPED_PIECE_BYTES // 8)
+        self._pieces = StreamedOperator(backend, A, _PIECE_BYTES)
 
     def _kernel(self, name: str, variant: Variant = None) -> Any:
+        """Return the kernel as it is compiled for rays, in place of the one for a stored matrix."""
         return super()._kernel(name, "sieve on rays" if variant == "sieve" else "rays")
 
     def gather(self, rows: Array, weights: Array | None) -> Array:

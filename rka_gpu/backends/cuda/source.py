@@ -13,9 +13,9 @@ import numpy as np
 _SCALARS = {"f": "float", "d": "double", "F": "complex64", "D": "complex128"}
 #: The kernels that only some calls need: the macros and the files of each variant.
 _VARIANTS = {
-    "sieve": (["SIEVE"], ["iterate.cu"]),
+    "sieve": (["SIEVE"], ["iterate.cu"]),  # quantile RKA
     "active set": ([], ["active_set.cu"]),
-    "packed": ([], ["packed.cu"]),
+    "packed": ([], ["packed.cu"]),  # Cholesky factors of packed triangles
     "rays": (["RAYS"], ["rays.cu", "scan.cu", "sweep.cu", "iterate.cu"]),
     "tomography": ([], ["tracer.cu", "variation.cu"]),
     "sieve on rays": (["RAYS", "SIEVE"], ["rays.cu", "iterate.cu"]),
@@ -31,10 +31,10 @@ def directory() -> Path:
 
 
 class Width(NamedTuple):
-    """The rows that the sweep and RKA are compiled for, with one right-hand side. See kernels/registers.cuh."""
+    """A variant of the sweep and RKA kernels for one right-hand side and rows in registers (kernels/registers.cuh)."""
 
-    lanes: int
-    packed: bool
+    lanes: int  # the threads that share a row
+    packed: bool  # whether a row is loaded 128 bits at a time
 
 
 #: Which unit of kernels to compile. None is the usual one.

@@ -23,19 +23,23 @@ class SparseOperator(CudaOperator):
     def descend(
         self, state: Descent, weights: Array | None, diagonal: Array, damp: Host, cuts: Host, steps: int
     ) -> tuple[Descent, Later]:
-        """Take the steps of conjugate gradients with no wait, and in one launch unless that would last too long."""
+        """Take the steps of conjugate gradients, in one launch unless that would last too long.
+
+        Return the new state, and a function that gives the `Trace`. The host waits for the GPU only if that is called.
+        """
         backend = self.backend
         k = cuts.shape[1]
         plan = self._tiling(k)
         kernel = self._kernel("rka_descend")
-        blocks = self._blocks_per_system(kernel, plan.shared_bytes, 1, max(self.m, self.n // 8), plan.tile_rows)
-        step = self.row_effort(k).times(self.m).plus(effort.UPDATE.times(k * self.n))
-        if backend.launches_for(step, blocks) > 1:  # even one step is too long, so it needs a sweep that can be cut
+        rows = max(self.m, self.n // 8)  # a wide A needs blocks for its vectors too, so 8 columns count as a row
+        blocks = self._blocks_per_system(kernel, plan.shared_bytes, 1, rows, plan.tile_rows)
+        one_step = self.row_effort(k).times(self.m).plus(effort.UPDATE.times(k * self.n))
+        if backend.launches_for(one_step, blocks) > 1:  # too long, so it needs a product with A that can be cut
             return super().descend(state, weights, diagonal, damp, cuts, steps)
-        stages = 3 * steps + 1  # three for each step, and the move along the last direction
-        kernel, launches = self._split_stages(kernel, blocks, stages, 3 * backend.per_launch(step, blocks))
+        stages = 3 * steps + 1  # a step moves, turns and multiplies by A; one more move ends the last
+        kernel, launches = self._split_stages(kernel, blocks, stages, 3 * backend.per_launch(one_step, blocks))
 
-        vectors = backend.put(self.xp.concatenate(state[:4]))
+        vectors = backend.put(self.xp.concatenate(state[:4]))  # all but the curvature
         sums = self.xp.zeros((steps + 2, len(Sum), k))
         sums[0, Sum.CURVATURE] = state.curvature[0]
         inputs = plan.layout, weights, backend.put(diagonal), backend.put(np.concatenate([damp**2, cuts])), i32(k)
@@ -50,7 +54,8 @@ class SparseOperator(CudaOperator):
     def _add_pairs(self, weights: Array | None, scale: Array, table: Array, full: Array | None) -> None:
         """Add the product of each pair of entries in a row to the Gram matrix in `table`.
 
-        That is a hash table, and `full` is set if it overflows. If `full` is None, it is a dense (n, n, 2) array.
+        That is a hash table, and `full` is set if it overflows. If `full` is None, it is a dense (n, n, 2) array
+        whose upper triangle gets the sums and their rounding errors.
         """
         backend, lanes = self.backend, self._lanes
         scales = put_scale(backend, scale)
@@ -68,7 +73,7 @@ class SparseOperator(CudaOperator):
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
         """Sum the Gram matrix in a hash table on the GPU. Return it as a SciPy array, or None if it is too large."""
         backend = self.backend
-        room = _TABLE_SHARE * backend.spare_bytes() / (3 * self.work.itemsize)
+        room = _TABLE_SHARE * backend.spare_bytes() / (3 * self.work.itemsize)  # in slots: a key, a sum and its error
 
         def fill(capacity: int) -> Host | None:
             """Return the used slots of a table of that size, or None if it overflows or does not fit in memory."""

@@ -12,11 +12,11 @@ from ..tracer import Tracer
 from . import effort
 from .gpu import Gpu
 
-#: A few views of one slice have only thousands of rays, so small blocks are needed to reach every SM.
+#: A few views of one slice have only thousands of rays, so small blocks are needed to reach every multiprocessor.
 _BLOCK_THREADS = 64
 #: The kernels hold the step between two neighbouring voxels in 32 bits.
 _LONGEST_STRIDE = 2**32 - 1
-#: The kernels count slabs in floating point, which in single precision is exact up to here.
+#: The kernels count a ray's slabs of voxels in floating point, which in single precision is exact up to here.
 _MOST_SLABS = 2**24
 #: `Batch` in kernels/tracer.cu.
 _BATCH = np.dtype([(field, np.int64) for field in ("m", "n", "count", "first", "last")])
@@ -35,6 +35,7 @@ def _with_detectors_at_volume(rays: Rays) -> Host:
     first, down, across, source = rays.views.swapaxes(0, 1)
     middle, central_ray = rays.central_lines()
     to_volume = (np.array(rays.volume) - 1) / 2 - middle
+    # The shift is a multiple of the central ray. Only a detector of divergent rays changes its size as it moves.
     shift = ((to_volume * central_ray).sum(axis=1) / (central_ray**2).sum(axis=1))[:, None]
     zoom = 1 + rays.divergent * shift
     moved = np.stack([first + shift * (rays.divergent * first - source), zoom * down, zoom * across, source], axis=1)

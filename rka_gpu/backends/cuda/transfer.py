@@ -61,21 +61,21 @@ def _assemble(A: Any, arrays: list[Array]) -> Any:
 
 def _stage(pool: ThreadPoolExecutor, pinned: Host, source: Host) -> None:
     """Copy `source` into pinned memory, on several threads if it is large. NumPy releases the GIL while it copies."""
-    parts = min(_STAGING_THREADS, pinned.nbytes // _THREAD_BYTES)
-    if parts < 2:
+    threads = min(_STAGING_THREADS, pinned.nbytes // _THREAD_BYTES)
+    if threads < 2:
         pinned[...] = source
     elif len(pinned) == 1:
         _stage(pool, pinned[0], source[0])
     else:
-        shares = spans(len(pinned), -(-len(pinned) // parts))
+        shares = spans(len(pinned), -(-len(pinned) // threads))
         list(pool.map(lambda span: pinned.__setitem__(span, source[span]), shares))
 
 
 class Upload:
     """A host array on its way to the device: through two pinned buffers in turn, on a stream of its own.
 
-    It goes in pieces along the first axis, or the second of one system. So a change of order or dtype never copies all
-    of it on the host.
+    It goes in pieces along the first axis, or along the second if the first has length 1. So a change of order or dtype
+    never copies all of it on the host.
     """
 
     def __init__(self, cupy: Any, source: Host, dtype: np.dtype) -> None:
@@ -162,7 +162,7 @@ class _Slot:
     piece: Any = None
 
     def fill(self, cupy: Any, cupyx: Any, piece: Any, copier: Any, pool: ThreadPoolExecutor) -> None:
-        """Start to copy a host piece into this slot, on the stream `copier`, once the last piece is done with."""
+        """Start to copy a host piece into this slot, on the stream `copier`, once its last piece is done with."""
         if self.copied is not None:
             self.copied.synchronize()  # the pinned buffers are free again
         staged = []

@@ -6,10 +6,12 @@ variable is either *free* or held where it is, and is *dropped* from the free se
 free columns upper triangular. Givens rotations keep it so as columns are freed and dropped. A column that depends on
 the free ones is never freed, so at most rank(M) are free. Every step stays in the box and improves the fit.
 
-Where some rows are far heavier than others, what rounding leaves of a heavy row would outweigh the light ones. The
-variance of each entry's rounding error then follows it through the tableau, and an entry below its error is zero.
-That is exact if the rows come heaviest first, since a row is mixed only with those above it. A drop mixes them
-otherwise, so the tableau is made anew before any further entry is taken for zero.
+The *terms* of a computed number are the size of what was added up to give it. Its rounding error is in proportion.
+
+Where some rows are *heavy*, or far longer than the others, what rounding leaves of them would outweigh the light ones.
+The variance of each entry's rounding error then follows it through the tableau, and an entry below its error is zero.
+That is exact if the rows come heaviest first, since a row is mixed only with those above it. A drop mixes them in
+another order, so the tableau is made anew before any further entry is taken for zero.
 """
 
 from __future__ import annotations
@@ -38,7 +40,10 @@ TINY = 1e-150
 
 
 class BoxProblems(NamedTuple):
-    """A batch of (B, k) real problems: minimise ‖residual − M (x − x₀)‖ subject to lower ≤ x ≤ upper."""
+    """Real problems: minimise ‖residual − M (x − x₀)‖ subject to lower ≤ x ≤ upper.
+
+    There are B systems with k right-hand sides each. L is B, or 1 if they share M.
+    """
 
     M: Array  # (L, r, n)
     scale: Array  # (L, n): the factors that give M's columns unit length
@@ -51,7 +56,7 @@ class BoxProblems(NamedTuple):
     upper: Array  # (B, k, n)
     free: Array  # (B, k, n): the columns to free before the first step
     residual: Array  # (B, k, r)
-    floor: Array  # (B, k): a residual norm that is as good as zero. Infinity skips the programme
+    floor: Array  # (B, k): a residual norm that is as good as zero. Infinity skips the problem
 
 
 class Minimisers(NamedTuple):
@@ -75,7 +80,7 @@ class _Remainder(NamedTuple):
 
 
 class _Tableau:
-    """The state of the method on the programme `at` a (system, right-hand side). `free` is in the order of pivots."""
+    """The state of the method on the problem `at` = (system, right-hand side). `free` is in the order of pivots."""
 
     def __init__(self, given: BoxProblems, at: tuple[int, ...]) -> None:
         self.given, self.at, self.cut = given, at, given.cut
@@ -121,7 +126,7 @@ class _Tableau:
     def _remainder(self, j: int) -> _Remainder:
         """Return the part of column j that is orthogonal to the free columns, less what is only rounding noise."""
         p = len(self.free)
-        z = self._solve(j) if self.cut else np.zeros(p)
+        z = self._solve(j) if self.cut else np.zeros(p)  # the free columns' errors enter with these coefficients
         entries = self.T[p:, j] * (abs(self.T[p:, j]) > TINY)
         residual = self.T[p:, -1]
         if self.heavy:  # each entry is held against its own error
@@ -145,7 +150,7 @@ class _Tableau:
         The first row with an entry moves to the top. Each later one is then rotated with the top row, in order.
         """
         lead, last = np.flatnonzero(v)[[0, -1]]
-        for array in (self.T, self.variance)[: 1 + self.heavy]:
+        for array in (self.T, self.variance) if self.heavy else (self.T,):
             array[first : first + lead + 1] = np.roll(array[first : first + lead + 1], 1, axis=0)
         rows = np.r_[first, first + lead + 1 : first + last + 1]
         v = v[lead : last + 1, None]
@@ -157,7 +162,7 @@ class _Tableau:
         pivot = np.cumsum(u * self.T[rows], axis=0) / shares  # the top row after each rotation
         self.T[rows] = np.vstack([pivot[-1], cosines * self.T[rows[1:]] - sines * pivot[:-1]])
         self.T[first, j], self.T[first + 1 :, j] = lengths[-1, 0], 0
-        if self.heavy:
+        if self.heavy:  # the same for the variances, with squared coefficients
             pivot = np.cumsum(u**2 * self.variance[rows], axis=0) / shares**2
             gathered = np.maximum(pivot[-1], self.T[first] ** 2)  # the top row rounds in proportion to its sums
             self.variance[rows] = np.vstack([gathered, cosines**2 * self.variance[rows[1:]] + sines**2 * pivot[:-1]])
@@ -165,7 +170,8 @@ class _Tableau:
     def _add(self, j: int, remainder: _Remainder) -> None:
         """Free column j, which becomes the last column of the triangle."""
         p = len(self.free)
-        if self.heavy:  # a column that depends on this one has to lose the same entries
+        if self.heavy:
+            # A column that depends on this one has to lose the same entries, so raise their errors to cover them.
             self.variance[p:, j] += (2 * (self.T[p:, j] - remainder.entries) / self.cut) ** 2
         self._rotate(p, remainder.entries, j)
         self.free.append(j)
@@ -178,7 +184,7 @@ class _Tableau:
         for i, j in enumerate(self.free[place:], place):
             if self.heavy and self.T[i, j] ** 2 < max(self.cut, SUSPECT) ** 2 * self.variance[i, j]:
                 return self.build()
-            pair = self.T[i : i + 2, j]
+            pair = self.T[i : i + 2, j]  # the new diagonal entry, which may count as zero, and the old one below it
             self._rotate(i, pair * (abs(pair) > [TINY, 0]), j)
 
     def move(self) -> bool:
@@ -205,6 +211,8 @@ class _Tableau:
     def free_one(self, floor: float) -> bool:
         """Free the steepest column that improves the fit. Return False if there is none, or the fit is at `floor`.
 
+        If the tableau has to be made anew first, do only that, and return True.
+
         With heavy rows, any slope may be their rounding error, so all columns are examined. One whose slope stays in
         doubt is freed where it is, so that the light rows decide the next slopes.
         """
@@ -228,20 +236,22 @@ class _Tableau:
             inward = self._inward(slope, j)
             if remainder.length and inward > (-DOUBT if self.heavy else EPS) * remainder.doubt:
                 self._add(int(j), remainder)
-                self.T[p, -1] = slope / self.T[p, j] * (inward > 0)  # so that rounding cannot turn the step round
+                # Take the residual's new entry from the slope, so that rounding cannot turn the step round.
+                self.T[p, -1] = slope / self.T[p, j] if inward > 0 else 0
                 return True
             self.forgone = max(self.forgone, float(self._inward(remainder.forgone, j)))
         return False
 
 
 def minimise(given: BoxProblems, late: Callable[[], bool]) -> Minimisers:
-    """Solve each programme in turn. Once `late()` says that the time is up, return the x reached so far."""
+    """Solve each problem in turn. Once `late()` says that the time is up, return the x reached so far."""
     found = Minimisers(given.start.copy(), *np.zeros((3, *given.floor.shape)))
     for at in map(tuple, np.argwhere(given.floor < np.inf)):
         tableau = _Tableau(given, at)
         for step in range(STEPS_A_VARIABLE * (len(tableau.x) + 1)):
             met_no_bound = tableau.move()
-            found.finished[at] = met_no_bound and not (tableau.spoilt or tableau.free_one(given.floor[at]))
+            if met_no_bound and not tableau.spoilt:
+                found.finished[at] = not tableau.free_one(given.floor[at])
             if found.finished[at] or tableau.spoilt or (step and late()):
                 break
         found.x[at], found.amplification[at], found.forgone[at] = tableau.x, tableau.amplification, tableau.forgone

@@ -1,9 +1,9 @@
 """The values that cross the boundary of a back end.
 
-Everything is a batch. A is (L, m, n), b is (B, m, k), x is (B, k, n), and weights are (L, m). A leading
-dimension of 1 is shared by all B systems, as in NumPy broadcasting. An `Array` lives on the back end, and a `Host`
+Everything is a batch of B systems, with k right-hand sides each. A is (L, m, n), b is (B, m, k), x is (B, k, n), and
+weights are (L, m). L is B, or 1 for an array that all systems share. An `Array` lives on the back end, and a `Host`
 is a NumPy array. A keeps its own dtype, while arithmetic is in double precision unless `single` is asked for.
-Residuals always are, so one error analysis serves every dtype.
+Residuals are always in double precision, so one error analysis serves every dtype.
 
 A *sweep* reads A once, for the residual and the gradient together. A *fused kernel* solves small systems whole.
 """
@@ -19,7 +19,7 @@ import numpy as np
 
 from .linalg import Array, Host
 
-#: Each row of A is added to this many rows of the sketch, one in each band.
+#: The rows of a random sketch S A form this many bands. Each row of A is added to one row in each band.
 BANDS = 4
 #: Up to this many columns, a QR factorisation of A costs no more than a sketch and its extra passes.
 NARROW = 32
@@ -29,12 +29,13 @@ FEW_VECTORS = 8
 PAIRED_SHARE = 12
 #: Magnitudes within this factor of 1 can be squared and summed without overflow or underflow.
 SAFE = 2.0**200
-#: The fused kernel leaves a column out if the earlier ones explain all but this share of its square.
+#: The fused kernel leaves a column out if the earlier ones explain all but this share of its squared norm.
 DEPENDENT = 1e-10
 #: Squared distances within this factor are tied, as those of a row that is drawn twice are but for rounding.
 TIED = 1 + 1e-9
 #: With momentum, residuals are taken at this share of the way that x would coast. Polyak's heavy ball has 0 and
-#: Nesterov's method 1. A little damps the large singular directions, which carry the noise, and keeps most of α.
+#: Nesterov's method 1. A little damps the large singular directions, which carry the noise, and costs little of the
+#: largest stable relaxation α.
 LOOK_AHEAD = 0.25
 #: A matrix in column order that is smaller than this is simply copied into row order.
 _COPIED_BYTES = 256 << 10
@@ -79,7 +80,7 @@ class Scan(NamedTuple):
 
     row_squares: Array  # (L, m)
     column_squares: Array  # (L, n)
-    column_magnitudes: Array  # (L, n)
+    column_magnitudes: Array  # (L, n): Σ |entry|; a kernel may take |re| + |im| for a complex one
 
 
 class Sweep(NamedTuple):
@@ -104,7 +105,8 @@ class Gram(NamedTuple):
 class Fits(NamedTuple):
     """Solutions of small systems, with the figures that bound their errors.
 
-    D holds the column norms, and QᴴQ inverts AᴴA + damp². A column that is `DEPENDENT` has zeros in Q and in x.
+    D is the diagonal matrix of the damped columns' norms, and Q is the inverse of the Cholesky factor of AᴴA + damp².
+    A column that is `DEPENDENT` is left out, and has zeros in Q and in x.
     """
 
     x: Array  # (B, k, n)
@@ -130,7 +132,7 @@ class Augmented(NamedTuple):
     r: Array  # (B, k, m)
     defect: Array  # (B, k, n): g + Aᴴr − damp² x
     norms: Array  # (B, n): the norms of the damped columns
-    amplification: Array  # (B, 1): as in `Fits`, and not finite if any other column is `DEPENDENT`
+    amplification: Array  # (B, 1): as in `Fits`, and not finite if a nonzero column is `DEPENDENT`
 
 
 class Speeds(NamedTuple):
@@ -172,16 +174,16 @@ class Sieve(NamedTuple):
 
 
 class Momentum(NamedTuple):
-    """The state of momentum, by which x coasts on by β (x − x_before). It is y = x + `LOOK_AHEAD` β (x − x_before)."""
+    """The state of momentum, by which x coasts on by β (x − x_before) in each iteration."""
 
     beta: Host  # (B, k)
-    y: Array  # (B, k, n)
+    y: Array  # (B, k, n): x + `LOOK_AHEAD` β (x − x_before), the point at which the residuals are taken
 
 
 class Keep(NamedTuple):
     """The choice of the iterates to keep from a chunk of iterations, which are counted from 0."""
 
-    tail_from: int  # the first iteration whose x is added to the tail sum
+    tail_from: int  # x is added to the tail sum, for averaging, from this iteration on
     recorded: range = range(0)  # the iterations whose x goes into the history
 
     def within(self, span: slice) -> Keep:
@@ -221,7 +223,7 @@ def stored_dtype(dtype: np.dtype) -> np.dtype:
 
 
 def join_parts(results: Host, how: Reduction, dtype: np.dtype) -> Host:
-    """Return the (B, k) reductions of complex columns from the (B, 2 k) of their parts. Real ones pass through."""
+    """Join the (B, 2 k) SQUARES or PEAK of real and imaginary parts into (B, k). Real results pass through."""
     join = np.add if how == Reduction.SQUARES else np.maximum
     return join(results[:, ::2], results[:, 1::2]) if dtype.kind == "c" else results
 
@@ -266,7 +268,7 @@ def pick(array: Any, rows: Any, xp: Any = np) -> Any:
 
 
 def of_systems(array: Array | None, systems: slice | Array) -> Array:
-    """Return the part of a batch that belongs to the given systems. None, or an array that all share, comes back."""
+    """Return the part of a batch that belongs to the given systems; or `array` itself, if it is None or shared."""
     return array if array is None or len(array) == 1 else array[systems]
 
 

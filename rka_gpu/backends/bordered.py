@@ -141,7 +141,7 @@ class Bordered(Operator):
             G = self._kept_gram * columns[:, :, None] * columns[:, None, :]
         else:
             G = self._gram(weights, scale, rows, single)
-        return Gram(G, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
+        return Gram(G, None, reads=1) if x is None else Gram(G, self.sweep(x, b, weights, rows), reads=2)
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
         from scipy.sparse import block_array, csr_array

@@ -1,7 +1,7 @@
-"""Flexible conjugate gradients on the normal equations H d = g, with one sweep a step.
+"""Flexible conjugate gradients on the normal equations H d = g, where H = AᴴA + damp², with one read of A a step.
 
 Each step has the length that fits best, so a poor direction cannot make the fit worse. `descend` is the reference
-for the kernels that take many steps in one call.
+for the kernels that take many steps in one call. Vectors are (B, k, n), for B systems with k right-hand sides each.
 """
 
 from __future__ import annotations
@@ -48,13 +48,16 @@ class Trace(NamedTuple):
 
     share: Array  # β: the multiple of the last direction in this one
     length: Array  # α: the slope over the curvature
-    slope: Array  # directionᴴ g
+    slope: Array  # directionᴴ g, or its magnitude
 
     @classmethod
     def of(cls, sums: Host) -> Trace:
-        """Return the trace of a kernel's (steps + 2, 4, k) sums, whose first row has only the curvature on entry."""
+        """Return the trace of one system from a kernel's (steps + 2, 4, k) array of `Sum`s.
+
+        Row i belongs to step i, counted from 1. Row 0 has only the curvature of the step before those.
+        """
         turn, _, slope, curvature = sums.swapaxes(0, 1)[:, :, None]
-        steps = int((curvature[1:] != 0).any(axis=(1, 2)).sum())
+        steps = int((curvature[1:] != 0).any(axis=(1, 2)).sum())  # a step that was not taken has no curvature
         taken = slice(1, steps + 1)
         return cls(ratio(turn[taken], curvature[:steps]), ratio(slope[taken], curvature[taken]), slope[taken])
 
@@ -76,7 +79,8 @@ def product(sweep: Product, damp: Host, put: Callable[[Host], Array]) -> Product
 def step(state: Descent, suggested: Array, active: Array | None, product: Product) -> tuple[Descent, Trace]:
     """Take one step along the part of `suggested` that is conjugate to the last direction.
 
-    Only the vectors that the (B, k) mask `active` marks move, or all if it is None.
+    `suggested` is the preconditioned gradient. Only the vectors that the (B, k) mask `active` marks move, or all if
+    that is None.
     """
     share = ratio(inner(state.gradient_change, suggested), state.curvature)
     direction = suggested + share[:, :, None] * state.direction
@@ -106,7 +110,8 @@ def descend(state: Descent, diagonal: Array, cuts: Array, steps: int, product: P
     for _ in range(steps):
         suggested = diagonal * state.gradient
         measure = abs(inner(state.gradient, suggested))
-        aims = cuts * cuts * measure if aims is None else aims
+        if aims is None:
+            aims = cuts * cuts * measure
         active = measure > aims
         if not active.any():
             break

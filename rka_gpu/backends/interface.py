@@ -4,8 +4,10 @@ Algorithms are written once, on the back end's own arrays. A `Backend` has the p
 dense algebra, and an `Operator` has those that read A. A primitive with a body here is its own reference, which the
 kernels are tested against. The abstract ones have theirs in `reference`.
 
-Throughout, `weights` are (L, m), or None for ones; a b of None is zero; and `scale` is (L, n), a factor for each
-column. A *wait* is the host's waiting for a GPU. A *run* is a stretch of rows that is summed without compensation.
+A batch has B systems with k right-hand sides each. L is B, or 1 for an array that they share. `weights` are (L, m), or
+None for ones; a b of None is zero; and an operator's `scale` is (L, n), and multiplies the columns. A *wait* is the
+host's waiting for a GPU. A *run* is a stretch of rows that is summed without compensation. A *fused kernel* solves
+small systems whole.
 """
 
 from __future__ import annotations
@@ -85,8 +87,9 @@ class Step:
         v = Σ weights_i (b_i − A_i y) A_iᴴ + forcing − damp² y
         x ← clip(x + β (x − x_before) + gain · M v)
 
-    M is QᴴQ for a `factor` Q, and scale² otherwise. Without `momentum`, β = 0 and y = x. Algorithm 1 is that
-    case with no forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
+    The preconditioner M is QᴴQ for a `factor` Q, and scale² otherwise. `forcing` is a fixed vector, such as a
+    right-hand side of the normal equations. Without `momentum`, β = 0 and y = x. Plain RKA is that case with no
+    forcing, damping or factor. `None` stands for b = 0, unit weights, and so on.
     """
 
     b: Array | None
@@ -96,7 +99,7 @@ class Step:
     damp: Host  # (L,)
     factor: Operator | None = None
     forcing: Array | None = None  # (B, k, n)
-    bounds: Array | None = None  # (2, B, k, n), or (2, B, k, 1)
+    bounds: Array | None = None  # lower and upper: (2, B, k, n), or (2, B, k, 1)
     sieve: Sieve | None = None
     momentum: Momentum | None = None
 
@@ -153,7 +156,8 @@ class Backend(ABC):
         found: list[Host] = []
 
         def get() -> list[Host]:
-            found[:] = found or self.fetch(*figures())
+            if not found:
+                found[:] = self.fetch(*figures())
             return found
 
         return get
@@ -170,10 +174,13 @@ class Backend(ABC):
         return array.astype(dtype, copy=False)
 
     def reduce(self, values: Array, how: Reduction, weights: Array | None = None) -> Array:
-        """Reduce (B, m, k) values in double precision down their rows, to (B, k). A NaN makes its result NaN."""
-        if how <= Reduction.MAX:
+        """Reduce (B, m, k) values in double precision down their rows, to (B, k). A NaN makes its result NaN.
+
+        Only SQUARES and PEAK take weights or complex values.
+        """
+        if how <= Reduction.MAX:  # SUM or MAX
             return values.sum(axis=1) if how == Reduction.SUM else values.max(axis=1, initial=0)
-        if how <= Reduction.MIN:
+        if how <= Reduction.MIN:  # LEAST or MIN
             least = values.min(axis=1, initial=np.inf)
             return least if how == Reduction.MIN or least.all() else np.where(values == 0, np.inf, values).min(axis=1)
         reals = values.view(np.float64)
@@ -324,7 +331,7 @@ class Operator(ABC):
 
     @abstractmethod
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
-        """Return the gradient and the residual's moments at x, in one read of all rows or the (L, count) listed."""
+        """Return Aᴴ(w r), Σ w|r|² and Σ (w|r|²)² for r = b − Ax, in one read of all rows or the (L, count) listed."""
 
     @abstractmethod
     def row_energies(self, x: Array, weights: Array | None, b: Array | None = None, rows: Array | None = None) -> Array:
@@ -393,6 +400,7 @@ class Operator(ABC):
         if isinstance(self.A, Rays):
             return backend.tracer(self.A).forward(backend.put(x[0].T), rows).T[None]
 
+        # The rows are multiplied where they are, all at once, or else in blocks that take `block_bytes` as doubles.
         in_place = rows is None and self.dtype == self.work and (self.sparse or systems > 1)
         height = count if in_place else block_bytes(backend, k) * self.m // (8 * systems * max(self.entries, self.m))
         out = backend.xp.empty((systems, count, k), self.work)
@@ -441,7 +449,7 @@ class Operator(ABC):
     ) -> Gram:
         """Return MᴴM for M = √weights · A · diag(scale), on all rows or the (1, count) listed ones.
 
-        With `single`, the products are in single precision. With an x, the sweep at x over the same rows comes too.
+        With `single`, the products may be in single precision. With an x, the sweep at x over the same rows comes too.
         """
         unscaled = all_ones(scale)
         dtype = narrow_dtype(self.work) if single else self.work
@@ -456,7 +464,7 @@ class Operator(ABC):
             matrix = compensated_sum(square(block) for _, block in self._dense_blocks(weights, rows, least=self.n))
         else:
             matrix = self.backend.put(matrix[None])
-        return Gram(matrix, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
+        return Gram(matrix, None, reads=1) if x is None else Gram(matrix, self.sweep(x, b, weights, rows), reads=2)
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
         """Return the weighted and scaled Gram matrix of one system as a SciPy CSR array, each entry right to eps.
@@ -482,8 +490,9 @@ class Operator(ABC):
     ) -> tuple[Descent, Later]:
         """Take up to `steps` steps of conjugate gradients, as `conjugate.descend` does.
 
-        The preconditioner is the (1, 1, n) `diagonal`, and `damp` and `cuts` are (1, k). Return the new state, and a
-        function that gives the `Trace`, so that a kernel need not be waited for.
+        The preconditioner is the (1, 1, n) `diagonal`. `damp` is (1, k), and so are the `cuts`, the shares of its
+        preconditioned gradient's norm at which each vector stops. Return the new state, and a function that gives the
+        `Trace`, so that a kernel need not be waited for.
         """
         product = conjugate.product(lambda p: self.sweep(p, None, weights)[:2], damp[:, :, None], self.backend.put)
         state, trace = conjugate.descend(state, diagonal, self.backend.put(cuts), steps, product)

@@ -1,6 +1,7 @@
 """Small dense linear algebra, batched over the leading dimension.
 
-A function that takes an `Array` works on any back end's arrays. One that takes a `Host` calls LAPACK.
+A function that takes an `Array` works on any back end's arrays. One that takes a `Host` calls LAPACK. In shapes, B
+systems have k vectors each, and L is B, or 1 for a matrix that they share.
 """
 
 from __future__ import annotations
@@ -28,7 +29,9 @@ EPS = float(np.finfo(np.float64).eps)
 _QUICK_FLOPS = 4e9
 #: From this many columns on, SciPy inverts a Cholesky factor. It is up to twice as quick.
 _WORTH_AN_IMPORT = 600
-#: The off-diagonal block of a triangle's inverse is refined if the rows above it enter with a weight this large.
+#: A triangle of up to this order is inverted whole, and a larger one by halves.
+_LARGEST_LEAF = 32
+#: The off-diagonal block of a triangle's inverse, −L₂₂⁻¹ L₂₁ L₁₁⁻¹, is refined if L₂₂⁻¹ L₂₁ has an entry this large.
 _MILD_COUPLING = 4
 #: A narrow block with fewer entries than this stays in cache, so it needs no QR factorisation in pieces.
 _FEW_ENTRIES = 1 << 15
@@ -72,6 +75,7 @@ def surely_none(mask: Array) -> bool:
 
 def ratio(top: Any, bottom: Array) -> Array:
     """Return top / bottom, with 0 where bottom is 0."""
+    # On a GPU, one kernel serves if both are float64 ("d"). A Python number counts as that.
     if hasattr(bottom, "__cuda_array_interface__") and bottom.dtype == getattr(top, "dtype", "d") == "d":
         return _device_ratio()(top, bottom)
     if not isinstance(top, (float, np.ndarray)) and np.iscomplexobj(top):  # CuPy's division by infinity gives NaN
@@ -108,7 +112,8 @@ def adjoint(M: Array) -> Array:
 
 def times(M: Array, v: Array) -> Array:
     """Return (L, r, n) matrices times (B, k, n) vectors, as (B, k, r)."""
-    with threads_for(2.0 * v.size * M.shape[1] * isinstance(v, np.ndarray)):
+    host_flops = 2.0 * v.size * M.shape[1] if isinstance(v, np.ndarray) else 0.0
+    with threads_for(host_flops):
         if v.shape[1] > 1 and v.strides[1] < v.strides[2]:  # many right-hand sides stay side by side in memory
             return (M @ v.swapaxes(1, 2)).swapaxes(1, 2)
         if len(M) == 1:
@@ -124,7 +129,8 @@ def adjoint_times(M: Array, v: Array) -> Array:
 def interruptibly(flops: float, compute: Callable[[], T], threaded: bool = True) -> T:
     """Run a LAPACK call. A long one runs on another thread, so that Ctrl-C still reaches this one.
 
-    LAPACK cannot be stopped, so an interrupted call runs on, and Python waits for it before it exits.
+    LAPACK cannot be stopped, so an interrupted call runs on, and Python waits for it before it exits. Pass
+    `threaded=False` to keep BLAS to one thread, however many `flops` the call takes.
     """
     if flops < _QUICK_FLOPS:
         with threads_for(flops, threaded):
@@ -159,7 +165,7 @@ def stack_triangle(R: Host | None, block: Host) -> Host:
     (tpqrt,) = get_lapack_funcs(("tpqrt",), (top,))
     if R is not None:
         top[:above] = R[0]
-    panel = min(n, 8 if n < 128 else 32)  # a panel is slow work, so a narrow R gets thin ones
+    panel = min(n, 8 if n < 128 else 32)  # its block size. Work within a panel is slow, so a narrow R gets thin ones
     height = max(64, min(1024, int(_QUICK_FLOPS / n**2)))
     for start in range(0, rows, height):
         part = np.array(block[0, start : start + height], top.dtype, order="F")
@@ -181,10 +187,10 @@ def _invert_by_halves(L: Host, inverse: Host) -> None:
     NumPy has no such routine, and importing SciPy's takes longer than most solves.
     """
     n, half = L.shape[-1], L.shape[-1] // 2
-    if n <= 32 and len(L) > 4 * n:
+    if n <= _LARGEST_LEAF and len(L) > 4 * n:  # many small systems are inverted all at once
         inverse[...] = invert_triangle(L.swapaxes(1, 2)).swapaxes(1, 2)
         return
-    if n <= 32:
+    if n <= _LARGEST_LEAF:
         inverse[...] = np.linalg.inv(L.swapaxes(1, 2)).swapaxes(1, 2)  # an upper triangle is never pivoted
         return
     top, bottom = inverse[:, :half, :half], inverse[:, half:, half:]
@@ -201,7 +207,7 @@ def _inverse_cholesky_by_lapack(G: Host) -> Host:
     from scipy.linalg import get_lapack_funcs
 
     potrf, trtri = get_lapack_funcs(("potrf", "trtri"), (G,))
-    upper, failed = potrf(G.T)
+    upper, failed = potrf(G.T)  # Gᵀ is in LAPACK's column order, and its upper factor is Lᵀ
     if failed:
         raise np.linalg.LinAlgError("the matrix is not positive definite")
     return trtri(upper, overwrite_c=True)[0].T

@@ -1,8 +1,8 @@
 """A caller's linear operator, which only multiplies, behind the primitives of any back end.
 
-A sweep is one product with A and one with Aᴴ. Norms are estimated from products with *probes*, which are random
-vectors; that is enough to scale by. A factorisation needs the entries, so if the planner chooses one, A is first
-written out by min(m, n) products.
+A *sweep* gives the residual and the gradient, by one product with A and one with Aᴴ. Norms are estimated from products
+with *probes*, which are random vectors; that is enough to scale by. A factorisation needs the entries, so if the
+planner chooses one, A is first written out by min(m, n) products.
 
 Before any of that, 14 products test that A is finite and linear and that `rmatvec` is its adjoint. A few more are
 needed if some rows or columns may hold only rounding errors.
@@ -30,6 +30,8 @@ _FIRST_PROBES = 6
 _NORM_PROBES = 24
 #: If this many products write out A, its norms are taken from that copy.
 _FEW_PRODUCTS = 64
+#: Probes cannot give a column's sum of magnitudes. This multiple of the mean magnitude of its products stands in.
+_MAGNITUDE_PER_PRODUCT = 2
 #: The columns count as equally long if the variance of their estimates' logarithms exceeds that due to chance by no
 #: more than this share.
 _EXCESS_VARIANCE = 0.25
@@ -80,7 +82,7 @@ class Products(Computed):
         The operator gets a copy, which it may overwrite. Raise an error if its result has the wrong size or kind.
         """
         name = ("rmat" if adjoint else "mat") + ("vec" if vectors.ndim == 1 else "mat")
-        shape = (self.shape[adjoint], *vectors.shape[1:])
+        shape = (self.shape[1 if adjoint else 0], *vectors.shape[1:])
         if self.device:
             given = sys.modules["cupy"].array(vectors)
         else:
@@ -133,6 +135,7 @@ def _typical_square(estimates: Host, freedom: int) -> float | None:
     from scipy.special import polygamma
 
     nonzero = estimates[estimates > 0]
+    # The polygamma function gives the variance of the logarithm of a χ² variable.
     if not nonzero.size or not np.log(nonzero).var() <= (1 + _EXCESS_VARIANCE) * polygamma(1, freedom / 2):
         return None
     return float(np.median(nonzero))
@@ -179,8 +182,8 @@ class ProductOperator(Operator):
 
     def _random_probes(self, count: int, adjoint: bool) -> Array:
         """Return `count` probes as rows, with entries of variance 1. Uniform ones are far quicker than Gaussian."""
-        parts = 1 + (self.work.kind == "c")
-        half_width = (3 / parts) ** 0.5
+        parts = 2 if self.work.kind == "c" else 1
+        half_width = (3 / parts) ** 0.5  # each part has the variance half_width² / 3
         shape = (self.m if adjoint else self.n, count * parts)
         values = np.random.default_rng([int(adjoint), count]).uniform(-half_width, half_width, shape)
         return self.backend.put(values.view(self.work)).T
@@ -204,12 +207,12 @@ class ProductOperator(Operator):
         if not _LINEARITY_MARGIN * errors.mean() <= size:
             raise ValueError(f"A.{name} is not linear: it does not scale with its argument")
 
-        counted = sizes > 0
+        counted = sizes > 0  # the rows, or columns, that are neither zero nor only rounding errors
         suspect_size = _SUSPECT_FACTOR * max(errors.max(), EPS * size)
         if (counted & (sizes <= suspect_size)).any():
             counted = sizes > _NOISE_FACTOR * rounding_errors(_FIRST_PROBES)
         squares = _mean_squares(products) * counted
-        magnitudes = 2 * sizes[None] * counted
+        magnitudes = _MAGNITUDE_PER_PRODUCT * sizes[None] * counted
         self._estimates[adjoint] = self.backend.put(squares), self.backend.put(magnitudes)
         rounding = errors.mean() / size if size else 0.0
         return _Probed(get(vectors), products, rounding, counted | (sizes == 0))
@@ -221,13 +224,13 @@ class ProductOperator(Operator):
         errors, as an FFT leaves them, are masked to zero from here on.
         """
         x, Ax, row_noise, sound_rows = self._probe(False)
-        y, Ay, column_noise, sound_columns = self._probe(True)
+        y, Ahy, column_noise, sound_columns = self._probe(True)
         noise = max(EPS, row_noise, column_noise)
         peak = abs(Ax[0]).max()
         # Both inner products have the size of ‖Ax‖, and their rounding errors are a share of that.
         with threads_for(2.0 * _FIRST_PROBES * y.size):
-            gaps = Ax @ y.conj().T - x @ Ay.conj().T
-            Ax_norm = peak * norm(ratio(Ax[0], peak))
+            gaps = Ax @ y.conj().T - x @ Ahy.conj().T
+            Ax_norm = peak * norm(ratio(Ax[0], peak))  # scaled, so that no square overflows
         if _mean_abs(gaps, None) > _ADJOINT_TOLERANCE * noise * Ax_norm:
             raise ValueError(_ONLY_REAL if self._only_real_linear(x[:1], Ax[:1], noise) else _NOT_ADJOINT)
         sides = {False: sound_rows, True: sound_columns}
@@ -259,7 +262,7 @@ class ProductOperator(Operator):
         return self.backend.operator((entries.conj() if wide else entries.T)[None])
 
     def _uses_copy(self, products: int) -> bool:
-        """Return whether to use the dense copy, for work that would otherwise take that many products."""
+        """Return whether the dense copy exists already, or else fits and takes at most that many products to make."""
         return "_copy" in vars(self) or (self.has_room_for_copy and min(self.m, self.n) <= products)
 
     def _residuals(self, x: Array, b: Array | None) -> Array:
@@ -302,7 +305,7 @@ class ProductOperator(Operator):
             columns, magnitudes = self._estimates[True]
         else:
             columns, magnitudes = self._estimate_columns(_FIRST_PROBES, weights, scale)
-        freedom = _FIRST_PROBES * (1 + (self.work.kind == "c"))
+        freedom = _FIRST_PROBES * (2 if self.work.kind == "c" else 1)
         typical = _typical_square(self.backend.get(columns), freedom)
         if typical is None:
             columns, magnitudes = self._estimate_columns(_NORM_PROBES, weights, scale)
@@ -315,10 +318,11 @@ class ProductOperator(Operator):
         """Estimate the weighted columns' squared norms with the scale, and their magnitudes without it."""
         vectors = self._random_probes(probes, True)
         products = self._times(vectors if weights is None else vectors * np.sqrt(weights), True)
-        return _mean_squares(products * self.backend.put(scale)), 2 * abs(products).mean(axis=0)[None]
+        squares = _mean_squares(products * self.backend.put(scale))
+        return squares, _MAGNITUDE_PER_PRODUCT * abs(products).mean(axis=0)[None]
 
     def gather(self, rows: Array, weights: Array | None) -> Array:
-        if self._uses_copy(4 * len(rows)):
+        if self._uses_copy(4 * len(rows)):  # each row takes a product, and the copy is worth a few times as many
             return self._copy.gather(rows, weights)
         block = self._unit_products(rows.tolist(), True).conj()[None]
         return block if weights is None else block * np.sqrt(weights[:, rows, None])
@@ -327,7 +331,7 @@ class ProductOperator(Operator):
         self, weights: Array | None, scale: Array, rows: Array | None, single: bool, x: Array | None, b: Array | None
     ) -> Gram:
         matrix = self._copy.gram(weights, scale, rows, single, None, None).matrix
-        return Gram(matrix, None if x is None else self.sweep(x, b, weights, rows), 1 + (x is not None))
+        return Gram(matrix, None, reads=1) if x is None else Gram(matrix, self.sweep(x, b, weights, rows), reads=2)
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
         return None

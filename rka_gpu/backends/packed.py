@@ -35,7 +35,7 @@ def factor(packed: Host, floor: float) -> Host:
 
 
 def substitute(L: Host, vectors: Host) -> tuple[Host, Host]:
-    """Return (L Lᵀ)⁻¹ v for (count, n, t) vectors v, and the (count, t) squared norms of L⁻¹ v."""
+    """Return (L Lᵀ)⁻¹ v for (count, n, t) vectors v, and the (count, t) squared norms of L⁻¹ v. L is from `factor`."""
     z = vectors.transpose(2, 1, 0).copy()
     for j in range(L.shape[1]):
         z[:, j] = (z[:, j] - (L[:, j, None, :j] @ z[:, :j])[:, 0]) * L[:, j, j, None]

@@ -1,4 +1,7 @@
-"""The reference for all randomness. It is counter-based, so any thread, chunk or rank can compute any draw."""
+"""The reference for all randomness. It is counter-based, so any thread, chunk or rank can compute any draw.
+
+A `key` is a 64-bit seed. Each *system* of a batch has a stream of draws of its own, and m is the number of its rows.
+"""
 
 from __future__ import annotations
 
@@ -95,8 +98,9 @@ def fractions(key: int, systems: int, start: int, count: int, m: int, shuffled: 
     if not shuffled:
         return uniforms(key, np.broadcast_to(draw, (systems, count)))
     interval = shuffle(key, systems, start, count, m)
+    # The second term is the fractional part of the pass's number over the golden ratio, from the top 53 of 64 bits.
     within = uniforms(key, interval) + (draw // m * MIXERS[0] >> 11) * 2.0**-53
-    within = within - (within >= 1)
+    within = within - (within >= 1)  # modulo 1
     return np.minimum((interval + within) / m, BELOW_ONE)
 
 
@@ -109,7 +113,9 @@ def subset(key: int, m: int, count: int) -> Host:
 
 
 def placement(key: int, rows: Host, band: int, slots: int) -> tuple[Host, Host]:
-    """Return the slot, or row within one band of the sketch, that each row of A is added to; and its sign there.
+    """Return the slot that each listed row of A is added to in one band of the sketch S A, and its sign there.
+
+    The sketch has `BANDS` bands of `slots` rows each, and a *slot* is a row within a band.
 
     Each run of `slots` consecutive rows is rotated by its own random shift. A slot can thus list its rows, one from
     each run, and sum them in a fixed order with no atomics.

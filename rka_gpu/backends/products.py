@@ -13,7 +13,7 @@ _ANCHOR = 1.5 * 2.0**35
 
 
 def short_run(n: int) -> int:
-    """Return how many rows of n columns one product should sum. Fewer rows would be smaller than their product."""
+    """Return how many rows of n columns one product should sum: at least n, lest the n × n result outweigh them."""
     return max(n, 128)
 
 
@@ -28,6 +28,7 @@ def adjoint_product(U: Array, V: Array, run: int) -> Array:
     total = (adjoint(U[:, whole:]) @ V[:, whole:]).astype(wide, copy=False)
     if whole:
         left, right = (M[:, :whole].reshape(len(M), runs, run, -1) for M in (U, V))
+        # The runs go on the last axis, because only there does NumPy sum pairwise.
         total += np.moveaxis(adjoint(left) @ right, 1, 3).copy(order="C").sum(axis=3, dtype=wide)
     return total
 
@@ -46,7 +47,7 @@ def compensated_sum(terms: Iterator[Array]) -> Array:
 def split(values: Array, unit: Array | float) -> tuple[Array, Array]:
     """Split values below `unit`, a power of two, into their leading 17 bits and a small rest.
 
-    Products of the leading parts add up exactly.
+    Up to 2¹⁷ products of leading parts with the same units add up exactly.
     """
     anchor = _ANCHOR * unit * (1 + 1j if values.dtype.kind == "c" else 1)
     coarse = (values + anchor) - anchor
@@ -55,6 +56,7 @@ def split(values: Array, unit: Array | float) -> tuple[Array, Array]:
 
 def precise_product(rows: Array, columns: Array) -> Array:
     """Return rows @ columns with 17 extra bits, by splitting both so that the leading product is exact."""
+    # Each column of `rows` is scaled to below 1, and the matching row of `columns` takes up its scale.
     unit = power_of_two(abs(rows).max(axis=1, keepdims=True))
     coarse, rest = split(rows / unit, 1.0)
     columns = columns * unit.swapaxes(1, 2)

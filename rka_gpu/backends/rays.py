@@ -3,6 +3,7 @@
 The weights are those of Joseph's method (IEEE Trans. Med. Imaging 1(3), 1982). A ray's *main axis* is the one that it
 runs most nearly along, and the volume is cut across that axis into *slabs*, one voxel thick. In each, the value where
 the ray crosses is interpolated linearly, with zeros around the volume, and is weighted by the ray's length in a slab.
+A *view* is one position of the source and the detector, with a ray for each pixel.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ _SAMPLED = 101
 
 
 def golden_spread(count: int) -> Host:
-    """Return `count` points in [0, 1) at steps of the golden ratio. Any run of them is even, with no period."""
+    """Return `count` points in [0, 1) at steps of the golden ratio. Any run of them is evenly spread."""
     return np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
 
 
@@ -35,7 +36,8 @@ class Rays(Computed):
     detector: tuple[int, int]  # rows and columns
     #: (views, 4, 3): the first pixel of the detector, the steps to the next row and the next column, and the source.
     views: Host
-    #: Whether a view's rays spread from its source. Otherwise they are parallel, and come from that direction.
+    #: Whether a view's rays spread from its source. Otherwise they are parallel, and its "source" is a vector that
+    #: points back along them. Either way, the ray to a point has the direction `divergent * point - source`.
     divergent: bool
     #: Whether the volume is one 2-D image, with z = 0 throughout.
     flat: bool
@@ -46,7 +48,7 @@ class Rays(Computed):
 
     @property
     def image_shape(self) -> tuple[int, ...]:
-        return self.volume[self.flat :]
+        return self.volume[1:] if self.flat else self.volume
 
     @cached_property
     def nnz(self) -> int:
@@ -58,7 +60,7 @@ class Rays(Computed):
         """Return the same rays through a larger volume, with `margins` voxels more at both ends of (z, y, x)."""
         views = self.views.copy()
         views[:, 0] += margins
-        views[:, 3] += self.divergent * margins
+        views[:, 3] += self.divergent * margins  # a source moves, but a direction does not
         return replace(self, volume=tuple((self.volume + 2 * margins).tolist()), views=views)
 
     def central_lines(self) -> tuple[Host, Host]:
@@ -80,6 +82,7 @@ class Rays(Computed):
 
         numbers = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
         point, direction = self.lines(numbers)
+        # In a near tie the main axis is y, or else x, so that rounding errors do not choose it.
         z, y, x = abs(direction).T
         main_in_plane = np.where(x > TIED * y, 2, 1)
         main = np.where(z > TIED * np.maximum(y, x), 0, main_in_plane)
@@ -93,7 +96,8 @@ class Rays(Computed):
         # These two are (rays, slabs, voxels around a crossing). Each axis of interpolation doubles the voxels.
         weights = (np.linalg.norm(slopes, axis=1)[:, None] * (slabs < sizes[main, None]))[:, :, None]
         columns = (slabs * strides[main, None])[:, :, None]
-        for axis in OTHER_AXES[main].T[int(self.flat) :]:
+        others = OTHER_AXES[main].T
+        for axis in others[1:] if self.flat else others:  # an image is not interpolated along z
             slope = slopes[each, axis, None]
             crossing = point[each, axis, None] - point[each, main, None] * slope + slabs * slope
             below, share = np.divmod(crossing.clip(-1, sizes[axis, None]), 1)

@@ -1,4 +1,7 @@
-"""The reference back end: each primitive in plain NumPy. `interface.py` says what each one returns."""
+"""The reference back end: each primitive in plain NumPy. `interface.py` says what each one returns.
+
+A *sweep* reads A once, for the gradient Aᴴ(w r) and the *moments* Σ w|r|² and Σ (w|r|²)² of the residual r.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,12 @@ from .products import compensated_sum
 
 #: The number of rows whose terms are summed without compensation.
 _STRETCH = 32
+#: A block of rows has about this many entries, over all systems of a batch.
+_BLOCK_ENTRIES = 2**16
+#: A block has at least this many rows, over all systems, however long they are.
+_FEWEST_BLOCK_ROWS = 256
+#: The most entries of the dense rows that are added to a sketch at once.
+_SKETCHED_ENTRIES = 2**20
 
 
 def add_sweeps(parts: Iterable[Sweep]) -> Sweep:
@@ -25,7 +34,7 @@ def add_sweeps(parts: Iterable[Sweep]) -> Sweep:
 
     def gradient(part: Sweep) -> Array:
         """Return a part's gradient, and add its moments to the totals on the way."""
-        moments[:] = [old + new for old, new in zip(moments, part[1:], strict=False)] or part[1:]
+        moments[:] = [old + new for old, new in zip(moments, part[1:], strict=True)] if moments else part[1:]
         return part.gradient
 
     return Sweep(compensated_sum(map(gradient, parts)), *moments)
@@ -80,9 +89,10 @@ class NumpyOperator(Operator):
     """A dense or sparse matrix on the host, which is read in small blocks of rows."""
 
     def _blocks(self, count: int, systems: int) -> Iterator[slice]:
-        """Return slices that cover `count` rows, so small that no temporary is the size of A."""
-        width = systems * max(self.entries // max(self.m, 1), 1)
-        return spans(count, max(2**16 // width, 256 // systems, self.n // width))
+        """Return slices that cover `count` rows in blocks, which keep the temporaries small."""
+        width = systems * max(self.entries // max(self.m, 1), 1)  # the entries of a row, over all systems
+        # A block gives n sums, so even a sparse one should have about n entries.
+        return spans(count, max(_BLOCK_ENTRIES // width, _FEWEST_BLOCK_ROWS // systems, self.n // width))
 
     def _rows(self, rows: Any) -> Any:
         """Return a span of rows or the listed ones in double precision: (L, count, n), or (count, n) if sparse."""
@@ -101,7 +111,7 @@ class NumpyOperator(Operator):
         A = self._rows(rows)
         r, weighted = self._residual(A, x, b, weights, rows)
         combine = _combine_sparse if self.sparse else _combine
-        gradient = combine(weighted.conj(), A)
+        gradient = combine(weighted.conj(), A)  # its conjugate, which needs no conjugated copy of A
         squares = (weighted.conj() * r).real
         return Sweep(gradient.conj(), squares.sum(axis=2), (squares * squares).sum(axis=2))
 
@@ -146,7 +156,7 @@ class NumpyOperator(Operator):
 
     def sketch(self, out: Host, key: int, first_row: int, weights: Host | None) -> None:
         slots = out.shape[1] // BANDS
-        for span in spans(self.m, min(slots, 2**20 // (len(out) * self.n))):
+        for span in spans(self.m, min(slots, _SKETCHED_ENTRIES // (len(out) * self.n))):
             rows = np.arange(span.start, span.stop)
             block = self.gather(rows, weights)
             for band in range(BANDS):

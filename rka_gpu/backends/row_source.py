@@ -129,10 +129,10 @@ class RowSource:
         out = np.empty((1, rows.shape[1], self.shape[-1]), self.dtype)
         rows = rows[0]
         apart = np.diff(rows) > self._gap  # whether each row and the next need separate reads
-        if self._chunk_edges is not None:  # near rows may also share a read across one edge
-            near = ~apart
-            apart = np.diff(np.searchsorted(self._chunk_edges, rows, "right")) > near
-        apart |= np.diff(np.searchsorted(self._block_edges, rows, "right")) > 0
+        if self._chunk_edges is not None:  # rows in one chunk share a read, and near ones do so across one edge too
+            edges_between = np.diff(np.searchsorted(self._chunk_edges, rows, "right"))
+            apart = edges_between > np.where(apart, 0, 1)
+        apart |= np.diff(np.searchsorted(self._block_edges, rows, "right")) > 0  # no read goes beyond a block
         for low, high in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(rows)]):
             out[0, low:high] = self.read(int(rows[low]), int(rows[high - 1]) + 1)[rows[low:high] - rows[low]]
         return out

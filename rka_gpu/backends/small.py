@@ -1,4 +1,7 @@
-"""Small systems, each solved whole by its own Cholesky factor. These are the references for the fused kernels."""
+"""Small systems, each solved whole by its own Cholesky factor. These are the references for the kernels.
+
+There are B systems with k right-hand sides each. A is (L, m, n), where L is B, or 1 if they share it.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,11 @@ def _independent_inverse(G: Host) -> Host:
 
 
 def _factor(A: Host, damp: Host) -> tuple[Host, Host, Host, Host]:
-    """Return Q with QᴴQ = (AᴴA + damp²)⁻¹, the column norms D, ‖Q D‖_F and the rank, for an (L, 1, n) damp."""
+    """Return Q, D, ‖Q D‖_F and the rank, for an (L, 1, n) damp.
+
+    QᴴQ inverts AᴴA + damp² on the columns that are not `DEPENDENT`, and D holds the norms of the damped columns.
+    ‖Q D‖_F is NaN unless each norm is zero or within the factor `SAFE` of 1.
+    """
     G = adjoint(A) @ A + damp**2 * np.eye(A.shape[2])
     Q = _independent_inverse(G)
     norms = np.sqrt(np.einsum("sii->si", G).real)[:, None, :]
@@ -80,7 +87,8 @@ def solve_augmented(A: Host, b: Host | None, g: Host, damp: Host, single: bool) 
         x = x + step
         r = r - times(A, step)
     r = _rounded(r, single)
-    amplification = np.where(rank == (norms > 0).sum(axis=2), amplification, np.inf)
+    nonzero_columns = (norms > 0).sum(axis=2)
+    amplification = np.where(rank == nonzero_columns, amplification, np.inf)
     return Augmented(
         x, r, defect(), np.broadcast_to(norms[:, 0], (systems, n)), np.broadcast_to(amplification, (systems, 1))
     )

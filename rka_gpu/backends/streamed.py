@@ -20,20 +20,21 @@ class StreamedOperator(Operator):
     """An operator that runs each primitive on pieces of A of about `piece_bytes`, and combines the results.
 
     A pass reads the pieces in order, and listed rows are read in sorted order. Below, k is the number of right-hand
-    sides, and `per_row` are arrays such as b and the weights, (L, m, …) or None, that are cut along with A.
+    sides, and `per_row` are arrays such as b and the weights, (L, m, …) or None, that are cut along with A. L is the
+    number of systems in the batch, or 1 if they share the array.
     """
 
     streamed, direct = True, False
 
     def __init__(self, backend: Backend, A: Any, piece_bytes: int) -> None:
         super().__init__(backend, A)
-        self.A = np.asarray(A) if isinstance(A, np.ndarray) else A
+        self.A = np.asarray(A) if isinstance(A, np.ndarray) else A  # a memory map becomes a plain view
         self.piece_bytes = piece_bytes
-        self._entry_bytes = self.dtype.itemsize + 8 * self.sparse
+        self._entry_bytes = self.dtype.itemsize + (8 if self.sparse else 0)  # with its column index
 
     def _row_bytes(self, k: int) -> int:
         """Return the bytes that a row needs beside its entries: k of b, a weight, its number and its start."""
-        return k * self.work.itemsize + 24
+        return k * self.work.itemsize + 3 * 8
 
     def _capacity(self, systems: int, k: int) -> int:
         """Return how many rows of mean length fit in a piece."""
@@ -95,7 +96,7 @@ class StreamedOperator(Operator):
             columns[1] += part.column_magnitudes
         return Scan(row_squares, *columns)
 
-    def _through(self, rows: Array | None, systems: int, k: int, *per_row: Array | None) -> Iterator[Any]:
+    def _pieces_of(self, rows: Array | None, systems: int, k: int, *per_row: Array | None) -> Iterator[Any]:
         """Yield (operator, its part of each per-row array) for the pieces of all rows, or of the listed ones."""
         if rows is None:
             return (item[1:] for item in self._pieces(k, *per_row))
@@ -107,7 +108,7 @@ class StreamedOperator(Operator):
         return [listed[:, span] for span in spans(listed.shape[1], self._capacity(systems, k))]
 
     def sweep(self, x: Array, b: Array | None, weights: Array | None, rows: Array | None = None) -> Sweep:
-        pieces = self._through(rows, *x.shape[:2], b, weights)
+        pieces = self._pieces_of(rows, *x.shape[:2], b, weights)
         return reference.add_sweeps(piece.sweep(x, *arrays) for piece, *arrays in pieces)
 
     def gram(
@@ -123,7 +124,7 @@ class StreamedOperator(Operator):
             return part.matrix
 
         systems, k = (self.count(weights), 1) if x is None else x.shape[:2]
-        pieces = self._through(rows, systems, k, b, weights)
+        pieces = self._pieces_of(rows, systems, k, b, weights)
         return Gram(compensated_sum(starmap(square, pieces)), sweeps[0] if sweeps else None, 1)
 
     def sparse_gram(self, weights: Array | None, scale: Host, most: float) -> Any:
@@ -143,7 +144,8 @@ class StreamedOperator(Operator):
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
         """Run the iterations on one piece of drawn rows after another. Return None if no kernel can take them."""
         systems, iterations, q = rows.shape
-        if q > self._capacity(*x.shape[:2]) or self.backend.name == "numpy":  # no piece has room, or has a kernel
+        # A piece has to hold an iteration's q rows, and the numpy back end has no kernel.
+        if q > self._capacity(*x.shape[:2]) or self.backend.name == "numpy":
             return None
         rows, sieve = self._listed(rows), step.sieve
         ranges = list(spans(iterations, self._capacity(*x.shape[:2]) // q))
@@ -164,7 +166,7 @@ class StreamedOperator(Operator):
     def dense_rows(self, rows: slice | Array) -> Array:
         if isinstance(rows, slice) and not self.sparse:
             piece = self.A[:, rows]
-            in_place = not self.streamed and self.backend.xp is np
+            in_place = not self.streamed and self.backend.xp is np  # a subclass's A may be in host memory already
             return self.backend.cast(piece if in_place else self.backend.put(piece), self.work)
         return super().dense_rows(rows)
 

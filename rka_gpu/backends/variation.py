@@ -1,4 +1,4 @@
-"""The step of Algorithm 1 with total variation. `proximal_step` is the reference for the kernels.
+"""The step of averaged Kaczmarz (Algorithm 1) with total variation. `proximal_step` is the reference for the kernels.
 
 Once the projections have moved an image to v, the plain algorithm clips v to the bounds. Here it goes to
 
@@ -9,7 +9,7 @@ length at most `strength` for each voxel, and gives x = clip(v + steps · div p)
 each takes one step of projected ascent on the last p (Beck and Teboulle, IEEE Trans. Image Process. 18(11), 2009).
 
 The plain ascent follows ∇ trial, where the trial image is the x that the last p gives. Where the image is flat, p is
-then the integral of x, and under momentum the two drive each other into growing waves. This ascent follows
+then the integral of x, and under a momentum β the two drive each other into growing waves. This ascent follows
 ∇(trial − β x), which has the same fixed points. It integrates x at the rate 1 − β, no faster than momentum decays.
 """
 
@@ -30,11 +30,11 @@ class Images(NamedTuple):
 
     x: Array  # (k, n)
     y: Array  # (k, n): where x would coast to, and where the residuals are taken
-    projections: Array  # (k, n): Algorithm 1's sum at y, which a step uses up and leaves zero
+    projections: Array  # (k, n): Σ weights_i (b_i − A_i y) A_iᵀ, which a step uses up and leaves zero
     tail_sum: Array  # (k, n): the sum of the iterates that are averaged
     dual: Array  # (k, axes, n): p
     steps: Array  # (k, n): each voxel's step size
-    bounds: Array  # (k, 2, n), or (k, 2, 1) if all voxels share them
+    bounds: Array  # lower and upper: (k, 2, n), or (k, 2, 1) if all voxels share them
 
     @classmethod
     def at(cls, xp: Any, x: Array, axes: int, steps: Array, bounds: Array) -> Images:

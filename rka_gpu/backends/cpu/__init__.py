@@ -49,6 +49,14 @@ _LAPACK_FLOPS_A_LANE = 1.2e9
 #: This many cores saturate the memory bandwidth of a socket.
 _CORES_TO_SATURATE_MEMORY = 12
 
+# Work decides the number of threads. Its unit is the time that one entry of A takes in a sweep.
+#: The work of a uniform draw of a row.
+_DRAW_WORK = 4
+#: The extra work of a draw that searches a table of cumulative weights.
+_SEARCH_WORK = 36
+#: The extra work of a shuffled draw.
+_SHUFFLE_WORK = 12
+
 
 class CpuBackend(Backend):
     """The back end that runs compiled kernels on the host's cores. `Backend` describes its methods."""
@@ -86,7 +94,7 @@ class CpuBackend(Backend):
     def each(self, work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         if min(len(items), team.size()) < 2:
             return super().each(work, items)
-        with blas_threads.threads_for(np.inf, threaded=False):
+        with blas_threads.threads_for(np.inf, threaded=False):  # one BLAS thread, since ours fill the cores
             return team.each(work, items)
 
     def minimise(self, programmes: BoxProblems, late: Callable[[], bool]) -> Minimisers:
@@ -94,7 +102,7 @@ class CpuBackend(Backend):
 
     def draw(self, key: int, systems: int, start: int, count: int, m: int, table: Host | None, shuffled: bool) -> Host:
         rows = np.empty((systems, count), np.int64)
-        work_per_draw = 4 + 36 * (table is not None) + 12 * shuffled
+        work_per_draw = _DRAW_WORK + (0 if table is None else _SEARCH_WORK) + (_SHUFFLE_WORK if shuffled else 0)
         threads = threads_for(rows.size * work_per_draw)
         draws_per_table = 0 if table is None else rows.size // len(table)
         search = draws.plan_search(threads, draws_per_table, m)

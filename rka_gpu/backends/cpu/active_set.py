@@ -1,7 +1,9 @@
 """The CPU kernel of the active-set method for least squares within a box. `backends/active_set.py` explains the method.
 
-A *programme* is one such problem. Its *tableau* is Qᵀ[M, residual], where Q makes the free columns upper triangular. If
-some rows are far heavier than others, the variance of each entry's rounding error is tracked beside it.
+A *programme* is one such problem: minimise ‖residual − M (x − x₀)‖ within the box, where M is r × n. A variable is
+either *free* or held where it is, and a column's *slope* is its product with the residual. The *tableau* S is
+Qᵀ[M, residual], where the orthogonal Q makes the p free columns an upper *triangle*. If some rows are *heavy*, or far
+larger than others, `S.variance` tracks the variance of each entry's rounding error. Otherwise it is empty.
 
 A *slot* is one thread's workspace, which takes one programme after another. All its state is in arrays, so a call can
 stop after any step, and the next goes on from there. Threads take *tickets*, which are numbered pieces of the work.
@@ -37,7 +39,7 @@ _FORGONE = 2
 
 #: A call returns to Python after its steps have covered this many entries, which takes some hundredths of a second.
 _CALL_ENTRIES = 100_000_000
-#: Threads beyond the first may have this much memory for their tableaux.
+#: Threads beyond the first may together have this much memory for their tableaux.
 _MOST_BYTES = 2 << 30
 #: Programmes are taken in runs of at most this many, so that two threads do not write to neighbouring results.
 _RUN = 16
@@ -49,14 +51,14 @@ class _Variables(NamedTuple):
     x: Any
     lower: Any
     upper: Any
-    scale: Any
+    scale: Any  # the factors that give M's columns unit length
     is_free: Any  # a flag for each variable
     free: Any  # the free columns, in the order of their pivots
     offsets: Any  # where each free column starts in the tableau
     z: Any  # the result of `_back_substitute`
     slopes: Any  # each column's product with the residual
-    state: Any
-    figures: Any
+    state: Any  # the slot's counters and flags, at the positions above
+    figures: Any  # the programme's results apart from x, at the positions above
     cut: float  # the tolerance for a dependent column
     floor: float  # a residual norm that is as good as zero
 
@@ -141,7 +143,7 @@ def _remainder(S: Tableau, V: _Variables, j: int) -> _Remainder:
 def _add(S: Tableau, V: _Variables, j: int, remainder: _Remainder) -> None:
     """Free column j, whose remainder is in S.u, and rotate it into the triangle."""
     p = V.state[_FREE]
-    # A column that depends on this one has to lose the same entries.
+    # With heavy rows, what was taken for zero counts as error, so that a dependent column loses the same entries.
     for i in range(p, S.r if len(S.variance) else 0):
         S.variance[at(S, i, j)] += (2 * (S.T[at(S, i, j)] - S.u[U(i)]) / V.cut) ** 2
     rotate(S, p, S.r, j)
@@ -212,14 +214,14 @@ def _free_one(S: Tableau, V: _Variables) -> bool:
     heavy = len(S.variance) > 0
     slopes = V.slopes
     V.figures[_FORGONE] = 0.0
-    for i in range(p, S.r if heavy else 0):
+    for i in range(p, S.r if heavy else 0):  # zero the residuals that are only rounding error
         above_rounding = S.T[at(S, i, S.n)] ** 2 > FITTED**2 * S.variance[at(S, i, S.n)]
         S.T[at(S, i, S.n)] *= above_rounding
     if not slopes_at(S, p, slopes) > V.floor:
         return False
     for j in range(S.n):
         slopes[U(j)] = -np.inf if V.is_free[U(j)] else _inward(V, slopes[U(j)], j)
-    while True:
+    while True:  # try the columns from the steepest on; with heavy rows any slope may be wrong, so try all
         j = -1
         steepest = -np.inf if heavy else 0.0
         for other in range(S.n):
@@ -229,13 +231,15 @@ def _free_one(S: Tableau, V: _Variables) -> bool:
             return False
         remainder = _remainder(S, V, j)
         slopes[j] = -np.inf
+        # A drop mixes heavy rows into light ones, so an entry may be taken for zero only in a fresh tableau.
         if remainder.length and remainder.zeroed and V.state[_DROPPED]:
             V.state[_NEXT] = 0
             return True
         inward = _inward(V, remainder.slope, j)
         if remainder.length and inward > (-DOUBT if heavy else EPS) * remainder.doubt:
             _add(S, V, j, remainder)
-            # Set the pivot row's residual from the slope, so that rounding cannot reverse the step.
+            # Set the pivot row's residual from the slope, so that rounding cannot reverse the step. A column whose
+            # slope does not point inwards is freed where it is.
             S.T[at(S, p, S.n)] = remainder.slope / S.T[at(S, p, j)] * (inward > 0)
             return True
         V.figures[_FORGONE] = max(V.figures[_FORGONE], _inward(V, remainder.forgone, j))
@@ -245,7 +249,7 @@ def _free_one(S: Tableau, V: _Variables) -> bool:
 def _load(S: Tableau, V: _Variables, P: Any, g: int, system: int) -> bool:
     """Fill the tableau of programme g at the current x, with no column yet in the triangle.
 
-    Return whether the fit is spoilt, which means that the residual has grown by more than rounding explains.
+    Return whether the fit is spoilt: rows are heavy, and the residual has grown by more than rounding explains.
     """
     fill(S, S.T, P.M[system], V.scale, False)
     if len(S.variance):
@@ -278,7 +282,7 @@ def _advance(S: Tableau, V: _Variables, P: BoxProblems, g: int, system: int, ste
         j = state[_NEXT]
         if j == 0 and _load(S, V, P, g, system):
             break
-        if j < S.n:
+        if j < S.n:  # the tableau is being built: put column j in the triangle if it is free and independent
             state[_NEXT] += 1
             if V.is_free[j]:
                 remainder = _remainder(S, V, j)
@@ -309,7 +313,7 @@ class _Slots(NamedTuple):
 def _run(worker: int, counters: Any, P: BoxProblems, x: Any, figures: Any, slots: _Slots, steps: int) -> None:
     """Take up to `steps` steps in each slot. A ticket is one slot.
 
-    The programmes' (B, k) are one axis here, `P.free` is kept up to date, and `P.terms` has no rows if it is absent.
+    All programmes lie on one axis here, `P.free` is kept up to date, and `P.terms` has no rows if it is absent.
     """
     count = len(x)
     systems, r, n = P.M.shape
@@ -332,7 +336,7 @@ def _run(worker: int, counters: Any, P: BoxProblems, x: Any, figures: Any, slots
             g = state[_PROGRAMME]
             if g >= count:
                 break
-            if P.floor[g] < np.inf:
+            if P.floor[g] < np.inf:  # an infinite floor skips the programme
                 system = g // (count // systems)
                 V = _Variables(
                     x[g], P.lower[g], P.upper[g], P.scale[system], P.free[g], integers[2], integers[3], reals[2],
@@ -349,13 +353,13 @@ def minimise(P: BoxProblems, late: Callable[[], bool]) -> Minimisers:
     """Solve all programmes. If `late()` turns true between calls of the kernel, return the x reached so far."""
     _, r, n = P.M.shape
     count = P.floor.size
-    layers = 1 + (P.terms is not None)
+    layers = 1 if P.terms is None else 2  # the tableau, and with heavy rows its variances
     entries = (n // LANES + 1) * (r | 1) * LANES  # an odd number of rows spreads the strips over the cache
-    step_entries = layers * (r + 16) * (n + 32)
+    step_entries = layers * (r + 16) * (n + 32)  # the margins stand for a step's fixed costs
     work = count * step_entries * min(r, n) / 4
     most_tableaux = 1 + _MOST_BYTES // (8 * layers * entries)
     threads = min(threads_for(work), count, most_tableaux)
-    room = padded(max(r, n + 1) + 16)
+    room = padded(max(r, n + 1) + 16)  # for a row or a column, and a gap before the next
     integers = np.zeros((threads, 4, room), np.int64)
     reals = np.empty((threads, 4, room))
     integers[:, 0, _PROGRAMME] = -1

@@ -1,7 +1,8 @@
 """The CPU kernels for a batch of small systems. They read each from memory once, and solve it in cache.
 
-`Operator.solve_small` and `Operator.solve_augmented` say what they compute. Here Q is the inverse of the Cholesky
-factor L of AᴴA + damp², D holds the norms of the damped columns, and g is the gradient Aᴴr − damp² x. Threads take
+`Operator.solve_small` and `Operator.solve_augmented` say what they compute. Here A and b include √weights, and
+r = b − Ax. Q is the inverse of the Cholesky factor L of AᴴA + damp², D holds the norms of the damped columns, and g is
+the gradient Aᴴr − damp² x. A column is *dependent* if the earlier ones explain nearly all of it. Threads take
 *tickets*, which are numbered pieces of the work.
 """
 
@@ -181,7 +182,8 @@ def solve_small(
 ) -> None:  # fmt: skip
     """Solve systems start … stop − 1, refine each solution once, and evaluate it. A ticket is one system.
 
-    A is (L, m, n) with any strides. `evidence` is (10, B, k), and receives the fields of `Fits` that follow x.
+    A is (systems or 1, m, n), with any strides. `evidence` is (10, systems, k), and receives the fields of `Fits` that
+    follow x. With `single`, x is rounded to single precision before it is evaluated.
     """
     _, k, n = x.shape
     m = A.shape[1]
@@ -207,13 +209,13 @@ def solve_small(
         for j in range(n):
             rank += factor[j, j].real > 0
             shortest = norms[j] if norms[j] < shortest else shortest
-            shortest = shortest if norms[j] < np.inf else np.nan
+            shortest = shortest if norms[j] < np.inf else np.nan  # any norm that is not finite shows as NaN
         for c in range(k):
             for r in range(m):
                 tile[n, r] = b[s, r, c] * roots[r]
             for j in range(n):
                 factor[n, j] = 0
-            for step in range(2):
+            for step in range(2):  # solve from zero, and then refine
                 squares, _ = _evaluate(tile, damp, factor, step == 0)
                 if step == 0:
                     evidence[5, s, c] = np.sqrt(squares)  # ‖b‖
@@ -226,32 +228,32 @@ def solve_small(
                 x[s, c, j] = factor[n, j]
                 length += _square(factor[n, j])
                 penalty += _square(factor[n, j] * damp[j % len(damp)])
-            evidence[0, s, c] = np.sqrt(squares)
-            evidence[1, s, c] = np.sqrt(measure)
-            evidence[2, s, c] = np.sqrt(size)
-            evidence[3, s, c] = np.sqrt(step_size)
-            evidence[4, s, c] = amplification
-            evidence[6, s, c] = np.sqrt(length)
-            evidence[7, s, c] = shortest
+            evidence[0, s, c] = np.sqrt(squares)  # ‖r‖
+            evidence[1, s, c] = np.sqrt(measure)  # ‖Q g‖
+            evidence[2, s, c] = np.sqrt(size)  # ‖D x‖
+            evidence[3, s, c] = np.sqrt(step_size)  # ‖D step‖ for the last step
+            evidence[4, s, c] = amplification  # ‖Q D‖_F
+            evidence[6, s, c] = np.sqrt(length)  # ‖x‖
+            evidence[7, s, c] = shortest  # the least entry of D
             evidence[8, s, c] = rank
-            evidence[9, s, c] = np.sqrt(penalty)
+            evidence[9, s, c] = np.sqrt(penalty)  # ‖damp ∘ x‖
 
 
 @helper
-def _augmented_steps(tile: Any, damp: Any, factor: Any, norms: Any, g: Any, single: bool) -> None:
-    """Take two steps on the augmented system with right-hand side g, from x = 0 and the r in the tile.
+def _augmented_steps(tile: Any, damp: Any, factor: Any, norms: Any, h: Any, single: bool) -> None:
+    """Take two steps on the augmented system with right-hand side h, from x = 0 and the r in the tile.
 
-    The defect g + Aᴴr − damp² x is left in the gradient's row of `factor`.
+    The defect h + Aᴴr − damp² x is left in the gradient's row of `factor`.
     """
     n = len(norms)
     for j in range(n):
         factor[n, j] = 0
-    for step in range(3):
+    for step in range(3):  # the third time only finds the defect
         if single and step == 2:
             _round_to_single(tile[n + 1])
         _gradient(tile, damp, factor)
         for j in range(n):
-            factor[n + 1, j] += g[j]
+            factor[n + 1, j] += h[j]
         if step < 2:
             _half_step(factor)
             _step(factor, norms)
@@ -260,14 +262,15 @@ def _augmented_steps(tile: Any, damp: Any, factor: Any, norms: Any, g: Any, sing
 
 @kernel
 def solve_augmented(
-    worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, g: Any, damps: Any, single: bool,
+    worker: int, counters: Any, start: int, stop: int, A: Any, b: Any, h: Any, damps: Any, single: bool,
     out: Augmented, workspace: Workspace,
 ) -> None:  # fmt: skip
-    """Solve r + Ax = b and damp² x − Aᴴr = g for systems start … stop − 1. A ticket is one system.
+    """Solve r + Ax = b and damp² x − Aᴴr = h for systems start … stop − 1. A ticket is one system.
 
-    A is (L, m, n) with any strides. A b without rows stands for zero.
+    A is (systems or 1, m, n), with any strides. A b without rows stands for zero. With `single`, r is rounded to single
+    precision before the defect is found. A dependent column that is not zero makes the amplification infinite.
     """
-    _, k, n = g.shape
+    _, k, n = h.shape
     m = A.shape[1]
     tile = workspace.tile[worker]
     factor = workspace.factor[worker]
@@ -288,7 +291,7 @@ def solve_augmented(
         for c in range(k):
             for r in range(len(residual)):
                 residual[r] = b[s, r, c] if r < b.shape[1] else 0
-            _augmented_steps(tile, damp, factor, norms, g[s, c], single)
+            _augmented_steps(tile, damp, factor, norms, h[s, c], single)
             for j in range(n):
                 out.x[s, c, j] = factor[n, j]
                 out.defect[s, c, j] = factor[n + 1, j]

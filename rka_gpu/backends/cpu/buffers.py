@@ -25,7 +25,7 @@ def threads_for(work: float) -> int:
 def affordable_parts(threads: int, entries: int, sums: int) -> int:
     """Return how many parts to split a sparse A into, if each part needs `sums` numbers of its own.
 
-    There is at most one part for each thread, and all their sums together stay near the size of A.
+    There is at most one part for each thread. Beyond two, their sums together take at most half of A's `entries`.
     """
     return min(threads, max(2, entries // (2 * sums)))
 
@@ -39,6 +39,7 @@ def frozen(array: Host) -> Host:
 
 @cache
 def _absent(dtype: Any, ndim: int) -> Host:
+    """Return the read-only array of shape (1, 0, …, 0) that stands for an argument of None."""
     return frozen(np.empty((1,) + (0,) * (ndim - 1), dtype))
 
 
@@ -72,5 +73,8 @@ def padded(n: int, multiple: int = 8) -> int:
 
 
 def spare(n: int) -> int:
-    """Return how many unused vectors of length n keep two threads' sums out of each other's cache lines."""
+    """Return how many unused vectors of length n keep two threads' sums out of each other's cache lines.
+
+    They cover two lines of doubles. Long vectors get none, since so little of them could be shared.
+    """
     return -(-16 // n) if n < 1024 else 0

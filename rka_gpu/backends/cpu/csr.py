@@ -1,6 +1,7 @@
 """Projecting onto sparse rows, for one vector at a time or for a *quad* of four interleaved real vectors.
 
-A row is given by the range low … high − 1 of its entries. `sums` collects Σ w|r|² and Σ (w|r|²)² of the residual r.
+Projecting x onto row i adds w r conj(A_i) to a gradient, where w is the row's weight and r = b_i − A_i x. `moments`
+collects Σ w|r|² and Σ (w|r|²)². A row is given by the range low … high − 1 of its entries.
 """
 
 from __future__ import annotations
@@ -29,18 +30,18 @@ _SPARSE_BLOCK = 256
 
 
 @inlined
-def subtract_row(A: Any, low: Any, high: Any, vector: Any, total: Any) -> Any:
-    """Return total − A_i · vector. A short row gets unrolled code, since a loop's set-up would take longer."""
+def subtract_row(A: Any, low: Any, high: Any, vector: Any, residual: Any) -> Any:
+    """Return residual − A_i · vector. A short row gets unrolled code, since a loop's set-up would take longer."""
     values, indices = A.values, A.indices
     if high - low > _SHORT_ROW:
         for at in range(low, high):
-            total = total - values[at] * load(A, vector, indices[at])
-        return total
+            residual = residual - values[at] * load(A, vector, indices[at])
+        return residual
     for step in range(_SHORT_ROW):
         if U(step) >= high - low:
             break
-        total = total - values[low + U(step)] * load(A, vector, indices[low + U(step)])
-    return total
+        residual = residual - values[low + U(step)] * load(A, vector, indices[low + U(step)])
+    return residual
 
 
 @inlined
@@ -73,20 +74,20 @@ def add_row(A: Any, low: Any, high: Any, factor: Any, vector: Any) -> None:
 
 
 @inlined
-def _prefetch_ahead(A: Any, low: Any, high: Any, vector: Any, total: Any, width: int) -> None:
-    """Prefetch the entries that follow a row, and the matching entries of `vector` and `total` if those are long."""
+def _prefetch_ahead(A: Any, low: Any, high: Any, vector: Any, gradient: Any, width: int) -> None:
+    """Prefetch the entries that follow a row, and the matching ones of `vector` and `gradient` if those are long."""
     values, indices, starts = A.values, A.indices, A.starts
     prefetch(values, np.int64(low) + _ENTRIES_AHEAD)
     prefetch(indices, np.int64(low) + _ENTRIES_AHEAD)
     if len(vector) > _CACHED_ENTRIES:
         for at in range(low + U(_COLUMNS_AHEAD), min(high + U(_COLUMNS_AHEAD), U(starts[len(starts) - 1]))):
             prefetch(vector, np.int64(indices[at]) * width)
-            prefetch(total, np.int64(indices[at]) * width)
+            prefetch(gradient, np.int64(indices[at]) * width)
 
 
 @inlined
-def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, total: Any, sums: Any) -> None:
-    """Project one vector onto consecutive rows without weights, and add the result to `total`.
+def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, gradient: Any, moments: Any) -> None:
+    """Project one vector onto consecutive rows without weights, and add the result to `gradient`.
 
     For such rows, the general loop's tests would take as long as the sums.
     """
@@ -96,19 +97,19 @@ def _plain_rows(A: Any, b: Any, first: int, last: int, c: int, vector: Any, tota
     high = U(starts[U(first)])
     for i in range(first, last):
         low, high = high, U(starts[U(i + 1)])
-        _prefetch_ahead(A, low, high, vector, total, 1)
+        _prefetch_ahead(A, low, high, vector, gradient, 1)
         residual = subtract_row(A, low, high, vector, vector.dtype.type(0))
         residual = residual + b[U(i), U(c)] if len(b) else residual
         square = real_product(residual, residual)
         squares = squares + square
         fourth_powers = fourth_powers + square * square
-        add_row(A, low, high, residual, total)
-    sums[0, c] += squares
-    sums[1, c] += fourth_powers
+        add_row(A, low, high, residual, gradient)
+    moments[0, c] += squares
+    moments[1, c] += fourth_powers
 
 
 def project_sparse(
-    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, moments: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
     """Add the projections onto rows of a `Csr` matrix to the gradient. `project.project` describes the arguments."""
@@ -119,7 +120,7 @@ def project_sparse(
     for first in range(start, stop, _SPARSE_BLOCK):
         for c in range(k):
             if not (listed or len(weights) or len(energies)):
-                _plain_rows(A, b, first, min(first + _SPARSE_BLOCK, stop), c, x[c], gradient[c], sums)
+                _plain_rows(A, b, first, min(first + _SPARSE_BLOCK, stop), c, x[c], gradient[c], moments)
                 continue
             vector = x[c]
             total = gradient[c]
@@ -146,16 +147,17 @@ def project_sparse(
                 weighted, square = weigh(product, i, position, c, task)
                 squares += square
                 fourth_powers += square * square
+                # If only energies are wanted, the empty range adds nothing.
                 add_row(A, low, low if wants_energies(task) else high, weighted, total)
-            sums[0, c] += squares
-            sums[1, c] += fourth_powers
+            moments[0, c] += squares
+            moments[1, c] += fourth_powers
 
 
 @inlined
 def _quad_rows(
-    A: Any, task: Task, first: int, last: int, g: int, vector: Any, total: Any, sums: Any, bare: bool
+    A: Any, task: Task, first: int, last: int, g: int, vector: Any, gradient: Any, moments: Any, bare: bool
 ) -> None:
-    """Project quad g onto consecutive rows, and add the result to `total`.
+    """Project quad g onto consecutive rows, and add the result to `gradient`.
 
     `bare` is a compile-time constant that means no b and no weights, as in a step of conjugate gradients.
     """
@@ -163,24 +165,25 @@ def _quad_rows(
     b = task.b
     weights = task.weights
     k = task.b.shape[1]
-    squares, fourth_powers = load(A, sums[0], g), load(A, sums[1], g)
+    squares, fourth_powers = load(A, moments[0], g), load(A, moments[1], g)
     high = U(starts[U(first)])
     for i in range(first, last):
         low, high = high, U(starts[U(i + 1)])
-        _prefetch_ahead(A, low, high, vector, total, WIDTH)
+        _prefetch_ahead(A, low, high, vector, gradient, WIDTH)
+        # A load of no numbers gives a quad of zeros.
         given = load_some(vector, 0, 0) if bare or not len(b) else load_some(b, i * k + g * WIDTH, k - g * WIDTH)
         residual = subtract_row(A, low, high, vector, given)
         weighted = residual if bare or not len(weights) else weights[U(i)] * residual
         square = weighted * residual
         squares = squares + square
         fourth_powers = fourth_powers + square * square
-        add_row(A, low, high, weighted, total)
-    store(sums[0], g, squares)
-    store(sums[1], g, fourth_powers)
+        add_row(A, low, high, weighted, gradient)
+    store(moments[0], g, squares)
+    store(moments[1], g, fourth_powers)
 
 
 def project_quads(
-    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, moments: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
     """Add the projections onto rows of a `Quads` matrix to the gradient. Each row of x holds a quad."""
@@ -188,6 +191,6 @@ def project_quads(
         last = min(first + _SPARSE_BLOCK, stop)
         for g in range(len(x)):
             if len(task.b) or len(task.weights):
-                _quad_rows(A, task, first, last, g, x[g], gradient[g], sums, False)
+                _quad_rows(A, task, first, last, g, x[g], gradient[g], moments, False)
             else:
-                _quad_rows(A, task, first, last, g, x[g], gradient[g], sums, True)
+                _quad_rows(A, task, first, last, g, x[g], gradient[g], moments, True)

@@ -1,8 +1,13 @@
 """The CPU kernel for conjugate gradients on a sparse matrix, which takes many steps in one call.
 
-`backends/conjugate.py` defines the method, with a diagonal preconditioner M. A step has three *stages*: move along the
-last direction, choose a new one, and sweep through A with it. Each stage is divided into *parts* of the columns or
-rows. Vectors come in *groups*: of one if A is `Csr`, and of four interleaved ones if it is `Quads`.
+`backends/conjugate.py` defines the method, for H = AᴴWA + damp² and a diagonal preconditioner M. A step has three
+*phases*: move along the last direction d, choose a new one, and *sweep* through A to multiply it by H. A *stage* is one
+phase of one step, and is divided into *parts* of the columns or rows. The k vectors come in *groups*: of one if A is
+`Csr`, and of four interleaved ones if it is `Quads`.
+
+With z = M · gradient, each step adds up four sums: the *turn* −(H d)ᴴz for the last d, the *measure* gradientᴴz, and
+for the new d the *slope* dᴴgradient and the *curvature* dᴴH d. The new d is z + (turn / last curvature) d, and the
+length of the move along it is slope / curvature.
 """
 
 from __future__ import annotations
@@ -44,10 +49,10 @@ class SparseMatrix(NamedTuple):
 class Vectors(NamedTuple):
     """The vectors of a `Descent`, in groups, and each part's share of the product with the direction."""
 
-    correction: Any  # (groups, n · width)
+    correction: Any  # (groups, n · width): the sum of the moves so far
     gradient: Any
     direction: Any
-    gradient_change: Any
+    gradient_change: Any  # −H d
     partials: Any  # (parts, groups, n · width)
 
 
@@ -56,9 +61,12 @@ class Figures(NamedTuple):
 
     diagonal: Any  # (n,): M
     ridges: Any  # (k,): damp²
-    cuts: Any  # (k,): a vector stops once (gᴴM g)^½ has fallen to this share of its first value
-    sums: Any  # (steps + 2, parts, 4, padded k); see `Trace.of`
-    factors: Any  # (threads, 4, padded k): what a thread works out from the sums, and the moments of its rows
+    cuts: Any  # (k,): a vector stops once the root of its measure has fallen to this share of its first value
+    #: (steps + 2, parts, 4, padded k): row t has the four sums of step t, and row 0 only the curvature on entry.
+    sums: Any
+    #: (threads, 4, padded k). The first two rows take the coefficients that a phase works out from the sums. A sweep
+    #: adds its rows' curvature to the third, and the fourth is not read.
+    factors: Any
 
 
 @helper
@@ -181,14 +189,17 @@ def _stage(A: Any, task: Task, stage: int, part: int, v: Vectors, f: Figures, fa
 def descend(
     worker: int, counters: Any, A: Any, tasks: Task, v: Vectors, f: Figures, claims: Any, scratches: Scratch
 ) -> None:
-    """Run all stages. In each, a thread takes its own part, whose data are in its cache, and then any that are left."""
+    """Run the stages of all steps, and a last move.
+
+    In each stage a thread takes its own part, whose data are in its cache, and then any that are left.
+    """
     task = of_system(tasks, 0, 0, 0)
     scratch = of_worker(scratches, worker)
     parts = len(v.partials)
     for stage in range(load_acquire(counters, FINISHED) // parts, 3 * (len(f.sums) - 2) + 1):
         wait_for(counters, stage * parts)
-        for turn in range(parts):
-            part = (worker + turn) % parts
+        for offset in range(parts):
+            part = (worker + offset) % parts
             if claim(claims, part, stage):
                 _stage(A, task, stage, part, v, f, f.factors[worker], scratch)
                 fetch_add(counters, FINISHED)

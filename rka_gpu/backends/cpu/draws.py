@@ -1,8 +1,9 @@
 """The CPU kernel that draws rows, by inverting the table of their cumulative weights.
 
 A draw's *target* is a uniform random share of the total weight, and its row is the first whose entry is above that. A
-long table is out of cache, so a draw should touch it once. A small guide table leads to a block of the table, and
-interpolation to a window in that block. Only where the window misses is the block bisected.
+long table is out of cache, so a draw should touch it once. The total weight is cut into equal *cells*, and a small
+*guide* leads from the target's cell to a *block* of the table. Interpolation then leads to a *window* of a few entries.
+Only where the window misses is the block bisected.
 """
 
 from __future__ import annotations
@@ -27,14 +28,14 @@ _SEARCHES = 128
 _WINDOW = 8
 #: A block costs a cache miss when the guide is built, which this many draws repay.
 _DRAWS_PER_BLOCK = 32
-#: With this many cells of equal mass for each block, few cells hold the ends of two.
+#: With this many cells for each block, few cells hold the ends of two blocks.
 _CELLS_PER_BLOCK = 2
 
 
 class Workspace(NamedTuple):
     """Working space for the searches. The kernel gets each array with a leading axis of threads."""
 
-    edges: Any  # (blocks + 1,): the mass before each block, and the total
+    edges: Any  # (blocks + 1,): the weight before each block, and the total
     guide: Any  # (cells,): the block in which each cell starts
     targets: Any  # (_SEARCHES,)
     firsts: Any  # (_SEARCHES,): each search's block, and later the row at which that block starts
@@ -72,7 +73,7 @@ def _count_at_most(typer: Any, table: Any, first: Any, target: Any) -> Any:
 
 @helper
 def _build_guide(table: Any, block: int, cells: int, workspace: Workspace) -> None:
-    """Fill in the edges of the table's blocks, and the guide that leads from cells of equal mass to blocks."""
+    """Fill in the edges of the table's blocks, and the guide that leads from cells to blocks."""
     edges = workspace.edges
     guide = workspace.guide
     m = len(table)
@@ -148,7 +149,10 @@ def draw(
     worker: int, counters: Any, key: Any, start: int, m: int, shuffled: bool, bits: int, tables: Any, rows: Any,
     block: int, cells: int, shared: Workspace,
 ) -> None:  # fmt: skip
-    """Fill the (systems, count) array `rows` with the draws from number `start` on. Empty tables mean uniform draws."""
+    """Fill the (systems, count) array `rows` with the draws from number `start` on. Empty tables mean uniform draws.
+
+    If they are `shuffled`, each m draws in turn have one target in each of m equal intervals. `bits` is for `shuffle`.
+    """
     systems, count = rows.shape
     edges, guide, targets, firsts, missed = shared
     workspace = Workspace(edges[worker], guide[worker], targets[worker], firsts[worker], missed[worker])

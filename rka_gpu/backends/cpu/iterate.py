@@ -1,5 +1,14 @@
 """The CPU kernel for RKA, which runs many iterations of `Step` in one call.
 
+An iteration on the q drawn rows i is::
+
+    v = Σ weights_i (b_i − A_i y) A_iᴴ + forcing − damp² y
+    x ← clip(x + β (x − x_before) + gain · M v)
+    y ← x + LOOK_AHEAD β (x − x_before)
+
+The preconditioner M is QᴴQ if there is a *factor* Q, and scale² otherwise. There are B systems with k right-hand sides
+each, and an axis of length L may instead have length 1, which all systems share.
+
 An iteration has two to four *phases*, such as projecting onto the drawn rows and updating x. A *stage* is one phase of
 one iteration. It is divided into *parts*, and all of them finish before the next stage starts. A *sieve* keeps only the
 drawn rows that lie nearest to x. An empty array stands for an argument that is absent.
@@ -42,26 +51,26 @@ class Update(NamedTuple):
     betas: Any  # (B, k)
     scales: Any  # (L, 1)
     damps: Any  # (L,)
-    forcing: Any  # (B, k, n)
+    forcing: Any  # (B, k, n): a constant term of v
     bounds: Any  # (2, B, k, n or 1)
     factor: Rows  # Q of the preconditioner M = QᴴQ
-    rank: int  # the factor's rows; 0 if there is none
+    factor_rows: int  # 0 if there is no factor
     inverse_squares: Any  # (L, m): 1 / ‖A_i‖², for a sieve
-    sieve_rank: int  # −1 if there is no sieve
+    sieve_rank: int  # the place, from 0 in rising order, of the farthest row that a sieve keeps; −1 without a sieve
 
 
 class Partials(NamedTuple):
     """The partial sums of each team, which is the set of threads that work on one system."""
 
     parts: Any  # (teams, parts, k, padded n)
-    deltas: Any  # (teams, k, n)
+    deltas: Any  # (teams, k, n): the sum of the parts
     distances: Any  # (teams, q), for a sieve
     moments: Any  # (threads, 2, k), which nothing reads
     claims: Any  # see `claim`
 
 
 def prepared(x: Host, step: Step, keep: Keep, work: Any) -> tuple[Iterates, State, Update]:
-    """Return the arrays that the kernels will fill with results, and the `State` and `Update` that they take."""
+    """Return the arrays of dtype `work` that the kernels fill, and the `State` and `Update` that they take."""
     factor: Any = step.factor
     history = np.empty((len(keep.recorded), *x.shape), work)
     x = np.array(x, work, order="C")
@@ -107,13 +116,13 @@ def _clipped(value: Any, lower: float, upper: float) -> Any:
 def _update_columns(
     s: int, iteration: int, low: int, high: int, phase: int, delta: Any, state: State, update: Update
 ) -> None:
-    """Update columns low … high − 1 of system s by the formula of `Step`, and add them to the tail sum and the history.
+    """Update columns low … high − 1 of system s by the formulas above, and add them to the tail sum and the history.
 
     In phase 1, `delta` holds the summed projections, and becomes v. If there is a factor, x waits for phase 3, in which
     `delta` holds −M v.
     """
     xs, ys, tail_sum, tail_from, history, record_from, record_every = state
-    gains, betas, scales, damps, forcing, bounds, _, rank, _, _ = update
+    gains, betas, scales, damps, forcing, bounds, _, factor_rows, _, _ = update
     damp = damps[s % len(damps)]
     scale = scales[s % len(scales), 0]
     for c in range(len(delta)):
@@ -129,7 +138,7 @@ def _update_columns(
             if damp:
                 for j in range(len(x)):
                     v[j] -= damp * (damp * y[j])
-            if rank:
+            if factor_rows:
                 continue
         if len(betas):  # add the momentum to x, and keep the old x in y until the step is taken
             for j in range(len(x)):
@@ -165,14 +174,14 @@ def _update_columns(
 @helper
 def _phases(update: Update) -> int:
     """Return the number of phases in an iteration."""
-    if update.rank:
+    if update.factor_rows:
         return 4
     return 3 if update.sieve_rank >= 0 else 2
 
 
 @helper
 def _sieve_cut(distances: Any, sieve_rank: int) -> tuple[float, float]:
-    """Return the cut of a `Sieve`, and the factor for the rows that pass it.
+    """Return the largest squared distance that passes a sieve, and the multiplier for the rows that pass.
 
     The distance of rank `sieve_rank` is found bit by bit, since non-negative doubles are ordered like their bits.
     """
@@ -203,9 +212,11 @@ def _stage(
     - 1: add up the parts, and update x unless there is a factor.
     - 2, only with a factor Q: project onto Q's rows, which gives −QᴴQ v.
     - 3, only with a factor: add up the parts, and update x.
+
+    Prefetching skips `gap` drawn rows after this part, which belong to other threads.
     """
     x = state.y[s]
-    rank = update.rank
+    factor_rows = update.factor_rows
     partials = sums.parts[team]
     sieved = update.sieve_rank >= 0
     iteration = stage // _phases(update)
@@ -222,9 +233,9 @@ def _stage(
         drawn_task = Task(rows, task.b, weights, distances, gap, cut, rescale, 0, 0)
         project(A, s, drawn_task, low, high, len(rows), x, partial, moments, scratch)
     elif phase == 2:
-        low, high = share(rank, part, parts)
+        low, high = share(factor_rows, part, parts)
         factor_task = Task(task.rows[:0], task.b[:0], task.weights[:0], task.energies, 0, 0.0, 0.0, 0, 0)
-        project(update.factor, s, factor_task, low, high, rank, delta, partial, moments, scratch)
+        project(update.factor, s, factor_task, low, high, factor_rows, delta, partial, moments, scratch)
     else:
         low, high = share(x.shape[1], part, parts)
         for first in range(low, high, _COLUMNS_A_RUN):
@@ -269,7 +280,7 @@ def iterate(
     s = 0 if parts > 1 else next_ticket(counters, -1, len(state.x))
     while s < len(state.x):
         task = of_system(tasks, s, 0, 0)
-        for stage in range(load_acquire(counters, FINISHED) // parts, stages):
+        for stage in range(load_acquire(counters, FINISHED) // parts, stages):  # a late thread skips finished stages
             wait_for(counters, stage * parts * (parts > 1))
             for turn in range(parts):
                 # After its own parts, a thread goes backwards through those of the others.

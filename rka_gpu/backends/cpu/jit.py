@@ -115,8 +115,10 @@ def wait_for(counters: Any, finished: int) -> None:
 def claim(claims: Any, part: int, stage: int) -> bool:
     """Claim one part of one stage of a kernel, and return whether this thread was the first to ask for it.
 
-    `claims` is (parts, 16) and starts at zero. The first entry of each row is that part's next unclaimed stage.
+    A *stage* is work that all threads finish before any goes on. `claims` is (parts, 16) and starts at zero. The first
+    entry of each row is that part's next unclaimed stage, and the rest keep the parts in different cache lines.
     """
+    # The plain read comes first, since it is cheaper than the update.
     return load_acquire(claims, 16 * part) <= stage and _atomic_update("max", claims, 16 * part, stage + 1) <= stage
 
 
@@ -124,8 +126,8 @@ def claim(claims: Any, part: int, stage: int) -> bool:
 def next_ticket(counters: Any, last: int, total: int) -> int:
     """Return this thread's next ticket, or a number of at least `total` if none is left.
 
-    `last` is the thread's previous ticket, or −1 at first. Where tickets are many they are taken in runs, so that two
-    threads do not write to neighbouring results.
+    `last` is the thread's previous ticket, or −1 at first. Many tickets are taken in about 64 runs, so that two
+    threads seldom write to neighbouring results.
     """
     run = max(total // 64, 1)
     return last + 1 if (last + 1) % run else fetch_add(counters, TAKEN) * run

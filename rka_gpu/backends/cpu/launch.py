@@ -2,7 +2,8 @@
 
 A *sweep* is one read of A that gives the gradient Aᴴ(w r), and the *moments* Σ w|r|² and Σ (w|r|²)² of the residual r.
 The rows of each system are divided into *parts*, each with sums of its own. Work is counted in entries of A, at about a
-nanosecond each. `Operator` says what the primitives return.
+nanosecond each. A *block* is the rows that a kernel holds in cache at once. Matrix products cut their columns into
+*strips*, which are three vector registers wide. `Operator` says what the primitives return.
 """
 
 from __future__ import annotations
@@ -28,6 +29,14 @@ from .vector import LANES
 CALL_WORK = 300_000_000
 #: The work of a row, apart from its entries.
 _ROW_WORK = 16
+#: A sparse entry is this many times the work of a dense one.
+_SPARSE_ENTRY_WORK = 3
+#: A system is divided into at most this many parts for each thread.
+_MOST_PARTS_A_THREAD = 4
+#: A spare part has to bring this much work for each entry of the sums that it needs.
+_WORK_A_SUM = 2048
+#: A block in row order has at most this many tiles of `TILE_ROWS` rows.
+_MOST_TILES = 8
 #: A block of rows of this size stays in L1 between its two uses.
 _BLOCK_BYTES = 8_192
 #: A block of rows in column order of this size stays in L2, beside the next block.
@@ -51,15 +60,17 @@ def _column_block(row_bytes: int) -> int:
 
 
 def task_of(
-    work: Any,
+    dtype: Any,
     rows: Host | None = None,
     b: Host | None = None,
     weights: Host | None = None,
     energies: Host | None = None,
 ) -> Task:
-    """Return the `Task` of all systems, with b in the dtype `work`. An argument that is None becomes an empty array."""
+    """Return the `Task` of all systems, with b in the given dtype. An argument that is None becomes an empty array."""
     energies = np.empty((1, 0)) if energies is None else energies
-    return Task(given(rows, np.int64, 2), given(b, work, 3), given(weights, np.float64, 2), energies, 0, 0.0, 0.0, 0, 0)
+    return Task(
+        given(rows, np.int64, 2), given(b, dtype, 3), given(weights, np.float64, 2), energies, 0, 0.0, 0.0, 0, 0
+    )
 
 
 class Launcher:
@@ -68,24 +79,24 @@ class Launcher:
     def __init__(self, op: Operator, storage: Any) -> None:
         self.storage, self.A = storage, op.A
         self.m, self.n = op.m, op.n
-        self.dtype, self.work = op.dtype, op.work
+        self.dtype, self.work_dtype = op.dtype, op.work  # of A's entries, and of the arithmetic
         self.sparse, self.entries = op.sparse, op.entries
         #: The work of one row in a sweep with one vector.
-        self.row_work = op.entries / op.m * (3 if op.sparse else 1) + _ROW_WORK
+        self.row_work = op.entries / op.m * (_SPARSE_ENTRY_WORK if op.sparse else 1) + _ROW_WORK
         terms_per_column = 32 if op.n <= NARROW else 64
-        rows_per_term = max(1, op.m * op.n // max(op.entries, op.m))
+        rows_per_term = max(1, op.m * op.n // max(op.entries, op.m))  # a sparse column misses most rows
         #: The rows that a sweep sums without compensation: a few dozen terms for each column.
         self.period = terms_per_column * rows_per_term
 
     def split(self, systems: int, rows: int, work: float, result: int = 0) -> tuple[int, int, Iterator[slice]]:
         """Return the number of threads, the parts for each system, and the row ranges of successive calls of a kernel.
 
-        `work` is for one row. Spare parts even out a thread that starts late, but each part needs `result` entries of
-        its own, or n by default.
+        `work` is for one row. Spare parts even out a thread that starts late, but each part needs sums of its own:
+        `result` numbers, or n by default.
         """
         threads = threads_for(systems * rows * work)
-        affordable = int(rows * work / (threads * 2048 * (result or self.n)))
-        tickets = threads * max(1, min(4, affordable))
+        affordable = int(rows * work / (threads * _WORK_A_SUM * (result or self.n)))
+        tickets = threads * max(1, min(_MOST_PARTS_A_THREAD, affordable))
         parts = 1 if threads == 1 else -(-tickets // systems)
         if result:  # the parts' results together stay below the size of A
             parts = max(1, min(parts, rows * self.n // result))
@@ -93,19 +104,19 @@ class Launcher:
         return threads, parts, spans(rows, rows_per_call)
 
     def task(self, rows: Host | None, b: Host | None, weights: Host | None, energies: Host | None = None) -> Task:
-        return task_of(self.work, rows, b, weights, energies)
+        return task_of(self.work_dtype, rows, b, weights, energies)
 
     def scratch(self, threads: int, k: int, dtype: Any = None) -> Scratch:
         """Return each thread's working space for k vectors. The lengths of its arrays set the size of a block."""
         row_bytes = self.n * self.dtype.itemsize
         rows = 0
-        dtype = dtype or self.work
-        tiles = 8 if k > 1 else max(1, min(_BLOCK_BYTES // (TILE_ROWS * row_bytes), 8))
-        lines = TILE_ROWS * tiles
+        dtype = dtype or self.work_dtype
+        tiles = _MOST_TILES if k > 1 else max(1, min(_BLOCK_BYTES // (TILE_ROWS * row_bytes), _MOST_TILES))
+        lines = TILE_ROWS * tiles  # the contiguous lines of a block: its rows, or in column order its columns
         if isinstance(self.storage, Columns):
             lines = padded(self.n, TILE_ROWS)
             rows = _column_block(row_bytes)
-        offsets = np.zeros((threads, 2 * lines + 16), np.int64)
+        offsets = np.zeros((threads, 2 * lines + 16), np.int64)  # two blocks, and a gap between threads
         scalars = np.zeros((threads, k + spare(lines), lines), dtype)
         return Scratch(offsets, scalars, private(threads, (k, rows), dtype))
 
@@ -118,7 +129,7 @@ class Launcher:
             x = private(systems, (k, padded(n)), x.dtype)
             x[:, :, :n] = unaligned
         totals = np.zeros((2, systems, parts, k, n), x.dtype)
-        moments = np.zeros((systems, parts, 2, k if parts == 1 else k + 8))
+        moments = np.zeros((systems, parts, 2, k if parts == 1 else k + 8))  # with a cache line between parts
         recent = private(threads, (k + spare(n), padded(n)), x.dtype)
         return np.require(x, None, ["C", "W"]), Sums(totals, moments, recent)
 
@@ -129,8 +140,8 @@ class Launcher:
         """
         _, _, parts, k, _ = sums.totals.shape
         moments = sums.moments.sum(axis=1)
-        wide = self.work if self.sparse or parts == 1 else np.result_type(self.work, np.longdouble)
-        gradient = sums.totals.sum(axis=(0, 2), dtype=wide).astype(self.work, copy=False)
+        wide = self.work_dtype if self.sparse or parts == 1 else np.result_type(self.work_dtype, np.longdouble)
+        gradient = sums.totals.sum(axis=(0, 2), dtype=wide).astype(self.work_dtype, copy=False)
         return Sweep(gradient, moments[:, 0, :k], moments[:, 1, :k])
 
     def sweep(
@@ -152,24 +163,25 @@ class Launcher:
 
     def real_storage(self) -> tuple[Any, int]:
         """Return the storage in which each complex column is two real ones, and its number of columns."""
-        if self.work.kind != "c":
+        if self.work_dtype.kind != "c":
             return self.storage, self.n
         first, row_stride, system_stride = self.storage
         return Rows(first.view(first.real.dtype), 2 * row_stride, 2 * system_stride), 2 * self.n
 
     @staticmethod
-    def _as_complex(parts: Host) -> Host:
+    def _as_complex(real: Host) -> Host:
         """Return the complex AᴴB, from the real product in which each complex column is two real ones."""
-        re_re, re_im = parts[:, ::2, ::2], parts[:, ::2, 1::2]
-        im_re, im_im = parts[:, 1::2, ::2], parts[:, 1::2, 1::2]
+        re_re, re_im = real[:, ::2, ::2], real[:, ::2, 1::2]
+        im_re, im_im = real[:, 1::2, ::2], real[:, 1::2, 1::2]
         return re_re + im_im + 1j * (re_im - im_re)
 
     @staticmethod
     def _packing(threads: int, n: int, entries: int, dtype: Any) -> Packing:
         """Return each thread's space for a packed block of `entries` numbers, from a matrix with n columns."""
         starts = np.zeros((threads, padded(n, 16)), np.int64)
-        most = n // _SPARSE_SHARE
-        listed = np.zeros((threads, DEPTH * (most >= 4), most + 1), np.int64)
+        most = n // _SPARSE_SHARE  # the nonzero entries of a row that counts as sparse
+        listed_rows = DEPTH if most >= 4 else 0  # a narrow A is not searched for sparse blocks
+        listed = np.zeros((threads, listed_rows, most + 1), np.int64)
         return Packing(private(threads, (entries,), dtype), np.ones((threads, DEPTH)), starts, listed)
 
     def gram(
@@ -179,8 +191,9 @@ class Launcher:
         systems = max(len(array) for array in (self.A, weights, scale) if array is not None)
         storage, n = self.real_storage()
         count = self.m if rows is None else rows.shape[1]
-        strip = STRIP * (1 + single)
-        pitch = padded(n, LANES * (1 + single))
+        per_lane = 2 if single else 1  # a register holds twice as many floats as doubles
+        strip = STRIP * per_lane
+        pitch = padded(n, LANES * per_lane)
         strips = -(-n // strip)
         scales = np.zeros((len(scale), pitch))
         scales[:, :n] = scale.repeat(n // self.n, axis=1)
@@ -188,11 +201,11 @@ class Launcher:
         threads, parts, calls = self.split(systems, count, row_work, n * n // 2)
         # A wide Gram matrix may round more, since its factorisation does too.
         compensated = not single and count > parts * DEPTH * max(products.PLAIN_BLOCKS, n // 4)
-        stacked_rows = strips * (strips + 1) // 2 * strip
+        stacked_rows = strips * (strips + 1) // 2 * strip  # the upper triangle's strips lie one below the other
         grams = private(systems, (parts, 3 if compensated else 2, stacked_rows, strip), "d")
         packing = self._packing(threads, n, (DEPTH + 1) * pitch, "f" if single else "d")
 
-        fused = x is not None and len(x) == systems and x.shape[1] <= FEW_VECTORS and self.work.kind != "c"
+        fused = x is not None and len(x) == systems and x.shape[1] <= FEW_VECTORS and self.work_dtype.kind != "c"
         task = self.task(rows, None, weights)._replace(b=given(b if fused else None, np.float64, 3))
         kernel_x, sums = self._prepare_sweep(x if x is not None and fused else np.empty((0, 0, 1)), threads, parts)
         scratch = self.scratch(threads, kernel_x.shape[1], np.float64)
@@ -206,20 +219,20 @@ class Launcher:
         sweep = None
         if x is not None:
             sweep = self._finish_sweep(sums) if fused else self.sweep(x, b, weights, rows)
-        reads = 1 + (x is not None and not fused)
-        return Gram(self._as_complex(whole) if self.work.kind == "c" else whole, sweep, reads)
+        reads = 1 if x is None or fused else 2
+        return Gram(self._as_complex(whole) if self.work_dtype.kind == "c" else whole, sweep, reads)
 
     def _sweep_by_products(self, x: Host, b: Host | None, weights: Host | None, rows: Host | None, count: int) -> Sweep:
         """Sweep `count` dense rows for many right-hand sides, as two matrix products."""
         storage, n = self.real_storage()
         systems = len(x)
-        is_complex = self.work.kind == "c"
-        k = x.shape[1] * (1 + is_complex)
+        is_complex = self.work_dtype.kind == "c"
+        k = 2 * x.shape[1] if is_complex else x.shape[1]  # the real right-hand sides
         columns = x.swapaxes(1, 2)
         if is_complex:  # rows 2j and 2j + 1 multiply the real and the imaginary part of column j
             columns = np.ascontiguousarray(np.stack([columns, 1j * columns], axis=2))
             columns = columns.view("d").reshape(systems, n, k)
-        x_is_zero = not (columns[:, :, 0].any() or columns.any())
+        x_is_zero = not (columns[:, :, 0].any() or columns.any())  # the first column usually settles it
         columns = frozen(np.empty((0, 0, 0)) if x_is_zero else np.ascontiguousarray(columns))
 
         # The right-hand sides are divided into equal ranges of `strips_held` strips.
@@ -255,10 +268,10 @@ class Launcher:
     def _each_small(self, kernel: Any, systems: int, k: int, *arguments: Any) -> None:
         """Run a kernel of `batch` on all systems, each with k right-hand sides."""
         m, n = self.m, self.n
-        work = (m + n) * (n + 8) * (n / 8 + 2 * k)
+        work = (m + n) * (n + 8) * (n / 8 + 2 * k)  # of one system: its factor, and then its k solutions
         threads = threads_for(systems * work)
-        tile = private(threads, (n + 2, padded(m, 16)), self.work)
-        factor = private(threads, (n + 8, n), self.work)
+        tile = private(threads, (n + 2, padded(m, 16)), self.work_dtype)
+        factor = private(threads, (n + 8, n), self.work_dtype)
         roots = np.ones((threads, padded(m, 16)))
         norms = np.empty((threads, n + 16))
         workspace = batch.Workspace(tile, factor, roots, norms)
@@ -267,17 +280,17 @@ class Launcher:
 
     def solve_small(self, b: Host, weights: Host | None, damp: Host, single: bool) -> Fits:
         systems, _, k = b.shape
-        x = np.empty((systems, k, self.n), self.work)
+        x = np.empty((systems, k, self.n), self.work_dtype)
         evidence = np.empty((len(Fits._fields) - 1, systems, k))
-        inputs = given(b, self.work, 3), given(weights, np.float64, 2), given(damp, np.float64, 2)
+        inputs = given(b, self.work_dtype, 3), given(weights, np.float64, 2), given(damp, np.float64, 2)
         self._each_small(batch.solve_small, systems, k, *inputs, single, x, evidence)
         return Fits(x, *evidence)
 
     def solve_augmented(self, b: Host | None, g: Host, damp: Host, single: bool) -> Augmented:
         systems, k, n = g.shape
-        work = self.work
-        vectors = (np.empty((systems, k, length), work) for length in (n, self.m, n))
+        dtype = self.work_dtype
+        vectors = (np.empty((systems, k, length), dtype) for length in (n, self.m, n))
         out = Augmented._make([*vectors, np.empty((systems, n)), np.empty((systems, 1))])
-        inputs = given(b, work, 3), given(g, work, 3), given(damp, np.float64, 2)
+        inputs = given(b, dtype, 3), given(g, dtype, 3), given(damp, np.float64, 2)
         self._each_small(batch.solve_augmented, systems, k, *inputs, single, out)
         return out

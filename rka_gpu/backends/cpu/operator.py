@@ -1,6 +1,7 @@
 """The operators for a matrix in host memory, in row order or in column order. `Operator` defines their primitives.
 
-Each method chooses the number of threads, makes the buffers and runs a kernel. Work is counted in entries of A.
+Each method chooses the number of threads, makes the buffers and runs a kernel. Work is counted in entries of A, whereas
+`self.work` is the dtype of the arithmetic. A *part* is a range of rows with sums of its own.
 """
 
 from __future__ import annotations
@@ -83,7 +84,8 @@ class CpuOperator(_Compiled):
         systems = self.count(weights)
         threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work)
         row_squares = np.empty((systems, self.m))
-        columns = np.zeros((2, systems, parts, self.n + 16 * (parts > 1)))
+        gap = 16 if parts > 1 else 0  # keeps the parts out of each other's cache lines
+        columns = np.zeros((2, systems, parts, self.n + gap))
         inputs = given(weights, np.float64, 2), given(scale, np.float64, 2)
         for call in calls:
             team.run(survey.scan, threads, self.storage, call.start, call.stop, *inputs, row_squares, columns)
@@ -116,7 +118,7 @@ class CpuOperator(_Compiled):
         """Run all iterations in one call. Threads take whole systems of a batch, or share the rows of a single one."""
         systems, k, n = x.shape
         _, iterations, q = rows.shape
-        miss_work = _MISS_WORK * (self.entries * self.dtype.itemsize > _CACHED_BYTES)
+        miss_work = _MISS_WORK if self.entries * self.dtype.itemsize > _CACHED_BYTES else 0
         work = q * (self.launcher.row_work * (1 + k // 4) + miss_work)
         threads = threads_for(systems * iterations * work)
         parts = 1
@@ -126,13 +128,13 @@ class CpuOperator(_Compiled):
             # Long iterations get spare parts, so that a slow core does not hold up the others.
             parts_per_thread = max(1, min(4, affordable // (12 * threads)))
             parts = 1 if threads == 1 else threads * parts_per_thread
-        teams = threads if parts == 1 else 1
+        teams = threads if parts == 1 else 1  # a team is the threads that work on one system
 
         out, state, update = iterate.prepared(x, step, keep, self.work)
         sums = iterate.Partials(
             parts=private(teams, (parts, k + spare(n), padded(n)), self.work),
             deltas=private(teams, (k + spare(n), n), self.work),
-            distances=np.zeros((teams, q * bool(step.sieve))),
+            distances=np.zeros((teams, q if step.sieve else 0)),
             moments=np.zeros((threads, 2, k + 8)),
             claims=np.zeros((parts, 16), np.int64),
         )
@@ -165,7 +167,7 @@ class CpuOperator(_Compiled):
             return super().triangle(weights, scale)
         threads, parts, calls = self.launcher.split(systems, self.m, self.launcher.row_work * (2 + n // 8))
         Rs = np.zeros((systems, parts, n, n), self.work)
-        tile_rows = 208 if n <= 16 else 144
+        tile_rows = 208 if n <= 16 else 144  # the rows that are folded into R at once
         tiles = private(threads, (n, tile_rows), self.work)
         inputs = given(weights, np.float64, 2), given(scale, np.float64, 2)
         for call in calls:
@@ -176,19 +178,20 @@ class CpuOperator(_Compiled):
 class ColumnOperator(_Compiled, StreamedOperator):
     """A dense matrix in column order.
 
-    A sweep or a Gram matrix over all rows of a real one reads it in place. All else copies pieces into row order.
+    A sweep or a Gram matrix over all rows of a real one reads it in place, as do the kernels for small systems. The
+    other kernels get pieces that are copied into row order.
     """
 
-    streamed = False
+    streamed = False  # it is read in pieces, but from the host's own memory
 
     def __init__(self, backend: Backend, A: Host) -> None:
         super().__init__(backend, A, _PIECE_BYTES)
         system_stride, _, column_stride = (stride // A.itemsize for stride in A.strides)
-        storage = Columns(frozen(self.A[0, :, 0]), column_stride, system_stride * (self.systems > 1), self.n)
+        storage = Columns(frozen(self.A[0, :, 0]), column_stride, system_stride if self.systems > 1 else 0, self.n)
         self.launcher = Launcher(self, storage)
 
     def _pick(self, rows: Host) -> Host:
-        """Return a copy of the (L, count) listed rows, in row order."""
+        """Return a copy of the listed rows, in row order. `rows` is (systems or 1, count)."""
         out = np.empty((max(len(rows), self.systems), rows.shape[1], self.n), self.dtype)
         threads = threads_for(10 * out.size)
         team.run(survey.gather_columns, threads, self.launcher.storage, given(rows, np.int64, 2), out)

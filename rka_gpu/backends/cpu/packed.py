@@ -60,13 +60,16 @@ def _factor(matrices: Any, n: int, floor: float, factors: Any) -> None:
 
 @kernel
 def _substitute(factors: Any, vectors: Any, z: Any, out: Any, squares: Any) -> None:
-    """Solve with each factor by forward and back substitution. `out` and `squares` are padded to whole groups."""
+    """Solve with each factor by forward substitution into the scratch z, and then by back substitution into `out`.
+
+    `out` and `squares` are padded to whole groups.
+    """
     _, n, count = vectors.shape
     groups = len(factors)
     for group in range(groups):
         L = factors[group]
         for c in range(len(vectors)):
-            total = load_some(z, 0, 0)
+            total = load_some(z, 0, 0)  # four zeros
             for i in range(n):
                 entry = load_some(vectors, (c * n + i) * count + group * WIDTH, count - group * WIDTH)
                 for p in range(i):
@@ -83,9 +86,9 @@ def _substitute(factors: Any, vectors: Any, z: Any, out: Any, squares: Any) -> N
 
 
 def factor(matrices: Host, floor: float) -> Host:
-    """Return the factors L of (n (n + 1) / 2, t) packed matrices, in groups, with reciprocals on their diagonals.
+    """Return the factors L of (n (n + 1) / 2, count) packed matrices, in groups, with reciprocals on their diagonals.
 
-    A pivot is raised to at least `floor` times its diagonal entry.
+    A pivot is raised to at least `floor` times its diagonal entry. One that is still zero gets a reciprocal of zero.
     """
     factors = private(-(-matrices.shape[1] // WIDTH), (len(matrices) * WIDTH,), float)
     _factor(given(matrices, float, 2), order(len(matrices)), floor, factors)
@@ -93,10 +96,10 @@ def factor(matrices: Host, floor: float) -> Host:
 
 
 def substitute(factors: Host, vectors: Host) -> tuple[Host, Host]:
-    """Return (L Lᵀ)⁻¹ v for (count, n, t) vectors v, and the (count, t) squared norms of L⁻¹ v."""
-    count, n, t = vectors.shape
+    """Return (L Lᵀ)⁻¹ v for (k, n, count) vectors v, k for each matrix, and the (k, count) squared norms of L⁻¹ v."""
+    k, n, count = vectors.shape
     padded = len(factors) * WIDTH
-    out = np.empty((count, n, padded))
-    squares = np.empty((count, padded))
+    out = np.empty((k, n, padded))
+    squares = np.empty((k, padded))
     _substitute(factors, given(vectors, float, 3), np.empty(n * WIDTH), out, squares)
-    return out[:, :, :t], squares[:, :t]
+    return out[:, :, :count], squares[:, :count]

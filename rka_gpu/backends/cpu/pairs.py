@@ -26,9 +26,10 @@ _AHEAD = 4
 def _add_to_hash_table(table: Any, n: int, i: int, j: int, spread: int, term: Any) -> bool:
     """Add a term to entry (i, j) of the hash table. Return False if no slot is found for it.
 
-    The first slot to try lies near those of nearby pairs, so that a banded matrix stays in cache.
+    The first slot to try is (i + j) · spread, plus ten bits of the hash. It lies near those of nearby pairs, so that a
+    banded matrix stays in cache. Later tries go on by an odd stride from the hash.
     """
-    key = i * n + j + 1
+    key = i * n + j + 1  # 0 marks a free slot
     mask = U(len(table) - 1)
     mixed = U(key) * U(_GOLDEN)
     mixed = (mixed ^ (mixed >> U(32))) * U(_GOLDEN)
@@ -107,7 +108,7 @@ def _add_run(columns: Any, n: int, run: Any, count: int, table: Any) -> bool:
 
     run[c, r] is the entry of the run's row r in column columns[c].
     """
-    if table.shape[1] == 2:
+    if table.shape[1] == 2:  # slots without keys
         _add_to_triangle(columns, n, run, count, table)
         return True
     spread = len(table) // (2 * n)
@@ -123,7 +124,8 @@ def _add_run(columns: Any, n: int, run: Any, count: int, table: Any) -> bool:
 def _add_rows(A: Any, low: int, high: int, order: Any, weights: Any, scale: Any, run: Any, table: Any) -> bool:
     """Add rows low … high − 1 to the table. Return False if the table is too small.
 
-    Rows with the same columns are multiplied out together, and go to the table once.
+    They are taken in the `order` from `_sort_rows`, unless that is empty, and multiplied by √weights and by the
+    columns' `scale`. The rows of a run are multiplied out together, and go to the table once.
     """
     values, indices, starts = A
     run_start = run_width = count = 0

@@ -5,7 +5,8 @@ each block to weigh, scale or narrow it, and a second read of A for the sweep. H
 into cache, from either order of A.
 
 A *panel* is as many columns as fill a vector register, which is `width` of them. In a packed array, entry j of row r is
-at (j // width) * panel_stride + r * row_stride + j % width.
+at (j // width) * panel_stride + r * row_stride + j % width. A *tile* is the piece of a product that is summed in
+registers. As it is packed, a row is multiplied by its *root*, √weight, and each column by its `scale`.
 """
 
 from __future__ import annotations
@@ -140,16 +141,17 @@ def nonzeros(typer: Any, packed: Any, at: Any) -> Any:
 
 @intrinsic
 def weigh(
-    typer: Any, b: Any, places: Any, weights: Any, count: Any, column: Any, width: Any, pairs: Any, strip: Any,
+    typer: Any, b: Any, places: Any, weights: Any, count: Any, column: Any, used: Any, pairs: Any, strip: Any,
     squares: Any, fourth_powers: Any,
 ) -> Any:  # fmt: skip
-    """Turn a (count, STRIP) strip of Ax into weighted residuals, and add to Σ w|r|² and Σ (w|r|²)² from `column` on.
+    """Turn a (count, STRIP) strip of Ax into w r = weights · (b − Ax), of which the first `used` columns count.
 
-    Row r of the strip belongs to b[places[r] + column : … + width]. With `pairs`, two lanes are one complex number.
+    Row i of the strip belongs to the flat b from places[i] + column on. Σ w|r|² and Σ (w|r|²)² are added to `squares`
+    and `fourth_powers`, from `column` on. With `pairs`, two lanes are one complex number.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rhs, starts, w, count, column, width, pairs, out, *moments = _pointers(context, builder, signature, args)
+        rhs, starts, w, count, column, used, pairs, out, *moments = _pointers(context, builder, signature, args)
         emit = Emitter(builder)
 
         def visit(j: Any, mask: Any) -> None:
@@ -170,7 +172,7 @@ def weigh(
             for total, cell in zip(moments, sums, strict=True):
                 emit.store(builder.fadd(emit.load(total, at, mask), builder.load(cell)), total, at, mask)
 
-        emit.along(width, visit)
+        emit.along(used, visit)
 
     index = types.intp
     return types.void(b, places, weights, index, index, index, types.boolean, strip, squares, fourth_powers), generate

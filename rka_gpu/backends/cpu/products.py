@@ -3,7 +3,7 @@
 Both take real dense rows, `DEPTH` at a time, and pack them into cache once. A *sweep* gives the gradient Aᵀ(w r), and
 the *moments* Σ w r² and Σ (w r²)² of the residual r. A *panel* is as many columns as fill a vector register, and a
 *strip* is `VECTORS` panels. The rows of each system are divided into *parts*, each with sums of its own. Threads take
-*tickets*, which are numbered pieces of the work.
+*tickets*, which are numbered pieces of the work. There are B systems, and L is B or 1.
 """
 
 from __future__ import annotations
@@ -111,6 +111,7 @@ def _add_sparse_gram(packed: Any, count: int, n: int, listed: Any, total: Any, c
                     listed[r, listed[r, most]] = panel * width + trailing_zeros(bits)
                     listed[r, most] += 1
                     bits &= bits - 1
+    # Add the product of each pair i ≤ j of a row's listed columns to entry (i, j), in the layout of `_add_gram`.
     for r in range(count):
         for right in range(listed[r, most]):
             j = listed[r, right]
@@ -133,7 +134,7 @@ def gram(
     worker: int, counters: Any, A: Any, tasks: Task, start: int, stop: int, n: int, scales: Any, grams: Any,
     packing: Packing, period: int, x: Any, sums: Sums, scratches: Scratch,
 ) -> None:  # fmt: skip
-    """Add rows start … stop − 1 to each part's Gram matrix. A ticket is one part of one system.
+    """Add rows start … stop − 1 of √w A diag(scales) to each part's Gram matrix. A ticket is one part of one system.
 
     `grams` is (L, parts, 2 or 3, rows, strip), in the layout of `_add_gram`. Its third axis holds the recent sum, the
     total if sums are compensated, and the rounding error. Unless x is empty, this also sweeps at x, `period` rows at a
@@ -176,7 +177,10 @@ def gram(
 
 @kernel
 def unfold(worker: int, counters: Any, grams: Any, out: Any) -> None:
-    """Fill `out` with the symmetric (L, n, n) matrices from the sums of `gram`. A ticket is one strip of one system."""
+    """Fill `out` with the symmetric (L, n, n) matrices from the sums of `gram`. A ticket is one strip of one system.
+
+    `grams` is (L, layers, rows, strip), and the layers to add up are all the sums of all parts.
+    """
     n, strip = out.shape[1], grams.shape[3]
     strips = (n + strip - 1) // strip
     ticket = -1
@@ -201,7 +205,10 @@ def _sweep_strip(
     packed: Any, pitch: int, count: int, n: int, x: Any, b: Any, column: int, pairs: bool, moments: Any, gradient: Any,
     residuals: Any, weights: Any, places: Any,
 ) -> None:  # fmt: skip
-    """Add one packed block's gradient and moments for the strip of right-hand sides that starts at `column` of b."""
+    """Add one packed block's gradient and moments for the strip of right-hand sides that starts at `column` of b.
+
+    The block's `count` rows are `pitch` apart. One product gives A x, unless x is empty, and the other Aᵀ(w r).
+    """
     width = min(STRIP, moments.shape[1] - column)
     vectors = (width + LANES - 1) // LANES
     right = (0, LANES, STRIP)
@@ -224,6 +231,7 @@ def sweep(
 
     x is (B, n, k), or empty for zero. With `pairs`, each two right-hand sides are one complex one. A ticket is one
     part of the rows, and as many right-hand sides as `strips` has room for. A single row of b serves all rows of A.
+    `ones` is the scale for packing, and its length is the stride of a packed row.
     """
     systems, parts, n, k = gradients.shape
     packed = packing.packed[worker]

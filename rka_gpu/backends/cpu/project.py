@@ -1,5 +1,8 @@
 """Projecting onto rows, which is the heart of RKA, and the *sweep*, which does so for all rows to get the gradient.
 
+The gradient is Aᴴ(w r), for weights w and the residual r = b − Ax. The *moments* are Σ w|r|² and Σ (w|r|²)². There are
+B systems, with k right-hand sides each.
+
 Each row is read from memory once: a block of rows is multiplied by x, and added to the gradient while it is still in
 cache. An empty array stands for an argument that is absent. Threads take *tickets*, which are numbered pieces of the
 work.
@@ -24,12 +27,12 @@ class Sums(NamedTuple):
     """What a sweep adds up. The rows of each system are divided into parts, each with sums of its own."""
 
     totals: Any  # (2, B, parts, k, n): the gradient, and what adding it up rounded away
-    moments: Any  # (B, parts, 2, k): the residuals' squares and fourth powers
+    moments: Any  # (B, parts, 2, k)
     recent: Any  # (threads, k, padded n): the gradient of the last few rows
 
 
 def _project_dense(
-    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, moments: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
     """Project onto dense rows, a block at a time: multiply by x, weigh the residuals, and add to the gradient."""
@@ -43,7 +46,7 @@ def _project_dense(
     for first in range(start, stop, block):
         count = min(block, stop - first)
         padded = (count + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
-        for r in range(padded):
+        for r in range(padded):  # the last row is repeated to fill a tile, and its copies get scalars of 0
             now = row_at(task, first + min(r, count - 1))
             soon = row_at(task, upcoming(first + count + r, stop, gap, limit))
             if listed:
@@ -65,8 +68,8 @@ def _project_dense(
                 fourth_powers += square * square
             for r in range(count, padded):
                 scalars[c, U(r)] = 0
-            sums[0, c] += squares
-            sums[1, c] += fourth_powers
+            moments[0, c] += squares
+            moments[1, c] += fourth_powers
         if not wants_energies(task):
             axpys(A, offsets, padded, gradient, scalars)
 
@@ -85,7 +88,7 @@ def _weigh_run(residuals: Any, weights: Any) -> tuple[float, float]:
 
 
 def _project_columns(
-    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, sums: Any,
+    A: Any, system: int, task: Task, start: int, stop: int, limit: int, x: Any, gradient: Any, moments: Any,
     scratch: Scratch,
 ) -> None:  # fmt: skip
     """Project onto consecutive rows of a matrix in column order, by the loops for rows on each block's transpose.
@@ -111,18 +114,18 @@ def _project_columns(
         axpys(transposed, offsets, padded, residuals, scalars)
         for c in range(k):
             squares, fourth_powers = _weigh_run(residuals[c, :count], task.weights[first : first + count])
-            sums[0, c] += squares
-            sums[1, c] += fourth_powers
+            moments[0, c] += squares
+            moments[1, c] += fourth_powers
         dots(transposed, offsets, padded, residuals, scalars)
         for c in range(k):
             for j in range(A.n):
                 gradient[c, j] += scalars[c, j]
 
 
-#: project(A, system, task, start, stop, limit, x, gradient, sums, scratch) does
+#: project(A, system, task, start, stop, limit, x, gradient, moments, scratch) does
 #: gradient += Σ weights_i (b_i − A_i x) A_iᴴ over task.rows[start:stop], or over start … stop − 1.
 #:
-#: Rows up to position `limit` are prefetched. `sums` collects the squares and fourth powers of the residual.
+#: It also adds to the (2, k) `moments`. Rows up to position `limit` are prefetched.
 project = by_storage(_project_dense, project_sparse, _project_columns, project_quads, inline=False)
 
 

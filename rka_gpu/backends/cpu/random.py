@@ -1,6 +1,7 @@
 """Random numbers for the CPU kernels, and the random sketch of A. `backends/philox.py` is their reference.
 
-Threads take *tickets*, which are numbered pieces of the work.
+The *sketch* is a short matrix whose rows are sums of rows of √weights · A, with random signs. Threads take *tickets*,
+which are numbered pieces of the work.
 """
 
 from __future__ import annotations
@@ -24,7 +25,8 @@ _LOW = U(philox.LOW)
 #: The shift that gives the high half of a 64-bit word.
 _HALF = U(32)
 
-#: Runs of rows that the sketch finishes before it reads further, so that their reuse comes from cache.
+#: The sketch adds this many runs of rows to all bands before it reads further, so that they stay in cache. `sketch`
+#: defines runs and bands.
 RUNS = 8
 
 
@@ -37,7 +39,7 @@ def uniform(key: Any, system: Any, draw: Any) -> float:
         p0, p1 = (c0 & _LOW) * _M0, (c2 & _LOW) * _M1
         c0, c1, c2, c3 = (p1 >> _HALF) ^ c1 ^ k0, p1 & _LOW, (p0 >> _HALF) ^ c3 ^ k1, p0 & _LOW
         k0, k1 = (k0 + _W0) & _LOW, (k1 + _W1) & _LOW
-    return np.int64((c0 << _HALF | c1) >> U(11)) * 2.0**-53
+    return np.int64((c0 << _HALF | c1) >> U(11)) * 2.0**-53  # the top 53 bits
 
 
 @inlined
@@ -74,7 +76,9 @@ def _feistel(place: Any, pass_key: Any, bits: Any, height: Any) -> Any:
 def shuffle(key: Any, system: int, start: int, m: int, bits: int, places: Any, fractions: Any) -> None:
     """Fill `places` with the draws from number `start` on, where each pass of m draws is a permutation of range(m).
 
-    Unless `fractions` is empty, also fill it with a number in [place / m, (place + 1) / m) for each draw.
+    Unless `fractions` is empty, also fill it with a number in [place / m, (place + 1) / m) for each draw. Its position
+    in that interval starts at random, and moves on by the golden ratio with each pass. The permutations are those of a
+    grid with 2^bits columns.
     """
     done = 0
     height = U((m - 1 >> bits) + 1)
@@ -91,7 +95,7 @@ def shuffle(key: Any, system: int, start: int, m: int, bits: int, places: Any, f
         offset = np.int64(U(pass_number) * _GOLDEN >> U(11)) * 2.0**-53
         for t in range(len(shares)):
             within = uniform(key, U(system), U(found[t])) + offset
-            shares[t] = min((found[t] + (within - (within >= 1))) / m, philox.BELOW_ONE)
+            shares[t] = min((found[t] + (within - (within >= 1))) / m, philox.BELOW_ONE)  # `within` modulo 1
         done += len(found)
 
 
@@ -104,7 +108,7 @@ def sketch(
 
     The rows of the sketch are `BANDS` bands of slots. Each row of A goes to one slot of each band, with a random sign.
     A *run* is as many consecutive rows as a band has slots, and is rotated onto the band by a random shift. `first_row`
-    is the number, in the whole matrix, of the first row of this A.
+    is the number, in the whole matrix, of the first row of this A. `offsets` and `scalars` are each thread's scratch.
     """
     slots = out.shape[1] // BANDS
     places = offsets[worker]
@@ -123,7 +127,7 @@ def sketch(
         for first_run in range((first_row + start) // slots, last_run + 1, RUNS):
             runs = min(RUNS, (last_run - first_run + TILE_ROWS) // TILE_ROWS * TILE_ROWS)
             for band in range(BANDS):
-                for r in range(runs):
+                for r in range(runs):  # odd counters give the shifts, and even ones the signs
                     random_bits = _mix(key, 2 * ((first_run + r) * BANDS + band) + 1) >> _HALF
                     shifts[r] = random_bits * U(slots) >> _HALF
                 for slot in range(low, high):

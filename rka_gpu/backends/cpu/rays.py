@@ -1,6 +1,8 @@
 """The operator for a tomographic scan on the CPU, whose rows are rays.
 
-Sweeps, norms and RKA compute each row as they go. All other primitives work on stored pieces of the matrix.
+Sweeps, norms and RKA compute each row as they go, for a *bundle* of rays at a time. All other primitives work on stored
+pieces of the matrix. There is one system, with k images. The primitive `scan` is not the tomographic scan: it finds the
+sums of squares and of magnitudes along the rows and columns.
 """
 
 from __future__ import annotations
@@ -21,14 +23,15 @@ from .tracer import CpuTracer, Traced
 class RayOperator(StreamedOperator):
     """A scan as a matrix that is never stored whole. `Operator` defines its primitives."""
 
-    streamed = False
-    direct = True
+    streamed = False  # no piece comes from slower memory
+    direct = True  # any listed ray can be traced by itself
 
     def __init__(self, backend: Backend, A: Rays) -> None:
         super().__init__(backend, A, MAPPED_PIECE_BYTES // 8)
         self._tracer = CpuTracer(A)
 
     def _bundles(self, rows: Host | None = None) -> Iterator[tuple[slice, Host | slice, Traced]]:
+        """Yield all rays or the listed ones in bundles: each one's place in the list, ray numbers, and geometry."""
         return self._tracer.bundles(None if rows is None else rows[0])
 
     def _residuals(
@@ -74,7 +77,10 @@ class RayOperator(StreamedOperator):
         return scan._replace(column_squares=scan.column_squares * scales)
 
     def iterate(self, x: Host, rows: Host, step: Step, keep: Keep) -> Iterates | None:
-        """Run RKA with the loop in Python, since an iteration takes milliseconds. Return None if there is a factor."""
+        """Run RKA with the loop in Python, since an iteration takes milliseconds.
+
+        Return None if the step has a preconditioner's factor, for which there is no kernel here.
+        """
         if step.factor is not None:
             return None
         out, state, update = iterate.prepared(x, step, keep, self.work)
@@ -87,8 +93,8 @@ class RayOperator(StreamedOperator):
                 residuals = self._residuals(out.y, step.b, None, listed, traced)[0]
                 distances = residuals[0] ** 2 * sieve.inverse_squares[0, listed]
                 near = distances <= TIED * np.partition(distances, sieve.rank)[sieve.rank]
-                factors = near * (len(near) / max(near.sum(), 1))
-                weighted = residuals * (factors * (1 if step.weights is None else step.weights[0, listed]))
+                multipliers = near * (len(near) / max(near.sum(), 1))
+                weighted = residuals * (multipliers * (1 if step.weights is None else step.weights[0, listed]))
             else:
                 weighted = self._residuals(out.y, step.b, step.weights, listed, traced)[0]
             self._tracer.back_project(traced, weighted, delta)

@@ -1,8 +1,8 @@
 """The two inner loops over dense rows, written as explicit LLVM vector code.
 
 The auto-vectoriser stops at 256 bits, cannot interleave prefetches, and leaves a scalar tail on every row.
-Here a tile of `TILE_ROWS` rows meets one or several vectors at full width, with a masked tail. Entries are
-widened to double precision as they are loaded; complex ones are pairs of lanes.
+Here a *tile* of `TILE_ROWS` rows meets one or several vectors of length n, a full register at a time, with a masked
+tail. Entries are widened to double precision as they are loaded; complex ones are pairs of lanes.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ TILE_ROWS = 4
 #: Right-hand sides per tile: as many as leave the tile's sums in registers.
 TILE_VECTORS = LANES // 2
 
-#: Multiplying by this conjugates each complex number in a vector.
+#: Multiplying by this conjugates each complex number in a register.
 _CONJUGATE = ir.Constant(VECTOR, [1.0, -1.0] * (LANES // 2))
 
 
@@ -45,6 +45,7 @@ class _Tile(Emitter):
             return b.bitcast(b.gep(values.data, [offset]), real.as_pointer())
 
         def line(array: Any, c: int, column: Any) -> Any:
+            """Return the address of array[first + c, column], as a pointer to doubles."""
             start = b.mul(b.add(first, I64(c)), b.extract_value(array.shape, 1))
             return b.bitcast(b.gep(array.data, [b.add(start, column)]), F64.as_pointer())
 
@@ -60,12 +61,12 @@ class _Tile(Emitter):
         """Return the address of the real (0) or imaginary (1) part of the scalar for vector c and row i of the tile."""
         return self.builder.gep(self.scalars[c], [I64(i * self.parts + part)])
 
-    def swap(self, vector: Any) -> Any:
-        """Exchange the real and the imaginary part of each complex number in the vector."""
-        return self.shuffle(vector, [lane ^ 1 for lane in range(LANES)])
+    def swap(self, register: Any) -> Any:
+        """Exchange the real and the imaginary part of each complex number in the register."""
+        return self.shuffle(register, [lane ^ 1 for lane in range(LANES)])
 
     def along_rows(self, body: Callable[[list[Any], Any, Any], None]) -> None:
-        """Emit body(entries of each row, position, mask) for every vector of columns."""
+        """Emit body(entries of each row, position, mask) for every `LANES` doubles along the rows."""
         b = self.builder
 
         def visit(j: Any, mask: Any) -> None:
@@ -77,7 +78,10 @@ class _Tile(Emitter):
 
 
 def _dots(tile: _Tile) -> None:
-    """Emit scalars[c, i] = A_i · vectors[c]."""
+    """Emit scalars[c, i] = A_i · vectors[c].
+
+    For a complex product, part 0 sums re · re − im · im, and part 1 sums re · im + im · re.
+    """
     b = tile.builder
     pairs = [(c, i) for c in range(len(tile.vectors)) for i in range(TILE_ROWS)]
     sums = {(c, i, part): cgutils.alloca_once_value(b, ZERO) for c, i in pairs for part in range(tile.parts)}

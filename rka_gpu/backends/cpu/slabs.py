@@ -7,7 +7,7 @@ A ray that is followed alone misses the cache at every step. So a few slabs are 
 and all rays cross those before the next. Threads own slabs, so the adjoint needs no atomics and no partial sums.
 
 The kernel is compiled for each use: `adjoint`, `flat` (a 2-D image), `wide` (four volumes are interleaved) and
-`squared` (A's entries are squared) are each either None or True. Positions are in double precision, and the sums in
+`squared` (A's entries are squared) are each True, or None for false. Positions are in double precision, and the sums in
 that of the volumes. Threads take *tickets*, which are numbered pieces of the work.
 """
 
@@ -26,7 +26,7 @@ from .quads import WIDTH, load_some, store
 #: A box has this many zeros on either side of the voxels, along the axes that are not the main one.
 BORDER = 2
 #: A ray's *line* is this many numbers:
-#: 0, 1: where it crosses slab 0 along the outer axis, and its slope along that axis;
+#: 0, 1: where it crosses slab 0 along the outer axis, counting the border, and its slope along that axis;
 #: 2, 3: the same along the inner axis;
 #: 4: its length within one slab;
 #: 5, 6: the start and the stop of the slabs in which it is within a voxel of the volume.
@@ -38,7 +38,11 @@ _BITS = 52
 
 @inlined
 def _ray(views: Any, rows: int, columns: int, divergent: float, number: int) -> Any:
-    """Return a point on the ray with this number, the ray's direction, and its main axis."""
+    """Return a point on the ray with this number, the ray's direction, and its main axis.
+
+    The detector is `rows` × `columns`. Each view has its first pixel, the steps to the next row and column, and the
+    source. `divergent` is 1, or 0 for parallel rays, whose source is a direction.
+    """
     view, pixel = divmod(U(number), U(rows * columns))
     row, column = divmod(pixel, U(columns))
     V = views[view]
@@ -46,6 +50,7 @@ def _ray(views: Any, rows: int, columns: int, divergent: float, number: int) -> 
     y = V[0, 1] + row * V[1, 1] + column * V[2, 1]
     x = V[0, 2] + row * V[1, 2] + column * V[2, 2]
     dz, dy, dx = divergent * z - V[3, 0], divergent * y - V[3, 1], divergent * x - V[3, 2]
+    # A tie between x and y goes to y, and z loses all ties, whatever the rounding.
     main = 0 if abs(dz) > TIED * max(abs(dy), abs(dx)) else 1 + (abs(dx) > TIED * abs(dy))
     return (z, y, x), (dz, dy, dx), main
 
@@ -81,7 +86,7 @@ def trace(
                 last = 0.0
             line[at], line[at + 1] = start + BORDER, slope
         line[4] = np.sqrt(1 + line[1] ** 2 + line[3] ** 2)
-        line[5] = first * (first < last)
+        line[5] = first * (first < last)  # a ray that misses the volume gets 0 for both
         line[6] = last * (first < last)
 
 

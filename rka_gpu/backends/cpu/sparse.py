@@ -1,7 +1,8 @@
 """The operator for a sparse matrix in host memory: its sweep, conjugate gradients and Gram matrix.
 
-The Gram matrix is summed from *terms*, one for each pair of entries in a row. They go to the *slots* of a table, which
-has one slot for each pair of columns that meet.
+A *sweep* is one read of A that gives the gradient and the residual's norms. A *part* is a range of rows with sums of
+its own. The Gram matrix is summed from *terms*, one for each pair of entries in a row. They go to the *slots* of a
+table: either a hash table of the pairs of columns that meet, or a packed triangle of all pairs.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import pairs as table
+from .. import pairs as hash_table
 from ..base import Host, Sweep, spans
 from ..conjugate import Descent
 from ..interface import Backend, Later
@@ -34,8 +35,10 @@ _SORTED_LENGTH = 6
 _RUN = 40
 #: An entry of a dense copy costs as much as this many pairs.
 _PAIRS_AN_ENTRY = 6
-#: With one vector, rows that are read in order take this share of the work of drawn ones.
+#: Unless vectors are interleaved, rows that are read in order take this share of the work of drawn ones.
 _IN_ORDER = 0.4
+#: A term takes as long as this many entries of A do in a sweep.
+_TERM_WORK = 4
 
 
 class SparseOperator(CpuOperator):
@@ -45,6 +48,7 @@ class SparseOperator(CpuOperator):
         super().__init__(backend, A)
         #: The number of terms, if all rows had the mean length.
         self._terms = self.entries * (self.entries / self.m + 1) / 2
+        # Summing terms may be quicker than multiplying a dense copy.
         self.pairs_pay |= self._terms <= _PAIRS_AN_ENTRY * self.m * self.n
 
     def _uses_quads(self, k: int) -> bool:
@@ -63,7 +67,7 @@ class SparseOperator(CpuOperator):
         threads, _, calls = launcher.split(1, self.m, row_work)
         parts = affordable_parts(threads, self.entries, k * self.n)
         compensated = self.m > parts * launcher.period  # else no sum is long enough to need compensation
-        totals = np.zeros((2, 1, parts, len(groups), groups.shape[1] * compensated), self.work)
+        totals = np.zeros((2, 1, parts, len(groups), groups.shape[1] if compensated else 0), self.work)
         moments = np.zeros((1, parts, 2, padded(k) + 8))
         sums = project.Sums(totals, moments, partial_sums(parts, groups))
         storage = Quads(*self.storage) if in_quads else self.storage
@@ -100,19 +104,19 @@ class SparseOperator(CpuOperator):
     def _sum_into_tables(self, weights: Host | None, scale: Host, capacity: int, numbers: int) -> Host | None:
         """Sum the Gram matrix into a (parts, capacity, numbers) array of tables. Return None if a table overflows.
 
-        `numbers` is 3 for a hash table, and 2 for a packed triangle.
+        A slot has 3 `numbers` in a hash table, and 2 in a packed triangle: a key if any, a sum, and its rounding error.
         """
         inputs = given(weights, np.float64, 2)[0], given(scale[0], np.float64, 1)
         terms = self._terms
         longest = int(np.diff(self.A.indptr).max())
         ordered = self.entries >= _SORTED_LENGTH * self.m
-        slots = min(terms / _TERMS_A_SLOT, max(self.entries, _FEW_SLOTS))
-        parts = max(1, min(threads_for(4 * terms), int(slots / capacity)))
-        rows_per_call = int(self.m * CALL_WORK / (4 * terms + 1))
+        most_slots = min(terms / _TERMS_A_SLOT, max(self.entries, _FEW_SLOTS))
+        parts = max(1, min(threads_for(_TERM_WORK * terms), int(most_slots / capacity)))
+        rows_per_call = int(self.m * CALL_WORK / (_TERM_WORK * terms + 1))
         rows = max(min(rows_per_call, -(-self.m // parts)), 1)  # of one part in one call
         tables = np.zeros((parts, capacity, numbers), self.work)
         full = np.zeros(parts, bool)
-        places, orders = (np.empty((parts, size * ordered), np.int32) for size in (self.n, rows))
+        places, orders = (np.empty((parts, size if ordered else 0), np.int32) for size in (self.n, rows))
         runs = np.empty((parts, longest + 1, _RUN), self.work)
         workspace = pairs.Workspace(tables, full, runs, places, orders)
         for call in spans(self.m, parts * rows):
@@ -148,8 +152,9 @@ class SparseOperator(CpuOperator):
             if tables is None:
                 return None
             used = tables[:, :, 0] != 0
-            if 2 * used.sum(axis=1).max() - self.n > most:  # one table alone has too many entries
+            # A slot off the diagonal stands for two entries. One table alone may already have too many.
+            if 2 * used.sum(axis=1).max() - self.n > most:
                 return None
             return tables.reshape(-1, 3).take(np.flatnonzero(used), axis=0)
 
-        return table.summed(self.n, self.m, self.entries, most, fill)
+        return hash_table.summed(self.n, self.m, self.entries, most, fill)

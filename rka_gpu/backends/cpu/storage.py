@@ -1,7 +1,7 @@
 """The layouts in which the CPU kernels see a matrix. The layout's type picks the code at compile time.
 
 An *offset* stands for a row: it is where a dense row starts, or the number of a sparse one. `offsets` holds those of a
-block of rows, followed by those of the next block, which is prefetched.
+block of rows, followed by those of the next block, which is prefetched. A *tile* is `TILE_ROWS` rows of a block.
 """
 
 from __future__ import annotations
@@ -87,7 +87,7 @@ def _sparse_extent(A: Any, offset: int) -> tuple[Any, Any]:
 
 
 def _dense_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
-    # The unsigned index wraps around for rows that lie before the first one.
+    # The unsigned index wraps around for rows that lie before the first one. The factor 1 widens the value.
     return np.uint64(position), A.first[np.uint64(start + position)] * np.float64(1)
 
 
@@ -99,7 +99,8 @@ def _sparse_entry(A: Any, start: int, position: int) -> tuple[Any, Any]:
 def _tiled(one: Any, many: Any, ahead: int) -> Callable[..., None]:
     """Return a loop over tiles of dense rows, from the intrinsics for `one` vector and for `many`.
 
-    Each tile prefetches two rows of the matching tile in the next block, from row `ahead` of that tile on.
+    Each tile prefetches two rows of the matching tile in the next block, from row `ahead` of that tile on. So `dots`
+    and `axpys` each prefetch half of the next block.
     """
 
     def loop(A: Any, offsets: Any, count: int, vectors: Any, scalars: Any) -> None:

@@ -1,6 +1,7 @@
 """The CPU kernels that describe a matrix: its norms, some of its rows, and the QR factorisation of a narrow one.
 
-Each thread takes *tickets*, which are numbered pieces of the work, until none is left.
+Each thread takes *tickets*, which are numbered pieces of the work, until none is left. A *part* is a range of one
+system's rows, and L is the number of systems. A row is multiplied by its `root`, √weight, and a column by its `scale`.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ _NEGLIGIBLE_SQUARE = 1e-290
 
 @reduction
 def _scan_row(A: Any, offset: int, root: float, scale: Any, squares: Any, magnitudes: Any) -> float:
-    """Add a weighted row to the columns' sums of scaled squares and of magnitudes. Return its own sum of squares."""
+    """Add a weighted row to the columns' sums of scaled squares and of |re| + |im|. Return its scaled squared norm."""
     start, length = extent(A, offset)
     total = 0.0
     for position in range(length):
@@ -33,7 +34,7 @@ def _scan_row(A: Any, offset: int, root: float, scale: Any, squares: Any, magnit
 
 @inlined
 def _scaled_square(value: Any, root: float, scale: float) -> float:
-    """Return |value · root · scale|². This is apart from `_scan_row`, where reordering the product could overflow."""
+    """Return |value · root · scale|². Within `_scan_row` the product could be reordered, and then overflow."""
     scaled = value * root * scale
     return (scaled * scaled.conjugate()).real
 
@@ -43,7 +44,7 @@ def scan(
     worker: int, counters: Any, A: Any, start: int, stop: int, weights: Any, scales: Any, row_squares: Any,
     columns: Any,
 ) -> None:  # fmt: skip
-    """Find the sums of a `Scan` over rows start … stop − 1. A ticket is one part of one system's rows.
+    """Find the row and column sums of `_scan_row` for rows start … stop − 1. A ticket is one part.
 
     `columns` is (2, L, parts, n), and gets each part's column sums of squares and of magnitudes.
     """
@@ -163,7 +164,10 @@ def subtract(v: Any, factor: Any, u: Any) -> None:
 def triangle(
     worker: int, counters: Any, A: Any, start: int, stop: int, weights: Any, scales: Any, Rs: Any, tiles: Any
 ) -> None:
-    """Fold tiles of dense rows into each part's R (L, parts, n, n) by Householder reflections."""
+    """Update each part's triangular factor in the (L, parts, n, n) `Rs` with dense rows start … stop − 1.
+
+    A *tile* of rows is stacked below R, and Householder reflections reduce it to zero. A ticket is one part.
+    """
     parts, n = Rs.shape[1], Rs.shape[2]
     tile = tiles[worker]  # transposed, so that reflections run along contiguous memory
     ticket = -1

@@ -1,5 +1,8 @@
 """Givens rotations of the active-set method's tableau, which is Qᵀ[M, residual]. `backends/active_set.py` explains it.
 
+M is the r × n matrix of a least-squares problem, and Q is the product of the rotations so far. If some rows are
+*heavy*, or far larger than others, the variance of each entry's rounding error is rotated along with it.
+
 A tableau is flat. It is cut into strips of `LANES` columns, and each strip holds its rows one after another, so a chain
 of rotations reads it from memory once.
 """
@@ -62,7 +65,7 @@ def slopes_at(S: Tableau, first: int, slopes: Any) -> float:
     u = S.u
     count = 0
     squares = 0.0
-    for i in range(first, S.r):
+    for i in range(first, S.r):  # list the rows whose residual is not zero
         rows[U(count)] = i * LANES
         u[U(count)] = T[at(S, i, S.n)]
         squares += u[U(count)] ** 2
@@ -126,7 +129,8 @@ def _apply_rotations(S: Tableau, T: Any, first: int, count: int, sign: float) ->
 def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
     """Rotate rows first … stop − 1 so that column j, whose entries are in S.u, is zero in all but the first of them.
 
-    Until a row has an entry, each rotation is a swap, so the rows keep their order.
+    While the first row's entry is zero, each rotation is a swap. So the first nonzero row moves to the top, and the
+    others keep their order.
     """
     u = S.u
     count = 0
@@ -151,5 +155,5 @@ def rotate(S: Tableau, first: int, stop: int, j: int) -> None:
             S.cosines[U(i)] = S.cosines[U(i)] ** 2
             u[U(i)] = u[U(i)] ** 2
         _apply_rotations(S, S.variance, first, count, 1.0)
-        for c in range(S.n + 1):
+        for c in range(S.n + 1):  # the top row has rounded in proportion to its new entries
             S.variance[at(S, first, c)] = max(S.variance[at(S, first, c)], S.T[at(S, first, c)] ** 2)

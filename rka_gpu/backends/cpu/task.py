@@ -1,7 +1,7 @@
 """The arguments of a projection onto rows, whatever the storage of A. An empty array stands for an absent argument.
 
 A *position* is an index into the list of rows, if there is one. A row's *energy* is its weighted squared residual,
-summed over the right-hand sides.
+summed over the k right-hand sides. A *sieve* leaves out the rows of high energy, and scales up the others.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ class Task(NamedTuple):
     gap: int  # the positions between the last of these listed rows and the next that this thread will get
     #: With a sieve, `energies` is an input, and rows whose energy is above this cut are left out.
     cut: float
-    #: The factor for the rows that pass the cut; 0 if there is no sieve.
+    #: The factor for the rows that pass the sieve; 0 if there is none.
     rescale: float
     #: The first of the dense rows that `row_at` interleaves.
     origin: int
@@ -48,7 +48,7 @@ class Scratch(NamedTuple):
 
 @inlined
 def of_system(tasks: Task, s: int, origin: int, stretch: int) -> Task:
-    """Return the task of system s. An array with a leading axis of 1 is shared by all systems."""
+    """Return the task of system s, with no gap or sieve. An array with a leading axis of 1 is shared by all systems."""
     rows, b, weights, energies = tasks.rows, tasks.b, tasks.weights, tasks.energies
     return Task(
         rows[s % len(rows)], b[s % len(b)], weights[s % len(weights)], energies[s % len(energies)], 0, 0.0, 0.0,
@@ -88,7 +88,7 @@ def wants_energies(task: Task) -> bool:
 def weigh(product: Any, i: int, position: int, c: int, task: Task) -> tuple[Any, float]:
     """Return the weighted residual and the weighted squared residual of row i and right-hand side c.
 
-    `product` is A_i x. If the task asks for energies, add to the row's energy. If it has a cut, apply it.
+    `product` is A_i x. If the task asks for energies, add to the row's. A sieve changes only the first result.
     """
     b, weights, energies = task.b, task.weights, task.energies
     residual = b[U(i), U(c)] - product if len(b) else -product

@@ -71,7 +71,7 @@ def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     held = [counters, *args]  # cleared below: a cancelled job stays in the queue, and must not keep the arrays
     pool = _pool()
     try:
-        for worker in range(1, threads):
+        for worker in range(1, threads):  # the context tells each thread whether it may compile
             jobs.append(pool.submit(copy_context().run, lambda worker: kernel(worker, *held), worker))
     except RuntimeError:  # no new threads, as at interpreter exit: this one takes all tickets
         pass

@@ -1,7 +1,7 @@
 """The back end "auto" without a GPU: the cpu back end, with the NumPy reference in place of kernels not yet compiled.
 
 `tiers` chooses between the two for each primitive. The plan is always that of the cpu back end, so a seed gives the
-same q, the same rows and the same route whatever has been compiled. Only the rounding errors differ.
+same method and the same drawn rows whatever has been compiled. Only the rounding errors differ.
 """
 
 from __future__ import annotations
@@ -116,7 +116,7 @@ class _TieredTracer(Tracer):
 
 
 class _Reference(NumpyOperator):
-    """The reference operator, with a Gram matrix that is summed in runs no longer than the kernel's."""
+    """The reference operator, whose Gram matrix sums no more rows without compensation than the kernel does."""
 
     def _square(self, block: Host, run: int) -> Host:
         square = super()._square

@@ -1,9 +1,9 @@
 """Tiered compilation: deciding when a kernel is worth the wait for Numba.
 
 A kernel that is compiled, in memory or on disk, always runs. For one that is not, its NumPy reference runs instead, and
-the time of that call counts as lost. Once the process has lost what compiling would cost, or would have after the next
-reference, it compiles the kernels that it has missed, and starts counting afresh. So it never spends much more than
-twice the time of the better choice.
+the time from then to the end of the call counts as lost. Once the process has lost what compiling would cost, or would
+have after the next reference, it compiles the kernels that it has missed, and starts counting afresh. So it never
+spends much more than twice the time of the better choice.
 
 A *call* is one call of the library, such as a `solve`. A *kind* is a key for work that needs the same compiled code.
 """
@@ -95,7 +95,10 @@ def used_reference() -> bool:
 
 
 def compiling_pays(expected_seconds: float = 0.0) -> bool:
-    """Return whether the time lost so far, plus `expected_seconds`, reaches the cost of compiling."""
+    """Return whether the time lost so far, plus `expected_seconds`, reaches the cost of compiling.
+
+    Outside a tiered call it always pays.
+    """
     current = _call.get()
     return current is None or _process.lost_seconds + current.lost_seconds + expected_seconds >= COMPILE_SECONDS
 
@@ -119,12 +122,14 @@ def kernel_or_reference(
     current = _call.get()
     if current is None:
         return kernel()
+    # Try the kernel with compiling forbidden, unless this call has missed it before.
     if not (current.compiles or kind in _process.due or kind in current.missed):
         try:
             return _run(kernel, may_compile=False)
         except NotCompiledError:
             current.missed.add(kind)
             _process.missed.add(kind)
+    # Unless compiling has been decided on, the kernel is missing here.
     if not (current.compiles or kind in _process.due):
         if not compiling_pays(expected_seconds):
             current.losing_since = current.losing_since or time.perf_counter()

@@ -37,7 +37,7 @@ _ENTRIES_A_VOXEL = 32
 class Traced(NamedTuple):
     """Some rays, ready for the kernel."""
 
-    lines: Host
+    lines: Host  # (rays, LINE), sorted by main axis
     places: Host  # each ray's index in `lines`
     ends: Host  # the end of each main axis's lines
 
@@ -64,7 +64,7 @@ class CpuTracer(Tracer):
             yield span, span if rows is None else listed, self.trace(listed)
 
     def project(self, traced: Traced, x: Host, squared: bool = False) -> Host:
-        """Return the (k, rays) products of those rays with the images. With `squared`, A's entries are squared."""
+        """Return the (k, rays) products of the rays with k images x. With `squared`, A's entries are squared."""
         threads = self._threads(traced, len(x))
         count = len(traced.lines)
         width = _width(len(x))
@@ -74,7 +74,7 @@ class CpuTracer(Tracer):
         return by_line.take(traced.places, axis=1)
 
     def back_project(self, traced: Traced, values: Host, total: Host, squared: bool = False) -> None:
-        """Add the adjoint of `project` to the images `total`."""
+        """Apply the adjoint of `project` to (k, rays) values, and add the result to the (k, n) images `total`."""
         width = _width(len(total))
         grouped = np.zeros((1, -(-len(total) // width), len(traced.lines), width), total.dtype)
         for group, first in enumerate(range(0, len(total), width)):
@@ -86,13 +86,17 @@ class CpuTracer(Tracer):
         return threads_for(k * (len(traced.lines) * self.rays.nnz / self.m + self.n))
 
     def _cross(self, traced: Traced, images: Host, values: Host, threads: int, adjoint: bool, squared: bool) -> None:
-        """Run the kernel with (parts, groups, rays, width) values."""
+        """Add the images' projections to `values`, or for the adjoint add the back-projected values to the images.
+
+        `values` is (threads or 1, groups, rays, width), where a group is `width` interleaved images.
+        """
         rays = self.rays
         width = values.shape[3]
         box_shapes = _box_shapes(rays.volume, rays.flat, images.itemsize * width, threads)
         axes_with_rays = np.flatnonzero(np.diff(traced.ends, prepend=0))
         largest = max(math.prod(box_shapes[main]) for main in axes_with_rays)
         boxes = private(threads, (width * largest,), images.dtype)
+        # None has a type of its own, so Numba compiles each combination without its tests.
         flags = (flag or None for flag in (adjoint, rays.flat, width > 1, squared))
         team.run(
             slabs.project, threads, images, rays.volume, box_shapes, frozen(traced.lines), traced.ends,

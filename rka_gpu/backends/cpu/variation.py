@@ -1,9 +1,14 @@
 """The CPU kernel for the proximal step of total variation. `backends/variation.py` defines the step.
 
-It goes through the images three times, a line of voxels at a time. The first time it finds a trial image, the second it
-updates the dual variable p, and the third it moves x. In between, y holds v = y + steps · projections, and
-`projections` holds the trial image less β x. Each loop along a line vectorises. Threads take *tickets*, which are
-numbered pieces of the work.
+With each voxel's step size in `steps`, the momentum β, and a dual vector p for each voxel, the step has three stages:
+
+1. v = y + steps · projections, and trial = clip(v + steps · div p) − β x.
+2. p ascends along ∇ trial, and each of its vectors is cut back to a length of at most `strength`.
+3. x = clip(v + steps · div p) for the new p, and y = x + β (x − x_before).
+
+In between, y holds v and `projections` holds the trial image. Each stage goes through the images a *line* at a time,
+which is a row of voxels along the last axis, and its loops vectorise. `sizes` and `strides` are those of an image's
+axes. Threads take *tickets*, which are numbered pieces of the work.
 """
 
 from __future__ import annotations
@@ -33,6 +38,7 @@ def _primal(images: Images, image: int, start: int, sizes: Any, strides: Any, ou
     width = len(out)
     p = images.dual[image]
     bounds = images.bounds[image]
+    # div p is the sum of p's backward differences: along the line, and then on the other axes.
     along = p[-1, start:]
     later, rest = along[1:], out[1:]
     out[0] = along[0]
@@ -42,7 +48,7 @@ def _primal(images: Images, image: int, start: int, sizes: Any, strides: Any, ou
         here = p[axis, start:]
         for j in range(width):
             out[j] += here[j]
-        if start // strides[axis] % sizes[axis]:
+        if start // strides[axis] % sizes[axis]:  # the line is not the first on that axis
             before = p[axis, start - strides[axis] :]
             for j in range(width):
                 out[j] -= before[j]
@@ -71,7 +77,7 @@ def _ascend(images: Images, image: int, start: int, sizes: Any, strides: Any, st
     steps = images.steps[image, start:]
     here = trial[start:]
     share_of_step = 1 / (NORM_AN_AXIS * len(p))
-    for j in range(width):
+    for j in range(width):  # `factors` holds the step sizes of the ascent, and later the factors that shorten p
         factors[j] = real(share_of_step) / steps[j]
         squares[j] = 0
     for axis in range(len(p)):

@@ -1,4 +1,8 @@
-"""Reconstruct a block of slices that are in memory together, and record how each one's run went."""
+"""Reconstruct a block of slices that are in memory together, and record how each one's run went.
+
+There are k slices, each a sinogram of m rays with an image of n voxels. A *pass* traces all rays forward and back once.
+A few rays are *held out* of the fit at first, to judge it by. The *strength* is the factor on total variation.
+"""
 
 from __future__ import annotations
 
@@ -26,14 +30,14 @@ class Facts(NamedTuple):
     """How the runs went. Each field has one entry for each slice."""
 
     regularization: Host
-    held_out_residual: Host
+    held_out_residual: Host  # the relative error in predicting the held-out rays
     passes: Host
     unexplained: Host  # the norm of the part of the data that the image does not explain
     norm: Host  # the weighted norm of the data
     like_counts: Host  # whether the data look like photon counts, and not line integrals
     shortened: Host  # whether `max_passes` has shortened the run
-    unsettled: Host  # whether the image was still changing when the run gave up
-    relaxed: Host  # whether the image has needed margins or negative values
+    unsettled: Host  # whether the image was still changing when the run gave up, or the weights were too uneven
+    relaxed: Host  # whether the image has needed a larger grid or negative values
     has_rays: Host  # if not, the image is NaN
 
     @classmethod
@@ -81,7 +85,7 @@ def _reconstruct_group(
     scan: Scan, b: Array, weights: Array, bounds: Array, settings: Settings, budget: Budget
 ) -> tuple[Array, Facts]:
     """Return the images and the facts for slices that share their subsets of views."""
-    counted = weights * scan.meets_image
+    counted = weights * scan.meets_image  # rays that miss the image get no weight
     unit = _strength.unit_of_strength(scan, b, counted)
     first = _strength.first_strength(scan, b, counted)
     norms = np.sqrt(scan.sums(counted * b * b))
@@ -92,7 +96,8 @@ def _reconstruct_group(
     remedies = _model.remedies(settings.may_be_negative)
     found = _model.fit_best_model(scan, slices, settings.regularization, remedies, budget)
     given = settings.regularization
-    rounds_too_short = scan.stretch > 2 * MAX_STRETCH  # for weights as uneven as these
+    # Uneven weights slow convergence by the factor `stretch`, but lengthen the run by at most `MAX_STRETCH`.
+    rounds_too_short = scan.stretch > 2 * MAX_STRETCH
     facts = Facts(
         regularization=ratio(found.strength, unit) if given is None else np.full(len(b), given),
         held_out_residual=found.held_out_residual,

@@ -72,7 +72,7 @@ def _circular_scan(
     flat = len(shape) == 2
     volume = (1, shape[0], shape[1]) if flat else (shape[0], shape[1], shape[2])
     height, width = (checks.number("spacing", value) for value in spacing)
-    row, column = (
+    center_row, center_column = (
         (size - 1) / 2 if value is None else _coordinate(value) for size, value in zip(detector, center, strict=True)
     )
     # As in ASTRA, y rises towards the first row of an image, but towards the last row of a volume.
@@ -82,7 +82,7 @@ def _circular_scan(
     across = width * np.stack([zero, up * sin, cos], axis=1)  # the step to the detector's next column
     down = np.stack([zero + height, zero, zero], axis=1)  # the step to its next row
     middle = (np.array(volume) - 1) / 2
-    first_pixel = middle - row * down - column * across
+    first_pixel = middle - center_row * down - center_column * across
     source = to_source  # a parallel beam has a direction in place of a source
     if distances:
         source_distance = checks.number("source_distance", distances[0])
@@ -170,22 +170,22 @@ def from_vectors(shape: Any, vectors: Any, detectors: Any, *, parallel: bool = F
     parallel : bool
         Whether a row begins with the direction of the view's rays, in place of a source.
     """
-    rows = _reals("vectors", vectors)
-    if rows.ndim != 2 or rows.shape[1] not in (6, 12) or not len(rows):
-        raise ValueError(f"vectors must have shape (views, 6) or (views, 12), with a view at least, not {rows.shape}")
-    flat = rows.shape[1] == 6
+    table = _reals("vectors", vectors)
+    if table.ndim != 2 or table.shape[1] not in (6, 12) or not len(table):
+        raise ValueError(f"vectors must have shape (views, 6) or (views, 12), with a view at least, not {table.shape}")
+    flat = table.shape[1] == 6
     if flat:
         height, width = _sizes("shape", shape, 2, "rows, columns")
         volume = 1, height, width
         detector = 1, checks.integer("detectors", detectors, 1)
         # The image becomes one slice, whose rows run against y. Points are then (z, y, x), as in `Rays`.
-        x, y = rows[:, ::2].T, rows[:, 1::2].T
+        x, y = table[:, ::2].T, table[:, 1::2].T
         source, middle, across = np.stack([0 * x, -y, x], axis=2)
         down = np.broadcast_to([1.0, 0, 0], across.shape)
     else:
         volume = _sizes("shape", shape, 3, "slices, rows, columns")
         detector = _sizes("detectors", detectors, 2, "rows, columns")
-        source, middle, across, down = rows.reshape(-1, 4, 3).swapaxes(0, 1)[..., ::-1]
+        source, middle, across, down = table.reshape(-1, 4, 3).swapaxes(0, 1)[..., ::-1]  # each as (z, y, x)
 
     _require_facing(source if parallel else middle - source, across, down)
     origin = (np.array(volume) - 1) / 2
@@ -213,7 +213,7 @@ def _require_outside(sources: Host, volume: tuple[int, int, int]) -> None:
 
     A ray counts along its whole line, so it would also sum the part of the object behind such a source.
     """
-    z, y, x = (2 * sources / volume).T
+    z, y, x = (2 * sources / volume).T  # from the volume's middle, with its faces at ±1
     inside = (abs(z) < 1) & (np.hypot(y, x) < 1)
     if inside.any():
         raise ValueError(

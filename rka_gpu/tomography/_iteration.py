@@ -1,10 +1,10 @@
-"""Algorithm 1 on whole views, with momentum and total variation. That is the method of ordered subsets.
+"""Averaged Kaczmarz steps on whole views, with momentum and total variation. That is the method of ordered subsets.
 
 For each slice it minimises ½ Σ_i weights_i (b_i − A_i x)² + strength · TV(x) within the bounds:
 
     for each subset τ of the views in turn
         v ← y + steps ∘ Σ over i in τ of weights_i (b_i − A_i y) A_iᵀ
-        x ← the proximal step of total variation at v, where Algorithm 1 would clip
+        x ← the proximal step of total variation at v, within the bounds
         y ← x + β (x − x_before)
 
 Random rays cover the image unevenly, and leave streaks that take passes to fade. Whole views cover it smoothly, so that
@@ -12,6 +12,7 @@ each voxel can have a long step of its own.
 
 A *pass* traces all rays forward and back once. A *round* is a run of iterations at one strength, and its result is the
 mean of its later iterates. The *settling time* is the number of iterations that the finest detail needs to converge.
+A voxel's *curvature* is its row sum of AᵀWA, for some rays and their weights W. `scan.lengths` holds the row sums of A.
 """
 
 from __future__ import annotations
@@ -64,14 +65,15 @@ class Budget:
         return allowed
 
     def is_spent(self, subsets: int) -> bool:
-        """Return whether the passes that are left have to be kept for the last round."""
+        """Return whether the limit has shortened a round, and the passes left have to be kept for the last one."""
         return self.shortened and self.passes + max(1 / subsets, _KEPT_SHARE * self.limit) >= self.limit
 
 
 def _settling_time(scan: Scan) -> float:
     """Return the settling time. Under momentum it is about the square root of the condition number.
 
-    In an image N voxels wide, the finest detail has about 1 / N of the curvature of the coarsest.
+    In an image N voxels wide, the finest detail has about 1 / N of the curvature of the coarsest. Uneven weights slow
+    convergence by the further factor `scan.stretch`.
     """
     return min(scan.stretch, MAX_STRETCH) * max(scan.shape) ** 0.5
 
@@ -91,10 +93,10 @@ def _least_curvature(scan: Scan, weights: Array) -> Host:
 
     No step may exceed its reciprocal. It is found for the view with the longest rays, under the largest weights.
     """
-    lengths = scan.sums(scan.as_sinograms(scan.lengths[None])[0])[scan.views]
-    longest = np.flatnonzero(lengths > _TIED * lengths.max())[:1]
+    view_lengths = scan.sums(scan.as_sinograms(scan.lengths[None])[0])[scan.views]  # summed over each view's rays
+    longest = np.flatnonzero(view_lengths > _TIED * view_lengths.max())[:1]
     rows = scan.rays_of(scan.backend.put(scan.views[longest]))
-    largest_weights = scan.as_sinograms(weights).max(axis=1).reshape(len(weights), -1)
+    largest_weights = scan.as_sinograms(weights).max(axis=1).reshape(len(weights), -1)  # of each pixel, in any view
     curvature = scan.tracer.backward(largest_weights * scan.lengths[rows], rows)
     # Weighting the mean by the curvature itself leaves out the voxels that the view does not see.
     mean_curvature = ratio(scan.sums(curvature**2), scan.sums(curvature))
@@ -105,7 +107,8 @@ def _least_curvature(scan: Scan, weights: Array) -> Host:
 def step_sizes(scan: Scan, weights: Array, budget: Budget) -> Array:
     """Return each voxel's step as (k, n): one over the largest curvature that any subset gives it.
 
-    No entry of A is negative, so the diagonal matrix of the row sums of AᵀWA is an upper bound on AᵀWA.
+    No entry of A is negative, so the diagonal matrix of the row sums of AᵀWA is an upper bound on AᵀWA. No curvature
+    counts as less than `_least_curvature`.
     """
     curvature = scan.per_slice(_least_curvature(scan, weights)).repeat(scan.n, axis=1)
     for views in scan.subsets:
@@ -143,7 +146,7 @@ class Iteration:
         iterations = self.budget.allow(iterations, subsets, share)
         passes_averaged = max(iterations // (2 * subsets), 1)
         tail = min(passes_averaged * subsets, iterations)
-        subset_strength = scan.per_slice(strength / subsets)[:, 0]
+        subset_strength = scan.per_slice(strength / subsets)[:, 0]  # each subset bears its share of the penalty
         final_beta = _final_beta(scan)
         images.tail_sum.fill(0)
         for left in range(iterations, 0, -1):

@@ -5,6 +5,8 @@ bright rim. A grid may grow sideways, for an object that is wider than the detec
 rotation, for one that is longer than the volume. It should grow no more than it has to, since the data say little about
 the margins, and some of the object seeps into them.
 
+The *field of view* is the cylinder about the axis of rotation that the rays cover.
+
 No scan shows how far an object goes on beyond the detector. So the cropped image may be shaded, by up to about 20% at
 its rim for an object that is twice as wide, and by more beyond that.
 
@@ -26,14 +28,15 @@ from ._scan import Scan, Slices
 
 #: An object may go on beyond a face of the image whose root mean square is over this share of the whole image's.
 _BRIGHT_FACE = 0.3
-#: A wider grid is one of these times as wide as the field of view. A few choices let slices share their rays.
+#: A grid grows to one of these times its own width, or that of the field of view if larger. Having only a few choices
+#: lets slices share their grids.
 _GROWTHS = np.array([1.02, 1.1, 1.25, 1.5, 2])
-#: The margins need only this share of a disc's excess width, since the grid's corners hold the rest.
+#: If a disc is wider than the field of view, margins need only this share of the excess. The corners hold the rest.
 _NEEDED_SHARE = 0.6
 #: If every ray runs along one axis with at least this cosine, as in a tilt series, the data cannot place mass along it.
 _ALONG_THE_DEPTH = 0.25
 #: With its margins a grid has at most this many times the caller's voxels, which bounds the memory.
-_MAX_GROWTH = 8
+_MAX_VOXEL_RATIO = 8
 #: A grid of up to this many voxels takes so little memory that it may always be used.
 _SMALL_GRID = 1 << 22
 #: Margins that are too large shrink by this factor until they fit.
@@ -47,9 +50,8 @@ class Proposal(NamedTuple):
 
     slices: Host  # the numbers of the slices
     margins: Host  # the voxels to add at both ends of each axis (z, y, x)
-    kept_rays: Array | None = (
-        None  # a mask of the rays to fit, if the others would leave even this grid; None keeps all
-    )
+    #: A mask of the rays to fit, if the others would leave even this grid. None keeps all.
+    kept_rays: Array | None = None
     is_certain: bool = False  # whether to take it even if it predicts the rays no better
 
 
@@ -68,7 +70,7 @@ class _Sample:
         self.points = points - (self.half - 0.5)
         #: Each ray's unit direction, as (rays, 3).
         self.directions = directions / np.hypot.reduce(directions, 1)[:, None]
-        cosines = abs(self.directions).min(axis=0)
+        cosines = abs(self.directions).min(axis=0)  # for each axis, the least that any ray has with it
         #: The axis that all rays run along, or None if there is none. The grid never grows along it.
         self.depth = int(cosines.argmax()) if cosines.max() > _ALONG_THE_DEPTH else None
         #: The axis of rotation, if `depth` is None: the one that the rays run along the least.
@@ -109,7 +111,7 @@ def _growth(scan: Scan, slices: Slices) -> Host:
 
     The rays through such a disc of radius R are shorter at the distance r than in the middle, by √(1 − r² / R²).
     """
-    profiles = scan.profiles(abs(slices.b), slices.weights)
+    profiles = scan.profiles(abs(slices.b), slices.weights)  # the mean of each column of the detector
     edge_over_peak = np.array([ratio(max(profile[0], profile[-1]), profile.max()) for profile in profiles])
     disc_over_view = 1 / np.sqrt(1 - edge_over_peak**2)  # R / r, where r is the radius of the field of view
     needed = 1 + _NEEDED_SHARE * (disc_over_view - 1)
@@ -117,8 +119,11 @@ def _growth(scan: Scan, slices: Slices) -> Host:
 
 
 def _proposed(scan: Scan, chosen: Host, margins: Host) -> Iterator[Proposal]:
-    """Yield one proposal for the mask of `chosen` slices, shrunk to fit the limit on voxels; or none if it is empty."""
-    max_voxels = max(_MAX_GROWTH * scan.voxels_asked_for, _SMALL_GRID)
+    """Yield one proposal for the mask of `chosen` slices, shrunk to fit the limit on voxels.
+
+    Yield none if no slice is chosen, or no margin is left.
+    """
+    max_voxels = max(_MAX_VOXEL_RATIO * scan.voxels_asked_for, _SMALL_GRID)
     margins = np.ceil(margins).astype(int)
     while math.prod(scan.rays.volume + 2 * margins) > max_voxels:
         margins = (_SHRINK * margins).astype(int)
@@ -143,7 +148,8 @@ def sideways(scan: Scan, slices: Slices, x: Array) -> Iterator[Proposal]:
 def far_sideways(scan: Scan, slices: Slices, x: Array) -> Iterator[Proposal]:
     """Propose the widest margins where the first ones were too narrow, as for a dense core in a light body."""
     sample = _Sample(scan)
-    if sample.depth is None and scan.n > scan.voxels_asked_for:
+    has_margins = scan.n > scan.voxels_asked_for
+    if sample.depth is None and has_margins:
         margins = np.maximum(_GROWTHS[-1] * sample.radius - sample.half, 0) * (np.arange(3) != sample.axis)
         yield from _proposed(scan, _bright_faces(scan, x, margins > 1), margins)
 
@@ -164,7 +170,8 @@ def lengthways(scan: Scan, slices: Slices, x: Array) -> Iterator[Proposal]:
     kept_rays = scan.with_margins(np.ceil(sample.side_margins(1)).astype(int)).lengths > 0
     sines = abs(sample.directions[scan.backend.get(kept_rays[sample.numbers]), sample.axis])
     width = 2 * max(*sample.half[~is_axis], sample.radius)
-    # A ray that only grazes an end layer of voxels is also interpolated from the next, so there is one layer more.
+    # The steepest ray rises by its sine times the width. One that only grazes an end layer of voxels is also
+    # interpolated from the next, so there is one layer more.
     margin = sines.max(initial=0) * width + 1
     for proposal in _proposed(scan, bright, is_axis * margin):
         # A single layer can explain rays that half miss it by being twice as dense, so the data cannot tell.

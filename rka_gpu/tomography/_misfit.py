@@ -25,7 +25,7 @@ _BEYOND_CHANCE = 3
 _OUTLIER = 10
 #: An image may leave this share of its data unexplained. Beam hardening in a sound scan leaves about a third of that.
 _MAX_UNEXPLAINED = 0.02
-#: Margins and negative values can also make up for much of a wrong centre, so an image that has them may leave less.
+#: The limit is lower for a *relaxed* image, with margins or negative values, since those hide much of a wrong centre.
 _MAX_UNEXPLAINED_IF_RELAXED = 0.008
 #: Counts in air exceed the mean of all by this factor at least, even behind a faint object.
 _BRIGHTER_IN_AIR = 1.02
@@ -47,17 +47,18 @@ def unexplained(scan: Scan, slices: Slices, x: Array) -> Host:
     neighbouring residuals, in which independent noise cancels.
     """
     residuals = scan.as_sinograms(scan.residuals(slices, x))[:, scan.views]
-    rays = scan.sums(slices.weights > 0)
+    ray_counts = scan.sums(slices.weights > 0)
     squares = scan.sums(residuals**2)
-    limits = scan.per_slice(_OUTLIER * np.sqrt(squares / rays))[:, :, None, None]
+    limits = scan.per_slice(_OUTLIER * np.sqrt(squares / ray_counts))[:, :, None, None]
     outlier_squares = scan.sums(np.where(abs(residuals) > limits, residuals, 0) ** 2)
 
     # An edge that is sharper than a voxel leaves a residual that alternates along the detector, alike in all views.
+    # That is no fault of the geometry, so it is smoothed away before views are compared.
     smoothed = (residuals[..., 2:] + residuals[..., 1:-1] + residuals[..., :-2]) / 3
     pairs = [(residuals[..., _DETECTOR_LAG:], residuals[..., :-_DETECTOR_LAG])]
     pairs += [(smoothed[:, lag:], smoothed[:, :-lag]) for lag in _VIEW_LAGS]
     in_common = np.max([scan.sums(one * other) for one, other in pairs], axis=0)
-    by_chance = (_USUAL_CORRELATION + _BEYOND_CHANCE / np.sqrt(rays)) * squares
+    by_chance = (_USUAL_CORRELATION + _BEYOND_CHANCE / np.sqrt(ray_counts)) * squares
     return np.sqrt(np.maximum(in_common - by_chance, 0) + outlier_squares)
 
 
@@ -86,8 +87,8 @@ def name_slices(failed: Host) -> str:
 def complaint(unexplained: Host, norms: Host, relaxed: Host, like_counts: Host) -> str | None:
     """Return the warning about slices whose data are not explained, or None if there are no such slices.
 
-    Each argument has an entry for each slice, as in `_block.Facts`. A slice of mere air is judged by the stack's
-    typical slice, since it has nothing but errors to explain.
+    Each argument has an entry for each slice, and `norms` are those of the data. A slice fainter than the median is
+    judged against the median's norm, since one of mere air has nothing but errors to explain.
     """
     typical = np.median(norms)
     shares = ratio(unexplained, np.maximum(norms, typical))

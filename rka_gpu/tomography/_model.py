@@ -2,6 +2,9 @@
 
 The first model is the caller's grid and bounds. Each *remedy* relaxes it in one way, and is tried for a round from the
 best image so far. The slices whose rays it then predicts clearly better start again with the relaxed model.
+
+A *round* is a run of iterations at one *strength* of total variation. The *held-out* rays are a few that the fit does
+not see until the end. *Margins* are the voxels that a larger grid adds at both ends of each axis.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from ._misfit import unexplained
 from ._scan import Scan, Slices, put_slices, take_slices
 from ._strength import Fit, refit_with_all_rays, search
 
-#: A larger grid is taken if it multiplies the prediction error by less than this. A needless one changes nothing.
+#: A larger grid is taken if it multiplies the prediction error by less than this. A needless one gives about 1.
 _GAIN_OF_MARGINS = 0.95
 #: The widest margins have to multiply the prediction error by less than this, since the object seeps into them.
 _GAIN_OF_WIDEST = 0.7
@@ -92,7 +95,8 @@ def _enlarge(
 ) -> Iterator[Relaxed]:  # fmt: skip
     """Try each larger grid from `propose`, and yield it with the slices whose error it multiplies by less than `gain`.
 
-    The bounds on each face are extended outwards, so a mask still confines the object.
+    A grid that is proposed as certain is yielded with all its slices. The bounds on each face are extended outwards, so
+    a mask still confines the object.
     """
     for candidates, margins, kept_rays, is_certain in propose(scan, slices, fit.x):
         larger = scan.with_margins(margins)
@@ -165,6 +169,7 @@ def fit_best_model(
         others = [other for other in untried if other is not remedy]
         for chosen, its_scan, its_slices in remedy(scan, slices, fit, budget):
             if chosen.size:
+                # These slices go on with a budget of their own, so their passes do not count against the others.
                 better = fit_best_model(its_scan, its_slices, regularization, others, copy.copy(budget))
                 put_slices(found, left[chosen], better._replace(x=_cropped(its_scan, better.x, scan)))
                 is_done[chosen] = found.relaxed[left[chosen]] = True

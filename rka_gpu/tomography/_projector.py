@@ -82,7 +82,9 @@ class Projector(_Products):
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
         """The shape of b before it is raveled: (views, detectors), or (views, rows, columns) for a volume."""
-        return (len(self._rays.views), *self._rays.detector[self._rays.flat :])
+        views = len(self._rays.views)
+        rows, columns = self._rays.detector
+        return (views, columns) if self._rays.flat else (views, rows, columns)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": _VERSION, **dataclasses.asdict(self._rays)}

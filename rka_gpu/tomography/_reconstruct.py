@@ -1,6 +1,6 @@
 """The entry point `reconstruct`, which checks the arguments, works through a stack in blocks, and gives the warnings.
 
-The results of all back ends agree to rounding, unless the rounding tips the choice of a strength.
+The results of all back ends agree to rounding, unless the rounding tips the choice of the regularization.
 """
 
 from __future__ import annotations
@@ -90,10 +90,11 @@ def reconstruct(
     max_passes = checks.number("max_passes", max_passes, infinite=True)
     seed = checks.seed(seed)
     stack = Stack(A, sinogram, sample_weight)
-    group = Group()
+    group = Group()  # a single process
     with collective_call(group):
         matrix = load_matrix(A, backend, group, {"sinogram": stack.array, "out": out})
         with matrix.active(), closing(Bar(stack.count, 1)) if progress else nullcontext() as bar:
+            # To the code that reads bounds, the slices are the right-hand sides of one system.
             layout = Layout((), (), (stack.count,), matrix.n, np.dtype(float), stack.export)
             limits = box.read(matrix, layout, _bounds_as_pair(A, bounds))
             assert limits is not None
@@ -137,6 +138,7 @@ def _bounds_as_pair(A: Projector, bounds: Any) -> Any:
         return np.ravel(side if isinstance(side, list | tuple) else arrays.adopt("bounds", side))
 
     for shape in map(arrays.shape_of, bounds):
+        # A side may also be (voxels or 1, slices or 1), which `box.read` checks.
         if len(shape) > 1 and shape != A.image_shape and shape[0] not in (1, A.shape[1]):
             raise ValueError(f"bounds must be numbers, or have the image's shape {A.image_shape}, not {shape}")
     return [raveled(side) if arrays.shape_of(side) == A.image_shape else side for side in bounds]
@@ -164,19 +166,22 @@ def _verdict(facts: Facts, settings: Settings) -> tuple[str, list[str]]:
 def _reconstruct_stack(
     images: Any, stack: Stack, scan: Scan, limits: Host, settings: Settings, bar: Bar | None
 ) -> Facts:
-    """Reconstruct the stack into `images`, a block of slices at a time. `limits` are the bounds from `box.read`."""
+    """Reconstruct the stack into `images`, a block of slices at a time, and return how each one's run went.
+
+    `limits` are the lower and the upper bounds, as (2, 1, voxels or 1, slices or 1).
+    """
     backend = scan.backend
     facts = Facts.blank(stack.count)
 
     def report(slices_done: int, passes: float) -> None:
         if bar:
             bar.stage("rka")
-            bar.advance(slices_done, passes, np.nan)
+            bar.advance(slices_done, passes, np.nan)  # there is no error estimate to show
 
     def fill(span: slice) -> Facts:
         """Write the images of one block, and return its facts in the caller's units."""
         (b, units), (weights, weight_units) = (scaled(scan, values) for values in stack.read(backend, span))
-        by_slice = pick(limits, ALL, span, backend)[:, 0].transpose(2, 0, 1)
+        by_slice = pick(limits, ALL, span, backend)[:, 0].transpose(2, 0, 1)  # (slices or 1, 2, voxels or 1)
         bounds = backend.put((by_slice / units[:, None, None]).astype(scan.dtype))
         x, found = reconstruct_block(scan, b, weights, bounds, settings, partial(report, span.start))
         stack.write(backend, images, span, backend.cast(x * backend.put(units[:, None]), scan.dtype))

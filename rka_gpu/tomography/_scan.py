@@ -78,7 +78,7 @@ class Scan:
     subsets: list[Array]
     #: The numbers of the rays that are held out.
     held: Array
-    #: The factor by which uneven weights slow convergence, and so should lengthen a round. It is a power of two.
+    #: The factor by which uneven weights slow convergence, and so should lengthen the run. It is a power of two.
     stretch: int
 
     def __init__(self, backend: Backend, rays: Rays, dtype: np.dtype, seed: int) -> None:
@@ -92,6 +92,7 @@ class Scan:
             raise ValueError("A has no ray that meets the image; check center and spacing")
         #: The numbers of the views that are used, sorted by angle.
         self.views = _views_by_angle(rays)
+        #: The numbers of the rays within one view.
         self._pixels = self.xp.arange(math.prod(rays.detector))
 
     def _set_grid(self, rays: Rays) -> None:
@@ -114,6 +115,7 @@ class Scan:
         A slice in which no ray with weight meets the image is in no group.
         """
         counted = self.as_sinograms(weights * self.meets_image)
+        # For each slice and view: the sum of its rays' weights, and the number of rays that have weight.
         totals, counts = self.backend.fetch(*(each.sum(axis=(2, 3), dtype=float) for each in (counted, counted > 0)))
         logarithms = self.sums(np.log(np.where(counted > 0, counted, 1)))
         groups: dict[tuple[bytes, int, int], list[int]] = {}
@@ -123,7 +125,7 @@ class Scan:
             # Where a few views outweigh the others, each subset needs some of those, so there are fewer subsets.
             view_weights = totals[number, used] / counts[number, used]
             subsets = _count_subsets(view_weights.sum() / view_weights.max())
-            # The steps suit the mean weight, and a typical ray has the geometric mean.
+            # The step sizes suit the mean weight, so they are too short for a typical ray, of the geometric mean.
             mean_weight = totals[number].sum() / rays
             typical_weight = np.exp(logarithms[number] / rays)
             slowdown = max(mean_weight / typical_weight, 1)
@@ -142,7 +144,7 @@ class Scan:
         pixels = len(self._pixels)
         scan = copy.copy(self)
         scan.views, scan.stretch = views, stretch
-        offsets = golden_spread(count).argsort().argsort()
+        offsets = golden_spread(count).argsort().argsort()  # the ranks of the points, so a permutation
         scan.subsets = [backend.put(views[offset::count]) for offset in offsets]
         rays = len(views) * pixels
         drawn = backend.subset(key(self._seed, Stream.WATCHED_ROWS), rays, math.ceil(HELD_OUT_SHARE * rays))

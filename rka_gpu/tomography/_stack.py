@@ -1,4 +1,7 @@
-"""The caller's sinogram as a stack of slices, which are read a few at a time, and the array that takes their images."""
+"""The caller's sinogram as a stack of slices, which are read a few at a time, and the array that takes their images.
+
+A *slice* is the m rays of one sinogram, from which comes one image of n voxels. That image may be a volume.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,8 @@ def _axis_of_slices(A: Projector, shape: tuple[int, ...]) -> int | None:
 
     Raise ValueError if the shape does not fit the scan, or is ambiguous.
     """
-    m, own = A.shape[0], A.sinogram_shape
+    m = A.shape[0]
+    own = A.sinogram_shape  # the shape of one slice
     if shape in (own, (m,)):
         return None
     if all(shape) and shape[:-1] == (m,):
@@ -74,6 +78,7 @@ class Stack:
         self.dtype = stored_dtype(np.dtype(self.array.dtype))
         #: The function that turns the images into the caller's kind of array, or None if they need no conversion.
         self.export = arrays.exporter(sinogram, self.array)
+        #: The weights and their axis of slices, or None if there are no weights.
         self._weights = None if sample_weight is None else self._as_stack(_real_array("sample_weight", sample_weight))
         if not on_gpu(self.array):
             size = self.dtype.itemsize * _IMAGES * A.shape[1]
@@ -110,13 +115,13 @@ class Stack:
             )
         return np.where(weights > 0, b, 0.0), weights
 
-    def output_array(self, site: Backend, out: Any) -> Any:
-        """Return the array that takes all images: the caller's `out`, checked, or else a new one on `site`."""
+    def output_array(self, backend: Backend, out: Any) -> Any:
+        """Return the array that takes all images: the caller's `out`, checked, or else a new one on `backend`."""
         shape = self._A.image_shape if self.is_single else (self.count, *self._A.image_shape)
         if out is None:
-            if site.xp is np:
+            if backend.xp is np:
                 require_memory(self.dtype.itemsize * self.count * self._A.shape[1], "without out, the stack of images")
-            return site.xp.empty(shape, self.dtype)
+            return backend.xp.empty(shape, self.dtype)
         if not hasattr(out, "__setitem__") or not isinstance(getattr(out, "dtype", None), np.dtype):
             raise TypeError(f"out must be an array or a dataset that can be written to, not a {type(out).__name__}")
         if tuple(out.shape) != shape or out.dtype.kind != "f":
@@ -125,9 +130,9 @@ class Stack:
             raise ValueError("out is read-only")
         return out
 
-    def write(self, space: Backend, images: Any, span: slice, found: Array) -> None:
+    def write(self, backend: Backend, images: Any, span: slice, found: Array) -> None:
         """Write `found`, the (slices, n) images of a span of slices, into the output array `images`."""
-        found = np.asarray(found, like=images) if on_gpu(images) else space.get(found)
+        found = np.asarray(found, like=images) if on_gpu(images) else backend.get(found)
         found = found.reshape(-1, *self._A.image_shape)
         if self.is_single:
             images[...] = found[0]

@@ -1,5 +1,7 @@
 """The strength of total variation: its unit, the search for it, and the last fit with the one that was found.
 
+The *strength* is the factor on total variation in the objective, and a *round* is some iterations at one strength.
+
 The search starts too strong, and halves the strength in each round of one continuous run. A few rays are held out of
 the run, which ends when a weaker strength no longer predicts them better. That is cross-validation. The missing rays
 would show as cracks in the image, so they rejoin for a last round.
@@ -21,7 +23,7 @@ from ._scan import HELD_OUT_SHARE, Scan, Slices, put_slices, take_slices
 
 #: This factor makes the `regularization` that usual scans need come out near 1.
 _UNIT = 1e-5
-#: The best strength is 0.4 to 2.5 times the noise that the rays bring to a voxel. The search starts at this many times.
+#: The best strength is 0.4 to 2.5 times the noise that the rays bring to a voxel. The search starts at this multiple.
 _FIRST_PER_NOISE = 5
 #: The noise is taken to be at least this share of a typical ray, since voxels model no real object better than that.
 _MIN_NOISE = 0.005
@@ -31,7 +33,8 @@ _MEAN_ROOT = 1.287
 _FIRST_ROUND = 1.5
 #: The search halves the strength at most this often. By then it has no more effect on the image.
 _MAX_HALVINGS = 12
-#: The search also ends when a round changes the image by less than this share of its spread, as without noise.
+#: The search also ends when a round changes the image by less than this share of its standard deviation, as it does
+#: if the data have no noise.
 _NO_CHANGE = 0.001
 #: An image is clearly better if its squared held-out residual is below this share of the last image's.
 _CLEAR_GAIN = 0.85
@@ -83,6 +86,7 @@ def first_strength(scan: Scan, b: Array, weights: Array) -> Host:
     differences along the detector estimate it, and the mean of their square roots is robust to edges.
     """
     by_view = scan.as_sinograms(weights)
+    # A second difference gets the least weight of its three rays.
     triple_weights = np.minimum(np.minimum(by_view[..., 2:], by_view[..., :-2]), by_view[..., 1:-1])
     roughness = scan.sums(np.sqrt(triple_weights * abs(np.diff(scan.as_sinograms(b), 2))))
     weighted_noise = ratio(roughness / _MEAN_ROOT, scan.sums(triple_weights > 0)) ** 2
@@ -113,12 +117,13 @@ def _predicts_better(scan: Scan, slices: Slices, new: Fit, old: Fit) -> Host:
 
     Either the residual has fallen clearly, or it would go on falling on the line from old through new. The second test
     does not depend on how much of the residual is noise. It passes if the held-out rays see no change, as with an
-    object so small that they all miss it.
+    object so small that they all miss it. Where moiré can set in, it also needs the gain `_GAIN_OVER_MOIRE`.
     """
     change = old.residuals - new.residuals
     new_squares = scan.sums(new.residuals**2)
     old_squares = scan.sums(old.residuals**2)
     still_falling = scan.sums((new.residuals - _EXTRAPOLATION * change) * change) >= 0
+    # The held-out rays give an estimate of the noise that all rays together bring to a voxel.
     at_voxels = slices.weights[:, scan.held] * scan.lengths[scan.held] * new.residuals**2
     noise = np.sqrt(scan.sums(at_voxels) / (HELD_OUT_SHARE * scan.n))
     may_be_moire = (new.strength > 0) & (new.strength < np.minimum(_MOIRE_BELOW * noise, slices.unit_of_strength))
@@ -133,7 +138,7 @@ def _goes_on(scan: Scan, slices: Slices, new: Fit, old: Fit, regularization: flo
     """
     if regularization:
         return new.strength < old.strength
-    spread = scan.sums(new.x**2) - scan.sums(new.x) ** 2 / scan.n
+    spread = scan.sums(new.x**2) - scan.sums(new.x) ** 2 / scan.n  # Σ (x − its mean)²
     is_better = _predicts_better(scan, slices, new, old)
     has_changed = scan.sums((new.x - old.x) ** 2) > _NO_CHANGE**2 * spread
     return is_better & has_changed
@@ -163,7 +168,8 @@ def refit_with_all_rays(
 ) -> tuple[Array, Host]:
     """Return the (k, n) images once the held-out rays have rejoined, and a mask of those that failed to settle.
 
-    The images may overwrite those of the fit. Only a run at a given strength has to settle.
+    The images may overwrite those of the fit. Only a run at a positive given strength has to settle. A run without
+    total variation has to be repeated, so it keeps the fit's images if the limit on the passes does not allow that.
     """
     if regularization:
         return _run_until_settled(scan, slices, fit.x, regularization * slices.unit_of_strength, budget)

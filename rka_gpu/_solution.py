@@ -1,7 +1,7 @@
 """The `Solution` for some targets (right-hand sides): x, with a status, a rank and *figures* for each.
 
 The figures are the residual norm and the error estimate. A call joins the solutions of its parts into one, which then
-makes the `Result`.
+makes the `Result`. There are B systems, each with n unknowns and k targets. A *site* is the back end that holds an x.
 """
 
 from __future__ import annotations
@@ -88,7 +88,7 @@ class Solution:
             lost = ~rhs.representable(x) & (codes != CODE[Status.DIVERGED])
             codes = np.where(lost, CODE[Status.OUT_OF_RANGE], codes)
             error = np.where(lost, np.inf, error)
-        if rhs.split:  # converged only if both the real and the imaginary part are
+        if rhs.split:  # the real and the imaginary part are two columns; `CONVERGED` has the least code
             codes = np.maximum(codes[:, ::2], codes[:, 1::2])
         figures = cache(lambda: Figures(units.norms(residual), units.relative(error)))
         return cls(rhs.unpack(x), codes, figures, np.full((1, 1), -1))
@@ -102,7 +102,10 @@ class Solution:
         self.codes = np.where(chosen & self.converged, CODE[status], self.codes)
 
     def put(self, space: Backend, systems: Index, targets: Index, part: Solution) -> None:
-        """Copy `part` into these targets of these systems. `self.rank` has to be a full (B, k) array."""
+        """Copy `part` into these targets of these systems. `self.rank` has to be a full (B, k) array.
+
+        `space` is the back end that moves x to or from a GPU.
+        """
         site = space if on_gpu(self.x) else HOST
         x = site.cast(space.put(part.x) if site is space else space.get(part.x), self.x.dtype)
         self.x.swapaxes(1, 2)[_cells(systems, targets, site.put)] = x.swapaxes(1, 2)
@@ -142,9 +145,10 @@ class Solution:
     def result(
         self, monitor: Monitor, matrix: Matrix, seed: int, history: Host | None = None, each_has_a_rank: bool = False
     ) -> Result:
-        """Return the `Result` of the monitor's call, of which this is the whole solution. It holds neither A nor b.
+        """Return the `Result` of the monitor's call, of which this is the whole solution.
 
-        The rank is reported for each target if `each_has_a_rank`, and otherwise for each system.
+        The rank is reported for each target if `each_has_a_rank`, and otherwise for each system. The result keeps no
+        reference to A or b.
         """
         layout = monitor.layout
         codes, figures, rank = self.codes, self.figures, self.rank

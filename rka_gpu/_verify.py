@@ -1,8 +1,11 @@
 """Running every primitive of a back end on one matrix, and comparing the results with the NumPy reference.
 
-`mismatches`, at the end, is the way in. A result's name sets its tolerance: one with "draw" in it has to be identical,
-and one with "single" is held to single precision. Tolerances are relative, so a result that is near zero gets a
-constant added, which turns its tolerance into an absolute one.
+The *primitives* are the methods of `Backend` and `Operator`, in `backends/interface.py`. `mismatches`, at the end, is
+the way in. There are B systems of m × n, each with k right-hand sides, and an iteration of RKA draws q rows.
+
+A result's name sets its tolerance: one with "draw" in it has to be identical, and one with "single" is held to single
+precision. Tolerances are relative, so a result that is near zero gets a constant added, which turns its tolerance into
+an absolute one.
 """
 
 from __future__ import annotations
@@ -59,7 +62,10 @@ def ragged_sparse(rng: np.random.Generator, m: int, n: int, dtype: Any, index: A
 
 
 def small_scans() -> dict[str, Rays]:
-    """Return a flat and a cone-beam scan, with rays along each main axis, an edge of the volume, and beside it."""
+    """Return the tomographic rays of a flat and a cone-beam geometry.
+
+    Some rays run along each main axis, some along an edge of the volume, and some miss it.
+    """
     rng = np.random.default_rng(0)
     scans = {}
     for name, volume, detector in (("flat", (1, 7, 9), (1, 13)), ("cone", (6, 4, 5), (3, 4))):
@@ -86,8 +92,8 @@ def _formula(u: Any, v: Any) -> tuple[Any, ...]:
     return *extremes, *truths, np.where(u < v, np.hypot(u, v), np.sqrt(u * u + 1) / 3 - u), u.astype(np.float32)
 
 
-def _programmes(backend: Backend, rng: np.random.Generator, heavy: bool) -> BoxProblems:
-    """Return 2 × 2 small least-squares problems with bounds. If `heavy`, one row is 10²⁰ times the others."""
+def _box_problems(backend: Backend, rng: np.random.Generator, heavy: bool) -> BoxProblems:
+    """Return two bounded 7 × 9 problems with two right-hand sides each. If `heavy`, one row is 10²⁰ times the rest."""
     row_sizes = np.where(heavy & (np.arange(7) == 3), 1e20, 1)
     M = normal(rng, (2, 7, 9)) * row_sizes[:, None]
     shape = (2, 2, 9)
@@ -119,9 +125,9 @@ def _tomography(backend: Backend, rays: Rays, k: int, dtype: Any) -> Results:
     for width in (1, n):
         bounds = backend.put((rng.uniform(0.5, 1, (k, 2, width)) * [[-1], [1]]).astype(dtype))
         images = Images.at(backend.xp, x.copy(), len(shape), random(0.5, k, n) / 64, bounds)
-        for in_tail, share in ((True, 0), (False, 4), (True, 4)):
+        for in_tail, strength in ((True, 0), (False, 4), (True, 4)):
             tracer.add_projections(images.y, b, random(0, k, m), rows, images.projections)
-            backend.proximal_step(images, shape, share * random(0.5, k), 0.7, in_tail)
+            backend.proximal_step(images, shape, strength * random(0.5, k), 0.7, in_tail)
         found |= {f"proximal {field}, bounds of {width}": value for field, value in images._asdict().items()}
     return found
 
@@ -159,7 +165,7 @@ def _small_algebra(backend: Backend, dtype: np.dtype, rng: np.random.Generator) 
     put, get = backend.put, backend.get
     found = {}
     for heavy in (False, True):
-        minimisers = backend.minimise(_programmes(backend, rng, heavy), bool)  # `bool()` is False: it is never late
+        minimisers = backend.minimise(_box_problems(backend, rng, heavy), bool)  # `bool()` is False: it is never late
         found[f"minimisers, heavy {heavy}"], found[f"finished, heavy {heavy}"] = minimisers[:2]
         found[f"amplification, heavy {heavy}"] = minimisers.amplification
 
@@ -188,7 +194,7 @@ def _small_algebra(backend: Backend, dtype: np.dtype, rng: np.random.Generator) 
 
 
 def _reads_of_rows(op: Operator, given: _Inputs, rng: np.random.Generator) -> Results:
-    """Return the results of scans, sweeps, and the other primitives that read A row by row."""
+    """Return the results of the primitives that read A row by row: its norms, residuals, gradients and sketch."""
     x, b, weights, scale, rows = given
     put, get = op.backend.put, op.backend.get
     scan = Scan(*map(get, op.scan(weights, scale)))
@@ -227,9 +233,10 @@ def _sparse_only(op: Operator, given: _Inputs, rng: np.random.Generator) -> Resu
     """Return the sparse Gram matrix, and the results of conjugate gradients."""
     x, _, weights, scale, _ = given
     backend, k = op.backend, x.shape[1]
+    # If there are too many columns for a Gram matrix, `scale` is only a placeholder.
     found = {"sparse gram": op.sparse_gram(weights, scale, np.inf).toarray() if op.n <= _WIDEST_SQUARED else scale}
     state = Descent.start(backend.xp, x)
-    cuts = np.where(np.arange(k) == 1, 0.9, 0)[None]
+    cuts = np.where(np.arange(k) == 1, 0.9, 0)[None]  # the second right-hand side may stop early
     for steps in (2, 1):  # the second call goes on from the first
         diagonal = backend.put(scale[None])
         damp = rng.uniform(1, 2, (1, k)) * (op.m + op.n) ** 0.5 / 2

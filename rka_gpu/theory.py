@@ -3,6 +3,9 @@
 ``s_min`` and ``s_max`` are σ²/‖A‖_F² for the smallest nonzero and the largest singular value σ of A. α is
 scaled as in Theorem 1, p_i w_i / ‖A_i‖² = α / ‖A‖_F², which is also how `rka` scales it. Each bound is on
 the expected squared error ‖x − x*‖². Numbers may be NumPy arrays, which broadcast.
+
+An iteration averages q rows. Row i is drawn with probability p_i, and its step has the weight w_i. Sampling and
+weights are *coupled* if they satisfy the equation above. r* is the residual of the least-squares solution x*.
 """
 
 from __future__ import annotations
@@ -122,7 +125,7 @@ def theorem1_bound(
         frobenius_norm=frobenius_norm,
     )
     # The factor is the modulus of a quadratic in s, so it is largest at an end of the spectrum or at the vertex.
-    vertex = np.clip(q / np.maximum(alpha * (q - 1), 1e-300), s_min, s_max)
+    vertex = np.clip(q / np.maximum(alpha * (q - 1), 1e-300), s_min, s_max)  # the floor avoids a division by zero
     low, middle, high = (abs((1 - alpha * s) ** 2 - (alpha * s) ** 2 / q) for s in (s_min, vertex, s_max))
     factor = np.maximum(np.maximum(low, high), middle)
     return _plain(factor * error**2 + alpha / q * (residual / size) ** 2)
@@ -146,12 +149,13 @@ def corollary1_bound(
     factor = np.asarray(rate(alpha, q, s_min, s_max))
     noise = _noise(alpha, q, residual_norm, frobenius_norm)
     with np.errstate(all="ignore"):
-        series = np.where(factor == 1, k, (1 - factor**k) / (1 - factor))
+        series = np.where(factor == 1, k, (1 - factor**k) / (1 - factor))  # Σ factor^j for j < k
         return _plain(factor**k * error**2 + np.where(noise > 0, noise * series, 0))
 
 
 def corollary2_bound(s_min: Any, error_norm: Any, residual_norm: Any, frobenius_norm: Any, iterations: Any = 1) -> Any:
     """Return `corollary1_bound` for plain randomized Kaczmarz: q = 1 and α = 1."""
+    # The rate is then 1 − s, which is largest at s_min, so s_max plays no part.
     return corollary1_bound(1, 1, s_min, s_min, error_norm, residual_norm, frobenius_norm, iterations)
 
 

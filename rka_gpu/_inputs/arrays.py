@@ -2,6 +2,8 @@
 
 The kernels take float32, float64, complex64 and complex128. Shorter floats are widened to float32, and integers and
 booleans to float64, which rounds integers beyond 2⁵³. Extended precision is refused.
+
+A itself need not be in memory: a `RowSource` reads its rows on demand, and a `Computed` matrix is not stored at all.
 """
 
 from __future__ import annotations
@@ -42,7 +44,7 @@ def _any_row_unsorted(starts: Array, indices: Array) -> Array:
     """
     falls = sys.modules["cupy"].zeros(len(indices) + 1, bool)
     np.less_equal(indices[1:], indices[:-1], out=falls[1:-1])
-    falls.put(starts, False, mode="clip")
+    falls.put(starts, False, mode="clip")  # the index may fall where a new row starts
     return falls.any()[None]
 
 
@@ -62,7 +64,8 @@ def _check_indices(name: str, A: Any) -> bool:
     values = np.concatenate([value.astype(np.int64) for value in wanted.values()]).tolist()  # on a GPU, in one wait
     found = dict(zip(wanted, values, strict=False))
 
-    if len(starts) != lines + 1 or found["first"] or found["falls"] or found["last"] > min(len(indices), len(A.data)):
+    stored = min(len(indices), len(A.data))
+    if len(starts) != lines + 1 or found["first"] != 0 or found["falls"] or found["last"] > stored:
         raise ValueError(f"{name}.indptr does not rise from 0 to the number of stored entries")
     if len(indices) and (found["lowest index"] < 0 or found["highest index"] >= width):
         raise ValueError(f"{name}.indices has an entry outside 0 … {width - 1}")
@@ -172,7 +175,7 @@ def exporter(original: Any, adopted: Any) -> Exporter | None:
         return None
     namespace = getattr(original, "__array_namespace__", None)
     owner = namespace().__name__ if namespace else library(original)
-    converts = hasattr(sys.modules.get(owner), "from_dlpack") and not on_gpu(original)
+    converts = hasattr(sys.modules.get(owner), "from_dlpack") and not on_gpu(original)  # CuPy's own need no converting
     return Exporter(owner if converts else None, gpu_index(adopted) if on_gpu(adopted) else None)
 
 

@@ -1,4 +1,4 @@
-"""The caller's bounds on x."""
+"""The caller's bounds on x, for B systems with n columns and k targets (right-hand sides) each."""
 
 from __future__ import annotations
 
@@ -71,7 +71,10 @@ def _require_ordered(lower: Host, upper: Host) -> None:
 
 
 def for_run(limits: Host, shape: tuple[int, int, int], compact: bool = False) -> Host:
-    """Return the bounds as (2, B, k, n), for an x of that shape. If `compact`, n is 1 where all columns share them."""
+    """Return the result of `read` as (2, B, k, n), for an x whose `shape` is (B, k, n).
+
+    If `compact`, the last axis keeps a length of 1 where one bound was given for all columns.
+    """
     width = limits.shape[2] if compact else shape[2]
     return np.ascontiguousarray(np.broadcast_to(limits.swapaxes(2, 3), (2, *shape[:2], width)))
 

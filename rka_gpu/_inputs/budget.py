@@ -1,7 +1,8 @@
 """The memory that a call needs beside A, and whether there is room for a dense factor.
 
-Apart from A, a solve holds O(m k + n²) numbers with a dense factor, O(n k + m²) with the factor of a wide A, and
-O((m + n) k) with none. If A and that much more do not fit on a GPU, a host A stays on the host and is streamed.
+A is m × n, and has k right-hand sides. A *dense factor* is a preconditioner such as the R of a QR factorisation. Apart
+from A, a solve holds O(m k + n²) numbers with a dense factor, O(n k + m²) with the factor of a wide A, and O((m + n) k)
+with none. If A and that much more do not fit on a GPU, a host A stays on the host and is *streamed*: read in pieces.
 
 In this module `entries` counts stored entries, and `itemsize` is the bytes of one in double precision.
 """
@@ -18,7 +19,7 @@ from ..backends.base import is_sparse
 _ARRAYS_PER_ROW = 12
 #: b, and its copy while it is rescaled or widened.
 _COPIES_OF_B = 2
-#: Arrays of x's size in a sweep or an iteration, apart from the partial sums of its thread blocks.
+#: Arrays of x's size in a sweep (one read of A) or an iteration, apart from the partial sums of its thread blocks.
 _COPIES_OF_X = 24
 #: No grid has more thread blocks than this. The partial sums of each take two copies of x.
 _MOST_BLOCKS = 512
@@ -27,6 +28,7 @@ _FACTOR_COPIES = 32
 #: n × n arrays that a dense factor and its copies take on the host.
 _FACTOR_COPIES_ON_HOST = 12
 #: A dense factor that is larger than A may take this much memory with its copies. For a real A that allows n ≤ 9,459.
+#: The active-set method has the same limit.
 _MOST_FACTOR_BYTES = 8 << 30
 #: A narrow A may get a sketch of this many entries.
 SKETCH_ENTRIES = 1 << 17
@@ -40,6 +42,8 @@ SMALL_ENTRIES = 1 << 17
 _EXTRA_PRECISION_COPIES = 10
 #: An allowance for small arrays, whose sizes CuPy rounds up.
 _FIXED_BYTES = 64 << 10
+#: The size of a real number in double precision.
+_DOUBLE_BYTES = 8
 
 
 def _factor_is_reserved(n: int, entries: int) -> bool:
@@ -58,7 +62,7 @@ def has_room_for_factor(n: int, itemsize: int, entries: int, spare_bytes: Callab
 def has_room_beside_stream(n: int, itemsize: int, entries: int) -> bool:
     """Return whether a streamed dense A may get a dense factor.
 
-    Such an A need not fit in memory, so the factor with its copies has to be no larger than A, or than the limit.
+    Such an A need not fit in memory, so the factor with its copies may exceed A only up to `_MOST_FACTOR_BYTES`.
     """
     m = entries // n
     factor_bytes = _FACTOR_COPIES_ON_HOST * n * min(n, m) * itemsize
@@ -67,7 +71,7 @@ def has_room_beside_stream(n: int, itemsize: int, entries: int) -> bool:
 
 def has_room_for_tableau(entries: int, spare_bytes: Callable[[], float]) -> bool:
     """Return whether the active-set method fits in memory, for a dense matrix of that many entries."""
-    return _TABLEAU_COPIES * 8 * entries <= min(_MOST_FACTOR_BYTES, spare_bytes())
+    return _TABLEAU_COPIES * _DOUBLE_BYTES * entries <= min(_MOST_FACTOR_BYTES, spare_bytes())
 
 
 def working_bytes(b: Any, A: Any, *, factored: bool) -> int:
@@ -79,14 +83,15 @@ def working_bytes(b: Any, A: Any, *, factored: bool) -> int:
     m, n = A.shape[-2:]
     k = 1 if b is None else max(b.size // max(systems * m, 1), 1)
     is_complex = A.dtype.kind == "c" or (b is not None and b.dtype.kind == "c")
-    itemsize = 16 if is_complex else 8
+    itemsize = 2 * _DOUBLE_BYTES if is_complex else _DOUBLE_BYTES
     sparse = is_sparse(A)
 
+    # `blocks`, `vectors` and `numbers` are for one system. The bound on `blocks` keeps their sums about as small as A.
     blocks = 0 if sparse else min(max(_MOST_BLOCKS // systems, 1), m // (2 * k) + 1)
     vectors = k + _PROBES if sparse else k
-    entries = _COPIES_OF_B * m * k + (_COPIES_OF_X + 2 * blocks) * vectors * n
+    numbers = _COPIES_OF_B * m * k + (_COPIES_OF_X + 2 * blocks) * vectors * n
     if factored and (not sparse or _factor_is_reserved(n, A.nnz)):
-        entries += _FACTOR_COPIES * n * min(m, n)
-        entries += min(m * n // 2, SKETCH_ENTRIES)
-        entries += _EXTRA_PRECISION_COPIES * min(m * n * k, SMALL_ENTRIES // systems)
-    return systems * (entries * itemsize + _ARRAYS_PER_ROW * 8 * m) + _FIXED_BYTES
+        numbers += _FACTOR_COPIES * n * min(m, n)
+        numbers += min(m * n // 2, SKETCH_ENTRIES)
+        numbers += _EXTRA_PRECISION_COPIES * min(m * n * k, SMALL_ENTRIES // systems)
+    return systems * (numbers * itemsize + _ARRAYS_PER_ROW * _DOUBLE_BYTES * m) + _FIXED_BYTES

@@ -65,7 +65,7 @@ def choice(name: str, value: Any, options: Collection[str], otherwise: str = "")
 def seed(value: Any) -> int:
     """Return the seed to use and to report: the one given, one drawn from a Generator, or a fresh one."""
     if value is None:
-        return int.from_bytes(os.urandom(8)) >> 1
+        return int.from_bytes(os.urandom(8)) >> 1  # 63 bits, as from a Generator
     if isinstance(value, np.random.Generator):
         return int(value.integers(2**63))
     return integer("seed", value, 0)

@@ -66,7 +66,7 @@ def first_true(mask: Array) -> tuple[Any, ...]:
 def _refuse_masked(name: str, value: Any, within: tuple[int, ...] = ()) -> None:
     """Raise `MissingError` if an entry is masked. `within` is the index of `value` in the whole argument.
 
-    Lists and object arrays are searched too, since NumPy would drop the masks of their items.
+    Lists and object arrays are searched too, three levels deep, since NumPy would drop the masks of their items.
     """
     mask = getattr(value, "mask", None) if isinstance(value, np.ndarray) else None  # NumPy's, or astropy's
     if getattr(mask, "dtype", None) == np.bool_ and np.any(mask):
@@ -137,7 +137,7 @@ def _through_dlpack(name: str, array: Any) -> Array:
 
 def _from_torch(name: str, tensor: Any) -> Array:
     """Return a dense PyTorch tensor as a NumPy or CuPy array. Warn if it requires a gradient."""
-    if hasattr(tensor, "get_mask"):
+    if hasattr(tensor, "get_mask"):  # a `MaskedTensor`, whose mask is true where an entry is present
         data, hidden = (_from_torch(name, part) for part in (tensor.get_data(), ~tensor.get_mask()))
         if hidden.any():
             raise ValueError(f"{name}{position(first_true(hidden))} is masked; drop or fill it")
@@ -162,7 +162,7 @@ def _from_torch(name: str, tensor: Any) -> Array:
 
 def _from_jax(name: str, array: Any) -> Array:
     """Return a dense, concrete JAX array as a NumPy or CuPy array."""
-    if hasattr(array, "nse"):
+    if hasattr(array, "nse"):  # only a sparse array has a "number of stored entries"
         raise TypeError(f"{name} is a JAX {type(array).__name__}; {_SPARSE_REMEDY}")
     if isinstance(array, sys.modules["jax"].core.Tracer):
         raise TypeError(f"{name} is being traced; pass a concrete array, outside jit, grad and vmap")
@@ -174,7 +174,7 @@ def _from_pandas(name: str, table: Any) -> Any:
     if getattr(table, "ndim", 0) != 2 or not table.size or not all(dtype.kind in "biufc" for dtype in table.dtypes):
         return _from_host(name, table)
     dtypes = list(table.dtypes)
-    if any(hasattr(dtype, "fill_value") for dtype in dtypes):
+    if any(hasattr(dtype, "fill_value") for dtype in dtypes):  # only a sparse dtype has one
         return _from_sparse_columns(name, table)
     mixes_booleans = len({dtype.kind == "b" for dtype in dtypes}) > 1
     if not mixes_booleans and all(isinstance(dtype, np.dtype) for dtype in dtypes):
@@ -287,7 +287,7 @@ def masked_as_nan(value: Any, omit: bool) -> Any:
 
 
 def only_multiplies(value: Any) -> bool:
-    """Return whether the value is a linear operator that cannot give its rows, as that of a tomographic scan can."""
+    """Return whether the value is a linear operator that cannot give its rows. Only a tomographic scan's can."""
     return hasattr(value, "matvec") and not isinstance(getattr(value, "rays", None), Rays)
 
 
@@ -306,7 +306,8 @@ def _whole(name: str, value: Any) -> Any:
 def unwrapped(name: str, value: Any) -> Any:
     """Return the value as a NumPy, SciPy or CuPy array, which shares the container's memory where it can.
 
-    An A that gives its rows on demand becomes a `RowSource`, unless it is small. A linear operator becomes `Computed`.
+    There are two exceptions, both for the argument "A". One that is read by slices becomes a `RowSource`, which reads
+    rows on demand, unless it is small. A linear operator becomes a `Computed` matrix, which is not stored.
     """
     if isinstance(value, RowSource) or (type(value) is np.ndarray and value.dtype.char in "fdFD"):
         return value

@@ -59,7 +59,10 @@ class Frame(NamedTuple):
         return cls(A.dims, dict(A.sizes), dict(A.indexes), dict(A.coords))
 
     def aligned(self, name: str, value: Any, axis: int) -> Any:
-        """Return a `Solver`'s own argument for A's rows (axis −2) or columns (axis −1), in A's order, unlabelled."""
+        """Return an argument of `Solver()` in the order of A's labels, and without labels of its own.
+
+        The argument has a value for each of A's rows if `axis` is −2, and for each column if it is −1.
+        """
         if not _is_labelled(value) or not value.ndim:
             return value
         dims = (*self.dims[:-2], self.dims[axis])
@@ -88,7 +91,7 @@ class Cube:
     def of(cls, A: Frame | None, b: Any, in_order: bool = False) -> Cube | None:
         """Match the dimensions of A and b. Return None if either is unlabelled, or they have no name in common.
 
-        An A that is `in_order` has been placed already, so its last two dimensions have to be its rows and columns.
+        `in_order` says that A can no longer be transposed, so its last two dimensions have to be its rows and columns.
         """
         if A is None or not _is_labelled(b):
             return None
@@ -142,7 +145,7 @@ class Cube:
             raise ValueError(f"{name} has the dimensions {dict(value.sizes)}, and may only have some of {allowed}")
         value = _in_order_of(name, value, self.indexes)
         has_targets = name == "b" or any(dim in self.targets for dim in value.dims)
-        if value.dims == (middle,) and not has_targets:
+        if value.dims == (middle,) and not has_targets:  # a vector that all systems and targets share stays a vector
             return value.data
         sizes = {dim: self.sizes[dim] if has_targets or dim not in self.targets else 1 for dim in dims}
         data = value.variable.set_dims(sizes).data
@@ -150,17 +153,17 @@ class Cube:
         return data.reshape(*lead, math.prod(sizes[dim] for dim in self.targets)) if self.targets else data
 
     def like_b(self, name: str, value: Any) -> Any:
-        """Return b or its weights in the shape that the call takes."""
+        """Return b or its weights as a plain array, with the axes in the order (batch, rows, targets)."""
         if self.is_reordered and not _is_labelled(value) and arrays.shape_of(value):
             raise ValueError(f"b's rows are in another order than A's, so {name} must be a DataArray too")
         return self._folded(name, value, self.rows)
 
     def like_x(self, name: str, value: Any) -> Any:
-        """Return an argument that has a value for each entry of x, in the shape that the call takes."""
+        """Return an argument that has a value for each entry of x as a plain (batch, columns, targets) array."""
         return self._folded(name, value, self.columns)
 
     def bounds(self, bounds: Any) -> Any:
-        """Return the bounds with each side in the shape that the call takes, if they are a pair."""
+        """Return the bounds with `like_x` applied to each side, or unchanged if they are not a pair."""
         is_pair = isinstance(bounds, tuple | list) or (_is_labelled(bounds) and bounds.ndim > 0)
         return [self.like_x("bounds", side) for side in bounds] if is_pair else bounds
 
@@ -170,7 +173,7 @@ class Cube:
         return sys.modules["xarray"].DataArray(values.reshape([self.sizes[dim] for dim in dims]), coordinates, dims)
 
     def labelled(self, result: Result) -> Result:
-        """Return the result with labels on x, and on the figures that have an entry for each target."""
+        """Return the result with labels on x, and on each field in `_FIGURES` that is an array."""
         changes = {"x": self._with_labels(result.x, (*self.batch, self.columns, *self.targets))}
         for name in _FIGURES:
             values = getattr(result, name)

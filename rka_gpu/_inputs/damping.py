@@ -1,4 +1,7 @@
-"""The caller's `damp`: a number, or an array with a penalty for each column or each target."""
+"""The caller's `damp`: a number, or an array with a penalty for each column or each target (right-hand side).
+
+There are B systems, each with n columns and k targets.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +34,8 @@ def read(damp: Any) -> Any:
 def aligned(shape: tuple[int, ...], lead: tuple[int, ...], n: int, columns: tuple[int, ...]) -> tuple[int, ...]:
     """Return the shape in which a `damp` array broadcasts to x's, (*lead, n, *columns). Raise ValueError if none does.
 
-    A vector of n numbers is always for the columns of A, even if there are also n targets.
+    `lead` are the dimensions of a batch, and `columns` is (k,), or () if b is a vector. A vector of n numbers is always
+    for the columns of A, even if there are also n targets.
     """
     own = (n, 1) if shape == (n,) and columns else shape
     x_shape = (*lead, n, *columns)

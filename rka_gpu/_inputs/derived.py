@@ -2,6 +2,9 @@
 
 A matrix in memory is copied. A single streamed matrix, or an operator, is wrapped so that it still need not be stored.
 The exception is `adjoint_of`, which reads either one whole.
+
+A has the shape (L, m, n), where L is the number of different matrices in a batch. A *rank* is an MPI process, which
+holds some of A's rows. A sweep at x = 0 gives the gradient Aᴴb, and so serves here as the product with Aᴴ.
 """
 
 from __future__ import annotations
@@ -23,7 +26,7 @@ from .matrix import Matrix
 
 
 def in_place_of(matrix: Matrix, other: Matrix) -> Matrix:
-    """Return `other`, after giving it the pass count of `matrix` and what that knows of the caller's A."""
+    """Return `other`, made to stand in for `matrix`: it gets the facts about the caller's A, and shares the tally."""
     other.batch, other.lead = matrix.batch, matrix.lead
     other.entry_eps, other.rcond = matrix.entry_eps, matrix.rcond
     other.export, other.labels = matrix.export, matrix.labels
@@ -33,7 +36,8 @@ def in_place_of(matrix: Matrix, other: Matrix) -> Matrix:
 
 def placed_like(matrix: Matrix, A: Any) -> Matrix:
     """Return the `Matrix` of this rank's rows A, on the back end of `matrix` and to be used in its place."""
-    backend = getattr(matrix.backend, "gpu", matrix.backend)  # an A that did not fit has a back end of host arrays
+    # If `matrix` did not fit on the GPU, its back end wraps the GPU's own, on which the new matrix may yet fit.
+    backend = getattr(matrix.backend, "gpu", matrix.backend)
     reserve = partial(working_bytes, None, factored=True)
     return in_place_of(matrix, loading.place(A, backend, matrix.group, reserve, Access.MANY_CALLS))
 
@@ -50,8 +54,9 @@ def adjoint_of(matrix: Matrix, roots: Array | None = None) -> Matrix:
     is_array = op.stored and isinstance(op.A, matrix.xp.ndarray)
     rows = adjoint(op.A if is_array else op.dense_rows(slice(0, op.m)))
     rows = rows if roots is None else rows * roots
-    in_place = op.work.kind != "c" and not matrix.on_cuda  # other kernels would put it in row order for each pass
-    return placed_like(matrix, rows if in_place else matrix.backend.put(rows))
+    # Only the host's real kernels read a transposed view as it is. Others would put it in row order for each pass.
+    as_it_is = op.work.kind != "c" and not matrix.on_cuda
+    return placed_like(matrix, rows if as_it_is else matrix.backend.put(rows))
 
 
 class _Rows:
@@ -142,10 +147,11 @@ class _RealProducts:
     def matvec(self, x: Array) -> Array:
         op = self._op
         product = op.A.times(x.astype(op.work), False) if isinstance(op.A, Products) else op.times(x[None, :, None])
-        return op.backend.put(product).astype(complex).ravel().view(float)
+        return op.backend.put(product).astype(complex).ravel().view(float)  # real and imaginary parts, in turn
 
     def rmatvec(self, y: Array) -> Array:
         op = self._op
+        # The product is the real part of Aᴴ times y's pairs as complex numbers. A real A sees only their real parts.
         values = y.view(complex) if op.work.kind == "c" else op.backend.put(y[::2])
         return op.sweep(op.backend.xp.zeros((1, 1, op.n), op.work), values[None, :, None], None).gradient[0, 0].real
 

@@ -20,7 +20,8 @@ from ..backends.base import Host
 
 T = TypeVar("T")
 
-#: Each message starts with this many numbers: whether the rank has failed, a tag, and the tag's square.
+#: Each message starts with this many numbers: whether the rank has failed, a tag, and the tag's square. The tag says
+#: what the rank is doing, so that ranks which have fallen out of step find out.
 _HEADER = 3
 #: The tag of the message with which a rank leaves a call.
 _TAG_END = 0
@@ -63,7 +64,7 @@ class Group:
         """Return every rank's array, stacked along a new first axis."""
         slots = np.zeros((self.size, *array.shape), array.dtype)
         slots[self.rank] = array
-        return self.sum(slots, once=array.ndim > 2)[0]
+        return self.sum(slots, once=array.ndim > 2)[0]  # matrices are gathered too seldom to keep room for them
 
     def max(self, array: Host) -> Host:
         """Return the maximum over the ranks, entry by entry."""
@@ -138,7 +139,7 @@ class MpiGroup(Group):
             total = self._exchange(payload, tag)
         else:
             total = np.empty_like(payload)
-            self._exchange(np.empty(0), tag)
+            self._exchange(np.empty(0), tag)  # the header goes first, so that a rank that has failed can say so
             self.comm.Allreduce(payload, total)
             if not once:
                 self._room = len(payload)
@@ -166,8 +167,8 @@ class MpiGroup(Group):
         except BaseException as error:
             if self._ended:
                 raise
-            self._exchange(np.empty(0), _TAG_END, error)
-        self._exchange(np.empty(0), _TAG_END)
+            self._exchange(np.empty(0), _TAG_END, error)  # this tells the others, and raises
+        self._exchange(np.empty(0), _TAG_END)  # this raises if another rank has failed since the last reduction
 
 
 def group_of(comm: Any) -> Group:

@@ -2,6 +2,9 @@
 
 Leading dimensions broadcast as in `numpy.linalg.solve`. One along which A does not vary joins the targets, so that A
 is neither copied nor factored twice.
+
+Throughout, `lead` are the leading dimensions of x, and `columns` is the last dimension of b: (k,), or () for a vector.
+A *length* is m for an array like b, and n for one like x.
 """
 
 from __future__ import annotations
@@ -44,7 +47,8 @@ def leading_and_columns(A: Shape, b: Shape, broadcast: bool = True) -> tuple[Sha
 def of_weights(shape: Shape, lead: Shape, m: int, columns: Shape) -> Shape:
     """Return the shape in which `sample_weight` broadcasts to b's. Weights for the rows gain an axis for the targets.
 
-    (…, m) always means one weight for each row. Any other shape that ends in (m, k) is first tried for each target.
+    (*lead, m) always means one weight for each row. Any other shape whose last axis but one is m is first tried as
+    weights for each row and target.
     """
     whole = (*lead, m, *columns)
     as_row_weights = (*shape, *(1 for _ in columns))
@@ -72,7 +76,7 @@ class Layout:
         lead, columns = leading_and_columns(A, tuple(b.shape), broadcast)
         group, op = matrix.group, matrix.op
         group.require_same(**{"the number of columns of b": (lead, columns)})
-        b_dtypes = group.share(stored_dtype(np.dtype(b.dtype)) if op.m else op.dtype)
+        b_dtypes = group.share(stored_dtype(np.dtype(b.dtype)) if op.m else op.dtype)  # an MPI rank may have no rows
         export = matrix.export or arrays.exporter(given, b)
         dtype = np.result_type(op.dtype, *b_dtypes)
         matrix.labels.compare_rows("b", given)
@@ -96,7 +100,7 @@ class Layout:
 
     @cached_property
     def _order(self) -> list[int]:
-        """The axes of a (…, length, k) array, with those of the systems first and those of the targets last."""
+        """The axes of a (…, length, k) array, reordered: those along which A varies, the length, and then the rest."""
         depth = len(self.lead)
         sizes = (1,) * (depth - len(self.lead_of_matrix)) + self.lead_of_matrix
         varying = [axis for axis in range(depth) if sizes[axis] != 1]

@@ -25,7 +25,7 @@ def _merge(labels: Host, left: Host, right: Host) -> Host:
     while (apart := left != right).any():
         if not apart.all():
             left, right = left.compress(apart), right.compress(apart)
-        followed = np.arange(count, dtype=np.int32)
+        followed = np.arange(count, dtype=np.int32)  # where each component's edge leads: to itself, by default
         starts = np.arange(count + 1, dtype=np.int32)
         stride = max(len(left) // (_LINKS_PER_COMPONENT * count), 1)
         followed[left[::stride]] = right[::stride]
@@ -41,7 +41,7 @@ def _merge_across_ranks(matrix: Matrix, labels: Host) -> Host:
         return labels
     whole = np.arange(len(labels), dtype=np.int32)
     for theirs in matrix.group.share(labels):
-        order = np.argsort(theirs)
+        order = np.argsort(theirs)  # link each column to the next one that has the same label on that rank
         linked = theirs[order[1:]] == theirs[order[:-1]]
         whole = _merge(whole, order[1:][linked], order[:-1][linked])
     return whole
@@ -53,6 +53,6 @@ def components(matrix: Matrix, chosen: Host) -> Host:
     for indices, _, rows in entries_of(matrix):
         kept = chosen.take(indices)
         rows, columns = rows[kept], indices[kept]
-        linked = rows[1:] == rows[:-1]
+        linked = rows[1:] == rows[:-1]  # link each entry to the next one in its row
         labels = _merge(labels, columns[1:][linked], columns[:-1][linked])
     return _merge_across_ranks(matrix, labels)

@@ -1,4 +1,8 @@
-"""Choosing a back end, and placing the caller's A on it as a `Matrix`."""
+"""Choosing a back end, and placing the caller's A on it as a `Matrix`.
+
+An *adopted* A has been through `arrays.adopt`. An `Operator` is a back end's own wrapper of the rows that this MPI rank
+holds, and a `Matrix` joins those of all ranks.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +54,7 @@ def chosen_backend(
 
 
 def timed_backend(choice: str, arrays: dict[str, Any]) -> str:
-    """Return the back end's name for a benchmark to ask for. Unlike "auto", "cpu" always runs compiled kernels."""
+    """Return the name that `choice` selects, for a benchmark to ask for: "auto" might not run compiled kernels."""
     return chosen_backend(choice, arrays).name
 
 
@@ -73,7 +77,8 @@ def load_matrix(
     """
     A = arrays.adopt("A", given, sparse=True) if adopted is None else adopted
     _check_shape(A, group)
-    if isinstance(A, Products) and library(given) != "scipy":  # PyLops works where its argument is
+    # A linear operator such as PyLops's works wherever its vector is, so it follows the other arrays to a GPU.
+    if isinstance(A, Products) and library(given) != "scipy":
         A.device |= any(map(on_gpu, others.values()))
     backend = chosen_backend(choice, {"A": A, **others}, group.local_rank if group.distributed else None)
     matrix = place(A, backend, group, reserve, access)

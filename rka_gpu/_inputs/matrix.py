@@ -2,10 +2,12 @@
 
 The algorithms call the back ends' primitives through a `Matrix`. It adds up their results over the ranks and
 counts the rows that they read: a *pass* is m of them. A *sweep* is one read that gives the residual's norm and the
-gradient at x. A *scan* is one read that gives the norms of the rows and columns.
+gradient at x. A *scan* is one read that gives the norms of the rows and columns. *Drawn* rows are an (L, count) array
+of row numbers, in which the rows of other ranks are −1. A *rank* is always an MPI process.
 
 Weights are (L, m), x is (B, k, n) and b is (B, m, k), where L is 1 if the B systems share a matrix. A, b and the
-weights are on `backend`. x and the factors are on `space`: the same back end, or the host if there are several ranks.
+weights are on `backend`. x and the preconditioners' factors are on `space`: the same back end, or the host if there
+are several ranks.
 """
 
 from __future__ import annotations
@@ -64,6 +66,7 @@ class Matrix(Shard):
     def __init__(self, op: Operator, group: Group, heights: list[int], entries: int) -> None:
         super().__init__(op, group, heights)
         self.n, self.entries = op.n, entries
+        # `Operator` describes these six. With several ranks, `loading.of_operator` makes them the same on all.
         self.sparse, self.streamed, self.direct = op.sparse, op.streamed, op.direct
         self.gram_runs, self.has_rows, self.has_room_for_copy = op.gram_runs, op.has_rows, op.has_room_for_copy
         #: If A, on some rank, is a `RowSource`: the bytes that it costs to reach a listed row.
@@ -80,7 +83,7 @@ class Matrix(Shard):
         self.damp_shares: Host | None = None
         #: (L, k): the largest damping for each right-hand side, if those differ. `damp` is then the least of them.
         self.target_damp: Host | None = None
-        self.rcond: float | None = None
+        self.rcond: float | None = None  # the caller's, if one was given
         #: The rounding error of the caller's entries, which a copy in double precision inherits.
         self.entry_eps = float(np.finfo(op.dtype).eps)
         #: The leading dimensions of the caller's A, with which an error names an entry.
@@ -148,9 +151,9 @@ class Matrix(Shard):
     def speeds(self) -> Speeds:
         """The nominal speeds of all ranks together, for which the rank with the most rows sets the pace."""
         height, _, own = max(self.group.share((self.op.m, self.group.rank, self.backend.speeds())))
-        ranks = self.m / height
+        speedup = self.m / height
         return own._replace(
-            bytes=own.bytes * ranks, double=own.double * ranks, single=own.single * ranks, row=own.row / ranks
+            bytes=own.bytes * speedup, double=own.double * speedup, single=own.single * speedup, row=own.row / speedup
         )
 
     def weighted(self, weights: Array, largest: Host) -> Matrix:
@@ -180,7 +183,7 @@ class Matrix(Shard):
         return self.damp[:, None] if self.damp_shares is None else self.damp[:, None] * self.damp_shares
 
     def with_target_damp(self, target_damp: Host) -> Matrix:
-        """Return a view of this matrix with an (L, k) damping for each right-hand side; see `factors/filtered.py`."""
+        """Return a view of this matrix with an (L, k) damping for each right-hand side."""
         other = copy.copy(self)
         other.target_damp = target_damp
         return other
@@ -192,11 +195,11 @@ class Matrix(Shard):
         return largest if self.damp_shares is None else largest * self.damp_shares[:, None, :]
 
     def least_damping(self, norms: Host) -> Host:
-        """Return the least ratio of a nonzero column's damping to its norm, as (L, 1). It is 0 if one is undamped."""
+        """Return the least ratio of a nonzero column's damping to its norm, as (L, 1), given the (L, n) `norms`."""
         if self.damp_shares is None:
             return ratio(self.damp[:, None], norms.max(axis=1, keepdims=True))
-        shares = np.where(norms > 0, ratio(self.column_damp, norms), np.inf).min(axis=1, keepdims=True)
-        return np.where(shares < np.inf, shares, 0)
+        least = np.where(norms > 0, ratio(self.column_damp, norms), np.inf).min(axis=1, keepdims=True)
+        return np.where(least < np.inf, least, 0)
 
     def _on_backend(self, x: Array) -> Array:
         """Return an array of `space` on the back end that holds this rank's rows."""
@@ -240,7 +243,7 @@ class Matrix(Shard):
             local = Gram(np.zeros((1, self.n, self.n), self.op.work), nothing, 1)
         else:
             local = self.op.gram(self.weights, scale, rows, single, None if x is None else self._on_backend(x), b)
-        self.passes += max(self.group.share(local.reads)) - 1
+        self.passes += max(self.group.share(local.reads)) - 1  # the first read has been counted
         (gram,) = self._sum_ranks(local.matrix, once=True)
         sweep = None if local.sweep is None else Sweep(*self._sum_ranks(*local.sweep))
         return gram, sweep
@@ -257,9 +260,10 @@ class Matrix(Shard):
         return pairs.added((part for shard in shards for part in shard), most)
 
     def product(self, damp: Host) -> Product:
-        """Return a function that multiplies by H = AᴴWA + damp². On one process it does not wait for the device.
+        """Return a function that multiplies by Aᴴ diag(weights) A + damp².
 
-        `damp` is (B, k): the largest damping of any column, for each solution.
+        `damp` is (B, k): the largest damping of any column, for each solution. On one process, the function does not
+        wait for the device.
         """
 
         def sweep(direction: Array) -> tuple[Array, Array]:
@@ -272,9 +276,10 @@ class Matrix(Shard):
         return conjugate.product(sweep, damp[:, :, None] * shares, self.space.put)
 
     def descend(self, state: Descent, diagonal: Array, damp: Host, cuts: Host, steps: int) -> tuple[Descent, Later]:
-        """Take up to `steps` steps of conjugate gradients; see `Operator.descend`.
+        """Take up to `steps` steps of conjugate gradients, with the preconditioner diag(`diagonal`).
 
-        Return the new state, and a function that gives the trace. Call that exactly once: it may count the passes.
+        A solution stops once its preconditioned gradient has fallen by its factor in `cuts`. Return the new state, and
+        a function that gives the steps' coefficients, as in `Trace`. Call it exactly once: it may count the passes.
         """
         if self.group.distributed or self.damp_shares is not None:  # the kernels have one damping for all columns
             state, trace = conjugate.descend(state, diagonal, self.space.put(cuts), steps, self.product(damp))
@@ -283,7 +288,7 @@ class Matrix(Shard):
 
         def counted() -> list[Host]:
             parts = arriving()
-            self.passes += len(parts[0])
+            self.passes += len(parts[0])  # one for each step that was taken
             return parts
 
         return state, counted
@@ -302,21 +307,24 @@ class Matrix(Shard):
         return gradient - damp * (damp * x)
 
     def iterate(self, x: Array, rows: Array, step: Step, keep: Keep) -> Iterates | None:
-        """Run the back end's kernel for Algorithm 1 on the drawn rows. Return None if there is no such kernel.
+        """Run the back end's kernel for RKA iterations on the drawn rows. Return None if there is no such kernel.
 
         There is none for several ranks, since they have to add up their steps in every iteration.
         """
         return None if self.group.distributed else self.op.iterate(self._on_backend(x), rows, step, keep)
 
     def distances(self, x: Array, b: Array | None, inverse_squares: Array, rows: Array | None = None) -> Host:
-        """Return the squared distance of x from each hyperplane A_i x = b_i, or each drawn one. k has to be 1."""
+        """Return the squared distance of x from each hyperplane A_i x = b_i, or each drawn one.
+
+        `inverse_squares` holds 1 / ‖A_i‖² for each of this rank's rows. k has to be 1.
+        """
         mine = self._count_read(rows)
         if not (self.op.m if mine is None else mine.size):
             return self.whole(np.zeros((1, 0)), rows)
         return self.whole(self.op.row_energies(self._on_backend(x), inverse_squares, b, mine), rows)
 
     def row_energies(self, x: Array) -> Array:
-        """Return weights_i Σ_k |A_i x_k|² for each of this rank's rows, as (B, m)."""
+        """Return weights_i |A_i x|², summed over the k solutions, for each of this rank's rows, as (B, m)."""
         self.passes += 1
         return self.op.row_energies(self._on_backend(x), self.weights)
 
@@ -419,7 +427,7 @@ class Matrix(Shard):
             (column,) = containers.first_true(~np.isfinite(values))
             index = (*np.unravel_index(system, self.lead), row, column)
             raise containers.not_finite(name, index, values[column])
-        self.group.share(None)  # where it lies on another rank, its error arrives here
+        self.group.share(None)  # if the entry is on another rank, that rank's error is raised here
 
     def sketch(self, key: int, height: int) -> Matrix:
         """Return a random (height, n) sketch S √weights A, which roughly preserves ‖Ax‖. Each rank gets all of it."""
@@ -427,7 +435,7 @@ class Matrix(Shard):
         rows = self.xp.zeros((self.systems, height, self.n), self.op.work)
         self.op.sketch(rows, key, self.first_row, self.weights)
         (rows,) = self._sum_ranks(rows, once=True)
-        rows *= BANDS**-0.5  # each row went in that many times
+        rows *= BANDS**-0.5  # each row of A was added to `BANDS` rows of the sketch
         return self._of_dense_rows(rows, Group(), [height])
 
     def triangle(self, scale: Host) -> Array:
@@ -439,4 +447,5 @@ class Matrix(Shard):
         if self.op.m:
             R = self.backend.get(self.op.triangle(self.weights, scale))[0]
             mine[: len(R)] = R
+        # The ranks' triangles are stacked and factored again.
         return stack_triangle(None, self.group.gather(mine[None]).reshape(1, -1, self.n))

@@ -17,7 +17,7 @@ _BLOCK_ENTRIES = 1 << 21
 class Profile(NamedTuple):
     """What the cost of forming and factoring the Gram matrix AᴴA depends on."""
 
-    pairs: float  # the products in the upper half of the Gram matrix
+    pairs: float  # the products of two entries of a row that are summed into the Gram matrix's upper half
     reach: int  # about the longest distance between two columns of a row
 
 
@@ -36,10 +36,10 @@ def _row_blocks(matrix: Matrix) -> Iterator[tuple[slice, slice, Host]]:
 
 
 def entries_of(matrix: Matrix) -> Iterator[tuple[Host, Host, Host]]:
-    """Yield (columns, values, rows) of this rank's entries, a block of rows at a time. Each numbers its rows from 0.
+    """Yield (columns, values, rows) of the entries that this MPI rank holds, a block of rows at a time.
 
-    Stored zeros are left out, and so are the entries of rows with no weight. An A that is dense, or is not stored, is
-    represented by one made-up full row.
+    Each block numbers its rows from 0. Stored zeros are left out, and so are the entries of rows with no weight. An A
+    that is dense, or is not stored, is represented by one full row, with the made-up values 1, 2, …, n.
     """
     op, get = matrix.op, matrix.backend.get
     if not (op.sparse and op.stored):

@@ -1,4 +1,7 @@
-"""b or its weights: an entry for each row and target, which may be too many to hold in memory."""
+"""b or its weights, whose entries may be too many to hold in memory.
+
+There are B systems, each with m rows and k targets (right-hand sides).
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from ..backends.interface import Backend
 from . import arrays, containers
 from .layout import Layout, Shape
 
-#: The search for an invalid entry reads this many at once, which bounds its memory.
+#: An array that is not in memory is searched for an invalid entry in blocks of this many entries.
 _SEARCHED_ENTRIES = 1 << 21
 
 

@@ -1,4 +1,7 @@
-"""The right-hand sides of one run, in units that keep their squares in range."""
+"""The right-hand sides of one run of a solver, in units that keep their squares in range.
+
+There are B systems of m × n, each with k right-hand sides. `space` is the back end that holds x during the run.
+"""
 
 from __future__ import annotations
 
@@ -56,15 +59,16 @@ class RightSides:
         if self.split:
             self.b = self.b.view(np.float64)
         self.shape = (self.b.shape[0], self.b.shape[2], matrix.n)
-        self._start = None if x0 is None else self._with_peaks(x0)  # from a GPU, the peaks arrive with ‖b‖²
+        # This comes first so that, from a GPU, the sizes of x0 arrive with ‖b‖², and cost no wait of their own.
+        self._start = None if x0 is None else self._with_peaks(x0)
         squares = self._squared_norms()
         self.units = Units(self.split, constant(1.0, squares.shape), matrix.weight_unit, squares)
-        #: Whether `unit` may be other than 1. Until then, no column of b is zero.
+        #: Whether `unit` may be other than 1. A b with a column of zeros is always rescaled.
         self.rescaled = False
         if not (squares.min() > _ORDINARY**-2 and squares.max() < _ORDINARY**2):
             if not np.isfinite(backend.get(backend.reduce(self.b, Reduction.PEAK))).all():
                 refuse()
-            matrix.group.share(None)  # where the fault lies on another rank, its error arrives here
+            matrix.group.share(None)  # if the bad entry is on another MPI rank, that rank's error is raised here
             self._normalise()
 
     @classmethod
@@ -132,7 +136,7 @@ class RightSides:
         return self.matrix.space if on_gpu(x) else HOST
 
     def _with_peaks(self, x0: Array) -> tuple[Array, Later]:
-        """Return x0 as (B, k, n), and a function that gives the largest real or imaginary part of each solution."""
+        """Return x0 as (B, k, n), and a function that gives each solution's *peak*: its largest |Re| or |Im|."""
         site = self._site(x0)
         systems, k, n = self.shape
         columns = arrays.widened(site, x0, work_dtype(self.dtype))
@@ -142,9 +146,9 @@ class RightSides:
         return x, site.later(lambda: (site.reduce(x.reshape(systems * k, n, 1), Reduction.PEAK),))
 
     def start(self) -> tuple[Array, Host]:
-        """Return x0 on `space` and in the caller's units, and the largest real or imaginary part of each solution.
+        """Return x0 on `space` and in the caller's units, and each solution's largest |Re| or |Im|, as (B, k).
 
-        It may be a view of the caller's array. It is handed over only once: after that, or without an x0, it is zero.
+        x0 may be a view of the caller's array. It is handed over only once: after that, or without one, it is zero.
         """
         space = self.matrix.space
         start, self._start = self._start, None
@@ -157,9 +161,9 @@ class RightSides:
         return space.put(x), peaks.reshape(self.shape[:2])
 
     def unpack(self, x: Array) -> Array:
-        """Return a copy of (…, B, k, n) iterates as (…, B, n, k), in the caller's units and dtype.
+        """Return (…, B, k, n) iterates as (…, B, n, k), in the caller's units and dtype.
 
-        On a device it may be x itself.
+        On the host the result is always a copy. On a device it may share x's memory.
         """
         site = self._site(x)
         if site is HOST or self.rescaled:
@@ -191,7 +195,7 @@ class RightSides:
         """Return whether each of the (B, k) solutions survives `unpack` without overflow or underflow."""
         if not on_gpu(x):  # one maximum over all of x is far quicker than one for each solution
             largest = abs(x).max() if x.dtype.kind == "c" else max(x.max(), -x.min())
-            sure = self._within_range(abs(x[:, :, 0]), largest)
+            sure = self._within_range(abs(x[:, :, 0]), largest)  # any one entry bounds the largest from below
             if sure.all():
                 return sure
         peaks = self.matrix.space.get(abs(x).max(axis=2))

@@ -1,7 +1,8 @@
 """The rows of A that one MPI rank holds: their numbering, and reductions of arrays with a value for each row.
 
 A *draw* is an (L, count) array of row numbers. With several ranks, each has its own version of a draw, in which its
-rows are numbered from 0 and the rows of other ranks are −1.
+rows are numbered from 0 and the rows of other ranks are −1. L is the number of different matrices in a batch of B
+systems: B, or 1 if they share A.
 """
 
 from __future__ import annotations
@@ -27,18 +28,19 @@ def _extent(op: Operator) -> tuple[Array]:
     """Return [Σ (entries in a row)², about the longest distance between two columns of a row], as one array."""
     if not (op.sparse and op.entries):
         return (np.array([float(op.m) * op.n**2, op.n if op.m else 0]),)
-    if not op.stored:
+    if not op.stored:  # take the rows to be equally long, and full if the operator cannot give them
         squared_lengths = float(op.entries) ** 2 / op.m if op.has_rows else float(op.m) * op.n**2
         return (np.array([squared_lengths, op.n]),)
     starts, indices = op.A.indptr, op.A.indices
     xp = np if isinstance(starts, np.ndarray) else op.backend.xp
     lengths = xp.subtract(starts[1:], starts[:-1], dtype=float)
-    rows = xp.arange(0, op.m, -(-op.m // _SAMPLED_ROWS))
+    stride = -(-op.m // _SAMPLED_ROWS)  # rounded up
+    rows = xp.arange(0, op.m, stride)
     last_entries = starts.take(rows + 1) - 1
     first_entries = starts.take(rows)
     last_columns = indices.take(xp.clip(last_entries, 0, op.entries - 1))
     first_columns = indices.take(xp.clip(first_entries, 0, op.entries - 1))
-    reaches = (last_columns - first_columns) * (lengths.take(rows) > 0)
+    reaches = (last_columns - first_columns) * (lengths.take(rows) > 0)  # zero for an empty row
     lengths *= lengths
     return (xp.stack([lengths.sum(), reaches.max()]),)
 
@@ -59,7 +61,7 @@ class Shard:
         #: The rows on all ranks. This rank has `op.m` of them, from `first_row` on.
         self.m = sum(heights)
         self.first_row = sum(heights[: group.rank])
-        #: Where x and the factors live. Ranks may differ in their back ends, and must take the very same steps.
+        #: The back end of x and the preconditioners. With several ranks it is the host, so that all round alike.
         self.space = HOST if group.distributed else op.backend
         #: The number of systems, or None if the caller's A is a single matrix.
         self.batch: int | None = None
@@ -117,7 +119,10 @@ class Shard:
         return self.backend.put(rows[rows >= 0][None]) if self.group.distributed else rows
 
     def subset(self, key: int, count: int) -> Array:
-        """Return the numbers of at most `count` distinct rows, spread evenly over the whole A, on `space`."""
+        """Return the numbers of at most `count` distinct rows, spread evenly over the whole A, on `space`.
+
+        `key` seeds the random choice.
+        """
         return self.space.subset(key, self.m, min(count, self.m))
 
     def place(self, rows: Array) -> Array:

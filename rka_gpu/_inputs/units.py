@@ -1,4 +1,7 @@
-"""Converting residual norms and errors from the scaled units of a run to those of the caller."""
+"""Converting residual norms and errors from the scaled units of a solver's run to those of the caller.
+
+There are B systems with k right-hand sides each. L is B, or 1 if the systems share their weights.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,12 @@ from ..backends.base import Host
 
 @dataclass(frozen=True)
 class Units:
-    """The scaling of one run. It holds neither A nor b, so a `Result` can keep it until its figures are read."""
+    """The scaling of one run. It holds neither A nor b, so a `Result` can keep it until those norms are read."""
 
     split: bool  # whether each of the caller's columns is two here: a real and an imaginary part
     unit: Host  # (B, k): the caller's b and x are this much larger than ours
     weight_unit: Host  # (L,): and so are the caller's √weights
-    b_squares: Host  # (B, k): ‖b‖²
+    b_squares: Host  # (B, k): the weighted ‖b‖², in the run's units
 
     @cached_property
     def b_norm(self) -> Host:

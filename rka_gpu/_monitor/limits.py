@@ -47,7 +47,10 @@ class Limits:
         return self.halted is None and self.passes + passes <= self.max_passes
 
     def late(self) -> bool:
-        """Return whether to break off a long piece of work for lack of time. Ranks never do, as their clocks differ."""
+        """Return whether to break off a long piece of work for lack of time.
+
+        With several MPI ranks the answer is always no, since their clocks differ.
+        """
         return not self.group.distributed and self.elapsed > self.time_limit
 
     def check(self, stopped: bool = False) -> None:

@@ -1,8 +1,8 @@
 """Telling the caller how a call is going, through its callback and its progress bar.
 
-A call has B × k solutions, and may find them a few at a time, each time in a *run* of a solver. A solution's *place*
-is its number among all of them, from 0 to B k − 1. A run reports under its places, so the callback always sees the
-whole x.
+A call has B × k solutions, for B systems with k right-hand sides each. It may find them a few at a time, each time in
+a *run* of a solver. A solution's *place* is its number among all of them, from 0 to B k − 1. A run reports under its
+places, so the callback always sees the whole x. A *pass* is a read of m rows of A, and a *rank* is an MPI process.
 """
 
 from __future__ import annotations
@@ -27,9 +27,9 @@ Callback = Callable[[Progress], Any]
 
 
 class Monitor(Limits):
-    """The limits of a whole call, with its callback and its progress bar. It watches one run at a time."""
+    """The limits of a whole call, with its callback and its progress bar. It follows one run at a time."""
 
-    #: The right-hand sides of the run that is being watched.
+    #: The right-hand sides of the current run, which `watching` sets.
     rhs: RightSides
     #: The matrix of that run.
     matrix: Matrix
@@ -54,7 +54,7 @@ class Monitor(Limits):
         self._on_cuda = matrix.on_cuda
         self._reported = 0, 0.0  # the iterations and passes that the caller was last told of
         self._bar: Bar | None = None
-        self._places: Host | None = None  # of the run that is being watched
+        self._places: Host | None = None  # of the current run
 
     # The bar and the stages
 
@@ -112,7 +112,7 @@ class Monitor(Limits):
             vars(self).update(before)
 
     def report(self, x: Array, error: Host) -> None:
-        """Tell the caller of the watched run's (B, k, n) x and (B, k) error bounds, both in the run's own units."""
+        """Tell the caller of the current run's (B, k, n) x and (B, k) error bounds, both in the run's own units."""
         rhs = self.rhs
         self.tell(self._places, lambda: rhs.unpack(rhs.matrix.space.get(x)), lambda: rhs.units.relative(error))
 
@@ -128,7 +128,7 @@ class Monitor(Limits):
         stopped = False
         if places is not None and places.size and self.callback is not None:
             all_x, all_errors = self._latest
-            own = places >= 0  # a run may have right-hand sides besides the caller's
+            own = places >= 0  # a right-hand side that the run has added for itself has a negative place
             all_x[places[own]] = x().swapaxes(1, 2)[own]
             all_errors[places[own]] = errors()[own]
 

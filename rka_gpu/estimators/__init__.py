@@ -106,7 +106,9 @@ class LinearRegression(IncrementalModel):
         fit = data.solve(0.0, self.positive)
         with data.matrix.active(), np.errstate(all="ignore"):
             if not (self.positive or is_sparse(data.X)):
-                rank = None if fit.rank is None else fit.rank - data.has_intercept
+                rank = fit.rank
+                if rank is not None and data.has_intercept:
+                    rank -= 1  # `rank_` does not count the intercept's column
                 self._set_spectrum(rows, rank, singular_values(data, rank))
             if self.cov_type is not None:
                 errors = standard_errors(data, fit, self.cov_type)
@@ -125,7 +127,7 @@ class LinearRegression(IncrementalModel):
         self._forget(but=("n_features_in_", "feature_names_in_", "coef_", "intercept_"))
         if not (self.positive or is_sparse(rows.X)):
             values = np.linalg.svd(summary.reduced_system(rows.has_intercept)[0], compute_uv=False)
-            self._set_spectrum(rows, fit.rank, values[: summary.samples])
+            self._set_spectrum(rows, fit.rank, values[: summary.samples])  # no more values than rows
         self._summary = tuple(summary)
         self.coef_, self.intercept_ = self._coef_and_intercept(rows, fit, rows.one_dimensional)
         return self
@@ -213,7 +215,8 @@ class Ridge(IncrementalModel):
     def _limits(self, data: Data) -> dict[str, Any]:
         """Return the arguments that tell `solve` where to stop.
 
-        The estimator's `tol` is a share of the spread of y. That of `solve` is a share of its norm, mean included.
+        With an intercept, the estimator's `tol` is a share of the norm of the centred y. That of `solve` is a share of
+        the norm of y itself.
         """
         if self.solver in _EXACT_SOLVERS:
             return {}

@@ -16,7 +16,7 @@ from ._summary import Summary
 
 #: The format version of a pickle. It is stored under "format_version", beside the parameters and fitted attributes.
 VERSION = 1
-#: `fit` summarises its rows for `partial_fit` if that takes at most this many products, which is about a millisecond.
+#: `fit` factors its rows for `partial_fit` if that takes at most this many products, which is about a millisecond.
 _MOST_SUMMARISED = 2e7
 
 
@@ -78,7 +78,10 @@ class LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 
 class IncrementalModel(LinearModel):
-    """A model with `partial_fit`. It is stored with the plain fields of a `Summary`, under "_summary"."""
+    """A model with `partial_fit`. A `Summary` is the QR factor of all rows so far.
+
+    The model keeps the summary's fields as a plain tuple, in `_summary`, so that a pickle need not name that class.
+    """
 
     _summary: tuple[Any, ...] | None
 

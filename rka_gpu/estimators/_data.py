@@ -1,4 +1,7 @@
-"""The X, y and weights of one fit, placed on a back end once, and the calls of `solve` on them."""
+"""The X, y and weights of one fit, placed on a back end once, and the calls of `solve` on them.
+
+X is m × n, and y has k columns, or *targets*. `alpha` is the ridge penalty, which is the square of `solve`'s damp.
+"""
 
 from __future__ import annotations
 
@@ -117,7 +120,7 @@ class Data:
         """
         bounds = None
         if positive:
-            lower = np.append([-np.inf] * self.has_intercept, np.zeros(self.n))
+            lower = np.append([-np.inf] if self.has_intercept else [], np.zeros(self.n))
             bounds = (lower, None)
         weights = self.sample_weight if weights is None else weights
         y = self.y - self.space.put(self.target_shifts) if self.target_shifts.any() else self.y
@@ -126,9 +129,9 @@ class Data:
         return fit._replace(intercepts=fit.intercepts + self.target_shifts)
 
     def factorization(self, alpha: float, weights: Array | None, accuracy: float) -> normal.DenseInverse:
-        """Return the inverse of the penalised Gram matrix of `op` with (1, m) `weights`, as `solve` factors it.
+        """Return the inverse of the penalised Gram matrix of `op` with (1, m) `weights`, in the factored form QᵀQ.
 
-        A QR factor is used if the Gram matrix is not likely to give the relative `accuracy`.
+        Q comes from a QR factorisation if the Gram matrix is not likely to give the relative `accuracy`.
         """
         return normal.dense_inverse(self._system, self._damp(alpha), None if weights is None else weights[0], accuracy)
 
@@ -141,7 +144,7 @@ class Data:
 
     def _damp(self, alpha: float) -> Host:
         """Return the damping of each column of `op`: √alpha, and zero for the intercept."""
-        return np.append([0.0] * self.has_intercept, np.full(self.n, np.sqrt(alpha)))
+        return np.append([0.0] if self.has_intercept else [], np.full(self.n, np.sqrt(alpha)))
 
     def rows_times(self, rows: slice | Array, vectors: Array) -> Array:
         """Return the product of a slice or list of the rows of `op` with `vectors`, of shape (columns, count)."""
@@ -157,7 +160,9 @@ class Data:
         """Return the least ratio, over the targets, of the weighted norm of the centred y to that of y itself."""
         y = self.y
         weights = self.space.xp.ones((1, self.m)) if self.weights is None else self.weights
-        whole, centred = self.space.fetch(weights @ y**2, weights @ (y - weights @ y / self.total_weight) ** 2)
+        squares = weights @ y**2
+        means = weights @ y / self.total_weight
+        whole, centred = self.space.fetch(squares, weights @ (y - means) ** 2)
         return float(np.sqrt(np.where(whole > 0, centred / whole, 1)).min())
 
     def block_length(self, width: int) -> int:
@@ -167,7 +172,7 @@ class Data:
     def sum_over_rows(self, part: Callable[[slice], Array], count: int, width: int) -> Host:
         """Return the sum of `part(block)` over slices that cover `count` rows of `width` doubles, on the host.
 
-        Threads share the blocks, so those are equally long, and even in number if there are several.
+        So that threads get equal shares, the blocks are about equally long, and even in number if there are several.
         """
         block_count = math.ceil(count / self.block_length(width))
         if block_count > 1:

@@ -1,7 +1,7 @@
 """Ridge fits for many penalties α from one factorisation, and their errors on rows that they have not seen.
 
-Let G be the Gram matrix, P the projector on the coefficients that are penalised, and α₀ the least penalty. With a
-factor QᵀQ = (G + α₀ P)⁻¹ and the SVD Q P = U S Vᵀ,
+Let A be X with any column for the intercept, W its weights, G = AᵀWA, P the projector on the coefficients that are
+penalised, and α₀ the least penalty. With a *factor* Q such that QᵀQ = (G + α₀ P)⁻¹, and the SVD Q P = U S Vᵀ,
 
     (G + α P)⁻¹ = Qᵀ U diag(1 / (1 + (α − α₀) S²)) Uᵀ Q.
 
@@ -9,9 +9,9 @@ The columns of Qᵀ U are the *directions*, and the diagonal entries are their *
 between 0 and 1, and each column of Q keeps its own relative accuracy. The eigenvectors of G itself would lose all
 columns that are far smaller than the largest.
 
-A tall X gets Q from `solve`. `_wide.py` does the same with the Gram matrix of the rows. An *error* is y − ŷ on a row
-that was not fitted, and arrays of them have shape (rows, penalties, targets). Penalties are in the units of
-`Data.weights`.
+A tall X gets Q from `solve`. `_wide.py` does the same with the Gram matrix of the rows. A row's *error* is y − ŷ where
+that row was not fitted, and arrays of them have shape (rows, penalties, targets). The inaccuracy of a computed quantity
+is always called a *rounding error*. Penalties are in the units of `Data.weights`.
 """
 
 from __future__ import annotations
@@ -27,11 +27,11 @@ from ..backends.base import Array, Host, spans
 from ..backends.linalg import EPS, inverse_cholesky
 from ._data import Data
 
-#: The inverse of a Gram matrix serves while its likely relative error is below this. Beyond that, a QR factor does.
+#: The inverse of a Gram matrix serves while its likely relative rounding error is below this. Beyond, QR does.
 ACCURACY = 1e-9
-#: A row's error is found by refitting if cancellation would magnify the factor's error to more than this.
+#: A row's error is found by refitting if cancellation would magnify the factor's rounding error beyond this.
 WORST_ERROR = 1e-6
-#: The least error that a leverage is taken to have.
+#: The least rounding error that a factor, and so a leverage, is taken to have.
 _LEAST_ERROR = 16 * EPS
 
 #: A function that takes a slice of the penalties, and returns their errors on the test rows of one fold.
@@ -51,7 +51,7 @@ def diagonalise(factor: Host, alphas: Host, free: int = 0) -> tuple[Host, Host]:
     The first `free` columns of Q have no penalty.
     """
     penalised = factor[:, free:]
-    excess = np.sqrt(alphas - alphas.min())
+    excess = np.sqrt(alphas - alphas.min())  # √(α − α₀)
     # The eigenvalues of (Q P)(Q P)ᵀ may replace the SVD if their rounding errors hardly move any filter.
     error_of_squaring = EPS * ((penalised * excess.max()) ** 2).sum()
     if error_of_squaring < ACCURACY:
@@ -107,7 +107,7 @@ class Tall(Path):
         self._accuracy = 0 if by_qr else ACCURACY
 
     def _factor(self, weights: Array | None) -> tuple[Host, float]:
-        """Return Q for the least penalty and the (1, m) weights, and its likely relative error."""
+        """Return Q for the least penalty and the (1, m) weights, and its likely relative rounding error."""
         found = self.data.factorization(self.alphas.min(), weights, self._accuracy)
         return found.factor, max(found.error, _LEAST_ERROR)
 
@@ -142,7 +142,7 @@ class Tall(Path):
         lies far beyond all that was fitted, since it magnifies the rounding errors of the fit.
         """
         data, space, xp = self.data, self.space, self.space.xp
-        n, k = fits.projections.shape
+        directions, k = fits.projections.shape
         filters = space.put(fits.filters[:, chosen])
         weights = space.put(self.weights)
         count = data.m if test is None else len(test)
@@ -156,7 +156,7 @@ class Tall(Path):
         def block(span: slice) -> Array:
             """Return the weighted sums of squared errors over some rows, and fill in `each` and `needs_refit`."""
             rows = span if test_rows is None else test_rows[span]
-            Z = data.rows_times(rows, fits.vectors)
+            Z = data.rows_times(rows, fits.vectors)  # the rows' components along the directions
             y = data.y[rows] - fits.means
             w = weights[rows, None]
             squares = xp.empty((penalties, k))
@@ -170,11 +170,11 @@ class Tall(Path):
             else:
                 needs_refit[span] = abs(Z).max(axis=1) * EPS > ACCURACY
 
-            # The predictions are Z diag(filters) projections, and the filters multiply the smaller of the two factors.
-            # With k ≥ n, that is done for one penalty at a time.
-            for some in spans(penalties, max(n // k, 1)):
-                if k < n:
-                    fitted = Z @ (filters[:, some, None] * fits.projections[:, None]).reshape(n, -1)
+            # The predictions are Z diag(filters) projections. With few targets, the filters go into the projections,
+            # for several penalties at once. Otherwise they go into Z, for one penalty at a time.
+            for some in spans(penalties, max(directions // k, 1)):
+                if k < directions:
+                    fitted = Z @ (filters[:, some, None] * fits.projections[:, None]).reshape(directions, -1)
                 else:
                     fitted = (Z * filters[:, some.start]) @ fits.projections
                 fitted = fitted.reshape(len(Z), -1, k)
@@ -186,7 +186,7 @@ class Tall(Path):
                 squares[some] = (row_weights[:, None] @ residuals.swapaxes(0, 1))[:, 0]
             return squares
 
-        total = data.sum_over_rows(block, count, n + k)
+        total = data.sum_over_rows(block, count, directions + k)
         return Errors(total, each), np.flatnonzero(space.get(needs_refit))
 
     def leave_one_out(self, chosen: slice, keep: bool) -> Errors:
@@ -209,7 +209,7 @@ class Tall(Path):
         no row differs, if over half do, or if the subtraction cancels too much.
         """
         data, space = self.data, self.space
-        factor, error = self._factor_of_all_rows
+        factor, factor_error = self._factor_of_all_rows
         changed = np.flatnonzero(weights != self.weights)
         if not 0 < 2 * len(changed) <= data.m:
             return None
@@ -226,10 +226,10 @@ class Tall(Path):
         if L_inverse is None:
             return None
         magnification = (L_inverse**2).sum(axis=1).max()  # the largest diagonal entry of the inverse of `remaining`
-        return L_inverse[0] @ factor if error * magnification < ACCURACY else None
+        return L_inverse[0] @ factor if factor_error * magnification < ACCURACY else None
 
     def fold(self, train: Host, test: Host) -> Fold:
-        """Return the errors on a fold, from a downdated factor if that is accurate, and else from a new one."""
+        """Return the `Fold` function, from a downdated factor if that is accurate, and else from a new one."""
         weights = self.fold_weights(train)
         factor = self._downdated(weights)
         weights = self.space.put(weights[None])
@@ -259,7 +259,7 @@ class Refitted(Path):
         return self.fold(others, rows)(chosen)
 
     def fold(self, train: Host, test: Host) -> Fold:
-        """Return the errors on a fold, from a new solve for each penalty."""
+        """Return the `Fold` function, which makes a new solve for each penalty."""
         data, space = self.data, self.space
         weights = self.fold_weights(train)
         rows = space.put(test.astype(np.int64))

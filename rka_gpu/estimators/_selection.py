@@ -1,6 +1,7 @@
 """The score of each penalty of a ridge path, as scikit-learn's `RidgeCV` defines it.
 
-The scores are those of refitting without each row or fold. A `Path` finds the errors, mostly without refitting.
+The scores are those of refitting without each row or fold. A `Path` finds the *errors*, y − ŷ on the rows
+that were left out, mostly without refitting. X has m rows, and y has k targets.
 """
 
 from __future__ import annotations
@@ -98,6 +99,7 @@ class Selection:
             if self.scorer is None:
                 each = np.broadcast_to(r2_score(y, predicted, multioutput="raw_values", **metadata), data.k)
                 return each if self.per_target else [np.mean(each)]
+            # The scorer gets each target as a vector, or else all of them at once.
             targets: Any = range(data.k) if self.per_target or data.one_dimensional else [slice(None)]
             return [self._by_scorer(predicted[:, at], y[:, at], metadata) for at in targets]
 

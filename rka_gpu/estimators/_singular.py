@@ -15,12 +15,12 @@ _ACCURACY = 1e-6
 def _from_gram(data: Data, rank: int) -> Host | None:
     """Return the `rank` largest singular values from the Gram matrix, or None if that is not accurate enough.
 
-    With an intercept, the Gram matrix is the one that the solve has made.
+    With an intercept, `data.op` keeps its Gram matrix, so one that the solve has made is not formed again.
     """
-    first = int(data.has_intercept)
+    first = int(data.has_intercept)  # the first column of X within `data.op`
     G = data.space.get(data.op.gram(data.weights, np.ones((1, data.op.n)), None, False, None, None).matrix)[0]
     # Eliminating the intercept's column centres the others.
-    centred = G[1:, 1:] - np.outer(G[0, 1:] / G[0, 0], G[0, 1:]) if first else G
+    centred = G[1:, 1:] - np.outer(G[0, 1:] / G[0, 0], G[0, 1:]) if data.has_intercept else G
     norms = np.sqrt(G.diagonal()[first:])
     scaled = ratio(ratio(centred, norms), norms[:, None])
     if not np.isfinite(scaled).all():

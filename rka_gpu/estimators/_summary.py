@@ -1,9 +1,9 @@
 """The state of `partial_fit`: all that least squares needs of the rows so far, in memory that does not grow with them.
 
-It is the R of a QR factorisation of the weighted [1, X − shifts], and Qᵀ (y − shifts). R is dense even for a sparse X.
-New rows are stacked below it and factored again, which is as accurate as factoring all at once. The shifts are the
-columns' medians over some rows. So they keep the digits of a column that is far from zero, and leave a constant column
-exactly zero.
+It is the R of a QR factorisation of the weighted [1, X − shifts], and Qᵀ (y − shifts), for an X of n columns and a y of
+k. R is dense even for a sparse X. New rows are stacked below it and factored again, which is as accurate as factoring
+all at once. The shifts are the columns' medians over some rows. So they keep the digits of a column that is far from
+zero, and leave a constant column exactly zero.
 """
 
 from __future__ import annotations
@@ -70,6 +70,7 @@ def _by_substitution(A: Host, b: Host, alpha: float, rounding: float) -> Host | 
     `rounding` is the relative error of the entries of A. A doubtful rank is left for `solve` to judge.
     """
     n = A.shape[1]
+    # The penalty's rows, √alpha I with right-hand sides of zero, are the triangle that [A, b] is stacked below.
     R = _qr_update(HOST, np.sqrt(alpha) * np.eye(n, n + b.shape[1]), np.hstack([A, b]))
     norms = np.hypot.reduce(R[:, :n], axis=0)
     inverse = HOST.invert_triangle((R[:, :n] / norms)[None])[0]
@@ -134,6 +135,7 @@ class Summary(NamedTuple):
         """
         n = len(self.triangle) - 1
         first, rest = self.triangle[:, :1], self.triangle[:, 1:]
+        # Dropping R's first row centres the columns. Adding multiples of its first column undoes the shifts.
         rows = rest[1:] if has_intercept else rest + first * self.shifts
         return rows[:, :n], rows[:, n:]
 
@@ -143,7 +145,7 @@ class Summary(NamedTuple):
             raise ValueError("sample_weight must have at least one weight that is not zero")
         A, b = self.reduced_system(has_intercept)
         n = A.shape[1]
-        means = self.triangle[0, 1:] / self.triangle[0, 0] + self.shifts
+        means = self.triangle[0, 1:] / self.triangle[0, 0] + self.shifts  # of the columns of X, and then of y
         # The entries were rounded before they were centred, so their relative error grows with a column's offset: its
         # mean over its spread. As in a single `fit`, a column that is far from zero is taken as exact.
         offsets = ratio(abs(self.triangle[0, 0] * means[:n]), np.hypot.reduce(A, axis=0))

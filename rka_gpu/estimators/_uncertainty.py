@@ -2,7 +2,8 @@
 
 With A for the weighted rows, the intercept's column included, x = A⁺ b. Independent errors with variances v_i thus
 give x_j the variance Σ_i (A⁺)_ji² v_i. The kinds of covariance differ in their estimate of v_i (MacKinnon and White,
-1985).
+1985). A row's *leverage* is its diagonal entry of A A⁺. `data.op` is A before it is weighted, and has any column that
+is far from zero centred.
 """
 
 from __future__ import annotations
@@ -73,8 +74,9 @@ def _residuals(data: Data, fit: Fit) -> Array:
 def _sandwich(data: Data, H: Host, scaled_H: Host, squares: Array, power: int, accuracy: float) -> Host:
     """Return the (coefficients, k) variances for v_i = squares_i / (1 − leverage_i) ** power.
 
-    A H is an orthonormal basis of the range of A, and `scaled_H` is H with its rows in the units of the result. If the
-    power is not zero, a coefficient that depends on a row whose leverage is within `accuracy` of 1 gets NaN.
+    A H is an orthonormal basis of the range of A, and `scaled_H` turns coordinates in that basis into the coefficients
+    whose variances are wanted. If the power is not zero, a coefficient that depends on a row whose leverage is within
+    `accuracy` of 1 gets NaN.
     """
     op, xp = data.op, data.space.xp
     to_basis = data.space.put(H)
@@ -85,7 +87,7 @@ def _sandwich(data: Data, H: Host, scaled_H: Host, squares: Array, power: int, a
         influence = (basis @ to_coefficients) ** 2  # the squared entries of A⁺, transposed
         complement = 1 - (basis * basis).sum(axis=1, keepdims=True)  # 1 − leverage
         is_exact = (complement <= accuracy) & bool(power)
-        v = squares[span] * ~is_exact / (complement + is_exact) ** power
+        v = squares[span] * ~is_exact / (complement + is_exact) ** power  # zero for those rows, and never 0 / 0
         # An extra column sums the influence of the rows with a leverage of 1.
         return influence.T @ np.concatenate([v, is_exact], axis=1)
 
@@ -111,18 +113,19 @@ def standard_errors(data: Data, fit: Fit, kind: str) -> Fit:
     identified = _identified(data, factorization, max(accuracy, _MARGIN * rounding))
 
     H_for_X = _in_units_of_X(data, H)
-    units = abs(H_for_X).max(axis=1, keepdims=True, initial=0)  # which keep the squares in range
+    sizes = abs(H_for_X).max(axis=1, keepdims=True, initial=0)  # dividing by these keeps the squares in range
     observations = data.m if weights is None else int((weights > 0).sum())
     freedom = (observations - H.shape[1]) or np.nan  # with no degrees of freedom, all errors are NaN
     residuals = _residuals(data, fit)
     squares = residuals**2 if weights is None else residuals**2 * weights.T
     if kind == "nonrobust":
-        inverse_diagonal = (ratio(H_for_X, units) ** 2).sum(axis=1, keepdims=True)
+        inverse_diagonal = (ratio(H_for_X, sizes) ** 2).sum(axis=1, keepdims=True)
         variances = inverse_diagonal * space.get(squares.sum(axis=0)) / freedom
     else:
-        variances = _sandwich(data, H, ratio(H_for_X, units), squares, _LEVERAGE_POWERS.get(kind, 0), accuracy)
+        variances = _sandwich(data, H, ratio(H_for_X, sizes), squares, _LEVERAGE_POWERS.get(kind, 0), accuracy)
+        # Only HC1 corrects for the degrees of freedom. For the other kinds this is 1, or NaN if there are none.
         variances *= (observations if kind == "HC1" else freedom) / freedom
-    errors = np.where(identified[:, None], units * np.sqrt(variances), np.nan)
+    errors = np.where(identified[:, None], sizes * np.sqrt(variances), np.nan)
     if data.has_intercept:
         return fit._replace(coefficients=errors[1:], intercepts=errors[0])
     return fit._replace(coefficients=errors)

@@ -1,7 +1,11 @@
-"""The ridge path of a wide X, from the Gram matrix K of its weighted rows. `_path.py` has the method.
+"""Ridge fits of a wide X for many penalties α, and their errors y − ŷ on rows that they have not seen.
 
-The fit is Xᵀ u for u = (K + α)⁻¹ y, and leaving out row i gives it the error u_i / ((K + α)⁻¹)_ii. The work is done on
-the host, except where `solve` supplies the factor.
+Let the rows of X and y be multiplied by the roots of their weights, and let K = X Xᵀ. The fit is Xᵀ u for
+u = (K + α)⁻¹ y, and leaving out row i gives that row the weighted error u_i / ((K + α)⁻¹)_ii.
+
+One factorisation gives the inverse for all α, as vectors diag(filters) vectorsᵀ: the vectors are *directions* that do
+not depend on α, and the *filters* do. `_path.py` derives them. The work is done on the host, except where `solve`
+supplies the factor.
 """
 
 from __future__ import annotations
@@ -35,7 +39,10 @@ class _Dual(NamedTuple):
     needs_refit: Host
 
     def can_leave_out(self, rows: Host) -> bool:
-        """Return whether `rows` can be left out together accurately: no direction may rest on them alone."""
+        """Return whether `rows` can be left out together accurately: no direction may rest on them alone.
+
+        The answer for no rows is False.
+        """
         if not rows.size:
             return False
         least = np.linalg.svd(self.vectors[rows], compute_uv=False)[-1]
@@ -43,7 +50,7 @@ class _Dual(NamedTuple):
 
 
 class Wide(Path):
-    """The ridge path of an X with no more rows than columns, for positive penalties."""
+    """The ridge path of an X with no more rows than columns, an intercept's included, for positive penalties."""
 
     @cached_property
     def _shifts(self) -> Host:
@@ -59,7 +66,7 @@ class Wide(Path):
         """Return the chosen columns of a dense X, less their shifts, on the back end."""
         return arrays.widened(self.space, self.data.X[:, chosen], float) - self.space.put(self._shifts[chosen])
 
-    def _columns_by_size(self) -> Iterator[Host]:
+    def _largest_columns_first(self) -> Iterator[Host]:
         """Yield the shifted columns of X in dense blocks on the host, from the largest column to the smallest."""
         data, first = self.data, int(self.data.has_intercept)
         sizes = self.space.get(data.op.scan(data.weights, np.ones((1, data.op.n))).column_magnitudes)[0, first:]
@@ -85,12 +92,12 @@ class Wide(Path):
         if data.has_intercept:
             longest = np.sqrt(self.space.get(data.op.row_squares())[0, rows].max() * weights.max() + least)
             R = _INFINITE * longest * roots[None] / roots.max()
-        weighted = (columns[rows].T * roots for columns in self._columns_by_size())
+        weighted = (columns[rows].T * roots for columns in self._largest_columns_first())
         for block in chain(weighted, [np.sqrt(least) * np.eye(count)]):
             stacked = np.vstack([R, block])
             largest_first = np.argsort(-abs(stacked).max(axis=1))
             triangle, order = scipy.linalg.qr(stacked[largest_first], mode="r", pivoting=True)
-            R = triangle[:count, order.argsort()]
+            R = triangle[:count, order.argsort()]  # with the pivoting undone
         return scipy.linalg.solve_triangular(triangle[:count], np.eye(count), trans="T")[:, order.argsort()]
 
     def _dual(self, weights: Host) -> _Dual:
@@ -102,7 +109,7 @@ class Wide(Path):
         of_rows, filters = diagonalise(self._factor(rows, roots), self.alphas)
         vectors = np.zeros((self.data.m, of_rows.shape[1]))
         vectors[rows] = of_rows
-        diagonal = (vectors**2).sum(axis=1)
+        diagonal = (vectors**2).sum(axis=1)  # of (K + α)⁻¹ for the least α
         needs_refit = diagonal * WORST_ERROR <= EPS * diagonal.max()
         projections = of_rows.T @ (roots[:, None] * y)
         return _Dual(np.sqrt(weights), vectors, filters, projections, needs_refit)
@@ -128,13 +135,13 @@ class Wide(Path):
         return Errors(squares, each if keep else None)
 
     def fold(self, train: Host, test: Host) -> Fold:
-        """Return the errors on a fold, from the inverse for all rows, or by refitting where that is not accurate.
+        """Return the `Fold` function, from the inverse for all rows, or by refitting where that is not accurate.
 
         Leaving out a set S of rows gives them the errors ((K + α)⁻¹)_SS⁻¹ u_S. A test row that stays in the fit has the
         error α u, with the u of that fit.
         """
         weights = self.fold_weights(train)
-        out = np.flatnonzero((weights == 0) & (self.weights > 0))
+        out = np.flatnonzero((weights == 0) & (self.weights > 0))  # the set S
         weights[out] = self.weights[out]  # after this, the weights differ only where `train` repeats a row
         dual = self._of_all_rows if (weights == self.weights).all() else self._dual(weights)
         if dual.needs_refit[test].any() or not dual.can_leave_out(out):

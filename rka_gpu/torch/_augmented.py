@@ -1,8 +1,11 @@
 """Solve the augmented system  r + A x = b,  D² x − Aᴴ S r = g  by iterative refinement.
 
-S holds the weights and D the damping. Each correction applies the inverse of H = AᴴSA + D² by the factorisation of the
-forward pass. The refinement is in double precision, so a float32 A is copied while it lasts. A's entries must lie
-within 1e±150. Where no solution can be trusted, `torch.linalg.LinAlgError` is raised.
+S and D are diagonal, and hold the weights and the damping. With g = 0, x is the least-squares solution and r its
+residual. A derivative needs other right-hand sides b and g.
+
+Each correction applies the inverse of H = AᴴSA + D² by the factorisation of the forward pass. The refinement is in
+double precision, so a float32 A is copied while it lasts. A's entries must lie within 1e±150. Where no solution can be
+trusted, `torch.linalg.LinAlgError` is raised.
 
 All tensors here have one leading dimension, and autograd does not track them.
 """
@@ -50,7 +53,8 @@ def _largest(tensor: Tensor, dim: int = 1) -> Tensor:
 class _Refinement:
     """A solver for the augmented system of one problem.
 
-    With `needs_inverse`, a singular H raises an error. Otherwise its pseudo-inverse is used.
+    With `needs_inverse`, an A that has a null space and little or no damping raises an error. Otherwise the
+    pseudo-inverse of H is used.
     """
 
     def __init__(self, system: System, problem: Problem, needs_inverse: bool) -> None:
@@ -63,7 +67,8 @@ class _Refinement:
     def solve(self, b: Tensor, g: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return x and r. `start` is a guess at x, or None.
 
-        They are found in units that make r about 1, so that no square overflows or underflows.
+        They are found in units that make the largest entry of b, or of the r that g causes, about 1, so that
+        no square overflows or underflows.
         """
         r_due_to_g = (g.abs() / self._column_sizes / self._heaviest).nan_to_num(0, 0)  # roughly
         unit = torch.maximum(_largest(b), _largest(r_due_to_g))
@@ -143,13 +148,13 @@ class _Refinement:
         """
         damp = self._system.damp
         step = null_part / damp / damp  # since damp² may underflow
-        seen = self._A @ step
+        A_step = self._A @ step  # it should be zero in each row that has a weight
         if self._weights is not None:
-            r -= torch.where(self._weights == 0, seen, 0)
-            seen = torch.where(self._weights == 0, 0, seen)
+            r -= torch.where(self._weights == 0, A_step, 0)
+            A_step = torch.where(self._weights == 0, 0, A_step)
         # A row that is far lighter than the others may have been lost in their rounding when the rank was judged.
-        beyond_rounding = seen.abs() > _MAX_ERROR * _largest(self._A, 2) * _largest(step)
-        if (beyond_rounding & (seen.abs() > _MAX_ERROR * self._size_of(r))).any():
+        beyond_rounding = A_step.abs() > _MAX_ERROR * _largest(self._A, 2) * _largest(step)
+        if (beyond_rounding & (A_step.abs() > _MAX_ERROR * self._size_of(r))).any():
             raise torch.linalg.LinAlgError(_NEARLY_SINGULAR)
         x += step
 
@@ -161,11 +166,12 @@ def augmented_solution(
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     """Return the x and r of the augmented system. A b or g of None is zero, and `start` is a guess at x.
 
+    `key` and `dual` pick the stored factorisation, as in `system_of`, and `needs_inverse` is that of `_Refinement`.
     This is a registered operator because PyTorch's vectorised Jacobians, which do not use `vmap`'s rules, can loop over
     one.
     """
     count, m, n = A.shape
-    side = g if b is None else b
+    side = g if b is None else b  # whichever is given shows the dtype and the number of columns
     assert side is not None
     g = side.new_zeros(count, n, side.shape[2]) if g is None else g
     problem = Problem(A, weights, damp)

@@ -10,10 +10,10 @@ from torch import Tensor
 
 
 class Problem(NamedTuple):
-    """The three parts of the normal matrix H = AᴴSA + damp². Only A may be in single precision."""
+    """A least-squares problem without its right-hand sides. Only A may be in single precision."""
 
     A: Tensor  # (…, m, n)
-    weights: Tensor | None  # (…, m, 1): the diagonal of S
+    weights: Tensor | None  # (…, m, 1)
     damp: Tensor  # (…, 1 or n, 1)
 
 

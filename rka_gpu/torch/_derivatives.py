@@ -117,16 +117,17 @@ def _gradients(
     Either `grad_x` or `grad_r` may be None, for zero. With bars for gradients, z = H⁻¹ (x̄ − Aᴴ r̄) is ḡ. Then
     b̄ = r̄ + S A z, and Ā = S r zᴴ − b̄ xᴴ.
     """
-    if problem.weights is None:
+    if problem.weights is None:  # `adjoint_r` is the r that goes with z
         z, adjoint_r = _solve_augmented(context, problem, None if grad_r is None else -grad_r, grad_x)
         grad_b = -adjoint_r
-    else:  # the gradient in r cannot pose as a b, since a weight may be zero
+    else:  # passing −r̄ / S as the b would divide by the weights, which may be zero
         g = _sum(grad_x, None if grad_r is None else -(widened(problem.A).mH @ grad_r))
         z, adjoint_r = _solve_augmented(context, problem, None, g)
         grad_b = _sum(grad_r, -problem.weights * adjoint_r)
     grad_A: Any = None
     grad_weights = grad_damp = None
     if wanted.A:
+        # Both terms of Ā are formed by one product.
         left = torch.cat([_weighted(problem, r), -grad_b], -1)
         right = torch.cat([z, x], -1)
         # A dual problem's A is an adjoint. Autograd would copy a gradient that is not in the order of the caller's A.
@@ -169,7 +170,7 @@ class Augmented(torch.autograd.Function):
     @staticmethod
     @torch.compiler.disable
     def jvp(ctx: Any, *changes: Any) -> tuple[Tensor, Tensor]:
-        *parts, db, dg, _ = changes[4:]
+        *parts, db, dg, _ = changes[4:]  # the tangents of the inputs from A on
         with _nested_forward_mode(ctx) as saved:
             change = Problem(*parts)
             context, problem, x, r = Augmented._restored(ctx, saved, _Parts.changed_by(change))
@@ -178,7 +179,7 @@ class Augmented(torch.autograd.Function):
     @staticmethod
     @torch.compiler.disable
     def backward(ctx: Any, grad_x: Any, grad_r: Any) -> tuple[Any, ...]:
-        wanted = _Parts(*ctx.needs_input_grad[4:7])
+        wanted = _Parts(*ctx.needs_input_grad[4:7])  # A, weights and damp
         wants_b, wants_g = ctx.needs_input_grad[7:9]
         if grad_x is None and grad_r is None:
             return (None,) * len(ctx.needs_input_grad)
@@ -219,7 +220,7 @@ class LeastSquares(torch.autograd.Function):
     @staticmethod
     @torch.compiler.disable
     def jvp(ctx: Any, *changes: Any) -> Tensor:
-        *parts, db = changes[2:]
+        *parts, db = changes[2:]  # the tangents of the inputs from A on
         with _nested_forward_mode(ctx) as saved:
             change = Problem(*parts)
             db = None if db is None else widened(db)
@@ -233,7 +234,7 @@ class LeastSquares(torch.autograd.Function):
     @staticmethod
     @torch.compiler.disable
     def backward(ctx: Any, grad_x: Tensor | None) -> tuple[Any, ...]:
-        wanted = _Parts(*ctx.needs_input_grad[2:5])
+        wanted = _Parts(*ctx.needs_input_grad[2:5])  # A, weights and damp
         wants_b = ctx.needs_input_grad[5]
         if grad_x is None:
             return (None,) * len(ctx.needs_input_grad)

@@ -1,6 +1,7 @@
 """Solve the augmented systems of small, well-conditioned matrices with one call of the back end's fused kernel.
 
-`_derivatives` states the system. All tensors here have one leading dimension, and autograd does not track them.
+The system is r + A x = b, D² x − Aᴴ S r = g, where S holds the weights and D the damping. The *fused* kernel factors
+and solves each system whole. All tensors here have one leading dimension, and autograd does not track them.
 """
 
 from __future__ import annotations
@@ -51,7 +52,8 @@ def solve(problem: Problem, b: Tensor | None, g: Tensor) -> tuple[Tensor, Tensor
         b_array = None if b is None else backend.put(_array(b))
         found = matrix.op.solve_augmented(b_array, _array(g.mT), arrays.to_host(_array(damp[:, :, 0])), single=False)
         amplification, norms, peaks = backend.fetch(found.amplification, found.norms, abs(found.x).max(axis=2))
-    # A column of zeros may have a part of g, which no x can meet.
+    # The amplification is a condition number of A with unit columns. A column of zeros is refused too, since it may
+    # have a part of g, which no x can meet.
     if not ((amplification < MOST_FUSED_AMPLIFICATION).all() and norms.all() and (peaks < np.inf).all()):
         return None
     # A tiny x may have underflowed, unless its right-hand sides are zero.

@@ -1,7 +1,7 @@
 """The forward pass, and the set-ups that it leaves for the derivatives.
 
 A *set-up* is a `System` of `solve`, which keeps its factorisation. A call has one for A, and for a wide A a second one
-for the dual system of `_derivatives`.
+for the *dual* system, whose matrix is Aᴴ.
 
 Autograd frees saved tensors after `backward`, but not the attributes of a context. So the set-ups hang on a dummy
 array, and a tensor on that array's memory, the *keeper*, is saved. A registered operator cannot take Python objects,
@@ -128,7 +128,7 @@ def least_squares_solution(call: Call, problem: Problem, b: Tensor) -> Tensor:
         return b.new_zeros(count, n, k)
     system = system_of(call.key, False, problem)
     has_penalty_rows = system.shape[-2] > m
-    padded = torch.nn.functional.pad(b, (0, 0, 0, n)) if has_penalty_rows else b
+    padded = torch.nn.functional.pad(b, (0, 0, 0, n)) if has_penalty_rows else b  # n zeros below b
     with np.errstate(all="ignore"):
         call._outcome = driver.solve(read(system, unbatched(padded.squeeze(2))), time.perf_counter())
     call.no_zero_weights = problem.weights is None or bool(problem.weights.all())

@@ -79,29 +79,29 @@ def describe(parser: argparse.ArgumentParser) -> None:
 
 
 def _solve(
-    arguments: argparse.Namespace, files: FromFiles, x0: Any, bounds: tuple[Any, Any], callback: Callback | None
+    arguments: argparse.Namespace, loaded: FromFiles, x0: Any, bounds: tuple[Any, Any], callback: Callback | None
 ) -> Result:
-    """Return the result of `solve`, with the intercept that its public form leaves to the caller.
+    """Do what `rka_gpu.solve` does, but also fit an intercept if one was asked for.
 
     The intercept is never damped. Columns that are far from zero are centred, unless a bound acts on the intercept.
     """
     started = time.perf_counter()
-    A, weights = files.A, files.sample_weight
+    A, weights = loaded.A, loaded.sample_weight
     system_options = {name: getattr(arguments, name) for name in _SYSTEM_OPTIONS}
     call_options = {name: getattr(arguments, name) for name in _CALL_OPTIONS}
-    only_intercept = files.intercept and not A.shape[-1]
+    only_intercept = loaded.intercept and A.shape[-1] == 0
     if only_intercept:
-        A = np.ones(files.shape)
+        A = np.ones(loaded.shape)
         system_options["damp"] = 0.0
     with np.errstate(all="ignore"):
         system = System(A, sample_weight=weights, **system_options)
-        if files.intercept and not only_intercept:
+        if loaded.intercept and not only_intercept:
             # The columns' means are weighted only if all targets share the weights.
             row_weights = weights if np.shape(weights) in (A.shape[:-1], A.shape[-2:-1]) else None
-            is_free = not any(_bounds_the_intercept(side, len(A.shape) - 2) for side in bounds)
-            system.add_intercept(system.weighted(row_weights, files.b), system.damp, centred=is_free, may_copy=True)
+            centred = not any(_bounds_the_intercept(side, len(A.shape) - 2) for side in bounds)
+            system.add_intercept(system.weighted(row_weights, loaded.b), system.damp, centred=centred, may_copy=True)
         box = None if all(side is None for side in bounds) else bounds
-        posed = problem.read(system, files.b, x0=x0, bounds=box, **call_options)
+        posed = problem.read(system, loaded.b, x0=x0, bounds=box, **call_options)
         result, advice = driver.solve(posed, started, callback, progress=sys.stderr.isatty())
     warn_if_short(result, (Status.CONVERGED,), advice)
     return result
@@ -116,9 +116,9 @@ def _bounds_the_intercept(side: Any, axis: int) -> bool:
     return side is not None and bool(np.isfinite(first).any())
 
 
-def _read_if_file(given: float | Path | None, role: str, system: FromFiles) -> Any:
+def _read_if_file(given: float | Path | None, role: str, loaded: FromFiles) -> Any:
     """Return the value of --x0, --lower or --upper: the array in the `given` file, or else `given` itself."""
-    return read_per_column(given, role, system) if isinstance(given, Path) else given
+    return read_per_column(given, role, loaded) if isinstance(given, Path) else given
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -131,14 +131,14 @@ def run(arguments: argparse.Namespace) -> int:
         figures.require()
         check_destination(arguments.plot, figures.SUFFIXES, inputs)
     dialect, selection = reading.choices(arguments, arguments.target, arguments.columns)
-    system = read_system(files, dialect, selection, arguments.intercept, arguments.drop_missing)
+    loaded = read_system(files, dialect, selection, arguments.intercept, arguments.drop_missing)
     if arguments.drop_missing:
-        reading.report_dropped(system.dropped_rows, system.A)
-    if arguments.output and system.b.ndim > 2 and arguments.output.suffix.lower() != ".npy":
+        reading.report_dropped(loaded.dropped_rows, loaded.A)
+    if arguments.output and loaded.b.ndim > 2 and arguments.output.suffix.lower() != ".npy":
         raise ValueError(f"{arguments.output}: x will have three dimensions, which only .npy can hold")
-    x0 = _read_if_file(arguments.x0, "x0", system)
-    lower = _read_if_file(arguments.lower, "lower", system)
-    upper = _read_if_file(arguments.upper, "upper", system)
+    x0 = _read_if_file(arguments.x0, "x0", loaded)
+    lower = _read_if_file(arguments.lower, "lower", loaded)
+    upper = _read_if_file(arguments.upper, "upper", loaded)
 
     curve: list[tuple[float, float]] = []
 
@@ -147,11 +147,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     with warnings.catch_warnings(), _suggesting_drop_missing():
         warnings.simplefilter("always", ConvergenceWarning)  # it adds the cause and the remedy to the summary
-        result = _solve(arguments, system, x0, (lower, upper), record if arguments.plot else None)
+        result = _solve(arguments, loaded, x0, (lower, upper), record if arguments.plot else None)
     if arguments.output:
-        solutions.write(arguments.output, result.x, system.names if len(system.A.shape) == 2 else None)
+        solutions.write(arguments.output, result.x, loaded.names if len(loaded.A.shape) == 2 else None)
     if arguments.plot:
         summary.draw(arguments.plot, curve, result)
     report = summary.as_json if arguments.json else summary.as_text
-    print(report(result, system, arguments.output))
+    print(report(result, loaded, arguments.output))
     return 0 if np.all(result.converged) else 1

@@ -26,6 +26,7 @@ def draw(path: Path, curve: list[tuple[float, float]], result: Result) -> None:
     errors = np.maximum(errors, _LEAST_DRAWN)
     bound = max(float(np.max(result.error_estimate)), _LEAST_DRAWN)
     with figures.figure(path) as (axes,):
+        # At x = 0 the error ‖A x*‖ / ‖b‖ is at most 1.
         axes.semilogy(0, 1, "o", color="0.4", clip_on=False, label="x = 0, at most")
         if len(errors):
             axes.semilogy(passes, errors, marker=".", markersize=9, label="running estimate (unverified)")

@@ -60,7 +60,10 @@ class ArrowTable:
         return any(test(kind) for test in tests)
 
     def _to_numbers(self, j: int, array: Any, request: Request, levels: dict[int, list[str]]) -> Host:
-        """Return the Arrow `array` of column j as doubles. For a categorical column, also set `levels[j]`."""
+        """Return the Arrow `array` of column j as doubles, in the way that `request.uses[j]` asks for.
+
+        For a categorical column, set `levels[j]` to its distinct values, and return each cell's index among them.
+        """
         arrow, column, use = self._arrow, self.columns[j], request.uses[j]
         if use != Use.CATEGORY and not column.text:
             return array.cast(arrow.float64(), safe=False).to_numpy()
@@ -77,7 +80,7 @@ class ArrowTable:
 
     def read(self, request: Request) -> Cells:
         """Return the requested columns as numbers. Raise ValueError at a cell that the request does not allow."""
-        used = [j for j, use in enumerate(request.uses) if use]
+        used = [j for j, use in enumerate(request.uses) if use != Use.SKIP]
         if not self._rows:
             raise ValueError("it has no rows")
         require_memory(_CELL_BYTES * self._rows * len(used), f"its {self._rows:,} x {len(used):,} table")

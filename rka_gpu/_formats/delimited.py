@@ -4,7 +4,8 @@ A line is skipped in silence only if it is empty or is the header. Titles and co
 Any other cell that is not what its column needs is an error, with its line, its column and the option that helps.
 
 The first lines settle the delimiter and the layout. The text is then parsed a block at a time, and is not kept. A
-*record* is a row of data, and a *slot* is a column's place among the columns that are read.
+*record* is a row of data, and a *slot* is a column's place among the columns that are read. *Padding* is empty lines
+and comments, of which a file may have only so much.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ _BAR_FORMAT = "reading {percentage:3.0f}%|{bar}| [{elapsed}]"
 
 
 class _OtherDecimalMark(Exception):
-    """A cell has the decimal mark that was not guessed, so the table has to be read again."""
+    """A cell may have the decimal mark that was not guessed, so the table has to be read again."""
 
 
 def _head(text: str) -> list[str]:
@@ -86,7 +87,7 @@ class TextTable:
         self.delimiter = find_delimiter(lines, dialect)
         self.layout = layout = find_layout(lines, self.delimiter, dialect.header, known)
         #: The number of lines before the first record.
-        self._start = max(layout.start, bool(declared))
+        self._start = max(layout.start, 1) if declared else layout.start
         self.named = layout.names is not None
         names = layout.names or [""] * len(layout.columns)
         margin = 0 if self.named else layout.columns.start
@@ -103,11 +104,11 @@ class TextTable:
         Return none for a quoted first column: R quotes row names, and calls a repeated row "1.1", which is no fraction.
         """
         records = self.layout.records
-        j = self.layout.columns[j]
+        in_file = self.layout.columns[j]  # this also counts any empty margin on the left
         lines = (self._lines[row.line - 1] for row in records)
-        if not j and any(line.startswith('"') and not line.endswith('"') for line in lines):
+        if in_file == 0 and any(line.startswith('"') and not line.endswith('"') for line in lines):
             return []
-        cells = (cell for row in records for cell in row.cells[j : j + 1] if is_number(cell))
+        cells = (cell for row in records for cell in row.cells[in_file : in_file + 1] if is_number(cell))
         return [(parse(cell, "point") or parse(cell, "comma") or 0).real for cell in cells]
 
     def _blocks(self) -> Iterator[Block]:
@@ -177,7 +178,7 @@ class TextTable:
 
     def _read(self, request: Request) -> Cells:
         """Read the table once, with the current decimal mark."""
-        used = [j for j, use in enumerate(request.uses) if use]
+        used = [j for j, use in enumerate(request.uses) if use != Use.SKIP]
         levels: dict[int, dict[str, int]] = {j: {} for j in used if request.uses[j] == Use.CATEGORY}
         parts, empty_runs = [], []
         count = held_bytes = 0
@@ -192,6 +193,7 @@ class TextTable:
 
                 before = np.flatnonzero(found.empties)  # the block's records before each run of empty rows
                 lines = np.append(last_line, found.lines)
+                # Each run is noted as (the records before it, its length, its first line).
                 empty_runs.append(np.column_stack([count + before, found.empties[before], lines[before] + 1]))
                 count += len(found.lines)
                 last_line = lines[-1]
@@ -223,7 +225,10 @@ class TextTable:
         return tuple(rows[-1].cells) if rows else ()
 
     def _number(self, cell: str, request: Request) -> float | complex | None:
-        """Return the value of a cell in a numeric column, or None if the request does not allow the cell."""
+        """Return the value of a cell in a numeric column, or None if the request does not allow the cell.
+
+        Raise `_OtherDecimalMark` if the decimal mark is only a guess, and the cell casts doubt on it.
+        """
         decimal = self.decimal or usual_decimal(self.delimiter)
         value = TRUTH.get(cell, parse(cell, decimal))
         other_mark = "." if decimal == "comma" else ","
@@ -238,10 +243,10 @@ class TextTable:
     def _to_numbers(
         self, found: Records, request: Request, used: list[int], levels: dict[int, dict[str, int]], first: bool
     ) -> Host:
-        """Return the values of a block's records, with the unparsed cells filled in. `first` marks the first records.
+        """Return the values of a block's records, with the unparsed cells filled in.
 
-        `levels` has the code of each level of each categorical column, and gains those that are new. Raise ValueError
-        at the first cell that the request does not allow.
+        `levels` has the code of each level of each categorical column, and gains those that are new. `first` says that
+        no record came before this block. Raise ValueError at the first cell that the request does not allow.
         """
 
         def convert(j: int, cell: str) -> float | complex | None:

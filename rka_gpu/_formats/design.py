@@ -1,6 +1,7 @@
 """The design matrix of a regression: a table's numeric columns, and dummies for its categorical ones.
 
-A *dummy* is a column that is 1 in the rows that have one level of a category, and 0 elsewhere.
+A category's *levels* are its distinct values, and the table holds each cell as a *code*: its index among them. A
+*dummy* is a column that is 1 in the rows that have one level, and 0 elsewhere.
 """
 
 from __future__ import annotations
@@ -24,17 +25,18 @@ _BLOCK_ENTRIES = 2**16
 def _dummies(codes: Host, levels: list[str], baseline: bool) -> tuple[Host, list[str]]:
     """Return the index of each row's dummy, and the level of each dummy.
 
-    Each level that occurs gets a dummy, in numerical order if all are numbers, and else by code point. With `baseline`,
-    the first level gets none, and its rows have the index −1.
+    Each level that occurs gets a dummy, in numerical order if all are numbers, and else in Unicode's order. With
+    `baseline`, the first level gets none, and its rows have the index −1.
     """
     codes = codes.real.astype(np.intp)
     present = np.flatnonzero(np.bincount(codes)).tolist()
-    numbers = {code: parse(levels[code], "point") for code in present}
-    numeric = all(isinstance(number, float) for number in numbers.values())
-    present.sort(key=lambda code: (numbers[code] if numeric else 0, levels[code]))
+    parsed = {code: parse(levels[code], "point") for code in present}
+    numeric = all(isinstance(number, float) for number in parsed.values())
+    present.sort(key=lambda code: (parsed[code] if numeric else 0, levels[code]))
+    skipped = 1 if baseline else 0
     place = np.zeros(len(levels), np.intp)
-    place[present] = np.arange(len(present)) - baseline
-    return place[codes], [levels[code] for code in present[baseline:]]
+    place[present] = np.arange(len(present)) - skipped
+    return place[codes], [levels[code] for code in present[skipped:]]
 
 
 def from_table(table: Table, intercept: bool) -> tuple[Any, list[str]]:
@@ -96,7 +98,7 @@ def _sparse(values: Host, shape: tuple[int, int], numbers: dict[int, int], dummi
 
 
 def in_memory(A: Any, option: str) -> Any:
-    """Return A as a NumPy array or CSR matrix. Raise ValueError if the dense copy that `option` makes cannot fit."""
+    """Return A as a NumPy array or CSR matrix. Raise ValueError, blaming `option`, if a dense copy cannot fit."""
     if not is_sparse(A):
         require_memory(A.dtype.itemsize * int(np.prod(A.shape)), f"the copy that {option} makes")
     return A.tocsr() if is_sparse(A) else np.asarray(A)

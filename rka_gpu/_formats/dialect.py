@@ -8,7 +8,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -93,7 +93,8 @@ def is_numeric(row: Row) -> bool:
 def find_delimiter(lines: list[str], dialect: Dialect) -> str:
     """Return the user's delimiter, or else the one that turns the largest share of the cells in `lines` into numbers.
 
-    Among tied delimiters, one that gives several columns wins. A table of one column gets a tab.
+    Among tied delimiters, one that gives several columns wins. A table of one column gets a tab. If most rows hold
+    text as well as numbers, `_delimiter_among_text` decides instead.
     """
     if dialect.delimiter is not None:
         delimiter = {"tab": "\t", "\\t": "\t", "space": SPACE}.get(dialect.delimiter, dialect.delimiter)
@@ -136,17 +137,24 @@ def _delimiter_among_text(samples: dict[str, list[Row]]) -> str:
     """Return the delimiter of a table that has columns of text. `samples` are its rows as each candidate splits them.
 
     Text may hold spaces, commas and numbers. So take the first of `_DELIMITERS` that splits off a number or a truth
-    value in nearly as many rows as any does; failing that, one that splits every row; and failing that, a tab.
+    value in nearly as many rows as any does; failing that, the first that splits nearly as many rows as any does, if
+    it splits them all; and failing that, a tab.
     """
-    for needed in (lambda cell: is_number(cell) or cell in TRUTH, bool):
+
+    def leader(is_wanted: Callable[[str], bool]) -> tuple[str | None, int]:
+        """Return the first delimiter that splits off a wanted cell in nearly the most rows, and in how many."""
         counts = {
-            delimiter: sum(row.length > 1 and any(map(needed, row.cells)) for row in rows)
+            delimiter: sum(row.length > 1 and any(map(is_wanted, row.cells)) for row in rows)
             for delimiter, rows in samples.items()
         }
-        split = [d for d, count in counts.items() if count > _TIED_SHARE * max(counts.values())]
-        if split and (needed is not bool or counts[split[0]] == len(samples[split[0]])):
-            return split[0]
-    return "\t"
+        tied = [d for d, count in counts.items() if count > _TIED_SHARE * max(counts.values())]
+        return (tied[0], counts[tied[0]]) if tied else (None, 0)
+
+    delimiter, _ = leader(lambda cell: is_number(cell) or cell in TRUTH)
+    if delimiter is not None:
+        return delimiter
+    delimiter, count = leader(lambda cell: cell != "")
+    return delimiter if delimiter is not None and count == len(samples[delimiter]) else "\t"
 
 
 def _commas_separate(rows: list[Row], numeric: list[Row], dialect: Dialect) -> bool:

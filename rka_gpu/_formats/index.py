@@ -34,6 +34,7 @@ def without_name(source: Source) -> list[int]:
     columns = source.columns
     if not source.named or len(columns) == 1:
         return []
+    # If no column has a name, only the first counts as leading.
     first_named = next((j for j, column in enumerate(columns) if column.name), 1)
     return [j for j, column in enumerate(columns) if j < first_named or _MADE_UP.fullmatch(column.name)]
 
@@ -85,7 +86,7 @@ def are_distinct_integers(values: Host) -> bool:
     return values.dtype.kind == "f" and not (values % 1).any() and len(np.unique(values)) == len(values) > 1
 
 
-def numbers_rows(column: Column, values: Host) -> bool:
+def is_row_numbering(column: Column, values: Host) -> bool:
     """Return whether the values are consecutive integers, in any order.
 
     They have to start at 0 or 1, unless the column's name ends in "id".

@@ -53,7 +53,7 @@ def _as_numbers(rows: list[Row]) -> tuple[list[Row], set[int]]:
     That makes the records look numeric, so that they stand out from the header and the titles. Text is only replaced
     in a row whose other cells are numeric.
     """
-    body = rows[1:] or rows
+    body = rows[1:] or rows  # the first row may be a header
     truths = _mostly_marked(body, [[cell in TRUTH for cell in row.cells] for row in body])
     rows = [
         row._replace(cells=["1" if j in truths and cell in TRUTH else cell for j, cell in enumerate(row.cells)])
@@ -85,7 +85,7 @@ def _columns(rows: list[Row], numeric: list[Row], delimiter: str) -> range:
     return range(margin, width)
 
 
-def _count_up(cells: list[str], start: int = 0) -> bool:
+def _is_counting(cells: list[str], start: int = 0) -> bool:
     """Return whether the cells are the integers `start`, `start` + 1, and so on."""
     return all(cell == str(j) for j, cell in enumerate(cells, start))
 
@@ -97,6 +97,7 @@ def _header(rows: list[Row], first: Row, columns: range, has_header: bool | None
     the `first` record that has a known name, or failing that no number. A row with no gaps is preferred.
     """
     width = columns.stop
+    # A row with one filled cell is a title, unless the table is narrow.
     full = [row for row in rows if len(_names_in(row)) == width and (len(filled(row)) > 1 or len(columns) <= 2)]
     if has_header is not None:
         return full[0] if has_header and full else None
@@ -106,7 +107,7 @@ def _header(rows: list[Row], first: Row, columns: range, has_header: bool | None
     if headers:
         without_gaps = [row for row in headers if all(row.cells[columns.start + 1 :])]
         return (without_gaps or headers)[-1]
-    if not columns.start and width > 1 and not first.cells[0] and _count_up(first.cells[1:]):
+    if not columns.start and width > 1 and not first.cells[0] and _is_counting(first.cells[1:]):
         return first  # what pandas writes for a frame without names
     return None
 
@@ -127,7 +128,9 @@ def _short_header(
     labels = [record.cells[0] for record in records]
     is_indented = lines[row.line - 1].startswith(" ")  # as pandas writes it, with spaces
     labels_are_text = not any(map(is_data, labels))
-    labels_number_rows = _count_up(labels) or _count_up(labels, 1) or (is_indented and all(map(str.isdecimal, labels)))
+    labels_number_rows = (
+        _is_counting(labels) or _is_counting(labels, 1) or (is_indented and all(map(str.isdecimal, labels)))
+    )
     is_likely = (width > 2 or is_indented) and (labels_are_text or labels_number_rows)
     return row if len(above) == 1 and (has_header or is_likely) else None
 
@@ -166,8 +169,10 @@ def _layout_of_text(rows: list[Row], has_header: bool | None, known: Collection[
         raise ValueError(f"line {rows[-1].line if rows else 1}, column 1: no row of numbers was found")
     columns = range(len(rows[0].cells))
     if has_header is False:
-        return Layout(columns, None, 0, [], set(columns), rows, False)
-    return Layout(columns, rows[0].cells, rows[0].line, [], set(columns), rows[1:], False)
+        names, start, records = None, 0, rows
+    else:
+        names, start, records = rows[0].cells, rows[0].line, rows[1:]
+    return Layout(columns, names, start, titles=[], text=set(columns), records=records, starts_by_counting=False)
 
 
 def find_layout(lines: list[str], delimiter: str, has_header: bool | None, known: Collection[str]) -> Layout:
@@ -177,11 +182,12 @@ def find_layout(lines: list[str], delimiter: str, has_header: bool | None, known
     """
     given = list(islice(split_rows(lines, delimiter), SAMPLE_ROWS))
     given_at_line = {row.line: row for row in given}
-    rows, text = _as_numbers(given)
+    rows, text = _as_numbers(given)  # `given` has the cells as written, and `rows` has text in records replaced by "1"
     numeric = [row for row in rows if is_numeric(row)] or [row for row in rows if any(map(is_number, row.cells))]
     if not numeric:
         return _layout_of_text(given, has_header, known)
     columns = _columns(rows, numeric, delimiter)
+    # The first record is the first numeric row that spans the columns, and has nothing beyond them.
     first = next((row for row in numeric if row.length >= columns.stop >= len(row.cells)), numeric[0])
 
     header = _header(rows, first, columns, has_header, known)
@@ -197,7 +203,7 @@ def find_layout(lines: list[str], delimiter: str, has_header: bool | None, known
     records = [row for row in given if row.line > start]
     starts_by_counting = False
     if header is None and has_header is None:
-        starts_by_counting = _count_up(first.cells) and len(first.cells) == columns.stop
+        starts_by_counting = _is_counting(first.cells) and len(first.cells) == columns.stop
         top = next(row for row in rows if row.line > start)
         if words := [j for j, cell in enumerate(top.cells) if cell and (j in text or not is_data(cell))]:
             raise ValueError(

@@ -20,7 +20,9 @@ _ENTRY_CHARACTERS = 1024
 
 
 def _entry_pattern(header: bytes) -> tuple[re.Pattern[str], str, int]:
-    """Return a pattern that captures the first line that is no valid entry, the kind of matrix, and its entry count.
+    """Return a pattern for the file's entries, the kind of matrix, and the number of entries that the header claims.
+
+    The pattern skips valid entries, and captures the first line that is not one.
 
     Raise ValueError if the header's sizes are impossible, or too large for the memory.
     """
@@ -72,6 +74,6 @@ def read(path: Path) -> Any:
             if "+" in entries:  # drop plus signs, except those of exponents
                 entries = re.sub(r"\+(?<![eE]\+)", "", entries)
             checked.write(entries.encode() + b"\n")
-        require_memory(checked.tell() / 4, "reading on")  # the buffer is about to grow
+        require_memory(checked.tell() / 4, "reading on")  # leave room for the buffer to grow by a quarter
     checked.seek(0)
     return scipy.io.mmread(checked)

@@ -45,6 +45,7 @@ def parse(cell: str, decimal: str) -> float | complex | None:
     if _PATTERNS[decimal].fullmatch(cell):
         value = float(cell.translate(_TO_PYTHON[decimal]))
         return value if math.isfinite(value) else None
+    # A complex number needs a real part, or else Python's j: a lone "2i" is taken for text.
     if decimal == "point" and _COMPLEX.fullmatch(cell) and re.search(r"\d[+-]|^\(?-?[\d.]+j", cell):
         with suppress(ValueError):
             return complex(cell.replace("i", "j"))

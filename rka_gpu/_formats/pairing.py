@@ -1,7 +1,9 @@
 """Matching the rows of A, b and the weights when they come from several files, and dropping incomplete ones.
 
 Rows are paired by position. A *record* is a row that holds data. An empty row is a missing value if the files then
-have the same length, and otherwise it is only spacing.
+have the same length, unless all have their empty rows in the same places. Otherwise it is only spacing.
+
+A table's `empty_runs` has a row for each run of empty rows: (the records before it, its length, its first line).
 """
 
 from __future__ import annotations
@@ -48,7 +50,8 @@ def _mismatch(parts: list[Part], header: bool | None) -> ValueError:
 def _refuse_made_up_names(parts: list[Part]) -> None:
     """Raise ValueError if every file starts with 0, 1, … above floats, which may be the names that pandas makes up.
 
-    Where only some files start like that, their lengths show whether the row is data.
+    A lone file of one column is let through. Where only some files start like that, their lengths show whether the row
+    is data.
     """
     tables = [part.table for part in parts if part.table and part.table.starts_by_counting]
     if len(tables) < len(parts):
@@ -79,7 +82,7 @@ def _positions(parts: list[Part], header: bool | None, drop_missing: bool) -> tu
     # First take the empty rows as missing values. Those at the end of a file count only as far as they are needed.
     empties = [part.empty_rows for part in parts]
     rows = [np.arange(len(counts) - 1) + counts[:-1].cumsum() for counts in empties]
-    ends = [len(counts) - 1 + int(counts[:-1].sum()) for counts in empties]
+    ends = [len(counts) - 1 + int(counts[:-1].sum()) for counts in empties]  # the rows up to each part's last record
     spaced_alike = all(np.array_equal(each, rows[0]) for each in rows[1:])
     lengths_match = all(end + counts[-1] >= max(ends) for end, counts in zip(ends, empties, strict=True))
     if lengths_match and not spaced_alike:
@@ -128,7 +131,7 @@ def pair(parts: list[Part], header: bool | None, drop_missing: bool) -> tuple[li
         return [part.values for part in parts], 0
     if len(parts) == 1:  # the empty rows within a lone file are reported as dropped
         m += int(parts[0].empty_rows[:-1].sum())
-    complete_parts = np.zeros(m, int)
+    complete_parts = np.zeros(m, int)  # for each row, the number of parts that have all their values in it
     for part, each in zip(parts, rows, strict=True):
         complete_parts[each] += _is_complete(part)
     kept = complete_parts == len(parts)

@@ -68,7 +68,7 @@ def _text_columns(text: str, delimiter: str) -> tuple[list[Any], Host] | None:
         )
     except pa.ArrowInvalid:
         return None
-    return (table.columns, lengths) if len(table) == len(lengths) else None
+    return (table.columns, lengths) if len(table) == len(lengths) else None  # else some cell has several lines
 
 
 def _plain_numbers(column: Any, decimal: str) -> Host:
@@ -113,7 +113,9 @@ def by_columns(text: str, delimiter: str, decimal: str, columns: range, uses: li
     if has_cells_outside or may_repeat_spaces or has_comments:
         return None
     used = [
-        (cells[j] if kept.all() else cells[j].filter(kept), use) for j, use in zip(columns, uses, strict=True) if use
+        (cells[j] if kept.all() else cells[j].filter(kept), use)
+        for j, use in zip(columns, uses, strict=True)
+        if use != Use.SKIP
     ]
     values = np.full((kept.sum(), len(used)), np.nan, order="F")
     unparsed = []
@@ -129,16 +131,17 @@ def by_columns(text: str, delimiter: str, decimal: str, columns: range, uses: li
     return Records(values, unparsed, np.flatnonzero(kept) + 1, empties, [], len(lengths))
 
 
-def by_rows(text: str, first_line: int, delimiter: str, columns: range, used: list[int]) -> Records:
+def by_rows(text: str, lines_before: int, delimiter: str, columns: range, used: list[int]) -> Records:
     """Return the records of any block, with all cells of the `used` columns still as text.
 
-    `first_line` lines come before the block. A line with nothing on it counts as an empty row only in a table of one
-    column. Raise ValueError at a row that does not fit the table's `columns`.
+    A line with nothing on it counts as an empty row only in a table of one column. Raise ValueError at a row that does
+    not fit the table's `columns`.
     """
     rows, empties, comments = [], [0], []
-    for row in all_rows(text[:-1].split("\n"), delimiter, first_line):
+    for row in all_rows(text[:-1].split("\n"), delimiter, lines_before):
         if not row.cells:
-            empties[-1] += row.length > 1 or columns.stop == 1
+            if row.length > 1 or columns.stop == 1:
+                empties[-1] += 1
         # A comment has no number after its first cell; otherwise it may be a row with a damaged one.
         elif row.comment and (delimiter == SPACE or not any(map(is_data, row.cells))):
             comments.append(row.line)
@@ -160,5 +163,5 @@ def by_rows(text: str, first_line: int, delimiter: str, columns: range, used: li
     every = np.arange(len(rows))
     unparsed = [(slot, every, [row.cells[j] for row in rows]) for slot, j in enumerate(used)]
     lines = np.array([row.line for row in rows], int)
-    last_line = first_line + text.count("\n")
+    last_line = lines_before + text.count("\n")
     return Records(np.zeros((len(rows), len(used))), unparsed, lines, np.array(empties), comments, last_line)

@@ -85,4 +85,5 @@ def read(path: Path, names: list[str] | None) -> Host | None:
     x = np.array([[complex(cell) for cell in row[1:]] for row in rows])
     x = x if x.imag.any() else x.real
     x = x[:, 0] if x.shape[1] == 1 else x
-    return _reordered(x, [row[0] for row in rows], names and list(map(_escaped, names)))
+    as_written = names and list(map(_escaped, names))
+    return _reordered(x, [row[0] for row in rows], as_written)

@@ -38,11 +38,15 @@ class FromFiles(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of A, with a column for the intercept."""
-        return (*self.A.shape[:-1], self.A.shape[-1] + self.intercept)
+        *leading, n = self.A.shape
+        return (*leading, n + 1 if self.intercept else n)
 
 
 def _read_matrix(files: Files, dialect: Dialect, selection: Selection, drop_missing: bool, alone: bool) -> Part:
-    """Read the file of A, which may hold A `alone`. A table still has its target, and codes in place of dummies."""
+    """Read the file of A. `alone` says that b is not to be looked for in it.
+
+    A table is not yet a design matrix: it still has b's column, and a column of codes for each category.
+    """
     path = files.A
     kind = kind_of(path)
     if kind in TABLES:
@@ -104,7 +108,8 @@ def read_system(files: Files, dialect: Dialect, selection: Selection, intercept:
             if table.target is not None:
                 vectors.insert(0, A[:, table.target].copy())
             A, names = design.from_table(table._replace(values=A), intercept)
-            names = names if table.named or intercept or any(selection) else None
+            if not (table.named or intercept or any(selection)):
+                names = None  # they would only be "column 1", "column 2", …
         elif intercept:
             names = [f"column {j + 1}" for j in range(A.shape[-1])]
     if intercept:
@@ -134,6 +139,6 @@ def read_per_column(path: Path, role: str, system: FromFiles) -> Any:
             array = _read_vectors(path, role, n, system.dialect).values
         except ValueError:  # the options may describe only the other files, if `rka-gpu solve` wrote this one
             array = _read_vectors(path, role, n, Dialect()).values
-    if n not in np.shape(array)[: len(system.A.shape) - 1]:
+    if n not in np.shape(array)[: len(system.A.shape) - 1]:  # the first axis, or in a batch one of the first two
         raise ValueError(f"{path}: it has {len(array):,} rows, and --{role} needs one for each of A's {n:,} columns")
     return array

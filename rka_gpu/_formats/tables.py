@@ -138,13 +138,13 @@ def _move_row_numbers_to_index(
     for j in [j for j in choice.predictors if j not in choice.asked]:
         column, numbers = columns[j], values[:, slots[j]]
         may_be_index = indexes.has_usual_name(column) and indexes.are_distinct_integers(numbers)
-        is_leading = j <= len(choice.index_columns)
+        is_leading = j <= len(choice.index_columns)  # it has no more columns before it than the index has
         if may_be_index and (
-            role != "A" or (indexes.numbers_rows(column, numbers) and not indexes.is_coordinate(column, columns))
+            role != "A" or (indexes.is_row_numbering(column, numbers) and not indexes.is_coordinate(column, columns))
         ):
             choice.predictors.remove(j)
             choice.index_columns.append(j)
-        elif column.name in ("X", "V1") and is_leading and indexes.numbers_rows(column, numbers):
+        elif column.name in ("X", "V1") and is_leading and indexes.is_row_numbering(column, numbers):
             warn(path, f"{column.name!r} numbers the rows, and is fitted; if it is an index, pass --drop {column.name}")
         elif may_be_index or j in nameless:
             warn(path, f"{column.title!r} is fitted; if it is an index, pass --drop {column.argument}")
@@ -168,7 +168,7 @@ def _check_levels(path: Path, column: Column, levels: list[str], codes: Host, dr
 
 
 def _check_first_row(path: Path, source: TextTable) -> tuple[bool, bool]:
-    """Return a text table's `starts_by_counting` and `like_pandas`. Warn if its first row may be made-up names."""
+    """Return the fields `starts_by_counting` and `like_pandas` of a `Table`. Warn if its first row may be names."""
     width = len(source.columns)
     starts_by_counting = source.layout.starts_by_counting
     has_floats = like_floats(source.layout.records)
@@ -190,7 +190,7 @@ def read_table(
         columns = source.columns
         choice = _choose(source, selection, role)
         uses = _uses(choice, paired)
-        optional = set(choice.predictors if role == "A" else ())
+        optional = set(choice.predictors if role == "A" else ())  # for these, an error suggests --drop
         request = Request([uses.get(j, Use.SKIP) for j in range(len(columns))], optional, role, drop_missing)
         cells = source.read(request)
     slots = {j: slot for slot, j in enumerate(sorted(uses))}

@@ -63,7 +63,8 @@ def encoding_of(path: Path, count: int = _ENCODING_SAMPLE_BYTES) -> str:
     from charset_normalizer import from_bytes
 
     start = first_bytes(path, count + 4)
-    if len(start) > count:  # the sample must not end within a character of UTF-8
+    if len(start) > count:
+        # End before a byte that starts a character of UTF-8. Steps of four keep the units of UTF-16 and UTF-32 whole.
         boundaries = (end for end in range(count, 0, -4) if not 0x80 <= start[end] < 0xC0)
         start = start[: next(boundaries, count)]
     # JSON's rule for telling an encoding serves any text that starts in ASCII.

@@ -1,8 +1,8 @@
 """The benchmark of ``rka-gpu bench``: how fast RKA runs, and how soon it reaches a given error, for each q.
 
-`run` returns a report: a dictionary that maps onto JSON, with a *point* for each q and limit on the threads. Each point
-is checked against the NumPy reference before it is timed. Its time to the error is the iterations that reached the
-error, times the median time of one iteration.
+`run` returns a report: a dictionary that maps onto JSON, with a *point* for each q (the rows in an iteration) and limit
+on the threads. Each point is checked against the NumPy reference before it is timed. Its time to the error is the
+iterations that reached the error, times the median time of one iteration.
 
 `_systems.py` makes the system, `_subject.py` times RKA on it, and `_report.py` presents the report.
 """
@@ -101,7 +101,7 @@ def run(
         _nvml.opened() if device else nullcontext() as nvml,
         np.errstate(all="ignore"),
     ):
-        meter = nvml and device and (nvml, nvml.handle(device.pci_bus_id))
+        meter = (nvml, nvml.handle(device.pci_bus_id)) if nvml and device else None
         bandwidth = subject.bandwidth(repeats)
         points: list[Point] = []
         with_momentum: list[Point] = []
@@ -146,15 +146,15 @@ def _points(
             drawn_before = trial.drawn
             times = trial.iteration_times(repeats)
         rate = 1 / float(np.median(times))
-        speed = rate * trial.q * trial.subject.bytes / trial.matrix.m / 1e9
+        gb_per_s = rate * trial.q * trial.subject.bytes / trial.matrix.m / 1e9
         point = {
             "q": trial.q,
             "threads": limit,
             "iterations_per_s": rate,
             "rows_per_s": rate * trial.q,
-            "gb_per_s": speed,
-            "bandwidth_share": speed / bandwidth,
-            "spread": float(np.ptp(times)) * rate,
+            "gb_per_s": gb_per_s,
+            "bandwidth_share": gb_per_s / bandwidth,
+            "spread": float(np.ptp(times)) * rate,  # the range of the times over their median
             "iterations_to_error": needed,
             "seconds_to_error": None if needed is None else needed / rate,
         }

@@ -12,7 +12,7 @@ import numpy as np
 from .._formats import figures
 from .._formats.files import replacing
 
-#: The measurements for one q and one limit on the threads.
+#: The measurements for one q (the rows in an iteration) and one limit on the threads.
 Point = dict[str, Any]
 
 #: Timings whose range is beyond this share of their median cannot be trusted.
@@ -35,7 +35,10 @@ def too_noisy(points: list[Point]) -> bool:
 
 
 def _methods(report: dict[str, Any]) -> dict[str, list[Point]]:
-    """Return the points of each method that ran, under its label. A stored report may lack the field for momentum."""
+    """Return the points of each method that ran, under a label to put after "RKA": "" or " with momentum".
+
+    A stored report may lack the field for momentum.
+    """
     found = {"": report["points"], " with momentum": report.get("points_with_momentum", [])}
     return {label: points for label, points in found.items() if points}
 
@@ -115,7 +118,7 @@ def _plot_method(panels: Any, points: list[Point], label: str, colour: str) -> N
         fields = "q", "iterations_to_error", "iterations_in_theory", "seconds_to_error", "gb_per_s", "spread"
         qs, needed, theory, seconds, rates, spreads = np.array([[p.get(name) for p in own] for name in fields], float)
         style = {"color": colour, "marker": "o", "markersize": 4, "alpha": (number / len(limits)) ** 1.5}
-        name = label if limit is None else f"{label}, {limit} thread{'s' * (limit > 1)}"
+        name = label if limit is None else f"{label}, {limit} {'threads' if limit > 1 else 'thread'}"
         duration.plot(qs, 1e3 * seconds, label=name, **style)
         speed.errorbar(qs, rates, rates * np.minimum(spreads / 2, 1), **style)
     # The iterations do not depend on the threads, so those of the last limit serve.

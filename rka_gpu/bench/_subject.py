@@ -1,4 +1,7 @@
-"""Timing RKA on one system: a `Subject` is the system on a back end, and a `Trial` runs it with one q."""
+"""Timing RKA on one system: a `Subject` is the system on a back end, and a `Trial` runs it with one q.
+
+q is the number of rows that an iteration draws. A *chunk* is a stretch of iterations that are drawn and run at once.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +35,8 @@ _SEARCH_SECONDS = 5
 _PATIENT_SHARE = 0.03
 #: Both of those limits allow this many more iterations, so that a q whose iterations are slow still gets some.
 _EXTRA_ITERATIONS = 40
-#: The search looks at this many iterates in a chunk. A chunk is a quarter of the iterations so far: they are 1% apart.
+#: The search measures the error of up to this many iterates in a chunk. A chunk adds about a quarter to the iterations
+#: so far, so the count that it finds is good to about 1%.
 _LOOKS = 24
 #: The iterations in theory are given up to this n, since they need the eigenvalues of an n × n matrix.
 _MOST_COLUMNS = 4096
@@ -59,7 +63,7 @@ class Subject:
             self.transfer_seconds = time.perf_counter() - started
             if matrix.streamed:
                 raise ValueError(f"A is too large: {self.bytes:,} bytes do not fit on the GPU")
-            #: Row-norm sampling, by whether the draws are shuffled, as they are with momentum.
+            #: Row-norm sampling. The key is whether the draws are shuffled, as they are with momentum.
             self.schemes = {shuffled: Scheme(matrix, "row-norm", None, shuffled) for shuffled in (False, True)}
 
     @cached_property
@@ -119,7 +123,7 @@ class Trial:
     def verify(self) -> None:
         """Raise RuntimeError unless a few iterations on the back end agree with those of the NumPy reference."""
         subject, get = self.subject, self.matrix.backend.get
-        iterations = max(2, min(2048 // self.q, 16))
+        iterations = max(2, min(2048 // self.q, 16))  # a few iterations, and fewer if each has many rows
         rows = self._draw(iterations)
 
         def step(b: Array, weights: Any, y: Array) -> Step:
@@ -139,7 +143,7 @@ class Trial:
         """Return the iterations after which `iterations_to` gives up."""
         subject, speeds = self.subject, self.matrix.speeds
         seconds_for_rows = self.q * (speeds.row + subject.bytes / self.matrix.m / speeds.bytes)
-        seconds_for_x = 4 * subject.solution.nbytes / speeds.bytes
+        seconds_for_x = 4 * subject.solution.nbytes / speeds.bytes  # nominally, x is read or written four times
         return _SEARCH_SECONDS / (speeds.iteration + seconds_for_rows + seconds_for_x) + _EXTRA_ITERATIONS
 
     def iterations_to(self, error: float) -> int | None:
@@ -151,7 +155,7 @@ class Trial:
         while (done := ends[-1]) < limit:
             every = max(min(done // 4, self._longest_chunk) // _LOOKS, 1)
             chunk = min(max(done // 4, 8), self._longest_chunk, _LOOKS * every)
-            looks = range(every - 1, chunk, every)
+            looks = range(every - 1, chunk, every)  # the iterations of this chunk whose x is recorded
             x, _, history, _ = self.tuning.method(x, self._draw(looks[-1] + 1), self.step, Keep(_NEVER, looks))
             iterates = self.matrix.space.get(history)[:, 0, 0]
             found = np.linalg.norm(iterates - solution, axis=1) / np.linalg.norm(solution)
@@ -169,15 +173,15 @@ class Trial:
         return None
 
     def iterations_in_theory(self, error: float) -> int | None:
-        """Return the iterations to `error` by Corollary 1, or its analogue for momentum, for the exact spectrum.
+        """Return the iterations to `error` by `theory.rate`, or its analogue for momentum, for the exact spectrum.
 
-        The bound assumes that all the noise of the draws stays in the slowest direction, so it overstates the
+        That bound assumes that all the noise of the draws stays in the slowest direction, so it overstates the
         iterations at small q. Return None if the spectrum is not known, or if the bound does not contract.
         """
         if self.subject.spectrum is None:
             return None
         s_min, s_max = (np.full(1, s) for s in self.subject.spectrum)
-        exact = Spectrum.of(s_min, s_max, s_max, np.ones(1), np.ones(1), self.matrix.n, np.inf)
+        exact = Spectrum.of(s_min, s_max, s_max, heaviest=np.ones(1), trace=np.ones(1), n=self.matrix.n, sampled=np.inf)
         beta: Host | float
         if self.momentum is True:
             alpha, beta = alpha_and_beta(self.q, exact, exact.low)
@@ -200,6 +204,6 @@ class Trial:
 
             return self.subject.seconds(work) / iterations
 
-        pilot_iterations = max(1, min(4096 // self.q, 256))
+        pilot_iterations = max(1, min(4096 // self.q, 256))  # a short run, which shows how many fit in a repeat
         iterations = max(1, int(_SECONDS_PER_REPEAT / timed(pilot_iterations)))
         return np.array([timed(iterations) for _ in range(repeats)])

@@ -41,7 +41,7 @@ _FORGONE = 2
 _CALL_ENTRIES = 100_000_000
 #: Threads beyond the first may together have this much memory for their tableaux.
 _MOST_BYTES = 2 << 30
-#: Programmes are taken in runs of at most this many, so that two threads do not write to neighbouring results.
+#: Problems are taken in runs of at most this many, so that two threads do not write to neighbouring results.
 _RUN = 16
 
 

@@ -39,7 +39,7 @@ class Limits:
 
     @property
     def shortfall(self) -> Status:
-        """The status of a solution whose run has met one of the call's limits."""
+        """The status to give an unfinished solution: why the call was halted, or else `PASS_LIMIT`."""
         return self.halted or Status.PASS_LIMIT
 
     def affords(self, passes: float) -> bool:
@@ -79,9 +79,10 @@ class Limits:
             self.max_passes = outer_limit
 
     def slowest_of(self, parts: Iterable[T]) -> Iterator[T]:
-        """Yield parts of the problem, to be solved in turn, and count the passes and iterations of the slowest alone.
+        """Yield parts of the problem to be solved in turn, each from the present counts of passes and iterations.
 
-        Each part starts from the same counts, so each gets the whole of the passes that are left.
+        So each part may take all the passes that are left. Afterwards the counts are the highest that any part reached.
+        A loop that breaks off early skips that, and keeps the counts of its last part.
         """
         start = most = self.passes, self.iterations
         for part in parts:

@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 
 import numpy as np
 
@@ -44,14 +45,14 @@ _MAX_STEPS = 50
 
 
 def strengths_of(damp: Host) -> Host | None:
-    """Return each target's largest damping, or None unless all targets share it out among the columns alike."""
+    """Return each target's largest damping, or None unless the targets' dampings are multiples of one vector."""
     strengths = damp[0].max(axis=0)
     shares = damp[0, :, strengths.argmax(), None] / strengths.max()
     return strengths if (abs(damp[0] - shares * strengths) <= 2 * EPS * damp[0]).all() else None
 
 
 def suits(block: Block, monitor: Monitor) -> bool:
-    """Return whether the targets of a block, which share their weights, had better share a factor too."""
+    """Return whether one factor can serve all the targets' dampings, and should be quicker. They must share weights."""
     matrix = block.matrix
     plain = block.box is None and block.q is None and matrix.rcond is None and block.shape[0] == 1
     if not plain or not monitor.affords(_PASSES):
@@ -83,9 +84,11 @@ def least_squares(block: Block, monitor: Monitor, otherwise: Fit) -> Solution:
     assert strengths is not None
     found = block.blank(monitor.shortfall)
     remaining = np.arange(len(strengths))
-    for number in monitor.slowest_of(range(len(strengths))):
-        if len(np.unique(strengths[remaining])) < _MIN_DAMPINGS or not monitor.affords(_PASSES):
-            break
+
+    def worth_a_band(_: int) -> bool:
+        return len(np.unique(strengths[remaining])) >= _MIN_DAMPINGS and monitor.halted is None
+
+    for number in monitor.slowest_of(takewhile(worth_a_band, range(len(strengths)))):
         band, solution = _fit_lowest_band(
             block if number == 0 else block.part(ALL, remaining), strengths[remaining], monitor
         )
@@ -119,7 +122,7 @@ def _fit_lowest_band(block: Block, strengths: Host, monitor: Monitor) -> tuple[H
         rows = row_factor(matrix, weakest.kept.setup)
         penalised = None if rows is None else rows.bound.factor
     else:
-        factorization = _clear_factorization(weakest, monitor)
+        factorization = _well_conditioned_factorization(weakest, monitor)
         penalised = None if factorization is None else penalised_part(matrix, factorization.bound.factor)
     if penalised is None:
         return strengths <= _RETRY_RATIO * least, None
@@ -134,8 +137,8 @@ def _fit_lowest_band(block: Block, strengths: Host, monitor: Monitor) -> tuple[H
     return band, _solve_together(served, matrix, target_damp[band], steps, monitor)
 
 
-def _clear_factorization(block: Block, monitor: Monitor) -> Factorization | None:
-    """Return the factorisation of a block with one target, or None unless the damped A is far from singular."""
+def _well_conditioned_factorization(block: Block, monitor: Monitor) -> Factorization | None:
+    """Return a one-target block's factorisation if it is exact and shows the damped A to be well conditioned."""
     found = core.factorization(block, monitor)
     conditioning, null_space = found.bound.conditioning, found.null_space
     has_full_rank = found.dropped is None and (null_space is None or null_space.basis is None)
@@ -169,7 +172,7 @@ def _wide_steps(setup: Setup, run: Run) -> bool:
 
 
 def _tall_steps(factorization: Factorization, run: Run) -> bool:
-    """Run `refine`, with the factor for the least damping filtered for each target. It always finds an x."""
+    """Refine all targets together, adapting the least-damped factor to each. Return True: this always finds an x."""
     bound = filtered(run.matrix, factorization.bound)
     # The filters add a relative error to the inverse. It loosens the bound, and each step leaves that much.
     doubt = float(bound.doubt.max())

@@ -31,7 +31,7 @@ _ARGUMENTS = ("damp", "sample_weight", "rcond", "seed", "backend")
 
 @cache
 def _code() -> int:
-    """Return a checksum of the package's source."""
+    """Return a checksum of the package's Python files."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 

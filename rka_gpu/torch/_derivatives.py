@@ -81,7 +81,7 @@ def _real_products(u: Tensor, v: Tensor) -> Tensor:
 def _needs_inverse(problem: Problem, varied: _Parts) -> bool:
     """Return whether a derivative in the `varied` parts of a problem needs H to be invertible.
 
-    With a singular H, x jumps when A or a weight of zero changes, and when the penalties on its columns become uneven.
+    If H is singular, x is discontinuous in A, in a weight of zero, and in a `damp` for each column.
     """
     return varied.A or varied.weights or (varied.damp and problem.damp.shape[-2] > 1)
 
@@ -266,6 +266,7 @@ class _Linearisation:
     r: Any
 
     def __init__(self, call: Call, saved: Any, varied: _Parts) -> None:
+        """Choose the primal or the dual system, and solve it for x and r. A derivative in b alone needs neither."""
         keeper, A, self._weights, self._damp, b, fitted = saved
         given = Problem(A, self._weights, self._damp)
         m, n = A.shape[-2:]

@@ -82,3 +82,10 @@ def test_a_tol_that_single_precision_may_not_meet_beside_a_light_row(seed):
     result = solve(A, b, damp=damp, tol=1e-5, seed=0, backend="numpy")
     assert fit_error(A, b, damp, result.x) <= result.error_estimate
     assert result.converged == (result.error_estimate <= 1e-5)
+
+
+def test_the_passes_of_several_bands_of_damping_are_counted():
+    rng = np.random.default_rng(0)
+    A, b, damp = normal(rng, (3000, 60)), normal(rng, (3000, 30)), np.geomspace(1e-3, 1e12, 30)
+    result = solve(A, b, damp=damp[None], backend="numpy", seed=0)
+    assert result.converged.all() and "filters" in result.method and 2 <= result.passes <= 16

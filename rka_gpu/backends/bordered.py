@@ -129,8 +129,8 @@ class Bordered(Operator):
     ) -> Gram:
         """Return the Gram matrix, and the sweep at x if there is one.
 
-        The unscaled matrix for the operator's own weights is kept. It serves later requests for the same, and scaled
-        requests in single precision, which do not mind that scaling it afterwards rounds once more.
+        The unscaled matrix for the operator's own weights is kept. It serves later requests with those weights, unless
+        they are both scaled and in double precision.
         """
         keepable = rows is None and self._is_own(weights)
         in_range = 1 / SAFE < self.constant < SAFE
